@@ -1,0 +1,117 @@
+package devissuer
+
+import (
+	"encoding/json"
+	"errors"
+	"net/http"
+	"net/http/httptest"
+	"net/url"
+	"strings"
+	"testing"
+
+	"github.com/MicahParks/jwkset"
+	"github.com/golang-jwt/jwt/v5"
+)
+
+const (
+	testIssuer   = "http://127.0.0.1:9000"
+	testResource = "http://127.0.0.1:9001/mcp"
+	testRedirect = "http://127.0.0.1:9002/callback"
+
+	// The example of RFC 7636 appendix B.
+	testVerifier  = "dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk"
+	testChallenge = "E9Melhoa2OwvFrEMTJguCHaoeK1t8URWbuGJSstw-cM"
+)
+
+func newIssuer(t *testing.T, issuerURL string) *Issuer {
+	t.Helper()
+	i, err := New(issuerURL)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return i
+}
+
+func request(method, target, body string) *http.Request {
+	r := httptest.NewRequest(method, target, strings.NewReader(body))
+	r.Header.Set("Content-Type", "application/x-www-form-urlencoded")
+	return r
+}
+
+func serve(i *Issuer, r *http.Request) *httptest.ResponseRecorder {
+	w := httptest.NewRecorder()
+	i.ServeHTTP(w, r)
+	return w
+}
+
+func decode[T any](t *testing.T, w *httptest.ResponseRecorder, status int) T {
+	t.Helper()
+	var body T
+	if err := json.Unmarshal(w.Body.Bytes(), &body); err != nil || w.Code != status {
+		t.Fatalf("got %d %s, want %d and JSON", w.Code, w.Body, status)
+	}
+	return body
+}
+
+func wantError(t *testing.T, w *httptest.ResponseRecorder, status int, code string) {
+	t.Helper()
+	if got := decode[oauthError](t, w, status); got.Code != code {
+		t.Errorf("got %+v, want %s", got, code)
+	}
+}
+
+func register(t *testing.T, i *Issuer, authMethod string) registration {
+	t.Helper()
+	body := `{"client_name":"<b>Notes</b>","redirect_uris":["` + testRedirect + `"],"token_endpoint_auth_method":"` + authMethod + `"}`
+	return decode[registration](t, serve(i, request("POST", "/register", body)), http.StatusCreated)
+}
+
+// with returns values with changes applied. A nil change removes the name.
+func with(values, changes url.Values) string {
+	for name, change := range changes {
+		values[name] = change
+	}
+	return values.Encode()
+}
+
+func authorizePath(clientID string, changes url.Values) string {
+	return "/authorize?" + with(url.Values{
+		"response_type":         {"code"},
+		"client_id":             {clientID},
+		"redirect_uri":          {testRedirect},
+		"resource":              {testResource},
+		"scope":                 {"read write"},
+		"state":                 {"a b"},
+		"code_challenge":        {testChallenge},
+		"code_challenge_method": {"S256"},
+	}, changes)
+}
+
+// redirected returns the query that the browser was sent back with.
+func redirected(t *testing.T, w *httptest.ResponseRecorder) url.Values {
+	t.Helper()
+	back, err := url.Parse(w.Header().Get("Location"))
+	if err != nil || w.Code != http.StatusSeeOther {
+		t.Fatalf("got %d %s, want a redirect", w.Code, w.Body)
+	}
+	return back.Query()
+}
+
+// verify checks token against the keys that i publishes now.
+func verify(t *testing.T, i *Issuer, token string) (jwt.MapClaims, error) {
+	t.Helper()
+	keys, err := decode[jwkset.JWKSMarshal](t, serve(i, request("GET", "/jwks", "")), http.StatusOK).JWKSlice()
+	if err != nil {
+		t.Fatal(err)
+	}
+	claims := jwt.MapClaims{}
+	_, err = jwt.ParseWithClaims(token, claims, func(token *jwt.Token) (any, error) {
+		for _, key := range keys {
+			if key.Marshal().KID == token.Header["kid"] && token.Header["typ"] == "at+jwt" {
+				return key.Key(), nil
+			}
+		}
+		return nil, errors.New("not an at+jwt from a published key")
+	}, jwt.WithValidMethods([]string{"RS256"}))
+	return claims, err
+}

@@ -1,0 +1,106 @@
+// Package devissuer is an OAuth authorization server for the demo and the
+// tests. It has one user and no passwords, so whoever can reach it can get a
+// token: keep it on loopback.
+package devissuer
+
+import (
+	"fmt"
+	"net/http"
+	"net/url"
+	"strings"
+	"sync"
+	"time"
+)
+
+// User is the subject of every login.
+const User = "demo-user"
+
+// Registration is open to anyone, so everything that a caller can make the
+// issuer hold is bounded. A full table drops its oldest entry.
+const (
+	maxClients       = 1000
+	maxCodes         = 1000
+	maxRefreshTokens = 1000
+	maxBodyBytes     = 16 << 10
+	maxQueryBytes    = 8 << 10
+
+	clientLifetime       = 30 * 24 * time.Hour
+	codeLifetime         = time.Minute
+	refreshLifetime      = 24 * time.Hour
+	defaultTokenLifetime = time.Hour
+)
+
+// Issuer is the authorization server. It is safe for concurrent use.
+type Issuer struct {
+	url    string
+	routes map[string]http.Handler
+
+	clients       *table[client]
+	codes         *table[authorization]
+	refreshTokens *table[grant]
+
+	mu            sync.Mutex
+	keys          []signingKey // the last one signs
+	tokenLifetime time.Duration
+}
+
+// New returns an issuer with one fresh RS256 key. issuerURL is its identifier,
+// kept byte for byte; it may have a path or a final slash. The issuer routes
+// by the whole request path, so mount it at the root of its host.
+func New(issuerURL string) (*Issuer, error) {
+	u, err := url.Parse(issuerURL)
+	if err != nil || !isWebURL(u) || strings.ContainsAny(issuerURL, "?#") {
+		return nil, fmt.Errorf("issuer %q must be an http or https URL with no query or fragment", issuerURL)
+	}
+	i := &Issuer{
+		url:           issuerURL,
+		clients:       newTable[client](maxClients, clientLifetime),
+		codes:         newTable[authorization](maxCodes, codeLifetime),
+		refreshTokens: newTable[grant](maxRefreshTokens, refreshLifetime),
+		tokenLifetime: defaultTokenLifetime,
+	}
+	i.route(strings.TrimSuffix(u.Path, "/"))
+	if err := i.Rotate(); err != nil {
+		return nil, err
+	}
+	return i, nil
+}
+
+// route uses a map because http.ServeMux would read the issuer's path as a pattern.
+func (i *Issuer) route(path string) {
+	discovery := endpoint(http.MethodGet, i.serveDiscovery)
+	i.routes = map[string]http.Handler{
+		path + "/jwks":     endpoint(http.MethodGet, i.serveKeys),
+		path + "/register": endpoint(http.MethodPost, i.serveRegister),
+		path + "/token":    endpoint(http.MethodPost, i.serveToken),
+		// Another site must not be able to press Allow for the user.
+		path + "/authorize": http.NewCrossOriginProtection().Handler(http.HandlerFunc(i.serveAuthorize)),
+	}
+	i.routes["/.well-known/oauth-authorization-server"+path] = discovery
+	i.routes["/.well-known/openid-configuration"+path] = discovery
+	i.routes[path+"/.well-known/openid-configuration"] = discovery
+}
+
+// URL returns the issuer identifier.
+func (i *Issuer) URL() string { return i.url }
+
+// ServeHTTP serves discovery, keys, registration, authorization and tokens.
+func (i *Issuer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	handler, ok := i.routes[r.URL.Path]
+	if !ok {
+		// Browser clients probe several discovery URLs, and need to see the 404.
+		allowAnyOrigin(w)
+		http.NotFound(w, r)
+		return
+	}
+	if len(r.URL.RawQuery) > maxQueryBytes {
+		http.Error(w, "the query is too long", http.StatusRequestURITooLong)
+		return
+	}
+	w.Header().Set("Cache-Control", "no-store")
+	http.MaxBytesHandler(handler, maxBodyBytes).ServeHTTP(w, r)
+}
+
+func isWebURL(u *url.URL) bool {
+	return (u.Scheme == "http" || u.Scheme == "https") && u.Hostname() != ""
+}

@@ -1,0 +1,48 @@
+package devissuer
+
+import (
+	"net/http"
+	"strings"
+	"testing"
+)
+
+func TestRegistrationChecksRedirectURIs(t *testing.T) {
+	i := newIssuer(t, testIssuer)
+	for uri, accepted := range map[string]bool{
+		"http://localhost:6274/cb":     true,
+		"http://[::1]/cb":              true,
+		"https://app.example.com/cb":   true,
+		"com.example.app:/cb":          true,
+		"http://app.example.com/cb":    false,
+		"http://localhost.example.com": false,
+		"https://app.example.com/#cb":  false,
+		"https:/cb":                    false,
+		"JavaScript:void(0)":           false,
+		"/cb":                          false,
+		"http://%":                     false,
+	} {
+		t.Run(uri, func(t *testing.T) {
+			w := serve(i, request("POST", "/register", `{"redirect_uris":["`+testRedirect+`","`+uri+`"]}`))
+			if !accepted {
+				wantError(t, w, http.StatusBadRequest, "invalid_redirect_uri")
+			} else if got := decode[registration](t, w, http.StatusCreated); got.ID == "" || got.Secret == "" {
+				t.Errorf("got %+v, want an ID and, by default, a secret", got)
+			}
+		})
+	}
+}
+
+func TestRegistrationRefusesBadMetadata(t *testing.T) {
+	i := newIssuer(t, testIssuer)
+	start := `{"redirect_uris":["` + testRedirect + `"],`
+	for _, tc := range []struct{ name, body, code string }{
+		{"not JSON", "{", "invalid_client_metadata"},
+		{"too large", start + `"client_name":"` + strings.Repeat("a", maxBodyBytes) + `"}`, "invalid_client_metadata"},
+		{"unknown method", start + `"token_endpoint_auth_method":"private_key_jwt"}`, "invalid_client_metadata"},
+		{"no redirect URI", "{}", "invalid_redirect_uri"},
+	} {
+		t.Run(tc.name, func(t *testing.T) {
+			wantError(t, serve(i, request("POST", "/register", tc.body)), http.StatusBadRequest, tc.code)
+		})
+	}
+}

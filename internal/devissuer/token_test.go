@@ -1,0 +1,115 @@
+package devissuer
+
+import (
+	"errors"
+	"net/http"
+	"net/url"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/golang-jwt/jwt/v5"
+)
+
+// codeForm logs in, and returns the form that redeems the code.
+func codeForm(t *testing.T, i *Issuer, clientID string, changes url.Values) string {
+	t.Helper()
+	back := redirected(t, serve(i, request("POST", authorizePath(clientID, nil), "decision=allow")))
+	return with(url.Values{
+		"grant_type":    {"authorization_code"},
+		"client_id":     {clientID},
+		"code":          {back.Get("code")},
+		"code_verifier": {testVerifier},
+		"redirect_uri":  {testRedirect},
+		"resource":      {testResource},
+	}, changes)
+}
+
+func tokens(t *testing.T, i *Issuer, form string) tokenReply {
+	t.Helper()
+	return decode[tokenReply](t, serve(i, request("POST", "/token", form)), http.StatusOK)
+}
+
+func TestCodeBuysOneTokenForTheResource(t *testing.T) {
+	i := newIssuer(t, testIssuer)
+	id := register(t, i, "none").ID
+	form := codeForm(t, i, id, nil)
+	claims, err := verify(t, i, tokens(t, i, form).AccessToken)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for name, want := range map[string]string{"iss": testIssuer, "sub": User, "aud": testResource, "client_id": id, "scope": "read write"} {
+		if claims[name] != want {
+			t.Errorf("%s is %v, want %s", name, claims[name], want)
+		}
+	}
+	wantError(t, serve(i, request("POST", "/token", form)), http.StatusBadRequest, "invalid_grant")
+}
+
+func TestTokenEndpointRefusals(t *testing.T) {
+	i := newIssuer(t, testIssuer)
+	id := register(t, i, "none").ID
+	for _, tc := range []struct {
+		name    string
+		changes url.Values
+		status  int
+		code    string
+	}{
+		{"too large", url.Values{"pad": {strings.Repeat("a", maxBodyBytes)}}, 400, "invalid_request"},
+		{"unknown client", url.Values{"client_id": {"unknown"}}, 401, "invalid_client"},
+		{"another client", url.Values{"client_id": {register(t, i, "none").ID}}, 400, "invalid_grant"},
+		{"unknown grant type", url.Values{"grant_type": {"password"}}, 400, "unsupported_grant_type"},
+		{"unknown code", url.Values{"code": {"unknown"}}, 400, "invalid_grant"},
+		{"no verifier", url.Values{"code_verifier": nil}, 400, "invalid_grant"},
+		{"challenge as verifier", url.Values{"code_verifier": {testChallenge}}, 400, "invalid_grant"},
+		{"another redirect URI", url.Values{"redirect_uri": {testRedirect + "2"}}, 400, "invalid_grant"},
+		{"another resource", url.Values{"resource": {testResource + "2"}}, 400, "invalid_target"},
+		{"more scope", url.Values{"scope": {"read admin"}}, 400, "invalid_scope"},
+	} {
+		t.Run(tc.name, func(t *testing.T) {
+			wantError(t, serve(i, request("POST", "/token", codeForm(t, i, id, tc.changes))), tc.status, tc.code)
+		})
+	}
+}
+
+func TestConfidentialClientNeedsItsSecret(t *testing.T) {
+	i := newIssuer(t, testIssuer)
+	c := register(t, i, "client_secret_basic")
+	for secret, status := range map[string]int{c.Secret: 200, "wrong": 401, "": 401} {
+		inForm := request("POST", "/token", codeForm(t, i, c.ID, url.Values{"client_secret": {secret}}))
+		inHeader := request("POST", "/token", codeForm(t, i, c.ID, url.Values{"client_id": nil}))
+		inHeader.SetBasicAuth(c.ID, secret)
+		if form, header := serve(i, inForm).Code, serve(i, inHeader).Code; form != status || header != status {
+			t.Errorf("secret %q: got %d in the form and %d in the header, want %d", secret, form, header, status)
+		}
+	}
+}
+
+func TestRefreshRotatesAndKeepsTheWholeGrant(t *testing.T) {
+	i := newIssuer(t, testIssuer)
+	id := register(t, i, "none").ID
+	refresh := "grant_type=refresh_token&client_id=" + id + "&refresh_token="
+	first := tokens(t, i, codeForm(t, i, id, nil))
+	second := tokens(t, i, refresh+first.RefreshToken+"&scope=read")
+	third := tokens(t, i, refresh+second.RefreshToken)
+	if second.Scope != "read" || third.Scope != "read write" {
+		t.Errorf("got scopes %q then %q, want the narrowed one then the whole grant", second.Scope, third.Scope)
+	}
+	wantError(t, serve(i, request("POST", "/token", refresh+first.RefreshToken)), http.StatusBadRequest, "invalid_grant")
+}
+
+func TestCodesAndTokensExpire(t *testing.T) {
+	i := newIssuer(t, testIssuer)
+	i.SetTokenLifetime(5 * time.Second)
+	synctest.Test(t, func(t *testing.T) {
+		id := register(t, i, "none").ID
+		unused := codeForm(t, i, id, nil)
+		reply := tokens(t, i, codeForm(t, i, id, nil))
+		time.Sleep(codeLifetime)
+		if _, err := verify(t, i, reply.AccessToken); reply.ExpiresIn != 5 || !errors.Is(err, jwt.ErrTokenExpired) {
+			t.Errorf("got expires_in %d and %v, want 5 and an expired token", reply.ExpiresIn, err)
+		}
+		wantError(t, serve(i, request("POST", "/token", unused)), http.StatusBadRequest, "invalid_grant")
+	})
+}
