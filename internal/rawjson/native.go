@@ -1,0 +1,103 @@
+package rawjson
+
+import (
+	"errors"
+	"io"
+	"strconv"
+	"strings"
+
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
+)
+
+// ErrLookalikeNames is the error for an object with two names that some parser takes for one.
+var ErrLookalikeNames = errors.New("two keys differ only by case or a NUL")
+
+// list and object are arrays and objects that print as JSON, not as Go values.
+type (
+	list   []any
+	object map[string]any
+)
+
+func (l list) String() string   { return marshal(l) }
+func (o object) String() string { return marshal(o) }
+
+func marshal[T list | object](v T) string {
+	// Native made v from valid JSON, so it encodes.
+	text, _ := json.Marshal(v, json.Deterministic(true))
+	return string(text)
+}
+
+// Native returns the value with its JSON type, for Caddy's placeholders and
+// CEL: nil, a bool, a string, an int64, a float64, a slice or a map. Whoever
+// gets it may read any key inside, so none may have a lookalike.
+func (v Value) Native() (any, error) {
+	if text, ok := v.Text(); ok {
+		return text, nil
+	}
+	return native(jsontext.NewDecoder(strings.NewReader(string(v))))
+}
+
+func native(d *jsontext.Decoder) (any, error) {
+	token, err := d.ReadToken()
+	if err != nil {
+		return nil, err
+	}
+	switch token.Kind() {
+	case '[':
+		return nativeList(d)
+	case '{':
+		return nativeObject(d)
+	case '"':
+		return token.String(), nil
+	case 't', 'f':
+		return token.Bool(), nil
+	case '0':
+		// A float64 would round a 64-bit ID.
+		if n, err := strconv.ParseInt(token.String(), 10, 64); err == nil {
+			return n, nil
+		}
+		n, err := strconv.ParseFloat(token.String(), 64)
+		if err != nil {
+			return nil, strconv.ErrRange
+		}
+		return n, nil
+	case 'n':
+		return nil, nil
+	}
+	return nil, io.ErrUnexpectedEOF
+}
+
+func nativeList(d *jsontext.Decoder) (list, error) {
+	items := list{}
+	for d.PeekKind() != ']' {
+		item, err := native(d)
+		if err != nil {
+			return nil, err
+		}
+		items = append(items, item)
+	}
+	_, err := d.ReadToken()
+	return items, err
+}
+
+func nativeObject(d *jsontext.Decoder) (object, error) {
+	members, seen := object{}, map[string]bool{}
+	for d.PeekKind() != '}' {
+		token, err := d.ReadToken()
+		if err != nil {
+			return nil, err
+		}
+		name := token.String()
+		skeleton := Skeleton([]byte(name))
+		if seen[skeleton] || strings.ContainsRune(name, 0) {
+			return nil, ErrLookalikeNames
+		}
+		seen[skeleton] = true
+		if members[name], err = native(d); err != nil {
+			return nil, err
+		}
+	}
+	_, err := d.ReadToken()
+	return members, err
+}
