@@ -1,0 +1,132 @@
+package issuer
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/go-json-experiment/json"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
+)
+
+// Metadata is what an issuer says of itself (RFC 8414).
+type Metadata struct {
+	Issuer                   string   `json:"issuer"`
+	JWKSURI                  string   `json:"jwks_uri"`
+	AuthorizationEndpoint    string   `json:"authorization_endpoint"`
+	TokenEndpoint            string   `json:"token_endpoint"`
+	IntrospectionEndpoint    string   `json:"introspection_endpoint"`
+	RegistrationEndpoint     string   `json:"registration_endpoint"`
+	ResponseTypes            []string `json:"response_types_supported"`
+	GrantTypes               []string `json:"grant_types_supported"`
+	CodeChallengeMethods     []string `json:"code_challenge_methods_supported"`
+	TokenAuthMethods         []string `json:"token_endpoint_auth_methods_supported"`
+	IntrospectionAuthMethods []string `json:"introspection_endpoint_auth_methods_supported"`
+	ClientIDDocuments        bool     `json:"client_id_metadata_document_supported"`
+
+	// URL is where the document was found, and Date the server's clock then, if it said.
+	URL  string    `json:"-"`
+	Date time.Time `json:"-"`
+}
+
+// MismatchError is the error for a document that belongs to another issuer.
+type MismatchError struct {
+	Want  string
+	Found *Metadata
+}
+
+func (e *MismatchError) Error() string {
+	if strings.TrimSuffix(e.Want, "/") == strings.TrimSuffix(e.Found.Issuer, "/") {
+		return fmt.Sprintf("%s names the issuer %q, which differs from %q by a final slash; write it as the document does",
+			e.Found.URL, e.Found.Issuer, e.Want)
+	}
+	return fmt.Sprintf("%s names the issuer %.200q, not %q; the two must match exactly", e.Found.URL, e.Found.Issuer, e.Want)
+}
+
+// Discover finds an issuer's metadata: at discoveryURL, or if that is empty at the standard places.
+func Discover(ctx context.Context, client *http.Client, issuerURL, discoveryURL string) (*Metadata, error) {
+	places := []string{discoveryURL}
+	if discoveryURL == "" {
+		var err error
+		if places, err = standardPlaces(issuerURL); err != nil {
+			return nil, err
+		}
+	}
+	var keyless *Metadata
+	var failures []error
+	for _, place := range places {
+		found, err := fetchMetadata(ctx, client, issuerURL, place)
+		switch {
+		case err != nil:
+			failures = append(failures, err)
+		case found.JWKSURI != "":
+			return found, nil
+		case keyless == nil:
+			// RFC 8414 makes jwks_uri optional, and OpenID Connect does not.
+			keyless = found
+		}
+		// The other places are on the same host, and would take as long.
+		if os.IsTimeout(err) || ctx.Err() != nil {
+			break
+		}
+	}
+	if keyless != nil {
+		return keyless, nil
+	}
+	if mismatch, ok := errors.AsType[*MismatchError](errors.Join(failures...)); ok {
+		return nil, mismatch
+	}
+	return nil, fmt.Errorf("discovery failed: %s", strings.ReplaceAll(errors.Join(failures...).Error(), "\n", "; "))
+}
+
+func standardPlaces(issuerURL string) ([]string, error) {
+	u, err := weburl.ParseIdentifier(issuerURL)
+	if err != nil {
+		return nil, fmt.Errorf("the issuer %w", err)
+	}
+	origin, path := u.Scheme+"://"+u.Host, strings.TrimSuffix(u.EscapedPath(), "/")
+	return slices.Compact([]string{
+		origin + "/.well-known/oauth-authorization-server" + path,
+		origin + "/.well-known/openid-configuration" + path,
+		origin + path + "/.well-known/openid-configuration",
+	}), nil
+}
+
+func fetchMetadata(ctx context.Context, client *http.Client, issuerURL, place string) (*Metadata, error) {
+	r, err := get(ctx, client, place)
+	if err != nil {
+		return nil, err
+	}
+	found := &Metadata{URL: place}
+	if err := json.Unmarshal(r.body, found); err != nil {
+		return nil, fmt.Errorf("%s is not issuer metadata: %w", place, err)
+	}
+	if found.Issuer == "" {
+		return nil, fmt.Errorf("%s names no issuer", place)
+	}
+	found.Date, _ = http.ParseTime(r.header.Get("Date")) // zero if the server did not say
+	if found.Issuer != issuerURL {
+		return nil, &MismatchError{Want: issuerURL, Found: found}
+	}
+	return found, nil
+}
+
+// Endpoint vets the URL that the document gives in field before it is called.
+func (m *Metadata) Endpoint(field, url string) (string, error) {
+	if url == "" {
+		return "", fmt.Errorf("%s has no %s", m.URL, field)
+	}
+	if _, err := weburl.Parse(url); err != nil {
+		return "", fmt.Errorf("the %s in %s %w", field, m.URL, err)
+	}
+	if isHTTPS(m.Issuer) && !isHTTPS(url) {
+		return "", fmt.Errorf("the %s in %s is http, but the issuer is https", field, m.URL)
+	}
+	return url, nil
+}

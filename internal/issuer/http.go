@@ -1,0 +1,122 @@
+// Package issuer talks to an authorization server: discovery, keys,
+// introspection and token exchange. It calls only what the operator configured,
+// and what that server's own metadata names.
+package issuer
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
+)
+
+// Bounds on one call to an issuer.
+const (
+	callTimeout  = 10 * time.Second
+	maxReplySize = 1 << 20
+	maxRedirects = 5
+)
+
+// CertPool returns the system's roots plus the certificates in pem.
+func CertPool(pem string) (*x509.CertPool, error) {
+	pool, err := x509.SystemCertPool()
+	if err != nil {
+		pool = x509.NewCertPool()
+	}
+	// encoding/pem passes over a block that is indented, as in one pasted from YAML.
+	var lines strings.Builder
+	for line := range strings.Lines(pem) {
+		if line = strings.TrimSpace(line); line != "" {
+			lines.WriteString(line + "\n")
+		}
+	}
+	if !pool.AppendCertsFromPEM([]byte(lines.String())) {
+		return nil, errors.New("holds no PEM certificate (-----BEGIN CERTIFICATE-----)")
+	}
+	return pool, nil
+}
+
+// NewHTTPClient returns a client for calls to the issuer with this URL. With nil
+// roots it trusts the system's.
+func NewHTTPClient(issuerURL string, roots *x509.CertPool) *http.Client {
+	return &http.Client{
+		Timeout: callTimeout,
+		Transport: &http.Transport{
+			Proxy:                  http.ProxyFromEnvironment,
+			TLSClientConfig:        &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12},
+			TLSHandshakeTimeout:    callTimeout,
+			ForceAttemptHTTP2:      true,
+			HTTP2:                  &http.HTTP2Config{SendPingTimeout: callTimeout},
+			MaxIdleConnsPerHost:    maxCalls,
+			IdleConnTimeout:        time.Minute,
+			MaxResponseHeaderBytes: 64 << 10,
+		},
+		CheckRedirect: func(next *http.Request, via []*http.Request) error {
+			switch {
+			case via[0].Method != http.MethodGet:
+				// A redirect would take our credentials and a user's token elsewhere.
+				return http.ErrUseLastResponse
+			case len(via) > maxRedirects:
+				return fmt.Errorf("more than %d redirects", maxRedirects)
+			case next.URL.Scheme != "https" && (isHTTPS(issuerURL) || via[len(via)-1].URL.Scheme == "https"):
+				return errors.New("a redirect leads from https to http")
+			}
+			return nil
+		},
+	}
+}
+
+func isHTTPS(url string) bool { return strings.HasPrefix(strings.ToLower(url), "https:") }
+
+// reply is an issuer's whole answer.
+type reply struct {
+	status int
+	header http.Header
+	body   []byte
+}
+
+func send(client *http.Client, req *http.Request) (reply, error) {
+	req.Header.Set("Accept", "application/json, application/jwk-set+json")
+	req.Header.Set("User-Agent", "caddy-mcp-auth")
+	resp, err := client.Do(req)
+	if err != nil {
+		return reply{}, err
+	}
+	defer func() { _ = resp.Body.Close() }()
+	body, err := io.ReadAll(io.LimitReader(resp.Body, maxReplySize+1))
+	if err != nil {
+		return reply{}, fmt.Errorf("reading the reply of %s: %w", req.URL, err)
+	}
+	if len(body) > maxReplySize {
+		return reply{}, fmt.Errorf("the reply of %s is larger than 1 MiB", req.URL)
+	}
+	return reply{resp.StatusCode, resp.Header, body}, nil
+}
+
+// get returns a 200 reply, without the byte-order mark that some servers send.
+func get(ctx context.Context, client *http.Client, url string) (reply, error) {
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, url, nil)
+	if err != nil {
+		return reply{}, err
+	}
+	r, err := send(client, req)
+	if err != nil {
+		return reply{}, err
+	}
+	if r.status != http.StatusOK {
+		return reply{}, fmt.Errorf("%s answered %d", url, r.status)
+	}
+	r.body = bytes.TrimPrefix(r.body, []byte("\uFEFF"))
+	if rawjson.Value(r.body).Kind() == '<' {
+		return reply{}, fmt.Errorf("%s answered HTML, not JSON", url)
+	}
+	return r, nil
+}

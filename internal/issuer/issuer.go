@@ -1,0 +1,151 @@
+package issuer
+
+import (
+	"context"
+	"crypto/x509"
+	"net/http"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+	"golang.org/x/sync/singleflight"
+)
+
+// Settings say how to reach an issuer. Equal settings can share one Issuer.
+type Settings struct {
+	URL          string
+	DiscoveryURL string
+	JWKSURL      string
+	JWKSFile     string
+	CA           string // PEM
+
+	Refresh  time.Duration // between routine fetches
+	Cooldown time.Duration // least time between any two fetches
+	MaxStale time.Duration // how long keys serve while fetches fail
+}
+
+// Observer is told of each call to an issuer: which kind it was, and how it ended.
+type Observer func(call string, err error)
+
+// Issuer keeps one issuer's metadata and keys current.
+type Issuer struct {
+	settings Settings
+	client   *http.Client
+	observe  Observer
+	logger   atomic.Pointer[zap.Logger]
+
+	life    context.Context
+	end     context.CancelFunc
+	start   sync.Once
+	stopped chan struct{}
+
+	// Requests read the keys through one pointer, and so take no lock.
+	keys    atomic.Pointer[keyState]
+	wanted  chan struct{} // holds a request for an early fetch
+	fetches atomic.Uint64 // how many have begun
+	waiting atomic.Int32
+
+	discovery  atomic.Pointer[discoveryState]
+	discovered singleflight.Group
+}
+
+// New returns an Issuer that makes no call until it is started or asked.
+func New(settings Settings, observe Observer) (*Issuer, error) {
+	var roots *x509.CertPool
+	if settings.CA != "" {
+		var err error
+		if roots, err = CertPool(settings.CA); err != nil {
+			return nil, err
+		}
+	}
+	i := &Issuer{
+		settings: settings,
+		client:   NewHTTPClient(settings.URL, roots),
+		observe:  observe,
+		stopped:  make(chan struct{}),
+		wanted:   make(chan struct{}, 1),
+	}
+	i.life, i.end = context.WithCancel(context.Background())
+	i.logger.Store(zap.NewNop())
+	i.keys.Store(&keyState{replaced: make(chan struct{})})
+	i.discovery.Store(&discoveryState{})
+	return i, nil
+}
+
+// Start loads the keys in the background. It is called for each config that uses
+// the Issuer, since a logger does not outlive its config.
+func (i *Issuer) Start(logger *zap.Logger) {
+	i.logger.Store(logger.With(zap.String("issuer", i.settings.URL)))
+	if !i.ensureRunning() && i.settings.JWKSFile != "" {
+		// Whoever edits the file and reloads expects the new keys.
+		i.wantFetch()
+	}
+}
+
+func (i *Issuer) ensureRunning() (started bool) {
+	i.start.Do(func() {
+		started = true
+		go i.keepKeysCurrent()
+	})
+	return started
+}
+
+// Destruct ends the Issuer's calls and its goroutine.
+func (i *Issuer) Destruct() error {
+	i.end()
+	i.start.Do(func() { close(i.stopped) })
+	<-i.stopped
+	i.client.CloseIdleConnections()
+	return nil
+}
+
+// discoveryState is the outcome of discovery so far.
+type discoveryState struct {
+	metadata *Metadata // the last that was found
+	err      error     // of the last try
+	tried    time.Time
+}
+
+// metadata returns the issuer's metadata. Once there is some, it never waits:
+// a due refresh runs in the background.
+func (i *Issuer) metadata() (*Metadata, error) {
+	state := i.discovery.Load()
+	if state.metadata == nil {
+		state = (<-i.rediscover()).Val.(*discoveryState)
+	} else if time.Since(state.tried) >= i.settings.Refresh {
+		i.rediscover()
+	}
+	if state.metadata == nil {
+		return nil, state.err
+	}
+	return state.metadata, nil
+}
+
+// rediscover runs discovery once for all who ask, unless it ran within the cooldown.
+func (i *Issuer) rediscover() <-chan singleflight.Result {
+	return i.discovered.DoChan("", func() (any, error) {
+		last := i.discovery.Load()
+		if time.Since(last.tried) < i.settings.Cooldown {
+			return last, nil
+		}
+		next := &discoveryState{}
+		next.metadata, next.err = Discover(i.life, i.client, i.settings.URL, i.settings.DiscoveryURL)
+		next.tried = time.Now()
+		i.report("discovery", next.err)
+		if next.err != nil {
+			next.metadata = last.metadata
+		}
+		i.discovery.Store(next)
+		return next, nil
+	})
+}
+
+// report passes a call's outcome on, unless our own end cut it short.
+func (i *Issuer) report(call string, err error) {
+	if i.life.Err() == nil {
+		i.observe(call, err)
+	}
+}
+
+func (s *discoveryState) failedSoFar() bool { return s.metadata == nil && s.err != nil }
