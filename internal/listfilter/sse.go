@@ -1,0 +1,170 @@
+package listfilter
+
+import (
+	"bytes"
+	"io"
+)
+
+const byteOrderMark = "\uFEFF"
+
+// Stream filters server-sent events as they are written to it. It holds an
+// event from its first data line to its end, before which no client acts on it.
+type Stream struct {
+	Out  io.Writer
+	Keep Keep
+	// Limit is the most that is held of one event, in bytes.
+	Limit int
+	// Substitute returns the data, on one line, that replaces an event which can't be filtered.
+	Substitute func(error) []byte
+
+	held      []byte // whole lines of the event, and then the line so far
+	lineStart int    // of the line so far, in held
+	begun     bool   // the first line has ended
+	afterCR   bool   // the last byte was a CR, which an LF may yet join
+	skipping  bool   // the event was too large, and the rest of it is dropped
+	midLine   bool   // while skipping: the line so far is not empty
+	ready     []byte // what the current Write passes on
+}
+
+// Write takes the next bytes of the stream, split anywhere.
+func (s *Stream) Write(p []byte) (int, error) {
+	for rest := p; len(rest) > 0; {
+		if s.afterCR && rest[0] == '\n' {
+			s.joinLF()
+			rest = rest[1:]
+			continue
+		}
+		end := bytes.IndexAny(rest, "\r\n")
+		if end < 0 {
+			s.take(rest, false)
+			break
+		}
+		s.take(rest[:end+1], true)
+		s.afterCR, rest = rest[end] == '\r', rest[end+1:]
+	}
+	return len(p), s.flush()
+}
+
+// Close filters an event that the stream left unfinished, since some clients act on it.
+func (s *Stream) Close() error {
+	s.endEvent(nil)
+	return s.flush()
+}
+
+func (s *Stream) flush() error {
+	if len(s.ready) == 0 {
+		return nil
+	}
+	_, err := s.Out.Write(s.ready)
+	s.ready = nil // an idle stream keeps no buffer
+	return err
+}
+
+func (s *Stream) joinLF() {
+	s.afterCR = false
+	switch {
+	case s.skipping:
+	case len(s.held) > 0:
+		s.held = append(s.held, '\n')
+		s.lineStart++
+	default:
+		s.ready = append(s.ready, '\n')
+	}
+}
+
+// take adds a piece of a line, which ends with the line's first CR or LF if it is whole.
+func (s *Stream) take(piece []byte, whole bool) {
+	s.afterCR = false
+	if !s.skipping && len(s.held)+len(piece) > s.Limit {
+		s.skipping, s.midLine, s.begun = true, len(s.held) > s.lineStart, true
+		s.held, s.lineStart = nil, 0
+		s.ready = append(appendData(s.ready, s.Substitute(ErrTooLarge), "\n"), '\n')
+	}
+	if s.skipping {
+		s.skipping, s.midLine = !whole || s.midLine || len(piece) > 1, !whole
+		return
+	}
+	if s.held = append(s.held, piece...); whole {
+		s.endLine()
+	}
+}
+
+func (s *Stream) endLine() {
+	s.passByteOrderMark()
+	line := s.held[s.lineStart:]
+	switch _, isData := dataOf(line); {
+	case len(line) == 1:
+		s.held = s.held[:s.lineStart]
+		s.endEvent(line)
+	case s.lineStart == 0 && !isData:
+		// Comments keep a connection alive, so they can't wait.
+		s.ready, s.held = append(s.ready, line...), nil
+	default:
+		s.lineStart = len(s.held)
+	}
+}
+
+func (s *Stream) passByteOrderMark() {
+	if rest, found := bytes.CutPrefix(s.held, []byte(byteOrderMark)); found && !s.begun {
+		s.ready, s.held = append(s.ready, byteOrderMark...), rest
+	}
+	s.begun = true
+}
+
+// endEvent passes on the held event, and the blank line that ends it.
+func (s *Stream) endEvent(blank []byte) {
+	s.passByteOrderMark()
+	event := s.held
+	s.held, s.lineStart = nil, 0
+
+	var data, others []byte
+	for rest := event; len(rest) > 0; {
+		var line []byte
+		line, rest = cutLine(rest)
+		if value, isData := dataOf(line); isData {
+			data = append(append(data, value...), '\n')
+		} else if others = append(others, line...); len(bytes.TrimRight(line, "\r\n")) == len(line) {
+			others = append(others, '\n') // the last line of an unfinished event
+		}
+	}
+	// What has no object holds no list: an empty priming event, or the older transport's endpoint.
+	if bytes.IndexByte(data, '{') >= 0 {
+		filtered, err := JSON(data[:len(data)-1], s.Keep)
+		if err != nil {
+			filtered = s.Substitute(err)
+		}
+		if filtered != nil {
+			newline := "\n"
+			if bytes.Contains(event, []byte("\r\n")) {
+				newline = "\r\n"
+			}
+			// The data goes last: a field that ends in CR would join the blank line's LF.
+			event = appendData(others, filtered, newline)
+		}
+	}
+	s.ready = append(append(s.ready, event...), blank...)
+}
+
+// cutLine splits text after its first CRLF, CR or LF.
+func cutLine(text []byte) (line, rest []byte) {
+	end := bytes.IndexAny(text, "\r\n")
+	if end < 0 {
+		return text, nil
+	}
+	if bytes.HasPrefix(text[end:], []byte("\r\n")) {
+		end++
+	}
+	return text[:end+1], text[end+1:]
+}
+
+func dataOf(line []byte) (value []byte, isData bool) {
+	field, value, _ := bytes.Cut(bytes.TrimRight(line, "\r\n"), []byte(":"))
+	return bytes.TrimPrefix(value, []byte(" ")), string(field) == "data"
+}
+
+func appendData(out, data []byte, newline string) []byte {
+	for line := range bytes.SplitSeq(data, []byte("\n")) {
+		out = append(append(append(out, "data: "...), line...), newline...)
+	}
+	return out
+}

@@ -1,0 +1,183 @@
+// Package message reads what an MCP request asks for. It refuses any request
+// that a server could read in another way.
+package message
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
+)
+
+// Bounds on one request.
+const (
+	MaxItems    = 1000    // messages in a batch, and names in all of them
+	MaxNameSize = 8 << 10 // bytes in a method, name or URI
+	maxIDSize   = 1 << 10 // bytes of an id that is repeated in a refusal
+)
+
+// ErrLookalike is the error for a key that some server would take for one that is read here.
+var ErrLookalike = errors.New("a key differs only by case or a NUL")
+
+var errTooMany = fmt.Errorf("the request has more than %d messages or names", MaxItems)
+
+// Target is a tool, prompt or resource that a message names.
+type Target struct {
+	Kind     Kind
+	Name     string // or URI
+	Template bool   // Name is a URI template, which need not parse as a URI
+}
+
+// Message is one JSON-RPC message from a client.
+type Message struct {
+	Traits
+	Method    string        // empty in a response
+	ID        rawjson.Value // nil in a notification
+	Targets   []Target
+	NamesTask bool
+
+	taskID    string
+	rawParams rawjson.Value
+	arguments rawjson.Value
+}
+
+// Parse reads a body that holds a message or a batch. Errors quote nothing from it.
+func Parse(body []byte) ([]Message, error) {
+	if rawjson.Value(body).Kind() != '[' {
+		messages := make([]Message, 1)
+		return messages, plain(messages[0].parse(body))
+	}
+	var messages []Message
+	var names int
+	err := rawjson.Array(body, rawjson.Strict, func(element rawjson.Member) error {
+		var m Message
+		err := m.parse(element.Value)
+		messages = append(messages, m)
+		if names += len(m.Targets); len(messages) > MaxItems || names > MaxItems {
+			return errTooMany
+		}
+		return err
+	})
+	if err == nil && len(messages) == 0 {
+		err = errors.New("the batch is empty")
+	}
+	return messages, plain(err)
+}
+
+// plain rewords the decoder's errors, which quote keys and characters of the body.
+func plain(err error) error {
+	syntax, ok := errors.AsType[*jsontext.SyntacticError](err)
+	switch {
+	case !ok:
+		return err
+	case errors.Is(err, jsontext.ErrDuplicateName):
+		return fmt.Errorf("a duplicate key at byte %d", syntax.ByteOffset)
+	}
+	return fmt.Errorf("invalid JSON or UTF-8 at byte %d", syntax.ByteOffset)
+}
+
+func (m *Message) parse(data []byte) error {
+	var top [5]rawjson.Value
+	if err := pick(data, top[:], "id", "method", "params", "result", "error"); err != nil {
+		return err
+	}
+	id, method, params, result, failure := top[0], top[1], top[2], top[3], top[4]
+	if !id.Absent() {
+		m.ID = id
+	}
+	if method == nil {
+		if result == nil && failure == nil {
+			return errors.New("a message has no method, result or error")
+		}
+		return nil
+	}
+
+	var err error
+	if m.Method, err = text(method, "method"); err != nil {
+		return err
+	}
+	m.Traits, m.rawParams = methods[m.Method], params
+	if m.params != nil {
+		return m.params(m)
+	}
+	if !m.Known {
+		// A wide method rule must not let "Tools/Call" past the tool rules.
+		for known := range methods {
+			if rawjson.Resembles([]byte(m.Method), known) {
+				return fmt.Errorf("the method differs only by case from %s", known)
+			}
+		}
+	}
+	return nil
+}
+
+// pick finds the values of keys in an object, and refuses their lookalikes. An absent object has none.
+func pick(object rawjson.Value, values []rawjson.Value, keys ...string) error {
+	if object == nil || string(object) == "null" {
+		return nil
+	}
+	return rawjson.Object(object, rawjson.Strict, func(member rawjson.Member) error {
+		for i, key := range keys {
+			if string(member.Name) == key {
+				values[i] = member.Value
+				return nil
+			}
+		}
+		for _, key := range keys {
+			if rawjson.Resembles(member.Name, key) {
+				return fmt.Errorf("%w from %s", ErrLookalike, key)
+			}
+		}
+		return nil
+	})
+}
+
+func text(value rawjson.Value, what string) (string, error) {
+	s, _ := value.Text()
+	if s == "" || len(s) > MaxNameSize || strings.IndexByte(s, 0) >= 0 {
+		return "", fmt.Errorf("%s is not a string of 1 to %d bytes without a NUL", what, MaxNameSize)
+	}
+	return s, nil
+}
+
+// Name returns the first name or URI in the message, or "".
+func (m *Message) Name() string {
+	if len(m.Targets) == 0 {
+		return ""
+	}
+	return m.Targets[0].Name
+}
+
+// Argument returns an argument of a tool call or prompt, or ErrLookalike.
+func (m *Message) Argument(name string) (rawjson.Value, error) {
+	if m.arguments.Kind() != '{' {
+		return nil, nil
+	}
+	var value [1]rawjson.Value
+	err := pick(m.arguments, value[:], name)
+	return value[0], err
+}
+
+// ReplyID returns the id for an answer to a body, even one that Parse refuses: a short string or number, or null.
+func ReplyID(body []byte) rawjson.Value {
+	var id rawjson.Value
+	// What precedes a syntax error is as good as any guess.
+	_ = rawjson.Object(body, rawjson.Lenient, func(member rawjson.Member) error {
+		if string(member.Name) == "id" {
+			id = member.Value
+		}
+		return nil
+	})
+	return SafeID(id)
+}
+
+// SafeID returns id if it is a short, valid string or number, and otherwise null.
+func SafeID(id rawjson.Value) rawjson.Value {
+	if kind := jsontext.Value(id).Kind(); kind != '"' && kind != '0' || len(id) > maxIDSize || !jsontext.Value(id).IsValid() {
+		return rawjson.Value("null")
+	}
+	return id
+}

@@ -1,0 +1,89 @@
+package message
+
+import (
+	"errors"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
+)
+
+func (m *Message) addTarget(kind Kind, value rawjson.Value, what string, template bool) error {
+	if len(m.Targets) == MaxItems {
+		return errTooMany
+	}
+	name, err := text(value, what)
+	if err == nil {
+		m.Targets = append(m.Targets, Target{kind, name, template})
+	}
+	return err
+}
+
+func readCall(kind Kind) func(*Message) error {
+	return func(m *Message) error {
+		var params [2]rawjson.Value
+		if err := pick(m.rawParams, params[:], "name", "arguments"); err != nil {
+			return err
+		}
+		m.arguments = params[1]
+		return m.addTarget(kind, params[0], "params.name", false)
+	}
+}
+
+func readURI(m *Message) error {
+	var uri [1]rawjson.Value
+	if err := pick(m.rawParams, uri[:], "uri"); err != nil {
+		return err
+	}
+	return m.addTarget(Resource, uri[0], "params.uri", false)
+}
+
+// readCompletion takes both the name and the URI if both are there, so that it
+// does not matter which of them a server goes by.
+func readCompletion(m *Message) error {
+	var params [1]rawjson.Value
+	var ref [3]rawjson.Value
+	if err := pick(m.rawParams, params[:], "ref"); err != nil {
+		return err
+	}
+	if err := pick(params[0], ref[:], "type", "name", "uri"); err != nil {
+		return err
+	}
+	kind, name, uri := ref[0].String(), ref[1], ref[2]
+	if !name.Absent() || kind == "ref/prompt" {
+		if err := m.addTarget(Prompt, name, "params.ref.name", false); err != nil {
+			return err
+		}
+	}
+	if !uri.Absent() || kind != "ref/prompt" {
+		return m.addTarget(Resource, uri, "params.ref.uri", true)
+	}
+	return nil
+}
+
+func readListen(m *Message) error {
+	var params [1]rawjson.Value
+	var wanted [2]rawjson.Value
+	if err := pick(m.rawParams, params[:], "notifications"); err != nil {
+		return err
+	}
+	if err := pick(params[0], wanted[:], "resourceSubscriptions", "taskIds"); err != nil {
+		return err
+	}
+	uris, tasks := wanted[0], wanted[1]
+	if !tasks.Absent() {
+		m.NamesTask = rawjson.Array(tasks, rawjson.Strict, func(rawjson.Member) error { return errors.ErrUnsupported }) != nil
+	}
+	if uris.Absent() {
+		return nil
+	}
+	return rawjson.Array(uris, rawjson.Strict, func(uri rawjson.Member) error {
+		return m.addTarget(Resource, uri.Value, "a resource subscription", false)
+	})
+}
+
+func readTask(m *Message) error {
+	var id [1]rawjson.Value
+	err := pick(m.rawParams, id[:], "taskId")
+	m.taskID, _ = id[0].Text()
+	m.NamesTask = true
+	return err
+}

@@ -1,0 +1,87 @@
+package policy
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
+)
+
+// glob is a pattern, split at each *.
+type glob []string
+
+func (g glob) matches(name string) bool {
+	if len(g) == 1 {
+		return name == g[0]
+	}
+	rest, ok := strings.CutPrefix(name, g[0])
+	for _, part := range g[1 : len(g)-1] {
+		if !ok {
+			return false
+		}
+		_, rest, ok = strings.Cut(rest, part)
+	}
+	return ok && strings.HasSuffix(rest, g[len(g)-1])
+}
+
+// globs returns a rule's pattern in each spelling that a name is tried in. A
+// rule for "file:///my%20docs/*" would otherwise miss the decoded URI.
+func globs(kind message.Kind, pattern string) []glob {
+	spellings := []string{pattern}
+	if kind == message.Resource {
+		spellings = patternSpellings(pattern)
+	}
+	var all []glob
+	for _, spelling := range spellings {
+		// Decoding %2A must not add a wildcard.
+		if strings.Count(spelling, "*") == strings.Count(pattern, "*") {
+			all = append(all, strings.Split(spelling, "*"))
+		}
+	}
+	return all
+}
+
+// table finds the first rule of one kind that matches a name.
+type table struct {
+	rules []*Rule
+	exact map[string]int // to a position in rules
+	wild  []wildcard
+}
+
+type wildcard struct {
+	glob     glob
+	position int
+}
+
+func (t *table) add(rule *Rule) error {
+	// Taken as a name, a pattern's * is matched only by another *.
+	if earlier := t.find(rule.Pattern); earlier != nil {
+		return fmt.Errorf("the rule %q can never apply, since the earlier rule %q hides it; put the narrower rule first", rule, earlier)
+	}
+	for _, g := range globs(rule.Kind, rule.Pattern) {
+		if len(g) > 1 {
+			t.wild = append(t.wild, wildcard{g, len(t.rules)})
+		} else if _, taken := t.exact[g[0]]; !taken {
+			t.exact[g[0]] = len(t.rules)
+		}
+	}
+	t.rules = append(t.rules, rule)
+	return nil
+}
+
+func (t *table) find(name string) *Rule {
+	position, exact := t.exact[name]
+	for i := range t.wild {
+		w := &t.wild[i]
+		if exact && w.position > position {
+			break
+		}
+		if w.glob.matches(name) {
+			return t.rules[w.position]
+		}
+	}
+	if exact {
+		return t.rules[position]
+	}
+	return nil
+}

@@ -1,0 +1,69 @@
+package policy
+
+import "github.com/caddymcpauth/caddy-mcp-auth/internal/message"
+
+// Listing says which entries a list shows.
+type Listing string
+
+// The listings.
+const (
+	// Reachable keeps what a login or more scope would unlock, since a hidden tool can never start a step-up.
+	Reachable Listing = "reachable"
+	// Usable keeps only what the caller may use now.
+	Usable Listing = "usable"
+	// All hides nothing from a caller with a token.
+	All Listing = "all"
+)
+
+// View is a policy's lists as one caller sees them. It is for one goroutine.
+type View struct {
+	policy  *Policy
+	caller  *Caller
+	listing Listing
+	shown   map[viewKey]bool // a claim can be long, so each rule is applied once
+}
+
+type viewKey struct {
+	rule    *Rule
+	listing Listing
+}
+
+// View returns the caller's view.
+func (p *Policy) View(caller *Caller, listing Listing) *View {
+	return &View{policy: p, caller: caller, listing: listing}
+}
+
+// Shows reports whether a list may hold the entry. Matchers have no say: they judge a call, and there is none yet.
+func (v *View) Shows(entry message.Target) bool {
+	listing := v.listing
+	if v.caller == nil && entry.Kind == message.Resource {
+		listing = Usable // a URI is data
+	}
+	if listing == All {
+		return true
+	}
+	var room [3]*Rule
+	rules := v.policy.rulesFor(room[:0], entry)
+	if rule := v.policy.tables[message.Method].find(entry.Kind.UsedBy()); rule != nil {
+		rules = append(rules, rule)
+	}
+	for _, rule := range rules {
+		if !v.allows(rule, listing) {
+			return false
+		}
+	}
+	return true
+}
+
+func (v *View) allows(rule *Rule, listing Listing) bool {
+	shown, known := v.shown[viewKey{rule, listing}]
+	if !known {
+		outcome := rule.admits(v.caller)
+		shown = outcome == Allowed || listing == Reachable && outcome < Denied && !rule.Deny
+		if v.shown == nil {
+			v.shown = map[viewKey]bool{}
+		}
+		v.shown[viewKey{rule, listing}] = shown
+	}
+	return shown
+}
