@@ -1,0 +1,127 @@
+package mcpauth
+
+import (
+	"bytes"
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+	"go.uber.org/zap"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/session"
+)
+
+func init() {
+	caddy.RegisterModule(new(App))
+}
+
+// storageTimeout allows for a lock that a crashed instance left behind to go stale.
+const storageTimeout = 15 * time.Second
+
+// lastSecret keeps sessions alive across reloads while storage fails.
+var lastSecret atomic.Pointer[[]byte]
+
+// App holds what the `mcp_auth` handlers of one config share. It has no
+// options, and the first handler loads it.
+type App struct {
+	ctx       caddy.Context
+	logger    *zap.Logger
+	handlers  []*Handler
+	documents map[string][]byte // by resource
+	servers   sync.Map          // *caddyhttp.Server to []placement
+	secret    func() []byte
+	started   bool
+}
+
+// CaddyModule returns the Caddy module information.
+func (*App) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{
+		ID:  "mcp_auth",
+		New: func() caddy.Module { return new(App) },
+	}
+}
+
+func loadApp(ctx caddy.Context) (*App, error) {
+	app, err := ctx.App("mcp_auth")
+	if err != nil {
+		return nil, err
+	}
+	return app.(*App), nil
+}
+
+// Provision implements caddy.Provisioner.
+func (a *App) Provision(ctx caddy.Context) error {
+	a.ctx, a.logger = ctx, ctx.Logger()
+	a.documents = map[string][]byte{}
+	// Apps start in any order, so a request may need the secret before Start.
+	a.secret = sync.OnceValue(a.loadSecret)
+	return registerMetrics(ctx.GetMetricsRegistry())
+}
+
+func (a *App) add(h *Handler) error {
+	if earlier := a.documents[h.Resource]; earlier != nil && !bytes.Equal(earlier, h.document) {
+		return errDeclaredTwice
+	}
+	a.documents[h.Resource] = h.document
+	a.handlers = append(a.handlers, h)
+	return nil
+}
+
+// Start does what needs the network or storage, which `caddy validate` so never touches.
+func (a *App) Start() error {
+	a.started = true
+	for _, h := range a.handlers {
+		for _, iss := range h.Issuers {
+			iss.remote.Start(a.logger)
+		}
+	}
+	for _, h := range a.handlers {
+		if h.bindsSessions() || h.DPoP != nil && h.DPoP.Nonce {
+			h.secret()
+		}
+	}
+	a.warnOfUnservedMetadata()
+	return nil
+}
+
+// Stop implements caddy.App. Each handler's Cleanup ends what it started.
+func (*App) Stop() error { return nil }
+
+// Cleanup is the only call that `caddy validate` makes once all routes are known.
+func (a *App) Cleanup() error {
+	if !a.started {
+		a.warnOfUnservedMetadata()
+	}
+	return nil
+}
+
+func (a *App) loadSecret() []byte {
+	ctx, cancel := context.WithTimeout(a.ctx, storageTimeout)
+	defer cancel()
+	secret, err := session.LoadSecret(ctx, a.ctx.Storage())
+	if err == nil {
+		lastSecret.Store(&secret)
+		return secret
+	}
+	a.logger.Warn("can't keep a secret in storage, so sessions won't survive a restart or work on another instance; "+
+		"repair the storage, or set `secret` in mcp_auth", zap.Error(err))
+	secret = session.NewSecret()
+	lastSecret.CompareAndSwap(nil, &secret)
+	return *lastSecret.Load()
+}
+
+func (h *Handler) secret() []byte {
+	if h.Secret != "" {
+		return []byte(h.Secret)
+	}
+	return h.app.secret()
+}
+
+// Interface guards
+var (
+	_ caddy.App          = (*App)(nil)
+	_ caddy.Provisioner  = (*App)(nil)
+	_ caddy.CleanerUpper = (*App)(nil)
+)

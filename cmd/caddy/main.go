@@ -1,0 +1,13 @@
+// Command caddy is Caddy with its standard modules and mcp_auth.
+package main
+
+import (
+	caddycmd "github.com/caddyserver/caddy/v2/cmd"
+	_ "github.com/caddyserver/caddy/v2/modules/standard"
+
+	_ "github.com/caddymcpauth/caddy-mcp-auth"
+)
+
+func main() {
+	caddycmd.Main()
+}

@@ -1,0 +1,83 @@
+package integration
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/modelcontextprotocol/go-sdk/mcp"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/sampleserver"
+)
+
+func TestStockClientLogsInAndCallsATool(t *testing.T) {
+	t.Parallel()
+	b := protected(t, "scopes mcp:use")
+	b.upstream.serve(sampleserver.Handler(nil))
+
+	session, logins := goClient(t, b.resource, "")
+	result, err := session.CallTool(t.Context(), &mcp.CallToolParams{Name: "whoami"})
+	if err != nil {
+		t.Fatal(err)
+	}
+	contains(t, "the tool's result", toJSON(result), "demo-user", b.issuer.url, "mcp:use")
+	equal(t, "logins", logins.Load(), 1)
+	equal(t, "the upstream's Authorization", b.upstream.last().header.Get("Authorization"), "")
+	lacks(t, "the upstream's headers", toJSON(b.upstream.last().header), "eyJ")
+}
+
+func TestLoginPublicToolAndStepUpOnOneConnection(t *testing.T) {
+	t.Parallel()
+	for _, version := range []string{"2025-11-25", "2026-07-28"} {
+		for listing, lists := range map[string][3]string{
+			"reachable": {"create_note search_docs whoami", "create_note search_docs whoami", "create_note search_docs whoami"},
+			"usable":    {"search_docs", "search_docs whoami", "create_note search_docs whoami"},
+		} {
+			t.Run(version+" "+listing, func(t *testing.T) {
+				t.Parallel()
+				b := protected(t, `scopes mcp:use
+					policy {
+						list `+listing+`
+						tool search_docs public
+						tool debug_* deny
+						tool create_* scopes notes:write
+					}`)
+				b.upstream.serve(sampleserver.Handler(&mcp.StreamableHTTPOptions{Stateless: version == "2026-07-28"}))
+				session, logins := goClient(t, b.resource, version)
+				equal(t, "the version in use", session.InitializeResult().ProtocolVersion, version)
+
+				for stage, call := range []*mcp.CallToolParams{
+					{Name: "search_docs", Arguments: map[string]string{"query": "auth"}},
+					{Name: "whoami"},
+					{Name: "create_note", Arguments: map[string]string{"text": "hello"}},
+				} {
+					if result, err := session.CallTool(t.Context(), call); err != nil || result.IsError {
+						t.Fatalf("%s: %v %s", call.Name, err, toJSON(result))
+					}
+					equal(t, "logins after "+call.Name, int(logins.Load()), stage)
+					equal(t, "tools after "+call.Name, toolNames(t, session), lists[stage])
+				}
+
+				if _, err := session.CallTool(t.Context(), &mcp.CallToolParams{Name: "debug_dump"}); err == nil || !strings.Contains(err.Error(), "denies") {
+					t.Errorf("a denied tool gave %v", err)
+				}
+				if _, err := session.CallTool(t.Context(), &mcp.CallToolParams{Name: "whoami"}); err != nil {
+					t.Errorf("after a refusal: %v", err)
+				}
+				equal(t, "logins at the end", logins.Load(), 2)
+			})
+		}
+	}
+}
+
+func toolNames(t *testing.T, session *mcp.ClientSession) string {
+	t.Helper()
+	list, err := session.ListTools(t.Context(), nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	var names []string
+	for _, tool := range list.Tools {
+		names = append(names, tool.Name)
+	}
+	return strings.Join(names, " ")
+}

@@ -1,0 +1,212 @@
+package mcpauth
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
+)
+
+const (
+	defaultLeeway = 30 * time.Second
+	maxLeeway     = 24 * time.Hour // more would turn the expiry check off in all but name
+
+	defaultMaxBodySize = 16 << 20
+	maxBodySizeLimit   = 1 << 30
+)
+
+// Claim requires that a token have a claim with one of some values.
+type Claim struct {
+	// The claim's name, which is tried whole and then as a dotted path.
+	Name string `json:"name,omitempty"`
+
+	// The claim must be one of these, or an array that holds one.
+	Values []string `json:"values,omitempty"`
+}
+
+// UpstreamToken says which token the upstream gets in `Authorization`.
+type UpstreamToken struct {
+	// `strip` for none, `forward` for the client's, or `exchange` for one of its own (RFC 8693).
+	Mode string `json:"mode,omitempty"`
+
+	// For `exchange`: the `audience` to ask for.
+	Audience string `json:"audience,omitempty"`
+
+	// For `exchange`: the `resource` to ask for.
+	Resource string `json:"resource,omitempty"`
+
+	// For `exchange`: the scopes to ask for.
+	Scopes []string `json:"scopes,omitempty"`
+}
+
+func (u *UpstreamToken) is(mode string) bool { return u != nil && u.Mode == mode }
+
+// DPoP configures tokens that are bound to a client's key (RFC 9449).
+type DPoP struct {
+	// `optional` takes bearer tokens too, and `required` does not.
+	Mode string `json:"mode,omitempty"`
+
+	// Makes each proof carry a recent nonce, so that proofs can't be made ahead of time.
+	Nonce bool `json:"nonce,omitempty"`
+}
+
+func (d *DPoP) required() bool { return d != nil && d.Mode == "required" }
+
+// checkOptions checks the options that are set, but for the policy's. The
+// Caddyfile parser calls it after each line, which gives a mistake its line number.
+func (h *Handler) checkOptions() error {
+	_, badOrigin := parseOrigins(h.AllowOrigins)
+	err := cmp.Or(
+		checkURL("resource", h.Resource, weburl.ParseIdentifier),
+		h.checkIssuers(),
+		checkScopes("scopes", h.Scopes),
+		checkScopes("scopes_supported", h.ScopesSupported),
+		checkClaims(h.Claims),
+		badOrigin,
+		checkMetadataFields(h.Metadata),
+		checkClaimHeaders(h.ClaimHeaders),
+		h.UpstreamToken.check(),
+		checkChoice("session_binding", cmp.Or(h.SessionBinding, "on"), "on", "off"),
+	)
+	for _, scope := range slices.Sorted(maps.Keys(h.ScopeImplies)) {
+		err = cmp.Or(err, checkScopes("scope_implies", append([]string{scope}, h.ScopeImplies[scope]...)))
+	}
+	switch leeway := durationOr(h.Leeway, defaultLeeway); {
+	case err != nil:
+		return err
+	case leeway < 0 || leeway > maxLeeway:
+		return errors.New("leeway must be from 0 to 24h; clocks that differ by more need setting")
+	case h.MaxBodySize < 0 || h.MaxBodySize > maxBodySizeLimit:
+		return errors.New("max_body_size must be from 1 byte to 1GiB")
+	case h.DPoP != nil:
+		return checkChoice("dpop", h.DPoP.Mode, "optional", "required")
+	}
+	return nil
+}
+
+// checkComplete checks what can be missing only once all options are known.
+func (h *Handler) checkComplete() error {
+	switch {
+	case h.Resource == "":
+		return errors.New("resource is missing; add the MCP server's public URL, such as: resource https://mcp.example.com/mcp")
+	case len(h.Issuers) == 0:
+		return errors.New("issuer is missing; add the authorization server, such as: issuer https://auth.example.com")
+	}
+	for _, iss := range h.Issuers {
+		if h.UpstreamToken.is("exchange") && iss != nil && iss.ClientID == "" {
+			return fmt.Errorf("upstream_token exchange needs client_id and client_secret in issuer %s", iss.URL)
+		}
+	}
+	return nil
+}
+
+func (h *Handler) checkIssuers() error {
+	var introspecting *Issuer
+	for i, iss := range h.Issuers {
+		if iss == nil || iss.URL == "" {
+			return errors.New("an issuer has no url")
+		}
+		if err := cmp.Or(iss.checkOptions(), iss.checkComplete()); err != nil {
+			return err
+		}
+		if slices.ContainsFunc(h.Issuers[:i], func(other *Issuer) bool { return other.URL == iss.URL }) {
+			return fmt.Errorf("issuer %s is given twice; merge the two", iss.URL)
+		}
+		if iss.Introspection != nil {
+			if introspecting != nil {
+				return fmt.Errorf("both %s and %s have introspection, so one would be shown the other's opaque tokens; keep it on one",
+					introspecting.URL, iss.URL)
+			}
+			introspecting = iss
+		}
+	}
+	return nil
+}
+
+func (u *UpstreamToken) check() error {
+	if u == nil {
+		return nil
+	}
+	if u.Mode != "exchange" && (u.Audience != "" || u.Resource != "" || u.Scopes != nil) {
+		return errors.New("upstream_token takes audience, resource and scopes only with exchange")
+	}
+	if target, err := url.Parse(u.Resource); u.Resource != "" && !unresolved(u.Resource) &&
+		(err != nil || !target.IsAbs() || strings.Contains(u.Resource, "#")) {
+		return errors.New("upstream_token's resource must be an absolute URI without a fragment; for another name, use audience")
+	}
+	return cmp.Or(checkChoice("upstream_token", u.Mode, "strip", "forward", "exchange"), checkScopes("scopes", u.Scopes))
+}
+
+func checkURL(option, value string, parse func(string) (*url.URL, error)) error {
+	if value == "" || unresolved(value) {
+		return nil
+	}
+	if strings.ContainsAny(value, "{}") {
+		return fmt.Errorf("%s has a placeholder other than {env.*} and {file.*}; it is resolved once, at load", option)
+	}
+	if _, err := parse(value); err != nil {
+		return fmt.Errorf("%s %w", option, err)
+	}
+	return nil
+}
+
+func checkChoice(option, value string, choices ...string) error {
+	if !slices.Contains(choices, value) {
+		return fmt.Errorf("%s is %q; it must be one of: %s", option, value, strings.Join(choices, ", "))
+	}
+	return nil
+}
+
+func checkScopes(option string, scopes []string) error {
+	for _, scope := range scopes {
+		if !token.ValidScope(scope) {
+			return fmt.Errorf(`%s has %q; a scope is printable ASCII without spaces, " or \ (RFC 6750), so give each as its own word`, option, scope)
+		}
+	}
+	return nil
+}
+
+func checkClaims(claims []Claim) error {
+	for _, claim := range claims {
+		if claim.Name == "" || len(claim.Values) == 0 {
+			return errors.New("claim needs a name and at least one value")
+		}
+	}
+	return nil
+}
+
+func policyClaims(claims []Claim) []policy.Claim {
+	var converted []policy.Claim
+	for _, claim := range claims {
+		converted = append(converted, policy.Claim(claim))
+	}
+	return converted
+}
+
+func durationOr(d *caddy.Duration, fallback time.Duration) time.Duration {
+	if d == nil {
+		return fallback
+	}
+	return time.Duration(*d)
+}
+
+// union returns the strings of all lists in order, each once.
+func union(lists ...[]string) []string {
+	all := slices.Concat(lists...)
+	seen := make(map[string]bool, len(all))
+	return slices.DeleteFunc(all, func(s string) bool {
+		repeated := seen[s]
+		seen[s] = true
+		return repeated
+	})
+}

@@ -1,0 +1,99 @@
+package mcpauth
+
+import (
+	"errors"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
+)
+
+func (v *visit) exchangeToken() *refusal {
+	u := v.h.UpstreamToken
+	if v.who == nil || !u.is("exchange") {
+		return nil
+	}
+	var err error
+	target := issuer.Target{Audience: u.Audience, Resource: u.Resource, Scope: strings.Join(u.Scopes, " ")}
+	switch v.exchanged, err = v.who.issuer.client.Exchange(v.r.Context(), v.credential.token, v.credential.digest, v.who.expiry, target); {
+	case err == nil:
+		return nil
+	case !errors.Is(err, issuer.ErrExchangeRefused):
+		return issuerFailure(exchangeFailed, err)
+	case time.Now().After(v.who.expiry):
+		// The issuer grants no leeway, and only a 401 makes the client refresh.
+		no := expiredToken.because(err)
+		no.needs = v.verdict.Needs
+		return no
+	}
+	return exchangeRefused.because(err)
+}
+
+// prepareUpstreamRequest takes the client's credentials off the request, and puts its identity on.
+func (v *visit) prepareUpstreamRequest() {
+	v.scrub()
+	header := v.r.Header
+	if v.session.id != "" {
+		header.Set(message.SessionHeader, v.session.id)
+	}
+	if v.who == nil {
+		return
+	}
+	// Later handlers edit header values in place, so each request needs its own slices.
+	values := v.headerValues[:0]
+	for _, h := range v.who.headers {
+		values = append(values, h.value)
+		header[h.name] = slices.Clip(values[len(values)-1:])
+	}
+	switch {
+	case v.exchanged != "":
+		header.Set("Authorization", "Bearer "+v.exchanged)
+	case v.h.UpstreamToken.is("forward"):
+		header["Authorization"] = slices.Clone(v.client.authorization)
+		if v.credential.dpop {
+			header[dpopHeader] = slices.Clone(v.client.proofs)
+		}
+	}
+}
+
+// scrub removes what the upstream must not get from a client.
+func (v *visit) scrub() {
+	r := v.r
+	for name := range r.Header {
+		// A second handler leaves the X-Auth-* that the first one set.
+		if v.h.isClaimHeader(name) || isIdentityHeader(name) && !v.client.scrubbed ||
+			isOneOf(name, checkedHeaders) && !slices.Contains(checkedHeaders, name) {
+			delete(r.Header, name)
+		}
+	}
+	v.client.scrubbed = true
+	for _, name := range [...]string{"Authorization", dpopHeader, "Origin", subjectHeader, issuerHeader, clientIDHeader, scopesHeader} {
+		delete(r.Header, name)
+	}
+	// Trailers arrive after every check, and some servers merge them into the headers.
+	r.Trailer = nil
+
+	// A proxy drops each header that Connection names.
+	if lines := r.Header["Connection"]; len(lines) > 1 || len(lines) == 1 && lines[0] != "keep-alive" {
+		r.Header.Set("Connection", strings.Join(slices.DeleteFunc(listItems(lines), func(name string) bool {
+			return isIdentityHeader(name) || v.h.isClaimHeader(name) || isOneOf(name, checkedHeaders)
+		}), ", "))
+	}
+	if hasQueryToken(r.URL.RawQuery) {
+		r.URL.RawQuery = strings.Join(slices.DeleteFunc(strings.Split(r.URL.RawQuery, "&"), isTokenParameter), "&")
+		r.RequestURI = r.URL.RequestURI()
+	}
+}
+
+func hasQueryToken(query string) bool {
+	return query != "" && slices.ContainsFunc(strings.Split(query, "&"), isTokenParameter)
+}
+
+func isTokenParameter(pair string) bool {
+	name, _, _ := strings.Cut(pair, "=")
+	name, err := url.QueryUnescape(name)
+	return err == nil && name == "access_token"
+}
