@@ -1,0 +1,115 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"sync/atomic"
+
+	"github.com/modelcontextprotocol/go-sdk/auth"
+	"github.com/modelcontextprotocol/go-sdk/mcp"
+	"github.com/modelcontextprotocol/go-sdk/oauthex"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/devissuer"
+)
+
+// client is the official Go SDK's client and OAuth handler, on one connection.
+// It is told only the resource's URL, and finds the issuer by itself.
+type client struct {
+	log     *transcript
+	oauth   *auth.AuthorizationCodeHandler
+	session *mcp.ClientSession
+	logins  atomic.Int32
+}
+
+func connect(ctx context.Context, resource string, log *transcript) (*client, error) {
+	c := &client{log: log}
+	httpClient := &http.Client{Transport: log}
+	var err error
+	c.oauth, err = auth.NewAuthorizationCodeHandler(&auth.AuthorizationCodeHandlerConfig{
+		DynamicClientRegistrationConfig: &auth.DynamicClientRegistrationConfig{
+			Metadata: &oauthex.ClientRegistrationMetadata{
+				ClientName:              "Demo client",
+				RedirectURIs:            []string{"http://127.0.0.1/callback"}, // read, never visited
+				TokenEndpointAuthMethod: "none",
+			},
+		},
+		AuthorizationCodeFetcher: c.consent,
+		Client:                   httpClient,
+	})
+	if err != nil {
+		return nil, err
+	}
+	transport := &mcp.StreamableClientTransport{Endpoint: resource, HTTPClient: httpClient, OAuthHandler: c.oauth}
+	c.session, err = mcp.NewClient(&mcp.Implementation{Name: "demo", Version: "1.0.0"}, nil).Connect(ctx, transport, nil)
+	if err != nil {
+		return nil, fmt.Errorf("connecting: %w", err)
+	}
+	return c, nil
+}
+
+// consent stands in for the user and their browser.
+func (c *client) consent(ctx context.Context, args *auth.AuthorizationArgs) (*auth.AuthorizationResult, error) {
+	page, err := url.Parse(args.URL)
+	if err != nil {
+		return nil, err
+	}
+	back, err := devissuer.Approve(ctx, args.URL)
+	if err != nil {
+		return nil, err
+	}
+	c.logins.Add(1)
+	c.log.note("The user opens %s%s and allows %q", page.Host, page.Path, page.Query().Get("scope"))
+	answer := back.Query()
+	return &auth.AuthorizationResult{Code: answer.Get("code"), State: answer.Get("state"), Iss: answer.Get("iss")}, nil
+}
+
+// call returns the text of a tool's result.
+func (c *client) call(ctx context.Context, tool string, args map[string]string) (string, error) {
+	params := &mcp.CallToolParams{Name: tool}
+	if args != nil {
+		params.Arguments = args
+	}
+	result, err := c.session.CallTool(ctx, params)
+	if err != nil {
+		return "", err
+	}
+	var text string
+	for _, content := range result.Content {
+		if part, ok := content.(*mcp.TextContent); ok {
+			text += part.Text
+		}
+	}
+	if result.IsError {
+		return "", fmt.Errorf("%s failed: %s", tool, text)
+	}
+	return text, nil
+}
+
+func (c *client) toolNames(ctx context.Context) ([]string, error) {
+	var names []string
+	for tool, err := range c.session.Tools(ctx, nil) {
+		if err != nil {
+			return nil, err
+		}
+		names = append(names, tool.Name)
+	}
+	return names, nil
+}
+
+func (c *client) accessToken(ctx context.Context) (string, error) {
+	source, err := c.oauth.TokenSource(ctx)
+	if err != nil {
+		return "", err
+	}
+	if source == nil {
+		return "", errors.New("the client has not logged in")
+	}
+	token, err := source.Token()
+	if err != nil {
+		return "", err
+	}
+	return token.AccessToken, nil
+}

@@ -1,0 +1,67 @@
+// Command demo shows mcp_auth at work. It starts a real Caddy, a development
+// issuer and a sample MCP server, all on loopback, and walks an MCP client
+// through them. Then it stays up for a client of your own.
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"syscall"
+)
+
+type options struct {
+	once                           bool
+	port, issuerPort, upstreamPort int
+}
+
+func main() {
+	var opts options
+	flag.BoolVar(&opts.once, "once", false, "exit after the walk, with status 1 if a step went wrong")
+	flag.IntVar(&opts.port, "port", 8700, "Caddy's port; 0 picks a free one")
+	flag.IntVar(&opts.issuerPort, "issuer-port", 8701, "the development issuer's port; 0 picks a free one")
+	flag.IntVar(&opts.upstreamPort, "upstream-port", 0, "the sample MCP server's port; 0, the default, picks a free one")
+	flag.Parse()
+	if flag.NArg() > 0 {
+		fmt.Fprintf(os.Stderr, "demo: unexpected argument %q\n", flag.Arg(0))
+		flag.Usage()
+		os.Exit(2)
+	}
+
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop) // so that a second Ctrl-C ends the process at once
+	if err := run(ctx, opts, os.Stdout); err != nil {
+		fmt.Fprintln(os.Stderr, "demo:", err)
+		os.Exit(1)
+	}
+}
+
+func run(ctx context.Context, opts options, w io.Writer) (err error) {
+	s, err := startStack(opts)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, s.stop()) }()
+
+	out := printer{w}
+	out.line("Caddy is running with this Caddyfile:\n\n%s", s.caddyfile)
+	if err := runWalk(ctx, s, out); err != nil {
+		if ctx.Err() != nil {
+			return errors.New("interrupted before the walk was over")
+		}
+		return err
+	}
+	out.line("Every step went as it should.")
+	if opts.once {
+		return nil
+	}
+
+	out.line("\nPoint your own MCP client (Streamable HTTP) at\n\n    %s\n", s.resource)
+	out.line("It can register itself, and the login needs no password. Ctrl-C stops the demo.")
+	<-ctx.Done()
+	return nil
+}

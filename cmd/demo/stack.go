@@ -1,0 +1,111 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"os"
+	"slices"
+	"strconv"
+	"syscall"
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/devissuer"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/sampleserver"
+)
+
+// stack is the three servers: the issuer, the MCP server, and Caddy before it.
+type stack struct {
+	issuer    *devissuer.Issuer
+	resource  string
+	caddyfile string
+	cleanups  []func() error
+}
+
+func startStack(opts options) (*stack, error) {
+	s := &stack{}
+	if err := s.start(opts); err != nil {
+		return nil, errors.Join(err, s.stop())
+	}
+	return s, nil
+}
+
+func (s *stack) start(opts options) error {
+	// Caddy binds with SO_REUSEPORT, so it would quietly share its port with
+	// another Caddy. A plain listener finds that out, and picks a port for 0.
+	front, err := s.listen(opts.port, "-port")
+	if err != nil {
+		return err
+	}
+	issuer, err := s.listen(opts.issuerPort, "-issuer-port")
+	if err != nil {
+		return err
+	}
+	upstream, err := s.listen(opts.upstreamPort, "-upstream-port")
+	if err != nil {
+		return err
+	}
+
+	if s.issuer, err = devissuer.New("http://" + issuer.Addr().String()); err != nil {
+		return err
+	}
+	s.serve(issuer, s.issuer)
+	s.serve(upstream, sampleserver.Handler(nil))
+
+	storage, err := os.MkdirTemp("", "mcp-auth-demo-")
+	if err != nil {
+		return fmt.Errorf("making Caddy's storage: %w", err)
+	}
+	s.onStop(func() error { return os.RemoveAll(storage) })
+
+	site := "http://" + front.Addr().String()
+	s.resource = site + "/mcp"
+	if err := front.Close(); err != nil {
+		return err
+	}
+	s.onStop(caddy.Stop)
+	s.caddyfile, err = startCaddy(caddyfileValues{
+		Storage:  storage,
+		Site:     site,
+		Resource: s.resource,
+		Issuer:   s.issuer.URL(),
+		Upstream: upstream.Addr().String(),
+	})
+	return err
+}
+
+func (s *stack) listen(port int, flagName string) (net.Listener, error) {
+	listener, err := net.Listen("tcp", net.JoinHostPort("127.0.0.1", strconv.Itoa(port)))
+	if errors.Is(err, syscall.EADDRINUSE) {
+		return nil, fmt.Errorf("port %d is in use: choose another with %s, or pass %[2]s 0 for any free one", port, flagName)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%s %d: %w", flagName, port, err)
+	}
+	s.onStop(func() error {
+		_ = listener.Close() // already closed, unless the start failed
+		return nil
+	})
+	return listener, nil
+}
+
+func (s *stack) serve(listener net.Listener, handler http.Handler) {
+	server := &http.Server{Handler: handler, ReadHeaderTimeout: 10 * time.Second}
+	go func() { _ = server.Serve(listener) }() // ends with ErrServerClosed
+	s.onStop(server.Close)
+}
+
+func (s *stack) onStop(cleanup func() error) {
+	s.cleanups = append(s.cleanups, cleanup)
+}
+
+func (s *stack) stop() error {
+	var err error
+	for _, cleanup := range slices.Backward(s.cleanups) {
+		err = errors.Join(err, cleanup())
+	}
+	return err
+}

@@ -1,0 +1,52 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"strings"
+	"testing"
+	"text/template"
+)
+
+func startTestStack(t *testing.T) *stack {
+	t.Helper()
+	s, err := startStack(options{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() {
+		if err := s.stop(); err != nil {
+			t.Error(err)
+		}
+	})
+	return s
+}
+
+// A walk that could not fail would prove nothing, so each case breaks the
+// Caddyfile in a way that one step must notice.
+func TestWalkNoticesAWrongConfiguration(t *testing.T) {
+	original := caddyfileTemplate
+	t.Cleanup(func() { caddyfileTemplate = original })
+
+	for _, tc := range []struct {
+		name, old, new string
+		step           int
+	}{
+		{"the public tool needs a login", "search_docs public", "search_docs allow", 1},
+		{"whoami is public", "policy {", "policy {\ntool whoami public", 2},
+		{"a second issuer", "issuer {{.Issuer}}", "issuer {{.Issuer}}\nissuer {{.Issuer}}/other", 3},
+		{"the user is turned away", "scopes mcp:use", "scopes mcp:use\nclaim sub someone-else", 4},
+		{"the token is forwarded", "scopes mcp:use", "scopes mcp:use\nupstream_token forward", 5},
+		{"the other audience is accepted", "issuer {{.Issuer}}", "issuer {{.Issuer}} {\naudience https://other.example.com/mcp\n}", 6},
+		{"notes need no scope", "scopes notes:write", "allow", 7},
+		{"the denied tool is listed", "policy {", "policy {\nlist all", 9},
+	} {
+		t.Run(tc.name, func(t *testing.T) {
+			caddyfileTemplate = template.Must(template.New("").Parse(strings.Replace(caddyfileSource, tc.old, tc.new, 1)))
+			err := runWalk(t.Context(), startTestStack(t), printer{io.Discard})
+			if want := fmt.Sprintf("step %d went wrong", tc.step); err == nil || !strings.Contains(err.Error(), want) {
+				t.Errorf("got %v, want %s", err, want)
+			}
+		})
+	}
+}
