@@ -1,0 +1,69 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"strings"
+
+	"github.com/MicahParks/keyfunc/v3"
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/golang-jwt/jwt/v5"
+	"github.com/modelcontextprotocol/go-sdk/auth"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/loadtest"
+)
+
+func init() {
+	caddy.RegisterModule(new(baseline))
+	httpcaddyfile.RegisterHandlerDirective("sdk_bearer", func(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
+		m := new(baseline)
+		if h.Next(); !h.AllArgs(&m.Issuer, &m.KeysURL) {
+			return nil, h.ArgErr()
+		}
+		return m, nil
+	})
+	httpcaddyfile.RegisterDirectiveOrder("sdk_bearer", httpcaddyfile.After, "basic_auth")
+}
+
+// baseline is what one would write without the plugin: the Go SDK's RequireBearerToken, with keyfunc's defaults.
+type baseline struct {
+	Issuer  string `json:"issuer"`
+	KeysURL string `json:"keys_url"`
+
+	keys    keyfunc.Keyfunc
+	parser  *jwt.Parser
+	require func(http.Handler) http.Handler
+}
+
+// CaddyModule returns the Caddy module information.
+func (*baseline) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.sdk_bearer", New: func() caddy.Module { return new(baseline) }}
+}
+
+// Provision implements caddy.Provisioner.
+func (m *baseline) Provision(ctx caddy.Context) (err error) {
+	m.parser = jwt.NewParser(jwt.WithValidMethods(algorithms), jwt.WithIssuer(m.Issuer), jwt.WithAudience(loadtest.Resource), jwt.WithExpirationRequired())
+	m.require = auth.RequireBearerToken(m.verify, &auth.RequireBearerTokenOptions{Scopes: []string{"mcp:use"}})
+	m.keys, err = keyfunc.NewDefaultCtx(ctx, []string{m.KeysURL})
+	return err
+}
+
+func (m *baseline) verify(_ context.Context, token string, _ *http.Request) (*auth.TokenInfo, error) {
+	var claims struct {
+		jwt.RegisteredClaims
+		Scope string `json:"scope"`
+	}
+	if _, err := m.parser.ParseWithClaims(token, &claims, m.keys.Keyfunc); err != nil {
+		return nil, fmt.Errorf("%w: %w", auth.ErrInvalidToken, err)
+	}
+	return &auth.TokenInfo{Scopes: strings.Fields(claims.Scope), Expiration: claims.ExpiresAt.Time, UserID: claims.Subject}, nil
+}
+
+// ServeHTTP implements caddyhttp.MiddlewareHandler.
+func (m *baseline) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) (err error) {
+	m.require(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { err = next.ServeHTTP(w, r) })).ServeHTTP(w, r)
+	return err
+}

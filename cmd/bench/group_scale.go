@@ -1,0 +1,154 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/loadtest"
+)
+
+// sized makes the jobs of one kind of work at a given size.
+type sized func(size int) (prepare func() (job, error), err error)
+
+func (b *bench) tenTimesTheSize(ctx context.Context) error {
+	token := b.token("RS256")
+	var all []*contender
+	for _, work := range []struct {
+		name         string
+		usual, batch int
+		at           sized
+	}{
+		{"Body of %d KB in records", 100, 1, b.body(token, `{"rows":[%s]}`, `{"id":"%06d","done":false,"text":"one line of a document, with a \"quote\""}`)},
+		{"Body of %d KB in one object's keys", 100, 1, b.body(token, `{%s}`, `"key_%06d":"value"`)},
+		{"List of %d tools as JSON", 100, 1, b.list(token, "application/json", "%s")},
+		{"List of %d tools as SSE", 100, 1, b.list(token, "text/event-stream", "event: message\ndata: %s\n\n")},
+		{"Call under %d rules", usualRules, batchSize, b.rules(token)},
+		{"Loading %d rules", usualRules, 1, loading(func(n int) string { return b.block(loadtest.Resource, policyOf(n)) })},
+		{"Call to the last of %d resources", 10, batchSize, b.resources(token, false)},
+		{"Metadata of the last of %d resources", 10, batchSize, b.resources(token, true)},
+		{"Loading %d resources", 10, 1, loading(b.siteOf)},
+	} {
+		var pair [2]*contender
+		for i, size := range [...]int{work.usual, 10 * work.usual} {
+			prepare, err := work.at(size)
+			if err != nil {
+				return fmt.Errorf(work.name+": %w", size, err)
+			}
+			pair[i] = inProcess(fmt.Sprintf(work.name, size), work.batch, prepare)
+		}
+		usual, large := pair[0], pair[1]
+		usual.profile = nil
+		if err := b.interleave(ctx, b.slice/4, usual, large); err != nil {
+			return err
+		}
+		b.record(large.name+": time over a tenth the size", large.over(usual, timeOf), atMost(10))
+		b.record(large.name+": bytes over a tenth the size", large.over(usual, bytesOf), atMost(10))
+		all = append(all, usual, large)
+		b.endGroup()
+	}
+	printInProcess(all...)
+	return nil
+}
+
+func (b *bench) withRules(n int) (chain, error) {
+	config, err := parseBlock(b.block(loadtest.Resource, policyOf(n)))
+	if err != nil {
+		return chain{}, err
+	}
+	return b.vetted(config)
+}
+
+func (b *bench) body(token, frame, item string) sized {
+	return func(kilobytes int) (func() (job, error), error) {
+		plugin, err := b.withRules(usualRules)
+		return plugin.repeating(callWith(token, fmt.Sprintf(frame, filling(item, kilobytes*1000))), wantStatus(200)), err
+	}
+}
+
+func (b *bench) rules(token string) sized {
+	return func(n int) (func() (job, error), error) {
+		plugin, err := b.withRules(n)
+		return plugin.repeating(toolCall(token), wantStatus(200)), err
+	}
+}
+
+func (b *bench) list(token, mediaType, frame string) sized {
+	// The policy hides a quarter of the first 50 names. Names repeat, so that both sizes lose the same share.
+	const tool = `{"name":"tool_%04d","description":"Finds the documents that match a query, and returns their titles and addresses.",` +
+		`"inputSchema":{"type":"object","properties":{"query":{"type":"string"},"limit":{"type":"integer"}},"required":["query"]}}`
+	return func(n int) (func() (job, error), error) {
+		tools := strings.Join(slices.Repeat([]string{numbered(tool, usualRules)}, n/usualRules), ",")
+		reply := fmt.Appendf(nil, frame, `{"jsonrpc":"2.0","id":1,"result":{"tools":[`+tools+`]}}`)
+		plugin, err := b.withRules(usualRules)
+		plugin.next = caddyhttp.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) error {
+			w.Header().Set("Content-Type", mediaType)
+			for piece := range slices.Chunk(reply, 32<<10) { // as reverse_proxy copies
+				if _, err := w.Write(piece); err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+		return plugin.repeating(rpc(token, "tools/list", "{}"), func(w *sink) error {
+			if w.size < len(reply)/2 || w.size >= len(reply) {
+				return fmt.Errorf("a list of %d bytes came out as %d, with status %d", len(reply), w.size, w.status)
+			}
+			return w.expect(200)
+		}), err
+	}
+}
+
+// siteOf returns a site with n protected resources, of which the last is the usual one.
+func (b *bench) siteOf(n int) string {
+	site := "mcp_auth_metadata\nroute {\n"
+	for i := range n - 1 {
+		site += fmt.Sprintf("handle /service%03d/* {\n%srespond 418\n}\n", i, b.block(fmt.Sprintf("https://mcp.example.com/service%03d/mcp", i)))
+	}
+	return site + "handle /mcp {\n" + b.block(loadtest.Resource) + "respond 200\n}\nrespond 404\n}"
+}
+
+// resources goes through Caddy's routing too, since that is where one resource is told from another.
+func (b *bench) resources(token string, metadata bool) sized {
+	wire := toolCall(token).bytes()
+	if metadata {
+		wire = request{method: "GET", path: "/.well-known/oauth-protected-resource/mcp"}.bytes()
+	}
+	return func(n int) (func() (job, error), error) {
+		server, err := provisionSite(b.siteOf(n))
+		if err != nil {
+			return nil, err
+		}
+		prepare := func() (job, error) {
+			w, r, err := receive(wire)
+			return func() error {
+				server.ServeHTTP(w, r)
+				return w.expect(200)
+			}, err
+		}
+		return prepare, b.vet("the last resource", "RS256", func(wire []byte) (int, error) {
+			w, r, err := receive(wire)
+			if err != nil {
+				return 0, err
+			}
+			server.ServeHTTP(w, r)
+			return w.status, nil
+		})
+	}
+}
+
+// loading provisions a config and drops it again, as `caddy validate` does.
+func loading(site func(size int) string) sized {
+	return func(size int) (func() (job, error), error) {
+		newConfig := adapt(site(size))
+		return func() (job, error) {
+			config, err := newConfig()
+			return func() error { return caddy.Validate(config) }, err
+		}, nil
+	}
+}

@@ -1,0 +1,50 @@
+package main
+
+import (
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+)
+
+func TestWrongAnswersStopTheBenchmark(t *testing.T) {
+	b, err := newBench(options{connections: 1, slice: time.Millisecond})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer b.close()
+	var served atomic.Int64
+	failsOnce := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		if served.Add(1) == 3 {
+			w.WriteHeader(http.StatusBadGateway)
+		}
+	}))
+	defer failsOnce.Close()
+
+	for want, p := range map[string]proxy{
+		"answered a forged token with 200": {address: b.upstream.Addr().String(), checksTokens: true},
+		"got status 502":                   {address: failsOnce.Listener.Addr().String()},
+	} {
+		_, err := b.underLoad(p, "ES256", "test", toolCalls([]string{"a", "b", "c", "d"})...)
+		if err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("got the error %v, want one that says %q", err, want)
+		}
+	}
+}
+
+var escaped []byte
+
+func TestPreparationIsNotCounted(t *testing.T) {
+	c := inProcess("test", 1000, func() (job, error) {
+		escaped = make([]byte, 4096)
+		return func() error {
+			escaped = make([]byte, 64)
+			return nil
+		}, nil
+	})
+	if got, err := c.turn(0); err != nil || got.allocations != 1 || got.bytes >= 4096 {
+		t.Errorf("got %+v and the error %v, want one small allocation", got, err)
+	}
+}

@@ -1,0 +1,88 @@
+package main
+
+import (
+	"encoding/json"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	mcpauth "github.com/caddymcpauth/caddy-mcp-auth"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/loadtest"
+)
+
+// quiet sends a config's log nowhere.
+func quiet(config *caddy.Config) *caddy.Config {
+	discard := &caddy.CustomLog{BaseLog: caddy.BaseLog{WriterRaw: json.RawMessage(`{"output":"discard"}`)}}
+	config.Logging = &caddy.Logging{Logs: map[string]*caddy.CustomLog{"default": discard}}
+	return config
+}
+
+// provision sets up one handler in this process, until release is called.
+func provision(config caddy.Module) (_ chain, release func(), err error) {
+	raw, err := json.Marshal(config)
+	if err != nil {
+		return chain{}, nil, err
+	}
+	root, err := caddy.ProvisionContext(quiet(new(caddy.Config)))
+	if err != nil {
+		return chain{}, nil, err
+	}
+	ctx, cancel := caddy.NewContext(root)
+	module, err := ctx.LoadModuleByID(string(config.CaddyModule().ID), raw)
+	if err != nil {
+		cancel()
+		return chain{}, nil, err
+	}
+	return chain{module.(caddyhttp.MiddlewareHandler), answerOK}, cancel, nil
+}
+
+func parseBlock(block string) (*mcpauth.Handler, error) {
+	tokens, err := caddyfile.Tokenize([]byte(block), "Caddyfile")
+	if err != nil {
+		return nil, err
+	}
+	config := new(mcpauth.Handler)
+	return config, config.UnmarshalCaddyfile(caddyfile.NewDispenser(tokens))
+}
+
+// vetted provisions a handler for the current group, and vets it.
+func (b *bench) vetted(config caddy.Module) (chain, error) {
+	c, release, err := provision(config)
+	if err != nil {
+		return chain{}, err
+	}
+	b.atGroupEnd(release)
+	return c, b.vet(config.CaddyModule().ID.Name(), "RS256", c.status)
+}
+
+// adapt returns a function that makes a site's config anew, since loading uses one up. Nothing ever listens on its port.
+func adapt(site string) func() (*caddy.Config, error) {
+	raw, _, err := caddyconfig.GetAdapter("caddyfile").Adapt([]byte(loadtest.Caddyfile(8080, site)), nil)
+	return func() (*caddy.Config, error) {
+		if err != nil {
+			return nil, err
+		}
+		config := new(caddy.Config)
+		err := json.Unmarshal(raw, config)
+		return quiet(config), err
+	}
+}
+
+// provisionSite sets up a whole server in this process, without starting it.
+func provisionSite(site string) (*caddyhttp.Server, error) {
+	config, err := adapt(site)()
+	if err != nil {
+		return nil, err
+	}
+	ctx, err := caddy.ProvisionContext(config)
+	if err != nil {
+		return nil, err
+	}
+	app, err := ctx.App("http")
+	if err != nil {
+		return nil, err
+	}
+	return app.(*caddyhttp.App).Servers["srv0"], nil
+}

@@ -1,0 +1,90 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"time"
+)
+
+const profileTime = 5 * time.Second
+
+// cost is the mean cost of a request in one turn. Times are in microseconds.
+type cost struct{ time, cpu, allocations, bytes float64 }
+
+func timeOf(c cost) float64        { return c.time }
+func cpuOf(c cost) float64         { return c.cpu }
+func allocationsOf(c cost) float64 { return c.allocations }
+func bytesOf(c cost) float64       { return c.bytes }
+func rateOf(c cost) float64        { return 1e6 / c.time }
+
+func microseconds(d time.Duration, requests int) float64 {
+	return d.Seconds() * 1e6 / float64(requests)
+}
+
+// contender is one way of handling one kind of request.
+type contender struct {
+	name    string
+	turn    func(time.Duration) (cost, error)
+	profile func(path string) error // nil if its profile is of no interest
+	costs   []cost                  // one for each round
+}
+
+func (c *contender) series(of func(cost) float64) series {
+	values := make(series, len(c.costs))
+	for i, cost := range c.costs {
+		values[i] = of(cost)
+	}
+	return values
+}
+
+// over returns c's figure as a multiple of base's, round by round.
+func (c *contender) over(base *contender, of func(cost) float64) series {
+	return c.series(of).over(base.series(of))
+}
+
+// turnOrder rotates, and runs backward in every other round, so that nobody always goes first or follows the same rival.
+func turnOrder(round int, all []*contender) []*contender {
+	first := round / 2 % len(all)
+	order := slices.Concat(all[first:], all[:first])
+	if round%2 == 1 {
+		slices.Reverse(order)
+	}
+	return order
+}
+
+// interleave runs the rounds. Short turns side by side meet the same noise, which so cancels in a ratio.
+func (b *bench) interleave(ctx context.Context, turn time.Duration, all ...*contender) error {
+	// One more round comes first, to warm up.
+	for round := range b.rounds + 1 {
+		for _, c := range turnOrder(round, all) {
+			if ctx.Err() != nil {
+				return context.Cause(ctx)
+			}
+			cost, err := c.turn(turn)
+			if err != nil {
+				return fmt.Errorf("%s: %w", c.name, err)
+			}
+			if round > 0 {
+				c.costs = append(c.costs, cost)
+			}
+		}
+	}
+	return b.saveProfiles(ctx, all)
+}
+
+var unfitForFileName = regexp.MustCompile(`\W+`)
+
+func (b *bench) saveProfiles(ctx context.Context, all []*contender) error {
+	for _, c := range all {
+		if b.profileDir == "" || c.profile == nil || ctx.Err() != nil {
+			continue
+		}
+		if err := c.profile(filepath.Join(b.profileDir, unfitForFileName.ReplaceAllString(c.name, "-")+".pprof")); err != nil {
+			return fmt.Errorf("profiling %s: %w", c.name, err)
+		}
+	}
+	return context.Cause(ctx)
+}

@@ -1,0 +1,69 @@
+package main
+
+import (
+	"math"
+	"slices"
+	"testing"
+)
+
+func TestSeriesShowsMedianAndQuartiles(t *testing.T) {
+	for want, s := range map[string]series{
+		"3 [2, 4]":         {5, 1, 4, 2, 3},
+		"2.5 [1.75, 3.25]": {4, 3, 2, 1},
+		"1":                {1, 1, 1000, 1, 1},
+		"7":                {7},
+		"n/a":              {math.NaN()},
+	} {
+		if got := s.String(); got != want {
+			t.Errorf("%v shows as %q, want %q", []float64(s), got, want)
+		}
+	}
+}
+
+func TestRatiosAreTakenWithinEachRound(t *testing.T) {
+	// The ratio of the two medians would be 1.
+	if got := (series{1, 2, 8}).over(series{2, 4, 1}).median(); got != 0.5 {
+		t.Errorf("the median ratio is %v, want 0.5", got)
+	}
+}
+
+func TestVerdict(t *testing.T) {
+	steady := slices.Repeat(series{0.90, 0.91, 0.92}, 12)
+	for _, c := range []struct {
+		measured series
+		target   target
+		want     string
+	}{
+		{steady, atLeast(0.85), "met"},
+		{steady, atLeast(0.95), "MISSED"},
+		{steady, atMost(0.95), "met"},
+		{steady, atMost(0.85), "MISSED"},
+		{append(series{50}, steady...), atLeast(0.95), "MISSED"},
+		{series{0.8, 0.94, 1.1}, atLeast(0.95), "MISSED, within noise"},
+		{series{0.8, 0.96, 1.1}, atLeast(0.95), "met, within noise"},
+		{series{10, 10}, atMost(10), "met"},
+		{series{1}, atMost(0), "MISSED"},
+		{series{math.NaN()}, atMost(1), "MISSED"},
+	} {
+		if got := c.target.verdict(c.measured); got != c.want {
+			t.Errorf("%s against %s is %q, want %q", c.measured, c.target, got, c.want)
+		}
+	}
+}
+
+func TestEveryContenderGetsEveryPlaceEquallyOften(t *testing.T) {
+	all := []*contender{{name: "a"}, {name: "b"}, {name: "c"}}
+	places := map[*contender][3]int{}
+	for round := range 2 * len(all) {
+		for place, c := range turnOrder(round, all) {
+			counts := places[c]
+			counts[place]++
+			places[c] = counts
+		}
+	}
+	for _, c := range all {
+		if places[c] != [3]int{2, 2, 2} {
+			t.Errorf("%s had the places %v times", c.name, places[c])
+		}
+	}
+}

@@ -1,0 +1,62 @@
+package main
+
+import (
+	"fmt"
+	"net"
+	"sync/atomic"
+)
+
+const (
+	upstreamSession = "5f0c7c1e-8a54-4b0e-9d3a-6f2b1c9e7a10"
+	toolResult      = `{"jsonrpc":"2.0","id":1,"result":{"content":[{"type":"text","text":"Publish the new key, then sign with it."}]}}`
+	streamEvent     = "data: {\"jsonrpc\":\"2.0\",\"method\":\"notifications/tools/list_changed\"}\n\n"
+)
+
+var (
+	plainReply   = reply("")
+	sessionReply = reply("Mcp-Session-Id: " + upstreamSession + "\r\n")
+	streamReply  = fmt.Appendf(nil, "HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n%x\r\n%s\r\n", len(streamEvent), streamEvent)
+)
+
+func reply(headers string) []byte {
+	return fmt.Appendf(nil, "HTTP/1.1 200 OK\r\nContent-Type: application/json\r\n%sContent-Length: %d\r\n\r\n%s", headers, len(toolResult), toolResult)
+}
+
+// upstream answers a POST with a tool's result, and a GET with a stream that falls idle after one event.
+type upstream struct {
+	net.Listener
+	beginsSessions atomic.Bool
+}
+
+func startUpstream() (*upstream, error) {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		return nil, err
+	}
+	u := &upstream{Listener: listener}
+	go func() {
+		for {
+			c, err := u.Accept()
+			if err != nil {
+				return
+			}
+			go u.serve(newConn(c))
+		}
+	}()
+	return u, nil
+}
+
+func (u *upstream) serve(c *conn) {
+	defer func() { _ = c.Close() }()
+	for h := new(head); c.read(h) == nil; {
+		answer := plainReply
+		if h.isGet {
+			answer = streamReply
+		} else if len(h.session) > 0 || u.beginsSessions.Load() {
+			answer = sessionReply
+		}
+		if _, err := c.Write(answer); err != nil {
+			return
+		}
+	}
+}

@@ -1,0 +1,91 @@
+package main
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"fmt"
+	"net"
+	"strconv"
+	"time"
+)
+
+// The load and the upstream share CPUs with the proxy, so whatever they cost pulls
+// every ratio toward 1. They therefore speak just enough HTTP/1.1, without allocating.
+
+const answerTimeout = 30 * time.Second
+
+type conn struct {
+	net.Conn
+	in *bufio.Reader
+}
+
+// head is the part of a message that the benchmark looks at.
+type head struct {
+	status  int // 0 in a request
+	isGet   bool
+	session []byte // reused by the next read
+}
+
+func newConn(c net.Conn) *conn { return &conn{c, bufio.NewReader(c)} }
+
+func dial(address string) (*conn, error) {
+	c, err := net.DialTimeout("tcp", address, answerTimeout)
+	if err != nil {
+		return nil, err
+	}
+	return newConn(c), c.SetDeadline(time.Now().Add(answerTimeout))
+}
+
+// read takes in one message. It leaves a body of unknown length, which only a stream has, unread.
+func (c *conn) read(h *head) error {
+	line, err := c.in.ReadSlice('\n')
+	if err != nil {
+		return err
+	}
+	*h = head{isGet: bytes.HasPrefix(line, []byte("GET ")), session: h.session[:0]}
+	if rest, ok := bytes.CutPrefix(line, []byte("HTTP/1.1 ")); ok && len(rest) > 3 {
+		h.status, err = strconv.Atoi(string(rest[:3]))
+	}
+	for length := 0; err == nil; {
+		if line, err = c.in.ReadSlice('\n'); err != nil {
+			break
+		}
+		switch name, value, isHeader := bytes.Cut(line, []byte(":")); {
+		case !isHeader:
+			_, err = c.in.Discard(length)
+			return err
+		case bytes.EqualFold(name, []byte("Content-Length")):
+			length, err = strconv.Atoi(string(bytes.TrimSpace(value)))
+		case bytes.EqualFold(name, []byte("Mcp-Session-Id")):
+			h.session = append(h.session, bytes.TrimSpace(value)...)
+		}
+	}
+	return err
+}
+
+func (c *conn) exchange(request []byte, h *head) error {
+	if _, err := c.Write(request); err != nil {
+		return err
+	}
+	return c.read(h)
+}
+
+// expectOK is exchange for a request that must be admitted.
+func (c *conn) expectOK(request []byte, h *head) error {
+	err := c.exchange(request, h)
+	if err == nil && h.status != 200 {
+		err = fmt.Errorf("a good request got status %d", h.status)
+	}
+	return err
+}
+
+// ask sends one request on a connection of its own.
+func ask(address string, request []byte) (h head, err error) {
+	c, err := dial(address)
+	if err != nil {
+		return h, err
+	}
+	err = c.exchange(request, &h)
+	return h, errors.Join(err, c.Close())
+}
