@@ -1,0 +1,136 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"path/filepath"
+	"sync/atomic"
+	"time"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/loadtest"
+)
+
+// guardConfig takes the resource, the issuer, and a number that makes each config differ from the last.
+const guardConfig = `mcp_auth {
+	resource %s
+	issuer %s {
+		jwks_cooldown 500ms
+	}
+	scopes mcp:use
+	policy {
+		tool drop_* deny
+		tool write_* scopes files:write
+		tool read_* scopes files:read
+		tool unused_%d deny
+	}
+}`
+
+// instanceConfig takes the door's file, the guard, the upstream and the instance's name.
+const instanceConfig = `route {
+	soak_door * %#q
+	%s
+	reverse_proxy %s {
+		header_up ` + instanceHeader + ` %s
+	}
+}`
+
+// balancerConfig tries the other instance only if it can't connect: Caddy never sends a POST twice.
+const balancerConfig = `reverse_proxy %s %s {
+	lb_policy round_robin
+	lb_retries 20
+}
+handle_errors {
+	header ` + silentHeader + ` {http.reverse_proxy.upstream.hostport}
+	respond "{err.message}" 502
+}`
+
+type instance struct {
+	*loadtest.Caddy
+	name       string
+	dead       bool
+	goroutines int64 // at the start
+}
+
+// cluster is two instances that share storage, and all that surrounds them.
+type cluster struct {
+	guarded         bool // false in the control
+	home            string
+	issuer, foreign *loadtest.Issuer
+	upstream        *httptest.Server
+	instances       []*instance
+	balancer        *loadtest.Caddy
+	client          *http.Client
+
+	ledger   ledger
+	keys     atomic.Pointer[keyring]
+	outsider *loadtest.Key // which the issuer never publishes
+	crossed  atomic.Int64  // requests whose session was begun on the other instance
+}
+
+// keyring is the state of the issuer's keys. A rotation replaces it whole.
+type keyring struct {
+	current, previous *loadtest.Key // both published
+	withdrawn         *loadtest.Key // no longer published, though an instance may not know yet
+	retired           *loadtest.Key // every instance knows that it is gone
+}
+
+func startCluster(ctx context.Context, guarded bool) (_ *cluster, err error) {
+	c := &cluster{guarded: guarded, outsider: loadtest.NewKey("EdDSA", "outsider")}
+	if c.home, err = os.MkdirTemp("", "mcp-auth-soak"); err != nil {
+		return nil, err
+	}
+	keys := &keyring{current: loadtest.NewKey("EdDSA", "first"), previous: loadtest.NewKey("EdDSA", "earlier"), withdrawn: c.outsider}
+	c.keys.Store(keys)
+	c.issuer, c.foreign = loadtest.NewIssuer(keys.current, keys.previous), loadtest.NewIssuer(c.outsider)
+	c.upstream = httptest.NewServer(http.HandlerFunc(c.serveUpstream))
+	c.client = &http.Client{Timeout: 45 * time.Second, Transport: &http.Transport{MaxIdleConnsPerHost: 64}}
+	if err := c.startCaddies(ctx); err != nil {
+		c.close()
+		return nil, err
+	}
+	return c, nil
+}
+
+func (c *cluster) startCaddies(ctx context.Context) (err error) {
+	for _, name := range []string{"a", "b"} {
+		caddy, err := loadtest.StartCaddy(c.home, c.site(name, 0))
+		if err != nil {
+			return err
+		}
+		c.instances = append(c.instances, &instance{Caddy: caddy, name: name})
+	}
+	if err := c.spreadKeys(ctx); err != nil {
+		return err
+	}
+	if err := c.countStartingGoroutines(); err != nil {
+		return err
+	}
+	c.balancer, err = loadtest.StartCaddy(c.home, fmt.Sprintf(balancerConfig, c.instances[0].Address(), c.instances[1].Address()))
+	return err
+}
+
+func (c *cluster) site(name string, version int) string {
+	var guard string
+	if c.guarded {
+		guard = fmt.Sprintf(guardConfig, loadtest.Resource, c.issuer.URL, version)
+	}
+	return fmt.Sprintf(instanceConfig, c.doorFile(name), guard, c.upstream.Listener.Addr(), name)
+}
+
+func (c *cluster) doorFile(name string) string { return filepath.Join(c.home, "door-"+name) }
+
+func (c *cluster) close() {
+	if c.balancer != nil {
+		c.balancer.Kill()
+	}
+	for _, in := range c.instances {
+		in.Kill()
+	}
+	c.upstream.Close()
+	c.issuer.Close()
+	c.foreign.Close()
+	_ = os.RemoveAll(c.home)
+}
