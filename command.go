@@ -26,7 +26,7 @@ func init() {
 		Usage: "<command>",
 		Short: "Finds out why an MCP client can't connect",
 		CobraFunc: func(cmd *cobra.Command) {
-			cmd.AddCommand(explainCommand())
+			cmd.AddCommand(checkCommand(), explainCommand())
 			cmd.Args = cobra.ArbitraryArgs
 			cmd.Run = func(cmd *cobra.Command, _ []string) {
 				exitOnMisuse(cmd, errors.New("name a command: check or explain"))
