@@ -1,0 +1,162 @@
+//go:build interop
+
+package integration
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"testing"
+
+	"github.com/modelcontextprotocol/go-sdk/auth"
+	"github.com/modelcontextprotocol/go-sdk/mcp"
+	"github.com/modelcontextprotocol/go-sdk/oauthex"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/sampleserver"
+)
+
+// The SDKs, and the revisions of MCP.
+const (
+	interopGo  = "go"
+	interopTS1 = "v1"
+	interopTS2 = "v2"
+
+	interop2025 = "2025-11-25"
+	interop2026 = "2026-07-28"
+)
+
+// interopServe makes an SDK's server the upstream of a bed that has not started.
+func interopServe(b *bed, sdk, version string) {
+	b.t.Helper()
+	if sdk != interopGo {
+		interopServeTS(b, sdk)
+		return
+	}
+	// The Go server speaks 2026-07-28 only when it is stateless.
+	b.upstream.serve(sampleserver.Handler(&mcp.StreamableHTTPOptions{Stateless: version == interop2026}))
+}
+
+// interopServeTS has Caddy talk straight to the server, so the bed's upstream records nothing.
+func interopServeTS(b *bed, sdk string) *interopPeer {
+	b.t.Helper()
+	server := interopStart(b.t, "server-"+sdk+".ts", nil)
+	b.upstream = &upstream{address: interopAsk[string](server, "address", nil)}
+	return server
+}
+
+// interopClient is a connected client, which was told only the resource's URL and logs in when it has to.
+type interopClient interface {
+	// call returns a tool's result as JSON.
+	call(tool string) (string, error)
+}
+
+// interopClientSettings are those of interop/client-commands.ts.
+type interopClientSettings struct {
+	URL      string `json:"url"`
+	Redirect string `json:"redirect"`
+	Version  string `json:"version"`
+	DPoP     bool   `json:"dpop"`
+}
+
+func interopConnect(p *interopProvider, sdk string, settings interopClientSettings) interopClient {
+	p.t.Helper()
+	if sdk == interopGo {
+		return interopConnectGo(p, settings)
+	}
+	return interopConnectTS(p, sdk, settings)
+}
+
+// interopCall returns the result of a call that must succeed.
+func interopCall(t *testing.T, client interopClient, tool string) string {
+	t.Helper()
+	result, err := client.call(tool)
+	if err != nil {
+		t.Fatalf("calling %s: %v", tool, err)
+	}
+	lacks(t, "the result of "+tool, result, `"isError":true`)
+	return result
+}
+
+type interopGoClient struct {
+	t       *testing.T
+	session *mcp.ClientSession
+}
+
+func interopConnectGo(p *interopProvider, settings interopClientSettings) interopGoClient {
+	t := p.t
+	t.Helper()
+	oauth := must(auth.NewAuthorizationCodeHandler(&auth.AuthorizationCodeHandlerConfig{
+		DynamicClientRegistrationConfig: &auth.DynamicClientRegistrationConfig{Metadata: &oauthex.ClientRegistrationMetadata{
+			RedirectURIs: []string{interopRedirect}, TokenEndpointAuthMethod: "none", GrantTypes: []string{"authorization_code", "refresh_token"},
+		}},
+		AuthorizationCodeFetcher: func(ctx context.Context, args *auth.AuthorizationArgs) (*auth.AuthorizationResult, error) {
+			back, err := p.approve(ctx, args.URL)
+			return &auth.AuthorizationResult{Code: back.Get("code"), State: back.Get("state"), Iss: back.Get("iss")}, err
+		},
+	}))
+	ctx, cancel := context.WithTimeout(t.Context(), 2*interopPatience)
+	t.Cleanup(cancel)
+	session, err := mcp.NewClient(&mcp.Implementation{Name: "interop", Version: "1"}, nil).Connect(ctx,
+		&mcp.StreamableClientTransport{Endpoint: settings.URL, OAuthHandler: oauth}, &mcp.ClientSessionOptions{ProtocolVersion: settings.Version})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = session.Close() })
+	equal(t, "the version in use", session.InitializeResult().ProtocolVersion, settings.Version)
+	return interopGoClient{t, session}
+}
+
+func (c interopGoClient) call(tool string) (string, error) {
+	ctx, cancel := context.WithTimeout(c.t.Context(), interopPatience)
+	defer cancel()
+	result, err := c.session.CallTool(ctx, &mcp.CallToolParams{Name: tool})
+	return toJSON(result), err
+}
+
+type interopTSClient struct {
+	*interopPeer
+	provider *interopProvider
+}
+
+func interopConnectTS(p *interopProvider, sdk string, settings interopClientSettings) interopTSClient {
+	p.t.Helper()
+	settings.Redirect = interopRedirect
+	c := interopTSClient{interopStart(p.t, "client-"+sdk+".ts", settings), p}
+	equal(p.t, "the version in use", c.text("connect"), settings.Version)
+	return c
+}
+
+func (c interopTSClient) call(tool string) (string, error) { return c.withLogin("call", tool) }
+
+// text returns the string that a command must give.
+func (c interopTSClient) text(command string) string {
+	c.t.Helper()
+	var text string
+	result, err := c.withLogin(command, nil)
+	if err != nil || json.Unmarshal([]byte(result), &text) != nil {
+		c.t.Fatalf("%s gave %s, %v", command, result, err)
+	}
+	return text
+}
+
+// withLogin runs a command, and once more after the login that it may ask for.
+func (c interopTSClient) withLogin(command string, argument any) (string, error) {
+	c.t.Helper()
+	for range 2 {
+		var outcome struct {
+			Value json.RawMessage
+			Login string
+		}
+		if err := c.try(command, argument, &outcome); err != nil || outcome.Login == "" {
+			return string(outcome.Value), err
+		}
+		back, err := c.provider.approve(c.t.Context(), outcome.Login)
+		if err == nil {
+			err = c.try("finishLogin", back.Encode(), nil)
+		}
+		if err != nil {
+			return "", err
+		}
+	}
+	return "", errors.New("the client asks for one login after another")
+}
