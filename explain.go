@@ -77,6 +77,9 @@ func (v *visit) tokenStages() []stage {
 	t, err := token.Parse(v.credential.token)
 	if err != nil {
 		format.expected, format.received = "a signed JWT, or a token to introspect", err.Error()
+		if token.IsMarkedAsRefresh(v.credential.token) {
+			format.reasons = append(format.reasons, notAccessToken)
+		}
 		if vf.opaque == nil || slices.Contains(format.reasons, v.reason) || slices.Contains(introspection.reasons, v.reason) {
 			return []stage{format, introspection}
 		}

@@ -56,6 +56,10 @@ func (v *visit) writeRefusal(w http.ResponseWriter, no *refusal) {
 	case no.reason == wrongHTTPMethod:
 		header.Set("Allow", "GET, POST, DELETE")
 	}
+	if v.r.ProtoMajor == 1 && v.body == nil && (no.reason == badMessage || no.reason == bodyTooLarge) {
+		// net/http would otherwise wait for the rest of the body before it answers.
+		header.Set("Connection", "close")
+	}
 	// The Go client survives a refusal only as a JSON-RPC error, and then would miss a lost session.
 	if v.body != nil && status != http.StatusUnauthorized && no.reason != unknownSession {
 		writeJSON(w, status, v.rpcError(no, status))

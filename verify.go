@@ -118,6 +118,9 @@ func (vf *verifier) verifyJWT(ctx context.Context, c credential, t *token.JWT) (
 }
 
 func (vf *verifier) verifyOpaque(ctx context.Context, c credential) (*identity, *refusal) {
+	if token.IsMarkedAsRefresh(c.token) {
+		return nil, notAccessToken.with("an access token", "a refresh token, by its prefix")
+	}
 	found, no := vf.opaque.introspect(ctx, c, false)
 	if no != nil {
 		return nil, no
@@ -187,10 +190,17 @@ func (i *Issuer) introspect(ctx context.Context, c credential, signed bool) (*is
 		return found, nil
 	}
 	no := issuerFailure(introspectionFailed, err)
-	if errors.Is(err, issuer.ErrInactive) {
-		no = inactiveToken.because(err)
+	var code string
+	if answer, ok := errors.AsType[*issuer.EndpointError](err); ok {
+		code = answer.Code
 	}
-	if answer, ok := errors.AsType[*issuer.EndpointError](err); signed && (no.reason == inactiveToken || ok && answer.Status == 400 && !answer.RefusesCredentials()) {
+	switch {
+	case errors.Is(err, issuer.ErrInactive):
+		no = inactiveToken.because(err)
+	case code == "unauthorized_client": // Zitadel's word for a wrong secret
+		no = credentialsRefused.because(err)
+	}
+	if signed && (no.reason == inactiveToken || code == "unsupported_token_type" || code == "invalid_request") {
 		no.remedy = "some issuers won't introspect a JWT; if every token fails so, remove `always`"
 	}
 	return nil, no

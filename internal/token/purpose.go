@@ -12,6 +12,14 @@ var otherPurposes = []string{
 	"logout", "logout_token", "id-jag",
 }
 
+// refreshPrefixes mark opaque refresh tokens. Authelia introspects one exactly as it does an access token.
+var refreshPrefixes = []string{"authelia_rt_", "ory_rt_"}
+
+// IsMarkedAsRefresh reports whether an opaque token's own text says that it is a refresh token.
+func IsMarkedAsRefresh(raw string) bool {
+	return slices.ContainsFunc(refreshPrefixes, func(prefix string) bool { return strings.HasPrefix(raw, prefix) })
+}
+
 // OtherPurpose returns what in a token says that it is not an access token, or
 // "". typ is a JWT's Type, and empty for an introspected token. nonce and
 // at_hash say nothing: Dex and Authentik put them in access tokens.
