@@ -6,6 +6,9 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"io"
+	"net"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -38,6 +41,7 @@ type bed struct {
 	issuer   *testIssuer
 	upstream *upstream
 	caddy    *caddyproc.Process
+	client   *http.Client
 
 	home     string // Caddy's storage and configs
 	port     string
@@ -49,7 +53,7 @@ type bed struct {
 
 func newBed(t *testing.T) *bed {
 	t.Helper()
-	b := &bed{t: t, issuer: newIssuer(t), upstream: newUpstream(t), home: t.TempDir(), port: freePort(t)}
+	b := &bed{t: t, issuer: newIssuer(t), upstream: newUpstream(t), client: newPlainClient(), home: t.TempDir(), port: freePort(t)}
 	b.origin = "http://127.0.0.1:" + b.port
 	b.resource = b.origin + "/mcp"
 	return b
@@ -107,9 +111,22 @@ func (b *bed) start(config string) *bed {
 
 func (b *bed) reload(config string) {
 	b.t.Helper()
+	// Caddy stops the old server in the background, and drops a connection that arrives just then.
+	// That server closes its listener before its idle connections, so one of those tells when it is over.
+	idle, err := net.Dial("tcp", "127.0.0.1:"+b.port)
+	if err == nil {
+		defer func() { _ = idle.Close() }()
+		_ = idle.SetDeadline(time.Now().Add(patience))
+		_, _ = io.WriteString(idle, "OPTIONS * HTTP/1.1\r\nHost: x\r\n\r\n")
+		_, err = idle.Read(make([]byte, 1))
+	}
 	if err := b.caddy.Load(b.config(config)); err != nil {
 		b.t.Fatal(err)
 	}
+	if err == nil {
+		_, _ = io.Copy(io.Discard, idle)
+	}
+	b.client.CloseIdleConnections()
 }
 
 // token is good for the bed's resource, but for what claims change. A nil value removes a claim.

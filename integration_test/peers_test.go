@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"io"
+	"log"
 	"maps"
 	"net/http"
 	"net/http/httptest"
@@ -154,10 +155,14 @@ type response struct {
 
 func (r response) challenge() string { return strings.Join(r.header.Values("WWW-Authenticate"), "\n") }
 
-var plainClient = &http.Client{
-	Timeout:       2 * patience,
-	Transport:     &http.Transport{DisableCompression: true, MaxIdleConnsPerHost: 128},
-	CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+var plainClient = newPlainClient()
+
+func newPlainClient() *http.Client {
+	return &http.Client{
+		Timeout:       2 * patience,
+		Transport:     &http.Transport{DisableCompression: true, MaxIdleConnsPerHost: 128},
+		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+	}
 }
 
 func (b *bed) newRequest(r request) *http.Request {
@@ -179,7 +184,7 @@ func (b *bed) newRequest(r request) *http.Request {
 }
 
 // do gives status 0, and the error as the body, if the request fails. Any goroutine may call it.
-func (b *bed) do(r request) response { return send(plainClient, b.newRequest(r)) }
+func (b *bed) do(r request) response { return send(b.client, b.newRequest(r)) }
 
 func send(client *http.Client, req *http.Request) response {
 	resp, err := client.Do(req)
@@ -242,3 +247,6 @@ func goClient(t *testing.T, url, version string) (*mcp.ClientSession, *atomic.In
 	t.Cleanup(func() { _ = session.Close() })
 	return session, logins
 }
+
+// quietLog is for a server whose failed handshakes are part of the test.
+var quietLog = log.New(io.Discard, "", 0)
