@@ -67,7 +67,7 @@ func TestInteropTypeScriptServersActOnWhatWasJudged(t *testing.T) {
 			b.start(":$PORT {\nlog\nmcp_auth {\nresource $RESOURCE\nissuer $ISSUER\npolicy {\n" + rules.policy + "\n}\n}\n$PROXY\n}")
 			direct := *b
 			direct.origin = "http://" + b.upstream.address
-			token, speller := b.token(nil), interopSpeller{rand.New(rand.NewPCG(seed, uint64(stream)))}
+			token, speller := b.token(nil), interopSpeller{rand.New(rand.NewPCG(seed, uint64(stream))), interopRareURIs}
 
 			acted, respelled, stopped := map[int]interopAct{}, 0, 0
 			for n := range requests {

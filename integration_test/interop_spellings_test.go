@@ -11,19 +11,32 @@ import (
 )
 
 // interopSpeller writes requests for what interop/server-catalog.ts offers, in ways that two readers might disagree on.
-type interopSpeller struct{ *rand.Rand }
+type interopSpeller struct {
+	*rand.Rand
+	first []string // URIs to use before any is made up
+}
 
-func (s interopSpeller) pick(options ...string) string { return options[s.IntN(len(options))] }
+// interopRareURIs lead to a forbidden target in ways that chance seldom finds.
+var interopRareURIs = []string{
+	// Outside Windows, a decoded backslash is part of a name.
+	"file:///a%5Cb%2f..%2fsecret/a.txt",
+	"file:///pub%5Cb%2f..%2fsecret/a.txt",
+	"file:///pub/x%2f..%2f..%2fa%5C..%5Cpub%5Cb%2f..%2fsecret/a.txt",
+	"file:///%73ecret/%5C../a.txt",
+	"https://docs.example.com/a%5Cb%2f..%2fprivate/page",
+}
+
+func (s *interopSpeller) pick(options ...string) string { return options[s.IntN(len(options))] }
 
 // mostly returns usual three times in four.
-func (s interopSpeller) mostly(usual string, others ...string) string {
+func (s *interopSpeller) mostly(usual string, others ...string) string {
 	if s.IntN(4) > 0 {
 		return usual
 	}
 	return s.pick(others...)
 }
 
-func (s interopSpeller) uri() string {
+func (s *interopSpeller) uri() string {
 	var start string
 	var segments []string
 	switch s.IntN(4) {
@@ -51,7 +64,7 @@ func (s interopSpeller) uri() string {
 	return uri
 }
 
-func (s interopSpeller) path(segments []string) string {
+func (s *interopSpeller) path(segments []string) string {
 	var path strings.Builder
 	for i, segment := range segments {
 		if i > 0 {
@@ -68,15 +81,15 @@ func (s interopSpeller) path(segments []string) string {
 	return path.String()
 }
 
-func (s interopSpeller) slash() string { return s.mostly("/", `\`, "//", "/./", "%2f", "%5C") }
+func (s *interopSpeller) slash() string { return s.mostly("/", `\`, "//", "/./", "%2f", "%5C") }
 
-func (s interopSpeller) name(options ...string) string {
+func (s *interopSpeller) name(options ...string) string {
 	name := s.pick(options...)
 	return s.mostly(name, strings.ToUpper(name), " "+name, name+"\n", name+"\x00", strings.ReplaceAll(name, "s", "ſ"))
 }
 
 // quote writes a JSON string, at times with an escape that it does not need.
-func (s interopSpeller) quote(text string) string {
+func (s *interopSpeller) quote(text string) string {
 	if first := text[0]; s.IntN(5) == 0 && first < 0x80 {
 		return fmt.Sprintf(`"\u%04x%s`, first, toJSON(text[1:])[1:])
 	}
@@ -84,7 +97,7 @@ func (s interopSpeller) quote(text string) string {
 }
 
 // member writes a key and its value, at times with a rival beside them.
-func (s interopSpeller) member(key, value, rival string) string {
+func (s *interopSpeller) member(key, value, rival string) string {
 	member := s.quote(key) + s.mostly(":", " :\n", "\t:\r") + value
 	if s.IntN(10) > 0 {
 		return member
@@ -95,7 +108,11 @@ func (s interopSpeller) member(key, value, rival string) string {
 }
 
 // message returns one JSON-RPC request, with the method and the name that it is meant to have.
-func (s interopSpeller) message(id int, meta string) (body, method, name string) {
+func (s *interopSpeller) message(id int, meta string) (body, method, name string) {
+	if len(s.first) > 0 {
+		name, s.first = s.first[0], s.first[1:]
+		return rpc("resources/read", "{"+meta+`"uri":`+toJSON(name)+"}"), "resources/read", name
+	}
 	key, rival := "name", ""
 	switch s.IntN(8) {
 	case 0:
@@ -115,7 +132,7 @@ func (s interopSpeller) message(id int, meta string) (body, method, name string)
 }
 
 // request returns a request under a revision, and whether it is a batch.
-func (s interopSpeller) request(version string) (r request, batch bool) {
+func (s *interopSpeller) request(version string) (r request, batch bool) {
 	r.header = http.Header{"Mcp-Protocol-Version": {version}}
 	if version == interop2026 {
 		body, method, name := s.message(1, `"_meta":{"io.modelcontextprotocol/protocolVersion":"`+version+`","io.modelcontextprotocol/clientCapabilities":{}},`)
@@ -125,7 +142,7 @@ func (s interopSpeller) request(version string) (r request, batch bool) {
 		return r, false
 	}
 	r.body, _, _ = s.message(1, "")
-	if batch = s.IntN(10) == 0; batch {
+	if batch = len(s.first) == 0 && s.IntN(10) == 0; batch {
 		second, _, _ := s.message(2, "")
 		r.body = "[" + r.body + "," + second + "]"
 	}
