@@ -45,6 +45,10 @@ func (v *visit) readMessages() *refusal {
 
 	v.body = body
 	messages, err := message.Parse(body)
+	if err != nil && len(messages) == 1 && messages[0].Retired && message.Stateless(v.r.Header) {
+		// A server of this revision says that the method is gone, whatever its params.
+		return unknownMethod.with("a method of 2026-07-28", messages[0].Method)
+	}
 	if err != nil {
 		return badMessage.because(err)
 	}

@@ -142,9 +142,12 @@ func collectHandlers(value rawjson.Value, byResource map[string][]json.RawMessag
 	if value.Kind() == '[' {
 		return rawjson.Array(value, rawjson.Lenient, descend)
 	}
-	var fields map[string]json.RawMessage
-	if value.Kind() != '{' || json.Unmarshal(value, &fields) != nil {
+	if value.Kind() != '{' {
 		return nil
+	}
+	var fields map[string]json.RawMessage
+	if err := json.Unmarshal(value, &fields); err != nil {
+		return err
 	}
 	if string(fields["handler"]) != `"mcp_auth"` {
 		return rawjson.Object(value, rawjson.Lenient, descend)

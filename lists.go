@@ -1,6 +1,7 @@
 package mcpauth
 
 import (
+	"bytes"
 	"errors"
 	"io"
 	"net/http"
@@ -22,7 +23,7 @@ type listReply struct {
 
 	status int
 	events *listfilter.Stream // set for an SSE reply
-	held   []byte             // not nil for a JSON reply, which waits until it is whole
+	held   *bytes.Buffer      // set for a JSON reply, which waits until it is whole
 	failed bool
 	hidden []string // the first few names, for report_only
 }
@@ -68,13 +69,13 @@ func (l *listReply) begin(status int) bool {
 		l.events = &listfilter.Stream{Out: l.v.w.ResponseWriter, Keep: l.keep, Limit: l.limit(), Substitute: l.errorEvent}
 		return true
 	default:
-		l.status, l.held = status, []byte{}
+		l.status, l.held = status, new(bytes.Buffer)
 	}
 	return false
 }
 
 func (l *listReply) Write(p []byte) (int, error) {
-	if l.held != nil && len(l.held)+len(p) > l.limit() {
+	if l.held != nil && l.held.Len()+len(p) > l.limit() {
 		l.fail(unreadableList.because(listfilter.ErrTooLarge))
 	}
 	var out io.Writer = l.v.w.ResponseWriter
@@ -82,8 +83,7 @@ func (l *listReply) Write(p []byte) (int, error) {
 	case l.failed:
 		return 0, errListRefused
 	case l.held != nil:
-		l.held = append(l.held, p...)
-		return len(p), nil
+		out = l.held
 	case l.events != nil:
 		out = l.events
 	}
@@ -107,7 +107,7 @@ func (l *listReply) finish(err error) error {
 }
 
 func (l *listReply) release() {
-	body, w := l.held, l.v.w.ResponseWriter
+	body, w := l.held.Bytes(), l.v.w.ResponseWriter
 	if len(body) > 0 {
 		filtered, err := listfilter.JSON(body, l.keep)
 		if err != nil {

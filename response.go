@@ -1,6 +1,7 @@
 package mcpauth
 
 import (
+	"errors"
 	"net/http"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -45,7 +46,8 @@ func (v *visit) passOnInterruptibly(next caddyhttp.Handler) (err error) {
 			return
 		}
 		// reverse_proxy aborts the connection when a copy stops, but this response ends cleanly.
-		if cause := recover(); cause != nil && cause != http.ErrAbortHandler {
+		cause := recover()
+		if abort, _ := cause.(error); cause != nil && !errors.Is(abort, http.ErrAbortHandler) {
 			panic(cause)
 		}
 		if err = nil; !w.begun {

@@ -196,6 +196,9 @@ func TestIntrospectionFailureIsNoVerdict(t *testing.T) {
 		b.issuer.handle("/admin", handler)
 		b.want(t, 503, request{token: "opaque"})
 	}
+	b.issuer.handle("/admin", answer(400, "application/json", `{"error":"unauthorized_client"}`))
+	b.want(t, 503, request{token: "opaque"})
+	b.wantLog(`"reason":"credentials_refused"`)
 	equal(t, "requests where the redirect led", elsewhere.count("*"), 0)
 	// A failure is not remembered, and an endpoint that is given needs neither metadata nor keys.
 	b.issuer.handle("/admin", answerJSON(toJSON(b.claims(jwt.MapClaims{"active": true}))))

@@ -123,6 +123,7 @@ func TestRequestsThatCouldBeReadTwoWays(t *testing.T) {
 
 		{"tasks/get", request{body: rpc("tasks/get", `{"taskId":"1"}`)}, 200, "ok", ""},
 		{"a method that a rule allows", request{body: rpc("vendor/x", "[]")}, 200, "ok", ""},
+		{"a method that 2026-07-28 has dropped", under(modern, "resources/subscribe", "", request{body: rpc("resources/subscribe", "{}")}), 404, "unknown_method", `"id":7,"error":{"code":-32601`},
 		{"an unknown method under 2026-07-28", under(modern, "x/y", "", request{body: rpc("x/y", "{}")}), 404, "unknown_method", `"code":-32601`},
 	} {
 		t.Run(tc.name, func(t *testing.T) {

@@ -17,7 +17,7 @@ import (
 )
 
 // sendRaw writes a request as it is, and returns the connection to read the answer from.
-func (b *bed) sendRaw(t *testing.T, text string) (net.Conn, *bufio.Reader) {
+func (b *bed) sendRaw(t *testing.T, text string) *bufio.Reader {
 	t.Helper()
 	conn := must(net.Dial("tcp", "127.0.0.1:"+b.port))
 	t.Cleanup(func() { _ = conn.Close() })
@@ -25,13 +25,12 @@ func (b *bed) sendRaw(t *testing.T, text string) (net.Conn, *bufio.Reader) {
 		t.Fatal(err)
 	}
 	must(io.WriteString(conn, strings.ReplaceAll(text, "\n", "\r\n")))
-	return conn, bufio.NewReader(conn)
+	return bufio.NewReader(conn)
 }
 
 func (b *bed) rawStatus(t *testing.T, text string) int {
 	t.Helper()
-	_, answer := b.sendRaw(t, text)
-	resp, err := http.ReadResponse(answer, nil)
+	resp, err := http.ReadResponse(b.sendRaw(t, text), nil)
 	if err != nil {
 		t.Fatal(err)
 	}

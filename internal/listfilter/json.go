@@ -2,8 +2,10 @@
 package listfilter
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
@@ -37,106 +39,93 @@ var lists = [...]list{
 // A server's JSON may be loose, as with half an emoji in a description, so
 // this reads leniently and filters whatever any client could take for a list.
 func JSON(data []byte, keep Keep) ([]byte, error) {
-	var out []byte
+	f := filter{keep: keep}
 	var err error
 	if rawjson.Value(data).Kind() == '[' {
-		out, err = rewrite(data, rawjson.Array, func(m rawjson.Member) ([]byte, error) { return keep.message(m.Value) })
+		err = rawjson.Array(data, rawjson.Lenient, func(m rawjson.Member) error { return f.message(m.Value, m.Start) })
 	} else {
-		out, err = keep.message(data)
+		err = f.message(data, 0)
 	}
 	if err != nil && !errors.Is(err, ErrUnreadable) {
 		err = ErrUnreadable
 	}
-	return out, err
-}
-
-type walker func([]byte, rawjson.Mode, func(rawjson.Member) error) error
-
-// rewrite puts what change returns, unless that is nil, in the place of each value.
-func rewrite(data []byte, walk walker, change func(rawjson.Member) ([]byte, error)) ([]byte, error) {
-	var out []byte
-	var copied int
-	err := walk(data, rawjson.Lenient, func(m rawjson.Member) error {
-		changed, err := change(m)
-		if changed != nil {
-			out = append(append(out, data[copied:m.Start]...), changed...)
-			copied = m.Start + len(m.Value)
-		}
-		return err
-	})
-	if err != nil || out == nil {
+	if err != nil || f.edits == nil {
 		return nil, err
+	}
+
+	slices.SortFunc(f.edits, func(a, b edit) int { return cmp.Compare(a.start, b.start) })
+	out, copied := make([]byte, 0, len(data)+len(private)), 0
+	for _, e := range f.edits {
+		out, copied = append(append(out, data[copied:e.start]...), e.text...), e.end
 	}
 	return append(out, data[copied:]...), nil
 }
 
-func (keep Keep) message(data []byte) ([]byte, error) {
-	return rewrite(data, rawjson.Object, func(m rawjson.Member) ([]byte, error) {
+const private = `"private"`
+
+// edit puts text in the place of some bytes of the reply.
+type edit struct {
+	start, end int
+	text       string
+}
+
+// filter collects a reply's edits. Its methods take a part of the reply, and the offset at which that begins.
+type filter struct {
+	keep  Keep
+	edits []edit
+}
+
+func (f *filter) message(data []byte, at int) error {
+	return rawjson.Object(data, rawjson.Lenient, func(m rawjson.Member) error {
 		if !rawjson.Resembles(m.Name, "result") || m.Value.Absent() {
-			return nil, nil
+			return nil
 		}
-		return keep.result(m.Value)
+		return f.result(m.Value, at+m.Start)
 	})
 }
 
-func (keep Keep) result(data []byte) ([]byte, error) {
+func (f *filter) result(data []byte, at int) error {
 	var isList bool
-	var cacheScopes int
-	filter := func(m rawjson.Member) ([]byte, error) {
+	var cacheScopes []edit
+	err := rawjson.Object(data, rawjson.Lenient, func(m rawjson.Member) error {
 		for _, l := range lists {
 			if rawjson.Resembles(m.Name, l.member) && !m.Value.Absent() {
 				isList = true
-				return keep.entries(m.Value, l)
+				return f.entries(m.Value, at+m.Start, l)
 			}
 		}
-		if sharedCacheScope(m) {
-			cacheScopes++
+		if string(m.Name) == "cacheScope" && string(m.Value) != private {
+			cacheScopes = append(cacheScopes, edit{at + m.Start, at + m.Start + len(m.Value), private})
 		}
-		return nil, nil
-	}
-	out, err := rewrite(data, rawjson.Object, filter)
-	if err != nil || !isList || cacheScopes == 0 {
-		return out, err
-	}
-	if out == nil {
-		out = data
-	}
-	// The list now depends on who asked, so no cache may give it to another.
-	return rewrite(out, rawjson.Object, func(m rawjson.Member) ([]byte, error) {
-		if sharedCacheScope(m) {
-			return []byte(`"private"`), nil
-		}
-		return nil, nil
-	})
-}
-
-func sharedCacheScope(m rawjson.Member) bool {
-	return string(m.Name) == "cacheScope" && string(m.Value) != `"private"`
-}
-
-func (keep Keep) entries(data []byte, l list) ([]byte, error) {
-	out := append(make([]byte, 0, len(data)), '[')
-	var dropped bool
-	err := rawjson.Array(data, rawjson.Lenient, func(entry rawjson.Member) error {
-		stays, err := keep.entry(entry.Value, l)
-		if !stays {
-			dropped = true
-			return err
-		}
-		if len(out) > 1 {
-			out = append(out, ',')
-		}
-		out = append(out, entry.Value...)
 		return nil
 	})
-	if err != nil || !dropped {
-		return nil, err
+	if isList {
+		// The list now depends on who asked, so no cache may give it to another.
+		f.edits = append(f.edits, cacheScopes...)
 	}
-	return append(out, ']'), nil
+	return err
 }
 
-// entry keeps an entry only if each name that it could be read as having is kept.
-func (keep Keep) entry(data []byte, l list) (bool, error) {
+// entries cuts a hidden entry out with the comma before it or, while none has been kept, the comma after it.
+func (f *filter) entries(data []byte, at int, l list) error {
+	var anyKept bool
+	previousEnd := -1
+	return rawjson.Array(data, rawjson.Lenient, func(entry rawjson.Member) error {
+		start, end := at+entry.Start, at+entry.Start+len(entry.Value)
+		stays, err := f.stays(entry.Value, l)
+		if previousEnd >= 0 && (!anyKept || !stays) {
+			f.edits = append(f.edits, edit{start: previousEnd, end: start})
+		}
+		if !stays {
+			f.edits = append(f.edits, edit{start: start, end: end})
+		}
+		anyKept, previousEnd = anyKept || stays, end
+		return err
+	})
+}
+
+// stays keeps an entry only if each name that it could be read as having is kept.
+func (f *filter) stays(data []byte, l list) (bool, error) {
 	stays, named := true, false
 	err := rawjson.Object(data, rawjson.Lenient, func(m rawjson.Member) error {
 		if !rawjson.Resembles(m.Name, l.key) {
@@ -149,7 +138,7 @@ func (keep Keep) entry(data []byte, l list) (bool, error) {
 		named = true
 		// No request for a longer name gets through.
 		stays = stays && len(name) <= message.MaxNameSize &&
-			keep(message.Target{Kind: l.kind, Name: name, Template: l.key == "uriTemplate"})
+			f.keep(message.Target{Kind: l.kind, Name: name, Template: l.key == "uriTemplate"})
 		return nil
 	})
 	if err != nil || !named {

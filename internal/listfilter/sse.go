@@ -3,6 +3,7 @@ package listfilter
 import (
 	"bytes"
 	"io"
+	"slices"
 )
 
 const byteOrderMark = "\uFEFF"
@@ -84,7 +85,7 @@ func (s *Stream) take(piece []byte, whole bool) {
 		s.skipping, s.midLine = !whole || s.midLine || len(piece) > 1, !whole
 		return
 	}
-	if s.held = append(s.held, piece...); whole {
+	if s.held = append(grown(s.held, len(piece)), piece...); whole {
 		s.endLine()
 	}
 }
@@ -117,7 +118,7 @@ func (s *Stream) endEvent(blank []byte) {
 	event := s.held
 	s.held, s.lineStart = nil, 0
 
-	var data, others []byte
+	data, others := make([]byte, 0, len(event)), []byte(nil)
 	for rest := event; len(rest) > 0; {
 		var line []byte
 		line, rest = cutLine(rest)
@@ -139,10 +140,19 @@ func (s *Stream) endEvent(blank []byte) {
 				newline = "\r\n"
 			}
 			// The data goes last: a field that ends in CR would join the blank line's LF.
-			event = appendData(others, filtered, newline)
+			s.ready = append(appendData(append(s.ready, others...), filtered, newline), blank...)
+			return
 		}
 	}
-	s.ready = append(append(s.ready, event...), blank...)
+	s.ready = append(append(grown(s.ready, len(event)+len(blank)), event...), blank...)
+}
+
+// grown makes room for n more bytes by doubling. append grows a large slice by a quarter, and so copies it five times over.
+func grown(buffer []byte, n int) []byte {
+	if len(buffer)+n <= cap(buffer) {
+		return buffer
+	}
+	return slices.Grow(buffer, max(n, len(buffer)))
 }
 
 // cutLine splits text after its first CRLF, CR or LF.
@@ -163,6 +173,7 @@ func dataOf(line []byte) (value []byte, isData bool) {
 }
 
 func appendData(out, data []byte, newline string) []byte {
+	out = grown(out, len(data)+len("data: \r\n\r\n"))
 	for line := range bytes.SplitSeq(data, []byte("\n")) {
 		out = append(append(append(out, "data: "...), line...), newline...)
 	}

@@ -19,6 +19,9 @@ const (
 	maxIDSize   = 1 << 10 // bytes of an id that is repeated in a refusal
 )
 
+// alreadyChecked is the mode for a part of the body: the walk of the whole was strict, at every depth.
+const alreadyChecked = rawjson.Lenient
+
 // ErrLookalike is the error for a key that some server would take for one that is read here.
 var ErrLookalike = errors.New("a key differs only by case or a NUL")
 
@@ -48,13 +51,13 @@ type Message struct {
 func Parse(body []byte) ([]Message, error) {
 	if rawjson.Value(body).Kind() != '[' {
 		messages := make([]Message, 1)
-		return messages, plain(messages[0].parse(body))
+		return messages, plain(messages[0].parse(body, rawjson.Strict))
 	}
 	var messages []Message
 	var names int
 	err := rawjson.Array(body, rawjson.Strict, func(element rawjson.Member) error {
 		var m Message
-		err := m.parse(element.Value)
+		err := m.parse(element.Value, alreadyChecked)
 		messages = append(messages, m)
 		if names += len(m.Targets); len(messages) > MaxItems || names > MaxItems {
 			return errTooMany
@@ -79,9 +82,9 @@ func plain(err error) error {
 	return fmt.Errorf("invalid JSON or UTF-8 at byte %d", syntax.ByteOffset)
 }
 
-func (m *Message) parse(data []byte) error {
+func (m *Message) parse(data []byte, mode rawjson.Mode) error {
 	var top [5]rawjson.Value
-	if err := pick(data, top[:], "id", "method", "params", "result", "error"); err != nil {
+	if err := pick(data, mode, top[:], "id", "method", "params", "result", "error"); err != nil {
 		return err
 	}
 	id, method, params, result, failure := top[0], top[1], top[2], top[3], top[4]
@@ -115,11 +118,11 @@ func (m *Message) parse(data []byte) error {
 }
 
 // pick finds the values of keys in an object, and refuses their lookalikes. An absent object has none.
-func pick(object rawjson.Value, values []rawjson.Value, keys ...string) error {
+func pick(object rawjson.Value, mode rawjson.Mode, values []rawjson.Value, keys ...string) error {
 	if object == nil || string(object) == "null" {
 		return nil
 	}
-	return rawjson.Object(object, rawjson.Strict, func(member rawjson.Member) error {
+	return rawjson.Object(object, mode, func(member rawjson.Member) error {
 		for i, key := range keys {
 			if string(member.Name) == key {
 				values[i] = member.Value
@@ -157,7 +160,7 @@ func (m *Message) Argument(name string) (rawjson.Value, error) {
 		return nil, nil
 	}
 	var value [1]rawjson.Value
-	err := pick(m.arguments, value[:], name)
+	err := pick(m.arguments, alreadyChecked, value[:], name)
 	return value[0], err
 }
 

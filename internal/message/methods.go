@@ -23,6 +23,8 @@ type Traits struct {
 	Open bool
 	// List methods are answered with a list of tools, prompts, resources or skills.
 	List bool
+	// Retired methods name a resource, and are not in 2026-07-28.
+	Retired bool
 
 	needsName bool // in Mcp-Name, under 2026-07-28
 	params    func(*Message) error
@@ -33,8 +35,8 @@ var methods = map[string]Traits{
 	"tools/call":               {Known: true, Open: true, needsName: true, params: readCall(Tool)},
 	"prompts/get":              {Known: true, Open: true, needsName: true, params: readCall(Prompt)},
 	"resources/read":           {Known: true, Open: true, needsName: true, params: readURI},
-	"resources/subscribe":      {Known: true, Open: true, params: readURI},
-	"resources/unsubscribe":    {Known: true, Open: true, params: readURI},
+	"resources/subscribe":      {Known: true, Open: true, Retired: true, params: readURI},
+	"resources/unsubscribe":    {Known: true, Open: true, Retired: true, params: readURI},
 	"resources/directory/read": {Known: true, Open: true, List: true, params: readURI},
 	"skills/get":               {Known: true, Open: true, params: readURI},
 	"completion/complete":      {Known: true, Open: true, params: readCompletion},

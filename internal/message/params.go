@@ -20,7 +20,7 @@ func (m *Message) addTarget(kind Kind, value rawjson.Value, what string, templat
 func readCall(kind Kind) func(*Message) error {
 	return func(m *Message) error {
 		var params [2]rawjson.Value
-		if err := pick(m.rawParams, params[:], "name", "arguments"); err != nil {
+		if err := pick(m.rawParams, alreadyChecked, params[:], "name", "arguments"); err != nil {
 			return err
 		}
 		m.arguments = params[1]
@@ -30,7 +30,7 @@ func readCall(kind Kind) func(*Message) error {
 
 func readURI(m *Message) error {
 	var uri [1]rawjson.Value
-	if err := pick(m.rawParams, uri[:], "uri"); err != nil {
+	if err := pick(m.rawParams, alreadyChecked, uri[:], "uri"); err != nil {
 		return err
 	}
 	return m.addTarget(Resource, uri[0], "params.uri", false)
@@ -41,10 +41,10 @@ func readURI(m *Message) error {
 func readCompletion(m *Message) error {
 	var params [1]rawjson.Value
 	var ref [3]rawjson.Value
-	if err := pick(m.rawParams, params[:], "ref"); err != nil {
+	if err := pick(m.rawParams, alreadyChecked, params[:], "ref"); err != nil {
 		return err
 	}
-	if err := pick(params[0], ref[:], "type", "name", "uri"); err != nil {
+	if err := pick(params[0], alreadyChecked, ref[:], "type", "name", "uri"); err != nil {
 		return err
 	}
 	kind, name, uri := ref[0].String(), ref[1], ref[2]
@@ -62,27 +62,27 @@ func readCompletion(m *Message) error {
 func readListen(m *Message) error {
 	var params [1]rawjson.Value
 	var wanted [2]rawjson.Value
-	if err := pick(m.rawParams, params[:], "notifications"); err != nil {
+	if err := pick(m.rawParams, alreadyChecked, params[:], "notifications"); err != nil {
 		return err
 	}
-	if err := pick(params[0], wanted[:], "resourceSubscriptions", "taskIds"); err != nil {
+	if err := pick(params[0], alreadyChecked, wanted[:], "resourceSubscriptions", "taskIds"); err != nil {
 		return err
 	}
 	uris, tasks := wanted[0], wanted[1]
 	if !tasks.Absent() {
-		m.NamesTask = rawjson.Array(tasks, rawjson.Strict, func(rawjson.Member) error { return errors.ErrUnsupported }) != nil
+		m.NamesTask = rawjson.Array(tasks, alreadyChecked, func(rawjson.Member) error { return errors.ErrUnsupported }) != nil
 	}
 	if uris.Absent() {
 		return nil
 	}
-	return rawjson.Array(uris, rawjson.Strict, func(uri rawjson.Member) error {
+	return rawjson.Array(uris, alreadyChecked, func(uri rawjson.Member) error {
 		return m.addTarget(Resource, uri.Value, "a resource subscription", false)
 	})
 }
 
 func readTask(m *Message) error {
 	var id [1]rawjson.Value
-	err := pick(m.rawParams, id[:], "taskId")
+	err := pick(m.rawParams, alreadyChecked, id[:], "taskId")
 	m.taskID, _ = id[0].Text()
 	m.NamesTask = true
 	return err

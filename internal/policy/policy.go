@@ -36,7 +36,7 @@ type Rule struct {
 var (
 	defaultAllow = &Rule{Kind: "default", Pattern: "allow"}
 	defaultDeny  = &Rule{Kind: "default", Pattern: "deny", Deny: true}
-	unreadable   = &Rule{Kind: "a URI", Pattern: "that does not parse", Deny: true}
+	unreadable   = &Rule{Kind: "a URI", Pattern: "that does not parse, or has a NUL", Deny: true}
 )
 
 func (r *Rule) String() string { return string(r.Kind) + " " + r.Pattern }

@@ -15,17 +15,15 @@ var hasScheme = regexp.MustCompile(`^[\x00- ]*[A-Za-z][A-Za-z0-9+.\t\r\n-]*:`)
 
 // spellings returns each way in which a server may read a URI: as sent, as the
 // WHATWG parser writes it, each of those without fragment and query, and each
-// of those decoded and without dot segments. ok is false for a URI with a
-// scheme that does not parse, since there is no telling what a server makes of it.
+// of those as a file system sees it. ok is false where there is no telling what
+// a server makes of it: it has a scheme but does not parse, or it encodes a NUL.
 func spellings(uri string) (all []string, ok bool) {
 	forms, ok := written(uri)
 	for _, form := range forms {
 		unfragmented, _, _ := strings.Cut(form, "#")
-		bare, query, queried := strings.Cut(unfragmented, "?")
-		all = appendNew(all, form, unfragmented, bare, resolved(bare))
-		if queried {
-			all = appendNew(all, resolved(bare)+"?"+decoded(query))
-		}
+		bare, _, _ := strings.Cut(unfragmented, "?")
+		all = appendResolved(appendResolved(appendNew(all, form, unfragmented, bare), unfragmented), bare)
+		ok = ok && !strings.Contains(form, "%00")
 	}
 	return all, ok
 }
@@ -35,11 +33,7 @@ func patternSpellings(pattern string) []string {
 	var all []string
 	forms, _ := written(pattern)
 	for _, form := range forms {
-		if bare, query, queried := strings.Cut(form, "?"); queried {
-			all = appendNew(all, form, resolved(bare)+"?"+decoded(query))
-		} else {
-			all = appendNew(all, form, resolved(form))
-		}
+		all = appendResolved(appendNew(all, form), form)
 	}
 	return all
 }
@@ -52,23 +46,29 @@ func written(uri string) (forms []string, ok bool) {
 	return appendNew([]string{uri}, parsed.Href(false)), true
 }
 
-// resolved returns a URI as a file system sees it: decoded, with \ as /, and
-// without dot segments or doubled slashes.
-func resolved(uri string) string {
-	start := len(hasScheme.FindString(uri))
-	if strings.HasPrefix(uri[start:], "//") {
-		authority, _, _ := strings.Cut(uri[start+2:], "/")
+// appendResolved adds a URI decoded, and without dot segments or doubled slashes.
+// A backslash parts segments on Windows and not elsewhere, so it is read both ways.
+func appendResolved(all []string, uri string) []string {
+	bare, _, _ := strings.Cut(uri, "?")
+	start := len(hasScheme.FindString(bare))
+	if strings.HasPrefix(bare[start:], "//") {
+		authority, _, _ := strings.Cut(bare[start+2:], "/")
 		start += 2 + len(authority)
 	}
-	head, rest := decoded(uri[:start]), strings.ReplaceAll(decoded(uri[start:]), `\`, "/")
-	if rest == "" {
-		return head
+	head, name, query := decoded(bare[:start]), decoded(bare[start:]), decoded(uri[len(bare):])
+	return appendNew(all, head+cleaned(name)+query, head+cleaned(strings.ReplaceAll(name, `\`, "/"))+query)
+}
+
+// cleaned is path.Clean, but keeps the final slash of a folder.
+func cleaned(name string) string {
+	if name == "" {
+		return ""
 	}
-	clean := path.Clean(rest)
-	if last := rest[strings.LastIndexByte(rest, '/')+1:]; clean != "/" && (last == "" || last == "." || last == "..") {
+	clean := path.Clean(name)
+	if last := name[strings.LastIndexByte(name, '/')+1:]; clean != "/" && (last == "" || last == "." || last == "..") {
 		clean += "/"
 	}
-	return head + clean
+	return clean
 }
 
 // decoded undoes percent-encoding, and leaves a stray % alone as servers do.
