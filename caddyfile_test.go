@@ -1,0 +1,272 @@
+package mcpauth
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+)
+
+func adapt(text string) error {
+	_, _, err := caddyfile.Adapter{ServerType: httpcaddyfile.ServerType{}}.Adapt([]byte(text), map[string]any{"filename": "Caddyfile"})
+	return err
+}
+
+const everyOption = `mcp_auth {
+	resource https://mcp.example.com/mcp
+	issuer https://a.example.com {
+		discovery_url https://a.example.com/d
+		jwks_url https://a.example.com/k
+		advertise https://login.example.com
+		audience x y
+		audience_claim azp
+		scope_claims s t
+		scope_prefix p/
+		algorithms ES256
+		require_at_jwt
+		ca_file ca.pem
+		jwks_refresh 3ns
+		jwks_cooldown 2ns
+		jwks_max_stale 4ns
+		client_id id
+		client_secret {env.S}
+		introspection https://a.example.com/i {
+			always
+			cache 0s
+		}
+	}
+	issuer https://b.example.com {
+		jwks_file keys.json
+		client_id id
+		client_secret s
+	}
+	scopes a
+	scopes_supported a b
+	scope_implies b a
+	scope_implies b c
+	claim groups x y
+	leeway 0s
+	allow_origins *
+	metadata resource_name Tools
+	claim_header X-Mail email
+	upstream_token exchange {
+		audience up
+		resource urn:up
+		scopes u
+	}
+	dpop required {
+		nonce
+	}
+	session_binding off
+	end_streams_at_expiry
+	secret s
+	max_body_size 1KiB
+	policy {
+		tool a public
+		tool b {
+			scopes b
+			claim g x
+			match {
+				client_ip ::1
+			}
+		}
+		prompt * deny
+		resource file:* allow
+		method x/* scopes c
+		default deny
+		list usable
+		report_only
+	}
+}`
+
+// The JSON names are a promise.
+func TestEveryOptionHasItsJSONField(t *testing.T) {
+	h := new(Handler)
+	if err := h.UnmarshalCaddyfile(caddyfile.NewTestDispenser(everyOption)); err != nil {
+		t.Fatal(err)
+	}
+	var want bytes.Buffer
+	if err := json.Compact(&want, []byte(`{"resource":"https://mcp.example.com/mcp","issuers":[
+		{"url":"https://a.example.com","discovery_url":"https://a.example.com/d","jwks_url":"https://a.example.com/k","advertise":"https://login.example.com",
+		"audience":["x","y"],"audience_claim":"azp","scope_claims":["s","t"],"scope_prefix":"p/","algorithms":["ES256"],"require_at_jwt":true,"ca_file":"ca.pem",
+		"jwks_refresh":3,"jwks_cooldown":2,"jwks_max_stale":4,"client_id":"id","client_secret":"{env.S}","introspection":{"url":"https://a.example.com/i","always":true,"cache":0}},
+		{"url":"https://b.example.com","jwks_file":"keys.json","client_id":"id","client_secret":"s"}],
+		"scopes":["a"],"scopes_supported":["a","b"],"scope_implies":{"b":["a","c"]},"claims":[{"name":"groups","values":["x","y"]}],"leeway":0,"allow_origins":["*"],
+		"metadata":{"resource_name":"Tools"},"claim_headers":{"X-Mail":"email"},"upstream_token":{"mode":"exchange","audience":"up","resource":"urn:up","scopes":["u"]},
+		"dpop":{"mode":"required","nonce":true},"session_binding":"off","end_streams_at_expiry":true,"secret":"s","max_body_size":1024,
+		"policy":{"tools":[{"pattern":"a","public":true},{"pattern":"b","scopes":["b"],"claims":[{"name":"g","values":["x"]}],"match":{"client_ip":{"ranges":["::1"]}}}],
+		"prompts":[{"pattern":"*","deny":true}],"resources":[{"pattern":"file:*","allow":true}],"methods":[{"pattern":"x/*","scopes":["c"]}],
+		"default":"deny","list":"usable","report_only":true}}`)); err != nil {
+		t.Fatal(err)
+	}
+	if got, err := json.Marshal(h); err != nil || string(got) != want.String() {
+		t.Errorf("%v\n got %s\nwant %s", err, got, &want)
+	}
+}
+
+// In these cases, | is a line break, and ! begins the line that the error must name.
+func TestAMistakeNamesItsLineAndRemedy(t *testing.T) {
+	block := func(lines string) string {
+		return "mcp_auth {|resource https://a.example/mcp|issuer https://as.example|" + lines + "|}"
+	}
+	inIssuer := func(lines string) string { return block("issuer https://b.example {|" + lines + "|}") }
+	inPolicy := func(lines string) string { return block("policy {|" + lines + "|}") }
+	for text, want := range map[string]string{
+		"!mcp_auth": "resource is missing; add",
+		"!mcp_auth {|resource https://a.example|}":       "issuer is missing; add",
+		"!mcp_auth https://a.example":                    "put resource and issuer in its block",
+		"!mcp_auth_metadata x":                           "takes no options",
+		"mcp_auth {|!resource a.example/mcp|}":           "write it as https://host/path",
+		"mcp_auth {|!resource https://a.example?x|}":     "has a query",
+		"mcp_auth {|!resource https://a.example#x|}":     "has a fragment",
+		"mcp_auth {|!resource https://{host}/mcp|}":      "resolved once, at load",
+		block("!scope a"):                                `unknown option "scope" in mcp_auth; it takes: allow_origins`,
+		block("!resource https://b.example"):             "given twice",
+		block("scopes a|!scopes b"):                      "given twice",
+		block("!scopes"):                                 "one or more values",
+		block(`!scopes "a b"`):                           "RFC 6750",
+		block(`!scopes ""`):                              "empty value",
+		block("!scopes a {|b|}"):                         "takes no block",
+		block(`!scopes_supported a\b`):                   "RFC 6750",
+		block("!scope_implies a"):                        "the scopes that it grants",
+		block("!scope_implies a é"):                      "RFC 6750",
+		block("!claim groups"):                           "the values to accept",
+		block("!leeway -1s"):                             "positive duration",
+		block("!leeway 30"):                              "such as 30s",
+		block("!leeway 365d"):                            "from 0 to 24h",
+		block("!allow_origins https://a.example/x"):      "no path or wildcard",
+		block("!allow_origins https://*.example"):        "no path or wildcard",
+		block("!metadata resource x"):                    "is set by resource",
+		block("!metadata resource_name My tools"):        "quote text that has spaces",
+		block("metadata x 1|!metadata x 2"):              "on one line",
+		block("!claim_header Authorization sub"):         "pick another name",
+		block("!claim_header x_auth_subject sub"):        "pick another name",
+		block("!claim_header a:b sub"):                   "valid header name",
+		block("claim_header X-A a|!claim_header x_a b"):  "given twice",
+		block("!upstream_token pass"):                    "strip, forward, exchange",
+		block("upstream_token strip {|!scopes a|}"):      "only with exchange",
+		block("upstream_token exchange {|!resource x|}"): "use audience",
+		"!" + block("upstream_token exchange"):           "needs client_id and client_secret",
+		block("!dpop on"):                                "optional, required",
+		block("!session_binding no"):                     "on, off",
+		block("!end_streams_at_expiry off"):              "takes no value",
+		block("!secret hunter2 hunter2"):                 "takes one value",
+		block("!max_body_size 0"):                        "from 1 byte to 1GiB",
+		block("!issuer https://as.example"):              "given twice",
+		block("!issuer https://u:hunter2@b.example"):     "user name or password",
+
+		block("!metadata tls_client_certificate_bound_access_tokens yes"): "true or false",
+		block("") + "|!" + block("scopes other"):                          "different metadata",
+		block("!issuer https://b.example {|introspection|}"):              "needs client_id and client_secret",
+		block("!issuer https://b.example {|client_id a|}"):                "set both",
+
+		block("issuer https://b.example {|introspection https://b.example|}|!issuer https://c.example {|introspection https://c.example|}"): "keep it on one",
+
+		inIssuer("!algorithms RS256 HS256"):                   "must be one of: RS256",
+		inIssuer("!algorithms none"):                          "must be one of: RS256",
+		inIssuer("jwks_file a|!jwks_url https://b.example/k"): "keep one",
+		inIssuer("!jwks_cooldown 0s"):                         "positive duration",
+		inIssuer("!discovery_url ftp://b.example"):            "absolute URL",
+		inIssuer("introspection {|!sometimes|}"):              "it takes: always, cache",
+
+		inPolicy("!tool"):                                "takes a pattern",
+		inPolicy("!tool a"):                              "no requirement",
+		inPolicy("!tool a permit"):                       "it takes: allow, claim, deny, match, public, scopes",
+		inPolicy("!tool a allow deny"):                   "takes no value",
+		inPolicy("tool a* deny|!tool ab allow"):          `the earlier rule "tool a*" hides it`,
+		inPolicy("!tool a {|public|scopes x|}"):          "public needs no token",
+		inPolicy("!tool a {|deny|match client_ip ::1|}"): "stands alone",
+		inPolicy("!tool a match {|}"):                    "match is empty",
+		inPolicy("!tool a {|allow|match|}"):              "match is empty",
+		inPolicy("tool a match {|!nonsense|}"):           "http.matchers.nonsense",
+		inPolicy("!default maybe"):                       "allow, deny",
+		inPolicy("!list some"):                           "reachable, usable, all",
+	} {
+		before, _, _ := strings.Cut(text, "!")
+		line := fmt.Sprintf("Caddyfile:%d", strings.Count(before, "|")+2)
+		if strings.Contains(text, "nonsense") {
+			line = "Caddyfile:" // Caddy's parser of matchers names the block's end
+		}
+		err := adapt(":80 {\n" + strings.NewReplacer("|", "\n", "!", "").Replace(text) + "\n}")
+		if err == nil || !strings.Contains(err.Error(), want) || !strings.Contains(err.Error(), line) || strings.Contains(err.Error(), "hunter2") {
+			t.Errorf("%s\n gave %v\n want %s at %s", text, err, want, line)
+		}
+	}
+}
+
+func TestAMistakeInJSONOrInAFileStopsTheLoad(t *testing.T) {
+	t.Setenv("EMPTY", "")
+	t.Setenv("RELATIVE", "auth.example.com")
+	folder := t.TempDir()
+	file := func(name, content string) string {
+		path := filepath.Join(folder, name)
+		if err := os.WriteFile(path, []byte(content), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		return filepath.ToSlash(path)
+	}
+	const resource = `"resource":"https://a.example"`
+	with := func(fields string) string { return resource + `,"issuers":[{"url":"https://as.example"}],` + fields }
+	issuerWith := func(field, value string) string {
+		return fmt.Sprintf(`%s,"issuers":[{"url":"https://as.example",%q:%q}]`, resource, field, value)
+	}
+	for fields, want := range map[string]string{
+		``:                             "resource is missing",
+		resource + `,"issuers":[null]`: "has no url",
+		resource + `,"issuers":[{"url":"{env.RELATIVE}"}]`:                        "not an absolute URL",
+		with(`"scope":["a"]`):                                                     "unknown field",
+		with(`"scopes":[""]`):                                                     "RFC 6750",
+		with(`"claims":[{"name":"a"}]`):                                           "at least one value",
+		with(`"dpop":{}`):                                                         "optional, required",
+		with(`"max_body_size":-1`):                                                "from 1 byte",
+		with(`"metadata":{"x":null}`):                                             "is empty",
+		with(`"policy":{"tools":[null]}`):                                         "no pattern",
+		with(`"policy":{"tools":[{"pattern":"a","match":{}}]}`):                   "match is empty",
+		with(`"policy":{"tools":[{"pattern":"a","match":{"expression":"1 +"}}]}`): "tool a: match:",
+		with(`"secret":"{env.EMPTY}"`):                                            "secret: {env.EMPTY}: it is empty",
+		with(`"secret":"{env.EMPTY"`):                                             "not closed",
+		with(`"secret":"{file.` + file("lines", "hunter2\nhunter2") + `}"`):       "more than one line",
+		with(`"secret":"{file.` + file("latin1", "hunter2\xe9") + `}"`):           "save it as UTF-8",
+		issuerWith("jwks_refresh", "-1s"):                                         "more than 0",
+		issuerWith("jwks_file", folder):                                           "not a regular file",
+		issuerWith("jwks_file", file("key.pem", "-----BEGIN PUBLIC KEY-----")):    "is PEM",
+		issuerWith("jwks_file", file("one.json", `{"kty":"RSA"}`)):                "is a single key",
+		issuerWith("jwks_file", file("oct.json", `{"keys":[{"k":"hunter2"}]}`)):   "private or symmetric key",
+		issuerWith("ca_file", file("ca.der", "\x30\x82\x01")):                     "must be PEM text",
+		issuerWith("ca_file", file("ca.txt", "hunter2")):                          "holds no PEM certificate",
+		issuerWith("ca_file", file("ca.pem", "\n")):                               "is empty",
+	} {
+		_, err := newContext(t).LoadModuleByID("http.handlers.mcp_auth", []byte("{"+fields+"}"))
+		if err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "hunter2") {
+			t.Errorf("%s\n gave %v\n want %s", fields, err, want)
+		}
+	}
+
+	ctx := newContext(t)
+	for i, scope := range []string{"a", "a", "b"} {
+		if _, err := ctx.LoadModuleByID("http.handlers.mcp_auth", []byte("{"+with(`"scopes":["`+scope+`"]}`))); (err != nil) != (i == 2) {
+			t.Errorf("declaration %d of one resource gave %v", i+1, err)
+		}
+	}
+}
+
+func FuzzUnmarshalCaddyfile(f *testing.F) {
+	f.Add(everyOption)
+	f.Add("mcp_auth {\nresource http://a\nissuer http://b\npolicy\n}")
+	f.Fuzz(func(t *testing.T, text string) {
+		tokens, err := caddyfile.Tokenize([]byte(text), "Caddyfile")
+		h := new(Handler)
+		if err != nil || h.UnmarshalCaddyfile(caddyfile.NewDispenser(tokens)) != nil {
+			return
+		}
+		if _, err := json.Marshal(h); err != nil || h.Resource == "" || len(h.Issuers) == 0 || h.checkOptions() != nil {
+			t.Fatalf("an unusable config was accepted: %v", err)
+		}
+	})
+}

@@ -1,0 +1,113 @@
+package message
+
+import (
+	"errors"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"testing"
+	"testing/iotest"
+)
+
+func TestParseRefusesWhatIsUnclear(t *testing.T) {
+	call := func(params string) string { return `{"method":"tools/call","params":` + params + `}` }
+	for body, cause := range map[string]string{
+		``: "not a JSON object", `[]`: "empty", `[[]]`: "not a JSON object", `[null]`: "no method", `{}`: "no method", `"x"`: "not a JSON object",
+		`{"method":null,"result":1}`:                                     "method is not a string",
+		`{"method":"ping","METHOD":"tools/call"}`:                        "differs only by case",
+		`{"result":1,"method\u0000":"tools/call"}`:                       "differs only by case",
+		`{"method":"ping","paramſ":{}}`:                                  "differs only by case",
+		`{"method":"Tools/Call"}`:                                        "differs only by case from tools/call",
+		`{"method":"tools/call\u0000"}`:                                  "without a NUL",
+		`{"method":"ping","x":[{"a":1,"\u0061":2}]}`:                     "duplicate key",
+		`{"method":"ping","x":"\ud800"}`:                                 "invalid JSON or UTF-8",
+		`{"method":"ping"}]`:                                             "after the JSON value",
+		`{"method":"tools/call"}`:                                        "params.name",
+		call(`["drop_db"]`):                                              "not a JSON object",
+		call(`{"name":["drop_db"]}`):                                     "params.name",
+		call(`{"name":"drop_db\u0000x"}`):                                "without a NUL",
+		call(`{"name":"a","Arguments":{}}`):                              "differs only by case",
+		call(`{"name":"` + strings.Repeat("x", MaxNameSize+1) + `"}`):    "1 to 8192 bytes",
+		`{"method":"completion/complete","params":{"ref":{"name":"a"}}}`: "params.ref.uri",
+		"[" + strings.Repeat(call(`{"name":"a"}`)+",", MaxItems) + call(`{"name":"a"}`) + "]":                "more than 1000",
+		`{"method":"subscriptions/listen","params":{"notifications":{"resourceSubscriptions":"file:///x"}}}`: "not a JSON array",
+		`{"method":"subscriptions/listen","params":{"notifications":{"resourcesubscriptions":[]}}}`:          "differs only by case",
+	} {
+		if _, err := Parse([]byte(body)); err == nil || !strings.Contains(err.Error(), cause) {
+			t.Errorf("%.80s gave %v, want %s", body, err, cause)
+		}
+	}
+}
+
+// endless repeats one byte, and counts how many were taken.
+type endless struct {
+	c    byte
+	read int
+}
+
+func (e *endless) Read(p []byte) (int, error) {
+	for i := range p {
+		p[i] = e.c
+	}
+	e.read += len(p)
+	return len(p), nil
+}
+
+func post(body io.Reader, length int64) *http.Request {
+	r := httptest.NewRequest(http.MethodPost, "/", body)
+	r.ContentLength = length
+	r.Header.Set("Content-Type", "application/json")
+	return r
+}
+
+func TestReadStopsAtItsLimits(t *testing.T) {
+	const limit = 1 << 20
+	for _, tc := range []struct {
+		c        byte
+		length   int64
+		tooLarge bool
+		most     int
+	}{{' ', limit + 1, true, 0}, {' ', -1, true, limit + 1}, {'[', -1, false, 1024}, {'[', limit, false, firstRoom}} {
+		body := &endless{c: tc.c}
+		if _, err := Read(post(body, tc.length), limit); err == nil || errors.Is(err, ErrTooLarge) != tc.tooLarge || body.read > tc.most {
+			t.Errorf("%+v: %v after %d bytes", tc, err, body.read)
+		}
+	}
+}
+
+func TestReadTakesNoMoreRoomThanTheBody(t *testing.T) {
+	for _, size := range []int{0, 100, firstRoom, 1 << 20} {
+		// Brackets in a string are no nesting.
+		text := `"\\\"` + strings.Repeat("[", size) + `"`
+		body, err := Read(post(iotest.HalfReader(strings.NewReader(text)), int64(len(text))), int64(len(text)))
+		if err != nil || string(body) != text || cap(body) > len(text)+1 {
+			t.Errorf("%d bytes took %d: %v", len(text), cap(body), err)
+		}
+	}
+}
+
+func TestCharsetMustBePlainUTF8(t *testing.T) {
+	for contentType, want := range map[string]bool{
+		"application/json;charset=utf-8": true, "application/json; v=1": true,
+		"application/json; charset=utf-16": false, "application/json; charset=utf-8; charset=utf-7": false,
+		`application/json; x="; charset=utf-7"`: false, "application/json; charset*=utf-8''utf-8": false,
+		"application/json, text/plain": false, "application/json-seq": false, "": false,
+	} {
+		if isPlainJSON(http.Header{"Content-Type": {contentType}}) != want {
+			t.Errorf("%q: want %v", contentType, want)
+		}
+	}
+}
+
+func FuzzHeaderValuesSurviveEncoding(f *testing.F) {
+	for _, seed := range []string{"plain", " x", "é\r\n", "=?base64?eA==?=", "=?base64?="} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, value string) {
+		encoded := EncodeHeader(value)
+		if DecodeHeader(encoded) != value || strings.TrimSpace(encoded) != encoded || strings.ContainsFunc(encoded, func(r rune) bool { return r < ' ' || r > '~' }) {
+			t.Fatalf("gave %q", encoded)
+		}
+	})
+}

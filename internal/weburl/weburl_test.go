@@ -1,0 +1,32 @@
+package weburl
+
+import (
+	"strings"
+	"testing"
+)
+
+func TestIsLoopback(t *testing.T) {
+	for raw, want := range map[string]bool{
+		"http://127.0.0.2:1": true, "http://[::1]": true, "http://LOCALHOST": true, "http://a.localhost": true,
+		"http://localhost.example.com": false, "http://127.0.0.1.example.com": false, "http://keycloak:8080": false,
+	} {
+		if u, err := Parse(raw); err != nil || IsLoopback(u) != want {
+			t.Errorf("%s: %v", raw, err)
+		}
+	}
+}
+
+func FuzzAnIdentifierFitsInAChallenge(f *testing.F) {
+	for _, seed := range []string{"https://a.example/", "HTTP://[::1]:80/a%2Fb/é", `https://a/"`, "https://u:p@a", "https://a?"} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, raw string) {
+		u, err := ParseIdentifier(raw)
+		if err != nil {
+			return
+		}
+		if metadata := Metadata(u); strings.ContainsAny(metadata, "\"\\ \r\n\x00") || !SameResource(u, raw) {
+			t.Fatalf("%q was accepted, with its metadata at %q", raw, metadata)
+		}
+	})
+}

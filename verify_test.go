@@ -1,0 +1,105 @@
+package mcpauth
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"path/filepath"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/golang-jwt/jwt/v5"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+)
+
+func oneOf[T any](random *rand.Rand, from ...T) T { return from[random.IntN(len(from))] }
+
+func describeVerdict(who *identity, no *refusal) (reason, details string) {
+	if no != nil {
+		return no.code, ""
+	}
+	return "ok", fmt.Sprint(who.subject, who.Scopes, who.headers, who.unmet)
+}
+
+func TestCachedAndUncachedVerdictsAgree(t *testing.T) {
+	seen := map[string]int{}
+	for seed := range uint64(40) {
+		ctx, keyFile := newContext(t), filepath.Join(t.TempDir(), "keys.json")
+		synctest.Test(t, func(t *testing.T) {
+			random := rand.New(rand.NewPCG(3, seed))
+			published := []int{0}
+			var h *Handler
+			reload := func() {
+				writeKeys(t, keyFile, published...)
+				module, err := ctx.LoadModuleByID("http.handlers.mcp_auth", fmt.Appendf(nil, `{"resource":%q,"leeway":%q,"scope_implies":{"a":[%q]},"claims":[{"name":"sub","values":[%q]}],
+					"issuers":[{"url":%q,"jwks_file":%q,"jwks_refresh":"20s","jwks_max_stale":"45s","audience":[%q]}]}`,
+					testResource, oneOf(random, "0s", "30s"), oneOf(random, "b", "c"), oneOf(random, "0", "1"), testIssuer, keyFile, oneOf(random, "api", "other")))
+				if err != nil {
+					t.Fatal(err)
+				}
+				old := h
+				h = module.(*Handler)
+				h.Issuers[0].remote.Start(h.logger)
+				if old != nil && old.Cleanup() != nil {
+					t.Fatal("cleanup failed")
+				}
+			}
+			reload()
+			defer func() { _ = h.Cleanup() }()
+
+			var tokens []credential
+			for step := range 250 {
+				synctest.Wait()
+				switch action := random.IntN(100); {
+				case action < 15 || tokens == nil:
+					now := time.Now().Unix()
+					raw := signWith(t, oneOf(random, published[0], published[0], random.IntN(6)), jwt.MapClaims{
+						"iss": testIssuer, "aud": oneOf(random, testResource, testResource, "api"), "sub": fmt.Sprint(step % 2), "scope": "a",
+						"nbf": now + oneOf[int64](random, 0, 0, 40), "exp": now + oneOf[int64](random, 5, 60, 3600),
+					})
+					tokens = append(tokens, credential{token: raw, digest: token.Sum(raw)})
+				case action < 30:
+					time.Sleep(oneOf(random, time.Second, 5*time.Second, 30*time.Second))
+				case action < 34:
+					published = oneOf(random, []int{random.IntN(6)}, []int{random.IntN(6), published[0]})
+					writeKeys(t, keyFile, published...)
+				case action < 37:
+					writeKeys(t, keyFile) // an outage
+				case action < 39:
+					reload()
+				default:
+					c := oneOf(random, tokens[max(0, len(tokens)-4):]...)
+					before, cached := h.verifier.cache.GetIfPresent(c.digest)
+					who, no := h.verifier.verify(t.Context(), c)
+					reason, details := describeVerdict(who, no)
+					if cached && who == before {
+						seen["a hit"]++
+						// It took no time, so a full check now sees the same clock and keys.
+						if fullReason, fullDetails := describeVerdict(h.verifier.verifyAfresh(t.Context(), c)); reason != fullReason || details != fullDetails {
+							t.Fatalf("seed %d, step %d: the cache says %s %s, a full check %s %s", seed, step, reason, details, fullReason, fullDetails)
+						}
+					} else if cached {
+						seen["cached, then "+reason]++
+					}
+				}
+			}
+		})
+	}
+	for _, situation := range []string{"a hit", "cached, then ok", "cached, then unknown_key", "cached, then bad_signature", "cached, then keys_unavailable"} {
+		if seen[situation] == 0 {
+			t.Errorf("no case of %q in %v", situation, seen)
+		}
+	}
+}
+
+// The cache drops an entry at its end by a clock of its own, which a step of the wall clock does not move.
+func TestAnIdentityHoldsOnlyWithinItsTimes(t *testing.T) {
+	start := time.Now()
+	who := &identity{from: start, until: start.Add(time.Minute)}
+	for after, want := range map[time.Duration]bool{-1: false, 0: true, time.Minute - 1: true, time.Minute: false} {
+		if who.holds(start.Add(after)) != want {
+			t.Errorf("after %s: want %v", after, want)
+		}
+	}
+}
