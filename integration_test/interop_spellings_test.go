@@ -113,7 +113,8 @@ func (s *interopSpeller) message(id int, meta string) (body, method, name string
 		name, s.first = s.first[0], s.first[1:]
 		return rpc("resources/read", "{"+meta+`"uri":`+toJSON(name)+"}"), "resources/read", name
 	}
-	key, rival := "name", ""
+	var rival string
+	key := "name"
 	switch s.IntN(8) {
 	case 0:
 		method, name, rival = "tools/call", s.name("whoami", "debug_dump"), "debug_dump"
