@@ -46,7 +46,9 @@ func newVerifier(h *Handler) *verifier {
 	// Expiry here only frees memory. holds decides whether an entry counts.
 	vf.cache = otter.Must(&otter.Options[token.Digest, *identity]{
 		MaximumWeight: tokenCacheBytes,
-		Weigher:       func(_ token.Digest, who *identity) uint32 { return who.size },
+		// The cache's upkeep takes less time than starting a goroutine for it.
+		Executor: func(upkeep func()) { upkeep() },
+		Weigher:  func(_ token.Digest, who *identity) uint32 { return who.size },
 		ExpiryCalculator: otter.ExpiryWritingFunc(func(e otter.Entry[token.Digest, *identity]) time.Duration {
 			return min(max(time.Until(e.Value.until), 1), 24*time.Hour)
 		}),

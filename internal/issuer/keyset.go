@@ -35,11 +35,14 @@ type KeySet struct {
 	IDs     []string // of the usable keys; "" for one without
 	Skipped []string // why each other key is unusable
 
-	// keyfunc tries only the first key with a given ID, so each ID has a storage of its own.
-	byID map[string]keyfunc.Keyfunc
-	all  keyfunc.Keyfunc
+	// keyfunc tries only the first key with a given ID, so each ID is a group of its own.
+	byID map[string]keyGroup
+	all  keyGroup
 	sum  [sha256.Size]byte
 }
+
+// keyGroup has, for each algorithm, the keys that allow it.
+type keyGroup map[string][]jwt.VerificationKey
 
 // FetchKeySet gets the key set at url.
 func FetchKeySet(ctx context.Context, client *http.Client, url string) (*KeySet, error) {
@@ -72,7 +75,7 @@ func parseKeySet(data []byte) (*KeySet, error) {
 	if err != nil {
 		return nil, err
 	}
-	set := &KeySet{byID: map[string]keyfunc.Keyfunc{}}
+	set := &KeySet{byID: map[string]keyGroup{}}
 	var usable []jwkset.JWK
 	for i, raw := range list.Items() {
 		var key jwkset.JWK
@@ -131,20 +134,35 @@ func (s *KeySet) index(keys []jwkset.JWK) (err error) {
 	slices.Sort(prints)
 	s.sum = sha256.Sum256([]byte(strings.Join(prints, "")))
 	for id, group := range groups {
-		if s.byID[id], err = newKeyfunc(group); err != nil {
+		if s.byID[id], err = newKeyGroup(group); err != nil {
 			return err
 		}
 	}
-	s.all, err = newKeyfunc(keys)
+	s.all, err = newKeyGroup(keys)
 	return err
 }
 
-func newKeyfunc(keys []jwkset.JWK) (keyfunc.Keyfunc, error) {
+// newKeyGroup asks keyfunc once for each algorithm, so that a request needs neither its lock nor its copies.
+func newKeyGroup(keys []jwkset.JWK) (keyGroup, error) {
 	storage := jwkset.NewMemoryStorage()
 	if err := storage.KeyReplaceAll(context.Background(), keys); err != nil {
 		return nil, err
 	}
-	return keyfunc.New(keyfunc.Options{Storage: storage})
+	selector, err := keyfunc.New(keyfunc.Options{Storage: storage})
+	if err != nil {
+		return nil, err
+	}
+	group := keyGroup{}
+	for _, algorithm := range token.Algorithms {
+		// Asked without a key ID, it gives each key that allows the algorithm.
+		found, err := selector.Keyfunc(&jwt.Token{Header: map[string]any{"alg": algorithm}})
+		if err != nil {
+			return nil, err
+		}
+		set, _ := found.(jwt.VerificationKeySet)
+		group[algorithm] = set.Keys
+	}
+	return group, nil
 }
 
 // Verify checks t's signature. It returns ErrUnknownKey where newer keys might pass it.
@@ -157,13 +175,9 @@ func (s *KeySet) Verify(t *token.JWT) error {
 			return ErrUnknownKey
 		}
 	}
-	// Asked without a key ID, keyfunc gives each key that allows the algorithm.
-	found, err := candidates.Keyfunc(&jwt.Token{Header: map[string]any{"alg": t.Algorithm}})
-	if keys, ok := found.(jwt.VerificationKeySet); ok && err == nil {
-		for _, key := range keys.Keys {
-			if t.SignedBy(key) {
-				return nil
-			}
+	for _, key := range candidates[t.Algorithm] {
+		if t.SignedBy(key) {
+			return nil
 		}
 	}
 	return failure

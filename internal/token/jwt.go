@@ -31,7 +31,10 @@ var (
 type Digest [sha256.Size]byte
 
 // Sum returns a token's digest.
-func Sum(raw string) Digest { return sha256.Sum256([]byte(raw)) }
+func Sum(raw string) Digest {
+	var room [1536]byte // spares most tokens a copy on the heap
+	return sha256.Sum256(append(room[:0], raw...))
+}
 
 // JWT is a signed token that has been taken apart, but not verified.
 type JWT struct {
