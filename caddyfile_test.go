@@ -236,6 +236,8 @@ func TestAMistakeInJSONOrInAFileStopsTheLoad(t *testing.T) {
 		issuerWith("jwks_refresh", "-1s"):                                         "more than 0",
 		issuerWith("jwks_file", folder):                                           "not a regular file",
 		issuerWith("jwks_file", file("key.pem", "-----BEGIN PUBLIC KEY-----")):    "is PEM",
+		issuerWith("jwks_file", file("empty.json", "\n")):                         "empty.json is empty",
+		issuerWith("jwks_file", file("comment.json", "// keys\n{}")):              "no comment or other text before it",
 		issuerWith("jwks_file", file("one.json", `{"kty":"RSA"}`)):                "is a single key",
 		issuerWith("jwks_file", file("oct.json", `{"keys":[{"k":"hunter2"}]}`)):   "private or symmetric key",
 		issuerWith("ca_file", file("ca.der", "\x30\x82\x01")):                     "must be PEM text",

@@ -70,6 +70,9 @@ func (l *listReply) begin(status int) bool {
 		return true
 	default:
 		l.status, l.held = status, new(bytes.Buffer)
+		if size, err := strconv.Atoi(header.Get("Content-Length")); err == nil && size > 0 && size <= l.limit() {
+			l.held.Grow(size)
+		}
 	}
 	return false
 }

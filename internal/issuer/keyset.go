@@ -112,6 +112,10 @@ func keyList(data []byte) (rawjson.Value, error) {
 	switch {
 	case strings.HasPrefix(string(data), "-----BEGIN"):
 		return nil, errors.New(`is PEM, not a JSON Web Key Set ({"keys": […]})`)
+	case len(data) == 0:
+		return nil, errors.New("is empty")
+	case errors.Is(err, rawjson.ErrNotObject):
+		return nil, errors.New(`is not a JSON Web Key Set: it must begin with {"keys":, with no comment or other text before it`)
 	case err != nil:
 		return nil, fmt.Errorf("is not a JSON Web Key Set: %w", err)
 	case list == nil && single:

@@ -118,19 +118,24 @@ func (s *Stream) endEvent(blank []byte) {
 	event := s.held
 	s.held, s.lineStart = nil, 0
 
-	data, others := make([]byte, 0, len(event)), []byte(nil)
+	var data, others []byte
+	var dataLines int
 	for rest := event; len(rest) > 0; {
 		var line []byte
 		line, rest = cutLine(rest)
 		if value, isData := dataOf(line); isData {
-			data = append(append(data, value...), '\n')
+			if dataLines++; dataLines == 1 {
+				data = slices.Clip(value) // most events have one line, which needs no copy
+			} else {
+				data = append(append(grown(data, 1+len(value)), '\n'), value...)
+			}
 		} else if others = append(others, line...); len(bytes.TrimRight(line, "\r\n")) == len(line) {
 			others = append(others, '\n') // the last line of an unfinished event
 		}
 	}
 	// What has no object holds no list: an empty priming event, or the older transport's endpoint.
 	if bytes.IndexByte(data, '{') >= 0 {
-		filtered, err := JSON(data[:len(data)-1], s.Keep)
+		filtered, err := JSON(data, s.Keep)
 		if err != nil {
 			filtered = s.Substitute(err)
 		}
