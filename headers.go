@@ -73,7 +73,7 @@ func checkClaimHeaders(claimHeaders map[string]string) error {
 			return fmt.Errorf("claim_header %s is given twice, in spellings that servers take for one; keep one", name)
 		}
 	}
-	return nil
+	return checkLiteral("claim_header", slices.Collect(maps.Values(claimHeaders))...)
 }
 
 func (h *Handler) headersFor(who *identity) []headerValue {

@@ -108,6 +108,8 @@ func (i *Issuer) checkOptions() error {
 		checkURL("jwks_url", i.JWKSURL, weburl.Parse),
 		checkURL("advertise", i.Advertise, weburl.ParseIdentifier),
 		checkScopes("scope_prefix", []string{cmp.Or(i.ScopePrefix, "none")}),
+		checkLiteral("audience_claim", i.AudienceClaim),
+		checkLiteral("scope_claims", i.ScopeClaims...),
 	)
 	for _, algorithm := range i.Algorithms {
 		err = cmp.Or(err, checkChoice("a value of algorithms", algorithm, token.Algorithms...))
@@ -151,12 +153,24 @@ func (i *Issuer) provision(logger *zap.Logger) error {
 	}
 	for _, address := range []string{i.URL, i.DiscoveryURL, i.JWKSURL, i.sharedKey.client.IntrospectionURL} {
 		if u, err := weburl.Parse(address); err == nil && u.Scheme == "http" && !weburl.IsLoopback(u) {
-			logger.Warn("an issuer is reached over plain http, so anyone on the way can forge tokens; use https", zap.String("url", address))
+			logger.Warn("an issuer is reached over plain http, so anyone on the way can forge tokens; use https", zap.String("url", weburl.WithoutQuery(address)))
 		}
 	}
 
+	if settings.Cooldown > settings.Refresh {
+		logger.Warn("jwks_cooldown is longer than jwks_refresh, so a removed key serves until the cooldown has passed", zap.String("issuer", i.URL))
+	}
+
+	others := issuersInUse() // the pool can't be read while it makes an entry
 	remote, _, err := issuerPool.LoadOrNew(settings, func() (caddy.Destructor, error) {
-		return issuer.New(settings, observeCalls(settings.URL))
+		remote, err := issuer.New(settings, observeCalls(settings.URL))
+		if err != nil {
+			return nil, err
+		}
+		for _, other := range others {
+			remote.Inherit(other)
+		}
+		return remote, nil
 	})
 	if err != nil {
 		return fmt.Errorf("ca_file %s %w", i.CAFile, err) // nothing else can fail
@@ -218,13 +232,20 @@ func (i *Issuer) algorithms() []string {
 	return token.Algorithms
 }
 
+func issuersInUse() (all []*issuer.Issuer) {
+	issuerPool.Range(func(_, remote any) bool {
+		all = append(all, remote.(*issuer.Issuer))
+		return true
+	})
+	return all
+}
+
 // issuerStatuses returns the state of each issuer in use, ordered by name.
 func issuerStatuses() []issuer.Status {
 	statuses := []issuer.Status{}
-	issuerPool.Range(func(_, remote any) bool {
-		statuses = append(statuses, remote.(*issuer.Issuer).Status())
-		return true
-	})
+	for _, remote := range issuersInUse() {
+		statuses = append(statuses, remote.Status())
+	}
 	slices.SortFunc(statuses, func(a, b issuer.Status) int {
 		return cmp.Or(cmp.Compare(a.Issuer, b.Issuer), cmp.Compare(a.Source, b.Source))
 	})

@@ -173,13 +173,16 @@ func checkScopes(option string, scopes []string) error {
 			return fmt.Errorf(`%s has %q; a scope is printable ASCII without spaces, " or \ (RFC 6750), so give each as its own word`, option, scope)
 		}
 	}
-	return nil
+	return checkLiteral(option, scopes...)
 }
 
 func checkClaims(claims []Claim) error {
 	for _, claim := range claims {
 		if claim.Name == "" || len(claim.Values) == 0 {
 			return errors.New("claim needs a name and at least one value")
+		}
+		if err := checkLiteral("claim", append([]string{claim.Name}, claim.Values...)...); err != nil {
+			return err
 		}
 	}
 	return nil

@@ -126,7 +126,7 @@ func (r *Rule) check() error {
 	case !r.Deny && !r.Public && !needsToken && r.MatchRaw == nil:
 		return errors.New("the rule has no requirement; add public, allow, deny, scopes, claim or match")
 	}
-	return cmp.Or(checkScopes("scopes", r.Scopes), checkClaims(r.Claims))
+	return cmp.Or(checkLiteral("the pattern", r.Pattern), checkScopes("scopes", r.Scopes), checkClaims(r.Claims))
 }
 
 func (r *Rule) loadMatchers(ctx caddy.Context) (policy.Matcher, error) {

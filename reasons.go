@@ -180,6 +180,8 @@ var (
 		"The issuer did not accept this server", "check client_id and client_secret, and the client's authentication method at the issuer")
 	issuerBusy = newReason("issuer_busy", noVerdict, misconfigured,
 		"Too many requests are waiting for the issuer", "look for a flood of junk tokens, or for a slow issuer")
+	clientGone = newReason("client_gone", noVerdict, routine,
+		"The client left while the issuer was being asked", "none, unless the issuer is slow")
 	replayCacheFull = newReason("replay_cache_full", noVerdict, misconfigured,
 		"Too many DPoP proofs have been seen", "find the caller that floods, or add instances")
 	unreadableList = newReason("unreadable_list", answer{status: http.StatusBadGateway, errorCode: "server_error"}, misconfigured,

@@ -27,8 +27,16 @@ func (r *reason) with(expected, received string) *refusal {
 
 func (r *reason) because(err error) *refusal { return r.with("", err.Error()) }
 
+func (no *refusal) withRemedy(remedy string) *refusal {
+	no.remedy = remedy
+	return no
+}
+
 // refuse writes the answer itself, so that handle_errors can't lose the challenge.
 func (v *visit) refuse(no *refusal) {
+	if no.status == http.StatusServiceUnavailable && v.r.Context().Err() != nil {
+		no = clientGone.with("", "") // or anyone could raise the alarm of an outage
+	}
 	v.record(refused, no)
 	v.w.list = nil
 	v.writeRefusal(&v.w, no)

@@ -5,16 +5,33 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2"
+	"github.com/go-json-experiment/json/jsontext"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/textfile"
 )
 
+// shorthandFile is what the Caddyfile adapter makes of {file.name} where the name has no dot or slash.
+const shorthandFile = "http.request.uri.path.file."
+
 // unresolved reports whether value must wait for the load to be checked.
 func unresolved(value string) bool {
-	return strings.Contains(value, "{env.") || strings.Contains(value, "{file.")
+	return strings.Contains(value, "{env.") || strings.Contains(value, "{file.") || strings.Contains(value, "{"+shorthandFile)
+}
+
+var caddyPlaceholder = regexp.MustCompile(`\{(env|file|http|system|time)\.`)
+
+// checkLiteral refuses a placeholder where none is resolved. Taken as text, it would be a guessable secret or a rule that never applies.
+func checkLiteral(option string, values ...string) error {
+	if slices.ContainsFunc(values, caddyPlaceholder.MatchString) {
+		return fmt.Errorf("%s has a placeholder that does not work there; for a value from the environment, write {$NAME}", option)
+	}
+	return nil
 }
 
 // resolver expands {env.*} and {file.*}, and keeps the first error. Caddy's own
@@ -26,6 +43,14 @@ func (h *Handler) resolvePlaceholders() error {
 	r.resolve("resource", &h.Resource)
 	r.resolve("secret", &h.Secret)
 	r.resolveAll("allow_origins", h.AllowOrigins)
+	for field, value := range h.Metadata {
+		if text, ok := rawjson.Value(value).Text(); ok {
+			r.resolve("metadata "+field, &text)
+			h.Metadata[field], _ = jsontext.AppendQuote(nil, text) // invalid UTF-8 becomes U+FFFD
+		} else {
+			r.err = cmp.Or(r.err, checkLiteral("metadata "+field, string(value)))
+		}
+	}
 	if h.UpstreamToken != nil {
 		r.resolve("audience", &h.UpstreamToken.Audience)
 		r.resolve("resource", &h.UpstreamToken.Resource)
@@ -59,18 +84,22 @@ func (r *resolver) resolveAll(option string, values []string) {
 func (r *resolver) resolve(option string, value *string) {
 	// Braces and backslashes in any other value, such as a secret, stay as they are.
 	if !unresolved(*value) {
+		r.err = cmp.Or(r.err, checkLiteral(option, *value))
 		return
 	}
 	replacer := caddy.NewEmptyReplacer()
 	replacer.Map(func(key string) (any, bool) {
+		if name, ok := strings.CutPrefix(key, shorthandFile); ok {
+			key = "file." + name
+		}
 		text, err := lookUp(key)
 		if err != nil {
 			r.err = cmp.Or(r.err, fmt.Errorf("%s: {%s}: %w", option, key, err))
 		}
 		return text, text != ""
 	})
-	if *value = replacer.ReplaceKnown(*value, ""); unresolved(*value) {
-		r.err = cmp.Or(r.err, fmt.Errorf("%s has a placeholder that is not closed, or that gives another placeholder", option))
+	if *value = replacer.ReplaceKnown(*value, ""); caddyPlaceholder.MatchString(*value) {
+		r.err = cmp.Or(r.err, fmt.Errorf("%s has a placeholder that is not closed, or is neither {env.*} nor {file.*}", option))
 	}
 }
 

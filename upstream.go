@@ -76,6 +76,11 @@ func (v *visit) scrub() {
 	// Trailers arrive after every check, and some servers merge them into the headers.
 	r.Trailer = nil
 
+	// After an upgrade to h2c, the client would send the upstream requests that nothing checks.
+	if upgrade := r.Header["Upgrade"]; upgrade != nil && (len(upgrade) > 1 || !strings.EqualFold(upgrade[0], "websocket")) {
+		r.Header.Del("Upgrade")
+		r.Header.Del("Http2-Settings")
+	}
 	// A proxy drops each header that Connection names.
 	if lines := r.Header["Connection"]; len(lines) > 1 || len(lines) == 1 && lines[0] != "keep-alive" {
 		r.Header.Set("Connection", strings.Join(slices.DeleteFunc(listItems(lines), func(name string) bool {

@@ -181,6 +181,8 @@ func (who *identity) checkSignature(ctx context.Context, t *token.JWT) *refusal 
 		return unknownKey.with(strings.Join(who.keys.IDs, " "), t.KeyID)
 	case errors.Is(err, issuer.ErrBusy):
 		return issuerBusy.because(err)
+	case errors.Is(err, issuer.ErrCooldown):
+		return keysUnavailable.because(err).withRemedy("lower jwks_cooldown to 30s or less, so that a new key can be waited for")
 	}
 	// Clients answer a 401 with a login, so an outage must not look like a bad token.
 	return keysUnavailable.because(err)

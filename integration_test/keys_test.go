@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"context"
 	"encoding/json"
 	"encoding/pem"
 	"fmt"
@@ -248,15 +249,56 @@ func TestKeysFromAFile(t *testing.T) {
 		t.Run(form, func(t *testing.T) {
 			key := newSigner("ES256", "clé "+form)
 			text := string(must(json.MarshalIndent(json.RawMessage(keySet(key.jwk)), "", "  ")))
-			b.reload(site("jwks_cooldown 10ms\njwks_file "+b.file("keys.json", savedForms(text)[form]), ""))
+			// Under this cooldown, only the reload can make it read the file.
+			b.reload(site("jwks_cooldown 10m\njwks_file "+b.file("keys.json", savedForms(text)[form]), ""))
 			token := key.sign(nil, b.claims(nil))
-			b.want(t, 200, request{token: token})
-			b.want(t, 401, request{token: previous})
+			eventually(t, "the new key", func() bool { return b.do(request{token: token}).status == 200 })
+			if previous != "" {
+				b.want(t, 503, request{token: previous})
+				b.wantLog("lower jwks_cooldown")
+			}
 			previous = token
 		})
 	}
+	b.reload(site("jwks_cooldown 10ms\njwks_file "+b.home+"/keys.json", ""))
 	b.file("keys.json", "{")
 	b.want(t, 503, request{token: b.token(nil)})
 	b.want(t, 200, request{token: previous})
 	equal(t, "calls to the issuer", b.issuer.count("*"), 0)
+}
+
+func TestOddMembersOfADiscoveryDocumentDoNoHarm(t *testing.T) {
+	t.Parallel()
+	b := newBed(t)
+	b.issuer.handle(oauthDiscovery, answerJSON(b.expand("\uFEFF"+`{"issuer":"$ISSUER","jwks_uri":"$ISSUER/jwks","Issuer":"other",
+		"grant_types_supported":"authorization_code","registration_endpoint":false,"x":1,"x":1,"op_name":"caf`+"\xe9"+`"}`)))
+	b.start(site("", "")).want(t, 200, request{token: b.token(nil)})
+}
+
+func TestAQueryOfAnIssuersURLIsNeverShown(t *testing.T) {
+	t.Parallel()
+	b := newBed(t)
+	b.env = []string{"KEY=an-api-key"}
+	b.start(site("jwks_refresh 20ms\njwks_url $ISSUER/jwks?key={env.KEY}\nintrospection $ISSUER/absent?key={env.KEY}",
+		"issuer https://a.example {\ndiscovery_url http://127.0.0.1:"+freePort(t)+"/?key={env.KEY}\n}"))
+	b.want(t, 200, request{token: b.token(nil)})
+	b.want(t, 503, request{token: "opaque"})
+	b.issuer.handle("/jwks", answerJSON("{}"))
+	b.wantLog("could not load keys", `no \"keys\" array`)
+	b.wantLog("could not load keys", "connection refused")
+	lacks(t, "what the operator sees", b.caddy.Log()+must(b.caddy.Get("/metrics"))+must(b.caddy.Get("/mcp_auth/issuers")), "an-api-key")
+}
+
+func TestAClientThatLeavesIsNoOutage(t *testing.T) {
+	t.Parallel()
+	b := newBed(t)
+	b.globals = "debug"
+	b.start(site("jwks_cooldown 20s", "")).want(t, 200, request{token: b.token(nil)})
+	ctx, hangUp := context.WithCancel(t.Context())
+	junk := b.newRequest(request{method: "GET", token: newSigner("ES256", "junk").sign(nil, b.claims(nil))})
+	go send(b.client, junk.WithContext(ctx))
+	eventually(t, "the request to wait", func() bool { return strings.Contains(must(b.caddy.Get("/debug/pprof/goroutine?debug=1")), "awaitKey") })
+	hangUp()
+	b.wantLog(`"level":"debug"`, `"reason":"client_gone"`)
+	lacks(t, "the log", b.caddy.Log(), "keys_unavailable")
 }

@@ -90,3 +90,32 @@ func TestBlocksShareKeysAndLeaveNoGoroutine(t *testing.T) {
 	eventually(t, "the goroutines to end", func() bool { return ours() == 0 })
 	equal(t, "issuers", must(b.caddy.Get("/mcp_auth/issuers")), "[]\n")
 }
+
+func TestNewTimingsCostNeitherKeysNorRequestsUnderWay(t *testing.T) {
+	t.Parallel()
+	b := newBed(t)
+	c := b.serveBackChannel("")
+	config := func(maxStale string) string {
+		return site(ourCredentials+"introspection\njwks_cooldown 10ms\njwks_max_stale "+maxStale, "")
+	}
+	b.start(config("1h")).want(t, 200, request{token: b.token(nil)})
+
+	arrived, release := make(chan struct{}, 8), make(chan struct{})
+	hold := func(string) { arrived <- struct{}{}; <-release }
+	c.hold.Store(&hold)
+	b.issuer.handle("/jwks", func(w http.ResponseWriter, r *http.Request) { hold(""); b.issuer.Issuer.ServeHTTP(w, r) })
+	rotate(t, b.issuer)
+	var underWay sync.WaitGroup
+	for _, r := range []request{c.grant(b, "opaque", nil), {token: b.token(nil)}} {
+		underWay.Go(func() { equal(t, "a request under way", b.do(r).status, 200) })
+		<-arrived
+	}
+	b.reload(config("2h"))
+	close(release)
+	underWay.Wait()
+
+	b.want(t, 200, request{token: b.token(jwt.MapClaims{"jti": "1"})})
+	b.issuer.handle("/jwks", answer(500, "text/plain", ""))
+	b.reload(config("3h"))
+	b.want(t, 200, request{token: b.token(jwt.MapClaims{"jti": "2"})})
+}

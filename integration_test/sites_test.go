@@ -132,6 +132,7 @@ func TestOneSiteNeverAnswersForAnother(t *testing.T) {
 func TestMetadataDocument(t *testing.T) {
 	t.Parallel()
 	b := newBed(t)
+	b.env = []string{"NAME=Ferramentas"}
 	b.resource = "https://MCP.example.com:443/a%20b/mcp/"
 	second := newIssuer(t)
 	b.start(`:$PORT {
@@ -145,7 +146,7 @@ func TestMetadataDocument(t *testing.T) {
 			scopes a
 			scopes_supported a offline_access
 			metadata resource_name "R&D <tools>"
-			metadata resource_name#pt Ferramentas
+			metadata resource_name#pt {env.NAME}
 			metadata authorization_details_types_supported one
 			metadata tls_client_certificate_bound_access_tokens true
 			metadata x_many 1 2

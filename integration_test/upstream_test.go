@@ -55,6 +55,7 @@ func TestIdentityHeadersCannotBeForgedOrRemoved(t *testing.T) {
 		"Connection, twice":          "Connection: keep-alive\nConnection: X-Auth-Client-Id,\tX-Auth-Issuer\n\n",
 		"another hop-by-hop header":  "Connection: X-Hop\nX-Hop: forged\n\n",
 		"a proof that nobody checks": "DPoP: forged\n\n",
+		"an upgrade to h2c":          "Connection: Upgrade\nUpgrade: websocket, h2c-forged\nHTTP2-Settings: forged\n\n",
 		"trailers":                   "Transfer-Encoding: chunked\nTrailer: X-Auth-Subject, X-Org\n\n2\n{}\n0\nX-Auth-Subject: forged\nX-Org: forged\n\n",
 		"unannounced trailers":       "Transfer-Encoding: chunked\n\n2\n{}\n0\nX-Auth-Subject: forged\n\n",
 	} {
@@ -69,6 +70,9 @@ func TestIdentityHeadersCannotBeForgedOrRemoved(t *testing.T) {
 			}
 		})
 	}
+
+	b.rawStatus(t, "GET /mcp HTTP/1.1\nHost: x\nAuthorization: Bearer "+token+"\nConnection: Upgrade\nUpgrade: websocket\n\n")
+	equal(t, "a WebSocket's Upgrade", b.upstream.last().header.Get("Upgrade"), "websocket")
 
 	t.Run("without a token", func(t *testing.T) {
 		b.reload(site("", "claim_header X-Org org\nupstream_token forward\npolicy {\ntool * public\n}"))

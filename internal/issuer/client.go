@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sync/singleflight"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
 // Bounds on each lane of calls, and on what a Client remembers.
@@ -43,20 +44,22 @@ type Client struct {
 	inactive            *otter.Cache[token.Digest, time.Time]
 	lookups             singleflight.Group
 
-	exchanged *otter.Cache[exchangeKey, *exchanged]
-	exchanges singleflight.Group
+	exchanging lane
+	exchanged  *otter.Cache[exchangeKey, *exchanged]
+	exchanges  singleflight.Group
 }
 
 // NewClient returns a Client of the issuer.
 func NewClient(issuer *Issuer, settings ClientSettings) *Client {
 	return &Client{
-		issuer:    issuer,
-		settings:  settings,
-		strangers: lane{slots: make(chan struct{}, maxCalls)},
-		regulars:  lane{slots: make(chan struct{}, maxCalls)},
-		active:    newActiveCache(),
-		inactive:  newInactiveCache(),
-		exchanged: newExchangeCache(),
+		issuer:     issuer,
+		settings:   settings,
+		strangers:  lane{slots: make(chan struct{}, maxCalls)},
+		regulars:   lane{slots: make(chan struct{}, maxCalls)},
+		exchanging: lane{slots: make(chan struct{}, maxCalls)},
+		active:     newActiveCache(),
+		inactive:   newInactiveCache(),
+		exchanged:  newExchangeCache(),
 	}
 }
 
@@ -74,7 +77,7 @@ type lane struct {
 	waiting atomic.Int32
 }
 
-func (l *lane) enter(ctx context.Context) error {
+func (l *lane) enter() error {
 	defer l.waiting.Add(-1)
 	if l.waiting.Add(1) > maxCallWaiters {
 		return ErrBusy
@@ -84,8 +87,6 @@ func (l *lane) enter(ctx context.Context) error {
 		return nil
 	case <-time.After(callTimeout):
 		return ErrBusy
-	case <-ctx.Done():
-		return ctx.Err()
 	}
 }
 
@@ -93,11 +94,11 @@ func (l *lane) leave() { <-l.slots }
 
 // share runs call in a lane, once for all who ask with the same key. It runs on
 // if one of them hangs up, since the others still want the answer.
-func share[T any](ctx context.Context, c *Client, group *singleflight.Group, key string, l *lane, call func() (T, error)) (T, error) {
+func share[T any](ctx context.Context, group *singleflight.Group, key string, l *lane, call func() (T, error)) (T, error) {
 	var none T
 	select {
 	case result := <-group.DoChan(key, func() (any, error) {
-		if err := l.enter(c.issuer.life); err != nil {
+		if err := l.enter(); err != nil {
 			return nil, err
 		}
 		defer l.leave()
@@ -139,7 +140,8 @@ func (c *Client) post(endpoint string, authMethods []string, form url.Values) (t
 		form.Set("client_id", c.settings.ID)
 		form.Set("client_secret", c.settings.Secret)
 	}
-	req, err := http.NewRequestWithContext(c.issuer.life, http.MethodPost, endpoint, strings.NewReader(form.Encode()))
+	// Only its timeout ends the call, so that a reload fails no request that waits for it.
+	req, err := http.NewRequest(http.MethodPost, endpoint, strings.NewReader(form.Encode()))
 	if err != nil {
 		return nil, 0, err
 	}
@@ -156,10 +158,10 @@ func (c *Client) post(endpoint string, authMethods []string, form url.Values) (t
 	}
 	members, err := token.ParseClaims(slices.Clone(r.body)) // a copy with no spare room, for the caches
 	if r.status != http.StatusOK {
-		return nil, 0, &EndpointError{endpoint, r.status, errorCode.FindString(members.Text("error"))}
+		return nil, 0, &EndpointError{weburl.WithoutQuery(endpoint), r.status, errorCode.FindString(members.Text("error"))}
 	}
 	if err != nil {
-		return nil, 0, fmt.Errorf("the reply of %s %w", endpoint, err)
+		return nil, 0, fmt.Errorf("the reply of %s %w", weburl.WithoutQuery(endpoint), err)
 	}
 	return members, len(r.body), nil
 }

@@ -10,29 +10,28 @@ import (
 	"strings"
 	"time"
 
-	"github.com/go-json-experiment/json"
-
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
 // Metadata is what an issuer says of itself (RFC 8414).
 type Metadata struct {
-	Issuer                   string   `json:"issuer"`
-	JWKSURI                  string   `json:"jwks_uri"`
-	AuthorizationEndpoint    string   `json:"authorization_endpoint"`
-	TokenEndpoint            string   `json:"token_endpoint"`
-	IntrospectionEndpoint    string   `json:"introspection_endpoint"`
-	RegistrationEndpoint     string   `json:"registration_endpoint"`
-	ResponseTypes            []string `json:"response_types_supported"`
-	GrantTypes               []string `json:"grant_types_supported"`
-	CodeChallengeMethods     []string `json:"code_challenge_methods_supported"`
-	TokenAuthMethods         []string `json:"token_endpoint_auth_methods_supported"`
-	IntrospectionAuthMethods []string `json:"introspection_endpoint_auth_methods_supported"`
-	ClientIDDocuments        bool     `json:"client_id_metadata_document_supported"`
+	Issuer                   string
+	JWKSURI                  string
+	AuthorizationEndpoint    string
+	TokenEndpoint            string
+	IntrospectionEndpoint    string
+	RegistrationEndpoint     string
+	ResponseTypes            []string
+	GrantTypes               []string
+	CodeChallengeMethods     []string
+	TokenAuthMethods         []string
+	IntrospectionAuthMethods []string
+	ClientIDDocuments        bool
 
 	// URL is where the document was found, and Date the server's clock then, if it said.
-	URL  string    `json:"-"`
-	Date time.Time `json:"-"`
+	URL  string
+	Date time.Time
 }
 
 // MismatchError is the error for a document that belongs to another issuer.
@@ -103,18 +102,46 @@ func fetchMetadata(ctx context.Context, client *http.Client, issuerURL, place st
 	if err != nil {
 		return nil, err
 	}
-	found := &Metadata{URL: place}
-	if err := json.Unmarshal(r.body, found); err != nil {
-		return nil, fmt.Errorf("%s is not issuer metadata: %w", place, err)
+	found := &Metadata{URL: weburl.WithoutQuery(place)}
+	if err := found.read(r.body); err != nil {
+		return nil, fmt.Errorf("%s is not issuer metadata: %w", found.URL, err)
 	}
 	if found.Issuer == "" {
-		return nil, fmt.Errorf("%s names no issuer", place)
+		return nil, fmt.Errorf("%s names no issuer", found.URL)
 	}
 	found.Date, _ = http.ParseTime(r.header.Get("Date")) // zero if the server did not say
 	if found.Issuer != issuerURL {
 		return nil, &MismatchError{Want: issuerURL, Found: found}
 	}
 	return found, nil
+}
+
+// read takes a member of the wrong type as absent, so that one which nothing needs can't cause an outage.
+func (m *Metadata) read(document []byte) error {
+	texts := map[string]*string{
+		"issuer": &m.Issuer, "jwks_uri": &m.JWKSURI,
+		"authorization_endpoint": &m.AuthorizationEndpoint, "token_endpoint": &m.TokenEndpoint,
+		"introspection_endpoint": &m.IntrospectionEndpoint, "registration_endpoint": &m.RegistrationEndpoint,
+	}
+	lists := map[string]*[]string{
+		"response_types_supported": &m.ResponseTypes, "grant_types_supported": &m.GrantTypes,
+		"code_challenge_methods_supported":              &m.CodeChallengeMethods,
+		"token_endpoint_auth_methods_supported":         &m.TokenAuthMethods,
+		"introspection_endpoint_auth_methods_supported": &m.IntrospectionAuthMethods,
+	}
+	return rawjson.Object(document, rawjson.Lenient, func(member rawjson.Member) error {
+		if text := texts[string(member.Name)]; text != nil {
+			*text, _ = member.Value.Text()
+		} else if list := lists[string(member.Name)]; list != nil && member.Value.Kind() == '[' {
+			*list = []string{}
+			for _, item := range member.Value.Items() {
+				*list = append(*list, item.String())
+			}
+		} else if string(member.Name) == "client_id_metadata_document_supported" {
+			m.ClientIDDocuments = string(member.Value) == "true"
+		}
+		return nil
+	})
 }
 
 // Endpoint vets the URL that the document gives in field before it is called.

@@ -61,7 +61,7 @@ func (c *Client) Exchange(ctx context.Context, raw string, digest token.Digest, 
 	result := c.recallExchange(key)
 	if result == nil {
 		var err error
-		result, err = share(ctx, c, &c.exchanges, fmt.Sprintf("%x%q", digest, target), &c.regulars, func() (*exchanged, error) {
+		result, err = share(ctx, &c.exchanges, fmt.Sprintf("%x%q", digest, target), &c.exchanging, func() (*exchanged, error) {
 			// Another exchange may have ended since.
 			if result := c.recallExchange(key); result != nil {
 				return result, nil
@@ -70,7 +70,7 @@ func (c *Client) Exchange(ctx context.Context, raw string, digest token.Digest, 
 			if err != nil {
 				return nil, err
 			}
-			if expiry.Before(result.until) {
+			if result.refusal == nil && expiry.Before(result.until) {
 				result.until = expiry
 			}
 			c.exchanged.Set(key, result)

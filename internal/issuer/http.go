@@ -12,10 +12,12 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"net/url"
 	"strings"
 	"time"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
 // Bounds on one call to an issuer.
@@ -74,7 +76,7 @@ func NewHTTPClient(issuerURL string, roots *x509.CertPool) *http.Client {
 	}
 }
 
-func isHTTPS(url string) bool { return strings.HasPrefix(strings.ToLower(url), "https:") }
+func isHTTPS(address string) bool { return strings.HasPrefix(strings.ToLower(address), "https:") }
 
 // reply is an issuer's whole answer.
 type reply struct {
@@ -86,24 +88,28 @@ type reply struct {
 func send(client *http.Client, req *http.Request) (reply, error) {
 	req.Header.Set("Accept", "application/json, application/jwk-set+json")
 	req.Header.Set("User-Agent", "caddy-mcp-auth")
+	shown := weburl.WithoutQuery(req.URL.String())
 	resp, err := client.Do(req)
 	if err != nil {
+		if failure, ok := errors.AsType[*url.Error](err); ok {
+			failure.URL = weburl.WithoutQuery(failure.URL)
+		}
 		return reply{}, err
 	}
 	defer func() { _ = resp.Body.Close() }()
 	body, err := io.ReadAll(io.LimitReader(resp.Body, maxReplySize+1))
 	if err != nil {
-		return reply{}, fmt.Errorf("reading the reply of %s: %w", req.URL, err)
+		return reply{}, fmt.Errorf("reading the reply of %s: %w", shown, err)
 	}
 	if len(body) > maxReplySize {
-		return reply{}, fmt.Errorf("the reply of %s is larger than 1 MiB", req.URL)
+		return reply{}, fmt.Errorf("the reply of %s is larger than 1 MiB", shown)
 	}
 	return reply{resp.StatusCode, resp.Header, body}, nil
 }
 
 // get returns a 200 reply, without the byte-order mark that some servers send.
-func get(ctx context.Context, client *http.Client, url string) (reply, error) {
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, url, nil)
+func get(ctx context.Context, client *http.Client, address string) (reply, error) {
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, address, nil)
 	if err != nil {
 		return reply{}, err
 	}
@@ -112,11 +118,11 @@ func get(ctx context.Context, client *http.Client, url string) (reply, error) {
 		return reply{}, err
 	}
 	if r.status != http.StatusOK {
-		return reply{}, fmt.Errorf("%s answered %d", url, r.status)
+		return reply{}, fmt.Errorf("%s answered %d", weburl.WithoutQuery(address), r.status)
 	}
 	r.body = bytes.TrimPrefix(r.body, []byte("\uFEFF"))
 	if rawjson.Value(r.body).Kind() == '<' {
-		return reply{}, fmt.Errorf("%s answered HTML, not JSON", url)
+		return reply{}, fmt.Errorf("%s answered HTML, not JSON", weburl.WithoutQuery(address))
 	}
 	return r, nil
 }

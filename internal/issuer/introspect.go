@@ -3,7 +3,6 @@ package issuer
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net/url"
 	"time"
 
@@ -58,7 +57,7 @@ func (c *Client) Introspect(ctx context.Context, raw string, digest token.Digest
 	if signed || found != nil {
 		lane = &c.regulars
 	}
-	return share(ctx, c, &c.lookups, string(digest[:]), lane, func() (*Introspection, error) {
+	return share(ctx, &c.lookups, string(digest[:]), lane, func() (*Introspection, error) {
 		// Another look-up may have ended since.
 		if found, fresh, err := c.recall(digest); fresh {
 			return found, err
@@ -85,7 +84,7 @@ func (c *Client) lookUp(raw string, digest token.Digest) (*Introspection, error)
 	}
 	claims, size, err := c.post(endpoint, authMethods, url.Values{"token": {raw}, "token_type_hint": {"access_token"}})
 	if err == nil && claims.Get("active") == nil {
-		err = fmt.Errorf("the reply of %s has no active member", endpoint)
+		err = errors.New("the introspection reply has no active member")
 	}
 	c.issuer.report("introspection", err)
 	if err != nil {

@@ -38,13 +38,14 @@ type Issuer struct {
 	life    context.Context
 	end     context.CancelFunc
 	start   sync.Once
-	stopped chan struct{}
+	retired atomic.Bool
 
 	// Requests read the keys through one pointer, and so take no lock.
-	keys    atomic.Pointer[keyState]
-	wanted  chan struct{} // holds a request for an early fetch
-	fetches atomic.Uint64 // how many have begun
-	waiting atomic.Int32
+	keys     atomic.Pointer[keyState]
+	wanted   chan struct{} // holds a request for an early fetch
+	reloaded chan struct{} // holds a request for a fetch that no cooldown delays
+	fetches  atomic.Uint64 // how many have begun
+	waiting  atomic.Int32
 
 	discovery  atomic.Pointer[discoveryState]
 	discovered singleflight.Group
@@ -63,7 +64,7 @@ func New(settings Settings, observe Observer) (*Issuer, error) {
 		settings: settings,
 		client:   NewHTTPClient(settings.URL, roots),
 		observe:  observe,
-		stopped:  make(chan struct{}),
+		reloaded: make(chan struct{}, 1),
 		wanted:   make(chan struct{}, 1),
 	}
 	i.life, i.end = context.WithCancel(context.Background())
@@ -73,13 +74,24 @@ func New(settings Settings, observe Observer) (*Issuer, error) {
 	return i, nil
 }
 
+// Inherit takes what other has learnt, if it is the same issuer with other timings and
+// its keys are newer. So raising MaxStale in an outage loses no keys. It is for a new Issuer.
+func (i *Issuer) Inherit(other *Issuer) {
+	theirs, state := other.settings, other.keys.Load()
+	theirs.Refresh, theirs.Cooldown, theirs.MaxStale = i.settings.Refresh, i.settings.Cooldown, i.settings.MaxStale
+	if theirs == i.settings && state.fetched.After(i.keys.Load().fetched) {
+		i.keys.Store(&keyState{set: state.set, fetched: state.fetched, err: state.err, replaced: make(chan struct{})})
+		i.discovery.Store(&discoveryState{metadata: other.discovery.Load().metadata})
+	}
+}
+
 // Start loads the keys in the background. It is called for each config that uses
 // the Issuer, since a logger does not outlive its config.
 func (i *Issuer) Start(logger *zap.Logger) {
 	i.logger.Store(logger.With(zap.String("issuer", i.settings.URL)))
 	if !i.ensureRunning() && i.settings.JWKSFile != "" {
-		// Whoever edits the file and reloads expects the new keys.
-		i.wantFetch()
+		// Whoever edits the file and reloads expects the new keys now.
+		signal(i.reloaded)
 	}
 }
 
@@ -91,13 +103,26 @@ func (i *Issuer) ensureRunning() (started bool) {
 	return started
 }
 
-// Destruct ends the Issuer's calls and its goroutine.
+// Destruct ends the Issuer's goroutine, as soon as no request waits for it.
 func (i *Issuer) Destruct() error {
-	i.end()
-	i.start.Do(func() { close(i.stopped) })
-	<-i.stopped
-	i.client.CloseIdleConnections()
+	i.retired.Store(true)
+	i.endIfUnwanted()
 	return nil
+}
+
+func (i *Issuer) endIfUnwanted() {
+	if i.retired.Load() && i.waiting.Load() == 0 {
+		i.end()
+		i.client.CloseIdleConnections()
+	}
+}
+
+// signal leaves a mark in a channel with room for one.
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
 }
 
 // discoveryState is the outcome of discovery so far.

@@ -1,6 +1,7 @@
 package issuer
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,8 +20,11 @@ const (
 	maxRetry   = 30 * time.Second
 )
 
-// ErrBusy is the error when too many requests already wait for an issuer.
-var ErrBusy = errors.New("too many requests are waiting for the issuer")
+// Why a request can't wait for an issuer.
+var (
+	ErrBusy     = errors.New("too many requests are waiting for the issuer")
+	ErrCooldown = errors.New("the token's key is not known, and jwks_cooldown allows no fetch within 30 s")
+)
 
 // keyState is the outcome of the fetches so far. Each fetch replaces it whole.
 type keyState struct {
@@ -55,21 +59,22 @@ func (i *Issuer) Verify(ctx context.Context, t *token.JWT) (*KeySet, error) {
 		if err := set.Verify(t); !errors.Is(err, ErrUnknownKey) {
 			if err != nil {
 				// The issuer may have put a new key under an old ID.
-				i.wantFetch()
+				signal(i.wanted)
 			}
 			return set, err
 		}
 	}
 
 	i.ensureRunning()
-	i.wantFetch()
+	signal(i.wanted)
 	switch {
 	case set == nil && state.failures > 1:
 		// One failure may be a race with the issuer's start. In an outage, waiting only piles requests up.
 		return nil, state.err
 	case time.Until(state.tried.Add(i.settings.Cooldown)) > maxWait:
-		return nil, errors.Join(state.err, errors.New("jwks_cooldown allows no fetch within 30 s"))
+		return nil, cmp.Or(state.err, ErrCooldown)
 	}
+	defer i.endIfUnwanted()
 	defer i.waiting.Add(-1)
 	if i.waiting.Add(1) > maxWaiters {
 		return nil, ErrBusy
@@ -106,17 +111,9 @@ func (i *Issuer) awaitKey(ctx context.Context, t *token.JWT, state *keyState, be
 	}
 }
 
-func (i *Issuer) wantFetch() {
-	select {
-	case i.wanted <- struct{}{}:
-	default:
-	}
-}
-
 // keepKeysCurrent makes every fetch, so none can come sooner than the cooldown.
 func (i *Issuer) keepKeysCurrent() {
-	defer close(i.stopped)
-	for {
+	for i.life.Err() == nil {
 		// This fetch serves all who have asked so far.
 		select {
 		case <-i.wanted:
@@ -127,20 +124,23 @@ func (i *Issuer) keepKeysCurrent() {
 		if state.err != nil {
 			pause = min(pause, maxRetry, i.settings.Cooldown<<min(state.failures-1, 10))
 		}
-		if !i.sleep(i.settings.Cooldown, nil) || !i.sleep(pause-i.settings.Cooldown, i.wanted) {
-			return
+		if i.sleep(i.settings.Cooldown, nil) {
+			i.sleep(pause-i.settings.Cooldown, i.wanted)
 		}
 	}
 }
 
-// sleep returns false if the Issuer ends first.
+// sleep returns false if a reload or the Issuer's end cuts it short.
 func (i *Issuer) sleep(d time.Duration, wake <-chan struct{}) bool {
 	select {
 	case <-time.After(d):
 	case <-wake:
+	case <-i.reloaded:
+		return false
 	case <-i.life.Done():
+		return false
 	}
-	return i.life.Err() == nil
+	return true
 }
 
 func (i *Issuer) refresh() *keyState {
@@ -197,40 +197,4 @@ func (i *Issuer) logFetch(last, next *keyState) {
 			logger.Info("skipped an unusable key", zap.String("why", why))
 		}
 	}
-}
-
-// Status is an issuer's state, for its operator.
-type Status struct {
-	Issuer string `json:"issuer"`
-	// State is loading, ready, stale (fetches fail, earlier keys serve) or unavailable.
-	State       string    `json:"state"`
-	Source      string    `json:"source,omitempty"`
-	KeyIDs      []string  `json:"key_ids"`
-	SkippedKeys []string  `json:"skipped_keys,omitempty"`
-	LastFetch   time.Time `json:"last_fetch,omitzero"`
-	LastAttempt time.Time `json:"last_attempt,omitzero"`
-	LastError   string    `json:"last_error,omitempty"`
-}
-
-// Status returns the issuer's state now.
-func (i *Issuer) Status() Status {
-	state := i.keys.Load()
-	status := Status{
-		Issuer: i.settings.URL, State: "loading", Source: i.settings.JWKSURL + i.settings.JWKSFile,
-		KeyIDs: []string{}, LastFetch: state.fetched, LastAttempt: state.tried,
-	}
-	if metadata := i.discovery.Load().metadata; status.Source == "" && metadata != nil {
-		status.Source = metadata.JWKSURI
-	}
-	set := i.usable(state)
-	if set != nil {
-		status.State, status.KeyIDs, status.SkippedKeys = "ready", set.IDs, set.Skipped
-	}
-	if state.err != nil {
-		status.State, status.LastError = "stale", state.err.Error()
-		if set == nil {
-			status.State = "unavailable"
-		}
-	}
-	return status
 }

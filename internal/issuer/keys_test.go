@@ -69,6 +69,7 @@ func withIssuer(t *testing.T, cooldown time.Duration, test func(*testing.T, *Iss
 		if err := i.Destruct(); err != nil {
 			t.Error(err)
 		}
+		time.Sleep(time.Second) // for a fetch under way, which keyServer can't cancel
 	})
 }
 

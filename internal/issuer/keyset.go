@@ -16,6 +16,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/textfile"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
 // maxKeys bounds the signature checks that a token without a key ID can cause.
@@ -50,7 +51,7 @@ func FetchKeySet(ctx context.Context, client *http.Client, url string) (*KeySet,
 	if err != nil {
 		return nil, err
 	}
-	return parseKeySetFrom(url, r.body)
+	return parseKeySetFrom(weburl.WithoutQuery(url), r.body)
 }
 
 // ReadKeySet reads the key set in a file.

@@ -67,6 +67,12 @@ func Metadata(resource *url.URL) string {
 	return resource.Scheme + "://" + resource.Host + MetadataPrefix + path
 }
 
+// WithoutQuery returns a URL as it may be shown: its query may hold a secret.
+func WithoutQuery(raw string) string {
+	shown, _, _ := strings.Cut(raw, "?")
+	return shown
+}
+
 // IsLoopback reports whether u names this machine.
 func IsLoopback(u *url.URL) bool {
 	host := strings.ToLower(u.Hostname())
