@@ -161,22 +161,3 @@ func (v *visit) requireScopes(needs []string) *refusal {
 func (v *visit) wrongClaim(claim *policy.Claim) *refusal {
 	return wrongClaim.with(claim.Name+": "+strings.Join(claim.Values, " or "), cmp.Or(string(v.who.Claims.Find(claim.Name)), "no such claim"))
 }
-
-// Matches implements policy.Request. Caddy makes an absent placeholder null, for
-// which `!= "prod"` holds, so the placeholders note what a matcher could not read.
-func (v *visit) Matches(matcher policy.Matcher, m *message.Message, name string) bool {
-	v.message, v.name = m, name
-	v.matching, v.matchFailure = true, nil
-	matches, err := matcher.MatchWithError(v.r)
-	v.matching = false
-	v.replaceBody(v.body) // a matcher may have read it
-	switch {
-	case v.matchFailure != nil:
-	case err != nil:
-		// CEL's errors can quote an argument.
-		v.matchFailure = matchFailed.with("matchers that evaluate", "an error, such as a value of another type")
-	case !matches:
-		v.matchFailure = matchFailed.with("a match", "no match")
-	}
-	return v.matchFailure == nil
-}

@@ -76,10 +76,8 @@ func readTokenFile(path string) (string, error) {
 		var err error
 		// Unlike a file in the config, this may be a pipe, as with <(command).
 		if file, err = os.Open(path); err != nil {
-			if strings.HasPrefix(path, "eyJ") {
-				return "", errors.New("--token-file takes the path of a file, or -, not the token itself")
-			}
-			return "", fmt.Errorf("--token-file: %w", err)
+			// The error's own text has the path, which may be the token.
+			return "", fmt.Errorf("--token-file: %w; it takes the path of a file, or -, not the token itself", errors.Unwrap(err))
 		}
 		defer func() { _ = file.Close() }()
 	}

@@ -3,6 +3,7 @@ package mcpauth
 import (
 	"bytes"
 	"context"
+	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -51,7 +52,15 @@ Exits 0 if the request would be allowed, 1 if refused, and 2 on misuse.`,
 	flags.StringVar(&f.uri, "uri", "", "Explain a read of this resource")
 	flags.StringVar(&f.arguments, "arguments", "", "Arguments of the tool or prompt, as a JSON object")
 	flags.StringVar(&f.clientIP, "client-ip", "127.0.0.1", "Address that matchers see")
-	return reporting(cmd, func(args []string) (report.Report, error) { return f.run(cmd.Context(), args) })
+	return reporting(cmd, func(args []string) (report.Report, error) {
+		for _, name := range [...]string{"tool", "prompt", "uri"} {
+			// An unset shell variable must not turn the question into one about initialize.
+			if flags.Changed(name) && flags.Lookup(name).Value.String() == "" {
+				return report.Report{}, fmt.Errorf("--%s is empty", name)
+			}
+		}
+		return f.run(cmd.Context(), args)
+	})
 }
 
 func (f *explainFlags) check(args []string) error {
@@ -217,6 +226,9 @@ func (f *explainFlags) request(ctx context.Context, resource, raw string) (*http
 	}
 	r.Header.Set("Content-Type", "application/json")
 	r.Header.Set("Authorization", "Bearer "+raw)
+	if r.URL.Scheme == "https" {
+		r.TLS = &tls.ConnectionState{HandshakeComplete: true, ServerName: r.URL.Hostname()}
+	}
 	r.RemoteAddr = net.JoinHostPort(f.clientIP, "0")
 	return caddyhttp.PrepareRequest(r, caddy.NewReplacer(), nil, new(caddyhttp.Server)), nil
 }

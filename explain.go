@@ -32,7 +32,11 @@ func (h *Handler) explain(r *http.Request) report.Report {
 	var steps []report.Step
 	for _, s := range slices.Concat(v.tokenStages(), v.requestStages()) {
 		if no != nil && slices.Contains(s.reasons, no.reason) {
-			steps = append(steps, no.step(s.name, report.Failure))
+			failure := no.step(s.name, report.Failure)
+			if no.reason == matchFailed {
+				failure.Detail += " (matchers saw a request for the resource's URL, with no rewrite, variable or header of a client)"
+			}
+			steps = append(steps, failure)
 			break
 		}
 		step := report.Step{Name: s.name, Status: report.Pass, Expected: s.expected, Received: s.received}

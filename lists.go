@@ -20,6 +20,8 @@ var errListRefused = errors.New("mcp_auth refused the upstream's list")
 type listReply struct {
 	v    *visit
 	view *policy.View
+	// asked is false where no list was asked for, but one may come all the same.
+	asked bool
 
 	status int
 	events *listfilter.Stream // set for an SSE reply
@@ -30,7 +32,14 @@ type listReply struct {
 
 // expectList returns nil if the reply can't hold a list.
 func (v *visit) expectList() *listReply {
-	if v.h.Policy == nil || v.r.Method != http.MethodGet && !slices.ContainsFunc(v.messages, func(m message.Message) bool { return m.List }) {
+	if v.h.Policy == nil {
+		return nil
+	}
+	asked := slices.ContainsFunc(v.messages, func(m message.Message) bool { return m.List })
+	// In a session, servers route a result by its id. A call that reuses the id of a pending list gets that list.
+	mayGetAnothers := v.r.Header[message.SessionHeader] != nil &&
+		slices.ContainsFunc(v.messages, func(m message.Message) bool { return m.Method != "" && m.ID != nil })
+	if !asked && !mayGetAnothers && v.r.Method != http.MethodGet {
 		return nil
 	}
 	// The reply has to come whole and plain. Caddy's encode runs further in, and would compress it.
@@ -40,7 +49,7 @@ func (v *visit) expectList() *listReply {
 	if v.who != nil {
 		caller = &v.who.Caller
 	}
-	return &listReply{v: v, view: v.h.Policy.rules.View(caller, v.h.Policy.listing())}
+	return &listReply{v: v, asked: asked, view: v.h.Policy.rules.View(caller, v.h.Policy.listing())}
 }
 
 func (l *listReply) isHeld() bool    { return l != nil && l.held != nil }
@@ -58,19 +67,19 @@ func (l *listReply) begin(status int) bool {
 	switch encoding := strings.Join(header["Content-Encoding"], ", "); {
 	case !isStream && status >= http.StatusMultipleChoices, status == http.StatusNoContent:
 		return true // an error has no result
-	case !isStream && !isJSON && (status == http.StatusAccepted || l.v.r.Method == http.MethodGet):
-		return true // the older transport's receipt, or a page beside the MCP endpoint
+	case !isStream && !isJSON && (status == http.StatusAccepted || !l.asked):
+		return true // the older transport's receipt, or something else that is not MCP
 	case !isStream && !isJSON:
 		l.fail(unreadableList.with("application/json or text/event-stream", mediaType))
 	case encoding != "" && !strings.EqualFold(encoding, "identity"):
 		l.fail(unreadableList.with("no Content-Encoding", encoding))
 	case isStream:
 		header.Del("Content-Length")
-		l.events = &listfilter.Stream{Out: l.v.w.ResponseWriter, Keep: l.keep, Limit: l.limit(), Substitute: l.errorEvent}
+		l.events = &listfilter.Stream{Out: l.v.w.ResponseWriter, Keep: l.keep, Limit: l.limit(), PassContent: !l.asked, Substitute: l.errorEvent}
 		return true
 	default:
 		l.status, l.held = status, new(bytes.Buffer)
-		if size, err := strconv.Atoi(header.Get("Content-Length")); err == nil && size > 0 && size <= l.limit() {
+		if size, err := strconv.Atoi(header.Get("Content-Length")); l.asked && err == nil && size > 0 && size <= l.limit() {
 			l.held.Grow(size)
 		}
 	}
@@ -78,6 +87,14 @@ func (l *listReply) begin(status int) bool {
 }
 
 func (l *listReply) Write(p []byte) (int, error) {
+	if l.held != nil && !l.asked && l.isContent(p) {
+		start := l.held.Bytes()
+		l.held = nil
+		l.v.w.ResponseWriter.WriteHeader(l.status)
+		if _, err := l.v.w.ResponseWriter.Write(start); err != nil {
+			return 0, err
+		}
+	}
 	if l.held != nil && l.held.Len()+len(p) > l.limit() {
 		l.fail(unreadableList.because(listfilter.ErrTooLarge))
 	}
@@ -90,7 +107,27 @@ func (l *listReply) Write(p []byte) (int, error) {
 	case l.events != nil:
 		out = l.events
 	}
+	defer l.reportHidden() // a stream may never end well
 	return out.Write(p)
+}
+
+func (l *listReply) reportHidden() {
+	l.v.recordHidden(l.hidden)
+	l.hidden = nil
+}
+
+// isContent looks at the start of a JSON reply, with the bytes that have just come.
+func (l *listReply) isContent(p []byte) bool {
+	if l.held.Len() == 0 {
+		return listfilter.IsContent(p)
+	}
+	room := listfilter.SniffSize - l.held.Len()
+	return room > 0 && listfilter.IsContent(slices.Concat(l.held.Bytes(), p[:min(len(p), room)]))
+}
+
+// mustRefuse is false for an odd reply to a call, which is the call's own result and no server's list.
+func (l *listReply) mustRefuse(err error) bool {
+	return err != nil && (l.asked || l.v.r.Method == http.MethodGet || !errors.Is(err, listfilter.ErrUnreadable))
 }
 
 // finish sends what is still held, unless the next handler ended with an error.
@@ -105,7 +142,7 @@ func (l *listReply) finish(err error) error {
 	} else if l.held != nil {
 		l.v.w.Header().Del("Content-Length")
 	}
-	l.v.recordHidden(l.hidden)
+	l.reportHidden()
 	return err
 }
 
@@ -113,7 +150,7 @@ func (l *listReply) release() {
 	body, w := l.held.Bytes(), l.v.w.ResponseWriter
 	if len(body) > 0 {
 		filtered, err := listfilter.JSON(body, l.keep)
-		if err != nil {
+		if l.mustRefuse(err) {
 			l.fail(unreadableList.because(err))
 			return
 		}
@@ -153,6 +190,9 @@ func (l *listReply) fail(no *refusal) {
 }
 
 func (l *listReply) errorEvent(err error) []byte {
+	if !l.mustRefuse(err) {
+		return nil
+	}
 	no := unreadableList.because(err)
 	l.v.record(refused, no)
 	return l.v.rpcError(no, no.status)

@@ -28,6 +28,8 @@ func (c *client) placeholder(key string) (any, bool) {
 		v.matchFailure = matchFailed.with("{"+key+"}", "no such value")
 		if errors.Is(err, message.ErrLookalike) || errors.Is(err, rawjson.ErrLookalikeNames) {
 			v.matchFailure = badMessage.because(err)
+		} else if err != nil {
+			v.matchFailure.received = err.Error()
 		}
 	}
 	return value, true

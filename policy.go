@@ -6,7 +6,6 @@ import (
 	"fmt"
 
 	"github.com/caddyserver/caddy/v2"
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
@@ -127,19 +126,4 @@ func (r *Rule) check() error {
 		return errors.New("the rule has no requirement; add public, allow, deny, scopes, claim or match")
 	}
 	return cmp.Or(checkLiteral("the pattern", r.Pattern), checkScopes("scopes", r.Scopes), checkClaims(r.Claims))
-}
-
-func (r *Rule) loadMatchers(ctx caddy.Context) (policy.Matcher, error) {
-	if r.MatchRaw == nil {
-		return nil, nil
-	}
-	modules, err := ctx.LoadModule(r, "MatchRaw")
-	if err != nil {
-		return nil, err
-	}
-	var sets caddyhttp.MatcherSets
-	if err := sets.FromInterface([]map[string]any{modules.(map[string]any)}); err != nil {
-		return nil, err
-	}
-	return sets[0], nil
 }

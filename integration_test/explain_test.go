@@ -144,6 +144,7 @@ func TestExplainAsAUserRunsIt(t *testing.T) {
 
 	for cause, args := range map[string][]string{
 		"are required":               {"--config", one},
+		"--tool is empty":            {"--config", one, "--token-file", path, "--tool", ""},
 		"unknown flag":               {"--nonsense"},
 		"only one of --tool":         {"--config", one, "--token-file", path, "--tool", "a", "--uri", "b"},
 		"takes a JSON object":        {"--config", one, "--token-file", path, "--tool", "a", "--arguments", "{"},

@@ -237,6 +237,15 @@ func TestMatch(t *testing.T) {
 			tool nested match {
 				expression {http.mcp_auth.arguments.options}.dry == true
 			}
+			tool indexed match {
+				not expression {http.mcp_auth.claims.envs}[{http.mcp_auth.arguments.env}] == false
+			}
+			resource file:///home/* match {
+				expression {http.mcp_auth.name}.startsWith("file:///home/" + {http.mcp_auth.subject} + "/")
+			}
+			method subscriptions/listen match {
+				expression {http.mcp_auth.name}.startsWith("x://mine/")
+			}
 			tool negated match {
 				not vars {http.mcp_auth.claims.team} red
 			}
@@ -249,7 +258,7 @@ func TestMatch(t *testing.T) {
 				match client_ip 192.0.2.0/24
 			}
 		}`), "$PROXY", "request_header X-Call {http.mcp_auth.method}|{http.mcp_auth.name}|{http.mcp_auth.arguments.env}\n$PROXY", 1))
-	token := b.token(jwt.MapClaims{"scope": "pay", "limit": 100, "groups": []string{"finance"}})
+	token := b.token(jwt.MapClaims{"scope": "pay", "limit": 100, "envs": map[string]bool{"dev": true}, "groups": []string{"finance"}})
 	call := func(tool, arguments string) request {
 		return request{token: token, body: rpc("tools/call", `{"name":"`+tool+`","arguments":`+arguments+`}`)}
 	}
@@ -264,14 +273,22 @@ func TestMatch(t *testing.T) {
 		{"pay", `{"amount":"5-hidden-argument"}`, 403}, {"pay", `{"amount":-1e999}`, 403},
 		{"nested", `{"options":{"dry":true}}`, 200}, {"nested", `{"options":{"dry":"true"}}`, 403}, {"nested", `{"options":{}}`, 403},
 		{"nested", `{"options":{"dry":true,"Dry":false}}`, 400},
+		{"indexed", `{"env":"dev"}`, 200}, {"indexed", `{"env":"a-hidden-argument"}`, 403},
+		{"deploy", `{"env":[` + strings.Repeat("0,", 10_000) + `0]}`, 403},
 		{"negated", `{}`, 403}, {"inside", `{}`, 200}, {"outside", `{}`, 403},
 	} {
-		t.Run(tc.tool+" "+tc.arguments, func(t *testing.T) {
+		t.Run(fmt.Sprintf("%s %.40s", tc.tool, tc.arguments), func(t *testing.T) {
 			r := call(tc.tool, tc.arguments)
 			if b.want(t, tc.status, r); tc.status == 200 {
 				equal(t, "the upstream's body", b.upstream.last().body, r.body)
 			}
 		})
+	}
+	for uri, status := range map[string]int{"user-1/a": 200, "user-2/a": 403, "user-1/../user-2/a": 403, "user-1/..%2Fuser-2/a": 403} {
+		b.want(t, status, request{token: token, body: rpc("resources/read", `{"uri":"file:///home/`+uri+`"}`)})
+	}
+	for second, status := range map[string]int{"x://mine/2": 200, "x://other/2": 403} {
+		b.want(t, status, request{token: token, body: rpc("subscriptions/listen", `{"notifications":{"resourceSubscriptions":["x://mine/1","`+second+`"]}}`)})
 	}
 	b.want(t, 401, request{body: toolCall("outside")})
 	b.want(t, 403, request{body: "[" + call("deploy", `{"env":"dev"}`).body + "," + call("deploy", `{"env":"prod"}`).body + "]", token: token})
@@ -279,7 +296,7 @@ func TestMatch(t *testing.T) {
 	b.want(t, 200, call("deploy", `{"env":"{http.request.method}"}`))
 	equal(t, "placeholders", b.upstream.last().header.Get("X-Call"), "tools/call|deploy|{http.request.method}")
 	b.wantLog(`"reason":"match_failed"`, `"rule":"tool deploy"`, `"expected":"{http.mcp_auth.arguments.env}"`)
-	lacks(t, "the log", b.caddy.Log(), "hidden-argument")
+	lacks(t, "the log", b.caddy.Log(), "hidden-argument", `"level":"error"`)
 }
 
 func TestWhatNeedsNoToken(t *testing.T) {
@@ -458,4 +475,35 @@ func TestReportOnlyRefusesNothingButNeverWaivesAToken(t *testing.T) {
 		b.want(t, 403, request{body: body, token: b.token(nil)})
 	}
 	b.want(t, 400, request{token: token, body: "{"})
+}
+
+// A server routes a result by its id, so a call that reuses a pending list's id can get that list.
+func TestAListIsFilteredOnAnyRequestOfItsSession(t *testing.T) {
+	t.Parallel()
+	b := protected(t, "policy {"+listRules+"}")
+	token := b.token(nil)
+	call := inSession("POST", token, b.beginSession(t, token))
+	call.body = toolCall("other")
+	filtered := fullList("private", "open scoped matched other", "other", "open scoped other")
+	const start = `{"id":7,"result":{"_meta":{},"content":[{"text":"`
+	large, odd := start+strings.Repeat("x", 17<<20)+`"}]}}`, `{"id":7,"result":{"resources":["of an extension"]}}`
+	for reply, want := range map[string]string{unfiltered: filtered, large: large, odd: odd} {
+		b.upstream.serve(answerJSON(reply))
+		equal(t, fmt.Sprintf("%.60s as JSON", reply), b.want(t, 200, call).body == want, true)
+		b.upstream.serve(answer(200, "text/event-stream", "data: "+reply+"\r\n\r\ndata: "+unfiltered+"\n\n"))
+		equal(t, fmt.Sprintf("%.60s as SSE", reply), b.want(t, 200, call).body == "data: "+want+"\r\n\r\ndata: "+filtered+"\n\n", true)
+	}
+
+	source := b.serveEvents()
+	body := b.open(t.Context(), t, call)
+	source.wantRelayed(t, body, "data: "+start)
+	source.wantRelayed(t, body, "more")
+}
+
+func TestReportOnlyLogsAListOnAStreamThatNeverEnds(t *testing.T) {
+	t.Parallel()
+	b := protected(t, "policy {"+listRules+"report_only\n}")
+	source := b.serveEvents()
+	source.wantRelayed(t, b.open(t.Context(), t, request{method: "GET", token: b.token(nil)}), "data: "+fullList("private", "denied", "", "")+"\n\n")
+	b.wantLog("would hide list entries", `"entries":["denied"]`)
 }

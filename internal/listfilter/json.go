@@ -35,6 +35,15 @@ var lists = [...]list{
 	{"skills", "uri", message.Resource},
 }
 
+func listNamed(name []byte) *list {
+	for i := range lists {
+		if rawjson.Resembles(name, lists[i].member) {
+			return &lists[i]
+		}
+	}
+	return nil
+}
+
 // JSON filters a JSON-RPC message or batch. It returns nil if nothing changes.
 // A server's JSON may be loose, as with half an emoji in a description, so
 // this reads leniently and filters whatever any client could take for a list.
@@ -88,11 +97,9 @@ func (f *filter) result(data []byte, at int) error {
 	var isList bool
 	var cacheScopes []edit
 	err := rawjson.Object(data, rawjson.Lenient, func(m rawjson.Member) error {
-		for _, l := range lists {
-			if rawjson.Resembles(m.Name, l.member) && !m.Value.Absent() {
-				isList = true
-				return f.entries(m.Value, at+m.Start, l)
-			}
+		if l := listNamed(m.Name); l != nil && !m.Value.Absent() {
+			isList = true
+			return f.entries(m.Value, at+m.Start, *l)
 		}
 		if string(m.Name) == "cacheScope" && string(m.Value) != private {
 			cacheScopes = append(cacheScopes, edit{at + m.Start, at + m.Start + len(m.Value), private})

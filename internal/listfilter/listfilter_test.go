@@ -39,10 +39,23 @@ func TestJSON(t *testing.T) {
 	}
 }
 
+func TestIsContent(t *testing.T) {
+	for start, want := range map[string]bool{
+		`{"id":1,"result" : {"_meta":{"tools":[]},"content"`: true, `{"result":{"messages":[`: true,
+		`{"result":{"_meta":{"content":1`: false, `{"result":{"tools":[],"content":[]}}`: false, `{"params":{"content":1}}`: false,
+		`[{"result":{"content":[]}}`: false, `{"result":{"con`: false, ``: false,
+		`{"id":"` + strings.Repeat("x", SniffSize) + `","result":{"content":[]}}`: false,
+	} {
+		if IsContent([]byte(start)) != want {
+			t.Errorf("%.60s: want %v", start, want)
+		}
+	}
+}
+
 // filtered writes in in pieces of this size, and returns the output and the most that was held.
 func filtered(t *testing.T, in string, size, limit int) (string, int) {
 	var out bytes.Buffer
-	s := &Stream{Out: &out, Keep: notHidden, Limit: limit, Substitute: func(error) []byte { return []byte("refused") }}
+	s := &Stream{Out: &out, Keep: notHidden, Limit: limit, PassContent: true, Substitute: func(error) []byte { return []byte("refused") }}
 	var most int
 	for piece := range slices.Chunk([]byte(in), size) {
 		if _, err := s.Write(piece); err != nil {
@@ -75,6 +88,7 @@ func TestStream(t *testing.T) {
 
 func FuzzStreamDoesNotDependOnItsSplit(f *testing.F) {
 	f.Add("\uFEFF: c\r\nid: 1\rdata: "+hiddenTool+"\r\nretry: 1\r\n\r\ndata\n\n", uint8(1))
+	f.Add("data: {\"result\":{\"content\":[\r\ndata: ]}}\r\n\r\ndata: "+hiddenTool+"\n\n", uint8(2))
 	f.Add("data: [\ndata: "+hiddenTool+"]\r\rdata: {", uint8(5))
 	f.Fuzz(func(t *testing.T, in string, size uint8) {
 		whole, _ := filtered(t, in, len(in)+1, 1<<20)

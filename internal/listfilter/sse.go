@@ -15,17 +15,29 @@ type Stream struct {
 	Keep Keep
 	// Limit is the most that is held of one event, in bytes.
 	Limit int
-	// Substitute returns the data, on one line, that replaces an event which can't be filtered.
+	// PassContent lets an event through as it comes, once IsContent knows its first data line.
+	PassContent bool
+	// Substitute returns the data, on one line, that replaces an event which can't be
+	// filtered. For ErrUnreadable it may return nil, which leaves the event as it is.
 	Substitute func(error) []byte
 
 	held      []byte // whole lines of the event, and then the line so far
 	lineStart int    // of the line so far, in held
 	begun     bool   // the first line has ended
 	afterCR   bool   // the last byte was a CR, which an LF may yet join
-	skipping  bool   // the event was too large, and the rest of it is dropped
-	midLine   bool   // while skipping: the line so far is not empty
+	rest      fate   // of the event
+	midLine   bool   // while the event is not held: the line so far is not empty
 	ready     []byte // what the current Write passes on
 }
+
+// fate is what becomes of the rest of an event.
+type fate int
+
+const (
+	hold fate = iota
+	pass      // it is no list
+	drop      // it is too large
+)
 
 // Write takes the next bytes of the stream, split anywhere.
 func (s *Stream) Write(p []byte) (int, error) {
@@ -64,7 +76,7 @@ func (s *Stream) flush() error {
 func (s *Stream) joinLF() {
 	s.afterCR = false
 	switch {
-	case s.skipping:
+	case s.rest == drop:
 	case len(s.held) > 0:
 		s.held = append(s.held, '\n')
 		s.lineStart++
@@ -76,18 +88,44 @@ func (s *Stream) joinLF() {
 // take adds a piece of a line, which ends with the line's first CR or LF if it is whole.
 func (s *Stream) take(piece []byte, whole bool) {
 	s.afterCR = false
-	if !s.skipping && len(s.held)+len(piece) > s.Limit {
-		s.skipping, s.midLine, s.begun = true, len(s.held) > s.lineStart, true
-		s.held, s.lineStart = nil, 0
+	if s.rest == hold && s.isContent(piece) {
+		s.ready = append(s.ready, s.held...)
+		s.stopHolding(pass)
+	} else if s.rest == hold && len(s.held)+len(piece) > s.Limit {
 		s.ready = append(appendData(s.ready, s.Substitute(ErrTooLarge), "\n"), '\n')
+		s.stopHolding(drop)
 	}
-	if s.skipping {
-		s.skipping, s.midLine = !whole || s.midLine || len(piece) > 1, !whole
+	if s.rest == hold {
+		if s.held = append(grown(s.held, len(piece)), piece...); whole {
+			s.endLine()
+		}
 		return
 	}
-	if s.held = append(grown(s.held, len(piece)), piece...); whole {
-		s.endLine()
+	if s.rest == pass {
+		s.ready = append(s.ready, piece...)
 	}
+	if whole && !s.midLine && len(piece) == 1 {
+		s.rest = hold
+	}
+	s.midLine = !whole
+}
+
+// isContent looks at the start of the event's first data line, with the piece that has just come.
+func (s *Stream) isContent(piece []byte) bool {
+	if !s.PassContent || s.lineStart > 0 || len(s.held) >= SniffSize {
+		return false
+	}
+	line := piece[:min(len(piece), SniffSize-len(s.held))]
+	if len(s.held) > 0 {
+		line = slices.Concat(s.held, line)
+	}
+	data, isData := dataOf(line)
+	return isData && IsContent(data)
+}
+
+func (s *Stream) stopHolding(rest fate) {
+	s.rest, s.midLine, s.begun = rest, len(s.held) > s.lineStart, true
+	s.held, s.lineStart = nil, 0
 }
 
 func (s *Stream) endLine() {

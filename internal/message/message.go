@@ -14,9 +14,10 @@ import (
 
 // Bounds on one request.
 const (
-	MaxItems    = 1000    // messages in a batch, and names in all of them
-	MaxNameSize = 8 << 10 // bytes in a method, name or URI
-	maxIDSize   = 1 << 10 // bytes of an id that is repeated in a refusal
+	MaxItems     = 1000     // messages in a batch, and names in all of them
+	MaxNameSize  = 8 << 10  // bytes in a method, name or URI
+	maxNamesSize = 64 << 10 // bytes in all names, since a URI is costly to read
+	maxIDSize    = 1 << 10  // bytes of an id that is repeated in a refusal
 )
 
 // alreadyChecked is the mode for a part of the body: the walk of the whole was strict, at every depth.
@@ -25,7 +26,7 @@ const alreadyChecked = rawjson.Lenient
 // ErrLookalike is the error for a key that some server would take for one that is read here.
 var ErrLookalike = errors.New("a key differs only by case or a NUL")
 
-var errTooMany = fmt.Errorf("the request has more than %d messages or names", MaxItems)
+var errTooMany = fmt.Errorf("the request has more than %d messages or names, or 64 KiB of names", MaxItems)
 
 // Target is a tool, prompt or resource that a message names.
 type Target struct {
@@ -42,6 +43,7 @@ type Message struct {
 	Targets   []Target
 	NamesTask bool
 
+	namesSize int
 	taskID    string
 	rawParams rawjson.Value
 	arguments rawjson.Value
@@ -54,12 +56,13 @@ func Parse(body []byte) ([]Message, error) {
 		return messages, plain(messages[0].parse(body, rawjson.Strict))
 	}
 	var messages []Message
-	var names int
+	var names, namesSize int
 	err := rawjson.Array(body, rawjson.Strict, func(element rawjson.Member) error {
 		var m Message
 		err := m.parse(element.Value, alreadyChecked)
 		messages = append(messages, m)
-		if names += len(m.Targets); len(messages) > MaxItems || names > MaxItems {
+		names, namesSize = names+len(m.Targets), namesSize+m.namesSize
+		if len(messages) > MaxItems || names > MaxItems || namesSize > maxNamesSize {
 			return errTooMany
 		}
 		return err

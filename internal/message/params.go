@@ -7,7 +7,7 @@ import (
 )
 
 func (m *Message) addTarget(kind Kind, value rawjson.Value, what string, template bool) error {
-	if len(m.Targets) == MaxItems {
+	if m.namesSize += len(value); len(m.Targets) == MaxItems || m.namesSize > maxNamesSize {
 		return errTooMany
 	}
 	name, err := text(value, what)
@@ -61,12 +61,16 @@ func readCompletion(m *Message) error {
 
 func readListen(m *Message) error {
 	var params [1]rawjson.Value
-	var wanted [2]rawjson.Value
+	var wanted [4]rawjson.Value
 	if err := pick(m.rawParams, alreadyChecked, params[:], "notifications"); err != nil {
 		return err
 	}
-	if err := pick(params[0], alreadyChecked, wanted[:], "resourceSubscriptions", "taskIds"); err != nil {
+	if err := pick(params[0], alreadyChecked, wanted[:], "resourceSubscriptions", "taskIds", "resource_subscriptions", "task_ids"); err != nil {
 		return err
+	}
+	if wanted[2] != nil || wanted[3] != nil {
+		// A server whose models also take their fields' own names, as Python's can, would read these.
+		return errors.New("a key of params.notifications is in snake case")
 	}
 	uris, tasks := wanted[0], wanted[1]
 	if !tasks.Absent() {

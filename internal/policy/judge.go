@@ -45,9 +45,10 @@ func (p *Policy) Judge(caller *Caller, messages []message.Message, r Request) Ve
 			j.record(j.tokenUnless(p.hasPublic && r.InPublicSession()), m, "", nil)
 			continue
 		}
-		switch rule := p.tables[message.Method].find(m.Method); {
-		case rule != nil:
-			j.apply(rule, m, m.Name())
+		ofMethod := p.methodRule(m.Method)
+		switch {
+		case ofMethod != nil:
+			j.apply(ofMethod, m, m.Name())
 		case !m.Known && caller != nil:
 			j.record(UnknownMethod, m, "", nil)
 		default:
@@ -57,9 +58,13 @@ func (p *Policy) Judge(caller *Caller, messages []message.Message, r Request) Ve
 			j.record(j.tokenUnless(false), m, "", j.Rule)
 		}
 		for _, target := range m.Targets {
-			var room [2]*Rule
-			for _, rule := range p.rulesFor(room[:0], target) {
-				j.apply(rule, m, target.Name)
+			var room [2]reading
+			for _, r := range p.readings(room[:0], target) {
+				// A matcher may look at the name, so it must pass each one in each spelling.
+				if ofMethod != nil && ofMethod.Match != nil && r.name != m.Name() {
+					j.apply(ofMethod, m, r.name)
+				}
+				j.apply(r.rule, m, r.name)
 			}
 		}
 	}

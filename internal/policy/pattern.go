@@ -54,14 +54,17 @@ type wildcard struct {
 }
 
 func (t *table) add(rule *Rule) error {
-	// Taken as a name, a pattern's * is matched only by another *.
-	if earlier := t.find(rule.Pattern); earlier != nil {
-		return fmt.Errorf("the rule %q can never apply, since the earlier rule %q hides it; put the narrower rule first", rule, earlier)
+	all := globs(rule.Kind, rule.Pattern)
+	for _, g := range all {
+		// Taken as a name, a pattern's * is matched only by another *.
+		if earlier := t.find(strings.Join(g, "*")); earlier < len(t.rules) {
+			return fmt.Errorf("the rule %q can never apply, since the earlier rule %q hides it; put the narrower rule first", rule, t.rules[earlier])
+		}
 	}
-	for _, g := range globs(rule.Kind, rule.Pattern) {
+	for _, g := range all {
 		if len(g) > 1 {
 			t.wild = append(t.wild, wildcard{g, len(t.rules)})
-		} else if _, taken := t.exact[g[0]]; !taken {
+		} else {
 			t.exact[g[0]] = len(t.rules)
 		}
 	}
@@ -69,19 +72,16 @@ func (t *table) add(rule *Rule) error {
 	return nil
 }
 
-func (t *table) find(name string) *Rule {
+// find returns the position of the first rule that matches, or len(t.rules).
+func (t *table) find(name string) int {
 	position, exact := t.exact[name]
-	for i := range t.wild {
-		w := &t.wild[i]
-		if exact && w.position > position {
-			break
-		}
-		if w.glob.matches(name) {
-			return t.rules[w.position]
+	if !exact {
+		position = len(t.rules)
+	}
+	for i := 0; i < len(t.wild) && t.wild[i].position < position; i++ {
+		if t.wild[i].glob.matches(name) {
+			return t.wild[i].position
 		}
 	}
-	if exact {
-		return t.rules[position]
-	}
-	return nil
+	return position
 }

@@ -36,7 +36,7 @@ type Rule struct {
 var (
 	defaultAllow = &Rule{Kind: "default", Pattern: "allow"}
 	defaultDeny  = &Rule{Kind: "default", Pattern: "deny", Deny: true}
-	unreadable   = &Rule{Kind: "a URI", Pattern: "that does not parse, or has a NUL", Deny: true}
+	unreadable   = &Rule{Kind: "a URI", Pattern: "that can't be read safely", Deny: true}
 )
 
 func (r *Rule) String() string { return string(r.Kind) + " " + r.Pattern }
@@ -73,8 +73,9 @@ type Policy struct {
 	// DefaultDeny refuses the tools, prompts and resources that no rule names.
 	DefaultDeny bool
 
-	tables    map[message.Kind]*table
-	hasPublic bool
+	tables         map[message.Kind]*table
+	hasPublic      bool
+	matchesMethods bool // a method rule has a matcher, which may look at a URI
 }
 
 // New returns a policy without rules.
@@ -89,30 +90,58 @@ func New() *Policy {
 // Add puts a rule after the others of its kind, unless one of them hides it.
 func (p *Policy) Add(rule *Rule) error {
 	p.hasPublic = p.hasPublic || rule.Public
+	p.matchesMethods = p.matchesMethods || rule.Kind == message.Method && rule.Match != nil
 	return p.tables[rule.Kind].add(rule)
 }
 
 // HasPublic reports whether a caller without a token may do anything at all.
 func (p *Policy) HasPublic() bool { return p.hasPublic }
 
-// rulesFor appends the rules that a target must pass: one for each of its spellings.
-func (p *Policy) rulesFor(rules []*Rule, target message.Target) []*Rule {
+// reading is one way to read a name, and the rule that it must pass when it is read so.
+type reading struct {
+	name string
+	rule *Rule
+}
+
+// readings appends those of a target.
+func (p *Policy) readings(all []reading, target message.Target) []reading {
 	t := p.tables[target.Kind]
-	names := []string{target.Name}
-	if target.Kind == message.Resource && len(t.rules) > 0 {
-		var ok bool
-		if names, ok = spellings(target.Name); !ok && !target.Template {
-			return append(rules, unreadable)
-		}
+	if target.Kind != message.Resource || len(t.rules) == 0 && !p.matchesMethods {
+		return append(all, reading{target.Name, p.ruleAt(t, t.find(target.Name))})
+	}
+	names, ok := spellings(target.Name)
+	if !ok && !target.Template {
+		return append(all, reading{target.Name, unreadable})
 	}
 	for _, name := range names {
-		rule := t.find(name)
-		if rule == nil {
-			if rule = defaultAllow; p.DefaultDeny {
-				rule = defaultDeny
+		position := t.find(name)
+		all = append(all, reading{name, p.ruleAt(t, position)})
+		// A loose spelling counts only against a rule that comes first. Otherwise
+		// "file:///pub/" would fail "file:///pub/* allow" for want of a rule for "file:///pub".
+		for _, loose := range looseSpellings(name) {
+			if earlier := t.find(loose); earlier < position {
+				all = append(all, reading{loose, t.rules[earlier]})
 			}
 		}
-		rules = appendNew(rules, rule)
 	}
-	return rules
+	return all
+}
+
+func (p *Policy) ruleAt(t *table, position int) *Rule {
+	switch {
+	case position < len(t.rules):
+		return t.rules[position]
+	case p.DefaultDeny:
+		return defaultDeny
+	}
+	return defaultAllow
+}
+
+// methodRule returns nil if there is none, since the default does not cover methods.
+func (p *Policy) methodRule(method string) *Rule {
+	t := p.tables[message.Method]
+	if position := t.find(method); position < len(t.rules) {
+		return t.rules[position]
+	}
+	return nil
 }

@@ -37,13 +37,15 @@ func TestNoSpellingOfAURIDodgesARule(t *testing.T) {
 		"file:///key.pem?x", "file:///key.pem#x", "file:///./key.pem", "file:///key%2epem", "file:///key.pe%6d",
 		"https://EXAMPLE.com:443/private", "https:example.com/private", "https://ex%61mple.com/private",
 		"file:///my docs/x", "file:///my%20%64ocs/x", "file:///%C3%A9t%c3%a9/x", "db://t?id=1#x", "db://t?id=%31",
-		"https://[broken/private", "file:///key.pem%00x", "file:///a%5Cb%2f..%2fsecret/x", "file:///%73ecret/%5C../x",
+		"file:///key.pem/", "file:///key.pem/x/..", "file://host/secret/x", "file://host/key.pem/",
+		"x://" + strings.Repeat("a", 513), " HT\ttp:\\" + strings.Repeat("^", 513) + "@h/",
+		"x:" + strings.Repeat("/a", 301), "https://[broken/private", "file:///key.pem%00x", "file:///a%5Cb%2f..%2fsecret/x", "file:///%73ecret/%5C../x",
 	} {
 		if allows(uri) {
 			t.Errorf("%q is allowed", uri)
 		}
 	}
-	for _, uri := range []string{"file:///secrets/x", "file:///pub/secret/x", "file:///key.pem.pub", "db://t?id=12", "a plain name", "note:100%"} {
+	for _, uri := range []string{"file:///secrets/x", "file:///pub/secret/x", "file:///key.pem.pub", "db://t?id=12", "a plain name", "note:100%", "data:" + strings.Repeat("a", 600), "https://h/" + strings.Repeat("a", 600)} {
 		if !allows(uri) {
 			t.Errorf("%q is refused", uri)
 		}
@@ -51,11 +53,11 @@ func TestNoSpellingOfAURIDodgesARule(t *testing.T) {
 }
 
 func TestAllowedURIsStayWithinTheirRule(t *testing.T) {
-	allows := resourcePolicy(t, true, "file:///pub/*", "allow", "file:///my docs/*", "allow", "*.md", "allow", "file:///star%2A", "allow", "cache://x/https://*", "allow")
+	allows := resourcePolicy(t, true, "file:///pub/*", "allow", "file:///my docs/*", "allow", "*.md", "allow", "file:///star%2A", "allow", "cache://x/https://*", "allow", "*", "deny")
 	for uri, want := range map[string]bool{
 		"file:///pub/a b?q=1#f": true, "file:///pub/": true, "file:///my%20docs/é": true, "file:///a/b.md": true, "cache://x/https://example.com/a": true,
 		"file:///pub/x%2f..%2f..%2fa%5C..%5Cpub%5Cb%2f..%2fsecret/x": false,
-		"file:///pub/../etc": false, "file:///pub/..%2Fetc": false, "file:///etc?.md": false, "file:///etc#.md": false, "file:///stars": false,
+		"file://host/pub/x": false, "file:///pub/../etc": false, "file:///pub/..%2Fetc": false, "file:///etc?.md": false, "file:///etc#.md": false, "file:///stars": false,
 	} {
 		if allows(uri) != want {
 			t.Errorf("%q: want %v", uri, want)
@@ -81,6 +83,13 @@ func TestARuleThatCanNeverApplyIsRefused(t *testing.T) {
 	}
 }
 
+func TestARuleThatIsHiddenInAnotherSpellingIsRefused(t *testing.T) {
+	p := New()
+	if p.Add(&Rule{Kind: message.Resource, Pattern: "file:///ok/*"}) != nil || p.Add(&Rule{Kind: message.Resource, Pattern: "file://localhost/ok/private/*"}) == nil {
+		t.Error("want the second rule refused, and the first taken")
+	}
+}
+
 func FuzzFirstMatchAgreesWithRegexp(f *testing.F) {
 	f.Add("a*a,ab,*b*b,*", "ab")
 	f.Add("*b,ab,a**", "a\nb")
@@ -97,8 +106,8 @@ func FuzzFirstMatchAgreesWithRegexp(f *testing.F) {
 			}
 		}
 		got := "no rule"
-		if rule := rules.find(name); rule != nil {
-			got = rule.String()
+		if position := rules.find(name); position < len(rules.rules) {
+			got = rules.rules[position].String()
 		}
 		if got != want {
 			t.Fatalf("got %q, want %q", got, want)
@@ -117,7 +126,7 @@ func FuzzAnAllowedURIIsNoDeniedFile(f *testing.F) {
 		}
 		// This is how a Go server finds the file.
 		u, err := url.Parse(uri)
-		if err == nil && u.Scheme == "file" && u.Host == "" && strings.HasPrefix(path.Clean(u.Path), "/secret/") && allows(uri) {
+		if err == nil && u.Scheme == "file" && strings.HasPrefix(path.Clean(u.Path), "/secret/") && allows(uri) {
 			t.Fatal("it is allowed")
 		}
 	})

@@ -16,7 +16,7 @@ var hasScheme = regexp.MustCompile(`^[\x00- ]*[A-Za-z][A-Za-z0-9+.\t\r\n-]*:`)
 // spellings returns each way in which a server may read a URI: as sent, as the
 // WHATWG parser writes it, each of those without fragment and query, and each
 // of those as a file system sees it. ok is false where there is no telling what
-// a server makes of it: it has a scheme but does not parse, or it encodes a NUL.
+// a server makes of it: it has a scheme but can't be parsed, or it encodes a NUL.
 func spellings(uri string) (all []string, ok bool) {
 	forms, ok := written(uri)
 	for _, form := range forms {
@@ -38,7 +38,37 @@ func patternSpellings(pattern string) []string {
 	return all
 }
 
+// looseSpellings returns a URI as careless servers read it: without its final slash, and a file's without its host.
+func looseSpellings(uri string) []string {
+	forms := []string{uri}
+	if rest, isFile := strings.CutPrefix(uri, "file://"); isFile {
+		if slash := strings.IndexByte(rest, '/'); slash > 0 {
+			forms = append(forms, "file://"+rest[slash:])
+		}
+	}
+	for _, form := range forms {
+		if trimmed, had := strings.CutSuffix(form, "/"); had {
+			forms = append(forms, trimmed)
+		}
+	}
+	return forms[1:]
+}
+
+// The WHATWG parser's time is quadratic in the length of a URI's user and host, and in the number of its slashes.
+const maxAuthority, maxSlashes = 300, 300
+
+// authority finds the user, host and port as that parser does: the special schemes need no slashes before them.
+var authority = regexp.MustCompile(`^[\x00- ]*(?i:(?:https?|wss?|ftp):[/\\]*|file:[/\\]{2}|[a-z][a-z0-9+.-]*://)([^/?#]*)`)
+
+var withoutLineBreaks = strings.NewReplacer("\t", "", "\r", "", "\n", "")
+
 func written(uri string) (forms []string, ok bool) {
+	if len(uri) > maxAuthority {
+		found := authority.FindStringSubmatch(withoutLineBreaks.Replace(uri))
+		if found != nil && len(found[1]) > maxAuthority || strings.Count(uri, "/")+strings.Count(uri, `\`) > maxSlashes {
+			return []string{uri}, false
+		}
+	}
 	parsed, err := whatwg.Parse(uri)
 	if err != nil {
 		return []string{uri}, !hasScheme.MatchString(uri)
@@ -52,8 +82,8 @@ func appendResolved(all []string, uri string) []string {
 	bare, _, _ := strings.Cut(uri, "?")
 	start := len(hasScheme.FindString(bare))
 	if strings.HasPrefix(bare[start:], "//") {
-		authority, _, _ := strings.Cut(bare[start+2:], "/")
-		start += 2 + len(authority)
+		host, _, _ := strings.Cut(bare[start+2:], "/")
+		start += 2 + len(host)
 	}
 	head, name, query := decoded(bare[:start]), decoded(bare[start:]), decoded(uri[len(bare):])
 	return appendNew(all, head+cleaned(name)+query, head+cleaned(strings.ReplaceAll(name, `\`, "/"))+query)

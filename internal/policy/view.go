@@ -42,17 +42,14 @@ func (v *View) Shows(entry message.Target) bool {
 	if listing == All {
 		return true
 	}
-	var room [3]*Rule
-	rules := v.policy.rulesFor(room[:0], entry)
-	if rule := v.policy.tables[message.Method].find(entry.Kind.UsedBy()); rule != nil {
-		rules = append(rules, rule)
-	}
-	for _, rule := range rules {
-		if !v.allows(rule, listing) {
+	var room [2]reading
+	for _, r := range v.policy.readings(room[:0], entry) {
+		if !v.allows(r.rule, listing) {
 			return false
 		}
 	}
-	return true
+	rule := v.policy.methodRule(entry.Kind.UsedBy())
+	return rule == nil || v.allows(rule, listing)
 }
 
 func (v *View) allows(rule *Rule, listing Listing) bool {

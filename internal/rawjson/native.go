@@ -1,6 +1,7 @@
 package rawjson
 
 import (
+	"bytes"
 	"errors"
 	"io"
 	"strconv"
@@ -35,10 +36,21 @@ func (v Value) Native() (any, error) {
 	if text, ok := v.Text(); ok {
 		return text, nil
 	}
-	return native(jsontext.NewDecoder(strings.NewReader(string(v))))
+	return native(&builder{Decoder: jsontext.NewDecoder(bytes.NewBuffer(v))})
 }
 
-func native(d *jsontext.Decoder) (any, error) {
+// maxValues bounds what Native builds, since a Go value can take fifty times the room of its JSON.
+const maxValues = 10_000
+
+type builder struct {
+	*jsontext.Decoder
+	values int
+}
+
+func native(d *builder) (any, error) {
+	if d.values++; d.values > maxValues {
+		return nil, errors.New("it holds more than 10,000 values")
+	}
 	token, err := d.ReadToken()
 	if err != nil {
 		return nil, err
@@ -68,7 +80,7 @@ func native(d *jsontext.Decoder) (any, error) {
 	return nil, io.ErrUnexpectedEOF
 }
 
-func nativeList(d *jsontext.Decoder) (list, error) {
+func nativeList(d *builder) (list, error) {
 	items := list{}
 	for d.PeekKind() != ']' {
 		item, err := native(d)
@@ -81,7 +93,7 @@ func nativeList(d *jsontext.Decoder) (list, error) {
 	return items, err
 }
 
-func nativeObject(d *jsontext.Decoder) (object, error) {
+func nativeObject(d *builder) (object, error) {
 	members, seen := object{}, map[string]bool{}
 	for d.PeekKind() != '}' {
 		token, err := d.ReadToken()

@@ -66,17 +66,45 @@ var scanners = sync.Pool{New: func() any { return new(scanner) }}
 
 var lenient = []jsontext.Options{jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true)}
 
-func walk(data []byte, mode Mode, named bool, visit func(Member) error) error {
+func scan(data []byte, mode Mode) *scanner {
 	s := scanners.Get().(*scanner)
-	defer s.release()
 	s.input = *bytes.NewBuffer(data)
-	d := &s.decoder
 	if mode == Lenient {
-		d.Reset(&s.input, lenient...)
+		s.decoder.Reset(&s.input, lenient...)
 	} else {
-		d.Reset(&s.input)
+		s.decoder.Reset(&s.input)
 	}
+	return s
+}
 
+// Seek finds the first wanted member of an object that may be cut short. It
+// returns its name and all that follows its colon, or nil if it has not come yet.
+func Seek(start []byte, wanted func(name []byte) bool) (name, rest []byte) {
+	s := scan(start, Lenient)
+	defer s.release()
+	d := &s.decoder
+	if token, err := d.ReadToken(); err != nil || token.Kind() != '{' {
+		return nil, nil
+	}
+	for {
+		quoted, err := d.ReadValue()
+		if err != nil {
+			return nil, nil
+		}
+		if name = unquote(quoted); wanted(name) {
+			_, rest, _ = bytes.Cut(start[d.InputOffset():], []byte(":"))
+			return name, rest
+		}
+		if _, err := d.ReadValue(); err != nil {
+			return nil, nil
+		}
+	}
+}
+
+func walk(data []byte, mode Mode, named bool, visit func(Member) error) error {
+	s := scan(data, mode)
+	defer s.release()
+	d := &s.decoder
 	if _, err := d.ReadToken(); err != nil {
 		return err
 	}

@@ -1,0 +1,22 @@
+package listfilter
+
+import (
+	"slices"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
+)
+
+// SniffSize is how much of a message IsContent looks at, in bytes.
+const SniffSize = 4096
+
+var contentMembers = []string{"content", "structuredContent", "contents", "messages"}
+
+// IsContent reports whether the start of a message shows it to be the result of a
+// tool, a prompt or a read. Those are the large ones, and they need not be held.
+func IsContent(start []byte) bool {
+	_, result := rawjson.Seek(start[:min(len(start), SniffSize)], func(name []byte) bool { return rawjson.Resembles(name, "result") })
+	name, _ := rawjson.Seek(result, func(name []byte) bool { return isContentMember(name) || listNamed(name) != nil })
+	return isContentMember(name)
+}
+
+func isContentMember(name []byte) bool { return slices.Contains(contentMembers, string(name)) }
