@@ -14,7 +14,7 @@ import (
 )
 
 func init() {
-	caddy.RegisterModule(new(App))
+	caddy.RegisterModule(new(app))
 }
 
 // storageTimeout allows for a lock that a crashed instance left behind to go stale.
@@ -23,9 +23,9 @@ const storageTimeout = 15 * time.Second
 // lastSecret keeps sessions alive across reloads while storage fails.
 var lastSecret atomic.Pointer[[]byte]
 
-// App holds what the `mcp_auth` handlers of one config share. It has no
+// app holds what the `mcp_auth` handlers of one config share. It has no
 // options, and the first handler loads it.
-type App struct {
+type app struct {
 	ctx       caddy.Context
 	logger    *zap.Logger
 	handlers  []*Handler
@@ -36,23 +36,23 @@ type App struct {
 }
 
 // CaddyModule returns the Caddy module information.
-func (*App) CaddyModule() caddy.ModuleInfo {
+func (*app) CaddyModule() caddy.ModuleInfo {
 	return caddy.ModuleInfo{
 		ID:  "mcp_auth",
-		New: func() caddy.Module { return new(App) },
+		New: func() caddy.Module { return new(app) },
 	}
 }
 
-func loadApp(ctx caddy.Context) (*App, error) {
-	app, err := ctx.App("mcp_auth")
+func loadApp(ctx caddy.Context) (*app, error) {
+	loaded, err := ctx.App("mcp_auth")
 	if err != nil {
 		return nil, err
 	}
-	return app.(*App), nil
+	return loaded.(*app), nil
 }
 
 // Provision implements caddy.Provisioner.
-func (a *App) Provision(ctx caddy.Context) error {
+func (a *app) Provision(ctx caddy.Context) error {
 	a.ctx, a.logger = ctx, ctx.Logger()
 	a.documents = map[string][]byte{}
 	// Apps start in any order, so a request may need the secret before Start.
@@ -60,7 +60,7 @@ func (a *App) Provision(ctx caddy.Context) error {
 	return registerMetrics(ctx.GetMetricsRegistry())
 }
 
-func (a *App) add(h *Handler) error {
+func (a *app) add(h *Handler) error {
 	if earlier := a.documents[h.Resource]; earlier != nil && !bytes.Equal(earlier, h.document) {
 		return errDeclaredTwice
 	}
@@ -70,7 +70,7 @@ func (a *App) add(h *Handler) error {
 }
 
 // Start does what needs the network or storage, which `caddy validate` so never touches.
-func (a *App) Start() error {
+func (a *app) Start() error {
 	a.started = true
 	for _, h := range a.handlers {
 		for _, iss := range h.Issuers {
@@ -87,17 +87,17 @@ func (a *App) Start() error {
 }
 
 // Stop implements caddy.App. Each handler's Cleanup ends what it started.
-func (*App) Stop() error { return nil }
+func (*app) Stop() error { return nil }
 
 // Cleanup is the only call that `caddy validate` makes once all routes are known.
-func (a *App) Cleanup() error {
+func (a *app) Cleanup() error {
 	if !a.started {
 		a.warnOfUnservedMetadata()
 	}
 	return nil
 }
 
-func (a *App) loadSecret() []byte {
+func (a *app) loadSecret() []byte {
 	ctx, cancel := context.WithTimeout(a.ctx, storageTimeout)
 	defer cancel()
 	secret, err := session.LoadSecret(ctx, a.ctx.Storage())
@@ -121,7 +121,7 @@ func (h *Handler) secret() []byte {
 
 // Interface guards
 var (
-	_ caddy.App          = (*App)(nil)
-	_ caddy.Provisioner  = (*App)(nil)
-	_ caddy.CleanerUpper = (*App)(nil)
+	_ caddy.App          = (*app)(nil)
+	_ caddy.Provisioner  = (*app)(nil)
+	_ caddy.CleanerUpper = (*app)(nil)
 )

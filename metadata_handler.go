@@ -27,7 +27,7 @@ func init() {
 // site, and passes all other requests on. A site needs it when those handlers are
 // in routes that `/.well-known/oauth-protected-resource` does not reach.
 type MetadataHandler struct {
-	app *App
+	app *app
 }
 
 // CaddyModule returns the Caddy module information.
@@ -72,7 +72,7 @@ func originalTarget(r *http.Request) (method, path string) {
 }
 
 // serveMetadata answers r if it is for the well-known path. asked is the handler that got it, if any.
-func (a *App) serveMetadata(w http.ResponseWriter, r *http.Request, asked *Handler) (answered bool) {
+func (a *app) serveMetadata(w http.ResponseWriter, r *http.Request, asked *Handler) (answered bool) {
 	method, path := originalTarget(r)
 	suffix, ok := strings.CutPrefix(path, weburl.MetadataPrefix)
 	if !ok || suffix != "" && suffix[0] != '/' {

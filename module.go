@@ -94,7 +94,7 @@ type Handler struct {
 	// Rules for single tools, prompts, resources and methods.
 	Policy *Policy `json:"policy,omitempty"`
 
-	app              *App
+	app              *app
 	resourceURL      *url.URL
 	origin           string // the resource's own
 	metadataURL      string

@@ -23,7 +23,7 @@ type placement struct {
 	within  []*caddyhttp.Route // outermost first
 }
 
-func (a *App) placements(server *caddyhttp.Server) []placement {
+func (a *app) placements(server *caddyhttp.Server) []placement {
 	found, ok := a.servers.Load(server)
 	if !ok {
 		var all []placement
@@ -58,7 +58,7 @@ func findPlacements(all []placement, server *caddyhttp.Server, within []*caddyht
 }
 
 // site returns the placements that some request with r's Host can reach.
-func (a *App) site(server *caddyhttp.Server, r *http.Request) []placement {
+func (a *app) site(server *caddyhttp.Server, r *http.Request) []placement {
 	open := map[*caddyhttp.Route]bool{}
 	for i := range server.Routes {
 		route := &server.Routes[i]
@@ -74,7 +74,7 @@ func (a *App) site(server *caddyhttp.Server, r *http.Request) []placement {
 	})
 }
 
-func (a *App) resourcesOfSite(r *http.Request) []*Handler {
+func (a *app) resourcesOfSite(r *http.Request) []*Handler {
 	var resources []*Handler
 	if server, ok := r.Context().Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok {
 		for _, p := range a.site(server, r) {
@@ -114,7 +114,7 @@ func goesByHostAlone(route *caddyhttp.Route) bool {
 }
 
 // warnOfUnservedMetadata tries a request for each resource's metadata on the routes' host and path matchers.
-func (a *App) warnOfUnservedMetadata() {
+func (a *app) warnOfUnservedMetadata() {
 	httpApp, err := a.ctx.AppIfConfigured("http")
 	if err != nil {
 		return

@@ -287,6 +287,8 @@ func TestMatch(t *testing.T) {
 	for uri, status := range map[string]int{"user-1/a": 200, "user-2/a": 403, "user-1/../user-2/a": 403, "user-1/..%2Fuser-2/a": 403} {
 		b.want(t, status, request{token: token, body: rpc("resources/read", `{"uri":"file:///home/`+uri+`"}`)})
 	}
+	b.want(t, 200, request{token: token, body: rpc("resources/read", `{"uri":"file:///home/user-1/%61?x"}`)})
+	equal(t, "the name is as it was sent", b.upstream.last().header.Get("X-Call"), "resources/read|file:///home/user-1/%61?x|")
 	for second, status := range map[string]int{"x://mine/2": 200, "x://other/2": 403} {
 		b.want(t, status, request{token: token, body: rpc("subscriptions/listen", `{"notifications":{"resourceSubscriptions":["x://mine/1","`+second+`"]}}`)})
 	}

@@ -48,7 +48,7 @@ func (p *Policy) Judge(caller *Caller, messages []message.Message, r Request) Ve
 		ofMethod := p.methodRule(m.Method)
 		switch {
 		case ofMethod != nil:
-			j.apply(ofMethod, m, m.Name())
+			j.apply(reading{m.Name(), ofMethod}, m, m.Name())
 		case !m.Known && caller != nil:
 			j.record(UnknownMethod, m, "", nil)
 		default:
@@ -62,9 +62,9 @@ func (p *Policy) Judge(caller *Caller, messages []message.Message, r Request) Ve
 			for _, r := range p.readings(room[:0], target) {
 				// A matcher may look at the name, so it must pass each one in each spelling.
 				if ofMethod != nil && ofMethod.Match != nil && r.name != m.Name() {
-					j.apply(ofMethod, m, r.name)
+					j.apply(reading{r.name, ofMethod}, m, target.Name)
 				}
-				j.apply(r.rule, m, r.name)
+				j.apply(r, m, target.Name)
 			}
 		}
 	}
@@ -84,13 +84,15 @@ func (j *judgement) tokenUnless(open bool) Outcome {
 	return Allowed
 }
 
-func (j *judgement) apply(rule *Rule, m *message.Message, name string) {
+// apply judges one reading of a name. The verdict has the name as it was sent.
+func (j *judgement) apply(r reading, m *message.Message, name string) {
+	rule := r.rule
 	j.Needs = appendNew(j.Needs, rule.Scopes...)
 	if j.Outcome >= NeedsToken {
 		return
 	}
 	outcome := rule.admits(j.caller)
-	if outcome <= NeedsScope && rule.Match != nil && !j.request.Matches(rule.Match, m, name) {
+	if outcome <= NeedsScope && rule.Match != nil && !j.request.Matches(rule.Match, m, r.name) {
 		if outcome = Unmatched; j.caller == nil {
 			outcome = NeedsToken
 		}
