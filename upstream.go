@@ -63,16 +63,11 @@ func (v *visit) prepareUpstreamRequest() {
 func (v *visit) scrub() {
 	r := v.r
 	for name := range r.Header {
-		// A second handler leaves the X-Auth-* that the first one set.
-		if v.h.isClaimHeader(name) || isIdentityHeader(name) && !v.client.scrubbed ||
-			isOneOf(name, checkedHeaders) && !slices.Contains(checkedHeaders, name) {
+		if v.withholds(name) {
 			delete(r.Header, name)
 		}
 	}
 	v.client.scrubbed = true
-	for _, name := range [...]string{"Authorization", dpopHeader, "Origin", subjectHeader, issuerHeader, clientIDHeader, scopesHeader} {
-		delete(r.Header, name)
-	}
 	// Trailers arrive after every check, and some servers merge them into the headers.
 	r.Trailer = nil
 
@@ -91,6 +86,16 @@ func (v *visit) scrub() {
 		r.URL.RawQuery = strings.Join(slices.DeleteFunc(strings.Split(r.URL.RawQuery, "&"), isTokenParameter), "&")
 		r.RequestURI = r.URL.RequestURI()
 	}
+}
+
+func (v *visit) withholds(name string) bool {
+	switch name {
+	case "Authorization", dpopHeader, "Origin", subjectHeader, issuerHeader, clientIDHeader, scopesHeader:
+		return true
+	}
+	// A second handler leaves the other X-Auth-* that the first one set.
+	return v.h.isClaimHeader(name) || isIdentityHeader(name) && !v.client.scrubbed ||
+		strings.ContainsAny(name, "_.") && isOneOf(name, checkedHeaders)
 }
 
 func hasQueryToken(query string) bool {
