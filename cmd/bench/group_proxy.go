@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/loadtest"
 )
@@ -53,6 +54,14 @@ func (b *bench) repeatedToken(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
+		// This shows how much of the plugin's cost is that of proxying the identity headers.
+		headersOnly, err := b.startCaddy("no check, the same headers", "request_header -Authorization\nrequest_header X-Auth-Subject user-000000\n"+
+			"request_header X-Auth-Issuer "+b.issuer.URL+"\nrequest_header X-Auth-Client-Id client\nrequest_header X-Auth-Scopes mcp:use")
+		if err != nil {
+			return err
+		}
+		headersOnly.checksTokens = false
+		proxies = slices.Insert(proxies, 2, headersOnly)
 		if !b.noHAProxy {
 			haproxy, err := b.startHAProxy(ctx, b.keys[algorithm])
 			if err != nil {
@@ -64,7 +73,7 @@ func (b *bench) repeatedToken(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		plain, plugin, peers := all[0], all[2], all[3:]
+		plain, plugin, peers := all[0], all[3], all[4:]
 		b.record("Repeated "+algorithm+" token: throughput over plain", plugin.over(plain, rateOf), atLeast(0.95))
 		for _, peer := range peers {
 			b.comparePeer(peer, plugin)
