@@ -302,3 +302,15 @@ func TestAClientThatLeavesIsNoOutage(t *testing.T) {
 	b.wantLog(`"level":"debug"`, `"reason":"client_gone"`)
 	lacks(t, "the log", b.caddy.Log(), "keys_unavailable")
 }
+
+func TestRiskySettingsEarnAWarning(t *testing.T) {
+	t.Parallel()
+	b := newBed(t)
+	// Validating calls no issuer.
+	validate := func(issuerOptions string) string {
+		return b.command("", "validate", "--config", b.file("Caddyfile", b.config(site(issuerOptions, "")))).stderr
+	}
+	lacks(t, "an issuer on loopback", validate(""), "plain http", "jwks_cooldown")
+	contains(t, "keys over http", validate("jwks_url http://keys.example.com/jwks"), "plain http", "http://keys.example.com/jwks")
+	contains(t, "a long cooldown", validate("jwks_cooldown 1h"), "jwks_cooldown is longer than jwks_refresh")
+}
