@@ -78,7 +78,8 @@ func (s *Sealer) Open(sealed string, caller Owner) (id string, public, ok bool) 
 	room := make([]byte, 0, 16+len(s.resource)+len(caller.Issuer)+len(caller.Subject)+2*len(encoded))
 	binding := s.appendBinding(room, caller)
 	box, err := base64url.AppendDecode(binding[len(binding):], []byte(encoded))
-	if err != nil {
+	// encoding/base64 passes over line breaks, which would give one ID many spellings.
+	if err != nil || base64url.EncodedLen(len(box)) != len(encoded) {
 		return "", false, false
 	}
 	plain, err := s.aead.Open(box[len(box):], nil, box, binding)

@@ -93,7 +93,7 @@ func FuzzOnlyASealedIDOpens(f *testing.F) {
 		}
 		altered := []byte(sealed)
 		altered[int(at)%len(altered)] ^= 1
-		for _, other := range []string{madeUp, string(altered)} {
+		for _, other := range []string{madeUp, string(altered), sealed + "\n"} {
 			if _, _, ok := s.Open(other, owner); ok {
 				t.Fatalf("%q opened", other)
 			}

@@ -64,6 +64,8 @@ func Parse(raw string) (*JWT, error) {
 		return nil, ErrOpaque
 	case err != nil:
 		return nil, fmt.Errorf("the header %w", err)
+	case strings.Contains(raw, "\r") || strings.Contains(raw, "\n"): // which encoding/base64 passes over
+		return nil, errors.New("the token has a line break")
 	}
 
 	t := &JWT{Header: header, signed: raw[:len(head)+1+len(payload)]}

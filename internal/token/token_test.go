@@ -13,6 +13,7 @@ import (
 func FuzzParseAgreesWithGolangJWT(f *testing.F) {
 	f.Add(`{"alg":"EdDSA","kid":"k","typ":"at+jwt"}`, `{"sub":"s","exp":1e3,"scope":"a b","a":{"b":[1]}}`, "")
 	f.Add(`{"alg":"EdDSA"}`, `{"sub":"a","sub":"b"}`, "")
+	f.Add(`{"alg":"EdDSA"}`, `{}`, "\r")
 	f.Add(`{"alg":"none"}`, `{"scope":["a b","c"],"events":{}}`, "A")
 	key := ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
 	encode := base64.RawURLEncoding.EncodeToString
