@@ -4,7 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"net/http"
+	"net/url"
 	"os"
 	"slices"
 	"strings"
@@ -70,8 +72,9 @@ func Discover(ctx context.Context, client *http.Client, issuerURL, discoveryURL 
 			// RFC 8414 makes jwks_uri optional, and OpenID Connect does not.
 			keyless = found
 		}
-		// The other places are on the same host, and would take as long.
-		if os.IsTimeout(err) || ctx.Err() != nil {
+		// The other places are on the same host. They would take as long, and
+		// if it came up just now, their document would be taken out of turn.
+		if os.IsTimeout(err) || unreached(err, place) || ctx.Err() != nil {
 			break
 		}
 	}
@@ -82,6 +85,16 @@ func Discover(ctx context.Context, client *http.Client, issuerURL, discoveryURL 
 		return nil, mismatch
 	}
 	return nil, fmt.Errorf("discovery failed: %s", strings.ReplaceAll(errors.Join(failures...).Error(), "\n", "; "))
+}
+
+// unreached reports whether err is a failure to connect to place itself, not to where it redirects.
+func unreached(err error, place string) bool {
+	call, ok := errors.AsType[*url.Error](err)
+	if !ok || call.URL != place {
+		return false
+	}
+	network, ok := errors.AsType[*net.OpError](err)
+	return ok && network.Op == "dial"
 }
 
 func standardPlaces(issuerURL string) ([]string, error) {
@@ -145,15 +158,15 @@ func (m *Metadata) read(document []byte) error {
 }
 
 // Endpoint vets the URL that the document gives in field before it is called.
-func (m *Metadata) Endpoint(field, url string) (string, error) {
-	if url == "" {
+func (m *Metadata) Endpoint(field, address string) (string, error) {
+	if address == "" {
 		return "", fmt.Errorf("%s has no %s", m.URL, field)
 	}
-	if _, err := weburl.Parse(url); err != nil {
+	if _, err := weburl.Parse(address); err != nil {
 		return "", fmt.Errorf("the %s in %s %w", field, m.URL, err)
 	}
-	if isHTTPS(m.Issuer) && !isHTTPS(url) {
+	if isHTTPS(m.Issuer) && !isHTTPS(address) {
 		return "", fmt.Errorf("the %s in %s is http, but the issuer is https", field, m.URL)
 	}
-	return url, nil
+	return address, nil
 }
