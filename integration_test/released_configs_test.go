@@ -1,0 +1,101 @@
+package integration
+
+import (
+	"encoding/json"
+	"maps"
+	"path"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+func TestReleasedCaddyfilesMeanTheSameAndLoad(t *testing.T) {
+	t.Parallel()
+	releasedEach(t, func(t *testing.T, r releasedFolder) {
+		for _, name := range r.list(t, "caddyfiles/*.caddyfile") {
+			t.Run(path.Base(name), func(t *testing.T) {
+				b := releasedConfigBed(t, r)
+				adapted := b.command("", "adapt", "--pretty", "--adapter", "caddyfile", "--config", r.path(name))
+				if adapted.code != 0 {
+					t.Fatalf("caddy adapt: %s", adapted.stderr)
+				}
+				recorded := strings.TrimSuffix(name, ".caddyfile") + ".json"
+				if r.wants(recorded) {
+					r.record(t, recorded, adapted.stdout)
+				}
+				want := releasedRouting(t, r.read(t, recorded))
+				contains(t, "the release's routing", want, `"handler": "mcp_auth"`)
+				equal(t, "the routing", releasedRouting(t, adapted.stdout), want)
+				releasedWantLoads(b, r, name)
+				releasedWantLoads(b, r, recorded)
+			})
+		}
+	})
+}
+
+func TestReleasedJSONConfigsLoad(t *testing.T) {
+	t.Parallel()
+	releasedEach(t, func(t *testing.T, r releasedFolder) {
+		for _, name := range r.list(t, "json/*.json") {
+			t.Run(path.Base(name), func(t *testing.T) { releasedWantLoads(releasedConfigBed(t, r), r, name) })
+		}
+	})
+}
+
+// releasedConfigBed runs commands in the environment that a release's configs expect.
+func releasedConfigBed(t *testing.T, r releasedFolder) *bed {
+	return &bed{t: t, home: t.TempDir(), env: releasedLines(releasedWithFiles(t, r, "env.txt"))}
+}
+
+// releasedWithFiles reads a fixture, and points its paths at the release's own files.
+func releasedWithFiles(t *testing.T, r releasedFolder, name string) string {
+	return strings.ReplaceAll(r.read(t, name), "/run/secrets/", filepath.ToSlash(r.path("files"))+"/")
+}
+
+// releasedWantLoads provisions a config but starts nothing, so no issuer or CA that it names is called.
+func releasedWantLoads(b *bed, r releasedFolder, name string) {
+	b.t.Helper()
+	args := []string{"validate", "--config", b.file(path.Base(name), releasedWithFiles(b.t, r, name))}
+	if path.Ext(name) == ".caddyfile" {
+		args = append(args, "--adapter", "caddyfile")
+	}
+	if result := b.command("", args...); result.code != 0 {
+		b.t.Errorf("%s does not load:\n%s", name, result.stderr)
+	}
+}
+
+// releasedRouting is a config's routes in one spelling, with the plugin's handlers whole.
+// Of other handlers it keeps only the place, since their options are Caddy's to change.
+func releasedRouting(t *testing.T, config string) string {
+	t.Helper()
+	var parsed struct {
+		Apps struct {
+			Plugin map[string]any `json:"mcp_auth,omitempty"`
+			HTTP   struct {
+				Servers map[string]struct{ Routes []any }
+			}
+		}
+	}
+	if err := json.Unmarshal([]byte(config), &parsed); err != nil {
+		t.Fatal(err)
+	}
+	var prune func(any)
+	prune = func(value any) {
+		switch value := value.(type) {
+		case []any:
+			for _, item := range value {
+				prune(item)
+			}
+		case map[string]any:
+			if handler, ok := value["handler"].(string); ok && !strings.HasPrefix(handler, "mcp_auth") {
+				maps.DeleteFunc(value, func(name string, _ any) bool { return name != "handler" && name != "routes" })
+			}
+			prune(value["routes"])
+			prune(value["handle"])
+		}
+	}
+	for _, server := range parsed.Apps.HTTP.Servers {
+		prune(server.Routes)
+	}
+	return string(must(json.MarshalIndent(parsed, "", " ")))
+}
