@@ -1,0 +1,85 @@
+package routes
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+)
+
+var (
+	errNoPath     = errors.New("a target that is not a path")
+	errDotSegment = errors.New("a path with a dot segment")
+	errTooOdd     = fmt.Errorf("a path with more than %d readings", maxReadings)
+)
+
+// CheckPath returns an error if Caddy and a server could take r's path for different places.
+// Caddy routes by a cleaned path, but passes on the one that it got.
+func (m *Map) CheckPath(r *http.Request) error {
+	method, target := Original(r)
+	path := target.EscapedPath()
+	if target.Opaque != "" || path != "" && path[0] != '/' {
+		return errNoPath
+	}
+	// A rewrite may have put a caller's text in the path.
+	if r.URL.Path != target.Path && hasDotSegment(r.URL.EscapedPath()) {
+		return errDotSegment
+	}
+	places := m.places[placeKey(path)]
+	if slices.Contains(places, path) {
+		return nil
+	}
+	plain, lower := isPlain(path)
+	if plain && lower && places == nil && !slices.ContainsFunc(m.capitals, func(part string) bool { return strings.Contains(path, part) }) {
+		return nil
+	}
+	if hasDotSegment(path) {
+		return errDotSegment
+	}
+	return m.compareReadings(r, method, *target)
+}
+
+// compareReadings returns an error if some reading of the path would pass other blocks than Caddy's does.
+func (m *Map) compareReadings(r *http.Request, method string, target url.URL) error {
+	own := m.newWalk(r, method, target).run(nil)
+	all := readings(cmp.Or(target.EscapedPath(), "/"))
+	if all == nil {
+		return errTooOdd
+	}
+	for _, reading := range all {
+		all = append(all, m.places[placeKey(reading)]...)
+	}
+	slices.Sort(all)
+	for _, reading := range slices.Compact(all) {
+		for _, rule := range [...]caseRule{asCaddy, exactCase, anyCase} {
+			w := m.newWalk(r, method, withPath(target, reading))
+			w.cases = rule
+			// A neighbour's server is not behind any block, however it reads its paths.
+			if other := w.run(nil); !slices.Equal(own.blocks, other.blocks) && (len(own.blocks) > 0 || own.sameServer(other)) {
+				return fmt.Errorf("a path that is behind %s as Caddy reads it, and behind %s as a server may", own.guards(), other.guards())
+			}
+		}
+	}
+	return nil
+}
+
+func (t trip) guards() string {
+	var resources []string
+	for _, b := range t.blocks {
+		resources = append(resources, b.Resource)
+	}
+	return cmp.Or(strings.Join(resources, " and "), "no block")
+}
+
+// HasOneReading reports whether r's path is a resource's own, or all servers read it alike but for case.
+func (m *Map) HasOneReading(r *http.Request) bool {
+	_, target := Original(r)
+	path := target.EscapedPath()
+	if plain, _ := isPlain(path); plain || slices.Contains(m.places[placeKey(path)], path) {
+		return true
+	}
+	return len(readings(path)) == 1
+}

@@ -1,0 +1,248 @@
+package routes
+
+import (
+	"context"
+	"errors"
+	"net"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/fileserver"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
+	maphandler "github.com/caddyserver/caddy/v2/modules/caddyhttp/map"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
+)
+
+// maxInvocations ends a named route that invokes itself.
+const maxInvocations = 100
+
+// trip is a request's way through the routes, if every handler on it lets the request pass.
+type trip struct {
+	blocks []*Block
+	seen   bool // by mcp_auth or mcp_auth_metadata
+	gated  bool // other authentication came before either
+
+	end  caddyhttp.MiddlewareHandler // the one that answers; nil if none of Caddy's own does
+	path string                      // as end passes it on, escaped
+	lost bool                        // a matcher panicked, or named routes loop
+}
+
+// walk is one trip in the making. It mirrors caddyhttp's wrapRoute, Subroute and Server.ServeHTTP,
+// and runs only the handlers that do nothing but change the request.
+type walk struct {
+	trip
+	*Map
+	r     *http.Request
+	cases caseRule
+
+	atBlock func(*Block, *http.Request)
+	skipped func(route *caddyhttp.Route, byGroup bool, path string)
+
+	groups      map[string]bool
+	invocations int
+}
+
+// errAnswered ends a walk.
+var errAnswered = errors.New("a handler answered")
+
+// newWalk starts with a request like r, for target. It changes nothing of r.
+func (m *Map) newWalk(r *http.Request, method string, target url.URL) *walk {
+	local, ok := r.Context().Value(http.LocalAddrContextKey).(net.Addr)
+	if !ok {
+		local = new(net.TCPAddr)
+	}
+	fresh := (&http.Request{
+		Method: method, URL: &target, RequestURI: target.RequestURI(), Host: r.Host, Header: r.Header, Body: http.NoBody,
+		Proto: r.Proto, ProtoMajor: r.ProtoMajor, ProtoMinor: r.ProtoMinor, RemoteAddr: r.RemoteAddr, TLS: r.TLS,
+	}).WithContext(context.WithValue(context.Background(), http.LocalAddrContextKey, local))
+	return &walk{Map: m, r: caddyhttp.PrepareRequest(fresh, caddy.NewReplacer(), nil, m.server), groups: map[string]bool{}}
+}
+
+// follow returns the trip of a request like r, for an escaped path.
+func (m *Map) follow(r *http.Request, method, path string) trip {
+	return m.newWalk(r, method, withPath(url.URL{}, path)).run(nil)
+}
+
+func withPath(u url.URL, escaped string) url.URL {
+	u.Path, u.RawPath = unescape(escaped), escaped
+	return u
+}
+
+// run makes the trip. With an early error, it is that of a request which Caddy refuses before any route.
+func (w *walk) run(early error) (t trip) {
+	// Another module's matcher may count on an app that has not started.
+	defer func() { t, t.lost = w.trip, w.lost || recover() != nil }()
+	method, target := Original(w.r)
+	err := early
+	if err == nil {
+		err = w.routes(w.server.Routes)
+	}
+	if err != nil && !errors.Is(err, errAnswered) && w.server.Errors != nil {
+		w.r.Method, *w.r.URL = method, *target
+		_ = w.errorRoutes(w.server.Errors, err) // Caddy answers a second error itself
+	}
+	return w.trip
+}
+
+func (w *walk) errorRoutes(config *caddyhttp.HTTPErrorConfig, err error) error {
+	w.r = config.WithError(w.r, err)
+	return w.routes(config.Routes)
+}
+
+// routes returns nil if the request passes them all.
+func (w *walk) routes(list caddyhttp.RouteList) error {
+	for i := range list {
+		if err := w.route(&list[i]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (w *walk) route(route *caddyhttp.Route) (err error) {
+	taken := route.Group != "" && w.groups[route.Group]
+	matches := !taken && len(route.MatcherSets) == 0
+	if !taken && !matches {
+		if matches, err = w.matchesAny(route.MatcherSets); err != nil {
+			return err
+		}
+	}
+	if !matches {
+		if w.skipped != nil {
+			w.skipped(route, taken, w.r.URL.EscapedPath())
+		}
+		return nil
+	}
+	w.groups[route.Group] = true
+	for _, handler := range route.Handlers {
+		if err := w.handle(handler); err != nil {
+			return err
+		}
+	}
+	if route.Terminal {
+		return errAnswered
+	}
+	return nil
+}
+
+func (w *walk) handle(handler caddyhttp.MiddlewareHandler) error {
+	replacer := w.r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
+	switch h := handler.(type) {
+	case *caddyhttp.Subroute:
+		err := w.routes(h.Routes)
+		if err != nil && !errors.Is(err, errAnswered) && h.Errors != nil {
+			return w.errorRoutes(h.Errors, err)
+		}
+		return err
+	case *caddyhttp.Invoke:
+		w.invocations++
+		if route := w.server.NamedRoutes[h.Name]; route != nil && w.invocations <= maxInvocations {
+			return w.route(route)
+		}
+		w.lost = true
+		return errAnswered
+	case *rewrite.Rewrite:
+		h.Rewrite(w.r, replacer)
+	case *headers.Handler:
+		if h.Request != nil {
+			w.r.Header = w.r.Header.Clone()
+			h.Request.ApplyToRequest(w.r)
+		}
+	case *caddyhttp.VarsMiddleware, *maphandler.Handler:
+		return h.ServeHTTP(nil, w.r, caddyhttp.HandlerFunc(func(http.ResponseWriter, *http.Request) error { return nil }))
+	case *caddyhttp.StaticError:
+		return h.ServeHTTP(nil, w.r, nil)
+	case *caddyhttp.StaticResponse:
+		if h.StatusCode != "103" {
+			return w.endAt(h)
+		}
+	case *fileserver.FileServer:
+		if !h.PassThru {
+			return w.endAt(h)
+		}
+	case *reverseproxy.Handler:
+		if isForwardAuth(h) {
+			w.gated = w.gated || !w.seen
+			break
+		}
+		if h.Rewrite != nil {
+			h.Rewrite.Rewrite(w.r, replacer)
+		}
+		return w.endAt(h)
+	default:
+		return w.pass(handler)
+	}
+	return nil
+}
+
+// pass takes any handler that it does not know to pass the request on as it is.
+func (w *walk) pass(handler caddyhttp.MiddlewareHandler) error {
+	switch moduleID(handler) {
+	case "http.handlers.metrics":
+		return w.endAt(handler)
+	case "http.handlers.authentication":
+		w.gated = w.gated || !w.seen
+	case blockID, metadataID:
+		w.seen = true
+	}
+	if block := w.blockOf[handler]; block != nil {
+		if w.blocks = append(w.blocks, block); w.atBlock != nil {
+			w.atBlock(block, w.r)
+		}
+	}
+	return nil
+}
+
+func (w *walk) endAt(handler caddyhttp.MiddlewareHandler) error {
+	w.end, w.path = handler, w.r.URL.EscapedPath()
+	return errAnswered
+}
+
+// isForwardAuth recognises a proxy that only asks whether the request may go on.
+func isForwardAuth(proxy *reverseproxy.Handler) bool {
+	return proxy.Rewrite != nil && proxy.Rewrite.Method == http.MethodGet && len(proxy.HandleResponse) > 0
+}
+
+func (t trip) proxied() bool {
+	_, ok := t.end.(*reverseproxy.Handler)
+	return ok
+}
+
+// open reports whether the request reaches an upstream with no block on its way.
+func (t trip) open() bool { return t.proxied() && len(t.blocks) == 0 }
+
+func (t trip) passes(resource string) bool {
+	return slices.ContainsFunc(t.blocks, func(b *Block) bool { return b.Resource == resource })
+}
+
+// sameServer reports whether two trips may end at one server.
+func (t trip) sameServer(other trip) bool {
+	if t.end == other.end || !t.proxied() || !other.proxied() {
+		return t.end == other.end
+	}
+	ours, known := addresses(t.end.(*reverseproxy.Handler))
+	theirs, alsoKnown := addresses(other.end.(*reverseproxy.Handler))
+	return !known || !alsoKnown || slices.ContainsFunc(ours, func(address string) bool { return slices.Contains(theirs, address) })
+}
+
+// addresses gives all names of this machine one spelling. They are not known where each request picks its own.
+func addresses(proxy *reverseproxy.Handler) (all []string, known bool) {
+	for _, upstream := range proxy.Upstreams {
+		address := strings.ToLower(caddy.NewReplacer().ReplaceKnown(upstream.Dial, ""))
+		if strings.Contains(address, "{") {
+			return nil, false
+		}
+		if host, port, err := net.SplitHostPort(address); err == nil && (host == "" || weburl.IsLoopback(&url.URL{Host: address})) {
+			address = ":" + port
+		}
+		all = append(all, address)
+	}
+	return all, len(all) > 0 && proxy.DynamicUpstreams == nil
+}

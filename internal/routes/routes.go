@@ -1,0 +1,97 @@
+// Package routes follows a request through a server's routes as Caddy will, without sending it anywhere.
+// From that it tells which paths could get around a block, and which layouts leave a resource open.
+package routes
+
+import (
+	"net/http"
+	"net/url"
+	"slices"
+	"sync"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+)
+
+// The modules that answer the well-known path and refuse ambiguous ones.
+const (
+	blockID    = "http.handlers.mcp_auth"
+	metadataID = "http.handlers.mcp_auth_metadata"
+)
+
+// Block is one mcp_auth handler.
+type Block struct {
+	Handler  caddyhttp.MiddlewareHandler
+	Resource string   // as the operator wrote it
+	URL      *url.URL // Resource, parsed
+}
+
+// Atlas has a Map for each server of one config. It is filled in while the config loads.
+type Atlas struct {
+	maps     []*Map
+	patterns spellings
+}
+
+// NewAtlas must be called while the http app is being loaded, or before.
+func NewAtlas(ctx caddy.Context) *Atlas {
+	return &Atlas{patterns: readSpellings(rawHTTPApp(ctx))}
+}
+
+// MapOf returns the Map of the server that is being loaded with ctx. Outside a server, it has no routes.
+func (a *Atlas) MapOf(ctx caddy.Context) *Map {
+	server, _ := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
+	if server == nil {
+		server = noServer
+	}
+	return a.mapOf(server)
+}
+
+var noServer = new(caddyhttp.Server)
+
+func (a *Atlas) mapOf(server *caddyhttp.Server) *Map {
+	if i := slices.IndexFunc(a.maps, func(m *Map) bool { return m.server == server }); i >= 0 {
+		return a.maps[i]
+	}
+	m := &Map{server: server, patterns: a.patterns, blockOf: map[caddyhttp.MiddlewareHandler]*Block{}, places: map[string][]string{}}
+	m.capitals = a.patterns.withCapitals()
+	// Requests can come before the apps have started, but not before all routes are loaded.
+	m.placements = sync.OnceValue(m.findPlacements)
+	a.maps = append(a.maps, m)
+	return m
+}
+
+// Map is one server's routes, and the blocks among them.
+type Map struct {
+	server     *caddyhttp.Server
+	added      []*Block
+	blockOf    map[caddyhttp.MiddlewareHandler]*Block
+	placements func() []placement
+
+	places   map[string][]string // the resources' escaped paths, by placeKey
+	patterns spellings
+	capitals []string // text that the config spells with a capital, in lower case
+}
+
+// Add makes a block known. It is for the time of loading.
+func (m *Map) Add(b *Block) {
+	m.added, m.blockOf[b.Handler] = append(m.added, b), b
+	if path := pathOf(b.URL); !slices.Contains(m.places[placeKey(path)], path) {
+		m.places[placeKey(path)] = append(m.places[placeKey(path)], path)
+	}
+	m.capitals = appendCapitals(m.capitals, b.URL.Path)
+}
+
+// pathOf returns the path that a client sends for u.
+func pathOf(u *url.URL) string {
+	if u.Path == "" {
+		return "/"
+	}
+	return u.EscapedPath()
+}
+
+// Original returns the method and the URL as the client sent them, before any rewrite.
+func Original(r *http.Request) (method string, target *url.URL) {
+	if original, ok := r.Context().Value(caddyhttp.OriginalRequestCtxKey).(http.Request); ok {
+		return original.Method, original.URL
+	}
+	return r.Method, r.URL
+}

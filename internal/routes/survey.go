@@ -1,0 +1,205 @@
+package routes
+
+import (
+	"cmp"
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
+)
+
+const addMetadataHandler = "add the line mcp_auth_metadata to the site, outside any handle"
+
+// Finding is a fault in a layout.
+type Finding struct {
+	Resource        string
+	Problem, Remedy string
+}
+
+// Survey follows each resource's URL and its metadata's, on each server that has a block for it.
+func (a *Atlas) Survey() (all []Finding) {
+	var resources []string
+	surveys := map[string][]*survey{}
+	for _, m := range a.maps {
+		for _, b := range m.added {
+			if m.server == noServer || !m.isLoaded() {
+				continue
+			}
+			if surveys[b.Resource] == nil {
+				resources = append(resources, b.Resource)
+			}
+			surveys[b.Resource] = append(surveys[b.Resource], m.newSurvey(b))
+		}
+	}
+	for _, resource := range resources {
+		all = append(all, findings(surveys[resource])...)
+	}
+	return all
+}
+
+// isLoaded is false after a load that failed halfway.
+func (m *Map) isLoaded() bool {
+	isRaw := func(route caddyhttp.Route) bool { return route.HandlersRaw != nil }
+	if slices.ContainsFunc(m.server.Routes, isRaw) || m.server.Errors != nil && slices.ContainsFunc(m.server.Errors.Routes, isRaw) {
+		return false
+	}
+	for _, route := range m.server.NamedRoutes {
+		if isRaw(*route) {
+			return false
+		}
+	}
+	return true
+}
+
+// findings are those of one resource. It is open if any of its sites leaves it so, but
+// served if any serves it: a site for plain HTTP may well do nothing but redirect.
+func findings(surveys []*survey) (all []Finding) {
+	add := func(f Finding) {
+		if f.Resource = surveys[0].block.Resource; f.Problem != "" && !slices.ContainsFunc(all, func(other Finding) bool { return other.Problem == f.Problem }) {
+			all = append(all, f)
+		}
+	}
+	for _, s := range surveys {
+		add(cmp.Or(s.unguarded(), s.openAround()))
+		add(s.openOnError())
+	}
+	if all == nil && !slices.ContainsFunc(surveys, (*survey).reachesBlock) {
+		s := surveys[0]
+		add(Finding{Problem: "no request for " + s.path + " reaches this block", Remedy: s.whyNot(s.usual()) +
+			"; resource must be the URL that clients call, though nothing is wrong if a proxy before Caddy changes the path"})
+	}
+	if !slices.ContainsFunc(surveys, func(s *survey) bool { return s.metadataUnserved().Problem == "" }) {
+		add(surveys[0].metadataUnserved())
+	}
+	return all
+}
+
+// survey is the search for one block's faults.
+type survey struct {
+	*Map
+	block    *Block
+	path     string
+	ordinary *http.Request
+	site     []placement
+	callers  []caller
+	own      trip // of the ordinary request
+}
+
+func (m *Map) newSurvey(b *Block) *survey {
+	s := &survey{Map: m, block: b, path: pathOf(b.URL), ordinary: m.clientRequest(b)}
+	s.site = m.site(s.ordinary, func(placement) bool { return true })
+	s.callers, s.own = callers(s.site), s.usual().run(nil)
+	return s
+}
+
+func (s *survey) usual() *walk { return caller{}.walk(s.Map, s.ordinary, http.MethodPost, s.path) }
+
+func (s *survey) reachesBlock() bool {
+	return slices.ContainsFunc(s.callers, func(c caller) bool {
+		return slices.ContainsFunc(methods, func(method string) bool {
+			t := c.walk(s.Map, s.ordinary, method, s.path).run(nil)
+			return t.lost || t.passes(s.block.Resource)
+		})
+	})
+}
+
+// methods are those of MCP.
+var methods = []string{http.MethodPost, http.MethodGet, http.MethodDelete}
+
+func (s *survey) unguarded() Finding {
+	for _, c := range s.callers {
+		for _, method := range methods {
+			// Where the usual request is guarded, another may well be meant for another server, such as a page for browsers.
+			if t := c.walk(s.Map, s.ordinary, method, s.path).run(nil); t.open() && (!s.own.proxied() || t.sameServer(s.own)) {
+				return Finding{Remedy: s.whyNot(c.walk(s.Map, s.ordinary, method, s.path)),
+					Problem: fmt.Sprintf("the resource's URL is unguarded: %s %s%s reaches reverse_proxy with no token", method, s.path, c)}
+			}
+		}
+	}
+	return Finding{}
+}
+
+// whyNot makes a trip that misses the block, and returns the cause with its remedy.
+func (s *survey) whyNot(w *walk) string {
+	const together = "put mcp_auth, with no matcher of its own, in the same handle or route as reverse_proxy"
+	why := "another handler comes before the block: Caddy runs handle before route, and only inside route in the written order; " + together
+	w.skipped = func(route *caddyhttp.Route, byGroup bool, path string) {
+		switch {
+		case !slices.ContainsFunc(s.site, func(p placement) bool { return p.block == s.block && slices.Contains(p.within, route) }):
+		case byGroup:
+			why = "Caddy skips the block's handle, since another handle of its group has run, and those in a named route can share a group with the site's; " + together
+		case path != s.path:
+			why = "the path is " + path + " by the time of the block's matcher, as rewrite, uri and handle_path run first; " + together
+		default:
+			why = "a matcher on the way to the block does not take this request; " + together
+		}
+	}
+	w.run(nil)
+	return why
+}
+
+// openAround looks for another path that a server takes for the resource's.
+func (s *survey) openAround() Finding {
+	if !s.own.proxied() {
+		return Finding{}
+	}
+	for _, path := range [...]string{strings.TrimSuffix(s.path, "/") + "/../" + unroutedPath[1:], unroutedPath + "/.." + s.path} {
+		if t := s.follow(s.ordinary, http.MethodPost, path); t.open() && !t.seen && t.sameServer(s.own) && t.path == path {
+			return Finding{Problem: "the resource's server is unguarded: " + path + " reaches it with no token, and may be read as " + s.path,
+				Remedy: addMetadataHandler + "; it refuses such paths"}
+		}
+	}
+	for _, p := range s.site {
+		strip, ok := p.handler.(*rewrite.Rewrite)
+		if !ok || strip.StripPathPrefix == "" {
+			continue
+		}
+		path := "/" + strings.Trim(strip.StripPathPrefix, "/") + s.own.path
+		t := s.follow(s.ordinary, http.MethodPost, path)
+		// Two resources may well be two doors to one place.
+		isDoor := func(b *Block) bool { return s.follow(s.ordinary, http.MethodPost, pathOf(b.URL)).path == t.path }
+		if t.proxied() && t.path == s.own.path && t.sameServer(s.own) && !t.passes(s.block.Resource) && !slices.ContainsFunc(t.blocks, isDoor) {
+			return Finding{Problem: "the resource's server is unguarded: " + path + " reaches it as " + t.path + ", behind " + t.guards(),
+				Remedy: "use handle in the place of that handle_path or strip_prefix, or narrow it to the paths that it is for"}
+		}
+	}
+	return Finding{}
+}
+
+// openOnError tries the errors that Caddy raises before any route: for a bad Host, a long method, and a Host that is not the TLS name.
+func (s *survey) openOnError() Finding {
+	statuses := []int{http.StatusBadRequest, http.StatusMethodNotAllowed}
+	if strict := s.server.StrictSNIHost; strict != nil && *strict {
+		statuses = append(statuses, http.StatusMisdirectedRequest)
+	}
+	for _, status := range statuses {
+		t := s.usual().run(caddyhttp.HandlerError{StatusCode: status})
+		// A page for errors has a path and a server of its own.
+		if t.open() && (t.path == s.path || t.path == s.own.path || t.sameServer(s.own)) {
+			return Finding{Problem: fmt.Sprintf("the resource's URL is unguarded in handle_errors: Caddy raises %d for a malformed request "+
+				"before any block, and it then reaches reverse_proxy with no token", status),
+				Remedy: "put the block in handle_errors too, and name the statuses that it is for, such as 502 503 504"}
+		}
+	}
+	return Finding{}
+}
+
+func (s *survey) metadataUnserved() Finding {
+	path := weburl.MetadataPrefix
+	if s.path != "/" {
+		path += s.path
+	}
+	for _, c := range s.callers {
+		// A site may be only for some addresses, but no client adds a header or a query to this request.
+		if t := (caller{address: c.address}).walk(s.Map, s.ordinary, http.MethodGet, path).run(nil); t.lost || t.seen && !t.gated {
+			return Finding{}
+		}
+	}
+	return Finding{Problem: "no route serves " + path + ", so clients can't find the issuer",
+		Remedy: addMetadataHandler + "; in a route or in JSON, put it before what takes that path"}
+}
