@@ -1,0 +1,116 @@
+package match
+
+import (
+	"encoding/json"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+)
+
+// mostValues has the matchers that read a surplus value as the start of another line.
+var mostValues = map[string]int{"protocol": 1, "url_pattern": 1, "header": 2, "header_regexp": 3, "vars_regexp": 3}
+
+// line is one matcher's tokens, from its name on.
+type line []caddyfile.Token
+
+func (l line) name() string { return l[0].Text }
+
+// Parse reads the matchers that follow d's token, on its line or in a block, so that every line must hold.
+// Caddy would take two lines of one matcher as alternatives, or keep only the last.
+func Parse(d *caddyfile.Dispenser) (caddy.ModuleMap, error) { return parseSet(d, false) }
+
+// parseSet leaves Caddy's alternatives as they are in a negated set, where any of them refuses.
+func parseSet(d *caddyfile.Dispenser, negated bool) (caddy.ModuleMap, error) {
+	var groups [][]line // each is parsed as one matcher
+	var nots []caddy.ModuleMap
+	for nesting := d.Nesting(); d.NextArg() || d.NextBlock(nesting); {
+		l, err := readLine(d)
+		if err != nil {
+			return nil, err
+		}
+		switch i := slices.IndexFunc(groups, func(group []line) bool { return group[0].name() == l.name() }); {
+		case l.name() == "not":
+			inner := caddyfile.NewDispenser(l)
+			inner.Next()
+			set, err := parseSet(inner, !negated)
+			if err != nil {
+				return nil, err
+			}
+			nots = append(nots, set)
+		case i < 0 || !negated:
+			groups = append(groups, []line{l})
+		case slices.ContainsFunc(groups[i], l.overwrites):
+			return nil, d.Errf("Caddy would keep only the last %s line in this not; give each line a not of its own", l.name())
+		default:
+			groups[i] = append(groups[i], l)
+		}
+	}
+	return join(groups, nots)
+}
+
+func readLine(d *caddyfile.Dispenser) (line, error) {
+	if first := d.Token(); first.Quoted() {
+		name := first.Clone()
+		name.Text = "expression"
+		return append(slices.Clip(line{name}), first), nil
+	}
+	if most, bounded := mostValues[d.Val()]; bounded && d.CountRemainingArgs() > most {
+		return nil, d.Errf("%s takes at most %d values; for alternatives, use a regular expression or an expression", d.Val(), most)
+	}
+	return line(d.NextSegment()), nil
+}
+
+// overwrites reports whether Caddy would drop an earlier line of the same matcher for l.
+func (l line) overwrites(earlier line) bool {
+	switch l.name() {
+	case "protocol", "url_pattern":
+		return true
+	case "vars_regexp":
+		return len(l) > 2 && len(earlier) > 2 && l[len(l)-2].Text == earlier[len(earlier)-2].Text
+	case "header":
+		return len(l) > 1 && len(earlier) > 1 && (len(l) == 2) != (len(earlier) == 2) &&
+			strings.EqualFold(strings.TrimPrefix(l[1].Text, "!"), strings.TrimPrefix(earlier[1].Text, "!"))
+	}
+	return false
+}
+
+// join has one key for each matcher, as Caddy's JSON must. A second of one name becomes "not not".
+func join(groups [][]line, nots []caddy.ModuleMap) (caddy.ModuleMap, error) {
+	set := caddy.ModuleMap{}
+	for _, group := range groups {
+		one, err := parseGroup(group)
+		if err != nil {
+			return nil, err
+		}
+		if name := group[0].name(); set[name] == nil {
+			set[name] = one[name]
+			continue
+		}
+		not, err := json.Marshal([]caddy.ModuleMap{one})
+		if err != nil {
+			return nil, err
+		}
+		nots = append(nots, caddy.ModuleMap{"not": not})
+	}
+	var err error
+	if nots != nil {
+		set["not"], err = json.Marshal(nots)
+	}
+	return set, err
+}
+
+// parseGroup gives Caddy's parser the lines in a block of their own.
+func parseGroup(group []line) (caddy.ModuleMap, error) {
+	tokens := slices.Concat(group...)
+	first, last := tokens[0], tokens[len(tokens)-1]
+	open := caddyfile.Token{File: first.File, Line: first.Line - 1, Text: "{"}
+	end := caddyfile.Token{File: last.File, Line: last.Line + last.NumLineBreaks() + 1, Text: "}"}
+	head := open
+	head.Text = "match"
+	d := caddyfile.NewDispenser(slices.Concat(line{head, open}, tokens, line{end}))
+	d.Next()
+	return caddyhttp.ParseCaddyfileNestedMatcherSet(d)
+}

@@ -1,0 +1,176 @@
+// Package match makes Caddy's request matchers fit to guard with. They were made to route: a line that
+// can never match is harmless there, and they see the request as the client sent it.
+package match
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"reflect"
+	"regexp"
+	"slices"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"go.uber.org/zap"
+)
+
+// Condition is a rule's matchers, all of which must match.
+type Condition struct {
+	caddyhttp.MatcherSet
+
+	// Warnings are about lines that refuse more than they seem to.
+	Warnings []string
+
+	// ReadsURL is true if a matcher may look at the path or the query.
+	ReadsURL bool
+
+	inPatterns []string // placeholders whose values Caddy would read as patterns
+	headers    map[string][]string
+	parameters map[string][]string
+	subjects   []string
+}
+
+var (
+	doubleQuoted = regexp.MustCompile(`\\"[^"]*\{[a-z]+\.[\w.-]+\}`)
+	ofURL        = regexp.MustCompile(`\b(path|path_regexp|query|url_pattern)("|\s*\()|http\.request\.(orig_)?uri`)
+)
+
+// Load provisions the matchers. It fails for any that would pass what it was written to refuse.
+func Load(ctx caddy.Context, raw caddy.ModuleMap) (*Condition, error) {
+	route := caddyhttp.Route{MatcherSetsRaw: caddyhttp.RawMatcherSets{raw}}
+	if err := route.ProvisionMatchers(ctx); err != nil {
+		if doubleQuoted.Match(raw["expression"]) {
+			return nil, fmt.Errorf("%w (%w)", errQuoted, err)
+		}
+		return nil, err
+	}
+	c := &Condition{headers: http.Header{}, parameters: map[string][]string{}}
+	for name, config := range raw {
+		c.ReadsURL = c.ReadsURL || ofURL.MatchString(name+`"`) || ofURL.Match(config)
+	}
+	var err error
+	c.MatcherSet, err = c.vet(unwrap(route.MatcherSets[0]), false)
+	return c, err
+}
+
+// unwrap turns each "not not" back into a line.
+func unwrap(set caddyhttp.MatcherSet) (lines caddyhttp.MatcherSet) {
+	for _, matcher := range set {
+		not, ok := matcher.(*caddyhttp.MatchNot)
+		if !ok || len(not.MatcherSets) == 0 {
+			lines = append(lines, matcher)
+			continue
+		}
+		for _, negated := range not.MatcherSets {
+			if inner, ok := only(negated).(*caddyhttp.MatchNot); ok && len(inner.MatcherSets) == 1 {
+				lines = append(lines, unwrap(inner.MatcherSets[0])...)
+			} else {
+				lines = append(lines, &caddyhttp.MatchNot{MatcherSets: []caddyhttp.MatcherSet{negated}})
+			}
+		}
+	}
+	return lines
+}
+
+// only returns a set's matcher if it has just one.
+func only(set caddyhttp.MatcherSet) caddyhttp.RequestMatcherWithError {
+	if len(set) != 1 {
+		return nil
+	}
+	matcher, _ := set[0].(caddyhttp.RequestMatcherWithError)
+	return matcher
+}
+
+// vet checks a set and returns it as it is to be evaluated. In a negated set, a line that can't match admits everyone.
+func (c *Condition) vet(set caddyhttp.MatcherSet, negated bool) (vetted caddyhttp.MatcherSet, err error) {
+	for _, matcher := range set {
+		module, _ := matcher.(caddy.Module)
+		if isEmpty(module) && !negated {
+			return nil, fmt.Errorf("%s is empty, and so would match everything; remove it", caddy.GetModuleName(module))
+		}
+		if fault := whyNeverMatches(module); fault != "" && negated {
+			return nil, errors.New("a not would pass everything: " + fault)
+		} else if fault != "" {
+			c.Warnings = append(c.Warnings, "it can never match: "+fault)
+		}
+		switch m := matcher.(type) {
+		case *caddyhttp.MatchNot:
+			for i := range m.MatcherSets {
+				if m.MatcherSets[i], err = c.vet(m.MatcherSets[i], !negated); err != nil {
+					return nil, err
+				}
+			}
+		case *caddyhttp.MatchExpression:
+			silence(m)
+			if err := checkExpression(m.Expr); err != nil {
+				return nil, err
+			}
+		}
+		c.inPatterns = append(c.inPatterns, placeholdersInPatterns(module)...)
+		if negated {
+			vetted = append(vetted, matcher)
+		} else {
+			c.noteLine(module)
+			vetted = append(vetted, byKey(caddyhttp.MatcherSet{matcher})...)
+		}
+	}
+	return vetted, nil
+}
+
+// byKey splits a set's one matcher, if Caddy would be content with any one of its keys.
+func byKey(one caddyhttp.MatcherSet) (each caddyhttp.MatcherSet) {
+	switch m := one[0].(type) {
+	case *caddyhttp.VarsMatcher:
+		for key, values := range *m {
+			each = append(each, caddyhttp.VarsMatcher{key: values})
+		}
+	case *caddyhttp.MatchVarsRE:
+		for key, pattern := range *m {
+			each = append(each, caddyhttp.MatchVarsRE{key: pattern})
+		}
+	default:
+		return one
+	}
+	return each
+}
+
+// noteLine records what a line allows in a header or parameter, and warns of one that was likely meant as an alternative.
+func (c *Condition) noteLine(matcher caddy.Module) {
+	var subjects []string
+	switch m := matcher.(type) {
+	case *caddyhttp.MatchHeader:
+		for name, values := range *m {
+			name = http.CanonicalHeaderKey(name)
+			c.headers[name], subjects = append(c.headers[name], values...), append(subjects, "header "+name)
+		}
+	case *caddyhttp.MatchQuery:
+		for name, values := range *m {
+			c.parameters[name], subjects = append(c.parameters[name], values...), append(subjects, "query "+name)
+		}
+	case *caddyhttp.VarsMatcher:
+		for key := range *m {
+			subjects = append(subjects, "vars "+key)
+		}
+	case *caddyhttp.MatchClientIP, *caddyhttp.MatchRemoteIP, *caddyhttp.MatchHost, *caddyhttp.MatchPath, *caddyhttp.MatchMethod:
+		subjects = []string{caddy.GetModuleName(m)}
+	}
+	for _, subject := range subjects {
+		if slices.Contains(c.subjects, subject) {
+			c.Warnings = append(c.Warnings, "it has several lines of "+subject+", and all must hold; "+
+				"to accept any one, put the values on one line, or for a header use header_regexp")
+		}
+		c.subjects = append(c.subjects, subject)
+	}
+}
+
+// silence takes the logger from an expression. It would log every failed
+// evaluation, unthrottled and with the argument that caused it, and Caddy has no
+// way to give a module another logger. The refusal is logged in its place.
+func silence(expression *caddyhttp.MatchExpression) {
+	for _, field := range reflect.ValueOf(expression).Elem().Fields() {
+		if field.Type() == reflect.TypeFor[*zap.Logger]() {
+			*(**zap.Logger)(field.Addr().UnsafePointer()) = zap.NewNop()
+		}
+	}
+}
