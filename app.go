@@ -10,6 +10,7 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"go.uber.org/zap"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/session"
 )
 
@@ -30,7 +31,7 @@ type app struct {
 	logger    *zap.Logger
 	handlers  []*Handler
 	documents map[string][]byte // by resource
-	servers   sync.Map          // *caddyhttp.Server to []placement
+	atlas     *routes.Atlas
 	secret    func() []byte
 	started   bool
 }
@@ -54,7 +55,7 @@ func loadApp(ctx caddy.Context) (*app, error) {
 // Provision implements caddy.Provisioner.
 func (a *app) Provision(ctx caddy.Context) error {
 	a.ctx, a.logger = ctx, ctx.Logger()
-	a.documents = map[string][]byte{}
+	a.documents, a.atlas = map[string][]byte{}, routes.NewAtlas(ctx)
 	// Apps start in any order, so a request may need the secret before Start.
 	a.secret = sync.OnceValue(a.loadSecret)
 	return registerMetrics(ctx.GetMetricsRegistry())
@@ -66,6 +67,7 @@ func (a *app) add(h *Handler) error {
 	}
 	a.documents[h.Resource] = h.document
 	a.handlers = append(a.handlers, h)
+	h.routes.Add(&routes.Block{Handler: h, Resource: h.Resource, URL: h.resourceURL})
 	return nil
 }
 
@@ -82,7 +84,7 @@ func (a *app) Start() error {
 			h.secret()
 		}
 	}
-	a.warnOfUnservedMetadata()
+	a.warnOfLayout()
 	return nil
 }
 
@@ -92,9 +94,15 @@ func (*app) Stop() error { return nil }
 // Cleanup is the only call that `caddy validate` makes once all routes are known.
 func (a *app) Cleanup() error {
 	if !a.started {
-		a.warnOfUnservedMetadata()
+		a.warnOfLayout()
 	}
 	return nil
+}
+
+func (a *app) warnOfLayout() {
+	for _, f := range a.atlas.Survey() {
+		a.logger.Warn(f.Problem, zap.String("resource", f.Resource), zap.String("remedy", f.Remedy))
+	}
 }
 
 func (a *app) loadSecret() []byte {

@@ -103,6 +103,13 @@ func (v *visit) recordHidden(names []string) {
 	}
 }
 
+// warn is for a fault that is no refusal.
+func (a *audit) warn(msg string, fields ...zap.Field) {
+	if entry, suppressed := a.check(msg, misconfigured, msg); entry != nil {
+		entry.Write(append(fields, suppressed)...)
+	}
+}
+
 func addToAccessLog(ctx context.Context, c *client) {
 	if server, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); !ok || server.Logs == nil {
 		return
@@ -114,7 +121,7 @@ func addToAccessLog(ctx context.Context, c *client) {
 
 // MarshalLogObject gives the access log the last handler's decision, once the request has ended.
 func (c *client) MarshalLogObject(enc zapcore.ObjectEncoder) error {
-	enc.AddString("resource", c.latest.h.Resource)
+	text("resource", c.latest.h.Resource).AddTo(enc)
 	return (*auditFields)(c.latest).MarshalLogObject(enc)
 }
 

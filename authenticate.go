@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dpop"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 )
 
@@ -76,7 +77,9 @@ func (v *visit) readCredential() *refusal {
 func (v *visit) noToken() *refusal {
 	// What stands in the place of a scheme may be a token, so it is not logged.
 	received := "no Authorization header"
-	if len(v.client.authorization) > 0 {
+	if sent := v.client.authorization; len(sent) > 0 && strings.HasPrefix(sent[0], "eyJ") {
+		received = "a token with no Bearer before it"
+	} else if len(sent) > 0 {
 		received = "an empty token, or another scheme"
 	} else if hasQueryToken(v.r.URL.RawQuery) {
 		received = "a token in the query, which MCP forbids"
@@ -109,9 +112,9 @@ func (v *visit) checkProof(who *identity) *refusal {
 	case !bound:
 		return nil
 	}
-	method, path := originalTarget(v.r)
+	method, target := routes.Original(v.r)
 	proof, err := dpop.Check(v.client.proofs, dpop.Request{
-		Method: method, Origin: v.h.origin, Path: path, Token: v.credential.digest, Thumbprint: who.proofKey,
+		Method: method, Origin: v.h.origin, Path: target.Path, Token: v.credential.digest, Thumbprint: who.proofKey,
 	})
 	if err != nil {
 		return invalidProof.because(err)

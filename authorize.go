@@ -120,6 +120,9 @@ func (v *visit) authorizeAnonymous() *refusal {
 			return nil
 		}
 	}
+	if v.matchFailure != nil && v.matchFailure.reason == tooEarly {
+		return v.matchFailure
+	}
 	no := v.noToken()
 	no.needs = v.verdict.Needs
 	return no

@@ -1,6 +1,7 @@
 package mcpauth
 
 import (
+	"fmt"
 	"maps"
 	"math"
 	"slices"
@@ -46,7 +47,11 @@ func (known options) parseOne(d *caddyfile.Dispenser, block string) error {
 	if !ok {
 		return d.Errf("unknown option %q in %s; it takes: %s", name, block, strings.Join(slices.Sorted(maps.Keys(known)), ", "))
 	}
-	tokens := d.NewFromNextSegment()
+	segment := d.NextSegment()
+	if err := known.checkRunOn(segment); err != nil {
+		return d.WrapErr(err)
+	}
+	tokens := caddyfile.NewDispenser(segment)
 	tokens.Next()
 	if err := o.parse(tokens); err != nil {
 		return err
@@ -142,4 +147,49 @@ func positiveDuration(field *caddy.Duration) option {
 // optionalDuration is for an option whose 0 is not its default.
 func optionalDuration(field **caddy.Duration) option {
 	return duration(0, func(value caddy.Duration) { *field = &value })
+}
+
+// runOn has the options that take any number of values, and how many come before another option could begin.
+var runOn = map[string]int{"claim": 2, "match": 2, "scopes": 1, "scopes_supported": 1, "scope_implies": 2, "scope_claims": 1, "audience": 1}
+
+// checkRunOn refuses a line on which a requirement would be lost among another option's values.
+// A value that is only some option's name is none, nor is one in quotes.
+func (known options) checkRunOn(segment caddyfile.Segment) error {
+	first, swallows := runOn[segment[0].Text]
+	line := caddyfile.NewDispenser(segment)
+	line.Next()
+	values := line.RemainingArgs()
+	if !swallows || segment[0].Text == "match" && slices.Contains(values, "expression") {
+		return nil
+	}
+	for i := first; i < len(values); i++ {
+		opensBlock := len(segment) > 1+len(values)
+		if _, ok := known[values[i]]; ok && !segment[1+i].Quoted() && isRequirement(values[i], values[i+1:], opensBlock) {
+			return fmt.Errorf("%[1]s would be taken as a value of %[2]s; give each a line of its own, which in a rule takes a block: "+
+				"{\n\t%[2]s %[3]s\n\t%[4]s\n}\nor, if %[1]s is a value, put it in quotes",
+				values[i], segment[0].Text, strings.Join(values[:i], " "), strings.Join(values[i:], " "))
+		}
+	}
+	return nil
+}
+
+// isRequirement reports whether words are a whole option that refuses something.
+func isRequirement(name string, values []string, opensBlock bool) bool {
+	switch name {
+	case "require_at_jwt", "end_streams_at_expiry":
+		return true
+	case "scopes", "algorithms":
+		return len(values) > 0
+	case "claim":
+		return len(values) > 1
+	case "dpop":
+		return len(values) > 0 && values[0] == "required"
+	case "match":
+		if len(values) == 0 {
+			return opensBlock
+		}
+		_, err := caddy.GetModule("http.matchers." + values[0])
+		return err == nil
+	}
+	return false
 }

@@ -2,8 +2,8 @@ package mcpauth
 
 import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/match"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
 )
 
@@ -58,7 +58,7 @@ func (r *Rule) parse(d *caddyfile.Dispenser) error {
 		"scopes": words(&r.Scopes),
 		"claim":  claims(&r.Claims),
 		"match": once(func(d *caddyfile.Dispenser) (err error) {
-			r.MatchRaw, err = caddyhttp.ParseCaddyfileNestedMatcherSet(d)
+			r.MatchRaw, err = match.Parse(d)
 			return err
 		}),
 	}

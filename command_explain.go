@@ -21,6 +21,7 @@ import (
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/report"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
@@ -90,59 +91,106 @@ func (f *explainFlags) run(ctx context.Context, args []string) (report.Report, e
 	if err != nil {
 		return report.Report{}, err
 	}
-	handlers, err := f.loadHandlers()
+	config, _, _, err := caddycmd.LoadConfig(f.config, f.adapter)
 	if err != nil {
 		return report.Report{}, err
 	}
-	// Blocks with one resource may all be on a request's way, and then each must pass.
-	var found report.Report
-	var steps []report.Step
-	for i, h := range handlers {
-		r, err := f.request(ctx, h.Resource, raw)
-		if err != nil {
-			return report.Report{}, err
-		}
-		if len(handlers) > 1 {
-			steps = append(steps, report.Step{Name: "block", Status: report.Pass, Detail: fmt.Sprintf("%d of %d with this resource", i+1, len(handlers))})
-		}
-		found = h.explain(r)
-		if steps = append(steps, found.Steps...); !found.OK {
-			break
-		}
-	}
-	found.Steps = steps
-	return found, nil
-}
-
-// loadHandlers provisions the chosen handlers and nothing else of the config, so no log is opened and no certificate made.
-func (f *explainFlags) loadHandlers() ([]*Handler, error) {
-	config, _, _, err := caddycmd.LoadConfig(f.config, f.adapter)
-	if err != nil {
-		return nil, err
-	}
 	byResource := map[string][]json.RawMessage{}
 	if err := collectHandlers(config, byResource); err != nil {
-		return nil, err
+		return report.Report{}, err
 	}
-	chosen, err := f.choose(byResource)
+	resource, err := f.choose(byResource)
 	if err != nil {
-		return nil, err
+		return report.Report{}, err
 	}
-
+	// Only routes and blocks are loaded, so no log is opened and no certificate made.
 	quiet := &caddy.CustomLog{BaseLog: caddy.BaseLog{WriterRaw: json.RawMessage(`{"output":"discard"}`)}}
-	ctx, err := caddy.ProvisionContext(&caddy.Config{Logging: &caddy.Logging{Logs: map[string]*caddy.CustomLog{"default": quiet}}})
+	loader, err := caddy.ProvisionContext(&caddy.Config{Logging: &caddy.Logging{Logs: map[string]*caddy.CustomLog{"default": quiet}}})
+	if err != nil {
+		return report.Report{}, err
+	}
+	e := explanation{loader: loader}
+	if _, err := e.load(byResource[resource][0]); err != nil {
+		return report.Report{}, err // which says what is wrong with its resource
+	}
+	r, err := f.request(ctx, resource, raw)
+	if err != nil {
+		return report.Report{}, err
+	}
+	if !e.follow(config, resource, r) {
+		for _, block := range byResource[resource] {
+			e.ask(block, r, len(byResource[resource]))
+		}
+	}
+	e.last.URL, e.last.Steps, e.last.OK = resource, e.steps, report.New(resource, e.steps).OK
+	return e.last, e.err
+}
+
+// explanation gathers what the routes, and each block on a request's way, make of it.
+type explanation struct {
+	loader caddy.Context
+	steps  []report.Step
+	asked  int
+	last   report.Report
+	err    error
+}
+
+func (e *explanation) load(config json.RawMessage) (*Handler, error) {
+	module, err := e.loader.LoadModuleByID("http.handlers.mcp_auth", config)
 	if err != nil {
 		return nil, err
 	}
-	var handlers []*Handler
-	for _, raw := range chosen {
-		module, err := ctx.LoadModuleByID("http.handlers.mcp_auth", raw)
-		if err != nil {
-			return nil, err
-		}
-		handlers = append(handlers, module.(*Handler))
+	return module.(*Handler), nil
+}
+
+// follow reports whether the routes lead r to a block of the resource.
+func (e *explanation) follow(config []byte, resource string, r *http.Request) bool {
+	atlas, err := routes.Sketch(e.loader, config, resourceOf)
+	if err != nil {
+		e.steps = append(e.steps, report.Step{Name: "route", Status: report.Warning, Detail: "the routes don't load here: " + err.Error(), Remedy: "run caddy validate where Caddy runs"})
+		return false
 	}
-	return handlers, nil
+	for _, f := range atlas.Survey() {
+		if f.Resource == resource {
+			e.steps = append(e.steps, report.Step{Name: "route", Status: report.Warning, Detail: f.Problem, Remedy: f.Remedy})
+		}
+	}
+	findings := len(e.steps)
+	reached, open := atlas.Follow(resource, r, func(b *routes.Block, r *http.Request, of int) {
+		e.ask(b.Handler.(*routes.Unloaded).Config, r, of)
+	})
+	switch {
+	case reached:
+		e.steps = slices.Insert(e.steps, findings, report.Step{Name: "route", Status: report.Pass, Detail: "this request reaches the block"})
+	case open:
+		e.steps = append(e.steps, report.Step{Name: "route", Status: report.Failure, Detail: "this request reaches the upstream with no check; the block would have said what follows"})
+	default:
+		e.steps = append(e.steps, report.Step{Name: "route", Status: report.Warning, Detail: "this request does not reach the block, which would have said what follows"})
+	}
+	return reached
+}
+
+// ask adds a block's steps, unless an earlier one has refused.
+func (e *explanation) ask(config json.RawMessage, r *http.Request, of int) {
+	if e.err != nil || e.asked > 0 && !e.last.OK {
+		return
+	}
+	var h *Handler
+	if h, e.err = e.load(config); e.err != nil {
+		return
+	}
+	if e.asked++; of > 1 {
+		e.steps = append(e.steps, report.Step{Name: "block", Status: report.Pass, Detail: fmt.Sprintf("%d of %d, for %s", e.asked, of, h.Resource)})
+	}
+	e.last = h.explain(r)
+	e.steps = append(e.steps, e.last.Steps...)
+}
+
+func resourceOf(block json.RawMessage) string {
+	var fields struct{ Resource string }
+	_ = json.Unmarshal(block, &fields) // an error shows if this block is chosen
+	new(resolver).resolve("resource", &fields.Resource)
+	return fields.Resource
 }
 
 // collectHandlers finds each distinct mcp_auth handler, at any depth of a JSON config.
@@ -154,21 +202,14 @@ func collectHandlers(value rawjson.Value, byResource map[string][]json.RawMessag
 	if value.Kind() != '{' {
 		return nil
 	}
-	var fields map[string]json.RawMessage
-	if err := json.Unmarshal(value, &fields); err != nil {
-		return err
-	}
-	if string(fields["handler"]) != `"mcp_auth"` {
-		return rawjson.Object(value, rawjson.Lenient, descend)
-	}
-	delete(fields, "handler")
-	raw, err := json.Marshal(fields)
+	name, raw, err := routes.SplitHandler(json.RawMessage(value))
 	if err != nil {
 		return err
 	}
-	var r resolver
-	resource := rawjson.Value(fields["resource"]).String()
-	r.resolve("resource", &resource) // an error shows if this handler is chosen
+	if name != "mcp_auth" {
+		return rawjson.Object(value, rawjson.Lenient, descend)
+	}
+	resource := resourceOf(raw)
 	raw = caddy.RemoveMetaFields(raw)
 	if !slices.ContainsFunc(byResource[resource], func(other json.RawMessage) bool { return bytes.Equal(other, raw) }) {
 		byResource[resource] = append(byResource[resource], raw)
@@ -176,22 +217,22 @@ func collectHandlers(value rawjson.Value, byResource map[string][]json.RawMessag
 	return nil
 }
 
-func (f *explainFlags) choose(byResource map[string][]json.RawMessage) ([]json.RawMessage, error) {
+func (f *explainFlags) choose(byResource map[string][]json.RawMessage) (string, error) {
 	resources := slices.Sorted(maps.Keys(byResource))
 	switch {
 	case len(resources) == 0:
-		return nil, fmt.Errorf("%s has no mcp_auth block", f.config)
+		return "", fmt.Errorf("%s has no mcp_auth block", f.config)
 	case f.resource == "" && len(resources) == 1:
-		return byResource[resources[0]], nil
+		return resources[0], nil
 	case byResource[f.resource] != nil:
-		return byResource[f.resource], nil
+		return f.resource, nil
 	}
 	for _, resource := range resources {
 		if u, err := weburl.ParseIdentifier(resource); err == nil && weburl.SameResource(u, f.resource) {
-			return byResource[resource], nil
+			return resource, nil
 		}
 	}
-	return nil, fmt.Errorf("give --resource with one of: %s", strings.Join(resources, " "))
+	return "", fmt.Errorf("give --resource with one of: %s", strings.Join(resources, " "))
 }
 
 // request returns the request that a client would send, prepared as Caddy's server does.

@@ -25,6 +25,7 @@ func (h *Handler) explain(r *http.Request) report.Report {
 	no := v.admit()
 	if no == nil {
 		v.recordAdmission()
+		v.prepareUpstreamRequest() // for the next block
 	} else {
 		v.record(refused, no)
 	}
@@ -34,7 +35,7 @@ func (h *Handler) explain(r *http.Request) report.Report {
 		if no != nil && slices.Contains(s.reasons, no.reason) {
 			failure := no.step(s.name, report.Failure)
 			if no.reason == matchFailed {
-				failure.Detail += " (matchers saw a request for the resource's URL, with no rewrite, variable or header of a client)"
+				failure.Detail += " (matchers saw a request for the resource's URL, with no header or query of a client)"
 			}
 			steps = append(steps, failure)
 			break

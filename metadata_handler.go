@@ -11,6 +11,7 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
@@ -25,9 +26,11 @@ func init() {
 
 // MetadataHandler serves the RFC 9728 metadata of every `mcp_auth` handler in its
 // site, and passes all other requests on. A site needs it when those handlers are
-// in routes that `/.well-known/oauth-protected-resource` does not reach.
+// in routes that `/.well-known/oauth-protected-resource` does not reach. It also
+// refuses a path that could get around one of them.
 type MetadataHandler struct {
-	app *app
+	routes *routes.Map
+	audit  *audit
 }
 
 // CaddyModule returns the Caddy module information.
@@ -39,9 +42,13 @@ func (*MetadataHandler) CaddyModule() caddy.ModuleInfo {
 }
 
 // Provision implements caddy.Provisioner.
-func (m *MetadataHandler) Provision(ctx caddy.Context) (err error) {
-	m.app, err = loadApp(ctx)
-	return err
+func (m *MetadataHandler) Provision(ctx caddy.Context) error {
+	a, err := loadApp(ctx)
+	if err != nil {
+		return err
+	}
+	m.routes, m.audit = a.atlas.MapOf(ctx), &audit{resourceMetrics: new(resourceMetrics), logger: ctx.Logger()}
+	return nil
 }
 
 // UnmarshalCaddyfile sets up the handler from Caddyfile tokens. Syntax:
@@ -57,37 +64,49 @@ func (*MetadataHandler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (m *MetadataHandler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	if m.app.serveMetadata(w, r, nil) {
+	if err := m.routes.CheckPath(r); err != nil {
+		(&Handler{audit: m.audit}).newVisit(w, r).refuse(ambiguousPath.because(err))
+		return nil
+	}
+	if serveMetadata(w, r, m.routes, nil) == served {
 		return nil
 	}
 	return next.ServeHTTP(w, r)
 }
 
-// originalTarget returns the method and the path as the client sent them, before any rewrite.
-func originalTarget(r *http.Request) (method, path string) {
-	if original, ok := r.Context().Value(caddyhttp.OriginalRequestCtxKey).(http.Request); ok {
-		return original.Method, original.URL.Path
-	}
-	return r.Method, r.URL.Path
-}
+// wellKnown is what a request has to do with the well-known path.
+type wellKnown int
+
+const (
+	elsewhere  wellKnown = iota
+	served               // it has been answered
+	neighbours           // it asks for metadata that another route has
+)
 
 // serveMetadata answers r if it is for the well-known path. asked is the handler that got it, if any.
-func (a *app) serveMetadata(w http.ResponseWriter, r *http.Request, asked *Handler) (answered bool) {
-	method, path := originalTarget(r)
-	suffix, ok := strings.CutPrefix(path, weburl.MetadataPrefix)
+func serveMetadata(w http.ResponseWriter, r *http.Request, site *routes.Map, asked *Handler) wellKnown {
+	method, target := routes.Original(r)
+	suffix, ok := strings.CutPrefix(target.Path, weburl.MetadataPrefix)
 	if !ok || suffix != "" && suffix[0] != '/' {
-		return false
+		return elsewhere
 	}
-	resources := a.resourcesOfSite(r)
+	var resources []*Handler
+	for _, block := range site.SiteBlocks(r) {
+		resources = append(resources, block.Handler.(*Handler))
+	}
 	if asked != nil {
 		// It may be in a place that the search of the routes does not know.
 		resources = append(resources, asked)
+	}
+	found := pickResource(resources, suffix, r.Host)
+	if reads := method == http.MethodGet || method == http.MethodHead || method == http.MethodOptions; found == nil && reads && site.IsNeighbours(r) {
+		return neighbours
 	}
 
 	header := w.Header()
 	header.Set("Access-Control-Allow-Origin", "*")
 	header.Set("Cache-Control", "no-store")
-	switch found := pickResource(resources, suffix, r.Host); {
+	switch {
 	case method == http.MethodOptions:
 		// Also for an unknown path, or a browser's client would not get to see the 404 and try the next.
 		allowPreflight(header, r, "GET, HEAD, OPTIONS")
@@ -101,7 +120,7 @@ func (a *app) serveMetadata(w http.ResponseWriter, r *http.Request, asked *Handl
 		header.Set("Cache-Control", "public, max-age=300")
 		writeJSON(w, http.StatusOK, found.document)
 	}
-	return true
+	return served
 }
 
 // pickResource returns the resource whose metadata is at this suffix of the well-known path, or nil.

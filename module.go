@@ -13,7 +13,9 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"go.uber.org/zap"
+	"go.uber.org/zap/zapcore"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/session"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
@@ -95,9 +97,11 @@ type Handler struct {
 	Policy *Policy `json:"policy,omitempty"`
 
 	app              *app
+	routes           *routes.Map
 	resourceURL      *url.URL
 	origin           string // the resource's own
 	metadataURL      string
+	metadata         *url.URL
 	document         []byte // the metadata
 	origins          map[string]bool
 	namedScopes      map[string]bool
@@ -134,11 +138,15 @@ func (h *Handler) provision(ctx caddy.Context) (err error) {
 	if h.app, err = loadApp(ctx); err != nil {
 		return err
 	}
+	h.routes = h.app.atlas.MapOf(ctx)
 	if h.resourceURL, err = weburl.ParseIdentifier(h.Resource); err != nil {
 		return fmt.Errorf("resource %w", err)
 	}
 	h.logger = ctx.Logger().With(zap.String("resource", h.Resource))
 	h.origin, h.metadataURL = weburl.Origin(h.resourceURL), weburl.Metadata(h.resourceURL)
+	if h.metadata, err = url.Parse(h.metadataURL); err != nil {
+		return err
+	}
 	if h.document, err = h.buildDocument(); err != nil {
 		return err
 	}
@@ -146,7 +154,7 @@ func (h *Handler) provision(ctx caddy.Context) (err error) {
 		return err
 	}
 	if h.Policy != nil {
-		if err := h.Policy.provision(ctx); err != nil {
+		if err := h.Policy.provision(ctx, h.logger); err != nil {
 			return fmt.Errorf("policy: %w", err)
 		}
 	}
@@ -159,6 +167,7 @@ func (h *Handler) provision(ctx caddy.Context) (err error) {
 	h.audit = newAudit(h.Resource, h.logger)
 	h.verifier = newVerifier(h)
 	h.provisionSessions()
+	h.warnOfLiteralWildcards()
 	return h.app.add(h)
 }
 
@@ -177,8 +186,16 @@ func (h *Handler) Cleanup() error {
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	if h.app.serveMetadata(w, r, h) {
+	if err := h.routes.CheckPath(r); err != nil {
+		h.newVisit(w, r).refuse(ambiguousPath.because(err))
 		return nil
+	}
+	switch serveMetadata(w, r, h.routes, h) {
+	case served:
+		return nil
+	case neighbours:
+		(&visit{h: h, client: new(client)}).scrub(r)
+		return next.ServeHTTP(w, r)
 	}
 	v := h.newVisit(w, r)
 	if no := v.checkOrigin(); no != nil {
@@ -214,8 +231,15 @@ func (v *visit) admit() *refusal {
 	return v.exchangeToken()
 }
 
+// MarshalLogObject is all that Caddy's trace log gets. It would otherwise write out every field, secrets too.
+func (h *Handler) MarshalLogObject(enc zapcore.ObjectEncoder) error {
+	enc.AddString("resource", h.Resource)
+	return nil
+}
+
 // Interface guards
 var (
+	_ zapcore.ObjectMarshaler     = (*Handler)(nil)
 	_ caddy.Provisioner           = (*Handler)(nil)
 	_ caddy.CleanerUpper          = (*Handler)(nil)
 	_ caddyhttp.MiddlewareHandler = (*Handler)(nil)

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -11,6 +12,9 @@ import (
 )
 
 var exposedHeaders = []string{"WWW-Authenticate", "Mcp-Session-Id", "DPoP-Nonce", "Retry-After"}
+
+// plainOrigin is one that can stand in a Caddyfile as it is.
+var plainOrigin = regexp.MustCompile(`^[\w.+:/\[\]-]{1,300}$`)
 
 // canonicalOrigin takes any scheme, since editors and browser extensions have their own.
 func canonicalOrigin(origin string) (string, bool) {
@@ -43,7 +47,7 @@ func (v *visit) checkOrigin() *refusal {
 	if len(sent) == 0 {
 		return nil
 	}
-	origin, ok := canonicalOrigin(sent[0])
+	origin, _ := canonicalOrigin(sent[0])
 	switch {
 	case len(sent) == 1 && (v.h.origins["*"] || v.h.origins[origin]):
 		v.corsOrigin = sent[0]
@@ -54,8 +58,14 @@ func (v *visit) checkOrigin() *refusal {
 		return nil
 	}
 	no := foreignOrigin.with(strings.Join(append([]string{v.h.origin}, v.h.AllowOrigins...), " "), strings.Join(sent, ", "))
-	if ok {
-		no.remedy = "if you trust this page, add to mcp_auth: allow_origins " + clip(origin)
+	switch _, unusable := parseOrigins([]string{origin}); {
+	case len(sent) > 1:
+		no.remedy = "remove the Origin header that the client or a proxy adds"
+	case unusable != nil || !plainOrigin.MatchString(origin):
+		no.remedy = "this origin can't be named, as that of a file or a sandboxed frame can't; serve the page from a host, or admit every page with `allow_origins *`"
+	default:
+		// The option does not repeat, so the line has the others too.
+		no.remedy = "if you trust this page, write in mcp_auth: allow_origins " + strings.Join(append(slices.Clone(v.h.AllowOrigins), origin), " ")
 	}
 	return no
 }

@@ -6,7 +6,9 @@ import (
 	"fmt"
 
 	"github.com/caddyserver/caddy/v2"
+	"go.uber.org/zap"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/match"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
 )
@@ -81,7 +83,7 @@ func (p *Policy) checkOptions() error {
 	)
 }
 
-func (p *Policy) provision(ctx caddy.Context) error {
+func (p *Policy) provision(ctx caddy.Context, logger *zap.Logger) error {
 	if err := p.checkOptions(); err != nil {
 		return err
 	}
@@ -93,8 +95,16 @@ func (p *Policy) provision(ctx caddy.Context) error {
 			if err != nil {
 				return err
 			}
-			if added.Match, err = rule.loadMatchers(ctx); err != nil {
-				return fmt.Errorf("%s: match: %w", added, err)
+			warnings := rule.oddities(list.kind)
+			if rule.MatchRaw != nil {
+				condition, err := match.Load(ctx, rule.MatchRaw)
+				if err != nil {
+					return fmt.Errorf("%s: match: %w", added, err)
+				}
+				added.Match, warnings = condition, append(warnings, condition.Warnings...)
+			}
+			for _, warning := range warnings {
+				logger.Warn("a rule may not do what it seems to: "+warning, zap.Stringer("rule", added))
 			}
 		}
 	}

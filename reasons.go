@@ -37,6 +37,7 @@ var (
 	invalidToken = answer{status: http.StatusUnauthorized, challenge: bearerError, errorCode: "invalid_token"}
 	badProof     = answer{status: http.StatusUnauthorized, challenge: dpopError, errorCode: "invalid_dpop_proof"}
 	forbidden    = answer{status: http.StatusForbidden, challenge: bareChallenge, errorCode: "access_denied"}
+	badGateway   = answer{status: http.StatusBadGateway, errorCode: "server_error"}
 	noVerdict    = answer{status: http.StatusServiceUnavailable, errorCode: "temporarily_unavailable"}
 )
 
@@ -66,8 +67,10 @@ var (
 	admittedAsPublic  = newReason("public", answer{}, routine, "", "")
 )
 
-// The request's origin and credentials.
+// The request's path, origin and credentials.
 var (
+	ambiguousPath = newReason("ambiguous_path", badRequest(http.StatusBadRequest, 0), noteworthy,
+		"The path can be read as more than one place", "have the client send the path as resource or the route spells it; no option relaxes this")
 	foreignOrigin = newReason("foreign_origin", answer{status: http.StatusForbidden, errorCode: "access_denied"}, misconfigured,
 		"The request's origin is not allowed", "if you trust the page, add its origin to allow_origins")
 	noToken = newReason("no_token", logIn, routine,
@@ -147,7 +150,7 @@ var (
 	headerMismatch = newReason("header_mismatch", badRequest(http.StatusBadRequest, -32020), noteworthy,
 		"Mcp-Method or Mcp-Name is missing or differs from the body", "check that no proxy before Caddy drops or changes these headers")
 	unknownMethod = newReason("unknown_method", badRequest(http.StatusNotFound, -32601), misconfigured,
-		"Method not found", "if the server has this method, add to the policy: method <name> allow")
+		"Method not found", "if the server has this method, add to the policy: `method <name> allow`")
 )
 
 // What the caller may do.
@@ -160,8 +163,10 @@ var (
 		"The policy denies this request", "if it should pass, put a rule for it before the rule that denied it")
 	matchFailed = newReason("match_failed", forbidden, noteworthy,
 		"The request does not meet the policy's conditions", "check the rule's match; an absent claim or argument refuses")
+	tooEarly = newReason("too_early", badRequest(http.StatusTooEarly, 0), routine,
+		"The request came as early data", "none: the client sends it again once its handshake is complete")
 	streamNeedsToken = newReason("stream_needs_token", badRequest(http.StatusMethodNotAllowed, 0), routine,
-		"There is no GET stream without an access token", "none: clients go on without the stream")
+		"There is no GET stream without an access token", "none if clients go on without the stream; one of HTTP+SSE can't, so give that transport a block with no public rule")
 	unknownSession = newReason("unknown_session", answer{status: http.StatusNotFound, errorCode: "session_not_found"}, misconfigured,
 		"The session was not found", "none if the client starts a new session; if it keeps happening, give all instances the same storage or secret")
 	exchangeRefused = newReason("exchange_refused", forbidden, misconfigured,
@@ -184,6 +189,8 @@ var (
 		"The client left while the issuer was being asked", "none, unless the issuer is slow")
 	replayCacheFull = newReason("replay_cache_full", noVerdict, misconfigured,
 		"Too many DPoP proofs have been seen", "find the caller that floods, or add instances")
-	unreadableList = newReason("unreadable_list", answer{status: http.StatusBadGateway, errorCode: "server_error"}, misconfigured,
+	upstreamUnauthorized = newReason("upstream_unauthorized", badGateway, misconfigured,
+		"The server refused this proxy's request", "turn the upstream's own auth off, renew the key that Caddy sends it, or set upstream_token")
+	unreadableList = newReason("unreadable_list", badGateway, misconfigured,
 		"The server's list could not be filtered", "have the upstream answer with uncompressed JSON-RPC; for a list over 16 MiB, raise max_body_size")
 )

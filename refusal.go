@@ -38,13 +38,16 @@ func (v *visit) refuse(no *refusal) {
 		no = clientGone.with("", "") // or anyone could raise the alarm of an outage
 	}
 	v.record(refused, no)
-	v.w.list = nil
+	v.w.list, v.w.endpoint, v.w.own = nil, nil, true
 	v.writeRefusal(&v.w, no)
 }
 
 func (v *visit) statusOf(no *refusal) int {
 	// Before 2026-07-28, a 404 tells the client that its session has ended.
 	if no.reason == unknownMethod && !message.Stateless(v.r.Header) {
+		if v.message.ID == nil {
+			return http.StatusBadRequest // a notification can have no JSON-RPC answer
+		}
 		return http.StatusOK
 	}
 	return no.status

@@ -38,7 +38,7 @@ func (v *visit) openSession() *refusal {
 	if !v.h.bindsSessions() || v.client.sessionOwner != nil {
 		return nil
 	}
-	sent := v.r.Header[message.SessionHeader]
+	sent := v.client.session
 	if len(sent) > 1 {
 		return unknownSession.with("one session ID", "several")
 	}

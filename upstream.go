@@ -2,6 +2,7 @@ package mcpauth
 
 import (
 	"errors"
+	"net/http"
 	"net/url"
 	"slices"
 	"strings"
@@ -11,14 +12,17 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
 )
 
+func (u *UpstreamToken) target() issuer.Target {
+	return issuer.Target{Audience: u.Audience, Resource: u.Resource, Scope: strings.Join(u.Scopes, " ")}
+}
+
 func (v *visit) exchangeToken() *refusal {
 	u := v.h.UpstreamToken
 	if v.who == nil || !u.is("exchange") {
 		return nil
 	}
 	var err error
-	target := issuer.Target{Audience: u.Audience, Resource: u.Resource, Scope: strings.Join(u.Scopes, " ")}
-	switch v.exchanged, err = v.who.issuer.client.Exchange(v.r.Context(), v.credential.token, v.credential.digest, v.who.expiry, target); {
+	switch v.exchanged, err = v.who.issuer.client.Exchange(v.r.Context(), v.credential.token, v.credential.digest, v.who.expiry, u.target()); {
 	case err == nil:
 		return nil
 	case !errors.Is(err, issuer.ErrExchangeRefused):
@@ -34,7 +38,8 @@ func (v *visit) exchangeToken() *refusal {
 
 // prepareUpstreamRequest takes the client's credentials off the request, and puts its identity on.
 func (v *visit) prepareUpstreamRequest() {
-	v.scrub()
+	v.scrub(v.r)
+	v.client.scrubbed = true
 	header := v.r.Header
 	if v.session.id != "" {
 		header.Set(message.SessionHeader, v.session.id)
@@ -42,12 +47,7 @@ func (v *visit) prepareUpstreamRequest() {
 	if v.who == nil {
 		return
 	}
-	// Later handlers edit header values in place, so each request needs its own slices.
-	values := v.headerValues[:0]
-	for _, h := range v.who.headers {
-		values = append(values, h.value)
-		header[h.name] = slices.Clip(values[len(values)-1:])
-	}
+	v.setIdentity(header)
 	switch {
 	case v.exchanged != "":
 		header.Set("Authorization", "Bearer "+v.exchanged)
@@ -59,15 +59,22 @@ func (v *visit) prepareUpstreamRequest() {
 	}
 }
 
+func (v *visit) setIdentity(header http.Header) {
+	// Later handlers edit header values in place, so each request needs its own slices.
+	values := v.headerValues[:0]
+	for _, h := range v.who.headers {
+		values = append(values, h.value)
+		header[h.name] = slices.Clip(values[len(values)-1:])
+	}
+}
+
 // scrub removes what the upstream must not get from a client.
-func (v *visit) scrub() {
-	r := v.r
+func (v *visit) scrub(r *http.Request) {
 	for name := range r.Header {
 		if v.withholds(name) {
 			delete(r.Header, name)
 		}
 	}
-	v.client.scrubbed = true
 	// Trailers arrive after every check, and some servers merge them into the headers.
 	r.Trailer = nil
 

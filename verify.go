@@ -75,6 +75,9 @@ func (who *identity) holds(now time.Time) bool {
 }
 
 func (vf *verifier) verifyAfresh(ctx context.Context, c credential) (*identity, *refusal) {
+	if slip := token.Slip(c.token); slip != "" {
+		return nil, malformedToken.with("Bearer, and then an access token", slip).withRemedy("repair the header where the client is configured, or remove it so that the client logs in")
+	}
 	t, err := token.Parse(c.token)
 	switch opaque, encrypted := errors.Is(err, token.ErrOpaque), errors.Is(err, token.ErrEncrypted); {
 	case err == nil:

@@ -15,10 +15,11 @@ const clientVar = "mcp_auth.client"
 
 // visit is one request's way through one handler. Each step fills in its part.
 type visit struct {
-	h      *Handler
-	r      *http.Request
-	w      responseWriter
-	client *client
+	h       *Handler
+	r       *http.Request
+	w       responseWriter
+	client  *client
+	earlier *visit // through another handler
 
 	corsOrigin string // the origin that gets CORS headers
 
@@ -49,7 +50,7 @@ type visit struct {
 // client is what the client itself sent. The first handler on a request takes
 // these headers off it, and a second must still judge them.
 type client struct {
-	authorization, proofs, origin []string
+	authorization, proofs, origin, session []string
 
 	latest       *visit
 	scrubbed     bool // of the headers that only the plugin may set
@@ -66,10 +67,10 @@ func (h *Handler) newVisit(w http.ResponseWriter, r *http.Request) *visit {
 	ctx := r.Context()
 	if earlier, ok := caddyhttp.GetVar(ctx, clientVar).(*client); ok {
 		v.client, v.message, v.name = earlier, earlier.latest.message, earlier.latest.name
-		earlier.latest = v
+		v.earlier, earlier.latest = earlier.latest, v
 		return v
 	}
-	v.ownClient = client{authorization: r.Header["Authorization"], proofs: r.Header[dpopHeader], origin: r.Header["Origin"], latest: v}
+	v.ownClient = client{authorization: r.Header["Authorization"], proofs: r.Header[dpopHeader], origin: r.Header["Origin"], session: r.Header[message.SessionHeader], latest: v}
 	v.client = &v.ownClient
 	caddyhttp.SetVar(ctx, clientVar, v.client)
 	ctx.Value(caddy.ReplacerCtxKey).(*caddy.Replacer).Map(v.client.placeholder)

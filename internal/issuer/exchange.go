@@ -39,9 +39,9 @@ type exchangeKey struct {
 
 // exchanged is the upstream's token, or why there is none.
 type exchanged struct {
-	token   string
-	refusal error
-	until   time.Time
+	token        string
+	refusal      error
+	since, until time.Time
 }
 
 func newExchangeCache() *otter.Cache[exchangeKey, *exchanged] {
@@ -150,5 +150,14 @@ func readExchanged(members token.Claims, subject string, asked time.Time) (*exch
 	if len(lifetimes) > 0 {
 		lifetime = slices.Min(lifetimes)
 	}
-	return &exchanged{token: issued, until: asked.Add(lifetime - min(lifetime/4, renewalMargin))}, nil
+	return &exchanged{token: issued, since: asked, until: asked.Add(lifetime - min(lifetime/4, renewalMargin))}, nil
+}
+
+// ForgetExchange drops a token that the upstream has refused, so that the next request gets another.
+// One that is new stays, or an upstream that refuses them all would cost the issuer a call for each request.
+func (c *Client) ForgetExchange(digest token.Digest, target Target) {
+	key := exchangeKey{digest, target}
+	if result := c.recallExchange(key); result != nil && time.Since(result.since) > refusalMemory {
+		c.exchanged.Invalidate(key)
+	}
 }

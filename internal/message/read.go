@@ -6,6 +6,7 @@ import (
 	"io"
 	"mime"
 	"net/http"
+	"slices"
 	"strings"
 )
 
@@ -28,8 +29,8 @@ func Read(r *http.Request, limit int64) ([]byte, error) {
 	switch {
 	case r.Method != http.MethodPost && r.Method != http.MethodGet && r.Method != http.MethodDelete:
 		return nil, ErrHTTPMethod
-	case r.Header["Upgrade"] != nil:
-		return nil, errors.New("the request asks for an upgrade, after which no message could be checked")
+	case slices.ContainsFunc(r.Header["Upgrade"], isWebSocket): // any other offer is dropped, and the request goes on
+		return nil, errors.New("the request asks for a WebSocket, after which no message could be checked")
 	case r.Method != http.MethodPost:
 		return nil, expectNoBody(r)
 	case !isPlainJSON(r.Header):
@@ -40,6 +41,8 @@ func Read(r *http.Request, limit int64) ([]byte, error) {
 	data, err := readBounded(r.Body, r.ContentLength, limit)
 	return bytes.TrimPrefix(data, []byte("\uFEFF")), err
 }
+
+func isWebSocket(upgrade string) bool { return strings.Contains(strings.ToLower(upgrade), "websocket") }
 
 func expectNoBody(r *http.Request) error {
 	if r.ContentLength == 0 {

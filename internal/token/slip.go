@@ -1,0 +1,39 @@
+package token
+
+import (
+	"regexp"
+	"slices"
+	"strings"
+)
+
+// noValue has what programs print for a value that they don't have.
+var noValue = []string{"undefined", "null", "none", "nil", "<nil>", "nan", "true", "false", "[object object]", "[object promise]"}
+
+var (
+	variable = regexp.MustCompile(`^(\$\{.*\}|\$\(.*\)|\$(env:)?[A-Z_][A-Z0-9_]*|%[A-Z_][A-Z0-9_]*%|\{\{.*\}\}|\{[\w.:-]+\})$`)
+	example  = regexp.MustCompile(`^(<.*>|(?i:your[-_ ][a-z_ -]*(token|key)[a-z_ -]*))$`)
+)
+
+// Slip names the mistake that put raw in the place of a token, or returns "". It repeats no part of a token.
+func Slip(raw string) string {
+	first, _, spaced := strings.Cut(raw, " ")
+	switch {
+	case raw == "" || strings.HasPrefix(raw, "eyJ"):
+		return ""
+	case strings.EqualFold(first, "Bearer"), spaced && strings.EqualFold(first, "DPoP"):
+		return "the scheme twice"
+	case strings.EqualFold(first, "Authorization:"):
+		return "the header's name in its value"
+	case len(raw) < 20 && slices.Contains(noValue, strings.ToLower(raw)):
+		return "the word " + raw + ", from a program that has no token"
+	case variable.MatchString(raw):
+		return "a variable that was not expanded"
+	case example.MatchString(raw):
+		return "an example's text that was not replaced"
+	case strings.HasPrefix(raw, `{"`):
+		return "JSON, where only its access_token belongs"
+	case strings.HasPrefix(raw, `"`), strings.HasPrefix(raw, "'"), strings.HasPrefix(raw, "b'"), strings.HasPrefix(raw, "`"):
+		return "a token in quotes"
+	}
+	return ""
+}
