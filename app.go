@@ -114,7 +114,7 @@ func (a *app) loadSecret() []byte {
 		return secret
 	}
 	a.logger.Warn("can't keep a secret in storage, so sessions won't survive a restart or work on another instance; "+
-		"repair the storage, or set `secret` in mcp_auth", zap.Error(err))
+		"repair the storage, or set secret in mcp_auth", zap.Error(err))
 	secret = session.NewSecret()
 	lastSecret.CompareAndSwap(nil, &secret)
 	return *lastSecret.Load()

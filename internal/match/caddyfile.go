@@ -16,7 +16,12 @@ var mostValues = map[string]int{"protocol": 1, "url_pattern": 1, "header": 2, "h
 // line is one matcher's tokens, from its name on.
 type line []caddyfile.Token
 
-func (l line) name() string { return l[0].Text }
+func (l line) name() string {
+	if l[0].Quoted() {
+		return "expression"
+	}
+	return l[0].Text
+}
 
 // Parse reads the matchers that follow d's token, on its line or in a block, so that every line must hold.
 // Caddy would take two lines of one matcher as alternatives, or keep only the last.
@@ -52,10 +57,8 @@ func parseSet(d *caddyfile.Dispenser, negated bool) (caddy.ModuleMap, error) {
 }
 
 func readLine(d *caddyfile.Dispenser) (line, error) {
-	if first := d.Token(); first.Quoted() {
-		name := first.Clone()
-		name.Text = "expression"
-		return append(slices.Clip(line{name}), first), nil
+	if d.Token().Quoted() {
+		return line{d.Token()}, nil
 	}
 	if most, bounded := mostValues[d.Val()]; bounded && d.CountRemainingArgs() > most {
 		return nil, d.Errf("%s takes at most %d values; for alternatives, use a regular expression or an expression", d.Val(), most)

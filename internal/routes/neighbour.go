@@ -6,7 +6,7 @@ import (
 )
 
 // unroutedPath is one that no route names.
-const unroutedPath = "/mcp-auth-no-such-path"
+const unroutedPath = "/-no-such-path"
 
 // IsNeighbours reports whether a route of its own takes r, as opposed to one that takes
 // whatever is left, and leads to no server that a block on the way guards.

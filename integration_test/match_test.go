@@ -1,0 +1,207 @@
+package integration
+
+import (
+	"net/http"
+	"strings"
+	"testing"
+
+	"github.com/golang-jwt/jwt/v5"
+)
+
+var shortPlaceholders = strings.NewReplacer("{arg.", "{http.mcp_auth.arguments.", "{claim.", "{http.mcp_auth.claims.", " ; ", "\n")
+
+func ruleSite(rule string) string {
+	return site("", "claim_header X-Auth-Team team\nallow_origins https://app.example.com\npolicy {\n"+shortPlaceholders.Replace(rule)+"\n}")
+}
+
+// probe is a call of the tool x by a member of the team dev.
+type probe struct {
+	arguments, path string
+	header          http.Header
+	status          int
+}
+
+func (b *bed) wantProbes(t *testing.T, probes []probe) {
+	t.Helper()
+	token := b.token(jwt.MapClaims{"team": "dev", "groups": []string{"admins"}})
+	for _, p := range probes {
+		// Caddy goes through a matcher's keys in a random order.
+		for range 8 {
+			if got := b.do(request{token: token, path: p.path, header: p.header, body: rpc("tools/call", `{"name":"x","arguments":{`+p.arguments+`}}`)}); got.status != p.status {
+				t.Fatalf("%+v: got %d: %s", p, got.status, got.body)
+			}
+		}
+	}
+}
+
+func TestAMatchDoesWhatItSays(t *testing.T) {
+	t.Parallel()
+	const dev, prod = `"env":"dev"`, `"env":"prod"`
+	refused, allowed := []probe{{status: 403}}, []probe{{status: 200}}
+	b := protected(t, "")
+	for lines, probes := range map[string][]probe{
+		// Every line holds.
+		"vars {arg.env} dev ; vars {claim.team} dev":                       {{arguments: dev, status: 200}, {arguments: prod, status: 403}, {status: 403}},
+		"vars {arg.env} dev ; vars {claim.team} ops":                       {{arguments: dev, status: 403}},
+		"vars {arg.env} dev test ; vars {arg.env} dev prod":                {{arguments: dev, status: 200}, {arguments: prod, status: 403}},
+		"vars_regexp {arg.env} ^dev ; vars_regexp {claim.team} ^dev":       {{arguments: dev, status: 200}, {arguments: prod, status: 403}},
+		"vars_regexp {arg.env} ^d ; vars_regexp {arg.env} v$":              {{arguments: dev, status: 200}, {arguments: `"env":"v"`, status: 403}},
+		"client_ip 127.0.0.0/8 ; client_ip 10.0.0.0/8":                     refused,
+		"remote_ip 10.0.0.0/8 ; remote_ip private_ranges":                  refused,
+		"client_ip 127.0.0.0/8 10.0.0.0/8":                                 allowed,
+		"protocol https ; protocol http/1.1":                               refused,
+		"protocol http ; protocol http/1.1":                                allowed,
+		"method GET ; method POST":                                         refused,
+		"host 127.0.0.1 ; host example.com":                                refused,
+		"path /m* ; path *p":                                               {{status: 200}, {path: "/mx", status: 403}},
+		"url_pattern /other ; url_pattern /mcp":                            refused,
+		"query a=1 ; query a=2":                                            {{path: "/mcp?a=1", status: 403}, {path: "/mcp?a=1&a=2", status: 200}},
+		"header X-A a* ; header X-A *z":                                    {{header: http.Header{"X-A": {"az"}}, status: 200}, {header: http.Header{"X-A": {"a"}}, status: 403}},
+		"header X-A a ; header !X-A":                                       refused,
+		"`{arg.env} != 'prod'` ; expression {arg.env} != 'test'":           {{arguments: dev, status: 200}, {arguments: prod, status: 403}},
+		"not { ; not { ; vars {arg.env} dev ; vars {claim.team} x ; } ; }": {{arguments: dev, status: 403}},
+		// In a not, any of Caddy's alternatives still refuses.
+		"not { ; client_ip 10.0.0.0/8 ; client_ip 127.0.0.1 ; }":  refused,
+		"not { ; vars {arg.env} prod ; vars {claim.team} ops ; }": {{arguments: dev, status: 200}, {arguments: prod, status: 403}, {status: 403}},
+
+		// It sees what the upstream will.
+		"header X-Auth-Team ops":                                {{header: http.Header{"X-Auth-Team": {"ops"}}, status: 403}},
+		"header X-Auth-Team dev ; header X-Auth-Subject user-1": allowed,
+		"header_regexp X-Auth-Role admin":                       {{header: http.Header{"X-Auth-Role": {"admin"}}, status: 403}},
+		"expression {header.X-Auth-Team} == 'dev'":              {{header: http.Header{"X-Auth-Team": {"ops"}}, status: 200}},
+		"header X-Forwarded-Proto https":                        {{header: http.Header{"X-Forwarded-Proto": {"https"}}, status: 403}},
+		"header X-Env dev":                                      {{header: http.Header{"X-Env": {"dev"}}, status: 200}, {header: http.Header{"X-Env": {"dev"}, "Connection": {"X-Env"}}, status: 403}, {header: http.Header{"X-Env": {"dev", "prod"}}, status: 403}},
+		"not header Origin *":                                   {{status: 200}, {header: http.Header{"Origin": {"https://app.example.com"}}, status: 403}},
+		"query env=dev":                                         {{path: "/mcp?env=dev", status: 200}, {path: "/mcp?env=dev&env=prod", status: 403}},
+		"not query env=prod":                                    {{status: 200}, {path: "/mcp?env=prod&x=%zz", status: 403}},
+		"not path /admin/*":                                     {{status: 200}, {path: "/admin;x/mcp", status: 400}},
+		"vars {arg.env} dev":                                    {{arguments: dev, path: "/mcp;x?y=%zz", status: 200}},
+
+		// A caller's text is no pattern, and a slip of the pen no null.
+		"header X-Auth-Team {arg.team}":                                  {{arguments: `"team":"dev"`, status: 200}, {arguments: `"team":"*"`, status: 403}},
+		"query team={arg.team}":                                          {{arguments: `"team":"*"`, path: "/mcp?team=ops", status: 403}},
+		"path /{arg.team}":                                               {{arguments: `"team":"mcp"`, status: 200}, {arguments: `"team":"m?p"`, status: 403}},
+		"expression {http.mcp.arguments.env} != 'prod'":                  {{arguments: prod, status: 403}},
+		"expression {http.request.headers.X-Env} != 'bad'":               refused,
+		`expression {arg.env}.matches('^d[a-z]{2}$') && '\{name}' != ''`: {{arguments: dev, status: 200}},
+	} {
+		t.Run(lines, func(t *testing.T) {
+			b.reload(ruleSite("tool x match { ; " + lines + " ; }"))
+			b.wantProbes(t, probes)
+		})
+	}
+	b.wantLog(`"level":"warn"`, "several lines of client_ip", `"rule":"tool x"`)
+}
+
+func TestEveryKeyOfVarsHoldsInJSONToo(t *testing.T) {
+	t.Parallel()
+	config := func(match string) string {
+		return `{"admin":{"config":{"persist":false}},"apps":{"http":{"servers":{"s":{"listen":["127.0.0.1:$PORT"],"routes":[{"handle":[
+			{"handler":"mcp_auth","resource":"$RESOURCE","issuers":[{"url":"$ISSUER"}],"policy":{"tools":[{"pattern":"x","match":` + shortPlaceholders.Replace(match) + `}]}},
+			{"handler":"reverse_proxy","upstreams":[{"dial":"$UPSTREAM"}]}]}]}}}}}`
+	}
+	b := newBed(t).start(config(`{"vars":{"{arg.env}":["dev"],"{claim.team}":["dev"]}}`))
+	b.wantProbes(t, []probe{{arguments: `"env":"dev"`, status: 200}, {arguments: `"env":"prod"`, status: 403}})
+	for _, match := range []string{`{"vars":{}}`, `{"header":{}}`, `{"not":[]}`} {
+		if err := b.caddy.Load(b.config(config(match))); err == nil || !strings.Contains(err.Error(), "would match everything") {
+			t.Errorf("%s: %v", match, err)
+		}
+	}
+}
+
+func TestAMatchJudgesTheRequestAfterForwardAuth(t *testing.T) {
+	t.Parallel()
+	gate := newUpstream(t)
+	rule := "policy {\ntool x match {\nexpression `!{http.request.body}.contains(\"DROP\") && {header.X-Auth-Subject} == 'user-1'`\n}\n}"
+	b := newBed(t).start(":$PORT {\nmcp_auth_metadata\nforward_auth " + gate.address + " {\nuri /ask\n}\nhandle {\n" + blockFor("", "/mcp", rule) + "$PROXY\n}\n}")
+	b.wantProbes(t, []probe{{arguments: `"q":"DROP TABLE"`, status: 403}, {arguments: `"q":"SELECT"`, status: 200}})
+	contains(t, "the upstream's body", b.upstream.last().body, "SELECT")
+}
+
+func TestClientIPIsTheTerminatorsUntilItIsTrusted(t *testing.T) {
+	t.Parallel()
+	config, far := ruleSite("tool x match client_ip private_ranges"), http.Header{"X-Forwarded-For": {"10.0.0.1, 203.0.113.7"}}
+	b := newBed(t).start(config)
+	b.wantProbes(t, []probe{{header: far, status: 200}})
+	b.globals = "servers {\ntrusted_proxies static 127.0.0.1\ntrusted_proxies_strict\n}"
+	b.reload(config)
+	b.wantProbes(t, []probe{{header: far, status: 403}})
+}
+
+func TestARuleThatWouldPassWhatItRefusesStopsTheLoad(t *testing.T) {
+	t.Parallel()
+	b := protected(t, "")
+	const inQuotes, runOn, passesAll = "take the quotes away", "a line of its own", "would pass everything"
+	for config, remedy := range map[string]string{
+		ruleSite("tool x match expression `'{arg.env}' != 'prod'`"):                        inQuotes,
+		ruleSite("tool x match expression `\"{arg.env}\" != 'prod'`"):                      inQuotes,
+		ruleSite("tool x match not `{arg.env} == '''a {claim.team}'''`"):                   inQuotes,
+		ruleSite("tool x match `'{claim.cognito:groups}' != 'guests'`"):                    inQuotes,
+		ruleSite("tool x match `!header({'X-Auth-Team': '{arg.team}'})`"):                  inQuotes,
+		ruleSite("tool x match `vars({'a': 'b', 'c': 'd'})`"):                              "one vars() for each",
+		ruleSite("tool wipe claim groups admins scopes write"):                             `{\n\tclaim groups admins\n\tscopes write\n}`,
+		ruleSite("tool wipe scopes write claim groups admins"):                             runOn,
+		ruleSite("tool wipe claim groups admins claim team ops"):                           runOn,
+		ruleSite("tool wipe claim groups admins match client_ip 10.0.0.0/8"):               runOn,
+		ruleSite("tool wipe { ; claim groups admins scopes write ; }"):                     runOn,
+		ruleSite("tool wipe match path /mcp scopes write"):                                 runOn,
+		site("", "claim groups admins scopes write"):                                       runOn,
+		site("", "claim groups admins dpop required"):                                      runOn,
+		site("audience api require_at_jwt", ""):                                            runOn,
+		ruleSite("tool x match not vars http.mcp_auth.arguments.env prod"):                 passesAll,
+		ruleSite("tool x match not vars {arg.a}/{arg.b} prod/db"):                          passesAll,
+		ruleSite("tool x match not vars_regexp {arg.owner} ^{claim.team}$"):                passesAll,
+		ruleSite("tool x match not header X-Env: prod"):                                    passesAll,
+		ruleSite("tool x match not protocol HTTP"):                                         passesAll,
+		ruleSite("tool x match not method tools/call"):                                     passesAll,
+		ruleSite("tool x match not path admin/*"):                                          passesAll,
+		ruleSite("tool x match not host public.example.com:443"):                           passesAll,
+		ruleSite("tool x match protocol https or http"):                                    "at most 1",
+		ruleSite("tool x match not { ; vars_regexp {arg.q} a ; vars_regexp {arg.q} b ; }"): "a not of its own",
+	} {
+		if err := b.caddy.Load(b.config(config)); err == nil || !strings.Contains(err.Error(), remedy) {
+			t.Errorf("want %q from:\n%s\ngot: %v", remedy, config, err)
+		}
+	}
+}
+
+func TestAValueThatIsOnlyAnOptionsNameStaysAValue(t *testing.T) {
+	t.Parallel()
+	b := protected(t, "")
+	for line, group := range map[string]string{
+		"claim groups admins scopes": "scopes", "claim groups scopes admins": "scopes", "claim groups admins public": "public",
+		"claim groups dev match admins": "match", "claim groups dev claim admins": "claim", `claim groups admins "scopes" write`: "write",
+	} {
+		b.reload(ruleSite("tool x " + line))
+		b.want(t, 200, request{token: b.token(jwt.MapClaims{"groups": group}), body: toolCall("x")})
+		b.want(t, 403, request{token: b.token(jwt.MapClaims{"groups": "other"}), body: toolCall("x")})
+	}
+	b.reload(site("", "claim groups dev secret ops policy editors\nscopes read resource write"))
+}
+
+func TestWhatCanMatchNothingThatWasMeantIsWarnedOf(t *testing.T) {
+	t.Parallel()
+	b := protected(t, "claim email *@example.com")
+	b.wantLog(`"level":"warn"`, "claim email has a *", "endsWith")
+	b.want(t, 403, request{token: b.token(jwt.MapClaims{"email": "user-1@example.com"})})
+	b.want(t, 200, request{token: b.token(jwt.MapClaims{"email": "*@example.com"})})
+	for config, warning := range map[string]string{
+		strings.Replace(site("", ""), "$RESOURCE", "https://*.example.com/mcp", 1): "resource has a *",
+		site("audience api://*", ""):                   "URL or audience",
+		site("", "scope_implies admin repo:*"):         "grants repo:*",
+		ruleSite("tool x claim groups team-*"):         "claim groups has a *",
+		ruleSite("tool delete_.* deny"):                `"rule":"tool delete_.*"`,
+		ruleSite("tool drop,wipe deny"):                `"rule":"tool drop,wipe"`,
+		ruleSite("resource /etc/* deny"):               "begin it with the scheme",
+		ruleSite("method DELETE deny"):                 "JSON-RPC method",
+		ruleSite("tool x claim groups guests deny"):    "deny is taken as a value",
+		ruleSite("tool x match vars {arg.a}{arg.b} c"): "it can never match",
+	} {
+		b.reload(config)
+		b.wantLog(`"level":"warn"`, warning)
+	}
+	before := len(b.logLines("a rule may not"))
+	b.reload(ruleSite("tool admin.* deny ; resource db://t?id=* deny ; tool x match { ; header X-A a ; header X-B b ; }"))
+	b.want(t, 401, request{})
+	equal(t, "warnings of sound rules", len(b.logLines("a rule may not")), before)
+}

@@ -1,0 +1,135 @@
+package integration
+
+import (
+	"cmp"
+	"net/http"
+	"testing"
+)
+
+// blockFor is a block for a path of the bed's origin.
+func blockFor(matcher, path, options string) string {
+	return "mcp_auth " + matcher + " {\nresource $ORIGIN" + path + "\nissuer $ISSUER\n" + options + "\n}\n"
+}
+
+// postRaw sends a target as it is written, and reports whether it reached the upstream.
+func (b *bed) postRaw(t *testing.T, target, token string) (status int, arrived bool) {
+	t.Helper()
+	before, authorization := b.upstream.count(), ""
+	if token != "" {
+		authorization = "Authorization: Bearer " + token + "\n"
+	}
+	status = b.rawStatus(t, "POST "+target+" HTTP/1.1\nHost: x\nX-Auth-Subject: forged\nContent-Length: 0\n"+authorization+"\n")
+	return status, b.upstream.count() > before
+}
+
+func TestAPathThatCouldGetAroundABlockIsRefused(t *testing.T) {
+	t.Parallel()
+	guarded := func(directive, path string) string {
+		return directive + " {\n" + blockFor("", path, "") + "$PROXY\n}\n"
+	}
+	for name, tc := range map[string]struct {
+		site, tokenFor   string
+		refused, allowed []string
+	}{
+		"two teams": {
+			site: "mcp_auth_metadata\n" + guarded("handle /admin/*", "/admin/mcp") + guarded("handle /team/*", "/team/mcp"), tokenFor: "/team/mcp",
+			refused: []string{
+				"/admin/mcp/../../team/mcp", "/admin/mcp/%2e%2e/%2E%2e/team/mcp", "/admin/mcp/..%2f..%2Fteam/mcp", `/team/..\admin/mcp`, "/team/..%5cadmin/mcp",
+				"/team/..;/admin/mcp", "/team/%252e%252e/admin/mcp", "/team/.%09./admin/mcp", "/team/./mcp", "/team/mcp/..", "//team/admin/mcp",
+				"/team%2Fmcp", "/%74eam/mcp", "/TEAM/mcp", "x:http://x/admin/mcp", "http://x/admin/../team/mcp",
+			},
+			allowed: []string{
+				"/team/mcp", "/team/mcp/", "/team/", "/team/a%20b", "/team/caf%C3%A9", "/team/a..b/.c/...", "/team/Upper", "/team/a%2Fb", "/team/a;b=1",
+				"/team/mcp?next=/../x", "http://x/team/mcp", "/team/100%25",
+			},
+		},
+		"a matcher before a bare proxy": {
+			site:    blockFor("/mcp*", "/mcp", "") + "$PROXY",
+			refused: []string{"/mcp/../x", "/x/../mcp", "//x/mcp", "/;x/mcp", "/%5Cmcp", "/%256dcp"},
+			allowed: []string{"/x", "/X/y%2Fz;v=1", "/x//y"},
+		},
+		"an exact matcher": {
+			site:    blockFor("/mcp", "/mcp", "") + "$PROXY",
+			refused: []string{"/mcp/", "/MCP/", "/mcp;x", "/mcp%0A", "/mcp%00", "/mcp%3Fx", "/mcp#x", "/mcp.", "/mcp%20"},
+		},
+		"a regular expression": {
+			site:    "@mcp path_regexp ^/mcp\n" + blockFor("@mcp", "/mcp", "") + "$PROXY",
+			refused: []string{"/MCP", "/Mcp/messages"},
+		},
+		"an open path beside a block for the rest": {
+			site:    "mcp_auth_metadata\nhandle /Health {\n$PROXY\n}\nhandle /keep {\n$PROXY\n}\n" + guarded("handle", "/mcp"),
+			refused: []string{"/health", "/HEALTH", "/%48ealth", "//Health", "/%E2%84%AAeep"},
+			allowed: []string{"/Health", "/keep"},
+		},
+		"a resource with an odd path of its own": {
+			site: "mcp_auth_metadata\n" + guarded("handle /A/b/*", "/A%2Fb/m;v=1") + guarded("handle", "/mcp"), tokenFor: "/A%2Fb/m;v=1",
+			allowed: []string{"/A%2Fb/m;v=1"},
+		},
+		"a rewrite with a caller's text": {
+			site: "rewrite /go /team/{query.to}\n" + blockFor("", "/team/mcp", "") + "$PROXY", tokenFor: "/team/mcp",
+			refused: []string{"/go?to=../admin/mcp"},
+			allowed: []string{"/go?to=mcp"},
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			b := newBed(t).start(":$PORT {\n" + tc.site + "\n}")
+			var token string
+			if tc.tokenFor != "" {
+				token = b.issuer.token(b.origin+tc.tokenFor, nil)
+			}
+			for _, target := range tc.refused {
+				status, arrived := b.postRaw(t, target, token)
+				equal(t, target, toJSON([]any{status, arrived}), "[400,false]")
+			}
+			for _, target := range tc.allowed {
+				status, arrived := b.postRaw(t, target, token)
+				equal(t, target, toJSON([]any{status, arrived}), "[200,true]")
+			}
+			if tc.refused != nil {
+				b.wantLog(`"reason":"ambiguous_path"`, `"received":"a `)
+			}
+		})
+	}
+}
+
+func TestANeighboursPathsAreItsOwnAffair(t *testing.T) {
+	t.Parallel()
+	neighbour := newUpstream(t)
+	b := newBed(t).start(":$PORT {\nmcp_auth_metadata\nhandle /app/* {\nreverse_proxy " + neighbour.address + "\n}\nhandle {\n" + blockFor("", "/mcp", "") + "$PROXY\n}\n}")
+	for _, target := range []string{"/App/Login", "/app/a%2Fb", "/app//x;jsessionid=1", "//app/x"} {
+		status, arrived := b.postRaw(t, target, "")
+		equal(t, target, toJSON([]any{status, arrived, neighbour.last().uri}), toJSON([]any{200, false, target}))
+	}
+}
+
+func TestANeighboursMetadataGoesToItsRoute(t *testing.T) {
+	t.Parallel()
+	neighbour := newUpstream(t)
+	neighbour.serve(answerJSON(`{"resource":"the neighbour's"}`))
+	route := "handle " + wellKnown + "/other/* {\nreverse_proxy " + neighbour.address + "\n}\n"
+	for name, tc := range map[string]struct {
+		site   string
+		status int
+	}{
+		"beside a matcher":             {blockFor("/mcp*", "/mcp", "") + route + "$PROXY", 200},
+		"beside handle":                {"mcp_auth_metadata\n" + route + "handle {\n" + blockFor("", "/mcp", "") + "$PROXY\n}", 200},
+		"behind a block for the site":  {blockFor("", "/mcp", "") + route + "$PROXY", 200},
+		"with no route of its own":     {blockFor("/mcp*", "/mcp", "") + "$PROXY", 404},
+		"routed to the guarded server": {blockFor("", "/mcp", "") + "handle /.well-known/* {\n$PROXY\n}\n$PROXY", 404},
+	} {
+		t.Run(name, func(t *testing.T) {
+			b := newBed(t).start(":$PORT {\n" + tc.site + "\n}")
+			got := b.want(t, tc.status, request{method: "GET", path: wellKnown + "/other/mcp"})
+			contains(t, "the answer", got.body, cmp.Or(map[int]string{200: "the neighbour's"}[tc.status], "not_found"))
+			contains(t, "our own", b.do(request{method: "GET", path: wellKnown + "/mcp"}).body, b.resource)
+			b.want(t, 404, request{method: "GET", path: wellKnown + "/third/mcp"})
+			b.want(t, 404, request{path: wellKnown + "/other/mcp"})
+			equal(t, "requests at the guarded server", b.upstream.count(), 0)
+		})
+	}
+
+	b := newBed(t).start(":$PORT {\n" + blockFor("", "/mcp", "") + route + "$PROXY\n}")
+	b.do(request{method: "GET", path: wellKnown + "/other/mcp", token: "forged", header: http.Header{"X-Auth-Subject": {"forged"}}})
+	lacks(t, "what passed the block", toJSON(neighbour.last().header), "forged")
+}

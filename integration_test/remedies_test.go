@@ -1,0 +1,84 @@
+package integration
+
+import (
+	"encoding/json"
+	"go/scanner"
+	"go/token"
+	"io/fs"
+	"net/http"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+)
+
+// quotedLines finds the config lines that the plugin's messages quote: in backticks, or after "such as: " or "add the line ".
+func quotedLines(t *testing.T) (lines []string) {
+	quoted := regexp.MustCompile("`([^`]+)`|such as: (.+)$|add the line (\\w+)")
+	err := filepath.WalkDir("..", func(path string, entry fs.DirEntry, err error) error {
+		if name := entry.Name(); entry.IsDir() && slices.Contains([]string{"cmd", "integration_test", ".git"}, name) {
+			return fs.SkipDir
+		} else if err != nil || !strings.HasSuffix(name, ".go") || strings.HasSuffix(name, "_test.go") {
+			return err
+		}
+		var s scanner.Scanner
+		source := must(os.ReadFile(path))
+		s.Init(token.NewFileSet().AddFile(path, -1, len(source)), source, nil, 0)
+		for _, kind, literal := s.Scan(); kind != token.EOF; _, kind, literal = s.Scan() {
+			if kind == token.STRING {
+				for _, found := range quoted.FindAllStringSubmatch(must(strconv.Unquote(literal)), -1) {
+					lines = append(lines, found[1]+found[2]+found[3])
+				}
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	slices.Sort(lines)
+	return slices.Compact(lines)
+}
+
+func TestEveryLineThatAMessageQuotesLoads(t *testing.T) {
+	t.Parallel()
+	b := protected(t, "")
+	blanks := strings.NewReplacer("<name>", "vendor/x", "<port>", "8000", "%s", "tool", "https://auth.example.com", b.issuer.url+"/second")
+	loads := func(line string) bool {
+		line = blanks.Replace(line)
+		return slices.ContainsFunc([]string{
+			site("", line), strings.Replace(site("", ""), "resource $RESOURCE", line, 1), site(line, ""), site(ourCredentials+"introspection {\n"+line+"\n}", ""),
+			site(ourCredentials, line), ruleSite(line), ruleSite("tool x match {\n" + line + "\n}"),
+			":$PORT {\n" + line + "\n}", ":$PORT {\nreverse_proxy $UPSTREAM {\n" + line + "\n}\n}",
+		}, func(config string) bool { return b.caddy.Load(b.config(config)) == nil })
+	}
+	lines := quotedLines(t)
+	for _, known := range []string{"dpop optional", "mcp_auth_metadata", "claim_header X-Auth-Email email"} {
+		equal(t, known+" was found", slices.Contains(lines, known), true)
+	}
+	equal(t, "a wrong line loads", loads("allow_origins null"), false)
+	for _, line := range lines {
+		equal(t, line+" loads", loads(line), true)
+	}
+}
+
+func TestTheRemedyForAnOriginCanBeFollowed(t *testing.T) {
+	t.Parallel()
+	const known = "https://known.example.com"
+	b := protected(t, "")
+	for _, origin := range []string{"https://app.example.com", "vscode-webview://a1", "http://[::1]:6274", "null", "file://", "https://*.example.com", `https://a"b`} {
+		b.reload(site("", "allow_origins "+known))
+		call := request{token: b.token(nil), header: http.Header{"Origin": {origin}}}
+		b.want(t, 403, call)
+		var logged struct{ Remedy string }
+		if err := json.Unmarshal([]byte(b.wantLog("foreign_origin", `"received":`+toJSON(origin))), &logged); err != nil {
+			t.Fatal(err)
+		}
+		b.reload(site("", regexp.MustCompile("allow_origins [^`]+").FindString(logged.Remedy)))
+		b.want(t, 200, call)
+		b.want(t, 200, request{token: call.token, header: http.Header{"Origin": {known}}})
+	}
+}
