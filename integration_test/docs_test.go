@@ -40,7 +40,7 @@ func TestEveryConfigInTheDocsLoads(t *testing.T) {
 			// Validating starts nothing, so no issuer or CA that the docs name is called.
 			result := b.command("", "validate", "--config", b.file(file, regexp.MustCompile(`\{(env|file)\.[^}]+\}`).ReplaceAllLiteralString(config, secret)))
 			contains(t, "caddy validate", result.stdout+result.stderr, "Valid configuration")
-			lacks(t, "caddy validate", result.stderr, "plain http", "add the line mcp_auth_metadata")
+			lacks(t, "caddy validate", result.stderr, "plain http", unguarded, unserved, unreached, "a rule may not")
 		})
 	}
 }
@@ -48,7 +48,7 @@ func TestEveryConfigInTheDocsLoads(t *testing.T) {
 func TestEveryLinkInTheDocsLeadsSomewhere(t *testing.T) {
 	t.Parallel()
 	link, heading := regexp.MustCompile(`\]\(([^):#]*)(?:#([^)]+))?\)`), regexp.MustCompile(`(?m)^#+ (.*)$`)
-	anchorOf := strings.NewReplacer(" ", "-", "'", "", ",", "", "`", "")
+	anchorOf := strings.NewReplacer(" ", "-", "'", "", "+", "", ",", "", "`", "")
 	for _, page := range pages() {
 		for _, found := range link.FindAllStringSubmatch(string(must(os.ReadFile(page))), -1) {
 			target := page
