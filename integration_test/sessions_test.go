@@ -132,7 +132,7 @@ func TestStorageThatCannotBeWritten(t *testing.T) {
 	equal(t, "exit code of validate", validation.code, 0)
 	lacks(t, "the output of validate", validation.stderr, "`secret`")
 
-	b.start(site("", "")).wantLog(`"level":"warn"`, "set `secret`")
+	b.start(site("", "")).wantLog(`"level":"warn"`, "set secret")
 	token := b.token(nil)
 	id := b.beginSession(t, token)
 	b.reload(site("", "leeway 1s"))
