@@ -81,6 +81,16 @@ func (r checkReport) has(status report.Status, name string, parts ...string) che
 	return r
 }
 
+// step returns the first step with this name.
+func (r checkReport) step(name string) report.Step {
+	r.t.Helper()
+	i := slices.IndexFunc(r.Steps, func(s report.Step) bool { return s.Name == name })
+	if i < 0 {
+		r.t.Fatalf("no step %s:\n%s", name, r.text)
+	}
+	return r.Steps[i]
+}
+
 // flags wants the steps that are not a pass to have exactly these names.
 func (r checkReport) flags(names ...string) checkReport {
 	r.t.Helper()
@@ -299,7 +309,6 @@ func TestCheckNamesFaultsOfTheUpstream(t *testing.T) {
 		"web page":     {answer(200, "text/html", "<html>"), "mcp 2025-11-25", "not an MCP result"},
 		"too large":    {answerJSON(strings.Repeat(" ", 17<<20)), "mcp 2025-11-25", "larger than 16 MiB"},
 		"lost session": {http.HandlerFunc(forgetful), "mcp 2025-11-25", "session was lost"},
-		"its own auth": {answer(401, "text/plain", "no key"), "token", "upstream_token"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			b.upstream.serve(c.server)
@@ -307,6 +316,19 @@ func TestCheckNamesFaultsOfTheUpstream(t *testing.T) {
 		})
 	}
 	equal(t, "requests that followed the redirect", elsewhere.count(), 0)
+}
+
+func TestCheckNamesAnUpstreamWithAuthOfItsOwn(t *testing.T) {
+	b := newBed(t).start(site("", "scopes use"))
+	b.upstream.serve(answer(401, "text/plain", "no key"))
+	says := []string{"HTTP 502", "turn the upstream's auth off, renew its own key, or set upstream_token"}
+	checkURL(t, b, b.resource, checkToken(b)).flags("token").has(report.Failure, "token", says...)
+
+	b.reload(site("", "scopes use\npolicy {\ntool * allow\n}"))
+	checkURL(t, b, b.resource, checkToken(b)).flags("token").has(report.Failure, "token", says...)
+
+	b.reload(site("", "scopes use\nupstream_token forward"))
+	checkURL(t, b, b.resource, checkToken(b)).flags("token").has(report.Failure, "token", "HTTP 401", "have the upstream accept it")
 }
 
 func TestCheckNamesFaultsOfTheIssuer(t *testing.T) {
@@ -338,7 +360,8 @@ func TestCheckNamesFaultsOfTheIssuer(t *testing.T) {
 		"no login":         {checkDiscovery, renaming("authorization_endpoint", "x"), report.Failure, "code flow", "no authorization_endpoint"},
 		"no code":          {checkDiscovery, renaming(`"code"`, `"token"`), report.Failure, "code flow", "lacks code"},
 		"no code grant":    {checkDiscovery, renaming("authorization_code", "password"), report.Failure, "code flow", "lacks authorization_code"},
-		"PKCE unsaid":      {checkDiscovery, renaming("code_challenge_methods_supported", "x"), report.Failure, "pkce", "Entra and Cognito"},
+		"PKCE unsaid":      {checkDiscovery, renaming("code_challenge_methods_supported", "x"), report.Warning, "pkce", "Entra and Cognito"},
+		"no PKCE method":   {checkDiscovery, renaming(`"S256"`, ""), report.Failure, "pkce", "lacks S256"},
 		"plain PKCE":       {checkDiscovery, renaming(`"S256"`, `"plain"`), report.Failure, "pkce", "lacks S256"},
 		"no registration":  {checkDiscovery, renaming("registration_endpoint", "x"), report.Warning, "registration", "register each client"},
 		"client documents": {checkDiscovery, renaming("{", `{"client_id_metadata_document_supported":true,`), report.Pass, "registration", "documents or dynamic"},

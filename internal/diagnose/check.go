@@ -63,6 +63,9 @@ func Check(ctx context.Context, options Options) (report.Report, error) {
 	return redacted(report.New(c.URL, c.steps), c.Token), nil
 }
 
+// at returns the URL of a path, spelled as it is, on the target's origin.
+func (c *checker) at(path string) string { return c.target.Scheme + "://" + c.target.Host + path }
+
 func (c *checker) checkScheme(name string, u *url.URL) {
 	if u.Scheme == "http" && !weburl.IsLoopback(u) {
 		c.add(name, warning(u.String()+" is plain http, so tokens can be read on the way", "use https; most clients allow http only on loopback"))

@@ -7,7 +7,10 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/report"
 )
 
-const rewriteHost = "in reverse_proxy, add header_up Host {upstream_hostport}, and name the upstream as it expects, such as localhost:<port>"
+const (
+	rewriteHost  = "in reverse_proxy, add `header_up Host {upstream_hostport}`, and name the upstream as it expects, such as localhost:<port>"
+	upstreamAuth = "turn the upstream's auth off, renew its own key, or set upstream_token"
+)
 
 // fault names the cause of a reply that is neither an MCP result nor a verdict on a token.
 func fault(r reply) report.Step {
@@ -20,7 +23,11 @@ func fault(r reply) report.Step {
 		detail, remedy = "the event stream gave no answer to "+r.asked, "look in the upstream's log, and for a proxy that buffers streams"
 	case r.status/100 == 3:
 		detail = "the server redirects to " + r.header.Get("Location") + ", which many clients don't follow, or follow without their token"
-		remedy = "if that is this server, use that URL in clients and in resource, or rewrite to its path before reverse_proxy; if it is a login page, take that login off this URL"
+		remedy = redirectRemedy(r)
+	case r.says(http.StatusBadRequest, ambiguousPath):
+		detail, remedy = "Caddy and the upstream could take this path for different places", "use the URL exactly as in resource, with no dot segment; if it is so, make the block's matcher or handle cover that path"
+	case r.says(http.StatusBadGateway, upstreamUnauthorized):
+		detail, remedy = "mcp_auth let "+r.asked+" through, but the upstream has auth of its own, and answered 401", upstreamAuth
 	case r.status == http.StatusMisdirectedRequest, r.status == http.StatusForbidden && mentions(r.body, "host"):
 		detail, remedy = "the upstream refuses the Host header", rewriteHost
 	case r.status == http.StatusForbidden:

@@ -41,7 +41,7 @@ func (c *checker) checkIssuers(ctx context.Context) {
 func (c *checker) checkIssuer(ctx context.Context, name string) {
 	u, err := weburl.ParseIdentifier(name)
 	if err != nil {
-		c.add("issuer", mismatch("the issuer "+err.Error(), "", name, "write issuer as its own metadata does"))
+		c.add("issuer", mismatch("the issuer "+err.Error(), "", name, "list the issuer in authorization_servers by the URL that its own metadata has, with no query or fragment"))
 		return
 	}
 	c.checkScheme("issuer", u)
@@ -54,7 +54,7 @@ func (c *checker) checkIssuer(ctx context.Context, name string) {
 	found, err := issuer.Discover(ctx, client, name, "")
 	if other, ok := errors.AsType[*issuer.MismatchError](err); ok {
 		found = other.Found
-		c.add("issuer", failure(other.Error(), "set issuer, or advertise if you use it, to the name in that document; "+innerName))
+		c.add("issuer", failure(other.Error(), issuerNameRemedy(found.Issuer)))
 	} else if err != nil {
 		remedy := "check the issuer's URL, path and all; clients must find its metadata at a standard place, whatever discovery_url says; " + innerName
 		if untrusted(err) {
@@ -95,9 +95,9 @@ func judgePKCE(m *issuer.Metadata) report.Step {
 	switch {
 	case slices.Contains(m.CodeChallengeMethods, "S256"):
 		return pass("S256")
-	case len(m.CodeChallengeMethods) == 0:
-		return failure("the issuer omits code_challenge_methods_supported, and clients that follow the spec refuse it for that",
-			"have it list S256; Entra and Cognito don't, so use a lenient client, or a broker such as Keycloak in between")
+	case m.CodeChallengeMethods == nil:
+		return warning("the issuer omits code_challenge_methods_supported; most clients use S256 anyway, but a strict one refuses to log in",
+			"have it list S256; Entra and Cognito don't, so a strict client needs a broker such as Keycloak in between")
 	}
 	return mismatch("code_challenge_methods_supported lacks S256", "S256", strings.Join(m.CodeChallengeMethods, " "), "turn PKCE with S256 on at the issuer")
 }
@@ -111,7 +111,7 @@ func judgeRegistration(m *issuer.Metadata) report.Step {
 		ways = append(ways, "dynamic registration")
 	}
 	if ways == nil {
-		return warning("the issuer offers neither dynamic registration nor client ID metadata documents",
+		return warning("the issuer offers neither dynamic registration nor client ID metadata documents, so clients that have only a URL will stop here",
 			"turn one on, or register each client at the issuer and give it its client ID")
 	}
 	return pass("by " + strings.Join(ways, " or "))
@@ -119,7 +119,7 @@ func judgeRegistration(m *issuer.Metadata) report.Step {
 
 func (c *checker) fetchKeys(ctx context.Context, client *http.Client, m *issuer.Metadata) report.Step {
 	if m.JWKSURI == "" {
-		return warning("the issuer names no jwks_uri", "set jwks_url or jwks_file, or introspection if its tokens are opaque")
+		return warning("the issuer names no jwks_uri", "set jwks_url or jwks_file, or if its tokens are opaque, "+addIntrospection)
 	}
 	var keys *issuer.KeySet
 	url, err := m.Endpoint("jwks_uri", m.JWKSURI)
@@ -151,7 +151,7 @@ func (c *checker) judgeClock(date time.Time) report.Step {
 	}
 	if skew.Abs() > maxSkew {
 		return warning(fmt.Sprintf("the issuer's clock is %s %s the server's", skew.Abs(), direction),
-			"set both with NTP, or raise leeway; a cache before the issuer can also make it look behind")
+			clockRemedy(skew)+"; a cache before the issuer can also make it look behind")
 	}
 	return pass("within " + maxSkew.String() + " of the server's")
 }

@@ -25,15 +25,15 @@ type document struct {
 }
 
 const (
-	serveMetadata = "add mcp_auth_metadata at site level, since an mcp_auth inside handle or handle_path never sees this path; " +
+	serveMetadata = "add `mcp_auth_metadata` at site level, since an mcp_auth inside handle or handle_path never sees this path; " +
 		"if it is there, check the path in resource. Any other server must serve RFC 9728 metadata here, with no token"
-	publicResource = "set resource to the URL that clients use, not the one behind a proxy"
+	publicResource = "set resource to the URL that clients use, without any query, and not to one behind a proxy"
 )
 
 // checkMetadata looks at the three places in the order that clients do, and reports whether one has a document.
 func (c *checker) checkMetadata(ctx context.Context) bool {
 	named, standard := c.challenge.params["resource_metadata"], weburl.Metadata(c.target)
-	root := c.target.Scheme + "://" + c.target.Host + weburl.MetadataPrefix
+	root := c.at(weburl.MetadataPrefix)
 	places := slices.DeleteFunc([]string{named, standard, root}, func(place string) bool { return place == "" })
 	var steps []report.Step
 	for i, place := range places {
@@ -108,14 +108,15 @@ func (c *checker) fetchDocument(ctx context.Context, place string) (d document, 
 // judgeResource compares as the strictest clients do. A document that was found only at the root may be the whole origin's.
 func (c *checker) judgeResource(onlyAtRoot bool) report.Step {
 	resource := c.metadata.Resource
-	withoutQuery, _, _ := strings.Cut(c.URL, "?")
+	withoutQuery := weburl.WithoutQuery(c.URL)
 	const exact = "; the Go SDK, VS Code and Gemini CLI need the two to be equal"
-	step := mismatch("resource is not this URL", c.URL, resource, "give clients the URL in resource, or "+publicResource)
+	step := mismatch("resource is not this URL", c.URL, resource, resourceRemedy(c.URL))
 	switch {
 	case resource == c.URL:
 		return pass(resource)
 	case resource == withoutQuery:
 		step.Status, step.Detail = report.Warning, "resource lacks this URL's query"+exact
+		step.Remedy = "resource takes no query: give those clients " + resource + ", or give what the query selects a path and a block of its own"
 	case strings.TrimSuffix(resource, "/") == strings.TrimSuffix(withoutQuery, "/"):
 		step.Detail = "resource differs from this URL by a final slash" + exact
 	case weburl.SameResource(c.target, resource):

@@ -38,17 +38,19 @@ func (c *checker) explainRefusal(r reply) bool {
 			"If it has none, look for an upstream that is down"
 	case r.status == http.StatusInternalServerError && c.expired():
 		step.Detail, step.Remedy = "the token has expired, and the server fails on it", "get a new token, and have the server answer 401: clients refresh only then"
+	case r.says(http.StatusBadGateway, upstreamUnauthorized):
+		step = fault(r)
 	case !r.refusesToken():
 		return false
 	case refused.params["error"] == "insufficient_scope" || mentions(r.body, "insufficient_scope"):
 		causes = c.scopeCauses(strings.Fields(refused.params["scope"]))
 	case r.status == http.StatusForbidden:
 		step.Detail = "the token is good, but may not send " + r.asked + ", and more scope would not help"
-		step.Remedy = "check the claim lines, the policy and upstream_token exchange: " + askExplain
+		step.Remedy = "check the claim lines, the policy, and the exchange if upstream_token has one: " + askExplain
 	case refused.params["resource_metadata"] != c.challenge.params["resource_metadata"]:
 		causes = c.tokenCauses() // some servers just leave it out once there is a token
 		step.Detail = "this 401 is unlike the first, so it may be from an upstream with auth of its own"
-		step.Remedy = "mcp_auth strips the token: turn the upstream's auth off, give it its own with header_up Authorization, or set upstream_token"
+		step.Remedy = "if upstream_token forwards the token, have the upstream accept it; otherwise " + upstreamAuth
 	default:
 		causes = c.tokenCauses()
 	}
@@ -71,6 +73,7 @@ func (c *checker) scopeCauses(needs []string) []report.Step {
 	if len(needs) == 0 {
 		return []report.Step{failure("a scope is missing, and the challenge does not say which", "put all the scopes that the request needs in the 403's scope")}
 	}
+	const otherClaims = ", beside any other that holds scopes" // the option replaces its default
 	claims := c.claims()
 	has := slices.Concat(token.Scopes(claims.Get("scope")), token.Scopes(claims.Get("scp")), token.Scopes(claims.Get("scopes")))
 	missing := without(needs, has)
@@ -83,9 +86,9 @@ func (c *checker) scopeCauses(needs []string) []report.Step {
 	case claims == nil:
 		step.Detail, step.Received = "the token lacks one of these scopes", ""
 	case len(missing) == 0:
-		step.Detail, step.Remedy = "the token has these scopes, but not where the server reads them", "name the token's claim in scope_claims"
+		step.Detail, step.Remedy = "the token has these scopes, but not where the server reads them", "name the token's claim in scope_claims"+otherClaims
 	case holder >= 0:
-		step.Remedy = fmt.Sprintf("the token has it in %s: name that claim in scope_claims", claims[holder].Name)
+		step.Remedy = fmt.Sprintf("the token has it in %s: name that claim in scope_claims", claims[holder].Name) + otherClaims
 	case slices.ContainsFunc(has, func(scope string) bool { return strings.HasSuffix(missing[0], "/"+scope) }):
 		step.Remedy = "the token has it without its prefix: set scope_prefix"
 	case slices.ContainsFunc(has, func(scope string) bool { return strings.HasSuffix(scope, "/"+missing[0]) }):
@@ -95,7 +98,7 @@ func (c *checker) scopeCauses(needs []string) []report.Step {
 
 	asked := c.askedScopes()
 	if unasked := without(missing, asked); len(unasked) > 0 {
-		causes = append(causes, failure("a login does not ask for "+strings.Join(unasked, " ")+", and some clients can't step up", "list it in scopes_supported"))
+		causes = append(causes, failure("a login does not ask for "+strings.Join(unasked, " ")+", and some clients can't step up", "list it in scopes_supported, beside those that a login asks for now"))
 	}
 	if lost := without(without(has, without(has, asked)), needs); len(lost) > 0 {
 		causes = append(causes, failure("the 403 leaves out "+strings.Join(lost, " ")+", so clients that replace their scopes would loop", "name the scopes that the token has too"))

@@ -39,6 +39,7 @@ func newClient(target *url.URL, roots *x509.CertPool) *http.Client {
 // reply is what came of one request.
 type reply struct {
 	asked  string // the MCP or HTTP method
+	path   string // of the request
 	err    error  // with a status too, if the body broke off
 	status int
 	header http.Header
@@ -77,15 +78,28 @@ func parseResponse(text string) response {
 
 // send reads at most limit bytes of the reply, and of a stream only up to the event that is wanted.
 func send(client *http.Client, req *http.Request, limit int64, wanted func(event) bool) reply {
+	r, body := start(client, req)
+	if body == nil {
+		return r
+	}
+	return r.read(body, limit, wanted)
+}
+
+// start returns a reply's head, and its body unless the request failed.
+func start(client *http.Client, req *http.Request) (reply, io.ReadCloser) {
 	req.Header.Set("User-Agent", "caddy-mcp-auth check")
 	resp, err := client.Do(req)
 	if err != nil {
-		return reply{asked: req.Method, err: err}
+		return reply{asked: req.Method, err: err}, nil
 	}
-	defer func() { _ = resp.Body.Close() }()
-	r := reply{asked: req.Method, status: resp.StatusCode, header: resp.Header}
-	r.stream = wanted != nil && r.succeeded() && strings.HasPrefix(strings.ToLower(resp.Header.Get("Content-Type")), "text/event-stream")
-	body := &io.LimitedReader{R: resp.Body, N: limit + 1}
+	return reply{asked: req.Method, path: req.URL.Path, status: resp.StatusCode, header: resp.Header}, resp.Body
+}
+
+// read completes r from its body, which it closes.
+func (r reply) read(whole io.ReadCloser, limit int64, wanted func(event) bool) reply {
+	defer func() { _ = whole.Close() }()
+	r.stream = wanted != nil && r.isEventStream()
+	body := &io.LimitedReader{R: whole, N: limit + 1}
 	if r.stream {
 		e, err := findEvent(body, wanted)
 		if r.body = e.data; !errors.Is(err, io.EOF) {
@@ -103,6 +117,21 @@ func send(client *http.Client, req *http.Request, limit int64, wanted func(event
 }
 
 func (r reply) succeeded() bool { return r.status/100 == 2 }
+
+func (r reply) isEventStream() bool {
+	return r.succeeded() && strings.HasPrefix(strings.ToLower(r.header.Get("Content-Type")), "text/event-stream")
+}
+
+// The descriptions by which mcp_auth's own answers are known.
+const (
+	ambiguousPath        = "The path can be read as more than one place"
+	streamNeedsToken     = "There is no GET stream without an access token"
+	upstreamUnauthorized = "The server refused this proxy's request"
+)
+
+func (r reply) says(status int, description string) bool {
+	return r.status == status && strings.Contains(r.String(), description)
+}
 
 // answered reports whether an MCP server gave a result.
 func (r reply) answered() bool { return r.succeeded() && r.rpc.Result != nil }

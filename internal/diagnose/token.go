@@ -13,6 +13,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
+const addIntrospection = "add introspection to the issuer, with client_id and client_secret"
+
 // claims is nil unless the token is a JWT.
 func (c *checker) claims() token.Claims {
 	if t, err := token.Parse(c.Token); err == nil {
@@ -33,9 +35,9 @@ func (c *checker) tokenCauses() []report.Step {
 	t, err := token.Parse(c.Token)
 	switch {
 	case errors.Is(err, token.ErrOpaque):
-		return []report.Step{failure("the token is opaque, not a JWT", "add introspection to the issuer, or have it issue JWT access tokens; if introspection is on, get a new token")}
+		return []report.Step{failure("the token is opaque, not a JWT", addIntrospection+", or have it issue JWT access tokens; if introspection is on, get a new token")}
 	case errors.Is(err, token.ErrEncrypted):
-		return []report.Step{failure("the token is encrypted (a JWE)", "have the issuer honour the resource parameter or set a default audience (Auth0 issues a JWE without one), or add introspection")}
+		return []report.Step{failure("the token is encrypted (a JWE)", "have the issuer honour the resource parameter or set a default audience (Auth0 issues a JWE without one), or "+addIntrospection)}
 	case err != nil:
 		return []report.Step{failure("the token is malformed: "+err.Error(), "save the token whole")}
 	}
@@ -56,7 +58,7 @@ func (c *checker) judgeTime(claims token.Claims) report.Step {
 	case c.expired():
 		return mismatch("the token has expired", now, "exp "+stamp(expiry), "get a new token; if that fails too, set both clocks")
 	case start.After(c.serverTime().Add(maxSkew)):
-		return mismatch("the token is not valid yet", now, "nbf "+stamp(start), "set the server's clock and the issuer's, or raise leeway")
+		return mismatch("the token is not valid yet", now, "nbf "+stamp(start), clockRemedy(start.Sub(c.serverTime())))
 	}
 	return report.Step{}
 }
@@ -91,10 +93,9 @@ func (c *checker) judgeIssuer(named string) report.Step {
 	if len(issuers) == 0 || slices.Contains(issuers, named) {
 		return report.Step{}
 	}
-	step := mismatch("the token is from another issuer", strings.Join(issuers, " "), cmp.Or(named, "no iss"),
-		"log in at the advertised issuer; if this one is yours, write it in issuer exactly as the token does")
+	step := mismatch("the token is from another issuer", strings.Join(issuers, " "), cmp.Or(named, "no iss"), tokenIssuerRemedy(named))
 	if slices.Contains(issuers, named+"/") || slices.Contains(issuers, strings.TrimSuffix(named, "/")) {
-		step.Detail, step.Remedy = "the token's issuer differs by a final slash", "write issuer exactly as the token does"
+		step.Detail = "the token's issuer differs by a final slash"
 	}
 	return step
 }
@@ -107,6 +108,10 @@ func (c *checker) judgeAudience(audience rawjson.Value) report.Step {
 	if slices.ContainsFunc(audience.Items(), func(item rawjson.Value) bool { return weburl.SameResource(resource, item.String()) }) {
 		return report.Step{}
 	}
+	otherwise := "add its name for this server to audience"
+	if len(audience.Items()) == 0 {
+		otherwise = "name in audience_claim a claim that stands for this server, and put its value in audience"
+	}
 	return mismatch("the token's audience is not this resource", resource.String(), cmp.Or(string(audience), "no aud"),
-		"have the issuer put the resource URL in aud (Keycloak needs an audience mapper), or add its name for this server to audience")
+		"have the issuer put the resource URL in aud (Keycloak needs an audience mapper), or "+otherwise)
 }
