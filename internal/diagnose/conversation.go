@@ -24,6 +24,7 @@ const clientInfo = `{"name":"caddy-mcp-auth-check","version":"1"}`
 type conversation struct {
 	client               *http.Client
 	url, token, revision string
+	stream               *stream // brings the answers, under HTTP+SSE
 
 	session, version string // as the server gave them
 	lastID           int
@@ -69,15 +70,6 @@ func (v *conversation) callNoTool(ctx context.Context) reply {
 	return v.call(ctx, "tools/call", "mcp-auth-check-"+rand.Text(), `"arguments":{}`)
 }
 
-// openOldStream reports whether a GET starts HTTP+SSE, the transport of 2024-11-05.
-func (v *conversation) openOldStream(ctx context.Context) (r reply, opened bool) {
-	r = v.send(ctx, http.MethodGet, "", http.Header{}, func(e event) bool {
-		opened = e.name == "endpoint"
-		return true
-	})
-	return r, opened
-}
-
 // call sends a request whose params are name, if any, and these JSON members. All of it is our own text.
 func (v *conversation) call(ctx context.Context, method, name string, params ...string) reply {
 	header := http.Header{}
@@ -93,18 +85,33 @@ func (v *conversation) call(ctx context.Context, method, name string, params ...
 	}
 	v.lastID++
 	body := fmt.Sprintf(`{"jsonrpc":"2.0","id":%d,"method":%q,"params":{%s}}`, v.lastID, method, strings.Join(params, ","))
-	r := v.send(ctx, http.MethodPost, body, header, func(e event) bool { return string(parseResponse(e.data).ID) == strconv.Itoa(v.lastID) })
+	answers := func(e event) bool { return string(parseResponse(e.data).ID) == strconv.Itoa(v.lastID) }
+	r := v.send(ctx, http.MethodPost, body, header, answers)
+	if v.stream != nil {
+		r = v.stream.answer(r, answers)
+	}
 	r.asked = method
 	return r
 }
 
 func (v *conversation) send(ctx context.Context, method, body string, header http.Header, wanted func(event) bool) reply {
-	req, err := http.NewRequestWithContext(ctx, method, v.url, strings.NewReader(body))
+	header.Set("Accept", "application/json, text/event-stream")
+	req, err := v.newRequest(ctx, method, body, header)
 	if err != nil {
 		return reply{asked: method, err: err}
 	}
+	return send(v.client, req, maxMessageSize, wanted)
+}
+
+func (v *conversation) newRequest(ctx context.Context, method, body string, header http.Header) (*http.Request, error) {
+	req, err := http.NewRequestWithContext(ctx, method, v.url, strings.NewReader(body))
+	if err != nil {
+		return nil, err
+	}
+	if strings.Contains(req.URL.RawPath, `\`) {
+		req.URL.Opaque = req.URL.RawPath // or net/http would encode the backslash
+	}
 	req.Header = header
-	header.Set("Accept", "application/json, text/event-stream")
 	if body != "" {
 		header.Set("Content-Type", "application/json")
 	}
@@ -117,5 +124,5 @@ func (v *conversation) send(ctx context.Context, method, body string, header htt
 	if v.version != "" {
 		header.Set(message.VersionHeader, v.version)
 	}
-	return send(v.client, req, maxMessageSize, wanted)
+	return req, nil
 }

@@ -23,18 +23,18 @@ func (c *checker) checkExchange(ctx context.Context, own level) {
 			return
 		}
 	}
-	old := c.exchange(ctx, sessionRevision)
+	old := c.exchange(ctx, c.converse(c.URL, c.Token, sessionRevision))
 	if !old.opened && !old.last.mayBeRevision() {
 		c.explainFailure(sessionRevision, old)
 		return
 	}
-	stateless := c.exchange(ctx, statelessRevision)
+	stateless := c.exchange(ctx, c.converse(c.URL, c.Token, statelessRevision))
 	if !old.opened && !stateless.opened {
-		if _, opened := c.converse(c.URL, c.Token, sessionRevision).openOldStream(ctx); opened {
-			c.add("mcp", warning("the server speaks only HTTP+SSE, which newer clients drop", "serve Streamable HTTP, or give clients the URL that does"))
-		} else if stateless.last.mayBeRevision() {
+		switch {
+		case c.checkOldTransport(ctx, own, old.last):
+		case stateless.last.mayBeRevision():
 			c.explainFailure(sessionRevision, old)
-		} else {
+		default:
 			c.explainFailure(statelessRevision, stateless)
 		}
 		return
@@ -65,15 +65,14 @@ func (r reply) mayBeRevision() bool {
 }
 
 // exchange goes as far as a client does by itself: up to the list of tools.
-func (c *checker) exchange(ctx context.Context, revision string) attempt {
-	v := c.converse(c.URL, c.Token, revision)
+func (c *checker) exchange(ctx context.Context, v *conversation) attempt {
 	first, speaks := v.open(ctx)
 	defer v.close(ctx)
 	if !speaks {
 		return attempt{last: first}
 	}
 	done := first.asked
-	if v.version != revision {
+	if v.version != v.revision {
 		done += " as " + v.version
 	}
 	r := v.confirm(ctx)

@@ -38,7 +38,7 @@ func (c *checker) probe(ctx context.Context, url string) guard {
 	switch {
 	case first.unauthorized():
 		return guard{closed, first, first}
-	case first.err != nil:
+	case first.err != nil, first.says(http.StatusBadRequest, ambiguousPath):
 		return guard{level: absent, first: first}
 	case !speaks:
 		stateless := c.converse(url, "", statelessRevision)
@@ -63,7 +63,7 @@ func (c *checker) probe(ctx context.Context, url string) guard {
 	}
 	if !speaks {
 		var r reply
-		if r, speaks = v.openOldStream(ctx); r.unauthorized() {
+		if r, speaks = v.tryStream(ctx); r.unauthorized() {
 			return guard{closed, first, r}
 		}
 	}
@@ -81,7 +81,7 @@ func (c *checker) checkChallenge(g guard) bool {
 		return false
 	case unprotected:
 		c.add("401", failure("the server has no auth here: it let in a caller with no token, and one with a made-up token",
-			"put mcp_auth before reverse_proxy; if it is there, its matcher or handle does not cover this URL"))
+			"put mcp_auth before reverse_proxy; if it is there, its matcher or handle does not cover this URL, or a rewrite takes the URL out of it"))
 		return false
 	case closed:
 		c.add("401", pass(g.refusal.asked+" without a token is refused"))
@@ -136,7 +136,7 @@ func (c *checker) checkBadToken(ctx context.Context) {
 		v.confirm(ctx)
 		r = v.callNoTool(ctx)
 	} else if !r.unauthorized() && r.status/100 == 4 {
-		if old, _ := v.openOldStream(ctx); old.unauthorized() {
+		if old, _ := v.tryStream(ctx); old.unauthorized() {
 			r = old
 		}
 	}
