@@ -1,7 +1,9 @@
 package diagnose
 
 import (
+	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"testing"
 
@@ -24,14 +26,33 @@ func TestPiecesOfTheTokenAreRedacted(t *testing.T) {
 	}
 }
 
-func TestSpellingsLeaveOutThePathItself(t *testing.T) {
+func TestNeighboursLeaveOutThePathItself(t *testing.T) {
 	for path, want := range map[string]string{
 		"":        "/messages /sse",
 		"/sse":    "/messages /sse/ /sse/messages /sse/sse",
 		"/a/mcp/": "/a/mcp /a/mcp/messages /a/mcp/sse /a/messages /a/sse /messages /sse",
 	} {
-		if got := strings.Join(spellings(path), " "); got != want {
+		if got := strings.Join(neighbours(path), " "); got != want {
 			t.Errorf("%q: got %s, want %s", path, got, want)
+		}
+	}
+}
+
+func TestDetoursAreBoundedAndSentAsSpelled(t *testing.T) {
+	for _, path := range []string{"", "/", "/mcp", "/MCP/", "//a//mcp", "/%C3%A9/mcp", "/%41", "/a;b/c:d@e"} {
+		found := detours(path)
+		if len(found) < 10 || len(found) > 20 || slices.Contains(found, path) {
+			t.Errorf("%q: got %q", path, found)
+		}
+		for _, detour := range found {
+			v := conversation{url: "http://localhost" + detour}
+			req, err := v.newRequest(t.Context(), http.MethodGet, "", http.Header{})
+			if err != nil {
+				t.Fatal(err)
+			}
+			if req.URL.Host != "localhost" || req.URL.RequestURI() != detour {
+				t.Errorf("%s goes to %s as %s", detour, req.URL.Host, req.URL.RequestURI())
+			}
 		}
 	}
 }

@@ -2,34 +2,32 @@ package diagnose
 
 import (
 	"context"
+	"fmt"
 	"net/http"
 	"slices"
 	"strings"
-	"sync"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/report"
 )
 
-// spellings returns the other paths at which MCP servers commonly answer: at most seven.
-func spellings(path string) []string {
-	bare := strings.TrimSuffix(path, "/")
-	paths := []string{bare, bare + "/"}
-	for _, base := range [...]string{"", bare[:max(0, strings.LastIndex(bare, "/"))], bare} {
-		paths = append(paths, base+"/sse", base+"/messages")
-	}
-	slices.Sort(paths)
-	return slices.DeleteFunc(slices.Compact(paths), func(p string) bool { return p == path || p == "" || p == "/" })
-}
+const probesAtOnce = 8
 
 // checkSpellings looks for a path that is guarded less than the URL itself.
 func (c *checker) checkSpellings(ctx context.Context, own level) {
-	paths := spellings(c.target.EscapedPath())
+	near, around := neighbours(c.target.EscapedPath()), detours(c.target.EscapedPath())
+	paths := slices.Concat(near, around)
 	guards := make([]guard, len(paths))
-	var probes sync.WaitGroup
+	var probes errgroup.Group
+	probes.SetLimit(probesAtOnce)
 	for i, path := range paths {
-		probes.Go(func() { guards[i] = c.probe(ctx, c.target.Scheme+"://"+c.target.Host+path) })
+		probes.Go(func() error {
+			guards[i] = c.probe(ctx, c.at(path))
+			return nil
+		})
 	}
-	probes.Wait()
+	_ = probes.Wait() // a probe's errors are in its guard
 
 	var open, weaker, silent []string
 	for i, g := range guards {
@@ -39,11 +37,12 @@ func (c *checker) checkSpellings(ctx context.Context, own level) {
 			open = append(open, paths[i])
 		case g.first.answered() && g.level != absent:
 			weaker = append(weaker, paths[i])
-		case g.first.err != nil:
+		case g.first.err != nil, g.first.status == http.StatusTooManyRequests:
 			silent = append(silent, paths[i])
 		}
 	}
-	const remedy = "a matcher on mcp_auth guards only what it matches: drop it, or put mcp_auth and reverse_proxy in one handle block"
+	const remedy = "a matcher on mcp_auth guards only what it matches: drop it, or put mcp_auth and reverse_proxy in one handle block, " +
+		"and let no other route lead to that upstream. Any other guard must cover every path that reaches the server"
 	note := func(paths []string, step report.Step) {
 		if paths != nil {
 			step.Detail += strings.Join(paths, " ")
@@ -52,9 +51,9 @@ func (c *checker) checkSpellings(ctx context.Context, own level) {
 	}
 	note(open, failure("a server is reached with no token at ", remedy))
 	note(weaker, warning("initialize needs no token at ", "none if that is another service with public tools; otherwise "+remedy))
-	note(silent, warning("no whole answer came from ", "see where these paths lead, and check again"))
+	note(silent, warning("no verdict came from ", "see where these paths lead, lift any rate limit, and check again"))
 	if open == nil && weaker == nil && silent == nil {
-		note(paths, pass("guarded alike, or not served: "))
+		c.add("spellings", pass(fmt.Sprintf("guarded alike, or not served: %s and %d paths that could get around a guard", strings.Join(near, " "), len(around))))
 	}
 }
 
