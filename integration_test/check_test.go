@@ -209,8 +209,8 @@ func TestCheckNamesMistakesInTheCaddyfile(t *testing.T) {
 		{"login page", inSite("redir $ISSUER/authorize"), "401", []string{"redirects to " + b.issuer.url}},
 		{"other auth", inSite("header WWW-Authenticate Basic\nrespond 401"), "challenge", []string{"no Bearer"}},
 		{"header only", inSite("mcp_auth_metadata\n@bare not header Authorization *\nhandle @bare {\n" + checkBlock + "}\n$PROXY"), "bad token", []string{"accepted"}},
-		{"matcher", blockWith("mcp_auth", "mcp_auth /mcp"), "spellings", []string{"/mcp/ ", "/sse", "/messages", "matcher"}},
-		{"matcher and public tools", strings.Replace(site("", checkPublic), "mcp_auth", "mcp_auth /mcp", 1), "spellings", []string{"/mcp/ "}},
+		{"matcher", blockWith("mcp_auth", "mcp_auth /mcp"), "spellings", []string{"at /mcp/messages /mcp/sse /messages /sse", "matcher"}},
+		{"matcher and public tools", strings.Replace(site("", checkPublic), "mcp_auth", "mcp_auth /mcp", 1), "spellings", []string{"/sse"}},
 		{"metadata 404", inSite("handle /mcp {\n" + checkBlock + "$PROXY\n}\nhandle {\nrespond 404\n}"), "metadata", []string{"HTTP 404", "mcp_auth_metadata"}},
 		{"metadata with no route", inSite("handle_path /mcp* {\n" + checkBlock + "$PROXY\n}"), "metadata", []string{"mcp_auth_metadata"}},
 		{"resource with a slash", blockWith("$RESOURCE", "$RESOURCE/"), "resource", []string{"final slash"}},
@@ -279,6 +279,12 @@ func TestCheckNamesWhyATokenIsRefused(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			checkURL(t, b, b.resource, c.token).flags("token", "cause").has(report.Failure, "cause", c.says)
+		})
+	}
+	for slip, says := range map[string]string{"undefined": "a program that has no token", "${TOKEN}": "not expanded", "<your-token>": "not replaced"} {
+		t.Run(slip, func(t *testing.T) {
+			got := checkURL(t, b, b.resource, slip).flags("token", "cause").has(report.Failure, "cause", says)
+			lacks(t, "the report", got.text, "introspection")
 		})
 	}
 	t.Run("a scope that no login asks for", func(t *testing.T) {

@@ -32,6 +32,9 @@ func (c *checker) expired() bool {
 
 // tokenCauses returns what may have earned the token a 401, the surest first.
 func (c *checker) tokenCauses() []report.Step {
+	if slip := token.Slip(c.Token); slip != "" {
+		return []report.Step{failure("what was sent is no token, but "+slip, "save the access token itself, and repair whatever wrote this in its place")}
+	}
 	t, err := token.Parse(c.Token)
 	switch {
 	case errors.Is(err, token.ErrOpaque):
