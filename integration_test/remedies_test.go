@@ -46,7 +46,7 @@ func quotedLines(t *testing.T) (lines []string) {
 func TestEveryLineThatAMessageQuotesLoads(t *testing.T) {
 	t.Parallel()
 	b := protected(t, "")
-	blanks := strings.NewReplacer("<name>", "vendor/x", "<port>", "8000", "%s", "tool", "https://auth.example.com", b.issuer.url+"/second")
+	blanks := strings.NewReplacer("<name>", "vendor/x", "<port>", "8000", "resource %s", "resource $RESOURCE", "rewrite %s", "rewrite /mcp/", "%s", "tool", "https://auth.example.com", b.issuer.url+"/second")
 	loads := func(line string) bool {
 		line = blanks.Replace(line)
 		return slices.ContainsFunc([]string{
