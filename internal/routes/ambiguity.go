@@ -8,12 +8,14 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
 var (
 	errNoPath     = errors.New("a target that is not a path")
 	errDotSegment = errors.New("a path with a dot segment")
-	errTooOdd     = fmt.Errorf("a path with more than %d readings", maxReadings)
+	errTooOdd     = fmt.Errorf("a path with more than %d readings, or %d KiB of them", maxReadings, maxReadingBytes>>10)
 )
 
 // CheckPath returns an error if Caddy and a server could take r's path for different places.
@@ -34,7 +36,10 @@ func (m *Map) CheckPath(r *http.Request) error {
 	}
 	plain, lower := isPlain(path)
 	if plain && lower && places == nil && !slices.ContainsFunc(m.capitals, func(part string) bool { return strings.Contains(path, part) }) {
-		return nil
+		if !m.patterns.mayMatchLoosely(path) {
+			return nil
+		}
+		return m.compareLoosely(r, method, *target, m.newWalk(r, method, *target).run(nil))
 	}
 	if hasDotSegment(path) {
 		return errDotSegment
@@ -59,11 +64,43 @@ func (m *Map) compareReadings(r *http.Request, method string, target url.URL) er
 			w.cases = rule
 			// A neighbour's server is not behind any block, however it reads its paths.
 			if other := w.run(nil); !slices.Equal(own.blocks, other.blocks) && (len(own.blocks) > 0 || own.sameServer(other)) {
-				return fmt.Errorf("a path that is behind %s as Caddy reads it, and behind %s as a server may", own.guards(), other.guards())
+				return errOtherBlocks(own, other)
 			}
+		}
+		if err := m.compareLoosely(r, method, withPath(target, reading), own); err != nil {
+			return err
 		}
 	}
 	return nil
+}
+
+// compareLoosely returns an error if own's server may take a reading for a place behind a block that own does not pass,
+// as Express takes /admin for /admin/. A block too many is no fault here, or an open /health would make /health/ one.
+func (m *Map) compareLoosely(r *http.Request, method string, reading url.URL, own trip) error {
+	w := m.newWalk(r, method, reading)
+	w.cases = loosely
+	other := w.run(nil)
+	if slices.ContainsFunc(other.blocks, func(b *Block) bool { return !slices.Contains(own.blocks, b) }) && own.sameServer(other) && !m.isNamed(own) {
+		return errOtherBlocks(own, other)
+	}
+	return nil
+}
+
+// isNamed reports whether a route to t's end is for that very path, so that the operator has said where it belongs.
+func (m *Map) isNamed(t trip) bool {
+	names := func(route *caddyhttp.Route) bool {
+		for _, matcher := range slices.Concat(route.MatcherSets...) {
+			if patterns, ok := matcher.(*caddyhttp.MatchPath); ok && slices.Contains(*patterns, strings.ToLower(t.path)) {
+				return true
+			}
+		}
+		return false
+	}
+	return slices.ContainsFunc(m.placements(), func(p placement) bool { return p.handler == t.end && slices.ContainsFunc(p.within, names) })
+}
+
+func errOtherBlocks(own, other trip) error {
+	return fmt.Errorf("a path that is behind %s as Caddy reads it, and behind %s as a server may", own.guards(), other.guards())
 }
 
 func (t trip) guards() string {

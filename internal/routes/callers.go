@@ -1,12 +1,14 @@
 package routes
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"maps"
 	"net"
 	"net/http"
 	"net/url"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -58,7 +60,7 @@ func (m *Map) hostOf(b *Block, r *http.Request) string {
 		if p.block != b {
 			continue
 		}
-		if p.takesHost(r) {
+		if site := p.within[0]; p.takesHost(r) || len(site.MatcherSets) > 0 && goesByHostAlone(site) && takesHost(site, r) {
 			return b.URL.Host
 		}
 		for _, route := range p.within {
@@ -72,21 +74,28 @@ func (m *Map) hostOf(b *Block, r *http.Request) string {
 	return host
 }
 
-// callers returns the ordinary one, one who meets the conditions on the way to each handler of a site, and one who meets all.
+// callers returns the ordinary one, one who meets the conditions on the way to each
+// handler of a site, one who meets all, and then each other combination of them.
 func callers(site []placement) []caller {
 	all := []caller{{}}
+	var each []caller
 	var every caller
 	for _, p := range site {
 		var c caller
 		for _, route := range p.within {
-			for _, set := range route.MatcherSets {
-				all = appendCaller(all, c.meeting(set))
+			for _, condition := range conditions(slices.Concat(route.MatcherSets...)) {
+				c, every, each = c.and(condition), every.and(condition), appendCaller(each, condition)
+				all = appendCaller(appendCaller(all, condition), c)
 			}
-			c = c.meeting(slices.Concat(route.MatcherSets...))
-			every = every.meeting(slices.Concat(route.MatcherSets...))
 		}
 	}
-	return appendCaller(all, every)
+	all = appendCaller(all, every)
+	for _, condition := range each {
+		for _, c := range all {
+			all = appendCaller(all, c.and(condition))
+		}
+	}
+	return all
 }
 
 func appendCaller(all []caller, c caller) []caller {
@@ -98,36 +107,64 @@ func appendCaller(all []caller, c caller) []caller {
 	return append(all, c)
 }
 
-// meeting returns c with the headers, parameters and address that the matchers name, negated or not.
-func (c caller) meeting(set caddyhttp.MatcherSet) caller {
+// and returns a caller with what both have. Where they differ, other counts.
+func (c caller) and(other caller) caller {
+	both := caller{http.Header{}, url.Values{}, cmp.Or(other.address, c.address)}
+	for _, from := range [...]caller{c, other} {
+		maps.Copy(both.header, from.header)
+		maps.Copy(both.query, from.query)
+	}
+	return both
+}
+
+// comparison finds a header or a parameter beside a literal, as in {header.Name} == "value" and query({"name": "value"}).
+var comparison = regexp.MustCompile(`(header|query)(?:\.|\(\{\s*["'])([\w-]+)(?:\}\s*[!=]=|["']\s*:)\s*["']([^"']*)`)
+
+// conditions returns a caller for each header, parameter and address that the matchers name, negated or not.
+func conditions(set caddyhttp.MatcherSet) (all []caller) {
+	// A pattern's * matches itself.
+	add := func(kind, name string, patterns ...string) {
+		if len(patterns) == 0 {
+			patterns = []string{"*"}
+		}
+		for _, pattern := range patterns {
+			if value := []string{caddy.NewReplacer().ReplaceAll(pattern, "")}; kind == "header" {
+				all = append(all, caller{header: http.Header{http.CanonicalHeaderKey(name): value}})
+			} else {
+				all = append(all, caller{query: url.Values{name: value}})
+			}
+		}
+	}
+	addAll := func(kind string, fields map[string][]string) {
+		for _, name := range slices.Sorted(maps.Keys(fields)) {
+			add(kind, name, fields[name]...)
+		}
+	}
 	for _, matcher := range set {
 		switch matcher := matcher.(type) {
 		case *caddyhttp.MatchHeader:
-			c.header = withExamples(c.header, *matcher, http.CanonicalHeaderKey)
+			addAll("header", *matcher)
 		case *caddyhttp.MatchQuery:
-			c.query = withExamples(c.query, *matcher, strings.Clone)
+			addAll("query", *matcher)
+		case *caddyhttp.VarsMatcher:
+			for _, key := range slices.Sorted(maps.Keys(*matcher)) {
+				if found := comparison.FindStringSubmatch(key + `==""`); found != nil {
+					add(found[1], found[2], (*matcher)[key]...)
+				}
+			}
+		case *caddyhttp.MatchExpression:
+			for _, found := range comparison.FindAllStringSubmatch(matcher.Expr, -1) {
+				add(found[1], found[2], found[3])
+			}
 		case *caddyhttp.MatchClientIP:
-			c.address = firstAddress(matcher.Ranges)
+			all = append(all, caller{address: firstAddress(matcher.Ranges)})
 		case *caddyhttp.MatchRemoteIP:
-			c.address = firstAddress(matcher.Ranges)
+			all = append(all, caller{address: firstAddress(matcher.Ranges)})
 		case *caddyhttp.MatchNot:
-			c = c.meeting(slices.Concat(matcher.MatcherSets...))
+			all = append(all, conditions(slices.Concat(matcher.MatcherSets...))...)
 		}
 	}
-	return c
-}
-
-// withExamples returns a copy of fields with a value for each of patterns. A pattern's * matches itself.
-func withExamples(fields, patterns map[string][]string, spell func(string) string) map[string][]string {
-	with := map[string][]string{}
-	maps.Copy(with, fields)
-	for name, values := range patterns {
-		with[spell(name)] = []string{"*"}
-		if len(values) > 0 {
-			with[spell(name)] = []string{caddy.NewReplacer().ReplaceAll(values[0], "")}
-		}
-	}
-	return with
+	return all
 }
 
 func firstAddress(ranges []string) string {

@@ -3,6 +3,7 @@ package routes
 import (
 	"encoding/json"
 	"reflect"
+	"regexp"
 	"slices"
 	"strings"
 	"unicode"
@@ -20,6 +21,7 @@ const (
 	asCaddy   caseRule = iota
 	exactCase          // as Go's ServeMux and Starlette do
 	anyCase            // as Express and ASP.NET do
+	loosely            // as they do too: a pattern's own case and a final slash count for nothing
 )
 
 func (w *walk) matchesAny(sets []caddyhttp.MatcherSet) (bool, error) {
@@ -56,8 +58,27 @@ func (w *walk) matchesByRule(one caddyhttp.MatcherSet) (bool, error) {
 		return w.matchesExactly(*patterns), nil
 	case err == nil && w.cases == anyCase && !isPath && !matches:
 		return w.matchesPath(one, strings.ToLower(w.r.URL.Path)), nil
+	case err == nil && w.cases == loosely && !matches:
+		return w.matchesLoosely(one), nil
 	}
 	return matches, err
+}
+
+// matchesLoosely takes a set of one matcher. It leaves an expression alone, which may hold a negation.
+func (w *walk) matchesLoosely(one caddyhttp.MatcherSet) bool {
+	path := w.r.URL.Path
+	twin, hadSlash := strings.CutSuffix(path, "/")
+	if !hadSlash || twin == "" {
+		twin += "/"
+	}
+	switch matcher := one[0].(type) {
+	case *caddyhttp.MatchPath:
+		return w.matchesPath(one, twin)
+	case *caddyhttp.MatchPathRE:
+		folded := w.patterns.regexps[matcher.Pattern]
+		return folded != nil && (folded.MatchString(caddyhttp.CleanPath(path, true)) || folded.MatchString(caddyhttp.CleanPath(twin, true)))
+	}
+	return false
 }
 
 func (w *walk) matchesExactly(patterns caddyhttp.MatchPath) bool {
@@ -97,7 +118,7 @@ func markCapitals(text string) string {
 
 // spellingsOf returns a pattern as the operator wrote it, and as the resources spell its start.
 func (m *Map) spellingsOf(pattern string) []string {
-	all := slices.Clone(m.patterns[pattern])
+	all := slices.Clone(m.patterns.paths[pattern])
 	if all == nil {
 		all = []string{pattern}
 	}
@@ -112,23 +133,31 @@ func (m *Map) spellingsOf(pattern string) []string {
 	return all
 }
 
-// spellings has the config's `path` patterns as they were written, by their lower case.
-type spellings map[string][]string
+// spellings is what the config's matchers say of paths.
+type spellings struct {
+	paths   map[string][]string       // the `path` patterns as they were written, by their lower case
+	regexps map[string]*regexp.Regexp // for each `path_regexp`, one that ignores case
+	ends    map[string]bool           // the last segment of each `path` pattern, before any final *
+	globs   bool                      // some pattern is more than a path or a prefix
+}
 
-func readSpellings(config rawjson.Value) spellings {
-	s := spellings{}
+func readSpellings(config rawjson.Value) *spellings {
+	s := &spellings{paths: map[string][]string{}, regexps: map[string]*regexp.Regexp{}, ends: map[string]bool{}}
 	s.read(rawjson.Member{Value: config})
 	return s
 }
 
 // read passes over what it can't, which Caddy then refuses.
-func (s spellings) read(m rawjson.Member) {
+func (s *spellings) read(m rawjson.Member) {
 	descend := func(inner rawjson.Member) error {
 		s.read(inner)
 		return nil
 	}
 	var patterns []string
+	var expression struct{ Pattern string }
 	switch {
+	case string(m.Name) == "path_regexp" && json.Unmarshal(m.Value, &expression) == nil:
+		s.regexps[expression.Pattern], _ = regexp.Compile("(?i)" + expression.Pattern)
 	case m.Value.Kind() == '{':
 		_ = rawjson.Object(m.Value, rawjson.Lenient, descend)
 	case m.Value.Kind() != '[':
@@ -136,14 +165,27 @@ func (s spellings) read(m rawjson.Member) {
 		_ = rawjson.Array(m.Value, rawjson.Lenient, descend)
 	}
 	for _, pattern := range patterns {
-		if lower := strings.ToLower(pattern); !slices.Contains(s[lower], pattern) {
-			s[lower] = append(s[lower], pattern)
+		lower := strings.ToLower(pattern)
+		if !slices.Contains(s.paths[lower], pattern) {
+			s.paths[lower] = append(s.paths[lower], pattern)
 		}
+		start := strings.TrimSuffix(lower, "*")
+		s.ends[lastSegment(start)], s.globs = true, s.globs || strings.ContainsAny(start, `*?[\{%`)
 	}
 }
 
-func (s spellings) withCapitals() (all []string) {
-	for _, written := range s {
+// mayMatchLoosely is false if no pattern could take a plain path in lower case only by the rule loosely.
+func (s *spellings) mayMatchLoosely(path string) bool {
+	return s.globs || len(s.regexps) > 0 || s.ends[lastSegment(path)]
+}
+
+func lastSegment(path string) string {
+	path = strings.TrimSuffix(path, "/")
+	return path[strings.LastIndexByte(path, '/')+1:]
+}
+
+func (s *spellings) withCapitals() (all []string) {
+	for _, written := range s.paths {
 		for _, pattern := range written {
 			all = appendCapitals(all, pattern)
 		}

@@ -26,8 +26,9 @@ const maxInvocations = 100
 // trip is a request's way through the routes, if every handler on it lets the request pass.
 type trip struct {
 	blocks []*Block
-	seen   bool // by mcp_auth or mcp_auth_metadata
-	gated  bool // other authentication came before either
+	seen   bool   // by mcp_auth or mcp_auth_metadata
+	seenBy *Block // the first of those, if it is a block
+	gated  bool   // other authentication came before either
 
 	end  caddyhttp.MiddlewareHandler // the one that answers; nil if none of Caddy's own does
 	path string                      // as end passes it on, escaped
@@ -190,7 +191,9 @@ func (w *walk) pass(handler caddyhttp.MiddlewareHandler) error {
 	case "http.handlers.authentication":
 		w.gated = w.gated || !w.seen
 	case blockID, metadataID:
-		w.seen = true
+		if !w.seen {
+			w.seen, w.seenBy = true, w.blockOf[handler]
+		}
 	}
 	if block := w.blockOf[handler]; block != nil {
 		if w.blocks = append(w.blocks, block); w.atBlock != nil {

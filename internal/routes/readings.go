@@ -7,8 +7,11 @@ import (
 	"strings"
 )
 
-// maxReadings bounds the work on one path. A path that has more is ambiguous.
-const maxReadings = 32
+// These bound the work on one path, which anyone can ask for. A path that has more is ambiguous.
+const (
+	maxReadings     = 32
+	maxReadingBytes = maxReadings << 10 // its length times the number of its readings, if there are several
+)
 
 // quirks are the ways in which a server's reading of an escaped path departs from Caddy's,
 // which decodes it once and merges slashes. Each gives a path that Caddy reads as that server would.
@@ -41,7 +44,7 @@ func readings(path string) []string {
 				all = append(all, after)
 			}
 		}
-		if len(all) > maxReadings {
+		if len(all) > maxReadings || len(all) > 1 && len(all)*len(path) > maxReadingBytes {
 			return nil
 		}
 	}

@@ -28,7 +28,7 @@ type Block struct {
 // Atlas has a Map for each server of one config. It is filled in while the config loads.
 type Atlas struct {
 	maps     []*Map
-	patterns spellings
+	patterns *spellings
 }
 
 // NewAtlas must be called while the http app is being loaded, or before.
@@ -54,7 +54,7 @@ func (a *Atlas) mapOf(server *caddyhttp.Server) *Map {
 	m := &Map{server: server, patterns: a.patterns, blockOf: map[caddyhttp.MiddlewareHandler]*Block{}, places: map[string][]string{}}
 	m.capitals = a.patterns.withCapitals()
 	// Requests can come before the apps have started, but not before all routes are loaded.
-	m.placements = sync.OnceValue(m.findPlacements)
+	m.placements = sync.OnceValue(func() []placement { return m.findPlacements(server.Routes) })
 	a.maps = append(a.maps, m)
 	return m
 }
@@ -67,7 +67,7 @@ type Map struct {
 	placements func() []placement
 
 	places   map[string][]string // the resources' escaped paths, by placeKey
-	patterns spellings
+	patterns *spellings
 	capitals []string // text that the config spells with a capital, in lower case
 }
 

@@ -17,11 +17,19 @@ type placement struct {
 	within  []*caddyhttp.Route // outermost first
 }
 
-func (m *Map) findPlacements() (all []placement) {
-	for i := range m.server.Routes {
-		all = m.appendPlacements(all, []*caddyhttp.Route{&m.server.Routes[i]})
+func (m *Map) findPlacements(list caddyhttp.RouteList) (all []placement) {
+	for i := range list {
+		all = m.appendPlacements(all, []*caddyhttp.Route{&list[i]})
 	}
 	return all
+}
+
+// errorSite returns the placements among the routes for errors that r's Host can reach.
+func (m *Map) errorSite(r *http.Request) []placement {
+	if m.server.Errors == nil {
+		return nil
+	}
+	return slices.DeleteFunc(m.findPlacements(m.server.Errors.Routes), func(p placement) bool { return !p.takesHost(r) })
 }
 
 // appendPlacements appends those in the last route of within.

@@ -93,7 +93,9 @@ type survey struct {
 func (m *Map) newSurvey(b *Block) *survey {
 	s := &survey{Map: m, block: b, path: pathOf(b.URL), ordinary: m.clientRequest(b)}
 	s.site = m.site(s.ordinary, func(placement) bool { return true })
-	s.callers, s.own = callers(s.site), s.usual().run(nil)
+	// The block's own conditions come first, as a large site has more than are tried.
+	own := slices.DeleteFunc(slices.Clone(s.site), func(p placement) bool { return p.block != b })
+	s.callers, s.own = callers(slices.Concat(own, s.site, m.errorSite(s.ordinary))), s.usual().run(nil)
 	return s
 }
 
@@ -163,7 +165,8 @@ func (s *survey) openAround() Finding {
 		t := s.follow(s.ordinary, http.MethodPost, path)
 		// Two resources may well be two doors to one place.
 		isDoor := func(b *Block) bool { return s.follow(s.ordinary, http.MethodPost, pathOf(b.URL)).path == t.path }
-		if t.proxied() && t.path == s.own.path && t.sameServer(s.own) && !t.passes(s.block.Resource) && !slices.ContainsFunc(t.blocks, isDoor) {
+		if t.proxied() && t.path == s.own.path && t.sameServer(s.own) && !t.passes(s.block.Resource) && !slices.ContainsFunc(t.blocks, isDoor) &&
+			(!t.seen || s.CheckPath(caller{}.walk(s.Map, s.ordinary, http.MethodPost, path).r) == nil) {
 			return Finding{Problem: "the resource's server is unguarded: " + path + " reaches it as " + t.path + ", behind " + t.guards(),
 				Remedy: "use handle in the place of that handle_path or strip_prefix, or narrow it to the paths that it is for"}
 		}
@@ -173,20 +176,33 @@ func (s *survey) openAround() Finding {
 
 // openOnError tries the errors that Caddy raises before any route: for a bad Host, a long method, and a Host that is not the TLS name.
 func (s *survey) openOnError() Finding {
+	if s.server.Errors == nil {
+		return Finding{}
+	}
 	statuses := []int{http.StatusBadRequest, http.StatusMethodNotAllowed}
 	if strict := s.server.StrictSNIHost; strict != nil && *strict {
 		statuses = append(statuses, http.StatusMisdirectedRequest)
 	}
 	for _, status := range statuses {
-		t := s.usual().run(caddyhttp.HandlerError{StatusCode: status})
-		// A page for errors has a path and a server of its own.
-		if t.open() && (t.path == s.path || t.path == s.own.path || t.sameServer(s.own)) {
+		if slices.ContainsFunc(s.callers, func(c caller) bool { return s.opensOn(status, c) }) {
 			return Finding{Problem: fmt.Sprintf("the resource's URL is unguarded in handle_errors: Caddy raises %d for a malformed request "+
 				"before any block, and it then reaches reverse_proxy with no token", status),
 				Remedy: "put the block in handle_errors too, and name the statuses that it is for, such as 502 503 504"}
 		}
 	}
 	return Finding{}
+}
+
+func (s *survey) opensOn(status int, c caller) bool {
+	tried := methods
+	if status == http.StatusMethodNotAllowed {
+		tried = []string{strings.Repeat("X", 33)}
+	}
+	return slices.ContainsFunc(tried, func(method string) bool {
+		t := c.walk(s.Map, s.ordinary, method, s.path).run(caddyhttp.HandlerError{StatusCode: status})
+		// A page for errors has a path and a server of its own.
+		return t.open() && (t.path == s.path || t.path == s.own.path || !s.own.proxied() || t.sameServer(s.own))
+	})
 }
 
 func (s *survey) metadataUnserved() Finding {
@@ -196,10 +212,24 @@ func (s *survey) metadataUnserved() Finding {
 	}
 	for _, c := range s.callers {
 		// A site may be only for some addresses, but no client adds a header or a query to this request.
-		if t := (caller{address: c.address}).walk(s.Map, s.ordinary, http.MethodGet, path).run(nil); t.lost || t.seen && !t.gated {
+		if s.servesMetadata(caller{address: c.address}, path) {
 			return Finding{}
 		}
 	}
 	return Finding{Problem: "no route serves " + path + ", so clients can't find the issuer",
 		Remedy: addMetadataHandler + "; in a route or in JSON, put it before what takes that path"}
+}
+
+// servesMetadata allows for a handler of the plugin knowing only its own resource and those of SiteBlocks.
+func (s *survey) servesMetadata(c caller, path string) bool {
+	t := c.walk(s.Map, s.ordinary, http.MethodGet, path).run(nil)
+	if t.lost || !t.seen || t.gated {
+		return t.lost
+	}
+	r := c.walk(s.Map, s.ordinary, http.MethodGet, path).r
+	if s.CheckPath(r) != nil {
+		return false
+	}
+	isOurs := func(b *Block) bool { return b != nil && b.Resource == s.block.Resource }
+	return isOurs(t.seenBy) || slices.ContainsFunc(s.SiteBlocks(r), isOurs) || t.passes(s.block.Resource) && s.IsNeighbours(r)
 }
