@@ -21,7 +21,7 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 
 	_ "github.com/caddymcpauth/caddy-mcp-auth"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyproc"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/caddyproc"
 )
 
 func TestMain(m *testing.M) {

@@ -12,7 +12,7 @@ import (
 	"github.com/modelcontextprotocol/go-sdk/mcp"
 	"github.com/modelcontextprotocol/go-sdk/oauthex"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/sampleserver"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/sampleserver"
 )
 
 // The SDKs, and the revisions of MCP.

@@ -6,7 +6,7 @@ import (
 
 	"github.com/modelcontextprotocol/go-sdk/mcp"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/sampleserver"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/sampleserver"
 )
 
 func TestStockClientLogsInAndCallsATool(t *testing.T) {

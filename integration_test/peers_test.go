@@ -19,7 +19,7 @@ import (
 	"github.com/modelcontextprotocol/go-sdk/mcp"
 	"github.com/modelcontextprotocol/go-sdk/oauthex"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/devissuer"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/devissuer"
 )
 
 // testIssuer is the development issuer, with a count of its requests and paths that a test can take over.

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/loadtest"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
 )
 
 var algorithms = []string{"RS256", "ES256", "ES384"}

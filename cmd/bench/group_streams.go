@@ -5,7 +5,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/loadtest"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
 )
 
 // Memory varies far less than time, and each round takes new processes.

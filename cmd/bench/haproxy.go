@@ -11,8 +11,8 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyproc"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/loadtest"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/caddyproc"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
 )
 
 // haproxyConfig takes the address, the upstream, the issuer, the audience, the algorithm and the key's file.

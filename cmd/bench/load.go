@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/loadtest"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
 )
 
 // proxy is a process to put under load.

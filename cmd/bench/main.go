@@ -20,7 +20,7 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	_ "github.com/caddyserver/caddy/v2/modules/standard"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyproc"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/caddyproc"
 )
 
 type options struct {

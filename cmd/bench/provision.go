@@ -9,7 +9,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	mcpauth "github.com/caddymcpauth/caddy-mcp-auth"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/loadtest"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
 )
 
 // quiet sends a config's log nowhere.

@@ -12,7 +12,7 @@ import (
 	"github.com/modelcontextprotocol/go-sdk/mcp"
 	"github.com/modelcontextprotocol/go-sdk/oauthex"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/devissuer"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/devissuer"
 )
 
 // client is the official Go SDK's client and OAuth handler, on one connection.

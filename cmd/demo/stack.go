@@ -13,8 +13,8 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/devissuer"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/sampleserver"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/devissuer"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/sampleserver"
 )
 
 // stack is the three servers: the issuer, the MCP server, and Caddy before it.

@@ -9,7 +9,7 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 	"github.com/modelcontextprotocol/go-sdk/oauthex"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/devissuer"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/devissuer"
 )
 
 // The scopes that Caddyfile.tmpl names.

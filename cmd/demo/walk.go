@@ -6,7 +6,7 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/devissuer"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/devissuer"
 )
 
 const walkTimeout = time.Minute

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/loadtest"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
 )
 
 const (

@@ -6,8 +6,8 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyproc"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/loadtest"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/caddyproc"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
 )
 
 const (

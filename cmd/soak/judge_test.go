@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/loadtest"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
 )
 
 func seconds(from, to int64) span { return span{time.Unix(from, 0), time.Unix(to, 0)} }

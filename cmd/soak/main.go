@@ -18,7 +18,7 @@ import (
 	_ "github.com/caddyserver/caddy/v2/modules/standard"
 
 	_ "github.com/caddymcpauth/caddy-mcp-auth"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyproc"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/caddyproc"
 )
 
 type options struct {

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/loadtest"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
 )
 
 // serveUpstream admits everything, and enters in the ledger what came. Its session IDs are subject@instance.

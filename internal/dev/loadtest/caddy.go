@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyproc"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/caddyproc"
 )
 
 // Caddyfile returns a config with one site, on a loopback port.
