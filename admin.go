@@ -6,6 +6,8 @@ import (
 	"net/http"
 
 	"github.com/caddyserver/caddy/v2"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuerpool"
 )
 
 func init() {
@@ -33,7 +35,7 @@ func serveIssuers(w http.ResponseWriter, r *http.Request) error {
 		return caddy.APIError{HTTPStatus: http.StatusMethodNotAllowed, Err: errors.New("method not allowed")}
 	}
 	w.Header().Set("Content-Type", "application/json")
-	return json.NewEncoder(w).Encode(issuerStatuses())
+	return json.NewEncoder(w).Encode(issuerpool.Statuses())
 }
 
 // Interface guard

@@ -1,8 +1,8 @@
 package mcpauth
 
 import (
-	"bytes"
 	"context"
+	"errors"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -10,6 +10,9 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"go.uber.org/zap"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/audit"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuerpool"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/metadata"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/session"
 )
@@ -27,13 +30,14 @@ var lastSecret atomic.Pointer[[]byte]
 // app holds what the `mcp_auth` handlers of one config share. It has no
 // options, and the first handler loads it.
 type app struct {
-	ctx       caddy.Context
-	logger    *zap.Logger
-	handlers  []*Handler
-	documents map[string][]byte // by resource
-	atlas     *routes.Atlas
-	secret    func() []byte
-	started   bool
+	ctx      caddy.Context
+	logger   *zap.Logger
+	blocks   []*steps
+	metadata metadata.Directory
+	atlas    *routes.Atlas
+	secret   func() []byte
+	sealing  bool // some block needs the secret
+	started  bool
 }
 
 // CaddyModule returns the Caddy module information.
@@ -55,34 +59,35 @@ func loadApp(ctx caddy.Context) (*app, error) {
 // Provision implements caddy.Provisioner.
 func (a *app) Provision(ctx caddy.Context) error {
 	a.ctx, a.logger = ctx, ctx.Logger()
-	a.documents, a.atlas = map[string][]byte{}, routes.NewAtlas(ctx)
+	a.metadata, a.atlas = metadata.Directory{}, routes.NewAtlas(ctx)
 	// Apps start in any order, so a request may need the secret before Start.
 	a.secret = sync.OnceValue(a.loadSecret)
-	return registerMetrics(ctx.GetMetricsRegistry())
+	var errs []error
+	for _, collector := range append(audit.Collectors(), issuerpool.Collectors()...) {
+		errs = append(errs, ctx.GetMetricsRegistry().Register(collector))
+	}
+	return errors.Join(errs...)
 }
 
-func (a *app) add(h *Handler) error {
-	if earlier := a.documents[h.Resource]; earlier != nil && !bytes.Equal(earlier, h.document) {
-		return errDeclaredTwice
+// secretOr is for a block that seals. It gives the block's own secret, if that is not empty, or else the stored one.
+func (a *app) secretOr(own string) func() []byte {
+	if own != "" {
+		return func() []byte { return []byte(own) }
 	}
-	a.documents[h.Resource] = h.document
-	a.handlers = append(a.handlers, h)
-	h.routes.Add(&routes.Block{Handler: h, Resource: h.Resource, URL: h.resourceURL})
-	return nil
+	a.sealing = true
+	return a.secret
 }
 
 // Start does what needs the network or storage, which `caddy validate` so never touches.
 func (a *app) Start() error {
 	a.started = true
-	for _, h := range a.handlers {
-		for _, iss := range h.Issuers {
-			iss.remote.Start(a.logger)
+	for _, block := range a.blocks {
+		for _, lease := range block.leases {
+			lease.Issuer.Start(a.logger)
 		}
 	}
-	for _, h := range a.handlers {
-		if h.bindsSessions() || h.DPoP != nil && h.DPoP.Nonce {
-			h.secret()
-		}
+	if a.sealing {
+		a.secret()
 	}
 	a.warnOfLayout()
 	return nil
@@ -118,13 +123,6 @@ func (a *app) loadSecret() []byte {
 	secret = session.NewSecret()
 	lastSecret.CompareAndSwap(nil, &secret)
 	return *lastSecret.Load()
-}
-
-func (h *Handler) secret() []byte {
-	if h.Secret != "" {
-		return []byte(h.Secret)
-	}
-	return h.app.secret()
 }
 
 // Interface guards

@@ -1,7 +1,6 @@
 package mcpauth
 
 import (
-	"bytes"
 	"cmp"
 	"encoding/json"
 	"fmt"
@@ -9,6 +8,11 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 	"github.com/dustin/go-humanize"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/config"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/match"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/metadata"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
 )
 
 func init() {
@@ -28,15 +32,14 @@ func parseDirective(h httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error)
 	}
 
 	// The app makes this check too, but no longer knows the line.
-	document, err := handler.buildDocument()
-	key := "mcp_auth " + handler.Resource
-	if earlier, ok := h.State[key].([]byte); ok && err == nil && !bytes.Equal(earlier, document) {
-		err = errDeclaredTwice
+	declared, _ := h.State["mcp_auth"].(metadata.Directory)
+	if declared == nil {
+		declared = metadata.Directory{}
+		h.State["mcp_auth"] = declared
 	}
-	if err != nil {
-		return nil, atFirstLine(h.Dispenser, fmt.Errorf("%s: %w", key, err))
+	if err := declared.Add(handler.description()); err != nil {
+		return nil, config.AtFirstLine(h.Dispenser, fmt.Errorf("mcp_auth %s: %w", handler.Resource, err))
 	}
-	h.State[key] = document
 
 	routes := h.NewRoute(matchers, handler)
 	if matchers != nil {
@@ -78,26 +81,26 @@ func (h *Handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	if d.NextArg() {
 		return d.Err("mcp_auth takes only a matcher on its first line; put resource and issuer in its block")
 	}
-	err := parseBlock(d, "mcp_auth", h.checkOptions, options{
-		"resource":              word(&h.Resource),
-		"issuer":                repeated(h.parseIssuer),
-		"scopes":                words(&h.Scopes),
-		"scopes_supported":      words(&h.ScopesSupported),
-		"scope_implies":         repeated(h.parseScopeImplies),
+	err := config.ParseBlock(d, "mcp_auth", h.checkOptions, config.Options{
+		"resource":              config.Word(&h.Resource),
+		"issuer":                config.Repeated(h.parseIssuer),
+		"scopes":                config.Words(&h.Scopes),
+		"scopes_supported":      config.Words(&h.ScopesSupported),
+		"scope_implies":         config.Repeated(h.parseScopeImplies),
 		"claim":                 claims(&h.Claims),
-		"leeway":                optionalDuration(&h.Leeway),
-		"allow_origins":         words(&h.AllowOrigins),
-		"metadata":              repeated(h.parseMetadata),
-		"claim_header":          repeated(h.parseClaimHeader),
-		"upstream_token":        once(h.parseUpstreamToken),
-		"dpop":                  once(h.parseDPoP),
-		"session_binding":       word(&h.SessionBinding),
-		"end_streams_at_expiry": flag(&h.EndStreamsAtExpiry),
-		"secret":                word(&h.Secret),
-		"max_body_size":         once(h.parseMaxBodySize),
-		"policy":                once(h.parsePolicy),
+		"leeway":                config.OptionalDuration(&h.Leeway),
+		"allow_origins":         config.Words(&h.AllowOrigins),
+		"metadata":              config.Repeated(h.parseMetadata),
+		"claim_header":          config.Repeated(h.parseClaimHeader),
+		"upstream_token":        config.Once(h.parseUpstreamToken),
+		"dpop":                  config.Once(h.parseDPoP),
+		"session_binding":       config.Word(&h.SessionBinding),
+		"end_streams_at_expiry": config.Flag(&h.EndStreamsAtExpiry),
+		"secret":                config.Word(&h.Secret),
+		"max_body_size":         config.Once(h.parseMaxBodySize),
+		"policy":                config.Once(h.parsePolicy),
 	})
-	return cmp.Or(err, atFirstLine(d, h.checkComplete()))
+	return cmp.Or(err, config.AtFirstLine(d, h.checkComplete()))
 }
 
 // parseIssuer reads:
@@ -127,69 +130,69 @@ func (h *Handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 func (h *Handler) parseIssuer(d *caddyfile.Dispenser) error {
 	i := new(Issuer)
 	h.Issuers = append(h.Issuers, i)
-	if err := word(&i.URL).parse(d); err != nil {
+	if err := config.Word(&i.URL).Parse(d); err != nil {
 		return err
 	}
 	if err := i.checkOptions(); err != nil {
 		return d.WrapErr(err)
 	}
-	return parseBlock(d, "issuer", i.checkOptions, options{
-		"discovery_url":  word(&i.DiscoveryURL),
-		"jwks_url":       word(&i.JWKSURL),
-		"jwks_file":      word(&i.JWKSFile),
-		"advertise":      word(&i.Advertise),
-		"audience":       words(&i.Audience),
-		"audience_claim": word(&i.AudienceClaim),
-		"scope_claims":   words(&i.ScopeClaims),
-		"scope_prefix":   word(&i.ScopePrefix),
-		"algorithms":     words(&i.Algorithms),
-		"require_at_jwt": flag(&i.RequireATJWT),
-		"ca_file":        word(&i.CAFile),
-		"jwks_refresh":   positiveDuration(&i.JWKSRefresh),
-		"jwks_cooldown":  positiveDuration(&i.JWKSCooldown),
-		"jwks_max_stale": positiveDuration(&i.JWKSMaxStale),
-		"client_id":      word(&i.ClientID),
-		"client_secret":  word(&i.ClientSecret),
-		"introspection":  once(i.parseIntrospection),
+	return config.ParseBlock(d, "issuer", i.checkOptions, config.Options{
+		"discovery_url":  config.Word(&i.DiscoveryURL),
+		"jwks_url":       config.Word(&i.JWKSURL),
+		"jwks_file":      config.Word(&i.JWKSFile),
+		"advertise":      config.Word(&i.Advertise),
+		"audience":       config.Words(&i.Audience),
+		"audience_claim": config.Word(&i.AudienceClaim),
+		"scope_claims":   config.Words(&i.ScopeClaims),
+		"scope_prefix":   config.Word(&i.ScopePrefix),
+		"algorithms":     config.Words(&i.Algorithms),
+		"require_at_jwt": config.Flag(&i.RequireATJWT),
+		"ca_file":        config.Word(&i.CAFile),
+		"jwks_refresh":   config.PositiveDuration(&i.JWKSRefresh),
+		"jwks_cooldown":  config.PositiveDuration(&i.JWKSCooldown),
+		"jwks_max_stale": config.PositiveDuration(&i.JWKSMaxStale),
+		"client_id":      config.Word(&i.ClientID),
+		"client_secret":  config.Word(&i.ClientSecret),
+		"introspection":  config.Once(i.parseIntrospection),
 	})
 }
 
 func (i *Issuer) parseIntrospection(d *caddyfile.Dispenser) error {
 	i.Introspection = new(Introspection)
 	if d.CountRemainingArgs() > 0 {
-		if err := word(&i.Introspection.URL).parse(d); err != nil {
+		if err := config.Word(&i.Introspection.URL).Parse(d); err != nil {
 			return err
 		}
 	}
-	return parseBlock(d, "introspection", nil, options{
-		"always": flag(&i.Introspection.Always),
-		"cache":  optionalDuration(&i.Introspection.Cache),
+	return config.ParseBlock(d, "introspection", nil, config.Options{
+		"always": config.Flag(&i.Introspection.Always),
+		"cache":  config.OptionalDuration(&i.Introspection.Cache),
 	})
 }
 
 func (h *Handler) parseUpstreamToken(d *caddyfile.Dispenser) error {
 	u := new(UpstreamToken)
 	h.UpstreamToken = u
-	if err := word(&u.Mode).parse(d); err != nil {
+	if err := config.Word(&u.Mode).Parse(d); err != nil {
 		return err
 	}
-	return parseBlock(d, "upstream_token", u.check, options{
-		"audience": word(&u.Audience),
-		"resource": word(&u.Resource),
-		"scopes":   words(&u.Scopes),
+	return config.ParseBlock(d, "upstream_token", u.check, config.Options{
+		"audience": config.Word(&u.Audience),
+		"resource": config.Word(&u.Resource),
+		"scopes":   config.Words(&u.Scopes),
 	})
 }
 
 func (h *Handler) parseDPoP(d *caddyfile.Dispenser) error {
 	h.DPoP = new(DPoP)
-	if err := word(&h.DPoP.Mode).parse(d); err != nil {
+	if err := config.Word(&h.DPoP.Mode).Parse(d); err != nil {
 		return err
 	}
-	return parseBlock(d, "dpop", nil, options{"nonce": flag(&h.DPoP.Nonce)})
+	return config.ParseBlock(d, "dpop", nil, config.Options{"nonce": config.Flag(&h.DPoP.Nonce)})
 }
 
 func (h *Handler) parseScopeImplies(d *caddyfile.Dispenser) error {
-	args, err := arguments(d, 2, many, "a scope and the scopes that it grants")
+	args, err := config.Arguments(d, 2, config.Many, "a scope and the scopes that it grants")
 	if err != nil {
 		return err
 	}
@@ -201,7 +204,7 @@ func (h *Handler) parseScopeImplies(d *caddyfile.Dispenser) error {
 }
 
 func (h *Handler) parseMetadata(d *caddyfile.Dispenser) error {
-	args, err := arguments(d, 2, many, "a field and its values")
+	args, err := config.Arguments(d, 2, config.Many, "a field and its values")
 	if err != nil {
 		return err
 	}
@@ -211,12 +214,12 @@ func (h *Handler) parseMetadata(d *caddyfile.Dispenser) error {
 	if h.Metadata == nil {
 		h.Metadata = map[string]json.RawMessage{}
 	}
-	h.Metadata[args[0]], err = metadataValue(args[0], args[1:])
-	return atFirstLine(d, err)
+	h.Metadata[args[0]], err = metadata.Value(args[0], args[1:])
+	return config.AtFirstLine(d, err)
 }
 
 func (h *Handler) parseClaimHeader(d *caddyfile.Dispenser) error {
-	args, err := arguments(d, 2, 2, "a header and a claim")
+	args, err := config.Arguments(d, 2, 2, "a header and a claim")
 	if err != nil {
 		return err
 	}
@@ -232,7 +235,7 @@ func (h *Handler) parseClaimHeader(d *caddyfile.Dispenser) error {
 
 func (h *Handler) parseMaxBodySize(d *caddyfile.Dispenser) error {
 	var text string
-	if err := word(&text).parse(d); err != nil {
+	if err := config.Word(&text).Parse(d); err != nil {
 		return err
 	}
 	size, err := humanize.ParseBytes(text)
@@ -241,6 +244,77 @@ func (h *Handler) parseMaxBodySize(d *caddyfile.Dispenser) error {
 	}
 	h.MaxBodySize = int64(size)
 	return nil
+}
+
+// parsePolicy reads:
+//
+//	policy {
+//		tool|prompt|resource|method <pattern> <requirement>
+//		tool|prompt|resource|method <pattern> {
+//			<requirement>
+//			...
+//		}
+//		default allow|deny
+//		list reachable|usable|all
+//		report_only
+//	}
+func (h *Handler) parsePolicy(d *caddyfile.Dispenser) error {
+	p := new(Policy)
+	h.Policy = p
+	if _, err := config.Arguments(d, 0, 0, "only a block"); err != nil {
+		return err
+	}
+	known := config.Options{"default": config.Word(&p.Default), "list": config.Word(&p.List), "report_only": config.Flag(&p.ReportOnly)}
+	soFar := policy.New() // finds a hidden rule while its line is known
+	for _, list := range p.ruleLists() {
+		known[string(list.kind)] = config.Repeated(func(d *caddyfile.Dispenser) error {
+			rule := new(Rule)
+			if err := rule.parse(d); err != nil {
+				return err
+			}
+			*list.rules = append(*list.rules, rule)
+			if _, err := rule.addTo(soFar, list.kind); err != nil {
+				return config.AtFirstLine(d, err)
+			}
+			return nil
+		})
+	}
+	return config.ParseBlock(d, "policy", p.checkOptions, known)
+}
+
+// parse reads a pattern, and one requirement on its line or several in a block:
+//
+//	public | allow | deny | scopes <scope...> | claim <name> <value...> | match { <matchers> }
+func (r *Rule) parse(d *caddyfile.Dispenser) error {
+	kind := d.Val()
+	if !d.Args(&r.Pattern) {
+		return d.Errf("%s takes a pattern and a requirement, such as: %s * allow", kind, kind)
+	}
+	requirements := config.Options{
+		"public": config.Flag(&r.Public),
+		"allow":  config.Flag(&r.Allow),
+		"deny":   config.Flag(&r.Deny),
+		"scopes": config.Words(&r.Scopes),
+		"claim":  claims(&r.Claims),
+		"match": config.Once(func(d *caddyfile.Dispenser) (err error) {
+			r.MatchRaw, err = match.Parse(d)
+			return err
+		}),
+	}
+	if d.NextArg() {
+		return requirements.ParseOne(d, "a rule")
+	}
+	return config.ParseBlock(d, "a rule", nil, requirements)
+}
+
+func claims(field *[]Claim) config.Option {
+	return config.Repeated(func(d *caddyfile.Dispenser) error {
+		args, err := config.Arguments(d, 2, config.Many, "a name and the values to accept")
+		if err == nil {
+			*field = append(*field, Claim{Name: args[0], Values: args[1:]})
+		}
+		return err
+	})
 }
 
 // Interface guard

@@ -7,6 +7,8 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 )
 
 func readDoc(t *testing.T, path string) string {
@@ -22,14 +24,14 @@ func TestTroubleshootingHasEveryReasonAndNoOther(t *testing.T) {
 	_, table, _ := strings.Cut(readDoc(t, "docs/troubleshooting.md"), "## Reason codes")
 	plain := strings.ToLower(strings.ReplaceAll(table, "`", ""))
 	rows := 0
-	for _, r := range reasons {
-		want := "`" + r.code + "`"
-		if r.status != 0 {
+	for _, r := range refusal.Table() {
+		want := "`" + r.Code + "`"
+		if r.Status != 0 {
 			rows++
-			want = fmt.Sprintf("| `%s` | %d | %s | %s | ", r.code, r.status, r.level, r.description)
+			want = fmt.Sprintf("| `%s` | %d | %s | %s | ", r.Code, r.Status, r.Level, r.Description)
 		}
-		if !strings.Contains(table, want) || !strings.Contains(plain, strings.ToLower(strings.ReplaceAll(r.usualRemedy, "`", ""))) {
-			t.Errorf("the page lacks: %s%s", want, r.usualRemedy)
+		if !strings.Contains(table, want) || !strings.Contains(plain, strings.ToLower(strings.ReplaceAll(r.UsualRemedy, "`", ""))) {
+			t.Errorf("the page lacks: %s%s", want, r.UsualRemedy)
 		}
 	}
 	if got := strings.Count(table, "\n| `"); got != rows {
@@ -39,9 +41,9 @@ func TestTroubleshootingHasEveryReasonAndNoOther(t *testing.T) {
 
 // Some clients find a challenge's parameters with unanchored regular expressions.
 func TestNoDescriptionCanBeMistakenForAParameter(t *testing.T) {
-	for _, r := range reasons {
-		if strings.ContainsAny(r.description, `=,"\`) {
-			t.Errorf("%s: %s", r.code, r.description)
+	for _, r := range refusal.Table() {
+		if strings.ContainsAny(r.Description, `=,"\`) {
+			t.Errorf("%s: %s", r.Code, r.Description)
 		}
 	}
 }

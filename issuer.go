@@ -8,11 +8,13 @@ import (
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
-	"go.uber.org/zap"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/config"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuerpool"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/textfile"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/tokencheck"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
@@ -71,10 +73,6 @@ type Issuer struct {
 
 	// Asks the issuer about opaque tokens (RFC 7662). At most one issuer of a handler has it.
 	Introspection *Introspection `json:"introspection,omitempty"`
-
-	remote    *issuer.Issuer
-	client    *issuer.Client // nil without introspection and credentials
-	sharedKey sharedKey
 }
 
 // Introspection configures look-ups of tokens at their issuer.
@@ -89,30 +87,18 @@ type Introspection struct {
 	Cache *caddy.Duration `json:"cache,omitempty"`
 }
 
-// Handlers with the same settings share keys and look-ups, also across a reload.
-// Credentials are no part of the first pool's key, so changing them costs no keys.
-var (
-	issuerPool = caddy.NewUsagePool()
-	clientPool = caddy.NewUsagePool()
-)
-
-type sharedKey struct {
-	issuer issuer.Settings
-	client issuer.ClientSettings
-}
-
 func (i *Issuer) checkOptions() error {
 	err := cmp.Or(
-		checkURL("issuer", i.URL, weburl.ParseIdentifier),
-		checkURL("discovery_url", i.DiscoveryURL, weburl.Parse),
-		checkURL("jwks_url", i.JWKSURL, weburl.Parse),
-		checkURL("advertise", i.Advertise, weburl.ParseIdentifier),
-		checkScopes("scope_prefix", []string{cmp.Or(i.ScopePrefix, "none")}),
-		checkLiteral("audience_claim", i.AudienceClaim),
-		checkLiteral("scope_claims", i.ScopeClaims...),
+		config.CheckURL("issuer", i.URL, weburl.ParseIdentifier),
+		config.CheckURL("discovery_url", i.DiscoveryURL, weburl.Parse),
+		config.CheckURL("jwks_url", i.JWKSURL, weburl.Parse),
+		config.CheckURL("advertise", i.Advertise, weburl.ParseIdentifier),
+		config.CheckScopes("scope_prefix", []string{cmp.Or(i.ScopePrefix, "none")}),
+		config.CheckLiteral("audience_claim", i.AudienceClaim),
+		config.CheckLiteral("scope_claims", i.ScopeClaims...),
 	)
 	for _, algorithm := range i.Algorithms {
-		err = cmp.Or(err, checkChoice("a value of algorithms", algorithm, token.Algorithms...))
+		err = cmp.Or(err, config.CheckChoice("a value of algorithms", algorithm, token.Algorithms...))
 	}
 	switch {
 	case err != nil:
@@ -125,10 +111,10 @@ func (i *Issuer) checkOptions() error {
 		return errors.New("jwks_refresh, jwks_cooldown and jwks_max_stale must be more than 0")
 	case i.Introspection == nil:
 		return nil
-	case durationOr(i.Introspection.Cache, 0) < 0:
+	case config.DurationOr(i.Introspection.Cache, 0) < 0:
 		return errors.New("introspection's cache must not be negative")
 	}
-	return checkURL("introspection", i.Introspection.URL, weburl.Parse)
+	return config.CheckURL("introspection", i.Introspection.URL, weburl.Parse)
 }
 
 func (i *Issuer) checkComplete() error {
@@ -141,113 +127,80 @@ func (i *Issuer) checkComplete() error {
 	return nil
 }
 
-func (i *Issuer) provision(logger *zap.Logger) error {
-	settings, err := i.settings()
-	if err != nil {
-		return err
+// resolved returns a copy with its placeholders resolved.
+func (i *Issuer) resolved(r *config.Resolver) *Issuer {
+	c := *i
+	r.Resolve("issuer", &c.URL)
+	r.Resolve("discovery_url", &c.DiscoveryURL)
+	r.Resolve("jwks_url", &c.JWKSURL)
+	r.Resolve("jwks_file", &c.JWKSFile)
+	r.Resolve("advertise", &c.Advertise)
+	r.ResolveAll("audience", &c.Audience)
+	r.Resolve("ca_file", &c.CAFile)
+	r.Resolve("client_id", &c.ClientID)
+	r.Resolve("client_secret", &c.ClientSecret)
+	if c.Introspection != nil {
+		c.Introspection = new(*c.Introspection)
+		r.Resolve("introspection", &c.Introspection.URL)
 	}
-	i.sharedKey = sharedKey{settings, issuer.ClientSettings{ID: i.ClientID, Secret: i.ClientSecret}}
-	if i.Introspection != nil {
-		i.sharedKey.client.IntrospectionURL = i.Introspection.URL
-		i.sharedKey.client.IntrospectionCache = durationOr(i.Introspection.Cache, 30*time.Second)
-	}
-	for _, address := range []string{i.URL, i.DiscoveryURL, i.JWKSURL, i.sharedKey.client.IntrospectionURL} {
-		if u, err := weburl.Parse(address); err == nil && u.Scheme == "http" && !weburl.IsLoopback(u) {
-			logger.Warn("an issuer is reached over plain http, so anyone on the way can forge tokens; use https", zap.String("url", weburl.WithoutQuery(address)))
-		}
-	}
-
-	if settings.Cooldown > settings.Refresh {
-		logger.Warn("jwks_cooldown is longer than jwks_refresh, so a removed key serves until the cooldown has passed", zap.String("issuer", i.URL))
-	}
-
-	others := issuersInUse() // the pool can't be read while it makes an entry
-	remote, _, err := issuerPool.LoadOrNew(settings, func() (caddy.Destructor, error) {
-		remote, err := issuer.New(settings, observeCalls(settings.URL))
-		if err != nil {
-			return nil, err
-		}
-		for _, other := range others {
-			remote.Inherit(other)
-		}
-		return remote, nil
-	})
-	if err != nil {
-		return fmt.Errorf("ca_file %s %w", i.CAFile, err) // nothing else can fail
-	}
-	i.remote = remote.(*issuer.Issuer)
-	if i.ClientID == "" && i.Introspection == nil {
-		return nil
-	}
-	client, _, err := clientPool.LoadOrNew(i.sharedKey, func() (caddy.Destructor, error) {
-		return issuer.NewClient(i.remote, i.sharedKey.client), nil
-	})
-	if err == nil {
-		i.client = client.(*issuer.Client)
-	}
-	return err
+	return &c
 }
 
-// settings also reads the files, so that a wrong one stops the load.
-func (i *Issuer) settings() (s issuer.Settings, err error) {
-	s = issuer.Settings{
+// acquire also reads the files, so that a wrong one stops the load.
+func (i *Issuer) acquire() (*issuerpool.Lease, error) {
+	settings := i.settings()
+	if i.CAFile != "" {
+		var err error
+		if settings.CA, err = textfile.Read(i.CAFile); err != nil {
+			return nil, fmt.Errorf("ca_file must be PEM text: %w", err)
+		}
+		if settings.CA == "" {
+			return nil, fmt.Errorf("ca_file %s is empty", i.CAFile)
+		}
+	}
+	if i.JWKSFile != "" {
+		if _, err := issuer.ReadKeySet(i.JWKSFile); err != nil {
+			return nil, fmt.Errorf("jwks_file: %w", err)
+		}
+	}
+	lease, err := issuerpool.Acquire(settings, i.clientSettings())
+	if err != nil {
+		return nil, fmt.Errorf("ca_file %s %w", i.CAFile, err)
+	}
+	return lease, nil
+}
+
+func (i *Issuer) settings() issuer.Settings {
+	s := issuer.Settings{
 		URL: i.URL, DiscoveryURL: i.DiscoveryURL, JWKSURL: i.JWKSURL, JWKSFile: i.JWKSFile,
 		Refresh:  cmp.Or(time.Duration(i.JWKSRefresh), 10*time.Minute),
 		MaxStale: cmp.Or(time.Duration(i.JWKSMaxStale), 24*time.Hour),
 	}
 	s.Cooldown = cmp.Or(time.Duration(i.JWKSCooldown), min(5*time.Second, s.Refresh))
-	if i.CAFile != "" {
-		if s.CA, err = textfile.Read(i.CAFile); err != nil {
-			return s, fmt.Errorf("ca_file must be PEM text: %w", err)
-		}
-		if s.CA == "" {
-			return s, fmt.Errorf("ca_file %s is empty", i.CAFile)
-		}
-	}
-	if i.JWKSFile != "" {
-		if _, err := issuer.ReadKeySet(i.JWKSFile); err != nil {
-			return s, fmt.Errorf("jwks_file: %w", err)
-		}
-	}
-	return s, nil
+	return s
 }
 
-func (i *Issuer) cleanup() error {
-	if i == nil || i.remote == nil {
+// clientSettings returns nil if the issuer is only asked for its keys.
+func (i *Issuer) clientSettings() *issuer.ClientSettings {
+	if i.ClientID == "" && i.Introspection == nil {
 		return nil
 	}
-	var clientErr error
-	if i.client != nil {
-		_, clientErr = clientPool.Delete(i.sharedKey)
+	s := &issuer.ClientSettings{ID: i.ClientID, Secret: i.ClientSecret}
+	if i.Introspection != nil {
+		s.IntrospectionURL, s.IntrospectionCache = i.Introspection.URL, config.DurationOr(i.Introspection.Cache, 30*time.Second)
 	}
-	_, err := issuerPool.Delete(i.sharedKey.issuer)
-	forgetUnusedIssuer(i.URL)
-	return errors.Join(clientErr, err)
+	return s
 }
 
-func (i *Issuer) algorithms() []string {
-	if len(i.Algorithms) > 0 {
-		return i.Algorithms
+// forTokens returns what the checks on a token need of the issuer.
+func (i *Issuer) forTokens(lease *issuerpool.Lease) *tokencheck.Issuer {
+	t := &tokencheck.Issuer{
+		URL: i.URL, Remote: lease.Issuer, Client: lease.Client, Algorithms: i.Algorithms, RequireATJWT: i.RequireATJWT,
+		IntrospectOpaque: i.Introspection != nil, IntrospectJWTs: i.Introspection != nil && i.Introspection.Always,
+		Audience: i.Audience, AudienceClaim: cmp.Or(i.AudienceClaim, "aud"), ScopeClaims: i.ScopeClaims, ScopePrefix: i.ScopePrefix,
 	}
-	return token.Algorithms
-}
-
-func issuersInUse() (all []*issuer.Issuer) {
-	issuerPool.Range(func(_, remote any) bool {
-		all = append(all, remote.(*issuer.Issuer))
-		return true
-	})
-	return all
-}
-
-// issuerStatuses returns the state of each issuer in use, ordered by name.
-func issuerStatuses() []issuer.Status {
-	statuses := []issuer.Status{}
-	for _, remote := range issuersInUse() {
-		statuses = append(statuses, remote.Status())
+	if len(t.Algorithms) == 0 {
+		t.Algorithms = token.Algorithms
 	}
-	slices.SortFunc(statuses, func(a, b issuer.Status) int {
-		return cmp.Or(cmp.Compare(a.Issuer, b.Issuer), cmp.Compare(a.Source, b.Source))
-	})
-	return statuses
+	return t
 }

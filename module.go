@@ -2,22 +2,26 @@
 package mcpauth
 
 import (
+	"cmp"
 	"encoding/json"
-	"errors"
 	"fmt"
-	"maps"
 	"net/http"
-	"net/url"
-	"slices"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/audit"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/authorize"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/call"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/cors"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/forward"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuerpool"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/metadata"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/reply"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/session"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
 func init() {
@@ -96,20 +100,7 @@ type Handler struct {
 	// Rules for single tools, prompts, resources and methods.
 	Policy *Policy `json:"policy,omitempty"`
 
-	app              *app
-	routes           *routes.Map
-	resourceURL      *url.URL
-	origin           string // the resource's own
-	metadataURL      string
-	metadata         *url.URL
-	document         []byte // the metadata
-	origins          map[string]bool
-	namedScopes      map[string]bool
-	claimHeaderNames []string
-	verifier         *verifier
-	sealer           func() (*session.Sealer, error)
-	audit            *audit
-	logger           *zap.Logger
+	steps *steps
 }
 
 // CaddyModule returns the Caddy module information.
@@ -122,119 +113,124 @@ func (*Handler) CaddyModule() caddy.ModuleInfo {
 
 // Provision checks the config and sets the handler up. It needs no network.
 func (h *Handler) Provision(ctx caddy.Context) error {
-	if err := h.provision(ctx); err != nil {
-		return fmt.Errorf("mcp_auth %s: %w", h.Resource, err)
+	resolved, err := h.resolved()
+	if err == nil {
+		h.steps = &steps{place: &routes.Block{Handler: h, Resource: resolved.Resource}}
+		err = resolved.build(ctx, h.steps)
+	}
+	if err != nil {
+		return fmt.Errorf("mcp_auth %s: %w", resolved.Resource, err)
 	}
 	return nil
 }
 
-func (h *Handler) provision(ctx caddy.Context) (err error) {
-	if err := h.resolvePlaceholders(); err != nil {
-		return err
-	}
-	if err := errors.Join(h.checkOptions(), h.checkComplete()); err != nil {
-		return err
-	}
-	if h.app, err = loadApp(ctx); err != nil {
-		return err
-	}
-	h.routes = h.app.atlas.MapOf(ctx)
-	if h.resourceURL, err = weburl.ParseIdentifier(h.Resource); err != nil {
-		return fmt.Errorf("resource %w", err)
-	}
-	h.logger = ctx.Logger().With(zap.String("resource", h.Resource))
-	h.origin, h.metadataURL = weburl.Origin(h.resourceURL), weburl.Metadata(h.resourceURL)
-	if h.metadata, err = url.Parse(h.metadataURL); err != nil {
-		return err
-	}
-	if h.document, err = h.buildDocument(); err != nil {
-		return err
-	}
-	if h.origins, err = parseOrigins(h.AllowOrigins); err != nil {
-		return err
-	}
-	if h.Policy != nil {
-		if err := h.Policy.provision(ctx, h.logger); err != nil {
-			return fmt.Errorf("policy: %w", err)
-		}
-	}
-	for _, iss := range h.Issuers {
-		if err := iss.provision(h.logger); err != nil {
-			return fmt.Errorf("issuer %s: %w", iss.URL, err)
-		}
-	}
-	h.namedScopes, h.claimHeaderNames = h.collectScopes(), slices.Collect(maps.Keys(h.ClaimHeaders))
-	h.audit = newAudit(h.Resource, h.logger)
-	h.verifier = newVerifier(h)
-	h.provisionSessions()
-	h.warnOfLiteralWildcards()
-	return h.app.add(h)
-}
-
 // Cleanup lets go of what the handler shares with others. Requests under way can still finish.
-func (h *Handler) Cleanup() error {
-	var errs []error
-	for _, iss := range h.Issuers {
-		errs = append(errs, iss.cleanup())
-	}
-	if h.verifier != nil {
-		h.verifier.cache.StopAllGoroutines()
-		errs = append(errs, h.audit.cleanup())
-	}
-	return errors.Join(errs...)
-}
+func (h *Handler) Cleanup() error { return h.steps.release() }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	if err := h.routes.CheckPath(r); err != nil {
-		h.newVisit(w, r).refuse(ambiguousPath.because(err))
-		return nil
-	}
-	switch serveMetadata(w, r, h.routes, h) {
-	case served:
-		return nil
-	case neighbours:
-		(&visit{h: h, client: new(client)}).scrub(r)
-		return next.ServeHTTP(w, r)
-	}
-	v := h.newVisit(w, r)
-	if no := v.checkOrigin(); no != nil {
-		v.refuse(no)
-		return nil
-	}
-	if v.answerPreflight() {
-		return nil
-	}
-	if no := v.admit(); no != nil {
-		v.refuse(no)
-		return nil
-	}
-	v.recordAdmission()
-	v.prepareUpstreamRequest()
-	return v.passOn(next)
-}
-
-// admit makes every check on who is calling and what they ask for.
-func (v *visit) admit() *refusal {
-	if no := v.authenticate(); no != nil {
-		return v.withScopesNeeded(no)
-	}
-	if no := v.readMessages(); no != nil {
-		return no
-	}
-	if no := v.authorize(); no != nil {
-		return no
-	}
-	if no := v.openSession(); no != nil {
-		return no
-	}
-	return v.exchangeToken()
+	return h.steps.serve(w, r, next)
 }
 
 // MarshalLogObject is all that Caddy's trace log gets. It would otherwise write out every field, secrets too.
 func (h *Handler) MarshalLogObject(enc zapcore.ObjectEncoder) error {
 	enc.AddString("resource", h.Resource)
 	return nil
+}
+
+// steps are what a Handler's config is turned into at load. A request sees nothing else of it.
+type steps struct {
+	routes    *routes.Map
+	place     *routes.Block
+	metadata  metadata.Directory
+	origins   *cors.Origins
+	verifier  *verifier
+	calls     *call.Reader
+	sessions  *session.Binder
+	rules     *authorize.Rules
+	forwarder *forward.Forwarder
+	reply     reply.Settings
+	audit     *audit.Log
+	leases    []*issuerpool.Lease
+}
+
+func (s *steps) serve(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	if err := s.routes.CheckPath(r); err != nil {
+		begin(w, r, &s.reply).reply.Refuse(routes.AmbiguousPath.Because(err))
+		return nil
+	}
+	switch s.metadata.Serve(w, r, s.routes, s.place) {
+	case metadata.Served:
+		return nil
+	case metadata.Neighbours:
+		s.forwarder.Scrub(r)
+		return next.ServeHTTP(w, r)
+	}
+
+	p := begin(w, r, &s.reply)
+	origin, no := s.origins.Check(p.client.sent.Origin)
+	if no != nil {
+		p.reply.Refuse(no)
+		return nil
+	}
+	if p.reply.Allow(origin); origin.AnswerPreflight(&p.reply, r) {
+		return nil
+	}
+	a, no := s.admit(r, p.client, &p.record)
+	if p.reply.Nonce, p.reply.Call = a.nonce, a.call; no != nil {
+		p.reply.Refuse(no)
+		return nil
+	}
+	s.audit.Admit(r, &p.record, a.decision.Waived)
+	s.forwarder.Prepare(r, &p.client.sent, a.who, a.session.ID, a.token)
+	return p.passOn(r, next, &a)
+}
+
+// admission is what the checks have found, up to the first that refused.
+type admission struct {
+	caller
+	call     call.Call
+	session  session.Binding
+	decision authorize.Decision
+	token    forward.Token
+}
+
+// admit makes every check on who is calling and what they ask for, and keeps the record up to date.
+func (s *steps) admit(r *http.Request, c *client, record *audit.Record) (a admission, no *refusal.Refusal) {
+	if a.caller, no = s.verifier.authenticate(r, &c.sent); no != nil {
+		if no.Status == http.StatusUnauthorized {
+			no.Needs = s.scopesNeeded(r, c, record)
+		}
+		return a, no
+	}
+	record.Who = a.who
+	a.call, no = s.calls.Read(r, a.who != nil)
+	if record.Asks(a.call); no != nil {
+		return a, no
+	}
+	// The rules need to know of a public session. A lost one is told only to a caller whom they admit.
+	var lost *refusal.Refusal
+	a.session, lost = c.openSession(s.sessions, a.who)
+	a.decision, no = s.rules.Decide(authorize.Request{
+		HTTP: r, Sent: &c.sent, Who: a.who, Call: a.call, PublicSession: a.session.Public, Values: &record.Values,
+	})
+	if record.Rule = a.decision.Rule; no != nil || lost != nil {
+		return a, cmp.Or(no, lost)
+	}
+	if a.token, no = s.forwarder.TokenFor(r.Context(), a.credential, a.who); no != nil {
+		no.Needs = a.decision.Needs
+	}
+	return a, no
+}
+
+// scopesNeeded lets the login that a 401 starts ask for all that the request needs.
+func (s *steps) scopesNeeded(r *http.Request, c *client, record *audit.Record) []string {
+	asked, unread := s.calls.Read(r, false)
+	if record.Asks(asked); asked.Messages == nil || unread != nil {
+		return nil // a body that can't be read adds nothing, and the 401 stands
+	}
+	binding, _ := c.openSession(s.sessions, nil)
+	return s.rules.ScopesNeeded(authorize.Request{HTTP: r, Sent: &c.sent, Call: asked, PublicSession: binding.Public, Values: &record.Values})
 }
 
 // Interface guards

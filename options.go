@@ -10,10 +10,11 @@ import (
 	"strings"
 	"time"
 
-	"github.com/caddyserver/caddy/v2"
-
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/config"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/cors"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/forward"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/metadata"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
@@ -65,23 +66,23 @@ func (d *DPoP) required() bool { return d != nil && d.Mode == "required" }
 // checkOptions checks the options that are set, but for the policy's. The
 // Caddyfile parser calls it after each line, which gives a mistake its line number.
 func (h *Handler) checkOptions() error {
-	_, badOrigin := parseOrigins(h.AllowOrigins)
+	_, badOrigin := cors.New("", h.AllowOrigins)
 	err := cmp.Or(
-		checkURL("resource", h.Resource, weburl.ParseIdentifier),
+		config.CheckURL("resource", h.Resource, weburl.ParseIdentifier),
 		h.checkIssuers(),
-		checkScopes("scopes", h.Scopes),
-		checkScopes("scopes_supported", h.ScopesSupported),
+		config.CheckScopes("scopes", h.Scopes),
+		config.CheckScopes("scopes_supported", h.ScopesSupported),
 		checkClaims(h.Claims),
 		badOrigin,
-		checkMetadataFields(h.Metadata),
-		checkClaimHeaders(h.ClaimHeaders),
+		metadata.CheckFields(h.Metadata),
+		forward.CheckClaimHeaders(h.ClaimHeaders),
 		h.UpstreamToken.check(),
-		checkChoice("session_binding", cmp.Or(h.SessionBinding, "on"), "on", "off"),
+		config.CheckChoice("session_binding", cmp.Or(h.SessionBinding, "on"), "on", "off"),
 	)
 	for _, scope := range slices.Sorted(maps.Keys(h.ScopeImplies)) {
-		err = cmp.Or(err, checkScopes("scope_implies", append([]string{scope}, h.ScopeImplies[scope]...)))
+		err = cmp.Or(err, config.CheckScopes("scope_implies", append([]string{scope}, h.ScopeImplies[scope]...)))
 	}
-	switch leeway := durationOr(h.Leeway, defaultLeeway); {
+	switch leeway := h.leeway(); {
 	case err != nil:
 		return err
 	case leeway < 0 || leeway > maxLeeway:
@@ -89,7 +90,7 @@ func (h *Handler) checkOptions() error {
 	case h.MaxBodySize < 0 || h.MaxBodySize > maxBodySizeLimit:
 		return errors.New("max_body_size must be from 1 byte to 1GiB")
 	case h.DPoP != nil:
-		return checkChoice("dpop", h.DPoP.Mode, "optional", "required")
+		return config.CheckChoice("dpop", h.DPoP.Mode, "optional", "required")
 	}
 	return nil
 }
@@ -140,40 +141,11 @@ func (u *UpstreamToken) check() error {
 	if u.Mode != "exchange" && (u.Audience != "" || u.Resource != "" || u.Scopes != nil) {
 		return errors.New("upstream_token takes audience, resource and scopes only with exchange")
 	}
-	if target, err := url.Parse(u.Resource); u.Resource != "" && !unresolved(u.Resource) &&
+	if target, err := url.Parse(u.Resource); u.Resource != "" && !config.Unresolved(u.Resource) &&
 		(err != nil || !target.IsAbs() || strings.Contains(u.Resource, "#")) {
 		return errors.New("upstream_token's resource must be an absolute URI without a fragment; for another name, use audience")
 	}
-	return cmp.Or(checkChoice("upstream_token", u.Mode, "strip", "forward", "exchange"), checkScopes("scopes", u.Scopes))
-}
-
-func checkURL(option, value string, parse func(string) (*url.URL, error)) error {
-	if value == "" || unresolved(value) {
-		return nil
-	}
-	if strings.ContainsAny(value, "{}") {
-		return fmt.Errorf("%s has a placeholder other than {env.*} and {file.*}; it is resolved once, at load", option)
-	}
-	if _, err := parse(value); err != nil {
-		return fmt.Errorf("%s %w", option, err)
-	}
-	return nil
-}
-
-func checkChoice(option, value string, choices ...string) error {
-	if !slices.Contains(choices, value) {
-		return fmt.Errorf("%s is %q; it must be one of: %s", option, value, strings.Join(choices, ", "))
-	}
-	return nil
-}
-
-func checkScopes(option string, scopes []string) error {
-	for _, scope := range scopes {
-		if !token.ValidScope(scope) {
-			return fmt.Errorf(`%s has %q; a scope is printable ASCII without spaces, " or \ (RFC 6750), so give each as its own word`, option, scope)
-		}
-	}
-	return checkLiteral(option, scopes...)
+	return cmp.Or(config.CheckChoice("upstream_token", u.Mode, "strip", "forward", "exchange"), config.CheckScopes("scopes", u.Scopes))
 }
 
 func checkClaims(claims []Claim) error {
@@ -181,7 +153,7 @@ func checkClaims(claims []Claim) error {
 		if claim.Name == "" || len(claim.Values) == 0 {
 			return errors.New("claim needs a name and at least one value")
 		}
-		if err := checkLiteral("claim", append([]string{claim.Name}, claim.Values...)...); err != nil {
+		if err := config.CheckLiteral("claim", append([]string{claim.Name}, claim.Values...)...); err != nil {
 			return err
 		}
 	}
@@ -194,22 +166,4 @@ func policyClaims(claims []Claim) []policy.Claim {
 		converted = append(converted, policy.Claim(claim))
 	}
 	return converted
-}
-
-func durationOr(d *caddy.Duration, fallback time.Duration) time.Duration {
-	if d == nil {
-		return fallback
-	}
-	return time.Duration(*d)
-}
-
-// union returns the strings of all lists in order, each once.
-func union(lists ...[]string) []string {
-	all := slices.Concat(lists...)
-	seen := make(map[string]bool, len(all))
-	return slices.DeleteFunc(all, func(s string) bool {
-		repeated := seen[s]
-		seen[s] = true
-		return repeated
-	})
 }

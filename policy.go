@@ -8,6 +8,7 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"go.uber.org/zap"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/config"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/match"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
@@ -37,8 +38,6 @@ type Policy struct {
 
 	// Logs and counts what the rules would refuse or hide, and lets it through. A token is still needed.
 	ReportOnly bool `json:"report_only,omitempty"`
-
-	rules *policy.Policy
 }
 
 // Rule says what it takes to use the names that match a pattern. All that it sets must hold.
@@ -78,28 +77,29 @@ func (p *Policy) listing() policy.Listing { return cmp.Or(policy.Listing(p.List)
 
 func (p *Policy) checkOptions() error {
 	return cmp.Or(
-		checkChoice("default", cmp.Or(p.Default, "allow"), "allow", "deny"),
-		checkChoice("list", string(p.listing()), string(policy.Reachable), string(policy.Usable), string(policy.All)),
+		config.CheckChoice("default", cmp.Or(p.Default, "allow"), "allow", "deny"),
+		config.CheckChoice("list", string(p.listing()), string(policy.Reachable), string(policy.Usable), string(policy.All)),
 	)
 }
 
-func (p *Policy) provision(ctx caddy.Context, logger *zap.Logger) error {
+// load checks the rules and provisions their matchers.
+func (p *Policy) load(ctx caddy.Context, logger *zap.Logger) (*policy.Policy, error) {
 	if err := p.checkOptions(); err != nil {
-		return err
+		return nil, err
 	}
-	p.rules = policy.New()
-	p.rules.DefaultDeny = p.Default == "deny"
+	rules := policy.New()
+	rules.DefaultDeny = p.Default == "deny"
 	for _, list := range p.ruleLists() {
 		for _, rule := range *list.rules {
-			added, err := rule.addTo(p.rules, list.kind)
+			added, err := rule.addTo(rules, list.kind)
 			if err != nil {
-				return err
+				return nil, err
 			}
-			warnings := rule.oddities(list.kind)
+			warnings := rule.warnings(list.kind)
 			if rule.MatchRaw != nil {
 				condition, err := match.Load(ctx, rule.MatchRaw)
 				if err != nil {
-					return fmt.Errorf("%s: match: %w", added, err)
+					return nil, fmt.Errorf("%s: match: %w", added, err)
 				}
 				added.Match, warnings = condition, append(warnings, condition.Warnings...)
 			}
@@ -108,7 +108,7 @@ func (p *Policy) provision(ctx caddy.Context, logger *zap.Logger) error {
 			}
 		}
 	}
-	return nil
+	return rules, nil
 }
 
 // addTo checks the rule and adds it, as yet without its matchers.
@@ -135,5 +135,5 @@ func (r *Rule) check() error {
 	case !r.Deny && !r.Public && !needsToken && r.MatchRaw == nil:
 		return errors.New("the rule has no requirement; add public, allow, deny, scopes, claim or match")
 	}
-	return cmp.Or(checkLiteral("the pattern", r.Pattern), checkScopes("scopes", r.Scopes), checkClaims(r.Claims))
+	return cmp.Or(config.CheckLiteral("the pattern", r.Pattern), config.CheckScopes("scopes", r.Scopes), checkClaims(r.Claims))
 }

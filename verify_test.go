@@ -9,17 +9,21 @@ import (
 	"time"
 
 	"github.com/golang-jwt/jwt/v5"
+	"go.uber.org/zap"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/credential"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 )
 
 func oneOf[T any](random *rand.Rand, from ...T) T { return from[random.IntN(len(from))] }
 
-func describeVerdict(who *identity, no *refusal) (reason, details string) {
+func describeVerdict(who *identity.Identity, no *refusal.Refusal) (reason, details string) {
 	if no != nil {
-		return no.code, ""
+		return no.Code, ""
 	}
-	return "ok", fmt.Sprint(who.subject, who.Scopes, who.headers, who.unmet)
+	return "ok", fmt.Sprint(who.Subject, who.Scopes, who.Headers, who.UnmetClaim)
 }
 
 func TestCachedAndUncachedVerdictsAgree(t *testing.T) {
@@ -40,7 +44,7 @@ func TestCachedAndUncachedVerdictsAgree(t *testing.T) {
 				}
 				old := h
 				h = module.(*Handler)
-				h.Issuers[0].remote.Start(h.logger)
+				h.steps.leases[0].Issuer.Start(zap.NewNop())
 				if old != nil && old.Cleanup() != nil {
 					t.Fatal("cleanup failed")
 				}
@@ -48,7 +52,7 @@ func TestCachedAndUncachedVerdictsAgree(t *testing.T) {
 			reload()
 			defer func() { _ = h.Cleanup() }()
 
-			var tokens []credential
+			var tokens []credential.Credential
 			for step := range 250 {
 				synctest.Wait()
 				switch action := random.IntN(100); {
@@ -58,7 +62,7 @@ func TestCachedAndUncachedVerdictsAgree(t *testing.T) {
 						"iss": testIssuer, "aud": oneOf(random, testResource, testResource, "api"), "sub": fmt.Sprint(step % 2), "scope": "a",
 						"nbf": now + oneOf[int64](random, 0, 0, 40), "exp": now + oneOf[int64](random, 5, 60, 3600),
 					})
-					tokens = append(tokens, credential{token: raw, digest: token.Sum(raw)})
+					tokens = append(tokens, credential.Credential{Token: raw, Digest: token.Sum(raw)})
 				case action < 30:
 					time.Sleep(oneOf(random, time.Second, 5*time.Second, 30*time.Second))
 				case action < 34:
@@ -70,13 +74,13 @@ func TestCachedAndUncachedVerdictsAgree(t *testing.T) {
 					reload()
 				default:
 					c := oneOf(random, tokens[max(0, len(tokens)-4):]...)
-					before, cached := h.verifier.cache.GetIfPresent(c.digest)
-					who, no := h.verifier.verify(t.Context(), c)
+					before, cached := h.steps.verifier.cache.GetIfPresent(c.Digest)
+					who, no := h.steps.verifier.verify(t.Context(), c)
 					reason, details := describeVerdict(who, no)
 					if cached && who == before {
 						seen["a hit"]++
 						// It took no time, so a full check now sees the same clock and keys.
-						if fullReason, fullDetails := describeVerdict(h.verifier.verifyAfresh(t.Context(), c)); reason != fullReason || details != fullDetails {
+						if fullReason, fullDetails := describeVerdict(h.steps.verifier.verifyAfresh(t.Context(), c)); reason != fullReason || details != fullDetails {
 							t.Fatalf("seed %d, step %d: the cache says %s %s, a full check %s %s", seed, step, reason, details, fullReason, fullDetails)
 						}
 					} else if cached {
@@ -89,17 +93,6 @@ func TestCachedAndUncachedVerdictsAgree(t *testing.T) {
 	for _, situation := range []string{"a hit", "cached, then ok", "cached, then unknown_key", "cached, then bad_signature", "cached, then keys_unavailable"} {
 		if seen[situation] == 0 {
 			t.Errorf("no case of %q in %v", situation, seen)
-		}
-	}
-}
-
-// The cache drops an entry at its end by a clock of its own, which a step of the wall clock does not move.
-func TestAnIdentityHoldsOnlyWithinItsTimes(t *testing.T) {
-	start := time.Now()
-	who := &identity{from: start, until: start.Add(time.Minute)}
-	for after, want := range map[time.Duration]bool{-1: false, 0: true, time.Minute - 1: true, time.Minute: false} {
-		if who.holds(start.Add(after)) != want {
-			t.Errorf("after %s: want %v", after, want)
 		}
 	}
 }

@@ -70,3 +70,8 @@ func EncodeHeader(value string) string {
 	}
 	return base64Prefix + base64.StdEncoding.EncodeToString([]byte(value)) + base64Suffix
 }
+
+// ListItems returns the items of a header that is a list, such as Connection.
+func ListItems(lines []string) []string {
+	return strings.FieldsFunc(strings.Join(lines, ","), func(r rune) bool { return r == ',' || r == ' ' || r == '\t' })
+}

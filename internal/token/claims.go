@@ -129,3 +129,14 @@ func ValidScope(scope string) bool {
 
 // Overhead returns the bytes that the claims take besides their JSON, for a cache's accounts.
 func (c Claims) Overhead() int { return cap(c) * int(unsafe.Sizeof(rawjson.Member{})) }
+
+// Union returns the scopes of all lists in order, each once.
+func Union(lists ...[]string) []string {
+	all := slices.Concat(lists...)
+	seen := make(map[string]bool, len(all))
+	return slices.DeleteFunc(all, func(s string) bool {
+		repeated := seen[s]
+		seen[s] = true
+		return repeated
+	})
+}

@@ -1,0 +1,117 @@
+// Package audit logs and counts decisions. Nothing in it holds a token or an argument.
+package audit
+
+import (
+	"net/http"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"go.uber.org/zap"
+	"go.uber.org/zap/zapcore"
+	"golang.org/x/time/rate"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+)
+
+// Bounds on what callers can make a block log above the debug level.
+const (
+	logBurst      = 10               // lines for each reason,
+	logInterval   = 10 * time.Second // and then one in this time
+	maxLoggedText = 512              // bytes in a field
+)
+
+// Log is one block's.
+type Log struct {
+	*Counters
+	logger    *zap.Logger
+	throttles sync.Map // a reason's code, or a message, to *throttle
+}
+
+type throttle struct {
+	limiter    *rate.Limiter
+	suppressed atomic.Int64
+}
+
+// New returns the Log of a block. It must be closed.
+func New(resource string, logger *zap.Logger) *Log {
+	return &Log{Counters: countersFor(resource), logger: logger}
+}
+
+// OutsideBlocks returns a Log for refusals that belong to no resource.
+func OutsideBlocks(logger *zap.Logger) *Log { return &Log{Counters: new(Counters), logger: logger} }
+
+// check is zap's, with the level lowered to debug once a topic has had its share of lines.
+func (a *Log) check(topic string, level zapcore.Level, msg string) (*zapcore.CheckedEntry, zap.Field) {
+	if level == zapcore.DebugLevel {
+		return a.logger.Check(level, msg), zap.Skip()
+	}
+	found, ok := a.throttles.Load(topic)
+	if !ok {
+		found, _ = a.throttles.LoadOrStore(topic, &throttle{limiter: rate.NewLimiter(rate.Every(logInterval), logBurst)})
+	}
+	t := found.(*throttle)
+	if !t.limiter.Allow() {
+		t.suppressed.Add(1)
+		return a.logger.Check(zapcore.DebugLevel, msg), zap.Skip()
+	}
+	if suppressed := t.suppressed.Swap(0); suppressed > 0 {
+		return a.logger.Check(level, msg), zap.Int64("suppressed", suppressed)
+	}
+	return a.logger.Check(level, msg), zap.Skip()
+}
+
+// Admit records that a request passed. waived is the refusal that report_only let through, or nil.
+func (a *Log) Admit(r *http.Request, record *Record, waived *refusal.Refusal) {
+	switch {
+	case waived != nil:
+		a.write(r, record, reported, waived, "would refuse a request, but for report_only")
+	case record.Who == nil:
+		record.Outcome, record.Reason = allowed, admittedAsPublic
+		a.count(allowed, admittedAsPublic)
+	default:
+		record.Outcome, record.Reason = allowed, admittedWithToken
+		a.admitted.Inc()
+	}
+}
+
+// Refuse records a refusal.
+func (a *Log) Refuse(r *http.Request, record *Record, no *refusal.Refusal) {
+	a.write(r, record, refused, no, "refused a request")
+}
+
+// write is the one place where a refusal becomes a count and a log line.
+func (a *Log) write(r *http.Request, record *Record, o Outcome, no *refusal.Refusal, msg string) {
+	record.Outcome, record.Reason = o, no.Reason
+	a.count(o, no.Reason)
+	if entry, suppressed := a.check(no.Code, no.Level, msg); entry != nil {
+		clientIP, _ := caddyhttp.GetVar(r.Context(), caddyhttp.ClientIPVarKey).(string)
+		entry.Write(zap.Inline(record), zap.Int("status", no.Status), zap.String("client_ip", clientIP),
+			Text("expected", no.Expected), Text("received", no.Received), zap.String("remedy", no.Remedy), suppressed)
+	}
+}
+
+// Note logs what is no refusal, but can come with any request. msg must be fixed text.
+func (a *Log) Note(level zapcore.Level, msg string, fields ...zap.Field) {
+	if entry, suppressed := a.check(msg, level, msg); entry != nil {
+		entry.Write(append(fields, suppressed)...)
+	}
+}
+
+// Text is a field for what a caller can choose. It is left out if empty.
+func Text(key, value string) zap.Field {
+	if value == "" {
+		return zap.Skip()
+	}
+	return zap.String(key, Clip(value))
+}
+
+// Clip cuts a caller's text to the size of a field.
+func Clip(s string) string {
+	if len(s) <= maxLoggedText {
+		return s
+	}
+	return strings.ToValidUTF8(s[:maxLoggedText], "") + "…"
+}

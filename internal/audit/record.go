@@ -1,0 +1,78 @@
+package audit
+
+import (
+	"context"
+
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"go.uber.org/zap"
+	"go.uber.org/zap/zapcore"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/call"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/placeholder"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+)
+
+// Outcome is what became of a request.
+type Outcome string
+
+const (
+	allowed  Outcome = "allowed"
+	refused  Outcome = "refused"
+	reported Outcome = "reported" // report_only let it through
+)
+
+// Why a request was admitted.
+var (
+	admittedWithToken = refusal.New("ok", refusal.Answer{}, refusal.Routine, "", "")
+	admittedAsPublic  = refusal.New("public", refusal.Answer{}, refusal.Routine, "", "")
+)
+
+// Record says who asked one block for what, and how it went.
+type Record struct {
+	placeholder.Values
+	Outcome Outcome
+	Batch   int          // the number of messages
+	Rule    *policy.Rule // the one that decided
+}
+
+// Asks notes what was read of the request.
+func (r *Record) Asks(c call.Call) {
+	if r.Batch = len(c.Messages); c.Last != nil {
+		r.Message, r.Name = c.Last, c.Last.Name()
+	}
+}
+
+// MarshalLogObject implements zapcore.ObjectMarshaler.
+func (r *Record) MarshalLogObject(enc zapcore.ObjectEncoder) error {
+	if r.Reason != nil {
+		enc.AddString("outcome", string(r.Outcome))
+		enc.AddString("reason", r.Reason.Code)
+	}
+	if r.Who != nil {
+		enc.AddString("issuer", r.Who.Issuer)
+		Text("subject", r.Who.Subject).AddTo(enc)
+		Text("client_id", r.Who.ClientID).AddTo(enc)
+	}
+	if r.Message != nil {
+		Text("method", r.Message.Method).AddTo(enc)
+		Text("name", r.Name).AddTo(enc)
+	}
+	if r.Batch > 1 {
+		enc.AddInt("batch", r.Batch)
+	}
+	if r.Rule != nil {
+		enc.AddString("rule", r.Rule.String())
+	}
+	return nil
+}
+
+// AddToAccessLog has Caddy write an object in the request's line, once the request has ended.
+func AddToAccessLog(ctx context.Context, object zapcore.ObjectMarshaler) {
+	if server, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); !ok || server.Logs == nil {
+		return
+	}
+	if extra, ok := ctx.Value(caddyhttp.ExtraLogFieldsCtxKey).(*caddyhttp.ExtraLogFields); ok {
+		extra.Add(zap.Object("mcp_auth", object))
+	}
+}

@@ -1,0 +1,43 @@
+package authorize
+
+import (
+	"errors"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/call"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/match"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
+)
+
+// Matches implements policy.Request.
+func (j *judgement) Matches(matcher policy.Matcher, m *message.Message, name string) bool {
+	j.request.Values.Message, j.request.Values.Name = m, name
+	j.unmatched = j.rules.evaluate(matcher.(*match.Condition), &j.request)
+	return j.unmatched == nil
+}
+
+func (a *Rules) evaluate(condition *match.Condition, r *Request) *refusal.Refusal {
+	if r.HTTP.TLS != nil && !r.HTTP.TLS.HandshakeComplete {
+		return tooEarly.With("a complete handshake, which proves the client's address", "early data")
+	}
+	if condition.ReadsURL && !a.Routes.HasOneReading(r.HTTP) {
+		return routes.AmbiguousPath.With("", "a path that a rule's match and a server may read differently")
+	}
+	var failure *match.Failure
+	// Caddy makes an absent placeholder null, for which `!= "prod"` holds.
+	miss := r.Values.Watch(func() { failure = condition.Evaluate(a.Forwarder.Preview(r.HTTP, r.Sent, r.Who), r.Call.Body) })
+	switch {
+	case errors.Is(miss.Err, message.ErrLookalike), errors.Is(miss.Err, rawjson.ErrLookalikeNames):
+		return call.BadMessage.Because(miss.Err)
+	case miss.Err != nil:
+		return MatchFailed.With("{"+miss.Key+"}", miss.Err.Error())
+	case miss.Key != "":
+		return MatchFailed.With("{"+miss.Key+"}", "no such value")
+	case failure != nil:
+		return MatchFailed.With(failure.Expected, failure.Received)
+	}
+	return nil
+}

@@ -1,0 +1,33 @@
+package authorize
+
+import (
+	"cmp"
+	"strings"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/call"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/placeholder"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+)
+
+// Stages describes Decide for explain. about has the caller, and the message that decided.
+func (a *Rules) Stages(about *placeholder.Values, d Decision) (stages []refusal.Stage) {
+	who := about.Who
+	for i := range a.Claims {
+		values := lacksClaim(who, &a.Claims[i])
+		if &a.Claims[i] == who.UnmetClaim {
+			return append(stages, refusal.NewStage("claim", values.Expected, values.Received, wrongClaim))
+		}
+		stages = append(stages, refusal.NewStage("claim", values.Expected, values.Received))
+	}
+	if a.Policy != nil {
+		rule := "no rule applies"
+		if d.Rule != nil {
+			rule = d.Rule.String()
+		}
+		stages = append(stages, refusal.NewStage("rule", rule, strings.TrimSpace(about.Message.Method+" "+about.Name),
+			denied, wrongClaim, MatchFailed, call.BadMessage, call.UnknownMethod))
+	}
+	return append(stages, refusal.NewStage("scopes", cmp.Or(strings.Join(token.Union(a.Scopes, d.Needs), " "), "none"),
+		cmp.Or(strings.Join(who.Scopes, " "), "none"), insufficientScope))
+}

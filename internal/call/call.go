@@ -1,0 +1,110 @@
+// Package call reads what a request asks of the MCP server, for a policy to judge.
+package call
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"net/http"
+	"strconv"
+	"strings"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+)
+
+// maxAnonymousBodySize bounds what is read for a caller without a good token.
+const maxAnonymousBodySize = 1 << 20
+
+// Call is a request's body, as far as it could be read.
+type Call struct {
+	Body     []byte // nil unless it is a POST's
+	Messages []message.Message
+	Last     *message.Message // the one that was refused, or else the last
+}
+
+// Reader reads the bodies of one block. The nil Reader, that of a block without a policy, reads none.
+type Reader struct{ MaxBodySize int64 }
+
+// Read leaves the same bytes in r for the upstream. With a refusal, it returns what it has so far.
+func (rd *Reader) Read(r *http.Request, hasToken bool) (Call, *refusal.Refusal) {
+	if rd == nil {
+		return Call{}, nil
+	}
+	limit := rd.MaxBodySize
+	if !hasToken {
+		limit = min(limit, maxAnonymousBodySize)
+	}
+	body, err := message.Read(r, limit)
+	if err != nil {
+		return Call{}, whyUnread(r, limit, err)
+	}
+	c := Call{Body: body}
+	if c.Rewind(r); r.Method != http.MethodPost {
+		return Call{}, nil
+	}
+
+	messages, err := message.Parse(body)
+	if err != nil && len(messages) == 1 && messages[0].Retired && message.Stateless(r.Header) {
+		// A server of this revision says that the method is gone, whatever its params.
+		return c, UnknownMethod.With("a method of 2026-07-28", messages[0].Method)
+	}
+	if err != nil {
+		return c, BadMessage.Because(err)
+	}
+	c.Messages = messages
+	for i := range messages {
+		c.Last = &messages[i]
+		if err := c.Last.CheckHeaders(r.Header); err != nil {
+			return c, headerMismatch.Because(err)
+		}
+	}
+	return c, nil
+}
+
+func whyUnread(r *http.Request, limit int64, err error) *refusal.Refusal {
+	no := BadMessage.Because(err)
+	switch {
+	case errors.Is(err, message.ErrHTTPMethod):
+		return wrongHTTPMethod.With("GET, POST or DELETE", r.Method)
+	case errors.Is(err, message.ErrMediaType):
+		return wrongMediaType.With("application/json", strings.Join(append(r.Header.Values("Content-Type"), r.Header.Values("Content-Encoding")...), ", "))
+	case errors.Is(err, message.ErrTooLarge):
+		no = bodyTooLarge.With("at most "+strconv.FormatInt(limit, 10)+" bytes", "more")
+	}
+	no.Unread = true
+	return no
+}
+
+// Rewind makes the call's bytes r's body.
+func (c Call) Rewind(r *http.Request) {
+	if int64(len(c.Body)) != r.ContentLength {
+		// It came in chunks, or with a byte-order mark.
+		r.ContentLength, r.TransferEncoding = int64(len(c.Body)), nil
+		r.Header.Set("Content-Length", strconv.Itoa(len(c.Body)))
+	}
+	r.Body = http.NoBody
+	if len(c.Body) > 0 {
+		r.Body = io.NopCloser(bytes.NewReader(c.Body))
+	}
+}
+
+// ReplyID returns the id for an answer about one of the call's messages, or nil if no body was read.
+func (c Call) ReplyID(about *message.Message) rawjson.Value {
+	switch {
+	case c.Messages != nil:
+		return message.SafeID(about.ID)
+	case c.Body != nil:
+		return message.ReplyID(c.Body)
+	}
+	return nil
+}
+
+// Stages describes Read for explain, which has something to say of it only if it failed.
+func (rd *Reader) Stages(c Call) []refusal.Stage {
+	if rd == nil || c.Messages != nil {
+		return nil
+	}
+	return []refusal.Stage{refusal.NewStage("message", "", "", BadMessage, bodyTooLarge)}
+}

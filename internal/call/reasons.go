@@ -1,0 +1,23 @@
+package call
+
+import (
+	"net/http"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+)
+
+// This package's rows of the table of reasons.
+var (
+	wrongHTTPMethod = refusal.New("wrong_http_method", refusal.WrongMethod("GET, POST, DELETE"), refusal.Noteworthy,
+		"Only GET and POST and DELETE are allowed", "route what is not MCP around a block that has a policy")
+	wrongMediaType = refusal.New("wrong_media_type", refusal.BadRequest(http.StatusUnsupportedMediaType), refusal.Noteworthy,
+		"The body must be uncompressed application/json in UTF-8", "have the client send plain application/json")
+	bodyTooLarge = refusal.New("body_too_large", refusal.BadRequest(http.StatusRequestEntityTooLarge), refusal.Misconfigured,
+		"The body is too large", "raise max_body_size; without a token the limit is 1 MiB")
+	BadMessage = refusal.New("bad_message", refusal.BadRequest(http.StatusBadRequest), refusal.Noteworthy,
+		"The request is not a JSON-RPC message that can be read in only one way", "repair the client; no option relaxes this")
+	headerMismatch = refusal.New("header_mismatch", refusal.Answer{Status: http.StatusBadRequest, ErrorCode: "invalid_request", RPCCode: -32020}, refusal.Noteworthy,
+		"Mcp-Method or Mcp-Name is missing or differs from the body", "check that no proxy before Caddy drops or changes these headers")
+	UnknownMethod = refusal.New("unknown_method", refusal.Answer{Status: http.StatusNotFound, ErrorCode: "invalid_request", RPCCode: -32601}, refusal.Misconfigured,
+		"Method not found", "if the server has this method, add to the policy: `method <name> allow`")
+)

@@ -1,0 +1,66 @@
+package cli
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/config"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
+)
+
+func resourceOf(block json.RawMessage) string {
+	var fields struct{ Resource string }
+	_ = json.Unmarshal(block, &fields) // an error shows if this block is chosen
+	new(config.Resolver).Resolve("resource", &fields.Resource)
+	return fields.Resource
+}
+
+// collectHandlers finds each distinct mcp_auth handler, at any depth of a JSON config.
+func collectHandlers(value rawjson.Value, byResource map[string][]json.RawMessage) error {
+	descend := func(m rawjson.Member) error { return collectHandlers(m.Value, byResource) }
+	if value.Kind() == '[' {
+		return rawjson.Array(value, rawjson.Lenient, descend)
+	}
+	if value.Kind() != '{' {
+		return nil
+	}
+	name, raw, err := routes.SplitHandler(json.RawMessage(value))
+	if err != nil {
+		return err
+	}
+	if name != "mcp_auth" {
+		return rawjson.Object(value, rawjson.Lenient, descend)
+	}
+	resource := resourceOf(raw)
+	raw = caddy.RemoveMetaFields(raw)
+	if !slices.ContainsFunc(byResource[resource], func(other json.RawMessage) bool { return bytes.Equal(other, raw) }) {
+		byResource[resource] = append(byResource[resource], raw)
+	}
+	return nil
+}
+
+func (f *explainFlags) choose(byResource map[string][]json.RawMessage) (string, error) {
+	resources := slices.Sorted(maps.Keys(byResource))
+	switch {
+	case len(resources) == 0:
+		return "", fmt.Errorf("%s has no mcp_auth block", f.config)
+	case f.resource == "" && len(resources) == 1:
+		return resources[0], nil
+	case byResource[f.resource] != nil:
+		return f.resource, nil
+	}
+	for _, resource := range resources {
+		if u, err := weburl.ParseIdentifier(resource); err == nil && weburl.SameResource(u, f.resource) {
+			return resource, nil
+		}
+	}
+	return "", fmt.Errorf("give --resource with one of: %s", strings.Join(resources, " "))
+}

@@ -1,0 +1,19 @@
+package credential
+
+import (
+	"net/http"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+)
+
+// This package's rows of the table of reasons.
+var (
+	noToken = refusal.New("no_token", refusal.LogIn, refusal.Routine,
+		"An access token is required", "none: this answer starts a client's login")
+	multipleAuthorization = refusal.New("multiple_authorization", refusal.Answer{Status: http.StatusBadRequest, Challenge: refusal.BearerError, ErrorCode: "invalid_request"}, refusal.Misconfigured,
+		"The request has more than one Authorization header", "remove the header that is set by hand in the client, or added by a proxy")
+	dpopOff = refusal.New("dpop_off", refusal.LogIn, refusal.Misconfigured,
+		"DPoP is not accepted here", "add `dpop optional`")
+	TooLarge = refusal.New("token_too_large", refusal.InvalidToken, refusal.Misconfigured,
+		"The access token is too large", "have the issuer put fewer claims, such as groups, in tokens")
+)

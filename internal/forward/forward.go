@@ -1,0 +1,115 @@
+// Package forward turns a client's request into the one that the upstream gets.
+package forward
+
+import (
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/credential"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
+)
+
+// Settings say what one block's upstream is told.
+type Settings struct {
+	ClaimHeaders map[string]string // for each header, its claim
+	ForwardToken bool
+	Exchange     *Exchange // nil unless the upstream gets a token of its own
+}
+
+// Forwarder is one block's.
+type Forwarder struct {
+	Settings
+	claimHeaderNames []string
+}
+
+// New returns a Forwarder.
+func New(s Settings) *Forwarder { return &Forwarder{s, slices.Collect(maps.Keys(s.ClaimHeaders))} }
+
+// Prepare takes the client's credentials off r, and puts on its identity, if it has one, and the upstream's session ID and token.
+func (f *Forwarder) Prepare(r *http.Request, sent *credential.Sent, who *identity.Identity, sessionID string, token Token) {
+	f.scrub(r, sent.Scrubbed)
+	sent.Scrubbed = true
+	setIdentity(r.Header, who)
+	if sessionID != "" {
+		r.Header.Set(message.SessionHeader, sessionID)
+	}
+	switch {
+	case token.exchanged != "":
+		r.Header.Set("Authorization", "Bearer "+token.exchanged)
+	case token.Forwarded:
+		r.Header["Authorization"] = slices.Clone(sent.Authorization)
+		if token.client.DPoP {
+			r.Header[credential.ProofHeader] = slices.Clone(sent.Proofs)
+		}
+	}
+}
+
+// Preview returns a copy of r as the upstream will get it. It keeps the headers
+// that the block has checked and withholds, since none of those is forged.
+func (f *Forwarder) Preview(r *http.Request, sent *credential.Sent, who *identity.Identity) *http.Request {
+	view := r.Clone(r.Context())
+	f.scrub(view, sent.Scrubbed)
+	setIdentity(view.Header, who)
+	for name, values := range map[string][]string{"Authorization": sent.Authorization, credential.ProofHeader: sent.Proofs, "Origin": sent.Origin} {
+		if values != nil {
+			view.Header[name] = values
+		}
+	}
+	return view
+}
+
+func setIdentity(header http.Header, who *identity.Identity) {
+	if who == nil {
+		return
+	}
+	// Later handlers edit header values in place, so each request needs its own slices.
+	values := make([]string, len(who.Headers))
+	for i, h := range who.Headers {
+		values[i] = h.Value
+		header[h.Name] = values[i : i+1 : i+1]
+	}
+}
+
+// Scrub is for a request that passes the block without being judged.
+func (f *Forwarder) Scrub(r *http.Request) { f.scrub(r, false) }
+
+// scrub removes what the upstream must not get from a client. again is true if another block has done so.
+func (f *Forwarder) scrub(r *http.Request, again bool) {
+	for name := range r.Header {
+		if f.withholds(name, again) {
+			delete(r.Header, name)
+		}
+	}
+	// Trailers arrive after every check, and some servers merge them into the headers.
+	r.Trailer = nil
+
+	// After an upgrade to h2c, the client would send the upstream requests that nothing checks.
+	if upgrade := r.Header["Upgrade"]; upgrade != nil && (len(upgrade) > 1 || !strings.EqualFold(upgrade[0], "websocket")) {
+		r.Header.Del("Upgrade")
+		r.Header.Del("Http2-Settings")
+	}
+	// A proxy drops each header that Connection names.
+	if lines := r.Header["Connection"]; len(lines) > 1 || len(lines) == 1 && lines[0] != "keep-alive" {
+		r.Header.Set("Connection", strings.Join(slices.DeleteFunc(message.ListItems(lines), func(name string) bool {
+			return isIdentityHeader(name) || f.isClaimHeader(name) || isOneOf(name, checkedHeaders)
+		}), ", "))
+	}
+	if query := credential.WithoutToken(r.URL.RawQuery); query != r.URL.RawQuery {
+		r.URL.RawQuery = query
+		r.RequestURI = r.URL.RequestURI()
+	}
+}
+
+func (f *Forwarder) withholds(name string, again bool) bool {
+	switch {
+	case name == "Authorization", name == credential.ProofHeader, name == "Origin", f.isClaimHeader(name):
+		return true
+	case isIdentityHeader(name):
+		// A second block leaves the other X-Auth-* that the first one set.
+		return !again || slices.Contains(ownHeaders, name)
+	}
+	return strings.ContainsAny(name, "_.") && isOneOf(name, checkedHeaders)
+}

@@ -1,0 +1,13 @@
+package forward
+
+import (
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+)
+
+// This package's rows of the table of reasons.
+var (
+	exchangeRefused = refusal.New("exchange_refused", refusal.Forbidden, refusal.Misconfigured,
+		"The issuer refused a token for the upstream", "at the issuer, let client_id exchange tokens for this audience and these scopes")
+	exchangeFailed = refusal.New("exchange_failed", refusal.NoVerdict, refusal.Misconfigured,
+		"The issuer could not be asked for the upstream's token", "make the issuer's token endpoint reachable from Caddy, and check that it follows RFC 8693")
+)

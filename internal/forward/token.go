@@ -1,0 +1,63 @@
+package forward
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/credential"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/tokencheck"
+)
+
+// Exchange says which token to ask the issuer for (RFC 8693).
+type Exchange struct {
+	Target  issuer.Target
+	Clients map[string]*issuer.Client // by issuer
+}
+
+// Token is what the upstream gets in Authorization. The zero Token is none.
+type Token struct {
+	Forwarded bool // it is the client's own
+
+	client    credential.Credential
+	exchanged string
+	source    *issuer.Client
+	target    *issuer.Target
+}
+
+// TokenFor may call the caller's issuer.
+func (f *Forwarder) TokenFor(ctx context.Context, sent credential.Credential, who *identity.Identity) (Token, *refusal.Refusal) {
+	if who == nil || f.Exchange == nil {
+		return Token{Forwarded: who != nil && f.ForwardToken, client: sent}, nil
+	}
+	source := f.Exchange.Clients[who.Issuer]
+	switch exchanged, err := source.Exchange(ctx, sent.Token, sent.Digest, who.Expiry, f.Exchange.Target); {
+	case err == nil:
+		return Token{client: sent, exchanged: exchanged, source: source, target: &f.Exchange.Target}, nil
+	case !errors.Is(err, issuer.ErrExchangeRefused):
+		return Token{}, tokencheck.IssuerFailure(exchangeFailed, err)
+	case time.Now().After(who.Expiry):
+		// The issuer grants no leeway, and only a 401 makes the client refresh.
+		return Token{}, tokencheck.Expired.Because(err)
+	default:
+		return Token{}, exchangeRefused.Because(err)
+	}
+}
+
+// Refused is told that the upstream did not take the token.
+func (t *Token) Refused() {
+	if t.source != nil {
+		t.source.ForgetExchange(t.client.Digest, *t.target)
+	}
+}
+
+// Stages describes TokenFor for explain.
+func (f *Forwarder) Stages() []refusal.Stage {
+	if f.Exchange == nil {
+		return nil
+	}
+	return []refusal.Stage{refusal.NewStage("exchange", "a token for the upstream", "a token", exchangeRefused, exchangeFailed, tokencheck.CredentialsRefused, tokencheck.IssuerBusy)}
+}

@@ -1,0 +1,127 @@
+package refusal
+
+import (
+	"cmp"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+)
+
+// Responder writes one resource's refusals. The zero Responder serves for those without a challenge.
+type Responder struct {
+	MetadataURL string
+	LoginScopes []string        // what a first login asks for
+	NamedScopes map[string]bool // all that the config names for clients' tokens
+	DPoP        bool
+}
+
+// Write sends a refusal. id is that of the JSON-RPC request, or nil if the body was not read.
+func (p *Responder) Write(w http.ResponseWriter, r *http.Request, no *Refusal, id rawjson.Value) {
+	header := w.Header()
+	header.Set("Cache-Control", "no-store")
+	if no.Challenge != NoChallenge {
+		header.Set("WWW-Authenticate", p.challenge(no))
+	}
+	if no.Status == http.StatusServiceUnavailable {
+		header.Set("Retry-After", "5")
+	}
+	if no.Allow != "" {
+		header.Set("Allow", no.Allow)
+	}
+	if no.Unread && r.ProtoMajor == 1 {
+		// net/http would otherwise wait for the rest of the body before it answers.
+		header.Set("Connection", "close")
+	}
+	// The Go client survives a refusal only as a JSON-RPC error.
+	if id != nil && no.Status != http.StatusUnauthorized && !no.Plain {
+		WriteJSON(w, no.Status, no.RPCError(id))
+	} else {
+		WriteJSON(w, no.Status, encode(no.oauthError()))
+	}
+}
+
+// challenge returns WWW-Authenticate. Some clients take the first match of a
+// regular expression, so the order is fixed and the description comes last.
+// No value needs escaping: the config was checked, and none comes from the request.
+func (p *Responder) challenge(no *Refusal) string {
+	var params []string
+	inBearer := no.Challenge == BearerError || no.Challenge == StepUp
+	if inBearer {
+		params = append(params, `error="`+no.ErrorCode+`"`)
+	}
+	if scopes := p.scopesToAskFor(no); len(scopes) > 0 {
+		params = append(params, `scope="`+strings.Join(scopes, " ")+`"`)
+	}
+	params = append(params, `resource_metadata="`+p.MetadataURL+`"`)
+	description := `error_description="` + no.Description + `"`
+	if inBearer {
+		params = append(params, description)
+	}
+	if p.DPoP {
+		params = append(params, `DPoP algs="`+strings.Join(token.Algorithms, " ")+`"`)
+		if no.Challenge == DPoPError {
+			params = append(params, `error="`+no.ErrorCode+`"`, description)
+		}
+	}
+	return "Bearer " + strings.Join(params, ", ")
+}
+
+// scopesToAskFor returns the challenge's scope. A step-up repeats what the token
+// has, since some clients replace their scopes and would loop. Scopes that the
+// config does not name are left out, so that no text from a token is echoed.
+func (p *Responder) scopesToAskFor(no *Refusal) []string {
+	switch {
+	case no.Challenge == StepUp:
+		return token.Union(no.Needs, slices.DeleteFunc(slices.Clone(no.Granted), func(scope string) bool { return !p.NamedScopes[scope] }))
+	case no.Status == http.StatusUnauthorized:
+		return token.Union(p.LoginScopes, no.Needs)
+	}
+	return nil
+}
+
+type oauthError struct {
+	Error         string   `json:"error"`
+	Description   string   `json:"error_description"`
+	MissingScopes []string `json:"missing_scopes,omitempty"`
+}
+
+func (no *Refusal) oauthError() oauthError {
+	return oauthError{no.ErrorCode, no.Description, no.Missing}
+}
+
+type rpcResponse struct {
+	Version string         `json:"jsonrpc"`
+	ID      jsontext.Value `json:"id"`
+	Error   struct {
+		Code    int        `json:"code"`
+		Message string     `json:"message"`
+		Data    oauthError `json:"data"`
+	} `json:"error"`
+}
+
+// RPCError returns the refusal as the JSON-RPC answer to a request.
+func (no *Refusal) RPCError(id rawjson.Value) []byte {
+	response := rpcResponse{Version: "2.0", ID: jsontext.Value(id)}
+	response.Error.Code, response.Error.Message, response.Error.Data = cmp.Or(no.RPCCode, no.Status), no.Description, no.oauthError()
+	return encode(response)
+}
+
+func encode[T oauthError | rpcResponse](body T) []byte {
+	data, _ := json.Marshal(body) // fixed text, checked scopes and a checked id always encode
+	return data
+}
+
+// WriteJSON sends a whole response.
+func WriteJSON(w http.ResponseWriter, status int, body []byte) {
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("Content-Length", strconv.Itoa(len(body)))
+	w.WriteHeader(status)
+	_, _ = w.Write(body) // it fails only if the client has gone
+}

@@ -1,0 +1,211 @@
+package reply
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+
+	"go.uber.org/zap"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/audit"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/listfilter"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+)
+
+var errListRefused = errors.New("mcp_auth refused the upstream's list")
+
+// maxLoggedNames bounds the entries in one line of report_only's log.
+const maxLoggedNames = 50
+
+// Lists say what a policy hides.
+type Lists struct {
+	Policy     *policy.Policy
+	Listing    policy.Listing
+	ReportOnly bool
+	MaxSize    int // of what is held, in bytes
+}
+
+// listReply filters a reply that may hold lists. Its methods that ask about state work on nil.
+type listReply struct {
+	*Lists
+	w    *Writer
+	view *policy.View
+	// asked is false where no list was asked for, but one may come all the same.
+	asked bool
+
+	status int
+	events *listfilter.Stream // set for an SSE reply
+	held   *bytes.Buffer      // set for a JSON reply, which waits until it is whole
+	failed bool
+	hidden []string // the first few names, for report_only
+}
+
+// expectList returns nil if the reply can't hold a list.
+func (w *Writer) expectList() *listReply {
+	if w.settings.Lists == nil {
+		return nil
+	}
+	asked := slices.ContainsFunc(w.Call.Messages, func(m message.Message) bool { return m.List })
+	// In a session, servers route a result by its id. A call that reuses the id of a pending list gets that list.
+	mayGetAnothers := w.r.Header[message.SessionHeader] != nil &&
+		slices.ContainsFunc(w.Call.Messages, func(m message.Message) bool { return m.Method != "" && m.ID != nil })
+	if !asked && !mayGetAnothers && w.r.Method != http.MethodGet {
+		return nil
+	}
+	// The reply has to come whole and plain. Caddy's encode runs further in, and would compress it.
+	w.r.Header.Del("Accept-Encoding")
+	w.r.Header.Del("Range")
+	lists := w.settings.Lists
+	return &listReply{Lists: lists, w: w, asked: asked, view: lists.Policy.View(w.record.Who.AsCaller(), lists.Listing)}
+}
+
+func (l *listReply) isHeld() bool    { return l != nil && l.held != nil }
+func (l *listReply) hasFailed() bool { return l != nil && l.failed }
+
+// begin looks at the reply's headers, and reports whether they can go out now.
+func (l *listReply) begin(status int) bool {
+	header := l.w.Header()
+	mediaType, _, _ := strings.Cut(strings.ToLower(header.Get("Content-Type")), ";")
+	mediaType = strings.TrimSpace(mediaType)
+	isStream, isJSON := mediaType == "text/event-stream", mediaType == "application/json"
+	switch encoding := strings.Join(header["Content-Encoding"], ", "); {
+	case !isStream && status >= http.StatusMultipleChoices, status == http.StatusNoContent:
+		return true // an error has no result
+	case !isStream && !isJSON && (status == http.StatusAccepted || !l.asked):
+		return true // the older transport's receipt, or something else that is not MCP
+	case !isStream && !isJSON:
+		l.fail(unreadableList.With("application/json or text/event-stream", mediaType))
+	case encoding != "" && !strings.EqualFold(encoding, "identity"):
+		l.fail(unreadableList.With("no Content-Encoding", encoding))
+	case isStream:
+		header.Del("Content-Length")
+		l.events = &listfilter.Stream{Out: l.w.ResponseWriter, Keep: l.keep, Limit: l.MaxSize, PassContent: !l.asked, Substitute: l.errorEvent}
+		return true
+	default:
+		l.status, l.held = status, new(bytes.Buffer)
+		if size, err := strconv.Atoi(header.Get("Content-Length")); l.asked && err == nil && size > 0 && size <= l.MaxSize {
+			l.held.Grow(size)
+		}
+	}
+	return false
+}
+
+func (l *listReply) Write(p []byte) (int, error) {
+	if l.held != nil && !l.asked && l.isContent(p) {
+		start := l.held.Bytes()
+		l.held = nil
+		l.w.ResponseWriter.WriteHeader(l.status)
+		if _, err := l.w.ResponseWriter.Write(start); err != nil {
+			return 0, err
+		}
+	}
+	if l.held != nil && l.held.Len()+len(p) > l.MaxSize {
+		l.fail(unreadableList.Because(listfilter.ErrTooLarge))
+	}
+	var out io.Writer = l.w.ResponseWriter
+	switch {
+	case l.failed:
+		return 0, errListRefused
+	case l.held != nil:
+		out = l.held
+	case l.events != nil:
+		out = l.events
+	}
+	defer l.reportHidden() // a stream may never end well
+	return out.Write(p)
+}
+
+func (l *listReply) reportHidden() {
+	if len(l.hidden) > 0 {
+		l.w.settings.Audit.Note(refusal.Noteworthy, "would hide list entries, but for report_only", zap.Inline(l.w.record), zap.Strings("entries", l.hidden))
+		l.hidden = nil
+	}
+}
+
+// isContent looks at the start of a JSON reply, with the bytes that have just come.
+func (l *listReply) isContent(p []byte) bool {
+	if l.held.Len() == 0 {
+		return listfilter.IsContent(p)
+	}
+	room := listfilter.SniffSize - l.held.Len()
+	return room > 0 && listfilter.IsContent(slices.Concat(l.held.Bytes(), p[:min(len(p), room)]))
+}
+
+// mustRefuse is false for an odd reply to a call, which is the call's own result and no server's list.
+func (l *listReply) mustRefuse(err error) bool {
+	return err != nil && (l.asked || l.w.r.Method == http.MethodGet || !errors.Is(err, listfilter.ErrUnreadable))
+}
+
+// finish sends what is still held, unless the next handler ended with an error.
+func (l *listReply) finish(err error) error {
+	if l == nil {
+		return err
+	}
+	if err == nil && l.events != nil {
+		_ = l.events.Close() // it fails only if the client has gone
+	} else if err == nil && l.held != nil {
+		l.release()
+	} else if l.held != nil {
+		l.w.Header().Del("Content-Length")
+	}
+	l.reportHidden()
+	return err
+}
+
+func (l *listReply) release() {
+	body, w := l.held.Bytes(), l.w.ResponseWriter
+	if len(body) > 0 {
+		filtered, err := listfilter.JSON(body, l.keep)
+		if l.mustRefuse(err) {
+			l.fail(unreadableList.Because(err))
+			return
+		}
+		if filtered != nil {
+			body = filtered
+			w.Header().Del("Etag")
+		}
+	}
+	w.Header().Set("Content-Length", strconv.Itoa(len(body)))
+	w.WriteHeader(l.status)
+	_, _ = w.Write(body) // it fails only if the client has gone
+}
+
+func (l *listReply) keep(entry message.Target) bool {
+	if l.view.Shows(entry) {
+		return true
+	}
+	// report_only never waives a token, and without one a URI is data.
+	if !l.ReportOnly || l.w.record.Who == nil && entry.Kind == message.Resource {
+		l.w.settings.Audit.Hidden.Inc()
+		return false
+	}
+	if l.w.settings.Audit.WouldHide.Inc(); len(l.hidden) < maxLoggedNames {
+		l.hidden = append(l.hidden, audit.Clip(entry.Name))
+	}
+	return true
+}
+
+// fail answers in the upstream's place, of which nothing has been sent.
+func (l *listReply) fail(no *refusal.Refusal) {
+	l.failed, l.held = true, nil
+	for _, name := range [...]string{"Content-Encoding", "Etag", "Trailer"} {
+		l.w.Header().Del(name)
+	}
+	l.w.refuseTo(l.w.ResponseWriter, no)
+}
+
+func (l *listReply) errorEvent(err error) []byte {
+	if !l.mustRefuse(err) {
+		return nil
+	}
+	no := unreadableList.Because(err)
+	l.w.settings.Audit.Refuse(l.w.r, l.w.record, no)
+	// A GET has no id.
+	return no.RPCError(message.SafeID(l.w.Call.ReplyID(l.w.record.Message)))
+}

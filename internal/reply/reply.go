@@ -1,0 +1,202 @@
+// Package reply finishes the response to a request: the block's own refusal, or the upstream's
+// answer with its session ID sealed, its lists filtered and its end at the token's.
+package reply
+
+import (
+	"errors"
+	"net/http"
+	"net/url"
+	"time"
+
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/audit"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/call"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/cors"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/endpoint"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/forward"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/possession"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/session"
+)
+
+// Settings say how one block answers. For refusals without a challenge, Audit is enough.
+type Settings struct {
+	Audit     *audit.Log
+	Responder refusal.Responder
+	Metadata  *url.URL // Responder.MetadataURL, parsed
+
+	Lists *Lists // nil without a policy
+
+	EndAtExpiry bool
+	Leeway      time.Duration
+
+	Routes *routes.Map
+	Origin string // the resource's
+}
+
+// Writer finishes a response's headers. It passes the body straight on, unless that may hold a list or an endpoint.
+type Writer struct {
+	http.ResponseWriter
+	settings *Settings
+	r        *http.Request
+	record   *audit.Record
+
+	earlier   *Writer // of another block on the request
+	overtaken bool    // a later block speaks for the upstream
+
+	// What the steps have found, for a refusal too.
+	cors  cors.Grant
+	Nonce string
+	Call  call.Call
+
+	session *session.Binding
+	token   forward.Token
+
+	begun   bool // the status has been given, though a list may still be held
+	own     bool // the response is a refusal,
+	dropped bool // and the next handler's is thrown away
+
+	endpoint *endpoint.Rewriter // nil unless the reply may begin with HTTP+SSE's endpoint
+	list     *listReply         // nil unless the reply may hold a list
+	expiry   *streamExpiry      // nil unless the reply ends with the token
+}
+
+// Init readies a Writer in place. earlier is that of the block before this one on r, or nil.
+func (w *Writer) Init(s *Settings, out http.ResponseWriter, r *http.Request, record *audit.Record, earlier *Writer) {
+	w.ResponseWriter, w.settings, w.r, w.record, w.earlier = out, s, r, record, earlier
+	if earlier != nil {
+		earlier.overtaken = true
+	}
+}
+
+// Allow gives the response CORS headers. They are set at once too, since Caddy writes an error without going through w.
+func (w *Writer) Allow(origin cors.Grant) {
+	w.cors = origin
+	origin.SetHeaders(w.Header())
+}
+
+// Refuse records and writes the answer itself, so that handle_errors can't lose the challenge.
+func (w *Writer) Refuse(no *refusal.Refusal) {
+	if no.Status == http.StatusServiceUnavailable && w.r.Context().Err() != nil {
+		no = clientGone.With("", "") // or anyone could raise the alarm of an outage
+	}
+	w.list, w.endpoint, w.own = nil, nil, true
+	w.refuseTo(w, no)
+}
+
+func (w *Writer) refuseTo(out http.ResponseWriter, no *refusal.Refusal) {
+	w.settings.Audit.Refuse(w.r, w.record, no)
+	w.settings.Responder.Write(out, w.r, no, w.Call.ReplyID(w.record.Message))
+}
+
+// PassOn runs the next handler, whose request has this session and token. If that gives
+// no answer, Caddy writes one itself or has handle_errors do so.
+func (w *Writer) PassOn(next caddyhttp.Handler, binding *session.Binding, token forward.Token) (answered bool, err error) {
+	w.session, w.token = binding, token
+	w.list, w.endpoint = w.expectList(), w.expectEndpoint()
+	if who := w.record.Who; w.settings.EndAtExpiry && who != nil && listens(w.r, w.Call.Messages) {
+		w.r, w.expiry = endAt(w.r, who.Expiry, w.settings.Leeway)
+		defer w.expiry.stop()
+	}
+	if w.list == nil && w.expiry == nil && w.endpoint == nil {
+		err = next.ServeHTTP(w, w.r)
+	} else {
+		err = w.passOnInterruptibly(next)
+	}
+	if w.begun {
+		return true, err
+	}
+	if failure, ok := errors.AsType[caddyhttp.HandlerError](err); ok && w.Header()["Www-Authenticate"] != nil && w.overrule(failure.StatusCode) {
+		return true, nil // basic_auth's, which never sees a password
+	}
+	w.finishHeaders()
+	return false, err
+}
+
+// passOnInterruptibly is for a reply that this handler may cut short.
+func (w *Writer) passOnInterruptibly(next caddyhttp.Handler) (err error) {
+	defer func() {
+		interrupted := w.expiry.hasEnded() || w.list.hasFailed()
+		if !interrupted {
+			return
+		}
+		// reverse_proxy aborts the connection when a copy stops, but this response ends cleanly.
+		cause := recover()
+		if abort, _ := cause.(error); cause != nil && !errors.Is(abort, http.ErrAbortHandler) {
+			panic(cause)
+		}
+		if err = nil; !w.begun {
+			w.overrule(0)
+		}
+	}()
+	if err = next.ServeHTTP(w, w.r); w.endpoint != nil && w.begun {
+		_, _ = w.send(w.endpoint.Rest()) // it fails only if the client has gone
+	}
+	return w.list.finish(err)
+}
+
+func (w *Writer) finishHeaders() {
+	w.cors.SetHeaders(w.Header())
+	if w.session != nil {
+		w.session.Seal(w.Header())
+	}
+	if w.Nonce != "" {
+		w.Header().Set(possession.NonceHeader, w.Nonce)
+	}
+}
+
+func (w *Writer) WriteHeader(status int) {
+	if w.begun {
+		return
+	}
+	if status >= http.StatusOK || status == http.StatusSwitchingProtocols {
+		if w.overrule(status) {
+			return
+		}
+		w.begun = true
+		w.finishHeaders()
+		if w.endpoint != nil && !beginsPlainStream(status, w.Header()) {
+			w.endpoint = nil
+		} else if w.endpoint != nil {
+			w.Header().Del("Content-Length")
+		}
+		if w.list != nil && !w.list.begin(status) {
+			return
+		}
+	}
+	w.ResponseWriter.WriteHeader(status)
+}
+
+func (w *Writer) Write(p []byte) (int, error) {
+	w.WriteHeader(http.StatusOK)
+	if w.dropped {
+		return len(p), nil
+	}
+	if w.endpoint == nil {
+		return w.send(p)
+	}
+	_, err := w.send(w.endpoint.Next(p))
+	return len(p), err
+}
+
+func (w *Writer) send(p []byte) (int, error) {
+	w.expiry.note(p)
+	if w.list != nil {
+		return w.list.Write(p)
+	}
+	return w.ResponseWriter.Write(p)
+}
+
+// FlushError is what http.ResponseController calls.
+func (w *Writer) FlushError() error {
+	w.WriteHeader(http.StatusOK)
+	if w.list.isHeld() {
+		return nil
+	}
+	return http.NewResponseController(w.ResponseWriter).Flush()
+}
+
+// Unwrap lets http.ResponseController reach deadlines and hijacking.
+func (w *Writer) Unwrap() http.ResponseWriter { return w.ResponseWriter }

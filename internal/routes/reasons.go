@@ -1,0 +1,13 @@
+package routes
+
+import (
+	"net/http"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+)
+
+// This package's rows of the table of reasons.
+var (
+	AmbiguousPath = refusal.New("ambiguous_path", refusal.BadRequest(http.StatusBadRequest), refusal.Noteworthy,
+		"The path can be read as more than one place", "have the client send the path as resource or the route spells it; no option relaxes this")
+)

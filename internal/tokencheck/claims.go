@@ -1,0 +1,87 @@
+package tokencheck
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
+)
+
+func (c *Checker) checkTime(who *identity.Identity) *refusal.Refusal {
+	expiry, badExpiry := who.Claims.Time("exp")
+	start, badStart := who.Claims.Time("nbf")
+	who.Expiry, who.From, who.Until = expiry, start.Add(-c.Leeway), expiry.Add(c.Leeway)
+	switch now := time.Now(); {
+	case badExpiry != nil || badStart != nil:
+		return malformedToken.Because(cmp.Or(badExpiry, badStart))
+	case expiry.IsZero():
+		return noExpiry.With("exp", "none")
+	case !now.Before(who.Until):
+		return Expired.With("exp after "+stamp(now.Add(-c.Leeway)), stamp(expiry))
+	case now.Before(who.From):
+		return notYetValid.With("nbf by "+stamp(now.Add(c.Leeway)), stamp(start))
+	}
+	return nil
+}
+
+func stamp(t time.Time) string { return t.UTC().Format(time.RFC3339) }
+
+// identify checks claims that the issuer has vouched for, in a JWT or by introspection, and fills in who.
+func (c *Checker) identify(who *identity.Identity, iss *Issuer, typ string) *refusal.Refusal {
+	if purpose := token.OtherPurpose(typ, who.Claims); purpose != "" {
+		return notAccessToken.With("an access token", purpose)
+	}
+	if !slices.ContainsFunc(iss.audienceOf(who.Claims).Items(), func(aud rawjson.Value) bool { return c.isAudience(iss, aud) }) {
+		return wrongAudience.With(c.audiences(iss), cmp.Or(string(iss.audienceOf(who.Claims)), "none"))
+	}
+	if who.Subject, who.ClientID = who.Claims.Subject(), who.Claims.ClientID(); who.Subject == "" {
+		return noSubject.With("a string in sub, client_id, azp, cid or appid", "none")
+	}
+	if no := readConfirmation(who); no != nil {
+		return no
+	}
+	who.Granted = iss.scopesOf(who.Claims)
+	who.Scopes = c.withImplied(who.Granted)
+	return nil
+}
+
+func (i *Issuer) audienceOf(claims token.Claims) rawjson.Value {
+	return claims.Find(i.AudienceClaim)
+}
+
+func (c *Checker) audiences(iss *Issuer) string {
+	return strings.Join(append([]string{c.Resource}, iss.Audience...), " ")
+}
+
+func (c *Checker) isAudience(iss *Issuer, value rawjson.Value) bool {
+	audience, ok := value.Text()
+	return ok && (audience == c.Resource || slices.Contains(iss.Audience, audience) || weburl.SameResource(c.URL, audience))
+}
+
+// readConfirmation refuses a token that is bound in a way that no request could prove here (RFC 7800).
+func readConfirmation(who *identity.Identity) *refusal.Refusal {
+	const provable = "cnf with jkt or x5t#S256"
+	if cnf := who.Claims.Get("cnf"); !cnf.Absent() {
+		members, _ := token.ParseClaims(cnf) // if it is no object, there are none
+		who.ProofKey, who.Certificate = members.Text("jkt"), members.Text("x5t#S256")
+		for _, member := range members {
+			// Keycloak adds a note on how it got the jkt, which binds nothing.
+			if name := string(member.Name); name != "jkt" && name != "x5t#S256" && name != "kc-jkt-type" || members.Text(name) == "" {
+				return UnknownBinding.With(provable, "cnf with "+name)
+			}
+		}
+		if who.ProofKey == "" && who.Certificate == "" {
+			return UnknownBinding.With(provable, "cnf with neither")
+		}
+	}
+	if who.ProofKey == "" && strings.EqualFold(who.Claims.Text("token_type"), "DPoP") {
+		return UnknownBinding.With(provable, "token_type DPoP without jkt")
+	}
+	return nil
+}

@@ -1,0 +1,99 @@
+// Package tokencheck makes every check on a token, and returns the identity in it. It remembers nothing.
+package tokencheck
+
+import (
+	"context"
+	"errors"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/credential"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+)
+
+// Settings say which tokens one block takes.
+type Settings struct {
+	Resource     string
+	URL          *url.URL // Resource, parsed
+	Issuers      []*Issuer
+	Leeway       time.Duration
+	ScopeImplies map[string][]string
+}
+
+// Issuer says how one issuer's tokens are read.
+type Issuer struct {
+	URL    string
+	Remote *issuer.Issuer
+	Client *issuer.Client // needed for introspection
+
+	Algorithms   []string
+	RequireATJWT bool
+
+	IntrospectOpaque, IntrospectJWTs bool
+
+	Audience      []string // besides the resource
+	AudienceClaim string
+	ScopeClaims   []string // empty: the first present of the usual ones
+	ScopePrefix   string
+}
+
+// Checker is one block's.
+type Checker struct {
+	Settings
+	byURL   map[string]*Issuer
+	opaque  *Issuer // the one that takes opaque tokens, if any
+	implied map[string][]string
+}
+
+// New returns a Checker.
+func New(s Settings) *Checker {
+	c := &Checker{Settings: s, byURL: map[string]*Issuer{}, implied: closure(s.ScopeImplies)}
+	for _, iss := range s.Issuers {
+		if c.byURL[iss.URL] = iss; iss.IntrospectOpaque {
+			c.opaque = iss
+		}
+	}
+	return c
+}
+
+// Check may call an issuer, and wait for its keys.
+func (c *Checker) Check(ctx context.Context, sent credential.Credential) (*identity.Identity, *refusal.Refusal) {
+	if slip := token.Slip(sent.Token); slip != "" {
+		return nil, malformedToken.With("Bearer, and then an access token", slip).WithRemedy("repair the header where the client is configured, or remove it so that the client logs in")
+	}
+	t, err := token.Parse(sent.Token)
+	switch opaque, encrypted := errors.Is(err, token.ErrOpaque), errors.Is(err, token.ErrEncrypted); {
+	case err == nil:
+		return c.checkJWT(ctx, sent, t)
+	case !opaque && !encrypted, !token.Presentable(sent.Token):
+		return nil, malformedToken.Because(err)
+	case c.opaque != nil:
+		return c.checkOpaque(ctx, sent)
+	case encrypted:
+		return nil, encryptedToken.With("a signed JWT", err.Error())
+	}
+	return nil, opaqueToken.With("a signed JWT", err.Error())
+}
+
+func (c *Checker) issuerURLs() string {
+	var urls []string
+	for _, iss := range c.Issuers {
+		urls = append(urls, iss.URL)
+	}
+	return strings.Join(urls, " ")
+}
+
+// IssuerFailure says why a call that carried our credentials gave no verdict.
+func IssuerFailure(otherwise *refusal.Reason, err error) *refusal.Refusal {
+	if answer, ok := errors.AsType[*issuer.EndpointError](err); ok && answer.RefusesCredentials() {
+		return CredentialsRefused.Because(err)
+	}
+	if errors.Is(err, issuer.ErrBusy) {
+		return IssuerBusy.Because(err)
+	}
+	return otherwise.Because(err)
+}

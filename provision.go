@@ -1,0 +1,212 @@
+package mcpauth
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/go-json-experiment/json/jsontext"
+	"go.uber.org/zap"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/audit"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/authorize"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/call"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/config"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/cors"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/forward"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuerpool"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/metadata"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/possession"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/reply"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/session"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/tokencheck"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
+)
+
+// resolved returns a copy of the config with its placeholders resolved. Only the steps keep what that finds, so that
+// no secret is in a field that Caddy could write out.
+func (h *Handler) resolved() (*Handler, error) {
+	c := *h
+	var r config.Resolver
+	r.Resolve("resource", &c.Resource)
+	r.Resolve("secret", &c.Secret)
+	r.ResolveAll("allow_origins", &c.AllowOrigins)
+	c.Metadata = maps.Clone(c.Metadata)
+	for field, value := range c.Metadata {
+		if text, ok := rawjson.Value(value).Text(); ok {
+			r.Resolve("metadata "+field, &text)
+			c.Metadata[field], _ = jsontext.AppendQuote(nil, text) // invalid UTF-8 becomes U+FFFD
+		} else {
+			r.Err = cmp.Or(r.Err, config.CheckLiteral("metadata "+field, string(value)))
+		}
+	}
+	if c.UpstreamToken != nil {
+		c.UpstreamToken = new(*c.UpstreamToken)
+		r.Resolve("audience", &c.UpstreamToken.Audience)
+		r.Resolve("resource", &c.UpstreamToken.Resource)
+	}
+	c.Issuers = slices.Clone(c.Issuers)
+	for i, iss := range c.Issuers {
+		if iss != nil { // checkOptions refuses it
+			c.Issuers[i] = iss.resolved(&r)
+		}
+	}
+	return &c, r.Err
+}
+
+// build turns a resolved config into steps. If it fails, they hold what there is to release.
+func (h *Handler) build(ctx caddy.Context, s *steps) (err error) {
+	if err := errors.Join(h.checkOptions(), h.checkComplete()); err != nil {
+		return err
+	}
+	shared, err := loadApp(ctx)
+	if err != nil {
+		return err
+	}
+	if s.place.URL, err = weburl.ParseIdentifier(h.Resource); err != nil {
+		return fmt.Errorf("resource %w", err)
+	}
+	logger, origin := ctx.Logger().With(zap.String("resource", h.Resource)), weburl.Origin(s.place.URL)
+	s.routes, s.metadata, s.audit = shared.atlas.MapOf(ctx), shared.metadata, audit.New(h.Resource, logger)
+	if s.origins, err = cors.New(origin, h.AllowOrigins); err != nil {
+		return err
+	}
+	for _, iss := range h.Issuers {
+		lease, err := iss.acquire()
+		if err != nil {
+			return fmt.Errorf("issuer %s: %w", iss.URL, err)
+		}
+		s.leases = append(s.leases, lease)
+	}
+	s.forwarder = h.newForwarder(s.leases)
+	s.rules = &authorize.Rules{Scopes: h.Scopes, Claims: policyClaims(h.Claims), Routes: s.routes, Forwarder: s.forwarder}
+	if h.Policy != nil {
+		if s.rules.Policy, err = h.Policy.load(ctx, logger); err != nil {
+			return fmt.Errorf("policy: %w", err)
+		}
+		s.rules.ReportOnly, s.calls = h.Policy.ReportOnly, &call.Reader{MaxBodySize: cmp.Or(h.MaxBodySize, defaultMaxBodySize)}
+	}
+	if h.SessionBinding != "off" {
+		s.sessions = session.NewBinder(shared.secretOr(h.Secret), h.Resource)
+	}
+	s.verifier = h.newVerifier(s, shared)
+	if s.reply, err = h.replySettings(s); err != nil {
+		return err
+	}
+	if err := shared.metadata.Add(h.description()); err != nil {
+		return err
+	}
+	h.warn(logger)
+	s.routes.Add(s.place)
+	shared.blocks = append(shared.blocks, s)
+	return nil
+}
+
+func (s *steps) release() error {
+	if s == nil {
+		return nil
+	}
+	var errs []error
+	for _, lease := range s.leases {
+		errs = append(errs, lease.Release())
+	}
+	if s.verifier != nil {
+		s.verifier.cache.StopAllGoroutines()
+	}
+	if s.audit != nil {
+		errs = append(errs, s.audit.Close())
+	}
+	return errors.Join(errs...)
+}
+
+func (h *Handler) leeway() time.Duration { return config.DurationOr(h.Leeway, defaultLeeway) }
+
+func (h *Handler) newVerifier(s *steps, shared *app) *verifier {
+	tokens := tokencheck.Settings{Resource: h.Resource, URL: s.place.URL, Leeway: h.leeway(), ScopeImplies: h.ScopeImplies}
+	for i, iss := range h.Issuers {
+		tokens.Issuers = append(tokens.Issuers, iss.forTokens(s.leases[i]))
+	}
+	v := &verifier{
+		takesDPoP: h.DPoP != nil, tokens: tokencheck.New(tokens),
+		possession: possession.Checker{Origin: weburl.Origin(s.place.URL), RequireDPoP: h.DPoP.required()},
+		rules:      s.rules, forwarder: s.forwarder, cache: newTokenCache(), counters: s.audit.Counters,
+	}
+	if h.DPoP != nil && h.DPoP.Nonce {
+		v.possession.NonceSecret = shared.secretOr(h.Secret)
+	}
+	return v
+}
+
+func (h *Handler) newForwarder(leases []*issuerpool.Lease) *forward.Forwarder {
+	settings := forward.Settings{ClaimHeaders: h.ClaimHeaders, ForwardToken: h.UpstreamToken.is("forward")}
+	if u := h.UpstreamToken; u.is("exchange") {
+		settings.Exchange = &forward.Exchange{
+			Target:  issuer.Target{Audience: u.Audience, Resource: u.Resource, Scope: strings.Join(u.Scopes, " ")},
+			Clients: map[string]*issuer.Client{},
+		}
+		for i, iss := range h.Issuers {
+			settings.Exchange.Clients[iss.URL] = leases[i].Client
+		}
+	}
+	return forward.New(settings)
+}
+
+func (h *Handler) replySettings(s *steps) (settings reply.Settings, err error) {
+	settings = reply.Settings{
+		Audit: s.audit, EndAtExpiry: h.EndStreamsAtExpiry, Leeway: h.leeway(), Routes: s.routes, Origin: weburl.Origin(s.place.URL),
+		Responder: refusal.Responder{
+			MetadataURL: weburl.Metadata(s.place.URL), LoginScopes: token.Union(h.scopesSupported(), h.Scopes), NamedScopes: h.namedScopes(), DPoP: h.DPoP != nil,
+		},
+	}
+	if h.Policy != nil {
+		// A small max_body_size is about requests, and does not lower the bound on a list.
+		settings.Lists = &reply.Lists{Policy: s.rules.Policy, Listing: h.Policy.listing(), ReportOnly: h.Policy.ReportOnly, MaxSize: int(max(h.MaxBodySize, defaultMaxBodySize))}
+	}
+	settings.Metadata, err = url.Parse(settings.Responder.MetadataURL)
+	return settings, err
+}
+
+func (h *Handler) description() metadata.Description {
+	d := metadata.Description{Resource: h.Resource, Scopes: h.scopesSupported(), DPoP: h.DPoP != nil, DPoPRequired: h.DPoP.required(), Fields: h.Metadata}
+	for _, iss := range h.Issuers {
+		d.Issuers = append(d.Issuers, cmp.Or(iss.Advertise, iss.URL))
+	}
+	return d
+}
+
+func (h *Handler) scopesSupported() []string {
+	if len(h.ScopesSupported) > 0 {
+		return h.ScopesSupported
+	}
+	return h.Scopes
+}
+
+// namedScopes returns every scope that the handler names for clients' tokens.
+func (h *Handler) namedScopes() map[string]bool {
+	scopes := slices.Concat(h.Scopes, h.ScopesSupported)
+	for scope, implied := range h.ScopeImplies {
+		scopes = append(append(scopes, scope), implied...)
+	}
+	if h.Policy != nil {
+		for _, list := range h.Policy.ruleLists() {
+			for _, rule := range *list.rules {
+				scopes = append(scopes, rule.Scopes...)
+			}
+		}
+	}
+	named := map[string]bool{}
+	for _, scope := range scopes {
+		named[scope] = true
+	}
+	return named
+}
