@@ -12,9 +12,9 @@ import (
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/audit"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuerpool"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/metadata"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/session"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/metadata"
 )
 
 func init() {

@@ -11,8 +11,8 @@ import (
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/config"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/match"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/metadata"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/metadata"
 )
 
 func init() {

@@ -8,8 +8,8 @@ import (
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/cli"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/possession"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/possession"
 )
 
 func init() {

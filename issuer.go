@@ -12,9 +12,9 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/config"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuerpool"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/tokencheck"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/textfile"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/tokencheck"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 

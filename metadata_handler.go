@@ -9,9 +9,9 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/audit"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/metadata"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/reply"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/metadata"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/reply"
 )
 
 func init() {

@@ -12,16 +12,16 @@ import (
 	"go.uber.org/zap/zapcore"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/audit"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/authorize"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/call"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/cors"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/forward"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuerpool"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/metadata"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/reply"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/session"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/authorize"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/call"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/cors"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/forward"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/metadata"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/reply"
 )
 
 func init() {
@@ -205,7 +205,7 @@ func (s *steps) admit(r *http.Request, c *client, record *audit.Record) (a admis
 	}
 	record.Who = a.who
 	a.call, no = s.calls.Read(r, a.who != nil)
-	if record.Asks(a.call); no != nil {
+	if record.Asks(a.call.Messages, a.call.Last); no != nil {
 		return a, no
 	}
 	// The rules need to know of a public session. A lost one is told only to a caller whom they admit.
@@ -226,7 +226,7 @@ func (s *steps) admit(r *http.Request, c *client, record *audit.Record) (a admis
 // scopesNeeded lets the login that a 401 starts ask for all that the request needs.
 func (s *steps) scopesNeeded(r *http.Request, c *client, record *audit.Record) []string {
 	asked, unread := s.calls.Read(r, false)
-	if record.Asks(asked); asked.Messages == nil || unread != nil {
+	if record.Asks(asked.Messages, asked.Last); asked.Messages == nil || unread != nil {
 		return nil // a body that can't be read adds nothing, and the 401 stands
 	}
 	binding, _ := c.openSession(s.sessions, nil)

@@ -11,10 +11,10 @@ import (
 	"time"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/config"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/cors"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/forward"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/metadata"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/cors"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/forward"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/metadata"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 

@@ -8,11 +8,11 @@ import (
 	"go.uber.org/zap/zapcore"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/audit"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/credential"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/reply"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/session"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/reply"
 )
 
 // clientVar names the request variable through which the blocks on one request find its client.

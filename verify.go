@@ -8,14 +8,14 @@ import (
 	"github.com/maypok86/otter/v2"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/audit"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/authorize"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/credential"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/forward"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/possession"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/authorize"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/forward"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/possession"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/tokencheck"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/tokencheck"
 )
 
 // tokenCacheBytes bounds each block's cache of verified tokens.

@@ -7,7 +7,7 @@ import (
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/call"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/placeholder"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
@@ -36,10 +36,10 @@ type Record struct {
 	Rule    *policy.Rule // the one that decided
 }
 
-// Asks notes what was read of the request.
-func (r *Record) Asks(c call.Call) {
-	if r.Batch = len(c.Messages); c.Last != nil {
-		r.Message, r.Name = c.Last, c.Last.Name()
+// Asks notes the messages that were read of the request, and the one to speak of, if any.
+func (r *Record) Asks(messages []message.Message, last *message.Message) {
+	if r.Batch = len(messages); last != nil {
+		r.Message, r.Name = last, last.Name()
 	}
 }
 

@@ -3,13 +3,13 @@ package authorize
 import (
 	"errors"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/call"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/match"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/call"
 )
 
 // Matches implements policy.Request.

@@ -6,15 +6,15 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/call"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/credential"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/forward"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/placeholder"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/call"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/forward"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 )
 

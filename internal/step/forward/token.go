@@ -5,11 +5,11 @@ import (
 	"errors"
 	"time"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/credential"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/tokencheck"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/tokencheck"
 )
 
 // Exchange says which token to ask the issuer for (RFC 8693).

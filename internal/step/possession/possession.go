@@ -8,12 +8,12 @@ import (
 	"errors"
 	"net/http"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/credential"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dpop"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/tokencheck"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/tokencheck"
 )
 
 // NonceHeader hands out a nonce. It is in net/http's spelling.

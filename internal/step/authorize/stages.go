@@ -4,9 +4,9 @@ import (
 	"cmp"
 	"strings"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/call"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/placeholder"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/call"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 )
 

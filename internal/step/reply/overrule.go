@@ -7,7 +7,7 @@ import (
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/tokencheck"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/tokencheck"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 

@@ -11,14 +11,14 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/audit"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/call"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/cors"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/endpoint"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/forward"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/possession"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/session"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/call"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/cors"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/forward"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/possession"
 )
 
 // Settings say how one block answers. For refusals without a challenge, Audit is enough.

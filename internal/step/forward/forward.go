@@ -7,9 +7,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/credential"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
 )
 
 // Settings say what one block's upstream is told.
