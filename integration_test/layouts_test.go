@@ -170,6 +170,9 @@ func TestExplainFollowsTheRoutes(t *testing.T) {
 	found, code = explain("route { ; $B } ; handle /mcp* { ; $PROXY ; }")
 	equal(t, "around the block", toJSON([]any{code, found.OK, found.Steps[1].Name, found.Steps[1].Status}), `[1,false,"route","failure"]`)
 
+	found, _ = explain(blockFor("", "/mcp", "policy {\ntool * match `!{http.request.body}.contains('<')`\n}")+"$PROXY", "--tool", "a", "--arguments", `{"x":"<"}`)
+	equal(t, "a rule on the body", found.Reason, "match_failed")
+
 	found, code = explain("mcp_auth_metadata ; handle /inner { ; $B $PROXY ; }")
 	equal(t, "behind a proxy that changes the path", toJSON([]any{code, found.Steps[0].Status, found.Reason}), `[0,"warning","ok"]`)
 }

@@ -23,7 +23,7 @@ type probe struct {
 
 func (b *bed) wantProbes(t *testing.T, probes []probe) {
 	t.Helper()
-	token := b.token(jwt.MapClaims{"team": "dev", "groups": []string{"admins"}})
+	token := b.token(jwt.MapClaims{"team": "dev", "groups": []string{"admins"}, "custom:role": "admin"})
 	for _, p := range probes {
 		// Caddy goes through a matcher's keys in a random order.
 		for range 8 {
@@ -77,8 +77,32 @@ func TestAMatchDoesWhatItSays(t *testing.T) {
 		"not path /admin/*":                                     {{status: 200}, {path: "/admin;x/mcp", status: 400}},
 		"vars {arg.env} dev":                                    {{arguments: dev, path: "/mcp;x?y=%zz", status: 200}},
 
+		"header_regexp X-Env ^(dev|test)$": {{header: http.Header{"X-Env": {"dev"}}, status: 200}, {header: http.Header{"X-Env": {"prod", "dev"}}, status: 403}},
+		"expression {query.env} != 'prod'": {{path: "/mcp?env=x", status: 200}, {path: "/mcp?env=prod&env=x", status: 403}},
+
+		// What the upstream won't get opens no not, nor does a list.
+		"not header X-Env prod":                     {{status: 200}, {header: http.Header{"X-Env": {"prod"}, "Connection": {"X-Env"}}, status: 403}},
+		"not header X-Auth-Request-Groups *guests*": {{status: 200}, {header: http.Header{"X-Auth-Request-Groups": {"guests"}}, status: 403}},
+		"not header X-Forwarded-For 203.0.113.*":    {{status: 200}, {header: http.Header{"X-Forwarded-For": {"203.0.113.7"}}, status: 403}},
+		"header !X-Forwarded-For":                   allowed,
+		"not vars {claim.groups} admins":            refused,
+		"not vars_regexp {claim.groups} ^admins$":   refused,
+		"not vars {claim.groups} guests":            allowed,
+		"not vars {arg.id} 1000000":                 {{arguments: `"id":1`, status: 200}, {arguments: `"id":1000000.0`, status: 403}, {arguments: `"id":[null,[1e6]]`, status: 403}},
+
+		// What worked goes on working.
+		"`vars({'{claim.custom:role}': 'admin'})`":                          allowed,
+		`expression ph(req, "http.mcp_auth.claims.custom:role") == "admin"`: allowed,
+		"`vars_regexp('\\{arg.sql}', '^SELECT ')`":                          {{arguments: `"sql":"SELECT * FROM t"`, status: 200}},
+		"`{claim.team} == 'dev' || vars({'\\{arg.env}': 'dev'})`":           allowed,
+		"`!vars({'\\{arg.env}': 'prod', '\\{claim.team}': 'ops'})`":         {{arguments: dev, status: 200}, {arguments: prod, status: 403}},
+		"not host 127.0.0.1 127.0.0.1:443":                                  refused,
+		"vars {arg.kind} file path query host":                              {{arguments: `"kind":"query"`, status: 200}},
+
 		// A caller's text is no pattern, and a slip of the pen no null.
 		"header X-Auth-Team {arg.team}":                                  {{arguments: `"team":"dev"`, status: 200}, {arguments: `"team":"*"`, status: 403}},
+		"`header({'X-Auth-Team': '\\{arg.team}'})`":                      {{arguments: `"team":"dev"`, status: 200}, {arguments: `"team":"*"`, status: 403}},
+		"expression {claims.team} != 'dev'":                              refused,
 		"query team={arg.team}":                                          {{arguments: `"team":"*"`, path: "/mcp?team=ops", status: 403}},
 		"path /{arg.team}":                                               {{arguments: `"team":"mcp"`, status: 200}, {arguments: `"team":"m?p"`, status: 403}},
 		"expression {http.mcp.arguments.env} != 'prod'":                  {{arguments: prod, status: 403}},
@@ -118,6 +142,13 @@ func TestAMatchJudgesTheRequestAfterForwardAuth(t *testing.T) {
 	contains(t, "the upstream's body", b.upstream.last().body, "SELECT")
 }
 
+func TestWhatAMatchCapturesReachesLaterHandlers(t *testing.T) {
+	t.Parallel()
+	b := newBed(t).start(strings.Replace(ruleSite("tool x match vars_regexp env {arg.env} ^(dev|test)$"), "$PROXY", "request_header X-Env {re.env.1}{re.none.1}\n$PROXY", 1))
+	b.wantProbes(t, []probe{{arguments: `"env":"dev"`, status: 200}})
+	contains(t, "the capture", b.upstream.last().header.Get("X-Env"), "dev")
+}
+
 func TestClientIPIsTheTerminatorsUntilItIsTrusted(t *testing.T) {
 	t.Parallel()
 	config, far := ruleSite("tool x match client_ip private_ranges"), http.Header{"X-Forwarded-For": {"10.0.0.1, 203.0.113.7"}}
@@ -136,7 +167,7 @@ func TestARuleThatWouldPassWhatItRefusesStopsTheLoad(t *testing.T) {
 		ruleSite("tool x match expression `'{arg.env}' != 'prod'`"):                        inQuotes,
 		ruleSite("tool x match expression `\"{arg.env}\" != 'prod'`"):                      inQuotes,
 		ruleSite("tool x match not `{arg.env} == '''a {claim.team}'''`"):                   inQuotes,
-		ruleSite("tool x match `'{claim.cognito:groups}' != 'guests'`"):                    inQuotes,
+		ruleSite("tool x match `'{claim.cognito:groups}' != 'guests'`"):                    "write ph(req, ",
 		ruleSite("tool x match `!header({'X-Auth-Team': '{arg.team}'})`"):                  inQuotes,
 		ruleSite("tool x match `vars({'a': 'b', 'c': 'd'})`"):                              "one vars() for each",
 		ruleSite("tool wipe claim groups admins scopes write"):                             `{\n\tclaim groups admins\n\tscopes write\n}`,
@@ -146,6 +177,11 @@ func TestARuleThatWouldPassWhatItRefusesStopsTheLoad(t *testing.T) {
 		ruleSite("tool wipe { ; claim groups admins scopes write ; }"):                     runOn,
 		ruleSite("tool wipe match path /mcp scopes write"):                                 runOn,
 		site("", "claim groups admins scopes write"):                                       runOn,
+		ruleSite("tool x match vars {arg.env} dev client_ip 10.0.0.0/8"):                   runOn,
+		ruleSite("tool x match { ; method POST protocol https ; }"):                        runOn,
+		ruleSite("tool x match path /* header X-Env dev"):                                  runOn,
+		ruleSite("tool x claim groups admins client_ip 10.0.0.0/8"):                        runOn,
+		site("", "metadata owner platform scopes admin"):                                   runOn,
 		site("", "claim groups admins dpop required"):                                      runOn,
 		site("audience api require_at_jwt", ""):                                            runOn,
 		ruleSite("tool x match not vars http.mcp_auth.arguments.env prod"):                 passesAll,
@@ -187,15 +223,16 @@ func TestWhatCanMatchNothingThatWasMeantIsWarnedOf(t *testing.T) {
 	b.want(t, 200, request{token: b.token(jwt.MapClaims{"email": "*@example.com"})})
 	for config, warning := range map[string]string{
 		strings.Replace(site("", ""), "$RESOURCE", "https://*.example.com/mcp", 1): "resource has a *",
-		site("audience api://*", ""):                   "URL or audience",
-		site("", "scope_implies admin repo:*"):         "grants repo:*",
-		ruleSite("tool x claim groups team-*"):         "claim groups has a *",
-		ruleSite("tool delete_.* deny"):                `"rule":"tool delete_.*"`,
-		ruleSite("tool drop,wipe deny"):                `"rule":"tool drop,wipe"`,
-		ruleSite("resource /etc/* deny"):               "begin it with the scheme",
-		ruleSite("method DELETE deny"):                 "JSON-RPC method",
-		ruleSite("tool x claim groups guests deny"):    "deny is taken as a value",
-		ruleSite("tool x match vars {arg.a}{arg.b} c"): "it can never match",
+		site("audience api://*", ""):                                               "URL or audience",
+		site("", "scope_implies admin repo:*"):                                     "grants repo:*",
+		ruleSite("tool x claim groups team-*"):                                     "claim groups has a *",
+		ruleSite("tool delete_.* deny"):                                            `"rule":"tool delete_.*"`,
+		ruleSite("tool drop,wipe deny"):                                            `"rule":"tool drop,wipe"`,
+		ruleSite("resource /etc/* deny"):                                           "begin it with the scheme",
+		ruleSite("method DELETE deny"):                                             "JSON-RPC method",
+		ruleSite("tool x claim groups guests deny"):                                "deny is taken as a value",
+		ruleSite("tool x match vars {arg.a}{arg.b} c"):                             "this can never match",
+		ruleSite("tool x match expression {header.X-Key} == {env.MCP_AUTH_UNSET}"): "{env.MCP_AUTH_UNSET} is empty",
 	} {
 		b.reload(config)
 		b.wantLog(`"level":"warn"`, warning)

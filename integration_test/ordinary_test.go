@@ -71,6 +71,15 @@ func TestAnUpstreamsOwn401StartsNoLogin(t *testing.T) {
 		})
 	}
 
+	b.reload(site("", ""))
+	for challenge, status := range map[string]int{theirs: 502, ours: 403, `Bearer error="insufficient_scope", scope="write"`: 403} {
+		b.upstream.serve(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("WWW-Authenticate", challenge)
+			w.WriteHeader(http.StatusForbidden)
+		}))
+		equal(t, "a 403 with "+challenge, b.do(request{token: b.token(nil)}).status, status)
+	}
+
 	b.reload(":$PORT {\nroute {\n" + blockFor("", "/mcp", "") + blockFor("", "/other", "") + "$PROXY\n}\n}")
 	contains(t, "a later block's challenge", b.want(t, 401, request{token: b.token(nil)}).challenge(), wellKnown+"/other")
 }

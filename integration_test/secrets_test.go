@@ -28,7 +28,7 @@ func TestNoSecretReachesCaddysLogsOrAdminAPI(t *testing.T) {
 		lacks(t, path, must(b.caddy.Get(path)), hush)
 	}
 
-	// The admin API serves a secret that is written in the config, but no log does.
+	// Caddy shows a secret that is written in the config wherever it shows the config, but the trace does not.
 	b.reload(":$PORT {\n" + block(hush+"-literal", hush+"-literal") + "$PROXY\n}")
 	use()
 	err := b.caddy.Load(b.config(strings.Replace(":$PORT {\n"+block("{env.SEAL}", "{env.CLIENT}")+"}", "client_id id", "client_id id\nca_file /absent", 1)))

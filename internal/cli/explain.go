@@ -144,11 +144,13 @@ func (f *explainFlags) request(ctx context.Context, resource, raw string) (*http
 	case f.uri != "":
 		call.Method = "resources/read"
 	}
-	body, err := json.Marshal(call)
-	if err != nil {
+	var body bytes.Buffer
+	encoder := json.NewEncoder(&body)
+	encoder.SetEscapeHTML(false) // a matcher may read the body as it is
+	if err := encoder.Encode(call); err != nil {
 		return nil, err
 	}
-	r, err := http.NewRequestWithContext(ctx, http.MethodPost, resource, bytes.NewReader(body))
+	r, err := http.NewRequestWithContext(ctx, http.MethodPost, resource, &body)
 	if err != nil {
 		return nil, err
 	}

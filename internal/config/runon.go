@@ -7,10 +7,12 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/match"
 )
 
 // runOn has the options that take any number of values, and how many come before another option could begin.
-var runOn = map[string]int{"claim": 2, "match": 2, "scopes": 1, "scopes_supported": 1, "scope_implies": 2, "scope_claims": 1, "audience": 1}
+var runOn = map[string]int{"claim": 2, "match": 2, "scopes": 1, "scopes_supported": 1, "scope_implies": 2, "scope_claims": 1, "audience": 1, "metadata": 2}
 
 // checkRunOn refuses a line on which a requirement would be lost among another option's values.
 // A value that is only some option's name is none, nor is one in quotes.
@@ -23,6 +25,9 @@ func (known Options) checkRunOn(segment caddyfile.Segment) error {
 		return nil
 	}
 	for i := first; i < len(values); i++ {
+		if _, inRule := known["match"]; inRule && segment[0].Text != "match" && match.Begins(segment[1+i:1+len(values)]) {
+			return fmt.Errorf("%s would be taken as a value of %s; give each a line of its own in the rule's block, the matcher after match, or put it in quotes", values[i], segment[0].Text)
+		}
 		opensBlock := len(segment) > 1+len(values)
 		if _, ok := known[values[i]]; ok && !segment[1+i].Quoted() && isRequirement(values[i], values[i+1:], opensBlock) {
 			return fmt.Errorf("%[1]s would be taken as a value of %[2]s; give each a line of its own, which in a rule takes a block: "+

@@ -2,6 +2,7 @@ package match
 
 import (
 	"encoding/json"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -63,7 +64,31 @@ func readLine(d *caddyfile.Dispenser) (line, error) {
 	if most, bounded := mostValues[d.Val()]; bounded && d.CountRemainingArgs() > most {
 		return nil, d.Errf("%s takes at most %d values; for alternatives, use a regular expression or an expression", d.Val(), most)
 	}
-	return line(d.NextSegment()), nil
+	l := line(d.NextSegment())
+	if first, isList := firstSurplus[l.name()]; isList {
+		for i := first; i < len(l); i++ {
+			if Begins(l[i:]) {
+				return nil, d.Errf("%s would be taken as a value of %s; give each matcher a line of its own, in a block after match, or put it in quotes", l[i].Text, l.name())
+			}
+		}
+	}
+	return l, nil
+}
+
+// firstSurplus has the matchers that take any number of values, and the first token at which another matcher could begin.
+var firstSurplus = map[string]int{"vars": 3, "method": 2, "path": 2, "host": 2, "file": 2}
+
+// matcherLine is a standard matcher's name, and the start of a value that only it would have.
+var matcherLine = regexp.MustCompile(`^(not )?((client_ip|remote_ip|url_pattern|(path|header|vars)_regexp) |(vars|expression) \S*\{|` +
+	`protocol (http|grpc)|method [A-Z]{3}|path [/*]|host \S+\.|query \S+=|header (!|[A-Z]\S* ))`)
+
+// Begins reports whether tokens are a matcher, and not values of which the first happens to be one's name.
+func Begins(tokens []caddyfile.Token) bool {
+	var words []string
+	for _, token := range tokens[:min(len(tokens), 4)] {
+		words = append(words, token.Text)
+	}
+	return len(tokens) > 1 && !tokens[0].Quoted() && matcherLine.MatchString(strings.Join(words, " "))
 }
 
 // overwrites reports whether Caddy would drop an earlier line of the same matcher for l.

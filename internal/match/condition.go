@@ -3,12 +3,14 @@
 package match
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
 	"reflect"
 	"regexp"
 	"slices"
+	"strings"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -26,13 +28,18 @@ type Condition struct {
 	ReadsURL bool
 
 	inPatterns []string // placeholders whose values Caddy would read as patterns
-	headers    map[string][]string
-	parameters map[string][]string
 	subjects   []string
+
+	// What header and query lines allow, by name.
+	headers, parameters map[string][]string
+	// The words in all matchers, and in those but header and query, in lower case. Any may be a header's or a parameter's name.
+	words, otherWords map[string]bool
 }
 
 var (
 	doubleQuoted = regexp.MustCompile(`\\"[^"]*\{[a-z]+\.[\w.-]+\}`)
+	word         = regexp.MustCompile(`[\w-]+`)
+	fromOutside  = regexp.MustCompile(`\{((?:env|file)\.[\w./-]+)\}`)
 	ofURL        = regexp.MustCompile(`\b(path|path_regexp|query|url_pattern)("|\s*\()|http\.request\.(orig_)?uri`)
 )
 
@@ -45,7 +52,7 @@ func Load(ctx caddy.Context, raw caddy.ModuleMap) (*Condition, error) {
 		}
 		return nil, err
 	}
-	c := &Condition{headers: http.Header{}, parameters: map[string][]string{}}
+	c := &Condition{headers: http.Header{}, parameters: map[string][]string{}, words: map[string]bool{}, otherWords: map[string]bool{}}
 	for name, config := range raw {
 		c.ReadsURL = c.ReadsURL || ofURL.MatchString(name+`"`) || ofURL.Match(config)
 	}
@@ -89,10 +96,10 @@ func (c *Condition) vet(set caddyhttp.MatcherSet, negated bool) (vetted caddyhtt
 		if isEmpty(module) && !negated {
 			return nil, fmt.Errorf("%s is empty, and so would match everything; remove it", caddy.GetModuleName(module))
 		}
-		if fault := whyNeverMatches(module); fault != "" && negated {
+		if fault, whole := whyNeverMatches(module); whole && negated {
 			return nil, errors.New("a not would pass everything: " + fault)
 		} else if fault != "" {
-			c.Warnings = append(c.Warnings, "it can never match: "+fault)
+			c.Warnings = append(c.Warnings, "this can never match: "+fault)
 		}
 		switch m := matcher.(type) {
 		case *caddyhttp.MatchNot:
@@ -103,36 +110,21 @@ func (c *Condition) vet(set caddyhttp.MatcherSet, negated bool) (vetted caddyhtt
 			}
 		case *caddyhttp.MatchExpression:
 			silence(m)
-			if err := checkExpression(m.Expr); err != nil {
+			patterns, err := checkExpression(m.Expr, negated)
+			if err != nil {
 				return nil, err
 			}
+			c.inPatterns = append(c.inPatterns, placeholdersIn(patterns)...)
 		}
-		c.inPatterns = append(c.inPatterns, placeholdersInPatterns(module)...)
-		if negated {
-			vetted = append(vetted, matcher)
+		c.inPatterns = append(c.inPatterns, placeholdersIn(wildcardPatterns(module))...)
+		if c.noteText(module); negated {
+			vetted = append(vetted, byItem(caddyhttp.MatcherSet{matcher})...)
 		} else {
 			c.noteLine(module)
 			vetted = append(vetted, byKey(caddyhttp.MatcherSet{matcher})...)
 		}
 	}
 	return vetted, nil
-}
-
-// byKey splits a set's one matcher, if Caddy would be content with any one of its keys.
-func byKey(one caddyhttp.MatcherSet) (each caddyhttp.MatcherSet) {
-	switch m := one[0].(type) {
-	case *caddyhttp.VarsMatcher:
-		for key, values := range *m {
-			each = append(each, caddyhttp.VarsMatcher{key: values})
-		}
-	case *caddyhttp.MatchVarsRE:
-		for key, pattern := range *m {
-			each = append(each, caddyhttp.MatchVarsRE{key: pattern})
-		}
-	default:
-		return one
-	}
-	return each
 }
 
 // noteLine records what a line allows in a header or parameter, and warns of one that was likely meant as an alternative.
@@ -161,6 +153,23 @@ func (c *Condition) noteLine(matcher caddy.Module) {
 				"to accept any one, put the values on one line, or for a header use header_regexp")
 		}
 		c.subjects = append(c.subjects, subject)
+	}
+}
+
+// noteText records the words in a matcher, and warns of a value that is missing from the environment.
+func (c *Condition) noteText(matcher caddy.Module) {
+	if _, isNot := matcher.(*caddyhttp.MatchNot); isNot {
+		return
+	}
+	text, _ := json.Marshal(matcher) // it was read from JSON
+	name := caddy.GetModuleName(matcher)
+	for _, w := range append(word.FindAllString(strings.ToLower(string(text)), -1), name) {
+		c.words[w], c.otherWords[w] = true, c.otherWords[w] || name != "header" && name != "query"
+	}
+	for _, found := range fromOutside.FindAllStringSubmatch(string(text), -1) {
+		if value, _ := caddy.NewReplacer().GetString(found[1]); value == "" {
+			c.Warnings = append(c.Warnings, found[0]+" is empty, and so equal to a header that is absent; set it where Caddy runs")
+		}
 	}
 }
 

@@ -2,11 +2,14 @@ package match
 
 import (
 	"errors"
+	"fmt"
 	"regexp"
+	"slices"
 	"strings"
 
 	"cel.dev/cel-go/common"
 	"cel.dev/cel-go/common/ast"
+	"cel.dev/cel-go/common/operators"
 	"cel.dev/cel-go/parser"
 )
 
@@ -15,38 +18,62 @@ var (
 	errVars   = errors.New("vars() is content with any one of its keys; write one vars() for each, joined with && or ||")
 )
 
+// Caddy rewrites the first form wherever it stands, and takes the escape off the second.
+// The third has characters that it passes over, as in a claim named custom:role.
 var (
-	// Caddy replaces the first form wherever it stands. The second has characters that it passes over.
-	anyPlaceholder     = regexp.MustCompile(`(^|[^\\])\{([a-zA-Z][\w.-]+|http\.[^{}\s'"]+)\}`)
-	escapedPlaceholder = regexp.MustCompile(`\\\{[a-zA-Z][\w.-]+\}`)
+	plainPlaceholder   = regexp.MustCompile(`(^|[^\\])\{[a-zA-Z][\w.-]+\}`)
+	escapedPlaceholder = regexp.MustCompile(`\\(\{[a-zA-Z][\w.-]+\})`)
+	oddPlaceholder     = regexp.MustCompile(`\{(http\.[\w.-]*[^\w.{}\s-][^{}\s]*)\}`)
 )
 
 // standIn is a name in code, and stays text in a string, however that is quoted.
 const standIn = "__placeholder__"
 
-// checkExpression refuses an expression that Caddy compiles to something other than it says.
-func checkExpression(expression string) error {
-	source := anyPlaceholder.ReplaceAllString(expression, "${1}"+standIn)
-	source = escapedPlaceholder.ReplaceAllLiteralString(source, "")
+// expanding has the functions that expand placeholders in their strings, and whether they then look for wildcards.
+var expanding = map[string]bool{"header": true, "query": true, "path": true, "host": true, "vars": false, "vars_regexp": false, "file": false}
+
+// checkExpression refuses an expression that Caddy compiles to something other than it says. It returns its wildcard patterns.
+func checkExpression(expression string, negated bool) (patterns []string, err error) {
+	source := escapedPlaceholder.ReplaceAllString(plainPlaceholder.ReplaceAllString(expression, "${1}"+standIn), "$1")
 	cel, err := parser.NewParser()
 	if err != nil {
-		return err
+		return nil, err
 	}
 	parsed, problems := cel.Parse(common.NewTextSource(source))
 	if len(problems.GetErrors()) > 0 {
-		return errors.New("the expression can't be checked: " + problems.ToDisplayString())
+		return nil, errors.New("the expression can't be checked: " + problems.ToDisplayString())
 	}
-	ast.PreOrderVisit(parsed.Expr(), ast.NewExprVisitor(func(e ast.Expr) {
-		switch e.Kind() {
-		case ast.LiteralKind:
-			if text, _ := e.AsLiteral().Value().(string); strings.Contains(text, standIn) {
-				err = errQuoted
-			}
-		case ast.CallKind:
-			if call := e.AsCall(); call.FunctionName() == "vars" && len(call.Args()) == 1 && call.Args()[0].AsMap().Size() > 1 {
-				err = errVars
+	for _, e := range ast.MatchDescendants(ast.NavigateAST(parsed), ast.AllMatcher()) {
+		calls := enclosingCalls(e)
+		if e.Kind() == ast.CallKind && e.AsCall().FunctionName() == "vars" && len(e.AsCall().Args()) == 1 && e.AsCall().Args()[0].AsMap().Size() > 1 {
+			// Where it is negated, any one key refuses.
+			if nots := len(slices.DeleteFunc(calls, func(name string) bool { return name != operators.LogicalNot })); (nots%2 == 1) == negated {
+				return nil, errVars
 			}
 		}
-	}))
-	return err
+		if e.Kind() != ast.LiteralKind {
+			continue
+		}
+		text, _ := e.AsLiteral().Value().(string)
+		wildcards, expands := expanding[append(calls, "")[0]]
+		switch odd := oddPlaceholder.FindStringSubmatch(text); {
+		case strings.Contains(text, standIn):
+			return nil, errQuoted
+		case odd != nil && !expands:
+			return nil, fmt.Errorf("%s is constant text in an expression; write ph(req, %q) in the place of it and its quotes", odd[0], odd[1])
+		case wildcards:
+			patterns = append(patterns, text)
+		}
+	}
+	return patterns, nil
+}
+
+// enclosingCalls returns the names of functions and operators, innermost first.
+func enclosingCalls(e ast.NavigableExpr) (names []string) {
+	for parent, ok := e.Parent(); ok; parent, ok = parent.Parent() {
+		if parent.Kind() == ast.CallKind {
+			names = append(names, parent.AsCall().FunctionName())
+		}
+	}
+	return names
 }

@@ -1,6 +1,7 @@
 package match
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"regexp"
@@ -14,7 +15,7 @@ import (
 
 var (
 	placeholder      = regexp.MustCompile(`\{([^{}]+)\}`)
-	caddyPlaceholder = regexp.MustCompile(`(^|[^\\])\{(http|env|file|system|time)\.[^{}]*\}`)
+	caddyPlaceholder = regexp.MustCompile(`(^|[^\\])\{(http|env|file|system|time)\.[\w.:/-]+\}`)
 )
 
 var protocols = []string{"grpc", "https", "http", "http/1.0", "http/1.0+", "http/1.1", "http/1.1+", "http/2", "http/2+", "http/3", "http/3+"}
@@ -36,49 +37,44 @@ func isEmpty(matcher caddy.Module) bool {
 	return false
 }
 
-// whyNeverMatches returns the fault, with its remedy, of a line that Caddy loads but reads otherwise than it is written.
-func whyNeverMatches(matcher caddy.Module) string {
+// whyNeverMatches returns the fault, with its remedy, of a line that Caddy loads but reads
+// otherwise than it is written. whole is false if another of its alternatives can match.
+func whyNeverMatches(matcher caddy.Module) (fault string, whole bool) {
 	switch m := matcher.(type) {
 	case *caddyhttp.VarsMatcher:
 		return firstFault(slices.Sorted(maps.Keys(*m)), badVariable)
 	case *caddyhttp.MatchVarsRE:
-		return firstFault(slices.Sorted(maps.Keys(*m)), badVariable) + firstFault(patternsOf(*m), unexpanded)
-	case *caddyhttp.MatchHeader:
-		return firstFault(slices.Sorted(maps.Keys(*m)), badHeaderName)
-	case *caddyhttp.MatchHeaderRE:
-		return firstFault(slices.Sorted(maps.Keys(*m)), badHeaderName) + firstFault(patternsOf(*m), unexpanded)
-	case *caddyhttp.MatchPathRE:
-		return unexpanded(m.Pattern)
-	case *caddyhttp.MatchURLPattern:
-		return unexpanded(m.Pattern)
+		return firstFault(slices.Sorted(maps.Keys(*m)), func(key string) string { return cmp.Or(badVariable(key), unexpanded((*m)[key].Pattern)) })
 	case *caddyhttp.MatchMethod:
 		return firstFault(*m, badMethod)
 	case *caddyhttp.MatchPath:
 		return firstFault(*m, badPath)
 	case *caddyhttp.MatchHost:
 		return firstFault(*m, badHost)
+	case *caddyhttp.MatchHeader:
+		fault, _ = firstFault(slices.Sorted(maps.Keys(*m)), badHeaderName)
+	case *caddyhttp.MatchHeaderRE:
+		fault, _ = firstFault(slices.Sorted(maps.Keys(*m)), func(name string) string { return cmp.Or(badHeaderName(name), unexpanded((*m)[name].Pattern)) })
+	case *caddyhttp.MatchPathRE:
+		fault = unexpanded(m.Pattern)
+	case *caddyhttp.MatchURLPattern:
+		fault = unexpanded(m.Pattern)
 	case *caddyhttp.MatchProtocol:
 		if !slices.Contains(protocols, string(*m)) {
-			return fmt.Sprintf("protocol is %q; it must be one of: %s", string(*m), strings.Join(protocols, ", "))
+			fault = fmt.Sprintf("protocol is %q; it must be one of: %s", string(*m), strings.Join(protocols, ", "))
 		}
 	}
-	return ""
+	return fault, fault != ""
 }
 
-func firstFault(values []string, faultOf func(string) string) string {
+// firstFault also reports whether every value has one.
+func firstFault(values []string, faultOf func(string) string) (first string, all bool) {
+	all = len(values) > 0
 	for _, value := range values {
-		if fault := faultOf(value); fault != "" {
-			return fault
-		}
+		fault := faultOf(value)
+		first, all = cmp.Or(first, fault), all && fault != ""
 	}
-	return ""
-}
-
-func patternsOf(byKey map[string]*caddyhttp.MatchRegexp) (patterns []string) {
-	for _, key := range slices.Sorted(maps.Keys(byKey)) {
-		patterns = append(patterns, byKey[key].Pattern)
-	}
-	return patterns
+	return first, all
 }
 
 func badVariable(key string) string {
@@ -123,21 +119,22 @@ func badHost(host string) string {
 	return ""
 }
 
-// placeholdersInPatterns returns those that Caddy expands before it looks for wildcards.
-func placeholdersInPatterns(matcher caddy.Module) (names []string) {
-	var patterns []string
+// wildcardPatterns returns the values in which Caddy expands placeholders, and only then looks for wildcards.
+func wildcardPatterns(matcher caddy.Module) []string {
 	switch m := matcher.(type) {
 	case *caddyhttp.MatchHeader:
-		patterns = slices.Concat(slices.Collect(maps.Values(*m))...)
+		return slices.Concat(slices.Collect(maps.Values(*m))...)
 	case *caddyhttp.MatchQuery:
-		patterns = slices.Concat(slices.Collect(maps.Values(*m))...)
+		return slices.Concat(slices.Collect(maps.Values(*m))...)
 	case *caddyhttp.MatchPath:
-		patterns = *m
+		return *m
 	case *caddyhttp.MatchHost:
-		patterns = *m
-	case *caddyhttp.MatchExpression:
-		patterns = escapedPlaceholder.FindAllString(m.Expr, -1)
+		return *m
 	}
+	return nil
+}
+
+func placeholdersIn(patterns []string) (names []string) {
 	for _, found := range placeholder.FindAllStringSubmatch(strings.Join(patterns, " "), -1) {
 		// What the operator's environment holds may be meant as a pattern.
 		if !strings.HasPrefix(found[1], "env.") && !strings.HasPrefix(found[1], "file.") {

@@ -8,10 +8,6 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 )
 
-// The Go client would miss a lost session in a JSON-RPC error.
-var unknownSession = refusal.New("unknown_session", refusal.Answer{Status: http.StatusNotFound, ErrorCode: "session_not_found", Plain: true}, refusal.Misconfigured,
-	"The session was not found", "none if the client starts a new session; if it keeps happening, give all instances the same storage or secret")
-
 // Binder ties one resource's sessions to their owners. The nil Binder leaves IDs as they are.
 type Binder struct{ sealer func() (*Sealer, error) }
 

@@ -10,20 +10,21 @@ import (
 var noValue = []string{"undefined", "null", "none", "nil", "<nil>", "nan", "true", "false", "[object object]", "[object promise]"}
 
 var (
-	variable = regexp.MustCompile(`^(\$\{.*\}|\$\(.*\)|\$(env:)?[A-Z_][A-Z0-9_]*|%[A-Z_][A-Z0-9_]*%|\{\{.*\}\}|\{[\w.:-]+\})$`)
-	example  = regexp.MustCompile(`^(<.*>|(?i:your[-_ ][a-z_ -]*(token|key)[a-z_ -]*))$`)
+	scheme   = regexp.MustCompile(`^(?i:(bearer|dpop)( |:|%20|$))`)
+	label    = regexp.MustCompile(`^(?i:authorization:|(access_)?token=)`)
+	variable = regexp.MustCompile(`^(\$\{.*\}|\$\(.*\)|\$(env:)?[A-Z_][A-Z0-9_]*|\$(?i:[a-z_]*(token|key))|%[A-Z_][A-Z0-9_]*%|\{\{.*\}\}|\{[\w.:-]+\})$`)
+	example  = regexp.MustCompile(`^(<.*>|[A-Z_]*(TOKEN|KEY)|(?i:your[-_ ][a-z_ -]*(token|key)[a-z_ -]*))$`)
 )
 
 // Slip names the mistake that put raw in the place of a token, or returns "". It repeats no part of a token.
 func Slip(raw string) string {
-	first, _, spaced := strings.Cut(raw, " ")
 	switch {
 	case raw == "" || strings.HasPrefix(raw, "eyJ"):
 		return ""
-	case strings.EqualFold(first, "Bearer"), spaced && strings.EqualFold(first, "DPoP"):
+	case scheme.MatchString(raw):
 		return "the scheme twice"
-	case strings.EqualFold(first, "Authorization:"):
-		return "the header's name in its value"
+	case label.MatchString(raw):
+		return "a header's or parameter's name before the token"
 	case len(raw) < 20 && slices.Contains(noValue, strings.ToLower(raw)):
 		return "the word " + raw + ", from a program that has no token"
 	case variable.MatchString(raw):

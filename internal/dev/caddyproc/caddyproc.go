@@ -17,6 +17,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"syscall"
 	"time"
 
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
@@ -151,7 +152,16 @@ func (p *Process) Get(path string) (string, error) {
 	return p.call(http.MethodGet, path, http.Header{}, "")
 }
 
+// call tries again once: each load replaces the admin server in the background, which resets a connection that arrives just then.
 func (p *Process) call(method, path string, header http.Header, body string) (string, error) {
+	answer, err := p.callOnce(method, path, header, body)
+	if errors.Is(err, syscall.ECONNRESET) || errors.Is(err, io.EOF) {
+		return p.callOnce(method, path, header, body)
+	}
+	return answer, err
+}
+
+func (p *Process) callOnce(method, path string, header http.Header, body string) (string, error) {
 	req, err := http.NewRequest(method, p.Admin+path, strings.NewReader(body))
 	if err != nil {
 		return "", err

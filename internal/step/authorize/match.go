@@ -28,7 +28,9 @@ func (a *Rules) evaluate(condition *match.Condition, r *Request) *refusal.Refusa
 	}
 	var failure *match.Failure
 	// Caddy makes an absent placeholder null, for which `!= "prod"` holds.
-	miss := r.Values.Watch(func() { failure = condition.Evaluate(a.Forwarder.Preview(r.HTTP, r.Sent, r.Who), r.Call.Body) })
+	miss := r.Values.Watch(func() {
+		failure = condition.Evaluate(a.Forwarder.Preview(r.HTTP, r.Sent, r.Who), r.HTTP.Header, r.Call.Body)
+	})
 	switch {
 	case errors.Is(miss.Err, message.ErrLookalike), errors.Is(miss.Err, rawjson.ErrLookalikeNames):
 		return call.BadMessage.Because(miss.Err)

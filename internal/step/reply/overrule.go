@@ -3,6 +3,8 @@ package reply
 import (
 	"net/http"
 	"regexp"
+	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
@@ -19,8 +21,8 @@ func (w *Writer) overrule(status int) bool {
 		return false
 	case w.expiry.hasEnded():
 		no = tokencheck.Expired.With("a token that outlasts the upstream's first answer", "it expired")
-	case status == http.StatusUnauthorized && w.loginCannotHelp():
-		no = upstreamUnauthorized.With("an answer to a request with a good token", "401")
+	case w.loginCannotHelp(status):
+		no = upstreamUnauthorized.With("an answer to a request with a good token", strconv.Itoa(status))
 		w.token.Refused()
 	default:
 		return false
@@ -33,21 +35,20 @@ func (w *Writer) overrule(status int) bool {
 	return true
 }
 
-// loginCannotHelp reports whether a 401 from further in is about something other than the client's token.
-// One that names a block's own metadata is the upstream's way to ask for a new login.
-func (w *Writer) loginCannotHelp() bool {
-	if w.record.Who == nil || w.token.Forwarded || w.overtaken {
+// loginCannotHelp reports whether an answer from further in would start a login about something other than the
+// client's token. A challenge that names a block's own metadata is the upstream's way to ask for a new one.
+func (w *Writer) loginCannotHelp(status int) bool {
+	if status != http.StatusUnauthorized && status != http.StatusForbidden || w.record.Who == nil || w.token.Forwarded || w.overtaken {
 		return false
 	}
-	challenge := strings.Join(w.Header().Values("WWW-Authenticate"), ", ")
+	named := namedMetadata.FindAllStringSubmatch(strings.Join(w.Header().Values("WWW-Authenticate"), ", "), -1)
 	for block := w; block != nil; block = block.earlier {
-		for _, named := range namedMetadata.FindAllStringSubmatch(challenge, -1) {
-			if weburl.SameResource(block.settings.Metadata, named[1]) {
-				return false
-			}
+		if slices.ContainsFunc(named, func(found []string) bool { return weburl.SameResource(block.settings.Metadata, found[1]) }) {
+			return false
 		}
 	}
-	return true
+	// A 403 that names no other resource may be about X-Auth-Scopes.
+	return status == http.StatusUnauthorized || named != nil
 }
 
 var namedMetadata = regexp.MustCompile(`(?i)\bresource_metadata\s*=\s*"?([^", ]+)`)

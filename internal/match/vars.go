@@ -1,0 +1,86 @@
+package match
+
+import (
+	"net/http"
+	"reflect"
+	"strconv"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+)
+
+// byKey splits a set's one matcher, if Caddy would be content with any one of its keys.
+func byKey(one caddyhttp.MatcherSet) (each caddyhttp.MatcherSet) {
+	switch m := one[0].(type) {
+	case *caddyhttp.VarsMatcher:
+		for key, values := range *m {
+			each = append(each, caddyhttp.VarsMatcher{key: values})
+		}
+	case *caddyhttp.MatchVarsRE:
+		for key, pattern := range *m {
+			each = append(each, caddyhttp.MatchVarsRE{key: pattern})
+		}
+	default:
+		return one
+	}
+	return each
+}
+
+// byItem is for a negated set's one matcher, and leaves its keys alternatives. Caddy
+// would compare a list as a whole, which equals none of its items.
+func byItem(one caddyhttp.MatcherSet) caddyhttp.MatcherSet {
+	each := anyItem{}
+	switch m := one[0].(type) {
+	case *caddyhttp.VarsMatcher:
+		for key, values := range *m {
+			each[key] = caddyhttp.VarsMatcher{key: values}
+		}
+	case *caddyhttp.MatchVarsRE:
+		for key, pattern := range *m {
+			each[key] = caddyhttp.MatchVarsRE{key: pattern}
+		}
+	}
+	if len(each) == 0 {
+		return one
+	}
+	return caddyhttp.MatcherSet{each}
+}
+
+// anyItem matches if some key's matcher does: for its value, an item of a list, or a number in plain digits.
+type anyItem map[string]caddyhttp.RequestMatcherWithError
+
+// MatchWithError implements caddyhttp.RequestMatcherWithError.
+func (a anyItem) MatchWithError(r *http.Request) (bool, error) {
+	replacer := r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
+	for key, matcher := range a {
+		matches, err := matcher.MatchWithError(r)
+		if name := strings.Trim(key, "{}"); strings.HasPrefix(key, "{http.mcp_auth.") {
+			value, _ := replacer.Get(name)
+			for items := otherSpellings(reflect.ValueOf(value)); len(items) > 0 && !matches && err == nil; items = items[1:] {
+				replacer.Set(name, items[0])
+				matches, err = matcher.MatchWithError(r)
+				replacer.Delete(name)
+			}
+		}
+		if matches || err != nil {
+			return matches, err
+		}
+	}
+	return false, nil
+}
+
+func otherSpellings(value reflect.Value) (all []string) {
+	switch value.Kind() {
+	case reflect.Float64:
+		return []string{strconv.FormatFloat(value.Float(), 'f', -1, 64)}
+	case reflect.Slice:
+		for _, item := range value.Seq2() {
+			if item.Elem().Kind() != reflect.Slice { // or each level would write out all below it
+				all = append(all, caddy.ToString(item.Interface()))
+			}
+			all = append(all, otherSpellings(item.Elem())...)
+		}
+	}
+	return all
+}
