@@ -47,6 +47,10 @@ func TestAnOpenLayoutIsWarnedOf(t *testing.T) {
 			site:   "@ours path /mcp* /.well-known/* ; handle @ours { ; $B $PROXY ; } ; handle { ; $PROXY ; }",
 			around: request{path: "/mcp/../x"}, says: []string{"/mcp/../", "mcp_auth_metadata"},
 		},
+		"a rewrite in a bare proxy": {
+			site:   blockFor("/mcp*", "/mcp", "") + "reverse_proxy $UPSTREAM { ; rewrite /mcp/ ; }",
+			around: request{path: "/anything"}, says: []string{"reaches it as /mcp/"},
+		},
 		"a stripped prefix": {
 			site:   "mcp_auth_metadata ; handle_path /pub/* { ; $PROXY ; } ; handle { ; $B $PROXY ; }",
 			around: request{path: "/pub/mcp"}, says: []string{"/pub/mcp reaches it as /mcp"},

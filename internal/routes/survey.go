@@ -156,19 +156,21 @@ func (s *survey) openAround() Finding {
 				Remedy: addMetadataHandler + "; it refuses such paths"}
 		}
 	}
+	// A rewrite can send any path there, and a stripped prefix one more.
+	paths := []string{unroutedPath}
 	for _, p := range s.site {
-		strip, ok := p.handler.(*rewrite.Rewrite)
-		if !ok || strip.StripPathPrefix == "" {
-			continue
+		if strip, ok := p.handler.(*rewrite.Rewrite); ok && strip.StripPathPrefix != "" {
+			paths = append(paths, "/"+strings.Trim(strip.StripPathPrefix, "/")+s.own.path)
 		}
-		path := "/" + strings.Trim(strip.StripPathPrefix, "/") + s.own.path
+	}
+	for _, path := range paths {
 		t := s.follow(s.ordinary, http.MethodPost, path)
 		// Two resources may well be two doors to one place.
 		isDoor := func(b *Block) bool { return s.follow(s.ordinary, http.MethodPost, pathOf(b.URL)).path == t.path }
 		if t.proxied() && t.path == s.own.path && t.sameServer(s.own) && !t.passes(s.block.Resource) && !slices.ContainsFunc(t.blocks, isDoor) &&
 			(!t.seen || s.CheckPath(caller{}.walk(s.Map, s.ordinary, http.MethodPost, path).r) == nil) {
 			return Finding{Problem: "the resource's server is unguarded: " + path + " reaches it as " + t.path + ", behind " + t.guards(),
-				Remedy: "use handle in the place of that handle_path or strip_prefix, or narrow it to the paths that it is for"}
+				Remedy: "narrow the rewrite, handle_path or strip_prefix that leads there to the paths that it is for, or put it behind the block"}
 		}
 	}
 	return Finding{}
