@@ -1,0 +1,35 @@
+package forward
+
+import (
+	"maps"
+	"net/http"
+	"net/http/httptest"
+	"slices"
+	"testing"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+)
+
+func TestASecondBlockKeepsOnlyTheFirstsClaimHeaders(t *testing.T) {
+	r := httptest.NewRequest("POST", "/mcp?access_token=t&a=1", nil)
+	r.Header = http.Header{"Authorization": {"Bearer t"}, "X-Auth-Team": {"forged"}, "X-Auth-Role": {"forged"}, "X_mail": {"forged"}, "Accept": {"*/*"}}
+	sent := credential.SentWith(r)
+	claims, err := token.ParseClaims([]byte(`{"team":"dev","email":"é"}`))
+	if err != nil {
+		t.Fatal(err)
+	}
+	pass := func(s Settings, who identity.Identity) {
+		f := New(s)
+		who.Claims = claims
+		who.Headers = f.HeadersFor(&who)
+		f.Prepare(r, &sent, &who, "", Token{})
+	}
+	pass(Settings{ClaimHeaders: map[string]string{"X-Auth-Team": "team"}}, identity.Identity{Subject: "first", ClientID: "first"})
+	pass(Settings{ClaimHeaders: map[string]string{"X-Mail": "email"}}, identity.Identity{Subject: "second"})
+	want := http.Header{"Accept": {"*/*"}, "X-Auth-Subject": {"second"}, "X-Auth-Team": {"dev"}, "X-Mail": {"=?base64?w6k=?="}}
+	if !maps.EqualFunc(r.Header, want, slices.Equal) || r.RequestURI != "/mcp?a=1" {
+		t.Errorf("got %s with %v", r.RequestURI, r.Header)
+	}
+}

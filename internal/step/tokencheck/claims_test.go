@@ -1,0 +1,38 @@
+package tokencheck
+
+import (
+	"fmt"
+	"net/url"
+	"testing"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+)
+
+func TestClaimsGiveAnIdentityOrTheirFault(t *testing.T) {
+	const resource = "https://mcp.example.com/mcp"
+	iss := &Issuer{Audience: []string{"api"}, AudienceClaim: "aud"}
+	c := New(Settings{Resource: resource, URL: &url.URL{Scheme: "https", Host: "mcp.example.com", Path: "/mcp"}, ScopeImplies: map[string][]string{"a": {"b"}, "b": {"c", "a"}}})
+	for claims, want := range map[string]string{
+		`"aud":"api","sub":"u","scope":"a"`:                     "u [a b c]",
+		`"aud":["x","HTTPS://MCP.example.com/mcp/"],"azp":"c"`:  "c []",
+		`"aud":"https://mcp.example.com/MCP","sub":"u"`:         "wrong_audience",
+		`"aud":"api","sub":1`:                                   "no_subject",
+		`"aud":"api","sub":"u","token_use":"id"`:                "not_access_token",
+		`"aud":"api","sub":"u","cnf":{"jkt":"k","jwk":"other"}`: "unknown_binding",
+	} {
+		who := new(identity.Identity)
+		var err error
+		if who.Claims, err = token.ParseClaims([]byte("{" + claims + "}")); err != nil {
+			t.Fatal(err)
+		}
+		no := c.identify(who, iss, "")
+		got := fmt.Sprint(who.Subject, " ", who.Scopes)
+		if no != nil {
+			got = no.Code
+		}
+		if got != want {
+			t.Errorf("%s: got %s, want %s", claims, got, want)
+		}
+	}
+}
