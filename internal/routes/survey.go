@@ -13,6 +13,9 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
+// maxPrefixes bounds the stripped prefixes that are tried on one resource.
+const maxPrefixes = 256
+
 const addMetadataHandler = "add the line mcp_auth_metadata to the site, outside any handle"
 
 // Finding is a fault in a layout.
@@ -26,14 +29,15 @@ func (a *Atlas) Survey() (all []Finding) {
 	var resources []string
 	surveys := map[string][]*survey{}
 	for _, m := range a.maps {
+		if m.server == noServer || !m.isLoaded() {
+			continue
+		}
+		posts := map[string]trip{}
 		for _, b := range m.added {
-			if m.server == noServer || !m.isLoaded() {
-				continue
-			}
 			if surveys[b.Resource] == nil {
 				resources = append(resources, b.Resource)
 			}
-			surveys[b.Resource] = append(surveys[b.Resource], m.newSurvey(b))
+			surveys[b.Resource] = append(surveys[b.Resource], m.newSurvey(b, posts))
 		}
 	}
 	for _, resource := range resources {
@@ -88,21 +92,33 @@ type survey struct {
 	site     []placement
 	callers  []caller
 	own      trip // of the ordinary request
+
+	posts map[string]trip // by host and path; a server's surveys share them
 }
 
-func (m *Map) newSurvey(b *Block) *survey {
-	s := &survey{Map: m, block: b, path: pathOf(b.URL), ordinary: m.clientRequest(b)}
+func (m *Map) newSurvey(b *Block, posts map[string]trip) *survey {
+	s := &survey{Map: m, posts: posts, block: b, path: pathOf(b.URL), ordinary: m.clientRequest(b)}
 	s.site = m.site(s.ordinary, func(placement) bool { return true })
 	// The block's own conditions come first, as a large site has more than are tried.
 	own := slices.DeleteFunc(slices.Clone(s.site), func(p placement) bool { return p.block != b })
-	s.callers, s.own = callers(slices.Concat(own, s.site, m.errorSite(s.ordinary))), s.usual().run(nil)
+	s.callers, s.own = callers(slices.Concat(own, s.site, m.errorSite(s.ordinary))), s.post(s.path)
 	return s
+}
+
+// post returns the trip of an ordinary client's POST.
+func (s *survey) post(path string) trip {
+	t, known := s.posts[s.ordinary.Host+path]
+	if !known {
+		t = s.follow(s.ordinary, http.MethodPost, path)
+		s.posts[s.ordinary.Host+path] = t
+	}
+	return t
 }
 
 func (s *survey) usual() *walk { return caller{}.walk(s.Map, s.ordinary, http.MethodPost, s.path) }
 
 func (s *survey) reachesBlock() bool {
-	return slices.ContainsFunc(s.callers, func(c caller) bool {
+	return s.own.passes(s.block.Resource) || slices.ContainsFunc(s.callers, func(c caller) bool {
 		return slices.ContainsFunc(methods, func(method string) bool {
 			t := c.walk(s.Map, s.ordinary, method, s.path).run(nil)
 			return t.lost || t.passes(s.block.Resource)
@@ -151,7 +167,7 @@ func (s *survey) openAround() Finding {
 		return Finding{}
 	}
 	for _, path := range [...]string{strings.TrimSuffix(s.path, "/") + "/../" + unroutedPath[1:], unroutedPath + "/.." + s.path} {
-		if t := s.follow(s.ordinary, http.MethodPost, path); t.open() && !t.seen && t.sameServer(s.own) && t.path == path {
+		if t := s.post(path); t.open() && !t.seen && t.sameServer(s.own) && t.path == path {
 			return Finding{Problem: "the resource's server is unguarded: " + path + " reaches it with no token, and may be read as " + s.path,
 				Remedy: addMetadataHandler + "; it refuses such paths"}
 		}
@@ -159,14 +175,14 @@ func (s *survey) openAround() Finding {
 	// A rewrite can send any path there, and a stripped prefix one more.
 	paths := []string{unroutedPath}
 	for _, p := range s.site {
-		if strip, ok := p.handler.(*rewrite.Rewrite); ok && strip.StripPathPrefix != "" {
+		if strip, ok := p.handler.(*rewrite.Rewrite); ok && strip.StripPathPrefix != "" && len(paths) <= maxPrefixes {
 			paths = append(paths, "/"+strings.Trim(strip.StripPathPrefix, "/")+s.own.path)
 		}
 	}
 	for _, path := range paths {
-		t := s.follow(s.ordinary, http.MethodPost, path)
+		t := s.post(path)
 		// Two resources may well be two doors to one place.
-		isDoor := func(b *Block) bool { return s.follow(s.ordinary, http.MethodPost, pathOf(b.URL)).path == t.path }
+		isDoor := func(b *Block) bool { return s.post(pathOf(b.URL)).path == t.path }
 		if t.proxied() && t.path == s.own.path && t.sameServer(s.own) && !t.passes(s.block.Resource) && !slices.ContainsFunc(t.blocks, isDoor) &&
 			(!t.seen || s.CheckPath(caller{}.walk(s.Map, s.ordinary, http.MethodPost, path).r) == nil) {
 			return Finding{Problem: "the resource's server is unguarded: " + path + " reaches it as " + t.path + ", behind " + t.guards(),
