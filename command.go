@@ -24,7 +24,7 @@ func (s *steps) explain(r *http.Request) cli.Verdict {
 		s.audit.Refuse(r, &p.record, no)
 	} else {
 		s.audit.Admit(r, &p.record, a.decision.Waived)
-		s.forwarder.Prepare(r, &p.client.sent, a.who, a.session.ID, a.token) // for the next block
+		s.forwarder.Prepare(r, &p.client.sent, a.who, a.session.ID, a.token, &p.headers) // for the next block
 	}
 
 	verdict := cli.Verdict{Resource: s.place.Resource, Record: &p.record, Refusal: no, Waived: a.decision.Waived}

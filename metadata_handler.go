@@ -64,11 +64,12 @@ func (*MetadataHandler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (m *MetadataHandler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	if err := m.routes.CheckPath(r); err != nil {
+	path, err := m.routes.CheckPath(r)
+	if err != nil {
 		begin(w, r, &m.reply).reply.Refuse(routes.AmbiguousPath.Because(err))
 		return nil
 	}
-	if m.metadata.Serve(w, r, m.routes, nil) == metadata.Served {
+	if m.metadata.Serve(w, r, path, m.routes, nil) == metadata.Served {
 		return nil
 	}
 	return next.ServeHTTP(w, r)

@@ -155,11 +155,12 @@ type steps struct {
 }
 
 func (s *steps) serve(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	if err := s.routes.CheckPath(r); err != nil {
+	path, err := s.routes.CheckPath(r)
+	if err != nil {
 		begin(w, r, &s.reply).reply.Refuse(routes.AmbiguousPath.Because(err))
 		return nil
 	}
-	switch s.metadata.Serve(w, r, s.routes, s.place) {
+	switch s.metadata.Serve(w, r, path, s.routes, s.place) {
 	case metadata.Served:
 		return nil
 	case metadata.Neighbours:
@@ -182,7 +183,7 @@ func (s *steps) serve(w http.ResponseWriter, r *http.Request, next caddyhttp.Han
 		return nil
 	}
 	s.audit.Admit(r, &p.record, a.decision.Waived)
-	s.forwarder.Prepare(r, &p.client.sent, a.who, a.session.ID, a.token)
+	s.forwarder.Prepare(r, &p.client.sent, a.who, a.session.ID, a.token, &p.headers)
 	return p.passOn(r, next, &a)
 }
 

@@ -12,6 +12,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/session"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/forward"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/reply"
 )
 
@@ -25,7 +26,9 @@ type passage struct {
 	record   audit.Record
 	reply    reply.Writer
 
-	ownClient client // room for what would otherwise be allocated apart
+	// Room for what would otherwise be allocated apart.
+	ownClient client
+	headers   forward.Room
 }
 
 // client is what the blocks on one request share.

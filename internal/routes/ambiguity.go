@@ -18,17 +18,29 @@ var (
 	errTooOdd     = fmt.Errorf("a path with more than %d readings, or %d KiB of them", maxReadings, maxReadingBytes>>10)
 )
 
-// CheckPath returns an error if Caddy and a server could take r's path for different places.
-// Caddy routes by a cleaned path, but passes on the one that it got.
-func (m *Map) CheckPath(r *http.Request) error {
+// CheckPath returns the path that r's client sent, decoded, and an error if Caddy and a server could take
+// it for different places. Caddy routes by a cleaned path, but passes on the one that it got.
+func (m *Map) CheckPath(r *http.Request) (string, error) {
 	method, target := Original(r)
+	// A rewrite may have put a caller's text in the path.
+	if r.URL.Path != target.Path && hasDotSegment(r.URL.EscapedPath()) {
+		return target.Path, errDotSegment
+	}
+	if target.RawPath == "" && m.usualPaths[target.Path] {
+		return target.Path, nil
+	}
+	return target.Path, m.checkTarget(r, method, target)
+}
+
+func (m *Map) refusesPath(r *http.Request) bool {
+	_, err := m.CheckPath(r)
+	return err != nil
+}
+
+func (m *Map) checkTarget(r *http.Request, method string, target *url.URL) error {
 	path := target.EscapedPath()
 	if target.Opaque != "" || path != "" && path[0] != '/' {
 		return errNoPath
-	}
-	// A rewrite may have put a caller's text in the path.
-	if r.URL.Path != target.Path && hasDotSegment(r.URL.EscapedPath()) {
-		return errDotSegment
 	}
 	places := m.places[placeKey(path)]
 	if slices.Contains(places, path) {

@@ -51,7 +51,7 @@ func (a *Atlas) mapOf(server *caddyhttp.Server) *Map {
 	if i := slices.IndexFunc(a.maps, func(m *Map) bool { return m.server == server }); i >= 0 {
 		return a.maps[i]
 	}
-	m := &Map{server: server, patterns: a.patterns, blockOf: map[caddyhttp.MiddlewareHandler]*Block{}, places: map[string][]string{}}
+	m := &Map{server: server, patterns: a.patterns, blockOf: map[caddyhttp.MiddlewareHandler]*Block{}, places: map[string][]string{}, usualPaths: map[string]bool{}}
 	m.capitals = a.patterns.withCapitals()
 	// Requests can come before the apps have started, but not before all routes are loaded.
 	m.placements = sync.OnceValue(func() []placement { return m.findPlacements(server.Routes) })
@@ -66,9 +66,10 @@ type Map struct {
 	blockOf    map[caddyhttp.MiddlewareHandler]*Block
 	placements func() []placement
 
-	places   map[string][]string // the resources' escaped paths, by placeKey
-	patterns *spellings
-	capitals []string // text that the config spells with a capital, in lower case
+	places     map[string][]string // the resources' escaped paths, by placeKey
+	usualPaths map[string]bool     // those of them that need no escape, which nearly all requests are for
+	patterns   *spellings
+	capitals   []string // text that the config spells with a capital, in lower case
 }
 
 // Add makes a block known. It is for the time of loading.
@@ -76,6 +77,9 @@ func (m *Map) Add(b *Block) {
 	m.added, m.blockOf[b.Handler] = append(m.added, b), b
 	if path := pathOf(b.URL); !slices.Contains(m.places[placeKey(path)], path) {
 		m.places[placeKey(path)] = append(m.places[placeKey(path)], path)
+	}
+	if pathOf(b.URL) == b.URL.Path {
+		m.usualPaths[b.URL.Path] = true
 	}
 	m.capitals = appendCapitals(m.capitals, b.URL.Path)
 }

@@ -184,7 +184,7 @@ func (s *survey) openAround() Finding {
 		// Two resources may well be two doors to one place.
 		isDoor := func(b *Block) bool { return s.post(pathOf(b.URL)).path == t.path }
 		if t.proxied() && t.path == s.own.path && t.sameServer(s.own) && !t.passes(s.block.Resource) && !slices.ContainsFunc(t.blocks, isDoor) &&
-			(!t.seen || s.CheckPath(caller{}.walk(s.Map, s.ordinary, http.MethodPost, path).r) == nil) {
+			(!t.seen || !s.refusesPath(caller{}.walk(s.Map, s.ordinary, http.MethodPost, path).r)) {
 			return Finding{Problem: "the resource's server is unguarded: " + path + " reaches it as " + t.path + ", behind " + t.guards(),
 				Remedy: "narrow the rewrite, handle_path or strip_prefix that leads there to the paths that it is for, or put it behind the block"}
 		}
@@ -245,7 +245,7 @@ func (s *survey) servesMetadata(c caller, path string) bool {
 		return t.lost
 	}
 	r := c.walk(s.Map, s.ordinary, http.MethodGet, path).r
-	if s.CheckPath(r) != nil {
+	if s.refusesPath(r) {
 		return false
 	}
 	isOurs := func(b *Block) bool { return b != nil && b.Resource == s.block.Resource }

@@ -28,11 +28,14 @@ type Forwarder struct {
 // New returns a Forwarder.
 func New(s Settings) *Forwarder { return &Forwarder{s, slices.Collect(maps.Keys(s.ClaimHeaders))} }
 
+// Room is for the values of a request's identity headers, which so need no allocation of their own.
+type Room [4]string
+
 // Prepare takes the client's credentials off r, and puts on its identity, if it has one, and the upstream's session ID and token.
-func (f *Forwarder) Prepare(r *http.Request, sent *credential.Sent, who *identity.Identity, sessionID string, token Token) {
+func (f *Forwarder) Prepare(r *http.Request, sent *credential.Sent, who *identity.Identity, sessionID string, token Token, room *Room) {
 	f.scrub(r, sent.Scrubbed)
 	sent.Scrubbed = true
-	setIdentity(r.Header, who)
+	setIdentity(r.Header, who, room[:0])
 	if sessionID != "" {
 		r.Header.Set(message.SessionHeader, sessionID)
 	}
@@ -52,7 +55,7 @@ func (f *Forwarder) Prepare(r *http.Request, sent *credential.Sent, who *identit
 func (f *Forwarder) Preview(r *http.Request, sent *credential.Sent, who *identity.Identity) *http.Request {
 	view := r.Clone(r.Context())
 	f.scrub(view, sent.Scrubbed)
-	setIdentity(view.Header, who)
+	setIdentity(view.Header, who, nil)
 	for name, values := range map[string][]string{"Authorization": sent.Authorization, credential.ProofHeader: sent.Proofs, "Origin": sent.Origin} {
 		if values != nil {
 			view.Header[name] = values
@@ -61,14 +64,13 @@ func (f *Forwarder) Preview(r *http.Request, sent *credential.Sent, who *identit
 	return view
 }
 
-func setIdentity(header http.Header, who *identity.Identity) {
+func setIdentity(header http.Header, who *identity.Identity, values []string) {
 	if who == nil {
 		return
 	}
 	// Later handlers edit header values in place, so each request needs its own slices.
-	values := make([]string, len(who.Headers))
 	for i, h := range who.Headers {
-		values[i] = h.Value
+		values = append(values, h.Value)
 		header[h.Name] = values[i : i+1 : i+1]
 	}
 }

@@ -24,7 +24,7 @@ func TestASecondBlockKeepsOnlyTheFirstsClaimHeaders(t *testing.T) {
 		f := New(s)
 		who.Claims = claims
 		who.Headers = f.HeadersFor(&who)
-		f.Prepare(r, &sent, &who, "", Token{})
+		f.Prepare(r, &sent, &who, "", Token{}, new(Room))
 	}
 	pass(Settings{ClaimHeaders: map[string]string{"X-Auth-Team": "team"}}, identity.Identity{Subject: "first", ClientID: "first"})
 	pass(Settings{ClaimHeaders: map[string]string{"X-Mail": "email"}}, identity.Identity{Subject: "second"})

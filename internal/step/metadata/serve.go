@@ -40,10 +40,9 @@ const (
 	Neighbours      // it asks for metadata that another route has
 )
 
-// Serve answers r if it is for the well-known path. asked is the block that got it, if any.
-func (d Directory) Serve(w http.ResponseWriter, r *http.Request, site *routes.Map, asked *routes.Block) Fate {
-	method, target := routes.Original(r)
-	suffix, ok := strings.CutPrefix(target.Path, weburl.MetadataPrefix)
+// Serve answers r if path, the one that its client sent, is the well-known one. asked is the block that got it, if any.
+func (d Directory) Serve(w http.ResponseWriter, r *http.Request, path string, site *routes.Map, asked *routes.Block) Fate {
+	suffix, ok := strings.CutPrefix(path, weburl.MetadataPrefix)
 	if !ok || suffix != "" && suffix[0] != '/' {
 		return Elsewhere
 	}
@@ -52,6 +51,7 @@ func (d Directory) Serve(w http.ResponseWriter, r *http.Request, site *routes.Ma
 		// It may be in a place that the search of the routes does not know.
 		resources = append(resources, asked)
 	}
+	method, _ := routes.Original(r)
 	found := pickResource(resources, suffix, r.Host)
 	if reads := method == http.MethodGet || method == http.MethodHead || method == http.MethodOptions; found == nil && reads && site.IsNeighbours(r) {
 		return Neighbours
