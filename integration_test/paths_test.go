@@ -112,11 +112,12 @@ func TestANeighboursMetadataGoesToItsRoute(t *testing.T) {
 		site   string
 		status int
 	}{
-		"beside a matcher":             {blockFor("/mcp*", "/mcp", "") + route + "$PROXY", 200},
-		"beside handle":                {"mcp_auth_metadata\n" + route + "handle {\n" + blockFor("", "/mcp", "") + "$PROXY\n}", 200},
-		"behind a block for the site":  {blockFor("", "/mcp", "") + route + "$PROXY", 200},
-		"with no route of its own":     {blockFor("/mcp*", "/mcp", "") + "$PROXY", 404},
-		"routed to the guarded server": {blockFor("", "/mcp", "") + "handle /.well-known/* {\n$PROXY\n}\n$PROXY", 404},
+		"beside a matcher":                {blockFor("/mcp*", "/mcp", "") + route + "$PROXY", 200},
+		"beside handle":                   {"mcp_auth_metadata\n" + route + "handle {\n" + blockFor("", "/mcp", "") + "$PROXY\n}", 200},
+		"behind a block for the site":     {blockFor("", "/mcp", "") + route + "$PROXY", 200},
+		"with no route of its own":        {blockFor("/mcp*", "/mcp", "") + "$PROXY", 404},
+		"with the guarded server unknown": {blockFor("", "/mcp", "") + "handle /.well-known/* {\n$PROXY\n}\nhandle /inner {\n$PROXY\n}", 404},
+		"routed to the guarded server":    {blockFor("", "/mcp", "") + "handle /.well-known/* {\n$PROXY\n}\n$PROXY", 404},
 	} {
 		t.Run(name, func(t *testing.T) {
 			b := newBed(t).start(":$PORT {\n" + tc.site + "\n}")

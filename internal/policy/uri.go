@@ -1,13 +1,14 @@
 package policy
 
 import (
-	"encoding/hex"
 	"path"
 	"regexp"
 	"slices"
 	"strings"
 
 	whatwg "github.com/nlnwa/whatwg-url/url"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
 // hasScheme allows for the characters that the WHATWG parser drops.
@@ -85,7 +86,7 @@ func appendResolved(all []string, uri string) []string {
 		host, _, _ := strings.Cut(bare[start+2:], "/")
 		start += 2 + len(host)
 	}
-	head, name, query := decoded(bare[:start]), decoded(bare[start:]), decoded(uri[len(bare):])
+	head, name, query := weburl.Unescape(bare[:start]), weburl.Unescape(bare[start:]), weburl.Unescape(uri[len(bare):])
 	return appendNew(all, head+cleaned(name)+query, head+cleaned(strings.ReplaceAll(name, `\`, "/"))+query)
 }
 
@@ -99,24 +100,6 @@ func cleaned(name string) string {
 		clean += "/"
 	}
 	return clean
-}
-
-// decoded undoes percent-encoding, and leaves a stray % alone as servers do.
-func decoded(s string) string {
-	if !strings.Contains(s, "%") {
-		return s
-	}
-	out := make([]byte, 0, len(s))
-	for i := 0; i < len(s); i++ {
-		if s[i] == '%' && i+2 < len(s) {
-			if longer, err := hex.AppendDecode(out, []byte(s[i+1:i+3])); err == nil {
-				out, i = longer, i+2
-				continue
-			}
-		}
-		out = append(out, s[i])
-	}
-	return string(out)
 }
 
 func appendNew[T comparable](list []T, items ...T) []T {

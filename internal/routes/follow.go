@@ -72,7 +72,7 @@ func (m *Map) follow(r *http.Request, method, path string) trip {
 }
 
 func withPath(u url.URL, escaped string) url.URL {
-	u.Path, u.RawPath = unescape(escaped), escaped
+	u.Path, u.RawPath = weburl.Unescape(escaped), escaped
 	return u
 }
 

@@ -8,15 +8,16 @@ import (
 // unroutedPath is one that no route names.
 const unroutedPath = "/-no-such-path"
 
-// IsNeighbours reports whether a route of its own takes r, as opposed to one that takes
-// whatever is left, and leads to no server that a block on the way guards.
-func (m *Map) IsNeighbours(r *http.Request) bool {
+// IsNeighbours reports whether a route of its own takes r, as opposed to one that takes whatever is left, and
+// is known to lead to no server that a block on the way guards. asked is the block that has r, if any.
+func (m *Map) IsNeighbours(r *http.Request, asked *Block) bool {
 	method, target := Original(r)
 	own := m.newWalk(r, method, *target).run(nil)
-	if own.end == nil || own.end == m.follow(r, method, unroutedPath).end {
+	if own.end == nil || own.end == m.follow(r, method, unroutedPath).end || asked != nil && !slices.Contains(own.blocks, asked) {
 		return false
 	}
-	return !slices.ContainsFunc(own.blocks, func(b *Block) bool {
-		return own.proxied() && own.sameServer(m.follow(r, http.MethodPost, pathOf(b.URL)))
+	return !own.proxied() || !slices.ContainsFunc(own.blocks, func(b *Block) bool {
+		guarded := m.follow(r, http.MethodPost, pathOf(b.URL))
+		return !guarded.proxied() || own.sameServer(guarded)
 	})
 }

@@ -1,10 +1,11 @@
 package routes
 
 import (
-	"encoding/hex"
 	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
 // These bound the work on one path, which anyone can ask for. A path that has more is ambiguous.
@@ -74,7 +75,7 @@ const maxDecodings = 3
 // hasDotSegment reports whether any server could find . or .. in an escaped path.
 func hasDotSegment(path string) bool {
 	for range maxDecodings {
-		path = unescape(path)
+		path = weburl.Unescape(path)
 	}
 	for segment := range strings.FieldsFuncSeq(path, func(r rune) bool { return r == '/' || r == '\\' }) {
 		if end := strings.IndexAny(segment, ";?#\x00"); end >= 0 {
@@ -93,23 +94,7 @@ func hasDotSegment(path string) bool {
 	return false
 }
 
-// unescape leaves a % that begins no escape as it is, where url.PathUnescape would give up.
-func unescape(path string) string {
-	if !strings.Contains(path, "%") {
-		return path
-	}
-	decoded := make([]byte, 0, len(path))
-	for i := 0; i < len(path); i++ {
-		if path[i] == '%' && i+2 < len(path) {
-			if longer, err := hex.AppendDecode(decoded, []byte(path[i+1:i+3])); err == nil {
-				decoded, i = longer, i+2
-				continue
-			}
-		}
-		decoded = append(decoded, path[i])
-	}
-	return string(decoded)
-}
-
 // placeKey is the same for all paths that a lenient server takes for one.
-func placeKey(path string) string { return strings.ToLower(strings.TrimSuffix(unescape(path), "/")) }
+func placeKey(path string) string {
+	return strings.ToLower(strings.TrimSuffix(weburl.Unescape(path), "/"))
+}

@@ -249,5 +249,5 @@ func (s *survey) servesMetadata(c caller, path string) bool {
 		return false
 	}
 	isOurs := func(b *Block) bool { return b != nil && b.Resource == s.block.Resource }
-	return isOurs(t.seenBy) || slices.ContainsFunc(s.SiteBlocks(r), isOurs) || t.passes(s.block.Resource) && s.IsNeighbours(r)
+	return isOurs(t.seenBy) || slices.ContainsFunc(s.SiteBlocks(r), isOurs) || t.passes(s.block.Resource) && s.IsNeighbours(r, nil)
 }

@@ -2,6 +2,7 @@
 package weburl
 
 import (
+	"encoding/hex"
 	"errors"
 	"net/netip"
 	"net/url"
@@ -80,4 +81,22 @@ func IsLoopback(u *url.URL) bool {
 		return addr.IsLoopback()
 	}
 	return host == "localhost" || strings.HasSuffix(host, ".localhost")
+}
+
+// Unescape undoes percent-encoding. It leaves a stray % alone as servers do, where url.PathUnescape would give up.
+func Unescape(path string) string {
+	if !strings.Contains(path, "%") {
+		return path
+	}
+	decoded := make([]byte, 0, len(path))
+	for i := 0; i < len(path); i++ {
+		if path[i] == '%' && i+2 < len(path) {
+			if longer, err := hex.AppendDecode(decoded, []byte(path[i+1:i+3])); err == nil {
+				decoded, i = longer, i+2
+				continue
+			}
+		}
+		decoded = append(decoded, path[i])
+	}
+	return string(decoded)
 }

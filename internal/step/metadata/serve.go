@@ -53,7 +53,7 @@ func (d Directory) Serve(w http.ResponseWriter, r *http.Request, path string, si
 	}
 	method, _ := routes.Original(r)
 	found := pickResource(resources, suffix, r.Host)
-	if reads := method == http.MethodGet || method == http.MethodHead || method == http.MethodOptions; found == nil && reads && site.IsNeighbours(r) {
+	if reads := method == http.MethodGet || method == http.MethodHead || method == http.MethodOptions; found == nil && reads && site.IsNeighbours(r, asked) {
 		return Neighbours
 	}
 
