@@ -163,7 +163,7 @@ func (h *Handler) newForwarder(leases []*issuerpool.Lease) *forward.Forwarder {
 
 func (h *Handler) replySettings(s *steps) (settings reply.Settings, err error) {
 	settings = reply.Settings{
-		Audit: s.audit, EndAtExpiry: h.EndStreamsAtExpiry, Leeway: h.leeway(), Routes: s.routes, Origin: weburl.Origin(s.place.URL),
+		Audit: s.audit, EndAtExpiry: h.EndStreamsAtExpiry, Leeway: h.leeway(), Routes: s.routes,
 		Responder: refusal.Responder{
 			MetadataURL: weburl.Metadata(s.place.URL), LoginScopes: token.Union(h.scopesSupported(), h.Scopes), NamedScopes: h.namedScopes(), DPoP: h.DPoP != nil,
 		},

@@ -117,11 +117,18 @@ func (c *Condition) vet(set caddyhttp.MatcherSet, negated bool) (vetted caddyhtt
 			c.inPatterns = append(c.inPatterns, placeholdersIn(patterns)...)
 		}
 		c.inPatterns = append(c.inPatterns, placeholdersIn(wildcardPatterns(module))...)
-		if c.noteText(module); negated {
-			vetted = append(vetted, byItem(caddyhttp.MatcherSet{matcher})...)
-		} else {
+		if c.noteText(module); !negated {
 			c.noteLine(module)
-			vetted = append(vetted, byKey(caddyhttp.MatcherSet{matcher})...)
+		}
+		switch keys := perKey(module); {
+		case len(keys) == 0:
+			vetted = append(vetted, matcher)
+		case negated:
+			vetted = append(vetted, anyItem(keys))
+		default: // Caddy would be content with any one key
+			for _, one := range keys {
+				vetted = append(vetted, one)
+			}
 		}
 	}
 	return vetted, nil

@@ -33,9 +33,13 @@ func (c *Condition) Evaluate(r *http.Request, arrived http.Header, body []byte) 
 			return &Failure{"plain text in {" + key + "}", "a wildcard"}
 		}
 	}
-	if _, err := url.ParseQuery(r.URL.RawQuery); err != nil && c.ReadsURL {
-		// Caddy would take such a query to have no parameter, or fewer than a server finds.
-		return &Failure{"a query that all servers read alike", "one with a ; or a bad escape"}
+	var query url.Values
+	if c.ReadsURL {
+		var err error
+		if query, err = url.ParseQuery(r.URL.RawQuery); err != nil {
+			// Caddy would take such a query to have no parameter, or fewer than a server finds.
+			return &Failure{"a query that all servers read alike", "one with a ; or a bad escape"}
+		}
 	}
 	switch matches, err := c.MatchWithError(r); {
 	case failure != nil:
@@ -46,7 +50,7 @@ func (c *Condition) Evaluate(r *http.Request, arrived http.Header, body []byte) 
 	case !matches:
 		return &Failure{"a match", "no match"}
 	}
-	return c.checkRepeats(r)
+	return c.checkRepeats(r, query)
 }
 
 // bindReplacer gives r placeholders of its own. Caddy's read the request as the server
@@ -108,12 +112,8 @@ func (c *Condition) checkWithheld(r *http.Request, arrived http.Header) *Failure
 
 // checkRepeats refuses a header or parameter that has an allowed value and another. Caddy is
 // content with the one, and the server may go by the other.
-func (c *Condition) checkRepeats(r *http.Request) *Failure {
-	sent := []map[string][]string{r.Header}
-	if c.ReadsURL {
-		sent = append(sent, r.URL.Query())
-	}
-	for _, fields := range sent {
+func (c *Condition) checkRepeats(r *http.Request, query url.Values) *Failure {
+	for _, fields := range [...]map[string][]string{r.Header, query} {
 		for name, values := range fields {
 			if len(values) > 1 && c.otherWords[strings.ToLower(name)] && len(slices.Compact(slices.Clone(values))) > 1 {
 				return &Failure{"one value of " + strings.ToLower(name), "several"}
@@ -130,7 +130,7 @@ func (c *Condition) checkRepeats(r *http.Request) *Failure {
 		}
 	}
 	for name, allowed := range c.parameters {
-		if values := r.URL.Query()[name]; len(values) > 1 && slices.ContainsFunc(values, func(value string) bool {
+		if values := query[name]; len(values) > 1 && slices.ContainsFunc(values, func(value string) bool {
 			one := *r
 			one.URL = &url.URL{RawQuery: url.Values{name: {value}}.Encode()}
 			return !caddyhttp.MatchQuery{name: allowed}.Match(&one)

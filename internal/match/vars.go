@@ -10,28 +10,13 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
-// byKey splits a set's one matcher, if Caddy would be content with any one of its keys.
-func byKey(one caddyhttp.MatcherSet) (each caddyhttp.MatcherSet) {
-	switch m := one[0].(type) {
-	case *caddyhttp.VarsMatcher:
-		for key, values := range *m {
-			each = append(each, caddyhttp.VarsMatcher{key: values})
-		}
-	case *caddyhttp.MatchVarsRE:
-		for key, pattern := range *m {
-			each = append(each, caddyhttp.MatchVarsRE{key: pattern})
-		}
-	default:
-		return one
-	}
-	return each
-}
+// keyed has a matcher for each key of a vars or vars_regexp.
+type keyed map[string]caddyhttp.RequestMatcherWithError
 
-// byItem is for a negated set's one matcher, and leaves its keys alternatives. Caddy
-// would compare a list as a whole, which equals none of its items.
-func byItem(one caddyhttp.MatcherSet) caddyhttp.MatcherSet {
-	each := anyItem{}
-	switch m := one[0].(type) {
+// perKey returns none for any other matcher.
+func perKey(matcher caddy.Module) keyed {
+	each := keyed{}
+	switch m := matcher.(type) {
 	case *caddyhttp.VarsMatcher:
 		for key, values := range *m {
 			each[key] = caddyhttp.VarsMatcher{key: values}
@@ -41,14 +26,12 @@ func byItem(one caddyhttp.MatcherSet) caddyhttp.MatcherSet {
 			each[key] = caddyhttp.MatchVarsRE{key: pattern}
 		}
 	}
-	if len(each) == 0 {
-		return one
-	}
-	return caddyhttp.MatcherSet{each}
+	return each
 }
 
 // anyItem matches if some key's matcher does: for its value, an item of a list, or a number in plain digits.
-type anyItem map[string]caddyhttp.RequestMatcherWithError
+// Caddy would compare a list as a whole, which equals none of its items.
+type anyItem keyed
 
 // MatchWithError implements caddyhttp.RequestMatcherWithError.
 func (a anyItem) MatchWithError(r *http.Request) (bool, error) {

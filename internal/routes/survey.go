@@ -224,10 +224,7 @@ func (s *survey) opensOn(status int, c caller) bool {
 }
 
 func (s *survey) metadataUnserved() Finding {
-	path := weburl.MetadataPrefix
-	if s.path != "/" {
-		path += s.path
-	}
+	path := weburl.MetadataPath(s.block.URL)
 	for _, c := range s.callers {
 		// A site may be only for some addresses, but no client adds a header or a query to this request.
 		if s.servesMetadata(caller{address: c.address}, path) {

@@ -61,11 +61,15 @@ func SameResource(resource *url.URL, other string) bool {
 
 // Metadata returns the standard address of a resource's metadata.
 func Metadata(resource *url.URL) string {
-	path := resource.EscapedPath()
-	if path == "/" {
-		path = ""
+	return resource.Scheme + "://" + resource.Host + MetadataPath(resource)
+}
+
+// MetadataPath returns the path of that address, escaped.
+func MetadataPath(resource *url.URL) string {
+	if path := resource.EscapedPath(); path != "/" {
+		return MetadataPrefix + path
 	}
-	return resource.Scheme + "://" + resource.Host + MetadataPrefix + path
+	return MetadataPrefix
 }
 
 // WithoutQuery returns a URL as it may be shown: its query may hold a secret.

@@ -37,7 +37,7 @@ func (w *Writer) publicEndpoint(address string) string {
 	if err != nil || !strings.HasPrefix(named.Path, "/") || w.overtaken {
 		return address
 	}
-	isOwnOrigin := named.Host == "" || weburl.Origin(named) == w.settings.Origin
+	isOwnOrigin := named.Host == "" || weburl.Origin(named) == weburl.Origin(w.settings.Metadata)
 	path, ok := w.settings.Routes.PublicPath(w.r, named.EscapedPath())
 	if !ok {
 		w.settings.Audit.Note(refusal.Misconfigured, "a stream of HTTP+SSE names an endpoint that no route takes through this block to its upstream",

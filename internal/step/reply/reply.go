@@ -25,7 +25,7 @@ import (
 type Settings struct {
 	Audit     *audit.Log
 	Responder refusal.Responder
-	Metadata  *url.URL // Responder.MetadataURL, parsed
+	Metadata  *url.URL // Responder.MetadataURL, parsed; its origin is the resource's
 
 	Lists *Lists // nil without a policy
 
@@ -33,7 +33,6 @@ type Settings struct {
 	Leeway      time.Duration
 
 	Routes *routes.Map
-	Origin string // the resource's
 }
 
 // Writer finishes a response's headers. It passes the body straight on, unless that may hold a list or an endpoint.
