@@ -4,38 +4,22 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/glob"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
 )
 
-// glob is a pattern, split at each *.
-type glob []string
-
-func (g glob) matches(name string) bool {
-	if len(g) == 1 {
-		return name == g[0]
-	}
-	rest, ok := strings.CutPrefix(name, g[0])
-	for _, part := range g[1 : len(g)-1] {
-		if !ok {
-			return false
-		}
-		_, rest, ok = strings.Cut(rest, part)
-	}
-	return ok && strings.HasSuffix(rest, g[len(g)-1])
-}
-
 // globs returns a rule's pattern in each spelling that a name is tried in. A
 // rule for "file:///my%20docs/*" would otherwise miss the decoded URI.
-func globs(kind message.Kind, pattern string) []glob {
+func globs(kind message.Kind, pattern string) []glob.Pattern {
 	spellings := []string{pattern}
 	if kind == message.Resource {
 		spellings = patternSpellings(pattern)
 	}
-	var all []glob
+	var all []glob.Pattern
 	for _, spelling := range spellings {
 		// Decoding %2A must not add a wildcard.
 		if strings.Count(spelling, "*") == strings.Count(pattern, "*") {
-			all = append(all, strings.Split(spelling, "*"))
+			all = append(all, glob.New(spelling))
 		}
 	}
 	return all
@@ -49,7 +33,7 @@ type table struct {
 }
 
 type wildcard struct {
-	glob     glob
+	glob     glob.Pattern
 	position int
 }
 
@@ -79,7 +63,7 @@ func (t *table) find(name string) int {
 		position = len(t.rules)
 	}
 	for i := 0; i < len(t.wild) && t.wild[i].position < position; i++ {
-		if t.wild[i].glob.matches(name) {
+		if t.wild[i].glob.Matches(name) {
 			return t.wild[i].position
 		}
 	}
