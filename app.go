@@ -13,6 +13,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/audit"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuerpool"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/secret"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/session"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/metadata"
 )
@@ -83,7 +84,9 @@ func (a *app) Start() error {
 	a.started = true
 	for _, block := range a.blocks {
 		for _, lease := range block.leases {
-			lease.Issuer.Start(a.logger)
+			if lease != nil {
+				lease.Issuer.Start(a.logger)
+			}
 		}
 	}
 	if a.sealing {
@@ -113,15 +116,14 @@ func (a *app) warnOfLayout() {
 func (a *app) loadSecret() []byte {
 	ctx, cancel := context.WithTimeout(a.ctx, storageTimeout)
 	defer cancel()
-	secret, err := session.LoadSecret(ctx, a.ctx.Storage())
+	sealing, err := secret.Load(ctx, a.ctx.Storage(), session.SecretKey)
 	if err == nil {
-		lastSecret.Store(&secret)
-		return secret
+		lastSecret.Store(&sealing)
+		return sealing
 	}
 	a.logger.Warn("can't keep a secret in storage, so sessions won't survive a restart or work on another instance; "+
 		"repair the storage, or set secret in mcp_auth", zap.Error(err))
-	secret = session.NewSecret()
-	lastSecret.CompareAndSwap(nil, &secret)
+	lastSecret.CompareAndSwap(nil, new(secret.New()))
 	return *lastSecret.Load()
 }
 

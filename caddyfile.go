@@ -62,7 +62,7 @@ func parseDirective(h httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error)
 //		allow_origins <origin...>
 //		metadata <field> <value...>
 //		claim_header <header> <claim>
-//		upstream_token strip|forward|exchange [{
+//		upstream_token strip|forward|exchange|provider [{
 //			audience <value>
 //			resource <url>
 //			scopes <scope...>

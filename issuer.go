@@ -12,8 +12,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/config"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuerpool"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/tokencheck"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/textfile"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
@@ -148,27 +148,15 @@ func (i *Issuer) resolved(r *config.Resolver) *Issuer {
 
 // acquire also reads the files, so that a wrong one stops the load.
 func (i *Issuer) acquire() (*issuerpool.Lease, error) {
-	settings := i.settings()
-	if i.CAFile != "" {
-		var err error
-		if settings.CA, err = textfile.Read(i.CAFile); err != nil {
-			return nil, fmt.Errorf("ca_file must be PEM text: %w", err)
-		}
-		if settings.CA == "" {
-			return nil, fmt.Errorf("ca_file %s is empty", i.CAFile)
-		}
-	}
 	if i.JWKSFile != "" {
 		if _, err := issuer.ReadKeySet(i.JWKSFile); err != nil {
 			return nil, fmt.Errorf("jwks_file: %w", err)
 		}
 	}
-	lease, err := issuerpool.Acquire(settings, i.clientSettings())
-	if err != nil {
-		return nil, fmt.Errorf("ca_file %s %w", i.CAFile, err)
-	}
-	return lease, nil
+	return issuerpool.AcquireTrusting(i.CAFile, i.settings(), i.clientSettings())
 }
+
+func (i *Issuer) wrap(err error) error { return fmt.Errorf("issuer %s: %w", i.URL, err) }
 
 func (i *Issuer) settings() issuer.Settings {
 	s := issuer.Settings{
@@ -192,12 +180,15 @@ func (i *Issuer) clientSettings() *issuer.ClientSettings {
 	return s
 }
 
-// forTokens returns what the checks on a token need of the issuer.
-func (i *Issuer) forTokens(lease *issuerpool.Lease) *tokencheck.Issuer {
+// forTokens returns what the checks on a token need of the issuer, which has either a lease or a sibling.
+func (i *Issuer) forTokens(lease *issuerpool.Lease, own sibling.Issuer) *tokencheck.Issuer {
 	t := &tokencheck.Issuer{
-		URL: i.URL, Remote: lease.Issuer, Client: lease.Client, Algorithms: i.Algorithms, RequireATJWT: i.RequireATJWT,
+		URL: i.URL, Remote: own, Sibling: own, Algorithms: i.Algorithms, RequireATJWT: i.RequireATJWT,
 		IntrospectOpaque: i.Introspection != nil, IntrospectJWTs: i.Introspection != nil && i.Introspection.Always,
 		Audience: i.Audience, AudienceClaim: cmp.Or(i.AudienceClaim, "aud"), ScopeClaims: i.ScopeClaims, ScopePrefix: i.ScopePrefix,
+	}
+	if own == nil {
+		t.Remote, t.Client = lease.Issuer, lease.Client
 	}
 	if len(t.Algorithms) == 0 {
 		t.Algorithms = token.Algorithms

@@ -151,7 +151,7 @@ type steps struct {
 	forwarder *forward.Forwarder
 	reply     reply.Settings
 	audit     *audit.Log
-	leases    []*issuerpool.Lease
+	leases    []*issuerpool.Lease // for each issuer; nil for a sibling
 }
 
 func (s *steps) serve(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {

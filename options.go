@@ -37,7 +37,8 @@ type Claim struct {
 
 // UpstreamToken says which token the upstream gets in `Authorization`.
 type UpstreamToken struct {
-	// `strip` for none, `forward` for the client's, or `exchange` for one of its own (RFC 8693).
+	// `strip` for none, `forward` for the client's, `exchange` for one of its own (RFC 8693),
+	// or `provider` for the user's own at the provider of an `mcp_login` in the same config.
 	Mode string `json:"mode,omitempty"`
 
 	// For `exchange`: the `audience` to ask for.
@@ -145,7 +146,7 @@ func (u *UpstreamToken) check() error {
 		(err != nil || !target.IsAbs() || strings.Contains(u.Resource, "#")) {
 		return errors.New("upstream_token's resource must be an absolute URI without a fragment; for another name, use audience")
 	}
-	return cmp.Or(config.CheckChoice("upstream_token", u.Mode, "strip", "forward", "exchange"), config.CheckScopes("scopes", u.Scopes))
+	return cmp.Or(config.CheckChoice("upstream_token", u.Mode, "strip", "forward", "exchange", "provider"), config.CheckScopes("scopes", u.Scopes))
 }
 
 func checkClaims(claims []Claim) error {

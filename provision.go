@@ -21,6 +21,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/session"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/authorize"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/call"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/cors"
@@ -81,12 +82,17 @@ func (h *Handler) build(ctx caddy.Context, s *steps) (err error) {
 	if s.origins, err = cors.New(origin, h.AllowOrigins); err != nil {
 		return err
 	}
-	for _, iss := range h.Issuers {
-		lease, err := iss.acquire()
-		if err != nil {
-			return fmt.Errorf("issuer %s: %w", iss.URL, err)
+	siblings, err := h.siblings(ctx)
+	if err != nil {
+		return err
+	}
+	s.leases = make([]*issuerpool.Lease, len(h.Issuers))
+	for i, iss := range h.Issuers {
+		if siblings[i] == nil {
+			if s.leases[i], err = iss.acquire(); err != nil {
+				return iss.wrap(err)
+			}
 		}
-		s.leases = append(s.leases, lease)
 	}
 	s.forwarder = h.newForwarder(s.leases)
 	s.rules = &authorize.Rules{Scopes: h.Scopes, Claims: policyClaims(h.Claims), Routes: s.routes, Forwarder: s.forwarder}
@@ -99,7 +105,7 @@ func (h *Handler) build(ctx caddy.Context, s *steps) (err error) {
 	if h.SessionBinding != "off" {
 		s.sessions = session.NewBinder(shared.secretOr(h.Secret), h.Resource)
 	}
-	s.verifier = h.newVerifier(s, shared)
+	s.verifier = h.newVerifier(s, shared, siblings)
 	if s.reply, err = h.replySettings(s); err != nil {
 		return err
 	}
@@ -118,7 +124,9 @@ func (s *steps) release() error {
 	}
 	var errs []error
 	for _, lease := range s.leases {
-		errs = append(errs, lease.Release())
+		if lease != nil {
+			errs = append(errs, lease.Release())
+		}
 	}
 	if s.verifier != nil {
 		s.verifier.cache.StopAllGoroutines()
@@ -131,10 +139,10 @@ func (s *steps) release() error {
 
 func (h *Handler) leeway() time.Duration { return config.DurationOr(h.Leeway, defaultLeeway) }
 
-func (h *Handler) newVerifier(s *steps, shared *app) *verifier {
-	tokens := tokencheck.Settings{Resource: h.Resource, URL: s.place.URL, Leeway: h.leeway(), ScopeImplies: h.ScopeImplies}
+func (h *Handler) newVerifier(s *steps, shared *app, siblings []sibling.Issuer) *verifier {
+	tokens := tokencheck.Settings{Resource: h.Resource, URL: s.place.URL, Leeway: h.leeway(), ScopeImplies: h.ScopeImplies, ActsForUser: h.UpstreamToken.is("provider")}
 	for i, iss := range h.Issuers {
-		tokens.Issuers = append(tokens.Issuers, iss.forTokens(s.leases[i]))
+		tokens.Issuers = append(tokens.Issuers, iss.forTokens(s.leases[i], siblings[i]))
 	}
 	v := &verifier{
 		takesDPoP: h.DPoP != nil, tokens: tokencheck.New(tokens),
@@ -200,7 +208,9 @@ func (h *Handler) namedScopes() map[string]bool {
 	if h.Policy != nil {
 		for _, list := range h.Policy.ruleLists() {
 			for _, rule := range *list.rules {
-				scopes = append(scopes, rule.Scopes...)
+				if rule != nil { // the policy's load refuses it
+					scopes = append(scopes, rule.Scopes...)
+				}
 			}
 		}
 	}

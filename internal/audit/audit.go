@@ -95,7 +95,12 @@ func (a *Log) write(r *http.Request, record *Record, o Outcome, no *refusal.Refu
 
 // Note logs what is no refusal, but can come with any request. msg must be fixed text.
 func (a *Log) Note(level zapcore.Level, msg string, fields ...zap.Field) {
-	if entry, suppressed := a.check(msg, level, msg); entry != nil {
+	a.NoteOn(msg, level, msg, fields...)
+}
+
+// NoteOn is Note for a message with several topics, each with its own share of lines. topic must be fixed text too.
+func (a *Log) NoteOn(topic string, level zapcore.Level, msg string, fields ...zap.Field) {
+	if entry, suppressed := a.check(topic, level, msg); entry != nil {
 		entry.Write(append(fields, suppressed)...)
 	}
 }

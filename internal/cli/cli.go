@@ -26,7 +26,7 @@ func Command(ask Ask) caddycmd.Command {
 		Short: "Finds out why an MCP client can't connect",
 		CobraFunc: func(cmd *cobra.Command) {
 			var names []string
-			for _, command := range []*cobra.Command{checkCommand(), explainCommand(ask)} {
+			for _, command := range []*cobra.Command{checkCommand(), explainCommand(ask), loginsCommand()} {
 				cmd.AddCommand(command)
 				names = append(names, command.Name())
 			}

@@ -25,26 +25,15 @@ func resourceOf(block json.RawMessage) string {
 
 // collectHandlers finds each distinct mcp_auth handler, at any depth of a JSON config.
 func collectHandlers(value rawjson.Value, byResource map[string][]json.RawMessage) error {
-	descend := func(m rawjson.Member) error { return collectHandlers(m.Value, byResource) }
-	if value.Kind() == '[' {
-		return rawjson.Array(value, rawjson.Lenient, descend)
+	found, err := routes.FindHandlers(value, "mcp_auth")
+	for _, raw := range found {
+		resource := resourceOf(raw)
+		raw = caddy.RemoveMetaFields(raw)
+		if !slices.ContainsFunc(byResource[resource], func(other json.RawMessage) bool { return bytes.Equal(other, raw) }) {
+			byResource[resource] = append(byResource[resource], raw)
+		}
 	}
-	if value.Kind() != '{' {
-		return nil
-	}
-	name, raw, err := routes.SplitHandler(json.RawMessage(value))
-	if err != nil {
-		return err
-	}
-	if name != "mcp_auth" {
-		return rawjson.Object(value, rawjson.Lenient, descend)
-	}
-	resource := resourceOf(raw)
-	raw = caddy.RemoveMetaFields(raw)
-	if !slices.ContainsFunc(byResource[resource], func(other json.RawMessage) bool { return bytes.Equal(other, raw) }) {
-		byResource[resource] = append(byResource[resource], raw)
-	}
-	return nil
+	return err
 }
 
 func (f *explainFlags) choose(byResource map[string][]json.RawMessage) (string, error) {

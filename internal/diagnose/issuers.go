@@ -97,7 +97,7 @@ func judgePKCE(m *issuer.Metadata) report.Step {
 		return pass("S256")
 	case m.CodeChallengeMethods == nil:
 		return warning("the issuer omits code_challenge_methods_supported; most clients use S256 anyway, but a strict one refuses to log in",
-			"have it list S256; Entra and Cognito don't, so a strict client needs a broker such as Keycloak in between")
+			"have it list S256; Entra and Cognito don't, so a strict client needs mcp_login in between")
 	}
 	return mismatch("code_challenge_methods_supported lacks S256", "S256", strings.Join(m.CodeChallengeMethods, " "), "turn PKCE with S256 on at the issuer")
 }
@@ -112,7 +112,7 @@ func judgeRegistration(m *issuer.Metadata) report.Step {
 	}
 	if ways == nil {
 		return warning("the issuer offers neither dynamic registration nor client ID metadata documents, so clients that have only a URL will stop here",
-			"turn one on, or register each client at the issuer and give it its client ID")
+			"add mcp_login to the site, which registers clients and signs users in at this issuer; or turn one on, or register each client at the issuer and give it its client ID")
 	}
 	return pass("by " + strings.Join(ways, " or "))
 }

@@ -2,11 +2,14 @@
 package identity
 
 import (
+	"context"
+	"sync/atomic"
 	"time"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/session"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 )
 
 // Identity is what a good token says, however it was verified. Requests share it, so it never changes once it is cached.
@@ -25,10 +28,24 @@ type Identity struct {
 
 	// The verdict holds between these times and, for a JWT, while Signer has these Keys.
 	From, Until time.Time
-	Signer      *issuer.Issuer
+	Signer      Signer
 	Keys        *issuer.KeySet
 
+	// For a token of an mcp_login in the same config: the verdict also holds only while Changes is Seen.
+	Changes       *atomic.Uint64
+	Seen          uint64
+	ProviderToken string // under upstream_token provider, the upstream's Authorization
+
 	SourceSize int // of the token or the introspection's answer, in bytes
+}
+
+// Signer has an issuer's keys.
+type Signer interface {
+	// Keys returns the same pointer for as long as the keys are the same, or nil if there are none.
+	Keys() *issuer.KeySet
+
+	// Verify returns the keys that it went by. Any error but issuer.ErrUnknownKey and issuer.ErrBadSignature is no verdict.
+	Verify(ctx context.Context, t *token.JWT) (*issuer.KeySet, error)
 }
 
 // Header is one that the upstream gets.
@@ -36,7 +53,8 @@ type Header struct{ Name, Value string }
 
 // Holds reports whether a full check would give this identity now.
 func (who *Identity) Holds(now time.Time) bool {
-	return !now.Before(who.From) && now.Before(who.Until) && (who.Keys == nil || who.Keys == who.Signer.Keys())
+	return !now.Before(who.From) && now.Before(who.Until) && (who.Keys == nil || who.Keys == who.Signer.Keys()) &&
+		(who.Changes == nil || who.Changes.Load() == who.Seen)
 }
 
 // EndBy shortens the time for which the verdict holds.
@@ -51,7 +69,7 @@ const entryOverhead, scopeOverhead = 640, 32
 
 // Size returns the bytes that it takes in a cache, roughly.
 func (who *Identity) Size() uint32 {
-	size := who.SourceSize + entryOverhead + who.Claims.Overhead() + scopeOverhead*(len(who.Granted)+len(who.Scopes))
+	size := who.SourceSize + len(who.ProviderToken) + entryOverhead + who.Claims.Overhead() + scopeOverhead*(len(who.Granted)+len(who.Scopes))
 	for _, header := range who.Headers {
 		size += 2 * len(header.Value) // once more for the text that it was made from
 	}

@@ -134,8 +134,7 @@ var errorCode = regexp.MustCompile(`^(invalid|unsupported|unauthorized|access|se
 
 // post sends a form with our credentials, and returns the members of a 200 reply and its size.
 func (c *Client) post(endpoint string, authMethods []string, form url.Values) (token.Claims, int, error) {
-	// Basic is the default (RFC 8414 section 2).
-	inForm := slices.Contains(authMethods, "client_secret_post") && !slices.Contains(authMethods, "client_secret_basic")
+	inForm := WantsSecretInForm(authMethods)
 	if c.settings.ID != "" && inForm {
 		form.Set("client_id", c.settings.ID)
 		form.Set("client_secret", c.settings.Secret)

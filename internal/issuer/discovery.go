@@ -24,6 +24,8 @@ type Metadata struct {
 	TokenEndpoint            string
 	IntrospectionEndpoint    string
 	RegistrationEndpoint     string
+	UserinfoEndpoint         string
+	Scopes                   []string
 	ResponseTypes            []string
 	GrantTypes               []string
 	CodeChallengeMethods     []string
@@ -132,12 +134,12 @@ func fetchMetadata(ctx context.Context, client *http.Client, issuerURL, place st
 // read takes a member of the wrong type as absent, so that one which nothing needs can't cause an outage.
 func (m *Metadata) read(document []byte) error {
 	texts := map[string]*string{
-		"issuer": &m.Issuer, "jwks_uri": &m.JWKSURI,
+		"issuer": &m.Issuer, "jwks_uri": &m.JWKSURI, "userinfo_endpoint": &m.UserinfoEndpoint,
 		"authorization_endpoint": &m.AuthorizationEndpoint, "token_endpoint": &m.TokenEndpoint,
 		"introspection_endpoint": &m.IntrospectionEndpoint, "registration_endpoint": &m.RegistrationEndpoint,
 	}
 	lists := map[string]*[]string{
-		"response_types_supported": &m.ResponseTypes, "grant_types_supported": &m.GrantTypes,
+		"response_types_supported": &m.ResponseTypes, "grant_types_supported": &m.GrantTypes, "scopes_supported": &m.Scopes,
 		"code_challenge_methods_supported":              &m.CodeChallengeMethods,
 		"token_endpoint_auth_methods_supported":         &m.TokenAuthMethods,
 		"introspection_endpoint_auth_methods_supported": &m.IntrospectionAuthMethods,
@@ -169,4 +171,9 @@ func (m *Metadata) Endpoint(field, address string) (string, error) {
 		return "", fmt.Errorf("the %s in %s is http, but the issuer is https", field, m.URL)
 	}
 	return address, nil
+}
+
+// WantsSecretInForm reports whether an endpoint with these methods takes no Basic, which is the default (RFC 8414 section 2).
+func WantsSecretInForm(methods []string) bool {
+	return slices.Contains(methods, "client_secret_post") && !slices.Contains(methods, "client_secret_basic")
 }

@@ -91,7 +91,7 @@ func (c *Client) recallExchange(key exchangeKey) *exchanged {
 }
 
 func (c *Client) exchange(raw string, target Target) (*exchanged, error) {
-	metadata, err := c.issuer.metadata()
+	metadata, err := c.issuer.Metadata()
 	if err != nil {
 		return nil, err
 	}

@@ -110,7 +110,7 @@ func (c *Client) introspectionEndpoint() (endpoint string, authMethods []string,
 		c.issuer.rediscover()
 		return endpoint, nil, nil
 	}
-	metadata, err := c.issuer.metadata()
+	metadata, err := c.issuer.Metadata()
 	if err != nil {
 		if endpoint != "" {
 			return endpoint, nil, nil

@@ -132,9 +132,12 @@ type discoveryState struct {
 	tried    time.Time
 }
 
-// metadata returns the issuer's metadata. Once there is some, it never waits:
+// HTTPClient returns the client for calls to the issuer.
+func (i *Issuer) HTTPClient() *http.Client { return i.client }
+
+// Metadata returns the issuer's metadata. Once there is some, it never waits:
 // a due refresh runs in the background.
-func (i *Issuer) metadata() (*Metadata, error) {
+func (i *Issuer) Metadata() (*Metadata, error) {
 	state := i.discovery.Load()
 	if state.metadata == nil {
 		state = (<-i.rediscover()).Val.(*discoveryState)

@@ -167,7 +167,7 @@ func (i *Issuer) fetchKeys(lastFailed bool) (set *KeySet, err error) {
 		if lastFailed {
 			<-i.rediscover() // the keys may have moved
 		}
-		metadata, err := i.metadata()
+		metadata, err := i.Metadata()
 		if err != nil {
 			return nil, err
 		}

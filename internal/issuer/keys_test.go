@@ -162,7 +162,7 @@ func FuzzParseKeySet(f *testing.F) {
 	f.Add(`{"keys":[` + strings.Repeat(jwkOf("a", 1)+",", maxKeys+maxSkipped+1) + `1]}`)
 	f.Add(jwkOf("a", 1))
 	f.Fuzz(func(t *testing.T, text string) {
-		set, err := parseKeySet([]byte(text))
+		set, err := ParseKeySet([]byte(text))
 		if err != nil {
 			return
 		}

@@ -64,14 +64,15 @@ func ReadKeySet(path string) (*KeySet, error) {
 }
 
 func parseKeySetFrom(source string, data []byte) (*KeySet, error) {
-	set, err := parseKeySet(data)
+	set, err := ParseKeySet(data)
 	if err != nil {
 		return nil, fmt.Errorf("%s %w", source, err)
 	}
 	return set, nil
 }
 
-func parseKeySet(data []byte) (*KeySet, error) {
+// ParseKeySet reads a JSON Web Key Set.
+func ParseKeySet(data []byte) (*KeySet, error) {
 	list, err := keyList(data)
 	if err != nil {
 		return nil, err

@@ -4,11 +4,13 @@ package issuerpool
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/caddyserver/caddy/v2"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/textfile"
 )
 
 // Credentials are no part of the first pool's key, so changing them costs no keys.
@@ -30,8 +32,23 @@ type Lease struct {
 	key key
 }
 
-// Acquire returns a Lease, with a Client unless client is nil. It fails only if the CA is unusable.
-func Acquire(settings issuer.Settings, client *issuer.ClientSettings) (*Lease, error) {
+// AcquireTrusting returns a Lease, with a Client unless client is nil. It fails only if there is a CA file, and that is unusable.
+func AcquireTrusting(caFile string, settings issuer.Settings, client *issuer.ClientSettings) (lease *Lease, err error) {
+	if caFile != "" {
+		if settings.CA, err = textfile.Read(caFile); err != nil {
+			return nil, fmt.Errorf("ca_file must be PEM text: %w", err)
+		}
+		if settings.CA == "" {
+			return nil, fmt.Errorf("ca_file %s is empty", caFile)
+		}
+	}
+	if lease, err = acquire(settings, client); err != nil {
+		return nil, fmt.Errorf("ca_file %s %w", caFile, err)
+	}
+	return lease, nil
+}
+
+func acquire(settings issuer.Settings, client *issuer.ClientSettings) (*Lease, error) {
 	others := inUse() // the pool can't be read while it makes an entry
 	shared, _, err := issuers.LoadOrNew(settings, func() (caddy.Destructor, error) {
 		remote, err := issuer.New(settings, observeCalls(settings.URL))

@@ -107,6 +107,12 @@ func (r Report) WriteJSON(w io.Writer) error {
 	if err != nil {
 		return err
 	}
+	_, err = fmt.Fprintln(w, PrintableJSON(data))
+	return err
+}
+
+// PrintableJSON returns the same JSON, with nothing in it that could drive a terminal.
+func PrintableJSON(data []byte) string {
 	var out strings.Builder
 	for _, c := range string(data) {
 		if c == '\n' || unicode.IsPrint(c) {
@@ -117,8 +123,7 @@ func (r Report) WriteJSON(w io.Writer) error {
 			fmt.Fprintf(&out, `\u%04x`, unit)
 		}
 	}
-	_, err = fmt.Fprintln(w, out.String())
-	return err
+	return out.String()
 }
 
 // Printable returns text on one line, and with nothing in it that could drive a terminal.

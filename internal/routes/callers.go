@@ -57,7 +57,7 @@ func (m *Map) clientRequest(b *Block) *http.Request {
 func (m *Map) hostOf(b *Block, r *http.Request) string {
 	host := b.URL.Host
 	for _, p := range m.placements() {
-		if p.block != b {
+		if p.handler != b.Handler {
 			continue
 		}
 		if site := p.within[0]; p.takesHost(r) || len(site.MatcherSets) > 0 && goesByHostAlone(site) && takesHost(site, r) {

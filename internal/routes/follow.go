@@ -43,6 +43,7 @@ type walk struct {
 	r     *http.Request
 	cases caseRule
 
+	sought  caddyhttp.MiddlewareHandler // it answers, though it is none of Caddy's own
 	atBlock func(*Block, *http.Request)
 	skipped func(route *caddyhttp.Route, byGroup bool, path string)
 
@@ -185,6 +186,9 @@ func (w *walk) handle(handler caddyhttp.MiddlewareHandler) error {
 
 // pass takes any handler that it does not know to pass the request on as it is.
 func (w *walk) pass(handler caddyhttp.MiddlewareHandler) error {
+	if w.sought != nil && (handler == w.sought || moduleID(handler) == blockID) {
+		return w.endAt(handler)
+	}
 	switch moduleID(handler) {
 	case "http.handlers.metrics":
 		return w.endAt(handler)

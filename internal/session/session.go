@@ -17,6 +17,9 @@ import (
 	"strings"
 )
 
+// SecretKey is where the generated secret that seals session IDs is kept in storage.
+const SecretKey = "mcp_auth/secret.json"
+
 const (
 	keyInfo      = "mcp_auth session v1"
 	userPrefix   = "v1.u."

@@ -9,6 +9,8 @@ import (
 	"testing"
 
 	"github.com/caddyserver/certmagic"
+
+	storedsecret "github.com/caddymcpauth/caddy-mcp-auth/internal/secret"
 )
 
 const resource = "https://mcp.example.com/mcp"
@@ -25,7 +27,7 @@ func newSealer(t testing.TB, secret []byte, resource string) *Sealer {
 
 // These files were written by the first release. They must open in every later one, so they are never made again.
 func TestFormatVersion1StillOpens(t *testing.T) {
-	secret, err := LoadSecret(t.Context(), &certmagic.FileStorage{Path: "testdata/v1"})
+	secret, err := storedsecret.Load(t.Context(), &certmagic.FileStorage{Path: "testdata/v1"}, SecretKey)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -41,7 +43,7 @@ func TestFormatVersion1StillOpens(t *testing.T) {
 }
 
 func TestPartsOfAnOwnerCannotBeShifted(t *testing.T) {
-	s := newSealer(t, NewSecret(), resource)
+	s := newSealer(t, storedsecret.New(), resource)
 	if _, _, ok := s.Open(s.Seal("id", Owner{"https://a.example/x", "y"}), Owner{"https://a.example/", "xy"}); ok {
 		t.Error("another issuer's user opened it")
 	}
@@ -54,14 +56,14 @@ func TestCallersAtOnceGetOneSecret(t *testing.T) {
 	for i := range secrets {
 		loading.Go(func() {
 			var err error
-			if secrets[i], err = LoadSecret(t.Context(), &certmagic.FileStorage{Path: folder}); err != nil {
+			if secrets[i], err = storedsecret.Load(t.Context(), &certmagic.FileStorage{Path: folder}, SecretKey); err != nil {
 				t.Error(err)
 			}
 		})
 	}
 	loading.Wait()
 	for _, secret := range secrets {
-		if len(secret) != secretSize || !bytes.Equal(secret, secrets[0]) {
+		if len(secret) != len(storedsecret.New()) || !bytes.Equal(secret, secrets[0]) {
 			t.Fatal("the secrets differ")
 		}
 	}
@@ -73,7 +75,7 @@ func TestASecretThatCannotBeReadIsLeftAlone(t *testing.T) {
 		if err := storage.Store(t.Context(), SecretKey, []byte(stored)); err != nil {
 			t.Fatal(err)
 		}
-		_, err := LoadSecret(t.Context(), storage)
+		_, err := storedsecret.Load(t.Context(), storage, SecretKey)
 		if after, _ := storage.Load(t.Context(), SecretKey); err == nil || string(after) != stored {
 			t.Errorf("%q gave %v, and became %q", stored, err, after)
 		}

@@ -1,11 +1,11 @@
 package devissuer
 
 import (
-	"crypto/sha256"
-	"encoding/base64"
 	"net/http"
 	"net/url"
 	"strings"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
 )
 
 // grant is what the user allowed.
@@ -26,7 +26,8 @@ type authorization struct {
 // URL, so the request is checked again and nothing is held in between.
 func (i *Issuer) serveAuthorize(w http.ResponseWriter, r *http.Request) {
 	if r.Method != http.MethodGet && r.Method != http.MethodPost {
-		refuseMethod(w, "GET, POST")
+		w.Header().Set("Allow", "GET, POST")
+		http.Error(w, "method not allowed", http.StatusMethodNotAllowed)
 		return
 	}
 	query := r.URL.Query()
@@ -38,13 +39,12 @@ func (i *Issuer) serveAuthorize(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, "Unknown client. This issuer forgets its clients when it restarts: clear the client's saved login.", http.StatusBadRequest)
 		return
 	}
-	back, err := url.Parse(query.Get("redirect_uri"))
-	if err != nil || !c.registered(query.Get("redirect_uri")) {
+	if !oauth.HasRedirect(c.RedirectURIs, query.Get("redirect_uri")) {
 		http.Error(w, "The redirect_uri is not one that this client registered.", http.StatusBadRequest)
 		return
 	}
 
-	answer := back.Query()
+	answer := url.Values{}
 	asked, no := readAuthorization(query)
 	switch {
 	case no != nil:
@@ -58,15 +58,10 @@ func (i *Issuer) serveAuthorize(w http.ResponseWriter, r *http.Request) {
 	default:
 		answer.Set("error", "access_denied")
 	}
-	answer.Set("iss", i.url) // RFC 9207
-	if query.Has("state") {
-		answer.Set("state", query.Get("state"))
-	}
-	back.RawQuery = answer.Encode()
-	http.Redirect(w, r, back.String(), http.StatusSeeOther)
+	http.Redirect(w, r, oauth.Answer(asked.redirectURI, i.url, query.Get("state"), answer), http.StatusSeeOther)
 }
 
-func readAuthorization(query url.Values) (authorization, *oauthError) {
+func readAuthorization(query url.Values) (authorization, *oauth.Error) {
 	asked := authorization{
 		grant: grant{
 			clientID: query.Get("client_id"),
@@ -77,15 +72,14 @@ func readAuthorization(query url.Values) (authorization, *oauthError) {
 		challenge:   query.Get("code_challenge"),
 	}
 	if query.Get("response_type") != "code" {
-		return asked, &oauthError{"unsupported_response_type", "response_type must be code"}
+		return asked, oauth.NewError("unsupported_response_type", "response_type must be code")
 	}
-	digest, err := base64.RawURLEncoding.DecodeString(asked.challenge)
-	if err != nil || len(digest) != sha256.Size || query.Get("code_challenge_method") != "S256" {
-		return asked, &oauthError{"invalid_request", "PKCE with S256 is required"}
+	if !oauth.IsChallenge(asked.challenge, query.Get("code_challenge_method")) {
+		return asked, oauth.NewError("invalid_request", "PKCE with S256 is required")
 	}
 	resource, err := url.Parse(asked.resource)
 	if err != nil || !resource.IsAbs() || strings.Contains(asked.resource, "#") || len(query["resource"]) != 1 {
-		return asked, &oauthError{"invalid_target", "one resource is required: an absolute URI with no fragment"}
+		return asked, oauth.NewError("invalid_target", "one resource is required: an absolute URI with no fragment")
 	}
 	return asked, nil
 }

@@ -11,6 +11,8 @@ import (
 
 	"github.com/MicahParks/jwkset"
 	"github.com/golang-jwt/jwt/v5"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
 )
 
 const (
@@ -55,15 +57,15 @@ func decode[T any](t *testing.T, w *httptest.ResponseRecorder, status int) T {
 
 func wantError(t *testing.T, w *httptest.ResponseRecorder, status int, code string) {
 	t.Helper()
-	if got := decode[oauthError](t, w, status); got.Code != code {
+	if got := decode[oauth.Error](t, w, status); got.Code != code {
 		t.Errorf("got %+v, want %s", got, code)
 	}
 }
 
-func register(t *testing.T, i *Issuer, authMethod string) registration {
+func register(t *testing.T, i *Issuer, authMethod string) oauth.Registration {
 	t.Helper()
 	body := `{"client_name":"<b>Notes</b>","redirect_uris":["` + testRedirect + `"],"token_endpoint_auth_method":"` + authMethod + `"}`
-	return decode[registration](t, serve(i, request("POST", "/register", body)), http.StatusCreated)
+	return decode[oauth.Registration](t, serve(i, request("POST", "/register", body)), http.StatusCreated)
 }
 
 // with returns values with changes applied. A nil change removes the name.

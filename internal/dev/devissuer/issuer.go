@@ -10,6 +10,8 @@ import (
 	"strings"
 	"sync"
 	"time"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
 )
 
 // User is the subject of every login.
@@ -68,11 +70,11 @@ func New(issuerURL string) (*Issuer, error) {
 
 // route uses a map because http.ServeMux would read the issuer's path as a pattern.
 func (i *Issuer) route(path string) {
-	discovery := endpoint(http.MethodGet, i.serveDiscovery)
+	discovery := oauth.Endpoint(http.MethodGet, i.serveDiscovery)
 	i.routes = map[string]http.Handler{
-		path + "/jwks":     endpoint(http.MethodGet, i.serveKeys),
-		path + "/register": endpoint(http.MethodPost, i.serveRegister),
-		path + "/token":    endpoint(http.MethodPost, i.serveToken),
+		path + "/jwks":     oauth.Endpoint(http.MethodGet, i.serveKeys),
+		path + "/register": oauth.Endpoint(http.MethodPost, i.serveRegister),
+		path + "/token":    oauth.Endpoint(http.MethodPost, i.serveToken),
 		// Another site must not be able to press Allow for the user.
 		path + "/authorize": http.NewCrossOriginProtection().Handler(http.HandlerFunc(i.serveAuthorize)),
 	}
@@ -89,7 +91,7 @@ func (i *Issuer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	handler, ok := i.routes[r.URL.Path]
 	if !ok {
 		// Browser clients probe several discovery URLs, and need to see the 404.
-		allowAnyOrigin(w)
+		w.Header().Set("Access-Control-Allow-Origin", "*")
 		http.NotFound(w, r)
 		return
 	}

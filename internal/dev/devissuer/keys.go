@@ -10,6 +10,8 @@ import (
 
 	"github.com/MicahParks/jwkset"
 	"github.com/golang-jwt/jwt/v5"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
 )
 
 type signingKey struct {
@@ -72,5 +74,5 @@ func (i *Issuer) serveKeys(w http.ResponseWriter, _ *http.Request) {
 		set.Keys = append(set.Keys, key.public)
 	}
 	i.mu.Unlock()
-	writeJSON(w, http.StatusOK, set)
+	oauth.WriteJSON(w, http.StatusOK, set)
 }

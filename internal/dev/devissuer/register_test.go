@@ -4,6 +4,8 @@ import (
 	"net/http"
 	"strings"
 	"testing"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
 )
 
 func TestRegistrationChecksRedirectURIs(t *testing.T) {
@@ -22,10 +24,10 @@ func TestRegistrationChecksRedirectURIs(t *testing.T) {
 		"http://%":                     false,
 	} {
 		t.Run(uri, func(t *testing.T) {
-			w := serve(i, request("POST", "/register", `{"redirect_uris":["`+testRedirect+`","`+uri+`"]}`))
+			w := serve(i, request("POST", "/register", `{"redirect_uris":["`+uri+`"]}`))
 			if !accepted {
 				wantError(t, w, http.StatusBadRequest, "invalid_redirect_uri")
-			} else if got := decode[registration](t, w, http.StatusCreated); got.ID == "" || got.Secret == "" {
+			} else if got := decode[oauth.Registration](t, w, http.StatusCreated); got.ID == "" || got.Secret == "" {
 				t.Errorf("got %+v, want an ID and, by default, a secret", got)
 			}
 		})
@@ -38,7 +40,7 @@ func TestRegistrationRefusesBadMetadata(t *testing.T) {
 	for _, tc := range []struct{ name, body, code string }{
 		{"not JSON", "{", "invalid_client_metadata"},
 		{"too large", start + `"client_name":"` + strings.Repeat("a", maxBodyBytes) + `"}`, "invalid_client_metadata"},
-		{"unknown method", start + `"token_endpoint_auth_method":"private_key_jwt"}`, "invalid_client_metadata"},
+		{"no code grant", start + `"grant_types":["client_credentials"]}`, "invalid_client_metadata"},
 		{"no redirect URI", "{}", "invalid_redirect_uri"},
 	} {
 		t.Run(tc.name, func(t *testing.T) {

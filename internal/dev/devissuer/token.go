@@ -2,9 +2,7 @@ package devissuer
 
 import (
 	"crypto/rand"
-	"crypto/sha256"
 	"crypto/subtle"
-	"encoding/base64"
 	"net/http"
 	"net/url"
 	"slices"
@@ -12,15 +10,9 @@ import (
 	"time"
 
 	"github.com/golang-jwt/jwt/v5"
-)
 
-type tokenReply struct {
-	AccessToken  string `json:"access_token"`
-	TokenType    string `json:"token_type"`
-	ExpiresIn    int64  `json:"expires_in"`
-	RefreshToken string `json:"refresh_token"`
-	Scope        string `json:"scope,omitempty"`
-}
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
+)
 
 // SetTokenLifetime sets how long access tokens from the token endpoint last.
 // The default is an hour. Mint is not affected.
@@ -33,15 +25,15 @@ func (i *Issuer) SetTokenLifetime(d time.Duration) {
 func (i *Issuer) serveToken(w http.ResponseWriter, r *http.Request) {
 	reply, no := i.token(r)
 	if no != nil {
-		no.write(w)
+		writeError(w, no)
 		return
 	}
-	writeJSON(w, http.StatusOK, reply)
+	oauth.WriteJSON(w, http.StatusOK, reply)
 }
 
-func (i *Issuer) token(r *http.Request) (*tokenReply, *oauthError) {
+func (i *Issuer) token(r *http.Request) (*oauth.Tokens, *oauth.Error) {
 	if err := r.ParseForm(); err != nil {
-		return nil, &oauthError{"invalid_request", "the body is too large, or is not a form"}
+		return nil, oauth.NewError("invalid_request", "the body is too large, or is not a form")
 	}
 	form := r.PostForm
 	clientID, no := i.authenticate(r)
@@ -53,10 +45,10 @@ func (i *Issuer) token(r *http.Request) (*tokenReply, *oauthError) {
 		return nil, no
 	}
 	if g.clientID != clientID {
-		return nil, &oauthError{"invalid_grant", "the grant belongs to another client"}
+		return nil, oauth.NewError("invalid_grant", "the grant belongs to another client")
 	}
 	if form.Has("resource") && form.Get("resource") != g.resource {
-		return nil, &oauthError{"invalid_target", "the grant is for another resource"}
+		return nil, oauth.NewError("invalid_target", "the grant is for another resource")
 	}
 	scopes, no := g.narrow(strings.Fields(form.Get("scope")))
 	if no != nil {
@@ -67,67 +59,62 @@ func (i *Issuer) token(r *http.Request) (*tokenReply, *oauthError) {
 
 // authenticate takes the secret from either place, whichever the client
 // registered, since clients do not all keep to their choice.
-func (i *Issuer) authenticate(r *http.Request) (string, *oauthError) {
+func (i *Issuer) authenticate(r *http.Request) (string, *oauth.Error) {
 	id, secret, ok := r.BasicAuth()
 	if !ok {
 		id, secret = r.PostForm.Get("client_id"), r.PostForm.Get("client_secret")
 	}
 	c, ok := i.clients.get(id)
 	if !ok || subtle.ConstantTimeCompare([]byte(secret), []byte(c.secret)) != 1 {
-		return "", &oauthError{"invalid_client", "the client is unknown, or its secret is wrong"}
+		return "", oauth.NewError("invalid_client", "the client is unknown, or its secret is wrong")
 	}
 	return id, nil
 }
 
 // redeem spends a code or a refresh token, even if a later check fails.
-func (i *Issuer) redeem(form url.Values) (grant, *oauthError) {
+func (i *Issuer) redeem(form url.Values) (grant, *oauth.Error) {
 	switch form.Get("grant_type") {
 	case "authorization_code":
 		return i.redeemCode(form)
 	case "refresh_token":
 		g, ok := i.refreshTokens.take(form.Get("refresh_token"))
 		if !ok {
-			return grant{}, &oauthError{"invalid_grant", "the refresh token is unknown, used or expired"}
+			return grant{}, oauth.NewError("invalid_grant", "the refresh token is unknown, used or expired")
 		}
 		return g, nil
 	}
-	return grant{}, &oauthError{"unsupported_grant_type", "grant_type must be authorization_code or refresh_token"}
+	return grant{}, oauth.NewError("unsupported_grant_type", "grant_type must be authorization_code or refresh_token")
 }
 
-func (i *Issuer) redeemCode(form url.Values) (grant, *oauthError) {
+func (i *Issuer) redeemCode(form url.Values) (grant, *oauth.Error) {
 	a, ok := i.codes.take(form.Get("code"))
 	if !ok {
-		return grant{}, &oauthError{"invalid_grant", "the code is unknown, used or expired"}
+		return grant{}, oauth.NewError("invalid_grant", "the code is unknown, used or expired")
 	}
 	// OAuth 2.1 lets a client that uses PKCE leave redirect_uri out.
 	if form.Has("redirect_uri") && form.Get("redirect_uri") != a.redirectURI {
-		return grant{}, &oauthError{"invalid_grant", "the code was sent to another redirect_uri"}
+		return grant{}, oauth.NewError("invalid_grant", "the code was sent to another redirect_uri")
 	}
-	if s256(form.Get("code_verifier")) != a.challenge {
-		return grant{}, &oauthError{"invalid_grant", "code_verifier does not match the challenge"}
+	if !oauth.Proves(form.Get("code_verifier"), a.challenge) {
+		return grant{}, oauth.NewError("invalid_grant", "code_verifier does not match the challenge")
 	}
 	return a.grant, nil
 }
 
-func s256(verifier string) string {
-	digest := sha256.Sum256([]byte(verifier))
-	return base64.RawURLEncoding.EncodeToString(digest[:])
-}
-
 // narrow lets a client ask for less than was granted, never more (RFC 6749 section 6).
-func (g grant) narrow(asked []string) ([]string, *oauthError) {
+func (g grant) narrow(asked []string) ([]string, *oauth.Error) {
 	if len(asked) == 0 {
 		return g.scopes, nil
 	}
 	for _, scope := range asked {
 		if !slices.Contains(g.scopes, scope) {
-			return nil, &oauthError{"invalid_scope", "more scope needs a new login"}
+			return nil, oauth.NewError("invalid_scope", "more scope needs a new login")
 		}
 	}
 	return asked, nil
 }
 
-func (i *Issuer) issue(g grant, scopes []string) (*tokenReply, *oauthError) {
+func (i *Issuer) issue(g grant, scopes []string) (*oauth.Tokens, *oauth.Error) {
 	i.mu.Lock()
 	lifetime := i.tokenLifetime
 	i.mu.Unlock()
@@ -141,9 +128,9 @@ func (i *Issuer) issue(g grant, scopes []string) (*tokenReply, *oauthError) {
 		"exp":       time.Now().Add(lifetime).Unix(),
 	})
 	if err != nil {
-		return nil, &oauthError{"server_error", "the token could not be signed"}
+		return nil, oauth.NewError("server_error", "the token could not be signed")
 	}
-	return &tokenReply{
+	return &oauth.Tokens{
 		AccessToken:  token,
 		TokenType:    "Bearer",
 		ExpiresIn:    int64(lifetime / time.Second),

@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"github.com/golang-jwt/jwt/v5"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
 )
 
 // codeForm logs in, and returns the form that redeems the code.
@@ -26,9 +28,9 @@ func codeForm(t *testing.T, i *Issuer, clientID string, changes url.Values) stri
 	}, changes)
 }
 
-func tokens(t *testing.T, i *Issuer, form string) tokenReply {
+func tokens(t *testing.T, i *Issuer, form string) oauth.Tokens {
 	t.Helper()
-	return decode[tokenReply](t, serve(i, request("POST", "/token", form)), http.StatusOK)
+	return decode[oauth.Tokens](t, serve(i, request("POST", "/token", form)), http.StatusOK)
 }
 
 func TestCodeBuysOneTokenForTheResource(t *testing.T) {

@@ -42,6 +42,8 @@ func (f *Forwarder) Prepare(r *http.Request, sent *credential.Sent, who *identit
 	switch {
 	case token.exchanged != "":
 		r.Header.Set("Authorization", "Bearer "+token.exchanged)
+	case token.lender != nil:
+		r.Header.Set("Authorization", token.lender.ProviderToken)
 	case token.Forwarded:
 		r.Header["Authorization"] = slices.Clone(sent.Authorization)
 		if token.client.DPoP {

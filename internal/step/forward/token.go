@@ -8,6 +8,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/tokencheck"
 )
@@ -26,10 +27,14 @@ type Token struct {
 	exchanged string
 	source    *issuer.Client
 	target    *issuer.Target
+	lender    *identity.Identity // whose token at the provider it is
 }
 
 // TokenFor may call the caller's issuer.
 func (f *Forwarder) TokenFor(ctx context.Context, sent credential.Credential, who *identity.Identity) (Token, *refusal.Refusal) {
+	if who != nil && who.ProviderToken != "" {
+		return Token{lender: who}, nil
+	}
 	if who == nil || f.Exchange == nil {
 		return Token{Forwarded: who != nil && f.ForwardToken, client: sent}, nil
 	}
@@ -47,11 +52,15 @@ func (f *Forwarder) TokenFor(ctx context.Context, sent credential.Credential, wh
 	}
 }
 
-// Refused is told that the upstream did not take the token.
-func (t *Token) Refused() {
+// Refused is told that the upstream did not take the token. It returns the cause, if that is at a sibling's provider.
+func (t *Token) Refused(ctx context.Context) *refusal.Refusal {
 	if t.source != nil {
 		t.source.ForgetExchange(t.client.Digest, *t.target)
 	}
+	if t.lender != nil {
+		return t.lender.Signer.(sibling.Issuer).Doubt(ctx, t.lender)
+	}
+	return nil
 }
 
 // Stages describes TokenFor for explain.

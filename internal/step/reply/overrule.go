@@ -22,8 +22,9 @@ func (w *Writer) overrule(status int) bool {
 	case w.expiry.hasEnded():
 		no = tokencheck.Expired.With("a token that outlasts the upstream's first answer", "it expired")
 	case w.loginCannotHelp(status):
-		no = upstreamUnauthorized.With("an answer to a request with a good token", strconv.Itoa(status))
-		w.token.Refused()
+		if no = w.token.Refused(w.r.Context()); no == nil {
+			no = upstreamUnauthorized.With("an answer to a request with a good token", strconv.Itoa(status))
+		}
 	default:
 		return false
 	}

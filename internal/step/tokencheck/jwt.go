@@ -35,6 +35,11 @@ func (c *Checker) checkJWT(ctx context.Context, sent credential.Credential, t *t
 	if no := c.identify(who, iss, t.Type); no != nil {
 		return nil, no
 	}
+	if iss.Sibling != nil {
+		if no := iss.Sibling.Vouch(ctx, who, c.ActsForUser); no != nil {
+			return nil, no
+		}
+	}
 	if iss.IntrospectJWTs {
 		found, no := iss.introspect(ctx, sent, true)
 		if no != nil {

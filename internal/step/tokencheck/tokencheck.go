@@ -11,6 +11,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 )
@@ -22,13 +23,15 @@ type Settings struct {
 	Issuers      []*Issuer
 	Leeway       time.Duration
 	ScopeImplies map[string][]string
+	ActsForUser  bool // the upstream gets the user's token at a sibling's provider
 }
 
 // Issuer says how one issuer's tokens are read.
 type Issuer struct {
-	URL    string
-	Remote *issuer.Issuer
-	Client *issuer.Client // needed for introspection
+	URL     string
+	Remote  identity.Signer
+	Client  *issuer.Client // needed for introspection
+	Sibling sibling.Issuer // Remote again, if it is an mcp_login of the same config
 
 	Algorithms   []string
 	RequireATJWT bool

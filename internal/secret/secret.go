@@ -1,4 +1,5 @@
-package session
+// Package secret keeps a generated secret in Caddy's storage, the same for all instances.
+package secret
 
 import (
 	"context"
@@ -6,19 +7,14 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"strings"
 
 	"github.com/go-json-experiment/json"
 )
 
-// SecretKey is where the generated secret is kept in storage.
-const SecretKey = "mcp_auth/secret.json"
+const secretSize = 32
 
-const (
-	secretLock = "mcp_auth_secret"
-	secretSize = 32
-)
-
-// storedSecret is the format at SecretKey. The secret is in base64.
+// storedSecret is the stored format. The secret is in base64.
 type storedSecret struct {
 	Version int    `json:"version"`
 	Secret  []byte `json:"secret"`
@@ -32,49 +28,51 @@ type Storage interface {
 	Unlock(ctx context.Context, name string) error
 }
 
-// NewSecret returns a random secret.
-func NewSecret() []byte {
+// New returns a random secret.
+func New() []byte {
 	secret := make([]byte, secretSize)
 	rand.Read(secret)
 	return secret
 }
 
-// LoadSecret returns the secret in storage. If there is none it makes one,
+// Load returns the secret at a key. If there is none it makes one,
 // under a lock, so that instances that start together agree. It never replaces
 // one that it can't read, since other instances may be using it.
-func LoadSecret(ctx context.Context, storage Storage) (secret []byte, err error) {
+func Load(ctx context.Context, storage Storage, key string) (secret []byte, err error) {
+	lock := strings.ReplaceAll(strings.TrimSuffix(key, ".json"), "/", "_")
 	// Any failure is tried again under the lock: another instance may be halfway through writing.
-	if secret, err = readSecret(ctx, storage); err == nil {
+	if secret, err = Read(ctx, storage, key); err == nil {
 		return secret, nil
 	}
-	if err := storage.Lock(ctx, secretLock); err != nil {
+	if err := storage.Lock(ctx, lock); err != nil {
 		return nil, fmt.Errorf("locking storage: %w", err)
 	}
 	// A lock that is left behind goes stale by itself.
-	defer func() { _ = storage.Unlock(context.WithoutCancel(ctx), secretLock) }()
-	if secret, err = readSecret(ctx, storage); !errors.Is(err, fs.ErrNotExist) {
+	defer func() { _ = storage.Unlock(context.WithoutCancel(ctx), lock) }()
+	if secret, err = Read(ctx, storage, key); !errors.Is(err, fs.ErrNotExist) {
 		return secret, err
 	}
-	secret = NewSecret()
+	secret = New()
 	data, err := json.Marshal(storedSecret{Version: 1, Secret: secret})
 	if err != nil {
 		return nil, err
 	}
-	if err := storage.Store(ctx, SecretKey, data); err != nil {
-		return nil, fmt.Errorf("writing %s: %w", SecretKey, err)
+	if err := storage.Store(ctx, key, data); err != nil {
+		return nil, fmt.Errorf("writing %s: %w", key, err)
 	}
 	return secret, nil
 }
 
-func readSecret(ctx context.Context, storage Storage) ([]byte, error) {
-	data, err := storage.Load(ctx, SecretKey)
+// Read returns the secret at a key, and writes nothing.
+func Read(ctx context.Context, storage Storage, key string) ([]byte, error) {
+	data, err := storage.Load(ctx, key)
 	if err != nil {
-		return nil, fmt.Errorf("reading %s: %w", SecretKey, err)
+		return nil, fmt.Errorf("reading %s: %w", key, err)
 	}
 	var stored storedSecret
 	// The decoder's error could quote the secret.
 	if json.Unmarshal(data, &stored) != nil || stored.Version != 1 || len(stored.Secret) != secretSize {
-		return nil, fmt.Errorf("%s is damaged, or is not of format version 1", SecretKey)
+		return nil, fmt.Errorf("%s is damaged, or is not of format version 1", key)
 	}
 	return stored.Secret, nil
 }

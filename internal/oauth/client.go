@@ -1,0 +1,103 @@
+package oauth
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"unicode"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+)
+
+// Bounds on what is kept of a client's metadata.
+const (
+	maxRedirects = 16
+	maxNameBytes = 80
+)
+
+// ErrNoRedirect is the error for metadata without a usable redirect URI.
+var ErrNoRedirect = errors.New("a usable redirect URI in redirect_uris")
+
+// Client is the part of RFC 7591's metadata that counts.
+type Client struct {
+	ID           string   `json:"client_id"`
+	Name         string   `json:"client_name,omitempty"`
+	RedirectURIs []string `json:"redirect_uris"`
+	AuthMethod   string   `json:"token_endpoint_auth_method"` // as the client wrote it, or none if it lists that
+
+	HasSecret bool `json:"-"`
+}
+
+// Registration is the answer to one.
+type Registration struct {
+	Client
+	Secret        string   `json:"client_secret,omitempty"`
+	SecretExpires *int     `json:"client_secret_expires_at,omitzero"`
+	GrantTypes    []string `json:"grant_types"`
+	ResponseTypes []string `json:"response_types"`
+}
+
+// Registered returns the answer for a client whose secret, if it has one, never expires.
+func (c Client) Registered(secret string) Registration {
+	r := Registration{Client: c, Secret: secret, GrantTypes: GrantTypes, ResponseTypes: ResponseTypes}
+	if secret != "" {
+		r.SecretExpires = new(0)
+	}
+	return r
+}
+
+// ParseClient reads a registration or a client ID metadata document. What is not offered is left out, and only a
+// client that could not log in at all is refused. Errors say what was expected, and quote nothing.
+func ParseClient(data []byte) (Client, error) {
+	members, err := token.ParseClaims(data)
+	if err != nil {
+		return Client{}, errors.New("a JSON object in UTF-8 with distinct names")
+	}
+	c := Client{
+		ID: members.Text("client_id"), Name: plainName(members.Text("client_name")),
+		AuthMethod: members.Text("token_endpoint_auth_method"), HasSecret: !members.Get("client_secret").Absent(),
+	}
+	if members.Has("token_endpoint_auth_methods_supported", []string{"none"}) {
+		c.AuthMethod = "none"
+	}
+	for _, need := range [...][2]string{{"grant_types", "authorization_code"}, {"response_types", "code"}} {
+		if list := members.Get(need[0]); !list.Absent() && len(list.Items()) > 0 && !members.Has(need[0], need[1:]) {
+			return c, fmt.Errorf("%s in %s", need[1], need[0])
+		}
+	}
+	unusable := errors.New("is missing")
+	for _, item := range members.Get("redirect_uris").Items() {
+		uri, _ := item.Text()
+		if _, err := ParseRedirect(uri); err != nil {
+			unusable = err
+		} else if len(c.RedirectURIs) < maxRedirects && !slices.Contains(c.RedirectURIs, uri) {
+			c.RedirectURIs = append(c.RedirectURIs, uri)
+		}
+	}
+	if c.RedirectURIs == nil {
+		return c, fmt.Errorf("%w, but the last one %w", ErrNoRedirect, unusable)
+	}
+	return c, nil
+}
+
+// SettleMethod picks the method of a registration. A client that names none has a secret (RFC 7591 section 2).
+func (c *Client) SettleMethod() {
+	if !slices.Contains(AuthMethods, c.AuthMethod) {
+		c.AuthMethod = "client_secret_basic"
+	}
+}
+
+// plainName returns a name on one line, short, and without what could reorder or hide the text around it.
+func plainName(name string) string {
+	name = strings.Join(strings.Fields(strings.Map(func(r rune) rune {
+		if unicode.IsSpace(r) || unicode.IsGraphic(r) {
+			return r
+		}
+		return -1
+	}, name)), " ")
+	if len(name) > maxNameBytes {
+		name = strings.ToValidUTF8(name[:maxNameBytes-len("…")], "") + "…"
+	}
+	return name
+}

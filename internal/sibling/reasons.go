@@ -1,0 +1,17 @@
+package sibling
+
+import (
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+)
+
+// This package's rows of the table of reasons. A block gives them, on its sibling's word.
+var (
+	LoginEnded = refusal.New("login_ended", refusal.InvalidToken, refusal.Noteworthy,
+		"The login that this access token is from has ended", "none: the client logs in again")
+	LoginUnchecked = refusal.New("login_unchecked", refusal.NoVerdict, refusal.Misconfigured,
+		"The login that this access token is from could not be looked up", "repair Caddy's storage")
+	ProviderTokenWithdrawn = refusal.New("provider_token_withdrawn", refusal.InvalidToken, refusal.Noteworthy,
+		"The server can no longer act for the user at the provider", "none: the client logs in again")
+	ProviderTokenUnavailable = refusal.New("provider_token_unavailable", refusal.NoVerdict, refusal.Misconfigured,
+		"The user's token at the provider could not be renewed", "make the provider reachable from Caddy, and check client_id and client_secret")
+)

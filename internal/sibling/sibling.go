@@ -1,0 +1,53 @@
+// Package sibling is all that mcp_auth knows of mcp_login: an issuer in its own config, which it can ask without HTTP.
+package sibling
+
+import (
+	"context"
+
+	"github.com/caddyserver/caddy/v2"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+)
+
+// AppID names the app that is the Directory.
+const AppID = "mcp_login"
+
+// Resource is what a block tells an issuer of itself.
+type Resource struct {
+	URL         string
+	Scopes      []string            // that every token needs
+	NamedScopes []string            // all that the block names
+	Implies     map[string][]string // for each scope, those that it grants
+	Claims      []policy.Claim      // that the block or a rule asks for
+	ActsForUser bool                // it has upstream_token provider
+	NeedsDPoP   bool
+}
+
+// Issuer is one mcp_login.
+type Issuer interface {
+	identity.Signer
+
+	// Vouch says whether the login behind a verified token goes on, and notes in who how long that answer holds.
+	// If acting is true, it also notes the user's token at the provider.
+	Vouch(ctx context.Context, who *identity.Identity, acting bool) *refusal.Refusal
+
+	// Doubt is told that an upstream refused that token. It returns nil unless the provider's side explains that.
+	Doubt(ctx context.Context, who *identity.Identity) *refusal.Refusal
+}
+
+// Directory has the issuers of one config.
+type Directory interface {
+	// Attach makes r a resource of the issuer with this URL. It returns nil if that is none of the config's.
+	Attach(issuerURL string, r Resource) (Issuer, error)
+}
+
+// Load returns the Directory of the config that is being loaded.
+func Load(ctx caddy.Context) (Directory, error) {
+	app, err := ctx.App(AppID)
+	if err != nil {
+		return nil, err
+	}
+	return app.(Directory), nil
+}

@@ -1,0 +1,157 @@
+package login
+
+import (
+	"cmp"
+
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/config"
+)
+
+func init() {
+	httpcaddyfile.RegisterHandlerDirective("mcp_login", func(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
+		handler := new(Handler)
+		return handler, handler.UnmarshalCaddyfile(h.Dispenser)
+	})
+	httpcaddyfile.RegisterDirectiveOrder("mcp_login", httpcaddyfile.Before, "redir")
+}
+
+// UnmarshalCaddyfile sets up the handler from Caddyfile tokens. Syntax:
+//
+//	mcp_login {
+//		issuer <url>
+//		name <text>
+//		provider github [<url>] | google | oidc <issuer> { ... }
+//		allow anyone | <claim> <pattern...>
+//		scope <scope> [<claim> <pattern...>]
+//		claims <name...>
+//		resource <url> [<scope...>]
+//		redirect_uris any | <pattern...>
+//		access_token_lifetime <duration>
+//		max_age <duration>
+//		max_idle <duration>
+//		refresh_grace <duration>
+//		recheck <duration>
+//		secret <secret>
+//	}
+func (h *Handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
+	d.Next() // the directive's name
+	if d.NextArg() {
+		return d.Err("mcp_login takes nothing on its first line; put issuer, provider and allow in its block")
+	}
+	err := config.ParseBlock(d, "mcp_login", h.checkOptions, config.Options{
+		"issuer":                config.Word(&h.Issuer),
+		"name":                  config.Word(&h.Name),
+		"provider":              config.Once(h.parseProvider),
+		"allow":                 config.Repeated(h.parseAllow),
+		"scope":                 config.Repeated(h.parseScope),
+		"claims":                config.Words(&h.Claims),
+		"resource":              config.Repeated(h.parseResource),
+		"redirect_uris":         config.Repeated(h.parseRedirectURIs),
+		"access_token_lifetime": config.PositiveDuration(&h.AccessTokenLifetime),
+		"max_age":               config.PositiveDuration(&h.MaxAge),
+		"max_idle":              config.PositiveDuration(&h.MaxIdle),
+		"refresh_grace":         config.OptionalDuration(&h.RefreshGrace),
+		"recheck":               config.OptionalDuration(&h.Recheck),
+		"secret":                config.Word(&h.Secret),
+	})
+	return cmp.Or(err, config.AtFirstLine(d, h.checkComplete()))
+}
+
+// parseProvider reads:
+//
+//	provider github [<url>] | google | oidc <issuer> {
+//		client_id <id>
+//		client_secret <secret>
+//		scopes <scope...>
+//		param <name> <value>
+//		subject_claim <name>
+//		trust_email
+//		discovery_url <url>
+//		ca_file <path>
+//	}
+func (h *Handler) parseProvider(d *caddyfile.Dispenser) error {
+	args, err := config.Arguments(d, 1, 2, "github, google or oidc, and at most one URL")
+	if err != nil {
+		return err
+	}
+	p := &Provider{Type: args[0]}
+	if h.Provider = p; len(args) == 2 {
+		p.URL = args[1]
+	}
+	if err := p.checkOptions(); err != nil {
+		return d.WrapErr(err)
+	}
+	return config.ParseBlock(d, "provider", p.checkOptions, config.Options{
+		"client_id":     config.Word(&p.ClientID),
+		"client_secret": config.Word(&p.ClientSecret),
+		"scopes":        config.Words(&p.Scopes),
+		"param":         config.Repeated(p.parseParam),
+		"subject_claim": config.Word(&p.SubjectClaim),
+		"trust_email":   config.Flag(&p.TrustEmail),
+		"discovery_url": config.Word(&p.DiscoveryURL),
+		"ca_file":       config.Word(&p.CAFile),
+	})
+}
+
+func (p *Provider) parseParam(d *caddyfile.Dispenser) error {
+	args, err := config.Arguments(d, 2, 2, "a name and a value")
+	if err != nil {
+		return err
+	}
+	if p.Params[args[0]] != "" {
+		return d.Errf("param %s is given twice; keep one", args[0])
+	}
+	if p.Params == nil {
+		p.Params = map[string]string{}
+	}
+	p.Params[args[0]] = args[1]
+	return nil
+}
+
+func (h *Handler) parseAllow(d *caddyfile.Dispenser) error {
+	args, err := config.Arguments(d, 1, config.Many, "anyone, or a claim and its patterns")
+	switch {
+	case err != nil:
+		return err
+	case args[0] != "anyone":
+		h.Allow = append(h.Allow, Allow{Claim: args[0], Patterns: args[1:]})
+	case len(args) == 1:
+		h.Allow = append(h.Allow, Allow{Anyone: true})
+	default:
+		return d.Err("allow anyone takes nothing after it; to admit some, write a claim and its patterns in its place")
+	}
+	return nil
+}
+
+func (h *Handler) parseScope(d *caddyfile.Dispenser) error {
+	args, err := config.Arguments(d, 1, config.Many, "one scope, and then a claim and its patterns if it is not for all")
+	if err != nil {
+		return err
+	}
+	scope := Scope{Name: args[0]}
+	if len(args) > 1 {
+		scope.Claim, scope.Patterns = args[1], args[2:]
+	}
+	h.Scopes = append(h.Scopes, scope)
+	return nil
+}
+
+func (h *Handler) parseResource(d *caddyfile.Dispenser) error {
+	args, err := config.Arguments(d, 1, config.Many, "a URL, and then its scopes")
+	if err == nil {
+		h.Resources = append(h.Resources, Resource{URL: args[0], Scopes: args[1:]})
+	}
+	return err
+}
+
+func (h *Handler) parseRedirectURIs(d *caddyfile.Dispenser) error {
+	args, err := config.Arguments(d, 1, config.Many, "any, or patterns")
+	h.RedirectURIs = append(h.RedirectURIs, args...)
+	return err
+}
+
+// Interface guard
+var _ caddyfile.Unmarshaler = (*Handler)(nil)

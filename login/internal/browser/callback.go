@@ -1,0 +1,53 @@
+package browser
+
+import (
+	"crypto/subtle"
+	"net/http"
+	"net/url"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
+)
+
+// Callback is where the provider sends the browser.
+func (b *Browser) Callback(w http.ResponseWriter, r *http.Request) {
+	b.serve(w, r, map[string]step{http.MethodGet: b.finish}, "GET")
+}
+
+func (b *Browser) finish(v *visit, box *seal.Box) *refusal.Refusal {
+	query, err := oauth.ParseParams(v.r.URL.RawQuery)
+	if err != nil {
+		return event.BadRequest.With(err.Error(), "")
+	}
+	state := query.Get("state")
+	f := b.findFlow(v.r, box, func(f *flow) bool {
+		return state != "" && subtle.ConstantTimeCompare([]byte(f.Approval), []byte(state)) == 1
+	})
+	if f == nil {
+		return event.NoFlow.With("", "a callback without the cookie of an approved flow")
+	}
+	http.SetCookie(v.w, b.cookie(f.ID))
+	if no := b.resume(v, f); no != nil {
+		return no
+	}
+
+	ctx := v.r.Context()
+	account, no := b.SignIn(ctx, f.attempt(box), query)
+	if no != nil {
+		return no
+	}
+	v.account = account.Label()
+	code, no := b.Admit(ctx, box, account, f.Request, &v.about)
+	if no != nil {
+		return no
+	}
+	b.Log.Done(ctx, event.SignedIn, &v.about)
+	redirect(v.w, b.answer(f, url.Values{"code": {code}}))
+	return nil
+}
+
+func (b *Browser) answer(f *flow, answer url.Values) string {
+	return oauth.Answer(f.Request.Redirect, b.Issuer, f.state, answer)
+}

@@ -1,0 +1,138 @@
+package browser
+
+import (
+	"bytes"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/go-json-experiment/json"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/grant"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/provider"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
+)
+
+// Bounds on a flow. Browsers drop a cookie of over 4,096 bytes, and Caddy takes 16 KiB of headers.
+const (
+	flowLifetime   = 10 * time.Minute
+	maxState       = 2048
+	maxCookieValue = 4000
+	maxCookies     = 12
+	maxCookieBytes = 8 << 10
+)
+
+const (
+	cookiePrefix = "mcp_login_"
+	hostPrefix   = "__Host-"
+)
+
+// flow is one way through consent and the provider. The server keeps nothing of it: until the user approves, the form
+// has the request, and the cookie only shows which browser got that form. After that the cookie has it all.
+type flow struct {
+	ID       string         `json:"i"`
+	Expiry   int64          `json:"e"`
+	Approval string         `json:"a,omitempty"` // the provider's state
+	Request  *grant.Request `json:"r,omitempty"`
+
+	state string // the client's
+}
+
+// seal puts the client's state after the JSON, where it needs no escapes and may be any bytes.
+func (f *flow) seal(box *seal.Box, kind seal.Kind) string {
+	return box.SealBytes(kind, append(append(seal.Encode(f), '\n'), f.state...))
+}
+
+func openFlow(box *seal.Box, kind seal.Kind, text string) *flow {
+	data, ok := box.OpenBytes(kind, text)
+	data, state, _ := bytes.Cut(data, []byte("\n"))
+	f := &flow{state: string(state)}
+	if !ok || json.Unmarshal(data, f) != nil || time.Now().Unix() >= f.Expiry {
+		return nil
+	}
+	return f
+}
+
+// attempt derives the values that only this server may know, so that the cookie need not hold them.
+func (f *flow) attempt(box *seal.Box) provider.Attempt {
+	return provider.Attempt{State: f.Approval, Nonce: box.Derive("nonce", f.ID+f.Approval), Verifier: box.Derive("verifier", f.ID+f.Approval)}
+}
+
+func (b *Browser) cookie(id string) *http.Cookie {
+	c := &http.Cookie{Name: cookiePrefix + id, Path: "/", HttpOnly: true, SameSite: http.SameSiteLaxMode, MaxAge: -1}
+	if b.URL.Scheme == "https" {
+		c.Name, c.Secure = hostPrefix+c.Name, true
+	}
+	return c
+}
+
+// held is one of a browser's cookies, with its flow if that is this issuer's and goes on.
+type held struct {
+	id   string
+	size int
+	*flow
+}
+
+func (b *Browser) flows(r *http.Request, box *seal.Box) (all []held) {
+	for _, c := range r.Cookies() {
+		if id, ok := strings.CutPrefix(c.Name, b.cookie("").Name); ok {
+			f := openFlow(box, seal.Cookie, c.Value)
+			if f != nil && f.ID != id {
+				f = nil
+			}
+			all = append(all, held{id, len(c.Name) + len(c.Value), f})
+		}
+	}
+	return all
+}
+
+func (b *Browser) findFlow(r *http.Request, box *seal.Box, is func(*flow) bool) *flow {
+	for _, h := range b.flows(r, box) {
+		if h.flow != nil && is(h.flow) {
+			return h.flow
+		}
+	}
+	return nil
+}
+
+// setCookie drops other flows' cookies if there are too many: first those that no user has approved, and the oldest of them.
+func (b *Browser) setCookie(w http.ResponseWriter, r *http.Request, box *seal.Box, f *flow) {
+	c := b.cookie(f.ID)
+	c.Value, c.MaxAge = f.seal(box, seal.Cookie), int(flowLifetime/time.Second)
+	http.SetCookie(w, c)
+
+	others := slices.DeleteFunc(b.flows(r, box), func(h held) bool { return h.id == f.ID })
+	slices.Reverse(others) // browsers send the oldest first
+	slices.SortStableFunc(others, func(x, y held) int { return y.worth() - x.worth() })
+	size := len(c.Name) + len(c.Value)
+	for i, other := range others {
+		if size += other.size; i+1 >= maxCookies || size > maxCookieBytes {
+			http.SetCookie(w, b.cookie(other.id))
+		}
+	}
+}
+
+func (h held) worth() int {
+	switch {
+	case h.flow == nil:
+		return 0
+	case h.Approval == "":
+		return 1
+	}
+	return 2
+}
+
+// RemoveCookies takes the flows' cookies off a request that is for another handler, and leaves the others as they were written.
+func RemoveCookies(header http.Header) {
+	lines := header["Cookie"]
+	if !slices.ContainsFunc(lines, func(line string) bool { return strings.Contains(line, cookiePrefix) }) {
+		return
+	}
+	kept := slices.DeleteFunc(strings.Split(strings.Join(lines, "; "), ";"), func(pair string) bool {
+		return strings.HasPrefix(strings.TrimPrefix(strings.TrimSpace(pair), hostPrefix), cookiePrefix)
+	})
+	if header.Del("Cookie"); len(kept) > 0 {
+		header.Set("Cookie", strings.TrimSpace(strings.Join(kept, ";")))
+	}
+}

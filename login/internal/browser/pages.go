@@ -1,0 +1,106 @@
+package browser
+
+import (
+	"crypto/sha256"
+	_ "embed"
+	"encoding/base64"
+	"html/template"
+	"net/http"
+	"net/url"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/grant"
+)
+
+var (
+	//go:embed pages.html
+	markup string
+	//go:embed pages.css
+	style string
+
+	pages = template.Must(template.New("").Funcs(template.FuncMap{"style": func() template.CSS { return template.CSS(style) }}).Parse(markup))
+
+	styleDigest = sha256.Sum256([]byte(style))
+
+	// It has no form-action, which Chrome would apply to the redirects that follow the form.
+	contentPolicy = "default-src 'none'; style-src 'sha256-" + base64.StdEncoding.EncodeToString(styleDigest[:]) + "'; base-uri 'none'; frame-ancestors 'none'"
+)
+
+// protect sets no Cross-Origin-Opener-Policy: a client that logs in through a pop-up would lose its result.
+func protect(header http.Header) {
+	header.Set("Content-Security-Policy", contentPolicy)
+	header.Set("X-Frame-Options", "DENY")
+	header.Set("X-Content-Type-Options", "nosniff")
+	header.Set("Referrer-Policy", "same-origin")
+	header.Set("Cache-Control", "no-store")
+}
+
+// destination is where a result will go, in a user's words.
+type destination struct{ Loopback, Host, App string }
+
+func destinationOf(redirect string) destination {
+	switch u, _ := oauth.ParseRedirect(redirect); { // it was checked
+	case oauth.IsLoopback(u):
+		return destination{Loopback: u.Host}
+	case u.Scheme == "https":
+		return destination{Host: u.Host}
+	default:
+		return destination{App: u.Scheme + ":"}
+	}
+}
+
+type consentPage struct {
+	Server, Provider string
+	*grant.Request
+	To             destination
+	ProviderScopes []string
+	Action, Form   string
+}
+
+func (b *Browser) showConsent(w http.ResponseWriter, req *grant.Request, form string) {
+	page := consentPage{Server: b.Name, Provider: b.ProviderName, Request: req, To: destinationOf(req.Redirect), Action: b.FormPath, Form: form}
+	if req.ActsForUser {
+		page.ProviderScopes = b.Provider.Scopes()
+	}
+	show(w, http.StatusOK, "consent", page)
+}
+
+type errorPage struct {
+	Server, Provider string
+	Reason, Message  string
+	Remedy, Account  string
+	Refused          bool         // the user is, and not the request
+	Back             template.URL // takes the error to the client
+	To               destination
+}
+
+// refuse sends an error to the client only if that can't make this server a redirector for strangers, and else shows it.
+func (b *Browser) refuse(v *visit, no *refusal.Refusal) {
+	page := errorPage{Server: b.Name, Provider: b.ProviderName, Reason: no.Code, Message: event.Describe(no), Remedy: no.Remedy}
+	if page.Refused = no.Reason == event.NotAllowed; page.Refused {
+		page.Account = v.account
+	}
+	if v.flow != nil {
+		failure := event.AsOAuth(no)
+		back := b.answer(v.flow, url.Values{"error": {failure.Code}, "error_description": {failure.Description}})
+		if (v.acted || !b.Redirects.Any) && !page.Refused && no.Reason != event.StorageFailed {
+			redirect(v.w, back)
+			return
+		}
+		// html/template would refuse an app's own scheme. ParseRedirect has refused the unsafe ones.
+		page.Back, page.To = template.URL(back), destinationOf(v.flow.Request.Redirect)
+	}
+	status := no.Status
+	if status == http.StatusUnauthorized {
+		status = http.StatusBadRequest // a page asks for no credentials
+	}
+	show(v.w, status, "error", page)
+}
+
+func show[T consentPage | errorPage](w http.ResponseWriter, status int, name string, page T) {
+	w.Header().Set("Content-Type", "text/html; charset=utf-8")
+	w.WriteHeader(status)
+	_ = pages.ExecuteTemplate(w, name, page) // it fails only if the browser has gone
+}

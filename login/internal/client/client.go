@@ -1,0 +1,111 @@
+// Package client knows the MCP clients: those that registered, those with a metadata document, and where their codes may go.
+package client
+
+import (
+	"context"
+	"crypto/subtle"
+	"errors"
+	"fmt"
+	"net/url"
+	"strings"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
+)
+
+// maxID bounds a registered client's ID, which is in every request and token of that client.
+const maxID = 2048
+
+// sealedClient is the format of a client ID.
+type sealedClient struct {
+	Name      string   `json:"n,omitempty"`
+	Redirects []string `json:"r"`
+	HasSecret bool     `json:"s,omitzero"`
+}
+
+// Ref is what a login keeps of its client.
+type Ref struct {
+	Digest string `json:"d"`           // of its ID
+	Name   string `json:"n,omitempty"` // as the client claims
+	Host   string `json:"h,omitempty"` // of its ID, if that is a URL
+}
+
+// Register stores nothing: the ID is the sealed metadata, and the secret is derived from the ID.
+func Register(box *seal.Box, metadata []byte) (oauth.Registration, *refusal.Refusal) {
+	c, err := oauth.ParseClient(metadata)
+	if errors.Is(err, oauth.ErrNoRedirect) {
+		return oauth.Registration{}, event.NoRedirect.With(err.Error(), "")
+	} else if err != nil {
+		return oauth.Registration{}, event.BadMetadata.With(err.Error(), "")
+	}
+	c.SettleMethod()
+	if c.ID = seal.Seal(box, seal.ClientID, &sealedClient{c.Name, c.RedirectURIs, c.AuthMethod != "none"}); len(c.ID) > maxID {
+		return oauth.Registration{}, event.BadMetadata.With("fewer or shorter redirect URIs, as they must fit in the client ID", fmt.Sprint(len(c.ID), " bytes"))
+	}
+	if c.AuthMethod == "none" {
+		return c.Registered(""), nil
+	}
+	return c.Registered(secretOf(box, c.ID)), nil
+}
+
+func secretOf(box *seal.Box, id string) string { return box.Derive("client secret", id) }
+
+// Authenticate is for the token and revocation endpoints, and fetches nothing. A client with a document is public: its grant shows that it was accepted.
+func Authenticate(box *seal.Box, id, secret string) *refusal.Refusal {
+	if _, err := parseDocumentURL(id); err == nil {
+		return nil
+	}
+	switch c := seal.Open[sealedClient](box, seal.ClientID, id); {
+	case c == nil:
+		return event.UnknownClient.With("client_id, from a registration at this server", "")
+	case c.HasSecret && subtle.ConstantTimeCompare([]byte(secret), []byte(secretOf(box, id))) != 1:
+		return event.WrongSecret.With("", "")
+	}
+	return nil
+}
+
+// Finder vets the client and the redirect URI of an authorization request.
+type Finder struct {
+	Redirects *Redirects
+	Documents *Documents
+}
+
+// Find returns the client, and the redirect URI to use: the one that was asked for, or if none was, the client's only one.
+func (f *Finder) Find(ctx context.Context, box *seal.Box, id, redirect string) (Ref, string, *refusal.Refusal) {
+	ref := Ref{Digest: seal.Digest(id)}
+	var c oauth.Client
+	var document *url.URL
+	if sealed := seal.Open[sealedClient](box, seal.ClientID, id); sealed != nil {
+		c = oauth.Client{Name: sealed.Name, RedirectURIs: sealed.Redirects}
+	} else if !strings.Contains(id, "://") {
+		return ref, "", event.UnknownClient.With("client_id, from a registration at this server or as the URL of a metadata document", "")
+	} else {
+		var err error
+		if document, err = parseDocumentURL(id); err != nil {
+			return ref, "", event.BadDocument.With(err.Error(), "")
+		}
+		c, ref.Host = known[id], strings.ToLower(document.Host)
+	}
+	if redirect == "" && len(c.RedirectURIs) == 1 {
+		redirect = c.RedirectURIs[0]
+	} else if redirect == "" {
+		return ref, "", event.BadRequest.With("redirect_uri", "none")
+	}
+
+	if document != nil && !oauth.HasRedirect(c.RedirectURIs, redirect) {
+		// The URI comes first, so that a request which can't succeed causes no fetch.
+		no := f.Redirects.Check(redirect)
+		if no == nil {
+			c, no = f.Documents.Get(ctx, id)
+		}
+		if no != nil {
+			return ref, "", no
+		}
+	}
+	if ref.Name = c.Name; !oauth.HasRedirect(c.RedirectURIs, redirect) {
+		return ref, "", event.ForeignRedirect.With("", redirect)
+	}
+	return ref, redirect, f.Redirects.Check(redirect)
+}

@@ -1,0 +1,97 @@
+package client
+
+import (
+	"errors"
+	"fmt"
+	"net/url"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/glob"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
+)
+
+// Redirects says where codes may go. Anyone can register under any name, so this is all that ties a client to a party.
+type Redirects struct {
+	Any      bool
+	patterns []pattern
+}
+
+// pattern matches a URI part by part, so that a * can't reach from one part into the next.
+type pattern struct {
+	scheme                  string
+	host, port, path, query glob.Pattern
+}
+
+// NewRedirects takes the values of redirect_uris.
+func NewRedirects(values []string) (*Redirects, error) {
+	r := &Redirects{Any: slices.Contains(values, "any")}
+	if r.Any && len(values) > 1 {
+		return nil, errors.New("redirect_uris has both any and patterns; keep one or the other")
+	} else if r.Any {
+		return r, nil
+	}
+	for _, value := range values {
+		p, err := parsePattern(value)
+		if err != nil {
+			return nil, fmt.Errorf("redirect_uris has %q, which %w", value, err)
+		}
+		r.patterns = append(r.patterns, p)
+	}
+	return r, nil
+}
+
+// patternSyntax is RFC 3986's split of a URI, with a * allowed for the port.
+var patternSyntax = regexp.MustCompile(`^([^:/?*]+):(?://(\[[^\]]*\]|[^:/?]*)(?::([0-9]+|\*))?)?(/[^?]*)?(?:\?(.*))?$`)
+
+func parsePattern(text string) (pattern, error) {
+	parts := patternSyntax.FindStringSubmatch(text)
+	if parts == nil {
+		return pattern{}, errors.New("is not a URI with a scheme, in which * stands within the host, port, path or query")
+	}
+	// A pattern that no safe URI could match is a mistake.
+	example, err := oauth.ParseRedirect(strings.ReplaceAll(text, "*", "1"))
+	if err != nil {
+		return pattern{}, err
+	}
+	host := strings.ToLower(parts[2])
+	if i := strings.LastIndex(host, "*"); i >= 0 && example.Scheme == "https" && strings.Count(host[i:], ".") < 2 {
+		return pattern{}, errors.New("matches hosts that anyone can own; put a whole domain after the *, as in https://*.example.com/callback")
+	}
+	port := parts[3]
+	if port != "*" {
+		port = portOf(example)
+	}
+	return pattern{example.Scheme, glob.New(host), glob.New(port), glob.New(parts[4]), glob.New(parts[5])}, nil
+}
+
+func portOf(u *url.URL) string {
+	if u.Scheme == "https" && u.Port() == "443" {
+		return ""
+	}
+	return u.Port()
+}
+
+func (p pattern) matches(u *url.URL) bool {
+	host := strings.ToLower(strings.TrimSuffix(u.Host, ":"+u.Port()))
+	return u.Scheme == p.scheme && p.host.Matches(host) && p.port.Matches(portOf(u)) && p.path.Matches(u.EscapedPath()) && p.query.Matches(u.RawQuery)
+}
+
+// Check returns nil if a code may go to uri.
+func (r *Redirects) Check(uri string) *refusal.Refusal {
+	u, err := oauth.ParseRedirect(uri)
+	if err != nil {
+		return event.NoRedirect.With("another URI, as this one "+err.Error(), uri)
+	}
+	if r.Any || oauth.IsLoopback(u) || isKnownRedirect(uri) || slices.ContainsFunc(r.patterns, func(p pattern) bool { return p.matches(u) }) {
+		return nil
+	}
+	no := event.RedirectNotAllowed.With("", uri)
+	if strings.Contains(uri, "*") {
+		return no // as a pattern, it would allow more than itself
+	}
+	return no.WithRemedy("if you trust the client, add this line to mcp_login: redirect_uris " + uri)
+}

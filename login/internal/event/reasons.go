@@ -1,0 +1,109 @@
+package event
+
+import (
+	"net/http"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+)
+
+func answer(status int, code string) refusal.Answer {
+	return refusal.Answer{Status: status, ErrorCode: code}
+}
+
+var (
+	invalidRequest = refusal.BadRequest(http.StatusBadRequest)
+	invalidClient  = answer(http.StatusUnauthorized, "invalid_client")
+	invalidGrant   = answer(http.StatusBadRequest, "invalid_grant")
+	accessDenied   = answer(http.StatusForbidden, "access_denied")
+)
+
+// This module's rows of the table of reasons: what went well,
+var (
+	Registered      = refusal.New("registered", refusal.Answer{}, refusal.Routine, "", "")
+	SignedIn        = refusal.New("signed_in", refusal.Answer{}, refusal.Noteworthy, "", "")
+	LoggedIn        = refusal.New("logged_in", refusal.Answer{}, refusal.Noteworthy, "", "")
+	Refreshed       = refusal.New("refreshed", refusal.Answer{}, refusal.Noteworthy, "", "")
+	RefreshedLate   = refusal.New("refreshed_in_grace", refusal.Answer{}, refusal.Noteworthy, "", "")
+	RevokedByClient = refusal.New("revoked_by_client", refusal.Answer{}, refusal.Noteworthy, "", "")
+	RevokedByAdmin  = refusal.New("revoked_by_admin", refusal.Answer{}, refusal.Noteworthy, "", "")
+)
+
+// what is wrong with a client,
+var (
+	BadRequest = refusal.New("bad_oauth_request", invalidRequest, refusal.Noteworthy,
+		"The request is malformed", "none here: the client does not follow OAuth")
+	BadMetadata = refusal.New("bad_client_metadata", answer(http.StatusBadRequest, "invalid_client_metadata"), refusal.Noteworthy,
+		"The client's metadata can't be used", "none here: the client must register for the code flow")
+	NoRedirect = refusal.New("no_usable_redirect", answer(http.StatusBadRequest, "invalid_redirect_uri"), refusal.Noteworthy,
+		"The client has no redirect URI that can be used", "give the client an https or loopback redirect URI")
+	UnknownClient = refusal.New("unknown_client", invalidClient, refusal.Noteworthy,
+		"The client is not known here", "clear the client's saved login so that it registers again; if that recurs, the instances differ in secret or storage")
+	WrongSecret = refusal.New("wrong_client_secret", invalidClient, refusal.Noteworthy,
+		"The client's secret is missing or wrong", "clear the client's saved login so that it registers again")
+	BadDocument = refusal.New("bad_client_document", invalidRequest, refusal.Noteworthy,
+		"The client's metadata document can't be used", "make the document reachable from Caddy at a public address, or have the client register")
+	DocumentsBusy = refusal.New("client_documents_busy", answer(http.StatusTooManyRequests, "temporarily_unavailable"), refusal.Misconfigured,
+		"Too many clients' metadata documents are being fetched", "try again in a moment; if it lasts, limit the rate of requests before Caddy")
+	ForeignRedirect = refusal.New("unregistered_redirect", invalidGrant, refusal.Noteworthy,
+		"The redirect URI is not the client's", "clear the client's saved login so that it registers again")
+	RedirectNotAllowed = refusal.New("redirect_not_allowed", invalidGrant, refusal.Misconfigured,
+		"This server does not send logins to the client's redirect URI", "if you trust the client, add its URI to redirect_uris")
+	WrongResponseType = refusal.New("unsupported_response_type", answer(http.StatusBadRequest, "unsupported_response_type"), refusal.Noteworthy,
+		"Only the code flow is offered", "none here: the client must use the code flow")
+	NoChallenge = refusal.New("pkce_required", invalidRequest, refusal.Noteworthy,
+		"PKCE with S256 is required", "none here: the client must use PKCE")
+	UnknownResource = refusal.New("unknown_resource", answer(http.StatusBadRequest, "invalid_target"), refusal.Misconfigured,
+		"The resource is not one that this login can be for", "give the client the URL exactly as in resource, and name this issuer in that mcp_auth block")
+)
+
+// what stopped a user in the browser,
+var (
+	ForeignForm = refusal.New("foreign_form", accessDenied, refusal.Noteworthy,
+		"The form was sent from another site", "none, unless issuer is not the address that browsers use")
+	NoFlow = refusal.New("no_flow", invalidRequest, refusal.Noteworthy,
+		"This sign-in has expired or was begun in another browser", "start again from the client, with cookies on; issuer must be the address that browsers use")
+	UserDeclined = refusal.New("user_declined", accessDenied, refusal.Noteworthy,
+		"The user did not allow it", "none")
+	ProviderDeclined = refusal.New("provider_declined", accessDenied, refusal.Noteworthy,
+		"The sign-in at the provider was cancelled or refused", "none if the user cancelled; otherwise assign the user to the app at the provider")
+	BadProviderAnswer = refusal.New("bad_provider_answer", refusal.BadGateway, refusal.Misconfigured,
+		"The provider's answer can't be used", "check the app at the provider: its callback URL, its scopes and the claims in its ID token")
+	NotAllowed = refusal.New("user_not_allowed", accessDenied, refusal.Noteworthy,
+		"This account may not use this server", "if it should, add an allow line, or have the provider send the claim")
+)
+
+// what is wrong with a grant,
+var (
+	WrongGrantType = refusal.New("unsupported_grant_type", answer(http.StatusBadRequest, "unsupported_grant_type"), refusal.Noteworthy,
+		"Only the code and refresh grants are offered", "give a caller without a browser an api_key")
+	BadCode = refusal.New("bad_code", invalidGrant, refusal.Noteworthy,
+		"The code is not valid or has expired", "none: the client logs in again; if that recurs, check the instances' clocks and secret")
+	WrongVerifier = refusal.New("wrong_verifier", invalidGrant, refusal.Noteworthy,
+		"The code verifier does not match the challenge", "none here: the client mixed up two logins, or the code is not its own")
+	OtherClient = refusal.New("other_clients_grant", invalidGrant, refusal.Noteworthy,
+		"The code or token is another client's", "clear the client's saved login")
+	CodeReused = refusal.New("code_reused", invalidGrant, refusal.Misconfigured,
+		"The code was used before and its login has ended", "none: the client logs in again; the code may have been stolen")
+	BadRefreshToken = refusal.New("bad_refresh_token", invalidGrant, refusal.Noteworthy,
+		"The refresh token is not valid", "none: the client logs in again; if that recurs, the instances differ in secret or storage")
+	RefreshReused = refusal.New("refresh_token_reused", invalidGrant, refusal.Misconfigured,
+		"The refresh token was replaced long ago and its login has ended", "the token may have been stolen; if a client's own processes cause it, raise refresh_grace")
+	LoginOver = refusal.New("login_over", invalidGrant, refusal.Noteworthy,
+		"The login has ended", "none: it was revoked, or reached max_age or max_idle, and the client logs in again")
+	NoLongerAllowed = refusal.New("no_longer_allowed", invalidGrant, refusal.Noteworthy,
+		"The user may no longer use this server", "if the user should, add an allow line")
+	ProviderRefused = refusal.New("provider_refused", invalidGrant, refusal.Noteworthy,
+		"The provider no longer vouches for the user", "none: the user was disabled or withdrew the app, or the provider's refresh token expired")
+	TokenTooLarge = refusal.New("claims_too_large", invalidRequest, refusal.Misconfigured,
+		"The access token would be too large to send", "name fewer claims in claims, or raise max_header_size in the global servers options")
+)
+
+// and why there is no verdict.
+var (
+	ProviderUnavailable = refusal.New("provider_unavailable", refusal.NoVerdict, refusal.Misconfigured,
+		"The provider could not be asked", "make the provider reachable from Caddy, and check client_id and client_secret")
+	ClientLeft = refusal.New("client_left", refusal.NoVerdict, refusal.Noteworthy,
+		"The client left before its answer was ready", "none, unless the provider or storage is slow; its code or token still works")
+	StorageFailed = refusal.New("storage_failed", refusal.NoVerdict, refusal.Misconfigured,
+		"The server's storage is not available", "repair Caddy's storage; logins are kept meanwhile")
+)

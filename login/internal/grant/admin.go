@@ -1,0 +1,99 @@
+package grant
+
+import (
+	"context"
+	"time"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/glob"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/logins"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
+)
+
+// This file is what the admin API asks.
+
+// List returns up to limit users after a key, and the key to go on from, or "" at the end.
+func (a *Authority) List(ctx context.Context, after store.Key, limit int) (users []logins.User, next store.Key, err error) {
+	for e, err := range a.Store.Scan(ctx, after) {
+		if err != nil {
+			return nil, "", err
+		}
+		if user := a.describe(e.Record); user.Logins != nil {
+			if users = append(users, user); len(users) == limit {
+				return users, e.Key, nil
+			}
+		}
+	}
+	return users, "", nil
+}
+
+func (a *Authority) describe(r *store.Record) (user logins.User) {
+	if r == nil {
+		return user
+	}
+	shown := func(t time.Time) time.Time { return t.UTC().Truncate(time.Second) }
+	claims := r.User.Account.Claims.Trusted(true)
+	user = logins.User{
+		Issuer: a.Issuer, Subject: r.User.Account.Subject, Email: claims.Text("email"), Username: claims.Text("preferred_username"), Checked: shown(r.User.Checked),
+	}
+	for _, l := range r.Logins {
+		if l.Generation > 0 {
+			user.Logins = append(user.Logins, logins.Login{
+				ID: l.SessionID(), ClientName: l.Client.Name, ClientHost: l.Client.Host, Resource: l.Resource, Scopes: l.Scopes,
+				Created: shown(l.Created), Refreshed: shown(l.Used), Expires: shown(a.Store.End(l, &r.User)),
+			})
+		}
+	}
+	return user
+}
+
+// EndSubject ends a user's logins, and adds them to the count.
+func (a *Authority) EndSubject(ctx context.Context, subject string, count *logins.Ended) error {
+	box, err := a.Store.Box(ctx)
+	if err != nil {
+		return err
+	}
+	return a.endUser(ctx, a.Store.KeyOf(box, subject), count)
+}
+
+// EndEmail is EndSubject for each user with this address, verified or not. It reads every record.
+func (a *Authority) EndEmail(ctx context.Context, email string, count *logins.Ended) error {
+	for e, err := range a.Store.Scan(ctx, "") {
+		if err == nil && e.Record != nil && e.User.Account.Claims.Trusted(true).Text("email") == glob.LowerASCII(email) {
+			err = a.endUser(ctx, e.Key, count)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (a *Authority) endUser(ctx context.Context, key store.Key, count *logins.Ended) error {
+	h, err := a.Store.Hold(ctx, key)
+	if err != nil {
+		return err
+	}
+	defer h.Release()
+	var about event.About
+	a.note(&about, &h.User.Account, nil)
+	ended := len(h.Logins)
+	h.Logins = nil
+	if err := h.Save(); err != nil || ended == 0 {
+		return err
+	}
+	h.Announce()
+	count.Users, count.Logins = count.Users+1, count.Logins+ended
+	a.Log.Done(ctx, event.RevokedByAdmin, &about)
+	return nil
+}
+
+// EndAll takes one write, however many users there are. The sweep removes their records.
+func (a *Authority) EndAll(ctx context.Context) error {
+	if err := a.Store.EndAll(ctx); err != nil {
+		return err
+	}
+	a.Store.Process.SweepSoon()
+	a.Log.Done(ctx, event.RevokedByAdmin, &event.About{Subject: "*"})
+	return nil
+}

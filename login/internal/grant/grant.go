@@ -1,0 +1,109 @@
+// Package grant has the life of a login: from the provider's answer, through its code and its refreshes, to its end.
+package grant
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+	"golang.org/x/sync/singleflight"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/access"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/client"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/provider"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
+)
+
+// Bounds on one user's logins, and on the talks with the provider that are under way.
+const (
+	maxLogins   = 64
+	maxPending  = 16 // whose code is not redeemed yet
+	maxSignIns  = 64 // anyone can begin these, so they have a bound of their own
+	maxRechecks = 64
+
+	providerTime = 25 * time.Second // for one talk, with all of its calls
+	providerWait = 5 * time.Second  // for its turn
+)
+
+// Settings are one issuer's.
+type Settings struct {
+	Issuer    string
+	Store     *store.Store
+	Provider  provider.Provider
+	Rules     *access.Rules
+	Redirects *client.Redirects
+	Log       *event.Log
+
+	TrustEmail   bool
+	Claims       []string // to copy into access tokens
+	MaxTokenSize int
+
+	Grace, Recheck time.Duration
+}
+
+// Authority decides on logins.
+type Authority struct {
+	Settings
+	signIns, rechecks *semaphore.Weighted
+	lookups           singleflight.Group
+}
+
+// New returns an Authority.
+func New(s Settings) *Authority {
+	return &Authority{Settings: s, signIns: semaphore.NewWeighted(maxSignIns), rechecks: semaphore.NewWeighted(maxRechecks)}
+}
+
+// Box returns what seals, or else the 503.
+func (a *Authority) Box(ctx context.Context) (*seal.Box, *refusal.Refusal) {
+	box, err := a.Store.Box(ctx)
+	return box, storageFailure(err)
+}
+
+func storageFailure(err error) *refusal.Refusal {
+	if err == nil {
+		return nil
+	}
+	return event.StorageFailed.Because(err)
+}
+
+func (a *Authority) claimsOf(account *provider.Account) token.Claims {
+	return account.Claims.Trusted(a.TrustEmail)
+}
+
+func (a *Authority) note(about *event.About, account *provider.Account, login *store.Login) {
+	about.Subject, about.Email = account.Subject, a.claimsOf(account).Text("email")
+	if login != nil {
+		about.ClientName, about.Resource = login.Client.Name, login.Resource
+	}
+}
+
+// conclude stores what has become of a record, and returns no. If that fails, the logins go on as they were, and so no is not the answer.
+func conclude(h *store.Held, no *refusal.Refusal) *refusal.Refusal {
+	if err := h.Save(); err != nil {
+		return storageFailure(err)
+	}
+	h.Announce()
+	return no
+}
+
+// makeRoom ends the least recently used of the logins that count, if there are more than limit.
+func makeRoom(h *store.Held, limit int, counts func(*store.Login) bool) {
+	counted := slices.DeleteFunc(slices.Clone(h.Logins), func(l *store.Login) bool { return !counts(l) })
+	if len(counted) > limit {
+		h.End(slices.MinFunc(counted, func(a, b *store.Login) int { return a.Used.Compare(b.Used) }))
+	}
+}
+
+func takeTurn(ctx context.Context, turns *semaphore.Weighted) *refusal.Refusal {
+	ctx, cancel := context.WithTimeout(ctx, providerWait)
+	defer cancel()
+	if turns.Acquire(ctx, 1) != nil {
+		return event.ProviderUnavailable.With("", "too many requests are waiting for the provider")
+	}
+	return nil
+}

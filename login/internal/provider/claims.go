@@ -1,0 +1,103 @@
+package provider
+
+import (
+	"fmt"
+	"maps"
+
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/glob"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+)
+
+// Bounds on what is kept of a user.
+const (
+	maxClaimsSize = 64 << 10
+	maxSubject    = 255
+)
+
+// Claims are a user's, as the provider wrote them. All are kept, since tomorrow's config may
+// name any of them, and a refresh may bring no ID token.
+type Claims map[string]jsontext.Value
+
+// ofOneToken are the claims that speak of an ID token and not of the user.
+var ofOneToken = []string{"iss", "aud", "azp", "exp", "iat", "nbf", "jti", "nonce", "at_hash", "c_hash", "s_hash", "sid"}
+
+func claimsOf(members token.Claims) Claims {
+	c := Claims{}
+	for _, m := range members {
+		c[string(m.Name)] = jsontext.Value(m.Value).Clone()
+	}
+	for _, name := range ofOneToken {
+		delete(c, name)
+	}
+	return c
+}
+
+func (c Claims) text(name string) string { return rawjson.Value(c[name]).String() }
+
+func encode[T string | []string | bool](value T) jsontext.Value {
+	data, _ := json.Marshal(value, jsontext.AllowInvalidUTF8(true)) // which leaves nothing that can fail
+	return data
+}
+
+// merge lays newer claims over c. email_verified speaks only of the address that it came with.
+func (c Claims) merge(newer Claims) {
+	if newer["email"] == nil {
+		delete(newer, "email_verified")
+	} else if glob.LowerASCII(newer.text("email")) != glob.LowerASCII(c.text("email")) {
+		delete(c, "email_verified")
+	}
+	maps.Copy(c, newer)
+}
+
+// Trusted returns the claims that count. email is among them only if it is verified, and then in lower case.
+func (c Claims) Trusted(trustEmail bool) token.Claims {
+	var trusted token.Claims
+	add := func(name string, value jsontext.Value) {
+		trusted = append(trusted, rawjson.Member{Name: []byte(name), Value: rawjson.Value(value)})
+	}
+	for name, value := range c {
+		if name != "email" && name != "email_verified" {
+			add(name, value)
+		}
+	}
+	// Cognito writes true as a string.
+	if email, _ := rawjson.Value(c["email"]).Text(); email != "" && (trustEmail || c.text("email_verified") == "true") {
+		add("email", encode(glob.LowerASCII(email)))
+		add("email_verified", encode(true))
+	}
+	return trusted
+}
+
+// Label returns what a person would know the account by. It need not be verified.
+func (a *Account) Label() string {
+	for _, name := range [...]string{"email", "preferred_username"} {
+		if text, _ := rawjson.Value(a.Claims[name]).Text(); text != "" {
+			return text
+		}
+	}
+	return a.Subject
+}
+
+// identify takes fresh claims into the account, if they are whole and of the same user.
+func (app *App) identify(account *Account, claims Claims, asked []string) error {
+	size := 0
+	for name, value := range claims {
+		size += len(name) + len(value)
+	}
+	value := claims.Trusted(app.TrustEmail).Find(app.SubjectClaim)
+	kind, subject := value.Kind(), value.String()
+	switch {
+	case size > maxClaimsSize:
+		return fmt.Errorf("%w: the user's claims have %d bytes, and at most %d are kept", ErrBadAnswer, size, maxClaimsSize)
+	case kind != '"' && (kind < '0' || kind > '9'), subject == "", len(subject) > maxSubject:
+		return fmt.Errorf("%w: %s is missing, or is no string or number of at most %d bytes", ErrBadAnswer, app.SubjectClaim, maxSubject)
+	case account.Subject != "" && account.Subject != subject:
+		return fmt.Errorf("%w: its %s has changed", ErrRefused, app.SubjectClaim)
+	}
+	account.Subject, account.Claims, account.Asked = subject, claims, asked
+	return nil
+}

@@ -1,0 +1,177 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path"
+	"time"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
+)
+
+// rereadAfter is the least time between readings of the keyring that anyone can cause.
+const rereadAfter = 250 * time.Millisecond
+
+// storedKeyring is the stored format of what all of an issuer's logins depend on.
+type storedKeyring struct {
+	Era      string      `json:"era"` // a new one ends every login at once
+	Provider string      `json:"provider"`
+	Keys     []storedKey `json:"keys"`
+}
+
+// reading is the outcome of one.
+type reading struct {
+	ring   *Keyring // the last that could be read
+	err    error
+	number uint64
+	at     time.Time
+}
+
+// keyringPath differs for each secret, so that an instance with a wrong one destroys nothing.
+func (s *Store) keyringPath(box *seal.Box) string {
+	return path.Join(s.folder, "keys", hex.EncodeToString(box.MAC("keyring", "")[:8]))
+}
+
+// Start is for a config that runs. It makes the secret and the keys if there are none, and ends all logins if the
+// provider has changed. If it fails, that is tried again at each use.
+func (s *Store) Start(ctx context.Context) error {
+	s.started.Store(true)
+	_, err := s.keyringNow(ctx)
+	return err
+}
+
+// LastKeyring returns the keyring as it was last read, or nil.
+func (s *Store) LastKeyring() *Keyring {
+	if last := s.ring.Load(); last != nil {
+		return last.ring
+	}
+	return nil
+}
+
+// Keyring returns one that is no older than maxAge. With an error, it returns the last one, if any.
+func (s *Store) Keyring(ctx context.Context, maxAge time.Duration) (*Keyring, error) {
+	begun := s.reads.Load()
+	if last := s.ring.Load(); last != nil && time.Since(last.at) < maxAge {
+		return last.ring, last.err
+	} else if last != nil {
+		time.Sleep(rereadAfter - time.Since(last.at))
+	}
+	return s.keyringAfter(ctx, begun)
+}
+
+func (s *Store) keyringNow(ctx context.Context) (*Keyring, error) {
+	return s.keyringAfter(ctx, s.reads.Load())
+}
+
+// keyringAfter returns a later reading than that number. One reading serves all who waited for it.
+func (s *Store) keyringAfter(ctx context.Context, begun uint64) (*Keyring, error) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	if err := s.reading.take(ctx); err != nil {
+		return s.LastKeyring(), err
+	}
+	defer s.reading.give()
+	if last := s.ring.Load(); last != nil && last.number > begun {
+		return last.ring, last.err
+	}
+	ctx, cancel = context.WithTimeout(context.WithoutCancel(ctx), patience)
+	defer cancel()
+	next := &reading{number: s.reads.Add(1), at: time.Now()}
+	if next.ring, next.err = s.readKeyring(ctx); s.started.Load() && !s.established.Load() {
+		next.ring, next.err = s.establish(ctx, next.ring, next.err)
+	}
+	if next.err != nil {
+		next.ring = s.LastKeyring()
+	}
+	s.ring.Store(next)
+	return next.ring, next.err
+}
+
+func (s *Store) establish(ctx context.Context, ring *Keyring, err error) (*Keyring, error) {
+	if errors.Is(err, fs.ErrNotExist) || err == nil && ring.stored.Provider != s.Provider {
+		err = s.changeKeyring(ctx, func(stored *storedKeyring) {
+			if stored.Provider != s.Provider {
+				*stored = storedKeyring{Era: rand.Text(), Provider: s.Provider}
+			}
+		})
+		if err == nil {
+			ring, err = s.readKeyring(ctx)
+		}
+	}
+	s.established.Store(err == nil)
+	return ring, err
+}
+
+func (s *Store) readKeyring(ctx context.Context) (*Keyring, error) {
+	box, err := s.Box(ctx)
+	if err != nil {
+		return nil, err
+	}
+	data, err := s.Storage.Load(ctx, s.keyringPath(box))
+	if err != nil {
+		return nil, fmt.Errorf("reading %s: %w", s.keyringPath(box), err)
+	}
+	// Cached tokens count only while the key set is the same one.
+	if last := s.LastKeyring(); last != nil && bytes.Equal(last.sealed, data) {
+		return last, nil
+	}
+	ring := openKeyring(box, data)
+	if ring == nil {
+		return nil, fmt.Errorf("%s %w", s.keyringPath(box), errUnreadable)
+	}
+	return ring, nil
+}
+
+// changeKeyring also sees to it that there are keys to sign with.
+func (s *Store) changeKeyring(ctx context.Context, change func(*storedKeyring)) error {
+	box, err := s.Box(ctx)
+	if err != nil {
+		return err
+	}
+	ctx, release, err := s.lock(ctx, s.keyringPath(box))
+	if err != nil {
+		return err
+	}
+	defer release()
+	var stored storedKeyring
+	if ring, err := s.readKeyring(ctx); err == nil {
+		stored = ring.stored
+	} else if !errors.Is(err, fs.ErrNotExist) || s.established.Load() {
+		return err
+	}
+	before := seal.Encode(&stored)
+	change(&stored)
+	if stored.Keys = rotate(stored.Keys, s.TokenLifetime); bytes.Equal(before, seal.Encode(&stored)) {
+		return nil
+	}
+	return s.Storage.Store(ctx, s.keyringPath(box), []byte(seal.Seal(box, seal.Keyring, &stored)))
+}
+
+// Rotate adds a key when the last spare one has begun to sign.
+func (s *Store) Rotate(ctx context.Context) error {
+	ring, err := s.Keyring(ctx, patience)
+	if err != nil || len(keysUntil(ring.stored.Keys, time.Now().Add(s.TokenLifetime))) > 1 {
+		return err
+	}
+	if err = s.changeKeyring(ctx, func(*storedKeyring) {}); err == nil {
+		_, err = s.keyringNow(ctx)
+	}
+	return err
+}
+
+// EndAll ends every login, and replaces the signing keys.
+func (s *Store) EndAll(ctx context.Context) error {
+	if _, err := s.keyringNow(ctx); err != nil {
+		return err
+	}
+	err := s.changeKeyring(ctx, func(stored *storedKeyring) { stored.Era, stored.Keys = rand.Text(), nil })
+	if err == nil {
+		_, err = s.keyringNow(ctx)
+	}
+	return err
+}

@@ -1,0 +1,101 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"strings"
+	"time"
+)
+
+const (
+	// maxHold bounds the work under a lock.
+	maxHold = 45 * time.Second
+
+	// abandonedAfter is the time after which a lock that guards no change is taken to have no holder.
+	abandonedAfter = maxHold + patience
+)
+
+// turn is a mutex whose wait can end.
+type turn chan struct{}
+
+func newTurn() turn { return make(turn, 1) }
+
+func (t turn) take(ctx context.Context) error {
+	select {
+	case t <- struct{}{}:
+		return nil
+	case <-ctx.Done():
+		return fmt.Errorf("waiting for a turn at storage: %w", ctx.Err())
+	}
+}
+
+func (t turn) give() { <-t }
+
+func lockName(path string) string { return strings.ReplaceAll(path, "/", "_") }
+
+// lock queues in the process first, since a storage lock that is held is polled only once a second.
+// The context that it returns is the holder's.
+func (s *Store) lock(ctx context.Context, path string) (life context.Context, release func(), err error) {
+	wait, stop := context.WithTimeout(ctx, patience)
+	defer stop()
+	leave, err := s.Process.queue(wait, path)
+	if err != nil {
+		return nil, nil, err
+	}
+	// Some storage keeps a lock alive only as long as the context that took it, so only a failed wait may end that.
+	life, end := context.WithTimeout(context.WithoutCancel(ctx), abandonedAfter)
+	waiting := context.AfterFunc(wait, end)
+	if err = s.Storage.Lock(life, lockName(path)); !waiting() && err == nil {
+		s.unlock(path)
+		err = wait.Err()
+	}
+	if err != nil {
+		end()
+		leave()
+		if ctx.Err() == nil && s.Process.suspect(path) {
+			go s.breakIfAbandoned(path)
+		}
+		return nil, nil, fmt.Errorf("locking %s: %w", path, err)
+	}
+	work, done := context.WithTimeout(life, maxHold)
+	return work, func() {
+		s.unlock(path)
+		done()
+		end()
+		leave()
+	}, nil
+}
+
+func (s *Store) unlock(path string) {
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	defer cancel()
+	_ = s.Storage.Unlock(ctx, lockName(path)) // a lock that is left behind goes stale, or is broken
+}
+
+// breakIfAbandoned is for Caddy's file storage. There, an instance that held a lock in the last five seconds goes on
+// refreshing the next holder's lock file, and so keeps it fresh for ever if that holder is killed.
+func (s *Store) breakIfAbandoned(path string) {
+	defer s.Process.clear(path)
+	ctx, cancel := context.WithTimeout(context.Background(), abandonedAfter+patience)
+	defer cancel()
+	before, err := s.Storage.Load(ctx, path)
+	for start := time.Now(); err == nil || errors.Is(err, fs.ErrNotExist); time.Sleep(time.Second) {
+		if time.Since(start) > abandonedAfter {
+			s.unlock(path)
+			return
+		}
+		try, stop := context.WithTimeout(ctx, 2*time.Second)
+		locked := s.Storage.Lock(try, lockName(path)) == nil
+		if stop(); locked {
+			s.unlock(path)
+			return
+		}
+		var now []byte
+		if now, err = s.Storage.Load(ctx, path); !bytes.Equal(now, before) || ctx.Err() != nil {
+			return
+		}
+	}
+}

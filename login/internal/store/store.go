@@ -1,0 +1,132 @@
+// Package store keeps an issuer's secret, signing keys and users in Caddy's storage, which is all that instances share.
+// That has no compare-and-swap and no expiry, so each change is made under a lock, and a sweep removes what has ended.
+package store
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path"
+	"sync/atomic"
+	"time"
+
+	"github.com/caddyserver/certmagic"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/secret"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
+)
+
+const (
+	secretKey = "mcp_login/secret.json"
+
+	// patience bounds a call to storage. It allows for a lock that a crashed instance left behind to go stale.
+	patience = 15 * time.Second
+)
+
+var errUnreadable = errors.New("is damaged, is sealed with another secret, or is of a later format")
+
+// Settings say whose things a Store keeps.
+type Settings struct {
+	Storage  certmagic.Storage
+	Process  *Process
+	Issuer   string
+	Secret   string // the config's own, if it has one
+	Provider string // names whose subjects the users are
+	Limits
+	TokenLifetime time.Duration
+}
+
+// Store is one issuer's, in one config.
+type Store struct {
+	Settings
+	folder string
+
+	box        atomic.Pointer[seal.Box]
+	loadingBox turn
+
+	ring    atomic.Pointer[reading]
+	reading turn
+	reads   atomic.Uint64 // of the keyring: how many have begun
+
+	// Only a config that runs may write a secret or a keyring, and only once: if one goes missing later, storage has failed.
+	started, established atomic.Bool
+}
+
+// New touches no storage.
+func New(s Settings) *Store {
+	digest := sha256.Sum256([]byte(s.Issuer))
+	st := &Store{Settings: s, folder: path.Join("mcp_login", hex.EncodeToString(digest[:8])), loadingBox: newTurn(), reading: newTurn()}
+	if s.Secret != "" {
+		st.box.Store(seal.New([]byte(s.Secret), s.Issuer))
+	}
+	return st
+}
+
+// Box returns the keys that come from the secret. Once it has them, it needs no storage.
+func (s *Store) Box(ctx context.Context) (*seal.Box, error) {
+	if box := s.box.Load(); box != nil {
+		return box, nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	if err := s.loadingBox.take(ctx); err != nil {
+		return nil, err
+	}
+	defer s.loadingBox.give()
+	if s.box.Load() == nil {
+		stored, err := secret.Read(ctx, s.Storage, secretKey)
+		if err != nil && s.started.Load() {
+			stored, err = secret.Load(ctx, s.Storage, secretKey)
+		}
+		if err != nil {
+			return nil, err
+		}
+		s.box.Store(seal.New(stored, s.Issuer))
+	}
+	return s.box.Load(), nil
+}
+
+// Key names a user's record: 64 hex digits, from which the subject can't be found.
+type Key string
+
+// KeyOf returns the Key of a subject at today's provider.
+func (s *Store) KeyOf(box *seal.Box, subject string) Key {
+	return Key(hex.EncodeToString(box.MAC("user", s.Provider+"\x00"+subject)))
+}
+
+// pathOf spreads records over 4,096 folders, so that none has to be listed with all users in it.
+func (s *Store) pathOf(key Key) string {
+	return path.Join(s.folder, "users", string(key[:3]), string(key))
+}
+
+// Read returns a user's record without its ended logins. It is empty for an unknown user.
+func (s *Store) Read(ctx context.Context, key Key) (*Record, error) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	h := Held{store: s, key: key}
+	err := h.load(ctx)
+	return h.Record, err
+}
+
+// open returns nil, and no error, if there is no record.
+func (s *Store) open(ctx context.Context, key Key) (*Record, error) {
+	box, err := s.Box(ctx)
+	if err != nil {
+		return nil, err
+	}
+	data, err := s.Storage.Load(ctx, s.pathOf(key))
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	// A record in another user's place is none.
+	r := seal.Open[Record](box, seal.Record, string(data))
+	if r == nil || r.Provider == s.Provider && s.KeyOf(box, r.User.Account.Subject) != key {
+		return nil, fmt.Errorf("%s %w", s.pathOf(key), errUnreadable)
+	}
+	return r, nil
+}

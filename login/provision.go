@@ -1,0 +1,180 @@
+package login
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"net/url"
+	"reflect"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"go.uber.org/zap"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/config"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuerpool"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/access"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/client"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/grant"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/provider"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
+)
+
+// resolved returns a copy of the config with its placeholders resolved, so that no secret is in a field that Caddy could write out.
+func (h *Handler) resolved() (*Handler, error) {
+	c := *h
+	var r config.Resolver
+	r.Resolve("issuer", &c.Issuer)
+	r.Resolve("name", &c.Name)
+	r.Resolve("secret", &c.Secret)
+	r.ResolveAll("redirect_uris", &c.RedirectURIs)
+	c.Resources = slices.Clone(c.Resources)
+	for i := range c.Resources {
+		r.Resolve("resource", &c.Resources[i].URL)
+	}
+	if c.Provider != nil {
+		p := new(*c.Provider)
+		r.Resolve("provider", &p.URL)
+		r.Resolve("client_id", &p.ClientID)
+		r.Resolve("client_secret", &p.ClientSecret)
+		r.Resolve("discovery_url", &p.DiscoveryURL)
+		r.Resolve("ca_file", &p.CAFile)
+		c.Provider, p.Params = p, maps.Clone(p.Params)
+		for name, value := range p.Params {
+			r.Resolve("param "+name, &value)
+			p.Params[name] = value
+		}
+	}
+	return &c, r.Err
+}
+
+// join gives a resolved config to its issuer's server. A site with several addresses has the same handler several times.
+func (h *Handler) join(ctx caddy.Context, loaded *Handler) (*server, error) {
+	if err := errors.Join(h.checkOptions(), h.checkComplete()); err != nil {
+		return nil, err
+	}
+	shared, err := loadApp(ctx)
+	if err != nil {
+		return nil, err
+	}
+	s := shared.serverOf(h.Issuer)
+	s.places = append(s.places, place{loaded, shared.atlas.MapOf(ctx)})
+	if s.config != nil && !reflect.DeepEqual(s.config, h) {
+		return nil, errors.New("another mcp_login has this issuer and other options; keep one, or give each an issuer of its own")
+	} else if s.config != nil {
+		return s, nil
+	}
+
+	s.logger, s.maxTokenSize = ctx.Logger().With(zap.String("issuer", h.Issuer)), token.MaxSize
+	if own, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok && own.MaxHeaderBytes > 0 {
+		s.maxTokenSize = min(own.MaxHeaderBytes/4*3, token.MaxSize) // the rest is for a request's other headers
+	}
+	if err := s.connect(h.Provider); err != nil {
+		return nil, err
+	}
+	return s, s.configure(h)
+}
+
+// address returns the provider's issuer, or GitHub's URL.
+func (p *Provider) address() string {
+	switch p.Type {
+	case "google":
+		return provider.GoogleIssuer
+	case "github":
+		return strings.TrimSuffix(cmp.Or(p.URL, provider.GitHubURL), "/")
+	}
+	return p.URL
+}
+
+func (p *Provider) displayName() string {
+	switch p.address() {
+	case provider.GoogleIssuer:
+		return "Google"
+	case provider.GitHubURL:
+		return "GitHub"
+	}
+	u, _ := url.Parse(p.address()) // checked at load
+	return u.Host
+}
+
+// connect sets up the calls to the provider. An OpenID provider's metadata and keys are shared with the next config.
+func (s *server) connect(p *Provider) error {
+	lease, err := issuerpool.AcquireTrusting(p.CAFile, issuer.Settings{
+		// Where a provider has RFC 8414's document too, as Okta does, that one lacks userinfo.
+		URL: p.address(), DiscoveryURL: cmp.Or(p.DiscoveryURL, strings.TrimSuffix(p.address(), "/")+"/.well-known/openid-configuration"),
+		Refresh: 10 * time.Minute, Cooldown: 2 * time.Second, MaxStale: day,
+	}, nil)
+	if err != nil {
+		return err
+	}
+	if s.client = lease.Issuer.HTTPClient(); p.is("github") {
+		return lease.Release() // it has neither
+	}
+	s.lease = lease
+	return nil
+}
+
+// memberships returns the GitHub orgs and teams that the config names: here, or as claims in blocks.
+func (h *Handler) memberships(blocks []sibling.Resource) (names []string) {
+	conditions := h.conditions()
+	for _, block := range blocks {
+		for _, claim := range block.Claims {
+			if slices.Contains(h.claims(), claim.Name) {
+				conditions = append(conditions, access.Condition{Claim: claim.Name, Patterns: claim.Values})
+			}
+		}
+	}
+	for _, c := range conditions {
+		if syntax := membershipSyntax[c.Claim]; syntax != nil && h.Provider.is("github") {
+			names = append(names, slices.DeleteFunc(slices.Clone(c.Patterns), func(name string) bool { return !syntax.MatchString(name) })...)
+		}
+	}
+	return token.Union(names)
+}
+
+func (h *Handler) rules(blocks []sibling.Resource) *access.Rules {
+	conditions := h.conditions()
+	rules := &access.Rules{Allow: conditions[:len(h.Allow)]}
+	for i, scope := range h.Scopes {
+		rules.Scopes = append(rules.Scopes, access.Scope{Name: scope.Name, Condition: conditions[len(h.Allow)+i]})
+	}
+	for _, block := range blocks {
+		rules.AddResource(block.URL, block.Scopes, block.ActsForUser)
+	}
+	for _, r := range h.Resources {
+		rules.AddResource(r.URL, r.Scopes, false)
+	}
+	return rules
+}
+
+// newAuthority is for when all of the config is loaded, since the server's blocks may come after it.
+func (s *server) newAuthority() *grant.Authority {
+	h, p := s.config, s.config.Provider
+	app := provider.App{
+		ID: p.ClientID, Secret: p.ClientSecret, Callback: s.base + callbackPath, Scopes: p.Scopes, Params: p.Params,
+		SubjectClaim: cmp.Or(p.SubjectClaim, "sub"), TrustEmail: p.TrustEmail,
+	}
+	var from provider.Provider
+	if p.is("github") {
+		from = provider.NewGitHub(app, p.address(), s.client, h.memberships(s.blocks))
+	} else {
+		from = provider.NewOpenID(app, p.address(), s.lease.Issuer)
+	}
+	redirects, _ := client.NewRedirects(h.RedirectURIs) // checked at load
+	return grant.New(grant.Settings{
+		Issuer: h.Issuer, Provider: from, Rules: h.rules(s.blocks), Redirects: redirects, Log: event.NewLog(h.Issuer, s.logger),
+		TrustEmail: p.TrustEmail, Claims: h.claims(), MaxTokenSize: s.maxTokenSize, Grace: h.grace(), Recheck: h.recheck(),
+		Store: store.New(store.Settings{
+			Storage: s.app.ctx.Storage(), Process: &process, Issuer: h.Issuer, Secret: h.Secret, TokenLifetime: h.tokenLifetime(),
+			Provider: fmt.Sprintf("%s %s", p.address(), app.SubjectClaim), Limits: store.Limits{MaxAge: h.maxAge(), MaxIdle: h.maxIdle()},
+		}),
+	})
+}

@@ -1,0 +1,134 @@
+package login
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+	"sync"
+
+	"go.uber.org/zap"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuerpool"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/api"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/browser"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/client"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/grant"
+)
+
+const (
+	metadataPrefix = "/.well-known/oauth-authorization-server"
+	authorizePath  = "/authorize"
+	callbackPath   = "/callback"
+)
+
+// server is one issuer in one config. Its handler and its blocks fill it in as they are loaded, in any order.
+type server struct {
+	app    *app
+	issuer string
+	blocks []sibling.Resource
+	places []place
+
+	config       *Handler // resolved
+	url          *url.URL
+	base         string // the URL that the endpoints are under
+	basePath     string
+	logger       *zap.Logger
+	client       *http.Client      // for the provider
+	lease        *issuerpool.Lease // nil for GitHub
+	maxTokenSize int
+
+	// These are first called once the config is loaded.
+	authority func() *grant.Authority
+	endpoints func() map[string]http.Handler
+}
+
+// place is where a handler is among a server's routes.
+type place struct {
+	handler *Handler
+	routes  *routes.Map
+}
+
+func (s *server) configure(h *Handler) (err error) {
+	if s.url, err = weburl.ParseIdentifier(h.Issuer); err != nil {
+		return err
+	}
+	s.base, s.basePath = strings.TrimSuffix(h.Issuer, "/")+"/oauth", strings.TrimSuffix(s.url.EscapedPath(), "/")+"/oauth"
+	if slices.ContainsFunc(s.app.servers, func(other *server) bool { return other.config != nil && weburl.SameResource(s.url, other.issuer) }) {
+		return errors.New("another mcp_login has the same URL in another spelling; keep one")
+	}
+	s.config, s.authority, s.endpoints = h, sync.OnceValue(s.newAuthority), sync.OnceValue(s.newEndpoints)
+	return nil
+}
+
+func (s *server) metadataPath() string {
+	return metadataPrefix + strings.TrimSuffix(s.basePath, "/oauth")
+}
+
+func (s *server) newEndpoints() map[string]http.Handler {
+	authority := s.authority()
+	forClients := api.API{Authority: authority}
+	forUsers := browser.New(browser.Settings{
+		Authority: authority, URL: s.url, FormPath: s.basePath + authorizePath,
+		Name: cmp.Or(s.config.Name, s.url.Host), ProviderName: s.config.Provider.displayName(),
+		Clients: &client.Finder{Redirects: authority.Redirects, Documents: client.NewDocuments(weburl.IsLoopback(s.url))},
+	})
+	return map[string]http.Handler{
+		s.metadataPath():           forClients.Metadata(s.base),
+		s.basePath + "/register":   forClients.Register(),
+		s.basePath + authorizePath: http.HandlerFunc(forUsers.Authorize),
+		s.basePath + callbackPath:  http.HandlerFunc(forUsers.Callback),
+		s.basePath + "/token":      forClients.Token(),
+		s.basePath + "/revoke":     forClients.Revoke(),
+		s.basePath + "/jwks":       forClients.Keys(),
+	}
+}
+
+// endpointFor answers under any Host, since a proxy before Caddy may change it, but for that of another issuer with the same paths.
+func (s *server) endpointFor(host, path string) http.Handler {
+	endpoint := s.endpoints()[path]
+	if endpoint != nil && !s.hasHost(host) && slices.ContainsFunc(s.app.servers, func(other *server) bool {
+		return other.config != nil && other.basePath == s.basePath && other.hasHost(host)
+	}) {
+		return nil
+	}
+	return endpoint
+}
+
+func (s *server) hasHost(host string) bool {
+	return weburl.Origin(&url.URL{Scheme: s.url.Scheme, Host: host}) == weburl.Origin(s.url)
+}
+
+// The rest is sibling.Issuer. A block gets the server before there is an Authority. One whose handler was never loaded verifies nothing.
+
+func (s *server) Keys() *issuer.KeySet {
+	if s.config == nil {
+		return nil
+	}
+	return s.authority().Keys()
+}
+
+func (s *server) Verify(ctx context.Context, t *token.JWT) (*issuer.KeySet, error) {
+	if s.config == nil {
+		return nil, errors.New("this issuer's mcp_login is in the config, but in no route")
+	}
+	return s.authority().Verify(ctx, t)
+}
+
+func (s *server) Vouch(ctx context.Context, who *identity.Identity, acting bool) *refusal.Refusal {
+	return s.authority().Vouch(ctx, who, acting)
+}
+
+func (s *server) Doubt(ctx context.Context, who *identity.Identity) *refusal.Refusal {
+	return s.authority().Doubt(ctx, who)
+}
