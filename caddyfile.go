@@ -54,10 +54,12 @@ func parseDirective(h httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error)
 //	mcp_auth [<matcher>] {
 //		resource <url>
 //		issuer <url> [{ ... }]
+//		api_key <name> { ... }
 //		scopes <scope...>
 //		scopes_supported <scope...>
 //		scope_implies <scope> <scope...>
 //		claim <name> <value...>
+//		claim_like <name> <pattern...>
 //		leeway <duration>
 //		allow_origins <origin...>
 //		metadata <field> <value...>
@@ -84,10 +86,12 @@ func (h *Handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	err := config.ParseBlock(d, "mcp_auth", h.checkOptions, config.Options{
 		"resource":              config.Word(&h.Resource),
 		"issuer":                config.Repeated(h.parseIssuer),
+		"api_key":               h.apiKeyOption(),
 		"scopes":                config.Words(&h.Scopes),
 		"scopes_supported":      config.Words(&h.ScopesSupported),
 		"scope_implies":         config.Repeated(h.parseScopeImplies),
 		"claim":                 claims(&h.Claims),
+		"claim_like":            claims(&h.ClaimsLike),
 		"leeway":                config.OptionalDuration(&h.Leeway),
 		"allow_origins":         config.Words(&h.AllowOrigins),
 		"metadata":              config.Repeated(h.parseMetadata),
@@ -112,6 +116,7 @@ func (h *Handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 //		advertise <url>
 //		audience <value...>
 //		audience_claim <name>
+//		subject_claim <name> [<fallback>]
 //		scope_claims <name...>
 //		scope_prefix <prefix>
 //		algorithms <alg...>
@@ -143,6 +148,7 @@ func (h *Handler) parseIssuer(d *caddyfile.Dispenser) error {
 		"advertise":      config.Word(&i.Advertise),
 		"audience":       config.Words(&i.Audience),
 		"audience_claim": config.Word(&i.AudienceClaim),
+		"subject_claim":  config.Once(i.parseSubjectClaim),
 		"scope_claims":   config.Words(&i.ScopeClaims),
 		"scope_prefix":   config.Word(&i.ScopePrefix),
 		"algorithms":     config.Words(&i.Algorithms),
@@ -155,6 +161,17 @@ func (h *Handler) parseIssuer(d *caddyfile.Dispenser) error {
 		"client_secret":  config.Word(&i.ClientSecret),
 		"introspection":  config.Once(i.parseIntrospection),
 	})
+}
+
+func (i *Issuer) parseSubjectClaim(d *caddyfile.Dispenser) error {
+	args, err := config.Arguments(d, 1, 2, "a claim, and perhaps another for tokens that lack it")
+	if err != nil {
+		return err
+	}
+	if i.SubjectClaim = args[0]; len(args) > 1 {
+		i.SubjectFallback = args[1]
+	}
+	return nil
 }
 
 func (i *Issuer) parseIntrospection(d *caddyfile.Dispenser) error {
@@ -284,18 +301,19 @@ func (h *Handler) parsePolicy(d *caddyfile.Dispenser) error {
 
 // parse reads a pattern, and one requirement on its line or several in a block:
 //
-//	public | allow | deny | scopes <scope...> | claim <name> <value...> | match { <matchers> }
+//	public | allow | deny | scopes <scope...> | claim <name> <value...> | claim_like <name> <pattern...> | match { <matchers> }
 func (r *Rule) parse(d *caddyfile.Dispenser) error {
 	kind := d.Val()
 	if !d.Args(&r.Pattern) {
 		return d.Errf("%s takes a pattern and a requirement, such as: %s * allow", kind, kind)
 	}
 	requirements := config.Options{
-		"public": config.Flag(&r.Public),
-		"allow":  config.Flag(&r.Allow),
-		"deny":   config.Flag(&r.Deny),
-		"scopes": config.Words(&r.Scopes),
-		"claim":  claims(&r.Claims),
+		"public":     config.Flag(&r.Public),
+		"allow":      config.Flag(&r.Allow),
+		"deny":       config.Flag(&r.Deny),
+		"scopes":     config.Words(&r.Scopes),
+		"claim":      claims(&r.Claims),
+		"claim_like": claims(&r.ClaimsLike),
 		"match": config.Once(func(d *caddyfile.Dispenser) (err error) {
 			r.MatchRaw, err = match.Parse(d)
 			return err

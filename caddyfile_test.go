@@ -2,6 +2,7 @@ package mcpauth
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"encoding/json"
 	"fmt"
 	"os"
@@ -26,6 +27,7 @@ const everyOption = `mcp_auth {
 		advertise https://login.example.com
 		audience x y
 		audience_claim azp
+		subject_claim name sub
 		scope_claims s t
 		scope_prefix p/
 		algorithms ES256
@@ -46,11 +48,19 @@ const everyOption = `mcp_auth {
 		client_id id
 		client_secret s
 	}
+	api_key ci {
+		sha256 {env.H}
+		scopes a b
+		claim g x y
+		claim n 1
+		expires 2030-01-31
+	}
 	scopes a
 	scopes_supported a b
 	scope_implies b a
 	scope_implies b c
 	claim groups x y
+	claim_like email *@a *@b
 	leeway 0s
 	allow_origins *
 	metadata resource_name Tools
@@ -60,7 +70,7 @@ const everyOption = `mcp_auth {
 		resource urn:up
 		scopes u
 	}
-	dpop required {
+	dpop optional {
 		nonce
 	}
 	session_binding off
@@ -72,6 +82,7 @@ const everyOption = `mcp_auth {
 		tool b {
 			scopes b
 			claim g x
+			claim_like h y*
 			match {
 				client_ip ::1
 			}
@@ -94,13 +105,16 @@ func TestEveryOptionHasItsJSONField(t *testing.T) {
 	var want bytes.Buffer
 	if err := json.Compact(&want, []byte(`{"resource":"https://mcp.example.com/mcp","issuers":[
 		{"url":"https://a.example.com","discovery_url":"https://a.example.com/d","jwks_url":"https://a.example.com/k","advertise":"https://login.example.com",
-		"audience":["x","y"],"audience_claim":"azp","scope_claims":["s","t"],"scope_prefix":"p/","algorithms":["ES256"],"require_at_jwt":true,"ca_file":"ca.pem",
+		"audience":["x","y"],"audience_claim":"azp","subject_claim":"name","subject_fallback":"sub","scope_claims":["s","t"],"scope_prefix":"p/","algorithms":["ES256"],"require_at_jwt":true,"ca_file":"ca.pem",
 		"jwks_refresh":3,"jwks_cooldown":2,"jwks_max_stale":4,"client_id":"id","client_secret":"{env.S}","introspection":{"url":"https://a.example.com/i","always":true,"cache":0}},
 		{"url":"https://b.example.com","jwks_file":"keys.json","client_id":"id","client_secret":"s"}],
-		"scopes":["a"],"scopes_supported":["a","b"],"scope_implies":{"b":["a","c"]},"claims":[{"name":"groups","values":["x","y"]}],"leeway":0,"allow_origins":["*"],
+		"api_keys":[{"name":"ci","sha256":"{env.H}","scopes":["a","b"],"claims":{"g":["x","y"],"n":1},"expires":"2030-01-31"}],
+		"scopes":["a"],"scopes_supported":["a","b"],"scope_implies":{"b":["a","c"]},"claims":[{"name":"groups","values":["x","y"]}],
+		"claims_like":[{"name":"email","values":["*@a","*@b"]}],"leeway":0,"allow_origins":["*"],
 		"metadata":{"resource_name":"Tools"},"claim_headers":{"X-Mail":"email"},"upstream_token":{"mode":"exchange","audience":"up","resource":"urn:up","scopes":["u"]},
-		"dpop":{"mode":"required","nonce":true},"session_binding":"off","end_streams_at_expiry":true,"secret":"s","max_body_size":1024,
-		"policy":{"tools":[{"pattern":"a","public":true},{"pattern":"b","scopes":["b"],"claims":[{"name":"g","values":["x"]}],"match":{"client_ip":{"ranges":["::1"]}}}],
+		"dpop":{"mode":"optional","nonce":true},"session_binding":"off","end_streams_at_expiry":true,"secret":"s","max_body_size":1024,
+		"policy":{"tools":[{"pattern":"a","public":true},{"pattern":"b","scopes":["b"],"claims":[{"name":"g","values":["x"]}],
+		"claims_like":[{"name":"h","values":["y*"]}],"match":{"client_ip":{"ranges":["::1"]}}}],
 		"prompts":[{"pattern":"*","deny":true}],"resources":[{"pattern":"file:*","allow":true}],"methods":[{"pattern":"x/*","scopes":["c"]}],
 		"default":"deny","list":"usable","report_only":true}}`)); err != nil {
 		t.Fatal(err)
@@ -117,6 +131,8 @@ func TestAMistakeNamesItsLineAndRemedy(t *testing.T) {
 	}
 	inIssuer := func(lines string) string { return block("issuer https://b.example {|" + lines + "|}") }
 	inPolicy := func(lines string) string { return block("policy {|" + lines + "|}") }
+	hash := "sha256 " + numberedHash(1)
+	key, inKey := "api_key a {|"+hash+"|}", func(lines string) string { return block("api_key a {|" + lines + "|}") }
 	for text, want := range map[string]string{
 		"!mcp_auth": "resource is missing; add",
 		"!mcp_auth {|resource https://a.example|}":       "issuer is missing; add",
@@ -143,8 +159,8 @@ func TestAMistakeNamesItsLineAndRemedy(t *testing.T) {
 		block("!leeway -1s"):                             "positive duration",
 		block("!leeway 30"):                              "such as 30s",
 		block("!leeway 365d"):                            "from 0 to 24h",
-		block("!allow_origins https://a.example/x"):      "no path or wildcard",
-		block("!allow_origins https://*.example"):        "no path or wildcard",
+		block("!allow_origins https://a.example/x"):      "no path",
+		block("!allow_origins https://*.com"):            "not yours",
 		block("!metadata resource x"):                    "is set by resource",
 		block("!metadata resource_name My tools"):        "quote text that has spaces",
 		block("metadata x 1|!metadata x 2"):              "on one line",
@@ -171,6 +187,44 @@ func TestAMistakeNamesItsLineAndRemedy(t *testing.T) {
 
 		block("issuer https://b.example {|introspection https://b.example|}|!issuer https://c.example {|introspection https://c.example|}"): "keep it on one",
 
+		block("!api_key"):              "takes one value",
+		block("!api_key a"):            "has no sha256",
+		block(`!api_key "a b"`):        "needs a name",
+		block("!api_key mcpk_hunter2"): "looks like a key",
+		block("!mcpk_hunter2"):         "holds an API key",
+		block(key + "|!api_key a {|sha256 " + numberedHash(2) + "|}"):                  "given twice",
+		block(key + "|!api_key b {|sha256 " + strings.ToUpper(numberedHash(1)) + "|}"): "has the sha256 of a",
+		block(key + "|!dpop required"):                                                 "dpop optional",
+		block("dpop required|!" + key):                                                 "dpop optional",
+		inKey("!sha256 mcpk_hunter2"):                                                  "only its hash belongs",
+		inKey("!expires mcpk_hunter2"):                                                 "only its hash belongs",
+		inKey("!claim key mcpk_hunter2"):                                               "only its hash belongs",
+		inKey("!scopes mcpk_hunter2 expires 2030-01-31"):                               "holds an API key",
+		inKey("!sha256 hunter2"):                                                       "64 hex digits",
+		inKey("!" + hash + "00"):                                                       "64 hex digits",
+		inKey(fmt.Sprintf("!sha256 %x", sha256.Sum256(nil))):                           "the hash of nothing",
+		inKey("!expires 01/02/2030"):                                                   "write a date as",
+		inKey("!expires 2030-02-30"):                                                   "write a date as",
+		inKey("!expires 2030-01-31T18:00:00"):                                          "write a date as",
+		inKey("!scopes a expires 2030-01-31"):                                          "expires would be taken as a value",
+		inKey("!claim a b expires 2030-01-31"):                                         "expires would be taken as a value",
+		inKey(`!scopes "a b"`):                                                         "RFC 6750",
+		inKey("!claim sub b"):                                                          "it is the key's name",
+		inKey("!claim scope b"):                                                        "use scopes",
+		inKey("!claim cnf.jkt b"):                                                      "can't be bound",
+		inKey("!claim a {env.B}"):                                                      "write {$NAME}",
+		inKey("claim a b|!claim a c"):                                                  "on one line",
+
+		block("!claim_like email"):                               "the values to accept",
+		block("!claim_like email *@{env.DOMAIN}"):                "claim_like has a placeholder",
+		block("!claim_like email *@a claim email_verified true"): "claim would be taken as a value of claim_like",
+		block("!scopes a claim_like email *@a"):                  "claim_like would be taken as a value of scopes",
+		inPolicy("!tool a claim_like email *@a client_ip ::1"):   "client_ip would be taken as a value of claim_like",
+		inPolicy("!tool a {|public|claim_like email *@a|}"):      "public needs no token",
+		inPolicy("!tool a {|deny|claim_like email *@a|}"):        "stands alone",
+		inIssuer("!subject_claim a b c"):                         "takes a claim",
+		inIssuer("!subject_claim {env.A}"):                       "write {$NAME}",
+
 		inIssuer("!algorithms RS256 HS256"):                   "must be one of: RS256",
 		inIssuer("!algorithms none"):                          "must be one of: RS256",
 		inIssuer("jwks_file a|!jwks_url https://b.example/k"): "keep one",
@@ -180,7 +234,7 @@ func TestAMistakeNamesItsLineAndRemedy(t *testing.T) {
 
 		inPolicy("!tool"):                                "takes a pattern",
 		inPolicy("!tool a"):                              "no requirement",
-		inPolicy("!tool a permit"):                       "it takes: allow, claim, deny, match, public, scopes",
+		inPolicy("!tool a permit"):                       "it takes: allow, claim, claim_like, deny, match, public, scopes",
 		inPolicy("!tool a allow deny"):                   "takes no value",
 		inPolicy("tool a* deny|!tool ab allow"):          `the earlier rule "tool a*" hides it`,
 		inPolicy("!tool a {|public|scopes x|}"):          "public needs no token",
@@ -206,6 +260,8 @@ func TestAMistakeNamesItsLineAndRemedy(t *testing.T) {
 func TestAMistakeInJSONOrInAFileStopsTheLoad(t *testing.T) {
 	t.Setenv("EMPTY", "")
 	t.Setenv("RELATIVE", "auth.example.com")
+	t.Setenv("KEY", "mcpk_hunter2")
+	t.Setenv("HASH", numberedHash(1))
 	folder := t.TempDir()
 	file := func(name, content string) string {
 		path := filepath.Join(folder, name)
@@ -222,33 +278,41 @@ func TestAMistakeInJSONOrInAFileStopsTheLoad(t *testing.T) {
 	for fields, want := range map[string]string{
 		``:                             "resource is missing",
 		resource + `,"issuers":[null]`: "has no url",
-		resource + `,"issuers":[{"url":"{env.RELATIVE}"}]`:                        "not an absolute URL",
-		with(`"scope":["a"]`):                                                     "unknown field",
-		with(`"scopes":[""]`):                                                     "RFC 6750",
-		with(`"claims":[{"name":"a"}]`):                                           "at least one value",
-		with(`"dpop":{}`):                                                         "optional, required",
-		with(`"max_body_size":-1`):                                                "from 1 byte",
-		with(`"metadata":{"x":null}`):                                             "is empty",
-		with(`"policy":{"tools":[null]}`):                                         "no pattern",
-		with(`"policy":{"tools":[{"pattern":"a","match":{}}]}`):                   "match is empty",
-		with(`"policy":{"tools":[{"pattern":"a","match":{"expression":"1 +"}}]}`): "tool a: match:",
-		with(`"secret":"{env.EMPTY}"`):                                            "secret: {env.EMPTY}: it is empty",
-		with(`"secret":"{http.request.uri.path.file.absent}"`):                    "{file.absent}: stat absent",
-		with(`"secret":"hunter2{system.hostname}"`):                               "does not work there",
-		with(`"metadata":{"resource_name":"{env.EMPTY}"}`):                        "metadata resource_name: {env.EMPTY}",
-		with(`"secret":"{env.EMPTY"`):                                             "not closed",
-		with(`"secret":"{file.` + file("lines", "hunter2\nhunter2") + `}"`):       "more than one line",
-		with(`"secret":"{file.` + file("latin1", "hunter2\xe9") + `}"`):           "save it as UTF-8",
-		issuerWith("jwks_refresh", "-1s"):                                         "more than 0",
-		issuerWith("jwks_file", folder):                                           "not a regular file",
-		issuerWith("jwks_file", file("key.pem", "-----BEGIN PUBLIC KEY-----")):    "is PEM",
-		issuerWith("jwks_file", file("empty.json", "\n")):                         "empty.json is empty",
-		issuerWith("jwks_file", file("comment.json", "// keys\n{}")):              "no comment or other text before it",
-		issuerWith("jwks_file", file("one.json", `{"kty":"RSA"}`)):                "is a single key",
-		issuerWith("jwks_file", file("oct.json", `{"keys":[{"k":"hunter2"}]}`)):   "private or symmetric key",
-		issuerWith("ca_file", file("ca.der", "\x30\x82\x01")):                     "must be PEM text",
-		issuerWith("ca_file", file("ca.txt", "hunter2")):                          "holds no PEM certificate",
-		issuerWith("ca_file", file("ca.pem", "\n")):                               "is empty",
+		resource + `,"issuers":[{"url":"{env.RELATIVE}"}]`:                          "not an absolute URL",
+		with(`"scope":["a"]`):                                                       "unknown field",
+		with(`"scopes":[""]`):                                                       "RFC 6750",
+		with(`"claims":[{"name":"a"}]`):                                             "at least one value",
+		with(`"dpop":{}`):                                                           "optional, required",
+		with(`"max_body_size":-1`):                                                  "from 1 byte",
+		with(`"metadata":{"x":null}`):                                               "is empty",
+		with(`"policy":{"tools":[null]}`):                                           "no pattern",
+		with(`"policy":{"tools":[{"pattern":"a","match":{}}]}`):                     "match is empty",
+		with(`"policy":{"tools":[{"pattern":"a","match":{"expression":"1 +"}}]}`):   "tool a: match:",
+		with(`"secret":"{env.EMPTY}"`):                                              "secret: {env.EMPTY}: it is empty",
+		with(`"secret":"{http.request.uri.path.file.absent}"`):                      "{file.absent}: stat absent",
+		with(`"secret":"hunter2{system.hostname}"`):                                 "does not work there",
+		with(`"metadata":{"resource_name":"{env.EMPTY}"}`):                          "metadata resource_name: {env.EMPTY}",
+		with(`"secret":"{env.EMPTY"`):                                               "not closed",
+		with(`"secret":"{file.` + file("lines", "hunter2\nhunter2") + `}"`):         "more than one line",
+		with(`"secret":"{file.` + file("latin1", "hunter2\xe9") + `}"`):             "save it as UTF-8",
+		with(`"api_keys":[null]`):                                                   "needs a name",
+		with(`"api_keys":[{"name":"a"}]`):                                           "has no sha256",
+		with(`"api_keys":[{"name":"a","sha256":"{env.KEY}"}]`):                      "only its hash belongs",
+		with(`"api_keys":[{"name":"a","sha256":"{env.HASH}","claims":{"x":null}}]`): "a name and a value",
+		with(`"api_keys":[{"name":"a","sha256":"{env.HASH}"},{"name":"b","sha256":"` + numberedHash(1) + `"}]`): "has the sha256 of a",
+		with(`"api_keys":[{"name":"a","sha256":"{env.HASH}"}],"dpop":{"mode":"required"}`):                      "dpop optional",
+		with(`"claims_like":[{"name":"a"}]`):                                    "at least one value",
+		issuerWith("subject_fallback", "sub"):                                   "needs subject_claim",
+		issuerWith("jwks_refresh", "-1s"):                                       "more than 0",
+		issuerWith("jwks_file", folder):                                         "not a regular file",
+		issuerWith("jwks_file", file("key.pem", "-----BEGIN PUBLIC KEY-----")):  "is PEM",
+		issuerWith("jwks_file", file("empty.json", "\n")):                       "empty.json is empty",
+		issuerWith("jwks_file", file("comment.json", "// keys\n{}")):            "no comment or other text before it",
+		issuerWith("jwks_file", file("one.json", `{"kty":"RSA"}`)):              "is a single key",
+		issuerWith("jwks_file", file("oct.json", `{"keys":[{"k":"hunter2"}]}`)): "private or symmetric key",
+		issuerWith("ca_file", file("ca.der", "\x30\x82\x01")):                   "must be PEM text",
+		issuerWith("ca_file", file("ca.txt", "hunter2")):                        "holds no PEM certificate",
+		issuerWith("ca_file", file("ca.pem", "\n")):                             "is empty",
 	} {
 		_, err := newContext(t).LoadModuleByID("http.handlers.mcp_auth", []byte("{"+fields+"}"))
 		if err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "hunter2") {
@@ -273,7 +337,7 @@ func FuzzUnmarshalCaddyfile(f *testing.F) {
 		if err != nil || h.UnmarshalCaddyfile(caddyfile.NewDispenser(tokens)) != nil {
 			return
 		}
-		if _, err := json.Marshal(h); err != nil || h.Resource == "" || len(h.Issuers) == 0 || h.checkOptions() != nil {
+		if _, err := json.Marshal(h); err != nil || h.Resource == "" || len(h.Issuers)+len(h.APIKeys) == 0 || h.checkOptions() != nil {
 			t.Fatalf("an unusable config was accepted: %v", err)
 		}
 	})

@@ -36,7 +36,7 @@ func (s *steps) explain(r *http.Request) cli.Verdict {
 	if unread := s.calls.Stages(a.call); a.who != nil && unread != nil {
 		verdict.Stages = append(verdict.Stages, unread...)
 	} else if a.who != nil {
-		verdict.Stages = slices.Concat(verdict.Stages, s.rules.Stages(&p.record.Values, a.decision), s.forwarder.Stages())
+		verdict.Stages = slices.Concat(verdict.Stages, s.rules.Stages(&p.record.Values, a.decision), s.forwarder.Stages(a.who))
 	}
 	return verdict
 }

@@ -50,7 +50,7 @@ func TestNoDescriptionCanBeMistakenForAParameter(t *testing.T) {
 
 func TestTheReferenceHasEveryOption(t *testing.T) {
 	reference := readDoc(t, "docs/configuration.md") + readDoc(t, "docs/policy.md")
-	for _, config := range []any{Handler{}, Issuer{}, Introspection{}, UpstreamToken{}, DPoP{}, Claim{}, Policy{}, Rule{}} {
+	for _, config := range []any{Handler{}, Issuer{}, APIKey{}, Introspection{}, UpstreamToken{}, DPoP{}, Claim{}, Policy{}, Rule{}} {
 		for field := range reflect.TypeOf(config).Fields() {
 			name, _, _ := strings.Cut(field.Tag.Get("json"), ",")
 			if field.IsExported() && !regexp.MustCompile("[`\"]"+name+"[`\" ]").MatchString(reference) {

@@ -41,6 +41,12 @@ type Issuer struct {
 	// The claim that holds the audience. Default: `aud`.
 	AudienceClaim string `json:"audience_claim,omitempty"`
 
+	// The claim that names the caller. Default: `sub`, or else the client ID.
+	SubjectClaim string `json:"subject_claim,omitempty"`
+
+	// The claim that does so where `subject_claim` is absent or empty. Default: such a token is refused.
+	SubjectFallback string `json:"subject_fallback,omitempty"`
+
 	// The claims whose scopes are united. Default: the first present of `scope`, `scp` and `scopes`.
 	ScopeClaims []string `json:"scope_claims,omitempty"`
 
@@ -95,6 +101,7 @@ func (i *Issuer) checkOptions() error {
 		config.CheckURL("advertise", i.Advertise, weburl.ParseIdentifier),
 		config.CheckScopes("scope_prefix", []string{cmp.Or(i.ScopePrefix, "none")}),
 		config.CheckLiteral("audience_claim", i.AudienceClaim),
+		config.CheckLiteral("subject_claim", i.SubjectClaim, i.SubjectFallback),
 		config.CheckLiteral("scope_claims", i.ScopeClaims...),
 	)
 	for _, algorithm := range i.Algorithms {
@@ -107,6 +114,8 @@ func (i *Issuer) checkOptions() error {
 		return errors.New("jwks_url and jwks_file are both set; keep one")
 	case slices.Contains(i.Audience, ""), slices.Contains(i.ScopeClaims, ""):
 		return errors.New("audience or scope_claims has an empty value; remove it")
+	case i.SubjectClaim == "" && i.SubjectFallback != "":
+		return errors.New("subject_fallback needs subject_claim")
 	case i.JWKSRefresh < 0, i.JWKSCooldown < 0, i.JWKSMaxStale < 0:
 		return errors.New("jwks_refresh, jwks_cooldown and jwks_max_stale must be more than 0")
 	case i.Introspection == nil:
@@ -186,6 +195,7 @@ func (i *Issuer) forTokens(lease *issuerpool.Lease, own sibling.Issuer) *tokench
 		URL: i.URL, Remote: own, Sibling: own, Algorithms: i.Algorithms, RequireATJWT: i.RequireATJWT,
 		IntrospectOpaque: i.Introspection != nil, IntrospectJWTs: i.Introspection != nil && i.Introspection.Always,
 		Audience: i.Audience, AudienceClaim: cmp.Or(i.AudienceClaim, "aud"), ScopeClaims: i.ScopeClaims, ScopePrefix: i.ScopePrefix,
+		SubjectClaims: slices.DeleteFunc([]string{i.SubjectClaim, i.SubjectFallback}, func(name string) bool { return name == "" }),
 	}
 	if own == nil {
 		t.Remote, t.Client = lease.Issuer, lease.Client

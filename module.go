@@ -37,8 +37,8 @@ func init() {
 // Placeholder | Description
 // ------------|-------------
 // `{http.auth.user.id}` | The subject
-// `{http.mcp_auth.issuer}` | The token's issuer
-// `{http.mcp_auth.subject}` | Its `sub`, or else its client ID
+// `{http.mcp_auth.issuer}` | The token's issuer, or `api_key`
+// `{http.mcp_auth.subject}` | Its `sub`, or else its client ID; or its `subject_claim`; or a key's name
 // `{http.mcp_auth.client_id}` | Its client ID
 // `{http.mcp_auth.scopes}` | Its scopes, implied ones included, separated by spaces
 // `{http.mcp_auth.claims.*}` | A claim
@@ -52,8 +52,11 @@ type Handler struct {
 	// The MCP server's public URL, as users type it. Tokens must name it as their audience. Required.
 	Resource string `json:"resource,omitempty"`
 
-	// The authorization servers whose tokens count. Clients log in at the first. Required.
+	// The authorization servers whose tokens count. Clients log in at the first. Required, unless there are `api_keys`.
 	Issuers []*Issuer `json:"issuers,omitempty"`
+
+	// Keys for callers that can't log in. Each passes the same checks as a token.
+	APIKeys []*APIKey `json:"api_keys,omitempty"`
 
 	// The scopes that every token needs.
 	Scopes []string `json:"scopes,omitempty"`
@@ -67,10 +70,13 @@ type Handler struct {
 	// The claims that every token needs.
 	Claims []Claim `json:"claims,omitempty"`
 
+	// More such claims, whose values are patterns. `*` matches any run of characters.
+	ClaimsLike []Claim `json:"claims_like,omitempty"`
+
 	// The allowance for clock skew in `exp` and `nbf`. Default: 30s.
 	Leeway *caddy.Duration `json:"leeway,omitempty"`
 
-	// The browser origins that may call, besides the resource's own, or `*`.
+	// The browser origins that may call, besides the resource's own, or `*`. One may have `*` in its host or as its port.
 	AllowOrigins []string `json:"allow_origins,omitempty"`
 
 	// More RFC 9728 fields for the metadata, such as `resource_name`.

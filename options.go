@@ -64,7 +64,7 @@ type DPoP struct {
 
 func (d *DPoP) required() bool { return d != nil && d.Mode == "required" }
 
-// checkOptions checks the options that are set, but for the policy's. The
+// checkOptions checks the options that are set, but for the policy's and the keys', which may be many. The
 // Caddyfile parser calls it after each line, which gives a mistake its line number.
 func (h *Handler) checkOptions() error {
 	_, badOrigin := cors.New("", h.AllowOrigins)
@@ -73,7 +73,8 @@ func (h *Handler) checkOptions() error {
 		h.checkIssuers(),
 		config.CheckScopes("scopes", h.Scopes),
 		config.CheckScopes("scopes_supported", h.ScopesSupported),
-		checkClaims(h.Claims),
+		checkClaims("claim", h.Claims),
+		checkClaims("claim_like", h.ClaimsLike),
 		badOrigin,
 		metadata.CheckFields(h.Metadata),
 		forward.CheckClaimHeaders(h.ClaimHeaders),
@@ -90,6 +91,8 @@ func (h *Handler) checkOptions() error {
 		return errors.New("leeway must be from 0 to 24h; clocks that differ by more need setting")
 	case h.MaxBodySize < 0 || h.MaxBodySize > maxBodySizeLimit:
 		return errors.New("max_body_size must be from 1 byte to 1GiB")
+	case h.DPoP.required() && len(h.APIKeys) > 0:
+		return errors.New("an api_key is a bearer token, which dpop required refuses; use `dpop optional`, or give the keys a resource of their own")
 	case h.DPoP != nil:
 		return config.CheckChoice("dpop", h.DPoP.Mode, "optional", "required")
 	}
@@ -101,8 +104,8 @@ func (h *Handler) checkComplete() error {
 	switch {
 	case h.Resource == "":
 		return errors.New("resource is missing; add the MCP server's public URL, such as: resource https://mcp.example.com/mcp")
-	case len(h.Issuers) == 0:
-		return errors.New("issuer is missing; add the authorization server, such as: issuer https://auth.example.com")
+	case len(h.Issuers) == 0 && len(h.APIKeys) == 0:
+		return errors.New("issuer is missing; add an api_key, or the authorization server, such as: issuer https://auth.example.com")
 	}
 	for _, iss := range h.Issuers {
 		if h.UpstreamToken.is("exchange") && iss != nil && iss.ClientID == "" {
@@ -149,22 +152,25 @@ func (u *UpstreamToken) check() error {
 	return cmp.Or(config.CheckChoice("upstream_token", u.Mode, "strip", "forward", "exchange", "provider"), config.CheckScopes("scopes", u.Scopes))
 }
 
-func checkClaims(claims []Claim) error {
+func checkClaims(option string, claims []Claim) error {
 	for _, claim := range claims {
 		if claim.Name == "" || len(claim.Values) == 0 {
-			return errors.New("claim needs a name and at least one value")
+			return errors.New(option + " needs a name and at least one value")
 		}
-		if err := config.CheckLiteral("claim", append([]string{claim.Name}, claim.Values...)...); err != nil {
+		if err := config.CheckLiteral(option, append([]string{claim.Name}, claim.Values...)...); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func policyClaims(claims []Claim) []policy.Claim {
+func policyClaims(claims, like []Claim) []policy.Claim {
 	var converted []policy.Claim
 	for _, claim := range claims {
-		converted = append(converted, policy.Claim(claim))
+		converted = append(converted, policy.Claim{Name: claim.Name, Values: claim.Values})
+	}
+	for _, claim := range like {
+		converted = append(converted, policy.ClaimLike(claim.Name, claim.Values))
 	}
 	return converted
 }

@@ -60,6 +60,9 @@ type Rule struct {
 	// The claims that the token needs.
 	Claims []Claim `json:"claims,omitempty"`
 
+	// More such claims, whose values are patterns. `*` matches any run of characters.
+	ClaimsLike []Claim `json:"claims_like,omitempty"`
+
 	// Request matchers that must all match. One that fails, or reads an absent claim or argument, refuses.
 	MatchRaw caddy.ModuleMap `json:"match,omitempty" caddy:"namespace=http.matchers"`
 }
@@ -116,7 +119,7 @@ func (r *Rule) addTo(rules *policy.Policy, kind message.Kind) (*policy.Rule, err
 	if r == nil || r.Pattern == "" {
 		return nil, fmt.Errorf("a %s rule has no pattern", kind)
 	}
-	added := &policy.Rule{Kind: kind, Pattern: r.Pattern, Public: r.Public, Deny: r.Deny, Scopes: r.Scopes, Claims: policyClaims(r.Claims)}
+	added := &policy.Rule{Kind: kind, Pattern: r.Pattern, Public: r.Public, Deny: r.Deny, Scopes: r.Scopes, Claims: policyClaims(r.Claims, r.ClaimsLike)}
 	if err := r.check(); err != nil {
 		return nil, fmt.Errorf("%s: %w", added, err)
 	}
@@ -124,16 +127,17 @@ func (r *Rule) addTo(rules *policy.Policy, kind message.Kind) (*policy.Rule, err
 }
 
 func (r *Rule) check() error {
-	needsToken := r.Allow || len(r.Scopes) > 0 || len(r.Claims) > 0
+	needsToken := r.Allow || len(r.Scopes) > 0 || len(r.Claims) > 0 || len(r.ClaimsLike) > 0
 	switch {
 	case r.MatchRaw != nil && len(r.MatchRaw) == 0:
 		return errors.New("match is empty, and so would match everything; give it a matcher, or use allow")
 	case r.Deny && (needsToken || r.Public || r.MatchRaw != nil):
 		return errors.New("deny refuses everyone, so it stands alone; to refuse some calls, use match for those to let through")
 	case r.Public && needsToken:
-		return errors.New("public needs no token, so it can't go with allow, scopes or claim; remove one")
+		return errors.New("public needs no token, so it can't go with allow, scopes, claim or claim_like; remove one")
 	case !r.Deny && !r.Public && !needsToken && r.MatchRaw == nil:
-		return errors.New("the rule has no requirement; add public, allow, deny, scopes, claim or match")
+		return errors.New("the rule has no requirement; add public, allow, deny, scopes, claim, claim_like or match")
 	}
-	return cmp.Or(config.CheckLiteral("the pattern", r.Pattern), config.CheckScopes("scopes", r.Scopes), checkClaims(r.Claims))
+	return cmp.Or(config.CheckLiteral("the pattern", r.Pattern), config.CheckScopes("scopes", r.Scopes),
+		checkClaims("claim", r.Claims), checkClaims("claim_like", r.ClaimsLike))
 }

@@ -62,12 +62,23 @@ func (h *Handler) resolved() (*Handler, error) {
 			c.Issuers[i] = iss.resolved(&r)
 		}
 	}
+	c.APIKeys = slices.Clone(c.APIKeys)
+	for i, key := range c.APIKeys {
+		if key != nil { // apiKeys refuses it
+			c.APIKeys[i] = new(*key)
+			r.Resolve("an api_key's sha256", &c.APIKeys[i].SHA256)
+		}
+	}
 	return &c, r.Err
 }
 
 // build turns a resolved config into steps. If it fails, they hold what there is to release.
 func (h *Handler) build(ctx caddy.Context, s *steps) (err error) {
 	if err := errors.Join(h.checkOptions(), h.checkComplete()); err != nil {
+		return err
+	}
+	keys, err := h.apiKeys()
+	if err != nil {
 		return err
 	}
 	shared, err := loadApp(ctx)
@@ -95,7 +106,7 @@ func (h *Handler) build(ctx caddy.Context, s *steps) (err error) {
 		}
 	}
 	s.forwarder = h.newForwarder(s.leases)
-	s.rules = &authorize.Rules{Scopes: h.Scopes, Claims: policyClaims(h.Claims), Routes: s.routes, Forwarder: s.forwarder}
+	s.rules = &authorize.Rules{Scopes: h.Scopes, Claims: policyClaims(h.Claims, h.ClaimsLike), Routes: s.routes, Forwarder: s.forwarder}
 	if h.Policy != nil {
 		if s.rules.Policy, err = h.Policy.load(ctx, logger); err != nil {
 			return fmt.Errorf("policy: %w", err)
@@ -105,14 +116,14 @@ func (h *Handler) build(ctx caddy.Context, s *steps) (err error) {
 	if h.SessionBinding != "off" {
 		s.sessions = session.NewBinder(shared.secretOr(h.Secret), h.Resource)
 	}
-	s.verifier = h.newVerifier(s, shared, siblings)
+	s.verifier = h.newVerifier(s, shared, keys, siblings)
 	if s.reply, err = h.replySettings(s); err != nil {
 		return err
 	}
 	if err := shared.metadata.Add(h.description()); err != nil {
 		return err
 	}
-	h.warn(logger)
+	h.warn(logger, s)
 	s.routes.Add(s.place)
 	shared.blocks = append(shared.blocks, s)
 	return nil
@@ -139,8 +150,10 @@ func (s *steps) release() error {
 
 func (h *Handler) leeway() time.Duration { return config.DurationOr(h.Leeway, defaultLeeway) }
 
-func (h *Handler) newVerifier(s *steps, shared *app, siblings []sibling.Issuer) *verifier {
-	tokens := tokencheck.Settings{Resource: h.Resource, URL: s.place.URL, Leeway: h.leeway(), ScopeImplies: h.ScopeImplies, ActsForUser: h.UpstreamToken.is("provider")}
+func (h *Handler) newVerifier(s *steps, shared *app, keys map[token.Digest]*tokencheck.APIKey, siblings []sibling.Issuer) *verifier {
+	tokens := tokencheck.Settings{
+		Resource: h.Resource, URL: s.place.URL, APIKeys: keys, Leeway: h.leeway(), ScopeImplies: h.ScopeImplies, ActsForUser: h.UpstreamToken.is("provider"),
+	}
 	for i, iss := range h.Issuers {
 		tokens.Issuers = append(tokens.Issuers, iss.forTokens(s.leases[i], siblings[i]))
 	}

@@ -20,13 +20,13 @@ func (h *Handler) siblings(ctx caddy.Context) ([]sibling.Issuer, error) {
 	}
 	resource := sibling.Resource{
 		URL: h.Resource, Scopes: h.Scopes, NamedScopes: slices.Sorted(maps.Keys(h.namedScopes())), Implies: h.ScopeImplies,
-		Claims: policyClaims(h.Claims), ActsForUser: h.UpstreamToken.is("provider"), NeedsDPoP: h.DPoP.required(),
+		Claims: policyClaims(h.Claims, h.ClaimsLike), ActsForUser: h.UpstreamToken.is("provider"), NeedsDPoP: h.DPoP.required(),
 	}
 	if h.Policy != nil {
 		for _, list := range h.Policy.ruleLists() {
 			for _, rule := range *list.rules {
 				if rule != nil { // the policy's load refuses it
-					resource.Claims = append(resource.Claims, policyClaims(rule.Claims)...)
+					resource.Claims = append(resource.Claims, policyClaims(rule.Claims, rule.ClaimsLike)...)
 				}
 			}
 		}

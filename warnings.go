@@ -1,11 +1,13 @@
 package mcpauth
 
 import (
+	"fmt"
 	"maps"
 	"net/http"
 	"regexp"
 	"slices"
 	"strings"
+	"time"
 
 	"go.uber.org/zap"
 
@@ -18,8 +20,8 @@ import (
 // minSecretSize is the length below which a secret could be guessed from a sealed ID.
 const minSecretSize = 16
 
-func (h *Handler) warn(logger *zap.Logger) {
-	warnings := claimWarnings(h.Claims)
+func (h *Handler) warn(logger *zap.Logger, s *steps) {
+	warnings := slices.Concat(claimWarnings(h.Claims, h.ClaimsLike), s.origins.Warnings, h.keyWarnings(s))
 	if strings.Contains(h.Resource, "*") {
 		warnings = append(warnings, "resource has a *, which is no wildcard; give each URL a block of its own")
 	}
@@ -57,11 +59,57 @@ func (i *Issuer) warn(logger *zap.Logger) {
 	}
 }
 
-func claimWarnings(claims []Claim) (warnings []string) {
+// keyWarnings has one line for each fault, however many keys have it. None stops the load, which may be withdrawing another key.
+func (h *Handler) keyWarnings(s *steps) (warnings []string) {
+	if len(h.APIKeys) > 0 && h.UpstreamToken != nil && !h.UpstreamToken.is("strip") {
+		warnings = append(warnings, "upstream_token "+h.UpstreamToken.Mode+" does not apply to an api_key, whose requests reach the upstream with no token")
+	}
+	faulty, tokens, now := map[string][]string{}, s.verifier.tokens, time.Now()
+	for _, key := range tokens.APIKeys {
+		var fault string
+		switch who := tokens.Holder(key); {
+		case !who.Holds(now):
+			fault = "has expired; remove it, or move its expires"
+		case who.Missing(s.rules.Scopes) != nil:
+			fault = "lacks one of the block's scopes, so all its requests are refused; add to its scopes"
+		case who.Unmet(s.rules.Claims) != nil:
+			fault = "lacks one of the block's claims, so all its requests are refused; give it the claim"
+		default:
+			continue
+		}
+		faulty[fault] = append(faulty[fault], key.Name)
+	}
+	for _, fault := range slices.Sorted(maps.Keys(faulty)) {
+		which := slices.Min(faulty[fault])
+		if others := len(faulty[fault]) - 1; others > 0 {
+			which += fmt.Sprintf(" (and %d more)", others)
+		}
+		warnings = append(warnings, "api_key "+which+" "+fault)
+	}
+	return warnings
+}
+
+var (
+	regexpSyntax = regexp.MustCompile(`^\^|\$$|^\.[*+]|\\\.`)
+	// fixedDomain ends an address pattern whose * can't reach into another's domain.
+	fixedDomain = regexp.MustCompile(`(@|\.[^.*@]+\.)[^*@]+$`)
+)
+
+func claimWarnings(claims, like []Claim) (warnings []string) {
 	for _, claim := range claims {
 		if strings.Contains(strings.Join(claim.Values, ""), "*") {
-			warnings = append(warnings, "claim "+claim.Name+" has a *, which is no wildcard; list the values, or in a rule use match, "+
-				"as in `expression {http.mcp_auth.claims.email}.endsWith(\"@example.com\")`")
+			warnings = append(warnings, "claim "+claim.Name+" has a *, which is no wildcard; list the values, or use claim_like, "+
+				"as in `claim_like email *@example.com`")
+		}
+	}
+	for _, claim := range like {
+		for _, pattern := range claim.Values {
+			switch {
+			case regexpSyntax.MatchString(pattern):
+				warnings = append(warnings, "claim_like "+claim.Name+" has "+pattern+", but only * is special in a pattern")
+			case claim.Name == "email" && pattern != "*" && strings.Contains(pattern, "*") && !fixedDomain.MatchString(pattern):
+				warnings = append(warnings, "claim_like email has "+pattern+", which matches addresses at others' domains; end it with @ and your domain")
+			}
 		}
 	}
 	return warnings
@@ -71,7 +119,7 @@ func claimWarnings(claims []Claim) (warnings []string) {
 var patternSyntax = regexp.MustCompile(`[?\[\](){}|^$+,\\]|[_/-]\.\*|^\.\*`)
 
 func (r *Rule) warnings(kind message.Kind) []string {
-	warnings := claimWarnings(r.Claims)
+	warnings := claimWarnings(r.Claims, r.ClaimsLike)
 	switch {
 	case kind != message.Resource && patternSyntax.MatchString(r.Pattern):
 		warnings = append(warnings, "only * is special in a pattern; write a rule for each name")
@@ -81,7 +129,7 @@ func (r *Rule) warnings(kind message.Kind) []string {
 		warnings = append(warnings, "a method rule is for a JSON-RPC method, such as tools/call; refuse an HTTP method in Caddy's routes")
 	}
 	lists := [][]string{r.Scopes}
-	for _, claim := range r.Claims {
+	for _, claim := range slices.Concat(r.Claims, r.ClaimsLike) {
 		lists = append(lists, claim.Values)
 	}
 	if slices.ContainsFunc(lists, func(values []string) bool { return len(values) > 1 && values[len(values)-1] == "deny" }) {

@@ -218,7 +218,7 @@ func TestAValueThatIsOnlyAnOptionsNameStaysAValue(t *testing.T) {
 func TestWhatCanMatchNothingThatWasMeantIsWarnedOf(t *testing.T) {
 	t.Parallel()
 	b := protected(t, "claim email *@example.com")
-	b.wantLog(`"level":"warn"`, "claim email has a *", "endsWith")
+	b.wantLog(`"level":"warn"`, "claim email has a *", "claim_like")
 	b.want(t, 403, request{token: b.token(jwt.MapClaims{"email": "user-1@example.com"})})
 	b.want(t, 200, request{token: b.token(jwt.MapClaims{"email": "*@example.com"})})
 	for config, warning := range map[string]string{

@@ -129,7 +129,11 @@ func providerRun(t *testing.T, heading, block, shape string) {
 	}
 	b.start(":$PORT {\n" + block + "$PROXY\n}")
 
-	contains(t, "the challenge", b.want(t, http.StatusUnauthorized, request{}).challenge(), `scope="`+recipe.Scope+`"`)
+	if challenge := b.want(t, http.StatusUnauthorized, request{}).challenge(); recipe.Scope == "" {
+		lacks(t, "the challenge", challenge, "scope=")
+	} else {
+		contains(t, "the challenge", challenge, `scope="`+recipe.Scope+`"`)
+	}
 	contains(t, "the metadata", b.do(request{method: http.MethodGet, path: wellKnown + "/mcp"}).body,
 		`"authorization_servers":["`+recipe.Server+`"]`)
 

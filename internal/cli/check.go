@@ -29,7 +29,7 @@ Exits 0 if no step failed, 1 if one did, and 2 on misuse.`,
 		DisableFlagsInUseLine: true,
 	}
 	var f checkFlags
-	cmd.Flags().StringVar(&f.tokenFile, "token-file", "", "File with an access token, or - for standard input")
+	cmd.Flags().StringVar(&f.tokenFile, "token-file", "", "File with an access token or API key, or - for standard input")
 	cmd.Flags().StringVar(&f.caFile, "ca-file", "", "PEM file with a CA to trust besides the system's")
 	return reporting(cmd, func(args []string) (report.Report, error) {
 		// An unset variable in a script must not turn into a check without the token, which passes.

@@ -23,16 +23,16 @@ func Command(ask Ask) caddycmd.Command {
 	return caddycmd.Command{
 		Name:  "mcp-auth",
 		Usage: "<command>",
-		Short: "Finds out why an MCP client can't connect",
+		Short: "Finds out why an MCP client can't connect, makes API keys, and ends logins",
 		CobraFunc: func(cmd *cobra.Command) {
 			var names []string
-			for _, command := range []*cobra.Command{checkCommand(), explainCommand(ask), loginsCommand()} {
+			for _, command := range []*cobra.Command{checkCommand(), explainCommand(ask), newKeyCommand(), loginsCommand()} {
 				cmd.AddCommand(command)
 				names = append(names, command.Name())
 			}
 			cmd.Args = cobra.ArbitraryArgs
 			cmd.Run = func(cmd *cobra.Command, _ []string) {
-				exitOnMisuse(cmd, errors.New("name a command: "+strings.Join(names, " or ")))
+				exitOnMisuse(cmd, errors.New("name a command: "+strings.Join(names, ", ")))
 			}
 			cmd.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 				exitOnMisuse(cmd, err)

@@ -43,7 +43,7 @@ Exits 0 if the request would be allowed, 1 if refused, and 2 on misuse.`,
 	flags.StringVarP(&f.config, "config", "c", "", "Configuration file (required)")
 	flags.StringVarP(&f.adapter, "adapter", "a", "", "Name of config adapter to apply")
 	flags.StringVar(&f.resource, "resource", "", "Resource of the block to ask, if the config has several")
-	flags.StringVar(&f.tokenFile, "token-file", "", "File with the access token, or - for standard input (required)")
+	flags.StringVar(&f.tokenFile, "token-file", "", "File with the access token or API key, or - for standard input (required)")
 	flags.StringVar(&f.tool, "tool", "", "Explain a call of this tool")
 	flags.StringVar(&f.prompt, "prompt", "", "Explain a request for this prompt")
 	flags.StringVar(&f.uri, "uri", "", "Explain a read of this resource")

@@ -38,6 +38,8 @@ func readTokenFile(path string) (string, error) {
 	switch {
 	case len(words) == 0:
 		return "", fmt.Errorf("--token-file %s is empty", path)
+	case (len(words) > 1 || words[0][0] == '{') && token.HoldsAPIKey(text):
+		return "", fmt.Errorf("--token-file %s has more than an API key; save only the word that begins with %s, on one line", path, token.APIKeyPrefix)
 	case words[0][0] == '{':
 		return "", fmt.Errorf("--token-file %s is JSON; save only its access_token", path)
 	case len(words) > 1:

@@ -3,6 +3,7 @@
 package config
 
 import (
+	"errors"
 	"maps"
 	"math"
 	"slices"
@@ -10,7 +11,12 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 )
+
+// errStrayKey stands in for an error that would repeat its line, and so put a key in a log.
+var errStrayKey = errors.New("this line holds an API key, which belongs only with its holder; the config takes its hash, in api_key")
 
 // Option reads one option of a Caddyfile block. It gets only that option's tokens, and starts on its name.
 type Option struct {
@@ -47,6 +53,9 @@ func ParseBlock(d *caddyfile.Dispenser, block string, check func() error, known 
 func (known Options) ParseOne(d *caddyfile.Dispenser, block string) error {
 	name := d.Val()
 	o, ok := known[name]
+	if !ok && token.HoldsAPIKey(name) {
+		return d.WrapErr(errStrayKey)
+	}
 	if !ok {
 		return d.Errf("unknown option %q in %s; it takes: %s", name, block, strings.Join(slices.Sorted(maps.Keys(known)), ", "))
 	}

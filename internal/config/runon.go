@@ -9,10 +9,11 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/match"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 )
 
 // runOn has the options that take any number of values, and how many come before another option could begin.
-var runOn = map[string]int{"claim": 2, "match": 2, "scopes": 1, "scopes_supported": 1, "scope_implies": 2, "scope_claims": 1, "audience": 1, "metadata": 2}
+var runOn = map[string]int{"claim": 2, "claim_like": 2, "match": 2, "scopes": 1, "scopes_supported": 1, "scope_implies": 2, "scope_claims": 1, "audience": 1, "metadata": 2}
 
 // checkRunOn refuses a line on which a requirement would be lost among another option's values.
 // A value that is only some option's name is none, nor is one in quotes.
@@ -30,6 +31,9 @@ func (known Options) checkRunOn(segment caddyfile.Segment) error {
 		}
 		opensBlock := len(segment) > 1+len(values)
 		if _, ok := known[values[i]]; ok && !segment[1+i].Quoted() && isRequirement(values[i], values[i+1:], opensBlock) {
+			if slices.ContainsFunc(values, token.HoldsAPIKey) {
+				return errStrayKey
+			}
 			return fmt.Errorf("%[1]s would be taken as a value of %[2]s; give each a line of its own, which in a rule takes a block: "+
 				"{\n\t%[2]s %[3]s\n\t%[4]s\n}\nor, if %[1]s is a value, put it in quotes",
 				values[i], segment[0].Text, strings.Join(values[:i], " "), strings.Join(values[i:], " "))
@@ -43,9 +47,9 @@ func isRequirement(name string, values []string, opensBlock bool) bool {
 	switch name {
 	case "require_at_jwt", "end_streams_at_expiry":
 		return true
-	case "scopes", "algorithms":
+	case "scopes", "algorithms", "expires":
 		return len(values) > 0
-	case "claim":
+	case "claim", "claim_like":
 		return len(values) > 1
 	case "dpop":
 		return len(values) > 0 && values[0] == "required"

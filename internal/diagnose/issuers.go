@@ -11,6 +11,7 @@ import (
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/report"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
@@ -21,8 +22,10 @@ const (
 
 func (c *checker) checkIssuers(ctx context.Context) {
 	issuers := c.metadata.Issuers
-	if len(issuers) == 0 {
-		c.add("issuer", failure("the metadata has no authorization_servers", "list the issuer there"))
+	if len(issuers) == 0 && token.IsAPIKey(c.Token) {
+		c.add("issuer", warning("the metadata has no authorization_servers, so no client can log in", "none if the server takes only API keys; otherwise list the issuer there"))
+	} else if len(issuers) == 0 {
+		c.add("issuer", failure("the metadata has no authorization_servers", "list the issuer there; if the server takes only API keys, give one with --token-file"))
 	}
 	for i, name := range issuers[:min(len(issuers), maxIssuers)] {
 		before := len(c.steps)

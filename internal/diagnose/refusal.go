@@ -54,6 +54,9 @@ func (c *checker) explainRefusal(r reply) bool {
 	default:
 		causes = c.tokenCauses()
 	}
+	if len(causes) > 0 && token.HoldsAPIKey(c.Token) && token.Slip(c.Token) == "" {
+		causes = []report.Step{keyCause(r)}
+	}
 	if len(causes) > 0 && step.Remedy == askExplain {
 		step.Remedy = "see the cause below"
 	}
@@ -66,6 +69,17 @@ func (c *checker) explainRefusal(r reply) bool {
 		c.add("cause", cause)
 	}
 	return true
+}
+
+// keyCause is for an API key, which says nothing of itself, and which no issuer could repair.
+func keyCause(r reply) report.Step {
+	switch {
+	case !r.unauthorized():
+		return failure("the API key lacks a scope", "add the scope to its api_key, and reload")
+	case mentions(r.body, "expired"):
+		return failure("the API key has expired", "make a new one with caddy mcp-auth new-key, or move its expires")
+	}
+	return failure("the API key is not known", "save the key whole, put its api_key in each mcp_auth block on the way, and reload")
 }
 
 // scopeCauses explains insufficient_scope. needs is the scope of its challenge.

@@ -86,7 +86,7 @@ func (c *checker) judgeUse(t *token.JWT) report.Step {
 	case !t.Claims.Get("cnf").Absent(), c.metadata.DPoPRequired:
 		return failure("the token or the server needs DPoP or a client certificate, and this command sends a bare bearer token", "try a client that holds the key")
 	case t.Claims.Subject() == "":
-		return failure("the token names no subject", "have the issuer put sub in access tokens")
+		return failure("the token names no subject", "have the issuer put sub in access tokens, or name the claim that has the caller in subject_claim")
 	}
 	return report.Step{}
 }

@@ -12,6 +12,9 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 )
 
+// APIKeyIssuer is the issuer of whoever holds an API key. A real issuer is a URL.
+const APIKeyIssuer = "api_key"
+
 // Identity is what a good token says, however it was verified. Requests share it, so it never changes once it is cached.
 type Identity struct {
 	policy.Caller
@@ -75,6 +78,9 @@ func (who *Identity) Size() uint32 {
 	}
 	return uint32(size)
 }
+
+// HasAPIKey reports whether the caller sent an API key, which must go no further.
+func (who *Identity) HasAPIKey() bool { return who != nil && who.Issuer == APIKeyIssuer }
 
 // AsCaller returns what a policy judges, which is nil without a token.
 func (who *Identity) AsCaller() *policy.Caller {

@@ -9,12 +9,6 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 )
 
-// Claim requires that a claim be one of Values, or an array that holds one.
-type Claim struct {
-	Name   string
-	Values []string
-}
-
 // Matcher is a condition on the HTTP request.
 type Matcher interface {
 	MatchWithError(*http.Request) (bool, error)
@@ -61,7 +55,7 @@ func (c *Caller) Missing(scopes []string) []string {
 // Unmet returns the first of claims that the caller does not have, or nil.
 func (c *Caller) Unmet(claims []Claim) *Claim {
 	for i := range claims {
-		if !c.Claims.Has(claims[i].Name, claims[i].Values) {
+		if !claims[i].metBy(c.Claims) {
 			return &claims[i]
 		}
 	}

@@ -69,10 +69,15 @@ func (c Claims) Text(names ...string) string {
 }
 
 // Has reports whether the claim is one of values, or an array that holds one.
-// Numbers and booleans compare as they are written.
 func (c Claims) Has(name string, values []string) bool {
+	return c.HasFunc(name, func(value string) bool { return slices.Contains(values, value) })
+}
+
+// HasFunc reports whether the claim is wanted, or an array with an item that is.
+// Numbers and booleans count as they are written.
+func (c Claims) HasFunc(name string, wanted func(string) bool) bool {
 	return slices.ContainsFunc(c.Find(name).Items(), func(item rawjson.Value) bool {
-		return !item.Absent() && item.Kind() != '{' && item.Kind() != '[' && slices.Contains(values, item.String())
+		return !item.Absent() && item.Kind() != '{' && item.Kind() != '[' && wanted(item.String())
 	})
 }
 

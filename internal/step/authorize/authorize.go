@@ -158,9 +158,16 @@ func requireScopes(who *identity.Identity, needs []string) *refusal.Refusal {
 	}
 	no := insufficientScope.With(strings.Join(needs, " "), cmp.Or(strings.Join(who.Scopes, " "), "no scope"))
 	no.Needs, no.Missing, no.Granted = needs, missing, who.Granted
+	if who.HasAPIKey() {
+		no.Remedy = "if this key's holder should pass, add the scope to its api_key"
+	}
 	return no
 }
 
 func lacksClaim(who *identity.Identity, claim *policy.Claim) *refusal.Refusal {
-	return wrongClaim.With(claim.Name+": "+strings.Join(claim.Values, " or "), cmp.Or(string(who.Claims.Find(claim.Name)), "no such claim"))
+	no := wrongClaim.With(claim.Wants(), cmp.Or(string(who.Claims.Find(claim.Name)), "no such claim"))
+	if who.HasAPIKey() {
+		no.Remedy = "if this key's holder should pass, add the claim to its api_key"
+	}
+	return no
 }

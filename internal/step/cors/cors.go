@@ -31,14 +31,18 @@ func canonicalOrigin(origin string) (string, bool) {
 
 // Origins are those that may call one resource.
 type Origins struct {
-	own     string
-	written []string
-	allowed map[string]bool
+	// Warnings are about patterns that admit more than they seem to.
+	Warnings []string
+
+	own      string
+	written  []string
+	allowed  map[string]bool
+	patterns []pattern
 }
 
 // New takes the resource's own origin and allow_origins. It passes over a placeholder, which waits for the load.
 func New(own string, others []string) (*Origins, error) {
-	o := &Origins{own, others, map[string]bool{}}
+	o := &Origins{own: own, written: others, allowed: map[string]bool{}}
 	for _, origin := range others {
 		canonical, ok := canonicalOrigin(strings.TrimSuffix(origin, "/"))
 		switch {
@@ -46,8 +50,17 @@ func New(own string, others []string) (*Origins, error) {
 			o.allowed[origin] = true
 		case ok && !strings.Contains(origin, "*"):
 			o.allowed[canonical] = true
-		case !config.Unresolved(origin):
-			return nil, fmt.Errorf("allow_origins has %q; write each as scheme://host[:port] with no path or wildcard, or use a lone *", origin)
+		case config.Unresolved(origin):
+		case strings.Contains(origin, "*"):
+			p, warning, err := newPattern(strings.TrimSuffix(origin, "/"))
+			if err != nil {
+				return nil, fmt.Errorf("allow_origins has %q; %w", origin, err)
+			}
+			if o.patterns = append(o.patterns, p); warning != "" {
+				o.Warnings = append(o.Warnings, warning)
+			}
+		default:
+			return nil, fmt.Errorf("allow_origins has %q; write each as scheme://host[:port] with no path, or use a lone *", origin)
 		}
 	}
 	return o, nil
@@ -67,6 +80,8 @@ func (o *Origins) Check(sent []string) (Grant, *refusal.Refusal) {
 		return Grant(sent[0]), nil
 	case len(sent) == 1 && origin == o.own:
 		return "", nil
+	case len(sent) == 1 && o.matchesPattern(sent[0]):
+		return Grant(sent[0]), nil
 	}
 	no := foreignOrigin.With(strings.Join(append([]string{o.own}, o.written...), " "), strings.Join(sent, ", "))
 	switch _, unusable := New(o.own, []string{origin}); {

@@ -51,6 +51,8 @@ func Read(authorization []string, takesDPoP bool) (Credential, *refusal.Refusal)
 	switch {
 	case raw == "", !isDPoP && !strings.EqualFold(scheme, "Bearer"):
 		return Credential{}, nil
+	case isDPoP && token.IsAPIKey(raw):
+		return Credential{}, dpopOff.With("Bearer", "an API key after DPoP").WithRemedy("have the client send the key with the Bearer scheme")
 	case isDPoP && !takesDPoP:
 		return Credential{}, dpopOff.With("Bearer", "DPoP")
 	case len(raw) > token.MaxSize:
@@ -66,6 +68,8 @@ func Missing(authorization []string, query string) *refusal.Refusal {
 	switch {
 	case len(authorization) > 0 && strings.HasPrefix(authorization[0], "eyJ"):
 		received = "a token with no Bearer before it"
+	case len(authorization) > 0 && token.HoldsAPIKey(authorization[0]):
+		received = "an API key with no Bearer before it"
 	case len(authorization) > 0:
 		received = "an empty token, or another scheme"
 	case WithoutToken(query) != query:

@@ -10,6 +10,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 )
 
 // Settings say what one block's upstream is told.
@@ -62,6 +63,10 @@ func (f *Forwarder) Preview(r *http.Request, sent *credential.Sent, who *identit
 		if values != nil {
 			view.Header[name] = values
 		}
+	}
+	// A matcher can hand what it captures to later handlers, so it sees only that there is a key.
+	if who.HasAPIKey() || who == nil && slices.ContainsFunc(sent.Authorization, token.HoldsAPIKey) {
+		view.Header["Authorization"] = []string{"Bearer " + token.APIKeyPrefix}
 	}
 	return view
 }

@@ -30,8 +30,11 @@ type Token struct {
 	lender    *identity.Identity // whose token at the provider it is
 }
 
-// TokenFor may call the caller's issuer.
+// TokenFor may call the caller's issuer. The holder of an API key brings the upstream no token, in any mode.
 func (f *Forwarder) TokenFor(ctx context.Context, sent credential.Credential, who *identity.Identity) (Token, *refusal.Refusal) {
+	if who.HasAPIKey() {
+		return Token{}, nil
+	}
 	if who != nil && who.ProviderToken != "" {
 		return Token{lender: who}, nil
 	}
@@ -64,8 +67,8 @@ func (t *Token) Refused(ctx context.Context) *refusal.Refusal {
 }
 
 // Stages describes TokenFor for explain.
-func (f *Forwarder) Stages() []refusal.Stage {
-	if f.Exchange == nil {
+func (f *Forwarder) Stages(who *identity.Identity) []refusal.Stage {
+	if f.Exchange == nil || who.HasAPIKey() {
 		return nil
 	}
 	return []refusal.Stage{refusal.NewStage("exchange", "a token for the upstream", "a token", exchangeRefused, exchangeFailed, tokencheck.CredentialsRefused, tokencheck.IssuerBusy)}

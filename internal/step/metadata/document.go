@@ -25,7 +25,7 @@ type Description struct {
 // document is a resource's metadata (RFC 9728 section 2), without the operator's own fields.
 type document struct {
 	Resource             string   `json:"resource"`
-	AuthorizationServers []string `json:"authorization_servers"`
+	AuthorizationServers []string `json:"authorization_servers,omitempty"`
 	ScopesSupported      []string `json:"scopes_supported,omitempty"`
 	BearerMethods        []string `json:"bearer_methods_supported"`
 	DPoPAlgorithms       []string `json:"dpop_signing_alg_values_supported,omitempty"`

@@ -40,8 +40,8 @@ func (c *Checker) identify(who *identity.Identity, iss *Issuer, typ string) *ref
 	if !slices.ContainsFunc(iss.audienceOf(who.Claims).Items(), func(aud rawjson.Value) bool { return c.isAudience(iss, aud) }) {
 		return wrongAudience.With(c.audiences(iss), cmp.Or(string(iss.audienceOf(who.Claims)), "none"))
 	}
-	if who.Subject, who.ClientID = who.Claims.Subject(), who.Claims.ClientID(); who.Subject == "" {
-		return noSubject.With("a string in sub, client_id, azp, cid or appid", "none")
+	if who.Subject, who.ClientID = iss.subjectOf(who.Claims), who.Claims.ClientID(); who.Subject == "" {
+		return noSubject.With("a string in "+cmp.Or(strings.Join(iss.SubjectClaims, " or "), "sub, client_id, azp, cid or appid"), "none")
 	}
 	if no := readConfirmation(who); no != nil {
 		return no
@@ -53,6 +53,20 @@ func (c *Checker) identify(who *identity.Identity, iss *Issuer, typ string) *ref
 
 func (i *Issuer) audienceOf(claims token.Claims) rawjson.Value {
 	return claims.Find(i.AudienceClaim)
+}
+
+// subjectOf never falls back on a claim that subject_claim does not name: the client ID would make all of a client's users one.
+func (i *Issuer) subjectOf(claims token.Claims) string {
+	if len(i.SubjectClaims) == 0 {
+		return claims.Subject()
+	}
+	for _, name := range i.SubjectClaims {
+		value := claims.Find(name)
+		if text, isText := value.Text(); text != "" || !isText && !value.Absent() {
+			return text
+		}
+	}
+	return ""
 }
 
 func (c *Checker) audiences(iss *Issuer) string {

@@ -3,6 +3,7 @@ package tokencheck
 import (
 	"fmt"
 	"net/url"
+	"strings"
 	"testing"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
@@ -33,6 +34,25 @@ func TestClaimsGiveAnIdentityOrTheirFault(t *testing.T) {
 		}
 		if got != want {
 			t.Errorf("%s: got %s, want %s", claims, got, want)
+		}
+	}
+}
+
+func TestSubjectClaimTakesOnlyWhatItNames(t *testing.T) {
+	for _, tc := range []struct{ names, claims, want string }{
+		{"", `"sub":"","azp":"c"`, "c"},
+		{"sub", `"sub":"","azp":"c"`, ""},
+		{"name", `"name":"n","sub":"u"`, "n"},
+		{"name", `"sub":"u","azp":"c"`, ""},
+		{"user.id", `"user":{"id":"n"}`, "n"},
+		{"name sub", `"name":"","sub":"u"`, "u"},
+		{"name sub", `"name":null,"sub":"u"`, "u"},
+		{"name sub", `"name":["n"],"sub":"u"`, ""},
+		{"name sub", `"name":1,"sub":"u"`, ""},
+	} {
+		claims, err := token.ParseClaims([]byte("{" + tc.claims + "}"))
+		if got := (&Issuer{SubjectClaims: strings.Fields(tc.names)}).subjectOf(claims); err != nil || got != tc.want {
+			t.Errorf("%s of %s: got %q and %v", tc.names, tc.claims, got, err)
 		}
 	}
 }

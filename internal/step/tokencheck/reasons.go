@@ -37,9 +37,13 @@ var (
 	wrongAudience = refusal.New("wrong_audience", refusal.InvalidToken, refusal.Misconfigured,
 		"The access token is not meant for this resource", "have the issuer put the resource URL in aud, or add its name for this server to audience")
 	noSubject = refusal.New("no_subject", refusal.InvalidToken, refusal.Misconfigured,
-		"The access token names no subject", "have the issuer put sub in access tokens")
+		"The access token names no subject", "have the issuer put sub in access tokens, or name the claim that has the caller in subject_claim")
 	UnknownBinding = refusal.New("unknown_binding", refusal.InvalidToken, refusal.Misconfigured,
 		"The access token is bound in a way that is not supported", "bind tokens with DPoP or a client certificate, or not at all")
+	unknownAPIKey = refusal.New("unknown_api_key", refusal.InvalidToken, refusal.Misconfigured,
+		"The API key is not known", "none if it was withdrawn; otherwise check that the client sends it whole, and that its api_key is in this block and loaded")
+	apiKeyExpired = refusal.New("api_key_expired", refusal.InvalidToken, refusal.Misconfigured,
+		"The API key has expired", "give its holder a new key, or move its expires")
 )
 
 // and why there is no verdict on it.

@@ -21,6 +21,9 @@ func (c *Checker) Stages(ctx context.Context, sent credential.Credential, failed
 	}
 
 	t, err := token.Parse(sent.Token)
+	if c.isForKeys(sent, err == nil) {
+		return c.apiKeyStages(sent)
+	}
 	if err != nil {
 		format.Expected, format.Received = "a signed JWT, or a token to introspect", err.Error()
 		if token.IsMarkedAsRefresh(sent.Token) {
@@ -75,6 +78,6 @@ func (c *Checker) claimStages(iss *Issuer, claims token.Claims) []refusal.Stage 
 	return []refusal.Stage{
 		refusal.NewStage("purpose", "an access token", "nothing that says otherwise", notAccessToken),
 		refusal.NewStage("audience", c.audiences(iss), iss.audienceOf(claims).String(), wrongAudience),
-		refusal.NewStage("subject", "sub, or a client ID", claims.Subject(), noSubject),
+		refusal.NewStage("subject", cmp.Or(strings.Join(iss.SubjectClaims, " or "), "sub, or a client ID"), iss.subjectOf(claims), noSubject),
 	}
 }

@@ -21,6 +21,7 @@ type Settings struct {
 	Resource     string
 	URL          *url.URL // Resource, parsed
 	Issuers      []*Issuer
+	APIKeys      map[token.Digest]*APIKey
 	Leeway       time.Duration
 	ScopeImplies map[string][]string
 	ActsForUser  bool // the upstream gets the user's token at a sibling's provider
@@ -40,6 +41,7 @@ type Issuer struct {
 
 	Audience      []string // besides the resource
 	AudienceClaim string
+	SubjectClaims []string // the first with content counts; empty: sub, or else the client ID
 	ScopeClaims   []string // empty: the first present of the usual ones
 	ScopePrefix   string
 }
@@ -70,6 +72,8 @@ func (c *Checker) Check(ctx context.Context, sent credential.Credential) (*ident
 	}
 	t, err := token.Parse(sent.Token)
 	switch opaque, encrypted := errors.Is(err, token.ErrOpaque), errors.Is(err, token.ErrEncrypted); {
+	case c.isForKeys(sent, err == nil):
+		return c.checkAPIKey(sent)
 	case err == nil:
 		return c.checkJWT(ctx, sent, t)
 	case !opaque && !encrypted, !token.Presentable(sent.Token):

@@ -1,0 +1,56 @@
+package cli
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+)
+
+// newKey is what new-key prints.
+type newKey struct {
+	Name      string `json:"name"`
+	Key       string `json:"key"`
+	SHA256    string `json:"sha256"`
+	Caddyfile string `json:"caddyfile"`
+}
+
+const newKeyText = `The key, which is stored nowhere and can't be shown again. Its holder sends it as a Bearer token:
+
+%s
+
+Paste this into mcp_auth, add the scopes and claims that the holder needs, and reload:
+
+%s`
+
+func newKeyCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "new-key <name> [--json]",
+		Short: "Makes an API key for a caller that can't log in",
+		Long: `Prints a random key, and the api_key block that admits it. The block has only
+the key's hash. The name becomes the caller's subject. No file is read or
+written.
+
+Exits 0, or 2 on misuse.`,
+		DisableFlagsInUseLine: true,
+	}
+	asJSON := cmd.Flags().Bool("json", false, "Print JSON")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if len(args) != 1 {
+			exitOnMisuse(cmd, errors.New("new-key takes one name, that of the key's holder"))
+		}
+		exitOnMisuse(cmd, token.CheckAPIKeyName(args[0]))
+		made := newKey{Name: args[0], Key: token.NewAPIKey()}
+		made.SHA256 = fmt.Sprintf("%x", token.Sum(made.Key))
+		made.Caddyfile = fmt.Sprintf("api_key %s {\n\tsha256 %s\n}\n", made.Name, made.SHA256)
+		if *asJSON {
+			return json.NewEncoder(cmd.OutOrStdout()).Encode(made)
+		}
+		_, err := fmt.Fprintf(cmd.OutOrStdout(), newKeyText, made.Key, made.Caddyfile)
+		return err
+	}
+	return cmd
+}

@@ -1,0 +1,67 @@
+package tokencheck
+
+import (
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+)
+
+func bearer(raw string) credential.Credential {
+	return credential.Credential{Token: raw, Digest: token.Sum(raw)}
+}
+
+func TestAnAPIKeyEndsAtItsExpiryWithoutLeeway(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		sent := bearer(token.NewAPIKey())
+		c := New(Settings{Leeway: time.Hour, APIKeys: map[token.Digest]*APIKey{sent.Digest: {Name: "ci", Expiry: time.Now().Add(time.Minute)}}})
+		time.Sleep(time.Minute - 1)
+		who, no := c.Check(t.Context(), sent)
+		if no != nil || !who.Holds(time.Now()) {
+			t.Fatalf("just before: %v", no)
+		}
+		time.Sleep(1)
+		if _, no := c.Check(t.Context(), sent); no == nil || no.Reason != apiKeyExpired || who.Holds(time.Now()) {
+			t.Errorf("at its expiry: %v", no)
+		}
+	})
+}
+
+// The issuer has no client, so a look-up would panic.
+func TestAWrongAPIKeyIsExplainedButNotRepeated(t *testing.T) {
+	key, echoed, ownMake := token.NewAPIKey(), token.NewAPIKey(), strings.Repeat("0f", 32)
+	keys := map[token.Digest]*APIKey{}
+	for _, raw := range []string{key, echoed + "\n", ownMake} {
+		keys[token.Sum(raw)] = &APIKey{Expiry: Never}
+	}
+	issuers := []*Issuer{{IntrospectOpaque: true}}
+	both, noKeys, noIssuer := New(Settings{Issuers: issuers, APIKeys: keys}), New(Settings{Issuers: issuers}), New(Settings{APIKeys: keys})
+	for _, tc := range []struct {
+		c         *Checker
+		raw, want string
+	}{
+		{both, token.NewAPIKey(), "withdrawn"},
+		{both, key[:40], "with 40 characters where new-key's have 57"},
+		{both, strings.ToUpper(key), "altered"},
+		{both, "ci:" + key, "other text before it"},
+		{both, key[5:], "without its mcpk_"},
+		{both, echoed, "line break"},
+		{both, ownMake, "does not begin with mcpk_"},
+		{noKeys, key, "this block has no api_key"},
+		{noIssuer, "an-opaque-token-of-some-issuer", "this block has no issuer"},
+	} {
+		_, no := tc.c.Check(t.Context(), bearer(tc.raw))
+		if no == nil || no.Reason != unknownAPIKey {
+			t.Fatalf("%s: got %v", tc.want, no)
+		}
+		if told := no.Expected + no.Received + no.Remedy; !strings.Contains(told, tc.want) || strings.Contains(told, tc.raw[10:22]) {
+			t.Errorf("got %s, want %s", told, tc.want)
+		}
+		if stages := tc.c.Stages(t.Context(), bearer(tc.raw), no.Reason); stages[0].Name != "api key" {
+			t.Errorf("%s: explain begins with %s", tc.want, stages[0].Name)
+		}
+	}
+}

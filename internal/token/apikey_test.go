@@ -1,0 +1,52 @@
+package token
+
+import (
+	"encoding/base32"
+	"encoding/base64"
+	"math/rand/v2"
+	"strings"
+	"testing"
+)
+
+func TestANewAPIKeyHas256BitsAndIsNoSlip(t *testing.T) {
+	key := NewAPIKey()
+	random, err := base32.StdEncoding.WithPadding(base32.NoPadding).DecodeString(strings.ToUpper(strings.TrimPrefix(key, "mcpk_")))
+	if err != nil || len(random) != 32 || len(key) != APIKeySize || !IsAPIKey(key) || Slip(key) != "" || key == NewAPIKey() {
+		t.Errorf("got %s: %v", key, err)
+	}
+}
+
+func TestAMangledAPIKeyIsFound(t *testing.T) {
+	key := NewAPIKey()
+	rest := key[len(APIKeyPrefix):]
+	for _, text := range []string{
+		key, "mcpk_", "mcpk_wrong", strings.ToUpper(key), "Mcpk_" + rest, "mcpk%5F" + rest, `mcpk\_` + rest, "Bearer" + key, "Bearer%20" + key,
+		"Bearer+" + key, "ci:" + key, "KEY=" + key, "(" + key + ")", "%22" + key + "%22", "\u201c" + key + "\u201d", "\ufeff" + key, "$" + key,
+	} {
+		if !HoldsAPIKey(text) {
+			t.Errorf("%q was missed", text)
+		}
+	}
+}
+
+func TestARandomTokenThatHasThePrefixInsideIsNoAPIKey(t *testing.T) {
+	random, data := rand.NewChaCha8([32]byte{14}), make([]byte, 48)
+	for range 2000 {
+		_, _ = random.Read(data)
+		text := base64.RawURLEncoding.EncodeToString(data)
+		if text = text[:20] + APIKeyPrefix + text[20:]; HoldsAPIKey(text) {
+			t.Errorf("%s was taken for a key", text)
+		}
+	}
+}
+
+func FuzzNoTextAroundAnAPIKeyHidesIt(f *testing.F) {
+	key := APIKeyPrefix + strings.Repeat("a2z7", 13)
+	f.Add("Bearer", "\n")
+	f.Add("\xff", "mcpk")
+	f.Fuzz(func(t *testing.T, before, after string) {
+		if text := before + key + after; !HoldsAPIKey(text) || CheckAPIKeyName(text) == nil || strings.Contains(Slip(text), key) {
+			t.Errorf("%q", text)
+		}
+	})
+}
