@@ -79,6 +79,11 @@ func (a *app) configured() []*server {
 	return slices.DeleteFunc(slices.Clone(a.servers), func(s *server) bool { return s.config == nil })
 }
 
+// mayAnswer reports whether a later handler may be the mcp_login that a request is for.
+func (a *app) mayAnswer(host, path string) bool {
+	return slices.ContainsFunc(a.servers, func(s *server) bool { return s.config != nil && s.endpointFor(host, path) != nil })
+}
+
 // Attach implements sibling.Directory.
 func (a *app) Attach(issuerURL string, r sibling.Resource) (sibling.Issuer, error) {
 	if i := slices.IndexFunc(a.servers, func(s *server) bool { return s.issuer == issuerURL }); i >= 0 {

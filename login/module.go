@@ -158,11 +158,14 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	// Its paths are those of its public URL, whatever a handle_path has made of them.
 	_, target := routes.Original(r)
-	if endpoint := h.server.endpointFor(r.Host, target.EscapedPath()); endpoint != nil {
+	path := target.EscapedPath()
+	if endpoint := h.server.endpointFor(r.Host, path); endpoint != nil {
 		endpoint.ServeHTTP(w, r)
 		return nil
 	}
-	browser.RemoveCookies(r.Header)
+	if r.Header["Cookie"] != nil && !h.server.app.mayAnswer(r.Host, path) {
+		browser.RemoveCookies(r.Header)
+	}
 	return next.ServeHTTP(w, r)
 }
 

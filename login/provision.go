@@ -25,6 +25,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/grant"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/provider"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
 
@@ -171,7 +172,8 @@ func (s *server) newAuthority() *grant.Authority {
 	redirects, _ := client.NewRedirects(h.RedirectURIs) // checked at load
 	return grant.New(grant.Settings{
 		Issuer: h.Issuer, Provider: from, Rules: h.rules(s.blocks), Redirects: redirects, Log: event.NewLog(h.Issuer, s.logger),
-		TrustEmail: p.TrustEmail, Claims: h.claims(), MaxTokenSize: s.maxTokenSize, Grace: h.grace(), Recheck: h.recheck(),
+		ActingTerms: seal.Digest(strings.Join(slices.Sorted(slices.Values(p.Scopes)), " ")),
+		TrustEmail:  p.TrustEmail, Claims: h.claims(), MaxTokenSize: s.maxTokenSize, Grace: h.grace(), Recheck: h.recheck(),
 		Store: store.New(store.Settings{
 			Storage: s.app.ctx.Storage(), Process: &process, Issuer: h.Issuer, Secret: h.Secret, TokenLifetime: h.tokenLifetime(),
 			Provider: fmt.Sprintf("%s %s", p.address(), app.SubjectClaim), Limits: store.Limits{MaxAge: h.maxAge(), MaxIdle: h.maxIdle()},

@@ -42,6 +42,7 @@ func (h *Handler) warnings() (warnings []string) {
 			"allow anyone admits everyone with an account at "+p.displayName()+"; name an org, a domain or some users")
 	}
 	for _, c := range h.conditions() {
+		add(c.Claim == "preferred_username", "a user name can pass to another person, who then meets the condition on preferred_username; name users by sub")
 		for _, pattern := range c.Patterns {
 			_, domain, hasDomain := strings.Cut(pattern, "@")
 			add(c.Claim == "email" && pattern != "*" && (!hasDomain || strings.HasSuffix(domain, "*") || strings.HasPrefix(domain, "*") && !strings.HasPrefix(domain, "*.")),

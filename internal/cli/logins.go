@@ -95,7 +95,7 @@ func (f *loginsFlags) end(out io.Writer) error {
 	line := fmt.Sprintf("ended logins: %d, of users: %d", total.Logins, total.Users)
 	switch {
 	case total == logins.Ended{}:
-		return fmt.Errorf("no login has the subject or email %s; give one as the list shows it", report.Printable(f.revoke))
+		return fmt.Errorf("no login has the subject or email %s; a user name will not do, so take the subject from the list", report.Printable(f.revoke))
 	case f.asJSON:
 		return json.NewEncoder(out).Encode(total)
 	case total.All:

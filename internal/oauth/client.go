@@ -58,8 +58,10 @@ func ParseClient(data []byte) (Client, error) {
 		ID: members.Text("client_id"), Name: plainName(members.Text("client_name")),
 		AuthMethod: members.Text("token_endpoint_auth_method"), HasSecret: !members.Get("client_secret").Absent(),
 	}
-	if members.Has("token_endpoint_auth_methods_supported", []string{"none"}) {
-		c.AuthMethod = "none"
+	for _, method := range members.Get("token_endpoint_auth_methods_supported").Items() {
+		if c.AuthMethod == "" || method.String() == "none" {
+			c.AuthMethod = method.String()
+		}
 	}
 	for _, need := range [...][2]string{{"grant_types", "authorization_code"}, {"response_types", "code"}} {
 		if list := members.Get(need[0]); !list.Absent() && len(list.Items()) > 0 && !members.Has(need[0], need[1:]) {

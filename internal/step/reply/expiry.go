@@ -8,39 +8,64 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
 )
 
 // eventGrace is how long an event that is half sent may take to finish.
 const eventGrace = time.Second
 
-// streamExpiry ends a listening stream when its token expires. Its methods but stop work on nil.
+// streamExpiry ends a listening stream when its token expires, or its login ends. Its methods but stop work on nil.
 type streamExpiry struct {
-	timer  *time.Timer
+	timer  *time.Timer // nil unless it ends at expiry
+	ctx    context.Context
 	cancel context.CancelFunc
 
 	due, midEvent, ended atomic.Bool
 }
 
-// endAt returns r with a context that ends with the token.
-func endAt(r *http.Request, expiry time.Time, leeway time.Duration) (*http.Request, *streamExpiry) {
-	left := time.Until(expiry)
-	if left <= 0 {
-		// Ending it at once would send the client into a loop for as long as the leeway lasts.
-		left += leeway
-	}
-	ctx, cancel := context.WithCancel(r.Context())
-	e := &streamExpiry{cancel: cancel}
-	e.timer = time.AfterFunc(left, func() {
-		if e.due.Store(true); e.midEvent.Load() {
-			select {
-			case <-time.After(eventGrace):
-			case <-ctx.Done():
-			}
+// watch returns r with a context that ends with a sibling's login and, if the settings say so, with the token.
+func watch(r *http.Request, who *identity.Identity, settings *Settings) (*http.Request, *streamExpiry) {
+	e := new(streamExpiry)
+	e.ctx, e.cancel = context.WithCancel(r.Context())
+	if settings.EndAtExpiry {
+		left := time.Until(who.Expiry)
+		if left <= 0 {
+			// Ending it at once would send the client into a loop for as long as the leeway lasts.
+			left += settings.Leeway
 		}
-		e.end()
+		e.timer = time.AfterFunc(left, e.endSoon)
+	}
+	if issuer, ok := who.Signer.(sibling.Issuer); ok {
+		e.follow(issuer, who)
+	}
+	return r.WithContext(e.ctx), e
+}
+
+// follow asks about the login each time that the last answer runs out.
+func (e *streamExpiry) follow(issuer sibling.Issuer, last *identity.Identity) {
+	time.AfterFunc(max(time.Until(last.Until), time.Second), func() {
+		if e.ctx.Err() != nil {
+			return
+		}
+		next := &identity.Identity{Caller: last.Caller, Until: time.Now().Add(time.Hour)}
+		if issuer.Vouch(e.ctx, next, false) == nil {
+			e.follow(issuer, next)
+		} else {
+			e.endSoon()
+		}
 	})
-	return r.WithContext(ctx), e
+}
+
+func (e *streamExpiry) endSoon() {
+	if e.due.Store(true); e.midEvent.Load() {
+		select {
+		case <-time.After(eventGrace):
+		case <-e.ctx.Done():
+		}
+	}
+	e.end()
 }
 
 // listens goes by Mcp-Method where the body is not read. The revision that has subscriptions/listen requires that header.
@@ -68,6 +93,8 @@ func (e *streamExpiry) end() {
 func (e *streamExpiry) hasEnded() bool { return e != nil && e.ended.Load() }
 
 func (e *streamExpiry) stop() {
-	e.timer.Stop()
+	if e.timer != nil {
+		e.timer.Stop()
+	}
 	e.cancel()
 }

@@ -95,8 +95,8 @@ func (w *Writer) refuseTo(out http.ResponseWriter, no *refusal.Refusal) {
 func (w *Writer) PassOn(next caddyhttp.Handler, binding *session.Binding, token forward.Token) (answered bool, err error) {
 	w.session, w.token = binding, token
 	w.list, w.endpoint = w.expectList(), w.expectEndpoint()
-	if who := w.record.Who; w.settings.EndAtExpiry && who != nil && listens(w.r, w.Call.Messages) {
-		w.r, w.expiry = endAt(w.r, who.Expiry, w.settings.Leeway)
+	if who := w.record.Who; who != nil && (w.settings.EndAtExpiry || who.Changes != nil) && listens(w.r, w.Call.Messages) {
+		w.r, w.expiry = watch(w.r, who, w.settings)
 		defer w.expiry.stop()
 	}
 	if w.list == nil && w.expiry == nil && w.endpoint == nil {

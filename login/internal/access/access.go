@@ -92,9 +92,9 @@ func (r *Rules) Seen(claims token.Claims) string {
 		if value := claims.Find(c.Claim); !value.Absent() {
 			seen = append(seen, c.Claim+" "+value.String())
 		} else if c.Claim == "email" {
-			seen = append(seen, "no verified email")
+			seen = append(seen, "no verified email (see trust_email)")
 		} else if !claims.Find("_claim_names." + c.Claim).Absent() {
-			seen = append(seen, "no "+c.Claim+", as the provider found them too many to send")
+			seen = append(seen, "no "+c.Claim+", as the provider found them too many and sent _claim_names in their place")
 		} else {
 			seen = append(seen, "no "+c.Claim)
 		}

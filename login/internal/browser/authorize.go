@@ -32,11 +32,12 @@ type Settings struct {
 type Browser struct {
 	Settings
 	sameOrigin *http.CrossOriginProtection
+	tries      tries
 }
 
 // New returns a Browser.
 func New(s Settings) *Browser {
-	b := &Browser{s, http.NewCrossOriginProtection()}
+	b := &Browser{s, http.NewCrossOriginProtection(), newTries()}
 	// A proxy before Caddy may change Host.
 	_ = b.sameOrigin.AddTrustedOrigin(weburl.Origin(s.URL)) // it is an origin
 	return b
@@ -125,7 +126,10 @@ func (b *Browser) readRequest(query *oauth.Params, req *grant.Request) *refusal.
 	}
 	resource, no := b.Rules.Resource(target)
 	if no == nil {
-		req.Resource, req.ActsForUser, req.Scopes = resource.Name, resource.ActsForUser, b.Rules.Offered(resource, strings.Fields(scope))
+		req.Resource, req.Scopes = resource.Name, b.Rules.Offered(resource, strings.Fields(scope))
+		if resource.ActsForUser {
+			req.Acts = b.ActingTerms
+		}
 	}
 	return no
 }

@@ -5,6 +5,8 @@ import (
 	"net/http"
 	"net/url"
 
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
@@ -13,6 +15,8 @@ import (
 
 // Callback is where the provider sends the browser.
 func (b *Browser) Callback(w http.ResponseWriter, r *http.Request) {
+	// The access log would have the provider's code in the request, and ours in Location. Each callback has a line of our own.
+	caddyhttp.SetVar(r.Context(), caddyhttp.LogSkipVar, true)
 	b.serve(w, r, map[string]step{http.MethodGet: b.finish}, "GET")
 }
 
@@ -29,13 +33,23 @@ func (b *Browser) finish(v *visit, box *seal.Box) *refusal.Refusal {
 		return event.NoFlow.With("", "a callback without the cookie of an approved flow")
 	}
 	http.SetCookie(v.w, b.cookie(f.ID))
+	if !b.tries.spend(f.Approval) {
+		return event.NoFlow.With("", "a callback whose state was used before")
+	}
 	if no := b.resume(v, f); no != nil {
 		return no
 	}
 
 	ctx := v.r.Context()
+	address, _ := caddyhttp.GetVar(ctx, caddyhttp.ClientIPVarKey).(string)
+	if !b.tries.allows(address) {
+		return event.TooManyFailures.With("", "")
+	}
 	account, no := b.SignIn(ctx, f.attempt(box), query)
 	if no != nil {
+		if no.Reason == event.BadProviderAnswer {
+			b.tries.failed(address)
+		}
 		return no
 	}
 	v.account = account.Label()

@@ -61,7 +61,7 @@ type consentPage struct {
 
 func (b *Browser) showConsent(w http.ResponseWriter, req *grant.Request, form string) {
 	page := consentPage{Server: b.Name, Provider: b.ProviderName, Request: req, To: destinationOf(req.Redirect), Action: b.FormPath, Form: form}
-	if req.ActsForUser {
+	if req.Acts != "" {
 		page.ProviderScopes = b.Provider.Scopes()
 	}
 	show(w, http.StatusOK, "consent", page)

@@ -54,7 +54,9 @@ func secretOf(box *seal.Box, id string) string { return box.Derive("client secre
 
 // Authenticate is for the token and revocation endpoints, and fetches nothing. A client with a document is public: its grant shows that it was accepted.
 func Authenticate(box *seal.Box, id, secret string) *refusal.Refusal {
-	if _, err := parseDocumentURL(id); err == nil {
+	if _, err := parseDocumentURL(id); err == nil && secret != "" {
+		return event.WrongSecret.With("none, as a client with a metadata document has none", "")
+	} else if err == nil {
 		return nil
 	}
 	switch c := seal.Open[sealedClient](box, seal.ClientID, id); {

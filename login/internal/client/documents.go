@@ -3,6 +3,7 @@ package client
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -38,7 +39,10 @@ const (
 	maxStale = 24 * time.Hour // how long the last good copy serves after that, while fetches fail
 )
 
-var errBusy = errors.New("too many fetches")
+var (
+	errBusy      = errors.New("too many fetches")
+	errWithdrawn = errors.New("the host has no usable document")
+)
 
 // Documents fetches client ID metadata documents. A stranger chooses each URL.
 type Documents struct {
@@ -98,6 +102,8 @@ func (d *Documents) Get(ctx context.Context, id string) (oauth.Client, *refusal.
 	switch {
 	case err == nil:
 		return fetched.(oauth.Client), nil
+	case errors.Is(err, errWithdrawn): // that is the owner's word, and no failure
+		d.cache.Invalidate(id)
 	case time.Since(last.freshUntil) < maxStale:
 		return last.Client, nil
 	case errors.Is(err, errBusy):
@@ -121,7 +127,9 @@ func (d *Documents) fetch(ctx context.Context, id string) (oauth.Client, error) 
 		return oauth.Client{}, err
 	}
 	defer func() { _ = resp.Body.Close() }()
-	if resp.StatusCode != http.StatusOK {
+	if resp.StatusCode == http.StatusNotFound || resp.StatusCode == http.StatusGone {
+		return oauth.Client{}, fmt.Errorf("%w: status %d", errWithdrawn, resp.StatusCode)
+	} else if resp.StatusCode != http.StatusOK {
 		return oauth.Client{}, fmt.Errorf("status %d", resp.StatusCode)
 	}
 	body, err := io.ReadAll(io.LimitReader(resp.Body, maxDocumentSize+1))
@@ -131,6 +139,8 @@ func (d *Documents) fetch(ctx context.Context, id string) (oauth.Client, error) 
 	c, err := parseDocument(id, body)
 	if err == nil {
 		d.cache.Set(id, document{c, time.Now().Add(freshFor(resp.Header.Get("Cache-Control")))})
+	} else if json.Valid(body) {
+		err = fmt.Errorf("%w: %w", errWithdrawn, err)
 	}
 	return c, err
 }

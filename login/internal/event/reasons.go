@@ -68,6 +68,8 @@ var (
 		"The sign-in at the provider was cancelled or refused", "none if the user cancelled; otherwise assign the user to the app at the provider")
 	BadProviderAnswer = refusal.New("bad_provider_answer", refusal.BadGateway, refusal.Misconfigured,
 		"The provider's answer can't be used", "check the app at the provider: its callback URL, its scopes and the claims in its ID token")
+	TooManyFailures = refusal.New("too_many_failures", answer(http.StatusTooManyRequests, "temporarily_unavailable"), refusal.Misconfigured,
+		"Too many sign-ins from this address have failed", "look for bad_provider_answer in the log; behind a proxy, set trusted_proxies")
 	NotAllowed = refusal.New("user_not_allowed", accessDenied, refusal.Noteworthy,
 		"This account may not use this server", "if it should, add an allow line, or have the provider send the claim")
 )

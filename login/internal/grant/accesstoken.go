@@ -29,7 +29,7 @@ func (a *Authority) issue(ctx context.Context, h *store.Held, login *store.Login
 	claims := a.claimsOf(&h.User.Account)
 	if !a.Rules.Admits(claims) {
 		h.Logins = nil
-		return nil, conclude(h, event.NoLongerAllowed.With("", a.Rules.Seen(claims)))
+		return nil, conclude(h, event.NoLongerAllowed.With("", a.Rules.Seen(claims)+h.User.Account.Withheld))
 	}
 	asked := login.Scopes
 	if len(req.Scopes) > 0 {

@@ -72,6 +72,9 @@ func (a *Authority) EndEmail(ctx context.Context, email string, count *logins.En
 func (a *Authority) endUser(ctx context.Context, key store.Key, count *logins.Ended) error {
 	h, err := a.Store.Hold(ctx, key)
 	if err != nil {
+		if err = a.Store.Discard(ctx, key, err); err == nil {
+			count.Users++
+		}
 		return err
 	}
 	defer h.Release()

@@ -17,12 +17,12 @@ import (
 
 // Request is what a client asked for, checked, as the consent page showed it.
 type Request struct {
-	Client      client.Ref `json:"c"`
-	Redirect    string     `json:"u"`
-	Challenge   string     `json:"p"`
-	Resource    string     `json:"r"`
-	Scopes      []string   `json:"s,omitempty"`
-	ActsForUser bool       `json:"a,omitzero"`
+	Client    client.Ref `json:"c"`
+	Redirect  string     `json:"u"`
+	Challenge string     `json:"p"`
+	Resource  string     `json:"r"`
+	Scopes    []string   `json:"s,omitempty"`
+	Acts      string     `json:"a,omitempty"` // ActingTerms, if the server will act for the user
 }
 
 // code is what an authorization code holds: enough to refuse a wrong request without storage.
@@ -60,9 +60,9 @@ func (a *Authority) SignIn(ctx context.Context, attempt provider.Attempt, callba
 func (a *Authority) Admit(ctx context.Context, box *seal.Box, account *provider.Account, req *Request, about *event.About) (string, *refusal.Refusal) {
 	a.note(about, account, nil)
 	if claims := a.claimsOf(account); !a.Rules.Admits(claims) {
-		return "", event.NotAllowed.With("", a.Rules.Seen(claims))
+		return "", event.NotAllowed.With("", a.Rules.Seen(claims)+account.Withheld)
 	}
-	key, user := a.Store.KeyOf(box, account.Subject), store.User{Account: *account, SignedIn: time.Now(), Checked: time.Now()}
+	key, user := a.Store.KeyOf(box, account.Subject), store.User{Account: *account, Checked: time.Now()}
 	h, err := a.Store.Hold(context.WithoutCancel(ctx), key)
 	if err != nil {
 		a.Store.Keep(key, user)
@@ -71,7 +71,7 @@ func (a *Authority) Admit(ctx context.Context, box *seal.Box, account *provider.
 	defer h.Release()
 
 	now := time.Now()
-	login := &store.Login{ID: rand.Text(), Client: req.Client, Resource: req.Resource, Scopes: req.Scopes, ActsForUser: req.ActsForUser, Created: now, Used: now}
+	login := &store.Login{ID: rand.Text(), Client: req.Client, Resource: req.Resource, Scopes: req.Scopes, Acts: req.Acts, Redirect: req.Redirect, Created: now, Used: now}
 	h.Offer(user)
 	h.Logins = append(h.Logins, login)
 	makeRoom(h, maxPending, func(l *store.Login) bool { return l.Generation == 0 })
@@ -124,7 +124,9 @@ func (a *Authority) Redeem(ctx context.Context, box *seal.Box, req *TokenRequest
 	}
 	login.Generation, login.Used = 1, time.Now()
 	login.Token = seal.Seal(box, seal.RefreshToken, &refreshToken{c.User, login.ID, c.Client, login.Generation})
-	makeRoom(h, maxLogins, func(l *store.Login) bool { return l.Generation > 0 })
+	if makeRoom(h, maxLogins, func(l *store.Login) bool { return l.Generation > 0 }) {
+		a.Log.Warn("a user has too many logins, so the least recently refreshed one is ended")
+	}
 	tokens, no := a.issue(ctx, h, login, resource, req)
 	if no == nil {
 		a.Log.Done(ctx, event.LoggedIn, about)

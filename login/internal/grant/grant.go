@@ -42,6 +42,7 @@ type Settings struct {
 	TrustEmail   bool
 	Claims       []string // to copy into access tokens
 	MaxTokenSize int
+	ActingTerms  string // stands for the provider's scopes that a user lets a server act with
 
 	Grace, Recheck time.Duration
 }
@@ -92,11 +93,12 @@ func conclude(h *store.Held, no *refusal.Refusal) *refusal.Refusal {
 }
 
 // makeRoom ends the least recently used of the logins that count, if there are more than limit.
-func makeRoom(h *store.Held, limit int, counts func(*store.Login) bool) {
+func makeRoom(h *store.Held, limit int, counts func(*store.Login) bool) (ended bool) {
 	counted := slices.DeleteFunc(slices.Clone(h.Logins), func(l *store.Login) bool { return !counts(l) })
 	if len(counted) > limit {
 		h.End(slices.MinFunc(counted, func(a, b *store.Login) int { return a.Used.Compare(b.Used) }))
 	}
+	return len(counted) > limit
 }
 
 func takeTurn(ctx context.Context, turns *semaphore.Weighted) *refusal.Refusal {

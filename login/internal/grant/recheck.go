@@ -17,11 +17,26 @@ const (
 
 	// awaitAsker is how long another instance gets to store a credential, counted from when storage is seen to work.
 	awaitAsker = 10 * time.Second
+
+	// settle is the time for which a provider's refusal is in doubt, counted likewise. Some providers kill a user's
+	// refresh token when the user signs in again, and the new one may be on its way to storage.
+	settle = 2 * time.Second
 )
 
+// inDoubt is the reason for a refusal that has not settled. It gets no further than untilSettled.
+var inDoubt = new(refusal.Reason)
+
 // recheck asks the provider about a user, if it gave anything to ask with, and stores the answer.
-func (a *Authority) recheck(ctx context.Context, h *store.Held) *refusal.Refusal {
+// If settled is true, a refusal that still stands ends the user's logins.
+func (a *Authority) recheck(ctx context.Context, h *store.Held, settled bool) *refusal.Refusal {
 	user := &h.User
+	if !user.Refused.IsZero() && settled {
+		h.Logins = nil
+		return conclude(h, event.ProviderRefused.With("", ""))
+	} else if !user.Refused.IsZero() {
+		user.Refused = time.Now() // to see that storage works
+		return conclude(h, inDoubt.With("", "it refused a moment ago"))
+	}
 	if user.Asking && user.Noticed.IsZero() {
 		user.Noticed = time.Now()
 		if err := h.Save(); err != nil {
@@ -29,8 +44,6 @@ func (a *Authority) recheck(ctx context.Context, h *store.Held) *refusal.Refusal
 		}
 	}
 	switch {
-	case !user.Refused.IsZero():
-		return event.ProviderRefused.With("", "it refused a moment ago")
 	case !user.Account.Credential.CanAsk():
 		return nil
 	case user.Asking && time.Since(user.Noticed) < awaitAsker:
@@ -59,7 +72,7 @@ func (a *Authority) recheck(ctx context.Context, h *store.Held) *refusal.Refusal
 	case err == nil:
 		user.Checked, user.Failed = now, time.Time{}
 	case errors.Is(err, provider.ErrRefused):
-		user.Refused, no = now, event.ProviderRefused.Because(err)
+		user.Refused, no = now, inDoubt.Because(err)
 	default:
 		user.Failed, no = now, event.ProviderUnavailable.Because(err)
 	}
@@ -70,18 +83,20 @@ func (a *Authority) recheck(ctx context.Context, h *store.Held) *refusal.Refusal
 	return no
 }
 
-// untilSettled runs try again if the provider refused, once that is beyond doubt. By then either the user's logins have ended, or a new sign-in has saved them.
-func untilSettled(try func() *refusal.Refusal) *refusal.Refusal {
-	first := try()
-	if first == nil || first.Reason != event.ProviderRefused {
+// untilSettled runs try again if the provider refused, once that is beyond doubt. Then the user's logins end, unless a new sign-in has saved them.
+func untilSettled(try func(settled bool) *refusal.Refusal) *refusal.Refusal {
+	first := try(false)
+	if first == nil || first.Reason != inDoubt {
 		return first
 	}
-	time.Sleep(store.Settle)
-	switch second := try(); {
-	case second != nil && second.Reason == event.LoginOver:
-		return first
-	case second != nil && second.Reason == event.ProviderRefused: // by another instance's clock, the time is not up
-		return event.ProviderUnavailable.With("", first.Received)
+	time.Sleep(settle)
+	switch second := try(true); {
+	case second == nil:
+		return nil
+	case second.Reason == event.ProviderRefused:
+		return event.ProviderRefused.With("", first.Received)
+	case second.Reason == inDoubt: // of the new sign-in's credential
+		return event.ProviderUnavailable.With("", second.Received)
 	default:
 		return second
 	}

@@ -26,6 +26,9 @@ type refreshToken struct {
 
 // hold locks the record of a login that goes on, for a request that is about that login's resource.
 func (a *Authority) hold(ctx context.Context, key store.Key, id string, req *TokenRequest, about *event.About) (*store.Held, *store.Login, *access.Resource, *refusal.Refusal) {
+	if a.Store.Lacks(ctx, key, func(r *store.Record) *store.Login { return r.Find(id) }) {
+		return nil, nil, nil, event.LoginOver.With("", "")
+	}
 	h, err := a.Store.Hold(ctx, key)
 	if err != nil {
 		return nil, nil, nil, storageFailure(err)
@@ -35,10 +38,16 @@ func (a *Authority) hold(ctx context.Context, key store.Key, id string, req *Tok
 	var resource *access.Resource
 	var no *refusal.Refusal
 	if login == nil {
-		// Once that has been said, no later config may bring the login back.
-		no = conclude(h, event.LoginOver.With("", ""))
+		no = event.LoginOver.With("", "")
 	} else if resource, no = a.Rules.Resource(login.Resource); no != nil {
 		no = event.LoginOver.With("", "its resource is no longer in the config")
+	} else {
+		no = a.Redirects.Check(login.Redirect)
+	}
+	if no != nil {
+		// Once that has been said, no later config may bring the login back.
+		h.End(login)
+		no = conclude(h, no)
 	} else if req.Resource != "" && !resource.Is(req.Resource) {
 		no = event.UnknownResource.With("the login's own, "+resource.Name, req.Resource)
 	}
@@ -56,14 +65,14 @@ func (a *Authority) Refresh(ctx context.Context, box *seal.Box, req *TokenReques
 	} else if t.Client != seal.Digest(req.ClientID) {
 		return nil, event.OtherClient.With("", "")
 	}
-	no = untilSettled(func() (no *refusal.Refusal) {
-		tokens, no = a.refresh(ctx, box, t, req, about)
+	no = untilSettled(func(settled bool) (no *refusal.Refusal) {
+		tokens, no = a.refresh(ctx, box, t, req, about, settled)
 		return no
 	})
 	return tokens, no
 }
 
-func (a *Authority) refresh(ctx context.Context, box *seal.Box, t *refreshToken, req *TokenRequest, about *event.About) (*oauth.Tokens, *refusal.Refusal) {
+func (a *Authority) refresh(ctx context.Context, box *seal.Box, t *refreshToken, req *TokenRequest, about *event.About, settled bool) (*oauth.Tokens, *refusal.Refusal) {
 	h, login, resource, no := a.hold(ctx, t.User, t.Login, req, about)
 	if no != nil {
 		return nil, no
@@ -77,7 +86,7 @@ func (a *Authority) refresh(ctx context.Context, box *seal.Box, t *refreshToken,
 		return nil, conclude(h, event.RefreshReused.With("", ""))
 	}
 	if user := &h.User; !user.Refused.IsZero() || time.Since(user.Checked) >= a.Recheck || a.Provider.Outdated(&user.Account) {
-		if no := a.recheck(ctx, h); no != nil {
+		if no := a.recheck(ctx, h, settled); no != nil {
 			return nil, no
 		}
 	}

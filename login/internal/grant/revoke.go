@@ -32,6 +32,9 @@ func (a *Authority) Revoke(ctx context.Context, box *seal.Box, clientID, raw str
 	if owner != seal.Digest(clientID) {
 		return event.OtherClient.With("", "")
 	}
+	if a.Store.Lacks(ctx, key, find) {
+		return nil
+	}
 
 	h, err := a.Store.Hold(ctx, key)
 	if err != nil {

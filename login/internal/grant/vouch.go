@@ -77,19 +77,18 @@ func (a *Authority) Vouch(ctx context.Context, who *identity.Identity, acting bo
 	}
 	login, user := loginOf(found.Record, who.Claims), &found.User
 	switch {
-	case found.no != nil && found.no.Reason == event.ProviderRefused:
+	case acting && found.no != nil && found.no.Reason == event.ProviderRefused:
 		return sibling.ProviderTokenWithdrawn.With("", found.no.Received)
 	case login == nil:
 		return sibling.LoginEnded.With("", "")
+	case !user.Refused.IsZero():
+		return sibling.LoginUnchecked.With("", "the provider has refused the user, and that has not settled")
 	case !a.Rules.Admits(a.claimsOf(&user.Account)):
 		return sibling.LoginEnded.With("", "no allow line admits the user now")
 	}
 	who.Changes, who.Seen = a.Store.Changes(key), found.changes
 	who.EndBy(found.at.Add(vouchFor))
 	who.EndBy(a.Store.End(login, user))
-	if !user.Refused.IsZero() {
-		who.EndBy(user.Refused.Add(store.Settle))
-	}
 	if acting {
 		return a.lend(ctx, key, who, login, found)
 	}
@@ -101,13 +100,13 @@ func (a *Authority) lend(ctx context.Context, key store.Key, who *identity.Ident
 	c := &found.User.Account.Credential
 	expired := !c.Expiry.IsZero() && !time.Now().Before(c.Expiry)
 	switch {
-	case !login.ActsForUser:
-		return a.withdraw(ctx, key, login.ID, "the user was not asked to allow it, as the login is older than upstream_token provider")
+	case login.Acts != a.ActingTerms:
+		return a.withdraw(ctx, key, login.ID, "the user was not asked to allow it, as the login is older than upstream_token provider or than the provider's scopes")
 	case expired && c.RefreshToken == "":
 		return a.withdraw(ctx, key, login.ID, "the token has expired, and the provider gave no refresh token")
 	case expired && found.no != nil:
 		return sibling.ProviderTokenUnavailable.With("", found.no.Received)
-	case found.no != nil:
+	case c.DueForRenewal(time.Now()):
 		who.EndBy(time.Now().Add(retryAfter))
 	case c.RefreshToken != "" && !c.RenewAt.IsZero():
 		who.EndBy(c.RenewAt)
@@ -133,13 +132,19 @@ func (a *Authority) withdraw(ctx context.Context, key store.Key, id, why string)
 	return sibling.ProviderTokenWithdrawn.With("", why)
 }
 
+// wantsRenewal spares requests the wait for a provider that has just failed, as long as the token is good.
+func wantsRenewal(u *store.User) bool {
+	c, now := &u.Account.Credential, time.Now()
+	return c.DueForRenewal(now) && (now.Sub(u.Failed) >= time.Minute || !now.Before(c.Expiry))
+}
+
 func (a *Authority) lookUp(ctx context.Context, key store.Key, acting bool) *lookup {
 	ctx = context.WithoutCancel(ctx)
 	read := func() (any, error) {
 		found := &lookup{at: time.Now(), changes: a.Store.Changes(key).Load()}
 		record, err := a.Store.Read(ctx, key)
-		if err == nil && acting && (record.User.Account.Credential.DueForRenewal(time.Now()) || !record.User.Refused.IsZero()) {
-			found.no = a.recheckIf(ctx, key, func(u *store.User) bool { return u.Account.Credential.DueForRenewal(time.Now()) })
+		if wanted := func(u *store.User) bool { return acting && wantsRenewal(u) }; err == nil && (wanted(&record.User) || !record.User.Refused.IsZero()) {
+			found.no = a.recheckIf(ctx, key, wanted)
 			found.at, found.changes = time.Now(), a.Store.Changes(key).Load()
 			record, err = a.Store.Read(ctx, key)
 		}
@@ -158,7 +163,7 @@ func (a *Authority) lookUp(ctx context.Context, key store.Key, acting bool) *loo
 // recheckIf asks the provider if that is still wanted under the lock, and so once for all instances.
 func (a *Authority) recheckIf(ctx context.Context, key store.Key, wanted func(*store.User) bool) *refusal.Refusal {
 	var about event.About
-	no := untilSettled(func() *refusal.Refusal {
+	no := untilSettled(func(settled bool) *refusal.Refusal {
 		h, err := a.Store.Hold(ctx, key)
 		if err != nil {
 			return storageFailure(err)
@@ -170,7 +175,7 @@ func (a *Authority) recheckIf(ctx context.Context, key store.Key, wanted func(*s
 		if a.note(&about, &h.User.Account, nil); h.User.Refused.IsZero() && !wanted(&h.User) {
 			return nil
 		}
-		return a.recheck(ctx, h)
+		return a.recheck(ctx, h, settled)
 	})
 	if no != nil && no.Reason == event.ProviderRefused {
 		a.Log.Refused(ctx, no, &about)

@@ -1,6 +1,7 @@
 package provider
 
 import (
+	"bytes"
 	"fmt"
 	"maps"
 
@@ -15,6 +16,7 @@ import (
 // Bounds on what is kept of a user.
 const (
 	maxClaimsSize = 64 << 10
+	maxNested     = 5000 // so that no record is too deep to encode
 	maxSubject    = 255
 )
 
@@ -84,15 +86,18 @@ func (a *Account) Label() string {
 
 // identify takes fresh claims into the account, if they are whole and of the same user.
 func (app *App) identify(account *Account, claims Claims, asked []string) error {
-	size := 0
+	size, nested := 0, 0
 	for name, value := range claims {
 		size += len(name) + len(value)
+		nested += bytes.Count(value, []byte("[")) + bytes.Count(value, []byte("{"))
 	}
 	value := claims.Trusted(app.TrustEmail).Find(app.SubjectClaim)
 	kind, subject := value.Kind(), value.String()
 	switch {
 	case size > maxClaimsSize:
 		return fmt.Errorf("%w: the user's claims have %d bytes, and at most %d are kept", ErrBadAnswer, size, maxClaimsSize)
+	case nested > maxNested:
+		return fmt.Errorf("%w: the user's claims have more than %d arrays and objects", ErrBadAnswer, maxNested)
 	case kind != '"' && (kind < '0' || kind > '9'), subject == "", len(subject) > maxSubject:
 		return fmt.Errorf("%w: %s is missing, or is no string or number of at most %d bytes", ErrBadAnswer, app.SubjectClaim, maxSubject)
 	case account.Subject != "" && account.Subject != subject:

@@ -81,9 +81,9 @@ func (f *codeFlow) redeem(ctx context.Context, issuer string, attempt Attempt, c
 	}
 	answer, err := f.config().Exchange(context.WithValue(ctx, oauth2.HTTPClient, f.client), code, oauth2.VerifierOption(attempt.Verifier))
 	if err != nil {
-		return c, "", explain(err, ErrBadAnswer)
+		return c, "", explain(err, ErrBadAnswer, false, code, attempt.Verifier, f.Secret)
 	}
-	c.Scopes = f.scopes
+	c.App, c.Scopes, c.Granted = f.ID, f.scopes, time.Now()
 	idToken, err = c.take(answer)
 	return c, idToken, err
 }
@@ -104,7 +104,7 @@ func (f *codeFlow) renew(ctx context.Context, c *Credential) (idToken string, er
 		}
 	}
 	if err != nil {
-		return "", explain(err, ErrRefused)
+		return "", explain(err, ErrRefused, c.App != f.ID, c.RefreshToken, f.Secret)
 	}
 	return c.take(answer)
 }
@@ -128,17 +128,24 @@ func (c *Credential) take(answer *oauth2.Token) (idToken string, err error) {
 // needsTheUser are the errors with which a provider says no to a user, and not to the app.
 var needsTheUser = []string{"access_denied", "login_required", "consent_required", "interaction_required"}
 
-// explain wraps definite if the token endpoint said that the grant is no good. It keeps the reply's body, which may hold a token, out of the error.
-func explain(err, definite error) error {
+// explain wraps definite if the token endpoint said that the grant is no good. That is also how some
+// refuse another app's. It keeps what was sent out of the error, since some repeat it.
+func explain(err, definite error, ofOtherApp bool, sent ...string) error {
 	failure, ok := errors.AsType[*oauth2.RetrieveError](err)
 	if !ok {
 		return err
 	}
 	status, code := failure.Response.StatusCode, failure.ErrorCode
-	told := fmt.Sprintf("the token endpoint answered %d %.80q %.300q", status, code, failure.ErrorDescription)
-	// GitHub has names of its own, and Dex calls a dead refresh token an invalid request.
+	said := code + ": " + failure.ErrorDescription
+	for _, secret := range sent {
+		if secret != "" {
+			said = strings.NewReplacer(secret, "…", url.QueryEscape(secret), "…").Replace(said)
+		}
+	}
+	told := fmt.Sprintf("the token endpoint answered %d %.380q", status, said)
+	// GitHub has names of its own, and older releases of Dex call a dead refresh token an invalid request.
 	isDefinite := code == "invalid_grant" || code == "bad_refresh_token" || code == "bad_verification_code" || slices.Contains(needsTheUser, code) && status != http.StatusUnauthorized ||
-		code == "invalid_request" && strings.HasPrefix(failure.ErrorDescription, "Refresh token ")
+		code == "invalid_request" && strings.HasPrefix(failure.ErrorDescription, "Refresh token ") || code == "unauthorized_client" && ofOtherApp
 	if isDefinite && status < http.StatusInternalServerError && status != http.StatusTooManyRequests {
 		return fmt.Errorf("%w: %s", definite, told)
 	}

@@ -85,7 +85,7 @@ func (p *gitHub) Outdated(account *Account) bool {
 
 func (p *gitHub) describe(ctx context.Context, account *Account) error {
 	accessToken := account.Credential.AccessToken
-	body, err := p.ask(ctx, accessToken, "/user")
+	body, _, err := p.ask(ctx, accessToken, "/user")
 	user, _ := token.ParseClaims(body)
 	login := user.Text("login")
 	if err != nil {
@@ -96,16 +96,16 @@ func (p *gitHub) describe(ctx context.Context, account *Account) error {
 	claims := Claims{"sub": encode(user.Get("id").String()), "preferred_username": encode(login)}
 
 	var emails rawjson.Value
-	active := make([]bool, len(p.memberships))
+	active, withheld := make([]bool, len(p.memberships)), make([]string, len(p.memberships)+1)
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(maxAsking)
 	group.Go(func() (err error) {
-		emails, err = p.ask(ctx, accessToken, "/user/emails?per_page=100")
+		emails, withheld[len(active)], err = p.ask(ctx, accessToken, "/user/emails?per_page=100")
 		return err
 	})
 	for i, name := range p.memberships {
 		group.Go(func() (err error) {
-			active[i], err = p.isMember(ctx, accessToken, login, name)
+			active[i], withheld[i], err = p.isMember(ctx, accessToken, login, name)
 			return err
 		})
 	}
@@ -126,41 +126,44 @@ func (p *gitHub) describe(ctx context.Context, account *Account) error {
 			orgs = append(orgs, name)
 		}
 	}
-	claims["org"], claims["team"] = encode(orgs), encode(teams)
+	claims["org"], claims["team"], account.Withheld = encode(orgs), encode(teams), strings.Join(withheld, "")
 	return p.identify(account, claims, p.memberships)
 }
 
-func (p *gitHub) isMember(ctx context.Context, accessToken, login, name string) (bool, error) {
+func (p *gitHub) isMember(ctx context.Context, accessToken, login, name string) (active bool, withheld string, err error) {
 	path := "/user/memberships/orgs/" + url.PathEscape(name)
 	if org, team, isTeam := strings.Cut(name, "/"); isTeam {
 		path = "/orgs/" + url.PathEscape(org) + "/teams/" + url.PathEscape(team) + "/memberships/" + url.PathEscape(login)
 	}
-	body, err := p.ask(ctx, accessToken, path)
+	body, withheld, err := p.ask(ctx, accessToken, path)
 	membership, _ := token.ParseClaims(body)
-	return membership.Text("state") == "active", err
+	return membership.Text("state") == "active", withheld, err
 }
 
-// ask returns nothing, and no error, where GitHub has nothing to show: also for an organization that hides from the app.
-func (p *gitHub) ask(ctx context.Context, accessToken, path string) (rawjson.Value, error) {
+// ask returns nothing, and no error, where GitHub has nothing to show. For an organization that hides from the app, it says so in withheld.
+func (p *gitHub) ask(ctx context.Context, accessToken, path string) (body rawjson.Value, withheld string, err error) {
 	r, err := get(ctx, p.client, p.api+path, accessToken)
 	if err != nil {
-		return nil, err
+		return nil, "", err
 	}
-	body := jsonOf(r.body)
+	body = jsonOf(r.body)
 	members, _ := token.ParseClaims(body)
 	message := strings.ToLower(members.Text("message"))
+	told := fmt.Sprintf("%s answered %d %.250q", path, r.status, message)
 	limited := r.header.Get("X-Ratelimit-Remaining") == "0" || r.header.Get("Retry-After") != "" || strings.Contains(message, "rate limit") || strings.Contains(message, "abuse")
 	switch {
 	case r.status == http.StatusOK && body != nil:
-		return body, nil
+		return body, "", nil
 	case r.status == http.StatusUnauthorized:
-		return nil, errTokenRefused
-	case r.status == http.StatusForbidden && strings.Contains(message, "suspended"):
-		return nil, fmt.Errorf("%w: the account is suspended", ErrRefused)
-	case path != "/user" && (r.status == http.StatusNotFound || r.status == http.StatusForbidden && !limited && body != nil): // a page is from a proxy on the way
-		return nil, nil
+		return nil, "", errTokenRefused
+	case path == "/user" && r.status == http.StatusForbidden && strings.Contains(message, "suspended"):
+		return nil, "", fmt.Errorf("%w: the account is suspended", ErrRefused)
+	case path != "/user" && r.status == http.StatusNotFound:
+		return nil, "", nil
+	case path != "/user" && r.status == http.StatusForbidden && !limited && body != nil: // a page is from a proxy on the way
+		return nil, "; " + told, nil
 	}
-	return nil, fmt.Errorf("%s answered %d %.200q", path, r.status, message)
+	return nil, "", errors.New(told)
 }
 
 func jsonOf(body []byte) rawjson.Value {

@@ -95,7 +95,7 @@ func (p *openID) SignIn(ctx context.Context, attempt Attempt, callback *oauth.Pa
 	if err != nil {
 		return account, err
 	}
-	err = p.describe(ctx, m, &account, claims)
+	err = p.describe(ctx, m, &account, claims, nil)
 	return account, err
 }
 
@@ -110,8 +110,9 @@ func (p *openID) Recheck(ctx context.Context, account *Account) error {
 	}
 	// Without a new ID token, what only the first one said still counts. What userinfo said, it must say again.
 	claims := maps.Clone(account.Claims)
-	maps.DeleteFunc(claims, func(name string, _ jsontext.Value) bool { return name != "sub" && slices.Contains(account.Asked, name) })
+	stale := account.Asked
 	if idToken != "" {
+		stale = nil
 		if claims, err = p.checkIDToken(ctx, idToken, ""); err != nil {
 			return err
 		}
@@ -119,41 +120,52 @@ func (p *openID) Recheck(ctx context.Context, account *Account) error {
 			return fmt.Errorf("%w: the new ID token is another user's", ErrRefused)
 		}
 	}
-	return p.describe(ctx, m, account, claims)
+	return p.describe(ctx, m, account, claims, stale)
 }
 
 func (*openID) Outdated(*Account) bool { return false }
 
-// describe adds userinfo to an ID token's claims, which at some providers are few.
-func (p *openID) describe(ctx context.Context, m *issuer.Metadata, account *Account, claims Claims) error {
-	if m.UserinfoEndpoint == "" {
-		return p.app.identify(account, claims, nil)
-	}
-	address, err := m.Endpoint("userinfo_endpoint", m.UserinfoEndpoint)
+// describe adds userinfo to an ID token's claims, which at some providers are few. Those that are stale go, unless it repeats them.
+func (p *openID) describe(ctx context.Context, m *issuer.Metadata, account *Account, claims Claims, stale []string) error {
+	info, err := p.userinfo(ctx, m, account)
 	if err != nil {
 		return err
 	}
-	r, err := get(ctx, p.client, address, account.Credential.AccessToken)
-	if err != nil {
-		return err
-	}
-	// A token for an API of the operator's may be no good there, as at Entra. A user for whom it once was must not lose claims by that.
-	if (r.status == http.StatusUnauthorized || r.status == http.StatusForbidden) && len(account.Asked) == 0 && len(p.app.Scopes) > 0 {
-		return p.app.identify(account, claims, nil)
-	}
-	if r.status != http.StatusOK {
-		return fmt.Errorf("userinfo answered %d", r.status)
-	}
-	members, err := token.ParseClaims(r.body)
-	if err != nil {
-		return fmt.Errorf("%w: userinfo %w", ErrBadAnswer, err)
-	}
-	info := claimsOf(members)
-	if info.text("sub") != claims.text("sub") {
+	if info != nil && info.text("sub") != claims.text("sub") {
 		return fmt.Errorf("%w: userinfo's sub is not the ID token's", ErrBadAnswer)
 	}
 	claims.merge(info)
+	maps.DeleteFunc(claims, func(name string, _ jsontext.Value) bool {
+		return name != "sub" && info[name] == nil && slices.Contains(stale, name)
+	})
 	return p.app.identify(account, claims, slices.Sorted(maps.Keys(info)))
+}
+
+// userinfo returns nil where there is none to be had.
+func (p *openID) userinfo(ctx context.Context, m *issuer.Metadata, account *Account) (Claims, error) {
+	if m.UserinfoEndpoint == "" {
+		return nil, nil
+	}
+	address, err := m.Endpoint("userinfo_endpoint", m.UserinfoEndpoint)
+	if err != nil {
+		return nil, err
+	}
+	r, err := get(ctx, p.client, address, account.Credential.AccessToken)
+	switch workedBefore := len(account.Asked) > 0; {
+	case err != nil:
+		return nil, err
+	case r.status == http.StatusUnauthorized && workedBefore: // some providers refresh a disabled user's token
+		return nil, fmt.Errorf("%w: userinfo answered 401 to a new token", ErrRefused)
+	case (r.status == http.StatusUnauthorized || r.status == http.StatusForbidden) && !workedBefore && len(p.app.Scopes) > 0:
+		return nil, nil // a token for an API of the operator's may be no good there, as at Entra
+	case r.status != http.StatusOK:
+		return nil, fmt.Errorf("userinfo answered %d", r.status)
+	}
+	members, err := token.ParseClaims(r.body)
+	if err != nil {
+		return nil, fmt.Errorf("%w: userinfo %w", ErrBadAnswer, err)
+	}
+	return claimsOf(members), nil
 }
 
 // checkIDToken follows OpenID Connect Core section 3.1.3.7. A refreshed one needs no nonce.

@@ -50,10 +50,14 @@ type Account struct {
 	Claims     Claims     `json:"claims"`
 	Asked      []string   `json:"asked,omitempty"` // the claims that came from userinfo, or the memberships that GitHub was asked about
 	Credential Credential `json:"credential"`
+
+	Withheld string `json:"-"` // what the provider would not tell at the last talk, for the log
 }
 
 // Credential is the user's tokens at the provider.
 type Credential struct {
+	App          string    `json:"app"`     // its client ID
+	Granted      time.Time `json:"granted"` // when the user signed in for it
 	AccessToken  string    `json:"access_token"`
 	Expiry       time.Time `json:"expiry,omitzero"`
 	RenewAt      time.Time `json:"renew_at,omitzero"` // shortly before that

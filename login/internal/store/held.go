@@ -48,7 +48,7 @@ func (h *Held) load(ctx context.Context) (err error) {
 	// One from another provider belongs to an instance with a later config, and is left alone.
 	if h.Record != nil && (h.Provider == s.Provider || h.Era != ring.era) {
 		h.stored = seal.Encode(h.Record)
-		if u, ok := s.Process.unsavedUser(s.pathOf(h.key)); ok {
+		if u, ok := s.Process.unsavedUser(s.pathOf(h.key)); ok && u.supersedes(&h.User) {
 			h.Offer(u)
 		}
 	} else {

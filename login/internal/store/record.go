@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -12,10 +13,6 @@ import (
 const (
 	// CodeLifetime is how long a login waits for its code to be redeemed.
 	CodeLifetime = time.Minute
-
-	// Settle is the time for which a provider's refusal is in doubt. Some providers kill a user's refresh token
-	// when the user signs in again, and the new one may be on its way to storage.
-	Settle = 2 * time.Second
 
 	// uncheckedAge is the longest that a login lasts if the provider gave nothing to ask with.
 	uncheckedAge = 24 * time.Hour
@@ -32,13 +29,12 @@ type Record struct {
 
 // User is an account, and how the talk with its provider stands.
 type User struct {
-	Account  provider.Account `json:"account"`
-	SignedIn time.Time        `json:"signed_in"`
-	Checks   int              `json:"checks,omitzero"` // since then, whatever came of them
+	Account provider.Account `json:"account"`
+	Checks  int              `json:"checks,omitzero"` // since the sign-in, whatever came of them
 
 	Checked time.Time `json:"checked"`          // when the provider last vouched,
 	Failed  time.Time `json:"failed,omitzero"`  // gave no verdict,
-	Refused time.Time `json:"refused,omitzero"` // or refused
+	Refused time.Time `json:"refused,omitzero"` // or refused, which is in doubt for a moment
 	Doubted time.Time `json:"doubted,omitzero"` // when an upstream's 401 last caused a check
 
 	// Asking is stored before a refresh token is spent. Whoever finds it set knows that another instance
@@ -49,18 +45,19 @@ type User struct {
 
 // supersedes reports whether u has the later credential.
 func (u *User) supersedes(other *User) bool {
-	return u.SignedIn.After(other.SignedIn) || u.SignedIn.Equal(other.SignedIn) && u.Checks > other.Checks
+	return cmp.Or(u.Account.Credential.Granted.Compare(other.Account.Credential.Granted), u.Checks-other.Checks) > 0
 }
 
 // Login is one client's grant for one resource.
 type Login struct {
-	ID          string     `json:"id"`
-	Client      client.Ref `json:"client"`
-	Resource    string     `json:"resource"`
-	Scopes      []string   `json:"scopes,omitempty"` // that the user allowed
-	ActsForUser bool       `json:"acts,omitzero"`    // the user allowed that too
-	Created     time.Time  `json:"created"`
-	Used        time.Time  `json:"used"`
+	ID       string     `json:"id"`
+	Client   client.Ref `json:"client"`
+	Resource string     `json:"resource"`
+	Scopes   []string   `json:"scopes,omitempty"` // that the user allowed
+	Acts     string     `json:"acts,omitempty"`   // the terms on which the user let the server act for them
+	Redirect string     `json:"redirect"`
+	Created  time.Time  `json:"created"`
+	Used     time.Time  `json:"used"`
 
 	Generation int         `json:"generation,omitzero"` // of Token; 0 until the code is redeemed
 	Token      string      `json:"token,omitempty"`     // the current refresh token
@@ -97,13 +94,13 @@ func (r *Record) End(login *Login) {
 	r.Logins = slices.DeleteFunc(r.Logins, func(l *Login) bool { return l == login })
 }
 
-// Offer takes a user's state if that is later than the record's. It keeps the old refresh token when none came.
+// Offer takes a user's state unless that is earlier than the record's. It keeps the old refresh token when none came.
 func (r *Record) Offer(u User) {
-	if !u.supersedes(&r.User) {
+	if r.User.supersedes(&u) {
 		return
 	}
 	if old, c := r.User.Account.Credential, &u.Account.Credential; !c.CanAsk() && old.RefreshToken != "" && r.User.Refused.IsZero() {
-		c.RefreshToken, c.Scopes = old.RefreshToken, old.Scopes
+		c.RefreshToken, c.Scopes, c.App = old.RefreshToken, old.Scopes, old.App
 	}
 	r.User = u
 }
@@ -111,7 +108,7 @@ func (r *Record) Offer(u User) {
 // prune drops the logins that have ended by themselves.
 func (r *Record) prune(limits Limits, era string) {
 	now := time.Now()
-	if r.Era != era || !r.User.Refused.IsZero() && now.Sub(r.User.Refused) >= Settle {
+	if r.Era != era {
 		r.Logins = nil
 	}
 	r.Logins = slices.DeleteFunc(r.Logins, func(l *Login) bool { return !now.Before(limits.End(l, &r.User)) })

@@ -111,6 +111,25 @@ func (s *Store) Read(ctx context.Context, key Key) (*Record, error) {
 	return h.Record, err
 }
 
+// Lacks reports whether a user's stored record is known not to have a login. It takes no lock, so whoever holds a dead token can't hold the user up.
+func (s *Store) Lacks(ctx context.Context, key Key, find func(*Record) *Login) bool {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	r, err := s.open(ctx, key)
+	if err == nil && r == nil {
+		_, err = s.keyringNow(ctx) // or else it may be the volume that is missing
+	}
+	return err == nil && (r == nil || find(r) == nil)
+}
+
+// Discard deletes a record if err, from reading it, says that it can't be opened. Otherwise it returns err.
+func (s *Store) Discard(ctx context.Context, key Key, err error) error {
+	if _, again := s.open(ctx, key); errors.Is(again, errUnreadable) && errors.Is(err, errUnreadable) {
+		return s.Storage.Delete(ctx, s.pathOf(key))
+	}
+	return err
+}
+
 // open returns nil, and no error, if there is no record.
 func (s *Store) open(ctx context.Context, key Key) (*Record, error) {
 	box, err := s.Box(ctx)

@@ -1,0 +1,86 @@
+package login
+
+import (
+	"encoding/json"
+	"os"
+	"reflect"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+)
+
+const everyOption = `mcp_login {
+	issuer https://mcp.example.com/auth
+	name "Acme tools"
+	provider oidc https://id.example.com {
+		client_id app
+		client_secret {env.SECRET}
+		scopes groups
+		param prompt login
+		subject_claim oid
+		trust_email
+		discovery_url https://id.example.com/discovery
+		ca_file ca.pem
+	}
+	allow anyone
+	allow groups staff ops-*
+	scope read
+	scope write groups ops-*
+	claims email groups
+	resource https://other.example.com/mcp use
+	redirect_uris https://*.example.com/cb
+	access_token_lifetime 1s
+	max_age 2s
+	max_idle 3s
+	refresh_grace 0s
+	recheck 0s
+	secret {env.SEAL}
+}`
+
+func TestEveryOptionHasItsJSON(t *testing.T) {
+	var h Handler
+	if err := h.UnmarshalCaddyfile(caddyfile.NewTestDispenser(everyOption)); err != nil {
+		t.Fatal(err)
+	}
+	const want = `{"issuer":"https://mcp.example.com/auth","name":"Acme tools","provider":{"type":"oidc","url":"https://id.example.com","client_id":"app",` +
+		`"client_secret":"{env.SECRET}","scopes":["groups"],"params":{"prompt":"login"},"subject_claim":"oid","trust_email":true,` +
+		`"discovery_url":"https://id.example.com/discovery","ca_file":"ca.pem"},"allow":[{"anyone":true},{"claim":"groups","patterns":["staff","ops-*"]}],` +
+		`"scopes":[{"name":"read"},{"name":"write","claim":"groups","patterns":["ops-*"]}],"claims":["email","groups"],` +
+		`"resources":[{"url":"https://other.example.com/mcp","scopes":["use"]}],"redirect_uris":["https://*.example.com/cb"],` +
+		`"access_token_lifetime":1000000000,"max_age":2000000000,"max_idle":3000000000,"refresh_grace":0,"recheck":0,"secret":"{env.SEAL}"}`
+	if got, _ := json.Marshal(&h); string(got) != want {
+		t.Errorf("got %s", got)
+	}
+}
+
+func TestTheManualHasEveryOption(t *testing.T) {
+	manual, err := os.ReadFile("../docs/login.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, config := range []any{Handler{}, Provider{}, Allow{}, Scope{}, Resource{}} {
+		for field := range reflect.TypeOf(config).Fields() {
+			name, _, _ := strings.Cut(field.Tag.Get("json"), ",")
+			if field.IsExported() && !regexp.MustCompile("[`\"]"+name+"[`\" ]").Match(manual) {
+				t.Errorf("%T's %s is not in the docs", config, name)
+			}
+		}
+	}
+}
+
+func FuzzWhatParsesPassesTheChecksOfJSON(f *testing.F) {
+	f.Add(everyOption)
+	f.Add("mcp_login {\nallow team a/b\nissuer http://localhost\nprovider github {\nclient_id a\nclient_secret b\n}\n}")
+	f.Fuzz(func(t *testing.T, text string) {
+		tokens, err := caddyfile.Tokenize([]byte(text), "Caddyfile")
+		var h Handler
+		if err != nil || h.UnmarshalCaddyfile(caddyfile.NewDispenser(tokens)) != nil {
+			return
+		}
+		if h.checkOptions() != nil || h.checkComplete() != nil || len(h.Allow) == 0 {
+			t.Fatalf("%q parses, but does not load", text)
+		}
+	})
+}

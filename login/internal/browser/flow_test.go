@@ -1,0 +1,108 @@
+package browser
+
+import (
+	"net/http"
+	"net/http/cookiejar"
+	"net/http/httptest"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/grant"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
+)
+
+var box = seal.New([]byte("secret"), "https://mcp.example.com")
+
+func TestAFlowLastsTenMinutes(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		sealed := flow{ID: "a"}.approved().seal(box, seal.Cookie)
+		for _, want := range []bool{true, false} {
+			time.Sleep(5 * time.Minute)
+			if got := openFlow(box, seal.Cookie, sealed) != nil; got != want {
+				t.Errorf("at %s it opens: %v", time.Now(), got)
+			}
+		}
+	})
+}
+
+func TestCookiesStayBoundedAndUnapprovedFlowsGoFirst(t *testing.T) {
+	b := &Browser{Settings: Settings{URL: &url.URL{Scheme: "https", Host: "mcp.example.com"}}}
+	jar, _ := cookiejar.New(nil)
+	request := func() *http.Request {
+		r := httptest.NewRequest("GET", "/", nil)
+		for _, c := range jar.Cookies(b.URL) {
+			r.AddCookie(c)
+		}
+		return r
+	}
+	set := func(f *flow) {
+		w := httptest.NewRecorder()
+		b.setCookie(w, request(), box, f)
+		jar.SetCookies(b.URL, w.Result().Cookies())
+		if r := request(); len(r.Cookies()) > maxCookies || len(r.Header.Get("Cookie")) > maxCookieBytes+3*maxCookies {
+			t.Fatalf("%d cookies of %d bytes", len(r.Cookies()), len(r.Header.Get("Cookie")))
+		}
+	}
+	for n := range 9 {
+		set(flow{ID: "approved" + strconv.Itoa(n), Request: new(grant.Request), state: strings.Repeat("s", maxState)}.approved())
+	}
+	for n := range 99 {
+		set(&flow{ID: strconv.Itoa(n), Expiry: time.Now().Add(time.Hour).Unix()})
+	}
+	for id, want := range map[string]bool{"approved8": true, "approved7": true, "approved0": false, "98": true, "97": true, "0": false} {
+		if got := b.findFlow(request(), box, func(f *flow) bool { return f.ID == id }) != nil; got != want {
+			t.Errorf("flow %s is kept: %v", id, got)
+		}
+	}
+}
+
+func FuzzAnyStateComesBackWhole(f *testing.F) {
+	f.Add("\n\"\xff", "a\nb")
+	f.Fuzz(func(t *testing.T, state, name string) {
+		sent := flow{ID: "a", Request: new(grant.Request), state: state}.approved()
+		sent.Request.Client.Name = name
+		if got := openFlow(box, seal.Form, sent.seal(box, seal.Form)); got == nil || got.state != state {
+			t.Fatalf("got %+v", got)
+		}
+	})
+}
+
+func FuzzOnlyOurCookiesAreRemoved(f *testing.F) {
+	f.Add(`a=1; __Host-mcp_login_X=2; b="mcp_login_3"`, "mcp_login_Y=4;c=5")
+	f.Fuzz(func(t *testing.T, first, second string) {
+		r := &http.Request{Header: http.Header{"Cookie": {first, second}}}
+		var want, got []string
+		for _, c := range r.Cookies() {
+			if !strings.HasPrefix(strings.TrimPrefix(c.Name, hostPrefix), cookiePrefix) {
+				want = append(want, c.String())
+			}
+		}
+		RemoveCookies(r.Header)
+		for _, c := range r.Cookies() {
+			got = append(got, c.String())
+		}
+		if !slices.Equal(got, want) {
+			t.Fatalf("got %q, want %q", got, want)
+		}
+	})
+}
+
+func TestMadeUpCodesAreBoundedForEachAddress(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		tries := newTries()
+		for n := range failureBurst {
+			tries.failed("2001:db8::" + strconv.Itoa(n))
+		}
+		if tries.allows("2001:db8:0:1::1") || !tries.allows("2001:db9::1") || !tries.allows("192.0.2.1") {
+			t.Error("the bound is not on that subscriber alone")
+		}
+		if time.Sleep(failureEvery); !tries.allows("2001:db8::1") {
+			t.Error("the bound does not lift")
+		}
+	})
+}

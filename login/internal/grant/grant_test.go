@@ -1,0 +1,340 @@
+package grant
+
+import (
+	"context"
+	"fmt"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/logins"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
+)
+
+var clientDigest = seal.Digest(rigClient)
+
+func TestACodeLastsAMinute(t *testing.T) {
+	withRig(t, func(r *rig) {
+		for wait, want := range map[time.Duration]string{59 * time.Second: "", time.Minute: "bad_code"} {
+			code, _ := r.signIn(0, "ada")
+			time.Sleep(wait)
+			r.want(want, refusalOf(r.redeem(1, code, rigVerifier)))
+		}
+	})
+}
+
+func TestALoginEndsAtTheFirstOfItsLimits(t *testing.T) {
+	for _, c := range []struct {
+		name         string
+		stingy       bool
+		every, lasts time.Duration
+	}{
+		{"max_age", false, day, 30 * day},
+		{"max_idle", false, 14 * day, 14 * day},
+		{"nothing to ask the provider with", true, time.Hour, day},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			withRig(t, func(r *rig) {
+				r.provider.stingy = c.stingy
+				tokens, began := r.login("ada"), time.Now()
+				for time.Sleep(c.every); time.Since(began) < c.lasts; time.Sleep(c.every) {
+					tokens = r.granted(r.refresh(0, tokens.RefreshToken))
+				}
+				r.want("login_over", refusalOf(r.refresh(0, tokens.RefreshToken)))
+				equal(t, "records", len(r.records()), 0)
+			})
+		})
+	}
+}
+
+func TestAnAccessTokenOutlastsNeitherItsLoginNorItsWord(t *testing.T) {
+	withRig(t, func(r *rig) {
+		r.config.MaxAge = 90 * time.Minute
+		r.reload()
+		tokens := r.login("ada")
+		time.Sleep(time.Hour)
+		tokens = r.granted(r.refresh(0, tokens.RefreshToken))
+		parsed, _ := token.Parse(tokens.AccessToken)
+		expiry, _ := parsed.Claims.Time("exp")
+		if promised := time.Duration(tokens.ExpiresIn) * time.Second; promised > time.Until(expiry) || time.Until(expiry) > 30*time.Minute+time.Second || promised < 29*time.Minute {
+			t.Errorf("expires_in is %s, and exp in %s", promised, time.Until(expiry))
+		}
+	})
+}
+
+func TestAUsersLoginsAreBoundedAndTheLeastUsedGoesFirst(t *testing.T) {
+	withRig(t, func(r *rig) {
+		first, second := r.login("ada"), r.login("ada")
+		for range maxLogins - 2 {
+			r.login("ada")
+		}
+		first = r.granted(r.refresh(0, first.RefreshToken))
+		var codes []string
+		for range maxPending + 1 {
+			code, _ := r.signIn(0, "ada")
+			codes = append(codes, code)
+		}
+		r.want("login_over", refusalOf(r.redeem(0, codes[0], rigVerifier)))
+		r.want("", refusalOf(r.call(0, second.AccessToken))) // a code that nobody redeems ends no login
+		r.want("", refusalOf(r.redeem(0, codes[1], rigVerifier)))
+		r.want("login_over", refusalOf(r.refresh(0, second.RefreshToken)))
+		r.want("", refusalOf(r.refresh(0, first.RefreshToken)))
+	})
+}
+
+func TestAClientThatRefreshesWithoutEndGrowsNothingAndKeepsItsGrace(t *testing.T) {
+	withRig(t, func(r *rig) {
+		first := r.login("ada")
+		tokens, distinct := first, map[string]bool{}
+		for range 3 * maxRotations {
+			tokens = r.granted(r.refresh(0, tokens.RefreshToken))
+			distinct[tokens.RefreshToken] = true
+		}
+		equal(t, "rotations", len(distinct), maxRotations)
+		equal(t, "what the first token leads to", r.granted(r.refresh(1, first.RefreshToken)).RefreshToken, tokens.RefreshToken)
+		time.Sleep(r.config.grace)
+		equal(t, "it rotates again", r.granted(r.refresh(0, tokens.RefreshToken)).RefreshToken != tokens.RefreshToken, true)
+		r.want("refresh_token_reused", refusalOf(r.refresh(1, first.RefreshToken)))
+	})
+}
+
+func TestAClientThatLeavesKeepsItsTokenAndTheProvidersIsStored(t *testing.T) {
+	withRig(t, func(r *rig) {
+		tokens := r.login("ada")
+		time.Sleep(time.Hour)
+		ctx, leave := context.WithTimeout(r.t.Context(), providerLatency/2)
+		defer leave()
+		box, _ := r.instances[0].Box(ctx)
+		r.want("client_left", refusalOf(r.instances[0].Refresh(ctx, box, &TokenRequest{ClientID: rigClient, RefreshToken: tokens.RefreshToken}, new(event.About))))
+		time.Sleep(time.Hour)
+		r.want("", refusalOf(r.refresh(1, tokens.RefreshToken)))
+		equal(t, "rechecks", r.provider.rechecks, 2)
+	})
+}
+
+func TestAProvidersTokenThatStorageDidNotTakeIsNotSpentTwice(t *testing.T) {
+	withRig(t, func(r *rig) {
+		tokens := r.login("ada")
+		time.Sleep(time.Hour)
+		r.storage.FailAfter(1)
+		r.want("storage_failed", refusalOf(r.refresh(0, tokens.RefreshToken)))
+		time.Sleep(time.Hour)
+		r.storage.FailAfter(-1)
+		r.want("storage_failed", refusalOf(r.refresh(1, tokens.RefreshToken)))
+		r.instances[0].Store.Flush(r.t.Context())
+		r.want("", refusalOf(r.refresh(1, tokens.RefreshToken)))
+	})
+}
+
+func TestAnInstanceThatDiedWhileAskingHoldsNobodyUpForLong(t *testing.T) {
+	withRig(t, func(r *rig) {
+		tokens := r.login("ada")
+		time.Sleep(time.Hour)
+		r.provider.down = true
+		r.storage.FailAfter(1)
+		r.want("storage_failed", refusalOf(r.refresh(0, tokens.RefreshToken)))
+		r.provider.down = false
+		r.storage.FailAfter(-1)
+		lock := strings.ReplaceAll(r.records()[0], "/", "_")
+		equal(t, "the lock's error", r.storage.Lock(r.t.Context(), lock), nil)
+
+		began := time.Now()
+		for refusalOf(r.refresh(1, tokens.RefreshToken)) != nil {
+			if time.Sleep(time.Second); time.Since(began) > 2*time.Minute {
+				t.Fatal("the user is still held up")
+			}
+		}
+		equal(t, "it waited longer than any holder may work", time.Since(began) > time.Minute, true)
+	})
+}
+
+func TestAMissingVolumeEndsNoLogin(t *testing.T) {
+	withRig(t, func(r *rig) {
+		tokens, files := r.login("ada"), r.storage.Files()
+		r.storage.Replace(nil)
+		r.want("storage_failed", refusalOf(r.refresh(0, tokens.RefreshToken)))
+		r.want("login_unchecked", refusalOf(r.call(1, tokens.AccessToken)))
+		equal(t, "files that were made meanwhile", len(r.storage.Files()), 0)
+		r.storage.Replace(files)
+		r.want("", refusalOf(r.refresh(0, tokens.RefreshToken)))
+	})
+}
+
+func TestARestoredBackupEndsNoLoginThatItHas(t *testing.T) {
+	withRig(t, func(r *rig) {
+		tokens, backup := r.login("ada"), r.storage.Files()
+		for range 3 {
+			tokens = r.granted(r.refresh(0, tokens.RefreshToken))
+		}
+		r.storage.Replace(backup)
+		r.want("", refusalOf(r.refresh(0, r.granted(r.refresh(0, tokens.RefreshToken)).RefreshToken)))
+	})
+}
+
+func TestAWrongSecretLosesNothing(t *testing.T) {
+	withRig(t, func(r *rig) {
+		tokens := r.login("ada")
+		r.config.secret = "a secret by mistake"
+		r.reload()
+		r.want("bad_refresh_token", refusalOf(r.refresh(0, tokens.RefreshToken)))
+		r.login("ada")
+		deleted, err := r.instances[0].Store.Sweep(r.t.Context())
+		equal(t, "the sweep", fmt.Sprint(deleted, err), "0 <nil>")
+		r.config.secret = ""
+		r.reload()
+		r.want("", refusalOf(r.refresh(0, tokens.RefreshToken)))
+
+		time.Sleep(31 * day)
+		deleted, err = r.instances[0].Store.Sweep(r.t.Context())
+		equal(t, "the sweep of both, a month later", fmt.Sprint(deleted, err), "2 <nil>")
+	})
+}
+
+func TestARecordInAnotherUsersPlaceOrDamagedGivesNoToken(t *testing.T) {
+	withRig(t, func(r *rig) {
+		ada := r.login("ada")
+		own := r.records()[0]
+		r.login("bob")
+		files := r.storage.Files()
+		for _, other := range r.records() {
+			if other != own {
+				for _, content := range []string{files[other], "", files[own][:80]} {
+					changed := r.storage.Files()
+					changed[own] = content
+					r.storage.Replace(changed)
+					r.want("storage_failed", refusalOf(r.refresh(0, ada.RefreshToken)))
+				}
+			}
+		}
+		// The operator can clear it away.
+		equal(t, "ending it", r.instances[0].EndSubject(r.t.Context(), "ada", new(logins.Ended)), nil)
+		r.login("ada")
+	})
+}
+
+func TestTheSweepRemovesOnlyUsersWhoseLoginsHaveEnded(t *testing.T) {
+	withRig(t, func(r *rig) {
+		r.upkeep, r.config.MaxIdle = true, 2*time.Hour
+		r.reload()
+		active := r.login("ada")
+		r.login("bob")
+		_, no := r.signIn(0, "cy")
+		r.want("", no)
+		for range 5 {
+			time.Sleep(time.Hour)
+			active = r.granted(r.refresh(0, active.RefreshToken))
+		}
+		equal(t, "records", len(r.records()), 1)
+	})
+}
+
+func TestKeysRotateWithNoTokenRefusedAndEachIsPublishedAhead(t *testing.T) {
+	withRig(t, func(r *rig) {
+		r.upkeep, r.config.lifetime = true, time.Minute
+		r.storage.Replace(nil)
+		r.reload()
+		tokens, published, signed := r.login("ada"), map[string]time.Time{}, map[string]bool{}
+		for n := range 200 {
+			time.Sleep(59 * time.Second)
+			r.want("", refusalOf(r.call(n%2, tokens.AccessToken)))
+			tokens = r.granted(r.refresh(n%2, tokens.RefreshToken))
+			keys := r.instances[1-n%2].Keys()
+			for _, id := range keys.IDs {
+				if published[id].IsZero() {
+					published[id] = time.Now()
+				}
+			}
+			parsed, _ := token.Parse(tokens.AccessToken)
+			if signed[parsed.KeyID] = true; len(signed) > 1 && (published[parsed.KeyID].IsZero() || time.Since(published[parsed.KeyID]) < 20*time.Minute) || len(keys.IDs) > 3 {
+				t.Fatalf("%s signs, and was published at %s, among %v", parsed.KeyID, published[parsed.KeyID], keys.IDs)
+			}
+		}
+		equal(t, "keys that signed", len(signed), 9)
+	})
+}
+
+func TestEndingAllLoginsAlsoReplacesTheKeys(t *testing.T) {
+	withRig(t, func(r *rig) {
+		old := r.login("ada")
+		equal(t, "the error", r.instances[0].EndAll(r.t.Context()), nil)
+		r.want("unverified", refusalOf(r.call(0, old.AccessToken)))
+		r.want("login_ended", refusalOf(r.call(1, old.AccessToken)))
+		r.want("login_over", refusalOf(r.refresh(1, old.RefreshToken)))
+		r.want("", refusalOf(r.call(0, r.login("ada").AccessToken)))
+	})
+}
+
+func TestABlocksVerdictHoldsForLessThanHalfAMinute(t *testing.T) {
+	withRig(t, func(r *rig) {
+		tokens := r.login("ada")
+		here, _ := r.call(0, tokens.AccessToken)
+		there, _ := r.call(1, tokens.AccessToken)
+		equal(t, "before", here.Holds(time.Now()) && there.Holds(time.Now()), true)
+		equal(t, "the error", r.instances[0].EndEmail(r.t.Context(), "ADA@example.com", new(logins.Ended)), nil)
+		equal(t, "on this instance, at once", here.Holds(time.Now()), false)
+		equal(t, "on the other, after 25 s", there.Holds(time.Now().Add(25*time.Second)), false)
+	})
+}
+
+func TestTheUsersTokenAtTheProviderIsRenewedOnceForAllInstances(t *testing.T) {
+	withRig(t, func(r *rig) {
+		r.config.acts, r.config.lifetime = true, day
+		r.reload()
+		tokens := r.login("ada")
+		time.Sleep(55*time.Minute - 5*time.Second)
+		before, _ := r.call(0, tokens.AccessToken)
+		time.Sleep(5 * time.Second)
+		equal(t, "a block still has the old one", before.Holds(time.Now()), false)
+		var all sync.WaitGroup
+		for n := range 200 {
+			all.Go(func() {
+				if who, no := r.call(n%2, tokens.AccessToken); no != nil || who.ProviderToken == before.ProviderToken {
+					t.Errorf("got the old token, or %q", codeOf(no))
+				}
+			})
+		}
+		all.Wait()
+		equal(t, "rechecks", r.provider.rechecks, 1)
+
+		r.provider.down = true
+		time.Sleep(57 * time.Minute)
+		r.want("", refusalOf(r.call(0, tokens.AccessToken))) // it is due, but still good
+		time.Sleep(5 * time.Minute)
+		r.want("provider_token_unavailable", refusalOf(r.call(0, tokens.AccessToken)))
+		r.provider.down, r.provider.current = false, map[string]string{}
+		time.Sleep(time.Minute)
+		r.want("provider_token_withdrawn", refusalOf(r.call(0, tokens.AccessToken)))
+		r.want("login_over", refusalOf(r.refresh(1, tokens.RefreshToken)))
+	})
+}
+
+func TestAServerActsOnlyForAUserWhoAllowedThat(t *testing.T) {
+	withRig(t, func(r *rig) {
+		tokens := r.login("ada")
+		r.config.acts = true
+		r.reload()
+		r.want("provider_token_withdrawn", refusalOf(r.call(0, tokens.AccessToken)))
+		r.want("login_over", refusalOf(r.refresh(0, tokens.RefreshToken)))
+
+		tokens = r.login("ada")
+		r.want("", refusalOf(r.call(0, tokens.AccessToken)))
+		r.config.terms = "repo"
+		r.reload()
+		r.want("provider_token_withdrawn", refusalOf(r.call(0, tokens.AccessToken)))
+	})
+}
+
+func TestADeadTokenTakesNoLock(t *testing.T) {
+	withRig(t, func(r *rig) {
+		dead := r.login("ada")
+		r.login("ada")
+		box, _ := r.instances[0].Box(r.t.Context())
+		r.want("", r.instances[0].Revoke(r.t.Context(), box, rigClient, dead.AccessToken, new(event.About)))
+		equal(t, "the lock's error", r.storage.Lock(r.t.Context(), strings.ReplaceAll(r.records()[0], "/", "_")), nil)
+		r.want("login_over", refusalOf(r.refresh(0, dead.RefreshToken)))
+		r.want("", r.instances[0].Revoke(r.t.Context(), box, rigClient, dead.RefreshToken, new(event.About)))
+	})
+}

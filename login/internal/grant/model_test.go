@@ -1,0 +1,316 @@
+package grant
+
+import (
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"net/http"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/logins"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
+)
+
+var modelSeeds = flag.Int("seeds", 40, "how many sequences the model test runs")
+
+// modelLogin is what the contract says of one login. It shares no code with the record.
+type modelLogin struct {
+	user, code    string
+	created, used time.Time // each at the earliest
+	access        string
+	tokens        []string    // the last is current
+	replaced      []time.Time // for each but that, at the earliest
+
+	ended  bool
+	unsure bool // it may have ended unseen: it was past a limit that a later config has lifted, or the answer was a 503
+}
+
+func (l *modelLogin) String() string {
+	return fmt.Sprintf("%s's of %s, used %s, with %d tokens", l.user, l.created.Format(time.StampMilli), l.used.Format(time.StampMilli), len(l.tokens))
+}
+
+type model struct {
+	*rig
+	random    *rand.Rand
+	logins    []*modelLogin
+	withdrawn map[string]bool
+	troubled  time.Time // until when a 503 is right
+	full      bool
+	seen      map[string]int
+	steps     []string // for a failure
+}
+
+// slack is more than any one step takes, and so the doubt about any time in the model.
+const slack = 20 * time.Second
+
+var modelUsers = []string{"ada", "bob", "cy"}
+
+func pick[T any](m *model, from ...T) T { return from[m.random.IntN(len(from))] }
+
+func (m *model) instance() int { return m.random.IntN(2) }
+
+// left returns how long a login has by today's limits.
+func (m *model) left(l *modelLogin) time.Duration {
+	if l.tokens == nil {
+		return time.Minute - time.Since(l.created)
+	}
+	return min(m.config.MaxAge-time.Since(l.created), m.config.MaxIdle-time.Since(l.used))
+}
+
+func (m *model) allowed(l *modelLogin) bool { return slices.Contains(m.config.allowed, l.user) }
+
+func (m *model) each(user string, change func(*modelLogin)) {
+	for _, l := range m.logins {
+		if user == "" || l.user == user {
+			change(l)
+		}
+	}
+}
+
+func end(l *modelLogin)   { l.ended = true }
+func doubt(l *modelLogin) { l.unsure = true }
+
+// judge holds an answer to the contract. over and good say what the request itself is; if neither, either answer is right.
+func (m *model) judge(l *modelLogin, over, good bool, no *refusal.Refusal) {
+	m.t.Helper()
+	over = over || l.ended || m.left(l) < -slack || !m.allowed(l)
+	good = good && !over && !l.unsure && m.left(l) > slack
+	m.seen[codeOf(no)]++
+	switch {
+	case no == nil && over:
+		m.t.Fatalf("an ended login got a token: %+v", l)
+	case no == nil:
+	case no.Status == http.StatusServiceUnavailable:
+		if !m.provider.down && !m.full && time.Now().After(m.troubled) {
+			m.t.Fatalf("503 with no fault: %s, %s", no.Code, no.Received)
+		}
+	case good:
+		m.t.Fatalf("a good login was refused as %s (%s): %+v", no.Code, no.Received, l)
+	case no.ErrorCode != "invalid_grant":
+		m.t.Fatalf("the refusal %s is no invalid_grant", no.Code)
+	}
+}
+
+// learn takes in an answer that was right.
+func (m *model) learn(l *modelLogin, began time.Time, tokens *oauth.Tokens, no *refusal.Refusal) {
+	switch {
+	case no == nil:
+		if l.access, l.used = tokens.AccessToken, began; !slices.Contains(l.tokens, tokens.RefreshToken) {
+			if l.tokens = append(l.tokens, tokens.RefreshToken); len(l.tokens) > 1 {
+				l.replaced = append(l.replaced, began)
+			}
+		}
+	case no.Reason == event.NoLongerAllowed, no.Reason == event.ProviderRefused:
+		m.each(l.user, end)
+	case no.Status != http.StatusServiceUnavailable && no.Reason != event.BadCode:
+		l.ended = true
+	}
+}
+
+func (m *model) signIn(user string) {
+	began := time.Now()
+	code, no := m.rig.signIn(m.instance(), user)
+	if no == nil || no.Reason != event.ProviderUnavailable {
+		// A refused user's new credential is not stored, and the provider has killed the old one.
+		m.withdrawn[user] = no != nil && no.Reason == event.NotAllowed
+	}
+	if no == nil {
+		m.logins = append(m.logins, &modelLogin{user: user, code: code, created: began, used: began})
+	}
+	if isAllowed := slices.Contains(m.config.allowed, user); no == nil && !isAllowed || codeOf(no) == "user_not_allowed" && isAllowed {
+		m.t.Fatalf("the sign-in of %s gave %q", user, codeOf(no))
+	}
+}
+
+func (m *model) redeem(l *modelLogin) {
+	if no := refusalOf(m.rig.redeem(m.instance(), l.code, rigChallenge)); no == nil {
+		m.t.Fatal("a wrong verifier got a token")
+	}
+	began := time.Now()
+	tokens, no := m.rig.redeem(m.instance(), l.code, rigVerifier)
+	m.judge(l, l.tokens != nil, l.tokens == nil, no)
+	if l.tokens != nil && time.Since(l.created) < time.Minute-slack && codeOf(no) == "bad_code" {
+		m.t.Fatal("a second use of a code did not end its login")
+	}
+	m.learn(l, began, tokens, no)
+}
+
+// refresh sends one token from several processes at once, to both instances.
+func (m *model) refresh(l *modelLogin, which, processes int, meanwhile func()) {
+	began, sent, isCurrent := time.Now(), l.tokens[which], which == len(l.tokens)-1
+	var age time.Duration
+	if !isCurrent {
+		age = time.Since(l.replaced[which])
+	}
+	withdrawn := m.withdrawn[l.user]
+	over := age > m.config.grace+slack || withdrawn && meanwhile == nil && time.Since(m.provider.vouched[l.user]) > m.config.recheck+slack
+
+	tokens, refusals := make([]*oauth.Tokens, processes), make([]*refusal.Refusal, processes)
+	var all sync.WaitGroup
+	for i := range processes {
+		on := m.instance()
+		all.Go(func() { tokens[i], refusals[i] = m.rig.refresh(on, sent) })
+	}
+	if meanwhile != nil {
+		meanwhile()
+	}
+	all.Wait()
+
+	// A config with a shorter grace may have let the record forget when a token was replaced.
+	for _, no := range refusals {
+		m.judge(l, over, age < minModelGrace-slack && !withdrawn && !m.withdrawn[l.user], no)
+	}
+	before := len(l.tokens)
+	for i := range processes {
+		m.learn(l, began, tokens[i], refusals[i])
+		if tokens[i] != nil && tokens[i].RefreshToken != l.tokens[len(l.tokens)-1] || len(l.tokens) > before+1 || !isCurrent && len(l.tokens) > before {
+			m.t.Fatalf("siblings do not converge: %+v", l)
+		}
+	}
+	if withdrawn && slices.ContainsFunc(refusals, func(no *refusal.Refusal) bool { return no != nil }) {
+		m.each(l.user, doubt)
+	}
+}
+
+const minModelGrace = 2 * time.Minute
+
+func (m *model) changeConfig() {
+	c := &m.config
+	switch m.random.IntN(8) {
+	case 0:
+		c.allowed = pick(m, modelUsers[1:], modelUsers[:2])
+	case 1:
+		c.Limits = store.Limits{MaxAge: pick(m, time.Hour, 3*time.Hour), MaxIdle: pick(m, 20*time.Minute, time.Hour)}
+	case 2:
+		c.grace, c.recheck = pick(m, minModelGrace, 10*time.Minute), pick(m, 0, 5*time.Minute)
+	case 3:
+		c.lifetime = pick(m, 5*time.Second, 10*time.Minute)
+	case 4:
+		if !m.full && m.random.IntN(3) == 0 {
+			c.provider = map[string]string{"first": "second", "second": "first"}[c.provider]
+			m.each("", end)
+		}
+	default:
+		c.allowed = modelUsers
+	}
+	m.reload()
+}
+
+func (m *model) revoke(l *modelLogin) {
+	a, ctx := m.instances[m.instance()], m.t.Context()
+	box, _ := a.Box(ctx)
+	switch n := m.random.IntN(10); {
+	case n == 0 && a.EndAll(ctx) == nil:
+		m.each("", end)
+	case n == 1 && a.EndSubject(ctx, l.user, new(logins.Ended)) == nil:
+		m.each(l.user, end)
+	case n == 2:
+		m.provider.with(func() { delete(m.provider.current, l.user) })
+		m.withdrawn[l.user] = true
+	case n > 6 && a.Revoke(ctx, box, rigClient, pick(m, l.tokens...), new(event.About)) == nil:
+		l.ended = true
+	}
+}
+
+func (m *model) mend() {
+	if m.full || m.provider.down {
+		m.troubled = time.Now().Add(time.Minute)
+	}
+	m.provider.with(func() { m.provider.down = false })
+	m.storage.FailAfter(-1)
+	m.full = false
+}
+
+func (m *model) step() {
+	// Most steps are about the logins that go on.
+	from := slices.DeleteFunc(slices.Clone(m.logins), func(l *modelLogin) bool { return l.ended })
+	if m.random.IntN(6) == 0 {
+		from = m.logins
+	}
+	if len(from) == 0 {
+		m.mend()
+		m.config.allowed = modelUsers
+		m.reload()
+		m.signIn(pick(m, modelUsers...))
+		return
+	}
+	l := pick(m, from[max(0, len(from)-5):]...)
+	n := m.random.IntN(100)
+	m.steps = append(m.steps, fmt.Sprintf("%s: step %d on %s; storage fails: %v, the provider: %v", time.Now().Format(time.StampMilli), n, l, m.full, m.provider.down))
+	switch {
+	case n < 10:
+		m.signIn(pick(m, modelUsers...))
+	case n < 12, l.tokens == nil:
+		if m.redeem(l); l.tokens == nil && m.left(l) < -slack {
+			l.ended = true
+		}
+	case n < 45:
+		m.refresh(l, len(l.tokens)-1, 1+m.random.IntN(4), nil)
+	case n < 50:
+		m.refresh(l, len(l.tokens)-1, 2, func() { m.signIn(l.user) })
+	case n < 56:
+		m.refresh(l, max(0, len(l.tokens)-2-m.random.IntN(2)), 2, nil)
+	case n < 72:
+		time.Sleep(pick(m, time.Second, 45*time.Second, 3*time.Minute, 6*time.Minute, 15*time.Minute))
+	case n < 74:
+		m.provider.with(func() { m.provider.down = true })
+	case n < 78:
+		time.Sleep(2 * time.Second)
+		m.storage.FailAfter(m.random.IntN(3))
+		m.full = true
+	case n < 88:
+		m.mend()
+	case n < 94:
+		m.changeConfig()
+	default:
+		m.revoke(l)
+	}
+	m.each("", func(l *modelLogin) { l.unsure = l.unsure || m.left(l) < slack })
+	if l.access != "" && (l.ended || m.left(l) < -slack) && refusalOf(m.call(m.instance(), l.access)) == nil {
+		m.t.Fatalf("a block would take the access token of an ended login: %+v", l)
+	}
+}
+
+func TestNoEndedLoginGetsATokenAndNoGoodOneIsEnded(t *testing.T) {
+	seen := map[string]int{}
+	for seed := range uint64(*modelSeeds) {
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			withRig(t, func(r *rig) {
+				m := &model{rig: r, random: rand.New(rand.NewPCG(seed, 12)), withdrawn: map[string]bool{}, seen: seen}
+				r.upkeep, r.config.allowed, r.config.Limits = true, modelUsers, store.Limits{MaxAge: 3 * time.Hour, MaxIdle: time.Hour}
+				r.reload()
+				defer func() {
+					if r.t.Failed() {
+						r.t.Log(strings.Join(m.steps[max(0, len(m.steps)-25):], "\n"))
+					}
+				}()
+				for range 120 {
+					m.step()
+				}
+				// No fault may leave a good login at 503.
+				m.mend()
+				time.Sleep(2 * time.Minute)
+				for _, l := range m.logins {
+					if l.tokens != nil {
+						m.refresh(l, len(l.tokens)-1, 1, nil)
+					}
+				}
+			})
+		})
+	}
+	for _, code := range []string{
+		"", "code_reused", "bad_code", "refresh_token_reused", "login_over", "no_longer_allowed", "provider_refused", "provider_unavailable", "storage_failed",
+	} {
+		if seen[code] == 0 {
+			t.Errorf("no sequence led to the answer %q", code)
+		}
+	}
+	t.Log(seen)
+}

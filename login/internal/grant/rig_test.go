@@ -1,0 +1,253 @@
+package grant
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"strings"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/go-json-experiment/json/jsontext"
+	"go.uber.org/zap"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/memstorage"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/access"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/client"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/provider"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
+)
+
+const (
+	rigIssuer    = "https://mcp.example.com"
+	rigResource  = rigIssuer + "/mcp"
+	rigRedirect  = "http://127.0.0.1:8000/callback"
+	rigVerifier  = "dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk" // RFC 7636 appendix B
+	rigChallenge = "E9Melhoa2OwvFrEMTJguCHaoeK1t8URWbuGJSstw-cM"
+
+	day = 24 * time.Hour
+)
+
+// strictProvider has the worst habits of all: one refresh token for a user, replaced at each use and at each sign-in, and a second use ends it.
+type strictProvider struct {
+	mu       sync.Mutex
+	current  map[string]string // by user
+	spent    map[string]bool
+	vouched  map[string]time.Time
+	down     bool
+	stingy   bool // it gives no refresh token
+	rechecks int
+}
+
+const providerLatency = 50 * time.Millisecond
+
+func (p *strictProvider) with(change func()) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	change()
+}
+
+func (p *strictProvider) credential(user string) provider.Credential {
+	p.current[user], p.vouched[user] = rand.Text(), time.Now()
+	c := provider.Credential{App: "app", Granted: time.Now(), AccessToken: "at-" + p.current[user], Expiry: time.Now().Add(time.Hour), RenewAt: time.Now().Add(55 * time.Minute), Scopes: []string{"openid"}}
+	if !p.stingy {
+		c.RefreshToken = p.current[user]
+	}
+	return c
+}
+
+func (*strictProvider) LoginURL(provider.Attempt) (string, error) { return "", nil }
+func (*strictProvider) Scopes() []string                          { return nil }
+func (*strictProvider) Outdated(*provider.Account) bool           { return false }
+
+// SignIn takes the attempt's state for the user.
+func (p *strictProvider) SignIn(_ context.Context, attempt provider.Attempt, _ *oauth.Params) (account provider.Account, err error) {
+	defer time.Sleep(providerLatency)
+	p.with(func() {
+		if p.down {
+			err = errors.New("an outage")
+			return
+		}
+		user := attempt.State
+		account = provider.Account{Subject: user, Asked: []string{"email"}, Credential: p.credential(user), Claims: provider.Claims{
+			"sub": jsontext.Value(`"` + user + `"`), "email": jsontext.Value(`"` + user + `@example.com"`), "email_verified": jsontext.Value("true"),
+		}}
+	})
+	return account, err
+}
+
+func (p *strictProvider) Recheck(_ context.Context, account *provider.Account) (err error) {
+	time.Sleep(providerLatency / 5)
+	defer time.Sleep(providerLatency)
+	p.with(func() {
+		p.rechecks++
+		switch sent := account.Credential.RefreshToken; {
+		case p.down:
+			err = errors.New("an outage")
+		case sent == p.current[account.Subject]:
+			granted := account.Credential.Granted
+			p.spent[sent], account.Credential = true, p.credential(account.Subject)
+			account.Credential.Granted = granted
+		case p.spent[sent]:
+			delete(p.current, account.Subject)
+			fallthrough
+		default:
+			err = provider.ErrRefused
+		}
+	})
+	return err
+}
+
+type rigConfig struct {
+	store.Limits
+	lifetime, grace, recheck time.Duration
+	allowed                  []string
+	provider, secret, terms  string
+	acts                     bool
+}
+
+// rig is two instances that share storage, under a simulated clock.
+type rig struct {
+	t         *testing.T
+	storage   *memstorage.Storage
+	provider  *strictProvider
+	config    rigConfig
+	processes [2]*store.Process
+	instances [2]*Authority
+	stop      context.CancelFunc
+	upkeep    bool // Maintain runs, which makes long clock steps slow
+}
+
+func withRig(t *testing.T, test func(*rig)) {
+	synctest.Test(t, func(t *testing.T) {
+		r := &rig{
+			t: t, storage: memstorage.New(nil), processes: [2]*store.Process{{}, {}}, stop: func() {},
+			provider: &strictProvider{current: map[string]string{}, spent: map[string]bool{}, vouched: map[string]time.Time{}},
+			config: rigConfig{
+				Limits: store.Limits{MaxAge: 30 * day, MaxIdle: 14 * day}, lifetime: time.Hour, grace: 10 * time.Minute, recheck: 5 * time.Minute,
+				allowed: []string{"*"}, provider: "first", terms: "none",
+			},
+		}
+		defer time.Sleep(5 * time.Minute) // for what runs in the background to end
+		defer func() { r.stop() }()
+		r.reload()
+		test(r)
+	})
+}
+
+func (r *rig) reload() {
+	r.stop()
+	var ctx context.Context
+	ctx, r.stop = context.WithCancel(r.t.Context())
+	for i, process := range r.processes {
+		c := r.config
+		rules := &access.Rules{Allow: []access.Condition{{Claim: "sub", Patterns: c.allowed}}}
+		rules.AddResource(rigResource, []string{"mcp:use"}, c.acts)
+		r.instances[i] = New(Settings{
+			Issuer: rigIssuer, Provider: r.provider, Rules: rules, Redirects: new(client.Redirects), Log: event.NewLog(rigIssuer, zap.NewNop()),
+			ActingTerms: c.terms, Claims: []string{"email"}, MaxTokenSize: 12 << 10, Grace: c.grace, Recheck: c.recheck,
+			Store: store.New(store.Settings{
+				Storage: r.storage, Process: process, Issuer: rigIssuer, Secret: c.secret, Provider: c.provider, Limits: c.Limits, TokenLifetime: c.lifetime,
+			}),
+		})
+		if err := r.instances[i].Store.Start(ctx); err != nil && !errors.Is(err, memstorage.ErrFull) {
+			r.t.Fatal(err)
+		}
+		if r.upkeep {
+			go r.instances[i].Store.Maintain(ctx, zap.NewNop())
+		}
+	}
+}
+
+const rigClient = "https://client.example.com/client.json"
+
+func (r *rig) signIn(on int, user string) (string, *refusal.Refusal) {
+	a, ctx := r.instances[on], r.t.Context()
+	account, no := a.SignIn(ctx, provider.Attempt{State: user}, nil)
+	if no != nil {
+		return "", no
+	}
+	box, _ := a.Box(ctx)
+	return a.Admit(ctx, box, account, &Request{
+		Client: client.Ref{Digest: clientDigest, Name: "A client", Host: "client.example.com"}, Redirect: rigRedirect, Challenge: rigChallenge,
+		Resource: rigResource, Scopes: []string{"mcp:use"}, Acts: map[bool]string{true: r.config.terms}[r.config.acts],
+	}, new(event.About))
+}
+
+func (r *rig) redeem(on int, code, verifier string) (*oauth.Tokens, *refusal.Refusal) {
+	box, _ := r.instances[on].Box(r.t.Context())
+	return r.instances[on].Redeem(r.t.Context(), box, &TokenRequest{ClientID: rigClient, Code: code, Verifier: verifier}, new(event.About))
+}
+
+func (r *rig) refresh(on int, refreshToken string) (*oauth.Tokens, *refusal.Refusal) {
+	box, _ := r.instances[on].Box(r.t.Context())
+	return r.instances[on].Refresh(r.t.Context(), box, &TokenRequest{ClientID: rigClient, RefreshToken: refreshToken}, new(event.About))
+}
+
+func (r *rig) login(user string) *oauth.Tokens {
+	r.t.Helper()
+	code, no := r.signIn(0, user)
+	r.want("", no)
+	return r.granted(r.redeem(1, code, rigVerifier))
+}
+
+func (r *rig) granted(tokens *oauth.Tokens, no *refusal.Refusal) *oauth.Tokens {
+	r.t.Helper()
+	r.want("", no)
+	return tokens
+}
+
+// call does what a block does with an access token.
+func (r *rig) call(on int, accessToken string) (*identity.Identity, *refusal.Refusal) {
+	t, err := token.Parse(accessToken)
+	if err != nil {
+		r.t.Fatal(err)
+	}
+	expiry, _ := t.Claims.Time("exp")
+	who := &identity.Identity{Caller: policy.Caller{Claims: t.Claims}, Signer: r.instances[on], Until: expiry}
+	if who.Keys, err = r.instances[on].Verify(r.t.Context(), t); err != nil {
+		return nil, &refusal.Refusal{Reason: &refusal.Reason{Code: "unverified"}, Received: err.Error()}
+	}
+	return who, r.instances[on].Vouch(r.t.Context(), who, r.config.acts)
+}
+
+func codeOf(no *refusal.Refusal) string {
+	if no == nil {
+		return ""
+	}
+	return no.Code
+}
+
+func refusalOf[T any](_ T, no *refusal.Refusal) *refusal.Refusal { return no }
+
+// want takes "" for no refusal.
+func (r *rig) want(code string, no *refusal.Refusal) {
+	r.t.Helper()
+	if codeOf(no) != code {
+		r.t.Fatalf("got %q (%+v), want %q", codeOf(no), no, code)
+	}
+}
+
+func (r *rig) records() (paths []string) {
+	for path := range r.storage.Files() {
+		if strings.Contains(path, "/users/") {
+			paths = append(paths, path)
+		}
+	}
+	return paths
+}
+
+func equal[T comparable](t *testing.T, what string, got, want T) {
+	t.Helper()
+	if got != want {
+		t.Errorf("%s: got %v, want %v", what, got, want)
+	}
+}
