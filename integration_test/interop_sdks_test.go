@@ -6,6 +6,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"net/url"
 	"testing"
 
 	"github.com/modelcontextprotocol/go-sdk/auth"
@@ -56,10 +57,20 @@ type interopClientSettings struct {
 	Redirect string `json:"redirect"`
 	Version  string `json:"version"`
 	DPoP     bool   `json:"dpop"`
+	Document string `json:"document,omitempty"`
 }
 
-func interopConnect(p *interopProvider, sdk string, settings interopClientSettings) interopClient {
-	p.t.Helper()
+// interopUser plays the browser when a client wants a login.
+type interopUser interface {
+	test() *testing.T
+	// approve goes from an authorization URL to the query of the redirect to the client.
+	approve(ctx context.Context, address string) (url.Values, error)
+}
+
+func (p *interopProvider) test() *testing.T { return p.t }
+
+func interopConnect(p interopUser, sdk string, settings interopClientSettings) interopClient {
+	p.test().Helper()
 	if sdk == interopGo {
 		return interopConnectGo(p, settings)
 	}
@@ -82,10 +93,15 @@ type interopGoClient struct {
 	session *mcp.ClientSession
 }
 
-func interopConnectGo(p *interopProvider, settings interopClientSettings) interopGoClient {
-	t := p.t
+func interopConnectGo(p interopUser, settings interopClientSettings) interopGoClient {
+	t := p.test()
 	t.Helper()
+	var document *auth.ClientIDMetadataDocumentConfig
+	if settings.Document != "" {
+		document = &auth.ClientIDMetadataDocumentConfig{URL: settings.Document}
+	}
 	oauth := must(auth.NewAuthorizationCodeHandler(&auth.AuthorizationCodeHandlerConfig{
+		ClientIDMetadataDocumentConfig: document,
 		DynamicClientRegistrationConfig: &auth.DynamicClientRegistrationConfig{Metadata: &oauthex.ClientRegistrationMetadata{
 			RedirectURIs: []string{interopRedirect}, TokenEndpointAuthMethod: "none", GrantTypes: []string{"authorization_code", "refresh_token"},
 		}},
@@ -115,14 +131,14 @@ func (c interopGoClient) call(tool string) (string, error) {
 
 type interopTSClient struct {
 	*interopPeer
-	provider *interopProvider
+	user interopUser
 }
 
-func interopConnectTS(p *interopProvider, sdk string, settings interopClientSettings) interopTSClient {
-	p.t.Helper()
+func interopConnectTS(p interopUser, sdk string, settings interopClientSettings) interopTSClient {
+	p.test().Helper()
 	settings.Redirect = interopRedirect
-	c := interopTSClient{interopStart(p.t, "client-"+sdk+".ts", settings), p}
-	equal(p.t, "the version in use", c.text("connect"), settings.Version)
+	c := interopTSClient{interopStart(p.test(), "client-"+sdk+".ts", settings), p}
+	equal(p.test(), "the version in use", c.text("connect"), settings.Version)
 	return c
 }
 
@@ -150,7 +166,7 @@ func (c interopTSClient) withLogin(command string, argument any) (string, error)
 		if err := c.try(command, argument, &outcome); err != nil || outcome.Login == "" {
 			return string(outcome.Value), err
 		}
-		back, err := c.provider.approve(c.t.Context(), outcome.Login)
+		back, err := c.user.approve(c.t.Context(), outcome.Login)
 		if err == nil {
 			err = c.try("finishLogin", back.Encode(), nil)
 		}

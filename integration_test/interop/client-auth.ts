@@ -11,12 +11,14 @@ export function memoryStore(): Store {
 export class StoredAuth {
   readonly redirectUrl: string;
   readonly clientMetadata: OAuthClientMetadata;
+  readonly clientMetadataUrl: string | undefined;
   /** Where the SDK last asked to send the user. */
   loginUrl: URL | undefined;
   readonly #store: Store;
 
-  constructor(redirectUrl: string, store: Store) {
+  constructor(redirectUrl: string, store: Store, clientMetadataUrl?: string) {
     this.redirectUrl = redirectUrl;
+    this.clientMetadataUrl = clientMetadataUrl;
     this.clientMetadata = {
       redirect_uris: [redirectUrl],
       grant_types: ['authorization_code', 'refresh_token'],

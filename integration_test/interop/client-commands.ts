@@ -5,6 +5,8 @@ import type { Commands } from './peer.ts';
 export interface ClientSettings {
   url: string;
   redirect: string;
+  /** The URL of its client ID metadata document, if it has one. */
+  document?: string;
   /** For 2.x only. */
   version?: string;
   dpop?: boolean;

@@ -6,7 +6,7 @@ import { clientCommands, type ClientSettings } from './client-commands.ts';
 import { obey, readSettings } from './peer.ts';
 
 const settings = readSettings<ClientSettings>();
-const authProvider = new StoredAuth(settings.redirect, memoryStore());
+const authProvider = new StoredAuth(settings.redirect, memoryStore(), settings.document);
 let client: Client;
 let transport: StreamableHTTPClientTransport;
 

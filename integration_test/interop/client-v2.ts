@@ -6,7 +6,7 @@ import { obey, readSettings } from './peer.ts';
 
 const settings = readSettings<ClientSettings>();
 const dpop = settings.dpop ? await DpopSession.create() : undefined;
-const authProvider = Object.assign(new StoredAuth(settings.redirect, memoryStore()), dpop && { dpop: () => dpop });
+const authProvider = Object.assign(new StoredAuth(settings.redirect, memoryStore(), settings.document), dpop && { dpop: () => dpop });
 let client: Client;
 let transport: StreamableHTTPClientTransport;
 
