@@ -14,14 +14,14 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
-// vendorRecipe is a block of docs/login-providers.md.
+// vendorRecipe is a block of docs/login.md.
 type vendorRecipe struct{ whole, providerOptions, loginOptions string }
 
 // vendorRecipes returns them by the heading that they are under.
 func vendorRecipes() map[string]vendorRecipe {
 	block := regexp.MustCompile("(?s)^([^\n]+)\n.*?```\n(provider [^\n]+\n\tclient_id [^\n]+\n\tclient_secret [^\n]+\n(.*?)}\n(.*?))```")
 	recipes := map[string]vendorRecipe{}
-	for _, section := range regexp.MustCompile(`(?m)^#+ `).Split(string(must(os.ReadFile("../docs/login-providers.md"))), -1) {
+	for _, section := range regexp.MustCompile(`(?m)^#+ `).Split(string(must(os.ReadFile("../docs/login.md"))), -1) {
 		if found := block.FindStringSubmatch(section); found != nil {
 			recipes[found[1]] = vendorRecipe{found[2], found[3], found[4]}
 		}
