@@ -24,6 +24,7 @@ type Storage struct {
 	files      map[string]file
 	locks      map[string]bool
 	writesLeft int // negative for no end
+	stuckUntil time.Time
 }
 
 type file struct {
@@ -64,6 +65,13 @@ func (s *Storage) FailAfter(writes int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.writesLeft = writes
+}
+
+// FailUnlocks makes Unlock fail for a while.
+func (s *Storage) FailUnlocks(d time.Duration) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.stuckUntil = time.Now().Add(d)
 }
 
 func (s *Storage) write(change func()) error {
@@ -146,6 +154,9 @@ func (s *Storage) Lock(ctx context.Context, name string) error {
 func (s *Storage) Unlock(_ context.Context, name string) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if time.Now().Before(s.stuckUntil) {
+		return fs.ErrPermission
+	}
 	delete(s.locks, name)
 	return nil
 }

@@ -3,6 +3,7 @@ package grant
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -336,5 +337,25 @@ func TestADeadTokenTakesNoLock(t *testing.T) {
 		equal(t, "the lock's error", r.storage.Lock(r.t.Context(), strings.ReplaceAll(r.records()[0], "/", "_")), nil)
 		r.want("login_over", refusalOf(r.refresh(0, dead.RefreshToken)))
 		r.want("", r.instances[0].Revoke(r.t.Context(), box, rigClient, dead.RefreshToken, new(event.About)))
+	})
+}
+
+func TestALockThatStorageDidNotTakeBackAtOnceHoldsNobodyUp(t *testing.T) {
+	withRig(t, func(r *rig) {
+		tokens := r.login("ada")
+		r.storage.FailUnlocks(3 * time.Second)
+		r.want("", refusalOf(r.refresh(1, r.granted(r.refresh(0, tokens.RefreshToken)).RefreshToken)))
+	})
+}
+
+func TestOneStuckLockDoesNotEndASweep(t *testing.T) {
+	withRig(t, func(r *rig) {
+		for n := range 5 {
+			r.login(fmt.Sprint(n))
+		}
+		time.Sleep(15 * day)
+		equal(t, "the lock's error", r.storage.Lock(r.t.Context(), strings.ReplaceAll(slices.Min(r.records()), "/", "_")), nil)
+		deleted, err := r.instances[0].Store.Sweep(r.t.Context())
+		equal(t, "deleted, and failed", fmt.Sprint(deleted, err != nil), "4 true")
 	})
 }

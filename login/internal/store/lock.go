@@ -16,6 +16,10 @@ const (
 
 	// abandonedAfter is the time after which a lock that guards no change is taken to have no holder.
 	abandonedAfter = maxHold + patience
+
+	// retryUnlock bridges a short failure of storage, after which file storage would keep our lock fresh for ever. A
+	// longer one ends that, and the lock goes stale. Until this time has passed, nobody can have taken it as stale.
+	retryUnlock = 5 * time.Second
 )
 
 // turn is a mutex whose wait can end.
@@ -62,17 +66,26 @@ func (s *Store) lock(ctx context.Context, path string) (life context.Context, re
 	}
 	work, done := context.WithTimeout(life, maxHold)
 	return work, func() {
-		s.unlock(path)
-		done()
-		end()
-		leave()
+		finish := func() { done(); end(); leave() }
+		if s.unlock(path) {
+			finish()
+			return
+		}
+		go func() {
+			defer finish()
+			for failed := time.Now(); time.Since(failed) < retryUnlock && !s.unlock(path); {
+				time.Sleep(250 * time.Millisecond)
+			}
+		}()
 	}, nil
 }
 
-func (s *Store) unlock(path string) {
+// unlock reports whether the lock is gone. One that is left behind goes stale, or is broken.
+func (s *Store) unlock(path string) bool {
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
-	_ = s.Storage.Unlock(ctx, lockName(path)) // a lock that is left behind goes stale, or is broken
+	err := s.Storage.Unlock(ctx, lockName(path))
+	return err == nil || errors.Is(err, fs.ErrNotExist)
 }
 
 // breakIfAbandoned is for Caddy's file storage. There, an instance that held a lock in the last five seconds goes on
@@ -83,10 +96,6 @@ func (s *Store) breakIfAbandoned(path string) {
 	defer cancel()
 	before, err := s.Storage.Load(ctx, path)
 	for start := time.Now(); err == nil || errors.Is(err, fs.ErrNotExist); time.Sleep(time.Second) {
-		if time.Since(start) > abandonedAfter {
-			s.unlock(path)
-			return
-		}
 		try, stop := context.WithTimeout(ctx, 2*time.Second)
 		locked := s.Storage.Lock(try, lockName(path)) == nil
 		if stop(); locked {
@@ -95,6 +104,10 @@ func (s *Store) breakIfAbandoned(path string) {
 		}
 		var now []byte
 		if now, err = s.Storage.Load(ctx, path); !bytes.Equal(now, before) || ctx.Err() != nil {
+			return
+		}
+		if time.Since(start) > abandonedAfter && (err == nil || errors.Is(err, fs.ErrNotExist)) {
+			s.unlock(path)
 			return
 		}
 	}

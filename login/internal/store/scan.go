@@ -16,6 +16,9 @@ import (
 const (
 	sweepEvery    = 6 * time.Hour // or max_idle, if that is less,
 	minSweepEvery = 10 * time.Second
+
+	// One stuck lock does not end a sweep, but an outage does.
+	maxSweepFailures = 10
 )
 
 var (
@@ -102,6 +105,7 @@ func (s *Store) entry(ctx context.Context, key Key, era string) (*Entry, error) 
 // Sweep deletes the records whose logins have all ended, and returns how many. One that can't be opened stays
 // until any login in it would have ended, so that the right secret or release can still bring it back.
 func (s *Store) Sweep(ctx context.Context) (deleted int, err error) {
+	var failures []error
 	for e, err := range s.Scan(ctx, "") {
 		gone := false
 		if err == nil && e.Record == nil {
@@ -109,13 +113,15 @@ func (s *Store) Sweep(ctx context.Context) (deleted int, err error) {
 		} else if err == nil && e.ended {
 			gone, err = s.deleteIfEnded(ctx, e.Key)
 		}
-		if err != nil {
-			return deleted, err
-		} else if gone {
+		if err == nil && gone {
 			deleted++
+		} else if err != nil {
+			if failures = append(failures, err); len(failures) == maxSweepFailures {
+				break
+			}
 		}
 	}
-	return deleted, nil
+	return deleted, errors.Join(failures...)
 }
 
 func (s *Store) deleteIfEnded(ctx context.Context, key Key) (bool, error) {
