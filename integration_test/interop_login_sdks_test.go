@@ -84,6 +84,8 @@ func interopOutlast(b *loginBed, loginOptions string) (refresh func() *loginclie
 	// The Go client drops a token 10 seconds before its end. Each refresh asks the provider.
 	config := loginSite(loginOptions+"\naccess_token_lifetime 12s\nrecheck 1ms",
 		"scopes mcp:use\nleeway 0s\nclaim_header X-Auth-Expires exp\nclaim_header X-Auth-Email email")
+	// A reload closes idle connections, and no SDK sends a POST again that went out on one just then.
+	config = strings.Replace(config, "{", "{\nheader Connection close", 1)
 	b.start(config)
 
 	plain, tokens := b.login(interopAccount)
