@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/buffer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 )
@@ -35,6 +36,10 @@ var lists = [...]list{
 	{"skills", "uri", message.Resource},
 }
 
+func (l *list) errNameless() error {
+	return fmt.Errorf("%w: an entry of %s has no %s", ErrUnreadable, l.member, l.key)
+}
+
 func listNamed(name []byte) *list {
 	for i := range lists {
 		if rawjson.Resembles(name, lists[i].member) {
@@ -44,17 +49,22 @@ func listNamed(name []byte) *list {
 	return nil
 }
 
-// JSON filters a JSON-RPC message or batch. It returns nil if nothing changes.
+// maxDepth is how deep a reply may nest.
+const maxDepth = 10_000
+
+// Filter filters a JSON-RPC message or batch into a new buffer of package buffer. It returns nil if nothing changes.
 // A server's JSON may be loose, as with half an emoji in a description, so
 // this reads leniently and filters whatever any client could take for a list.
-func JSON(data []byte, keep Keep) ([]byte, error) {
+func Filter(data []byte, keep Keep, memory *Memory) ([]byte, error) {
 	f := filter{keep: keep}
-	var err error
-	if rawjson.Value(data).Kind() == '[' {
-		err = rawjson.Array(data, rawjson.Lenient, func(m rawjson.Member) error { return f.message(m.Value, m.Start) })
-	} else {
-		err = f.message(data, 0)
-	}
+	err := rawjson.Read(data, rawjson.Lenient, maxDepth, func(r *rawjson.Reader) error {
+		if r.Kind() == '[' {
+			// Its lists lie one level deeper than those that are remembered.
+			return r.Array(func() error { return f.message(r) })
+		}
+		f.memory = memory
+		return f.message(r)
+	})
 	if err != nil && !errors.Is(err, ErrUnreadable) {
 		err = ErrUnreadable
 	}
@@ -63,7 +73,11 @@ func JSON(data []byte, keep Keep) ([]byte, error) {
 	}
 
 	slices.SortFunc(f.edits, func(a, b edit) int { return cmp.Compare(a.start, b.start) })
-	out, copied := make([]byte, 0, len(data)+len(private)), 0
+	size := len(data)
+	for _, e := range f.edits {
+		size += len(e.text) - (e.end - e.start)
+	}
+	out, copied := buffer.Grow(nil, size), 0
 	for _, e := range f.edits {
 		out, copied = append(append(out, data[copied:e.start]...), e.text...), e.end
 	}
@@ -78,33 +92,43 @@ type edit struct {
 	text       string
 }
 
-// filter collects a reply's edits. Its methods take a part of the reply, and the offset at which that begins.
+// filter collects a reply's edits.
 type filter struct {
-	keep  Keep
-	edits []edit
+	keep   Keep
+	memory *Memory
+	edits  []edit
 }
 
-func (f *filter) message(data []byte, at int) error {
-	return rawjson.Object(data, rawjson.Lenient, func(m rawjson.Member) error {
-		if !rawjson.Resembles(m.Name, "result") || m.Value.Absent() {
+func (f *filter) message(r *rawjson.Reader) error {
+	return r.Object(func(name []byte) error {
+		if !rawjson.Resembles(name, "result") || r.Kind() == 'n' {
 			return nil
 		}
-		return f.result(m.Value, at+m.Start)
+		return f.result(r)
 	})
 }
 
-func (f *filter) result(data []byte, at int) error {
+func (f *filter) result(r *rawjson.Reader) error {
 	var isList bool
 	var cacheScopes []edit
-	err := rawjson.Object(data, rawjson.Lenient, func(m rawjson.Member) error {
-		if l := listNamed(m.Name); l != nil && !m.Value.Absent() {
+	err := r.Object(func(name []byte) error {
+		start := r.Offset()
+		if l := listNamed(name); l != nil && r.Kind() != 'n' {
 			isList = true
-			return f.entries(m.Value, at+m.Start, *l)
+			entries, err := f.memory.entries(r, l)
+			if err == nil {
+				f.cut(entries, start, l)
+			}
+			return err
 		}
-		if string(m.Name) == "cacheScope" && string(m.Value) != private {
-			cacheScopes = append(cacheScopes, edit{at + m.Start, at + m.Start + len(m.Value), private})
+		if string(name) != "cacheScope" {
+			return nil
 		}
-		return nil
+		scope, err := r.Value()
+		if string(scope) != private {
+			cacheScopes = append(cacheScopes, edit{start, r.Offset(), private})
+		}
+		return err
 	})
 	if isList {
 		// The list now depends on who asked, so no cache may give it to another.
@@ -113,43 +137,61 @@ func (f *filter) result(data []byte, at int) error {
 	return err
 }
 
-// entries cuts a hidden entry out with the comma before it or, while none has been kept, the comma after it.
-func (f *filter) entries(data []byte, at int, l list) error {
+// cut takes a hidden entry out with the comma before it or, while none has been kept, the comma after it. The list starts at at.
+func (f *filter) cut(entries []entry, at int, l *list) {
 	var anyKept bool
-	previousEnd := -1
-	return rawjson.Array(data, rawjson.Lenient, func(entry rawjson.Member) error {
-		start, end := at+entry.Start, at+entry.Start+len(entry.Value)
-		stays, err := f.stays(entry.Value, l)
-		if previousEnd >= 0 && (!anyKept || !stays) {
-			f.edits = append(f.edits, edit{start: previousEnd, end: start})
+	for i, e := range entries {
+		stays := f.stays(e, l)
+		if i > 0 && (!anyKept || !stays) {
+			f.edits = append(f.edits, edit{start: at + entries[i-1].end, end: at + e.start})
 		}
 		if !stays {
-			f.edits = append(f.edits, edit{start: start, end: end})
+			f.edits = append(f.edits, edit{start: at + e.start, end: at + e.end})
 		}
-		anyKept, previousEnd = anyKept || stays, end
-		return err
-	})
+		anyKept = anyKept || stays
+	}
 }
 
 // stays keeps an entry only if each name that it could be read as having is kept.
-func (f *filter) stays(data []byte, l list) (bool, error) {
-	stays, named := true, false
-	err := rawjson.Object(data, rawjson.Lenient, func(m rawjson.Member) error {
-		if !rawjson.Resembles(m.Name, l.key) {
-			return nil
-		}
-		name, ok := m.Value.Text()
-		if !ok {
-			return ErrUnreadable
-		}
-		named = true
+func (f *filter) stays(e entry, l *list) bool {
+	for _, name := range e.names {
 		// No request for a longer name gets through.
-		stays = stays && len(name) <= message.MaxNameSize &&
-			f.keep(message.Target{Kind: l.kind, Name: name, Template: l.key == "uriTemplate"})
+		if len(name) > message.MaxNameSize || !f.keep(message.Target{Kind: l.kind, Name: name, Template: l.key == "uriTemplate"}) {
+			return false
+		}
+	}
+	return true
+}
+
+// entry is all that a filter needs to know of one, whoever asks.
+type entry struct {
+	start, end int // from the start of its list
+	names      []string
+}
+
+func readEntries(r *rawjson.Reader, l *list) ([]entry, error) {
+	var entries []entry
+	at := r.Offset()
+	err := r.Array(func() error {
+		e := entry{start: r.Offset() - at}
+		err := r.Object(func(key []byte) error {
+			if !rawjson.Resembles(key, l.key) {
+				return nil
+			}
+			value, err := r.Value()
+			name, ok := value.Text()
+			if !ok {
+				return l.errNameless()
+			}
+			e.names = append(e.names, name)
+			return err
+		})
+		if err != nil || e.names == nil {
+			return l.errNameless()
+		}
+		e.end = r.Offset() - at
+		entries = append(entries, e)
 		return nil
 	})
-	if err != nil || !named {
-		return false, fmt.Errorf("%w: an entry of %s has no %s", ErrUnreadable, l.member, l.key)
-	}
-	return stays, nil
+	return entries, err
 }

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"io"
 	"slices"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/buffer"
 )
 
 const byteOrderMark = "\uFEFF"
@@ -11,8 +13,9 @@ const byteOrderMark = "\uFEFF"
 // Stream filters server-sent events as they are written to it. It holds an
 // event from its first data line to its end, before which no client acts on it.
 type Stream struct {
-	Out  io.Writer
-	Keep Keep
+	Out    io.Writer
+	Keep   Keep
+	Memory *Memory // may be nil
 	// Limit is the most that is held of one event, in bytes.
 	Limit int
 	// PassContent lets an event through as it comes, once IsContent knows its first data line.
@@ -21,6 +24,7 @@ type Stream struct {
 	// filtered. For ErrUnreadable it may return nil, which leaves the event as it is.
 	Substitute func(error) []byte
 
+	// held and ready are of package buffer, and nil while the stream is idle.
 	held      []byte // whole lines of the event, and then the line so far
 	lineStart int    // of the line so far, in held
 	begun     bool   // the first line has ended
@@ -41,13 +45,16 @@ const (
 
 // Write takes the next bytes of the stream, split anywhere.
 func (s *Stream) Write(p []byte) (int, error) {
+	if s.rest == pass && s.midLine && lineEnd(p) < 0 {
+		return s.Out.Write(p) // the bulk of a large result, which needs no copy
+	}
 	for rest := p; len(rest) > 0; {
 		if s.afterCR && rest[0] == '\n' {
 			s.joinLF()
 			rest = rest[1:]
 			continue
 		}
-		end := bytes.IndexAny(rest, "\r\n")
+		end := lineEnd(rest)
 		if end < 0 {
 			s.take(rest, false)
 			break
@@ -68,9 +75,16 @@ func (s *Stream) flush() error {
 	if len(s.ready) == 0 {
 		return nil
 	}
-	_, err := s.Out.Write(s.ready)
-	s.ready = nil // an idle stream keeps no buffer
+	err := buffer.Send(s.Out, s.ready)
+	s.ready = nil
 	return err
+}
+
+func (s *Stream) send(p []byte) { s.ready = buffer.Append(s.ready, p) }
+
+func (s *Stream) dropHeld() {
+	buffer.Free(s.held)
+	s.held, s.lineStart = nil, 0
 }
 
 func (s *Stream) joinLF() {
@@ -78,10 +92,10 @@ func (s *Stream) joinLF() {
 	switch {
 	case s.rest == drop:
 	case len(s.held) > 0:
-		s.held = append(s.held, '\n')
+		s.held = buffer.Append(s.held, "\n")
 		s.lineStart++
 	default:
-		s.ready = append(s.ready, '\n')
+		s.send([]byte("\n"))
 	}
 }
 
@@ -89,20 +103,21 @@ func (s *Stream) joinLF() {
 func (s *Stream) take(piece []byte, whole bool) {
 	s.afterCR = false
 	if s.rest == hold && s.isContent(piece) {
-		s.ready = append(s.ready, s.held...)
+		s.send(s.held)
 		s.stopHolding(pass)
 	} else if s.rest == hold && len(s.held)+len(piece) > s.Limit {
-		s.ready = append(appendData(s.ready, s.Substitute(ErrTooLarge), "\n"), '\n')
+		s.sendData(s.Substitute(ErrTooLarge), "\n")
+		s.send([]byte("\n"))
 		s.stopHolding(drop)
 	}
 	if s.rest == hold {
-		if s.held = append(grown(s.held, len(piece)), piece...); whole {
+		if s.held = buffer.Append(s.held, piece); whole {
 			s.endLine()
 		}
 		return
 	}
 	if s.rest == pass {
-		s.ready = append(s.ready, piece...)
+		s.send(piece)
 	}
 	if whole && !s.midLine && len(piece) == 1 {
 		s.rest = hold
@@ -125,7 +140,7 @@ func (s *Stream) isContent(piece []byte) bool {
 
 func (s *Stream) stopHolding(rest fate) {
 	s.rest, s.midLine, s.begun = rest, len(s.held) > s.lineStart, true
-	s.held, s.lineStart = nil, 0
+	s.dropHeld()
 }
 
 func (s *Stream) endLine() {
@@ -137,7 +152,8 @@ func (s *Stream) endLine() {
 		s.endEvent(line)
 	case s.lineStart == 0 && !isData:
 		// Comments keep a connection alive, so they can't wait.
-		s.ready, s.held = append(s.ready, line...), nil
+		s.send(line)
+		s.dropHeld()
 	default:
 		s.lineStart = len(s.held)
 	}
@@ -145,7 +161,8 @@ func (s *Stream) endLine() {
 
 func (s *Stream) passByteOrderMark() {
 	if rest, found := bytes.CutPrefix(s.held, []byte(byteOrderMark)); found && !s.begun {
-		s.ready, s.held = append(s.ready, byteOrderMark...), rest
+		s.send([]byte(byteOrderMark))
+		s.held = rest
 	}
 	s.begun = true
 }
@@ -154,26 +171,32 @@ func (s *Stream) passByteOrderMark() {
 func (s *Stream) endEvent(blank []byte) {
 	s.passByteOrderMark()
 	event := s.held
-	s.held, s.lineStart = nil, 0
+	defer s.dropHeld()
 
-	var data, others []byte
+	var data, joined, others []byte
+	defer func() { buffer.Free(joined) }()
 	var dataLines int
 	for rest := event; len(rest) > 0; {
 		var line []byte
 		line, rest = cutLine(rest)
 		if value, isData := dataOf(line); isData {
 			if dataLines++; dataLines == 1 {
-				data = slices.Clip(value) // most events have one line, which needs no copy
-			} else {
-				data = append(append(grown(data, 1+len(value)), '\n'), value...)
+				data = value // most events have one line, which needs no copy
+				continue
 			}
+			if dataLines == 2 {
+				joined = buffer.Append(joined, data)
+			}
+			joined = buffer.Append(buffer.Append(joined, "\n"), value)
+			data = joined
 		} else if others = append(others, line...); len(bytes.TrimRight(line, "\r\n")) == len(line) {
 			others = append(others, '\n') // the last line of an unfinished event
 		}
 	}
 	// What has no object holds no list: an empty priming event, or the older transport's endpoint.
 	if bytes.IndexByte(data, '{') >= 0 {
-		filtered, err := JSON(data, s.Keep)
+		filtered, err := Filter(data, s.Keep, s.Memory)
+		defer buffer.Free(filtered)
 		if err != nil {
 			filtered = s.Substitute(err)
 		}
@@ -183,24 +206,38 @@ func (s *Stream) endEvent(blank []byte) {
 				newline = "\r\n"
 			}
 			// The data goes last: a field that ends in CR would join the blank line's LF.
-			s.ready = append(appendData(append(s.ready, others...), filtered, newline), blank...)
+			s.send(others)
+			s.sendData(filtered, newline)
+			s.send(blank)
 			return
 		}
 	}
-	s.ready = append(append(grown(s.ready, len(event)+len(blank)), event...), blank...)
+	s.send(event)
+	s.send(blank)
 }
 
-// grown makes room for n more bytes by doubling. append grows a large slice by a quarter, and so copies it five times over.
-func grown(buffer []byte, n int) []byte {
-	if len(buffer)+n <= cap(buffer) {
-		return buffer
+// lineEnd returns the index of the first CR or LF, or -1. It looks in ever larger
+// windows, or each line that ends in the one would be searched to the end of text for the other.
+func lineEnd(text []byte) int {
+	for start, size := 0, 128; start < len(text); start, size = start+size, 2*size {
+		window := text[start:min(start+size, len(text))]
+		end := bytes.IndexByte(window, '\n')
+		if end >= 0 {
+			window = window[:end]
+		}
+		if cr := bytes.IndexByte(window, '\r'); cr >= 0 {
+			end = cr
+		}
+		if end >= 0 {
+			return start + end
+		}
 	}
-	return slices.Grow(buffer, max(n, len(buffer)))
+	return -1
 }
 
 // cutLine splits text after its first CRLF, CR or LF.
 func cutLine(text []byte) (line, rest []byte) {
-	end := bytes.IndexAny(text, "\r\n")
+	end := lineEnd(text)
 	if end < 0 {
 		return text, nil
 	}
@@ -215,10 +252,8 @@ func dataOf(line []byte) (value []byte, isData bool) {
 	return bytes.TrimPrefix(value, []byte(" ")), string(field) == "data"
 }
 
-func appendData(out, data []byte, newline string) []byte {
-	out = grown(out, len(data)+len("data: \r\n\r\n"))
+func (s *Stream) sendData(data []byte, newline string) {
 	for line := range bytes.SplitSeq(data, []byte("\n")) {
-		out = append(append(append(out, "data: "...), line...), newline...)
+		s.ready = buffer.Append(buffer.Append(buffer.Append(s.ready, "data: "), line), newline)
 	}
-	return out
 }

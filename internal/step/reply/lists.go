@@ -1,9 +1,7 @@
 package reply
 
 import (
-	"bytes"
 	"errors"
-	"io"
 	"net/http"
 	"slices"
 	"strconv"
@@ -12,6 +10,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/audit"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/buffer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/listfilter"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
@@ -29,6 +28,8 @@ type Lists struct {
 	Listing    policy.Listing
 	ReportOnly bool
 	MaxSize    int // of what is held, in bytes
+
+	memory listfilter.Memory
 }
 
 // listReply filters a reply that may hold lists. Its methods that ask about state work on nil.
@@ -39,11 +40,12 @@ type listReply struct {
 	// asked is false where no list was asked for, but one may come all the same.
 	asked bool
 
-	status int
-	events *listfilter.Stream // set for an SSE reply
-	held   *bytes.Buffer      // set for a JSON reply, which waits until it is whole
-	failed bool
-	hidden []string // the first few names, for report_only
+	status  int
+	events  *listfilter.Stream // set for an SSE reply
+	holding bool               // set for a JSON reply, which waits until it is whole
+	held    []byte             // of package buffer
+	failed  bool
+	hidden  []string // the first few names, for report_only
 }
 
 // expectList returns nil if the reply can't hold a list.
@@ -65,7 +67,7 @@ func (w *Writer) expectList() *listReply {
 	return &listReply{Lists: lists, w: w, asked: asked, view: lists.Policy.View(w.record.Who.AsCaller(), lists.Listing)}
 }
 
-func (l *listReply) isHeld() bool    { return l != nil && l.held != nil }
+func (l *listReply) isHeld() bool    { return l != nil && l.holding }
 func (l *listReply) hasFailed() bool { return l != nil && l.failed }
 
 // begin looks at the reply's headers, and reports whether they can go out now.
@@ -85,40 +87,45 @@ func (l *listReply) begin(status int) bool {
 		l.fail(unreadableList.With("no Content-Encoding", encoding))
 	case isStream:
 		header.Del("Content-Length")
-		l.events = &listfilter.Stream{Out: l.w.ResponseWriter, Keep: l.keep, Limit: l.MaxSize, PassContent: !l.asked, Substitute: l.errorEvent}
+		l.events = &listfilter.Stream{Out: l.w.ResponseWriter, Keep: l.keep, Memory: &l.memory, Limit: l.MaxSize, PassContent: !l.asked, Substitute: l.errorEvent}
 		return true
 	default:
-		l.status, l.held = status, new(bytes.Buffer)
+		l.status, l.holding = status, true
 		if size, err := strconv.Atoi(header.Get("Content-Length")); l.asked && err == nil && size > 0 && size <= l.MaxSize {
-			l.held.Grow(size)
+			l.held = buffer.Grow(nil, size)
 		}
 	}
 	return false
 }
 
 func (l *listReply) Write(p []byte) (int, error) {
-	if l.held != nil && !l.asked && l.isContent(p) {
-		start := l.held.Bytes()
-		l.held = nil
+	if l.holding && !l.asked && l.isContent(p) {
 		l.w.ResponseWriter.WriteHeader(l.status)
-		if _, err := l.w.ResponseWriter.Write(start); err != nil {
+		if err := buffer.Send(l.w.ResponseWriter, l.takeHeld()); err != nil {
 			return 0, err
 		}
 	}
-	if l.held != nil && l.held.Len()+len(p) > l.MaxSize {
+	if l.holding && len(l.held)+len(p) > l.MaxSize {
 		l.fail(unreadableList.Because(listfilter.ErrTooLarge))
 	}
-	var out io.Writer = l.w.ResponseWriter
 	switch {
 	case l.failed:
 		return 0, errListRefused
-	case l.held != nil:
-		out = l.held
+	case l.holding:
+		l.held = buffer.Append(l.held, p)
+		return len(p), nil
 	case l.events != nil:
-		out = l.events
+		defer l.reportHidden() // a stream may never end well
+		return l.events.Write(p)
 	}
-	defer l.reportHidden() // a stream may never end well
-	return out.Write(p)
+	return l.w.ResponseWriter.Write(p)
+}
+
+// takeHeld ends the holding. The buffer is then the caller's.
+func (l *listReply) takeHeld() []byte {
+	held := l.held
+	l.holding, l.held = false, nil
+	return held
 }
 
 func (l *listReply) reportHidden() {
@@ -130,11 +137,11 @@ func (l *listReply) reportHidden() {
 
 // isContent looks at the start of a JSON reply, with the bytes that have just come.
 func (l *listReply) isContent(p []byte) bool {
-	if l.held.Len() == 0 {
+	if len(l.held) == 0 {
 		return listfilter.IsContent(p)
 	}
-	room := listfilter.SniffSize - l.held.Len()
-	return room > 0 && listfilter.IsContent(slices.Concat(l.held.Bytes(), p[:min(len(p), room)]))
+	room := listfilter.SniffSize - len(l.held)
+	return room > 0 && listfilter.IsContent(slices.Concat(l.held, p[:min(len(p), room)]))
 }
 
 // mustRefuse is false for an odd reply to a call, which is the call's own result and no server's list.
@@ -149,9 +156,9 @@ func (l *listReply) finish(err error) error {
 	}
 	if err == nil && l.events != nil {
 		_ = l.events.Close() // it fails only if the client has gone
-	} else if err == nil && l.held != nil {
+	} else if err == nil && l.holding {
 		l.release()
-	} else if l.held != nil {
+	} else if l.holding {
 		l.w.Header().Del("Content-Length")
 	}
 	l.reportHidden()
@@ -159,21 +166,22 @@ func (l *listReply) finish(err error) error {
 }
 
 func (l *listReply) release() {
-	body, w := l.held.Bytes(), l.w.ResponseWriter
+	body, w := l.takeHeld(), l.w.ResponseWriter
 	if len(body) > 0 {
-		filtered, err := listfilter.JSON(body, l.keep)
+		filtered, err := listfilter.Filter(body, l.keep, &l.memory)
 		if l.mustRefuse(err) {
 			l.fail(unreadableList.Because(err))
 			return
 		}
 		if filtered != nil {
+			buffer.Free(body)
 			body = filtered
 			w.Header().Del("Etag")
 		}
 	}
 	w.Header().Set("Content-Length", strconv.Itoa(len(body)))
 	w.WriteHeader(l.status)
-	_, _ = w.Write(body) // it fails only if the client has gone
+	_ = buffer.Send(w, body) // it fails only if the client has gone
 }
 
 func (l *listReply) keep(entry message.Target) bool {
@@ -193,7 +201,8 @@ func (l *listReply) keep(entry message.Target) bool {
 
 // fail answers in the upstream's place, of which nothing has been sent.
 func (l *listReply) fail(no *refusal.Refusal) {
-	l.failed, l.held = true, nil
+	l.failed = true
+	buffer.Free(l.takeHeld())
 	for _, name := range [...]string{"Content-Encoding", "Etag", "Trailer"} {
 		l.w.Header().Del(name)
 	}
