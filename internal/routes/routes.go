@@ -29,11 +29,14 @@ type Block struct {
 type Atlas struct {
 	maps     []*Map
 	patterns *spellings
+
+	ignoresArguments bool
 }
 
 // NewAtlas must be called while the http app is being loaded, or before.
 func NewAtlas(ctx caddy.Context) *Atlas {
-	return &Atlas{patterns: readSpellings(rawHTTPApp(ctx))}
+	config := rawHTTPApp(ctx)
+	return &Atlas{patterns: readSpellings(config), ignoresArguments: ignoresArguments(config)}
 }
 
 // MapOf returns the Map of the server that is being loaded with ctx. Outside a server, it has no routes.
@@ -52,7 +55,7 @@ func (a *Atlas) mapOf(server *caddyhttp.Server) *Map {
 		return a.maps[i]
 	}
 	m := &Map{server: server, patterns: a.patterns, blockOf: map[caddyhttp.MiddlewareHandler]*Block{}, places: map[string][]string{}, usualPaths: map[string]bool{}}
-	m.capitals = a.patterns.withCapitals()
+	m.capitals, m.ignoresArguments = a.patterns.withCapitals(), a.ignoresArguments
 	// Requests can come before the apps have started, but not before all routes are loaded.
 	m.placements = sync.OnceValue(func() []placement { return m.findPlacements(server.Routes) })
 	a.maps = append(a.maps, m)
@@ -70,6 +73,8 @@ type Map struct {
 	usualPaths map[string]bool     // those of them that need no escape, which nearly all requests are for
 	patterns   *spellings
 	capitals   []string // text that the config spells with a capital, in lower case
+
+	ignoresArguments bool
 }
 
 // Add makes a block known. It is for the time of loading.
