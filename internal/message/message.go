@@ -3,6 +3,7 @@
 package message
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"strings"
@@ -19,9 +20,6 @@ const (
 	maxNamesSize = 64 << 10 // bytes in all names, since a URI is costly to read
 	maxIDSize    = 1 << 10  // bytes of an id that is repeated in a refusal
 )
-
-// alreadyChecked is the mode for a part of the body: the walk of the whole was strict, at every depth.
-const alreadyChecked = rawjson.Lenient
 
 // ErrLookalike is the error for a key that some server would take for one that is read here.
 var ErrLookalike = errors.New("a key differs only by case or a NUL")
@@ -45,27 +43,36 @@ type Message struct {
 
 	namesSize int
 	taskID    string
-	rawParams rawjson.Value
 	arguments rawjson.Value
 }
 
-// Parse reads a body that holds a message or a batch. Errors quote nothing from it.
+// Parse reads a body that holds a message or a batch, in one pass. Errors quote nothing from it.
 func Parse(body []byte) ([]Message, error) {
 	if rawjson.Value(body).Kind() != '[' {
+		var e envelope
 		messages := make([]Message, 1)
-		return messages, plain(messages[0].parse(body, rawjson.Strict))
+		if err := rawjson.Read(body, rawjson.Strict, MaxDepth, e.read); err != nil {
+			return messages, plain(err)
+		}
+		return messages, messages[0].interpret(&e)
 	}
 	var messages []Message
 	var names, namesSize int
-	err := rawjson.Array(body, rawjson.Strict, func(element rawjson.Member) error {
-		var m Message
-		err := m.parse(element.Value, alreadyChecked)
-		messages = append(messages, m)
-		names, namesSize = names+len(m.Targets), namesSize+m.namesSize
-		if len(messages) > MaxItems || names > MaxItems || namesSize > maxNamesSize {
-			return errTooMany
-		}
-		return err
+	err := rawjson.Read(body, rawjson.Strict, MaxDepth, func(r *rawjson.Reader) error {
+		return r.Array(func() error {
+			var e envelope
+			var m Message
+			err := e.read(r)
+			if err == nil {
+				err = m.interpret(&e)
+			}
+			messages = append(messages, m)
+			names, namesSize = names+len(m.Targets), namesSize+m.namesSize
+			if len(messages) > MaxItems || names > MaxItems || namesSize > maxNamesSize {
+				return errTooMany
+			}
+			return err
+		})
 	})
 	if err == nil && len(messages) == 0 {
 		err = errors.New("the batch is empty")
@@ -73,41 +80,31 @@ func Parse(body []byte) ([]Message, error) {
 	return messages, plain(err)
 }
 
-// plain rewords the decoder's errors, which quote keys and characters of the body.
+// plain names the limit that the Reader was given.
 func plain(err error) error {
-	syntax, ok := errors.AsType[*jsontext.SyntacticError](err)
-	switch {
-	case !ok:
-		return err
-	case errors.Is(err, jsontext.ErrDuplicateName):
-		return fmt.Errorf("a duplicate key at byte %d", syntax.ByteOffset)
+	if errors.Is(err, rawjson.ErrTooDeep) {
+		return errTooDeep
 	}
-	return fmt.Errorf("invalid JSON or UTF-8 at byte %d", syntax.ByteOffset)
+	return err
 }
 
-func (m *Message) parse(data []byte, mode rawjson.Mode) error {
-	var top [5]rawjson.Value
-	if err := pick(data, mode, top[:], "id", "method", "params", "result", "error"); err != nil {
-		return err
+func (m *Message) interpret(e *envelope) error {
+	if !e.id.Absent() {
+		m.ID = e.id
 	}
-	id, method, params, result, failure := top[0], top[1], top[2], top[3], top[4]
-	if !id.Absent() {
-		m.ID = id
-	}
-	if method == nil {
-		if result == nil && failure == nil {
+	if e.method == nil {
+		if !e.isResponse {
 			return errors.New("a message has no method, result or error")
 		}
 		return nil
 	}
 
 	var err error
-	if m.Method, err = text(method, "method"); err != nil {
+	if m.Method, err = text(e.method, "method"); err != nil {
 		return err
 	}
-	m.Traits, m.rawParams = methods[m.Method], params
-	if m.params != nil {
-		return m.params(m)
+	if m.Traits = methods[m.Method]; m.params != nil {
+		return m.params(m, e.params)
 	}
 	if !m.Known {
 		// A wide method rule must not let "Tools/Call" past the tool rules.
@@ -120,25 +117,15 @@ func (m *Message) parse(data []byte, mode rawjson.Mode) error {
 	return nil
 }
 
-// pick finds the values of keys in an object, and refuses their lookalikes. An absent object has none.
-func pick(object rawjson.Value, mode rawjson.Mode, values []rawjson.Value, keys ...string) error {
-	if object == nil || string(object) == "null" {
-		return nil
+// Detach makes the message independent of the body that it was read from. It keeps of the id what an answer can repeat.
+func (m *Message) Detach(keepArguments bool) {
+	if m.ID != nil {
+		m.ID = bytes.Clone(SafeID(m.ID))
 	}
-	return rawjson.Object(object, mode, func(member rawjson.Member) error {
-		for i, key := range keys {
-			if string(member.Name) == key {
-				values[i] = member.Value
-				return nil
-			}
-		}
-		for _, key := range keys {
-			if rawjson.Resembles(member.Name, key) {
-				return fmt.Errorf("%w from %s", ErrLookalike, key)
-			}
-		}
-		return nil
-	})
+	if !keepArguments {
+		m.arguments = nil
+	}
+	m.arguments = bytes.Clone(m.arguments)
 }
 
 func text(value rawjson.Value, what string) (string, error) {
@@ -163,7 +150,7 @@ func (m *Message) Argument(name string) (rawjson.Value, error) {
 		return nil, nil
 	}
 	var value [1]rawjson.Value
-	err := pick(m.arguments, alreadyChecked, value[:], name)
+	err := pick(m.arguments, value[:], name)
 	return value[0], err
 }
 

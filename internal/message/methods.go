@@ -27,7 +27,7 @@ type Traits struct {
 	Retired bool
 
 	needsName bool // in Mcp-Name, under 2026-07-28
-	params    func(*Message) error
+	params    func(*Message, params) error
 }
 
 // methods is the whole of what this package knows of MCP's methods.

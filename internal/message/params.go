@@ -1,6 +1,7 @@
 package message
 
 import (
+	"cmp"
 	"errors"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
@@ -17,34 +18,28 @@ func (m *Message) addTarget(kind Kind, value rawjson.Value, what string, templat
 	return err
 }
 
-func readCall(kind Kind) func(*Message) error {
-	return func(m *Message) error {
-		var params [2]rawjson.Value
-		if err := pick(m.rawParams, alreadyChecked, params[:], "name", "arguments"); err != nil {
+func readCall(kind Kind) func(*Message, params) error {
+	return func(m *Message, p params) error {
+		if err := cmp.Or(p.name.err, p.arguments.err); err != nil {
 			return err
 		}
-		m.arguments = params[1]
-		return m.addTarget(kind, params[0], "params.name", false)
+		m.arguments = p.arguments.value
+		return m.addTarget(kind, p.name.value, "params.name", false)
 	}
 }
 
-func readURI(m *Message) error {
-	var uri [1]rawjson.Value
-	if err := pick(m.rawParams, alreadyChecked, uri[:], "uri"); err != nil {
-		return err
+func readURI(m *Message, p params) error {
+	if p.uri.err != nil {
+		return p.uri.err
 	}
-	return m.addTarget(Resource, uri[0], "params.uri", false)
+	return m.addTarget(Resource, p.uri.value, "params.uri", false)
 }
 
 // readCompletion takes both the name and the URI if both are there, so that it
 // does not matter which of them a server goes by.
-func readCompletion(m *Message) error {
-	var params [1]rawjson.Value
+func readCompletion(m *Message, p params) error {
 	var ref [3]rawjson.Value
-	if err := pick(m.rawParams, alreadyChecked, params[:], "ref"); err != nil {
-		return err
-	}
-	if err := pick(params[0], alreadyChecked, ref[:], "type", "name", "uri"); err != nil {
+	if err := cmp.Or(p.ref.err, pick(p.ref.value, ref[:], "type", "name", "uri")); err != nil {
 		return err
 	}
 	kind, name, uri := ref[0].String(), ref[1], ref[2]
@@ -59,13 +54,10 @@ func readCompletion(m *Message) error {
 	return nil
 }
 
-func readListen(m *Message) error {
-	var params [1]rawjson.Value
+func readListen(m *Message, p params) error {
 	var wanted [4]rawjson.Value
-	if err := pick(m.rawParams, alreadyChecked, params[:], "notifications"); err != nil {
-		return err
-	}
-	if err := pick(params[0], alreadyChecked, wanted[:], "resourceSubscriptions", "taskIds", "resource_subscriptions", "task_ids"); err != nil {
+	err := pick(p.notifications.value, wanted[:], "resourceSubscriptions", "taskIds", "resource_subscriptions", "task_ids")
+	if err := cmp.Or(p.notifications.err, err); err != nil {
 		return err
 	}
 	if wanted[2] != nil || wanted[3] != nil {
@@ -84,10 +76,8 @@ func readListen(m *Message) error {
 	})
 }
 
-func readTask(m *Message) error {
-	var id [1]rawjson.Value
-	err := pick(m.rawParams, alreadyChecked, id[:], "taskId")
-	m.taskID, _ = id[0].Text()
+func readTask(m *Message, p params) error {
+	m.taskID, _ = p.taskID.value.Text()
 	m.NamesTask = true
-	return err
+	return p.taskID.err
 }

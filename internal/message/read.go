@@ -14,7 +14,12 @@ import (
 const MaxDepth = 512
 
 // firstRoom is the most that is set aside on the word of Content-Length alone.
-const firstRoom = 64 << 10
+const firstRoom = 4 << 10
+
+// watchedSize is how much of a body with a declared length is checked for depth as it comes. Parse checks it all.
+const watchedSize = 1 << 10
+
+var errTooDeep = errors.New("the body nests deeper than 512 levels")
 
 // Errors of Read that have a status of their own. Any other is a bad request.
 var (
@@ -23,9 +28,20 @@ var (
 	ErrTooLarge   = errors.New("the body is over the size limit")
 )
 
+// Grow moves what has come of a body to a buffer of at least size bytes.
+type Grow func(data []byte, size int) ([]byte, error)
+
+// IsSmall reports whether Read takes r's body in one small buffer.
+func IsSmall(r *http.Request) bool { return 0 <= r.ContentLength && r.ContentLength < firstRoom }
+
 // Read returns the body of an MCP request without a byte-order mark, or nil for
-// GET and DELETE. It stops at the first byte past limit or MaxDepth.
+// GET and DELETE. It stops at the first byte past limit.
 func Read(r *http.Request, limit int64) ([]byte, error) {
+	return ReadWith(r, limit, func(data []byte, size int) ([]byte, error) { return append(make([]byte, 0, size), data...), nil })
+}
+
+// ReadWith is Read into the buffers that grow gives. It asks for them as the bytes come.
+func ReadWith(r *http.Request, limit int64, grow Grow) ([]byte, error) {
 	switch {
 	case r.Method != http.MethodPost && r.Method != http.MethodGet && r.Method != http.MethodDelete:
 		return nil, ErrHTTPMethod
@@ -38,7 +54,7 @@ func Read(r *http.Request, limit int64) ([]byte, error) {
 	case r.ContentLength > limit:
 		return nil, ErrTooLarge
 	}
-	data, err := readBounded(r.Body, r.ContentLength, limit)
+	data, err := readBounded(r.Body, r.ContentLength, limit, grow)
 	return bytes.TrimPrefix(data, []byte("\uFEFF")), err
 }
 
@@ -85,37 +101,45 @@ func isPlainJSON(header http.Header) bool {
 	return false
 }
 
-func readBounded(body io.Reader, declared, limit int64) ([]byte, error) {
-	// The spare byte lets the read that finds the end, or the excess, fit.
-	most, room := limit+1, int64(1024)
-	if declared >= 0 {
-		room = min(declared+1, firstRoom)
-	}
-	data := make([]byte, 0, min(room, most))
+func readBounded(body io.Reader, declared, limit int64, grow Grow) (data []byte, err error) {
 	var depth nesting
 	for {
-		if have := int64(len(data)); len(data) == cap(data) {
-			room = min(4*have, most)
-			if declared >= have {
-				room = min(room, declared+1)
+		have := int64(len(data))
+		if len(data) == cap(data) {
+			if data, err = grow(data, int(nextRoom(have, declared, limit))); err != nil {
+				return nil, err
 			}
-			data = append(make([]byte, 0, room), data...)
 		}
-		n, err := body.Read(data[len(data):cap(data)])
+		n, err := body.Read(data[len(data):min(int64(cap(data)), limit+1)])
 		fresh := data[len(data) : len(data)+n]
 		data = data[:len(data)+n]
+		if declared >= 0 {
+			fresh = fresh[:min(int64(n), max(watchedSize-have, 0))]
+		}
 		_, capped := errors.AsType[*http.MaxBytesError](err) // by Caddy's request_body
 		switch {
 		case capped || int64(len(data)) > limit:
 			return nil, ErrTooLarge
 		case !depth.within(fresh):
-			return nil, errors.New("the body nests deeper than 512 levels")
+			return nil, errTooDeep
 		case errors.Is(err, io.EOF):
 			return data, nil
 		case err != nil:
 			return nil, errors.New("the body was cut short")
 		}
 	}
+}
+
+// nextRoom is at most four times what has come, and twice from 64 KiB on.
+func nextRoom(have, declared, limit int64) int64 {
+	room := max(min(4*have, 64<<10), 2*have, 1024)
+	if declared >= have {
+		limit, room = declared, max(room, firstRoom)
+	}
+	if room >= limit {
+		return limit + 1 // the spare byte lets the read that finds the end, or the excess, fit
+	}
+	return room
 }
 
 // nesting follows the depth of JSON that arrives in pieces. It need not notice

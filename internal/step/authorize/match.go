@@ -29,7 +29,7 @@ func (a *Rules) evaluate(condition *match.Condition, r *Request) *refusal.Refusa
 	var failure *match.Failure
 	// Caddy makes an absent placeholder null, for which `!= "prod"` holds.
 	miss := r.Values.Watch(func() {
-		failure = condition.Evaluate(a.Forwarder.Preview(r.HTTP, r.Sent, r.Who), r.HTTP.Header, r.Call.Body)
+		failure = condition.Evaluate(a.Forwarder.Preview(r.HTTP, r.Sent, r.Who), r.HTTP.Header, r.Call.Body.Bytes())
 	})
 	switch {
 	case errors.Is(miss.Err, message.ErrLookalike), errors.Is(miss.Err, rawjson.ErrLookalikeNames):

@@ -2,13 +2,12 @@
 package call
 
 import (
-	"bytes"
 	"errors"
-	"io"
 	"net/http"
 	"strconv"
 	"strings"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
@@ -19,24 +18,29 @@ const maxAnonymousBodySize = 1 << 20
 
 // Call is a request's body, as far as it could be read.
 type Call struct {
-	Body     []byte // nil unless it is a POST's
+	Body     *Body // nil unless it is a POST's
 	Messages []message.Message
 	Last     *message.Message // the one that was refused, or else the last
 }
 
 // Reader reads the bodies of one block. The nil Reader, that of a block without a policy, reads none.
-type Reader struct{ MaxBodySize int64 }
+type Reader struct {
+	MaxBodySize int64
+	// KeepArguments is for a config that may read them. A placeholder outlasts the body, and so needs a copy.
+	KeepArguments bool
+}
 
 // Read leaves the same bytes in r for the upstream. With a refusal, it returns what it has so far.
-func (rd *Reader) Read(r *http.Request, hasToken bool) (Call, *refusal.Refusal) {
+// who is nil without a good token, and w serves to interrupt a body that comes too slowly.
+func (rd *Reader) Read(w http.ResponseWriter, r *http.Request, who *identity.Identity) (Call, *refusal.Refusal) {
 	if rd == nil {
 		return Call{}, nil
 	}
 	limit := rd.MaxBodySize
-	if !hasToken {
+	if who == nil {
 		limit = min(limit, maxAnonymousBodySize)
 	}
-	body, err := message.Read(r, limit)
+	body, err := receive(w, r, who, limit)
 	if err != nil {
 		return Call{}, whyUnread(r, limit, err)
 	}
@@ -45,7 +49,7 @@ func (rd *Reader) Read(r *http.Request, hasToken bool) (Call, *refusal.Refusal) 
 		return Call{}, nil
 	}
 
-	messages, err := message.Parse(body)
+	messages, err := message.Parse(body.Bytes())
 	if err != nil && len(messages) == 1 && messages[0].Retired && message.Stateless(r.Header) {
 		// A server of this revision says that the method is gone, whatever its params.
 		return c, UnknownMethod.With("a method of 2026-07-28", messages[0].Method)
@@ -54,6 +58,11 @@ func (rd *Reader) Read(r *http.Request, hasToken bool) (Call, *refusal.Refusal) 
 		return c, BadMessage.Because(err)
 	}
 	c.Messages = messages
+	if body.reused {
+		for i := range messages {
+			messages[i].Detach(rd.KeepArguments)
+		}
+	}
 	for i := range messages {
 		c.Last = &messages[i]
 		if err := c.Last.CheckHeaders(r.Header); err != nil {
@@ -61,6 +70,23 @@ func (rd *Reader) Read(r *http.Request, hasToken bool) (Call, *refusal.Refusal) 
 		}
 	}
 	return c, nil
+}
+
+func receive(w http.ResponseWriter, r *http.Request, who *identity.Identity, limit int64) (*Body, error) {
+	if message.IsSmall(r) {
+		data, err := message.Read(r, limit)
+		return newBody(data, false), err
+	}
+	a := arrive(w, r, who, limit)
+	defer a.end() // in case of a panic
+	data, err := message.ReadWith(r, limit, a.grow)
+	if !a.end() {
+		return newBody(data, true), err
+	}
+	if r.ProtoMajor == 1 {
+		w.Header().Set("Connection", "close") // also if a 401 stands in the place of this refusal
+	}
+	return nil, errCrowdedOut
 }
 
 func whyUnread(r *http.Request, limit int64, err error) *refusal.Refusal {
@@ -72,6 +98,8 @@ func whyUnread(r *http.Request, limit int64, err error) *refusal.Refusal {
 		return wrongMediaType.With("application/json", strings.Join(append(r.Header.Values("Content-Type"), r.Header.Values("Content-Encoding")...), ", "))
 	case errors.Is(err, message.ErrTooLarge):
 		no = bodyTooLarge.With("at most "+strconv.FormatInt(limit, 10)+" bytes", "more")
+	case errors.Is(err, errCrowdedOut):
+		no = tooManyBodies.Because(err)
 	}
 	no.Unread = true
 	return no
@@ -79,14 +107,15 @@ func whyUnread(r *http.Request, limit int64, err error) *refusal.Refusal {
 
 // Rewind makes the call's bytes r's body.
 func (c Call) Rewind(r *http.Request) {
-	if int64(len(c.Body)) != r.ContentLength {
+	size := len(c.Body.Bytes())
+	if int64(size) != r.ContentLength {
 		// It came in chunks, or with a byte-order mark.
-		r.ContentLength, r.TransferEncoding = int64(len(c.Body)), nil
-		r.Header.Set("Content-Length", strconv.Itoa(len(c.Body)))
+		r.ContentLength, r.TransferEncoding = int64(size), nil
+		r.Header.Set("Content-Length", strconv.Itoa(size))
 	}
 	r.Body = http.NoBody
-	if len(c.Body) > 0 {
-		r.Body = io.NopCloser(bytes.NewReader(c.Body))
+	if size > 0 {
+		r.Body = c.Body.open()
 	}
 }
 
@@ -96,7 +125,7 @@ func (c Call) ReplyID(about *message.Message) rawjson.Value {
 	case c.Messages != nil:
 		return message.SafeID(about.ID)
 	case c.Body != nil:
-		return message.ReplyID(c.Body)
+		return message.ReplyID(c.Body.Bytes())
 	}
 	return nil
 }

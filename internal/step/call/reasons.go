@@ -14,6 +14,8 @@ var (
 		"The body must be uncompressed application/json in UTF-8", "have the client send plain application/json")
 	bodyTooLarge = refusal.New("body_too_large", refusal.BadRequest(http.StatusRequestEntityTooLarge), refusal.Misconfigured,
 		"The body is too large", "raise max_body_size; without a token the limit is 1 MiB")
+	tooManyBodies = refusal.New("too_many_bodies", refusal.NoVerdict, refusal.Misconfigured,
+		"Too many large bodies are arriving at once and this one was too slow", "look for callers that send slowly, and limit their connections or rate before Caddy")
 	BadMessage = refusal.New("bad_message", refusal.BadRequest(http.StatusBadRequest), refusal.Noteworthy,
 		"The request is not a JSON-RPC message that can be read in only one way", "repair the client; no option relaxes this")
 	headerMismatch = refusal.New("header_mismatch", refusal.Answer{Status: http.StatusBadRequest, ErrorCode: "invalid_request", RPCCode: -32020}, refusal.Noteworthy,

@@ -78,7 +78,8 @@ func (w *Writer) Allow(origin cors.Grant) {
 
 // Refuse records and writes the answer itself, so that handle_errors can't lose the challenge.
 func (w *Writer) Refuse(no *refusal.Refusal) {
-	if no.Status == http.StatusServiceUnavailable && w.r.Context().Err() != nil {
+	// To interrupt a body also ends its request's context.
+	if no.Status == http.StatusServiceUnavailable && !no.Unread && w.r.Context().Err() != nil {
 		no = clientGone.With("", "") // or anyone could raise the alarm of an outage
 	}
 	w.list, w.endpoint, w.own = nil, nil, true
@@ -155,6 +156,7 @@ func (w *Writer) WriteHeader(status int) {
 			return
 		}
 		w.begun = true
+		w.Call.Body.Release() // nothing will send it again, and a stream may last for hours
 		w.finishHeaders()
 		if w.endpoint != nil && !beginsPlainStream(status, w.Header()) {
 			w.endpoint = nil
