@@ -211,7 +211,7 @@ func (s *steps) admit(r *http.Request, c *client, record *audit.Record) (a admis
 		return a, no
 	}
 	record.Who = a.who
-	a.call, no = s.calls.Read(r, a.who != nil)
+	a.call, no = s.calls.Read(&c.latest.reply, r, a.who)
 	if record.Asks(a.call.Messages, a.call.Last); no != nil {
 		return a, no
 	}
@@ -232,7 +232,7 @@ func (s *steps) admit(r *http.Request, c *client, record *audit.Record) (a admis
 
 // scopesNeeded lets the login that a 401 starts ask for all that the request needs.
 func (s *steps) scopesNeeded(r *http.Request, c *client, record *audit.Record) []string {
-	asked, unread := s.calls.Read(r, false)
+	asked, unread := s.calls.Read(&c.latest.reply, r, nil)
 	if record.Asks(asked.Messages, asked.Last); asked.Messages == nil || unread != nil {
 		return nil // a body that can't be read adds nothing, and the 401 stands
 	}

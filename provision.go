@@ -111,7 +111,7 @@ func (h *Handler) build(ctx caddy.Context, s *steps) (err error) {
 		if s.rules.Policy, err = h.Policy.load(ctx, logger); err != nil {
 			return fmt.Errorf("policy: %w", err)
 		}
-		s.rules.ReportOnly, s.calls = h.Policy.ReportOnly, &call.Reader{MaxBodySize: cmp.Or(h.MaxBodySize, defaultMaxBodySize)}
+		s.rules.ReportOnly, s.calls = h.Policy.ReportOnly, &call.Reader{MaxBodySize: cmp.Or(h.MaxBodySize, defaultMaxBodySize), KeepArguments: s.routes.MayReadArguments()}
 	}
 	if h.SessionBinding != "off" {
 		s.sessions = session.NewBinder(shared.secretOr(h.Secret), h.Resource)
