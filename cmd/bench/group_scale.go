@@ -3,12 +3,8 @@ package main
 import (
 	"context"
 	"fmt"
-	"net/http"
-	"slices"
-	"strings"
 
 	"github.com/caddyserver/caddy/v2"
-	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
 )
@@ -24,10 +20,7 @@ func (b *bench) tenTimesTheSize(ctx context.Context) error {
 		usual, batch int
 		at           sized
 	}{
-		{"Body of %d KB in records", 100, 1, b.body(token, `{"rows":[%s]}`, `{"id":"%06d","done":false,"text":"one line of a document, with a \"quote\""}`)},
 		{"Body of %d KB in one object's keys", 100, 1, b.body(token, `{%s}`, `"key_%06d":"value"`)},
-		{"List of %d tools as JSON", 100, 1, b.list(token, "application/json", "%s")},
-		{"List of %d tools as SSE", 100, 1, b.list(token, "text/event-stream", "event: message\ndata: %s\n\n")},
 		{"Call under %d rules", usualRules, batchSize, b.rules(token)},
 		{"Loading %d rules", usualRules, 1, loading(func(n int) string { return b.block(loadtest.Resource, policyOf(n)) })},
 		{"Call to the last of %d resources", 10, batchSize, b.resources(token, false)},
@@ -42,17 +35,23 @@ func (b *bench) tenTimesTheSize(ctx context.Context) error {
 			}
 			pair[i] = inProcess(fmt.Sprintf(work.name, size), work.batch, prepare)
 		}
-		usual, large := pair[0], pair[1]
-		usual.profile = nil
-		if err := b.interleave(ctx, b.slice/4, usual, large); err != nil {
+		if err := b.compareSizes(ctx, pair[0], pair[1]); err != nil {
 			return err
 		}
-		b.record(large.name+": time over a tenth the size", large.over(usual, timeOf), atMost(10))
-		b.record(large.name+": bytes over a tenth the size", large.over(usual, bytesOf), atMost(10))
-		all = append(all, usual, large)
+		all = append(all, pair[:]...)
 		b.endGroup()
 	}
 	printInProcess(all...)
+	return nil
+}
+
+func (b *bench) compareSizes(ctx context.Context, usual, large *contender) error {
+	usual.profile = nil
+	if err := b.interleave(ctx, b.slice/4, usual, large); err != nil {
+		return err
+	}
+	b.record(large.name+": time over a tenth the size", large.over(usual, timeOf), atMost(10))
+	b.record(large.name+": bytes over a tenth the size", large.over(usual, bytesOf), atMost(10))
 	return nil
 }
 
@@ -67,6 +66,7 @@ func (b *bench) withRules(n int) (chain, error) {
 func (b *bench) body(token, frame, item string) sized {
 	return func(kilobytes int) (func() (job, error), error) {
 		plugin, err := b.withRules(usualRules)
+		plugin.next = proxying(asJSON, func() []byte { return []byte(toolResult) })
 		return plugin.repeating(callWith(token, fmt.Sprintf(frame, filling(item, kilobytes*1000))), wantStatus(200)), err
 	}
 }
@@ -75,32 +75,6 @@ func (b *bench) rules(token string) sized {
 	return func(n int) (func() (job, error), error) {
 		plugin, err := b.withRules(n)
 		return plugin.repeating(toolCall(token), wantStatus(200)), err
-	}
-}
-
-func (b *bench) list(token, mediaType, frame string) sized {
-	// The policy hides a quarter of the first 50 names. Names repeat, so that both sizes lose the same share.
-	const tool = `{"name":"tool_%04d","description":"Finds the documents that match a query, and returns their titles and addresses.",` +
-		`"inputSchema":{"type":"object","properties":{"query":{"type":"string"},"limit":{"type":"integer"}},"required":["query"]}}`
-	return func(n int) (func() (job, error), error) {
-		tools := strings.Join(slices.Repeat([]string{numbered(tool, usualRules)}, n/usualRules), ",")
-		reply := fmt.Appendf(nil, frame, `{"jsonrpc":"2.0","id":1,"result":{"tools":[`+tools+`]}}`)
-		plugin, err := b.withRules(usualRules)
-		plugin.next = caddyhttp.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) error {
-			w.Header().Set("Content-Type", mediaType)
-			for piece := range slices.Chunk(reply, 32<<10) { // as reverse_proxy copies
-				if _, err := w.Write(piece); err != nil {
-					return err
-				}
-			}
-			return nil
-		})
-		return plugin.repeating(rpc(token, "tools/list", "{}"), func(w *sink) error {
-			if w.size < len(reply)/2 || w.size >= len(reply) {
-				return fmt.Errorf("a list of %d bytes came out as %d, with status %d", len(reply), w.size, w.status)
-			}
-			return w.expect(200)
-		}), err
 	}
 }
 

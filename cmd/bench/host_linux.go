@@ -1,8 +1,11 @@
 package main
 
 import (
+	"fmt"
+	"math"
 	"os"
 	"regexp"
+	"strings"
 	"syscall"
 	"time"
 
@@ -22,6 +25,17 @@ func cpuModel() string {
 		return string(match[1])
 	}
 	return "unknown CPU"
+}
+
+// peakResident returns the most memory that a process has had, in bytes, or NaN.
+func peakResident(pid int) float64 {
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid)) // without it, there is no number
+	_, rest, _ := strings.Cut(string(status), "VmHWM:")
+	var kibibytes float64
+	if _, err := fmt.Sscan(rest, &kibibytes); err != nil {
+		return math.NaN()
+	}
+	return kibibytes * 1024
 }
 
 // endsWithParent keeps a child from outliving a benchmark that is killed.

@@ -3,6 +3,7 @@
 package main
 
 import (
+	"math"
 	"syscall"
 	"time"
 )
@@ -10,5 +11,7 @@ import (
 func cpuTime(int) (used time.Duration, ok bool) { return 0, false }
 
 func cpuModel() string { return "unknown CPU" }
+
+func peakResident(int) float64 { return math.NaN() }
 
 func endsWithParent() *syscall.SysProcAttr { return nil }

@@ -5,10 +5,12 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"os"
 	"runtime"
 	"runtime/pprof"
+	"slices"
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
@@ -110,6 +112,22 @@ var (
 		return nil
 	})
 )
+
+// proxying stands in for reverse_proxy: it takes the whole request, and copies an answer in pieces.
+func proxying(mediaType string, answer func() []byte) caddyhttp.Handler {
+	return caddyhttp.HandlerFunc(func(w http.ResponseWriter, r *http.Request) error {
+		if _, err := io.Copy(io.Discard, r.Body); err != nil {
+			return err
+		}
+		w.Header().Set("Content-Type", mediaType)
+		for piece := range slices.Chunk(answer(), 32<<10) {
+			if _, err := w.Write(piece); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
 
 // job prepares a request as Caddy's server does. check judges the answer.
 func (c chain) job(wire []byte, check func(*sink) error) (job, error) {

@@ -24,10 +24,10 @@ import (
 )
 
 type options struct {
-	rounds, connections, tokens, streams int
-	slice                                time.Duration
-	groups, profileDir                   string
-	noHAProxy                            bool
+	rounds, connections, tokens, streams, tricklers int
+	slice                                           time.Duration
+	groups, profileDir                              string
+	noHAProxy                                       bool
 }
 
 // A group is a set of rows that are measured together.
@@ -39,10 +39,12 @@ type group struct {
 var groups = []group{
 	{"repeat", (*bench).repeatedToken},
 	{"policy", (*bench).policyAndSession},
+	{"sizes", (*bench).realSizes},
 	{"tokens", (*bench).manyTokens},
 	{"handler", (*bench).handlerAlone},
 	{"scale", (*bench).tenTimesTheSize},
 	{"streams", (*bench).idleStreams},
+	{"slow", (*bench).slowCallers},
 }
 
 func main() {
@@ -71,20 +73,21 @@ func parseFlags() (o options, err error) {
 	flag.IntVar(&o.connections, "connections", 16, "connections to each proxy, with one request in flight on each")
 	flag.IntVar(&o.tokens, "tokens", 10000, "live tokens in the group tokens")
 	flag.IntVar(&o.streams, "streams", 1000, "idle streams in the group streams")
+	flag.IntVar(&o.tricklers, "tricklers", 2000, "connections that trickle a body in the group slow")
 	flag.StringVar(&o.profileDir, "profile", "", "save CPU profiles in this `directory`, from extra turns that don't count")
 	flag.BoolVar(&o.noHAProxy, "no-haproxy", false, "leave HAProxy out")
 	quick := flag.Bool("quick", false, "a smoke run, whose figures mean little; other flags still hold")
 	flag.Parse()
 	if *quick {
-		o.rounds, o.slice, o.tokens, o.streams = 2, 40*time.Millisecond, 200, 100
+		o.rounds, o.slice, o.tokens, o.streams, o.tricklers = 2, 40*time.Millisecond, 200, 100, 100
 		flag.Parse() // again, so that explicit flags win
 	}
 
 	if flag.NArg() > 0 {
 		return o, fmt.Errorf("unexpected argument %q", flag.Arg(0))
 	}
-	if min(o.rounds, o.connections, o.tokens, o.streams) < 1 || o.slice <= 0 {
-		return o, errors.New("-rounds, -time, -connections, -tokens and -streams must be above zero")
+	if min(o.rounds, o.connections, o.tokens, o.streams, o.tricklers) < 1 || o.slice <= 0 {
+		return o, errors.New("-rounds, -time, -connections, -tokens, -streams and -tricklers must be above zero")
 	}
 	for name := range strings.SplitSeq(o.groups, ",") {
 		if !slices.Contains(names, name) {

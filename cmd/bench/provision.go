@@ -25,10 +25,13 @@ func provision(config caddy.Module) (_ chain, release func(), err error) {
 	if err != nil {
 		return chain{}, nil, err
 	}
-	root, err := caddy.ProvisionContext(quiet(new(caddy.Config)))
+	whole := quiet(new(caddy.Config))
+	root, err := caddy.ProvisionContext(whole)
 	if err != nil {
 		return chain{}, nil, err
 	}
+	// A block looks in the config for what could read a call's arguments.
+	whole.AppsRaw = caddy.ModuleMap{"http": raw}
 	ctx, cancel := caddy.NewContext(root)
 	module, err := ctx.LoadModuleByID(string(config.CaddyModule().ID), raw)
 	if err != nil {

@@ -1,8 +1,10 @@
 package main
 
 import (
+	"bytes"
 	"fmt"
 	"net"
+	"strings"
 	"sync/atomic"
 )
 
@@ -26,6 +28,8 @@ func reply(headers string) []byte {
 type upstream struct {
 	net.Listener
 	beginsSessions atomic.Bool
+	fixed          atomic.Pointer[[2][]byte] // a whole answer for any request, cut at its serialMark
+	serial         atomic.Int64
 }
 
 func startUpstream() (*upstream, error) {
@@ -46,9 +50,34 @@ func startUpstream() (*upstream, error) {
 	return u, nil
 }
 
+// serialMark stands for digits that differ in each answer.
+var serialMark = strings.Repeat("#", 8) // a literal would be in sourceText
+
+func (u *upstream) nextSerial() []byte { return fmt.Appendf(nil, "%08d", u.serial.Add(1)%1e8) }
+
+// answerWith makes this the body of every answer. A stream's is chunked.
+func (u *upstream) answerWith(mediaType, body string) {
+	framed := fmt.Sprintf("Content-Length: %d\r\n\r\n%s", len(body), body)
+	if mediaType == asSSE {
+		framed = fmt.Sprintf("Transfer-Encoding: chunked\r\n\r\n%x\r\n%s\r\n0\r\n\r\n", len(body), body)
+	}
+	before, after, _ := bytes.Cut([]byte("HTTP/1.1 200 OK\r\nContent-Type: "+mediaType+"\r\n"+framed), []byte(serialMark))
+	u.fixed.Store(&[2][]byte{before, after})
+}
+
 func (u *upstream) serve(c *conn) {
 	defer func() { _ = c.Close() }()
 	for h := new(head); c.read(h) == nil; {
+		if fixed := u.fixed.Load(); fixed != nil {
+			parts := net.Buffers{fixed[0]}
+			if fixed[1] != nil {
+				parts = append(parts, u.nextSerial(), fixed[1])
+			}
+			if _, err := parts.WriteTo(c.Conn); err != nil {
+				return
+			}
+			continue
+		}
 		answer := plainReply
 		if h.isGet {
 			answer = streamReply

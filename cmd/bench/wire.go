@@ -25,9 +25,11 @@ type head struct {
 	status  int // 0 in a request
 	isGet   bool
 	session []byte // reused by the next read
+	chunked bool
+	size    int // of the body, as far as it was read
 }
 
-func newConn(c net.Conn) *conn { return &conn{c, bufio.NewReader(c)} }
+func newConn(c net.Conn) *conn { return &conn{c, bufio.NewReaderSize(c, 64<<10)} }
 
 func dial(address string) (*conn, error) {
 	c, err := net.DialTimeout("tcp", address, answerTimeout)
@@ -37,7 +39,7 @@ func dial(address string) (*conn, error) {
 	return newConn(c), c.SetDeadline(time.Now().Add(answerTimeout))
 }
 
-// read takes in one message. It leaves a body of unknown length, which only a stream has, unread.
+// read takes in one message. It leaves a body of unknown length unread.
 func (c *conn) read(h *head) error {
 	line, err := c.in.ReadSlice('\n')
 	if err != nil {
@@ -47,16 +49,18 @@ func (c *conn) read(h *head) error {
 	if rest, ok := bytes.CutPrefix(line, []byte("HTTP/1.1 ")); ok && len(rest) > 3 {
 		h.status, err = strconv.Atoi(string(rest[:3]))
 	}
-	for length := 0; err == nil; {
+	for err == nil {
 		if line, err = c.in.ReadSlice('\n'); err != nil {
 			break
 		}
 		switch name, value, isHeader := bytes.Cut(line, []byte(":")); {
 		case !isHeader:
-			_, err = c.in.Discard(length)
+			_, err = c.in.Discard(h.size)
 			return err
 		case bytes.EqualFold(name, []byte("Content-Length")):
-			length, err = strconv.Atoi(string(bytes.TrimSpace(value)))
+			h.size, err = strconv.Atoi(string(bytes.TrimSpace(value)))
+		case bytes.EqualFold(name, []byte("Transfer-Encoding")):
+			h.chunked = true
 		case bytes.EqualFold(name, []byte("Mcp-Session-Id")):
 			h.session = append(h.session, bytes.TrimSpace(value)...)
 		}
@@ -68,7 +72,27 @@ func (c *conn) exchange(request []byte, h *head) error {
 	if _, err := c.Write(request); err != nil {
 		return err
 	}
-	return c.read(h)
+	if err := c.read(h); err != nil || !h.chunked || bytes.HasPrefix(request, []byte("GET ")) {
+		return err
+	}
+	return c.readChunks(h)
+}
+
+func (c *conn) readChunks(h *head) error {
+	for {
+		line, err := c.in.ReadSlice('\n')
+		if err != nil {
+			return err
+		}
+		size, err := strconv.ParseUint(string(bytes.TrimSpace(line)), 16, 30)
+		if err != nil {
+			return err
+		}
+		h.size += int(size)
+		if _, err := c.in.Discard(int(size) + len("\r\n")); err != nil || size == 0 {
+			return err
+		}
+	}
 }
 
 // expectOK is exchange for a request that must be admitted.
