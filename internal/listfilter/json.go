@@ -53,9 +53,17 @@ func listNamed(name []byte) *list {
 const maxDepth = 10_000
 
 // Filter filters a JSON-RPC message or batch into a new buffer of package buffer. It returns nil if nothing changes.
-// A server's JSON may be loose, as with half an emoji in a description, so
-// this reads leniently and filters whatever any client could take for a list.
 func Filter(data []byte, keep Keep, memory *Memory) ([]byte, error) {
+	edits, err := findEdits(data, keep, memory)
+	if edits == nil {
+		return nil, err
+	}
+	return appendEdited(nil, data, edits), nil
+}
+
+// findEdits returns them in order, or nil. A server's JSON may be loose, as with half an emoji in a
+// description, so this reads leniently and filters whatever any client could take for a list.
+func findEdits(data []byte, keep Keep, memory *Memory) ([]edit, error) {
 	f := filter{keep: keep}
 	err := rawjson.Read(data, rawjson.Lenient, maxDepth, func(r *rawjson.Reader) error {
 		if r.Kind() == '[' {
@@ -68,20 +76,23 @@ func Filter(data []byte, keep Keep, memory *Memory) ([]byte, error) {
 	if err != nil && !errors.Is(err, ErrUnreadable) {
 		err = ErrUnreadable
 	}
-	if err != nil || f.edits == nil {
+	if err != nil {
 		return nil, err
 	}
-
 	slices.SortFunc(f.edits, func(a, b edit) int { return cmp.Compare(a.start, b.start) })
-	size := len(data)
-	for _, e := range f.edits {
+	return f.edits, nil
+}
+
+func appendEdited(out, data []byte, edits []edit) []byte {
+	size := len(out) + len(data) + len("\r\n\r\n") // the end of an event then takes no larger buffer
+	for _, e := range edits {
 		size += len(e.text) - (e.end - e.start)
 	}
-	out, copied := buffer.Grow(nil, size), 0
-	for _, e := range f.edits {
+	out, copied := buffer.Grow(out, size), 0
+	for _, e := range edits {
 		out, copied = append(append(out, data[copied:e.start]...), e.text...), e.end
 	}
-	return append(out, data[copied:]...), nil
+	return append(out, data[copied:]...)
 }
 
 const private = `"private"`

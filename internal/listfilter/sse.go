@@ -195,19 +195,28 @@ func (s *Stream) endEvent(blank []byte) {
 	}
 	// What has no object holds no list: an empty priming event, or the older transport's endpoint.
 	if bytes.IndexByte(data, '{') >= 0 {
-		filtered, err := Filter(data, s.Keep, s.Memory)
-		defer buffer.Free(filtered)
+		edits, err := findEdits(data, s.Keep, s.Memory)
+		var substitute []byte
 		if err != nil {
-			filtered = s.Substitute(err)
+			substitute = s.Substitute(err)
 		}
-		if filtered != nil {
+		if edits != nil || substitute != nil {
 			newline := "\n"
 			if bytes.Contains(event, []byte("\r\n")) {
 				newline = "\r\n"
 			}
 			// The data goes last: a field that ends in CR would join the blank line's LF.
 			s.send(others)
-			s.sendData(filtered, newline)
+			switch {
+			case substitute != nil:
+				s.sendData(substitute, newline)
+			case dataLines == 1: // it can go straight out
+				s.ready = buffer.Append(appendEdited(buffer.Append(s.ready, "data: "), data, edits), newline)
+			default:
+				filtered := appendEdited(nil, data, edits)
+				s.sendData(filtered, newline)
+				buffer.Free(filtered)
+			}
 			s.send(blank)
 			return
 		}
