@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"hash/maphash"
 	"math/bits"
-	"slices"
 )
 
 const (
@@ -27,17 +26,22 @@ type name struct {
 	at   int
 }
 
-func (n *names) add(text []byte, at int) {
-	if len(n.open) == cap(n.open) {
-		n.open = slices.Grow(n.open, len(n.open)) // append would grow by a quarter, and so copy five times over
+// makeRoom doubles a full list, unless the innermost object already has a duplicate: or one short name, repeated, would fill memory.
+func (n *names) makeRoom(outer int) (at int, found bool) {
+	if at, found = n.duplicate(n.open[outer:]); !found {
+		n.open = append(make([]name, 0, max(2*len(n.open), 32)), n.open...)
 	}
-	n.open = append(n.open, name{text, at})
+	return at, found
 }
 
 // closeObject forgets all but the outer objects' names, and returns the offset of a duplicate among the rest.
 func (n *names) closeObject(outer int) (at int, found bool) {
 	own := n.open[outer:]
 	n.open, n.most = n.open[:outer], max(n.most, len(n.open))
+	return n.duplicate(own)
+}
+
+func (n *names) duplicate(own []name) (at int, found bool) {
 	if len(own) > fewNames {
 		return n.duplicateAmongMany(own)
 	}

@@ -187,12 +187,17 @@ func (r *Reader) object(start int, visit func(name []byte) error) int {
 		if end == failed {
 			return r.fail(ErrSyntax, i)
 		}
-		name := data[i+1 : end-1]
+		text := data[i+1 : end-1]
 		if escaped {
-			name = unquote(data[i:end])
+			text = unquote(data[i:end])
 		}
 		if r.mode == Strict {
-			r.names.add(name, i)
+			if len(r.names.open) == cap(r.names.open) {
+				if at, found := r.names.makeRoom(outer); found {
+					return r.fail(ErrDuplicate, at)
+				}
+			}
+			r.names.open = append(r.names.open, name{text, i})
 		}
 		if i = space(data, end); peek(data, i) != ':' {
 			return r.fail(ErrSyntax, i)
@@ -200,7 +205,7 @@ func (r *Reader) object(start int, visit func(name []byte) error) int {
 		if i = space(data, i+1); visit == nil {
 			i = r.value(i)
 		} else {
-			i = r.visit(i, func() error { return visit(name) })
+			i = r.visit(i, func() error { return visit(text) })
 		}
 		if i == failed {
 			return failed

@@ -147,6 +147,19 @@ func TestReaderSaysWhatIsWrongAndWhere(t *testing.T) {
 	}
 }
 
+func TestARepeatedNameIsRefusedBeforeItFillsMemory(t *testing.T) {
+	members := 0
+	err := Read([]byte("{"+strings.Repeat(`"":0,`, 4*maxKeptNames)+`"":0}`), Strict, 1, func(r *Reader) error {
+		return r.Object(func([]byte) error {
+			members++
+			return nil
+		})
+	})
+	if !errors.Is(err, ErrDuplicate) || members > maxKeptNames {
+		t.Errorf("got %v after %d members", err, members)
+	}
+}
+
 func TestAnErrorStandsThoughTheCallerDropsIt(t *testing.T) {
 	err := Read([]byte(`[{"a":1,"a":2},3]`), Strict, 3, func(r *Reader) error {
 		_ = r.Array(func() error {
