@@ -21,6 +21,12 @@ type View struct {
 	caller  *Caller
 	listing Listing
 	shown   map[viewKey]bool // a claim can be long, so each rule is applied once
+
+	// Most entries of a list have the kind and the rule of the one before, and so need no look-up.
+	kind      message.Kind
+	ofMethod  bool // the rule for the method that uses this kind lets it be shown
+	last      viewKey
+	lastShown bool
 }
 
 type viewKey struct {
@@ -48,11 +54,17 @@ func (v *View) Shows(entry message.Target) bool {
 			return false
 		}
 	}
-	rule := v.policy.methodRule(entry.Kind.UsedBy())
-	return rule == nil || v.allows(rule, listing)
+	if v.kind != entry.Kind {
+		rule := v.policy.methodRule(entry.Kind.UsedBy())
+		v.kind, v.ofMethod = entry.Kind, rule == nil || v.allows(rule, listing)
+	}
+	return v.ofMethod
 }
 
 func (v *View) allows(rule *Rule, listing Listing) bool {
+	if v.last == (viewKey{rule, listing}) {
+		return v.lastShown
+	}
 	shown, known := v.shown[viewKey{rule, listing}]
 	if !known {
 		outcome := rule.admits(v.caller)
@@ -62,5 +74,6 @@ func (v *View) allows(rule *Rule, listing Listing) bool {
 		}
 		v.shown[viewKey{rule, listing}] = shown
 	}
+	v.last, v.lastShown = viewKey{rule, listing}, shown
 	return shown
 }
