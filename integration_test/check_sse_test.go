@@ -119,8 +119,8 @@ func TestCheckSaysThatAPublicRuleLocksOutHTTPSSE(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			b.upstream.serve(server)
 			b.reload(site("", checkPublic))
-			checkURL(t, b, b.resource, "").flags("token", "stream").has(report.Failure, "stream", remedies...)
-			checkURL(t, b, b.resource, checkToken(b)).flags("mcp", "stream").has(report.Failure, "stream", remedies...)
+			checkURL(t, b, b.resource, "").flags("public", "token", "stream").has(report.Failure, "stream", remedies...)
+			checkURL(t, b, b.resource, checkToken(b)).flags("public", "mcp", "stream").has(report.Failure, "stream", remedies...)
 
 			b.reload(site("", "scopes use\npolicy {\ntool search_docs allow\n}"))
 			checkURL(t, b, b.resource, checkToken(b)).flags("mcp").has(report.Pass, "stream", "401")
@@ -130,7 +130,7 @@ func TestCheckSaysThatAPublicRuleLocksOutHTTPSSE(t *testing.T) {
 		b.upstream.serve(http.NotFoundHandler())
 		b.reload(site("", checkPublic))
 		checkURL(t, b, b.resource, "").has(report.Failure, "stream", "HTTP 404", "handle_path strips")
-		checkURL(t, b, b.resource, checkToken(b)).flags("mcp 2025-11-25").has(report.Failure, "mcp 2025-11-25", "handle_path strips")
+		checkURL(t, b, b.resource, checkToken(b)).flags("public", "mcp 2025-11-25").has(report.Failure, "mcp 2025-11-25", "handle_path strips")
 	})
 }
 

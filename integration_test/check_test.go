@@ -147,8 +147,7 @@ func TestCheckPassesSoundSetUps(t *testing.T) {
 	}{
 		{name: "plain", config: site("", "scopes use")},
 		{name: "JSON replies", config: site("", "scopes use"), server: mcp.StreamableHTTPOptions{JSONResponse: true}},
-		{name: "public tools", config: site("", checkPublic)},
-		{name: "stateless", config: site("", checkPublic), server: mcp.StreamableHTTPOptions{Stateless: true}, stateless: "server/discover, tools/list (tools: 4)"},
+		{name: "stateless", config: site("", "scopes use"), server: mcp.StreamableHTTPOptions{Stateless: true}, stateless: "server/discover, tools/list (tools: 4)"},
 		{name: "handle_path", path: "/a/mcp", config: ":$PORT {\nmcp_auth_metadata\nhandle_path /a/* {\n" + checkBlock + "$PROXY\n}\nhandle_path /b/* {\n" +
 			strings.Replace(checkBlock, "$RESOURCE", "$ORIGIN/b/mcp", 1) + "$PROXY\n}\n}"},
 	} {
@@ -163,6 +162,20 @@ func TestCheckPassesSoundSetUps(t *testing.T) {
 				has(report.Pass, "mcp 2026-07-28", cmp.Or(c.stateless, "not offered"))
 		})
 	}
+}
+
+func TestCheckWarnsThatAPublicRuleKeepsSomeClientsFromLoggingIn(t *testing.T) {
+	b := checkBed(t).start(site("", checkPublic))
+	for stateless, handshake := range map[bool]string{false: "not offered", true: "server/discover, tools/list (tools: 4)"} {
+		b.upstream.serve(sampleserver.Handler(&mcp.StreamableHTTPOptions{Stateless: stateless}))
+		checkURL(t, b, b.resource, "").flags("public", "token")
+		checkURL(t, b, b.resource, checkToken(b)).flags("public").
+			has(report.Warning, "public", "never log in", "second URL").
+			has(report.Pass, "mcp 2025-11-25", "initialize, tools/list (tools: 4)").
+			has(report.Pass, "mcp 2026-07-28", handshake)
+	}
+	b.reload(site("", "scopes use\npolicy {\ntool search_docs allow\n}"))
+	checkURL(t, b, b.resource, checkToken(b)).flags()
 }
 
 func TestCheckCallsNoRealToolAndEndsItsSessions(t *testing.T) {
@@ -183,7 +196,7 @@ func TestCheckCallsNoRealToolAndEndsItsSessions(t *testing.T) {
 	b.upstream.serve(mcp.NewStreamableHTTPHandler(func(*http.Request) *mcp.Server { return server }, nil))
 	b.start(site("", "scopes use\npolicy {\ntool whoami allow\ntool * public\n}"))
 
-	checkURL(t, b, b.resource, checkToken(b)).flags("401").has(report.Warning, "401", "unknown tool")
+	checkURL(t, b, b.resource, checkToken(b)).flags("401", "public").has(report.Warning, "401", "unknown tool")
 	mu.Lock()
 	defer mu.Unlock()
 	if len(called) == 0 || slices.ContainsFunc(called, func(name string) bool { return !strings.HasPrefix(name, "mcp-auth-check-") }) {
@@ -231,7 +244,7 @@ func TestCheckNamesMistakesInTheCaddyfile(t *testing.T) {
 	}
 	t.Run("Host, with public tools and no token", func(t *testing.T) {
 		b.reload(strings.Replace(site("", checkPublic), "$PROXY", publicHost, 1))
-		checkURL(t, b, b.resource, "").flags("token", "mcp 2025-11-25").has(report.Failure, "mcp 2025-11-25", "header_up Host {upstream_hostport}")
+		checkURL(t, b, b.resource, "").flags("public", "token", "mcp 2025-11-25").has(report.Failure, "mcp 2025-11-25", "header_up Host {upstream_hostport}")
 	})
 	t.Run("no scopes", func(t *testing.T) {
 		b.reload(site("", ""))

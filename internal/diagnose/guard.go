@@ -91,6 +91,10 @@ func (c *checker) checkChallenge(g guard) bool {
 		c.add("401", warning("a token that is sent is checked, but a call of an unknown tool needs none",
 			"none if tools are meant to be public unless a rule says otherwise; if not, name the public ones"))
 	}
+	if g.level != closed {
+		c.add("public", warning("the first request is not refused, as under a public rule, so some clients, such as opencode and mcporter, never log in",
+			"give those clients a second URL whose block has no public rule, or remove the rule"))
+	}
 	if date, err := http.ParseTime(g.refusal.header.Get("Date")); err == nil {
 		c.skew = time.Until(date)
 	}
