@@ -1,0 +1,38 @@
+//go:build interop
+
+package integration
+
+import (
+	"net"
+	"strings"
+	"time"
+)
+
+// appServer is a real MCP server, with the command that starts it on $PORT.
+type appServer struct{ name, path, command string }
+
+var (
+	serverHTTP  = appServer{"streamable", "/mcp", "mcp-server-everything streamableHttp"}
+	serverSSE   = appServer{"sse", "/sse", "mcp-server-everything sse"}
+	serverStdio = appServer{"stdio", "/mcp", "mcp-proxy --host 127.0.0.1 --port $PORT --server stream -- mcp-server-everything stdio"}
+)
+
+// serve makes the server the upstream of a bed that has not started yet.
+func (s appServer) serve(b *bed) {
+	b.t.Helper()
+	home, port := newAppHome(b.t), freePort(b.t)
+	home.env = append(home.env, "PORT="+port)
+	words := strings.Fields(strings.ReplaceAll(s.command, "$PORT", port))
+	interopBackground(b.t, words[0], home.command(b.t.Context(), words[0], words[1:]...))
+	b.upstream, b.resource = &upstream{address: "127.0.0.1:" + port}, b.origin+s.path
+	for deadline := time.Now().Add(interopPatience); ; time.Sleep(50 * time.Millisecond) {
+		conn, err := net.Dial("tcp", b.upstream.address)
+		if err == nil {
+			_ = conn.Close()
+			return
+		}
+		if time.Now().After(deadline) {
+			b.t.Fatalf("%s does not listen: %v", words[0], err)
+		}
+	}
+}
