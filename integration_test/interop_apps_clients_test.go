@@ -123,7 +123,7 @@ func connectOpencode(h *appHome, url string) (appSession, error) {
 	h.env = append(h.env, "npm_config_offline=true") // or it fetches its package for plugins
 	h.write("opencode.json", `{"mcp":{"s":{"type":"remote","url":"`+url+`","timeout":120000}},"share":"disabled","snapshot":false,"enabled_providers":["test"],"model":"test/script",
 		"provider":{"test":{"npm":"@ai-sdk/openai-compatible","options":{"baseURL":"`+model.URL+`"},"models":{"script":{}}}}}`)
-	// Its install script would choose among these.
+	// The package opencode-ai only chooses among such builds, with an install script.
 	build := map[string]string{"amd64": "x64-baseline", "arm64": "arm64"}[runtime.GOARCH]
 	program := filepath.Join(appsModules, "opencode-linux-"+build, "bin", "opencode")
 	_, err := h.run(program, "--pure", "mcp", "auth", "s")
@@ -157,15 +157,9 @@ func scriptedModel(w http.ResponseWriter, r *http.Request) {
 
 // mcpc keeps a session in a daemon.
 func connectMcpc(h *appHome, url string) (appSession, error) {
-	if _, err := h.run("mcpc", "login", url); err != nil {
-		return appSession{}, err
-	}
-	var err error
-	// It gives the daemon a fixed 5 seconds to start.
-	for range 10 {
-		if _, err = h.run("mcpc", "connect", url, "@s"); err == nil || !strings.Contains(err.Error(), "Bridge failed to start") {
-			break
-		}
+	_, err := h.run("mcpc", "login", url)
+	if err == nil {
+		_, err = h.run("mcpc", "connect", url, "@s")
 	}
 	return appSession{
 		list: func() (string, error) { return h.run("mcpc", "@s", "tools-list", "--json") },

@@ -40,13 +40,27 @@ var appsInstall = sync.OnceValue(func() error {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Minute)
 	defer cancel()
-	cmd := exec.CommandContext(ctx, "npm", "ci", "--include=dev", "--ignore-scripts", "--no-audit", "--no-fund", "--no-update-notifier")
+	cmd := exec.CommandContext(ctx, "npm", "ci", "--include=dev", "--include=optional", "--ignore-scripts", "--no-audit", "--no-fund", "--no-update-notifier")
 	cmd.Dir, cmd.WaitDelay = appsDir, patience
 	if output, err := cmd.CombinedOutput(); err != nil {
 		return fmt.Errorf("the tests with applications need npm and its registry; npm ci: %w\n%s", err, output)
 	}
+	if err := giveMcpcTime(); err != nil {
+		return err
+	}
 	return os.WriteFile(stamp, []byte(want), 0o600)
 })
+
+// giveMcpcTime lengthens the 5 seconds that mcpc waits for its daemon, which a busy machine exceeds. It has no option for that.
+func giveMcpcTime() error {
+	const wait = "waitForFile(socketPath, { timeoutMs: 5000 })"
+	path := filepath.Join(appsModules, "@apify", "mcpc", "dist", "lib", "bridge-manager.js")
+	source := string(must(os.ReadFile(path)))
+	if !strings.Contains(source, wait) {
+		return fmt.Errorf("%s no longer has %s", path, wait)
+	}
+	return os.WriteFile(path, []byte(strings.Replace(source, wait, "waitForFile(socketPath, { timeoutMs: 90000 })", 1)), 0o600)
+}
 
 // isolated runs a test in a new copy of the test binary, in a network namespace that has only loopback. So an
 // application reaches nothing but the test's servers, and its fixed ports are free. A PID namespace ends its daemons.
