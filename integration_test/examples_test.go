@@ -133,7 +133,12 @@ func TestExampleTakesTheTokenFromCloudflaresHeaderAlone(t *testing.T) {
 	equal(t, "the address", seen.Get("X-Auth-Email"), "user@example.com")
 	lacks(t, "the upstream's headers", toJSON(seen), user, "opaque")
 
+	service := b.issuer.token(tag, jwt.MapClaims{"sub": "", "common_name": "ci.access", "client_id": nil})
+	b.want(t, 200, through(service, "search"))
+	equal(t, "a service's subject", b.upstream.last().header.Get("X-Auth-Subject"), "ci.access")
+
 	b.want(t, 403, through(user, "delete_all"))
+	b.want(t, 403, through(service, "delete_all"))
 	b.want(t, 200, through(assertion(tag, "admin@example.com"), "delete_all"))
 	b.want(t, 401, through(assertion("another-application", "admin@example.com"), "search"))
 	b.want(t, 401, request{})
