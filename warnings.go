@@ -54,6 +54,9 @@ func (i *Issuer) warn(logger *zap.Logger) {
 			logger.Warn("an issuer is reached over plain http, so anyone on the way can forge tokens; use https", zap.String("url", weburl.WithoutQuery(address)))
 		}
 	}
+	if i.SubjectClaim == "email" || i.SubjectClaim == "preferred_username" {
+		logger.Warn("subject_claim "+i.SubjectClaim+" may be unverified, and can pass from one person to another; use an ID", zap.String("issuer", i.URL))
+	}
 	if settings := i.settings(); settings.Cooldown > settings.Refresh {
 		logger.Warn("jwks_cooldown is longer than jwks_refresh, so a removed key serves until the cooldown has passed", zap.String("issuer", i.URL))
 	}

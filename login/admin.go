@@ -14,7 +14,6 @@ import (
 	"github.com/caddyserver/caddy/v2"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/logins"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/grant"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
@@ -74,10 +73,7 @@ func serveLogins(w http.ResponseWriter, r *http.Request) error {
 }
 
 func serversFor(query url.Values) ([]*server, error) {
-	var servers []*server
-	if loaded, err := caddy.ActiveContext().AppIfConfigured(sibling.AppID); err == nil {
-		servers = loaded.(*app).configured()
-	}
+	servers := runningServers()
 	if len(servers) == 0 {
 		return nil, caddy.APIError{HTTPStatus: http.StatusNotFound, Err: errors.New("the config has no mcp_login")}
 	}

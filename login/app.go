@@ -79,6 +79,14 @@ func (a *app) configured() []*server {
 	return slices.DeleteFunc(slices.Clone(a.servers), func(s *server) bool { return s.config == nil })
 }
 
+// runningServers returns those of the config that runs now.
+func runningServers() []*server {
+	if loaded, err := caddy.ActiveContext().AppIfConfigured(sibling.AppID); err == nil {
+		return loaded.(*app).configured()
+	}
+	return nil
+}
+
 // mayAnswer reports whether a later handler may be the mcp_login that a request is for.
 func (a *app) mayAnswer(host, path string) bool {
 	return slices.ContainsFunc(a.servers, func(s *server) bool { return s.config != nil && s.endpointFor(host, path) != nil })

@@ -126,6 +126,15 @@ func (s *server) Verify(ctx context.Context, t *token.JWT) (*issuer.KeySet, erro
 }
 
 func (s *server) Vouch(ctx context.Context, who *identity.Identity, acting bool) *refusal.Refusal {
+	// A stream outlives its config, whose storage, secret and rules may no longer count.
+	if s.app.ctx.Err() != nil {
+		servers := runningServers()
+		i := slices.IndexFunc(servers, func(running *server) bool { return running.issuer == s.issuer })
+		if i < 0 {
+			return sibling.LoginEnded.With("", "its issuer is no longer in the config")
+		}
+		s = servers[i]
+	}
 	return s.authority().Vouch(ctx, who, acting)
 }
 

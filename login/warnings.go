@@ -97,6 +97,9 @@ func (s *server) blockWarnings(block sibling.Resource) (warnings []string) {
 		copied := slices.ContainsFunc(h.claims(), func(name string) bool {
 			return claim.Name == name || strings.HasPrefix(claim.Name, name+".") || claim.Name == "email_verified" && name == "email"
 		})
+		if syntax := membershipSyntax[claim.Name]; syntax != nil && h.Provider.is("github") && slices.ContainsFunc(claim.Values, func(name string) bool { return !syntax.MatchString(name) }) {
+			warnings = append(warnings, block.URL+" has a pattern for "+claim.Name+", which matches only the memberships that the config names elsewhere, as GitHub is asked about each by name")
+		}
 		if !copied && !slices.Contains([]string{"iss", "sub", "aud", "client_id"}, claim.Name) {
 			warnings = append(warnings, block.URL+" asks for the claim "+claim.Name+", which this issuer's tokens lack; add it to claims in mcp_login")
 		}

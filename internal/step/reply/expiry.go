@@ -18,7 +18,8 @@ const eventGrace = time.Second
 
 // streamExpiry ends a listening stream when its token expires, or its login ends. Its methods but stop work on nil.
 type streamExpiry struct {
-	timer  *time.Timer // nil unless it ends at expiry
+	timer  *time.Timer                // nil unless it ends at expiry
+	next   atomic.Pointer[time.Timer] // of the next question about the login
 	ctx    context.Context
 	cancel context.CancelFunc
 
@@ -45,7 +46,7 @@ func watch(r *http.Request, who *identity.Identity, settings *Settings) (*http.R
 
 // follow asks about the login each time that the last answer runs out.
 func (e *streamExpiry) follow(issuer sibling.Issuer, last *identity.Identity) {
-	time.AfterFunc(max(time.Until(last.Until), time.Second), func() {
+	e.next.Store(time.AfterFunc(max(time.Until(last.Until), time.Second), func() {
 		if e.ctx.Err() != nil {
 			return
 		}
@@ -55,7 +56,7 @@ func (e *streamExpiry) follow(issuer sibling.Issuer, last *identity.Identity) {
 		} else {
 			e.endSoon()
 		}
-	})
+	}))
 }
 
 func (e *streamExpiry) endSoon() {
@@ -93,8 +94,11 @@ func (e *streamExpiry) end() {
 func (e *streamExpiry) hasEnded() bool { return e != nil && e.ended.Load() }
 
 func (e *streamExpiry) stop() {
-	if e.timer != nil {
-		e.timer.Stop()
+	// A timer that is left would keep the whole request in memory.
+	for _, timer := range [...]*time.Timer{e.timer, e.next.Load()} {
+		if timer != nil {
+			timer.Stop()
+		}
 	}
 	e.cancel()
 }

@@ -42,14 +42,14 @@ func (b *Browser) finish(v *visit, box *seal.Box) *refusal.Refusal {
 
 	ctx := v.r.Context()
 	address, _ := caddyhttp.GetVar(ctx, caddyhttp.ClientIPVarKey).(string)
-	if !b.tries.allows(address) {
+	if !b.tries.charge(address) {
 		return event.TooManyFailures.With("", "")
 	}
 	account, no := b.SignIn(ctx, f.attempt(box), query)
+	if no == nil || no.Reason == event.ProviderDeclined {
+		b.tries.refund(address)
+	}
 	if no != nil {
-		if no.Reason == event.BadProviderAnswer {
-			b.tries.failed(address)
-		}
 		return no
 	}
 	v.account = account.Label()

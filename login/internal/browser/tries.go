@@ -43,12 +43,15 @@ func network(address string) netip.Prefix {
 	return prefix
 }
 
-func (t tries) allows(address string) bool {
-	limiter, known := t.failures.GetIfPresent(network(address))
-	return !known || limiter.Tokens() >= 1
+// charge reports whether an address may have a call made. It pays first, or calls that overlap would all pass.
+func (t tries) charge(address string) bool {
+	limiter, _ := t.failures.SetIfAbsent(network(address), rate.NewLimiter(rate.Every(failureEvery), failureBurst))
+	return limiter.Allow()
 }
 
-func (t tries) failed(address string) {
-	limiter, _ := t.failures.SetIfAbsent(network(address), rate.NewLimiter(rate.Every(failureEvery), failureBurst))
-	limiter.Allow()
+// refund is for a call that was a real user's.
+func (t tries) refund(address string) {
+	if limiter, known := t.failures.GetIfPresent(network(address)); known {
+		limiter.AllowN(time.Now(), -1) // a Reservation can't be cancelled once its time has passed
+	}
 }

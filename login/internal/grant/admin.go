@@ -74,6 +74,8 @@ func (a *Authority) endUser(ctx context.Context, key store.Key, count *logins.En
 	if err != nil {
 		if err = a.Store.Discard(ctx, key, err); err == nil {
 			count.Users++
+			a.Store.Changes(key).Add(1)
+			a.Log.Done(ctx, event.RevokedByAdmin, new(event.About))
 		}
 		return err
 	}

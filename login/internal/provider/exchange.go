@@ -128,8 +128,8 @@ func (c *Credential) take(answer *oauth2.Token) (idToken string, err error) {
 // needsTheUser are the errors with which a provider says no to a user, and not to the app.
 var needsTheUser = []string{"access_denied", "login_required", "consent_required", "interaction_required"}
 
-// explain wraps definite if the token endpoint said that the grant is no good. That is also how some
-// refuse another app's. It keeps what was sent out of the error, since some repeat it.
+// explain wraps definite if the token endpoint said that the grant is no good. Google says so of
+// another app's with a 401, where Entra's 400 with the same code is for an app that does not exist. It keeps what was sent out of the error, since some repeat it.
 func explain(err, definite error, ofOtherApp bool, sent ...string) error {
 	failure, ok := errors.AsType[*oauth2.RetrieveError](err)
 	if !ok {
@@ -145,7 +145,7 @@ func explain(err, definite error, ofOtherApp bool, sent ...string) error {
 	told := fmt.Sprintf("the token endpoint answered %d %.380q", status, said)
 	// GitHub has names of its own, and older releases of Dex call a dead refresh token an invalid request.
 	isDefinite := code == "invalid_grant" || code == "bad_refresh_token" || code == "bad_verification_code" || slices.Contains(needsTheUser, code) && status != http.StatusUnauthorized ||
-		code == "invalid_request" && strings.HasPrefix(failure.ErrorDescription, "Refresh token ") || code == "unauthorized_client" && ofOtherApp
+		code == "invalid_request" && strings.HasPrefix(failure.ErrorDescription, "Refresh token ") || code == "unauthorized_client" && ofOtherApp && status == http.StatusUnauthorized
 	if isDefinite && status < http.StatusInternalServerError && status != http.StatusTooManyRequests {
 		return fmt.Errorf("%w: %s", definite, told)
 	}

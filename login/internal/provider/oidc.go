@@ -154,7 +154,8 @@ func (p *openID) userinfo(ctx context.Context, m *issuer.Metadata, account *Acco
 	switch workedBefore := len(account.Asked) > 0; {
 	case err != nil:
 		return nil, err
-	case r.status == http.StatusUnauthorized && workedBefore: // some providers refresh a disabled user's token
+	// Some providers refresh a disabled user's token. A 401 without RFC 6750's error may be a gateway's.
+	case r.status == http.StatusUnauthorized && workedBefore && strings.Contains(r.header.Get("WWW-Authenticate")+string(r.body), "invalid_token"):
 		return nil, fmt.Errorf("%w: userinfo answered 401 to a new token", ErrRefused)
 	case (r.status == http.StatusUnauthorized || r.status == http.StatusForbidden) && !workedBefore && len(p.app.Scopes) > 0:
 		return nil, nil // a token for an API of the operator's may be no good there, as at Entra

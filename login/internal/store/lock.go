@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
 	"strings"
 	"time"
 )
@@ -67,25 +68,26 @@ func (s *Store) lock(ctx context.Context, path string) (life context.Context, re
 	work, done := context.WithTimeout(life, maxHold)
 	return work, func() {
 		finish := func() { done(); end(); leave() }
+		until := time.Now().Add(retryUnlock)
 		if s.unlock(path) {
 			finish()
 			return
 		}
 		go func() {
 			defer finish()
-			for failed := time.Now(); time.Since(failed) < retryUnlock && !s.unlock(path); {
+			for time.Now().Before(until) && !s.unlock(path) {
 				time.Sleep(250 * time.Millisecond)
 			}
 		}()
 	}, nil
 }
 
-// unlock reports whether the lock is gone. One that is left behind goes stale, or is broken.
+// unlock reports false only if the lock is surely still ours: after a timeout it may be gone, and another's. One that is left behind goes stale, or is broken.
 func (s *Store) unlock(path string) bool {
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
 	err := s.Storage.Unlock(ctx, lockName(path))
-	return err == nil || errors.Is(err, fs.ErrNotExist)
+	return err == nil || errors.Is(err, fs.ErrNotExist) || os.IsTimeout(err)
 }
 
 // breakIfAbandoned is for Caddy's file storage. There, an instance that held a lock in the last five seconds goes on
