@@ -1,0 +1,133 @@
+package integration
+
+import (
+	"net/url"
+	"strings"
+	"testing"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
+)
+
+func TestLoginAdmitsWhomAnyAllowLineNames(t *testing.T) {
+	t.Parallel()
+	type c = mockidp.Claims
+	b := withLogin(t, "allow email *@Corp.example kim@other.example\nallow groups staff team-*\nallow realm.roles admin\nallow department *\nallow sub id-root")
+	for _, tc := range []struct {
+		name     string
+		claims   c
+		admitted bool
+	}{
+		{"an address at the domain", c{"email": "ada@corp.example"}, true},
+		{"in another case", c{"email": "KIM@Other.Example"}, true},
+		{"one of several groups", c{"groups": []string{"guests", "team-red"}}, true},
+		{"a nested claim", c{"realm": c{"roles": []string{"admin"}}}, true},
+		{"any value, for a star", c{"department": "sales"}, true},
+		{"no line", nil, false},
+		{"an address that is not verified", c{"email": "ada@corp.example", "email_verified": false}, false},
+		{"verified as the text false", c{"email": "ada@corp.example", "email_verified": "false"}, false},
+		{"no word on verification", c{"email": "ada@corp.example", "email_verified": nil}, false},
+		{"a longer domain", c{"email": "ada@corp.example.other.example"}, false},
+		{"a subdomain", c{"email": "ada@mail.corp.example"}, false},
+		{"any character for the dot", c{"email": "ada@corpxexample"}, false},
+		{"the Kelvin sign for a k", c{"email": "\u212aim@other.example"}, false},
+		{"a group in another case", c{"groups": []string{"Staff"}}, false},
+		{"a group that has the name in it", c{"groups": []string{"ex-staff", "staff x", "*"}}, false},
+		{"an empty value, for a star", c{"department": ""}, false},
+		{"an empty list, for a star", c{"department": []string{}}, false},
+	} {
+		t.Run(tc.name, func(t *testing.T) {
+			user := newUserName()
+			if b.idp.SetClaims(user, tc.claims); tc.admitted {
+				b.want(t, 200, b.hold(t, user, nil).ping())
+			} else {
+				wantErrorPage(t, b.stoppedAt(user), 403, "user_not_allowed")
+			}
+		})
+	}
+
+	b.idp.SetClaims("root", c{"email_verified": false})
+	equal(t, "an unverified email in a token", accessClaims(t, b.hold(t, "root", nil).AccessToken)["email"], nil)
+}
+
+func TestLoginGivesEachUserTheScopesOfTheirRole(t *testing.T) {
+	t.Parallel()
+	b := newLoginBed(t, mockidp.OIDC)
+	b.start(b.site("", "allow anyone\nscope read\nscope write groups writers\nscope write email root@example.com\nscope admin groups admins",
+		"scopes mcp:use\nscopes_supported mcp:use read write admin\npolicy {\ntool save scopes write\ntool audit scopes ungranted\n}"))
+	b.idp.SetClaims("writer", mockidp.Claims{"groups": []string{"writers"}})
+	b.idp.SetClaims("pretender", mockidp.Claims{"email": "root@example.com", "email_verified": false, "scope": "write"})
+	const all = "mcp:use read write admin ungranted offline_access"
+	for _, tc := range []struct{ user, asked, want string }{
+		{"reader", all, "mcp:use read"}, {"writer", all, "mcp:use read write"}, {"root", all, "mcp:use read write"}, {"pretender", all, "mcp:use read"},
+		{"writer", "", "mcp:use"}, {"writer", "write", "mcp:use write"}, {"writer", "WRITE * wri*", "mcp:use"},
+	} {
+		t.Run(tc.user+" asks for "+tc.asked, func(t *testing.T) {
+			login := b.hold(t, tc.user, url.Values{"scope": {tc.asked}})
+			equal(t, "the scopes", login.Scope, tc.want)
+			b.want(t, map[bool]int{true: 200, false: 403}[strings.Contains(tc.want, "write")], request{token: login.AccessToken, body: toolCall("save")})
+			b.want(t, 403, request{token: login.AccessToken, body: toolCall("audit")})
+		})
+	}
+}
+
+func TestLoginOptionsOfClaimsAndOfTheProvider(t *testing.T) {
+	t.Parallel()
+	b := withLogin(t, "allow anyone")
+
+	t.Run("claims replaces what is copied", func(t *testing.T) {
+		b.reload(b.site("", "allow anyone\nclaims groups", "claim groups staff"))
+		b.idp.SetClaims("ada", mockidp.Claims{"groups": []string{"staff"}, "salary": 1})
+		login := b.hold(t, "ada", nil)
+		b.want(t, 200, login.ping())
+		lacks(t, "the claims", toJSON(accessClaims(t, login.AccessToken)), "email", "preferred_username", "salary")
+		b.want(t, 403, b.hold(t, "bob", nil).ping())
+	})
+
+	t.Run("trust_email takes an address as verified", func(t *testing.T) {
+		b.idp.SetClaims("unverified", mockidp.Claims{"email_verified": nil})
+		b.reload(b.site("trust_email", "allow email *@example.com", ""))
+		login := b.hold(t, "unverified", nil)
+		equal(t, "the token's email", accessClaims(t, login.AccessToken)["email"], any("unverified@example.com"))
+		b.reload(b.site("", "allow email *@example.com", ""))
+		login.hasEnded(t)
+	})
+
+	t.Run("scopes and param go to the provider, and the client's own do not", func(t *testing.T) {
+		b.reload(b.site("scopes groups\nparam login_hint hinted\nparam ui_locales de", "allow anyone", ""))
+		login := b.hold(t, "ada", url.Values{"login_hint": {"root"}, "scope": {"repo"}})
+		equal(t, "the subject", accessClaims(t, login.AccessToken)["sub"], any("id-hinted"))
+		sent := b.idp.LastForm(mockidp.Authorize)
+		contains(t, "the request to the provider", sent.Encode(), "groups", "openid", "ui_locales=de")
+		lacks(t, "the scopes", sent.Get("scope"), "repo")
+	})
+
+	t.Run("subject_claim names the user, who must have it", func(t *testing.T) {
+		b.reload(b.site("subject_claim employee", "allow anyone", ""))
+		b.idp.SetClaims("ada", mockidp.Claims{"employee": "e-1"})
+		equal(t, "the subject", accessClaims(t, b.hold(t, "ada", nil).AccessToken)["sub"], any("e-1"))
+		for _, value := range []any{nil, "", []string{"e-1"}, true, strings.Repeat("x", 1000)} {
+			b.idp.SetClaims("eve", mockidp.Claims{"employee": value})
+			flow := b.registered().Begin(nil)
+			b.wantErrorAtClient(t, must(b.browser("eve").Visit(t.Context(), flow.URL, flow.RedirectURI)), flow, "server_error")
+		}
+	})
+}
+
+func TestLoginTrustsOnlyTheProviderThatItsOptionsName(t *testing.T) {
+	t.Parallel()
+	b := newLoginBed(t, mockidp.Google) // which is served over TLS, at its discovery_url
+	config := b.site("", "allow sub *", "")
+	b.start(config).want(t, 200, b.hold(t, "ada", nil).ping())
+	other := newLoginBed(t, mockidp.OIDC).idp
+	for name, changed := range map[string]string{
+		"without its ca_file":                   strings.Replace(config, "ca_file", "# ca_file", 1),
+		"with another provider's discovery_url": strings.Replace(config, b.idp.DiscoveryURL(), other.DiscoveryURL(), 1),
+	} {
+		t.Run(name, func(t *testing.T) {
+			b.reload(changed)
+			flow := b.registered().Begin(nil)
+			b.wantErrorAtClient(t, must(b.browser("ada").Visit(t.Context(), flow.URL, flow.RedirectURI)), flow, "temporarily_unavailable")
+		})
+	}
+	equal(t, "visits to the other provider", other.Calls(mockidp.Authorize), 0)
+}

@@ -1,0 +1,232 @@
+package integration
+
+import (
+	"encoding/json"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
+)
+
+func TestLoginRefusesToLoadAMistake(t *testing.T) {
+	t.Parallel()
+	b := withLogin(t, "allow anyone")
+	login := b.hold(t, "ada", nil)
+	good := b.site("", "allow anyone", "")
+	with := func(line string) string { return b.site("", "allow anyone\n"+line, "") }
+	inProvider := func(line string) string { return b.site(line, "allow anyone", "") }
+	inBlock := func(line string) string { return b.site("", "allow anyone", line) }
+	replaced := func(old, new string) string { return strings.Replace(good, old, new, 1) }
+	atGitHub := func(config string) string { return strings.Replace(config, "provider oidc", "provider github", 1) }
+	kind := "provider oidc " + b.idp.Issuer()
+
+	for _, tc := range []struct{ name, config, want string }{
+		{"an argument", replaced("mcp_login {", "mcp_login github {"), "takes nothing on its first line"},
+		{"an unknown option", with("alow anyone"), `unknown option \"alow\"`},
+		{"an option twice", with("max_age 1d\nmax_age 2d"), "max_age is given twice"},
+		{"no issuer", replaced("issuer $ORIGIN\n", ""), "issuer is missing"},
+		{"an issuer on plain http", replaced("$ORIGIN", "http://login.example"), "issuer must be https, or http on loopback"},
+		{"an issuer with a query", replaced("$ORIGIN", "$ORIGIN/?a=b"), "query"},
+		{"an issuer from the request", replaced("$ORIGIN", "https://{host}"), "placeholder"},
+		{"a name of two words", with("name Team notes"), "name takes"},
+		{"no provider", loginSite("allow anyone", ""), "provider is missing"},
+		{"two providers", with(b.idp.Block("")), "provider is given twice"},
+		{"an unknown provider", replaced(kind, "provider okta"), "github, google, oidc"},
+		{"oidc without its issuer", replaced(kind, "provider oidc"), "needs the provider's issuer"},
+		{"google with a URL", strings.Replace(inProvider("discovery_url $ISSUER"), "provider oidc", "provider google", 1), "takes no URL"},
+		{"a provider on plain http", atGitHub(replaced(b.idp.Issuer(), "http://github.example")), "provider must be https"},
+		{"itself as the provider", replaced(kind, "provider oidc $ORIGIN"), "same issuer"},
+		{"no client_id", replaced("client_id "+b.idp.ClientID, ""), "client_id"},
+		{"no client_secret at GitHub", atGitHub(replaced("client_secret "+b.idp.ClientSecret, "")), "client_secret"},
+		{"a client_secret that is not set", replaced(b.idp.ClientSecret, "{env.NOT_SET}"), "client_secret: {env.NOT_SET}"},
+		{"two scopes in one", inProvider(`scopes "a b"`), "give each as its own word"},
+		{"a param without a value", inProvider("param prompt"), "a name and a value"},
+		{"a param twice", inProvider("param a 1\nparam a 2"), "param a is given twice"},
+		{"a param that a login's safety depends on", inProvider("param Redirect_URI https://other.example"), "sets itself"},
+		{"a subject_claim that GitHub lacks", atGitHub(inProvider("subject_claim oid")), "subject_claim"},
+		{"trust_email with a value", inProvider("trust_email false"), "trust_email takes"},
+		{"a discovery_url that is no URL", inProvider("discovery_url nowhere"), "discovery_url"},
+		{"a discovery_url at GitHub", atGitHub(inProvider("discovery_url $ISSUER")), "takes no discovery_url"},
+		{"a missing ca_file", inProvider("ca_file " + filepath.Join(b.home, "absent")), "ca_file"},
+		{"a ca_file without a certificate", inProvider("ca_file " + b.file("junk.pem", "junk")), "ca_file"},
+		{"no allow", b.site("", "", ""), "allow is missing"},
+		{"allow without a pattern", with("allow email"), "a claim and its patterns"},
+		{"allow anyone with more", with("allow anyone *@example.com"), "takes nothing after it"},
+		{"allow with an empty pattern", with(`allow email ""`), "empty value"},
+		{"allow with a placeholder", with("allow email {env.ADMIN}"), "placeholder"},
+		{"a claim that GitHub lacks", atGitHub(with("allow groups staff")), "org, team"},
+		{"a star in an org", atGitHub(with("allow org acme-*")), "with no *"},
+		{"a team without its org", atGitHub(with("scope write team ops")), "acme/ops"},
+		{"two scopes on a scope line", with("scope read write"), "a claim and its patterns"},
+		{"a claim that says what a token allows", with("claims email scope"), "claims has scope"},
+		{"a resource that is no URL", with("resource /mcp"), "resource"},
+		{"a resource with a fragment", with("resource https://second.example/mcp#a"), "fragment"},
+		{"any beside a pattern", with("redirect_uris any https://app.example/cb"), "both any and patterns"},
+		{"a star for every URI", with("redirect_uris *"), "redirect_uris"},
+		{"a star for any host", with("redirect_uris https://*/callback"), "anyone can own"},
+		{"a star within a domain", with("redirect_uris https://*example.com/callback"), "anyone can own"},
+		{"a redirect URI on plain http", with("redirect_uris http://app.example/cb"), "plain http"},
+		{"a redirect URI that runs code", with("redirect_uris javascript://*"), "never allowed"},
+		{"no lifetime", with("access_token_lifetime 0s"), "access_token_lifetime"},
+		{"a lifetime of days", with("access_token_lifetime 2d"), "access_token_lifetime"},
+		{"no max_age", with("max_age 0"), "max_age"},
+		{"a max_idle without a unit", with("max_idle 14"), "max_idle"},
+		{"a negative refresh_grace", with("refresh_grace -1s"), "refresh_grace"},
+		{"a recheck that is no duration", with("recheck never"), "recheck"},
+		{"a secret that is not set", with("secret {env.NOT_SET}"), "secret: {env.NOT_SET}"},
+		{"one issuer with two sets of options", replaced("mcp_auth {", "mcp_login {\nissuer $ORIGIN\n"+b.idp.Block("")+"\nallow sub x\n}\nmcp_auth {"), "other options"},
+		{"a block that spells the issuer otherwise", replaced("$RESOURCE\nissuer $ORIGIN", "$RESOURCE\nissuer $ORIGIN/"), "write it exactly so"},
+		{"a block with other keys for it", replaced("$RESOURCE\nissuer $ORIGIN", "$RESOURCE\nissuer $ORIGIN {\njwks_url $ISSUER/jwks\n}"), "asked in the process"},
+		{"upstream_token provider beside another issuer", inBlock("issuer $ISSUER\nupstream_token provider"), "needs each issuer to be an mcp_login"},
+		{"upstream_token provider without mcp_login", site("", "upstream_token provider"), "needs each issuer to be an mcp_login"},
+	} {
+		t.Run(tc.name, func(t *testing.T) {
+			err := b.caddy.Load(b.config(tc.config))
+			if err == nil {
+				t.Fatal("it loaded")
+			}
+			_, message, _ := strings.Cut(err.Error(), `{"error":`)
+			contains(t, "the error", message, tc.want)
+			lacks(t, "the error", message, b.idp.ClientSecret)
+		})
+	}
+	b.want(t, 200, login.ping())
+	login.goesOn(t)
+}
+
+func TestLoginWarnsOfWhatIsSeldomMeant(t *testing.T) {
+	t.Parallel()
+	b := withLogin(t, "allow anyone")
+	b.wantLog(`"level":"info"`, `"callback_url":"`+b.origin+`/oauth/callback"`)
+	with := func(line, inBlock string) string { return b.site("", "allow sub x\n"+line, inBlock) }
+	google := newLoginBed(t, mockidp.Google).idp.Block("")
+	warnings := func() []string { return b.logLines(`"level":"warn"`, `"logger":"http.handlers.mcp_login"`) }
+
+	for _, tc := range []struct{ name, config, want string }{
+		{"nothing for a scope that is granted", with("scope write\nclaims groups", "scopes mcp:use\nclaim groups staff\nscope_implies write read\npolicy {\ntool a scopes read\n}"), ""},
+		{"nothing for anyone at one's own provider", b.site("", "allow anyone", ""), ""},
+		{"nothing for a company at Google", loginSite(google+"\nallow hd example.com", ""), ""},
+		{"anyone at Google", loginSite(google+"\nallow anyone", ""), "everyone with an account at Google"},
+		{"a company by its addresses at Google", loginSite(google+"\nallow email *@example.com", ""), "claim hd"},
+		{"an email pattern without its at sign", with("allow email *example.com", ""), "domains that anyone can own"},
+		{"a rule's scope that nothing grants", with("", "policy {\ntool a scopes write\n}"), "scope write, which nothing grants"},
+		{"a listed scope that nothing grants", with("", "scopes_supported listed"), "scope listed, which nothing grants"},
+		{"a condition on a scope that all have", with("scope admin groups admins", "scopes admin"), "every admitted user has admin"},
+		{"a claim that tokens lack", with("", "claim groups staff"), "add it to claims"},
+		{"a block that needs DPoP", with("", "dpop required"), "only bearer tokens"},
+		{"a subject that can change hands", b.site("subject_claim email", "allow sub x", ""), "subject_claim email"},
+		{"a name that can change hands", with("allow preferred_username ada", ""), "preferred_username"},
+		{"a short secret", with("secret short", ""), "short enough to guess"},
+		{"logins that end before a refresh", with("max_idle 30m", ""), "max_idle"},
+		{"no resource", ":$PORT {\nmcp_login {\nissuer $ORIGIN\n" + b.idp.Block("") + "\nallow anyone\n}\n}", "no login can succeed"},
+		{"a matcher that hides its paths", strings.Replace(with("", ""), "mcp_login {", "mcp_login /oauth/* {", 1), "no request for " + loginMetadataPath},
+	} {
+		t.Run(tc.name, func(t *testing.T) {
+			before, loads := len(warnings()), len(b.logLines("load complete"))
+			b.reload(tc.config)
+			eventually(t, "the load in the log", func() bool { return len(b.logLines("load complete")) > loads })
+			if got := warnings()[before:]; tc.want == "" && len(got) > 0 || tc.want != "" && (len(got) != 1 || !strings.Contains(got[0], tc.want)) {
+				t.Errorf("got %q, want %q", got, tc.want)
+			}
+		})
+	}
+}
+
+func TestLoginValidatesWithoutNetworkOrStorage(t *testing.T) {
+	t.Parallel()
+	b := newLoginBed(t, mockidp.OIDC)
+	validate := func(config string) commandResult {
+		return b.command("", "validate", "--config", b.file("Caddyfile", b.config(config)))
+	}
+	got := validate(b.site("", "allow anyone", "scopes_supported listed"))
+	equal(t, "the exit code", got.code, 0)
+	contains(t, "the output", got.stderr, b.origin+"/oauth/callback", "which nothing grants")
+
+	// GitHub has no metadata or keys, so only a login would call it.
+	got = validate(loginSite("provider github {\nclient_id id\nclient_secret secret\n}\nallow anyone", ""))
+	contains(t, "the output", got.stderr, "everyone with an account at GitHub")
+
+	equal(t, "calls to the provider", b.idp.Calls(), 0)
+	equal(t, "files in storage", len(b.storedLogins()), 0)
+	locks, _ := os.ReadDir(filepath.Join(b.home, "caddy", "locks")) // the folder need not exist
+	equal(t, "locks", len(locks), 0)
+}
+
+func TestLoginLoadsWhileItsProviderIsDown(t *testing.T) {
+	t.Parallel()
+	b := newLoginBed(t, mockidp.OIDC)
+	undo := b.behave(t, func(now *mockidp.Behavior) { now.Outage = 503 })
+	b.start(b.site("", "allow anyone", ""))
+	client := b.registered()
+	flow := client.Begin(nil)
+	b.wantErrorAtClient(t, must(b.browser("ada").Visit(t.Context(), flow.URL, flow.RedirectURI)), flow, "temporarily_unavailable")
+	undo()
+	eventually(t, "a login", func() bool { return must(client.Authorize(t.Context(), b.browser("ada"), nil)).Result.Has("code") })
+}
+
+func TestLoginInJSON(t *testing.T) {
+	t.Parallel()
+	b := newLoginBed(t, mockidp.OIDC)
+	handler := b.expand(`{"handler":"mcp_login","issuer":"$ORIGIN","name":"Notes",
+		"provider":{"type":"oidc","url":"` + b.idp.Issuer() + `","client_id":"mock-app","client_secret":"{env.APP}","scopes":["groups"],"params":{"a":"b"},
+			"subject_claim":"name","trust_email":true,"discovery_url":"` + b.idp.DiscoveryURL() + `"},
+		"allow":[{"claim":"email","patterns":["ada@*.com"]}],"scopes":[{"name":"write","claim":"name","patterns":["ada"]}],"claims":["name"],
+		"resources":[{"url":"https://second.example/mcp","scopes":["read"]}],"redirect_uris":["https://app.example/cb"],
+		"access_token_lifetime":60000000000,"max_age":7200000000000,"max_idle":3600000000000,"refresh_grace":0,"recheck":0,"secret":"{env.SEAL}"}`)
+	b.env = []string{"APP=" + b.idp.ClientSecret, "SEAL=a-secret-that-is-long-enough"}
+	const block = `{"handler":"mcp_auth","resource":"$RESOURCE","issuers":[{"url":"$ORIGIN"}]},{"handler":"static_response"}`
+	config := func(routes string) string {
+		return `{"admin":{"config":{"persist":false}},"apps":{"http":{"servers":{"s":{"listen":["127.0.0.1:$PORT"],"routes":[` + routes + `]}}}}}`
+	}
+
+	t.Run("the Caddyfile gives these names, and needs no order", func(t *testing.T) {
+		caddyfile := strings.Replace(b.site("scopes groups\nparam a b\nsubject_claim name\ntrust_email\ndiscovery_url "+b.idp.DiscoveryURL(), `name Notes
+			allow email ada@*.com
+			scope write name ada
+			claims name
+			resource https://second.example/mcp read
+			redirect_uris https://app.example/cb
+			access_token_lifetime 1m
+			max_age 2h
+			max_idle 1h
+			refresh_grace 0s
+			recheck 0s
+			secret {env.SEAL}`, ""), b.idp.ClientSecret, "{env.APP}", 1)
+		var want map[string]any
+		equal(t, "decoding", json.Unmarshal([]byte(handler), &want), nil)
+		contains(t, "the JSON", b.command("", "adapt", "--config", b.file("Caddyfile", b.config(caddyfile))).stdout, `"handle":[`+toJSON(want))
+	})
+
+	b.start(config(`{"handle":[` + handler + "," + block + `]}`))
+	login := b.hold(t, "ada", nil)
+	equal(t, "the subject and lifetime", [2]any{accessClaims(t, login.AccessToken)["sub"], login.ExpiresIn}, [2]any{"ada", 60})
+	wantErrorPage(t, b.stoppedAt("bob"), 403, "Notes")
+
+	t.Run("the block may be loaded first", func(t *testing.T) {
+		b.restart(config(`{"match":[{"path":["/mcp"]}],"handle":[` + block + `]},{"handle":[` + handler + `]}`))
+		b.want(t, 200, login.ping())
+		granted(t, must(login.client.Revoke(t.Context(), login.RefreshToken, nil)))
+		b.want(t, 401, login.ping())
+	})
+
+	for _, tc := range []struct{ name, old, new, want string }{
+		{"an unknown field", `"name":"Notes"`, `"title":"Notes"`, "title"},
+		{"an empty allow, which would admit all", `{"claim":"email","patterns":["ada@*.com"]}`, `{}`, "allow takes"},
+		{"a null allow", `{"claim":"email","patterns":["ada@*.com"]}`, `null`, "allow takes"},
+		{"anyone beside a claim", `{"claim":"email"`, `{"anyone":true,"claim":"email"`, "allow takes"},
+		{"patterns without their claim", `"claim":"name",`, ``, "a claim and its patterns"},
+		{"a scope without a name", `"name":"write",`, ``, "scope"},
+		{"a resource without its URL", `"url":"https://second.example/mcp",`, ``, "no url"},
+		{"a provider without a type", `"type":"oidc",`, ``, "provider"},
+		{"a negative max_age", `"max_age":`, `"max_age":-`, "negative"},
+	} {
+		t.Run(tc.name, func(t *testing.T) {
+			err := b.caddy.Load(b.config(config(`{"handle":[` + strings.Replace(handler, tc.old, tc.new, 1) + `]}`)))
+			if err == nil || !strings.Contains(err.Error(), tc.want) {
+				t.Errorf("got %v, want %q", err, tc.want)
+			}
+		})
+	}
+}
