@@ -13,19 +13,24 @@ import (
 	_ "github.com/caddymcpauth/caddy-mcp-auth"
 )
 
-//go:embed Caddyfile.tmpl
-var caddyfileSource string
+var (
+	//go:embed Caddyfile.tmpl
+	caddyfileSource string
+	//go:embed Caddyfile.login.tmpl
+	loginSource string
 
-var caddyfileTemplate = template.Must(template.New("Caddyfile").Parse(caddyfileSource))
+	caddyfileTemplate = template.Must(template.New("Caddyfile").Parse(caddyfileSource))
+	loginTemplate     = template.Must(template.New("Caddyfile").Parse(loginSource))
+)
 
 type caddyfileValues struct {
 	Storage, Site, Resource, Issuer, Upstream string
 }
 
 // startCaddy runs Caddy in this process, and returns the Caddyfile that it loaded.
-func startCaddy(values caddyfileValues) (string, error) {
+func startCaddy(source *template.Template, values caddyfileValues) (string, error) {
 	var caddyfile strings.Builder
-	if err := caddyfileTemplate.Execute(&caddyfile, values); err != nil {
+	if err := source.Execute(&caddyfile, values); err != nil {
 		return "", fmt.Errorf("writing the Caddyfile: %w", err)
 	}
 	config, _, err := caddyconfig.GetAdapter("caddyfile").Adapt([]byte(caddyfile.String()), nil)

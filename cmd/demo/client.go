@@ -11,28 +11,31 @@ import (
 	"github.com/modelcontextprotocol/go-sdk/auth"
 	"github.com/modelcontextprotocol/go-sdk/mcp"
 	"github.com/modelcontextprotocol/go-sdk/oauthex"
-
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/devissuer"
 )
+
+const redirectURI = "http://127.0.0.1/callback" // read, never visited
+
+// approver stands in for the user and their browser. It returns where the browser was sent in the end.
+type approver func(ctx context.Context, address string) (*url.URL, error)
 
 // client is the official Go SDK's client and OAuth handler, on one connection.
 // It is told only the resource's URL, and finds the issuer by itself.
 type client struct {
-	log     *transcript
+	approve approver
 	oauth   *auth.AuthorizationCodeHandler
 	session *mcp.ClientSession
 	logins  atomic.Int32
 }
 
-func connect(ctx context.Context, resource string, log *transcript) (*client, error) {
-	c := &client{log: log}
+func connect(ctx context.Context, resource string, log *transcript, approve approver) (*client, error) {
+	c := &client{approve: approve}
 	httpClient := &http.Client{Transport: log}
 	var err error
 	c.oauth, err = auth.NewAuthorizationCodeHandler(&auth.AuthorizationCodeHandlerConfig{
 		DynamicClientRegistrationConfig: &auth.DynamicClientRegistrationConfig{
 			Metadata: &oauthex.ClientRegistrationMetadata{
 				ClientName:              "Demo client",
-				RedirectURIs:            []string{"http://127.0.0.1/callback"}, // read, never visited
+				RedirectURIs:            []string{redirectURI},
 				TokenEndpointAuthMethod: "none",
 			},
 		},
@@ -50,18 +53,12 @@ func connect(ctx context.Context, resource string, log *transcript) (*client, er
 	return c, nil
 }
 
-// consent stands in for the user and their browser.
 func (c *client) consent(ctx context.Context, args *auth.AuthorizationArgs) (*auth.AuthorizationResult, error) {
-	page, err := url.Parse(args.URL)
-	if err != nil {
-		return nil, err
-	}
-	back, err := devissuer.Approve(ctx, args.URL)
+	back, err := c.approve(ctx, args.URL)
 	if err != nil {
 		return nil, err
 	}
 	c.logins.Add(1)
-	c.log.note("The user opens %s%s and allows %q", page.Host, page.Path, page.Query().Get("scope"))
 	answer := back.Query()
 	return &auth.AuthorizationResult{Code: answer.Get("code"), State: answer.Get("state"), Iss: answer.Get("iss")}, nil
 }

@@ -1,6 +1,8 @@
 // Command demo shows mcp_auth at work. It starts a real Caddy, a development
 // issuer and a sample MCP server, all on loopback, and walks an MCP client
 // through them. Then it stays up for a client of your own.
+//
+// With -login it shows mcp_login, with a mock provider in the issuer's place.
 package main
 
 import (
@@ -15,15 +17,16 @@ import (
 )
 
 type options struct {
-	once                           bool
+	once, login                    bool
 	port, issuerPort, upstreamPort int
 }
 
 func main() {
 	var opts options
 	flag.BoolVar(&opts.once, "once", false, "exit after the walk, with status 1 if a step went wrong")
+	flag.BoolVar(&opts.login, "login", false, "show mcp_login, with a mock provider in place of the development issuer")
 	flag.IntVar(&opts.port, "port", 8700, "Caddy's port; 0 picks a free one")
-	flag.IntVar(&opts.issuerPort, "issuer-port", 8701, "the development issuer's port; 0 picks a free one")
+	flag.IntVar(&opts.issuerPort, "issuer-port", 8701, "the port of the development issuer, or of the mock provider; 0 picks a free one")
 	flag.IntVar(&opts.upstreamPort, "upstream-port", 0, "the sample MCP server's port; 0, the default, picks a free one")
 	flag.Parse()
 	if flag.NArg() > 0 {
@@ -62,6 +65,9 @@ func run(ctx context.Context, opts options, w io.Writer) (err error) {
 
 	out.line("\nPoint your own MCP client (Streamable HTTP) at\n\n    %s\n", s.resource)
 	out.line("It can register itself, and the login needs no password. Ctrl-C stops the demo.")
+	if opts.login {
+		out.line("Sign in with any name: %s may write notes, %s is refused, and all others may read.", writer, outsider)
+	}
 	<-ctx.Done()
 	return nil
 }

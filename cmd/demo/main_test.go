@@ -84,7 +84,7 @@ func TestBusyPortNamesItsFlag(t *testing.T) {
 }
 
 func TestSecondDemoDoesNotShareCaddysPort(t *testing.T) {
-	first := startTestStack(t)
+	first := startTestStack(t, options{})
 	var port int
 	if _, err := fmt.Sscanf(first.resource, "http://127.0.0.1:%d/mcp", &port); err != nil {
 		t.Fatal(err)

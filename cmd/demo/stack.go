@@ -14,12 +14,17 @@ import (
 	"github.com/caddyserver/caddy/v2"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/devissuer"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/sampleserver"
 )
 
-// stack is the three servers: the issuer, the MCP server, and Caddy before it.
+// stack is the three servers: the issuer or the provider, the MCP server, and Caddy before it.
 type stack struct {
-	issuer    *devissuer.Issuer
+	issuer   *devissuer.Issuer // without -login
+	provider *mockidp.Provider // with it
+	steps    []step
+
+	issuerURL string // of the tokens
 	resource  string
 	caddyfile string
 	cleanups  []func() error
@@ -49,10 +54,20 @@ func (s *stack) start(opts options) error {
 		return err
 	}
 
-	if s.issuer, err = devissuer.New("http://" + issuer.Addr().String()); err != nil {
-		return err
+	site, behind := "http://"+front.Addr().String(), "http://"+issuer.Addr().String()
+	source := caddyfileTemplate
+	if opts.login {
+		s.provider = mockidp.New(mockidp.Config{URL: behind, RedirectURIs: []string{site + "/oauth/callback"}})
+		s.provider.SetClaims(outsider, mockidp.Claims{"email": outsidersEmail})
+		s.serve(issuer, s.provider)
+		source, s.steps, s.issuerURL = loginTemplate, loginSteps, site
+	} else {
+		if s.issuer, err = devissuer.New(behind); err != nil {
+			return err
+		}
+		s.serve(issuer, s.issuer)
+		s.steps, s.issuerURL = steps, behind
 	}
-	s.serve(issuer, s.issuer)
 	s.serve(upstream, sampleserver.Handler(nil))
 
 	storage, err := os.MkdirTemp("", "mcp-auth-demo-")
@@ -61,17 +76,16 @@ func (s *stack) start(opts options) error {
 	}
 	s.onStop(func() error { return os.RemoveAll(storage) })
 
-	site := "http://" + front.Addr().String()
 	s.resource = site + "/mcp"
 	if err := front.Close(); err != nil {
 		return err
 	}
 	s.onStop(caddy.Stop)
-	s.caddyfile, err = startCaddy(caddyfileValues{
+	s.caddyfile, err = startCaddy(source, caddyfileValues{
 		Storage:  storage,
 		Site:     site,
 		Resource: s.resource,
-		Issuer:   s.issuer.URL(),
+		Issuer:   behind,
 		Upstream: upstream.Addr().String(),
 	})
 	return err

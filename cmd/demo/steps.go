@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"net/url"
 	"strings"
 
 	"github.com/golang-jwt/jwt/v5"
@@ -12,14 +13,23 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/devissuer"
 )
 
-// The scopes that Caddyfile.tmpl names.
+// The scopes that the Caddyfiles name.
 const (
 	useScope   = "mcp:use"
 	writeScope = "notes:write"
 )
 
+func (w *walk) approve(ctx context.Context, address string) (*url.URL, error) {
+	page, err := url.Parse(address)
+	if err != nil {
+		return nil, err
+	}
+	w.log.note("The user opens %s%s and allows %q", page.Host, page.Path, page.Query().Get("scope"))
+	return devissuer.Approve(ctx, address)
+}
+
 func (w *walk) publicTool(ctx context.Context) (err error) {
-	if w.client, err = connect(ctx, w.resource, w.log); err != nil {
+	if w.client, err = connect(ctx, w.resource, w.log, w.approve); err != nil {
 		return err
 	}
 	w.log.take() // the handshake is the same with or without auth
@@ -43,7 +53,7 @@ func (w *walk) metadata(ctx context.Context) error {
 	}
 	w.log.note("resource: %s\nauthorization_servers: %s\nscopes_supported: %s",
 		doc.Resource, strings.Join(doc.AuthorizationServers, " "), strings.Join(doc.ScopesSupported, " "))
-	return sameSet("issuers", doc.AuthorizationServers, []string{w.issuer.URL()})
+	return sameSet("issuers", doc.AuthorizationServers, []string{w.issuerURL})
 }
 
 func (w *walk) login(ctx context.Context) error {

@@ -6,16 +6,18 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/devissuer"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loginclient"
 )
 
 const walkTimeout = time.Minute
 
-// steps run in order, and each builds on those before it.
-var steps = []struct {
+// step is one of a walk's. They run in order, and each builds on those before it.
+type step struct {
 	title string
 	run   func(*walk, context.Context) error
-}{
+}
+
+var steps = []step{
 	{"Public tool: the client connects and calls it with no login", (*walk).publicTool},
 	{"401: any other tool needs a token", (*walk).noToken},
 	{"Metadata: the challenge leads to the issuer", (*walk).metadata},
@@ -29,13 +31,15 @@ var steps = []struct {
 
 // walk is what the steps share.
 type walk struct {
-	resource string
-	issuer   *devissuer.Issuer
-	log      *transcript
-	http     *http.Client
+	*stack
+	log  *transcript
+	http *http.Client
 
-	client      *client // set by publicTool
-	metadataURL string  // set by noToken
+	client      *client // set by publicTool or providerLogin
+	metadataURL string  // set by noToken or noTokenYet
+
+	plain  *loginclient.Client // set by readerLogin,
+	tokens *loginclient.Reply  // with its latest tokens
 }
 
 // runWalk prints each step with its exchanges, and stops at one that goes wrong.
@@ -43,10 +47,10 @@ func runWalk(ctx context.Context, s *stack, out printer) error {
 	ctx, cancel := context.WithTimeout(ctx, walkTimeout)
 	defer cancel()
 	log := &transcript{}
-	w := &walk{resource: s.resource, issuer: s.issuer, log: log, http: &http.Client{Transport: log}}
+	w := &walk{stack: s, log: log, http: &http.Client{Transport: log}}
 	defer w.close()
 
-	for n, step := range steps {
+	for n, step := range s.steps {
 		out.line("%d. %s", n+1, step.title)
 		err := step.run(w, ctx)
 		for _, entry := range log.take() {

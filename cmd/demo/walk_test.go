@@ -8,9 +8,9 @@ import (
 	"text/template"
 )
 
-func startTestStack(t *testing.T) *stack {
+func startTestStack(t *testing.T, opts options) *stack {
 	t.Helper()
-	s, err := startStack(options{})
+	s, err := startStack(opts)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -43,7 +43,7 @@ func TestWalkNoticesAWrongConfiguration(t *testing.T) {
 	} {
 		t.Run(tc.name, func(t *testing.T) {
 			caddyfileTemplate = template.Must(template.New("").Parse(strings.Replace(caddyfileSource, tc.old, tc.new, 1)))
-			err := runWalk(t.Context(), startTestStack(t), printer{io.Discard})
+			err := runWalk(t.Context(), startTestStack(t, options{}), printer{io.Discard})
 			if want := fmt.Sprintf("step %d went wrong", tc.step); err == nil || !strings.Contains(err.Error(), want) {
 				t.Errorf("got %v, want %s", err, want)
 			}

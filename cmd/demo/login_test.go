@@ -1,0 +1,87 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"os"
+	"regexp"
+	"strings"
+	"testing"
+	"text/template"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loginclient"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
+)
+
+func TestLoginWalkPassesAndLeavesNothingBehind(t *testing.T) {
+	temp := t.TempDir()
+	t.Setenv("TMPDIR", temp)
+	var out strings.Builder
+	if err := run(t.Context(), options{once: true, login: true}, &out); err != nil {
+		t.Fatalf("%v\n%s", err, &out)
+	}
+	for _, want := range []string{"mcp_login {", temp, "/oauth/register → 201", "/oauth/callback → 303", "/oauth/callback → 403", "invalid_grant", "Every step went as it should."} {
+		if !strings.Contains(out.String(), want) {
+			t.Errorf("the output lacks %q:\n%s", want, &out)
+		}
+	}
+	if regexp.MustCompile(`eyJ[\w-]{10}|mcp[ar]1\.[\w-]{10}|` + mockidp.AccessPrefix).MatchString(out.String()) {
+		t.Errorf("the output holds a token that was not shortened:\n%s", &out)
+	}
+	if left, err := os.ReadDir(temp); err != nil || len(left) > 0 {
+		t.Errorf("left behind: %v, %v", left, err)
+	}
+}
+
+func TestAPersonCanLogInAtThePrintedURL(t *testing.T) {
+	ctx, interrupt := context.WithCancel(t.Context())
+	defer interrupt()
+	scopes := map[string]string{}
+	out := writerFunc(func(text string) {
+		if !strings.Contains(text, "your own MCP client") {
+			return
+		}
+		defer interrupt()
+		words := strings.Fields(text)
+		resource := words[len(words)-1]
+		// The browser gives its user's name only to a sign-in page.
+		for _, user := range []string{writer, reader, "someone", outsider} {
+			client := loginclient.New(strings.TrimSuffix(resource, "/mcp"), resource, nil)
+			client.Scope = writeScope
+			if tokens, err := client.Login(ctx, loginclient.NewBrowser(user, nil)); err == nil {
+				scopes[user] = tokens.Scope
+			}
+		}
+	})
+	const want = "map[alice:mcp:use notes:write bob:mcp:use someone:mcp:use]"
+	if err := run(ctx, options{login: true}, out); err != nil || fmt.Sprint(scopes) != want {
+		t.Errorf("got %v and error %v, want %s and a clean stop", scopes, err, want)
+	}
+}
+
+func TestLoginWalkNoticesAWrongConfiguration(t *testing.T) {
+	original := loginTemplate
+	t.Cleanup(func() { loginTemplate = original })
+
+	for _, tc := range []struct {
+		name, old, new string
+		step           int
+	}{
+		{"whoami is public", "policy {", "policy {\ntool whoami public", 1},
+		{"a second issuer", "scopes mcp:use", "scopes mcp:use\nissuer {{.Issuer}}", 2},
+		{"a wrong secret", "mock-secret", "wrong", 3},
+		{"the provider's token is passed on", "scopes mcp:use", "scopes mcp:use\nupstream_token provider", 4},
+		{"all may write", "notes:write email alice@example.com", "notes:write", 5},
+		{"anyone is admitted", "allow email *@example.com", "allow anyone", 6},
+		{"the provider is not asked again", "recheck 0s", "", 8},
+	} {
+		t.Run(tc.name, func(t *testing.T) {
+			loginTemplate = template.Must(template.New("").Parse(strings.Replace(loginSource, tc.old, tc.new, 1)))
+			err := runWalk(t.Context(), startTestStack(t, options{login: true}), printer{io.Discard})
+			if want := fmt.Sprintf("step %d went wrong", tc.step); err == nil || !strings.Contains(err.Error(), want) {
+				t.Errorf("got %v, want %s", err, want)
+			}
+		})
+	}
+}
