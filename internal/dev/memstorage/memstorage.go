@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/caddyserver/certmagic"
@@ -20,6 +21,8 @@ var ErrFull = errors.New("no space left on device")
 
 // Storage polls a held lock once a second, as Caddy's file storage does. Its locks never go stale.
 type Storage struct {
+	Lists atomic.Int64 // how many there have been
+
 	mu         sync.Mutex
 	files      map[string]file
 	locks      map[string]bool
@@ -120,6 +123,7 @@ func (s *Storage) Exists(ctx context.Context, key string) bool {
 }
 
 func (s *Storage) List(_ context.Context, folder string, recursive bool) ([]string, error) {
+	s.Lists.Add(1)
 	found := map[string]bool{}
 	for key := range s.Files() {
 		if rest, ok := strings.CutPrefix(key, folder+"/"); ok && recursive {

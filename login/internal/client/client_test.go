@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"io"
@@ -106,8 +107,8 @@ func TestTheGuardPassesOnlyPublicAddresses(t *testing.T) {
 
 // host stands in for the network, and serves a good document at every URL.
 type host struct {
-	fetches int
-	down    bool
+	fetches, status int
+	down            bool
 }
 
 func (h *host) RoundTrip(r *http.Request) (*http.Response, error) {
@@ -115,7 +116,7 @@ func (h *host) RoundTrip(r *http.Request) (*http.Response, error) {
 		return nil, errors.New("an outage")
 	}
 	body := `{"client_id":"` + r.URL.String() + `","redirect_uris":["http://localhost/cb"]}`
-	return &http.Response{StatusCode: 200, Header: http.Header{"Cache-Control": {"public, max-age=3600"}}, Body: io.NopCloser(strings.NewReader(body))}, nil
+	return &http.Response{StatusCode: cmp.Or(h.status, 200), Header: http.Header{"Cache-Control": {"public, max-age=3600"}}, Body: io.NopCloser(strings.NewReader(body))}, nil
 }
 
 func TestADocumentIsKeptWithinBoundsAndAnErrorNever(t *testing.T) {
@@ -161,4 +162,41 @@ func FuzzADocumentIsItsOwnAndPublic(f *testing.F) {
 			}
 		}
 	})
+}
+
+func TestAKnownClientsDocumentIsFetchedOnlyForAnAllowedURIThatTheTableLacks(t *testing.T) {
+	f, h := &Finder{new(Redirects), NewDocuments(false)}, new(host)
+	if f.Documents.client.Transport.(*http.Transport).Proxy != nil {
+		t.Error("a proxy would dial in the guard's place")
+	}
+	f.Documents.client.Transport = h
+	for id, c := range known {
+		h.fetches = 0
+		for _, uri := range c.RedirectURIs {
+			if ref, _, no := f.Find(t.Context(), box, id, uri); no != nil || ref.Name != c.Name || !strings.HasPrefix(id, "https://"+ref.Host+"/") {
+				t.Errorf("%s with %s: %+v, %v", id, uri, ref, no)
+			}
+		}
+		if _, _, no := f.Find(t.Context(), box, id, "https://stranger.example/cb"); no == nil || no.Code != "redirect_not_allowed" || h.fetches > 0 {
+			t.Errorf("%s: %v after %d fetches", id, no, h.fetches)
+		}
+		if _, _, no := f.Find(t.Context(), box, id, "http://localhost:1/cb"); no != nil || h.fetches != 1 {
+			t.Errorf("%s: %v after %d fetches", id, no, h.fetches)
+		}
+	}
+}
+
+func TestAnOwnerCanWithdrawADocument(t *testing.T) {
+	for status, kept := range map[int]bool{404: false, 410: false, 403: true, 429: true, 500: true} {
+		synctest.Test(t, func(t *testing.T) {
+			d, h := NewDocuments(false), new(host)
+			d.client.Transport = h
+			_, before := d.Get(t.Context(), "https://client.example/c")
+			time.Sleep(time.Hour)
+			h.status = status
+			if _, no := d.Get(t.Context(), "https://client.example/c"); before != nil || (no == nil) != kept {
+				t.Errorf("after %d: %v", status, no)
+			}
+		})
+	}
 }

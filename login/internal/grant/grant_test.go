@@ -359,3 +359,17 @@ func TestOneStuckLockDoesNotEndASweep(t *testing.T) {
 		equal(t, "deleted, and failed", fmt.Sprint(deleted, err != nil), "4 true")
 	})
 }
+
+func TestNoRequestOfAClientListsStorage(t *testing.T) {
+	withRig(t, func(r *rig) {
+		tokens := r.login("ada")
+		time.Sleep(time.Hour)
+		tokens = r.granted(r.refresh(0, tokens.RefreshToken))
+		r.want("", refusalOf(r.call(1, tokens.AccessToken)))
+		box, _ := r.instances[0].Box(r.t.Context())
+		r.want("", r.instances[0].Revoke(r.t.Context(), box, rigClient, tokens.RefreshToken, new(event.About)))
+		equal(t, "lists", r.storage.Lists.Load(), 0)
+		_, _, err := r.instances[0].List(r.t.Context(), "", 1)
+		equal(t, "the operator's list is counted", err == nil && r.storage.Lists.Load() > 0, true)
+	})
+}
