@@ -152,6 +152,12 @@ func (p *Process) Get(path string) (string, error) {
 	return p.call(http.MethodGet, path, http.Header{}, "")
 }
 
+// Delete sends the admin API a DELETE.
+func (p *Process) Delete(path string) error {
+	_, err := p.call(http.MethodDelete, path, http.Header{}, "")
+	return err
+}
+
 // call tries again once: each load replaces the admin server in the background, which resets a connection that arrives just then.
 func (p *Process) call(method, path string, header http.Header, body string) (string, error) {
 	answer, err := p.callOnce(method, path, header, body)
