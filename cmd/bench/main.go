@@ -42,6 +42,7 @@ var groups = []group{
 	{"sizes", (*bench).realSizes},
 	{"tokens", (*bench).manyTokens},
 	{"handler", (*bench).handlerAlone},
+	{"login", (*bench).loginTokens},
 	{"scale", (*bench).tenTimesTheSize},
 	{"streams", (*bench).idleStreams},
 	{"slow", (*bench).slowCallers},

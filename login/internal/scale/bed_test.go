@@ -1,0 +1,204 @@
+// Package scale measures what logins cost on Caddy's file storage, in the process.
+package scale
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/base64"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/caddyserver/certmagic"
+	"go.uber.org/zap"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/access"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/client"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/grant"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/provider"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
+)
+
+const (
+	issuer   = "https://mcp.example.com"
+	clientID = "the-client"
+)
+
+// meter is file storage that counts what is asked of it.
+type meter struct {
+	certmagic.FileStorage
+	seeding bool   // no lock is taken, and no write is synced
+	onRead  func() // may be nil
+
+	reads, writes, locks atomic.Int64
+	polls                atomic.Int64 // tries for a lock that was held
+	size                 atomic.Int64 // of the last write
+	held                 sync.Map
+}
+
+func (m *meter) Load(ctx context.Context, key string) ([]byte, error) {
+	if m.reads.Add(1); m.onRead != nil {
+		m.onRead()
+	}
+	return m.FileStorage.Load(ctx, key)
+}
+
+func (m *meter) Store(ctx context.Context, key string, value []byte) error {
+	m.writes.Add(1)
+	if m.size.Store(int64(len(value))); !m.seeding {
+		return m.FileStorage.Store(ctx, key, value)
+	}
+	if err := os.MkdirAll(filepath.Dir(m.Filename(key)), 0o700); err != nil {
+		return err
+	}
+	return os.WriteFile(m.Filename(key), value, 0o600)
+}
+
+func (m *meter) Lock(ctx context.Context, name string) error {
+	if m.seeding {
+		return nil
+	}
+	m.locks.Add(1)
+	if _, held := m.held.LoadOrStore(name, true); held {
+		m.polls.Add(1)
+	}
+	return m.FileStorage.Lock(ctx, name)
+}
+
+func (m *meter) Unlock(ctx context.Context, name string) error {
+	if m.seeding {
+		return nil
+	}
+	defer m.held.Delete(name)
+	return m.FileStorage.Unlock(ctx, name)
+}
+
+// slowProvider vouches for everyone, and takes long enough for other requests to meet its caller's lock.
+type slowProvider struct {
+	provider.Provider
+	calls atomic.Int64
+}
+
+func (p *slowProvider) Recheck(_ context.Context, account *provider.Account) error {
+	p.calls.Add(1)
+	time.Sleep(50 * time.Millisecond)
+	account.Credential.RefreshToken = filler(len(account.Credential.RefreshToken))
+	return nil
+}
+
+func (*slowProvider) Outdated(*provider.Account) bool { return false }
+
+// bed is one issuer, with the default times but for recheck.
+type bed struct {
+	*grant.Authority
+	tb       testing.TB
+	box      *seal.Box
+	storage  *meter
+	provider *slowProvider
+	users    int
+}
+
+func newBed(tb testing.TB) *bed {
+	b := &bed{tb: tb, storage: &meter{FileStorage: certmagic.FileStorage{Path: tb.TempDir()}}, provider: new(slowProvider)}
+	rules := &access.Rules{Allow: []access.Condition{{Claim: "email", Patterns: []string{"*@example.com"}}}}
+	rules.AddResource(issuer+"/mcp", []string{"mcp:use"}, false)
+	b.Authority = grant.New(grant.Settings{
+		Issuer: issuer, Provider: b.provider, Rules: rules, Redirects: must(client.NewRedirects(nil)), Log: event.NewLog(issuer, zap.NewNop()),
+		Claims: []string{"email", "preferred_username"}, MaxTokenSize: 12 << 10, Grace: 10 * time.Minute, Recheck: time.Hour,
+		Store: store.New(store.Settings{
+			Storage: b.storage, Process: new(store.Process), Issuer: issuer, Provider: "example", TokenLifetime: time.Hour,
+			Limits: store.Limits{MaxAge: 30 * 24 * time.Hour, MaxIdle: 14 * 24 * time.Hour},
+		}),
+	})
+	check(b.Store.Start(tb.Context()))
+	b.box = must(b.Store.Box(tb.Context()))
+	return b
+}
+
+func filler(size int) string { return strings.Repeat(rand.Text(), size/26+1)[:size] }
+
+// newAccount has five claims, and two tokens of 250 bytes each.
+func (b *bed) newAccount() *provider.Account {
+	b.users++
+	name := fmt.Sprintf("user-%07d", b.users)
+	return &provider.Account{
+		Subject: name,
+		Claims: provider.Claims{
+			"sub": []byte(`"` + name + `"`), "name": []byte(`"` + name + `"`), "preferred_username": []byte(`"` + name + `"`),
+			"email": []byte(`"` + name + `@example.com"`), "email_verified": []byte("true"),
+		},
+		Credential: provider.Credential{
+			AccessToken: filler(250), RefreshToken: filler(250), Expiry: time.Now().Add(time.Hour), RenewAt: time.Now().Add(55 * time.Minute),
+			Scopes: []string{"openid", "email", "profile", "offline_access"},
+		},
+	}
+}
+
+// logIn returns the refresh token of a new login.
+func (b *bed) logIn(account *provider.Account) string {
+	const redirect = "http://127.0.0.1:7777/callback"
+	verifier := filler(43)
+	digest := sha256.Sum256([]byte(verifier))
+	code, no := b.Admit(b.tb.Context(), b.box, account, &grant.Request{
+		Client: client.Ref{Digest: seal.Digest(clientID), Name: "Example client"}, Redirect: redirect,
+		Challenge: base64.RawURLEncoding.EncodeToString(digest[:]), Resource: issuer + "/mcp", Scopes: []string{"mcp:use"},
+	}, new(event.About))
+	if no != nil {
+		b.tb.Fatalf("the sign-in was refused: %+v", no)
+	}
+	tokens, no := b.Redeem(b.tb.Context(), b.box, &grant.TokenRequest{ClientID: clientID, Code: code, Verifier: verifier}, new(event.About))
+	if no != nil {
+		b.tb.Fatalf("the code was refused: %+v", no)
+	}
+	return tokens.RefreshToken
+}
+
+func (b *bed) refresh(token string) string {
+	tokens, no := b.Refresh(b.tb.Context(), b.box, &grant.TokenRequest{ClientID: clientID, RefreshToken: token}, new(event.About))
+	if no != nil {
+		b.tb.Errorf("a refresh was refused: %+v", no)
+		return token
+	}
+	return tokens.RefreshToken
+}
+
+func (b *bed) edit(subject string, change func(*store.Record)) {
+	h := must(b.Store.Hold(b.tb.Context(), b.Store.KeyOf(b.box, subject)))
+	defer h.Release()
+	change(h.Record)
+	check(h.Save())
+}
+
+// seed adds users whose one login was last used then. Only the first logs in; the others get copies of that login.
+func (b *bed) seed(users int, used time.Time) {
+	b.storage.seeding = true
+	defer func() { b.storage.seeding = false }()
+	first := b.newAccount()
+	b.logIn(first)
+	var model store.Record
+	b.edit(first.Subject, func(r *store.Record) { r.Logins[0].Created, r.Logins[0].Used = used, used; model = *r })
+	for range users - 1 {
+		model.User.Account = *b.newAccount()
+		b.edit(model.User.Account.Subject, func(r *store.Record) { *r = model })
+	}
+}
+
+// must and check are for calls that fail only if the bed itself is broken.
+func must[T any](value T, err error) T {
+	check(err)
+	return value
+}
+
+func check(err error) {
+	if err != nil {
+		panic(err)
+	}
+}

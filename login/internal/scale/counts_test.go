@@ -1,0 +1,62 @@
+package scale
+
+import (
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
+)
+
+func (b *bed) makeCheckDue(subject string) {
+	b.edit(subject, func(r *store.Record) { r.User.Checked = time.Now().Add(-2 * b.Recheck) })
+}
+
+func TestEightRefreshesAtOnceNeverPollTheLockAndAskTheProviderOnce(t *testing.T) {
+	b := newBed(t)
+	account := b.newAccount()
+	token := b.logIn(account)
+	b.makeCheckDue(account.Subject)
+
+	var got [8]string
+	var all sync.WaitGroup
+	for i := range got {
+		all.Go(func() { got[i] = b.refresh(token) })
+	}
+	all.Wait()
+	if polls, calls := b.storage.polls.Load(), b.provider.calls.Load(); polls != 0 || calls != 1 {
+		t.Errorf("%d polls of the lock and %d calls to the provider, want 0 and 1", polls, calls)
+	}
+	for _, one := range got {
+		if one != got[0] || one == token {
+			t.Fatal("they did not all get the same new refresh token")
+		}
+	}
+}
+
+// The sizing in docs/performance.md rests on these counts.
+func TestEachStepTakesAFixedNumberOfCallsToStorage(t *testing.T) {
+	b := newBed(t)
+	account := b.newAccount()
+	var token string
+	for _, c := range []struct {
+		name                 string
+		prepare, run         func()
+		locks, reads, writes int64
+	}{
+		{"a login", func() {}, func() { token = b.logIn(account) }, 2, 4, 2},
+		{"a refresh", func() {}, func() { token = b.refresh(token) }, 1, 2, 1},
+		{"a refresh that asks the provider", func() { b.makeCheckDue(account.Subject) }, func() { token = b.refresh(token) }, 1, 2, 3},
+		{"a look at a login for a call", func() {}, func() { must(b.Store.Read(t.Context(), b.Store.KeyOf(b.box, account.Subject))) }, 0, 2, 0},
+	} {
+		c.prepare()
+		m := b.storage
+		m.locks.Store(0)
+		m.reads.Store(0)
+		m.writes.Store(0)
+		c.run()
+		if got, want := [3]int64{m.locks.Load(), m.reads.Load(), m.writes.Load()}, [3]int64{c.locks, c.reads, c.writes}; got != want {
+			t.Errorf("%s takes %v locks, reads and writes, want %v", c.name, got, want)
+		}
+	}
+}
