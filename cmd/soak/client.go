@@ -18,6 +18,7 @@ const (
 	markHeader     = "Soak-Mark"     // the request's place in the ledger
 	instanceHeader = "Soak-Instance" // tells the upstream which instance sent it
 	silentHeader   = "Soak-Silent"   // the instance from which the balancer got no answer
+	wantHeader     = "Soak-Want"     // the status that the request must get, which only the control reads
 	sessionHeader  = "Mcp-Session-Id"
 )
 
@@ -25,12 +26,12 @@ const (
 func (c *cluster) send(ctx context.Context, address string, k *kind, r call) (session string, _ answer) {
 	k.change(c, &r)
 	mark := c.ledger.open(k, r.subject)
-	session, got := c.post(ctx, address, mark, r)
+	session, got := c.post(ctx, address, mark, k.want, r)
 	c.ledger.close(mark, got)
 	return session, got
 }
 
-func (c *cluster) post(ctx context.Context, address string, mark int, r call) (session string, _ answer) {
+func (c *cluster) post(ctx context.Context, address string, mark, want int, r call) (session string, _ answer) {
 	body := fmt.Sprintf(`{"jsonrpc":"2.0","id":%d,"method":%q,"params":{"name":%q}}`, mark, r.method, r.tool)
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, "http://"+address+"/mcp", strings.NewReader(body))
 	if err != nil {
@@ -40,6 +41,7 @@ func (c *cluster) post(ctx context.Context, address string, mark int, r call) (s
 	maps.Copy(req.Header, r.header)
 	req.Header.Set("Content-Type", "application/json")
 	req.Header.Set(markHeader, strconv.Itoa(mark))
+	req.Header.Set(wantHeader, strconv.Itoa(want))
 	if r.token != "" {
 		req.Header.Set("Authorization", "Bearer "+r.token)
 	}
@@ -67,11 +69,11 @@ func goodCall(subject, token string) call {
 }
 
 // actAsUser sends calls of random kinds through the balancer until stop is closed.
-func (c *cluster) actAsUser(ctx context.Context, subject string, kinds []*kind, stop <-chan struct{}) {
+func (c *cluster) actAsUser(ctx context.Context, subject string, kinds []*kind, every time.Duration, stop <-chan struct{}) {
 	usual := goodCall(subject, "")
 	var signedBy *loadtest.Key
 	// The pace bounds the number of requests.
-	for pace := time.Tick(4 * time.Millisecond); ; {
+	for pace := time.Tick(every); ; {
 		select {
 		case <-stop:
 			return

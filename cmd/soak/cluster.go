@@ -28,6 +28,15 @@ const guardConfig = `mcp_auth {
 	}
 }`
 
+// controlConfig stands in for the guard. It refuses the same requests, on the client's word, so that the
+// balancer's connections and the upstream are as busy as with the plugin.
+const controlConfig = `@401 header ` + wantHeader + ` 401
+@403 header ` + wantHeader + ` 403
+@404 header ` + wantHeader + ` 404
+respond @401 "refused" 401
+respond @403 "refused" 403
+respond @404 "refused" 404`
+
 // instanceConfig takes the door's file, the guard, the upstream and the instance's name.
 const instanceConfig = `route {
 	soak_door * %#q
@@ -113,7 +122,7 @@ func (c *cluster) startCaddies(ctx context.Context) (err error) {
 }
 
 func (c *cluster) site(name string, version int) string {
-	var guard string
+	guard := controlConfig
 	if c.guarded {
 		guard = fmt.Sprintf(guardConfig, loadtest.Resource, c.issuer.URL, version)
 	}

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"net/http"
 	"os"
+	"strconv"
+	"strings"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
@@ -42,8 +44,26 @@ func (d *door) Provision(caddy.Context) (err error) {
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler. The write is unbuffered, and so survives a kill.
 func (d *door) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	if _, err := fmt.Fprintln(d.file, r.Header.Get(markHeader)); err != nil {
-		return err
+	if mark := r.Header.Get(markHeader); mark != "" {
+		if _, err := fmt.Fprintln(d.file, mark); err != nil {
+			return err
+		}
 	}
 	return next.ServeHTTP(w, r)
+}
+
+// readDoor calls enter with each mark in a door's file.
+func readDoor(path string, enter func(mark int)) error {
+	marks, err := os.ReadFile(path)
+	if err != nil {
+		return err
+	}
+	for field := range strings.FieldsSeq(string(marks)) {
+		mark, err := strconv.Atoi(field)
+		if err != nil {
+			return fmt.Errorf("%s: %w", path, err)
+		}
+		enter(mark)
+	}
+	return nil
 }

@@ -1,7 +1,12 @@
-// Command soak sends good, bad and forged requests through two Caddy instances
-// behind a third, while configs reload, keys rotate, the issuer fails and an
-// instance is killed. Then it floods one instance with distinct tokens. All
-// traffic stays on loopback. It exits with status 1 on any breach.
+// Command soak puts two Caddy instances behind a third under traffic and faults, and judges every request. Its parts:
+//
+//   - tokens: good, bad and forged requests, while configs reload, keys rotate, the issuer fails and an
+//     instance is killed. Then a flood of distinct tokens.
+//   - reloads: the same traffic with and without the plugin, to compare what is dropped in a reload.
+//   - login: users of mcp_login, while configs reload, keys rotate, the provider and storage fail, the
+//     disk is full and an instance is killed with locks held. Then a flood of anonymous requests.
+//
+// All traffic stays on loopback. It exits with status 1 on any breach.
 package main
 
 import (
@@ -11,6 +16,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -22,24 +28,22 @@ import (
 )
 
 type options struct {
-	pause, limit time.Duration
-	tokens       int
+	parts, logFile                   string
+	pause, fault, limit              time.Duration
+	tokens, rounds, crowd, anonymous int
+	trap, noFullDisk                 bool
 }
 
+var parts = []string{"tokens", "reloads", "login"}
+
+func (o options) wants(part string) bool { return slices.Contains(strings.Split(o.parts, ","), part) }
+
 func main() {
+	runIfDisk()
 	caddyproc.RunIfChild()
-	var opts options
-	flag.DurationVar(&opts.pause, "pause", time.Second, "time between reloads")
-	flag.IntVar(&opts.tokens, "tokens", 1_000_000, "distinct tokens in the flood; if too few to overflow the cache, they are padded")
-	flag.DurationVar(&opts.limit, "limit", 30*time.Minute, "fail if the run takes longer")
-	short := flag.Bool("short", false, "a run of about a minute, for CI; other flags still hold")
-	flag.Parse()
-	if *short {
-		opts = options{pause: shortPause, tokens: 20_000, limit: 5 * time.Minute}
-		flag.Parse() // again, so that explicit flags win
-	}
-	if flag.NArg() > 0 || opts.pause < shortPause || opts.tokens < minTokens {
-		fmt.Fprintf(os.Stderr, "soak: takes only flags, with -pause of %s or more and -tokens of %d or more\n", shortPause, minTokens)
+	opts, err := parseFlags()
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "soak:", err)
 		os.Exit(2)
 	}
 	if err := run(opts); err != nil {
@@ -49,33 +53,65 @@ func main() {
 	fmt.Println("\nNo breach.")
 }
 
-func run(opts options) error {
+func parseFlags() (o options, err error) {
+	flag.StringVar(&o.parts, "parts", strings.Join(parts, ","), "parts to run")
+	flag.DurationVar(&o.pause, "pause", time.Second, "tokens: time between reloads")
+	flag.IntVar(&o.tokens, "tokens", 1_000_000, "tokens: distinct tokens in the flood; if too few to overflow the cache, they are padded")
+	flag.IntVar(&o.rounds, "rounds", 24, "reloads: rounds, each of ten reloads with the plugin and ten without")
+	flag.DurationVar(&o.fault, "fault", 12*time.Second, "login: length of each fault, and of the calm before it")
+	flag.IntVar(&o.crowd, "users", 16, "login: users of each of three habits")
+	flag.BoolVar(&o.trap, "trap", true, "login: have the killed instance leave a lock that never goes stale, which takes over a minute to break")
+	flag.BoolVar(&o.noFullDisk, "no-full-disk", false, "login: leave out the full disk, which needs Linux with user namespaces")
+	flag.IntVar(&o.anonymous, "anonymous", 1_000_000, "login: requests in the flood")
+	flag.StringVar(&o.logFile, "log", "", "login: save the instances' logs in this `file`")
+	flag.DurationVar(&o.limit, "limit", 30*time.Minute, "fail if the run takes longer")
+	short := flag.Bool("short", false, "under a minute for each part, for CI; other flags still hold")
+	flag.Parse()
+	if *short {
+		o.pause, o.tokens, o.rounds, o.limit = shortPause, 20_000, 2, 10*time.Minute
+		o.fault, o.crowd, o.trap, o.anonymous = minFault, 4, false, 10_000
+		flag.Parse() // again, so that explicit flags win
+	}
+
+	if flag.NArg() > 0 || o.pause < shortPause || o.tokens < minTokens {
+		return o, fmt.Errorf("takes only flags, with -pause of %s or more and -tokens of %d or more", shortPause, minTokens)
+	}
+	if o.rounds < 2 || o.crowd < 3 || o.anonymous < 1 || o.fault < minFault || o.fault > maxFault {
+		return o, fmt.Errorf("-rounds must be 2 or more, -users 3 or more, -anonymous 1 or more, and -fault from %s to %s", minFault, maxFault)
+	}
+	for part := range strings.SplitSeq(o.parts, ",") {
+		if !slices.Contains(parts, part) {
+			return o, fmt.Errorf("there is no part %q; choose from %s", part, strings.Join(parts, ","))
+		}
+	}
+	return o, nil
+}
+
+func run(opts options) (err error) {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	ctx, cancel := context.WithTimeoutCause(ctx, opts.limit, errors.New("the run took longer than -limit"))
 	defer cancel()
 
-	if err := control(ctx); err != nil {
-		return fmt.Errorf("control: %w", err)
+	var breaches []string
+	for _, phase := range []struct {
+		part, title string
+		run         func(context.Context, options) ([]string, error)
+	}{
+		{"tokens", "an outside issuer's", soak},
+		{"reloads", "the same traffic with and without the plugin", compareReloads},
+		{"login", "two instances with mcp_login", loginStorm},
+		{"login", "anonymous requests at one instance", loginFlood},
+	} {
+		if err == nil && opts.wants(phase.part) {
+			fmt.Printf("\n== %s: %s\n", phase.part, phase.title)
+			var found []string
+			found, err = phase.run(ctx, opts)
+			breaches = append(breaches, found...)
+		}
 	}
-	breaches, err := soak(ctx, opts)
 	if len(breaches) > 0 {
 		err = errors.Join(err, fmt.Errorf("BREACH:\n  %s", strings.Join(breaches, "\n  ")))
-	}
-	return err
-}
-
-// control shows what Caddy loses by itself. Nothing in it counts against the plugin.
-func control(ctx context.Context) error {
-	fmt.Println("== control: the same events without the plugin, good requests only")
-	c, err := startCluster(ctx, false)
-	if err != nil {
-		return err
-	}
-	defer c.close()
-	breaches, err := c.storm(ctx, shortPause)
-	for _, breach := range breaches {
-		fmt.Println("without the plugin:", breach)
 	}
 	return err
 }
@@ -94,7 +130,7 @@ func soak(ctx context.Context, opts options) (breaches []string, err error) {
 		{"flood: distinct valid tokens at one instance", func() ([]string, error) { return c.flood(ctx, opts.tokens) }},
 		{"at rest", func() ([]string, error) { return c.checkGoroutines(ctx) }},
 	} {
-		fmt.Println("\n==", phase.title)
+		fmt.Println("\n--", phase.title)
 		found, err := phase.run()
 		if breaches = append(breaches, found...); err != nil {
 			return breaches, err

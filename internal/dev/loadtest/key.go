@@ -54,7 +54,7 @@ func (k *Key) Named(id string) *Key {
 }
 
 // Sign returns an access token.
-func (k *Key) Sign(claims Claims) string {
+func (k *Key) Sign(claims jwt.Claims) string {
 	token := jwt.NewWithClaims(jwt.GetSigningMethod(k.Algorithm), claims)
 	token.Header["typ"], token.Header["kid"] = "at+jwt", k.ID
 	return must(token.SignedString(k.private))

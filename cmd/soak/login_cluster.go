@@ -1,0 +1,144 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/caddyproc"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
+)
+
+const (
+	recheck               = time.Second
+	providerTokenLifetime = 10 * time.Second
+)
+
+// loginConfig takes the issuer, the provider's block, the tokens' lifetime, recheck, and a number that makes each config
+// differ from the last. With this leeway no token expires in a run, so only the end of its login can stop one.
+const loginConfig = `mcp_login {
+	issuer %[1]s
+	%[2]s
+	allow email *@example.com
+	access_token_lifetime %[3]s
+	recheck %[4]s
+	name soak-%[5]d
+}
+mcp_auth {
+	resource %[1]s/mcp
+	issuer %[1]s
+	scopes mcp:use
+	leeway 10m
+	upstream_token provider
+}`
+
+// loginCluster is instances with mcp_login that share storage, and all that surrounds them. Its provider
+// replaces a refresh token at each use, and takes a second use for theft: two writers would log a user out.
+type loginCluster struct {
+	home, issuer string
+	lifetime     time.Duration // of access tokens
+	volume       *volume
+	provider     *mockidp.Server
+	upstream     *httptest.Server
+	balancer     *caddyproc.Process
+
+	changing  sync.Mutex // held to reload, kill or start an instance
+	instances []*instance
+	logs      []func() string // of every instance that has run
+
+	journal  journal
+	cleanups []func()
+}
+
+// startLoginCluster returns a cluster that must be closed even if there is an error.
+func startLoginCluster(lifetime time.Duration, smallDisk bool, names ...string) (c *loginCluster, err error) {
+	c = &loginCluster{lifetime: lifetime}
+	if c.home, err = os.MkdirTemp("", "mcp-login-soak"); err != nil {
+		return c, err
+	}
+	c.cleanups = append(c.cleanups, func() { _ = os.RemoveAll(c.home) })
+	if c.volume, err = newVolume(c.home, smallDisk); err != nil {
+		return c, err
+	}
+	c.upstream = httptest.NewServer(http.HandlerFunc(c.serveUpstream))
+	c.cleanups = append(c.cleanups, c.volume.unmount, c.upstream.Close)
+	port, err := caddyproc.FreePort()
+	if err != nil {
+		return c, err
+	}
+	c.issuer = fmt.Sprintf("http://127.0.0.1:%d", port)
+	if c.provider, err = mockidp.Start(mockidp.Config{RedirectURIs: []string{c.issuer + "/oauth/callback"}}, c.home); err != nil {
+		return c, err
+	}
+	c.cleanups = append(c.cleanups, c.provider.Close)
+	c.provider.Set(func(b *mockidp.Behavior) { b.TokenLifetime = providerTokenLifetime })
+
+	for _, name := range names {
+		in := &instance{Caddy: new(loadtest.Caddy), name: name}
+		if in.Port, err = caddyproc.FreePort(); err == nil {
+			err = c.start(in)
+		}
+		if err != nil {
+			return c, err
+		}
+		c.instances = append(c.instances, in)
+	}
+	balance := fmt.Sprintf(balancerConfig, c.instances[0].Address(), c.instances[len(names)-1].Address())
+	if c.balancer, err = caddyproc.Start(c.home, loadtest.Caddyfile(port, balance)); err == nil {
+		c.cleanups = append(c.cleanups, c.balancer.Kill)
+	}
+	return c, err
+}
+
+func (c *loginCluster) start(in *instance) error {
+	process, err := caddyproc.Start(c.home, c.config(in, 0))
+	if err == nil {
+		in.Process, in.dead = process, false
+		c.logs, c.cleanups = append(c.logs, process.Log), append(c.cleanups, process.Kill)
+	}
+	return err
+}
+
+func (c *loginCluster) config(in *instance, version int) string {
+	guard := fmt.Sprintf(loginConfig, c.issuer, c.provider.Block(""), c.lifetime, recheck, version)
+	return loadtest.Caddyfile(in.Port, fmt.Sprintf(instanceConfig, c.doorFile(in), guard, c.upstream.Listener.Addr(), in.name))
+}
+
+func (c *loginCluster) doorFile(in *instance) string { return filepath.Join(c.home, "door-"+in.name) }
+
+func (c *loginCluster) log() string {
+	var all strings.Builder
+	for _, log := range c.logs {
+		all.WriteString(log())
+	}
+	return all.String()
+}
+
+func (c *loginCluster) close() {
+	for i := range c.cleanups {
+		c.cleanups[len(c.cleanups)-1-i]()
+	}
+}
+
+// serveUpstream admits everything, and enters in the journal whose name and whose token at the provider came.
+func (c *loginCluster) serveUpstream(w http.ResponseWriter, r *http.Request) {
+	_, _ = io.Copy(io.Discard, r.Body) // the request has arrived, whole or not
+	mark, err := strconv.Atoi(r.Header.Get(markHeader))
+	if err != nil {
+		mark = -1
+	}
+	owner, _ := c.provider.Owner(strings.TrimPrefix(r.Header.Get("Authorization"), "Bearer "))
+	c.journal.arrive(mark, func(user string) bool {
+		return owner == user && r.Header.Get("X-Auth-Subject") == c.provider.Subject(user)
+	})
+	w.Header().Set("Content-Type", "application/json")
+	_, _ = io.WriteString(w, `{"jsonrpc":"2.0","id":1,"result":{}}`) // it fails only if the instance has gone
+}

@@ -1,0 +1,111 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loginclient"
+)
+
+// holder stands for one process of a client. It has its own connections and its own copy of a
+// login's tokens, and never learns of those that its siblings get.
+type holder struct {
+	*login
+	cluster         *loginCluster
+	client          loginclient.Client
+	access, refresh string
+}
+
+func (c *loginCluster) newHolder(user string) *holder {
+	h := &holder{login: &login{user: user, began: time.Now()}, cluster: c}
+	h.client = *loginclient.New(c.issuer, c.issuer+"/mcp", c.newLine())
+	return h
+}
+
+func (c *loginCluster) newLine() *line {
+	return &line{Transport: http.Transport{IdleConnTimeout: 5 * time.Second}, journal: &c.journal}
+}
+
+// sibling returns another process, which starts with the same tokens and sends its requests to origin.
+func (h *holder) sibling(origin string) *holder {
+	other := *h
+	other.client = *loginclient.New(origin, h.client.Resource, h.cluster.newLine())
+	other.client.ID = h.client.ID
+	return &other
+}
+
+// signIn registers, and takes a browser as far as the code.
+func (h *holder) signIn(ctx context.Context) (flow *loginclient.Flow, _ *attempt) {
+	a := h.cluster.journal.record(ctx, signingIn, h.login, func(ctx context.Context) (int, bool, string) {
+		reply, err := h.client.Register(ctx, nil)
+		if err == nil {
+			err = reply.Err()
+		}
+		if err == nil {
+			flow, err = h.client.Authorize(ctx, loginclient.NewBrowser(h.user, h.client.HTTP.Transport), nil)
+		}
+		switch page, stopped := errors.AsType[*loginclient.Page](err); {
+		case stopped:
+			return page.Status, page.Status == http.StatusForbidden, page.URL.Path
+		case err != nil:
+			return 0, false, err.Error()
+		case flow.Result.Has("code"):
+			return http.StatusOK, false, ""
+		case flow.Result.Get("error") == "temporarily_unavailable":
+			return http.StatusServiceUnavailable, false, flow.Result.Encode()
+		}
+		return http.StatusSeeOther, false, flow.Result.Encode()
+	})
+	return flow, a
+}
+
+// post records a request to the token or revocation endpoint, and keeps any tokens that come.
+func (h *holder) post(ctx context.Context, s step, send func(context.Context) (*loginclient.Reply, error)) *attempt {
+	return h.cluster.journal.record(ctx, s, h.login, func(ctx context.Context) (int, bool, string) {
+		reply, err := send(ctx)
+		if err != nil {
+			return 0, false, err.Error()
+		}
+		if reply.AccessToken != "" {
+			h.access, h.refresh = reply.AccessToken, reply.RefreshToken
+			return reply.Status, false, keyID(h.access)
+		}
+		return reply.Status, reply.Error == "invalid_grant", reply.Description
+	})
+}
+
+func (h *holder) redeem(ctx context.Context, flow *loginclient.Flow) *attempt {
+	return h.post(ctx, redeeming, func(ctx context.Context) (*loginclient.Reply, error) { return h.client.Redeem(ctx, flow, nil) })
+}
+
+func (h *holder) renew(ctx context.Context) *attempt {
+	return h.post(ctx, refreshing, func(ctx context.Context) (*loginclient.Reply, error) { return h.client.Refresh(ctx, h.refresh, nil) })
+}
+
+func (h *holder) revoke(ctx context.Context) *attempt {
+	return h.post(ctx, revoking, func(ctx context.Context) (*loginclient.Reply, error) { return h.client.Revoke(ctx, h.refresh, nil) })
+}
+
+func (h *holder) call(ctx context.Context) *attempt {
+	return h.cluster.journal.record(ctx, calling, h.login, func(ctx context.Context) (int, bool, string) {
+		req, err := http.NewRequestWithContext(ctx, http.MethodPost, h.client.Issuer+"/mcp", strings.NewReader(`{"jsonrpc":"2.0","id":1,"method":"ping"}`))
+		if err != nil {
+			return 0, false, err.Error()
+		}
+		req.Header = http.Header{"Content-Type": {"application/json"}, "Authorization": {"Bearer " + h.access}}
+		resp, err := h.client.HTTP.Do(req)
+		if err != nil {
+			return 0, false, err.Error()
+		}
+		defer func() { _ = resp.Body.Close() }()
+		body, _ := io.ReadAll(resp.Body) // the status is the answer
+		if resp.StatusCode == http.StatusOK {
+			body = nil
+		}
+		return resp.StatusCode, resp.StatusCode == http.StatusUnauthorized, string(body)
+	})
+}

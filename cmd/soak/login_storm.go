@@ -1,0 +1,172 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"os"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
+)
+
+const (
+	// With tokens this short, a key signs for keyPeriod.
+	stormTokenLifetime = time.Second
+	keyPeriod          = 30 * time.Second
+
+	// A longer storm would outlast the leeway of its first tokens.
+	minFault, maxFault = 2500 * time.Millisecond, 40 * time.Second
+
+	providerOutage = "provider outage"
+	storageOutage  = "storage outage"
+	fullDisk       = "full disk"
+	instanceKill   = "kill"
+)
+
+// loginStorm has users log in, call and refresh through the balancer while the faults take place, and judges every attempt.
+func loginStorm(ctx context.Context, opts options) (breaches []string, err error) {
+	cluster, err := startLoginCluster(stormTokenLifetime, !opts.noFullDisk, "a", "b")
+	defer cluster.close()
+	if err != nil {
+		return nil, err
+	}
+	c := &crowd{loginCluster: cluster, stop: make(chan struct{}), operator: cluster.instances[0].Process}
+	traffic, abort := context.WithCancel(ctx)
+	defer abort()
+	start, h := time.Now(), loginHistory{reloads: map[string][]span{}}
+	var reloadCount int
+	var badReload error
+	c.Go(func() { reloadCount, badReload = c.keepReloading(traffic, h.reloads) })
+	if err = c.runFaults(traffic, opts, &h); err != nil {
+		abort()
+	}
+	// A login that ended at the start must be seen to have stopped, and a second key to sign.
+	sleep(traffic, time.Until(start.Add(max(keyPeriod, stopsWithin)+10*time.Second)))
+	close(c.stop)
+	c.Wait()
+	for _, in := range c.instances {
+		err = errors.Join(err, readDoor(c.doorFile(in), c.journal.enter))
+	}
+	log := c.log()
+	if opts.logFile != "" {
+		err = errors.Join(err, os.WriteFile(opts.logFile, []byte(log), 0o600))
+	}
+	if err = errors.Join(err, badReload, context.Cause(ctx)); err != nil {
+		return nil, err // attempts that it cut short are no breach
+	}
+
+	t := c.journal.tally(h)
+	fmt.Printf("%d reloads and %d signing keys, in %s\n", reloadCount, len(t.keys), time.Since(start).Round(time.Second))
+	t.print()
+	fmt.Printf("The provider got %d refreshes, %d of them with a spent token.\n", c.provider.Calls(mockidp.Refresh), c.provider.Reuses())
+	for breach, happened := range map[string]bool{
+		"locked out: " + strings.Join(c.lockedOut, ", "): c.lockedOut != nil,
+		"no write failed for lack of space":              !opts.noFullDisk && !strings.Contains(log, "no space left on device"),
+		"an instance panicked":                           strings.Contains(log, "panic"),
+		"a token of the provider is in the log":          strings.Contains(log, mockidp.AccessPrefix) || strings.Contains(log, mockidp.RefreshPrefix),
+	} {
+		if happened {
+			t.breaches = append(t.breaches, breach)
+		}
+	}
+	return t.breaches, nil
+}
+
+// runFaults starts the users, and brings on one fault after another, with as long a calm before each.
+func (c *crowd) runFaults(ctx context.Context, opts options, h *loginHistory) error {
+	snare := setSnare(c.provider, unspent, trapped)
+	names := []string{unspent, spent}
+	if opts.trap {
+		names = append(names, trapped)
+	}
+	var victims []*holder
+	for _, name := range names {
+		victim := c.logIn(ctx, name)
+		if victim == nil {
+			return context.Cause(ctx)
+		}
+		victim.mustSurvive, victims = name != spent, append(victims, victim)
+	}
+	c.gather(ctx, opts.crowd)
+
+	var back sync.WaitGroup // of the stranded users
+	for _, f := range []struct {
+		name  string
+		until func(end <-chan time.Time) error
+	}{{providerOutage, c.failProvider}, {storageOutage, c.volume.cutOff}, {fullDisk, c.volume.keepFull}} {
+		if f.name == fullDisk && opts.noFullDisk {
+			fmt.Println("The disk is never full in this run.")
+			continue
+		}
+		// This user's refresh token is replaced at the provider just before the fault, and the answer comes in it.
+		stranded := c.logIn(ctx, "stranded-in-"+strings.ReplaceAll(f.name, " ", "-"))
+		if !sleep(ctx, opts.fault) {
+			return context.Cause(ctx)
+		}
+		caught := snare.arm(stranded.user)
+		stranded.mustSurvive = true
+		back.Add(1)
+		c.Go(func() {
+			// It rests once it is back, so that the kill can't excuse its end.
+			holders := c.spread(stranded)
+			c.persist(ctx, holders, opts.fault+strandedLimit)
+			back.Done()
+			<-c.stop
+			c.persist(ctx, holders, recoveryLimit)
+		})
+		err := caught.wait(ctx)
+		time.AfterFunc(500*time.Millisecond, caught.release)
+		from := time.Now()
+		if err == nil {
+			err = f.until(time.After(opts.fault))
+		}
+		if err != nil {
+			return fmt.Errorf("%s: %w", f.name, err)
+		}
+		h.faults = append(h.faults, fault{f.name, span{from, time.Now()}})
+	}
+
+	// What an instance could not store is in its memory, so the kill waits until that has been made good.
+	if !sleep(ctx, opts.fault) {
+		return context.Cause(ctx)
+	}
+	back.Wait()
+	kill, err := c.killHoldingLocks(ctx, snare, victims)
+	if err != nil {
+		return err
+	}
+	h.killed, h.kill, h.faults = c.instances[1].Address(), kill, append(h.faults, fault{instanceKill, kill})
+	sleep(ctx, opts.fault)
+	c.changing.Lock()
+	err = c.start(c.instances[1])
+	c.changing.Unlock()
+	sleep(ctx, opts.fault)
+	return err
+}
+
+func (c *crowd) failProvider(end <-chan time.Time) error {
+	c.provider.Set(func(b *mockidp.Behavior) { b.Outage = http.StatusBadGateway })
+	<-end
+	c.provider.Set(func(b *mockidp.Behavior) { b.Outage = 0 })
+	return nil
+}
+
+// keepReloading reloads the instances in turn, in the faults too.
+func (c *crowd) keepReloading(ctx context.Context, spans map[string][]span) (count int, err error) {
+	for turn := 0; err == nil && sleep(ctx, time.Second) && c.goOn(ctx); turn++ {
+		c.changing.Lock()
+		if in, start := c.instances[turn%2], time.Now(); !in.dead {
+			if err = in.Load(c.config(in, turn+1)); err != nil {
+				err = fmt.Errorf("reloading instance %s: %w", in.name, err)
+			}
+			spans[in.Address()] = append(spans[in.Address()], span{start, time.Now().Add(aftermath)})
+			count++
+		}
+		c.changing.Unlock()
+	}
+	return count, err
+}
