@@ -143,6 +143,7 @@ func TestLoginRefusesABadMetadataDocument(t *testing.T) {
 				_, _ = fmt.Fprint(w, document)
 				_ = http.NewResponseController(w).Flush()
 				<-r.Context().Done()
+				panic(http.ErrAbortHandler) // to return would end the document, just in time
 			}
 		}},
 	} {

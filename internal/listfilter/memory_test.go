@@ -20,8 +20,8 @@ func longList(last string) string {
 	return `[{"name":"hidden","uri":"a"}, {"name":"b","NAME":"c","uri":"hidden"},{"x":"` + strings.Repeat("x", minRemembered) + `","uri":"d","name":"` + last + `"}]`
 }
 
-func reply(member, list string) string {
-	return `{"id":1,"result":{"` + member + `":` + list + `,"cacheScope":"public"}}`
+func reply(list string) string {
+	return `{"id":1,"result":{"tools":` + list + `,"cacheScope":"public"}}`
 }
 
 // outcome has all that a caller sees of a filter's work, with each name that it asked about.
@@ -36,7 +36,7 @@ func outcome(in string, hide string, memory *Memory) string {
 
 func knowing(t testing.TB, list string) *Memory {
 	memory := new(Memory)
-	in := []byte(reply("tools", list))
+	in := []byte(reply(list))
 	if _, err := Filter(in, notHidden, memory); err != nil || memory.slots[0].Load() == nil {
 		t.Fatalf("the list was not remembered: %v", err)
 	}
@@ -65,7 +65,7 @@ func FuzzMemoryGivesWhatAFullReadGives(f *testing.F) {
 func TestAListIsReadOnceForAllCallers(t *testing.T) {
 	memory := knowing(t, longList("e"))
 	for _, hide := range []string{"b", "c", "e", "nothing"} {
-		in := strings.Replace(reply("tools", longList("e")), "1", `"`+hide+`"`, 1)
+		in := strings.Replace(reply(longList("e")), "1", `"`+hide+`"`, 1)
 		if got, want := outcome(in, hide, memory), outcome(in, hide, nil); got != want || memory.misses.Load() != 1 {
 			t.Errorf("after %d full reads:\n got %s\nwant %s", memory.misses.Load(), got, want)
 		}
@@ -74,7 +74,7 @@ func TestAListIsReadOnceForAllCallers(t *testing.T) {
 
 func TestARememberedListIsStillTooDeepInABatch(t *testing.T) {
 	list := `[{"name":"a","x":` + strings.Repeat("[", maxDepth-4) + strings.Repeat("]", maxDepth-4) + `}]`
-	if _, err := Filter([]byte("["+reply("tools", list)+"]"), notHidden, knowing(t, list)); err == nil {
+	if _, err := Filter([]byte("["+reply(list)+"]"), notHidden, knowing(t, list)); err == nil {
 		t.Error("it was taken")
 	}
 }
@@ -82,7 +82,7 @@ func TestARememberedListIsStillTooDeepInABatch(t *testing.T) {
 func TestMemoryIsBoundedAndMakesRoomForANewList(t *testing.T) {
 	var memory Memory
 	for _, list := range []string{longList(strings.Repeat("x", maxRemembered/2)), "[" + strings.Repeat(`{"name":""},`, maxRemembered/entryOverhead) + `{"name":""}]`} {
-		if outcome(reply("tools", list), "a", &memory); memory.slots[0].Load() != nil {
+		if outcome(reply(list), "a", &memory); memory.slots[0].Load() != nil {
 			t.Fatalf("a list of %d bytes was remembered", len(list))
 		}
 	}
@@ -90,7 +90,7 @@ func TestMemoryIsBoundedAndMakesRoomForANewList(t *testing.T) {
 	for caller := range 4 {
 		callers.Go(func() {
 			for i := range 200 {
-				if in := reply("tools", longList(fmt.Sprint(i%20))); outcome(in, fmt.Sprint(caller), &memory) != outcome(in, fmt.Sprint(caller), nil) {
+				if in := reply(longList(fmt.Sprint(i%20))); outcome(in, fmt.Sprint(caller), &memory) != outcome(in, fmt.Sprint(caller), nil) {
 					t.Errorf("list %d differs", i)
 				}
 			}
@@ -99,7 +99,7 @@ func TestMemoryIsBoundedAndMakesRoomForANewList(t *testing.T) {
 	callers.Wait()
 	before := memory.misses.Load()
 	for range 10 * missesForOneSlot {
-		outcome(reply("tools", longList("new")), "a", &memory)
+		outcome(reply(longList("new")), "a", &memory)
 	}
 	if reads := memory.misses.Load() - before; reads > missesForOneSlot {
 		t.Errorf("a new list was read in full %d times", reads)

@@ -22,24 +22,25 @@ func (f *Form) Offers(name, value string) bool { return slices.Contains(f.Button
 
 // Form returns a new copy of the page's first form, or nil.
 func (p *Page) Form() *Form {
-	for _, node := range p.elements("form") {
-		action, err := p.URL.Parse(attribute(node, "action"))
-		if err != nil {
-			return nil
-		}
-		form := &Form{action, url.Values{}, url.Values{}}
-		for field := range node.Descendants() {
-			switch name := attribute(field, "name"); {
-			case name == "":
-			case field.Data == "button" || attribute(field, "type") == "submit":
-				form.Buttons.Add(name, attribute(field, "value"))
-			case field.Data == "input":
-				form.Values.Add(name, attribute(field, "value"))
-			}
-		}
-		return form
+	forms := p.elements("form")
+	if len(forms) == 0 {
+		return nil
 	}
-	return nil
+	action, err := p.URL.Parse(attribute(forms[0], "action"))
+	if err != nil {
+		return nil
+	}
+	form := &Form{action, url.Values{}, url.Values{}}
+	for field := range forms[0].Descendants() {
+		switch name := attribute(field, "name"); {
+		case name == "":
+		case field.Data == "button" || attribute(field, "type") == "submit":
+			form.Buttons.Add(name, attribute(field, "value"))
+		case field.Data == "input":
+			form.Values.Add(name, attribute(field, "value"))
+		}
+	}
+	return form
 }
 
 // Links returns where the page's links lead.

@@ -23,7 +23,7 @@ func TestAnAPIKeyEndsAtItsExpiryWithoutLeeway(t *testing.T) {
 		if no != nil || !who.Holds(time.Now()) {
 			t.Fatalf("just before: %v", no)
 		}
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		if _, no := c.Check(t.Context(), sent); no == nil || no.Reason != apiKeyExpired || who.Holds(time.Now()) {
 			t.Errorf("at its expiry: %v", no)
 		}
