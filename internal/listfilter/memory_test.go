@@ -90,7 +90,7 @@ func TestMemoryIsBoundedAndMakesRoomForANewList(t *testing.T) {
 	for caller := range 4 {
 		callers.Go(func() {
 			for i := range 200 {
-				if in := reply(longList(fmt.Sprint(i%20))); outcome(in, fmt.Sprint(caller), &memory) != outcome(in, fmt.Sprint(caller), nil) {
+				if in := reply(longList(fmt.Sprint(i % 20))); outcome(in, fmt.Sprint(caller), &memory) != outcome(in, fmt.Sprint(caller), nil) {
 					t.Errorf("list %d differs", i)
 				}
 			}

@@ -13,6 +13,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
 
 var clientDigest = seal.Digest(rigClient)
@@ -372,4 +373,25 @@ func TestNoRequestOfAClientListsStorage(t *testing.T) {
 		_, _, err := r.instances[0].List(r.t.Context(), "", 1)
 		equal(t, "the operator's list is counted", err == nil && r.storage.Lists.Load() > 0, true)
 	})
+}
+
+func TestThePagesOfTheListHaveEachUserOnceAndListFewFolders(t *testing.T) {
+	for _, users := range []int{0, 3, 600} {
+		withRig(t, func(r *rig) {
+			for n := range users {
+				r.login(fmt.Sprint(n))
+			}
+			seen, listed := map[string]bool{}, 0
+			for after, more := store.Key(""), true; more; more = after != "" {
+				page, next, err := r.instances[0].List(r.t.Context(), after, 250)
+				equal(t, "the error", err, nil)
+				for _, user := range page {
+					seen[user.Subject] = true
+				}
+				after, listed = next, listed+len(page)
+			}
+			equal(t, "users, and distinct ones", [2]int{listed, len(seen)}, [2]int{users, users})
+			equal(t, "a few users take few lists", users > 3 || r.storage.Lists.Load() < 200, true)
+		})
+	}
 }

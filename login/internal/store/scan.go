@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"iter"
 	"path"
@@ -16,6 +17,9 @@ import (
 const (
 	sweepEvery    = 6 * time.Hour // or max_idle, if that is less,
 	minSweepEvery = 10 * time.Second
+
+	shards    = 4096
+	maxMissed = 16 // folders in a row
 
 	// One stuck lock does not end a sweep, but an outage does.
 	maxSweepFailures = 10
@@ -62,27 +66,53 @@ type Entry struct {
 func (s *Store) Scan(ctx context.Context, after Key) iter.Seq2[Entry, error] {
 	return func(yield func(Entry, error) bool) {
 		ring, err := s.keyringNow(ctx)
-		var shards, keys []string
-		if err == nil {
-			shards, err = s.names(ctx, path.Join(s.folder, "users"), shardSyntax)
+		if err != nil {
+			yield(Entry{}, err)
+			return
 		}
-		for i := 0; i < len(shards) && err == nil; i++ {
-			if after != "" && shards[i] < string(after[:3]) {
+		for key, err := range s.keys(ctx, after) {
+			e := new(Entry)
+			if err == nil {
+				e, err = s.entry(ctx, key, ring.era)
+			}
+			if err != nil {
+				yield(Entry{}, err)
+				return
+			}
+			if e != nil && !yield(*e, nil) {
+				return
+			}
+		}
+	}
+}
+
+// keys tries the folders one by one, since file storage reads all of them to list them. Only where most are missing does it ask which there are.
+func (s *Store) keys(ctx context.Context, after Key) iter.Seq2[Key, error] {
+	return func(yield func(Key, error) bool) {
+		users, missed := path.Join(s.folder, "users"), 0
+		var present []string
+		for n := range shards {
+			shard := fmt.Sprintf("%03x", n)
+			if _, found := slices.BinarySearch(present, shard); after != "" && shard < string(after[:3]) || missed == maxMissed && !found {
 				continue
 			}
-			keys, err = s.names(ctx, path.Join(s.folder, "users", shards[i]), keySyntax)
-			for j := 0; j < len(keys) && err == nil; j++ {
-				var e *Entry
-				if Key(keys[j]) > after {
-					e, err = s.entry(ctx, Key(keys[j]), ring.era)
+			keys, err := s.names(ctx, path.Join(users, shard), keySyntax)
+			if missed < maxMissed && len(keys) > 0 {
+				missed = 0
+			} else if missed < maxMissed && err == nil {
+				if missed++; missed == maxMissed {
+					present, err = s.names(ctx, users, shardSyntax)
 				}
-				if e != nil && !yield(*e, nil) {
+			}
+			if err != nil {
+				yield("", err)
+				return
+			}
+			for _, key := range keys {
+				if Key(key) > after && !yield(Key(key), nil) {
 					return
 				}
 			}
-		}
-		if err != nil {
-			yield(Entry{}, err)
 		}
 	}
 }
