@@ -96,7 +96,7 @@ func TestLoginConsent(t *testing.T) {
 		browser, other := b.browser("ada"), b.browser("eve")
 		_, consent := open(t, browser, nil)
 		wantErrorPage(t, must(other.Decide(t.Context(), consent, "allow")), 400, "no_flow")
-		open(t, other, nil)
+		_, _ = open(t, other, nil)
 		wantErrorPage(t, must(other.Decide(t.Context(), consent, "allow")), 400, "no_flow")
 
 		for _, header := range []http.Header{
@@ -124,7 +124,7 @@ func TestLoginConsent(t *testing.T) {
 	t.Run("the callback works only in the browser that approved, and once", func(t *testing.T) {
 		browser, unapproved, approved := b.browser("ada"), b.browser("eve"), b.browser("eve")
 		callback := b.upToCallback(t, browser, client.Begin(nil))
-		open(t, unapproved, nil)
+		_, _ = open(t, unapproved, nil)
 		b.upToCallback(t, approved, client.Begin(nil))
 		stateless := must(url.Parse(callback))
 		stateless.RawQuery = url.Values{"code": stateless.Query()["code"]}.Encode()
@@ -164,7 +164,7 @@ func TestLoginConsent(t *testing.T) {
 		for i := range 120 {
 			_, page := open(t, browser, url.Values{"state": {strings.Repeat("s", 2048)}})
 			if i%3 == 0 && i > 90 {
-				must(browser.Decide(t.Context(), page, "allow"))
+				_ = must(browser.Decide(t.Context(), page, "allow"))
 			}
 			size := 0
 			for _, cookie := range browser.HTTP.Jar.Cookies(page.URL) {

@@ -137,7 +137,7 @@ func TestLoginRefusesABadMetadataDocument(t *testing.T) {
 		{"status 203", nil, withStatus(203)},
 		{"status 404", nil, withStatus(404)},
 		{"no JSON", nil, func(string) http.HandlerFunc { return answer(200, "text/html", "<p>what the host said") }},
-		{"a redirect", nil, func(string) http.HandlerFunc { return http.RedirectHandler(target.ID, 302).ServeHTTP }},
+		{"a redirect", nil, func(string) http.HandlerFunc { return http.RedirectHandler(target.ID, http.StatusFound).ServeHTTP }},
 		{"no end", nil, func(document string) http.HandlerFunc {
 			return func(w http.ResponseWriter, r *http.Request) {
 				_, _ = fmt.Fprint(w, document)

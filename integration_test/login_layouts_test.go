@@ -14,9 +14,9 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/report"
 )
 
-// loginAt returns an mcp_login with this issuer and these options besides its provider.
-func (b *loginBed) loginAt(issuer, options string) string {
-	return "mcp_login {\nissuer " + issuer + "\n" + b.idp.Block("") + "\n" + options + "\n}\n"
+// loginAt returns an mcp_login with this issuer, which admits anyone.
+func (b *loginBed) loginAt(issuer string) string {
+	return "mcp_login {\nissuer " + issuer + "\n" + b.idp.Block("") + "\nallow anyone\n}\n"
 }
 
 // holdAt logs a new client in at this issuer.
@@ -37,7 +37,7 @@ func TestLoginWorksInEachLayout(t *testing.T) {
 	const ownHost = "http://localhost:$PORT"
 	b := newLoginBed(t, mockidp.OIDC, "$ORIGIN/auth/v1", ownHost)
 	b.start(b.site("", "allow anyone", ""))
-	at := func(issuer string) string { return b.loginAt(issuer, "allow anyone") }
+	at := b.loginAt
 	for _, tc := range []struct{ name, config, issuer, metadata, elsewhere string }{
 		{"written last", ":$PORT {\n" + blockTrusting("$ORIGIN") + at("$ORIGIN") + "}", "$ORIGIN", "$ORIGIN" + loginMetadataPath, "/auth/v1/oauth/jwks"},
 		{"with a slash at its end", ":$PORT {\n" + blockTrusting("$ORIGIN/") + at("$ORIGIN/") + "}", "$ORIGIN/", "$ORIGIN" + loginMetadataPath, "//oauth/jwks"},
@@ -66,7 +66,7 @@ func TestLoginOnHTTPSHasHostCookies(t *testing.T) {
 	t.Parallel()
 	const issuer = "https://localhost:$PORT"
 	b := newLoginBed(t, mockidp.OIDC, issuer)
-	b.start(":$PORT {\n" + b.loginAt(issuer, "allow anyone") + blockTrusting(issuer) + "}")
+	b.start(":$PORT {\n" + b.loginAt(issuer) + blockTrusting(issuer) + "}")
 	// As if a proxy before Caddy ended TLS.
 	terminated := &http.Transport{DisableKeepAlives: true, DialTLSContext: func(ctx context.Context, network, _ string) (net.Conn, error) {
 		return new(net.Dialer).DialContext(ctx, network, "127.0.0.1:"+b.port)
@@ -89,7 +89,7 @@ func TestLoginOnHTTPSHasHostCookies(t *testing.T) {
 func TestTwoLoginsInOneSiteShareNothing(t *testing.T) {
 	t.Parallel()
 	b := newLoginBed(t, mockidp.OIDC, "$ORIGIN/a", "$ORIGIN/b")
-	b.start(":$PORT {\n" + b.loginAt("$ORIGIN/a", "allow anyone") + b.loginAt("$ORIGIN/b", "allow anyone") + blockTrusting("$ORIGIN/a", "$ORIGIN/b") + "}")
+	b.start(":$PORT {\n" + b.loginAt("$ORIGIN/a") + b.loginAt("$ORIGIN/b") + blockTrusting("$ORIGIN/a", "$ORIGIN/b") + "}")
 	first, second := b.holdAt(t, "$ORIGIN/a", "ada"), b.holdAt(t, "$ORIGIN/b", "ada")
 	b.holdAt(t, "$ORIGIN/b", "bob")
 	wantErrorPage(t, b.firstPage(second.client, url.Values{"client_id": {first.client.ID}}), 400, "unknown_client")

@@ -48,9 +48,9 @@ func TestEachEventOfALoginIsLoggedAndCounted(t *testing.T) {
 		{"ok", "revoked_by_admin", true, func(_ *testing.T, user string, _ *heldLogin) { b.askLogins("DELETE", "subject=id-"+user) }},
 		{"refused", "bad_client_metadata", false, func(*testing.T, string, *heldLogin) { b.do(request{path: "/oauth/register", body: "["}) }},
 		{"refused", "no_usable_redirect", false, func(*testing.T, string, *heldLogin) { b.do(request{path: "/oauth/register", body: "{}"}) }},
-		{"refused", "unknown_client", false, func(*testing.T, string, *heldLogin) { b.firstPage(client, url.Values{"client_id": {"chosen\n{"}}) }},
-		{"refused", "pkce_required", false, func(*testing.T, string, *heldLogin) { b.firstPage(client, url.Values{"code_challenge": nil}) }},
-		{"refused", "unknown_resource", false, func(*testing.T, string, *heldLogin) { b.firstPage(client, url.Values{"resource": {"chosen"}}) }},
+		{"refused", "unknown_client", false, func(*testing.T, string, *heldLogin) { _ = b.firstPage(client, url.Values{"client_id": {"chosen\n{"}}) }},
+		{"refused", "pkce_required", false, func(*testing.T, string, *heldLogin) { _ = b.firstPage(client, url.Values{"code_challenge": nil}) }},
+		{"refused", "unknown_resource", false, func(*testing.T, string, *heldLogin) { _ = b.firstPage(client, url.Values{"resource": {"chosen"}}) }},
 		{"refused", "user_declined", false, func(_ *testing.T, user string, _ *heldLogin) { visit(user, "deny") }},
 		{"refused", "provider_declined", false, func(_ *testing.T, user string, _ *heldLogin) { b.idp.SetDisabled(user, true); visit(user, "allow") }},
 		{"refused", "user_not_allowed", true, func(_ *testing.T, user string, _ *heldLogin) {

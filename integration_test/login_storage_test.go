@@ -29,7 +29,7 @@ func TestLoginStorage(t *testing.T) {
 		client := b.registered()
 		b.upToCallback(t, b.browser("ada"), client.Begin(nil))
 		b.idp.SetClaims("eve", mockidp.Claims{"email": "eve@other.example"})
-		b.stoppedAt("eve")
+		_ = b.stoppedAt("eve")
 		must(client.Refresh(t.Context(), "unknown", nil))
 		must(client.Revoke(t.Context(), "unknown", nil))
 		equal(t, "storage is as it was", maps.Equal(b.storedLogins(), before), true)
