@@ -19,6 +19,7 @@ var redirects = map[string]bool{
 	"http://app.example.com/cb": false, "http://localhost.example.com/cb": false, "http://127.0.0.2/cb": false, "http://localhost@example.com/": false,
 	"https://user@app.example.com/": false, "https://app.example.com/#": false, "https://app.example.com/a/../b": false, "https://app.example.com/a/%2e%2E/b": false,
 	"https://app.example.com/a/..;/b": false, "https://app.example.com/a/..%2fb": false, `https://app.example.com\@evil.example/`: false, "https:/app.example.com/": false,
+	"https://2130706433/": false, "https://0x7f.1/": false, "https://192.0.2.010/": false, "https://192.0.2.1/": true,
 	"https://app.example.com./": false, "https://app.example.com:65536/": false, "https://app%2eexample.com/": false, "https://exämple.com/": false,
 	"https://app.example.com/?code=x": false, "https://app.example.com/\n": false, " https://app.example.com/": false, "//app.example.com/": false,
 	"javascript://x/%0aalert(1)": false, "JavaScript:/x": false, "data:/x": false, "file:///etc/passwd": false, "ms-msdt:/id": false, "urn:ietf:wg:oauth:2.0:oob": false,

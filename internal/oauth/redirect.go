@@ -3,6 +3,7 @@ package oauth
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"net/url"
 	"regexp"
 	"slices"
@@ -19,6 +20,9 @@ var (
 	// What is not here, browsers and url.Parse may read differently.
 	uriSyntax  = regexp.MustCompile(`^[a-zA-Z][a-zA-Z0-9+.-]*:/[a-zA-Z0-9._~:/?@!$&'()*+,;=%\[\]-]*$`)
 	hostSyntax = regexp.MustCompile(`^([a-zA-Z0-9_-]+(\.[a-zA-Z0-9_-]+)*|\[[0-9a-fA-F:]+\])(:[0-9]+)?$`)
+
+	// A browser takes such a host for an IPv4 address, as it does 2130706433 and 0x7f.1.
+	endsInNumber = regexp.MustCompile(`(?i)(^|\.)([0-9]+|0x[0-9a-f]*)$`)
 )
 
 // unsafeSchemes run code, read local data, or open another URL. So do those that begin with ms-.
@@ -42,12 +46,13 @@ func ParseRedirect(raw string) (*url.URL, error) {
 	}
 	query, badQuery := url.ParseQuery(u.RawQuery)
 	_, badPort := strconv.ParseUint("0"+u.Port(), 10, 16)
+	_, noAddress := netip.ParseAddr(u.Hostname())
 	switch web := u.Scheme == "http" || u.Scheme == "https"; {
 	case slices.Contains(unsafeSchemes, u.Scheme), strings.HasPrefix(u.Scheme, "ms-"):
 		return nil, errors.New("has a scheme that is never allowed")
 	case u.User != nil:
 		return nil, errors.New("has a user name")
-	case (web || u.Host != "") && !hostSyntax.MatchString(u.Host), badPort != nil:
+	case (web || u.Host != "") && !hostSyntax.MatchString(u.Host), badPort != nil, web && noAddress != nil && endsInNumber.MatchString(u.Hostname()):
 		return nil, errors.New("has no plain host and port")
 	case u.Scheme == "http" && !IsLoopback(u):
 		return nil, errors.New("is plain http, and not on 127.0.0.1, [::1] or localhost")

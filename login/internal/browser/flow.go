@@ -3,6 +3,7 @@ package browser
 import (
 	"bytes"
 	"net/http"
+	"net/textproto"
 	"slices"
 	"strings"
 	"time"
@@ -130,9 +131,9 @@ func RemoveCookies(header http.Header) {
 		return
 	}
 	kept := slices.DeleteFunc(strings.Split(strings.Join(lines, "; "), ";"), func(pair string) bool {
-		return strings.HasPrefix(strings.TrimPrefix(strings.TrimSpace(pair), hostPrefix), cookiePrefix)
+		return strings.HasPrefix(strings.TrimPrefix(textproto.TrimString(pair), hostPrefix), cookiePrefix)
 	})
 	if header.Del("Cookie"); len(kept) > 0 {
-		header.Set("Cookie", strings.TrimSpace(strings.Join(kept, ";")))
+		header.Set("Cookie", textproto.TrimString(strings.Join(kept, ";")))
 	}
 }
