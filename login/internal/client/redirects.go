@@ -52,14 +52,14 @@ func parsePattern(text string) (pattern, error) {
 	if parts == nil {
 		return pattern{}, errors.New("is not a URI with a scheme, in which * stands within the host, port, path or query")
 	}
+	host := strings.ToLower(parts[2])
+	if i := strings.LastIndex(host, "*"); i >= 0 && strings.EqualFold(parts[1], "https") && strings.Count(host[i:], ".") < 2 {
+		return pattern{}, errors.New("matches hosts that anyone can own; put a whole domain after the *, as in https://*.example.com/callback")
+	}
 	// A pattern that no safe URI could match is a mistake.
 	example, err := oauth.ParseRedirect(strings.ReplaceAll(text, "*", "1"))
 	if err != nil {
 		return pattern{}, err
-	}
-	host := strings.ToLower(parts[2])
-	if i := strings.LastIndex(host, "*"); i >= 0 && example.Scheme == "https" && strings.Count(host[i:], ".") < 2 {
-		return pattern{}, errors.New("matches hosts that anyone can own; put a whole domain after the *, as in https://*.example.com/callback")
 	}
 	port := parts[3]
 	if port != "*" {
