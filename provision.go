@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
-	"github.com/go-json-experiment/json/jsontext"
 	"go.uber.org/zap"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/audit"
@@ -46,7 +45,7 @@ func (h *Handler) resolved() (*Handler, error) {
 	for field, value := range c.Metadata {
 		if text, ok := rawjson.Value(value).Text(); ok {
 			r.Resolve("metadata "+field, &text)
-			c.Metadata[field], _ = jsontext.AppendQuote(nil, text) // invalid UTF-8 becomes U+FFFD
+			c.Metadata[field] = jsonString(text)
 		} else {
 			r.Err = cmp.Or(r.Err, config.CheckLiteral("metadata "+field, string(value)))
 		}

@@ -6,31 +6,22 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/glob"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
 )
 
-// Condition holds if a claim, or an item of it, matches a pattern. The zero Condition holds for all.
+// Condition holds if a claim, or an item of it, matches a pattern, as under claim_like. The zero Condition holds for all.
 type Condition struct {
 	Claim    string
 	Patterns []string
 }
 
 func (c Condition) holds(claims token.Claims) bool {
-	fold := func(text string) string { return text }
-	if c.Claim == "email" {
-		fold = glob.LowerASCII
-	}
-	return c.Claim == "" || slices.ContainsFunc(claims.Find(c.Claim).Items(), func(item rawjson.Value) bool {
-		if item.Absent() || item.Kind() == '{' || item.Kind() == '[' || item.String() == "" {
-			return false
-		}
-		return slices.ContainsFunc(c.Patterns, func(pattern string) bool { return glob.New(fold(pattern)).Matches(fold(item.String())) })
-	})
+	user := policy.Caller{Claims: claims}
+	return c.Claim == "" || user.Unmet([]policy.Claim{policy.ClaimLike(c.Claim, c.Patterns)}) == nil
 }
 
 // Scope says who may have one.
