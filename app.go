@@ -28,6 +28,9 @@ const storageTimeout = 15 * time.Second
 // lastSecret keeps sessions alive across reloads while storage fails.
 var lastSecret atomic.Pointer[[]byte]
 
+// seenSecrets keeps a reload from replacing a secret that storage fails to show.
+var seenSecrets secret.Seen
+
 // app holds what the `mcp_auth` handlers of one config share. It has no
 // options, and the first handler loads it.
 type app struct {
@@ -116,7 +119,7 @@ func (a *app) warnOfLayout() {
 func (a *app) loadSecret() []byte {
 	ctx, cancel := context.WithTimeout(a.ctx, storageTimeout)
 	defer cancel()
-	sealing, err := secret.Load(ctx, a.ctx.Storage(), session.SecretKey)
+	sealing, err := seenSecrets.Load(ctx, a.ctx.Storage(), session.SecretKey)
 	if err == nil {
 		lastSecret.Store(&sealing)
 		return sealing

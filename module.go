@@ -224,7 +224,7 @@ func (s *steps) admit(r *http.Request, c *client, record *audit.Record) (a admis
 	if record.Rule = a.decision.Rule; no != nil || lost != nil {
 		return a, cmp.Or(no, lost)
 	}
-	if a.token, no = s.forwarder.TokenFor(r.Context(), a.credential, a.who); no != nil {
+	if a.token, no = s.forwarder.TokenFor(r, a.credential, a.who); no != nil {
 		no.Needs = a.decision.Needs
 	}
 	return a, no

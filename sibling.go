@@ -1,8 +1,10 @@
 package mcpauth
 
 import (
+	"encoding/json"
 	"errors"
 	"maps"
+	"regexp"
 	"slices"
 
 	"github.com/caddyserver/caddy/v2"
@@ -35,6 +37,7 @@ func (h *Handler) siblings(ctx caddy.Context) ([]sibling.Issuer, error) {
 	_, inConfig := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
 	found := make([]sibling.Issuer, len(h.Issuers))
 	for i, iss := range h.Issuers {
+		resource.ReadClaims = h.readClaims(iss)
 		found[i], err = directory.Attach(iss.URL, resource)
 		if found[i] != nil && (iss.DiscoveryURL+iss.JWKSURL+iss.JWKSFile+iss.CAFile+iss.ClientID != "" || iss.Introspection != nil) {
 			err = errors.New("it is an mcp_login of this config, and is asked in the process; remove the options for its keys, introspection and exchange")
@@ -46,4 +49,20 @@ func (h *Handler) siblings(ctx caddy.Context) ([]sibling.Issuer, error) {
 		}
 	}
 	return found, nil
+}
+
+var claimPlaceholder = regexp.MustCompile(`\{http\.mcp_auth\.claims\.([^{}"]+)\}`)
+
+// readClaims returns the claims that the block reads from an issuer's tokens, other than in claim and claim_like.
+func (h *Handler) readClaims(iss *Issuer) []string {
+	names := slices.Sorted(maps.Values(h.ClaimHeaders))
+	if iss.SubjectClaim != "" {
+		names = append(names, iss.SubjectClaim)
+	}
+	// A policy that does not encode has a broken matcher, which its own load reports.
+	rules, _ := json.Marshal(h.Policy)
+	for _, found := range claimPlaceholder.FindAllSubmatch(rules, -1) {
+		names = append(names, string(found[1]))
+	}
+	return names
 }

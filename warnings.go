@@ -11,6 +11,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/config"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
@@ -22,6 +23,7 @@ const minSecretSize = 16
 
 func (h *Handler) warn(logger *zap.Logger, s *steps) {
 	warnings := slices.Concat(claimWarnings(h.Claims, h.ClaimsLike), s.origins.Warnings, h.keyWarnings(s))
+	warnings = append(warnings, config.CommaWarnings("scopes", slices.Concat(h.Scopes, h.ScopesSupported))...)
 	if strings.Contains(h.Resource, "*") {
 		warnings = append(warnings, "resource has a *, which is no wildcard; give each URL a block of its own")
 	}
@@ -99,6 +101,9 @@ var (
 )
 
 func claimWarnings(claims, like []Claim) (warnings []string) {
+	for _, claim := range slices.Concat(claims, like) {
+		warnings = append(warnings, config.CommaWarnings("the claim "+claim.Name, claim.Values)...)
+	}
 	for _, claim := range claims {
 		if strings.Contains(strings.Join(claim.Values, ""), "*") {
 			warnings = append(warnings, "claim "+claim.Name+" has a *, which is no wildcard; list the values, or use claim_like, "+
@@ -131,6 +136,7 @@ func (r *Rule) warnings(kind message.Kind) []string {
 	case kind == message.Method && slices.Contains([]string{http.MethodGet, http.MethodPost, http.MethodDelete}, r.Pattern):
 		warnings = append(warnings, "a method rule is for a JSON-RPC method, such as tools/call; refuse an HTTP method in Caddy's routes")
 	}
+	warnings = append(warnings, config.CommaWarnings("scopes", r.Scopes)...)
 	lists := [][]string{r.Scopes}
 	for _, claim := range slices.Concat(r.Claims, r.ClaimsLike) {
 		lists = append(lists, claim.Values)

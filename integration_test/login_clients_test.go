@@ -77,7 +77,9 @@ func TestLoginRegistration(t *testing.T) {
 		login := b.hold(t, "ada", nil)
 		for _, id := range []string{"", "unknown", "../secret.json", oneLetterOff(login.client.ID), login.client.ID + "\n", login.client.ID + "="} {
 			wantErrorPage(t, b.firstPage(login.client, url.Values{"client_id": {id}}), 400, "unknown_client")
-			wantOAuthError(t, login.try(t, url.Values{"client_id": {id}}), 401, "invalid_client")
+			if id != "" { // A public client's refresh needs no ID.
+				wantOAuthError(t, login.try(t, url.Values{"client_id": {id}}), 401, "invalid_client")
+			}
 		}
 	})
 

@@ -42,6 +42,11 @@ func TestLoginRefusesToLoadAMistake(t *testing.T) {
 		{"no client_secret at GitHub", atGitHub(replaced("client_secret "+b.idp.ClientSecret, "")), "client_secret"},
 		{"a client_secret that is not set", replaced(b.idp.ClientSecret, "{env.NOT_SET}"), "client_secret: {env.NOT_SET}"},
 		{"two scopes in one", inProvider(`scopes "a b"`), "give each as its own word"},
+		{"offline_access with another value", inProvider("offline_access false"), "on, off"},
+		{"offline_access off beside that scope", inProvider("offline_access off\nscopes offline_access"), "keep one or the other"},
+		{"offline_access at GitHub", atGitHub(inProvider("offline_access off")), "takes neither"},
+		{"an unknown token_endpoint_auth_method", inProvider("token_endpoint_auth_method private_key_jwt"), "client_secret_basic, client_secret_post"},
+		{"a token_endpoint_auth_method without a secret", replaced("client_secret "+b.idp.ClientSecret, "token_endpoint_auth_method client_secret_post"), "there is none"},
 		{"a param without a value", inProvider("param prompt"), "a name and a value"},
 		{"a param twice", inProvider("param a 1\nparam a 2"), "param a is given twice"},
 		{"a param that a login's safety depends on", inProvider("param Redirect_URI https://other.example"), "sets itself"},
@@ -101,6 +106,7 @@ func TestLoginWarnsOfWhatIsSeldomMeant(t *testing.T) {
 	b := withLogin(t, "allow anyone")
 	b.wantLog(`"level":"info"`, `"callback_url":"`+b.origin+`/oauth/callback"`)
 	with := func(line, inBlock string) string { return b.site("", "allow sub x\n"+line, inBlock) }
+	withRoute := func(route string) string { return strings.Replace(with("", ""), "$PROXY", route+"\n$PROXY", 1) }
 	google := newLoginBed(t, mockidp.Google).idp.Block("")
 	warnings := func() []string { return b.logLines(`"level":"warn"`, `"logger":"http.handlers.mcp_login"`) }
 
@@ -113,7 +119,20 @@ func TestLoginWarnsOfWhatIsSeldomMeant(t *testing.T) {
 		{"an email pattern without its at sign", with("allow email *example.com", ""), "domains that anyone can own"},
 		{"a rule's scope that nothing grants", with("", "policy {\ntool a scopes write\n}"), "scope write, which nothing grants"},
 		{"a listed scope that nothing grants", with("", "scopes_supported listed"), "scope listed, which nothing grants"},
-		{"a condition on a scope that all have", with("scope admin groups admins", "scopes admin"), "every admitted user has admin"},
+		{"nothing for a condition on a scope that a block requires", with("scope admin groups admins", "scopes admin"), ""},
+		{"a condition that scope_implies gets around", with("scope admin groups admins", "scopes use\nscope_implies use admin"), "every admitted user has admin"},
+		{"a header's claim that tokens lack", with("", "claim_header X-Auth-Groups groups"), "claim groups, which this issuer's tokens lack"},
+		{"a rule's claim that tokens lack", with("", "policy {\ntool a claim groups staff\n}"), "claim groups, which this issuer's tokens lack"},
+		{"a match's claim that tokens lack", with("", "policy {\ntool a match {\nvars {http.mcp_auth.claims.team} ops\n}\n}"), "claim team, which this issuer's tokens lack"},
+		{"nothing for claims that tokens have", with("", "claim_header X-Auth-Email email\nclaim_header X-Auth-Login sid"), ""},
+		{"addresses joined by a comma", with("allow email a@example.com,b@example.com", ""), "not with a comma"},
+		{"a comma after a group", with("scope write groups a, b", ""), "not with a comma"},
+		{"claims joined by a comma", with("claims email,groups", ""), "not with a comma"},
+		{"the provider's scopes joined by a comma", b.site("scopes groups,roles", "allow sub x", ""), "not with a comma"},
+		{"nothing for an LDAP name", with("allow groups cn=ops,dc=example", ""), ""},
+		{"a route of the site's own under /oauth/", withRoute("handle /oauth/* {\nrespond mine\n}"), "give the issuer a path"},
+		{"one for a single endpoint", withRoute("@token {\nmethod POST\npath /oauth/token\n}\nreverse_proxy @token $UPSTREAM"), "answers /oauth/token, which hides"},
+		{"nothing for a route beside the endpoints", withRoute("handle /oauth/other {\nrespond mine\n}"), ""},
 		{"a claim that tokens lack", with("", "claim groups staff"), "add it to claims"},
 		{"a block that needs DPoP", with("", "dpop required"), "only bearer tokens"},
 		{"a subject that can change hands", b.site("subject_claim email", "allow sub x", ""), "subject_claim email"},
@@ -171,7 +190,7 @@ func TestLoginInJSON(t *testing.T) {
 	b := newLoginBed(t, mockidp.OIDC)
 	handler := b.expand(`{"handler":"mcp_login","issuer":"$ORIGIN","name":"Notes",
 		"provider":{"type":"oidc","url":"` + b.idp.Issuer() + `","client_id":"mock-app","client_secret":"{env.APP}","scopes":["groups"],"params":{"a":"b"},
-			"subject_claim":"name","trust_email":true,"discovery_url":"` + b.idp.DiscoveryURL() + `"},
+			"offline_access":"on","token_endpoint_auth_method":"client_secret_post","subject_claim":"name","trust_email":true,"discovery_url":"` + b.idp.DiscoveryURL() + `"},
 		"allow":[{"claim":"email","patterns":["ada@*.com"]}],"scopes":[{"name":"write","claim":"name","patterns":["ada"]}],"claims":["name"],
 		"resources":[{"url":"https://second.example/mcp","scopes":["read"]}],"redirect_uris":["https://app.example/cb"],
 		"access_token_lifetime":60000000000,"max_age":7200000000000,"max_idle":3600000000000,"refresh_grace":0,"recheck":0,"secret":"{env.SEAL}"}`)
@@ -182,7 +201,7 @@ func TestLoginInJSON(t *testing.T) {
 	}
 
 	t.Run("the Caddyfile gives these names, and needs no order", func(t *testing.T) {
-		caddyfile := strings.Replace(b.site("scopes groups\nparam a b\nsubject_claim name\ntrust_email\ndiscovery_url "+b.idp.DiscoveryURL(), `name Notes
+		caddyfile := strings.Replace(b.site("offline_access on\ntoken_endpoint_auth_method client_secret_post\nscopes groups\nparam a b\nsubject_claim name\ntrust_email\ndiscovery_url "+b.idp.DiscoveryURL(), `name Notes
 			allow email ada@*.com
 			scope write name ada
 			claims name

@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"errors"
 	"net/http"
 	"net/url"
 	"strings"
@@ -38,7 +39,7 @@ func TestLoginConsent(t *testing.T) {
 		contains(t, "the page", page.Text(), "Team notes", "calls itself “Test client”", "a program on this computer", b.resource, "mcp:use", "notes:write", must(url.Parse(b.idp.URL)).Host)
 		lacks(t, "the page", page.Text(), "made:up", "act for you")
 		text := b.firstPage(b.redirectingTo(t, "https://app.example/callback"), nil).Text()
-		contains(t, "the page", text, "app.example")
+		contains(t, "the page", text, "https://app.example/callback", "openid, email, profile, offline_access")
 		lacks(t, "the page", text, "this computer", "notes:write")
 	})
 
@@ -230,6 +231,24 @@ func TestLoginSendsAnErrorOnlyToAClientThatIsKnownGood(t *testing.T) {
 		t.Run(tc.name+" under redirect_uris any", func(t *testing.T) { wantErrorPage(t, b.firstPage(client, tc.changes), 400, "") })
 	}
 	browser.Decision = "deny"
-	flow := client.Begin(nil)
+	wantPageWithLink := func(reason string) {
+		t.Helper()
+		flow := client.Begin(nil)
+		_, err := browser.Visit(t.Context(), flow.URL, flow.RedirectURI)
+		page, stopped := errors.AsType[*loginclient.Page](err)
+		if !stopped || len(page.Links()) != 1 {
+			t.Fatalf("got %v, want a page with one link", err)
+		}
+		wantErrorPage(t, page, 403, reason)
+		b.wantErrorAtClient(t, page.Links()[0], flow, "access_denied")
+	}
+	wantPageWithLink("user_declined")
+
+	// A program on the user's own computer is waiting for the answer, and is no stranger's site.
+	flow := b.registered().Begin(nil)
 	b.wantErrorAtClient(t, must(browser.Visit(t.Context(), flow.URL, flow.RedirectURI)), flow, "access_denied")
+
+	browser.Decision = "allow"
+	b.behave(t, func(now *mockidp.Behavior) { now.Deny = true })
+	wantPageWithLink("provider_declined")
 }

@@ -90,6 +90,7 @@ func TestTwoLoginsInOneSiteShareNothing(t *testing.T) {
 	t.Parallel()
 	b := newLoginBed(t, mockidp.OIDC, "$ORIGIN/a", "$ORIGIN/b")
 	b.start(":$PORT {\n" + b.loginAt("$ORIGIN/a") + b.loginAt("$ORIGIN/b") + blockTrusting("$ORIGIN/a", "$ORIGIN/b") + "}")
+	b.wantLog(`"level":"warn"`, "has the same client_id at the same provider")
 	first, second := b.holdAt(t, "$ORIGIN/a", "ada"), b.holdAt(t, "$ORIGIN/b", "ada")
 	b.holdAt(t, "$ORIGIN/b", "bob")
 	wantErrorPage(t, b.firstPage(second.client, url.Values{"client_id": {first.client.ID}}), 400, "unknown_client")

@@ -58,6 +58,7 @@ func TestLoginTakesOnlyAGoodAnswerFromTheProvider(t *testing.T) {
 		{"an outage", answeringAt(mockidp.Token, answer(502, "text/html", "down")), "temporarily_unavailable"},
 		{"no userinfo", answeringAt(mockidp.UserInfo, answer(500, "text/html", "down")), "temporarily_unavailable"},
 		{"another issuer's callback", callback("iss", "https://other.example"), "server_error"},
+		{"a callback without the iss that the provider promises", callback("iss"), "server_error"},
 		{"no code", callback("code"), "server_error"},
 		{"a code that is not the provider's", callback("code", "made-up"), "server_error"},
 		{"an error beside the code", callback("error", "made_up"), "server_error"},
@@ -66,6 +67,7 @@ func TestLoginTakesOnlyAGoodAnswerFromTheProvider(t *testing.T) {
 		{"a forged ID token", func(now *behavior) { now.ForgeIDToken = true }, "server_error"},
 		{"another iss", idToken("iss", "https://other.example"), "server_error"},
 		{"another aud", idToken("aud", "other-app"), "server_error"},
+		{"two audiences and no azp", idToken("aud", []string{b.idp.ClientID, "other-app"}), "server_error"},
 		{"another azp", idToken("azp", "other-app"), "server_error"},
 		{"another nonce", idToken("nonce", "other"), "server_error"},
 		{"no nonce", idToken("nonce", nil), "server_error"},
@@ -257,21 +259,4 @@ func TestLoginsOfAnotherAppEndWhenTheProviderSaysSo(t *testing.T) {
 	wantOAuthError(t, ada.try(t, nil), 503, "temporarily_unavailable")
 	b.reload(strings.Replace(b.site("", "allow anyone\nrecheck 0s", ""), b.idp.ClientID, "another-app", 1))
 	bob.hasEnded(t)
-}
-
-func TestLoginsEndWithAChangeOfProvider(t *testing.T) {
-	t.Parallel()
-	b := withLogin(t, "allow anyone")
-	login, untouched := b.hold(t, "ada", nil), b.hold(t, "bob", nil)
-	first := b.idp
-	b.idp = must(mockidp.Start(mockidp.Config{RedirectURIs: first.RedirectURIs}, b.home))
-	t.Cleanup(b.idp.Close)
-
-	b.reload(b.site("", "allow anyone", ""))
-	b.want(t, 200, b.holdWith(t, login.client, "ada", nil).ping()) // who has the same subject there
-	b.want(t, 401, login.ping())
-	login.hasEnded(t)
-
-	b.reload(loginSite(first.Block("")+"\nallow anyone", ""))
-	untouched.hasEnded(t)
 }

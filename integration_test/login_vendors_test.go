@@ -31,7 +31,7 @@ func vendorRecipes() map[string]vendorRecipe {
 
 var vendorHeadings = map[mockidp.Shape]string{
 	mockidp.GitHub: "GitHub", mockidp.Google: "Google", mockidp.Entra: "Microsoft Entra ID",
-	mockidp.Okta: "Okta", mockidp.Cognito: "Amazon Cognito", mockidp.OIDC: "Any OpenID provider",
+	mockidp.Okta: "Okta", mockidp.Cognito: "Amazon Cognito", mockidp.Keycloak: "Keycloak", mockidp.OIDC: "Any OpenID provider",
 }
 
 // vendorBed starts a mock with the options that the docs give for it, and more. Each refresh asks the provider.
@@ -45,11 +45,12 @@ func vendorBed(t *testing.T, shape mockidp.Shape, loginOptions string) *loginBed
 // vendorAdmit gives a user what every recipe asks for, or takes it away.
 func vendorAdmit(b *loginBed, user string, admit bool) {
 	if !admit {
-		b.idp.SetClaims(user, mockidp.Claims{"hd": nil, "roles": nil, "groups": nil})
+		b.idp.SetClaims(user, mockidp.Claims{"hd": nil, "roles": nil, "groups": nil, "realm_access": nil})
 		b.idp.SetMembership(user, "acme", "")
 		return
 	}
 	b.idp.SetClaims(user, mockidp.Claims{"hd": "example.com", "roles": []string{"mcp.user"}, "groups": []string{"staff", "mcp-users"}})
+	b.idp.SetClaims(user, mockidp.Claims{"realm_access": mockidp.Claims{"roles": []string{"mcp"}}})
 	b.idp.SetMembership(user, "acme", mockidp.Active)
 }
 
@@ -178,7 +179,7 @@ func TestEachVendorsRecipeAdmitsKeepsAndEndsLogins(t *testing.T) {
 
 func TestAWrongSecretAtEachVendorEndsNoLogin(t *testing.T) {
 	t.Parallel()
-	for _, shape := range []mockidp.Shape{mockidp.GitHub, mockidp.Entra, mockidp.Cognito} { // which say so with 200, 401 and 400
+	for _, shape := range []mockidp.Shape{mockidp.GitHub, mockidp.Entra, mockidp.Cognito, mockidp.Keycloak} { // which each say so in another way
 		t.Run(string(shape), func(t *testing.T) {
 			t.Parallel()
 			b := newLoginBed(t, shape)
@@ -206,6 +207,7 @@ func TestGitHubAdmitsOnlyActiveMemberships(t *testing.T) {
 	}{
 		"member":         {"acme", mockidp.Active, nil, true},
 		"invited":        {"acme", mockidp.Pending, nil, false},
+		"billing":        {"acme", mockidp.BillingManager, nil, false},
 		"unapproved":     {"acme", mockidp.Hidden, nil, false},
 		"contractor":     {"partner/contractors", mockidp.Active, nil, true},
 		"team-invited":   {"partner/contractors", mockidp.Pending, nil, false},

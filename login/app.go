@@ -7,7 +7,6 @@ import (
 	"slices"
 
 	"github.com/caddyserver/caddy/v2"
-	"go.uber.org/zap"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/config"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
@@ -87,11 +86,6 @@ func runningServers() []*server {
 	return nil
 }
 
-// mayAnswer reports whether a later handler may be the mcp_login that a request is for.
-func (a *app) mayAnswer(host, path string) bool {
-	return slices.ContainsFunc(a.servers, func(s *server) bool { return s.config != nil && s.endpointFor(host, path) != nil })
-}
-
 // Attach implements sibling.Directory.
 func (a *app) Attach(issuerURL string, r sibling.Resource) (sibling.Issuer, error) {
 	if i := slices.IndexFunc(a.servers, func(s *server) bool { return s.issuer == issuerURL }); i >= 0 {
@@ -112,13 +106,7 @@ func (a *app) Start() error {
 	a.started = true
 	for _, s := range a.configured() {
 		s.announce()
-		if s.lease != nil {
-			s.lease.Issuer.Start(a.ctx.Logger())
-		}
-		if err := s.authority().Store.Start(a.ctx); err != nil {
-			s.logger.Error("can't load the secret and the keys from storage; logins get 503 until it is repaired", zap.Error(err))
-		}
-		go s.authority().Store.Maintain(a.ctx, s.logger)
+		s.start()
 	}
 	return nil
 }

@@ -65,7 +65,9 @@ func (h *Handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 //	provider github [<url>] | google | oidc <issuer> {
 //		client_id <id>
 //		client_secret <secret>
+//		token_endpoint_auth_method client_secret_basic | client_secret_post
 //		scopes <scope...>
+//		offline_access on | off
 //		param <name> <value>
 //		subject_claim <name>
 //		trust_email
@@ -85,14 +87,16 @@ func (h *Handler) parseProvider(d *caddyfile.Dispenser) error {
 		return d.WrapErr(err)
 	}
 	return config.ParseBlock(d, "provider", p.checkOptions, config.Options{
-		"client_id":     config.Word(&p.ClientID),
-		"client_secret": config.Word(&p.ClientSecret),
-		"scopes":        config.Words(&p.Scopes),
-		"param":         config.Repeated(p.parseParam),
-		"subject_claim": config.Word(&p.SubjectClaim),
-		"trust_email":   config.Flag(&p.TrustEmail),
-		"discovery_url": config.Word(&p.DiscoveryURL),
-		"ca_file":       config.Word(&p.CAFile),
+		"client_id":                  config.Word(&p.ClientID),
+		"client_secret":              config.Word(&p.ClientSecret),
+		"scopes":                     config.Words(&p.Scopes),
+		"offline_access":             config.Word(&p.OfflineAccess),
+		"token_endpoint_auth_method": config.Word(&p.TokenEndpointAuthMethod),
+		"param":                      config.Repeated(p.parseParam),
+		"subject_claim":              config.Word(&p.SubjectClaim),
+		"trust_email":                config.Flag(&p.TrustEmail),
+		"discovery_url":              config.Word(&p.DiscoveryURL),
+		"ca_file":                    config.Word(&p.CAFile),
 	})
 }
 

@@ -35,7 +35,7 @@ type Handler struct {
 	// Who is admitted: any one of these must hold. Required.
 	Allow []Allow `json:"allow,omitempty"`
 
-	// Who may have each scope, besides a resource's own.
+	// Who may have each scope. A scope that a resource requires, and that is not named here, goes to all who are admitted.
 	Scopes []Scope `json:"scopes,omitempty"`
 
 	// The user's claims that are copied into access tokens. Default: `email` and `preferred_username`.
@@ -66,6 +66,7 @@ type Handler struct {
 	Secret string `json:"secret,omitempty"`
 
 	server *server
+	site   *routes.Map // the routes that the handler is in
 }
 
 // Provider is where users sign in, and the operator's app there.
@@ -82,8 +83,15 @@ type Provider struct {
 	// The app's secret. Only `oidc` can do without.
 	ClientSecret string `json:"client_secret,omitempty"`
 
+	// How the secret is sent to the token endpoint: `client_secret_basic` or `client_secret_post`.
+	// Default: `client_secret_basic`, unless the provider's metadata lists only the other.
+	TokenEndpointAuthMethod string `json:"token_endpoint_auth_method,omitempty"`
+
 	// The scopes to ask for, besides those that a login needs.
 	Scopes []string `json:"scopes,omitempty"`
+
+	// Whether to ask for offline access where the provider offers it: `on` (default) or `off`.
+	OfflineAccess string `json:"offline_access,omitempty"`
 
 	// More parameters for the provider's login URL.
 	Params map[string]string `json:"params,omitempty"`
@@ -130,7 +138,7 @@ type Resource struct {
 	// Its public URL, which is its tokens' audience. Required.
 	URL string `json:"url,omitempty"`
 
-	// The scopes that each of its tokens has.
+	// The scopes that each of its tokens has. A user who may not have them all is refused.
 	Scopes []string `json:"scopes,omitempty"`
 }
 
@@ -156,14 +164,11 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	// Its paths are those of its public URL, whatever a handle_path has made of them.
-	_, target := routes.Original(r)
-	path := target.EscapedPath()
-	if endpoint := h.server.endpointFor(r.Host, path); endpoint != nil {
+	if endpoint := h.server.endpointFor(r, h.site); endpoint != nil {
 		endpoint.ServeHTTP(w, r)
 		return nil
 	}
-	if r.Header["Cookie"] != nil && !h.server.app.mayAnswer(r.Host, path) {
+	if r.Header["Cookie"] != nil && !h.server.app.mayAnswer(r, h.site) {
 		browser.RemoveCookies(r.Header)
 	}
 	return next.ServeHTTP(w, r)

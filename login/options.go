@@ -116,6 +116,8 @@ func (h *Handler) checkComplete() error {
 		return errors.New("provider is missing; add where users sign in: github, google, or oidc and its issuer")
 	case p.ClientID == "", p.ClientSecret == "" && !p.is("oidc"):
 		return errors.New("provider needs the client_id and client_secret of your app there")
+	case p.ClientSecret == "" && p.TokenEndpointAuthMethod != "":
+		return errors.New("token_endpoint_auth_method says how to send a client_secret, but there is none; add it")
 	case p.is("oidc") && p.URL == h.Issuer:
 		return errors.New("provider has the same issuer as mcp_login itself; name the provider's own")
 	case len(h.Allow) == 0:
@@ -137,6 +139,8 @@ func (p *Provider) checkOptions() error {
 		config.CheckURL("provider", p.URL, parseSecure(weburl.ParseIdentifier)),
 		config.CheckURL("discovery_url", p.DiscoveryURL, weburl.Parse),
 		config.CheckScopes("scopes", p.Scopes), config.CheckLiteral("subject_claim", p.SubjectClaim),
+		config.CheckChoice("offline_access", cmp.Or(p.OfflineAccess, "on"), "on", "off"),
+		config.CheckChoice("token_endpoint_auth_method", cmp.Or(p.TokenEndpointAuthMethod, "client_secret_basic"), "client_secret_basic", "client_secret_post"),
 	)
 	for _, name := range slices.Sorted(maps.Keys(p.Params)) {
 		if name == "" || slices.Contains(ownParams, strings.ToLower(name)) {
@@ -152,6 +156,10 @@ func (p *Provider) checkOptions() error {
 		return errors.New("provider google takes no URL")
 	case p.is("github") && p.DiscoveryURL != "":
 		return errors.New("provider github takes no discovery_url; put an Enterprise Server's URL after github")
+	case p.is("github") && (p.OfflineAccess != "" || p.TokenEndpointAuthMethod != ""):
+		return errors.New("provider github takes neither offline_access nor token_endpoint_auth_method; remove them")
+	case p.OfflineAccess == "off" && slices.Contains(p.Scopes, "offline_access"):
+		return errors.New("offline_access is off, but scopes has it; keep one or the other")
 	case p.is("github") && p.SubjectClaim != "":
 		return config.CheckChoice("subject_claim of a GitHub user", p.SubjectClaim, gitHubClaims[:3]...)
 	}

@@ -67,7 +67,8 @@ func (h *Handler) join(ctx caddy.Context, loaded *Handler) (*server, error) {
 		return nil, err
 	}
 	s := shared.serverOf(h.Issuer)
-	s.places = append(s.places, place{loaded, shared.atlas.MapOf(ctx)})
+	loaded.site = shared.atlas.MapOf(ctx)
+	s.handlers = append(s.handlers, loaded)
 	if s.config != nil && !reflect.DeepEqual(s.config, h) {
 		return nil, errors.New("another mcp_login has this issuer and other options; keep one, or give each an issuer of its own")
 	} else if s.config != nil {
@@ -148,12 +149,41 @@ func (h *Handler) rules(blocks []sibling.Resource) *access.Rules {
 		rules.Scopes = append(rules.Scopes, access.Scope{Name: scope.Name, Condition: conditions[len(h.Allow)+i]})
 	}
 	for _, block := range blocks {
-		rules.AddResource(block.URL, block.Scopes, block.ActsForUser)
+		rules.AddBlock(block.URL, access.Block{Scopes: block.Scopes, Implies: block.Implies, ActsForUser: block.ActsForUser})
 	}
 	for _, r := range h.Resources {
-		rules.AddResource(r.URL, r.Scopes, false)
+		rules.AddBlock(r.URL, access.Block{Scopes: r.Scopes})
+	}
+	if h.Provider.is("github") {
+		rules.CaselessClaims = provider.GitHubNameClaims
 	}
 	return rules
+}
+
+// accessClaims returns the claims in tokens that a block or an MCP server may
+// decide by: all that the operator named in claims, and those that a block looks at.
+func (h *Handler) accessClaims(blocks []sibling.Resource) []string {
+	names := slices.Clone(h.Claims)
+	for _, block := range blocks {
+		names = append(names, slices.DeleteFunc(claimsUsedBy(block), func(name string) bool { return !h.copies(name) })...)
+	}
+	return token.Union(names)
+}
+
+// claimsUsedBy returns the name of each claim that a block looks at.
+func claimsUsedBy(block sibling.Resource) []string {
+	names := slices.Clone(block.ReadClaims)
+	for _, claim := range block.Claims {
+		names = append(names, claim.Name)
+	}
+	return names
+}
+
+// copies reports whether tokens have a claim of the user's, or the claim that it is a part of.
+func (h *Handler) copies(claim string) bool {
+	return slices.ContainsFunc(h.claims(), func(name string) bool {
+		return claim == name || strings.HasPrefix(claim, name+".") || claim == "email_verified" && name == "email"
+	})
 }
 
 // newAuthority is for when all of the config is loaded, since the server's blocks may come after it.
@@ -162,6 +192,7 @@ func (s *server) newAuthority() *grant.Authority {
 	app := provider.App{
 		ID: p.ClientID, Secret: p.ClientSecret, Callback: s.base + callbackPath, Scopes: p.Scopes, Params: p.Params,
 		SubjectClaim: cmp.Or(p.SubjectClaim, "sub"), TrustEmail: p.TrustEmail,
+		AuthMethod: p.TokenEndpointAuthMethod, NoOfflineAccess: p.OfflineAccess == "off",
 	}
 	var from provider.Provider
 	if p.is("github") {
@@ -173,7 +204,8 @@ func (s *server) newAuthority() *grant.Authority {
 	return grant.New(grant.Settings{
 		Issuer: h.Issuer, Provider: from, Rules: h.rules(s.blocks), Redirects: redirects, Log: event.NewLog(h.Issuer, s.logger),
 		ActingTerms: seal.Digest(strings.Join(slices.Sorted(slices.Values(p.Scopes)), " ")),
-		TrustEmail:  p.TrustEmail, Claims: h.claims(), MaxTokenSize: s.maxTokenSize, Grace: h.grace(), Recheck: h.recheck(),
+		TrustEmail:  p.TrustEmail, Claims: h.claims(), AccessClaims: h.accessClaims(s.blocks),
+		MaxTokenSize: s.maxTokenSize, Grace: h.grace(), Recheck: h.recheck(),
 		Store: store.New(store.Settings{
 			Storage: s.app.ctx.Storage(), Process: &process, Issuer: h.Issuer, Secret: h.Secret, TokenLifetime: h.tokenLifetime(),
 			Provider: fmt.Sprintf("%s %s", p.address(), app.SubjectClaim), Limits: store.Limits{MaxAge: h.maxAge(), MaxIdle: h.maxIdle()},

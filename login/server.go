@@ -16,7 +16,6 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuerpool"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
@@ -28,16 +27,17 @@ import (
 
 const (
 	metadataPrefix = "/.well-known/oauth-authorization-server"
+	endpointPrefix = "/oauth"
 	authorizePath  = "/authorize"
 	callbackPath   = "/callback"
 )
 
 // server is one issuer in one config. Its handler and its blocks fill it in as they are loaded, in any order.
 type server struct {
-	app    *app
-	issuer string
-	blocks []sibling.Resource
-	places []place
+	app      *app
+	issuer   string
+	blocks   []sibling.Resource
+	handlers []*Handler // as Caddy loaded them
 
 	config       *Handler // resolved
 	url          *url.URL
@@ -53,17 +53,11 @@ type server struct {
 	endpoints func() map[string]http.Handler
 }
 
-// place is where a handler is among a server's routes.
-type place struct {
-	handler *Handler
-	routes  *routes.Map
-}
-
 func (s *server) configure(h *Handler) (err error) {
 	if s.url, err = weburl.ParseIdentifier(h.Issuer); err != nil {
 		return err
 	}
-	s.base, s.basePath = strings.TrimSuffix(h.Issuer, "/")+"/oauth", strings.TrimSuffix(s.url.EscapedPath(), "/")+"/oauth"
+	s.base, s.basePath = strings.TrimSuffix(h.Issuer, "/")+endpointPrefix, strings.TrimSuffix(s.url.EscapedPath(), "/")+endpointPrefix
 	if slices.ContainsFunc(s.app.servers, func(other *server) bool { return other.config != nil && weburl.SameResource(s.url, other.issuer) }) {
 		return errors.New("another mcp_login has the same URL in another spelling; keep one")
 	}
@@ -72,7 +66,7 @@ func (s *server) configure(h *Handler) (err error) {
 }
 
 func (s *server) metadataPath() string {
-	return metadataPrefix + strings.TrimSuffix(s.basePath, "/oauth")
+	return metadataPrefix + strings.TrimSuffix(s.basePath, endpointPrefix)
 }
 
 func (s *server) newEndpoints() map[string]http.Handler {
@@ -94,21 +88,6 @@ func (s *server) newEndpoints() map[string]http.Handler {
 	}
 }
 
-// endpointFor answers under any Host, since a proxy before Caddy may change it, but for that of another issuer with the same paths.
-func (s *server) endpointFor(host, path string) http.Handler {
-	endpoint := s.endpoints()[path]
-	if endpoint != nil && !s.hasHost(host) && slices.ContainsFunc(s.app.servers, func(other *server) bool {
-		return other.config != nil && other.basePath == s.basePath && other.hasHost(host)
-	}) {
-		return nil
-	}
-	return endpoint
-}
-
-func (s *server) hasHost(host string) bool {
-	return weburl.Origin(&url.URL{Scheme: s.url.Scheme, Host: host}) == weburl.Origin(s.url)
-}
-
 // The rest is sibling.Issuer. A block gets the server before there is an Authority. One whose handler was never loaded verifies nothing.
 
 func (s *server) Keys() *issuer.KeySet {
@@ -126,18 +105,26 @@ func (s *server) Verify(ctx context.Context, t *token.JWT) (*issuer.KeySet, erro
 }
 
 func (s *server) Vouch(ctx context.Context, who *identity.Identity, acting bool) *refusal.Refusal {
-	// A stream outlives its config, whose storage, secret and rules may no longer count.
-	if s.app.ctx.Err() != nil {
-		servers := runningServers()
-		i := slices.IndexFunc(servers, func(running *server) bool { return running.issuer == s.issuer })
-		if i < 0 {
-			return sibling.LoginEnded.With("", "its issuer is no longer in the config")
-		}
-		s = servers[i]
+	current := s.current()
+	if current == nil {
+		return sibling.LoginEnded.With("", "its issuer is no longer in the config")
 	}
-	return s.authority().Vouch(ctx, who, acting)
+	return current.authority().Vouch(ctx, who, acting)
 }
 
 func (s *server) Doubt(ctx context.Context, who *identity.Identity) *refusal.Refusal {
-	return s.authority().Doubt(ctx, who)
+	current := s.current()
+	if current == nil {
+		return sibling.LoginEnded.With("", "its issuer is no longer in the config")
+	}
+	return current.authority().Doubt(ctx, who)
+}
+
+// current returns s or, after a reload, the server that has taken its place, if
+// any. A request can outlive its config, whose storage, secret and rules no longer count.
+func (s *server) current() *server {
+	if s.app.ctx.Err() == nil {
+		return s
+	}
+	return runningServer(s.issuer)
 }

@@ -1,14 +1,18 @@
 package login
 
 import (
+	"maps"
+	"net/url"
 	"slices"
 	"strings"
 
 	"go.uber.org/zap"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/config"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/access"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/provider"
 )
 
@@ -20,9 +24,11 @@ const minSecretSize = 24
 // announce is for when all of the config is loaded.
 func (s *server) announce() {
 	s.logger.Info("register this callback URL in your app at the provider", zap.String("callback_url", s.base+callbackPath))
-	warnings := slices.Concat(s.config.warnings(), s.layoutWarnings())
+	warnings := slices.Concat(s.config.warnings(), s.config.commaWarnings(), s.layoutWarnings(), s.hiddenRouteWarnings(), s.sharedAppWarnings())
+	rules := s.config.rules(s.blocks)
 	for _, block := range s.blocks {
-		warnings = append(warnings, s.blockWarnings(block)...)
+		warnings = append(warnings, s.config.scopeWarnings(rules, block)...)
+		warnings = append(warnings, s.config.blockWarnings(block)...)
 	}
 	for _, warning := range token.Union(warnings) {
 		s.logger.Warn(warning)
@@ -61,14 +67,65 @@ func (h *Handler) warnings() (warnings []string) {
 	return warnings
 }
 
+// commaWarnings covers each option that takes a list.
+func (h *Handler) commaWarnings() []string {
+	warnings := slices.Concat(config.CommaWarnings("claims", h.Claims), config.CommaWarnings("redirect_uris", h.RedirectURIs))
+	for _, c := range h.conditions() {
+		warnings = append(warnings, config.CommaWarnings("the condition on "+c.Claim, c.Patterns)...)
+	}
+	for _, scope := range h.Scopes {
+		warnings = append(warnings, config.CommaWarnings("scope", []string{scope.Name})...)
+	}
+	for _, resource := range h.Resources {
+		warnings = append(warnings, config.CommaWarnings("resource", resource.Scopes)...)
+	}
+	if !h.Provider.is("github") { // GitHub takes commas between scopes.
+		warnings = append(warnings, config.CommaWarnings("the provider's scopes", h.Provider.Scopes)...)
+	}
+	return warnings
+}
+
+func (s *server) sharedAppWarnings() (warnings []string) {
+	own := s.config.Provider
+	for _, other := range s.app.configured() {
+		if p := other.config.Provider; other != s && p.address() == own.address() && p.ClientID == own.ClientID {
+			warnings = append(warnings, "the issuer "+other.issuer+" has the same client_id at the same provider; if the provider keeps one refresh token "+
+				"for each user and app, as Dex does, signing in at one issuer ends the user's logins at the other; register an app for each")
+		}
+	}
+	return warnings
+}
+
+func (s *server) hiddenRouteWarnings() []string {
+	var hidden []string
+	for _, path := range slices.Sorted(maps.Keys(s.endpoints())) {
+		if path == s.metadataPath() {
+			continue // A route for all of /.well-known/ is common, and is not meant for this path.
+		}
+		if slices.ContainsFunc(s.handlers, func(h *Handler) bool { return h.site.Hides(h, s.urlOf(path), s.url.EscapedPath()) }) {
+			hidden = append(hidden, path)
+		}
+	}
+	if hidden == nil {
+		return nil
+	}
+	return []string{"mcp_login answers " + strings.Join(hidden, ", ") + ", which hides the site's own route for that; " +
+		"to keep both, give the issuer a path, as in " + strings.TrimSuffix(s.issuer, "/") + "/login"}
+}
+
+// urlOf returns the URL of an escaped path on the issuer's host.
+func (s *server) urlOf(path string) *url.URL {
+	target := *s.url
+	target.Path, target.RawPath = weburl.Unescape(path), path
+	return &target
+}
+
 func (s *server) layoutWarnings() (warnings []string) {
 	if len(s.blocks)+len(s.config.Resources) == 0 {
 		warnings = append(warnings, "no mcp_auth block names this issuer and there is no resource line, so no login can succeed")
 	}
 	for _, path := range [...]string{s.metadataPath(), s.basePath + authorizePath} {
-		target := *s.url
-		target.Path, target.RawPath = weburl.Unescape(path), path
-		if !slices.ContainsFunc(s.places, func(p place) bool { return p.routes.Reaches(p.handler, &target) }) {
+		if !slices.ContainsFunc(s.handlers, func(h *Handler) bool { return h.site.Reaches(h, s.urlOf(path)) }) {
 			return append(warnings, "no request for "+path+" reaches mcp_login before a block asks for a token; "+
 				"put it in the issuer's site with no matcher, outside any handle, and in a route or in JSON before mcp_auth")
 		}
@@ -76,32 +133,43 @@ func (s *server) layoutWarnings() (warnings []string) {
 	return warnings
 }
 
-func (s *server) blockWarnings(block sibling.Resource) (warnings []string) {
-	h := s.config
-	resource, _ := h.rules(s.blocks).Resource(block.URL) // it is one of them
-	granted := append(slices.Clone(resource.Scopes), "offline_access")
+func (h *Handler) scopeWarnings(rules *access.Rules, block sibling.Resource) (warnings []string) {
+	resource, _ := rules.Resource(block.URL) // The rules were made from the blocks.
+	grantable := append(slices.Clone(resource.Scopes), "offline_access")
 	for _, scope := range h.Scopes {
-		if granted = append(granted, scope.Name); scope.Claim != "" && slices.Contains(resource.Scopes, scope.Name) {
-			warnings = append(warnings, "every admitted user has "+scope.Name+" at "+block.URL+", whatever its scope line says, as it is in that block's scopes; ask for it in a rule")
-		}
+		grantable = append(grantable, scope.Name)
 	}
-	for i := 0; i < len(granted); i++ {
-		granted = token.Union(granted, block.Implies[granted[i]])
-	}
+	implications := access.Block{Implies: block.Implies}
+	usable := implications.WithImplied(grantable)
 	for _, scope := range block.NamedScopes {
-		if !slices.Contains(granted, scope) {
+		if !slices.Contains(usable, scope) {
 			warnings = append(warnings, block.URL+" names the scope "+scope+", which nothing grants; add to mcp_login: scope "+scope+", and then who may have it")
 		}
 	}
+
+	// A user without any claim gets just the scopes that have no condition.
+	unconditional := rules.Granted(resource, grantable, nil)
+	for _, scope := range implications.WithImplied(unconditional) {
+		if rules.Withholds(scope, nil) {
+			warnings = append(warnings, "every admitted user has "+scope+" at "+block.URL+", whatever its scope line says, "+
+				"since scope_implies grants it with a scope that has no condition; give that scope a condition, or remove it from scope_implies")
+		}
+	}
+	return warnings
+}
+
+// issuedClaims are in every access token.
+var issuedClaims = []string{"iss", "sub", "aud", "client_id", "scope", "iat", "exp", "jti", "sid"}
+
+func (h *Handler) blockWarnings(block sibling.Resource) (warnings []string) {
+	for _, name := range claimsUsedBy(block) {
+		if !h.copies(name) && !slices.Contains(issuedClaims, name) {
+			warnings = append(warnings, block.URL+" uses the claim "+name+", which this issuer's tokens lack; add it to claims in mcp_login")
+		}
+	}
 	for _, claim := range block.Claims {
-		copied := slices.ContainsFunc(h.claims(), func(name string) bool {
-			return claim.Name == name || strings.HasPrefix(claim.Name, name+".") || claim.Name == "email_verified" && name == "email"
-		})
 		if syntax := membershipSyntax[claim.Name]; syntax != nil && h.Provider.is("github") && slices.ContainsFunc(claim.Values, func(name string) bool { return !syntax.MatchString(name) }) {
 			warnings = append(warnings, block.URL+" has a pattern for "+claim.Name+", which matches only the memberships that the config names elsewhere, as GitHub is asked about each by name")
-		}
-		if !copied && !slices.Contains([]string{"iss", "sub", "aud", "client_id"}, claim.Name) {
-			warnings = append(warnings, block.URL+" asks for the claim "+claim.Name+", which this issuer's tokens lack; add it to claims in mcp_login")
 		}
 	}
 	if block.NeedsDPoP {

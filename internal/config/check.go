@@ -51,3 +51,14 @@ func DurationOr(d *caddy.Duration, fallback time.Duration) time.Duration {
 	}
 	return time.Duration(*d)
 }
+
+// CommaWarnings warns of each value that looks like a list. A value
+// with an equals sign is passed over, since LDAP names such as cn=ops,dc=example have commas.
+func CommaWarnings(option string, values []string) (warnings []string) {
+	for _, value := range values {
+		if strings.ContainsAny(value, ",;") && !strings.Contains(value, "=") {
+			warnings = append(warnings, option+" has "+value+", which counts as one value; separate values with spaces, not with a comma or a semicolon")
+		}
+	}
+	return warnings
+}

@@ -32,6 +32,7 @@ type Metadata struct {
 	TokenAuthMethods         []string
 	IntrospectionAuthMethods []string
 	ClientIDDocuments        bool
+	IssParameter             bool // each authorization response has iss (RFC 9207)
 
 	// URL is where the document was found, and Date the server's clock then, if it said.
 	URL  string
@@ -154,6 +155,8 @@ func (m *Metadata) read(document []byte) error {
 			}
 		} else if string(member.Name) == "client_id_metadata_document_supported" {
 			m.ClientIDDocuments = string(member.Value) == "true"
+		} else if string(member.Name) == "authorization_response_iss_parameter_supported" {
+			m.IssParameter = string(member.Value) == "true"
 		}
 		return nil
 	})
@@ -164,10 +167,14 @@ func (m *Metadata) Endpoint(field, address string) (string, error) {
 	if address == "" {
 		return "", fmt.Errorf("%s has no %s", m.URL, field)
 	}
-	if _, err := weburl.Parse(address); err != nil {
+	endpoint, err := weburl.Parse(address)
+	if err != nil {
 		return "", fmt.Errorf("the %s in %s %w", field, m.URL, err)
 	}
-	if isHTTPS(m.Issuer) && !isHTTPS(address) {
+	// An operator who writes an http discovery_url has chosen to trust the network to that origin, and to no other.
+	document, err := weburl.Parse(m.URL)
+	onDocumentsOrigin := err == nil && weburl.Origin(endpoint) == weburl.Origin(document)
+	if isHTTPS(m.Issuer) && !isHTTPS(address) && !onDocumentsOrigin {
 		return "", fmt.Errorf("the %s in %s is http, but the issuer is https", field, m.URL)
 	}
 	return address, nil

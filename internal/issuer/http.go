@@ -62,13 +62,14 @@ func NewHTTPClient(issuerURL string, roots *x509.CertPool) *http.Client {
 			MaxResponseHeaderBytes: 64 << 10,
 		},
 		CheckRedirect: func(next *http.Request, via []*http.Request) error {
+			sameOrigin := weburl.Origin(next.URL) == weburl.Origin(via[0].URL)
 			switch {
-			case via[0].Method != http.MethodGet:
+			case via[0].Method != http.MethodGet, via[0].Header.Get("Authorization") != "" && !sameOrigin:
 				// A redirect would take our credentials and a user's token elsewhere.
 				return http.ErrUseLastResponse
 			case len(via) > maxRedirects:
 				return fmt.Errorf("more than %d redirects", maxRedirects)
-			case next.URL.Scheme != "https" && (isHTTPS(issuerURL) || via[len(via)-1].URL.Scheme == "https"):
+			case next.URL.Scheme != "https" && (isHTTPS(issuerURL) && !sameOrigin || via[len(via)-1].URL.Scheme == "https"):
 				return errors.New("a redirect leads from https to http")
 			}
 			return nil

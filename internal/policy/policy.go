@@ -39,6 +39,9 @@ func (r *Rule) String() string { return string(r.Kind) + " " + r.Pattern }
 type Caller struct {
 	Scopes []string // implied ones included
 	Claims token.Claims
+
+	// CaselessClaims names the claims whose values the issuer compares without case, such as user names at GitHub.
+	CaselessClaims []string
 }
 
 // Missing returns those of scopes that the caller lacks.
@@ -55,7 +58,7 @@ func (c *Caller) Missing(scopes []string) []string {
 // Unmet returns the first of claims that the caller does not have, or nil.
 func (c *Caller) Unmet(claims []Claim) *Claim {
 	for i := range claims {
-		if !claims[i].metBy(c.Claims) {
+		if !claims[i].metBy(c) {
 			return &claims[i]
 		}
 	}

@@ -8,6 +8,8 @@ import (
 var (
 	LoginEnded = refusal.New("login_ended", refusal.InvalidToken, refusal.Noteworthy,
 		"The login that this access token is from has ended", "none: the client logs in again")
+	ScopeWithdrawn = refusal.New("scope_withdrawn", refusal.InvalidToken, refusal.Noteworthy,
+		"The access token has a scope that the user may no longer have", "none: the client refreshes, and gets a token without that scope")
 	LoginUnchecked = refusal.New("login_unchecked", refusal.NoVerdict, refusal.Misconfigured,
 		"The login that this access token is from could not be looked up", "repair Caddy's storage")
 	ProviderTokenWithdrawn = refusal.New("provider_token_withdrawn", refusal.InvalidToken, refusal.Noteworthy,

@@ -21,6 +21,7 @@ type Resource struct {
 	NamedScopes []string            // all that the block names
 	Implies     map[string][]string // for each scope, those that it grants
 	Claims      []policy.Claim      // that the block or a rule asks for
+	ReadClaims  []string            // that it reads in another way, as in claim_header or match
 	ActsForUser bool                // it has upstream_token provider
 	NeedsDPoP   bool
 }

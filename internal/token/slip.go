@@ -6,11 +6,15 @@ import (
 	"strings"
 )
 
+// JoinedHeaders is the slip of a proxy that makes one line of two Authorization headers.
+const JoinedHeaders = "two Authorization headers joined by a comma"
+
 // noValue has what programs print for a value that they don't have.
 var noValue = []string{"undefined", "null", "none", "nil", "<nil>", "nan", "true", "false", "[object object]", "[object promise]"}
 
 var (
 	scheme   = regexp.MustCompile(`^(?i:(bearer|dpop)( |:|%20|$))`)
+	joined   = regexp.MustCompile(`,\s*((?i:bearer|dpop|basic) |eyJ)`)
 	label    = regexp.MustCompile(`^(?i:authorization:|(access_)?token=)`)
 	variable = regexp.MustCompile(`^(\$\{.*\}|\$\(.*\)|\$(env:)?[A-Z_][A-Z0-9_]*|\$(?i:[a-z_]*(token|key))|%[A-Z_][A-Z0-9_]*%|\{\{.*\}\}|\{[\w.:-]+\})$`)
 	example  = regexp.MustCompile(`^(<.*>|[A-Z_]*(TOKEN|KEY)|(?i:your[-_ ][a-z_ -]*(token|key)[a-z_ -]*))$`)
@@ -19,6 +23,8 @@ var (
 // Slip names the mistake that put raw in the place of a token, or returns "". It repeats no part of a token.
 func Slip(raw string) string {
 	switch {
+	case strings.Contains(raw, ",") && joined.MatchString(raw):
+		return JoinedHeaders
 	case raw == "" || strings.HasPrefix(raw, "eyJ"):
 		return ""
 	case scheme.MatchString(raw):

@@ -131,7 +131,7 @@ func (p *Provider) signIn(user string, query url.Values) url.Values {
 	switch p.Shape {
 	case Google:
 		offline = query.Get("access_type") == "offline" && (!a.consented || slices.Contains(strings.Fields(query.Get("prompt")), "consent"))
-	case Cognito, GitHub:
+	case Cognito, GitHub, Keycloak:
 		offline = true
 	}
 	a.consented = true

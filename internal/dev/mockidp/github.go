@@ -12,6 +12,8 @@ import (
 
 var gitHubNotFound = Claims{"message": "Not Found", "status": "404"}
 
+const samlMessage = "Resource protected by organization SAML enforcement. You must grant your OAuth token access to this organization."
+
 // handleGitHubAPI serves the API where Enterprise Server has it.
 func (p *Provider) handleGitHubAPI() {
 	p.api("/user", UserInfo, func(_ *http.Request, g *grant) (int, any) {
@@ -49,6 +51,13 @@ func membership(g *grant, org, group string) (int, any) {
 	case standing == Hidden || g.account.memberships[strings.ToLower(org)] == Hidden:
 		return http.StatusForbidden, Claims{"message": "Although you appear to have the correct authorization credentials, the `" + org +
 			"` organization has enabled OAuth App access restrictions, meaning that data access to third-parties is limited."}
+	case standing == NeedsSSO:
+		return http.StatusForbidden, Claims{"message": samlMessage}
+	case standing == AddressBlocked:
+		return http.StatusForbidden, Claims{"message": "Although you appear to have the correct authorization credentials, the `" + org +
+			"` organization has an IP allow list enabled, and your IP address is not permitted to access this resource."}
+	case standing == BillingManager:
+		return http.StatusOK, Claims{"state": Active, "role": "billing_manager"}
 	case standing == "":
 		return http.StatusNotFound, gitHubNotFound
 	}
@@ -73,6 +82,9 @@ func (p *Provider) api(path string, endpoint Endpoint, answer func(*http.Request
 		}
 		if user, ok := body.(Claims); ok && endpoint == UserInfo && status == http.StatusOK {
 			body = edited(user, now.EditUserInfo)
+		}
+		if failure, ok := body.(Claims); ok && failure["message"] == samlMessage {
+			w.Header().Set("X-GitHub-SSO", "required; url="+p.URL+"/orgs/"+r.PathValue("org")+"/sso")
 		}
 		writeJSON(w, status, body)
 	})

@@ -68,7 +68,7 @@ func (p *Provider) read(prefix, token string) (t ticket, ok bool) {
 func (p *Provider) live(t ticket) bool {
 	return !t.grant.ended && !t.grant.account.disabled &&
 		(t.expires == 0 || time.Now().UnixMilli() < t.expires) &&
-		(p.Shape != GitHub || t.turn == t.grant.turn)
+		(p.Shape != GitHub && !p.behavior.RefreshKillsAccessToken || t.turn == t.grant.turn)
 }
 
 // Owner returns whose access token this is, or "" if it is none, and whether it works now.

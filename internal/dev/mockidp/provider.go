@@ -62,6 +62,14 @@ type Behavior struct {
 	NoRefreshToken, NoIDTokenOnRefresh bool
 	// RefreshDisabledUsers lets a disabled user's refresh succeed. Userinfo still refuses.
 	RefreshDisabledUsers bool
+	// DeadGrant replaces invalid_grant as the answer to a dead refresh token, if it has a code.
+	DeadGrant OAuthError
+	// RefreshKillsAccessToken ends a grant's access token when its refresh token rotates. GitHub always does that.
+	RefreshKillsAccessToken bool
+	// AuthMethod is the only way in which the app may send its secret, if it is not empty. Discovery still lists both.
+	AuthMethod string
+	// NoOfflineAccess refuses a code that was requested with offline_access, as Keycloak does for a user without that role.
+	NoOfflineAccess bool
 	// Outage is the status that all but the sign-in page answer with, if not 0.
 	Outage int
 	// RateLimited refuses the token endpoint and userinfo with 429, or GitHub's API with 403.
@@ -75,6 +83,16 @@ type Behavior struct {
 	// Intercept sees each request first, and may hold it. If it returns true, it has answered.
 	Intercept func(Endpoint, http.ResponseWriter, *http.Request) bool
 }
+
+// OAuthError is an error of the token endpoint. It is sent with status 400.
+type OAuthError struct{ Code, Description string }
+
+// These are the ways in which some providers name a dead refresh token, from their source.
+var (
+	ZitadelDeadGrant   = OAuthError{"invalid_request", "Errors.OIDCSession.RefreshTokenInvalid"}
+	GiteaDeadGrant     = OAuthError{"unauthorized_client", "unable to parse refresh token"}
+	LemonLDAPDeadGrant = OAuthError{Code: "invalid_request"}
+)
 
 // Provider is the handler and its controls. All its methods are safe for concurrent use.
 type Provider struct {

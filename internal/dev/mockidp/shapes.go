@@ -7,20 +7,23 @@ type Shape string
 
 // The shapes. OIDC follows the specifications and nothing else.
 const (
-	OIDC    Shape = "oidc"
-	Google  Shape = "google"
-	Entra   Shape = "entra"
-	Okta    Shape = "okta"
-	Cognito Shape = "cognito"
-	GitHub  Shape = "github"
+	OIDC     Shape = "oidc"
+	Google   Shape = "google"
+	Entra    Shape = "entra"
+	Okta     Shape = "okta"
+	Cognito  Shape = "cognito"
+	GitHub   Shape = "github"
+	Keycloak Shape = "keycloak"
 )
 
 // Shapes lists them all.
-var Shapes = []Shape{OIDC, Google, Entra, Okta, Cognito, GitHub}
+var Shapes = []Shape{OIDC, Google, Entra, Okta, Cognito, GitHub, Keycloak}
 
 const (
 	discoveryPath = "/.well-known/openid-configuration"
 	entraTenant   = "0a1b2c3d-0000-4000-8000-00000000cafe"
+	keycloakRealm = "/realms/acme"
+	keycloakOIDC  = keycloakRealm + "/protocol/openid-connect"
 	cognitoPool   = "/us-east-1_Example01"
 )
 
@@ -66,6 +69,13 @@ var shapes = map[Shape]shape{
 		keysPath: cognitoPool + "/.well-known/jwks.json", userInfoPath: "/oauth2/userInfo",
 		scopes: []string{"openid", "email", "phone", "profile"}, hidesPKCE: true,
 		behavior: Behavior{TokenLifetime: time.Hour},
+	},
+	Keycloak: {
+		issuerPath: keycloakRealm, authorizePath: keycloakOIDC + "/auth", tokenPath: keycloakOIDC + "/token",
+		keysPath: keycloakOIDC + "/certs", userInfoPath: keycloakOIDC + "/userinfo",
+		scopes: []string{"openid", "email", "profile", "roles", "offline_access"}, sendsIssuer: true,
+		deadGrant: "Offline user session not found",
+		behavior:  Behavior{TokenLifetime: 5 * time.Minute},
 	},
 	GitHub: {
 		issuerPath: "/login/oauth", authorizePath: "/login/oauth/authorize", tokenPath: "/login/oauth/access_token", sendsIssuer: true,

@@ -28,7 +28,9 @@ func (p *Provider) token(w http.ResponseWriter, r *http.Request, now Behavior) {
 		answer = edited(answer, now.EditTokens)
 	case p.Shape == GitHub:
 		answer = Claims{"error": no.gitHubCode, "error_description": no.description}
-	case p.Shape == Cognito:
+	case p.Shape == Keycloak && no.code == "invalid_client":
+		status, answer = http.StatusUnauthorized, Claims{"error": "unauthorized_client", "error_description": "Invalid client or Invalid client credentials"}
+	case p.Shape == Cognito, no.description == "":
 		status, answer = http.StatusBadRequest, Claims{"error": no.code}
 	default:
 		status, answer = http.StatusBadRequest, Claims{"error": no.code, "error_description": no.description}
@@ -50,7 +52,9 @@ func (p *Provider) token(w http.ResponseWriter, r *http.Request, now Behavior) {
 
 func (p *Provider) exchange(r *http.Request, now Behavior) (issued, *fault) {
 	form := r.PostForm
-	if !p.isApp(r) {
+	_, _, basic := r.BasicAuth()
+	wrongMethod := now.AuthMethod != "" && basic != (now.AuthMethod == "client_secret_basic")
+	if !p.isApp(r) || wrongMethod {
 		return issued{}, &fault{"invalid_client", "incorrect_client_credentials", "The client ID or the secret is wrong."}
 	}
 	if p.Shape == Entra && form.Has("resource") {
@@ -88,6 +92,9 @@ func (p *Provider) redeem(form url.Values, now Behavior) (issued, *fault) {
 	case base64.RawURLEncoding.EncodeToString(digest[:]) != code.request.Get("code_challenge"):
 		return issued{}, &fault{"invalid_grant", "bad_verification_code", "The code_verifier is wrong."}
 	}
+	if now.NoOfflineAccess && slices.Contains(scopesOf(code.request), "offline_access") {
+		return issued{}, &fault{code: "not_allowed", description: "Offline tokens not allowed for the user or client"}
+	}
 	g := p.newGrant(code.account, scopesOf(code.request), now.MaxGrants)
 	neverExpires := p.Shape == GitHub && now.TokenLifetime == 0
 	result := issued{tokens: p.tokens(g, now, code.offline && !now.NoRefreshToken && !neverExpires)}
@@ -100,6 +107,9 @@ func (p *Provider) redeem(form url.Values, now Behavior) (issued, *fault) {
 
 func (p *Provider) refresh(form url.Values, now Behavior) (issued, *fault) {
 	dead := &fault{"invalid_grant", "bad_refresh_token", p.shape.deadGrant}
+	if now.DeadGrant.Code != "" {
+		dead.code, dead.description = now.DeadGrant.Code, now.DeadGrant.Description
+	}
 	t, ok := p.read(RefreshPrefix, form.Get("refresh_token"))
 	if !ok {
 		return issued{}, dead

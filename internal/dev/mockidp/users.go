@@ -15,11 +15,15 @@ type Claims map[string]any
 // Membership is a GitHub user's standing in an organization or a team.
 type Membership string
 
-// The memberships. Hidden is active, in an organization that has not approved the app.
+// The memberships. A BillingManager's state is active, but GitHub does not count one as a member. The last three are
+// active in an organization that has not approved the app, that requires SAML single sign-on, or whose IP allow list lacks the caller.
 const (
-	Active  Membership = "active"
-	Pending Membership = "pending"
-	Hidden  Membership = "hidden"
+	Active         Membership = "active"
+	Pending        Membership = "pending"
+	BillingManager Membership = "billing_manager"
+	Hidden         Membership = "hidden"
+	NeedsSSO       Membership = "needs_sso"
+	AddressBlocked Membership = "address_blocked"
 )
 
 // account is a user. Every name is one, from its first mention.

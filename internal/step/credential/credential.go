@@ -66,6 +66,8 @@ func Missing(authorization []string, query string) *refusal.Refusal {
 	// What stands in the place of a scheme may be a token, so it is not logged.
 	received := "no Authorization header"
 	switch {
+	case len(authorization) > 0 && token.Slip(authorization[0]) == token.JoinedHeaders:
+		received = token.JoinedHeaders + ", of which the first has no Bearer"
 	case len(authorization) > 0 && strings.HasPrefix(authorization[0], "eyJ"):
 		received = "a token with no Bearer before it"
 	case len(authorization) > 0 && token.HoldsAPIKey(authorization[0]):

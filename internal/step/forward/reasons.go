@@ -8,6 +8,8 @@ import (
 var (
 	exchangeRefused = refusal.New("exchange_refused", refusal.Forbidden, refusal.Misconfigured,
 		"The issuer refused a token for the upstream", "at the issuer, let client_id exchange tokens for this audience and these scopes")
+	traceRefused = refusal.New("trace_refused", refusal.WrongMethod("GET, POST, DELETE"), refusal.Noteworthy,
+		"TRACE is not allowed here", "none: the upstream's answer could show the client a token that is not its own")
 	exchangeFailed = refusal.New("exchange_failed", refusal.NoVerdict, refusal.Misconfigured,
 		"The issuer could not be asked for the upstream's token", "make the issuer's token endpoint reachable from Caddy, and check that it follows RFC 8693")
 )

@@ -3,10 +3,14 @@ package forward
 import (
 	"context"
 	"errors"
+	"net/http"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
@@ -31,9 +35,12 @@ type Token struct {
 }
 
 // TokenFor may call the caller's issuer. The holder of an API key brings the upstream no token, in any mode.
-func (f *Forwarder) TokenFor(ctx context.Context, sent credential.Credential, who *identity.Identity) (Token, *refusal.Refusal) {
+func (f *Forwarder) TokenFor(r *http.Request, sent credential.Credential, who *identity.Identity) (Token, *refusal.Refusal) {
 	if who.HasAPIKey() {
 		return Token{}, nil
+	}
+	if who != nil && (who.ProviderToken != "" || f.Exchange != nil) && asksForEcho(r) {
+		return Token{}, traceRefused.With("", "TRACE or TRACK")
 	}
 	if who != nil && who.ProviderToken != "" {
 		return Token{lender: who}, nil
@@ -42,7 +49,7 @@ func (f *Forwarder) TokenFor(ctx context.Context, sent credential.Credential, wh
 		return Token{Forwarded: who != nil && f.ForwardToken, client: sent}, nil
 	}
 	source := f.Exchange.Clients[who.Issuer]
-	switch exchanged, err := source.Exchange(ctx, sent.Token, sent.Digest, who.Expiry, f.Exchange.Target); {
+	switch exchanged, err := source.Exchange(r.Context(), sent.Token, sent.Digest, who.Expiry, f.Exchange.Target); {
 	case err == nil:
 		return Token{client: sent, exchanged: exchanged, source: source, target: &f.Exchange.Target}, nil
 	case !errors.Is(err, issuer.ErrExchangeRefused):
@@ -53,6 +60,20 @@ func (f *Forwarder) TokenFor(ctx context.Context, sent credential.Credential, wh
 	default:
 		return Token{}, exchangeRefused.Because(err)
 	}
+}
+
+// asksForEcho reports whether a server may answer r with r's own headers (RFC 9110 section 9.3.8), which would give the
+// client a token that is only for the upstream. Some frameworks take the method from a header, and IIS also has TRACK.
+func asksForEcho(r *http.Request) bool {
+	isEcho := func(method string) bool {
+		return strings.EqualFold(method, http.MethodTrace) || strings.EqualFold(method, "TRACK")
+	}
+	for _, name := range [...]string{"X-Http-Method-Override", "X-Http-Method", "X-Method-Override"} {
+		if slices.ContainsFunc(message.ListItems(r.Header[name]), isEcho) {
+			return true
+		}
+	}
+	return isEcho(r.Method)
 }
 
 // Refused is told that the upstream did not take the token. It returns the cause, if that is at a sibling's provider.

@@ -30,6 +30,10 @@ func (c *Checker) checkJWT(ctx context.Context, sent credential.Credential, t *t
 		return nil, no
 	}
 	if no := checkSignature(ctx, who, t); no != nil {
+		if no.Reason == unknownKey && iss.Sibling != nil {
+			no.Remedy = "mcp_login keeps its keys in Caddy's storage, which must persist across restarts and be the same for all instances; " +
+				"none if you have just ended all logins or changed secret"
+		}
 		return nil, no
 	}
 	if no := c.identify(who, iss, t.Type); no != nil {

@@ -68,7 +68,11 @@ func New(s Settings) *Checker {
 // Check may call an issuer, and wait for its keys.
 func (c *Checker) Check(ctx context.Context, sent credential.Credential) (*identity.Identity, *refusal.Refusal) {
 	if slip := token.Slip(sent.Token); slip != "" {
-		return nil, malformedToken.With("Bearer, and then an access token", slip).WithRemedy("repair the header where the client is configured, or remove it so that the client logs in")
+		remedy := "repair the header where the client is configured, or remove it so that the client logs in"
+		if slip == token.JoinedHeaders {
+			remedy = "remove the second Authorization header, which is set by hand in the client or added by a proxy"
+		}
+		return nil, malformedToken.With("Bearer, and then an access token", slip).WithRemedy(remedy)
 	}
 	t, err := token.Parse(sent.Token)
 	switch opaque, encrypted := errors.Is(err, token.ErrOpaque), errors.Is(err, token.ErrEncrypted); {

@@ -2,26 +2,17 @@
 package access
 
 import (
-	"net/url"
 	"slices"
 	"strings"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
-	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
 )
 
-// Condition holds if a claim, or an item of it, matches a pattern, as under claim_like. The zero Condition holds for all.
+// Condition holds if a claim matches a pattern, as under claim_like. The zero Condition holds for all.
 type Condition struct {
 	Claim    string
 	Patterns []string
-}
-
-func (c Condition) holds(claims token.Claims) bool {
-	user := policy.Caller{Claims: claims}
-	return c.Claim == "" || user.Unmet([]policy.Claim{policy.ClaimLike(c.Claim, c.Patterns)}) == nil
 }
 
 // Scope says who may have one.
@@ -30,87 +21,64 @@ type Scope struct {
 	Condition
 }
 
-// Resource is a server that tokens can be for.
-type Resource struct {
-	Name        string // as its tokens' audience
-	URL         *url.URL
-	Scopes      []string // every token has these
-	ActsForUser bool
-}
-
 // Rules are one issuer's.
 type Rules struct {
 	Allow     []Condition
 	Scopes    []Scope
 	Resources []*Resource
+
+	// CaselessClaims names the claims whose values the provider compares without case.
+	CaselessClaims []string
 }
 
-// AddResource merges r with any resource of the same URL, since one token must pass all of its blocks.
-func (r *Rules) AddResource(name string, scopes []string, actsForUser bool) {
-	found, no := r.Resource(name)
-	if no != nil {
-		u, _ := weburl.ParseIdentifier(name) // checked at load
-		found = &Resource{Name: name, URL: u}
-		r.Resources = append(r.Resources, found)
-	}
-	found.Scopes, found.ActsForUser = token.Union(found.Scopes, scopes), found.ActsForUser || actsForUser
-}
-
-// Resource returns the one that a request's resource parameter names or, for "", the only one.
-func (r *Rules) Resource(asked string) (*Resource, *refusal.Refusal) {
-	for _, known := range r.Resources {
-		if known.Is(asked) || asked == "" && len(r.Resources) == 1 {
-			return known, nil
-		}
-	}
-	return nil, event.UnknownResource.With("resource, with the URL of an MCP server that uses this issuer", weburl.WithoutQuery(asked))
-}
-
-// Is ignores a query, which some users have in their client's URL.
-func (r *Resource) Is(asked string) bool {
-	return !strings.Contains(asked, "#") && weburl.SameResource(r.URL, weburl.WithoutQuery(asked))
+func (r *Rules) holds(c Condition, claims token.Claims) bool {
+	user := policy.Caller{Claims: claims, CaselessClaims: r.CaselessClaims}
+	return c.Claim == "" || user.Unmet([]policy.Claim{policy.ClaimLike(c.Claim, c.Patterns)}) == nil
 }
 
 // Admits reports whether any allow line holds.
 func (r *Rules) Admits(claims token.Claims) bool {
-	return slices.ContainsFunc(r.Allow, func(c Condition) bool { return c.holds(claims) })
+	return slices.ContainsFunc(r.Allow, func(c Condition) bool { return r.holds(c, claims) })
 }
 
-// Seen returns the claims that the allow lines look at, for the log.
-func (r *Rules) Seen(claims token.Claims) string {
-	var seen []string
-	for _, c := range r.Allow {
-		if value := claims.Find(c.Claim); !value.Absent() {
-			seen = append(seen, c.Claim+" "+value.String())
-		} else if c.Claim == "email" {
-			seen = append(seen, "no verified email (see trust_email)")
-		} else if !claims.Find("_claim_names." + c.Claim).Absent() {
-			seen = append(seen, "no "+c.Claim+", as the provider found them too many and sent _claim_names in their place")
-		} else {
-			seen = append(seen, "no "+c.Claim)
+// Withholds reports whether a scope has scope lines, none of which holds for the user.
+func (r *Rules) Withholds(scope string, claims token.Claims) bool {
+	named := false
+	for _, line := range r.Scopes {
+		if line.Name != scope {
+			continue
+		}
+		if r.holds(line.Condition, claims) {
+			return false
+		}
+		named = true
+	}
+	return named
+}
+
+// Offered returns the scopes that a user is asked to allow: those that the
+// resource requires, and those that the client requested and a scope line names.
+func (r *Rules) Offered(resource *Resource, requested []string) []string {
+	var optional []string
+	for _, line := range r.Scopes {
+		if slices.Contains(requested, line.Name) {
+			optional = append(optional, line.Name)
 		}
 	}
-	return strings.Join(token.Union(seen), "; ")
+	return token.Union(resource.Scopes, optional)
 }
 
-// Offered returns the scopes that a user is asked to allow: the resource's own, and those that were asked for and that someone may have.
-func (r *Rules) Offered(resource *Resource, asked []string) []string {
-	return r.scopes(resource, asked, func(Condition) bool { return true })
+// Granted returns the scopes of a token: those that the user allowed on the consent page, and that
+// today's config still offers and does not withhold from this user. The rest is dropped without an error.
+func (r *Rules) Granted(resource *Resource, consented []string, claims token.Claims) []string {
+	return slices.DeleteFunc(r.Offered(resource, consented), func(scope string) bool {
+		return !slices.Contains(consented, scope) || r.Withholds(scope, claims)
+	})
 }
 
-// Granted returns the scopes of a token. Of those that were asked for, the rest is dropped without an error.
-func (r *Rules) Granted(resource *Resource, asked []string, claims token.Claims) []string {
-	return r.scopes(resource, asked, func(c Condition) bool { return c.holds(claims) })
-}
-
-func (r *Rules) scopes(resource *Resource, asked []string, holds func(Condition) bool) []string {
-	var more []string
-	for _, scope := range r.Scopes {
-		if slices.Contains(asked, scope.Name) && holds(scope.Condition) {
-			more = append(more, scope.Name)
-		}
-	}
-	return token.Union(resource.Scopes, more)
+// Permits reports whether the user is admitted, and would get a token that is of use at the resource.
+func (r *Rules) Permits(resource *Resource, consented []string, claims token.Claims) bool {
+	return r.Admits(claims) && resource.Accepts(r.Granted(resource, consented, claims))
 }
 
 // AllScopes returns every scope that a token can have.
@@ -122,4 +90,37 @@ func (r *Rules) AllScopes() (all []string) {
 		all = append(all, scope.Name)
 	}
 	return token.Union(all)
+}
+
+// Explain says, for the log, why Permits is false. It gives the values of the claims that the config looks at.
+func (r *Rules) Explain(resource *Resource, claims token.Claims) string {
+	if !r.Admits(claims) {
+		return describeClaims(r.Allow, claims)
+	}
+	var withheld []string
+	var conditions []Condition
+	for _, line := range r.Scopes {
+		if slices.Contains(resource.Scopes, line.Name) && r.Withholds(line.Name, claims) {
+			withheld = append(withheld, line.Name)
+			conditions = append(conditions, line.Condition)
+		}
+	}
+	return "the resource requires the scope " + strings.Join(token.Union(withheld), " ") + ", and no scope line for it holds: " + describeClaims(conditions, claims)
+}
+
+func describeClaims(conditions []Condition, claims token.Claims) string {
+	var parts []string
+	for _, c := range conditions {
+		switch value := claims.Find(c.Claim); {
+		case !value.Absent():
+			parts = append(parts, c.Claim+" "+value.String())
+		case c.Claim == "email":
+			parts = append(parts, "no verified email (see trust_email)")
+		case !claims.Find("_claim_names." + c.Claim).Absent():
+			parts = append(parts, "no "+c.Claim+", as the provider found them too many and sent _claim_names in their place")
+		default:
+			parts = append(parts, "no "+c.Claim+" (the claim must be in the ID token or userinfo, since the provider's access token is not read)")
+		}
+	}
+	return strings.Join(token.Union(parts), "; ")
 }

@@ -3,6 +3,7 @@ package api
 
 import (
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
@@ -63,22 +64,31 @@ func (a API) Register() http.Handler {
 
 // Token serves the code and refresh grants.
 func (a API) Token() http.Handler {
-	return a.forClient(func(w http.ResponseWriter, r *http.Request, box *seal.Box, form *oauth.Params, about *event.About) *refusal.Refusal {
+	return a.withForm(func(w http.ResponseWriter, r *http.Request, box *seal.Box, form *oauth.Params, about *event.About) *refusal.Refusal {
+		// The grant comes before the client, since no client ID would mend a grant that is not offered.
+		kind := form.Get("grant_type")
+		if kind != "" && !slices.Contains(oauth.GrantTypes, kind) {
+			return unsupportedGrant(kind)
+		}
+		if no := authenticate(r, box, form, about, kind == "refresh_token"); no != nil {
+			return no
+		}
 		req := &grant.TokenRequest{ClientID: about.ClientID, Resource: form.Get("resource")}
-		kind, serve, missing := form.Get("grant_type"), a.Redeem, ""
+		serve, missing := a.Redeem, ""
 		switch kind {
 		case "authorization_code":
-			if req.Code, req.Verifier, req.Redirect = form.Get("code"), form.Get("code_verifier"), form.Get("redirect_uri"); req.Code == "" || req.Verifier == "" {
+			req.Code, req.Verifier, req.Redirect = form.Get("code"), form.Get("code_verifier"), form.Get("redirect_uri")
+			if req.Code == "" || req.Verifier == "" {
 				missing = "code and code_verifier"
 			}
 		case "refresh_token":
-			if serve, req.RefreshToken, req.Scopes = a.Refresh, form.Get("refresh_token"), strings.Fields(form.Get("scope")); req.RefreshToken == "" {
+			serve = a.Refresh
+			req.RefreshToken, req.Scopes = form.Get("refresh_token"), strings.Fields(form.Get("scope"))
+			if req.RefreshToken == "" {
 				missing = "refresh_token"
 			}
-		case "":
-			missing = "grant_type"
 		default:
-			return event.WrongGrantType.With("", kind)
+			missing = "grant_type"
 		}
 		if no := whole(form, missing); no != nil {
 			return no
@@ -91,9 +101,26 @@ func (a API) Token() http.Handler {
 	})
 }
 
+// otherGrantTypes are the registered ones that are not offered. An error may repeat these, but no other text from a request.
+var otherGrantTypes = []string{
+	"client_credentials", "password", "urn:ietf:params:oauth:grant-type:device_code",
+	"urn:ietf:params:oauth:grant-type:jwt-bearer", "urn:ietf:params:oauth:grant-type:token-exchange",
+}
+
+func unsupportedGrant(kind string) *refusal.Refusal {
+	expected := "the grant_type " + strings.Join(oauth.GrantTypes, " or ")
+	if slices.Contains(otherGrantTypes, kind) {
+		expected += ", not " + kind
+	}
+	return event.WrongGrantType.With(expected, kind)
+}
+
 // Revoke serves RFC 7009.
 func (a API) Revoke() http.Handler {
-	return a.forClient(func(w http.ResponseWriter, r *http.Request, box *seal.Box, form *oauth.Params, about *event.About) *refusal.Refusal {
+	return a.withForm(func(w http.ResponseWriter, r *http.Request, box *seal.Box, form *oauth.Params, about *event.About) *refusal.Refusal {
+		if no := authenticate(r, box, form, about, true); no != nil {
+			return no
+		}
 		raw := form.Get("token")
 		if raw == "" {
 			return whole(form, "token")
@@ -114,26 +141,35 @@ func whole(form *oauth.Params, missing string) *refusal.Refusal {
 	return event.BadRequest.With(missing, "none")
 }
 
-// forClient reads a form, and authenticates its client.
-func (a API) forClient(serve func(http.ResponseWriter, *http.Request, *seal.Box, *oauth.Params, *event.About) *refusal.Refusal) http.Handler {
+// withForm serves a POST whose body is a form.
+func (a API) withForm(serve func(http.ResponseWriter, *http.Request, *seal.Box, *oauth.Params, *event.About) *refusal.Refusal) http.Handler {
 	return a.endpoint(http.MethodPost, func(w http.ResponseWriter, r *http.Request, box *seal.Box, about *event.About) *refusal.Refusal {
 		form, err := oauth.ReadForm(w, r)
 		if err != nil {
 			return event.BadRequest.With(err.Error(), "")
 		}
-		id, secret, err := oauth.Credentials(r, form)
-		if err != nil {
-			return event.BadRequest.With(err.Error(), "")
-		}
-		if no := event.Repeated(form); no != nil {
-			return no
-		}
-		if no := client.Authenticate(box, id, secret); no != nil {
-			return no
-		}
-		about.ClientID = id
 		return serve(w, r, box, form, about)
 	})
+}
+
+// authenticate checks a request's client, and notes its ID in about. If tokenNamesClient is true, a request
+// may have no credentials at all. The ID then stays empty, and package grant checks that the token's client is public.
+func authenticate(r *http.Request, box *seal.Box, form *oauth.Params, about *event.About, tokenNamesClient bool) *refusal.Refusal {
+	id, secret, err := oauth.Credentials(r, form)
+	if err != nil {
+		return event.BadRequest.With(err.Error(), "")
+	}
+	if no := event.Repeated(form); no != nil {
+		return no
+	}
+	if id == "" && secret == "" && tokenNamesClient {
+		return nil
+	}
+	if no := client.Authenticate(box, id, secret); no != nil {
+		return no
+	}
+	about.ClientID = id
+	return nil
 }
 
 func (a API) endpoint(method string, serve func(http.ResponseWriter, *http.Request, *seal.Box, *event.About) *refusal.Refusal) http.Handler {

@@ -15,6 +15,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/client"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/grant"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/provider"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
 )
 
@@ -49,9 +50,9 @@ type visit struct {
 	r     *http.Request
 	about event.About
 
-	flow    *flow  // once its client and redirect URI are known to be good
-	acted   bool   // the user has pressed a button
-	account string // that the user has signed in with
+	flow    *flow             // once its client and redirect URI are known to be good
+	acted   bool              // the user has pressed a button
+	account *provider.Account // that the user has signed in with
 }
 
 // Authorize shows the consent page for a GET, and takes the decision from a POST.
@@ -103,11 +104,13 @@ func (b *Browser) ask(v *visit, box *seal.Box) *refusal.Refusal {
 	if no := b.readRequest(query, req); no != nil {
 		return no
 	}
+	providerScopes := b.Provider.Scopes()
+	req.ProviderScopes = grant.ScopesDigest(providerScopes)
 	if size := len(f.approved().seal(box, seal.Cookie)); size > maxCookieValue {
 		return event.BadRequest.With("a shorter state, redirect URI or list of scopes, as they must fit in one cookie", fmt.Sprint(size, " bytes"))
 	}
 	b.setCookie(v.w, v.r, box, &flow{ID: f.ID, Expiry: f.Expiry})
-	b.showConsent(v.w, req, f.seal(box, seal.Form))
+	b.showConsent(v.w, req, providerScopes, f.seal(box, seal.Form))
 	return nil
 }
 
@@ -181,6 +184,10 @@ func (b *Browser) resume(v *visit, f *flow) *refusal.Refusal {
 		return no
 	}
 	v.flow, v.acted = f, true
+	// A flow from before an upgrade has no digest.
+	if shown := f.Request.ProviderScopes; shown != "" && shown != grant.ScopesDigest(b.Provider.Scopes()) {
+		return event.NoFlow.With("", "a flow whose consent page showed other scopes at the provider than the config has now").WithRemedy("start again from the client")
+	}
 	_, no := b.Rules.Resource(f.Request.Resource)
 	return no
 }

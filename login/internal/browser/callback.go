@@ -41,19 +41,15 @@ func (b *Browser) finish(v *visit, box *seal.Box) *refusal.Refusal {
 	}
 
 	ctx := v.r.Context()
-	address, _ := caddyhttp.GetVar(ctx, caddyhttp.ClientIPVarKey).(string)
-	if !b.tries.charge(address) {
+	// The address pays first, or else calls that overlap would all pass. A real user's call is refunded.
+	if !b.tries.failures.Allow(ctx) {
 		return event.TooManyFailures.With("", "")
 	}
-	account, no := b.SignIn(ctx, f.attempt(box), query)
-	if no == nil || no.Reason == event.ProviderDeclined {
-		b.tries.refund(address)
+	code, account, no := b.SignIn(ctx, box, f.attempt(box), query, f.Request, &v.about)
+	v.account = account
+	if account != nil || no.Reason == event.ProviderDeclined {
+		b.tries.failures.Refund(ctx)
 	}
-	if no != nil {
-		return no
-	}
-	v.account = account.Label()
-	code, no := b.Admit(ctx, box, account, f.Request, &v.about)
 	if no != nil {
 		return no
 	}

@@ -54,24 +54,25 @@ func destinationOf(redirect string) destination {
 type consentPage struct {
 	Server, Provider string
 	*grant.Request
-	To             destination
-	ProviderScopes []string
-	Action, Form   string
+	To               destination
+	ScopesAtProvider []string
+	Action, Form     string
 }
 
-func (b *Browser) showConsent(w http.ResponseWriter, req *grant.Request, form string) {
-	page := consentPage{Server: b.Name, Provider: b.ProviderName, Request: req, To: destinationOf(req.Redirect), Action: b.FormPath, Form: form}
-	if req.Acts != "" {
-		page.ProviderScopes = b.Provider.Scopes()
-	}
-	show(w, http.StatusOK, "consent", page)
+func (b *Browser) showConsent(w http.ResponseWriter, req *grant.Request, providerScopes []string, form string) {
+	show(w, http.StatusOK, "consent", consentPage{
+		Server: b.Name, Provider: b.ProviderName, Request: req, To: destinationOf(req.Redirect),
+		ScopesAtProvider: providerScopes, Action: b.FormPath, Form: form,
+	})
 }
 
 type errorPage struct {
 	Server, Provider string
 	Reason, Message  string
 	Remedy, Account  string
+	Declined         bool         // the user pressed Deny
 	Refused          bool         // the user is, and not the request
+	Advice           []string     // for a refused user
 	Back             template.URL // takes the error to the client
 	To               destination
 }
@@ -79,13 +80,16 @@ type errorPage struct {
 // refuse sends an error to the client only if that can't make this server a redirector for strangers, and else shows it.
 func (b *Browser) refuse(v *visit, no *refusal.Refusal) {
 	page := errorPage{Server: b.Name, Provider: b.ProviderName, Reason: no.Code, Message: event.Describe(no), Remedy: no.Remedy}
-	if page.Refused = no.Reason == event.NotAllowed; page.Refused {
-		page.Account = v.account
+	page.Refused = no.Reason == event.NotAllowed
+	if page.Refused {
+		page.Account, page.Advice = v.account.Label(), v.account.Advice()
 	}
+	page.Declined = no.Reason == event.UserDeclined
 	if v.flow != nil {
 		failure := event.AsOAuth(no)
 		back := b.answer(v.flow, url.Values{"error": {failure.Code}, "error_description": {failure.Description}})
-		if (v.acted || !b.Redirects.Any) && !page.Refused && no.Reason != event.StorageFailed {
+		trusted := !b.Redirects.Any || v.acted && b.Redirects.Trusts(v.flow.Request.Redirect)
+		if trusted && !page.Refused && no.Reason != event.StorageFailed {
 			redirect(v.w, back)
 			return
 		}

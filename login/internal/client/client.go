@@ -61,11 +61,21 @@ func Authenticate(box *seal.Box, id, secret string) *refusal.Refusal {
 	}
 	switch c := seal.Open[sealedClient](box, seal.ClientID, id); {
 	case c == nil:
-		return event.UnknownClient.With("client_id, from a registration at this server", "")
+		return unknownClient(id)
 	case c.HasSecret && subtle.ConstantTimeCompare([]byte(secret), []byte(secretOf(box, id))) != 1:
 		return event.WrongSecret.With("", "")
 	}
 	return nil
+}
+
+// unknownClient tells an ID that this server once issued from one that somebody typed in, which no new login would mend.
+func unknownClient(id string) *refusal.Refusal {
+	if strings.HasPrefix(id, string(seal.ClientID)) {
+		return event.UnknownClient.With("client_id, from a registration at this server", "an ID that was changed, or issued with another secret or storage")
+	}
+	return event.UnknownClient.With("a client_id from this server's registration endpoint, or the URL of a client ID metadata document", "no ID, or one that this server did not issue").
+		WithRemedy("leave the client ID and secret empty in the client, so that it registers by itself; " +
+			"if it needs them, POST its redirect_uris as JSON to /oauth/register under the issuer, and enter the client_id and client_secret of the answer")
 }
 
 // Finder vets the client and the redirect URI of an authorization request.
@@ -82,7 +92,7 @@ func (f *Finder) Find(ctx context.Context, box *seal.Box, id, redirect string) (
 	if sealed := seal.Open[sealedClient](box, seal.ClientID, id); sealed != nil {
 		c = oauth.Client{Name: sealed.Name, RedirectURIs: sealed.Redirects}
 	} else if !strings.Contains(id, "://") {
-		return ref, "", event.UnknownClient.With("client_id, from a registration at this server or as the URL of a metadata document", "")
+		return ref, "", unknownClient(id)
 	} else {
 		var err error
 		if document, err = parseDocumentURL(id); err != nil {

@@ -24,15 +24,19 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/ratelimit"
 )
 
 // Bounds on what anyone can make the server fetch and keep. The rate and the time also bound the fetches under way.
 const (
 	maxDocumentSize = 16 << 10
 	fetchTime       = 5 * time.Second
-	fetchRate       = 5 // a second,
-	fetchBurst      = 20
 	maxDocuments    = 1000
+
+	// One client address may cause fetchBurst fetches, and then fetchRate a second. All addresses together may cause sharedFactor times that.
+	fetchRate    = 5
+	fetchBurst   = 20
+	sharedFactor = 5
 
 	minFresh = time.Minute
 	maxFresh = 24 * time.Hour
@@ -46,10 +50,11 @@ var (
 
 // Documents fetches client ID metadata documents. A stranger chooses each URL.
 type Documents struct {
-	client  *http.Client
-	limiter *rate.Limiter
-	flights singleflight.Group
-	cache   *otter.Cache[string, document]
+	client     *http.Client
+	perAddress *ratelimit.PerAddress
+	shared     *rate.Limiter
+	flights    singleflight.Group
+	cache      *otter.Cache[string, document]
 }
 
 type document struct {
@@ -69,8 +74,9 @@ func NewDocuments(loopback bool) *Documents {
 			},
 			CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		},
-		limiter: rate.NewLimiter(fetchRate, fetchBurst),
-		cache:   otter.Must(&otter.Options[string, document]{MaximumSize: maxDocuments, Executor: func(upkeep func()) { upkeep() }}),
+		perAddress: ratelimit.NewPerAddress(fetchRate, fetchBurst),
+		shared:     rate.NewLimiter(sharedFactor*fetchRate, sharedFactor*fetchBurst),
+		cache:      otter.Must(&otter.Options[string, document]{MaximumSize: maxDocuments, Executor: func(upkeep func()) { upkeep() }}),
 	}
 }
 
@@ -114,7 +120,7 @@ func (d *Documents) Get(ctx context.Context, id string) (oauth.Client, *refusal.
 }
 
 func (d *Documents) fetch(ctx context.Context, id string) (oauth.Client, error) {
-	if !d.limiter.Allow() {
+	if !d.perAddress.Allow(ctx) || !d.shared.Allow() {
 		return oauth.Client{}, errBusy
 	}
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, id, nil)

@@ -27,8 +27,22 @@ var known = map[string]oauth.Client{
 	},
 }
 
-// registeredOnly are the URIs that those clients register, and have in no document.
-var registeredOnly = []string{"https://insiders.vscode.dev/redirect"}
+// registeredOnly are the URIs of known clients that are in no document. They follow the vendors' docs and public reports.
+var registeredOnly = []string{
+	"https://insiders.vscode.dev/redirect",
+	"https://vertexaisearch.cloud.google.com/oauth-redirect",      // Gemini Enterprise
+	"https://teams.microsoft.com/api/platform/v1.0/oAuthRedirect", // Microsoft 365 Copilot
+	"https://www.perplexity.ai/rest/connections/oauth_callback",
+	"https://callback.mistral.ai/v1/integrations_auth/oauth2_callback",
+	"https://grok.com/connectors-oauth-exchange-code/",
+}
+
+// perUserPrefixes begin the URIs of clients that have one for each user or tool. They are
+// not allowed by default, since anyone with an account there can have one. A refusal suggests the pattern.
+var perUserPrefixes = map[string]string{
+	"https://global.consent.azure-apim.net/redirect/":                       "Copilot Studio",
+	"https://oauth-redirect.googleusercontent.com/r/user_bound_custom-mcp-": "the Gemini app",
+}
 
 func isKnownRedirect(uri string) bool {
 	for _, c := range known {

@@ -80,16 +80,29 @@ func (p pattern) matches(u *url.URL) bool {
 	return u.Scheme == p.scheme && p.host.Matches(host) && p.port.Matches(portOf(u)) && p.path.Matches(u.EscapedPath()) && p.query.Matches(u.RawQuery)
 }
 
-// Check returns nil if a code may go to uri.
-func (r *Redirects) Check(uri string) *refusal.Refusal {
+// Trusts reports whether uri is on loopback, a known client's or one that the operator named. A URI that only redirect_uris any allows is not trusted.
+func (r *Redirects) Trusts(uri string) bool {
 	u, err := oauth.ParseRedirect(uri)
 	if err != nil {
+		return false
+	}
+	return oauth.IsLoopback(u) || isKnownRedirect(uri) || slices.ContainsFunc(r.patterns, func(p pattern) bool { return p.matches(u) })
+}
+
+// Check returns nil if a code may go to uri.
+func (r *Redirects) Check(uri string) *refusal.Refusal {
+	if _, err := oauth.ParseRedirect(uri); err != nil {
 		return event.NoRedirect.With("another URI, as this one "+err.Error(), uri)
 	}
-	if r.Any || oauth.IsLoopback(u) || isKnownRedirect(uri) || slices.ContainsFunc(r.patterns, func(p pattern) bool { return p.matches(u) }) {
+	if r.Any || r.Trusts(uri) {
 		return nil
 	}
 	no := event.RedirectNotAllowed.With("", uri)
+	for prefix, product := range perUserPrefixes {
+		if strings.HasPrefix(uri, prefix) {
+			return no.WithRemedy(product + " has a redirect URI for each user or tool; if you trust all of them, add this line to mcp_login: redirect_uris " + prefix + "*")
+		}
+	}
 	if strings.Contains(uri, "*") {
 		return no // as a pattern, it would allow more than itself
 	}

@@ -20,7 +20,7 @@ var Counter = prometheus.NewCounterVec(prometheus.CounterOpts{
 }, []string{"issuer", "outcome", "reason"})
 
 // endings are the refusals that end logins. Like successes they take a user to cause, so each gets its line.
-var endings = []*refusal.Reason{CodeReused, RefreshReused, NoLongerAllowed, ProviderRefused}
+var endings = []*refusal.Reason{CodeReused, RefreshReused, ConsentOutdated, NoLongerAllowed, ProviderRefused}
 
 // About says whom a request concerns, as far as that has become known.
 type About struct{ Subject, Email, ClientID, ClientName, Resource string }

@@ -37,7 +37,7 @@ var (
 	NoRedirect = refusal.New("no_usable_redirect", answer(http.StatusBadRequest, "invalid_redirect_uri"), refusal.Noteworthy,
 		"The client has no redirect URI that can be used", "give the client an https or loopback redirect URI")
 	UnknownClient = refusal.New("unknown_client", invalidClient, refusal.Noteworthy,
-		"The client is not known here", "clear the client's saved login so that it registers again; if that recurs, the instances differ in secret or storage")
+		"The client is not known here", "clear the client's saved login so that it registers again; if that recurs, make storage persist, and give all instances the same storage and secret")
 	WrongSecret = refusal.New("wrong_client_secret", invalidClient, refusal.Noteworthy,
 		"The client's secret is missing or wrong", "clear the client's saved login so that it registers again")
 	BadDocument = refusal.New("bad_client_document", invalidRequest, refusal.Noteworthy,
@@ -66,6 +66,8 @@ var (
 		"The user did not allow it", "none")
 	ProviderDeclined = refusal.New("provider_declined", accessDenied, refusal.Noteworthy,
 		"The sign-in at the provider was cancelled or refused", "none if the user cancelled; otherwise assign the user to the app at the provider")
+	ProviderReportedError = refusal.New("provider_reported_error", refusal.NoVerdict, refusal.Noteworthy,
+		"The provider could not finish the sign-in", "try again; if many users get this, look at the provider's own log")
 	BadProviderAnswer = refusal.New("bad_provider_answer", refusal.BadGateway, refusal.Misconfigured,
 		"The provider's answer can't be used", "check the app at the provider: its callback URL, its scopes and the claims in its ID token")
 	TooManyFailures = refusal.New("too_many_failures", answer(http.StatusTooManyRequests, "temporarily_unavailable"), refusal.Misconfigured,
@@ -87,11 +89,13 @@ var (
 	CodeReused = refusal.New("code_reused", invalidGrant, refusal.Misconfigured,
 		"The code was used before and its login has ended", "none: the client logs in again; the code may have been stolen")
 	BadRefreshToken = refusal.New("bad_refresh_token", invalidGrant, refusal.Noteworthy,
-		"The refresh token is not valid", "none: the client logs in again; if that recurs, the instances differ in secret or storage")
+		"The refresh token is not valid", "none: the client logs in again; if that recurs, make storage persist, and give all instances the same storage and secret")
 	RefreshReused = refusal.New("refresh_token_reused", invalidGrant, refusal.Misconfigured,
 		"The refresh token was replaced long ago and its login has ended", "the token may have been stolen; if a client's own processes cause it, raise refresh_grace")
 	LoginOver = refusal.New("login_over", invalidGrant, refusal.Noteworthy,
 		"The login has ended", "none: it was revoked, or reached max_age or max_idle, and the client logs in again")
+	ConsentOutdated = refusal.New("consent_outdated", invalidGrant, refusal.Noteworthy,
+		"The server requires a scope that the user was not asked to allow", "none: the client logs in again, and the consent page shows the new scopes")
 	NoLongerAllowed = refusal.New("no_longer_allowed", invalidGrant, refusal.Noteworthy,
 		"The user may no longer use this server", "if the user should, add an allow line")
 	ProviderRefused = refusal.New("provider_refused", invalidGrant, refusal.Noteworthy,

@@ -26,19 +26,14 @@ var OwnClaims = []string{
 
 // issue applies today's config to a login, makes its access token, and only then stores the login as its caller has changed it.
 func (a *Authority) issue(ctx context.Context, h *store.Held, login *store.Login, resource *access.Resource, req *TokenRequest) (*oauth.Tokens, *refusal.Refusal) {
-	claims := a.claimsOf(&h.User.Account)
-	if !a.Rules.Admits(claims) {
-		h.Logins = nil
-		return nil, conclude(h, event.NoLongerAllowed.With("", a.Rules.Seen(claims)+h.User.Account.Withheld))
+	granted, refused := a.applyRules(h, login, resource)
+	if refused != nil {
+		return nil, refused
 	}
-	asked := login.Scopes
-	if len(req.Scopes) > 0 {
-		asked = slices.DeleteFunc(slices.Clone(asked), func(scope string) bool { return !slices.Contains(req.Scopes, scope) })
-	}
-	scope := strings.Join(a.Rules.Granted(resource, asked, claims), " ")
+	scope := strings.Join(narrow(granted, req.Scopes, resource), " ")
 
 	now := time.Now()
-	login.Used = now
+	login.Used, login.ClientID = now, req.ClientID
 	// exp is in whole seconds. It is rounded up, so that expires_in never promises too much.
 	lifetime := min(a.Store.TokenLifetime, a.Store.End(login, &h.User).Sub(now)).Truncate(time.Second)
 	expiry := now.Add(lifetime)
@@ -46,7 +41,7 @@ func (a *Authority) issue(ctx context.Context, h *store.Held, login *store.Login
 		"iss": a.Issuer, "sub": h.User.Account.Subject, "aud": resource.Name, "client_id": req.ClientID, "scope": scope,
 		"iat": now.Unix(), "exp": expiry.Add(time.Second - 1).Unix(), "jti": rand.Text(), "sid": login.SessionID(),
 	}
-	a.copyClaims(payload, claims)
+	a.copyClaims(payload, a.claimsOf(&h.User.Account))
 	signed, no := a.sign(h.Context(), payload, expiry)
 	if no != nil {
 		return nil, no
@@ -60,6 +55,18 @@ func (a *Authority) issue(ctx context.Context, h *store.Held, login *store.Login
 	}
 	// Some clients take an expires_in of 0 for never.
 	return &oauth.Tokens{AccessToken: signed, TokenType: "Bearer", ExpiresIn: max(int64(lifetime/time.Second), 1), RefreshToken: login.Token, Scope: scope}, nil
+}
+
+// narrow applies the scope parameter of a refresh (RFC 6749 section 6). It keeps
+// what the resource requires, and ignores a parameter that would leave the token of no use.
+func narrow(granted, requested []string, resource *access.Resource) []string {
+	narrowed := slices.DeleteFunc(slices.Clone(granted), func(scope string) bool {
+		return !slices.Contains(requested, scope) && !slices.Contains(resource.Scopes, scope)
+	})
+	if len(requested) == 0 || !resource.Accepts(narrowed) {
+		return granted
+	}
+	return narrowed
 }
 
 func (a *Authority) copyClaims(payload jwt.MapClaims, claims token.Claims) {

@@ -28,7 +28,7 @@ func (a *Authority) List(ctx context.Context, after store.Key, limit int) (users
 }
 
 func (a *Authority) describe(r *store.Record) (user logins.User) {
-	if r == nil {
+	if r == nil || r.Provider != a.Store.Provider || r.User.State == store.Refused {
 		return user
 	}
 	shown := func(t time.Time) time.Time { return t.UTC().Truncate(time.Second) }
@@ -56,7 +56,8 @@ func (a *Authority) EndSubject(ctx context.Context, subject string, count *login
 	return a.endUser(ctx, a.Store.KeyOf(box, subject), count)
 }
 
-// EndEmail is EndSubject for each user with this address, verified or not. It reads every record.
+// EndEmail is EndSubject for each user with this address, verified or not. It reads every record, and so
+// also ends the logins from an earlier provider, which would work again if the config went back to it.
 func (a *Authority) EndEmail(ctx context.Context, email string, count *logins.Ended) error {
 	for e, err := range a.Store.Scan(ctx, "") {
 		if err == nil && e.Record != nil && e.User.Account.Claims.Trusted(true).Text("email") == glob.LowerASCII(email) {

@@ -1,8 +1,11 @@
 package grant
 
 import (
+	"bytes"
 	"encoding/json"
+	"errors"
 	"flag"
+	"fmt"
 	"os"
 	"testing"
 	"time"
@@ -10,7 +13,6 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/logins"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/client"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
-	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
 
 var recordFormats = flag.String("record-formats", "", "write today's formats to this new file")
@@ -27,12 +29,35 @@ type storedFormats struct {
 
 const fixtureAge = 10 * time.Minute
 
-func TestWhatVersion1StoredOpensWhole(t *testing.T) {
+func TestWhatEachVersionStoredOpensWhole(t *testing.T) {
 	if *recordFormats != "" {
 		withRig(t, record)
 	}
+	for file, kind := range map[string]seal.Kind{"v1.json": seal.RecordV1, "v2.json": seal.Record} {
+		t.Run(file, func(t *testing.T) { testFixture(t, "testdata/"+file, kind) })
+	}
+}
+
+// leaves returns each value in a JSON text by its path.
+func leaves(path string, value any, found map[string]any) map[string]any {
+	switch value := value.(type) {
+	case map[string]any:
+		for name, member := range value {
+			leaves(path+"."+name, member, found)
+		}
+	case []any:
+		for i, item := range value {
+			leaves(fmt.Sprint(path, ".", i), item, found)
+		}
+	default:
+		found[path] = value
+	}
+	return found
+}
+
+func testFixture(t *testing.T, file string, kind seal.Kind) {
 	var f storedFormats
-	data, err := os.ReadFile("testdata/v1.json")
+	data, err := os.ReadFile(file)
 	if err != nil || json.Unmarshal(data, &f) != nil {
 		t.Fatal("can't read the fixture", err)
 	}
@@ -50,8 +75,16 @@ func TestWhatVersion1StoredOpensWhole(t *testing.T) {
 		r.want("", no)
 		equal(t, "the client", ref.Name+" "+redirect, "A client "+rigRedirect)
 
-		plain, _ := box.OpenBytes(seal.Record, f.Storage[r.records()[0]])
-		equal(t, "the record, read and written again", string(seal.Encode(seal.Open[store.Record](box, seal.Record, f.Storage[r.records()[0]]))), string(plain))
+		var stored, opened any
+		plain, _ := box.OpenBytes(kind, f.Storage[r.records()[0]])
+		record, err := r.instances[0].Store.Read(t.Context(), r.instances[0].Store.KeyOf(box, "ada"))
+		equal(t, "reading the record", errors.Join(err, json.Unmarshal(plain, &stored), json.Unmarshal(seal.Encode(record), &opened)), nil)
+		kept := leaves("", opened, map[string]any{})
+		for path, value := range leaves("", stored, map[string]any{}) {
+			if path != ".user.checks" { // Version 2 puts checks in order by their time.
+				equal(t, path, kept[path], value)
+			}
+		}
 		users, _, _ := r.instances[0].List(t.Context(), "", 10)
 		equal(t, "the list", string(seal.Encode(&users)), string(seal.Encode(&f.Users)))
 
@@ -84,5 +117,31 @@ func record(r *rig) {
 	}
 	if err != nil || file.Close() != nil {
 		r.t.Fatal("can't write the fixture", err)
+	}
+}
+
+func TestTheStatesOfVersion1AreMigrated(t *testing.T) {
+	for _, c := range []struct {
+		name, members string
+		want          string // the answer to a refresh
+		rechecks      int
+	}{
+		{"a check that failed", `"failed":"2000-01-01T00:00:00Z","doubted":"2000-01-01T00:00:00Z","checks":7`, "", 0},
+		{"a refusal that had not settled", `"refused":"2000-01-01T00:00:00Z"`, "", 1},
+		{"an instance that was asking", `"asking":true,"refused":"2000-01-01T00:00:00Z"`, "storage_failed", 0},
+		{"one that was asking long ago", `"asking":true,"noticed":"1999-01-01T00:00:00Z","refused":"2000-01-01T00:00:00Z"`, "", 1},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			withRig(t, func(r *rig) {
+				tokens, files, path := r.login("ada"), r.storage.Files(), r.records()[0]
+				box, _ := r.instances[0].Box(r.t.Context())
+				plain, _ := box.OpenBytes(seal.Record, files[path])
+				files[path] = box.SealBytes(seal.RecordV1, bytes.Replace(plain, []byte(`"user":{`), []byte(`"user":{`+c.members+`,`), 1))
+				r.storage.Replace(files)
+				r.want(c.want, refusalOf(r.refresh(0, tokens.RefreshToken)))
+				equal(t, "rechecks", r.provider.rechecks, c.rechecks)
+				equal(t, "the version that is stored now", r.storage.Files()[path][:6], string(seal.Record))
+			})
+		})
 	}
 }

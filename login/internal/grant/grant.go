@@ -1,16 +1,17 @@
-// Package grant has the life of a login: from the provider's answer, through its code and its refreshes, to its end.
 package grant
 
 import (
 	"context"
+	"errors"
 	"slices"
+	"sync/atomic"
 	"time"
 
+	"github.com/maypok86/otter/v2"
 	"golang.org/x/sync/semaphore"
 	"golang.org/x/sync/singleflight"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/access"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/client"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
@@ -41,6 +42,7 @@ type Settings struct {
 
 	TrustEmail   bool
 	Claims       []string // to copy into access tokens
+	AccessClaims []string // those of Claims that a block or a server may decide by
 	MaxTokenSize int
 	ActingTerms  string // stands for the provider's scopes that a user lets a server act with
 
@@ -50,13 +52,28 @@ type Settings struct {
 // Authority decides on logins.
 type Authority struct {
 	Settings
-	signIns, rechecks *semaphore.Weighted
-	lookups           singleflight.Group
+	redemptions, rechecks *semaphore.Weighted
+	signIns               signInSet
+	lookups               singleflight.Group
+
+	// lastConfirmation is when the provider last confirmed any user, in Unix nanoseconds.
+	lastConfirmation atomic.Int64
+
+	// upstreamChecks has, for each user, when an upstream's 401 last caused a check.
+	upstreamChecks *otter.Cache[store.Key, time.Time]
 }
 
 // New returns an Authority.
 func New(s Settings) *Authority {
-	return &Authority{Settings: s, signIns: semaphore.NewWeighted(maxSignIns), rechecks: semaphore.NewWeighted(maxRechecks)}
+	return &Authority{
+		Settings:    s,
+		redemptions: semaphore.NewWeighted(maxSignIns),
+		rechecks:    semaphore.NewWeighted(maxRechecks),
+		upstreamChecks: otter.Must(&otter.Options[store.Key, time.Time]{
+			MaximumSize: maxUpstreamChecks,
+			Executor:    func(upkeep func()) { upkeep() },
+		}),
+	}
 }
 
 // Box returns what seals, or else the 503.
@@ -70,10 +87,6 @@ func storageFailure(err error) *refusal.Refusal {
 		return nil
 	}
 	return event.StorageFailed.Because(err)
-}
-
-func (a *Authority) claimsOf(account *provider.Account) token.Claims {
-	return account.Claims.Trusted(a.TrustEmail)
 }
 
 func (a *Authority) note(about *event.About, account *provider.Account, login *store.Login) {
@@ -101,11 +114,11 @@ func makeRoom(h *store.Held, limit int, counts func(*store.Login) bool) (ended b
 	return len(counted) > limit
 }
 
-func takeTurn(ctx context.Context, turns *semaphore.Weighted) *refusal.Refusal {
+func takeTurn(ctx context.Context, turns *semaphore.Weighted) error {
 	ctx, cancel := context.WithTimeout(ctx, providerWait)
 	defer cancel()
 	if turns.Acquire(ctx, 1) != nil {
-		return event.ProviderUnavailable.With("", "too many requests are waiting for the provider")
+		return errors.New("too many requests are waiting for the provider")
 	}
 	return nil
 }

@@ -18,9 +18,9 @@ import (
 
 var clientDigest = seal.Digest(rigClient)
 
-func TestACodeLastsAMinute(t *testing.T) {
+func TestACodeLastsFiveMinutes(t *testing.T) {
 	withRig(t, func(r *rig) {
-		for wait, want := range map[time.Duration]string{59 * time.Second: "", time.Minute: "bad_code"} {
+		for wait, want := range map[time.Duration]string{299 * time.Second: "", 5 * time.Minute: "bad_code"} {
 			code, _ := r.signIn(0, "ada")
 			time.Sleep(wait)
 			r.want(want, refusalOf(r.redeem(1, code, rigVerifier)))
@@ -237,6 +237,7 @@ func TestKeysRotateWithNoTokenRefusedAndEachIsPublishedAhead(t *testing.T) {
 	withRig(t, func(r *rig) {
 		r.upkeep, r.config.lifetime = true, time.Minute
 		r.storage.Replace(nil)
+		r.processes = [2]*store.Process{{}, {}}
 		r.reload()
 		tokens, published, signed := r.login("ada"), map[string]time.Time{}, map[string]bool{}
 		for n := range 200 {

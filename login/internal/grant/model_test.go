@@ -14,7 +14,9 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/logins"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/access"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/provider"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
 
@@ -25,6 +27,8 @@ type modelLogin struct {
 	user, code    string
 	created, used time.Time // each at the earliest
 	access        string
+	provider      string
+	consented     []string    // the scopes on its consent page
 	tokens        []string    // the last is current
 	replaced      []time.Time // for each but that, at the earliest
 
@@ -43,6 +47,8 @@ type model struct {
 	withdrawn map[string]bool
 	troubled  time.Time // until when a 503 is right
 	full      bool
+	signingIn bool                 // a sign-in on another instance may not have reached storage during this refresh
+	unstored  map[string]time.Time // by user: until when a sign-in that storage did not take may be unstored
 	seen      map[string]int
 	steps     []string // for a failure
 }
@@ -59,16 +65,42 @@ func (m *model) instance() int { return m.random.IntN(2) }
 // left returns how long a login has by today's limits.
 func (m *model) left(l *modelLogin) time.Duration {
 	if l.tokens == nil {
-		return time.Minute - time.Since(l.created)
+		return 5*time.Minute - time.Since(l.created)
 	}
 	return min(m.config.MaxAge-time.Since(l.created), m.config.MaxIdle-time.Since(l.used))
 }
 
-func (m *model) allowed(l *modelLogin) bool { return slices.Contains(m.config.allowed, l.user) }
+// withheld reports whether a scope line denies a user a scope.
+func (m *model) withheld(user, scope string) bool {
+	return slices.ContainsFunc(m.config.scopeLines, func(line access.Scope) bool { return line.Name == scope && !slices.Contains(line.Patterns, user) })
+}
+
+func (m *model) admits(user string) bool {
+	return slices.Contains(m.config.allowed, user) && !slices.ContainsFunc(m.config.required, func(scope string) bool { return m.withheld(user, scope) })
+}
+
+// usable reports whether today's config lets a login have a token.
+func (m *model) usable(l *modelLogin) bool {
+	unasked := slices.ContainsFunc(m.config.required, func(scope string) bool { return !slices.Contains(l.consented, scope) })
+	return m.admits(l.user) && !unasked && l.provider == m.config.provider
+}
+
+// checkScopes holds a token to what the user allowed, and to the scope lines.
+func (m *model) checkScopes(l *modelLogin, tokens *oauth.Tokens) {
+	granted := strings.Fields(tokens.Scope)
+	for _, scope := range granted {
+		if !slices.Contains(l.consented, scope) || m.withheld(l.user, scope) {
+			m.t.Fatalf("%s got the scope %s, after consent to %v", l, scope, l.consented)
+		}
+	}
+	if slices.ContainsFunc(m.config.required, func(scope string) bool { return !slices.Contains(granted, scope) }) {
+		m.t.Fatalf("%s got only %v", l, granted)
+	}
+}
 
 func (m *model) each(user string, change func(*modelLogin)) {
 	for _, l := range m.logins {
-		if user == "" || l.user == user {
+		if user == "" || l.user == user && l.provider == m.config.provider {
 			change(l)
 		}
 	}
@@ -80,7 +112,7 @@ func doubt(l *modelLogin) { l.unsure = true }
 // judge holds an answer to the contract. over and good say what the request itself is; if neither, either answer is right.
 func (m *model) judge(l *modelLogin, over, good bool, no *refusal.Refusal) {
 	m.t.Helper()
-	over = over || l.ended || m.left(l) < -slack || !m.allowed(l)
+	over = over || l.ended || m.left(l) < -slack || !m.usable(l)
 	good = good && !over && !l.unsure && m.left(l) > slack
 	m.seen[codeOf(no)]++
 	switch {
@@ -88,7 +120,7 @@ func (m *model) judge(l *modelLogin, over, good bool, no *refusal.Refusal) {
 		m.t.Fatalf("an ended login got a token: %+v", l)
 	case no == nil:
 	case no.Status == http.StatusServiceUnavailable:
-		if !m.provider.down && !m.full && time.Now().After(m.troubled) {
+		if !m.provider.down && !m.full && len(m.provider.failures) == 0 && time.Now().After(m.troubled) {
 			m.t.Fatalf("503 with no fault: %s, %s", no.Code, no.Received)
 		}
 	case good:
@@ -102,29 +134,44 @@ func (m *model) judge(l *modelLogin, over, good bool, no *refusal.Refusal) {
 func (m *model) learn(l *modelLogin, began time.Time, tokens *oauth.Tokens, no *refusal.Refusal) {
 	switch {
 	case no == nil:
+		m.checkScopes(l, tokens)
 		if l.access, l.used = tokens.AccessToken, began; !slices.Contains(l.tokens, tokens.RefreshToken) {
 			if l.tokens = append(l.tokens, tokens.RefreshToken); len(l.tokens) > 1 {
 				l.replaced = append(l.replaced, began)
 			}
 		}
-	case no.Reason == event.NoLongerAllowed, no.Reason == event.ProviderRefused:
+	case l.provider != m.config.provider: // It works again when the config goes back.
+	case no.Reason == event.NoLongerAllowed && !slices.Contains(m.config.allowed, l.user):
 		m.each(l.user, end)
+	case no.Reason == event.ProviderRefused:
+		l.ended = true
+		m.each(l.user, func(other *modelLogin) {
+			// A sign-in that was under way restores the user's other logins.
+			other.ended = other.ended || !m.signingIn
+			other.unsure = other.unsure || m.full || m.withdrawn[l.user]
+		})
 	case no.Status != http.StatusServiceUnavailable && no.Reason != event.BadCode:
 		l.ended = true
 	}
 }
 
-func (m *model) signIn(user string) {
+func (m *model) signIn(on int, user string) {
 	began := time.Now()
-	code, no := m.rig.signIn(m.instance(), user)
+	code, no := m.rig.signIn(on, user)
+	m.seen["sign-in "+codeOf(no)]++
 	if no == nil || no.Reason != event.ProviderUnavailable {
 		// A refused user's new credential is not stored, and the provider has killed the old one.
 		m.withdrawn[user] = no != nil && no.Reason == event.NotAllowed
 	}
-	if no == nil {
-		m.logins = append(m.logins, &modelLogin{user: user, code: code, created: began, used: began})
+	if codeOf(no) == "storage_failed" {
+		m.unstored[user] = time.Now().Add(365 * day)
 	}
-	if isAllowed := slices.Contains(m.config.allowed, user); no == nil && !isAllowed || codeOf(no) == "user_not_allowed" && isAllowed {
+	if no == nil {
+		m.logins = append(m.logins, &modelLogin{
+			user: user, code: code, created: began, used: began, provider: m.config.provider, consented: m.instances[on].Rules.AllScopes(),
+		})
+	}
+	if isAllowed := m.admits(user); no == nil && !isAllowed || codeOf(no) == "user_not_allowed" && isAllowed {
 		m.t.Fatalf("the sign-in of %s gave %q", user, codeOf(no))
 	}
 }
@@ -136,36 +183,40 @@ func (m *model) redeem(l *modelLogin) {
 	began := time.Now()
 	tokens, no := m.rig.redeem(m.instance(), l.code, rigVerifier)
 	m.judge(l, l.tokens != nil, l.tokens == nil, no)
-	if l.tokens != nil && time.Since(l.created) < time.Minute-slack && codeOf(no) == "bad_code" {
+	if l.tokens != nil && time.Since(l.created) < 5*time.Minute-slack && codeOf(no) == "bad_code" {
 		m.t.Fatal("a second use of a code did not end its login")
 	}
 	m.learn(l, began, tokens, no)
 }
 
-// refresh sends one token from several processes at once, to both instances.
-func (m *model) refresh(l *modelLogin, which, processes int, meanwhile func()) {
+// refresh sends one token from several processes at once, to both instances. With signIn, the user signs in again meanwhile.
+func (m *model) refresh(l *modelLogin, which, processes int, signIn bool) {
 	began, sent, isCurrent := time.Now(), l.tokens[which], which == len(l.tokens)-1
 	var age time.Duration
 	if !isCurrent {
 		age = time.Since(l.replaced[which])
 	}
 	withdrawn := m.withdrawn[l.user]
-	over := age > m.config.grace+slack || withdrawn && meanwhile == nil && time.Since(m.provider.vouched[l.user]) > m.config.recheck+slack
+	over := age > m.config.grace+slack || withdrawn && !signIn && time.Since(m.provider.vouched[l.user]) > m.config.recheck+slack
 
 	tokens, refusals := make([]*oauth.Tokens, processes), make([]*refusal.Refusal, processes)
 	var all sync.WaitGroup
+	signInOn := m.instance()
+	m.signingIn = time.Now().Before(m.unstored[l.user])
 	for i := range processes {
 		on := m.instance()
+		// An instance waits for its own sign-ins. One on the other instance may cost this login, but no other.
+		m.signingIn = m.signingIn || signIn && on != signInOn
 		all.Go(func() { tokens[i], refusals[i] = m.rig.refresh(on, sent) })
 	}
-	if meanwhile != nil {
-		meanwhile()
+	if signIn {
+		m.signIn(signInOn, l.user)
 	}
 	all.Wait()
 
 	// A config with a shorter grace may have let the record forget when a token was replaced.
 	for _, no := range refusals {
-		m.judge(l, over, age < minModelGrace-slack && !withdrawn && !m.withdrawn[l.user], no)
+		m.judge(l, over, age < minModelGrace-slack && !withdrawn && !m.withdrawn[l.user] && !m.signingIn, no)
 	}
 	before := len(l.tokens)
 	for i := range processes {
@@ -183,7 +234,7 @@ const minModelGrace = 2 * time.Minute
 
 func (m *model) changeConfig() {
 	c := &m.config
-	switch m.random.IntN(8) {
+	switch m.random.IntN(11) {
 	case 0:
 		c.allowed = pick(m, modelUsers[1:], modelUsers[:2])
 	case 1:
@@ -193,14 +244,36 @@ func (m *model) changeConfig() {
 	case 3:
 		c.lifetime = pick(m, 5*time.Second, 10*time.Minute)
 	case 4:
-		if !m.full && m.random.IntN(3) == 0 {
-			c.provider = map[string]string{"first": "second", "second": "first"}[c.provider]
-			m.each("", end)
+		// A config with another provider is loaded. Caddy rejects it, or the operator soon takes it back.
+		c.provider = "mistyped"
+		m.reload()
+		if l := pick(m, m.logins...); l.tokens != nil && m.random.IntN(2) == 0 {
+			m.refresh(l, len(l.tokens)-1, 1, false)
 		}
+		c.provider = "first"
+	case 5:
+		c.required = pick(m, []string{"mcp:use"}, []string{"mcp:use", "write"})
+	case 6, 7:
+		line := access.Scope{Name: "write", Condition: access.Condition{Claim: "sub", Patterns: pick(m, modelUsers[1:], modelUsers[:1])}}
+		c.scopeLines = pick(m, nil, []access.Scope{line})
 	default:
 		c.allowed = modelUsers
 	}
 	m.reload()
+}
+
+// misanswer has the provider give an answer that must end no login.
+func (m *model) misanswer(l *modelLogin) {
+	if m.random.IntN(2) == 0 {
+		m.provider.with(func() { m.provider.failures[l.user] = provider.ErrAppRefused })
+		return
+	}
+	m.provider.with(func() { m.provider.strays = []error{provider.ErrGrantDead} })
+	m.refresh(l, len(l.tokens)-1, 1+m.random.IntN(3), false)
+	if len(m.provider.strays) == 0 {
+		m.seen["a stray answer"]++
+	}
+	m.provider.strays = nil
 }
 
 func (m *model) revoke(l *modelLogin) {
@@ -220,10 +293,15 @@ func (m *model) revoke(l *modelLogin) {
 }
 
 func (m *model) mend() {
-	if m.full || m.provider.down {
+	if m.full || m.provider.down || len(m.provider.failures) > 0 {
 		m.troubled = time.Now().Add(time.Minute)
 	}
-	m.provider.with(func() { m.provider.down = false })
+	m.provider.with(func() { m.provider.down, m.provider.failures = false, map[string]error{} })
+	for user, until := range m.unstored {
+		if flushed := time.Now().Add(2 * time.Second); until.After(flushed) {
+			m.unstored[user] = flushed
+		}
+	}
 	m.storage.FailAfter(-1)
 	m.full = false
 }
@@ -236,9 +314,9 @@ func (m *model) step() {
 	}
 	if len(from) == 0 {
 		m.mend()
-		m.config.allowed = modelUsers
+		m.config.allowed, m.config.scopeLines = modelUsers, nil
 		m.reload()
-		m.signIn(pick(m, modelUsers...))
+		m.signIn(m.instance(), pick(m, modelUsers...))
 		return
 	}
 	l := pick(m, from[max(0, len(from)-5):]...)
@@ -246,17 +324,19 @@ func (m *model) step() {
 	m.steps = append(m.steps, fmt.Sprintf("%s: step %d on %s; storage fails: %v, the provider: %v", time.Now().Format(time.StampMilli), n, l, m.full, m.provider.down))
 	switch {
 	case n < 10:
-		m.signIn(pick(m, modelUsers...))
+		m.signIn(m.instance(), pick(m, modelUsers...))
 	case n < 12, l.tokens == nil:
 		if m.redeem(l); l.tokens == nil && m.left(l) < -slack {
 			l.ended = true
 		}
+	case n < 40:
+		m.refresh(l, len(l.tokens)-1, 1+m.random.IntN(4), false)
 	case n < 45:
-		m.refresh(l, len(l.tokens)-1, 1+m.random.IntN(4), nil)
+		m.misanswer(l)
 	case n < 50:
-		m.refresh(l, len(l.tokens)-1, 2, func() { m.signIn(l.user) })
+		m.refresh(l, len(l.tokens)-1, 2, true)
 	case n < 56:
-		m.refresh(l, max(0, len(l.tokens)-2-m.random.IntN(2)), 2, nil)
+		m.refresh(l, max(0, len(l.tokens)-2-m.random.IntN(2)), 2, false)
 	case n < 72:
 		time.Sleep(pick(m, time.Second, 45*time.Second, 3*time.Minute, 6*time.Minute, 15*time.Minute))
 	case n < 74:
@@ -283,7 +363,7 @@ func TestNoEndedLoginGetsATokenAndNoGoodOneIsEnded(t *testing.T) {
 	for seed := range uint64(*modelSeeds) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			withRig(t, func(r *rig) {
-				m := &model{rig: r, random: rand.New(rand.NewPCG(seed, 12)), withdrawn: map[string]bool{}, seen: seen}
+				m := &model{rig: r, random: rand.New(rand.NewPCG(seed, 12)), withdrawn: map[string]bool{}, unstored: map[string]time.Time{}, seen: seen}
 				r.upkeep, r.config.allowed, r.config.Limits = true, modelUsers, store.Limits{MaxAge: 3 * time.Hour, MaxIdle: time.Hour}
 				r.reload()
 				defer func() {
@@ -299,7 +379,7 @@ func TestNoEndedLoginGetsATokenAndNoGoodOneIsEnded(t *testing.T) {
 				time.Sleep(2 * time.Minute)
 				for _, l := range m.logins {
 					if l.tokens != nil {
-						m.refresh(l, len(l.tokens)-1, 1, nil)
+						m.refresh(l, len(l.tokens)-1, 1, false)
 					}
 				}
 			})
@@ -307,6 +387,7 @@ func TestNoEndedLoginGetsATokenAndNoGoodOneIsEnded(t *testing.T) {
 	}
 	for _, code := range []string{
 		"", "code_reused", "bad_code", "refresh_token_reused", "login_over", "no_longer_allowed", "provider_refused", "provider_unavailable", "storage_failed",
+		"consent_outdated", "sign-in user_not_allowed", "a stray answer",
 	} {
 		if seen[code] == 0 {
 			t.Errorf("no sequence led to the answer %q", code)

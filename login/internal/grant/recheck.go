@@ -3,6 +3,7 @@ package grant
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
@@ -12,92 +13,195 @@ import (
 )
 
 const (
-	// retryAfter is the least time between tries for one user while the provider gives no verdict.
+	// retryAfter is the least time between checks of one user while they fail.
 	retryAfter = 2 * time.Second
 
-	// awaitAsker is how long another instance gets to store a credential, counted from when storage is seen to work.
-	awaitAsker = 10 * time.Second
+	// peerRefreshTimeout is how long another instance gets to store a credential, counted from when storage is seen to work.
+	peerRefreshTimeout = 10 * time.Second
 
-	// settle is the time for which a provider's refusal is in doubt, counted likewise. Some providers kill a user's
-	// refresh token when the user signs in again, and the new one may be on its way to storage.
-	settle = 2 * time.Second
+	// Unclear answers about a user count as a dead grant after the first of these
+	// times if the provider is serving other users, and after the second in any case.
+	maxUnclearAlone = time.Hour
+	maxUnclear      = 24 * time.Hour
+
+	// servingWindow is how recently the provider must have confirmed a user to count as serving others.
+	servingWindow = 10 * time.Minute
 )
 
-// inDoubt is the reason for a refusal that has not settled. It gets no further than untilSettled.
-var inDoubt = new(refusal.Reason)
-
-// recheck asks the provider about a user, if it gave anything to ask with, and stores the answer.
-// If settled is true, a refusal that still stands ends the user's logins.
-func (a *Authority) recheck(ctx context.Context, h *store.Held, settled bool) *refusal.Refusal {
-	user := &h.User
-	if !user.Refused.IsZero() && settled {
-		h.Logins = nil
-		return conclude(h, event.ProviderRefused.With("", ""))
-	} else if !user.Refused.IsZero() {
-		user.Refused = time.Now() // to see that storage works
-		return conclude(h, inDoubt.With("", "it refused a moment ago"))
-	}
-	if user.Asking && user.Noticed.IsZero() {
-		user.Noticed = time.Now()
-		if err := h.Save(); err != nil {
-			return storageFailure(err)
-		}
-	}
-	switch {
-	case !user.Account.Credential.CanAsk():
-		return nil
-	case user.Asking && time.Since(user.Noticed) < awaitAsker:
-		// The stored refresh token may be spent, and some providers answer its reuse by revoking the new one too.
-		return event.StorageFailed.With("", "an instance began to renew the user's token at the provider, and has not stored the outcome")
-	case time.Since(user.Failed) < retryAfter:
-		return event.ProviderUnavailable.With("", "it gave no verdict a moment ago")
-	}
-	if no := takeTurn(ctx, a.rechecks); no != nil {
-		return no
-	}
-	defer a.rechecks.Release(1)
-	// This also keeps a refresh token from being spent while storage can be read but not written.
-	if user.Asking, user.Noticed = user.Account.Credential.RefreshToken != "", (time.Time{}); user.Asking {
-		if err := h.Save(); err != nil {
-			return storageFailure(err)
-		}
-	}
-
-	talk, cancel := context.WithTimeout(h.Context(), providerTime)
-	defer cancel()
-	err := a.Provider.Recheck(talk, &user.Account)
-	user.Asking, user.Checks = false, user.Checks+1
-	var no *refusal.Refusal
-	switch now := time.Now(); {
-	case err == nil:
-		user.Checked, user.Failed = now, time.Time{}
-	case errors.Is(err, provider.ErrRefused):
-		user.Refused, no = now, inDoubt.Because(err)
-	default:
-		user.Failed, no = now, event.ProviderUnavailable.Because(err)
-	}
-	defer h.Announce()
-	if err := h.SaveUser(); err != nil {
-		return storageFailure(err)
-	}
-	return no
+// checkResult is what one question to the provider found.
+type checkResult struct {
+	user store.User // as the record should have it
+	err  error      // from the provider
 }
 
-// untilSettled runs try again if the provider refused, once that is beyond doubt. Then the user's logins end, unless a new sign-in has saved them.
-func untilSettled(try func(settled bool) *refusal.Refusal) *refusal.Refusal {
-	first := try(false)
-	if first == nil || first.Reason != inDoubt {
-		return first
-	}
-	time.Sleep(settle)
-	switch second := try(true); {
-	case second == nil:
+// checkUser asks the provider about the user of a locked record, and stores the outcome. The
+// package comment has the rules. It reads the record again, so the caller must look up its login again.
+func (a *Authority) checkUser(ctx context.Context, h *store.Held) *refusal.Refusal {
+	before := h.User
+	if !before.Account.Credential.CanAsk() {
 		return nil
-	case second.Reason == event.ProviderRefused:
-		return event.ProviderRefused.With("", first.Received)
-	case second.Reason == inDoubt: // of the new sign-in's credential
-		return event.ProviderUnavailable.With("", second.Received)
-	default:
-		return second
 	}
+	if checksAreFailing(&before) && time.Since(before.Tried) < retryAfter {
+		return event.ProviderUnavailable.With("", "not retried yet; the last check of this user failed a moment ago")
+	}
+	first, refused := a.askProvider(h)
+	if refused != nil {
+		return refused
+	}
+	if !a.wouldEndLogin(h.Record, first) {
+		return a.saveCheck(h, first)
+	}
+
+	// Until the answer is confirmed, only the credential is stored. The provider may have replaced it.
+	unconfirmed := before
+	unconfirmed.Account.Credential = first.user.Account.Credential
+	unconfirmed.Tried = first.user.Tried
+	if unconfirmed.State != store.Unclear {
+		unconfirmed.State, unconfirmed.Since = store.Ready, time.Time{}
+	}
+	if refused := a.saveCheck(h, checkResult{user: unconfirmed}); refused != nil {
+		return refused
+	}
+	if refused := a.yieldToSignIns(ctx, h); refused != nil {
+		return refused
+	}
+	switch {
+	case len(h.Logins) == 0, h.User.State == store.Refused:
+		return event.LoginOver.With("", "")
+	case !h.User.Checked.Equal(before.Checked), !h.User.Account.Credential.CanAsk():
+		return nil // A sign-in or another request has confirmed the user meanwhile.
+	}
+	if first.user.State == store.Refused && a.Store.FailedWithin(peerRefreshTimeout) {
+		return event.StorageFailed.With("", "the provider refused the user just after storage failed, so another instance may yet store the user's new sign-in")
+	}
+	second, refused := a.askProvider(h)
+	if refused != nil {
+		return refused
+	}
+	return a.saveCheck(h, second)
+}
+
+func checksAreFailing(u *store.User) bool {
+	return u.State == store.Failing || u.State == store.Unclear
+}
+
+// yieldToSignIns gives up the record's lock until the sign-ins that are under way have stored their credentials.
+func (a *Authority) yieldToSignIns(ctx context.Context, h *store.Held) *refusal.Refusal {
+	h.Release()
+	if err := a.signIns.wait(ctx); err != nil {
+		return event.ProviderUnavailable.Because(err)
+	}
+	return storageFailure(h.Relock(ctx))
+}
+
+// askProvider asks once. It returns a refusal only if the question could not be sent.
+func (a *Authority) askProvider(h *store.Held) (checkResult, *refusal.Refusal) {
+	user := h.User
+	if refused := markRefreshing(h); refused != nil {
+		return checkResult{}, refused
+	}
+	ctx, cancel := context.WithTimeout(h.Context(), providerTime)
+	defer cancel()
+	err := takeTurn(ctx, a.rechecks)
+	if err == nil {
+		err = a.Provider.Recheck(ctx, &user.Account, a.shouldKeepAccessToken(h.Record))
+		a.rechecks.Release(1)
+	}
+
+	now := time.Now()
+	state := a.stateAfter(&user, err)
+	if state != user.State {
+		user.State, user.Since = state, now
+	}
+	if err == nil {
+		user.Checked = now
+		a.lastConfirmation.Store(now.UnixNano())
+	}
+	// Tried puts a user's checks in order, so it must grow even if another instance's clock is ahead.
+	user.Tried = user.Tried.Add(time.Nanosecond)
+	if now.After(user.Tried) {
+		user.Tried = now
+	}
+	return checkResult{user, err}, nil
+}
+
+// markRefreshing notes in storage that the refresh token is about to be spent, which can't be undone. That also
+// keeps it from being spent while storage can be read but not written. If an earlier mark is still there, the
+// stored token may be spent, and some providers answer its reuse by revoking the new one too. So it then waits.
+func markRefreshing(h *store.Held) *refusal.Refusal {
+	user := &h.User
+	if user.Account.Credential.RefreshToken == "" {
+		return nil
+	}
+	if user.State == store.Refreshing && user.Since.IsZero() {
+		user.Since = time.Now()
+	}
+	if user.State == store.Refreshing && time.Since(user.Since) < peerRefreshTimeout {
+		return conclude(h, event.StorageFailed.With("", "an instance began to renew the user's token at the provider, and has not stored the outcome"))
+	}
+	user.State, user.Since = store.Refreshing, time.Time{}
+	return storageFailure(h.Save())
+}
+
+// stateAfter returns a user's state after a check that ended in err.
+func (a *Authority) stateAfter(u *store.User, err error) store.State {
+	switch {
+	case err == nil:
+		return store.Ready
+	case errors.Is(err, provider.ErrGrantDead):
+		return store.Refused
+	case !errors.Is(err, provider.ErrUnclear):
+		return store.Failing
+	case u.State != store.Unclear:
+		return store.Unclear
+	}
+	unclearFor := time.Since(u.Since)
+	servingOthers := time.Since(time.Unix(0, a.lastConfirmation.Load())) < servingWindow
+	if unclearFor >= maxUnclear || servingOthers && unclearFor >= maxUnclearAlone {
+		return store.Refused
+	}
+	return store.Unclear
+}
+
+// wouldEndLogin reports whether a check's result is a dead grant, or has claims with which a login can't go on.
+func (a *Authority) wouldEndLogin(r *store.Record, result checkResult) bool {
+	if result.user.State == store.Refused {
+		return true
+	}
+	oldClaims, newClaims := a.claimsOf(&r.User.Account), a.claimsOf(&result.user.Account)
+	return slices.ContainsFunc(r.Logins, func(l *store.Login) bool {
+		resource, unknown := a.Rules.Resource(l.Resource)
+		return unknown == nil && a.Rules.Permits(resource, l.Scopes, oldClaims) && !a.Rules.Permits(resource, l.Scopes, newClaims)
+	})
+}
+
+// shouldKeepAccessToken reports whether an upstream may be using the user's access
+// token, while userinfo can confirm all that the logins depend on without a refresh.
+func (a *Authority) shouldKeepAccessToken(r *store.Record) bool {
+	inUse := slices.ContainsFunc(r.Logins, func(l *store.Login) bool { return l.Acts != "" })
+	return inUse && !slices.ContainsFunc(r.Logins, func(l *store.Login) bool { return a.dependsOnIDToken(l, &r.User.Account) })
+}
+
+// saveCheck stores a check's result, and returns the refusal that follows from it, if any.
+func (a *Authority) saveCheck(h *store.Held, result checkResult) *refusal.Refusal {
+	defer h.Announce()
+	if err := h.SaveCheck(result.user); err != nil {
+		return storageFailure(err)
+	}
+	switch {
+	case result.err == nil, h.User.State == store.Ready: // A later sign-in makes the result moot.
+		return nil
+	case h.User.State == store.Refused:
+		return event.ProviderRefused.Because(result.err)
+	}
+	return providerUnavailable(result.err)
+}
+
+// providerUnavailable is the 503 for a failure of the provider that ends no login.
+func providerUnavailable(err error) *refusal.Refusal {
+	refused := event.ProviderUnavailable.Because(err)
+	if errors.Is(err, provider.ErrAppRefused) {
+		refused.Remedy = "check client_id, client_secret and token_endpoint_auth_method, and that the provider lets this app in from Caddy's address; logins are kept meanwhile"
+	}
+	return refused
 }

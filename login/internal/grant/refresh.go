@@ -8,6 +8,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/access"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/client"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
@@ -35,9 +36,15 @@ func (a *Authority) hold(ctx context.Context, key store.Key, id string, req *Tok
 	}
 	login := h.Find(id)
 	a.note(about, &h.User.Account, login)
+	if login != nil && h.Provider != a.Store.Provider {
+		// The login stays in the record, so that it works again if this config was a mistake.
+		h.Release()
+		return nil, nil, nil, event.LoginOver.With("", "it is from another provider than the config names now").
+			WithRemedy("none if you changed the provider on purpose; otherwise put the old one back, and its logins work again")
+	}
 	var resource *access.Resource
 	var no *refusal.Refusal
-	if login == nil {
+	if login == nil || h.User.State == store.Refused {
 		no = event.LoginOver.With("", "")
 	} else if resource, no = a.Rules.Resource(login.Resource); no != nil {
 		no = event.LoginOver.With("", "its resource is no longer in the config")
@@ -58,39 +65,43 @@ func (a *Authority) hold(ctx context.Context, key store.Key, id string, req *Tok
 }
 
 // Refresh replaces a refresh token, once the whole request is known to be good.
-func (a *Authority) Refresh(ctx context.Context, box *seal.Box, req *TokenRequest, about *event.About) (tokens *oauth.Tokens, no *refusal.Refusal) {
+func (a *Authority) Refresh(ctx context.Context, box *seal.Box, req *TokenRequest, about *event.About) (*oauth.Tokens, *refusal.Refusal) {
 	t := seal.Open[refreshToken](box, seal.RefreshToken, req.RefreshToken)
 	if t == nil {
 		return nil, event.BadRefreshToken.With("", "")
-	} else if t.Client != seal.Digest(req.ClientID) {
+	}
+	if req.ClientID == "" {
+		clientID, refused := a.publicClientOf(ctx, box, t)
+		if refused != nil {
+			return nil, refused
+		}
+		req.ClientID, about.ClientID = clientID, clientID
+	}
+	if t.Client != seal.Digest(req.ClientID) {
 		return nil, event.OtherClient.With("", "")
 	}
-	no = untilSettled(func(settled bool) (no *refusal.Refusal) {
-		tokens, no = a.refresh(ctx, box, t, req, about, settled)
-		return no
-	})
-	return tokens, no
-}
-
-func (a *Authority) refresh(ctx context.Context, box *seal.Box, t *refreshToken, req *TokenRequest, about *event.About, settled bool) (*oauth.Tokens, *refusal.Refusal) {
-	h, login, resource, no := a.hold(ctx, t.User, t.Login, req, about)
-	if no != nil {
-		return nil, no
+	h, login, resource, refused := a.hold(ctx, t.User, t.Login, req, about)
+	if refused != nil {
+		return nil, refused
 	}
 	defer h.Release()
 
-	// Real clients refresh from several processes at once, so a token that was replaced a moment ago is no sign of theft.
-	inGrace := slices.DeleteFunc(slices.Clone(login.Replaced), func(replaced time.Time) bool { return time.Since(replaced) >= a.Grace })
-	if t.Generation < login.Generation-len(inGrace) {
+	if t.Generation < login.Generation-len(a.inGrace(login)) {
 		h.End(login)
 		return nil, conclude(h, event.RefreshReused.With("", ""))
 	}
-	if user := &h.User; !user.Refused.IsZero() || time.Since(user.Checked) >= a.Recheck || a.Provider.Outdated(&user.Account) {
-		if no := a.recheck(ctx, h, settled); no != nil {
-			return nil, no
+	if time.Since(h.User.Checked) >= a.Recheck || a.Provider.Outdated(&h.User.Account) {
+		refused := a.checkUser(ctx, h)
+		login = h.Find(t.Login)
+		if refused == nil && login == nil {
+			refused = event.LoginOver.With("", "")
+		}
+		if refused != nil {
+			return nil, endIfRefused(h, login, refused)
 		}
 	}
 
+	inGrace := a.inGrace(login)
 	done := event.RefreshedLate
 	if t.Generation >= login.Generation {
 		done = event.Refreshed
@@ -107,4 +118,37 @@ func (a *Authority) refresh(ctx context.Context, box *seal.Box, t *refreshToken,
 		a.Log.Done(ctx, done, about)
 	}
 	return tokens, no
+}
+
+// inGrace returns when each of the login's replaced tokens that still work was replaced. Real clients
+// refresh from several processes at once, so a token that was replaced a moment ago is no sign of theft.
+func (a *Authority) inGrace(login *store.Login) []time.Time {
+	return slices.DeleteFunc(slices.Clone(login.Replaced), func(replaced time.Time) bool { return time.Since(replaced) >= a.Grace })
+}
+
+// endIfRefused ends a login whose client is about to get invalid_grant, so that no sign-in restores it afterwards.
+func endIfRefused(h *store.Held, login *store.Login, refused *refusal.Refusal) *refusal.Refusal {
+	if refused.Reason != event.ProviderRefused && refused.Reason != event.LoginOver {
+		return refused
+	}
+	h.End(login)
+	return conclude(h, refused)
+}
+
+// publicClientOf returns the ID of a refresh token's client, for a request
+// that names no client. RFC 6749 section 6 allows that if the client has no secret.
+func (a *Authority) publicClientOf(ctx context.Context, box *seal.Box, t *refreshToken) (string, *refusal.Refusal) {
+	record, err := a.Store.Read(ctx, t.User)
+	if err != nil {
+		return "", storageFailure(err)
+	}
+	login := record.Find(t.Login)
+	switch {
+	case login == nil:
+		return "", event.LoginOver.With("", "")
+	case login.ClientID == "":
+		// Version 1 of the record has no ID, so the client may have a secret. This answer lets it keep its registration.
+		return "", event.BadRefreshToken.With("client_id, as this login is from an earlier release", "none").WithRemedy("none: the client logs in again")
+	}
+	return login.ClientID, client.Authenticate(box, login.ClientID, "")
 }

@@ -7,41 +7,64 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/client"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
 
-// Revoke ends the login of a refresh token or an access token, for its own client (RFC 7009). An unknown token is no error.
-func (a *Authority) Revoke(ctx context.Context, box *seal.Box, clientID, raw string, about *event.About) *refusal.Refusal {
-	var key store.Key
-	var owner string
-	var find func(*store.Record) *store.Login
+// revocation names the login that a token is from.
+type revocation struct {
+	user   store.Key
+	find   func(*store.Record) *store.Login
+	client string // the digest of its client's ID
+}
+
+// readRevocation returns nil, and no error, for a token that is not this issuer's.
+func (a *Authority) readRevocation(ctx context.Context, box *seal.Box, raw string) (*revocation, error) {
 	if t := seal.Open[refreshToken](box, seal.RefreshToken, raw); t != nil {
-		key, owner, find = t.User, t.Client, func(r *store.Record) *store.Login { return r.Find(t.Login) }
-	} else if t, err := token.Parse(raw); err != nil {
-		return nil //nolint:nilerr // it is no token of ours
-	} else if _, err := a.Verify(ctx, t); errors.Is(err, issuer.ErrUnknownKey) || errors.Is(err, issuer.ErrBadSignature) {
-		return nil
-	} else if err != nil {
-		return storageFailure(err)
-	} else {
-		key, owner = a.Store.KeyOf(box, t.Claims.Text("sub")), seal.Digest(t.Claims.Text("client_id"))
-		find = func(r *store.Record) *store.Login { return loginOf(r, t.Claims) }
+		return &revocation{t.User, func(r *store.Record) *store.Login { return r.Find(t.Login) }, t.Client}, nil
 	}
-	if owner != seal.Digest(clientID) {
+	t, err := token.Parse(raw)
+	if err != nil {
+		return nil, nil //nolint:nilerr // It is no token of ours.
+	}
+	_, err = a.Verify(ctx, t)
+	if errors.Is(err, issuer.ErrUnknownKey) || errors.Is(err, issuer.ErrBadSignature) {
+		return nil, nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	find := func(r *store.Record) *store.Login { return loginOf(r, t.Claims) }
+	return &revocation{a.Store.KeyOf(box, t.Claims.Text("sub")), find, seal.Digest(t.Claims.Text("client_id"))}, nil
+}
+
+// Revoke ends the login of a refresh token or an access token, for its own client (RFC 7009). An
+// unknown token is no error. clientID is empty if the request names no client, as a public one may.
+func (a *Authority) Revoke(ctx context.Context, box *seal.Box, clientID, raw string, about *event.About) *refusal.Refusal {
+	target, err := a.readRevocation(ctx, box, raw)
+	if target == nil {
+		return storageFailure(err)
+	}
+	if clientID != "" && target.client != seal.Digest(clientID) {
 		return event.OtherClient.With("", "")
 	}
-	if a.Store.Lacks(ctx, key, find) {
+	if a.Store.Lacks(ctx, target.user, target.find) {
 		return nil
 	}
 
-	h, err := a.Store.Hold(ctx, key)
+	h, err := a.Store.Hold(ctx, target.user)
 	if err != nil {
 		return storageFailure(err)
 	}
 	defer h.Release()
-	login := find(h.Record)
+	login := target.find(h.Record)
+	if login != nil && clientID == "" {
+		if refused := client.Authenticate(box, login.ClientID, ""); refused != nil {
+			return refused
+		}
+	}
 	a.note(about, &h.User.Account, login)
 	h.End(login)
 	no := conclude(h, nil)

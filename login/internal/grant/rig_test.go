@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"maps"
 	"strings"
 	"sync"
 	"testing"
@@ -38,13 +39,19 @@ const (
 
 // strictProvider has the worst habits of all: one refresh token for a user, replaced at each use and at each sign-in, and a second use ends it.
 type strictProvider struct {
-	mu       sync.Mutex
-	current  map[string]string // by user
-	spent    map[string]bool
-	vouched  map[string]time.Time
-	down     bool
-	stingy   bool // it gives no refresh token
-	rechecks int
+	mu            sync.Mutex
+	current       map[string]string // by user
+	spent         map[string]bool
+	vouched       map[string]time.Time
+	down          bool
+	stingy        bool              // it gives no refresh token
+	scopes        []string          // that the config asks for
+	groups        map[string]string // by user; only the first ID token has them if noIDToken is set
+	noIDToken     bool
+	strays        []error          // the next rechecks end in these, whatever the truth is
+	failures      map[string]error // each recheck of a user ends in this
+	duringRecheck func()
+	rechecks      int
 }
 
 const providerLatency = 50 * time.Millisecond
@@ -57,7 +64,7 @@ func (p *strictProvider) with(change func()) {
 
 func (p *strictProvider) credential(user string) provider.Credential {
 	p.current[user], p.vouched[user] = rand.Text(), time.Now()
-	c := provider.Credential{App: "app", Granted: time.Now(), AccessToken: "at-" + p.current[user], Expiry: time.Now().Add(time.Hour), RenewAt: time.Now().Add(55 * time.Minute), Scopes: []string{"openid"}}
+	c := provider.Credential{App: "app", Granted: time.Now(), AccessToken: "at-" + p.current[user], Expiry: time.Now().Add(time.Hour), RenewAt: time.Now().Add(55 * time.Minute), Scopes: p.Scopes()}
 	if !p.stingy {
 		c.RefreshToken = p.current[user]
 	}
@@ -65,7 +72,7 @@ func (p *strictProvider) credential(user string) provider.Credential {
 }
 
 func (*strictProvider) LoginURL(provider.Attempt) (string, error) { return "", nil }
-func (*strictProvider) Scopes() []string                          { return nil }
+func (p *strictProvider) Scopes() []string                        { return append([]string{"openid"}, p.scopes...) }
 func (*strictProvider) Outdated(*provider.Account) bool           { return false }
 
 // SignIn takes the attempt's state for the user.
@@ -77,30 +84,43 @@ func (p *strictProvider) SignIn(_ context.Context, attempt provider.Attempt, _ *
 			return
 		}
 		user := attempt.State
-		account = provider.Account{Subject: user, Asked: []string{"email"}, Credential: p.credential(user), Claims: provider.Claims{
-			"sub": jsontext.Value(`"` + user + `"`), "email": jsontext.Value(`"` + user + `@example.com"`), "email_verified": jsontext.Value("true"),
+		account = provider.Account{Subject: user, Asked: []string{"email"}, IDTokenTime: time.Now(), Credential: p.credential(user), Claims: provider.Claims{
+			"groups": jsontext.Value(`"` + p.groups[user] + `"`),
+			"sub":    jsontext.Value(`"` + user + `"`), "email": jsontext.Value(`"` + user + `@example.com"`), "email_verified": jsontext.Value("true"),
 		}}
 	})
 	return account, err
 }
 
-func (p *strictProvider) Recheck(_ context.Context, account *provider.Account) (err error) {
+func (p *strictProvider) Recheck(_ context.Context, account *provider.Account, _ bool) (err error) {
 	time.Sleep(providerLatency / 5)
+	if p.duringRecheck != nil {
+		p.duringRecheck()
+	}
 	defer time.Sleep(providerLatency)
 	p.with(func() {
 		p.rechecks++
 		switch sent := account.Credential.RefreshToken; {
 		case p.down:
 			err = errors.New("an outage")
+		case len(p.strays) > 0:
+			err, p.strays = p.strays[0], p.strays[1:]
+		case p.failures[account.Subject] != nil:
+			err = p.failures[account.Subject]
 		case sent == p.current[account.Subject]:
-			granted := account.Credential.Granted
+			old := account.Credential
 			p.spent[sent], account.Credential = true, p.credential(account.Subject)
-			account.Credential.Granted = granted
+			account.Credential.Granted, account.Credential.Scopes = old.Granted, old.Scopes
+			account.IDTokenIsOld = p.noIDToken
+			if !p.noIDToken {
+				account.Claims = maps.Clone(account.Claims)
+				account.Claims["groups"], account.IDTokenTime = jsontext.Value(`"`+p.groups[account.Subject]+`"`), time.Now()
+			}
 		case p.spent[sent]:
 			delete(p.current, account.Subject)
 			fallthrough
 		default:
-			err = provider.ErrRefused
+			err = provider.ErrGrantDead
 		}
 	})
 	return err
@@ -112,6 +132,8 @@ type rigConfig struct {
 	allowed                  []string
 	provider, secret, terms  string
 	acts                     bool
+	required                 []string // by the resource
+	scopeLines               []access.Scope
 }
 
 // rig is two instances that share storage, under a simulated clock.
@@ -130,10 +152,10 @@ func withRig(t *testing.T, test func(*rig)) {
 	synctest.Test(t, func(t *testing.T) {
 		r := &rig{
 			t: t, storage: memstorage.New(nil), processes: [2]*store.Process{{}, {}}, stop: func() {},
-			provider: &strictProvider{current: map[string]string{}, spent: map[string]bool{}, vouched: map[string]time.Time{}},
+			provider: &strictProvider{current: map[string]string{}, spent: map[string]bool{}, vouched: map[string]time.Time{}, groups: map[string]string{}, failures: map[string]error{}},
 			config: rigConfig{
 				Limits: store.Limits{MaxAge: 30 * day, MaxIdle: 14 * day}, lifetime: time.Hour, grace: 10 * time.Minute, recheck: 5 * time.Minute,
-				allowed: []string{"*"}, provider: "first", terms: "none",
+				allowed: []string{"*"}, provider: "first", terms: "none", required: []string{"mcp:use"},
 			},
 		}
 		defer time.Sleep(5 * time.Minute) // for what runs in the background to end
@@ -149,8 +171,8 @@ func (r *rig) reload() {
 	ctx, r.stop = context.WithCancel(r.t.Context())
 	for i, process := range r.processes {
 		c := r.config
-		rules := &access.Rules{Allow: []access.Condition{{Claim: "sub", Patterns: c.allowed}}}
-		rules.AddResource(rigResource, []string{"mcp:use"}, c.acts)
+		rules := &access.Rules{Allow: []access.Condition{{Claim: "sub", Patterns: c.allowed}, {Claim: "groups", Patterns: []string{"staff"}}}, Scopes: c.scopeLines}
+		rules.AddBlock(rigResource, access.Block{Scopes: c.required, ActsForUser: c.acts})
 		r.instances[i] = New(Settings{
 			Issuer: rigIssuer, Provider: r.provider, Rules: rules, Redirects: new(client.Redirects), Log: event.NewLog(rigIssuer, zap.NewNop()),
 			ActingTerms: c.terms, Claims: []string{"email"}, MaxTokenSize: 12 << 10, Grace: c.grace, Recheck: c.recheck,
@@ -171,15 +193,12 @@ const rigClient = "https://client.example.com/client.json"
 
 func (r *rig) signIn(on int, user string) (string, *refusal.Refusal) {
 	a, ctx := r.instances[on], r.t.Context()
-	account, no := a.SignIn(ctx, provider.Attempt{State: user}, nil)
-	if no != nil {
-		return "", no
-	}
 	box, _ := a.Box(ctx)
-	return a.Admit(ctx, box, account, &Request{
+	code, _, no := a.SignIn(ctx, box, provider.Attempt{State: user}, nil, &Request{
 		Client: client.Ref{Digest: clientDigest, Name: "A client", Host: "client.example.com"}, Redirect: rigRedirect, Challenge: rigChallenge,
-		Resource: rigResource, Scopes: []string{"mcp:use"}, Acts: map[bool]string{true: r.config.terms}[r.config.acts],
+		Resource: rigResource, Scopes: a.Rules.AllScopes(), Acts: map[bool]string{true: r.config.terms}[r.config.acts],
 	}, new(event.About))
+	return code, no
 }
 
 func (r *rig) redeem(on int, code, verifier string) (*oauth.Tokens, *refusal.Refusal) {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"maps"
+	"slices"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
@@ -74,6 +75,16 @@ func (c Claims) Trusted(trustEmail bool) token.Claims {
 	return trusted
 }
 
+// UserinfoClaims returns those of an OpenID account's claims that can be confirmed without a new ID token.
+func (a *Account) UserinfoClaims() Claims {
+	claims := maps.Clone(a.Claims)
+	maps.DeleteFunc(claims, func(name string, _ jsontext.Value) bool {
+		// An address that was verified stays so for as long as userinfo repeats it.
+		return name != "sub" && name != "email_verified" && !slices.Contains(a.Asked, name)
+	})
+	return claims
+}
+
 // Label returns what a person would know the account by. It need not be verified.
 func (a *Account) Label() string {
 	for _, name := range [...]string{"email", "preferred_username"} {
@@ -82,6 +93,17 @@ func (a *Account) Label() string {
 		}
 	}
 	return a.Subject
+}
+
+// Advice returns what a refused user can do about the answers that the provider withheld.
+func (a *Account) Advice() []string {
+	var advice []string
+	for _, withheld := range a.Withheld {
+		if withheld.Advice != "" {
+			advice = append(advice, withheld.Advice)
+		}
+	}
+	return token.Union(advice)
 }
 
 // identify takes fresh claims into the account, if they are whole and of the same user.
@@ -101,7 +123,7 @@ func (app *App) identify(account *Account, claims Claims, asked []string) error 
 	case kind != '"' && (kind < '0' || kind > '9'), subject == "", len(subject) > maxSubject:
 		return fmt.Errorf("%w: %s is missing, or is no string or number of at most %d bytes", ErrBadAnswer, app.SubjectClaim, maxSubject)
 	case account.Subject != "" && account.Subject != subject:
-		return fmt.Errorf("%w: its %s has changed", ErrRefused, app.SubjectClaim)
+		return fmt.Errorf("%w: its %s has changed", ErrGrantDead, app.SubjectClaim)
 	}
 	account.Subject, account.Claims, account.Asked = subject, claims, asked
 	return nil

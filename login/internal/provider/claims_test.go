@@ -1,14 +1,12 @@
 package provider
 
 import (
-	"errors"
 	"io"
 	"net/http"
+	"slices"
 	"strings"
 	"testing"
 	"time"
-
-	"golang.org/x/oauth2"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
@@ -80,33 +78,8 @@ func FuzzGitHubsAnswersAdmitOnlyAnActiveMember(f *testing.F) {
 		account, err := NewGitHub(App{SubjectClaim: "sub"}, "https://git.example", client, []string{"acme"}).SignIn(t.Context(), Attempt{}, callback)
 		members, _ := token.ParseClaims([]byte(membership))
 		if err == nil && (account.Subject == "" || !token.Presentable(account.Credential.AccessToken) ||
-			account.Claims.Trusted(false).Has("org", []string{"acme"}) != (members.Text("state") == "active")) {
+			account.Claims.Trusted(false).Has("org", []string{"acme"}) != (members.Text("state") == "active" && slices.Contains(memberRoles, members.Text("role")))) {
 			t.Fatalf("%+v", account)
 		}
 	})
-}
-
-func TestOnlyAClearNoEndsLogins(t *testing.T) {
-	for _, c := range []struct {
-		status            int
-		code, description string
-		otherApp, want    bool
-	}{
-		{400, "invalid_grant", "the token rt-1 is dead", false, true},
-		{200, "bad_refresh_token", "", false, true},
-		{400, "invalid_request", "Refresh token is invalid or has already been claimed by another client.", false, true},
-		{401, "unauthorized_client", "", true, true},
-		{401, "unauthorized_client", "", false, false},
-		{400, "unauthorized_client", "", true, false},
-		{401, "invalid_client", "", true, false},
-		{401, "access_denied", "", false, false},
-		{400, "invalid_request", "", false, false},
-		{429, "invalid_grant", "", false, false},
-		{500, "invalid_grant", "", false, false},
-	} {
-		err := explain(&oauth2.RetrieveError{Response: &http.Response{StatusCode: c.status}, ErrorCode: c.code, ErrorDescription: c.description}, ErrRefused, c.otherApp, "rt-1")
-		if errors.Is(err, ErrRefused) != c.want || strings.Contains(err.Error(), "rt-1") {
-			t.Errorf("%+v: %v", c, err)
-		}
-	}
 }

@@ -10,12 +10,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/go-json-experiment/json/jsontext"
-	"golang.org/x/oauth2"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 )
 
@@ -25,29 +22,35 @@ const GitHubURL = "https://github.com"
 // maxAsking bounds the questions about one user that are under way at once.
 const maxAsking = 4
 
-var errTokenRefused = fmt.Errorf("%w: the API answered 401", ErrRefused)
+// GitHubNameClaims are the claims whose values GitHub compares without case.
+var GitHubNameClaims = []string{"preferred_username", "org", "team"}
+
+// memberRoles leaves out billing_manager: GitHub calls that membership active, but the user is no member.
+var memberRoles = []string{"", "member", "maintainer", "admin"}
 
 type gitHub struct {
 	codeFlow
-	url, api    string
+	api         string
 	memberships []string
 }
 
 // NewGitHub returns a provider that asks about these memberships: organizations, and teams as org/team.
 // GitHub's lists come in pages and leave out what is private, so each is a question of its own.
 func NewGitHub(app App, address string, client *http.Client, memberships []string) Provider {
-	p := &gitHub{url: strings.TrimSuffix(address, "/"), memberships: memberships}
-	p.api = p.url + "/api/v3"
-	if p.url == GitHubURL || strings.HasSuffix(p.url, ".ghe.com") {
-		p.api = strings.Replace(p.url, "://", "://api.", 1)
+	address = strings.TrimSuffix(address, "/")
+	p := &gitHub{api: address + "/api/v3", memberships: memberships}
+	if address == GitHubURL || strings.HasSuffix(address, ".ghe.com") {
+		p.api = strings.Replace(address, "://", "://api.", 1)
 	}
 	scopes := []string{"user:email"}
 	if len(memberships) > 0 {
 		scopes = append(scopes, "read:org")
 	}
-	p.codeFlow = codeFlow{App: &app, client: wrapClient(client), scopes: token.Union(scopes, app.Scopes), endpoint: oauth2.Endpoint{
-		AuthURL: p.url + "/login/oauth/authorize", TokenURL: p.url + "/login/oauth/access_token", AuthStyle: oauth2.AuthStyleInParams,
-	}}
+	issuer := address + "/login/oauth"
+	p.codeFlow = codeFlow{
+		App: &app, client: client, scopes: token.Union(scopes, app.Scopes),
+		issuer: issuer, authURL: issuer + "/authorize", tokenURL: issuer + "/access_token", secretInForm: true,
+	}
 	return p
 }
 
@@ -58,22 +61,32 @@ func (p *gitHub) LoginURL(attempt Attempt) (string, error) {
 }
 
 func (p *gitHub) SignIn(ctx context.Context, attempt Attempt, callback *oauth.Params) (account Account, err error) {
-	if account.Credential, _, err = p.redeem(ctx, p.url+"/login/oauth", attempt, callback); err != nil {
+	account.Credential, _, err = p.redeem(ctx, attempt, callback)
+	if err != nil {
 		return account, err
+	}
+	if account.Credential.AccessToken == "" {
+		return account, fmt.Errorf("%w: it has no access token", ErrBadAnswer)
 	}
 	account.Credential.Lasting = account.Credential.Expiry.IsZero()
 	err = p.describe(ctx, &account)
 	return account, err
 }
 
-// Recheck renews only when it must, since that kills the access token which an upstream may be using.
-func (p *gitHub) Recheck(ctx context.Context, account *Account) error {
-	if c := &account.Credential; !c.DueForRenewal(time.Now()) {
-		if err := p.describe(ctx, account); !errors.Is(err, errTokenRefused) || c.RefreshToken == "" {
+// Recheck renews only when it must, since GitHub's API tells all that a refresh would.
+func (p *gitHub) Recheck(ctx context.Context, account *Account, _ bool) error {
+	c := &account.Credential
+	if !c.DueForRenewal(time.Now()) {
+		err := p.describe(ctx, account)
+		if errors.Is(err, errTokenRefused) && c.RefreshToken != "" {
+			// A stray 401 must not cost the access token, which an upstream may be using.
+			err = p.describe(ctx, account)
+		}
+		if !errors.Is(err, errTokenRefused) || c.RefreshToken == "" {
 			return err
 		}
 	}
-	if _, err := p.renew(ctx, &account.Credential); err != nil {
+	if _, err := p.renew(ctx, c); err != nil {
 		return err
 	}
 	return p.describe(ctx, account)
@@ -83,29 +96,53 @@ func (p *gitHub) Outdated(account *Account) bool {
 	return slices.ContainsFunc(p.memberships, func(name string) bool { return !slices.Contains(account.Asked, name) })
 }
 
+// gitHubQuestion is one call to the API, whose answer gives a claim its value.
+type gitHubQuestion struct {
+	claim      string
+	membership string // the organization or team, for the claims org and team
+	path       string
+	gitHubAnswer
+}
+
+func (p *gitHub) questionsAbout(login string) []gitHubQuestion {
+	questions := []gitHubQuestion{{claim: "email", path: "/user/emails?per_page=100"}}
+	for _, name := range p.memberships {
+		q := gitHubQuestion{claim: "org", membership: name, path: "/user/memberships/orgs/" + url.PathEscape(name)}
+		if org, team, isTeam := strings.Cut(name, "/"); isTeam {
+			q.claim = "team"
+			q.path = "/orgs/" + url.PathEscape(org) + "/teams/" + url.PathEscape(team) + "/memberships/" + url.PathEscape(login)
+		}
+		questions = append(questions, q)
+	}
+	return questions
+}
+
+// wasAnsweredIn reports whether an earlier answer to this question gave the account something that it could now lose.
+func (q *gitHubQuestion) wasAnsweredIn(account *Account) bool {
+	return account.Claims.Trusted(true).HasFunc(q.claim, func(value string) bool {
+		return q.membership == "" || strings.EqualFold(value, q.membership)
+	})
+}
+
+// describe asks GitHub who the user is, and replaces the account's claims.
 func (p *gitHub) describe(ctx context.Context, account *Account) error {
 	accessToken := account.Credential.AccessToken
-	body, _, err := p.ask(ctx, accessToken, "/user")
-	user, _ := token.ParseClaims(body)
-	login := user.Text("login")
+	answer, err := p.ask(ctx, accessToken, "/user")
 	if err != nil {
 		return err
-	} else if login == "" || user.Get("id").Absent() {
+	}
+	user, _ := token.ParseClaims(answer.body)
+	login := user.Text("login")
+	if login == "" || user.Get("id").Absent() {
 		return errors.New("/user names no user")
 	}
-	claims := Claims{"sub": encode(user.Get("id").String()), "preferred_username": encode(login)}
 
-	var emails rawjson.Value
-	active, withheld := make([]bool, len(p.memberships)), make([]string, len(p.memberships)+1)
+	questions := p.questionsAbout(login)
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(maxAsking)
-	group.Go(func() (err error) {
-		emails, withheld[len(active)], err = p.ask(ctx, accessToken, "/user/emails?per_page=100")
-		return err
-	})
-	for i, name := range p.memberships {
+	for i := range questions {
 		group.Go(func() (err error) {
-			active[i], withheld[i], err = p.isMember(ctx, accessToken, login, name)
+			questions[i].gitHubAnswer, err = p.ask(ctx, accessToken, questions[i].path)
 			return err
 		})
 	}
@@ -113,62 +150,40 @@ func (p *gitHub) describe(ctx context.Context, account *Account) error {
 		return err
 	}
 
-	for _, item := range emails.Items() {
-		if email, _ := token.ParseClaims(item); email.Has("primary", []string{"true"}) {
-			claims["email"], claims["email_verified"] = encode(email.Text("email")), encode(email.Has("verified", []string{"true"}))
+	account.Withheld = nil
+	for _, q := range questions {
+		if q.forbidden == nil {
+			continue
 		}
-	}
-	var orgs, teams []string
-	for i, name := range p.memberships {
-		if active[i] && strings.Contains(name, "/") {
-			teams = append(teams, name)
-		} else if active[i] {
-			orgs = append(orgs, name)
+		// A user keeps what GitHub confirmed before, and waits, while the refusal is about Caddy.
+		if !q.forbidden.isAboutUser() && q.wasAnsweredIn(account) {
+			return q.forbidden.asError()
 		}
+		account.Withheld = append(account.Withheld, q.forbidden.asWithheld(q.membership))
 	}
-	claims["org"], claims["team"], account.Withheld = encode(orgs), encode(teams), strings.Join(withheld, "")
+	claims := claimsFrom(questions)
+	claims["sub"] = encode(user.Get("id").String())
+	claims["preferred_username"] = encode(login)
 	return p.identify(account, claims, p.memberships)
 }
 
-func (p *gitHub) isMember(ctx context.Context, accessToken, login, name string) (active bool, withheld string, err error) {
-	path := "/user/memberships/orgs/" + url.PathEscape(name)
-	if org, team, isTeam := strings.Cut(name, "/"); isTeam {
-		path = "/orgs/" + url.PathEscape(org) + "/teams/" + url.PathEscape(team) + "/memberships/" + url.PathEscape(login)
+// claimsFrom returns the user's primary address and active memberships.
+func claimsFrom(questions []gitHubQuestion) Claims {
+	claims := Claims{}
+	memberships := map[string][]string{}
+	for _, q := range questions {
+		for _, item := range q.body.Items() {
+			fields, _ := token.ParseClaims(item)
+			switch {
+			case q.claim == "email" && fields.Has("primary", []string{"true"}):
+				claims["email"] = encode(fields.Text("email"))
+				claims["email_verified"] = encode(fields.Has("verified", []string{"true"}))
+			case q.claim != "email" && q.body.Kind() == '{' && fields.Text("state") == "active" && slices.Contains(memberRoles, fields.Text("role")):
+				memberships[q.claim] = append(memberships[q.claim], q.membership)
+			}
+		}
 	}
-	body, withheld, err := p.ask(ctx, accessToken, path)
-	membership, _ := token.ParseClaims(body)
-	return membership.Text("state") == "active", withheld, err
-}
-
-// ask returns nothing, and no error, where GitHub has nothing to show. For an organization that hides from the app, it says so in withheld.
-func (p *gitHub) ask(ctx context.Context, accessToken, path string) (body rawjson.Value, withheld string, err error) {
-	r, err := get(ctx, p.client, p.api+path, accessToken)
-	if err != nil {
-		return nil, "", err
-	}
-	body = jsonOf(r.body)
-	members, _ := token.ParseClaims(body)
-	message := strings.ToLower(members.Text("message"))
-	told := fmt.Sprintf("%s answered %d %.250q", path, r.status, message)
-	limited := r.header.Get("X-Ratelimit-Remaining") == "0" || r.header.Get("Retry-After") != "" || strings.Contains(message, "rate limit") || strings.Contains(message, "abuse")
-	switch {
-	case r.status == http.StatusOK && body != nil:
-		return body, "", nil
-	case r.status == http.StatusUnauthorized:
-		return nil, "", errTokenRefused
-	case path == "/user" && r.status == http.StatusForbidden && strings.Contains(message, "suspended"):
-		return nil, "", fmt.Errorf("%w: the account is suspended", ErrRefused)
-	case path != "/user" && r.status == http.StatusNotFound:
-		return nil, "", nil
-	case path != "/user" && r.status == http.StatusForbidden && !limited && body != nil: // a page is from a proxy on the way
-		return nil, "; " + told, nil
-	}
-	return nil, "", errors.New(told)
-}
-
-func jsonOf(body []byte) rawjson.Value {
-	if !jsontext.Value(body).IsValid() {
-		return nil
-	}
-	return body
+	claims["org"] = encode(memberships["org"])
+	claims["team"] = encode(memberships["team"])
+	return claims
 }

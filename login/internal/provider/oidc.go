@@ -6,13 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"net/http"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/go-json-experiment/json/jsontext"
-	"golang.org/x/oauth2"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
@@ -29,12 +27,11 @@ type openID struct {
 	app    App
 	url    string
 	remote *issuer.Issuer
-	client *http.Client
 }
 
 // NewOpenID returns the provider whose metadata and keys remote keeps.
 func NewOpenID(app App, issuerURL string, remote *issuer.Issuer) Provider {
-	return &openID{app, issuerURL, remote, wrapClient(remote.HTTPClient())}
+	return &openID{app, issuerURL, remote}
 }
 
 func (p *openID) flow() (*codeFlow, *issuer.Metadata, error) {
@@ -42,28 +39,38 @@ func (p *openID) flow() (*codeFlow, *issuer.Metadata, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	f := &codeFlow{App: &p.app, client: p.client, scopes: []string{"openid"}}
+	f := &codeFlow{App: &p.app, client: p.remote.HTTPClient(), scopes: p.scopesAt(m), issuer: p.url, sendsIssuer: m.IssParameter}
 	var badLogin, badToken error
-	f.endpoint.AuthURL, badLogin = m.Endpoint("authorization_endpoint", m.AuthorizationEndpoint)
-	f.endpoint.TokenURL, badToken = m.Endpoint("token_endpoint", m.TokenEndpoint)
-	if f.endpoint.AuthStyle = oauth2.AuthStyleInHeader; p.app.Secret == "" || issuer.WantsSecretInForm(m.TokenAuthMethods) {
-		f.endpoint.AuthStyle = oauth2.AuthStyleInParams
+	f.authURL, badLogin = m.Endpoint("authorization_endpoint", m.AuthorizationEndpoint)
+	f.tokenURL, badToken = m.Endpoint("token_endpoint", m.TokenEndpoint)
+	if p.app.AuthMethod != "" {
+		f.secretInForm = p.app.AuthMethod == "client_secret_post"
+	} else {
+		f.secretInForm = p.app.Secret == "" || issuer.WantsSecretInForm(m.TokenAuthMethods)
 	}
-	for _, scope := range [...]string{"email", "profile", "offline_access"} {
-		// Cognito refuses offline_access, and does not list it.
-		if slices.Contains(m.Scopes, scope) || m.Scopes == nil && scope != "offline_access" {
-			f.scopes = append(f.scopes, scope)
-		}
-	}
-	f.scopes = token.Union(f.scopes, p.app.Scopes)
 	return f, m, cmp.Or(badLogin, badToken)
 }
 
-func (p *openID) Scopes() []string {
-	if f, _, err := p.flow(); err == nil {
-		return f.scopes
+// scopesAt returns the scopes to request. It adds only those that the provider lists, since Cognito refuses offline_access.
+func (p *openID) scopesAt(m *issuer.Metadata) []string {
+	scopes := []string{"openid"}
+	for _, scope := range [...]string{"email", "profile"} {
+		if m.Scopes == nil || slices.Contains(m.Scopes, scope) {
+			scopes = append(scopes, scope)
+		}
 	}
-	return token.Union([]string{"openid", "email", "profile"}, p.app.Scopes)
+	if slices.Contains(m.Scopes, "offline_access") && !p.app.NoOfflineAccess {
+		scopes = append(scopes, "offline_access")
+	}
+	return token.Union(scopes, p.app.Scopes)
+}
+
+func (p *openID) Scopes() []string {
+	m, err := p.remote.Metadata()
+	if err != nil {
+		m = new(issuer.Metadata) // The consent page still shows. LoginURL reports the error.
+	}
+	return p.scopesAt(m)
 }
 
 func (p *openID) LoginURL(attempt Attempt) (string, error) {
@@ -74,7 +81,7 @@ func (p *openID) LoginURL(attempt Attempt) (string, error) {
 	params := map[string]string{"nonce": attempt.Nonce}
 	// OpenID Connect wants prompt=consent with offline_access. Entra does not, and where only an admin may consent, it would stop every user.
 	isEntra := strings.HasSuffix(strings.TrimSuffix(p.url, "/"), "/v2.0")
-	if p.url == GoogleIssuer {
+	if p.url == GoogleIssuer && !p.app.NoOfflineAccess {
 		params["access_type"], params["prompt"] = "offline", "consent"
 	} else if slices.Contains(f.scopes, "offline_access") && !isEntra {
 		params["prompt"] = "consent"
@@ -88,85 +95,78 @@ func (p *openID) SignIn(ctx context.Context, attempt Attempt, callback *oauth.Pa
 		return account, err
 	}
 	var idToken string
-	if account.Credential, idToken, err = f.redeem(ctx, p.url, attempt, callback); err != nil {
+	account.Credential, idToken, err = f.redeem(ctx, attempt, callback)
+	if err != nil {
 		return account, err
 	}
 	claims, err := p.checkIDToken(ctx, idToken, attempt.Nonce)
 	if err != nil {
 		return account, err
 	}
-	err = p.describe(ctx, m, &account, claims, nil)
+	err = p.describe(ctx, m, &account, claims)
 	return account, err
 }
 
-func (p *openID) Recheck(ctx context.Context, account *Account) error {
+func (p *openID) Recheck(ctx context.Context, account *Account, keepAccessToken bool) error {
 	f, m, err := p.flow()
 	if err != nil {
 		return err
+	}
+	userinfoWorks := len(account.Asked) > 0
+	if keepAccessToken && userinfoWorks && time.Now().Before(account.Credential.RenewAt) {
+		// If userinfo refuses the token, it is of no use to an upstream either, and a refresh decides.
+		err := p.describe(ctx, m, account, nil)
+		if !errors.Is(err, ErrGrantDead) && !errors.Is(err, ErrUnclear) {
+			return err
+		}
 	}
 	idToken, err := f.renew(ctx, &account.Credential)
 	if err != nil {
 		return err
 	}
-	// Without a new ID token, what only the first one said still counts. What userinfo said, it must say again.
-	claims := maps.Clone(account.Claims)
-	stale := account.Asked
-	if idToken != "" {
-		stale = nil
-		if claims, err = p.checkIDToken(ctx, idToken, ""); err != nil {
-			return err
-		}
-		if claims.text("sub") != account.Claims.text("sub") {
-			return fmt.Errorf("%w: the new ID token is another user's", ErrRefused)
-		}
+	if idToken == "" {
+		return p.describe(ctx, m, account, nil)
 	}
-	return p.describe(ctx, m, account, claims, stale)
+	claims, err := p.checkIDToken(ctx, idToken, "")
+	if err != nil {
+		return err
+	}
+	if claims.text("sub") != account.Claims.text("sub") {
+		return fmt.Errorf("%w: the new ID token is another user's", ErrGrantDead)
+	}
+	return p.describe(ctx, m, account, claims)
 }
 
 func (*openID) Outdated(*Account) bool { return false }
 
-// describe adds userinfo to an ID token's claims, which at some providers are few. Those that are stale go, unless it repeats them.
-func (p *openID) describe(ctx context.Context, m *issuer.Metadata, account *Account, claims Claims, stale []string) error {
+// describe gives the account the claims of an ID token and of userinfo. Without a new ID token, idClaims is
+// nil. The claims that only the earlier ID token had are then kept, and userinfo must repeat all others.
+func (p *openID) describe(ctx context.Context, m *issuer.Metadata, account *Account, idClaims Claims) error {
 	info, err := p.userinfo(ctx, m, account)
 	if err != nil {
 		return err
+	}
+	claims := idClaims
+	if idClaims == nil {
+		claims = maps.Clone(account.Claims)
 	}
 	if info != nil && info.text("sub") != claims.text("sub") {
 		return fmt.Errorf("%w: userinfo's sub is not the ID token's", ErrBadAnswer)
 	}
 	claims.merge(info)
-	maps.DeleteFunc(claims, func(name string, _ jsontext.Value) bool {
-		return name != "sub" && info[name] == nil && slices.Contains(stale, name)
-	})
-	return p.app.identify(account, claims, slices.Sorted(maps.Keys(info)))
-}
-
-// userinfo returns nil where there is none to be had.
-func (p *openID) userinfo(ctx context.Context, m *issuer.Metadata, account *Account) (Claims, error) {
-	if m.UserinfoEndpoint == "" {
-		return nil, nil
+	if idClaims == nil {
+		maps.DeleteFunc(claims, func(name string, _ jsontext.Value) bool {
+			return name != "sub" && info[name] == nil && slices.Contains(account.Asked, name)
+		})
 	}
-	address, err := m.Endpoint("userinfo_endpoint", m.UserinfoEndpoint)
-	if err != nil {
-		return nil, err
+	if err := p.app.identify(account, claims, slices.Sorted(maps.Keys(info))); err != nil {
+		return err
 	}
-	r, err := get(ctx, p.client, address, account.Credential.AccessToken)
-	switch workedBefore := len(account.Asked) > 0; {
-	case err != nil:
-		return nil, err
-	// Some providers refresh a disabled user's token. A 401 without RFC 6750's error may be a gateway's.
-	case r.status == http.StatusUnauthorized && workedBefore && strings.Contains(r.header.Get("WWW-Authenticate")+string(r.body), "invalid_token"):
-		return nil, fmt.Errorf("%w: userinfo answered 401 to a new token", ErrRefused)
-	case (r.status == http.StatusUnauthorized || r.status == http.StatusForbidden) && !workedBefore && len(p.app.Scopes) > 0:
-		return nil, nil // a token for an API of the operator's may be no good there, as at Entra
-	case r.status != http.StatusOK:
-		return nil, fmt.Errorf("userinfo answered %d", r.status)
+	account.IDTokenIsOld = idClaims == nil
+	if idClaims != nil {
+		account.IDTokenTime = time.Now()
 	}
-	members, err := token.ParseClaims(r.body)
-	if err != nil {
-		return nil, fmt.Errorf("%w: userinfo %w", ErrBadAnswer, err)
-	}
-	return claimsOf(members), nil
+	return nil
 }
 
 // checkIDToken follows OpenID Connect Core section 3.1.3.7. A refreshed one needs no nonce.
@@ -188,6 +188,8 @@ func (p *openID) checkIDToken(ctx context.Context, raw, nonce string) (Claims, e
 		return nil, bad("has the iss %.200q", iss)
 	case !t.Claims.Has("aud", []string{p.app.ID}), azp != "" && azp != p.app.ID:
 		return nil, bad("is for another app")
+	case azp == "" && t.Claims.HasFunc("aud", func(audience string) bool { return audience != p.app.ID }):
+		return nil, bad("has several audiences, and no azp that names this app")
 	case time.Since(expiry) > leeway, badStart != nil, time.Until(start) > leeway:
 		return nil, bad("has expired or is not valid yet; check both clocks")
 	case nonce != "" && t.Claims.Text("nonce") != nonce:

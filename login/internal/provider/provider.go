@@ -1,19 +1,13 @@
-// Package provider signs users in at the operator's provider, and asks about them again later.
+// Package provider signs users in at the operator's identity provider, and asks about them again later. Package
+// grant calls it, and decides what becomes of a login by the kind of error that it returns (see errors.go).
 package provider
 
 import (
 	"context"
-	"errors"
+	"slices"
 	"time"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
-)
-
-// What a provider's no can mean. Any other error is no verdict: an outage, a rate limit or a wrong client secret.
-var (
-	ErrDeclined  = errors.New("the sign-in was declined")
-	ErrBadAnswer = errors.New("the answer can't be used")
-	ErrRefused   = errors.New("the provider refuses the user's credential")
 )
 
 // Provider is GitHub, or an OpenID provider.
@@ -25,8 +19,9 @@ type Provider interface {
 	// SignIn finishes an attempt with the parameters of its callback.
 	SignIn(ctx context.Context, attempt Attempt, callback *oauth.Params) (Account, error)
 
-	// Recheck brings the account up to date. It may replace the credential even when it fails.
-	Recheck(ctx context.Context, account *Account) error
+	// Recheck brings the account up to date. It may replace the credential even when it fails. A refresh kills
+	// the old access token at some providers, so with keepAccessToken it avoids one while that token is good.
+	Recheck(ctx context.Context, account *Account, keepAccessToken bool) error
 
 	// Outdated reports whether the config asks about more than the account was checked for.
 	Outdated(account *Account) bool
@@ -35,7 +30,9 @@ type Provider interface {
 // App is the operator's app at the provider.
 type App struct {
 	ID, Secret, Callback string
+	AuthMethod           string            // for the token endpoint; empty lets the provider's metadata decide
 	Scopes               []string          // besides what a login needs
+	NoOfflineAccess      bool              // leaves offline_access out, though the provider lists it
 	Params               map[string]string // for the login URL
 	SubjectClaim         string
 	TrustEmail           bool
@@ -51,19 +48,36 @@ type Account struct {
 	Asked      []string   `json:"asked,omitempty"` // the claims that came from userinfo, or the memberships that GitHub was asked about
 	Credential Credential `json:"credential"`
 
-	Withheld string `json:"-"` // what the provider would not tell at the last talk, for the log
+	// IDTokenTime is when the latest ID token came. IDTokenIsOld is true if a later check
+	// brought none, so that the claims which userinfo lacks are as old as that token.
+	IDTokenTime  time.Time `json:"id_token_time,omitzero"`
+	IDTokenIsOld bool      `json:"id_token_is_old,omitzero"`
+
+	// Withheld has the questions that the provider refused to answer at the latest sign-in or check.
+	Withheld []Withheld `json:"-"`
+}
+
+// Withheld is a question that the provider refused to answer, such as one about a membership at GitHub.
+type Withheld struct {
+	Answer string // what the provider said, for the log
+	Advice string // what the user can do about it, if anything
+	Err    error  // not nil if the cause is Caddy's own app or address, and only the operator can help
 }
 
 // Credential is the user's tokens at the provider.
 type Credential struct {
 	App          string    `json:"app"`     // its client ID
-	Granted      time.Time `json:"granted"` // when the user signed in for it
+	Granted      time.Time `json:"granted"` // when the code of the sign-in was sent to the provider
 	AccessToken  string    `json:"access_token"`
 	Expiry       time.Time `json:"expiry,omitzero"`
 	RenewAt      time.Time `json:"renew_at,omitzero"` // shortly before that
 	RefreshToken string    `json:"refresh_token,omitempty"`
-	Scopes       []string  `json:"scopes,omitempty"` // that were asked for
-	Lasting      bool      `json:"lasting,omitzero"` // the access token does not expire, so it will do to ask with
+	Scopes       []string  `json:"scopes,omitempty"`    // that were requested
+	OmitScope    bool      `json:"omit_scope,omitzero"` // the user granted fewer, so a refresh must not name them
+	Lasting      bool      `json:"lasting,omitzero"`    // the access token does not expire, so it will do to ask with
+
+	// Widened is true if the provider said at the sign-in that it granted a scope that was not requested.
+	Widened bool `json:"-"`
 }
 
 // CanAsk reports whether the provider gave anything to ask about the user with.
@@ -72,4 +86,13 @@ func (c *Credential) CanAsk() bool { return c.RefreshToken != "" || c.Lasting }
 // DueForRenewal reports whether the access token is about to expire, and can be replaced.
 func (c *Credential) DueForRenewal(now time.Time) bool {
 	return c.RefreshToken != "" && !c.RenewAt.IsZero() && !now.Before(c.RenewAt)
+}
+
+// openIDScopes only identify the user, and give no access to the provider's APIs.
+var openIDScopes = []string{"openid", "email", "profile", "offline_access"}
+
+// APIScopes returns, in order, those of a provider's scopes that could give access to its APIs.
+func APIScopes(scopes []string) []string {
+	sorted := slices.Sorted(slices.Values(scopes))
+	return slices.DeleteFunc(sorted, func(scope string) bool { return slices.Contains(openIDScopes, scope) })
 }

@@ -87,7 +87,7 @@ type slowProvider struct {
 	calls atomic.Int64
 }
 
-func (p *slowProvider) Recheck(_ context.Context, account *provider.Account) error {
+func (p *slowProvider) Recheck(_ context.Context, account *provider.Account, _ bool) error {
 	p.calls.Add(1)
 	time.Sleep(50 * time.Millisecond)
 	account.Credential.RefreshToken = filler(len(account.Credential.RefreshToken))
@@ -109,7 +109,7 @@ type bed struct {
 func newBed(tb testing.TB) *bed {
 	b := &bed{tb: tb, storage: &meter{FileStorage: certmagic.FileStorage{Path: tb.TempDir()}}, provider: new(slowProvider)}
 	rules := &access.Rules{Allow: []access.Condition{{Claim: "email", Patterns: []string{"*@example.com"}}}}
-	rules.AddResource(issuer+"/mcp", []string{"mcp:use"}, false)
+	rules.AddBlock(issuer+"/mcp", access.Block{Scopes: []string{"mcp:use"}})
 	b.Authority = grant.New(grant.Settings{
 		Issuer: issuer, Provider: b.provider, Rules: rules, Redirects: must(client.NewRedirects(nil)), Log: event.NewLog(issuer, zap.NewNop()),
 		Claims: []string{"email", "preferred_username"}, MaxTokenSize: 12 << 10, Grace: 10 * time.Minute, Recheck: time.Hour,

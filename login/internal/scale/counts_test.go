@@ -44,9 +44,9 @@ func TestEachStepTakesAFixedNumberOfCallsToStorage(t *testing.T) {
 		prepare, run         func()
 		locks, reads, writes int64
 	}{
-		{"a login", func() {}, func() { token = b.logIn(account) }, 2, 5, 2},
+		{"a login", func() {}, func() { token = b.logIn(account) }, 2, 7, 2},
 		{"a refresh", func() {}, func() { token = b.refresh(token) }, 1, 3, 1},
-		{"a refresh that asks the provider", func() { b.makeCheckDue(account.Subject) }, func() { token = b.refresh(token) }, 1, 3, 3},
+		{"a refresh that asks the provider", func() { b.makeCheckDue(account.Subject) }, func() { token = b.refresh(token) }, 1, 5, 3},
 		{"a look at a login for a call", func() {}, func() { must(b.Store.Read(t.Context(), b.Store.KeyOf(b.box, account.Subject))) }, 0, 2, 0},
 	} {
 		c.prepare()

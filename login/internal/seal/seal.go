@@ -22,7 +22,8 @@ type Kind string
 const (
 	ClientID     Kind = "mcpc1."
 	RefreshToken Kind = "mcpr1."
-	Record       Kind = "mcpu1."
+	Record       Kind = "mcpu2."
+	RecordV1     Kind = "mcpu1."
 	Keyring      Kind = "mcps1."
 	Code         Kind = "mcpa1."
 	Form         Kind = "mcpf1."
@@ -44,7 +45,7 @@ func New(secret []byte, issuer string) *Box {
 		return key
 	}
 	b := &Box{ciphers: map[Kind]cipher.AEAD{}, macKey: derive("mac")}
-	for _, kind := range [...]Kind{ClientID, RefreshToken, Record, Keyring, Code, Form, Cookie} {
+	for _, kind := range [...]Kind{ClientID, RefreshToken, Record, RecordV1, Keyring, Code, Form, Cookie} {
 		// Anyone can have a client ID sealed, so nonces must be long enough to be random without limit.
 		b.ciphers[kind], _ = chacha20poly1305.NewX(derive(string(kind)))
 	}

@@ -23,38 +23,50 @@ type Held struct {
 
 // Hold locks and reads a record. ctx counts only until then: what is begun under the lock is finished, even if the client has gone.
 func (s *Store) Hold(ctx context.Context, key Key) (*Held, error) {
-	life, release, err := s.lock(ctx, s.pathOf(key))
-	if err != nil {
-		return nil, err
-	}
-	h := &Held{store: s, key: key, life: life, release: release}
-	if err := h.load(life); err != nil {
-		release()
+	h := &Held{store: s, key: key}
+	if err := h.Relock(ctx); err != nil {
 		return nil, err
 	}
 	return h, nil
 }
 
-func (h *Held) load(ctx context.Context) (err error) {
-	s := h.store
-	if h.Record, err = s.open(ctx, h.key); err != nil {
+// Relock takes the lock again after Release, and reads the record again.
+func (h *Held) Relock(ctx context.Context) error {
+	life, release, err := h.store.lock(ctx, h.store.pathOf(h.key))
+	if err != nil {
+		// A request that gave up, or waited in vain for one user's lock, shows no outage.
+		if !errors.Is(err, context.Canceled) && !errors.Is(err, context.DeadlineExceeded) && !errors.Is(err, errQueueFull) {
+			h.store.noteFailure()
+		}
 		return err
 	}
-	// The keyring comes second, so its era is never older than the record's. It also shows that a missing record is no missing volume.
+	h.life, h.release = life, release
+	if err := h.load(life); err != nil {
+		h.Release()
+		return err
+	}
+	return nil
+}
+
+// load leaves h as it was if it fails.
+func (h *Held) load(ctx context.Context) error {
+	s := h.store
+	record, err := s.openExisting(ctx, h.key)
+	if err != nil {
+		return err
+	}
+	// The keyring is read second, so that its era is never older than the record's.
 	ring, err := s.keyringNow(ctx)
 	if err != nil {
 		return err
 	}
-	// One from another provider belongs to an instance with a later config, and is left alone.
-	if h.Record != nil && (h.Provider == s.Provider || h.Era != ring.era) {
-		h.stored = seal.Encode(h.Record)
+	h.Record, h.stored = &Record{Provider: s.Provider}, nil
+	if record != nil {
+		h.Record, h.stored = record, seal.Encode(record)
 		if u, ok := s.Process.unsavedUser(s.pathOf(h.key)); ok && u.supersedes(&h.User) {
 			h.Offer(u)
 		}
-	} else {
-		h.Record = new(Record)
 	}
-	h.Provider = s.Provider
 	h.prune(s.Limits, ring.era)
 	return nil
 }
@@ -62,8 +74,13 @@ func (h *Held) load(ctx context.Context) (err error) {
 // Context ends when the lock has been held for as long as it may be.
 func (h *Held) Context() context.Context { return h.life }
 
-// Release gives the lock back.
-func (h *Held) Release() { h.release() }
+// Release gives the lock back, unless that is done already.
+func (h *Held) Release() {
+	if h.release != nil {
+		h.release()
+		h.release = nil
+	}
+}
 
 // Save stores what has changed. A record without logins is deleted, and the provider's tokens with it.
 func (h *Held) Save() (err error) {
@@ -83,11 +100,13 @@ func (h *Held) Save() (err error) {
 	default:
 		err = s.Storage.Store(h.life, path, []byte(s.box.Load().SealBytes(seal.Record, next)))
 	}
-	if err == nil {
-		h.changed, h.stored = h.changed || !bytes.Equal(next, h.stored), next
-		s.Process.saved(path, &h.User, next == nil)
+	if err != nil {
+		s.noteFailure()
+		return err
 	}
-	return err
+	h.changed, h.stored = h.changed || !bytes.Equal(next, h.stored), next
+	s.Process.saved(path, &h.User, next == nil)
+	return nil
 }
 
 // Announce makes this instance's blocks look at the user's logins again at their next request, if anything has changed.
@@ -105,6 +124,27 @@ func (h *Held) SaveUser() error {
 		h.changed = true
 	}
 	return err
+}
+
+// SaveCheck stores the outcome of a check at the provider. It reads the record again first: where the storage's
+// locks do nothing, another instance may have ended logins during the check, and they must not be written back.
+// Any *Login that the caller has is stale afterwards.
+func (h *Held) SaveCheck(u User) error {
+	if err := h.load(h.life); err != nil {
+		h.store.Keep(h.key, u)
+		h.changed = true
+		return err
+	}
+	h.Offer(u)
+	return h.SaveUser()
+}
+
+func (s *Store) noteFailure() { s.lastFailure.Store(time.Now().UnixNano()) }
+
+// FailedWithin reports whether a lock or a write has failed within this time. If so, another
+// instance may hold a credential that storage has not yet taken (see Keep).
+func (s *Store) FailedWithin(d time.Duration) bool {
+	return time.Since(time.Unix(0, s.lastFailure.Load())) < d
 }
 
 // Keep holds a user's state in the process until storage takes it.

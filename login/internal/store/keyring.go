@@ -11,17 +11,20 @@ import (
 	"path"
 	"time"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/secret"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
 )
 
 // rereadAfter is the least time between readings of the keyring that anyone can cause.
 const rereadAfter = 250 * time.Millisecond
 
+// errNoKeyring is for a keyring that is missing, and that this process has never seen. Only such a one may be made.
+var errNoKeyring = errors.New("storage has no keyring yet")
+
 // storedKeyring is the stored format of what all of an issuer's logins depend on.
 type storedKeyring struct {
-	Era      string      `json:"era"` // a new one ends every login at once
-	Provider string      `json:"provider"`
-	Keys     []storedKey `json:"keys"`
+	Era  string      `json:"era"` // a new one ends every login at once
+	Keys []storedKey `json:"keys"`
 }
 
 // reading is the outcome of one.
@@ -37,8 +40,8 @@ func (s *Store) keyringPath(box *seal.Box) string {
 	return path.Join(s.folder, "keys", hex.EncodeToString(box.MAC("keyring", "")[:8]))
 }
 
-// Start is for a config that runs. It makes the secret and the keys if there are none, and ends all logins if the
-// provider has changed. If it fails, that is tried again at each use.
+// Start is for a config that runs. It makes the secret and the keys if there are none, and changes nothing
+// that is stored: Caddy may still reject the config. If it fails, that is tried again at each use.
 func (s *Store) Start(ctx context.Context) error {
 	s.started.Store(true)
 	_, err := s.keyringNow(ctx)
@@ -82,8 +85,9 @@ func (s *Store) keyringAfter(ctx context.Context, begun uint64) (*Keyring, error
 	ctx, cancel = context.WithTimeout(context.WithoutCancel(ctx), patience)
 	defer cancel()
 	next := &reading{number: s.reads.Add(1), at: time.Now()}
-	if next.ring, next.err = s.readKeyring(ctx); s.started.Load() && !s.established.Load() {
-		next.ring, next.err = s.establish(ctx, next.ring, next.err)
+	next.ring, next.err = s.readKeyring(ctx)
+	if errors.Is(next.err, errNoKeyring) && s.started.Load() {
+		next.ring, next.err = s.createKeyring(ctx)
 	}
 	if next.err != nil {
 		next.ring = s.LastKeyring()
@@ -92,19 +96,12 @@ func (s *Store) keyringAfter(ctx context.Context, begun uint64) (*Keyring, error
 	return next.ring, next.err
 }
 
-func (s *Store) establish(ctx context.Context, ring *Keyring, err error) (*Keyring, error) {
-	if errors.Is(err, fs.ErrNotExist) || err == nil && ring.stored.Provider != s.Provider {
-		err = s.changeKeyring(ctx, func(stored *storedKeyring) {
-			if stored.Provider != s.Provider {
-				*stored = storedKeyring{Era: rand.Text(), Provider: s.Provider}
-			}
-		})
-		if err == nil {
-			ring, err = s.readKeyring(ctx)
-		}
+// createKeyring makes a keyring, unless another instance does so first.
+func (s *Store) createKeyring(ctx context.Context) (*Keyring, error) {
+	if err := s.changeKeyring(ctx, func(*storedKeyring) {}); err != nil {
+		return nil, err
 	}
-	s.established.Store(err == nil)
-	return ring, err
+	return s.readKeyring(ctx)
 }
 
 func (s *Store) readKeyring(ctx context.Context) (*Keyring, error) {
@@ -113,13 +110,17 @@ func (s *Store) readKeyring(ctx context.Context) (*Keyring, error) {
 		return nil, err
 	}
 	data, err := s.Storage.Load(ctx, s.keyringPath(box))
+	if errors.Is(err, fs.ErrNotExist) && !s.Process.seen.Has(s.Storage, s.keyringPath(box)) {
+		return nil, errNoKeyring
+	}
 	if err != nil {
-		return nil, fmt.Errorf("reading %s: %w", s.keyringPath(box), err)
+		return nil, fmt.Errorf("reading %s: %w", s.keyringPath(box), secret.ExplainLoss(err))
 	}
 	// Cached tokens count only while the key set is the same one.
 	if last := s.LastKeyring(); last != nil && bytes.Equal(last.sealed, data) {
 		return last, nil
 	}
+	s.Process.seen.Add(s.Storage, s.keyringPath(box))
 	ring := openKeyring(box, data)
 	if ring == nil {
 		return nil, fmt.Errorf("%s %w", s.keyringPath(box), errUnreadable)
@@ -138,10 +139,10 @@ func (s *Store) changeKeyring(ctx context.Context, change func(*storedKeyring)) 
 		return err
 	}
 	defer release()
-	var stored storedKeyring
+	stored := storedKeyring{Era: rand.Text()}
 	if ring, err := s.readKeyring(ctx); err == nil {
 		stored = ring.stored
-	} else if !errors.Is(err, fs.ErrNotExist) || s.established.Load() {
+	} else if !errors.Is(err, errNoKeyring) {
 		return err
 	}
 	before := seal.Encode(&stored)

@@ -7,6 +7,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/secret"
 )
 
 // Bounds on what a process holds beside storage.
@@ -17,6 +19,8 @@ const (
 	keepUnsaved = 24 * time.Hour
 )
 
+var errQueueFull = errors.New("too many requests are waiting for one user's record")
+
 // Process is what the configs of one process share, so that a reload loses none of it. The zero Process is ready.
 type Process struct {
 	mu       sync.Mutex
@@ -26,6 +30,7 @@ type Process struct {
 	swept    map[string]time.Time // by folder
 
 	changes [4096]atomic.Uint64
+	seen    secret.Seen // secrets and keyrings
 }
 
 type queue struct {
@@ -65,7 +70,8 @@ func (p *Process) queue(ctx context.Context, path string) (leave func(), err err
 			delete(p.queues, path)
 		}
 	}
-	if err = errors.New("too many requests are waiting for one user's record"); !full {
+	err = errQueueFull
+	if !full {
 		err = q.take(ctx)
 	}
 	if err != nil {

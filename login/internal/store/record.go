@@ -1,21 +1,23 @@
 package store
 
 import (
-	"cmp"
 	"slices"
 	"time"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/client"
-	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/provider"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
 )
 
 const (
-	// CodeLifetime is how long a login waits for its code to be redeemed.
-	CodeLifetime = time.Minute
+	// CodeLifetime is how long a login waits for its code to be redeemed. It allows for a user who
+	// pastes the callback URL into a client on another machine.
+	CodeLifetime = 5 * time.Minute
 
-	// uncheckedAge is the longest that a login lasts if the provider gave nothing to ask with.
-	uncheckedAge = 24 * time.Hour
+	// UncheckedAge is the longest that a login lasts on claims that the provider can't be asked about again.
+	UncheckedAge = 24 * time.Hour
+
+	// keepRefused is how long a refused user's logins stay in the record, for a sign-in that is under way to restore.
+	keepRefused = time.Minute
 )
 
 // Record is the stored format of all that is known of one user. Providers keep few refresh tokens for
@@ -27,37 +29,23 @@ type Record struct {
 	Logins   []*Login `json:"logins"`
 }
 
-// User is an account, and how the talk with its provider stands.
-type User struct {
-	Account provider.Account `json:"account"`
-	Checks  int              `json:"checks,omitzero"` // since the sign-in, whatever came of them
-
-	Checked time.Time `json:"checked"`          // when the provider last vouched,
-	Failed  time.Time `json:"failed,omitzero"`  // gave no verdict,
-	Refused time.Time `json:"refused,omitzero"` // or refused, which is in doubt for a moment
-	Doubted time.Time `json:"doubted,omitzero"` // when an upstream's 401 last caused a check
-
-	// Asking is stored before a refresh token is spent. Whoever finds it set knows that another instance
-	// may have a newer one, and has waited for that since Noticed.
-	Asking  bool      `json:"asking,omitzero"`
-	Noticed time.Time `json:"noticed,omitzero"`
-}
-
-// supersedes reports whether u has the later credential.
-func (u *User) supersedes(other *User) bool {
-	return cmp.Or(u.Account.Credential.Granted.Compare(other.Account.Credential.Granted), u.Checks-other.Checks) > 0
-}
-
 // Login is one client's grant for one resource.
 type Login struct {
 	ID       string     `json:"id"`
 	Client   client.Ref `json:"client"`
+	ClientID string     `json:"client_id,omitempty"` // for a refresh that names no client; empty until a token is issued
 	Resource string     `json:"resource"`
 	Scopes   []string   `json:"scopes,omitempty"` // that the user allowed
 	Acts     string     `json:"acts,omitempty"`   // the terms on which the user let the server act for them
 	Redirect string     `json:"redirect"`
 	Created  time.Time  `json:"created"`
 	Used     time.Time  `json:"used"`
+
+	// ProviderScopes are those that the consent page showed. Version 1 did not store them.
+	ProviderScopes []string `json:"provider_scopes,omitempty"`
+
+	// Deadline is set while the login depends on claims that the provider does not confirm.
+	Deadline time.Time `json:"deadline,omitzero"`
 
 	Generation int         `json:"generation,omitzero"` // of Token; 0 until the code is redeemed
 	Token      string      `json:"token,omitempty"`     // the current refresh token
@@ -76,7 +64,13 @@ func (limits Limits) End(l *Login, u *User) time.Time {
 	if l.Generation == 0 {
 		age = min(age, CodeLifetime)
 	} else if !u.Account.Credential.CanAsk() {
-		age = min(age, uncheckedAge)
+		age = min(age, UncheckedAge)
+	}
+	if !l.Deadline.IsZero() {
+		age = min(age, l.Deadline.Sub(l.Created))
+	}
+	if u.State == Refused {
+		age = min(age, u.Since.Add(keepRefused).Sub(l.Created))
 	}
 	return l.Created.Add(min(age, l.Used.Sub(l.Created)+limits.MaxIdle))
 }
@@ -92,17 +86,6 @@ func (r *Record) Find(id string) *Login {
 // End ends one login.
 func (r *Record) End(login *Login) {
 	r.Logins = slices.DeleteFunc(r.Logins, func(l *Login) bool { return l == login })
-}
-
-// Offer takes a user's state unless that is earlier than the record's. It keeps the old refresh token when none came.
-func (r *Record) Offer(u User) {
-	if r.User.supersedes(&u) {
-		return
-	}
-	if old, c := r.User.Account.Credential, &u.Account.Credential; !c.CanAsk() && old.RefreshToken != "" && r.User.Refused.IsZero() {
-		c.RefreshToken, c.Scopes, c.App = old.RefreshToken, old.Scopes, old.App
-	}
-	r.User = u
 }
 
 // prune drops the logins that have ended by themselves.

@@ -51,16 +51,34 @@ func (s *Store) Scan(ctx context.Context, after Key) iter.Seq2[Entry, error] {
 func (s *Store) entry(ctx context.Context, key Key, era string) (*Entry, error) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	r, err := s.open(ctx, key)
+	r, err := s.openExisting(ctx, key)
 	if errors.Is(err, errUnreadable) {
 		return &Entry{Key: key}, nil
 	} else if r == nil {
 		return nil, err
 	}
-	if r.prune(s.Limits, era); r.Provider != s.Provider && len(r.Logins) > 0 {
-		return &Entry{Key: key}, nil // another instance's config has another provider
-	}
+	r.prune(s.Limits, era)
 	return &Entry{Key: key, Record: r, ended: len(r.Logins) == 0}, ctx.Err()
+}
+
+// OtherProvider returns the provider of a record that is not today's, or "". Just after
+// a change of provider nearly all records are the old one's, so it reads only the first few.
+func (s *Store) OtherProvider(ctx context.Context) (string, error) {
+	const sampleSize = 20
+	read := 0
+	for e, err := range s.Scan(ctx, "") {
+		if err != nil {
+			return "", err
+		}
+		if e.Record != nil && e.Provider != s.Provider {
+			return e.Provider, nil
+		}
+		read++
+		if read == sampleSize {
+			break
+		}
+	}
+	return "", nil
 }
 
 // Sweep deletes the records whose logins have all ended, and returns how many. One that can't be opened stays

@@ -34,7 +34,7 @@ type Settings struct {
 	Process  *Process
 	Issuer   string
 	Secret   string // the config's own, if it has one
-	Provider string // names whose subjects the users are
+	Provider string // names whose subjects the users are; records of another provider are kept, but give no token
 	Limits
 	TokenLifetime time.Duration
 }
@@ -51,8 +51,10 @@ type Store struct {
 	reading turn
 	reads   atomic.Uint64 // of the keyring: how many have begun
 
-	// Only a config that runs may write a secret or a keyring, and only once: if one goes missing later, storage has failed.
-	started, established atomic.Bool
+	// Only a config that runs may write a secret or a keyring.
+	started atomic.Bool
+
+	lastFailure atomic.Int64 // of a lock or a write, in Unix nanoseconds
 }
 
 // New touches no storage.
@@ -77,16 +79,25 @@ func (s *Store) Box(ctx context.Context) (*seal.Box, error) {
 	}
 	defer s.loadingBox.give()
 	if s.box.Load() == nil {
-		stored, err := secret.Read(ctx, s.Storage, secretKey)
-		if err != nil && s.started.Load() {
-			stored, err = secret.Load(ctx, s.Storage, secretKey)
-		}
+		stored, err := s.loadSecret(ctx)
 		if err != nil {
 			return nil, err
 		}
 		s.box.Store(seal.New(stored, s.Issuer))
 	}
 	return s.box.Load(), nil
+}
+
+// loadSecret makes a secret only for a config that runs, so that caddy validate writes nothing.
+func (s *Store) loadSecret(ctx context.Context) ([]byte, error) {
+	if s.started.Load() {
+		return s.Process.seen.Load(ctx, s.Storage, secretKey)
+	}
+	stored, err := secret.Read(ctx, s.Storage, secretKey)
+	if err == nil {
+		s.Process.seen.Add(s.Storage, secretKey)
+	}
+	return stored, err
 }
 
 // Key names a user's record: 64 hex digits, from which the subject can't be found.
@@ -115,10 +126,7 @@ func (s *Store) Read(ctx context.Context, key Key) (*Record, error) {
 func (s *Store) Lacks(ctx context.Context, key Key, find func(*Record) *Login) bool {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	r, err := s.open(ctx, key)
-	if err == nil && r == nil {
-		_, err = s.keyringNow(ctx) // or else it may be the volume that is missing
-	}
+	r, err := s.openExisting(ctx, key)
 	return err == nil && (r == nil || find(r) == nil)
 }
 
@@ -128,6 +136,18 @@ func (s *Store) Discard(ctx context.Context, key Key, err error) error {
 		return s.Storage.Delete(ctx, s.pathOf(key))
 	}
 	return err
+}
+
+// openExisting is open for a caller that acts on a missing record. A volume that is gone, and any failure of some
+// storage plugins, look like a missing record too. So it checks that the keyring can be read, and then looks again.
+func (s *Store) openExisting(ctx context.Context, key Key) (*Record, error) {
+	if r, err := s.open(ctx, key); r != nil || err != nil {
+		return r, err
+	}
+	if _, err := s.keyringNow(ctx); err != nil {
+		return nil, err
+	}
+	return s.open(ctx, key)
 }
 
 // open returns nil, and no error, if there is no record.
@@ -143,7 +163,7 @@ func (s *Store) open(ctx context.Context, key Key) (*Record, error) {
 		return nil, err
 	}
 	// A record in another user's place is none.
-	r := seal.Open[Record](box, seal.Record, string(data))
+	r := openRecord(box, string(data))
 	if r == nil || r.Provider == s.Provider && s.KeyOf(box, r.User.Account.Subject) != key {
 		return nil, fmt.Errorf("%s %w", s.pathOf(key), errUnreadable)
 	}

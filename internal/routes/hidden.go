@@ -1,0 +1,38 @@
+package routes
+
+import (
+	"net/http"
+	"net/url"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+)
+
+// This file is for mcp_login, which Caddy runs before a site's rewrites and before the site's own routes.
+
+// RewritesTo reports whether the routes change r's path to this escaped path, before a block or another handler answers.
+func (m *Map) RewritesTo(r *http.Request, path string) bool {
+	method, target := Original(r)
+	w := m.newWalk(r, method, *target)
+	w.sought = new(Unloaded) // No route has this handler, so the walk ends at the first block.
+	w.run(nil)
+	return w.r.URL.EscapedPath() == path
+}
+
+// Hides reports whether a handler that answers target keeps it from a route of the site's own. Such
+// a route takes target, and does not take every path under base, which is a prefix of target's path.
+func (m *Map) Hides(handler caddyhttp.MiddlewareHandler, target *url.URL, base string) bool {
+	unrouted := withPath(*target, strings.TrimSuffix(base, "/")+unroutedPath)
+	// If the handler is behind a matcher, the route that names target may be the handler's own.
+	if m.server == noServer || !m.isLoaded() || !m.Reaches(handler, &unrouted) {
+		return false
+	}
+	r := m.clientRequest(&Block{Handler: handler, URL: target})
+	for _, method := range [...]string{http.MethodGet, http.MethodPost} {
+		own := m.follow(r, method, target.EscapedPath()).end
+		if own != nil && own != m.follow(r, method, unrouted.EscapedPath()).end {
+			return true
+		}
+	}
+	return false
+}

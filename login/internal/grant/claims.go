@@ -1,0 +1,78 @@
+package grant
+
+import (
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/access"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/provider"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
+)
+
+func (a *Authority) claimsOf(account *provider.Account) token.Claims {
+	return account.Claims.Trusted(a.TrustEmail)
+}
+
+// explain says, for the log, why the config does not let an account use a resource.
+func (a *Authority) explain(resource *access.Resource, account *provider.Account) string {
+	parts := []string{a.Rules.Explain(resource, a.claimsOf(account))}
+	for _, withheld := range account.Withheld {
+		parts = append(parts, withheld.Answer)
+	}
+	return strings.Join(parts, "; ")
+}
+
+// applyRules returns the scopes that today's config grants to a login. If the login can't go on, it ends it.
+func (a *Authority) applyRules(h *store.Held, login *store.Login, resource *access.Resource) ([]string, *refusal.Refusal) {
+	account := &h.User.Account
+	claims := a.claimsOf(account)
+	granted := a.Rules.Granted(resource, login.Scopes, claims)
+	a.setDeadline(login, account)
+
+	var refused *refusal.Refusal
+	switch {
+	case !a.Rules.Admits(claims):
+		h.Logins = nil
+		refused = event.NoLongerAllowed.With("", a.explain(resource, account))
+	case !resource.Accepts(granted) && !a.Rules.Permits(resource, a.Rules.AllScopes(), claims):
+		refused = event.NoLongerAllowed.With("", a.explain(resource, account))
+	case !resource.Accepts(granted):
+		refused = event.ConsentOutdated.With("the scopes "+strings.Join(resource.Scopes, " "), strings.Join(login.Scopes, " "))
+	case !login.Deadline.IsZero() && !time.Now().Before(login.Deadline):
+		refused = event.LoginOver.With("", "it depends on claims that the provider has not confirmed for a day").WithRemedy(unconfirmedRemedy)
+	default:
+		return granted, nil
+	}
+	h.End(login)
+	return nil, conclude(h, refused)
+}
+
+const unconfirmedRemedy = "have the provider send those claims in userinfo, or an ID token with each refresh"
+
+// setDeadline limits a login that depends on claims which the latest check did not confirm.
+// Otherwise a user who has left a group would keep its access for as long as the login lasts.
+func (a *Authority) setDeadline(login *store.Login, account *provider.Account) {
+	login.Deadline = time.Time{}
+	if account.IDTokenIsOld && a.dependsOnIDToken(login, account) {
+		login.Deadline = account.IDTokenTime.Add(store.UncheckedAge)
+		a.Log.Warn("a login depends on claims that are only in the ID token, and the provider's refresh gave no ID token, " +
+			"so those claims can't be checked again and the login lasts a day at most; " + unconfirmedRemedy)
+	}
+}
+
+// dependsOnIDToken reports whether a login would get less access from the claims that userinfo has alone.
+func (a *Authority) dependsOnIDToken(login *store.Login, account *provider.Account) bool {
+	resource, unknown := a.Rules.Resource(login.Resource)
+	if unknown != nil {
+		return false
+	}
+	all, confirmed := a.claimsOf(account), account.UserinfoClaims().Trusted(a.TrustEmail)
+	isUnconfirmed := func(name string) bool { return !all.Find(name).Absent() && confirmed.Find(name).Absent() }
+	return a.Rules.Admits(all) != a.Rules.Admits(confirmed) ||
+		!slices.Equal(a.Rules.Granted(resource, login.Scopes, all), a.Rules.Granted(resource, login.Scopes, confirmed)) ||
+		slices.ContainsFunc(a.AccessClaims, isUnconfirmed)
+}

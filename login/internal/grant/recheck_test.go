@@ -1,0 +1,196 @@
+package grant
+
+import (
+	"errors"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/access"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/provider"
+)
+
+func TestOnlyTwoRefusalsInARowEndLogins(t *testing.T) {
+	dead, outage := provider.ErrGrantDead, errors.New("an outage")
+	for _, c := range []struct {
+		name        string
+		answers     []error
+		want, later string
+	}{
+		{"one refusal", []error{dead}, "", ""},
+		{"a refusal, then an outage", []error{dead, outage}, "provider_unavailable", ""},
+		{"a refusal of the app", []error{provider.ErrAppRefused}, "provider_unavailable", ""},
+		{"an unclear answer", []error{provider.ErrUnclear}, "provider_unavailable", ""},
+		{"two refusals", []error{dead, dead}, "provider_refused", "login_over"},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			withRig(t, func(r *rig) {
+				first, second := r.login("ada"), r.login("ada")
+				time.Sleep(time.Hour)
+				r.provider.strays = c.answers
+				began := time.Now()
+				r.want(c.want, refusalOf(r.refresh(0, first.RefreshToken)))
+				equal(t, "it waited only for the provider", time.Since(began) < 3*providerLatency, true)
+				time.Sleep(retryAfter)
+				r.want(c.later, refusalOf(r.refresh(1, second.RefreshToken)))
+				r.want(c.later, refusalOf(r.refresh(1, first.RefreshToken)))
+			})
+		})
+	}
+}
+
+func TestARefusedUserIsNotListedAndIsSweptAway(t *testing.T) {
+	withRig(t, func(r *rig) {
+		first, second := r.login("ada"), r.login("ada")
+		time.Sleep(10 * time.Minute)
+		delete(r.provider.current, "ada")
+		r.want("provider_refused", refusalOf(r.refresh(0, first.RefreshToken)))
+		r.want("login_ended", refusalOf(r.call(1, second.AccessToken)))
+		users, _, _ := r.instances[0].List(r.t.Context(), "", 10)
+		equal(t, "listed users", len(users), 0)
+		time.Sleep(time.Minute)
+		deleted, _ := r.instances[0].Store.Sweep(r.t.Context())
+		equal(t, "swept users", deleted, 1)
+	})
+}
+
+func TestASignInThatKillsTheRefreshTokenDuringACheck(t *testing.T) {
+	for _, c := range []struct {
+		name     string
+		signInOn int
+		want     string
+	}{
+		{"on the same instance costs no login", 0, ""},
+		{"on another instance costs only the login that is being refreshed", 1, "provider_refused"},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			withRig(t, func(r *rig) {
+				refreshing, idle := r.login("ada"), r.login("ada")
+				time.Sleep(time.Hour)
+				var signIn sync.WaitGroup
+				signIn.Go(func() { equal(t, "the sign-in", codeOf(refusalOf(r.signIn(c.signInOn, "ada"))), "") })
+				r.want(c.want, refusalOf(r.refresh(0, refreshing.RefreshToken)))
+				signIn.Wait()
+				r.want("", refusalOf(r.refresh(0, idle.RefreshToken)))
+			})
+		})
+	}
+}
+
+func TestASignInThatStorageDidNotTakeCostsNoLoginOfAClientThatKeptTrying(t *testing.T) {
+	withRig(t, func(r *rig) {
+		tokens := r.login("ada")
+		time.Sleep(time.Hour)
+		r.storage.FailAfter(0)
+		r.want("storage_failed", refusalOf(r.signIn(1, "ada")))
+		r.want("storage_failed", refusalOf(r.refresh(0, tokens.RefreshToken)))
+		r.storage.FailAfter(-1)
+		r.want("storage_failed", refusalOf(r.refresh(0, tokens.RefreshToken)))
+		r.instances[1].Store.Flush(r.t.Context())
+		r.want("", refusalOf(r.refresh(0, tokens.RefreshToken)))
+	})
+}
+
+func TestAnswersThatStayUnclearEndInANewLogin(t *testing.T) {
+	for _, c := range []struct {
+		name       string
+		failure    error
+		othersWork bool
+		want       time.Duration // until the client is sent to a new login; 0 is never
+	}{
+		{"while others are served", provider.ErrUnclear, true, time.Hour},
+		{"with no other user", provider.ErrUnclear, false, day},
+		{"a refused app ends nothing", provider.ErrAppRefused, true, 0},
+		{"an outage ends nothing", errors.New("an outage"), true, 0},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			withRig(t, func(r *rig) {
+				ada, bob := r.login("ada"), r.login("bob")
+				time.Sleep(time.Hour)
+				r.provider.failures["ada"] = c.failure
+				var endedAfter time.Duration
+				for began := time.Now(); endedAfter == 0 && time.Since(began) < 3*day; time.Sleep(30 * time.Minute) {
+					if c.othersWork {
+						bob = r.granted(r.refresh(0, bob.RefreshToken))
+					}
+					if no := refusalOf(r.refresh(0, ada.RefreshToken)); codeOf(no) != "provider_unavailable" {
+						r.want("provider_refused", no)
+						endedAfter = time.Since(began).Truncate(time.Minute)
+					}
+				}
+				equal(t, "the time until a new login", endedAfter, c.want)
+			})
+		})
+	}
+}
+
+func TestALoginThatDependsOnAnUnconfirmedClaimLastsADay(t *testing.T) {
+	staffOnly := []access.Scope{{Name: "write", Condition: access.Condition{Claim: "groups", Patterns: []string{"staff"}}}}
+	for _, c := range []struct {
+		name      string
+		configure func(*rig)
+		noIDToken bool
+		want      string
+	}{
+		{"by allow", func(r *rig) { r.config.allowed = []string{"nobody"} }, true, "login_over"},
+		{"by scope", func(r *rig) { r.config.scopeLines = staffOnly }, true, "login_over"},
+		{"not if another line admits the user", func(*rig) {}, true, ""},
+		{"not if each refresh brings an ID token", func(r *rig) { r.config.allowed = []string{"nobody"} }, false, ""},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			withRig(t, func(r *rig) {
+				c.configure(r)
+				r.reload()
+				r.provider.groups["ada"], r.provider.groups["bob"], r.provider.noIDToken = "staff", "staff", c.noIDToken
+				busy, idle := r.login("ada"), r.login("bob")
+				for range 23 {
+					time.Sleep(time.Hour)
+					busy = r.granted(r.refresh(0, busy.RefreshToken))
+				}
+				time.Sleep(time.Hour)
+				for _, tokens := range []*oauth.Tokens{busy, idle} {
+					r.want(c.want, refusalOf(r.refresh(0, tokens.RefreshToken)))
+				}
+			})
+		})
+	}
+}
+
+func TestTheUpstreamNeverGetsScopesThatALoginWasNotShown(t *testing.T) {
+	withRig(t, func(r *rig) {
+		request := func(scope string) {
+			r.config.acts, r.config.terms, r.provider.scopes = true, scope, []string{scope}
+			r.reload()
+		}
+		request("read")
+		narrow := r.login("ada")
+		request("full")
+		r.login("ada")
+		request("read")
+		r.want("provider_token_withdrawn", refusalOf(r.call(0, narrow.AccessToken)))
+
+		// The refresh token for full must not outlive this sign-in, which brings none.
+		r.provider.stingy = true
+		tokens := r.login("ada")
+		r.want("", refusalOf(r.call(0, tokens.AccessToken)))
+		time.Sleep(time.Hour)
+		r.want("provider_token_withdrawn", refusalOf(r.call(0, r.granted(r.refresh(0, tokens.RefreshToken)).AccessToken)))
+		equal(t, "uses of the old refresh token", r.provider.rechecks, 0)
+	})
+}
+
+func TestALoginFromVersion1NeedsItsClientIDOnce(t *testing.T) {
+	withRig(t, func(r *rig) {
+		tokens, a, ctx := r.login("ada"), r.instances[0], r.t.Context()
+		box, _ := a.Box(ctx)
+		h, _ := a.Store.Hold(ctx, a.Store.KeyOf(box, "ada"))
+		h.Logins[0].ClientID = ""
+		equal(t, "saving", h.Save(), nil)
+		h.Release()
+		r.want("bad_refresh_token", refusalOf(a.Refresh(ctx, box, &TokenRequest{RefreshToken: tokens.RefreshToken}, new(event.About))))
+		tokens = r.granted(r.refresh(0, tokens.RefreshToken))
+		r.want("", refusalOf(a.Refresh(ctx, box, &TokenRequest{RefreshToken: tokens.RefreshToken}, new(event.About))))
+	})
+}

@@ -1,0 +1,184 @@
+package grant
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/access"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/client"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/provider"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
+)
+
+// Request is what a client asked for, checked, as the consent page showed it.
+type Request struct {
+	Client    client.Ref `json:"c"`
+	Redirect  string     `json:"u"`
+	Challenge string     `json:"p"`
+	Resource  string     `json:"r"`
+	Scopes    []string   `json:"s,omitempty"`
+	Acts      string     `json:"a,omitempty"` // ActingTerms, if the server will act for the user
+
+	// ProviderScopes is the ScopesDigest of the provider's scopes. The scopes themselves might not fit in a cookie.
+	ProviderScopes string `json:"v,omitempty"`
+}
+
+// ScopesDigest returns a short name for the access that some scopes give at the provider.
+func ScopesDigest(scopes []string) string {
+	return seal.Digest(strings.Join(provider.APIScopes(scopes), " "))
+}
+
+// SignIn finishes an attempt at the provider, and returns the code of a new login. It
+// also returns the account, if the provider named one, so that a page can say who was refused.
+func (a *Authority) SignIn(
+	ctx context.Context, box *seal.Box, attempt provider.Attempt, callback *oauth.Params, req *Request, about *event.About,
+) (string, *provider.Account, *refusal.Refusal) {
+	done := a.signIns.begin()
+	defer done()
+	account, err := a.redeemAtProvider(ctx, attempt, callback)
+	if err != nil {
+		return "", nil, signInFailure(err)
+	}
+	a.lastConfirmation.Store(time.Now().UnixNano())
+	code, refused := a.Admit(ctx, box, &account, req, about)
+	return code, &account, refused
+}
+
+func (a *Authority) redeemAtProvider(ctx context.Context, attempt provider.Attempt, callback *oauth.Params) (provider.Account, error) {
+	if err := takeTurn(ctx, a.redemptions); err != nil {
+		return provider.Account{}, err
+	}
+	defer a.redemptions.Release(1)
+	// The exchange may kill the credential of the user's other logins, so it is finished even if the browser has gone.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), providerTime)
+	defer cancel()
+	return a.Provider.SignIn(ctx, attempt, callback)
+}
+
+// signInFailure keeps provider_unavailable, on which operators alert, for what a stranger's callback can't cause.
+func signInFailure(err error) *refusal.Refusal {
+	switch {
+	case errors.Is(err, provider.ErrOfflineAccess):
+		return event.BadProviderAnswer.With("a provider that grants the scope offline_access, or the option offline_access off", err.Error()).
+			WithRemedy("let the app and its users have offline_access at the provider, or add `offline_access off` to the provider block")
+	case errors.Is(err, provider.ErrDeclined):
+		return event.ProviderDeclined.Because(err)
+	case errors.Is(err, provider.ErrCallbackError):
+		return event.ProviderReportedError.Because(err)
+	case errors.Is(err, provider.ErrBadAnswer), errors.Is(err, provider.ErrGrantDead):
+		return event.BadProviderAnswer.Because(err)
+	}
+	return providerUnavailable(err)
+}
+
+// Admit applies the config to a user who has just signed in, begins a login, and returns its code.
+func (a *Authority) Admit(ctx context.Context, box *seal.Box, account *provider.Account, req *Request, about *event.About) (string, *refusal.Refusal) {
+	a.note(about, account, nil)
+	resource, refused := a.Rules.Resource(req.Resource)
+	if refused == nil {
+		refused = a.checkAccount(resource, req, account)
+	}
+	if refused != nil {
+		return "", refused
+	}
+	key, user := a.Store.KeyOf(box, account.Subject), store.User{Account: *account, Checked: time.Now()}
+	h, err := a.Store.Hold(context.WithoutCancel(ctx), key)
+	if err != nil {
+		a.Store.Keep(key, user)
+		return "", storageFailure(err)
+	}
+	defer h.Release()
+
+	now := time.Now()
+	login := &store.Login{
+		ID: rand.Text(), Client: req.Client, Resource: req.Resource, Redirect: req.Redirect, Created: now, Used: now,
+		Scopes: req.Scopes, Acts: req.Acts, ProviderScopes: account.Credential.Scopes,
+	}
+	h.Offer(user)
+	h.Logins = append(h.Logins, login)
+	makeRoom(h, maxPending, func(l *store.Login) bool { return l.Generation == 0 })
+	if err := h.SaveUser(); err != nil {
+		return "", storageFailure(err)
+	}
+	h.Announce()
+	if !h.User.Account.Credential.CanAsk() {
+		a.Log.Warn("the provider gave no refresh token, so the user can't be checked again and the login lasts a day at most; allow the app refresh tokens there")
+	}
+	if req.Acts != "" && account.Credential.Widened {
+		a.Log.Warn("the provider granted scopes that were not requested, so the upstream's token may allow more than the consent page showed; " +
+			"take the extra permissions from the app at the provider, or list them in scopes")
+	}
+	return seal.Seal(box, seal.Code, &code{key, login.ID, req.Client.Digest, req.Redirect, req.Challenge, now.Add(store.CodeLifetime).UnixMilli()}), nil
+}
+
+// checkAccount returns nil if an account may begin a login that is of use.
+func (a *Authority) checkAccount(resource *access.Resource, req *Request, account *provider.Account) *refusal.Refusal {
+	claims := a.claimsOf(account)
+	if !a.Rules.Permits(resource, a.Rules.AllScopes(), claims) {
+		for _, withheld := range account.Withheld {
+			if withheld.Err != nil {
+				return providerUnavailable(withheld.Err) // The answer that Caddy was denied might admit the user.
+			}
+		}
+		return event.NotAllowed.With("", a.explain(resource, account))
+	}
+	if !a.Rules.Permits(resource, req.Scopes, claims) {
+		return event.NotAllowed.With("", "the user did not allow the scopes that the resource requires, or one that implies them: "+strings.Join(resource.Scopes, " ")).
+			WithRemedy("have the client request those scopes, and sign in again")
+	}
+	if resource.ActsForUser && account.Credential.AccessToken == "" {
+		return event.BadProviderAnswer.With("an access token, which upstream_token provider needs", "only an ID token").
+			WithRemedy("add the scope of an API to scopes in the provider block")
+	}
+	return nil
+}
+
+// signInSet has the sign-ins that are under way. The zero signInSet is ready.
+type signInSet struct {
+	mu      sync.Mutex
+	pending map[chan struct{}]bool // each is closed when its sign-in is over
+}
+
+// begin adds a sign-in, and returns the function that removes it.
+func (s *signInSet) begin() (done func()) {
+	over := make(chan struct{})
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.pending == nil {
+		s.pending = map[chan struct{}]bool{}
+	}
+	s.pending[over] = true
+	return func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		delete(s.pending, over)
+		close(over)
+	}
+}
+
+// wait returns once the sign-ins that are under way now are over. Whose they are is not known until then.
+func (s *signInSet) wait(ctx context.Context) error {
+	s.mu.Lock()
+	pending := slices.Collect(maps.Keys(s.pending))
+	s.mu.Unlock()
+	ctx, cancel := context.WithTimeout(ctx, providerWait)
+	defer cancel()
+	for _, over := range pending {
+		select {
+		case <-over:
+		case <-ctx.Done():
+			return errors.New("the provider refused the user while a sign-in, which may be the cause, is still waiting for it")
+		}
+	}
+	return nil
+}

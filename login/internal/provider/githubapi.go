@@ -1,0 +1,89 @@
+package provider
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"regexp"
+	"strings"
+
+	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
+)
+
+var errTokenRefused = fmt.Errorf("%w: the API answered 401", ErrGrantDead)
+
+// gitHubAnswer is the API's answer to one call. It is empty where GitHub has nothing to show.
+type gitHubAnswer struct {
+	body      rawjson.Value
+	forbidden *gitHubForbidden
+}
+
+// ask calls the API. A 404 or 403 from any path but /user is an answer and no error,
+// because one organization's refusal must not stop a user whom another one admits.
+func (p *gitHub) ask(ctx context.Context, accessToken, path string) (gitHubAnswer, error) {
+	r, err := get(ctx, p.client, p.api+path, accessToken)
+	if err != nil {
+		return gitHubAnswer{}, err
+	}
+	isJSON := jsontext.Value(r.body).IsValid()
+	message := strings.ToLower(r.fields().Get("message"))
+	summary := fmt.Sprintf("%s answered %d %.250q", path, r.status, message)
+	rateLimited := r.header.Get("X-Ratelimit-Remaining") == "0" || r.header.Get("Retry-After") != "" ||
+		strings.Contains(message, "rate limit") || strings.Contains(message, "abuse")
+	switch {
+	case r.status == http.StatusOK && isJSON:
+		return gitHubAnswer{body: r.body}, nil
+	case r.isHTML():
+		return gitHubAnswer{}, fmt.Errorf("%s answered %d with an HTML page", path, r.status)
+	case r.status == http.StatusUnauthorized:
+		return gitHubAnswer{}, errTokenRefused
+	case r.status == http.StatusNotFound && path != "/user":
+		return gitHubAnswer{}, nil
+	case r.status != http.StatusForbidden, rateLimited, !isJSON:
+		return gitHubAnswer{}, errors.New(summary)
+	}
+
+	forbidden := &gitHubForbidden{summary: summary, message: message, needsSSO: r.header.Get("X-Github-Sso") != "" || strings.Contains(message, "saml")}
+	switch {
+	case path != "/user":
+		return gitHubAnswer{forbidden: forbidden}, nil
+	case forbidden.isAboutUser():
+		return gitHubAnswer{}, fmt.Errorf("%w: %s", ErrGrantDead, summary)
+	}
+	return gitHubAnswer{}, forbidden.asError()
+}
+
+// gitHubForbidden is a 403 from the API that is no rate limit.
+type gitHubForbidden struct {
+	summary, message string
+	needsSSO         bool
+}
+
+// mentionsStanding finds the messages that are about the user's account, membership or consent.
+var mentionsStanding = regexp.MustCompile(`\bscopes?\b|(must be|not) a member|suspended|you (are|have been) blocked|two-factor`)
+
+// isAboutUser is false for an IP allow list, for an organization that has not approved the app, and for any unknown cause.
+func (f *gitHubForbidden) isAboutUser() bool {
+	return f.needsSSO || mentionsStanding.MatchString(f.message)
+}
+
+func (f *gitHubForbidden) asError() error { return fmt.Errorf("%w: %s", ErrAppRefused, f.summary) }
+
+// asWithheld says who can help. membership is an organization or a team from the config, or empty.
+func (f *gitHubForbidden) asWithheld(membership string) Withheld {
+	org, _, _ := strings.Cut(membership, "/")
+	withheld := Withheld{Answer: f.summary}
+	switch {
+	case f.needsSSO && org != "":
+		withheld.Advice = "The organization " + org + " uses SAML single sign-on. Sign in to it on GitHub through its single sign-on, then start again from your app."
+	case strings.Contains(f.message, "access restrictions") && org != "":
+		// GitHub gives this answer to strangers too, so at a sign-in it is no sign of a fault.
+		withheld.Advice = "The organization " + org + " has not approved this server's app. If you are a member, ask an owner to approve it."
+	case !f.isAboutUser():
+		withheld.Err = f.asError()
+	}
+	return withheld
+}

@@ -1,0 +1,54 @@
+package provider
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"strings"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+)
+
+// userinfo returns the user's claims (OpenID Connect Core section 5.3), or nil if the provider offers none to this token.
+func (p *openID) userinfo(ctx context.Context, m *issuer.Metadata, account *Account) (Claims, error) {
+	if m.UserinfoEndpoint == "" || account.Credential.AccessToken == "" {
+		return nil, nil
+	}
+	address, err := m.Endpoint("userinfo_endpoint", m.UserinfoEndpoint)
+	if err != nil {
+		return nil, err
+	}
+	r, err := get(ctx, p.remote.HTTPClient(), address, account.Credential.AccessToken)
+	if err != nil {
+		return nil, err
+	}
+
+	summary := fmt.Sprintf("userinfo answered %d", r.status)
+	isRefusal := r.status/100 == 4 && r.status != http.StatusTooManyRequests && r.status != http.StatusRequestTimeout
+	isSigned := r.status == http.StatusOK && strings.HasPrefix(r.header.Get("Content-Type"), "application/jwt")
+	workedBefore := len(account.Asked) > 0
+	switch {
+	case isRefusal && !workedBefore:
+		// AD FS and Entra refuse a token that is for another API. The ID token may have all that the config needs.
+		account.Withheld = []Withheld{{Answer: summary + ", so only the ID token's claims count"}}
+		return nil, nil
+	case isSigned && !workedBefore:
+		account.Withheld = []Withheld{{Answer: summary + " with a JWT, which is not read, so only the ID token's claims count"}}
+		return nil, nil
+	case r.status == http.StatusUnauthorized && strings.Contains(r.header.Get("WWW-Authenticate")+string(r.body), "invalid_token"):
+		// Some providers refresh a disabled user's token, and only userinfo refuses it (RFC 6750 section 3.1).
+		return nil, fmt.Errorf("%w: %s with invalid_token", ErrGrantDead, summary)
+	case isRefusal && !r.isHTML():
+		// This may be the provider's way to refuse a user, or a gateway's refusal of Caddy.
+		return nil, fmt.Errorf("%w: %s", ErrUnclear, summary)
+	case r.status != http.StatusOK:
+		return nil, errors.New(summary)
+	}
+	members, err := token.ParseClaims(r.body)
+	if err != nil {
+		return nil, fmt.Errorf("%w: userinfo %w", ErrBadAnswer, err)
+	}
+	return claimsOf(members), nil
+}

@@ -1,0 +1,40 @@
+package store
+
+import (
+	"time"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
+)
+
+// recordV1 is version 1 of a record. It differs from Record in how it keeps the state of a user's checks.
+type recordV1 struct {
+	Record `json:",inline"`
+	User   struct {
+		User    `json:",inline"`
+		Asking  bool      `json:"asking"`
+		Noticed time.Time `json:"noticed"`
+		Refused time.Time `json:"refused"`
+	} `json:"user"`
+}
+
+// openRecord opens a record of any version, and returns nil if it can't. The next change stores it in the current version.
+func openRecord(box *seal.Box, sealed string) *Record {
+	if r := seal.Open[Record](box, seal.Record, sealed); r != nil {
+		return r
+	}
+	old := seal.Open[recordV1](box, seal.RecordV1, sealed)
+	if old == nil {
+		return nil
+	}
+	user := old.User.User
+	user.Account.IDTokenTime = user.Account.Credential.Granted
+	if old.User.Asking {
+		user.State, user.Since = Refreshing, old.User.Noticed
+	}
+	if !old.User.Refused.IsZero() {
+		// The provider has refused once. Without a time of confirmation, the next refresh asks it again.
+		user.Checked = time.Time{}
+	}
+	old.Record.User = user
+	return &old.Record
+}
