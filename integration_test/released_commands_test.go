@@ -10,7 +10,7 @@ func TestReleasedCommandsAndFlagsRemain(t *testing.T) {
 	t.Parallel()
 	b := &bed{t: t, home: t.TempDir()}
 	var facts releasedFacts
-	for _, module := range regexp.MustCompile(`(?m)^\S*mcp_auth\S*$`).FindAllString(b.command("", "list-modules").stdout, -1) {
+	for _, module := range regexp.MustCompile(`(?m)^\S*mcp_(?:auth|login)\S*$`).FindAllString(b.command("", "list-modules").stdout, -1) {
 		facts.add("module %s", module)
 	}
 
@@ -65,7 +65,10 @@ func TestReleasedCommandsReportAndExitAsBefore(t *testing.T) {
 		facts.add("%s: exits %d", tc.name, result.code)
 		facts.addShape(t, tc.name, result.stdout, "ok", "status", "outcome", "reason", "http_status", "rule")
 	}
-	for _, command := range []string{"check", "explain"} {
+	newKey := b.command("", "mcp-auth", "new-key", "ci", "--json")
+	facts.add("new-key: exits %d", newKey.code)
+	facts.addShape(t, "new-key", newKey.stdout, "name")
+	for _, command := range []string{"check", "explain", "new-key"} {
 		facts.add("%s with no arguments: exits %d", command, b.command("", "mcp-auth", command).code)
 	}
 	facts.check(t, "reports.txt")

@@ -24,7 +24,7 @@ func TestReleasedCaddyfilesMeanTheSameAndLoad(t *testing.T) {
 					r.record(t, recorded, adapted.stdout)
 				}
 				want := releasedRouting(t, r.read(t, recorded))
-				contains(t, "the release's routing", want, `"handler": "mcp_auth"`)
+				contains(t, "the release's routing", want, `"handler": "mcp_`)
 				equal(t, "the routing", releasedRouting(t, adapted.stdout), want)
 				releasedWantLoads(b, r, name)
 				releasedWantLoads(b, r, recorded)
@@ -71,8 +71,12 @@ func releasedRouting(t *testing.T, config string) string {
 	var parsed struct {
 		Apps struct {
 			Plugin map[string]any `json:"mcp_auth,omitempty"`
+			Login  map[string]any `json:"mcp_login,omitempty"`
 			HTTP   struct {
-				Servers map[string]struct{ Routes []any }
+				Servers map[string]struct {
+					Routes []any
+					Errors map[string]any `json:",omitempty"`
+				}
 			}
 		}
 	}
@@ -87,7 +91,7 @@ func releasedRouting(t *testing.T, config string) string {
 				prune(item)
 			}
 		case map[string]any:
-			if handler, ok := value["handler"].(string); ok && !strings.HasPrefix(handler, "mcp_auth") {
+			if handler, ok := value["handler"].(string); ok && !strings.HasPrefix(handler, "mcp_") {
 				maps.DeleteFunc(value, func(name string, _ any) bool { return name != "handler" && name != "routes" })
 			}
 			prune(value["routes"])
@@ -96,6 +100,7 @@ func releasedRouting(t *testing.T, config string) string {
 	}
 	for _, server := range parsed.Apps.HTTP.Servers {
 		prune(server.Routes)
+		prune(server.Errors)
 	}
 	return string(must(json.MarshalIndent(parsed, "", " ")))
 }

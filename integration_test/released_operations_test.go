@@ -20,15 +20,20 @@ func TestReleasedMetricsRemain(t *testing.T) {
 
 	var facts releasedFacts
 	metrics := strings.NewReplacer(b.resource, "$RESOURCE", b.issuer.url, "$ISSUER").Replace(must(b.caddy.Get("/metrics")))
-	for _, found := range regexp.MustCompile(`(?m)^# TYPE (caddy_mcp_auth_\w+) (\w+)$`).FindAllStringSubmatch(metrics, -1) {
-		facts.add("%s is a %s", found[1], found[2])
+	facts.addMetrics("caddy_mcp_auth_", metrics)
+	facts.check(t, "metrics.txt")
+}
+
+// addMetrics adds the type and the labels of each metric whose name has the prefix.
+func (f *releasedFacts) addMetrics(prefix, metrics string) {
+	for _, found := range regexp.MustCompile(`(?m)^# TYPE (`+prefix+`\w+) (\w+)$`).FindAllStringSubmatch(metrics, -1) {
+		f.add("%s is a %s", found[1], found[2])
 	}
-	for _, series := range regexp.MustCompile(`(?m)^(caddy_mcp_auth_\w+)\{(.*)\} `).FindAllStringSubmatch(metrics, -1) {
+	for _, series := range regexp.MustCompile(`(?m)^(`+prefix+`\w+)\{(.*)\} `).FindAllStringSubmatch(metrics, -1) {
 		for label := range strings.SplitSeq(series[2], ",") {
-			facts.add("%s has %s", series[1], label)
+			f.add("%s has %s", series[1], label)
 		}
 	}
-	facts.check(t, "metrics.txt")
 }
 
 func TestReleasedAdminFieldsRemain(t *testing.T) {

@@ -20,15 +20,35 @@ var releasedToRecord = flag.String("record-release", "", "write the missing fixt
 // releasedFolder is the path of one release's fixtures.
 type releasedFolder string
 
+const releasedRoot = "testdata/released"
+
+// releasedNames lists the releases, oldest first, because a commit's name does not tell its age.
+var releasedNames = []string{"1315fb1", "ff226d0"}
+
+// A folder that is missing from releasedNames would never be checked.
+func TestReleasedFoldersAreAllListed(t *testing.T) {
+	t.Parallel()
+	for _, entry := range must(os.ReadDir(releasedRoot)) {
+		if entry.IsDir() && !slices.Contains(releasedNames, entry.Name()) {
+			t.Errorf("add %s to releasedNames", entry.Name())
+		}
+	}
+}
+
 func releasedEach(t *testing.T, test func(*testing.T, releasedFolder)) {
 	t.Helper()
-	const root = "testdata/released"
-	folders := slices.DeleteFunc(must(os.ReadDir(root)), func(entry fs.DirEntry) bool { return !entry.IsDir() })
-	if len(folders) == 0 {
-		t.Fatalf("%s has no release", root)
+	releasedEachSince(t, releasedNames[0], test)
+}
+
+// releasedEachSince runs a test for the release that introduced a feature, and for every later release.
+func releasedEachSince(t *testing.T, first string, test func(*testing.T, releasedFolder)) {
+	t.Helper()
+	start := slices.Index(releasedNames, first)
+	if start < 0 {
+		t.Fatalf("%s is not in releasedNames", first)
 	}
-	for _, folder := range folders {
-		t.Run(folder.Name(), func(t *testing.T) { test(t, releasedFolder(filepath.Join(root, folder.Name()))) })
+	for _, name := range releasedNames[start:] {
+		t.Run(name, func(t *testing.T) { test(t, releasedFolder(filepath.Join(releasedRoot, name))) })
 	}
 }
 
@@ -104,8 +124,14 @@ func (f *releasedFacts) addShape(t *testing.T, what, text string, withValues ...
 // check fails for each line in a release's file that is not among the facts.
 func (f releasedFacts) check(t *testing.T, name string) {
 	t.Helper()
+	f.checkSince(t, releasedNames[0], name)
+}
+
+// checkSince is check for a file that the releases before first do not have.
+func (f releasedFacts) checkSince(t *testing.T, first, name string) {
+	t.Helper()
 	facts := slices.Compact(slices.Sorted(slices.Values(f)))
-	releasedEach(t, func(t *testing.T, r releasedFolder) {
+	releasedEachSince(t, first, func(t *testing.T, r releasedFolder) {
 		if r.wants(name) {
 			r.record(t, name, strings.Join(facts, "\n")+"\n")
 		}
