@@ -9,6 +9,8 @@ import (
 	"os"
 	"strings"
 	"time"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/storagelock"
 )
 
 const (
@@ -50,36 +52,38 @@ func (s *Store) lock(ctx context.Context, path string) (life context.Context, re
 	if err != nil {
 		return nil, nil, err
 	}
-	// Some storage keeps a lock alive only as long as the context that took it, so only a failed wait may end that.
-	life, end := context.WithTimeout(context.WithoutCancel(ctx), abandonedAfter)
-	waiting := context.AfterFunc(wait, end)
-	if err = s.Storage.Lock(life, lockName(path)); !waiting() && err == nil {
-		s.unlock(path)
-		err = wait.Err()
-	}
+	// The turn lasts as long as a call to Lock is pending, because some plugins don't keep two callers in one process apart.
+	lock, err := storagelock.Acquire(wait, s.Storage, lockName(path), leave)
 	if err != nil {
-		end()
-		leave()
-		if ctx.Err() == nil && s.Process.suspect(path) {
+		if errors.Is(err, storagelock.ErrTimeout) && ctx.Err() == nil && s.Process.suspect(path) {
 			go s.breakIfAbandoned(path)
 		}
 		return nil, nil, fmt.Errorf("locking %s: %w", path, err)
 	}
-	work, done := context.WithTimeout(life, maxHold)
-	return work, func() {
-		finish := func() { done(); end(); leave() }
-		until := time.Now().Add(retryUnlock)
-		if s.unlock(path) {
-			finish()
-			return
+	life, cancel := context.WithTimeout(context.WithoutCancel(ctx), maxHold)
+	expiry := time.AfterFunc(abandonedAfter, lock.StopRenewing)
+	finish := func() {
+		cancel()
+		expiry.Stop()
+		lock.StopRenewing()
+		leave()
+	}
+	return life, func() { s.unlockThen(path, finish) }, nil
+}
+
+// unlockThen calls finish once the lock is given back. If storage fails, it keeps trying in the background for a while.
+func (s *Store) unlockThen(path string, finish func()) {
+	until := time.Now().Add(retryUnlock)
+	if s.unlock(path) {
+		finish()
+		return
+	}
+	go func() {
+		defer finish()
+		for time.Now().Before(until) && !s.unlock(path) {
+			time.Sleep(250 * time.Millisecond)
 		}
-		go func() {
-			defer finish()
-			for time.Now().Before(until) && !s.unlock(path) {
-				time.Sleep(250 * time.Millisecond)
-			}
-		}()
-	}, nil
+	}()
 }
 
 // unlock reports false only if the lock is surely still ours: after a timeout it may be gone, and another's. One that is left behind goes stale, or is broken.
@@ -90,27 +94,46 @@ func (s *Store) unlock(path string) bool {
 	return err == nil || errors.Is(err, fs.ErrNotExist) || os.IsTimeout(err)
 }
 
-// breakIfAbandoned is for Caddy's file storage. There, an instance that held a lock in the last five seconds goes on
-// refreshing the next holder's lock file, and so keeps it fresh for ever if that holder is killed.
+// breakIfAbandoned removes a lock that stays held for longer than any holder may work, while the value
+// that it guards does not change. On Caddy's file storage, an instance that held a lock in the last five
+// seconds goes on refreshing the next holder's lock file, and so keeps it fresh for ever if that holder
+// is killed. On DynamoDB, a dead holder's lock lasts five minutes.
 func (s *Store) breakIfAbandoned(path string) {
 	defer s.Process.clear(path)
-	ctx, cancel := context.WithTimeout(context.Background(), abandonedAfter+patience)
-	defer cancel()
-	before, err := s.Storage.Load(ctx, path)
-	for start := time.Now(); err == nil || errors.Is(err, fs.ErrNotExist); time.Sleep(time.Second) {
-		try, stop := context.WithTimeout(ctx, 2*time.Second)
-		locked := s.Storage.Lock(try, lockName(path)) == nil
-		if stop(); locked {
-			s.unlock(path)
-			return
-		}
-		var now []byte
-		if now, err = s.Storage.Load(ctx, path); !bytes.Equal(now, before) || ctx.Err() != nil {
-			return
-		}
-		if time.Since(start) > abandonedAfter && (err == nil || errors.Is(err, fs.ErrNotExist)) {
-			s.unlock(path)
-			return
-		}
+
+	// Unlock takes only a name, so without the turn it could release a lock that a request in this process holds.
+	queueCtx, cancelQueue := context.WithTimeout(context.Background(), abandonedAfter)
+	defer cancelQueue()
+	leave, err := s.Process.queue(queueCtx, path)
+	if err != nil {
+		return
 	}
+	defer leave()
+
+	before, ok := s.loadGuarded(path)
+	if !ok {
+		return
+	}
+	wait, cancelWait := context.WithTimeout(context.Background(), abandonedAfter)
+	defer cancelWait()
+	lock, err := storagelock.Wait(wait, s.Storage, lockName(path))
+	if err == nil {
+		_ = lock.Release() // If this fails, the next request that times out starts another watch.
+		return
+	}
+	// Any other error is a failure of storage, which says nothing about the holder.
+	if !errors.Is(err, storagelock.ErrTimeout) {
+		return
+	}
+	if after, ok := s.loadGuarded(path); ok && bytes.Equal(after, before) {
+		s.unlock(path)
+	}
+}
+
+// loadGuarded returns the value that a lock guards, which is empty if there is none. It reports false if storage fails.
+func (s *Store) loadGuarded(path string) ([]byte, bool) {
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	defer cancel()
+	data, err := s.Storage.Load(ctx, path)
+	return data, err == nil || errors.Is(err, fs.ErrNotExist)
 }
