@@ -1,0 +1,74 @@
+package secret
+
+import (
+	"bytes"
+	"errors"
+	"io/fs"
+	"maps"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/memstorage"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/pluginstorage"
+)
+
+const testKey = "test/secret.json"
+
+func onEachPlugin(t *testing.T, test func(*testing.T, *pluginstorage.Server)) {
+	for _, behavior := range pluginstorage.Plugins {
+		t.Run(behavior.Name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				test(t, pluginstorage.NewServer(behavior, memstorage.New(nil)))
+			})
+		})
+	}
+}
+
+func TestInstancesThatStartTogetherAgreeOnOneSecret(t *testing.T) {
+	onEachPlugin(t, func(t *testing.T, server *pluginstorage.Server) {
+		server.Latency = 20 * time.Millisecond
+		for gap := time.Duration(0); gap < 200*time.Millisecond; gap += 7 * time.Millisecond {
+			server.Data.Replace(nil)
+			secrets := make([][]byte, 3)
+			var starting sync.WaitGroup
+			for i := range secrets {
+				starting.Go(func() {
+					var err error
+					if secrets[i], err = Load(t.Context(), server.Connect(), testKey); err != nil {
+						t.Error(err)
+					}
+				})
+				time.Sleep(gap)
+			}
+			starting.Wait()
+			stored, err := Read(t.Context(), server.Connect(), testKey)
+			for _, secret := range secrets {
+				if err != nil || !bytes.Equal(secret, stored) {
+					t.Fatalf("with starts %s apart, an instance has another secret than storage (%v)", gap, err)
+				}
+			}
+			if files := server.Data.Files(); len(files) != 1 || server.HeldLocks() != 0 {
+				t.Fatalf("storage has %d values and %d locks", len(files), server.HeldLocks())
+			}
+		}
+	})
+}
+
+func TestAnInstanceThatStartsWhileReadsFailKeepsTheSecret(t *testing.T) {
+	onEachPlugin(t, func(t *testing.T, server *pluginstorage.Server) {
+		if _, err := Load(t.Context(), server.Connect(), testKey); err != nil {
+			t.Fatal(err)
+		}
+		before := server.Data.Files()
+		server.ReadsDown.Store(true)
+		_, err := Load(t.Context(), server.Connect(), testKey)
+		if err == nil || errors.Is(err, fs.ErrNotExist) {
+			t.Errorf("got %v, want an error that does not say that the secret is missing", err)
+		}
+		if !maps.Equal(server.Data.Files(), before) {
+			t.Error("storage has changed")
+		}
+	})
+}
