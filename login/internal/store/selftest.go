@@ -1,0 +1,152 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+	"strings"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/storagelock"
+)
+
+// Each message names what does not work, what follows from that, and what to do.
+const (
+	writesFail = "writing to storage does not work, so nobody can sign in or refresh a token, and logins can't be revoked; " +
+		"check that the storage is reachable, has room, and lets Caddy write"
+	readsFail = "reading from storage does not work, so users may be refused or have to sign in again; " +
+		"check that the storage is reachable, lets Caddy read, and returns a value as soon as it is written"
+	deletesFail = "deleting from storage does not work, so a user's last login can't be revoked and ended logins are never removed; " +
+		"let Caddy delete from the storage, and until then end logins with `caddy mcp-auth logins --revoke-all`"
+	listingFails = "listing storage does not work, so `caddy mcp-auth logins` and `--revoke <email>` fail and ended logins are never removed; " +
+		"let Caddy list the storage or use another storage module, and until then use `--revoke <subject>` or `--revoke-all`"
+	locksFail = "locks in storage do not work, so sign-ins, refreshes and revocations fail; " +
+		"check that the storage lets Caddy create and delete locks"
+	locksNotExclusive = "locks in storage do not work: a lock that was held was granted again, so instances that share this storage " +
+		"can redeem a code twice, lose a login, or undo a revocation; run only one instance, or use a storage module with working locks"
+)
+
+// lockTestTime is how long the self-test holds a lock while it asks for the same lock again.
+const lockTestTime = 500 * time.Millisecond
+
+// SelfTest tries out what mcp_login needs from storage, and logs an error for each thing that does not
+// work. It takes a few seconds, so call it in the background, after Start. It logs nothing once ctx has ended.
+func (s *Store) SelfTest(ctx context.Context, logger *zap.Logger) {
+	if ctx.Err() != nil {
+		return
+	}
+	report := func(message string, err error) {
+		if err != nil && ctx.Err() == nil {
+			logger.Error(message, zap.Error(err))
+		}
+	}
+	// The name is random so that instances can test at the same time. It is in no folder, because
+	// file storage would keep an empty folder, or create the issuer's folder where a volume is missing.
+	name := "mcp_login_self_test_" + rand.Text()
+
+	message, err := s.testValue(ctx, name)
+	report(message, err)
+	// A storage that takes no write can take no lock, which is not worth a second message.
+	if message != writesFail && ctx.Err() == nil {
+		report(s.testLocks(ctx, name))
+	}
+	report(listingFails, s.testListing(ctx))
+}
+
+// testValue writes, reads and deletes a value. With an error, it returns the message to log.
+func (s *Store) testValue(ctx context.Context, name string) (string, error) {
+	// A reload must not interrupt these steps, or the value would stay in storage.
+	call := func(step func(context.Context) error) error {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), patience)
+		defer cancel()
+		return step(ctx)
+	}
+	value := []byte(rand.Text())
+	write := func(ctx context.Context) error { return s.Storage.Store(ctx, name, value) }
+	remove := func(ctx context.Context) error { return s.Storage.Delete(ctx, name) }
+	read := func(ctx context.Context) error {
+		stored, err := s.Storage.Load(ctx, name)
+		if err == nil && !bytes.Equal(stored, value) {
+			return errors.New("the value differs from the one that was just written")
+		}
+		return err
+	}
+
+	writeErr := call(write)
+	readErr := call(read)
+	// Even a write that failed may have left a value.
+	deleteErr := call(remove)
+	switch {
+	case writeErr != nil:
+		return writesFail, writeErr
+	case readErr != nil:
+		return readsFail, readErr
+	case deleteErr != nil:
+		return deletesFail, deleteErr
+	}
+	switch err := call(read); {
+	case err == nil:
+		return deletesFail, errors.New("a deleted value can still be read")
+	case !errors.Is(err, fs.ErrNotExist):
+		return readsFail, fmt.Errorf("a missing key is not reported as fs.ErrNotExist: %w", err)
+	}
+	return "", nil
+}
+
+// testLocks asks for a lock that it holds, and expects to get it only after giving it back.
+// With an error, it returns the message to log.
+func (s *Store) testLocks(ctx context.Context, name string) (string, error) {
+	first, err := storagelock.Try(s.Storage, name)
+	if err != nil {
+		return locksFail, err
+	}
+	wait, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	var second *storagelock.Lock
+	var secondErr error
+	answered := make(chan struct{})
+	go func() {
+		defer close(answered)
+		second, secondErr = storagelock.Wait(wait, s.Storage, name)
+	}()
+
+	grantedTwice := false
+	select {
+	case <-answered:
+		grantedTwice = secondErr == nil
+	case <-time.After(lockTestTime):
+	case <-ctx.Done():
+	}
+	firstUnlockErr := first.Release()
+	<-answered
+	if secondErr != nil {
+		return locksFail, errors.Join(firstUnlockErr, secondErr)
+	}
+	secondUnlockErr := second.Release()
+
+	switch {
+	case !grantedTwice:
+		return locksFail, errors.Join(firstUnlockErr, secondUnlockErr)
+	case secondUnlockErr != nil:
+		// Consul's plugin grants a lock again to the process that holds it, but keeps other processes
+		// out. It differs from a Lock that does nothing in that it refuses the second Unlock.
+		return locksFail, firstUnlockErr
+	}
+	return locksNotExclusive, errors.New("the same lock was granted twice")
+}
+
+// testListing lists only the last of the users' folders, if it has the choice. That is enough to show
+// whether the keyring is listed.
+func (s *Store) testListing(ctx context.Context) error {
+	if s.LastKeyring() == nil {
+		// Without a keyring there is nothing to look for, and Start has reported why there is none.
+		return nil
+	}
+	lastKey := Key(strings.Repeat("f", 64))
+	return s.listRecords(ctx, lastKey, func([]string) bool { return true })
+}
