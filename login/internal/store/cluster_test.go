@@ -1,0 +1,216 @@
+package store
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/caddyserver/certmagic"
+	"go.uber.org/zap"
+	"go.uber.org/zap/zaptest/observer"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/memstorage"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/pluginstorage"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/provider"
+)
+
+const (
+	testIssuer  = "https://mcp.example.com"
+	testMaxIdle = time.Hour
+)
+
+// backend is a storage that instances can share.
+type backend struct {
+	connect func() certmagic.Storage // It returns the storage of one more instance.
+	dump    func() []string          // It returns the names of all values and locks, sorted.
+	noLocks bool
+}
+
+func pluginBackend(server *pluginstorage.Server) backend {
+	dump := func() []string {
+		names := slices.Repeat([]string{"a lock"}, server.HeldLocks())
+		for name := range server.Data.Files() {
+			names = append(names, name)
+		}
+		slices.Sort(names)
+		return names
+	}
+	return backend{connect: server.Connect, dump: dump, noLocks: server.LockDoesNothing}
+}
+
+// cluster is two running instances of one issuer.
+type cluster struct {
+	backend
+	t             *testing.T
+	first, second *Store
+}
+
+func newCluster(t *testing.T, b backend) *cluster {
+	c := &cluster{backend: b, t: t}
+	c.first = c.start(testIssuer)
+	c.second = c.start(testIssuer)
+	return c
+}
+
+// simulate runs a test under a simulated clock, and then lets what runs in the background end.
+func simulate(t *testing.T, name string, test func(*testing.T)) {
+	t.Run(name, func(t *testing.T) {
+		synctest.Test(t, func(t *testing.T) {
+			defer time.Sleep(10 * time.Minute)
+			test(t)
+		})
+	})
+}
+
+// onPlugins runs a test on a new cluster for each behaviour.
+func onPlugins(t *testing.T, behaviors []pluginstorage.Behavior, test func(*cluster, *pluginstorage.Server)) {
+	for _, behavior := range behaviors {
+		simulate(t, behavior.Name, func(t *testing.T) {
+			server := pluginstorage.NewServer(behavior, memstorage.New(nil))
+			test(newCluster(t, pluginBackend(server)), server)
+		})
+	}
+}
+
+func (c *cluster) newInstance(issuer string) *Store {
+	return New(Settings{
+		Storage:       c.connect(),
+		Process:       new(Process),
+		Issuer:        issuer,
+		Provider:      "example",
+		Limits:        Limits{MaxAge: 24 * time.Hour, MaxIdle: testMaxIdle},
+		TokenLifetime: time.Hour,
+	})
+}
+
+func (c *cluster) start(issuer string) *Store {
+	c.t.Helper()
+	s := c.newInstance(issuer)
+	c.check(s.Start(c.t.Context()))
+	return s
+}
+
+func (c *cluster) check(err error) {
+	c.t.Helper()
+	if err != nil {
+		c.t.Fatal(err)
+	}
+}
+
+func (c *cluster) key(s *Store, subject string) Key {
+	c.t.Helper()
+	box, err := s.Box(c.t.Context())
+	c.check(err)
+	return s.KeyOf(box, subject)
+}
+
+func (c *cluster) hold(s *Store, subject string) *Held {
+	c.t.Helper()
+	held, err := s.Hold(c.t.Context(), c.key(s, subject))
+	c.check(err)
+	return held
+}
+
+// addLogin gives a user a login that was last used at that time.
+func (c *cluster) addLogin(s *Store, subject string, used time.Time) {
+	c.t.Helper()
+	held := c.hold(s, subject)
+	defer held.Release()
+	held.User.Account = provider.Account{Subject: subject}
+	held.User.Checked = used
+	held.Logins = append(held.Logins, &Login{ID: fmt.Sprint(len(held.Logins)), Created: used, Used: used, Generation: 1})
+	c.check(held.Save())
+}
+
+// addUsers returns the keys of that many new users, sorted.
+func (c *cluster) addUsers(count int) []Key {
+	c.t.Helper()
+	var keys []Key
+	for n := range count {
+		subject := fmt.Sprint("user-", n)
+		c.addLogin(c.first, subject, time.Now())
+		keys = append(keys, c.key(c.first, subject))
+	}
+	slices.Sort(keys)
+	return keys
+}
+
+func (c *cluster) wantLogins(s *Store, subject string, want int) {
+	c.t.Helper()
+	record, err := s.Read(c.t.Context(), c.key(s, subject))
+	c.check(err)
+	if len(record.Logins) != want {
+		c.t.Errorf("%s has %d logins, want %d", subject, len(record.Logins), want)
+	}
+}
+
+func (c *cluster) wantRecords(want int) {
+	c.t.Helper()
+	got := 0
+	for _, name := range c.dump() {
+		if i := strings.LastIndex(name, "/"); strings.Contains(name, "/users/") && IsKey(name[i+1:]) {
+			got++
+		}
+	}
+	if got != want {
+		c.t.Errorf("storage has %d records, want %d", got, want)
+	}
+}
+
+// page returns the keys of up to limit users after a key.
+func (c *cluster) page(after Key, limit int) ([]Key, error) {
+	var keys []Key
+	for entry, err := range c.second.Scan(c.t.Context(), after) {
+		if err != nil {
+			return keys, err
+		}
+		keys = append(keys, entry.Key)
+		if len(keys) == limit {
+			break
+		}
+	}
+	return keys, nil
+}
+
+// wantPages reads all users in pages of that size.
+func (c *cluster) wantPages(limit int, want []Key) {
+	c.t.Helper()
+	var got []Key
+	var after Key
+	for len(got) <= len(want) {
+		page, err := c.page(after, limit)
+		c.check(err)
+		got = append(got, page...)
+		if len(page) < limit {
+			break
+		}
+		after = page[len(page)-1]
+	}
+	if !slices.Equal(got, want) {
+		c.t.Errorf("pages of %d have the %d keys %.6s, want the %d keys %.6s", limit, len(got), got, len(want), want)
+	}
+}
+
+// wantSelfTest expects these errors in the log, and nothing else above the debug level.
+func (c *cluster) wantSelfTest(s *Store, want ...string) {
+	c.t.Helper()
+	core, logs := observer.New(zap.InfoLevel)
+	s.SelfTest(c.t.Context(), zap.New(core))
+	var got []string
+	for _, entry := range logs.FilterLevelExact(zap.ErrorLevel).All() {
+		got = append(got, entry.Message)
+	}
+	if !slices.Equal(got, want) || logs.Len() != len(want) {
+		c.t.Errorf("the self-test logged %v, want %q", logs.AllUntimed(), want)
+	}
+}
+
+func (c *cluster) wantUnchanged(before []string) {
+	c.t.Helper()
+	if after := c.dump(); !slices.Equal(after, before) {
+		c.t.Errorf("storage had %q, and now has %q", before, after)
+	}
+}

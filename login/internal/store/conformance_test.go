@@ -1,0 +1,158 @@
+package store
+
+import (
+	"io/fs"
+	"os"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/caddyserver/certmagic"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/memstorage"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/pluginstorage"
+)
+
+// conformance is what every storage must pass. Redis runs it by the real clock, so no case waits long.
+var conformance = []struct {
+	name string
+	run  func(*cluster)
+}{
+	{"a record is saved, read and deleted", testSaveReadDelete},
+	{"a lock keeps another instance out", testLockExcludes},
+	{"a scan has each user once and in order", testScan},
+	{"a sweep deletes only what has ended", testSweep},
+	{"EndAll ends every login", testEndAll},
+	{"the self-test names only what is broken", testSelfTest},
+}
+
+// combinations are ways to list that no plugin in pluginstorage.Plugins has, but that another may have.
+var combinations = []pluginstorage.Behavior{
+	{Name: "slash", ListNeedsSlash: true},
+	{Name: "slash, not recursive", ListNeedsSlash: true, ListRefusesDeep: true},
+	{Name: "slash, no folders, not recursive", ListNeedsSlash: true, ListOmitsFolders: true, ListRefusesDeep: true},
+	{Name: "no folders", ListOmitsFolders: true, EmptyListErr: fs.ErrNotExist},
+	{Name: "no folders, not recursive", ListOmitsFolders: true, ListRefusesDeep: true, EmptyListErr: fs.ErrNotExist},
+	{Name: "whole bucket, not recursive", ListIgnoresPrefix: true, ListDeep: true, ListRefusesDeep: true},
+	{Name: "whole bucket only if recursive", ListIgnoresPrefix: true, ListedPrefix: "caddy_"},
+	{Name: "bucket prefix", ListedPrefix: "/caddy/"},
+	{Name: "bare names", ListBareNames: true},
+	{Name: "bare names, deep", ListBareNames: true, ListDeep: true},
+}
+
+func fileBackend(t *testing.T) backend {
+	folder := t.TempDir()
+	connect := func() certmagic.Storage { return &certmagic.FileStorage{Path: folder} }
+	dump := func() []string {
+		var names []string
+		err := fs.WalkDir(os.DirFS(folder), ".", func(name string, _ fs.DirEntry, err error) error {
+			names = append(names, name)
+			return err
+		})
+		if err != nil {
+			t.Error(err)
+		}
+		return names
+	}
+	return backend{connect: connect, dump: dump}
+}
+
+func TestEveryStorageConforms(t *testing.T) {
+	backends := map[string]func(*testing.T) backend{"files": fileBackend}
+	for _, behavior := range slices.Concat(pluginstorage.Plugins, combinations) {
+		backends[behavior.Name] = func(*testing.T) backend {
+			return pluginBackend(pluginstorage.NewServer(behavior, memstorage.New(nil)))
+		}
+	}
+	for name, newBackend := range backends {
+		for _, test := range conformance {
+			simulate(t, name+"/"+test.name, func(t *testing.T) {
+				test.run(newCluster(t, newBackend(t)))
+			})
+		}
+	}
+}
+
+func testSaveReadDelete(c *cluster) {
+	c.wantLogins(c.second, "ada", 0)
+	c.addLogin(c.first, "ada", time.Now())
+	c.addLogin(c.second, "ada", time.Now())
+	c.wantLogins(c.first, "ada", 2)
+	c.wantRecords(1)
+
+	held := c.hold(c.second, "ada")
+	held.Logins = nil
+	c.check(held.Save())
+	held.Release()
+	c.wantLogins(c.first, "ada", 0)
+	c.wantRecords(0)
+}
+
+func testLockExcludes(c *cluster) {
+	held := c.hold(c.first, "ada")
+	var released atomic.Bool
+	time.AfterFunc(1500*time.Millisecond, func() {
+		released.Store(true)
+		held.Release()
+	})
+	c.hold(c.second, "ada").Release()
+	if waited := released.Load(); waited == c.noLocks {
+		c.t.Errorf("the second instance waited: %t, and the storage has locks: %t", waited, !c.noLocks)
+	}
+}
+
+func testScan(c *cluster) {
+	// A storage that ignores the prefix lists these too.
+	c.addLogin(c.start("https://other.example.com"), "eve", time.Now())
+	c.check(c.connect().Store(c.t.Context(), "certificates/example.com/example.com.crt", []byte("a certificate")))
+	c.wantPages(10, nil)
+
+	keys := c.addUsers(25)
+	c.check(c.connect().Store(c.t.Context(), c.first.pathOf(keys[0])+".tmp", []byte("half a record")))
+	for _, limit := range []int{1, 7, 25, 1000} {
+		c.wantPages(limit, keys)
+	}
+}
+
+func testSweep(c *cluster) {
+	c.addLogin(c.first, "ada", time.Now())
+	c.addLogin(c.first, "bob", time.Now().Add(-2*testMaxIdle))
+	c.addLogin(c.first, "cy", time.Now().Add(-2*testMaxIdle))
+	deleted, err := c.second.Sweep(c.t.Context())
+	c.check(err)
+	if deleted != 2 {
+		c.t.Errorf("the sweep deleted %d users, want 2", deleted)
+	}
+	c.wantRecords(1)
+	c.wantLogins(c.first, "ada", 1)
+}
+
+func testEndAll(c *cluster) {
+	c.addLogin(c.first, "ada", time.Now())
+	c.addLogin(c.first, "bob", time.Now())
+	c.check(c.first.EndAll(c.t.Context()))
+	c.wantLogins(c.second, "ada", 0)
+
+	c.addLogin(c.second, "bob", time.Now())
+	_, err := c.first.Sweep(c.t.Context())
+	c.check(err)
+	c.wantRecords(1)
+	c.wantLogins(c.first, "bob", 1)
+}
+
+func testSelfTest(c *cluster) {
+	var want []string
+	if c.noLocks {
+		want = []string{locksNotExclusive}
+	}
+	c.addUsers(1)
+	before := c.dump()
+	var running sync.WaitGroup
+	for _, s := range []*Store{c.first, c.first, c.second} {
+		running.Go(func() { c.wantSelfTest(s, want...) })
+	}
+	running.Wait()
+	c.wantUnchanged(before)
+}

@@ -1,0 +1,147 @@
+package store
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/pluginstorage"
+)
+
+// withLocks has the plugins whose Lock does something.
+var withLocks = slices.DeleteFunc(slices.Clone(pluginstorage.Plugins), func(b pluginstorage.Behavior) bool { return b.LockDoesNothing })
+
+// lockElsewhere takes a user's lock as an instance outside the cluster, which renews it while ctx lasts.
+func (c *cluster) lockElsewhere(ctx context.Context, subject string) (unlock func()) {
+	c.t.Helper()
+	storage := c.connect()
+	name := lockName(c.first.pathOf(c.key(c.first, subject)))
+	c.check(storage.Lock(ctx, name))
+	return func() { c.check(storage.Unlock(ctx, name)) }
+}
+
+// tryHold reports whether a user's lock could be taken, and how long the attempt took.
+func (c *cluster) tryHold(ctx context.Context, s *Store, subject string) (bool, time.Duration) {
+	began := time.Now()
+	held, err := s.Hold(ctx, c.key(s, subject))
+	if err == nil {
+		held.Release()
+	}
+	return err == nil, time.Since(began)
+}
+
+func TestAHeldLockIsWaitedForUntilTheUsualWaitEnds(t *testing.T) {
+	behaviors := []pluginstorage.Behavior{pluginstorage.Postgres, pluginstorage.DynamoDB, pluginstorage.GCS, pluginstorage.Redis}
+	onPlugins(t, behaviors, func(c *cluster, _ *pluginstorage.Server) {
+		c.lockElsewhere(c.t.Context(), "ada")
+		if ok, took := c.tryHold(c.t.Context(), c.first, "ada"); ok || took != 15*time.Second {
+			c.t.Errorf("got the lock: %t, after %s", ok, took)
+		}
+	})
+}
+
+func TestALockFailsAtOnceIfStorageIsDownOrReadOnly(t *testing.T) {
+	onPlugins(t, withLocks, func(c *cluster, server *pluginstorage.Server) {
+		for name, outage := range map[string]interface{ Store(bool) }{"down": &server.Down, "read-only": &server.ReadOnly} {
+			outage.Store(true)
+			if ok, took := c.tryHold(c.t.Context(), c.first, "ada"); ok || took > 0 {
+				c.t.Errorf("%s: got the lock: %t, after %s", name, ok, took)
+			}
+			outage.Store(false)
+		}
+		c.hold(c.first, "ada").Release()
+	})
+}
+
+func TestAClientThatLeavesWhileWaitingLeavesNoLockOrCallBehind(t *testing.T) {
+	onPlugins(t, withLocks, func(c *cluster, server *pluginstorage.Server) {
+		unlock := c.lockElsewhere(c.t.Context(), "ada")
+		ctx, cancel := context.WithTimeout(c.t.Context(), time.Second)
+		defer cancel()
+		if ok, took := c.tryHold(ctx, c.first, "ada"); ok || took != time.Second {
+			c.t.Errorf("got the lock: %t, after %s", ok, took)
+		}
+		time.Sleep(time.Second)
+		unlock()
+		time.Sleep(10 * time.Second)
+		if server.HeldLocks() != 0 || server.Hangs.Load() != 0 {
+			c.t.Errorf("%d locks and %d calls are left", server.HeldLocks(), server.Hangs.Load())
+		}
+		c.hold(c.first, "ada").Release()
+	})
+}
+
+func TestADeadInstancesLockHoldsNobodyUpForLong(t *testing.T) {
+	onPlugins(t, withLocks, func(c *cluster, _ *pluginstorage.Server) {
+		ctx, die := context.WithCancel(c.t.Context())
+		c.lockElsewhere(ctx, "ada")
+		die()
+		for began := time.Now(); time.Since(began) < 90*time.Second; time.Sleep(time.Second) {
+			if ok, _ := c.tryHold(c.t.Context(), c.first, "ada"); ok {
+				return
+			}
+		}
+		c.t.Error("the user is still held up")
+	})
+}
+
+func TestTheWatchOnALockLeavesThisInstancesOwnLockAlone(t *testing.T) {
+	onPlugins(t, withLocks, func(c *cluster, server *pluginstorage.Server) {
+		held := c.hold(c.first, "ada")
+		defer held.Release()
+		go c.first.breakIfAbandoned(c.first.pathOf(c.key(c.first, "ada")))
+		time.Sleep(40 * time.Second)
+		if server.HeldLocks() != 1 {
+			c.t.Error("the lock was released")
+		}
+	})
+}
+
+func TestTheWatchOnALockBreaksItOnlyIfNothingHappensUnderIt(t *testing.T) {
+	for _, test := range []struct {
+		name      string
+		meanwhile func(c *cluster, server *pluginstorage.Server, path string)
+		wantLocks int
+	}{
+		{"nothing happens", func(*cluster, *pluginstorage.Server, string) {}, 0},
+		{"the record changes", func(c *cluster, server *pluginstorage.Server, path string) {
+			c.check(server.Data.Store(c.t.Context(), path, []byte("changed")))
+		}, 1},
+		{"reads fail", func(_ *cluster, server *pluginstorage.Server, _ string) { server.ReadsDown.Store(true) }, 1},
+	} {
+		t.Run(test.name, func(t *testing.T) {
+			behaviors := []pluginstorage.Behavior{pluginstorage.DynamoDB, {Name: "fails if held, and never expires", LockFailsIfHeld: true}}
+			onPlugins(t, behaviors, func(c *cluster, server *pluginstorage.Server) {
+				c.lockElsewhere(c.t.Context(), "ada")
+				c.tryHold(c.t.Context(), c.first, "ada")
+				time.Sleep(30 * time.Second)
+				test.meanwhile(c, server, c.first.pathOf(c.key(c.first, "ada")))
+				time.Sleep(2 * time.Minute)
+				if got := server.HeldLocks(); got != test.wantLocks {
+					c.t.Errorf("%d locks are held, want %d", got, test.wantLocks)
+				}
+			})
+		})
+	}
+}
+
+func TestInstancesThatStartTogetherShareTheirLogins(t *testing.T) {
+	onPlugins(t, pluginstorage.Plugins, func(c *cluster, server *pluginstorage.Server) {
+		server.Data.Replace(nil)
+		server.Latency = 20 * time.Millisecond
+		instances := []*Store{c.newInstance(testIssuer), c.newInstance(testIssuer)}
+		var starting sync.WaitGroup
+		for _, s := range instances {
+			starting.Go(func() {
+				if err := s.Start(c.t.Context()); err != nil {
+					c.t.Error(err)
+				}
+			})
+		}
+		starting.Wait()
+		c.addLogin(instances[0], "ada", time.Now())
+		c.wantLogins(instances[1], "ada", 1)
+	})
+}
