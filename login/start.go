@@ -16,6 +16,7 @@ func (s *server) start() {
 		s.logger.Error("can't load the secret and the keys from storage; logins get 503 until it is repaired", zap.Error(err))
 	}
 	go logins.Maintain(ctx, s.logger)
+	go logins.SelfTest(ctx, s.logger)
 
 	// During a reload, the running config is still the old one.
 	replaced := runningServer(s.issuer)
