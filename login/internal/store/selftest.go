@@ -22,9 +22,9 @@ const (
 	readsFail = "reading from storage does not work, so users may be refused or have to sign in again; " +
 		"check that the storage is reachable, lets Caddy read, and returns a value as soon as it is written"
 	deletesFail = "deleting from storage does not work, so a user's last login can't be revoked and ended logins are never removed; " +
-		"let Caddy delete from the storage, and until then end logins with `caddy mcp-auth logins --revoke-all`"
-	listingFails = "listing storage does not work, so `caddy mcp-auth logins` and `--revoke <email>` fail and ended logins are never removed; " +
-		"let Caddy list the storage or use another storage module, and until then use `--revoke <subject>` or `--revoke-all`"
+		"let Caddy delete from the storage, and until then end logins with the command caddy mcp-auth logins --revoke-all"
+	listingFails = "listing storage does not work, so the command caddy mcp-auth logins can't list logins or revoke by email, and ended logins are never removed; " +
+		"let Caddy list the storage or use another storage module, and until then use --revoke <subject> or --revoke-all"
 	locksFail = "locks in storage do not work, so sign-ins, refreshes and revocations fail; " +
 		"check that the storage lets Caddy create and delete locks"
 	locksNotExclusive = "locks in storage do not work: a lock that was held was granted again, so instances that share this storage " +
