@@ -106,6 +106,7 @@ func TestExampleGivesTheUpstreamItsKeyAndKeepsItFromClients(t *testing.T) {
 	equal(t, "the subject", b.upstream.last().header.Get("X-Auth-Subject"), "user-1")
 	b.want(t, 401, request{})
 	b.want(t, 401, request{token: key})
+	b.want(t, 405, request{method: "TRACE", token: b.token(mcpUse)})
 
 	b.upstream.serve(answer(401, "text/plain", "a stale key"))
 	stale := b.do(request{token: b.token(mcpUse)})

@@ -268,6 +268,8 @@ func TestExchangedTokenIsTheCallersAlone(t *testing.T) {
 	})
 	equal(t, "exchanges", b.issuer.count("/token"), len(tokens))
 
+	b.want(t, 405, request{method: "TRACE", token: tokens[0]}) // An echo would show the client the exchanged token.
+
 	b.reload(exchange("second"))
 	equal(t, "for another audience", b.do(request{token: tokens[0]}).body, "Bearer "+exchangedFor(tokens[0], "secondurn:rx y"))
 }

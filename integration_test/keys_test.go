@@ -187,11 +187,16 @@ func TestDiscoveryMustNameTheIssuer(t *testing.T) {
 	b.reload(config)
 	b.want(t, 503, token)
 	b.wantLog("could not load keys", "must match exactly")
-	b.issuer.handle("/elsewhere", answerJSON(b.expand(`{"issuer":"`+named+`","jwks_uri":"$ISSUER/jwks"}`)))
+	b.issuer.handle("/elsewhere", answerJSON(b.expand(`{"issuer":"`+named+`","jwks_uri":"`+strings.Replace(b.issuer.url, "127.0.0.1", "localhost", 1)+`/jwks"}`)))
 	eventually(t, "the refusal of http", func() bool {
 		return b.do(token).status == 503 && strings.Contains(must(b.caddy.Get("/mcp_auth/issuers")), "is http, but the issuer is https")
 	})
 	equal(t, "fetches of keys", b.issuer.count("/jwks"), 0)
+
+	// Plain http is accepted on the origin that the operator wrote.
+	b.issuer.handle("/elsewhere", answerJSON(b.expand(`{"issuer":"`+named+`","jwks_uri":"$ISSUER/jwks"}`)))
+	b.reload(strings.Replace(config, "/elsewhere", "/elsewhere?again", 1))
+	b.want(t, 200, token)
 }
 
 // savedForms are the ways in which editors and shells save one text.

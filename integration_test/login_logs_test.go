@@ -186,7 +186,7 @@ func TestNoSecretOfALoginLeaks(t *testing.T) {
 			b.idp.Set(func(now *mockidp.Behavior) { now.EditTokens = func(c mockidp.Claims) { c["expires_in"] = -1 } })
 			bob := logIn("bob")
 			repeat := func(w http.ResponseWriter, r *http.Request) {
-				answer(400, "application/json", toJSON(map[string]string{"error": "invalid_request", "error_description": "Invalid: " + r.Form.Get("refresh_token") + " " + b.idp.ClientSecret}))(w, r)
+				answer(400, "application/json", toJSON(map[string]string{"error": "invalid_client", "error_description": "Invalid: " + r.Form.Get("refresh_token") + " " + b.idp.ClientSecret}))(w, r)
 			}
 			b.idp.Set(answeringAt(mockidp.Refresh, repeat))
 			wantOAuthError(t, bob.try(t, nil), 503, "temporarily_unavailable")

@@ -53,6 +53,7 @@ func TestEveryLineThatAMessageQuotesLoads(t *testing.T) {
 			site("", line), strings.Replace(site("", ""), "resource $RESOURCE", line, 1), site(line, ""), site(ourCredentials+"introspection {\n"+line+"\n}", ""),
 			site(ourCredentials, line), ruleSite(line), ruleSite("tool x match {\n" + line + "\n}"),
 			":$PORT {\nmcp_login {\nissuer $ORIGIN\nprovider oidc $ISSUER {\nclient_id app\n}\nallow anyone\n" + line + "\n}\n}",
+			":$PORT {\nmcp_login {\nissuer $ORIGIN\nprovider oidc $ISSUER {\nclient_id app\n" + line + "\n}\nallow anyone\n}\n}",
 			":$PORT {\n" + line + "\n}", ":$PORT {\nreverse_proxy $UPSTREAM {\n" + line + "\n}\n}",
 		}, func(config string) bool { return b.caddy.Load(b.config(config)) == nil })
 	}

@@ -32,13 +32,16 @@ func runningServer(issuer string) *server {
 	return nil
 }
 
-// warnOfNewProvider warns if the config that is being replaced, which may be nil, or stored records have another provider.
+// warnOfNewProvider warns if users have signed in at another provider. replaced is the server that a reload replaces, or nil.
 func (s *server) warnOfNewProvider(replaced *server) {
 	logins := s.authority().Store
 	var previous string
-	if replaced != nil && replaced.authority().Store.Provider != logins.Provider {
+	switch {
+	case replaced != nil && replaced.authority().Store.Provider == logins.Provider:
+		return
+	case replaced != nil && replaced.authority().HasConfirmedUsers():
 		previous = replaced.authority().Store.Provider
-	} else {
+	default:
 		previous, _ = logins.OtherProvider(s.app.ctx) // The self-test reports storage that can't be listed.
 	}
 	if previous == "" || s.app.ctx.Err() != nil {

@@ -94,9 +94,7 @@ func create(ctx context.Context, storage Storage, key string) ([]byte, error) {
 
 // createOnPlugin is create for a storage whose answers and locks can't be relied on.
 func createOnPlugin(ctx context.Context, storage Storage, key string) ([]byte, error) {
-	// Some plugins report a failed read as a missing key, so the secret counts as missing only
-	// if it is still not found just after a read has worked.
-	if err := checkReads(ctx, storage, key); err != nil {
+	if err := CheckReads(ctx, storage, key); err != nil {
 		return nil, err
 	}
 	if secret, err := Read(ctx, storage, key); !errors.Is(err, fs.ErrNotExist) {
@@ -119,8 +117,12 @@ func readSettled(ctx context.Context, storage Storage, key string) ([]byte, erro
 	}
 }
 
-// checkReads writes a temporary value beside key and reads it back.
-func checkReads(ctx context.Context, storage Storage, key string) error {
+// CheckReads writes a temporary value beside key and reads it back. Some plugins report a failed read
+// as a missing key, so on a plugin a key counts as missing only if it is still not found just after this.
+func CheckReads(ctx context.Context, storage Storage, key string) error {
+	if isFileStorage(storage) {
+		return nil
+	}
 	temporary := key + "." + rand.Text()
 	if err := storage.Store(ctx, temporary, []byte("test")); err != nil {
 		return fmt.Errorf("writing beside %s: %w", key, err)

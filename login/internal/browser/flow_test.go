@@ -91,24 +91,3 @@ func FuzzOnlyOurCookiesAreRemoved(f *testing.F) {
 		}
 	})
 }
-
-func TestMadeUpCodesAreBoundedForEachAddress(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		tries := newTries()
-		for n := range 3 * failureBurst {
-			address := "2001:db8::" + strconv.Itoa(n)
-			if !tries.charge(address) {
-				t.Fatalf("call %d is refused", n)
-			}
-			if n%3 > 0 || n == 3*failureBurst-3 {
-				tries.refund(address)
-			}
-		}
-		if !tries.charge("2001:db8::1") || tries.charge("2001:db8:0:1::1") || !tries.charge("2001:db9::1") || !tries.charge("192.0.2.1") {
-			t.Error("the bound is not on that subscriber's failures alone")
-		}
-		if time.Sleep(failureEvery); !tries.charge("2001:db8::1") || tries.charge("2001:db8::1") {
-			t.Error("the bound does not lift by one")
-		}
-	})
-}

@@ -76,6 +76,9 @@ func New(s Settings) *Authority {
 	}
 }
 
+// HasConfirmedUsers reports whether any sign-in or check has succeeded under this config.
+func (a *Authority) HasConfirmedUsers() bool { return a.lastConfirmation.Load() != 0 }
+
 // Box returns what seals, or else the 503.
 func (a *Authority) Box(ctx context.Context) (*seal.Box, *refusal.Refusal) {
 	box, err := a.Store.Box(ctx)

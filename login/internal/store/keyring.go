@@ -98,6 +98,9 @@ func (s *Store) keyringAfter(ctx context.Context, begun uint64) (*Keyring, error
 
 // createKeyring makes a keyring, unless another instance does so first.
 func (s *Store) createKeyring(ctx context.Context) (*Keyring, error) {
+	if err := secret.CheckReads(ctx, s.Storage, s.keyringPath(s.box.Load())); err != nil {
+		return nil, err
+	}
 	if err := s.changeKeyring(ctx, func(*storedKeyring) {}); err != nil {
 		return nil, err
 	}

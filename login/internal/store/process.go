@@ -31,6 +31,8 @@ type Process struct {
 
 	changes [4096]atomic.Uint64
 	seen    secret.Seen // secrets and keyrings
+
+	passedSelfTest secret.Seen // by folder
 }
 
 type queue struct {

@@ -36,11 +36,14 @@ const lockTestTime = 500 * time.Millisecond
 
 // SelfTest tries out what mcp_login needs from storage, and logs an error for each thing that does not
 // work. It takes a few seconds, so call it in the background, after Start. It logs nothing once ctx has ended.
+// A storage that has passed is not tested again at a reload, since listing is costly on some plugins.
 func (s *Store) SelfTest(ctx context.Context, logger *zap.Logger) {
-	if ctx.Err() != nil {
+	if ctx.Err() != nil || s.Process.passedSelfTest.Has(s.Storage, s.folder) {
 		return
 	}
+	passed := true
 	report := func(message string, err error) {
+		passed = passed && err == nil
 		if err != nil && ctx.Err() == nil {
 			logger.Error(message, zap.Error(err))
 		}
@@ -56,6 +59,9 @@ func (s *Store) SelfTest(ctx context.Context, logger *zap.Logger) {
 		report(s.testLocks(ctx, name))
 	}
 	report(listingFails, s.testListing(ctx))
+	if passed && ctx.Err() == nil && s.LastKeyring() != nil {
+		s.Process.passedSelfTest.Add(s.Storage, s.folder)
+	}
 }
 
 // testValue writes, reads and deletes a value. With an error, it returns the message to log.
