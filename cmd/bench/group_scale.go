@@ -26,6 +26,11 @@ func (b *bench) tenTimesTheSize(ctx context.Context) error {
 		{"Call to the last of %d resources", 10, batchSize, b.resources(token, false)},
 		{"Metadata of the last of %d resources", 10, batchSize, b.resources(token, true)},
 		{"Loading %d resources", 10, 1, loading(b.siteOf)},
+		{"Loading %d resources", 100, 1, loading(b.siteOf)},
+		{"Loading %d stripped prefixes", 10, 1, loading(b.strippingSiteOf)},
+		{"Loading %d stripped prefixes", 100, 1, loading(b.strippingSiteOf)},
+		{"Loading %d sites", 10, 1, loadingSites(b.sitesOf)},
+		{"Loading %d sites", 100, 1, loadingSites(b.sitesOf)},
 	} {
 		var pair [2]*contender
 		for i, size := range [...]int{work.usual, 10 * work.usual} {
@@ -87,6 +92,22 @@ func (b *bench) siteOf(n int) string {
 	return site + "handle /mcp {\n" + b.block(loadtest.Resource) + "respond 200\n}\nrespond 404\n}"
 }
 
+// strippingSiteOf returns a site with n resources, each of which has a handle_path and an upstream of its own.
+func (b *bench) strippingSiteOf(n int) string {
+	content := func(i int) string { return fmt.Sprintf("%sreverse_proxy 127.0.0.1:%d", b.serviceBlock(i), 10000+i) }
+	return "mcp_auth_metadata\n" + services(handlePathRoute, n, content)
+}
+
+// sitesOf returns a Caddyfile of n sites, each with one resource.
+func (b *bench) sitesOf(n int) string {
+	caddyfile := "{\nauto_https off\npersist_config off\n}\n"
+	for i := range n {
+		block := b.block(fmt.Sprintf("https://site%03d.example.com/mcp", i))
+		caddyfile += fmt.Sprintf("http://site%03d.example.com:8080 {\nbind 127.0.0.1\n%srespond 200\n}\n", i, block)
+	}
+	return caddyfile
+}
+
 // resources goes through Caddy's routing too, since that is where one resource is told from another.
 func (b *bench) resources(token string, metadata bool) sized {
 	wire := toolCall(token).bytes()
@@ -118,8 +139,13 @@ func (b *bench) resources(token string, metadata bool) sized {
 
 // loading provisions a config and drops it again, as `caddy validate` does.
 func loading(site func(size int) string) sized {
+	return loadingSites(func(size int) string { return loadtest.Caddyfile(8080, site(size)) })
+}
+
+// loadingSites is loading for a whole Caddyfile.
+func loadingSites(caddyfile func(size int) string) sized {
 	return func(size int) (func() (job, error), error) {
-		newConfig := adapt(site(size))
+		newConfig := adapt(caddyfile(size))
 		return func() (job, error) {
 			config, err := newConfig()
 			return func() error { return caddy.Validate(config) }, err

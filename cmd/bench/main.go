@@ -39,6 +39,8 @@ type group struct {
 var groups = []group{
 	{"repeat", (*bench).repeatedToken},
 	{"policy", (*bench).policyAndSession},
+	{"paths", (*bench).otherPaths},
+	{"odd", (*bench).oddPaths},
 	{"sizes", (*bench).realSizes},
 	{"tokens", (*bench).manyTokens},
 	{"handler", (*bench).handlerAlone},

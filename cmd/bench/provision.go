@@ -60,9 +60,9 @@ func (b *bench) vetted(config caddy.Module) (chain, error) {
 	return c, b.vet(config.CaddyModule().ID.Name(), "RS256", c.status)
 }
 
-// adapt returns a function that makes a site's config anew, since loading uses one up. Nothing ever listens on its port.
-func adapt(site string) func() (*caddy.Config, error) {
-	raw, _, err := caddyconfig.GetAdapter("caddyfile").Adapt([]byte(loadtest.Caddyfile(8080, site)), nil)
+// adapt returns a function that makes a Caddyfile's config anew, since loading uses one up. Nothing ever listens on its port.
+func adapt(text string) func() (*caddy.Config, error) {
+	raw, _, err := caddyconfig.GetAdapter("caddyfile").Adapt([]byte(text), nil)
 	return func() (*caddy.Config, error) {
 		if err != nil {
 			return nil, err
@@ -75,7 +75,7 @@ func adapt(site string) func() (*caddy.Config, error) {
 
 // provisionSite sets up a whole server in this process, without starting it.
 func provisionSite(site string) (*caddyhttp.Server, error) {
-	config, err := adapt(site)()
+	config, err := adapt(loadtest.Caddyfile(8080, site))()
 	if err != nil {
 		return nil, err
 	}

@@ -16,6 +16,8 @@ var (
 	errNoPath     = errors.New("a target that is not a path")
 	errDotSegment = errors.New("a path with a dot segment")
 	errTooOdd     = fmt.Errorf("a path with more than %d readings, or %d KiB of them", maxReadings, maxReadingBytes>>10)
+	errTooLong    = fmt.Errorf("a path of over %d KiB with an escape, a semicolon or a doubled slash", maxOddLength>>10)
+	errTooCostly  = errors.New("a path whose readings take too much work to follow through the routes")
 )
 
 // CheckPath returns the path that r's client sent, decoded, and an error if Caddy and a server could take
@@ -42,73 +44,134 @@ func (m *Map) checkTarget(r *http.Request, method string, target *url.URL) error
 	if target.Opaque != "" || path != "" && path[0] != '/' {
 		return errNoPath
 	}
-	places := m.places[placeKey(path)]
+	if isTooLong(path) {
+		return errTooLong
+	}
+	places := m.placesLike(path)
 	if slices.Contains(places, path) {
 		return nil
 	}
+	c := pathCheck{Map: m, r: r, method: method, target: *target}
 	plain, lower := isPlain(path)
-	if plain && lower && places == nil && !slices.ContainsFunc(m.capitals, func(part string) bool { return strings.Contains(path, part) }) {
+	if plain && lower && places == nil && !containsAnyOf(path, m.capitals...) {
 		if !m.patterns.mayMatchLoosely(path) {
 			return nil
 		}
-		return m.compareLoosely(r, method, *target, m.newWalk(r, method, *target).run(nil))
+		first := c.traceBy(everyRule, *target)
+		return c.compareLoosely(c.tripBy(asCaddy, *target, first), c.tripBy(loosely, *target, first))
+	}
+	if plain {
+		return c.compareReadings([]string{path})
 	}
 	if hasDotSegment(path) {
 		return errDotSegment
 	}
-	return m.compareReadings(r, method, *target)
-}
-
-// compareReadings returns an error if some reading of the path would pass other blocks than Caddy's does.
-func (m *Map) compareReadings(r *http.Request, method string, target url.URL) error {
-	own := m.newWalk(r, method, target).run(nil)
-	all := readings(cmp.Or(target.EscapedPath(), "/"))
+	all := readings(cmp.Or(path, "/"))
 	if all == nil {
 		return errTooOdd
 	}
-	for _, reading := range all {
-		all = append(all, m.places[placeKey(reading)]...)
+	if !isOrdinary(all) {
+		c.budget = &budget{left: maxWork}
 	}
-	slices.Sort(all)
-	for _, reading := range slices.Compact(all) {
-		for _, rule := range [...]caseRule{asCaddy, exactCase, anyCase} {
-			w := m.newWalk(r, method, withPath(target, reading))
-			w.cases = rule
-			// A neighbour's server is not behind any block, however it reads its paths.
-			if other := w.run(nil); !slices.Equal(own.blocks, other.blocks) && (len(own.blocks) > 0 || own.sameServer(other)) {
-				return errOtherBlocks(own, other)
-			}
-		}
-		if err := m.compareLoosely(r, method, withPath(target, reading), own); err != nil {
+	err := c.compareReadings(all)
+	// A walk that ran out of budget stopped short, so its trip proves nothing.
+	if c.budget.exceeded() {
+		return errTooCostly
+	}
+	return err
+}
+
+// pathCheck is the comparison of the readings of one request's path.
+type pathCheck struct {
+	*Map
+	r      *http.Request
+	method string
+	target url.URL
+	budget *budget // nil for no limit
+}
+
+func (c *pathCheck) traceBy(rule caseRule, reading url.URL) trip {
+	return c.trace(c.r, c.method, reading, rule, c.budget)
+}
+
+// tripBy returns a reading's trip by one rule, given its first trip, by everyRule.
+func (c *pathCheck) tripBy(rule caseRule, reading url.URL, first trip) trip {
+	if !first.differs[rule] {
+		return first
+	}
+	return c.traceBy(rule, reading)
+}
+
+// compareReadings returns an error if some reading would pass other blocks than Caddy's does, which is the first.
+func (c *pathCheck) compareReadings(all []string) error {
+	first := c.traceBy(everyRule, c.target)
+	own := c.tripBy(asCaddy, c.target, first)
+	if err := c.compareRules(own, c.target, first); err != nil {
+		return err
+	}
+	for _, path := range c.otherReadings(all) {
+		reading := withPath(c.target, path)
+		if err := c.compareRules(own, reading, c.traceBy(everyRule, reading)); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
+// otherReadings returns the readings, and the resources' paths that a server may take them for, without the target's own path.
+func (c *pathCheck) otherReadings(all []string) (others []string) {
+	own := all[0]
+	if c.target.Path == "" {
+		own = "" // its one reading is "/"
+	}
+	add := func(path string) {
+		if path != own && !slices.Contains(others, path) {
+			others = append(others, path)
+		}
+	}
+	for _, reading := range all {
+		add(reading)
+		for _, place := range c.placesLike(reading) {
+			add(place)
+		}
+	}
+	return others
+}
+
+// compareRules returns an error if a reading would pass other blocks than own does, by some caseRule.
+func (c *pathCheck) compareRules(own trip, reading url.URL, first trip) error {
+	for _, rule := range [...]caseRule{asCaddy, exactCase, anyCase} {
+		other := c.tripBy(rule, reading, first)
+		// A neighbour's server is not behind any block, however it reads its paths.
+		if !slices.Equal(own.blocks, other.blocks) && (len(own.blocks) > 0 || own.sameServer(other)) {
+			return errOtherBlocks(own, other)
+		}
+	}
+	return c.compareLoosely(own, c.tripBy(loosely, reading, first))
+}
+
 // compareLoosely returns an error if own's server may take a reading for a place behind a block that own does not pass,
 // as Express takes /admin for /admin/. A block too many is no fault here, or an open /health would make /health/ one.
-func (m *Map) compareLoosely(r *http.Request, method string, reading url.URL, own trip) error {
-	w := m.newWalk(r, method, reading)
-	w.cases = loosely
-	other := w.run(nil)
-	if slices.ContainsFunc(other.blocks, func(b *Block) bool { return !slices.Contains(own.blocks, b) }) && own.sameServer(other) && !m.isNamed(own) {
-		return errOtherBlocks(own, other)
+func (m *Map) compareLoosely(own, loose trip) error {
+	missesBlock := slices.ContainsFunc(loose.blocks, func(b *Block) bool { return !slices.Contains(own.blocks, b) })
+	if missesBlock && own.sameServer(loose) && !m.isNamed(own) {
+		return errOtherBlocks(own, loose)
 	}
 	return nil
 }
 
 // isNamed reports whether a route to t's end is for that very path, so that the operator has said where it belongs.
 func (m *Map) isNamed(t trip) bool {
+	path := strings.ToLower(t.path)
 	names := func(route *caddyhttp.Route) bool {
 		for _, matcher := range slices.Concat(route.MatcherSets...) {
-			if patterns, ok := matcher.(*caddyhttp.MatchPath); ok && slices.Contains(*patterns, strings.ToLower(t.path)) {
+			if patterns, ok := matcher.(*caddyhttp.MatchPath); ok && slices.Contains(*patterns, path) {
 				return true
 			}
 		}
 		return false
 	}
-	return slices.ContainsFunc(m.placements(), func(p placement) bool { return p.handler == t.end && slices.ContainsFunc(p.within, names) })
+	return slices.ContainsFunc(m.placementsOf(t.end), func(p placement) bool { return slices.ContainsFunc(p.within, names) })
 }
 
 func errOtherBlocks(own, other trip) error {
@@ -127,7 +190,7 @@ func (t trip) guards() string {
 func (m *Map) HasOneReading(r *http.Request) bool {
 	_, target := Original(r)
 	path := target.EscapedPath()
-	if plain, _ := isPlain(path); plain || slices.Contains(m.places[placeKey(path)], path) {
+	if plain, _ := isPlain(path); plain || slices.Contains(m.placesLike(path), path) {
 		return true
 	}
 	return len(readings(path)) == 1

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
+	"fmt"
 	"maps"
 	"net"
 	"net/http"
@@ -56,10 +57,7 @@ func (m *Map) clientRequest(b *Block) *http.Request {
 // hostOf returns the resource's host, unless the block's site has another name, as it may behind a proxy.
 func (m *Map) hostOf(b *Block, r *http.Request) string {
 	host := b.URL.Host
-	for _, p := range m.placements() {
-		if p.handler != b.Handler {
-			continue
-		}
+	for _, p := range m.placementsOf(b.Handler) {
 		if site := p.within[0]; p.takesHost(r) || len(site.MatcherSets) > 0 && goesByHostAlone(site) && takesHost(site, r) {
 			return b.URL.Host
 		}
@@ -76,26 +74,52 @@ func (m *Map) hostOf(b *Block, r *http.Request) string {
 
 // callers returns the ordinary one, one who meets the conditions on the way to each
 // handler of a site, one who meets all, and then each other combination of them.
-func callers(site []placement) []caller {
+func callers(lists ...[]placement) []caller {
 	all := []caller{{}}
 	var each []caller
-	var every caller
-	for _, p := range site {
-		var c caller
-		for _, route := range p.within {
-			for _, condition := range conditions(slices.Concat(route.MatcherSets...)) {
-				c, every, each = c.and(condition), every.and(condition), appendCaller(each, condition)
-				all = appendCaller(appendCaller(all, condition), c)
+	var meetsAll caller
+	for _, list := range lists {
+		for _, p := range list {
+			if len(all) == maxCallers {
+				return all
+			}
+			var c caller
+			for _, condition := range p.conditions() {
+				c = c.and(condition)
+				meetsAll = meetsAll.and(condition)
+				each = appendCaller(each, condition)
+				all = appendCaller(all, condition)
+				all = appendCaller(all, c)
 			}
 		}
 	}
-	all = appendCaller(all, every)
+	all = appendCaller(all, meetsAll)
 	for _, condition := range each {
 		for _, c := range all {
 			all = appendCaller(all, c.and(condition))
 		}
 	}
 	return all
+}
+
+// conditions returns those of the routes on the way to a handler.
+func (p placement) conditions() (all []caller) {
+	for _, route := range p.within {
+		all = append(all, conditions(slices.Concat(route.MatcherSets...))...)
+	}
+	return all
+}
+
+// conditionsKey is the same for two lists of placements that have the same conditions on their way.
+func conditionsKey(list []placement) string {
+	var key strings.Builder
+	for _, p := range list {
+		for _, c := range p.conditions() {
+			fmt.Fprintf(&key, "%q %q %q,", c.header, c.query, c.address)
+		}
+		key.WriteByte(';')
+	}
+	return key.String()
 }
 
 func appendCaller(all []caller, c caller) []caller {

@@ -1,12 +1,14 @@
 package routes
 
 import (
+	"cmp"
 	"encoding/json"
 	"reflect"
 	"regexp"
 	"slices"
 	"strings"
 	"unicode"
+	"unicode/utf8"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -22,6 +24,7 @@ const (
 	exactCase          // as Go's ServeMux and Starlette do
 	anyCase            // as Express and ASP.NET do
 	loosely            // as they do too: a pattern's own case and a final slash count for nothing
+	everyRule          // as Caddy does, but noting each other rule by which some matcher would decide otherwise
 )
 
 func (w *walk) matchesAny(sets []caddyhttp.MatcherSet) (bool, error) {
@@ -34,9 +37,6 @@ func (w *walk) matchesAny(sets []caddyhttp.MatcherSet) (bool, error) {
 }
 
 func (w *walk) matchesAll(set caddyhttp.MatcherSet) (bool, error) {
-	if w.cases == asCaddy {
-		return set.MatchWithError(w.r)
-	}
 	for i := range set {
 		if matches, err := w.matchesByRule(set[i : i+1]); !matches || err != nil {
 			return false, err
@@ -51,69 +51,219 @@ func (w *walk) matchesByRule(one caddyhttp.MatcherSet) (bool, error) {
 		matches, err := w.matchesAny(not.MatcherSets)
 		return !matches, err
 	}
-	matches, err := one.MatchWithError(w.r)
+	if !w.mayMatch(one[0]) {
+		return false, nil
+	}
+	if start := w.decisiveStart(one[0]); start != "" {
+		saved := *w.r.URL
+		defer func() { *w.r.URL = saved }()
+		w.r.URL.Path, w.r.URL.RawPath = start, ""
+	}
+	matches, err := w.matchesAsCaddy(one)
+	if err != nil {
+		return false, err
+	}
+	if w.cases == everyRule {
+		w.noteDifferences(one, matches)
+		return matches, nil
+	}
+	return w.applyRule(w.cases, one, matches), nil
+}
+
+// mayMatch is false if the path lacks the literals of all of a matcher's patterns, or the budget is spent.
+func (w *walk) mayMatch(matcher any) bool {
+	all, key := w.index.literalsOf(matcher), w.pathForms().key
+	if !w.budget.spend(searchWeight, len(all)) {
+		return false
+	}
+	for _, required := range all {
+		if !strings.HasPrefix(key, required.prefix) {
+			continue
+		}
+		if required.anyOf == nil {
+			return true
+		}
+		for _, text := range required.anyOf {
+			if w.budget.spend(searchWeight, len(key)) && strings.Contains(key, text) {
+				return true
+			}
+		}
+	}
+	return all == nil || key == ""
+}
+
+// decisiveStart returns a short path that a matcher treats as it does the request's long one, or else "".
+func (w *walk) decisiveStart(matcher any) string {
+	patterns, _ := matcher.(*caddyhttp.MatchPath)
+	length, cleaned := w.index.paths[patterns].decisiveLength, w.pathForms().cleaned
+	if length == 0 || len(cleaned) <= 2*length {
+		return ""
+	}
+	// The letter keeps the cut from leaving a dot segment or a final slash.
+	return cleaned[:length] + "x"
+}
+
+// matchesAsCaddy takes a set of one matcher.
+func (w *walk) matchesAsCaddy(one caddyhttp.MatcherSet) (bool, error) {
+	if !w.spendOn(one[0]) {
+		return false, errAnswered
+	}
+	// Caddy's own matcher would store its captures in the replacer that all bare walks share.
+	if matcher, ok := one[0].(*caddyhttp.MatchPathRE); ok && w.bare {
+		cleaned := caddyhttp.NormalizedPath(cmp.Or(w.r.URL.Path, "."), true)
+		return w.index.regexps[matcher].compiled().MatchString(cleaned), nil
+	}
+	return one.MatchWithError(w.r)
+}
+
+// spendOn reports whether the budget has enough left to run a matcher once.
+func (w *walk) spendOn(matcher any) bool {
+	path, query := len(w.r.URL.Path), len(w.r.URL.RawQuery)
+	switch matcher := matcher.(type) {
+	case *caddyhttp.MatchPath:
+		return w.budget.spend(matchWeight*len(*matcher), path)
+	case *caddyhttp.MatchPathRE:
+		return w.budget.spend(regexpWeight, path)
+	case *caddyhttp.MatchQuery:
+		return w.budget.spend(regexpWeight, query)
+	}
+	if ignoresURL(matcher) {
+		return w.budget.spend(0, 0)
+	}
+	return w.budget.spend(regexpWeight, max(path+query, minUnknownBytes))
+}
+
+// ignoresURL reports whether a matcher can depend on the URL only through a placeholder in its config.
+func ignoresURL(matcher any) bool {
+	switch matcher.(type) {
+	case *caddyhttp.MatchHost, *caddyhttp.MatchMethod, *caddyhttp.MatchHeader, *caddyhttp.MatchClientIP, *caddyhttp.MatchRemoteIP:
+		return true
+	}
+	return false
+}
+
+// noteDifferences takes a set of one matcher, and what Caddy makes of it. A rule
+// that agrees with Caddy on each matcher of a walk makes the same trip, and needs no walk of its own.
+func (w *walk) noteDifferences(one caddyhttp.MatcherSet, matches bool) {
+	for _, rule := range [...]caseRule{exactCase, anyCase, loosely} {
+		w.differs[rule] = w.differs[rule] || w.applyRule(rule, one, matches) != matches
+	}
+	// A regular expression that matched by anyCase has left its captures behind, which may mislead the rest of this walk.
+	if w.differs[anyCase] && !w.bare {
+		w.differs = [...]bool{asCaddy: true, exactCase: true, anyCase: true, loosely: true}
+	}
+}
+
+// applyRule takes a set of one matcher and what Caddy makes of it, and returns what the rule makes of it.
+func (w *walk) applyRule(rule caseRule, one caddyhttp.MatcherSet, matches bool) bool {
 	patterns, isPath := one[0].(*caddyhttp.MatchPath)
 	switch {
-	case err == nil && w.cases == exactCase && isPath && matches:
-		return w.matchesExactly(*patterns), nil
-	case err == nil && w.cases == anyCase && !isPath && !matches:
-		return w.matchesPath(one, strings.ToLower(w.r.URL.Path)), nil
-	case err == nil && w.cases == loosely && !matches:
-		return w.matchesLoosely(one), nil
+	case rule == exactCase && isPath && matches:
+		return w.matchesExactly(patterns)
+	case rule == anyCase && !isPath && !matches:
+		return w.matchesInLowerCase(one)
+	case rule == loosely && !matches:
+		return w.matchesLoosely(one)
 	}
-	return matches, err
+	return matches
+}
+
+// matchesInLowerCase takes a set of one matcher that does not match the path as it is.
+func (w *walk) matchesInLowerCase(one caddyhttp.MatcherSet) bool {
+	// A bare walk's matchers have no placeholders, so only a regular expression can see the path's case.
+	if _, isRegexp := one[0].(*caddyhttp.MatchPathRE); w.bare && !isRegexp {
+		return false
+	}
+	lower := w.pathForms().lower
+	if lower == w.r.URL.Path && lower == cmp.Or(w.r.URL.RawPath, lower) {
+		return false
+	}
+	return w.matchesPath(one, lower)
 }
 
 // matchesLoosely takes a set of one matcher. It leaves an expression alone, which may hold a negation.
 func (w *walk) matchesLoosely(one caddyhttp.MatcherSet) bool {
 	path := w.r.URL.Path
-	twin, hadSlash := strings.CutSuffix(path, "/")
-	if !hadSlash || twin == "" {
-		twin += "/"
-	}
 	switch matcher := one[0].(type) {
 	case *caddyhttp.MatchPath:
-		return w.matchesPath(one, twin)
+		return w.matchesPath(one, toggleFinalSlash(path))
 	case *caddyhttp.MatchPathRE:
 		folded := w.patterns.regexps[matcher.Pattern]
-		return folded != nil && (folded.MatchString(caddyhttp.CleanPath(path, true)) || folded.MatchString(caddyhttp.CleanPath(twin, true)))
+		matches := func(path string) bool {
+			return w.spendOn(matcher) && folded.MatchString(caddyhttp.CleanPath(path, true))
+		}
+		return folded != nil && (matches(path) || matches(toggleFinalSlash(path)))
 	}
 	return false
 }
 
-func (w *walk) matchesExactly(patterns caddyhttp.MatchPath) bool {
+func toggleFinalSlash(path string) string {
+	twin, hadSlash := strings.CutSuffix(path, "/")
+	if !hadSlash || twin == "" {
+		twin += "/"
+	}
+	return twin
+}
+
+// exactPatterns is a `path` matcher for the rule exactCase. Each field is a set of one matcher.
+type exactPatterns struct {
+	marked caddyhttp.MatcherSet // for a path that has been through markCapitals
+	others caddyhttp.MatcherSet // the patterns whose meaning marks would change
+}
+
+func (m *Map) newExactPatterns(patterns caddyhttp.MatchPath) exactPatterns {
 	var marked, others caddyhttp.MatchPath
 	for _, pattern := range patterns {
 		if strings.ContainsAny(pattern, "{%?[") {
-			others = append(others, pattern) // marks would change their meaning
+			others = append(others, pattern)
 			continue
 		}
-		for _, spelling := range w.spellingsOf(pattern) {
+		for _, spelling := range m.spellingsOf(pattern) {
 			marked = append(marked, markCapitals(spelling))
 		}
 	}
-	return w.matchesPath(caddyhttp.MatcherSet{marked}, markCapitals(w.r.URL.Path)) || others.Match(w.r)
+	slices.Sort(marked)
+	marked = slices.Compact(marked)
+	return exactPatterns{caddyhttp.MatcherSet{&marked}, caddyhttp.MatcherSet{&others}}
+}
+
+func (w *walk) matchesExactly(patterns *caddyhttp.MatchPath) bool {
+	var exact exactPatterns
+	if known, ok := w.index.paths[patterns]; ok {
+		exact = known.exact()
+	} else {
+		exact = w.newExactPatterns(*patterns)
+	}
+	if w.matchesPath(exact.marked, markCapitals(w.r.URL.Path)) {
+		return true
+	}
+	matches, err := w.matchesAsCaddy(exact.others)
+	return matches && err == nil
 }
 
 // matchesPath swaps the path in place, since placeholders read it from there.
 func (w *walk) matchesPath(set caddyhttp.MatcherSet, path string) bool {
-	saved := *w.r.URL
-	defer func() { *w.r.URL = saved }()
+	savedPath, savedRawPath := w.r.URL.Path, w.r.URL.RawPath
+	defer func() { w.r.URL.Path, w.r.URL.RawPath = savedPath, savedRawPath }()
 	w.r.URL.Path, w.r.URL.RawPath = path, ""
-	matches, err := set.MatchWithError(w.r)
+	matches, err := w.matchesAsCaddy(set)
 	return matches && err == nil
 }
 
 // markCapitals returns text that differs from its lower case even for a matcher that ignores case.
 func markCapitals(text string) string {
-	var marked strings.Builder
-	for _, r := range text {
-		if unicode.ToLower(r) != r {
-			marked.WriteByte(1)
-		}
-		marked.WriteRune(unicode.ToLower(r))
+	if strings.ToLower(text) == text {
+		return text
 	}
-	return marked.String()
+	marked := make([]byte, 0, 2*len(text))
+	for _, r := range text {
+		lower := unicode.ToLower(r)
+		if lower != r {
+			marked = append(marked, 1)
+		}
+		marked = utf8.AppendRune(marked, lower)
+	}
+	return string(marked)
 }
 
 // spellingsOf returns a pattern as the operator wrote it, and as the resources spell its start.
@@ -123,8 +273,8 @@ func (m *Map) spellingsOf(pattern string) []string {
 		all = []string{pattern}
 	}
 	start, _, _ := strings.Cut(pattern, "*")
-	for _, b := range m.added {
-		if lower := strings.ToLower(b.URL.Path); lower != b.URL.Path && len(lower) == len(b.URL.Path) {
+	for _, b := range m.withCapitals {
+		if lower := strings.ToLower(b.URL.Path); len(lower) == len(b.URL.Path) {
 			if i := strings.Index(lower, start); i >= 0 {
 				all = append(all, b.URL.Path[i:i+len(start)]+pattern[len(start):])
 			}
@@ -135,10 +285,11 @@ func (m *Map) spellingsOf(pattern string) []string {
 
 // spellings is what the config's matchers say of paths.
 type spellings struct {
-	paths   map[string][]string       // the `path` patterns as they were written, by their lower case
-	regexps map[string]*regexp.Regexp // for each `path_regexp`, one that ignores case
-	ends    map[string]bool           // the last segment of each `path` pattern, before any final *
-	globs   bool                      // some pattern is more than a path or a prefix
+	paths    map[string][]string       // the `path` patterns as they were written, by their lower case
+	regexps  map[string]*regexp.Regexp // for each `path_regexp`, one that ignores case
+	ends     map[string]bool           // the last segment of each `path` pattern, before any final *
+	capitals []string                  // see appendCapitals
+	globs    bool                      // some pattern is more than a path or a prefix
 }
 
 func readSpellings(config rawjson.Value) *spellings {
@@ -168,6 +319,7 @@ func (s *spellings) read(m rawjson.Member) {
 		lower := strings.ToLower(pattern)
 		if !slices.Contains(s.paths[lower], pattern) {
 			s.paths[lower] = append(s.paths[lower], pattern)
+			s.capitals = appendCapitals(s.capitals, pattern)
 		}
 		start := strings.TrimSuffix(lower, "*")
 		s.ends[lastSegment(start)], s.globs = true, s.globs || strings.ContainsAny(start, `*?[\{%`)
@@ -182,15 +334,6 @@ func (s *spellings) mayMatchLoosely(path string) bool {
 func lastSegment(path string) string {
 	path = strings.TrimSuffix(path, "/")
 	return path[strings.LastIndexByte(path, '/')+1:]
-}
-
-func (s *spellings) withCapitals() (all []string) {
-	for _, written := range s.paths {
-		for _, pattern := range written {
-			all = appendCapitals(all, pattern)
-		}
-	}
-	return all
 }
 
 // appendCapitals appends, in lower case, each part of a path or pattern that has a capital.

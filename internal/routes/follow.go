@@ -33,6 +33,8 @@ type trip struct {
 	end  caddyhttp.MiddlewareHandler // the one that answers; nil if none of Caddy's own does
 	path string                      // as end passes it on, escaped
 	lost bool                        // a matcher panicked, or named routes loop
+
+	differs [everyRule]bool // after a walk by everyRule, the rules that may make another trip
 }
 
 // walk is one trip in the making. It mirrors caddyhttp's wrapRoute, Subroute and Server.ServeHTTP,
@@ -40,15 +42,22 @@ type trip struct {
 type walk struct {
 	trip
 	*Map
-	r     *http.Request
-	cases caseRule
+	index  *index
+	r      *http.Request
+	cases  caseRule
+	budget *budget // nil for no limit
+
+	bare   bool // see bare.go
+	gaveUp bool // a bare walk came to a route that it can't take
 
 	sought  caddyhttp.MiddlewareHandler // it answers, though it is none of Caddy's own
 	atBlock func(*Block, *http.Request)
-	skipped func(route *caddyhttp.Route, byGroup bool, path string)
+	watched []*caddyhttp.Route
+	skipped func(route *caddyhttp.Route, byGroup bool, path string) // is told of each watched route that does not run
 
-	groups      map[string]bool
+	groups      []string // those of which a route has run
 	invocations int
+	forms       pathForms // of the path as it last was
 }
 
 // errAnswered ends a walk.
@@ -64,12 +73,12 @@ func (m *Map) newWalk(r *http.Request, method string, target url.URL) *walk {
 		Method: method, URL: &target, RequestURI: target.RequestURI(), Host: r.Host, Header: r.Header, Body: http.NoBody,
 		Proto: r.Proto, ProtoMajor: r.ProtoMajor, ProtoMinor: r.ProtoMinor, RemoteAddr: r.RemoteAddr, TLS: r.TLS,
 	}).WithContext(context.WithValue(context.Background(), http.LocalAddrContextKey, local))
-	return &walk{Map: m, r: caddyhttp.PrepareRequest(fresh, caddy.NewReplacer(), nil, m.server), groups: map[string]bool{}}
+	return &walk{Map: m, index: m.loadIndex(), r: caddyhttp.PrepareRequest(fresh, caddy.NewReplacer(), nil, m.server)}
 }
 
 // follow returns the trip of a request like r, for an escaped path.
 func (m *Map) follow(r *http.Request, method, path string) trip {
-	return m.newWalk(r, method, withPath(url.URL{}, path)).run(nil)
+	return m.trace(r, method, withPath(url.URL{}, path), asCaddy, nil)
 }
 
 func withPath(u url.URL, escaped string) url.URL {
@@ -81,12 +90,15 @@ func withPath(u url.URL, escaped string) url.URL {
 func (w *walk) run(early error) (t trip) {
 	// Another module's matcher may count on an app that has not started.
 	defer func() { t, t.lost = w.trip, w.lost || recover() != nil }()
-	method, target := Original(w.r)
+	if !w.budget.spend(walkWeight, len(w.r.URL.Path)+len(w.r.URL.RawPath)/2) {
+		return w.trip
+	}
 	err := early
 	if err == nil {
 		err = w.routes(w.server.Routes)
 	}
 	if err != nil && !errors.Is(err, errAnswered) && w.server.Errors != nil {
+		method, target := Original(w.r)
 		w.r.Method, *w.r.URL = method, *target
 		_ = w.errorRoutes(w.server.Errors, err) // Caddy answers a second error itself
 	}
@@ -100,7 +112,7 @@ func (w *walk) errorRoutes(config *caddyhttp.HTTPErrorConfig, err error) error {
 
 // routes returns nil if the request passes them all.
 func (w *walk) routes(list caddyhttp.RouteList) error {
-	for i := range list {
+	for i := w.nextCandidate(list, 0); i < len(list); i = w.nextCandidate(list, i+1) {
 		if err := w.route(&list[i]); err != nil {
 			return err
 		}
@@ -108,8 +120,39 @@ func (w *walk) routes(list caddyhttp.RouteList) error {
 	return nil
 }
 
+// nextCandidate returns the position of the first route from start on that may match the request as it is now.
+func (w *walk) nextCandidate(list caddyhttp.RouteList, start int) int {
+	// The index saves nothing on a list's last route.
+	if start >= len(list)-1 || w.pathForms().key == "" {
+		return start
+	}
+	known := w.index.lists[&list[0]]
+	if known == nil {
+		return start
+	}
+	next := known.next(start, len(list), w.r.Host, w.pathForms().key)
+	for i := start; w.watched != nil && i < next; i++ {
+		if slices.Contains(w.watched, &list[i]) {
+			return i
+		}
+	}
+	return next
+}
+
+// pathForms returns those of the request's path as it is now.
+func (w *walk) pathForms() *pathForms {
+	if w.forms.path != w.r.URL.Path {
+		w.forms = newPathForms(w.r.URL.Path)
+	}
+	return &w.forms
+}
+
 func (w *walk) route(route *caddyhttp.Route) (err error) {
-	taken := route.Group != "" && w.groups[route.Group]
+	taken := slices.Contains(w.groups, route.Group)
+	if !taken && w.bare && !w.index.runsBare[route] {
+		w.gaveUp = true
+		return errAnswered
+	}
 	matches := !taken && len(route.MatcherSets) == 0
 	if !taken && !matches {
 		if matches, err = w.matchesAny(route.MatcherSets); err != nil {
@@ -117,12 +160,14 @@ func (w *walk) route(route *caddyhttp.Route) (err error) {
 		}
 	}
 	if !matches {
-		if w.skipped != nil {
+		if slices.Contains(w.watched, route) {
 			w.skipped(route, taken, w.r.URL.EscapedPath())
 		}
 		return nil
 	}
-	w.groups[route.Group] = true
+	if route.Group != "" {
+		w.groups = append(w.groups, route.Group)
+	}
 	for _, handler := range route.Handlers {
 		if err := w.handle(handler); err != nil {
 			return err
@@ -135,7 +180,6 @@ func (w *walk) route(route *caddyhttp.Route) (err error) {
 }
 
 func (w *walk) handle(handler caddyhttp.MiddlewareHandler) error {
-	replacer := w.r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
 	switch h := handler.(type) {
 	case *caddyhttp.Subroute:
 		err := w.routes(h.Routes)
@@ -151,13 +195,16 @@ func (w *walk) handle(handler caddyhttp.MiddlewareHandler) error {
 		w.lost = true
 		return errAnswered
 	case *rewrite.Rewrite:
-		h.Rewrite(w.r, replacer)
+		return w.rewrite(h)
 	case *headers.Handler:
 		if h.Request != nil {
 			w.r.Header = w.r.Header.Clone()
 			h.Request.ApplyToRequest(w.r)
 		}
 	case *caddyhttp.VarsMiddleware, *maphandler.Handler:
+		if w.bare {
+			break // it gives up before any route that could read what these set
+		}
 		return h.ServeHTTP(nil, w.r, caddyhttp.HandlerFunc(func(http.ResponseWriter, *http.Request) error { return nil }))
 	case *caddyhttp.StaticError:
 		return h.ServeHTTP(nil, w.r, nil)
@@ -175,12 +222,22 @@ func (w *walk) handle(handler caddyhttp.MiddlewareHandler) error {
 			break
 		}
 		if h.Rewrite != nil {
-			h.Rewrite.Rewrite(w.r, replacer)
+			if err := w.rewrite(h.Rewrite); err != nil {
+				return err
+			}
 		}
 		return w.endAt(h)
 	default:
 		return w.pass(handler)
 	}
+	return nil
+}
+
+func (w *walk) rewrite(h *rewrite.Rewrite) error {
+	if !w.budget.spend(rewriteWeight, len(w.r.URL.Path)) {
+		return errAnswered
+	}
+	h.Rewrite(w.r, w.r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer))
 	return nil
 }
 
@@ -239,10 +296,13 @@ func (t trip) sameServer(other trip) bool {
 	return !known || !alsoKnown || slices.ContainsFunc(ours, func(address string) bool { return slices.Contains(theirs, address) })
 }
 
+// globalReplacer knows only the placeholders that need no request. Nothing is ever set in it.
+var globalReplacer = caddy.NewReplacer()
+
 // addresses gives all names of this machine one spelling. They are not known where each request picks its own.
 func addresses(proxy *reverseproxy.Handler) (all []string, known bool) {
 	for _, upstream := range proxy.Upstreams {
-		address := strings.ToLower(caddy.NewReplacer().ReplaceKnown(upstream.Dial, ""))
+		address := strings.ToLower(globalReplacer.ReplaceKnown(upstream.Dial, ""))
 		if strings.Contains(address, "{") {
 			return nil, false
 		}

@@ -47,8 +47,7 @@ func (m *Map) Reaches(handler caddyhttp.MiddlewareHandler, target *url.URL) bool
 		return true
 	}
 	r := m.clientRequest(&Block{Handler: handler, URL: target})
-	own := slices.DeleteFunc(slices.Clone(m.placements()), func(p placement) bool { return p.handler != handler })
-	return slices.ContainsFunc(callers(own), func(c caller) bool {
+	return slices.ContainsFunc(callers(m.placementsOf(handler)), func(c caller) bool {
 		w := caller{address: c.address}.walk(m, r, http.MethodGet, target.EscapedPath())
 		w.sought = handler
 		t := w.run(nil)

@@ -12,7 +12,7 @@ const unroutedPath = "/-no-such-path"
 // is known to lead to no server that a block on the way guards. asked is the block that has r, if any.
 func (m *Map) IsNeighbours(r *http.Request, asked *Block) bool {
 	method, target := Original(r)
-	own := m.newWalk(r, method, *target).run(nil)
+	own := m.trace(r, method, *target, asCaddy, nil)
 	if own.end == nil || own.end == m.follow(r, method, unroutedPath).end || asked != nil && !slices.Contains(own.blocks, asked) {
 		return false
 	}

@@ -1,7 +1,6 @@
 package routes
 
 import (
-	"regexp"
 	"slices"
 	"strings"
 
@@ -11,29 +10,171 @@ import (
 // These bound the work on one path, which anyone can ask for. A path that has more is ambiguous.
 const (
 	maxReadings     = 32
-	maxReadingBytes = maxReadings << 10 // its length times the number of its readings, if there are several
+	maxReadingBytes = 18 << 10 // its length times the number of its readings, if there are several
+	maxOddLength    = 9 << 10  // of a path that has an escape, a semicolon or a doubled slash
 )
 
 // quirks are the ways in which a server's reading of an escaped path departs from Caddy's,
 // which decodes it once and merges slashes. Each gives a path that Caddy reads as that server would.
+// They use no regular expressions, which take milliseconds over a long path. A test holds each to its expression.
 var quirks = []func(string) string{
-	replacing(`%25([0-9A-Fa-f]{2})`, "%$1"),         // it decodes twice
-	replacing(`(?i)%5C`, "/"),                       // a backslash is a slash: IIS
-	replacing(`(?i)(;|%3B)[^/]*`, ""),               // a segment ends at its parameters: Tomcat, Jetty
-	replacing(`(?i)(;|%3B|%3F|%23|%00).*`, ""),      // the path ends there: Fastify, and whatever decodes before it parses
-	replacing(`(\.|%20|%[01].)+(/|$)`, "$2"),        // Windows trims a segment, and Python's $ matches before a newline
-	replacing(`^//+[^/]*/?`, "/"),                   // //host/path: new URL()
-	replacing(`//`, "/%00/"),                        // it does not merge slashes: Express
-	replacing(`(?i)%2F`, "%252F"),                   // an encoded slash is no slash: nearly all
-	replacing(`(?i)%(`+needlessEscape+`)`, "%25$1"), // it routes before it decodes: Express
+	decodeTwice,
+	backslashesToSlashes, // IIS
+	dropParameters,       // Tomcat, Jetty
+	cutAtDelimiter,       // Fastify, and whatever decodes before it parses
+	trimSegments,         // Windows, and Python, whose $ matches before a newline
+	dropHost,             // new URL()
+	keepEmptySegments,    // Express
+	keepEncodedSlashes,   // nearly all
+	keepNeedlessEscapes,  // Express, which routes before it decodes
 }
 
-// needlessEscape matches the hex of a character that may stand in a segment as it is.
-const needlessEscape = `2[146-9A-E]|3[0-9ABD]|[46][1-9A-F]|[57][0-9A]|40|5F|7E`
+func decodeTwice(path string) string {
+	return replacePrefixes(path, "%25", "%", func(rest string) bool { return hexPairValue(rest) >= 0 })
+}
 
-func replacing(pattern, with string) func(string) string {
-	compiled := regexp.MustCompile(pattern)
-	return func(path string) string { return compiled.ReplaceAllString(path, with) }
+func backslashesToSlashes(path string) string {
+	path = strings.ReplaceAll(path, "%5C", "/")
+	return strings.ReplaceAll(path, "%5c", "/")
+}
+
+// dropParameters ends each segment at its first semicolon.
+func dropParameters(path string) string {
+	if !containsAnyOf(path, ";", "%3B", "%3b") {
+		return path
+	}
+	kept := make([]byte, 0, len(path))
+	inParameters := false
+	for i := range len(path) {
+		if path[i] == '/' {
+			inParameters = false
+		} else if path[i] == ';' || escapeAt(path, i) == ';' {
+			inParameters = true
+		}
+		if !inParameters {
+			kept = append(kept, path[i])
+		}
+	}
+	return string(kept)
+}
+
+func cutAtDelimiter(path string) string {
+	for _, delimiter := range [...]string{";", "%3B", "%3b", "%3F", "%3f", "%23", "%00"} {
+		path, _, _ = strings.Cut(path, delimiter)
+	}
+	return path
+}
+
+// trimSegments takes dots, spaces and control characters off the end of each segment.
+func trimSegments(path string) string {
+	if !containsAnyOf(path, ".", "%20", "%0", "%1") {
+		return path
+	}
+	kept := make([]byte, 0, len(path))
+	end := 0 // of what is kept if the segment ends here
+	for i := 0; i < len(path); i++ {
+		switch c := escapeAt(path, i); {
+		case 0 <= c && c <= ' ':
+			kept = append(kept, path[i:i+3]...)
+			i += 2
+		case path[i] == '.':
+			kept = append(kept, '.')
+		case path[i] == '/':
+			kept = append(kept[:end], '/')
+			end = len(kept)
+		default:
+			kept = append(kept, path[i])
+			end = len(kept)
+		}
+	}
+	return string(kept[:end])
+}
+
+// dropHost reads //host/path as /path.
+func dropHost(path string) string {
+	if !strings.HasPrefix(path, "//") {
+		return path
+	}
+	_, rest, _ := strings.Cut(strings.TrimLeft(path, "/"), "/")
+	return "/" + rest
+}
+
+// keepEmptySegments fills them with what no route names, so that Caddy does not merge their slashes.
+func keepEmptySegments(path string) string { return strings.ReplaceAll(path, "//", "/%00/") }
+
+func keepEncodedSlashes(path string) string {
+	path = strings.ReplaceAll(path, "%2F", "%252F")
+	return strings.ReplaceAll(path, "%2f", "%252F")
+}
+
+// keepNeedlessEscapes escapes once more each escape of a character that may stand in a segment as it is.
+func keepNeedlessEscapes(path string) string {
+	return replacePrefixes(path, "%", "%25", func(rest string) bool {
+		c := hexPairValue(rest)
+		return c >= 0 && mayStandInSegment(byte(c))
+	})
+}
+
+// mayStandInSegment follows pchar in RFC 3986 section 3.3.
+func mayStandInSegment(c byte) bool {
+	isAlphanumeric := 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || '0' <= c && c <= '9'
+	return isAlphanumeric || strings.IndexByte("-._~!$&'()*+,;=:@", c) >= 0
+}
+
+// replacePrefixes replaces old wherever wanted accepts the text that follows it.
+func replacePrefixes(path, old, replacement string, wanted func(rest string) bool) string {
+	var replaced strings.Builder
+	copied := 0
+	for end := 0; ; {
+		i := strings.Index(path[end:], old)
+		if i < 0 {
+			break
+		}
+		end += i + len(old)
+		if wanted(path[end:]) {
+			replaced.WriteString(path[copied : end-len(old)])
+			replaced.WriteString(replacement)
+			copied = end
+		}
+	}
+	return replaced.String() + path[copied:]
+}
+
+func containsAnyOf(path string, texts ...string) bool {
+	return slices.ContainsFunc(texts, func(text string) bool { return strings.Contains(path, text) })
+}
+
+// escapeAt returns the byte that an escape at path[i] stands for, or a negative number if none starts there.
+func escapeAt(path string, i int) int {
+	if path[i] != '%' {
+		return -1
+	}
+	return hexPairValue(path[i+1:])
+}
+
+// hexPairValue is negative unless text starts with two hexadecimal digits.
+func hexPairValue(text string) int {
+	if len(text) < 2 {
+		return -1
+	}
+	return hexValue(text[0])<<4 | hexValue(text[1])
+}
+
+func hexValue(c byte) int {
+	switch {
+	case '0' <= c && c <= '9':
+		return int(c - '0')
+	case 'a' <= c && c <= 'f':
+		return int(c-'a') + 10
+	case 'A' <= c && c <= 'F':
+		return int(c-'A') + 10
+	}
+	return -1
+}
+
+// isTooLong reports whether an escaped path is too long for its spelling. Most servers refuse any path of that length.
+func isTooLong(path string) bool {
+	return len(path) > maxOddLength && containsAnyOf(path, "%", ";", "//")
 }
 
 // readings returns an escaped path and what each combination of quirks makes of it, or nil if those are too many.
@@ -77,18 +218,26 @@ func hasDotSegment(path string) bool {
 	for range maxDecodings {
 		path = weburl.Unescape(path)
 	}
-	for segment := range strings.FieldsFuncSeq(path, func(r rune) bool { return r == '/' || r == '\\' }) {
-		if end := strings.IndexAny(segment, ";?#\x00"); end >= 0 {
-			segment = segment[:end]
-		}
-		segment = strings.Map(func(r rune) rune {
-			if r <= ' ' {
-				return -1
+	if !strings.Contains(path, ".") {
+		return false
+	}
+	dots := 0      // in this segment so far
+	other := false // the segment has more than dots and white space
+	ended := false // a server may have taken the segment to end already
+	for _, c := range []byte(path + "/") {
+		switch {
+		case c == '/' || c == '\\':
+			if !other && (dots == 1 || dots == 2) {
+				return true
 			}
-			return r
-		}, segment)
-		if segment == "." || segment == ".." {
-			return true
+			dots, other, ended = 0, false, false
+		case ended || other:
+		case c == ';' || c == '?' || c == '#' || c == 0:
+			ended = true
+		case c == '.':
+			dots++
+		case c > ' ':
+			other = true
 		}
 	}
 	return false

@@ -1,11 +1,16 @@
 package routes
 
 import (
+	"fmt"
+	"math/rand/v2"
 	"net/url"
 	"path"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
 func FuzzPlainPathHasOneReading(f *testing.F) {
@@ -36,4 +41,59 @@ func FuzzPlainPathHasOneReading(f *testing.F) {
 			t.Errorf("%q is plain, but parses as %v, %v, and cleans to %q", escaped, u, err, path.Clean(escaped))
 		}
 	})
+}
+
+// quirkExpressions define the quirks, in the same order.
+var quirkExpressions = []struct{ pattern, replacement string }{
+	{`%25([0-9A-Fa-f]{2})`, "%$1"},
+	{`(?i)%5C`, "/"},
+	{`(?i)(;|%3B)[^/]*`, ""},
+	{`(?i)(;|%3B|%3F|%23|%00).*`, ""},
+	{`(\.|%20|%[01].)+(/|$)`, "$2"},
+	{`^//+[^/]*/?`, "/"},
+	{`//`, "/%00/"},
+	{`(?i)%2F`, "%252F"},
+	{`(?i)%(2[146-9A-E]|3[0-9ABD]|[46][1-9A-F]|[57][0-9A]|40|5F|7E)`, "%25$1"},
+}
+
+// randomEscapedPath returns a path whose escapes are all valid, as those of url.URL.EscapedPath are.
+func randomEscapedPath(random *rand.Rand) string {
+	pieces := []string{"/", "/", "/", ".", ".", ";", "a", "2", "5", "F", "%25", "%25", "%2e", "%2F", "%2f", "%5c", "%3B", "%3f", "%23", "%00", "%0a", "%20"}
+	path := "/"
+	for range random.IntN(10) {
+		if random.IntN(8) == 0 {
+			path += fmt.Sprintf(pick(random, "%%%02x", "%%%02X"), random.IntN(256))
+		} else {
+			path += pick(random, pieces...)
+		}
+	}
+	return path
+}
+
+func TestEachQuirkDoesWhatItsExpressionDoes(t *testing.T) {
+	if len(quirks) != len(quirkExpressions) {
+		t.Fatalf("%d quirks have %d expressions", len(quirks), len(quirkExpressions))
+	}
+	for i, expression := range quirkExpressions {
+		compiled := regexp.MustCompile(expression.pattern)
+		random := rand.New(rand.NewPCG(1, 0))
+		for range 20_000 {
+			path := randomEscapedPath(random)
+			if got, want := quirks[i](path), compiled.ReplaceAllString(path, expression.replacement); got != want {
+				t.Fatalf("%s makes %q of %q, but its quirk makes %q", expression.pattern, want, path, got)
+			}
+		}
+	}
+}
+
+func TestDotSegmentsAreThoseOfTheExpression(t *testing.T) {
+	dotSegment := regexp.MustCompile(`[/\\][\x01- ]*(\.[\x01- ]*){1,2}([/\\;?#\x00]|$)`)
+	random := rand.New(rand.NewPCG(1, 0))
+	for range 50_000 {
+		path := randomEscapedPath(random)
+		decoded := weburl.Unescape(weburl.Unescape(weburl.Unescape(path)))
+		if want := dotSegment.MatchString(decoded); hasDotSegment(path) != want {
+			t.Fatalf("%q: want %t", path, want)
+		}
+	}
 }

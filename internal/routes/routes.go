@@ -6,7 +6,9 @@ import (
 	"net/http"
 	"net/url"
 	"slices"
+	"strings"
 	"sync"
+	"unicode/utf8"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -28,6 +30,7 @@ type Block struct {
 // Atlas has a Map for each server of one config. It is filled in while the config loads.
 type Atlas struct {
 	maps     []*Map
+	byServer map[*caddyhttp.Server]*Map
 	patterns *spellings
 
 	ignoresArguments bool
@@ -51,28 +54,37 @@ func (a *Atlas) MapOf(ctx caddy.Context) *Map {
 var noServer = new(caddyhttp.Server)
 
 func (a *Atlas) mapOf(server *caddyhttp.Server) *Map {
-	if i := slices.IndexFunc(a.maps, func(m *Map) bool { return m.server == server }); i >= 0 {
-		return a.maps[i]
+	if m := a.byServer[server]; m != nil {
+		return m
 	}
 	m := &Map{server: server, patterns: a.patterns, blockOf: map[caddyhttp.MiddlewareHandler]*Block{}, places: map[string][]string{}, usualPaths: map[string]bool{}}
-	m.capitals, m.ignoresArguments = a.patterns.withCapitals(), a.ignoresArguments
+	m.capitals, m.ignoresArguments = slices.Clip(a.patterns.capitals), a.ignoresArguments
 	// Requests can come before the apps have started, but not before all routes are loaded.
-	m.placements = sync.OnceValue(func() []placement { return m.findPlacements(server.Routes) })
+	m.loadIndex = sync.OnceValue(m.newIndex)
+	m.loadPlacements = sync.OnceValue(m.newPlacements)
+	if a.byServer == nil {
+		a.byServer = map[*caddyhttp.Server]*Map{}
+	}
+	a.byServer[server] = m
 	a.maps = append(a.maps, m)
 	return m
 }
 
 // Map is one server's routes, and the blocks among them.
 type Map struct {
-	server     *caddyhttp.Server
-	added      []*Block
-	blockOf    map[caddyhttp.MiddlewareHandler]*Block
-	placements func() []placement
+	server  *caddyhttp.Server
+	added   []*Block
+	blockOf map[caddyhttp.MiddlewareHandler]*Block
 
-	places     map[string][]string // the resources' escaped paths, by placeKey
-	usualPaths map[string]bool     // those of them that need no escape, which nearly all requests are for
-	patterns   *spellings
-	capitals   []string // text that the config spells with a capital, in lower case
+	loadIndex      func() *index
+	loadPlacements func() *placements
+
+	places       map[string][]string // the resources' escaped paths, by placeKey
+	longestPlace int                 // the length of the longest of those keys
+	usualPaths   map[string]bool     // the paths that need no escape, which nearly all requests are for
+	patterns     *spellings
+	capitals     []string // text that the config spells with a capital, in lower case
+	withCapitals []*Block // those whose resource has a capital in its path
 
 	ignoresArguments bool
 }
@@ -83,10 +95,23 @@ func (m *Map) Add(b *Block) {
 	if path := pathOf(b.URL); !slices.Contains(m.places[placeKey(path)], path) {
 		m.places[placeKey(path)] = append(m.places[placeKey(path)], path)
 	}
+	m.longestPlace = max(m.longestPlace, len(placeKey(pathOf(b.URL))))
 	if pathOf(b.URL) == b.URL.Path {
 		m.usualPaths[b.URL.Path] = true
 	}
-	m.capitals = appendCapitals(m.capitals, b.URL.Path)
+	if strings.ToLower(b.URL.Path) != b.URL.Path {
+		m.withCapitals = append(m.withCapitals, b)
+		m.capitals = appendCapitals(m.capitals, b.URL.Path)
+	}
+}
+
+// placesLike returns the resources' paths that a lenient server takes for an escaped path.
+func (m *Map) placesLike(path string) []string {
+	// One byte of a key may come from a character of any size, with each of its bytes escaped.
+	if len(path) > (m.longestPlace+1)*utf8.UTFMax*len("%00") {
+		return nil
+	}
+	return m.places[placeKey(path)]
 }
 
 // pathOf returns the path that a client sends for u.

@@ -17,11 +17,33 @@ type placement struct {
 	within  []*caddyhttp.Route // outermost first
 }
 
-func (m *Map) findPlacements(list caddyhttp.RouteList) (all []placement) {
-	for i := range list {
-		all = m.appendPlacements(all, []*caddyhttp.Route{&list[i]})
+// placements has those of one server.
+type placements struct {
+	byRoute   map[*caddyhttp.Route][]placement            // by the outermost route, which may be one for errors
+	byHandler map[caddyhttp.MiddlewareHandler][]placement // without those in the routes for errors
+}
+
+func (m *Map) newPlacements() *placements {
+	all := &placements{byRoute: map[*caddyhttp.Route][]placement{}, byHandler: map[caddyhttp.MiddlewareHandler][]placement{}}
+	for i := range m.server.Routes {
+		route := &m.server.Routes[i]
+		all.byRoute[route] = m.appendPlacements(nil, []*caddyhttp.Route{route})
+		for _, p := range all.byRoute[route] {
+			all.byHandler[p.handler] = append(all.byHandler[p.handler], p)
+		}
+	}
+	if m.server.Errors != nil {
+		for i := range m.server.Errors.Routes {
+			route := &m.server.Errors.Routes[i]
+			all.byRoute[route] = m.appendPlacements(nil, []*caddyhttp.Route{route})
+		}
 	}
 	return all
+}
+
+// placementsOf returns where a handler is, outside the routes for errors. The caller must not change the result.
+func (m *Map) placementsOf(handler caddyhttp.MiddlewareHandler) []placement {
+	return m.loadPlacements().byHandler[handler]
 }
 
 // errorSite returns the placements among the routes for errors that r's Host can reach.
@@ -29,8 +51,10 @@ func (m *Map) errorSite(r *http.Request) []placement {
 	if m.server.Errors == nil {
 		return nil
 	}
-	return slices.DeleteFunc(m.findPlacements(m.server.Errors.Routes), func(p placement) bool { return !p.takesHost(r) })
+	return m.placementsIn(m.loadIndex().routesForHost(m.server.Errors.Routes, r.Host), r, anyPlacement)
 }
+
+func anyPlacement(placement) bool { return true }
 
 // appendPlacements appends those in the last route of within.
 func (m *Map) appendPlacements(all []placement, within []*caddyhttp.Route) []placement {
@@ -53,20 +77,23 @@ func (m *Map) appendPlacements(all []placement, within []*caddyhttp.Route) []pla
 }
 
 // site returns the wanted placements that some request with r's Host can reach.
-func (m *Map) site(r *http.Request, wanted func(placement) bool) (found []placement) {
-	open := map[*caddyhttp.Route]bool{}
-	for i := range m.server.Routes {
-		route := &m.server.Routes[i]
-		if takesHost(route, r) {
-			open[route] = true
-			if route.Terminal && goesByHostAlone(route) {
-				break // the request's site block, which hides any wildcard site after it
-			}
+func (m *Map) site(r *http.Request, wanted func(placement) bool) []placement {
+	outermost := m.loadIndex().routesForHost(m.server.Routes, r.Host)
+	for i, route := range outermost {
+		if route.Terminal && goesByHostAlone(route) && takesHost(route, r) {
+			outermost = outermost[:i+1]
+			break // the request's site block, which hides any wildcard site after it
 		}
 	}
-	for _, p := range m.placements() {
-		if wanted(p) && open[p.within[0]] && p.takesHost(r) {
-			found = append(found, p)
+	return m.placementsIn(outermost, r, wanted)
+}
+
+func (m *Map) placementsIn(outermost []*caddyhttp.Route, r *http.Request, wanted func(placement) bool) (found []placement) {
+	for _, route := range outermost {
+		for _, p := range m.loadPlacements().byRoute[route] {
+			if wanted(p) && p.takesHost(r) {
+				found = append(found, p)
+			}
 		}
 	}
 	return found

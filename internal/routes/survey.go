@@ -32,12 +32,12 @@ func (a *Atlas) Survey() (all []Finding) {
 		if m.server == noServer || !m.isLoaded() {
 			continue
 		}
-		posts := map[string]trip{}
+		sites := map[string]*surveyedSite{}
 		for _, b := range m.added {
 			if surveys[b.Resource] == nil {
 				resources = append(resources, b.Resource)
 			}
-			surveys[b.Resource] = append(surveys[b.Resource], m.newSurvey(b, posts))
+			surveys[b.Resource] = append(surveys[b.Resource], m.newSurvey(b, sites))
 		}
 	}
 	for _, resource := range resources {
@@ -83,34 +83,79 @@ func findings(surveys []*survey) (all []Finding) {
 	return all
 }
 
+// surveyedSite is what the surveys of one site's blocks share. Working it out for each block would take quadratic time.
+type surveyedSite struct {
+	placements []placement
+	byBlock    map[*Block][]placement
+	onError    []placement
+	prefixes   []string // the first maxPrefixes that are stripped
+
+	callersFor map[string][]caller // by the conditionsKey of a block's own placements
+	posts      map[string]trip     // by path
+	detoursTo  map[string][]string // by the path at the upstream
+	resources  map[string]bool     // those whose metadata the site knows
+}
+
+func (m *Map) newSurveyedSite(r *http.Request) *surveyedSite {
+	site := &surveyedSite{
+		placements: m.site(r, anyPlacement),
+		byBlock:    map[*Block][]placement{},
+		onError:    m.errorSite(r),
+		callersFor: map[string][]caller{},
+		posts:      map[string]trip{},
+		detoursTo:  map[string][]string{},
+		resources:  map[string]bool{},
+	}
+	for _, p := range site.placements {
+		if p.block != nil {
+			site.byBlock[p.block] = append(site.byBlock[p.block], p)
+			site.resources[p.block.Resource] = true
+		}
+		if strip, ok := p.handler.(*rewrite.Rewrite); ok && strip.StripPathPrefix != "" && len(site.prefixes) < maxPrefixes {
+			site.prefixes = append(site.prefixes, "/"+strings.Trim(strip.StripPathPrefix, "/"))
+		}
+	}
+	return site
+}
+
+// callersOf returns the callers to try on a block. Its own conditions come first, as a large site has more than are tried.
+func (site *surveyedSite) callersOf(b *Block) []caller {
+	key := conditionsKey(site.byBlock[b])
+	if site.callersFor[key] == nil {
+		site.callersFor[key] = callers(site.byBlock[b], site.placements, site.onError)
+	}
+	return site.callersFor[key]
+}
+
 // survey is the search for one block's faults.
 type survey struct {
 	*Map
 	block    *Block
 	path     string
 	ordinary *http.Request
-	site     []placement
+	site     *surveyedSite
 	callers  []caller
 	own      trip // of the ordinary request
-
-	posts map[string]trip // by host and path; a server's surveys share them
 }
 
-func (m *Map) newSurvey(b *Block, posts map[string]trip) *survey {
-	s := &survey{Map: m, posts: posts, block: b, path: pathOf(b.URL), ordinary: m.clientRequest(b)}
-	s.site = m.site(s.ordinary, func(placement) bool { return true })
-	// The block's own conditions come first, as a large site has more than are tried.
-	own := slices.DeleteFunc(slices.Clone(s.site), func(p placement) bool { return p.block != b })
-	s.callers, s.own = callers(slices.Concat(own, s.site, m.errorSite(s.ordinary))), s.post(s.path)
+// newSurvey takes the server's sites by host, and adds the block's if it is new.
+func (m *Map) newSurvey(b *Block, sites map[string]*surveyedSite) *survey {
+	s := &survey{Map: m, block: b, path: pathOf(b.URL), ordinary: m.clientRequest(b)}
+	if sites[s.ordinary.Host] == nil {
+		sites[s.ordinary.Host] = m.newSurveyedSite(s.ordinary)
+	}
+	s.site = sites[s.ordinary.Host]
+	s.callers = s.site.callersOf(b)
+	s.own = s.post(s.path)
 	return s
 }
 
 // post returns the trip of an ordinary client's POST.
 func (s *survey) post(path string) trip {
-	t, known := s.posts[s.ordinary.Host+path]
+	t, known := s.site.posts[path]
 	if !known {
 		t = s.follow(s.ordinary, http.MethodPost, path)
-		s.posts[s.ordinary.Host+path] = t
+		s.site.posts[path] = t
 	}
 	return t
 }
@@ -146,9 +191,11 @@ func (s *survey) unguarded() Finding {
 func (s *survey) whyNot(w *walk) string {
 	const together = "put mcp_auth, with no matcher of its own, in the same handle or route as reverse_proxy"
 	why := "another handler comes before the block: Caddy runs handle before route, and only inside route in the written order; " + together
-	w.skipped = func(route *caddyhttp.Route, byGroup bool, path string) {
+	for _, p := range s.site.byBlock[s.block] {
+		w.watched = append(w.watched, p.within...)
+	}
+	w.skipped = func(_ *caddyhttp.Route, byGroup bool, path string) {
 		switch {
-		case !slices.ContainsFunc(s.site, func(p placement) bool { return p.block == s.block && slices.Contains(p.within, route) }):
 		case byGroup:
 			why = "Caddy skips the block's handle, since another handle of its group has run, and those in a named route can share a group with the site's; " + together
 		case path != s.path:
@@ -172,24 +219,38 @@ func (s *survey) openAround() Finding {
 				Remedy: addMetadataHandler + "; it refuses such paths"}
 		}
 	}
-	// A rewrite can send any path there, and a stripped prefix one more.
-	paths := []string{unroutedPath}
-	for _, p := range s.site {
-		if strip, ok := p.handler.(*rewrite.Rewrite); ok && strip.StripPathPrefix != "" && len(paths) <= maxPrefixes {
-			paths = append(paths, "/"+strings.Trim(strip.StripPathPrefix, "/")+s.own.path)
-		}
-	}
-	for _, path := range paths {
+	for _, path := range s.detours() {
 		t := s.post(path)
-		// Two resources may well be two doors to one place.
-		isDoor := func(b *Block) bool { return s.post(pathOf(b.URL)).path == t.path }
-		if t.proxied() && t.path == s.own.path && t.sameServer(s.own) && !t.passes(s.block.Resource) && !slices.ContainsFunc(t.blocks, isDoor) &&
+		if t.sameServer(s.own) && !t.passes(s.block.Resource) &&
 			(!t.seen || !s.refusesPath(caller{}.walk(s.Map, s.ordinary, http.MethodPost, path).r)) {
 			return Finding{Problem: "the resource's server is unguarded: " + path + " reaches it as " + t.path + ", behind " + t.guards(),
 				Remedy: "narrow the rewrite, handle_path or strip_prefix that leads there to the paths that it is for, or put it behind the block"}
 		}
 	}
 	return Finding{}
+}
+
+// detours returns the paths that reach some upstream as the resource's own path does, and are no resource's way there.
+func (s *survey) detours() []string {
+	found, known := s.site.detoursTo[s.own.path]
+	if known {
+		return found
+	}
+	// A rewrite can send any path there, and a stripped prefix one more.
+	paths := []string{unroutedPath}
+	for _, prefix := range s.site.prefixes {
+		paths = append(paths, prefix+s.own.path)
+	}
+	for _, path := range paths {
+		t := s.follow(s.ordinary, http.MethodPost, path)
+		// Two resources may well be two doors to one place.
+		isDoor := func(b *Block) bool { return s.post(pathOf(b.URL)).path == t.path }
+		if t.proxied() && t.path == s.own.path && !slices.ContainsFunc(t.blocks, isDoor) {
+			found = append(found, path)
+		}
+	}
+	s.site.detoursTo[s.own.path] = found
+	return found
 }
 
 // openOnError tries the errors that Caddy raises before any route: for a bad Host, a long method, and a Host that is not the TLS name.
@@ -245,6 +306,8 @@ func (s *survey) servesMetadata(c caller, path string) bool {
 	if s.refusesPath(r) {
 		return false
 	}
-	isOurs := func(b *Block) bool { return b != nil && b.Resource == s.block.Resource }
-	return isOurs(t.seenBy) || slices.ContainsFunc(s.SiteBlocks(r), isOurs) || t.passes(s.block.Resource) && s.IsNeighbours(r, nil)
+	if t.seenBy != nil && t.seenBy.Resource == s.block.Resource || s.site.resources[s.block.Resource] {
+		return true
+	}
+	return t.passes(s.block.Resource) && s.IsNeighbours(r, nil)
 }

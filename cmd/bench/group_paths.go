@@ -1,0 +1,144 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"strings"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
+)
+
+// services returns n routes, each of which is format with its number and then its content filled in.
+func services(format string, n int, content func(i int) string) string {
+	var routes strings.Builder
+	for i := range n {
+		fmt.Fprintf(&routes, format, i, content(i))
+	}
+	return routes.String()
+}
+
+func (b *bench) serviceBlock(i int) string {
+	return b.block(fmt.Sprintf("https://mcp.example.com/service%03d/mcp", i))
+}
+
+const (
+	handleRoute     = "handle /service%03d/* {\n%s\n}\n"
+	handlePathRoute = "handle_path /service%03d/* {\n%s\n}\n"
+	regexpRoute     = "@r%03[1]d path_regexp ^/service%03[1]d/(.*)$\nhandle @r%03[1]d {\n%s\n}\n"
+)
+
+// otherPaths compares paths that are not the resource's own with the one that is. Plain reverse_proxy has the same routes.
+func (b *bench) otherPaths(ctx context.Context) error {
+	upstream := "reverse_proxy " + b.upstream.Addr().String()
+	for _, routes := range []int{4, 100} {
+		site := func(name, first string, others func(int) string, own string) (proxy, error) {
+			content := func(i int) string { return others(i) + upstream }
+			last := "@own path /mcp /mcp/* /inner/mcp\nhandle @own {\n" + own + upstream + "\n}\n"
+			return b.startCaddy(name, first+services(handleRoute, routes-1, content)+last)
+		}
+		plain, err := site(plainName, "", func(int) string { return "" }, "")
+		if err != nil {
+			return err
+		}
+		plain.checksTokens = false
+		plugin, err := site(pluginName, "mcp_auth_metadata\n", b.serviceBlock, b.block(loadtest.Resource))
+		if err != nil {
+			return err
+		}
+		if err := b.racePaths(ctx, plain, plugin, routes); err != nil {
+			return err
+		}
+		b.endGroup()
+	}
+	return nil
+}
+
+func (b *bench) racePaths(ctx context.Context, plain, plugin proxy, routes int) error {
+	call := toolCall(b.token("RS256"))
+	callsTo := func(paths ...string) (requests [][]byte) {
+		for _, call.path = range paths {
+			requests = append(requests, call.bytes())
+		}
+		return requests
+	}
+	var all []*contender
+	for _, row := range []struct {
+		proxy    proxy
+		work     string
+		requests [][]byte
+	}{
+		{plain, "the resource's path", callsTo("/mcp")},
+		{plugin, "the resource's path", callsTo("/mcp")},
+		{plugin, "another path", callsTo("/inner/mcp")},
+		{plugin, "a final slash", callsTo("/mcp/")},
+		{plugin, "IDs in upper case", callsTo(strings.Split(numbered("/mcp/01ARZ3NDEKTSV4RRFFQ69G%04d", 200), ",")...)},
+	} {
+		c, err := b.underLoad(row.proxy, "RS256", fmt.Sprintf("%d routes, %s", routes, row.work), row.requests...)
+		if err != nil {
+			return err
+		}
+		all = append(all, c)
+	}
+	if err := b.interleave(ctx, b.slice, all...); err != nil {
+		return err
+	}
+	printProxies(all...)
+	for _, c := range all[2:] {
+		b.record(c.name+": throughput over the resource's path", c.over(all[1], rateOf), atLeast(0.97))
+	}
+	return nil
+}
+
+// fiveQuirks gives a path 32 readings, which is the most that are followed.
+const fiveQuirks = "/a%2Fb/c%5Cd/e./f//%67"
+
+// costlyPaths are the dearest of their kinds that are known. They follow the prefix of a service.
+var costlyPaths = []struct{ name, path string }{
+	{"32 readings", fiveQuirks},
+	{"32 readings of 550 bytes", "/" + strings.Repeat("A", 510) + fiveQuirks},
+	{"2 readings of 8 KiB", "/" + strings.Repeat("A", 8<<10) + "%2Fb"},
+	{"9 KB escaped twice", "/" + strings.Repeat("%2541", 1800)},
+	{"9 KB of escaped capitals", "/" + strings.Repeat("%C3%89", 1500)},
+	{"16 KB of slashes", strings.Repeat("/", 16000)},
+	{"16 KB of plain capitals", "/" + strings.Repeat("A", 16000)},
+}
+
+// oddPaths measures requests with no token in a site of 100 routes. The path is checked twice, by mcp_auth_metadata and by a block.
+// Its service comes first, so that little of the time is Caddy's own search for the route.
+func (b *bench) oddPaths(ctx context.Context) error {
+	for _, layout := range []struct{ name, route string }{{"handle", handleRoute}, {"handle_path", handlePathRoute}, {"path_regexp", regexpRoute}} {
+		content := func(i int) string { return b.serviceBlock(i) + "respond 200" }
+		server, err := provisionSite("mcp_auth_metadata\nroute {\n" + services(layout.route, 100, content) + "}")
+		if err != nil {
+			return err
+		}
+		var all []*contender
+		for _, costly := range costlyPaths {
+			wire := request{method: "POST", path: "/service000" + costly.path}.bytes()
+			all = append(all, inProcess("100 of "+layout.name+", "+costly.name, 1, refusedBy(server, wire)))
+		}
+		if err := b.interleave(ctx, b.slice/4, all...); err != nil {
+			return err
+		}
+		printInProcess(all...)
+		for _, c := range all {
+			b.record(c.name+": µs", c.series(timeOf), atMost(1000))
+		}
+	}
+	return nil
+}
+
+// refusedBy prepares a request that must be refused, either for its path or for lack of a token.
+func refusedBy(server http.Handler, wire []byte) func() (job, error) {
+	return func() (job, error) {
+		w, r, err := receive(wire)
+		return func() error {
+			server.ServeHTTP(w, r)
+			if w.status == http.StatusBadRequest {
+				return nil
+			}
+			return w.expect(http.StatusUnauthorized)
+		}, err
+	}
+}

@@ -1,0 +1,113 @@
+package routes
+
+import (
+	"context"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
+)
+
+// Most of a short walk's time goes into giving its request placeholders and variables, which few routes read.
+// A bare walk does without them. If it comes to a route that may read one, it gives up, and a full walk is made.
+
+// bareRequest has the replacer that Caddy's matchers insist on. No bare walk reads a value from it or sets one.
+var bareRequest = new(http.Request).WithContext(context.WithValue(context.Background(), caddy.ReplacerCtxKey, globalReplacer))
+
+// trace returns what newWalk and run would, by a bare walk if it can. A nil budget sets no limit.
+func (m *Map) trace(r *http.Request, method string, target url.URL, cases caseRule, limit *budget) trip {
+	if t, ok := m.traceBare(r, method, target, cases, limit); ok {
+		return t
+	}
+	w := m.newWalk(r, method, target)
+	w.cases, w.budget = cases, limit
+	return w.run(nil)
+}
+
+// bareWalk is a walk with its request, so that all of it can be reused.
+type bareWalk struct {
+	walk    walk
+	request http.Request
+	target  url.URL
+	groups  [4]string // room for walk.groups
+}
+
+var bareWalks = sync.Pool{New: func() any { return new(bareWalk) }}
+
+// traceBare returns false if the walk gave up.
+func (m *Map) traceBare(r *http.Request, method string, target url.URL, cases caseRule, limit *budget) (trip, bool) {
+	b := bareWalks.Get().(*bareWalk)
+	defer func() {
+		*b = bareWalk{}
+		bareWalks.Put(b)
+	}()
+	b.request, b.target = *bareRequest, target
+	b.request.Method, b.request.URL = method, &b.target
+	b.request.Host, b.request.Header = r.Host, r.Header
+	b.walk = walk{Map: m, index: m.loadIndex(), r: &b.request, cases: cases, budget: limit, bare: true, groups: b.groups[:0]}
+	t := b.walk.run(nil)
+	return t, !b.walk.gaveUp
+}
+
+// runsBare reports whether a route, apart from those inside it, neither reads a placeholder or a variable nor fails.
+func runsBare(route *caddyhttp.Route) bool {
+	return every(slices.Concat(route.MatcherSets...), matcherRunsBare) && every(route.Handlers, handlerRunsBare)
+}
+
+func matcherRunsBare(matcher any) bool {
+	switch matcher := matcher.(type) {
+	case *caddyhttp.MatchMethod, *caddyhttp.MatchPathRE:
+		return true
+	case *caddyhttp.MatchHost:
+		return every(*matcher, hasNoPlaceholder)
+	case *caddyhttp.MatchPath:
+		return every(*matcher, hasNoPlaceholder)
+	case *caddyhttp.MatchHeader:
+		return fieldsHaveNoPlaceholder(*matcher)
+	case *caddyhttp.MatchQuery:
+		return fieldsHaveNoPlaceholder(*matcher)
+	case *caddyhttp.MatchNot:
+		return every(slices.Concat(matcher.MatcherSets...), matcherRunsBare)
+	}
+	return false
+}
+
+// handlerRunsBare must agree with walk.handle, which runs no handler but these and those that only set variables.
+func handlerRunsBare(handler caddyhttp.MiddlewareHandler) bool {
+	switch h := handler.(type) {
+	case *rewrite.Rewrite:
+		return rewriteRunsBare(h)
+	case *reverseproxy.Handler:
+		return h.Rewrite == nil || isForwardAuth(h) || rewriteRunsBare(h.Rewrite)
+	case *headers.Handler:
+		return h.Request == nil
+	case *caddyhttp.StaticError:
+		return false
+	}
+	return true
+}
+
+func rewriteRunsBare(h *rewrite.Rewrite) bool {
+	if len(h.URISubstring) > 0 || len(h.PathRegexp) > 0 || h.Query != nil {
+		return false
+	}
+	return hasNoPlaceholder(h.Method + h.URI + h.StripPathPrefix + h.StripPathSuffix)
+}
+
+func fieldsHaveNoPlaceholder(fields map[string][]string) bool {
+	for name, values := range fields {
+		if !hasNoPlaceholder(name) || !every(values, hasNoPlaceholder) {
+			return false
+		}
+	}
+	return true
+}
+
+func hasNoPlaceholder(text string) bool { return !strings.Contains(text, "{") }

@@ -1,0 +1,52 @@
+package routes
+
+import "strings"
+
+// budget bounds the work on one oddly spelled path, which anyone can send. It counts the bytes that the steps
+// of the walks read, each weighted by how slow such a step can be. It does not read a clock, so the same
+// request to the same routes always gets the same answer.
+type budget struct{ left int }
+
+// These are the weights of a byte, in rough proportion to the worst time that was measured for each kind of step.
+const (
+	searchWeight  = 1  // looking for a pattern's literals
+	matchWeight   = 12 // a pattern of `path`
+	walkWeight    = 12 // parsing a reading, and making its pathForms
+	rewriteWeight = 32
+	regexpWeight  = 48 // also a query, and any matcher whose work is not known
+)
+
+const (
+	// stepWork is added for each step, for what does not depend on its bytes.
+	stepWork = 100
+	// minUnknownBytes is the least that a matcher such as an expression is taken to read.
+	minUnknownBytes = 16
+	// maxWork is the budget for one check of a path.
+	maxWork = 320_000
+)
+
+// spend reports whether there was enough left for a step. A nil budget always has enough.
+func (b *budget) spend(weight, bytes int) bool {
+	if b != nil {
+		b.left -= weight*bytes + stepWork
+	}
+	return !b.exceeded()
+}
+
+func (b *budget) exceeded() bool { return b != nil && b.left < 0 }
+
+// A path within both of these limits is ordinary, such as one with %2F in an ID after a doubled slash.
+const (
+	maxOrdinaryLength   = 256
+	maxOrdinaryReadings = 4
+)
+
+// isOrdinary takes a path's readings, and reports whether real clients send such paths. These get no budget, so that
+// they work with any routes. They are short with few readings, or have one reading and nothing to decode.
+func isOrdinary(readings []string) bool {
+	path := readings[0]
+	if len(readings) == 1 && !strings.Contains(path, "%") {
+		return true
+	}
+	return len(path) <= maxOrdinaryLength && len(readings) <= maxOrdinaryReadings
+}

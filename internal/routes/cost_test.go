@@ -1,0 +1,177 @@
+package routes
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"testing"
+)
+
+// layouts make the route of one numbered service. In each, /svc007/mcp is a resource.
+var layouts = map[string]func(name string) object{
+	"handle": func(name string) object {
+		return handle(pathIs("/"+name+"/*"), block("/"+name+"/mcp"), proxyTo("one:1"))
+	},
+	"handle_path": func(name string) object {
+		return handle(pathIs("/"+name+"/*"), stripPrefix("/"+name), block("/"+name+"/mcp"), proxyTo("one:1"))
+	},
+	"host and path": func(name string) object {
+		return handle(object{"host": []string{"a.test"}, "path": []string{"/" + name, "/" + name + "/*"}}, block("/"+name+"/mcp"), proxyTo("one:1"))
+	},
+	"glob": func(name string) object {
+		return handle(pathIs("*/"+name+"/*"), block("/"+name+"/mcp"), proxyTo("one:1"))
+	},
+	"regexp": func(name string) object {
+		return handle(pathMatches("^/"+name+"/(.*)$"), block("/"+name+"/mcp"), proxyTo("one:1"))
+	},
+	"unanchored regexp": func(name string) object {
+		return handle(pathMatches("/(old-"+name+"|"+name+")/"), block("/"+name+"/mcp"), proxyTo("one:1"))
+	},
+	"expression": func(name string) object {
+		return handle(object{"expression": `{http.request.uri.path}.startsWith("/` + name + `/")`}, block("/"+name+"/mcp"), proxyTo("one:1"))
+	},
+}
+
+// siteOf returns a site of n services, and a neighbour that takes all other paths.
+func siteOf(t testing.TB, layout string, n int) *Atlas {
+	var routes []object
+	for i := range n {
+		routes = append(routes, layouts[layout](fmt.Sprintf("svc%03d", n-1-i)))
+	}
+	routes = append(routes, handle(nil, proxyTo("two:1")))
+	return sketchServer(t, object{"routes": routes})
+}
+
+var ordinaryPaths = map[string]string{
+	"another path":        "/svc000/messages",
+	"a route's name":      "/svc000/svc000",
+	"a final slash":       "/svc000/mcp/",
+	"an ID in upper case": "/svc000/files/01ARZ3NDEKTSV4RRFFQ69G5FAV?page=2",
+	"an encoded slash":    "/svc000/files/a%2Fb",
+	"a space":             "/svc000/files/a%20b",
+	"a URL as an ID":      "/svc000/files/https%3A%2F%2Fexample.com%2Fa%20b",
+	"a joined base URL":   "/svc000//files/a%2Fb",
+	"long":                "/svc000/" + strings.Repeat("a", 16<<10),
+	"long in upper case":  "/svc000/" + strings.Repeat("A", 16<<10),
+	"long with colons":    "/svc000/" + strings.Repeat("a:", 8<<10),
+}
+
+// everyQuirk doubles the readings of a path five times.
+const everyQuirk = "/a%2Fb/c%5Cd/e./f//%67"
+
+var oddPaths = map[string]string{
+	"32 readings":            "/svc000" + everyQuirk,
+	"32 readings of 550":     "/svc000/" + strings.Repeat("A", 520) + everyQuirk,
+	"32 readings of 1000":    "/svc000/" + strings.Repeat("A", 980) + everyQuirk,
+	"32 readings by 2 rules": "/SVC000" + everyQuirk,
+	"32 readings elsewhere":  "/x/" + strings.Repeat("/s", 260)[1:] + everyQuirk,
+	"4 readings of 250":      "/SVC000/" + strings.Repeat("A", 220) + "/a%2Fb/c%5Cd",
+	"2 readings of 8 KiB":    "/svc000/" + strings.Repeat("A", 8<<10) + "%2Fb",
+	"2 readings, decoded":    "/svc000/" + strings.Repeat("%2541", 1800),
+	"2 readings, segments":   "/svc000/%5Ca" + strings.Repeat("/A", 4500),
+	"escapes":                "/svc000/" + strings.Repeat("%C3%89", 1500),
+	"bytes outside ASCII":    "/svc000/" + strings.Repeat("É", 1500),
+	"20 KiB outside ASCII":   "/svc000/" + strings.Repeat("É", 10000),
+	"20 KiB with final dots": "/svc000" + strings.Repeat("/A.", 6600),
+	"9 KiB of slashes":       "/svc000" + strings.Repeat("/", 9000),
+	"20 KiB of slashes":      "/svc000" + strings.Repeat("/", 20000),
+	"20 KiB of parameters":   "/svc000" + strings.Repeat("/a;", 6600),
+	"every route's name":     "/x" + everyName() + "%2Fa",
+}
+
+func everyName() (path string) {
+	for i := range 100 {
+		path += fmt.Sprintf("/SVC%03d", i)
+	}
+	return path + "/"
+}
+
+func TestOrdinaryPathsPassInEveryLayout(t *testing.T) {
+	for layout := range layouts {
+		m := siteOf(t, layout, 100).maps[0]
+		for name, path := range ordinaryPaths {
+			if _, err := m.CheckPath(newRequest(t, m, path)); err != nil {
+				t.Errorf("%s, %s: %v", layout, name, err)
+			}
+		}
+	}
+}
+
+func TestTheWorkOnAPathDoesNotGrowWithTheRoutes(t *testing.T) {
+	for _, layout := range []string{"handle", "handle_path", "host and path", "regexp"} {
+		small, large := siteOf(t, layout, 4).maps[0], siteOf(t, layout, 400).maps[0]
+		for name, path := range ordinaryPaths {
+			workIn := func(m *Map) int {
+				r := newRequest(t, m, path)
+				c := pathCheck{Map: m, r: r, method: r.Method, target: *r.URL, budget: &budget{left: 1 << 30}}
+				_ = c.compareReadings(readings(r.URL.EscapedPath()))
+				return 1<<30 - c.budget.left
+			}
+			if few, many := workIn(small), workIn(large); few != many {
+				t.Errorf("%s, %s: the work is %d with 4 routes, and %d with 400", layout, name, few, many)
+			}
+		}
+	}
+}
+
+func TestAPlainPathNeedsNoFullWalk(t *testing.T) {
+	for _, layout := range []string{"handle", "handle_path", "host and path", "glob", "regexp", "unanchored regexp"} {
+		m := siteOf(t, layout, 100).maps[0]
+		for _, name := range []string{"another path", "a route's name", "a final slash", "an ID in upper case"} {
+			r := newRequest(t, m, ordinaryPaths[name])
+			if got, bare := m.traceBare(r, r.Method, *r.URL, everyRule, nil); !bare || slices.Contains(got.differs[:], true) {
+				t.Errorf("%s, %s: bare: %t; rules that need a walk: %v", layout, name, bare, got.differs)
+			}
+		}
+	}
+}
+
+func TestAPathThatCostsTooMuchIsRefused(t *testing.T) {
+	for _, row := range []struct {
+		layout, path string
+		want         error
+	}{
+		{"handle", "32 readings", nil},
+		{"handle", "32 readings of 1000", errTooOdd},
+		{"handle", "20 KiB outside ASCII", errTooLong},
+		{"handle_path", "32 readings of 550", errTooCostly},
+		{"regexp", "2 readings of 8 KiB", errTooCostly},
+		{"expression", "32 readings", errTooCostly},
+	} {
+		m := siteOf(t, row.layout, 100).maps[0]
+		if _, err := m.CheckPath(newRequest(t, m, oddPaths[row.path])); !errors.Is(err, row.want) {
+			t.Errorf("%s, %s: got %v, want %v", row.layout, row.path, err, row.want)
+		}
+	}
+}
+
+func TestTheSurveyAllocatesInProportionToTheResources(t *testing.T) {
+	for _, layout := range []string{"handle", "handle_path", "host and path", "regexp"} {
+		allocations := func(n int) float64 {
+			atlas := siteOf(t, layout, n)
+			return testing.AllocsPerRun(1, func() { atlas.Survey() })
+		}
+		if growth := allocations(200) / allocations(20); growth > 11 {
+			t.Errorf("%s: ten times the resources take %.1f times the allocations", layout, growth)
+		}
+	}
+}
+
+func BenchmarkCheckPath(b *testing.B) {
+	for _, layout := range slices.Sorted(maps.Keys(layouts)) {
+		m := siteOf(b, layout, 100).maps[0]
+		for _, paths := range []map[string]string{ordinaryPaths, oddPaths} {
+			for _, name := range slices.Sorted(maps.Keys(paths)) {
+				b.Run(layout+"/"+name, func(b *testing.B) {
+					r := newRequest(b, m, paths[name])
+					b.ReportAllocs()
+					for b.Loop() {
+						_, _ = m.CheckPath(r)
+					}
+				})
+			}
+		}
+	}
+}
