@@ -3,6 +3,7 @@ package integration
 import (
 	"cmp"
 	"net/http"
+	"strings"
 	"testing"
 )
 
@@ -133,4 +134,46 @@ func TestANeighboursMetadataGoesToItsRoute(t *testing.T) {
 	b := newBed(t).start(":$PORT {\n" + blockFor("", "/mcp", "") + route + "$PROXY\n}")
 	b.do(request{method: "GET", path: wellKnown + "/other/mcp", token: "forged", header: http.Header{"X-Auth-Subject": {"forged"}}})
 	lacks(t, "what passed the block", toJSON(neighbour.last().header), "forged")
+}
+
+func TestAnOddPathThatCostsTooMuchIsRefused(t *testing.T) {
+	t.Parallel()
+	const fiveQuirks = "/a%2Fb/c%5Cd/e./f//%67"
+	letters := func(n int) string { return strings.Repeat("a", n) }
+	guarded := func(path string) string { return blockFor("", path, "") + "$PROXY\n}\n" }
+	b := newBed(t).start(":$PORT {\nmcp_auth_metadata\nhandle /team/* {\n" + guarded("/team/mcp") +
+		"@files path_regexp ^/files/(.*)$\nhandle @files {\n" + guarded("/files/mcp") + "}")
+	for _, row := range []struct {
+		name, service, rest string
+		want                int
+	}{
+		{"a long plain path", "/team", "/" + letters(12<<10), 200},
+		{"a long plain path under a regular expression", "/files", "/A" + letters(12<<10), 200},
+		{"a URL as an ID", "/files", "/x//https%3A%2F%2Fexample.com%2Fa%20b", 200},
+		{"300 escapes", "/team", "/a%2F" + strings.Repeat("%E6%96%87", 100), 200},
+		{"600 escapes", "/team", "/" + strings.Repeat("%E6%96%87", 200), 400},
+		{"10 KiB with an escape", "/team", "/a%20" + letters(10<<10), 400},
+		{"10 KiB with a semicolon", "/team", "/a;" + letters(10<<10), 400},
+		{"10 KiB with a doubled slash", "/team", "/a//" + letters(10<<10), 400},
+		{"32 short readings", "/team", fiveQuirks, 200},
+		{"32 readings of 700 bytes", "/team", "/" + letters(700) + fiveQuirks, 400},
+		{"2 readings of 4 KiB", "/team", "/a%2F" + letters(4<<10), 200},
+		{"2 readings of 4 KiB under a regular expression", "/files", "/a%2F" + letters(4<<10), 400},
+	} {
+		status, arrived := b.postRaw(t, row.service+row.rest, b.issuer.token(b.origin+row.service+"/mcp", nil))
+		equal(t, row.name, toJSON([]any{status, arrived}), toJSON([]any{row.want, row.want == 200}))
+	}
+	b.wantLog(`"reason":"ambiguous_path"`, "too much work")
+}
+
+func TestAPathIsCheckedAgainAfterAHeaderHasChanged(t *testing.T) {
+	t.Parallel()
+	// The first check sees no X-Zone header, and so does not come to the block for /admin/*.
+	b := newBed(t).start(":$PORT {\nroute {\nmcp_auth_metadata\n" + blockFor("", "/mcp", "claim_header X-Zone sub") + "mcp_auth_metadata\n" +
+		"@admin {\nheader X-Zone *\npath /admin/*\n}\n" + blockFor("@admin", "/admin/mcp", "") + "$PROXY\n}\n}")
+	token := b.issuer.token(b.origin+"/mcp", nil)
+	for target, want := range map[string]string{"/admin": "[400,false]", "/other": "[200,true]"} {
+		status, arrived := b.postRaw(t, target, token)
+		equal(t, target, toJSON([]any{status, arrived}), want)
+	}
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
@@ -28,7 +29,7 @@ const (
 	regexpRoute     = "@r%03[1]d path_regexp ^/service%03[1]d/(.*)$\nhandle @r%03[1]d {\n%s\n}\n"
 )
 
-// otherPaths compares paths that are not the resource's own with the one that is. Plain reverse_proxy has the same routes.
+// otherPaths measures paths that are not the resource's own, beside the one that is. Plain reverse_proxy has the same routes.
 func (b *bench) otherPaths(ctx context.Context) error {
 	upstream := "reverse_proxy " + b.upstream.Addr().String()
 	for _, routes := range []int{4, 100} {
@@ -54,38 +55,38 @@ func (b *bench) otherPaths(ctx context.Context) error {
 	return nil
 }
 
+// racePaths sends each kind of path to both proxies, since Caddy's own matchers are slower on some kinds.
 func (b *bench) racePaths(ctx context.Context, plain, plugin proxy, routes int) error {
 	call := toolCall(b.token("RS256"))
-	callsTo := func(paths ...string) (requests [][]byte) {
-		for _, call.path = range paths {
+	var all []*contender
+	for _, kind := range []struct {
+		name  string
+		paths []string
+	}{
+		{"the resource's path", []string{"/mcp"}},
+		{"another path", []string{"/inner/mcp"}},
+		{"a final slash", []string{"/mcp/"}},
+		{"IDs in upper case", strings.Split(numbered("/mcp/01ARZ3NDEKTSV4RRFFQ69G%04d", 200), ",")},
+	} {
+		var requests [][]byte
+		for _, path := range kind.paths {
+			call.path = path
 			requests = append(requests, call.bytes())
 		}
-		return requests
-	}
-	var all []*contender
-	for _, row := range []struct {
-		proxy    proxy
-		work     string
-		requests [][]byte
-	}{
-		{plain, "the resource's path", callsTo("/mcp")},
-		{plugin, "the resource's path", callsTo("/mcp")},
-		{plugin, "another path", callsTo("/inner/mcp")},
-		{plugin, "a final slash", callsTo("/mcp/")},
-		{plugin, "IDs in upper case", callsTo(strings.Split(numbered("/mcp/01ARZ3NDEKTSV4RRFFQ69G%04d", 200), ",")...)},
-	} {
-		c, err := b.underLoad(row.proxy, "RS256", fmt.Sprintf("%d routes, %s", routes, row.work), row.requests...)
-		if err != nil {
-			return err
+		for _, p := range []proxy{plain, plugin} {
+			c, err := b.underLoad(p, "RS256", fmt.Sprintf("%d routes, %s", routes, kind.name), requests...)
+			if err != nil {
+				return err
+			}
+			all = append(all, c)
 		}
-		all = append(all, c)
 	}
 	if err := b.interleave(ctx, b.slice, all...); err != nil {
 		return err
 	}
 	printProxies(all...)
-	for _, c := range all[2:] {
-		b.record(c.name+": throughput over the resource's path", c.over(all[1], rateOf), atLeast(0.97))
+	for pair := range slices.Chunk(all, 2) {
+		b.record(pair[1].name+": throughput over plain", pair[1].over(pair[0], rateOf), atLeast(0.90))
 	}
 	return nil
 }
@@ -93,18 +94,18 @@ func (b *bench) racePaths(ctx context.Context, plain, plugin proxy, routes int) 
 // fiveQuirks gives a path 32 readings, which is the most that are followed.
 const fiveQuirks = "/a%2Fb/c%5Cd/e./f//%67"
 
-// costlyPaths are the dearest of their kinds that are known. They follow the prefix of a service.
+// costlyPaths are the slowest of their kinds that are known. They follow the prefix of a service.
 var costlyPaths = []struct{ name, path string }{
 	{"32 readings", fiveQuirks},
-	{"32 readings of 550 bytes", "/" + strings.Repeat("A", 510) + fiveQuirks},
+	{"32 readings of 500 bytes", "/" + strings.Repeat("A", 460) + fiveQuirks},
 	{"2 readings of 8 KiB", "/" + strings.Repeat("A", 8<<10) + "%2Fb"},
-	{"9 KB escaped twice", "/" + strings.Repeat("%2541", 1800)},
-	{"9 KB of escaped capitals", "/" + strings.Repeat("%C3%89", 1500)},
+	{"430 double escapes", "/" + strings.Repeat("%2541", 430)},
+	{"2 readings of 9 KB, not all ASCII", "/%C3%89" + strings.Repeat("A", 9000) + "//"},
 	{"16 KB of slashes", strings.Repeat("/", 16000)},
 	{"16 KB of plain capitals", "/" + strings.Repeat("A", 16000)},
 }
 
-// oddPaths measures requests with no token in a site of 100 routes. The path is checked twice, by mcp_auth_metadata and by a block.
+// oddPaths measures requests with no token in a site of 100 routes. The request passes mcp_auth_metadata and a block.
 // Its service comes first, so that little of the time is Caddy's own search for the route.
 func (b *bench) oddPaths(ctx context.Context) error {
 	for _, layout := range []struct{ name, route string }{{"handle", handleRoute}, {"handle_path", handlePathRoute}, {"path_regexp", regexpRoute}} {

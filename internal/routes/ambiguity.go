@@ -16,7 +16,7 @@ var (
 	errNoPath     = errors.New("a target that is not a path")
 	errDotSegment = errors.New("a path with a dot segment")
 	errTooOdd     = fmt.Errorf("a path with more than %d readings, or %d KiB of them", maxReadings, maxReadingBytes>>10)
-	errTooLong    = fmt.Errorf("a path of over %d KiB with an escape, a semicolon or a doubled slash", maxOddLength>>10)
+	errTooLong    = errors.New("a path that is too long for its escapes, semicolons or doubled slashes")
 	errTooCostly  = errors.New("a path whose readings take too much work to follow through the routes")
 )
 
@@ -31,7 +31,30 @@ func (m *Map) CheckPath(r *http.Request) (string, error) {
 	if target.RawPath == "" && m.usualPaths[target.Path] {
 		return target.Path, nil
 	}
-	return target.Path, m.checkTarget(r, method, target)
+	if m.needsNoWalk(target) {
+		return target.Path, nil
+	}
+	this := passedCheck{m, target, r.Host}
+	if earlier, _ := caddyhttp.GetVar(r.Context(), passedCheckVar).(passedCheck); earlier == this {
+		return target.Path, nil
+	}
+	c := pathCheck{Map: m, r: r, method: method, target: *target}
+	err := c.run()
+	if err == nil && !c.readsMore {
+		caddyhttp.SetVar(r.Context(), passedCheckVar, this)
+	}
+	return target.Path, err
+}
+
+// passedCheckVar is the variable of a request that holds its passedCheck.
+const passedCheckVar = "mcp_auth.passed_path_check"
+
+// passedCheck spares a request's later handlers the check that an earlier one made. It has all that the check read,
+// since a handler between the two may change the request. It ends with the request, and no config can make one.
+type passedCheck struct {
+	routes *Map
+	target *url.URL
+	host   string
 }
 
 func (m *Map) refusesPath(r *http.Request) bool {
@@ -39,28 +62,45 @@ func (m *Map) refusesPath(r *http.Request) bool {
 	return err != nil
 }
 
-func (m *Map) checkTarget(r *http.Request, method string, target *url.URL) error {
-	path := target.EscapedPath()
-	if target.Opaque != "" || path != "" && path[0] != '/' {
+// needsNoWalk reports whether a path is so simple that no pattern of the config could take it for another.
+func (m *Map) needsNoWalk(target *url.URL) bool {
+	// A simple path has nothing to escape, so Path is what the client sent.
+	return target.Opaque == "" && target.RawPath == "" && m.isSimple(target.Path) && !m.patterns.mayMatchLoosely(target.Path)
+}
+
+// isSimple reports whether an escaped path is plain, in lower case, and not another spelling of something that the config names.
+func (m *Map) isSimple(path string) bool {
+	plain, lower := isPlain(path)
+	return plain && lower && m.placesLike(path) == nil && !containsAnyOf(path, m.capitals...)
+}
+
+// pathCheck is the comparison of the readings of one request's path.
+type pathCheck struct {
+	*Map
+	r      *http.Request
+	method string
+	target url.URL
+	budget *budget // nil for no limit
+
+	readsMore bool // some walk may have read more of the request than its method, target and host
+}
+
+func (c *pathCheck) run() error {
+	path := c.target.EscapedPath()
+	if c.target.Opaque != "" || path != "" && path[0] != '/' {
 		return errNoPath
 	}
 	if isTooLong(path) {
 		return errTooLong
 	}
-	places := m.placesLike(path)
-	if slices.Contains(places, path) {
+	if slices.Contains(c.placesLike(path), path) {
 		return nil
 	}
-	c := pathCheck{Map: m, r: r, method: method, target: *target}
-	plain, lower := isPlain(path)
-	if plain && lower && places == nil && !containsAnyOf(path, m.capitals...) {
-		if !m.patterns.mayMatchLoosely(path) {
-			return nil
-		}
-		first := c.traceBy(everyRule, *target)
-		return c.compareLoosely(c.tripBy(asCaddy, *target, first), c.tripBy(loosely, *target, first))
+	if c.isSimple(path) {
+		first := c.traceBy(everyRule, c.target)
+		return c.compareLoosely(c.tripBy(asCaddy, c.target, first), c.tripBy(loosely, c.target, first))
 	}
-	if plain {
+	if plain, _ := isPlain(path); plain {
 		return c.compareReadings([]string{path})
 	}
 	if hasDotSegment(path) {
@@ -81,17 +121,10 @@ func (m *Map) checkTarget(r *http.Request, method string, target *url.URL) error
 	return err
 }
 
-// pathCheck is the comparison of the readings of one request's path.
-type pathCheck struct {
-	*Map
-	r      *http.Request
-	method string
-	target url.URL
-	budget *budget // nil for no limit
-}
-
 func (c *pathCheck) traceBy(rule caseRule, reading url.URL) trip {
-	return c.trace(c.r, c.method, reading, rule, c.budget)
+	t := c.trace(c.r, c.method, reading, rule, c.budget)
+	c.readsMore = c.readsMore || !t.byURLAlone
+	return t
 }
 
 // tripBy returns a reading's trip by one rule, given its first trip, by everyRule.

@@ -52,6 +52,7 @@ func (m *Map) traceBare(r *http.Request, method string, target url.URL, cases ca
 	b.request.Method, b.request.URL = method, &b.target
 	b.request.Host, b.request.Header = r.Host, r.Header
 	b.walk = walk{Map: m, index: m.loadIndex(), r: &b.request, cases: cases, budget: limit, bare: true, groups: b.groups[:0]}
+	b.walk.byURLAlone = true // until it runs a matcher of headers
 	t := b.walk.run(nil)
 	return t, !b.walk.gaveUp
 }

@@ -1,6 +1,10 @@
 package routes
 
-import "strings"
+import (
+	"strings"
+
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+)
 
 // budget bounds the work on one oddly spelled path, which anyone can send. It counts the bytes that the steps
 // of the walks read, each weighted by how slow such a step can be. It does not read a clock, so the same
@@ -9,18 +13,19 @@ type budget struct{ left int }
 
 // These are the weights of a byte, in rough proportion to the worst time that was measured for each kind of step.
 const (
-	searchWeight  = 1  // looking for a pattern's literals
-	matchWeight   = 12 // a pattern of `path`
-	walkWeight    = 12 // parsing a reading, and making its pathForms
-	rewriteWeight = 32
-	regexpWeight  = 48 // also a query, and any matcher whose work is not known
+	searchWeight     = 1  // looking for a pattern's literals
+	expressionWeight = 4  // an expression that runs no regular expression
+	matchWeight      = 12 // a pattern of `path`
+	walkWeight       = 12 // parsing a reading, and making its pathForms
+	rewriteWeight    = 32
+	regexpWeight     = 48 // also a query, and any matcher whose work is not known
 )
 
 const (
 	// stepWork is added for each step, for what does not depend on its bytes.
 	stepWork = 100
-	// minUnknownBytes is the least that a matcher such as an expression is taken to read.
-	minUnknownBytes = 16
+	// expressionBytes is added to the bytes of an expression, which is slow to start.
+	expressionBytes = 128
 	// maxWork is the budget for one check of a path.
 	maxWork = 320_000
 )
@@ -34,6 +39,29 @@ func (b *budget) spend(weight, bytes int) bool {
 }
 
 func (b *budget) exceeded() bool { return b != nil && b.left < 0 }
+
+// spendOn reports whether the budget has enough left to run a matcher once.
+func (w *walk) spendOn(matcher any) bool {
+	if w.budget == nil {
+		return true
+	}
+	path, query := len(w.r.URL.Path), len(w.r.URL.RawQuery)
+	switch matcher := matcher.(type) {
+	case *caddyhttp.MatchHost, *caddyhttp.MatchMethod, *caddyhttp.MatchHeader, *caddyhttp.MatchClientIP, *caddyhttp.MatchRemoteIP:
+		return w.budget.spend(0, 0)
+	case *caddyhttp.MatchPath:
+		return w.budget.spend(matchWeight*len(*matcher), path)
+	case *caddyhttp.MatchPathRE:
+		return w.budget.spend(regexpWeight, path)
+	case *caddyhttp.MatchQuery:
+		return w.budget.spend(regexpWeight, query)
+	case *caddyhttp.MatchExpression:
+		if !containsAnyOf(matcher.Expr, "matches", "regexp") {
+			return w.budget.spend(expressionWeight, path+query+expressionBytes)
+		}
+	}
+	return w.budget.spend(regexpWeight, path+query)
+}
 
 // A path within both of these limits is ordinary, such as one with %2F in an ID after a doubled slash.
 const (

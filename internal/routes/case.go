@@ -108,6 +108,9 @@ func (w *walk) matchesAsCaddy(one caddyhttp.MatcherSet) (bool, error) {
 	if !w.spendOn(one[0]) {
 		return false, errAnswered
 	}
+	if _, ok := one[0].(*caddyhttp.MatchHeader); ok {
+		w.byURLAlone = false
+	}
 	// Caddy's own matcher would store its captures in the replacer that all bare walks share.
 	if matcher, ok := one[0].(*caddyhttp.MatchPathRE); ok && w.bare {
 		cleaned := caddyhttp.NormalizedPath(cmp.Or(w.r.URL.Path, "."), true)
@@ -116,41 +119,16 @@ func (w *walk) matchesAsCaddy(one caddyhttp.MatcherSet) (bool, error) {
 	return one.MatchWithError(w.r)
 }
 
-// spendOn reports whether the budget has enough left to run a matcher once.
-func (w *walk) spendOn(matcher any) bool {
-	path, query := len(w.r.URL.Path), len(w.r.URL.RawQuery)
-	switch matcher := matcher.(type) {
-	case *caddyhttp.MatchPath:
-		return w.budget.spend(matchWeight*len(*matcher), path)
-	case *caddyhttp.MatchPathRE:
-		return w.budget.spend(regexpWeight, path)
-	case *caddyhttp.MatchQuery:
-		return w.budget.spend(regexpWeight, query)
-	}
-	if ignoresURL(matcher) {
-		return w.budget.spend(0, 0)
-	}
-	return w.budget.spend(regexpWeight, max(path+query, minUnknownBytes))
-}
-
-// ignoresURL reports whether a matcher can depend on the URL only through a placeholder in its config.
-func ignoresURL(matcher any) bool {
-	switch matcher.(type) {
-	case *caddyhttp.MatchHost, *caddyhttp.MatchMethod, *caddyhttp.MatchHeader, *caddyhttp.MatchClientIP, *caddyhttp.MatchRemoteIP:
-		return true
-	}
-	return false
-}
-
 // noteDifferences takes a set of one matcher, and what Caddy makes of it. A rule
 // that agrees with Caddy on each matcher of a walk makes the same trip, and needs no walk of its own.
 func (w *walk) noteDifferences(one caddyhttp.MatcherSet, matches bool) {
-	for _, rule := range [...]caseRule{exactCase, anyCase, loosely} {
-		w.differs[rule] = w.differs[rule] || w.applyRule(rule, one, matches) != matches
-	}
-	// A regular expression that matched by anyCase has left its captures behind, which may mislead the rest of this walk.
-	if w.differs[anyCase] && !w.bare {
+	// A regular expression that matches by anyCase leaves its captures behind, which may mislead the rest of this walk.
+	if w.differs[anyCase] || w.applyRule(anyCase, one, matches) != matches {
 		w.differs = [...]bool{asCaddy: true, exactCase: true, anyCase: true, loosely: true}
+		return
+	}
+	for _, rule := range [...]caseRule{exactCase, loosely} {
+		w.differs[rule] = w.differs[rule] || w.applyRule(rule, one, matches) != matches
 	}
 }
 

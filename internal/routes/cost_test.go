@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
 // layouts make the route of one numbered service. In each, /svc007/mcp is a resource.
@@ -45,17 +47,18 @@ func siteOf(t testing.TB, layout string, n int) *Atlas {
 }
 
 var ordinaryPaths = map[string]string{
-	"another path":        "/svc000/messages",
-	"a route's name":      "/svc000/svc000",
-	"a final slash":       "/svc000/mcp/",
-	"an ID in upper case": "/svc000/files/01ARZ3NDEKTSV4RRFFQ69G5FAV?page=2",
-	"an encoded slash":    "/svc000/files/a%2Fb",
-	"a space":             "/svc000/files/a%20b",
-	"a URL as an ID":      "/svc000/files/https%3A%2F%2Fexample.com%2Fa%20b",
-	"a joined base URL":   "/svc000//files/a%2Fb",
-	"long":                "/svc000/" + strings.Repeat("a", 16<<10),
-	"long in upper case":  "/svc000/" + strings.Repeat("A", 16<<10),
-	"long with colons":    "/svc000/" + strings.Repeat("a:", 8<<10),
+	"another path":         "/svc000/messages",
+	"a route's name":       "/svc000/svc000",
+	"a final slash":        "/svc000/mcp/",
+	"an ID in upper case":  "/svc000/files/01ARZ3NDEKTSV4RRFFQ69G5FAV?page=2",
+	"an encoded slash":     "/svc000/files/a%2Fb",
+	"a space":              "/svc000/files/a%20b",
+	"a URL as an ID":       "/svc000/files/https%3A%2F%2Fexample.com%2Fa%20b",
+	"a joined base URL":    "/svc000//files/a%2Fb",
+	"a name outside ASCII": "/svc000/files/a%2F" + strings.Repeat("%E6%96%87", 100),
+	"long":                 "/svc000/" + strings.Repeat("a", 16<<10),
+	"long in upper case":   "/svc000/" + strings.Repeat("A", 16<<10),
+	"long with colons":     "/svc000/" + strings.Repeat("a:", 8<<10),
 }
 
 // everyQuirk doubles the readings of a path five times.
@@ -63,19 +66,18 @@ const everyQuirk = "/a%2Fb/c%5Cd/e./f//%67"
 
 var oddPaths = map[string]string{
 	"32 readings":            "/svc000" + everyQuirk,
-	"32 readings of 550":     "/svc000/" + strings.Repeat("A", 520) + everyQuirk,
+	"32 readings of 500":     "/svc000/" + strings.Repeat("A", 460) + everyQuirk,
 	"32 readings of 1000":    "/svc000/" + strings.Repeat("A", 980) + everyQuirk,
 	"32 readings by 2 rules": "/SVC000" + everyQuirk,
-	"32 readings elsewhere":  "/x/" + strings.Repeat("/s", 260)[1:] + everyQuirk,
+	"32 readings elsewhere":  "/x/" + strings.Repeat("/s", 230)[1:] + everyQuirk,
 	"4 readings of 250":      "/SVC000/" + strings.Repeat("A", 220) + "/a%2Fb/c%5Cd",
 	"2 readings of 8 KiB":    "/svc000/" + strings.Repeat("A", 8<<10) + "%2Fb",
-	"2 readings, decoded":    "/svc000/" + strings.Repeat("%2541", 1800),
+	"2 readings, decoded":    "/svc000/" + strings.Repeat("%2541", 430),
 	"2 readings, segments":   "/svc000/%5Ca" + strings.Repeat("/A", 4500),
-	"escapes":                "/svc000/" + strings.Repeat("%C3%89", 1500),
-	"bytes outside ASCII":    "/svc000/" + strings.Repeat("É", 1500),
+	"escapes":                "/svc000/" + strings.Repeat("%C3%89", 235),
+	"bytes outside ASCII":    "/svc000/" + "É" + strings.Repeat("A", 9000) + "%2F",
 	"20 KiB outside ASCII":   "/svc000/" + strings.Repeat("É", 10000),
 	"20 KiB with final dots": "/svc000" + strings.Repeat("/A.", 6600),
-	"9 KiB of slashes":       "/svc000" + strings.Repeat("/", 9000),
 	"20 KiB of slashes":      "/svc000" + strings.Repeat("/", 20000),
 	"20 KiB of parameters":   "/svc000" + strings.Repeat("/a;", 6600),
 	"every route's name":     "/x" + everyName() + "%2Fa",
@@ -90,7 +92,11 @@ func everyName() (path string) {
 
 func TestOrdinaryPathsPassInEveryLayout(t *testing.T) {
 	for layout := range layouts {
-		m := siteOf(t, layout, 100).maps[0]
+		routes := 100
+		if layout == "expression" {
+			routes = 30 // no index can rule these out, so each one uses up some of the budget
+		}
+		m := siteOf(t, layout, routes).maps[0]
 		for name, path := range ordinaryPaths {
 			if _, err := m.CheckPath(newRequest(t, m, path)); err != nil {
 				t.Errorf("%s, %s: %v", layout, name, err)
@@ -136,7 +142,7 @@ func TestAPathThatCostsTooMuchIsRefused(t *testing.T) {
 		{"handle", "32 readings", nil},
 		{"handle", "32 readings of 1000", errTooOdd},
 		{"handle", "20 KiB outside ASCII", errTooLong},
-		{"handle_path", "32 readings of 550", errTooCostly},
+		{"handle_path", "32 readings of 500", errTooCostly},
 		{"regexp", "2 readings of 8 KiB", errTooCostly},
 		{"expression", "32 readings", errTooCostly},
 	} {
@@ -144,6 +150,21 @@ func TestAPathThatCostsTooMuchIsRefused(t *testing.T) {
 		if _, err := m.CheckPath(newRequest(t, m, oddPaths[row.path])); !errors.Is(err, row.want) {
 			t.Errorf("%s, %s: got %v, want %v", row.layout, row.path, err, row.want)
 		}
+	}
+}
+
+func TestASecondCheckOfARequestMakesNoWalk(t *testing.T) {
+	m := siteOf(t, "handle", 4).maps[0]
+	r := newRequest(t, m, ordinaryPaths["an encoded slash"])
+	if _, err := m.CheckPath(r); err != nil {
+		t.Fatal(err)
+	}
+	m.loadIndex = func() *index {
+		t.Fatal("a walk began")
+		return nil
+	}
+	if _, err := m.CheckPath(r); err != nil {
+		t.Error(err)
 	}
 }
 
@@ -168,6 +189,7 @@ func BenchmarkCheckPath(b *testing.B) {
 					r := newRequest(b, m, paths[name])
 					b.ReportAllocs()
 					for b.Loop() {
+						caddyhttp.SetVar(r.Context(), passedCheckVar, nil)
 						_, _ = m.CheckPath(r)
 					}
 				})

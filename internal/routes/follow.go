@@ -34,7 +34,8 @@ type trip struct {
 	path string                      // as end passes it on, escaped
 	lost bool                        // a matcher panicked, or named routes loop
 
-	differs [everyRule]bool // after a walk by everyRule, the rules that may make another trip
+	byURLAlone bool            // the walk read nothing of the request but its method, target and host
+	differs    [everyRule]bool // after a walk by everyRule, the rules that may make another trip
 }
 
 // walk is one trip in the making. It mirrors caddyhttp's wrapRoute, Subroute and Server.ServeHTTP,

@@ -10,8 +10,9 @@ import (
 // These bound the work on one path, which anyone can ask for. A path that has more is ambiguous.
 const (
 	maxReadings     = 32
-	maxReadingBytes = 18 << 10 // its length times the number of its readings, if there are several
-	maxOddLength    = 9 << 10  // of a path that has an escape, a semicolon or a doubled slash
+	maxReadingBytes = 18 << 10            // its weightedLength times the number of its readings, if there are several
+	maxOddLength    = maxReadingBytes / 2 // the weightedLength of a path with an escape, a semicolon or a doubled slash
+	oddityBytes     = 16                  // each of those takes about as long to read as this many other bytes
 )
 
 // quirks are the ways in which a server's reading of an escaped path departs from Caddy's,
@@ -140,8 +141,8 @@ func replacePrefixes(path, old, replacement string, wanted func(rest string) boo
 	return replaced.String() + path[copied:]
 }
 
-func containsAnyOf(path string, texts ...string) bool {
-	return slices.ContainsFunc(texts, func(text string) bool { return strings.Contains(path, text) })
+func containsAnyOf(text string, parts ...string) bool {
+	return slices.ContainsFunc(parts, func(part string) bool { return strings.Contains(text, part) })
 }
 
 // escapeAt returns the byte that an escape at path[i] stands for, or a negative number if none starts there.
@@ -172,21 +173,29 @@ func hexValue(c byte) int {
 	return -1
 }
 
-// isTooLong reports whether an escaped path is too long for its spelling. Most servers refuse any path of that length.
+// weightedLength returns an escaped path's length, with more for each escape, semicolon and doubled slash.
+func weightedLength(path string) int {
+	oddities := strings.Count(path, "%") + strings.Count(path, ";") + strings.Count(path, "//")
+	return len(path) + oddities*oddityBytes
+}
+
+// isTooLong reports whether an escaped path is too long for its spelling. No real client sends such a path.
 func isTooLong(path string) bool {
-	return len(path) > maxOddLength && containsAnyOf(path, "%", ";", "//")
+	length := weightedLength(path)
+	return length > maxOddLength && length > len(path)
 }
 
 // readings returns an escaped path and what each combination of quirks makes of it, or nil if those are too many.
 func readings(path string) []string {
 	all := []string{path}
+	length := weightedLength(path)
 	for _, quirk := range quirks {
 		for _, before := range all {
 			if after := quirk(before); !slices.Contains(all, after) {
 				all = append(all, after)
 			}
 		}
-		if len(all) > maxReadings || len(all) > 1 && len(all)*len(path) > maxReadingBytes {
+		if len(all) > maxReadings || len(all) > 1 && len(all)*length > maxReadingBytes {
 			return nil
 		}
 	}

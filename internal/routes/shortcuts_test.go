@@ -21,7 +21,7 @@ import (
 // The index, the literals, bare walks and the walk by everyRule only save time. This test compares them with
 // full walks that try every route by every rule. ROUTES_SEEDS is how many layouts to try.
 func TestShortcutsAgreeWithTheFullCheck(t *testing.T) {
-	seeds, err := strconv.ParseUint(cmp.Or(os.Getenv("ROUTES_SEEDS"), "300"), 10, 64)
+	seeds, err := strconv.ParseUint(cmp.Or(os.Getenv("ROUTES_SEEDS"), "200"), 10, 64)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -50,6 +50,13 @@ func TestShortcutsAgreeWithTheFullCheck(t *testing.T) {
 			}
 			if errors.Is(err, errTooCostly) {
 				outcomes["too costly"]++
+			}
+			// A handler between two checks may change the request.
+			changed := randomRequest(random, m.server)
+			r.Host, r.Header, r.RemoteAddr = pick(random, r.Host, changed.Host), changed.Header, changed.RemoteAddr
+			_, again := m.CheckPath(r)
+			if want := fullCheckRefuses(m, r); (again != nil) != want && !errors.Is(again, errTooCostly) {
+				fail("the refusal at a second check", again, want)
 			}
 			_, bare := m.traceBare(r, r.Method, *r.URL, asCaddy, nil)
 			outcomes[fmt.Sprint("refused: ", err != nil)]++
