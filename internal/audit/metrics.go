@@ -1,6 +1,8 @@
 package audit
 
 import (
+	"sync"
+
 	"github.com/caddyserver/caddy/v2"
 	"github.com/prometheus/client_golang/prometheus"
 
@@ -31,6 +33,13 @@ var pool = caddy.NewUsagePool()
 type Counters struct {
 	Resource                                            string
 	CacheHits, CacheMisses, Hidden, WouldHide, admitted prometheus.Counter
+
+	counted sync.Map // each decision that has a series
+}
+
+type decision struct {
+	outcome Outcome
+	reason  string
 }
 
 func countersFor(resource string) *Counters {
@@ -46,6 +55,7 @@ func countersFor(resource string) *Counters {
 }
 
 func (m *Counters) count(o Outcome, r *refusal.Reason) {
+	m.counted.LoadOrStore(decision{o, r.Code}, true)
 	decisions.WithLabelValues(m.Resource, string(o), r.Code).Inc()
 }
 
@@ -55,10 +65,17 @@ func (m *Counters) Close() error {
 	return err
 }
 
-// Destruct implements caddy.Destructor.
+// Destruct implements caddy.Destructor. It names each series, since DeletePartialMatch
+// reads those of all resources, and so takes quadratic time over a config.
 func (m *Counters) Destruct() error {
-	for _, counter := range []*prometheus.CounterVec{decisions, lookups, hidden} {
-		counter.DeletePartialMatch(prometheus.Labels{"resource": m.Resource})
+	for key := range m.counted.Range {
+		counted := key.(decision)
+		decisions.DeleteLabelValues(m.Resource, string(counted.outcome), counted.reason)
 	}
+	decisions.DeleteLabelValues(m.Resource, string(allowed), admittedWithToken.Code)
+	lookups.DeleteLabelValues(m.Resource, "hit")
+	lookups.DeleteLabelValues(m.Resource, "miss")
+	hidden.DeleteLabelValues(m.Resource, "hidden")
+	hidden.DeleteLabelValues(m.Resource, string(reported))
 	return nil
 }
