@@ -68,7 +68,20 @@ func (p *Provider) read(prefix, token string) (t ticket, ok bool) {
 func (p *Provider) live(t ticket) bool {
 	return !t.grant.ended && !t.grant.account.disabled &&
 		(t.expires == 0 || time.Now().UnixMilli() < t.expires) &&
-		(p.Shape != GitHub && !p.behavior.RefreshKillsAccessToken || t.turn == t.grant.turn)
+		!p.killedByRefresh(t)
+}
+
+// killedByRefresh needs p.mu.
+func (p *Provider) killedByRefresh(t ticket) bool {
+	return (p.Shape == GitHub || p.behavior.RefreshKillsAccessToken) && t.turn != t.grant.turn
+}
+
+// KilledByRefresh reports whether a refresh has ended this access token.
+func (p *Provider) KilledByRefresh(accessToken string) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	t, ok := p.read(AccessPrefix, accessToken)
+	return ok && p.killedByRefresh(t)
 }
 
 // Owner returns whose access token this is, or "" if it is none, and whether it works now.

@@ -102,14 +102,15 @@ type Provider struct {
 	key   signingKey
 	mac   []byte
 
-	mu       sync.Mutex
-	behavior Behavior
-	accounts map[string]*account
-	codes    map[string]pendingCode
-	grants   []*grant
-	reuses   int
-	calls    map[Endpoint]int
-	forms    map[Endpoint]url.Values
+	mu         sync.Mutex
+	behavior   Behavior
+	accounts   map[string]*account
+	codes      map[string]pendingCode
+	grants     []*grant
+	reuses     int
+	deadGrants map[OAuthError]int
+	calls      map[Endpoint]int
+	forms      map[Endpoint]url.Values
 }
 
 // New returns a provider to be served at config.URL. It panics on an unknown shape.
@@ -124,6 +125,7 @@ func New(config Config) *Provider {
 	p := &Provider{
 		Config: config, shape: s, mux: http.NewServeMux(), mac: []byte(rand.Text()), behavior: s.behavior,
 		accounts: map[string]*account{}, codes: map[string]pendingCode{}, calls: map[Endpoint]int{}, forms: map[Endpoint]url.Values{},
+		deadGrants: map[OAuthError]int{},
 	}
 	p.handle("GET "+s.authorizePath, Authorize, p.authorize)
 	p.handle("POST "+s.authorizePath, Authorize, p.authorize)

@@ -131,3 +131,17 @@ func TestWhatASecondUseOfARefreshTokenDoes(t *testing.T) {
 		}
 	}
 }
+
+func TestADeadGrantIsNamedForEachUserAndCounted(t *testing.T) {
+	p := newProvider(OIDC)
+	p.Set(func(b *Behavior) { b.DeadGrant = ZitadelDeadGrant })
+	p.SetDeadGrant("bob", GiteaDeadGrant)
+	for user, want := range map[string]OAuthError{"alice": ZitadelDeadGrant, "bob": GiteaDeadGrant} {
+		tokens := post(p, "application/json", codeForm(authorize(p, url.Values{"login_hint": {user}, "scope": {"openid offline_access"}})))
+		p.Withdraw(user)
+		got := post(p, "application/json", url.Values{"grant_type": {"refresh_token"}, "refresh_token": {tokens.Refresh}})
+		if got.Error != want.Code || p.DeadGrantAnswers(want) != 1 {
+			t.Errorf("%s: got %q, counted %d times, want %q once", user, got.Error, p.DeadGrantAnswers(want), want.Code)
+		}
+	}
+}

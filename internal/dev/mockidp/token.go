@@ -1,6 +1,7 @@
 package mockidp
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"encoding/base64"
 	"fmt"
@@ -106,24 +107,21 @@ func (p *Provider) redeem(form url.Values, now Behavior) (issued, *fault) {
 }
 
 func (p *Provider) refresh(form url.Values, now Behavior) (issued, *fault) {
-	dead := &fault{"invalid_grant", "bad_refresh_token", p.shape.deadGrant}
-	if now.DeadGrant.Code != "" {
-		dead.code, dead.description = now.DeadGrant.Code, now.DeadGrant.Description
-	}
 	t, ok := p.read(RefreshPrefix, form.Get("refresh_token"))
 	if !ok {
-		return issued{}, dead
+		return issued{}, p.deadGrant(now.DeadGrant)
 	}
 	g, scopes := t.grant, scopesOf(form)
+	deadAnswer := cmp.Or(g.account.deadGrant, now.DeadGrant)
 	if t.turn != g.turn {
 		p.reuses++
 		if p.Shape != Entra {
 			g.ended = g.ended || p.Shape != GitHub
-			return issued{}, dead
+			return issued{}, p.deadGrant(deadAnswer)
 		}
 	}
 	if g.ended || g.account.disabled && !now.RefreshDisabledUsers {
-		return issued{}, dead
+		return issued{}, p.deadGrant(deadAnswer)
 	}
 	if p.Shape != GitHub && slices.ContainsFunc(scopes, func(scope string) bool { return !slices.Contains(g.scopes, scope) }) {
 		return issued{}, &fault{code: "invalid_scope", description: "A scope was not granted."}
@@ -138,6 +136,22 @@ func (p *Provider) refresh(form url.Values, now Behavior) (issued, *fault) {
 		result.idClaims = p.idClaims(g)
 	}
 	return result, nil
+}
+
+// deadGrant counts and returns the answer to a dead refresh token. It needs p.mu.
+func (p *Provider) deadGrant(answer OAuthError) *fault {
+	if answer.Code == "" {
+		answer = OAuthError{"invalid_grant", p.shape.deadGrant}
+	}
+	p.deadGrants[answer]++
+	return &fault{answer.Code, "bad_refresh_token", answer.Description}
+}
+
+// DeadGrantAnswers returns how often a dead refresh token has got this answer.
+func (p *Provider) DeadGrantAnswers(answer OAuthError) int {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.deadGrants[answer]
 }
 
 func (p *Provider) tokens(g *grant, now Behavior, withRefresh bool) Claims {

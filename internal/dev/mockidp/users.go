@@ -32,6 +32,7 @@ type account struct {
 	claims      Claims
 	memberships map[string]Membership
 	disabled    bool
+	deadGrant   OAuthError
 	consented   bool
 	grants      []*grant
 }
@@ -70,6 +71,11 @@ func (p *Provider) SetMembership(user, group string, standing Membership) {
 // SetDisabled stops a user's sign-ins and tokens, or lets them work again.
 func (p *Provider) SetDisabled(user string, disabled bool) {
 	p.change(user, func(a *account) { a.disabled = disabled })
+}
+
+// SetDeadGrant is Behavior.DeadGrant for one user, and takes precedence over it.
+func (p *Provider) SetDeadGrant(user string, answer OAuthError) {
+	p.change(user, func(a *account) { a.deadGrant = answer })
 }
 
 // Withdraw ends all of a user's grants to the app. The user can sign in again.
