@@ -2,7 +2,9 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io/fs"
 	"maps"
 	"net/http"
 	"slices"
@@ -36,7 +38,7 @@ func loginFlood(ctx context.Context, opts options) (breaches []string, err error
 	if err != nil {
 		return nil, err
 	}
-	stored, err := c.volume.snapshot()
+	stored, err := c.volume.snapshotAtRest(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -77,6 +79,27 @@ func loginFlood(ctx context.Context, opts options) (breaches []string, err error
 		breaches = append(breaches, "the login from before the flood no longer works")
 	}
 	return breaches, nil
+}
+
+// snapshotAtRest waits for the self-test of storage, which an instance runs in the background after its start.
+func (v *volume) snapshotAtRest(ctx context.Context) (map[string]string, error) {
+	// The self-test asks for a lock once a second, so it is never quiet for this long.
+	const quiet = 2 * time.Second
+	var last map[string]string
+	for range 10 {
+		now, err := v.snapshot()
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return nil, err
+		}
+		if err == nil && maps.Equal(now, last) {
+			return now, nil
+		}
+		last = now
+		if !sleep(ctx, quiet) {
+			return nil, context.Cause(ctx)
+		}
+	}
+	return nil, errors.New("storage kept changing before the flood")
 }
 
 // differences returns the paths that are not the same in two snapshots.
