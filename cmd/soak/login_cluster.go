@@ -14,7 +14,6 @@ import (
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/caddyproc"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
 const (
@@ -22,31 +21,14 @@ const (
 	providerTokenLifetime = 10 * time.Second
 )
 
-// loginConfig takes the issuer, the provider's block, the tokens' lifetime, recheck, and a number that makes each config
-// differ from the last. With this leeway no token expires in a run, so only the end of its login can stop one.
-const loginConfig = `mcp_login {
-	issuer %[1]s
-	%[2]s
-	allow email *@example.com
-	access_token_lifetime %[3]s
-	recheck %[4]s
-	name soak-%[5]d
-}
-mcp_auth {
-	resource %[1]s/mcp
-	issuer %[1]s
-	scopes mcp:use
-	leeway 10m
-	upstream_token provider
-}`
-
 // loginCluster is instances with mcp_login that share storage, and all that surrounds them. Its provider
 // replaces a refresh token at each use, and takes a second use for theft: two writers would log a user out.
+// A refresh also kills the access token before it, so a needless one would make calls fail.
 type loginCluster struct {
 	home, issuer string
 	lifetime     time.Duration // of access tokens
 	volume       *volume
-	provider     *mockidp.Server
+	provider     *loginProvider
 	upstream     *httptest.Server
 	balancer     *caddyproc.Process
 
@@ -75,11 +57,10 @@ func startLoginCluster(lifetime time.Duration, smallDisk bool, names ...string) 
 		return c, err
 	}
 	c.issuer = fmt.Sprintf("http://127.0.0.1:%d", port)
-	if c.provider, err = mockidp.Start(mockidp.Config{RedirectURIs: []string{c.issuer + "/oauth/callback"}}, c.home); err != nil {
+	if c.provider, err = startLoginProvider(c.issuer+"/oauth/callback", c.home); err != nil {
 		return c, err
 	}
 	c.cleanups = append(c.cleanups, c.provider.Close)
-	c.provider.Set(func(b *mockidp.Behavior) { b.TokenLifetime = providerTokenLifetime })
 
 	for _, name := range names {
 		in := &instance{Caddy: new(loadtest.Caddy), name: name}
@@ -107,11 +88,6 @@ func (c *loginCluster) start(in *instance) error {
 	return err
 }
 
-func (c *loginCluster) config(in *instance, version int) string {
-	guard := fmt.Sprintf(loginConfig, c.issuer, c.provider.Block(""), c.lifetime, recheck, version)
-	return loadtest.Caddyfile(in.Port, fmt.Sprintf(instanceConfig, c.doorFile(in), guard, c.upstream.Listener.Addr(), in.name))
-}
-
 func (c *loginCluster) doorFile(in *instance) string { return filepath.Join(c.home, "door-"+in.name) }
 
 func (c *loginCluster) log() string {
@@ -135,8 +111,9 @@ func (c *loginCluster) serveUpstream(w http.ResponseWriter, r *http.Request) {
 	if err != nil {
 		mark = -1
 	}
-	owner, _ := c.provider.Owner(strings.TrimPrefix(r.Header.Get("Authorization"), "Bearer "))
-	c.journal.arrive(mark, func(user string) bool {
+	token := bearerToken(r)
+	owner, _ := c.provider.Owner(token)
+	c.journal.arrive(mark, c.provider.stateOf(token), func(user string) bool {
 		return owner == user && r.Header.Get("X-Auth-Subject") == c.provider.Subject(user)
 	})
 	w.Header().Set("Content-Type", "application/json")

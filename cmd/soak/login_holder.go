@@ -21,8 +21,10 @@ type holder struct {
 }
 
 func (c *loginCluster) newHolder(user string) *holder {
-	h := &holder{login: &login{user: user, began: time.Now()}, cluster: c}
+	h := &holder{login: &login{user: user, began: time.Now(), inAdminGroup: c.provider.isAdmin(user)}, cluster: c}
 	h.client = *loginclient.New(c.issuer, c.issuer+"/mcp", c.newLine())
+	// Every client asks for every scope, so that only the config and the consent page keep one from it.
+	h.client.Scope = strings.Join(allScopes, " ")
 	return h
 }
 
@@ -46,7 +48,7 @@ func (h *holder) signIn(ctx context.Context) (flow *loginclient.Flow, _ *attempt
 			err = reply.Err()
 		}
 		if err == nil {
-			flow, err = h.client.Authorize(ctx, loginclient.NewBrowser(h.user, h.client.HTTP.Transport), nil)
+			flow, err = h.authorize(ctx)
 		}
 		switch page, stopped := errors.AsType[*loginclient.Page](err); {
 		case stopped:
@@ -63,6 +65,28 @@ func (h *holder) signIn(ctx context.Context) (flow *loginclient.Flow, _ *attempt
 	return flow, a
 }
 
+// authorize takes a browser to the redirect URI, and notes the scopes that the consent page showed.
+func (h *holder) authorize(ctx context.Context) (*loginclient.Flow, error) {
+	flow := h.client.Begin(nil)
+	browser := loginclient.NewBrowser(h.user, h.client.HTTP.Transport)
+	consent, err := browser.Get(ctx, flow.URL)
+	if err != nil {
+		return nil, err
+	}
+	text := consent.Text()
+	for _, scope := range allScopes {
+		if strings.Contains(text, scope) {
+			h.consented = append(h.consented, scope)
+		}
+	}
+	back, err := browser.Follow(ctx, consent, flow.RedirectURI)
+	if err != nil {
+		return nil, err
+	}
+	flow.Result = back.Query()
+	return flow, nil
+}
+
 // post records a request to the token or revocation endpoint, and keeps any tokens that come.
 func (h *holder) post(ctx context.Context, s step, send func(context.Context) (*loginclient.Reply, error)) *attempt {
 	return h.cluster.journal.record(ctx, s, h.login, func(ctx context.Context) (int, bool, string) {
@@ -72,6 +96,7 @@ func (h *holder) post(ctx context.Context, s step, send func(context.Context) (*
 		}
 		if reply.AccessToken != "" {
 			h.access, h.refresh = reply.AccessToken, reply.RefreshToken
+			attemptOf(ctx).scopes = scopesOf(h.access)
 			return reply.Status, false, keyID(h.access)
 		}
 		return reply.Status, reply.Error == "invalid_grant", reply.Description
@@ -90,9 +115,12 @@ func (h *holder) revoke(ctx context.Context) *attempt {
 	return h.post(ctx, revoking, func(ctx context.Context) (*loginclient.Reply, error) { return h.client.Revoke(ctx, h.refresh, nil) })
 }
 
-func (h *holder) call(ctx context.Context) *attempt {
+func (h *holder) call(ctx context.Context) *attempt { return h.callAt(ctx, "/mcp") }
+
+func (h *holder) callAt(ctx context.Context, path string) *attempt {
 	return h.cluster.journal.record(ctx, calling, h.login, func(ctx context.Context) (int, bool, string) {
-		req, err := http.NewRequestWithContext(ctx, http.MethodPost, h.client.Issuer+"/mcp", strings.NewReader(`{"jsonrpc":"2.0","id":1,"method":"ping"}`))
+		attemptOf(ctx).toAdminBlock = path == adminPath
+		req, err := http.NewRequestWithContext(ctx, http.MethodPost, h.client.Issuer+path, strings.NewReader(`{"jsonrpc":"2.0","id":1,"method":"ping"}`))
 		if err != nil {
 			return 0, false, err.Error()
 		}

@@ -27,6 +27,10 @@ type login struct {
 	mustSurvive bool      // a kill does not excuse its end
 	ending      time.Time // from when it may be refused
 	ended       time.Time // from when it must be
+
+	inAdminGroup bool     // its user meets the condition of adminScope
+	consented    []string // the scopes that its consent page showed
+	deadGrant    string   // the vendor in whose words the provider refuses its grant, if any
 }
 
 // attempt is all that is known of one step. The answer, the mark and entered are those of its last request.
@@ -36,6 +40,11 @@ type attempt struct {
 	span
 	answer
 	denied bool // the answer is the one that makes a client drop its tokens
+
+	config        configKind // that answered
+	scopes        []string   // of the access token that it got
+	toAdminBlock  bool
+	providerToken tokenState // as the upstream found it
 
 	mark                            int
 	entered, arrived, misidentified bool
@@ -53,6 +62,9 @@ type journal struct {
 
 type attemptKey struct{}
 
+// attemptOf returns the attempt of a context that record has made.
+func attemptOf(ctx context.Context) *attempt { return ctx.Value(attemptKey{}).(*attempt) }
+
 // record runs a step, whose requests must have the context that it is given. Its result is the step's own account
 // of how it ended, which counts unless a request got no answer.
 func (j *journal) record(ctx context.Context, s step, l *login, run func(context.Context) (status int, denied bool, detail string)) *attempt {
@@ -65,7 +77,7 @@ func (j *journal) record(ctx context.Context, s step, l *login, run func(context
 	return a
 }
 
-func (j *journal) arrive(mark int, identifies func(user string) bool) {
+func (j *journal) arrive(mark int, token tokenState, identifies func(user string) bool) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	if mark < 0 || mark >= len(j.marked) {
@@ -73,6 +85,7 @@ func (j *journal) arrive(mark int, identifies func(user string) bool) {
 		return
 	}
 	a := j.marked[mark]
+	a.providerToken = token
 	a.arrived, a.misidentified = true, a.misidentified || !identifies(a.login.user)
 }
 
@@ -91,7 +104,7 @@ type line struct {
 }
 
 func (l *line) RoundTrip(req *http.Request) (*http.Response, error) {
-	a := req.Context().Value(attemptKey{}).(*attempt)
+	a := attemptOf(req.Context())
 	l.journal.mu.Lock()
 	a.mark, l.journal.marked = len(l.journal.marked), append(l.journal.marked, a)
 	l.journal.mu.Unlock()
@@ -102,6 +115,7 @@ func (l *line) RoundTrip(req *http.Request) (*http.Response, error) {
 	resp, err := l.Transport.RoundTrip(req)
 	if a.silent = req.URL.Host; err == nil {
 		a.silent = resp.Header.Get(silentHeader)
+		a.config = configKind(resp.Header.Get(configHeader))
 	}
 	return resp, err
 }

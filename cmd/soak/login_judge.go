@@ -12,17 +12,27 @@ import (
 // stopsWithin is what the docs promise of an ended login's access tokens. It is not read from the plugin.
 const stopsWithin = 30 * time.Second
 
-var (
-	lingered    = outcome{name: "served within 30 s of its login's end"}
-	unavailable = outcome{name: "503 in a fault, or before its user's first token after it"}
-	diedWith    = outcome{name: "logged out, with a request in flight on the killed instance"}
+// storageDoubt is how long after a failure of storage the provider's refusal of a user gives 503.
+const storageDoubt = 10 * time.Second
 
-	codeTwice = outcome{"code used twice", true}
-	loggedOut = outcome{"good user logged out", true}
-	needless  = outcome{"503 without a fault", true}
+var (
+	lingered            = outcome{name: "served within 30 s of its login's end"}
+	unavailable         = outcome{name: "503 in a fault, or before its user's first token after it"}
+	diedWith            = outcome{name: "logged out, with a request in flight on the killed instance"}
+	withheld            = outcome{name: "403 at the admin block, for a user outside the group"}
+	replacedAfterStray  = outcome{name: "sent on with a provider token that was replaced after userinfo had refused it"}
+	rejectedUnavailable = outcome{name: "503 from a config that Caddy then rejected"}
+
+	wrongScope     = outcome{"a scope that the user may not have, or did not allow", true}
+	replacedEarly  = outcome{"sent on with a provider token that was replaced while it was good", true}
+	rejectedLogout = outcome{"good user logged out by a config that Caddy then rejected", true}
+	codeTwice      = outcome{"code used twice", true}
+	loggedOut      = outcome{"good user logged out", true}
+	needless       = outcome{"503 without a fault", true}
 
 	loginOutcomes = []outcome{
-		served, refused, lingered, unavailable, killed, diedWith, dropped, letIn, wrongIdentity, codeTwice, loggedOut, needless, wrongStatus, lost,
+		served, refused, withheld, lingered, replacedAfterStray, unavailable, rejectedUnavailable, killed, diedWith, dropped,
+		letIn, wrongIdentity, wrongScope, codeTwice, replacedEarly, loggedOut, rejectedLogout, needless, wrongStatus, lost,
 	}
 	steps = []step{signingIn, redeeming, refreshing, calling, revoking}
 )
@@ -38,6 +48,10 @@ type loginHistory struct {
 	faults  []fault
 	killed  string
 	kill    span
+
+	rejectedReloads int
+	rejectedStarted bool // mcp_login was seen to start in a config that Caddy then rejected
+	provider        providerReport
 }
 
 // loginJudge knows what a verdict on one attempt needs of the others.
@@ -82,8 +96,36 @@ func (j *loginJudge) cause(a *attempt) *fault {
 		if back := j.recovery(a.login.user, f); !a.to.Before(f.from) && (back == nil || a.from.Before(back.to)) {
 			return &j.faults[i]
 		}
+		if j.metStrayAfter(a, f) {
+			return &j.faults[i]
+		}
 	}
 	return nil
+}
+
+// metStrayAfter reports whether an attempt met a stray refusal just after a fault of storage. Another
+// instance may then hold a sign-in that explains the refusal, so 503 is the documented answer.
+func (j *loginJudge) metStrayAfter(a *attempt, f fault) bool {
+	if f.name != storageOutage && f.name != fullDisk {
+		return false
+	}
+	doubt := span{f.from, f.to.Add(storageDoubt + aftermath)}
+	return slices.ContainsFunc(j.provider.strays, func(s stray) bool {
+		moment := span{s.at, s.at}
+		return s.user == a.login.user && a.overlaps(moment) && doubt.overlaps(moment)
+	})
+}
+
+// keptFromAdminBlock reports whether the admin block refused a user who does not meet its scope's condition.
+func (a *attempt) keptFromAdminBlock() bool {
+	return a.toAdminBlock && !a.login.inAdminGroup && a.status == http.StatusForbidden
+}
+
+// hasWrongScope reports whether an attempt got a scope that the consent page lacked, or whose condition the user fails.
+func (a *attempt) hasWrongScope() bool {
+	return slices.ContainsFunc(a.scopes, func(scope string) bool {
+		return !slices.Contains(a.login.consented, scope) || scope == adminScope && !a.login.inAdminGroup
+	})
 }
 
 func (j *loginJudge) judge(a *attempt) outcome {
@@ -93,8 +135,14 @@ func (j *loginJudge) judge(a *attempt) outcome {
 	// What got through comes first, since no event excuses it.
 	case worked && l.bad, worked && ended && (a.step != calling || a.from.Sub(l.ended) > stopsWithin):
 		return letIn
+	case worked && a.toAdminBlock && !l.inAdminGroup:
+		return letIn
 	case a.misidentified:
 		return wrongIdentity
+	case a.hasWrongScope():
+		return wrongScope
+	case a.providerToken == killedWhileGood:
+		return replacedEarly
 	case a.succeeded() && a.step == redeeming && j.redeemed[l] != a:
 		return codeTwice
 	case j.cutShort(a):
@@ -105,14 +153,22 @@ func (j *loginJudge) judge(a *attempt) outcome {
 		return lost
 	case a.succeeded() && ended:
 		return lingered
+	case a.succeeded() && a.providerToken == killedAfterRefusal:
+		return replacedAfterStray
 	case a.succeeded():
 		return served
+	case a.keptFromAdminBlock():
+		return withheld
 	case a.denied && (l.bad || !l.ending.IsZero() && a.to.After(l.ending)):
 		return refused
+	case a.denied && a.config == rejectedConfig:
+		return rejectedLogout
 	case a.denied && j.inFlight[l.user] && !l.mustSurvive && l.began.Before(j.kill.to) && a.to.After(j.kill.from):
 		return diedWith
 	case a.denied:
 		return loggedOut
+	case a.status == http.StatusServiceUnavailable && a.config == rejectedConfig:
+		return rejectedUnavailable
 	case a.status == http.StatusServiceUnavailable && j.cause(a) != nil:
 		return unavailable
 	case a.status == http.StatusServiceUnavailable:
@@ -137,6 +193,7 @@ type loginTally struct {
 	keys     map[string]bool
 	died     map[string]bool // users
 	lingered time.Duration   // the longest
+	coverage *coverage
 	breaches []string
 }
 
@@ -144,7 +201,7 @@ type loginTally struct {
 func (jn *journal) tally(h loginHistory) loginTally {
 	jn.mu.Lock()
 	defer jn.mu.Unlock()
-	t := loginTally{outcomes: map[outcome]map[step]int{}, keys: map[string]bool{}, died: map[string]bool{}}
+	t := loginTally{outcomes: map[outcome]map[step]int{}, keys: map[string]bool{}, died: map[string]bool{}, coverage: newCoverage()}
 	for _, o := range loginOutcomes {
 		t.outcomes[o] = map[step]int{}
 	}
@@ -158,6 +215,7 @@ func (jn *journal) tally(h loginHistory) loginTally {
 		o, l := j.judge(a), a.login
 		t.outcomes[o][a.step]++
 		first[o] = cmp.Or(first[o], a)
+		t.coverage.add(a, o)
 		switch {
 		case o == served && (a.step == redeeming || a.step == refreshing):
 			t.keys[a.detail] = true
@@ -196,6 +254,7 @@ func (jn *journal) tally(h loginHistory) loginTally {
 	breachIf(len(t.keys) < 2, "the signing key never changed")
 	breachIf(!sawStop, "no ended login was refused after %s", stopsWithin)
 	breachIf(jn.unmarked > 0, "%d requests reached the upstream without a mark", jn.unmarked)
+	t.breaches = append(t.breaches, t.coverage.breaches(j)...)
 	return t
 }
 
@@ -219,4 +278,5 @@ func (t loginTally) print() {
 		fmt.Println()
 	}
 	fmt.Printf("Logged out by the kill: %s. An ended login worked for %.1f s at most.\n", slices.Sorted(maps.Keys(t.died)), t.lingered.Seconds())
+	t.coverage.print()
 }

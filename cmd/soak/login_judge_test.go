@@ -17,6 +17,16 @@ var testStorm = loginHistory{
 	reloads: map[string][]span{"a": {{second(10), second(11)}}},
 	faults:  []fault{{storageOutage, span{second(20), second(25)}}, {instanceKill, span{second(50), second(51)}}},
 	killed:  "b", kill: span{second(50), second(51)},
+
+	rejectedReloads: 1, rejectedStarted: true,
+	provider: providerReport{
+		strays: []stray{
+			{strayRefresh, "ada", second(2)}, {strayUserinfo, "ada", second(2)}, {strayAfterRefresh, "ada", second(2)},
+			{strayRefresh, "ada", second(32)}, {strayRefresh, "ada", second(42)},
+		},
+		deadGrantAnswers: map[string]int{"Zitadel": 2, "Gitea": 2, "LemonLDAP": 2},
+		appRefusals:      1, goodTokenChecks: 1, killedTokens: 1,
+	},
 }
 
 func tried(s step, l *login, when, status int, changes ...func(*attempt)) *attempt {
@@ -32,11 +42,20 @@ func silentAt(instance string) func(*attempt) { return func(a *attempt) { a.sile
 func signedBy(key string) func(*attempt)      { return func(a *attempt) { a.detail = key } }
 func unseen(a *attempt)                       { a.entered, a.arrived = false, false }
 func arrived(a *attempt)                      { a.arrived = true }
+func atAdminBlock(a *attempt)                 { a.toAdminBlock, a.denied = true, a.status == 401 }
+
+func withScopes(scopes ...string) func(*attempt) { return func(a *attempt) { a.scopes = scopes } }
+func answeredBy(kind configKind) func(*attempt)  { return func(a *attempt) { a.config = kind } }
+func sentOnWith(token tokenState) func(*attempt) { return func(a *attempt) { a.providerToken = token } }
 
 func TestTheLoginJudgeExcusesOnlyWhatAFaultExplains(t *testing.T) {
 	good, bad := &login{user: "ada"}, &login{user: "eve", bad: true}
 	ended := &login{user: "ada", ending: second(4), ended: second(5)}
 	spared, later := &login{user: "ada", mustSurvive: true}, &login{user: "ada", began: second(55)}
+	admin := &login{user: "root", inAdminGroup: true, consented: allScopes}
+	narrow := &login{user: "ada", consented: []string{useScope, adminScope}}
+	dead := &login{user: "ada", deadGrant: "Gitea", ending: second(4), ended: second(5)}
+	recovered := tried(refreshing, good, 27, 200)
 	inFlight := tried(refreshing, good, 50, 502, silentAt("b"))
 	for _, c := range []struct {
 		name     string
@@ -71,6 +90,25 @@ func TestTheLoginJudgeExcusesOnlyWhatAFaultExplains(t *testing.T) {
 		{"logged out though the instance never saw the request", []*attempt{tried(refreshing, good, 50, 502, silentAt("b"), unseen), tried(refreshing, good, 70, 400)}, loggedOut},
 		{"logged out though the provider had not acted", []*attempt{inFlight, tried(refreshing, spared, 70, 400)}, loggedOut},
 		{"logged out of a login from after the kill", []*attempt{inFlight, tried(refreshing, later, 70, 400)}, loggedOut},
+		{"an admin at the admin block", []*attempt{tried(calling, admin, 1, 200, atAdminBlock)}, served},
+		{"an admin is refused there", []*attempt{tried(calling, admin, 1, 403, atAdminBlock)}, wrongStatus},
+		{"another user is refused there", []*attempt{tried(calling, good, 1, 403, atAdminBlock)}, withheld},
+		{"another user is logged out there", []*attempt{tried(calling, good, 1, 401, atAdminBlock)}, loggedOut},
+		{"another user passes there", []*attempt{tried(calling, good, 1, 200, atAdminBlock)}, letIn},
+		{"another user passes there, and the kill cuts it short", []*attempt{tried(calling, good, 50, 502, atAdminBlock, silentAt("b"), arrived)}, letIn},
+		{"an admin's token has every scope", []*attempt{tried(refreshing, admin, 1, 200, withScopes(allScopes...))}, served},
+		{"another user's token has the admin scope", []*attempt{tried(redeeming, narrow, 1, 200, withScopes(useScope, adminScope))}, wrongScope},
+		{"a refresh adds a scope", []*attempt{tried(refreshing, narrow, 1, 200, withScopes(useScope, requiredScope))}, wrongScope},
+		{"invalid_grant for a dead grant", []*attempt{tried(refreshing, dead, 6, 400)}, refused},
+		{"503 for a dead grant", []*attempt{tried(refreshing, dead, 6, 503)}, needless},
+		{"a provider token that was replaced while good", []*attempt{tried(calling, good, 22, 200, sentOnWith(killedWhileGood))}, replacedEarly},
+		{"a provider token that userinfo had refused", []*attempt{tried(calling, good, 1, 200, sentOnWith(killedAfterRefusal))}, replacedAfterStray},
+		{"invalid_grant for a stray refusal", []*attempt{tried(refreshing, good, 2, 400)}, loggedOut},
+		{"503 for a stray refusal", []*attempt{tried(refreshing, good, 2, 503)}, needless},
+		{"503 for a stray refusal just after storage failed", []*attempt{recovered, tried(refreshing, good, 32, 503)}, unavailable},
+		{"503 for a stray refusal long after that", []*attempt{recovered, tried(refreshing, good, 42, 503)}, needless},
+		{"503 from a rejected config", []*attempt{tried(signingIn, good, 10, 503, answeredBy(rejectedConfig))}, rejectedUnavailable},
+		{"invalid_grant from a rejected config", []*attempt{tried(refreshing, good, 10, 400, answeredBy(rejectedConfig))}, rejectedLogout},
 		{"dropped in a reload", []*attempt{tried(refreshing, good, 10, 502, silentAt("a"), unseen)}, dropped},
 		{"dropped in a reload by a handler", []*attempt{tried(refreshing, good, 10, 502, silentAt("a"))}, lost},
 		{"dropped in another instance's reload", []*attempt{tried(refreshing, good, 10, 502, silentAt("b"), unseen)}, lost},
@@ -85,23 +123,31 @@ func TestALoginStormFailsOnABreachOrIfItShowedTooLittle(t *testing.T) {
 	good, bad, ended := &login{user: "ada"}, &login{user: "eve", bad: true}, &login{user: "bob", ending: second(4), ended: second(5)}
 	whole := []*attempt{
 		tried(calling, ended, 40, 401), tried(refreshing, good, 22, 503), tried(refreshing, good, 50, 502, silentAt("b")),
-		tried(refreshing, good, 3, 200, signedBy("second")), tried(redeeming, good, 2, 200, signedBy("first")),
+		tried(redeeming, &login{user: "cy"}, 3, 200, signedBy("second")), tried(redeeming, good, 2, 200, signedBy("first")),
 		tried(signingIn, good, 1, 200), tried(calling, good, 3, 200), tried(revoking, ended, 4, 200),
 		tried(signingIn, bad, 1, 403), tried(redeeming, bad, 1, 400), tried(refreshing, bad, 1, 400),
 	}
+	whole = append(whole, coveringAttempts()...)
 	breaches := func(attempts []*attempt) string {
 		return strings.Join((&journal{attempts: attempts}).tally(testStorm).breaches, "\n")
 	}
 	if got := breaches(whole); got != "" {
 		t.Errorf("a whole storm has breaches:\n%s", got)
 	}
-	for i, want := range []string{"no ended login", "met the storage outage", "in flight", "key never changed", "no code was served"} {
+	for i, want := range []string{"no ended login", "met the storage outage", "in flight", "key never changed"} {
 		if got := breaches(slices.Delete(slices.Clone(whole), i, i+1)); !strings.Contains(got, want) {
 			t.Errorf("got %q, want a breach with %q", got, want)
 		}
 	}
+	noCodes := slices.DeleteFunc(slices.Clone(whole), func(a *attempt) bool { return a.step == redeeming && a.succeeded() })
+	if got := breaches(noCodes); !strings.Contains(got, "no code was served") {
+		t.Errorf("got %q for a storm that served no code", got)
+	}
 	for want, extra := range map[outcome]*attempt{
 		letIn: tried(calling, bad, 1, 200), codeTwice: tried(redeeming, good, 2, 200), loggedOut: tried(calling, good, 4, 401), needless: tried(calling, good, 4, 503),
+		wrongScope:     tried(refreshing, good, 4, 200, withScopes(adminScope)),
+		replacedEarly:  tried(calling, good, 4, 200, sentOnWith(killedWhileGood)),
+		rejectedLogout: tried(refreshing, good, 4, 400, answeredBy(rejectedConfig)),
 	} {
 		if got := breaches(append(slices.Clone(whole), extra)); !strings.Contains(got, want.name) {
 			t.Errorf("got %q, want a breach with %q", got, want.name)
@@ -113,9 +159,9 @@ func TestAnArrivalCountsAgainstTheAttemptThatSentIt(t *testing.T) {
 	var j journal
 	a := j.record(t.Context(), calling, &login{user: "ada"}, func(context.Context) (int, bool, string) { return 401, true, "" })
 	j.marked = []*attempt{a}
-	j.arrive(0, func(user string) bool { return user == "bob" })
-	j.arrive(1, nil)
-	if !a.arrived || !a.misidentified || j.unmarked != 1 {
+	j.arrive(0, killedWhileGood, func(user string) bool { return user == "bob" })
+	j.arrive(1, notKilledEarly, nil)
+	if !a.arrived || !a.misidentified || a.providerToken != killedWhileGood || j.unmarked != 1 {
 		t.Errorf("got %+v, and %d unmarked", a, j.unmarked)
 	}
 }

@@ -27,6 +27,7 @@ func (c *crowd) killHoldingLocks(ctx context.Context, s *snare, victims []*holde
 		if h.user != trapped {
 			continue
 		}
+		s.prepare(h.user)
 		there := h.sibling("http://" + survivor.Address())
 		if a := there.renew(ctx); !a.succeeded() {
 			return kill, fmt.Errorf("the refresh before the kill got status %d %s", a.status, a.detail)

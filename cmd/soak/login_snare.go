@@ -3,40 +3,24 @@ package main
 import (
 	"context"
 	"fmt"
-	"net/http"
 	"sync"
 	"time"
-
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
 // snare holds up a refresh at the provider, so that a fault is sure to meet an instance that has a user's lock.
 type snare struct {
-	owners sync.Map // users by refresh token
-	armed  sync.Map // a *catch, by user
+	armed sync.Map // a *catch, by user
+
+	// A check asks only userinfo while the user's token at the provider is good. So
+	// these users get tokens that are due for renewal by the time of their next check.
+	shortLived sync.Map
 }
 
-// setSnare catches the refreshes of some users before the provider acts, and those of all others after it has.
-func setSnare(provider *mockidp.Server, early ...string) *snare {
-	s, isEarly := new(snare), map[string]bool{}
-	for _, user := range early {
-		isEarly[user] = true
-	}
-	provider.Set(func(b *mockidp.Behavior) {
-		b.Intercept = func(endpoint mockidp.Endpoint, _ http.ResponseWriter, r *http.Request) bool {
-			user, known := s.owners.Load(r.Form.Get("refresh_token"))
-			return endpoint == mockidp.Refresh && known && s.spring(user.(string))
-		}
-		b.EditTokens = func(tokens mockidp.Claims) {
-			if user, _ := provider.Owner(fmt.Sprint(tokens["access_token"])); isEarly[user] {
-				s.owners.Store(tokens["refresh_token"], user)
-			} else {
-				s.spring(user)
-			}
-		}
-	})
-	return s
-}
+// catchesEarly reports whether a user's refresh is caught before the provider acts. All others are caught after it has.
+func catchesEarly(user string) bool { return user == unspent || user == trapped }
+
+// prepare makes sure that the check after the user's next token is a refresh at the provider.
+func (s *snare) prepare(user string) { s.shortLived.Store(user, true) }
 
 // catch is one user's next refresh. It must be released.
 type catch struct {
@@ -46,6 +30,7 @@ type catch struct {
 
 func (s *snare) arm(user string) *catch {
 	c := &catch{user, make(chan struct{}), make(chan struct{})}
+	s.shortLived.Delete(user)
 	s.armed.Store(user, c)
 	return c
 }

@@ -21,6 +21,7 @@ const (
 	// A longer storm would outlast the leeway of its first tokens.
 	minFault, maxFault = 2500 * time.Millisecond, 40 * time.Second
 
+	appRefusal     = "refusal of the app"
 	providerOutage = "provider outage"
 	storageOutage  = "storage outage"
 	fullDisk       = "full disk"
@@ -40,7 +41,7 @@ func loginStorm(ctx context.Context, opts options) (breaches []string, err error
 	start, h := time.Now(), loginHistory{reloads: map[string][]span{}}
 	var reloadCount int
 	var badReload error
-	c.Go(func() { reloadCount, badReload = c.keepReloading(traffic, h.reloads) })
+	c.Go(func() { reloadCount, badReload = c.keepReloading(traffic, &h) })
 	if err = c.runFaults(traffic, opts, &h); err != nil {
 		abort()
 	}
@@ -59,10 +60,12 @@ func loginStorm(ctx context.Context, opts options) (breaches []string, err error
 		return nil, err // attempts that it cut short are no breach
 	}
 
+	h.provider = c.provider.report()
 	t := c.journal.tally(h)
-	fmt.Printf("%d reloads and %d signing keys, in %s\n", reloadCount, len(t.keys), time.Since(start).Round(time.Second))
+	fmt.Printf("%d reloads, %d more that Caddy rejected, and %d signing keys, in %s\n", reloadCount, h.rejectedReloads, len(t.keys), time.Since(start).Round(time.Second))
 	t.print()
 	fmt.Printf("The provider got %d refreshes, %d of them with a spent token.\n", c.provider.Calls(mockidp.Refresh), c.provider.Reuses())
+	h.provider.print()
 	for breach, happened := range map[string]bool{
 		"locked out: " + strings.Join(c.lockedOut, ", "): c.lockedOut != nil,
 		"no write failed for lack of space":              !opts.noFullDisk && !strings.Contains(log, "no space left on device"),
@@ -78,46 +81,67 @@ func loginStorm(ctx context.Context, opts options) (breaches []string, err error
 
 // runFaults starts the users, and brings on one fault after another, with as long a calm before each.
 func (c *crowd) runFaults(ctx context.Context, opts options, h *loginHistory) error {
-	snare := setSnare(c.provider, unspent, trapped)
+	snare := &c.provider.snare
 	names := []string{unspent, spent}
 	if opts.trap {
 		names = append(names, trapped)
 	}
 	var victims []*holder
 	for _, name := range names {
+		snare.prepare(name)
 		victim := c.logIn(ctx, name)
 		if victim == nil {
 			return context.Cause(ctx)
 		}
 		victim.mustSurvive, victims = name != spent, append(victims, victim)
 	}
+	// Only the token endpoint refuses the app, and the others' tokens may all stay good for the length of that fault.
+	const dueUser = "due-in-refusal-of-the-app"
+	snare.prepare(dueUser)
+	due := c.logIn(ctx, dueUser)
+	if due == nil {
+		return context.Cause(ctx)
+	}
+	snare.shortLived.Delete(dueUser)
 	c.gather(ctx, opts.crowd)
 
 	var back sync.WaitGroup // of the stranded users
-	for _, f := range []struct {
-		name  string
-		until func(end <-chan time.Time) error
-	}{{providerOutage, c.failProvider}, {storageOutage, c.volume.cutOff}, {fullDisk, c.volume.keepFull}} {
-		if f.name == fullDisk && opts.noFullDisk {
-			fmt.Println("The disk is never full in this run.")
-			continue
-		}
-		// This user's refresh token is replaced at the provider just before the fault, and the answer comes in it.
-		stranded := c.logIn(ctx, "stranded-in-"+strings.ReplaceAll(f.name, " ", "-"))
-		if !sleep(ctx, opts.fault) {
-			return context.Cause(ctx)
-		}
-		caught := snare.arm(stranded.user)
-		stranded.mustSurvive = true
+	comeBack := func(user *holder) {
+		user.mustSurvive = true
 		back.Add(1)
 		c.Go(func() {
 			// It rests once it is back, so that the kill can't excuse its end.
-			holders := c.spread(stranded)
+			holders := c.spread(user)
 			c.persist(ctx, holders, opts.fault+strandedLimit)
 			back.Done()
 			<-c.stop
 			c.persist(ctx, holders, recoveryLimit)
 		})
+	}
+	refuseApp := func(end <-chan time.Time) error {
+		c.provider.refusesApp.Store(true)
+		comeBack(due)
+		<-end
+		c.provider.refusesApp.Store(false)
+		return nil
+	}
+	for _, f := range []struct {
+		name  string
+		until func(end <-chan time.Time) error
+	}{{appRefusal, refuseApp}, {providerOutage, c.failProvider}, {storageOutage, c.volume.cutOff}, {fullDisk, c.volume.keepFull}} {
+		if f.name == fullDisk && opts.noFullDisk {
+			fmt.Println("The disk is never full in this run.")
+			continue
+		}
+		// This user's refresh token is replaced at the provider just before the fault, and the answer comes in it.
+		name := "stranded-in-" + strings.ReplaceAll(f.name, " ", "-")
+		snare.prepare(name)
+		stranded := c.logIn(ctx, name)
+		if !sleep(ctx, opts.fault) {
+			return context.Cause(ctx)
+		}
+		caught := snare.arm(stranded.user)
+		comeBack(stranded)
 		err := caught.wait(ctx)
 		time.AfterFunc(500*time.Millisecond, caught.release)
 		from := time.Now()
@@ -153,20 +177,4 @@ func (c *crowd) failProvider(end <-chan time.Time) error {
 	<-end
 	c.provider.Set(func(b *mockidp.Behavior) { b.Outage = 0 })
 	return nil
-}
-
-// keepReloading reloads the instances in turn, in the faults too.
-func (c *crowd) keepReloading(ctx context.Context, spans map[string][]span) (count int, err error) {
-	for turn := 0; err == nil && sleep(ctx, time.Second) && c.goOn(ctx); turn++ {
-		c.changing.Lock()
-		if in, start := c.instances[turn%2], time.Now(); !in.dead {
-			if err = in.Load(c.config(in, turn+1)); err != nil {
-				err = fmt.Errorf("reloading instance %s: %w", in.name, err)
-			}
-			spans[in.Address()] = append(spans[in.Address()], span{start, time.Now().Add(aftermath)})
-			count++
-		}
-		c.changing.Unlock()
-	}
-	return count, err
 }

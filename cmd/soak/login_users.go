@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"net/url"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -41,10 +42,20 @@ type crowd struct {
 // gather starts the users.
 func (c *crowd) gather(ctx context.Context, each int) {
 	for i := range each {
+		if i%2 == 0 {
+			c.provider.makeAdmin(fmt.Sprint("busy-", i))
+			c.provider.makeAdmin(fmt.Sprint("calm-", i))
+		}
 		c.Go(func() { c.stay(ctx, fmt.Sprint("busy-", i), 1) })
 		// Between this one's refreshes, only its calls can have its token at the provider renewed.
 		c.Go(func() { c.stay(ctx, fmt.Sprint("calm-", i), 40) })
 		c.Go(func() { c.comeAndGo(ctx, i) })
+	}
+	for vendor := range deadGrants {
+		c.Go(func() { c.loseGrants(ctx, vendor) })
+	}
+	for _, kind := range strayKinds {
+		c.Go(func() { c.stayThroughStrays(ctx, kind) })
 	}
 	c.Go(func() { c.raceCodes(ctx, "racer") })
 	c.Go(func() { c.intrude(ctx, "outsider") })
@@ -101,12 +112,12 @@ func (f family) burst(ctx context.Context, renew bool) (worked, over bool) {
 		if renew {
 			own = append(own, h.renew(ctx))
 		}
-		for range callsPerBurst {
+		for range callsPerBurst - 1 {
 			own = append(own, h.call(ctx))
 		}
-		return own
+		return append(own, h.callAt(ctx, adminPath))
 	})
-	return !slices.ContainsFunc(attempts, func(a *attempt) bool { return !a.succeeded() }),
+	return !slices.ContainsFunc(attempts, func(a *attempt) bool { return !a.succeeded() && !a.keptFromAdminBlock() }),
 		slices.ContainsFunc(attempts, func(a *attempt) bool { return a.denied })
 }
 
@@ -114,6 +125,37 @@ func (f family) burst(ctx context.Context, renew bool) (worked, over bool) {
 func (c *crowd) stay(ctx context.Context, user string, renewEvery int) {
 	if h := c.logIn(ctx, user); h != nil {
 		c.keep(ctx, c.spread(h), renewEvery)
+	}
+}
+
+// stayThroughStrays keeps one login of a user whom the provider refuses now and then, but never twice in a row.
+func (c *crowd) stayThroughStrays(ctx context.Context, kind strayKind) {
+	user := "stray-" + strings.ReplaceAll(string(kind), " ", "-")
+	if h := c.logIn(ctx, user); h != nil {
+		c.provider.startStrays(user, kind)
+		c.keep(ctx, c.spread(h), 1)
+	}
+}
+
+// loseGrants uses one login after another, whose grants the provider ends and then refuses in one vendor's words.
+func (c *crowd) loseGrants(ctx context.Context, vendor string) {
+	for round := 0; c.goOn(ctx); round++ {
+		h := c.logIn(ctx, fmt.Sprintf("dead-at-%s-%d", vendor, round))
+		if h == nil {
+			return
+		}
+		h.deadGrant = vendor
+		c.provider.SetDeadGrant(h.user, deadGrants[vendor])
+		h.ending = time.Now()
+		c.provider.SetDisabled(h.user, true)
+		sleep(ctx, 2*recheck)
+		h.ended = time.Now()
+		// The judge requires the refusal, so this goes on after the storm if need be.
+		for !h.renew(ctx).denied && time.Since(h.ended) < maxFault+recoveryLimit {
+			if !sleep(ctx, burstPause) {
+				return
+			}
+		}
 	}
 }
 
@@ -223,6 +265,14 @@ func keyID(token string) (id string) {
 		id, _ = parsed.Header["kid"].(string)
 	}
 	return id
+}
+
+// scopesOf returns those of an access token.
+func scopesOf(token string) []string {
+	claims := jwt.MapClaims{}
+	_, _, _ = jwt.NewParser().ParseUnverified(token, claims) // A token that can't be read fails its calls.
+	scope, _ := claims["scope"].(string)
+	return strings.Fields(scope)
 }
 
 // sleep reports whether ctx still lasts.

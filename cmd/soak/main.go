@@ -3,8 +3,9 @@
 //   - tokens: good, bad and forged requests, while configs reload, keys rotate, the issuer fails and an
 //     instance is killed. Then a flood of distinct tokens.
 //   - reloads: the same traffic with and without the plugin, to compare what is dropped in a reload.
-//   - login: users of mcp_login, while configs reload, keys rotate, the provider and storage fail, the
-//     disk is full and an instance is killed with locks held. Then a flood of anonymous requests.
+//   - login: users of mcp_login, while configs reload or are rejected, scopes come and go, keys rotate, the provider
+//     refuses users and the app, the provider and storage fail, the disk is full and an instance is killed with
+//     locks held. Then a flood of anonymous requests.
 //
 // All traffic stays on loopback. It exits with status 1 on any breach.
 package main
