@@ -1,6 +1,7 @@
 package grant
 
 import (
+	"bytes"
 	"slices"
 	"strings"
 	"time"
@@ -64,15 +65,33 @@ func (a *Authority) setDeadline(login *store.Login, account *provider.Account) {
 	}
 }
 
-// dependsOnIDToken reports whether a login would get less access from the claims that userinfo has alone.
+// dependsOnIDToken reports whether a login would get other access from the claims that userinfo has alone.
 func (a *Authority) dependsOnIDToken(login *store.Login, account *provider.Account) bool {
+	return a.accessDiffers(login, a.claimsOf(account), account.UserinfoClaims().Trusted(a.TrustEmail))
+}
+
+// accessDiffers reports whether a login gets other access from one set of claims than from another.
+func (a *Authority) accessDiffers(login *store.Login, one, other token.Claims) bool {
 	resource, unknown := a.Rules.Resource(login.Resource)
 	if unknown != nil {
 		return false
 	}
-	all, confirmed := a.claimsOf(account), account.UserinfoClaims().Trusted(a.TrustEmail)
-	isUnconfirmed := func(name string) bool { return !all.Find(name).Absent() && confirmed.Find(name).Absent() }
-	return a.Rules.Admits(all) != a.Rules.Admits(confirmed) ||
-		!slices.Equal(a.Rules.Granted(resource, login.Scopes, all), a.Rules.Granted(resource, login.Scopes, confirmed)) ||
-		slices.ContainsFunc(a.AccessClaims, isUnconfirmed)
+	claimDiffers := func(name string) bool { return !bytes.Equal(one.Find(name), other.Find(name)) }
+	return a.Rules.Admits(one) != a.Rules.Admits(other) ||
+		!slices.Equal(a.Rules.Granted(resource, login.Scopes, one), a.Rules.Granted(resource, login.Scopes, other)) ||
+		slices.ContainsFunc(a.AccessClaims, claimDiffers)
+}
+
+// missingAnswer returns an error if the provider withheld an answer that one of the record's logins needs, for a reason that
+// is not about the user. The fresh claims must then not replace the record's, or a fault of the app would end the login.
+func (a *Authority) missingAnswer(r *store.Record, fresh *provider.Account) error {
+	isAffected := func(login *store.Login) bool {
+		return a.accessDiffers(login, a.claimsOf(&r.User.Account), a.claimsOf(fresh))
+	}
+	for _, withheld := range fresh.Withheld {
+		if withheld.Err != nil && withheld.WasAnsweredFor(&r.User.Account) && slices.ContainsFunc(r.Logins, isAffected) {
+			return withheld.Err
+		}
+	}
+	return nil
 }

@@ -8,13 +8,13 @@
 //
 //	State       Means                                    A refresh that is due a check
 //	----------  ---------------------------------------  ---------------------------------------------------
-//	Ready       The last check or sign-in succeeded      Asks the provider
+//	Ready       No failure of a check is on record       Asks the provider
 //	Refreshing  An instance is spending the refresh      Gets 503 for 10 s, in which that instance can store
 //	            token, or failed to store the outcome    the new token. Then it asks the provider
 //	Failing     The provider can't answer now, or        Gets 503 for 2 s. Then it asks the provider
 //	            refuses Caddy's own app or address
-//	Unclear     The answer could mean either of those,   As for Failing. If the answers stay unclear for too
-//	            or a dead grant                          long, the grant counts as dead
+//	Unclear     The answer is broken, or could mean      As for Failing. If the answers stay unclear for too
+//	            either of those or a dead grant          long, the grant counts as dead
 //	Refused     The provider said twice in a row that    Gets invalid_grant, as do all of the user's logins
 //	            the user's grant is dead
 //

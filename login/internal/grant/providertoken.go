@@ -60,6 +60,20 @@ func (a *Authority) exceedsConsent(c *provider.Credential, login *store.Login) b
 	return slices.ContainsFunc(provider.APIScopes(c.Scopes), func(scope string) bool { return !slices.Contains(shown, scope) })
 }
 
+// anyActs reports whether a server may act for the user under one of these logins.
+func anyActs(logins []*store.Login) bool {
+	return slices.ContainsFunc(logins, func(l *store.Login) bool { return l.Acts != "" })
+}
+
+// warnOfWiderScopes tells the operator of a token that has more scopes than were requested, if an upstream will get it.
+// The token is not refused, because Entra adds every permission that the user has ever granted to the app.
+func (a *Authority) warnOfWiderScopes(logins []*store.Login, c *provider.Credential) {
+	if c.Widened && anyActs(logins) {
+		a.Log.Warn("the provider granted scopes that were not requested, so the upstream's token may allow more than the consent page showed; " +
+			"take the extra permissions from the app at the provider, or list them in scopes")
+	}
+}
+
 // withdraw ends a login, since the client would answer the 401 with a refresh that mends nothing.
 func (a *Authority) withdraw(ctx context.Context, key store.Key, id, why string) *refusal.Refusal {
 	h, err := a.Store.Hold(ctx, key)

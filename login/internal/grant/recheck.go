@@ -23,9 +23,6 @@ const (
 	// times if the provider is serving other users, and after the second in any case.
 	maxUnclearAlone = time.Hour
 	maxUnclear      = 24 * time.Hour
-
-	// servingWindow is how recently the provider must have confirmed a user to count as serving others.
-	servingWindow = 10 * time.Minute
 )
 
 // checkResult is what one question to the provider found.
@@ -42,7 +39,8 @@ func (a *Authority) checkUser(ctx context.Context, h *store.Held) *refusal.Refus
 		return nil
 	}
 	if checksAreFailing(&before) && time.Since(before.Tried) < retryAfter {
-		return event.ProviderUnavailable.With("", "not retried yet; the last check of this user failed a moment ago")
+		return event.ProviderUnavailable.With("", "not retried yet; the last check of this user failed a moment ago").
+			WithRemedy("see the entry before this one for the cause; the provider is asked again after " + retryAfter.String())
 	}
 	first, refused := a.askProvider(h)
 	if refused != nil {
@@ -53,8 +51,7 @@ func (a *Authority) checkUser(ctx context.Context, h *store.Held) *refusal.Refus
 	}
 
 	// Until the answer is confirmed, only the credential is stored. The provider may have replaced it.
-	unconfirmed := before
-	unconfirmed.Account.Credential = first.user.Account.Credential
+	unconfirmed := before.WithCredential(first.user.Account.Credential)
 	unconfirmed.Tried = first.user.Tried
 	if unconfirmed.State != store.Unclear {
 		unconfirmed.State, unconfirmed.Since = store.Ready, time.Time{}
@@ -71,7 +68,7 @@ func (a *Authority) checkUser(ctx context.Context, h *store.Held) *refusal.Refus
 	case !h.User.Checked.Equal(before.Checked), !h.User.Account.Credential.CanAsk():
 		return nil // A sign-in or another request has confirmed the user meanwhile.
 	}
-	if first.user.State == store.Refused && a.Store.FailedWithin(peerRefreshTimeout) {
+	if errors.Is(first.err, provider.ErrGrantDead) && a.Store.FailedWithin(peerRefreshTimeout) {
 		return event.StorageFailed.With("", "the provider refused the user just after storage failed, so another instance may yet store the user's new sign-in")
 	}
 	second, refused := a.askProvider(h)
@@ -102,11 +99,21 @@ func (a *Authority) askProvider(h *store.Held) (checkResult, *refusal.Refusal) {
 	}
 	ctx, cancel := context.WithTimeout(h.Context(), providerTime)
 	defer cancel()
+	keepAccessToken := a.shouldKeepAccessToken(h.Record)
 	err := takeTurn(ctx, a.rechecks)
 	if err == nil {
-		err = a.Provider.Recheck(ctx, &user.Account, a.shouldKeepAccessToken(h.Record))
+		err = a.Provider.Recheck(ctx, &user.Account, keepAccessToken)
 		a.rechecks.Release(1)
 	}
+	if err == nil {
+		err = a.missingAnswer(h.Record, &user.Account)
+	}
+	if err != nil {
+		credential := user.Account.Credential
+		user.Account = h.User.Account
+		user.Account.Credential = credential
+	}
+	a.warnOfWiderScopes(h.Logins, &user.Account.Credential)
 
 	now := time.Now()
 	state := a.stateAfter(&user, err)
@@ -115,6 +122,9 @@ func (a *Authority) askProvider(h *store.Held) (checkResult, *refusal.Refusal) {
 	}
 	if err == nil {
 		user.Checked = now
+	}
+	// A check that asked only userinfo does not show that the token endpoint works.
+	if err == nil && (!keepAccessToken || user.Account.Credential.AccessToken != h.User.Account.Credential.AccessToken) {
 		a.lastConfirmation.Store(now.UnixNano())
 	}
 	// Tried puts a user's checks in order, so it must grow even if another instance's clock is ahead.
@@ -145,28 +155,37 @@ func markRefreshing(h *store.Held) *refusal.Refusal {
 
 // stateAfter returns a user's state after a check that ended in err.
 func (a *Authority) stateAfter(u *store.User, err error) store.State {
+	isUnclear := errors.Is(err, provider.ErrUnclear) || errors.Is(err, provider.ErrBadAnswer)
 	switch {
 	case err == nil:
 		return store.Ready
-	case errors.Is(err, provider.ErrGrantDead):
+	case errors.Is(err, provider.ErrGrantDead), isUnclear && a.hasBeenUnclearTooLong(u, err):
 		return store.Refused
-	case !errors.Is(err, provider.ErrUnclear):
-		return store.Failing
-	case u.State != store.Unclear:
+	case isUnclear, u.State == store.Unclear:
+		// A timeout between unclear answers must not start their time again.
 		return store.Unclear
 	}
-	unclearFor := time.Since(u.Since)
-	servingOthers := time.Since(time.Unix(0, a.lastConfirmation.Load())) < servingWindow
-	if unclearFor >= maxUnclear || servingOthers && unclearFor >= maxUnclearAlone {
-		return store.Refused
+	return store.Failing
+}
+
+// hasBeenUnclearTooLong reports whether one more unclear answer counts as a dead grant. The time runs to the previous
+// check, and another user must have been confirmed since then, so that the start of an outage is not blamed on this user.
+func (a *Authority) hasBeenUnclearTooLong(u *store.User, err error) bool {
+	if u.State != store.Unclear {
+		return false
 	}
-	return store.Unclear
+	unclearFor := u.Tried.Sub(u.Since)
+	if time.Unix(0, a.lastConfirmation.Load()).After(u.Tried) {
+		return unclearFor >= maxUnclearAlone
+	}
+	// A broken answer that all users get, such as an expired ID token, would stop a new login too.
+	return unclearFor >= maxUnclear && errors.Is(err, provider.ErrUnclear)
 }
 
 // wouldEndLogin reports whether a check's result is a dead grant, or has claims with which a login can't go on.
 func (a *Authority) wouldEndLogin(r *store.Record, result checkResult) bool {
-	if result.user.State == store.Refused {
-		return true
+	if result.err != nil {
+		return errors.Is(result.err, provider.ErrGrantDead)
 	}
 	oldClaims, newClaims := a.claimsOf(&r.User.Account), a.claimsOf(&result.user.Account)
 	return slices.ContainsFunc(r.Logins, func(l *store.Login) bool {
@@ -178,8 +197,7 @@ func (a *Authority) wouldEndLogin(r *store.Record, result checkResult) bool {
 // shouldKeepAccessToken reports whether an upstream may be using the user's access
 // token, while userinfo can confirm all that the logins depend on without a refresh.
 func (a *Authority) shouldKeepAccessToken(r *store.Record) bool {
-	inUse := slices.ContainsFunc(r.Logins, func(l *store.Login) bool { return l.Acts != "" })
-	return inUse && !slices.ContainsFunc(r.Logins, func(l *store.Login) bool { return a.dependsOnIDToken(l, &r.User.Account) })
+	return anyActs(r.Logins) && !slices.ContainsFunc(r.Logins, func(l *store.Login) bool { return a.dependsOnIDToken(l, &r.User.Account) })
 }
 
 // saveCheck stores a check's result, and returns the refusal that follows from it, if any.
@@ -200,8 +218,11 @@ func (a *Authority) saveCheck(h *store.Held, result checkResult) *refusal.Refusa
 // providerUnavailable is the 503 for a failure of the provider that ends no login.
 func providerUnavailable(err error) *refusal.Refusal {
 	refused := event.ProviderUnavailable.Because(err)
-	if errors.Is(err, provider.ErrAppRefused) {
+	switch {
+	case errors.Is(err, provider.ErrAppRefused):
 		refused.Remedy = "check client_id, client_secret and token_endpoint_auth_method, and that the provider lets this app in from Caddy's address; logins are kept meanwhile"
+	case errors.Is(err, provider.ErrUnclear), errors.Is(err, provider.ErrBadAnswer):
+		refused.Remedy = "look for the cause in the provider's log; if only this user fails, the user is sent to a new login after about an hour"
 	}
 	return refused
 }

@@ -100,8 +100,10 @@ func TestAnswersThatStayUnclearEndInANewLogin(t *testing.T) {
 		othersWork bool
 		want       time.Duration // until the client is sent to a new login; 0 is never
 	}{
-		{"while others are served", provider.ErrUnclear, true, time.Hour},
-		{"with no other user", provider.ErrUnclear, false, day},
+		{"while others are served", provider.ErrUnclear, true, 90 * time.Minute},
+		{"with no other user", provider.ErrUnclear, false, day + 30*time.Minute},
+		{"a broken answer while others are served", provider.ErrBadAnswer, true, 90 * time.Minute},
+		{"a broken answer that everyone may get ends nothing", provider.ErrBadAnswer, false, 0},
 		{"a refused app ends nothing", provider.ErrAppRefused, true, 0},
 		{"an outage ends nothing", errors.New("an outage"), true, 0},
 	} {
@@ -124,6 +126,101 @@ func TestAnswersThatStayUnclearEndInANewLogin(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestAnOutageIsNotBlamedOnAUserWhoHadAnUnclearAnswerHoursAgo(t *testing.T) {
+	withRig(t, func(r *rig) {
+		tokens := r.login("ada")
+		time.Sleep(time.Hour)
+		r.provider.failures["ada"] = provider.ErrUnclear
+		r.want("provider_unavailable", refusalOf(r.refresh(0, tokens.RefreshToken)))
+		time.Sleep(2 * time.Hour)
+		r.login("bob")
+		for range 5 {
+			r.want("provider_unavailable", refusalOf(r.refresh(0, tokens.RefreshToken)))
+			time.Sleep(time.Minute)
+		}
+		delete(r.provider.failures, "ada")
+		r.want("", refusalOf(r.refresh(0, tokens.RefreshToken)))
+	})
+}
+
+func TestATimeoutDoesNotRestartTheTimeOfUnclearAnswers(t *testing.T) {
+	withRig(t, func(r *rig) {
+		tokens := r.login("ada")
+		for _, failure := range []error{provider.ErrUnclear, errors.New("a timeout"), provider.ErrUnclear} {
+			time.Sleep(13 * time.Hour)
+			r.provider.failures["ada"] = failure
+			r.want("provider_unavailable", refusalOf(r.refresh(0, tokens.RefreshToken)))
+		}
+		time.Sleep(retryAfter)
+		r.want("provider_refused", refusalOf(r.refresh(0, tokens.RefreshToken)))
+	})
+}
+
+func TestARefusedSignInCostsNoOtherLogin(t *testing.T) {
+	withRig(t, func(r *rig) {
+		r.config.allowed = []string{"nobody"}
+		r.reload()
+		r.provider.groups["ada"] = "staff"
+		tokens := r.login("ada")
+
+		r.provider.groups["ada"] = "a stray answer"
+		r.want("user_not_allowed", refusalOf(r.signIn(0, "ada")))
+		r.want("user_not_allowed", refusalOf(r.signIn(0, "a stranger")))
+		equal(t, "stored users", len(r.records()), 1)
+
+		r.provider.groups["ada"] = "staff"
+		r.want("", refusalOf(r.call(0, tokens.AccessToken)))
+		time.Sleep(time.Hour)
+		r.want("", refusalOf(r.refresh(0, tokens.RefreshToken)))
+	})
+}
+
+func TestAWithheldAnswerStopsAUserOnlyIfALoginNeedsIt(t *testing.T) {
+	staffOnly := []access.Scope{{Name: "write", Condition: access.Condition{Claim: "groups", Patterns: []string{"staff"}}}}
+	for _, c := range []struct {
+		name       string
+		scopeLines []access.Scope
+		want       string
+	}{
+		{"no line needs it", nil, ""},
+		{"a scope line needs it", staffOnly, "provider_unavailable"},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			withRig(t, func(r *rig) {
+				r.config.scopeLines = c.scopeLines
+				r.reload()
+				r.provider.groups["ada"] = "staff"
+				tokens := r.login("ada")
+
+				r.provider.withholdsGroups = true
+				time.Sleep(time.Hour)
+				r.want(c.want, refusalOf(r.refresh(0, tokens.RefreshToken)))
+				r.want(c.want, refusalOf(r.signIn(0, "ada")))
+
+				r.provider.withholdsGroups = false
+				equal(t, "the scopes", r.granted(r.refresh(0, tokens.RefreshToken)).Scope, tokens.Scope)
+			})
+		})
+	}
+}
+
+func TestANewSignInMovesTheDeadlineOfUnconfirmedClaims(t *testing.T) {
+	withRig(t, func(r *rig) {
+		r.config.allowed = []string{"nobody"}
+		r.reload()
+		r.provider.groups["ada"], r.provider.noIDToken = "staff", true
+		tokens := r.login("ada")
+		time.Sleep(time.Hour)
+		tokens = r.granted(r.refresh(0, tokens.RefreshToken))
+		time.Sleep(21 * time.Hour)
+		r.login("ada")
+		time.Sleep(3 * time.Hour)
+		tokens = r.granted(r.refresh(0, tokens.RefreshToken))
+		time.Sleep(21 * time.Hour)
+		r.want("login_over", refusalOf(r.refresh(0, tokens.RefreshToken)))
+	})
 }
 
 func TestALoginThatDependsOnAnUnconfirmedClaimLastsADay(t *testing.T) {

@@ -86,15 +86,19 @@ func (a *Authority) Refresh(ctx context.Context, box *seal.Box, req *TokenReques
 	}
 	defer h.Release()
 
-	if t.Generation < login.Generation-len(a.inGrace(login)) {
-		h.End(login)
-		return nil, conclude(h, event.RefreshReused.With("", ""))
+	if refused := a.endIfReused(h, login, t); refused != nil {
+		return nil, refused
 	}
 	if time.Since(h.User.Checked) >= a.Recheck || a.Provider.Outdated(&h.User.Account) {
+		generation := login.Generation
 		refused := a.checkUser(ctx, h)
 		login = h.Find(t.Login)
 		if refused == nil && login == nil {
 			refused = event.LoginOver.With("", "")
+		}
+		if refused == nil && login.Generation != generation {
+			// The check gave up the lock, and another request replaced the token meanwhile.
+			refused = a.endIfReused(h, login, t)
 		}
 		if refused != nil {
 			return nil, endIfRefused(h, login, refused)
@@ -118,6 +122,15 @@ func (a *Authority) Refresh(ctx context.Context, box *seal.Box, req *TokenReques
 		a.Log.Done(ctx, done, about)
 	}
 	return tokens, no
+}
+
+// endIfReused ends a login if the token was replaced longer ago than the grace, which is a sign of theft.
+func (a *Authority) endIfReused(h *store.Held, login *store.Login, t *refreshToken) *refusal.Refusal {
+	if t.Generation >= login.Generation-len(a.inGrace(login)) {
+		return nil
+	}
+	h.End(login)
+	return conclude(h, event.RefreshReused.With("", ""))
 }
 
 // inGrace returns when each of the login's replaced tokens that still work was replaced. Real clients

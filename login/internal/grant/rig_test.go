@@ -39,19 +39,20 @@ const (
 
 // strictProvider has the worst habits of all: one refresh token for a user, replaced at each use and at each sign-in, and a second use ends it.
 type strictProvider struct {
-	mu            sync.Mutex
-	current       map[string]string // by user
-	spent         map[string]bool
-	vouched       map[string]time.Time
-	down          bool
-	stingy        bool              // it gives no refresh token
-	scopes        []string          // that the config asks for
-	groups        map[string]string // by user; only the first ID token has them if noIDToken is set
-	noIDToken     bool
-	strays        []error          // the next rechecks end in these, whatever the truth is
-	failures      map[string]error // each recheck of a user ends in this
-	duringRecheck func()
-	rechecks      int
+	mu              sync.Mutex
+	current         map[string]string // by user
+	spent           map[string]bool
+	vouched         map[string]time.Time
+	down            bool
+	stingy          bool              // it gives no refresh token
+	scopes          []string          // that the config asks for
+	groups          map[string]string // by user; only the first ID token has them if noIDToken is set
+	noIDToken       bool
+	withholdsGroups bool             // from the app, as GitHub does under an IP allow list
+	strays          []error          // the next rechecks end in these, whatever the truth is
+	failures        map[string]error // each recheck of a user ends in this
+	duringRecheck   func()
+	rechecks        int
 }
 
 const providerLatency = 50 * time.Millisecond
@@ -71,6 +72,13 @@ func (p *strictProvider) credential(user string) provider.Credential {
 	return c
 }
 
+func (p *strictProvider) withhold(account *provider.Account) {
+	if p.withholdsGroups {
+		delete(account.Claims, "groups")
+		account.Withheld = []provider.Withheld{{Answer: "403", Claim: "groups", Err: provider.ErrAppRefused}}
+	}
+}
+
 func (*strictProvider) LoginURL(provider.Attempt) (string, error) { return "", nil }
 func (p *strictProvider) Scopes() []string                        { return append([]string{"openid"}, p.scopes...) }
 func (*strictProvider) Outdated(*provider.Account) bool           { return false }
@@ -88,6 +96,7 @@ func (p *strictProvider) SignIn(_ context.Context, attempt provider.Attempt, _ *
 			"groups": jsontext.Value(`"` + p.groups[user] + `"`),
 			"sub":    jsontext.Value(`"` + user + `"`), "email": jsontext.Value(`"` + user + `@example.com"`), "email_verified": jsontext.Value("true"),
 		}}
+		p.withhold(&account)
 	})
 	return account, err
 }
@@ -116,6 +125,7 @@ func (p *strictProvider) Recheck(_ context.Context, account *provider.Account, _
 				account.Claims = maps.Clone(account.Claims)
 				account.Claims["groups"], account.IDTokenTime = jsontext.Value(`"`+p.groups[account.Subject]+`"`), time.Now()
 			}
+			p.withhold(account)
 		case p.spent[sent]:
 			delete(p.current, account.Subject)
 			fallthrough

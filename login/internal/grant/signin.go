@@ -1,6 +1,7 @@
 package grant
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -88,16 +89,22 @@ func (a *Authority) Admit(ctx context.Context, box *seal.Box, account *provider.
 	if refused == nil {
 		refused = a.checkAccount(resource, req, account)
 	}
+	// The browser may have gone, but the credential must be stored all the same.
+	ctx = context.WithoutCancel(ctx)
+	key := a.Store.KeyOf(box, account.Subject)
 	if refused != nil {
-		return "", refused
+		return "", cmp.Or(a.saveRefusedSignIn(ctx, key, account), refused)
 	}
-	key, user := a.Store.KeyOf(box, account.Subject), store.User{Account: *account, Checked: time.Now()}
-	h, err := a.Store.Hold(context.WithoutCancel(ctx), key)
+	user := store.User{Account: *account, Checked: time.Now()}
+	h, err := a.Store.Hold(ctx, key)
 	if err != nil {
 		a.Store.Keep(key, user)
 		return "", storageFailure(err)
 	}
 	defer h.Release()
+	if err := a.missingAnswer(h.Record, account); err != nil {
+		return "", cmp.Or(saveCredential(h, account), providerUnavailable(err))
+	}
 
 	now := time.Now()
 	login := &store.Login{
@@ -112,13 +119,36 @@ func (a *Authority) Admit(ctx context.Context, box *seal.Box, account *provider.
 	}
 	h.Announce()
 	if !h.User.Account.Credential.CanAsk() {
-		a.Log.Warn("the provider gave no refresh token, so the user can't be checked again and the login lasts a day at most; allow the app refresh tokens there")
+		a.Log.Warn("the provider gave no refresh token, so the user can't be checked again and the login lasts a day at most; " +
+			"allow the app refresh tokens there, and add `scopes offline_access` to the provider block if the provider needs that scope but does not list it")
 	}
-	if req.Acts != "" && account.Credential.Widened {
-		a.Log.Warn("the provider granted scopes that were not requested, so the upstream's token may allow more than the consent page showed; " +
-			"take the extra permissions from the app at the provider, or list them in scopes")
-	}
+	a.warnOfWiderScopes(h.Logins, &account.Credential)
 	return seal.Seal(box, seal.Code, &code{key, login.ID, req.Client.Digest, req.Redirect, req.Challenge, now.Add(store.CodeLifetime).UnixMilli()}), nil
+}
+
+// saveRefusedSignIn stores the credential of a sign-in that begins no login, if the user has other logins.
+// Some providers keep one refresh token for a user, so the sign-in may have killed the one that those logins share.
+func (a *Authority) saveRefusedSignIn(ctx context.Context, key store.Key, account *provider.Account) *refusal.Refusal {
+	// Anyone with an account at the provider can get here, so no lock is taken for a user without logins.
+	record, err := a.Store.Read(ctx, key)
+	if err != nil || len(record.Logins) == 0 {
+		return storageFailure(err)
+	}
+	h, err := a.Store.Hold(ctx, key)
+	if err != nil {
+		return storageFailure(err)
+	}
+	defer h.Release()
+	return saveCredential(h, account)
+}
+
+// saveCredential stores a sign-in's credential without its claims. Those may rest on one stray answer, and the next check asks again.
+func saveCredential(h *store.Held, account *provider.Account) *refusal.Refusal {
+	user := h.User.WithCredential(account.Credential)
+	user.State, user.Since = store.Ready, time.Time{}
+	h.Offer(user)
+	defer h.Announce()
+	return storageFailure(h.SaveUser())
 }
 
 // checkAccount returns nil if an account may begin a login that is of use.
@@ -126,7 +156,7 @@ func (a *Authority) checkAccount(resource *access.Resource, req *Request, accoun
 	claims := a.claimsOf(account)
 	if !a.Rules.Permits(resource, a.Rules.AllScopes(), claims) {
 		for _, withheld := range account.Withheld {
-			if withheld.Err != nil {
+			if withheld.Err != nil && !withheld.Routine {
 				return providerUnavailable(withheld.Err) // The answer that Caddy was denied might admit the user.
 			}
 		}

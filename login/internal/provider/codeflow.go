@@ -130,5 +130,6 @@ func (f *codeFlow) renew(ctx context.Context, c *Credential) (idToken string, er
 	if err != nil {
 		return "", err
 	}
+	c.Widened = grantsMore(response.scope, c.Scopes)
 	return response.idToken, c.update(response)
 }

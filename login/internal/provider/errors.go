@@ -1,11 +1,14 @@
 package provider
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
+	"net/url"
 	"regexp"
 	"slices"
+	"strings"
 )
 
 // These are the kinds of failure. An error of none of these kinds means that the
@@ -37,6 +40,7 @@ var (
 // These error codes mean the same at every provider that uses them.
 var (
 	transientCodes = []string{"temporarily_unavailable", "slow_down", "too_many_requests"}
+	internalCodes  = []string{"server_error", "internal_error", "internal_failure", "internal_server_error"}
 	deadGrantCodes = []string{"invalid_grant", "bad_refresh_token", "bad_verification_code"}
 	userCodes      = []string{"access_denied", "login_required", "consent_required", "interaction_required"}
 	appCodes       = []string{
@@ -44,15 +48,22 @@ var (
 	}
 )
 
-// Where a code can mean several things, these find what the description is about. For example, unauthorized_client
+// errorCodeForm tells an OAuth error code from the sentence or the HTTP reason phrase that some servers put in its place.
+var errorCodeForm = regexp.MustCompile(`^[a-z][a-z0-9_.-]*$`)
+
+// Where a code can mean several things, these find what the answer is about. For example, unauthorized_client
 // is a dead refresh token at Gitea, a wrong secret at Keycloak, and an unknown app at Entra.
 var (
-	mentionsDelay   = regexp.MustCompile(`(?i)rate.?limit|too.many|throttl|temporar|try again later|maintenance`)
-	mentionsAddress = regexp.MustCompile(`(?i)\bip\b|firewall|network zone`)
-	mentionsApp     = regexp.MustCompile(`(?i)client.?(secret|credential|authentic|id\b)|(invalid|unknown).client|application|tenant|grant.?type|` +
+	mentionsDelay  = regexp.MustCompile(`(?i)rate.?limit|too.many|throttl|temporar|try again later|maintenance`)
+	mentionsServer = regexp.MustCompile(`(?i)\bip\b|firewall|network zone|user-agent|realm (is )?not enabled`)
+	mentionsApp    = regexp.MustCompile(`(?i)client.?(secret|credential|authentic|id\b)|(invalid|unknown).client|application|tenant|grant.?type|` +
 		`(client|app).?(is |was )?(disabled|not.?(found|active|allowed|authorized to))`)
-	mentionsGrant        = regexp.MustCompile(`(?i)token|session|user|account`)
-	mentionsRefreshToken = regexp.MustCompile(`(?i)refresh.?token`)
+	mentionsGrant = regexp.MustCompile(`(?i)token|session|user|account`)
+	mentionsUser  = regexp.MustCompile(`(?i)refresh.?token|session|user|account|\byou\b`)
+
+	saysGrantIsDead = regexp.MustCompile(`(?i)(invalid|expired|revoked|unknown|parse) refresh.?token|` +
+		`refresh.?token.?(is |was |has |has been )?(invalid|expired|revoked|issued to|not found)|` +
+		`\buser( account)? (is |was |has |has been )?(disabled|suspended|locked|deleted|revoked|not found)`)
 )
 
 // tokenError is a token endpoint's answer without tokens (RFC 6749 section 5.2).
@@ -62,57 +73,105 @@ type tokenError struct {
 	description string
 	isHTML      bool
 
+	// secrets were sent in the request. Some providers repeat them, so Error leaves them out.
+	secrets []string
+
 	// otherApp is true if the grant was given to another client_id than today's.
 	otherApp bool
+}
+
+func newTokenError(r reply, fields url.Values, secrets ...string) *tokenError {
+	// The names errorCode and errorSummary are Okta's.
+	code := cmp.Or(fields.Get("error"), fields.Get("errorCode"))
+	description := cmp.Or(fields.Get("error_description"), fields.Get("errorSummary"), fields.Get("message"))
+	if lower := strings.ToLower(code); strings.Contains(code, "_") && errorCodeForm.MatchString(lower) {
+		code = lower
+	}
+	if !errorCodeForm.MatchString(code) {
+		code, description = "", joinNonEmpty(code, description)
+	}
+	return &tokenError{status: r.status, code: code, description: description, isHTML: r.isHTML(), secrets: secrets}
+}
+
+func joinNonEmpty(first, second string) string {
+	if first == "" || second == "" {
+		return first + second
+	}
+	return first + ": " + second
 }
 
 func (e *tokenError) Error() string {
 	if e.isHTML {
 		return fmt.Sprintf("the token endpoint answered %d with an HTML page", e.status)
 	}
-	return fmt.Sprintf("the token endpoint answered %d %.380q", e.status, e.code+": "+e.description)
+	text := joinNonEmpty(e.code, e.description)
+	for _, secret := range e.secrets {
+		if secret != "" {
+			text = strings.NewReplacer(secret, "…", url.QueryEscape(secret), "…").Replace(text)
+		}
+	}
+	return fmt.Sprintf("the token endpoint answered %d %.380q", e.status, text)
 }
 
-// Unwrap returns the kind of the failure, or nil if the provider can't answer now.
-//
-// Providers name a dead grant in too many ways to list: invalid_request at Zitadel and LemonLDAP::NG, for example.
-// So this rules out the other causes, and takes any OAuth error with status 400 that remains for a dead grant.
-func (e *tokenError) Unwrap() error {
-	isDenial := e.status == http.StatusUnauthorized || e.status == http.StatusForbidden
-	isRejection := e.status == http.StatusBadRequest || e.status == http.StatusOK // GitHub's errors have status 200.
+// Unwrap lets errors.Is find the kind of the failure.
+func (e *tokenError) Unwrap() error { return e.kind() }
+
+// kind returns ErrGrantDead, ErrAppRefused or ErrUnclear, or nil if the provider can't answer now.
+// It goes by the status and the error code where those are certain, and by the answer's words otherwise.
+func (e *tokenError) kind() error {
+	isBusy := e.status == http.StatusTooManyRequests || e.status == http.StatusRequestTimeout
+	isClientError := e.status/100 == 4 || e.status == http.StatusOK // GitHub's errors have status 200.
 	switch {
-	case slices.Contains(transientCodes, e.code):
+	case isBusy, slices.Contains(transientCodes, e.code):
 		return nil
-	case e.code == "server_error", e.status == http.StatusInternalServerError && !e.isHTML:
+	case slices.Contains(internalCodes, e.code), e.status == http.StatusInternalServerError && !e.isHTML:
 		return ErrUnclear
-	case !isDenial && !isRejection:
+	case !isClientError:
 		return nil
 	case slices.Contains(deadGrantCodes, e.code):
 		return ErrGrantDead
-	case mentionsDelay.MatchString(e.code + " " + e.description):
+	case slices.Contains(appCodes, e.code):
+		return ErrAppRefused
+	case e.isDenial(), e.status == http.StatusBadRequest, e.status == http.StatusOK:
+		return e.kindByWords()
+	}
+	return nil // A 404, for example, comes from a proxy that has lost the provider.
+}
+
+func (e *tokenError) isDenial() bool {
+	return e.status == http.StatusUnauthorized || e.status == http.StatusForbidden
+}
+
+// kindByWords is kind for an answer whose status and code leave the cause open.
+//
+// Providers name a dead grant in too many ways to list: invalid_request at Zitadel and LemonLDAP::NG, for example.
+// So this rules out the other causes, and takes any OAuth error with status 400 that remains for a dead grant.
+func (e *tokenError) kindByWords() error {
+	words := e.code + " " + e.description
+	switch {
+	case mentionsDelay.MatchString(words):
 		return nil
-	case slices.Contains(appCodes, e.code), mentionsAddress.MatchString(e.description), isDenial && e.code == "":
+	case mentionsServer.MatchString(words), e.isHTML && e.isDenial():
 		return ErrAppRefused
 	case e.isHTML:
 		return nil
-	case slices.Contains(userCodes, e.code) && e.status != http.StatusUnauthorized: // Auth0's 401 access_denied is for a wrong secret.
+	case saysGrantIsDead.MatchString(words):
 		return ErrGrantDead
-	case mentionsApp.MatchString(e.description):
+	case slices.Contains(userCodes, e.code) && e.status != http.StatusUnauthorized:
+		// With status 401, access_denied is Auth0's answer to a wrong secret.
+		return ErrGrantDead
+	case mentionsApp.MatchString(words):
 		return ErrAppRefused
-	case e.code == "unauthorized_client" && e.otherApp:
-		return e.kindAfterChangeOfApp()
-	case e.code == "" && !mentionsRefreshToken.MatchString(e.description):
-		return ErrUnclear
-	case isRejection, mentionsGrant.MatchString(e.code + " " + e.description):
+	case e.code == "unauthorized_client" && e.otherApp && e.status == http.StatusUnauthorized:
+		// This is Google's answer to a refresh token of the operator's previous app.
 		return ErrGrantDead
-	}
-	return ErrAppRefused
-}
-
-// kindAfterChangeOfApp tells a new app from a mistyped client_id. Google answers
-// 401 to another app's refresh token, and Entra answers 400 for an app that does not exist.
-func (e *tokenError) kindAfterChangeOfApp() error {
-	if e.status == http.StatusUnauthorized {
+	case e.code == "unauthorized_client" && e.otherApp:
+		// The new client_id may be mistyped: Entra answers 400 for an app that does not exist.
+		return ErrAppRefused
+	case e.code == "" && (!e.isDenial() || mentionsUser.MatchString(words)):
+		// An answer that is no OAuth error may come from the provider or from a gateway in front of it.
+		return ErrUnclear
+	case e.code != "" && (!e.isDenial() || mentionsGrant.MatchString(words)):
 		return ErrGrantDead
 	}
 	return ErrAppRefused

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"net/http"
+	"net/url"
 	"strings"
 	"testing"
 )
@@ -63,6 +64,12 @@ func TestEachAnswerToARefreshIsOfOneKind(t *testing.T) {
 		{"a 401 about the token", 401, oauthError("token_inactive", "Token is inactive because it is malformed, expired or otherwise invalid."), "dead"},
 		{"a user who is no longer assigned", 400, oauthError("access_denied", "User is not assigned to the client application."), "dead"},
 		{"a message about the refresh token", 400, `{"status":400,"message":"Invalid refresh token"}`, "dead"},
+		{"the same with status 401", 401, `{"message":"Invalid refresh token"}`, "dead"},
+		{"invalid_grant with an unusual status", 422, oauthError("invalid_grant", ""), "dead"},
+		{"invalid_grant in capitals", 401, oauthError("INVALID_GRANT", ""), "dead"},
+		{"a user who revoked the app", 400, oauthError("invalid_request", "The user has revoked this application"), "dead"},
+		{"Pocket ID, for a dead token", 400, `{"error":"Refresh token is invalid or expired"}`, "dead"},
+		{"Pocket ID, for a disabled user", 403, `{"error":"User account is disabled"}`, "dead"},
 
 		{"a wrong secret", 401, oauthError("invalid_client", "not the-secret"), "app"},
 		{"a wrong secret at Cognito", 400, `{"error":"invalid_client"}`, "app"},
@@ -79,6 +86,12 @@ func TestEachAnswerToARefreshIsOfOneKind(t *testing.T) {
 		{"a firewall's page", 403, "<html>error=invalid_grant&</html>", "app"},
 		{"a gateway's JSON", 403, `{"message":"Missing Authentication Token"}`, "app"},
 		{"a gateway's error", 403, `{"error":"Forbidden"}`, "app"},
+		{"a gateway that refuses Caddy's name", 403, `{"error":"Forbidden","message":"User-Agent is blocked"}`, "app"},
+		{"a wrong secret at Pocket ID", 400, `{"error":"Invalid client secret"}`, "app"},
+		{"no secret at Pocket ID", 400, `{"error":"Client id or secret not provided"}`, "app"},
+		{"an unknown app at Kanidm", 400, `{"error":"invalid_client_id"}`, "app"},
+		{"an unknown app at Okta", 400, `{"errorCode":"invalid_client","errorSummary":"Invalid value for 'client_id' parameter."}`, "app"},
+		{"a disabled realm at Keycloak", 403, oauthError("access_denied", "Realm not enabled"), "app"},
 
 		{"a rate limit", 429, oauthError("invalid_grant", ""), "later"},
 		{"a rate limit with status 400", 400, oauthError("invalid_request", "Rate limit exceeded"), "later"},
@@ -91,6 +104,9 @@ func TestEachAnswerToARefreshIsOfOneKind(t *testing.T) {
 		{"Dex, when its upstream refuses the user", 500, `{"error":"invalid_request"}`, "unclear"},
 		{"invalid_grant with status 500", 500, oauthError("invalid_grant", ""), "unclear"},
 		{"a 400 that says nothing", 400, "", "unclear"},
+		{"a reason phrase", 400, `{"status":400,"error":"Bad Request"}`, "unclear"},
+		{"Google's internal failure", 400, `{"error":"internal_failure"}`, "unclear"},
+		{"Pocket ID, for a user outside the app's groups", 403, `{"error":"You're not allowed to access this service"}`, "unclear"},
 
 		{"a page with status 200", 200, "<html></html>", "bad"},
 		{"an empty success", 200, "{}", "bad"},
@@ -112,10 +128,34 @@ func TestANewAppEndsLoginsAndAMistypedOneDoesNot(t *testing.T) {
 		{401, oauthError("unauthorized_client", "Unauthorized")}:                                 "dead",
 		{401, oauthError("unauthorized_client", "Invalid client or Invalid client credentials")}: "app",
 		{400, oauthError("unauthorized_client", "")}:                                             "app",
+		{400, oauthError("unauthorized_client", "unable to parse refresh token")}:                "dead",
+		{400, oauthError("invalid_request", "Refresh token was issued to another client_id")}:    "dead",
 		{401, oauthError("invalid_client", "")}:                                                  "app",
 	} {
 		if _, err := answer.renew(t.Context(), "the-old-app"); kindOf(err) != want {
 			t.Errorf("%v: got %s, want %s", answer, kindOf(err), want)
+		}
+	}
+}
+
+func TestACodeFromAStrangerDoesNotChangeTheKindOfTheAnswer(t *testing.T) {
+	answer := fixedAnswer{403, oauthError("invalid_grant", "Invalid authorization code")}
+	f := codeFlow{App: &App{ID: "app"}, client: &http.Client{Transport: answer}, tokenURL: "https://id.example/token"}
+	for _, code := range []string{"junk", "_", "invalid_grant"} {
+		if _, err := f.requestTokens(t.Context(), url.Values{"code": {code}}); kindOf(err) != "dead" {
+			t.Errorf("the code %q: got %s (%v)", code, kindOf(err), err)
+		}
+	}
+}
+
+func TestAnOrganizationsNameDoesNotChangeWhatA403IsAbout(t *testing.T) {
+	for _, org := range []string{"acme", "samlabs", "scope-ai", "abuse-ch"} {
+		message := "Although you appear to have the correct authorization credentials, the `" + org + "` organization has an IP allow list enabled"
+		client := &http.Client{Transport: fixedAnswer{403, `{"message":"` + message + `"}`}}
+		p := gitHub{codeFlow: codeFlow{client: client}, api: "https://api.example"}
+		answer, err := p.ask(t.Context(), "token", "/user/memberships/orgs/"+org)
+		if err != nil || answer.forbidden.isAboutUser() {
+			t.Errorf("%s: got %+v, %v", org, answer.forbidden, err)
 		}
 	}
 }

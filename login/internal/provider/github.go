@@ -117,13 +117,6 @@ func (p *gitHub) questionsAbout(login string) []gitHubQuestion {
 	return questions
 }
 
-// wasAnsweredIn reports whether an earlier answer to this question gave the account something that it could now lose.
-func (q *gitHubQuestion) wasAnsweredIn(account *Account) bool {
-	return account.Claims.Trusted(true).HasFunc(q.claim, func(value string) bool {
-		return q.membership == "" || strings.EqualFold(value, q.membership)
-	})
-}
-
 // describe asks GitHub who the user is, and replaces the account's claims.
 func (p *gitHub) describe(ctx context.Context, account *Account) error {
 	accessToken := account.Credential.AccessToken
@@ -152,14 +145,9 @@ func (p *gitHub) describe(ctx context.Context, account *Account) error {
 
 	account.Withheld = nil
 	for _, q := range questions {
-		if q.forbidden == nil {
-			continue
+		if q.forbidden != nil {
+			account.Withheld = append(account.Withheld, q.forbidden.asWithheld(q.claim, q.membership))
 		}
-		// A user keeps what GitHub confirmed before, and waits, while the refusal is about Caddy.
-		if !q.forbidden.isAboutUser() && q.wasAnsweredIn(account) {
-			return q.forbidden.asError()
-		}
-		account.Withheld = append(account.Withheld, q.forbidden.asWithheld(q.membership))
 	}
 	claims := claimsFrom(questions)
 	claims["sub"] = encode(user.Get("id").String())

@@ -15,6 +15,9 @@ import (
 
 var errTokenRefused = fmt.Errorf("%w: the API answered 401", ErrGrantDead)
 
+// quotedOrg finds an organization's name in a message. A name such as samlabs must not be read as the cause.
+var quotedOrg = regexp.MustCompile(`the \W[\w.-]+\W organization`)
+
 // gitHubAnswer is the API's answer to one call. It is empty where GitHub has nothing to show.
 type gitHubAnswer struct {
 	body      rawjson.Value
@@ -29,8 +32,9 @@ func (p *gitHub) ask(ctx context.Context, accessToken, path string) (gitHubAnswe
 		return gitHubAnswer{}, err
 	}
 	isJSON := jsontext.Value(r.body).IsValid()
-	message := strings.ToLower(r.fields().Get("message"))
+	message := r.fields().Get("message")
 	summary := fmt.Sprintf("%s answered %d %.250q", path, r.status, message)
+	message = strings.ToLower(quotedOrg.ReplaceAllString(message, "the organization"))
 	rateLimited := r.header.Get("X-Ratelimit-Remaining") == "0" || r.header.Get("Retry-After") != "" ||
 		strings.Contains(message, "rate limit") || strings.Contains(message, "abuse")
 	switch {
@@ -73,17 +77,18 @@ func (f *gitHubForbidden) isAboutUser() bool {
 func (f *gitHubForbidden) asError() error { return fmt.Errorf("%w: %s", ErrAppRefused, f.summary) }
 
 // asWithheld says who can help. membership is an organization or a team from the config, or empty.
-func (f *gitHubForbidden) asWithheld(membership string) Withheld {
+func (f *gitHubForbidden) asWithheld(claim, membership string) Withheld {
+	withheld := Withheld{Answer: f.summary, Claim: claim, Value: membership}
+	if !f.isAboutUser() {
+		withheld.Err = f.asError()
+	}
 	org, _, _ := strings.Cut(membership, "/")
-	withheld := Withheld{Answer: f.summary}
 	switch {
 	case f.needsSSO && org != "":
 		withheld.Advice = "The organization " + org + " uses SAML single sign-on. Sign in to it on GitHub through its single sign-on, then start again from your app."
 	case strings.Contains(f.message, "access restrictions") && org != "":
-		// GitHub gives this answer to strangers too, so at a sign-in it is no sign of a fault.
+		withheld.Routine = true // GitHub gives this answer to strangers too.
 		withheld.Advice = "The organization " + org + " has not approved this server's app. If you are a member, ask an owner to approve it."
-	case !f.isAboutUser():
-		withheld.Err = f.asError()
 	}
 	return withheld
 }

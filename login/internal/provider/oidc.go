@@ -23,6 +23,8 @@ const GoogleIssuer = "https://accounts.google.com"
 // leeway allows for the provider's clock.
 const leeway = time.Minute
 
+var errOtherAudience = fmt.Errorf("%w: the ID token is for another app", ErrBadAnswer)
+
 type openID struct {
 	app    App
 	url    string
@@ -128,6 +130,10 @@ func (p *openID) Recheck(ctx context.Context, account *Account, keepAccessToken 
 		return p.describe(ctx, m, account, nil)
 	}
 	claims, err := p.checkIDToken(ctx, idToken, "")
+	if errors.Is(err, errOtherAudience) && account.Credential.App != p.app.ID {
+		// Gitea refreshes the grant of the operator's previous app, which is of no use to this one.
+		return fmt.Errorf("%w: it was given to the previous client_id", ErrGrantDead)
+	}
 	if err != nil {
 		return err
 	}
@@ -182,12 +188,14 @@ func (p *openID) checkIDToken(ctx context.Context, raw, nonce string) (Claims, e
 	expiry, _ := t.Claims.Time("exp") // one that is no number has passed
 	start, badStart := t.Claims.Time("nbf")
 	switch {
-	case !slices.Contains(token.Algorithms, t.Algorithm) || t.Critical() != nil:
-		return nil, bad("has the algorithm %.20q, or crit; give the app an asymmetric signing key", t.Algorithm)
+	case !slices.Contains(token.Algorithms, t.Algorithm):
+		return nil, bad("has the algorithm %.20q; give the app an asymmetric signing key at the provider", t.Algorithm)
+	case t.Critical() != nil:
+		return nil, bad("has a crit header, whose extensions are not supported")
 	case iss != p.url && (p.url != GoogleIssuer || "https://"+iss != p.url):
 		return nil, bad("has the iss %.200q", iss)
 	case !t.Claims.Has("aud", []string{p.app.ID}), azp != "" && azp != p.app.ID:
-		return nil, bad("is for another app")
+		return nil, errOtherAudience
 	case azp == "" && t.Claims.HasFunc("aud", func(audience string) bool { return audience != p.app.ID }):
 		return nil, bad("has several audiences, and no azp that names this app")
 	case time.Since(expiry) > leeway, badStart != nil, time.Until(start) > leeway:

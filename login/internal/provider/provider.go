@@ -5,6 +5,7 @@ package provider
 import (
 	"context"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
@@ -61,7 +62,25 @@ type Account struct {
 type Withheld struct {
 	Answer string // what the provider said, for the log
 	Advice string // what the user can do about it, if anything
-	Err    error  // not nil if the cause is Caddy's own app or address, and only the operator can help
+
+	// Claim is what the answer would have set, and Value the membership, if any. Both are empty for userinfo.
+	Claim, Value string
+
+	// Err is nil only if the refusal is about the user, and so counts as an answer.
+	Err error
+
+	// Routine is true if a working set-up gets this refusal too, so that it is no sign of a fault at a sign-in.
+	Routine bool
+}
+
+// WasAnsweredFor reports whether an earlier answer to this question gave the account something that it could now lose.
+func (w Withheld) WasAnsweredFor(account *Account) bool {
+	if w.Claim == "" {
+		return len(account.Asked) > 0
+	}
+	return account.Claims.Trusted(true).HasFunc(w.Claim, func(value string) bool {
+		return w.Value == "" || strings.EqualFold(value, w.Value)
+	})
 }
 
 // Credential is the user's tokens at the provider.
@@ -76,7 +95,7 @@ type Credential struct {
 	OmitScope    bool      `json:"omit_scope,omitzero"` // the user granted fewer, so a refresh must not name them
 	Lasting      bool      `json:"lasting,omitzero"`    // the access token does not expire, so it will do to ask with
 
-	// Widened is true if the provider said at the sign-in that it granted a scope that was not requested.
+	// Widened is true if the provider has just said that it granted a scope that was not requested.
 	Widened bool `json:"-"`
 }
 

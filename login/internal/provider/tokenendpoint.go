@@ -68,23 +68,6 @@ func (f *codeFlow) requestTokens(ctx context.Context, form url.Values) (tokenRes
 	}, nil
 }
 
-// newTokenError keeps the secrets that were sent out of the error, since some providers repeat them.
-func newTokenError(r reply, fields url.Values, secrets ...string) *tokenError {
-	redact := func(text string) string {
-		for _, secret := range secrets {
-			if secret != "" {
-				text = strings.NewReplacer(secret, "…", url.QueryEscape(secret), "…").Replace(text)
-			}
-		}
-		return text
-	}
-	description := fields.Get("error_description")
-	if description == "" {
-		description = fields.Get("message")
-	}
-	return &tokenError{status: r.status, code: redact(fields.Get("error")), description: redact(description), isHTML: r.isHTML()}
-}
-
 // update takes the tokens of a response. It keeps the old refresh token if the response has none.
 func (c *Credential) update(response tokenResponse) error {
 	if len(response.refreshToken) > maxTokenSize {

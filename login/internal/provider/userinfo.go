@@ -32,7 +32,10 @@ func (p *openID) userinfo(ctx context.Context, m *issuer.Metadata, account *Acco
 	switch {
 	case isRefusal && !workedBefore:
 		// AD FS and Entra refuse a token that is for another API. The ID token may have all that the config needs.
-		account.Withheld = []Withheld{{Answer: summary + ", so only the ID token's claims count"}}
+		isFirewall := r.status == http.StatusForbidden && r.isHTML()
+		account.Withheld = []Withheld{{
+			Answer: summary + ", so only the ID token's claims count", Err: fmt.Errorf("%w: %s", ErrAppRefused, summary), Routine: !isFirewall,
+		}}
 		return nil, nil
 	case isSigned && !workedBefore:
 		account.Withheld = []Withheld{{Answer: summary + " with a JWT, which is not read, so only the ID token's claims count"}}
@@ -45,6 +48,9 @@ func (p *openID) userinfo(ctx context.Context, m *issuer.Metadata, account *Acco
 		return nil, fmt.Errorf("%w: %s", ErrUnclear, summary)
 	case r.status != http.StatusOK:
 		return nil, errors.New(summary)
+	case r.isHTML():
+		// Gitea answers so for a disabled user.
+		return nil, fmt.Errorf("%w: %s with an HTML page", ErrBadAnswer, summary)
 	}
 	members, err := token.ParseClaims(r.body)
 	if err != nil {

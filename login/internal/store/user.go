@@ -26,13 +26,23 @@ type User struct {
 	Checked time.Time        `json:"checked"`        // when the provider last confirmed the account
 	Tried   time.Time        `json:"tried,omitzero"` // when the latest check ended, however it went
 
-	State State     `json:"state,omitempty"`
-	Since time.Time `json:"since,omitzero"` // when the state began or, for Refreshing, when another request first found it
+	State State `json:"state,omitempty"`
+
+	// Since is when the state began. Refreshing is stored with no time, and the first request that finds it left
+	// behind sets one. That way the wait for the other instance does not run out while storage is down.
+	Since time.Time `json:"since,omitzero"`
 }
 
 // supersedes reports whether u has the later credential: from a later sign-in, or from a later check of the same sign-in.
 func (u *User) supersedes(other *User) bool {
 	return cmp.Or(u.Account.Credential.Granted.Compare(other.Account.Credential.Granted), u.Tried.Compare(other.Tried)) > 0
+}
+
+// WithCredential returns the user with another credential, and with nothing else changed.
+func (u *User) WithCredential(c provider.Credential) User {
+	changed := *u
+	changed.Account.Credential = c
+	return changed
 }
 
 // Offer makes u the record's user, unless the record has a later credential.
@@ -52,6 +62,12 @@ func (r *Record) Offer(u User) {
 		next.Scopes, next.OmitScope = old.Scopes, old.OmitScope
 	}
 	r.User = u
+	if !u.Account.IDTokenIsOld {
+		// A new ID token has confirmed the claims that these deadlines were set for.
+		for _, login := range r.Logins {
+			login.Deadline = time.Time{}
+		}
+	}
 }
 
 func sameAPIScopes(a, b *provider.Credential) bool {
