@@ -90,7 +90,7 @@ func TestGitHubsRefusalOfAMembershipCall(t *testing.T) {
 
 	t.Run("keeps the logins if it is not about the user", func(t *testing.T) {
 		var logins []*vendorLogin
-		for standing, reason := range map[mockidp.Membership]string{mockidp.AddressBlocked: "ip allow list", mockidp.Hidden: "access restrictions"} {
+		for standing, reason := range map[mockidp.Membership]string{mockidp.AddressBlocked: "IP allow list", mockidp.Hidden: "access restrictions"} {
 			user := newUserName()
 			login := newVendorLogin(b, user)
 			b.idp.SetMembership(user, "acme", standing)

@@ -13,19 +13,19 @@ import (
 // withLocks has the plugins whose Lock does something.
 var withLocks = slices.DeleteFunc(slices.Clone(pluginstorage.Plugins), func(b pluginstorage.Behavior) bool { return b.LockDoesNothing })
 
-// lockElsewhere takes a user's lock as an instance outside the cluster, which renews it while ctx lasts.
-func (c *cluster) lockElsewhere(ctx context.Context, subject string) (unlock func()) {
+// lockElsewhere takes ada's lock as an instance outside the cluster, which renews it while ctx lasts.
+func (c *cluster) lockElsewhere(ctx context.Context) (unlock func()) {
 	c.t.Helper()
 	storage := c.connect()
-	name := lockName(c.first.pathOf(c.key(c.first, subject)))
+	name := lockName(c.first.pathOf(c.key(c.first, "ada")))
 	c.check(storage.Lock(ctx, name))
 	return func() { c.check(storage.Unlock(ctx, name)) }
 }
 
-// tryHold reports whether a user's lock could be taken, and how long the attempt took.
-func (c *cluster) tryHold(ctx context.Context, s *Store, subject string) (bool, time.Duration) {
+// tryHold reports whether ada's lock could be taken, and how long the attempt took.
+func (c *cluster) tryHold(ctx context.Context, s *Store) (bool, time.Duration) {
 	began := time.Now()
-	held, err := s.Hold(ctx, c.key(s, subject))
+	held, err := s.Hold(ctx, c.key(s, "ada"))
 	if err == nil {
 		held.Release()
 	}
@@ -35,8 +35,8 @@ func (c *cluster) tryHold(ctx context.Context, s *Store, subject string) (bool, 
 func TestAHeldLockIsWaitedForUntilTheUsualWaitEnds(t *testing.T) {
 	behaviors := []pluginstorage.Behavior{pluginstorage.Postgres, pluginstorage.DynamoDB, pluginstorage.GCS, pluginstorage.Redis}
 	onPlugins(t, behaviors, func(c *cluster, _ *pluginstorage.Server) {
-		c.lockElsewhere(c.t.Context(), "ada")
-		if ok, took := c.tryHold(c.t.Context(), c.first, "ada"); ok || took != 15*time.Second {
+		c.lockElsewhere(c.t.Context())
+		if ok, took := c.tryHold(c.t.Context(), c.first); ok || took != 15*time.Second {
 			c.t.Errorf("got the lock: %t, after %s", ok, took)
 		}
 	})
@@ -46,7 +46,7 @@ func TestALockFailsAtOnceIfStorageIsDownOrReadOnly(t *testing.T) {
 	onPlugins(t, withLocks, func(c *cluster, server *pluginstorage.Server) {
 		for name, outage := range map[string]interface{ Store(bool) }{"down": &server.Down, "read-only": &server.ReadOnly} {
 			outage.Store(true)
-			if ok, took := c.tryHold(c.t.Context(), c.first, "ada"); ok || took > 0 {
+			if ok, took := c.tryHold(c.t.Context(), c.first); ok || took > 0 {
 				c.t.Errorf("%s: got the lock: %t, after %s", name, ok, took)
 			}
 			outage.Store(false)
@@ -57,10 +57,10 @@ func TestALockFailsAtOnceIfStorageIsDownOrReadOnly(t *testing.T) {
 
 func TestAClientThatLeavesWhileWaitingLeavesNoLockOrCallBehind(t *testing.T) {
 	onPlugins(t, withLocks, func(c *cluster, server *pluginstorage.Server) {
-		unlock := c.lockElsewhere(c.t.Context(), "ada")
+		unlock := c.lockElsewhere(c.t.Context())
 		ctx, cancel := context.WithTimeout(c.t.Context(), time.Second)
 		defer cancel()
-		if ok, took := c.tryHold(ctx, c.first, "ada"); ok || took != time.Second {
+		if ok, took := c.tryHold(ctx, c.first); ok || took != time.Second {
 			c.t.Errorf("got the lock: %t, after %s", ok, took)
 		}
 		time.Sleep(time.Second)
@@ -76,10 +76,10 @@ func TestAClientThatLeavesWhileWaitingLeavesNoLockOrCallBehind(t *testing.T) {
 func TestADeadInstancesLockHoldsNobodyUpForLong(t *testing.T) {
 	onPlugins(t, withLocks, func(c *cluster, _ *pluginstorage.Server) {
 		ctx, die := context.WithCancel(c.t.Context())
-		c.lockElsewhere(ctx, "ada")
+		c.lockElsewhere(ctx)
 		die()
 		for began := time.Now(); time.Since(began) < 90*time.Second; time.Sleep(time.Second) {
-			if ok, _ := c.tryHold(c.t.Context(), c.first, "ada"); ok {
+			if ok, _ := c.tryHold(c.t.Context(), c.first); ok {
 				return
 			}
 		}
@@ -114,8 +114,8 @@ func TestTheWatchOnALockBreaksItOnlyIfNothingHappensUnderIt(t *testing.T) {
 		t.Run(test.name, func(t *testing.T) {
 			behaviors := []pluginstorage.Behavior{pluginstorage.DynamoDB, {Name: "fails if held, and never expires", LockFailsIfHeld: true}}
 			onPlugins(t, behaviors, func(c *cluster, server *pluginstorage.Server) {
-				c.lockElsewhere(c.t.Context(), "ada")
-				c.tryHold(c.t.Context(), c.first, "ada")
+				c.lockElsewhere(c.t.Context())
+				c.tryHold(c.t.Context(), c.first)
 				time.Sleep(30 * time.Second)
 				test.meanwhile(c, server, c.first.pathOf(c.key(c.first, "ada")))
 				time.Sleep(2 * time.Minute)
