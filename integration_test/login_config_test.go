@@ -85,6 +85,7 @@ func TestLoginRefusesToLoadAMistake(t *testing.T) {
 		{"a block that spells the issuer otherwise", replaced("$RESOURCE\nissuer $ORIGIN", "$RESOURCE\nissuer $ORIGIN/"), "write it exactly so"},
 		{"a block with other keys for it", replaced("$RESOURCE\nissuer $ORIGIN", "$RESOURCE\nissuer $ORIGIN {\njwks_url $ISSUER/jwks\n}"), "asked in the process"},
 		{"upstream_token provider beside another issuer", inBlock("issuer $ISSUER\nupstream_token provider"), "needs each issuer to be an mcp_login"},
+		{"organizations joined by a comma", loginSite("provider github {\nclient_id a\nclient_secret b\n}\nallow org acme,beta", ""), "not with a comma"},
 		{"upstream_token provider without mcp_login", site("", "upstream_token provider"), "needs each issuer to be an mcp_login"},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
@@ -108,6 +109,7 @@ func TestLoginWarnsOfWhatIsSeldomMeant(t *testing.T) {
 	with := func(line, inBlock string) string { return b.site("", "allow sub x\n"+line, inBlock) }
 	withRoute := func(route string) string { return strings.Replace(with("", ""), "$PROXY", route+"\n$PROXY", 1) }
 	google := newLoginBed(t, mockidp.Google).idp.Block("")
+	gitHub := newLoginBed(t, mockidp.GitHub).idp.Block("")
 	warnings := func() []string { return b.logLines(`"level":"warn"`, `"logger":"http.handlers.mcp_login"`) }
 
 	for _, tc := range []struct{ name, config, want string }{
@@ -133,6 +135,10 @@ func TestLoginWarnsOfWhatIsSeldomMeant(t *testing.T) {
 		{"a route of the site's own under /oauth/", withRoute("handle /oauth/* {\nrespond mine\n}"), "give the issuer a path"},
 		{"one for a single endpoint", withRoute("@token {\nmethod POST\npath /oauth/token\n}\nreverse_proxy @token $UPSTREAM"), "answers /oauth/token, which hides"},
 		{"nothing for a route beside the endpoints", withRoute("handle /oauth/other {\nrespond mine\n}"), ""},
+		{"one for the metadata", withRoute("handle " + loginMetadataPath + " {\nrespond mine\n}"), "answers " + loginMetadataPath + ", which hides"},
+		{"nothing for a route for all well-known paths", withRoute("handle /.well-known/* {\nrespond mine\n}"), ""},
+		{"a claim that GitHub lacks", loginSite(gitHub+"\nallow org acme\nclaims groups", ""), "a GitHub user never has"},
+		{"a kind of membership that is never asked about", loginSite(gitHub+"\nallow org acme\nclaims org team", ""), "claims has team, which stays empty"},
 		{"a claim that tokens lack", with("", "claim groups staff"), "add it to claims"},
 		{"a block that needs DPoP", with("", "dpop required"), "only bearer tokens"},
 		{"a subject that can change hands", b.site("subject_claim email", "allow sub x", ""), "subject_claim email"},

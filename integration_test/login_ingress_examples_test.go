@@ -75,3 +75,21 @@ func TestLoginHonoursARewriteWhereverItIsWritten(t *testing.T) {
 		})
 	}
 }
+
+func TestLoginHonoursAnAliasButLeavesAnotherServersEndpointsAlone(t *testing.T) {
+	t.Parallel()
+	b := newLoginBed(t, mockidp.OIDC)
+	b.start(`:$PORT {
+		rewrite /.well-known/openid-configuration ` + loginMetadataPath + `
+		rewrite /jwks /oauth/jwks
+		uri /added/* strip_prefix /added
+		handle_path /other/* {
+			respond 418
+		}
+		` + b.loginAt(b.origin) + "handle {\n" + blockTrusting(b.origin) + "}\n}")
+	for path, status := range map[string]int{
+		"/.well-known/openid-configuration": 200, "/jwks": 200, "/added/oauth/jwks": 200, "/other/oauth/jwks": 418, "/token": 401,
+	} {
+		b.want(t, status, request{method: "GET", path: path})
+	}
+}

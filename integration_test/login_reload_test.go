@@ -1,11 +1,13 @@
 package integration
 
 import (
+	"context"
 	"maps"
 	"net"
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
@@ -38,6 +40,38 @@ func TestARejectedConfigChangesNothingInStorage(t *testing.T) {
 	b.restart(good)
 	b.want(t, 200, login.ping())
 	login.goesOn(t)
+}
+
+func TestARefreshDuringARejectedReloadEndsNoLogin(t *testing.T) {
+	t.Parallel()
+	b := withLogin(t, "allow anyone")
+	busy := must(net.Listen("tcp", "127.0.0.1:0"))
+	defer func() { _ = busy.Close() }()
+	// Caddy opens the first port, and answers on it, before it comes to the busy one.
+	rejected := b.config(b.site("", "allow sub nobody", "scopes mcp:use") + "\nhttp://" + busy.Addr().String() + " {\nrespond ok\n}")
+
+	ctx, stop := context.WithCancel(t.Context())
+	var clients sync.WaitGroup
+	logins := []*heldLogin{b.hold(t, "ada", nil), b.hold(t, "bob", nil)}
+	for _, login := range logins {
+		clients.Go(func() {
+			for ctx.Err() == nil {
+				// Caddy drops some connections in a reload, so only the logins' end is judged.
+				if reply, err := login.client.Refresh(t.Context(), login.RefreshToken, nil); err == nil && reply.Err() == nil {
+					login.Reply = reply
+				}
+			}
+		})
+	}
+	for range 100 {
+		equal(t, "the config is rejected", b.caddy.Load(rejected) != nil, true)
+	}
+	stop()
+	clients.Wait()
+	b.restart(b.site("", "allow anyone", "scopes mcp:use"))
+	for _, login := range logins {
+		login.goesOn(t)
+	}
 }
 
 func TestLoginsOfAnotherProviderWaitUntilTheConfigGoesBack(t *testing.T) {

@@ -2,6 +2,7 @@
 package login
 
 import (
+	"cmp"
 	"fmt"
 	"net/http"
 
@@ -164,8 +165,10 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	if endpoint := h.server.endpointFor(r, h.site); endpoint != nil {
-		endpoint.ServeHTTP(w, r)
+	if path := h.server.endpointPath(r, h.site); path != "" {
+		// A new config gets requests before Caddy has accepted it. Its rules must not end a login until then.
+		s := cmp.Or(runningServer(h.server.issuer), h.server)
+		s.endpoints()[path].ServeHTTP(w, r)
 		return nil
 	}
 	if r.Header["Cookie"] != nil && !h.server.app.mayAnswer(r, h.site) {

@@ -98,6 +98,9 @@ func (h *Handler) checkCondition(c access.Condition) error {
 		if err := config.CheckChoice("the claim of a GitHub user", c.Claim, gitHubClaims...); err != nil {
 			return err
 		}
+		if commas := config.CommaWarnings(c.Claim, c.Patterns); commas != nil && membershipSyntax[c.Claim] != nil {
+			return errors.New(commas[0])
+		}
 		for _, pattern := range c.Patterns {
 			if syntax := membershipSyntax[c.Claim]; syntax != nil && !syntax.MatchString(pattern) {
 				return fmt.Errorf("%s has %q; GitHub is asked about each by name, so write an org as acme and a team as acme/ops, with no *", c.Claim, pattern)

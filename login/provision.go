@@ -206,6 +206,7 @@ func (s *server) newAuthority() *grant.Authority {
 		ActingTerms: seal.Digest(strings.Join(slices.Sorted(slices.Values(p.Scopes)), " ")),
 		TrustEmail:  p.TrustEmail, Claims: h.claims(), AccessClaims: h.accessClaims(s.blocks),
 		MaxTokenSize: s.maxTokenSize, Grace: h.grace(), Recheck: h.recheck(),
+		IsRunning: func() bool { return runningServer(s.issuer) == s },
 		Store: store.New(store.Settings{
 			Storage: s.app.ctx.Storage(), Process: &process, Issuer: h.Issuer, Secret: h.Secret, TokenLifetime: h.tokenLifetime(),
 			Provider: fmt.Sprintf("%s %s", p.address(), app.SubjectClaim), Limits: store.Limits{MaxAge: h.maxAge(), MaxIdle: h.maxIdle()},

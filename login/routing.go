@@ -3,6 +3,7 @@ package login
 import (
 	"net/http"
 	"net/url"
+	"path"
 	"slices"
 	"strings"
 
@@ -10,37 +11,42 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-// endpointFor returns the endpoint that a request is for, or nil. site has the routes that the request is in.
+// endpointPath returns the path of the endpoint that a request is for, or "". site has the routes that the request is in.
 //
 // The endpoints' paths are those of the issuer's public URL. A request may have such a path as the client
 // sent it, whatever a handle_path has made of it, or only after a rewrite, as behind an ingress that strips a prefix.
-func (s *server) endpointFor(r *http.Request, site *routes.Map) http.Handler {
+func (s *server) endpointPath(r *http.Request, site *routes.Map) string {
 	_, original := routes.Original(r)
-	endpoint := s.endpoints()[original.EscapedPath()]
-	if endpoint == nil {
-		endpoint = s.endpoints()[r.URL.EscapedPath()]
+	endpoints := s.endpoints()
+	found := original.EscapedPath()
+	if endpoints[found] == nil {
+		found = r.URL.EscapedPath()
 	}
-	if endpoint == nil {
-		endpoint = s.endpointAfterRewrite(r, site)
+	if endpoints[found] == nil {
+		found = pathAfterRewrite(r, site)
 	}
-	if endpoint == nil || s.isForAnotherIssuer(r.Host) {
-		return nil
+	if endpoints[found] == nil || s.isForAnotherIssuer(r.Host) {
+		return ""
 	}
-	return endpoint
+	return found
 }
 
-// endpointAfterRewrite looks ahead for a rewrite that puts a stripped prefix back. Outside a
-// route block, Caddy runs mcp_login before rewrite, in whichever order the Caddyfile has them.
-func (s *server) endpointAfterRewrite(r *http.Request, site *routes.Map) http.Handler {
-	if !strings.Contains(r.URL.Path, endpointPrefix+"/") {
-		return nil
+// endpointNames are the last segments of the endpoints' paths, apart from the metadata's.
+var endpointNames = []string{"register", "authorize", "callback", "token", "revoke", "jwks"}
+
+// pathAfterRewrite looks ahead for a rewrite that may lead to an endpoint, and returns its result or "".
+// Outside a route block, Caddy runs mcp_login before rewrite, in whichever order the Caddyfile has them.
+func pathAfterRewrite(r *http.Request, site *routes.Map) string {
+	// Following the routes takes time, which a call to the MCP server must not pay.
+	if !slices.Contains(endpointNames, path.Base(r.URL.Path)) && !strings.Contains(r.URL.Path, "/.well-known/") {
+		return ""
 	}
-	for path, endpoint := range s.endpoints() {
-		if strings.HasSuffix(path, r.URL.EscapedPath()) && site.RewritesTo(r, path) {
-			return endpoint
-		}
+	rewritten, isAnswered := site.RewrittenPath(r)
+	restoresPrefix := strings.Contains(r.URL.Path, endpointPrefix+"/") && strings.HasSuffix(rewritten, r.URL.EscapedPath())
+	if isAnswered && !restoresPrefix {
+		return "" // The rewrite may be meant for another server, which has OAuth endpoints of its own.
 	}
-	return nil
+	return rewritten
 }
 
 // isForAnotherIssuer reports whether host is that of another issuer with the same
@@ -57,5 +63,5 @@ func (s *server) hasHost(host string) bool {
 
 // mayAnswer reports whether a later handler may be the mcp_login that a request is for.
 func (a *app) mayAnswer(r *http.Request, site *routes.Map) bool {
-	return slices.ContainsFunc(a.servers, func(s *server) bool { return s.config != nil && s.endpointFor(r, site) != nil })
+	return slices.ContainsFunc(a.servers, func(s *server) bool { return s.config != nil && s.endpointPath(r, site) != "" })
 }

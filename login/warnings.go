@@ -24,7 +24,7 @@ const minSecretSize = 24
 // announce is for when all of the config is loaded.
 func (s *server) announce() {
 	s.logger.Info("register this callback URL in your app at the provider", zap.String("callback_url", s.base+callbackPath))
-	warnings := slices.Concat(s.config.warnings(), s.config.commaWarnings(), s.layoutWarnings(), s.hiddenRouteWarnings(), s.sharedAppWarnings())
+	warnings := slices.Concat(s.config.warnings(), s.config.commaWarnings(), s.gitHubClaimWarnings(), s.layoutWarnings(), s.hiddenRouteWarnings(), s.sharedAppWarnings())
 	rules := s.config.rules(s.blocks)
 	for _, block := range s.blocks {
 		warnings = append(warnings, s.config.scopeWarnings(rules, block)...)
@@ -85,6 +85,25 @@ func (h *Handler) commaWarnings() []string {
 	return warnings
 }
 
+// gitHubClaimWarnings names the claims that the config copies into tokens, but that no GitHub user can have.
+func (s *server) gitHubClaimWarnings() (warnings []string) {
+	if !s.config.Provider.is("github") {
+		return nil
+	}
+	memberships := s.config.memberships(s.blocks)
+	for _, name := range s.config.Claims {
+		isOfThisKind := func(membership string) bool { return membershipSyntax[name].MatchString(membership) }
+		switch {
+		case !slices.Contains(gitHubClaims, name):
+			warnings = append(warnings, "claims has "+name+", which a GitHub user never has; use any of "+strings.Join(gitHubClaims[1:], ", "))
+		case membershipSyntax[name] != nil && !slices.ContainsFunc(memberships, isOfThisKind):
+			warnings = append(warnings, "claims has "+name+", which stays empty, as GitHub is asked only about the memberships that the config names; "+
+				"name them in an allow or scope line")
+		}
+	}
+	return warnings
+}
+
 func (s *server) sharedAppWarnings() (warnings []string) {
 	own := s.config.Provider
 	for _, other := range s.app.configured() {
@@ -99,10 +118,11 @@ func (s *server) sharedAppWarnings() (warnings []string) {
 func (s *server) hiddenRouteWarnings() []string {
 	var hidden []string
 	for _, path := range slices.Sorted(maps.Keys(s.endpoints())) {
+		base := s.url.EscapedPath()
 		if path == s.metadataPath() {
-			continue // A route for all of /.well-known/ is common, and is not meant for this path.
+			base = "/.well-known" // A route for all of that is common, and is not meant for this path.
 		}
-		if slices.ContainsFunc(s.handlers, func(h *Handler) bool { return h.site.Hides(h, s.urlOf(path), s.url.EscapedPath()) }) {
+		if slices.ContainsFunc(s.handlers, func(h *Handler) bool { return h.site.Hides(h, s.urlOf(path), base) }) {
 			hidden = append(hidden, path)
 		}
 	}

@@ -10,13 +10,14 @@ import (
 
 // This file is for mcp_login, which Caddy runs before a site's rewrites and before the site's own routes.
 
-// RewritesTo reports whether the routes change r's path to this escaped path, before a block or another handler answers.
-func (m *Map) RewritesTo(r *http.Request, path string) bool {
+// RewrittenPath returns r's escaped path as the routes have changed it by the time that a block or another handler
+// answers. isAnswered is true if that is one of Caddy's own handlers, such as reverse_proxy, and not a block.
+func (m *Map) RewrittenPath(r *http.Request) (path string, isAnswered bool) {
 	method, target := Original(r)
 	w := m.newWalk(r, method, *target)
 	w.sought = new(Unloaded) // No route has this handler, so the walk ends at the first block.
-	w.run(nil)
-	return w.r.URL.EscapedPath() == path
+	end := w.run(nil).end
+	return w.r.URL.EscapedPath(), end != nil && moduleID(end) != blockID
 }
 
 // Hides reports whether a handler that answers target keeps it from a route of the site's own. Such

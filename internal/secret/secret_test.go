@@ -72,3 +72,22 @@ func TestAnInstanceThatStartsWhileReadsFailKeepsTheSecret(t *testing.T) {
 		}
 	})
 }
+
+func TestAStorageAtAnotherAddressIsAnotherStorage(t *testing.T) {
+	type redis struct {
+		Storage
+		Address []string
+		DB      int
+	}
+	var seen Seen
+	seen.Add(&redis{Address: []string{"a:6379"}}, testKey)
+	for storage, want := range map[*redis]bool{
+		{Address: []string{"a:6379"}}:        true,
+		{Address: []string{"b:6379"}}:        false,
+		{Address: []string{"a:6379"}, DB: 1}: false,
+	} {
+		if got := seen.Has(storage, testKey); got != want {
+			t.Errorf("%+v: got %v", storage, got)
+		}
+	}
+}

@@ -46,7 +46,7 @@ func ExplainLoss(err error) error {
 }
 
 // identify tells one storage from another across reloads, each of which makes a new value. It goes by the
-// type and the exported text fields, which is where a storage module has its folder, bucket or address.
+// type and the exported text and number fields, which is where a storage module has its folder, bucket or addresses.
 func identify(storage Storage) string {
 	identity := fmt.Sprintf("%T", storage)
 	value := reflect.Indirect(reflect.ValueOf(storage))
@@ -54,8 +54,9 @@ func identify(storage Storage) string {
 		return identity
 	}
 	for field, content := range value.Fields() {
-		if field.IsExported() && content.Kind() == reflect.String {
-			identity += "\x00" + content.String()
+		isSetting := content.Kind() == reflect.String || content.Kind() == reflect.Int || field.Type == reflect.TypeFor[[]string]()
+		if field.IsExported() && isSetting {
+			identity += "\x00" + fmt.Sprint(content)
 		}
 	}
 	return identity

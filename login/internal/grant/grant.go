@@ -47,6 +47,9 @@ type Settings struct {
 	ActingTerms  string // stands for the provider's scopes that a user lets a server act with
 
 	Grace, Recheck time.Duration
+
+	// IsRunning reports whether Caddy has accepted this config. Its blocks get requests a moment before that.
+	IsRunning func() bool
 }
 
 // Authority decides on logins.

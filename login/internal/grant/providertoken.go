@@ -76,6 +76,9 @@ func (a *Authority) warnOfWiderScopes(logins []*store.Login, c *provider.Credent
 
 // withdraw ends a login, since the client would answer the 401 with a refresh that mends nothing.
 func (a *Authority) withdraw(ctx context.Context, key store.Key, id, why string) *refusal.Refusal {
+	if !a.IsRunning() {
+		return sibling.ProviderTokenWithdrawn.With("", why) // The login stays, since Caddy may yet reject this config.
+	}
 	h, err := a.Store.Hold(ctx, key)
 	if err != nil {
 		return sibling.LoginUnchecked.Because(err)

@@ -278,6 +278,19 @@ func TestTheUpstreamNeverGetsScopesThatALoginWasNotShown(t *testing.T) {
 	})
 }
 
+func TestAConfigThatCaddyHasNotAcceptedWithdrawsNoLogin(t *testing.T) {
+	withRig(t, func(r *rig) {
+		tokens := r.login("ada")
+		r.config.acts = true
+		r.reload()
+		r.instances[0].IsRunning = func() bool { return false }
+		r.want("provider_token_withdrawn", refusalOf(r.call(0, tokens.AccessToken)))
+		r.config.acts = false
+		r.reload()
+		r.want("", refusalOf(r.call(0, tokens.AccessToken)))
+	})
+}
+
 func TestALoginFromVersion1NeedsItsClientIDOnce(t *testing.T) {
 	withRig(t, func(r *rig) {
 		tokens, a, ctx := r.login("ada"), r.instances[0], r.t.Context()
@@ -286,6 +299,7 @@ func TestALoginFromVersion1NeedsItsClientIDOnce(t *testing.T) {
 		h.Logins[0].ClientID = ""
 		equal(t, "saving", h.Save(), nil)
 		h.Release()
+		equal(t, "the answer to a revocation", a.Revoke(ctx, box, "", tokens.RefreshToken, new(event.About)).Reason, event.BadRequest)
 		r.want("bad_refresh_token", refusalOf(a.Refresh(ctx, box, &TokenRequest{RefreshToken: tokens.RefreshToken}, new(event.About))))
 		tokens = r.granted(r.refresh(0, tokens.RefreshToken))
 		r.want("", refusalOf(a.Refresh(ctx, box, &TokenRequest{RefreshToken: tokens.RefreshToken}, new(event.About))))

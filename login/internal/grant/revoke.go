@@ -61,6 +61,10 @@ func (a *Authority) Revoke(ctx context.Context, box *seal.Box, clientID, raw str
 	defer h.Release()
 	login := target.find(h.Record)
 	if login != nil && clientID == "" {
+		if login.ClientID == "" {
+			// Version 1 of the record has no ID. With invalid_client, the client would drop its registration.
+			return event.BadRequest.With("client_id, as this login is from an earlier release", "none")
+		}
 		if refused := client.Authenticate(box, login.ClientID, ""); refused != nil {
 			return refused
 		}

@@ -186,6 +186,7 @@ func (r *rig) reload() {
 		r.instances[i] = New(Settings{
 			Issuer: rigIssuer, Provider: r.provider, Rules: rules, Redirects: new(client.Redirects), Log: event.NewLog(rigIssuer, zap.NewNop()),
 			ActingTerms: c.terms, Claims: []string{"email"}, MaxTokenSize: 12 << 10, Grace: c.grace, Recheck: c.recheck,
+			IsRunning: func() bool { return true },
 			Store: store.New(store.Settings{
 				Storage: r.storage, Process: process, Issuer: rigIssuer, Secret: c.secret, Provider: c.provider, Limits: c.Limits, TokenLifetime: c.lifetime,
 			}),

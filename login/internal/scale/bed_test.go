@@ -113,6 +113,7 @@ func newBed(tb testing.TB) *bed {
 	b.Authority = grant.New(grant.Settings{
 		Issuer: issuer, Provider: b.provider, Rules: rules, Redirects: must(client.NewRedirects(nil)), Log: event.NewLog(issuer, zap.NewNop()),
 		Claims: []string{"email", "preferred_username"}, MaxTokenSize: 12 << 10, Grace: 10 * time.Minute, Recheck: time.Hour,
+		IsRunning: func() bool { return true },
 		Store: store.New(store.Settings{
 			Storage: b.storage, Process: new(store.Process), Issuer: issuer, Provider: "example", TokenLifetime: time.Hour,
 			Limits: store.Limits{MaxAge: 30 * 24 * time.Hour, MaxIdle: 14 * 24 * time.Hour},
