@@ -98,6 +98,7 @@ const fiveQuirks = "/a%2Fb/c%5Cd/e./f//%67"
 var costlyPaths = []struct{ name, path string }{
 	{"32 readings", fiveQuirks},
 	{"32 readings of 500 bytes", "/" + strings.Repeat("A", 460) + fiveQuirks},
+	{"32 readings of 170 escapes", "/" + strings.Repeat("%C3%89", 85) + fiveQuirks},
 	{"2 readings of 8 KiB", "/" + strings.Repeat("A", 8<<10) + "%2Fb"},
 	{"430 double escapes", "/" + strings.Repeat("%2541", 430)},
 	{"2 readings of 9 KB, not all ASCII", "/%C3%89" + strings.Repeat("A", 9000) + "//"},

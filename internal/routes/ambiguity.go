@@ -100,9 +100,6 @@ func (c *pathCheck) run() error {
 		first := c.traceBy(everyRule, c.target)
 		return c.compareLoosely(c.tripBy(asCaddy, c.target, first), c.tripBy(loosely, c.target, first))
 	}
-	if plain, _ := isPlain(path); plain {
-		return c.compareReadings([]string{path})
-	}
 	if hasDotSegment(path) {
 		return errDotSegment
 	}

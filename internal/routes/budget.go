@@ -47,8 +47,18 @@ func (w *walk) spendOn(matcher any) bool {
 	}
 	path, query := len(w.r.URL.Path), len(w.r.URL.RawQuery)
 	switch matcher := matcher.(type) {
-	case *caddyhttp.MatchHost, *caddyhttp.MatchMethod, *caddyhttp.MatchHeader, *caddyhttp.MatchClientIP, *caddyhttp.MatchRemoteIP:
+	case *caddyhttp.MatchHost, *caddyhttp.MatchMethod, *caddyhttp.MatchHeader, *caddyhttp.MatchClientIP, *caddyhttp.MatchRemoteIP, *caddyhttp.MatchProtocol:
 		return w.budget.spend(0, 0)
+	case *caddyhttp.MatchHeaderRE:
+		headerBytes := 0
+		for name := range *matcher {
+			for _, value := range w.r.Header.Values(name) {
+				headerBytes += len(value)
+			}
+		}
+		return w.budget.spend(regexpWeight, headerBytes)
+	case *caddyhttp.VarsMatcher:
+		return w.budget.spend(searchWeight, path+query)
 	case *caddyhttp.MatchPath:
 		return w.budget.spend(matchWeight*len(*matcher), path)
 	case *caddyhttp.MatchPathRE:

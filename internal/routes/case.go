@@ -122,8 +122,11 @@ func (w *walk) matchesAsCaddy(one caddyhttp.MatcherSet) (bool, error) {
 // noteDifferences takes a set of one matcher, and what Caddy makes of it. A rule
 // that agrees with Caddy on each matcher of a walk makes the same trip, and needs no walk of its own.
 func (w *walk) noteDifferences(one caddyhttp.MatcherSet, matches bool) {
-	// A regular expression that matches by anyCase leaves its captures behind, which may mislead the rest of this walk.
-	if w.differs[anyCase] || w.applyRule(anyCase, one, matches) != matches {
+	// A regular expression that matches by anyCase leaves its captures behind, which may mislead the rest
+	// of this walk. Inside an expression it can do so even though the whole expression stays false.
+	expression, isExpression := one[0].(*caddyhttp.MatchExpression)
+	mayLeaveCaptures := isExpression && !w.isInLowerCase() && containsAnyOf(expression.Expr, "regexp", "file")
+	if w.differs[anyCase] || mayLeaveCaptures || w.applyRule(anyCase, one, matches) != matches {
 		w.differs = [...]bool{asCaddy: true, exactCase: true, anyCase: true, loosely: true}
 		return
 	}
@@ -152,11 +155,13 @@ func (w *walk) matchesInLowerCase(one caddyhttp.MatcherSet) bool {
 	if _, isRegexp := one[0].(*caddyhttp.MatchPathRE); w.bare && !isRegexp {
 		return false
 	}
+	return !w.isInLowerCase() && w.matchesPath(one, w.pathForms().lower)
+}
+
+// isInLowerCase reports whether the request's path is its own lower-case form, with no other spelling.
+func (w *walk) isInLowerCase() bool {
 	lower := w.pathForms().lower
-	if lower == w.r.URL.Path && lower == cmp.Or(w.r.URL.RawPath, lower) {
-		return false
-	}
-	return w.matchesPath(one, lower)
+	return lower == w.r.URL.Path && lower == cmp.Or(w.r.URL.RawPath, lower)
 }
 
 // matchesLoosely takes a set of one matcher. It leaves an expression alone, which may hold a negation.

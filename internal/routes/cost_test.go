@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"net/url"
 	"slices"
 	"strings"
 	"testing"
@@ -194,6 +195,20 @@ func BenchmarkCheckPath(b *testing.B) {
 					}
 				})
 			}
+		}
+	}
+}
+
+func TestAnEncodedURLPassesRoutesThatDoNotReadThePath(t *testing.T) {
+	page := "https://ru.wikipedia.org/wiki/" + url.PathEscape("Московский_государственный_университет") + "?action=history"
+	target := "/files/" + url.QueryEscape(page) + "?cursor=" + strings.Repeat("a", 400)
+	for _, set := range []object{
+		{"header_regexp": object{"User-Agent": object{"pattern": "bot"}}}, {"protocol": "grpc"}, {"vars": object{"a": []string{"b"}}},
+	} {
+		routes := []object{handle(set, object{"handler": "static_response"}), handle(nil, block("/mcp"), proxyTo("one:1"))}
+		m := sketchServer(t, object{"routes": routes}).maps[0]
+		if _, err := m.CheckPath(newRequest(t, m, target)); err != nil {
+			t.Errorf("%v: %v", set, err)
 		}
 	}
 }

@@ -10,7 +10,7 @@ import (
 // These bound the work on one path, which anyone can ask for. A path that has more is ambiguous.
 const (
 	maxReadings     = 32
-	maxReadingBytes = 18 << 10            // its weightedLength times the number of its readings, if there are several
+	maxReadingBytes = 18 << 10            // its length times the number of its readings, if there are several
 	maxOddLength    = maxReadingBytes / 2 // the weightedLength of a path with an escape, a semicolon or a doubled slash
 	oddityBytes     = 16                  // each of those takes about as long to read as this many other bytes
 )
@@ -188,14 +188,13 @@ func isTooLong(path string) bool {
 // readings returns an escaped path and what each combination of quirks makes of it, or nil if those are too many.
 func readings(path string) []string {
 	all := []string{path}
-	length := weightedLength(path)
 	for _, quirk := range quirks {
 		for _, before := range all {
 			if after := quirk(before); !slices.Contains(all, after) {
 				all = append(all, after)
 			}
 		}
-		if len(all) > maxReadings || len(all) > 1 && len(all)*length > maxReadingBytes {
+		if len(all) > maxReadings || len(all) > 1 && len(all)*len(path) > maxReadingBytes {
 			return nil
 		}
 	}

@@ -235,3 +235,17 @@ func randomRequest(random *rand.Rand, server *caddyhttp.Server) *http.Request {
 	}
 	return caddyhttp.PrepareRequest(r, caddy.NewReplacer(), nil, server)
 }
+
+func TestCapturesFromTheLowerCasePathDoNotMisleadTheWalk(t *testing.T) {
+	m := sketchServer(t, object{"routes": []object{
+		{"handle": []object{{"handler": "mcp_auth_metadata"}}},
+		handle(object{"expression": `path_regexp('area', '^/(admin|team)/') && method('DELETE')`}, object{"handler": "static_response"}),
+		{"match": []object{{"vars": object{"{http.regexp.area.1}": []string{"admin"}}}}, "handle": []object{block("/admin/mcp")}},
+		handle(nil, proxyTo("one:1")),
+	}}).maps[0]
+	for path, wantRefusal := range map[string]bool{"/admin/mcp": false, "/admin/x": false, "/ADMIN/mcp": true, "/ADMIN/x": true} {
+		if _, err := m.CheckPath(newRequest(t, m, path)); (err != nil) != wantRefusal {
+			t.Errorf("%s: got %v", path, err)
+		}
+	}
+}
