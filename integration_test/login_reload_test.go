@@ -4,6 +4,7 @@ import (
 	"context"
 	"maps"
 	"net"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
@@ -42,7 +43,7 @@ func TestARejectedConfigChangesNothingInStorage(t *testing.T) {
 	login.goesOn(t)
 }
 
-func TestARefreshDuringARejectedReloadEndsNoLogin(t *testing.T) {
+func TestARequestDuringARejectedReloadEndsNoLogin(t *testing.T) {
 	t.Parallel()
 	b := withLogin(t, "allow anyone")
 	busy := must(net.Listen("tcp", "127.0.0.1:0"))
@@ -56,9 +57,13 @@ func TestARefreshDuringARejectedReloadEndsNoLogin(t *testing.T) {
 	for _, login := range logins {
 		clients.Go(func() {
 			for ctx.Err() == nil {
-				// Caddy drops some connections in a reload, so only the logins' end is judged.
+				// Caddy drops some connections in a reload, so those errors do not count.
 				if reply, err := login.client.Refresh(t.Context(), login.RefreshToken, nil); err == nil && reply.Err() == nil {
 					login.Reply = reply
+				}
+				if statusOfCall(ctx, b.resource, login.AccessToken) == http.StatusUnauthorized {
+					t.Error("a call got 401")
+					return
 				}
 			}
 		})
@@ -72,6 +77,18 @@ func TestARefreshDuringARejectedReloadEndsNoLogin(t *testing.T) {
 	for _, login := range logins {
 		login.goesOn(t)
 	}
+}
+
+// statusOfCall returns 0 if the request fails.
+func statusOfCall(ctx context.Context, address, accessToken string) int {
+	req := must(http.NewRequestWithContext(ctx, http.MethodGet, address, nil))
+	req.Header.Set("Authorization", "Bearer "+accessToken)
+	resp, err := unpooled(nil).RoundTrip(req)
+	if err != nil {
+		return 0
+	}
+	_ = resp.Body.Close()
+	return resp.StatusCode
 }
 
 func TestLoginsOfAnotherProviderWaitUntilTheConfigGoesBack(t *testing.T) {

@@ -109,7 +109,16 @@ func (s *server) Vouch(ctx context.Context, who *identity.Identity, acting bool)
 	if current == nil {
 		return sibling.LoginEnded.With("", "its issuer is no longer in the config")
 	}
-	return current.authority().Vouch(ctx, who, acting)
+	refused := current.authority().Vouch(ctx, who, acting)
+	if refused == nil {
+		return nil
+	}
+	// A 401 may make the client drop its login, so a config that Caddy may yet reject must not be the only one to refuse it.
+	if running := runningServer(s.issuer); running != nil && running != current && running.authority().Vouch(ctx, who, false) == nil {
+		return sibling.LoginUnchecked.With("", "a config that is still loading refuses the login, and the running one accepts it").
+			WithRemedy("none: the client can try again")
+	}
+	return refused
 }
 
 func (s *server) Doubt(ctx context.Context, who *identity.Identity) *refusal.Refusal {

@@ -96,20 +96,23 @@ func (j *loginJudge) cause(a *attempt) *fault {
 		if back := j.recovery(a.login.user, f); !a.to.Before(f.from) && (back == nil || a.from.Before(back.to)) {
 			return &j.faults[i]
 		}
-		if j.metStrayAfter(a, f) {
+		if j.metRefusalAfter(a, f) {
 			return &j.faults[i]
 		}
 	}
 	return nil
 }
 
-// metStrayAfter reports whether an attempt met a stray refusal just after a fault of storage. Another
+// metRefusalAfter reports whether an attempt met the provider's refusal just after a fault of storage. Another
 // instance may then hold a sign-in that explains the refusal, so 503 is the documented answer.
-func (j *loginJudge) metStrayAfter(a *attempt, f fault) bool {
+func (j *loginJudge) metRefusalAfter(a *attempt, f fault) bool {
 	if f.name != storageOutage && f.name != fullDisk {
 		return false
 	}
 	doubt := span{f.from, f.to.Add(storageDoubt + aftermath)}
+	if !a.login.ending.IsZero() && a.to.After(a.login.ending) && a.overlaps(doubt) {
+		return true // The provider may have ended this login.
+	}
 	return slices.ContainsFunc(j.provider.strays, func(s stray) bool {
 		moment := span{s.at, s.at}
 		return s.user == a.login.user && a.overlaps(moment) && doubt.overlaps(moment)

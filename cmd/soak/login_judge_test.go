@@ -101,6 +101,7 @@ func TestTheLoginJudgeExcusesOnlyWhatAFaultExplains(t *testing.T) {
 		{"a refresh adds a scope", []*attempt{tried(refreshing, narrow, 1, 200, withScopes(useScope, requiredScope))}, wrongScope},
 		{"invalid_grant for a dead grant", []*attempt{tried(refreshing, dead, 6, 400)}, refused},
 		{"503 for a dead grant", []*attempt{tried(refreshing, dead, 6, 503)}, needless},
+		{"503 for a dead grant just after storage failed", []*attempt{tried(redeeming, dead, 26, 200), tried(refreshing, dead, 32, 503)}, unavailable},
 		{"a provider token that was replaced while good", []*attempt{tried(calling, good, 22, 200, sentOnWith(killedWhileGood))}, replacedEarly},
 		{"a provider token that userinfo had refused", []*attempt{tried(calling, good, 1, 200, sentOnWith(killedAfterRefusal))}, replacedAfterStray},
 		{"invalid_grant for a stray refusal", []*attempt{tried(refreshing, good, 2, 400)}, loggedOut},

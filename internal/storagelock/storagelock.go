@@ -20,6 +20,9 @@ const (
 
 	// retryInterval is the pause after a call to Lock that reported the lock as held.
 	retryInterval = 250 * time.Millisecond
+
+	// minStaleWait is a little less than the time after which file storage takes an empty lock file for stale.
+	minStaleWait = 1500 * time.Millisecond
 )
 
 // ErrTimeout means that the wait ended before storage granted the lock.
@@ -77,6 +80,32 @@ func Acquire(ctx context.Context, storage certmagic.Locker, name string, cleanup
 // Wait tries to take a lock until ctx ends, and finishes the call to storage that is pending then.
 // It fails at once if storage grants no lock at all, as when it is down or read-only.
 func Wait(ctx context.Context, storage certmagic.Locker, name string) (*Lock, error) {
+	if _, isFileStorage := storage.(*certmagic.FileStorage); isFileStorage {
+		return waitForPromptGrant(ctx, storage, name)
+	}
+	return waitForGrant(ctx, storage, name)
+}
+
+// waitForPromptGrant gives back a lock that took long to get, and asks again. File storage removes a stale lock file
+// without a check that it is still the same file, so two instances that wait for it can both be granted the lock.
+// A full disk leaves many such files. Once the stale file is gone, only one instance can create the next.
+func waitForPromptGrant(ctx context.Context, storage certmagic.Locker, name string) (*Lock, error) {
+	for {
+		began := time.Now()
+		lock, err := waitForGrant(ctx, storage, name)
+		if err != nil || time.Since(began) < minStaleWait {
+			return lock, err
+		}
+		_ = lock.Release() // This fails if the other holder has removed the file already.
+		// The pause lets the other holder give its lock back too.
+		select {
+		case <-time.After(retryInterval):
+		case <-ctx.Done():
+		}
+	}
+}
+
+func waitForGrant(ctx context.Context, storage certmagic.Locker, name string) (*Lock, error) {
 	for attempt := 0; ctx.Err() == nil; attempt++ {
 		lock, err := Try(storage, name)
 		if err == nil {

@@ -9,8 +9,8 @@
 //	State       Means                                    A refresh that is due a check
 //	----------  ---------------------------------------  ---------------------------------------------------
 //	Ready       No failure of a check is on record       Asks the provider
-//	Refreshing  An instance is spending the refresh      Gets 503 for 10 s, in which that instance can store
-//	            token, or failed to store the outcome    the new token. Then it asks the provider
+//	Refreshing  An instance is spending the refresh      Gets 503 until storage has worked for 10 s, in which
+//	            token, or failed to store the outcome    that instance can store the new token. Then it asks
 //	Failing     The provider can't answer now, or        Gets 503 for 2 s. Then it asks the provider
 //	            refuses Caddy's own app or address
 //	Unclear     The answer is broken, or could mean      As for Failing. If the answers stay unclear for too

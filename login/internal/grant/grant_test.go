@@ -131,6 +131,27 @@ func TestAProvidersTokenThatStorageDidNotTakeIsNotSpentTwice(t *testing.T) {
 	})
 }
 
+func TestOneWriteThatGetsThroughAFullDiskDoesNotEndTheWaitForAnotherInstance(t *testing.T) {
+	withRig(t, func(r *rig) {
+		ada, bob := r.login("ada"), r.login("bob")
+		time.Sleep(time.Hour)
+		r.storage.FailAfter(1)
+		r.want("storage_failed", refusalOf(r.refresh(0, ada.RefreshToken)))
+		r.storage.FailAfter(1)
+		r.want("storage_failed", refusalOf(r.refresh(1, ada.RefreshToken)))
+		time.Sleep(peerRefreshTimeout)
+		r.want("storage_failed", refusalOf(r.refresh(1, bob.RefreshToken)))
+		r.reload()
+
+		r.storage.FailAfter(-1)
+		r.want("storage_failed", refusalOf(r.refresh(1, ada.RefreshToken)))
+		r.instances[0].Store.Flush(r.t.Context())
+		ada = r.granted(r.refresh(1, ada.RefreshToken))
+		time.Sleep(time.Hour)
+		r.want("", refusalOf(r.refresh(1, ada.RefreshToken)))
+	})
+}
+
 func TestAnInstanceThatDiedWhileAskingHoldsNobodyUpForLong(t *testing.T) {
 	withRig(t, func(r *rig) {
 		tokens := r.login("ada")

@@ -94,7 +94,7 @@ func (a *Authority) yieldToSignIns(ctx context.Context, h *store.Held) *refusal.
 // askProvider asks once. It returns a refusal only if the question could not be sent.
 func (a *Authority) askProvider(h *store.Held) (checkResult, *refusal.Refusal) {
 	user := h.User
-	if refused := markRefreshing(h); refused != nil {
+	if refused := a.markRefreshing(h); refused != nil {
 		return checkResult{}, refused
 	}
 	ctx, cancel := context.WithTimeout(h.Context(), providerTime)
@@ -138,7 +138,7 @@ func (a *Authority) askProvider(h *store.Held) (checkResult, *refusal.Refusal) {
 // markRefreshing notes in storage that the refresh token is about to be spent, which can't be undone. That also
 // keeps it from being spent while storage can be read but not written. If an earlier mark is still there, the
 // stored token may be spent, and some providers answer its reuse by revoking the new one too. So it then waits.
-func markRefreshing(h *store.Held) *refusal.Refusal {
+func (a *Authority) markRefreshing(h *store.Held) *refusal.Refusal {
 	user := &h.User
 	if user.Account.Credential.RefreshToken == "" {
 		return nil
@@ -146,7 +146,9 @@ func markRefreshing(h *store.Held) *refusal.Refusal {
 	if user.State == store.Refreshing && user.Since.IsZero() {
 		user.Since = time.Now()
 	}
-	if user.State == store.Refreshing && time.Since(user.Since) < peerRefreshTimeout {
+	// A full disk lets a write through now and then, so the time of the mark does not show that the other instance could write.
+	peerMayStillWrite := time.Since(user.Since) < peerRefreshTimeout || a.Store.FailedWithin(peerRefreshTimeout)
+	if user.State == store.Refreshing && peerMayStillWrite {
 		return conclude(h, event.StorageFailed.With("", "an instance began to renew the user's token at the provider, and has not stored the outcome"))
 	}
 	user.State, user.Since = store.Refreshing, time.Time{}

@@ -7,6 +7,8 @@ import (
 	"io/fs"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
 )
 
@@ -139,12 +141,12 @@ func (h *Held) SaveCheck(u User) error {
 	return h.SaveUser()
 }
 
-func (s *Store) noteFailure() { s.lastFailure.Store(time.Now().UnixNano()) }
+func (s *Store) noteFailure() { s.Process.lastFailure.Store(time.Now().UnixNano()) }
 
 // FailedWithin reports whether a lock or a write has failed within this time. If so, another
 // instance may hold a credential that storage has not yet taken (see Keep).
 func (s *Store) FailedWithin(d time.Duration) bool {
-	return time.Since(time.Unix(0, s.lastFailure.Load())) < d
+	return time.Since(time.Unix(0, s.Process.lastFailure.Load())) < d
 }
 
 // Keep holds a user's state in the process until storage takes it.
@@ -152,12 +154,20 @@ func (s *Store) Keep(key Key, u User) {
 	s.Process.keep(s.pathOf(key), unsaved{s.folder, key, u, time.Now()})
 }
 
-// Flush tries to store what Keep holds.
+// Flush tries to store what Keep holds. Other instances wait only so long for that, so one slow lock must not hold up the other users.
 func (s *Store) Flush(ctx context.Context) {
+	const maxAtOnce = 16
+	var flushes errgroup.Group
+	flushes.SetLimit(maxAtOnce)
 	for _, key := range s.Process.unsavedIn(s.folder) {
-		if h, err := s.Hold(ctx, key); err == nil {
-			_ = h.Save() // it is tried again
-			h.Release()
-		}
+		flushes.Go(func() error {
+			h, err := s.Hold(ctx, key)
+			if err != nil {
+				return err
+			}
+			defer h.Release()
+			return h.Save()
+		})
 	}
+	_ = flushes.Wait() // What fails is tried again at the next call.
 }

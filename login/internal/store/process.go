@@ -32,6 +32,8 @@ type Process struct {
 	changes [4096]atomic.Uint64
 	seen    secret.Seen // secrets and keyrings
 
+	lastFailure atomic.Int64 // of a lock or a write, in Unix nanoseconds
+
 	passedSelfTest secret.Seen // by folder
 }
 

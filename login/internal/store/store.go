@@ -53,8 +53,6 @@ type Store struct {
 
 	// Only a config that runs may write a secret or a keyring.
 	started atomic.Bool
-
-	lastFailure atomic.Int64 // of a lock or a write, in Unix nanoseconds
 }
 
 // New touches no storage.
