@@ -23,6 +23,10 @@ const (
 	mistypedPath = "/mistyped"
 
 	configHeader = "Soak-Config" // the kind of the config that answered
+
+	// unusedConnectionLife is how long a Go server that is shutting down keeps a connection that has had no request yet.
+	// It drops the first request on such a connection, and the balancer pools one whenever it has dialed one too many.
+	unusedConnectionLife = 6 * time.Second
 )
 
 var allScopes = []string{useScope, adminScope, requiredScope, optionalScope}
@@ -112,7 +116,7 @@ func (c *crowd) keepReloading(ctx context.Context, h *loginHistory) (count int, 
 		if err = load(); err != nil {
 			err = fmt.Errorf("reloading instance %s: %w", in.name, err)
 		}
-		h.reloads[in.Address()] = append(h.reloads[in.Address()], span{start, time.Now().Add(aftermath)})
+		h.reloads[in.Address()] = append(h.reloads[in.Address()], span{start, time.Now().Add(unusedConnectionLife + aftermath)})
 	}
 	for turn := 0; err == nil && sleep(ctx, time.Second/2) && c.goOn(ctx); turn++ {
 		// The rejected reload goes to the other instance, whose running config must then go on for a while.

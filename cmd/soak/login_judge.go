@@ -242,8 +242,8 @@ func (jn *journal) tally(h loginHistory) loginTally {
 	}
 	for _, o := range loginOutcomes {
 		if a := first[o]; a != nil {
-			breachIf(o.breach, "%s: %v; the first was a %s of %s from %s to %s, status %d %s",
-				o.name, t.outcomes[o], a.step, a.login.user, a.from.Format("15:04:05.000"), a.to.Format("15:04:05.000"), a.status, a.detail)
+			breachIf(o.breach, "%s: %v; the first was a %s of %s from %s to %s, status %d %s (met a handler: %t)",
+				o.name, t.outcomes[o], a.step, a.login.user, a.from.Format("15:04:05.000"), a.to.Format("15:04:05.000"), a.status, a.detail, a.entered)
 		}
 	}
 	for _, s := range steps {
