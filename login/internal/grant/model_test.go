@@ -160,8 +160,7 @@ func (m *model) signIn(on int, user string) {
 	code, no := m.rig.signIn(on, user)
 	m.seen["sign-in "+codeOf(no)]++
 	if no == nil || no.Reason != event.ProviderUnavailable {
-		// A refused user's new credential is not stored, and the provider has killed the old one.
-		m.withdrawn[user] = no != nil && no.Reason == event.NotAllowed
+		m.withdrawn[user] = false // Even a refused sign-in gives the user's other logins a new credential.
 	}
 	if codeOf(no) == "storage_failed" {
 		m.unstored[user] = time.Now().Add(365 * day)

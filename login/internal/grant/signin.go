@@ -136,19 +136,26 @@ func (a *Authority) saveRefusedSignIn(ctx context.Context, key store.Key, accoun
 	}
 	h, err := a.Store.Hold(ctx, key)
 	if err != nil {
+		a.Store.Keep(key, withNewCredential(&record.User, account))
 		return storageFailure(err)
 	}
 	defer h.Release()
 	return saveCredential(h, account)
 }
 
-// saveCredential stores a sign-in's credential without its claims. Those may rest on one stray answer, and the next check asks again.
+// saveCredential stores a sign-in's credential in the user's record.
 func saveCredential(h *store.Held, account *provider.Account) *refusal.Refusal {
-	user := h.User.WithCredential(account.Credential)
-	user.State, user.Since = store.Ready, time.Time{}
-	h.Offer(user)
+	h.Offer(withNewCredential(&h.User, account))
 	defer h.Announce()
 	return storageFailure(h.SaveUser())
+}
+
+// withNewCredential gives a stored user a sign-in's credential, but not its claims.
+// Those may rest on one stray answer, and the next check asks again.
+func withNewCredential(stored *store.User, account *provider.Account) store.User {
+	user := stored.WithCredential(account.Credential)
+	user.State, user.Since = store.Ready, time.Time{}
+	return user
 }
 
 // checkAccount returns nil if an account may begin a login that is of use.

@@ -52,7 +52,7 @@ func (r *Record) Offer(u User) {
 	}
 	old, next := &r.User.Account.Credential, &u.Account.Credential
 	switch {
-	case r.User.State == Refused && next.Granted.After(r.User.Since):
+	case r.User.State == Refused && !next.Granted.Before(r.User.Since):
 		// Only a sign-in that was under way at the refusal can have caused it. A later one brings no login back.
 		r.Logins = nil
 	case r.User.State != Refused && !next.CanAsk() && old.RefreshToken != "" && sameAPIScopes(old, next):
