@@ -159,8 +159,7 @@ func (h *Handler) scopeWarnings(rules *access.Rules, block sibling.Resource) (wa
 	for _, scope := range h.Scopes {
 		grantable = append(grantable, scope.Name)
 	}
-	implications := access.Block{Implies: block.Implies}
-	usable := implications.WithImplied(grantable)
+	usable := token.WithImplied(grantable, block.Implies)
 	for _, scope := range block.NamedScopes {
 		if !slices.Contains(usable, scope) {
 			warnings = append(warnings, block.URL+" names the scope "+scope+", which nothing grants; add to mcp_login: scope "+scope+", and then who may have it")
@@ -169,7 +168,7 @@ func (h *Handler) scopeWarnings(rules *access.Rules, block sibling.Resource) (wa
 
 	// A user without any claim gets just the scopes that have no condition.
 	unconditional := rules.Granted(resource, grantable, nil)
-	for _, scope := range implications.WithImplied(unconditional) {
+	for _, scope := range token.WithImplied(unconditional, block.Implies) {
 		if rules.Withholds(scope, nil) {
 			warnings = append(warnings, "every admitted user has "+scope+" at "+block.URL+", whatever its scope line says, "+
 				"since scope_implies grants it with a scope that has no condition; give that scope a condition, or remove it from scope_implies")

@@ -54,7 +54,7 @@ type walk struct {
 	sought  caddyhttp.MiddlewareHandler // it answers, though it is none of Caddy's own
 	atBlock func(*Block, *http.Request)
 	watched []*caddyhttp.Route
-	skipped func(route *caddyhttp.Route, byGroup bool, path string) // is told of each watched route that does not run
+	skipped func(byGroup bool, path string) // is told of each watched route that does not run
 
 	groups      []string // those of which a route has run
 	invocations int
@@ -162,7 +162,7 @@ func (w *walk) route(route *caddyhttp.Route) (err error) {
 	}
 	if !matches {
 		if slices.Contains(w.watched, route) {
-			w.skipped(route, taken, w.r.URL.EscapedPath())
+			w.skipped(taken, w.r.URL.EscapedPath())
 		}
 		return nil
 	}

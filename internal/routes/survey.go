@@ -194,7 +194,7 @@ func (s *survey) whyNot(w *walk) string {
 	for _, p := range s.site.byBlock[s.block] {
 		w.watched = append(w.watched, p.within...)
 	}
-	w.skipped = func(_ *caddyhttp.Route, byGroup bool, path string) {
+	w.skipped = func(byGroup bool, path string) {
 		switch {
 		case byGroup:
 			why = "Caddy skips the block's handle, since another handle of its group has run, and those in a named route can share a group with the site's; " + together

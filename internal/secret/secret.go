@@ -67,17 +67,11 @@ func Load(ctx context.Context, storage Storage, key string) ([]byte, error) {
 	if secret, err := Read(ctx, storage, key); !errors.Is(err, fs.ErrNotExist) {
 		return secret, err
 	}
-	if isFileStorage(storage) {
+	// File storage keeps its lock holders apart and reports its failures, so it needs none of a plugin's precautions.
+	if storagelock.IsFileStorage(storage) {
 		return create(ctx, storage, key)
 	}
 	return createOnPlugin(ctx, storage, key)
-}
-
-// isFileStorage reports whether storage is Caddy's own. That has exclusive locks and reports its
-// failures, so it needs none of the precautions that a plugin needs.
-func isFileStorage(storage Storage) bool {
-	_, ok := storage.(*certmagic.FileStorage)
-	return ok
 }
 
 func create(ctx context.Context, storage Storage, key string) ([]byte, error) {
@@ -120,7 +114,7 @@ func readSettled(ctx context.Context, storage Storage, key string) ([]byte, erro
 // CheckReads writes a temporary value beside key and reads it back. Some plugins report a failed read
 // as a missing key, so on a plugin a key counts as missing only if it is still not found just after this.
 func CheckReads(ctx context.Context, storage Storage, key string) error {
-	if isFileStorage(storage) {
+	if storagelock.IsFileStorage(storage) {
 		return nil
 	}
 	temporary := key + "." + rand.Text()
@@ -139,7 +133,7 @@ func CheckReads(ctx context.Context, storage Storage, key string) error {
 // Read returns the secret at a key, and writes nothing.
 func Read(ctx context.Context, storage Storage, key string) ([]byte, error) {
 	secret, err := readOnce(ctx, storage, key)
-	if err != nil || isFileStorage(storage) {
+	if err != nil || storagelock.IsFileStorage(storage) {
 		return secret, err
 	}
 	// A secret that has only just been written may still be replaced by an instance that started at the same time.

@@ -80,10 +80,16 @@ func Acquire(ctx context.Context, storage certmagic.Locker, name string, cleanup
 // Wait tries to take a lock until ctx ends, and finishes the call to storage that is pending then.
 // It fails at once if storage grants no lock at all, as when it is down or read-only.
 func Wait(ctx context.Context, storage certmagic.Locker, name string) (*Lock, error) {
-	if _, isFileStorage := storage.(*certmagic.FileStorage); isFileStorage {
+	if IsFileStorage(storage) {
 		return waitForPromptGrant(ctx, storage, name)
 	}
 	return waitForGrant(ctx, storage, name)
+}
+
+// IsFileStorage reports whether storage is Caddy's own, and not a plugin.
+func IsFileStorage(storage certmagic.Locker) bool {
+	_, ok := storage.(*certmagic.FileStorage)
+	return ok
 }
 
 // waitForPromptGrant gives back a lock that took long to get, and asks again. File storage removes a stale lock file

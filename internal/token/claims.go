@@ -145,3 +145,11 @@ func Union(lists ...[]string) []string {
 		return repeated
 	})
 }
+
+// WithImplied returns scopes, followed by all that they imply, directly or through other scopes.
+func WithImplied(scopes []string, implies map[string][]string) []string {
+	for i := 0; i < len(scopes); i++ {
+		scopes = Union(scopes, implies[scopes[i]])
+	}
+	return scopes
+}

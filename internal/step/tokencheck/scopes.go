@@ -32,10 +32,7 @@ func (i *Issuer) scopesOf(claims token.Claims) []string {
 func closure(implies map[string][]string) map[string][]string {
 	all := map[string][]string{}
 	for scope := range implies {
-		reached := []string{scope}
-		for i := 0; i < len(reached); i++ {
-			reached = token.Union(reached, implies[reached[i]])
-		}
+		reached := token.WithImplied([]string{scope}, implies)
 		all[scope] = reached[1:]
 	}
 	return all

@@ -28,16 +28,8 @@ type Block struct {
 	ActsForUser bool                // it has upstream_token provider
 }
 
-// WithImplied returns scopes, followed by all that they imply at this block.
-func (b Block) WithImplied(scopes []string) []string {
-	for i := 0; i < len(scopes); i++ {
-		scopes = token.Union(scopes, b.Implies[scopes[i]])
-	}
-	return scopes
-}
-
 func (b Block) accepts(scopes []string) bool {
-	scopes = b.WithImplied(scopes)
+	scopes = token.WithImplied(scopes, b.Implies)
 	return !slices.ContainsFunc(b.Scopes, func(required string) bool { return !slices.Contains(scopes, required) })
 }
 

@@ -26,7 +26,7 @@ const (
 // lend gives a block the user's token at the provider, until that is due to be replaced: by then any instance may kill it.
 func (a *Authority) lend(ctx context.Context, key store.Key, who *identity.Identity, login *store.Login, found *lookup) *refusal.Refusal {
 	c := &found.User.Account.Credential
-	expired := !c.Expiry.IsZero() && !time.Now().Before(c.Expiry)
+	expired := c.Expired(time.Now())
 	switch {
 	case login.Acts != a.ActingTerms:
 		return a.withdraw(ctx, key, login.ID, "the user was not asked to allow it, as the login is older than upstream_token provider or than the provider's scopes")
@@ -95,8 +95,7 @@ func (a *Authority) withdraw(ctx context.Context, key store.Key, id, why string)
 func wantsRenewal(u *store.User) bool {
 	c, now := &u.Account.Credential, time.Now()
 	failedRecently := checksAreFailing(u) && now.Sub(u.Tried) < time.Minute
-	expired := !c.Expiry.IsZero() && !now.Before(c.Expiry)
-	return c.DueForRenewal(now) && (!failedRecently || expired)
+	return c.DueForRenewal(now) && (!failedRecently || c.Expired(now))
 }
 
 // recheckIf asks the provider if that is still wanted under the lock, and so once for all instances.

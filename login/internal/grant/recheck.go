@@ -93,7 +93,8 @@ func (a *Authority) yieldToSignIns(ctx context.Context, h *store.Held) *refusal.
 
 // askProvider asks once. It returns a refusal only if the question could not be sent.
 func (a *Authority) askProvider(h *store.Held) (checkResult, *refusal.Refusal) {
-	user := h.User
+	before := h.User
+	user := before
 	if refused := a.markRefreshing(h); refused != nil {
 		return checkResult{}, refused
 	}
@@ -109,9 +110,8 @@ func (a *Authority) askProvider(h *store.Held) (checkResult, *refusal.Refusal) {
 		err = a.missingAnswer(h.Record, &user.Account)
 	}
 	if err != nil {
-		credential := user.Account.Credential
-		user.Account = h.User.Account
-		user.Account.Credential = credential
+		// A check that failed leaves the claims as they were, but it may have replaced the credential.
+		user = before.WithCredential(user.Account.Credential)
 	}
 	a.warnOfWiderScopes(h.Logins, &user.Account.Credential)
 
@@ -124,7 +124,7 @@ func (a *Authority) askProvider(h *store.Held) (checkResult, *refusal.Refusal) {
 		user.Checked = now
 	}
 	// A check that asked only userinfo does not show that the token endpoint works.
-	if err == nil && (!keepAccessToken || user.Account.Credential.AccessToken != h.User.Account.Credential.AccessToken) {
+	if err == nil && (!keepAccessToken || user.Account.Credential.AccessToken != before.Account.Credential.AccessToken) {
 		a.lastConfirmation.Store(now.UnixNano())
 	}
 	// Tried puts a user's checks in order, so it must grow even if another instance's clock is ahead.

@@ -102,6 +102,9 @@ type Credential struct {
 // CanAsk reports whether the provider gave anything to ask about the user with.
 func (c *Credential) CanAsk() bool { return c.RefreshToken != "" || c.Lasting }
 
+// Expired reports whether the access token's lifetime is over.
+func (c *Credential) Expired(now time.Time) bool { return !c.Expiry.IsZero() && !now.Before(c.Expiry) }
+
 // DueForRenewal reports whether the access token is about to expire, and can be replaced.
 func (c *Credential) DueForRenewal(now time.Time) bool {
 	return c.RefreshToken != "" && !c.RenewAt.IsZero() && !now.Before(c.RenewAt)

@@ -122,8 +122,7 @@ func (h *Held) Announce() {
 func (h *Held) SaveUser() error {
 	err := h.Save()
 	if err != nil {
-		h.store.Keep(h.key, h.User)
-		h.changed = true
+		h.keep(h.User)
 	}
 	return err
 }
@@ -133,12 +132,17 @@ func (h *Held) SaveUser() error {
 // Any *Login that the caller has is stale afterwards.
 func (h *Held) SaveCheck(u User) error {
 	if err := h.load(h.life); err != nil {
-		h.store.Keep(h.key, u)
-		h.changed = true
+		h.keep(u)
 		return err
 	}
 	h.Offer(u)
 	return h.SaveUser()
+}
+
+// keep holds u in the process, and counts that as a change, since this instance's blocks read it from there.
+func (h *Held) keep(u User) {
+	h.store.Keep(h.key, u)
+	h.changed = true
 }
 
 func (s *Store) noteFailure() { s.Process.lastFailure.Store(time.Now().UnixNano()) }
