@@ -13,8 +13,8 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 )
 
 func numberedKey(n int) string { return fmt.Sprintf("%s%052d", token.APIKeyPrefix, n) }

@@ -11,11 +11,11 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/audit"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuerpool"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/secret"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/session"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/issuerpool"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/routes"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/session"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/metadata"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/storage/secret"
 )
 
 func init() {

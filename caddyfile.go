@@ -9,9 +9,9 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 	"github.com/dustin/go-humanize"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/config"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/match"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/config"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/match"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/policy"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/metadata"
 )
 

@@ -9,7 +9,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/audit"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/routes"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/metadata"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/reply"
 )

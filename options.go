@@ -10,8 +10,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/config"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/config"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/policy"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/cors"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/forward"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/metadata"

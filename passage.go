@@ -9,8 +9,8 @@ import (
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/audit"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/session"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/session"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/forward"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/reply"

@@ -14,12 +14,13 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/audit"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/config"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuerpool"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/config"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/issuerpool"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/session"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/issuer"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/session"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/authorize"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/call"
@@ -29,7 +30,6 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/possession"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/reply"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/tokencheck"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 

@@ -9,13 +9,13 @@ import (
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/audit"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/authorize"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/forward"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/possession"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/tokencheck"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 )
 
 // tokenCacheBytes bounds each block's cache of verified tokens.

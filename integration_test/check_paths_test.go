@@ -15,8 +15,8 @@ import (
 
 	whatwg "github.com/nlnwa/whatwg-url/url"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/cli/report"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/sampleserver"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/report"
 )
 
 // checkReading gives the place that a proxy or a server takes a request's target for.

@@ -11,8 +11,8 @@ import (
 
 	"github.com/golang-jwt/jwt/v5"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/cli/report"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/sampleserver"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/report"
 )
 
 // line returns the config line that the remedy of this step quotes.

@@ -8,8 +8,8 @@ import (
 
 	"github.com/modelcontextprotocol/go-sdk/mcp"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/cli/report"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/sampleserver"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/report"
 )
 
 // checkStreamServer speaks HTTP+SSE to its latest client, as most SDKs do: a stream at /sse

@@ -24,8 +24,8 @@ import (
 	"github.com/modelcontextprotocol/go-sdk/mcp"
 	"github.com/modelcontextprotocol/go-sdk/oauthex"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/cli/report"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/sampleserver"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/report"
 )
 
 const (

@@ -8,7 +8,7 @@ import (
 
 	"github.com/golang-jwt/jwt/v5"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/report"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/cli/report"
 )
 
 func (b *bed) explain(t *testing.T, config, token string, flags ...string) (report.Report, int) {

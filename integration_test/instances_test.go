@@ -10,7 +10,7 @@ import (
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loginclient"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/logins"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling/logins"
 )
 
 func TestInstancesOnASharedFolderActAsOneIssuer(t *testing.T) {

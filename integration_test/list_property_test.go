@@ -10,8 +10,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/listfilter"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/listfilter"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/message"
 )
 
 // randomList returns a list reply, and the same without its hidden entries. ~ marks where JSON allows a line break.

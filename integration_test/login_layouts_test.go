@@ -9,9 +9,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/cli/report"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/sampleserver"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/report"
 )
 
 // loginAt returns an mcp_login with this issuer, which admits anyone.

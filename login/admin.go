@@ -13,7 +13,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/logins"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling/logins"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/grant"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )

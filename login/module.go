@@ -10,7 +10,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"go.uber.org/zap/zapcore"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/routes"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/browser"
 )
 

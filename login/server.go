@@ -12,12 +12,12 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/issuerpool"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuerpool"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/issuer"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/api"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/browser"

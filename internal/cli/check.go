@@ -7,9 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/diagnose"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/report"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/cli/diagnose"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/cli/report"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/issuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/textfile"
 )
 

@@ -9,7 +9,7 @@ import (
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
 	"github.com/spf13/cobra"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/report"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/cli/report"
 )
 
 // The exit codes of the commands, besides 0.

@@ -17,8 +17,8 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/spf13/cobra"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/cli/report"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/report"
 )
 
 // explainFlags say which request to explain.

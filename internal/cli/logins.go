@@ -15,8 +15,8 @@ import (
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
 	"github.com/spf13/cobra"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/logins"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/report"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/cli/report"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling/logins"
 )
 
 // loginsFlags say which Caddy to ask, and what.

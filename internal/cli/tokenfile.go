@@ -6,8 +6,8 @@ import (
 	"os"
 	"strings"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/textfile"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 )
 
 // readTokenFile takes a token as people save one: bare, or as the header that carries it.

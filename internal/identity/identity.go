@@ -6,10 +6,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/session"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/policy"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/session"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/issuer"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
 // APIKeyIssuer is the issuer of whoever holds an API key. A real issuer is a URL.

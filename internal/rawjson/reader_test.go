@@ -175,7 +175,7 @@ func TestAnErrorStandsThoughTheCallerDropsIt(t *testing.T) {
 
 // BenchmarkOnePass is the case for a tokenizer of our own: one strict pass over 100 KB, by it and by the library.
 func BenchmarkOnePass(b *testing.B) {
-	files, _ := filepath.Glob("../*/*.go") // the pattern is well formed
+	files, _ := filepath.Glob("../*/*/*.go") // the pattern is well formed
 	var source []byte
 	for _, file := range files {
 		text, err := os.ReadFile(file)

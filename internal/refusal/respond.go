@@ -10,8 +10,8 @@ import (
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 )
 
 // Responder writes one resource's refusals. The zero Responder serves for those without a challenge.

@@ -6,16 +6,16 @@ import (
 	"net/http"
 	"strings"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/placeholder"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/routes"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/placeholder"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/message"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/policy"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/call"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/forward"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 )
 
 // Rules are one block's.

@@ -3,12 +3,12 @@ package authorize
 import (
 	"errors"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/match"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/match"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/routes"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/message"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/policy"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/call"
 )
 

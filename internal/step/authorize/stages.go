@@ -4,10 +4,10 @@ import (
 	"cmp"
 	"strings"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/placeholder"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/placeholder"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/call"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 )
 
 // Stages describes Decide for explain. about has the caller, and the message that decided.

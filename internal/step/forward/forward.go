@@ -8,9 +8,9 @@ import (
 	"strings"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/message"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 )
 
 // Settings say what one block's upstream is told.

@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 )
 
 func TestASecondBlockKeepsOnlyTheFirstsClaimHeaders(t *testing.T) {

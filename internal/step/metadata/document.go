@@ -10,8 +10,8 @@ import (
 
 	"github.com/go-json-experiment/json"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 )
 
 // Description is what a resource's document says.

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/routes"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/cors"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )

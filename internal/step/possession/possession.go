@@ -8,10 +8,10 @@ import (
 	"errors"
 	"net/http"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/dpop"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/routes"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/dpop"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/tokencheck"
 )

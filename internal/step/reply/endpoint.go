@@ -9,8 +9,8 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/audit"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/endpoint"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/endpoint"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/message"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/message"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
 )
 

@@ -11,9 +11,9 @@ import (
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/audit"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/buffer"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/listfilter"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/message"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/listfilter"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/message"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/policy"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 )
 

@@ -11,10 +11,10 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/audit"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/endpoint"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/routes"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/endpoint"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/session"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/routes"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/session"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/call"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/cors"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/forward"

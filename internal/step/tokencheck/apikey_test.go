@@ -6,8 +6,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 )
 
 func bearer(raw string) credential.Credential {

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
 func TestClaimsGiveAnIdentityOrTheirFault(t *testing.T) {

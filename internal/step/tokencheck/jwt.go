@@ -8,11 +8,11 @@ import (
 	"strings"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/policy"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/issuer"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 )
 
 func (c *Checker) checkJWT(ctx context.Context, sent credential.Credential, t *token.JWT) (*identity.Identity, *refusal.Refusal) {

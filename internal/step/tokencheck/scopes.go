@@ -3,7 +3,7 @@ package tokencheck
 import (
 	"strings"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
 // scopesOf returns the scopes that a token of this issuer grants, each once.

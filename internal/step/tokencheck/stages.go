@@ -7,9 +7,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 )
 
 // Stages describes Check for explain, as far as the token can be read. failed is the reason for which it was refused, or nil.

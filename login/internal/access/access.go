@@ -5,8 +5,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/policy"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/policy"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
 // Condition holds if a claim matches a pattern, as under claim_like. The zero Condition holds for all.

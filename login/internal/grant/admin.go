@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/glob"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/logins"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling/logins"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )

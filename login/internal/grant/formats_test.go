@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/logins"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling/logins"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/client"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
 )

@@ -10,8 +10,8 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/glob"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
 )
 
 // Bounds on what is kept of a user.

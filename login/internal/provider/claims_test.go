@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
 func parse(text string) Claims {

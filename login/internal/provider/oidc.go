@@ -12,9 +12,9 @@ import (
 
 	"github.com/go-json-experiment/json/jsontext"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/issuer"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
 // GoogleIssuer is the issuer of provider google.

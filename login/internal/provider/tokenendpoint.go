@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
 const (

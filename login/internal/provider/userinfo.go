@@ -7,8 +7,8 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/token"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/issuer"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
 // userinfo returns the user's claims (OpenID Connect Core section 5.3), or nil if the provider offers none to this token.

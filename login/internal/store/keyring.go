@@ -11,7 +11,7 @@ import (
 	"path"
 	"time"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/secret"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/storage/secret"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
 )
 

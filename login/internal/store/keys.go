@@ -12,7 +12,7 @@ import (
 
 	"github.com/MicahParks/jwkset"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/issuer"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/issuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
 )
 

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/storagelock"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/storage/storagelock"
 )
 
 const (

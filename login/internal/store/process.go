@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/secret"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/storage/secret"
 )
 
 // Bounds on what a process holds beside storage.

@@ -12,7 +12,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/storagelock"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/storage/storagelock"
 )
 
 // Each message names what does not work, what follows from that, and what to do.

@@ -15,7 +15,7 @@ import (
 
 	"github.com/caddyserver/certmagic"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/secret"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/storage/secret"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
 )
 

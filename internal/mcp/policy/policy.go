@@ -1,0 +1,144 @@
+// Package policy decides who may use each tool, prompt, resource and method.
+package policy
+
+import (
+	"net/http"
+	"slices"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/message"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
+)
+
+// Matcher is a condition on the HTTP request.
+type Matcher interface {
+	MatchWithError(*http.Request) (bool, error)
+}
+
+// Rule says what it takes to use the names that match Pattern. One that sets nothing takes a token.
+type Rule struct {
+	Kind    message.Kind
+	Pattern string
+
+	Public bool
+	Deny   bool
+	Scopes []string
+	Claims []Claim
+	Match  Matcher
+}
+
+// The rules that stand in where none is written.
+var (
+	defaultAllow = &Rule{Kind: "default", Pattern: "allow"}
+	defaultDeny  = &Rule{Kind: "default", Pattern: "deny", Deny: true}
+	unreadable   = &Rule{Kind: "a URI", Pattern: "that can't be read safely", Deny: true}
+)
+
+func (r *Rule) String() string { return string(r.Kind) + " " + r.Pattern }
+
+// Caller is who sent a request. Without a token it is nil.
+type Caller struct {
+	Scopes []string // implied ones included
+	Claims token.Claims
+
+	// CaselessClaims names the claims whose values the issuer compares without case, such as user names at GitHub.
+	CaselessClaims []string
+}
+
+// Missing returns those of scopes that the caller lacks.
+func (c *Caller) Missing(scopes []string) []string {
+	var missing []string
+	for _, scope := range scopes {
+		if !slices.Contains(c.Scopes, scope) {
+			missing = append(missing, scope)
+		}
+	}
+	return missing
+}
+
+// Unmet returns the first of claims that the caller does not have, or nil.
+func (c *Caller) Unmet(claims []Claim) *Claim {
+	for i := range claims {
+		if !claims[i].metBy(c) {
+			return &claims[i]
+		}
+	}
+	return nil
+}
+
+// Policy is a set of rules. Once they are added, it is safe for concurrent use.
+type Policy struct {
+	// DefaultDeny refuses the tools, prompts and resources that no rule names.
+	DefaultDeny bool
+
+	tables         map[message.Kind]*table
+	hasPublic      bool
+	matchesMethods bool // a method rule has a matcher, which may look at a URI
+}
+
+// New returns a policy without rules.
+func New() *Policy {
+	p := &Policy{tables: map[message.Kind]*table{}}
+	for _, kind := range [...]message.Kind{message.Tool, message.Prompt, message.Resource, message.Method} {
+		p.tables[kind] = &table{exact: map[string]int{}}
+	}
+	return p
+}
+
+// Add puts a rule after the others of its kind, unless one of them hides it.
+func (p *Policy) Add(rule *Rule) error {
+	p.hasPublic = p.hasPublic || rule.Public
+	p.matchesMethods = p.matchesMethods || rule.Kind == message.Method && rule.Match != nil
+	return p.tables[rule.Kind].add(rule)
+}
+
+// HasPublic reports whether a caller without a token may do anything at all.
+func (p *Policy) HasPublic() bool { return p.hasPublic }
+
+// reading is one way to read a name, and the rule that it must pass when it is read so.
+type reading struct {
+	name string
+	rule *Rule
+}
+
+// readings appends those of a target.
+func (p *Policy) readings(all []reading, target message.Target) []reading {
+	t := p.tables[target.Kind]
+	if target.Kind != message.Resource || len(t.rules) == 0 && !p.matchesMethods {
+		return append(all, reading{target.Name, p.ruleAt(t, t.find(target.Name))})
+	}
+	names, ok := spellings(target.Name)
+	if !ok && !target.Template {
+		return append(all, reading{target.Name, unreadable})
+	}
+	for _, name := range names {
+		position := t.find(name)
+		all = append(all, reading{name, p.ruleAt(t, position)})
+		// A loose spelling counts only against a rule that comes first. Otherwise
+		// "file:///pub/" would fail "file:///pub/* allow" for want of a rule for "file:///pub".
+		for _, loose := range looseSpellings(name) {
+			if earlier := t.find(loose); earlier < position {
+				all = append(all, reading{loose, t.rules[earlier]})
+			}
+		}
+	}
+	return all
+}
+
+func (p *Policy) ruleAt(t *table, position int) *Rule {
+	switch {
+	case position < len(t.rules):
+		return t.rules[position]
+	case p.DefaultDeny:
+		return defaultDeny
+	}
+	return defaultAllow
+}
+
+// methodRule returns nil if there is none, since the default does not cover methods.
+func (p *Policy) methodRule(method string) *Rule {
+	t := p.tables[message.Method]
+	if position := t.find(method); position < len(t.rules) {
+		return t.rules[position]
+	}
+	return nil
+}
