@@ -57,11 +57,11 @@ func (k *APIKey) checkOptions() error {
 	for name, value := range k.Claims {
 		texts = append(texts, name, string(value))
 	}
-	if slices.ContainsFunc(texts, token.HoldsAPIKey) {
+	if slices.ContainsFunc(texts, token.ContainsAPIKey) {
 		return fmt.Errorf("api_key %s holds a key, where only its hash belongs; make another with caddy mcp-auth new-key, and paste the block that it prints", k.Name)
 	}
 	_, err := k.expiry()
-	if k.SHA256 != "" && !config.Unresolved(k.SHA256) {
+	if k.SHA256 != "" && !config.HasPlaceholder(k.SHA256) {
 		_, badHash := k.digest()
 		err = cmp.Or(badHash, err)
 	}
@@ -100,7 +100,7 @@ func (k *APIKey) digest() (digest token.Digest, err error) {
 
 func (k *APIKey) expiry() (time.Time, error) {
 	if k.Expires == "" {
-		return tokencheck.Never, nil
+		return tokencheck.NoExpiry, nil
 	}
 	for _, layout := range [...]string{time.DateOnly, time.RFC3339} {
 		if expiry, err := time.Parse(layout, k.Expires); err == nil {
@@ -127,7 +127,7 @@ func (l *keyList) add(k *APIKey) error {
 		return err
 	}
 	hash := k.SHA256
-	if !config.Unresolved(hash) {
+	if !config.HasPlaceholder(hash) {
 		hash = strings.ToLower(hash)
 	}
 	switch {
@@ -154,7 +154,7 @@ func (h *Handler) apiKeys() (map[token.Digest]*tokencheck.APIKey, error) {
 		if err := cmp.Or(badHash, badExpiry); err != nil {
 			return nil, fmt.Errorf("api_key %s: %w", k.Name, err)
 		}
-		keys[digest] = &tokencheck.APIKey{Name: k.Name, Scopes: token.Union(k.Scopes), Claims: k.allClaims(h.Resource, expiry), Expiry: expiry}
+		keys[digest] = &tokencheck.APIKey{Name: k.Name, Scopes: token.UnionScopes(k.Scopes), Claims: k.allClaims(h.Resource, expiry), Expiry: expiry}
 	}
 	return keys, nil
 }
@@ -167,7 +167,7 @@ func (k *APIKey) allClaims(resource string, expiry time.Time) (claims token.Clai
 	add("iss", jsonString(identity.APIKeyIssuer))
 	add("sub", jsonString(k.Name))
 	add("aud", jsonString(resource))
-	add("scope", jsonString(strings.Join(token.Union(k.Scopes), " ")))
+	add("scope", jsonString(strings.Join(token.UnionScopes(k.Scopes), " ")))
 	add("exp", strconv.AppendInt(nil, expiry.Unix(), 10))
 	for _, name := range slices.Sorted(maps.Keys(k.Claims)) {
 		add(name, k.Claims[name])
@@ -192,28 +192,28 @@ func (h *Handler) apiKeyOption() config.Option {
 	soFar := newKeyList() // finds a mistake while its line is known
 	return config.Repeated(func(d *caddyfile.Dispenser) error {
 		k := new(APIKey)
-		if err := config.Word(&k.Name).Parse(d); err != nil {
+		if err := config.String(&k.Name).Parse(d); err != nil {
 			return err
 		}
 		if err := k.checkOptions(); err != nil {
 			return d.WrapErr(err)
 		}
 		err := config.ParseBlock(d, "api_key", k.checkOptions, config.Options{
-			"sha256":  config.Word(&k.SHA256),
-			"scopes":  config.Words(&k.Scopes),
+			"sha256":  config.String(&k.SHA256),
+			"scopes":  config.Strings(&k.Scopes),
 			"claim":   config.Repeated(k.parseClaim),
-			"expires": config.Word(&k.Expires),
+			"expires": config.String(&k.Expires),
 		})
 		if err != nil {
 			return err
 		}
 		h.APIKeys = append(h.APIKeys, k)
-		return config.AtFirstLine(d, soFar.add(k))
+		return config.WrapWithLine(d, soFar.add(k))
 	})
 }
 
 func (k *APIKey) parseClaim(d *caddyfile.Dispenser) error {
-	args, err := config.Arguments(d, 2, config.Many, "a name and its values")
+	args, err := config.Arguments(d, 2, config.Unlimited, "a name and its values")
 	if err != nil {
 		return err
 	}

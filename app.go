@@ -29,7 +29,7 @@ const storageTimeout = 15 * time.Second
 var lastSecret atomic.Pointer[[]byte]
 
 // seenSecrets keeps a reload from replacing a secret that storage fails to show.
-var seenSecrets secret.Seen
+var seenSecrets secret.SeenKeys
 
 // app holds what the `mcp_auth` handlers of one config share. It has no
 // options, and the first handler loads it.
@@ -37,8 +37,8 @@ type app struct {
 	ctx      caddy.Context
 	logger   *zap.Logger
 	blocks   []*steps
-	metadata metadata.Directory
-	atlas    *routes.Atlas
+	metadata metadata.Documents
+	atlas    *routes.Servers
 	secret   func() []byte
 	sealing  bool // some block needs the secret
 	started  bool
@@ -63,7 +63,7 @@ func loadApp(ctx caddy.Context) (*app, error) {
 // Provision implements caddy.Provisioner.
 func (a *app) Provision(ctx caddy.Context) error {
 	a.ctx, a.logger = ctx, ctx.Logger()
-	a.metadata, a.atlas = metadata.Directory{}, routes.NewAtlas(ctx)
+	a.metadata, a.atlas = metadata.Documents{}, routes.NewServers(ctx)
 	// Apps start in any order, so a request may need the secret before Start.
 	a.secret = sync.OnceValue(a.loadSecret)
 	var errs []error
@@ -111,7 +111,7 @@ func (a *app) Cleanup() error {
 }
 
 func (a *app) warnOfLayout() {
-	for _, f := range a.atlas.Survey() {
+	for _, f := range a.atlas.CheckLayout() {
 		a.logger.Warn(f.Problem, zap.String("resource", f.Resource), zap.String("remedy", f.Remedy))
 	}
 }

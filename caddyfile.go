@@ -32,13 +32,13 @@ func parseDirective(h httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error)
 	}
 
 	// The app makes this check too, but no longer knows the line.
-	declared, _ := h.State["mcp_auth"].(metadata.Directory)
+	declared, _ := h.State["mcp_auth"].(metadata.Documents)
 	if declared == nil {
-		declared = metadata.Directory{}
+		declared = metadata.Documents{}
 		h.State["mcp_auth"] = declared
 	}
 	if err := declared.Add(handler.description()); err != nil {
-		return nil, config.AtFirstLine(h.Dispenser, fmt.Errorf("mcp_auth %s: %w", handler.Resource, err))
+		return nil, config.WrapWithLine(h.Dispenser, fmt.Errorf("mcp_auth %s: %w", handler.Resource, err))
 	}
 
 	routes := h.NewRoute(matchers, handler)
@@ -84,27 +84,27 @@ func (h *Handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		return d.Err("mcp_auth takes only a matcher on its first line; put resource and issuer in its block")
 	}
 	err := config.ParseBlock(d, "mcp_auth", h.checkOptions, config.Options{
-		"resource":              config.Word(&h.Resource),
+		"resource":              config.String(&h.Resource),
 		"issuer":                config.Repeated(h.parseIssuer),
 		"api_key":               h.apiKeyOption(),
-		"scopes":                config.Words(&h.Scopes),
-		"scopes_supported":      config.Words(&h.ScopesSupported),
+		"scopes":                config.Strings(&h.Scopes),
+		"scopes_supported":      config.Strings(&h.ScopesSupported),
 		"scope_implies":         config.Repeated(h.parseScopeImplies),
 		"claim":                 claims(&h.Claims),
 		"claim_like":            claims(&h.ClaimsLike),
 		"leeway":                config.OptionalDuration(&h.Leeway),
-		"allow_origins":         config.Words(&h.AllowOrigins),
+		"allow_origins":         config.Strings(&h.AllowOrigins),
 		"metadata":              config.Repeated(h.parseMetadata),
 		"claim_header":          config.Repeated(h.parseClaimHeader),
 		"upstream_token":        config.Once(h.parseUpstreamToken),
 		"dpop":                  config.Once(h.parseDPoP),
-		"session_binding":       config.Word(&h.SessionBinding),
+		"session_binding":       config.String(&h.SessionBinding),
 		"end_streams_at_expiry": config.Flag(&h.EndStreamsAtExpiry),
-		"secret":                config.Word(&h.Secret),
+		"secret":                config.String(&h.Secret),
 		"max_body_size":         config.Once(h.parseMaxBodySize),
 		"policy":                config.Once(h.parsePolicy),
 	})
-	return cmp.Or(err, config.AtFirstLine(d, h.checkComplete()))
+	return cmp.Or(err, config.WrapWithLine(d, h.checkComplete()))
 }
 
 // parseIssuer reads:
@@ -135,30 +135,30 @@ func (h *Handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 func (h *Handler) parseIssuer(d *caddyfile.Dispenser) error {
 	i := new(Issuer)
 	h.Issuers = append(h.Issuers, i)
-	if err := config.Word(&i.URL).Parse(d); err != nil {
+	if err := config.String(&i.URL).Parse(d); err != nil {
 		return err
 	}
 	if err := i.checkOptions(); err != nil {
 		return d.WrapErr(err)
 	}
 	return config.ParseBlock(d, "issuer", i.checkOptions, config.Options{
-		"discovery_url":  config.Word(&i.DiscoveryURL),
-		"jwks_url":       config.Word(&i.JWKSURL),
-		"jwks_file":      config.Word(&i.JWKSFile),
-		"advertise":      config.Word(&i.Advertise),
-		"audience":       config.Words(&i.Audience),
-		"audience_claim": config.Word(&i.AudienceClaim),
+		"discovery_url":  config.String(&i.DiscoveryURL),
+		"jwks_url":       config.String(&i.JWKSURL),
+		"jwks_file":      config.String(&i.JWKSFile),
+		"advertise":      config.String(&i.Advertise),
+		"audience":       config.Strings(&i.Audience),
+		"audience_claim": config.String(&i.AudienceClaim),
 		"subject_claim":  config.Once(i.parseSubjectClaim),
-		"scope_claims":   config.Words(&i.ScopeClaims),
-		"scope_prefix":   config.Word(&i.ScopePrefix),
-		"algorithms":     config.Words(&i.Algorithms),
+		"scope_claims":   config.Strings(&i.ScopeClaims),
+		"scope_prefix":   config.String(&i.ScopePrefix),
+		"algorithms":     config.Strings(&i.Algorithms),
 		"require_at_jwt": config.Flag(&i.RequireATJWT),
-		"ca_file":        config.Word(&i.CAFile),
+		"ca_file":        config.String(&i.CAFile),
 		"jwks_refresh":   config.PositiveDuration(&i.JWKSRefresh),
 		"jwks_cooldown":  config.PositiveDuration(&i.JWKSCooldown),
 		"jwks_max_stale": config.PositiveDuration(&i.JWKSMaxStale),
-		"client_id":      config.Word(&i.ClientID),
-		"client_secret":  config.Word(&i.ClientSecret),
+		"client_id":      config.String(&i.ClientID),
+		"client_secret":  config.String(&i.ClientSecret),
 		"introspection":  config.Once(i.parseIntrospection),
 	})
 }
@@ -177,7 +177,7 @@ func (i *Issuer) parseSubjectClaim(d *caddyfile.Dispenser) error {
 func (i *Issuer) parseIntrospection(d *caddyfile.Dispenser) error {
 	i.Introspection = new(Introspection)
 	if d.CountRemainingArgs() > 0 {
-		if err := config.Word(&i.Introspection.URL).Parse(d); err != nil {
+		if err := config.String(&i.Introspection.URL).Parse(d); err != nil {
 			return err
 		}
 	}
@@ -190,26 +190,26 @@ func (i *Issuer) parseIntrospection(d *caddyfile.Dispenser) error {
 func (h *Handler) parseUpstreamToken(d *caddyfile.Dispenser) error {
 	u := new(UpstreamToken)
 	h.UpstreamToken = u
-	if err := config.Word(&u.Mode).Parse(d); err != nil {
+	if err := config.String(&u.Mode).Parse(d); err != nil {
 		return err
 	}
 	return config.ParseBlock(d, "upstream_token", u.check, config.Options{
-		"audience": config.Word(&u.Audience),
-		"resource": config.Word(&u.Resource),
-		"scopes":   config.Words(&u.Scopes),
+		"audience": config.String(&u.Audience),
+		"resource": config.String(&u.Resource),
+		"scopes":   config.Strings(&u.Scopes),
 	})
 }
 
 func (h *Handler) parseDPoP(d *caddyfile.Dispenser) error {
 	h.DPoP = new(DPoP)
-	if err := config.Word(&h.DPoP.Mode).Parse(d); err != nil {
+	if err := config.String(&h.DPoP.Mode).Parse(d); err != nil {
 		return err
 	}
 	return config.ParseBlock(d, "dpop", nil, config.Options{"nonce": config.Flag(&h.DPoP.Nonce)})
 }
 
 func (h *Handler) parseScopeImplies(d *caddyfile.Dispenser) error {
-	args, err := config.Arguments(d, 2, config.Many, "a scope and the scopes that it grants")
+	args, err := config.Arguments(d, 2, config.Unlimited, "a scope and the scopes that it grants")
 	if err != nil {
 		return err
 	}
@@ -221,7 +221,7 @@ func (h *Handler) parseScopeImplies(d *caddyfile.Dispenser) error {
 }
 
 func (h *Handler) parseMetadata(d *caddyfile.Dispenser) error {
-	args, err := config.Arguments(d, 2, config.Many, "a field and its values")
+	args, err := config.Arguments(d, 2, config.Unlimited, "a field and its values")
 	if err != nil {
 		return err
 	}
@@ -232,7 +232,7 @@ func (h *Handler) parseMetadata(d *caddyfile.Dispenser) error {
 		h.Metadata = map[string]json.RawMessage{}
 	}
 	h.Metadata[args[0]], err = metadata.Value(args[0], args[1:])
-	return config.AtFirstLine(d, err)
+	return config.WrapWithLine(d, err)
 }
 
 func (h *Handler) parseClaimHeader(d *caddyfile.Dispenser) error {
@@ -252,7 +252,7 @@ func (h *Handler) parseClaimHeader(d *caddyfile.Dispenser) error {
 
 func (h *Handler) parseMaxBodySize(d *caddyfile.Dispenser) error {
 	var text string
-	if err := config.Word(&text).Parse(d); err != nil {
+	if err := config.String(&text).Parse(d); err != nil {
 		return err
 	}
 	size, err := humanize.ParseBytes(text)
@@ -281,7 +281,7 @@ func (h *Handler) parsePolicy(d *caddyfile.Dispenser) error {
 	if _, err := config.Arguments(d, 0, 0, "only a block"); err != nil {
 		return err
 	}
-	known := config.Options{"default": config.Word(&p.Default), "list": config.Word(&p.List), "report_only": config.Flag(&p.ReportOnly)}
+	known := config.Options{"default": config.String(&p.Default), "list": config.String(&p.List), "report_only": config.Flag(&p.ReportOnly)}
 	soFar := policy.New() // finds a hidden rule while its line is known
 	for _, list := range p.ruleLists() {
 		known[string(list.kind)] = config.Repeated(func(d *caddyfile.Dispenser) error {
@@ -291,7 +291,7 @@ func (h *Handler) parsePolicy(d *caddyfile.Dispenser) error {
 			}
 			*list.rules = append(*list.rules, rule)
 			if _, err := rule.addTo(soFar, list.kind); err != nil {
-				return config.AtFirstLine(d, err)
+				return config.WrapWithLine(d, err)
 			}
 			return nil
 		})
@@ -311,7 +311,7 @@ func (r *Rule) parse(d *caddyfile.Dispenser) error {
 		"public":     config.Flag(&r.Public),
 		"allow":      config.Flag(&r.Allow),
 		"deny":       config.Flag(&r.Deny),
-		"scopes":     config.Words(&r.Scopes),
+		"scopes":     config.Strings(&r.Scopes),
 		"claim":      claims(&r.Claims),
 		"claim_like": claims(&r.ClaimsLike),
 		"match": config.Once(func(d *caddyfile.Dispenser) (err error) {
@@ -327,7 +327,7 @@ func (r *Rule) parse(d *caddyfile.Dispenser) error {
 
 func claims(field *[]Claim) config.Option {
 	return config.Repeated(func(d *caddyfile.Dispenser) error {
-		args, err := config.Arguments(d, 2, config.Many, "a name and the values to accept")
+		args, err := config.Arguments(d, 2, config.Unlimited, "a name and the values to accept")
 		if err == nil {
 			*field = append(*field, Claim{Name: args[0], Values: args[1:]})
 		}

@@ -13,24 +13,24 @@ import (
 )
 
 func init() {
-	caddycmd.RegisterCommand(cli.Command(func(block caddy.Module, r *http.Request) cli.Verdict { return block.(*Handler).steps.explain(r) }))
+	caddycmd.RegisterCommand(cli.Command(func(block caddy.Module, r *http.Request) cli.Explanation { return block.(*Handler).steps.explain(r) }))
 }
 
 // explain runs a request through admit itself, and has each step describe what it looked at.
-func (s *steps) explain(r *http.Request) cli.Verdict {
+func (s *steps) explain(r *http.Request) cli.Explanation {
 	p := begin(nil, r, &s.reply)
-	a, no := s.admit(r, p.client, &p.record)
-	if no != nil {
-		s.audit.Refuse(r, &p.record, no)
+	a, refused := s.admit(r, p.client, &p.record)
+	if refused != nil {
+		s.audit.RecordRefusal(r, &p.record, refused)
 	} else {
-		s.audit.Admit(r, &p.record, a.decision.Waived)
+		s.audit.RecordAdmission(r, &p.record, a.decision.ReportOnlyRefusal)
 		s.forwarder.Prepare(r, &p.client.sent, a.who, a.session.ID, a.token, &p.headers) // for the next block
 	}
 
-	verdict := cli.Verdict{Resource: s.place.Resource, Record: &p.record, Refusal: no, Waived: a.decision.Waived}
+	verdict := cli.Explanation{Resource: s.place.Resource, Record: &p.record, Refusal: refused, ReportOnlyRefusal: a.decision.ReportOnlyRefusal}
 	var tokenFault *refusal.Reason
-	if no != nil && a.who == nil {
-		tokenFault = no.Reason
+	if refused != nil && a.who == nil {
+		tokenFault = refused.Reason
 	}
 	verdict.Stages = append(s.verifier.tokens.Stages(r.Context(), a.credential, tokenFault), possession.Stage())
 	if unread := s.calls.Stages(a.call); a.who != nil && unread != nil {

@@ -30,8 +30,8 @@ func TestTroubleshootingHasEveryReasonAndNoOther(t *testing.T) {
 			rows++
 			want = fmt.Sprintf("| `%s` | %d | %s | %s | ", r.Code, r.Status, r.Level, r.Description)
 		}
-		if !strings.Contains(table, want) || !strings.Contains(plain, strings.ToLower(strings.ReplaceAll(r.UsualRemedy, "`", ""))) {
-			t.Errorf("the page lacks: %s%s", want, r.UsualRemedy)
+		if !strings.Contains(table, want) || !strings.Contains(plain, strings.ToLower(strings.ReplaceAll(r.DefaultRemedy, "`", ""))) {
+			t.Errorf("the page lacks: %s%s", want, r.DefaultRemedy)
 		}
 	}
 	if got := strings.Count(table, "\n| `"); got != rows {

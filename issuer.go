@@ -11,9 +11,9 @@ import (
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/config"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/issuerpool"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/localissuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/issuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/tokencheck"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
@@ -162,7 +162,7 @@ func (i *Issuer) acquire() (*issuerpool.Lease, error) {
 			return nil, fmt.Errorf("jwks_file: %w", err)
 		}
 	}
-	return issuerpool.AcquireTrusting(i.CAFile, i.settings(), i.clientSettings())
+	return issuerpool.Acquire(i.CAFile, i.settings(), i.clientSettings())
 }
 
 func (i *Issuer) wrap(err error) error { return fmt.Errorf("issuer %s: %w", i.URL, err) }
@@ -190,15 +190,15 @@ func (i *Issuer) clientSettings() *issuer.ClientSettings {
 }
 
 // forTokens returns what the checks on a token need of the issuer, which has either a lease or a sibling.
-func (i *Issuer) forTokens(lease *issuerpool.Lease, own sibling.Issuer) *tokencheck.Issuer {
+func (i *Issuer) forTokens(lease *issuerpool.Lease, own localissuer.Issuer) *tokencheck.Issuer {
 	t := &tokencheck.Issuer{
-		URL: i.URL, Remote: own, Sibling: own, Algorithms: i.Algorithms, RequireATJWT: i.RequireATJWT,
+		URL: i.URL, Verifier: own, Local: own, Algorithms: i.Algorithms, RequireATJWT: i.RequireATJWT,
 		IntrospectOpaque: i.Introspection != nil, IntrospectJWTs: i.Introspection != nil && i.Introspection.Always,
 		Audience: i.Audience, AudienceClaim: cmp.Or(i.AudienceClaim, "aud"), ScopeClaims: i.ScopeClaims, ScopePrefix: i.ScopePrefix,
 		SubjectClaims: slices.DeleteFunc([]string{i.SubjectClaim, i.SubjectFallback}, func(name string) bool { return name == "" }),
 	}
 	if own == nil {
-		t.Remote, t.Client = lease.Issuer, lease.Client
+		t.Verifier, t.Client = lease.Issuer, lease.Client
 	}
 	if len(t.Algorithms) == 0 {
 		t.Algorithms = token.Algorithms

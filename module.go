@@ -21,7 +21,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/cors"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/forward"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/metadata"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/reply"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/response"
 )
 
 func init() {
@@ -146,16 +146,16 @@ func (h *Handler) MarshalLogObject(enc zapcore.ObjectEncoder) error {
 
 // steps are what a Handler's config is turned into at load. A request sees nothing else of it.
 type steps struct {
-	routes    *routes.Map
+	routes    *routes.Table
 	place     *routes.Block
-	metadata  metadata.Directory
+	metadata  metadata.Documents
 	origins   *cors.Origins
 	verifier  *verifier
 	calls     *call.Reader
 	sessions  *session.Binder
 	rules     *authorize.Rules
 	forwarder *forward.Forwarder
-	reply     reply.Settings
+	reply     response.Settings
 	audit     *audit.Log
 	leases    []*issuerpool.Lease // for each issuer; nil for a sibling
 }
@@ -163,32 +163,32 @@ type steps struct {
 func (s *steps) serve(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	path, err := s.routes.CheckPath(r)
 	if err != nil {
-		begin(w, r, &s.reply).reply.Refuse(routes.AmbiguousPath.Because(err))
+		begin(w, r, &s.reply).reply.Refuse(routes.AmbiguousPath.WithError(err))
 		return nil
 	}
 	switch s.metadata.Serve(w, r, path, s.routes, s.place) {
 	case metadata.Served:
 		return nil
-	case metadata.Neighbours:
+	case metadata.ForOtherRoute:
 		s.forwarder.Scrub(r)
 		return next.ServeHTTP(w, r)
 	}
 
 	p := begin(w, r, &s.reply)
-	origin, no := s.origins.Check(p.client.sent.Origin)
-	if no != nil {
-		p.reply.Refuse(no)
+	origin, refused := s.origins.Check(p.client.sent.Origin)
+	if refused != nil {
+		p.reply.Refuse(refused)
 		return nil
 	}
-	if p.reply.Allow(origin); origin.AnswerPreflight(&p.reply, r) {
+	if p.reply.AllowOrigin(origin); origin.ServePreflight(&p.reply, r) {
 		return nil
 	}
-	a, no := s.admit(r, p.client, &p.record)
-	if p.reply.Nonce, p.reply.Call = a.nonce, a.call; no != nil {
-		p.reply.Refuse(no)
+	a, refused := s.admit(r, p.client, &p.record)
+	if p.reply.Nonce, p.reply.Call = a.nonce, a.call; refused != nil {
+		p.reply.Refuse(refused)
 		return nil
 	}
-	s.audit.Admit(r, &p.record, a.decision.Waived)
+	s.audit.RecordAdmission(r, &p.record, a.decision.ReportOnlyRefusal)
 	s.forwarder.Prepare(r, &p.client.sent, a.who, a.session.ID, a.token, &p.headers)
 	return p.passOn(r, next, &a)
 }
@@ -203,41 +203,41 @@ type admission struct {
 }
 
 // admit makes every check on who is calling and what they ask for, and keeps the record up to date.
-func (s *steps) admit(r *http.Request, c *client, record *audit.Record) (a admission, no *refusal.Refusal) {
-	if a.caller, no = s.verifier.authenticate(r, &c.sent); no != nil {
-		if no.Status == http.StatusUnauthorized {
-			no.Needs = s.scopesNeeded(r, c, record)
+func (s *steps) admit(r *http.Request, c *client, record *audit.Record) (a admission, refused *refusal.Refusal) {
+	if a.caller, refused = s.verifier.authenticate(r, &c.sent); refused != nil {
+		if refused.Status == http.StatusUnauthorized {
+			refused.RequiredScopes = s.scopesNeeded(r, c, record)
 		}
-		return a, no
+		return a, refused
 	}
-	record.Who = a.who
-	a.call, no = s.calls.Read(&c.latest.reply, r, a.who)
-	if record.Asks(a.call.Messages, a.call.Last); no != nil {
-		return a, no
+	record.Identity = a.who
+	a.call, refused = s.calls.Read(&c.latest.reply, r, a.who)
+	if record.SetMessages(a.call.Messages, a.call.Last); refused != nil {
+		return a, refused
 	}
 	// The rules need to know of a public session. A lost one is told only to a caller whom they admit.
 	var lost *refusal.Refusal
 	a.session, lost = c.openSession(s.sessions, a.who)
-	a.decision, no = s.rules.Decide(authorize.Request{
-		HTTP: r, Sent: &c.sent, Who: a.who, Call: a.call, PublicSession: a.session.Public, Values: &record.Values,
+	a.decision, refused = s.rules.Decide(authorize.Request{
+		HTTP: r, Original: &c.sent, Identity: a.who, Call: a.call, AnonymousSession: a.session.Anonymous, Values: &record.Values,
 	})
-	if record.Rule = a.decision.Rule; no != nil || lost != nil {
-		return a, cmp.Or(no, lost)
+	if record.Rule = a.decision.Rule; refused != nil || lost != nil {
+		return a, cmp.Or(refused, lost)
 	}
-	if a.token, no = s.forwarder.TokenFor(r, a.credential, a.who); no != nil {
-		no.Needs = a.decision.Needs
+	if a.token, refused = s.forwarder.TokenFor(r, a.credential, a.who); refused != nil {
+		refused.RequiredScopes = a.decision.RequiredScopes
 	}
-	return a, no
+	return a, refused
 }
 
 // scopesNeeded lets the login that a 401 starts ask for all that the request needs.
 func (s *steps) scopesNeeded(r *http.Request, c *client, record *audit.Record) []string {
 	asked, unread := s.calls.Read(&c.latest.reply, r, nil)
-	if record.Asks(asked.Messages, asked.Last); asked.Messages == nil || unread != nil {
+	if record.SetMessages(asked.Messages, asked.Last); asked.Messages == nil || unread != nil {
 		return nil // a body that can't be read adds nothing, and the 401 stands
 	}
 	binding, _ := c.openSession(s.sessions, nil)
-	return s.rules.ScopesNeeded(authorize.Request{HTTP: r, Sent: &c.sent, Call: asked, PublicSession: binding.Public, Values: &record.Values})
+	return s.rules.RequiredScopes(authorize.Request{HTTP: r, Original: &c.sent, Call: asked, AnonymousSession: binding.Anonymous, Values: &record.Values})
 }
 
 // Interface guards

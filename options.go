@@ -145,7 +145,7 @@ func (u *UpstreamToken) check() error {
 	if u.Mode != "exchange" && (u.Audience != "" || u.Resource != "" || u.Scopes != nil) {
 		return errors.New("upstream_token takes audience, resource and scopes only with exchange")
 	}
-	if target, err := url.Parse(u.Resource); u.Resource != "" && !config.Unresolved(u.Resource) &&
+	if target, err := url.Parse(u.Resource); u.Resource != "" && !config.HasPlaceholder(u.Resource) &&
 		(err != nil || !target.IsAbs() || strings.Contains(u.Resource, "#")) {
 		return errors.New("upstream_token's resource must be an absolute URI without a fragment; for another name, use audience")
 	}

@@ -16,19 +16,19 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/audit"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/config"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/issuerpool"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/localissuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/session"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/issuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/authorize"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/call"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/cors"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/forward"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/metadata"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/possession"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/reply"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/response"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/tokencheck"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
@@ -88,7 +88,7 @@ func (h *Handler) build(ctx caddy.Context, s *steps) (err error) {
 		return fmt.Errorf("resource %w", err)
 	}
 	logger, origin := ctx.Logger().With(zap.String("resource", h.Resource)), weburl.Origin(s.place.URL)
-	s.routes, s.metadata, s.audit = shared.atlas.MapOf(ctx), shared.metadata, audit.New(h.Resource, logger)
+	s.routes, s.metadata, s.audit = shared.atlas.TableFor(ctx), shared.metadata, audit.New(h.Resource, logger)
 	if s.origins, err = cors.New(origin, h.AllowOrigins); err != nil {
 		return err
 	}
@@ -123,7 +123,7 @@ func (h *Handler) build(ctx caddy.Context, s *steps) (err error) {
 		return err
 	}
 	h.warn(logger, s)
-	s.routes.Add(s.place)
+	s.routes.AddBlock(s.place)
 	shared.blocks = append(shared.blocks, s)
 	return nil
 }
@@ -149,9 +149,9 @@ func (s *steps) release() error {
 
 func (h *Handler) leeway() time.Duration { return config.DurationOr(h.Leeway, defaultLeeway) }
 
-func (h *Handler) newVerifier(s *steps, shared *app, keys map[token.Digest]*tokencheck.APIKey, siblings []sibling.Issuer) *verifier {
+func (h *Handler) newVerifier(s *steps, shared *app, keys map[token.Digest]*tokencheck.APIKey, siblings []localissuer.Issuer) *verifier {
 	tokens := tokencheck.Settings{
-		Resource: h.Resource, URL: s.place.URL, APIKeys: keys, Leeway: h.leeway(), ScopeImplies: h.ScopeImplies, ActsForUser: h.UpstreamToken.is("provider"),
+		Resource: h.Resource, URL: s.place.URL, APIKeys: keys, Leeway: h.leeway(), ScopeImplies: h.ScopeImplies, ForwardsProviderToken: h.UpstreamToken.is("provider"),
 	}
 	for i, iss := range h.Issuers {
 		tokens.Issuers = append(tokens.Issuers, iss.forTokens(s.leases[i], siblings[i]))
@@ -171,7 +171,7 @@ func (h *Handler) newForwarder(leases []*issuerpool.Lease) *forward.Forwarder {
 	settings := forward.Settings{ClaimHeaders: h.ClaimHeaders, ForwardToken: h.UpstreamToken.is("forward")}
 	if u := h.UpstreamToken; u.is("exchange") {
 		settings.Exchange = &forward.Exchange{
-			Target:  issuer.Target{Audience: u.Audience, Resource: u.Resource, Scope: strings.Join(u.Scopes, " ")},
+			Target:  issuer.ExchangeTarget{Audience: u.Audience, Resource: u.Resource, Scope: strings.Join(u.Scopes, " ")},
 			Clients: map[string]*issuer.Client{},
 		}
 		for i, iss := range h.Issuers {
@@ -181,16 +181,16 @@ func (h *Handler) newForwarder(leases []*issuerpool.Lease) *forward.Forwarder {
 	return forward.New(settings)
 }
 
-func (h *Handler) replySettings(s *steps) (settings reply.Settings, err error) {
-	settings = reply.Settings{
+func (h *Handler) replySettings(s *steps) (settings response.Settings, err error) {
+	settings = response.Settings{
 		Audit: s.audit, EndAtExpiry: h.EndStreamsAtExpiry, Leeway: h.leeway(), Routes: s.routes,
 		Responder: refusal.Responder{
-			MetadataURL: weburl.Metadata(s.place.URL), LoginScopes: token.Union(h.scopesSupported(), h.Scopes), NamedScopes: h.namedScopes(), DPoP: h.DPoP != nil,
+			MetadataURL: weburl.MetadataURL(s.place.URL), LoginScopes: token.UnionScopes(h.scopesSupported(), h.Scopes), NamedScopes: h.namedScopes(), DPoP: h.DPoP != nil,
 		},
 	}
 	if h.Policy != nil {
 		// A small max_body_size is about requests, and does not lower the bound on a list.
-		settings.Lists = &reply.Lists{Policy: s.rules.Policy, Listing: h.Policy.listing(), ReportOnly: h.Policy.ReportOnly, MaxSize: int(max(h.MaxBodySize, defaultMaxBodySize))}
+		settings.Lists = &response.ListSettings{Policy: s.rules.Policy, Listing: h.Policy.listing(), ReportOnly: h.Policy.ReportOnly, MaxSize: int(max(h.MaxBodySize, defaultMaxBodySize))}
 	}
 	settings.Metadata, err = url.Parse(settings.Responder.MetadataURL)
 	return settings, err

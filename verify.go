@@ -42,9 +42,9 @@ func newTokenCache() *otter.Cache[token.Digest, *identity.Identity] {
 		MaximumWeight: tokenCacheBytes,
 		// The cache's upkeep takes less time than starting a goroutine for it.
 		Executor: func(upkeep func()) { upkeep() },
-		Weigher:  func(_ token.Digest, who *identity.Identity) uint32 { return who.Size() },
+		Weigher:  func(_ token.Digest, caller *identity.Identity) uint32 { return caller.Size() },
 		ExpiryCalculator: otter.ExpiryWritingFunc(func(e otter.Entry[token.Digest, *identity.Identity]) time.Duration {
-			return min(max(time.Until(e.Value.Until), 1), 24*time.Hour)
+			return min(max(time.Until(e.Value.ValidUntil), 1), 24*time.Hour)
 		}),
 	})
 }
@@ -57,9 +57,9 @@ type caller struct {
 }
 
 // authenticate admits a caller without a token only under a policy with a public rule.
-func (v *verifier) authenticate(r *http.Request, sent *credential.Sent) (c caller, no *refusal.Refusal) {
-	if c.credential, no = credential.Read(sent.Authorization, v.takesDPoP); no != nil {
-		return c, no
+func (v *verifier) authenticate(r *http.Request, sent *credential.OriginalHeaders) (c caller, refused *refusal.Refusal) {
+	if c.credential, refused = credential.Read(sent.Authorization, v.takesDPoP); refused != nil {
+		return c, refused
 	}
 	if c.credential.Token == "" {
 		if v.rules.AdmitsAnonymous() {
@@ -67,33 +67,33 @@ func (v *verifier) authenticate(r *http.Request, sent *credential.Sent) (c calle
 		}
 		return c, credential.Missing(sent.Authorization, r.URL.RawQuery)
 	}
-	who, no := v.verify(r.Context(), c.credential)
-	if no != nil {
-		return c, no
+	caller, refused := v.verify(r.Context(), c.credential)
+	if refused != nil {
+		return c, refused
 	}
-	if c.nonce, no = v.possession.Check(r, sent, c.credential, who); no == nil {
-		c.who = who
+	if c.nonce, refused = v.possession.Check(r, sent, c.credential, caller); refused == nil {
+		c.who = caller
 	}
-	return c, no
+	return c, refused
 }
 
 func (v *verifier) verify(ctx context.Context, c credential.Credential) (*identity.Identity, *refusal.Refusal) {
-	if who, ok := v.cache.GetIfPresent(c.Digest); ok && who.Holds(time.Now()) {
+	if caller, ok := v.cache.GetIfPresent(c.Digest); ok && caller.IsValidAt(time.Now()) {
 		v.counters.CacheHits.Inc()
-		return who, nil
+		return caller, nil
 	}
 	v.counters.CacheMisses.Inc()
-	who, no := v.verifyAfresh(ctx, c)
-	if no == nil {
-		v.cache.Set(c.Digest, who)
+	caller, refused := v.verifyAfresh(ctx, c)
+	if refused == nil {
+		v.cache.Set(c.Digest, caller)
 	}
-	return who, no
+	return caller, refused
 }
 
 func (v *verifier) verifyAfresh(ctx context.Context, c credential.Credential) (*identity.Identity, *refusal.Refusal) {
-	who, no := v.tokens.Check(ctx, c)
-	if no == nil {
-		who.UnmetClaim, who.Headers = who.Unmet(v.rules.Claims), v.forwarder.HeadersFor(who)
+	caller, refused := v.tokens.Check(ctx, c)
+	if refused == nil {
+		caller.UnmetClaim, caller.Headers = caller.FirstUnmetClaim(v.rules.Claims), v.forwarder.HeadersFor(caller)
 	}
-	return who, no
+	return caller, refused
 }

@@ -19,11 +19,11 @@ import (
 
 func oneOf[T any](random *rand.Rand, from ...T) T { return from[random.IntN(len(from))] }
 
-func describeVerdict(who *identity.Identity, no *refusal.Refusal) (reason, details string) {
-	if no != nil {
-		return no.Code, ""
+func describeVerdict(caller *identity.Identity, refused *refusal.Refusal) (reason, details string) {
+	if refused != nil {
+		return refused.Code, ""
 	}
-	return "ok", fmt.Sprint(who.Subject, who.Scopes, who.Headers, who.UnmetClaim)
+	return "ok", fmt.Sprint(caller.Subject, caller.Scopes, caller.Headers, caller.UnmetClaim)
 }
 
 func TestCachedAndUncachedVerdictsAgree(t *testing.T) {
@@ -75,9 +75,9 @@ func TestCachedAndUncachedVerdictsAgree(t *testing.T) {
 				default:
 					c := oneOf(random, tokens[max(0, len(tokens)-4):]...)
 					before, cached := h.steps.verifier.cache.GetIfPresent(c.Digest)
-					who, no := h.steps.verifier.verify(t.Context(), c)
-					reason, details := describeVerdict(who, no)
-					if cached && who == before {
+					caller, refused := h.steps.verifier.verify(t.Context(), c)
+					reason, details := describeVerdict(caller, refused)
+					if cached && caller == before {
 						seen["a hit"]++
 						// It took no time, so a full check now sees the same clock and keys.
 						if fullReason, fullDetails := describeVerdict(h.steps.verifier.verifyAfresh(t.Context(), c)); reason != fullReason || details != fullDetails {

@@ -72,12 +72,12 @@ func (h *Handler) keyWarnings(s *steps) (warnings []string) {
 	faulty, tokens, now := map[string][]string{}, s.verifier.tokens, time.Now()
 	for _, key := range tokens.APIKeys {
 		var fault string
-		switch who := tokens.Holder(key); {
-		case !who.Holds(now):
+		switch caller := tokens.APIKeyIdentity(key); {
+		case !caller.IsValidAt(now):
 			fault = "has expired; remove it, or move its expires"
-		case who.Missing(s.rules.Scopes) != nil:
+		case caller.MissingScopes(s.rules.Scopes) != nil:
 			fault = "lacks one of the block's scopes, so all its requests are refused; add to its scopes"
-		case who.Unmet(s.rules.Claims) != nil:
+		case caller.FirstUnmetClaim(s.rules.Claims) != nil:
 			fault = "lacks one of the block's claims, so all its requests are refused; give it the claim"
 		default:
 			continue

@@ -208,7 +208,7 @@ func FuzzServersActOnlyOnWhatWasJudged(f *testing.F) {
 		if err != nil {
 			return
 		}
-		if !json.Valid(message.ReplyID(body)) {
+		if !json.Valid(message.ResponseID(body)) {
 			t.Fatal("the id of a refusal is not JSON")
 		}
 		if _, err := message.Parse(body); err == nil {

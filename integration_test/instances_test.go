@@ -10,7 +10,7 @@ import (
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loginclient"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling/logins"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/localissuer/logins"
 )
 
 func TestInstancesOnASharedFolderActAsOneIssuer(t *testing.T) {

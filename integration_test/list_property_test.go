@@ -99,7 +99,7 @@ func inPieces(random *rand.Rand, text string, write func(string)) {
 func TestStreamsLoseTheirHiddenEntriesAndNothingElse(t *testing.T) {
 	t.Parallel()
 	random := rand.New(rand.NewPCG(4, 4))
-	filter := func(stream string, keep listfilter.Keep) string {
+	filter := func(stream string, keep listfilter.KeepFunc) string {
 		var out strings.Builder
 		s := &listfilter.Stream{Out: &out, Keep: keep, Limit: 1 << 20, Substitute: func(err error) []byte { return []byte(err.Error()) }}
 		inPieces(random, stream, func(piece string) { must(io.WriteString(s, piece)) })

@@ -54,17 +54,17 @@ func TestAccessLogIsAnAuditTrail(t *testing.T) {
 	t.Parallel()
 	b := newBed(t).start(strings.Replace(site("", "policy {\ntool drop deny\n}"), "$PROXY", "log\n$PROXY", 1))
 	token := b.token(nil)
-	const who = `"issuer":"$ISSUER","subject":"user-1","client_id":"client-1",`
+	const caller = `"issuer":"$ISSUER","subject":"user-1","client_id":"client-1",`
 	for _, tc := range []struct {
 		request request
 		want    string
 	}{
 		{request{token: token, body: rpc("tools/call", `{"name":"read","arguments":{"key":"an-argument"}}`)},
-			`"outcome":"allowed","reason":"ok",` + who + `"method":"tools/call","name":"read","rule":"default allow"}`},
+			`"outcome":"allowed","reason":"ok",` + caller + `"method":"tools/call","name":"read","rule":"default allow"}`},
 		{request{token: token, body: "[" + toolCall("read") + "," + toolCall("drop") + "]"},
-			`"outcome":"refused","reason":"denied",` + who + `"method":"tools/call","name":"drop","batch":2,"rule":"tool drop"}`},
+			`"outcome":"refused","reason":"denied",` + caller + `"method":"tools/call","name":"drop","batch":2,"rule":"tool drop"}`},
 		{request{method: "GET"}, `"outcome":"refused","reason":"no_token"}`},
-		{request{token: token, body: toolCall(`a\n\u001b` + strings.Repeat("x", 8000))}, `"outcome":"allowed","reason":"ok",` + who + `"method":"tools/call","name":"a\n\u001b` + strings.Repeat("x", 509) + `…"`},
+		{request{token: token, body: toolCall(`a\n\u001b` + strings.Repeat("x", 8000))}, `"outcome":"allowed","reason":"ok",` + caller + `"method":"tools/call","name":"a\n\u001b` + strings.Repeat("x", 509) + `…"`},
 	} {
 		b.do(tc.request)
 		line := b.wantLog("handled request", b.expand(`"mcp_auth":{"resource":"$RESOURCE",`+tc.want))

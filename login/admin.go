@@ -13,7 +13,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling/logins"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/localissuer/logins"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/grant"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
@@ -120,14 +120,14 @@ func listLogins(w http.ResponseWriter, r *http.Request, query url.Values, server
 
 func endLogins(w http.ResponseWriter, r *http.Request, query url.Values, authority *grant.Authority) (err error) {
 	query.Del("issuer")
-	var ended logins.Ended
+	var ended logins.RevokeResult
 	switch subject, email := query.Get("subject"), query.Get("email"); {
 	case len(query) == 1 && subject != "":
-		err = authority.EndSubject(r.Context(), subject, &ended)
+		err = authority.RevokeBySubject(r.Context(), subject, &ended)
 	case len(query) == 1 && email != "":
-		err = authority.EndEmail(r.Context(), email, &ended)
+		err = authority.RevokeByEmail(r.Context(), email, &ended)
 	case len(query) == 1 && query.Get("all") == "true":
-		ended.All, err = true, authority.EndAll(r.Context())
+		ended.All, err = true, authority.RevokeAll(r.Context())
 	default:
 		return badRequest("give one of subject, email and all=true")
 	}
@@ -141,7 +141,7 @@ func storageError(err error) error {
 	return caddy.APIError{HTTPStatus: http.StatusServiceUnavailable, Err: fmt.Errorf("storage: %w", err)}
 }
 
-func writeJSON[T logins.Page | logins.Ended](w http.ResponseWriter, answer T) error {
+func writeJSON[T logins.Page | logins.RevokeResult](w http.ResponseWriter, answer T) error {
 	w.Header().Set("Content-Type", "application/json")
 	return json.NewEncoder(w).Encode(answer)
 }

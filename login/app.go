@@ -10,7 +10,7 @@ import (
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/config"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/routes"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/localissuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
@@ -27,26 +27,26 @@ var process store.Process
 type app struct {
 	ctx     caddy.Context
 	servers []*server
-	atlas   *routes.Atlas
+	atlas   *routes.Servers
 	started bool
 }
 
 // CaddyModule returns the Caddy module information.
 func (*app) CaddyModule() caddy.ModuleInfo {
 	return caddy.ModuleInfo{
-		ID:  sibling.AppID,
+		ID:  localissuer.AppID,
 		New: func() caddy.Module { return new(app) },
 	}
 }
 
 func loadApp(ctx caddy.Context) (*app, error) {
-	loaded, err := ctx.App(sibling.AppID)
+	loaded, err := ctx.App(localissuer.AppID)
 	if err != nil {
 		return nil, err
 	}
 	a := loaded.(*app)
 	if a.atlas == nil {
-		a.atlas = routes.NewAtlas(ctx)
+		a.atlas = routes.NewServers(ctx)
 		return a, ctx.GetMetricsRegistry().Register(event.Counter)
 	}
 	return a, nil
@@ -55,7 +55,7 @@ func loadApp(ctx caddy.Context) (*app, error) {
 // Provision looks ahead for the config's issuers, since Caddy may load a block before the handler that it names.
 func (a *app) Provision(ctx caddy.Context) error {
 	a.ctx = ctx
-	declared, err := routes.Declared(ctx, "mcp_login")
+	declared, err := routes.DeclaredHandlers(ctx, "mcp_login")
 	for _, raw := range declared {
 		var fields struct{ Issuer string }
 		_ = json.Unmarshal(raw, &fields) // the handler's own load reports these errors
@@ -80,14 +80,14 @@ func (a *app) configured() []*server {
 
 // runningServers returns those of the config that runs now.
 func runningServers() []*server {
-	if loaded, err := caddy.ActiveContext().AppIfConfigured(sibling.AppID); err == nil {
+	if loaded, err := caddy.ActiveContext().AppIfConfigured(localissuer.AppID); err == nil {
 		return loaded.(*app).configured()
 	}
 	return nil
 }
 
-// Attach implements sibling.Directory.
-func (a *app) Attach(issuerURL string, r sibling.Resource) (sibling.Issuer, error) {
+// Attach implements localissuer.Directory.
+func (a *app) Attach(issuerURL string, r localissuer.Resource) (localissuer.Issuer, error) {
 	if i := slices.IndexFunc(a.servers, func(s *server) bool { return s.issuer == issuerURL }); i >= 0 {
 		a.servers[i].blocks = append(a.servers[i].blocks, r)
 		return a.servers[i], nil
@@ -130,8 +130,8 @@ func (a *app) Cleanup() error {
 
 // Interface guards
 var (
-	_ caddy.App          = (*app)(nil)
-	_ caddy.Provisioner  = (*app)(nil)
-	_ caddy.CleanerUpper = (*app)(nil)
-	_ sibling.Directory  = (*app)(nil)
+	_ caddy.App            = (*app)(nil)
+	_ caddy.Provisioner    = (*app)(nil)
+	_ caddy.CleanerUpper   = (*app)(nil)
+	_ localissuer.Registry = (*app)(nil)
 )

@@ -42,12 +42,12 @@ func (h *Handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		return d.Err("mcp_login takes nothing on its first line; put issuer, provider and allow in its block")
 	}
 	err := config.ParseBlock(d, "mcp_login", h.checkOptions, config.Options{
-		"issuer":                config.Word(&h.Issuer),
-		"name":                  config.Word(&h.Name),
+		"issuer":                config.String(&h.Issuer),
+		"name":                  config.String(&h.Name),
 		"provider":              config.Once(h.parseProvider),
 		"allow":                 config.Repeated(h.parseAllow),
 		"scope":                 config.Repeated(h.parseScope),
-		"claims":                config.Words(&h.Claims),
+		"claims":                config.Strings(&h.Claims),
 		"resource":              config.Repeated(h.parseResource),
 		"redirect_uris":         config.Repeated(h.parseRedirectURIs),
 		"access_token_lifetime": config.PositiveDuration(&h.AccessTokenLifetime),
@@ -55,9 +55,9 @@ func (h *Handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		"max_idle":              config.PositiveDuration(&h.MaxIdle),
 		"refresh_grace":         config.OptionalDuration(&h.RefreshGrace),
 		"recheck":               config.OptionalDuration(&h.Recheck),
-		"secret":                config.Word(&h.Secret),
+		"secret":                config.String(&h.Secret),
 	})
-	return cmp.Or(err, config.AtFirstLine(d, h.checkComplete()))
+	return cmp.Or(err, config.WrapWithLine(d, h.checkComplete()))
 }
 
 // parseProvider reads:
@@ -87,16 +87,16 @@ func (h *Handler) parseProvider(d *caddyfile.Dispenser) error {
 		return d.WrapErr(err)
 	}
 	return config.ParseBlock(d, "provider", p.checkOptions, config.Options{
-		"client_id":                  config.Word(&p.ClientID),
-		"client_secret":              config.Word(&p.ClientSecret),
-		"scopes":                     config.Words(&p.Scopes),
-		"offline_access":             config.Word(&p.OfflineAccess),
-		"token_endpoint_auth_method": config.Word(&p.TokenEndpointAuthMethod),
+		"client_id":                  config.String(&p.ClientID),
+		"client_secret":              config.String(&p.ClientSecret),
+		"scopes":                     config.Strings(&p.Scopes),
+		"offline_access":             config.String(&p.OfflineAccess),
+		"token_endpoint_auth_method": config.String(&p.TokenEndpointAuthMethod),
 		"param":                      config.Repeated(p.parseParam),
-		"subject_claim":              config.Word(&p.SubjectClaim),
+		"subject_claim":              config.String(&p.SubjectClaim),
 		"trust_email":                config.Flag(&p.TrustEmail),
-		"discovery_url":              config.Word(&p.DiscoveryURL),
-		"ca_file":                    config.Word(&p.CAFile),
+		"discovery_url":              config.String(&p.DiscoveryURL),
+		"ca_file":                    config.String(&p.CAFile),
 	})
 }
 
@@ -116,7 +116,7 @@ func (p *Provider) parseParam(d *caddyfile.Dispenser) error {
 }
 
 func (h *Handler) parseAllow(d *caddyfile.Dispenser) error {
-	args, err := config.Arguments(d, 1, config.Many, "anyone, or a claim and its patterns")
+	args, err := config.Arguments(d, 1, config.Unlimited, "anyone, or a claim and its patterns")
 	switch {
 	case err != nil:
 		return err
@@ -131,7 +131,7 @@ func (h *Handler) parseAllow(d *caddyfile.Dispenser) error {
 }
 
 func (h *Handler) parseScope(d *caddyfile.Dispenser) error {
-	args, err := config.Arguments(d, 1, config.Many, "one scope, and then a claim and its patterns if it is not for all")
+	args, err := config.Arguments(d, 1, config.Unlimited, "one scope, and then a claim and its patterns if it is not for all")
 	if err != nil {
 		return err
 	}
@@ -144,7 +144,7 @@ func (h *Handler) parseScope(d *caddyfile.Dispenser) error {
 }
 
 func (h *Handler) parseResource(d *caddyfile.Dispenser) error {
-	args, err := config.Arguments(d, 1, config.Many, "a URL, and then its scopes")
+	args, err := config.Arguments(d, 1, config.Unlimited, "a URL, and then its scopes")
 	if err == nil {
 		h.Resources = append(h.Resources, Resource{URL: args[0], Scopes: args[1:]})
 	}
@@ -152,7 +152,7 @@ func (h *Handler) parseResource(d *caddyfile.Dispenser) error {
 }
 
 func (h *Handler) parseRedirectURIs(d *caddyfile.Dispenser) error {
-	args, err := config.Arguments(d, 1, config.Many, "any, or patterns")
+	args, err := config.Arguments(d, 1, config.Unlimited, "any, or patterns")
 	h.RedirectURIs = append(h.RedirectURIs, args...)
 	return err
 }

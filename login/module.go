@@ -67,7 +67,7 @@ type Handler struct {
 	Secret string `json:"secret,omitempty"`
 
 	server *server
-	site   *routes.Map // the routes that the handler is in
+	site   *routes.Table // the routes that the handler is in
 }
 
 // Provider is where users sign in, and the operator's app there.

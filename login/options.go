@@ -48,7 +48,7 @@ func parseSecure(parse func(string) (*url.URL, error)) func(string) (*url.URL, e
 
 // checkOptions checks the options that are set. The Caddyfile parser calls it after each line, which gives a mistake its line number.
 func (h *Handler) checkOptions() error {
-	_, badRedirect := client.NewRedirects(slices.DeleteFunc(slices.Clone(h.RedirectURIs), config.Unresolved))
+	_, badRedirect := client.NewRedirectPolicy(slices.DeleteFunc(slices.Clone(h.RedirectURIs), config.HasPlaceholder))
 	err := cmp.Or(
 		config.CheckURL("issuer", h.Issuer, parseSecure(weburl.ParseIdentifier)),
 		h.Provider.checkOptions(), badRedirect, config.CheckLiteral("claims", h.Claims...), h.checkDurations(),
@@ -65,7 +65,7 @@ func (h *Handler) checkOptions() error {
 		err = cmp.Or(err, h.checkCondition(c))
 	}
 	for _, name := range h.Claims {
-		if slices.Contains(grant.OwnClaims, name) {
+		if slices.Contains(grant.ReservedClaims, name) {
 			err = cmp.Or(err, fmt.Errorf("claims has %s, which says what a token is or allows, and is never copied; remove it", name))
 		}
 	}

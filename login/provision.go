@@ -17,9 +17,9 @@ import (
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/config"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/issuerpool"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/localissuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/issuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/access"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/client"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
@@ -67,7 +67,7 @@ func (h *Handler) join(ctx caddy.Context, loaded *Handler) (*server, error) {
 		return nil, err
 	}
 	s := shared.serverOf(h.Issuer)
-	loaded.site = shared.atlas.MapOf(ctx)
+	loaded.site = shared.atlas.TableFor(ctx)
 	s.handlers = append(s.handlers, loaded)
 	if s.config != nil && !reflect.DeepEqual(s.config, h) {
 		return nil, errors.New("another mcp_login has this issuer and other options; keep one, or give each an issuer of its own")
@@ -109,7 +109,7 @@ func (p *Provider) displayName() string {
 
 // connect sets up the calls to the provider. An OpenID provider's metadata and keys are shared with the next config.
 func (s *server) connect(p *Provider) error {
-	lease, err := issuerpool.AcquireTrusting(p.CAFile, issuer.Settings{
+	lease, err := issuerpool.Acquire(p.CAFile, issuer.Settings{
 		// Where a provider has RFC 8414's document too, as Okta does, that one lacks userinfo.
 		URL: p.address(), DiscoveryURL: cmp.Or(p.DiscoveryURL, strings.TrimSuffix(p.address(), "/")+"/.well-known/openid-configuration"),
 		Refresh: 10 * time.Minute, Cooldown: 2 * time.Second, MaxStale: day,
@@ -125,7 +125,7 @@ func (s *server) connect(p *Provider) error {
 }
 
 // memberships returns the GitHub orgs and teams that the config names: here, or as claims in blocks.
-func (h *Handler) memberships(blocks []sibling.Resource) (names []string) {
+func (h *Handler) memberships(blocks []localissuer.Resource) (names []string) {
 	conditions := h.conditions()
 	for _, block := range blocks {
 		for _, claim := range block.Claims {
@@ -139,39 +139,39 @@ func (h *Handler) memberships(blocks []sibling.Resource) (names []string) {
 			names = append(names, slices.DeleteFunc(slices.Clone(c.Patterns), func(name string) bool { return !syntax.MatchString(name) })...)
 		}
 	}
-	return token.Union(names)
+	return token.UnionScopes(names)
 }
 
-func (h *Handler) rules(blocks []sibling.Resource) *access.Rules {
+func (h *Handler) rules(blocks []localissuer.Resource) *access.Rules {
 	conditions := h.conditions()
 	rules := &access.Rules{Allow: conditions[:len(h.Allow)]}
 	for i, scope := range h.Scopes {
 		rules.Scopes = append(rules.Scopes, access.Scope{Name: scope.Name, Condition: conditions[len(h.Allow)+i]})
 	}
 	for _, block := range blocks {
-		rules.AddBlock(block.URL, access.Block{Scopes: block.Scopes, Implies: block.Implies, ActsForUser: block.ActsForUser})
+		rules.AddBlock(block.URL, access.Block{Scopes: block.Scopes, Implies: block.Implies, ForwardsProviderToken: block.ForwardsProviderToken})
 	}
 	for _, r := range h.Resources {
 		rules.AddBlock(r.URL, access.Block{Scopes: r.Scopes})
 	}
 	if h.Provider.is("github") {
-		rules.CaselessClaims = provider.GitHubNameClaims
+		rules.CaseInsensitiveClaims = provider.GitHubNameClaims
 	}
 	return rules
 }
 
 // accessClaims returns the claims in tokens that a block or an MCP server may
 // decide by: all that the operator named in claims, and those that a block looks at.
-func (h *Handler) accessClaims(blocks []sibling.Resource) []string {
+func (h *Handler) accessClaims(blocks []localissuer.Resource) []string {
 	names := slices.Clone(h.Claims)
 	for _, block := range blocks {
 		names = append(names, slices.DeleteFunc(claimsUsedBy(block), func(name string) bool { return !h.copies(name) })...)
 	}
-	return token.Union(names)
+	return token.UnionScopes(names)
 }
 
 // claimsUsedBy returns the name of each claim that a block looks at.
-func claimsUsedBy(block sibling.Resource) []string {
+func claimsUsedBy(block localissuer.Resource) []string {
 	names := slices.Clone(block.ReadClaims)
 	for _, claim := range block.Claims {
 		names = append(names, claim.Name)
@@ -200,12 +200,12 @@ func (s *server) newAuthority() *grant.Authority {
 	} else {
 		from = provider.NewOpenID(app, p.address(), s.lease.Issuer)
 	}
-	redirects, _ := client.NewRedirects(h.RedirectURIs) // checked at load
+	redirects, _ := client.NewRedirectPolicy(h.RedirectURIs) // checked at load
 	return grant.New(grant.Settings{
 		Issuer: h.Issuer, Provider: from, Rules: h.rules(s.blocks), Redirects: redirects, Log: event.NewLog(h.Issuer, s.logger),
-		ActingTerms: seal.Digest(strings.Join(slices.Sorted(slices.Values(p.Scopes)), " ")),
-		TrustEmail:  p.TrustEmail, Claims: h.claims(), AccessClaims: h.accessClaims(s.blocks),
-		MaxTokenSize: s.maxTokenSize, Grace: h.grace(), Recheck: h.recheck(),
+		ForwardingConsent: seal.Digest(strings.Join(slices.Sorted(slices.Values(p.Scopes)), " ")),
+		TrustEmail:        p.TrustEmail, Claims: h.claims(), AccessClaims: h.accessClaims(s.blocks),
+		MaxTokenSize: s.maxTokenSize, RefreshGrace: h.grace(), RecheckInterval: h.recheck(),
 		IsRunning: func() bool { return runningServer(s.issuer) == s },
 		Store: store.New(store.Settings{
 			Storage: s.app.ctx.Storage(), Process: &process, Issuer: h.Issuer, Secret: h.Secret, TokenLifetime: h.tokenLifetime(),

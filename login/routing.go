@@ -15,8 +15,8 @@ import (
 //
 // The endpoints' paths are those of the issuer's public URL. A request may have such a path as the client
 // sent it, whatever a handle_path has made of it, or only after a rewrite, as behind an ingress that strips a prefix.
-func (s *server) endpointPath(r *http.Request, site *routes.Map) string {
-	_, original := routes.Original(r)
+func (s *server) endpointPath(r *http.Request, site *routes.Table) string {
+	_, original := routes.OriginalRequest(r)
 	endpoints := s.endpoints()
 	found := original.EscapedPath()
 	if endpoints[found] == nil {
@@ -36,7 +36,7 @@ var endpointNames = []string{"register", "authorize", "callback", "token", "revo
 
 // pathAfterRewrite looks ahead for a rewrite that may lead to an endpoint, and returns its result or "".
 // Outside a route block, Caddy runs mcp_login before rewrite, in whichever order the Caddyfile has them.
-func pathAfterRewrite(r *http.Request, site *routes.Map) string {
+func pathAfterRewrite(r *http.Request, site *routes.Table) string {
 	// Following the routes takes time, which a call to the MCP server must not pay.
 	if !slices.Contains(endpointNames, path.Base(r.URL.Path)) && !strings.Contains(r.URL.Path, "/.well-known/") {
 		return ""
@@ -62,6 +62,6 @@ func (s *server) hasHost(host string) bool {
 }
 
 // mayAnswer reports whether a later handler may be the mcp_login that a request is for.
-func (a *app) mayAnswer(r *http.Request, site *routes.Map) bool {
+func (a *app) mayAnswer(r *http.Request, site *routes.Table) bool {
 	return slices.ContainsFunc(a.servers, func(s *server) bool { return s.config != nil && s.endpointPath(r, site) != "" })
 }

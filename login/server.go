@@ -14,10 +14,10 @@ import (
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/issuerpool"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/localissuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/issuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/api"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/browser"
@@ -36,7 +36,7 @@ const (
 type server struct {
 	app      *app
 	issuer   string
-	blocks   []sibling.Resource
+	blocks   []localissuer.Resource
 	handlers []*Handler // as Caddy loaded them
 
 	config       *Handler // resolved
@@ -71,7 +71,7 @@ func (s *server) metadataPath() string {
 
 func (s *server) newEndpoints() map[string]http.Handler {
 	authority := s.authority()
-	forClients := api.API{Authority: authority}
+	forClients := api.Endpoints{Authority: authority}
 	forUsers := browser.New(browser.Settings{
 		Authority: authority, URL: s.url, FormPath: s.basePath + authorizePath,
 		Name: cmp.Or(s.config.Name, s.url.Host), ProviderName: s.config.Provider.displayName(),
@@ -88,7 +88,7 @@ func (s *server) newEndpoints() map[string]http.Handler {
 	}
 }
 
-// The rest is sibling.Issuer. A block gets the server before there is an Authority. One whose handler was never loaded verifies nothing.
+// The rest is localissuer.Issuer. A block gets the server before there is an Authority. One whose handler was never loaded verifies nothing.
 
 func (s *server) Keys() *issuer.KeySet {
 	if s.config == nil {
@@ -104,29 +104,29 @@ func (s *server) Verify(ctx context.Context, t *token.JWT) (*issuer.KeySet, erro
 	return s.authority().Verify(ctx, t)
 }
 
-func (s *server) Vouch(ctx context.Context, who *identity.Identity, acting bool) *refusal.Refusal {
+func (s *server) CheckLogin(ctx context.Context, caller *identity.Identity, acting bool) *refusal.Refusal {
 	current := s.current()
 	if current == nil {
-		return sibling.LoginEnded.With("", "its issuer is no longer in the config")
+		return localissuer.LoginEnded.With("", "its issuer is no longer in the config")
 	}
-	refused := current.authority().Vouch(ctx, who, acting)
+	refused := current.authority().CheckLogin(ctx, caller, acting)
 	if refused == nil {
 		return nil
 	}
 	// A 401 may make the client drop its login, so a config that Caddy may yet reject must not be the only one to refuse it.
-	if running := runningServer(s.issuer); running != nil && running != current && running.authority().Vouch(ctx, who, false) == nil {
-		return sibling.LoginUnchecked.With("", "a config that is still loading refuses the login, and the running one accepts it").
+	if running := runningServer(s.issuer); running != nil && running != current && running.authority().CheckLogin(ctx, caller, false) == nil {
+		return localissuer.LoginUnchecked.With("", "a config that is still loading refuses the login, and the running one accepts it").
 			WithRemedy("none: the client can try again")
 	}
 	return refused
 }
 
-func (s *server) Doubt(ctx context.Context, who *identity.Identity) *refusal.Refusal {
+func (s *server) HandleUpstream401(ctx context.Context, caller *identity.Identity) *refusal.Refusal {
 	current := s.current()
 	if current == nil {
-		return sibling.LoginEnded.With("", "its issuer is no longer in the config")
+		return localissuer.LoginEnded.With("", "its issuer is no longer in the config")
 	}
-	return current.authority().Doubt(ctx, who)
+	return current.authority().HandleUpstream401(ctx, caller)
 }
 
 // current returns s or, after a reload, the server that has taken its place, if

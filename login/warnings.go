@@ -9,8 +9,8 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/config"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/localissuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/access"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/provider"
@@ -30,7 +30,7 @@ func (s *server) announce() {
 		warnings = append(warnings, s.config.scopeWarnings(rules, block)...)
 		warnings = append(warnings, s.config.blockWarnings(block)...)
 	}
-	for _, warning := range token.Union(warnings) {
+	for _, warning := range token.UnionScopes(warnings) {
 		s.logger.Warn(warning)
 	}
 }
@@ -122,7 +122,7 @@ func (s *server) hiddenRouteWarnings() []string {
 		if path == s.metadataPath() {
 			base = "/.well-known" // A route for all of that is common, and is not meant for this path.
 		}
-		if slices.ContainsFunc(s.handlers, func(h *Handler) bool { return h.site.Hides(h, s.urlOf(path), base) }) {
+		if slices.ContainsFunc(s.handlers, func(h *Handler) bool { return h.site.ShadowsRoute(h, s.urlOf(path), base) }) {
 			hidden = append(hidden, path)
 		}
 	}
@@ -153,13 +153,13 @@ func (s *server) layoutWarnings() (warnings []string) {
 	return warnings
 }
 
-func (h *Handler) scopeWarnings(rules *access.Rules, block sibling.Resource) (warnings []string) {
-	resource, _ := rules.Resource(block.URL) // The rules were made from the blocks.
+func (h *Handler) scopeWarnings(rules *access.Rules, block localissuer.Resource) (warnings []string) {
+	resource, _ := rules.FindResource(block.URL) // The rules were made from the blocks.
 	grantable := append(slices.Clone(resource.Scopes), "offline_access")
 	for _, scope := range h.Scopes {
 		grantable = append(grantable, scope.Name)
 	}
-	usable := token.WithImplied(grantable, block.Implies)
+	usable := token.WithImpliedScopes(grantable, block.Implies)
 	for _, scope := range block.NamedScopes {
 		if !slices.Contains(usable, scope) {
 			warnings = append(warnings, block.URL+" names the scope "+scope+", which nothing grants; add to mcp_login: scope "+scope+", and then who may have it")
@@ -167,9 +167,9 @@ func (h *Handler) scopeWarnings(rules *access.Rules, block sibling.Resource) (wa
 	}
 
 	// A user without any claim gets just the scopes that have no condition.
-	unconditional := rules.Granted(resource, grantable, nil)
-	for _, scope := range token.WithImplied(unconditional, block.Implies) {
-		if rules.Withholds(scope, nil) {
+	unconditional := rules.GrantedScopes(resource, grantable, nil)
+	for _, scope := range token.WithImpliedScopes(unconditional, block.Implies) {
+		if rules.WithholdsScope(scope, nil) {
 			warnings = append(warnings, "every admitted user has "+scope+" at "+block.URL+", whatever its scope line says, "+
 				"since scope_implies grants it with a scope that has no condition; give that scope a condition, or remove it from scope_implies")
 		}
@@ -180,7 +180,7 @@ func (h *Handler) scopeWarnings(rules *access.Rules, block sibling.Resource) (wa
 // issuedClaims are in every access token.
 var issuedClaims = []string{"iss", "sub", "aud", "client_id", "scope", "iat", "exp", "jti", "sid"}
 
-func (h *Handler) blockWarnings(block sibling.Resource) (warnings []string) {
+func (h *Handler) blockWarnings(block localissuer.Resource) (warnings []string) {
 	for _, name := range claimsUsedBy(block) {
 		if !h.copies(name) && !slices.Contains(issuedClaims, name) {
 			warnings = append(warnings, block.URL+" uses the claim "+name+", which this issuer's tokens lack; add it to claims in mcp_login")
@@ -191,7 +191,7 @@ func (h *Handler) blockWarnings(block sibling.Resource) (warnings []string) {
 			warnings = append(warnings, block.URL+" has a pattern for "+claim.Name+", which matches only the memberships that the config names elsewhere, as GitHub is asked about each by name")
 		}
 	}
-	if block.NeedsDPoP {
+	if block.RequiresDPoP {
 		warnings = append(warnings, block.URL+" has dpop required, but mcp_login issues only bearer tokens")
 	}
 	return warnings

@@ -40,8 +40,10 @@ func New(resource string, logger *zap.Logger) *Log {
 	return &Log{Counters: countersFor(resource), logger: logger}
 }
 
-// OutsideBlocks returns a Log for refusals that belong to no resource.
-func OutsideBlocks(logger *zap.Logger) *Log { return &Log{Counters: new(Counters), logger: logger} }
+// NewWithoutResource returns a Log for refusals that belong to no resource.
+func NewWithoutResource(logger *zap.Logger) *Log {
+	return &Log{Counters: new(Counters), logger: logger}
+}
 
 // check is zap's, with the level lowered to debug once a topic has had its share of lines.
 func (a *Log) check(topic string, level zapcore.Level, msg string) (*zapcore.CheckedEntry, zap.Field) {
@@ -63,58 +65,58 @@ func (a *Log) check(topic string, level zapcore.Level, msg string) (*zapcore.Che
 	return a.logger.Check(level, msg), zap.Skip()
 }
 
-// Admit records that a request passed. waived is the refusal that report_only let through, or nil.
-func (a *Log) Admit(r *http.Request, record *Record, waived *refusal.Refusal) {
+// RecordAdmission records that a request passed. waived is the refusal that report_only let through, or nil.
+func (a *Log) RecordAdmission(r *http.Request, record *Record, waived *refusal.Refusal) {
 	switch {
 	case waived != nil:
-		a.write(r, record, reported, waived, "would refuse a request, but for report_only")
-	case record.Who == nil:
-		record.Outcome, record.Reason = allowed, admittedAsPublic
-		a.count(allowed, admittedAsPublic)
+		a.write(r, record, outcomeReported, waived, "would refuse a request, but for report_only")
+	case record.Identity == nil:
+		record.Outcome, record.Reason = outcomeAllowed, admittedAsPublic
+		a.count(outcomeAllowed, admittedAsPublic)
 	default:
-		record.Outcome, record.Reason = allowed, admittedWithToken
+		record.Outcome, record.Reason = outcomeAllowed, admittedWithToken
 		a.admitted.Inc()
 	}
 }
 
-// Refuse records a refusal.
-func (a *Log) Refuse(r *http.Request, record *Record, no *refusal.Refusal) {
-	a.write(r, record, refused, no, "refused a request")
+// RecordRefusal records a refusal.
+func (a *Log) RecordRefusal(r *http.Request, record *Record, refused *refusal.Refusal) {
+	a.write(r, record, outcomeRefused, refused, "refused a request")
 }
 
 // write is the one place where a refusal becomes a count and a log line.
-func (a *Log) write(r *http.Request, record *Record, o Outcome, no *refusal.Refusal, msg string) {
-	record.Outcome, record.Reason = o, no.Reason
-	a.count(o, no.Reason)
-	if entry, suppressed := a.check(no.Code, no.Level, msg); entry != nil {
+func (a *Log) write(r *http.Request, record *Record, o Outcome, refused *refusal.Refusal, msg string) {
+	record.Outcome, record.Reason = o, refused.Reason
+	a.count(o, refused.Reason)
+	if entry, suppressed := a.check(refused.Code, refused.Level, msg); entry != nil {
 		clientIP, _ := caddyhttp.GetVar(r.Context(), caddyhttp.ClientIPVarKey).(string)
-		entry.Write(zap.Inline(record), zap.Int("status", no.Status), zap.String("client_ip", clientIP),
-			Text("expected", no.Expected), Text("received", no.Received), zap.String("remedy", no.Remedy), suppressed)
+		entry.Write(zap.Inline(record), zap.Int("status", refused.Status), zap.String("client_ip", clientIP),
+			TextField("expected", refused.Expected), TextField("received", refused.Received), zap.String("remedy", refused.Remedy), suppressed)
 	}
 }
 
-// Note logs what is no refusal, but can come with any request. msg must be fixed text.
-func (a *Log) Note(level zapcore.Level, msg string, fields ...zap.Field) {
-	a.NoteOn(msg, level, msg, fields...)
+// Sampled logs what is no refusal, but can come with any request. msg must be fixed text.
+func (a *Log) Sampled(level zapcore.Level, msg string, fields ...zap.Field) {
+	a.SampledByTopic(msg, level, msg, fields...)
 }
 
-// NoteOn is Note for a message with several topics, each with its own share of lines. topic must be fixed text too.
-func (a *Log) NoteOn(topic string, level zapcore.Level, msg string, fields ...zap.Field) {
+// SampledByTopic is Note for a message with several topics, each with its own share of lines. topic must be fixed text too.
+func (a *Log) SampledByTopic(topic string, level zapcore.Level, msg string, fields ...zap.Field) {
 	if entry, suppressed := a.check(topic, level, msg); entry != nil {
 		entry.Write(append(fields, suppressed)...)
 	}
 }
 
-// Text is a field for what a caller can choose. It is left out if empty.
-func Text(key, value string) zap.Field {
+// TextField is a field for what a caller can choose. It is left out if empty.
+func TextField(key, value string) zap.Field {
 	if value == "" {
 		return zap.Skip()
 	}
-	return zap.String(key, Clip(value))
+	return zap.String(key, Truncate(value))
 }
 
-// Clip cuts a caller's text to the size of a field.
-func Clip(s string) string {
+// Truncate cuts a caller's text to the size of a field.
+func Truncate(s string) string {
 	if len(s) <= maxLoggedText {
 		return s
 	}

@@ -45,11 +45,11 @@ type decision struct {
 func countersFor(resource string) *Counters {
 	m, _ := pool.LoadOrStore(resource, &Counters{
 		Resource:    resource,
-		admitted:    decisions.WithLabelValues(resource, string(allowed), admittedWithToken.Code),
+		admitted:    decisions.WithLabelValues(resource, string(outcomeAllowed), admittedWithToken.Code),
 		CacheHits:   lookups.WithLabelValues(resource, "hit"),
 		CacheMisses: lookups.WithLabelValues(resource, "miss"),
 		Hidden:      hidden.WithLabelValues(resource, "hidden"),
-		WouldHide:   hidden.WithLabelValues(resource, string(reported)),
+		WouldHide:   hidden.WithLabelValues(resource, string(outcomeReported)),
 	})
 	return m.(*Counters)
 }
@@ -72,10 +72,10 @@ func (m *Counters) Destruct() error {
 		counted := key.(decision)
 		decisions.DeleteLabelValues(m.Resource, string(counted.outcome), counted.reason)
 	}
-	decisions.DeleteLabelValues(m.Resource, string(allowed), admittedWithToken.Code)
+	decisions.DeleteLabelValues(m.Resource, string(outcomeAllowed), admittedWithToken.Code)
 	lookups.DeleteLabelValues(m.Resource, "hit")
 	lookups.DeleteLabelValues(m.Resource, "miss")
 	hidden.DeleteLabelValues(m.Resource, "hidden")
-	hidden.DeleteLabelValues(m.Resource, string(reported))
+	hidden.DeleteLabelValues(m.Resource, string(outcomeReported))
 	return nil
 }

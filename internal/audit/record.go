@@ -17,28 +17,28 @@ import (
 type Outcome string
 
 const (
-	allowed  Outcome = "allowed"
-	refused  Outcome = "refused"
-	reported Outcome = "reported" // report_only let it through
+	outcomeAllowed  Outcome = "allowed"
+	outcomeRefused  Outcome = "refused"
+	outcomeReported Outcome = "reported" // report_only let it through
 )
 
 // Why a request was admitted.
 var (
-	admittedWithToken = refusal.New("ok", refusal.Answer{}, refusal.Routine, "", "")
-	admittedAsPublic  = refusal.New("public", refusal.Answer{}, refusal.Routine, "", "")
+	admittedWithToken = refusal.New("ok", refusal.Response{}, refusal.LevelRoutine, "", "")
+	admittedAsPublic  = refusal.New("public", refusal.Response{}, refusal.LevelRoutine, "", "")
 )
 
 // Record says who asked one block for what, and how it went.
 type Record struct {
 	placeholder.Values
-	Outcome Outcome
-	Batch   int          // the number of messages
-	Rule    *policy.Rule // the one that decided
+	Outcome   Outcome
+	BatchSize int          // the number of messages
+	Rule      *policy.Rule // the one that decided
 }
 
-// Asks notes the messages that were read of the request, and the one to speak of, if any.
-func (r *Record) Asks(messages []message.Message, last *message.Message) {
-	if r.Batch = len(messages); last != nil {
+// SetMessages notes the messages that were read of the request, and the one to speak of, if any.
+func (r *Record) SetMessages(messages []message.Message, last *message.Message) {
+	if r.BatchSize = len(messages); last != nil {
 		r.Message, r.Name = last, last.Name()
 	}
 }
@@ -49,17 +49,17 @@ func (r *Record) MarshalLogObject(enc zapcore.ObjectEncoder) error {
 		enc.AddString("outcome", string(r.Outcome))
 		enc.AddString("reason", r.Reason.Code)
 	}
-	if r.Who != nil {
-		enc.AddString("issuer", r.Who.Issuer)
-		Text("subject", r.Who.Subject).AddTo(enc)
-		Text("client_id", r.Who.ClientID).AddTo(enc)
+	if r.Identity != nil {
+		enc.AddString("issuer", r.Identity.Issuer)
+		TextField("subject", r.Identity.Subject).AddTo(enc)
+		TextField("client_id", r.Identity.ClientID).AddTo(enc)
 	}
 	if r.Message != nil {
-		Text("method", r.Message.Method).AddTo(enc)
-		Text("name", r.Name).AddTo(enc)
+		TextField("method", r.Message.Method).AddTo(enc)
+		TextField("name", r.Name).AddTo(enc)
 	}
-	if r.Batch > 1 {
-		enc.AddInt("batch", r.Batch)
+	if r.BatchSize > 1 {
+		enc.AddInt("batch", r.BatchSize)
 	}
 	if r.Rule != nil {
 		enc.AddString("rule", r.Rule.String())

@@ -23,8 +23,8 @@ var pools [mostShift + 1]struct {
 
 func shiftFor(size int) int { return max(bits.Len(uint(max(size, 1)-1)), leastShift) }
 
-// Room returns the capacity of a buffer for size bytes.
-func Room(size int) int {
+// CapacityFor returns the capacity of a buffer for size bytes.
+func CapacityFor(size int) int {
 	if shift := shiftFor(size); shift <= mostShift {
 		return 1 << shift
 	}
@@ -45,7 +45,7 @@ func Grow(b []byte, size int) []byte {
 		}
 		pool.idle.Store(0)
 	}
-	return append(make([]byte, 0, Room(size)), b...)
+	return append(make([]byte, 0, CapacityFor(size)), b...)
 }
 
 // Append is append for a buffer, which at least doubles when it grows. more must not be a part of b.
@@ -56,8 +56,8 @@ func Append[T string | []byte](b []byte, more T) []byte {
 	return append(b, more...)
 }
 
-// Send writes b, and frees it unless that fails: after an error, HTTP/2 may still be reading it.
-func Send(w io.Writer, b []byte) error {
+// WriteAndFree writes b, and frees it unless that fails: after an error, HTTP/2 may still be reading it.
+func WriteAndFree(w io.Writer, b []byte) error {
 	_, err := w.Write(b)
 	if err == nil {
 		Free(b)

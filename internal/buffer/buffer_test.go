@@ -28,8 +28,8 @@ func TestWhatIsFreedIsWipedUnlessItsWriteFailed(t *testing.T) {
 	}{
 		"Free":          {Free, "\x00\x00"},
 		"Grow":          {func(b []byte) { Grow(b, cap(b)+1) }, "\x00\x00"},
-		"Send":          {func(b []byte) { _ = Send(io.Discard, b) }, "\x00\x00"},
-		"a failed Send": {func(b []byte) { _ = Send(closed, b) }, "ab"},
+		"Send":          {func(b []byte) { _ = WriteAndFree(io.Discard, b) }, "\x00\x00"},
+		"a failed Send": {func(b []byte) { _ = WriteAndFree(closed, b) }, "ab"},
 	} {
 		b := Append(nil, "ab")
 		if tc.end(b); string(b) != tc.want {

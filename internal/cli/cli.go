@@ -19,7 +19,7 @@ const (
 )
 
 // Command returns mcp-auth, with its commands.
-func Command(ask Ask) caddycmd.Command {
+func Command(ask ExplainFunc) caddycmd.Command {
 	return caddycmd.Command{
 		Name:  "mcp-auth",
 		Usage: "<command>",

@@ -27,7 +27,7 @@ type explainFlags struct {
 	tool, prompt, uri, arguments, clientIP string
 }
 
-func explainCommand(ask Ask) *cobra.Command {
+func explainCommand(ask ExplainFunc) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "explain --config <path> [--adapter <name>] [--resource <url>] --token-file <path> [--tool <name> | --prompt <name> | --uri <uri>] [--json]",
 		Short: "Shows what a config makes of a token",
@@ -79,7 +79,7 @@ func (f *explainFlags) check(args []string) error {
 	return nil
 }
 
-func (f *explainFlags) run(ctx context.Context, ask Ask, args []string) (report.Report, error) {
+func (f *explainFlags) run(ctx context.Context, ask ExplainFunc, args []string) (report.Report, error) {
 	if err := f.check(args); err != nil {
 		return report.Report{}, err
 	}

@@ -15,21 +15,21 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/authorize"
 )
 
-// Ask runs a request through the checks of a loaded mcp_auth handler. Only that module's package can.
-type Ask func(block caddy.Module, r *http.Request) Verdict
+// ExplainFunc runs a request through the checks of a loaded mcp_auth handler. Only that module's package can.
+type ExplainFunc func(block caddy.Module, r *http.Request) Explanation
 
-// Verdict is what one block made of a request.
-type Verdict struct {
-	Resource        string
-	Stages          []refusal.Stage
-	Record          *audit.Record
-	Refusal, Waived *refusal.Refusal
+// Explanation is what one block made of a request.
+type Explanation struct {
+	Resource                   string
+	Stages                     []refusal.Stage
+	Record                     *audit.Record
+	Refusal, ReportOnlyRefusal *refusal.Refusal
 }
 
 // explanation gathers what the routes, and each block on a request's way, make of it.
 type explanation struct {
 	loader caddy.Context
-	ask    Ask
+	ask    ExplainFunc
 	steps  []report.Step
 	asked  int
 	last   report.Report
@@ -46,19 +46,19 @@ func (e *explanation) load(config json.RawMessage) (caddy.Module, error) {
 
 // follow reports whether the routes lead r to a block of the resource.
 func (e *explanation) follow(config []byte, resource string, r *http.Request) bool {
-	atlas, err := routes.Sketch(e.loader, config, resourceOf)
+	atlas, err := routes.LoadRoutesOnly(e.loader, config, resourceOf)
 	if err != nil {
 		e.steps = append(e.steps, report.Step{Name: "route", Status: report.Warning, Detail: "the routes don't load here: " + err.Error(), Remedy: "run caddy validate where Caddy runs"})
 		return false
 	}
-	for _, f := range atlas.Survey() {
+	for _, f := range atlas.CheckLayout() {
 		if f.Resource == resource {
 			e.steps = append(e.steps, report.Step{Name: "route", Status: report.Warning, Detail: f.Problem, Remedy: f.Remedy})
 		}
 	}
 	findings := len(e.steps)
 	reached, open := atlas.Follow(resource, r, func(b *routes.Block, r *http.Request, of int) {
-		e.addBlock(b.Handler.(*routes.Unloaded).Config, r, of)
+		e.addBlock(b.Handler.(*routes.UnloadedHandler).Config, r, of)
 	})
 	switch {
 	case reached:
@@ -89,7 +89,7 @@ func (e *explanation) addBlock(config json.RawMessage, r *http.Request, of int) 
 }
 
 // report tells how far the request got.
-func (v Verdict) report() report.Report {
+func (v Explanation) report() report.Report {
 	var steps []report.Step
 	for _, s := range v.Stages {
 		if v.Refusal != nil && slices.Contains(s.Reasons, v.Refusal.Reason) {
@@ -101,8 +101,8 @@ func (v Verdict) report() report.Report {
 			break
 		}
 		step := report.Step{Name: s.Name, Status: report.Pass, Expected: s.Expected, Received: s.Received}
-		if v.Waived != nil && slices.Contains(s.Reasons, v.Waived.Reason) {
-			step = stepOf(v.Waived, s.Name, report.Warning)
+		if v.ReportOnlyRefusal != nil && slices.Contains(s.Reasons, v.ReportOnlyRefusal.Reason) {
+			step = stepOf(v.ReportOnlyRefusal, s.Name, report.Warning)
 			step.Detail += " (report_only lets it through)"
 		}
 		steps = append(steps, step)
@@ -121,6 +121,6 @@ func (v Verdict) report() report.Report {
 	return found
 }
 
-func stepOf(no *refusal.Refusal, name string, status report.Status) report.Step {
-	return report.Step{Name: name, Status: status, Detail: no.Description, Expected: no.Expected, Received: no.Received, Remedy: no.Remedy}
+func stepOf(refused *refusal.Refusal, name string, status report.Status) report.Step {
+	return report.Step{Name: name, Status: status, Detail: refused.Description, Expected: refused.Expected, Received: refused.Received, Remedy: refused.Remedy}
 }

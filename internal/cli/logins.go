@@ -16,7 +16,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/cli/report"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling/logins"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/localissuer/logins"
 )
 
 // loginsFlags say which Caddy to ask, and what.
@@ -65,7 +65,7 @@ Exits 0 on success, 1 on failure or if --revoke finds no login, and 2 on misuse.
 	return cmd
 }
 
-func askAdmin[T logins.Page | logins.Ended](f *loginsFlags, method string, query url.Values) (answer T, err error) {
+func askAdmin[T logins.Page | logins.RevokeResult](f *loginsFlags, method string, query url.Values) (answer T, err error) {
 	if f.issuer != "" {
 		query.Set("issuer", f.issuer)
 	}
@@ -84,17 +84,17 @@ func (f *loginsFlags) end(out io.Writer) error {
 	} else if strings.Contains(f.revoke, "@") { // a subject may have one too
 		queries = append(queries, url.Values{"email": {f.revoke}})
 	}
-	var total logins.Ended
+	var total logins.RevokeResult
 	for _, query := range queries {
-		ended, err := askAdmin[logins.Ended](f, http.MethodDelete, query)
+		ended, err := askAdmin[logins.RevokeResult](f, http.MethodDelete, query)
 		if err != nil {
 			return err
 		}
-		total = logins.Ended{All: ended.All, Users: total.Users + ended.Users, Logins: total.Logins + ended.Logins}
+		total = logins.RevokeResult{All: ended.All, Users: total.Users + ended.Users, Logins: total.Logins + ended.Logins}
 	}
 	line := fmt.Sprintf("ended logins: %d, of users: %d", total.Logins, total.Users)
 	switch {
-	case total == logins.Ended{}:
+	case total == logins.RevokeResult{}:
 		return fmt.Errorf("no login has the subject or email %s; a user name will not do, so take the subject from the list", report.Printable(f.revoke))
 	case f.asJSON:
 		return json.NewEncoder(out).Encode(total)

@@ -38,13 +38,13 @@ func readTokenFile(path string) (string, error) {
 	switch {
 	case len(words) == 0:
 		return "", fmt.Errorf("--token-file %s is empty", path)
-	case (len(words) > 1 || words[0][0] == '{') && token.HoldsAPIKey(text):
+	case (len(words) > 1 || words[0][0] == '{') && token.ContainsAPIKey(text):
 		return "", fmt.Errorf("--token-file %s has more than an API key; save only the word that begins with %s, on one line", path, token.APIKeyPrefix)
 	case words[0][0] == '{':
 		return "", fmt.Errorf("--token-file %s is JSON; save only its access_token", path)
 	case len(words) > 1:
 		return "", fmt.Errorf("--token-file %s has several words or lines; save one token, on one line", path)
-	case !token.Presentable(words[0]):
+	case !token.FitsInHeader(words[0]):
 		return "", fmt.Errorf("--token-file %s is over 64 KiB, or has characters that are not ASCII, such as curly quotes", path)
 	}
 	return words[0], nil

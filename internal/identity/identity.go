@@ -19,31 +19,31 @@ const APIKeyIssuer = "api_key"
 type Identity struct {
 	policy.Caller
 	Issuer, Subject, ClientID string
-	Granted                   []string // the token's own scopes, without implied ones
+	GrantedScopes             []string // the token's own scopes, without implied ones
 	Expiry                    time.Time
 
 	// What the token is bound to: thumbprints of a DPoP key and of a certificate.
-	ProofKey, Certificate string
+	DPoPThumbprint, CertificateThumbprint string
 
 	// Worked out once, for every request with this token.
 	Headers    []Header
 	UnmetClaim *policy.Claim // of the block's claims
 
 	// The verdict holds between these times and, for a JWT, while Signer has these Keys.
-	From, Until time.Time
-	Signer      Signer
-	Keys        *issuer.KeySet
+	ValidFrom, ValidUntil time.Time
+	Verifier              SignatureVerifier
+	Keys                  *issuer.KeySet
 
 	// For a token of an mcp_login in the same config: the verdict also holds only while Changes is Seen.
-	Changes       *atomic.Uint64
-	Seen          uint64
-	ProviderToken string // under upstream_token provider, the upstream's Authorization
+	ChangeCounter   *atomic.Uint64
+	SeenChangeCount uint64
+	ProviderToken   string // under upstream_token provider, the upstream's Authorization
 
 	SourceSize int // of the token or the introspection's answer, in bytes
 }
 
-// Signer has an issuer's keys.
-type Signer interface {
+// SignatureVerifier has an issuer's keys.
+type SignatureVerifier interface {
 	// Keys returns the same pointer for as long as the keys are the same, or nil if there are none.
 	Keys() *issuer.KeySet
 
@@ -54,16 +54,16 @@ type Signer interface {
 // Header is one that the upstream gets.
 type Header struct{ Name, Value string }
 
-// Holds reports whether a full check would give this identity now.
-func (who *Identity) Holds(now time.Time) bool {
-	return !now.Before(who.From) && now.Before(who.Until) && (who.Keys == nil || who.Keys == who.Signer.Keys()) &&
-		(who.Changes == nil || who.Changes.Load() == who.Seen)
+// IsValidAt reports whether a full check would give this identity now.
+func (caller *Identity) IsValidAt(now time.Time) bool {
+	return !now.Before(caller.ValidFrom) && now.Before(caller.ValidUntil) && (caller.Keys == nil || caller.Keys == caller.Verifier.Keys()) &&
+		(caller.ChangeCounter == nil || caller.ChangeCounter.Load() == caller.SeenChangeCount)
 }
 
-// EndBy shortens the time for which the verdict holds.
-func (who *Identity) EndBy(limit time.Time) {
-	if limit.Before(who.Until) {
-		who.Until = limit
+// LimitValidity shortens the time for which the verdict holds.
+func (caller *Identity) LimitValidity(limit time.Time) {
+	if limit.Before(caller.ValidUntil) {
+		caller.ValidUntil = limit
 	}
 }
 
@@ -71,29 +71,29 @@ func (who *Identity) EndBy(limit time.Time) {
 const entryOverhead, scopeOverhead = 640, 32
 
 // Size returns the bytes that it takes in a cache, roughly.
-func (who *Identity) Size() uint32 {
-	size := who.SourceSize + len(who.ProviderToken) + entryOverhead + who.Claims.Overhead() + scopeOverhead*(len(who.Granted)+len(who.Scopes))
-	for _, header := range who.Headers {
+func (caller *Identity) Size() uint32 {
+	size := caller.SourceSize + len(caller.ProviderToken) + entryOverhead + caller.Claims.Overhead() + scopeOverhead*(len(caller.GrantedScopes)+len(caller.Scopes))
+	for _, header := range caller.Headers {
 		size += 2 * len(header.Value) // once more for the text that it was made from
 	}
 	return uint32(size)
 }
 
 // HasAPIKey reports whether the caller sent an API key, which must go no further.
-func (who *Identity) HasAPIKey() bool { return who != nil && who.Issuer == APIKeyIssuer }
+func (caller *Identity) HasAPIKey() bool { return caller != nil && caller.Issuer == APIKeyIssuer }
 
-// AsCaller returns what a policy judges, which is nil without a token.
-func (who *Identity) AsCaller() *policy.Caller {
-	if who == nil {
+// PolicyCaller returns what a policy judges, which is nil without a token.
+func (caller *Identity) PolicyCaller() *policy.Caller {
+	if caller == nil {
 		return nil
 	}
-	return &who.Caller
+	return &caller.Caller
 }
 
-// AsOwner returns whom the caller's sessions belong to. Without a token, that is the zero Owner.
-func (who *Identity) AsOwner() session.Owner {
-	if who == nil {
+// SessionOwner returns whom the caller's sessions belong to. Without a token, that is the zero Owner.
+func (caller *Identity) SessionOwner() session.Owner {
+	if caller == nil {
 		return session.Owner{}
 	}
-	return session.Owner{Issuer: who.Issuer, Subject: who.Subject}
+	return session.Owner{Issuer: caller.Issuer, Subject: caller.Subject}
 }

@@ -8,9 +8,9 @@ import (
 // The cache drops an entry at its end by a clock of its own, which a step of the wall clock does not move.
 func TestAnIdentityHoldsOnlyWithinItsTimes(t *testing.T) {
 	start := time.Now()
-	who := &Identity{From: start, Until: start.Add(time.Minute)}
+	caller := &Identity{ValidFrom: start, ValidUntil: start.Add(time.Minute)}
 	for after, want := range map[time.Duration]bool{-1: false, 0: true, time.Minute - 1: true, time.Minute: false} {
-		if who.Holds(start.Add(after)) != want {
+		if caller.IsValidAt(start.Add(after)) != want {
 			t.Errorf("after %s: want %v", after, want)
 		}
 	}

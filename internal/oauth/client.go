@@ -16,8 +16,8 @@ const (
 	maxNameBytes = 80
 )
 
-// ErrNoRedirect is the error for metadata without a usable redirect URI.
-var ErrNoRedirect = errors.New("a usable redirect URI in redirect_uris")
+// ErrNoRedirectURI is the error for metadata without a usable redirect URI.
+var ErrNoRedirectURI = errors.New("a usable redirect URI in redirect_uris")
 
 // Client is the part of RFC 7591's metadata that counts.
 type Client struct {
@@ -29,8 +29,8 @@ type Client struct {
 	HasSecret bool `json:"-"`
 }
 
-// Registration is the answer to one.
-type Registration struct {
+// RegistrationResponse is the answer to one.
+type RegistrationResponse struct {
 	Client
 	Secret        string   `json:"client_secret,omitempty"`
 	SecretExpires *int     `json:"client_secret_expires_at,omitzero"`
@@ -38,9 +38,9 @@ type Registration struct {
 	ResponseTypes []string `json:"response_types"`
 }
 
-// Registered returns the answer for a client whose secret, if it has one, never expires.
-func (c Client) Registered(secret string) Registration {
-	r := Registration{Client: c, Secret: secret, GrantTypes: GrantTypes, ResponseTypes: ResponseTypes}
+// RegistrationResponse returns the answer for a client whose secret, if it has one, never expires.
+func (c Client) RegistrationResponse(secret string) RegistrationResponse {
+	r := RegistrationResponse{Client: c, Secret: secret, GrantTypes: GrantTypes, ResponseTypes: ResponseTypes}
 	if secret != "" {
 		r.SecretExpires = new(0)
 	}
@@ -55,8 +55,8 @@ func ParseClient(data []byte) (Client, error) {
 		return Client{}, errors.New("a JSON object in UTF-8 with distinct names")
 	}
 	c := Client{
-		ID: members.Text("client_id"), Name: plainName(members.Text("client_name")),
-		AuthMethod: members.Text("token_endpoint_auth_method"), HasSecret: !members.Get("client_secret").Absent(),
+		ID: members.FirstString("client_id"), Name: plainName(members.FirstString("client_name")),
+		AuthMethod: members.FirstString("token_endpoint_auth_method"), HasSecret: !members.Get("client_secret").Absent(),
 	}
 	for _, method := range members.Get("token_endpoint_auth_methods_supported").Items() {
 		if c.AuthMethod == "" || method.String() == "none" {
@@ -71,20 +71,20 @@ func ParseClient(data []byte) (Client, error) {
 	unusable := errors.New("is missing")
 	for _, item := range members.Get("redirect_uris").Items() {
 		uri, _ := item.Text()
-		if _, err := ParseRedirect(uri); err != nil {
+		if _, err := ParseRedirectURI(uri); err != nil {
 			unusable = err
 		} else if len(c.RedirectURIs) < maxRedirects && !slices.Contains(c.RedirectURIs, uri) {
 			c.RedirectURIs = append(c.RedirectURIs, uri)
 		}
 	}
 	if c.RedirectURIs == nil {
-		return c, fmt.Errorf("%w, but the last one %w", ErrNoRedirect, unusable)
+		return c, fmt.Errorf("%w, but the last one %w", ErrNoRedirectURI, unusable)
 	}
 	return c, nil
 }
 
-// SettleMethod picks the method of a registration. A client that names none has a secret (RFC 7591 section 2).
-func (c *Client) SettleMethod() {
+// ChooseAuthMethod picks the method of a registration. A client that names none has a secret (RFC 7591 section 2).
+func (c *Client) ChooseAuthMethod() {
 	if !slices.Contains(AuthMethods, c.AuthMethod) {
 		c.AuthMethod = "client_secret_basic"
 	}

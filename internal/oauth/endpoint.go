@@ -37,8 +37,8 @@ type Metadata struct {
 	ClientIDDocuments     bool     `json:"client_id_metadata_document_supported,omitzero"`
 }
 
-// Describe returns the metadata of a server whose endpoints are under base.
-func Describe(issuer, base string) Metadata {
+// NewMetadata returns the metadata of a server whose endpoints are under base.
+func NewMetadata(issuer, base string) Metadata {
 	return Metadata{
 		Issuer: issuer, AuthorizationEndpoint: base + "/authorize", TokenEndpoint: base + "/token",
 		RegistrationEndpoint: base + "/register", JWKSURI: base + "/jwks",
@@ -47,8 +47,8 @@ func Describe(issuer, base string) Metadata {
 	}
 }
 
-// Tokens is the token endpoint's answer.
-type Tokens struct {
+// TokenResponse is the token endpoint's answer.
+type TokenResponse struct {
 	AccessToken  string `json:"access_token"`
 	TokenType    string `json:"token_type"`
 	ExpiresIn    int64  `json:"expires_in"`

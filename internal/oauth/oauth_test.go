@@ -23,12 +23,12 @@ var redirects = map[string]bool{
 	"https://app.example.com./": false, "https://app.example.com:65536/": false, "https://app%2eexample.com/": false, "https://exämple.com/": false,
 	"https://app.example.com/?code=x": false, "https://app.example.com/\n": false, " https://app.example.com/": false, "//app.example.com/": false,
 	"javascript://x/%0aalert(1)": false, "JavaScript:/x": false, "data:/x": false, "file:///etc/passwd": false, "ms-msdt:/id": false, "urn:ietf:wg:oauth:2.0:oob": false,
-	"https://app.example.com/" + strings.Repeat("a", MaxURI): false,
+	"https://app.example.com/" + strings.Repeat("a", MaxURILength): false,
 }
 
 func TestOnlyASafeRedirectURIParses(t *testing.T) {
 	for uri, want := range redirects {
-		if _, err := ParseRedirect(uri); (err == nil) != want {
+		if _, err := ParseRedirectURI(uri); (err == nil) != want {
 			t.Errorf("%q: %v", uri, err)
 		}
 	}
@@ -41,7 +41,7 @@ func TestOnlyALoopbackPortMayDiffer(t *testing.T) {
 		"http://localhost:1/cb": false, "http://127.0.0.1:1/cb/": false, "http://127.0.0.1:1/cb?x": false, "https://127.0.0.1:1/cb": false,
 		"https://app.example.com:443/cb": false, "https://APP.example.com/cb": false, "http://127.0.0.1:1@evil.example/cb": false,
 	} {
-		if HasRedirect(registered, uri) != want {
+		if MatchesRedirectURI(registered, uri) != want {
 			t.Errorf("%s: want %v", uri, want)
 		}
 	}
@@ -52,11 +52,11 @@ func FuzzABrowserGoesWhereARedirectWasJudgedToGo(f *testing.F) {
 		f.Add(uri, "a b&c=\xff#")
 	}
 	f.Fuzz(func(t *testing.T, uri, state string) {
-		u, err := ParseRedirect(uri)
+		u, err := ParseRedirectURI(uri)
 		if err != nil {
 			return
 		}
-		seen, err := whatwg.Parse(Answer(uri, "https://issuer.example.com", state, url.Values{"code": {"c"}}))
+		seen, err := whatwg.Parse(AuthorizationResponseURL(uri, "https://issuer.example.com", state, url.Values{"code": {"c"}}))
 		if err != nil {
 			return // it goes nowhere
 		}
@@ -76,7 +76,7 @@ func FuzzAClientsMetadataIsBoundedAndPlain(f *testing.F) {
 		if err != nil {
 			return
 		}
-		unsafe := func(uri string) bool { _, err := ParseRedirect(uri); return err != nil }
+		unsafe := func(uri string) bool { _, err := ParseRedirectURI(uri); return err != nil }
 		hidden := func(r rune) bool { return unicode.In(r, unicode.C) }
 		if len(c.Name) > maxNameBytes || !utf8.ValidString(c.Name) || strings.ContainsFunc(c.Name, hidden) ||
 			len(c.RedirectURIs) == 0 || len(c.RedirectURIs) > maxRedirects || slices.ContainsFunc(c.RedirectURIs, unsafe) {
@@ -95,7 +95,7 @@ func FuzzAParameterHasOneValue(f *testing.F) {
 		}
 		all, _ := url.ParseQuery(encoded)
 		sent := slices.DeleteFunc(all["client_id"], func(value string) bool { return value == "" })
-		id, _, err := Credentials(&http.Request{Header: http.Header{"Authorization": {authorization}}}, p)
+		id, _, err := ClientCredentials(&http.Request{Header: http.Header{"Authorization": {authorization}}}, p)
 		if len(sent) > 1 && p.Repeated == "" || len(sent) == 1 && err == nil && id != sent[0] {
 			t.Fatalf("%q gives %q", encoded, id)
 		}

@@ -16,8 +16,8 @@ import (
 
 // Bounds on a request.
 const (
-	MaxParams = 16 << 10 // bytes of a query or form
-	bodyTime  = 10 * time.Second
+	MaxParamsSize = 16 << 10 // bytes of a query or form
+	bodyTime      = 10 * time.Second
 )
 
 // Params are a request's parameters, read as OAuth 2.1 section 3.1 says: an empty one is
@@ -29,8 +29,8 @@ type Params struct {
 
 // ParseParams reads a query or a form. Its errors quote nothing of it.
 func ParseParams(encoded string) (*Params, error) {
-	if len(encoded) > MaxParams {
-		return nil, fmt.Errorf("at most %d bytes of parameters", MaxParams)
+	if len(encoded) > MaxParamsSize {
+		return nil, fmt.Errorf("at most %d bytes of parameters", MaxParamsSize)
 	}
 	values, err := url.ParseQuery(encoded)
 	if err != nil {
@@ -58,7 +58,7 @@ func ReadForm(w http.ResponseWriter, r *http.Request) (*Params, error) {
 	if kind, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type")); kind != "application/x-www-form-urlencoded" {
 		return nil, errors.New("a body of type application/x-www-form-urlencoded")
 	}
-	body, err := ReadBody(w, r, MaxParams)
+	body, err := ReadBody(w, r, MaxParamsSize)
 	if err != nil {
 		return nil, err
 	}
@@ -77,8 +77,8 @@ func ReadBody(w http.ResponseWriter, r *http.Request, limit int64) ([]byte, erro
 	return body, nil
 }
 
-// Credentials returns the client's ID and secret from wherever they are, since clients do not all keep to the method that they registered.
-func Credentials(r *http.Request, form *Params) (id, secret string, err error) {
+// ClientCredentials returns the client's ID and secret from wherever they are, since clients do not all keep to the method that they registered.
+func ClientCredentials(r *http.Request, form *Params) (id, secret string, err error) {
 	id, secret = form.Get("client_id"), form.Get("client_secret")
 	user, password, basic := r.BasicAuth()
 	if !basic {
@@ -95,14 +95,14 @@ func Credentials(r *http.Request, form *Params) (id, secret string, err error) {
 
 var verifierSyntax = regexp.MustCompile(`^[A-Za-z0-9._~-]{43,128}$`)
 
-// IsChallenge reports whether a request has PKCE's challenge, by S256.
-func IsChallenge(challenge, method string) bool {
+// IsS256Challenge reports whether a request has PKCE's challenge, by S256.
+func IsS256Challenge(challenge, method string) bool {
 	digest, err := base64.RawURLEncoding.Strict().DecodeString(challenge)
 	return method == "S256" && err == nil && len(digest) == sha256.Size && len(challenge) == 43
 }
 
-// Proves reports whether verifier is the one behind an S256 challenge (RFC 7636).
-func Proves(verifier, challenge string) bool {
+// VerifyPKCE reports whether verifier is the one behind an S256 challenge (RFC 7636).
+func VerifyPKCE(verifier, challenge string) bool {
 	digest := sha256.Sum256([]byte(verifier))
 	return verifierSyntax.MatchString(verifier) && base64.RawURLEncoding.EncodeToString(digest[:]) == challenge
 }

@@ -13,8 +13,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-// MaxURI bounds a redirect URI, and a client ID that is a URL.
-const MaxURI = 512
+// MaxURILength bounds a redirect URI, and a client ID that is a URL.
+const MaxURILength = 512
 
 var (
 	// What is not here, browsers and url.Parse may read differently.
@@ -32,10 +32,10 @@ var unsafeSchemes = []string{
 	"view-source", "ws", "wss",
 }
 
-// ParseRedirect takes only a URI that a code could safely go to, if the operator allows it. Its errors quote nothing.
-func ParseRedirect(raw string) (*url.URL, error) {
-	if len(raw) > MaxURI {
-		return nil, fmt.Errorf("is longer than %d bytes", MaxURI)
+// ParseRedirectURI takes only a URI that a code could safely go to, if the operator allows it. Its errors quote nothing.
+func ParseRedirectURI(raw string) (*url.URL, error) {
+	if len(raw) > MaxURILength {
+		return nil, fmt.Errorf("is longer than %d bytes", MaxURILength)
 	}
 	if strings.Contains(raw, "#") {
 		return nil, errors.New("has a fragment")
@@ -72,22 +72,22 @@ func IsLoopback(u *url.URL) bool {
 	return (u.Scheme == "http" || u.Scheme == "https") && slices.Contains([]string{"127.0.0.1", "::1", "localhost"}, u.Hostname())
 }
 
-// HasRedirect reports whether uri is one of a client's: exactly, but for the port on loopback, which an app picks at each login.
-func HasRedirect(registered []string, uri string) bool {
+// MatchesRedirectURI reports whether uri is one of a client's: exactly, but for the port on loopback, which an app picks at each login.
+func MatchesRedirectURI(registered []string, uri string) bool {
 	wanted := withoutLoopbackPort(uri)
 	return slices.ContainsFunc(registered, func(known string) bool { return withoutLoopbackPort(known) == wanted })
 }
 
 func withoutLoopbackPort(uri string) string {
-	u, err := ParseRedirect(uri)
+	u, err := ParseRedirectURI(uri)
 	if err != nil || !IsLoopback(u) || u.Port() == "" {
 		return uri
 	}
 	return strings.Replace(uri, u.Host, strings.TrimSuffix(u.Host, ":"+u.Port()), 1)
 }
 
-// Answer returns where to send the browser: the redirect URI as it is, with the answer, iss (RFC 9207) and any state.
-func Answer(uri, issuer, state string, answer url.Values) string {
+// AuthorizationResponseURL returns where to send the browser: the redirect URI as it is, with the answer, iss (RFC 9207) and any state.
+func AuthorizationResponseURL(uri, issuer, state string, answer url.Values) string {
 	if answer.Set("iss", issuer); state != "" {
 		answer.Set("state", state)
 	}

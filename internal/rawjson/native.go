@@ -11,8 +11,8 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 )
 
-// ErrLookalikeNames is the error for an object with two names that some parser takes for one.
-var ErrLookalikeNames = errors.New("two keys differ only by case or a NUL")
+// ErrAmbiguousNames is the error for an object with two names that some parser takes for one.
+var ErrAmbiguousNames = errors.New("two keys differ only by case or a NUL")
 
 // list and object are arrays and objects that print as JSON, not as Go values.
 type (
@@ -101,9 +101,9 @@ func nativeObject(d *builder) (object, error) {
 			return nil, err
 		}
 		name := token.String()
-		skeleton := Skeleton([]byte(name))
+		skeleton := FoldName([]byte(name))
 		if seen[skeleton] || strings.ContainsRune(name, 0) {
-			return nil, ErrLookalikeNames
+			return nil, ErrAmbiguousNames
 		}
 		seen[skeleton] = true
 		if members[name], err = native(d); err != nil {

@@ -202,9 +202,9 @@ func (v Value) Items() []Value {
 	return items
 }
 
-// Resembles reports whether some JSON parser could take name for key: one that
+// CouldBeReadAs reports whether some JSON parser could take name for key: one that
 // ignores case, one that ends a string at a NUL, or one that drops NULs.
-func Resembles(name []byte, key string) bool {
+func CouldBeReadAs(name []byte, key string) bool {
 	for len(name) > 0 {
 		have, n := utf8.DecodeRune(name)
 		name = name[n:]
@@ -223,9 +223,9 @@ func Resembles(name []byte, key string) bool {
 	return key == ""
 }
 
-// Skeleton returns a form of name that is the same for names that differ only
+// FoldName returns a form of name that is the same for names that differ only
 // by case, or by what follows a NUL.
-func Skeleton(name []byte) string {
+func FoldName(name []byte) string {
 	name, _, _ = bytes.Cut(name, []byte{0})
 	return string(bytes.Map(foldRune, name))
 }

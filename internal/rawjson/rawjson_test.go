@@ -17,7 +17,7 @@ func TestResembles(t *testing.T) {
 		{"name\x00", "name", true}, {"name\x00tail", "name", true}, {"na\x00me", "name", true},
 		{"names", "name", false}, {"nam", "name", false}, {"", "name", false}, {"nam\x00x", "name", false}, {"näme", "name", false},
 	} {
-		if got := Resembles([]byte(tc.name), tc.key); got != tc.want {
+		if got := CouldBeReadAs([]byte(tc.name), tc.key); got != tc.want {
 			t.Errorf("Resembles(%q, %q) = %v", tc.name, tc.key, got)
 		}
 	}
@@ -34,7 +34,7 @@ func TestNativeKeepsTypesAndPrintsAsJSON(t *testing.T) {
 		}
 	}
 	for _, text := range []string{`[{"a":1,"A":2}]`, `{"x":{"a\u0000":1}}`} {
-		if _, err := Value(text).Native(); !errors.Is(err, ErrLookalikeNames) {
+		if _, err := Value(text).Native(); !errors.Is(err, ErrAmbiguousNames) {
 			t.Errorf("%s gave %v", text, err)
 		}
 	}

@@ -81,9 +81,9 @@ func (r *Reader) Array(visit func() error) error {
 	return r.moveTo(r.array(r.at, visit))
 }
 
-// PassOver reports whether the value is known, and if so counts it as read. known must be an array or
+// SkipIfEqual reports whether the value is known, and if so counts it as read. known must be an array or
 // object that was read at this depth and in this mode: its own bytes then say where it ends.
-func (r *Reader) PassOver(known Value) bool {
+func (r *Reader) SkipIfEqual(known Value) bool {
 	same := bytes.HasPrefix(r.data[r.at:], known)
 	if same {
 		r.at += len(known)

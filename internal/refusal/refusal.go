@@ -12,20 +12,20 @@ import (
 // Reason is why a request was admitted or refused. Its code is a public name.
 type Reason struct {
 	Code string
-	Answer
-	Level       zapcore.Level
-	Description string // for the client: fixed, and without = , or "
-	UsualRemedy string // for the operator
+	Response
+	Level         zapcore.Level
+	Description   string // for the client: fixed, and without = , or "
+	DefaultRemedy string // for the operator
 }
 
-// Answer is the form of a refusal's response.
-type Answer struct {
-	Status    int
-	Challenge ChallengeKind
-	ErrorCode string
-	RPCCode   int    // of a JSON-RPC error, if not the status
-	Allow     string // the methods, for a 405
-	Plain     bool   // it is never a JSON-RPC error
+// Response is the form of a refusal's response.
+type Response struct {
+	Status       int
+	Challenge    ChallengeKind
+	ErrorCode    string
+	RPCCode      int    // of a JSON-RPC error, if not the status
+	Allow        string // the methods, for a 405
+	NeverJSONRPC bool   // it is never a JSON-RPC error
 }
 
 // ChallengeKind is the form of WWW-Authenticate.
@@ -42,32 +42,32 @@ const (
 
 // The answers that several steps give.
 var (
-	LogIn        = Answer{Status: http.StatusUnauthorized, Challenge: BareChallenge, ErrorCode: "unauthorized"}
-	InvalidToken = Answer{Status: http.StatusUnauthorized, Challenge: BearerError, ErrorCode: "invalid_token"}
-	Forbidden    = Answer{Status: http.StatusForbidden, Challenge: BareChallenge, ErrorCode: "access_denied"}
-	BadGateway   = Answer{Status: http.StatusBadGateway, ErrorCode: "server_error"}
-	NoVerdict    = Answer{Status: http.StatusServiceUnavailable, ErrorCode: "temporarily_unavailable"}
+	Unauthorized = Response{Status: http.StatusUnauthorized, Challenge: BareChallenge, ErrorCode: "unauthorized"}
+	InvalidToken = Response{Status: http.StatusUnauthorized, Challenge: BearerError, ErrorCode: "invalid_token"}
+	Forbidden    = Response{Status: http.StatusForbidden, Challenge: BareChallenge, ErrorCode: "access_denied"}
+	BadGateway   = Response{Status: http.StatusBadGateway, ErrorCode: "server_error"}
+	Unavailable  = Response{Status: http.StatusServiceUnavailable, ErrorCode: "temporarily_unavailable"}
 )
 
 // BadRequest is the answer to a request that no token would help.
-func BadRequest(status int) Answer { return Answer{Status: status, ErrorCode: "invalid_request"} }
+func BadRequest(status int) Response { return Response{Status: status, ErrorCode: "invalid_request"} }
 
-// WrongMethod is the answer that names the HTTP methods to use.
-func WrongMethod(allow string) Answer {
-	return Answer{Status: http.StatusMethodNotAllowed, ErrorCode: "invalid_request", Allow: allow}
+// MethodNotAllowed is the answer that names the HTTP methods to use.
+func MethodNotAllowed(allow string) Response {
+	return Response{Status: http.StatusMethodNotAllowed, ErrorCode: "invalid_request", Allow: allow}
 }
 
 // The log levels of refusals.
 const (
-	Routine       = zapcore.DebugLevel // part of every login or refresh
-	Noteworthy    = zapcore.InfoLevel  // the config at work
-	Misconfigured = zapcore.WarnLevel  // most often a fault in a set-up
+	LevelRoutine       = zapcore.DebugLevel // part of every login or refresh
+	LevelNoteworthy    = zapcore.InfoLevel  // the config at work
+	LevelMisconfigured = zapcore.WarnLevel  // most often a fault in a set-up
 )
 
 var table []*Reason
 
 // New adds a row to the table. It is for a package's variables.
-func New(code string, a Answer, level zapcore.Level, description, remedy string) *Reason {
+func New(code string, a Response, level zapcore.Level, description, remedy string) *Reason {
 	r := &Reason{code, a, level, description, remedy}
 	table = append(table, r)
 	return r
@@ -83,22 +83,22 @@ type Refusal struct {
 
 	Expected, Received, Remedy string // only for the log
 
-	Needs, Missing, Granted []string // scopes: of the request, of those that the token lacks, and of the token
-	Unread                  bool     // the request's body was not read to its end
+	RequiredScopes, MissingScopes, GrantedScopes []string // scopes: of the request, of those that the token lacks, and of the token
+	BodyUnread                                   bool     // the request's body was not read to its end
 }
 
 // With returns a refusal for this reason.
 func (r *Reason) With(expected, received string) *Refusal {
-	return &Refusal{Reason: r, Status: r.Status, Expected: expected, Received: received, Remedy: r.UsualRemedy}
+	return &Refusal{Reason: r, Status: r.Status, Expected: expected, Received: received, Remedy: r.DefaultRemedy}
 }
 
-// Because returns a refusal for this reason, with err as what came.
-func (r *Reason) Because(err error) *Refusal { return r.With("", err.Error()) }
+// WithError returns a refusal for this reason, with err as what came.
+func (r *Reason) WithError(err error) *Refusal { return r.With("", err.Error()) }
 
 // WithRemedy replaces the reason's usual remedy.
-func (no *Refusal) WithRemedy(remedy string) *Refusal {
-	no.Remedy = remedy
-	return no
+func (refused *Refusal) WithRemedy(remedy string) *Refusal {
+	refused.Remedy = remedy
+	return refused
 }
 
 // Stage describes one check for explain. The verdict is the check's own: a stage only

@@ -23,51 +23,51 @@ type Responder struct {
 }
 
 // Write sends a refusal. id is that of the JSON-RPC request, or nil if the body was not read.
-func (p *Responder) Write(w http.ResponseWriter, r *http.Request, no *Refusal, id rawjson.Value) {
+func (p *Responder) Write(w http.ResponseWriter, r *http.Request, refused *Refusal, id rawjson.Value) {
 	header := w.Header()
 	header.Set("Cache-Control", "no-store")
-	if no.Challenge != NoChallenge {
-		header.Set("WWW-Authenticate", p.challenge(no))
+	if refused.Challenge != NoChallenge {
+		header.Set("WWW-Authenticate", p.challenge(refused))
 	}
-	if no.Status == http.StatusServiceUnavailable {
+	if refused.Status == http.StatusServiceUnavailable {
 		header.Set("Retry-After", "5")
 	}
-	if no.Allow != "" {
-		header.Set("Allow", no.Allow)
+	if refused.Allow != "" {
+		header.Set("Allow", refused.Allow)
 	}
-	if no.Unread && r.ProtoMajor == 1 {
+	if refused.BodyUnread && r.ProtoMajor == 1 {
 		// net/http would otherwise wait for the rest of the body before it answers.
 		header.Set("Connection", "close")
 	}
 	// The Go client survives a refusal only as a JSON-RPC error.
-	if id != nil && no.Status != http.StatusUnauthorized && !no.Plain {
-		WriteJSON(w, no.Status, no.RPCError(id))
+	if id != nil && refused.Status != http.StatusUnauthorized && !refused.NeverJSONRPC {
+		WriteJSON(w, refused.Status, refused.RPCError(id))
 	} else {
-		WriteJSON(w, no.Status, encode(no.oauthError()))
+		WriteJSON(w, refused.Status, encode(refused.oauthError()))
 	}
 }
 
 // challenge returns WWW-Authenticate. Some clients take the first match of a
 // regular expression, so the order is fixed and the description comes last.
 // No value needs escaping: the config was checked, and none comes from the request.
-func (p *Responder) challenge(no *Refusal) string {
+func (p *Responder) challenge(refused *Refusal) string {
 	var params []string
-	inBearer := no.Challenge == BearerError || no.Challenge == StepUp
+	inBearer := refused.Challenge == BearerError || refused.Challenge == StepUp
 	if inBearer {
-		params = append(params, `error="`+no.ErrorCode+`"`)
+		params = append(params, `error="`+refused.ErrorCode+`"`)
 	}
-	if scopes := p.scopesToAskFor(no); len(scopes) > 0 {
+	if scopes := p.scopesToAskFor(refused); len(scopes) > 0 {
 		params = append(params, `scope="`+strings.Join(scopes, " ")+`"`)
 	}
 	params = append(params, `resource_metadata="`+p.MetadataURL+`"`)
-	description := `error_description="` + no.Description + `"`
+	description := `error_description="` + refused.Description + `"`
 	if inBearer {
 		params = append(params, description)
 	}
 	if p.DPoP {
 		params = append(params, `DPoP algs="`+strings.Join(token.Algorithms, " ")+`"`)
-		if no.Challenge == DPoPError {
-			params = append(params, `error="`+no.ErrorCode+`"`, description)
+		if refused.Challenge == DPoPError {
+			params = append(params, `error="`+refused.ErrorCode+`"`, description)
 		}
 	}
 	return "Bearer " + strings.Join(params, ", ")
@@ -76,12 +76,12 @@ func (p *Responder) challenge(no *Refusal) string {
 // scopesToAskFor returns the challenge's scope. A step-up repeats what the token
 // has, since some clients replace their scopes and would loop. Scopes that the
 // config does not name are left out, so that no text from a token is echoed.
-func (p *Responder) scopesToAskFor(no *Refusal) []string {
+func (p *Responder) scopesToAskFor(refused *Refusal) []string {
 	switch {
-	case no.Challenge == StepUp:
-		return token.Union(no.Needs, slices.DeleteFunc(slices.Clone(no.Granted), func(scope string) bool { return !p.NamedScopes[scope] }))
-	case no.Status == http.StatusUnauthorized:
-		return token.Union(p.LoginScopes, no.Needs)
+	case refused.Challenge == StepUp:
+		return token.UnionScopes(refused.RequiredScopes, slices.DeleteFunc(slices.Clone(refused.GrantedScopes), func(scope string) bool { return !p.NamedScopes[scope] }))
+	case refused.Status == http.StatusUnauthorized:
+		return token.UnionScopes(p.LoginScopes, refused.RequiredScopes)
 	}
 	return nil
 }
@@ -92,8 +92,8 @@ type oauthError struct {
 	MissingScopes []string `json:"missing_scopes,omitempty"`
 }
 
-func (no *Refusal) oauthError() oauthError {
-	return oauthError{no.ErrorCode, no.Description, no.Missing}
+func (refused *Refusal) oauthError() oauthError {
+	return oauthError{refused.ErrorCode, refused.Description, refused.MissingScopes}
 }
 
 type rpcResponse struct {
@@ -107,9 +107,9 @@ type rpcResponse struct {
 }
 
 // RPCError returns the refusal as the JSON-RPC answer to a request.
-func (no *Refusal) RPCError(id rawjson.Value) []byte {
+func (refused *Refusal) RPCError(id rawjson.Value) []byte {
 	response := rpcResponse{Version: "2.0", ID: jsontext.Value(id)}
-	response.Error.Code, response.Error.Message, response.Error.Data = cmp.Or(no.RPCCode, no.Status), no.Description, no.oauthError()
+	response.Error.Code, response.Error.Message, response.Error.Data = cmp.Or(refused.RPCCode, refused.Status), refused.Description, refused.oauthError()
 	return encode(response)
 }
 

@@ -59,8 +59,8 @@ func SameResource(resource *url.URL, other string) bool {
 		strings.TrimSuffix(u.EscapedPath(), "/") == strings.TrimSuffix(resource.EscapedPath(), "/")
 }
 
-// Metadata returns the standard address of a resource's metadata.
-func Metadata(resource *url.URL) string {
+// MetadataURL returns the standard address of a resource's metadata.
+func MetadataURL(resource *url.URL) string {
 	return resource.Scheme + "://" + resource.Host + MetadataPath(resource)
 }
 

@@ -25,7 +25,7 @@ func FuzzAnIdentifierFitsInAChallenge(f *testing.F) {
 		if err != nil {
 			return
 		}
-		if metadata := Metadata(u); strings.ContainsAny(metadata, "\"\\ \r\n\x00") || !SameResource(u, raw) {
+		if metadata := MetadataURL(u); strings.ContainsAny(metadata, "\"\\ \r\n\x00") || !SameResource(u, raw) {
 			t.Fatalf("%q was accepted, with its metadata at %q", raw, metadata)
 		}
 	})

@@ -41,7 +41,7 @@ func ParseBlock(d *caddyfile.Dispenser, block string, check func() error, known 
 			return err
 		}
 		if check != nil {
-			if err := AtFirstLine(caddyfile.NewDispenser([]caddyfile.Token{first}), check()); err != nil {
+			if err := WrapWithLine(caddyfile.NewDispenser([]caddyfile.Token{first}), check()); err != nil {
 				return err
 			}
 		}
@@ -53,7 +53,7 @@ func ParseBlock(d *caddyfile.Dispenser, block string, check func() error, known 
 func (known Options) ParseOne(d *caddyfile.Dispenser, block string) error {
 	name := d.Val()
 	o, ok := known[name]
-	if !ok && token.HoldsAPIKey(name) {
+	if !ok && token.ContainsAPIKey(name) {
 		return d.WrapErr(errStrayKey)
 	}
 	if !ok {
@@ -74,8 +74,8 @@ func (known Options) ParseOne(d *caddyfile.Dispenser, block string) error {
 	return nil
 }
 
-// AtFirstLine adds the place where d's tokens begin to err, unless that is nil.
-func AtFirstLine(d *caddyfile.Dispenser, err error) error {
+// WrapWithLine adds the place where d's tokens begin to err, unless that is nil.
+func WrapWithLine(d *caddyfile.Dispenser, err error) error {
 	if err == nil {
 		return nil
 	}
@@ -84,8 +84,8 @@ func AtFirstLine(d *caddyfile.Dispenser, err error) error {
 	return d.WrapErr(err)
 }
 
-// Many is for Arguments, where there is no most.
-const Many = math.MaxInt
+// Unlimited is for Arguments, where there is no most.
+const Unlimited = math.MaxInt
 
 // Arguments returns the rest of the line. Its errors don't repeat a value, which may be a secret.
 func Arguments(d *caddyfile.Dispenser, least, most int, takes string) ([]string, error) {
@@ -115,8 +115,8 @@ func Flag(field *bool) Option {
 	})
 }
 
-// Word is an option with one value.
-func Word(field *string) Option {
+// String is an option with one value.
+func String(field *string) Option {
 	return Once(func(d *caddyfile.Dispenser) error {
 		args, err := Arguments(d, 1, 1, "one value")
 		if err == nil {
@@ -126,10 +126,10 @@ func Word(field *string) Option {
 	})
 }
 
-// Words is an option with one or more values.
-func Words(field *[]string) Option {
+// Strings is an option with one or more values.
+func Strings(field *[]string) Option {
 	return Once(func(d *caddyfile.Dispenser) (err error) {
-		*field, err = Arguments(d, 1, Many, "one or more values")
+		*field, err = Arguments(d, 1, Unlimited, "one or more values")
 		return err
 	})
 }
@@ -137,7 +137,7 @@ func Words(field *[]string) Option {
 func duration(least caddy.Duration, set func(caddy.Duration)) Option {
 	return Once(func(d *caddyfile.Dispenser) error {
 		name, text := d.Val(), ""
-		if err := Word(&text).Parse(d); err != nil {
+		if err := String(&text).Parse(d); err != nil {
 			return err
 		}
 		value, err := caddy.ParseDuration(text)

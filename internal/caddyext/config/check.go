@@ -14,7 +14,7 @@ import (
 
 // CheckURL checks a URL, unless it is absent or waits for the load.
 func CheckURL(option, value string, parse func(string) (*url.URL, error)) error {
-	if value == "" || Unresolved(value) {
+	if value == "" || HasPlaceholder(value) {
 		return nil
 	}
 	if strings.ContainsAny(value, "{}") {

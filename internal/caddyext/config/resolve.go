@@ -17,8 +17,8 @@ import (
 // shorthandFile is what the Caddyfile adapter makes of {file.name} where the name has no dot or slash.
 const shorthandFile = "http.request.uri.path.file."
 
-// Unresolved reports whether value must wait for the load to be checked.
-func Unresolved(value string) bool {
+// HasPlaceholder reports whether value must wait for the load to be checked.
+func HasPlaceholder(value string) bool {
 	return strings.Contains(value, "{env.") || strings.Contains(value, "{file.") || strings.Contains(value, "{"+shorthandFile)
 }
 
@@ -47,7 +47,7 @@ func (r *Resolver) ResolveAll(option string, values *[]string) {
 // Resolve replaces a value.
 func (r *Resolver) Resolve(option string, value *string) {
 	// Braces and backslashes in any other value, such as a secret, stay as they are.
-	if !Unresolved(*value) {
+	if !HasPlaceholder(*value) {
 		r.Err = cmp.Or(r.Err, CheckLiteral(option, *value))
 		return
 	}

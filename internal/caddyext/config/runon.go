@@ -26,12 +26,12 @@ func (known Options) checkRunOn(segment caddyfile.Segment) error {
 		return nil
 	}
 	for i := first; i < len(values); i++ {
-		if _, inRule := known["match"]; inRule && segment[0].Text != "match" && match.Begins(segment[1+i:1+len(values)]) {
+		if _, inRule := known["match"]; inRule && segment[0].Text != "match" && match.IsMatcher(segment[1+i:1+len(values)]) {
 			return fmt.Errorf("%s would be taken as a value of %s; give each a line of its own in the rule's block, the matcher after match, or put it in quotes", values[i], segment[0].Text)
 		}
 		opensBlock := len(segment) > 1+len(values)
 		if _, ok := known[values[i]]; ok && !segment[1+i].Quoted() && isRequirement(values[i], values[i+1:], opensBlock) {
-			if slices.ContainsFunc(values, token.HoldsAPIKey) {
+			if slices.ContainsFunc(values, token.ContainsAPIKey) {
 				return errStrayKey
 			}
 			return fmt.Errorf("%[1]s would be taken as a value of %[2]s; give each a line of its own, which in a rule takes a block: "+

@@ -32,8 +32,8 @@ type Lease struct {
 	key key
 }
 
-// AcquireTrusting returns a Lease, with a Client unless client is nil. It fails only if there is a CA file, and that is unusable.
-func AcquireTrusting(caFile string, settings issuer.Settings, client *issuer.ClientSettings) (lease *Lease, err error) {
+// Acquire returns a Lease, with a Client unless client is nil. It fails only if there is a CA file, and that is unusable.
+func Acquire(caFile string, settings issuer.Settings, client *issuer.ClientSettings) (lease *Lease, err error) {
 	if caFile != "" {
 		if settings.CA, err = textfile.Read(caFile); err != nil {
 			return nil, fmt.Errorf("ca_file must be PEM text: %w", err)

@@ -67,7 +67,7 @@ func readLine(d *caddyfile.Dispenser) (line, error) {
 	l := line(d.NextSegment())
 	if first, isList := firstSurplus[l.name()]; isList {
 		for i := first; i < len(l); i++ {
-			if Begins(l[i:]) {
+			if IsMatcher(l[i:]) {
 				return nil, d.Errf("%s would be taken as a value of %s; give each matcher a line of its own, in a block after match, or put it in quotes", l[i].Text, l.name())
 			}
 		}
@@ -82,8 +82,8 @@ var firstSurplus = map[string]int{"vars": 3, "method": 2, "path": 2, "host": 2, 
 var matcherLine = regexp.MustCompile(`^(not )?((client_ip|remote_ip|url_pattern|(path|header|vars)_regexp) |(vars|expression) \S*\{|` +
 	`protocol (http|grpc)|method [A-Z]{3}|path [/*]|host \S+\.|query \S+=|header (!|[A-Z]\S* ))`)
 
-// Begins reports whether tokens are a matcher, and not values of which the first happens to be one's name.
-func Begins(tokens []caddyfile.Token) bool {
+// IsMatcher reports whether tokens are a matcher, and not values of which the first happens to be one's name.
+func IsMatcher(tokens []caddyfile.Token) bool {
 	var words []string
 	for _, token := range tokens[:min(len(tokens), 4)] {
 		words = append(words, token.Text)

@@ -95,7 +95,7 @@ func looksMisspelt(key string) bool {
 // To see it would let a forged one pass, and not to see it would let a not pass.
 func (c *Condition) checkWithheld(r *http.Request, arrived http.Header) *Failure {
 	trusted, _ := caddyhttp.GetVar(r.Context(), caddyhttp.TrustedProxyVarKey).(bool)
-	hopByHop := message.ListItems(r.Header["Connection"])
+	hopByHop := message.SplitHeaderList(r.Header["Connection"])
 	for name := range arrived {
 		switch lower := strings.ToLower(name); {
 		case !c.words[lower]:

@@ -14,24 +14,24 @@ const prefix = "http.mcp_auth."
 
 // Values are what the placeholders speak of. Each is nil or empty until a step has found it.
 type Values struct {
-	Who     *identity.Identity
-	Message *message.Message
-	Name    string // in Message
-	Reason  *refusal.Reason
+	Identity *identity.Identity
+	Message  *message.Message
+	Name     string // in Message
+	Reason   *refusal.Reason
 
 	watching bool
-	miss     Miss
+	miss     Missing
 }
 
-// Miss is a placeholder that had no value.
-type Miss struct {
+// Missing is a placeholder that had no value.
+type Missing struct {
 	Key string // empty if there was none
 	Err error  // nil if the value was absent or null
 }
 
-// Watch runs read, and returns the first placeholder that it asked for in vain.
-func (v *Values) Watch(read func()) Miss {
-	v.watching, v.miss = true, Miss{}
+// FirstMissing runs read, and returns the first placeholder that it asked for in vain.
+func (v *Values) FirstMissing(read func()) Missing {
+	v.watching, v.miss = true, Missing{}
 	read()
 	v.watching = false
 	return v.miss
@@ -39,8 +39,8 @@ func (v *Values) Watch(read func()) Miss {
 
 // Get is a caddy.ReplacerFunc. The replacer never expands what it returns.
 func (v *Values) Get(key string) (any, bool) {
-	if key == "http.auth.user.id" && v.Who != nil {
-		return v.Who.Subject, true
+	if key == "http.auth.user.id" && v.Identity != nil {
+		return v.Identity.Subject, true
 	}
 	name, ok := strings.CutPrefix(key, prefix)
 	if !ok {
@@ -51,15 +51,15 @@ func (v *Values) Get(key string) (any, bool) {
 		value = nil
 	}
 	if value == nil && v.watching && v.miss.Key == "" {
-		v.miss = Miss{key, err}
+		v.miss = Missing{key, err}
 	}
 	return value, true
 }
 
 // lookUp returns nil for what is absent or null.
 func (v *Values) lookUp(name string) (any, error) {
-	if claim, ok := strings.CutPrefix(name, "claims."); ok && v.Who != nil {
-		return nativeOf(v.Who.Claims.Find(claim), nil)
+	if claim, ok := strings.CutPrefix(name, "claims."); ok && v.Identity != nil {
+		return nativeOf(v.Identity.Claims.Find(claim), nil)
 	}
 	if argument, ok := strings.CutPrefix(name, "arguments."); ok && v.Message != nil {
 		return nativeOf(v.Message.Argument(argument))
@@ -72,15 +72,15 @@ func (v *Values) lookUp(name string) (any, error) {
 		text = v.Message.Method
 	case name == "name":
 		text = v.Name
-	case v.Who == nil:
+	case v.Identity == nil:
 	case name == "issuer":
-		text = v.Who.Issuer
+		text = v.Identity.Issuer
 	case name == "subject":
-		text = v.Who.Subject
+		text = v.Identity.Subject
 	case name == "client_id":
-		text = v.Who.ClientID
+		text = v.Identity.ClientID
 	case name == "scopes":
-		return strings.Join(v.Who.Scopes, " "), nil
+		return strings.Join(v.Identity.Scopes, " "), nil
 	}
 	if text == "" {
 		return nil, nil

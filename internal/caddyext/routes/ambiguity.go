@@ -22,8 +22,8 @@ var (
 
 // CheckPath returns the path that r's client sent, decoded, and an error if Caddy and a server could take
 // it for different places. Caddy routes by a cleaned path, but passes on the one that it got.
-func (m *Map) CheckPath(r *http.Request) (string, error) {
-	method, target := Original(r)
+func (m *Table) CheckPath(r *http.Request) (string, error) {
+	method, target := OriginalRequest(r)
 	// A rewrite may have put a caller's text in the path.
 	if r.URL.Path != target.Path && hasDotSegment(r.URL.EscapedPath()) {
 		return target.Path, errDotSegment
@@ -38,7 +38,7 @@ func (m *Map) CheckPath(r *http.Request) (string, error) {
 	if earlier, _ := caddyhttp.GetVar(r.Context(), passedCheckVar).(passedCheck); earlier == this {
 		return target.Path, nil
 	}
-	c := pathCheck{Map: m, r: r, method: method, target: *target}
+	c := pathCheck{Table: m, r: r, method: method, target: *target}
 	err := c.run()
 	if err == nil && !c.readsMore {
 		caddyhttp.SetVar(r.Context(), passedCheckVar, this)
@@ -52,31 +52,31 @@ const passedCheckVar = "mcp_auth.passed_path_check"
 // passedCheck spares a request's later handlers the check that an earlier one made. It has all that the check read,
 // since a handler between the two may change the request. It ends with the request, and no config can make one.
 type passedCheck struct {
-	routes *Map
+	routes *Table
 	target *url.URL
 	host   string
 }
 
-func (m *Map) refusesPath(r *http.Request) bool {
+func (m *Table) refusesPath(r *http.Request) bool {
 	_, err := m.CheckPath(r)
 	return err != nil
 }
 
 // needsNoWalk reports whether a path is so simple that no pattern of the config could take it for another.
-func (m *Map) needsNoWalk(target *url.URL) bool {
+func (m *Table) needsNoWalk(target *url.URL) bool {
 	// A simple path has nothing to escape, so Path is what the client sent.
 	return target.Opaque == "" && target.RawPath == "" && m.isSimple(target.Path) && !m.patterns.mayMatchLoosely(target.Path)
 }
 
 // isSimple reports whether an escaped path is plain, in lower case, and not another spelling of something that the config names.
-func (m *Map) isSimple(path string) bool {
+func (m *Table) isSimple(path string) bool {
 	plain, lower := isPlain(path)
 	return plain && lower && m.placesLike(path) == nil && !containsAnyOf(path, m.capitals...)
 }
 
 // pathCheck is the comparison of the readings of one request's path.
 type pathCheck struct {
-	*Map
+	*Table
 	r      *http.Request
 	method string
 	target url.URL
@@ -182,7 +182,7 @@ func (c *pathCheck) compareRules(own trip, reading url.URL, first trip) error {
 
 // compareLoosely returns an error if own's server may take a reading for a place behind a block that own does not pass,
 // as Express takes /admin for /admin/. A block too many is no fault here, or an open /health would make /health/ one.
-func (m *Map) compareLoosely(own, loose trip) error {
+func (m *Table) compareLoosely(own, loose trip) error {
 	missesBlock := slices.ContainsFunc(loose.blocks, func(b *Block) bool { return !slices.Contains(own.blocks, b) })
 	if missesBlock && own.sameServer(loose) && !m.isNamed(own) {
 		return errOtherBlocks(own, loose)
@@ -191,7 +191,7 @@ func (m *Map) compareLoosely(own, loose trip) error {
 }
 
 // isNamed reports whether a route to t's end is for that very path, so that the operator has said where it belongs.
-func (m *Map) isNamed(t trip) bool {
+func (m *Table) isNamed(t trip) bool {
 	path := strings.ToLower(t.path)
 	names := func(route *caddyhttp.Route) bool {
 		for _, matcher := range slices.Concat(route.MatcherSets...) {
@@ -216,9 +216,9 @@ func (t trip) guards() string {
 	return cmp.Or(strings.Join(resources, " and "), "no block")
 }
 
-// HasOneReading reports whether r's path is a resource's own, or all servers read it alike but for case.
-func (m *Map) HasOneReading(r *http.Request) bool {
-	_, target := Original(r)
+// IsUnambiguous reports whether r's path is a resource's own, or all servers read it alike but for case.
+func (m *Table) IsUnambiguous(r *http.Request) bool {
+	_, target := OriginalRequest(r)
 	path := target.EscapedPath()
 	if plain, _ := isPlain(path); plain || slices.Contains(m.placesLike(path), path) {
 		return true

@@ -22,7 +22,7 @@ import (
 var bareRequest = new(http.Request).WithContext(context.WithValue(context.Background(), caddy.ReplacerCtxKey, globalReplacer))
 
 // trace returns what newWalk and run would, by a bare walk if it can. A nil budget sets no limit.
-func (m *Map) trace(r *http.Request, method string, target url.URL, cases caseRule, limit *budget) trip {
+func (m *Table) trace(r *http.Request, method string, target url.URL, cases caseRule, limit *budget) trip {
 	if t, ok := m.traceBare(r, method, target, cases, limit); ok {
 		return t
 	}
@@ -42,7 +42,7 @@ type bareWalk struct {
 var bareWalks = sync.Pool{New: func() any { return new(bareWalk) }}
 
 // traceBare returns false if the walk gave up.
-func (m *Map) traceBare(r *http.Request, method string, target url.URL, cases caseRule, limit *budget) (trip, bool) {
+func (m *Table) traceBare(r *http.Request, method string, target url.URL, cases caseRule, limit *budget) (trip, bool) {
 	b := bareWalks.Get().(*bareWalk)
 	defer func() {
 		*b = bareWalk{}
@@ -51,7 +51,7 @@ func (m *Map) traceBare(r *http.Request, method string, target url.URL, cases ca
 	b.request, b.target = *bareRequest, target
 	b.request.Method, b.request.URL = method, &b.target
 	b.request.Host, b.request.Header = r.Host, r.Header
-	b.walk = walk{Map: m, index: m.loadIndex(), r: &b.request, cases: cases, budget: limit, bare: true, groups: b.groups[:0]}
+	b.walk = walk{Table: m, index: m.loadIndex(), r: &b.request, cases: cases, budget: limit, bare: true, groups: b.groups[:0]}
 	b.walk.byURLAlone = true // until it runs a matcher of headers
 	t := b.walk.run(nil)
 	return t, !b.walk.gaveUp

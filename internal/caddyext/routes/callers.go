@@ -42,7 +42,7 @@ func (c caller) String() (text string) {
 }
 
 // clientRequest returns an ordinary client's request for a block's resource. It is never sent.
-func (m *Map) clientRequest(b *Block) *http.Request {
+func (m *Table) clientRequest(b *Block) *http.Request {
 	r := (&http.Request{
 		Method: http.MethodPost, URL: new(url.URL), Host: b.URL.Host, RemoteAddr: "192.0.2.1:1", Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1,
 		Header: http.Header{"Accept": {"application/json, text/event-stream"}, "Content-Type": {"application/json"}},
@@ -55,7 +55,7 @@ func (m *Map) clientRequest(b *Block) *http.Request {
 }
 
 // hostOf returns the resource's host, unless the block's site has another name, as it may behind a proxy.
-func (m *Map) hostOf(b *Block, r *http.Request) string {
+func (m *Table) hostOf(b *Block, r *http.Request) string {
 	host := b.URL.Host
 	for _, p := range m.placementsOf(b.Handler) {
 		if site := p.within[0]; p.takesHost(r) || len(site.MatcherSets) > 0 && goesByHostAlone(site) && takesHost(site, r) {
@@ -200,7 +200,7 @@ func firstAddress(ranges []string) string {
 }
 
 // walk starts the caller's version of an ordinary request.
-func (c caller) walk(m *Map, ordinary *http.Request, method, path string) *walk {
+func (c caller) walk(m *Table, ordinary *http.Request, method, path string) *walk {
 	r := *ordinary
 	r.Header = r.Header.Clone()
 	maps.Copy(r.Header, c.header)

@@ -194,7 +194,7 @@ type exactPatterns struct {
 	others caddyhttp.MatcherSet // the patterns whose meaning marks would change
 }
 
-func (m *Map) newExactPatterns(patterns caddyhttp.MatchPath) exactPatterns {
+func (m *Table) newExactPatterns(patterns caddyhttp.MatchPath) exactPatterns {
 	var marked, others caddyhttp.MatchPath
 	for _, pattern := range patterns {
 		if strings.ContainsAny(pattern, "{%?[") {
@@ -250,7 +250,7 @@ func markCapitals(text string) string {
 }
 
 // spellingsOf returns a pattern as the operator wrote it, and as the resources spell its start.
-func (m *Map) spellingsOf(pattern string) []string {
+func (m *Table) spellingsOf(pattern string) []string {
 	all := slices.Clone(m.patterns.paths[pattern])
 	if all == nil {
 		all = []string{pattern}

@@ -38,7 +38,7 @@ var layouts = map[string]func(name string) object{
 }
 
 // siteOf returns a site of n services, and a neighbour that takes all other paths.
-func siteOf(t testing.TB, layout string, n int) *Atlas {
+func siteOf(t testing.TB, layout string, n int) *Servers {
 	var routes []object
 	for i := range n {
 		routes = append(routes, layouts[layout](fmt.Sprintf("svc%03d", n-1-i)))
@@ -110,9 +110,9 @@ func TestTheWorkOnAPathDoesNotGrowWithTheRoutes(t *testing.T) {
 	for _, layout := range []string{"handle", "handle_path", "host and path", "regexp"} {
 		small, large := siteOf(t, layout, 4).maps[0], siteOf(t, layout, 400).maps[0]
 		for name, path := range ordinaryPaths {
-			workIn := func(m *Map) int {
+			workIn := func(m *Table) int {
 				r := newRequest(t, m, path)
-				c := pathCheck{Map: m, r: r, method: r.Method, target: *r.URL, budget: &budget{left: 1 << 30}}
+				c := pathCheck{Table: m, r: r, method: r.Method, target: *r.URL, budget: &budget{left: 1 << 30}}
 				_ = c.compareReadings(readings(r.URL.EscapedPath()))
 				return 1<<30 - c.budget.left
 			}
@@ -173,7 +173,7 @@ func TestTheSurveyAllocatesInProportionToTheResources(t *testing.T) {
 	for _, layout := range []string{"handle", "handle_path", "host and path", "regexp"} {
 		allocations := func(n int) float64 {
 			atlas := siteOf(t, layout, n)
-			return testing.AllocsPerRun(1, func() { atlas.Survey() })
+			return testing.AllocsPerRun(1, func() { atlas.CheckLayout() })
 		}
 		if growth := allocations(200) / allocations(20); growth > 11 {
 			t.Errorf("%s: ten times the resources take %.1f times the allocations", layout, growth)

@@ -42,7 +42,7 @@ type trip struct {
 // and runs only the handlers that do nothing but change the request.
 type walk struct {
 	trip
-	*Map
+	*Table
 	index  *index
 	r      *http.Request
 	cases  caseRule
@@ -65,7 +65,7 @@ type walk struct {
 var errAnswered = errors.New("a handler answered")
 
 // newWalk starts with a request like r, for target. It changes nothing of r.
-func (m *Map) newWalk(r *http.Request, method string, target url.URL) *walk {
+func (m *Table) newWalk(r *http.Request, method string, target url.URL) *walk {
 	local, ok := r.Context().Value(http.LocalAddrContextKey).(net.Addr)
 	if !ok {
 		local = new(net.TCPAddr)
@@ -74,11 +74,11 @@ func (m *Map) newWalk(r *http.Request, method string, target url.URL) *walk {
 		Method: method, URL: &target, RequestURI: target.RequestURI(), Host: r.Host, Header: r.Header, Body: http.NoBody,
 		Proto: r.Proto, ProtoMajor: r.ProtoMajor, ProtoMinor: r.ProtoMinor, RemoteAddr: r.RemoteAddr, TLS: r.TLS,
 	}).WithContext(context.WithValue(context.Background(), http.LocalAddrContextKey, local))
-	return &walk{Map: m, index: m.loadIndex(), r: caddyhttp.PrepareRequest(fresh, caddy.NewReplacer(), nil, m.server)}
+	return &walk{Table: m, index: m.loadIndex(), r: caddyhttp.PrepareRequest(fresh, caddy.NewReplacer(), nil, m.server)}
 }
 
 // follow returns the trip of a request like r, for an escaped path.
-func (m *Map) follow(r *http.Request, method, path string) trip {
+func (m *Table) follow(r *http.Request, method, path string) trip {
 	return m.trace(r, method, withPath(url.URL{}, path), asCaddy, nil)
 }
 
@@ -99,7 +99,7 @@ func (w *walk) run(early error) (t trip) {
 		err = w.routes(w.server.Routes)
 	}
 	if err != nil && !errors.Is(err, errAnswered) && w.server.Errors != nil {
-		method, target := Original(w.r)
+		method, target := OriginalRequest(w.r)
 		w.r.Method, *w.r.URL = method, *target
 		_ = w.errorRoutes(w.server.Errors, err) // Caddy answers a second error itself
 	}

@@ -35,14 +35,14 @@ func FindHandlers(value rawjson.Value, name string) (found []json.RawMessage, er
 	return found, err
 }
 
-// Declared is FindHandlers for the config that is being loaded, in which Caddy may not have come to them yet.
-func Declared(ctx caddy.Context, name string) ([]json.RawMessage, error) {
+// DeclaredHandlers is FindHandlers for the config that is being loaded, in which Caddy may not have come to them yet.
+func DeclaredHandlers(ctx caddy.Context, name string) ([]json.RawMessage, error) {
 	return FindHandlers(rawHTTPApp(ctx), name)
 }
 
 // Reaches reports whether a GET of target can come to a handler that answers it, before any block asks for a token.
 // It errs on the side of yes.
-func (m *Map) Reaches(handler caddyhttp.MiddlewareHandler, target *url.URL) bool {
+func (m *Table) Reaches(handler caddyhttp.MiddlewareHandler, target *url.URL) bool {
 	if m.server == noServer || !m.isLoaded() {
 		return true
 	}

@@ -57,11 +57,11 @@ func resourceOf(config json.RawMessage) string {
 	return fields.Resource
 }
 
-func sketchServer(t testing.TB, server object) *Atlas {
+func sketchServer(t testing.TB, server object) *Servers {
 	t.Helper()
 	ctx, cancel := caddy.NewContext(caddy.Context{Context: context.Background()})
 	t.Cleanup(cancel)
-	atlas, err := Sketch(ctx, configOf(t, server), resourceOf)
+	atlas, err := LoadRoutesOnly(ctx, configOf(t, server), resourceOf)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -69,7 +69,7 @@ func sketchServer(t testing.TB, server object) *Atlas {
 }
 
 // newRequest returns a POST as Caddy's server hands it to the routes.
-func newRequest(t testing.TB, m *Map, target string) *http.Request {
+func newRequest(t testing.TB, m *Table, target string) *http.Request {
 	t.Helper()
 	u, err := url.ParseRequestURI(target)
 	if err != nil {

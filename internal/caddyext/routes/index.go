@@ -33,7 +33,7 @@ type regexpMatcher struct {
 	compiled func() *regexp.Regexp
 }
 
-func (m *Map) newIndex() *index {
+func (m *Table) newIndex() *index {
 	ix := &index{
 		lists:    map[*caddyhttp.Route]*listIndex{},
 		paths:    map[*caddyhttp.MatchPath]pathMatcher{},
@@ -47,7 +47,7 @@ func (m *Map) newIndex() *index {
 	return ix
 }
 
-func (ix *index) addRoutes(m *Map, list caddyhttp.RouteList, onError *caddyhttp.HTTPErrorConfig) {
+func (ix *index) addRoutes(m *Table, list caddyhttp.RouteList, onError *caddyhttp.HTTPErrorConfig) {
 	for i := range list {
 		ix.addRoute(m, &list[i])
 	}
@@ -59,7 +59,7 @@ func (ix *index) addRoutes(m *Map, list caddyhttp.RouteList, onError *caddyhttp.
 	}
 }
 
-func (ix *index) addRoute(m *Map, route *caddyhttp.Route) {
+func (ix *index) addRoute(m *Table, route *caddyhttp.Route) {
 	ix.addMatchers(m, route.MatcherSets)
 	ix.runsBare[route] = runsBare(route)
 	for _, handler := range route.Handlers {
@@ -69,7 +69,7 @@ func (ix *index) addRoute(m *Map, route *caddyhttp.Route) {
 	}
 }
 
-func (ix *index) addMatchers(m *Map, sets []caddyhttp.MatcherSet) {
+func (ix *index) addMatchers(m *Table, sets []caddyhttp.MatcherSet) {
 	for _, matcher := range slices.Concat(sets...) {
 		switch matcher := matcher.(type) {
 		case *caddyhttp.MatchNot:

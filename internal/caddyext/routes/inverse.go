@@ -7,8 +7,8 @@ import (
 
 // PublicPath returns the path by which r's client reaches what r's upstream calls path, through the
 // same blocks. Both are escaped. It returns false if the routes have none that can be derived from r's own.
-func (m *Map) PublicPath(r *http.Request, path string) (string, bool) {
-	method, target := Original(r)
+func (m *Table) PublicPath(r *http.Request, path string) (string, bool) {
+	method, target := OriginalRequest(r)
 	stream := m.newWalk(r, method, *target).run(nil)
 	arrives := func(public string) (there, exactly bool) {
 		t := m.follow(r, http.MethodPost, public)

@@ -8,6 +8,6 @@ import (
 
 // This package's rows of the table of reasons.
 var (
-	AmbiguousPath = refusal.New("ambiguous_path", refusal.BadRequest(http.StatusBadRequest), refusal.Noteworthy,
+	AmbiguousPath = refusal.New("ambiguous_path", refusal.BadRequest(http.StatusBadRequest), refusal.LevelNoteworthy,
 		"The path can be read as more than one place", "have the client send the path as resource or the route spells it; no option relaxes this")
 )

@@ -27,23 +27,23 @@ type Block struct {
 	URL      *url.URL // Resource, parsed
 }
 
-// Atlas has a Map for each server of one config. It is filled in while the config loads.
-type Atlas struct {
-	maps     []*Map
-	byServer map[*caddyhttp.Server]*Map
+// Servers has a Map for each server of one config. It is filled in while the config loads.
+type Servers struct {
+	maps     []*Table
+	byServer map[*caddyhttp.Server]*Table
 	patterns *spellings
 
 	ignoresArguments bool
 }
 
-// NewAtlas must be called while the http app is being loaded, or before.
-func NewAtlas(ctx caddy.Context) *Atlas {
+// NewServers must be called while the http app is being loaded, or before.
+func NewServers(ctx caddy.Context) *Servers {
 	config := rawHTTPApp(ctx)
-	return &Atlas{patterns: readSpellings(config), ignoresArguments: ignoresArguments(config)}
+	return &Servers{patterns: readSpellings(config), ignoresArguments: ignoresArguments(config)}
 }
 
-// MapOf returns the Map of the server that is being loaded with ctx. Outside a server, it has no routes.
-func (a *Atlas) MapOf(ctx caddy.Context) *Map {
+// TableFor returns the Map of the server that is being loaded with ctx. Outside a server, it has no routes.
+func (a *Servers) TableFor(ctx caddy.Context) *Table {
 	server, _ := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
 	if server == nil {
 		server = noServer
@@ -53,25 +53,25 @@ func (a *Atlas) MapOf(ctx caddy.Context) *Map {
 
 var noServer = new(caddyhttp.Server)
 
-func (a *Atlas) mapOf(server *caddyhttp.Server) *Map {
+func (a *Servers) mapOf(server *caddyhttp.Server) *Table {
 	if m := a.byServer[server]; m != nil {
 		return m
 	}
-	m := &Map{server: server, patterns: a.patterns, blockOf: map[caddyhttp.MiddlewareHandler]*Block{}, places: map[string][]string{}, usualPaths: map[string]bool{}}
+	m := &Table{server: server, patterns: a.patterns, blockOf: map[caddyhttp.MiddlewareHandler]*Block{}, places: map[string][]string{}, usualPaths: map[string]bool{}}
 	m.capitals, m.ignoresArguments = slices.Clip(a.patterns.capitals), a.ignoresArguments
 	// Requests can come before the apps have started, but not before all routes are loaded.
 	m.loadIndex = sync.OnceValue(m.newIndex)
 	m.loadPlacements = sync.OnceValue(m.newPlacements)
 	if a.byServer == nil {
-		a.byServer = map[*caddyhttp.Server]*Map{}
+		a.byServer = map[*caddyhttp.Server]*Table{}
 	}
 	a.byServer[server] = m
 	a.maps = append(a.maps, m)
 	return m
 }
 
-// Map is one server's routes, and the blocks among them.
-type Map struct {
+// Table is one server's routes, and the blocks among them.
+type Table struct {
 	server  *caddyhttp.Server
 	added   []*Block
 	blockOf map[caddyhttp.MiddlewareHandler]*Block
@@ -89,8 +89,8 @@ type Map struct {
 	ignoresArguments bool
 }
 
-// Add makes a block known. It is for the time of loading.
-func (m *Map) Add(b *Block) {
+// AddBlock makes a block known. It is for the time of loading.
+func (m *Table) AddBlock(b *Block) {
 	m.added, m.blockOf[b.Handler] = append(m.added, b), b
 	if path := pathOf(b.URL); !slices.Contains(m.places[placeKey(path)], path) {
 		m.places[placeKey(path)] = append(m.places[placeKey(path)], path)
@@ -106,7 +106,7 @@ func (m *Map) Add(b *Block) {
 }
 
 // placesLike returns the resources' paths that a lenient server takes for an escaped path.
-func (m *Map) placesLike(path string) []string {
+func (m *Table) placesLike(path string) []string {
 	// One byte of a key may come from a character of any size, with each of its bytes escaped.
 	if len(path) > (m.longestPlace+1)*utf8.UTFMax*len("%00") {
 		return nil
@@ -122,8 +122,8 @@ func pathOf(u *url.URL) string {
 	return u.EscapedPath()
 }
 
-// Original returns the method and the URL as the client sent them, before any rewrite.
-func Original(r *http.Request) (method string, target *url.URL) {
+// OriginalRequest returns the method and the URL as the client sent them, before any rewrite.
+func OriginalRequest(r *http.Request) (method string, target *url.URL) {
 	if original, ok := r.Context().Value(caddyhttp.OriginalRequestCtxKey).(http.Request); ok {
 		return original.Method, original.URL
 	}

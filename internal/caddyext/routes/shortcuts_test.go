@@ -36,7 +36,7 @@ func TestShortcutsAgreeWithTheFullCheck(t *testing.T) {
 			fail := func(what string, got, want any) {
 				t.Fatalf("seed %d, %s %s%s %v: %s is %+v, not %+v\n%s", seed, r.Method, r.Host, r.URL, r.Header, what, got, want, configOf(t, server))
 			}
-			c := pathCheck{Map: m, r: r, method: r.Method, target: *r.URL}
+			c := pathCheck{Table: m, r: r, method: r.Method, target: *r.URL}
 			first := c.traceBy(everyRule, *r.URL)
 			for rule := range everyRule {
 				got, want := c.tripBy(rule, *r.URL, first), fullWalk(m, r, *r.URL, rule)
@@ -79,14 +79,14 @@ func TestShortcutsAgreeWithTheFullCheck(t *testing.T) {
 }
 
 // fullWalk has an empty index, so it runs each of Caddy's matchers that it comes to.
-func fullWalk(m *Map, r *http.Request, target url.URL, rule caseRule) trip {
+func fullWalk(m *Table, r *http.Request, target url.URL, rule caseRule) trip {
 	w := m.newWalk(r, r.Method, target)
 	w.index, w.cases = new(index), rule
 	return w.run(nil)
 }
 
 // fullCheckRefuses is the definition of an ambiguous path.
-func fullCheckRefuses(m *Map, r *http.Request) bool {
+func fullCheckRefuses(m *Table, r *http.Request) bool {
 	path := r.URL.EscapedPath()
 	places := m.places[placeKey(path)]
 	if slices.Contains(places, path) {

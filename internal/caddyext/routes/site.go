@@ -23,7 +23,7 @@ type placements struct {
 	byHandler map[caddyhttp.MiddlewareHandler][]placement // without those in the routes for errors
 }
 
-func (m *Map) newPlacements() *placements {
+func (m *Table) newPlacements() *placements {
 	all := &placements{byRoute: map[*caddyhttp.Route][]placement{}, byHandler: map[caddyhttp.MiddlewareHandler][]placement{}}
 	for i := range m.server.Routes {
 		route := &m.server.Routes[i]
@@ -42,12 +42,12 @@ func (m *Map) newPlacements() *placements {
 }
 
 // placementsOf returns where a handler is, outside the routes for errors. The caller must not change the result.
-func (m *Map) placementsOf(handler caddyhttp.MiddlewareHandler) []placement {
+func (m *Table) placementsOf(handler caddyhttp.MiddlewareHandler) []placement {
 	return m.loadPlacements().byHandler[handler]
 }
 
 // errorSite returns the placements among the routes for errors that r's Host can reach.
-func (m *Map) errorSite(r *http.Request) []placement {
+func (m *Table) errorSite(r *http.Request) []placement {
 	if m.server.Errors == nil {
 		return nil
 	}
@@ -57,7 +57,7 @@ func (m *Map) errorSite(r *http.Request) []placement {
 func anyPlacement(placement) bool { return true }
 
 // appendPlacements appends those in the last route of within.
-func (m *Map) appendPlacements(all []placement, within []*caddyhttp.Route) []placement {
+func (m *Table) appendPlacements(all []placement, within []*caddyhttp.Route) []placement {
 	within = slices.Clip(within)
 	for _, handler := range within[len(within)-1].Handlers {
 		switch handler := handler.(type) {
@@ -77,7 +77,7 @@ func (m *Map) appendPlacements(all []placement, within []*caddyhttp.Route) []pla
 }
 
 // site returns the wanted placements that some request with r's Host can reach.
-func (m *Map) site(r *http.Request, wanted func(placement) bool) []placement {
+func (m *Table) site(r *http.Request, wanted func(placement) bool) []placement {
 	outermost := m.loadIndex().routesForHost(m.server.Routes, r.Host)
 	for i, route := range outermost {
 		if route.Terminal && goesByHostAlone(route) && takesHost(route, r) {
@@ -88,7 +88,7 @@ func (m *Map) site(r *http.Request, wanted func(placement) bool) []placement {
 	return m.placementsIn(outermost, r, wanted)
 }
 
-func (m *Map) placementsIn(outermost []*caddyhttp.Route, r *http.Request, wanted func(placement) bool) (found []placement) {
+func (m *Table) placementsIn(outermost []*caddyhttp.Route, r *http.Request, wanted func(placement) bool) (found []placement) {
 	for _, route := range outermost {
 		for _, p := range m.loadPlacements().byRoute[route] {
 			if wanted(p) && p.takesHost(r) {
@@ -100,7 +100,7 @@ func (m *Map) placementsIn(outermost []*caddyhttp.Route, r *http.Request, wanted
 }
 
 // SiteBlocks returns the blocks of r's site.
-func (m *Map) SiteBlocks(r *http.Request) (blocks []*Block) {
+func (m *Table) SiteBlocks(r *http.Request) (blocks []*Block) {
 	for _, p := range m.site(r, func(p placement) bool { return p.block != nil }) {
 		blocks = append(blocks, p.block)
 	}

@@ -16,8 +16,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-// Unloaded stands for a handler in a sketch.
-type Unloaded struct {
+// UnloadedHandler stands for a handler in a sketch.
+type UnloadedHandler struct {
 	caddyhttp.MiddlewareHandler // nil: a walk never runs it
 
 	ID     string
@@ -25,15 +25,15 @@ type Unloaded struct {
 }
 
 func moduleID(handler caddyhttp.MiddlewareHandler) string {
-	if unloaded, ok := handler.(*Unloaded); ok {
+	if unloaded, ok := handler.(*UnloadedHandler); ok {
 		return unloaded.ID
 	}
 	return caddy.GetModuleID(handler)
 }
 
-// Sketch loads no more of a JSON config's routes than it takes to follow them, so it opens no log and makes
+// LoadRoutesOnly loads no more of a JSON config's routes than it takes to follow them, so it opens no log and makes
 // no certificate. Each block's Handler is an *Unloaded, and resourceOf finds the resource in its Config.
-func Sketch(ctx caddy.Context, config []byte, resourceOf func(json.RawMessage) string) (*Atlas, error) {
+func LoadRoutesOnly(ctx caddy.Context, config []byte, resourceOf func(json.RawMessage) string) (*Servers, error) {
 	var parsed struct {
 		Apps struct {
 			HTTP struct{ Servers map[string]*caddyhttp.Server }
@@ -42,7 +42,7 @@ func Sketch(ctx caddy.Context, config []byte, resourceOf func(json.RawMessage) s
 	if err := json.Unmarshal(caddy.RemoveMetaFields(config), &parsed); err != nil {
 		return nil, err
 	}
-	atlas, servers := &Atlas{patterns: readSpellings(config)}, parsed.Apps.HTTP.Servers
+	atlas, servers := &Servers{patterns: readSpellings(config)}, parsed.Apps.HTTP.Servers
 	for _, name := range slices.Sorted(maps.Keys(servers)) {
 		if servers[name] == nil {
 			continue
@@ -63,7 +63,7 @@ func Sketch(ctx caddy.Context, config []byte, resourceOf func(json.RawMessage) s
 
 type sketcher struct {
 	ctx caddy.Context
-	*Map
+	*Table
 	resourceOf func(json.RawMessage) string
 }
 
@@ -122,11 +122,11 @@ func (s sketcher) handler(raw json.RawMessage) (caddyhttp.MiddlewareHandler, err
 		}
 		return module.(caddyhttp.MiddlewareHandler), nil
 	}
-	unloaded := &Unloaded{ID: "http.handlers." + name, Config: config}
+	unloaded := &UnloadedHandler{ID: "http.handlers." + name, Config: config}
 	if unloaded.ID == blockID {
 		resource := s.resourceOf(config)
 		if u, err := weburl.ParseIdentifier(resource); err == nil { // or else it is no block of a config that runs here
-			s.Add(&Block{unloaded, resource, u})
+			s.AddBlock(&Block{unloaded, resource, u})
 		}
 	}
 	return unloaded, nil
@@ -147,7 +147,7 @@ func SplitHandler(raw json.RawMessage) (name string, config json.RawMessage, err
 // Follow takes r, a request for a resource's URL, through the first server where it meets a block of that
 // resource, and calls visit with each block on the way and the request as it is there. If it meets
 // none, open says whether it reaches an upstream all the same.
-func (a *Atlas) Follow(resource string, r *http.Request, visit func(b *Block, r *http.Request, of int)) (reached, open bool) {
+func (a *Servers) Follow(resource string, r *http.Request, visit func(b *Block, r *http.Request, of int)) (reached, open bool) {
 	for _, m := range a.maps {
 		for _, b := range m.added {
 			if b.Resource != resource {

@@ -18,14 +18,14 @@ const maxPrefixes = 256
 
 const addMetadataHandler = "add the line mcp_auth_metadata to the site, outside any handle"
 
-// Finding is a fault in a layout.
-type Finding struct {
+// LayoutWarning is a fault in a layout.
+type LayoutWarning struct {
 	Resource        string
 	Problem, Remedy string
 }
 
-// Survey follows each resource's URL and its metadata's, on each server that has a block for it.
-func (a *Atlas) Survey() (all []Finding) {
+// CheckLayout follows each resource's URL and its metadata's, on each server that has a block for it.
+func (a *Servers) CheckLayout() (all []LayoutWarning) {
 	var resources []string
 	surveys := map[string][]*survey{}
 	for _, m := range a.maps {
@@ -47,7 +47,7 @@ func (a *Atlas) Survey() (all []Finding) {
 }
 
 // isLoaded is false after a load that failed halfway.
-func (m *Map) isLoaded() bool {
+func (m *Table) isLoaded() bool {
 	isRaw := func(route caddyhttp.Route) bool { return route.HandlersRaw != nil }
 	if slices.ContainsFunc(m.server.Routes, isRaw) || m.server.Errors != nil && slices.ContainsFunc(m.server.Errors.Routes, isRaw) {
 		return false
@@ -62,9 +62,9 @@ func (m *Map) isLoaded() bool {
 
 // findings are those of one resource. It is open if any of its sites leaves it so, but
 // served if any serves it: a site for plain HTTP may well do nothing but redirect.
-func findings(surveys []*survey) (all []Finding) {
-	add := func(f Finding) {
-		if f.Resource = surveys[0].block.Resource; f.Problem != "" && !slices.ContainsFunc(all, func(other Finding) bool { return other.Problem == f.Problem }) {
+func findings(surveys []*survey) (all []LayoutWarning) {
+	add := func(f LayoutWarning) {
+		if f.Resource = surveys[0].block.Resource; f.Problem != "" && !slices.ContainsFunc(all, func(other LayoutWarning) bool { return other.Problem == f.Problem }) {
 			all = append(all, f)
 		}
 	}
@@ -74,7 +74,7 @@ func findings(surveys []*survey) (all []Finding) {
 	}
 	if all == nil && !slices.ContainsFunc(surveys, (*survey).reachesBlock) {
 		s := surveys[0]
-		add(Finding{Problem: "no request for " + s.path + " reaches this block", Remedy: s.whyNot(s.usual()) +
+		add(LayoutWarning{Problem: "no request for " + s.path + " reaches this block", Remedy: s.whyNot(s.usual()) +
 			"; resource must be the URL that clients call, though nothing is wrong if a proxy before Caddy changes the path"})
 	}
 	if !slices.ContainsFunc(surveys, func(s *survey) bool { return s.metadataUnserved().Problem == "" }) {
@@ -96,7 +96,7 @@ type surveyedSite struct {
 	resources  map[string]bool     // those whose metadata the site knows
 }
 
-func (m *Map) newSurveyedSite(r *http.Request) *surveyedSite {
+func (m *Table) newSurveyedSite(r *http.Request) *surveyedSite {
 	site := &surveyedSite{
 		placements: m.site(r, anyPlacement),
 		byBlock:    map[*Block][]placement{},
@@ -129,7 +129,7 @@ func (site *surveyedSite) callersOf(b *Block) []caller {
 
 // survey is the search for one block's faults.
 type survey struct {
-	*Map
+	*Table
 	block    *Block
 	path     string
 	ordinary *http.Request
@@ -139,8 +139,8 @@ type survey struct {
 }
 
 // newSurvey takes the server's sites by host, and adds the block's if it is new.
-func (m *Map) newSurvey(b *Block, sites map[string]*surveyedSite) *survey {
-	s := &survey{Map: m, block: b, path: pathOf(b.URL), ordinary: m.clientRequest(b)}
+func (m *Table) newSurvey(b *Block, sites map[string]*surveyedSite) *survey {
+	s := &survey{Table: m, block: b, path: pathOf(b.URL), ordinary: m.clientRequest(b)}
 	if sites[s.ordinary.Host] == nil {
 		sites[s.ordinary.Host] = m.newSurveyedSite(s.ordinary)
 	}
@@ -160,12 +160,12 @@ func (s *survey) post(path string) trip {
 	return t
 }
 
-func (s *survey) usual() *walk { return caller{}.walk(s.Map, s.ordinary, http.MethodPost, s.path) }
+func (s *survey) usual() *walk { return caller{}.walk(s.Table, s.ordinary, http.MethodPost, s.path) }
 
 func (s *survey) reachesBlock() bool {
 	return s.own.passes(s.block.Resource) || slices.ContainsFunc(s.callers, func(c caller) bool {
 		return slices.ContainsFunc(methods, func(method string) bool {
-			t := c.walk(s.Map, s.ordinary, method, s.path).run(nil)
+			t := c.walk(s.Table, s.ordinary, method, s.path).run(nil)
 			return t.lost || t.passes(s.block.Resource)
 		})
 	})
@@ -174,17 +174,17 @@ func (s *survey) reachesBlock() bool {
 // methods are those of MCP.
 var methods = []string{http.MethodPost, http.MethodGet, http.MethodDelete}
 
-func (s *survey) unguarded() Finding {
+func (s *survey) unguarded() LayoutWarning {
 	for _, c := range s.callers {
 		for _, method := range methods {
 			// Where the usual request is guarded, another may well be meant for another server, such as a page for browsers.
-			if t := c.walk(s.Map, s.ordinary, method, s.path).run(nil); t.open() && (!s.own.proxied() || t.sameServer(s.own)) {
-				return Finding{Remedy: s.whyNot(c.walk(s.Map, s.ordinary, method, s.path)),
+			if t := c.walk(s.Table, s.ordinary, method, s.path).run(nil); t.open() && (!s.own.proxied() || t.sameServer(s.own)) {
+				return LayoutWarning{Remedy: s.whyNot(c.walk(s.Table, s.ordinary, method, s.path)),
 					Problem: fmt.Sprintf("the resource's URL is unguarded: %s %s%s reaches reverse_proxy with no token", method, s.path, c)}
 			}
 		}
 	}
-	return Finding{}
+	return LayoutWarning{}
 }
 
 // whyNot makes a trip that misses the block, and returns the cause with its remedy.
@@ -209,25 +209,25 @@ func (s *survey) whyNot(w *walk) string {
 }
 
 // openAround looks for another path that a server takes for the resource's.
-func (s *survey) openAround() Finding {
+func (s *survey) openAround() LayoutWarning {
 	if !s.own.proxied() {
-		return Finding{}
+		return LayoutWarning{}
 	}
 	for _, path := range [...]string{strings.TrimSuffix(s.path, "/") + "/../" + unroutedPath[1:], unroutedPath + "/.." + s.path} {
 		if t := s.post(path); t.open() && !t.seen && t.sameServer(s.own) && t.path == path {
-			return Finding{Problem: "the resource's server is unguarded: " + path + " reaches it with no token, and may be read as " + s.path,
+			return LayoutWarning{Problem: "the resource's server is unguarded: " + path + " reaches it with no token, and may be read as " + s.path,
 				Remedy: addMetadataHandler + "; it refuses such paths"}
 		}
 	}
 	for _, path := range s.detours() {
 		t := s.post(path)
 		if t.sameServer(s.own) && !t.passes(s.block.Resource) &&
-			(!t.seen || !s.refusesPath(caller{}.walk(s.Map, s.ordinary, http.MethodPost, path).r)) {
-			return Finding{Problem: "the resource's server is unguarded: " + path + " reaches it as " + t.path + ", behind " + t.guards(),
+			(!t.seen || !s.refusesPath(caller{}.walk(s.Table, s.ordinary, http.MethodPost, path).r)) {
+			return LayoutWarning{Problem: "the resource's server is unguarded: " + path + " reaches it as " + t.path + ", behind " + t.guards(),
 				Remedy: "narrow the rewrite, handle_path or strip_prefix that leads there to the paths that it is for, or put it behind the block"}
 		}
 	}
-	return Finding{}
+	return LayoutWarning{}
 }
 
 // detours returns the paths that reach some upstream as the resource's own path does, and are no resource's way there.
@@ -254,9 +254,9 @@ func (s *survey) detours() []string {
 }
 
 // openOnError tries the errors that Caddy raises before any route: for a bad Host, a long method, and a Host that is not the TLS name.
-func (s *survey) openOnError() Finding {
+func (s *survey) openOnError() LayoutWarning {
 	if s.server.Errors == nil {
-		return Finding{}
+		return LayoutWarning{}
 	}
 	statuses := []int{http.StatusBadRequest, http.StatusMethodNotAllowed}
 	if strict := s.server.StrictSNIHost; strict != nil && *strict {
@@ -264,12 +264,12 @@ func (s *survey) openOnError() Finding {
 	}
 	for _, status := range statuses {
 		if slices.ContainsFunc(s.callers, func(c caller) bool { return s.opensOn(status, c) }) {
-			return Finding{Problem: fmt.Sprintf("the resource's URL is unguarded in handle_errors: Caddy raises %d for a malformed request "+
+			return LayoutWarning{Problem: fmt.Sprintf("the resource's URL is unguarded in handle_errors: Caddy raises %d for a malformed request "+
 				"before any block, and it then reaches reverse_proxy with no token", status),
 				Remedy: "put the block in handle_errors too, and name the statuses that it is for, such as 502 503 504"}
 		}
 	}
-	return Finding{}
+	return LayoutWarning{}
 }
 
 func (s *survey) opensOn(status int, c caller) bool {
@@ -278,36 +278,36 @@ func (s *survey) opensOn(status int, c caller) bool {
 		tried = []string{strings.Repeat("X", 33)}
 	}
 	return slices.ContainsFunc(tried, func(method string) bool {
-		t := c.walk(s.Map, s.ordinary, method, s.path).run(caddyhttp.HandlerError{StatusCode: status})
+		t := c.walk(s.Table, s.ordinary, method, s.path).run(caddyhttp.HandlerError{StatusCode: status})
 		// A page for errors has a path and a server of its own.
 		return t.open() && (t.path == s.path || t.path == s.own.path || !s.own.proxied() || t.sameServer(s.own))
 	})
 }
 
-func (s *survey) metadataUnserved() Finding {
+func (s *survey) metadataUnserved() LayoutWarning {
 	path := weburl.MetadataPath(s.block.URL)
 	for _, c := range s.callers {
 		// A site may be only for some addresses, but no client adds a header or a query to this request.
 		if s.servesMetadata(caller{address: c.address}, path) {
-			return Finding{}
+			return LayoutWarning{}
 		}
 	}
-	return Finding{Problem: "no route serves " + path + ", so clients can't find the issuer",
+	return LayoutWarning{Problem: "no route serves " + path + ", so clients can't find the issuer",
 		Remedy: addMetadataHandler + "; in a route or in JSON, put it before what takes that path"}
 }
 
 // servesMetadata allows for a handler of the plugin knowing only its own resource and those of SiteBlocks.
 func (s *survey) servesMetadata(c caller, path string) bool {
-	t := c.walk(s.Map, s.ordinary, http.MethodGet, path).run(nil)
+	t := c.walk(s.Table, s.ordinary, http.MethodGet, path).run(nil)
 	if t.lost || !t.seen || t.gated {
 		return t.lost
 	}
-	r := c.walk(s.Map, s.ordinary, http.MethodGet, path).r
+	r := c.walk(s.Table, s.ordinary, http.MethodGet, path).r
 	if s.refusesPath(r) {
 		return false
 	}
 	if t.seenBy != nil && t.seenBy.Resource == s.block.Resource || s.site.resources[s.block.Resource] {
 		return true
 	}
-	return t.passes(s.block.Resource) && s.IsNeighbours(r, nil)
+	return t.passes(s.block.Resource) && s.BelongsToOtherRoute(r, nil)
 }

@@ -32,7 +32,7 @@ const (
 
 // checkMetadata looks at the three places in the order that clients do, and reports whether one has a document.
 func (c *checker) checkMetadata(ctx context.Context) bool {
-	named, standard := c.challenge.params["resource_metadata"], weburl.Metadata(c.target)
+	named, standard := c.challenge.params["resource_metadata"], weburl.MetadataURL(c.target)
 	root := c.at(weburl.MetadataPrefix)
 	places := slices.DeleteFunc([]string{named, standard, root}, func(place string) bool { return place == "" })
 	var steps []report.Step

@@ -54,7 +54,7 @@ func (c *checker) explainRefusal(r reply) bool {
 	default:
 		causes = c.tokenCauses()
 	}
-	if len(causes) > 0 && token.HoldsAPIKey(c.Token) && token.Slip(c.Token) == "" {
+	if len(causes) > 0 && token.ContainsAPIKey(c.Token) && token.DescribeMistake(c.Token) == "" {
 		causes = []report.Step{keyCause(r)}
 	}
 	if len(causes) > 0 && step.Remedy == askExplain {

@@ -32,7 +32,7 @@ func (c *checker) expired() bool {
 
 // tokenCauses returns what may have earned the token a 401, the surest first.
 func (c *checker) tokenCauses() []report.Step {
-	if slip := token.Slip(c.Token); slip != "" {
+	if slip := token.DescribeMistake(c.Token); slip != "" {
 		return []report.Step{failure("what was sent is no token, but "+slip, "save the access token itself, and repair whatever wrote this in its place")}
 	}
 	t, err := token.Parse(c.Token)
@@ -44,7 +44,7 @@ func (c *checker) tokenCauses() []report.Step {
 	case err != nil:
 		return []report.Step{failure("the token is malformed: "+err.Error(), "save the token whole")}
 	}
-	causes := []report.Step{c.judgeTime(t.Claims), c.judgeSignature(t), c.judgeUse(t), c.judgeIssuer(t.Claims.Text("iss")), c.judgeAudience(t.Claims.Get("aud"))}
+	causes := []report.Step{c.judgeTime(t.Claims), c.judgeSignature(t), c.judgeUse(t), c.judgeIssuer(t.Claims.FirstString("iss")), c.judgeAudience(t.Claims.Get("aud"))}
 	return slices.DeleteFunc(causes, func(s report.Step) bool { return s.Status == "" })
 }
 
@@ -70,7 +70,7 @@ func (c *checker) judgeSignature(t *token.JWT) report.Step {
 	if !slices.Contains(token.Algorithms, t.Algorithm) {
 		return mismatch("the token is not signed with a public key", strings.Join(token.Algorithms, " "), t.Algorithm, "give the issuer an asymmetric signing key")
 	}
-	if keys := c.keys[t.Claims.Text("iss")]; keys != nil {
+	if keys := c.keys[t.Claims.FirstString("iss")]; keys != nil {
 		if err := keys.Verify(t); err != nil {
 			return mismatch(err.Error(), "signed by one of: "+strings.Join(keys.IDs, " "), "kid "+cmp.Or(t.KeyID, "absent"),
 				"get a new token: this one was altered, or its key is not published")
@@ -80,7 +80,7 @@ func (c *checker) judgeSignature(t *token.JWT) report.Step {
 }
 
 func (c *checker) judgeUse(t *token.JWT) report.Step {
-	switch purpose := token.OtherPurpose(t.Type, t.Claims); {
+	switch purpose := token.NonAccessTokenSign(t.Type, t.Claims); {
 	case purpose != "":
 		return mismatch("the token is not an access token", "", purpose, "use the access token, not the ID or refresh token")
 	case !t.Claims.Get("cnf").Absent(), c.metadata.DPoPRequired:

@@ -39,17 +39,17 @@ func (i *Issuer) serveAuthorize(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, "Unknown client. This issuer forgets its clients when it restarts: clear the client's saved login.", http.StatusBadRequest)
 		return
 	}
-	if !oauth.HasRedirect(c.RedirectURIs, query.Get("redirect_uri")) {
+	if !oauth.MatchesRedirectURI(c.RedirectURIs, query.Get("redirect_uri")) {
 		http.Error(w, "The redirect_uri is not one that this client registered.", http.StatusBadRequest)
 		return
 	}
 
 	answer := url.Values{}
-	asked, no := readAuthorization(query)
+	asked, refused := readAuthorization(query)
 	switch {
-	case no != nil:
-		answer.Set("error", no.Code)
-		answer.Set("error_description", no.Description)
+	case refused != nil:
+		answer.Set("error", refused.Code)
+		answer.Set("error_description", refused.Description)
 	case r.Method == http.MethodGet:
 		showConsent(w, c, asked)
 		return
@@ -58,7 +58,7 @@ func (i *Issuer) serveAuthorize(w http.ResponseWriter, r *http.Request) {
 	default:
 		answer.Set("error", "access_denied")
 	}
-	http.Redirect(w, r, oauth.Answer(asked.redirectURI, i.url, query.Get("state"), answer), http.StatusSeeOther)
+	http.Redirect(w, r, oauth.AuthorizationResponseURL(asked.redirectURI, i.url, query.Get("state"), answer), http.StatusSeeOther)
 }
 
 func readAuthorization(query url.Values) (authorization, *oauth.Error) {
@@ -74,7 +74,7 @@ func readAuthorization(query url.Values) (authorization, *oauth.Error) {
 	if query.Get("response_type") != "code" {
 		return asked, oauth.NewError("unsupported_response_type", "response_type must be code")
 	}
-	if !oauth.IsChallenge(asked.challenge, query.Get("code_challenge_method")) {
+	if !oauth.IsS256Challenge(asked.challenge, query.Get("code_challenge_method")) {
 		return asked, oauth.NewError("invalid_request", "PKCE with S256 is required")
 	}
 	resource, err := url.Parse(asked.resource)

@@ -16,5 +16,5 @@ type discovery struct {
 }
 
 func (i *Issuer) serveDiscovery(w http.ResponseWriter, _ *http.Request) {
-	oauth.WriteJSON(w, http.StatusOK, discovery{oauth.Describe(i.url, strings.TrimSuffix(i.url, "/")), []string{"public"}, []string{"RS256"}})
+	oauth.WriteJSON(w, http.StatusOK, discovery{oauth.NewMetadata(i.url, strings.TrimSuffix(i.url, "/")), []string{"public"}, []string{"RS256"}})
 }

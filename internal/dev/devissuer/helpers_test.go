@@ -62,10 +62,10 @@ func wantError(t *testing.T, w *httptest.ResponseRecorder, status int, code stri
 	}
 }
 
-func register(t *testing.T, i *Issuer, authMethod string) oauth.Registration {
+func register(t *testing.T, i *Issuer, authMethod string) oauth.RegistrationResponse {
 	t.Helper()
 	body := `{"client_name":"<b>Notes</b>","redirect_uris":["` + testRedirect + `"],"token_endpoint_auth_method":"` + authMethod + `"}`
-	return decode[oauth.Registration](t, serve(i, request("POST", "/register", body)), http.StatusCreated)
+	return decode[oauth.RegistrationResponse](t, serve(i, request("POST", "/register", body)), http.StatusCreated)
 }
 
 // with returns values with changes applied. A nil change removes the name.

@@ -6,13 +6,13 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
 )
 
-func writeError(w http.ResponseWriter, no *oauth.Error) {
-	switch no.Code {
+func writeError(w http.ResponseWriter, refused *oauth.Error) {
+	switch refused.Code {
 	case "invalid_client":
-		no.Write(w, http.StatusUnauthorized)
+		refused.Write(w, http.StatusUnauthorized)
 	case "server_error":
-		no.Write(w, http.StatusInternalServerError)
+		refused.Write(w, http.StatusInternalServerError)
 	default:
-		no.Write(w, http.StatusBadRequest)
+		refused.Write(w, http.StatusBadRequest)
 	}
 }

@@ -19,16 +19,16 @@ func (i *Issuer) serveRegister(w http.ResponseWriter, r *http.Request) {
 	if err == nil {
 		c.Client, err = oauth.ParseClient(body)
 	}
-	if errors.Is(err, oauth.ErrNoRedirect) {
+	if errors.Is(err, oauth.ErrNoRedirectURI) {
 		writeError(w, oauth.NewError("invalid_redirect_uri", "expected "+err.Error()))
 		return
 	} else if err != nil {
 		writeError(w, oauth.NewError("invalid_client_metadata", "expected "+err.Error()))
 		return
 	}
-	if c.SettleMethod(); c.AuthMethod != "none" {
+	if c.ChooseAuthMethod(); c.AuthMethod != "none" {
 		c.secret = rand.Text()
 	}
 	c.ID = i.clients.add(c)
-	oauth.WriteJSON(w, http.StatusCreated, c.Registered(c.secret))
+	oauth.WriteJSON(w, http.StatusCreated, c.RegistrationResponse(c.secret))
 }

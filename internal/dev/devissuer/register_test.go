@@ -27,7 +27,7 @@ func TestRegistrationChecksRedirectURIs(t *testing.T) {
 			w := serve(i, request("POST", "/register", `{"redirect_uris":["`+uri+`"]}`))
 			if !accepted {
 				wantError(t, w, http.StatusBadRequest, "invalid_redirect_uri")
-			} else if got := decode[oauth.Registration](t, w, http.StatusCreated); got.ID == "" || got.Secret == "" {
+			} else if got := decode[oauth.RegistrationResponse](t, w, http.StatusCreated); got.ID == "" || got.Secret == "" {
 				t.Errorf("got %+v, want an ID and, by default, a secret", got)
 			}
 		})

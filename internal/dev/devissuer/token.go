@@ -23,26 +23,26 @@ func (i *Issuer) SetTokenLifetime(d time.Duration) {
 }
 
 func (i *Issuer) serveToken(w http.ResponseWriter, r *http.Request) {
-	reply, no := i.token(r)
-	if no != nil {
-		writeError(w, no)
+	reply, refused := i.token(r)
+	if refused != nil {
+		writeError(w, refused)
 		return
 	}
 	oauth.WriteJSON(w, http.StatusOK, reply)
 }
 
-func (i *Issuer) token(r *http.Request) (*oauth.Tokens, *oauth.Error) {
+func (i *Issuer) token(r *http.Request) (*oauth.TokenResponse, *oauth.Error) {
 	if err := r.ParseForm(); err != nil {
 		return nil, oauth.NewError("invalid_request", "the body is too large, or is not a form")
 	}
 	form := r.PostForm
-	clientID, no := i.authenticate(r)
-	if no != nil {
-		return nil, no
+	clientID, refused := i.authenticate(r)
+	if refused != nil {
+		return nil, refused
 	}
-	g, no := i.redeem(form)
-	if no != nil {
-		return nil, no
+	g, refused := i.redeem(form)
+	if refused != nil {
+		return nil, refused
 	}
 	if g.clientID != clientID {
 		return nil, oauth.NewError("invalid_grant", "the grant belongs to another client")
@@ -50,9 +50,9 @@ func (i *Issuer) token(r *http.Request) (*oauth.Tokens, *oauth.Error) {
 	if form.Has("resource") && form.Get("resource") != g.resource {
 		return nil, oauth.NewError("invalid_target", "the grant is for another resource")
 	}
-	scopes, no := g.narrow(strings.Fields(form.Get("scope")))
-	if no != nil {
-		return nil, no
+	scopes, refused := g.narrow(strings.Fields(form.Get("scope")))
+	if refused != nil {
+		return nil, refused
 	}
 	return i.issue(g, scopes)
 }
@@ -95,7 +95,7 @@ func (i *Issuer) redeemCode(form url.Values) (grant, *oauth.Error) {
 	if form.Has("redirect_uri") && form.Get("redirect_uri") != a.redirectURI {
 		return grant{}, oauth.NewError("invalid_grant", "the code was sent to another redirect_uri")
 	}
-	if !oauth.Proves(form.Get("code_verifier"), a.challenge) {
+	if !oauth.VerifyPKCE(form.Get("code_verifier"), a.challenge) {
 		return grant{}, oauth.NewError("invalid_grant", "code_verifier does not match the challenge")
 	}
 	return a.grant, nil
@@ -114,7 +114,7 @@ func (g grant) narrow(asked []string) ([]string, *oauth.Error) {
 	return asked, nil
 }
 
-func (i *Issuer) issue(g grant, scopes []string) (*oauth.Tokens, *oauth.Error) {
+func (i *Issuer) issue(g grant, scopes []string) (*oauth.TokenResponse, *oauth.Error) {
 	i.mu.Lock()
 	lifetime := i.tokenLifetime
 	i.mu.Unlock()
@@ -130,7 +130,7 @@ func (i *Issuer) issue(g grant, scopes []string) (*oauth.Tokens, *oauth.Error) {
 	if err != nil {
 		return nil, oauth.NewError("server_error", "the token could not be signed")
 	}
-	return &oauth.Tokens{
+	return &oauth.TokenResponse{
 		AccessToken:  token,
 		TokenType:    "Bearer",
 		ExpiresIn:    int64(lifetime / time.Second),

@@ -28,9 +28,9 @@ func codeForm(t *testing.T, i *Issuer, clientID string, changes url.Values) stri
 	}, changes)
 }
 
-func tokens(t *testing.T, i *Issuer, form string) oauth.Tokens {
+func tokens(t *testing.T, i *Issuer, form string) oauth.TokenResponse {
 	t.Helper()
-	return decode[oauth.Tokens](t, serve(i, request("POST", "/token", form)), http.StatusOK)
+	return decode[oauth.TokenResponse](t, serve(i, request("POST", "/token", form)), http.StatusOK)
 }
 
 func TestCodeBuysOneTokenForTheResource(t *testing.T) {

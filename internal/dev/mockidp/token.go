@@ -19,23 +19,23 @@ type fault struct{ code, gitHubCode, description string }
 type issued struct{ tokens, idClaims Claims }
 
 func (p *Provider) token(w http.ResponseWriter, r *http.Request, now Behavior) {
-	result, no := p.exchange(r, now)
+	result, refused := p.exchange(r, now)
 	status, answer := http.StatusOK, result.tokens
 	switch {
-	case no == nil:
+	case refused == nil:
 		if result.idClaims != nil {
 			answer["id_token"] = p.key.sign(edited(result.idClaims, now.EditIDToken), now.ForgeIDToken)
 		}
 		answer = edited(answer, now.EditTokens)
 	case p.Shape == GitHub:
-		answer = Claims{"error": no.gitHubCode, "error_description": no.description}
-	case p.Shape == Keycloak && no.code == "invalid_client":
+		answer = Claims{"error": refused.gitHubCode, "error_description": refused.description}
+	case p.Shape == Keycloak && refused.code == "invalid_client":
 		status, answer = http.StatusUnauthorized, Claims{"error": "unauthorized_client", "error_description": "Invalid client or Invalid client credentials"}
-	case p.Shape == Cognito, no.description == "":
-		status, answer = http.StatusBadRequest, Claims{"error": no.code}
+	case p.Shape == Cognito, refused.description == "":
+		status, answer = http.StatusBadRequest, Claims{"error": refused.code}
 	default:
-		status, answer = http.StatusBadRequest, Claims{"error": no.code, "error_description": no.description}
-		if no.code == "invalid_client" {
+		status, answer = http.StatusBadRequest, Claims{"error": refused.code, "error_description": refused.description}
+		if refused.code == "invalid_client" {
 			status = http.StatusUnauthorized
 		}
 	}

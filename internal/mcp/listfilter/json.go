@@ -18,8 +18,8 @@ var (
 	ErrTooLarge   = errors.New("the reply is over the size limit")
 )
 
-// Keep reports whether an entry stays in its list.
-type Keep func(message.Target) bool
+// KeepFunc reports whether an entry stays in its list.
+type KeepFunc func(message.Target) bool
 
 // list is a member of a result that holds entries. A stream does not say which
 // request a result answers, so lists are known by their shape.
@@ -42,7 +42,7 @@ func (l *list) errNameless() error {
 
 func listNamed(name []byte) *list {
 	for i := range lists {
-		if rawjson.Resembles(name, lists[i].member) {
+		if rawjson.CouldBeReadAs(name, lists[i].member) {
 			return &lists[i]
 		}
 	}
@@ -53,7 +53,7 @@ func listNamed(name []byte) *list {
 const maxDepth = 10_000
 
 // Filter filters a JSON-RPC message or batch into a new buffer of package buffer. It returns nil if nothing changes.
-func Filter(data []byte, keep Keep, memory *Memory) ([]byte, error) {
+func Filter(data []byte, keep KeepFunc, memory *Cache) ([]byte, error) {
 	edits, err := findEdits(data, keep, memory)
 	if edits == nil {
 		return nil, err
@@ -63,7 +63,7 @@ func Filter(data []byte, keep Keep, memory *Memory) ([]byte, error) {
 
 // findEdits returns them in order, or nil. A server's JSON may be loose, as with half an emoji in a
 // description, so this reads leniently and filters whatever any client could take for a list.
-func findEdits(data []byte, keep Keep, memory *Memory) ([]edit, error) {
+func findEdits(data []byte, keep KeepFunc, memory *Cache) ([]edit, error) {
 	f := filter{keep: keep}
 	err := rawjson.Read(data, rawjson.Lenient, maxDepth, func(r *rawjson.Reader) error {
 		if r.Kind() == '[' {
@@ -105,14 +105,14 @@ type edit struct {
 
 // filter collects a reply's edits.
 type filter struct {
-	keep   Keep
-	memory *Memory
+	keep   KeepFunc
+	memory *Cache
 	edits  []edit
 }
 
 func (f *filter) message(r *rawjson.Reader) error {
 	return r.Object(func(name []byte) error {
-		if !rawjson.Resembles(name, "result") || r.Kind() == 'n' {
+		if !rawjson.CouldBeReadAs(name, "result") || r.Kind() == 'n' {
 			return nil
 		}
 		return f.result(r)
@@ -186,7 +186,7 @@ func readEntries(r *rawjson.Reader, l *list) ([]entry, error) {
 	err := r.Array(func() error {
 		e := entry{start: r.Offset() - at}
 		err := r.Object(func(key []byte) error {
-			if !rawjson.Resembles(key, l.key) {
+			if !rawjson.CouldBeReadAs(key, l.key) {
 				return nil
 			}
 			value, err := r.Value()

@@ -46,7 +46,7 @@ func TestIsContent(t *testing.T) {
 		`[{"result":{"content":[]}}`: false, `{"result":{"con`: false, ``: false,
 		`{"id":"` + strings.Repeat("x", SniffSize) + `","result":{"content":[]}}`: false,
 	} {
-		if IsContent([]byte(start)) != want {
+		if IsContentResult([]byte(start)) != want {
 			t.Errorf("%.60s: want %v", start, want)
 		}
 	}

@@ -16,10 +16,10 @@ const (
 	missesForOneSlot = 16      // once all are taken, or lists that never repeat would each be copied in vain
 )
 
-// Memory knows where the entries are in the last few lists, and their names. What readEntries finds depends
+// Cache knows where the entries are in the last few lists, and their names. What readEntries finds depends
 // only on a list's kind, depth and bytes, and a list is recalled only if all of those are the same. No verdict
 // is remembered, and no byte of a reply comes from here. It is safe for concurrent use; the nil Memory keeps nothing.
-type Memory struct {
+type Cache struct {
 	slots  [memorySlots]atomic.Pointer[remembered]
 	misses atomic.Uint64
 }
@@ -32,12 +32,12 @@ type remembered struct {
 }
 
 // entries is readEntries, for a list in a message that is not in a batch.
-func (m *Memory) entries(r *rawjson.Reader, l *list) ([]entry, error) {
+func (m *Cache) entries(r *rawjson.Reader, l *list) ([]entry, error) {
 	if m == nil {
 		return readEntries(r, l)
 	}
 	for i := range m.slots {
-		if known := m.slots[i].Load(); known != nil && known.list == l && r.PassOver(known.text) {
+		if known := m.slots[i].Load(); known != nil && known.list == l && r.SkipIfEqual(known.text) {
 			return known.entries, nil
 		}
 	}
@@ -49,7 +49,7 @@ func (m *Memory) entries(r *rawjson.Reader, l *list) ([]entry, error) {
 	return entries, err
 }
 
-func (m *Memory) remember(l *list, text rawjson.Value, entries []entry) {
+func (m *Cache) remember(l *list, text rawjson.Value, entries []entry) {
 	size := len(text)
 	for _, e := range entries {
 		size += entryOverhead

@@ -11,9 +11,9 @@ import (
 )
 
 // shared has met the lists of all the tests, and of the fuzzer.
-var shared Memory
+var shared Cache
 
-func JSON(data []byte, keep Keep) ([]byte, error) { return Filter(data, keep, &shared) }
+func JSON(data []byte, keep KeepFunc) ([]byte, error) { return Filter(data, keep, &shared) }
 
 // longList is long enough to be remembered, and is a list of tools as well as of resources.
 func longList(last string) string {
@@ -25,7 +25,7 @@ func reply(list string) string {
 }
 
 // outcome has all that a caller sees of a filter's work, with each name that it asked about.
-func outcome(in string, hide string, memory *Memory) string {
+func outcome(in string, hide string, memory *Cache) string {
 	var asked []message.Target
 	out, err := Filter([]byte(in), func(entry message.Target) bool {
 		asked = append(asked, entry)
@@ -34,8 +34,8 @@ func outcome(in string, hide string, memory *Memory) string {
 	return fmt.Sprint(string(out), err, asked)
 }
 
-func knowing(t testing.TB, list string) *Memory {
-	memory := new(Memory)
+func knowing(t testing.TB, list string) *Cache {
+	memory := new(Cache)
 	in := []byte(reply(list))
 	if _, err := Filter(in, notHidden, memory); err != nil || memory.slots[0].Load() == nil {
 		t.Fatalf("the list was not remembered: %v", err)
@@ -80,7 +80,7 @@ func TestARememberedListIsStillTooDeepInABatch(t *testing.T) {
 }
 
 func TestMemoryIsBoundedAndMakesRoomForANewList(t *testing.T) {
-	var memory Memory
+	var memory Cache
 	for _, list := range []string{longList(strings.Repeat("x", maxRemembered/2)), "[" + strings.Repeat(`{"name":""},`, maxRemembered/entryOverhead) + `{"name":""}]`} {
 		if outcome(reply(list), "a", &memory); memory.slots[0].Load() != nil {
 			t.Fatalf("a list of %d bytes was remembered", len(list))

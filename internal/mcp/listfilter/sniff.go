@@ -11,10 +11,10 @@ const SniffSize = 4096
 
 var contentMembers = []string{"content", "structuredContent", "contents", "messages"}
 
-// IsContent reports whether the start of a message shows it to be the result of a
+// IsContentResult reports whether the start of a message shows it to be the result of a
 // tool, a prompt or a read. Those are the large ones, and they need not be held.
-func IsContent(start []byte) bool {
-	_, result := rawjson.Seek(start[:min(len(start), SniffSize)], func(name []byte) bool { return rawjson.Resembles(name, "result") })
+func IsContentResult(start []byte) bool {
+	_, result := rawjson.Seek(start[:min(len(start), SniffSize)], func(name []byte) bool { return rawjson.CouldBeReadAs(name, "result") })
 	name, _ := rawjson.Seek(result, func(name []byte) bool { return isContentMember(name) || listNamed(name) != nil })
 	return isContentMember(name)
 }

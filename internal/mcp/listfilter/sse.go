@@ -13,9 +13,9 @@ const byteOrderMark = "\uFEFF"
 // Stream filters server-sent events as they are written to it. It holds an
 // event from its first data line to its end, before which no client acts on it.
 type Stream struct {
-	Out    io.Writer
-	Keep   Keep
-	Memory *Memory // may be nil
+	Out   io.Writer
+	Keep  KeepFunc
+	Cache *Cache // may be nil
 	// Limit is the most that is held of one event, in bytes.
 	Limit int
 	// PassContent lets an event through as it comes, once IsContent knows its first data line.
@@ -75,7 +75,7 @@ func (s *Stream) flush() error {
 	if len(s.ready) == 0 {
 		return nil
 	}
-	err := buffer.Send(s.Out, s.ready)
+	err := buffer.WriteAndFree(s.Out, s.ready)
 	s.ready = nil
 	return err
 }
@@ -135,7 +135,7 @@ func (s *Stream) isContent(piece []byte) bool {
 		line = slices.Concat(s.held, line)
 	}
 	data, isData := dataOf(line)
-	return isData && IsContent(data)
+	return isData && IsContentResult(data)
 }
 
 func (s *Stream) stopHolding(rest fate) {
@@ -195,7 +195,7 @@ func (s *Stream) endEvent(blank []byte) {
 	}
 	// What has no object holds no list: an empty priming event, or the older transport's endpoint.
 	if bytes.IndexByte(data, '{') >= 0 {
-		edits, err := findEdits(data, s.Keep, s.Memory)
+		edits, err := findEdits(data, s.Keep, s.Cache)
 		var substitute []byte
 		if err != nil {
 			substitute = s.Substitute(err)

@@ -94,7 +94,7 @@ func which(name []byte, keys []string) (int, error) {
 		}
 	}
 	for i, key := range keys {
-		if rawjson.Resembles(name, key) {
+		if rawjson.CouldBeReadAs(name, key) {
 			return i, lookalikeOf(key)
 		}
 	}
@@ -104,5 +104,5 @@ func which(name []byte, keys []string) (int, error) {
 // lookalikeOf is the ErrLookalike of one key. It is worded only when it is shown, since params may hold any number.
 type lookalikeOf string
 
-func (key lookalikeOf) Error() string { return fmt.Sprintf("%v from %s", ErrLookalike, string(key)) }
-func (lookalikeOf) Unwrap() error     { return ErrLookalike }
+func (key lookalikeOf) Error() string { return fmt.Sprintf("%v from %s", ErrAmbiguousKey, string(key)) }
+func (lookalikeOf) Unwrap() error     { return ErrAmbiguousKey }

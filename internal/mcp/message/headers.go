@@ -18,15 +18,15 @@ const (
 
 const base64Prefix, base64Suffix = "=?base64?", "?="
 
-// Stateless reports whether a request claims revision 2026-07-28.
-func Stateless(header http.Header) bool {
+// IsStateless reports whether a request claims revision 2026-07-28.
+func IsStateless(header http.Header) bool {
 	return slices.Contains(header[VersionHeader], "2026-07-28")
 }
 
 // CheckHeaders refuses an Mcp-Method or Mcp-Name that says something other than
 // the message, whatever the version, and a missing one under 2026-07-28.
 func (m *Message) CheckHeaders(header http.Header) error {
-	required := m.Method != "" && m.ID != nil && Stateless(header)
+	required := m.Method != "" && m.ID != nil && IsStateless(header)
 	switch method, name := header[MethodHeader], header[NameHeader]; {
 	case method == nil && required:
 		return errors.New("the Mcp-Method header is missing")
@@ -71,7 +71,7 @@ func EncodeHeader(value string) string {
 	return base64Prefix + base64.StdEncoding.EncodeToString([]byte(value)) + base64Suffix
 }
 
-// ListItems returns the items of a header that is a list, such as Connection.
-func ListItems(lines []string) []string {
+// SplitHeaderList returns the items of a header that is a list, such as Connection.
+func SplitHeaderList(lines []string) []string {
 	return strings.FieldsFunc(strings.Join(lines, ","), func(r rune) bool { return r == ',' || r == ' ' || r == '\t' })
 }

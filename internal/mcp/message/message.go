@@ -21,8 +21,8 @@ const (
 	maxIDSize    = 1 << 10  // bytes of an id that is repeated in a refusal
 )
 
-// ErrLookalike is the error for a key that some server would take for one that is read here.
-var ErrLookalike = errors.New("a key differs only by case or a NUL")
+// ErrAmbiguousKey is the error for a key that some server would take for one that is read here.
+var ErrAmbiguousKey = errors.New("a key differs only by case or a NUL")
 
 var errTooMany = fmt.Errorf("the request has more than %d messages or names, or 64 KiB of names", MaxItems)
 
@@ -35,7 +35,7 @@ type Target struct {
 
 // Message is one JSON-RPC message from a client.
 type Message struct {
-	Traits
+	MethodInfo
 	Method    string        // empty in a response
 	ID        rawjson.Value // nil in a notification
 	Targets   []Target
@@ -103,13 +103,13 @@ func (m *Message) interpret(e *envelope) error {
 	if m.Method, err = text(e.method, "method"); err != nil {
 		return err
 	}
-	if m.Traits = methods[m.Method]; m.params != nil {
+	if m.MethodInfo = methods[m.Method]; m.params != nil {
 		return m.params(m, e.params)
 	}
 	if !m.Known {
 		// A wide method rule must not let "Tools/Call" past the tool rules.
 		for known := range methods {
-			if rawjson.Resembles([]byte(m.Method), known) {
+			if rawjson.CouldBeReadAs([]byte(m.Method), known) {
 				return fmt.Errorf("the method differs only by case from %s", known)
 			}
 		}
@@ -154,8 +154,8 @@ func (m *Message) Argument(name string) (rawjson.Value, error) {
 	return value[0], err
 }
 
-// ReplyID returns the id for an answer to a body, even one that Parse refuses: a short string or number, or null.
-func ReplyID(body []byte) rawjson.Value {
+// ResponseID returns the id for an answer to a body, even one that Parse refuses: a short string or number, or null.
+func ResponseID(body []byte) rawjson.Value {
 	var id rawjson.Value
 	// What precedes a syntax error is as good as any guess.
 	_ = rawjson.Object(body, rawjson.Lenient, func(member rawjson.Member) error {

@@ -15,7 +15,7 @@ func TestParamsAreJudgedByAMethodThatComesAfterThem(t *testing.T) {
 		{`{"Name":"b","name":"a"}`, "tools/call", " a key differs only by case or a NUL from name"},
 		{`{"name":"a","URI":1}`, "resources/read", " a key differs only by case or a NUL from uri"},
 		{`{"REF":{}}`, "completion/complete", " a key differs only by case or a NUL from ref"},
-		{`{"Notifications":{}}`, Listen, " a key differs only by case or a NUL from notifications"},
+		{`{"Notifications":{}}`, ListenMethod, " a key differs only by case or a NUL from notifications"},
 		{`{"taskid":"1"}`, "tasks/get", " a key differs only by case or a NUL from taskId"},
 		{`[1]`, "tasks/get", " not a JSON object"},
 		{`[1]`, "ping", " <nil>"},

@@ -28,8 +28,8 @@ var (
 	ErrTooLarge   = errors.New("the body is over the size limit")
 )
 
-// Grow moves what has come of a body to a buffer of at least size bytes.
-type Grow func(data []byte, size int) ([]byte, error)
+// GrowFunc moves what has come of a body to a buffer of at least size bytes.
+type GrowFunc func(data []byte, size int) ([]byte, error)
 
 // IsSmall reports whether Read takes r's body in one small buffer.
 func IsSmall(r *http.Request) bool { return 0 <= r.ContentLength && r.ContentLength < firstRoom }
@@ -41,7 +41,7 @@ func Read(r *http.Request, limit int64) ([]byte, error) {
 }
 
 // ReadWith is Read into the buffers that grow gives. It asks for them as the bytes come.
-func ReadWith(r *http.Request, limit int64, grow Grow) ([]byte, error) {
+func ReadWith(r *http.Request, limit int64, grow GrowFunc) ([]byte, error) {
 	switch {
 	case r.Method != http.MethodPost && r.Method != http.MethodGet && r.Method != http.MethodDelete:
 		return nil, ErrHTTPMethod
@@ -101,7 +101,7 @@ func isPlainJSON(header http.Header) bool {
 	return false
 }
 
-func readBounded(body io.Reader, declared, limit int64, grow Grow) (data []byte, err error) {
+func readBounded(body io.Reader, declared, limit int64, grow GrowFunc) (data []byte, err error) {
 	var depth nesting
 	for {
 		have := int64(len(data))

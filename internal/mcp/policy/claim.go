@@ -30,7 +30,7 @@ func ClaimLike(name string, patterns []string) Claim {
 
 func (c *Claim) metBy(caller *Caller) bool {
 	// An address has the case in which its owner typed it, so a pattern for email ignores case.
-	ignoreCase := slices.Contains(caller.CaselessClaims, c.Name) || c.Name == "email" && c.patterns != nil
+	ignoreCase := slices.Contains(caller.CaseInsensitiveClaims, c.Name) || c.Name == "email" && c.patterns != nil
 	return slices.ContainsFunc(caller.Claims.Find(c.Name).Items(), func(item rawjson.Value) bool {
 		switch {
 		case item.Absent(), item.Kind() == '[':
@@ -59,8 +59,8 @@ func (c *Claim) accepts(value string, ignoreCase bool) bool {
 	return value != "" && slices.ContainsFunc(patterns, func(p glob.Pattern) bool { return p.Matches(value) })
 }
 
-// Wants says what is required, for a log.
-func (c *Claim) Wants() string {
+// Requirement says what is required, for a log.
+func (c *Claim) Requirement() string {
 	if c.patterns == nil {
 		return c.Name + ": " + strings.Join(c.Values, " or ")
 	}

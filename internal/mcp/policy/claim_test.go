@@ -33,7 +33,7 @@ func TestClaimLikeMatchesWholeValues(t *testing.T) {
 			t.Fatal(err)
 		}
 		words := strings.Fields(tc.line)
-		if met := (&Caller{Claims: claims}).Unmet([]Claim{ClaimLike(words[0], words[1:])}) == nil; met != tc.met {
+		if met := (&Caller{Claims: claims}).FirstUnmetClaim([]Claim{ClaimLike(words[0], words[1:])}) == nil; met != tc.met {
 			t.Errorf("%s with %s: got %v", tc.line, tc.claims, met)
 		}
 	}

@@ -16,10 +16,10 @@ const (
 	UnknownMethod
 )
 
-// Verdict is an outcome with its grounds.
-type Verdict struct {
-	Outcome Outcome
-	Needs   []string // every scope that the rules ask of the whole request
+// Result is an outcome with its grounds.
+type Result struct {
+	Outcome        Outcome
+	RequiredScopes []string // every scope that the rules ask of the whole request
 
 	// What decided: the first of the gravest refusals, or else the last that passed.
 	Message *message.Message
@@ -32,17 +32,17 @@ type Verdict struct {
 type Request interface {
 	// Matches evaluates a rule's matcher for one name in a message. Any doubt is false.
 	Matches(matcher Matcher, m *message.Message, name string) bool
-	// InPublicSession reports whether the request is part of a session begun without a token.
-	InPublicSession() bool
+	// InAnonymousSession reports whether the request is part of a session begun without a token.
+	InAnonymousSession() bool
 }
 
-// Judge applies the rules to each message of a request.
-func (p *Policy) Judge(caller *Caller, messages []message.Message, r Request) Verdict {
+// Evaluate applies the rules to each message of a request.
+func (p *Policy) Evaluate(caller *Caller, messages []message.Message, r Request) Result {
 	j := judgement{caller: caller, request: r}
 	for i := range messages {
 		m := &messages[i]
 		if m.Method == "" {
-			j.record(j.tokenUnless(p.hasPublic && r.InPublicSession()), m, "", nil)
+			j.record(j.tokenUnless(p.hasPublic && r.InAnonymousSession()), m, "", nil)
 			continue
 		}
 		ofMethod := p.methodRule(m.Method)
@@ -52,9 +52,9 @@ func (p *Policy) Judge(caller *Caller, messages []message.Message, r Request) Ve
 		case !m.Known && caller != nil:
 			j.record(UnknownMethod, m, "", nil)
 		default:
-			j.record(j.tokenUnless(p.hasPublic && m.Open), m, m.Name(), nil)
+			j.record(j.tokenUnless(p.hasPublic && m.AllowsAnonymous), m, m.Name(), nil)
 		}
-		if m.NamesTask && m.Method == message.Listen {
+		if m.NamesTask && m.Method == message.ListenMethod {
 			j.record(j.tokenUnless(false), m, "", j.Rule)
 		}
 		for _, target := range m.Targets {
@@ -68,11 +68,11 @@ func (p *Policy) Judge(caller *Caller, messages []message.Message, r Request) Ve
 			}
 		}
 	}
-	return j.Verdict
+	return j.Result
 }
 
 type judgement struct {
-	Verdict
+	Result
 	caller  *Caller
 	request Request
 }
@@ -87,7 +87,7 @@ func (j *judgement) tokenUnless(open bool) Outcome {
 // apply judges one reading of a name. The verdict has the name as it was sent.
 func (j *judgement) apply(r reading, m *message.Message, name string) {
 	rule := r.rule
-	j.Needs = appendNew(j.Needs, rule.Scopes...)
+	j.RequiredScopes = appendNew(j.RequiredScopes, rule.Scopes...)
 	if j.Outcome >= NeedsToken {
 		return
 	}
@@ -99,7 +99,7 @@ func (j *judgement) apply(r reading, m *message.Message, name string) {
 	}
 	j.record(outcome, m, name, rule)
 	if outcome == WrongClaim {
-		j.Claim = j.caller.Unmet(rule.Claims)
+		j.Claim = j.caller.FirstUnmetClaim(rule.Claims)
 	}
 }
 
@@ -118,9 +118,9 @@ func (r *Rule) admits(caller *Caller) Outcome {
 		return NeedsToken
 	case r.Deny:
 		return Denied
-	case caller.Unmet(r.Claims) != nil:
+	case caller.FirstUnmetClaim(r.Claims) != nil:
 		return WrongClaim
-	case caller.Missing(r.Scopes) != nil:
+	case caller.MissingScopes(r.Scopes) != nil:
 		return NeedsScope
 	}
 	return Allowed

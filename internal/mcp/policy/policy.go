@@ -40,12 +40,12 @@ type Caller struct {
 	Scopes []string // implied ones included
 	Claims token.Claims
 
-	// CaselessClaims names the claims whose values the issuer compares without case, such as user names at GitHub.
-	CaselessClaims []string
+	// CaseInsensitiveClaims names the claims whose values the issuer compares without case, such as user names at GitHub.
+	CaseInsensitiveClaims []string
 }
 
-// Missing returns those of scopes that the caller lacks.
-func (c *Caller) Missing(scopes []string) []string {
+// MissingScopes returns those of scopes that the caller lacks.
+func (c *Caller) MissingScopes(scopes []string) []string {
 	var missing []string
 	for _, scope := range scopes {
 		if !slices.Contains(c.Scopes, scope) {
@@ -55,8 +55,8 @@ func (c *Caller) Missing(scopes []string) []string {
 	return missing
 }
 
-// Unmet returns the first of claims that the caller does not have, or nil.
-func (c *Caller) Unmet(claims []Claim) *Claim {
+// FirstUnmetClaim returns the first of claims that the caller does not have, or nil.
+func (c *Caller) FirstUnmetClaim(claims []Claim) *Claim {
 	for i := range claims {
 		if !claims[i].metBy(c) {
 			return &claims[i]
@@ -91,8 +91,8 @@ func (p *Policy) Add(rule *Rule) error {
 	return p.tables[rule.Kind].add(rule)
 }
 
-// HasPublic reports whether a caller without a token may do anything at all.
-func (p *Policy) HasPublic() bool { return p.hasPublic }
+// HasPublicRule reports whether a caller without a token may do anything at all.
+func (p *Policy) HasPublicRule() bool { return p.hasPublic }
 
 // reading is one way to read a name, and the rule that it must pass when it is read so.
 type reading struct {

@@ -22,8 +22,8 @@ func resourcePolicy(t testing.TB, defaultDeny bool, rules ...string) func(uri st
 		}
 	}
 	return func(uri string) bool {
-		read := message.Message{Traits: message.Traits{Known: true}, Method: "resources/read", Targets: []message.Target{{Kind: message.Resource, Name: uri}}}
-		return p.Judge(&Caller{}, []message.Message{read}, nil).Outcome == Allowed
+		read := message.Message{MethodInfo: message.MethodInfo{Known: true}, Method: "resources/read", Targets: []message.Target{{Kind: message.Resource, Name: uri}}}
+		return p.Evaluate(&Caller{}, []message.Message{read}, nil).Outcome == Allowed
 	}
 }
 

@@ -55,7 +55,7 @@ func (v *View) Shows(entry message.Target) bool {
 		}
 	}
 	if v.kind != entry.Kind {
-		rule := v.policy.methodRule(entry.Kind.UsedBy())
+		rule := v.policy.methodRule(entry.Kind.MethodName())
 		v.kind, v.ofMethod = entry.Kind, rule == nil || v.allows(rule, listing)
 	}
 	return v.ofMethod

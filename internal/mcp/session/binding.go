@@ -18,16 +18,16 @@ func NewBinder(secret func() []byte, resource string) *Binder {
 
 // Binding is a request's session, or the one that its response may begin. The zero Binding does nothing.
 type Binding struct {
-	ID     string // the upstream's; empty if the request has no session
-	Public bool   // it was begun without a token
+	ID        string // the upstream's; empty if the request has no session
+	Anonymous bool   // it was begun without a token
 
 	binder *Binder
 	owner  Owner
 	sealed string // the client's
 }
 
-// Binds reports whether the response's session ID will be sealed.
-func (b *Binding) Binds() bool { return b.binder != nil }
+// IsActive reports whether the response's session ID will be sealed.
+func (b *Binding) IsActive() bool { return b.binder != nil }
 
 // Open takes the lines of Mcp-Session-Id, and checks that the session is the caller's.
 func (b *Binder) Open(sent []string, caller Owner) (Binding, *refusal.Refusal) {
@@ -41,7 +41,7 @@ func (b *Binder) Open(sent []string, caller Owner) (Binding, *refusal.Refusal) {
 	}
 	sealer, err := b.sealer()
 	if err != nil {
-		return Binding{}, unknownSession.Because(err)
+		return Binding{}, unknownSession.WithError(err)
 	}
 	id, public, ok := sealer.Open(sent[0], caller)
 	if !ok {
@@ -52,7 +52,7 @@ func (b *Binder) Open(sent []string, caller Owner) (Binding, *refusal.Refusal) {
 
 // Seal replaces the upstream's session ID in a response's headers.
 func (b *Binding) Seal(header http.Header) {
-	if !b.Binds() {
+	if !b.IsActive() {
 		return
 	}
 	ids := header[message.SessionHeader]

@@ -15,15 +15,15 @@ import (
 func TestAProofIsRememberedForAsLongAsItIsAcceptable(t *testing.T) {
 	for _, step := range []time.Duration{7 * time.Second, Window, 2 * Window} {
 		synctest.Test(t, func(t *testing.T) {
-			var ledger Ledger
+			var ledger ReplayCache
 			for n := range 100 {
 				// A proof may be first seen a window before its iat, and is good until a window after.
 				for earlier := max(0, n-int(2*Window/step)); earlier < n; earlier++ {
-					if err := ledger.Spend("user", "key", strconv.Itoa(earlier)); !errors.Is(err, ErrReplayed) {
+					if err := ledger.MarkUsed("user", "key", strconv.Itoa(earlier)); !errors.Is(err, ErrReplayed) {
 						t.Fatalf("a replay after %s gave %v", time.Duration(n-earlier)*step, err)
 					}
 				}
-				if err := errors.Join(ledger.Spend("user", "key", strconv.Itoa(n)), ledger.Spend("user", "other key", strconv.Itoa(n))); err != nil {
+				if err := errors.Join(ledger.MarkUsed("user", "key", strconv.Itoa(n)), ledger.MarkUsed("user", "other key", strconv.Itoa(n))); err != nil {
 					t.Fatal(err)
 				}
 				time.Sleep(step)
@@ -37,23 +37,23 @@ func TestAProofIsRememberedForAsLongAsItIsAcceptable(t *testing.T) {
 
 func TestAFullLedgerRefuses(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		var ledger Ledger
+		var ledger ReplayCache
 		for user := range maxProofs / maxProofsPerUser {
 			name := strconv.Itoa(user)
 			for n := range maxProofsPerUser {
-				if err := ledger.Spend(name, name, strconv.Itoa(n)); err != nil {
+				if err := ledger.MarkUsed(name, name, strconv.Itoa(n)); err != nil {
 					t.Fatalf("user %d, proof %d: %v", user, n, err)
 				}
 			}
-			if err := ledger.Spend(name, "a new key", "1"); !errors.Is(err, ErrFull) {
+			if err := ledger.MarkUsed(name, "a new key", "1"); !errors.Is(err, ErrFull) {
 				t.Fatalf("past one user's share: %v", err)
 			}
 		}
-		if full, replay := ledger.Spend("new", "new", "1"), ledger.Spend("0", "0", "0"); !errors.Is(full, ErrFull) || !errors.Is(replay, ErrReplayed) {
+		if full, replay := ledger.MarkUsed("new", "new", "1"), ledger.MarkUsed("0", "0", "0"); !errors.Is(full, ErrFull) || !errors.Is(replay, ErrReplayed) {
 			t.Fatal(full, replay)
 		}
 		time.Sleep(generationSpan + time.Second)
-		if err := ledger.Spend("new", "new", "1"); err != nil {
+		if err := ledger.MarkUsed("new", "new", "1"); err != nil {
 			t.Error(err)
 		}
 	})

@@ -56,14 +56,14 @@ func Check(headers []string, r Request) (Proof, error) {
 	if err := checkSigner(t, r.Thumbprint); err != nil {
 		return Proof{}, err
 	}
-	return Proof{ID: t.Claims.Text("jti"), Nonce: t.Claims.Text("nonce")}, nil
+	return Proof{ID: t.Claims.FirstString("jti"), Nonce: t.Claims.FirstString("nonce")}, nil
 }
 
 func checkClaims(claims token.Claims, r Request) error {
-	method, target := claims.Text("htm"), claims.Text("htu")
+	method, target := claims.FirstString("htm"), claims.FirstString("htu")
 	issued, err := claims.Time("iat")
 	switch {
-	case claims.Text("jti") == "", err != nil, issued.IsZero(): // 3
+	case claims.FirstString("jti") == "", err != nil, issued.IsZero(): // 3
 		return errors.New("the proof lacks jti or iat")
 	case method != r.Method: // 8
 		return fmt.Errorf("the proof's htm is %.20q, not %q", method, r.Method)
@@ -72,7 +72,7 @@ func checkClaims(claims token.Claims, r Request) error {
 		return fmt.Errorf("the proof's htu is %.100q, not %.100q", target, r.Origin+r.Path)
 	case time.Since(issued).Abs() > Window: // 11
 		return fmt.Errorf("the proof's iat is %s from now; at most %s is allowed", time.Until(issued).Round(time.Second), Window)
-	case claims.Text("ath") != base64.RawURLEncoding.EncodeToString(r.Token[:]): // 12
+	case claims.FirstString("ath") != base64.RawURLEncoding.EncodeToString(r.Token[:]): // 12
 		return errors.New("the proof's ath is not the hash of the access token")
 	}
 	return nil
@@ -114,14 +114,14 @@ func checkSigner(t *token.JWT, thumbprint string) error {
 // thumbprintOf follows RFC 7638. A key that has been parsed has no character that needs escaping.
 func thumbprintOf(key token.Claims) string {
 	names := []string{"crv", "kty", "x"}
-	switch key.Text("kty") {
+	switch key.FirstString("kty") {
 	case "RSA":
 		names = []string{"e", "kty", "n"}
 	case "EC":
 		names = append(names, "y")
 	}
 	for i, name := range names {
-		names[i] = `"` + name + `":"` + key.Text(name) + `"`
+		names[i] = `"` + name + `":"` + key.FirstString(name) + `"`
 	}
 	sum := sha256.Sum256([]byte("{" + strings.Join(names, ",") + "}"))
 	return base64.RawURLEncoding.EncodeToString(sum[:])

@@ -30,18 +30,18 @@ func fingerprintOf(a, b string) fingerprint {
 	return fingerprint(sum[:16])
 }
 
-// Ledger remembers each proof for at least as long as it is acceptable. A cache
+// ReplayCache remembers each proof for at least as long as it is acceptable. A cache
 // that evicts would let a replay through, so this one refuses when it is full.
 // The zero Ledger is ready for use.
-type Ledger struct {
+type ReplayCache struct {
 	mu                sync.Mutex
 	current, previous map[fingerprint]struct{}
 	perUser           map[fingerprint]int // in current
 	began             time.Time           // of current
 }
 
-// Spend records the proof with this ID, which user sent with the key that has this thumbprint.
-func (l *Ledger) Spend(user, thumbprint, id string) error {
+// MarkUsed records the proof with this ID, which user sent with the key that has this thumbprint.
+func (l *ReplayCache) MarkUsed(user, thumbprint, id string) error {
 	proof, sender := fingerprintOf(thumbprint, id), fingerprintOf(user, "")
 	l.mu.Lock()
 	defer l.mu.Unlock()

@@ -157,7 +157,7 @@ func (c *Client) post(endpoint string, authMethods []string, form url.Values) (t
 	}
 	members, err := token.ParseClaims(slices.Clone(r.body)) // a copy with no spare room, for the caches
 	if r.status != http.StatusOK {
-		return nil, 0, &EndpointError{weburl.WithoutQuery(endpoint), r.status, errorCode.FindString(members.Text("error"))}
+		return nil, 0, &EndpointError{weburl.WithoutQuery(endpoint), r.status, errorCode.FindString(members.FirstString("error"))}
 	}
 	if err != nil {
 		return nil, 0, fmt.Errorf("the reply of %s %w", weburl.WithoutQuery(endpoint), err)

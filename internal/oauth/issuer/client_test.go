@@ -69,7 +69,7 @@ func TestSlowExchangesAreBoundedAndHoldNoLookUpBack(t *testing.T) {
 	withClient(t, func(t *testing.T, c *Client, e *endpoints, introspect func(string) error) {
 		exchange := func(n int) error {
 			raw := strconv.Itoa(n)
-			_, err := c.Exchange(t.Context(), raw, token.Sum(raw), time.Now().Add(-time.Second), Target{})
+			_, err := c.Exchange(t.Context(), raw, token.Sum(raw), time.Now().Add(-time.Second), ExchangeTarget{})
 			return err
 		}
 		first := introspect("good")

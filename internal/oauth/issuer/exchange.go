@@ -27,14 +27,14 @@ const (
 	renewalMargin   = 30 * time.Second // so that a token does not expire on its way
 )
 
-// Target says what the upstream's token is for (RFC 8693 section 2.1).
-type Target struct {
+// ExchangeTarget says what the upstream's token is for (RFC 8693 section 2.1).
+type ExchangeTarget struct {
 	Audience, Resource, Scope string
 }
 
 type exchangeKey struct {
 	subject token.Digest
-	target  Target
+	target  ExchangeTarget
 }
 
 // exchanged is the upstream's token, or why there is none.
@@ -56,7 +56,7 @@ func newExchangeCache() *otter.Cache[exchangeKey, *exchanged] {
 
 // Exchange trades a client's verified token, which ends at expiry, for the
 // upstream's. Any error but ErrExchangeRefused means that there is no verdict.
-func (c *Client) Exchange(ctx context.Context, raw string, digest token.Digest, expiry time.Time, target Target) (string, error) {
+func (c *Client) Exchange(ctx context.Context, raw string, digest token.Digest, expiry time.Time, target ExchangeTarget) (string, error) {
 	key := exchangeKey{digest, target}
 	result := c.recallExchange(key)
 	if result == nil {
@@ -90,7 +90,7 @@ func (c *Client) recallExchange(key exchangeKey) *exchanged {
 	return nil
 }
 
-func (c *Client) exchange(raw string, target Target) (*exchanged, error) {
+func (c *Client) exchange(raw string, target ExchangeTarget) (*exchanged, error) {
 	metadata, err := c.issuer.Metadata()
 	if err != nil {
 		return nil, err
@@ -126,13 +126,13 @@ func (c *Client) exchange(raw string, target Target) (*exchanged, error) {
 }
 
 func readExchanged(members token.Claims, subject string, asked time.Time) (*exchanged, error) {
-	issued := members.Text("access_token")
-	switch kind := members.Text("issued_token_type"); {
-	case !token.Presentable(issued):
+	issued := members.FirstString("access_token")
+	switch kind := members.FirstString("issued_token_type"); {
+	case !token.FitsInHeader(issued):
 		return nil, errors.New("the exchange gave no access_token that fits a header")
 	case issued == subject:
 		return nil, errors.New("the exchange gave the client's own token back")
-	case !strings.EqualFold(members.Text("token_type"), "Bearer"),
+	case !strings.EqualFold(members.FirstString("token_type"), "Bearer"),
 		kind != "" && kind != accessTokenType && kind != "urn:ietf:params:oauth:token-type:jwt":
 		return nil, errors.New("the exchange gave something other than a bearer access token")
 	}
@@ -155,7 +155,7 @@ func readExchanged(members token.Claims, subject string, asked time.Time) (*exch
 
 // ForgetExchange drops a token that the upstream has refused, so that the next request gets another.
 // One that is new stays, or an upstream that refuses them all would cost the issuer a call for each request.
-func (c *Client) ForgetExchange(digest token.Digest, target Target) {
+func (c *Client) ForgetExchange(digest token.Digest, target ExchangeTarget) {
 	key := exchangeKey{digest, target}
 	if result := c.recallExchange(key); result != nil && time.Since(result.since) > refusalMemory {
 		c.exchanged.Invalidate(key)

@@ -91,7 +91,7 @@ func ParseKeySet(data []byte) (*KeySet, error) {
 		if err == nil {
 			usable = append(usable, key)
 		} else if len(set.Skipped) < maxSkipped {
-			set.Skipped = append(set.Skipped, fmt.Sprintf("key %d (kid %.80q): %v", i+1, members.Text("kid"), err))
+			set.Skipped = append(set.Skipped, fmt.Sprintf("key %d (kid %.80q): %v", i+1, members.FirstString("kid"), err))
 		}
 	}
 	if len(usable) == 0 {

@@ -11,7 +11,7 @@ import (
 func TestANewAPIKeyHas256BitsAndIsNoSlip(t *testing.T) {
 	key := NewAPIKey()
 	random, err := base32.StdEncoding.WithPadding(base32.NoPadding).DecodeString(strings.ToUpper(strings.TrimPrefix(key, "mcpk_")))
-	if err != nil || len(random) != 32 || len(key) != APIKeySize || !IsAPIKey(key) || Slip(key) != "" || key == NewAPIKey() {
+	if err != nil || len(random) != 32 || len(key) != APIKeySize || !IsAPIKey(key) || DescribeMistake(key) != "" || key == NewAPIKey() {
 		t.Errorf("got %s: %v", key, err)
 	}
 }
@@ -23,7 +23,7 @@ func TestAMangledAPIKeyIsFound(t *testing.T) {
 		key, "mcpk_", "mcpk_wrong", strings.ToUpper(key), "Mcpk_" + rest, "mcpk%5F" + rest, `mcpk\_` + rest, "Bearer" + key, "Bearer%20" + key,
 		"Bearer+" + key, "ci:" + key, "KEY=" + key, "(" + key + ")", "%22" + key + "%22", "\u201c" + key + "\u201d", "\ufeff" + key, "$" + key,
 	} {
-		if !HoldsAPIKey(text) {
+		if !ContainsAPIKey(text) {
 			t.Errorf("%q was missed", text)
 		}
 	}
@@ -34,7 +34,7 @@ func TestARandomTokenThatHasThePrefixInsideIsNoAPIKey(t *testing.T) {
 	for range 2000 {
 		_, _ = random.Read(data)
 		text := base64.RawURLEncoding.EncodeToString(data)
-		if text = text[:20] + APIKeyPrefix + text[20:]; HoldsAPIKey(text) {
+		if text = text[:20] + APIKeyPrefix + text[20:]; ContainsAPIKey(text) {
 			t.Errorf("%s was taken for a key", text)
 		}
 	}
@@ -45,7 +45,7 @@ func FuzzNoTextAroundAnAPIKeyHidesIt(f *testing.F) {
 	f.Add("Bearer", "\n")
 	f.Add("\xff", "mcpk")
 	f.Fuzz(func(t *testing.T, before, after string) {
-		if text := before + key + after; !HoldsAPIKey(text) || CheckAPIKeyName(text) == nil || strings.Contains(Slip(text), key) {
+		if text := before + key + after; !ContainsAPIKey(text) || CheckAPIKeyName(text) == nil || strings.Contains(DescribeMistake(text), key) {
 			t.Errorf("%q", text)
 		}
 	})

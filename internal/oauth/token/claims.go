@@ -58,8 +58,8 @@ func (c Claims) Find(name string) rawjson.Value {
 	return nil
 }
 
-// Text returns the first of the named claims that is a string with content.
-func (c Claims) Text(names ...string) string {
+// FirstString returns the first of the named claims that is a string with content.
+func (c Claims) FirstString(names ...string) string {
 	for _, name := range names {
 		if text, _ := c.Get(name).Text(); text != "" {
 			return text
@@ -82,7 +82,7 @@ func (c Claims) HasFunc(name string, wanted func(string) bool) bool {
 }
 
 // ClientID returns the client's ID, under whichever name the provider gives it.
-func (c Claims) ClientID() string { return c.Text("client_id", "azp", "cid", "appid") }
+func (c Claims) ClientID() string { return c.FirstString("client_id", "azp", "cid", "appid") }
 
 // Subject returns sub or, for a token that a client got for itself, the client's ID.
 func (c Claims) Subject() string {
@@ -90,7 +90,7 @@ func (c Claims) Subject() string {
 	if sub := c.Get("sub"); !sub.Absent() && sub.Kind() != '"' {
 		return ""
 	}
-	if sub := c.Text("sub"); sub != "" {
+	if sub := c.FirstString("sub"); sub != "" {
 		return sub
 	}
 	return c.ClientID()
@@ -135,8 +135,8 @@ func ValidScope(scope string) bool {
 // Overhead returns the bytes that the claims take besides their JSON, for a cache's accounts.
 func (c Claims) Overhead() int { return cap(c) * int(unsafe.Sizeof(rawjson.Member{})) }
 
-// Union returns the scopes of all lists in order, each once.
-func Union(lists ...[]string) []string {
+// UnionScopes returns the scopes of all lists in order, each once.
+func UnionScopes(lists ...[]string) []string {
 	all := slices.Concat(lists...)
 	seen := make(map[string]bool, len(all))
 	return slices.DeleteFunc(all, func(s string) bool {
@@ -146,10 +146,10 @@ func Union(lists ...[]string) []string {
 	})
 }
 
-// WithImplied returns scopes, followed by all that they imply, directly or through other scopes.
-func WithImplied(scopes []string, implies map[string][]string) []string {
+// WithImpliedScopes returns scopes, followed by all that they imply, directly or through other scopes.
+func WithImpliedScopes(scopes []string, implies map[string][]string) []string {
 	for i := 0; i < len(scopes); i++ {
-		scopes = Union(scopes, implies[scopes[i]])
+		scopes = UnionScopes(scopes, implies[scopes[i]])
 	}
 	return scopes
 }

@@ -80,9 +80,9 @@ func Parse(raw string) (*JWT, error) {
 			return nil, fmt.Errorf("the header's %s is not a string", name)
 		}
 	}
-	t.Algorithm = canonicalAlgorithm(header.Text("alg"))
-	t.KeyID = header.Text("kid")
-	t.Type = strings.TrimPrefix(strings.ToLower(header.Text("typ")), "application/")
+	t.Algorithm = canonicalAlgorithm(header.FirstString("alg"))
+	t.KeyID = header.FirstString("kid")
+	t.Type = strings.TrimPrefix(strings.ToLower(header.FirstString("typ")), "application/")
 	return t, nil
 }
 
@@ -114,9 +114,9 @@ func (t *JWT) SignedBy(key crypto.PublicKey) bool {
 // makes the token invalid (RFC 7515 section 4.1.11).
 func (t *JWT) Critical() rawjson.Value { return t.Header.Get("crit") }
 
-// Presentable reports whether raw can be a token in an Authorization header:
+// FitsInHeader reports whether raw can be a token in an Authorization header:
 // printable ASCII without spaces, and not too long.
-func Presentable(raw string) bool {
+func FitsInHeader(raw string) bool {
 	for i := range len(raw) {
 		if raw[i] <= ' ' || raw[i] > '~' {
 			return false

@@ -33,14 +33,14 @@ func ParseKey(members Claims) (jwkset.JWK, error) {
 	number := strings.NewReplacer("+", "-", "/", "_", "=", "").Replace
 	// Certificates and URLs in a key are left out: nothing is trusted or fetched for them.
 	key, err := jwkset.NewJWKFromMarshal(jwkset.JWKMarshal{
-		KTY: jwkset.KTY(members.Text("kty")),
-		KID: members.Text("kid"),
+		KTY: jwkset.KTY(members.FirstString("kty")),
+		KID: members.FirstString("kid"),
 		ALG: jwkset.ALG(algorithm),
-		CRV: jwkset.CRV(members.Text("crv")),
-		N:   number(members.Text("n")),
-		E:   number(members.Text("e")),
-		X:   number(members.Text("x")),
-		Y:   number(members.Text("y")),
+		CRV: jwkset.CRV(members.FirstString("crv")),
+		N:   number(members.FirstString("n")),
+		E:   number(members.FirstString("e")),
+		X:   number(members.FirstString("x")),
+		Y:   number(members.FirstString("y")),
 	}, jwkset.JWKMarshalOptions{}, jwkset.JWKValidateOptions{SkipAll: true})
 	if err != nil {
 		return jwkset.JWK{}, errors.New("its numbers are missing or malformed")
@@ -49,7 +49,7 @@ func ParseKey(members Claims) (jwkset.JWK, error) {
 }
 
 func checkKeyUse(members Claims) error {
-	if use := members.Text("use"); use != "" && use != "sig" {
+	if use := members.FirstString("use"); use != "" && use != "sig" {
 		return fmt.Errorf("its use is %.20q, not \"sig\"", use)
 	}
 	if ops := members.Get("key_ops").Items(); ops != nil &&
@@ -65,7 +65,7 @@ func checkKeyUse(members Claims) error {
 }
 
 func keyAlgorithm(members Claims) (string, error) {
-	kind, curve, algorithm := members.Text("kty"), members.Text("crv"), canonicalAlgorithm(members.Text("alg"))
+	kind, curve, algorithm := members.FirstString("kty"), members.FirstString("crv"), canonicalAlgorithm(members.FirstString("alg"))
 	switch kind {
 	case "RSA":
 		if algorithm == "" || slices.Contains(Algorithms, algorithm) && (algorithm[0] == 'R' || algorithm[0] == 'P') {

@@ -20,16 +20,16 @@ func IsMarkedAsRefresh(raw string) bool {
 	return slices.ContainsFunc(refreshPrefixes, func(prefix string) bool { return strings.HasPrefix(raw, prefix) })
 }
 
-// OtherPurpose returns what in a token says that it is not an access token, or
+// NonAccessTokenSign returns what in a token says that it is not an access token, or
 // "". typ is a JWT's Type, and empty for an introspected token. nonce and
 // at_hash say nothing: Dex and Authentik put them in access tokens.
-func OtherPurpose(typ string, claims Claims) string {
+func NonAccessTokenSign(typ string, claims Claims) string {
 	// Each explicit type (RFC 8725 section 3.11) but one names another purpose.
 	if strings.HasSuffix(typ, "+jwt") && typ != "at+jwt" || slices.Contains(otherPurposes, typ) {
 		return "header typ " + typ
 	}
 	for _, name := range [...]string{"typ", "token_use", "token_type", "type"} {
-		if value := claims.Text(name); slices.Contains(otherPurposes, strings.ToLower(value)) {
+		if value := claims.FirstString(name); slices.Contains(otherPurposes, strings.ToLower(value)) {
 			return name + " " + value
 		}
 	}

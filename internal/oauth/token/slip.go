@@ -20,8 +20,8 @@ var (
 	example  = regexp.MustCompile(`^(<.*>|[A-Z_]*(TOKEN|KEY)|(?i:your[-_ ][a-z_ -]*(token|key)[a-z_ -]*))$`)
 )
 
-// Slip names the mistake that put raw in the place of a token, or returns "". It repeats no part of a token.
-func Slip(raw string) string {
+// DescribeMistake names the mistake that put raw in the place of a token, or returns "". It repeats no part of a token.
+func DescribeMistake(raw string) string {
 	switch {
 	case strings.Contains(raw, ",") && joined.MatchString(raw):
 		return JoinedHeaders

@@ -12,12 +12,12 @@ func TestASlipIsNamedAndATokenIsNot(t *testing.T) {
 		"YOUR_API_KEY_HERE", `"eyJa.b.c"`, "b'eyJa.b.c'", `{"access_token":"eyJa.b.c"}`,
 		"eyJa.b.c, Bearer eyJa.b.c", "opaque,bearer opaque", "eyJa.b.c, Basic YTpi", "eyJa.b.c,eyJa.b.c",
 	} {
-		if slip := Slip(raw); slip == "" || strings.Contains(slip, "eyJ") {
+		if slip := DescribeMistake(raw); slip == "" || strings.Contains(slip, "eyJ") {
 			t.Errorf("%s: got %q", raw, slip)
 		}
 	}
 	for _, raw := range []string{"eyJa.b.c", "ory_at_abc.def", "gho_16C7e42F", "ya29.a0Af-x_y", "$2a$10$N9qo8uLOickgx2", "Bearerx1", "nullx", "7B1F0C9A", "a/b+c==", "a,b"} {
-		if slip := Slip(raw); slip != "" {
+		if slip := DescribeMistake(raw); slip != "" {
 			t.Errorf("%s: got %q", raw, slip)
 		}
 	}

@@ -25,7 +25,7 @@ func FuzzParseAgreesWithGolangJWT(f *testing.F) {
 		if err != nil {
 			return
 		}
-		OtherPurpose(ours.Type, ours.Claims)
+		NonAccessTokenSign(ours.Type, ours.Claims)
 		ours.Claims.Has("a.b", []string{"1"})
 		for _, scope := range Scopes(ours.Claims.Get("scope")) {
 			if strings.ContainsAny(scope, " \"\r\n") {
@@ -38,8 +38,8 @@ func FuzzParseAgreesWithGolangJWT(f *testing.F) {
 		}
 		claims := jwt.MapClaims{}
 		if _, _, err := jwt.NewParser().ParseUnverified(raw, claims); err == nil {
-			if sub, _ := claims["sub"].(string); sub != ours.Claims.Text("sub") {
-				t.Fatalf("sub is %q, and %q for golang-jwt", ours.Claims.Text("sub"), sub)
+			if sub, _ := claims["sub"].(string); sub != ours.Claims.FirstString("sub") {
+				t.Fatalf("sub is %q, and %q for golang-jwt", ours.Claims.FirstString("sub"), sub)
 			}
 		}
 	})

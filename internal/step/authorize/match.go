@@ -23,17 +23,17 @@ func (a *Rules) evaluate(condition *match.Condition, r *Request) *refusal.Refusa
 	if r.HTTP.TLS != nil && !r.HTTP.TLS.HandshakeComplete {
 		return tooEarly.With("a complete handshake, which proves the client's address", "early data")
 	}
-	if condition.ReadsURL && !a.Routes.HasOneReading(r.HTTP) {
+	if condition.ReadsURL && !a.Routes.IsUnambiguous(r.HTTP) {
 		return routes.AmbiguousPath.With("", "a path that a rule's match and a server may read differently")
 	}
 	var failure *match.Failure
 	// Caddy makes an absent placeholder null, for which `!= "prod"` holds.
-	miss := r.Values.Watch(func() {
-		failure = condition.Evaluate(a.Forwarder.Preview(r.HTTP, r.Sent, r.Who), r.HTTP.Header, r.Call.Body.Bytes())
+	miss := r.Values.FirstMissing(func() {
+		failure = condition.Evaluate(a.Forwarder.Preview(r.HTTP, r.Original, r.Identity), r.HTTP.Header, r.Call.Body.Bytes())
 	})
 	switch {
-	case errors.Is(miss.Err, message.ErrLookalike), errors.Is(miss.Err, rawjson.ErrLookalikeNames):
-		return call.BadMessage.Because(miss.Err)
+	case errors.Is(miss.Err, message.ErrAmbiguousKey), errors.Is(miss.Err, rawjson.ErrAmbiguousNames):
+		return call.BadMessage.WithError(miss.Err)
 	case miss.Err != nil:
 		return MatchFailed.With("{"+miss.Key+"}", miss.Err.Error())
 	case miss.Key != "":

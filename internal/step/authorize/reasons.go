@@ -8,16 +8,16 @@ import (
 
 // This package's rows of the table of reasons.
 var (
-	insufficientScope = refusal.New("insufficient_scope", refusal.Answer{Status: http.StatusForbidden, Challenge: refusal.StepUp, ErrorCode: "insufficient_scope"}, refusal.Noteworthy,
+	insufficientScope = refusal.New("insufficient_scope", refusal.Response{Status: http.StatusForbidden, Challenge: refusal.StepUp, ErrorCode: "insufficient_scope"}, refusal.LevelNoteworthy,
 		"The access token lacks a required scope", "none if the client steps up; otherwise grant the scope at the issuer, list it in scopes_supported, or check scope_claims and scope_prefix")
-	wrongClaim = refusal.New("wrong_claim", refusal.Forbidden, refusal.Noteworthy,
+	wrongClaim = refusal.New("wrong_claim", refusal.Forbidden, refusal.LevelNoteworthy,
 		"The access token lacks a required claim", "give the user the group or role, and have the issuer put the claim in access tokens")
-	denied = refusal.New("denied", refusal.Forbidden, refusal.Noteworthy,
+	denied = refusal.New("denied", refusal.Forbidden, refusal.LevelNoteworthy,
 		"The policy denies this request", "if it should pass, put a rule for it before the rule that denied it")
-	MatchFailed = refusal.New("match_failed", refusal.Forbidden, refusal.Noteworthy,
+	MatchFailed = refusal.New("match_failed", refusal.Forbidden, refusal.LevelNoteworthy,
 		"The request does not meet the policy's conditions", "check the rule's match; an absent claim or argument refuses")
-	tooEarly = refusal.New("too_early", refusal.BadRequest(http.StatusTooEarly), refusal.Routine,
+	tooEarly = refusal.New("too_early", refusal.BadRequest(http.StatusTooEarly), refusal.LevelRoutine,
 		"The request came as early data", "none: the client sends it again once its handshake is complete")
-	streamNeedsToken = refusal.New("stream_needs_token", refusal.WrongMethod("POST, DELETE"), refusal.Routine,
+	streamNeedsToken = refusal.New("stream_needs_token", refusal.MethodNotAllowed("POST, DELETE"), refusal.LevelRoutine,
 		"There is no GET stream without an access token", "none if clients go on without the stream; one of HTTP+SSE can't, so give that transport a block with no public rule")
 )

@@ -12,10 +12,10 @@ import (
 
 // Stages describes Decide for explain. about has the caller, and the message that decided.
 func (a *Rules) Stages(about *placeholder.Values, d Decision) (stages []refusal.Stage) {
-	who := about.Who
+	caller := about.Identity
 	for i := range a.Claims {
-		values := lacksClaim(who, &a.Claims[i])
-		if &a.Claims[i] == who.UnmetClaim {
+		values := lacksClaim(caller, &a.Claims[i])
+		if &a.Claims[i] == caller.UnmetClaim {
 			return append(stages, refusal.NewStage("claim", values.Expected, values.Received, wrongClaim))
 		}
 		stages = append(stages, refusal.NewStage("claim", values.Expected, values.Received))
@@ -28,6 +28,6 @@ func (a *Rules) Stages(about *placeholder.Values, d Decision) (stages []refusal.
 		stages = append(stages, refusal.NewStage("rule", rule, strings.TrimSpace(about.Message.Method+" "+about.Name),
 			denied, wrongClaim, MatchFailed, call.BadMessage, call.UnknownMethod))
 	}
-	return append(stages, refusal.NewStage("scopes", cmp.Or(strings.Join(token.Union(a.Scopes, d.Needs), " "), "none"),
-		cmp.Or(strings.Join(who.Scopes, " "), "none"), insufficientScope))
+	return append(stages, refusal.NewStage("scopes", cmp.Or(strings.Join(token.UnionScopes(a.Scopes, d.RequiredScopes), " "), "none"),
+		cmp.Or(strings.Join(caller.Scopes, " "), "none"), insufficientScope))
 }

@@ -53,9 +53,9 @@ type arrival struct {
 	crowdedOut bool
 }
 
-func arrive(w http.ResponseWriter, r *http.Request, who *identity.Identity, maxSize int64) *arrival {
-	if who != nil {
-		return &arrival{all: withToken, sender: sender{who.Issuer, who.Subject}, w: w, maxSize: maxSize}
+func arrive(w http.ResponseWriter, r *http.Request, caller *identity.Identity, maxSize int64) *arrival {
+	if caller != nil {
+		return &arrival{all: withToken, sender: sender{caller.Issuer, caller.Subject}, w: w, maxSize: maxSize}
 	}
 	address, _ := caddyhttp.GetVar(r.Context(), caddyhttp.ClientIPVarKey).(string)
 	return &arrival{all: withoutToken, sender: sender{name: address}, w: w, maxSize: maxSize}
@@ -63,7 +63,7 @@ func arrive(w http.ResponseWriter, r *http.Request, who *identity.Identity, maxS
 
 // grow is a message.Grow.
 func (a *arrival) grow(data []byte, size int) ([]byte, error) {
-	if room := buffer.Room(size); room > freeRoom && !a.take(int64(room)) {
+	if room := buffer.CapacityFor(size); room > freeRoom && !a.take(int64(room)) {
 		return nil, errCrowdedOut
 	}
 	return buffer.Grow(data, size), nil

@@ -16,9 +16,9 @@ func read(t *testing.T, keepArguments bool, letter string) (c Call, r *http.Requ
 	sent = `{"id":"` + letter + `","method":"tools/call","params":{"name":"x","arguments":{"a":"` + strings.Repeat(letter, 50_000) + `"}}}`
 	r = httptest.NewRequest(http.MethodPost, "/", strings.NewReader(sent))
 	r.Header.Set("Content-Type", "application/json")
-	c, no := (&Reader{MaxBodySize: 1 << 20, KeepArguments: keepArguments}).Read(httptest.NewRecorder(), r, &identity.Identity{})
-	if no != nil {
-		t.Error(no.Received)
+	c, refused := (&Reader{MaxBodySize: 1 << 20, KeepArguments: keepArguments}).Read(httptest.NewRecorder(), r, &identity.Identity{})
+	if refused != nil {
+		t.Error(refused.Received)
 	}
 	return c, r, sent
 }
@@ -65,8 +65,8 @@ func TestLateReadersGetTheirOwnBytes(t *testing.T) {
 				want = strings.Repeat(letter, 50_000)
 			}
 			argument, err := c.Last.Argument("a")
-			if text, _ := argument.Text(); err != nil || text != want || c.ReplyID(c.Last).String() != letter {
-				t.Errorf("%s has the argument %.10q and the id %s: %v", letter, text, c.ReplyID(c.Last), err)
+			if text, _ := argument.Text(); err != nil || text != want || c.ResponseID(c.Last).String() != letter {
+				t.Errorf("%s has the argument %.10q and the id %s: %v", letter, text, c.ResponseID(c.Last), err)
 			}
 		})
 	}

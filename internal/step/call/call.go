@@ -32,15 +32,15 @@ type Reader struct {
 
 // Read leaves the same bytes in r for the upstream. With a refusal, it returns what it has so far.
 // who is nil without a good token, and w serves to interrupt a body that comes too slowly.
-func (rd *Reader) Read(w http.ResponseWriter, r *http.Request, who *identity.Identity) (Call, *refusal.Refusal) {
+func (rd *Reader) Read(w http.ResponseWriter, r *http.Request, caller *identity.Identity) (Call, *refusal.Refusal) {
 	if rd == nil {
 		return Call{}, nil
 	}
 	limit := rd.MaxBodySize
-	if who == nil {
+	if caller == nil {
 		limit = min(limit, maxAnonymousBodySize)
 	}
-	body, err := receive(w, r, who, limit)
+	body, err := receive(w, r, caller, limit)
 	if err != nil {
 		return Call{}, whyUnread(r, limit, err)
 	}
@@ -50,12 +50,12 @@ func (rd *Reader) Read(w http.ResponseWriter, r *http.Request, who *identity.Ide
 	}
 
 	messages, err := message.Parse(body.Bytes())
-	if err != nil && len(messages) == 1 && messages[0].Retired && message.Stateless(r.Header) {
+	if err != nil && len(messages) == 1 && messages[0].Retired && message.IsStateless(r.Header) {
 		// A server of this revision says that the method is gone, whatever its params.
 		return c, UnknownMethod.With("a method of 2026-07-28", messages[0].Method)
 	}
 	if err != nil {
-		return c, BadMessage.Because(err)
+		return c, BadMessage.WithError(err)
 	}
 	c.Messages = messages
 	if body.reused {
@@ -66,18 +66,18 @@ func (rd *Reader) Read(w http.ResponseWriter, r *http.Request, who *identity.Ide
 	for i := range messages {
 		c.Last = &messages[i]
 		if err := c.Last.CheckHeaders(r.Header); err != nil {
-			return c, headerMismatch.Because(err)
+			return c, headerMismatch.WithError(err)
 		}
 	}
 	return c, nil
 }
 
-func receive(w http.ResponseWriter, r *http.Request, who *identity.Identity, limit int64) (*Body, error) {
+func receive(w http.ResponseWriter, r *http.Request, caller *identity.Identity, limit int64) (*Body, error) {
 	if message.IsSmall(r) {
 		data, err := message.Read(r, limit)
 		return newBody(data, false), err
 	}
-	a := arrive(w, r, who, limit)
+	a := arrive(w, r, caller, limit)
 	defer a.end() // in case of a panic
 	data, err := message.ReadWith(r, limit, a.grow)
 	if !a.end() {
@@ -90,19 +90,19 @@ func receive(w http.ResponseWriter, r *http.Request, who *identity.Identity, lim
 }
 
 func whyUnread(r *http.Request, limit int64, err error) *refusal.Refusal {
-	no := BadMessage.Because(err)
+	refused := BadMessage.WithError(err)
 	switch {
 	case errors.Is(err, message.ErrHTTPMethod):
 		return wrongHTTPMethod.With("GET, POST or DELETE", r.Method)
 	case errors.Is(err, message.ErrMediaType):
 		return wrongMediaType.With("application/json", strings.Join(append(r.Header.Values("Content-Type"), r.Header.Values("Content-Encoding")...), ", "))
 	case errors.Is(err, message.ErrTooLarge):
-		no = bodyTooLarge.With("at most "+strconv.FormatInt(limit, 10)+" bytes", "more")
+		refused = bodyTooLarge.With("at most "+strconv.FormatInt(limit, 10)+" bytes", "more")
 	case errors.Is(err, errCrowdedOut):
-		no = tooManyBodies.Because(err)
+		refused = tooManyBodies.WithError(err)
 	}
-	no.Unread = true
-	return no
+	refused.BodyUnread = true
+	return refused
 }
 
 // Rewind makes the call's bytes r's body.
@@ -119,13 +119,13 @@ func (c Call) Rewind(r *http.Request) {
 	}
 }
 
-// ReplyID returns the id for an answer about one of the call's messages, or nil if no body was read.
-func (c Call) ReplyID(about *message.Message) rawjson.Value {
+// ResponseID returns the id for an answer about one of the call's messages, or nil if no body was read.
+func (c Call) ResponseID(about *message.Message) rawjson.Value {
 	switch {
 	case c.Messages != nil:
 		return message.SafeID(about.ID)
 	case c.Body != nil:
-		return message.ReplyID(c.Body.Bytes())
+		return message.ResponseID(c.Body.Bytes())
 	}
 	return nil
 }

@@ -50,7 +50,7 @@ func New(own string, others []string) (*Origins, error) {
 			o.allowed[origin] = true
 		case ok && !strings.Contains(origin, "*"):
 			o.allowed[canonical] = true
-		case config.Unresolved(origin):
+		case config.HasPlaceholder(origin):
 		case strings.Contains(origin, "*"):
 			p, warning, err := newPattern(strings.TrimSuffix(origin, "/"))
 			if err != nil {
@@ -66,38 +66,38 @@ func New(own string, others []string) (*Origins, error) {
 	return o, nil
 }
 
-// Grant is the origin that a response's CORS headers name. It is empty if none are needed.
-type Grant string
+// AllowedOrigin is the origin that a response's CORS headers name. It is empty if none are needed.
+type AllowedOrigin string
 
 // Check takes the lines of Origin. It refuses a foreign web page, as MCP requires against DNS rebinding.
-func (o *Origins) Check(sent []string) (Grant, *refusal.Refusal) {
+func (o *Origins) Check(sent []string) (AllowedOrigin, *refusal.Refusal) {
 	if len(sent) == 0 {
 		return "", nil
 	}
 	origin, _ := canonicalOrigin(sent[0])
 	switch {
 	case len(sent) == 1 && (o.allowed["*"] || o.allowed[origin]):
-		return Grant(sent[0]), nil
+		return AllowedOrigin(sent[0]), nil
 	case len(sent) == 1 && origin == o.own:
 		return "", nil
 	case len(sent) == 1 && o.matchesPattern(sent[0]):
-		return Grant(sent[0]), nil
+		return AllowedOrigin(sent[0]), nil
 	}
-	no := foreignOrigin.With(strings.Join(append([]string{o.own}, o.written...), " "), strings.Join(sent, ", "))
+	refused := foreignOrigin.With(strings.Join(append([]string{o.own}, o.written...), " "), strings.Join(sent, ", "))
 	switch _, unusable := New(o.own, []string{origin}); {
 	case len(sent) > 1:
-		no.Remedy = "remove the Origin header that the client or a proxy adds"
+		refused.Remedy = "remove the Origin header that the client or a proxy adds"
 	case unusable != nil || !plainOrigin.MatchString(origin):
-		no.Remedy = "this origin can't be named, as that of a file or a sandboxed frame can't; serve the page from a host, or admit every page with `allow_origins *`"
+		refused.Remedy = "this origin can't be named, as that of a file or a sandboxed frame can't; serve the page from a host, or admit every page with `allow_origins *`"
 	default:
 		// The option does not repeat, so the line has the others too.
-		no.Remedy = "if you trust this page, write in mcp_auth: allow_origins " + strings.Join(append(slices.Clone(o.written), origin), " ")
+		refused.Remedy = "if you trust this page, write in mcp_auth: allow_origins " + strings.Join(append(slices.Clone(o.written), origin), " ")
 	}
-	return "", no
+	return "", refused
 }
 
-// AnswerPreflight answers r if it is a granted origin's preflight.
-func (g Grant) AnswerPreflight(w http.ResponseWriter, r *http.Request) (answered bool) {
+// ServePreflight answers r if it is a granted origin's preflight.
+func (g AllowedOrigin) ServePreflight(w http.ResponseWriter, r *http.Request) (answered bool) {
 	if g == "" || r.Method != http.MethodOptions {
 		return false
 	}
@@ -117,7 +117,7 @@ func AllowPreflight(header http.Header, r *http.Request, methods string) {
 }
 
 // SetHeaders replaces the upstream's, since a browser refuses a doubled one.
-func (g Grant) SetHeaders(header http.Header) {
+func (g AllowedOrigin) SetHeaders(header http.Header) {
 	if g == "" {
 		return
 	}
@@ -131,7 +131,7 @@ func (g Grant) SetHeaders(header http.Header) {
 // addToList leaves one header line, which names each item once.
 func addToList(header http.Header, name string, more ...string) {
 	var items []string
-	for _, item := range append(message.ListItems(header[name]), more...) {
+	for _, item := range append(message.SplitHeaderList(header[name]), more...) {
 		if !slices.ContainsFunc(items, func(have string) bool { return strings.EqualFold(have, item) }) {
 			items = append(items, item)
 		}

@@ -26,15 +26,15 @@ func TestAPatternMatchesPartByPart(t *testing.T) {
 			t.Fatal(text, err, o)
 		}
 		for origin := range strings.FieldsSeq(tc.granted) {
-			if grant, no := o.Check([]string{origin}); no != nil || string(grant) != origin {
+			if grant, refused := o.Check([]string{origin}); refused != nil || string(grant) != origin {
 				t.Errorf("%s does not grant %s", text, origin)
 			}
-			if _, no := o.Check([]string{origin, "https://other.test"}); no == nil {
+			if _, refused := o.Check([]string{origin, "https://other.test"}); refused == nil {
 				t.Errorf("%s grants %s beside another", text, origin)
 			}
 		}
 		for origin := range strings.FieldsSeq(tc.refused) {
-			if _, no := o.Check([]string{origin}); no == nil {
+			if _, refused := o.Check([]string{origin}); refused == nil {
 				t.Errorf("%s grants %s", text, origin)
 			}
 		}

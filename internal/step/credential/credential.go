@@ -16,18 +16,18 @@ import (
 // ProofHeader carries a DPoP proof. It is in net/http's spelling.
 const ProofHeader = "Dpop"
 
-// Sent is what the client itself sent. The first block on a request takes
+// OriginalHeaders is what the client itself sent. The first block on a request takes
 // these headers off it or changes them, and a second must still judge them.
-type Sent struct {
+type OriginalHeaders struct {
 	Authorization, Proofs, Origin, Session []string
 
-	Scrubbed   bool // a block has taken off the headers that only the plugin may set
-	ProofSpent bool
+	Scrubbed  bool // a block has taken off the headers that only the plugin may set
+	ProofUsed bool
 }
 
-// SentWith returns what r has, before any block has changed it.
-func SentWith(r *http.Request) Sent {
-	return Sent{Authorization: r.Header["Authorization"], Proofs: r.Header[ProofHeader], Origin: r.Header["Origin"], Session: r.Header[message.SessionHeader]}
+// NewOriginalHeaders returns what r has, before any block has changed it.
+func NewOriginalHeaders(r *http.Request) OriginalHeaders {
+	return OriginalHeaders{Authorization: r.Header["Authorization"], Proofs: r.Header[ProofHeader], Origin: r.Header["Origin"], Session: r.Header[message.SessionHeader]}
 }
 
 // Credential is the token in a request's Authorization header.
@@ -66,11 +66,11 @@ func Missing(authorization []string, query string) *refusal.Refusal {
 	// What stands in the place of a scheme may be a token, so it is not logged.
 	received := "no Authorization header"
 	switch {
-	case len(authorization) > 0 && token.Slip(authorization[0]) == token.JoinedHeaders:
+	case len(authorization) > 0 && token.DescribeMistake(authorization[0]) == token.JoinedHeaders:
 		received = token.JoinedHeaders + ", of which the first has no Bearer"
 	case len(authorization) > 0 && strings.HasPrefix(authorization[0], "eyJ"):
 		received = "a token with no Bearer before it"
-	case len(authorization) > 0 && token.HoldsAPIKey(authorization[0]):
+	case len(authorization) > 0 && token.ContainsAPIKey(authorization[0]):
 		received = "an API key with no Bearer before it"
 	case len(authorization) > 0:
 		received = "an empty token, or another scheme"

@@ -12,10 +12,10 @@ func TestReadFindsATokenOrItsFault(t *testing.T) {
 		"Bearer a": "a", "bearer   a": "a", "Bearer": "", "Basic a": "", "a": "",
 		"DPoP a": "dpop_off", "Bearer a\nBearer a": "multiple_authorization", "Bearer " + strings.Repeat("a", token.MaxSize+1): "token_too_large",
 	} {
-		c, no := Read(strings.Split(sent, "\n"), false)
+		c, refused := Read(strings.Split(sent, "\n"), false)
 		got := c.Token
-		if no != nil {
-			got += no.Code
+		if refused != nil {
+			got += refused.Code
 		}
 		if got != want {
 			t.Errorf("%.20q: got %.20q, want %q", sent, got, want)

@@ -8,12 +8,12 @@ import (
 
 // This package's rows of the table of reasons.
 var (
-	noToken = refusal.New("no_token", refusal.LogIn, refusal.Routine,
+	noToken = refusal.New("no_token", refusal.Unauthorized, refusal.LevelRoutine,
 		"An access token is required", "none: this answer starts a client's login")
-	multipleAuthorization = refusal.New("multiple_authorization", refusal.Answer{Status: http.StatusBadRequest, Challenge: refusal.BearerError, ErrorCode: "invalid_request"}, refusal.Misconfigured,
+	multipleAuthorization = refusal.New("multiple_authorization", refusal.Response{Status: http.StatusBadRequest, Challenge: refusal.BearerError, ErrorCode: "invalid_request"}, refusal.LevelMisconfigured,
 		"The request has more than one Authorization header", "remove the header that is set by hand in the client, or added by a proxy")
-	dpopOff = refusal.New("dpop_off", refusal.LogIn, refusal.Misconfigured,
+	dpopOff = refusal.New("dpop_off", refusal.Unauthorized, refusal.LevelMisconfigured,
 		"DPoP is not accepted here", "add `dpop optional`")
-	TooLarge = refusal.New("token_too_large", refusal.InvalidToken, refusal.Misconfigured,
+	TooLarge = refusal.New("token_too_large", refusal.InvalidToken, refusal.LevelMisconfigured,
 		"The access token is too large", "have the issuer put fewer claims, such as groups, in tokens")
 )

@@ -29,14 +29,14 @@ type Forwarder struct {
 // New returns a Forwarder.
 func New(s Settings) *Forwarder { return &Forwarder{s, slices.Collect(maps.Keys(s.ClaimHeaders))} }
 
-// Room is for the values of a request's identity headers, which so need no allocation of their own.
-type Room [4]string
+// HeaderBuffer is for the values of a request's identity headers, which so need no allocation of their own.
+type HeaderBuffer [4]string
 
 // Prepare takes the client's credentials off r, and puts on its identity, if it has one, and the upstream's session ID and token.
-func (f *Forwarder) Prepare(r *http.Request, sent *credential.Sent, who *identity.Identity, sessionID string, token Token, room *Room) {
+func (f *Forwarder) Prepare(r *http.Request, sent *credential.OriginalHeaders, caller *identity.Identity, sessionID string, token Token, room *HeaderBuffer) {
 	f.scrub(r, sent.Scrubbed)
 	sent.Scrubbed = true
-	setIdentity(r.Header, who, room[:0])
+	setIdentity(r.Header, caller, room[:0])
 	if sessionID != "" {
 		r.Header.Set(message.SessionHeader, sessionID)
 	}
@@ -55,28 +55,28 @@ func (f *Forwarder) Prepare(r *http.Request, sent *credential.Sent, who *identit
 
 // Preview returns a copy of r as the upstream will get it. It keeps the headers
 // that the block has checked and withholds, since none of those is forged.
-func (f *Forwarder) Preview(r *http.Request, sent *credential.Sent, who *identity.Identity) *http.Request {
+func (f *Forwarder) Preview(r *http.Request, sent *credential.OriginalHeaders, caller *identity.Identity) *http.Request {
 	view := r.Clone(r.Context())
 	f.scrub(view, sent.Scrubbed)
-	setIdentity(view.Header, who, nil)
+	setIdentity(view.Header, caller, nil)
 	for name, values := range map[string][]string{"Authorization": sent.Authorization, credential.ProofHeader: sent.Proofs, "Origin": sent.Origin} {
 		if values != nil {
 			view.Header[name] = values
 		}
 	}
 	// A matcher can hand what it captures to later handlers, so it sees only that there is a key.
-	if who.HasAPIKey() || who == nil && slices.ContainsFunc(sent.Authorization, token.HoldsAPIKey) {
+	if caller.HasAPIKey() || caller == nil && slices.ContainsFunc(sent.Authorization, token.ContainsAPIKey) {
 		view.Header["Authorization"] = []string{"Bearer " + token.APIKeyPrefix}
 	}
 	return view
 }
 
-func setIdentity(header http.Header, who *identity.Identity, values []string) {
-	if who == nil {
+func setIdentity(header http.Header, caller *identity.Identity, values []string) {
+	if caller == nil {
 		return
 	}
 	// Later handlers edit header values in place, so each request needs its own slices.
-	for i, h := range who.Headers {
+	for i, h := range caller.Headers {
 		values = append(values, h.Value)
 		header[h.Name] = values[i : i+1 : i+1]
 	}
@@ -102,7 +102,7 @@ func (f *Forwarder) scrub(r *http.Request, again bool) {
 	}
 	// A proxy drops each header that Connection names.
 	if lines := r.Header["Connection"]; len(lines) > 1 || len(lines) == 1 && lines[0] != "keep-alive" {
-		r.Header.Set("Connection", strings.Join(slices.DeleteFunc(message.ListItems(lines), func(name string) bool {
+		r.Header.Set("Connection", strings.Join(slices.DeleteFunc(message.SplitHeaderList(lines), func(name string) bool {
 			return isIdentityHeader(name) || f.isClaimHeader(name) || isOneOf(name, checkedHeaders)
 		}), ", "))
 	}

@@ -15,16 +15,16 @@ import (
 func TestASecondBlockKeepsOnlyTheFirstsClaimHeaders(t *testing.T) {
 	r := httptest.NewRequest("POST", "/mcp?access_token=t&a=1", nil)
 	r.Header = http.Header{"Authorization": {"Bearer t"}, "X-Auth-Team": {"forged"}, "X-Auth-Role": {"forged"}, "X_mail": {"forged"}, "Accept": {"*/*"}}
-	sent := credential.SentWith(r)
+	sent := credential.NewOriginalHeaders(r)
 	claims, err := token.ParseClaims([]byte(`{"team":"dev","email":"é"}`))
 	if err != nil {
 		t.Fatal(err)
 	}
-	pass := func(s Settings, who identity.Identity) {
+	pass := func(s Settings, caller identity.Identity) {
 		f := New(s)
-		who.Claims = claims
-		who.Headers = f.HeadersFor(&who)
-		f.Prepare(r, &sent, &who, "", Token{}, new(Room))
+		caller.Claims = claims
+		caller.Headers = f.HeadersFor(&caller)
+		f.Prepare(r, &sent, &caller, "", Token{}, new(HeaderBuffer))
 	}
 	pass(Settings{ClaimHeaders: map[string]string{"X-Auth-Team": "team"}}, identity.Identity{Subject: "first", ClientID: "first"})
 	pass(Settings{ClaimHeaders: map[string]string{"X-Mail": "email"}}, identity.Identity{Subject: "second"})

@@ -82,19 +82,19 @@ func CheckClaimHeaders(claimHeaders map[string]string) error {
 }
 
 // HeadersFor returns what the upstream is told of a caller.
-func (f *Forwarder) HeadersFor(who *identity.Identity) []identity.Header {
+func (f *Forwarder) HeadersFor(caller *identity.Identity) []identity.Header {
 	headers := make([]identity.Header, 0, 4+len(f.ClaimHeaders))
 	add := func(name, value string) {
 		if value != "" {
 			headers = append(headers, identity.Header{Name: name, Value: message.EncodeHeader(value)})
 		}
 	}
-	add(subjectHeader, who.Subject)
-	add(issuerHeader, who.Issuer)
-	add(clientIDHeader, who.ClientID)
-	add(scopesHeader, strings.Join(who.Scopes, " "))
+	add(subjectHeader, caller.Subject)
+	add(issuerHeader, caller.Issuer)
+	add(clientIDHeader, caller.ClientID)
+	add(scopesHeader, strings.Join(caller.Scopes, " "))
 	for name, claim := range f.ClaimHeaders {
-		if value := who.Claims.Find(claim); !value.Absent() {
+		if value := caller.Claims.Find(claim); !value.Absent() {
 			add(http.CanonicalHeaderKey(name), value.String())
 		}
 	}

@@ -9,17 +9,17 @@ import (
 	"time"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/localissuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/message"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/issuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/tokencheck"
 )
 
 // Exchange says which token to ask the issuer for (RFC 8693).
 type Exchange struct {
-	Target  issuer.Target
+	Target  issuer.ExchangeTarget
 	Clients map[string]*issuer.Client // by issuer
 }
 
@@ -30,35 +30,35 @@ type Token struct {
 	client    credential.Credential
 	exchanged string
 	source    *issuer.Client
-	target    *issuer.Target
+	target    *issuer.ExchangeTarget
 	lender    *identity.Identity // whose token at the provider it is
 }
 
 // TokenFor may call the caller's issuer. The holder of an API key brings the upstream no token, in any mode.
-func (f *Forwarder) TokenFor(r *http.Request, sent credential.Credential, who *identity.Identity) (Token, *refusal.Refusal) {
-	if who.HasAPIKey() {
+func (f *Forwarder) TokenFor(r *http.Request, sent credential.Credential, caller *identity.Identity) (Token, *refusal.Refusal) {
+	if caller.HasAPIKey() {
 		return Token{}, nil
 	}
-	if who != nil && (who.ProviderToken != "" || f.Exchange != nil) && asksForEcho(r) {
+	if caller != nil && (caller.ProviderToken != "" || f.Exchange != nil) && asksForEcho(r) {
 		return Token{}, traceRefused.With("", "TRACE or TRACK")
 	}
-	if who != nil && who.ProviderToken != "" {
-		return Token{lender: who}, nil
+	if caller != nil && caller.ProviderToken != "" {
+		return Token{lender: caller}, nil
 	}
-	if who == nil || f.Exchange == nil {
-		return Token{Forwarded: who != nil && f.ForwardToken, client: sent}, nil
+	if caller == nil || f.Exchange == nil {
+		return Token{Forwarded: caller != nil && f.ForwardToken, client: sent}, nil
 	}
-	source := f.Exchange.Clients[who.Issuer]
-	switch exchanged, err := source.Exchange(r.Context(), sent.Token, sent.Digest, who.Expiry, f.Exchange.Target); {
+	source := f.Exchange.Clients[caller.Issuer]
+	switch exchanged, err := source.Exchange(r.Context(), sent.Token, sent.Digest, caller.Expiry, f.Exchange.Target); {
 	case err == nil:
 		return Token{client: sent, exchanged: exchanged, source: source, target: &f.Exchange.Target}, nil
 	case !errors.Is(err, issuer.ErrExchangeRefused):
 		return Token{}, tokencheck.IssuerFailure(exchangeFailed, err)
-	case time.Now().After(who.Expiry):
+	case time.Now().After(caller.Expiry):
 		// The issuer grants no leeway, and only a 401 makes the client refresh.
-		return Token{}, tokencheck.Expired.Because(err)
+		return Token{}, tokencheck.Expired.WithError(err)
 	default:
-		return Token{}, exchangeRefused.Because(err)
+		return Token{}, exchangeRefused.WithError(err)
 	}
 }
 
@@ -69,27 +69,27 @@ func asksForEcho(r *http.Request) bool {
 		return strings.EqualFold(method, http.MethodTrace) || strings.EqualFold(method, "TRACK")
 	}
 	for _, name := range [...]string{"X-Http-Method-Override", "X-Http-Method", "X-Method-Override"} {
-		if slices.ContainsFunc(message.ListItems(r.Header[name]), isEcho) {
+		if slices.ContainsFunc(message.SplitHeaderList(r.Header[name]), isEcho) {
 			return true
 		}
 	}
 	return isEcho(r.Method)
 }
 
-// Refused is told that the upstream did not take the token. It returns the cause, if that is at a sibling's provider.
-func (t *Token) Refused(ctx context.Context) *refusal.Refusal {
+// HandleUpstream401 is told that the upstream did not take the token. It returns the cause, if that is at a sibling's provider.
+func (t *Token) HandleUpstream401(ctx context.Context) *refusal.Refusal {
 	if t.source != nil {
 		t.source.ForgetExchange(t.client.Digest, *t.target)
 	}
 	if t.lender != nil {
-		return t.lender.Signer.(sibling.Issuer).Doubt(ctx, t.lender)
+		return t.lender.Verifier.(localissuer.Issuer).HandleUpstream401(ctx, t.lender)
 	}
 	return nil
 }
 
 // Stages describes TokenFor for explain.
-func (f *Forwarder) Stages(who *identity.Identity) []refusal.Stage {
-	if f.Exchange == nil || who.HasAPIKey() {
+func (f *Forwarder) Stages(caller *identity.Identity) []refusal.Stage {
+	if f.Exchange == nil || caller.HasAPIKey() {
 		return nil
 	}
 	return []refusal.Stage{refusal.NewStage("exchange", "a token for the upstream", "a token", exchangeRefused, exchangeFailed, tokencheck.CredentialsRefused, tokencheck.IssuerBusy)}

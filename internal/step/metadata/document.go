@@ -108,7 +108,7 @@ func CheckFields(fields map[string]stdjson.RawMessage) error {
 
 // Document returns the JSON.
 func (r Description) Document() ([]byte, error) {
-	d := document{Resource: r.Resource, AuthorizationServers: token.Union(r.Issuers), ScopesSupported: token.Union(r.Scopes), BearerMethods: []string{"header"}}
+	d := document{Resource: r.Resource, AuthorizationServers: token.UnionScopes(r.Issuers), ScopesSupported: token.UnionScopes(r.Scopes), BearerMethods: []string{"header"}}
 	if r.DPoP {
 		d.DPoPAlgorithms, d.DPoPRequired = token.Algorithms, r.DPoPRequired
 	}

@@ -13,11 +13,11 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-// Directory has the documents of one config, by resource.
-type Directory map[string][]byte
+// Documents has the documents of one config, by resource.
+type Documents map[string][]byte
 
 // Add is for the time of loading.
-func (d Directory) Add(r Description) error {
+func (d Documents) Add(r Description) error {
 	document, err := r.Document()
 	if err != nil {
 		return err
@@ -30,31 +30,31 @@ func (d Directory) Add(r Description) error {
 	return nil
 }
 
-// Fate is what a request has to do with the well-known path.
-type Fate int
+// ServeResult is what a request has to do with the well-known path.
+type ServeResult int
 
 // The fates.
 const (
-	Elsewhere  Fate = iota
-	Served          // it has been answered
-	Neighbours      // it asks for metadata that another route has
+	NotMetadata   ServeResult = iota
+	Served                    // it has been answered
+	ForOtherRoute             // it asks for metadata that another route has
 )
 
 // Serve answers r if path, the one that its client sent, is the well-known one. asked is the block that got it, if any.
-func (d Directory) Serve(w http.ResponseWriter, r *http.Request, path string, site *routes.Map, asked *routes.Block) Fate {
+func (d Documents) Serve(w http.ResponseWriter, r *http.Request, path string, site *routes.Table, asked *routes.Block) ServeResult {
 	suffix, ok := strings.CutPrefix(path, weburl.MetadataPrefix)
 	if !ok || suffix != "" && suffix[0] != '/' {
-		return Elsewhere
+		return NotMetadata
 	}
 	resources := site.SiteBlocks(r)
 	if asked != nil {
 		// It may be in a place that the search of the routes does not know.
 		resources = append(resources, asked)
 	}
-	method, _ := routes.Original(r)
+	method, _ := routes.OriginalRequest(r)
 	found := pickResource(resources, suffix, r.Host)
-	if reads := method == http.MethodGet || method == http.MethodHead || method == http.MethodOptions; found == nil && reads && site.IsNeighbours(r, asked) {
-		return Neighbours
+	if reads := method == http.MethodGet || method == http.MethodHead || method == http.MethodOptions; found == nil && reads && site.BelongsToOtherRoute(r, asked) {
+		return ForOtherRoute
 	}
 
 	header := w.Header()

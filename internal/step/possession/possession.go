@@ -20,7 +20,7 @@ import (
 const NonceHeader = "Dpop-Nonce"
 
 // proofs belongs to the process, so that neither a reload nor another block takes a proof twice.
-var proofs dpop.Ledger
+var proofs dpop.ReplayCache
 
 // Checker is one block's.
 type Checker struct {
@@ -30,11 +30,11 @@ type Checker struct {
 }
 
 // Check is for every request, since only the token is remembered. It returns the nonce to hand out, if any, with a refusal too.
-func (c *Checker) Check(r *http.Request, sent *credential.Sent, token credential.Credential, who *identity.Identity) (nonce string, no *refusal.Refusal) {
-	if no := checkCertificate(r.TLS, who.Certificate); no != nil {
-		return "", no
+func (c *Checker) Check(r *http.Request, sent *credential.OriginalHeaders, token credential.Credential, caller *identity.Identity) (nonce string, refused *refusal.Refusal) {
+	if refused := checkCertificate(r.TLS, caller.CertificateThumbprint); refused != nil {
+		return "", refused
 	}
-	switch bound := who.ProofKey != ""; {
+	switch bound := caller.DPoPThumbprint != ""; {
 	case bound && !token.DPoP:
 		return "", boundTokenAsBearer.With("DPoP", "Bearer")
 	case !bound && (token.DPoP || c.RequireDPoP):
@@ -42,7 +42,7 @@ func (c *Checker) Check(r *http.Request, sent *credential.Sent, token credential
 	case !bound:
 		return "", nil
 	}
-	return c.checkProof(r, sent, token, who)
+	return c.checkProof(r, sent, token, caller)
 }
 
 // checkCertificate follows RFC 8705 section 3.
@@ -61,11 +61,11 @@ func checkCertificate(connection *tls.ConnectionState, thumbprint string) *refus
 }
 
 // checkProof follows RFC 9449 section 7.
-func (c *Checker) checkProof(r *http.Request, sent *credential.Sent, token credential.Credential, who *identity.Identity) (nonce string, no *refusal.Refusal) {
-	method, target := routes.Original(r)
-	proof, err := dpop.Check(sent.Proofs, dpop.Request{Method: method, Origin: c.Origin, Path: target.Path, Token: token.Digest, Thumbprint: who.ProofKey})
+func (c *Checker) checkProof(r *http.Request, sent *credential.OriginalHeaders, token credential.Credential, caller *identity.Identity) (nonce string, refused *refusal.Refusal) {
+	method, target := routes.OriginalRequest(r)
+	proof, err := dpop.Check(sent.Proofs, dpop.Request{Method: method, Origin: c.Origin, Path: target.Path, Token: token.Digest, Thumbprint: caller.DPoPThumbprint})
 	if err != nil {
-		return "", invalidProof.Because(err)
+		return "", invalidProof.WithError(err)
 	}
 	if c.NonceSecret != nil {
 		// Nonces go by origin, as clients keep them, and so two blocks on one request agree.
@@ -77,16 +77,16 @@ func (c *Checker) checkProof(r *http.Request, sent *credential.Sent, token crede
 			return nonce, nonceNeeded.With("a recent nonce", "none, or an old one")
 		}
 	}
-	if sent.ProofSpent {
+	if sent.ProofUsed {
 		return nonce, nil
 	}
-	switch err := proofs.Spend(who.Issuer+" "+who.Subject, who.ProofKey, proof.ID); {
+	switch err := proofs.MarkUsed(caller.Issuer+" "+caller.Subject, caller.DPoPThumbprint, proof.ID); {
 	case errors.Is(err, dpop.ErrReplayed):
-		return nonce, replayedProof.Because(err)
+		return nonce, replayedProof.WithError(err)
 	case err != nil:
-		return nonce, replayCacheFull.Because(err)
+		return nonce, replayCacheFull.WithError(err)
 	}
-	sent.ProofSpent = true
+	sent.ProofUsed = true
 	return nonce, nil
 }
 

@@ -6,22 +6,22 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 )
 
-var badProof = refusal.Answer{Status: http.StatusUnauthorized, Challenge: refusal.DPoPError, ErrorCode: "invalid_dpop_proof"}
+var badProof = refusal.Response{Status: http.StatusUnauthorized, Challenge: refusal.DPoPError, ErrorCode: "invalid_dpop_proof"}
 
 // This package's rows of the table of reasons.
 var (
-	wrongCertificate = refusal.New("wrong_certificate", refusal.InvalidToken, refusal.Misconfigured,
+	wrongCertificate = refusal.New("wrong_certificate", refusal.InvalidToken, refusal.LevelMisconfigured,
 		"The access token is bound to another client certificate", "end TLS in this site, with client_auth, and have the client present the certificate that it got the token with")
-	boundTokenAsBearer = refusal.New("bound_token_as_bearer", refusal.InvalidToken, refusal.Misconfigured,
+	boundTokenAsBearer = refusal.New("bound_token_as_bearer", refusal.InvalidToken, refusal.LevelMisconfigured,
 		"The access token is bound to a key and needs the DPoP scheme", "set dpop, and have the client send the token with the DPoP scheme and a proof")
-	unboundToken = refusal.New("unbound_token", refusal.InvalidToken, refusal.Misconfigured,
+	unboundToken = refusal.New("unbound_token", refusal.InvalidToken, refusal.LevelMisconfigured,
 		"The access token is not bound to a DPoP key", "turn DPoP on in the client and the issuer, or use `dpop optional` and the Bearer scheme")
-	invalidProof = refusal.New("invalid_dpop_proof", badProof, refusal.Misconfigured,
+	invalidProof = refusal.New("invalid_dpop_proof", badProof, refusal.LevelMisconfigured,
 		"The DPoP proof is not valid", "for htu, make resource the URL that the client calls; for iat, set the client's clock")
-	replayedProof = refusal.New("replayed_dpop_proof", badProof, refusal.Misconfigured,
+	replayedProof = refusal.New("replayed_dpop_proof", badProof, refusal.LevelMisconfigured,
 		"The DPoP proof has been used before", "have the client make a new proof for each request, and keep proxies from resending one")
-	nonceNeeded = refusal.New("dpop_nonce_needed", refusal.Answer{Status: http.StatusUnauthorized, Challenge: refusal.DPoPError, ErrorCode: "use_dpop_nonce"}, refusal.Routine,
+	nonceNeeded = refusal.New("dpop_nonce_needed", refusal.Response{Status: http.StatusUnauthorized, Challenge: refusal.DPoPError, ErrorCode: "use_dpop_nonce"}, refusal.LevelRoutine,
 		"The DPoP proof needs the nonce in DPoP-Nonce", "none: the client tries again; if it loops, give all instances the same storage or secret")
-	replayCacheFull = refusal.New("replay_cache_full", refusal.NoVerdict, refusal.Misconfigured,
+	replayCacheFull = refusal.New("replay_cache_full", refusal.Unavailable, refusal.LevelMisconfigured,
 		"Too many DPoP proofs have been seen", "find the caller that floods, or add instances")
 )

@@ -11,8 +11,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
 )
 
-// Never is the expiry of an API key that has none.
-var Never = time.Date(9999, time.December, 31, 23, 59, 59, 0, time.UTC)
+// NoExpiry is the expiry of an API key that has none.
+var NoExpiry = time.Date(9999, time.December, 31, 23, 59, 59, 0, time.UTC)
 
 // APIKey is what the config says of a key's holder.
 type APIKey struct {
@@ -25,7 +25,7 @@ type APIKey struct {
 // isForKeys reports whether only API keys may judge a token, so that no issuer sees it.
 func (c *Checker) isForKeys(sent credential.Credential, isJWT bool) bool {
 	return len(c.Issuers) == 0 ||
-		!isJWT && (token.HoldsAPIKey(sent.Token) || c.APIKeys[sent.Digest] != nil || c.keyOf(token.APIKeyPrefix+sent.Token) != nil)
+		!isJWT && (token.ContainsAPIKey(sent.Token) || c.APIKeys[sent.Digest] != nil || c.keyOf(token.APIKeyPrefix+sent.Token) != nil)
 }
 
 func (c *Checker) keyOf(raw string) *APIKey { return c.APIKeys[token.Sum(raw)] }
@@ -40,15 +40,15 @@ func (c *Checker) checkAPIKey(sent credential.Credential) (*identity.Identity, *
 	if now := time.Now(); !now.Before(key.Expiry) {
 		return nil, apiKeyExpired.With("expires after "+stamp(now), key.Name+", which expired at "+stamp(key.Expiry))
 	}
-	return c.Holder(key), nil
+	return c.APIKeyIdentity(key), nil
 }
 
-// Holder returns a new identity for whoever has the key.
-func (c *Checker) Holder(key *APIKey) *identity.Identity {
+// APIKeyIdentity returns a new identity for whoever has the key.
+func (c *Checker) APIKeyIdentity(key *APIKey) *identity.Identity {
 	return &identity.Identity{
 		Caller: policy.Caller{Claims: key.Claims, Scopes: c.withImplied(key.Scopes)},
 		Issuer: identity.APIKeyIssuer, Subject: key.Name, ClientID: key.Claims.ClientID(),
-		Granted: key.Scopes, Expiry: key.Expiry, Until: key.Expiry,
+		GrantedScopes: key.Scopes, Expiry: key.Expiry, ValidUntil: key.Expiry,
 	}
 }
 
@@ -57,24 +57,24 @@ const knownAPIKey = "a key whose hash is in an api_key"
 // unknownAPIKey repeats no part of what was sent.
 func (c *Checker) unknownAPIKey(sent credential.Credential) *refusal.Refusal {
 	const sendAsPrinted = "have the client send Bearer and then the whole key, with nothing around it"
-	no := unknownAPIKey.With(knownAPIKey, fmt.Sprintf("a key whose hash begins %x", sent.Digest[:4]))
+	refused := unknownAPIKey.With(knownAPIKey, fmt.Sprintf("a key whose hash begins %x", sent.Digest[:4]))
 	switch isKey := token.IsAPIKey(sent.Token); {
 	case c.APIKeys[sent.Digest] != nil:
-		no.Received, no.Remedy = "a key that does not begin with "+token.APIKeyPrefix, "replace it with one from caddy mcp-auth new-key"
-	case !isKey && token.HoldsAPIKey(sent.Token):
-		no.Received, no.Remedy = "a key that was altered, or has other text before it", sendAsPrinted
+		refused.Received, refused.Remedy = "a key that does not begin with "+token.APIKeyPrefix, "replace it with one from caddy mcp-auth new-key"
+	case !isKey && token.ContainsAPIKey(sent.Token):
+		refused.Received, refused.Remedy = "a key that was altered, or has other text before it", sendAsPrinted
 	case !isKey && c.keyOf(token.APIKeyPrefix+sent.Token) != nil:
-		no.Received, no.Remedy = "a key without its "+token.APIKeyPrefix, sendAsPrinted
+		refused.Received, refused.Remedy = "a key without its "+token.APIKeyPrefix, sendAsPrinted
 	case !isKey:
-		no.Received, no.Remedy = "a token that is no API key", "this block has no issuer; have the client send a key, or add the token's issuer"
+		refused.Received, refused.Remedy = "a token that is no API key", "this block has no issuer; have the client send a key, or add the token's issuer"
 	case len(c.APIKeys) == 0:
-		no.Remedy = "this block has no api_key; a key must be in each block that its requests pass"
+		refused.Remedy = "this block has no api_key; a key must be in each block that its requests pass"
 	case c.keyOf(sent.Token+"\n") != nil, c.keyOf(sent.Token+"\r\n") != nil:
-		no.Remedy = "its sha256 was taken with a line break after the key, as echo adds; take it of the key alone"
+		refused.Remedy = "its sha256 was taken with a line break after the key, as echo adds; take it of the key alone"
 	case len(sent.Token) != token.APIKeySize:
-		no.Received += fmt.Sprintf(", with %d characters where new-key's have %d", len(sent.Token), token.APIKeySize)
+		refused.Received += fmt.Sprintf(", with %d characters where new-key's have %d", len(sent.Token), token.APIKeySize)
 	}
-	return no
+	return refused
 }
 
 // apiKeyStages follows checkAPIKey.
@@ -84,7 +84,7 @@ func (c *Checker) apiKeyStages(sent credential.Credential) []refusal.Stage {
 		key = *found
 	}
 	expiry := "expires " + stamp(key.Expiry)
-	if key.Expiry.Equal(Never) {
+	if key.Expiry.Equal(NoExpiry) {
 		expiry = "no expiry"
 	}
 	return []refusal.Stage{

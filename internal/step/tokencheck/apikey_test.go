@@ -19,13 +19,13 @@ func TestAnAPIKeyEndsAtItsExpiryWithoutLeeway(t *testing.T) {
 		sent := bearer(token.NewAPIKey())
 		c := New(Settings{Leeway: time.Hour, APIKeys: map[token.Digest]*APIKey{sent.Digest: {Name: "ci", Expiry: time.Now().Add(time.Minute)}}})
 		time.Sleep(time.Minute - 1)
-		who, no := c.Check(t.Context(), sent)
-		if no != nil || !who.Holds(time.Now()) {
-			t.Fatalf("just before: %v", no)
+		caller, refused := c.Check(t.Context(), sent)
+		if refused != nil || !caller.IsValidAt(time.Now()) {
+			t.Fatalf("just before: %v", refused)
 		}
 		time.Sleep(time.Nanosecond)
-		if _, no := c.Check(t.Context(), sent); no == nil || no.Reason != apiKeyExpired || who.Holds(time.Now()) {
-			t.Errorf("at its expiry: %v", no)
+		if _, refused := c.Check(t.Context(), sent); refused == nil || refused.Reason != apiKeyExpired || caller.IsValidAt(time.Now()) {
+			t.Errorf("at its expiry: %v", refused)
 		}
 	})
 }
@@ -35,7 +35,7 @@ func TestAWrongAPIKeyIsExplainedButNotRepeated(t *testing.T) {
 	key, echoed, ownMake := token.NewAPIKey(), token.NewAPIKey(), strings.Repeat("0f", 32)
 	keys := map[token.Digest]*APIKey{}
 	for _, raw := range []string{key, echoed + "\n", ownMake} {
-		keys[token.Sum(raw)] = &APIKey{Expiry: Never}
+		keys[token.Sum(raw)] = &APIKey{Expiry: NoExpiry}
 	}
 	issuers := []*Issuer{{IntrospectOpaque: true}}
 	both, noKeys, noIssuer := New(Settings{Issuers: issuers, APIKeys: keys}), New(Settings{Issuers: issuers}), New(Settings{APIKeys: keys})
@@ -53,14 +53,14 @@ func TestAWrongAPIKeyIsExplainedButNotRepeated(t *testing.T) {
 		{noKeys, key, "this block has no api_key"},
 		{noIssuer, "an-opaque-token-of-some-issuer", "this block has no issuer"},
 	} {
-		_, no := tc.c.Check(t.Context(), bearer(tc.raw))
-		if no == nil || no.Reason != unknownAPIKey {
-			t.Fatalf("%s: got %v", tc.want, no)
+		_, refused := tc.c.Check(t.Context(), bearer(tc.raw))
+		if refused == nil || refused.Reason != unknownAPIKey {
+			t.Fatalf("%s: got %v", tc.want, refused)
 		}
-		if told := no.Expected + no.Received + no.Remedy; !strings.Contains(told, tc.want) || strings.Contains(told, tc.raw[10:22]) {
+		if told := refused.Expected + refused.Received + refused.Remedy; !strings.Contains(told, tc.want) || strings.Contains(told, tc.raw[10:22]) {
 			t.Errorf("got %s, want %s", told, tc.want)
 		}
-		if stages := tc.c.Stages(t.Context(), bearer(tc.raw), no.Reason); stages[0].Name != "api key" {
+		if stages := tc.c.Stages(t.Context(), bearer(tc.raw), refused.Reason); stages[0].Name != "api key" {
 			t.Errorf("%s: explain begins with %s", tc.want, stages[0].Name)
 		}
 	}

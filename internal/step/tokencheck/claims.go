@@ -13,18 +13,18 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-func (c *Checker) checkTime(who *identity.Identity) *refusal.Refusal {
-	expiry, badExpiry := who.Claims.Time("exp")
-	start, badStart := who.Claims.Time("nbf")
-	who.Expiry, who.From, who.Until = expiry, start.Add(-c.Leeway), expiry.Add(c.Leeway)
+func (c *Checker) checkTime(caller *identity.Identity) *refusal.Refusal {
+	expiry, badExpiry := caller.Claims.Time("exp")
+	start, badStart := caller.Claims.Time("nbf")
+	caller.Expiry, caller.ValidFrom, caller.ValidUntil = expiry, start.Add(-c.Leeway), expiry.Add(c.Leeway)
 	switch now := time.Now(); {
 	case badExpiry != nil || badStart != nil:
-		return malformedToken.Because(cmp.Or(badExpiry, badStart))
+		return malformedToken.WithError(cmp.Or(badExpiry, badStart))
 	case expiry.IsZero():
 		return noExpiry.With("exp", "none")
-	case !now.Before(who.Until):
+	case !now.Before(caller.ValidUntil):
 		return Expired.With("exp after "+stamp(now.Add(-c.Leeway)), stamp(expiry))
-	case now.Before(who.From):
+	case now.Before(caller.ValidFrom):
 		return notYetValid.With("nbf by "+stamp(now.Add(c.Leeway)), stamp(start))
 	}
 	return nil
@@ -33,21 +33,21 @@ func (c *Checker) checkTime(who *identity.Identity) *refusal.Refusal {
 func stamp(t time.Time) string { return t.UTC().Format(time.RFC3339) }
 
 // identify checks claims that the issuer has vouched for, in a JWT or by introspection, and fills in who.
-func (c *Checker) identify(who *identity.Identity, iss *Issuer, typ string) *refusal.Refusal {
-	if purpose := token.OtherPurpose(typ, who.Claims); purpose != "" {
+func (c *Checker) identify(caller *identity.Identity, iss *Issuer, typ string) *refusal.Refusal {
+	if purpose := token.NonAccessTokenSign(typ, caller.Claims); purpose != "" {
 		return notAccessToken.With("an access token", purpose)
 	}
-	if !slices.ContainsFunc(iss.audienceOf(who.Claims).Items(), func(aud rawjson.Value) bool { return c.isAudience(iss, aud) }) {
-		return wrongAudience.With(c.audiences(iss), cmp.Or(string(iss.audienceOf(who.Claims)), "none"))
+	if !slices.ContainsFunc(iss.audienceOf(caller.Claims).Items(), func(aud rawjson.Value) bool { return c.isAudience(iss, aud) }) {
+		return wrongAudience.With(c.audiences(iss), cmp.Or(string(iss.audienceOf(caller.Claims)), "none"))
 	}
-	if who.Subject, who.ClientID = iss.subjectOf(who.Claims), who.Claims.ClientID(); who.Subject == "" {
+	if caller.Subject, caller.ClientID = iss.subjectOf(caller.Claims), caller.Claims.ClientID(); caller.Subject == "" {
 		return noSubject.With("a string in "+cmp.Or(strings.Join(iss.SubjectClaims, " or "), "sub, client_id, azp, cid or appid"), "none")
 	}
-	if no := readConfirmation(who); no != nil {
-		return no
+	if refused := readConfirmation(caller); refused != nil {
+		return refused
 	}
-	who.Granted = iss.scopesOf(who.Claims)
-	who.Scopes = c.withImplied(who.Granted)
+	caller.GrantedScopes = iss.scopesOf(caller.Claims)
+	caller.Scopes = c.withImplied(caller.GrantedScopes)
 	return nil
 }
 
@@ -79,22 +79,22 @@ func (c *Checker) isAudience(iss *Issuer, value rawjson.Value) bool {
 }
 
 // readConfirmation refuses a token that is bound in a way that no request could prove here (RFC 7800).
-func readConfirmation(who *identity.Identity) *refusal.Refusal {
+func readConfirmation(caller *identity.Identity) *refusal.Refusal {
 	const provable = "cnf with jkt or x5t#S256"
-	if cnf := who.Claims.Get("cnf"); !cnf.Absent() {
+	if cnf := caller.Claims.Get("cnf"); !cnf.Absent() {
 		members, _ := token.ParseClaims(cnf) // if it is no object, there are none
-		who.ProofKey, who.Certificate = members.Text("jkt"), members.Text("x5t#S256")
+		caller.DPoPThumbprint, caller.CertificateThumbprint = members.FirstString("jkt"), members.FirstString("x5t#S256")
 		for _, member := range members {
 			// Keycloak adds a note on how it got the jkt, which binds nothing.
-			if name := string(member.Name); name != "jkt" && name != "x5t#S256" && name != "kc-jkt-type" || members.Text(name) == "" {
+			if name := string(member.Name); name != "jkt" && name != "x5t#S256" && name != "kc-jkt-type" || members.FirstString(name) == "" {
 				return UnknownBinding.With(provable, "cnf with "+name)
 			}
 		}
-		if who.ProofKey == "" && who.Certificate == "" {
+		if caller.DPoPThumbprint == "" && caller.CertificateThumbprint == "" {
 			return UnknownBinding.With(provable, "cnf with neither")
 		}
 	}
-	if who.ProofKey == "" && strings.EqualFold(who.Claims.Text("token_type"), "DPoP") {
+	if caller.DPoPThumbprint == "" && strings.EqualFold(caller.Claims.FirstString("token_type"), "DPoP") {
 		return UnknownBinding.With(provable, "token_type DPoP without jkt")
 	}
 	return nil

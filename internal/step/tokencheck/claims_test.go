@@ -22,15 +22,15 @@ func TestClaimsGiveAnIdentityOrTheirFault(t *testing.T) {
 		`"aud":"api","sub":"u","token_use":"id"`:                "not_access_token",
 		`"aud":"api","sub":"u","cnf":{"jkt":"k","jwk":"other"}`: "unknown_binding",
 	} {
-		who := new(identity.Identity)
+		caller := new(identity.Identity)
 		var err error
-		if who.Claims, err = token.ParseClaims([]byte("{" + claims + "}")); err != nil {
+		if caller.Claims, err = token.ParseClaims([]byte("{" + claims + "}")); err != nil {
 			t.Fatal(err)
 		}
-		no := c.identify(who, iss, "")
-		got := fmt.Sprint(who.Subject, " ", who.Scopes)
-		if no != nil {
-			got = no.Code
+		refused := c.identify(caller, iss, "")
+		got := fmt.Sprint(caller.Subject, " ", caller.Scopes)
+		if refused != nil {
+			got = refused.Code
 		}
 		if got != want {
 			t.Errorf("%s: got %s, want %s", claims, got, want)

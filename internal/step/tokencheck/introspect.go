@@ -16,22 +16,22 @@ func (c *Checker) checkOpaque(ctx context.Context, sent credential.Credential) (
 	if token.IsMarkedAsRefresh(sent.Token) {
 		return nil, notAccessToken.With("an access token", "a refresh token, by its prefix")
 	}
-	found, no := c.opaque.introspect(ctx, sent, false)
-	if no != nil {
-		return nil, no
+	found, refused := c.opaque.introspect(ctx, sent, false)
+	if refused != nil {
+		return nil, refused
 	}
-	if named := found.Claims.Get("iss"); !named.Absent() && found.Claims.Text("iss") != c.opaque.URL {
+	if named := found.Claims.Get("iss"); !named.Absent() && found.Claims.FirstString("iss") != c.opaque.URL {
 		return nil, unknownIssuer.With(c.opaque.URL, named.String())
 	}
-	who := &identity.Identity{Issuer: c.opaque.URL, SourceSize: found.Size, Caller: policy.Caller{Claims: found.Claims}}
-	if no := c.checkTime(who); no != nil {
-		return nil, no
+	caller := &identity.Identity{Issuer: c.opaque.URL, SourceSize: found.Size, Caller: policy.Caller{Claims: found.Claims}}
+	if refused := c.checkTime(caller); refused != nil {
+		return nil, refused
 	}
-	if no := c.identify(who, c.opaque, ""); no != nil {
-		return nil, no
+	if refused := c.identify(caller, c.opaque, ""); refused != nil {
+		return nil, refused
 	}
-	who.EndBy(found.Until)
-	return who, nil
+	caller.LimitValidity(found.Until)
+	return caller, nil
 }
 
 func (i *Issuer) introspect(ctx context.Context, sent credential.Credential, signed bool) (*issuer.Introspection, *refusal.Refusal) {
@@ -39,19 +39,19 @@ func (i *Issuer) introspect(ctx context.Context, sent credential.Credential, sig
 	if err == nil {
 		return found, nil
 	}
-	no := IssuerFailure(introspectionFailed, err)
+	refused := IssuerFailure(introspectionFailed, err)
 	var code string
 	if answer, ok := errors.AsType[*issuer.EndpointError](err); ok {
 		code = answer.Code
 	}
 	switch {
 	case errors.Is(err, issuer.ErrInactive):
-		no = inactiveToken.Because(err)
+		refused = inactiveToken.WithError(err)
 	case code == "unauthorized_client": // Zitadel's word for a wrong secret
-		no = CredentialsRefused.Because(err)
+		refused = CredentialsRefused.WithError(err)
 	}
-	if signed && (no.Reason == inactiveToken || code == "unsupported_token_type" || code == "invalid_request") {
-		no.Remedy = "some issuers won't introspect a JWT; if every token fails so, remove `always`"
+	if signed && (refused.Reason == inactiveToken || code == "unsupported_token_type" || code == "invalid_request") {
+		refused.Remedy = "some issuers won't introspect a JWT; if every token fails so, remove `always`"
 	}
-	return nil, no
+	return nil, refused
 }

@@ -17,50 +17,50 @@ import (
 
 func (c *Checker) checkJWT(ctx context.Context, sent credential.Credential, t *token.JWT) (*identity.Identity, *refusal.Refusal) {
 	// The unverified iss only picks among the configured issuers.
-	iss := c.byURL[t.Claims.Text("iss")]
+	iss := c.byURL[t.Claims.FirstString("iss")]
 	if iss == nil {
 		return nil, c.unknownIssuer(t.Claims)
 	}
-	if no := iss.checkHeader(t); no != nil {
-		return nil, no
+	if refused := iss.checkHeader(t); refused != nil {
+		return nil, refused
 	}
 	// Time comes before the keys: an expired token is no reason to wait for a fetch, and needs a 401 even in an outage.
-	who := &identity.Identity{Issuer: iss.URL, Signer: iss.Remote, SourceSize: len(sent.Token), Caller: policy.Caller{Claims: t.Claims}}
-	if no := c.checkTime(who); no != nil {
-		return nil, no
+	caller := &identity.Identity{Issuer: iss.URL, Verifier: iss.Verifier, SourceSize: len(sent.Token), Caller: policy.Caller{Claims: t.Claims}}
+	if refused := c.checkTime(caller); refused != nil {
+		return nil, refused
 	}
-	if no := checkSignature(ctx, who, t); no != nil {
-		if no.Reason == unknownKey && iss.Sibling != nil {
-			no.Remedy = "mcp_login keeps its keys in Caddy's storage, which must persist across restarts and be the same for all instances; " +
+	if refused := checkSignature(ctx, caller, t); refused != nil {
+		if refused.Reason == unknownKey && iss.Local != nil {
+			refused.Remedy = "mcp_login keeps its keys in Caddy's storage, which must persist across restarts and be the same for all instances; " +
 				"none if you have just ended all logins or changed secret"
 		}
-		return nil, no
+		return nil, refused
 	}
-	if no := c.identify(who, iss, t.Type); no != nil {
-		return nil, no
+	if refused := c.identify(caller, iss, t.Type); refused != nil {
+		return nil, refused
 	}
-	if iss.Sibling != nil {
-		if no := iss.Sibling.Vouch(ctx, who, c.ActsForUser); no != nil {
-			return nil, no
+	if iss.Local != nil {
+		if refused := iss.Local.CheckLogin(ctx, caller, c.ForwardsProviderToken); refused != nil {
+			return nil, refused
 		}
 	}
 	if iss.IntrospectJWTs {
-		found, no := iss.introspect(ctx, sent, true)
-		if no != nil {
-			return nil, no
+		found, refused := iss.introspect(ctx, sent, true)
+		if refused != nil {
+			return nil, refused
 		}
-		who.EndBy(found.Until)
+		caller.LimitValidity(found.Until)
 	}
-	return who, nil
+	return caller, nil
 }
 
 func (c *Checker) unknownIssuer(claims token.Claims) *refusal.Refusal {
-	named := claims.Text("iss")
-	no := unknownIssuer.With(c.issuerURLs(), cmp.Or(named, "no iss"))
+	named := claims.FirstString("iss")
+	refused := unknownIssuer.With(c.issuerURLs(), cmp.Or(named, "no iss"))
 	if c.byURL[named+"/"] != nil || c.byURL[strings.TrimSuffix(named, "/")] != nil {
-		no.Remedy = "the two differ by a final slash; write issuer exactly as the token does"
+		refused.Remedy = "the two differ by a final slash; write issuer exactly as the token does"
 	}
-	return no
+	return refused
 }
 
 func (i *Issuer) checkHeader(t *token.JWT) *refusal.Refusal {
@@ -76,20 +76,20 @@ func (i *Issuer) checkHeader(t *token.JWT) *refusal.Refusal {
 }
 
 // checkSignature notes in who the keys that it went by.
-func checkSignature(ctx context.Context, who *identity.Identity, t *token.JWT) *refusal.Refusal {
+func checkSignature(ctx context.Context, caller *identity.Identity, t *token.JWT) *refusal.Refusal {
 	var err error
-	switch who.Keys, err = who.Signer.Verify(ctx, t); {
+	switch caller.Keys, err = caller.Verifier.Verify(ctx, t); {
 	case err == nil:
 		return nil
 	case errors.Is(err, issuer.ErrBadSignature), errors.Is(err, issuer.ErrUnknownKey) && t.KeyID == "":
 		return badSignature.With("a signature by one of the issuer's keys", t.Algorithm+" by "+cmp.Or(t.KeyID, "an unnamed key"))
 	case errors.Is(err, issuer.ErrUnknownKey):
-		return unknownKey.With(strings.Join(who.Keys.IDs, " "), t.KeyID)
+		return unknownKey.With(strings.Join(caller.Keys.IDs, " "), t.KeyID)
 	case errors.Is(err, issuer.ErrBusy):
-		return IssuerBusy.Because(err)
+		return IssuerBusy.WithError(err)
 	case errors.Is(err, issuer.ErrCooldown):
-		return keysUnavailable.Because(err).WithRemedy("lower jwks_cooldown to 30s or less, so that a new key can be waited for")
+		return keysUnavailable.WithError(err).WithRemedy("lower jwks_cooldown to 30s or less, so that a new key can be waited for")
 	}
 	// Clients answer a 401 with a login, so an outage must not look like a bad token.
-	return keysUnavailable.Because(err)
+	return keysUnavailable.WithError(err)
 }

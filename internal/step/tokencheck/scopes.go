@@ -25,14 +25,14 @@ func (i *Issuer) scopesOf(claims token.Claims) []string {
 			scopes[n] = i.ScopePrefix + scope
 		}
 	}
-	return token.Union(scopes)
+	return token.UnionScopes(scopes)
 }
 
 // closure returns, for each scope, all that it grants by any number of steps.
 func closure(implies map[string][]string) map[string][]string {
 	all := map[string][]string{}
 	for scope := range implies {
-		reached := token.WithImplied([]string{scope}, implies)
+		reached := token.WithImpliedScopes([]string{scope}, implies)
 		all[scope] = reached[1:]
 	}
 	return all
@@ -46,5 +46,5 @@ func (c *Checker) withImplied(granted []string) []string {
 	if implied == nil {
 		return granted
 	}
-	return token.Union(granted, implied)
+	return token.UnionScopes(granted, implied)
 }

@@ -33,20 +33,20 @@ func (c *Checker) Stages(ctx context.Context, sent credential.Credential, failed
 		if c.opaque == nil || slices.Contains(format.Reasons, failed) || slices.Contains(introspection.Reasons, failed) {
 			return stages
 		}
-		found, no := c.opaque.introspect(ctx, sent, false)
-		if no != nil {
+		found, refused := c.opaque.introspect(ctx, sent, false)
+		if refused != nil {
 			return nil
 		}
 		return append(append(stages, c.issuerStage(found.Claims), c.timeStage(found.Claims)), c.claimStages(c.opaque, found.Claims)...)
 	}
 
 	stages := []refusal.Stage{format, c.issuerStage(t.Claims)}
-	iss := c.byURL[t.Claims.Text("iss")]
+	iss := c.byURL[t.Claims.FirstString("iss")]
 	if iss == nil {
 		return stages
 	}
 	var keyIDs []string
-	if keys := iss.Remote.Keys(); keys != nil {
+	if keys := iss.Verifier.Keys(); keys != nil {
 		keyIDs = keys.IDs
 	}
 	stages = append(append(stages,
@@ -61,7 +61,7 @@ func (c *Checker) Stages(ctx context.Context, sent credential.Credential, failed
 }
 
 func (c *Checker) issuerStage(claims token.Claims) refusal.Stage {
-	return refusal.NewStage("issuer", c.issuerURLs(), cmp.Or(claims.Text("iss"), "no iss"), unknownIssuer)
+	return refusal.NewStage("issuer", c.issuerURLs(), cmp.Or(claims.FirstString("iss"), "no iss"), unknownIssuer)
 }
 
 func (c *Checker) timeStage(claims token.Claims) refusal.Stage {

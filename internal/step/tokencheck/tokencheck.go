@@ -9,30 +9,30 @@ import (
 	"time"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/localissuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/issuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
 )
 
 // Settings say which tokens one block takes.
 type Settings struct {
-	Resource     string
-	URL          *url.URL // Resource, parsed
-	Issuers      []*Issuer
-	APIKeys      map[token.Digest]*APIKey
-	Leeway       time.Duration
-	ScopeImplies map[string][]string
-	ActsForUser  bool // the upstream gets the user's token at a sibling's provider
+	Resource              string
+	URL                   *url.URL // Resource, parsed
+	Issuers               []*Issuer
+	APIKeys               map[token.Digest]*APIKey
+	Leeway                time.Duration
+	ScopeImplies          map[string][]string
+	ForwardsProviderToken bool // the upstream gets the user's token at a sibling's provider
 }
 
 // Issuer says how one issuer's tokens are read.
 type Issuer struct {
-	URL     string
-	Remote  identity.Signer
-	Client  *issuer.Client // needed for introspection
-	Sibling sibling.Issuer // Remote again, if it is an mcp_login of the same config
+	URL      string
+	Verifier identity.SignatureVerifier
+	Client   *issuer.Client     // needed for introspection
+	Local    localissuer.Issuer // Remote again, if it is an mcp_login of the same config
 
 	Algorithms   []string
 	RequireATJWT bool
@@ -67,7 +67,7 @@ func New(s Settings) *Checker {
 
 // Check may call an issuer, and wait for its keys.
 func (c *Checker) Check(ctx context.Context, sent credential.Credential) (*identity.Identity, *refusal.Refusal) {
-	if slip := token.Slip(sent.Token); slip != "" {
+	if slip := token.DescribeMistake(sent.Token); slip != "" {
 		remedy := "repair the header where the client is configured, or remove it so that the client logs in"
 		if slip == token.JoinedHeaders {
 			remedy = "remove the second Authorization header, which is set by hand in the client or added by a proxy"
@@ -80,8 +80,8 @@ func (c *Checker) Check(ctx context.Context, sent credential.Credential) (*ident
 		return c.checkAPIKey(sent)
 	case err == nil:
 		return c.checkJWT(ctx, sent, t)
-	case !opaque && !encrypted, !token.Presentable(sent.Token):
-		return nil, malformedToken.Because(err)
+	case !opaque && !encrypted, !token.FitsInHeader(sent.Token):
+		return nil, malformedToken.WithError(err)
 	case c.opaque != nil:
 		return c.checkOpaque(ctx, sent)
 	case encrypted:
@@ -101,10 +101,10 @@ func (c *Checker) issuerURLs() string {
 // IssuerFailure says why a call that carried our credentials gave no verdict.
 func IssuerFailure(otherwise *refusal.Reason, err error) *refusal.Refusal {
 	if answer, ok := errors.AsType[*issuer.EndpointError](err); ok && answer.RefusesCredentials() {
-		return CredentialsRefused.Because(err)
+		return CredentialsRefused.WithError(err)
 	}
 	if errors.Is(err, issuer.ErrBusy) {
-		return IssuerBusy.Because(err)
+		return IssuerBusy.WithError(err)
 	}
-	return otherwise.Because(err)
+	return otherwise.WithError(err)
 }

@@ -79,7 +79,7 @@ func TestAStorageAtAnotherAddressIsAnotherStorage(t *testing.T) {
 		Address []string
 		DB      int
 	}
-	var seen Seen
+	var seen SeenKeys
 	seen.Add(&redis{Address: []string{"a:6379"}}, testKey)
 	for storage, want := range map[*redis]bool{
 		{Address: []string{"a:6379"}}:        true,

@@ -9,26 +9,28 @@ import (
 	"sync"
 )
 
-// Seen remembers which keys a process has found in storage, so that it never replaces one of them. Some storage
+// SeenKeys remembers which keys a process has found in storage, so that it never replaces one of them. Some storage
 // plugins report any failure as a missing key, and so does a volume that is not mounted. The zero Seen is ready.
-type Seen struct{ keys sync.Map }
+type SeenKeys struct{ keys sync.Map }
 
 type seenKey struct{ storage, key string }
 
 // Add notes that storage has key.
-func (s *Seen) Add(storage Storage, key string) { s.keys.Store(seenKey{identify(storage), key}, true) }
+func (s *SeenKeys) Add(storage Storage, key string) {
+	s.keys.Store(seenKey{identify(storage), key}, true)
+}
 
 // Has reports whether Add was called for key, with this storage or with an earlier config's instance of it.
-func (s *Seen) Has(storage Storage, key string) bool {
+func (s *SeenKeys) Has(storage Storage, key string) bool {
 	_, found := s.keys.Load(seenKey{identify(storage), key})
 	return found
 }
 
 // Load is the function Load, except that it makes no secret in the place of one that it has returned before.
-func (s *Seen) Load(ctx context.Context, storage Storage, key string) ([]byte, error) {
+func (s *SeenKeys) Load(ctx context.Context, storage Storage, key string) ([]byte, error) {
 	if s.Has(storage, key) {
 		secret, err := Read(ctx, storage, key)
-		return secret, ExplainLoss(err)
+		return secret, ExplainMissingKey(err)
 	}
 	secret, err := Load(ctx, storage, key)
 	if err == nil {
@@ -37,8 +39,8 @@ func (s *Seen) Load(ctx context.Context, storage Storage, key string) ([]byte, e
 	return secret, err
 }
 
-// ExplainLoss adds a remedy to an error that says that a key which was seen before is missing.
-func ExplainLoss(err error) error {
+// ExplainMissingKey adds a remedy to an error that says that a key which was seen before is missing.
+func ExplainMissingKey(err error) error {
 	if !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}

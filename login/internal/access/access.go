@@ -27,13 +27,13 @@ type Rules struct {
 	Scopes    []Scope
 	Resources []*Resource
 
-	// CaselessClaims names the claims whose values the provider compares without case.
-	CaselessClaims []string
+	// CaseInsensitiveClaims names the claims whose values the provider compares without case.
+	CaseInsensitiveClaims []string
 }
 
 func (r *Rules) holds(c Condition, claims token.Claims) bool {
-	user := policy.Caller{Claims: claims, CaselessClaims: r.CaselessClaims}
-	return c.Claim == "" || user.Unmet([]policy.Claim{policy.ClaimLike(c.Claim, c.Patterns)}) == nil
+	user := policy.Caller{Claims: claims, CaseInsensitiveClaims: r.CaseInsensitiveClaims}
+	return c.Claim == "" || user.FirstUnmetClaim([]policy.Claim{policy.ClaimLike(c.Claim, c.Patterns)}) == nil
 }
 
 // Admits reports whether any allow line holds.
@@ -41,8 +41,8 @@ func (r *Rules) Admits(claims token.Claims) bool {
 	return slices.ContainsFunc(r.Allow, func(c Condition) bool { return r.holds(c, claims) })
 }
 
-// Withholds reports whether a scope has scope lines, none of which holds for the user.
-func (r *Rules) Withholds(scope string, claims token.Claims) bool {
+// WithholdsScope reports whether a scope has scope lines, none of which holds for the user.
+func (r *Rules) WithholdsScope(scope string, claims token.Claims) bool {
 	named := false
 	for _, line := range r.Scopes {
 		if line.Name != scope {
@@ -56,29 +56,29 @@ func (r *Rules) Withholds(scope string, claims token.Claims) bool {
 	return named
 }
 
-// Offered returns the scopes that a user is asked to allow: those that the
+// OfferedScopes returns the scopes that a user is asked to allow: those that the
 // resource requires, and those that the client requested and a scope line names.
-func (r *Rules) Offered(resource *Resource, requested []string) []string {
+func (r *Rules) OfferedScopes(resource *Resource, requested []string) []string {
 	var optional []string
 	for _, line := range r.Scopes {
 		if slices.Contains(requested, line.Name) {
 			optional = append(optional, line.Name)
 		}
 	}
-	return token.Union(resource.Scopes, optional)
+	return token.UnionScopes(resource.Scopes, optional)
 }
 
-// Granted returns the scopes of a token: those that the user allowed on the consent page, and that
+// GrantedScopes returns the scopes of a token: those that the user allowed on the consent page, and that
 // today's config still offers and does not withhold from this user. The rest is dropped without an error.
-func (r *Rules) Granted(resource *Resource, consented []string, claims token.Claims) []string {
-	return slices.DeleteFunc(r.Offered(resource, consented), func(scope string) bool {
-		return !slices.Contains(consented, scope) || r.Withholds(scope, claims)
+func (r *Rules) GrantedScopes(resource *Resource, consented []string, claims token.Claims) []string {
+	return slices.DeleteFunc(r.OfferedScopes(resource, consented), func(scope string) bool {
+		return !slices.Contains(consented, scope) || r.WithholdsScope(scope, claims)
 	})
 }
 
 // Permits reports whether the user is admitted, and would get a token that is of use at the resource.
 func (r *Rules) Permits(resource *Resource, consented []string, claims token.Claims) bool {
-	return r.Admits(claims) && resource.Accepts(r.Granted(resource, consented, claims))
+	return r.Admits(claims) && resource.Accepts(r.GrantedScopes(resource, consented, claims))
 }
 
 // AllScopes returns every scope that a token can have.
@@ -89,23 +89,23 @@ func (r *Rules) AllScopes() (all []string) {
 	for _, scope := range r.Scopes {
 		all = append(all, scope.Name)
 	}
-	return token.Union(all)
+	return token.UnionScopes(all)
 }
 
-// Explain says, for the log, why Permits is false. It gives the values of the claims that the config looks at.
-func (r *Rules) Explain(resource *Resource, claims token.Claims) string {
+// ExplainRefusal says, for the log, why Permits is false. It gives the values of the claims that the config looks at.
+func (r *Rules) ExplainRefusal(resource *Resource, claims token.Claims) string {
 	if !r.Admits(claims) {
 		return describeClaims(r.Allow, claims)
 	}
 	var withheld []string
 	var conditions []Condition
 	for _, line := range r.Scopes {
-		if slices.Contains(resource.Scopes, line.Name) && r.Withholds(line.Name, claims) {
+		if slices.Contains(resource.Scopes, line.Name) && r.WithholdsScope(line.Name, claims) {
 			withheld = append(withheld, line.Name)
 			conditions = append(conditions, line.Condition)
 		}
 	}
-	return "the resource requires the scope " + strings.Join(token.Union(withheld), " ") + ", and no scope line for it holds: " + describeClaims(conditions, claims)
+	return "the resource requires the scope " + strings.Join(token.UnionScopes(withheld), " ") + ", and no scope line for it holds: " + describeClaims(conditions, claims)
 }
 
 func describeClaims(conditions []Condition, claims token.Claims) string {
@@ -122,5 +122,5 @@ func describeClaims(conditions []Condition, claims token.Claims) string {
 			parts = append(parts, "no "+c.Claim+" (the claim must be in the ID token or userinfo, since the provider's access token is not read)")
 		}
 	}
-	return strings.Join(token.Union(parts), "; ")
+	return strings.Join(token.UnionScopes(parts), "; ")
 }

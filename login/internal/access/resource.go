@@ -13,51 +13,51 @@ import (
 
 // Resource is a server that tokens can be for.
 type Resource struct {
-	Name        string // as its tokens' audience
-	URL         *url.URL
-	Scopes      []string // that any of its blocks requires
-	ActsForUser bool     // one of its blocks does
+	Name                  string // as its tokens' audience
+	URL                   *url.URL
+	Scopes                []string // that any of its blocks requires
+	ForwardsProviderToken bool     // one of its blocks does
 
 	blocks []Block
 }
 
 // Block is an mcp_auth block that guards a resource. A resource line counts as one.
 type Block struct {
-	Scopes      []string            // that it requires of every token
-	Implies     map[string][]string // for each scope, those that it grants as well
-	ActsForUser bool                // it has upstream_token provider
+	Scopes                []string            // that it requires of every token
+	Implies               map[string][]string // for each scope, those that it grants as well
+	ForwardsProviderToken bool                // it has upstream_token provider
 }
 
 func (b Block) accepts(scopes []string) bool {
-	scopes = token.WithImplied(scopes, b.Implies)
+	scopes = token.WithImpliedScopes(scopes, b.Implies)
 	return !slices.ContainsFunc(b.Scopes, func(required string) bool { return !slices.Contains(scopes, required) })
 }
 
 // AddBlock adds a block to the resource with this URL. A token is for a URL, so blocks with one URL share a resource.
 func (r *Rules) AddBlock(resourceURL string, block Block) {
-	resource, unknown := r.Resource(resourceURL)
+	resource, unknown := r.FindResource(resourceURL)
 	if unknown != nil {
 		u, _ := weburl.ParseIdentifier(resourceURL) // It was checked at load.
 		resource = &Resource{Name: resourceURL, URL: u}
 		r.Resources = append(r.Resources, resource)
 	}
 	resource.blocks = append(resource.blocks, block)
-	resource.Scopes = token.Union(resource.Scopes, block.Scopes)
-	resource.ActsForUser = resource.ActsForUser || block.ActsForUser
+	resource.Scopes = token.UnionScopes(resource.Scopes, block.Scopes)
+	resource.ForwardsProviderToken = resource.ForwardsProviderToken || block.ForwardsProviderToken
 }
 
-// Resource returns the one that a request's resource parameter names or, for "", the only one.
-func (r *Rules) Resource(asked string) (*Resource, *refusal.Refusal) {
+// FindResource returns the one that a request's resource parameter names or, for "", the only one.
+func (r *Rules) FindResource(asked string) (*Resource, *refusal.Refusal) {
 	for _, known := range r.Resources {
-		if known.Is(asked) || asked == "" && len(r.Resources) == 1 {
+		if known.Matches(asked) || asked == "" && len(r.Resources) == 1 {
 			return known, nil
 		}
 	}
 	return nil, event.UnknownResource.With("resource, with the URL of an MCP server that uses this issuer", weburl.WithoutQuery(asked))
 }
 
-// Is ignores a query, which some users have in their client's URL.
-func (r *Resource) Is(asked string) bool {
+// Matches ignores a query, which some users have in their client's URL.
+func (r *Resource) Matches(asked string) bool {
 	return !strings.Contains(asked, "#") && weburl.SameResource(r.URL, weburl.WithoutQuery(asked))
 }
 

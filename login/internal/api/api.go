@@ -21,23 +21,23 @@ const (
 	keysMaxAge      = 10 * time.Second // of the published keys
 )
 
-// API is one issuer's.
-type API struct{ *grant.Authority }
+// Endpoints is one issuer's.
+type Endpoints struct{ *grant.Authority }
 
 // Metadata serves RFC 8414's document, for endpoints under base.
-func (a API) Metadata(base string) http.Handler {
-	m := oauth.Describe(a.Issuer, base)
-	m.Scopes = token.Union(a.Rules.AllScopes(), []string{"offline_access"})
+func (a Endpoints) Metadata(base string) http.Handler {
+	m := oauth.NewMetadata(a.Issuer, base)
+	m.Scopes = token.UnionScopes(a.Rules.AllScopes(), []string{"offline_access"})
 	m.RevocationEndpoint, m.RevocationAuthMethods, m.ClientIDDocuments = base+"/revoke", oauth.AuthMethods, true
 	return oauth.Endpoint(http.MethodGet, func(w http.ResponseWriter, _ *http.Request) { oauth.WriteJSON(w, http.StatusOK, m) })
 }
 
 // Keys serves the public keys. While storage fails, the last that were read will do.
-func (a API) Keys() http.Handler {
-	return a.endpoint(http.MethodGet, func(w http.ResponseWriter, r *http.Request, _ *seal.Box, _ *event.About) *refusal.Refusal {
+func (a Endpoints) Keys() http.Handler {
+	return a.endpoint(http.MethodGet, func(w http.ResponseWriter, r *http.Request, _ *seal.Sealer, _ *event.Details) *refusal.Refusal {
 		ring, err := a.Store.Keyring(r.Context(), keysMaxAge)
 		if ring == nil {
-			return event.StorageFailed.Because(err)
+			return event.StorageFailed.WithError(err)
 		}
 		w.Header().Set("Cache-Control", "no-cache")
 		refusal.WriteJSON(w, http.StatusOK, ring.JWKS)
@@ -46,39 +46,39 @@ func (a API) Keys() http.Handler {
 }
 
 // Register serves RFC 7591.
-func (a API) Register() http.Handler {
-	return a.endpoint(http.MethodPost, func(w http.ResponseWriter, r *http.Request, box *seal.Box, about *event.About) *refusal.Refusal {
+func (a Endpoints) Register() http.Handler {
+	return a.endpoint(http.MethodPost, func(w http.ResponseWriter, r *http.Request, sealer *seal.Sealer, details *event.Details) *refusal.Refusal {
 		body, err := oauth.ReadBody(w, r, maxRegistration)
 		if err != nil {
-			return event.BadMetadata.With(err.Error(), "")
+			return event.BadClientMetadata.With(err.Error(), "")
 		}
-		registration, no := client.Register(box, body)
-		if no == nil {
-			about.ClientName = registration.Name
-			a.Log.Done(r.Context(), event.Registered, about)
+		registration, refused := client.Register(sealer, body)
+		if refused == nil {
+			details.ClientName = registration.Name
+			a.Log.RecordSuccess(r.Context(), event.Registered, details)
 			oauth.WriteJSON(w, http.StatusCreated, registration)
 		}
-		return no
+		return refused
 	})
 }
 
 // Token serves the code and refresh grants.
-func (a API) Token() http.Handler {
-	return a.withForm(func(w http.ResponseWriter, r *http.Request, box *seal.Box, form *oauth.Params, about *event.About) *refusal.Refusal {
+func (a Endpoints) Token() http.Handler {
+	return a.withForm(func(w http.ResponseWriter, r *http.Request, sealer *seal.Sealer, form *oauth.Params, details *event.Details) *refusal.Refusal {
 		// The grant comes before the client, since no client ID would mend a grant that is not offered.
 		kind := form.Get("grant_type")
 		if kind != "" && !slices.Contains(oauth.GrantTypes, kind) {
 			return unsupportedGrant(kind)
 		}
-		if no := authenticate(r, box, form, about, kind == "refresh_token"); no != nil {
-			return no
+		if refused := authenticate(r, sealer, form, details, kind == "refresh_token"); refused != nil {
+			return refused
 		}
-		req := &grant.TokenRequest{ClientID: about.ClientID, Resource: form.Get("resource")}
-		serve, missing := a.Redeem, ""
+		req := &grant.TokenRequest{ClientID: details.ClientID, Resource: form.Get("resource")}
+		serve, missing := a.RedeemCode, ""
 		switch kind {
 		case "authorization_code":
-			req.Code, req.Verifier, req.Redirect = form.Get("code"), form.Get("code_verifier"), form.Get("redirect_uri")
-			if req.Code == "" || req.Verifier == "" {
+			req.Code, req.CodeVerifier, req.RedirectURI = form.Get("code"), form.Get("code_verifier"), form.Get("redirect_uri")
+			if req.Code == "" || req.CodeVerifier == "" {
 				missing = "code and code_verifier"
 			}
 		case "refresh_token":
@@ -90,14 +90,14 @@ func (a API) Token() http.Handler {
 		default:
 			missing = "grant_type"
 		}
-		if no := whole(form, missing); no != nil {
-			return no
+		if refused := whole(form, missing); refused != nil {
+			return refused
 		}
-		tokens, no := serve(r.Context(), box, req, about)
-		if no == nil {
+		tokens, refused := serve(r.Context(), sealer, req, details)
+		if refused == nil {
 			oauth.WriteJSON(w, http.StatusOK, tokens)
 		}
-		return no
+		return refused
 	})
 }
 
@@ -112,79 +112,79 @@ func unsupportedGrant(kind string) *refusal.Refusal {
 	if slices.Contains(otherGrantTypes, kind) {
 		expected += ", not " + kind
 	}
-	return event.WrongGrantType.With(expected, kind)
+	return event.UnsupportedGrantType.With(expected, kind)
 }
 
 // Revoke serves RFC 7009.
-func (a API) Revoke() http.Handler {
-	return a.withForm(func(w http.ResponseWriter, r *http.Request, box *seal.Box, form *oauth.Params, about *event.About) *refusal.Refusal {
-		if no := authenticate(r, box, form, about, true); no != nil {
-			return no
+func (a Endpoints) Revoke() http.Handler {
+	return a.withForm(func(w http.ResponseWriter, r *http.Request, sealer *seal.Sealer, form *oauth.Params, details *event.Details) *refusal.Refusal {
+		if refused := authenticate(r, sealer, form, details, true); refused != nil {
+			return refused
 		}
 		raw := form.Get("token")
 		if raw == "" {
 			return whole(form, "token")
 		}
-		no := a.Authority.Revoke(r.Context(), box, about.ClientID, raw, about)
-		if no == nil {
+		refused := a.Authority.Revoke(r.Context(), sealer, details.ClientID, raw, details)
+		if refused == nil {
 			oauth.WriteJSON(w, http.StatusOK, struct{}{})
 		}
-		return no
+		return refused
 	})
 }
 
 // whole refuses a form in which a parameter is repeated or, unless missing is "", absent.
 func whole(form *oauth.Params, missing string) *refusal.Refusal {
-	if no := event.Repeated(form); no != nil || missing == "" {
-		return no
+	if refused := event.CheckRepeatedParams(form); refused != nil || missing == "" {
+		return refused
 	}
 	return event.BadRequest.With(missing, "none")
 }
 
 // withForm serves a POST whose body is a form.
-func (a API) withForm(serve func(http.ResponseWriter, *http.Request, *seal.Box, *oauth.Params, *event.About) *refusal.Refusal) http.Handler {
-	return a.endpoint(http.MethodPost, func(w http.ResponseWriter, r *http.Request, box *seal.Box, about *event.About) *refusal.Refusal {
+func (a Endpoints) withForm(serve func(http.ResponseWriter, *http.Request, *seal.Sealer, *oauth.Params, *event.Details) *refusal.Refusal) http.Handler {
+	return a.endpoint(http.MethodPost, func(w http.ResponseWriter, r *http.Request, sealer *seal.Sealer, details *event.Details) *refusal.Refusal {
 		form, err := oauth.ReadForm(w, r)
 		if err != nil {
 			return event.BadRequest.With(err.Error(), "")
 		}
-		return serve(w, r, box, form, about)
+		return serve(w, r, sealer, form, details)
 	})
 }
 
 // authenticate checks a request's client, and notes its ID in about. If tokenNamesClient is true, a request
 // may have no credentials at all. The ID then stays empty, and package grant checks that the token's client is public.
-func authenticate(r *http.Request, box *seal.Box, form *oauth.Params, about *event.About, tokenNamesClient bool) *refusal.Refusal {
-	id, secret, err := oauth.Credentials(r, form)
+func authenticate(r *http.Request, sealer *seal.Sealer, form *oauth.Params, details *event.Details, tokenNamesClient bool) *refusal.Refusal {
+	id, secret, err := oauth.ClientCredentials(r, form)
 	if err != nil {
 		return event.BadRequest.With(err.Error(), "")
 	}
-	if no := event.Repeated(form); no != nil {
-		return no
+	if refused := event.CheckRepeatedParams(form); refused != nil {
+		return refused
 	}
 	if id == "" && secret == "" && tokenNamesClient {
 		return nil
 	}
-	if no := client.Authenticate(box, id, secret); no != nil {
-		return no
+	if refused := client.Authenticate(sealer, id, secret); refused != nil {
+		return refused
 	}
-	about.ClientID = id
+	details.ClientID = id
 	return nil
 }
 
-func (a API) endpoint(method string, serve func(http.ResponseWriter, *http.Request, *seal.Box, *event.About) *refusal.Refusal) http.Handler {
+func (a Endpoints) endpoint(method string, serve func(http.ResponseWriter, *http.Request, *seal.Sealer, *event.Details) *refusal.Refusal) http.Handler {
 	return oauth.Endpoint(method, func(w http.ResponseWriter, r *http.Request) {
-		var about event.About
-		box, no := a.Box(r.Context())
-		if no == nil {
-			no = serve(w, r, box, &about)
+		var details event.Details
+		sealer, refused := a.Sealer(r.Context())
+		if refused == nil {
+			refused = serve(w, r, sealer, &details)
 		}
-		if no != nil && no.Reason == event.StorageFailed && r.Context().Err() != nil {
-			no = event.ClientLeft.With("", no.Received)
+		if refused != nil && refused.Reason == event.StorageFailed && r.Context().Err() != nil {
+			refused = event.ClientLeft.With("", refused.Received)
 		}
-		if no != nil {
-			a.Log.Refused(r.Context(), no, &about)
-			event.AsOAuth(no).Write(w, no.Status)
+		if refused != nil {
+			a.Log.RecordRefusal(r.Context(), refused, &details)
+			event.OAuthError(refused).Write(w, refused.Status)
 		}
 	})
 }

@@ -29,16 +29,16 @@ type Settings struct {
 	FormPath           string
 }
 
-// Browser serves the endpoints.
-type Browser struct {
+// Endpoints serves the endpoints.
+type Endpoints struct {
 	Settings
 	sameOrigin *http.CrossOriginProtection
 	tries      tries
 }
 
 // New returns a Browser.
-func New(s Settings) *Browser {
-	b := &Browser{s, http.NewCrossOriginProtection(), newTries()}
+func New(s Settings) *Endpoints {
+	b := &Endpoints{s, http.NewCrossOriginProtection(), newTries()}
 	// A proxy before Caddy may change Host.
 	_ = b.sameOrigin.AddTrustedOrigin(weburl.Origin(s.URL)) // it is an origin
 	return b
@@ -48,7 +48,7 @@ func New(s Settings) *Browser {
 type visit struct {
 	w     http.ResponseWriter
 	r     *http.Request
-	about event.About
+	about event.Details
 
 	flow    *flow             // once its client and redirect URI are known to be good
 	acted   bool              // the user has pressed a button
@@ -56,85 +56,85 @@ type visit struct {
 }
 
 // Authorize shows the consent page for a GET, and takes the decision from a POST.
-func (b *Browser) Authorize(w http.ResponseWriter, r *http.Request) {
+func (b *Endpoints) Authorize(w http.ResponseWriter, r *http.Request) {
 	b.serve(w, r, map[string]step{http.MethodGet: b.ask, http.MethodPost: b.decide}, "GET, POST")
 }
 
-type step func(*visit, *seal.Box) *refusal.Refusal
+type step func(*visit, *seal.Sealer) *refusal.Refusal
 
-func (b *Browser) serve(w http.ResponseWriter, r *http.Request, steps map[string]step, allow string) {
+func (b *Endpoints) serve(w http.ResponseWriter, r *http.Request, steps map[string]step, allow string) {
 	protect(w.Header())
 	v := &visit{w: w, r: r}
-	box, no := b.Box(r.Context())
+	sealer, refused := b.Sealer(r.Context())
 	if run := steps[r.Method]; run == nil {
 		w.Header().Set("Allow", allow)
-		no = event.BadRequest.With("one of the methods "+allow, r.Method)
-		no.Status = http.StatusMethodNotAllowed
-	} else if no == nil {
-		no = run(v, box)
+		refused = event.BadRequest.With("one of the methods "+allow, r.Method)
+		refused.Status = http.StatusMethodNotAllowed
+	} else if refused == nil {
+		refused = run(v, sealer)
 	}
-	if no != nil {
-		b.Log.Refused(r.Context(), no, &v.about)
-		b.refuse(v, no)
+	if refused != nil {
+		b.Log.RecordRefusal(r.Context(), refused, &v.about)
+		b.refuse(v, refused)
 	}
 }
 
 // ask comes before the provider, every time. With a remembered approval, a hostile server could send the browser through unseen.
-func (b *Browser) ask(v *visit, box *seal.Box) *refusal.Refusal {
+func (b *Endpoints) ask(v *visit, sealer *seal.Sealer) *refusal.Refusal {
 	query, err := oauth.ParseParams(v.r.URL.RawQuery)
 	if err != nil {
 		return event.BadRequest.With(err.Error(), "")
 	}
 	v.about.ClientID = query.Get("client_id")
 	redirect, state := query.Get("redirect_uri"), query.Get("state")
-	if no := event.Repeated(query); no != nil {
-		return no
+	if refused := event.CheckRepeatedParams(query); refused != nil {
+		return refused
 	} else if len(state) > maxState {
 		return event.BadRequest.With(fmt.Sprintf("a state of at most %d bytes", maxState), fmt.Sprint(len(state), " bytes"))
 	}
-	req := new(grant.Request)
-	var no *refusal.Refusal
-	req.Client, req.Redirect, no = b.Clients.Find(v.r.Context(), box, v.about.ClientID, redirect)
-	if v.about.ClientName = req.Client.Name; no != nil {
-		return no
+	req := new(grant.AuthRequest)
+	var refused *refusal.Refusal
+	req.Client, req.RedirectURI, refused = b.Clients.Find(v.r.Context(), sealer, v.about.ClientID, redirect)
+	if v.about.ClientName = req.Client.Name; refused != nil {
+		return refused
 	}
 
 	f := &flow{ID: rand.Text(), Expiry: time.Now().Add(flowLifetime).Unix(), Request: req, state: state}
 	v.flow = f
-	if no := b.readRequest(query, req); no != nil {
-		return no
+	if refused := b.readRequest(query, req); refused != nil {
+		return refused
 	}
 	providerScopes := b.Provider.Scopes()
-	req.ProviderScopes = grant.ScopesDigest(providerScopes)
-	if size := len(f.approved().seal(box, seal.Cookie)); size > maxCookieValue {
+	req.ProviderScopesDigest = grant.ScopesDigest(providerScopes)
+	if size := len(f.approved().seal(sealer, seal.Cookie)); size > maxCookieValue {
 		return event.BadRequest.With("a shorter state, redirect URI or list of scopes, as they must fit in one cookie", fmt.Sprint(size, " bytes"))
 	}
-	b.setCookie(v.w, v.r, box, &flow{ID: f.ID, Expiry: f.Expiry})
-	b.showConsent(v.w, req, providerScopes, f.seal(box, seal.Form))
+	b.setCookie(v.w, v.r, sealer, &flow{ID: f.ID, Expiry: f.Expiry})
+	b.showConsent(v.w, req, providerScopes, f.seal(sealer, seal.Form))
 	return nil
 }
 
-func (b *Browser) readRequest(query *oauth.Params, req *grant.Request) *refusal.Refusal {
-	req.Challenge = query.Get("code_challenge")
+func (b *Endpoints) readRequest(query *oauth.Params, req *grant.AuthRequest) *refusal.Refusal {
+	req.CodeChallenge = query.Get("code_challenge")
 	kind, method, target, scope := query.Get("response_type"), query.Get("code_challenge_method"), query.Get("resource"), query.Get("scope")
-	switch no := event.Repeated(query); {
-	case no != nil:
-		return no
+	switch refused := event.CheckRepeatedParams(query); {
+	case refused != nil:
+		return refused
 	case kind == "":
 		return event.BadRequest.With("response_type", "none")
 	case kind != "code":
-		return event.WrongResponseType.With("", kind)
-	case !oauth.IsChallenge(req.Challenge, method):
-		return event.NoChallenge.With("", "code_challenge_method "+method)
+		return event.UnsupportedResponseType.With("", kind)
+	case !oauth.IsS256Challenge(req.CodeChallenge, method):
+		return event.PKCERequired.With("", "code_challenge_method "+method)
 	}
-	resource, no := b.Rules.Resource(target)
-	if no == nil {
-		req.Resource, req.Scopes = resource.Name, b.Rules.Offered(resource, strings.Fields(scope))
-		if resource.ActsForUser {
-			req.Acts = b.ActingTerms
+	resource, refused := b.Rules.FindResource(target)
+	if refused == nil {
+		req.Resource, req.Scopes = resource.Name, b.Rules.OfferedScopes(resource, strings.Fields(scope))
+		if resource.ForwardsProviderToken {
+			req.ForwardingConsent = b.ForwardingConsent
 		}
 	}
-	return no
+	return refused
 }
 
 // approved returns the flow with a state for the provider, which nobody can know before this.
@@ -143,7 +143,7 @@ func (f flow) approved() *flow {
 	return &f
 }
 
-func (b *Browser) decide(v *visit, box *seal.Box) *refusal.Refusal {
+func (b *Endpoints) decide(v *visit, sealer *seal.Sealer) *refusal.Refusal {
 	if err := b.sameOrigin.Check(v.r); err != nil {
 		return event.ForeignForm.With("", "Origin "+v.r.Header.Get("Origin"))
 	}
@@ -151,45 +151,45 @@ func (b *Browser) decide(v *visit, box *seal.Box) *refusal.Refusal {
 	if err != nil {
 		return event.BadRequest.With(err.Error(), "")
 	}
-	f, decision := openFlow(box, seal.Form, form.Get("request")), form.Get("decision")
+	f, decision := openFlow(sealer, seal.Form, form.Get("request")), form.Get("decision")
 	switch {
 	case f == nil:
 		return event.NoFlow.With("", "a form that has expired, or is not this issuer's")
-	case b.findFlow(v.r, box, func(own *flow) bool { return own.ID == f.ID }) == nil:
+	case b.findFlow(v.r, sealer, func(own *flow) bool { return own.ID == f.ID }) == nil:
 		return event.NoFlow.With("", "a form without its cookie")
 	case decision != "allow" && decision != "deny":
 		return event.BadRequest.With("the decision allow or deny", decision)
 	}
-	if no := b.resume(v, f); no != nil {
-		return no
+	if refused := b.resume(v, f); refused != nil {
+		return refused
 	}
 	if decision == "deny" {
 		http.SetCookie(v.w, b.cookie(f.ID))
 		return event.UserDeclined.With("", "")
 	}
 	f = f.approved()
-	address, err := b.Provider.LoginURL(f.attempt(box))
+	address, err := b.Provider.LoginURL(f.attempt(sealer))
 	if err != nil {
-		return event.ProviderUnavailable.Because(err)
+		return event.ProviderUnavailable.WithError(err)
 	}
-	b.setCookie(v.w, v.r, box, f)
+	b.setCookie(v.w, v.r, sealer, f)
 	redirect(v.w, address)
 	return nil
 }
 
 // resume takes up a flow, if today's config still allows it.
-func (b *Browser) resume(v *visit, f *flow) *refusal.Refusal {
+func (b *Endpoints) resume(v *visit, f *flow) *refusal.Refusal {
 	v.about.ClientName, v.about.Resource = f.Request.Client.Name, f.Request.Resource
-	if no := b.Redirects.Check(f.Request.Redirect); no != nil {
-		return no
+	if refused := b.Redirects.Check(f.Request.RedirectURI); refused != nil {
+		return refused
 	}
 	v.flow, v.acted = f, true
 	// A flow from before an upgrade has no digest.
-	if shown := f.Request.ProviderScopes; shown != "" && shown != grant.ScopesDigest(b.Provider.Scopes()) {
+	if shown := f.Request.ProviderScopesDigest; shown != "" && shown != grant.ScopesDigest(b.Provider.Scopes()) {
 		return event.NoFlow.With("", "a flow whose consent page showed other scopes at the provider than the config has now").WithRemedy("start again from the client")
 	}
-	_, no := b.Rules.Resource(f.Request.Resource)
-	return no
+	_, refused := b.Rules.FindResource(f.Request.Resource)
+	return refused
 }
 
 // redirect uses 303, after which no browser posts the form again (RFC 9700 section 4.12).

@@ -14,19 +14,19 @@ import (
 )
 
 // Callback is where the provider sends the browser.
-func (b *Browser) Callback(w http.ResponseWriter, r *http.Request) {
+func (b *Endpoints) Callback(w http.ResponseWriter, r *http.Request) {
 	// The access log would have the provider's code in the request, and ours in Location. Each callback has a line of our own.
 	caddyhttp.SetVar(r.Context(), caddyhttp.LogSkipVar, true)
 	b.serve(w, r, map[string]step{http.MethodGet: b.finish}, "GET")
 }
 
-func (b *Browser) finish(v *visit, box *seal.Box) *refusal.Refusal {
+func (b *Endpoints) finish(v *visit, sealer *seal.Sealer) *refusal.Refusal {
 	query, err := oauth.ParseParams(v.r.URL.RawQuery)
 	if err != nil {
 		return event.BadRequest.With(err.Error(), "")
 	}
 	state := query.Get("state")
-	f := b.findFlow(v.r, box, func(f *flow) bool {
+	f := b.findFlow(v.r, sealer, func(f *flow) bool {
 		return state != "" && subtle.ConstantTimeCompare([]byte(f.Approval), []byte(state)) == 1
 	})
 	if f == nil {
@@ -36,8 +36,8 @@ func (b *Browser) finish(v *visit, box *seal.Box) *refusal.Refusal {
 	if !b.tries.spend(f.Approval) {
 		return event.NoFlow.With("", "a callback whose state was used before")
 	}
-	if no := b.resume(v, f); no != nil {
-		return no
+	if refused := b.resume(v, f); refused != nil {
+		return refused
 	}
 
 	ctx := v.r.Context()
@@ -45,19 +45,19 @@ func (b *Browser) finish(v *visit, box *seal.Box) *refusal.Refusal {
 	if !b.tries.failures.Allow(ctx) {
 		return event.TooManyFailures.With("", "")
 	}
-	code, account, no := b.SignIn(ctx, box, f.attempt(box), query, f.Request, &v.about)
+	code, account, refused := b.SignIn(ctx, sealer, f.attempt(sealer), query, f.Request, &v.about)
 	v.account = account
-	if account != nil || no.Reason == event.ProviderDeclined {
+	if account != nil || refused.Reason == event.ProviderDeclined {
 		b.tries.failures.Refund(ctx)
 	}
-	if no != nil {
-		return no
+	if refused != nil {
+		return refused
 	}
-	b.Log.Done(ctx, event.SignedIn, &v.about)
+	b.Log.RecordSuccess(ctx, event.SignedIn, &v.about)
 	redirect(v.w, b.answer(f, url.Values{"code": {code}}))
 	return nil
 }
 
-func (b *Browser) answer(f *flow, answer url.Values) string {
-	return oauth.Answer(f.Request.Redirect, b.Issuer, f.state, answer)
+func (b *Endpoints) answer(f *flow, answer url.Values) string {
+	return oauth.AuthorizationResponseURL(f.Request.RedirectURI, b.Issuer, f.state, answer)
 }

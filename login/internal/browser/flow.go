@@ -32,21 +32,21 @@ const (
 // flow is one way through consent and the provider. The server keeps nothing of it: until the user approves, the form
 // has the request, and the cookie only shows which browser got that form. After that the cookie has it all.
 type flow struct {
-	ID       string         `json:"i"`
-	Expiry   int64          `json:"e"`
-	Approval string         `json:"a,omitempty"` // the provider's state
-	Request  *grant.Request `json:"r,omitempty"`
+	ID       string             `json:"i"`
+	Expiry   int64              `json:"e"`
+	Approval string             `json:"a,omitempty"` // the provider's state
+	Request  *grant.AuthRequest `json:"r,omitempty"`
 
 	state string // the client's
 }
 
 // seal puts the client's state after the JSON, where it needs no escapes and may be any bytes.
-func (f *flow) seal(box *seal.Box, kind seal.Kind) string {
-	return box.SealBytes(kind, append(append(seal.Encode(f), '\n'), f.state...))
+func (f *flow) seal(sealer *seal.Sealer, kind seal.Kind) string {
+	return sealer.SealBytes(kind, append(append(seal.Encode(f), '\n'), f.state...))
 }
 
-func openFlow(box *seal.Box, kind seal.Kind, text string) *flow {
-	data, ok := box.OpenBytes(kind, text)
+func openFlow(sealer *seal.Sealer, kind seal.Kind, text string) *flow {
+	data, ok := sealer.OpenBytes(kind, text)
 	data, state, _ := bytes.Cut(data, []byte("\n"))
 	f := &flow{state: string(state)}
 	if !ok || json.Unmarshal(data, f) != nil || time.Now().Unix() >= f.Expiry {
@@ -56,11 +56,11 @@ func openFlow(box *seal.Box, kind seal.Kind, text string) *flow {
 }
 
 // attempt derives the values that only this server may know, so that the cookie need not hold them.
-func (f *flow) attempt(box *seal.Box) provider.Attempt {
-	return provider.Attempt{State: f.Approval, Nonce: box.Derive("nonce", f.ID+f.Approval), Verifier: box.Derive("verifier", f.ID+f.Approval)}
+func (f *flow) attempt(sealer *seal.Sealer) provider.Attempt {
+	return provider.Attempt{State: f.Approval, Nonce: sealer.Derive("nonce", f.ID+f.Approval), CodeVerifier: sealer.Derive("verifier", f.ID+f.Approval)}
 }
 
-func (b *Browser) cookie(id string) *http.Cookie {
+func (b *Endpoints) cookie(id string) *http.Cookie {
 	c := &http.Cookie{Name: cookiePrefix + id, Path: "/", HttpOnly: true, SameSite: http.SameSiteLaxMode, MaxAge: -1}
 	if b.URL.Scheme == "https" {
 		c.Name, c.Secure = hostPrefix+c.Name, true
@@ -75,10 +75,10 @@ type held struct {
 	*flow
 }
 
-func (b *Browser) flows(r *http.Request, box *seal.Box) (all []held) {
+func (b *Endpoints) flows(r *http.Request, sealer *seal.Sealer) (all []held) {
 	for _, c := range r.Cookies() {
 		if id, ok := strings.CutPrefix(c.Name, b.cookie("").Name); ok {
-			f := openFlow(box, seal.Cookie, c.Value)
+			f := openFlow(sealer, seal.Cookie, c.Value)
 			if f != nil && f.ID != id {
 				f = nil
 			}
@@ -88,8 +88,8 @@ func (b *Browser) flows(r *http.Request, box *seal.Box) (all []held) {
 	return all
 }
 
-func (b *Browser) findFlow(r *http.Request, box *seal.Box, is func(*flow) bool) *flow {
-	for _, h := range b.flows(r, box) {
+func (b *Endpoints) findFlow(r *http.Request, sealer *seal.Sealer, is func(*flow) bool) *flow {
+	for _, h := range b.flows(r, sealer) {
 		if h.flow != nil && is(h.flow) {
 			return h.flow
 		}
@@ -98,12 +98,12 @@ func (b *Browser) findFlow(r *http.Request, box *seal.Box, is func(*flow) bool) 
 }
 
 // setCookie drops other flows' cookies if there are too many: first those that no user has approved, and the oldest of them.
-func (b *Browser) setCookie(w http.ResponseWriter, r *http.Request, box *seal.Box, f *flow) {
+func (b *Endpoints) setCookie(w http.ResponseWriter, r *http.Request, sealer *seal.Sealer, f *flow) {
 	c := b.cookie(f.ID)
-	c.Value, c.MaxAge = f.seal(box, seal.Cookie), int(flowLifetime/time.Second)
+	c.Value, c.MaxAge = f.seal(sealer, seal.Cookie), int(flowLifetime/time.Second)
 	http.SetCookie(w, c)
 
-	others := slices.DeleteFunc(b.flows(r, box), func(h held) bool { return h.id == f.ID })
+	others := slices.DeleteFunc(b.flows(r, sealer), func(h held) bool { return h.id == f.ID })
 	slices.Reverse(others) // browsers send the oldest first
 	slices.SortStableFunc(others, func(x, y held) int { return y.worth() - x.worth() })
 	size := len(c.Name) + len(c.Value)

@@ -31,7 +31,7 @@ func TestAFlowLastsTenMinutes(t *testing.T) {
 }
 
 func TestCookiesStayBoundedAndUnapprovedFlowsGoFirst(t *testing.T) {
-	b := &Browser{Settings: Settings{URL: &url.URL{Scheme: "https", Host: "mcp.example.com"}}}
+	b := &Endpoints{Settings: Settings{URL: &url.URL{Scheme: "https", Host: "mcp.example.com"}}}
 	jar, _ := cookiejar.New(nil)
 	request := func() *http.Request {
 		r := httptest.NewRequest("GET", "/", nil)
@@ -49,7 +49,7 @@ func TestCookiesStayBoundedAndUnapprovedFlowsGoFirst(t *testing.T) {
 		}
 	}
 	for n := range 9 {
-		set(flow{ID: "approved" + strconv.Itoa(n), Request: new(grant.Request), state: strings.Repeat("s", maxState)}.approved())
+		set(flow{ID: "approved" + strconv.Itoa(n), Request: new(grant.AuthRequest), state: strings.Repeat("s", maxState)}.approved())
 	}
 	for n := range 99 {
 		set(&flow{ID: strconv.Itoa(n), Expiry: time.Now().Add(time.Hour).Unix()})
@@ -64,7 +64,7 @@ func TestCookiesStayBoundedAndUnapprovedFlowsGoFirst(t *testing.T) {
 func FuzzAnyStateComesBackWhole(f *testing.F) {
 	f.Add("\n\"\xff", "a\nb")
 	f.Fuzz(func(t *testing.T, state, name string) {
-		sent := flow{ID: "a", Request: new(grant.Request), state: state}.approved()
+		sent := flow{ID: "a", Request: new(grant.AuthRequest), state: state}.approved()
 		sent.Request.Client.Name = name
 		if got := openFlow(box, seal.Form, sent.seal(box, seal.Form)); got == nil || got.state != state {
 			t.Fatalf("got %+v", got)

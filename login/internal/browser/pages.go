@@ -41,7 +41,7 @@ func protect(header http.Header) {
 type destination struct{ Loopback, Host, App string }
 
 func destinationOf(redirect string) destination {
-	switch u, _ := oauth.ParseRedirect(redirect); { // it was checked
+	switch u, _ := oauth.ParseRedirectURI(redirect); { // it was checked
 	case oauth.IsLoopback(u):
 		return destination{Loopback: u.Host}
 	case u.Scheme == "https":
@@ -53,15 +53,15 @@ func destinationOf(redirect string) destination {
 
 type consentPage struct {
 	Server, Provider string
-	*grant.Request
+	*grant.AuthRequest
 	To               destination
 	ScopesAtProvider []string
 	Action, Form     string
 }
 
-func (b *Browser) showConsent(w http.ResponseWriter, req *grant.Request, providerScopes []string, form string) {
+func (b *Endpoints) showConsent(w http.ResponseWriter, req *grant.AuthRequest, providerScopes []string, form string) {
 	show(w, http.StatusOK, "consent", consentPage{
-		Server: b.Name, Provider: b.ProviderName, Request: req, To: destinationOf(req.Redirect),
+		Server: b.Name, Provider: b.ProviderName, AuthRequest: req, To: destinationOf(req.RedirectURI),
 		ScopesAtProvider: providerScopes, Action: b.FormPath, Form: form,
 	})
 }
@@ -78,25 +78,25 @@ type errorPage struct {
 }
 
 // refuse sends an error to the client only if that can't make this server a redirector for strangers, and else shows it.
-func (b *Browser) refuse(v *visit, no *refusal.Refusal) {
-	page := errorPage{Server: b.Name, Provider: b.ProviderName, Reason: no.Code, Message: event.Describe(no), Remedy: no.Remedy}
-	page.Refused = no.Reason == event.NotAllowed
+func (b *Endpoints) refuse(v *visit, refused *refusal.Refusal) {
+	page := errorPage{Server: b.Name, Provider: b.ProviderName, Reason: refused.Code, Message: event.Describe(refused), Remedy: refused.Remedy}
+	page.Refused = refused.Reason == event.UserNotAllowed
 	if page.Refused {
 		page.Account, page.Advice = v.account.Label(), v.account.Advice()
 	}
-	page.Declined = no.Reason == event.UserDeclined
+	page.Declined = refused.Reason == event.UserDeclined
 	if v.flow != nil {
-		failure := event.AsOAuth(no)
+		failure := event.OAuthError(refused)
 		back := b.answer(v.flow, url.Values{"error": {failure.Code}, "error_description": {failure.Description}})
-		trusted := !b.Redirects.Any || v.acted && b.Redirects.Trusts(v.flow.Request.Redirect)
-		if trusted && !page.Refused && no.Reason != event.StorageFailed {
+		trusted := !b.Redirects.Any || v.acted && b.Redirects.Trusts(v.flow.Request.RedirectURI)
+		if trusted && !page.Refused && refused.Reason != event.StorageFailed {
 			redirect(v.w, back)
 			return
 		}
 		// html/template would refuse an app's own scheme. ParseRedirect has refused the unsafe ones.
-		page.Back, page.To = template.URL(back), destinationOf(v.flow.Request.Redirect)
+		page.Back, page.To = template.URL(back), destinationOf(v.flow.Request.RedirectURI)
 	}
-	status := no.Status
+	status := refused.Status
 	if status == http.StatusUnauthorized {
 		status = http.StatusBadRequest // a page asks for no credentials
 	}

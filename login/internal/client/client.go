@@ -33,37 +33,37 @@ type Ref struct {
 }
 
 // Register stores nothing: the ID is the sealed metadata, and the secret is derived from the ID.
-func Register(box *seal.Box, metadata []byte) (oauth.Registration, *refusal.Refusal) {
+func Register(sealer *seal.Sealer, metadata []byte) (oauth.RegistrationResponse, *refusal.Refusal) {
 	c, err := oauth.ParseClient(metadata)
-	if errors.Is(err, oauth.ErrNoRedirect) {
-		return oauth.Registration{}, event.NoRedirect.With(err.Error(), "")
+	if errors.Is(err, oauth.ErrNoRedirectURI) {
+		return oauth.RegistrationResponse{}, event.NoUsableRedirect.With(err.Error(), "")
 	} else if err != nil {
-		return oauth.Registration{}, event.BadMetadata.With(err.Error(), "")
+		return oauth.RegistrationResponse{}, event.BadClientMetadata.With(err.Error(), "")
 	}
-	c.SettleMethod()
-	if c.ID = seal.Seal(box, seal.ClientID, &sealedClient{c.Name, c.RedirectURIs, c.AuthMethod != "none"}); len(c.ID) > maxID {
-		return oauth.Registration{}, event.BadMetadata.With("fewer or shorter redirect URIs, as they must fit in the client ID", fmt.Sprint(len(c.ID), " bytes"))
+	c.ChooseAuthMethod()
+	if c.ID = seal.Seal(sealer, seal.ClientID, &sealedClient{c.Name, c.RedirectURIs, c.AuthMethod != "none"}); len(c.ID) > maxID {
+		return oauth.RegistrationResponse{}, event.BadClientMetadata.With("fewer or shorter redirect URIs, as they must fit in the client ID", fmt.Sprint(len(c.ID), " bytes"))
 	}
 	if c.AuthMethod == "none" {
-		return c.Registered(""), nil
+		return c.RegistrationResponse(""), nil
 	}
-	return c.Registered(secretOf(box, c.ID)), nil
+	return c.RegistrationResponse(secretOf(sealer, c.ID)), nil
 }
 
-func secretOf(box *seal.Box, id string) string { return box.Derive("client secret", id) }
+func secretOf(sealer *seal.Sealer, id string) string { return sealer.Derive("client secret", id) }
 
 // Authenticate is for the token and revocation endpoints, and fetches nothing. A client with a document is public: its grant shows that it was accepted.
-func Authenticate(box *seal.Box, id, secret string) *refusal.Refusal {
+func Authenticate(sealer *seal.Sealer, id, secret string) *refusal.Refusal {
 	if _, err := parseDocumentURL(id); err == nil && secret != "" {
-		return event.WrongSecret.With("none, as a client with a metadata document has none", "")
+		return event.WrongClientSecret.With("none, as a client with a metadata document has none", "")
 	} else if err == nil {
 		return nil
 	}
-	switch c := seal.Open[sealedClient](box, seal.ClientID, id); {
+	switch c := seal.Open[sealedClient](sealer, seal.ClientID, id); {
 	case c == nil:
 		return unknownClient(id)
-	case c.HasSecret && subtle.ConstantTimeCompare([]byte(secret), []byte(secretOf(box, id))) != 1:
-		return event.WrongSecret.With("", "")
+	case c.HasSecret && subtle.ConstantTimeCompare([]byte(secret), []byte(secretOf(sealer, id))) != 1:
+		return event.WrongClientSecret.With("", "")
 	}
 	return nil
 }
@@ -80,23 +80,23 @@ func unknownClient(id string) *refusal.Refusal {
 
 // Finder vets the client and the redirect URI of an authorization request.
 type Finder struct {
-	Redirects *Redirects
+	Redirects *RedirectPolicy
 	Documents *Documents
 }
 
 // Find returns the client, and the redirect URI to use: the one that was asked for, or if none was, the client's only one.
-func (f *Finder) Find(ctx context.Context, box *seal.Box, id, redirect string) (Ref, string, *refusal.Refusal) {
+func (f *Finder) Find(ctx context.Context, sealer *seal.Sealer, id, redirect string) (Ref, string, *refusal.Refusal) {
 	ref := Ref{Digest: seal.Digest(id)}
 	var c oauth.Client
 	var document *url.URL
-	if sealed := seal.Open[sealedClient](box, seal.ClientID, id); sealed != nil {
+	if sealed := seal.Open[sealedClient](sealer, seal.ClientID, id); sealed != nil {
 		c = oauth.Client{Name: sealed.Name, RedirectURIs: sealed.Redirects}
 	} else if !strings.Contains(id, "://") {
 		return ref, "", unknownClient(id)
 	} else {
 		var err error
 		if document, err = parseDocumentURL(id); err != nil {
-			return ref, "", event.BadDocument.With(err.Error(), "")
+			return ref, "", event.BadClientDocument.With(err.Error(), "")
 		}
 		c, ref.Host = known[id], strings.ToLower(document.Host)
 	}
@@ -106,18 +106,18 @@ func (f *Finder) Find(ctx context.Context, box *seal.Box, id, redirect string) (
 		return ref, "", event.BadRequest.With("redirect_uri", "none")
 	}
 
-	if document != nil && !oauth.HasRedirect(c.RedirectURIs, redirect) {
+	if document != nil && !oauth.MatchesRedirectURI(c.RedirectURIs, redirect) {
 		// The URI comes first, so that a request which can't succeed causes no fetch.
-		no := f.Redirects.Check(redirect)
-		if no == nil {
-			c, no = f.Documents.Get(ctx, id)
+		refused := f.Redirects.Check(redirect)
+		if refused == nil {
+			c, refused = f.Documents.Get(ctx, id)
 		}
-		if no != nil {
-			return ref, "", no
+		if refused != nil {
+			return ref, "", refused
 		}
 	}
-	if ref.Name = c.Name; !oauth.HasRedirect(c.RedirectURIs, redirect) {
-		return ref, "", event.ForeignRedirect.With("", redirect)
+	if ref.Name = c.Name; !oauth.MatchesRedirectURI(c.RedirectURIs, redirect) {
+		return ref, "", event.UnregisteredRedirect.With("", redirect)
 	}
 	return ref, redirect, f.Redirects.Check(redirect)
 }

@@ -27,14 +27,14 @@ func TestTheKnownClientsGetShortIDs(t *testing.T) {
 	}
 	for _, c := range clients {
 		metadata, _ := json.Marshal(c)
-		if got, no := Register(box, metadata); no != nil || len(got.ID) >= 400 || len(got.RedirectURIs) != len(c.RedirectURIs) {
-			t.Errorf("%s: an ID of %d bytes, %v", c.Name, len(got.ID), no)
+		if got, refused := Register(box, metadata); refused != nil || len(got.ID) >= 400 || len(got.RedirectURIs) != len(c.RedirectURIs) {
+			t.Errorf("%s: an ID of %d bytes, %v", c.Name, len(got.ID), refused)
 		}
 	}
 }
 
 func TestAPatternMatchesPartByPart(t *testing.T) {
-	redirects, err := NewRedirects([]string{"https://*.example.com/cb", "https://app.example.org:*/oauth/*", "myapp://done", "https://q.example.org/cb?tenant=*"})
+	redirects, err := NewRedirectPolicy([]string{"https://*.example.com/cb", "https://app.example.org:*/oauth/*", "myapp://done", "https://q.example.org/cb?tenant=*"})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -51,7 +51,7 @@ func TestAPatternMatchesPartByPart(t *testing.T) {
 		}
 	}
 	for _, bad := range []string{"*", "https://*/cb", "https://*.com/cb", "https://*example.com/cb", "https://example.*/cb", "*://example.com/", "http://*.example.com/", "javascript:/*"} {
-		if _, err := NewRedirects([]string{bad}); err == nil {
+		if _, err := NewRedirectPolicy([]string{bad}); err == nil {
 			t.Errorf("%s loads", bad)
 		}
 	}
@@ -62,22 +62,22 @@ func FuzzTheLineThatARefusalNamesAllowsThatURIAlone(f *testing.F) {
 	f.Add("app://x", "app://y")
 	f.Add("https://[2001:db8::1]/", "app:/")
 	f.Fuzz(func(t *testing.T, uri, other string) {
-		_, _ = NewRedirects([]string{other})
-		no := new(Redirects).Check(uri)
-		if no == nil {
+		_, _ = NewRedirectPolicy([]string{other})
+		refused := new(RedirectPolicy).Check(uri)
+		if refused == nil {
 			return
 		}
-		_, line, named := strings.Cut(no.Remedy, ": redirect_uris ")
+		_, line, named := strings.Cut(refused.Remedy, ": redirect_uris ")
 		if !named {
 			return
 		}
-		redirects, err := NewRedirects([]string{line})
+		redirects, err := NewRedirectPolicy([]string{line})
 		if err != nil || redirects.Check(uri) != nil {
 			t.Fatalf("%q is still refused: %v", uri, err)
 		}
-		if new(Redirects).Check(other) != nil && redirects.Check(other) == nil {
-			a, _ := oauth.ParseRedirect(uri)
-			b, _ := oauth.ParseRedirect(other)
+		if new(RedirectPolicy).Check(other) != nil && redirects.Check(other) == nil {
+			a, _ := oauth.ParseRedirectURI(uri)
+			b, _ := oauth.ParseRedirectURI(other)
 			if a.Scheme != b.Scheme || !strings.EqualFold(a.Hostname(), b.Hostname()) || a.Path != b.Path {
 				t.Fatalf("the line for %q allows %q", uri, other)
 			}
@@ -132,8 +132,8 @@ func TestADocumentIsKeptWithinBoundsAndAnErrorNever(t *testing.T) {
 		} {
 			time.Sleep(step.wait)
 			h.down = step.down
-			if _, no := d.Get(t.Context(), "https://client.example/c"); (no == nil) != step.good || h.fetches != step.fetches {
-				t.Errorf("%+v: %v after %d fetches", step, no, h.fetches)
+			if _, refused := d.Get(t.Context(), "https://client.example/c"); (refused == nil) != step.good || h.fetches != step.fetches {
+				t.Errorf("%+v: %v after %d fetches", step, refused, h.fetches)
 			}
 		}
 
@@ -165,7 +165,7 @@ func FuzzADocumentIsItsOwnAndPublic(f *testing.F) {
 }
 
 func TestAKnownClientsDocumentIsFetchedOnlyForAnAllowedURIThatTheTableLacks(t *testing.T) {
-	f, h := &Finder{new(Redirects), NewDocuments(false)}, new(host)
+	f, h := &Finder{new(RedirectPolicy), NewDocuments(false)}, new(host)
 	if f.Documents.client.Transport.(*http.Transport).Proxy != nil {
 		t.Error("a proxy would dial in the guard's place")
 	}
@@ -173,15 +173,15 @@ func TestAKnownClientsDocumentIsFetchedOnlyForAnAllowedURIThatTheTableLacks(t *t
 	for id, c := range known {
 		h.fetches = 0
 		for _, uri := range c.RedirectURIs {
-			if ref, _, no := f.Find(t.Context(), box, id, uri); no != nil || ref.Name != c.Name || !strings.HasPrefix(id, "https://"+ref.Host+"/") {
-				t.Errorf("%s with %s: %+v, %v", id, uri, ref, no)
+			if ref, _, refused := f.Find(t.Context(), box, id, uri); refused != nil || ref.Name != c.Name || !strings.HasPrefix(id, "https://"+ref.Host+"/") {
+				t.Errorf("%s with %s: %+v, %v", id, uri, ref, refused)
 			}
 		}
-		if _, _, no := f.Find(t.Context(), box, id, "https://stranger.example/cb"); no == nil || no.Code != "redirect_not_allowed" || h.fetches > 0 {
-			t.Errorf("%s: %v after %d fetches", id, no, h.fetches)
+		if _, _, refused := f.Find(t.Context(), box, id, "https://stranger.example/cb"); refused == nil || refused.Code != "redirect_not_allowed" || h.fetches > 0 {
+			t.Errorf("%s: %v after %d fetches", id, refused, h.fetches)
 		}
-		if _, _, no := f.Find(t.Context(), box, id, "http://localhost:1/cb"); no != nil || h.fetches != 1 {
-			t.Errorf("%s: %v after %d fetches", id, no, h.fetches)
+		if _, _, refused := f.Find(t.Context(), box, id, "http://localhost:1/cb"); refused != nil || h.fetches != 1 {
+			t.Errorf("%s: %v after %d fetches", id, refused, h.fetches)
 		}
 	}
 }
@@ -194,8 +194,8 @@ func TestAnOwnerCanWithdrawADocument(t *testing.T) {
 			_, before := d.Get(t.Context(), "https://client.example/c")
 			time.Sleep(time.Hour)
 			h.status = status
-			if _, no := d.Get(t.Context(), "https://client.example/c"); before != nil || (no == nil) != kept {
-				t.Errorf("after %d: %v", status, no)
+			if _, refused := d.Get(t.Context(), "https://client.example/c"); before != nil || (refused == nil) != kept {
+				t.Errorf("after %d: %v", status, refused)
 			}
 		})
 	}

@@ -91,9 +91,9 @@ func guard(loopback bool) func(network, address string, _ syscall.RawConn) error
 
 // parseDocumentURL's errors say what was expected.
 func parseDocumentURL(id string) (*url.URL, error) {
-	u, err := oauth.ParseRedirect(id)
+	u, err := oauth.ParseRedirectURI(id)
 	if err != nil || u.Scheme != "https" || len(u.Path) < 2 {
-		return nil, fmt.Errorf("an https URL of at most %d bytes, with a path, and with no user name, dot segment or fragment", oauth.MaxURI)
+		return nil, fmt.Errorf("an https URL of at most %d bytes, with a path, and with no user name, dot segment or fragment", oauth.MaxURILength)
 	}
 	return u, nil
 }
@@ -113,10 +113,10 @@ func (d *Documents) Get(ctx context.Context, id string) (oauth.Client, *refusal.
 	case time.Since(last.freshUntil) < maxStale:
 		return last.Client, nil
 	case errors.Is(err, errBusy):
-		return oauth.Client{}, event.DocumentsBusy.With("", id)
+		return oauth.Client{}, event.ClientDocumentsBusy.With("", id)
 	}
 	// What went wrong is only for the log: it would tell a stranger which names and ports answer.
-	return oauth.Client{}, event.BadDocument.With("a public client's metadata, as JSON with status 200, at a public address", err.Error())
+	return oauth.Client{}, event.BadClientDocument.With("a public client's metadata, as JSON with status 200, at a public address", err.Error())
 }
 
 func (d *Documents) fetch(ctx context.Context, id string) (oauth.Client, error) {

@@ -14,8 +14,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
 )
 
-// Redirects says where codes may go. Anyone can register under any name, so this is all that ties a client to a party.
-type Redirects struct {
+// RedirectPolicy says where codes may go. Anyone can register under any name, so this is all that ties a client to a party.
+type RedirectPolicy struct {
 	Any      bool
 	patterns []pattern
 }
@@ -26,9 +26,9 @@ type pattern struct {
 	host, port, path, query glob.Pattern
 }
 
-// NewRedirects takes the values of redirect_uris.
-func NewRedirects(values []string) (*Redirects, error) {
-	r := &Redirects{Any: slices.Contains(values, "any")}
+// NewRedirectPolicy takes the values of redirect_uris.
+func NewRedirectPolicy(values []string) (*RedirectPolicy, error) {
+	r := &RedirectPolicy{Any: slices.Contains(values, "any")}
 	if r.Any && len(values) > 1 {
 		return nil, errors.New("redirect_uris has both any and patterns; keep one or the other")
 	} else if r.Any {
@@ -57,7 +57,7 @@ func parsePattern(text string) (pattern, error) {
 		return pattern{}, errors.New("matches hosts that anyone can own; put a whole domain after the *, as in https://*.example.com/callback")
 	}
 	// A pattern that no safe URI could match is a mistake.
-	example, err := oauth.ParseRedirect(strings.ReplaceAll(text, "*", "1"))
+	example, err := oauth.ParseRedirectURI(strings.ReplaceAll(text, "*", "1"))
 	if err != nil {
 		return pattern{}, err
 	}
@@ -81,8 +81,8 @@ func (p pattern) matches(u *url.URL) bool {
 }
 
 // Trusts reports whether uri is on loopback, a known client's or one that the operator named. A URI that only redirect_uris any allows is not trusted.
-func (r *Redirects) Trusts(uri string) bool {
-	u, err := oauth.ParseRedirect(uri)
+func (r *RedirectPolicy) Trusts(uri string) bool {
+	u, err := oauth.ParseRedirectURI(uri)
 	if err != nil {
 		return false
 	}
@@ -90,21 +90,21 @@ func (r *Redirects) Trusts(uri string) bool {
 }
 
 // Check returns nil if a code may go to uri.
-func (r *Redirects) Check(uri string) *refusal.Refusal {
-	if _, err := oauth.ParseRedirect(uri); err != nil {
-		return event.NoRedirect.With("another URI, as this one "+err.Error(), uri)
+func (r *RedirectPolicy) Check(uri string) *refusal.Refusal {
+	if _, err := oauth.ParseRedirectURI(uri); err != nil {
+		return event.NoUsableRedirect.With("another URI, as this one "+err.Error(), uri)
 	}
 	if r.Any || r.Trusts(uri) {
 		return nil
 	}
-	no := event.RedirectNotAllowed.With("", uri)
+	refused := event.RedirectNotAllowed.With("", uri)
 	for prefix, product := range perUserPrefixes {
 		if strings.HasPrefix(uri, prefix) {
-			return no.WithRemedy(product + " has a redirect URI for each user or tool; if you trust all of them, add this line to mcp_login: redirect_uris " + prefix + "*")
+			return refused.WithRemedy(product + " has a redirect URI for each user or tool; if you trust all of them, add this line to mcp_login: redirect_uris " + prefix + "*")
 		}
 	}
 	if strings.Contains(uri, "*") {
-		return no // as a pattern, it would allow more than itself
+		return refused // as a pattern, it would allow more than itself
 	}
-	return no.WithRemedy("if you trust the client, add this line to mcp_login: redirect_uris " + uri)
+	return refused.WithRemedy("if you trust the client, add this line to mcp_login: redirect_uris " + uri)
 }

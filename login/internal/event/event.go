@@ -20,10 +20,10 @@ var Counter = prometheus.NewCounterVec(prometheus.CounterOpts{
 }, []string{"issuer", "outcome", "reason"})
 
 // endings are the refusals that end logins. Like successes they take a user to cause, so each gets its line.
-var endings = []*refusal.Reason{CodeReused, RefreshReused, ConsentOutdated, NoLongerAllowed, ProviderRefused}
+var endings = []*refusal.Reason{CodeReused, RefreshTokenReused, ConsentOutdated, NoLongerAllowed, ProviderRefused}
 
-// About says whom a request concerns, as far as that has become known.
-type About struct{ Subject, Email, ClientID, ClientName, Resource string }
+// Details says whom a request concerns, as far as that has become known.
+type Details struct{ Subject, Email, ClientID, ClientName, Resource string }
 
 // Log is one issuer's.
 type Log struct {
@@ -34,55 +34,57 @@ type Log struct {
 
 // NewLog returns a Log.
 func NewLog(issuer string, logger *zap.Logger) *Log {
-	return &Log{issuer, logger, audit.OutsideBlocks(logger)}
+	return &Log{issuer, logger, audit.NewWithoutResource(logger)}
 }
 
-// Done records what went well.
-func (l *Log) Done(ctx context.Context, reason *refusal.Reason, about *About) {
+// RecordSuccess records what went well.
+func (l *Log) RecordSuccess(ctx context.Context, reason *refusal.Reason, details *Details) {
 	Counter.WithLabelValues(l.issuer, "ok", reason.Code).Inc()
 	if entry := l.logger.Check(reason.Level, "served a request"); entry != nil {
-		entry.Write(about.fields(ctx, "ok", reason)...)
+		entry.Write(details.fields(ctx, "ok", reason)...)
 	}
 }
 
-// Refused records a refusal. Those that anyone can cause get a bounded number of lines above the debug level.
-func (l *Log) Refused(ctx context.Context, no *refusal.Refusal, about *About) {
+// RecordRefusal records a refusal. Those that anyone can cause get a bounded number of lines above the debug level.
+func (l *Log) RecordRefusal(ctx context.Context, refused *refusal.Refusal, details *Details) {
 	const msg = "refused a request"
-	Counter.WithLabelValues(l.issuer, "refused", no.Code).Inc()
-	fields := append(about.fields(ctx, "refused", no.Reason),
-		audit.Text("expected", no.Expected), audit.Text("received", no.Received), zap.String("remedy", no.Remedy))
-	if slices.Contains(endings, no.Reason) {
-		l.logger.Log(no.Level, msg, fields...)
+	Counter.WithLabelValues(l.issuer, "refused", refused.Code).Inc()
+	fields := append(details.fields(ctx, "refused", refused.Reason),
+		audit.TextField("expected", refused.Expected), audit.TextField("received", refused.Received), zap.String("remedy", refused.Remedy))
+	if slices.Contains(endings, refused.Reason) {
+		l.logger.Log(refused.Level, msg, fields...)
 	} else {
-		l.throttled.NoteOn(no.Code, no.Level, msg, fields...)
+		l.throttled.SampledByTopic(refused.Code, refused.Level, msg, fields...)
 	}
 }
 
 // Warn logs what is no refusal, but can come with any login. msg must be fixed text.
-func (l *Log) Warn(msg string) { l.throttled.Note(zap.WarnLevel, msg) }
+func (l *Log) Warn(msg string) { l.throttled.Sampled(zap.WarnLevel, msg) }
 
-func (a *About) fields(ctx context.Context, outcome string, reason *refusal.Reason) []zap.Field {
+func (a *Details) fields(ctx context.Context, outcome string, reason *refusal.Reason) []zap.Field {
 	clientIP, _ := caddyhttp.GetVar(ctx, caddyhttp.ClientIPVarKey).(string)
 	return []zap.Field{
-		zap.String("outcome", outcome), zap.String("reason", reason.Code), audit.Text("subject", a.Subject), audit.Text("email", a.Email),
-		audit.Text("client_id", a.ClientID), audit.Text("client_name", a.ClientName), audit.Text("resource", a.Resource), audit.Text("client_ip", clientIP),
+		zap.String("outcome", outcome), zap.String("reason", reason.Code), audit.TextField("subject", a.Subject), audit.TextField("email", a.Email),
+		audit.TextField("client_id", a.ClientID), audit.TextField("client_name", a.ClientName), audit.TextField("resource", a.Resource), audit.TextField("client_ip", clientIP),
 	}
 }
 
 // Describe returns what a client or a user is told. In this module, a refusal's Expected is for them too, so it is
 // fixed text or public. Received is only for the log.
-func Describe(no *refusal.Refusal) string {
-	if no.Expected == "" {
-		return no.Description
+func Describe(refused *refusal.Refusal) string {
+	if refused.Expected == "" {
+		return refused.Description
 	}
-	return no.Description + ": expected " + no.Expected
+	return refused.Description + ": expected " + refused.Expected
 }
 
-// AsOAuth returns a refusal as OAuth's error.
-func AsOAuth(no *refusal.Refusal) *oauth.Error { return oauth.NewError(no.ErrorCode, Describe(no)) }
+// OAuthError returns a refusal as OAuth's error.
+func OAuthError(refused *refusal.Refusal) *oauth.Error {
+	return oauth.NewError(refused.ErrorCode, Describe(refused))
+}
 
-// Repeated refuses a request in which a parameter that was read came more than once.
-func Repeated(p *oauth.Params) *refusal.Refusal {
+// CheckRepeatedParams refuses a request in which a parameter that was read came more than once.
+func CheckRepeatedParams(p *oauth.Params) *refusal.Refusal {
 	switch p.Repeated {
 	case "":
 		return nil

@@ -6,8 +6,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 )
 
-func answer(status int, code string) refusal.Answer {
-	return refusal.Answer{Status: status, ErrorCode: code}
+func answer(status int, code string) refusal.Response {
+	return refusal.Response{Status: status, ErrorCode: code}
 }
 
 var (
@@ -19,97 +19,97 @@ var (
 
 // This module's rows of the table of reasons: what went well,
 var (
-	Registered      = refusal.New("registered", refusal.Answer{}, refusal.Routine, "", "")
-	SignedIn        = refusal.New("signed_in", refusal.Answer{}, refusal.Noteworthy, "", "")
-	LoggedIn        = refusal.New("logged_in", refusal.Answer{}, refusal.Noteworthy, "", "")
-	Refreshed       = refusal.New("refreshed", refusal.Answer{}, refusal.Noteworthy, "", "")
-	RefreshedLate   = refusal.New("refreshed_in_grace", refusal.Answer{}, refusal.Noteworthy, "", "")
-	RevokedByClient = refusal.New("revoked_by_client", refusal.Answer{}, refusal.Noteworthy, "", "")
-	RevokedByAdmin  = refusal.New("revoked_by_admin", refusal.Answer{}, refusal.Noteworthy, "", "")
+	Registered       = refusal.New("registered", refusal.Response{}, refusal.LevelRoutine, "", "")
+	SignedIn         = refusal.New("signed_in", refusal.Response{}, refusal.LevelNoteworthy, "", "")
+	LoggedIn         = refusal.New("logged_in", refusal.Response{}, refusal.LevelNoteworthy, "", "")
+	Refreshed        = refusal.New("refreshed", refusal.Response{}, refusal.LevelNoteworthy, "", "")
+	RefreshedInGrace = refusal.New("refreshed_in_grace", refusal.Response{}, refusal.LevelNoteworthy, "", "")
+	RevokedByClient  = refusal.New("revoked_by_client", refusal.Response{}, refusal.LevelNoteworthy, "", "")
+	RevokedByAdmin   = refusal.New("revoked_by_admin", refusal.Response{}, refusal.LevelNoteworthy, "", "")
 )
 
 // what is wrong with a client,
 var (
-	BadRequest = refusal.New("bad_oauth_request", invalidRequest, refusal.Noteworthy,
+	BadRequest = refusal.New("bad_oauth_request", invalidRequest, refusal.LevelNoteworthy,
 		"The request is malformed", "none here: the client does not follow OAuth")
-	BadMetadata = refusal.New("bad_client_metadata", answer(http.StatusBadRequest, "invalid_client_metadata"), refusal.Noteworthy,
+	BadClientMetadata = refusal.New("bad_client_metadata", answer(http.StatusBadRequest, "invalid_client_metadata"), refusal.LevelNoteworthy,
 		"The client's metadata can't be used", "none here: the client must register for the code flow")
-	NoRedirect = refusal.New("no_usable_redirect", answer(http.StatusBadRequest, "invalid_redirect_uri"), refusal.Noteworthy,
+	NoUsableRedirect = refusal.New("no_usable_redirect", answer(http.StatusBadRequest, "invalid_redirect_uri"), refusal.LevelNoteworthy,
 		"The client has no redirect URI that can be used", "give the client an https or loopback redirect URI")
-	UnknownClient = refusal.New("unknown_client", invalidClient, refusal.Noteworthy,
+	UnknownClient = refusal.New("unknown_client", invalidClient, refusal.LevelNoteworthy,
 		"The client is not known here", "clear the client's saved login so that it registers again; if that recurs, make storage persist, and give all instances the same storage and secret")
-	WrongSecret = refusal.New("wrong_client_secret", invalidClient, refusal.Noteworthy,
+	WrongClientSecret = refusal.New("wrong_client_secret", invalidClient, refusal.LevelNoteworthy,
 		"The client's secret is missing or wrong", "clear the client's saved login so that it registers again")
-	BadDocument = refusal.New("bad_client_document", invalidRequest, refusal.Noteworthy,
+	BadClientDocument = refusal.New("bad_client_document", invalidRequest, refusal.LevelNoteworthy,
 		"The client's metadata document can't be used", "make the document reachable from Caddy at a public address, or have the client register")
-	DocumentsBusy = refusal.New("client_documents_busy", answer(http.StatusTooManyRequests, "temporarily_unavailable"), refusal.Misconfigured,
+	ClientDocumentsBusy = refusal.New("client_documents_busy", answer(http.StatusTooManyRequests, "temporarily_unavailable"), refusal.LevelMisconfigured,
 		"Too many clients' metadata documents are being fetched", "try again in a moment; if it lasts, limit the rate of requests before Caddy")
-	ForeignRedirect = refusal.New("unregistered_redirect", invalidGrant, refusal.Noteworthy,
+	UnregisteredRedirect = refusal.New("unregistered_redirect", invalidGrant, refusal.LevelNoteworthy,
 		"The redirect URI is not the client's", "clear the client's saved login so that it registers again")
-	RedirectNotAllowed = refusal.New("redirect_not_allowed", invalidGrant, refusal.Misconfigured,
+	RedirectNotAllowed = refusal.New("redirect_not_allowed", invalidGrant, refusal.LevelMisconfigured,
 		"This server does not send logins to the client's redirect URI", "if you trust the client, add its URI to redirect_uris")
-	WrongResponseType = refusal.New("unsupported_response_type", answer(http.StatusBadRequest, "unsupported_response_type"), refusal.Noteworthy,
+	UnsupportedResponseType = refusal.New("unsupported_response_type", answer(http.StatusBadRequest, "unsupported_response_type"), refusal.LevelNoteworthy,
 		"Only the code flow is offered", "none here: the client must use the code flow")
-	NoChallenge = refusal.New("pkce_required", invalidRequest, refusal.Noteworthy,
+	PKCERequired = refusal.New("pkce_required", invalidRequest, refusal.LevelNoteworthy,
 		"PKCE with S256 is required", "none here: the client must use PKCE")
-	UnknownResource = refusal.New("unknown_resource", answer(http.StatusBadRequest, "invalid_target"), refusal.Misconfigured,
+	UnknownResource = refusal.New("unknown_resource", answer(http.StatusBadRequest, "invalid_target"), refusal.LevelMisconfigured,
 		"The resource is not one that this login can be for", "give the client the URL exactly as in resource, and name this issuer in that mcp_auth block")
 )
 
 // what stopped a user in the browser,
 var (
-	ForeignForm = refusal.New("foreign_form", accessDenied, refusal.Noteworthy,
+	ForeignForm = refusal.New("foreign_form", accessDenied, refusal.LevelNoteworthy,
 		"The form was sent from another site", "none, unless issuer is not the address that browsers use")
-	NoFlow = refusal.New("no_flow", invalidRequest, refusal.Noteworthy,
+	NoFlow = refusal.New("no_flow", invalidRequest, refusal.LevelNoteworthy,
 		"This sign-in has expired or was begun in another browser", "start again from the client, with cookies on; issuer must be the address that browsers use")
-	UserDeclined = refusal.New("user_declined", accessDenied, refusal.Noteworthy,
+	UserDeclined = refusal.New("user_declined", accessDenied, refusal.LevelNoteworthy,
 		"The user did not allow it", "none")
-	ProviderDeclined = refusal.New("provider_declined", accessDenied, refusal.Noteworthy,
+	ProviderDeclined = refusal.New("provider_declined", accessDenied, refusal.LevelNoteworthy,
 		"The sign-in at the provider was cancelled or refused", "none if the user cancelled; otherwise assign the user to the app at the provider")
-	ProviderReportedError = refusal.New("provider_reported_error", refusal.NoVerdict, refusal.Noteworthy,
+	ProviderReportedError = refusal.New("provider_reported_error", refusal.Unavailable, refusal.LevelNoteworthy,
 		"The provider could not finish the sign-in", "try again; if many users get this, look at the provider's own log")
-	BadProviderAnswer = refusal.New("bad_provider_answer", refusal.BadGateway, refusal.Misconfigured,
+	BadProviderAnswer = refusal.New("bad_provider_answer", refusal.BadGateway, refusal.LevelMisconfigured,
 		"The provider's answer can't be used", "check the app at the provider: its callback URL, its scopes and the claims in its ID token")
-	TooManyFailures = refusal.New("too_many_failures", answer(http.StatusTooManyRequests, "temporarily_unavailable"), refusal.Misconfigured,
+	TooManyFailures = refusal.New("too_many_failures", answer(http.StatusTooManyRequests, "temporarily_unavailable"), refusal.LevelMisconfigured,
 		"Too many sign-ins from this address have failed", "look for bad_provider_answer in the log; behind a proxy, set trusted_proxies")
-	NotAllowed = refusal.New("user_not_allowed", accessDenied, refusal.Noteworthy,
+	UserNotAllowed = refusal.New("user_not_allowed", accessDenied, refusal.LevelNoteworthy,
 		"This account may not use this server", "if it should, add an allow line, or have the provider send the claim")
 )
 
 // what is wrong with a grant,
 var (
-	WrongGrantType = refusal.New("unsupported_grant_type", answer(http.StatusBadRequest, "unsupported_grant_type"), refusal.Noteworthy,
+	UnsupportedGrantType = refusal.New("unsupported_grant_type", answer(http.StatusBadRequest, "unsupported_grant_type"), refusal.LevelNoteworthy,
 		"Only the code and refresh grants are offered", "give a caller without a browser an api_key")
-	BadCode = refusal.New("bad_code", invalidGrant, refusal.Noteworthy,
+	BadCode = refusal.New("bad_code", invalidGrant, refusal.LevelNoteworthy,
 		"The code is not valid or has expired", "none: the client logs in again; if that recurs, check the instances' clocks and secret")
-	WrongVerifier = refusal.New("wrong_verifier", invalidGrant, refusal.Noteworthy,
+	WrongVerifier = refusal.New("wrong_verifier", invalidGrant, refusal.LevelNoteworthy,
 		"The code verifier does not match the challenge", "none here: the client mixed up two logins, or the code is not its own")
-	OtherClient = refusal.New("other_clients_grant", invalidGrant, refusal.Noteworthy,
+	OtherClientsGrant = refusal.New("other_clients_grant", invalidGrant, refusal.LevelNoteworthy,
 		"The code or token is another client's", "clear the client's saved login")
-	CodeReused = refusal.New("code_reused", invalidGrant, refusal.Misconfigured,
+	CodeReused = refusal.New("code_reused", invalidGrant, refusal.LevelMisconfigured,
 		"The code was used before and its login has ended", "none: the client logs in again; the code may have been stolen")
-	BadRefreshToken = refusal.New("bad_refresh_token", invalidGrant, refusal.Noteworthy,
+	BadRefreshToken = refusal.New("bad_refresh_token", invalidGrant, refusal.LevelNoteworthy,
 		"The refresh token is not valid", "none: the client logs in again; if that recurs, make storage persist, and give all instances the same storage and secret")
-	RefreshReused = refusal.New("refresh_token_reused", invalidGrant, refusal.Misconfigured,
+	RefreshTokenReused = refusal.New("refresh_token_reused", invalidGrant, refusal.LevelMisconfigured,
 		"The refresh token was replaced long ago and its login has ended", "the token may have been stolen; if a client's own processes cause it, raise refresh_grace")
-	LoginOver = refusal.New("login_over", invalidGrant, refusal.Noteworthy,
+	LoginOver = refusal.New("login_over", invalidGrant, refusal.LevelNoteworthy,
 		"The login has ended", "none: it was revoked, or reached max_age or max_idle, and the client logs in again")
-	ConsentOutdated = refusal.New("consent_outdated", invalidGrant, refusal.Noteworthy,
+	ConsentOutdated = refusal.New("consent_outdated", invalidGrant, refusal.LevelNoteworthy,
 		"The server requires a scope that the user was not asked to allow", "none: the client logs in again, and the consent page shows the new scopes")
-	NoLongerAllowed = refusal.New("no_longer_allowed", invalidGrant, refusal.Noteworthy,
+	NoLongerAllowed = refusal.New("no_longer_allowed", invalidGrant, refusal.LevelNoteworthy,
 		"The user may no longer use this server", "if the user should, add an allow line")
-	ProviderRefused = refusal.New("provider_refused", invalidGrant, refusal.Noteworthy,
+	ProviderRefused = refusal.New("provider_refused", invalidGrant, refusal.LevelNoteworthy,
 		"The provider no longer vouches for the user", "none: the user was disabled or withdrew the app, or the provider's refresh token expired")
-	TokenTooLarge = refusal.New("claims_too_large", invalidRequest, refusal.Misconfigured,
+	ClaimsTooLarge = refusal.New("claims_too_large", invalidRequest, refusal.LevelMisconfigured,
 		"The access token would be too large to send", "name fewer claims in claims, or raise max_header_size in the global servers options")
 )
 
 // and why there is no verdict.
 var (
-	ProviderUnavailable = refusal.New("provider_unavailable", refusal.NoVerdict, refusal.Misconfigured,
+	ProviderUnavailable = refusal.New("provider_unavailable", refusal.Unavailable, refusal.LevelMisconfigured,
 		"The provider could not be asked", "make the provider reachable from Caddy, and check client_id and client_secret")
-	ClientLeft = refusal.New("client_left", refusal.NoVerdict, refusal.Noteworthy,
+	ClientLeft = refusal.New("client_left", refusal.Unavailable, refusal.LevelNoteworthy,
 		"The client left before its answer was ready", "none, unless the provider or storage is slow; its code or token still works")
-	StorageFailed = refusal.New("storage_failed", refusal.NoVerdict, refusal.Misconfigured,
+	StorageFailed = refusal.New("storage_failed", refusal.Unavailable, refusal.LevelMisconfigured,
 		"The server's storage is not available", "repair Caddy's storage; logins are kept meanwhile")
 )

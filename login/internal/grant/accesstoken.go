@@ -19,13 +19,13 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
 
-// OwnClaims are those that say what a token is and allows. None may be copied from the provider.
-var OwnClaims = []string{
+// ReservedClaims are those that say what a token is and allows. None may be copied from the provider.
+var ReservedClaims = []string{
 	"iss", "sub", "aud", "exp", "nbf", "iat", "jti", "sid", "client_id", "azp", "scope", "scp", "scopes", "cnf", "typ", "type", "token_use", "token_type", "events",
 }
 
 // issue applies today's config to a login, makes its access token, and only then stores the login as its caller has changed it.
-func (a *Authority) issue(ctx context.Context, h *store.Held, login *store.Login, resource *access.Resource, req *TokenRequest) (*oauth.Tokens, *refusal.Refusal) {
+func (a *Authority) issue(ctx context.Context, h *store.LockedRecord, login *store.Login, resource *access.Resource, req *TokenRequest) (*oauth.TokenResponse, *refusal.Refusal) {
 	granted, refused := a.applyRules(h, login, resource)
 	if refused != nil {
 		return nil, refused
@@ -33,28 +33,28 @@ func (a *Authority) issue(ctx context.Context, h *store.Held, login *store.Login
 	scope := strings.Join(narrow(granted, req.Scopes, resource), " ")
 
 	now := time.Now()
-	login.Used, login.ClientID = now, req.ClientID
+	login.UsedAt, login.ClientID = now, req.ClientID
 	// exp is in whole seconds. It is rounded up, so that expires_in never promises too much.
-	lifetime := min(a.Store.TokenLifetime, a.Store.End(login, &h.User).Sub(now)).Truncate(time.Second)
+	lifetime := min(a.Store.TokenLifetime, a.Store.Expiry(login, &h.User).Sub(now)).Truncate(time.Second)
 	expiry := now.Add(lifetime)
 	payload := jwt.MapClaims{
 		"iss": a.Issuer, "sub": h.User.Account.Subject, "aud": resource.Name, "client_id": req.ClientID, "scope": scope,
 		"iat": now.Unix(), "exp": expiry.Add(time.Second - 1).Unix(), "jti": rand.Text(), "sid": login.SessionID(),
 	}
 	a.copyClaims(payload, a.claimsOf(&h.User.Account))
-	signed, no := a.sign(h.Context(), payload, expiry)
-	if no != nil {
-		return nil, no
+	signed, refused := a.sign(h.Context(), payload, expiry)
+	if refused != nil {
+		return nil, refused
 	}
 	// A client that has gone would be left with a spent code or a replaced token.
 	if err := ctx.Err(); err != nil {
-		return nil, event.ClientLeft.Because(err)
+		return nil, event.ClientLeft.WithError(err)
 	}
 	if err := h.Save(); err != nil {
 		return nil, storageFailure(err)
 	}
 	// Some clients take an expires_in of 0 for never.
-	return &oauth.Tokens{AccessToken: signed, TokenType: "Bearer", ExpiresIn: max(int64(lifetime/time.Second), 1), RefreshToken: login.Token, Scope: scope}, nil
+	return &oauth.TokenResponse{AccessToken: signed, TokenType: "Bearer", ExpiresIn: max(int64(lifetime/time.Second), 1), RefreshToken: login.RefreshToken, Scope: scope}, nil
 }
 
 // narrow applies the scope parameter of a refresh (RFC 6749 section 6). It keeps
@@ -93,7 +93,7 @@ func (a *Authority) sign(ctx context.Context, payload jwt.MapClaims, expiry time
 	if len(signed) > a.MaxTokenSize {
 		size := func(name string) int { value, _ := payload[name].(json.RawMessage); return len(value) }
 		largest := slices.MaxFunc(append([]string{"scope"}, a.Claims...), func(x, y string) int { return size(x) - size(y) })
-		return "", event.TokenTooLarge.With(fmt.Sprintf("at most %d bytes, but it has %d, most of all for the claim %s", a.MaxTokenSize, len(signed), largest), "")
+		return "", event.ClaimsTooLarge.With(fmt.Sprintf("at most %d bytes, but it has %d, most of all for the claim %s", a.MaxTokenSize, len(signed), largest), "")
 	}
 	return signed, nil
 }

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/glob"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling/logins"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/localissuer/logins"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
@@ -34,33 +34,33 @@ func (a *Authority) describe(r *store.Record) (user logins.User) {
 	shown := func(t time.Time) time.Time { return t.UTC().Truncate(time.Second) }
 	claims := r.User.Account.Claims.Trusted(true)
 	user = logins.User{
-		Issuer: a.Issuer, Subject: r.User.Account.Subject, Email: claims.Text("email"), Username: claims.Text("preferred_username"), Checked: shown(r.User.Checked),
+		Issuer: a.Issuer, Subject: r.User.Account.Subject, Email: claims.FirstString("email"), Username: claims.FirstString("preferred_username"), Checked: shown(r.User.CheckedAt),
 	}
 	for _, l := range r.Logins {
-		if l.Generation > 0 {
+		if l.TokenGeneration > 0 {
 			user.Logins = append(user.Logins, logins.Login{
 				ID: l.SessionID(), ClientName: l.Client.Name, ClientHost: l.Client.Host, Resource: l.Resource, Scopes: l.Scopes,
-				Created: shown(l.Created), Refreshed: shown(l.Used), Expires: shown(a.Store.End(l, &r.User)),
+				Created: shown(l.CreatedAt), Refreshed: shown(l.UsedAt), Expires: shown(a.Store.Expiry(l, &r.User)),
 			})
 		}
 	}
 	return user
 }
 
-// EndSubject ends a user's logins, and adds them to the count.
-func (a *Authority) EndSubject(ctx context.Context, subject string, count *logins.Ended) error {
-	box, err := a.Store.Box(ctx)
+// RevokeBySubject ends a user's logins, and adds them to the count.
+func (a *Authority) RevokeBySubject(ctx context.Context, subject string, count *logins.RevokeResult) error {
+	sealer, err := a.Store.Sealer(ctx)
 	if err != nil {
 		return err
 	}
-	return a.endUser(ctx, a.Store.KeyOf(box, subject), count)
+	return a.endUser(ctx, a.Store.KeyOf(sealer, subject), count)
 }
 
-// EndEmail is EndSubject for each user with this address, verified or not. It reads every record, and so
+// RevokeByEmail is EndSubject for each user with this address, verified or not. It reads every record, and so
 // also ends the logins from an earlier provider, which would work again if the config went back to it.
-func (a *Authority) EndEmail(ctx context.Context, email string, count *logins.Ended) error {
+func (a *Authority) RevokeByEmail(ctx context.Context, email string, count *logins.RevokeResult) error {
 	for e, err := range a.Store.Scan(ctx, "") {
-		if err == nil && e.Record != nil && e.User.Account.Claims.Trusted(true).Text("email") == glob.LowerASCII(email) {
+		if err == nil && e.Record != nil && e.User.Account.Claims.Trusted(true).FirstString("email") == glob.LowerASCII(email) {
 			err = a.endUser(ctx, e.Key, count)
 		}
 		if err != nil {
@@ -70,36 +70,36 @@ func (a *Authority) EndEmail(ctx context.Context, email string, count *logins.En
 	return nil
 }
 
-func (a *Authority) endUser(ctx context.Context, key store.Key, count *logins.Ended) error {
-	h, err := a.Store.Hold(ctx, key)
+func (a *Authority) endUser(ctx context.Context, key store.Key, count *logins.RevokeResult) error {
+	h, err := a.Store.Lock(ctx, key)
 	if err != nil {
-		if err = a.Store.Discard(ctx, key, err); err == nil {
+		if err = a.Store.DeleteIfUnreadable(ctx, key, err); err == nil {
 			count.Users++
-			a.Store.Changes(key).Add(1)
-			a.Log.Done(ctx, event.RevokedByAdmin, new(event.About))
+			a.Store.ChangeCounter(key).Add(1)
+			a.Log.RecordSuccess(ctx, event.RevokedByAdmin, new(event.Details))
 		}
 		return err
 	}
-	defer h.Release()
-	var about event.About
-	a.note(&about, &h.User.Account, nil)
+	defer h.Unlock()
+	var details event.Details
+	a.note(&details, &h.User.Account, nil)
 	ended := len(h.Logins)
 	h.Logins = nil
 	if err := h.Save(); err != nil || ended == 0 {
 		return err
 	}
-	h.Announce()
+	h.NotifyChange()
 	count.Users, count.Logins = count.Users+1, count.Logins+ended
-	a.Log.Done(ctx, event.RevokedByAdmin, &about)
+	a.Log.RecordSuccess(ctx, event.RevokedByAdmin, &details)
 	return nil
 }
 
-// EndAll takes one write, however many users there are. The sweep removes their records.
-func (a *Authority) EndAll(ctx context.Context) error {
-	if err := a.Store.EndAll(ctx); err != nil {
+// RevokeAll takes one write, however many users there are. The sweep removes their records.
+func (a *Authority) RevokeAll(ctx context.Context) error {
+	if err := a.Store.RevokeAll(ctx); err != nil {
 		return err
 	}
 	a.Store.Process.SweepSoon()
-	a.Log.Done(ctx, event.RevokedByAdmin, &event.About{Subject: "*"})
+	a.Log.RecordSuccess(ctx, event.RevokedByAdmin, &event.Details{Subject: "*"})
 	return nil
 }

@@ -20,18 +20,18 @@ func (a *Authority) claimsOf(account *provider.Account) token.Claims {
 
 // explain says, for the log, why the config does not let an account use a resource.
 func (a *Authority) explain(resource *access.Resource, account *provider.Account) string {
-	parts := []string{a.Rules.Explain(resource, a.claimsOf(account))}
-	for _, withheld := range account.Withheld {
-		parts = append(parts, withheld.Answer)
+	parts := []string{a.Rules.ExplainRefusal(resource, a.claimsOf(account))}
+	for _, withheld := range account.DeniedQueries {
+		parts = append(parts, withheld.Response)
 	}
 	return strings.Join(parts, "; ")
 }
 
 // applyRules returns the scopes that today's config grants to a login. If the login can't go on, it ends it.
-func (a *Authority) applyRules(h *store.Held, login *store.Login, resource *access.Resource) ([]string, *refusal.Refusal) {
+func (a *Authority) applyRules(h *store.LockedRecord, login *store.Login, resource *access.Resource) ([]string, *refusal.Refusal) {
 	account := &h.User.Account
 	claims := a.claimsOf(account)
-	granted := a.Rules.Granted(resource, login.Scopes, claims)
+	granted := a.Rules.GrantedScopes(resource, login.Scopes, claims)
 	a.setDeadline(login, account)
 
 	var refused *refusal.Refusal
@@ -48,7 +48,7 @@ func (a *Authority) applyRules(h *store.Held, login *store.Login, resource *acce
 	default:
 		return granted, nil
 	}
-	h.End(login)
+	h.RemoveLogin(login)
 	return nil, conclude(h, refused)
 }
 
@@ -59,7 +59,7 @@ const unconfirmedRemedy = "have the provider send those claims in userinfo, or a
 func (a *Authority) setDeadline(login *store.Login, account *provider.Account) {
 	login.Deadline = time.Time{}
 	if account.IDTokenIsOld && a.dependsOnIDToken(login, account) {
-		login.Deadline = account.IDTokenTime.Add(store.UncheckedAge)
+		login.Deadline = account.IDTokenTime.Add(store.MaxUncheckedAge)
 		a.Log.Warn("a login depends on claims that are only in the ID token, and the provider's refresh gave no ID token, " +
 			"so those claims can't be checked again and the login lasts a day at most; " + unconfirmedRemedy)
 	}
@@ -72,13 +72,13 @@ func (a *Authority) dependsOnIDToken(login *store.Login, account *provider.Accou
 
 // accessDiffers reports whether a login gets other access from one set of claims than from another.
 func (a *Authority) accessDiffers(login *store.Login, one, other token.Claims) bool {
-	resource, unknown := a.Rules.Resource(login.Resource)
+	resource, unknown := a.Rules.FindResource(login.Resource)
 	if unknown != nil {
 		return false
 	}
 	claimDiffers := func(name string) bool { return !bytes.Equal(one.Find(name), other.Find(name)) }
 	return a.Rules.Admits(one) != a.Rules.Admits(other) ||
-		!slices.Equal(a.Rules.Granted(resource, login.Scopes, one), a.Rules.Granted(resource, login.Scopes, other)) ||
+		!slices.Equal(a.Rules.GrantedScopes(resource, login.Scopes, one), a.Rules.GrantedScopes(resource, login.Scopes, other)) ||
 		slices.ContainsFunc(a.AccessClaims, claimDiffers)
 }
 
@@ -88,7 +88,7 @@ func (a *Authority) missingAnswer(r *store.Record, fresh *provider.Account) erro
 	isAffected := func(login *store.Login) bool {
 		return a.accessDiffers(login, a.claimsOf(&r.User.Account), a.claimsOf(fresh))
 	}
-	for _, withheld := range fresh.Withheld {
+	for _, withheld := range fresh.DeniedQueries {
 		if withheld.Err != nil && withheld.WasAnsweredFor(&r.User.Account) && slices.ContainsFunc(r.Logins, isAffected) {
 			return withheld.Err
 		}

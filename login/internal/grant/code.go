@@ -25,48 +25,48 @@ type code struct {
 type TokenRequest struct {
 	ClientID, Resource string
 
-	Code, Verifier, Redirect string
+	Code, CodeVerifier, RedirectURI string
 
 	RefreshToken string
 	Scopes       []string // to narrow the new access token to
 }
 
-// Redeem spends a code, once the whole request is known to be good.
-func (a *Authority) Redeem(ctx context.Context, box *seal.Box, req *TokenRequest, about *event.About) (*oauth.Tokens, *refusal.Refusal) {
-	c := seal.Open[code](box, seal.Code, req.Code)
+// RedeemCode spends a code, once the whole request is known to be good.
+func (a *Authority) RedeemCode(ctx context.Context, sealer *seal.Sealer, req *TokenRequest, details *event.Details) (*oauth.TokenResponse, *refusal.Refusal) {
+	c := seal.Open[code](sealer, seal.Code, req.Code)
 	switch {
 	case c == nil:
 		return nil, event.BadCode.With("", "no code of this issuer")
 	case time.Now().UnixMilli() >= c.Expiry:
 		return nil, event.BadCode.With("", "an expired code")
 	case c.Client != seal.Digest(req.ClientID):
-		return nil, event.OtherClient.With("", "")
-	case req.Redirect != "" && req.Redirect != c.Redirect: // OAuth 2.1 lets a client leave it out
-		return nil, event.ForeignRedirect.With("the one that the code was sent to", req.Redirect)
-	case !oauth.Proves(req.Verifier, c.Challenge):
+		return nil, event.OtherClientsGrant.With("", "")
+	case req.RedirectURI != "" && req.RedirectURI != c.Redirect: // OAuth 2.1 lets a client leave it out
+		return nil, event.UnregisteredRedirect.With("the one that the code was sent to", req.RedirectURI)
+	case !oauth.VerifyPKCE(req.CodeVerifier, c.Challenge):
 		return nil, event.WrongVerifier.With("", "")
 	}
-	if no := a.Redirects.Check(c.Redirect); no != nil {
-		return nil, no
+	if refused := a.Redirects.Check(c.Redirect); refused != nil {
+		return nil, refused
 	}
 
-	h, login, resource, no := a.hold(ctx, c.User, c.Login, req, about)
-	if no != nil {
-		return nil, no
+	h, login, resource, refused := a.hold(ctx, c.User, c.Login, req, details)
+	if refused != nil {
+		return nil, refused
 	}
-	defer h.Release()
-	if login.Generation > 0 {
-		h.End(login)
+	defer h.Unlock()
+	if login.TokenGeneration > 0 {
+		h.RemoveLogin(login)
 		return nil, conclude(h, event.CodeReused.With("", ""))
 	}
-	login.Generation, login.Used = 1, time.Now()
-	login.Token = seal.Seal(box, seal.RefreshToken, &refreshToken{c.User, login.ID, c.Client, login.Generation})
-	if makeRoom(h, maxLogins, func(l *store.Login) bool { return l.Generation > 0 }) {
+	login.TokenGeneration, login.UsedAt = 1, time.Now()
+	login.RefreshToken = seal.Seal(sealer, seal.RefreshToken, &refreshToken{c.User, login.ID, c.Client, login.TokenGeneration})
+	if makeRoom(h, maxLogins, func(l *store.Login) bool { return l.TokenGeneration > 0 }) {
 		a.Log.Warn("a user has too many logins, so the least recently refreshed one is ended")
 	}
-	tokens, no := a.issue(ctx, h, login, resource, req)
-	if no == nil {
-		a.Log.Done(ctx, event.LoggedIn, about)
+	tokens, refused := a.issue(ctx, h, login, resource, req)
+	if refused == nil {
+		a.Log.RecordSuccess(ctx, event.LoggedIn, details)
 	}
-	return tokens, no
+	return tokens, refused
 }

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling/logins"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/localissuer/logins"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/client"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
 )
@@ -67,17 +67,17 @@ func testFixture(t *testing.T, file string, kind seal.Kind) {
 		r.storage.Replace(f.Storage)
 		r.provider.current["ada"], r.config.acts = f.ProviderToken, true
 		r.reload()
-		box, _ := r.instances[0].Box(t.Context())
+		sealer, _ := r.instances[0].Sealer(t.Context())
 
-		r.want("", client.Authenticate(box, f.ClientID, f.ClientSecret))
-		r.want("wrong_client_secret", client.Authenticate(box, f.ClientID, ""))
-		ref, redirect, no := (&client.Finder{Redirects: new(client.Redirects)}).Find(t.Context(), box, f.ClientID, "")
-		r.want("", no)
+		r.want("", client.Authenticate(sealer, f.ClientID, f.ClientSecret))
+		r.want("wrong_client_secret", client.Authenticate(sealer, f.ClientID, ""))
+		ref, redirect, refused := (&client.Finder{Redirects: new(client.RedirectPolicy)}).Find(t.Context(), sealer, f.ClientID, "")
+		r.want("", refused)
 		equal(t, "the client", ref.Name+" "+redirect, "A client "+rigRedirect)
 
 		var stored, opened any
-		plain, _ := box.OpenBytes(kind, f.Storage[r.records()[0]])
-		record, err := r.instances[0].Store.Read(t.Context(), r.instances[0].Store.KeyOf(box, "ada"))
+		plain, _ := sealer.OpenBytes(kind, f.Storage[r.records()[0]])
+		record, err := r.instances[0].Store.Read(t.Context(), r.instances[0].Store.KeyOf(sealer, "ada"))
 		equal(t, "reading the record", errors.Join(err, json.Unmarshal(plain, &stored), json.Unmarshal(seal.Encode(record), &opened)), nil)
 		kept := leaves("", opened, map[string]any{})
 		for path, value := range leaves("", stored, map[string]any{}) {
@@ -88,9 +88,9 @@ func testFixture(t *testing.T, file string, kind seal.Kind) {
 		users, _, _ := r.instances[0].List(t.Context(), "", 10)
 		equal(t, "the list", string(seal.Encode(&users)), string(seal.Encode(&f.Users)))
 
-		who, no := r.call(0, f.Access)
-		r.want("", no)
-		equal(t, "the provider's token", who.ProviderToken, "Bearer at-"+f.ProviderToken)
+		caller, refused := r.call(0, f.Access)
+		r.want("", refused)
+		equal(t, "the provider's token", caller.ProviderToken, "Bearer at-"+f.ProviderToken)
 		equal(t, "what the replaced token leads to", r.granted(r.refresh(0, f.Replaced)).RefreshToken, f.Current)
 		time.Sleep(day)
 		r.want("", refusalOf(r.refresh(1, f.Current)))
@@ -104,9 +104,9 @@ func record(r *rig) {
 	first := r.login("ada")
 	time.Sleep(fixtureAge - time.Minute)
 	second := r.granted(r.refresh(0, first.RefreshToken))
-	box, _ := r.instances[0].Box(r.t.Context())
-	registration, no := client.Register(box, []byte(`{"client_name":"A client","redirect_uris":["`+rigRedirect+`"]}`))
-	r.want("", no)
+	sealer, _ := r.instances[0].Sealer(r.t.Context())
+	registration, refused := client.Register(sealer, []byte(`{"client_name":"A client","redirect_uris":["`+rigRedirect+`"]}`))
+	r.want("", refused)
 	users, _, _ := r.instances[0].List(r.t.Context(), "", 10)
 	data, _ := json.MarshalIndent(storedFormats{
 		r.storage.Files(), registration.ID, registration.Secret, second.AccessToken, first.RefreshToken, second.RefreshToken, r.provider.current["ada"], users,
@@ -134,9 +134,9 @@ func TestTheStatesOfVersion1AreMigrated(t *testing.T) {
 		t.Run(c.name, func(t *testing.T) {
 			withRig(t, func(r *rig) {
 				tokens, files, path := r.login("ada"), r.storage.Files(), r.records()[0]
-				box, _ := r.instances[0].Box(r.t.Context())
-				plain, _ := box.OpenBytes(seal.Record, files[path])
-				files[path] = box.SealBytes(seal.RecordV1, bytes.Replace(plain, []byte(`"user":{`), []byte(`"user":{`+c.members+`,`), 1))
+				sealer, _ := r.instances[0].Sealer(r.t.Context())
+				plain, _ := sealer.OpenBytes(seal.Record, files[path])
+				files[path] = sealer.SealBytes(seal.RecordV1, bytes.Replace(plain, []byte(`"user":{`), []byte(`"user":{`+c.members+`,`), 1))
 				r.storage.Replace(files)
 				r.want(c.want, refusalOf(r.refresh(0, tokens.RefreshToken)))
 				equal(t, "rechecks", r.provider.rechecks, c.rechecks)

@@ -37,16 +37,16 @@ type Settings struct {
 	Store     *store.Store
 	Provider  provider.Provider
 	Rules     *access.Rules
-	Redirects *client.Redirects
+	Redirects *client.RedirectPolicy
 	Log       *event.Log
 
-	TrustEmail   bool
-	Claims       []string // to copy into access tokens
-	AccessClaims []string // those of Claims that a block or a server may decide by
-	MaxTokenSize int
-	ActingTerms  string // stands for the provider's scopes that a user lets a server act with
+	TrustEmail        bool
+	Claims            []string // to copy into access tokens
+	AccessClaims      []string // those of Claims that a block or a server may decide by
+	MaxTokenSize      int
+	ForwardingConsent string // stands for the provider's scopes that a user lets a server act with
 
-	Grace, Recheck time.Duration
+	RefreshGrace, RecheckInterval time.Duration
 
 	// IsRunning reports whether Caddy has accepted this config. Its blocks get requests a moment before that.
 	IsRunning func() bool
@@ -82,40 +82,40 @@ func New(s Settings) *Authority {
 // HasConfirmedUsers reports whether any sign-in or check has succeeded under this config.
 func (a *Authority) HasConfirmedUsers() bool { return a.lastConfirmation.Load() != 0 }
 
-// Box returns what seals, or else the 503.
-func (a *Authority) Box(ctx context.Context) (*seal.Box, *refusal.Refusal) {
-	box, err := a.Store.Box(ctx)
-	return box, storageFailure(err)
+// Sealer returns what seals, or else the 503.
+func (a *Authority) Sealer(ctx context.Context) (*seal.Sealer, *refusal.Refusal) {
+	sealer, err := a.Store.Sealer(ctx)
+	return sealer, storageFailure(err)
 }
 
 func storageFailure(err error) *refusal.Refusal {
 	if err == nil {
 		return nil
 	}
-	return event.StorageFailed.Because(err)
+	return event.StorageFailed.WithError(err)
 }
 
-func (a *Authority) note(about *event.About, account *provider.Account, login *store.Login) {
-	about.Subject, about.Email = account.Subject, a.claimsOf(account).Text("email")
+func (a *Authority) note(details *event.Details, account *provider.Account, login *store.Login) {
+	details.Subject, details.Email = account.Subject, a.claimsOf(account).FirstString("email")
 	if login != nil {
-		about.ClientName, about.Resource = login.Client.Name, login.Resource
+		details.ClientName, details.Resource = login.Client.Name, login.Resource
 	}
 }
 
 // conclude stores what has become of a record, and returns no. If that fails, the logins go on as they were, and so no is not the answer.
-func conclude(h *store.Held, no *refusal.Refusal) *refusal.Refusal {
+func conclude(h *store.LockedRecord, refused *refusal.Refusal) *refusal.Refusal {
 	if err := h.Save(); err != nil {
 		return storageFailure(err)
 	}
-	h.Announce()
-	return no
+	h.NotifyChange()
+	return refused
 }
 
 // makeRoom ends the least recently used of the logins that count, if there are more than limit.
-func makeRoom(h *store.Held, limit int, counts func(*store.Login) bool) (ended bool) {
+func makeRoom(h *store.LockedRecord, limit int, counts func(*store.Login) bool) (ended bool) {
 	counted := slices.DeleteFunc(slices.Clone(h.Logins), func(l *store.Login) bool { return !counts(l) })
 	if len(counted) > limit {
-		h.End(slices.MinFunc(counted, func(a, b *store.Login) int { return a.Used.Compare(b.Used) }))
+		h.RemoveLogin(slices.MinFunc(counted, func(a, b *store.Login) int { return a.UsedAt.Compare(b.UsedAt) }))
 	}
 	return len(counted) > limit
 }

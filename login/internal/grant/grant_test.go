@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling/logins"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/localissuer/logins"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
@@ -109,8 +109,8 @@ func TestAClientThatLeavesKeepsItsTokenAndTheProvidersIsStored(t *testing.T) {
 		time.Sleep(time.Hour)
 		ctx, leave := context.WithTimeout(r.t.Context(), providerLatency/2)
 		defer leave()
-		box, _ := r.instances[0].Box(ctx)
-		r.want("client_left", refusalOf(r.instances[0].Refresh(ctx, box, &TokenRequest{ClientID: rigClient, RefreshToken: tokens.RefreshToken}, new(event.About))))
+		sealer, _ := r.instances[0].Sealer(ctx)
+		r.want("client_left", refusalOf(r.instances[0].Refresh(ctx, sealer, &TokenRequest{ClientID: rigClient, RefreshToken: tokens.RefreshToken}, new(event.Details))))
 		time.Sleep(time.Hour)
 		r.want("", refusalOf(r.refresh(1, tokens.RefreshToken)))
 		equal(t, "rechecks", r.provider.rechecks, 2)
@@ -126,7 +126,7 @@ func TestAProvidersTokenThatStorageDidNotTakeIsNotSpentTwice(t *testing.T) {
 		time.Sleep(time.Hour)
 		r.storage.FailAfter(-1)
 		r.want("storage_failed", refusalOf(r.refresh(1, tokens.RefreshToken)))
-		r.instances[0].Store.Flush(r.t.Context())
+		r.instances[0].Store.FlushUnsaved(r.t.Context())
 		r.want("", refusalOf(r.refresh(1, tokens.RefreshToken)))
 	})
 }
@@ -145,7 +145,7 @@ func TestOneWriteThatGetsThroughAFullDiskDoesNotEndTheWaitForAnotherInstance(t *
 
 		r.storage.FailAfter(-1)
 		r.want("storage_failed", refusalOf(r.refresh(1, ada.RefreshToken)))
-		r.instances[0].Store.Flush(r.t.Context())
+		r.instances[0].Store.FlushUnsaved(r.t.Context())
 		ada = r.granted(r.refresh(1, ada.RefreshToken))
 		time.Sleep(time.Hour)
 		r.want("", refusalOf(r.refresh(1, ada.RefreshToken)))
@@ -233,7 +233,7 @@ func TestARecordInAnotherUsersPlaceOrDamagedGivesNoToken(t *testing.T) {
 			}
 		}
 		// The operator can clear it away.
-		equal(t, "ending it", r.instances[0].EndSubject(r.t.Context(), "ada", new(logins.Ended)), nil)
+		equal(t, "ending it", r.instances[0].RevokeBySubject(r.t.Context(), "ada", new(logins.RevokeResult)), nil)
 		r.login("ada")
 	})
 }
@@ -244,8 +244,8 @@ func TestTheSweepRemovesOnlyUsersWhoseLoginsHaveEnded(t *testing.T) {
 		r.reload()
 		active := r.login("ada")
 		r.login("bob")
-		_, no := r.signIn(0, "cy")
-		r.want("", no)
+		_, refused := r.signIn(0, "cy")
+		r.want("", refused)
 		for range 5 {
 			time.Sleep(time.Hour)
 			active = r.granted(r.refresh(0, active.RefreshToken))
@@ -283,7 +283,7 @@ func TestKeysRotateWithNoTokenRefusedAndEachIsPublishedAhead(t *testing.T) {
 func TestEndingAllLoginsAlsoReplacesTheKeys(t *testing.T) {
 	withRig(t, func(r *rig) {
 		old := r.login("ada")
-		equal(t, "the error", r.instances[0].EndAll(r.t.Context()), nil)
+		equal(t, "the error", r.instances[0].RevokeAll(r.t.Context()), nil)
 		r.want("unverified", refusalOf(r.call(0, old.AccessToken)))
 		r.want("login_ended", refusalOf(r.call(1, old.AccessToken)))
 		r.want("login_over", refusalOf(r.refresh(1, old.RefreshToken)))
@@ -296,10 +296,10 @@ func TestABlocksVerdictHoldsForLessThanHalfAMinute(t *testing.T) {
 		tokens := r.login("ada")
 		here, _ := r.call(0, tokens.AccessToken)
 		there, _ := r.call(1, tokens.AccessToken)
-		equal(t, "before", here.Holds(time.Now()) && there.Holds(time.Now()), true)
-		equal(t, "the error", r.instances[0].EndEmail(r.t.Context(), "ADA@example.com", new(logins.Ended)), nil)
-		equal(t, "on this instance, at once", here.Holds(time.Now()), false)
-		equal(t, "on the other, after 25 s", there.Holds(time.Now().Add(25*time.Second)), false)
+		equal(t, "before", here.IsValidAt(time.Now()) && there.IsValidAt(time.Now()), true)
+		equal(t, "the error", r.instances[0].RevokeByEmail(r.t.Context(), "ADA@example.com", new(logins.RevokeResult)), nil)
+		equal(t, "on this instance, at once", here.IsValidAt(time.Now()), false)
+		equal(t, "on the other, after 25 s", there.IsValidAt(time.Now().Add(25*time.Second)), false)
 	})
 }
 
@@ -311,12 +311,12 @@ func TestTheUsersTokenAtTheProviderIsRenewedOnceForAllInstances(t *testing.T) {
 		time.Sleep(55*time.Minute - 5*time.Second)
 		before, _ := r.call(0, tokens.AccessToken)
 		time.Sleep(5 * time.Second)
-		equal(t, "a block still has the old one", before.Holds(time.Now()), false)
+		equal(t, "a block still has the old one", before.IsValidAt(time.Now()), false)
 		var all sync.WaitGroup
 		for n := range 200 {
 			all.Go(func() {
-				if who, no := r.call(n%2, tokens.AccessToken); no != nil || who.ProviderToken == before.ProviderToken {
-					t.Errorf("got the old token, or %q", codeOf(no))
+				if caller, refused := r.call(n%2, tokens.AccessToken); refused != nil || caller.ProviderToken == before.ProviderToken {
+					t.Errorf("got the old token, or %q", codeOf(refused))
 				}
 			})
 		}
@@ -355,11 +355,11 @@ func TestADeadTokenTakesNoLock(t *testing.T) {
 	withRig(t, func(r *rig) {
 		dead := r.login("ada")
 		r.login("ada")
-		box, _ := r.instances[0].Box(r.t.Context())
-		r.want("", r.instances[0].Revoke(r.t.Context(), box, rigClient, dead.AccessToken, new(event.About)))
+		sealer, _ := r.instances[0].Sealer(r.t.Context())
+		r.want("", r.instances[0].Revoke(r.t.Context(), sealer, rigClient, dead.AccessToken, new(event.Details)))
 		equal(t, "the lock's error", r.storage.Lock(r.t.Context(), strings.ReplaceAll(r.records()[0], "/", "_")), nil)
 		r.want("login_over", refusalOf(r.refresh(0, dead.RefreshToken)))
-		r.want("", r.instances[0].Revoke(r.t.Context(), box, rigClient, dead.RefreshToken, new(event.About)))
+		r.want("", r.instances[0].Revoke(r.t.Context(), sealer, rigClient, dead.RefreshToken, new(event.Details)))
 	})
 }
 
@@ -389,8 +389,8 @@ func TestNoRequestOfAClientListsStorage(t *testing.T) {
 		time.Sleep(time.Hour)
 		tokens = r.granted(r.refresh(0, tokens.RefreshToken))
 		r.want("", refusalOf(r.call(1, tokens.AccessToken)))
-		box, _ := r.instances[0].Box(r.t.Context())
-		r.want("", r.instances[0].Revoke(r.t.Context(), box, rigClient, tokens.RefreshToken, new(event.About)))
+		sealer, _ := r.instances[0].Sealer(r.t.Context())
+		r.want("", r.instances[0].Revoke(r.t.Context(), sealer, rigClient, tokens.RefreshToken, new(event.Details)))
 		equal(t, "lists", r.storage.Lists.Load(), 0)
 		_, _, err := r.instances[0].List(r.t.Context(), "", 1)
 		equal(t, "the operator's list is counted", err == nil && r.storage.Lists.Load() > 0, true)

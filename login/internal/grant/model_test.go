@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling/logins"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/localissuer/logins"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/access"
@@ -86,7 +86,7 @@ func (m *model) usable(l *modelLogin) bool {
 }
 
 // checkScopes holds a token to what the user allowed, and to the scope lines.
-func (m *model) checkScopes(l *modelLogin, tokens *oauth.Tokens) {
+func (m *model) checkScopes(l *modelLogin, tokens *oauth.TokenResponse) {
 	granted := strings.Fields(tokens.Scope)
 	for _, scope := range granted {
 		if !slices.Contains(l.consented, scope) || m.withheld(l.user, scope) {
@@ -110,30 +110,30 @@ func end(l *modelLogin)   { l.ended = true }
 func doubt(l *modelLogin) { l.unsure = true }
 
 // judge holds an answer to the contract. over and good say what the request itself is; if neither, either answer is right.
-func (m *model) judge(l *modelLogin, over, good bool, no *refusal.Refusal) {
+func (m *model) judge(l *modelLogin, over, good bool, refused *refusal.Refusal) {
 	m.t.Helper()
 	over = over || l.ended || m.left(l) < -slack || !m.usable(l)
 	good = good && !over && !l.unsure && m.left(l) > slack
-	m.seen[codeOf(no)]++
+	m.seen[codeOf(refused)]++
 	switch {
-	case no == nil && over:
+	case refused == nil && over:
 		m.t.Fatalf("an ended login got a token: %+v", l)
-	case no == nil:
-	case no.Status == http.StatusServiceUnavailable:
+	case refused == nil:
+	case refused.Status == http.StatusServiceUnavailable:
 		if !m.provider.down && !m.full && len(m.provider.failures) == 0 && time.Now().After(m.troubled) {
-			m.t.Fatalf("503 with no fault: %s, %s", no.Code, no.Received)
+			m.t.Fatalf("503 with no fault: %s, %s", refused.Code, refused.Received)
 		}
 	case good:
-		m.t.Fatalf("a good login was refused as %s (%s): %+v", no.Code, no.Received, l)
-	case no.ErrorCode != "invalid_grant":
-		m.t.Fatalf("the refusal %s is no invalid_grant", no.Code)
+		m.t.Fatalf("a good login was refused as %s (%s): %+v", refused.Code, refused.Received, l)
+	case refused.ErrorCode != "invalid_grant":
+		m.t.Fatalf("the refusal %s is no invalid_grant", refused.Code)
 	}
 }
 
 // learn takes in an answer that was right.
-func (m *model) learn(l *modelLogin, began time.Time, tokens *oauth.Tokens, no *refusal.Refusal) {
+func (m *model) learn(l *modelLogin, began time.Time, tokens *oauth.TokenResponse, refused *refusal.Refusal) {
 	switch {
-	case no == nil:
+	case refused == nil:
 		m.checkScopes(l, tokens)
 		if l.access, l.used = tokens.AccessToken, began; !slices.Contains(l.tokens, tokens.RefreshToken) {
 			if l.tokens = append(l.tokens, tokens.RefreshToken); len(l.tokens) > 1 {
@@ -141,51 +141,51 @@ func (m *model) learn(l *modelLogin, began time.Time, tokens *oauth.Tokens, no *
 			}
 		}
 	case l.provider != m.config.provider: // It works again when the config goes back.
-	case no.Reason == event.NoLongerAllowed && !slices.Contains(m.config.allowed, l.user):
+	case refused.Reason == event.NoLongerAllowed && !slices.Contains(m.config.allowed, l.user):
 		m.each(l.user, end)
-	case no.Reason == event.ProviderRefused:
+	case refused.Reason == event.ProviderRefused:
 		l.ended = true
 		m.each(l.user, func(other *modelLogin) {
 			// A sign-in that was under way restores the user's other logins.
 			other.ended = other.ended || !m.signingIn
 			other.unsure = other.unsure || m.full || m.withdrawn[l.user]
 		})
-	case no.Status != http.StatusServiceUnavailable && no.Reason != event.BadCode:
+	case refused.Status != http.StatusServiceUnavailable && refused.Reason != event.BadCode:
 		l.ended = true
 	}
 }
 
 func (m *model) signIn(on int, user string) {
 	began := time.Now()
-	code, no := m.rig.signIn(on, user)
-	m.seen["sign-in "+codeOf(no)]++
-	if no == nil || no.Reason != event.ProviderUnavailable {
+	code, refused := m.rig.signIn(on, user)
+	m.seen["sign-in "+codeOf(refused)]++
+	if refused == nil || refused.Reason != event.ProviderUnavailable {
 		m.withdrawn[user] = false // Even a refused sign-in gives the user's other logins a new credential.
 	}
-	if codeOf(no) == "storage_failed" {
+	if codeOf(refused) == "storage_failed" {
 		m.unstored[user] = time.Now().Add(365 * day)
 	}
-	if no == nil {
+	if refused == nil {
 		m.logins = append(m.logins, &modelLogin{
 			user: user, code: code, created: began, used: began, provider: m.config.provider, consented: m.instances[on].Rules.AllScopes(),
 		})
 	}
-	if isAllowed := m.admits(user); no == nil && !isAllowed || codeOf(no) == "user_not_allowed" && isAllowed {
-		m.t.Fatalf("the sign-in of %s gave %q", user, codeOf(no))
+	if isAllowed := m.admits(user); refused == nil && !isAllowed || codeOf(refused) == "user_not_allowed" && isAllowed {
+		m.t.Fatalf("the sign-in of %s gave %q", user, codeOf(refused))
 	}
 }
 
 func (m *model) redeem(l *modelLogin) {
-	if no := refusalOf(m.rig.redeem(m.instance(), l.code, rigChallenge)); no == nil {
+	if refused := refusalOf(m.rig.redeem(m.instance(), l.code, rigChallenge)); refused == nil {
 		m.t.Fatal("a wrong verifier got a token")
 	}
 	began := time.Now()
-	tokens, no := m.rig.redeem(m.instance(), l.code, rigVerifier)
-	m.judge(l, l.tokens != nil, l.tokens == nil, no)
-	if l.tokens != nil && time.Since(l.created) < 5*time.Minute-slack && codeOf(no) == "bad_code" {
+	tokens, refused := m.rig.redeem(m.instance(), l.code, rigVerifier)
+	m.judge(l, l.tokens != nil, l.tokens == nil, refused)
+	if l.tokens != nil && time.Since(l.created) < 5*time.Minute-slack && codeOf(refused) == "bad_code" {
 		m.t.Fatal("a second use of a code did not end its login")
 	}
-	m.learn(l, began, tokens, no)
+	m.learn(l, began, tokens, refused)
 }
 
 // refresh sends one token from several processes at once, to both instances. With signIn, the user signs in again meanwhile.
@@ -198,7 +198,7 @@ func (m *model) refresh(l *modelLogin, which, processes int, signIn bool) {
 	withdrawn := m.withdrawn[l.user]
 	over := age > m.config.grace+slack || withdrawn && !signIn && time.Since(m.provider.vouched[l.user]) > m.config.recheck+slack
 
-	tokens, refusals := make([]*oauth.Tokens, processes), make([]*refusal.Refusal, processes)
+	tokens, refusals := make([]*oauth.TokenResponse, processes), make([]*refusal.Refusal, processes)
 	var all sync.WaitGroup
 	signInOn := m.instance()
 	m.signingIn = time.Now().Before(m.unstored[l.user])
@@ -214,8 +214,8 @@ func (m *model) refresh(l *modelLogin, which, processes int, signIn bool) {
 	all.Wait()
 
 	// A config with a shorter grace may have let the record forget when a token was replaced.
-	for _, no := range refusals {
-		m.judge(l, over, age < minModelGrace-slack && !withdrawn && !m.withdrawn[l.user] && !m.signingIn, no)
+	for _, refused := range refusals {
+		m.judge(l, over, age < minModelGrace-slack && !withdrawn && !m.withdrawn[l.user] && !m.signingIn, refused)
 	}
 	before := len(l.tokens)
 	for i := range processes {
@@ -224,7 +224,7 @@ func (m *model) refresh(l *modelLogin, which, processes int, signIn bool) {
 			m.t.Fatalf("siblings do not converge: %+v", l)
 		}
 	}
-	if withdrawn && slices.ContainsFunc(refusals, func(no *refusal.Refusal) bool { return no != nil }) {
+	if withdrawn && slices.ContainsFunc(refusals, func(refused *refusal.Refusal) bool { return refused != nil }) {
 		m.each(l.user, doubt)
 	}
 }
@@ -267,7 +267,7 @@ func (m *model) misanswer(l *modelLogin) {
 		m.provider.with(func() { m.provider.failures[l.user] = provider.ErrAppRefused })
 		return
 	}
-	m.provider.with(func() { m.provider.strays = []error{provider.ErrGrantDead} })
+	m.provider.with(func() { m.provider.strays = []error{provider.ErrInvalidGrant} })
 	m.refresh(l, len(l.tokens)-1, 1+m.random.IntN(3), false)
 	if len(m.provider.strays) == 0 {
 		m.seen["a stray answer"]++
@@ -277,16 +277,16 @@ func (m *model) misanswer(l *modelLogin) {
 
 func (m *model) revoke(l *modelLogin) {
 	a, ctx := m.instances[m.instance()], m.t.Context()
-	box, _ := a.Box(ctx)
+	sealer, _ := a.Sealer(ctx)
 	switch n := m.random.IntN(10); {
-	case n == 0 && a.EndAll(ctx) == nil:
+	case n == 0 && a.RevokeAll(ctx) == nil:
 		m.each("", end)
-	case n == 1 && a.EndSubject(ctx, l.user, new(logins.Ended)) == nil:
+	case n == 1 && a.RevokeBySubject(ctx, l.user, new(logins.RevokeResult)) == nil:
 		m.each(l.user, end)
 	case n == 2:
 		m.provider.with(func() { delete(m.provider.current, l.user) })
 		m.withdrawn[l.user] = true
-	case n > 6 && a.Revoke(ctx, box, rigClient, pick(m, l.tokens...), new(event.About)) == nil:
+	case n > 6 && a.Revoke(ctx, sealer, rigClient, pick(m, l.tokens...), new(event.Details)) == nil:
 		l.ended = true
 	}
 }

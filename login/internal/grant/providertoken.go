@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/localissuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/provider"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
@@ -24,11 +24,11 @@ const (
 )
 
 // lend gives a block the user's token at the provider, until that is due to be replaced: by then any instance may kill it.
-func (a *Authority) lend(ctx context.Context, key store.Key, who *identity.Identity, login *store.Login, found *lookup) *refusal.Refusal {
+func (a *Authority) lend(ctx context.Context, key store.Key, caller *identity.Identity, login *store.Login, found *lookup) *refusal.Refusal {
 	c := &found.User.Account.Credential
 	expired := c.Expired(time.Now())
 	switch {
-	case login.Acts != a.ActingTerms:
+	case login.ForwardingConsent != a.ForwardingConsent:
 		return a.withdraw(ctx, key, login.ID, "the user was not asked to allow it, as the login is older than upstream_token provider or than the provider's scopes")
 	case a.exceedsConsent(c, login):
 		return a.withdraw(ctx, key, login.ID, "the user's token at the provider is from another sign-in, and has scopes that this login's consent page did not show")
@@ -36,17 +36,17 @@ func (a *Authority) lend(ctx context.Context, key store.Key, who *identity.Ident
 		return a.withdraw(ctx, key, login.ID, "the provider gave no access token")
 	case expired && c.RefreshToken == "":
 		return a.withdraw(ctx, key, login.ID, "the token has expired, and the provider gave no refresh token")
-	case expired && found.no != nil:
-		return sibling.ProviderTokenUnavailable.With("", found.no.Received)
+	case expired && found.refused != nil:
+		return localissuer.ProviderTokenUnavailable.With("", found.refused.Received)
 	case c.DueForRenewal(time.Now()):
-		who.EndBy(time.Now().Add(retryAfter))
+		caller.LimitValidity(time.Now().Add(retryAfter))
 	case c.RefreshToken != "" && !c.RenewAt.IsZero():
-		who.EndBy(c.RenewAt)
+		caller.LimitValidity(c.RenewAt)
 	}
 	if !c.Expiry.IsZero() {
-		who.EndBy(c.Expiry)
+		caller.LimitValidity(c.Expiry)
 	}
-	who.ProviderToken = "Bearer " + c.AccessToken
+	caller.ProviderToken = "Bearer " + c.AccessToken
 	return nil
 }
 
@@ -62,13 +62,13 @@ func (a *Authority) exceedsConsent(c *provider.Credential, login *store.Login) b
 
 // anyActs reports whether a server may act for the user under one of these logins.
 func anyActs(logins []*store.Login) bool {
-	return slices.ContainsFunc(logins, func(l *store.Login) bool { return l.Acts != "" })
+	return slices.ContainsFunc(logins, func(l *store.Login) bool { return l.ForwardingConsent != "" })
 }
 
 // warnOfWiderScopes tells the operator of a token that has more scopes than were requested, if an upstream will get it.
 // The token is not refused, because Entra adds every permission that the user has ever granted to the app.
 func (a *Authority) warnOfWiderScopes(logins []*store.Login, c *provider.Credential) {
-	if c.Widened && anyActs(logins) {
+	if c.HasExtraScopes && anyActs(logins) {
 		a.Log.Warn("the provider granted scopes that were not requested, so the upstream's token may allow more than the consent page showed; " +
 			"take the extra permissions from the app at the provider, or list them in scopes")
 	}
@@ -77,58 +77,58 @@ func (a *Authority) warnOfWiderScopes(logins []*store.Login, c *provider.Credent
 // withdraw ends a login, since the client would answer the 401 with a refresh that mends nothing.
 func (a *Authority) withdraw(ctx context.Context, key store.Key, id, why string) *refusal.Refusal {
 	if !a.IsRunning() {
-		return sibling.ProviderTokenWithdrawn.With("", why) // The login stays, since Caddy may yet reject this config.
+		return localissuer.ProviderTokenWithdrawn.With("", why) // The login stays, since Caddy may yet reject this config.
 	}
-	h, err := a.Store.Hold(ctx, key)
+	h, err := a.Store.Lock(ctx, key)
 	if err != nil {
-		return sibling.LoginUnchecked.Because(err)
+		return localissuer.LoginUnchecked.WithError(err)
 	}
-	defer h.Release()
-	h.End(h.Find(id))
-	if no := conclude(h, nil); no != nil {
-		return sibling.LoginUnchecked.With("", no.Received)
+	defer h.Unlock()
+	h.RemoveLogin(h.FindLogin(id))
+	if refused := conclude(h, nil); refused != nil {
+		return localissuer.LoginUnchecked.With("", refused.Received)
 	}
-	return sibling.ProviderTokenWithdrawn.With("", why)
+	return localissuer.ProviderTokenWithdrawn.With("", why)
 }
 
 // wantsRenewal spares requests the wait for a provider that has just failed, as long as the token is good.
 func wantsRenewal(u *store.User) bool {
 	c, now := &u.Account.Credential, time.Now()
-	failedRecently := checksAreFailing(u) && now.Sub(u.Tried) < time.Minute
+	failedRecently := checksAreFailing(u) && now.Sub(u.TriedAt) < time.Minute
 	return c.DueForRenewal(now) && (!failedRecently || c.Expired(now))
 }
 
 // recheckIf asks the provider if that is still wanted under the lock, and so once for all instances.
 func (a *Authority) recheckIf(ctx context.Context, key store.Key, wanted func(*store.User) bool) *refusal.Refusal {
-	h, err := a.Store.Hold(ctx, key)
+	h, err := a.Store.Lock(ctx, key)
 	if err != nil {
 		return storageFailure(err)
 	}
-	defer h.Release()
+	defer h.Unlock()
 	if len(h.Logins) == 0 || h.User.State == store.Refused {
 		return conclude(h, event.LoginOver.With("", ""))
 	}
 	if !wanted(&h.User) {
 		return nil
 	}
-	var about event.About
-	a.note(&about, &h.User.Account, nil)
+	var details event.Details
+	a.note(&details, &h.User.Account, nil)
 	refused := a.checkUser(ctx, h)
 	if refused != nil && refused.Reason == event.ProviderRefused {
-		a.Log.Refused(ctx, refused, &about)
+		a.Log.RecordRefusal(ctx, refused, &details)
 	}
 	return refused
 }
 
-// Doubt implements sibling.Issuer.
-func (a *Authority) Doubt(ctx context.Context, who *identity.Identity) *refusal.Refusal {
-	box, err := a.Store.Box(ctx)
+// HandleUpstream401 implements localissuer.Issuer.
+func (a *Authority) HandleUpstream401(ctx context.Context, caller *identity.Identity) *refusal.Refusal {
+	sealer, err := a.Store.Sealer(ctx)
 	if err != nil {
-		return sibling.LoginUnchecked.Because(err)
+		return localissuer.LoginUnchecked.WithError(err)
 	}
-	key := a.Store.KeyOf(box, who.Claims.Text("sub"))
-	outcome, _, _ := a.lookups.Do(string(key)+who.ProviderToken, func() (any, error) {
-		return a.explainUpstreamRefusal(context.WithoutCancel(ctx), key, who.ProviderToken), nil
+	key := a.Store.KeyOf(sealer, caller.Claims.FirstString("sub"))
+	outcome, _, _ := a.lookups.Do(string(key)+caller.ProviderToken, func() (any, error) {
+		return a.explainUpstreamRefusal(context.WithoutCancel(ctx), key, caller.ProviderToken), nil
 	})
 	return outcome.(*refusal.Refusal)
 }
@@ -139,7 +139,7 @@ func (a *Authority) explainUpstreamRefusal(ctx context.Context, key store.Key, a
 	refused := a.recheckIf(ctx, key, func(u *store.User) bool {
 		replaced = "Bearer "+u.Account.Credential.AccessToken != authorization
 		last, _ := a.upstreamChecks.GetIfPresent(key)
-		if replaced || time.Since(last) < upstreamCheckInterval && last.After(u.Account.Credential.Granted) {
+		if replaced || time.Since(last) < upstreamCheckInterval && last.After(u.Account.Credential.GrantedAt) {
 			return false
 		}
 		a.upstreamChecks.Set(key, time.Now())
@@ -147,12 +147,12 @@ func (a *Authority) explainUpstreamRefusal(ctx context.Context, key store.Key, a
 	})
 	switch {
 	case refused == nil && replaced:
-		a.Store.Changes(key).Add(1)
-		return sibling.ProviderTokenUnavailable.With("", "it was replaced while the request was under way").WithRemedy("none: the next request has the new one")
+		a.Store.ChangeCounter(key).Add(1)
+		return localissuer.ProviderTokenUnavailable.With("", "it was replaced while the request was under way").WithRemedy("none: the next request has the new one")
 	case refused == nil:
 		return nil
 	case refused.Status == event.ProviderUnavailable.Status:
-		return sibling.ProviderTokenUnavailable.With("", refused.Received).WithRemedy(refused.Remedy)
+		return localissuer.ProviderTokenUnavailable.With("", refused.Received).WithRemedy(refused.Remedy)
 	}
-	return sibling.ProviderTokenWithdrawn.With("", refused.Received)
+	return localissuer.ProviderTokenWithdrawn.With("", refused.Received)
 }

@@ -33,12 +33,12 @@ type checkResult struct {
 
 // checkUser asks the provider about the user of a locked record, and stores the outcome. The
 // package comment has the rules. It reads the record again, so the caller must look up its login again.
-func (a *Authority) checkUser(ctx context.Context, h *store.Held) *refusal.Refusal {
+func (a *Authority) checkUser(ctx context.Context, h *store.LockedRecord) *refusal.Refusal {
 	before := h.User
-	if !before.Account.Credential.CanAsk() {
+	if !before.Account.Credential.CanRecheck() {
 		return nil
 	}
-	if checksAreFailing(&before) && time.Since(before.Tried) < retryAfter {
+	if checksAreFailing(&before) && time.Since(before.TriedAt) < retryAfter {
 		return event.ProviderUnavailable.With("", "not retried yet; the last check of this user failed a moment ago").
 			WithRemedy("see the entry before this one for the cause; the provider is asked again after " + retryAfter.String())
 	}
@@ -52,9 +52,9 @@ func (a *Authority) checkUser(ctx context.Context, h *store.Held) *refusal.Refus
 
 	// Until the answer is confirmed, only the credential is stored. The provider may have replaced it.
 	unconfirmed := before.WithCredential(first.user.Account.Credential)
-	unconfirmed.Tried = first.user.Tried
+	unconfirmed.TriedAt = first.user.TriedAt
 	if unconfirmed.State != store.Unclear {
-		unconfirmed.State, unconfirmed.Since = store.Ready, time.Time{}
+		unconfirmed.State, unconfirmed.StateSince = store.Ready, time.Time{}
 	}
 	if refused := a.saveCheck(h, checkResult{user: unconfirmed}); refused != nil {
 		return refused
@@ -65,10 +65,10 @@ func (a *Authority) checkUser(ctx context.Context, h *store.Held) *refusal.Refus
 	switch {
 	case len(h.Logins) == 0, h.User.State == store.Refused:
 		return event.LoginOver.With("", "")
-	case !h.User.Checked.Equal(before.Checked), !h.User.Account.Credential.CanAsk():
+	case !h.User.CheckedAt.Equal(before.CheckedAt), !h.User.Account.Credential.CanRecheck():
 		return nil // A sign-in or another request has confirmed the user meanwhile.
 	}
-	if errors.Is(first.err, provider.ErrGrantDead) && a.Store.FailedWithin(peerRefreshTimeout) {
+	if errors.Is(first.err, provider.ErrInvalidGrant) && a.Store.FailedWithin(peerRefreshTimeout) {
 		return event.StorageFailed.With("", "the provider refused the user just after storage failed, so another instance may yet store the user's new sign-in")
 	}
 	second, refused := a.askProvider(h)
@@ -83,16 +83,16 @@ func checksAreFailing(u *store.User) bool {
 }
 
 // yieldToSignIns gives up the record's lock until the sign-ins that are under way have stored their credentials.
-func (a *Authority) yieldToSignIns(ctx context.Context, h *store.Held) *refusal.Refusal {
-	h.Release()
+func (a *Authority) yieldToSignIns(ctx context.Context, h *store.LockedRecord) *refusal.Refusal {
+	h.Unlock()
 	if err := a.signIns.wait(ctx); err != nil {
-		return event.ProviderUnavailable.Because(err)
+		return event.ProviderUnavailable.WithError(err)
 	}
 	return storageFailure(h.Relock(ctx))
 }
 
 // askProvider asks once. It returns a refusal only if the question could not be sent.
-func (a *Authority) askProvider(h *store.Held) (checkResult, *refusal.Refusal) {
+func (a *Authority) askProvider(h *store.LockedRecord) (checkResult, *refusal.Refusal) {
 	before := h.User
 	user := before
 	if refused := a.markRefreshing(h); refused != nil {
@@ -118,19 +118,19 @@ func (a *Authority) askProvider(h *store.Held) (checkResult, *refusal.Refusal) {
 	now := time.Now()
 	state := a.stateAfter(&user, err)
 	if state != user.State {
-		user.State, user.Since = state, now
+		user.State, user.StateSince = state, now
 	}
 	if err == nil {
-		user.Checked = now
+		user.CheckedAt = now
 	}
 	// A check that asked only userinfo does not show that the token endpoint works.
 	if err == nil && (!keepAccessToken || user.Account.Credential.AccessToken != before.Account.Credential.AccessToken) {
 		a.lastConfirmation.Store(now.UnixNano())
 	}
 	// Tried puts a user's checks in order, so it must grow even if another instance's clock is ahead.
-	user.Tried = user.Tried.Add(time.Nanosecond)
-	if now.After(user.Tried) {
-		user.Tried = now
+	user.TriedAt = user.TriedAt.Add(time.Nanosecond)
+	if now.After(user.TriedAt) {
+		user.TriedAt = now
 	}
 	return checkResult{user, err}, nil
 }
@@ -138,30 +138,30 @@ func (a *Authority) askProvider(h *store.Held) (checkResult, *refusal.Refusal) {
 // markRefreshing notes in storage that the refresh token is about to be spent, which can't be undone. That also
 // keeps it from being spent while storage can be read but not written. If an earlier mark is still there, the
 // stored token may be spent, and some providers answer its reuse by revoking the new one too. So it then waits.
-func (a *Authority) markRefreshing(h *store.Held) *refusal.Refusal {
+func (a *Authority) markRefreshing(h *store.LockedRecord) *refusal.Refusal {
 	user := &h.User
 	if user.Account.Credential.RefreshToken == "" {
 		return nil
 	}
-	if user.State == store.Refreshing && user.Since.IsZero() {
-		user.Since = time.Now()
+	if user.State == store.Refreshing && user.StateSince.IsZero() {
+		user.StateSince = time.Now()
 	}
 	// A full disk lets a write through now and then, so the time of the mark does not show that the other instance could write.
-	peerMayStillWrite := time.Since(user.Since) < peerRefreshTimeout || a.Store.FailedWithin(peerRefreshTimeout)
+	peerMayStillWrite := time.Since(user.StateSince) < peerRefreshTimeout || a.Store.FailedWithin(peerRefreshTimeout)
 	if user.State == store.Refreshing && peerMayStillWrite {
 		return conclude(h, event.StorageFailed.With("", "an instance began to renew the user's token at the provider, and has not stored the outcome"))
 	}
-	user.State, user.Since = store.Refreshing, time.Time{}
+	user.State, user.StateSince = store.Refreshing, time.Time{}
 	return storageFailure(h.Save())
 }
 
 // stateAfter returns a user's state after a check that ended in err.
 func (a *Authority) stateAfter(u *store.User, err error) store.State {
-	isUnclear := errors.Is(err, provider.ErrUnclear) || errors.Is(err, provider.ErrBadAnswer)
+	isUnclear := errors.Is(err, provider.ErrUnclearResponse) || errors.Is(err, provider.ErrBadResponse)
 	switch {
 	case err == nil:
 		return store.Ready
-	case errors.Is(err, provider.ErrGrantDead), isUnclear && a.hasBeenUnclearTooLong(u, err):
+	case errors.Is(err, provider.ErrInvalidGrant), isUnclear && a.hasBeenUnclearTooLong(u, err):
 		return store.Refused
 	case isUnclear, u.State == store.Unclear:
 		// A timeout between unclear answers must not start their time again.
@@ -176,22 +176,22 @@ func (a *Authority) hasBeenUnclearTooLong(u *store.User, err error) bool {
 	if u.State != store.Unclear {
 		return false
 	}
-	unclearFor := u.Tried.Sub(u.Since)
-	if time.Unix(0, a.lastConfirmation.Load()).After(u.Tried) {
+	unclearFor := u.TriedAt.Sub(u.StateSince)
+	if time.Unix(0, a.lastConfirmation.Load()).After(u.TriedAt) {
 		return unclearFor >= maxUnclearAlone
 	}
 	// A broken answer that all users get, such as an expired ID token, would stop a new login too.
-	return unclearFor >= maxUnclear && errors.Is(err, provider.ErrUnclear)
+	return unclearFor >= maxUnclear && errors.Is(err, provider.ErrUnclearResponse)
 }
 
 // wouldEndLogin reports whether a check's result is a dead grant, or has claims with which a login can't go on.
 func (a *Authority) wouldEndLogin(r *store.Record, result checkResult) bool {
 	if result.err != nil {
-		return errors.Is(result.err, provider.ErrGrantDead)
+		return errors.Is(result.err, provider.ErrInvalidGrant)
 	}
 	oldClaims, newClaims := a.claimsOf(&r.User.Account), a.claimsOf(&result.user.Account)
 	return slices.ContainsFunc(r.Logins, func(l *store.Login) bool {
-		resource, unknown := a.Rules.Resource(l.Resource)
+		resource, unknown := a.Rules.FindResource(l.Resource)
 		return unknown == nil && a.Rules.Permits(resource, l.Scopes, oldClaims) && !a.Rules.Permits(resource, l.Scopes, newClaims)
 	})
 }
@@ -203,8 +203,8 @@ func (a *Authority) shouldKeepAccessToken(r *store.Record) bool {
 }
 
 // saveCheck stores a check's result, and returns the refusal that follows from it, if any.
-func (a *Authority) saveCheck(h *store.Held, result checkResult) *refusal.Refusal {
-	defer h.Announce()
+func (a *Authority) saveCheck(h *store.LockedRecord, result checkResult) *refusal.Refusal {
+	defer h.NotifyChange()
 	if err := h.SaveCheck(result.user); err != nil {
 		return storageFailure(err)
 	}
@@ -212,18 +212,18 @@ func (a *Authority) saveCheck(h *store.Held, result checkResult) *refusal.Refusa
 	case result.err == nil, h.User.State == store.Ready: // A later sign-in makes the result moot.
 		return nil
 	case h.User.State == store.Refused:
-		return event.ProviderRefused.Because(result.err)
+		return event.ProviderRefused.WithError(result.err)
 	}
 	return providerUnavailable(result.err)
 }
 
 // providerUnavailable is the 503 for a failure of the provider that ends no login.
 func providerUnavailable(err error) *refusal.Refusal {
-	refused := event.ProviderUnavailable.Because(err)
+	refused := event.ProviderUnavailable.WithError(err)
 	switch {
 	case errors.Is(err, provider.ErrAppRefused):
 		refused.Remedy = "check client_id, client_secret and token_endpoint_auth_method, and that the provider lets this app in from Caddy's address; logins are kept meanwhile"
-	case errors.Is(err, provider.ErrUnclear), errors.Is(err, provider.ErrBadAnswer):
+	case errors.Is(err, provider.ErrUnclearResponse), errors.Is(err, provider.ErrBadResponse):
 		refused.Remedy = "look for the cause in the provider's log; if only this user fails, the user is sent to a new login after about an hour"
 	}
 	return refused

@@ -13,7 +13,7 @@ import (
 )
 
 func TestOnlyTwoRefusalsInARowEndLogins(t *testing.T) {
-	dead, outage := provider.ErrGrantDead, errors.New("an outage")
+	dead, outage := provider.ErrInvalidGrant, errors.New("an outage")
 	for _, c := range []struct {
 		name        string
 		answers     []error
@@ -22,7 +22,7 @@ func TestOnlyTwoRefusalsInARowEndLogins(t *testing.T) {
 		{"one refusal", []error{dead}, "", ""},
 		{"a refusal, then an outage", []error{dead, outage}, "provider_unavailable", ""},
 		{"a refusal of the app", []error{provider.ErrAppRefused}, "provider_unavailable", ""},
-		{"an unclear answer", []error{provider.ErrUnclear}, "provider_unavailable", ""},
+		{"an unclear answer", []error{provider.ErrUnclearResponse}, "provider_unavailable", ""},
 		{"two refusals", []error{dead, dead}, "provider_refused", "login_over"},
 	} {
 		t.Run(c.name, func(t *testing.T) {
@@ -88,7 +88,7 @@ func TestASignInThatStorageDidNotTakeCostsNoLoginOfAClientThatKeptTrying(t *test
 		r.want("storage_failed", refusalOf(r.refresh(0, tokens.RefreshToken)))
 		r.storage.FailAfter(-1)
 		r.want("storage_failed", refusalOf(r.refresh(0, tokens.RefreshToken)))
-		r.instances[1].Store.Flush(r.t.Context())
+		r.instances[1].Store.FlushUnsaved(r.t.Context())
 		r.want("", refusalOf(r.refresh(0, tokens.RefreshToken)))
 	})
 }
@@ -100,10 +100,10 @@ func TestAnswersThatStayUnclearEndInANewLogin(t *testing.T) {
 		othersWork bool
 		want       time.Duration // until the client is sent to a new login; 0 is never
 	}{
-		{"while others are served", provider.ErrUnclear, true, 90 * time.Minute},
-		{"with no other user", provider.ErrUnclear, false, day + 30*time.Minute},
-		{"a broken answer while others are served", provider.ErrBadAnswer, true, 90 * time.Minute},
-		{"a broken answer that everyone may get ends nothing", provider.ErrBadAnswer, false, 0},
+		{"while others are served", provider.ErrUnclearResponse, true, 90 * time.Minute},
+		{"with no other user", provider.ErrUnclearResponse, false, day + 30*time.Minute},
+		{"a broken answer while others are served", provider.ErrBadResponse, true, 90 * time.Minute},
+		{"a broken answer that everyone may get ends nothing", provider.ErrBadResponse, false, 0},
 		{"a refused app ends nothing", provider.ErrAppRefused, true, 0},
 		{"an outage ends nothing", errors.New("an outage"), true, 0},
 	} {
@@ -117,8 +117,8 @@ func TestAnswersThatStayUnclearEndInANewLogin(t *testing.T) {
 					if c.othersWork {
 						bob = r.granted(r.refresh(0, bob.RefreshToken))
 					}
-					if no := refusalOf(r.refresh(0, ada.RefreshToken)); codeOf(no) != "provider_unavailable" {
-						r.want("provider_refused", no)
+					if refused := refusalOf(r.refresh(0, ada.RefreshToken)); codeOf(refused) != "provider_unavailable" {
+						r.want("provider_refused", refused)
 						endedAfter = time.Since(began).Truncate(time.Minute)
 					}
 				}
@@ -132,7 +132,7 @@ func TestAnOutageIsNotBlamedOnAUserWhoHadAnUnclearAnswerHoursAgo(t *testing.T) {
 	withRig(t, func(r *rig) {
 		tokens := r.login("ada")
 		time.Sleep(time.Hour)
-		r.provider.failures["ada"] = provider.ErrUnclear
+		r.provider.failures["ada"] = provider.ErrUnclearResponse
 		r.want("provider_unavailable", refusalOf(r.refresh(0, tokens.RefreshToken)))
 		time.Sleep(2 * time.Hour)
 		r.login("bob")
@@ -148,7 +148,7 @@ func TestAnOutageIsNotBlamedOnAUserWhoHadAnUnclearAnswerHoursAgo(t *testing.T) {
 func TestATimeoutDoesNotRestartTheTimeOfUnclearAnswers(t *testing.T) {
 	withRig(t, func(r *rig) {
 		tokens := r.login("ada")
-		for _, failure := range []error{provider.ErrUnclear, errors.New("a timeout"), provider.ErrUnclear} {
+		for _, failure := range []error{provider.ErrUnclearResponse, errors.New("a timeout"), provider.ErrUnclearResponse} {
 			time.Sleep(13 * time.Hour)
 			r.provider.failures["ada"] = failure
 			r.want("provider_unavailable", refusalOf(r.refresh(0, tokens.RefreshToken)))
@@ -247,7 +247,7 @@ func TestALoginThatDependsOnAnUnconfirmedClaimLastsADay(t *testing.T) {
 					busy = r.granted(r.refresh(0, busy.RefreshToken))
 				}
 				time.Sleep(time.Hour)
-				for _, tokens := range []*oauth.Tokens{busy, idle} {
+				for _, tokens := range []*oauth.TokenResponse{busy, idle} {
 					r.want(c.want, refusalOf(r.refresh(0, tokens.RefreshToken)))
 				}
 			})
@@ -294,14 +294,14 @@ func TestAConfigThatCaddyHasNotAcceptedWithdrawsNoLogin(t *testing.T) {
 func TestALoginFromVersion1NeedsItsClientIDOnce(t *testing.T) {
 	withRig(t, func(r *rig) {
 		tokens, a, ctx := r.login("ada"), r.instances[0], r.t.Context()
-		box, _ := a.Box(ctx)
-		h, _ := a.Store.Hold(ctx, a.Store.KeyOf(box, "ada"))
+		sealer, _ := a.Sealer(ctx)
+		h, _ := a.Store.Lock(ctx, a.Store.KeyOf(sealer, "ada"))
 		h.Logins[0].ClientID = ""
 		equal(t, "saving", h.Save(), nil)
-		h.Release()
-		equal(t, "the answer to a revocation", a.Revoke(ctx, box, "", tokens.RefreshToken, new(event.About)).Reason, event.BadRequest)
-		r.want("bad_refresh_token", refusalOf(a.Refresh(ctx, box, &TokenRequest{RefreshToken: tokens.RefreshToken}, new(event.About))))
+		h.Unlock()
+		equal(t, "the answer to a revocation", a.Revoke(ctx, sealer, "", tokens.RefreshToken, new(event.Details)).Reason, event.BadRequest)
+		r.want("bad_refresh_token", refusalOf(a.Refresh(ctx, sealer, &TokenRequest{RefreshToken: tokens.RefreshToken}, new(event.Details))))
 		tokens = r.granted(r.refresh(0, tokens.RefreshToken))
-		r.want("", refusalOf(a.Refresh(ctx, box, &TokenRequest{RefreshToken: tokens.RefreshToken}, new(event.About))))
+		r.want("", refusalOf(a.Refresh(ctx, sealer, &TokenRequest{RefreshToken: tokens.RefreshToken}, new(event.Details))))
 	})
 }

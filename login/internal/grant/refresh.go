@@ -26,77 +26,77 @@ type refreshToken struct {
 }
 
 // hold locks the record of a login that goes on, for a request that is about that login's resource.
-func (a *Authority) hold(ctx context.Context, key store.Key, id string, req *TokenRequest, about *event.About) (*store.Held, *store.Login, *access.Resource, *refusal.Refusal) {
-	if a.Store.Lacks(ctx, key, func(r *store.Record) *store.Login { return r.Find(id) }) {
+func (a *Authority) hold(ctx context.Context, key store.Key, id string, req *TokenRequest, details *event.Details) (*store.LockedRecord, *store.Login, *access.Resource, *refusal.Refusal) {
+	if a.Store.LacksLogin(ctx, key, func(r *store.Record) *store.Login { return r.FindLogin(id) }) {
 		return nil, nil, nil, event.LoginOver.With("", "")
 	}
-	h, err := a.Store.Hold(ctx, key)
+	h, err := a.Store.Lock(ctx, key)
 	if err != nil {
 		return nil, nil, nil, storageFailure(err)
 	}
-	login := h.Find(id)
-	a.note(about, &h.User.Account, login)
+	login := h.FindLogin(id)
+	a.note(details, &h.User.Account, login)
 	if login != nil && h.Provider != a.Store.Provider {
 		// The login stays in the record, so that it works again if this config was a mistake.
-		h.Release()
+		h.Unlock()
 		return nil, nil, nil, event.LoginOver.With("", "it is from another provider than the config names now").
 			WithRemedy("none if you changed the provider on purpose; otherwise put the old one back, and its logins work again")
 	}
 	var resource *access.Resource
-	var no *refusal.Refusal
+	var refused *refusal.Refusal
 	if login == nil || h.User.State == store.Refused {
-		no = event.LoginOver.With("", "")
-	} else if resource, no = a.Rules.Resource(login.Resource); no != nil {
-		no = event.LoginOver.With("", "its resource is no longer in the config")
+		refused = event.LoginOver.With("", "")
+	} else if resource, refused = a.Rules.FindResource(login.Resource); refused != nil {
+		refused = event.LoginOver.With("", "its resource is no longer in the config")
 	} else {
-		no = a.Redirects.Check(login.Redirect)
+		refused = a.Redirects.Check(login.RedirectURI)
 	}
-	if no != nil {
+	if refused != nil {
 		// Once that has been said, no later config may bring the login back.
-		h.End(login)
-		no = conclude(h, no)
-	} else if req.Resource != "" && !resource.Is(req.Resource) {
-		no = event.UnknownResource.With("the login's own, "+resource.Name, req.Resource)
+		h.RemoveLogin(login)
+		refused = conclude(h, refused)
+	} else if req.Resource != "" && !resource.Matches(req.Resource) {
+		refused = event.UnknownResource.With("the login's own, "+resource.Name, req.Resource)
 	}
-	if no != nil {
-		h.Release()
+	if refused != nil {
+		h.Unlock()
 	}
-	return h, login, resource, no
+	return h, login, resource, refused
 }
 
 // Refresh replaces a refresh token, once the whole request is known to be good.
-func (a *Authority) Refresh(ctx context.Context, box *seal.Box, req *TokenRequest, about *event.About) (*oauth.Tokens, *refusal.Refusal) {
-	t := seal.Open[refreshToken](box, seal.RefreshToken, req.RefreshToken)
+func (a *Authority) Refresh(ctx context.Context, sealer *seal.Sealer, req *TokenRequest, details *event.Details) (*oauth.TokenResponse, *refusal.Refusal) {
+	t := seal.Open[refreshToken](sealer, seal.RefreshToken, req.RefreshToken)
 	if t == nil {
 		return nil, event.BadRefreshToken.With("", "")
 	}
 	if req.ClientID == "" {
-		clientID, refused := a.publicClientOf(ctx, box, t)
+		clientID, refused := a.publicClientOf(ctx, sealer, t)
 		if refused != nil {
 			return nil, refused
 		}
-		req.ClientID, about.ClientID = clientID, clientID
+		req.ClientID, details.ClientID = clientID, clientID
 	}
 	if t.Client != seal.Digest(req.ClientID) {
-		return nil, event.OtherClient.With("", "")
+		return nil, event.OtherClientsGrant.With("", "")
 	}
-	h, login, resource, refused := a.hold(ctx, t.User, t.Login, req, about)
+	h, login, resource, refused := a.hold(ctx, t.User, t.Login, req, details)
 	if refused != nil {
 		return nil, refused
 	}
-	defer h.Release()
+	defer h.Unlock()
 
 	if refused := a.endIfReused(h, login, t); refused != nil {
 		return nil, refused
 	}
-	if time.Since(h.User.Checked) >= a.Recheck || a.Provider.Outdated(&h.User.Account) {
-		generation := login.Generation
+	if time.Since(h.User.CheckedAt) >= a.RecheckInterval || a.Provider.Outdated(&h.User.Account) {
+		generation := login.TokenGeneration
 		refused := a.checkUser(ctx, h)
-		login = h.Find(t.Login)
+		login = h.FindLogin(t.Login)
 		if refused == nil && login == nil {
 			refused = event.LoginOver.With("", "")
 		}
-		if refused == nil && login.Generation != generation {
+		if refused == nil && login.TokenGeneration != generation {
 			// The check gave up the lock, and another request replaced the token meanwhile.
 			refused = a.endIfReused(h, login, t)
 		}
@@ -106,56 +106,56 @@ func (a *Authority) Refresh(ctx context.Context, box *seal.Box, req *TokenReques
 	}
 
 	inGrace := a.inGrace(login)
-	done := event.RefreshedLate
-	if t.Generation >= login.Generation {
+	done := event.RefreshedInGrace
+	if t.Generation >= login.TokenGeneration {
 		done = event.Refreshed
-		if t.Generation > login.Generation { // storage was restored from a backup
+		if t.Generation > login.TokenGeneration { // storage was restored from a backup
 			inGrace = nil
 		}
 		if len(inGrace) < maxRotations {
-			login.Generation, login.Replaced = t.Generation+1, append(inGrace, time.Now())
-			login.Token = seal.Seal(box, seal.RefreshToken, &refreshToken{t.User, t.Login, t.Client, login.Generation})
+			login.TokenGeneration, login.ReplacedAt = t.Generation+1, append(inGrace, time.Now())
+			login.RefreshToken = seal.Seal(sealer, seal.RefreshToken, &refreshToken{t.User, t.Login, t.Client, login.TokenGeneration})
 		}
 	}
-	tokens, no := a.issue(ctx, h, login, resource, req)
-	if no == nil {
-		a.Log.Done(ctx, done, about)
+	tokens, refused := a.issue(ctx, h, login, resource, req)
+	if refused == nil {
+		a.Log.RecordSuccess(ctx, done, details)
 	}
-	return tokens, no
+	return tokens, refused
 }
 
 // endIfReused ends a login if the token was replaced longer ago than the grace, which is a sign of theft.
-func (a *Authority) endIfReused(h *store.Held, login *store.Login, t *refreshToken) *refusal.Refusal {
-	if t.Generation >= login.Generation-len(a.inGrace(login)) {
+func (a *Authority) endIfReused(h *store.LockedRecord, login *store.Login, t *refreshToken) *refusal.Refusal {
+	if t.Generation >= login.TokenGeneration-len(a.inGrace(login)) {
 		return nil
 	}
-	h.End(login)
-	return conclude(h, event.RefreshReused.With("", ""))
+	h.RemoveLogin(login)
+	return conclude(h, event.RefreshTokenReused.With("", ""))
 }
 
 // inGrace returns when each of the login's replaced tokens that still work was replaced. Real clients
 // refresh from several processes at once, so a token that was replaced a moment ago is no sign of theft.
 func (a *Authority) inGrace(login *store.Login) []time.Time {
-	return slices.DeleteFunc(slices.Clone(login.Replaced), func(replaced time.Time) bool { return time.Since(replaced) >= a.Grace })
+	return slices.DeleteFunc(slices.Clone(login.ReplacedAt), func(replaced time.Time) bool { return time.Since(replaced) >= a.RefreshGrace })
 }
 
 // endIfRefused ends a login whose client is about to get invalid_grant, so that no sign-in restores it afterwards.
-func endIfRefused(h *store.Held, login *store.Login, refused *refusal.Refusal) *refusal.Refusal {
+func endIfRefused(h *store.LockedRecord, login *store.Login, refused *refusal.Refusal) *refusal.Refusal {
 	if refused.Reason != event.ProviderRefused && refused.Reason != event.LoginOver {
 		return refused
 	}
-	h.End(login)
+	h.RemoveLogin(login)
 	return conclude(h, refused)
 }
 
 // publicClientOf returns the ID of a refresh token's client, for a request
 // that names no client. RFC 6749 section 6 allows that if the client has no secret.
-func (a *Authority) publicClientOf(ctx context.Context, box *seal.Box, t *refreshToken) (string, *refusal.Refusal) {
+func (a *Authority) publicClientOf(ctx context.Context, sealer *seal.Sealer, t *refreshToken) (string, *refusal.Refusal) {
 	record, err := a.Store.Read(ctx, t.User)
 	if err != nil {
 		return "", storageFailure(err)
 	}
-	login := record.Find(t.Login)
+	login := record.FindLogin(t.Login)
 	switch {
 	case login == nil:
 		return "", event.LoginOver.With("", "")
@@ -163,5 +163,5 @@ func (a *Authority) publicClientOf(ctx context.Context, box *seal.Box, t *refres
 		// Version 1 of the record has no ID, so the client may have a secret. This answer lets it keep its registration.
 		return "", event.BadRefreshToken.With("client_id, as this login is from an earlier release", "none").WithRemedy("none: the client logs in again")
 	}
-	return login.ClientID, client.Authenticate(box, login.ClientID, "")
+	return login.ClientID, client.Authenticate(sealer, login.ClientID, "")
 }

@@ -65,7 +65,7 @@ func (p *strictProvider) with(change func()) {
 
 func (p *strictProvider) credential(user string) provider.Credential {
 	p.current[user], p.vouched[user] = rand.Text(), time.Now()
-	c := provider.Credential{App: "app", Granted: time.Now(), AccessToken: "at-" + p.current[user], Expiry: time.Now().Add(time.Hour), RenewAt: time.Now().Add(55 * time.Minute), Scopes: p.Scopes()}
+	c := provider.Credential{ClientID: "app", GrantedAt: time.Now(), AccessToken: "at-" + p.current[user], Expiry: time.Now().Add(time.Hour), RenewAt: time.Now().Add(55 * time.Minute), Scopes: p.Scopes()}
 	if !p.stingy {
 		c.RefreshToken = p.current[user]
 	}
@@ -75,7 +75,7 @@ func (p *strictProvider) credential(user string) provider.Credential {
 func (p *strictProvider) withhold(account *provider.Account) {
 	if p.withholdsGroups {
 		delete(account.Claims, "groups")
-		account.Withheld = []provider.Withheld{{Answer: "403", Claim: "groups", Err: provider.ErrAppRefused}}
+		account.DeniedQueries = []provider.DeniedQuery{{Response: "403", Claim: "groups", Err: provider.ErrAppRefused}}
 	}
 }
 
@@ -92,7 +92,7 @@ func (p *strictProvider) SignIn(_ context.Context, attempt provider.Attempt, _ *
 			return
 		}
 		user := attempt.State
-		account = provider.Account{Subject: user, Asked: []string{"email"}, IDTokenTime: time.Now(), Credential: p.credential(user), Claims: provider.Claims{
+		account = provider.Account{Subject: user, Queried: []string{"email"}, IDTokenTime: time.Now(), Credential: p.credential(user), Claims: provider.Claims{
 			"groups": jsontext.Value(`"` + p.groups[user] + `"`),
 			"sub":    jsontext.Value(`"` + user + `"`), "email": jsontext.Value(`"` + user + `@example.com"`), "email_verified": jsontext.Value("true"),
 		}}
@@ -119,7 +119,7 @@ func (p *strictProvider) Recheck(_ context.Context, account *provider.Account, _
 		case sent == p.current[account.Subject]:
 			old := account.Credential
 			p.spent[sent], account.Credential = true, p.credential(account.Subject)
-			account.Credential.Granted, account.Credential.Scopes = old.Granted, old.Scopes
+			account.Credential.GrantedAt, account.Credential.Scopes = old.GrantedAt, old.Scopes
 			account.IDTokenIsOld = p.noIDToken
 			if !p.noIDToken {
 				account.Claims = maps.Clone(account.Claims)
@@ -130,7 +130,7 @@ func (p *strictProvider) Recheck(_ context.Context, account *provider.Account, _
 			delete(p.current, account.Subject)
 			fallthrough
 		default:
-			err = provider.ErrGrantDead
+			err = provider.ErrInvalidGrant
 		}
 	})
 	return err
@@ -182,10 +182,10 @@ func (r *rig) reload() {
 	for i, process := range r.processes {
 		c := r.config
 		rules := &access.Rules{Allow: []access.Condition{{Claim: "sub", Patterns: c.allowed}, {Claim: "groups", Patterns: []string{"staff"}}}, Scopes: c.scopeLines}
-		rules.AddBlock(rigResource, access.Block{Scopes: c.required, ActsForUser: c.acts})
+		rules.AddBlock(rigResource, access.Block{Scopes: c.required, ForwardsProviderToken: c.acts})
 		r.instances[i] = New(Settings{
-			Issuer: rigIssuer, Provider: r.provider, Rules: rules, Redirects: new(client.Redirects), Log: event.NewLog(rigIssuer, zap.NewNop()),
-			ActingTerms: c.terms, Claims: []string{"email"}, MaxTokenSize: 12 << 10, Grace: c.grace, Recheck: c.recheck,
+			Issuer: rigIssuer, Provider: r.provider, Rules: rules, Redirects: new(client.RedirectPolicy), Log: event.NewLog(rigIssuer, zap.NewNop()),
+			ForwardingConsent: c.terms, Claims: []string{"email"}, MaxTokenSize: 12 << 10, RefreshGrace: c.grace, RecheckInterval: c.recheck,
 			IsRunning: func() bool { return true },
 			Store: store.New(store.Settings{
 				Storage: r.storage, Process: process, Issuer: rigIssuer, Secret: c.secret, Provider: c.provider, Limits: c.Limits, TokenLifetime: c.lifetime,
@@ -204,34 +204,34 @@ const rigClient = "https://client.example.com/client.json"
 
 func (r *rig) signIn(on int, user string) (string, *refusal.Refusal) {
 	a, ctx := r.instances[on], r.t.Context()
-	box, _ := a.Box(ctx)
-	code, _, no := a.SignIn(ctx, box, provider.Attempt{State: user}, nil, &Request{
-		Client: client.Ref{Digest: clientDigest, Name: "A client", Host: "client.example.com"}, Redirect: rigRedirect, Challenge: rigChallenge,
-		Resource: rigResource, Scopes: a.Rules.AllScopes(), Acts: map[bool]string{true: r.config.terms}[r.config.acts],
-	}, new(event.About))
-	return code, no
+	sealer, _ := a.Sealer(ctx)
+	code, _, refused := a.SignIn(ctx, sealer, provider.Attempt{State: user}, nil, &AuthRequest{
+		Client: client.Ref{Digest: clientDigest, Name: "A client", Host: "client.example.com"}, RedirectURI: rigRedirect, CodeChallenge: rigChallenge,
+		Resource: rigResource, Scopes: a.Rules.AllScopes(), ForwardingConsent: map[bool]string{true: r.config.terms}[r.config.acts],
+	}, new(event.Details))
+	return code, refused
 }
 
-func (r *rig) redeem(on int, code, verifier string) (*oauth.Tokens, *refusal.Refusal) {
-	box, _ := r.instances[on].Box(r.t.Context())
-	return r.instances[on].Redeem(r.t.Context(), box, &TokenRequest{ClientID: rigClient, Code: code, Verifier: verifier}, new(event.About))
+func (r *rig) redeem(on int, code, verifier string) (*oauth.TokenResponse, *refusal.Refusal) {
+	sealer, _ := r.instances[on].Sealer(r.t.Context())
+	return r.instances[on].RedeemCode(r.t.Context(), sealer, &TokenRequest{ClientID: rigClient, Code: code, CodeVerifier: verifier}, new(event.Details))
 }
 
-func (r *rig) refresh(on int, refreshToken string) (*oauth.Tokens, *refusal.Refusal) {
-	box, _ := r.instances[on].Box(r.t.Context())
-	return r.instances[on].Refresh(r.t.Context(), box, &TokenRequest{ClientID: rigClient, RefreshToken: refreshToken}, new(event.About))
+func (r *rig) refresh(on int, refreshToken string) (*oauth.TokenResponse, *refusal.Refusal) {
+	sealer, _ := r.instances[on].Sealer(r.t.Context())
+	return r.instances[on].Refresh(r.t.Context(), sealer, &TokenRequest{ClientID: rigClient, RefreshToken: refreshToken}, new(event.Details))
 }
 
-func (r *rig) login(user string) *oauth.Tokens {
+func (r *rig) login(user string) *oauth.TokenResponse {
 	r.t.Helper()
-	code, no := r.signIn(0, user)
-	r.want("", no)
+	code, refused := r.signIn(0, user)
+	r.want("", refused)
 	return r.granted(r.redeem(1, code, rigVerifier))
 }
 
-func (r *rig) granted(tokens *oauth.Tokens, no *refusal.Refusal) *oauth.Tokens {
+func (r *rig) granted(tokens *oauth.TokenResponse, refused *refusal.Refusal) *oauth.TokenResponse {
 	r.t.Helper()
-	r.want("", no)
+	r.want("", refused)
 	return tokens
 }
 
@@ -242,27 +242,27 @@ func (r *rig) call(on int, accessToken string) (*identity.Identity, *refusal.Ref
 		r.t.Fatal(err)
 	}
 	expiry, _ := t.Claims.Time("exp")
-	who := &identity.Identity{Caller: policy.Caller{Claims: t.Claims}, Signer: r.instances[on], Until: expiry}
-	if who.Keys, err = r.instances[on].Verify(r.t.Context(), t); err != nil {
+	caller := &identity.Identity{Caller: policy.Caller{Claims: t.Claims}, Verifier: r.instances[on], ValidUntil: expiry}
+	if caller.Keys, err = r.instances[on].Verify(r.t.Context(), t); err != nil {
 		return nil, &refusal.Refusal{Reason: &refusal.Reason{Code: "unverified"}, Received: err.Error()}
 	}
-	return who, r.instances[on].Vouch(r.t.Context(), who, r.config.acts)
+	return caller, r.instances[on].CheckLogin(r.t.Context(), caller, r.config.acts)
 }
 
-func codeOf(no *refusal.Refusal) string {
-	if no == nil {
+func codeOf(refused *refusal.Refusal) string {
+	if refused == nil {
 		return ""
 	}
-	return no.Code
+	return refused.Code
 }
 
-func refusalOf[T any](_ T, no *refusal.Refusal) *refusal.Refusal { return no }
+func refusalOf[T any](_ T, refused *refusal.Refusal) *refusal.Refusal { return refused }
 
 // want takes "" for no refusal.
-func (r *rig) want(code string, no *refusal.Refusal) {
+func (r *rig) want(code string, refused *refusal.Refusal) {
 	r.t.Helper()
-	if codeOf(no) != code {
-		r.t.Fatalf("got %q (%+v), want %q", codeOf(no), no, code)
+	if codeOf(refused) != code {
+		r.t.Fatalf("got %q (%+v), want %q", codeOf(refused), refused, code)
 	}
 }
 

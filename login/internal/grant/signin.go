@@ -21,17 +21,17 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
 
-// Request is what a client asked for, checked, as the consent page showed it.
-type Request struct {
-	Client    client.Ref `json:"c"`
-	Redirect  string     `json:"u"`
-	Challenge string     `json:"p"`
-	Resource  string     `json:"r"`
-	Scopes    []string   `json:"s,omitempty"`
-	Acts      string     `json:"a,omitempty"` // ActingTerms, if the server will act for the user
+// AuthRequest is what a client asked for, checked, as the consent page showed it.
+type AuthRequest struct {
+	Client            client.Ref `json:"c"`
+	RedirectURI       string     `json:"u"`
+	CodeChallenge     string     `json:"p"`
+	Resource          string     `json:"r"`
+	Scopes            []string   `json:"s,omitempty"`
+	ForwardingConsent string     `json:"a,omitempty"` // ActingTerms, if the server will act for the user
 
-	// ProviderScopes is the ScopesDigest of the provider's scopes. The scopes themselves might not fit in a cookie.
-	ProviderScopes string `json:"v,omitempty"`
+	// ProviderScopesDigest is the ScopesDigest of the provider's scopes. The scopes themselves might not fit in a cookie.
+	ProviderScopesDigest string `json:"v,omitempty"`
 }
 
 // ScopesDigest returns a short name for the access that some scopes give at the provider.
@@ -42,7 +42,7 @@ func ScopesDigest(scopes []string) string {
 // SignIn finishes an attempt at the provider, and returns the code of a new login. It
 // also returns the account, if the provider named one, so that a page can say who was refused.
 func (a *Authority) SignIn(
-	ctx context.Context, box *seal.Box, attempt provider.Attempt, callback *oauth.Params, req *Request, about *event.About,
+	ctx context.Context, sealer *seal.Sealer, attempt provider.Attempt, callback *oauth.Params, req *AuthRequest, details *event.Details,
 ) (string, *provider.Account, *refusal.Refusal) {
 	done := a.signIns.begin()
 	defer done()
@@ -51,7 +51,7 @@ func (a *Authority) SignIn(
 		return "", nil, signInFailure(err)
 	}
 	a.lastConfirmation.Store(time.Now().UnixNano())
-	code, refused := a.Admit(ctx, box, &account, req, about)
+	code, refused := a.CreateLogin(ctx, sealer, &account, req, details)
 	return code, &account, refused
 }
 
@@ -73,57 +73,57 @@ func signInFailure(err error) *refusal.Refusal {
 		return event.BadProviderAnswer.With("a provider that grants the scope offline_access, or the option offline_access off", err.Error()).
 			WithRemedy("let the app and its users have offline_access at the provider, or add `offline_access off` to the provider block")
 	case errors.Is(err, provider.ErrDeclined):
-		return event.ProviderDeclined.Because(err)
+		return event.ProviderDeclined.WithError(err)
 	case errors.Is(err, provider.ErrCallbackError):
-		return event.ProviderReportedError.Because(err)
-	case errors.Is(err, provider.ErrBadAnswer), errors.Is(err, provider.ErrGrantDead):
-		return event.BadProviderAnswer.Because(err)
+		return event.ProviderReportedError.WithError(err)
+	case errors.Is(err, provider.ErrBadResponse), errors.Is(err, provider.ErrInvalidGrant):
+		return event.BadProviderAnswer.WithError(err)
 	}
 	return providerUnavailable(err)
 }
 
-// Admit applies the config to a user who has just signed in, begins a login, and returns its code.
-func (a *Authority) Admit(ctx context.Context, box *seal.Box, account *provider.Account, req *Request, about *event.About) (string, *refusal.Refusal) {
-	a.note(about, account, nil)
-	resource, refused := a.Rules.Resource(req.Resource)
+// CreateLogin applies the config to a user who has just signed in, begins a login, and returns its code.
+func (a *Authority) CreateLogin(ctx context.Context, sealer *seal.Sealer, account *provider.Account, req *AuthRequest, details *event.Details) (string, *refusal.Refusal) {
+	a.note(details, account, nil)
+	resource, refused := a.Rules.FindResource(req.Resource)
 	if refused == nil {
 		refused = a.checkAccount(resource, req, account)
 	}
 	// The browser may have gone, but the credential must be stored all the same.
 	ctx = context.WithoutCancel(ctx)
-	key := a.Store.KeyOf(box, account.Subject)
+	key := a.Store.KeyOf(sealer, account.Subject)
 	if refused != nil {
 		return "", cmp.Or(a.saveRefusedSignIn(ctx, key, account), refused)
 	}
-	user := store.User{Account: *account, Checked: time.Now()}
-	h, err := a.Store.Hold(ctx, key)
+	user := store.User{Account: *account, CheckedAt: time.Now()}
+	h, err := a.Store.Lock(ctx, key)
 	if err != nil {
-		a.Store.Keep(key, user)
+		a.Store.KeepUnsaved(key, user)
 		return "", storageFailure(err)
 	}
-	defer h.Release()
+	defer h.Unlock()
 	if err := a.missingAnswer(h.Record, account); err != nil {
 		return "", cmp.Or(saveCredential(h, account), providerUnavailable(err))
 	}
 
 	now := time.Now()
 	login := &store.Login{
-		ID: rand.Text(), Client: req.Client, Resource: req.Resource, Redirect: req.Redirect, Created: now, Used: now,
-		Scopes: req.Scopes, Acts: req.Acts, ProviderScopes: account.Credential.Scopes,
+		ID: rand.Text(), Client: req.Client, Resource: req.Resource, RedirectURI: req.RedirectURI, CreatedAt: now, UsedAt: now,
+		Scopes: req.Scopes, ForwardingConsent: req.ForwardingConsent, ProviderScopes: account.Credential.Scopes,
 	}
-	h.Offer(user)
+	h.SetUserIfNewer(user)
 	h.Logins = append(h.Logins, login)
-	makeRoom(h, maxPending, func(l *store.Login) bool { return l.Generation == 0 })
+	makeRoom(h, maxPending, func(l *store.Login) bool { return l.TokenGeneration == 0 })
 	if err := h.SaveUser(); err != nil {
 		return "", storageFailure(err)
 	}
-	h.Announce()
-	if !h.User.Account.Credential.CanAsk() {
+	h.NotifyChange()
+	if !h.User.Account.Credential.CanRecheck() {
 		a.Log.Warn("the provider gave no refresh token, so the user can't be checked again and the login lasts a day at most; " +
 			"allow the app refresh tokens there, and add `scopes offline_access` to the provider block if the provider needs that scope but does not list it")
 	}
 	a.warnOfWiderScopes(h.Logins, &account.Credential)
-	return seal.Seal(box, seal.Code, &code{key, login.ID, req.Client.Digest, req.Redirect, req.Challenge, now.Add(store.CodeLifetime).UnixMilli()}), nil
+	return seal.Seal(sealer, seal.Code, &code{key, login.ID, req.Client.Digest, req.RedirectURI, req.CodeChallenge, now.Add(store.CodeLifetime).UnixMilli()}), nil
 }
 
 // saveRefusedSignIn stores the credential of a sign-in that begins no login, if the user has other logins.
@@ -134,19 +134,19 @@ func (a *Authority) saveRefusedSignIn(ctx context.Context, key store.Key, accoun
 	if err != nil || len(record.Logins) == 0 {
 		return storageFailure(err)
 	}
-	h, err := a.Store.Hold(ctx, key)
+	h, err := a.Store.Lock(ctx, key)
 	if err != nil {
-		a.Store.Keep(key, withNewCredential(&record.User, account))
+		a.Store.KeepUnsaved(key, withNewCredential(&record.User, account))
 		return storageFailure(err)
 	}
-	defer h.Release()
+	defer h.Unlock()
 	return saveCredential(h, account)
 }
 
 // saveCredential stores a sign-in's credential in the user's record.
-func saveCredential(h *store.Held, account *provider.Account) *refusal.Refusal {
-	h.Offer(withNewCredential(&h.User, account))
-	defer h.Announce()
+func saveCredential(h *store.LockedRecord, account *provider.Account) *refusal.Refusal {
+	h.SetUserIfNewer(withNewCredential(&h.User, account))
+	defer h.NotifyChange()
 	return storageFailure(h.SaveUser())
 }
 
@@ -154,26 +154,26 @@ func saveCredential(h *store.Held, account *provider.Account) *refusal.Refusal {
 // Those may rest on one stray answer, and the next check asks again.
 func withNewCredential(stored *store.User, account *provider.Account) store.User {
 	user := stored.WithCredential(account.Credential)
-	user.State, user.Since = store.Ready, time.Time{}
+	user.State, user.StateSince = store.Ready, time.Time{}
 	return user
 }
 
 // checkAccount returns nil if an account may begin a login that is of use.
-func (a *Authority) checkAccount(resource *access.Resource, req *Request, account *provider.Account) *refusal.Refusal {
+func (a *Authority) checkAccount(resource *access.Resource, req *AuthRequest, account *provider.Account) *refusal.Refusal {
 	claims := a.claimsOf(account)
 	if !a.Rules.Permits(resource, a.Rules.AllScopes(), claims) {
-		for _, withheld := range account.Withheld {
+		for _, withheld := range account.DeniedQueries {
 			if withheld.Err != nil && !withheld.Routine {
 				return providerUnavailable(withheld.Err) // The answer that Caddy was denied might admit the user.
 			}
 		}
-		return event.NotAllowed.With("", a.explain(resource, account))
+		return event.UserNotAllowed.With("", a.explain(resource, account))
 	}
 	if !a.Rules.Permits(resource, req.Scopes, claims) {
-		return event.NotAllowed.With("", "the user did not allow the scopes that the resource requires, or one that implies them: "+strings.Join(resource.Scopes, " ")).
+		return event.UserNotAllowed.With("", "the user did not allow the scopes that the resource requires, or one that implies them: "+strings.Join(resource.Scopes, " ")).
 			WithRemedy("have the client request those scopes, and sign in again")
 	}
-	if resource.ActsForUser && account.Credential.AccessToken == "" {
+	if resource.ForwardsProviderToken && account.Credential.AccessToken == "" {
 		return event.BadProviderAnswer.With("an access token, which upstream_token provider needs", "only an ID token").
 			WithRemedy("add the scope of an API to scopes in the provider block")
 	}

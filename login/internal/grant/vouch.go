@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/localissuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/issuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/provider"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
@@ -49,57 +49,57 @@ type lookup struct {
 	*store.Record
 	at      time.Time
 	changes uint64
-	no      *refusal.Refusal // why the record could not be read, or the user's token at the provider not be renewed
+	refused *refusal.Refusal // why the record could not be read, or the user's token at the provider not be renewed
 }
 
 func loginOf(r *store.Record, claims token.Claims) *store.Login {
-	id := claims.Text("sid")
+	id := claims.FirstString("sid")
 	if i := slices.IndexFunc(r.Logins, func(l *store.Login) bool { return l.SessionID() == id }); i >= 0 {
 		return r.Logins[i]
 	}
 	return nil
 }
 
-// Vouch implements sibling.Issuer.
-func (a *Authority) Vouch(ctx context.Context, who *identity.Identity, acting bool) *refusal.Refusal {
-	box, err := a.Store.Box(ctx)
+// CheckLogin implements localissuer.Issuer.
+func (a *Authority) CheckLogin(ctx context.Context, caller *identity.Identity, acting bool) *refusal.Refusal {
+	sealer, err := a.Store.Sealer(ctx)
 	if err != nil {
-		return sibling.LoginUnchecked.Because(err)
+		return localissuer.LoginUnchecked.WithError(err)
 	}
-	key := a.Store.KeyOf(box, who.Claims.Text("sub"))
+	key := a.Store.KeyOf(sealer, caller.Claims.FirstString("sub"))
 	found := a.lookUp(ctx, key, acting)
 	if found.Record == nil {
-		return sibling.LoginUnchecked.With("", found.no.Received)
+		return localissuer.LoginUnchecked.With("", found.refused.Received)
 	}
-	login, user := loginOf(found.Record, who.Claims), &found.User
+	login, user := loginOf(found.Record, caller.Claims), &found.User
 	switch {
-	case acting && found.no != nil && found.no.Reason == event.ProviderRefused:
-		return sibling.ProviderTokenWithdrawn.With("", found.no.Received)
+	case acting && found.refused != nil && found.refused.Reason == event.ProviderRefused:
+		return localissuer.ProviderTokenWithdrawn.With("", found.refused.Received)
 	case login == nil, user.State == store.Refused:
-		return sibling.LoginEnded.With("", "")
+		return localissuer.LoginEnded.With("", "")
 	}
-	if refused := a.checkRules(who, &user.Account); refused != nil {
+	if refused := a.checkRules(caller, &user.Account); refused != nil {
 		return refused
 	}
-	who.CaselessClaims = a.Rules.CaselessClaims
-	who.Changes, who.Seen = a.Store.Changes(key), found.changes
-	who.EndBy(found.at.Add(vouchFor))
-	who.EndBy(a.Store.End(login, user))
+	caller.CaseInsensitiveClaims = a.Rules.CaseInsensitiveClaims
+	caller.ChangeCounter, caller.SeenChangeCount = a.Store.ChangeCounter(key), found.changes
+	caller.LimitValidity(found.at.Add(vouchFor))
+	caller.LimitValidity(a.Store.Expiry(login, user))
 	if acting {
-		return a.lend(ctx, key, who, login, found)
+		return a.lend(ctx, key, caller, login, found)
 	}
 	return nil
 }
 
 // checkRules applies today's allow and scope lines to a token, which may be from an earlier config or from earlier claims.
-func (a *Authority) checkRules(who *identity.Identity, account *provider.Account) *refusal.Refusal {
+func (a *Authority) checkRules(caller *identity.Identity, account *provider.Account) *refusal.Refusal {
 	claims := a.claimsOf(account)
 	if !a.Rules.Admits(claims) {
-		return sibling.LoginEnded.With("", "no allow line admits the user now")
+		return localissuer.LoginEnded.With("", "no allow line admits the user now")
 	}
-	for _, scope := range token.Scopes(who.Claims.Get("scope")) {
-		if a.Rules.Withholds(scope, claims) {
-			return sibling.ScopeWithdrawn.With("", scope)
+	for _, scope := range token.Scopes(caller.Claims.Get("scope")) {
+		if a.Rules.WithholdsScope(scope, claims) {
+			return localissuer.ScopeWithdrawn.With("", scope)
 		}
 	}
 	return nil
@@ -108,24 +108,24 @@ func (a *Authority) checkRules(who *identity.Identity, account *provider.Account
 func (a *Authority) lookUp(ctx context.Context, key store.Key, acting bool) *lookup {
 	ctx = context.WithoutCancel(ctx)
 	read := func() (any, error) {
-		found := &lookup{at: time.Now(), changes: a.Store.Changes(key).Load()}
+		found := &lookup{at: time.Now(), changes: a.Store.ChangeCounter(key).Load()}
 		record, err := a.Store.Read(ctx, key)
 		if err == nil && acting && wantsRenewal(&record.User) {
-			found.no = a.recheckIf(ctx, key, wantsRenewal)
-			found.at, found.changes = time.Now(), a.Store.Changes(key).Load()
+			found.refused = a.recheckIf(ctx, key, wantsRenewal)
+			found.at, found.changes = time.Now(), a.Store.ChangeCounter(key).Load()
 			record, err = a.Store.Read(ctx, key)
 		}
 		if err != nil {
-			return &lookup{no: storageFailure(err)}, nil
+			return &lookup{refused: storageFailure(err)}, nil
 		}
 		found.Record = record
 		return found, nil
 	}
 	// A look-up that began before this instance's last change would not know of a new login.
-	flight := string(key) + strconv.FormatBool(acting) + strconv.FormatUint(a.Store.Changes(key).Load(), 10)
+	flight := string(key) + strconv.FormatBool(acting) + strconv.FormatUint(a.Store.ChangeCounter(key).Load(), 10)
 	found, _, _ := a.lookups.Do(flight, read)
 	return found.(*lookup)
 }
 
 // Interface guard
-var _ sibling.Issuer = (*Authority)(nil)
+var _ localissuer.Issuer = (*Authority)(nil)

@@ -80,7 +80,7 @@ func (a *Account) UserinfoClaims() Claims {
 	claims := maps.Clone(a.Claims)
 	maps.DeleteFunc(claims, func(name string, _ jsontext.Value) bool {
 		// An address that was verified stays so for as long as userinfo repeats it.
-		return name != "sub" && name != "email_verified" && !slices.Contains(a.Asked, name)
+		return name != "sub" && name != "email_verified" && !slices.Contains(a.Queried, name)
 	})
 	return claims
 }
@@ -98,12 +98,12 @@ func (a *Account) Label() string {
 // Advice returns what a refused user can do about the answers that the provider withheld.
 func (a *Account) Advice() []string {
 	var advice []string
-	for _, withheld := range a.Withheld {
+	for _, withheld := range a.DeniedQueries {
 		if withheld.Advice != "" {
 			advice = append(advice, withheld.Advice)
 		}
 	}
-	return token.Union(advice)
+	return token.UnionScopes(advice)
 }
 
 // identify takes fresh claims into the account, if they are whole and of the same user.
@@ -117,14 +117,14 @@ func (app *App) identify(account *Account, claims Claims, asked []string) error 
 	kind, subject := value.Kind(), value.String()
 	switch {
 	case size > maxClaimsSize:
-		return fmt.Errorf("%w: the user's claims have %d bytes, and at most %d are kept", ErrBadAnswer, size, maxClaimsSize)
+		return fmt.Errorf("%w: the user's claims have %d bytes, and at most %d are kept", ErrBadResponse, size, maxClaimsSize)
 	case nested > maxNested:
-		return fmt.Errorf("%w: the user's claims have more than %d arrays and objects", ErrBadAnswer, maxNested)
+		return fmt.Errorf("%w: the user's claims have more than %d arrays and objects", ErrBadResponse, maxNested)
 	case kind != '"' && (kind < '0' || kind > '9'), subject == "", len(subject) > maxSubject:
-		return fmt.Errorf("%w: %s is missing, or is no string or number of at most %d bytes", ErrBadAnswer, app.SubjectClaim, maxSubject)
+		return fmt.Errorf("%w: %s is missing, or is no string or number of at most %d bytes", ErrBadResponse, app.SubjectClaim, maxSubject)
 	case account.Subject != "" && account.Subject != subject:
-		return fmt.Errorf("%w: its %s has changed", ErrGrantDead, app.SubjectClaim)
+		return fmt.Errorf("%w: its %s has changed", ErrInvalidGrant, app.SubjectClaim)
 	}
-	account.Subject, account.Claims, account.Asked = subject, claims, asked
+	account.Subject, account.Claims, account.Queried = subject, claims, asked
 	return nil
 }

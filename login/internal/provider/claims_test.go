@@ -77,8 +77,8 @@ func FuzzGitHubsAnswersAdmitOnlyAnActiveMember(f *testing.F) {
 		client := &http.Client{Timeout: time.Minute, Transport: answers{"/access_token": tokens, "/user": user, "/emails": emails, "/acme": membership}}
 		account, err := NewGitHub(App{SubjectClaim: "sub"}, "https://git.example", client, []string{"acme"}).SignIn(t.Context(), Attempt{}, callback)
 		members, _ := token.ParseClaims([]byte(membership))
-		if err == nil && (account.Subject == "" || !token.Presentable(account.Credential.AccessToken) ||
-			account.Claims.Trusted(false).Has("org", []string{"acme"}) != (members.Text("state") == "active" && slices.Contains(memberRoles, members.Text("role")))) {
+		if err == nil && (account.Subject == "" || !token.FitsInHeader(account.Credential.AccessToken) ||
+			account.Claims.Trusted(false).Has("org", []string{"acme"}) != (members.FirstString("state") == "active" && slices.Contains(memberRoles, members.FirstString("role")))) {
 			t.Fatalf("%+v", account)
 		}
 	})

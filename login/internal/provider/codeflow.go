@@ -33,7 +33,7 @@ type codeFlow struct {
 // loginURL lets the operator's parameters replace the usual ones.
 func (f *codeFlow) loginURL(attempt Attempt, params map[string]string) string {
 	maps.Copy(params, f.Params)
-	options := []oauth2.AuthCodeOption{oauth2.S256ChallengeOption(attempt.Verifier)}
+	options := []oauth2.AuthCodeOption{oauth2.S256ChallengeOption(attempt.CodeVerifier)}
 	for name, value := range params {
 		options = append(options, oauth2.SetAuthURLParam(name, value))
 	}
@@ -48,9 +48,9 @@ func (f *codeFlow) readCallback(callback *oauth.Params) (string, error) {
 	reported := fmt.Sprintf("%.80q %.300q", errorCode, description)
 	switch {
 	case callback.Repeated != "":
-		return "", fmt.Errorf("%w: the callback has %s twice", ErrBadAnswer, callback.Repeated)
+		return "", fmt.Errorf("%w: the callback has %s twice", ErrBadResponse, callback.Repeated)
 	case iss != "" && iss != f.issuer:
-		return "", fmt.Errorf("%w: the callback's iss is %.200q, not %q", ErrBadAnswer, iss, f.issuer)
+		return "", fmt.Errorf("%w: the callback's iss is %.200q, not %q", ErrBadResponse, iss, f.issuer)
 	case errorCode != "" && f.blamesOfflineAccess(errorCode, description):
 		return "", fmt.Errorf("%w: the callback says %s", ErrOfflineAccess, reported)
 	case slices.Contains(userCodes, errorCode):
@@ -58,9 +58,9 @@ func (f *codeFlow) readCallback(callback *oauth.Params) (string, error) {
 	case errorCode == "temporarily_unavailable", errorCode == "server_error":
 		return "", fmt.Errorf("%w: %s", ErrCallbackError, reported)
 	case errorCode != "", code == "":
-		return "", fmt.Errorf("%w: the callback has no code, and says %s", ErrBadAnswer, reported)
+		return "", fmt.Errorf("%w: the callback has no code, and says %s", ErrBadResponse, reported)
 	case iss == "" && f.sendsIssuer:
-		return "", fmt.Errorf("%w: the callback has no iss, though the provider's metadata promises one (RFC 9207 section 2.4)", ErrBadAnswer)
+		return "", fmt.Errorf("%w: the callback has no iss, though the provider's metadata promises one (RFC 9207 section 2.4)", ErrBadResponse)
 	}
 	return code, nil
 }
@@ -80,9 +80,9 @@ func (f *codeFlow) redeem(ctx context.Context, attempt Attempt, callback *oauth.
 	if err != nil {
 		return c, "", err
 	}
-	c = Credential{App: f.ID, Scopes: f.scopes, Granted: time.Now()}
+	c = Credential{ClientID: f.ID, Scopes: f.scopes, GrantedAt: time.Now()}
 	response, err := f.requestTokens(ctx, url.Values{
-		"grant_type": {"authorization_code"}, "code": {code}, "code_verifier": {attempt.Verifier}, "redirect_uri": {f.Callback},
+		"grant_type": {"authorization_code"}, "code": {code}, "code_verifier": {attempt.CodeVerifier}, "redirect_uri": {f.Callback},
 	})
 	if failure, ok := errors.AsType[*tokenError](err); ok && f.blamesOfflineAccess(failure.code, failure.description) {
 		return c, "", fmt.Errorf("%w: %w", ErrOfflineAccess, err)
@@ -90,7 +90,7 @@ func (f *codeFlow) redeem(ctx context.Context, attempt Attempt, callback *oauth.
 	if err != nil {
 		return c, "", err
 	}
-	c.Widened = grantsMore(response.scope, f.scopes)
+	c.HasExtraScopes = grantsMore(response.scope, f.scopes)
 	err = c.update(response)
 	return c, response.idToken, err
 }
@@ -125,11 +125,11 @@ func (f *codeFlow) renew(ctx context.Context, c *Credential) (idToken string, er
 		c.OmitScope = err == nil
 	}
 	if failure, ok := errors.AsType[*tokenError](err); ok {
-		failure.otherApp = c.App != f.ID
+		failure.otherApp = c.ClientID != f.ID
 	}
 	if err != nil {
 		return "", err
 	}
-	c.Widened = grantsMore(response.scope, c.Scopes)
+	c.HasExtraScopes = grantsMore(response.scope, c.Scopes)
 	return response.idToken, c.update(response)
 }

@@ -14,18 +14,18 @@ import (
 // These are the kinds of failure. An error of none of these kinds means that the
 // provider can't answer now, as in an outage or under a rate limit. Only ErrGrantDead ends logins.
 var (
-	// ErrGrantDead means that the provider no longer accepts this user's code, refresh token or account.
-	ErrGrantDead = errors.New("the provider refuses the user's grant")
+	// ErrInvalidGrant means that the provider no longer accepts this user's code, refresh token or account.
+	ErrInvalidGrant = errors.New("the provider refuses the user's grant")
 
 	// ErrAppRefused means that the provider, or a firewall in front of it, refuses Caddy's app or address.
 	ErrAppRefused = errors.New("the provider refuses this server's app or address")
 
-	// ErrUnclear is for an answer that could mean a dead grant or a fault of the provider. For
+	// ErrUnclearResponse is for an answer that could mean a dead grant or a fault of the provider. For
 	// example, Dex answers 500 both when its database fails and when its upstream refuses a user.
-	ErrUnclear = errors.New("the provider's answer does not say what is wrong")
+	ErrUnclearResponse = errors.New("the provider's answer does not say what is wrong")
 
-	// ErrBadAnswer means that an answer breaks the protocol or a limit.
-	ErrBadAnswer = errors.New("the answer can't be used")
+	// ErrBadResponse means that an answer breaks the protocol or a limit.
+	ErrBadResponse = errors.New("the answer can't be used")
 
 	// ErrDeclined means that the user cancelled the sign-in, or that the provider did not let the user in.
 	ErrDeclined = errors.New("the sign-in was declined")
@@ -125,11 +125,11 @@ func (e *tokenError) kind() error {
 	case isBusy, slices.Contains(transientCodes, e.code):
 		return nil
 	case slices.Contains(internalCodes, e.code), e.status == http.StatusInternalServerError && !e.isHTML:
-		return ErrUnclear
+		return ErrUnclearResponse
 	case !isClientError:
 		return nil
 	case slices.Contains(deadGrantCodes, e.code):
-		return ErrGrantDead
+		return ErrInvalidGrant
 	case slices.Contains(appCodes, e.code):
 		return ErrAppRefused
 	case e.isDenial(), e.status == http.StatusBadRequest, e.status == http.StatusOK:
@@ -156,23 +156,23 @@ func (e *tokenError) kindByWords() error {
 	case e.isHTML:
 		return nil
 	case saysGrantIsDead.MatchString(words):
-		return ErrGrantDead
+		return ErrInvalidGrant
 	case slices.Contains(userCodes, e.code) && e.status != http.StatusUnauthorized:
 		// With status 401, access_denied is Auth0's answer to a wrong secret.
-		return ErrGrantDead
+		return ErrInvalidGrant
 	case mentionsApp.MatchString(words):
 		return ErrAppRefused
 	case e.code == "unauthorized_client" && e.otherApp && e.status == http.StatusUnauthorized:
 		// This is Google's answer to a refresh token of the operator's previous app.
-		return ErrGrantDead
+		return ErrInvalidGrant
 	case e.code == "unauthorized_client" && e.otherApp:
 		// The new client_id may be mistyped: Entra answers 400 for an app that does not exist.
 		return ErrAppRefused
 	case e.code == "" && (!e.isDenial() || mentionsUser.MatchString(words)):
 		// An answer that is no OAuth error may come from the provider or from a gateway in front of it.
-		return ErrUnclear
+		return ErrUnclearResponse
 	case e.code != "" && (!e.isDenial() || mentionsGrant.MatchString(words)):
-		return ErrGrantDead
+		return ErrInvalidGrant
 	}
 	return ErrAppRefused
 }

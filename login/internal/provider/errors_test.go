@@ -22,13 +22,13 @@ func (a fixedAnswer) RoundTrip(*http.Request) (*http.Response, error) {
 
 func (a fixedAnswer) renew(ctx context.Context, grantedTo string) (Credential, error) {
 	f := codeFlow{App: &App{ID: "app", Secret: "the-secret"}, client: &http.Client{Transport: a}, tokenURL: "https://id.example/token"}
-	c := Credential{App: grantedTo, RefreshToken: "rt-1"}
+	c := Credential{ClientID: grantedTo, RefreshToken: "rt-1"}
 	_, err := f.renew(ctx, &c)
 	return c, err
 }
 
 func kindOf(err error) string {
-	for name, kind := range map[string]error{"dead": ErrGrantDead, "app": ErrAppRefused, "unclear": ErrUnclear, "bad": ErrBadAnswer} {
+	for name, kind := range map[string]error{"dead": ErrInvalidGrant, "app": ErrAppRefused, "unclear": ErrUnclearResponse, "bad": ErrBadResponse} {
 		if errors.Is(err, kind) {
 			return name
 		}

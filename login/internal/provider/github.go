@@ -48,7 +48,7 @@ func NewGitHub(app App, address string, client *http.Client, memberships []strin
 	}
 	issuer := address + "/login/oauth"
 	p.codeFlow = codeFlow{
-		App: &app, client: client, scopes: token.Union(scopes, app.Scopes),
+		App: &app, client: client, scopes: token.UnionScopes(scopes, app.Scopes),
 		issuer: issuer, authURL: issuer + "/authorize", tokenURL: issuer + "/access_token", secretInForm: true,
 	}
 	return p
@@ -66,9 +66,9 @@ func (p *gitHub) SignIn(ctx context.Context, attempt Attempt, callback *oauth.Pa
 		return account, err
 	}
 	if account.Credential.AccessToken == "" {
-		return account, fmt.Errorf("%w: it has no access token", ErrBadAnswer)
+		return account, fmt.Errorf("%w: it has no access token", ErrBadResponse)
 	}
-	account.Credential.Lasting = account.Credential.Expiry.IsZero()
+	account.Credential.NeverExpires = account.Credential.Expiry.IsZero()
 	err = p.describe(ctx, &account)
 	return account, err
 }
@@ -93,7 +93,7 @@ func (p *gitHub) Recheck(ctx context.Context, account *Account, _ bool) error {
 }
 
 func (p *gitHub) Outdated(account *Account) bool {
-	return slices.ContainsFunc(p.memberships, func(name string) bool { return !slices.Contains(account.Asked, name) })
+	return slices.ContainsFunc(p.memberships, func(name string) bool { return !slices.Contains(account.Queried, name) })
 }
 
 // gitHubQuestion is one call to the API, whose answer gives a claim its value.
@@ -125,7 +125,7 @@ func (p *gitHub) describe(ctx context.Context, account *Account) error {
 		return err
 	}
 	user, _ := token.ParseClaims(answer.body)
-	login := user.Text("login")
+	login := user.FirstString("login")
 	if login == "" || user.Get("id").Absent() {
 		return errors.New("/user names no user")
 	}
@@ -143,10 +143,10 @@ func (p *gitHub) describe(ctx context.Context, account *Account) error {
 		return err
 	}
 
-	account.Withheld = nil
+	account.DeniedQueries = nil
 	for _, q := range questions {
 		if q.forbidden != nil {
-			account.Withheld = append(account.Withheld, q.forbidden.asWithheld(q.claim, q.membership))
+			account.DeniedQueries = append(account.DeniedQueries, q.forbidden.asWithheld(q.claim, q.membership))
 		}
 	}
 	claims := claimsFrom(questions)
@@ -164,9 +164,9 @@ func claimsFrom(questions []gitHubQuestion) Claims {
 			fields, _ := token.ParseClaims(item)
 			switch {
 			case q.claim == "email" && fields.Has("primary", []string{"true"}):
-				claims["email"] = encode(fields.Text("email"))
+				claims["email"] = encode(fields.FirstString("email"))
 				claims["email_verified"] = encode(fields.Has("verified", []string{"true"}))
-			case q.claim != "email" && q.body.Kind() == '{' && fields.Text("state") == "active" && slices.Contains(memberRoles, fields.Text("role")):
+			case q.claim != "email" && q.body.Kind() == '{' && fields.FirstString("state") == "active" && slices.Contains(memberRoles, fields.FirstString("role")):
 				memberships[q.claim] = append(memberships[q.claim], q.membership)
 			}
 		}

@@ -13,7 +13,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 )
 
-var errTokenRefused = fmt.Errorf("%w: the API answered 401", ErrGrantDead)
+var errTokenRefused = fmt.Errorf("%w: the API answered 401", ErrInvalidGrant)
 
 // quotedOrg finds an organization's name in a message. A name such as samlabs must not be read as the cause.
 var quotedOrg = regexp.MustCompile(`the \W[\w.-]+\W organization`)
@@ -55,7 +55,7 @@ func (p *gitHub) ask(ctx context.Context, accessToken, path string) (gitHubAnswe
 	case path != "/user":
 		return gitHubAnswer{forbidden: forbidden}, nil
 	case forbidden.isAboutUser():
-		return gitHubAnswer{}, fmt.Errorf("%w: %s", ErrGrantDead, summary)
+		return gitHubAnswer{}, fmt.Errorf("%w: %s", ErrInvalidGrant, summary)
 	}
 	return gitHubAnswer{}, forbidden.asError()
 }
@@ -77,8 +77,8 @@ func (f *gitHubForbidden) isAboutUser() bool {
 func (f *gitHubForbidden) asError() error { return fmt.Errorf("%w: %s", ErrAppRefused, f.summary) }
 
 // asWithheld says who can help. membership is an organization or a team from the config, or empty.
-func (f *gitHubForbidden) asWithheld(claim, membership string) Withheld {
-	withheld := Withheld{Answer: f.summary, Claim: claim, Value: membership}
+func (f *gitHubForbidden) asWithheld(claim, membership string) DeniedQuery {
+	withheld := DeniedQuery{Response: f.summary, Claim: claim, Value: membership}
 	if !f.isAboutUser() {
 		withheld.Err = f.asError()
 	}

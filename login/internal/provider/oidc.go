@@ -23,7 +23,7 @@ const GoogleIssuer = "https://accounts.google.com"
 // leeway allows for the provider's clock.
 const leeway = time.Minute
 
-var errOtherAudience = fmt.Errorf("%w: the ID token is for another app", ErrBadAnswer)
+var errOtherAudience = fmt.Errorf("%w: the ID token is for another app", ErrBadResponse)
 
 type openID struct {
 	app    App
@@ -64,7 +64,7 @@ func (p *openID) scopesAt(m *issuer.Metadata) []string {
 	if slices.Contains(m.Scopes, "offline_access") && !p.app.NoOfflineAccess {
 		scopes = append(scopes, "offline_access")
 	}
-	return token.Union(scopes, p.app.Scopes)
+	return token.UnionScopes(scopes, p.app.Scopes)
 }
 
 func (p *openID) Scopes() []string {
@@ -114,11 +114,11 @@ func (p *openID) Recheck(ctx context.Context, account *Account, keepAccessToken 
 	if err != nil {
 		return err
 	}
-	userinfoWorks := len(account.Asked) > 0
+	userinfoWorks := len(account.Queried) > 0
 	if keepAccessToken && userinfoWorks && time.Now().Before(account.Credential.RenewAt) {
 		// If userinfo refuses the token, it is of no use to an upstream either, and a refresh decides.
 		err := p.describe(ctx, m, account, nil)
-		if !errors.Is(err, ErrGrantDead) && !errors.Is(err, ErrUnclear) {
+		if !errors.Is(err, ErrInvalidGrant) && !errors.Is(err, ErrUnclearResponse) {
 			return err
 		}
 	}
@@ -130,15 +130,15 @@ func (p *openID) Recheck(ctx context.Context, account *Account, keepAccessToken 
 		return p.describe(ctx, m, account, nil)
 	}
 	claims, err := p.checkIDToken(ctx, idToken, "")
-	if errors.Is(err, errOtherAudience) && account.Credential.App != p.app.ID {
+	if errors.Is(err, errOtherAudience) && account.Credential.ClientID != p.app.ID {
 		// Gitea refreshes the grant of the operator's previous app, which is of no use to this one.
-		return fmt.Errorf("%w: it was given to the previous client_id", ErrGrantDead)
+		return fmt.Errorf("%w: it was given to the previous client_id", ErrInvalidGrant)
 	}
 	if err != nil {
 		return err
 	}
 	if claims.text("sub") != account.Claims.text("sub") {
-		return fmt.Errorf("%w: the new ID token is another user's", ErrGrantDead)
+		return fmt.Errorf("%w: the new ID token is another user's", ErrInvalidGrant)
 	}
 	return p.describe(ctx, m, account, claims)
 }
@@ -157,12 +157,12 @@ func (p *openID) describe(ctx context.Context, m *issuer.Metadata, account *Acco
 		claims = maps.Clone(account.Claims)
 	}
 	if info != nil && info.text("sub") != claims.text("sub") {
-		return fmt.Errorf("%w: userinfo's sub is not the ID token's", ErrBadAnswer)
+		return fmt.Errorf("%w: userinfo's sub is not the ID token's", ErrBadResponse)
 	}
 	claims.merge(info)
 	if idClaims == nil {
 		maps.DeleteFunc(claims, func(name string, _ jsontext.Value) bool {
-			return name != "sub" && info[name] == nil && slices.Contains(account.Asked, name)
+			return name != "sub" && info[name] == nil && slices.Contains(account.Queried, name)
 		})
 	}
 	if err := p.app.identify(account, claims, slices.Sorted(maps.Keys(info))); err != nil {
@@ -178,13 +178,13 @@ func (p *openID) describe(ctx context.Context, m *issuer.Metadata, account *Acco
 // checkIDToken follows OpenID Connect Core section 3.1.3.7. A refreshed one needs no nonce.
 func (p *openID) checkIDToken(ctx context.Context, raw, nonce string) (Claims, error) {
 	bad := func(format string, args ...any) error {
-		return fmt.Errorf("%w: the ID token "+format, append([]any{ErrBadAnswer}, args...)...)
+		return fmt.Errorf("%w: the ID token "+format, append([]any{ErrBadResponse}, args...)...)
 	}
 	t, err := token.Parse(raw)
 	if err != nil {
 		return nil, bad("is missing, or is no signed JWT")
 	}
-	iss, azp := t.Claims.Text("iss"), t.Claims.Text("azp")
+	iss, azp := t.Claims.FirstString("iss"), t.Claims.FirstString("azp")
 	expiry, _ := t.Claims.Time("exp") // one that is no number has passed
 	start, badStart := t.Claims.Time("nbf")
 	switch {
@@ -200,9 +200,9 @@ func (p *openID) checkIDToken(ctx context.Context, raw, nonce string) (Claims, e
 		return nil, bad("has several audiences, and no azp that names this app")
 	case time.Since(expiry) > leeway, badStart != nil, time.Until(start) > leeway:
 		return nil, bad("has expired or is not valid yet; check both clocks")
-	case nonce != "" && t.Claims.Text("nonce") != nonce:
+	case nonce != "" && t.Claims.FirstString("nonce") != nonce:
 		return nil, bad("has another nonce")
-	case t.Claims.Text("sub") == "":
+	case t.Claims.FirstString("sub") == "":
 		return nil, bad("has no sub")
 	}
 	if _, err = p.remote.Verify(ctx, t); errors.Is(err, issuer.ErrBadSignature) || errors.Is(err, issuer.ErrUnknownKey) {

@@ -40,13 +40,13 @@ type App struct {
 }
 
 // Attempt has the random values of one sign-in.
-type Attempt struct{ State, Nonce, Verifier string }
+type Attempt struct{ State, Nonce, CodeVerifier string }
 
 // Account is what a provider said of a user. It is part of a stored record.
 type Account struct {
 	Subject    string     `json:"subject"`
 	Claims     Claims     `json:"claims"`
-	Asked      []string   `json:"asked,omitempty"` // the claims that came from userinfo, or the memberships that GitHub was asked about
+	Queried    []string   `json:"asked,omitempty"` // the claims that came from userinfo, or the memberships that GitHub was asked about
 	Credential Credential `json:"credential"`
 
 	// IDTokenTime is when the latest ID token came. IDTokenIsOld is true if a later check
@@ -54,14 +54,14 @@ type Account struct {
 	IDTokenTime  time.Time `json:"id_token_time,omitzero"`
 	IDTokenIsOld bool      `json:"id_token_is_old,omitzero"`
 
-	// Withheld has the questions that the provider refused to answer at the latest sign-in or check.
-	Withheld []Withheld `json:"-"`
+	// DeniedQueries has the questions that the provider refused to answer at the latest sign-in or check.
+	DeniedQueries []DeniedQuery `json:"-"`
 }
 
-// Withheld is a question that the provider refused to answer, such as one about a membership at GitHub.
-type Withheld struct {
-	Answer string // what the provider said, for the log
-	Advice string // what the user can do about it, if anything
+// DeniedQuery is a question that the provider refused to answer, such as one about a membership at GitHub.
+type DeniedQuery struct {
+	Response string // what the provider said, for the log
+	Advice   string // what the user can do about it, if anything
 
 	// Claim is what the answer would have set, and Value the membership, if any. Both are empty for userinfo.
 	Claim, Value string
@@ -74,9 +74,9 @@ type Withheld struct {
 }
 
 // WasAnsweredFor reports whether an earlier answer to this question gave the account something that it could now lose.
-func (w Withheld) WasAnsweredFor(account *Account) bool {
+func (w DeniedQuery) WasAnsweredFor(account *Account) bool {
 	if w.Claim == "" {
-		return len(account.Asked) > 0
+		return len(account.Queried) > 0
 	}
 	return account.Claims.Trusted(true).HasFunc(w.Claim, func(value string) bool {
 		return w.Value == "" || strings.EqualFold(value, w.Value)
@@ -85,22 +85,22 @@ func (w Withheld) WasAnsweredFor(account *Account) bool {
 
 // Credential is the user's tokens at the provider.
 type Credential struct {
-	App          string    `json:"app"`     // its client ID
-	Granted      time.Time `json:"granted"` // when the code of the sign-in was sent to the provider
+	ClientID     string    `json:"app"`     // its client ID
+	GrantedAt    time.Time `json:"granted"` // when the code of the sign-in was sent to the provider
 	AccessToken  string    `json:"access_token"`
 	Expiry       time.Time `json:"expiry,omitzero"`
 	RenewAt      time.Time `json:"renew_at,omitzero"` // shortly before that
 	RefreshToken string    `json:"refresh_token,omitempty"`
 	Scopes       []string  `json:"scopes,omitempty"`    // that were requested
 	OmitScope    bool      `json:"omit_scope,omitzero"` // the user granted fewer, so a refresh must not name them
-	Lasting      bool      `json:"lasting,omitzero"`    // the access token does not expire, so it will do to ask with
+	NeverExpires bool      `json:"lasting,omitzero"`    // the access token does not expire, so it will do to ask with
 
-	// Widened is true if the provider has just said that it granted a scope that was not requested.
-	Widened bool `json:"-"`
+	// HasExtraScopes is true if the provider has just said that it granted a scope that was not requested.
+	HasExtraScopes bool `json:"-"`
 }
 
-// CanAsk reports whether the provider gave anything to ask about the user with.
-func (c *Credential) CanAsk() bool { return c.RefreshToken != "" || c.Lasting }
+// CanRecheck reports whether the provider gave anything to ask about the user with.
+func (c *Credential) CanRecheck() bool { return c.RefreshToken != "" || c.NeverExpires }
 
 // Expired reports whether the access token's lifetime is over.
 func (c *Credential) Expired(now time.Time) bool { return !c.Expiry.IsZero() && !now.Before(c.Expiry) }

@@ -71,7 +71,7 @@ func (f *codeFlow) requestTokens(ctx context.Context, form url.Values) (tokenRes
 // update takes the tokens of a response. It keeps the old refresh token if the response has none.
 func (c *Credential) update(response tokenResponse) error {
 	if len(response.refreshToken) > maxTokenSize {
-		return fmt.Errorf("%w: the refresh token has more than %d bytes", ErrBadAnswer, maxTokenSize)
+		return fmt.Errorf("%w: the refresh token has more than %d bytes", ErrBadResponse, maxTokenSize)
 	}
 	// The old refresh token may be spent by now, so the new one is kept even if the rest is of no use.
 	if response.refreshToken != "" {
@@ -79,9 +79,9 @@ func (c *Credential) update(response tokenResponse) error {
 	}
 	switch {
 	case response.accessToken == "" && response.idToken == "":
-		return fmt.Errorf("%w: it has neither an access token nor an ID token", ErrBadAnswer)
-	case response.accessToken != "" && !token.Presentable(response.accessToken), len(response.accessToken) > maxTokenSize:
-		return fmt.Errorf("%w: the access token is not printable ASCII of at most %d bytes", ErrBadAnswer, maxTokenSize)
+		return fmt.Errorf("%w: it has neither an access token nor an ID token", ErrBadResponse)
+	case response.accessToken != "" && !token.FitsInHeader(response.accessToken), len(response.accessToken) > maxTokenSize:
+		return fmt.Errorf("%w: the access token is not printable ASCII of at most %d bytes", ErrBadResponse, maxTokenSize)
 	}
 
 	now := time.Now()

@@ -100,7 +100,7 @@ func (*slowProvider) Outdated(*provider.Account) bool { return false }
 type bed struct {
 	*grant.Authority
 	tb       testing.TB
-	box      *seal.Box
+	box      *seal.Sealer
 	storage  *meter
 	provider *slowProvider
 	users    int
@@ -111,8 +111,8 @@ func newBed(tb testing.TB) *bed {
 	rules := &access.Rules{Allow: []access.Condition{{Claim: "email", Patterns: []string{"*@example.com"}}}}
 	rules.AddBlock(issuer+"/mcp", access.Block{Scopes: []string{"mcp:use"}})
 	b.Authority = grant.New(grant.Settings{
-		Issuer: issuer, Provider: b.provider, Rules: rules, Redirects: must(client.NewRedirects(nil)), Log: event.NewLog(issuer, zap.NewNop()),
-		Claims: []string{"email", "preferred_username"}, MaxTokenSize: 12 << 10, Grace: 10 * time.Minute, Recheck: time.Hour,
+		Issuer: issuer, Provider: b.provider, Rules: rules, Redirects: must(client.NewRedirectPolicy(nil)), Log: event.NewLog(issuer, zap.NewNop()),
+		Claims: []string{"email", "preferred_username"}, MaxTokenSize: 12 << 10, RefreshGrace: 10 * time.Minute, RecheckInterval: time.Hour,
 		IsRunning: func() bool { return true },
 		Store: store.New(store.Settings{
 			Storage: b.storage, Process: new(store.Process), Issuer: issuer, Provider: "example", TokenLifetime: time.Hour,
@@ -120,7 +120,7 @@ func newBed(tb testing.TB) *bed {
 		}),
 	})
 	check(b.Store.Start(tb.Context()))
-	b.box = must(b.Store.Box(tb.Context()))
+	b.box = must(b.Store.Sealer(tb.Context()))
 	return b
 }
 
@@ -148,32 +148,32 @@ func (b *bed) logIn(account *provider.Account) string {
 	const redirect = "http://127.0.0.1:7777/callback"
 	verifier := filler(43)
 	digest := sha256.Sum256([]byte(verifier))
-	code, no := b.Admit(b.tb.Context(), b.box, account, &grant.Request{
-		Client: client.Ref{Digest: seal.Digest(clientID), Name: "Example client"}, Redirect: redirect,
-		Challenge: base64.RawURLEncoding.EncodeToString(digest[:]), Resource: issuer + "/mcp", Scopes: []string{"mcp:use"},
-	}, new(event.About))
-	if no != nil {
-		b.tb.Fatalf("the sign-in was refused: %+v", no)
+	code, refused := b.CreateLogin(b.tb.Context(), b.box, account, &grant.AuthRequest{
+		Client: client.Ref{Digest: seal.Digest(clientID), Name: "Example client"}, RedirectURI: redirect,
+		CodeChallenge: base64.RawURLEncoding.EncodeToString(digest[:]), Resource: issuer + "/mcp", Scopes: []string{"mcp:use"},
+	}, new(event.Details))
+	if refused != nil {
+		b.tb.Fatalf("the sign-in was refused: %+v", refused)
 	}
-	tokens, no := b.Redeem(b.tb.Context(), b.box, &grant.TokenRequest{ClientID: clientID, Code: code, Verifier: verifier}, new(event.About))
-	if no != nil {
-		b.tb.Fatalf("the code was refused: %+v", no)
+	tokens, refused := b.RedeemCode(b.tb.Context(), b.box, &grant.TokenRequest{ClientID: clientID, Code: code, CodeVerifier: verifier}, new(event.Details))
+	if refused != nil {
+		b.tb.Fatalf("the code was refused: %+v", refused)
 	}
 	return tokens.RefreshToken
 }
 
 func (b *bed) refresh(token string) string {
-	tokens, no := b.Refresh(b.tb.Context(), b.box, &grant.TokenRequest{ClientID: clientID, RefreshToken: token}, new(event.About))
-	if no != nil {
-		b.tb.Errorf("a refresh was refused: %+v", no)
+	tokens, refused := b.Refresh(b.tb.Context(), b.box, &grant.TokenRequest{ClientID: clientID, RefreshToken: token}, new(event.Details))
+	if refused != nil {
+		b.tb.Errorf("a refresh was refused: %+v", refused)
 		return token
 	}
 	return tokens.RefreshToken
 }
 
 func (b *bed) edit(subject string, change func(*store.Record)) {
-	h := must(b.Store.Hold(b.tb.Context(), b.Store.KeyOf(b.box, subject)))
-	defer h.Release()
+	h := must(b.Store.Lock(b.tb.Context(), b.Store.KeyOf(b.box, subject)))
+	defer h.Unlock()
 	change(h.Record)
 	check(h.Save())
 }
@@ -185,7 +185,7 @@ func (b *bed) seed(users int, used time.Time) {
 	first := b.newAccount()
 	b.logIn(first)
 	var model store.Record
-	b.edit(first.Subject, func(r *store.Record) { r.Logins[0].Created, r.Logins[0].Used = used, used; model = *r })
+	b.edit(first.Subject, func(r *store.Record) { r.Logins[0].CreatedAt, r.Logins[0].UsedAt = used, used; model = *r })
 	for range users - 1 {
 		model.User.Account = *b.newAccount()
 		b.edit(model.User.Account.Subject, func(r *store.Record) { *r = model })

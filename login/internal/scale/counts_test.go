@@ -9,7 +9,7 @@ import (
 )
 
 func (b *bed) makeCheckDue(subject string) {
-	b.edit(subject, func(r *store.Record) { r.User.Checked = time.Now().Add(-2 * b.Recheck) })
+	b.edit(subject, func(r *store.Record) { r.User.CheckedAt = time.Now().Add(-2 * b.RecheckInterval) })
 }
 
 func TestEightRefreshesAtOnceNeverPollTheLockAndAskTheProviderOnce(t *testing.T) {

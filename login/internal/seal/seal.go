@@ -32,19 +32,19 @@ const (
 
 var base64url = base64.RawURLEncoding.Strict()
 
-// Box holds the keys that come from one secret, for one issuer.
-type Box struct {
+// Sealer holds the keys that come from one secret, for one issuer.
+type Sealer struct {
 	ciphers map[Kind]cipher.AEAD
 	macKey  []byte
 }
 
 // New returns a Box.
-func New(secret []byte, issuer string) *Box {
+func New(secret []byte, issuer string) *Sealer {
 	derive := func(purpose string) []byte {
 		key, _ := hkdf.Key(sha256.New, secret, []byte(issuer), "mcp_login "+purpose, chacha20poly1305.KeySize) // fails only for a wrong size
 		return key
 	}
-	b := &Box{ciphers: map[Kind]cipher.AEAD{}, macKey: derive("mac")}
+	b := &Sealer{ciphers: map[Kind]cipher.AEAD{}, macKey: derive("mac")}
 	for _, kind := range [...]Kind{ClientID, RefreshToken, Record, RecordV1, Keyring, Code, Form, Cookie} {
 		// Anyone can have a client ID sealed, so nonces must be long enough to be random without limit.
 		b.ciphers[kind], _ = chacha20poly1305.NewX(derive(string(kind)))
@@ -53,14 +53,14 @@ func New(secret []byte, issuer string) *Box {
 }
 
 // SealBytes encrypts data.
-func (b *Box) SealBytes(kind Kind, data []byte) string {
+func (b *Sealer) SealBytes(kind Kind, data []byte) string {
 	nonce := make([]byte, chacha20poly1305.NonceSizeX, chacha20poly1305.NonceSizeX+len(data)+chacha20poly1305.Overhead)
 	rand.Read(nonce)
 	return string(kind) + base64url.EncodeToString(b.ciphers[kind].Seal(nonce, nonce, data, nil))
 }
 
 // OpenBytes returns what was sealed. Each sealed thing has one spelling.
-func (b *Box) OpenBytes(kind Kind, text string) (data []byte, ok bool) {
+func (b *Sealer) OpenBytes(kind Kind, text string) (data []byte, ok bool) {
 	encoded, ok := strings.CutPrefix(text, string(kind))
 	sealed, err := base64url.DecodeString(encoded)
 	// encoding/base64 passes over line breaks.
@@ -81,10 +81,10 @@ func Encode[T any](value *T) []byte {
 }
 
 // Seal encrypts a value as JSON.
-func Seal[T any](b *Box, kind Kind, value *T) string { return b.SealBytes(kind, Encode(value)) }
+func Seal[T any](b *Sealer, kind Kind, value *T) string { return b.SealBytes(kind, Encode(value)) }
 
 // Open returns the value that was sealed, or nil.
-func Open[T any](b *Box, kind Kind, text string) *T {
+func Open[T any](b *Sealer, kind Kind, text string) *T {
 	value := new(T)
 	if data, ok := b.OpenBytes(kind, text); !ok || json.Unmarshal(data, value) != nil {
 		return nil
@@ -93,14 +93,14 @@ func Open[T any](b *Box, kind Kind, text string) *T {
 }
 
 // MAC derives 32 bytes from text. purpose is a fixed word.
-func (b *Box) MAC(purpose, text string) []byte {
+func (b *Sealer) MAC(purpose, text string) []byte {
 	mac := hmac.New(sha256.New, b.macKey)
 	mac.Write([]byte(purpose + "\x00" + text))
 	return mac.Sum(nil)
 }
 
 // Derive is MAC, in base64url.
-func (b *Box) Derive(purpose, text string) string {
+func (b *Sealer) Derive(purpose, text string) string {
 	return base64url.EncodeToString(b.MAC(purpose, text))
 }
 

@@ -9,16 +9,16 @@ import (
 var kinds = []Kind{ClientID, RefreshToken, Record, Keyring, Code, Form, Cookie}
 
 func TestNothingOpensAsAnotherKindOrForAnotherIssuerOrSecret(t *testing.T) {
-	box := New([]byte("secret"), "https://a.example.com")
+	sealer := New([]byte("secret"), "https://a.example.com")
 	for _, kind := range kinds {
-		sealed := box.SealBytes(kind, []byte("{}"))
+		sealed := sealer.SealBytes(kind, []byte("{}"))
 		for _, as := range kinds {
-			if _, ok := box.OpenBytes(as, string(as)+strings.TrimPrefix(sealed, string(kind))); ok != (as == kind) {
+			if _, ok := sealer.OpenBytes(as, string(as)+strings.TrimPrefix(sealed, string(kind))); ok != (as == kind) {
 				t.Errorf("%s opens as %s: %v", kind, as, ok)
 			}
 		}
-		for _, other := range []*Box{New([]byte("secret"), "https://b.example.com"), New([]byte("other"), "https://a.example.com")} {
-			if _, ok := other.OpenBytes(kind, sealed); ok || other.Derive("x", "y") == box.Derive("x", "y") {
+		for _, other := range []*Sealer{New([]byte("secret"), "https://b.example.com"), New([]byte("other"), "https://a.example.com")} {
+			if _, ok := other.OpenBytes(kind, sealed); ok || other.Derive("x", "y") == sealer.Derive("x", "y") {
 				t.Errorf("another box opens %s, or derives the same", kind)
 			}
 		}
@@ -26,14 +26,14 @@ func TestNothingOpensAsAnotherKindOrForAnotherIssuerOrSecret(t *testing.T) {
 }
 
 func FuzzASealedThingHasOneSpelling(f *testing.F) {
-	box := New([]byte("secret"), "https://a.example.com")
+	sealer := New([]byte("secret"), "https://a.example.com")
 	f.Add([]byte("data"), uint(10), "\n", uint(0))
 	f.Add([]byte{}, uint(59), "=", uint(1))
 	f.Fuzz(func(t *testing.T, data []byte, at uint, insert string, remove uint) {
-		sealed := box.SealBytes(Code, data)
+		sealed := sealer.SealBytes(Code, data)
 		at %= uint(len(sealed) + 1)
 		changed := sealed[:at] + insert + sealed[min(at+remove%8, uint(len(sealed))):]
-		if opened, ok := box.OpenBytes(Code, changed); ok != (changed == sealed) || ok && !bytes.Equal(opened, data) {
+		if opened, ok := sealer.OpenBytes(Code, changed); ok != (changed == sealed) || ok && !bytes.Equal(opened, data) {
 			t.Fatalf("%q, changed to %q, opens: %v", sealed, changed, ok)
 		}
 	})

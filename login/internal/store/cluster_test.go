@@ -102,14 +102,14 @@ func (c *cluster) check(err error) {
 
 func (c *cluster) key(s *Store, subject string) Key {
 	c.t.Helper()
-	box, err := s.Box(c.t.Context())
+	sealer, err := s.Sealer(c.t.Context())
 	c.check(err)
-	return s.KeyOf(box, subject)
+	return s.KeyOf(sealer, subject)
 }
 
-func (c *cluster) hold(s *Store, subject string) *Held {
+func (c *cluster) hold(s *Store, subject string) *LockedRecord {
 	c.t.Helper()
-	held, err := s.Hold(c.t.Context(), c.key(s, subject))
+	held, err := s.Lock(c.t.Context(), c.key(s, subject))
 	c.check(err)
 	return held
 }
@@ -118,10 +118,10 @@ func (c *cluster) hold(s *Store, subject string) *Held {
 func (c *cluster) addLogin(s *Store, subject string, used time.Time) {
 	c.t.Helper()
 	held := c.hold(s, subject)
-	defer held.Release()
+	defer held.Unlock()
 	held.User.Account = provider.Account{Subject: subject}
-	held.User.Checked = used
-	held.Logins = append(held.Logins, &Login{ID: fmt.Sprint(len(held.Logins)), Created: used, Used: used, Generation: 1})
+	held.User.CheckedAt = used
+	held.Logins = append(held.Logins, &Login{ID: fmt.Sprint(len(held.Logins)), CreatedAt: used, UsedAt: used, TokenGeneration: 1})
 	c.check(held.Save())
 }
 

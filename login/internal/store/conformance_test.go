@@ -85,7 +85,7 @@ func testSaveReadDelete(c *cluster) {
 	held := c.hold(c.second, "ada")
 	held.Logins = nil
 	c.check(held.Save())
-	held.Release()
+	held.Unlock()
 	c.wantLogins(c.first, "ada", 0)
 	c.wantRecords(0)
 }
@@ -95,9 +95,9 @@ func testLockExcludes(c *cluster) {
 	var released atomic.Bool
 	time.AfterFunc(1500*time.Millisecond, func() {
 		released.Store(true)
-		held.Release()
+		held.Unlock()
 	})
-	c.hold(c.second, "ada").Release()
+	c.hold(c.second, "ada").Unlock()
 	if waited := released.Load(); waited == c.noLocks {
 		c.t.Errorf("the second instance waited: %t, and the storage has locks: %t", waited, !c.noLocks)
 	}
@@ -132,7 +132,7 @@ func testSweep(c *cluster) {
 func testEndAll(c *cluster) {
 	c.addLogin(c.first, "ada", time.Now())
 	c.addLogin(c.first, "bob", time.Now())
-	c.check(c.first.EndAll(c.t.Context()))
+	c.check(c.first.RevokeAll(c.t.Context()))
 	c.wantLogins(c.second, "ada", 0)
 
 	c.addLogin(c.second, "bob", time.Now())

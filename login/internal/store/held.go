@@ -12,8 +12,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
 )
 
-// Held is a user's record under its lock.
-type Held struct {
+// LockedRecord is a user's record under its lock.
+type LockedRecord struct {
 	*Record
 	store   *Store
 	key     Key
@@ -23,9 +23,9 @@ type Held struct {
 	release func()
 }
 
-// Hold locks and reads a record. ctx counts only until then: what is begun under the lock is finished, even if the client has gone.
-func (s *Store) Hold(ctx context.Context, key Key) (*Held, error) {
-	h := &Held{store: s, key: key}
+// Lock locks and reads a record. ctx counts only until then: what is begun under the lock is finished, even if the client has gone.
+func (s *Store) Lock(ctx context.Context, key Key) (*LockedRecord, error) {
+	h := &LockedRecord{store: s, key: key}
 	if err := h.Relock(ctx); err != nil {
 		return nil, err
 	}
@@ -33,7 +33,7 @@ func (s *Store) Hold(ctx context.Context, key Key) (*Held, error) {
 }
 
 // Relock takes the lock again after Release, and reads the record again.
-func (h *Held) Relock(ctx context.Context) error {
+func (h *LockedRecord) Relock(ctx context.Context) error {
 	life, release, err := h.store.lock(ctx, h.store.pathOf(h.key))
 	if err != nil {
 		// A request that gave up, or waited in vain for one user's lock, shows no outage.
@@ -44,14 +44,14 @@ func (h *Held) Relock(ctx context.Context) error {
 	}
 	h.life, h.release = life, release
 	if err := h.load(life); err != nil {
-		h.Release()
+		h.Unlock()
 		return err
 	}
 	return nil
 }
 
 // load leaves h as it was if it fails.
-func (h *Held) load(ctx context.Context) error {
+func (h *LockedRecord) load(ctx context.Context) error {
 	s := h.store
 	record, err := s.openExisting(ctx, h.key)
 	if err != nil {
@@ -66,7 +66,7 @@ func (h *Held) load(ctx context.Context) error {
 	if record != nil {
 		h.Record, h.stored = record, seal.Encode(record)
 		if u, ok := s.Process.unsavedUser(s.pathOf(h.key)); ok && u.supersedes(&h.User) {
-			h.Offer(u)
+			h.SetUserIfNewer(u)
 		}
 	}
 	h.prune(s.Limits, ring.era)
@@ -74,10 +74,10 @@ func (h *Held) load(ctx context.Context) error {
 }
 
 // Context ends when the lock has been held for as long as it may be.
-func (h *Held) Context() context.Context { return h.life }
+func (h *LockedRecord) Context() context.Context { return h.life }
 
-// Release gives the lock back, unless that is done already.
-func (h *Held) Release() {
+// Unlock gives the lock back, unless that is done already.
+func (h *LockedRecord) Unlock() {
 	if h.release != nil {
 		h.release()
 		h.release = nil
@@ -85,7 +85,7 @@ func (h *Held) Release() {
 }
 
 // Save stores what has changed. A record without logins is deleted, and the provider's tokens with it.
-func (h *Held) Save() (err error) {
+func (h *LockedRecord) Save() (err error) {
 	s, path := h.store, h.store.pathOf(h.key)
 	var next []byte
 	if len(h.Logins) > 0 {
@@ -111,15 +111,15 @@ func (h *Held) Save() (err error) {
 	return nil
 }
 
-// Announce makes this instance's blocks look at the user's logins again at their next request, if anything has changed.
-func (h *Held) Announce() {
+// NotifyChange makes this instance's blocks look at the user's logins again at their next request, if anything has changed.
+func (h *LockedRecord) NotifyChange() {
 	if h.changed {
-		h.store.Changes(h.key).Add(1)
+		h.store.ChangeCounter(h.key).Add(1)
 	}
 }
 
 // SaveUser is Save after a talk with the provider, which may have killed the stored credential. If storage fails, the new one is kept.
-func (h *Held) SaveUser() error {
+func (h *LockedRecord) SaveUser() error {
 	err := h.Save()
 	if err != nil {
 		h.keep(h.User)
@@ -130,18 +130,18 @@ func (h *Held) SaveUser() error {
 // SaveCheck stores the outcome of a check at the provider. It reads the record again first: where the storage's
 // locks do nothing, another instance may have ended logins during the check, and they must not be written back.
 // Any *Login that the caller has is stale afterwards.
-func (h *Held) SaveCheck(u User) error {
+func (h *LockedRecord) SaveCheck(u User) error {
 	if err := h.load(h.life); err != nil {
 		h.keep(u)
 		return err
 	}
-	h.Offer(u)
+	h.SetUserIfNewer(u)
 	return h.SaveUser()
 }
 
 // keep holds u in the process, and counts that as a change, since this instance's blocks read it from there.
-func (h *Held) keep(u User) {
-	h.store.Keep(h.key, u)
+func (h *LockedRecord) keep(u User) {
+	h.store.KeepUnsaved(h.key, u)
 	h.changed = true
 }
 
@@ -153,23 +153,23 @@ func (s *Store) FailedWithin(d time.Duration) bool {
 	return time.Since(time.Unix(0, s.Process.lastFailure.Load())) < d
 }
 
-// Keep holds a user's state in the process until storage takes it.
-func (s *Store) Keep(key Key, u User) {
+// KeepUnsaved holds a user's state in the process until storage takes it.
+func (s *Store) KeepUnsaved(key Key, u User) {
 	s.Process.keep(s.pathOf(key), unsaved{s.folder, key, u, time.Now()})
 }
 
-// Flush tries to store what Keep holds. Other instances wait only so long for that, so one slow lock must not hold up the other users.
-func (s *Store) Flush(ctx context.Context) {
+// FlushUnsaved tries to store what Keep holds. Other instances wait only so long for that, so one slow lock must not hold up the other users.
+func (s *Store) FlushUnsaved(ctx context.Context) {
 	const maxAtOnce = 16
 	var flushes errgroup.Group
 	flushes.SetLimit(maxAtOnce)
 	for _, key := range s.Process.unsavedIn(s.folder) {
 		flushes.Go(func() error {
-			h, err := s.Hold(ctx, key)
+			h, err := s.Lock(ctx, key)
 			if err != nil {
 				return err
 			}
-			defer h.Release()
+			defer h.Unlock()
 			return h.Save()
 		})
 	}

@@ -36,8 +36,8 @@ type reading struct {
 }
 
 // keyringPath differs for each secret, so that an instance with a wrong one destroys nothing.
-func (s *Store) keyringPath(box *seal.Box) string {
-	return path.Join(s.folder, "keys", hex.EncodeToString(box.MAC("keyring", "")[:8]))
+func (s *Store) keyringPath(sealer *seal.Sealer) string {
+	return path.Join(s.folder, "keys", hex.EncodeToString(sealer.MAC("keyring", "")[:8]))
 }
 
 // Start is for a config that runs. It makes the secret and the keys if there are none, and changes nothing
@@ -108,36 +108,36 @@ func (s *Store) createKeyring(ctx context.Context) (*Keyring, error) {
 }
 
 func (s *Store) readKeyring(ctx context.Context) (*Keyring, error) {
-	box, err := s.Box(ctx)
+	sealer, err := s.Sealer(ctx)
 	if err != nil {
 		return nil, err
 	}
-	data, err := s.Storage.Load(ctx, s.keyringPath(box))
-	if errors.Is(err, fs.ErrNotExist) && !s.Process.seen.Has(s.Storage, s.keyringPath(box)) {
+	data, err := s.Storage.Load(ctx, s.keyringPath(sealer))
+	if errors.Is(err, fs.ErrNotExist) && !s.Process.seen.Has(s.Storage, s.keyringPath(sealer)) {
 		return nil, errNoKeyring
 	}
 	if err != nil {
-		return nil, fmt.Errorf("reading %s: %w", s.keyringPath(box), secret.ExplainLoss(err))
+		return nil, fmt.Errorf("reading %s: %w", s.keyringPath(sealer), secret.ExplainMissingKey(err))
 	}
 	// Cached tokens count only while the key set is the same one.
 	if last := s.LastKeyring(); last != nil && bytes.Equal(last.sealed, data) {
 		return last, nil
 	}
-	s.Process.seen.Add(s.Storage, s.keyringPath(box))
-	ring := openKeyring(box, data)
+	s.Process.seen.Add(s.Storage, s.keyringPath(sealer))
+	ring := openKeyring(sealer, data)
 	if ring == nil {
-		return nil, fmt.Errorf("%s %w", s.keyringPath(box), errUnreadable)
+		return nil, fmt.Errorf("%s %w", s.keyringPath(sealer), errUnreadable)
 	}
 	return ring, nil
 }
 
 // changeKeyring also sees to it that there are keys to sign with.
 func (s *Store) changeKeyring(ctx context.Context, change func(*storedKeyring)) error {
-	box, err := s.Box(ctx)
+	sealer, err := s.Sealer(ctx)
 	if err != nil {
 		return err
 	}
-	ctx, release, err := s.lock(ctx, s.keyringPath(box))
+	ctx, release, err := s.lock(ctx, s.keyringPath(sealer))
 	if err != nil {
 		return err
 	}
@@ -153,7 +153,7 @@ func (s *Store) changeKeyring(ctx context.Context, change func(*storedKeyring)) 
 	if stored.Keys = rotate(stored.Keys, s.TokenLifetime); bytes.Equal(before, seal.Encode(&stored)) {
 		return nil
 	}
-	return s.Storage.Store(ctx, s.keyringPath(box), []byte(seal.Seal(box, seal.Keyring, &stored)))
+	return s.Storage.Store(ctx, s.keyringPath(sealer), []byte(seal.Seal(sealer, seal.Keyring, &stored)))
 }
 
 // Rotate adds a key when the last spare one has begun to sign.
@@ -168,8 +168,8 @@ func (s *Store) Rotate(ctx context.Context) error {
 	return err
 }
 
-// EndAll ends every login, and replaces the signing keys.
-func (s *Store) EndAll(ctx context.Context) error {
+// RevokeAll ends every login, and replaces the signing keys.
+func (s *Store) RevokeAll(ctx context.Context) error {
 	if _, err := s.keyringNow(ctx); err != nil {
 		return err
 	}

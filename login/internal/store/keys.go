@@ -41,8 +41,8 @@ type Keyring struct {
 	private map[string]*ecdsa.PrivateKey
 }
 
-func openKeyring(box *seal.Box, sealed []byte) *Keyring {
-	stored := seal.Open[storedKeyring](box, seal.Keyring, string(sealed))
+func openKeyring(sealer *seal.Sealer, sealed []byte) *Keyring {
+	stored := seal.Open[storedKeyring](sealer, seal.Keyring, string(sealed))
 	if stored == nil {
 		return nil
 	}

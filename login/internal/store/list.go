@@ -82,11 +82,11 @@ func recordKeys(entries []string) []Key {
 // listRecords finds a way to list that works on this storage. It passes the entries to visit, either
 // all at once or one folder at a time, until visit returns false.
 func (s *Store) listRecords(ctx context.Context, after Key, visit func(entries []string) bool) error {
-	box, err := s.Box(ctx)
+	sealer, err := s.Sealer(ctx)
 	if err != nil {
 		return err
 	}
-	keyring := strings.TrimPrefix(s.keyringPath(box), s.folder+"/")
+	keyring := strings.TrimPrefix(s.keyringPath(sealer), s.folder+"/")
 
 	var recursiveErr error
 	for _, mode := range listModes {

@@ -25,9 +25,9 @@ func (c *cluster) lockElsewhere(ctx context.Context) (unlock func()) {
 // tryHold reports whether ada's lock could be taken, and how long the attempt took.
 func (c *cluster) tryHold(ctx context.Context, s *Store) (bool, time.Duration) {
 	began := time.Now()
-	held, err := s.Hold(ctx, c.key(s, "ada"))
+	held, err := s.Lock(ctx, c.key(s, "ada"))
 	if err == nil {
-		held.Release()
+		held.Unlock()
 	}
 	return err == nil, time.Since(began)
 }
@@ -51,7 +51,7 @@ func TestALockFailsAtOnceIfStorageIsDownOrReadOnly(t *testing.T) {
 			}
 			outage.Store(false)
 		}
-		c.hold(c.first, "ada").Release()
+		c.hold(c.first, "ada").Unlock()
 	})
 }
 
@@ -69,7 +69,7 @@ func TestAClientThatLeavesWhileWaitingLeavesNoLockOrCallBehind(t *testing.T) {
 		if server.HeldLocks() != 0 || server.Hangs.Load() != 0 {
 			c.t.Errorf("%d locks and %d calls are left", server.HeldLocks(), server.Hangs.Load())
 		}
-		c.hold(c.first, "ada").Release()
+		c.hold(c.first, "ada").Unlock()
 	})
 }
 
@@ -90,7 +90,7 @@ func TestADeadInstancesLockHoldsNobodyUpForLong(t *testing.T) {
 func TestTheWatchOnALockLeavesThisInstancesOwnLockAlone(t *testing.T) {
 	onPlugins(t, withLocks, func(c *cluster, server *pluginstorage.Server) {
 		held := c.hold(c.first, "ada")
-		defer held.Release()
+		defer held.Unlock()
 		go c.first.breakIfAbandoned(c.first.pathOf(c.key(c.first, "ada")))
 		time.Sleep(40 * time.Second)
 		if server.HeldLocks() != 1 {

@@ -18,22 +18,22 @@ type recordV1 struct {
 }
 
 // openRecord opens a record of any version, and returns nil if it can't. The next change stores it in the current version.
-func openRecord(box *seal.Box, sealed string) *Record {
-	if r := seal.Open[Record](box, seal.Record, sealed); r != nil {
+func openRecord(sealer *seal.Sealer, sealed string) *Record {
+	if r := seal.Open[Record](sealer, seal.Record, sealed); r != nil {
 		return r
 	}
-	old := seal.Open[recordV1](box, seal.RecordV1, sealed)
+	old := seal.Open[recordV1](sealer, seal.RecordV1, sealed)
 	if old == nil {
 		return nil
 	}
 	user := old.User.User
-	user.Account.IDTokenTime = user.Account.Credential.Granted
+	user.Account.IDTokenTime = user.Account.Credential.GrantedAt
 	if old.User.Asking {
-		user.State, user.Since = Refreshing, old.User.Noticed
+		user.State, user.StateSince = Refreshing, old.User.Noticed
 	}
 	if !old.User.Refused.IsZero() {
 		// The provider has refused once. Without a time of confirmation, the next refresh asks it again.
-		user.Checked = time.Time{}
+		user.CheckedAt = time.Time{}
 	}
 	old.Record.User = user
 	return &old.Record

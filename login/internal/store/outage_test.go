@@ -35,7 +35,9 @@ func TestAFailedReadIsNotTakenForADeletedRecord(t *testing.T) {
 		c.addLogin(c.first, "ada", time.Now())
 		key, storage := c.key(c.first, "ada"), &hiding{Storage: c.first.Storage}
 		c.first.Storage = storage
-		lacks := func() bool { return c.first.Lacks(c.t.Context(), key, func(r *Record) *Login { return r.Find("0") }) }
+		lacks := func() bool {
+			return c.first.LacksLogin(c.t.Context(), key, func(r *Record) *Login { return r.FindLogin("0") })
+		}
 
 		storage.part, storage.reads = "/users/", 1
 		c.wantLogins(c.first, "ada", 1)
@@ -45,7 +47,7 @@ func TestAFailedReadIsNotTakenForADeletedRecord(t *testing.T) {
 		}
 
 		storage.part, storage.reads = "/", 1000
-		if _, err := c.first.Hold(c.t.Context(), key); err == nil || lacks() {
+		if _, err := c.first.Lock(c.t.Context(), key); err == nil || lacks() {
 			c.t.Error("an outage looks like a user without logins")
 		}
 	})
@@ -96,12 +98,12 @@ func TestACheckDoesNotWriteBackALoginThatEndedMeanwhile(t *testing.T) {
 			revoking := c.hold(c.second, "ada") // This storage's locks do nothing.
 			revoking.Logins = revoking.Logins[:left]
 			c.check(revoking.Save())
-			revoking.Release()
+			revoking.Unlock()
 
 			user := checking.User
-			user.Tried = time.Now()
+			user.TriedAt = time.Now()
 			c.check(checking.SaveCheck(user))
-			checking.Release()
+			checking.Unlock()
 			c.wantLogins(c.second, "ada", left)
 		}
 	})

@@ -30,11 +30,11 @@ type Process struct {
 	swept    map[string]time.Time // by folder
 
 	changes [4096]atomic.Uint64
-	seen    secret.Seen // secrets and keyrings
+	seen    secret.SeenKeys // secrets and keyrings
 
 	lastFailure atomic.Int64 // of a lock or a write, in Unix nanoseconds
 
-	passedSelfTest secret.Seen // by folder
+	passedSelfTest secret.SeenKeys // by folder
 }
 
 type queue struct {
@@ -162,8 +162,8 @@ func (p *Process) SweepSoon() {
 	}
 }
 
-// Changes returns a count that grows when this process ends a login of the user, or replaces the token at the provider. Users share them.
-func (s *Store) Changes(key Key) *atomic.Uint64 {
+// ChangeCounter returns a count that grows when this process ends a login of the user, or replaces the token at the provider. Users share them.
+func (s *Store) ChangeCounter(key Key) *atomic.Uint64 {
 	shard, _ := strconv.ParseUint(string(key[:3]), 16, 12) // a Key is hex
 	return &s.Process.changes[shard]
 }

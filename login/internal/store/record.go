@@ -13,8 +13,8 @@ const (
 	// pastes the callback URL into a client on another machine.
 	CodeLifetime = 5 * time.Minute
 
-	// UncheckedAge is the longest that a login lasts on claims that the provider can't be asked about again.
-	UncheckedAge = 24 * time.Hour
+	// MaxUncheckedAge is the longest that a login lasts on claims that the provider can't be asked about again.
+	MaxUncheckedAge = 24 * time.Hour
 
 	// keepRefused is how long a refused user's logins stay in the record, for a sign-in that is under way to restore.
 	keepRefused = time.Minute
@@ -23,23 +23,23 @@ const (
 // Record is the stored format of all that is known of one user. Providers keep few refresh tokens for
 // a user, so the logins share one.
 type Record struct {
-	Era      string   `json:"era"`      // of the keyring when it was written
-	Provider string   `json:"provider"` // that the user is from
-	User     User     `json:"user"`
-	Logins   []*Login `json:"logins"`
+	KeyringGeneration string   `json:"era"`      // of the keyring when it was written
+	Provider          string   `json:"provider"` // that the user is from
+	User              User     `json:"user"`
+	Logins            []*Login `json:"logins"`
 }
 
 // Login is one client's grant for one resource.
 type Login struct {
-	ID       string     `json:"id"`
-	Client   client.Ref `json:"client"`
-	ClientID string     `json:"client_id,omitempty"` // for a refresh that names no client; empty until a token is issued
-	Resource string     `json:"resource"`
-	Scopes   []string   `json:"scopes,omitempty"` // that the user allowed
-	Acts     string     `json:"acts,omitempty"`   // the terms on which the user let the server act for them
-	Redirect string     `json:"redirect"`
-	Created  time.Time  `json:"created"`
-	Used     time.Time  `json:"used"`
+	ID                string     `json:"id"`
+	Client            client.Ref `json:"client"`
+	ClientID          string     `json:"client_id,omitempty"` // for a refresh that names no client; empty until a token is issued
+	Resource          string     `json:"resource"`
+	Scopes            []string   `json:"scopes,omitempty"` // that the user allowed
+	ForwardingConsent string     `json:"acts,omitempty"`   // the terms on which the user let the server act for them
+	RedirectURI       string     `json:"redirect"`
+	CreatedAt         time.Time  `json:"created"`
+	UsedAt            time.Time  `json:"used"`
 
 	// ProviderScopes are those that the consent page showed. Version 1 did not store them.
 	ProviderScopes []string `json:"provider_scopes,omitempty"`
@@ -47,9 +47,9 @@ type Login struct {
 	// Deadline is set while the login depends on claims that the provider does not confirm.
 	Deadline time.Time `json:"deadline,omitzero"`
 
-	Generation int         `json:"generation,omitzero"` // of Token; 0 until the code is redeemed
-	Token      string      `json:"token,omitempty"`     // the current refresh token
-	Replaced   []time.Time `json:"replaced,omitempty"`  // when each of the latest ones was replaced, oldest first
+	TokenGeneration int         `json:"generation,omitzero"` // of Token; 0 until the code is redeemed
+	RefreshToken    string      `json:"token,omitempty"`     // the current refresh token
+	ReplacedAt      []time.Time `json:"replaced,omitempty"`  // when each of the latest ones was replaced, oldest first
 }
 
 // SessionID stands for the login in its access tokens.
@@ -58,44 +58,44 @@ func (l *Login) SessionID() string { return seal.Digest(l.ID) }
 // Limits are the config's, on every login.
 type Limits struct{ MaxAge, MaxIdle time.Duration }
 
-// End returns when a login ends, unless it is refreshed before.
-func (limits Limits) End(l *Login, u *User) time.Time {
+// Expiry returns when a login ends, unless it is refreshed before.
+func (limits Limits) Expiry(l *Login, u *User) time.Time {
 	age := limits.MaxAge
-	if l.Generation == 0 {
+	if l.TokenGeneration == 0 {
 		age = min(age, CodeLifetime)
-	} else if !u.Account.Credential.CanAsk() {
-		age = min(age, UncheckedAge)
+	} else if !u.Account.Credential.CanRecheck() {
+		age = min(age, MaxUncheckedAge)
 	}
 	if !l.Deadline.IsZero() {
-		age = min(age, l.Deadline.Sub(l.Created))
+		age = min(age, l.Deadline.Sub(l.CreatedAt))
 	}
 	if u.State == Refused {
-		age = min(age, u.Since.Add(keepRefused).Sub(l.Created))
+		age = min(age, u.StateSince.Add(keepRefused).Sub(l.CreatedAt))
 	}
-	return l.Created.Add(min(age, l.Used.Sub(l.Created)+limits.MaxIdle))
+	return l.CreatedAt.Add(min(age, l.UsedAt.Sub(l.CreatedAt)+limits.MaxIdle))
 }
 
-// Find returns the login with this ID, or nil.
-func (r *Record) Find(id string) *Login {
+// FindLogin returns the login with this ID, or nil.
+func (r *Record) FindLogin(id string) *Login {
 	if i := slices.IndexFunc(r.Logins, func(l *Login) bool { return l.ID == id }); i >= 0 {
 		return r.Logins[i]
 	}
 	return nil
 }
 
-// End ends one login.
-func (r *Record) End(login *Login) {
+// RemoveLogin ends one login.
+func (r *Record) RemoveLogin(login *Login) {
 	r.Logins = slices.DeleteFunc(r.Logins, func(l *Login) bool { return l == login })
 }
 
 // prune drops the logins that have ended by themselves.
 func (r *Record) prune(limits Limits, era string) {
 	now := time.Now()
-	if r.Era != era {
+	if r.KeyringGeneration != era {
 		r.Logins = nil
 	}
-	r.Logins = slices.DeleteFunc(r.Logins, func(l *Login) bool { return !now.Before(limits.End(l, &r.User)) })
-	if r.Era = era; len(r.Logins) == 0 {
+	r.Logins = slices.DeleteFunc(r.Logins, func(l *Login) bool { return !now.Before(limits.Expiry(l, &r.User)) })
+	if r.KeyringGeneration = era; len(r.Logins) == 0 {
 		r.User = User{}
 	}
 }

@@ -104,11 +104,11 @@ func (s *Store) Sweep(ctx context.Context) (deleted int, err error) {
 }
 
 func (s *Store) deleteIfEnded(ctx context.Context, key Key) (bool, error) {
-	h, err := s.Hold(ctx, key)
+	h, err := s.Lock(ctx, key)
 	if err != nil {
 		return false, err
 	}
-	defer h.Release()
+	defer h.Unlock()
 	return h.stored != nil && len(h.Logins) == 0, h.Save()
 }
 
@@ -127,7 +127,7 @@ const minUnreadableAge = 30 * 24 * time.Hour
 
 // Maintain does the upkeep of a config that runs, until ctx ends.
 func (s *Store) Maintain(ctx context.Context, logger *zap.Logger) {
-	go every(ctx, time.Second, func() { s.Flush(ctx) })
+	go every(ctx, time.Second, func() { s.FlushUnsaved(ctx) })
 	go every(ctx, minSweepEvery, func() {
 		if err := s.Rotate(ctx); err != nil && ctx.Err() == nil {
 			logger.Warn("can't read or rotate the signing keys in storage; will try again", zap.Error(err))

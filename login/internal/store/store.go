@@ -44,7 +44,7 @@ type Store struct {
 	Settings
 	folder string
 
-	box        atomic.Pointer[seal.Box]
+	box        atomic.Pointer[seal.Sealer]
 	loadingBox turn
 
 	ring    atomic.Pointer[reading]
@@ -65,10 +65,10 @@ func New(s Settings) *Store {
 	return st
 }
 
-// Box returns the keys that come from the secret. Once it has them, it needs no storage.
-func (s *Store) Box(ctx context.Context) (*seal.Box, error) {
-	if box := s.box.Load(); box != nil {
-		return box, nil
+// Sealer returns the keys that come from the secret. Once it has them, it needs no storage.
+func (s *Store) Sealer(ctx context.Context) (*seal.Sealer, error) {
+	if sealer := s.box.Load(); sealer != nil {
+		return sealer, nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
@@ -102,8 +102,8 @@ func (s *Store) loadSecret(ctx context.Context) ([]byte, error) {
 type Key string
 
 // KeyOf returns the Key of a subject at today's provider.
-func (s *Store) KeyOf(box *seal.Box, subject string) Key {
-	return Key(hex.EncodeToString(box.MAC("user", s.Provider+"\x00"+subject)))
+func (s *Store) KeyOf(sealer *seal.Sealer, subject string) Key {
+	return Key(hex.EncodeToString(sealer.MAC("user", s.Provider+"\x00"+subject)))
 }
 
 // pathOf spreads records over 4,096 folders, so that none has to be listed with all users in it.
@@ -115,21 +115,21 @@ func (s *Store) pathOf(key Key) string {
 func (s *Store) Read(ctx context.Context, key Key) (*Record, error) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	h := Held{store: s, key: key}
+	h := LockedRecord{store: s, key: key}
 	err := h.load(ctx)
 	return h.Record, err
 }
 
-// Lacks reports whether a user's stored record is known not to have a login. It takes no lock, so whoever holds a dead token can't hold the user up.
-func (s *Store) Lacks(ctx context.Context, key Key, find func(*Record) *Login) bool {
+// LacksLogin reports whether a user's stored record is known not to have a login. It takes no lock, so whoever holds a dead token can't hold the user up.
+func (s *Store) LacksLogin(ctx context.Context, key Key, find func(*Record) *Login) bool {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	r, err := s.openExisting(ctx, key)
 	return err == nil && (r == nil || find(r) == nil)
 }
 
-// Discard deletes a record if err, from reading it, says that it can't be opened. Otherwise it returns err.
-func (s *Store) Discard(ctx context.Context, key Key, err error) error {
+// DeleteIfUnreadable deletes a record if err, from reading it, says that it can't be opened. Otherwise it returns err.
+func (s *Store) DeleteIfUnreadable(ctx context.Context, key Key, err error) error {
 	if _, again := s.open(ctx, key); errors.Is(again, errUnreadable) && errors.Is(err, errUnreadable) {
 		return s.Storage.Delete(ctx, s.pathOf(key))
 	}
@@ -150,7 +150,7 @@ func (s *Store) openExisting(ctx context.Context, key Key) (*Record, error) {
 
 // open returns nil, and no error, if there is no record.
 func (s *Store) open(ctx context.Context, key Key) (*Record, error) {
-	box, err := s.Box(ctx)
+	sealer, err := s.Sealer(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -161,8 +161,8 @@ func (s *Store) open(ctx context.Context, key Key) (*Record, error) {
 		return nil, err
 	}
 	// A record in another user's place is none.
-	r := openRecord(box, string(data))
-	if r == nil || r.Provider == s.Provider && s.KeyOf(box, r.User.Account.Subject) != key {
+	r := openRecord(sealer, string(data))
+	if r == nil || r.Provider == s.Provider && s.KeyOf(sealer, r.User.Account.Subject) != key {
 		return nil, fmt.Errorf("%s %w", s.pathOf(key), errUnreadable)
 	}
 	return r, nil

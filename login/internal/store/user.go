@@ -22,20 +22,20 @@ const (
 
 // User is an account at the provider, and the state of its checks.
 type User struct {
-	Account provider.Account `json:"account"`
-	Checked time.Time        `json:"checked"`        // when the provider last confirmed the account
-	Tried   time.Time        `json:"tried,omitzero"` // when the latest check ended, however it went
+	Account   provider.Account `json:"account"`
+	CheckedAt time.Time        `json:"checked"`        // when the provider last confirmed the account
+	TriedAt   time.Time        `json:"tried,omitzero"` // when the latest check ended, however it went
 
 	State State `json:"state,omitempty"`
 
-	// Since is when the state began. Refreshing is stored with no time, and the first request that finds it left
+	// StateSince is when the state began. Refreshing is stored with no time, and the first request that finds it left
 	// behind sets one. That way the wait for the other instance does not run out while storage is down.
-	Since time.Time `json:"since,omitzero"`
+	StateSince time.Time `json:"since,omitzero"`
 }
 
 // supersedes reports whether u has the later credential: from a later sign-in, or from a later check of the same sign-in.
 func (u *User) supersedes(other *User) bool {
-	return cmp.Or(u.Account.Credential.Granted.Compare(other.Account.Credential.Granted), u.Tried.Compare(other.Tried)) > 0
+	return cmp.Or(u.Account.Credential.GrantedAt.Compare(other.Account.Credential.GrantedAt), u.TriedAt.Compare(other.TriedAt)) > 0
 }
 
 // WithCredential returns the user with another credential, and with nothing else changed.
@@ -45,20 +45,20 @@ func (u *User) WithCredential(c provider.Credential) User {
 	return changed
 }
 
-// Offer makes u the record's user, unless the record has a later credential.
-func (r *Record) Offer(u User) {
+// SetUserIfNewer makes u the record's user, unless the record has a later credential.
+func (r *Record) SetUserIfNewer(u User) {
 	if r.User.supersedes(&u) {
 		return
 	}
 	old, next := &r.User.Account.Credential, &u.Account.Credential
 	switch {
-	case r.User.State == Refused && !next.Granted.Before(r.User.Since):
+	case r.User.State == Refused && !next.GrantedAt.Before(r.User.StateSince):
 		// Only a sign-in that was under way at the refusal can have caused it. A later one brings no login back.
 		r.Logins = nil
-	case r.User.State != Refused && !next.CanAsk() && old.RefreshToken != "" && sameAPIScopes(old, next):
+	case r.User.State != Refused && !next.CanRecheck() && old.RefreshToken != "" && sameAPIScopes(old, next):
 		// Some providers send a refresh token only at the first sign-in. One that was
 		// granted for other scopes is dropped, since it would give tokens with those scopes.
-		next.RefreshToken, next.App = old.RefreshToken, old.App
+		next.RefreshToken, next.ClientID = old.RefreshToken, old.ClientID
 		next.Scopes, next.OmitScope = old.Scopes, old.OmitScope
 	}
 	r.User = u

@@ -1,4 +1,4 @@
-package reply
+package response
 
 import (
 	"net/http"
@@ -15,15 +15,15 @@ import (
 
 // overrule answers in the next handler's place, if a status would mislead the client.
 func (w *Writer) overrule(status int) bool {
-	var no *refusal.Refusal
+	var refused *refusal.Refusal
 	switch {
 	case w.own:
 		return false
 	case w.expiry.hasEnded():
-		no = tokencheck.Expired.With("a token that outlasts the upstream's first answer", "it expired")
+		refused = tokencheck.Expired.With("a token that outlasts the upstream's first answer", "it expired")
 	case w.loginCannotHelp(status):
-		if no = w.token.Refused(w.r.Context()); no == nil {
-			no = upstreamUnauthorized.With("an answer to a request with a good token", strconv.Itoa(status))
+		if refused = w.token.HandleUpstream401(w.r.Context()); refused == nil {
+			refused = upstreamUnauthorized.With("an answer to a request with a good token", strconv.Itoa(status))
 		}
 	default:
 		return false
@@ -31,7 +31,7 @@ func (w *Writer) overrule(status int) bool {
 	for _, name := range [...]string{"WWW-Authenticate", "Content-Encoding", "Etag", "Trailer", message.SessionHeader} {
 		w.Header().Del(name)
 	}
-	w.Refuse(no)
+	w.Refuse(refused)
 	w.dropped = true
 	return true
 }
@@ -39,7 +39,7 @@ func (w *Writer) overrule(status int) bool {
 // loginCannotHelp reports whether an answer from further in would start a login about something other than the
 // client's token. A challenge that names a block's own metadata is the upstream's way to ask for a new one.
 func (w *Writer) loginCannotHelp(status int) bool {
-	if status != http.StatusUnauthorized && status != http.StatusForbidden || w.record.Who == nil || w.token.Forwarded || w.overtaken {
+	if status != http.StatusUnauthorized && status != http.StatusForbidden || w.record.Identity == nil || w.token.Forwarded || w.overtaken {
 		return false
 	}
 	named := namedMetadata.FindAllStringSubmatch(strings.Join(w.Header().Values("WWW-Authenticate"), ", "), -1)

@@ -1,6 +1,6 @@
-// Package endpoint rewrites the event with which a stream of HTTP+SSE, the transport of
+// Package endpointevent rewrites the event with which a stream of HTTP+SSE, the transport of
 // 2024-11-05, tells its client where to POST.
-package endpoint
+package endpointevent
 
 import (
 	"bytes"
@@ -12,8 +12,8 @@ const MaxSize = 8 << 10
 
 // Rewriter changes a stream's first event if that is an endpoint, and nothing else.
 type Rewriter struct {
-	// Place returns the address, on one line, to give in the place of the upstream's.
-	Place func(address string) string
+	// RewriteURL returns the address, on one line, to give in the place of the upstream's.
+	RewriteURL func(address string) string
 
 	held      []byte // whole lines from the event's first field on, and then the line so far
 	lineStart int
@@ -25,15 +25,15 @@ type Rewriter struct {
 	dataStart, dataEnd int // of the last data line's value, in held
 }
 
-// Next takes the stream's next bytes, split anywhere, and returns those that can go on.
-func (w *Rewriter) Next(p []byte) []byte {
+// Rewrite takes the stream's next bytes, split anywhere, and returns those that can go on.
+func (w *Rewriter) Rewrite(p []byte) []byte {
 	if w.done {
 		return p
 	}
 	var ready []byte
 	for i, c := range p {
 		if len(w.held) == MaxSize {
-			return slices.Concat(ready, w.Rest(), p[i:])
+			return slices.Concat(ready, w.Flush(), p[i:])
 		}
 		endsCRLF := w.afterCR && c == '\n'
 		w.held, w.afterCR = append(w.held, c), c == '\r'
@@ -68,15 +68,15 @@ func (w *Rewriter) endLine() bool {
 }
 
 func (w *Rewriter) rewritten() []byte {
-	event := w.Rest()
+	event := w.Flush()
 	if !w.named || w.dataLines > 1 || w.dataStart == w.dataEnd {
 		return event
 	}
-	return slices.Concat(event[:w.dataStart], []byte(w.Place(string(event[w.dataStart:w.dataEnd]))), event[w.dataEnd:])
+	return slices.Concat(event[:w.dataStart], []byte(w.RewriteURL(string(event[w.dataStart:w.dataEnd]))), event[w.dataEnd:])
 }
 
-// Rest returns what is still held, and ends the search.
-func (w *Rewriter) Rest() []byte {
+// Flush returns what is still held, and ends the search.
+func (w *Rewriter) Flush() []byte {
 	held := w.held
 	w.held, w.done = nil, true
 	return held

@@ -10,19 +10,19 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/localissuer"
 	_ "github.com/caddymcpauth/caddy-mcp-auth/login" // so that one --with builds both modules
 )
 
 // siblings returns, for each issuer, the mcp_login of the same config that it is, or nil.
-func (h *Handler) siblings(ctx caddy.Context) ([]sibling.Issuer, error) {
-	directory, err := sibling.Load(ctx)
+func (h *Handler) siblings(ctx caddy.Context) ([]localissuer.Issuer, error) {
+	directory, err := localissuer.Load(ctx)
 	if err != nil {
 		return nil, err
 	}
-	resource := sibling.Resource{
+	resource := localissuer.Resource{
 		URL: h.Resource, Scopes: h.Scopes, NamedScopes: slices.Sorted(maps.Keys(h.namedScopes())), Implies: h.ScopeImplies,
-		Claims: policyClaims(h.Claims, h.ClaimsLike), ActsForUser: h.UpstreamToken.is("provider"), NeedsDPoP: h.DPoP.required(),
+		Claims: policyClaims(h.Claims, h.ClaimsLike), ForwardsProviderToken: h.UpstreamToken.is("provider"), RequiresDPoP: h.DPoP.required(),
 	}
 	if h.Policy != nil {
 		for _, list := range h.Policy.ruleLists() {
@@ -35,13 +35,13 @@ func (h *Handler) siblings(ctx caddy.Context) ([]sibling.Issuer, error) {
 	}
 	// explain loads a block outside its config.
 	_, inConfig := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
-	found := make([]sibling.Issuer, len(h.Issuers))
+	found := make([]localissuer.Issuer, len(h.Issuers))
 	for i, iss := range h.Issuers {
 		resource.ReadClaims = h.readClaims(iss)
 		found[i], err = directory.Attach(iss.URL, resource)
 		if found[i] != nil && (iss.DiscoveryURL+iss.JWKSURL+iss.JWKSFile+iss.CAFile+iss.ClientID != "" || iss.Introspection != nil) {
 			err = errors.New("it is an mcp_login of this config, and is asked in the process; remove the options for its keys, introspection and exchange")
-		} else if err == nil && found[i] == nil && resource.ActsForUser && inConfig {
+		} else if err == nil && found[i] == nil && resource.ForwardsProviderToken && inConfig {
 			err = errors.New("upstream_token provider needs each issuer to be an mcp_login of this config")
 		}
 		if err != nil {

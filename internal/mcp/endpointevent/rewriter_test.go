@@ -1,4 +1,4 @@
-package endpoint
+package endpointevent
 
 import (
 	"strings"
@@ -7,11 +7,11 @@ import (
 
 // rewrite feeds a stream in pieces of one size.
 func rewrite(stream string, size int, place func(string) string) string {
-	w, out := Rewriter{Place: place}, []byte{}
+	w, out := Rewriter{RewriteURL: place}, []byte{}
 	for ; stream != ""; stream = stream[min(size, len(stream)):] {
-		out = append(out, w.Next([]byte(stream[:min(size, len(stream))]))...)
+		out = append(out, w.Rewrite([]byte(stream[:min(size, len(stream))]))...)
 	}
-	return string(append(out, w.Rest()...))
+	return string(append(out, w.Flush()...))
 }
 
 func prefixed(address string) string { return "/a" + address }
@@ -40,7 +40,7 @@ func TestOnlyAFirstEndpointChanges(t *testing.T) {
 }
 
 func TestACommentIsNotHeld(t *testing.T) {
-	if got := string(new(Rewriter).Next([]byte(": ping\n"))); got != ": ping\n" {
+	if got := string(new(Rewriter).Rewrite([]byte(": ping\n"))); got != ": ping\n" {
 		t.Errorf("got %q", got)
 	}
 }

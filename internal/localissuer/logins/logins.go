@@ -34,8 +34,8 @@ type Login struct {
 	Expires    time.Time `json:"expires"` // unless it is refreshed
 }
 
-// Ended is the answer to a DELETE. All logins are ended without being counted.
-type Ended struct {
+// RevokeResult is the answer to a DELETE. All logins are ended without being counted.
+type RevokeResult struct {
 	All    bool `json:"all,omitempty"`
 	Users  int  `json:"users,omitempty"`
 	Logins int  `json:"logins,omitempty"`

@@ -1,6 +1,6 @@
-// Package reply finishes the response to a request: the block's own refusal, or the upstream's
+// Package response finishes the response to a request: the block's own refusal, or the upstream's
 // answer with its session ID sealed, its lists filtered and its end at the token's.
-package reply
+package response
 
 import (
 	"errors"
@@ -12,7 +12,7 @@ import (
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/audit"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/routes"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/endpoint"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/endpointevent"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/session"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/call"
@@ -27,12 +27,12 @@ type Settings struct {
 	Responder refusal.Responder
 	Metadata  *url.URL // Responder.MetadataURL, parsed; its origin is the resource's
 
-	Lists *Lists // nil without a policy
+	Lists *ListSettings // nil without a policy
 
 	EndAtExpiry bool
 	Leeway      time.Duration
 
-	Routes *routes.Map
+	Routes *routes.Table
 }
 
 // Writer finishes a response's headers. It passes the body straight on, unless that may hold a list or an endpoint.
@@ -46,7 +46,7 @@ type Writer struct {
 	overtaken bool    // a later block speaks for the upstream
 
 	// What the steps have found, for a refusal too.
-	cors  cors.Grant
+	cors  cors.AllowedOrigin
 	Nonce string
 	Call  call.Call
 
@@ -57,9 +57,9 @@ type Writer struct {
 	own     bool // the response is a refusal,
 	dropped bool // and the next handler's is thrown away
 
-	endpoint *endpoint.Rewriter // nil unless the reply may begin with HTTP+SSE's endpoint
-	list     *listReply         // nil unless the reply may hold a list
-	expiry   *streamExpiry      // nil unless the reply ends with the token
+	endpoint *endpointevent.Rewriter // nil unless the reply may begin with HTTP+SSE's endpoint
+	list     *listReply              // nil unless the reply may hold a list
+	expiry   *streamExpiry           // nil unless the reply ends with the token
 }
 
 // Init readies a Writer in place. earlier is that of the block before this one on r, or nil.
@@ -70,34 +70,34 @@ func (w *Writer) Init(s *Settings, out http.ResponseWriter, r *http.Request, rec
 	}
 }
 
-// Allow gives the response CORS headers. They are set at once too, since Caddy writes an error without going through w.
-func (w *Writer) Allow(origin cors.Grant) {
+// AllowOrigin gives the response CORS headers. They are set at once too, since Caddy writes an error without going through w.
+func (w *Writer) AllowOrigin(origin cors.AllowedOrigin) {
 	w.cors = origin
 	origin.SetHeaders(w.Header())
 }
 
 // Refuse records and writes the answer itself, so that handle_errors can't lose the challenge.
-func (w *Writer) Refuse(no *refusal.Refusal) {
+func (w *Writer) Refuse(refused *refusal.Refusal) {
 	// To interrupt a body also ends its request's context.
-	if no.Status == http.StatusServiceUnavailable && !no.Unread && w.r.Context().Err() != nil {
-		no = clientGone.With("", "") // or anyone could raise the alarm of an outage
+	if refused.Status == http.StatusServiceUnavailable && !refused.BodyUnread && w.r.Context().Err() != nil {
+		refused = clientGone.With("", "") // or anyone could raise the alarm of an outage
 	}
 	w.list, w.endpoint, w.own = nil, nil, true
-	w.refuseTo(w, no)
+	w.refuseTo(w, refused)
 }
 
-func (w *Writer) refuseTo(out http.ResponseWriter, no *refusal.Refusal) {
-	w.settings.Audit.Refuse(w.r, w.record, no)
-	w.settings.Responder.Write(out, w.r, no, w.Call.ReplyID(w.record.Message))
+func (w *Writer) refuseTo(out http.ResponseWriter, refused *refusal.Refusal) {
+	w.settings.Audit.RecordRefusal(w.r, w.record, refused)
+	w.settings.Responder.Write(out, w.r, refused, w.Call.ResponseID(w.record.Message))
 }
 
-// PassOn runs the next handler, whose request has this session and token. If that gives
+// ServeNext runs the next handler, whose request has this session and token. If that gives
 // no answer, Caddy writes one itself or has handle_errors do so.
-func (w *Writer) PassOn(next caddyhttp.Handler, binding *session.Binding, token forward.Token) (answered bool, err error) {
+func (w *Writer) ServeNext(next caddyhttp.Handler, binding *session.Binding, token forward.Token) (answered bool, err error) {
 	w.session, w.token = binding, token
 	w.list, w.endpoint = w.expectList(), w.expectEndpoint()
-	if who := w.record.Who; who != nil && (w.settings.EndAtExpiry || who.Changes != nil) && listens(w.r, w.Call.Messages) {
-		w.r, w.expiry = watch(w.r, who, w.settings)
+	if caller := w.record.Identity; caller != nil && (w.settings.EndAtExpiry || caller.ChangeCounter != nil) && listens(w.r, w.Call.Messages) {
+		w.r, w.expiry = watch(w.r, caller, w.settings)
 		defer w.expiry.stop()
 	}
 	if w.list == nil && w.expiry == nil && w.endpoint == nil {
@@ -132,7 +132,7 @@ func (w *Writer) passOnInterruptibly(next caddyhttp.Handler) (err error) {
 		}
 	}()
 	if err = next.ServeHTTP(w, w.r); w.endpoint != nil && w.begun {
-		_, _ = w.send(w.endpoint.Rest()) // it fails only if the client has gone
+		_, _ = w.send(w.endpoint.Flush()) // it fails only if the client has gone
 	}
 	return w.list.finish(err)
 }
@@ -178,7 +178,7 @@ func (w *Writer) Write(p []byte) (int, error) {
 	if w.endpoint == nil {
 		return w.send(p)
 	}
-	_, err := w.send(w.endpoint.Next(p))
+	_, err := w.send(w.endpoint.Rewrite(p))
 	return len(p), err
 }
 

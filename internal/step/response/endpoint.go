@@ -1,4 +1,4 @@
-package reply
+package response
 
 import (
 	"net/http"
@@ -9,21 +9,21 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/audit"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/endpoint"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/endpointevent"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/message"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
 // expectEndpoint returns nil unless the request may open a stream of HTTP+SSE.
-func (w *Writer) expectEndpoint() *endpoint.Rewriter {
+func (w *Writer) expectEndpoint() *endpointevent.Rewriter {
 	if w.r.Method != http.MethodGet || w.r.Header[message.SessionHeader] != nil {
 		return nil
 	}
 	if slices.ContainsFunc(w.r.Header["Accept"], func(accept string) bool { return strings.Contains(accept, "text/event-stream") }) {
 		w.r.Header.Del("Accept-Encoding")
 	}
-	return &endpoint.Rewriter{Place: w.publicEndpoint}
+	return &endpointevent.Rewriter{RewriteURL: w.publicEndpoint}
 }
 
 func beginsPlainStream(status int, header http.Header) bool {
@@ -40,8 +40,8 @@ func (w *Writer) publicEndpoint(address string) string {
 	isOwnOrigin := named.Host == "" || weburl.Origin(named) == weburl.Origin(w.settings.Metadata)
 	path, ok := w.settings.Routes.PublicPath(w.r, named.EscapedPath())
 	if !ok {
-		w.settings.Audit.Note(refusal.Misconfigured, "a stream of HTTP+SSE names an endpoint that no route takes through this block to its upstream",
-			audit.Text("endpoint", named.EscapedPath()), zap.String("remedy", "put the block and reverse_proxy in one handle or handle_path that covers both paths"))
+		w.settings.Audit.Sampled(refusal.LevelMisconfigured, "a stream of HTTP+SSE names an endpoint that no route takes through this block to its upstream",
+			audit.TextField("endpoint", named.EscapedPath()), zap.String("remedy", "put the block and reverse_proxy in one handle or handle_path that covers both paths"))
 		return address
 	}
 	if isOwnOrigin && path == named.EscapedPath() {

@@ -1,4 +1,4 @@
-package reply
+package response
 
 import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
@@ -6,10 +6,10 @@ import (
 
 // This package's rows of the table of reasons.
 var (
-	clientGone = refusal.New("client_gone", refusal.NoVerdict, refusal.Routine,
+	clientGone = refusal.New("client_gone", refusal.Unavailable, refusal.LevelRoutine,
 		"The client left while the issuer was being asked", "none, unless the issuer is slow")
-	upstreamUnauthorized = refusal.New("upstream_unauthorized", refusal.BadGateway, refusal.Misconfigured,
+	upstreamUnauthorized = refusal.New("upstream_unauthorized", refusal.BadGateway, refusal.LevelMisconfigured,
 		"The server refused this proxy's request", "turn the upstream's own auth off, renew the key that Caddy sends it, or set upstream_token")
-	unreadableList = refusal.New("unreadable_list", refusal.BadGateway, refusal.Misconfigured,
+	unreadableList = refusal.New("unreadable_list", refusal.BadGateway, refusal.LevelMisconfigured,
 		"The server's list could not be filtered", "have the upstream answer with uncompressed JSON-RPC; for a list over 16 MiB, raise max_body_size")
 )

@@ -13,7 +13,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/forward"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/reply"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/response"
 )
 
 // clientVar names the request variable through which the blocks on one request find its client.
@@ -24,29 +24,29 @@ type passage struct {
 	client   *client
 	resource string
 	record   audit.Record
-	reply    reply.Writer
+	reply    response.Writer
 
 	// Room for what would otherwise be allocated apart.
 	ownClient client
-	headers   forward.Room
+	headers   forward.HeaderBuffer
 }
 
 // client is what the blocks on one request share.
 type client struct {
-	sent    credential.Sent
+	sent    credential.OriginalHeaders
 	session session.Binding // of the first block that binds sessions, which does so for all
 	latest  *passage        // placeholders and the access log speak of it
 }
 
-func begin(w http.ResponseWriter, r *http.Request, settings *reply.Settings) *passage {
+func begin(w http.ResponseWriter, r *http.Request, settings *response.Settings) *passage {
 	p, ctx := &passage{resource: settings.Audit.Resource}, r.Context()
-	var earlier *reply.Writer
+	var earlier *response.Writer
 	if p.client, _ = caddyhttp.GetVar(ctx, clientVar).(*client); p.client != nil {
 		earlier = &p.client.latest.reply
 		p.record.Message, p.record.Name = p.client.latest.record.Message, p.client.latest.record.Name
 	} else {
 		p.client = &p.ownClient
-		p.client.sent = credential.SentWith(r)
+		p.client.sent = credential.NewOriginalHeaders(r)
 		caddyhttp.SetVar(ctx, clientVar, p.client)
 		ctx.Value(caddy.ReplacerCtxKey).(*caddy.Replacer).Map(p.client.placeholder)
 		audit.AddToAccessLog(ctx, p.client)
@@ -57,20 +57,20 @@ func begin(w http.ResponseWriter, r *http.Request, settings *reply.Settings) *pa
 }
 
 // openSession gives a later block only what its rules need to know.
-func (c *client) openSession(binder *session.Binder, who *identity.Identity) (session.Binding, *refusal.Refusal) {
-	if c.session.Binds() {
-		return session.Binding{Public: c.session.Public}, nil
+func (c *client) openSession(binder *session.Binder, caller *identity.Identity) (session.Binding, *refusal.Refusal) {
+	if c.session.IsActive() {
+		return session.Binding{Anonymous: c.session.Anonymous}, nil
 	}
-	return binder.Open(c.sent.Session, who.AsOwner())
+	return binder.Open(c.sent.Session, caller.SessionOwner())
 }
 
 // passOn runs the next handler. If that gives no answer, it leaves r fit for a block in handle_errors.
 func (p *passage) passOn(r *http.Request, next caddyhttp.Handler, a *admission) error {
 	var binding *session.Binding
-	if a.session.Binds() {
+	if a.session.IsActive() {
 		p.client.session, binding = a.session, &p.client.session
 	}
-	answered, err := p.reply.PassOn(next, binding, a.token)
+	answered, err := p.reply.ServeNext(next, binding, a.token)
 	if !answered && binding != nil {
 		*binding = session.Binding{}
 	}
@@ -84,7 +84,7 @@ func (c *client) placeholder(key string) (any, bool) { return c.latest.record.Ge
 
 // MarshalLogObject gives the access log the last block's decision.
 func (c *client) MarshalLogObject(enc zapcore.ObjectEncoder) error {
-	audit.Text("resource", c.latest.resource).AddTo(enc)
+	audit.TextField("resource", c.latest.resource).AddTo(enc)
 	return c.latest.record.MarshalLogObject(enc)
 }
 

@@ -1,4 +1,4 @@
-package reply
+package response
 
 import (
 	"bytes"
@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/localissuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/message"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/sibling"
 )
 
 // eventGrace is how long an event that is half sent may take to finish.
@@ -27,31 +27,31 @@ type streamExpiry struct {
 }
 
 // watch returns r with a context that ends with a sibling's login and, if the settings say so, with the token.
-func watch(r *http.Request, who *identity.Identity, settings *Settings) (*http.Request, *streamExpiry) {
+func watch(r *http.Request, caller *identity.Identity, settings *Settings) (*http.Request, *streamExpiry) {
 	e := new(streamExpiry)
 	e.ctx, e.cancel = context.WithCancel(r.Context())
 	if settings.EndAtExpiry {
-		left := time.Until(who.Expiry)
+		left := time.Until(caller.Expiry)
 		if left <= 0 {
 			// Ending it at once would send the client into a loop for as long as the leeway lasts.
 			left += settings.Leeway
 		}
 		e.timer = time.AfterFunc(left, e.endSoon)
 	}
-	if issuer, ok := who.Signer.(sibling.Issuer); ok {
-		e.follow(issuer, who)
+	if issuer, ok := caller.Verifier.(localissuer.Issuer); ok {
+		e.follow(issuer, caller)
 	}
 	return r.WithContext(e.ctx), e
 }
 
 // follow asks about the login each time that the last answer runs out.
-func (e *streamExpiry) follow(issuer sibling.Issuer, last *identity.Identity) {
-	e.next.Store(time.AfterFunc(max(time.Until(last.Until), time.Second), func() {
+func (e *streamExpiry) follow(issuer localissuer.Issuer, last *identity.Identity) {
+	e.next.Store(time.AfterFunc(max(time.Until(last.ValidUntil), time.Second), func() {
 		if e.ctx.Err() != nil {
 			return
 		}
-		next := &identity.Identity{Caller: last.Caller, Until: time.Now().Add(time.Hour)}
-		if issuer.Vouch(e.ctx, next, false) == nil {
+		next := &identity.Identity{Caller: last.Caller, ValidUntil: time.Now().Add(time.Hour)}
+		if issuer.CheckLogin(e.ctx, next, false) == nil {
 			e.follow(issuer, next)
 		} else {
 			e.endSoon()
@@ -71,8 +71,8 @@ func (e *streamExpiry) endSoon() {
 
 // listens goes by Mcp-Method where the body is not read. The revision that has subscriptions/listen requires that header.
 func listens(r *http.Request, messages []message.Message) bool {
-	return r.Method == http.MethodGet || message.DecodeHeader(r.Header.Get(message.MethodHeader)) == message.Listen ||
-		slices.ContainsFunc(messages, func(m message.Message) bool { return m.Method == message.Listen })
+	return r.Method == http.MethodGet || message.DecodeHeader(r.Header.Get(message.MethodHeader)) == message.ListenMethod ||
+		slices.ContainsFunc(messages, func(m message.Message) bool { return m.Method == message.ListenMethod })
 }
 
 // note is told of each write, so that the stream can end between two events.

@@ -1,4 +1,4 @@
-package reply
+package response
 
 import (
 	"errors"
@@ -22,19 +22,19 @@ var errListRefused = errors.New("mcp_auth refused the upstream's list")
 // maxLoggedNames bounds the entries in one line of report_only's log.
 const maxLoggedNames = 50
 
-// Lists say what a policy hides.
-type Lists struct {
+// ListSettings say what a policy hides.
+type ListSettings struct {
 	Policy     *policy.Policy
 	Listing    policy.Listing
 	ReportOnly bool
 	MaxSize    int // of what is held, in bytes
 
-	memory listfilter.Memory
+	memory listfilter.Cache
 }
 
 // listReply filters a reply that may hold lists. Its methods that ask about state work on nil.
 type listReply struct {
-	*Lists
+	*ListSettings
 	w    *Writer
 	view *policy.View
 	// asked is false where no list was asked for, but one may come all the same.
@@ -53,7 +53,7 @@ func (w *Writer) expectList() *listReply {
 	if w.settings.Lists == nil {
 		return nil
 	}
-	asked := slices.ContainsFunc(w.Call.Messages, func(m message.Message) bool { return m.List })
+	asked := slices.ContainsFunc(w.Call.Messages, func(m message.Message) bool { return m.ReturnsList })
 	// In a session, servers route a result by its id. A call that reuses the id of a pending list gets that list.
 	mayGetAnothers := w.r.Header[message.SessionHeader] != nil &&
 		slices.ContainsFunc(w.Call.Messages, func(m message.Message) bool { return m.Method != "" && m.ID != nil })
@@ -64,7 +64,7 @@ func (w *Writer) expectList() *listReply {
 	w.r.Header.Del("Accept-Encoding")
 	w.r.Header.Del("Range")
 	lists := w.settings.Lists
-	return &listReply{Lists: lists, w: w, asked: asked, view: lists.Policy.View(w.record.Who.AsCaller(), lists.Listing)}
+	return &listReply{ListSettings: lists, w: w, asked: asked, view: lists.Policy.View(w.record.Identity.PolicyCaller(), lists.Listing)}
 }
 
 func (l *listReply) isHeld() bool    { return l != nil && l.holding }
@@ -87,7 +87,7 @@ func (l *listReply) begin(status int) bool {
 		l.fail(unreadableList.With("no Content-Encoding", encoding))
 	case isStream:
 		header.Del("Content-Length")
-		l.events = &listfilter.Stream{Out: l.w.ResponseWriter, Keep: l.keep, Memory: &l.memory, Limit: l.MaxSize, PassContent: !l.asked, Substitute: l.errorEvent}
+		l.events = &listfilter.Stream{Out: l.w.ResponseWriter, Keep: l.keep, Cache: &l.memory, Limit: l.MaxSize, PassContent: !l.asked, Substitute: l.errorEvent}
 		return true
 	default:
 		l.status, l.holding = status, true
@@ -101,12 +101,12 @@ func (l *listReply) begin(status int) bool {
 func (l *listReply) Write(p []byte) (int, error) {
 	if l.holding && !l.asked && l.isContent(p) {
 		l.w.ResponseWriter.WriteHeader(l.status)
-		if err := buffer.Send(l.w.ResponseWriter, l.takeHeld()); err != nil {
+		if err := buffer.WriteAndFree(l.w.ResponseWriter, l.takeHeld()); err != nil {
 			return 0, err
 		}
 	}
 	if l.holding && len(l.held)+len(p) > l.MaxSize {
-		l.fail(unreadableList.Because(listfilter.ErrTooLarge))
+		l.fail(unreadableList.WithError(listfilter.ErrTooLarge))
 	}
 	switch {
 	case l.failed:
@@ -130,7 +130,7 @@ func (l *listReply) takeHeld() []byte {
 
 func (l *listReply) reportHidden() {
 	if len(l.hidden) > 0 {
-		l.w.settings.Audit.Note(refusal.Noteworthy, "would hide list entries, but for report_only", zap.Inline(l.w.record), zap.Strings("entries", l.hidden))
+		l.w.settings.Audit.Sampled(refusal.LevelNoteworthy, "would hide list entries, but for report_only", zap.Inline(l.w.record), zap.Strings("entries", l.hidden))
 		l.hidden = nil
 	}
 }
@@ -138,10 +138,10 @@ func (l *listReply) reportHidden() {
 // isContent looks at the start of a JSON reply, with the bytes that have just come.
 func (l *listReply) isContent(p []byte) bool {
 	if len(l.held) == 0 {
-		return listfilter.IsContent(p)
+		return listfilter.IsContentResult(p)
 	}
 	room := listfilter.SniffSize - len(l.held)
-	return room > 0 && listfilter.IsContent(slices.Concat(l.held, p[:min(len(p), room)]))
+	return room > 0 && listfilter.IsContentResult(slices.Concat(l.held, p[:min(len(p), room)]))
 }
 
 // mustRefuse is false for an odd reply to a call, which is the call's own result and no server's list.
@@ -170,7 +170,7 @@ func (l *listReply) release() {
 	if len(body) > 0 {
 		filtered, err := listfilter.Filter(body, l.keep, &l.memory)
 		if l.mustRefuse(err) {
-			l.fail(unreadableList.Because(err))
+			l.fail(unreadableList.WithError(err))
 			return
 		}
 		if filtered != nil {
@@ -181,7 +181,7 @@ func (l *listReply) release() {
 	}
 	w.Header().Set("Content-Length", strconv.Itoa(len(body)))
 	w.WriteHeader(l.status)
-	_ = buffer.Send(w, body) // it fails only if the client has gone
+	_ = buffer.WriteAndFree(w, body) // it fails only if the client has gone
 }
 
 func (l *listReply) keep(entry message.Target) bool {
@@ -189,32 +189,32 @@ func (l *listReply) keep(entry message.Target) bool {
 		return true
 	}
 	// report_only never waives a token, and without one a URI is data.
-	if !l.ReportOnly || l.w.record.Who == nil && entry.Kind == message.Resource {
+	if !l.ReportOnly || l.w.record.Identity == nil && entry.Kind == message.Resource {
 		l.w.settings.Audit.Hidden.Inc()
 		return false
 	}
 	if l.w.settings.Audit.WouldHide.Inc(); len(l.hidden) < maxLoggedNames {
-		l.hidden = append(l.hidden, audit.Clip(entry.Name))
+		l.hidden = append(l.hidden, audit.Truncate(entry.Name))
 	}
 	return true
 }
 
 // fail answers in the upstream's place, of which nothing has been sent.
-func (l *listReply) fail(no *refusal.Refusal) {
+func (l *listReply) fail(refused *refusal.Refusal) {
 	l.failed = true
 	buffer.Free(l.takeHeld())
 	for _, name := range [...]string{"Content-Encoding", "Etag", "Trailer"} {
 		l.w.Header().Del(name)
 	}
-	l.w.refuseTo(l.w.ResponseWriter, no)
+	l.w.refuseTo(l.w.ResponseWriter, refused)
 }
 
 func (l *listReply) errorEvent(err error) []byte {
 	if !l.mustRefuse(err) {
 		return nil
 	}
-	no := unreadableList.Because(err)
-	l.w.settings.Audit.Refuse(l.w.r, l.w.record, no)
+	refused := unreadableList.WithError(err)
+	l.w.settings.Audit.RecordRefusal(l.w.r, l.w.record, refused)
 	// A GET has no id.
-	return no.RPCError(message.SafeID(l.w.Call.ReplyID(l.w.record.Message)))
+	return refused.RPCError(message.SafeID(l.w.Call.ResponseID(l.w.record.Message)))
 }
