@@ -27,7 +27,7 @@ type prover struct {
 	token, htu string
 }
 
-func (b *bed) newProver(alg string) prover {
+func newProver(b *bed, alg string) prover {
 	key := newSigner(alg, "").with(map[string]any{"kid": nil})
 	// encoding/json sorts the members and adds no space, as RFC 7638 asks.
 	return prover{key, b.token(jwt.MapClaims{"cnf": map[string]string{"jkt": hashOf(toJSON(key.jwk))}}), b.resource}
@@ -46,7 +46,7 @@ func TestEachCheckOfADPoPProof(t *testing.T) {
 	t.Parallel()
 	type m = map[string]any
 	b := newBed(t).start(reasonSite("", "dpop optional"))
-	p, thief := b.newProver("ES256"), b.newProver("ES256")
+	p, thief := newProver(b, "ES256"), newProver(b, "ES256")
 	thief.token = p.token
 	b.want(t, 200, p.request(p.proof(nil, nil))) // from here on, the token is in the cache
 	good := p.proof(nil, nil)
@@ -99,7 +99,7 @@ func TestEachCheckOfADPoPProof(t *testing.T) {
 	b.wantReason(t, 401, "replayed_dpop_proof", p.request(good))
 
 	for _, alg := range []string{"RS256", "PS256", "ES384", "EdDSA"} {
-		p := b.newProver(alg)
+		p := newProver(b, alg)
 		proof := p.proof(nil, m{"htu": strings.ToUpper(b.origin) + "/%6dcp?query#fragment"})
 		b.want(t, 200, p.request(proof))
 		equal(t, "the forwarded proof", b.upstream.last().header.Get("DPoP"), proof)
@@ -109,7 +109,7 @@ func TestEachCheckOfADPoPProof(t *testing.T) {
 func TestDPoPModes(t *testing.T) {
 	t.Parallel()
 	b := newBed(t).start(reasonSite("", "dpop optional"))
-	p := b.newProver("ES256")
+	p := newProver(b, "ES256")
 	unbound := p
 	unbound.token = b.token(nil)
 	asBearer := request{token: p.token, header: http.Header{"Dpop": {p.proof(nil, nil)}}}
@@ -145,7 +145,7 @@ func TestProofIsForThePublicURL(t *testing.T) {
 	block := "mcp_auth {\nresource $RESOURCE\nissuer $ISSUER\ndpop required\n}\n"
 	// The second block must not take the first one's proof for a replay.
 	b.start(":$PORT {\n" + block + "handle_path /svc/* {\n" + block + "$PROXY\n}\n}")
-	p := b.newProver("ES256")
+	p := newProver(b, "ES256")
 	for htu, status := range map[string]int{
 		b.resource: 200, "https://mcp.example.com:443/svc/mcp": 200,
 		"https://mcp.example.com/mcp": 401, "http://internal:8080/svc/mcp": 401, "http://mcp.example.com/svc/mcp": 401,

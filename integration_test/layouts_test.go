@@ -9,11 +9,12 @@ import (
 )
 
 const (
-	unguarded  = "is unguarded"
-	unserved   = "no route serves"
-	unreached  = "reaches this block"
-	longMethod = "AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA"
+	unguarded = "is unguarded"
+	unserved  = "no route serves"
+	unreached = "reaches this block"
 )
+
+const longMethod = "AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA"
 
 func inLayout(directives string) string {
 	return strings.NewReplacer("$B", blockFor("", "/mcp", ""), " ; ", "\n").Replace(directives)

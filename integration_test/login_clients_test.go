@@ -93,7 +93,7 @@ func TestLoginRegistration(t *testing.T) {
 }
 
 // redirectingTo returns a new client with this one redirect URI.
-func (b *loginBed) redirectingTo(t *testing.T, uri string) *loginclient.Client {
+func redirectingTo(t *testing.T, b *loginBed, uri string) *loginclient.Client {
 	t.Helper()
 	client := b.newClient()
 	client.RedirectURI = uri
@@ -132,10 +132,10 @@ func TestLoginRedirectURIs(t *testing.T) {
 			"https://claude.ai/api/mcp/auth_callback", "https://claude.com/api/mcp/auth_callback", "https://chatgpt.com/connector_platform_oauth_redirect",
 			"https://insiders.vscode.dev/redirect", "https://www.cursor.com/agents/mcp/oauth/callback", "cursor://anysphere.cursor-mcp/oauth/callback",
 		} {
-			wantConsentPage(t, b.firstPage(b.redirectingTo(t, uri), nil))
+			wantConsentPage(t, b.firstPage(redirectingTo(t, b, uri), nil))
 		}
 		for _, uri := range []string{"https://app.example/callback", "https://claude.ai/other", "https://claude.ai.other.example/api/mcp/auth_callback", "myapp://callback"} {
-			page := b.firstPage(b.redirectingTo(t, uri), nil)
+			page := b.firstPage(redirectingTo(t, b, uri), nil)
 			wantErrorPage(t, page, 400, "redirect_uris "+uri)
 			equal(t, "links on the page", len(page.Links()), 0)
 			b.wantLog(`"reason":"redirect_not_allowed"`, "redirect_uris "+uri)
@@ -152,7 +152,7 @@ func TestLoginRedirectURIs(t *testing.T) {
 			"https://a.corp.example/callback/x": false, "https://app.example/oauth/a?next=x": false, "https://app.example/other": false, "otherapp://callback": false,
 		} {
 			t.Run(uri, func(t *testing.T) {
-				if page := b.firstPage(b.redirectingTo(t, uri), nil); allowed {
+				if page := b.firstPage(redirectingTo(t, b, uri), nil); allowed {
 					wantConsentPage(t, page)
 				} else {
 					wantErrorPage(t, page, 400, "redirect_not_allowed")
@@ -181,7 +181,7 @@ func TestLoginRedirectURIs(t *testing.T) {
 
 	t.Run("each step checks it against today's config", func(t *testing.T) {
 		allowing("redirect_uris https://app.example/callback")
-		client, browser := b.redirectingTo(t, "https://app.example/callback"), b.browser("ada")
+		client, browser := redirectingTo(t, b, "https://app.example/callback"), b.browser("ada")
 		consent := must(browser.Get(t.Context(), client.Begin(nil).URL))
 		callback, flow := b.upToCallback(t, browser, client.Begin(nil)), b.codeFor(t, client, "ada", nil)
 		login := b.holdWith(t, client, "ada", nil)

@@ -38,7 +38,7 @@ func TestLoginConsent(t *testing.T) {
 		_, page := open(t, b.browser("ada"), url.Values{"scope": {"notes:write made:up"}})
 		contains(t, "the page", page.Text(), "Team notes", "calls itself “Test client”", "a program on this computer", b.resource, "mcp:use", "notes:write", must(url.Parse(b.idp.URL)).Host)
 		lacks(t, "the page", page.Text(), "made:up", "act for you")
-		text := b.firstPage(b.redirectingTo(t, "https://app.example/callback"), nil).Text()
+		text := b.firstPage(redirectingTo(t, b, "https://app.example/callback"), nil).Text()
 		contains(t, "the page", text, "https://app.example/callback", "openid, email, profile, offline_access")
 		lacks(t, "the page", text, "this computer", "notes:write")
 	})
@@ -221,12 +221,12 @@ func TestLoginSendsAnErrorOnlyToAClientThatIsKnownGood(t *testing.T) {
 			flow := client.Begin(tc.changes)
 			b.wantErrorAtClient(t, must(b.browser("ada").Get(t.Context(), flow.URL)).Location(), flow, tc.code)
 			wantErrorPage(t, b.firstPage(b.newClient(), tc.changes), 400, "unknown_client")
-			wantErrorPage(t, b.firstPage(b.redirectingTo(t, "https://app.example/callback"), tc.changes), 400, "redirect_not_allowed")
+			wantErrorPage(t, b.firstPage(redirectingTo(t, b, "https://app.example/callback"), tc.changes), 400, "redirect_not_allowed")
 		})
 	}
 
 	b.reload(b.site("", "allow anyone\nredirect_uris any", ""))
-	client, browser := b.redirectingTo(t, "https://app.example/callback"), b.browser("ada")
+	client, browser := redirectingTo(t, b, "https://app.example/callback"), b.browser("ada")
 	for _, tc := range rows {
 		t.Run(tc.name+" under redirect_uris any", func(t *testing.T) { wantErrorPage(t, b.firstPage(client, tc.changes), 400, "") })
 	}

@@ -29,7 +29,7 @@ func newIngressBed(t *testing.T) (*loginBed, string) {
 	return b, ingress.URL
 }
 
-func (b *loginBed) wantLoginThrough(t *testing.T, issuer string) string {
+func wantLoginThrough(t *testing.T, b *loginBed, issuer string) string {
 	t.Helper()
 	client := loginclient.New(issuer, b.resource, unpooled(nil))
 	granted(t, must(client.Register(t.Context(), nil)))
@@ -48,7 +48,7 @@ func TestExampleWorksBehindAnIngressThatStripsAPrefix(t *testing.T) {
 	globals = globals[strings.Index(globals, "\n{\n") : strings.Index(globals, "\n}\n")+3]
 	b.globals = globals[3 : len(globals)-3]
 	b.startExample("ingress", globals, "", ":8080 {", ":$PORT {", "https://mcp.example.com", public, "https://id.example.com", b.idp.Issuer(), "your-client-id", b.idp.ClientID)
-	token := b.wantLoginThrough(t, public+"/team")
+	token := wantLoginThrough(t, b, public+"/team")
 	b.upstream.serve(sampleserver.Handler(nil))
 	checkURL(t, b.bed, b.resource, token).flags()
 }
@@ -57,7 +57,7 @@ func TestLoginHonoursARewriteWhereverItIsWritten(t *testing.T) {
 	t.Parallel()
 	b, public := newIngressBed(t)
 	issuer := public + "/team"
-	login, block := b.loginAt(issuer), blockTrusting(issuer)
+	login, block := loginAt(b, issuer), blockTrusting(issuer)
 	b.start(":$PORT {\n" + login + block + "}")
 	b.want(t, 401, request{method: "GET", path: "/oauth/jwks"}) // Without a rewrite, this path is not the issuer's.
 
@@ -65,12 +65,12 @@ func TestLoginHonoursARewriteWhereverItIsWritten(t *testing.T) {
 		"in a route":              "route {\nrewrite /oauth/* /team{uri}\n" + login + block + "}",
 		"for every path":          "rewrite * /team{uri}\n" + login + block,
 		"as uri, in a handle":     "@login path /oauth/* /team/oauth/*\nhandle @login {\nuri replace /oauth/ /team/oauth/\n" + login + "}\nhandle {\n" + block + "}",
-		"after another mcp_login": b.loginAt(public+"/other") + "rewrite /oauth/* /team{uri}\n" + login + block,
+		"after another mcp_login": loginAt(b, public+"/other") + "rewrite /oauth/* /team{uri}\n" + login + block,
 		"away from the endpoints": "rewrite /team/oauth/* /elsewhere\nrewrite /oauth/* /team{uri}\n" + login + block,
 	} {
 		t.Run(name, func(t *testing.T) {
 			b.reload(":$PORT {\n" + routes + "\n}")
-			b.wantLoginThrough(t, issuer)
+			wantLoginThrough(t, b, issuer)
 			b.want(t, 200, request{method: "GET", path: "/team/oauth/jwks"})
 		})
 	}
@@ -86,7 +86,7 @@ func TestLoginHonoursAnAliasButLeavesAnotherServersEndpointsAlone(t *testing.T) 
 		handle_path /other/* {
 			respond 418
 		}
-		` + b.loginAt(b.origin) + "handle {\n" + blockTrusting(b.origin) + "}\n}")
+		` + loginAt(b, b.origin) + "handle {\n" + blockTrusting(b.origin) + "}\n}")
 	for path, status := range map[string]int{
 		"/.well-known/openid-configuration": 200, "/jwks": 200, "/added/oauth/jwks": 200, "/other/oauth/jwks": 418, "/token": 401,
 	} {

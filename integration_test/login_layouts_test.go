@@ -15,12 +15,12 @@ import (
 )
 
 // loginAt returns an mcp_login with this issuer, which admits anyone.
-func (b *loginBed) loginAt(issuer string) string {
+func loginAt(b *loginBed, issuer string) string {
 	return "mcp_login {\nissuer " + issuer + "\n" + b.idp.Block("") + "\nallow anyone\n}\n"
 }
 
 // holdAt logs a new client in at this issuer.
-func (b *loginBed) holdAt(t *testing.T, issuer, user string) *heldLogin {
+func holdAt(t *testing.T, b *loginBed, issuer, user string) *heldLogin {
 	t.Helper()
 	client := b.newClient()
 	client.Issuer = b.expand(issuer)
@@ -37,7 +37,7 @@ func TestLoginWorksInEachLayout(t *testing.T) {
 	const ownHost = "http://localhost:$PORT"
 	b := newLoginBed(t, mockidp.OIDC, "$ORIGIN/auth/v1", ownHost)
 	b.start(b.site("", "allow anyone", ""))
-	at := b.loginAt
+	at := func(issuer string) string { return loginAt(b, issuer) }
 	for _, tc := range []struct{ name, config, issuer, metadata, elsewhere string }{
 		{"written last", ":$PORT {\n" + blockTrusting("$ORIGIN") + at("$ORIGIN") + "}", "$ORIGIN", "$ORIGIN" + loginMetadataPath, "/auth/v1/oauth/jwks"},
 		{"with a slash at its end", ":$PORT {\n" + blockTrusting("$ORIGIN/") + at("$ORIGIN/") + "}", "$ORIGIN/", "$ORIGIN" + loginMetadataPath, "//oauth/jwks"},
@@ -51,7 +51,7 @@ func TestLoginWorksInEachLayout(t *testing.T) {
 			base := strings.TrimSuffix(issuer, "/")
 			contains(t, "the metadata", must(b.browser("").Get(t.Context(), b.expand(tc.metadata))).Body, `"issuer":"`+issuer+`"`, `"`+base+`/oauth/token"`)
 			b.want(t, 401, request{method: "GET", path: tc.elsewhere})
-			login := b.holdAt(t, base, "ada")
+			login := holdAt(t, b, base, "ada")
 			equal(t, "iss", accessClaims(t, login.AccessToken)["iss"], any(issuer))
 			b.want(t, 200, login.ping())
 			granted(t, must(login.client.Revoke(t.Context(), login.RefreshToken, nil)))
@@ -66,7 +66,7 @@ func TestLoginOnHTTPSHasHostCookies(t *testing.T) {
 	t.Parallel()
 	const issuer = "https://localhost:$PORT"
 	b := newLoginBed(t, mockidp.OIDC, issuer)
-	b.start(":$PORT {\n" + b.loginAt(issuer) + blockTrusting(issuer) + "}")
+	b.start(":$PORT {\n" + loginAt(b, issuer) + blockTrusting(issuer) + "}")
 	// As if a proxy before Caddy ended TLS.
 	terminated := &http.Transport{DisableKeepAlives: true, DialTLSContext: func(ctx context.Context, network, _ string) (net.Conn, error) {
 		return new(net.Dialer).DialContext(ctx, network, "127.0.0.1:"+b.port)
@@ -89,10 +89,10 @@ func TestLoginOnHTTPSHasHostCookies(t *testing.T) {
 func TestTwoLoginsInOneSiteShareNothing(t *testing.T) {
 	t.Parallel()
 	b := newLoginBed(t, mockidp.OIDC, "$ORIGIN/a", "$ORIGIN/b")
-	b.start(":$PORT {\n" + b.loginAt("$ORIGIN/a") + b.loginAt("$ORIGIN/b") + blockTrusting("$ORIGIN/a", "$ORIGIN/b") + "}")
+	b.start(":$PORT {\n" + loginAt(b, "$ORIGIN/a") + loginAt(b, "$ORIGIN/b") + blockTrusting("$ORIGIN/a", "$ORIGIN/b") + "}")
 	b.wantLog(`"level":"warn"`, "has the same client_id at the same provider")
-	first, second := b.holdAt(t, "$ORIGIN/a", "ada"), b.holdAt(t, "$ORIGIN/b", "ada")
-	b.holdAt(t, "$ORIGIN/b", "bob")
+	first, second := holdAt(t, b, "$ORIGIN/a", "ada"), holdAt(t, b, "$ORIGIN/b", "ada")
+	holdAt(t, b, "$ORIGIN/b", "bob")
 	wantErrorPage(t, b.firstPage(second.client, url.Values{"client_id": {first.client.ID}}), 400, "unknown_client")
 	wantOAuthError(t, must(second.client.Refresh(t.Context(), first.RefreshToken, nil)), 400, "invalid_grant")
 

@@ -173,7 +173,7 @@ func TestNoSecretOfALoginLeaks(t *testing.T) {
 				clients = append(clients, flow.Result.Get("code"), flow.Verifier, login.RefreshToken, login.AccessToken)
 				return login
 			}
-			b.serveAsTheProvidersAPI()
+			serveAsTheProvidersAPI(b)
 			ada := logIn("ada")
 			b.want(t, 200, ada.ping())
 			ada.goesOn(t)

@@ -169,10 +169,10 @@ func TestHostedClientsRedirectURIs(t *testing.T) {
 		"https://www.perplexity.ai/rest/connections/oauth_callback", "https://callback.mistral.ai/v1/integrations_auth/oauth2_callback",
 		"https://grok.com/connectors-oauth-exchange-code/",
 	} {
-		wantConsentPage(t, b.firstPage(b.redirectingTo(t, uri), nil))
+		wantConsentPage(t, b.firstPage(redirectingTo(t, b, uri), nil))
 	}
 	for _, prefix := range []string{"https://global.consent.azure-apim.net/redirect/", "https://oauth-redirect.googleusercontent.com/r/user_bound_custom-mcp-"} {
-		client, line := b.redirectingTo(t, prefix+"123-abc"), "redirect_uris "+prefix+"*"
+		client, line := redirectingTo(t, b, prefix+"123-abc"), "redirect_uris "+prefix+"*"
 		wantErrorPage(t, b.firstPage(client, nil), 400, line)
 		b.reload(b.site("", "allow anyone\n"+line, ""))
 		wantConsentPage(t, b.firstPage(client, nil))

@@ -15,7 +15,7 @@ import (
 )
 
 // addedSince returns the paths of mcp_login's files that were not there before.
-func (b *loginBed) addedSince(before map[string]string) []string {
+func addedSince(b *loginBed, before map[string]string) []string {
 	return slices.DeleteFunc(slices.Collect(maps.Keys(b.storedLogins())), func(path string) bool { return before[path] != "" })
 }
 
@@ -39,13 +39,13 @@ func TestLoginStorage(t *testing.T) {
 		const user = "../../outside"
 		before := b.storedLogins()
 		logins := []*heldLogin{b.hold(t, user, nil), b.hold(t, user, nil)}
-		if added := b.addedSince(before); len(added) != 1 || !regexp.MustCompile(`^[0-9a-f]+/users/[0-9a-f/]+$`).MatchString(added[0]) {
+		if added := addedSince(b, before); len(added) != 1 || !regexp.MustCompile(`^[0-9a-f]+/users/[0-9a-f/]+$`).MatchString(added[0]) {
 			t.Errorf("the new files are %q", added)
 		}
 		for _, login := range logins {
 			granted(t, must(login.client.Revoke(t.Context(), login.RefreshToken, nil)))
 		}
-		equal(t, "files that are left", len(b.addedSince(before)), 0)
+		equal(t, "files that are left", len(addedSince(b, before)), 0)
 	})
 
 	t.Run("a user's logins are bounded, and the least used one goes", func(t *testing.T) {
@@ -68,13 +68,13 @@ func TestLoginStorage(t *testing.T) {
 	t.Run("a record that is altered, or in another user's place, gives no token", func(t *testing.T) {
 		before := b.storedLogins()
 		login := b.hold(t, "victim", nil)
-		path := b.addedSince(before)[0]
+		path := addedSince(b, before)[0]
 		before = b.storedLogins()
 		b.hold(t, "neighbour", nil)
 		write := func(content string) {
 			equal(t, "writing", os.WriteFile(filepath.Join(b.loginFolder(), path), []byte(content), 0o600), nil)
 		}
-		for _, content := range []string{oneLetterOff(before[path]), b.storedLogins()[b.addedSince(before)[0]], "{}"} {
+		for _, content := range []string{oneLetterOff(before[path]), b.storedLogins()[addedSince(b, before)[0]], "{}"} {
 			write(content)
 			wantOAuthError(t, login.try(t, nil), 503, "temporarily_unavailable")
 			b.want(t, 503, login.ping())

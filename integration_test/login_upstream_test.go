@@ -10,7 +10,7 @@ import (
 )
 
 // serveAsTheProvidersAPI has the upstream take only a token that works at the provider, and say whose it is.
-func (b *loginBed) serveAsTheProvidersAPI() {
+func serveAsTheProvidersAPI(b *loginBed) {
 	b.upstream.serve(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		token, isBearer := strings.CutPrefix(r.Header.Get("Authorization"), "Bearer ")
 		if user, live := b.idp.Owner(token); isBearer && live {
@@ -40,7 +40,7 @@ func testUpstreamTokenProvider(t *testing.T, b *loginBed) {
 	config := b.site("scopes repo", "allow anyone", "upstream_token provider\npolicy {\ntool open public\n}")
 	b.reload(config)
 	other := b.beside(config)
-	b.serveAsTheProvidersAPI()
+	serveAsTheProvidersAPI(b)
 	wantActingAs := func(t *testing.T, got response, user string) {
 		t.Helper()
 		contains(t, "the answer", got.body, `"user":"`+user+`"`)
@@ -133,7 +133,7 @@ func testUpstreamTokenProvider(t *testing.T, b *loginBed) {
 
 	t.Run("a user who was shown other scopes must log in again", func(t *testing.T) {
 		b.reload(strings.Replace(config, "scopes repo", "scopes repo delete_repo", 1))
-		b.serveAsTheProvidersAPI()
+		serveAsTheProvidersAPI(b)
 		wantActingAs(t, b.want(t, 200, b.hold(t, "renewed", nil).ping()), "renewed")
 		wantNewLogin(t, renewed)
 	})
@@ -148,7 +148,7 @@ func TestUpstreamTokenProviderIsRenewedBeforeItExpires(t *testing.T) {
 	b.behave(t, func(now *mockidp.Behavior) { now.EditTokens = func(c mockidp.Claims) { c["expires_in"] = 3 } })
 	login := b.hold(t, "ada", nil)
 	time.Sleep(2400 * time.Millisecond)
-	b.serveAsTheProvidersAPI()
+	serveAsTheProvidersAPI(b)
 	b.want(t, 200, login.ping())
 	equal(t, "renewals", b.idp.Calls(mockidp.Refresh), 1)
 }

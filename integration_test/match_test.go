@@ -21,7 +21,7 @@ type probe struct {
 	status          int
 }
 
-func (b *bed) wantProbes(t *testing.T, probes []probe) {
+func wantProbes(t *testing.T, b *bed, probes []probe) {
 	t.Helper()
 	token := b.token(jwt.MapClaims{"team": "dev", "groups": []string{"admins"}, "custom:role": "admin"})
 	for _, p := range probes {
@@ -111,7 +111,7 @@ func TestAMatchDoesWhatItSays(t *testing.T) {
 	} {
 		t.Run(lines, func(t *testing.T) {
 			b.reload(ruleSite("tool x match { ; " + lines + " ; }"))
-			b.wantProbes(t, probes)
+			wantProbes(t, b, probes)
 		})
 	}
 	b.wantLog(`"level":"warn"`, "several lines of client_ip", `"rule":"tool x"`)
@@ -125,7 +125,7 @@ func TestEveryKeyOfVarsHoldsInJSONToo(t *testing.T) {
 			{"handler":"reverse_proxy","upstreams":[{"dial":"$UPSTREAM"}]}]}]}}}}}`
 	}
 	b := newBed(t).start(config(`{"vars":{"{arg.env}":["dev"],"{claim.team}":["dev"]}}`))
-	b.wantProbes(t, []probe{{arguments: `"env":"dev"`, status: 200}, {arguments: `"env":"prod"`, status: 403}})
+	wantProbes(t, b, []probe{{arguments: `"env":"dev"`, status: 200}, {arguments: `"env":"prod"`, status: 403}})
 	for _, match := range []string{`{"vars":{}}`, `{"header":{}}`, `{"not":[]}`} {
 		if err := b.caddy.Load(b.config(config(match))); err == nil || !strings.Contains(err.Error(), "would match everything") {
 			t.Errorf("%s: %v", match, err)
@@ -138,14 +138,14 @@ func TestAMatchJudgesTheRequestAfterForwardAuth(t *testing.T) {
 	gate := newUpstream(t)
 	rule := "policy {\ntool x match {\nexpression `!{http.request.body}.contains(\"DROP\") && {header.X-Auth-Subject} == 'user-1'`\n}\n}"
 	b := newBed(t).start(":$PORT {\nmcp_auth_metadata\nforward_auth " + gate.address + " {\nuri /ask\n}\nhandle {\n" + blockFor("", "/mcp", rule) + "$PROXY\n}\n}")
-	b.wantProbes(t, []probe{{arguments: `"q":"DROP TABLE"`, status: 403}, {arguments: `"q":"SELECT"`, status: 200}})
+	wantProbes(t, b, []probe{{arguments: `"q":"DROP TABLE"`, status: 403}, {arguments: `"q":"SELECT"`, status: 200}})
 	contains(t, "the upstream's body", b.upstream.last().body, "SELECT")
 }
 
 func TestWhatAMatchCapturesReachesLaterHandlers(t *testing.T) {
 	t.Parallel()
 	b := newBed(t).start(strings.Replace(ruleSite("tool x match vars_regexp env {arg.env} ^(dev|test)$"), "$PROXY", "request_header X-Env {re.env.1}{re.none.1}\n$PROXY", 1))
-	b.wantProbes(t, []probe{{arguments: `"env":"dev"`, status: 200}})
+	wantProbes(t, b, []probe{{arguments: `"env":"dev"`, status: 200}})
 	contains(t, "the capture", b.upstream.last().header.Get("X-Env"), "dev")
 }
 
@@ -153,10 +153,10 @@ func TestClientIPIsTheTerminatorsUntilItIsTrusted(t *testing.T) {
 	t.Parallel()
 	config, far := ruleSite("tool x match client_ip private_ranges"), http.Header{"X-Forwarded-For": {"10.0.0.1, 203.0.113.7"}}
 	b := newBed(t).start(config)
-	b.wantProbes(t, []probe{{header: far, status: 200}})
+	wantProbes(t, b, []probe{{header: far, status: 200}})
 	b.globals = "servers {\ntrusted_proxies static 127.0.0.1\ntrusted_proxies_strict\n}"
 	b.reload(config)
-	b.wantProbes(t, []probe{{header: far, status: 403}})
+	wantProbes(t, b, []probe{{header: far, status: 403}})
 }
 
 func TestARuleThatWouldPassWhatItRefusesStopsTheLoad(t *testing.T) {
