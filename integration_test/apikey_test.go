@@ -26,42 +26,42 @@ func apiKey(name, options string) (key, block string) {
 
 // keysOnlySite is a reasonSite without an issuer.
 func keysOnlySite(options string) string {
-	return strings.Replace(reasonSite("", options), "issuer $ISSUER {\n\n}\n", "", 1)
+	return strings.Replace(ReasonSite("", options), "issuer $ISSUER {\n\n}\n", "", 1)
 }
 
 func TestANewKeyWorksAsPrintedUntilAReloadWithdrawsIt(t *testing.T) {
 	t.Parallel()
-	b := newBed(t)
-	printed := b.command("", "mcp-auth", "new-key", "ci")
-	keys := regexp.MustCompile(`mcpk_\w+`).FindAllString(printed.stdout+printed.stderr, -1)
-	if printed.code != 0 || len(keys) != 1 {
+	b := New(t)
+	printed := b.RunCommand("", "mcp-auth", "new-key", "ci")
+	keys := regexp.MustCompile(`mcpk_\w+`).FindAllString(printed.Stdout+printed.Stderr, -1)
+	if printed.Code != 0 || len(keys) != 1 {
 		t.Fatal(printed)
 	}
 	var other struct{ Name, Key, SHA256, Caddyfile string }
-	if err := json.Unmarshal([]byte(b.command("", "mcp-auth", "new-key", "--json", "bot@example.com").stdout), &other); err != nil {
+	if err := json.Unmarshal([]byte(b.RunCommand("", "mcp-auth", "new-key", "--json", "bot@example.com").Stdout), &other); err != nil {
 		t.Fatal(err)
 	}
-	b.env = []string{"HASH=" + strings.ToUpper(other.SHA256)}
-	b.start(reasonSite("", regexp.MustCompile(`(?s)api_key ci \{.*`).FindString(printed.stdout)+other.Caddyfile))
-	b.wantReason(t, 200, "ok", request{token: b.token(nil)})
-	b.wantReason(t, 200, "ok", request{token: other.Key})
-	b.wantReason(t, 401, "unknown_api_key", request{token: "mcpk_" + other.SHA256})
+	b.Env = []string{"HASH=" + strings.ToUpper(other.SHA256)}
+	b.Start(ReasonSite("", regexp.MustCompile(`(?s)api_key ci \{.*`).FindString(printed.Stdout)+other.Caddyfile))
+	b.WantReason(t, 200, "ok", Request{Token: b.Token(nil)})
+	b.WantReason(t, 200, "ok", Request{Token: other.Key})
+	b.WantReason(t, 401, "unknown_api_key", Request{Token: "mcpk_" + other.SHA256})
 
-	b.upstream.serve(sampleserver.Handler(nil))
-	session := must(mcp.NewClient(&mcp.Implementation{Name: "test", Version: "1"}, nil).Connect(t.Context(),
-		&mcp.StreamableClientTransport{Endpoint: b.resource, HTTPClient: &http.Client{Transport: bearerTransport(keys[0])}}, nil))
-	contains(t, "whoami", toJSON(must(session.CallTool(t.Context(), &mcp.CallToolParams{Name: "whoami"}))), "ci", "api_key")
+	b.Upstream.SetHandler(sampleserver.Handler(nil))
+	session := Must(mcp.NewClient(&mcp.Implementation{Name: "test", Version: "1"}, nil).Connect(t.Context(),
+		&mcp.StreamableClientTransport{Endpoint: b.Resource, HTTPClient: &http.Client{Transport: BearerTransport(keys[0])}}, nil))
+	Contains(t, "whoami", ToJSON(Must(session.CallTool(t.Context(), &mcp.CallToolParams{Name: "whoami"}))), "ci", "api_key")
 	_ = session.Close()
 
-	b.upstream.serve(sessionServer)
-	b.reload(reasonSite("", "api_key "+other.Name+" {\nsha256 {env.HASH}\n}"))
-	contains(t, "the challenge", b.wantReason(t, 401, "unknown_api_key", request{token: keys[0]}).challenge(), `error="invalid_token"`)
-	b.wantReason(t, 200, "ok", request{token: other.Key})
+	b.Upstream.SetHandler(SessionServer)
+	b.Reload(ReasonSite("", "api_key "+other.Name+" {\nsha256 {env.HASH}\n}"))
+	Contains(t, "the challenge", b.WantReason(t, 401, "unknown_api_key", Request{Token: keys[0]}).Challenge(), `error="invalid_token"`)
+	b.WantReason(t, 200, "ok", Request{Token: other.Key})
 
 	for _, args := range [][]string{{}, {"a", "b"}, {""}, {"a b"}, {"{env.A}"}, {keys[0]}} {
-		misuse := b.command("", append([]string{"mcp-auth", "new-key"}, args...)...)
-		equal(t, fmt.Sprint("exit code for ", args), misuse.code, 2)
-		lacks(t, "the output", misuse.stdout+misuse.stderr, "mcpk_")
+		misuse := b.RunCommand("", append([]string{"mcp-auth", "new-key"}, args...)...)
+		Equal(t, fmt.Sprint("exit code for ", args), misuse.Code, 2)
+		NotContains(t, "the output", misuse.Stdout+misuse.Stderr, "mcpk_")
 	}
 }
 
@@ -72,8 +72,8 @@ func TestAKeysHolderIsACallerLikeAnyOther(t *testing.T) {
 	noClaim, third := apiKey("no-claim", "scopes read")
 	old, fourth := apiKey("old", "expires 2020-01-01")
 	_, fifth := apiKey("older", "expires 0001-01-01")
-	b := newBed(t)
-	config := reasonSite("", ci+second+third+fourth+fifth+`scopes read
+	b := New(t)
+	config := ReasonSite("", ci+second+third+fourth+fifth+`scopes read
 		scope_implies write read
 		claim team red
 		claim_header X-Groups groups
@@ -85,17 +85,17 @@ func TestAKeysHolderIsACallerLikeAnyOther(t *testing.T) {
 			tool staff claim groups staff
 			tool refund match expression {http.mcp_auth.arguments.amount} <= {http.mcp_auth.claims.limit} && "a" in {http.mcp_auth.claims.groups}
 		}`)
-	path := b.start(config).file("Caddyfile", b.config(config))
-	b.wantLog(`"level":"warn"`, "api_key old (and 1 more) has expired")
-	b.wantLog(`"level":"warn"`, "api_key no-scope lacks one of the block's scopes")
-	b.wantLog(`"level":"warn"`, "api_key no-claim lacks one of the block's claims")
+	path := b.Start(config).WriteFile("Caddyfile", b.Config(config))
+	b.WantLog(`"level":"warn"`, "api_key old (and 1 more) has expired")
+	b.WantLog(`"level":"warn"`, "api_key no-scope lacks one of the block's scopes")
+	b.WantLog(`"level":"warn"`, "api_key no-claim lacks one of the block's claims")
 
-	b.want(t, 200, request{token: key, header: http.Header{"X-Auth-Subject": {"forged"}}})
-	equal(t, "the identity", toJSON(providerIdentity(b.upstream.last().header)),
+	b.Want(t, 200, Request{Token: key, Header: http.Header{"X-Auth-Subject": {"forged"}}})
+	Equal(t, "the identity", ToJSON(providerIdentity(b.Upstream.LastRequest().Header)),
 		`{"X-Auth-Client-Id":"runner","X-Auth-Issuer":"api_key","X-Auth-Scopes":"write read","X-Auth-Subject":"ci"}`)
-	equal(t, "a claim", b.upstream.last().header.Get("X-Groups"), `["a","b"]`)
+	Equal(t, "a claim", b.Upstream.LastRequest().Header.Get("X-Groups"), `["a","b"]`)
 
-	namesake := b.token(jwt.MapClaims{"sub": "ci", "scope": "read", "team": "red"})
+	namesake := b.Token(jwt.MapClaims{"sub": "ci", "scope": "read", "team": "red"})
 	for _, tc := range []struct {
 		token, tool, arguments string
 		status                 int
@@ -113,41 +113,41 @@ func TestAKeysHolderIsACallerLikeAnyOther(t *testing.T) {
 		{old, "x", "{}", 401, "api_key_expired", "time"},
 		{token.NewAPIKey(), "x", "{}", 401, "unknown_api_key", "api key"},
 		{namesake, "robots", "{}", 403, "wrong_claim", "rule"},
-		{b.token(jwt.MapClaims{"iss": "api_key", "sub": "ci"}), "x", "{}", 401, "unknown_issuer", "issuer"},
+		{b.Token(jwt.MapClaims{"iss": "api_key", "sub": "ci"}), "x", "{}", 401, "unknown_issuer", "issuer"},
 	} {
 		t.Run(tc.tool+" "+tc.reason, func(t *testing.T) {
-			b.wantReason(t, tc.status, tc.reason, request{token: tc.token, body: rpc("tools/call", `{"name":"`+tc.tool+`","arguments":`+tc.arguments+`}`)})
-			found, _ := b.explain(t, path, tc.token, "--tool", tc.tool, "--arguments", tc.arguments)
-			equal(t, "explain", found.Reason+" at "+found.Steps[len(found.Steps)-1].Name, tc.reason+" at "+tc.lastStep)
+			b.WantReason(t, tc.status, tc.reason, Request{Token: tc.token, Body: RPC("tools/call", `{"name":"`+tc.tool+`","arguments":`+tc.arguments+`}`)})
+			found, _ := b.RunExplain(t, path, tc.token, "--tool", tc.tool, "--arguments", tc.arguments)
+			Equal(t, "explain", found.Reason+" at "+found.Steps[len(found.Steps)-1].Name, tc.reason+" at "+tc.lastStep)
 		})
 	}
-	b.wantLog(`"issuer":"api_key"`, `"subject":"ci"`, `"name":"admin"`, "add the scope to its api_key")
+	b.WantLog(`"issuer":"api_key"`, `"subject":"ci"`, `"name":"admin"`, "add the scope to its api_key")
 
-	b.upstream.serve(answerJSON(`{"jsonrpc":"2.0","id":7,"result":{"tools":[{"name":"drop"},{"name":"mail"},{"name":"staff"}]}}`))
-	contains(t, "the list", b.want(t, 200, request{token: key, body: rpc("tools/list", "{}")}).body, `"tools":[{"name":"mail"}]`)
+	b.Upstream.SetHandler(RespondJSON(`{"jsonrpc":"2.0","id":7,"result":{"tools":[{"name":"drop"},{"name":"mail"},{"name":"staff"}]}}`))
+	Contains(t, "the list", b.Want(t, 200, Request{Token: key, Body: RPC("tools/list", "{}")}).Body, `"tools":[{"name":"mail"}]`)
 
-	id := b.beginSession(t, key)
-	b.wantSessionWorks(t, key, id)
-	b.want(t, 404, inSession("POST", namesake, id))
-	b.want(t, 404, inSession("POST", key, b.beginSession(t, namesake)))
+	id := b.BeginSession(t, key)
+	b.WantSessionWorks(t, key, id)
+	b.Want(t, 404, InSession("POST", namesake, id))
+	b.Want(t, 404, InSession("POST", key, b.BeginSession(t, namesake)))
 }
 
 func TestAKeyGoesNoFurtherThanTheBlock(t *testing.T) {
 	t.Parallel()
 	key, ci := apiKey("ci", "")
 	wrong := token.NewAPIKey()
-	b := newBed(t)
-	c := b.serveBackChannel("")
-	b.globals = "debug\nservers {\ntrace\n}"
+	b := New(t)
+	c := b.ServeBackChannel("")
+	b.GlobalOptions = "debug\nservers {\ntrace\n}"
 	block := func(options string) string {
-		return "mcp_auth {\nresource $RESOURCE\nissuer $ISSUER {\n" + ourCredentials + "introspection {\nalways\n}\n}\ndpop optional\n" + options + "\n}\n"
+		return "mcp_auth {\nresource $RESOURCE\nissuer $ISSUER {\n" + ClientCredentials + "introspection {\nalways\n}\n}\ndpop optional\n" + options + "\n}\n"
 	}
 	// The matcher and the proxy both try to hand the header on.
 	siteOf := func(blocks string) string {
 		return ":$PORT {\nlog\nroute {\n" + blocks + "reverse_proxy $UPSTREAM {\nheader_up X-Seen \"{header.Authorization} {re.sent.1} {vars.mcp_auth.client}\"\n}\n}\n}"
 	}
 	const capture = "policy {\nmethod ping {\npublic\nmatch header_regexp sent Authorization (.*)\n}\n}"
-	b.start(siteOf(block("")))
+	b.Start(siteOf(block("")))
 	for _, tc := range []struct {
 		name, blocks string
 		status       int
@@ -161,52 +161,52 @@ func TestAKeyGoesNoFurtherThanTheBlock(t *testing.T) {
 		{"a second block without the key", block(ci+"upstream_token forward") + block(""), 401},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
-			b.reload(siteOf(tc.blocks))
-			calls := func() int { return b.issuer.count("/introspect") + b.issuer.count("/token") }
+			b.Reload(siteOf(tc.blocks))
+			calls := func() int { return b.Issuer.RequestCount("/introspect") + b.Issuer.RequestCount("/token") }
 			before := calls()
-			if b.want(t, tc.status, request{token: key}).status == 200 {
-				lacks(t, "the upstream's request", toJSON(b.upstream.last().header), key[5:], `"Authorization"`)
+			if b.Want(t, tc.status, Request{Token: key}).Status == 200 {
+				NotContains(t, "the upstream's request", ToJSON(b.Upstream.LastRequest().Header), key[5:], `"Authorization"`)
 			}
 			for _, sent := range []string{wrong, "mcpk_x", key + "x", key + ".a.b", "Bearer " + key, "Bearer" + key, `"` + key + `"`, "<" + key + ">", "token=" + key, "ci:" + key, strings.ToUpper(key)} {
-				b.want(t, 401, request{token: sent})
+				b.Want(t, 401, Request{Token: sent})
 			}
 			for _, sent := range []string{"DPoP " + key, "DPoP " + wrong, "DPoP ci:" + key, key, "Token " + key} {
-				if b.do(request{header: http.Header{"Authorization": {sent}}}).status == 200 {
-					equal(t, "the caller on a public method", tc.name+b.upstream.last().header.Get("X-Auth-Subject"), "a matcher")
-					lacks(t, "the upstream's request", toJSON(b.upstream.last().header), key[5:])
+				if b.Do(Request{Header: http.Header{"Authorization": {sent}}}).Status == 200 {
+					Equal(t, "the caller on a public method", tc.name+b.Upstream.LastRequest().Header.Get("X-Auth-Subject"), "a matcher")
+					NotContains(t, "the upstream's request", ToJSON(b.Upstream.LastRequest().Header), key[5:])
 				}
 			}
-			path := b.file("Caddyfile", b.config(siteOf(tc.blocks)))
-			found, _ := b.explain(t, path, key)
-			equal(t, "explain's status", max(found.HTTPStatus, 200), tc.status)
-			lacks(t, "explain", toJSON(found), `"exchange"`)
-			equal(t, "calls to the issuer", calls(), before)
+			path := b.WriteFile("Caddyfile", b.Config(siteOf(tc.blocks)))
+			found, _ := b.RunExplain(t, path, key)
+			Equal(t, "explain's status", max(found.HTTPStatus, 200), tc.status)
+			NotContains(t, "explain", ToJSON(found), `"exchange"`)
+			Equal(t, "calls to the issuer", calls(), before)
 
-			b.want(t, 200, c.grant(b, "opaque-"+hashOf(tc.name), nil))
-			equal(t, "a token is shown to the issuer", calls() > before, true)
+			b.Want(t, 200, c.Activate(b, "opaque-"+Base64SHA256(tc.name), nil))
+			Equal(t, "a token is shown to the issuer", calls() > before, true)
 			if tc.name == "a matcher" {
-				contains(t, "what a matcher gets of a token", b.upstream.last().header.Get("X-Seen"), "opaque-")
+				Contains(t, "what a matcher gets of a token", b.Upstream.LastRequest().Header.Get("X-Seen"), "opaque-")
 			}
 		})
 	}
-	b.wantLog("log.trace", `"msg":"mcp_auth"`)
-	b.wantLog("log.access", `"subject":"ci"`)
-	b.wantLog(`"level":"warn"`, "upstream_token forward does not apply to an api_key")
-	b.wantLog("an API key after DPoP")
-	b.wantLog("an API key with no Bearer before it")
-	lacks(t, "the log and the admin API", strings.ToLower(b.caddy.Log()+must(b.caddy.Get("/config/"))+must(b.caddy.Get("/metrics"))), key[5:25], wrong[5:25])
+	b.WantLog("log.trace", `"msg":"mcp_auth"`)
+	b.WantLog("log.access", `"subject":"ci"`)
+	b.WantLog(`"level":"warn"`, "upstream_token forward does not apply to an api_key")
+	b.WantLog("an API key after DPoP")
+	b.WantLog("an API key with no Bearer before it")
+	NotContains(t, "the log and the admin API", strings.ToLower(b.Caddy.Log()+Must(b.Caddy.Get("/config/"))+Must(b.Caddy.Get("/metrics"))), key[5:25], wrong[5:25])
 }
 
 func TestABlockWithOnlyKeysNamesNoIssuer(t *testing.T) {
 	t.Parallel()
 	key, ci := apiKey("ci", "")
-	b := newBed(t).start(keysOnlySite(ci))
-	b.wantReason(t, 200, "ok", request{token: key})
-	b.wantReason(t, 401, "no_token", request{})
-	b.wantReason(t, 401, "unknown_api_key", request{token: b.token(nil)})
-	b.wantLog("this block has no issuer")
-	equal(t, "the metadata", b.do(request{method: "GET", path: wellKnown + "/mcp"}).body, `{"resource":"`+b.resource+`","bearer_methods_supported":["header"]}`)
-	equal(t, "calls to the issuer", b.issuer.count("*"), 0)
+	b := New(t).Start(keysOnlySite(ci))
+	b.WantReason(t, 200, "ok", Request{Token: key})
+	b.WantReason(t, 401, "no_token", Request{})
+	b.WantReason(t, 401, "unknown_api_key", Request{Token: b.Token(nil)})
+	b.WantLog("this block has no issuer")
+	Equal(t, "the metadata", b.Do(Request{Method: "GET", Path: ResourceMetadataPath + "/mcp"}).Body, `{"resource":"`+b.Resource+`","bearer_methods_supported":["header"]}`)
+	Equal(t, "calls to the issuer", b.Issuer.RequestCount("*"), 0)
 }
 
 func TestCheckAndExplainTakeAKeyFile(t *testing.T) {
@@ -215,46 +215,46 @@ func TestCheckAndExplainTakeAKeyFile(t *testing.T) {
 	noScope, second := apiKey("no-scope", "")
 	old, third := apiKey("old", "expires 2020-01-01")
 	config := keysOnlySite("scopes use\n" + ci + second + third)
-	b := newBed(t).start(config)
-	b.upstream.serve(sampleserver.Handler(nil))
+	b := New(t).Start(config)
+	b.Upstream.SetHandler(sampleserver.Handler(nil))
 	for sent, want := range map[string]string{key: "accepted", noScope: "add the scope to its api_key", old: "the API key has expired", token.NewAPIKey(): "the API key is not known"} {
-		result := b.command(sent, "mcp-auth", "check", b.resource, "--token-file", "-")
-		equal(t, "check passes", result.code == 0, sent == key)
-		contains(t, "check", result.stdout, want)
-		lacks(t, "check", result.stdout+result.stderr, sent[5:], "introspection", "log in again")
+		result := b.RunCommand(sent, "mcp-auth", "check", b.Resource, "--token-file", "-")
+		Equal(t, "check passes", result.Code == 0, sent == key)
+		Contains(t, "check", result.Stdout, want)
+		NotContains(t, "check", result.Stdout+result.Stderr, sent[5:], "introspection", "log in again")
 	}
 
-	path := b.file("Caddyfile", b.config(config))
-	explain := func(content string) commandResult {
-		return b.command("", "mcp-auth", "explain", "--config", path, "--token-file", b.file("key", content))
+	path := b.WriteFile("Caddyfile", b.Config(config))
+	explain := func(content string) CommandResult {
+		return b.RunCommand("", "mcp-auth", "explain", "--config", path, "--token-file", b.WriteFile("key", content))
 	}
-	for form, content := range savedForms(key) {
-		contains(t, form, explain(content).stdout, "pass  api key", "received: ci", "no expiry", "allowed (reason: ok)")
+	for form, content := range FileEncodings(key) {
+		Contains(t, form, explain(content).Stdout, "pass  api key", "received: ci", "no expiry", "allowed (reason: ok)")
 	}
-	whole := explain(b.command("", "mcp-auth", "new-key", "ci").stdout)
-	equal(t, "exit code for all that new-key printed", whole.code, 2)
-	contains(t, "the message", whole.stderr, "save only the word that begins with mcpk_")
+	whole := explain(b.RunCommand("", "mcp-auth", "new-key", "ci").Stdout)
+	Equal(t, "exit code for all that new-key printed", whole.Code, 2)
+	Contains(t, "the message", whole.Stderr, "save only the word that begins with mcpk_")
 }
 
 func TestAStreamEndsWithItsKeyOnlyIfThatExpires(t *testing.T) {
 	t.Parallel()
 	lasting, first := apiKey("lasting", "")
-	b := protected(t, first+"end_streams_at_expiry\nleeway 0s")
-	source := b.serveEvents()
-	body := b.open(t.Context(), t, request{method: "GET", token: lasting})
-	source.wantRelayed(t, body, "data: before\n\n")
+	b := StartProtected(t, first+"end_streams_at_expiry\nleeway 0s")
+	source := b.ServeEvents()
+	body := b.OpenStream(t.Context(), t, Request{Method: "GET", Token: lasting})
+	source.WantRelayed(t, body, "data: before\n\n")
 	time.Sleep(200 * time.Millisecond)
-	source.wantRelayed(t, body, "data: after\n\n")
+	source.WantRelayed(t, body, "data: after\n\n")
 
 	expiry := time.Now().Add(5 * time.Second)
 	ending, second := apiKey("ending", "expires "+expiry.Format(time.RFC3339Nano))
-	source = b.serveEvents()
-	b.reload(reasonSite("", second+"end_streams_at_expiry\nleeway 1h"))
-	body = b.open(t.Context(), t, request{method: "GET", token: ending})
-	source.wantRelayed(t, body, "data: before\n\n")
+	source = b.ServeEvents()
+	b.Reload(ReasonSite("", second+"end_streams_at_expiry\nleeway 1h"))
+	body = b.OpenStream(t.Context(), t, Request{Method: "GET", Token: ending})
+	source.WantRelayed(t, body, "data: before\n\n")
 	if rest, err := io.ReadAll(body); err != nil || len(rest) > 0 || time.Until(expiry) > 10*time.Millisecond {
 		t.Errorf("the stream ended with %q and %v, %s before its key", rest, err, time.Until(expiry))
 	}
-	eventually(t, "the key's expiry", func() bool { return time.Now().After(expiry) })
-	b.wantReason(t, 401, "api_key_expired", request{token: ending})
+	Eventually(t, "the key's expiry", func() bool { return time.Now().After(expiry) })
+	b.WantReason(t, 401, "api_key_expired", Request{Token: ending})
 }

@@ -11,11 +11,11 @@ import (
 )
 
 func callWithText(text string) string {
-	return rpc("tools/call", `{"name":"open","arguments":{"env":"prod","text":"`+text+`"}}`)
+	return RPC("tools/call", `{"name":"open","arguments":{"env":"prod","text":"`+text+`"}}`)
 }
 
 func postJSON(client *http.Client, url, token string, body io.Reader, length int) (int, string, error) {
-	r := must(http.NewRequest(http.MethodPost, url, body))
+	r := Must(http.NewRequest(http.MethodPost, url, body))
 	r.ContentLength = int64(length)
 	r.Header.Set("Content-Type", "application/json")
 	if token != "" {
@@ -36,13 +36,13 @@ func TestSlowBodiesAreCappedAndGoodCallersServed(t *testing.T) {
 	const tricklers, fit, sent = 80, 64, 600 << 10
 	for _, version := range []string{"HTTP/1.1", "HTTP/2"} {
 		t.Run(version, func(t *testing.T) {
-			b := newBed(t)
-			b.globals = "servers {\nprotocols h1 h2c\n}"
-			b.start(site("", "policy {\ntool open public\n}"))
+			b := New(t)
+			b.GlobalOptions = "servers {\nprotocols h1 h2c\n}"
+			b.Start(Site("", "policy {\ntool open public\n}"))
 			protocols := new(http.Protocols)
 			protocols.SetHTTP1(version == "HTTP/1.1")
 			protocols.SetUnencryptedHTTP2(version == "HTTP/2")
-			client := &http.Client{Transport: &http.Transport{Protocols: protocols}, Timeout: 4 * patience}
+			client := &http.Client{Transport: &http.Transport{Protocols: protocols}, Timeout: 4 * Timeout}
 			large := callWithText(strings.Repeat("x", 1_000_000))
 
 			// trickle sends the start of a call, and then nothing until finish.
@@ -50,35 +50,35 @@ func TestSlowBodiesAreCappedAndGoodCallersServed(t *testing.T) {
 				body, feed := io.Pipe()
 				t.Cleanup(func() { _ = feed.Close() })
 				go func() {
-					status, answer, err := postJSON(client, b.resource, token, body, len(large))
+					status, answer, err := postJSON(client, b.Resource, token, body, len(large))
 					answers <- fmt.Sprint(status, answer, err)
 				}()
-				must(io.WriteString(feed, large[:sent]))
+				Must(io.WriteString(feed, large[:sent]))
 				return func() {
-					must(io.WriteString(feed, large[sent:]))
+					Must(io.WriteString(feed, large[sent:]))
 					_ = feed.Close()
 				}
 			}
 			ofUser, ofOthers := make(chan string, 1), make(chan string, tricklers)
-			finish := trickle(b.token(nil), ofUser)
+			finish := trickle(b.Token(nil), ofUser)
 			for range tricklers {
 				trickle("", ofOthers)
 			}
-			eventually(t, "the refusals", func() bool { return len(ofOthers) >= tricklers-fit })
-			equal(t, "refusals", len(ofOthers), tricklers-fit)
+			Eventually(t, "the refusals", func() bool { return len(ofOthers) >= tricklers-fit })
+			Equal(t, "refusals", len(ofOthers), tricklers-fit)
 			for range tricklers - fit {
-				contains(t, "the answer", <-ofOthers, "503{", "temporarily_unavailable", "too slow")
+				Contains(t, "the answer", <-ofOthers, "503{", "temporarily_unavailable", "too slow")
 			}
-			b.wantLog(`"level":"warn"`, `"reason":"too_many_bodies"`)
+			b.WantLog(`"level":"warn"`, `"reason":"too_many_bodies"`)
 
-			for _, token := range []string{"", b.token(nil)} {
-				for _, call := range []string{toolCall("open"), large} {
-					status, _, err := postJSON(client, b.resource, token, strings.NewReader(call), len(call))
-					equal(t, "a good call", fmt.Sprint(status, err, b.upstream.last().body == call), "200 <nil> true")
+			for _, token := range []string{"", b.Token(nil)} {
+				for _, call := range []string{ToolCall("open"), large} {
+					status, _, err := postJSON(client, b.Resource, token, strings.NewReader(call), len(call))
+					Equal(t, "a good call", fmt.Sprint(status, err, b.Upstream.LastRequest().Body == call), "200 <nil> true")
 				}
 			}
 			finish()
-			contains(t, "the oldest body, which has a token", <-ofUser, "200{")
+			Contains(t, "the oldest body, which has a token", <-ofUser, "200{")
 		})
 	}
 }
@@ -87,22 +87,22 @@ func TestEachCallerOfAnUpstreamThatAnswersFirstGetsItsOwnBytes(t *testing.T) {
 	t.Parallel()
 	echo := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		control := http.NewResponseController(w)
-		must(0, control.EnableFullDuplex())
+		Must(0, control.EnableFullDuplex())
 		_ = control.Flush()
 		body, _ := io.ReadAll(r.Body) // the caller sees what is missing
 		_, _ = w.Write(body)
 	}))
 	defer echo.Close()
-	b := newBed(t)
-	b.upstream.address = echo.Listener.Addr().String()
-	b.start(site("", "policy {\ntool open public\n}"))
-	token := b.token(nil)
+	b := New(t)
+	b.Upstream.Address = echo.Listener.Addr().String()
+	b.Start(Site("", "policy {\ntool open public\n}"))
+	token := b.Token(nil)
 	var callers sync.WaitGroup
 	for _, letter := range strings.Split("abcdef", "") {
 		callers.Go(func() {
 			for _, size := range []int{5000, 100_000, 2_000_000, 1_500_000, 70_000, 2_000_000} {
 				call := callWithText(strings.Repeat(letter, size))
-				if status, answer, err := postJSON(b.client, b.resource, token, strings.NewReader(call), len(call)); err != nil || answer != call {
+				if status, answer, err := postJSON(b.Client, b.Resource, token, strings.NewReader(call), len(call)); err != nil || answer != call {
 					t.Errorf("%d bytes of %s came back changed, with status %d: %v", size, letter, status, err)
 				}
 			}
@@ -114,14 +114,14 @@ func TestEachCallerOfAnUpstreamThatAnswersFirstGetsItsOwnBytes(t *testing.T) {
 func TestTheArgumentsOfALargeCallOutlastItsBody(t *testing.T) {
 	t.Parallel()
 	const policy = "policy {\ntool open public\n}"
-	call := request{body: callWithText(strings.Repeat("x", 100_000))}
+	call := Request{Body: callWithText(strings.Repeat("x", 100_000))}
 
-	b := newBed(t).start(strings.Replace(site("", policy), "$PROXY", "log\nlog_append env {http.mcp_auth.arguments.env}\n$PROXY", 1))
-	b.want(t, 200, call)
-	b.wantLog("handled request", `"env":"prod"`)
+	b := New(t).Start(strings.Replace(Site("", policy), "$PROXY", "log\nlog_append env {http.mcp_auth.arguments.env}\n$PROXY", 1))
+	b.Want(t, 200, call)
+	b.WantLog("handled request", `"env":"prod"`)
 
 	// This config does not name the placeholder.
-	b.upstream.serve(answerJSON(`{{placeholder "http.mcp_auth.arguments.env"}}`))
-	b.reload(strings.Replace(site("", policy), "$PROXY", "templates {\nmime application/json\n}\n$PROXY", 1))
-	equal(t, "the template", b.want(t, 200, call).body, "prod")
+	b.Upstream.SetHandler(RespondJSON(`{{placeholder "http.mcp_auth.arguments.env"}}`))
+	b.Reload(strings.Replace(Site("", policy), "$PROXY", "templates {\nmime application/json\n}\n$PROXY", 1))
+	Equal(t, "the template", b.Want(t, 200, call).Body, "prod")
 }

@@ -24,7 +24,7 @@ type checkReading func(target string) string
 
 func checkAsSent(target string) string { return target }
 
-func checkDecoded(target string) string { return must(url.PathUnescape(target)) }
+func checkDecoded(target string) string { return Must(url.PathUnescape(target)) }
 
 func checkCleaned(target string) string { return path.Clean(checkDecoded(target)) }
 
@@ -33,7 +33,7 @@ func checkAsCaddy(target string) string { return strings.ToLower(checkCleaned(ta
 
 // checkAsNewURL is JavaScript's new URL(target, base).pathname.
 func checkAsNewURL(target string) string {
-	return must(whatwg.ParseRef("http://localhost", target)).Pathname()
+	return Must(whatwg.ParseRef("http://localhost", target)).Pathname()
 }
 
 // checkAsServlet drops each segment's parameters first.
@@ -42,7 +42,7 @@ func checkAsServlet(target string) string {
 }
 
 func TestCheckFindsPathsAroundAGuard(t *testing.T) {
-	b := newBed(t)
+	b := New(t)
 	server := sampleserver.Handler(nil)
 	for name, c := range map[string]struct {
 		path          string
@@ -58,14 +58,14 @@ func TestCheckFindsPathsAroundAGuard(t *testing.T) {
 		"a guard that minds case":     {"/mcp", checkCleaned, strings.ToLower, false, []string{"/MCP"}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			b.origin = "http://" + b.upstream.address
-			metadata := answerJSON(toJSON(map[string]any{"resource": b.origin + c.path, "authorization_servers": []string{b.issuer.url}, "scopes_supported": []string{"use"}}))
-			b.upstream.serve(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			b.Origin = "http://" + b.Upstream.Address
+			metadata := RespondJSON(ToJSON(map[string]any{"resource": b.Origin + c.path, "authorization_servers": []string{b.Issuer.URL}, "scopes_supported": []string{"use"}}))
+			b.Upstream.SetHandler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 				switch place := c.server(r.RequestURI); {
-				case strings.HasPrefix(r.RequestURI, wellKnown):
+				case strings.HasPrefix(r.RequestURI, ResourceMetadataPath):
 					metadata(w, r)
 				case strings.HasPrefix(c.guard(r.RequestURI), c.path):
-					w.Header().Set("WWW-Authenticate", `Bearer resource_metadata="`+b.origin+wellKnown+c.path+`"`)
+					w.Header().Set("WWW-Authenticate", `Bearer resource_metadata="`+b.Origin+ResourceMetadataPath+c.path+`"`)
 					w.WriteHeader(http.StatusUnauthorized)
 				case place == c.path, c.mounted && strings.HasPrefix(place, c.path+"/"):
 					server.ServeHTTP(w, r)
@@ -73,10 +73,10 @@ func TestCheckFindsPathsAroundAGuard(t *testing.T) {
 					http.NotFound(w, r)
 				}
 			}))
-			got := checkURL(t, b, b.origin+c.path, "").flags("spellings", "token").has(report.Failure, "spellings", "reached with no token")
+			got := RunCheck(t, b, b.Origin+c.path, "").WantProblemsAt("spellings", "token").WantStep(report.Failure, "spellings", "reached with no token")
 			for _, open := range c.open {
-				if !slices.Contains(strings.Fields(got.step("spellings").Detail), open) {
-					t.Errorf("%s was not found:\n%s", open, got.text)
+				if !slices.Contains(strings.Fields(got.Step("spellings").Detail), open) {
+					t.Errorf("%s was not found:\n%s", open, got.Text)
 				}
 			}
 		})
@@ -86,18 +86,18 @@ func TestCheckFindsPathsAroundAGuard(t *testing.T) {
 func TestCheckSendsEachPathAsSpelledAndWithinItsBound(t *testing.T) {
 	for _, protocol := range []string{"HTTP/1.1", "HTTP/2.0"} {
 		t.Run(protocol, func(t *testing.T) {
-			b := newBed(t)
+			b := New(t)
 			token := checkToken(b)
 			var mu sync.Mutex
 			requests := map[string]int{}
 			server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-				equal(t, "the protocol", r.Proto, protocol)
+				Equal(t, "the protocol", r.Proto, protocol)
 				_, _ = io.Copy(io.Discard, r.Body)
-				if r.RequestURI == "/a/b/mcp" || strings.HasPrefix(r.RequestURI, wellKnown) {
+				if r.RequestURI == "/a/b/mcp" || strings.HasPrefix(r.RequestURI, ResourceMetadataPath) {
 					w.WriteHeader(http.StatusUnauthorized)
 					return
 				}
-				lacks(t, "Authorization at "+r.RequestURI, r.Header.Get("Authorization"), token)
+				NotContains(t, "Authorization at "+r.RequestURI, r.Header.Get("Authorization"), token)
 				mu.Lock()
 				defer mu.Unlock()
 				requests[r.RequestURI]++
@@ -108,19 +108,19 @@ func TestCheckSendsEachPathAsSpelledAndWithinItsBound(t *testing.T) {
 			server.EnableHTTP2 = protocol == "HTTP/2.0"
 			server.StartTLS()
 			defer server.Close()
-			ca := b.file("ca.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw})))
+			ca := b.WriteFile("ca.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw})))
 
-			got := checkURL(t, b, server.URL+"/a/b/mcp", token, "--ca-file", ca).has(report.Pass, "spellings", "20 paths")
+			got := RunCheck(t, b, server.URL+"/a/b/mcp", token, "--ca-file", ca).WantStep(report.Pass, "spellings", "20 paths")
 			mu.Lock()
 			defer mu.Unlock()
-			equal(t, "paths", len(requests), 27)
+			Equal(t, "paths", len(requests), 27)
 			for target, count := range requests {
-				equal(t, "requests for "+target, count, 6)
+				Equal(t, "requests for "+target, count, 6)
 			}
 			for _, target := range []string{"/a/b/mcp/../../../x", "/a/b/mcp/%2e%2e/%2e%2e/%2e%2e/x", "/a/b/mcp/..%2f..%2f..%2fx", "/x/..;/a/b/mcp",
 				`/x\..\a/b/mcp`, "//x.invalid/a/b/mcp", "/a/b/mcp;x", "/A/B/MCP", "/%61/b/mcp"} {
 				if requests[target] == 0 {
-					t.Errorf("%s did not come; these did: %v\n%s", target, requests, got.text)
+					t.Errorf("%s did not come; these did: %v\n%s", target, requests, got.Text)
 				}
 			}
 		})
@@ -128,21 +128,21 @@ func TestCheckSendsEachPathAsSpelledAndWithinItsBound(t *testing.T) {
 }
 
 func TestCheckDoesNotTakeARateLimitForAGuard(t *testing.T) {
-	b := newBed(t)
-	checkAlone(b, sampleserver.Handler(nil)).Handle("/sse", answer(http.StatusTooManyRequests, "text/plain", ""))
-	checkURL(t, b, b.resource, checkToken(b)).flags("spellings").has(report.Warning, "spellings", "/sse", "rate limit")
+	b := New(t)
+	checkAlone(b, sampleserver.Handler(nil)).Handle("/sse", Respond(http.StatusTooManyRequests, "text/plain", ""))
+	RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("spellings").WantStep(report.Warning, "spellings", "/sse", "rate limit")
 }
 
 func TestCheckCountsARefusedPathAsGuarded(t *testing.T) {
-	b := newBed(t)
-	b.upstream.serve(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	b := New(t)
+	b.Upstream.SetHandler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if !strings.HasPrefix(r.RequestURI, "/mcp") {
 			http.NotFound(w, r)
 			return
 		}
 		sampleserver.Handler(nil).ServeHTTP(w, r)
 	}))
-	b.start(strings.Replace(site("", "scopes use"), "mcp_auth", "mcp_auth /mcp*", 1))
-	checkURL(t, b, b.resource, "").flags("token").has(report.Pass, "spellings", "/mcp/ ")
-	checkURL(t, b, b.origin+"/x/../mcp", "").flags("401").has(report.Failure, "401", "more than one place", "exactly as in resource")
+	b.Start(strings.Replace(Site("", "scopes use"), "mcp_auth", "mcp_auth /mcp*", 1))
+	RunCheck(t, b, b.Resource, "").WantProblemsAt("token").WantStep(report.Pass, "spellings", "/mcp/ ")
+	RunCheck(t, b, b.Origin+"/x/../mcp", "").WantProblemsAt("401").WantStep(report.Failure, "401", "more than one place", "exactly as in resource")
 }

@@ -21,7 +21,7 @@ func checkStreamServer(endpoint string) http.Handler {
 		w.Header().Set("Content-Type", "text/event-stream")
 		transport := &mcp.SSEServerTransport{Endpoint: endpoint, Response: w}
 		latest.Store(transport)
-		session := must(sampleserver.New().Connect(r.Context(), transport, nil))
+		session := Must(sampleserver.New().Connect(r.Context(), transport, nil))
 		<-r.Context().Done()
 		_ = session.Close()
 	})
@@ -35,37 +35,37 @@ func checkStreamServer(endpoint string) http.Handler {
 	return mux
 }
 
-func checkStreamBed(t *testing.T) *bed {
+func checkStreamBed(t *testing.T) *Bed {
 	t.Helper()
-	b := newBed(t)
-	b.resource = b.origin + "/sse"
-	b.upstream.serve(checkStreamServer("/message?sessionId=1"))
+	b := New(t)
+	b.Resource = b.Origin + "/sse"
+	b.Upstream.SetHandler(checkStreamServer("/message?sessionId=1"))
 	return b
 }
 
 func TestCheckFollowsTheEndpointEvent(t *testing.T) {
-	b := checkStreamBed(t).start(site("", "scopes use"))
-	for _, endpoint := range []string{"/message?sessionId=1", "message?sessionId=1", "./x/../message?sessionId=1#part", b.origin + "/message?sessionId=1"} {
+	b := checkStreamBed(t).Start(Site("", "scopes use"))
+	for _, endpoint := range []string{"/message?sessionId=1", "message?sessionId=1", "./x/../message?sessionId=1#part", b.Origin + "/message?sessionId=1"} {
 		t.Run(endpoint, func(t *testing.T) {
-			b.upstream.serve(checkStreamServer(endpoint))
-			got := checkURL(t, b, b.resource, checkToken(b)).flags("mcp").has(report.Pass, "token").
-				has(report.Pass, "mcp HTTP+SSE", "initialize, tools/list (tools: 4)").has(report.Pass, "endpoint", b.origin+"/message needs a token")
-			lacks(t, "the report", got.text, "sessionId")
+			b.Upstream.SetHandler(checkStreamServer(endpoint))
+			got := RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("mcp").WantStep(report.Pass, "token").
+				WantStep(report.Pass, "mcp HTTP+SSE", "initialize, tools/list (tools: 4)").WantStep(report.Pass, "endpoint", b.Origin+"/message needs a token")
+			NotContains(t, "the report", got.Text, "sessionId")
 		})
 	}
 }
 
 func TestCheckSendsNothingToAnEndpointOnAnotherOrigin(t *testing.T) {
-	b, elsewhere := newBed(t), newUpstream(t)
-	for _, endpoint := range []string{"http://" + elsewhere.address, "//" + elsewhere.address, `/\` + elsewhere.address,
-		"http://" + b.upstream.address + "@" + elsewhere.address, "https://" + b.upstream.address, "http://["} {
+	b, elsewhere := New(t), NewUpstream(t)
+	for _, endpoint := range []string{"http://" + elsewhere.Address, "//" + elsewhere.Address, `/\` + elsewhere.Address,
+		"http://" + b.Upstream.Address + "@" + elsewhere.Address, "https://" + b.Upstream.Address, "http://["} {
 		t.Run(endpoint, func(t *testing.T) {
 			checkAlone(b, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 				r.URL.Path = "/sse"
 				checkStreamServer(endpoint+"/message").ServeHTTP(w, r)
 			}))
-			checkURL(t, b, b.resource, checkToken(b)).flags("mcp", "endpoint").has(report.Failure, "endpoint", "origin", "path alone")
-			equal(t, "requests to the other origin", elsewhere.count(), 0)
+			RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("mcp", "endpoint").WantStep(report.Failure, "endpoint", "origin", "path alone")
+			Equal(t, "requests to the other origin", elsewhere.RequestCount(), 0)
 		})
 	}
 }
@@ -81,62 +81,62 @@ func TestCheckNamesFaultsOfTheEndpoint(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			b := checkStreamBed(t).start(":$PORT {\n" + c.routes + "\n}")
-			checkURL(t, b, b.resource, checkToken(b)).has(report.Failure, "endpoint", b.origin+"/message", c.says, "one handle block")
+			b := checkStreamBed(t).Start(":$PORT {\n" + c.routes + "\n}")
+			RunCheck(t, b, b.Resource, checkToken(b)).WantStep(report.Failure, "endpoint", b.Origin+"/message", c.says, "one handle block")
 
-			b.reload(":$PORT {\nmcp_auth_metadata\nhandle {\n" + checkBlock + "$PROXY\n}\n}")
-			checkURL(t, b, b.resource, checkToken(b)).flags("mcp")
+			b.Reload(":$PORT {\nmcp_auth_metadata\nhandle {\n" + checkBlock + "$PROXY\n}\n}")
+			RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("mcp")
 		})
 	}
 }
 
 func TestCheckNamesFaultsOfTheStream(t *testing.T) {
-	b := checkStreamBed(t).start(site("", "scopes use"))
+	b := checkStreamBed(t).Start(Site("", "scopes use"))
 	for name, c := range map[string]struct {
 		stream http.Handler
 		says   string
 	}{
-		"no endpoint": {answer(200, "text/event-stream", "data: hello\n\n"), "stream gave no answer to GET"},
-		"no answer":   {answer(200, "text/event-stream", "event: endpoint\ndata: /message\n\n"), "stream gave no answer to initialize"},
-		"an error":    {answer(200, "text/event-stream", "event: endpoint\ndata: /message\n\n"+`data: {"id":1,"error":{"message":"not today"}}`+"\n\n"), "not today"},
-		"too large":   {answer(200, "text/event-stream", "event: endpoint\ndata: /message\n\ndata: "+strings.Repeat("x", 17<<20)), "larger than 16 MiB"},
-		"Host":        {answer(421, "text/plain", ""), "`header_up Host {upstream_hostport}`"},
+		"no endpoint": {Respond(200, "text/event-stream", "data: hello\n\n"), "stream gave no answer to GET"},
+		"no answer":   {Respond(200, "text/event-stream", "event: endpoint\ndata: /message\n\n"), "stream gave no answer to initialize"},
+		"an error":    {Respond(200, "text/event-stream", "event: endpoint\ndata: /message\n\n"+`data: {"id":1,"error":{"message":"not today"}}`+"\n\n"), "not today"},
+		"too large":   {Respond(200, "text/event-stream", "event: endpoint\ndata: /message\n\ndata: "+strings.Repeat("x", 17<<20)), "larger than 16 MiB"},
+		"Host":        {Respond(421, "text/plain", ""), "`header_up Host {upstream_hostport}`"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			mux := http.NewServeMux()
 			mux.Handle("GET /sse", c.stream)
-			mux.Handle("POST /message", answer(http.StatusAccepted, "text/plain", ""))
-			b.upstream.serve(mux)
-			checkURL(t, b, b.resource, checkToken(b)).has(report.Failure, "mcp HTTP+SSE", c.says)
+			mux.Handle("POST /message", Respond(http.StatusAccepted, "text/plain", ""))
+			b.Upstream.SetHandler(mux)
+			RunCheck(t, b, b.Resource, checkToken(b)).WantStep(report.Failure, "mcp HTTP+SSE", c.says)
 		})
 	}
 }
 
 func TestCheckSaysThatAPublicRuleLocksOutHTTPSSE(t *testing.T) {
-	b := checkStreamBed(t).start(site("", checkPublic))
+	b := checkStreamBed(t).Start(Site("", checkPublic))
 	remedies := []string{"405", "remove the public rule", "a URL whose block has none", "serve Streamable HTTP"}
 	for name, server := range map[string]http.Handler{"two paths": checkStreamServer("/message?sessionId=1"), "one path": checkOldTransport()} {
 		t.Run(name, func(t *testing.T) {
-			b.upstream.serve(server)
-			b.reload(site("", checkPublic))
-			checkURL(t, b, b.resource, "").flags("public", "token", "stream").has(report.Failure, "stream", remedies...)
-			checkURL(t, b, b.resource, checkToken(b)).flags("public", "mcp", "stream").has(report.Failure, "stream", remedies...)
+			b.Upstream.SetHandler(server)
+			b.Reload(Site("", checkPublic))
+			RunCheck(t, b, b.Resource, "").WantProblemsAt("public", "token", "stream").WantStep(report.Failure, "stream", remedies...)
+			RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("public", "mcp", "stream").WantStep(report.Failure, "stream", remedies...)
 
-			b.reload(site("", "scopes use\npolicy {\ntool search_docs allow\n}"))
-			checkURL(t, b, b.resource, checkToken(b)).flags("mcp").has(report.Pass, "stream", "401")
+			b.Reload(Site("", "scopes use\npolicy {\ntool search_docs allow\n}"))
+			RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("mcp").WantStep(report.Pass, "stream", "401")
 		})
 	}
 	t.Run("a wrong path", func(t *testing.T) {
-		b.upstream.serve(http.NotFoundHandler())
-		b.reload(site("", checkPublic))
-		checkURL(t, b, b.resource, "").has(report.Failure, "stream", "HTTP 404", "handle_path strips")
-		checkURL(t, b, b.resource, checkToken(b)).flags("public", "mcp 2025-11-25").has(report.Failure, "mcp 2025-11-25", "handle_path strips")
+		b.Upstream.SetHandler(http.NotFoundHandler())
+		b.Reload(Site("", checkPublic))
+		RunCheck(t, b, b.Resource, "").WantStep(report.Failure, "stream", "HTTP 404", "handle_path strips")
+		RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("public", "mcp 2025-11-25").WantStep(report.Failure, "mcp 2025-11-25", "handle_path strips")
 	})
 }
 
 func TestCheckFollowsTheEndpointInsideHandlePath(t *testing.T) {
 	b := checkStreamBed(t)
-	b.resource = b.origin + "/a/sse"
-	b.start(":$PORT {\nmcp_auth_metadata\nhandle_path /a/* {\n" + checkBlock + "$PROXY\n}\nhandle {\nrespond 404\n}\n}")
-	checkURL(t, b, b.resource, checkToken(b)).flags("mcp").has(report.Pass, "endpoint", b.origin+"/a/message")
+	b.Resource = b.Origin + "/a/sse"
+	b.Start(":$PORT {\nmcp_auth_metadata\nhandle_path /a/* {\n" + checkBlock + "$PROXY\n}\nhandle {\nrespond 404\n}\n}")
+	RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("mcp").WantStep(report.Pass, "endpoint", b.Origin+"/a/message")
 }

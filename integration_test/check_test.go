@@ -34,22 +34,22 @@ const (
 	checkDiscovery = "/.well-known/oauth-authorization-server"
 )
 
-// checkReport is the report of one run.
-type checkReport struct {
+// CheckReport is the report of one run.
+type CheckReport struct {
 	report.Report
 	t    *testing.T
-	text string
+	Text string
 }
 
-// checkURL runs the command, and checks what must hold of every report.
-func checkURL(t *testing.T, b *bed, url, token string, flags ...string) checkReport {
+// RunCheck runs the command, and checks what must hold of every report.
+func RunCheck(t *testing.T, b *Bed, url, token string, flags ...string) CheckReport {
 	t.Helper()
 	if token != "" {
 		flags = append(flags, "--token-file", "-")
 	}
-	got := b.command(token, append([]string{"mcp-auth", "check", url, "--json"}, flags...)...)
-	r := checkReport{t: t, text: got.stdout}
-	if err := json.Unmarshal([]byte(got.stdout), &r.Report); err != nil {
+	got := b.RunCommand(token, append([]string{"mcp-auth", "check", url, "--json"}, flags...)...)
+	r := CheckReport{t: t, Text: got.Stdout}
+	if err := json.Unmarshal([]byte(got.Stdout), &r.Report); err != nil {
 		t.Fatalf("%v: %+v", err, got)
 	}
 	code := 0
@@ -61,38 +61,38 @@ func checkURL(t *testing.T, b *bed, url, token string, flags ...string) checkRep
 			t.Errorf("no remedy: %+v", step)
 		}
 	}
-	equal(t, "exit code", got.code, code)
-	equal(t, "ok", r.OK, code == 0)
-	equal(t, "standard error", got.stderr, "")
+	Equal(t, "exit code", got.Code, code)
+	Equal(t, "ok", r.OK, code == 0)
+	Equal(t, "standard error", got.Stderr, "")
 	if token != "" {
-		lacks(t, "the report", got.stdout, token[max(0, len(token)-20):], token[:min(len(token), 20)])
+		NotContains(t, "the report", got.Stdout, token[max(0, len(token)-20):], token[:min(len(token), 20)])
 	}
 	return r
 }
 
-// has wants a step with this status and name, and with all of parts.
-func (r checkReport) has(status report.Status, name string, parts ...string) checkReport {
+// WantStep wants a step with this status and name, and with all of parts.
+func (r CheckReport) WantStep(status report.Status, name string, parts ...string) CheckReport {
 	r.t.Helper()
 	if !slices.ContainsFunc(r.Steps, func(s report.Step) bool {
 		return s.Status == status && s.Name == name && !slices.ContainsFunc(parts, func(part string) bool { return !strings.Contains(fmt.Sprint(s), part) })
 	}) {
-		r.t.Errorf("no %s of %s with %q:\n%s", status, name, parts, r.text)
+		r.t.Errorf("no %s of %s with %q:\n%s", status, name, parts, r.Text)
 	}
 	return r
 }
 
-// step returns the first step with this name.
-func (r checkReport) step(name string) report.Step {
+// Step returns the first step with this name.
+func (r CheckReport) Step(name string) report.Step {
 	r.t.Helper()
 	i := slices.IndexFunc(r.Steps, func(s report.Step) bool { return s.Name == name })
 	if i < 0 {
-		r.t.Fatalf("no step %s:\n%s", name, r.text)
+		r.t.Fatalf("no step %s:\n%s", name, r.Text)
 	}
 	return r.Steps[i]
 }
 
-// flags wants the steps that are not a pass to have exactly these names.
-func (r checkReport) flags(names ...string) checkReport {
+// WantProblemsAt wants the steps that are not a pass to have exactly these names.
+func (r CheckReport) WantProblemsAt(names ...string) CheckReport {
 	r.t.Helper()
 	var got []string
 	for _, step := range r.Steps {
@@ -101,37 +101,37 @@ func (r checkReport) flags(names ...string) checkReport {
 		}
 	}
 	if !slices.Equal(got, names) {
-		r.t.Errorf("flagged %q, want %q:\n%s", got, names, r.text)
+		r.t.Errorf("flagged %q, want %q:\n%s", got, names, r.Text)
 	}
 	return r
 }
 
 // checkBed has the SDK's server as its upstream, and no Caddy yet.
-func checkBed(t *testing.T) *bed {
+func checkBed(t *testing.T) *Bed {
 	t.Helper()
-	b := newBed(t)
-	b.upstream.serve(sampleserver.Handler(nil))
+	b := New(t)
+	b.Upstream.SetHandler(sampleserver.Handler(nil))
 	return b
 }
 
-func checkToken(b *bed) string { return b.token(jwt.MapClaims{"scope": "use"}) }
+func checkToken(b *Bed) string { return b.Token(jwt.MapClaims{"scope": "use"}) }
 
 // checkAlone makes the upstream a server with the SDK's own auth, and no Caddy before it.
 // The returned mux lets a test take over a path by a narrower pattern.
-func checkAlone(b *bed, server http.Handler) *http.ServeMux {
-	b.origin = "http://" + b.upstream.address
-	b.resource = b.origin + "/mcp"
+func checkAlone(b *Bed, server http.Handler) *http.ServeMux {
+	b.Origin = "http://" + b.Upstream.Address
+	b.Resource = b.Origin + "/mcp"
 	verify := func(_ context.Context, raw string, _ *http.Request) (*auth.TokenInfo, error) {
 		claims := jwt.MapClaims{}
-		if _, _, err := jwt.NewParser().ParseUnverified(raw, claims); err != nil || claims["aud"] != b.resource {
+		if _, _, err := jwt.NewParser().ParseUnverified(raw, claims); err != nil || claims["aud"] != b.Resource {
 			return nil, auth.ErrInvalidToken
 		}
-		return &auth.TokenInfo{Scopes: strings.Fields(fmt.Sprint(claims["scope"])), Expiration: must(claims.GetExpirationTime()).Time}, nil
+		return &auth.TokenInfo{Scopes: strings.Fields(fmt.Sprint(claims["scope"])), Expiration: Must(claims.GetExpirationTime()).Time}, nil
 	}
 	mux := http.NewServeMux()
-	mux.Handle("/mcp", auth.RequireBearerToken(verify, &auth.RequireBearerTokenOptions{ResourceMetadataURL: b.origin + wellKnown + "/mcp", Scopes: []string{"use"}})(server))
-	mux.Handle(wellKnown+"/mcp", auth.ProtectedResourceMetadataHandler(&oauthex.ProtectedResourceMetadata{Resource: b.resource, AuthorizationServers: []string{b.issuer.url}}))
-	b.upstream.serve(mux)
+	mux.Handle("/mcp", auth.RequireBearerToken(verify, &auth.RequireBearerTokenOptions{ResourceMetadataURL: b.Origin + ResourceMetadataPath + "/mcp", Scopes: []string{"use"}})(server))
+	mux.Handle(ResourceMetadataPath+"/mcp", auth.ProtectedResourceMetadataHandler(&oauthex.ProtectedResourceMetadata{Resource: b.Resource, AuthorizationServers: []string{b.Issuer.URL}}))
+	b.Upstream.SetHandler(mux)
 	return mux
 }
 
@@ -145,41 +145,41 @@ func TestCheckPassesSoundSetUps(t *testing.T) {
 		server             mcp.StreamableHTTPOptions
 		stateless          string
 	}{
-		{name: "plain", config: site("", "scopes use")},
-		{name: "JSON replies", config: site("", "scopes use"), server: mcp.StreamableHTTPOptions{JSONResponse: true}},
-		{name: "stateless", config: site("", "scopes use"), server: mcp.StreamableHTTPOptions{Stateless: true}, stateless: "server/discover, tools/list (tools: 4)"},
+		{name: "plain", config: Site("", "scopes use")},
+		{name: "JSON replies", config: Site("", "scopes use"), server: mcp.StreamableHTTPOptions{JSONResponse: true}},
+		{name: "stateless", config: Site("", "scopes use"), server: mcp.StreamableHTTPOptions{Stateless: true}, stateless: "server/discover, tools/list (tools: 4)"},
 		{name: "handle_path", path: "/a/mcp", config: ":$PORT {\nmcp_auth_metadata\nhandle_path /a/* {\n" + checkBlock + "$PROXY\n}\nhandle_path /b/* {\n" +
 			strings.Replace(checkBlock, "$RESOURCE", "$ORIGIN/b/mcp", 1) + "$PROXY\n}\n}"},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			b := newBed(t)
-			b.resource = b.origin + cmp.Or(c.path, "/mcp")
-			b.upstream.serve(sampleserver.Handler(&c.server))
-			b.start(c.config)
-			checkURL(t, b, b.resource, "").flags("token").has(report.Warning, "token", "--token-file")
-			checkURL(t, b, b.resource, checkToken(b)).flags().
-				has(report.Pass, "mcp 2025-11-25", "initialize, tools/list (tools: 4)").
-				has(report.Pass, "mcp 2026-07-28", cmp.Or(c.stateless, "not offered"))
+			b := New(t)
+			b.Resource = b.Origin + cmp.Or(c.path, "/mcp")
+			b.Upstream.SetHandler(sampleserver.Handler(&c.server))
+			b.Start(c.config)
+			RunCheck(t, b, b.Resource, "").WantProblemsAt("token").WantStep(report.Warning, "token", "--token-file")
+			RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt().
+				WantStep(report.Pass, "mcp 2025-11-25", "initialize, tools/list (tools: 4)").
+				WantStep(report.Pass, "mcp 2026-07-28", cmp.Or(c.stateless, "not offered"))
 		})
 	}
 }
 
 func TestCheckWarnsThatAPublicRuleKeepsSomeClientsFromLoggingIn(t *testing.T) {
-	b := checkBed(t).start(site("", checkPublic))
+	b := checkBed(t).Start(Site("", checkPublic))
 	for stateless, handshake := range map[bool]string{false: "not offered", true: "server/discover, tools/list (tools: 4)"} {
-		b.upstream.serve(sampleserver.Handler(&mcp.StreamableHTTPOptions{Stateless: stateless}))
-		checkURL(t, b, b.resource, "").flags("public", "token")
-		checkURL(t, b, b.resource, checkToken(b)).flags("public").
-			has(report.Warning, "public", "never log in", "second URL").
-			has(report.Pass, "mcp 2025-11-25", "initialize, tools/list (tools: 4)").
-			has(report.Pass, "mcp 2026-07-28", handshake)
+		b.Upstream.SetHandler(sampleserver.Handler(&mcp.StreamableHTTPOptions{Stateless: stateless}))
+		RunCheck(t, b, b.Resource, "").WantProblemsAt("public", "token")
+		RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("public").
+			WantStep(report.Warning, "public", "never log in", "second URL").
+			WantStep(report.Pass, "mcp 2025-11-25", "initialize, tools/list (tools: 4)").
+			WantStep(report.Pass, "mcp 2026-07-28", handshake)
 	}
-	b.reload(site("", "scopes use\npolicy {\ntool search_docs allow\n}"))
-	checkURL(t, b, b.resource, checkToken(b)).flags()
+	b.Reload(Site("", "scopes use\npolicy {\ntool search_docs allow\n}"))
+	RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt()
 }
 
 func TestCheckCallsNoRealToolAndEndsItsSessions(t *testing.T) {
-	b := newBed(t)
+	b := New(t)
 	var mu sync.Mutex
 	var called []string
 	server := sampleserver.New()
@@ -193,21 +193,21 @@ func TestCheckCallsNoRealToolAndEndsItsSessions(t *testing.T) {
 			return next(ctx, method, req)
 		}
 	})
-	b.upstream.serve(mcp.NewStreamableHTTPHandler(func(*http.Request) *mcp.Server { return server }, nil))
-	b.start(site("", "scopes use\npolicy {\ntool whoami allow\ntool * public\n}"))
+	b.Upstream.SetHandler(mcp.NewStreamableHTTPHandler(func(*http.Request) *mcp.Server { return server }, nil))
+	b.Start(Site("", "scopes use\npolicy {\ntool whoami allow\ntool * public\n}"))
 
-	checkURL(t, b, b.resource, checkToken(b)).flags("401", "public").has(report.Warning, "401", "unknown tool")
+	RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("401", "public").WantStep(report.Warning, "401", "unknown tool")
 	mu.Lock()
 	defer mu.Unlock()
 	if len(called) == 0 || slices.ContainsFunc(called, func(name string) bool { return !strings.HasPrefix(name, "mcp-auth-check-") }) {
 		t.Errorf("called %q", called)
 	}
-	eventually(t, "every session's end", func() bool { return len(slices.Collect(server.Sessions())) == 0 })
+	Eventually(t, "every session's end", func() bool { return len(slices.Collect(server.Sessions())) == 0 })
 }
 
 func TestCheckNamesMistakesInTheCaddyfile(t *testing.T) {
-	b := checkBed(t).start(site("", ""))
-	down := "127.0.0.1:" + freePort(t)
+	b := checkBed(t).Start(Site("", ""))
+	down := "127.0.0.1:" + FreePort(t)
 	inSite := func(body string) string { return ":$PORT {\n" + body + "\n}" }
 	blockWith := func(old, replacement string) string {
 		return inSite(strings.Replace(checkBlock, old, replacement, 1) + "$PROXY")
@@ -219,11 +219,11 @@ func TestCheckNamesMistakesInTheCaddyfile(t *testing.T) {
 	}{
 		{"no auth", inSite("$PROXY"), "401", []string{"no auth"}},
 		{"no route", inSite("handle /other {\n$PROXY\n}"), "401", []string{"empty 200"}},
-		{"login page", inSite("redir $ISSUER/authorize"), "401", []string{"redirects to " + b.issuer.url}},
+		{"login page", inSite("redir $ISSUER/authorize"), "401", []string{"redirects to " + b.Issuer.URL}},
 		{"other auth", inSite("header WWW-Authenticate Basic\nrespond 401"), "challenge", []string{"no Bearer"}},
 		{"header only", inSite("mcp_auth_metadata\n@bare not header Authorization *\nhandle @bare {\n" + checkBlock + "}\n$PROXY"), "bad token", []string{"accepted"}},
 		{"matcher", blockWith("mcp_auth", "mcp_auth /mcp"), "spellings", []string{"at /mcp/messages /mcp/sse /messages /sse", "matcher"}},
-		{"matcher and public tools", strings.Replace(site("", checkPublic), "mcp_auth", "mcp_auth /mcp", 1), "spellings", []string{"/sse"}},
+		{"matcher and public tools", strings.Replace(Site("", checkPublic), "mcp_auth", "mcp_auth /mcp", 1), "spellings", []string{"/sse"}},
 		{"metadata 404", inSite("handle /mcp {\n" + checkBlock + "$PROXY\n}\nhandle {\nrespond 404\n}"), "metadata", []string{"HTTP 404", "mcp_auth_metadata"}},
 		{"metadata with no route", inSite("handle_path /mcp* {\n" + checkBlock + "$PROXY\n}"), "metadata", []string{"mcp_auth_metadata"}},
 		{"resource with a slash", blockWith("$RESOURCE", "$RESOURCE/"), "resource", []string{"final slash"}},
@@ -231,58 +231,58 @@ func TestCheckNamesMistakesInTheCaddyfile(t *testing.T) {
 		{"inner resource", blockWith("$RESOURCE", "http://"+down+"/mcp"), "metadata", []string{"another origin", "URL that clients use"}},
 		{"issuer with a slash", blockWith("$ISSUER", "$ISSUER/"), "issuer", []string{"final slash"}},
 		{"issuer down", blockWith("$ISSUER", "http://"+down), "issuer", []string{"refused"}},
-		{"keys out of reach", site("jwks_url http://"+down, "scopes use"), "token", []string{"HTTP 503", "jwks_url", "ca_file"}},
-		{"claim", site("", "scopes use\nclaim groups admins"), "token", []string{"more scope would not help", "required claim"}},
-		{"DPoP", site("", "scopes use\ndpop required"), "cause", []string{"DPoP"}},
+		{"keys out of reach", Site("jwks_url http://"+down, "scopes use"), "token", []string{"HTTP 503", "jwks_url", "ca_file"}},
+		{"claim", Site("", "scopes use\nclaim groups admins"), "token", []string{"more scope would not help", "required claim"}},
+		{"DPoP", Site("", "scopes use\ndpop required"), "cause", []string{"DPoP"}},
 		{"Host", inSite(checkBlock + publicHost), "mcp 2025-11-25", []string{"refuses the Host", "header_up Host {upstream_hostport}"}},
 		{"upstream down", inSite(checkBlock + "reverse_proxy " + down), "mcp 2025-11-25", []string{"HTTP 502", "start the upstream"}},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			b.reload(c.config)
-			checkURL(t, b, b.resource, checkToken(b)).has(report.Failure, c.step, c.says...)
+			b.Reload(c.config)
+			RunCheck(t, b, b.Resource, checkToken(b)).WantStep(report.Failure, c.step, c.says...)
 		})
 	}
 	t.Run("Host, with public tools and no token", func(t *testing.T) {
-		b.reload(strings.Replace(site("", checkPublic), "$PROXY", publicHost, 1))
-		checkURL(t, b, b.resource, "").flags("public", "token", "mcp 2025-11-25").has(report.Failure, "mcp 2025-11-25", "header_up Host {upstream_hostport}")
+		b.Reload(strings.Replace(Site("", checkPublic), "$PROXY", publicHost, 1))
+		RunCheck(t, b, b.Resource, "").WantProblemsAt("public", "token", "mcp 2025-11-25").WantStep(report.Failure, "mcp 2025-11-25", "header_up Host {upstream_hostport}")
 	})
 	t.Run("no scopes", func(t *testing.T) {
-		b.reload(site("", ""))
-		checkURL(t, b, b.resource, checkToken(b)).flags("scopes").has(report.Warning, "scopes", "scopes_supported")
+		b.Reload(Site("", ""))
+		RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("scopes").WantStep(report.Warning, "scopes", "scopes_supported")
 	})
 	t.Run("open HTTP+SSE", func(t *testing.T) {
 		mux := http.NewServeMux()
 		mux.Handle("/mcp", sampleserver.Handler(nil))
 		mux.Handle("GET /sse", checkOldTransport())
 		mux.Handle("POST /messages", checkOldTransport())
-		b.upstream.serve(mux)
-		b.reload(blockWith("mcp_auth", "mcp_auth /mcp*"))
-		checkURL(t, b, b.resource, checkToken(b)).flags("spellings").has(report.Failure, "spellings", "at /messages /sse")
+		b.Upstream.SetHandler(mux)
+		b.Reload(blockWith("mcp_auth", "mcp_auth /mcp*"))
+		RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("spellings").WantStep(report.Failure, "spellings", "at /messages /sse")
 	})
 }
 
 func TestCheckNamesWhyATokenIsRefused(t *testing.T) {
-	b := checkBed(t).start(site("", "scopes use api://app/read"))
+	b := checkBed(t).Start(Site("", "scopes use api://app/read"))
 	const scopes = "use api://app/read"
 	with := func(claims jwt.MapClaims) string {
 		all := jwt.MapClaims{"scope": scopes}
 		maps.Copy(all, claims)
-		return b.token(all)
+		return b.Token(all)
 	}
 	good, hour := with(nil), time.Hour
 	for name, c := range map[string]struct{ token, says string }{
 		"audience":       {with(jwt.MapClaims{"aud": "api://default"}), "audience is not this resource"},
 		"empty audience": {with(jwt.MapClaims{"aud": []string{}}), "audience mapper"},
 		"no audience":    {with(jwt.MapClaims{"aud": nil}), "no aud"},
-		"issuer":         {with(jwt.MapClaims{"iss": b.issuer.url + "/v2.0"}), "another issuer"},
-		"issuer's slash": {with(jwt.MapClaims{"iss": b.issuer.url + "/"}), "final slash"},
+		"issuer":         {with(jwt.MapClaims{"iss": b.Issuer.URL + "/v2.0"}), "another issuer"},
+		"issuer's slash": {with(jwt.MapClaims{"iss": b.Issuer.URL + "/"}), "final slash"},
 		"expired":        {with(jwt.MapClaims{"exp": time.Now().Add(-hour).Unix()}), "has expired"},
 		"early":          {with(jwt.MapClaims{"nbf": time.Now().Add(hour).Unix()}), "not valid yet"},
 		"no expiry":      {with(jwt.MapClaims{"exp": nil}), "no expiry"},
 		"no subject":     {with(jwt.MapClaims{"sub": nil, "client_id": nil}), "no subject"},
 		"ID token":       {with(jwt.MapClaims{"token_use": "id"}), "not an access token"},
-		"unknown key":    {newIssuer(t).token(b.resource, jwt.MapClaims{"iss": b.issuer.url}), "no key of the issuer"},
-		"symmetric":      {must(jwt.NewWithClaims(jwt.SigningMethodHS256, jwt.MapClaims{"iss": b.issuer.url, "sub": "s", "aud": b.resource, "exp": time.Now().Add(hour).Unix()}).SignedString([]byte("k"))), "asymmetric"},
+		"unknown key":    {NewIssuer(t).Token(b.Resource, jwt.MapClaims{"iss": b.Issuer.URL}), "no key of the issuer"},
+		"symmetric":      {Must(jwt.NewWithClaims(jwt.SigningMethodHS256, jwt.MapClaims{"iss": b.Issuer.URL, "sub": "s", "aud": b.Resource, "exp": time.Now().Add(hour).Unix()}).SignedString([]byte("k"))), "asymmetric"},
 		"opaque":         {"ory_at_4f1c2b7d9e0a", "opaque"},
 		"JWE":            {base64.RawURLEncoding.EncodeToString([]byte(`{"alg":"dir","enc":"A256GCM"}`)) + "..aXY.Y2lwaGVy.dGFn", "JWE"},
 		"malformed":      {good + "!", "malformed"},
@@ -291,81 +291,81 @@ func TestCheckNamesWhyATokenIsRefused(t *testing.T) {
 		"scope's claim":  {with(jwt.MapClaims{"scope": "openid", "permissions": strings.Fields(scopes)}), "permissions: name that claim in scope_claims"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			checkURL(t, b, b.resource, c.token).flags("token", "cause").has(report.Failure, "cause", c.says)
+			RunCheck(t, b, b.Resource, c.token).WantProblemsAt("token", "cause").WantStep(report.Failure, "cause", c.says)
 		})
 	}
 	for slip, says := range map[string]string{"undefined": "a program that has no token", "${TOKEN}": "not expanded", "<your-token>": "not replaced"} {
 		t.Run(slip, func(t *testing.T) {
-			got := checkURL(t, b, b.resource, slip).flags("token", "cause").has(report.Failure, "cause", says)
-			lacks(t, "the report", got.text, "introspection")
+			got := RunCheck(t, b, b.Resource, slip).WantProblemsAt("token", "cause").WantStep(report.Failure, "cause", says)
+			NotContains(t, "the report", got.Text, "introspection")
 		})
 	}
 	t.Run("a scope that no login asks for", func(t *testing.T) {
-		b.reload(site("", "scopes use\npolicy {\nmethod tools/list scopes list\n}"))
-		checkURL(t, b, b.resource, good).has(report.Failure, "cause", "lacks a scope: list").has(report.Warning, "cause", "scopes_supported")
+		b.Reload(Site("", "scopes use\npolicy {\nmethod tools/list scopes list\n}"))
+		RunCheck(t, b, b.Resource, good).WantStep(report.Failure, "cause", "lacks a scope: list").WantStep(report.Warning, "cause", "scopes_supported")
 	})
 	t.Run("20 KB", func(t *testing.T) {
 		large := with(jwt.MapClaims{"groups": strings.Repeat("g", 20_000)})
-		checkURL(t, b, b.resource, large).flags("token").has(report.Failure, "token", "HTTP 431", "max_header_size")
-		b.globals = "servers {\nmax_header_size 64KiB\n}"
-		b.reload(site("", "scopes use"))
-		checkURL(t, b, b.resource, large).flags()
+		RunCheck(t, b, b.Resource, large).WantProblemsAt("token").WantStep(report.Failure, "token", "HTTP 431", "max_header_size")
+		b.GlobalOptions = "servers {\nmax_header_size 64KiB\n}"
+		b.Reload(Site("", "scopes use"))
+		RunCheck(t, b, b.Resource, large).WantProblemsAt()
 	})
 }
 
 func TestCheckNamesFaultsOfTheUpstream(t *testing.T) {
-	b := checkBed(t).start(site("", "scopes use"))
-	elsewhere := newUpstream(t)
+	b := checkBed(t).Start(Site("", "scopes use"))
+	elsewhere := NewUpstream(t)
 	forgetful := func(w http.ResponseWriter, r *http.Request) { sampleserver.Handler(nil).ServeHTTP(w, r) }
 	for name, c := range map[string]struct {
 		server     http.Handler
 		step, says string
 	}{
-		"421":          {answer(421, "text/plain", "Invalid Host header"), "mcp 2025-11-25", "header_up Host {upstream_hostport}"},
-		"bare 403":     {answer(403, "text/plain", ""), "mcp 2025-11-25", "header_up Host {upstream_hostport}"},
-		"redirect":     {http.RedirectHandler("http://"+elsewhere.address+"/mcp/", http.StatusTemporaryRedirect), "mcp 2025-11-25", "redirects to http://" + elsewhere.address},
+		"421":          {Respond(421, "text/plain", "Invalid Host header"), "mcp 2025-11-25", "header_up Host {upstream_hostport}"},
+		"bare 403":     {Respond(403, "text/plain", ""), "mcp 2025-11-25", "header_up Host {upstream_hostport}"},
+		"redirect":     {http.RedirectHandler("http://"+elsewhere.Address+"/mcp/", http.StatusTemporaryRedirect), "mcp 2025-11-25", "redirects to http://" + elsewhere.Address},
 		"wrong path":   {http.NotFoundHandler(), "mcp 2025-11-25", "handle_path strips"},
-		"web page":     {answer(200, "text/html", "<html>"), "mcp 2025-11-25", "not an MCP result"},
-		"too large":    {answerJSON(strings.Repeat(" ", 17<<20)), "mcp 2025-11-25", "larger than 16 MiB"},
+		"web page":     {Respond(200, "text/html", "<html>"), "mcp 2025-11-25", "not an MCP result"},
+		"too large":    {RespondJSON(strings.Repeat(" ", 17<<20)), "mcp 2025-11-25", "larger than 16 MiB"},
 		"lost session": {http.HandlerFunc(forgetful), "mcp 2025-11-25", "session was lost"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			b.upstream.serve(c.server)
-			checkURL(t, b, b.resource, checkToken(b)).flags(c.step).has(report.Failure, c.step, c.says)
+			b.Upstream.SetHandler(c.server)
+			RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt(c.step).WantStep(report.Failure, c.step, c.says)
 		})
 	}
-	equal(t, "requests that followed the redirect", elsewhere.count(), 0)
+	Equal(t, "requests that followed the redirect", elsewhere.RequestCount(), 0)
 }
 
 func TestCheckNamesAnUpstreamWithAuthOfItsOwn(t *testing.T) {
-	b := newBed(t).start(site("", "scopes use"))
-	b.upstream.serve(answer(401, "text/plain", "no key"))
+	b := New(t).Start(Site("", "scopes use"))
+	b.Upstream.SetHandler(Respond(401, "text/plain", "no key"))
 	says := []string{"HTTP 502", "turn the upstream's auth off, renew its own key, or set upstream_token"}
-	checkURL(t, b, b.resource, checkToken(b)).flags("token").has(report.Failure, "token", says...)
+	RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("token").WantStep(report.Failure, "token", says...)
 
-	b.reload(site("", "scopes use\npolicy {\ntool * allow\n}"))
-	checkURL(t, b, b.resource, checkToken(b)).flags("token").has(report.Failure, "token", says...)
+	b.Reload(Site("", "scopes use\npolicy {\ntool * allow\n}"))
+	RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("token").WantStep(report.Failure, "token", says...)
 
-	b.reload(site("", "scopes use\nupstream_token forward"))
-	checkURL(t, b, b.resource, checkToken(b)).flags("token").has(report.Failure, "token", "HTTP 401", "have the upstream accept it")
+	b.Reload(Site("", "scopes use\nupstream_token forward"))
+	RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("token").WantStep(report.Failure, "token", "HTTP 401", "have the upstream accept it")
 }
 
 func TestCheckNamesFaultsOfTheIssuer(t *testing.T) {
-	b := checkBed(t).start(site("", "scopes use"))
+	b := checkBed(t).Start(Site("", "scopes use"))
 	fetch := func(path string) string {
 		recorder := httptest.NewRecorder()
-		b.issuer.Issuer.ServeHTTP(recorder, httptest.NewRequest(http.MethodGet, path, nil))
+		b.Issuer.Issuer.ServeHTTP(recorder, httptest.NewRequest(http.MethodGet, path, nil))
 		return recorder.Body.String()
 	}
 	renaming := func(old, replacement string) http.HandlerFunc {
-		return answerJSON(strings.Replace(fetch(checkDiscovery), old, replacement, 1))
+		return RespondJSON(strings.Replace(fetch(checkDiscovery), old, replacement, 1))
 	}
 	keysWith := func(key string) http.HandlerFunc {
-		return answerJSON(strings.Replace(fetch("/jwks"), "[", "["+key+",", 1))
+		return RespondJSON(strings.Replace(fetch("/jwks"), "[", "["+key+",", 1))
 	}
 	ahead := func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Date", time.Now().Add(10*time.Minute).UTC().Format(http.TimeFormat))
-		b.issuer.Issuer.ServeHTTP(w, r)
+		b.Issuer.Issuer.ServeHTTP(w, r)
 	}
 	for name, c := range map[string]struct {
 		path       string
@@ -375,7 +375,7 @@ func TestCheckNamesFaultsOfTheIssuer(t *testing.T) {
 	}{
 		"no discovery":     {"*", http.NotFound, report.Failure, "issuer", "answered 404"},
 		"endless redirect": {"*", http.RedirectHandler("/again", http.StatusFound).ServeHTTP, report.Failure, "issuer", "more than 5 redirects"},
-		"another name":     {"*", renaming(`"issuer":"`+b.issuer.url, `"issuer":"`+b.issuer.url+"/v2.0"), report.Failure, "issuer", "match exactly"},
+		"another name":     {"*", renaming(`"issuer":"`+b.Issuer.URL, `"issuer":"`+b.Issuer.URL+"/v2.0"), report.Failure, "issuer", "match exactly"},
 		"no login":         {checkDiscovery, renaming("authorization_endpoint", "x"), report.Failure, "code flow", "no authorization_endpoint"},
 		"no code":          {checkDiscovery, renaming(`"code"`, `"token"`), report.Failure, "code flow", "lacks code"},
 		"no code grant":    {checkDiscovery, renaming("authorization_code", "password"), report.Failure, "code flow", "lacks authorization_code"},
@@ -385,32 +385,32 @@ func TestCheckNamesFaultsOfTheIssuer(t *testing.T) {
 		"no registration":  {checkDiscovery, renaming("registration_endpoint", "x"), report.Warning, "registration", "register each client"},
 		"client documents": {checkDiscovery, renaming("{", `{"client_id_metadata_document_supported":true,`), report.Pass, "registration", "documents or dynamic"},
 		"no key URL":       {"*", renaming("jwks_uri", "x"), report.Warning, "keys", "introspection"},
-		"keys down":        {"/jwks", answer(503, "text/plain", ""), report.Failure, "keys", "answered 503"},
-		"no keys":          {"/jwks", answerJSON(`{"keys":[]}`), report.Failure, "keys", "asymmetric"},
+		"keys down":        {"/jwks", Respond(503, "text/plain", ""), report.Failure, "keys", "answered 503"},
+		"no keys":          {"/jwks", RespondJSON(`{"keys":[]}`), report.Failure, "keys", "asymmetric"},
 		"odd keys":         {"/jwks", keysWith(`{"kty":"RSA","use":"enc"},{"kty":"AKP","alg":"ML-DSA-65"}`), report.Pass, "keys", "1 usable"},
 		"secret key":       {"/jwks", keysWith(`{"kty":"oct","k":"AA"}`), report.Warning, "keys", "only public keys"},
 		"clock":            {checkDiscovery, ahead, report.Warning, "clock", "ahead of the server's"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			b.issuer.handle(c.path, c.handler)
-			defer b.issuer.handle(c.path, nil)
-			checkURL(t, b, b.resource, "").has(c.status, c.step, c.says)
+			b.Issuer.Handle(c.path, c.handler)
+			defer b.Issuer.Handle(c.path, nil)
+			RunCheck(t, b, b.Resource, "").WantStep(c.status, c.step, c.says)
 		})
 	}
 }
 
 func TestCheckWorksOnOtherServers(t *testing.T) {
-	b := newBed(t)
+	b := New(t)
 	server := sampleserver.Handler(nil)
 	document := func(resource string, issuers ...string) http.Handler {
 		return auth.ProtectedResourceMetadataHandler(&oauthex.ProtectedResourceMetadata{Resource: resource, AuthorizationServers: issuers})
 	}
 	t.Run("the SDK's own auth", func(t *testing.T) {
 		checkAlone(b, server)
-		checkURL(t, b, b.resource, checkToken(b)).flags().has(report.Pass, "mcp 2025-11-25", "tools: 4")
-		checkURL(t, b, b.resource, b.token(nil)).has(report.Failure, "cause", "lacks a scope: use")
-		checkURL(t, b, b.resource, b.token(jwt.MapClaims{"aud": "other"})).has(report.Failure, "cause", "audience")
-		checkURL(t, b, b.resource+"?a=b", checkToken(b)).flags("resource").has(report.Warning, "resource", "query")
+		RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt().WantStep(report.Pass, "mcp 2025-11-25", "tools: 4")
+		RunCheck(t, b, b.Resource, b.Token(nil)).WantStep(report.Failure, "cause", "lacks a scope: use")
+		RunCheck(t, b, b.Resource, b.Token(jwt.MapClaims{"aud": "other"})).WantStep(report.Failure, "cause", "audience")
+		RunCheck(t, b, b.Resource+"?a=b", checkToken(b)).WantProblemsAt("resource").WantStep(report.Warning, "resource", "query")
 	})
 	t.Run("only 2026-07-28", func(t *testing.T) {
 		stateless := sampleserver.Handler(&mcp.StreamableHTTPOptions{Stateless: true})
@@ -422,8 +422,8 @@ func TestCheckWorksOnOtherServers(t *testing.T) {
 			stateless.ServeHTTP(w, r)
 		})
 		checkAlone(b, newest).Handle("/mcp/", newest)
-		checkURL(t, b, b.resource, checkToken(b)).has(report.Warning, "mcp 2025-11-25", "only clients of 2026-07-28").
-			has(report.Pass, "mcp 2026-07-28", "tools: 4").has(report.Failure, "spellings", "/mcp/ ")
+		RunCheck(t, b, b.Resource, checkToken(b)).WantStep(report.Warning, "mcp 2025-11-25", "only clients of 2026-07-28").
+			WantStep(report.Pass, "mcp 2026-07-28", "tools: 4").WantStep(report.Failure, "spellings", "/mcp/ ")
 	})
 	t.Run("an error for 2026-07-28", func(t *testing.T) {
 		checkAlone(b, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -433,7 +433,7 @@ func TestCheckWorksOnOtherServers(t *testing.T) {
 			}
 			server.ServeHTTP(w, r)
 		}))
-		checkURL(t, b, b.resource, checkToken(b)).flags("mcp 2026-07-28").has(report.Warning, "mcp 2026-07-28", "HTTP 500")
+		RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("mcp 2026-07-28").WantStep(report.Warning, "mcp 2026-07-28", "HTTP 500")
 	})
 	t.Run("public tools at another spelling", func(t *testing.T) {
 		checkAlone(b, server).HandleFunc("/mcp/{$}", func(w http.ResponseWriter, r *http.Request) {
@@ -443,61 +443,61 @@ func TestCheckWorksOnOtherServers(t *testing.T) {
 			}
 			server.ServeHTTP(w, r)
 		})
-		checkURL(t, b, b.resource, checkToken(b)).flags("spellings").has(report.Warning, "spellings", "needs no token at /mcp/")
+		RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("spellings").WantStep(report.Warning, "spellings", "needs no token at /mcp/")
 	})
 	t.Run("only HTTP+SSE", func(t *testing.T) {
 		checkAlone(b, checkOldTransport())
-		checkURL(t, b, b.resource, checkToken(b)).flags("mcp").has(report.Warning, "mcp", "HTTP+SSE")
+		RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("mcp").WantStep(report.Warning, "mcp", "HTTP+SSE")
 	})
 	t.Run("another resource at the root", func(t *testing.T) {
-		checkAlone(b, server).Handle(wellKnown, document(b.origin+"/other", b.issuer.url))
-		checkURL(t, b, b.resource, checkToken(b)).flags("metadata").has(report.Warning, "metadata", "/other", "404 at the root")
+		checkAlone(b, server).Handle(ResourceMetadataPath, document(b.Origin+"/other", b.Issuer.URL))
+		RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("metadata").WantStep(report.Warning, "metadata", "/other", "404 at the root")
 	})
 	t.Run("no challenge, and metadata only at the root", func(t *testing.T) {
 		mux := checkAlone(b, server)
-		mux.Handle("POST /mcp", answer(401, "text/plain", ""))
-		mux.Handle("GET "+wellKnown+"/mcp", http.NotFoundHandler())
-		mux.Handle(wellKnown, document(b.origin, b.issuer.url))
-		equal(t, "ok", checkURL(t, b, b.resource, "").flags("challenge", "metadata", "resource", "scopes", "token").OK, true)
+		mux.Handle("POST /mcp", Respond(401, "text/plain", ""))
+		mux.Handle("GET "+ResourceMetadataPath+"/mcp", http.NotFoundHandler())
+		mux.Handle(ResourceMetadataPath, document(b.Origin, b.Issuer.URL))
+		Equal(t, "ok", RunCheck(t, b, b.Resource, "").WantProblemsAt("challenge", "metadata", "resource", "scopes", "token").OK, true)
 	})
 	t.Run("500 for an expired token", func(t *testing.T) {
-		checkAlone(b, answer(500, "text/plain", "")).HandleFunc("POST /mcp", func(w http.ResponseWriter, r *http.Request) {
+		checkAlone(b, Respond(500, "text/plain", "")).HandleFunc("POST /mcp", func(w http.ResponseWriter, r *http.Request) {
 			if r.Header.Get("Authorization") == "" {
 				w.WriteHeader(http.StatusUnauthorized)
 				return
 			}
 			w.WriteHeader(http.StatusInternalServerError)
 		})
-		checkURL(t, b, b.resource, b.token(jwt.MapClaims{"exp": 1})).has(report.Warning, "bad token", "HTTP 500").has(report.Failure, "token", "expired", "401")
+		RunCheck(t, b, b.Resource, b.Token(jwt.MapClaims{"exp": 1})).WantStep(report.Warning, "bad token", "HTTP 500").WantStep(report.Failure, "token", "expired", "401")
 	})
 	t.Run("a step-up that loses scopes", func(t *testing.T) {
 		checkAlone(b, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 			w.Header().Set("WWW-Authenticate", `Bearer error="insufficient_scope", scope="more"`)
 			w.WriteHeader(http.StatusForbidden)
 		}))
-		checkURL(t, b, b.resource, checkToken(b)).has(report.Warning, "cause", "leaves out use", "loop")
+		RunCheck(t, b, b.Resource, checkToken(b)).WantStep(report.Warning, "cause", "leaves out use", "loop")
 	})
 	for name, c := range map[string]struct {
 		metadata   http.Handler
 		step, says string
 	}{
-		"no issuer":        {document(b.resource), "issuer", "no authorization_servers"},
-		"wrong type":       {answerJSON(`{"resource":"r","authorization_servers":"a"}`), "metadata", "not valid metadata"},
-		"too large":        {answerJSON(strings.Repeat(" ", 2<<20)), "metadata", "larger than 1 MiB"},
-		"endless redirect": {http.RedirectHandler(wellKnown+"/mcp", http.StatusFound), "metadata", "more than 5 redirects"},
+		"no issuer":        {document(b.Resource), "issuer", "no authorization_servers"},
+		"wrong type":       {RespondJSON(`{"resource":"r","authorization_servers":"a"}`), "metadata", "not valid metadata"},
+		"too large":        {RespondJSON(strings.Repeat(" ", 2<<20)), "metadata", "larger than 1 MiB"},
+		"endless redirect": {http.RedirectHandler(ResourceMetadataPath+"/mcp", http.StatusFound), "metadata", "more than 5 redirects"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			checkAlone(b, server).Handle("GET "+wellKnown+"/mcp", c.metadata)
-			checkURL(t, b, b.resource, checkToken(b)).flags(c.step).has(report.Failure, c.step, c.says)
+			checkAlone(b, server).Handle("GET "+ResourceMetadataPath+"/mcp", c.metadata)
+			RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt(c.step).WantStep(report.Failure, c.step, c.says)
 		})
 	}
 	t.Run("many issuers", func(t *testing.T) {
-		broken := newUpstream(t)
-		broken.serve(http.NotFoundHandler())
-		checkAlone(b, server).Handle("GET "+wellKnown+"/mcp", document(b.resource, append([]string{b.issuer.url}, slices.Repeat([]string{"http://" + broken.address}, 50)...)...))
-		got := checkURL(t, b, b.resource, checkToken(b)).flags("issuer #2", "issuer #3", "issuer #4", "issuer #5", "issuer")
-		equal(t, "ok", got.has(report.Warning, "issuer", "first 5 of 51").OK, true)
-		equal(t, "requests to the other issuers", broken.count(), 4*2)
+		broken := NewUpstream(t)
+		broken.SetHandler(http.NotFoundHandler())
+		checkAlone(b, server).Handle("GET "+ResourceMetadataPath+"/mcp", document(b.Resource, append([]string{b.Issuer.URL}, slices.Repeat([]string{"http://" + broken.Address}, 50)...)...))
+		got := RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("issuer #2", "issuer #3", "issuer #4", "issuer #5", "issuer")
+		Equal(t, "ok", got.WantStep(report.Warning, "issuer", "first 5 of 51").OK, true)
+		Equal(t, "requests to the other issuers", broken.RequestCount(), 4*2)
 	})
 }
 
@@ -518,81 +518,81 @@ func TestCheckIsNotHungByAnEndlessStream(t *testing.T) {
 	}
 	t.Run("with no answer", func(t *testing.T) {
 		t.Parallel()
-		b := newBed(t)
+		b := New(t)
 		checkAlone(b, endless(""))
-		checkURL(t, b, b.resource, checkToken(b)).flags("mcp 2025-11-25").has(report.Failure, "mcp 2025-11-25", "stream gave no answer")
+		RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("mcp 2025-11-25").WantStep(report.Failure, "mcp 2025-11-25", "stream gave no answer")
 	})
 	t.Run("after the answer", func(t *testing.T) {
 		t.Parallel()
-		b := newBed(t)
+		b := New(t)
 		checkAlone(b, endless("\uFEFFdata: {\"id\":9,\"result\":{}}\r\n\r\ndata: {\"id\":1,\r\ndata: \"result\":{\"protocolVersion\":\"2025-06-18\"}}\r\n\r\n"))
-		checkURL(t, b, b.resource, checkToken(b)).flags().has(report.Pass, "mcp 2025-11-25", "initialize as 2025-06-18")
+		RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt().WantStep(report.Pass, "mcp 2025-11-25", "initialize as 2025-06-18")
 	})
 }
 
 func TestCheckTrustsAPrivateCAOnlyIfToldTo(t *testing.T) {
 	b := checkBed(t)
-	b.origin = "https://127.0.0.1:" + b.port
-	b.resource = b.origin + "/mcp"
-	b.globals = "auto_https disable_redirects"
-	b.start("$ORIGIN {\ntls internal\n" + checkBlock + "$PROXY\n}")
-	b.wantLog("certificate obtained successfully")
-	ca := "--ca-file=" + filepath.Join(b.home, "caddy/pki/authorities/local/root.crt")
-	eventually(t, "the certificate to be served", func() bool { return b.command("", "mcp-auth", "check", b.resource, ca).code == 0 })
+	b.Origin = "https://127.0.0.1:" + b.Port
+	b.Resource = b.Origin + "/mcp"
+	b.GlobalOptions = "auto_https disable_redirects"
+	b.Start("$ORIGIN {\ntls internal\n" + checkBlock + "$PROXY\n}")
+	b.WantLog("certificate obtained successfully")
+	ca := "--ca-file=" + filepath.Join(b.Home, "caddy/pki/authorities/local/root.crt")
+	Eventually(t, "the certificate to be served", func() bool { return b.RunCommand("", "mcp-auth", "check", b.Resource, ca).Code == 0 })
 
-	checkURL(t, b, b.resource, checkToken(b)).flags("401").has(report.Failure, "401", "--ca-file")
-	checkURL(t, b, b.resource, checkToken(b), ca).flags()
+	RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("401").WantStep(report.Failure, "401", "--ca-file")
+	RunCheck(t, b, b.Resource, checkToken(b), ca).WantProblemsAt()
 	// HTTP/2 refuses a large header in its own way.
-	checkURL(t, b, b.resource, b.token(jwt.MapClaims{"groups": strings.Repeat("g", 20_000)}), ca).has(report.Failure, "token", "max_header_size")
+	RunCheck(t, b, b.Resource, b.Token(jwt.MapClaims{"groups": strings.Repeat("g", 20_000)}), ca).WantStep(report.Failure, "token", "max_header_size")
 
-	b.reload("$ORIGIN {\ntls internal\n" + strings.Replace(checkBlock, "$RESOURCE", "http://127.0.0.1:$PORT/mcp", 1) + "$PROXY\n}")
-	checkURL(t, b, b.resource, "", ca).has(report.Failure, "metadata", "is http, but the server is https").has(report.Failure, "resource", "URL that clients use")
+	b.Reload("$ORIGIN {\ntls internal\n" + strings.Replace(checkBlock, "$RESOURCE", "http://127.0.0.1:$PORT/mcp", 1) + "$PROXY\n}")
+	RunCheck(t, b, b.Resource, "", ca).WantStep(report.Failure, "metadata", "is http, but the server is https").WantStep(report.Failure, "resource", "URL that clients use")
 }
 
 func TestCheckKeepsTheTokenAndTheTerminalSafe(t *testing.T) {
-	b := newBed(t)
+	b := New(t)
 	const hostile = "\x1b]0;title\a\x1b[2J\u009b31m\u202e\r\npass  forged"
-	elsewhere := newUpstream(t)
+	elsewhere := NewUpstream(t)
 	mux := checkAlone(b, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, hostile+r.Header.Get("Authorization"), http.StatusTeapot)
 	}))
-	mux.Handle("GET "+wellKnown+"/mcp", http.RedirectHandler("http://"+elsewhere.address, http.StatusFound))
-	elsewhere.serve(answerJSON(toJSON(oauthex.ProtectedResourceMetadata{Resource: hostile, AuthorizationServers: []string{b.issuer.url, hostile}})))
-	b.issuer.handle("*", func(w http.ResponseWriter, r *http.Request) {
-		equal(t, "the issuer's Authorization", r.Header.Get("Authorization"), "")
-		b.issuer.Issuer.ServeHTTP(w, r)
+	mux.Handle("GET "+ResourceMetadataPath+"/mcp", http.RedirectHandler("http://"+elsewhere.Address, http.StatusFound))
+	elsewhere.SetHandler(RespondJSON(ToJSON(oauthex.ProtectedResourceMetadata{Resource: hostile, AuthorizationServers: []string{b.Issuer.URL, hostile}})))
+	b.Issuer.Handle("*", func(w http.ResponseWriter, r *http.Request) {
+		Equal(t, "the issuer's Authorization", r.Header.Get("Authorization"), "")
+		b.Issuer.Issuer.ServeHTTP(w, r)
 	})
 	token := checkToken(b)
 	for _, format := range []string{"--json=false", "--json"} {
-		got := b.command("", "mcp-auth", "check", b.resource, format, "--token-file", b.file("token", "Bearer "+token+"\r\n"))
-		equal(t, "exit code", got.code, 1)
-		contains(t, "the output", got.stdout, "Bearer [token]", "title")
-		lacks(t, "the output", got.stdout+got.stderr, token[:12], token[100:112], "\npass  forged")
-		equal(t, "index of a control character", strings.IndexFunc(got.stdout+got.stderr, func(c rune) bool { return c != '\n' && !unicode.IsPrint(c) }), -1)
-		equal(t, "the other origin's Authorization", elsewhere.last().header.Get("Authorization"), "")
+		got := b.RunCommand("", "mcp-auth", "check", b.Resource, format, "--token-file", b.WriteFile("token", "Bearer "+token+"\r\n"))
+		Equal(t, "exit code", got.Code, 1)
+		Contains(t, "the output", got.Stdout, "Bearer [token]", "title")
+		NotContains(t, "the output", got.Stdout+got.Stderr, token[:12], token[100:112], "\npass  forged")
+		Equal(t, "index of a control character", strings.IndexFunc(got.Stdout+got.Stderr, func(c rune) bool { return c != '\n' && !unicode.IsPrint(c) }), -1)
+		Equal(t, "the other origin's Authorization", elsewhere.LastRequest().Header.Get("Authorization"), "")
 	}
 }
 
 func TestCheckExitsWith2OnMisuse(t *testing.T) {
-	b := newBed(t)
-	url := "http://" + b.upstream.address + "/mcp"
+	b := New(t)
+	url := "http://" + b.Upstream.Address + "/mcp"
 	for says, args := range map[string][]string{
 		"one URL":         {},
 		"takes one":       {url, url},
-		"absolute URL":    {b.upstream.address},
-		"password":        {"http://a:b@" + b.upstream.address},
+		"absolute URL":    {b.Upstream.Address},
+		"password":        {"http://a:b@" + b.Upstream.Address},
 		"unknown flag":    {url, "--token", "x"},
-		"--token-file: ":  {url, "--token-file", filepath.Join(b.home, "none")},
+		"--token-file: ":  {url, "--token-file", filepath.Join(b.Home, "none")},
 		"needs a path":    {url, "--token-file", ""},
 		"is empty":        {url, "--token-file", os.DevNull},
-		"--ca-file: ":     {url, "--ca-file", filepath.Join(b.home, "none")},
-		"PEM certificate": {url, "--ca-file", b.file("ca.pem", "text")},
+		"--ca-file: ":     {url, "--ca-file", filepath.Join(b.Home, "none")},
+		"PEM certificate": {url, "--ca-file", b.WriteFile("ca.pem", "text")},
 	} {
-		got := b.command("", append([]string{"mcp-auth", "check"}, args...)...)
-		equal(t, says+": exit code", got.code, 2)
-		equal(t, says+": output", got.stdout, "")
-		contains(t, "the error", got.stderr, says)
+		got := b.RunCommand("", append([]string{"mcp-auth", "check"}, args...)...)
+		Equal(t, says+": exit code", got.Code, 2)
+		Equal(t, says+": output", got.Stdout, "")
+		Contains(t, "the error", got.Stderr, says)
 	}
-	equal(t, "requests", b.upstream.count(), 0)
-	checkURL(t, b, b.resource, "").flags("401").has(report.Failure, "401", "refused", "is running")
+	Equal(t, "requests", b.Upstream.RequestCount(), 0)
+	RunCheck(t, b, b.Resource, "").WantProblemsAt("401").WantStep(report.Failure, "401", "refused", "is running")
 }

@@ -33,7 +33,7 @@ func newWitness() *witness {
 		return func(_ context.Context, method string, r mcp.Request) (mcp.Result, error) {
 			// The SDK's own structs hold what it decoded, and encode without ambiguity.
 			var params callParams
-			if err := json.Unmarshal([]byte(toJSON(r.GetParams())), &params); err != nil {
+			if err := json.Unmarshal([]byte(ToJSON(r.GetParams())), &params); err != nil {
 				return nil, err
 			}
 			w.mu.Lock()
@@ -149,7 +149,7 @@ func trickyBody(random *rand.Rand) string {
 	name := oneOf("name", `"safe"`, `"safe"`, `"s\u0061fe"`, `"denied"`, `"d\u0065nied"`, `["denied"]`)
 	uri := oneOf("uri", `"x://safe"`, `"x:\/\/safe"`, `"x://denied"`, `null`)
 	call := func() string {
-		return object(oneOf("jsonrpc", `"2.0"`), func() (string, string) { return "id", toJSON(random.Int32()) },
+		return object(oneOf("jsonrpc", `"2.0"`), func() (string, string) { return "id", ToJSON(random.Int32()) },
 			oneOf("method", `"tools/call"`, `"tools\/call"`, `"prompts/get"`, `"resources/read"`, `"resources/subscribe"`, `"completion/complete"`, `"ping"`),
 			func() (string, string) {
 				return "params", object(name, uri, func() (string, string) {
@@ -162,25 +162,25 @@ func trickyBody(random *rand.Rand) string {
 
 func TestServersActOnlyOnWhatWasJudged(t *testing.T) {
 	t.Parallel()
-	b := newBed(t).start(strings.Replace(site("", "policy {\ntool denied deny\nprompt denied deny\nresource x://denied deny\n}"),
+	b := New(t).Start(strings.Replace(Site("", "policy {\ntool denied deny\nprompt denied deny\nresource x://denied deny\n}"),
 		"$PROXY", "request_header X-Judged {http.mcp_auth.method}|{http.mcp_auth.name}\n$PROXY", 1))
 	server := newWitness()
-	b.upstream.serve(server)
-	token, random := b.token(nil), rand.New(rand.NewPCG(4, 3))
+	b.Upstream.SetHandler(server)
+	token, random := b.Token(nil), rand.New(rand.NewPCG(4, 3))
 	statuses, acted := map[int]int{}, 0
 	for range 3000 {
-		before, body := b.upstream.count(), trickyBody(random)
-		got := b.do(request{token: token, body: body})
-		if b.upstream.count() == before {
-			statuses[got.status]++
+		before, body := b.Upstream.RequestCount(), trickyBody(random)
+		got := b.Do(Request{Token: token, Body: body})
+		if b.Upstream.RequestCount() == before {
+			statuses[got.Status]++
 			continue
 		}
-		arrived, acts := b.upstream.last(), server.take()
-		equal(t, "the upstream's body", arrived.body, strings.TrimPrefix(body, "\uFEFF"))
-		wantAllJudged(t, []byte(arrived.body), acts)
-		lacks(t, "what was acted on", strings.Join(append(acts, readWithEncodingJSON([]byte(arrived.body))...), " "), "denied")
-		if len(acts) == 2 && !strings.HasPrefix(acts[0], "completion") && json.Unmarshal([]byte(arrived.body), new([]any)) != nil {
-			equal(t, "the running plugin's own word", arrived.header.Get("X-Judged"), acts[1])
+		arrived, acts := b.Upstream.LastRequest(), server.take()
+		Equal(t, "the upstream's body", arrived.Body, strings.TrimPrefix(body, "\uFEFF"))
+		wantAllJudged(t, []byte(arrived.Body), acts)
+		NotContains(t, "what was acted on", strings.Join(append(acts, readWithEncodingJSON([]byte(arrived.Body))...), " "), "denied")
+		if len(acts) == 2 && !strings.HasPrefix(acts[0], "completion") && json.Unmarshal([]byte(arrived.Body), new([]any)) != nil {
+			Equal(t, "the running plugin's own word", arrived.Header.Get("X-Judged"), acts[1])
 			acted++
 		}
 	}
@@ -194,7 +194,7 @@ func FuzzServersActOnlyOnWhatWasJudged(f *testing.F) {
 	for range 40 {
 		f.Add([]byte(trickyBody(random)))
 	}
-	f.Add([]byte(rpc("subscriptions/listen", `{"notifications":{"resourceSubscriptions":["x://a","x://b"]}}`)))
+	f.Add([]byte(RPC("subscriptions/listen", `{"notifications":{"resourceSubscriptions":["x://a","x://b"]}}`)))
 	server := newWitness()
 	f.Fuzz(func(t *testing.T, sent []byte) {
 		post := func(body []byte) *http.Request {

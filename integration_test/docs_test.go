@@ -9,14 +9,14 @@ import (
 	"testing"
 )
 
-func pages() []string { return append(must(filepath.Glob("../docs/*.md")), "../README.md") }
+func pages() []string { return append(Must(filepath.Glob("../docs/*.md")), "../README.md") }
 
 func TestEveryConfigInTheDocsLoads(t *testing.T) {
 	t.Parallel()
-	configs := map[string]string{"Caddyfile.example": string(must(os.ReadFile("../Caddyfile.example")))}
+	configs := map[string]string{"Caddyfile.example": string(Must(os.ReadFile("../Caddyfile.example")))}
 	fence := regexp.MustCompile("(?s)```(caddyfile|json)\n(.*?)```")
 	for _, page := range pages() {
-		for n, block := range fence.FindAllStringSubmatch(string(must(os.ReadFile(page))), -1) {
+		for n, block := range fence.FindAllStringSubmatch(string(Must(os.ReadFile(page))), -1) {
 			switch name := fmt.Sprint(filepath.Base(page), " ", n+1); {
 			case block[1] == "caddyfile" && strings.HasPrefix(block[2], "mcp_auth {"):
 				configs[name] = "mcp.example.com {\n" + block[2] + "}"
@@ -27,10 +27,10 @@ func TestEveryConfigInTheDocsLoads(t *testing.T) {
 			}
 		}
 	}
-	equal(t, "the README's block was found", configs["README.md 1"] != "", true)
+	Equal(t, "the README's block was found", configs["README.md 1"] != "", true)
 
-	b := newBed(t)
-	secret := "{file." + b.file("secret", "a stand-in for a secret") + "}"
+	b := New(t)
+	secret := "{file." + b.WriteFile("secret", "a stand-in for a secret") + "}"
 	for name, config := range configs {
 		t.Run(name, func(t *testing.T) {
 			file := "Caddyfile"
@@ -38,9 +38,9 @@ func TestEveryConfigInTheDocsLoads(t *testing.T) {
 				file = "config.json"
 			}
 			// Validating starts nothing, so no issuer or CA that the docs name is called.
-			result := b.command("", "validate", "--config", b.file(file, regexp.MustCompile(`\{(env|file)\.[^}]+\}`).ReplaceAllLiteralString(config, secret)))
-			contains(t, "caddy validate", result.stdout+result.stderr, "Valid configuration")
-			lacks(t, "caddy validate", result.stderr, "plain http", unguarded, unserved, unreached, "a rule may not")
+			result := b.RunCommand("", "validate", "--config", b.WriteFile(file, regexp.MustCompile(`\{(env|file)\.[^}]+\}`).ReplaceAllLiteralString(config, secret)))
+			Contains(t, "caddy validate", result.Stdout+result.Stderr, "Valid configuration")
+			NotContains(t, "caddy validate", result.Stderr, "plain http", WarningUnguarded, WarningUnserved, WarningUnreached, "a rule may not")
 		})
 	}
 }
@@ -50,7 +50,7 @@ func TestEveryLinkInTheDocsLeadsSomewhere(t *testing.T) {
 	link, heading := regexp.MustCompile(`\]\(([^):#]*)(?:#([^)]+))?\)`), regexp.MustCompile(`(?m)^#+ (.*)$`)
 	anchorOf := strings.NewReplacer(" ", "-", "'", "", "+", "", ",", "", "`", "")
 	for _, page := range pages() {
-		for _, found := range link.FindAllStringSubmatch(string(must(os.ReadFile(page))), -1) {
+		for _, found := range link.FindAllStringSubmatch(string(Must(os.ReadFile(page))), -1) {
 			target := page
 			if found[1] != "" {
 				target = filepath.Join(filepath.Dir(page), found[1])

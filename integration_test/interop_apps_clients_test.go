@@ -143,16 +143,16 @@ func scriptedModel(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	last := chat.Messages[len(chat.Messages)-1]
-	delta, finish := `{"content":`+toJSON(last.Content)+`}`, "stop"
+	delta, finish := `{"content":`+ToJSON(last.Content)+`}`, "stop"
 	switch prompt := strings.TrimSpace(last.Content); {
 	case last.Role == "tool":
 	case prompt == "list":
-		delta = `{"content":` + toJSON(toJSON(chat.Tools)) + `}`
+		delta = `{"content":` + ToJSON(ToJSON(chat.Tools)) + `}`
 	default:
-		arguments := toJSON(`{"message":` + toJSON(prompt) + `}`)
+		arguments := ToJSON(`{"message":` + ToJSON(prompt) + `}`)
 		delta, finish = `{"tool_calls":[{"index":0,"id":"1","type":"function","function":{"name":"s_echo","arguments":`+arguments+`}}]}`, "tool_calls"
 	}
-	answer(http.StatusOK, "text/event-stream", `data: {"choices":[{"index":0,"delta":`+delta+`,"finish_reason":"`+finish+`"}]}`+"\n\ndata: [DONE]\n\n")(w, r)
+	Respond(http.StatusOK, "text/event-stream", `data: {"choices":[{"index":0,"delta":`+delta+`,"finish_reason":"`+finish+`"}]}`+"\n\ndata: [DONE]\n\n")(w, r)
 }
 
 // mcpc keeps a session in a daemon.

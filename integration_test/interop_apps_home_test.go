@@ -26,14 +26,14 @@ import (
 const isolatedVar = "MCP_AUTH_TEST_ISOLATED"
 
 var (
-	appsDir     = must(filepath.Abs("apps"))
+	appsDir     = Must(filepath.Abs("apps"))
 	appsModules = filepath.Join(appsDir, "node_modules")
 )
 
 // appsInstall runs `npm ci`, unless node_modules came from this very lock file. It runs no install
 // script, since an application's would run it outside the namespace. Node is that of interopInstall.
 var appsInstall = sync.OnceValue(func() error {
-	sum := sha256.Sum256(must(os.ReadFile(filepath.Join(appsDir, "package-lock.json"))))
+	sum := sha256.Sum256(Must(os.ReadFile(filepath.Join(appsDir, "package-lock.json"))))
 	stamp, want := filepath.Join(appsModules, ".lock-sha256"), hex.EncodeToString(sum[:])
 	if got, _ := os.ReadFile(stamp); string(got) == want {
 		return nil
@@ -41,7 +41,7 @@ var appsInstall = sync.OnceValue(func() error {
 	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Minute)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, "npm", "ci", "--include=dev", "--include=optional", "--ignore-scripts", "--no-audit", "--no-fund", "--no-update-notifier")
-	cmd.Dir, cmd.WaitDelay = appsDir, patience
+	cmd.Dir, cmd.WaitDelay = appsDir, Timeout
 	if output, err := cmd.CombinedOutput(); err != nil {
 		return fmt.Errorf("the tests with applications need npm and its registry; npm ci: %w\n%s", err, output)
 	}
@@ -55,7 +55,7 @@ var appsInstall = sync.OnceValue(func() error {
 func giveMcpcTime() error {
 	const wait = "waitForFile(socketPath, { timeoutMs: 5000 })"
 	path := filepath.Join(appsModules, "@apify", "mcpc", "dist", "lib", "bridge-manager.js")
-	source := string(must(os.ReadFile(path)))
+	source := string(Must(os.ReadFile(path)))
 	if !strings.Contains(source, wait) {
 		return fmt.Errorf("%s no longer has %s", path, wait)
 	}
@@ -67,7 +67,7 @@ func giveMcpcTime() error {
 func isolated(t *testing.T, test func(*testing.T)) {
 	t.Helper()
 	if os.Getenv(isolatedVar) != "" {
-		for _, device := range must(net.Interfaces()) {
+		for _, device := range Must(net.Interfaces()) {
 			if device.Flags&net.FlagUp != 0 && device.Flags&net.FlagLoopback == 0 {
 				t.Fatalf("the test is not isolated: %s is up", device.Name)
 			}
@@ -82,9 +82,9 @@ func isolated(t *testing.T, test func(*testing.T)) {
 	only := "^" + strings.ReplaceAll(regexp.QuoteMeta(t.Name()), "/", "$/^") + "$"
 	// The shell stays as process 1, to reap orphans. The parent removes the temporary files, once no daemon can write one.
 	cmd := exec.CommandContext(t.Context(), "unshare", "--map-root-user", "--net", "--pid", "--kill-child", "--mount-proc",
-		"sh", "-c", `ip link set lo up && "$@"; exit $?`, "sh", must(os.Executable()), "-test.run", only, "-test.v", "-test.timeout", "10m")
+		"sh", "-c", `ip link set lo up && "$@"; exit $?`, "sh", Must(os.Executable()), "-test.run", only, "-test.v", "-test.timeout", "10m")
 	// A short name, since applications make sockets in their homes.
-	temp := must(os.MkdirTemp("", "app"))
+	temp := Must(os.MkdirTemp("", "app"))
 	defer func() { _ = os.RemoveAll(temp) }()
 	cmd.Env = append(os.Environ(), isolatedVar+"=1", "TMPDIR="+temp, "PATH="+os.Getenv("PATH")+":/usr/sbin:/sbin")
 	output, err := cmd.CombinedOutput()
@@ -106,7 +106,7 @@ func newAppHome(t *testing.T) *appHome {
 	if os.Getenv(isolatedVar) == "" {
 		t.Fatal("an application may run only inside isolated")
 	}
-	h := &appHome{t: t, dir: must(os.MkdirTemp("", "home"))}
+	h := &appHome{t: t, dir: Must(os.MkdirTemp("", "home"))}
 	h.write("opened", "")
 	browser := h.write("bin/xdg-open", "#!/bin/sh\nprintf '%s\\n' \"$1\" >>'"+h.dir+"/opened'\n")
 	h.env = []string{
@@ -128,7 +128,7 @@ func (h *appHome) write(name, content string) string {
 
 // opened returns the URLs that the application has sent the user to.
 func (h *appHome) opened() []string {
-	text := string(must(os.ReadFile(filepath.Join(h.dir, "opened"))))
+	text := string(Must(os.ReadFile(filepath.Join(h.dir, "opened"))))
 	return strings.Fields(text[:strings.LastIndexByte(text, '\n')+1])
 }
 
@@ -155,8 +155,8 @@ func (h *appHome) browse(approve func(address string) (string, error)) {
 
 // visit tries until the application listens: some open the browser first.
 func (h *appHome) visit(callback string) error {
-	for deadline := time.Now().Add(patience); ; time.Sleep(100 * time.Millisecond) {
-		resp, err := plainClient.Get(callback)
+	for deadline := time.Now().Add(Timeout); ; time.Sleep(100 * time.Millisecond) {
+		resp, err := PlainClient.Get(callback)
 		if err == nil {
 			return resp.Body.Close()
 		}
@@ -209,7 +209,7 @@ func (h *appHome) pipe(program string, args ...string) *appPipe {
 	defer func() { _ = theirs.Close() }()
 	var stderr interopOutput
 	cmd.Stdout, cmd.Stderr = theirs, &stderr
-	p := &appPipe{in: must(cmd.StdinPipe()), out: ours, lines: bufio.NewReader(ours)}
+	p := &appPipe{in: Must(cmd.StdinPipe()), out: ours, lines: bufio.NewReader(ours)}
 	if err := cmd.Start(); err != nil {
 		h.t.Fatal(err)
 	}

@@ -18,21 +18,21 @@ var (
 )
 
 // serve makes the server the upstream of a bed that has not started yet.
-func (s appServer) serve(b *bed) {
-	b.t.Helper()
-	home, port := newAppHome(b.t), freePort(b.t)
+func (s appServer) serve(b *Bed) {
+	b.T.Helper()
+	home, port := newAppHome(b.T), FreePort(b.T)
 	home.env = append(home.env, "PORT="+port)
 	words := strings.Fields(strings.ReplaceAll(s.command, "$PORT", port))
-	interopBackground(b.t, words[0], home.command(b.t.Context(), words[0], words[1:]...))
-	b.upstream, b.resource = &upstream{address: "127.0.0.1:" + port}, b.origin+s.path
+	interopBackground(b.T, words[0], home.command(b.T.Context(), words[0], words[1:]...))
+	b.Upstream, b.Resource = &Upstream{Address: "127.0.0.1:" + port}, b.Origin+s.path
 	for deadline := time.Now().Add(interopPatience); ; time.Sleep(50 * time.Millisecond) {
-		conn, err := net.Dial("tcp", b.upstream.address)
+		conn, err := net.Dial("tcp", b.Upstream.Address)
 		if err == nil {
 			_ = conn.Close()
 			return
 		}
 		if time.Now().After(deadline) {
-			b.t.Fatalf("%s does not listen: %v", words[0], err)
+			b.T.Fatalf("%s does not listen: %v", words[0], err)
 		}
 	}
 }

@@ -21,7 +21,7 @@ func atProvider(t *testing.T, provider *interopProvider) *appHome {
 	home := newAppHome(t)
 	home.browse(func(address string) (string, error) {
 		back, err := provider.approve(t.Context(), address)
-		return must(url.Parse(address)).Query().Get("redirect_uri") + "?" + back.Encode(), err
+		return Must(url.Parse(address)).Query().Get("redirect_uri") + "?" + back.Encode(), err
 	})
 	return home
 }
@@ -43,7 +43,7 @@ func (a application) use(home *appHome, url string) appSession {
 	if err != nil {
 		home.t.Fatal(err)
 	}
-	contains(home.t, "the list", tools, "echo", "get-sum")
+	Contains(home.t, "the list", tools, "echo", "get-sum")
 	return session
 }
 
@@ -53,7 +53,7 @@ func (s appSession) wantEcho(t *testing.T, message string) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	contains(t, "the result", result, "Echo: "+message)
+	Contains(t, "the result", result, "Echo: "+message)
 }
 
 // failure returns all that the application says of a call that must not succeed.
@@ -64,7 +64,7 @@ func (a application) failure(home *appHome, url string) string {
 	if err == nil {
 		result, err = session.echo("hello")
 	}
-	lacks(home.t, "the result", result, "Echo: hello")
+	NotContains(home.t, "the result", result, "Echo: hello")
 	return fmt.Sprint(result, err)
 }
 
@@ -89,20 +89,20 @@ func TestInteropApplicationsLogInAndRefreshAtAnIssuer(t *testing.T) {
 				b, provider := interopBed(t, interopProviderSettings{FirstLifetime: firstLifetime})
 				c.server.serve(b)
 				config := func(leeway string) string {
-					return strings.Replace(site("", "scopes mcp:use\nleeway "+leeway), "$PROXY", c.more+"$PROXY", 1)
+					return strings.Replace(Site("", "scopes mcp:use\nleeway "+leeway), "$PROXY", c.more+"$PROXY", 1)
 				}
-				b.start(config("1h"))
+				b.Start(config("1h"))
 				home := atProvider(t, provider)
-				session := c.app.use(home, b.resource)
+				session := c.app.use(home, b.Resource)
 
 				first := interopReadJWT(t, provider.issued("authorization_code")[0])
-				eventually(t, "the first token's end", func() bool { return time.Now().After(first.ExpiresAt.Time) })
-				b.reload(config("0s"))
-				b.want(t, 401, request{path: c.server.path, token: first.raw})
+				Eventually(t, "the first token's end", func() bool { return time.Now().After(first.ExpiresAt.Time) })
+				b.Reload(config("0s"))
+				b.Want(t, 401, Request{Path: c.server.path, Token: first.raw})
 				session.wantEcho(t, "later")
-				equal(t, "it refreshed", len(provider.issued("refresh_token")) > 0, true)
-				equal(t, "logins", provider.logins(), 1)
-				equal(t, "pages opened", len(home.opened()), 1)
+				Equal(t, "it refreshed", len(provider.issued("refresh_token")) > 0, true)
+				Equal(t, "logins", provider.logins(), 1)
+				Equal(t, "pages opened", len(home.opened()), 1)
 			})
 		})
 	}
@@ -125,10 +125,10 @@ func TestInteropTwoApplicationsCannotRefreshAtAnIssuer(t *testing.T) {
 				// Both refresh ahead of time, and so at once.
 				b, provider := interopBed(t, interopProviderSettings{FirstLifetime: firstLifetime})
 				serverHTTP.serve(b)
-				b.start(site("", "scopes mcp:use\nleeway 1h"))
-				contains(t, "the error", c.app.failure(atProvider(t, provider), b.resource), c.says)
-				equal(t, "logins", provider.logins(), 1)
-				equal(t, "refreshes", len(provider.issued("refresh_token")), 0)
+				b.Start(Site("", "scopes mcp:use\nleeway 1h"))
+				Contains(t, "the error", c.app.failure(atProvider(t, provider), b.Resource), c.says)
+				Equal(t, "logins", provider.logins(), 1)
+				Equal(t, "refreshes", len(provider.issued("refresh_token")), 0)
 			})
 		})
 	}
@@ -144,11 +144,11 @@ func TestInteropTwoApplicationsDoNotSpeakHTTPSSE(t *testing.T) {
 			isolated(t, func(t *testing.T) {
 				b, provider := interopBed(t, interopProviderSettings{})
 				serverSSE.serve(b)
-				b.start(strings.Replace(site("", "scopes mcp:use"), "$PROXY", "log\n$PROXY", 1))
-				app.failure(atProvider(t, provider), b.resource)
+				b.Start(strings.Replace(Site("", "scopes mcp:use"), "$PROXY", "log\n$PROXY", 1))
+				app.failure(atProvider(t, provider), b.Resource)
 				// The server has no POST at the stream's path, and the application tries nothing else.
-				b.wantLog(`"method":"POST"`, `"user_id":"user-1"`, `"status":404`)
-				equal(t, "streams opened", len(b.logLines(`"method":"GET"`, `"user_id":"user-1"`)), 0)
+				b.WantLog(`"method":"POST"`, `"user_id":"user-1"`, `"status":404`)
+				Equal(t, "streams opened", len(b.LogLines(`"method":"GET"`, `"user_id":"user-1"`)), 0)
 			})
 		})
 	}
@@ -162,16 +162,16 @@ func TestInteropFewApplicationsStepUp(t *testing.T) {
 			isolated(t, func(t *testing.T) {
 				b, provider := interopBed(t, interopProviderSettings{AnyScope: true})
 				serverHTTP.serve(b)
-				b.start(site("", "scopes mcp:use\npolicy {\ntool echo scopes notes:write\n}"))
+				b.Start(Site("", "scopes mcp:use\npolicy {\ntool echo scopes notes:write\n}"))
 				logins := 1
 				if home := atProvider(t, provider); stepsUp[app.name] {
-					app.open(home, b.resource).wantEcho(t, "hello")
+					app.open(home, b.Resource).wantEcho(t, "hello")
 					logins = 2
 				} else {
-					app.failure(home, b.resource)
+					app.failure(home, b.Resource)
 				}
-				b.wantLog("insufficient_scope")
-				equal(t, "logins", provider.logins(), logins)
+				b.WantLog("insufficient_scope")
+				Equal(t, "logins", provider.logins(), logins)
 			})
 		})
 	}
@@ -179,5 +179,5 @@ func TestInteropFewApplicationsStepUp(t *testing.T) {
 
 func TestInteropApplicationsLockFileNamesNoRegistry(t *testing.T) {
 	t.Parallel()
-	lacks(t, "package-lock.json", string(must(os.ReadFile(filepath.Join(appsDir, "package-lock.json")))), `"resolved"`)
+	NotContains(t, "package-lock.json", string(Must(os.ReadFile(filepath.Join(appsDir, "package-lock.json")))), `"resolved"`)
 }

@@ -18,31 +18,31 @@ func TestInteropBrowserOnAnAllowedOrigin(t *testing.T) {
 	t.Parallel()
 	b, provider := interopBed(t, interopProviderSettings{})
 	interopServe(b, interopGo, interop2025)
-	page := interopServePage(t, b.resource)
-	b.start(site("", "scopes mcp:use\nallow_origins "+page.origin))
+	page := interopServePage(t, b.Resource)
+	b.Start(Site("", "scopes mcp:use\nallow_origins "+page.origin))
 
 	report := page.visit(t)
-	contains(t, "the challenge", report.Challenge, "401 Bearer", `scope="mcp:use"`, `resource_metadata="`+b.origin+wellKnown+`/mcp"`)
-	contains(t, "the call", report.Call, "X-Auth-Subject: user-1", "Authorization: absent")
-	equal(t, "logins", provider.logins(), 1)
-	equal(t, "the upstream's Origin", b.upstream.last().header.Get("Origin"), "")
+	Contains(t, "the challenge", report.Challenge, "401 Bearer", `scope="mcp:use"`, `resource_metadata="`+b.Origin+ResourceMetadataPath+`/mcp"`)
+	Contains(t, "the call", report.Call, "X-Auth-Subject: user-1", "Authorization: absent")
+	Equal(t, "logins", provider.logins(), 1)
+	Equal(t, "the upstream's Origin", b.Upstream.LastRequest().Header.Get("Origin"), "")
 }
 
 func TestInteropBrowserOnAnotherOrigin(t *testing.T) {
 	t.Parallel()
 	b, provider := interopBed(t, interopProviderSettings{})
 	interopServe(b, interopGo, interop2025)
-	page := interopServePage(t, b.resource)
+	page := interopServePage(t, b.Resource)
 	// With a public tool, nothing but its origin keeps the page from the upstream.
-	b.start(site("", "allow_origins https://app.example.com\npolicy {\ntool whoami public\n}"))
+	b.Start(Site("", "allow_origins https://app.example.com\npolicy {\ntool whoami public\n}"))
 
 	report := page.visit(t)
-	equal(t, "the challenge", report.Challenge, "TypeError: Failed to fetch")
-	contains(t, "the call", report.Call, "Failed to fetch")
-	equal(t, "the answer to a POST with no preflight", report.BlindPost, "opaque")
-	eventually(t, "the refusal of all three", func() bool { return len(b.logLines("foreign_origin", page.origin)) >= 3 })
-	equal(t, "requests that reached the upstream", b.upstream.count(), 0)
-	equal(t, "logins", provider.logins(), 0)
+	Equal(t, "the challenge", report.Challenge, "TypeError: Failed to fetch")
+	Contains(t, "the call", report.Call, "Failed to fetch")
+	Equal(t, "the answer to a POST with no preflight", report.BlindPost, "opaque")
+	Eventually(t, "the refusal of all three", func() bool { return len(b.LogLines("foreign_origin", page.origin)) >= 3 })
+	Equal(t, "requests that reached the upstream", b.Upstream.RequestCount(), 0)
+	Equal(t, "logins", provider.logins(), 0)
 }
 
 // interopPage serves interop/browser-page.ts on an origin of its own.
@@ -64,9 +64,9 @@ func interopServePage(t *testing.T, resource string) interopPage {
 	}
 	reports := make(chan interopPageReport, 1)
 	mux := http.NewServeMux()
-	mux.Handle("GET /{$}", answer(http.StatusOK, "text/html",
+	mux.Handle("GET /{$}", Respond(http.StatusOK, "text/html",
 		`<!doctype html><body data-resource="`+resource+`"><script type="module" src="/page.js"></script>`))
-	mux.Handle("GET /page.js", answer(http.StatusOK, "text/javascript", string(must(os.ReadFile(bundle)))))
+	mux.Handle("GET /page.js", Respond(http.StatusOK, "text/javascript", string(Must(os.ReadFile(bundle)))))
 	mux.HandleFunc("POST /report", func(_ http.ResponseWriter, r *http.Request) {
 		var report interopPageReport
 		if err := json.NewDecoder(r.Body).Decode(&report); err != nil {
@@ -99,7 +99,7 @@ func (p interopPage) visit(t *testing.T) interopPageReport {
 	cmd := exec.CommandContext(t.Context(), interopChromium(t), append(args, p.origin)...)
 	cmd.Env = append(os.Environ(), "XDG_CONFIG_HOME="+home, "XDG_CACHE_HOME="+home)
 	// Interrupted, it ends its helpers too, so that none writes to the directory while that is removed.
-	cmd.Cancel, cmd.WaitDelay = func() error { return cmd.Process.Signal(os.Interrupt) }, patience
+	cmd.Cancel, cmd.WaitDelay = func() error { return cmd.Process.Signal(os.Interrupt) }, Timeout
 	interopBackground(t, "Chromium", cmd)
 
 	select {

@@ -70,21 +70,21 @@ func TestInteropConformanceLosesNothingThroughThePlugin(t *testing.T) {
 				t.Errorf("too little passes directly to compare with: %s", direct)
 			}
 			for _, scenario := range c.among {
-				equal(t, scenario+" passes directly", slices.Contains(passed, scenario), true)
+				Equal(t, scenario+" passes directly", slices.Contains(passed, scenario), true)
 			}
 
 			for name, policy := range interopPolicies {
 				t.Run(name, func(t *testing.T) {
-					b := newBed(t)
-					b.upstream = &upstream{address: interopEverythingServer(t, server, c.version)}
+					b := New(t)
+					b.Upstream = &Upstream{Address: interopEverythingServer(t, server, c.version)}
 					interopAddTokenHop(b)
-					b.start(site("", "scopes mcp:use\n"+policy))
+					b.Start(Site("", "scopes mcp:use\n"+policy))
 
 					// Some checks listen for less than a second, which a busy machine can miss. They get more tries.
-					through := interopConform(t, c.version, b.resource)
+					through := interopConform(t, c.version, b.Resource)
 					for try := 0; try < 2 && through.lost(direct) != nil; try++ {
 						t.Logf("trying again for:\n%s", strings.Join(through.lost(direct), "\n"))
-						through.keepBest(interopConform(t, c.version, b.resource))
+						through.keepBest(interopConform(t, c.version, b.Resource))
 					}
 					t.Logf("through the plugin: %s", through)
 					for _, loss := range through.lost(direct) {
@@ -99,10 +99,10 @@ func TestInteropConformanceLosesNothingThroughThePlugin(t *testing.T) {
 // interopEverythingServer starts the Go SDK's conformance server, and returns its address.
 func interopEverythingServer(t *testing.T, binary, version string) string {
 	t.Helper()
-	address := "127.0.0.1:" + freePort(t)
+	address := "127.0.0.1:" + FreePort(t)
 	interopBackground(t, "the conformance server",
 		exec.CommandContext(t.Context(), binary, "-http", address, fmt.Sprintf("-stateless=%t", version == interop2026)))
-	eventually(t, "the conformance server", func() bool {
+	Eventually(t, "the conformance server", func() bool {
 		conn, err := net.Dial("tcp", address)
 		return err == nil && conn.Close() == nil
 	})
@@ -110,10 +110,10 @@ func interopEverythingServer(t *testing.T, binary, version string) string {
 }
 
 // interopAddTokenHop moves the bed's resource to a proxy that adds a token, since the suite can't send one.
-func interopAddTokenHop(b *bed) {
+func interopAddTokenHop(b *Bed) {
 	hop := httptest.NewUnstartedServer(nil)
-	b.resource = "http://" + hop.Listener.Addr().String() + "/mcp"
-	token, caddy := b.token(jwt.MapClaims{"scope": "mcp:use mcp:test"}), must(url.Parse(b.origin))
+	b.Resource = "http://" + hop.Listener.Addr().String() + "/mcp"
+	token, caddy := b.Token(jwt.MapClaims{"scope": "mcp:use mcp:test"}), Must(url.Parse(b.Origin))
 	proxy := &httputil.ReverseProxy{
 		FlushInterval: -1,
 		ErrorLog:      log.New(io.Discard, "", 0), // the suite hangs up on streams
@@ -130,7 +130,7 @@ func interopAddTokenHop(b *bed) {
 		proxy.ServeHTTP(w, r)
 	})
 	hop.Start()
-	b.t.Cleanup(func() { hop.CloseClientConnections(); hop.Close() })
+	b.T.Cleanup(func() { hop.CloseClientConnections(); hop.Close() })
 }
 
 type interopCheckName struct {
@@ -156,7 +156,7 @@ func interopConform(t *testing.T, version, address string) interopChecks {
 	// A failed check fails the command too, so only the results tell whether it ran.
 	output, err := interopRun(t, "conformance", "server", "--url", address, "--requirements", version, "--output-dir", dir)
 	checks := interopChecks{}
-	for _, entry := range must(os.ReadDir(dir)) {
+	for _, entry := range Must(os.ReadDir(dir)) {
 		var list []interopCheck
 		saved, _ := os.ReadFile(filepath.Join(dir, entry.Name(), "checks.json"))
 		scenario := interopResultDir.FindStringSubmatch(entry.Name())

@@ -21,7 +21,7 @@ var interopBuildDex = sync.OnceValues(func() (string, error) {
 	if err != nil {
 		return "", err
 	}
-	sum := sha256.Sum256(must(os.ReadFile(filepath.Join(source, "go.mod"))))
+	sum := sha256.Sum256(Must(os.ReadFile(filepath.Join(source, "go.mod"))))
 	binary := filepath.Join(cache, "caddy-mcp-auth", fmt.Sprintf("dex-%x", sum[:8]))
 	if _, err := os.Stat(binary); err == nil {
 		return binary, nil
@@ -31,7 +31,7 @@ var interopBuildDex = sync.OnceValues(func() (string, error) {
 	partial := fmt.Sprint(binary, ".", os.Getpid())
 	cmd := exec.CommandContext(ctx, "nice", "go", "build", "-o", partial, "github.com/dexidp/dex/cmd/dex")
 	// Dex needs a newer Go than the plugin does, and C only for SQLite.
-	cmd.Dir, cmd.Env, cmd.WaitDelay = source, append(os.Environ(), "GOTOOLCHAIN=auto", "CGO_ENABLED=0"), patience
+	cmd.Dir, cmd.Env, cmd.WaitDelay = source, append(os.Environ(), "GOTOOLCHAIN=auto", "CGO_ENABLED=0"), Timeout
 	if output, err := cmd.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("building Dex: %w\n%s", err, output)
 	}
@@ -39,15 +39,15 @@ var interopBuildDex = sync.OnceValues(func() (string, error) {
 })
 
 // interopDex runs Dex at an address, with the app and the user of the login tests, until stop is called. It keeps nothing.
-func interopDex(b *bed, address string) (stop func()) {
-	t := b.t
+func interopDex(b *Bed, address string) (stop func()) {
+	t := b.T
 	t.Helper()
 	binary, err := interopBuildDex()
 	if err != nil {
 		t.Fatal(err)
 	}
 	// The hash is that of "password".
-	config := b.file("dex.yaml", fmt.Sprintf(`
+	config := b.WriteFile("dex.yaml", fmt.Sprintf(`
 issuer: http://%[1]s/dex
 web: {http: "%[1]s"}
 storage: {type: memory}
@@ -63,7 +63,7 @@ staticPasswords:
   preferredUsername: alice
   userID: "1"
   groups: [staff]
-`, address, interopAppID, interopAppSecret, b.origin+"/oauth/callback", interopAccount))
+`, address, interopAppID, interopAppSecret, b.Origin+"/oauth/callback", interopAccount))
 
 	ctx, cancel := context.WithCancel(t.Context())
 	t.Cleanup(cancel)
@@ -72,13 +72,13 @@ staticPasswords:
 	cmd.Env = []string{"DEX_SESSIONS_ENABLED=true"}
 	interopBackground(t, "Dex", cmd)
 	status := func() int {
-		req := must(http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+address+"/dex/keys", nil))
+		req := Must(http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+address+"/dex/keys", nil))
 		req.Close = true
-		return send(plainClient, req).status
+		return Send(PlainClient, req).Status
 	}
-	eventually(t, "Dex", func() bool { return status() == http.StatusOK })
+	Eventually(t, "Dex", func() bool { return status() == http.StatusOK })
 	return func() {
 		cancel()
-		eventually(t, "the end of Dex", func() bool { return status() == 0 })
+		Eventually(t, "the end of Dex", func() bool { return status() == 0 })
 	}
 }

@@ -62,28 +62,28 @@ func TestInteropTypeScriptServersActOnWhatWasJudged(t *testing.T) {
 	} {
 		t.Run(fmt.Sprintf("server=%s,%s,%s", c.server, c.version, c.rules), func(t *testing.T) {
 			t.Parallel()
-			b, rules := newBed(t), interopRules[c.rules]
+			b, rules := New(t), interopRules[c.rules]
 			server := interopServeTS(b, c.server)
-			b.start(":$PORT {\nlog\nmcp_auth {\nresource $RESOURCE\nissuer $ISSUER\npolicy {\n" + rules.policy + "\n}\n}\n$PROXY\n}")
+			b.Start(":$PORT {\nlog\nmcp_auth {\nresource $RESOURCE\nissuer $ISSUER\npolicy {\n" + rules.policy + "\n}\n}\n$PROXY\n}")
 			direct := *b
-			direct.origin = "http://" + b.upstream.address
-			token, speller := b.token(nil), interopSpeller{rand.New(rand.NewPCG(seed, uint64(stream))), interopRareURIs}
+			direct.Origin = "http://" + b.Upstream.Address
+			token, speller := b.Token(nil), interopSpeller{rand.New(rand.NewPCG(seed, uint64(stream))), interopRareURIs}
 
 			acted, respelled, stopped := map[int]interopAct{}, 0, 0
 			for n := range requests {
 				r, batch := speller.request(c.version)
-				r.path, r.token = "/mcp?n="+strconv.Itoa(n), token
+				r.Path, r.Token = "/mcp?n="+strconv.Itoa(n), token
 				acts, status := interopActs(b, server, r)
 				for _, act := range acts {
 					if !rules.permits(act.Target) {
-						t.Errorf("seed %d: the server acted on %q for %s", seed, act.Target, r.body)
+						t.Errorf("seed %d: the server acted on %q for %s", seed, act.Target, r.Body)
 					}
 					if !batch { // the log names only one message of a batch
 						acted[n] = act
 					}
 				}
 				if status != http.StatusOK && len(acts) > 0 {
-					t.Errorf("seed %d: the server acted on a request that got %d: %s", seed, status, r.body)
+					t.Errorf("seed %d: the server acted on a request that got %d: %s", seed, status, r.Body)
 				}
 				// What the server does with a refused request shows that the requests are worth refusing.
 				if status != http.StatusOK {
@@ -115,30 +115,30 @@ func TestInteropTypeScriptServersActOnWhatWasJudged(t *testing.T) {
 }
 
 // interopActs sends a request, and returns what the server did for it.
-func interopActs(b *bed, server *interopPeer, r request) ([]interopAct, int) {
-	b.t.Helper()
-	got := b.do(r)
-	if got.status == 0 {
-		b.t.Fatalf("%s: %s", r.body, got.body)
+func interopActs(b *Bed, server *interopPeer, r Request) ([]interopAct, int) {
+	b.T.Helper()
+	got := b.Do(r)
+	if got.Status == 0 {
+		b.T.Fatalf("%s: %s", r.Body, got.Body)
 	}
-	return interopAsk[[]interopAct](server, "takeActs", nil), got.status
+	return interopAsk[[]interopAct](server, "takeActs", nil), got.Status
 }
 
 // interopJudged reads from the access log the method and name that the plugin saw in each numbered request.
-func interopJudged(b *bed, requests int) map[int]interopAct {
-	b.t.Helper()
-	eventually(b.t, "every request in the access log", func() bool { return len(b.logLines("handled request", "}\n")) >= requests })
+func interopJudged(b *Bed, requests int) map[int]interopAct {
+	b.T.Helper()
+	Eventually(b.T, "every request in the access log", func() bool { return len(b.LogLines("handled request", "}\n")) >= requests })
 	judged := map[int]interopAct{}
-	for _, line := range b.logLines("handled request") {
+	for _, line := range b.LogLines("handled request") {
 		var entry struct {
 			Request struct{ URI string }
 			Judged  interopAct `json:"mcp_auth"`
 		}
 		var n int
 		if err := json.Unmarshal([]byte(line), &entry); err != nil {
-			b.t.Fatalf("%v: %s", err, line)
+			b.T.Fatalf("%v: %s", err, line)
 		}
-		must(fmt.Sscanf(entry.Request.URI, "/mcp?n=%d", &n))
+		Must(fmt.Sscanf(entry.Request.URI, "/mcp?n=%d", &n))
 		judged[n] = entry.Judged
 	}
 	return judged

@@ -28,29 +28,29 @@ func TestInteropDPoPClient(t *testing.T) {
 			if c.nonces {
 				options += " {\nnonce\n}"
 			}
-			b.globals = "debug" // asking for a nonce is routine
-			b.start(site(interopCredentials+"introspection", options))
+			b.GlobalOptions = "debug" // asking for a nonce is routine
+			b.Start(Site(interopCredentials+"introspection", options))
 
-			client := interopConnect(provider, interopTS2, interopClientSettings{URL: b.resource, Version: c.version, DPoP: true})
+			client := interopConnect(provider, interopTS2, interopClientSettings{URL: b.Resource, Version: c.version, DPoP: true})
 			for range 3 {
-				contains(t, "the result", interopCall(t, client, "whoami"), "X-Auth-Subject: user-1", "Authorization: absent")
+				Contains(t, "the result", interopCall(t, client, "whoami"), "X-Auth-Subject: user-1", "Authorization: absent")
 			}
-			equal(t, "the upstream's DPoP header", b.upstream.last().header.Get("DPoP"), "")
-			equal(t, "logins", provider.logins(), 1)
-			equal(t, "refreshes", len(provider.issued("refresh_token")), 0)
+			Equal(t, "the upstream's DPoP header", b.Upstream.LastRequest().Header.Get("DPoP"), "")
+			Equal(t, "logins", provider.logins(), 1)
+			Equal(t, "refreshes", len(provider.issued("refresh_token")), 0)
 
 			// The token is in the plugin's cache by now, and still of no use without the key.
 			token := provider.issued("authorization_code")[0].Token
 			for scheme, reason := range map[string]string{"Bearer": "bound_token_as_bearer", "DPoP": "invalid_dpop_proof"} {
-				got := b.do(request{header: http.Header{"Authorization": {scheme + " " + token}}})
-				equal(t, "the status without a proof, as "+scheme, got.status, http.StatusUnauthorized)
-				b.wantLog(`"reason":"` + reason)
+				got := b.Do(Request{Header: http.Header{"Authorization": {scheme + " " + token}}})
+				Equal(t, "the status without a proof, as "+scheme, got.Status, http.StatusUnauthorized)
+				b.WantLog(`"reason":"` + reason)
 			}
-			equal(t, "a nonce was asked for", b.logLines("dpop_nonce_needed") != nil, c.nonces)
+			Equal(t, "a nonce was asked for", b.LogLines("dpop_nonce_needed") != nil, c.nonces)
 
 			want := map[string]int{"optional": http.StatusOK, "required": http.StatusUnauthorized}[c.mode]
-			unbound := provider.login("user-2", b.resource).AccessToken
-			equal(t, "the status of an unbound token", b.do(request{token: unbound, body: interopInitialize}).status, want)
+			unbound := provider.login("user-2", b.Resource).AccessToken
+			Equal(t, "the status of an unbound token", b.Do(Request{Token: unbound, Body: interopInitialize}).Status, want)
 		})
 	}
 }

@@ -10,15 +10,15 @@ import (
 func TestInteropExampleGuardsAStdioServer(t *testing.T) {
 	isolated(t, func(t *testing.T) {
 		b, provider := interopBed(t, interopProviderSettings{})
-		bridge := regexp.MustCompile(`(?m)^#\t(.*)8000(.*)$`).FindStringSubmatch(exampleText("stdio"))
+		bridge := regexp.MustCompile(`(?m)^#\t(.*)8000(.*)$`).FindStringSubmatch(ReadExample("stdio"))
 		appServer{path: "/mcp", command: bridge[1] + "$PORT" + bridge[2]}.serve(b)
-		b.startExample("stdio")
+		b.StartExample("stdio")
 
-		session := appInspector.use(atProvider(t, provider), b.resource)
+		session := appInspector.use(atProvider(t, provider), b.Resource)
 		session.wantEcho(t, "hello")
-		lacks(t, "the list", must(session.list()), "get-env")
-		b.want(t, 401, request{body: toolCall("echo")})
-		b.want(t, 403, request{body: toolCall("get-env"), token: provider.issued("authorization_code")[0].Token})
+		NotContains(t, "the list", Must(session.list()), "get-env")
+		b.Want(t, 401, Request{Body: ToolCall("echo")})
+		b.Want(t, 403, Request{Body: ToolCall("get-env"), Token: provider.issued("authorization_code")[0].Token})
 	})
 }
 
@@ -30,17 +30,17 @@ func TestInteropExampleHasAURLForApplicationsThatAPublicRuleKeepsOut(t *testing.
 			isolated(t, func(t *testing.T) {
 				b, provider := interopBed(t, interopProviderSettings{})
 				serverHTTP.serve(b)
-				b.globals = "debug"
-				b.startExample("always-login")
-				url := b.resource
+				b.GlobalOptions = "debug"
+				b.StartExample("always-login")
+				url := b.Resource
 				if keptOut[app.name] {
 					app.failure(atProvider(t, provider), url)
-					b.wantLog("no_token", `"echo"`)
-					equal(t, "logins at the first URL", provider.logins(), 0)
-					url = b.origin + "/login/mcp"
+					b.WantLog("no_token", `"echo"`)
+					Equal(t, "logins at the first URL", provider.logins(), 0)
+					url = b.Origin + "/login/mcp"
 				}
 				app.open(atProvider(t, provider), url).wantEcho(t, "hello")
-				equal(t, "logins", provider.logins(), 1)
+				Equal(t, "logins", provider.logins(), 1)
 			})
 		})
 	}

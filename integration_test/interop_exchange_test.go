@@ -24,28 +24,28 @@ func TestInteropEachCallerGetsItsOwnExchangedToken(t *testing.T) {
 		t.Run(format, func(t *testing.T) {
 			t.Parallel()
 			b, provider := interopBed(t, interopProviderSettings{Format: format})
-			b.start(site(interopCredentials+"introspection", interopExchange))
+			b.Start(Site(interopCredentials+"introspection", interopExchange))
 			accounts := []string{"user-1", "user-2", "user-1"}
 			var tokens []string
 			for _, account := range accounts {
-				tokens = append(tokens, provider.login(account, b.resource).AccessToken)
+				tokens = append(tokens, provider.login(account, b.Resource).AccessToken)
 			}
 
 			for range 3 {
 				for i, token := range tokens {
-					b.want(t, http.StatusOK, request{token: token})
+					b.Want(t, http.StatusOK, Request{Token: token})
 					exchanged := provider.issued(interopExchangeGrant)
 					if len(exchanged) <= i {
 						t.Fatalf("%d exchanges for %d tokens", len(exchanged), i+1)
 					}
-					sent := strings.TrimPrefix(b.upstream.last().header.Get("Authorization"), "Bearer ")
-					equal(t, "the upstream's token", exchanged[i], interopIssued{sent, interopExchangeGrant, accounts[i], "notes-api", "notes:read notes:list"})
-					lacks(t, "the upstream's headers", toJSON(b.upstream.last().header), token)
+					sent := strings.TrimPrefix(b.Upstream.LastRequest().Header.Get("Authorization"), "Bearer ")
+					Equal(t, "the upstream's token", exchanged[i], interopIssued{sent, interopExchangeGrant, accounts[i], "notes-api", "notes:read notes:list"})
+					NotContains(t, "the upstream's headers", ToJSON(b.Upstream.LastRequest().Header), token)
 				}
 			}
 			exchanged := provider.issued(interopExchangeGrant)
-			equal(t, "exchanges", len(exchanged), len(tokens))
-			b.want(t, http.StatusUnauthorized, request{token: exchanged[0].Token})
+			Equal(t, "exchanges", len(exchanged), len(tokens))
+			b.Want(t, http.StatusUnauthorized, Request{Token: exchanged[0].Token})
 		})
 	}
 }
@@ -53,12 +53,12 @@ func TestInteropEachCallerGetsItsOwnExchangedToken(t *testing.T) {
 func TestInteropFailedExchangeSendsNothingUpstream(t *testing.T) {
 	t.Parallel()
 	b, provider := interopBed(t, interopProviderSettings{})
-	b.start(site(interopCredentials, interopExchange))
-	good := provider.login("user-1", b.resource).AccessToken
-	b.want(t, http.StatusOK, request{token: good})
+	b.Start(Site(interopCredentials, interopExchange))
+	good := provider.login("user-1", b.Resource).AccessToken
+	b.Want(t, http.StatusOK, Request{Token: good})
 
-	b.want(t, http.StatusForbidden, request{token: provider.login("barred-user", b.resource).AccessToken})
-	b.wantLog("exchange_refused", "invalid_request")
+	b.Want(t, http.StatusForbidden, Request{Token: provider.login("barred-user", b.Resource).AccessToken})
+	b.WantLog("exchange_refused", "invalid_request")
 
 	// The token that was got for the first settings must not serve for any other.
 	for _, c := range []struct {
@@ -70,9 +70,9 @@ func TestInteropFailedExchangeSendsNothingUpstream(t *testing.T) {
 		{interopCredentials, strings.Replace(interopExchange, "notes:list", "notes:erase", 1), http.StatusForbidden, "exchange_refused", "invalid_scope"},
 		{"client_id {env.INTEROP_CLIENT_ID}\nclient_secret wrong", interopExchange, http.StatusServiceUnavailable, "credentials_refused", "invalid_client"},
 	} {
-		b.reload(site(c.issuer, c.exchange))
-		b.want(t, c.status, request{token: good})
-		b.wantLog(c.reason, c.code)
+		b.Reload(Site(c.issuer, c.exchange))
+		b.Want(t, c.status, Request{Token: good})
+		b.WantLog(c.reason, c.code)
 	}
-	equal(t, "requests that reached the upstream", b.upstream.count(), 1)
+	Equal(t, "requests that reached the upstream", b.Upstream.RequestCount(), 1)
 }

@@ -14,42 +14,42 @@ func TestInteropOpaqueTokenWorksUntilRevoked(t *testing.T) {
 	t.Parallel()
 	const cache = 2 * time.Second
 	b, provider := interopBed(t, interopProviderSettings{Format: "opaque"})
-	b.start(site(interopCredentials+"introspection {\ncache "+cache.String()+"\n}", "scopes mcp:use"))
-	revoked, kept := provider.login("user-1", b.resource), provider.login("user-2", b.resource)
-	lacks(t, "an opaque token", revoked.AccessToken, ".")
+	b.Start(Site(interopCredentials+"introspection {\ncache "+cache.String()+"\n}", "scopes mcp:use"))
+	revoked, kept := provider.login("user-1", b.Resource), provider.login("user-2", b.Resource)
+	NotContains(t, "an opaque token", revoked.AccessToken, ".")
 
-	b.want(t, http.StatusOK, request{token: revoked.AccessToken})
+	b.Want(t, http.StatusOK, Request{Token: revoked.AccessToken})
 	for name, want := range map[string]string{
 		"X-Auth-Subject": "user-1", "X-Auth-Issuer": provider.url, "X-Auth-Client-Id": revoked.ClientID,
 		"X-Auth-Scopes": "mcp:use", "Authorization": "",
 	} {
-		equal(t, name, b.upstream.last().header.Get(name), want)
+		Equal(t, name, b.Upstream.LastRequest().Header.Get(name), want)
 	}
 
 	// A request counts from when it was sent, so a slow machine can't make the lag look longer.
 	provider.revoke(revoked)
 	limit := time.Now().Add(cache)
-	eventually(t, "the revoked token's refusal", func() bool {
+	Eventually(t, "the revoked token's refusal", func() bool {
 		late := time.Now().After(limit)
-		status := b.do(request{token: revoked.AccessToken}).status
+		status := b.Do(Request{Token: revoked.AccessToken}).Status
 		if late && status != http.StatusUnauthorized {
 			t.Fatalf("past the cache time, the revoked token got %d", status)
 		}
 		return status == http.StatusUnauthorized
 	})
-	b.wantLog("inactive_token")
-	b.want(t, http.StatusOK, request{token: kept.AccessToken})
+	b.WantLog("inactive_token")
+	b.Want(t, http.StatusOK, Request{Token: kept.AccessToken})
 }
 
 func TestInteropClientLogsInWithAnOpaqueToken(t *testing.T) {
 	t.Parallel()
 	b, provider := interopBed(t, interopProviderSettings{Format: "opaque"})
 	interopServe(b, interopTS2, interop2026)
-	b.start(site(interopCredentials+"introspection", "scopes mcp:use"))
+	b.Start(Site(interopCredentials+"introspection", "scopes mcp:use"))
 
-	client := interopConnect(provider, interopTS2, interopClientSettings{URL: b.resource, Version: interop2026})
-	contains(t, "the result", interopCall(t, client, "whoami"), "X-Auth-Subject: user-1", "Authorization: absent")
-	equal(t, "the plugin's calls", provider.pluginCalls(), "introspection client_secret_basic")
+	client := interopConnect(provider, interopTS2, interopClientSettings{URL: b.Resource, Version: interop2026})
+	Contains(t, "the result", interopCall(t, client, "whoami"), "X-Auth-Subject: user-1", "Authorization: absent")
+	Equal(t, "the plugin's calls", provider.pluginCalls(), "introspection client_secret_basic")
 }
 
 func TestInteropOnlyThisResourcesAccessTokensPass(t *testing.T) {
@@ -58,9 +58,9 @@ func TestInteropOnlyThisResourcesAccessTokensPass(t *testing.T) {
 		t.Run(format, func(t *testing.T) {
 			t.Parallel()
 			b, provider := interopBed(t, interopProviderSettings{Format: format})
-			b.start(site(interopCredentials+"introspection", "scopes mcp:use"))
-			ours, other := provider.login("user-1", b.resource), provider.login("user-1", b.origin+"/other")
-			b.want(t, http.StatusOK, request{token: ours.AccessToken})
+			b.Start(Site(interopCredentials+"introspection", "scopes mcp:use"))
+			ours, other := provider.login("user-1", b.Resource), provider.login("user-1", b.Origin+"/other")
+			b.Want(t, http.StatusOK, Request{Token: ours.AccessToken})
 
 			// The provider calls a refresh token active, and shows that it is one only by leaving out aud and token_type.
 			for _, c := range []struct{ what, token, description string }{
@@ -68,9 +68,9 @@ func TestInteropOnlyThisResourcesAccessTokensPass(t *testing.T) {
 				{"a refresh token", ours.RefreshToken, "not meant for this resource"},
 				{"a token that was never issued", strings.Repeat("A", 43), "not active"},
 			} {
-				got := b.want(t, http.StatusUnauthorized, request{token: c.token})
-				contains(t, "the challenge for "+c.what, got.challenge(), `error="invalid_token"`, c.description)
-				lacks(t, "the log", b.caddy.Log(), c.token)
+				got := b.Want(t, http.StatusUnauthorized, Request{Token: c.token})
+				Contains(t, "the challenge for "+c.what, got.Challenge(), `error="invalid_token"`, c.description)
+				NotContains(t, "the log", b.Caddy.Log(), c.token)
 			}
 		})
 	}
@@ -79,14 +79,14 @@ func TestInteropOnlyThisResourcesAccessTokensPass(t *testing.T) {
 func TestInteropLogSaysToRemoveAlways(t *testing.T) {
 	t.Parallel()
 	b, provider := interopBed(t, interopProviderSettings{Format: "jwt"})
-	b.start(site(interopCredentials+"introspection {\nalways\n}", ""))
-	token := provider.login("user-1", b.resource).AccessToken
+	b.Start(Site(interopCredentials+"introspection {\nalways\n}", ""))
+	token := provider.login("user-1", b.Resource).AccessToken
 
-	b.want(t, http.StatusServiceUnavailable, request{token: token})
-	b.wantLog("introspection_failed", "unsupported_token_type", "remove `always`")
+	b.Want(t, http.StatusServiceUnavailable, Request{Token: token})
+	b.WantLog("introspection_failed", "unsupported_token_type", "remove `always`")
 
-	b.reload(site(interopCredentials+"introspection", ""))
-	b.want(t, http.StatusOK, request{token: token})
+	b.Reload(Site(interopCredentials+"introspection", ""))
+	b.Want(t, http.StatusOK, Request{Token: token})
 }
 
 func TestInteropCredentialsWithReservedCharacters(t *testing.T) {
@@ -96,19 +96,19 @@ func TestInteropCredentialsWithReservedCharacters(t *testing.T) {
 		t.Run(method, func(t *testing.T) {
 			t.Parallel()
 			b, provider := interopBed(t, interopProviderSettings{Format: "opaque", ClientID: id, ClientSecret: secret, AuthMethod: method})
-			b.globals = "debug"
-			b.start(site(interopCredentials+"introspection", interopExchange))
-			token := provider.login("user-1", b.resource).AccessToken
+			b.GlobalOptions = "debug"
+			b.Start(Site(interopCredentials+"introspection", interopExchange))
+			token := provider.login("user-1", b.Resource).AccessToken
 
-			b.want(t, http.StatusOK, request{token: token})
-			equal(t, "the plugin's calls", provider.pluginCalls(), "introspection "+method+", token "+method)
+			b.Want(t, http.StatusOK, Request{Token: token})
+			Equal(t, "the plugin's calls", provider.pluginCalls(), "introspection "+method+", token "+method)
 
 			// An operator who encodes the secret beforehand has it encoded twice, and so refused.
 			wrong := url.QueryEscape(secret)
-			b.reload(site("client_id {env.INTEROP_CLIENT_ID}\nclient_secret "+wrong+"\nintrospection", ""))
-			refusal := b.want(t, http.StatusServiceUnavailable, request{token: token})
-			b.wantLog("credentials_refused")
-			lacks(t, "the log and the refusal", b.caddy.Log()+refusal.body, "marker", token)
+			b.Reload(Site("client_id {env.INTEROP_CLIENT_ID}\nclient_secret "+wrong+"\nintrospection", ""))
+			refusal := b.Want(t, http.StatusServiceUnavailable, Request{Token: token})
+			b.WantLog("credentials_refused")
+			NotContains(t, "the log and the refusal", b.Caddy.Log()+refusal.Body, "marker", token)
 		})
 	}
 }

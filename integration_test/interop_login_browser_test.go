@@ -45,13 +45,13 @@ func TestInteropLoginInChromium(t *testing.T) {
 		client, flow := b.begin(t, interopOtherSite, "App")
 		b.finish(t, client, flow, interopAsk[string](b.in(t), "byKeyboard", map[string]string{"url": flow.URL, "decision": "allow"}))
 		back := interopAsk[string](b.in(t), "byKeyboard", map[string]string{"url": flow.URL, "decision": "deny"})
-		contains(t, "the way back after deny", back, client.RedirectURI+"?", "error=access_denied", "state="+flow.State)
+		Contains(t, "the way back after deny", back, client.RedirectURI+"?", "error=access_denied", "state="+flow.State)
 	})
 	for _, app := range []string{interopOtherSite, interopSameSite} {
 		t.Run("not framed by "+app, func(t *testing.T) {
 			_, flow := b.begin(t, app, "App")
-			equal(t, "a page that allows it is framed", interopAsk[bool](b.in(t), "framed", map[string]string{"app": app, "url": "https://app.example.net"}), true)
-			equal(t, "the consent page is framed", interopAsk[bool](b.in(t), "framed", map[string]string{"app": app, "url": flow.URL}), false)
+			Equal(t, "a page that allows it is framed", interopAsk[bool](b.in(t), "framed", map[string]string{"app": app, "url": "https://app.example.net"}), true)
+			Equal(t, "the consent page is framed", interopAsk[bool](b.in(t), "framed", map[string]string{"app": app, "url": flow.URL}), false)
 		})
 		t.Run("not posted by "+app, func(t *testing.T) {
 			client, flow := b.begin(t, app, "App")
@@ -59,7 +59,7 @@ func TestInteropLoginInChromium(t *testing.T) {
 				Status int
 				Back   string
 			}](b.in(t), "postFrom", map[string]string{"app": app, "url": flow.URL})
-			equal(t, "the answer to the other site's post", got.Status, http.StatusForbidden)
+			Equal(t, "the answer to the other site's post", got.Status, http.StatusForbidden)
 			b.finish(t, client, flow, got.Back)
 		})
 	}
@@ -83,9 +83,9 @@ func TestInteropLoginInChromium(t *testing.T) {
 					Width, Overflow, Brightness int
 				}
 			}](b.in(t), "look", map[string]string{"url": c.url, "user": c.user, "prefix": filepath.Join(t.ArtifactDir(), c.name)})
-			contains(t, c.name, got.Text, c.says)
-			equal(t, c.name+": the browser's complaints", strings.Join(got.Complaints, "\n"), "")
-			equal(t, c.name+": looks", len(got.Looks), 4)
+			Contains(t, c.name, got.Text, c.says)
+			Equal(t, c.name+": the browser's complaints", strings.Join(got.Complaints, "\n"), "")
+			Equal(t, c.name+": looks", len(got.Looks), 4)
 			for _, look := range got.Looks {
 				if look.Overflow > 0 || (look.Brightness > 127) != (look.Scheme == "dark") {
 					t.Errorf("%s is too wide, or has the wrong colours: %+v", c.name, look)
@@ -97,32 +97,32 @@ func TestInteropLoginInChromium(t *testing.T) {
 
 // chromiumBed is a login bed at interopIssuer, with interop/browser-login.ts and the clients' sites.
 type chromiumBed struct {
-	*loginBed
+	*LoginBed
 	chromium *interopPeer
 	loopback string // the origin of a client on the user's computer
 }
 
 func newChromiumBed(t *testing.T) *chromiumBed {
 	t.Helper()
-	b := &chromiumBed{loginBed: newLoginBed(t, mockidp.OIDC, interopIssuer)}
-	b.origin, b.resource = interopIssuer, interopIssuer+"/mcp"
-	b.client = &http.Client{Timeout: patience, Transport: b}
-	certificate := newCertificate()
-	pair := b.file("server.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate.Certificate[0]}))+
-		string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: must(x509.MarshalPKCS8PrivateKey(certificate.PrivateKey))})))
-	config := b.site("", "allow email alice@example.com\nredirect_uris "+interopOtherSite+"/back "+interopSameSite+"/back", "scopes mcp:use")
-	b.start(strings.Replace(config, "{", "{\ntls "+pair+" "+pair, 1))
+	b := &chromiumBed{LoginBed: NewLoginBed(t, mockidp.OIDC, interopIssuer)}
+	b.Origin, b.Resource = interopIssuer, interopIssuer+"/mcp"
+	b.Client = &http.Client{Timeout: Timeout, Transport: b}
+	certificate := NewCertificate()
+	pair := b.WriteFile("server.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate.Certificate[0]}))+
+		string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: Must(x509.MarshalPKCS8PrivateKey(certificate.PrivateKey))})))
+	config := b.Site("", "allow email alice@example.com\nredirect_uris "+interopOtherSite+"/back "+interopSameSite+"/back", "scopes mcp:use")
+	b.Start(strings.Replace(config, "{", "{\ntls "+pair+" "+pair, 1))
 
-	page := answer(http.StatusOK, "text/html", "<!doctype html><title>App</title><form>The client's page</form>")
+	page := Respond(http.StatusOK, "text/html", "<!doctype html><title>App</title><form>The client's page</form>")
 	sites, local := httptest.NewUnstartedServer(page), httptest.NewServer(page)
-	sites.Config.ErrorLog = quietLog
+	sites.Config.ErrorLog = QuietLog
 	sites.StartTLS()
 	t.Cleanup(func() { sites.CloseClientConnections(); sites.Close(); local.CloseClientConnections(); local.Close() })
 	b.loopback = local.URL
 
 	b.chromium = interopStart(t, "browser-login.ts", map[string]any{
-		"chromium": interopChromium(t), "callbackPath": "/back", "timeout": (2 * patience).Milliseconds(),
-		"hosts": map[string]string{interopIssuerHost: "127.0.0.1:" + b.port, "app.example.*": sites.Listener.Addr().String()},
+		"chromium": interopChromium(t), "callbackPath": "/back", "timeout": (2 * Timeout).Milliseconds(),
+		"hosts": map[string]string{interopIssuerHost: "127.0.0.1:" + b.Port, "app.example.*": sites.Listener.Addr().String()},
 	})
 	return b
 }
@@ -130,7 +130,7 @@ func newChromiumBed(t *testing.T) *chromiumBed {
 // RoundTrip takes each of the test's own requests to Caddy, under the issuer's name.
 func (b *chromiumBed) RoundTrip(r *http.Request) (*http.Response, error) {
 	r = r.Clone(r.Context())
-	r.Host, r.URL.Host = interopIssuerHost, "127.0.0.1:"+b.port
+	r.Host, r.URL.Host = interopIssuerHost, "127.0.0.1:"+b.Port
 	return (&http.Transport{DisableKeepAlives: true, TLSClientConfig: &tls.Config{InsecureSkipVerify: true}}).RoundTrip(r)
 }
 
@@ -144,9 +144,9 @@ func (b *chromiumBed) in(t *testing.T) *interopPeer {
 // begin registers a client at an origin, and makes its authorization request.
 func (b *chromiumBed) begin(t *testing.T, origin, name string) (*loginclient.Client, *loginclient.Flow) {
 	t.Helper()
-	client := loginclient.New("https://127.0.0.1", b.resource, b)
+	client := loginclient.New("https://127.0.0.1", b.Resource, b)
 	client.RedirectURI = origin + "/back"
-	if err := must(client.Register(t.Context(), map[string]any{"client_name": name})).Err(); err != nil {
+	if err := Must(client.Register(t.Context(), map[string]any{"client_name": name})).Err(); err != nil {
 		t.Fatal(err)
 	}
 	flow := client.Begin(nil)
@@ -157,11 +157,11 @@ func (b *chromiumBed) begin(t *testing.T, origin, name string) (*loginclient.Cli
 // finish checks that the URL at which the browser came back gives a token that works.
 func (b *chromiumBed) finish(t *testing.T, client *loginclient.Client, flow *loginclient.Flow, back string) {
 	t.Helper()
-	flow.Result = must(url.Parse(back)).Query()
-	contains(t, "the way back", back, client.RedirectURI+"?", "state="+flow.State, "iss="+url.QueryEscape(interopIssuer))
-	tokens := must(client.Redeem(t.Context(), flow, nil))
+	flow.Result = Must(url.Parse(back)).Query()
+	Contains(t, "the way back", back, client.RedirectURI+"?", "state="+flow.State, "iss="+url.QueryEscape(interopIssuer))
+	tokens := Must(client.Redeem(t.Context(), flow, nil))
 	if err := tokens.Err(); err != nil {
 		t.Fatal(err)
 	}
-	b.want(t, http.StatusOK, request{token: tokens.AccessToken})
+	b.Want(t, http.StatusOK, Request{Token: tokens.AccessToken})
 }

@@ -16,11 +16,11 @@ import (
 
 func TestInteropLoginPassesTheAuthorizationServerScenarios(t *testing.T) {
 	t.Parallel()
-	b := withLogin(t, "allow anyone")
-	port, results := freePort(t), t.TempDir()
-	client := b.newClient()
+	b := StartWithLogin(t, "allow anyone")
+	port, results := FreePort(t), t.TempDir()
+	client := b.NewClient()
 	client.RedirectURI = "http://127.0.0.1:" + port + "/callback"
-	if err := must(client.Register(t.Context(), nil)).Err(); err != nil {
+	if err := Must(client.Register(t.Context(), nil)).Err(); err != nil {
 		t.Fatal(err)
 	}
 
@@ -30,8 +30,8 @@ func TestInteropLoginPassesTheAuthorizationServerScenarios(t *testing.T) {
 	ctx, cancel := context.WithTimeout(t.Context(), interopPatience)
 	defer cancel()
 	cmd := interopCommand(ctx, t, "conformance", "authorization",
-		"--url", b.origin, "--client-id", client.ID, "--resource", b.resource, "--port", port, "--output-dir", results)
-	lines := bufio.NewScanner(must(cmd.StdoutPipe()))
+		"--url", b.Origin, "--client-id", client.ID, "--resource", b.Resource, "--port", port, "--output-dir", results)
+	lines := bufio.NewScanner(Must(cmd.StdoutPipe()))
 	cmd.Stderr = cmd.Stdout
 	if err := cmd.Start(); err != nil {
 		t.Fatal(err)
@@ -39,16 +39,16 @@ func TestInteropLoginPassesTheAuthorizationServerScenarios(t *testing.T) {
 	var output strings.Builder
 	for lines.Scan() {
 		output.WriteString(lines.Text() + "\n")
-		if !strings.HasPrefix(lines.Text(), b.origin+"/oauth/authorize?") {
+		if !strings.HasPrefix(lines.Text(), b.Origin+"/oauth/authorize?") {
 			continue
 		}
-		browser := b.browser("alice")
+		browser := b.NewBrowser("alice")
 		back, err := browser.Visit(ctx, lines.Text(), client.RedirectURI)
 		if err != nil {
 			t.Fatal(err)
 		}
 		// The suite prints the URL before it listens.
-		eventually(t, "the suite's callback", func() bool {
+		Eventually(t, "the suite's callback", func() bool {
 			page, err := browser.Get(ctx, back.String())
 			return err == nil && page.Status == http.StatusOK
 		})
@@ -58,9 +58,9 @@ func TestInteropLoginPassesTheAuthorizationServerScenarios(t *testing.T) {
 	}
 
 	var passed []string
-	for _, name := range must(fs.Glob(os.DirFS(results), "*/checks.json")) {
+	for _, name := range Must(fs.Glob(os.DirFS(results), "*/checks.json")) {
 		var checks []interopCheck
-		if err := json.Unmarshal(must(os.ReadFile(filepath.Join(results, name))), &checks); err != nil {
+		if err := json.Unmarshal(Must(os.ReadFile(filepath.Join(results, name))), &checks); err != nil {
 			t.Fatal(err)
 		}
 		for _, check := range checks {
@@ -71,5 +71,5 @@ func TestInteropLoginPassesTheAuthorizationServerScenarios(t *testing.T) {
 		}
 	}
 	t.Logf("checks: %s", passed)
-	contains(t, "the checks that ran", strings.Join(passed, " "), "authorization-server-metadata", "authorization-code-grant")
+	Contains(t, "the checks that ran", strings.Join(passed, " "), "authorization-server-metadata", "authorization-code-grant")
 }

@@ -32,42 +32,42 @@ const (
 
 func TestInteropLoginServesTheSDKs(t *testing.T) {
 	t.Parallel()
-	b := newLoginBed(t, mockidp.OIDC)
-	b.idp.SetClaims(interopAccount, mockidp.Claims{"email": interopAccount})
-	interopOutlast(b, b.idp.Block("")+"\nallow email *@example.com")
-	equal(t, "the provider was asked again", b.idp.Calls(mockidp.Refresh) > 1, true)
-	equal(t, "refresh tokens that the provider saw twice", b.idp.Reuses(), 0)
+	b := NewLoginBed(t, mockidp.OIDC)
+	b.Provider.SetClaims(interopAccount, mockidp.Claims{"email": interopAccount})
+	interopOutlast(b, b.Provider.Block("")+"\nallow email *@example.com")
+	Equal(t, "the provider was asked again", b.Provider.Calls(mockidp.Refresh) > 1, true)
+	Equal(t, "refresh tokens that the provider saw twice", b.Provider.Reuses(), 0)
 }
 
 func TestInteropLoginWithOIDCProviderBehindIt(t *testing.T) {
 	t.Parallel()
-	b := newLoginBed(t, mockidp.OIDC)
+	b := NewLoginBed(t, mockidp.OIDC)
 	provider := interopStart(t, "provider-login.ts", map[string]string{
-		"clientId": interopAppID, "clientSecret": interopAppSecret, "redirect": b.origin + "/oauth/callback"})
+		"clientId": interopAppID, "clientSecret": interopAppSecret, "redirect": b.Origin + "/oauth/callback"})
 	refresh := interopOutlast(b, interopApp(interopAsk[string](provider, "url", nil), "")+"\nallow email *@example.com")
 
 	counts := interopAsk[struct{ Refreshes, Refusals int }](provider, "counts", nil)
-	equal(t, "the provider was asked again", counts.Refreshes > 1, true)
-	equal(t, "requests that the provider refused", counts.Refusals, 0)
+	Equal(t, "the provider was asked again", counts.Refreshes > 1, true)
+	Equal(t, "requests that the provider refused", counts.Refusals, 0)
 
 	interopAsk[any](provider, "disable", interopAccount)
-	equal(t, "a disabled user's refresh", refresh().Error, "invalid_grant")
+	Equal(t, "a disabled user's refresh", refresh().Error, "invalid_grant")
 }
 
 // Dex keeps one refresh token for a user and an app, so each login kills the one before.
 func TestInteropLoginWithDexBehindIt(t *testing.T) {
 	t.Parallel()
-	b := newLoginBed(t, mockidp.OIDC)
-	address := "127.0.0.1:" + freePort(t)
-	stop := interopDex(b.bed, address)
+	b := NewLoginBed(t, mockidp.OIDC)
+	address := "127.0.0.1:" + FreePort(t)
+	stop := interopDex(b.Bed, address)
 	refresh := interopOutlast(b, interopApp("http://"+address+"/dex", "scopes groups")+"\nallow groups staff")
 
 	stop()
-	equal(t, "a refresh while Dex is down", refresh().Status, http.StatusServiceUnavailable)
-	interopDex(b.bed, address)
+	Equal(t, "a refresh while Dex is down", refresh().Status, http.StatusServiceUnavailable)
+	interopDex(b.Bed, address)
 	var verdict *loginclient.Reply
-	eventually(t, "a verdict", func() bool { verdict = refresh(); return verdict.Status != http.StatusServiceUnavailable })
-	equal(t, "a refresh once Dex has forgotten the user", verdict.Error, "invalid_grant")
+	Eventually(t, "a verdict", func() bool { verdict = refresh(); return verdict.Status != http.StatusServiceUnavailable })
+	Equal(t, "a refresh once Dex has forgotten the user", verdict.Error, "invalid_grant")
 }
 
 func interopApp(issuer, options string) string {
@@ -76,21 +76,21 @@ func interopApp(issuer, options string) string {
 
 // interopOutlast logs one user in from each SDK, by registration and by a metadata document, and takes all
 // six through a reload, a restart and their tokens' end. It returns the refresh of one more login of that user.
-func interopOutlast(b *loginBed, loginOptions string) (refresh func() *loginclient.Reply) {
-	t := b.t
+func interopOutlast(b *LoginBed, loginOptions string) (refresh func() *loginclient.Reply) {
+	t := b.T
 	t.Helper()
-	b.upstream.serve(sampleserver.Handler(&mcp.StreamableHTTPOptions{Stateless: true}))
-	document := interopServeDocument(b.bed)
+	b.Upstream.SetHandler(sampleserver.Handler(&mcp.StreamableHTTPOptions{Stateless: true}))
+	document := interopServeDocument(b.Bed)
 	// The Go client drops a token 10 seconds before its end. Each refresh asks the provider.
-	config := loginSite(loginOptions+"\naccess_token_lifetime 12s\nrecheck 1ms",
+	config := LoginSite(loginOptions+"\naccess_token_lifetime 12s\nrecheck 1ms",
 		"scopes mcp:use\nleeway 0s\nclaim_header X-Auth-Expires exp\nclaim_header X-Auth-Email email")
 	// A reload closes idle connections, and no SDK sends a POST again that went out on one just then.
 	config = strings.Replace(config, "{", "{\nheader Connection close", 1)
-	b.start(config)
+	b.Start(config)
 
-	plain, tokens := b.login(interopAccount)
+	plain, tokens := b.LogInWithClientFlow(interopAccount)
 	refresh = func() *loginclient.Reply {
-		reply := must(plain.Refresh(t.Context(), tokens.RefreshToken, nil))
+		reply := Must(plain.Refresh(t.Context(), tokens.RefreshToken, nil))
 		if reply.Err() == nil {
 			tokens = reply
 		}
@@ -101,7 +101,7 @@ func interopOutlast(b *loginBed, loginOptions string) (refresh func() *loginclie
 	for sdk, version := range map[string]string{interopGo: interop2026, interopTS1: interop2025, interopTS2: interop2026} {
 		for _, id := range []string{"", document} {
 			user := &interopLoginUser{bed: b, name: fmt.Sprintf("%s with the document %q", sdk, id), document: id}
-			user.client = interopConnect(user, sdk, interopClientSettings{URL: b.resource, Version: version, Document: id})
+			user.client = interopConnect(user, sdk, interopClientSettings{URL: b.Resource, Version: version, Document: id})
 			users = append(users, user)
 		}
 	}
@@ -119,45 +119,45 @@ func interopOutlast(b *loginBed, loginOptions string) (refresh func() *loginclie
 	}
 
 	callAll("at first")
-	b.reload(config)
+	b.Reload(config)
 	end := callAll("after a reload")
 	old := tokens.AccessToken
-	b.restart(config)
+	b.Restart(config)
 	callAll("after a restart")
-	eventually(t, "the end of the tokens from before the restart", func() bool {
-		return time.Now().After(end) && b.do(request{token: old}).status == http.StatusUnauthorized
+	Eventually(t, "the end of the tokens from before the restart", func() bool {
+		return time.Now().After(end) && b.Do(Request{Token: old}).Status == http.StatusUnauthorized
 	})
 	callAll("after expiry")
 	return refresh
 }
 
 // interopServeDocument serves a client ID metadata document under a certificate that the bed's Caddy will trust.
-func interopServeDocument(b *bed) (id string) {
+func interopServeDocument(b *Bed) (id string) {
 	server := httptest.NewUnstartedServer(nil)
 	id = "https://" + server.Listener.Addr().String() + "/client.json"
-	server.Config.Handler = answerJSON(toJSON(map[string]any{
+	server.Config.Handler = RespondJSON(ToJSON(map[string]any{
 		"client_id": id, "client_name": "Interop", "redirect_uris": []string{interopRedirect},
 		"grant_types": []string{"authorization_code", "refresh_token"}, "token_endpoint_auth_method": "none",
 	}))
 	server.StartTLS()
-	b.t.Cleanup(server.Close)
-	b.env = append(b.env, "SSL_CERT_FILE="+b.file("document-ca.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw}))))
+	b.T.Cleanup(server.Close)
+	b.Env = append(b.Env, "SSL_CERT_FILE="+b.WriteFile("document-ca.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw}))))
 	return id
 }
 
 // interopLoginUser is the user of one client, and counts how often that sends them to log in.
 type interopLoginUser struct {
-	bed            *loginBed
+	bed            *LoginBed
 	name, document string
 	client         interopClient
 	logins         atomic.Int32
 }
 
-func (u *interopLoginUser) test() *testing.T { return u.bed.t }
+func (u *interopLoginUser) test() *testing.T { return u.bed.T }
 
 func (u *interopLoginUser) approve(ctx context.Context, address string) (url.Values, error) {
 	u.logins.Add(1)
-	back, err := u.bed.browser(interopAccount).Visit(ctx, address, interopRedirect)
+	back, err := u.bed.NewBrowser(interopAccount).Visit(ctx, address, interopRedirect)
 	if err != nil {
 		return nil, err
 	}
@@ -168,18 +168,18 @@ var interopExpires = regexp.MustCompile(`X-Auth-Expires: (\d+)`)
 
 // whoami checks that a call works with no second login, and returns the end of the token that it used.
 func (u *interopLoginUser) whoami(when, document string) time.Time {
-	t, what := u.bed.t, u.name+", "+when
+	t, what := u.bed.T, u.name+", "+when
 	t.Helper()
 	before := time.Now()
 	result := interopCall(t, u.client, "whoami")
-	contains(t, what, result, "X-Auth-Email: "+interopAccount, "X-Auth-Issuer: "+u.bed.origin, "X-Auth-Scopes: mcp:use", "Authorization: absent")
-	equal(t, what+": the document is its ID", strings.Contains(result, "X-Auth-Client-Id: "+document), u.document != "")
-	equal(t, what+": logins", u.logins.Load(), 1)
+	Contains(t, what, result, "X-Auth-Email: "+interopAccount, "X-Auth-Issuer: "+u.bed.Origin, "X-Auth-Scopes: mcp:use", "Authorization: absent")
+	Equal(t, what+": the document is its ID", strings.Contains(result, "X-Auth-Client-Id: "+document), u.document != "")
+	Equal(t, what+": logins", u.logins.Load(), 1)
 	found := interopExpires.FindStringSubmatch(result)
 	if found == nil {
 		t.Fatalf("%s: the result has no expiry: %s", what, result)
 	}
-	end := time.Unix(must(strconv.ParseInt(found[1], 10, 64)), 0)
-	equal(t, what+": its token had not ended", end.Before(before), false)
+	end := time.Unix(Must(strconv.ParseInt(found[1], 10, 64)), 0)
+	Equal(t, what+": its token had not ended", end.Before(before), false)
 	return end
 }

@@ -13,7 +13,7 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 )
 
-var interopInitialize = rpc("initialize", `{"protocolVersion":"2025-11-25","capabilities":{},"clientInfo":{"name":"interop","version":"1"}}`)
+var interopInitialize = RPC("initialize", `{"protocolVersion":"2025-11-25","capabilities":{},"clientInfo":{"name":"interop","version":"1"}}`)
 
 func TestInteropClientsOutlastExpiryAndKeyRotation(t *testing.T) {
 	t.Parallel()
@@ -47,28 +47,28 @@ func TestInteropClientsOutlastExpiryAndKeyRotation(t *testing.T) {
 			if c.dpop {
 				options += "dpop optional {\nnonce\n}"
 			}
-			b.start(site("jwks_cooldown 200ms", options))
+			b.Start(Site("jwks_cooldown 200ms", options))
 
-			client := interopConnect(provider, c.client, interopClientSettings{URL: b.resource, Version: c.version, DPoP: c.dpop})
-			contains(t, "the first result", interopCall(t, client, "whoami"),
+			client := interopConnect(provider, c.client, interopClientSettings{URL: b.Resource, Version: c.version, DPoP: c.dpop})
+			Contains(t, "the first result", interopCall(t, client, "whoami"),
 				"X-Auth-Subject: user-1", "X-Auth-Issuer: "+provider.url, "X-Auth-Scopes: mcp:use", "Authorization: absent")
 
 			first := interopReadJWT(t, provider.issued("authorization_code")[0])
-			eventually(t, "the first token's end", func() bool { return time.Now().After(first.ExpiresAt.Time) })
-			contains(t, "the answer to the first token", b.want(t, http.StatusUnauthorized, request{token: first.raw}).body, "expired")
+			Eventually(t, "the first token's end", func() bool { return time.Now().After(first.ExpiresAt.Time) })
+			Contains(t, "the answer to the first token", b.Want(t, http.StatusUnauthorized, Request{Token: first.raw}).Body, "expired")
 			refreshed := interopTokenUsed(t, provider, interopCall(t, client, "whoami"))
-			equal(t, "the grant of the token after expiry", refreshed.grant, "refresh_token")
-			equal(t, "logins after expiry", provider.logins(), 1)
+			Equal(t, "the grant of the token after expiry", refreshed.grant, "refresh_token")
+			Equal(t, "logins after expiry", provider.logins(), 1)
 
 			// The old key is withdrawn at once. Caddy learns of it from another user's token.
 			provider.rotate()
-			b.want(t, http.StatusOK, request{token: provider.login("user-2", b.resource).AccessToken, body: interopInitialize})
-			contains(t, "the answer to the old key's token", b.want(t, http.StatusUnauthorized, request{token: refreshed.raw}).body, "unknown key")
+			b.Want(t, http.StatusOK, Request{Token: provider.login("user-2", b.Resource).AccessToken, Body: interopInitialize})
+			Contains(t, "the answer to the old key's token", b.Want(t, http.StatusUnauthorized, Request{Token: refreshed.raw}).Body, "unknown key")
 			logins := provider.logins()
 			if rotated := interopTokenUsed(t, provider, interopCall(t, client, "whoami")); rotated.keyID == refreshed.keyID {
 				t.Error("the call after the rotation used the old key")
 			}
-			equal(t, "logins for the rotation", provider.logins()-logins, loginsForRotation)
+			Equal(t, "logins for the rotation", provider.logins()-logins, loginsForRotation)
 		})
 	}
 }

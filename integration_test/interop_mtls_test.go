@@ -26,26 +26,26 @@ func TestInteropCertificateBoundToken(t *testing.T) {
 			b, provider := interopBed(t, interopProviderSettings{Format: format, TLS: &server})
 			provider.transport = interopTLS(server, owner)
 			// With client_auth, Caddy wants Host to equal the TLS server name, which an IP address can't be.
-			b.origin = "https://localhost:" + b.port
-			b.resource = b.origin + "/mcp"
-			b.start(`$ORIGIN {
-				tls ` + b.file("server.pem", server.Cert) + ` ` + b.file("server.key", server.Key) + ` {
+			b.Origin = "https://localhost:" + b.Port
+			b.Resource = b.Origin + "/mcp"
+			b.Start(`$ORIGIN {
+				tls ` + b.WriteFile("server.pem", server.Cert) + ` ` + b.WriteFile("server.key", server.Key) + ` {
 					client_auth {
 						mode verify_if_given
-						trust_pool file ` + b.file("clients.pem", owner.Cert+other.Cert) + `
+						trust_pool file ` + b.WriteFile("clients.pem", owner.Cert+other.Cert) + `
 					}
 				}
 				mcp_auth {
 					resource $RESOURCE
 					issuer $ISSUER {
-						ca_file ` + b.file("issuer.pem", server.Cert) + `
+						ca_file ` + b.WriteFile("issuer.pem", server.Cert) + `
 						` + interopCredentials + `
 						introspection
 					}
 				}
 				$PROXY
 			}`)
-			token := provider.login("user-1", b.resource).AccessToken
+			token := provider.login("user-1", b.Resource).AccessToken
 
 			// The owner goes first, so that the refusals are of a cached token.
 			for _, c := range []struct {
@@ -59,14 +59,14 @@ func TestInteropCertificateBoundToken(t *testing.T) {
 				{"its certificate again", []interopPEM{owner}, http.StatusOK},
 			} {
 				client := &http.Client{Transport: interopTLS(server, c.certificates...), Timeout: interopPatience}
-				got := send(client, b.newRequest(request{token: token}))
-				equal(t, "the status with "+c.what, got.status, c.status)
+				got := Send(client, b.NewRequest(Request{Token: token}))
+				Equal(t, "the status with "+c.what, got.Status, c.status)
 				if c.status != http.StatusOK {
-					contains(t, "the challenge with "+c.what, got.challenge(), `error="invalid_token"`, "client certificate")
+					Contains(t, "the challenge with "+c.what, got.Challenge(), `error="invalid_token"`, "client certificate")
 				}
 			}
-			equal(t, "requests that reached the upstream", b.upstream.count(), 2)
-			b.wantLog("wrong_certificate", "no client certificate")
+			Equal(t, "requests that reached the upstream", b.Upstream.RequestCount(), 2)
+			b.WantLog("wrong_certificate", "no client certificate")
 		})
 	}
 }
@@ -78,7 +78,7 @@ type interopPEM struct {
 
 // interopCertificate is self-signed, and good for a client or for a server on loopback.
 func interopCertificate(name string) interopPEM {
-	key := must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
+	key := Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
 	template := &x509.Certificate{
 		Subject:   pkix.Name{CommonName: name},
 		NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(24 * time.Hour),
@@ -90,8 +90,8 @@ func interopCertificate(name string) interopPEM {
 		return string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der}))
 	}
 	return interopPEM{
-		Cert: encode("CERTIFICATE", must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key))),
-		Key:  encode("PRIVATE KEY", must(x509.MarshalPKCS8PrivateKey(key))),
+		Cert: encode("CERTIFICATE", Must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key))),
+		Key:  encode("PRIVATE KEY", Must(x509.MarshalPKCS8PrivateKey(key))),
 	}
 }
 
@@ -100,7 +100,7 @@ func interopTLS(server interopPEM, client ...interopPEM) *http.Transport {
 	config := &tls.Config{RootCAs: x509.NewCertPool()}
 	config.RootCAs.AppendCertsFromPEM([]byte(server.Cert))
 	for _, c := range client {
-		config.Certificates = append(config.Certificates, must(tls.X509KeyPair([]byte(c.Cert), []byte(c.Key))))
+		config.Certificates = append(config.Certificates, Must(tls.X509KeyPair([]byte(c.Cert), []byte(c.Key))))
 	}
 	return &http.Transport{TLSClientConfig: config, DisableKeepAlives: true}
 }

@@ -20,10 +20,10 @@ import (
 )
 
 // interopPatience allows for Node or Chromium starting on a busy machine.
-const interopPatience = 4 * patience
+const interopPatience = 4 * Timeout
 
 var (
-	interopDir = must(filepath.Abs("interop"))
+	interopDir = Must(filepath.Abs("interop"))
 	interopBin = filepath.Join(interopDir, "node_modules", ".bin")
 )
 
@@ -33,7 +33,7 @@ var interopInstall = sync.OnceValue(func() error {
 	if _, err := os.ReadDir(interopDir); err != nil {
 		return err
 	}
-	sum := sha256.Sum256(must(os.ReadFile(filepath.Join(interopDir, "package-lock.json"))))
+	sum := sha256.Sum256(Must(os.ReadFile(filepath.Join(interopDir, "package-lock.json"))))
 	stamp, want := filepath.Join(interopDir, "node_modules", ".lock-sha256"), hex.EncodeToString(sum[:])
 	if got, _ := os.ReadFile(stamp); string(got) == want {
 		return nil
@@ -41,7 +41,7 @@ var interopInstall = sync.OnceValue(func() error {
 	ctx, cancel := context.WithTimeout(context.Background(), 8*time.Minute)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, "npm", "ci", "--include=dev", "--no-audit", "--no-fund", "--no-update-notifier")
-	cmd.Dir, cmd.WaitDelay = interopDir, patience
+	cmd.Dir, cmd.WaitDelay = interopDir, Timeout
 	if output, err := cmd.CombinedOutput(); err != nil {
 		return fmt.Errorf("the interop tests need npm and its registry; npm ci: %w\n%s", err, output)
 	}
@@ -58,7 +58,7 @@ func interopCommand(ctx context.Context, t *testing.T, name string, args ...stri
 		t.Fatal(err)
 	}
 	cmd := exec.CommandContext(ctx, filepath.Join(interopBin, name), args...)
-	cmd.Dir, cmd.WaitDelay = interopDir, patience
+	cmd.Dir, cmd.WaitDelay = interopDir, Timeout
 	cmd.Env = append(os.Environ(), "PATH="+interopBin+string(os.PathListSeparator)+os.Getenv("PATH"))
 	return cmd
 }
@@ -110,7 +110,7 @@ type interopPeer struct {
 
 func interopStart(t *testing.T, script string, settings any) *interopPeer {
 	t.Helper()
-	cmd := interopCommand(t.Context(), t, "node", script, toJSON(settings))
+	cmd := interopCommand(t.Context(), t, "node", script, ToJSON(settings))
 	ours, theirs, err := os.Pipe()
 	if err != nil {
 		t.Fatal(err)
@@ -118,7 +118,7 @@ func interopStart(t *testing.T, script string, settings any) *interopPeer {
 	defer func() { _ = theirs.Close() }()
 	t.Cleanup(func() { _ = ours.Close() })
 	cmd.ExtraFiles = []*os.File{theirs}
-	peer := &interopPeer{t, script, must(cmd.StdinPipe()), ours, bufio.NewReader(ours)}
+	peer := &interopPeer{t, script, Must(cmd.StdinPipe()), ours, bufio.NewReader(ours)}
 	interopBackground(t, script, cmd)
 	return peer
 }
@@ -130,7 +130,7 @@ func (p *interopPeer) try(command string, argument, result any) error {
 		Result any
 		Error  string
 	}{Result: result}
-	_, sendErr := fmt.Fprintln(p.commands, toJSON(map[string]any{"command": command, "argument": argument}))
+	_, sendErr := fmt.Fprintln(p.commands, ToJSON(map[string]any{"command": command, "argument": argument}))
 	deadlineErr := p.pipe.SetReadDeadline(time.Now().Add(interopPatience))
 	line, readErr := p.replies.ReadBytes('\n')
 	if err := errors.Join(sendErr, deadlineErr, readErr, json.Unmarshal(line, &reply)); err != nil {

@@ -82,7 +82,7 @@ var crossingServers = []string{"express", "url", "mux"}
 // INTEROP_SEED picks other paths than the usual ones.
 func TestInteropNoPathCrossesToAnotherBlocksPlace(t *testing.T) {
 	t.Parallel()
-	seed := must(strconv.ParseUint(cmp.Or(os.Getenv("INTEROP_SEED"), "0"), 10, 64))
+	seed := Must(strconv.ParseUint(cmp.Or(os.Getenv("INTEROP_SEED"), "0"), 10, 64))
 	node := interopStart(t, "server-places.ts", nil)
 	controls, ran := map[string]int{}, 0
 	for stream, layout := range crossingLayouts {
@@ -93,19 +93,19 @@ func TestInteropNoPathCrossesToAnotherBlocksPlace(t *testing.T) {
 		}
 		t.Run(layout.name, func(t *testing.T) {
 			ran++
-			b := newBed(t)
+			b := New(t)
 			var config string
 			for _, server := range crossingServers {
 				config += layout.caddyfile(server+".test", addresses[server], false) + layout.caddyfile("control."+server+".test", addresses[server], true)
 			}
-			wire := &crossingWire{t: t, bed: b.start(config)}
+			wire := &crossingWire{t: t, bed: b.Start(config)}
 			defer wire.hangUp()
 			targets := layout.targets(rand.New(rand.NewPCG(seed, uint64(stream))))
 			var arrived, refused, crossed, inControl int
 			for _, server := range crossingServers {
 				host, tokens := server+".test", map[string]string{"": ""}
 				for team, path := range map[string]string{"admin": layout.admin, "team": layout.team} {
-					tokens[team] = b.issuer.token("https://"+host+path, jwt.MapClaims{"sub": team})
+					tokens[team] = b.Issuer.Token("https://"+host+path, jwt.MapClaims{"sub": team})
 				}
 				layout.checkOrdinaryPaths(wire, host, tokens)
 				for _, target := range targets {
@@ -153,15 +153,15 @@ func (l crossingLayout) checkOrdinaryPaths(wire *crossingWire, host string, toke
 		}
 		for _, end := range ends {
 			target := cmp.Or(place.public, place.Path) + end
-			equal(wire.t, host+target, wire.post(host, target, tokens[place.owner]), crossingReply{http.StatusNoContent, place.Path, place.owner})
+			Equal(wire.t, host+target, wire.post(host, target, tokens[place.owner]), crossingReply{http.StatusNoContent, place.Path, place.owner})
 			if place.owner != "" {
-				equal(wire.t, host+target+" with no token", wire.post(host, target, ""), crossingReply{status: http.StatusUnauthorized})
+				Equal(wire.t, host+target+" with no token", wire.post(host, target, ""), crossingReply{status: http.StatusUnauthorized})
 			}
 		}
 	}
 	for _, target := range []string{"/files/group%2Fproject/raw", "/files/a/b;jsessionid=1", "/files/a;v=1/b%2fc%20d", "/files/a/100%25"} {
-		equal(wire.t, host+target, wire.post(host, target, "").status, http.StatusOK)
-		equal(wire.t, "what the neighbour got", wire.bed.upstream.last().uri, target)
+		Equal(wire.t, host+target, wire.post(host, target, "").status, http.StatusOK)
+		Equal(wire.t, "what the neighbour got", wire.bed.Upstream.LastRequest().URI, target)
 	}
 }
 
@@ -305,7 +305,7 @@ func (s crossingSpeller) change(path string) string {
 // crossingWire writes request targets as they are, which no HTTP client would.
 type crossingWire struct {
 	t       *testing.T
-	bed     *bed
+	bed     *Bed
 	conn    net.Conn
 	replies *bufio.Reader
 }
@@ -318,20 +318,20 @@ type crossingReply struct {
 func (w *crossingWire) post(host, target, token string) crossingReply {
 	w.t.Helper()
 	if w.conn == nil {
-		w.conn = must(net.Dial("tcp", "127.0.0.1:"+w.bed.port))
+		w.conn = Must(net.Dial("tcp", "127.0.0.1:"+w.bed.Port))
 		w.replies = bufio.NewReader(w.conn)
 	}
 	head := "POST " + strings.ReplaceAll(target, "HOST", host) + " HTTP/1.1\r\nHost: " + host + "\r\nContent-Length: 0\r\n"
 	if token != "" {
 		head += "Authorization: Bearer " + token + "\r\n"
 	}
-	_ = w.conn.SetDeadline(time.Now().Add(patience))
-	must(io.WriteString(w.conn, head+"\r\n"))
+	_ = w.conn.SetDeadline(time.Now().Add(Timeout))
+	Must(io.WriteString(w.conn, head+"\r\n"))
 	resp, err := http.ReadResponse(w.replies, nil)
 	if err != nil || resp.StatusCode >= http.StatusInternalServerError {
 		w.t.Fatalf("%s, %q: got %v, %v", host, target, resp, err)
 	}
-	must(io.Copy(io.Discard, resp.Body))
+	Must(io.Copy(io.Discard, resp.Body))
 	if resp.Close {
 		w.hangUp()
 	}

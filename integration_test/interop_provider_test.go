@@ -43,7 +43,7 @@ type interopProvider struct {
 }
 
 // interopBed returns a bed, not yet started, whose $ISSUER is oidc-provider.
-func interopBed(t *testing.T, settings interopProviderSettings) (*bed, *interopProvider) {
+func interopBed(t *testing.T, settings interopProviderSettings) (*Bed, *interopProvider) {
 	t.Helper()
 	settings.Format = cmp.Or(settings.Format, "jwt")
 	settings.ClientID = cmp.Or(settings.ClientID, "mcp-auth")
@@ -53,9 +53,9 @@ func interopBed(t *testing.T, settings interopProviderSettings) (*bed, *interopP
 	p := &interopProvider{interopPeer: interopStart(t, "provider.ts", settings), transport: &http.Transport{DisableKeepAlives: true}}
 	p.url = interopAsk[string](p.interopPeer, "url", nil)
 
-	b := newBed(t)
-	b.issuer = &testIssuer{url: p.url}
-	b.env = []string{"INTEROP_CLIENT_ID=" + settings.ClientID, "INTEROP_CLIENT_SECRET=" + settings.ClientSecret}
+	b := New(t)
+	b.Issuer = &Issuer{URL: p.url}
+	b.Env = []string{"INTEROP_CLIENT_ID=" + settings.ClientID, "INTEROP_CLIENT_SECRET=" + settings.ClientSecret}
 	return b, p
 }
 
@@ -89,7 +89,7 @@ func (p *interopProvider) rotate() { interopAsk[any](p.interopPeer, "rotate", ni
 // approve plays a new browser from an authorization URL on, and returns the query of the redirect to the client.
 func (p *interopProvider) approve(ctx context.Context, address string) (url.Values, error) {
 	browser := &http.Client{
-		Transport: p.transport, Jar: must(cookiejar.New(nil)), Timeout: interopPatience,
+		Transport: p.transport, Jar: Must(cookiejar.New(nil)), Timeout: interopPatience,
 		CheckRedirect: func(next *http.Request, via []*http.Request) error {
 			if len(via) > 10 || !strings.HasPrefix(next.URL.String(), p.url+"/") {
 				return http.ErrUseLastResponse
@@ -97,10 +97,10 @@ func (p *interopProvider) approve(ctx context.Context, address string) (url.Valu
 			return nil
 		},
 	}
-	got := send(browser, must(http.NewRequestWithContext(ctx, http.MethodGet, address, nil)))
-	back, err := url.Parse(got.header.Get("Location"))
+	got := Send(browser, Must(http.NewRequestWithContext(ctx, http.MethodGet, address, nil)))
+	back, err := url.Parse(got.Header.Get("Location"))
 	if err != nil || !back.Query().Has("code") {
-		return nil, fmt.Errorf("the login at %s ended with %d %s %.2000s", address, got.status, got.header.Get("Location"), got.body)
+		return nil, fmt.Errorf("the login at %s ended with %d %s %.2000s", address, got.Status, got.Header.Get("Location"), got.Body)
 	}
 	return back.Query(), nil
 }
@@ -116,7 +116,7 @@ type interopLogin struct {
 func (p *interopProvider) login(account, resource string) interopLogin {
 	p.t.Helper()
 	var login interopLogin
-	p.post("/reg", "application/json", toJSON(map[string]any{
+	p.post("/reg", "application/json", ToJSON(map[string]any{
 		"redirect_uris": []string{interopRedirect}, "grant_types": []string{"authorization_code", "refresh_token"},
 		"token_endpoint_auth_method": "none", "tls_client_certificate_bound_access_tokens": strings.HasPrefix(p.url, "https:"),
 	}), &login)
@@ -150,10 +150,10 @@ func (p *interopProvider) postForm(path string, form url.Values, reply any) {
 
 func (p *interopProvider) post(path, contentType, body string, reply any) {
 	p.t.Helper()
-	req := must(http.NewRequestWithContext(p.t.Context(), http.MethodPost, p.url+path, strings.NewReader(body)))
+	req := Must(http.NewRequestWithContext(p.t.Context(), http.MethodPost, p.url+path, strings.NewReader(body)))
 	req.Header.Set("Content-Type", contentType)
-	got := send(&http.Client{Transport: p.transport, Timeout: interopPatience}, req)
-	if got.status/100 != 2 || reply != nil && json.Unmarshal([]byte(got.body), reply) != nil {
-		p.t.Fatalf("the provider answered %s with %d %s", path, got.status, got.body)
+	got := Send(&http.Client{Transport: p.transport, Timeout: interopPatience}, req)
+	if got.Status/100 != 2 || reply != nil && json.Unmarshal([]byte(got.Body), reply) != nil {
+		p.t.Fatalf("the provider answered %s with %d %s", path, got.Status, got.Body)
 	}
 }

@@ -26,7 +26,7 @@ type redisServer struct {
 
 func startRedis(t *testing.T) *redisServer {
 	t.Helper()
-	r := &redisServer{port: freePort(t), dir: t.TempDir()}
+	r := &redisServer{port: FreePort(t), dir: t.TempDir()}
 	r.start(t)
 	return r
 }
@@ -44,7 +44,7 @@ func (r *redisServer) start(t *testing.T) {
 	r.kill = func() { _, _ = cmd.Process.Kill(), cmd.Wait() }
 	t.Cleanup(r.kill)
 	storage := redisstore.New(r.address())
-	eventually(t, "Redis to answer", func() bool {
+	Eventually(t, "Redis to answer", func() bool {
 		_, err := storage.Load(t.Context(), "nothing")
 		return errors.Is(err, fs.ErrNotExist)
 	})
@@ -59,20 +59,20 @@ func TestInteropLoginsGet503WhileRedisIsDownAndGoOnAfterIt(t *testing.T) {
 	t.Parallel()
 	redis := startRedis(t)
 	p := startInstancePair(t, redis.option(), "recheck 0s", "")
-	client, tokens := p.login("ada")
+	client, tokens := p.LogInWithClientFlow("ada")
 	redis.kill()
 	for i := range 2 {
-		reply := must(p.clientAt(i, client).Refresh(t.Context(), tokens.RefreshToken, nil))
-		equal(t, "a refresh's status", reply.Status, 503)
-		equal(t, "its error", reply.Error, "temporarily_unavailable")
-		p.instance(i).want(t, 503, request{token: tokens.AccessToken})
+		reply := Must(p.clientAt(i, client).Refresh(t.Context(), tokens.RefreshToken, nil))
+		Equal(t, "a refresh's status", reply.Status, 503)
+		Equal(t, "its error", reply.Error, "temporarily_unavailable")
+		p.instance(i).Want(t, 503, Request{Token: tokens.AccessToken})
 	}
 	redis.start(t)
 	for i := range 2 {
-		eventually(t, "a refresh to work", func() bool {
-			return must(p.clientAt(i, client).Refresh(t.Context(), tokens.RefreshToken, nil)).Err() == nil
+		Eventually(t, "a refresh to work", func() bool {
+			return Must(p.clientAt(i, client).Refresh(t.Context(), tokens.RefreshToken, nil)).Err() == nil
 		})
-		p.instance(i).want(t, 200, request{token: tokens.AccessToken})
+		p.instance(i).Want(t, 200, Request{Token: tokens.AccessToken})
 	}
 }
 
@@ -83,32 +83,32 @@ func TestInteropTheRedisStorageAnswersAsFileStorageDoes(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			ctx := t.Context()
 			list := func(folder string, recursive bool) string {
-				return strings.Join(slices.Sorted(slices.Values(must(s.List(ctx, folder, recursive)))), " ")
+				return strings.Join(slices.Sorted(slices.Values(Must(s.List(ctx, folder, recursive)))), " ")
 			}
 			for _, key := range []string{"a/b/c", "a/b/d", "a/e", "ab/f"} {
-				equal(t, "storing", s.Store(ctx, key, []byte(key)), nil)
+				Equal(t, "storing", s.Store(ctx, key, []byte(key)), nil)
 			}
-			equal(t, "a value", string(must(s.Load(ctx, "a/b/c"))), "a/b/c")
-			equal(t, "a folder", list("a", false), "a/b a/e")
-			equal(t, "all below it", list("a", true), "a/b a/b/c a/b/d a/e")
-			if info := must(s.Stat(ctx, "a/e")); !info.IsTerminal || info.Size != 3 || time.Since(info.Modified).Abs() > time.Hour || must(s.Stat(ctx, "a")).IsTerminal {
+			Equal(t, "a value", string(Must(s.Load(ctx, "a/b/c"))), "a/b/c")
+			Equal(t, "a folder", list("a", false), "a/b a/e")
+			Equal(t, "all below it", list("a", true), "a/b a/b/c a/b/d a/e")
+			if info := Must(s.Stat(ctx, "a/e")); !info.IsTerminal || info.Size != 3 || time.Since(info.Modified).Abs() > time.Hour || Must(s.Stat(ctx, "a")).IsTerminal {
 				t.Errorf("a value is described as %+v, or a folder as a value", info)
 			}
-			equal(t, "deleting a folder", s.Delete(ctx, "a/b"), nil)
-			equal(t, "what is left", list("a", true), "a/e")
+			Equal(t, "deleting a folder", s.Delete(ctx, "a/b"), nil)
+			Equal(t, "what is left", list("a", true), "a/e")
 			_, noValue := s.Load(ctx, "a/b/c")
 			_, noFolder := s.List(ctx, "a/b", false)
 			if !errors.Is(noValue, fs.ErrNotExist) || !errors.Is(noFolder, fs.ErrNotExist) || s.Exists(ctx, "a/b") || !s.Exists(ctx, "a") {
 				t.Errorf("what was deleted gives %v and %v, or Exists is wrong", noValue, noFolder)
 			}
 
-			equal(t, "locking", s.Lock(ctx, "x"), nil)
+			Equal(t, "locking", s.Lock(ctx, "x"), nil)
 			brief, cancel := context.WithTimeout(ctx, 300*time.Millisecond)
 			defer cancel()
 			if s.Lock(brief, "x") == nil {
 				t.Error("a lock was taken twice")
 			}
-			equal(t, "unlocking and locking again", errors.Join(s.Unlock(ctx, "x"), s.Lock(ctx, "x"), s.Unlock(ctx, "x")), nil)
+			Equal(t, "unlocking and locking again", errors.Join(s.Unlock(ctx, "x"), s.Lock(ctx, "x"), s.Unlock(ctx, "x")), nil)
 		})
 	}
 }

@@ -19,5 +19,5 @@ func TestInteropScriptsTypeCheck(t *testing.T) {
 // A download address would tie the lock file to the registry of whoever last wrote it.
 func TestInteropLockFileNamesNoRegistry(t *testing.T) {
 	t.Parallel()
-	lacks(t, "package-lock.json", string(must(os.ReadFile(filepath.Join(interopDir, "package-lock.json")))), `"resolved"`)
+	NotContains(t, "package-lock.json", string(Must(os.ReadFile(filepath.Join(interopDir, "package-lock.json")))), `"resolved"`)
 }

@@ -27,21 +27,21 @@ const (
 )
 
 // interopServe makes an SDK's server the upstream of a bed that has not started.
-func interopServe(b *bed, sdk, version string) {
-	b.t.Helper()
+func interopServe(b *Bed, sdk, version string) {
+	b.T.Helper()
 	if sdk != interopGo {
 		interopServeTS(b, sdk)
 		return
 	}
 	// The Go server speaks 2026-07-28 only when it is stateless.
-	b.upstream.serve(sampleserver.Handler(&mcp.StreamableHTTPOptions{Stateless: version == interop2026}))
+	b.Upstream.SetHandler(sampleserver.Handler(&mcp.StreamableHTTPOptions{Stateless: version == interop2026}))
 }
 
 // interopServeTS has Caddy talk straight to the server, so the bed's upstream records nothing.
-func interopServeTS(b *bed, sdk string) *interopPeer {
-	b.t.Helper()
-	server := interopStart(b.t, "server-"+sdk+".ts", nil)
-	b.upstream = &upstream{address: interopAsk[string](server, "address", nil)}
+func interopServeTS(b *Bed, sdk string) *interopPeer {
+	b.T.Helper()
+	server := interopStart(b.T, "server-"+sdk+".ts", nil)
+	b.Upstream = &Upstream{Address: interopAsk[string](server, "address", nil)}
 	return server
 }
 
@@ -84,7 +84,7 @@ func interopCall(t *testing.T, client interopClient, tool string) string {
 	if err != nil {
 		t.Fatalf("calling %s: %v", tool, err)
 	}
-	lacks(t, "the result of "+tool, result, `"isError":true`)
+	NotContains(t, "the result of "+tool, result, `"isError":true`)
 	return result
 }
 
@@ -100,7 +100,7 @@ func interopConnectGo(p interopUser, settings interopClientSettings) interopGoCl
 	if settings.Document != "" {
 		document = &auth.ClientIDMetadataDocumentConfig{URL: settings.Document}
 	}
-	oauth := must(auth.NewAuthorizationCodeHandler(&auth.AuthorizationCodeHandlerConfig{
+	oauth := Must(auth.NewAuthorizationCodeHandler(&auth.AuthorizationCodeHandlerConfig{
 		ClientIDMetadataDocumentConfig: document,
 		DynamicClientRegistrationConfig: &auth.DynamicClientRegistrationConfig{Metadata: &oauthex.ClientRegistrationMetadata{
 			RedirectURIs: []string{interopRedirect}, TokenEndpointAuthMethod: "none", GrantTypes: []string{"authorization_code", "refresh_token"},
@@ -118,7 +118,7 @@ func interopConnectGo(p interopUser, settings interopClientSettings) interopGoCl
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = session.Close() })
-	equal(t, "the version in use", session.InitializeResult().ProtocolVersion, settings.Version)
+	Equal(t, "the version in use", session.InitializeResult().ProtocolVersion, settings.Version)
 	return interopGoClient{t, session}
 }
 
@@ -126,7 +126,7 @@ func (c interopGoClient) call(tool string) (string, error) {
 	ctx, cancel := context.WithTimeout(c.t.Context(), interopPatience)
 	defer cancel()
 	result, err := c.session.CallTool(ctx, &mcp.CallToolParams{Name: tool})
-	return toJSON(result), err
+	return ToJSON(result), err
 }
 
 type interopTSClient struct {
@@ -138,7 +138,7 @@ func interopConnectTS(p interopUser, sdk string, settings interopClientSettings)
 	p.test().Helper()
 	settings.Redirect = interopRedirect
 	c := interopTSClient{interopStart(p.test(), "client-"+sdk+".ts", settings), p}
-	equal(p.test(), "the version in use", c.text("connect"), settings.Version)
+	Equal(p.test(), "the version in use", c.text("connect"), settings.Version)
 	return c
 }
 

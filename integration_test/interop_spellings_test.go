@@ -91,9 +91,9 @@ func (s *interopSpeller) name(options ...string) string {
 // quote writes a JSON string, at times with an escape that it does not need.
 func (s *interopSpeller) quote(text string) string {
 	if first := text[0]; s.IntN(5) == 0 && first < 0x80 {
-		return fmt.Sprintf(`"\u%04x%s`, first, toJSON(text[1:])[1:])
+		return fmt.Sprintf(`"\u%04x%s`, first, ToJSON(text[1:])[1:])
 	}
-	return toJSON(text)
+	return ToJSON(text)
 }
 
 // member writes a key and its value, at times with a rival beside them.
@@ -102,8 +102,8 @@ func (s *interopSpeller) member(key, value, rival string) string {
 	if s.IntN(10) > 0 {
 		return member
 	}
-	other := s.pick(s.quote(key)+":"+rival, toJSON(strings.ToUpper(key))+":"+rival, toJSON(key+"\x00")+":"+rival,
-		`"__proto__":{`+toJSON(key)+":"+rival+"}", toJSON(key+" ")+":"+rival)
+	other := s.pick(s.quote(key)+":"+rival, ToJSON(strings.ToUpper(key))+":"+rival, ToJSON(key+"\x00")+":"+rival,
+		`"__proto__":{`+ToJSON(key)+":"+rival+"}", ToJSON(key+" ")+":"+rival)
 	return s.pick(member+","+other, other+","+member, other)
 }
 
@@ -111,7 +111,7 @@ func (s *interopSpeller) member(key, value, rival string) string {
 func (s *interopSpeller) message(id int, meta string) (body, method, name string) {
 	if len(s.first) > 0 {
 		name, s.first = s.first[0], s.first[1:]
-		return rpc("resources/read", "{"+meta+`"uri":`+toJSON(name)+"}"), "resources/read", name
+		return RPC("resources/read", "{"+meta+`"uri":`+ToJSON(name)+"}"), "resources/read", name
 	}
 	var rival string
 	key := "name"
@@ -127,28 +127,28 @@ func (s *interopSpeller) message(id int, meta string) (body, method, name string
 	if s.IntN(40) == 0 {
 		value = s.pick("["+value+"]", `{"href":`+value+"}", strings.TrimSuffix(value, `"`)+`\ud800"`)
 	}
-	params := "{" + meta + s.member(key, value, toJSON(rival)) + "}"
+	params := "{" + meta + s.member(key, value, ToJSON(rival)) + "}"
 	return fmt.Sprintf(`{"jsonrpc":"2.0","id":%d,%s,%s}`, id, s.member("method", s.quote(method), `"ping"`),
-		s.member("params", params, "{"+meta+toJSON(key)+":"+toJSON(rival)+"}")), method, name
+		s.member("params", params, "{"+meta+ToJSON(key)+":"+ToJSON(rival)+"}")), method, name
 }
 
 // request returns a request under a revision, and whether it is a batch.
-func (s *interopSpeller) request(version string) (r request, batch bool) {
-	r.header = http.Header{"Mcp-Protocol-Version": {version}}
+func (s *interopSpeller) request(version string) (r Request, batch bool) {
+	r.Header = http.Header{"Mcp-Protocol-Version": {version}}
 	if version == interop2026 {
 		body, method, name := s.message(1, `"_meta":{"io.modelcontextprotocol/protocolVersion":"`+version+`","io.modelcontextprotocol/clientCapabilities":{}},`)
-		r.body = body
-		r.header.Set("Mcp-Method", method)
-		r.header.Set("Mcp-Name", "=?base64?"+base64.StdEncoding.EncodeToString([]byte(name))+"?=")
+		r.Body = body
+		r.Header.Set("Mcp-Method", method)
+		r.Header.Set("Mcp-Name", "=?base64?"+base64.StdEncoding.EncodeToString([]byte(name))+"?=")
 		return r, false
 	}
-	r.body, _, _ = s.message(1, "")
+	r.Body, _, _ = s.message(1, "")
 	if batch = len(s.first) == 0 && s.IntN(10) == 0; batch {
 		second, _, _ := s.message(2, "")
-		r.body = "[" + r.body + "," + second + "]"
+		r.Body = "[" + r.Body + "," + second + "]"
 	}
 	if s.IntN(20) == 0 {
-		r.body = s.pick("\ufeff", " \n") + r.body
+		r.Body = s.pick("\ufeff", " \n") + r.Body
 	}
 	return r, batch
 }

@@ -35,19 +35,19 @@ func TestInteropPublicToolLoginAndStepUpOnOneConnection(t *testing.T) {
 			if c.dpop {
 				options += "\ndpop required {\nnonce\n}"
 			}
-			b.start(site("", options))
-			client := interopConnectTS(provider, interopTS2, interopClientSettings{URL: b.resource, Version: c.version, DPoP: c.dpop})
+			b.Start(Site("", options))
+			client := interopConnectTS(provider, interopTS2, interopClientSettings{URL: b.Resource, Version: c.version, DPoP: c.dpop})
 
 			for stage, tool := range []string{"search_docs", "whoami", "create_note"} {
 				interopCall(t, client, tool)
-				equal(t, "logins after "+tool, provider.logins(), stage)
-				equal(t, "tools after "+tool, client.text("list"), c.lists[stage])
+				Equal(t, "logins after "+tool, provider.logins(), stage)
+				Equal(t, "tools after "+tool, client.text("list"), c.lists[stage])
 			}
 
 			_, err := client.call("debug_dump")
-			contains(t, "the error of a denied tool", fmt.Sprint(err), "The policy denies this request")
-			contains(t, "the result after a refusal", interopCall(t, client, "whoami"), "X-Auth-Subject: user-1", "mcp:use", "notes:write")
-			equal(t, "logins at the end", provider.logins(), 2)
+			Contains(t, "the error of a denied tool", fmt.Sprint(err), "The policy denies this request")
+			Contains(t, "the result after a refusal", interopCall(t, client, "whoami"), "X-Auth-Subject: user-1", "mcp:use", "notes:write")
+			Equal(t, "logins at the end", provider.logins(), 2)
 		})
 	}
 }
@@ -61,11 +61,11 @@ func TestInteropScopesSupportedSparesAStepUp(t *testing.T) {
 			t.Parallel()
 			b, provider := interopBed(t, interopProviderSettings{})
 			interopServe(b, interopGo, interop2025)
-			b.start(site("", "scopes mcp:use\nscopes_supported mcp:use notes:write\npolicy {\ntool create_* scopes notes:write\n}"))
+			b.Start(Site("", "scopes mcp:use\nscopes_supported mcp:use notes:write\npolicy {\ntool create_* scopes notes:write\n}"))
 
-			client := interopConnect(provider, sdk, interopClientSettings{URL: b.resource, Version: interop2025})
-			contains(t, "the result", interopCall(t, client, "create_note"), "Created the note")
-			equal(t, "logins", provider.logins(), 1)
+			client := interopConnect(provider, sdk, interopClientSettings{URL: b.Resource, Version: interop2025})
+			Contains(t, "the result", interopCall(t, client, "create_note"), "Created the note")
+			Equal(t, "logins", provider.logins(), 1)
 		})
 	}
 }

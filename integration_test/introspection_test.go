@@ -14,24 +14,24 @@ import (
 )
 
 const (
-	ourID, ourSecret = "mcp:auth plugin", "p@ss:w+rd/%é&="
-	ourCredentials   = "client_id \"" + ourID + "\"\nclient_secret " + ourSecret + "\n"
+	ClientID, ClientSecret = "mcp:auth plugin", "p@ss:w+rd/%é&="
+	ClientCredentials      = "client_id \"" + ClientID + "\"\nclient_secret " + ClientSecret + "\n"
 )
 
-// backChannel gives the bed's issuer an introspection and a token endpoint, which check the caller as RFC 6749 section 2.3.1 says.
-type backChannel struct {
-	replies sync.Map // token to jwt.MapClaims
-	hold    atomic.Pointer[func(token string)]
+// BackChannel gives the bed's issuer an introspection and a token endpoint, which check the caller as RFC 6749 section 2.3.1 says.
+type BackChannel struct {
+	responses      sync.Map // token to jwt.MapClaims
+	BeforeResponse atomic.Pointer[func(token string)]
 }
 
-func (b *bed) serveBackChannel(method string) *backChannel {
-	c := new(backChannel)
-	metadata := map[string]any{"issuer": b.issuer.url, "jwks_uri": b.issuer.url + "/jwks",
-		"introspection_endpoint": b.issuer.url + "/introspect", "token_endpoint": b.issuer.url + "/token"}
+func (b *Bed) ServeBackChannel(method string) *BackChannel {
+	c := new(BackChannel)
+	metadata := map[string]any{"issuer": b.Issuer.URL, "jwks_uri": b.Issuer.URL + "/jwks",
+		"introspection_endpoint": b.Issuer.URL + "/introspect", "token_endpoint": b.Issuer.URL + "/token"}
 	if method != "" {
 		metadata["token_endpoint_auth_methods_supported"] = []string{"private_key_jwt", method}
 	}
-	b.issuer.handle(oauthDiscovery, answerJSON(toJSON(metadata)))
+	b.Issuer.Handle(IssuerMetadataPath, RespondJSON(ToJSON(metadata)))
 	endpoint := func(parameter string, reply func(r *http.Request, token string) http.HandlerFunc) http.HandlerFunc {
 		return func(w http.ResponseWriter, r *http.Request) {
 			id, secret, basic := r.BasicAuth()
@@ -41,55 +41,55 @@ func (b *bed) serveBackChannel(method string) *backChannel {
 				id, secret = r.PostFormValue("client_id"), r.PostFormValue("client_secret")
 			}
 			token := r.PostFormValue(parameter)
-			if id != ourID || secret != ourSecret || basic == (method == "client_secret_post") || basic && r.PostForm.Has("client_secret") {
-				answer(401, "application/json", toJSON(map[string]string{"error": "invalid_client", "error_description": "wrong: " + secret + token}))(w, r)
+			if id != ClientID || secret != ClientSecret || basic == (method == "client_secret_post") || basic && r.PostForm.Has("client_secret") {
+				Respond(401, "application/json", ToJSON(map[string]string{"error": "invalid_client", "error_description": "wrong: " + secret + token}))(w, r)
 				return
 			}
-			if hold := c.hold.Load(); hold != nil {
+			if hold := c.BeforeResponse.Load(); hold != nil {
 				(*hold)(token)
 			}
 			reply(r, token)(w, r)
 		}
 	}
-	b.issuer.handle("/introspect", endpoint("token", func(_ *http.Request, token string) http.HandlerFunc {
-		if claims, ok := c.replies.Load(token); ok {
-			return answerJSON(toJSON(claims))
+	b.Issuer.Handle("/introspect", endpoint("token", func(_ *http.Request, token string) http.HandlerFunc {
+		if claims, ok := c.responses.Load(token); ok {
+			return RespondJSON(ToJSON(claims))
 		}
-		return answerJSON(`{"active":false}`)
+		return RespondJSON(`{"active":false}`)
 	}))
-	b.issuer.handle("/token", endpoint("subject_token", func(r *http.Request, token string) http.HandlerFunc {
+	b.Issuer.Handle("/token", endpoint("subject_token", func(r *http.Request, token string) http.HandlerFunc {
 		form := r.PostForm
 		if form.Get("grant_type") != "urn:ietf:params:oauth:grant-type:token-exchange" || form.Get("subject_token_type") != "urn:ietf:params:oauth:token-type:access_token" {
-			return answer(400, "application/json", `{"error":"invalid_request"}`)
+			return Respond(400, "application/json", `{"error":"invalid_request"}`)
 		}
-		return answerJSON(toJSON(map[string]any{
-			"access_token":      exchangedFor(token, form.Get("audience")+form.Get("resource")+form.Get("scope")),
+		return RespondJSON(ToJSON(map[string]any{
+			"access_token":      ExchangedToken(token, form.Get("audience")+form.Get("resource")+form.Get("scope")),
 			"issued_token_type": "urn:ietf:params:oauth:token-type:access_token", "token_type": "bearer", "expires_in": 3600,
 		}))
 	}))
 	return c
 }
 
-func exchangedFor(token, target string) string {
-	return "for-" + hashOf(token) + "-" + b64([]byte(target))
+func ExchangedToken(token, target string) string {
+	return "for-" + Base64SHA256(token) + "-" + Base64URL([]byte(target))
 }
 
-// grant makes token active, with the bed's good claims but for what changes change.
-func (c *backChannel) grant(b *bed, token string, changes jwt.MapClaims) request {
-	claims := b.claims(changes)
+// Activate makes token active, with the bed's good claims but for what changes change.
+func (c *BackChannel) Activate(b *Bed, token string, changes jwt.MapClaims) Request {
+	claims := b.Claims(changes)
 	if _, set := changes["active"]; !set {
 		claims["active"] = true
 	}
-	c.replies.Store(token, claims)
-	return request{token: token}
+	c.responses.Store(token, claims)
+	return Request{Token: token}
 }
 
 func TestOpaqueTokensPassTheSameChecks(t *testing.T) {
 	t.Parallel()
 	type m = jwt.MapClaims
-	b, other := newBed(t), newIssuer(t)
-	c := b.serveBackChannel("")
-	b.start(reasonSite(ourCredentials+"introspection\njwks_cooldown 10ms", "issuer "+other.url+"\nscopes a\nclaim team red\npolicy {\ntool drop deny\n}"))
+	b, other := New(t), NewIssuer(t)
+	c := b.ServeBackChannel("")
+	b.Start(ReasonSite(ClientCredentials+"introspection\njwks_cooldown 10ms", "issuer "+other.URL+"\nscopes a\nclaim team red\npolicy {\ntool drop deny\n}"))
 	for name, tc := range map[string]struct {
 		changes m
 		status  int
@@ -100,7 +100,7 @@ func TestOpaqueTokensPassTheSameChecks(t *testing.T) {
 		"inactive":               {m{"active": false}, 401, "inactive_token"},
 		"active-as-text":         {m{"active": "true"}, 401, "inactive_token"},
 		"no-active":              {m{"active": nil}, 503, "introspection_failed"},
-		"another-issuer":         {m{"iss": other.url}, 401, "unknown_issuer"},
+		"another-issuer":         {m{"iss": other.URL}, 401, "unknown_issuer"},
 		"another-audience":       {m{"aud": "https://other.example"}, 401, "wrong_audience"},
 		"no-audience":            {m{"aud": nil}, 401, "wrong_audience"},
 		"expired":                {m{"exp": 1}, 401, "expired"},
@@ -117,48 +117,48 @@ func TestOpaqueTokensPassTheSameChecks(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			changes := m{"scope": "a", "team": "red"}
 			maps.Copy(changes, tc.changes)
-			b.wantReason(t, tc.status, tc.reason, c.grant(b, name, changes))
+			b.WantReason(t, tc.status, tc.reason, c.Activate(b, name, changes))
 		})
 	}
-	b.want(t, 403, request{token: "good", body: toolCall("drop")})
-	b.want(t, 200, request{token: "good"})
-	equal(t, "the issuer", b.upstream.last().header.Get("X-Auth-Issuer"), b.issuer.url)
+	b.Want(t, 403, Request{Token: "good", Body: ToolCall("drop")})
+	b.Want(t, 200, Request{Token: "good"})
+	Equal(t, "the issuer", b.Upstream.LastRequest().Header.Get("X-Auth-Issuer"), b.Issuer.URL)
 
 	// What is not this issuer's opaque token is never shown to it.
-	calls := b.issuer.count("/introspect")
-	b.want(t, 200, request{token: b.token(m{"scope": "a", "team": "red"})})
-	b.want(t, 200, request{token: other.token(b.resource, m{"scope": "a", "team": "red"})})
-	b.want(t, 401, request{token: other.token(b.resource, m{"iss": "https://stranger.example"})})
-	b.want(t, 401, request{token: "inactive"})
-	equal(t, "look-ups", b.issuer.count("/introspect"), calls)
+	calls := b.Issuer.RequestCount("/introspect")
+	b.Want(t, 200, Request{Token: b.Token(m{"scope": "a", "team": "red"})})
+	b.Want(t, 200, Request{Token: other.Token(b.Resource, m{"scope": "a", "team": "red"})})
+	b.Want(t, 401, Request{Token: other.Token(b.Resource, m{"iss": "https://stranger.example"})})
+	b.Want(t, 401, Request{Token: "inactive"})
+	Equal(t, "look-ups", b.Issuer.RequestCount("/introspect"), calls)
 }
 
 func TestRevocationCountsAfterTheCacheTime(t *testing.T) {
 	t.Parallel()
-	b := newBed(t)
-	c := b.serveBackChannel("")
+	b := New(t)
+	c := b.ServeBackChannel("")
 	config := func(cache string) string {
-		return site(ourCredentials+"introspection {\nalways\ncache "+cache+"\n}", "")
+		return Site(ClientCredentials+"introspection {\nalways\ncache "+cache+"\n}", "")
 	}
-	b.start(config("1h"))
-	tokens := []string{"opaque", b.token(nil)}
+	b.Start(config("1h"))
+	tokens := []string{"opaque", b.Token(nil)}
 	for _, token := range tokens {
-		b.want(t, 200, c.grant(b, token, nil))
-		c.replies.Delete(token)
-		b.reload(config("1h"))
-		b.want(t, 200, request{token: token})
+		b.Want(t, 200, c.Activate(b, token, nil))
+		c.responses.Delete(token)
+		b.Reload(config("1h"))
+		b.Want(t, 200, Request{Token: token})
 	}
-	equal(t, "look-ups", b.issuer.count("/introspect"), 2)
+	Equal(t, "look-ups", b.Issuer.RequestCount("/introspect"), 2)
 
 	const cache = 300 * time.Millisecond
-	b.reload(config(cache.String()))
+	b.Reload(config(cache.String()))
 	for _, token := range tokens {
-		b.want(t, 200, c.grant(b, token, nil))
-		c.replies.Delete(token)
+		b.Want(t, 200, c.Activate(b, token, nil))
+		c.responses.Delete(token)
 		time.Sleep(cache)
-		b.want(t, 401, request{token: token})
+		b.Want(t, 401, Request{Token: token})
 	}
-	b.wantLog(`"reason":"inactive_token"`, "remove `always`")
+	b.WantLog(`"reason":"inactive_token"`, "remove `always`")
 }
 
 func TestClientAuthenticationFollowsTheMetadata(t *testing.T) {
@@ -166,66 +166,66 @@ func TestClientAuthenticationFollowsTheMetadata(t *testing.T) {
 	for _, method := range []string{"", "client_secret_basic", "client_secret_post"} {
 		t.Run(method, func(t *testing.T) {
 			t.Parallel()
-			b := newBed(t)
-			b.globals = "debug"
-			c := b.serveBackChannel(method)
-			b.start(reasonSite(ourCredentials+"introspection", "upstream_token exchange"))
-			b.want(t, 200, c.grant(b, "an-opaque-token", nil))
+			b := New(t)
+			b.GlobalOptions = "debug"
+			c := b.ServeBackChannel(method)
+			b.Start(ReasonSite(ClientCredentials+"introspection", "upstream_token exchange"))
+			b.Want(t, 200, c.Activate(b, "an-opaque-token", nil))
 
-			b.reload(reasonSite("client_id x\nclient_secret a-wrong-secret\nintrospection", "upstream_token exchange"))
-			for _, token := range []string{"an-opaque-token", b.token(nil)} {
-				got := b.wantReason(t, 503, "credentials_refused", request{token: token})
-				lacks(t, "the log and the answer", b.caddy.Log()+got.body+must(b.caddy.Get("/mcp_auth/issuers")), "a-wrong-secret", "w+rd", "w%2Brd", token)
+			b.Reload(ReasonSite("client_id x\nclient_secret a-wrong-secret\nintrospection", "upstream_token exchange"))
+			for _, token := range []string{"an-opaque-token", b.Token(nil)} {
+				got := b.WantReason(t, 503, "credentials_refused", Request{Token: token})
+				NotContains(t, "the log and the answer", b.Caddy.Log()+got.Body+Must(b.Caddy.Get("/mcp_auth/issuers")), "a-wrong-secret", "w+rd", "w%2Brd", token)
 			}
-			b.wantLog(`"reason":"credentials_refused"`, "401 invalid_client")
+			b.WantLog(`"reason":"credentials_refused"`, "401 invalid_client")
 		})
 	}
 }
 
 func TestIntrospectionFailureIsNoVerdict(t *testing.T) {
 	t.Parallel()
-	b, elsewhere := newBed(t), newIssuer(t)
-	b.issuer.handle("*", http.NotFound)
-	b.start(site("introspection $ISSUER/admin", ""))
+	b, elsewhere := New(t), NewIssuer(t)
+	b.Issuer.Handle("*", http.NotFound)
+	b.Start(Site("introspection $ISSUER/admin", ""))
 	for _, handler := range []http.HandlerFunc{
-		answer(500, "text/plain", ""), answer(200, "text/html", "<html>"), answerJSON(`{"active":false,"active":true}`),
+		Respond(500, "text/plain", ""), Respond(200, "text/html", "<html>"), RespondJSON(`{"active":false,"active":true}`),
 		func(w http.ResponseWriter, r *http.Request) {
-			http.Redirect(w, r, elsewhere.url, http.StatusTemporaryRedirect)
+			http.Redirect(w, r, elsewhere.URL, http.StatusTemporaryRedirect)
 		},
 	} {
-		b.issuer.handle("/admin", handler)
-		b.want(t, 503, request{token: "opaque"})
+		b.Issuer.Handle("/admin", handler)
+		b.Want(t, 503, Request{Token: "opaque"})
 	}
-	b.issuer.handle("/admin", answer(400, "application/json", `{"error":"unauthorized_client"}`))
-	b.want(t, 503, request{token: "opaque"})
-	b.wantLog(`"reason":"credentials_refused"`)
-	equal(t, "requests where the redirect led", elsewhere.count("*"), 0)
+	b.Issuer.Handle("/admin", Respond(400, "application/json", `{"error":"unauthorized_client"}`))
+	b.Want(t, 503, Request{Token: "opaque"})
+	b.WantLog(`"reason":"credentials_refused"`)
+	Equal(t, "requests where the redirect led", elsewhere.RequestCount("*"), 0)
 	// A failure is not remembered, and an endpoint that is given needs neither metadata nor keys.
-	b.issuer.handle("/admin", answerJSON(toJSON(b.claims(jwt.MapClaims{"active": true}))))
-	b.want(t, 200, request{token: "opaque"})
+	b.Issuer.Handle("/admin", RespondJSON(ToJSON(b.Claims(jwt.MapClaims{"active": true}))))
+	b.Want(t, 200, Request{Token: "opaque"})
 }
 
 func TestOneNewTokenMakesOneCallOfEachKind(t *testing.T) {
 	t.Parallel()
-	b := newBed(t)
-	c := b.serveBackChannel("")
+	b := New(t)
+	c := b.ServeBackChannel("")
 	slow := func(string) { time.Sleep(100 * time.Millisecond) }
-	c.hold.Store(&slow)
-	b.start(site(ourCredentials+"introspection", "upstream_token exchange"))
-	r := c.grant(b, "new", nil)
-	concurrently(100, 100, func(int) { equal(t, "status", b.do(r).status, 200) })
-	equal(t, "look-ups", b.issuer.count("/introspect"), 1)
-	equal(t, "exchanges", b.issuer.count("/token"), 1)
+	c.BeforeResponse.Store(&slow)
+	b.Start(Site(ClientCredentials+"introspection", "upstream_token exchange"))
+	r := c.Activate(b, "new", nil)
+	concurrently(100, 100, func(int) { Equal(t, "status", b.Do(r).Status, 200) })
+	Equal(t, "look-ups", b.Issuer.RequestCount("/introspect"), 1)
+	Equal(t, "exchanges", b.Issuer.RequestCount("/token"), 1)
 }
 
 func TestJunkNeitherFloodsTheIssuerNorBlocksKnownTokens(t *testing.T) {
 	t.Parallel()
-	b := newBed(t)
-	c := b.serveBackChannel("")
+	b := New(t)
+	c := b.ServeBackChannel("")
 	// With no cache time, the known token needs the issuer for each request.
-	b.start(site(ourCredentials+"introspection {\ncache 0s\n}", ""))
-	known := c.grant(b, "known", nil)
-	b.want(t, 200, known)
+	b.Start(Site(ClientCredentials+"introspection {\ncache 0s\n}", ""))
+	known := c.Activate(b, "known", nil)
+	b.Want(t, 200, known)
 
 	var held atomic.Int32
 	release, flooded := make(chan struct{}), make(chan struct{})
@@ -235,50 +235,50 @@ func TestJunkNeitherFloodsTheIssuerNorBlocksKnownTokens(t *testing.T) {
 			<-release
 		}
 	}
-	c.hold.Store(&hold)
+	c.BeforeResponse.Store(&hold)
 	go func() {
 		defer close(flooded)
-		concurrently(300, 300, func(i int) { equal(t, "a junk token", b.do(request{token: "junk" + toJSON(i)}).status, 401) })
+		concurrently(300, 300, func(i int) { Equal(t, "a junk token", b.Do(Request{Token: "junk" + ToJSON(i)}).Status, 401) })
 	}()
-	eventually(t, "a full lane", func() bool { return held.Load() >= 32 })
+	Eventually(t, "a full lane", func() bool { return held.Load() >= 32 })
 	for range 20 {
-		equal(t, "the known token", b.do(known).status, 200)
+		Equal(t, "the known token", b.Do(known).Status, 200)
 	}
-	equal(t, "junk at the issuer at once", held.Load(), 32)
+	Equal(t, "junk at the issuer at once", held.Load(), 32)
 	close(release)
 	<-flooded
 }
 
 func TestExchangedTokenIsTheCallersAlone(t *testing.T) {
 	t.Parallel()
-	b := newBed(t)
-	b.serveBackChannel("")
-	b.upstream.serve(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { answerJSON(r.Header.Get("Authorization"))(w, r) }))
+	b := New(t)
+	b.ServeBackChannel("")
+	b.Upstream.SetHandler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { RespondJSON(r.Header.Get("Authorization"))(w, r) }))
 	exchange := func(audience string) string {
-		return site(ourCredentials, "upstream_token exchange {\naudience "+audience+"\nresource urn:r\nscopes x y\n}")
+		return Site(ClientCredentials, "upstream_token exchange {\naudience "+audience+"\nresource urn:r\nscopes x y\n}")
 	}
-	b.start(exchange("first"))
+	b.Start(exchange("first"))
 	var tokens []string
 	for n := range 10 {
-		tokens = append(tokens, b.token(jwt.MapClaims{"sub": "user-" + toJSON(n/2), "jti": toJSON(n)}))
+		tokens = append(tokens, b.Token(jwt.MapClaims{"sub": "user-" + ToJSON(n/2), "jti": ToJSON(n)}))
 	}
 	concurrently(300, 30, func(i int) {
 		token := tokens[i%len(tokens)]
-		equal(t, "the upstream's token", b.do(request{token: token}).body, "Bearer "+exchangedFor(token, "firsturn:rx y"))
+		Equal(t, "the upstream's token", b.Do(Request{Token: token}).Body, "Bearer "+ExchangedToken(token, "firsturn:rx y"))
 	})
-	equal(t, "exchanges", b.issuer.count("/token"), len(tokens))
+	Equal(t, "exchanges", b.Issuer.RequestCount("/token"), len(tokens))
 
-	b.want(t, 405, request{method: "TRACE", token: tokens[0]}) // An echo would show the client the exchanged token.
+	b.Want(t, 405, Request{Method: "TRACE", Token: tokens[0]}) // An echo would show the client the exchanged token.
 
-	b.reload(exchange("second"))
-	equal(t, "for another audience", b.do(request{token: tokens[0]}).body, "Bearer "+exchangedFor(tokens[0], "secondurn:rx y"))
+	b.Reload(exchange("second"))
+	Equal(t, "for another audience", b.Do(Request{Token: tokens[0]}).Body, "Bearer "+ExchangedToken(tokens[0], "secondurn:rx y"))
 }
 
 func TestAFailedExchangeNeverFallsBack(t *testing.T) {
 	t.Parallel()
-	b := newBed(t)
-	b.serveBackChannel("")
-	b.start(reasonSite(ourCredentials, "upstream_token exchange\nscopes a"))
+	b := New(t)
+	b.ServeBackChannel("")
+	b.Start(ReasonSite(ClientCredentials, "upstream_token exchange\nscopes a"))
 	for name, tc := range map[string]struct {
 		status int
 		body   string
@@ -296,22 +296,22 @@ func TestAFailedExchangeNeverFallsBack(t *testing.T) {
 		"the same back": {200, `{"access_token":"TOKEN","token_type":"Bearer"}`, 503, "exchange_failed"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			token := b.token(jwt.MapClaims{"jti": name, "scope": "a"})
-			b.issuer.handle("/token", answer(tc.status, "application/json", strings.ReplaceAll(tc.body, "TOKEN", token)))
-			b.wantReason(t, tc.want, tc.reason, request{token: token})
+			token := b.Token(jwt.MapClaims{"jti": name, "scope": "a"})
+			b.Issuer.Handle("/token", Respond(tc.status, "application/json", strings.ReplaceAll(tc.body, "TOKEN", token)))
+			b.WantReason(t, tc.want, tc.reason, Request{Token: token})
 		})
 	}
 
-	b.issuer.handle("/token", answer(400, "application/json", `{"error":"invalid_grant"}`))
-	b.wantReason(t, 401, "expired", request{token: b.token(jwt.MapClaims{"scope": "a", "exp": time.Now().Unix() - 2})})
-	calls := b.issuer.count("/token")
-	b.want(t, 403, request{token: b.token(nil)})
-	equal(t, "exchanges for a refused request", b.issuer.count("/token"), calls)
+	b.Issuer.Handle("/token", Respond(400, "application/json", `{"error":"invalid_grant"}`))
+	b.WantReason(t, 401, "expired", Request{Token: b.Token(jwt.MapClaims{"scope": "a", "exp": time.Now().Unix() - 2})})
+	calls := b.Issuer.RequestCount("/token")
+	b.Want(t, 403, Request{Token: b.Token(nil)})
+	Equal(t, "exchanges for a refused request", b.Issuer.RequestCount("/token"), calls)
 
 	// A token that is over is not used again.
-	b.issuer.handle("/token", answerJSON(`{"access_token":"brief","token_type":"Bearer","expires_in":0}`))
-	r := request{token: b.token(jwt.MapClaims{"scope": "a"})}
-	b.want(t, 200, r)
-	b.want(t, 200, r)
-	equal(t, "exchanges", b.issuer.count("/token"), calls+2)
+	b.Issuer.Handle("/token", RespondJSON(`{"access_token":"brief","token_type":"Bearer","expires_in":0}`))
+	r := Request{Token: b.Token(jwt.MapClaims{"scope": "a"})}
+	b.Want(t, 200, r)
+	b.Want(t, 200, r)
+	Equal(t, "exchanges", b.Issuer.RequestCount("/token"), calls+2)
 }

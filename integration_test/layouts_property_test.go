@@ -23,8 +23,8 @@ const (
 // LAYOUT_SEED is the first seed, and LAYOUT_SEEDS how many to run. Each makes one config.
 func TestComposedLayoutsWarnExactlyWhenOpen(t *testing.T) {
 	t.Parallel()
-	first := must(strconv.ParseUint(cmp.Or(os.Getenv("LAYOUT_SEED"), "0"), 10, 64))
-	seeds := must(strconv.ParseUint(cmp.Or(os.Getenv("LAYOUT_SEEDS"), "5"), 10, 64))
+	first := Must(strconv.ParseUint(cmp.Or(os.Getenv("LAYOUT_SEED"), "0"), 10, 64))
+	seeds := Must(strconv.ParseUint(cmp.Or(os.Getenv("LAYOUT_SEEDS"), "5"), 10, 64))
 	outcomes, total := map[string]int{}, 0
 	for seed := first; seed < first+seeds; seed++ {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
@@ -83,7 +83,7 @@ func TestComposedLayoutsThatOnceMisledTheLoad(t *testing.T) {
 	b := composedStart(t, layouts...)
 	for n, row := range rows {
 		t.Run(row.name, func(t *testing.T) {
-			equal(t, "what real requests show", strings.Join(layouts[n].check(t, b), ", "), row.outcomes)
+			Equal(t, "what real requests show", strings.Join(layouts[n].check(t, b), ", "), row.outcomes)
 		})
 	}
 }
@@ -95,7 +95,7 @@ func TestComposedSiteWithMoreConditionsThanAreTried(t *testing.T) {
 		site += fmt.Sprintf("@h%d header X-%[1]d 1 ; respond @h%[1]d 404 ; ", n)
 	}
 	layout := newComposedLayout(0, "/mcp", "", "mcp_auth_metadata ; route { ; "+site+"@ours header X-Key k ; handle @ours { ; BLOCK ; PROXY ; } ; }")
-	equal(t, "what real requests show", strings.Join(layout.check(t, composedStart(t, layout)), ", "), "guarded, served")
+	Equal(t, "what real requests show", strings.Join(layout.check(t, composedStart(t, layout)), ", "), "guarded, served")
 }
 
 // composedLayout is a site with one resource and one upstream, and the named routes that only it invokes.
@@ -125,20 +125,20 @@ var (
 	composedDebug = regexp.MustCompile(`query.debug[}!= "]*(1?)`)
 )
 
-func composedStart(t *testing.T, layouts ...composedLayout) *bed {
+func composedStart(t *testing.T, layouts ...composedLayout) *Bed {
 	t.Helper()
 	var config strings.Builder
 	for _, layout := range layouts {
 		config.WriteString(layout.caddyfile)
 	}
-	return newBed(t).start(config.String())
+	return New(t).Start(config.String())
 }
 
 // check compares the load's warnings with what real requests do, and returns the latter.
-func (l composedLayout) check(t *testing.T, b *bed) (outcomes []string) {
+func (l composedLayout) check(t *testing.T, b *Bed) (outcomes []string) {
 	t.Helper()
 	var warnings []string
-	for _, line := range b.logLines(`"resource":"`+l.resource()+`"`, `"logger":"mcp_auth"`, `"level":"warn"`) {
+	for _, line := range b.LogLines(`"resource":"`+l.resource()+`"`, `"logger":"mcp_auth"`, `"level":"warn"`) {
 		var entry struct{ Msg string }
 		if err := json.Unmarshal([]byte(line), &entry); err != nil {
 			t.Fatal(err)
@@ -153,28 +153,28 @@ func (l composedLayout) check(t *testing.T, b *bed) (outcomes []string) {
 	}
 	var challenged bool
 	arrives := func(req *http.Request) bool {
-		before := b.upstream.count()
-		if got := send(b.client, req); got.status == 0 {
-			t.Fatalf("%s %s: %s\n%s", req.Method, req.URL, got.body, l.caddyfile)
-		} else if got.status == http.StatusUnauthorized && req.URL.Opaque == "" && req.Method != composedLongMethod {
+		before := b.Upstream.RequestCount()
+		if got := Send(b.Client, req); got.Status == 0 {
+			t.Fatalf("%s %s: %s\n%s", req.Method, req.URL, got.Body, l.caddyfile)
+		} else if got.Status == http.StatusUnauthorized && req.URL.Opaque == "" && req.Method != composedLongMethod {
 			challenged = true
 		}
-		return b.upstream.count() != before
+		return b.Upstream.RequestCount() != before
 	}
 
 	var open, openOnError []string
 	for _, r := range l.callers() {
-		for _, r.method = range []string{http.MethodPost, http.MethodGet, http.MethodDelete} {
-			what := fmt.Sprint(r.method, " ", r.path, " ", r.header)
-			if arrives(b.newRequest(r)) {
+		for _, r.Method = range []string{http.MethodPost, http.MethodGet, http.MethodDelete} {
+			what := fmt.Sprint(r.Method, " ", r.Path, " ", r.Header)
+			if arrives(b.NewRequest(r)) {
 				open = append(open, what)
 			}
 			if arrives(composedBadHost(b, r)) {
 				openOnError = append(openOnError, what+" with a bad host")
 			}
 		}
-		if r.method = composedLongMethod; arrives(b.newRequest(r)) {
-			openOnError = append(openOnError, fmt.Sprint("a long method ", r.path, " ", r.header))
+		if r.Method = composedLongMethod; arrives(b.NewRequest(r)) {
+			openOnError = append(openOnError, fmt.Sprint("a long method ", r.Path, " ", r.Header))
 		}
 	}
 	agree("URL is unguarded:", open != nil, open)
@@ -184,17 +184,17 @@ func (l composedLayout) check(t *testing.T, b *bed) (outcomes []string) {
 	for _, warning := range warnings {
 		if named := composedOtherPath.FindStringSubmatch(warning); named != nil {
 			around = true
-			agree(warning, arrives(b.newRequest(request{host: l.host, path: named[1]})), "a request for that path")
+			agree(warning, arrives(b.NewRequest(Request{Host: l.host, Path: named[1]})), "a request for that path")
 		}
 	}
 	agree("is unguarded", open != nil || openOnError != nil || around, "all requests")
 	unreached := !challenged && open == nil && openOnError == nil && !around
 	agree("reaches this block", unreached, "all requests")
 
-	got := b.do(request{method: http.MethodGet, host: l.host, path: wellKnown + strings.TrimSuffix(l.path, "/")})
+	got := b.Do(Request{Method: http.MethodGet, Host: l.host, Path: ResourceMetadataPath + strings.TrimSuffix(l.path, "/")})
 	var document struct{ Resource string }
-	served := got.status == http.StatusOK && json.Unmarshal([]byte(got.body), &document) == nil && document.Resource == l.resource()
-	agree("no route serves", !served, fmt.Sprint(got.status, " ", got.body))
+	served := got.Status == http.StatusOK && json.Unmarshal([]byte(got.Body), &document) == nil && document.Resource == l.resource()
+	agree("no route serves", !served, fmt.Sprint(got.Status, " ", got.Body))
 
 	for outcome, holds := range map[string]bool{
 		"open": open != nil, "open to some": open != nil && challenged, "open on error": openOnError != nil, "open around": around,
@@ -209,9 +209,9 @@ func (l composedLayout) check(t *testing.T, b *bed) (outcomes []string) {
 }
 
 // callers returns a request for each combination of the headers and parameters that the layout names.
-func (l composedLayout) callers() []request {
-	all := []request{{host: l.host, path: l.path, header: http.Header{}}}
-	vary := func(named *regexp.Regexp, set func(r *request, value string)) {
+func (l composedLayout) callers() []Request {
+	all := []Request{{Host: l.host, Path: l.path, Header: http.Header{}}}
+	vary := func(named *regexp.Regexp, set func(r *Request, value string)) {
 		var values []string
 		for _, found := range named.FindAllStringSubmatch(l.caddyfile, -1) {
 			values = append(values, cmp.Or(found[1], "any"))
@@ -221,23 +221,23 @@ func (l composedLayout) callers() []request {
 		for _, r := range all {
 			for _, value := range values {
 				with := r
-				with.header = r.header.Clone()
+				with.Header = r.Header.Clone()
 				set(&with, value)
 				all = append(all, with)
 			}
 		}
 	}
-	vary(composedEnv, func(r *request, value string) { r.header.Set("X-Env", value) })
-	vary(composedKey, func(r *request, value string) { r.header.Set("X-Key", value) })
-	vary(composedDebug, func(r *request, value string) { r.path += "?debug=" + value })
+	vary(composedEnv, func(r *Request, value string) { r.Header.Set("X-Env", value) })
+	vary(composedKey, func(r *Request, value string) { r.Header.Set("X-Key", value) })
+	vary(composedDebug, func(r *Request, value string) { r.Path += "?debug=" + value })
 	return all
 }
 
 // composedBadHost returns r with a host that Caddy refuses, but that the site's wildcard takes.
 // It is in the target, since Go's server would refuse it in a header before Caddy saw it.
-func composedBadHost(b *bed, r request) *http.Request {
-	req := b.newRequest(r)
-	req.URL.Opaque = "//<" + r.host + req.URL.Path
+func composedBadHost(b *Bed, r Request) *http.Request {
+	req := b.NewRequest(r)
+	req.URL.Opaque = "//<" + r.Host + req.URL.Path
 	return req
 }
 

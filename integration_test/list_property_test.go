@@ -102,39 +102,39 @@ func TestStreamsLoseTheirHiddenEntriesAndNothingElse(t *testing.T) {
 	filter := func(stream string, keep listfilter.KeepFunc) string {
 		var out strings.Builder
 		s := &listfilter.Stream{Out: &out, Keep: keep, Limit: 1 << 20, Substitute: func(err error) []byte { return []byte(err.Error()) }}
-		inPieces(random, stream, func(piece string) { must(io.WriteString(s, piece)) })
-		must(0, s.Close())
+		inPieces(random, stream, func(piece string) { Must(io.WriteString(s, piece)) })
+		Must(0, s.Close())
 		return out.String()
 	}
 	for n := 0; n < 2000 && !t.Failed(); n++ {
 		full, filtered := randomStream(random)
 		got := filter(full, func(entry message.Target) bool { return !strings.Contains(entry.Name, "hidden") })
-		equal(t, fmt.Sprintf("the events of %q", full), eventsOf(got), eventsOf(filtered))
+		Equal(t, fmt.Sprintf("the events of %q", full), eventsOf(got), eventsOf(filtered))
 
 		private := strings.ReplaceAll(full, `"public"`, `"private"`)
-		equal(t, "a stream with nothing to hide", filter(private, func(message.Target) bool { return true }), private)
+		Equal(t, "a stream with nothing to hide", filter(private, func(message.Target) bool { return true }), private)
 	}
 }
 
 func TestListsLoseTheirHiddenEntriesThroughCaddy(t *testing.T) {
 	t.Parallel()
-	b := newBed(t).start(strings.Replace(site("", "policy {\ntool x://hidden* deny\nprompt x://hidden* deny\nresource x://hidden* deny\n}"),
+	b := New(t).Start(strings.Replace(Site("", "policy {\ntool x://hidden* deny\nprompt x://hidden* deny\nresource x://hidden* deny\n}"),
 		"$PROXY", "encode gzip zstd {\nminimum_length 1\n}\n$PROXY", 1))
-	token, random := b.token(nil), rand.New(rand.NewPCG(4, 5))
+	token, random := b.Token(nil), rand.New(rand.NewPCG(4, 5))
 	for n := 0; n < 200 && !t.Failed(); n++ {
-		r := request{token: token, body: rpc("tools/list", "{}"), header: http.Header{"Accept-Encoding": {"gzip, zstd"}}}
+		r := Request{Token: token, Body: RPC("tools/list", "{}"), Header: http.Header{"Accept-Encoding": {"gzip, zstd"}}}
 		contentType, read := "text/event-stream", eventsOf
 		full, filtered := randomStream(random)
 		switch random.IntN(3) {
 		case 0:
-			r.method, r.body = "GET", ""
+			r.Method, r.Body = "GET", ""
 		case 1:
 			full, filtered = randomList(random)
 			full = strings.ReplaceAll(full, "~", "\n")
 			contentType, read = "application/json", strings.NewReplacer("~", "", "\n", "").Replace
 		}
 		compresses, seed := random.IntN(2) == 0, random.Uint64()
-		b.upstream.serve(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		b.Upstream.SetHandler(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 			w.Header().Set("Content-Type", contentType)
 			out, flush := io.Writer(w), func() error { return nil }
 			if compresses {
@@ -148,6 +148,6 @@ func TestListsLoseTheirHiddenEntriesThroughCaddy(t *testing.T) {
 				_, _ = flush(), http.NewResponseController(w).Flush()
 			})
 		}))
-		equal(t, fmt.Sprintf("the reply to %q", full), read(b.want(t, 200, r).body), read(filtered))
+		Equal(t, fmt.Sprintf("the reply to %q", full), read(b.Want(t, 200, r).Body), read(filtered))
 	}
 }

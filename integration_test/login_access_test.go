@@ -11,7 +11,7 @@ import (
 func TestLoginAdmitsWhomAnyAllowLineNames(t *testing.T) {
 	t.Parallel()
 	type c = mockidp.Claims
-	b := withLogin(t, "allow email *@Corp.example kim@other.example\nallow groups staff team-*\nallow realm.roles admin\nallow department *\nallow sub id-root")
+	b := StartWithLogin(t, "allow email *@Corp.example kim@other.example\nallow groups staff team-*\nallow realm.roles admin\nallow department *\nallow sub id-root")
 	for _, tc := range []struct {
 		name     string
 		claims   c
@@ -36,98 +36,98 @@ func TestLoginAdmitsWhomAnyAllowLineNames(t *testing.T) {
 		{"an empty list, for a star", c{"department": []string{}}, false},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
-			user := newUserName()
-			if b.idp.SetClaims(user, tc.claims); tc.admitted {
-				b.want(t, 200, b.hold(t, user, nil).ping())
+			user := NewUserName()
+			if b.Provider.SetClaims(user, tc.claims); tc.admitted {
+				b.Want(t, 200, b.LogIn(t, user, nil).PingRequest())
 			} else {
-				wantErrorPage(t, b.stoppedAt(user), 403, "user_not_allowed")
+				WantErrorPage(t, b.WantLoginStopped(user), 403, "user_not_allowed")
 			}
 		})
 	}
 
-	b.idp.SetClaims("root", c{"email_verified": false})
-	equal(t, "an unverified email in a token", accessClaims(t, b.hold(t, "root", nil).AccessToken)["email"], nil)
+	b.Provider.SetClaims("root", c{"email_verified": false})
+	Equal(t, "an unverified email in a token", AccessTokenClaims(t, b.LogIn(t, "root", nil).AccessToken)["email"], nil)
 }
 
 func TestLoginGivesEachUserTheScopesOfTheirRole(t *testing.T) {
 	t.Parallel()
-	b := newLoginBed(t, mockidp.OIDC)
-	b.start(b.site("", "allow anyone\nscope read\nscope write groups writers\nscope write email root@example.com\nscope admin groups admins",
+	b := NewLoginBed(t, mockidp.OIDC)
+	b.Start(b.Site("", "allow anyone\nscope read\nscope write groups writers\nscope write email root@example.com\nscope admin groups admins",
 		"scopes mcp:use\nscopes_supported mcp:use read write admin\npolicy {\ntool save scopes write\ntool audit scopes ungranted\n}"))
-	b.idp.SetClaims("writer", mockidp.Claims{"groups": []string{"writers"}})
-	b.idp.SetClaims("pretender", mockidp.Claims{"email": "root@example.com", "email_verified": false, "scope": "write"})
+	b.Provider.SetClaims("writer", mockidp.Claims{"groups": []string{"writers"}})
+	b.Provider.SetClaims("pretender", mockidp.Claims{"email": "root@example.com", "email_verified": false, "scope": "write"})
 	const all = "mcp:use read write admin ungranted offline_access"
 	for _, tc := range []struct{ user, asked, want string }{
 		{"reader", all, "mcp:use read"}, {"writer", all, "mcp:use read write"}, {"root", all, "mcp:use read write"}, {"pretender", all, "mcp:use read"},
 		{"writer", "", "mcp:use"}, {"writer", "write", "mcp:use write"}, {"writer", "WRITE * wri*", "mcp:use"},
 	} {
 		t.Run(tc.user+" asks for "+tc.asked, func(t *testing.T) {
-			login := b.hold(t, tc.user, url.Values{"scope": {tc.asked}})
-			equal(t, "the scopes", login.Scope, tc.want)
-			b.want(t, map[bool]int{true: 200, false: 403}[strings.Contains(tc.want, "write")], request{token: login.AccessToken, body: toolCall("save")})
-			b.want(t, 403, request{token: login.AccessToken, body: toolCall("audit")})
+			login := b.LogIn(t, tc.user, url.Values{"scope": {tc.asked}})
+			Equal(t, "the scopes", login.Scope, tc.want)
+			b.Want(t, map[bool]int{true: 200, false: 403}[strings.Contains(tc.want, "write")], Request{Token: login.AccessToken, Body: ToolCall("save")})
+			b.Want(t, 403, Request{Token: login.AccessToken, Body: ToolCall("audit")})
 		})
 	}
 }
 
 func TestLoginOptionsOfClaimsAndOfTheProvider(t *testing.T) {
 	t.Parallel()
-	b := withLogin(t, "allow anyone")
+	b := StartWithLogin(t, "allow anyone")
 
 	t.Run("claims replaces what is copied", func(t *testing.T) {
-		b.reload(b.site("", "allow anyone\nclaims groups", "claim groups staff"))
-		b.idp.SetClaims("ada", mockidp.Claims{"groups": []string{"staff"}, "salary": 1})
-		login := b.hold(t, "ada", nil)
-		b.want(t, 200, login.ping())
-		lacks(t, "the claims", toJSON(accessClaims(t, login.AccessToken)), "email", "preferred_username", "salary")
-		b.want(t, 403, b.hold(t, "bob", nil).ping())
+		b.Reload(b.Site("", "allow anyone\nclaims groups", "claim groups staff"))
+		b.Provider.SetClaims("ada", mockidp.Claims{"groups": []string{"staff"}, "salary": 1})
+		login := b.LogIn(t, "ada", nil)
+		b.Want(t, 200, login.PingRequest())
+		NotContains(t, "the claims", ToJSON(AccessTokenClaims(t, login.AccessToken)), "email", "preferred_username", "salary")
+		b.Want(t, 403, b.LogIn(t, "bob", nil).PingRequest())
 	})
 
 	t.Run("trust_email takes an address as verified", func(t *testing.T) {
-		b.idp.SetClaims("unverified", mockidp.Claims{"email_verified": nil})
-		b.reload(b.site("trust_email", "allow email *@example.com", ""))
-		login := b.hold(t, "unverified", nil)
-		equal(t, "the token's email", accessClaims(t, login.AccessToken)["email"], any("unverified@example.com"))
-		b.reload(b.site("", "allow email *@example.com", ""))
-		login.hasEnded(t)
+		b.Provider.SetClaims("unverified", mockidp.Claims{"email_verified": nil})
+		b.Reload(b.Site("trust_email", "allow email *@example.com", ""))
+		login := b.LogIn(t, "unverified", nil)
+		Equal(t, "the token's email", AccessTokenClaims(t, login.AccessToken)["email"], any("unverified@example.com"))
+		b.Reload(b.Site("", "allow email *@example.com", ""))
+		login.WantEnded(t)
 	})
 
 	t.Run("scopes and param go to the provider, and the client's own do not", func(t *testing.T) {
-		b.reload(b.site("scopes groups\nparam login_hint hinted\nparam ui_locales de", "allow anyone", ""))
-		login := b.hold(t, "ada", url.Values{"login_hint": {"root"}, "scope": {"repo"}})
-		equal(t, "the subject", accessClaims(t, login.AccessToken)["sub"], any("id-hinted"))
-		sent := b.idp.LastForm(mockidp.Authorize)
-		contains(t, "the request to the provider", sent.Encode(), "groups", "openid", "ui_locales=de")
-		lacks(t, "the scopes", sent.Get("scope"), "repo")
+		b.Reload(b.Site("scopes groups\nparam login_hint hinted\nparam ui_locales de", "allow anyone", ""))
+		login := b.LogIn(t, "ada", url.Values{"login_hint": {"root"}, "scope": {"repo"}})
+		Equal(t, "the subject", AccessTokenClaims(t, login.AccessToken)["sub"], any("id-hinted"))
+		sent := b.Provider.LastForm(mockidp.Authorize)
+		Contains(t, "the request to the provider", sent.Encode(), "groups", "openid", "ui_locales=de")
+		NotContains(t, "the scopes", sent.Get("scope"), "repo")
 	})
 
 	t.Run("subject_claim names the user, who must have it", func(t *testing.T) {
-		b.reload(b.site("subject_claim employee", "allow anyone", ""))
-		b.idp.SetClaims("ada", mockidp.Claims{"employee": "e-1"})
-		equal(t, "the subject", accessClaims(t, b.hold(t, "ada", nil).AccessToken)["sub"], any("e-1"))
+		b.Reload(b.Site("subject_claim employee", "allow anyone", ""))
+		b.Provider.SetClaims("ada", mockidp.Claims{"employee": "e-1"})
+		Equal(t, "the subject", AccessTokenClaims(t, b.LogIn(t, "ada", nil).AccessToken)["sub"], any("e-1"))
 		for _, value := range []any{nil, "", []string{"e-1"}, true, strings.Repeat("x", 1000)} {
-			b.idp.SetClaims("eve", mockidp.Claims{"employee": value})
-			flow := b.registered().Begin(nil)
-			b.wantErrorAtClient(t, must(b.browser("eve").Visit(t.Context(), flow.URL, flow.RedirectURI)), flow, "server_error")
+			b.Provider.SetClaims("eve", mockidp.Claims{"employee": value})
+			flow := b.RegisterClient().Begin(nil)
+			b.WantErrorAtClient(t, Must(b.NewBrowser("eve").Visit(t.Context(), flow.URL, flow.RedirectURI)), flow, "server_error")
 		}
 	})
 }
 
 func TestLoginTrustsOnlyTheProviderThatItsOptionsName(t *testing.T) {
 	t.Parallel()
-	b := newLoginBed(t, mockidp.Google) // which is served over TLS, at its discovery_url
-	config := b.site("", "allow sub *", "")
-	b.start(config).want(t, 200, b.hold(t, "ada", nil).ping())
-	other := newLoginBed(t, mockidp.OIDC).idp
+	b := NewLoginBed(t, mockidp.Google) // which is served over TLS, at its discovery_url
+	config := b.Site("", "allow sub *", "")
+	b.Start(config).Want(t, 200, b.LogIn(t, "ada", nil).PingRequest())
+	other := NewLoginBed(t, mockidp.OIDC).Provider
 	for name, changed := range map[string]string{
 		"without its ca_file":                   strings.Replace(config, "ca_file", "# ca_file", 1),
-		"with another provider's discovery_url": strings.Replace(config, b.idp.DiscoveryURL(), other.DiscoveryURL(), 1),
+		"with another provider's discovery_url": strings.Replace(config, b.Provider.DiscoveryURL(), other.DiscoveryURL(), 1),
 	} {
 		t.Run(name, func(t *testing.T) {
-			b.reload(changed)
-			flow := b.registered().Begin(nil)
-			b.wantErrorAtClient(t, must(b.browser("ada").Visit(t.Context(), flow.URL, flow.RedirectURI)), flow, "temporarily_unavailable")
+			b.Reload(changed)
+			flow := b.RegisterClient().Begin(nil)
+			b.WantErrorAtClient(t, Must(b.NewBrowser("ada").Visit(t.Context(), flow.URL, flow.RedirectURI)), flow, "temporarily_unavailable")
 		})
 	}
-	equal(t, "visits to the other provider", other.Calls(mockidp.Authorize), 0)
+	Equal(t, "visits to the other provider", other.Calls(mockidp.Authorize), 0)
 }

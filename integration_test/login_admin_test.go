@@ -14,8 +14,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
-// listedLogins is a page of the admin API, by the names in its JSON.
-type listedLogins struct {
+// LoginsPage is a page of the admin API, by the names in its JSON.
+type LoginsPage struct {
 	Next  string `json:"next"`
 	Users []struct {
 		Issuer  string `json:"issuer"`
@@ -31,28 +31,28 @@ type listedLogins struct {
 	} `json:"users"`
 }
 
-func (b *bed) askLogins(method, query string) response {
-	must(b.caddy.Get("/config/")) // which waits out a reload's change of admin server
-	req := must(http.NewRequestWithContext(b.t.Context(), method, b.caddy.Admin+"/mcp_auth/logins?"+query, nil))
+func (b *Bed) CallLoginsAPI(method, query string) Response {
+	Must(b.Caddy.Get("/config/")) // which waits out a reload's change of admin server
+	req := Must(http.NewRequestWithContext(b.T.Context(), method, b.Caddy.Admin+"/mcp_auth/logins?"+query, nil))
 	req.Close = true
-	return send(b.client, req)
+	return Send(b.Client, req)
 }
 
-func (b *bed) listed(t *testing.T, query string) (page listedLogins) {
+func (b *Bed) ListLogins(t *testing.T, query string) (page LoginsPage) {
 	t.Helper()
-	if got := b.askLogins("GET", query); got.status != 200 || json.Unmarshal([]byte(got.body), &page) != nil {
-		t.Fatalf("the list for %q: got %d %s", query, got.status, got.body)
+	if got := b.CallLoginsAPI("GET", query); got.Status != 200 || json.Unmarshal([]byte(got.Body), &page) != nil {
+		t.Fatalf("the list for %q: got %d %s", query, got.Status, got.Body)
 	}
 	return page
 }
 
-// pagedSubjects follows the list's pages, and returns its subjects, sorted.
-func (b *bed) pagedSubjects(t *testing.T, limit int) string {
+// ListAllSubjects follows the list's pages, and returns its subjects, sorted.
+func (b *Bed) ListAllSubjects(t *testing.T, limit int) string {
 	t.Helper()
 	var subjects []string
-	for page := (listedLogins{}); len(subjects) < 100; {
-		page = b.listed(t, fmt.Sprintf("limit=%d&after=%s", limit, url.QueryEscape(page.Next)))
-		equal(t, "the page is within its limit", len(page.Users) <= limit, true)
+	for page := (LoginsPage{}); len(subjects) < 100; {
+		page = b.ListLogins(t, fmt.Sprintf("limit=%d&after=%s", limit, url.QueryEscape(page.Next)))
+		Equal(t, "the page is within its limit", len(page.Users) <= limit, true)
 		for _, user := range page.Users {
 			subjects = append(subjects, user.Subject)
 		}
@@ -64,37 +64,37 @@ func (b *bed) pagedSubjects(t *testing.T, limit int) string {
 	return strings.Join(subjects, " ")
 }
 
-// loginsCommand runs `caddy mcp-auth logins` on the bed's own Caddy.
-func (b *bed) loginsCommand(args ...string) commandResult {
-	return b.command("", append([]string{"mcp-auth", "logins", "--address", strings.TrimPrefix(b.caddy.Admin, "http://")}, args...)...)
+// RunLoginsCommand runs `caddy mcp-auth logins` on the bed's own Caddy.
+func (b *Bed) RunLoginsCommand(args ...string) CommandResult {
+	return b.RunCommand("", append([]string{"mcp-auth", "logins", "--address", strings.TrimPrefix(b.Caddy.Admin, "http://")}, args...)...)
 }
 
 func TestLoginAdminAPI(t *testing.T) {
 	t.Parallel()
-	b := withLogin(t, "allow anyone")
-	equal(t, "the empty list", strings.TrimSpace(b.askLogins("GET", "").body), `{"users":[]}`)
+	b := StartWithLogin(t, "allow anyone")
+	Equal(t, "the empty list", strings.TrimSpace(b.CallLoginsAPI("GET", "").Body), `{"users":[]}`)
 	start := time.Now().Truncate(time.Second)
-	held := map[string]*heldLogin{}
+	held := map[string]*Login{}
 	for _, user := range []string{"ada", "bob", "cy", "di", "eve"} {
-		held[user] = b.hold(t, user, nil)
+		held[user] = b.LogIn(t, user, nil)
 	}
-	adasSecond := b.hold(t, "ada", nil)
+	adasSecond := b.LogIn(t, "ada", nil)
 	const everyone = "id-ada id-bob id-cy id-di id-eve"
 
 	t.Run("it lists users with their clients, resources and times, and no token", func(t *testing.T) {
-		for _, user := range b.listed(t, "").Users {
-			equal(t, "the issuer and email", user.Issuer+" "+user.Email, b.origin+" "+user.Subject[3:]+"@example.com")
-			equal(t, "logins", len(user.Logins), map[bool]int{true: 2, false: 1}[user.Subject == "id-ada"])
-			if l := user.Logins[0]; l.ClientName != "Test client" || l.Resource != b.resource || l.Created.Before(start) || l.Refreshed.Before(l.Created) || l.Expires.Sub(l.Refreshed) != 14*24*time.Hour {
+		for _, user := range b.ListLogins(t, "").Users {
+			Equal(t, "the issuer and email", user.Issuer+" "+user.Email, b.Origin+" "+user.Subject[3:]+"@example.com")
+			Equal(t, "logins", len(user.Logins), map[bool]int{true: 2, false: 1}[user.Subject == "id-ada"])
+			if l := user.Logins[0]; l.ClientName != "Test client" || l.Resource != b.Resource || l.Created.Before(start) || l.Refreshed.Before(l.Created) || l.Expires.Sub(l.Refreshed) != 14*24*time.Hour {
 				t.Errorf("a login is %+v", l)
 			}
 		}
-		lacks(t, "the list", b.askLogins("GET", "").body, mockidp.AccessPrefix, mockidp.RefreshPrefix, adasSecond.RefreshToken, adasSecond.AccessToken)
+		NotContains(t, "the list", b.CallLoginsAPI("GET", "").Body, mockidp.AccessPrefix, mockidp.RefreshPrefix, adasSecond.RefreshToken, adasSecond.AccessToken)
 	})
 
 	t.Run("its pages have each user once", func(t *testing.T) {
 		for _, limit := range []int{1, 2, 5, 1000} {
-			equal(t, "the subjects", b.pagedSubjects(t, limit), everyone)
+			Equal(t, "the subjects", b.ListAllSubjects(t, limit), everyone)
 		}
 	})
 
@@ -107,98 +107,98 @@ func TestLoginAdminAPI(t *testing.T) {
 			},
 		} {
 			for _, query := range queries {
-				equal(t, "the status of "+method+" "+query, b.askLogins(method, query).status, 400)
+				Equal(t, "the status of "+method+" "+query, b.CallLoginsAPI(method, query).Status, 400)
 			}
 		}
-		equal(t, "the status of a POST", b.askLogins("POST", "all=true").status, 405)
+		Equal(t, "the status of a POST", b.CallLoginsAPI("POST", "all=true").Status, 405)
 		for _, query := range []string{"subject=*", "subject=ID-ADA", "email=*@example.com"} {
-			equal(t, "what "+query+" ends", strings.TrimSpace(b.askLogins("DELETE", query).body), "{}")
+			Equal(t, "what "+query+" ends", strings.TrimSpace(b.CallLoginsAPI("DELETE", query).Body), "{}")
 		}
-		equal(t, "the subjects", b.pagedSubjects(t, 10), everyone)
-		b.want(t, 401, request{method: "DELETE", path: "/mcp_auth/logins?all=true"}) // the site is not the admin API
+		Equal(t, "the subjects", b.ListAllSubjects(t, 10), everyone)
+		b.Want(t, 401, Request{Method: "DELETE", Path: "/mcp_auth/logins?all=true"}) // the site is not the admin API
 	})
 
 	for _, tc := range []struct {
 		query, answer, left string
-		ended               []*heldLogin
+		ended               []*Login
 	}{
-		{"subject=id-ada", `{"users":1,"logins":2}`, "id-bob id-cy id-di id-eve", []*heldLogin{held["ada"], adasSecond}},
-		{"email=BOB@example.com&issuer=" + b.origin, `{"users":1,"logins":1}`, "id-cy id-di id-eve", []*heldLogin{held["bob"]}},
-		{"all=true", `{"all":true}`, "", []*heldLogin{held["cy"], held["di"], held["eve"]}},
+		{"subject=id-ada", `{"users":1,"logins":2}`, "id-bob id-cy id-di id-eve", []*Login{held["ada"], adasSecond}},
+		{"email=BOB@example.com&issuer=" + b.Origin, `{"users":1,"logins":1}`, "id-cy id-di id-eve", []*Login{held["bob"]}},
+		{"all=true", `{"all":true}`, "", []*Login{held["cy"], held["di"], held["eve"]}},
 	} {
 		t.Run(tc.query[:strings.Index(tc.query, "=")]+" ends logins at once", func(t *testing.T) {
 			for _, login := range tc.ended {
-				b.want(t, 200, login.ping())
+				b.Want(t, 200, login.PingRequest())
 			}
-			equal(t, "the answer", strings.TrimSpace(b.askLogins("DELETE", tc.query).body), tc.answer)
+			Equal(t, "the answer", strings.TrimSpace(b.CallLoginsAPI("DELETE", tc.query).Body), tc.answer)
 			for _, login := range tc.ended {
-				b.want(t, 401, login.ping())
-				login.hasEnded(t)
+				b.Want(t, 401, login.PingRequest())
+				login.WantEnded(t)
 			}
-			equal(t, "who is left", b.pagedSubjects(t, 10), tc.left)
+			Equal(t, "who is left", b.ListAllSubjects(t, 10), tc.left)
 		})
 	}
 
 	t.Run("a new login brings no old one back", func(t *testing.T) {
-		b.want(t, 200, b.holdWith(t, held["cy"].client, "cy", nil).ping())
-		held["cy"].hasEnded(t)
+		b.Want(t, 200, b.LogInClient(t, held["cy"].Client, "cy", nil).PingRequest())
+		held["cy"].WantEnded(t)
 	})
 
 	t.Run("a code that is not redeemed yet ends too", func(t *testing.T) {
-		client := b.registered()
+		client := b.RegisterClient()
 		for _, query := range []string{"subject=id-fay", "email=fay@example.com", "all=true"} {
-			flow := b.codeFor(t, client, "fay", nil)
-			b.askLogins("DELETE", query)
-			wantOAuthError(t, must(client.Redeem(t.Context(), flow, nil)), 400, "invalid_grant")
+			flow := b.Authorize(t, client, "fay", nil)
+			b.CallLoginsAPI("DELETE", query)
+			WantOAuthError(t, Must(client.Redeem(t.Context(), flow, nil)), 400, "invalid_grant")
 		}
 	})
 
-	b.reload(site("", ""))
-	equal(t, "the status without mcp_login", b.askLogins("GET", "").status, 404)
+	b.Reload(Site("", ""))
+	Equal(t, "the status without mcp_login", b.CallLoginsAPI("GET", "").Status, 404)
 }
 
 func TestLoginsCommand(t *testing.T) {
 	t.Parallel()
-	b := withLogin(t, "allow anyone")
-	b.env = []string{"CADDY_ADMIN=" + b.upstream.address} // in place of the default, for a run that ignores its flags
+	b := StartWithLogin(t, "allow anyone")
+	b.Env = []string{"CADDY_ADMIN=" + b.Upstream.Address} // in place of the default, for a run that ignores its flags
 	run := func(t *testing.T, code int, args ...string) string {
 		t.Helper()
-		got := b.loginsCommand(args...)
-		if got.code != code {
+		got := b.RunLoginsCommand(args...)
+		if got.Code != code {
 			t.Errorf("%q: got %+v, want exit code %d", args, got, code)
 		}
-		return got.stdout + got.stderr
+		return got.Stdout + got.Stderr
 	}
-	equal(t, "the empty list", run(t, 0, "--json"), "{\"users\":[]}\n")
-	b.idp.SetClaims("eve", mockidp.Claims{"email": "eve\x1b[2J\u009b\nid-root@example.com"})
-	ada, bob, cy, eve := b.hold(t, "ada", nil), b.hold(t, "bob", nil), b.hold(t, "cy@home", nil), b.hold(t, "eve", nil)
+	Equal(t, "the empty list", run(t, 0, "--json"), "{\"users\":[]}\n")
+	b.Provider.SetClaims("eve", mockidp.Claims{"email": "eve\x1b[2J\u009b\nid-root@example.com"})
+	ada, bob, cy, eve := b.LogIn(t, "ada", nil), b.LogIn(t, "bob", nil), b.LogIn(t, "cy@home", nil), b.LogIn(t, "eve", nil)
 
 	t.Run("it prints a table, or JSON, in which text stays text", func(t *testing.T) {
-		table, asJSON := run(t, 0), run(t, 0, "--json", "--issuer", b.origin)
-		contains(t, "the table", table, "SUBJECT", "id-ada", "ada@example.com", "Test client", b.resource, "users: 4")
-		lacks(t, "the output", table+asJSON, "\x1b", "\u009b", "\nid-root", ada.RefreshToken, mockidp.AccessPrefix)
-		var page listedLogins
-		equal(t, "decoding", json.Unmarshal([]byte(asJSON), &page), nil)
-		equal(t, "the JSON", toJSON(page), toJSON(b.listed(t, "")))
+		table, asJSON := run(t, 0), run(t, 0, "--json", "--issuer", b.Origin)
+		Contains(t, "the table", table, "SUBJECT", "id-ada", "ada@example.com", "Test client", b.Resource, "users: 4")
+		NotContains(t, "the output", table+asJSON, "\x1b", "\u009b", "\nid-root", ada.RefreshToken, mockidp.AccessPrefix)
+		var page LoginsPage
+		Equal(t, "decoding", json.Unmarshal([]byte(asJSON), &page), nil)
+		Equal(t, "the JSON", ToJSON(page), ToJSON(b.ListLogins(t, "")))
 	})
 
 	t.Run("a config names the admin API", func(t *testing.T) {
-		path := b.file("admin.conf", "{\nadmin "+strings.TrimPrefix(b.caddy.Admin, "http://")+"\n}")
-		contains(t, "the table", b.command("", "mcp-auth", "logins", "--config", path, "--adapter", "caddyfile").stdout, "users: 4")
+		path := b.WriteFile("admin.conf", "{\nadmin "+strings.TrimPrefix(b.Caddy.Admin, "http://")+"\n}")
+		Contains(t, "the table", b.RunCommand("", "mcp-auth", "logins", "--config", path, "--adapter", "caddyfile").Stdout, "users: 4")
 	})
 
 	t.Run("misuse and failure end nothing", func(t *testing.T) {
 		for _, args := range [][]string{{"id-ada"}, {"--revoke", ""}, {"--revoke", "id-ada", "--revoke-all"}} {
 			run(t, 2, args...)
 		}
-		contains(t, "the error", run(t, 1, "--revoke", "nobody@example.com"), "no login", "nobody@example.com")
-		contains(t, "the error", run(t, 1, "--revoke-all", "--issuer", "https://other.example"), b.origin)
-		equal(t, "users", len(b.listed(t, "").Users), 4)
+		Contains(t, "the error", run(t, 1, "--revoke", "nobody@example.com"), "no login", "nobody@example.com")
+		Contains(t, "the error", run(t, 1, "--revoke-all", "--issuer", "https://other.example"), b.Origin)
+		Equal(t, "users", len(b.ListLogins(t, "").Users), 4)
 	})
 
 	for _, tc := range []struct {
 		args  []string
-		login *heldLogin
+		login *Login
 		says  string
 	}{
 		{[]string{"--revoke", "id-ada"}, ada, "ended logins: 1"},
@@ -207,23 +207,23 @@ func TestLoginsCommand(t *testing.T) {
 		{[]string{"--revoke-all"}, eve, "ended every login"},
 	} {
 		t.Run(strings.Join(tc.args, " "), func(t *testing.T) {
-			tc.login.goesOn(t)
-			contains(t, "the output", run(t, 0, tc.args...), tc.says)
-			tc.login.hasEnded(t)
+			tc.login.WantRefreshOK(t)
+			Contains(t, "the output", run(t, 0, tc.args...), tc.says)
+			tc.login.WantEnded(t)
 		})
 	}
 }
 
 func TestAnEndedLoginStopsOnAnotherInstance(t *testing.T) {
 	t.Parallel()
-	b := withLogin(t, "allow anyone")
-	other := b.beside(b.site("", "allow anyone", "scopes mcp:use"))
-	byAdmin, byClient, kept := b.hold(t, "ada", nil), b.hold(t, "bob", nil), b.hold(t, "bob", nil)
-	for _, login := range []*heldLogin{byAdmin, byClient, kept} {
-		other.want(t, 200, login.ping())
+	b := StartWithLogin(t, "allow anyone")
+	other := b.StartSecondInstance(b.Site("", "allow anyone", "scopes mcp:use"))
+	byAdmin, byClient, kept := b.LogIn(t, "ada", nil), b.LogIn(t, "bob", nil), b.LogIn(t, "bob", nil)
+	for _, login := range []*Login{byAdmin, byClient, kept} {
+		other.Want(t, 200, login.PingRequest())
 	}
 	lastEvent := make(chan struct{})
-	b.upstream.serve(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	b.Upstream.SetHandler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Content-Type", "text/event-stream")
 		if r.Method == http.MethodGet {
 			_ = http.NewResponseController(w).Flush()
@@ -234,39 +234,39 @@ func TestAnEndedLoginStopsOnAnotherInstance(t *testing.T) {
 			}
 		}
 	}))
-	listen := func(login *heldLogin) io.Reader {
-		stream := must(other.client.Do(other.newRequest(request{method: "GET", token: login.AccessToken})))
+	listen := func(login *Login) io.Reader {
+		stream := Must(other.Client.Do(other.NewRequest(Request{Method: "GET", Token: login.AccessToken})))
 		t.Cleanup(func() { _ = stream.Body.Close() })
-		equal(t, "a stream's status", stream.StatusCode, 200)
+		Equal(t, "a stream's status", stream.StatusCode, 200)
 		return stream.Body
 	}
 	keptStream, endedStream := listen(kept), listen(byAdmin)
 
-	b.askLogins("DELETE", "subject=id-ada")
-	granted(t, must(byClient.client.Revoke(t.Context(), byClient.RefreshToken, nil)))
+	b.CallLoginsAPI("DELETE", "subject=id-ada")
+	WantSuccess(t, Must(byClient.Client.Revoke(t.Context(), byClient.RefreshToken, nil)))
 
 	// Only a request that is sent after the 30 s must be refused, so a slow machine fails nothing.
 	deadline := time.Now().Add(30 * time.Second)
-	for _, login := range []*heldLogin{byAdmin, byClient} {
-		for sent := time.Now(); other.do(login.ping()).status != 401; sent = time.Now() {
+	for _, login := range []*Login{byAdmin, byClient} {
+		for sent := time.Now(); other.Do(login.PingRequest()).Status != 401; sent = time.Now() {
 			if sent.After(deadline) {
 				t.Fatal("an ended login still works after 30 s")
 			}
 			time.Sleep(200 * time.Millisecond)
 		}
-		login.at(other).hasEnded(t)
+		login.AtInstance(other).WantEnded(t)
 	}
-	other.wantLog(`"reason":"login_ended"`)
-	other.want(t, 200, kept.ping())
+	other.WantLog(`"reason":"login_ended"`)
+	other.Want(t, 200, kept.PingRequest())
 
 	_, err := io.ReadAll(endedStream)
-	equal(t, "how the ended login's stream ends", err, nil)
+	Equal(t, "how the ended login's stream ends", err, nil)
 	time.Sleep(time.Second) // for the other stream's login to be looked up too
 	close(lastEvent)
-	equal(t, "the other login's stream", string(must(io.ReadAll(keptStream))), "data: still here\n\n")
+	Equal(t, "the other login's stream", string(Must(io.ReadAll(keptStream))), "data: still here\n\n")
 
-	b.askLogins("DELETE", "all=true")
-	kept.at(other).hasEnded(t)
-	other.want(t, 401, kept.ping())
-	other.want(t, 200, b.hold(t, "bob", nil).ping())
+	b.CallLoginsAPI("DELETE", "all=true")
+	kept.AtInstance(other).WantEnded(t)
+	other.Want(t, 401, kept.PingRequest())
+	other.Want(t, 200, b.LogIn(t, "bob", nil).PingRequest())
 }

@@ -27,28 +27,28 @@ func answeringOnceAt(at mockidp.Endpoint, handler http.HandlerFunc) func(*mockid
 }
 
 func jsonError(status int, body string) http.HandlerFunc {
-	return answer(status, "application/json", body)
+	return Respond(status, "application/json", body)
 }
 
 func TestADeadRefreshTokenStartsANewLoginWhateverItIsCalled(t *testing.T) {
 	t.Parallel()
-	b := withLogin(t, "allow anyone\nrecheck 0s")
+	b := StartWithLogin(t, "allow anyone\nrecheck 0s")
 	for name, dead := range map[string]mockidp.OAuthError{"Zitadel": mockidp.ZitadelDeadGrant, "Gitea": mockidp.GiteaDeadGrant, "LemonLDAP::NG": mockidp.LemonLDAPDeadGrant} {
 		t.Run(name, func(t *testing.T) {
-			user := newUserName()
-			b.behave(t, func(now *mockidp.Behavior) { now.DeadGrant = dead })
-			login := b.hold(t, user, nil)
-			b.idp.Withdraw(user)
-			login.hasEnded(t)
-			b.holdWith(t, login.client, user, nil).goesOn(t)
+			user := NewUserName()
+			b.SetProviderBehavior(t, func(now *mockidp.Behavior) { now.DeadGrant = dead })
+			login := b.LogIn(t, user, nil)
+			b.Provider.Withdraw(user)
+			login.WantEnded(t)
+			b.LogInClient(t, login.Client, user, nil).WantRefreshOK(t)
 		})
 	}
 
 	t.Run("a refusal of the app has a remedy of its own", func(t *testing.T) {
-		login := b.hold(t, newUserName(), nil)
-		b.behave(t, answeringAt(mockidp.Refresh, jsonError(400, `{"error":"unauthorized_client","error_description":"Invalid client secret"}`)))
-		wantOAuthError(t, login.try(t, nil), 503, "temporarily_unavailable")
-		b.wantLog(`"reason":"provider_unavailable"`, "Invalid client secret", "token_endpoint_auth_method")
+		login := b.LogIn(t, NewUserName(), nil)
+		b.SetProviderBehavior(t, answeringAt(mockidp.Refresh, jsonError(400, `{"error":"unauthorized_client","error_description":"Invalid client secret"}`)))
+		WantOAuthError(t, login.Refresh(t, nil), 503, "temporarily_unavailable")
+		b.WantLog(`"reason":"provider_unavailable"`, "Invalid client secret", "token_endpoint_auth_method")
 	})
 }
 
@@ -72,14 +72,14 @@ func TestOneStrayAnswerEndsNoLogin(t *testing.T) {
 			b := vendorBed(t, c.shape, "")
 			// GitHub's older apps have tokens that never expire, and no refresh token to fall back on.
 			for _, lifetime := range []time.Duration{time.Hour, 0} {
-				b.idp.Set(func(now *mockidp.Behavior) { now.TokenLifetime = lifetime })
-				login := newVendorLogin(b, newUserName())
-				undo := b.behave(t, answeringOnceAt(c.at, c.answer))
+				b.Provider.Set(func(now *mockidp.Behavior) { now.TokenLifetime = lifetime })
+				login := newVendorLogin(b, NewUserName())
+				undo := b.SetProviderBehavior(t, answeringOnceAt(c.at, c.answer))
 				login.refresh(t, "with a stray answer", "")
 				undo()
-				b.want(t, 200, request{token: login.tokens.AccessToken})
+				b.Want(t, 200, Request{Token: login.tokens.AccessToken})
 			}
-			equal(t, "refresh tokens that the provider saw twice", b.idp.Reuses(), 0)
+			Equal(t, "refresh tokens that the provider saw twice", b.Provider.Reuses(), 0)
 		})
 	}
 }
@@ -91,17 +91,17 @@ func TestGitHubsRefusalOfAMembershipCall(t *testing.T) {
 	t.Run("keeps the logins if it is not about the user", func(t *testing.T) {
 		var logins []*vendorLogin
 		for standing, reason := range map[mockidp.Membership]string{mockidp.AddressBlocked: "IP allow list", mockidp.Hidden: "access restrictions"} {
-			user := newUserName()
+			user := NewUserName()
 			login := newVendorLogin(b, user)
-			b.idp.SetMembership(user, "acme", standing)
+			b.Provider.SetMembership(user, "acme", standing)
 			login.refresh(t, "while GitHub refuses Caddy", "temporarily_unavailable")
-			b.wantLog(`"reason":"provider_unavailable"`, reason)
-			b.idp.SetMembership(user, "acme", mockidp.Active)
+			b.WantLog(`"reason":"provider_unavailable"`, reason)
+			b.Provider.SetMembership(user, "acme", mockidp.Active)
 			logins = append(logins, login)
 		}
-		for _, handler := range []http.HandlerFunc{jsonError(403, `{"message":"Something new"}`), answer(404, "text/html", "<p>No such page")} {
-			login := newVendorLogin(b, newUserName())
-			undo := b.behave(t, answeringAt(mockidp.Org, handler))
+		for _, handler := range []http.HandlerFunc{jsonError(403, `{"message":"Something new"}`), Respond(404, "text/html", "<p>No such page")} {
+			login := newVendorLogin(b, NewUserName())
+			undo := b.SetProviderBehavior(t, answeringAt(mockidp.Org, handler))
 			login.refresh(t, "with an answer of no known cause", "temporarily_unavailable")
 			undo()
 			logins = append(logins, login)
@@ -112,7 +112,7 @@ func TestGitHubsRefusalOfAMembershipCall(t *testing.T) {
 	})
 
 	t.Run("does not stop or keep a user whom another organization decides on", func(t *testing.T) {
-		b.idp.SetMembership("ada", "partner", mockidp.Hidden)
+		b.Provider.SetMembership("ada", "partner", mockidp.Hidden)
 		login := newVendorLogin(b, "ada")
 		login.refresh(t, "of a member", "")
 		vendorAdmit(b, "ada", false)
@@ -121,49 +121,49 @@ func TestGitHubsRefusalOfAMembershipCall(t *testing.T) {
 
 	t.Run("sends the user to single sign-on", func(t *testing.T) {
 		login := newVendorLogin(b, "bob")
-		b.idp.SetMembership("bob", "acme", mockidp.NeedsSSO)
+		b.Provider.SetMembership("bob", "acme", mockidp.NeedsSSO)
 		login.refresh(t, "without single sign-on", "invalid_grant")
-		page := b.stoppedAt("bob")
-		wantErrorPage(t, page, 403, "The organization acme uses SAML single sign-on")
-		lacks(t, "the page", page.Text(), "may not use")
+		page := b.WantLoginStopped("bob")
+		WantErrorPage(t, page, 403, "The organization acme uses SAML single sign-on")
+		NotContains(t, "the page", page.Text(), "may not use")
 	})
 
 	t.Run("does not blame a user who signs in from a blocked server", func(t *testing.T) {
-		b.idp.SetMembership("cy", "acme", mockidp.AddressBlocked)
-		flow := b.registered().Begin(nil)
-		b.wantErrorAtClient(t, must(b.browser("cy").Visit(t.Context(), flow.URL, flow.RedirectURI)), flow, "temporarily_unavailable")
+		b.Provider.SetMembership("cy", "acme", mockidp.AddressBlocked)
+		flow := b.RegisterClient().Begin(nil)
+		b.WantErrorAtClient(t, Must(b.NewBrowser("cy").Visit(t.Context(), flow.URL, flow.RedirectURI)), flow, "temporarily_unavailable")
 	})
 }
 
 func TestACheckLeavesAProviderTokenThatIsInUse(t *testing.T) {
 	t.Parallel()
-	b := newLoginBed(t, mockidp.OIDC)
-	b.idp.Set(func(now *mockidp.Behavior) { now.RefreshKillsAccessToken = true })
-	b.start(b.site("", "allow groups staff\nrecheck 0s", "upstream_token provider"))
-	staff := func(user string) *heldLogin {
-		b.idp.SetClaims(user, mockidp.Claims{"groups": []string{"staff"}})
-		return b.hold(t, user, nil)
+	b := NewLoginBed(t, mockidp.OIDC)
+	b.Provider.Set(func(now *mockidp.Behavior) { now.RefreshKillsAccessToken = true })
+	b.Start(b.Site("", "allow groups staff\nrecheck 0s", "upstream_token provider"))
+	staff := func(user string) *Login {
+		b.Provider.SetClaims(user, mockidp.Claims{"groups": []string{"staff"}})
+		return b.LogIn(t, user, nil)
 	}
 
 	calling, refreshing := staff("ada"), staff("ada")
-	b.want(t, 200, calling.ping())
-	inUse := strings.TrimPrefix(b.upstream.last().header.Get("Authorization"), "Bearer ")
-	checks := b.idp.Calls(mockidp.UserInfo)
-	refreshing.goesOn(t)
-	_, live := b.idp.Owner(inUse)
-	equal(t, "the token still works, and the user was checked", live && b.idp.Calls(mockidp.UserInfo) > checks, true)
-	b.idp.SetClaims("ada", mockidp.Claims{"groups": nil})
-	refreshing.hasEnded(t)
+	b.Want(t, 200, calling.PingRequest())
+	inUse := strings.TrimPrefix(b.Upstream.LastRequest().Header.Get("Authorization"), "Bearer ")
+	checks := b.Provider.Calls(mockidp.UserInfo)
+	refreshing.WantRefreshOK(t)
+	_, live := b.Provider.Owner(inUse)
+	Equal(t, "the token still works, and the user was checked", live && b.Provider.Calls(mockidp.UserInfo) > checks, true)
+	b.Provider.SetClaims("ada", mockidp.Claims{"groups": nil})
+	refreshing.WantEnded(t)
 
 	disabled := staff("bob")
-	b.idp.SetDisabled("bob", true)
-	disabled.hasEnded(t)
+	b.Provider.SetDisabled("bob", true)
+	disabled.WantEnded(t)
 
 	// A claim that only ID tokens have can't be checked without a refresh.
-	b.behave(t, func(now *mockidp.Behavior) { now.EditUserInfo = func(c mockidp.Claims) { delete(c, "groups") } })
+	b.SetProviderBehavior(t, func(now *mockidp.Behavior) { now.EditUserInfo = func(c mockidp.Claims) { delete(c, "groups") } })
 	left := staff("cy")
-	b.idp.SetClaims("cy", mockidp.Claims{"groups": nil})
-	left.hasEnded(t)
+	b.Provider.SetClaims("cy", mockidp.Claims{"groups": nil})
+	left.WantEnded(t)
 }
 
 func TestALoginOnAClaimThatCannotBeCheckedLastsADay(t *testing.T) {
@@ -178,16 +178,16 @@ func TestALoginOnAClaimThatCannotBeCheckedLastsADay(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			b := newLoginBed(t, mockidp.OIDC)
-			b.idp.SetClaims("ada", mockidp.Claims{"groups": []string{"staff"}})
-			b.idp.Set(func(now *mockidp.Behavior) {
+			b := NewLoginBed(t, mockidp.OIDC)
+			b.Provider.SetClaims("ada", mockidp.Claims{"groups": []string{"staff"}})
+			b.Provider.Set(func(now *mockidp.Behavior) {
 				now.NoIDTokenOnRefresh, now.EditUserInfo = true, func(c mockidp.Claims) { delete(c, "groups") }
 			})
-			b.start(b.site("", c.lines+"\nrecheck 0s", c.block))
-			b.hold(t, "ada", nil).goesOn(t)
-			equal(t, "it ends within a day", time.Until(b.listed(t, "").Users[0].Logins[0].Expires) <= 24*time.Hour, c.limited)
+			b.Start(b.Site("", c.lines+"\nrecheck 0s", c.block))
+			b.LogIn(t, "ada", nil).WantRefreshOK(t)
+			Equal(t, "it ends within a day", time.Until(b.ListLogins(t, "").Users[0].Logins[0].Expires) <= 24*time.Hour, c.limited)
 			if c.limited {
-				b.wantLog(`"level":"warn"`, "only in the ID token", "a day at most")
+				b.WantLog(`"level":"warn"`, "only in the ID token", "a day at most")
 			}
 		})
 	}
@@ -195,11 +195,11 @@ func TestALoginOnAClaimThatCannotBeCheckedLastsADay(t *testing.T) {
 
 func TestAStrangersCallbackIsNoOutageOfTheProvider(t *testing.T) {
 	t.Parallel()
-	b := withLogin(t, "allow anyone")
-	client := b.registered()
+	b := StartWithLogin(t, "allow anyone")
+	client := b.RegisterClient()
 	visit := func(change func(*mockidp.Behavior)) {
-		defer b.behave(t, change)()
-		equal(t, "a code came", must(client.Authorize(t.Context(), b.browser("eve"), nil)).Result.Has("code"), false)
+		defer b.SetProviderBehavior(t, change)()
+		Equal(t, "a code came", Must(client.Authorize(t.Context(), b.NewBrowser("eve"), nil)).Result.Has("code"), false)
 	}
 	for _, code := range []string{"server_error", "temporarily_unavailable", "invalid_client"} {
 		visit(func(now *mockidp.Behavior) { now.EditCallback = func(v url.Values) { v.Set("error", code) } })
@@ -207,9 +207,9 @@ func TestAStrangersCallbackIsNoOutageOfTheProvider(t *testing.T) {
 	// These are the answers of Zitadel and Gitea to a made-up code.
 	visit(answeringAt(mockidp.Token, jsonError(400, `{"error":"invalid_request","error_description":"Errors.User.Code.Invalid"}`)))
 	visit(answeringAt(mockidp.Token, jsonError(400, `{"error":"unauthorized_client","error_description":"client is not authorized"}`)))
-	metrics := must(b.caddy.Get("/metrics"))
-	contains(t, "the metrics", metrics, `reason="provider_reported_error"} 2`, `reason="bad_provider_answer"} 3`)
-	lacks(t, "the metrics", metrics, "provider_unavailable")
+	metrics := Must(b.Caddy.Get("/metrics"))
+	Contains(t, "the metrics", metrics, `reason="provider_reported_error"} 2`, `reason="bad_provider_answer"} 3`)
+	NotContains(t, "the metrics", metrics, "provider_unavailable")
 }
 
 func TestAProvidersTokenFollowsNoRedirectToAnotherOrigin(t *testing.T) {
@@ -218,11 +218,11 @@ func TestAProvidersTokenFollowsNoRedirectToAnotherOrigin(t *testing.T) {
 	elsewhere := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { arrivals.Add(1) }))
 	t.Cleanup(elsewhere.Close)
 	for _, shape := range []mockidp.Shape{mockidp.OIDC, mockidp.GitHub} {
-		b := newLoginBed(t, shape)
-		b.start(b.site("", "allow anyone", ""))
-		b.behave(t, answeringAt(mockidp.UserInfo, http.RedirectHandler(elsewhere.URL, http.StatusTemporaryRedirect).ServeHTTP))
-		equal(t, "a code came", must(b.registered().Authorize(t.Context(), b.browser("ada"), nil)).Result.Has("code"), false)
-		b.wantLog("answered 307")
+		b := NewLoginBed(t, shape)
+		b.Start(b.Site("", "allow anyone", ""))
+		b.SetProviderBehavior(t, answeringAt(mockidp.UserInfo, http.RedirectHandler(elsewhere.URL, http.StatusTemporaryRedirect).ServeHTTP))
+		Equal(t, "a code came", Must(b.RegisterClient().Authorize(t.Context(), b.NewBrowser("ada"), nil)).Result.Has("code"), false)
+		b.WantLog("answered 307")
 	}
-	equal(t, "requests to the other port", arrivals.Load(), 0)
+	Equal(t, "requests to the other port", arrivals.Load(), 0)
 }

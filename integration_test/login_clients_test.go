@@ -12,10 +12,10 @@ import (
 func TestLoginRegistration(t *testing.T) {
 	t.Parallel()
 	type m = map[string]any
-	b := withLogin(t, "allow anyone\nscope notes:write")
+	b := StartWithLogin(t, "allow anyone\nscope notes:write")
 	register := func(changes m) (*loginclient.Client, *loginclient.Reply) {
-		client := b.newClient()
-		return client, must(client.Register(t.Context(), changes))
+		client := b.NewClient()
+		return client, Must(client.Register(t.Context(), changes))
 	}
 
 	t.Run("the ID is short for what real clients send, and is refused rather than long", func(t *testing.T) {
@@ -25,17 +25,17 @@ func TestLoginRegistration(t *testing.T) {
 			"Claude":             {"https://claude.ai/api/mcp/auth_callback", "https://claude.com/api/mcp/auth_callback"},
 		} {
 			_, reply := register(m{"client_name": name, "redirect_uris": uris, "token_endpoint_auth_method": "client_secret_post", "logo_uri": "data:," + strings.Repeat("x", 20_000)})
-			if granted(t, reply); reply.Status != 201 || len(reply.ClientID) >= 400 {
+			if WantSuccess(t, reply); reply.Status != 201 || len(reply.ClientID) >= 400 {
 				t.Errorf("%s: got status %d and an ID of %d bytes", name, reply.Status, len(reply.ClientID))
 			}
-			contains(t, "the registration", reply.Body, `"client_secret_expires_at":0`)
+			Contains(t, "the registration", reply.Body, `"client_secret_expires_at":0`)
 		}
 		var long []string
 		for i := range 10 {
 			long = append(long, fmt.Sprintf("http://localhost/%0400d", i))
 		}
 		_, reply := register(m{"redirect_uris": long})
-		wantOAuthError(t, reply, 400, "invalid_client_metadata")
+		WantOAuthError(t, reply, 400, "invalid_client_metadata")
 	})
 
 	t.Run("what is not offered is left out, unless nothing is left", func(t *testing.T) {
@@ -43,13 +43,13 @@ func TestLoginRegistration(t *testing.T) {
 			"grant_types": []string{"implicit", "authorization_code", "refresh_token", "client_credentials"}, "response_types": []string{"token", "code"}, "scope": "mcp:use",
 			"token_endpoint_auth_method": "private_key_jwt", "token_endpoint_auth_methods_supported": []string{"private_key_jwt", "none"}, "client_id": "chosen",
 		})
-		equal(t, "the grants", strings.Join(granted(t, reply).GrantTypes, " "), "authorization_code refresh_token")
-		equal(t, "the method and secret", reply.AuthMethod+reply.ClientSecret, "none")
-		lacks(t, "the registration", reply.Body, "chosen", `"token"`)
-		equal(t, "more scopes than it registered", b.holdWith(t, client, "ada", url.Values{"scope": {"notes:write"}}).Scope, "mcp:use notes:write")
+		Equal(t, "the grants", strings.Join(WantSuccess(t, reply).GrantTypes, " "), "authorization_code refresh_token")
+		Equal(t, "the method and secret", reply.AuthMethod+reply.ClientSecret, "none")
+		NotContains(t, "the registration", reply.Body, "chosen", `"token"`)
+		Equal(t, "more scopes than it registered", b.LogInClient(t, client, "ada", url.Values{"scope": {"notes:write"}}).Scope, "mcp:use notes:write")
 		for _, changes := range []m{{"grant_types": []string{"client_credentials"}}, {"response_types": []string{"token"}}} {
 			_, reply := register(changes)
-			wantOAuthError(t, reply, 400, "invalid_client_metadata")
+			WantOAuthError(t, reply, 400, "invalid_client_metadata")
 		}
 	})
 
@@ -57,63 +57,63 @@ func TestLoginRegistration(t *testing.T) {
 		other, _ := register(m{"token_endpoint_auth_method": "client_secret_post"})
 		for _, method := range []any{"client_secret_basic", "client_secret_post", nil} {
 			client, _ := register(m{"token_endpoint_auth_method": method})
-			flow := b.codeFor(t, client, "ada", nil)
-			login := b.holdWith(t, client, "ada", nil)
-			for _, secret := range []string{"", other.Secret, oneLetterOff(client.Secret), client.ID} {
+			flow := b.Authorize(t, client, "ada", nil)
+			login := b.LogInClient(t, client, "ada", nil)
+			for _, secret := range []string{"", other.Secret, Tamper(client.Secret), client.ID} {
 				wrong := *client
 				wrong.Secret = secret
-				wantOAuthError(t, must(wrong.Redeem(t.Context(), flow, nil)), 401, "invalid_client")
-				wantOAuthError(t, must(wrong.Refresh(t.Context(), login.RefreshToken, nil)), 401, "invalid_client")
-				wantOAuthError(t, must(wrong.Revoke(t.Context(), login.RefreshToken, nil)), 401, "invalid_client")
+				WantOAuthError(t, Must(wrong.Redeem(t.Context(), flow, nil)), 401, "invalid_client")
+				WantOAuthError(t, Must(wrong.Refresh(t.Context(), login.RefreshToken, nil)), 401, "invalid_client")
+				WantOAuthError(t, Must(wrong.Revoke(t.Context(), login.RefreshToken, nil)), 401, "invalid_client")
 			}
-			granted(t, must(client.Redeem(t.Context(), flow, nil)))
+			WantSuccess(t, Must(client.Redeem(t.Context(), flow, nil)))
 			client.AuthMethod = "client_secret_basic"
-			wantOAuthError(t, login.try(t, url.Values{"client_id": {other.ID}}), 400, "invalid_request")
-			login.goesOn(t)
+			WantOAuthError(t, login.Refresh(t, url.Values{"client_id": {other.ID}}), 400, "invalid_request")
+			login.WantRefreshOK(t)
 		}
 	})
 
 	t.Run("an ID that it did not issue is unknown", func(t *testing.T) {
-		login := b.hold(t, "ada", nil)
-		for _, id := range []string{"", "unknown", "../secret.json", oneLetterOff(login.client.ID), login.client.ID + "\n", login.client.ID + "="} {
-			wantErrorPage(t, b.firstPage(login.client, url.Values{"client_id": {id}}), 400, "unknown_client")
+		login := b.LogIn(t, "ada", nil)
+		for _, id := range []string{"", "unknown", "../secret.json", Tamper(login.Client.ID), login.Client.ID + "\n", login.Client.ID + "="} {
+			WantErrorPage(t, b.GetAuthorizePage(login.Client, url.Values{"client_id": {id}}), 400, "unknown_client")
 			if id != "" { // A public client's refresh needs no ID.
-				wantOAuthError(t, login.try(t, url.Values{"client_id": {id}}), 401, "invalid_client")
+				WantOAuthError(t, login.Refresh(t, url.Values{"client_id": {id}}), 401, "invalid_client")
 			}
 		}
 	})
 
 	t.Run("a new login with one ID ends no other", func(t *testing.T) {
-		first := b.hold(t, "ada", nil)
-		second := b.holdWith(t, first.client, "ada", nil)
-		granted(t, must(second.client.Revoke(t.Context(), second.RefreshToken, nil)))
-		second.hasEnded(t)
-		first.goesOn(t)
+		first := b.LogIn(t, "ada", nil)
+		second := b.LogInClient(t, first.Client, "ada", nil)
+		WantSuccess(t, Must(second.Client.Revoke(t.Context(), second.RefreshToken, nil)))
+		second.WantEnded(t)
+		first.WantRefreshOK(t)
 	})
 }
 
 // redirectingTo returns a new client with this one redirect URI.
-func redirectingTo(t *testing.T, b *loginBed, uri string) *loginclient.Client {
+func redirectingTo(t *testing.T, b *LoginBed, uri string) *loginclient.Client {
 	t.Helper()
-	client := b.newClient()
+	client := b.NewClient()
 	client.RedirectURI = uri
-	granted(t, must(client.Register(t.Context(), nil)))
+	WantSuccess(t, Must(client.Register(t.Context(), nil)))
 	return client
 }
 
 func TestLoginRedirectURIs(t *testing.T) {
 	t.Parallel()
-	b := withLogin(t, "allow anyone")
-	allowing := func(patterns string) { b.reload(b.site("", "allow anyone\n"+patterns, "")) }
+	b := StartWithLogin(t, "allow anyone")
+	allowing := func(patterns string) { b.Reload(b.Site("", "allow anyone\n"+patterns, "")) }
 
 	t.Run("one matches the client's own exactly, but for the port on loopback", func(t *testing.T) {
-		client := b.newClient()
-		granted(t, must(client.Register(t.Context(), map[string]any{"redirect_uris": []string{
+		client := b.NewClient()
+		WantSuccess(t, Must(client.Register(t.Context(), map[string]any{"redirect_uris": []string{
 			"http://127.0.0.1:7777/a", "http://[::1]/b", "http://localhost:7777/c?x=1", "https://vscode.dev/redirect",
 		}})))
 		for _, uri := range []string{"http://127.0.0.1:7778/a", "http://127.0.0.1/a", "http://[::1]:7778/b", "http://localhost:7778/c?x=1", "https://vscode.dev/redirect"} {
 			client.RedirectURI = uri
-			b.holdWith(t, client, "ada", nil)
+			b.LogInClient(t, client, "ada", nil)
 		}
 		for _, uri := range []string{
 			"http://127.0.0.1:7777/a/", "http://127.0.0.1:7777/A", "http://127.0.0.1:7777/%61", "http://127.0.0.1:7777/ab", "http://127.0.0.1:7777/a?x=1", "http://127.0.0.1:7777/a#x",
@@ -121,10 +121,10 @@ func TestLoginRedirectURIs(t *testing.T) {
 			"http://localhost:7777/c", "http://localhost:7777/c?x=2", "https://vscode.dev:8443/redirect", "https://claude.ai/api/mcp/auth_callback",
 		} {
 			t.Run(uri, func(t *testing.T) {
-				wantErrorPage(t, b.firstPage(client, url.Values{"redirect_uri": {uri}}), 400, "unregistered_redirect")
+				WantErrorPage(t, b.GetAuthorizePage(client, url.Values{"redirect_uri": {uri}}), 400, "unregistered_redirect")
 			})
 		}
-		wantErrorPage(t, b.firstPage(client, url.Values{"redirect_uri": nil}), 400, "bad_oauth_request")
+		WantErrorPage(t, b.GetAuthorizePage(client, url.Values{"redirect_uri": nil}), 400, "bad_oauth_request")
 	})
 
 	t.Run("by default only loopback and the known clients' are allowed", func(t *testing.T) {
@@ -132,13 +132,13 @@ func TestLoginRedirectURIs(t *testing.T) {
 			"https://claude.ai/api/mcp/auth_callback", "https://claude.com/api/mcp/auth_callback", "https://chatgpt.com/connector_platform_oauth_redirect",
 			"https://insiders.vscode.dev/redirect", "https://www.cursor.com/agents/mcp/oauth/callback", "cursor://anysphere.cursor-mcp/oauth/callback",
 		} {
-			wantConsentPage(t, b.firstPage(redirectingTo(t, b, uri), nil))
+			WantConsentPage(t, b.GetAuthorizePage(redirectingTo(t, b, uri), nil))
 		}
 		for _, uri := range []string{"https://app.example/callback", "https://claude.ai/other", "https://claude.ai.other.example/api/mcp/auth_callback", "myapp://callback"} {
-			page := b.firstPage(redirectingTo(t, b, uri), nil)
-			wantErrorPage(t, page, 400, "redirect_uris "+uri)
-			equal(t, "links on the page", len(page.Links()), 0)
-			b.wantLog(`"reason":"redirect_not_allowed"`, "redirect_uris "+uri)
+			page := b.GetAuthorizePage(redirectingTo(t, b, uri), nil)
+			WantErrorPage(t, page, 400, "redirect_uris "+uri)
+			Equal(t, "links on the page", len(page.Links()), 0)
+			b.WantLog(`"reason":"redirect_not_allowed"`, "redirect_uris "+uri)
 		}
 	})
 
@@ -152,10 +152,10 @@ func TestLoginRedirectURIs(t *testing.T) {
 			"https://a.corp.example/callback/x": false, "https://app.example/oauth/a?next=x": false, "https://app.example/other": false, "otherapp://callback": false,
 		} {
 			t.Run(uri, func(t *testing.T) {
-				if page := b.firstPage(redirectingTo(t, b, uri), nil); allowed {
-					wantConsentPage(t, page)
+				if page := b.GetAuthorizePage(redirectingTo(t, b, uri), nil); allowed {
+					WantConsentPage(t, page)
 				} else {
-					wantErrorPage(t, page, 400, "redirect_not_allowed")
+					WantErrorPage(t, page, 400, "redirect_not_allowed")
 				}
 			})
 		}
@@ -170,25 +170,25 @@ func TestLoginRedirectURIs(t *testing.T) {
 			"/cb", "//app.example/cb", "https:///cb", "https://app.example/a\r\nSet-Cookie: a=b", "https://äpp.example/cb", "https://app.example/cb?code=fixed", "",
 		} {
 			t.Run(uri, func(t *testing.T) {
-				client := b.newClient()
-				wantOAuthError(t, must(client.Register(t.Context(), map[string]any{"redirect_uris": []string{uri}})), 400, "invalid_redirect_uri")
-				reply := granted(t, must(client.Register(t.Context(), map[string]any{"redirect_uris": []string{uri, "https://app.example/good", "myapp://good"}})))
-				equal(t, "the URIs that are kept", strings.Join(reply.RedirectURIs, " "), "https://app.example/good myapp://good")
-				wantErrorPage(t, b.firstPage(client, url.Values{"redirect_uri": {uri}}), 400, "")
+				client := b.NewClient()
+				WantOAuthError(t, Must(client.Register(t.Context(), map[string]any{"redirect_uris": []string{uri}})), 400, "invalid_redirect_uri")
+				reply := WantSuccess(t, Must(client.Register(t.Context(), map[string]any{"redirect_uris": []string{uri, "https://app.example/good", "myapp://good"}})))
+				Equal(t, "the URIs that are kept", strings.Join(reply.RedirectURIs, " "), "https://app.example/good myapp://good")
+				WantErrorPage(t, b.GetAuthorizePage(client, url.Values{"redirect_uri": {uri}}), 400, "")
 			})
 		}
 	})
 
 	t.Run("each step checks it against today's config", func(t *testing.T) {
 		allowing("redirect_uris https://app.example/callback")
-		client, browser := redirectingTo(t, b, "https://app.example/callback"), b.browser("ada")
-		consent := must(browser.Get(t.Context(), client.Begin(nil).URL))
-		callback, flow := b.upToCallback(t, browser, client.Begin(nil)), b.codeFor(t, client, "ada", nil)
-		login := b.holdWith(t, client, "ada", nil)
+		client, browser := redirectingTo(t, b, "https://app.example/callback"), b.NewBrowser("ada")
+		consent := Must(browser.Get(t.Context(), client.Begin(nil).URL))
+		callback, flow := b.CallbackURL(t, browser, client.Begin(nil)), b.Authorize(t, client, "ada", nil)
+		login := b.LogInClient(t, client, "ada", nil)
 		allowing("")
-		login.hasEnded(t)
-		wantErrorPage(t, must(browser.Decide(t.Context(), consent, "allow")), 400, "redirect_not_allowed")
-		wantErrorPage(t, must(browser.Get(t.Context(), callback)), 400, "redirect_not_allowed")
-		wantOAuthError(t, must(client.Redeem(t.Context(), flow, nil)), 400, "invalid_grant")
+		login.WantEnded(t)
+		WantErrorPage(t, Must(browser.Decide(t.Context(), consent, "allow")), 400, "redirect_not_allowed")
+		WantErrorPage(t, Must(browser.Get(t.Context(), callback)), 400, "redirect_not_allowed")
+		WantOAuthError(t, Must(client.Redeem(t.Context(), flow, nil)), 400, "invalid_grant")
 	})
 }

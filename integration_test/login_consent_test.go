@@ -13,55 +13,55 @@ import (
 
 func TestLoginConsent(t *testing.T) {
 	t.Parallel()
-	b := withLogin(t, "name \"Team notes\"\nallow email *@example.com\nscope notes:write\nredirect_uris https://app.example/callback")
-	client := b.registered()
+	b := StartWithLogin(t, "name \"Team notes\"\nallow email *@example.com\nscope notes:write\nredirect_uris https://app.example/callback")
+	client := b.RegisterClient()
 	open := func(t *testing.T, browser *loginclient.Browser, changes url.Values) (*loginclient.Flow, *loginclient.Page) {
 		t.Helper()
 		flow := client.Begin(changes)
-		page := must(browser.Get(t.Context(), flow.URL))
-		wantConsentPage(t, page)
+		page := Must(browser.Get(t.Context(), flow.URL))
+		WantConsentPage(t, page)
 		return flow, page
 	}
 
 	t.Run("it comes before the provider, every time", func(t *testing.T) {
-		browser := b.browser("ada")
-		granted(t, must(client.Login(t.Context(), browser)))
-		before := b.idp.Calls(mockidp.Authorize)
+		browser := b.NewBrowser("ada")
+		WantSuccess(t, Must(client.Login(t.Context(), browser)))
+		before := b.Provider.Calls(mockidp.Authorize)
 		for _, changes := range []url.Values{nil, {"prompt": {"none"}}, {"decision": {"allow"}}} {
 			_, page := open(t, browser, changes)
-			lacks(t, "the page", page.Body, "client_id="+b.idp.ClientID)
+			NotContains(t, "the page", page.Body, "client_id="+b.Provider.ClientID)
 		}
-		equal(t, "visits to the provider", b.idp.Calls(mockidp.Authorize), before)
+		Equal(t, "visits to the provider", b.Provider.Calls(mockidp.Authorize), before)
 	})
 
 	t.Run("the page says who gets what", func(t *testing.T) {
-		_, page := open(t, b.browser("ada"), url.Values{"scope": {"notes:write made:up"}})
-		contains(t, "the page", page.Text(), "Team notes", "calls itself “Test client”", "a program on this computer", b.resource, "mcp:use", "notes:write", must(url.Parse(b.idp.URL)).Host)
-		lacks(t, "the page", page.Text(), "made:up", "act for you")
-		text := b.firstPage(redirectingTo(t, b, "https://app.example/callback"), nil).Text()
-		contains(t, "the page", text, "https://app.example/callback", "openid, email, profile, offline_access")
-		lacks(t, "the page", text, "this computer", "notes:write")
+		_, page := open(t, b.NewBrowser("ada"), url.Values{"scope": {"notes:write made:up"}})
+		Contains(t, "the page", page.Text(), "Team notes", "calls itself “Test client”", "a program on this computer", b.Resource, "mcp:use", "notes:write", Must(url.Parse(b.Provider.URL)).Host)
+		NotContains(t, "the page", page.Text(), "made:up", "act for you")
+		text := b.GetAuthorizePage(redirectingTo(t, b, "https://app.example/callback"), nil).Text()
+		Contains(t, "the page", text, "https://app.example/callback", "openid, email, profile, offline_access")
+		NotContains(t, "the page", text, "this computer", "notes:write")
 	})
 
 	t.Run("pages run nothing, load nothing, can't be framed, and show text as text", func(t *testing.T) {
 		const markup = `"><script>alert(1)</script><img src=x>`
-		named := b.newClient()
-		granted(t, must(named.Register(t.Context(), map[string]any{"client_name": markup + "\u202e\x00" + strings.Repeat("x", 5000), "logo_uri": "https://app.example/logo.png"})))
-		b.idp.SetClaims("marked", mockidp.Claims{"email": markup})
-		consent, refused := b.firstPage(named, url.Values{"state": {markup}, "scope": {markup}}), b.stoppedAt("marked")
+		named := b.NewClient()
+		WantSuccess(t, Must(named.Register(t.Context(), map[string]any{"client_name": markup + "\u202e\x00" + strings.Repeat("x", 5000), "logo_uri": "https://app.example/logo.png"})))
+		b.Provider.SetClaims("marked", mockidp.Claims{"email": markup})
+		consent, refused := b.GetAuthorizePage(named, url.Values{"state": {markup}, "scope": {markup}}), b.WantLoginStopped("marked")
 		for _, page := range []*loginclient.Page{consent, refused} {
-			contains(t, "the text", page.Text(), markup)
+			Contains(t, "the text", page.Text(), markup)
 		}
-		for _, page := range []*loginclient.Page{consent, refused, b.firstPage(named, url.Values{"redirect_uri": {markup}})} {
-			lacks(t, "the page", page.Body, "<script", "<img", "<link", "url(", "@import", "logo.png", "\u202e", strings.Repeat("x", 200))
-			contains(t, "the page", page.Body, `name="viewport"`)
+		for _, page := range []*loginclient.Page{consent, refused, b.GetAuthorizePage(named, url.Values{"redirect_uri": {markup}})} {
+			NotContains(t, "the page", page.Body, "<script", "<img", "<link", "url(", "@import", "logo.png", "\u202e", strings.Repeat("x", 200))
+			Contains(t, "the page", page.Body, `name="viewport"`)
 			policy := page.Header.Get("Content-Security-Policy")
-			contains(t, "the policy", policy, "default-src 'none'", "frame-ancestors 'none'")
-			lacks(t, "the policy", policy, "form-action", "script-src", "unsafe")
+			Contains(t, "the policy", policy, "default-src 'none'", "frame-ancestors 'none'")
+			NotContains(t, "the policy", policy, "form-action", "script-src", "unsafe")
 			for name, want := range map[string]string{
 				"X-Frame-Options": "DENY", "Referrer-Policy": "same-origin", "Cross-Origin-Opener-Policy": "", "Cache-Control": "no-store", "Content-Type": "text/html; charset=utf-8",
 			} {
-				equal(t, name, page.Header.Get(name), want)
+				Equal(t, name, page.Header.Get(name), want)
 			}
 		}
 	})
@@ -69,103 +69,103 @@ func TestLoginConsent(t *testing.T) {
 	t.Run("allow is a 303 to the provider, with a short state of its own", func(t *testing.T) {
 		seen := map[string]bool{}
 		for range 2 {
-			browser := b.browser("ada")
+			browser := b.NewBrowser("ada")
 			flow, consent := open(t, browser, url.Values{"state": {"the client's own"}})
-			page := must(browser.Decide(t.Context(), consent, "allow"))
-			equal(t, "the status", page.Status, 303)
+			page := Must(browser.Decide(t.Context(), consent, "allow"))
+			Equal(t, "the status", page.Status, 303)
 			query := page.Location().Query()
 			state := query.Get("state")
 			if len(state) < 22 || len(state) > 64 || seen[state] {
 				t.Errorf("the provider's state is %q", state)
 			}
 			seen[state] = true
-			lacks(t, "what came before approval", consent.Body+consent.Header.Get("Set-Cookie"), state)
-			lacks(t, "the provider's URL", page.Location().String(), "client%27s", client.ID, "resource=", must(url.Parse(flow.URL)).Query().Get("code_challenge"))
+			NotContains(t, "what came before approval", consent.Body+consent.Header.Get("Set-Cookie"), state)
+			NotContains(t, "the provider's URL", page.Location().String(), "client%27s", client.ID, "resource=", Must(url.Parse(flow.URL)).Query().Get("code_challenge"))
 		}
 	})
 
 	t.Run("deny goes back to the client, and ends the flow", func(t *testing.T) {
-		browser := b.browser("ada")
+		browser := b.NewBrowser("ada")
 		flow, consent := open(t, browser, nil)
-		page := must(browser.Decide(t.Context(), consent, "deny"))
-		equal(t, "the status", page.Status, 303)
-		b.wantErrorAtClient(t, page.Location(), flow, "access_denied")
-		wantErrorPage(t, must(browser.Decide(t.Context(), consent, "allow")), 400, "no_flow")
+		page := Must(browser.Decide(t.Context(), consent, "deny"))
+		Equal(t, "the status", page.Status, 303)
+		b.WantErrorAtClient(t, page.Location(), flow, "access_denied")
+		WantErrorPage(t, Must(browser.Decide(t.Context(), consent, "allow")), 400, "no_flow")
 	})
 
 	t.Run("the form works only in the browser that got it, and from its own page", func(t *testing.T) {
-		browser, other := b.browser("ada"), b.browser("eve")
+		browser, other := b.NewBrowser("ada"), b.NewBrowser("eve")
 		_, consent := open(t, browser, nil)
-		wantErrorPage(t, must(other.Decide(t.Context(), consent, "allow")), 400, "no_flow")
+		WantErrorPage(t, Must(other.Decide(t.Context(), consent, "allow")), 400, "no_flow")
 		_, _ = open(t, other, nil)
-		wantErrorPage(t, must(other.Decide(t.Context(), consent, "allow")), 400, "no_flow")
+		WantErrorPage(t, Must(other.Decide(t.Context(), consent, "allow")), 400, "no_flow")
 
 		for _, header := range []http.Header{
 			{"Sec-Fetch-Site": {"cross-site"}, "Origin": {"https://other.example"}}, {"Sec-Fetch-Site": {"same-site"}, "Origin": {"http://127.0.0.1:7777"}},
 			{"Sec-Fetch-Site": nil, "Origin": {"https://other.example"}}, {"Sec-Fetch-Site": nil, "Origin": {"null"}},
 		} {
 			browser.Header = header
-			wantErrorPage(t, must(browser.Decide(t.Context(), consent, "allow")), 403, "foreign_form")
+			WantErrorPage(t, Must(browser.Decide(t.Context(), consent, "allow")), 403, "foreign_form")
 		}
 		browser.Header = nil
 		for _, decision := range [][]string{nil, {"yes"}, {"deny", "allow"}} {
 			form := consent.Form()
 			form.Values["decision"] = decision
-			wantErrorPage(t, must(browser.Post(t.Context(), form)), 400, "bad_oauth_request")
+			WantErrorPage(t, Must(browser.Post(t.Context(), form)), 400, "bad_oauth_request")
 		}
 		form := consent.Form()
 		for name, values := range form.Values {
-			form.Values.Set(name, oneLetterOff(values[0]))
+			form.Values.Set(name, Tamper(values[0]))
 		}
 		form.Values.Set("decision", "allow")
-		wantErrorPage(t, must(browser.Post(t.Context(), form)), 400, "no_flow")
-		equal(t, "the form as it was", must(browser.Decide(t.Context(), consent, "allow")).Status, 303)
+		WantErrorPage(t, Must(browser.Post(t.Context(), form)), 400, "no_flow")
+		Equal(t, "the form as it was", Must(browser.Decide(t.Context(), consent, "allow")).Status, 303)
 	})
 
 	t.Run("the callback works only in the browser that approved, and once", func(t *testing.T) {
-		browser, unapproved, approved := b.browser("ada"), b.browser("eve"), b.browser("eve")
-		callback := b.upToCallback(t, browser, client.Begin(nil))
+		browser, unapproved, approved := b.NewBrowser("ada"), b.NewBrowser("eve"), b.NewBrowser("eve")
+		callback := b.CallbackURL(t, browser, client.Begin(nil))
 		_, _ = open(t, unapproved, nil)
-		b.upToCallback(t, approved, client.Begin(nil))
-		stateless := must(url.Parse(callback))
+		b.CallbackURL(t, approved, client.Begin(nil))
+		stateless := Must(url.Parse(callback))
 		stateless.RawQuery = url.Values{"code": stateless.Query()["code"]}.Encode()
 
-		before := b.idp.Calls(mockidp.Token)
-		for _, other := range []*loginclient.Browser{b.browser("eve"), unapproved, approved} {
-			wantErrorPage(t, must(other.Get(t.Context(), callback)), 400, "no_flow")
-			wantErrorPage(t, must(other.Get(t.Context(), stateless.String())), 400, "no_flow")
+		before := b.Provider.Calls(mockidp.Token)
+		for _, other := range []*loginclient.Browser{b.NewBrowser("eve"), unapproved, approved} {
+			WantErrorPage(t, Must(other.Get(t.Context(), callback)), 400, "no_flow")
+			WantErrorPage(t, Must(other.Get(t.Context(), stateless.String())), 400, "no_flow")
 		}
-		equal(t, "calls to the provider", b.idp.Calls(mockidp.Token), before)
-		copied := b.browser("eve")
+		Equal(t, "calls to the provider", b.Provider.Calls(mockidp.Token), before)
+		copied := b.NewBrowser("eve")
 		copied.HTTP.Jar.SetCookies(stateless, browser.HTTP.Jar.Cookies(stateless))
-		equal(t, "its own browser gets a code", must(browser.Get(t.Context(), callback)).Location().Query().Has("code"), true)
+		Equal(t, "its own browser gets a code", Must(browser.Get(t.Context(), callback)).Location().Query().Has("code"), true)
 		for _, again := range []*loginclient.Browser{browser, copied} {
-			wantErrorPage(t, must(again.Get(t.Context(), callback)), 400, "no_flow")
+			WantErrorPage(t, Must(again.Get(t.Context(), callback)), 400, "no_flow")
 		}
 	})
 
 	t.Run("each tab has a cookie of its own", func(t *testing.T) {
-		browser := b.browser("ada")
+		browser := b.NewBrowser("ada")
 		first, firstPage := open(t, browser, nil)
 		second, secondPage := open(t, browser, nil)
-		cookie := must(http.ParseSetCookie(firstPage.Header.Get("Set-Cookie")))
+		cookie := Must(http.ParseSetCookie(firstPage.Header.Get("Set-Cookie")))
 		if !cookie.HttpOnly || cookie.SameSite != http.SameSiteLaxMode || cookie.MaxAge != 600 || cookie.Domain != "" {
 			t.Errorf("the cookie is %s", cookie)
 		}
 		for flow, page := range map[*loginclient.Flow]*loginclient.Page{first: firstPage, second: secondPage} {
-			flow.Result = must(browser.Follow(t.Context(), page, flow.RedirectURI)).Query()
-			equal(t, "state and iss", flow.Result.Get("state")+flow.Result.Get("iss"), flow.State+b.origin)
-			granted(t, must(client.Redeem(t.Context(), flow, nil)))
+			flow.Result = Must(browser.Follow(t.Context(), page, flow.RedirectURI)).Query()
+			Equal(t, "state and iss", flow.Result.Get("state")+flow.Result.Get("iss"), flow.State+b.Origin)
+			WantSuccess(t, Must(client.Redeem(t.Context(), flow, nil)))
 		}
-		equal(t, "cookies that are left", len(browser.HTTP.Jar.Cookies(firstPage.URL)), 0)
+		Equal(t, "cookies that are left", len(browser.HTTP.Jar.Cookies(firstPage.URL)), 0)
 	})
 
 	t.Run("abandoned flows leave room in the headers", func(t *testing.T) {
-		browser := b.browser("ada")
+		browser := b.NewBrowser("ada")
 		for i := range 120 {
 			_, page := open(t, browser, url.Values{"state": {strings.Repeat("s", 2048)}})
 			if i%3 == 0 && i > 90 {
-				_ = must(browser.Decide(t.Context(), page, "allow"))
+				_ = Must(browser.Decide(t.Context(), page, "allow"))
 			}
 			size := 0
 			for _, cookie := range browser.HTTP.Jar.Cookies(page.URL) {
@@ -174,32 +174,32 @@ func TestLoginConsent(t *testing.T) {
 				}
 			}
 		}
-		granted(t, must(client.Login(t.Context(), browser)))
+		WantSuccess(t, Must(client.Login(t.Context(), browser)))
 	})
 
 	t.Run("the client's state comes back as it is, up to 2 KB", func(t *testing.T) {
 		for _, state := range []string{strings.Repeat(`"`, 2048), "a b+c&code=d#e\n\xff%"} {
-			equal(t, "the state", b.codeFor(t, client, "ada", url.Values{"state": {state}}).Result.Get("state"), state)
+			Equal(t, "the state", b.Authorize(t, client, "ada", url.Values{"state": {state}}).Result.Get("state"), state)
 		}
-		wantErrorPage(t, b.firstPage(client, url.Values{"state": {strings.Repeat("s", 2049)}}), 400, "bad_oauth_request")
+		WantErrorPage(t, b.GetAuthorizePage(client, url.Values{"state": {strings.Repeat("s", 2049)}}), 400, "bad_oauth_request")
 	})
 
 	t.Run("a user whom allow refuses is told as whom, and can take that back to the client", func(t *testing.T) {
-		b.idp.SetClaims("eve", mockidp.Claims{"email": "eve@other.example"})
-		browser, flow := b.browser("eve"), client.Begin(nil)
-		page := must(browser.Get(t.Context(), b.upToCallback(t, browser, flow)))
-		wantErrorPage(t, page, 403, "eve@other.example")
-		lacks(t, "the page", page.Text(), "*@example.com")
+		b.Provider.SetClaims("eve", mockidp.Claims{"email": "eve@other.example"})
+		browser, flow := b.NewBrowser("eve"), client.Begin(nil)
+		page := Must(browser.Get(t.Context(), b.CallbackURL(t, browser, flow)))
+		WantErrorPage(t, page, 403, "eve@other.example")
+		NotContains(t, "the page", page.Text(), "*@example.com")
 		if len(page.Links()) != 1 {
 			t.Fatalf("the links are %v", page.Links())
 		}
-		b.wantErrorAtClient(t, page.Links()[0], flow, "access_denied")
+		b.WantErrorAtClient(t, page.Links()[0], flow, "access_denied")
 	})
 }
 
 func TestLoginSendsAnErrorOnlyToAClientThatIsKnownGood(t *testing.T) {
 	t.Parallel()
-	b := withLogin(t, "allow anyone")
+	b := StartWithLogin(t, "allow anyone")
 	rows := []struct {
 		name    string
 		changes url.Values
@@ -214,21 +214,21 @@ func TestLoginSendsAnErrorOnlyToAClientThatIsKnownGood(t *testing.T) {
 		{"a challenge that is no digest", url.Values{"code_challenge": {"short"}}, "invalid_request"},
 		{"an unknown resource", url.Values{"resource": {"https://other.example/mcp"}}, "invalid_target"},
 	}
-	client := b.newClient()
-	granted(t, must(client.Register(t.Context(), map[string]any{"token_endpoint_auth_method": "client_secret_post"})))
+	client := b.NewClient()
+	WantSuccess(t, Must(client.Register(t.Context(), map[string]any{"token_endpoint_auth_method": "client_secret_post"})))
 	for _, tc := range rows {
 		t.Run(tc.name, func(t *testing.T) {
 			flow := client.Begin(tc.changes)
-			b.wantErrorAtClient(t, must(b.browser("ada").Get(t.Context(), flow.URL)).Location(), flow, tc.code)
-			wantErrorPage(t, b.firstPage(b.newClient(), tc.changes), 400, "unknown_client")
-			wantErrorPage(t, b.firstPage(redirectingTo(t, b, "https://app.example/callback"), tc.changes), 400, "redirect_not_allowed")
+			b.WantErrorAtClient(t, Must(b.NewBrowser("ada").Get(t.Context(), flow.URL)).Location(), flow, tc.code)
+			WantErrorPage(t, b.GetAuthorizePage(b.NewClient(), tc.changes), 400, "unknown_client")
+			WantErrorPage(t, b.GetAuthorizePage(redirectingTo(t, b, "https://app.example/callback"), tc.changes), 400, "redirect_not_allowed")
 		})
 	}
 
-	b.reload(b.site("", "allow anyone\nredirect_uris any", ""))
-	client, browser := redirectingTo(t, b, "https://app.example/callback"), b.browser("ada")
+	b.Reload(b.Site("", "allow anyone\nredirect_uris any", ""))
+	client, browser := redirectingTo(t, b, "https://app.example/callback"), b.NewBrowser("ada")
 	for _, tc := range rows {
-		t.Run(tc.name+" under redirect_uris any", func(t *testing.T) { wantErrorPage(t, b.firstPage(client, tc.changes), 400, "") })
+		t.Run(tc.name+" under redirect_uris any", func(t *testing.T) { WantErrorPage(t, b.GetAuthorizePage(client, tc.changes), 400, "") })
 	}
 	browser.Decision = "deny"
 	wantPageWithLink := func(reason string) {
@@ -239,16 +239,16 @@ func TestLoginSendsAnErrorOnlyToAClientThatIsKnownGood(t *testing.T) {
 		if !stopped || len(page.Links()) != 1 {
 			t.Fatalf("got %v, want a page with one link", err)
 		}
-		wantErrorPage(t, page, 403, reason)
-		b.wantErrorAtClient(t, page.Links()[0], flow, "access_denied")
+		WantErrorPage(t, page, 403, reason)
+		b.WantErrorAtClient(t, page.Links()[0], flow, "access_denied")
 	}
 	wantPageWithLink("user_declined")
 
 	// A program on the user's own computer is waiting for the answer, and is no stranger's site.
-	flow := b.registered().Begin(nil)
-	b.wantErrorAtClient(t, must(browser.Visit(t.Context(), flow.URL, flow.RedirectURI)), flow, "access_denied")
+	flow := b.RegisterClient().Begin(nil)
+	b.WantErrorAtClient(t, Must(browser.Visit(t.Context(), flow.URL, flow.RedirectURI)), flow, "access_denied")
 
 	browser.Decision = "allow"
-	b.behave(t, func(now *mockidp.Behavior) { now.Deny = true })
+	b.SetProviderBehavior(t, func(now *mockidp.Behavior) { now.Deny = true })
 	wantPageWithLink("provider_declined")
 }

@@ -18,7 +18,7 @@ import (
 
 // documentBed has a host of client ID metadata documents on loopback, which its Caddy trusts.
 type documentBed struct {
-	*loginBed
+	*LoginBed
 	host        *httptest.Server
 	mux         *http.ServeMux
 	connections atomic.Int32
@@ -26,9 +26,9 @@ type documentBed struct {
 
 func newDocumentBed(t *testing.T) *documentBed {
 	t.Helper()
-	b := &documentBed{loginBed: newLoginBed(t, mockidp.OIDC), mux: http.NewServeMux()}
+	b := &documentBed{LoginBed: NewLoginBed(t, mockidp.OIDC), mux: http.NewServeMux()}
 	b.host = httptest.NewUnstartedServer(b.mux)
-	b.host.Config.ErrorLog = quietLog
+	b.host.Config.ErrorLog = QuietLog
 	b.host.Config.ConnState = func(_ net.Conn, state http.ConnState) {
 		if state == http.StateNew {
 			b.connections.Add(1)
@@ -36,18 +36,18 @@ func newDocumentBed(t *testing.T) *documentBed {
 	}
 	b.host.StartTLS()
 	t.Cleanup(func() { b.host.CloseClientConnections(); b.host.Close() })
-	b.env = []string{"SSL_CERT_FILE=" + b.file("documents.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: b.host.Certificate().Raw})))}
+	b.Env = []string{"SSL_CERT_FILE=" + b.WriteFile("documents.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: b.host.Certificate().Raw})))}
 	return b
 }
 
 // publish returns a client whose document is at a new URL. serve gets a good document, with changes laid over it.
 func (b *documentBed) publish(changes map[string]any, serve func(document string) http.HandlerFunc) (client *loginclient.Client, fetches *atomic.Int32) {
-	client, fetches = b.newClient(), new(atomic.Int32)
-	path := "/" + newUserName() + ".json"
+	client, fetches = b.NewClient(), new(atomic.Int32)
+	path := "/" + NewUserName() + ".json"
 	client.ID = b.host.URL + path
 	document := map[string]any{"client_id": client.ID, "client_name": "Documented", "redirect_uris": []string{client.RedirectURI, "https://app.example/callback"}}
 	maps.Copy(document, changes)
-	handler := serve(toJSON(document))
+	handler := serve(ToJSON(document))
 	b.mux.HandleFunc(path, func(w http.ResponseWriter, r *http.Request) {
 		fetches.Add(1)
 		handler(w, r)
@@ -58,43 +58,43 @@ func (b *documentBed) publish(changes map[string]any, serve func(document string
 func TestLoginWithAMetadataDocument(t *testing.T) {
 	t.Parallel()
 	b := newDocumentBed(t)
-	config := b.site("", "allow anyone", "")
-	b.start(config)
+	config := b.Site("", "allow anyone", "")
+	b.Start(config)
 
 	t.Run("it is fetched once, shown with its host, and never fetched at token", func(t *testing.T) {
-		client, fetches := b.publish(nil, answerJSON)
-		contains(t, "the page", b.firstPage(client, nil).Text(), "Documented", b.host.Listener.Addr().String())
-		wantErrorPage(t, b.firstPage(client, url.Values{"redirect_uri": {"http://127.0.0.1:7777/other"}}), 400, "unregistered_redirect")
-		flow := b.codeFor(t, client, "ada", nil)
-		b.restart(config)
-		login := &heldLogin{client, granted(t, must(client.Redeem(t.Context(), flow, nil)))}
-		equal(t, "client_id", accessClaims(t, login.AccessToken)["client_id"], any(client.ID))
-		login.goesOn(t)
+		client, fetches := b.publish(nil, RespondJSON)
+		Contains(t, "the page", b.GetAuthorizePage(client, nil).Text(), "Documented", b.host.Listener.Addr().String())
+		WantErrorPage(t, b.GetAuthorizePage(client, url.Values{"redirect_uri": {"http://127.0.0.1:7777/other"}}), 400, "unregistered_redirect")
+		flow := b.Authorize(t, client, "ada", nil)
+		b.Restart(config)
+		login := &Login{client, WantSuccess(t, Must(client.Redeem(t.Context(), flow, nil)))}
+		Equal(t, "client_id", AccessTokenClaims(t, login.AccessToken)["client_id"], any(client.ID))
+		login.WantRefreshOK(t)
 
-		stranger, strangersFetches := b.publish(nil, answerJSON)
-		wantOAuthError(t, login.try(t, url.Values{"client_id": {stranger.ID}}), 400, "invalid_grant")
-		equal(t, "fetches", fetches.Load()+strangersFetches.Load(), 1)
+		stranger, strangersFetches := b.publish(nil, RespondJSON)
+		WantOAuthError(t, login.Refresh(t, url.Values{"client_id": {stranger.ID}}), 400, "invalid_grant")
+		Equal(t, "fetches", fetches.Load()+strangersFetches.Load(), 1)
 	})
 
 	t.Run("a client that lists none is public, and may send no secret", func(t *testing.T) {
 		client, _ := b.publish(map[string]any{
 			"token_endpoint_auth_method": "private_key_jwt", "token_endpoint_auth_methods_supported": []string{"private_key_jwt", "none"},
 			"grant_types": []string{"authorization_code", "urn:ietf:params:oauth:grant-type:jwt-bearer"},
-		}, answerJSON)
-		wantOAuthError(t, b.holdWith(t, client, "ada", nil).try(t, url.Values{"client_secret": {"made-up"}}), 401, "invalid_client")
+		}, RespondJSON)
+		WantOAuthError(t, b.LogInClient(t, client, "ada", nil).Refresh(t, url.Values{"client_secret": {"made-up"}}), 401, "invalid_client")
 	})
 
 	t.Run("a request that can't succeed causes no fetch", func(t *testing.T) {
-		client, _ := b.publish(nil, answerJSON)
+		client, _ := b.publish(nil, RespondJSON)
 		before := b.connections.Load()
-		wantErrorPage(t, b.firstPage(client, url.Values{"redirect_uri": {"https://app.example/callback"}}), 400, "redirect_not_allowed")
+		WantErrorPage(t, b.GetAuthorizePage(client, url.Values{"redirect_uri": {"https://app.example/callback"}}), 400, "redirect_not_allowed")
 		for _, id := range []string{
 			strings.Replace(client.ID, "https", "http", 1), strings.Replace(client.ID, "//", "//user@", 1), client.ID + "#x",
 			b.host.URL, b.host.URL + "/", b.host.URL + "/a/../b", b.host.URL + "/" + strings.Repeat("x", 3000),
 		} {
-			wantErrorPage(t, b.firstPage(client, url.Values{"client_id": {id}}), 400, "bad_client_document")
+			WantErrorPage(t, b.GetAuthorizePage(client, url.Values{"client_id": {id}}), 400, "bad_client_document")
 		}
-		equal(t, "connections", b.connections.Load(), before)
+		Equal(t, "connections", b.connections.Load(), before)
 	})
 
 	t.Run("an error is not cached", func(t *testing.T) {
@@ -102,12 +102,12 @@ func TestLoginWithAMetadataDocument(t *testing.T) {
 		client, _ := b.publish(nil, func(document string) http.HandlerFunc {
 			return func(w http.ResponseWriter, r *http.Request) {
 				w.Header().Set("Cache-Control", "max-age=3600")
-				answer(map[bool]int{true: 200, false: 503}[up.Load()], "application/json", document)(w, r)
+				Respond(map[bool]int{true: 200, false: 503}[up.Load()], "application/json", document)(w, r)
 			}
 		})
-		wantErrorPage(t, b.firstPage(client, nil), 400, "bad_client_document")
+		WantErrorPage(t, b.GetAuthorizePage(client, nil), 400, "bad_client_document")
 		up.Store(true)
-		wantConsentPage(t, b.firstPage(client, nil))
+		WantConsentPage(t, b.GetAuthorizePage(client, nil))
 	})
 }
 
@@ -115,28 +115,28 @@ func TestLoginRefusesABadMetadataDocument(t *testing.T) {
 	t.Parallel()
 	type m = map[string]any
 	b := newDocumentBed(t)
-	b.start(b.site("", "allow anyone", ""))
-	target, targetsFetches := b.publish(nil, answerJSON)
+	b.Start(b.Site("", "allow anyone", ""))
+	target, targetsFetches := b.publish(nil, RespondJSON)
 	withStatus := func(status int) func(string) http.HandlerFunc {
-		return func(document string) http.HandlerFunc { return answer(status, "application/json", document) }
+		return func(document string) http.HandlerFunc { return Respond(status, "application/json", document) }
 	}
 	for _, tc := range []struct {
 		name    string
 		changes m
 		serve   func(string) http.HandlerFunc
 	}{
-		{"another ID", m{"client_id": target.ID}, answerJSON},
-		{"no ID", m{"client_id": nil}, answerJSON},
-		{"no usable redirect URI", m{"redirect_uris": []string{"javascript:x"}}, answerJSON},
-		{"a secret", m{"client_secret": "shared"}, answerJSON},
-		{"a method with a secret", m{"token_endpoint_auth_method": "client_secret_basic"}, answerJSON},
-		{"private_key_jwt as its method", m{"token_endpoint_auth_method": "private_key_jwt"}, answerJSON},
-		{"private_key_jwt as all of its methods", m{"token_endpoint_auth_methods_supported": []string{"private_key_jwt"}}, answerJSON},
-		{"no code grant", m{"grant_types": []string{"client_credentials"}}, answerJSON},
-		{"too large", m{"padding": strings.Repeat("x", 1<<20)}, answerJSON},
+		{"another ID", m{"client_id": target.ID}, RespondJSON},
+		{"no ID", m{"client_id": nil}, RespondJSON},
+		{"no usable redirect URI", m{"redirect_uris": []string{"javascript:x"}}, RespondJSON},
+		{"a secret", m{"client_secret": "shared"}, RespondJSON},
+		{"a method with a secret", m{"token_endpoint_auth_method": "client_secret_basic"}, RespondJSON},
+		{"private_key_jwt as its method", m{"token_endpoint_auth_method": "private_key_jwt"}, RespondJSON},
+		{"private_key_jwt as all of its methods", m{"token_endpoint_auth_methods_supported": []string{"private_key_jwt"}}, RespondJSON},
+		{"no code grant", m{"grant_types": []string{"client_credentials"}}, RespondJSON},
+		{"too large", m{"padding": strings.Repeat("x", 1<<20)}, RespondJSON},
 		{"status 203", nil, withStatus(203)},
 		{"status 404", nil, withStatus(404)},
-		{"no JSON", nil, func(string) http.HandlerFunc { return answer(200, "text/html", "<p>what the host said") }},
+		{"no JSON", nil, func(string) http.HandlerFunc { return Respond(200, "text/html", "<p>what the host said") }},
 		{"a redirect", nil, func(string) http.HandlerFunc { return http.RedirectHandler(target.ID, http.StatusFound).ServeHTTP }},
 		{"no end", nil, func(document string) http.HandlerFunc {
 			return func(w http.ResponseWriter, r *http.Request) {
@@ -149,51 +149,53 @@ func TestLoginRefusesABadMetadataDocument(t *testing.T) {
 	} {
 		t.Run(tc.name, func(t *testing.T) {
 			client, fetches := b.publish(tc.changes, tc.serve)
-			page := b.firstPage(client, nil)
-			wantErrorPage(t, page, 400, "bad_client_document")
-			lacks(t, "the page", page.Body, "what the host said", "404", "href")
-			equal(t, "fetches", fetches.Load(), 1)
+			page := b.GetAuthorizePage(client, nil)
+			WantErrorPage(t, page, 400, "bad_client_document")
+			NotContains(t, "the page", page.Body, "what the host said", "404", "href")
+			Equal(t, "fetches", fetches.Load(), 1)
 		})
 	}
-	equal(t, "fetches of the redirect's target", targetsFetches.Load(), 0)
+	Equal(t, "fetches of the redirect's target", targetsFetches.Load(), 0)
 }
 
 func TestLoginBoundsTheRateOfFetches(t *testing.T) {
 	t.Parallel()
 	b := newDocumentBed(t)
-	b.start(b.site("", "allow anyone", ""))
-	cached, _ := b.publish(nil, answerJSON)
-	wantConsentPage(t, b.firstPage(cached, nil))
+	b.Start(b.Site("", "allow anyone", ""))
+	cached, _ := b.publish(nil, RespondJSON)
+	WantConsentPage(t, b.GetAuthorizePage(cached, nil))
 
 	pages := make(chan *loginclient.Page)
 	const asked = 100
 	for i := range asked {
-		go func() { pages <- b.firstPage(cached, url.Values{"client_id": {fmt.Sprint(b.host.URL, "/absent-", i)}}) }()
+		go func() {
+			pages <- b.GetAuthorizePage(cached, url.Values{"client_id": {fmt.Sprint(b.host.URL, "/absent-", i)}})
+		}()
 	}
 	busy := 0
 	for range asked {
 		if page := <-pages; page.Status == http.StatusTooManyRequests {
-			wantErrorPage(t, page, 429, "client_documents_busy")
+			WantErrorPage(t, page, 429, "client_documents_busy")
 			busy++
 		}
 	}
 	if fetched := int(b.connections.Load()) - 1; busy == 0 || fetched > asked-busy {
 		t.Errorf("of %d requests, %d were turned away and %d caused a fetch", asked, busy, fetched)
 	}
-	wantConsentPage(t, b.firstPage(cached, nil))
+	WantConsentPage(t, b.GetAuthorizePage(cached, nil))
 }
 
 func TestLoginFetchesFromLoopbackOnlyIfItIsOnLoopbackItself(t *testing.T) {
 	t.Parallel()
 	b := newDocumentBed(t)
-	config := b.site("", "allow anyone", "")
-	b.start(strings.ReplaceAll(config, "$ORIGIN", "https://login.example"))
-	client, _ := b.publish(nil, answerJSON)
+	config := b.Site("", "allow anyone", "")
+	b.Start(strings.ReplaceAll(config, "$ORIGIN", "https://login.example"))
+	client, _ := b.publish(nil, RespondJSON)
 	for _, host := range []string{"127.0.0.1", "localhost", "[::ffff:7f00:1]"} {
-		wantErrorPage(t, b.firstPage(client, url.Values{"client_id": {strings.Replace(client.ID, "127.0.0.1", host, 1)}}), 400, "bad_client_document")
+		WantErrorPage(t, b.GetAuthorizePage(client, url.Values{"client_id": {strings.Replace(client.ID, "127.0.0.1", host, 1)}}), 400, "bad_client_document")
 	}
-	equal(t, "connections", b.connections.Load(), 0)
+	Equal(t, "connections", b.connections.Load(), 0)
 
-	b.reload(config)
-	wantConsentPage(t, b.firstPage(client, nil))
+	b.Reload(config)
+	WantConsentPage(t, b.GetAuthorizePage(client, nil))
 }

@@ -11,19 +11,19 @@ func TestAClientLogsInCallsRefreshesAndLogsOutAtEachKindOfProvider(t *testing.T)
 	for _, shape := range mockidp.Shapes {
 		t.Run(string(shape), func(t *testing.T) {
 			t.Parallel()
-			b := newLoginBed(t, shape)
-			b.start(b.site("", "allow anyone\nrecheck 0s", "scopes mcp:use"))
-			client, tokens := b.login("ada")
-			b.want(t, 200, request{token: tokens.AccessToken})
-			equal(t, "the subject", b.upstream.last().header.Get("X-Auth-Subject"), b.idp.Subject("ada"))
+			b := NewLoginBed(t, shape)
+			b.Start(b.Site("", "allow anyone\nrecheck 0s", "scopes mcp:use"))
+			client, tokens := b.LogInWithClientFlow("ada")
+			b.Want(t, 200, Request{Token: tokens.AccessToken})
+			Equal(t, "the subject", b.Upstream.LastRequest().Header.Get("X-Auth-Subject"), b.Provider.Subject("ada"))
 
-			renewed := must(client.Refresh(t.Context(), tokens.RefreshToken, nil))
-			equal(t, "the refresh's error", renewed.Err(), nil)
-			b.want(t, 200, request{token: renewed.AccessToken})
+			renewed := Must(client.Refresh(t.Context(), tokens.RefreshToken, nil))
+			Equal(t, "the refresh's error", renewed.Err(), nil)
+			b.Want(t, 200, Request{Token: renewed.AccessToken})
 
-			equal(t, "the revocation's error", must(client.Revoke(t.Context(), renewed.RefreshToken, nil)).Err(), nil)
-			b.want(t, 401, request{token: renewed.AccessToken})
-			equal(t, "a refresh after it", must(client.Refresh(t.Context(), renewed.RefreshToken, nil)).Error, "invalid_grant")
+			Equal(t, "the revocation's error", Must(client.Revoke(t.Context(), renewed.RefreshToken, nil)).Err(), nil)
+			b.Want(t, 401, Request{Token: renewed.AccessToken})
+			Equal(t, "a refresh after it", Must(client.Refresh(t.Context(), renewed.RefreshToken, nil)).Error, "invalid_grant")
 		})
 	}
 }

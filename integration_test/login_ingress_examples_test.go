@@ -14,43 +14,43 @@ import (
 )
 
 // newIngressBed returns a bed behind a proxy that strips /team, and that proxy's URL.
-func newIngressBed(t *testing.T) (*loginBed, string) {
+func newIngressBed(t *testing.T) (*LoginBed, string) {
 	t.Helper()
 	mux := http.NewServeMux()
 	ingress := httptest.NewServer(mux)
 	t.Cleanup(ingress.Close)
-	b := newLoginBed(t, mockidp.OIDC, ingress.URL+"/team")
-	proxy := httputil.NewSingleHostReverseProxy(must(url.Parse(b.origin)))
-	proxy.Transport = unpooled(nil)
+	b := NewLoginBed(t, mockidp.OIDC, ingress.URL+"/team")
+	proxy := httputil.NewSingleHostReverseProxy(Must(url.Parse(b.Origin)))
+	proxy.Transport = NoKeepAlive(nil)
 	mux.Handle("/team/", http.StripPrefix("/team", proxy))
 	mux.Handle(loginMetadataPath+"/team", proxy)
-	mux.Handle(wellKnown+"/team/mcp", proxy)
-	b.resource = ingress.URL + "/team/mcp"
+	mux.Handle(ResourceMetadataPath+"/team/mcp", proxy)
+	b.Resource = ingress.URL + "/team/mcp"
 	return b, ingress.URL
 }
 
-func wantLoginThrough(t *testing.T, b *loginBed, issuer string) string {
+func wantLoginThrough(t *testing.T, b *LoginBed, issuer string) string {
 	t.Helper()
-	client := loginclient.New(issuer, b.resource, unpooled(nil))
-	granted(t, must(client.Register(t.Context(), nil)))
-	login := b.holdWith(t, client, "ada", nil)
-	login.goesOn(t)
-	b.want(t, 200, request{path: "/mcp", token: login.AccessToken})
+	client := loginclient.New(issuer, b.Resource, NoKeepAlive(nil))
+	WantSuccess(t, Must(client.Register(t.Context(), nil)))
+	login := b.LogInClient(t, client, "ada", nil)
+	login.WantRefreshOK(t)
+	b.Want(t, 200, Request{Path: "/mcp", Token: login.AccessToken})
 	return login.AccessToken
 }
 
 func TestExampleWorksBehindAnIngressThatStripsAPrefix(t *testing.T) {
 	t.Parallel()
 	b, public := newIngressBed(t)
-	b.env = []string{"OIDC_CLIENT_SECRET=" + b.idp.ClientSecret}
+	b.Env = []string{"OIDC_CLIENT_SECRET=" + b.Provider.ClientSecret}
 	// The test's own global options come first, so the example's are moved there.
-	globals := exampleText("ingress")
+	globals := ReadExample("ingress")
 	globals = globals[strings.Index(globals, "\n{\n") : strings.Index(globals, "\n}\n")+3]
-	b.globals = globals[3 : len(globals)-3]
-	b.startExample("ingress", globals, "", ":8080 {", ":$PORT {", "https://mcp.example.com", public, "https://id.example.com", b.idp.Issuer(), "your-client-id", b.idp.ClientID)
+	b.GlobalOptions = globals[3 : len(globals)-3]
+	b.StartExample("ingress", globals, "", ":8080 {", ":$PORT {", "https://mcp.example.com", public, "https://id.example.com", b.Provider.Issuer(), "your-client-id", b.Provider.ClientID)
 	token := wantLoginThrough(t, b, public+"/team")
-	b.upstream.serve(sampleserver.Handler(nil))
-	checkURL(t, b.bed, b.resource, token).flags()
+	b.Upstream.SetHandler(sampleserver.Handler(nil))
+	RunCheck(t, b.Bed, b.Resource, token).WantProblemsAt()
 }
 
 func TestLoginHonoursARewriteWhereverItIsWritten(t *testing.T) {
@@ -58,8 +58,8 @@ func TestLoginHonoursARewriteWhereverItIsWritten(t *testing.T) {
 	b, public := newIngressBed(t)
 	issuer := public + "/team"
 	login, block := loginAt(b, issuer), blockTrusting(issuer)
-	b.start(":$PORT {\n" + login + block + "}")
-	b.want(t, 401, request{method: "GET", path: "/oauth/jwks"}) // Without a rewrite, this path is not the issuer's.
+	b.Start(":$PORT {\n" + login + block + "}")
+	b.Want(t, 401, Request{Method: "GET", Path: "/oauth/jwks"}) // Without a rewrite, this path is not the issuer's.
 
 	for name, routes := range map[string]string{
 		"in a route":              "route {\nrewrite /oauth/* /team{uri}\n" + login + block + "}",
@@ -69,27 +69,27 @@ func TestLoginHonoursARewriteWhereverItIsWritten(t *testing.T) {
 		"away from the endpoints": "rewrite /team/oauth/* /elsewhere\nrewrite /oauth/* /team{uri}\n" + login + block,
 	} {
 		t.Run(name, func(t *testing.T) {
-			b.reload(":$PORT {\n" + routes + "\n}")
+			b.Reload(":$PORT {\n" + routes + "\n}")
 			wantLoginThrough(t, b, issuer)
-			b.want(t, 200, request{method: "GET", path: "/team/oauth/jwks"})
+			b.Want(t, 200, Request{Method: "GET", Path: "/team/oauth/jwks"})
 		})
 	}
 }
 
 func TestLoginHonoursAnAliasButLeavesAnotherServersEndpointsAlone(t *testing.T) {
 	t.Parallel()
-	b := newLoginBed(t, mockidp.OIDC)
-	b.start(`:$PORT {
+	b := NewLoginBed(t, mockidp.OIDC)
+	b.Start(`:$PORT {
 		rewrite /.well-known/openid-configuration ` + loginMetadataPath + `
 		rewrite /jwks /oauth/jwks
 		uri /added/* strip_prefix /added
 		handle_path /other/* {
 			respond 418
 		}
-		` + loginAt(b, b.origin) + "handle {\n" + blockTrusting(b.origin) + "}\n}")
+		` + loginAt(b, b.Origin) + "handle {\n" + blockTrusting(b.Origin) + "}\n}")
 	for path, status := range map[string]int{
 		"/.well-known/openid-configuration": 200, "/jwks": 200, "/added/oauth/jwks": 200, "/other/oauth/jwks": 418, "/token": 401,
 	} {
-		b.want(t, status, request{method: "GET", path: path})
+		b.Want(t, status, Request{Method: "GET", Path: path})
 	}
 }

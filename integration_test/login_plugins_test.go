@@ -8,11 +8,11 @@ import (
 )
 
 // withLoginOnPlugin starts a login bed whose storage behaves as a plugin does.
-func withLoginOnPlugin(t *testing.T, behavior pluginstorage.Behavior) *loginBed {
+func withLoginOnPlugin(t *testing.T, behavior pluginstorage.Behavior) *LoginBed {
 	t.Helper()
-	b := newLoginBed(t, mockidp.OIDC)
-	b.globals = "storage test_plugin " + behavior.Name
-	b.start(b.site("", "allow anyone", "scopes mcp:use"))
+	b := NewLoginBed(t, mockidp.OIDC)
+	b.GlobalOptions = "storage test_plugin " + behavior.Name
+	b.Start(b.Site("", "allow anyone", "scopes mcp:use"))
 	return b
 }
 
@@ -22,21 +22,21 @@ func TestLoginsAreListedAndRevokedOnEachStoragePlugin(t *testing.T) {
 		t.Run(behavior.Name, func(t *testing.T) {
 			t.Parallel()
 			b := withLoginOnPlugin(t, behavior)
-			ada := b.hold(t, "ada", nil)
-			bob := b.hold(t, "bob", nil)
-			contains(t, "the list", b.loginsCommand().stdout, "ada@example.com", "bob@example.com", "users: 2\n")
+			ada := b.LogIn(t, "ada", nil)
+			bob := b.LogIn(t, "bob", nil)
+			Contains(t, "the list", b.RunLoginsCommand().Stdout, "ada@example.com", "bob@example.com", "users: 2\n")
 
-			contains(t, "the answer", b.loginsCommand("--revoke", "ada@example.com").stdout, "ended logins: 1, of users: 1")
-			ada.hasEnded(t)
-			bob.goesOn(t)
-			equal(t, "the users that are left", b.pagedSubjects(t, 1), "id-bob")
+			Contains(t, "the answer", b.RunLoginsCommand("--revoke", "ada@example.com").Stdout, "ended logins: 1, of users: 1")
+			ada.WantEnded(t)
+			bob.WantRefreshOK(t)
+			Equal(t, "the users that are left", b.ListAllSubjects(t, 1), "id-bob")
 
 			wantErrors := 0
 			if behavior.LockDoesNothing {
-				b.wantLog(`"level":"error"`, "locks in storage do not work", "run only one instance")
+				b.WantLog(`"level":"error"`, "locks in storage do not work", "run only one instance")
 				wantErrors = 1
 			}
-			equal(t, "mcp_login's errors in the log", len(b.logLines(`"level":"error"`, `"logger":"http.handlers.mcp_login"`)), wantErrors)
+			Equal(t, "mcp_login's errors in the log", len(b.LogLines(`"level":"error"`, `"logger":"http.handlers.mcp_login"`)), wantErrors)
 		})
 	}
 }
@@ -44,12 +44,12 @@ func TestLoginsAreListedAndRevokedOnEachStoragePlugin(t *testing.T) {
 func TestAStorageThatCannotListIsNamedInTheLogAndByTheCommand(t *testing.T) {
 	t.Parallel()
 	b := withLoginOnPlugin(t, pluginstorage.Unlistable)
-	b.wantLog(`"level":"error"`, "listing storage does not work", "--revoke-all")
-	ada := b.hold(t, "ada", nil)
-	contains(t, "the list's error", b.loginsCommand().stderr, "503", "listing")
-	contains(t, "the revocation's error", b.loginsCommand("--revoke", "ada@example.com").stderr, "503", "listing")
+	b.WantLog(`"level":"error"`, "listing storage does not work", "--revoke-all")
+	ada := b.LogIn(t, "ada", nil)
+	Contains(t, "the list's error", b.RunLoginsCommand().Stderr, "503", "listing")
+	Contains(t, "the revocation's error", b.RunLoginsCommand("--revoke", "ada@example.com").Stderr, "503", "listing")
 
 	// The log recommends this, so it must work.
-	contains(t, "the answer", b.loginsCommand("--revoke", "id-ada").stdout, "ended logins: 1")
-	ada.hasEnded(t)
+	Contains(t, "the answer", b.RunLoginsCommand("--revoke", "id-ada").Stdout, "ended logins: 1")
+	ada.WantEnded(t)
 }

@@ -14,11 +14,11 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
-// behave changes the provider's behavior, until the test ends or undo is called.
-func (b *loginBed) behave(t *testing.T, change func(*mockidp.Behavior)) (undo func()) {
+// SetProviderBehavior changes the provider's behavior, until the test ends or undo is called.
+func (b *LoginBed) SetProviderBehavior(t *testing.T, change func(*mockidp.Behavior)) (undo func()) {
 	var before mockidp.Behavior
-	b.idp.Set(func(now *mockidp.Behavior) { before = *now; change(now) })
-	undo = func() { b.idp.Set(func(now *mockidp.Behavior) { *now = before }) }
+	b.Provider.Set(func(now *mockidp.Behavior) { before = *now; change(now) })
+	undo = func() { b.Provider.Set(func(now *mockidp.Behavior) { *now = before }) }
 	t.Cleanup(undo)
 	return undo
 }
@@ -38,8 +38,8 @@ func answeringAt(at mockidp.Endpoint, handler http.HandlerFunc) func(*mockidp.Be
 func TestLoginTakesOnlyAGoodAnswerFromTheProvider(t *testing.T) {
 	t.Parallel()
 	type behavior = mockidp.Behavior
-	b := withLogin(t, "allow anyone")
-	client, stored := b.registered(), b.storedLogins()
+	b := StartWithLogin(t, "allow anyone")
+	client, stored := b.RegisterClient(), b.StoredFiles()
 	idToken := func(name string, value any) func(*behavior) {
 		return func(now *behavior) { now.EditIDToken = func(c mockidp.Claims) { c[name] = value } }
 	}
@@ -55,8 +55,8 @@ func TestLoginTakesOnlyAGoodAnswerFromTheProvider(t *testing.T) {
 		code   string
 	}{
 		{"the user cancels", func(now *behavior) { now.Deny = true }, "access_denied"},
-		{"an outage", answeringAt(mockidp.Token, answer(502, "text/html", "down")), "temporarily_unavailable"},
-		{"no userinfo", answeringAt(mockidp.UserInfo, answer(500, "text/html", "down")), "temporarily_unavailable"},
+		{"an outage", answeringAt(mockidp.Token, Respond(502, "text/html", "down")), "temporarily_unavailable"},
+		{"no userinfo", answeringAt(mockidp.UserInfo, Respond(500, "text/html", "down")), "temporarily_unavailable"},
 		{"another issuer's callback", callback("iss", "https://other.example"), "server_error"},
 		{"a callback without the iss that the provider promises", callback("iss"), "server_error"},
 		{"no code", callback("code"), "server_error"},
@@ -67,7 +67,7 @@ func TestLoginTakesOnlyAGoodAnswerFromTheProvider(t *testing.T) {
 		{"a forged ID token", func(now *behavior) { now.ForgeIDToken = true }, "server_error"},
 		{"another iss", idToken("iss", "https://other.example"), "server_error"},
 		{"another aud", idToken("aud", "other-app"), "server_error"},
-		{"two audiences and no azp", idToken("aud", []string{b.idp.ClientID, "other-app"}), "server_error"},
+		{"two audiences and no azp", idToken("aud", []string{b.Provider.ClientID, "other-app"}), "server_error"},
 		{"another azp", idToken("azp", "other-app"), "server_error"},
 		{"another nonce", idToken("nonce", "other"), "server_error"},
 		{"no nonce", idToken("nonce", nil), "server_error"},
@@ -85,178 +85,178 @@ func TestLoginTakesOnlyAGoodAnswerFromTheProvider(t *testing.T) {
 		}, "server_error"},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
-			b.behave(t, tc.change)
-			before, flow := b.idp.Calls(mockidp.Token), client.Begin(nil)
-			back, err := b.browser("ada").Visit(t.Context(), flow.URL, flow.RedirectURI)
-			equal(t, "the visit's error", err, nil)
-			b.wantErrorAtClient(t, back, flow, tc.code)
-			equal(t, "a failed request was sent again", b.idp.Calls(mockidp.Token) > before+1, false)
+			b.SetProviderBehavior(t, tc.change)
+			before, flow := b.Provider.Calls(mockidp.Token), client.Begin(nil)
+			back, err := b.NewBrowser("ada").Visit(t.Context(), flow.URL, flow.RedirectURI)
+			Equal(t, "the visit's error", err, nil)
+			b.WantErrorAtClient(t, back, flow, tc.code)
+			Equal(t, "a failed request was sent again", b.Provider.Calls(mockidp.Token) > before+1, false)
 		})
 	}
-	equal(t, "storage is as it was", maps.Equal(b.storedLogins(), stored), true)
+	Equal(t, "storage is as it was", maps.Equal(b.StoredFiles(), stored), true)
 }
 
 func TestLoginAsksTheProviderAgainAtARefresh(t *testing.T) {
 	t.Parallel()
-	b := withLogin(t, "allow groups staff\nscope write groups writers\nrecheck 0s")
-	staff := func(t *testing.T) (string, *heldLogin) {
-		user := newUserName()
-		b.idp.SetClaims(user, mockidp.Claims{"groups": []string{"staff", "writers"}})
-		return user, b.hold(t, user, url.Values{"scope": {"write"}})
+	b := StartWithLogin(t, "allow groups staff\nscope write groups writers\nrecheck 0s")
+	staff := func(t *testing.T) (string, *Login) {
+		user := NewUserName()
+		b.Provider.SetClaims(user, mockidp.Claims{"groups": []string{"staff", "writers"}})
+		return user, b.LogIn(t, user, url.Values{"scope": {"write"}})
 	}
 
 	t.Run("today's claims count", func(t *testing.T) {
 		user, login := staff(t)
-		equal(t, "the scopes", granted(t, login.try(t, nil)).Scope, "mcp:use write")
-		contains(t, "the scope of the provider's refresh", b.idp.LastForm(mockidp.Refresh).Get("scope"), "openid", "offline_access")
-		b.idp.SetClaims(user, mockidp.Claims{"groups": []string{"staff"}})
-		equal(t, "the scopes", granted(t, login.try(t, nil)).Scope, "mcp:use")
-		b.idp.SetClaims(user, mockidp.Claims{"groups": nil})
-		login.hasEnded(t)
-		b.want(t, 401, login.ping())
+		Equal(t, "the scopes", WantSuccess(t, login.Refresh(t, nil)).Scope, "mcp:use write")
+		Contains(t, "the scope of the provider's refresh", b.Provider.LastForm(mockidp.Refresh).Get("scope"), "openid", "offline_access")
+		b.Provider.SetClaims(user, mockidp.Claims{"groups": []string{"staff"}})
+		Equal(t, "the scopes", WantSuccess(t, login.Refresh(t, nil)).Scope, "mcp:use")
+		b.Provider.SetClaims(user, mockidp.Claims{"groups": nil})
+		login.WantEnded(t)
+		b.Want(t, 401, login.PingRequest())
 	})
 
 	t.Run("a refusal ends all of that user's logins, for good", func(t *testing.T) {
 		user, login := staff(t)
-		second := b.hold(t, user, nil)
+		second := b.LogIn(t, user, nil)
 		_, other := staff(t)
-		b.want(t, 200, second.ping())
-		b.idp.SetDisabled(user, true)
-		login.hasEnded(t)
-		b.want(t, 401, second.ping())
-		b.idp.SetDisabled(user, false)
-		b.hold(t, user, nil)
-		second.hasEnded(t)
-		other.goesOn(t)
+		b.Want(t, 200, second.PingRequest())
+		b.Provider.SetDisabled(user, true)
+		login.WantEnded(t)
+		b.Want(t, 401, second.PingRequest())
+		b.Provider.SetDisabled(user, false)
+		b.LogIn(t, user, nil)
+		second.WantEnded(t)
+		other.WantRefreshOK(t)
 	})
 
 	t.Run("userinfo's refusal of a new token is one too", func(t *testing.T) {
 		user, login := staff(t)
-		b.behave(t, func(now *mockidp.Behavior) { now.RefreshDisabledUsers = true })
-		b.idp.SetDisabled(user, true)
-		login.hasEnded(t)
+		b.SetProviderBehavior(t, func(now *mockidp.Behavior) { now.RefreshDisabledUsers = true })
+		b.Provider.SetDisabled(user, true)
+		login.WantEnded(t)
 	})
 
 	t.Run("all of a user's logins share one credential", func(t *testing.T) {
-		b.behave(t, func(now *mockidp.Behavior) { now.MaxGrants = 1 })
+		b.SetProviderBehavior(t, func(now *mockidp.Behavior) { now.MaxGrants = 1 })
 		user, first := staff(t)
-		logins := []*heldLogin{first, b.hold(t, user, nil), b.hold(t, user, nil)}
-		for _, reply := range allAtOnce(len(logins), func(i int) *loginclient.Reply { return logins[i].try(t, nil) }) {
-			granted(t, reply)
+		logins := []*Login{first, b.LogIn(t, user, nil), b.LogIn(t, user, nil)}
+		for _, reply := range allAtOnce(len(logins), func(i int) *loginclient.Reply { return logins[i].Refresh(t, nil) }) {
+			WantSuccess(t, reply)
 		}
 	})
 
 	t.Run("the old refresh token is kept when none comes", func(t *testing.T) {
 		user, login := staff(t)
-		b.behave(t, func(now *mockidp.Behavior) { now.Rotate, now.NoRefreshToken = false, true })
-		b.hold(t, user, nil)
-		before := b.idp.Calls(mockidp.Refresh)
-		login.goesOn(t)
-		login.goesOn(t)
-		equal(t, "the provider's refreshes", b.idp.Calls(mockidp.Refresh), before+2)
+		b.SetProviderBehavior(t, func(now *mockidp.Behavior) { now.Rotate, now.NoRefreshToken = false, true })
+		b.LogIn(t, user, nil)
+		before := b.Provider.Calls(mockidp.Refresh)
+		login.WantRefreshOK(t)
+		login.WantRefreshOK(t)
+		Equal(t, "the provider's refreshes", b.Provider.Calls(mockidp.Refresh), before+2)
 	})
 
 	t.Run("a rotated token is stored though the client has gone", func(t *testing.T) {
 		_, login := staff(t)
 		ctx, hangUp := context.WithCancel(t.Context())
 		defer hangUp()
-		undo := b.behave(t, func(now *mockidp.Behavior) {
+		undo := b.SetProviderBehavior(t, func(now *mockidp.Behavior) {
 			now.EditTokens = func(mockidp.Claims) {
 				hangUp()
 				time.Sleep(200 * time.Millisecond) // for Caddy to notice
 			}
 		})
-		if _, err := login.client.Refresh(ctx, login.RefreshToken, nil); err == nil {
+		if _, err := login.Client.Refresh(ctx, login.RefreshToken, nil); err == nil {
 			t.Error("the client got an answer")
 		}
 		undo()
-		login.goesOn(t)
+		login.WantRefreshOK(t)
 	})
-	equal(t, "refresh tokens that the provider saw twice", b.idp.Reuses(), 0)
+	Equal(t, "refresh tokens that the provider saw twice", b.Provider.Reuses(), 0)
 }
 
 func TestLoginOutlastsAProviderThatGivesNoVerdict(t *testing.T) {
 	t.Parallel()
-	b := withLogin(t, "allow anyone\nrecheck 0s")
-	config := b.site("", "allow anyone\nrecheck 0s", "scopes mcp:use")
-	var logins []*heldLogin
-	wantKept := func(t *testing.T, login *heldLogin) {
+	b := StartWithLogin(t, "allow anyone\nrecheck 0s")
+	config := b.Site("", "allow anyone\nrecheck 0s", "scopes mcp:use")
+	var logins []*Login
+	wantKept := func(t *testing.T, login *Login) {
 		t.Helper()
-		got := login.try(t, nil)
-		wantOAuthError(t, got, 503, "temporarily_unavailable")
-		equal(t, "has Retry-After", got.Header.Get("Retry-After") != "", true)
-		b.want(t, 200, login.ping())
+		got := login.Refresh(t, nil)
+		WantOAuthError(t, got, 503, "temporarily_unavailable")
+		Equal(t, "has Retry-After", got.Header.Get("Retry-After") != "", true)
+		b.Want(t, 200, login.PingRequest())
 		logins = append(logins, login)
 	}
 	for name, change := range map[string]func(*mockidp.Behavior){
 		"an outage":                  func(now *mockidp.Behavior) { now.Outage = 503 },
 		"a rate limit":               func(now *mockidp.Behavior) { now.RateLimited = true },
-		"a proxy's refusal":          answeringAt(mockidp.Refresh, answer(403, "text/html", "<p>Forbidden")),
-		"invalid_grant in an outage": answeringAt(mockidp.Refresh, answer(500, "application/json", `{"error":"invalid_grant"}`)),
-		"an empty success":           answeringAt(mockidp.Refresh, answerJSON("{}")),
+		"a proxy's refusal":          answeringAt(mockidp.Refresh, Respond(403, "text/html", "<p>Forbidden")),
+		"invalid_grant in an outage": answeringAt(mockidp.Refresh, Respond(500, "application/json", `{"error":"invalid_grant"}`)),
+		"an empty success":           answeringAt(mockidp.Refresh, RespondJSON("{}")),
 		"a dropped connection":       answeringAt(mockidp.Refresh, func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }),
-		"no userinfo after rotating": answeringAt(mockidp.UserInfo, answer(502, "text/html", "down")),
+		"no userinfo after rotating": answeringAt(mockidp.UserInfo, Respond(502, "text/html", "down")),
 		"a forged ID token":          func(now *mockidp.Behavior) { now.ForgeIDToken = true },
 	} {
 		t.Run(name, func(t *testing.T) {
-			login := b.hold(t, newUserName(), nil)
-			b.behave(t, change)
+			login := b.LogIn(t, NewUserName(), nil)
+			b.SetProviderBehavior(t, change)
 			wantKept(t, login)
 		})
 	}
 	t.Run("a wrong client secret", func(t *testing.T) {
-		login := b.hold(t, newUserName(), nil)
-		b.reload(strings.Replace(config, b.idp.ClientSecret, "wrong", 1))
+		login := b.LogIn(t, NewUserName(), nil)
+		b.Reload(strings.Replace(config, b.Provider.ClientSecret, "wrong", 1))
 		wantKept(t, login)
 	})
 
-	b.restart(config)
+	b.Restart(config)
 	for _, login := range logins {
-		eventually(t, "a refresh to get a verdict", func() bool { return login.try(t, nil).Status != 503 })
-		login.goesOn(t)
+		Eventually(t, "a refresh to get a verdict", func() bool { return login.Refresh(t, nil).Status != 503 })
+		login.WantRefreshOK(t)
 	}
-	equal(t, "refresh tokens that the provider saw twice", b.idp.Reuses(), 0)
+	Equal(t, "refresh tokens that the provider saw twice", b.Provider.Reuses(), 0)
 }
 
 func TestLoginKeepsAnEmailVerifiedThatOnlyTheFirstIDTokenSaidWas(t *testing.T) {
 	t.Parallel()
-	b := withLogin(t, "allow email *@example.com\nrecheck 0s")
-	b.behave(t, func(now *mockidp.Behavior) {
+	b := StartWithLogin(t, "allow email *@example.com\nrecheck 0s")
+	b.SetProviderBehavior(t, func(now *mockidp.Behavior) {
 		now.NoIDTokenOnRefresh, now.EditUserInfo = true, func(c mockidp.Claims) { delete(c, "email_verified") }
 	})
-	login := b.hold(t, "ada", nil)
-	login.goesOn(t)
-	login.goesOn(t)
-	b.idp.SetClaims("ada", mockidp.Claims{"email": "root@example.com"})
-	login.hasEnded(t)
+	login := b.LogIn(t, "ada", nil)
+	login.WantRefreshOK(t)
+	login.WantRefreshOK(t)
+	b.Provider.SetClaims("ada", mockidp.Claims{"email": "root@example.com"})
+	login.WantEnded(t)
 }
 
 func TestLoginBoundsTheCallsThatMadeUpCodesCause(t *testing.T) {
 	t.Parallel()
-	b := withLogin(t, "allow anyone")
-	login := b.hold(t, "ada", nil)
-	b.behave(t, func(now *mockidp.Behavior) {
+	b := StartWithLogin(t, "allow anyone")
+	login := b.LogIn(t, "ada", nil)
+	b.SetProviderBehavior(t, func(now *mockidp.Behavior) {
 		now.AutoUser, now.EditCallback = "eve", func(v url.Values) { v.Set("code", "made-up") }
 	})
 	for tries := 1; ; tries++ {
-		before := b.idp.Calls(mockidp.Token)
-		if flow := must(login.client.Authorize(t.Context(), b.browser("eve"), nil)); flow.Result.Get("error") == "temporarily_unavailable" {
-			equal(t, "calls to the provider for the last try", b.idp.Calls(mockidp.Token), before)
+		before := b.Provider.Calls(mockidp.Token)
+		if flow := Must(login.Client.Authorize(t.Context(), b.NewBrowser("eve"), nil)); flow.Result.Get("error") == "temporarily_unavailable" {
+			Equal(t, "calls to the provider for the last try", b.Provider.Calls(mockidp.Token), before)
 			break
 		} else if tries == 500 {
 			t.Fatal("each of 500 made-up codes went to the provider")
 		}
 	}
-	b.wantLog(`"reason":"too_many_failures"`)
-	login.goesOn(t)
+	b.WantLog(`"reason":"too_many_failures"`)
+	login.WantRefreshOK(t)
 }
 
 func TestLoginsOfAnotherAppEndWhenTheProviderSaysSo(t *testing.T) {
 	t.Parallel()
-	b := withLogin(t, "allow anyone\nrecheck 0s")
-	ada, bob := b.hold(t, "ada", nil), b.hold(t, "bob", nil)
-	b.behave(t, answeringAt(mockidp.Refresh, answer(401, "application/json", `{"error":"unauthorized_client"}`)))
-	wantOAuthError(t, ada.try(t, nil), 503, "temporarily_unavailable")
-	b.reload(strings.Replace(b.site("", "allow anyone\nrecheck 0s", ""), b.idp.ClientID, "another-app", 1))
-	bob.hasEnded(t)
+	b := StartWithLogin(t, "allow anyone\nrecheck 0s")
+	ada, bob := b.LogIn(t, "ada", nil), b.LogIn(t, "bob", nil)
+	b.SetProviderBehavior(t, answeringAt(mockidp.Refresh, Respond(401, "application/json", `{"error":"unauthorized_client"}`)))
+	WantOAuthError(t, ada.Refresh(t, nil), 503, "temporarily_unavailable")
+	b.Reload(strings.Replace(b.Site("", "allow anyone\nrecheck 0s", ""), b.Provider.ClientID, "another-app", 1))
+	bob.WantEnded(t)
 }

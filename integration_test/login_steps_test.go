@@ -16,8 +16,8 @@ import (
 
 // This file has single steps of a login, and what their answers must be.
 
-// granted wants a success of the registration, token or revocation endpoint.
-func granted(t *testing.T, reply *loginclient.Reply) *loginclient.Reply {
+// WantSuccess wants a success of the registration, token or revocation endpoint.
+func WantSuccess(t *testing.T, reply *loginclient.Reply) *loginclient.Reply {
 	t.Helper()
 	if err := reply.Err(); err != nil {
 		t.Fatal(err)
@@ -25,144 +25,144 @@ func granted(t *testing.T, reply *loginclient.Reply) *loginclient.Reply {
 	return reply
 }
 
-// wantOAuthError wants this error, and nothing that a client could use.
-func wantOAuthError(t *testing.T, reply *loginclient.Reply, status int, code string) {
+// WantOAuthError wants this error, and nothing that a client could use.
+func WantOAuthError(t *testing.T, reply *loginclient.Reply, status int, code string) {
 	t.Helper()
 	if reply.Status != status || reply.Error != code || reply.Description == "" || reply.AccessToken+reply.RefreshToken+reply.ClientID != "" {
 		t.Errorf("got %d %.300s, want %d %s", reply.Status, reply.Body, status, code)
 	}
 }
 
-// wantErrorPage wants a page that names the reason, and from which the browser goes nowhere by itself.
-func wantErrorPage(t *testing.T, page *loginclient.Page, status int, reason string) {
+// WantErrorPage wants a page that names the reason, and from which the browser goes nowhere by itself.
+func WantErrorPage(t *testing.T, page *loginclient.Page, status int, reason string) {
 	t.Helper()
 	if page.Status != status || page.Header.Get("Location") != "" || page.Form() != nil || !strings.Contains(page.Text(), reason) {
 		t.Errorf("got %d %s %.400s, want %d and a page with %s", page.Status, page.Header.Get("Location"), page.Text(), status, reason)
 	}
 }
 
-func wantConsentPage(t *testing.T, page *loginclient.Page) {
+func WantConsentPage(t *testing.T, page *loginclient.Page) {
 	t.Helper()
 	if form := page.Form(); page.Status != http.StatusOK || form == nil || !form.Offers("decision", "allow") || !form.Offers("decision", "deny") {
 		t.Fatalf("got %d %s %.400s, want the consent page", page.Status, page.Header.Get("Location"), page.Text())
 	}
 }
 
-// wantErrorAtClient wants the URL that takes an error to the flow's client.
-func (b *loginBed) wantErrorAtClient(t *testing.T, to *url.URL, flow *loginclient.Flow, code string) {
+// WantErrorAtClient wants the URL that takes an error to the flow's client.
+func (b *LoginBed) WantErrorAtClient(t *testing.T, to *url.URL, flow *loginclient.Flow, code string) {
 	t.Helper()
 	if to == nil || !strings.HasPrefix(to.String(), flow.RedirectURI+"?") {
 		t.Fatalf("got %v, want %s at %s", to, code, flow.RedirectURI)
 	}
 	query := to.Query()
-	equal(t, "error, state, iss and code", [4]string{query.Get("error"), query.Get("state"), query.Get("iss"), query.Get("code")}, [4]string{code, flow.State, b.origin, ""})
+	Equal(t, "error, state, iss and code", [4]string{query.Get("error"), query.Get("state"), query.Get("iss"), query.Get("code")}, [4]string{code, flow.State, b.Origin, ""})
 }
 
-// firstPage is the answer to an authorization request from a new browser.
-func (b *loginBed) firstPage(client *loginclient.Client, changes url.Values) *loginclient.Page {
-	return must(b.browser("ada").Get(b.t.Context(), client.Begin(changes).URL))
+// GetAuthorizePage is the answer to an authorization request from a new browser.
+func (b *LoginBed) GetAuthorizePage(client *loginclient.Client, changes url.Values) *loginclient.Page {
+	return Must(b.NewBrowser("ada").Get(b.T.Context(), client.Begin(changes).URL))
 }
 
-// upToCallback takes a browser through consent and the provider, and returns the callback's URL without asking for it.
-func (b *loginBed) upToCallback(t *testing.T, browser *loginclient.Browser, flow *loginclient.Flow) string {
+// CallbackURL takes a browser through consent and the provider, and returns the callback's URL without asking for it.
+func (b *LoginBed) CallbackURL(t *testing.T, browser *loginclient.Browser, flow *loginclient.Flow) string {
 	t.Helper()
-	callback, err := browser.Visit(t.Context(), flow.URL, b.origin+"/oauth/callback")
+	callback, err := browser.Visit(t.Context(), flow.URL, b.Origin+"/oauth/callback")
 	if err != nil {
 		t.Fatal(err)
 	}
 	return callback.String()
 }
 
-// codeFor returns a flow with a code that is not redeemed yet.
-func (b *loginBed) codeFor(t *testing.T, client *loginclient.Client, user string, changes url.Values) *loginclient.Flow {
+// Authorize returns a flow with a code that is not redeemed yet.
+func (b *LoginBed) Authorize(t *testing.T, client *loginclient.Client, user string, changes url.Values) *loginclient.Flow {
 	t.Helper()
-	flow, err := client.Authorize(t.Context(), b.browser(user), changes)
+	flow, err := client.Authorize(t.Context(), b.NewBrowser(user), changes)
 	if err != nil || flow.Result.Get("code") == "" {
 		t.Fatalf("no code for %s: %v %v", user, flow.Result, err)
 	}
 	return flow
 }
 
-// heldLogin is a client with its latest tokens.
-type heldLogin struct {
-	client *loginclient.Client
+// Login is a client with its latest tokens.
+type Login struct {
+	Client *loginclient.Client
 	*loginclient.Reply
 }
 
-// hold logs a new client in, with changes to its authorization request.
-func (b *loginBed) hold(t *testing.T, user string, changes url.Values) *heldLogin {
+// LogIn logs a new client in, with changes to its authorization request.
+func (b *LoginBed) LogIn(t *testing.T, user string, changes url.Values) *Login {
 	t.Helper()
-	return b.holdWith(t, b.registered(), user, changes)
+	return b.LogInClient(t, b.RegisterClient(), user, changes)
 }
 
-func (b *loginBed) holdWith(t *testing.T, client *loginclient.Client, user string, changes url.Values) *heldLogin {
+func (b *LoginBed) LogInClient(t *testing.T, client *loginclient.Client, user string, changes url.Values) *Login {
 	t.Helper()
 	if changes.Has("resource") {
 		client.Resource = changes.Get("resource")
 	}
-	return &heldLogin{client, granted(t, must(client.Redeem(t.Context(), b.codeFor(t, client, user, changes), nil)))}
+	return &Login{client, WantSuccess(t, Must(client.Redeem(t.Context(), b.Authorize(t, client, user, changes), nil)))}
 }
 
-// try sends a refresh, and keeps the new tokens if there are any.
-func (l *heldLogin) try(t *testing.T, changes url.Values) *loginclient.Reply {
-	reply := must(l.client.Refresh(t.Context(), l.RefreshToken, changes))
+// Refresh sends a refresh, and keeps the new tokens if there are any.
+func (l *Login) Refresh(t *testing.T, changes url.Values) *loginclient.Reply {
+	reply := Must(l.Client.Refresh(t.Context(), l.RefreshToken, changes))
 	if reply.Err() == nil {
 		l.Reply = reply
 	}
 	return reply
 }
 
-func (l *heldLogin) goesOn(t *testing.T) {
+func (l *Login) WantRefreshOK(t *testing.T) {
 	t.Helper()
-	granted(t, l.try(t, nil))
+	WantSuccess(t, l.Refresh(t, nil))
 }
 
-func (l *heldLogin) hasEnded(t *testing.T) {
+func (l *Login) WantEnded(t *testing.T) {
 	t.Helper()
-	wantOAuthError(t, l.try(t, nil), http.StatusBadRequest, "invalid_grant")
+	WantOAuthError(t, l.Refresh(t, nil), http.StatusBadRequest, "invalid_grant")
 }
 
-func (l *heldLogin) ping() request { return request{token: l.AccessToken} }
+func (l *Login) PingRequest() Request { return Request{Token: l.AccessToken} }
 
-// at returns the same login, at another instance.
-func (l *heldLogin) at(other *bed) *heldLogin {
-	client := *l.client
-	client.Issuer = other.origin
-	return &heldLogin{&client, l.Reply}
+// AtInstance returns the same login, at another instance.
+func (l *Login) AtInstance(other *Bed) *Login {
+	client := *l.Client
+	client.Issuer = other.Origin
+	return &Login{&client, l.Reply}
 }
 
-// beside starts another Caddy with the same storage and the same public URLs, on a port of its own.
-func (b *loginBed) beside(config string) *bed {
-	b.t.Helper()
-	other := *b.bed
-	other.port, other.client = freePort(b.t), newPlainClient()
-	other.origin = "http://127.0.0.1:" + other.port
-	return other.start(b.expand(strings.ReplaceAll(config, "$PORT", other.port)))
+// StartSecondInstance starts another Caddy with the same storage and the same public URLs, on a port of its own.
+func (b *LoginBed) StartSecondInstance(config string) *Bed {
+	b.T.Helper()
+	other := *b.Bed
+	other.Port, other.Client = FreePort(b.T), NewPlainClient()
+	other.Origin = "http://127.0.0.1:" + other.Port
+	return other.Start(b.Expand(strings.ReplaceAll(config, "$PORT", other.Port)))
 }
 
-func (b *loginBed) loginFolder() string { return filepath.Join(b.home, "caddy", "mcp_login") }
+func (b *LoginBed) LoginFolder() string { return filepath.Join(b.Home, "caddy", "mcp_login") }
 
-// storedLogins returns each of mcp_login's files in storage, by its path there.
-func (b *loginBed) storedLogins() map[string]string {
-	b.t.Helper()
+// StoredFiles returns each of mcp_login's files in storage, by its path there.
+func (b *LoginBed) StoredFiles() map[string]string {
+	b.T.Helper()
 	files := map[string]string{}
-	err := fs.WalkDir(os.DirFS(b.loginFolder()), ".", func(path string, entry fs.DirEntry, err error) error {
+	err := fs.WalkDir(os.DirFS(b.LoginFolder()), ".", func(path string, entry fs.DirEntry, err error) error {
 		if err == nil && !entry.IsDir() {
-			files[path] = string(must(os.ReadFile(filepath.Join(b.loginFolder(), path))))
+			files[path] = string(Must(os.ReadFile(filepath.Join(b.LoginFolder(), path))))
 		}
 		return err
 	})
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		b.t.Fatal(err)
+		b.T.Fatal(err)
 	}
 	return files
 }
 
-// newUserName is for a row that needs a user of its own.
-func newUserName() string { return "user-" + strings.ToLower(rand.Text()[:8]) }
+// NewUserName is for a row that needs a user of its own.
+func NewUserName() string { return "user-" + strings.ToLower(rand.Text()[:8]) }
 
-// oneLetterOff returns sealed text with one character changed.
-func oneLetterOff(text string) string {
+// Tamper returns sealed text with one character changed.
+func Tamper(text string) string {
 	i, letter := len(text)/2, "A"
 	if text[i] == 'A' {
 		letter = "B"

@@ -15,183 +15,183 @@ import (
 )
 
 // addedSince returns the paths of mcp_login's files that were not there before.
-func addedSince(b *loginBed, before map[string]string) []string {
-	return slices.DeleteFunc(slices.Collect(maps.Keys(b.storedLogins())), func(path string) bool { return before[path] != "" })
+func addedSince(b *LoginBed, before map[string]string) []string {
+	return slices.DeleteFunc(slices.Collect(maps.Keys(b.StoredFiles())), func(path string) bool { return before[path] != "" })
 }
 
 func TestLoginStorage(t *testing.T) {
 	t.Parallel()
-	b := withLogin(t, "allow email *@example.com")
+	b := StartWithLogin(t, "allow email *@example.com")
 
 	t.Run("nothing is written before a user is admitted", func(t *testing.T) {
-		before := b.storedLogins()
-		equal(t, "has a secret and keys", len(before), 2)
-		client := b.registered()
-		b.upToCallback(t, b.browser("ada"), client.Begin(nil))
-		b.idp.SetClaims("eve", mockidp.Claims{"email": "eve@other.example"})
-		_ = b.stoppedAt("eve")
-		must(client.Refresh(t.Context(), "unknown", nil))
-		must(client.Revoke(t.Context(), "unknown", nil))
-		equal(t, "storage is as it was", maps.Equal(b.storedLogins(), before), true)
+		before := b.StoredFiles()
+		Equal(t, "has a secret and keys", len(before), 2)
+		client := b.RegisterClient()
+		b.CallbackURL(t, b.NewBrowser("ada"), client.Begin(nil))
+		b.Provider.SetClaims("eve", mockidp.Claims{"email": "eve@other.example"})
+		_ = b.WantLoginStopped("eve")
+		Must(client.Refresh(t.Context(), "unknown", nil))
+		Must(client.Revoke(t.Context(), "unknown", nil))
+		Equal(t, "storage is as it was", maps.Equal(b.StoredFiles(), before), true)
 	})
 
 	t.Run("a user has one record, under a digest, until the last login ends", func(t *testing.T) {
 		const user = "../../outside"
-		before := b.storedLogins()
-		logins := []*heldLogin{b.hold(t, user, nil), b.hold(t, user, nil)}
+		before := b.StoredFiles()
+		logins := []*Login{b.LogIn(t, user, nil), b.LogIn(t, user, nil)}
 		if added := addedSince(b, before); len(added) != 1 || !regexp.MustCompile(`^[0-9a-f]+/users/[0-9a-f/]+$`).MatchString(added[0]) {
 			t.Errorf("the new files are %q", added)
 		}
 		for _, login := range logins {
-			granted(t, must(login.client.Revoke(t.Context(), login.RefreshToken, nil)))
+			WantSuccess(t, Must(login.Client.Revoke(t.Context(), login.RefreshToken, nil)))
 		}
-		equal(t, "files that are left", len(addedSince(b, before)), 0)
+		Equal(t, "files that are left", len(addedSince(b, before)), 0)
 	})
 
 	t.Run("a user's logins are bounded, and the least used one goes", func(t *testing.T) {
-		idle, busy := b.hold(t, "many", nil), b.hold(t, "many", nil)
+		idle, busy := b.LogIn(t, "many", nil), b.LogIn(t, "many", nil)
 		for i := range 70 {
-			if b.holdWith(t, idle.client, "many", nil); i%20 == 0 {
-				busy.goesOn(t)
+			if b.LogInClient(t, idle.Client, "many", nil); i%20 == 0 {
+				busy.WantRefreshOK(t)
 			}
 		}
-		idle.hasEnded(t)
+		idle.WantEnded(t)
 		// Codes that are never redeemed push out only each other.
-		first := b.codeFor(t, idle.client, "many", nil)
+		first := b.Authorize(t, idle.Client, "many", nil)
 		for range 70 {
-			b.codeFor(t, idle.client, "many", nil)
+			b.Authorize(t, idle.Client, "many", nil)
 		}
-		wantOAuthError(t, must(idle.client.Redeem(t.Context(), first, nil)), 400, "invalid_grant")
-		busy.goesOn(t)
+		WantOAuthError(t, Must(idle.Client.Redeem(t.Context(), first, nil)), 400, "invalid_grant")
+		busy.WantRefreshOK(t)
 	})
 
 	t.Run("a record that is altered, or in another user's place, gives no token", func(t *testing.T) {
-		before := b.storedLogins()
-		login := b.hold(t, "victim", nil)
+		before := b.StoredFiles()
+		login := b.LogIn(t, "victim", nil)
 		path := addedSince(b, before)[0]
-		before = b.storedLogins()
-		b.hold(t, "neighbour", nil)
+		before = b.StoredFiles()
+		b.LogIn(t, "neighbour", nil)
 		write := func(content string) {
-			equal(t, "writing", os.WriteFile(filepath.Join(b.loginFolder(), path), []byte(content), 0o600), nil)
+			Equal(t, "writing", os.WriteFile(filepath.Join(b.LoginFolder(), path), []byte(content), 0o600), nil)
 		}
-		for _, content := range []string{oneLetterOff(before[path]), b.storedLogins()[addedSince(b, before)[0]], "{}"} {
+		for _, content := range []string{Tamper(before[path]), b.StoredFiles()[addedSince(b, before)[0]], "{}"} {
 			write(content)
-			wantOAuthError(t, login.try(t, nil), 503, "temporarily_unavailable")
-			b.want(t, 503, login.ping())
+			WantOAuthError(t, login.Refresh(t, nil), 503, "temporarily_unavailable")
+			b.Want(t, 503, login.PingRequest())
 		}
 		write(before[path])
-		login.goesOn(t)
+		login.WantRefreshOK(t)
 
 		write("damaged")
-		equal(t, "the status of its removal", b.askLogins("DELETE", "subject=id-victim").status, 200)
-		b.hold(t, "victim", nil).goesOn(t)
+		Equal(t, "the status of its removal", b.CallLoginsAPI("DELETE", "subject=id-victim").Status, 200)
+		b.LogIn(t, "victim", nil).WantRefreshOK(t)
 	})
 
 	t.Run("a dead token takes no lock", func(t *testing.T) {
-		dead, live := b.hold(t, "ada", nil), b.hold(t, "ada", nil)
-		granted(t, must(dead.client.Revoke(t.Context(), dead.RefreshToken, nil)))
-		locks := filepath.Join(b.home, "caddy", "locks")
-		equal(t, "making locks fail", errors.Join(os.RemoveAll(locks), os.WriteFile(locks, nil, 0o600)), nil)
-		wantOAuthError(t, live.try(t, nil), 503, "temporarily_unavailable")
-		dead.hasEnded(t)
-		granted(t, must(dead.client.Revoke(t.Context(), dead.AccessToken, nil)))
+		dead, live := b.LogIn(t, "ada", nil), b.LogIn(t, "ada", nil)
+		WantSuccess(t, Must(dead.Client.Revoke(t.Context(), dead.RefreshToken, nil)))
+		locks := filepath.Join(b.Home, "caddy", "locks")
+		Equal(t, "making locks fail", errors.Join(os.RemoveAll(locks), os.WriteFile(locks, nil, 0o600)), nil)
+		WantOAuthError(t, live.Refresh(t, nil), 503, "temporarily_unavailable")
+		dead.WantEnded(t)
+		WantSuccess(t, Must(dead.Client.Revoke(t.Context(), dead.AccessToken, nil)))
 	})
 }
 
 func TestLoginAnswers503WhileStorageFails(t *testing.T) {
 	t.Parallel()
-	b := withLogin(t, "allow anyone")
-	folder, away := b.loginFolder(), filepath.Join(b.home, "away")
-	login, browser := b.hold(t, "ada", nil), b.browser("bob")
-	client := login.client
-	flow, callback := b.codeFor(t, client, "ada", nil), b.upToCallback(t, browser, client.Begin(nil))
+	b := StartWithLogin(t, "allow anyone")
+	folder, away := b.LoginFolder(), filepath.Join(b.Home, "away")
+	login, browser := b.LogIn(t, "ada", nil), b.NewBrowser("bob")
+	client := login.Client
+	flow, callback := b.Authorize(t, client, "ada", nil), b.CallbackURL(t, browser, client.Begin(nil))
 	wantNoVerdict := func() {
 		t.Helper()
-		wantOAuthError(t, login.try(t, nil), 503, "temporarily_unavailable")
-		wantOAuthError(t, must(client.Redeem(t.Context(), flow, nil)), 503, "temporarily_unavailable")
-		wantOAuthError(t, must(client.Revoke(t.Context(), login.RefreshToken, nil)), 503, "temporarily_unavailable")
-		b.want(t, 503, login.ping())
-		equal(t, "the list's status", b.askLogins("GET", "").status, 503)
-		equal(t, "a revocation's status", b.askLogins("DELETE", "all=true").status, 503)
+		WantOAuthError(t, login.Refresh(t, nil), 503, "temporarily_unavailable")
+		WantOAuthError(t, Must(client.Redeem(t.Context(), flow, nil)), 503, "temporarily_unavailable")
+		WantOAuthError(t, Must(client.Revoke(t.Context(), login.RefreshToken, nil)), 503, "temporarily_unavailable")
+		b.Want(t, 503, login.PingRequest())
+		Equal(t, "the list's status", b.CallLoginsAPI("GET", "").Status, 503)
+		Equal(t, "a revocation's status", b.CallLoginsAPI("DELETE", "all=true").Status, 503)
 	}
 
 	// A volume that has gone looks like storage with nothing in it.
-	equal(t, "moving the folder", os.Rename(folder, away), nil)
+	Equal(t, "moving the folder", os.Rename(folder, away), nil)
 	wantNoVerdict()
-	equal(t, "files made in its place", len(b.storedLogins()), 0)
+	Equal(t, "files made in its place", len(b.StoredFiles()), 0)
 
-	equal(t, "putting a file there", errors.Join(os.RemoveAll(folder), os.WriteFile(folder, nil, 0o600)), nil)
+	Equal(t, "putting a file there", errors.Join(os.RemoveAll(folder), os.WriteFile(folder, nil, 0o600)), nil)
 	wantNoVerdict()
-	wantErrorPage(t, must(browser.Get(t.Context(), callback)), 503, "storage_failed")
+	WantErrorPage(t, Must(browser.Get(t.Context(), callback)), 503, "storage_failed")
 
-	b.restart(b.site("", "allow anyone", "scopes mcp:use"))
-	b.wantLog(`"level":"error"`, "storage")
+	b.Restart(b.Site("", "allow anyone", "scopes mcp:use"))
+	b.WantLog(`"level":"error"`, "storage")
 	wantNoVerdict()
-	wantOAuthError(t, must(b.newClient().Register(t.Context(), nil)), 503, "temporarily_unavailable")
-	wantErrorPage(t, b.firstPage(client, nil), 503, "storage_failed")
-	b.want(t, 503, request{method: "GET", path: "/oauth/jwks"})
+	WantOAuthError(t, Must(b.NewClient().Register(t.Context(), nil)), 503, "temporarily_unavailable")
+	WantErrorPage(t, b.GetAuthorizePage(client, nil), 503, "storage_failed")
+	b.Want(t, 503, Request{Method: "GET", Path: "/oauth/jwks"})
 
-	equal(t, "repairing it", errors.Join(os.Remove(folder), os.Rename(away, folder)), nil)
-	b.want(t, 200, login.ping())
-	login.goesOn(t)
+	Equal(t, "repairing it", errors.Join(os.Remove(folder), os.Rename(away, folder)), nil)
+	b.Want(t, 200, login.PingRequest())
+	login.WantRefreshOK(t)
 }
 
 func TestLoginSecretDecidesWhatIsKnown(t *testing.T) {
 	t.Parallel()
 	const first, second = "the-first-secret-of-this-test", "the-second-secret-of-this-test"
-	b := withLogin(t, "allow anyone\nsecret "+first)
-	login := b.hold(t, "ada", nil)
-	equal(t, "a generated secret", b.storedLogins()["secret.json"], "")
+	b := StartWithLogin(t, "allow anyone\nsecret "+first)
+	login := b.LogIn(t, "ada", nil)
+	Equal(t, "a generated secret", b.StoredFiles()["secret.json"], "")
 
 	for _, other := range []string{"secret " + second, ""} {
-		b.reload(b.site("", "allow anyone\n"+other, ""))
-		wantOAuthError(t, login.try(t, nil), 401, "invalid_client")
-		b.want(t, 401, login.ping())
-		b.want(t, 200, b.hold(t, "ada", nil).ping())
+		b.Reload(b.Site("", "allow anyone\n"+other, ""))
+		WantOAuthError(t, login.Refresh(t, nil), 401, "invalid_client")
+		b.Want(t, 401, login.PingRequest())
+		b.Want(t, 200, b.LogIn(t, "ada", nil).PingRequest())
 	}
 
-	b.restart(b.site("", "allow anyone\nsecret {file."+b.file("secret", first)+"}", ""))
-	b.want(t, 200, login.ping())
-	login.goesOn(t)
-	lacks(t, "storage", strings.Join(slices.Collect(maps.Values(b.storedLogins())), ""), first, second)
+	b.Restart(b.Site("", "allow anyone\nsecret {file."+b.WriteFile("secret", first)+"}", ""))
+	b.Want(t, 200, login.PingRequest())
+	login.WantRefreshOK(t)
+	NotContains(t, "storage", strings.Join(slices.Collect(maps.Values(b.StoredFiles())), ""), first, second)
 }
 
 func TestLoginWorksAcrossInstancesOnASharedFolder(t *testing.T) {
 	t.Parallel()
-	b := withLogin(t, "allow anyone\nrecheck 0s")
-	other := b.beside(b.site("", "allow anyone\nrecheck 0s", "scopes mcp:use"))
-	client := b.newClient()
-	granted(t, must(client.Register(t.Context(), map[string]any{"token_endpoint_auth_method": "client_secret_basic"})))
+	b := StartWithLogin(t, "allow anyone\nrecheck 0s")
+	other := b.StartSecondInstance(b.Site("", "allow anyone\nrecheck 0s", "scopes mcp:use"))
+	client := b.NewClient()
+	WantSuccess(t, Must(client.Register(t.Context(), map[string]any{"token_endpoint_auth_method": "client_secret_basic"})))
 	there := *client
-	there.Issuer = other.origin
+	there.Issuer = other.Origin
 	clients := []*loginclient.Client{client, &there}
 
 	t.Run("each step may come to another instance", func(t *testing.T) {
-		login := (&heldLogin{client, granted(t, must(client.Redeem(t.Context(), b.codeFor(t, &there, "ada", nil), nil)))}).at(other)
-		other.want(t, 200, login.ping())
-		login.goesOn(t)
-		b.want(t, 200, login.ping())
+		login := (&Login{client, WantSuccess(t, Must(client.Redeem(t.Context(), b.Authorize(t, &there, "ada", nil), nil)))}).AtInstance(other)
+		other.Want(t, 200, login.PingRequest())
+		login.WantRefreshOK(t)
+		b.Want(t, 200, login.PingRequest())
 	})
 
 	t.Run("a code works once", func(t *testing.T) {
-		flow, successes := b.codeFor(t, client, "bob", nil), 0
-		for _, reply := range allAtOnce(6, func(i int) *loginclient.Reply { return must(clients[i%2].Redeem(t.Context(), flow, nil)) }) {
+		flow, successes := b.Authorize(t, client, "bob", nil), 0
+		for _, reply := range allAtOnce(6, func(i int) *loginclient.Reply { return Must(clients[i%2].Redeem(t.Context(), flow, nil)) }) {
 			if reply.Err() == nil {
 				successes++
-				(&heldLogin{client, reply}).hasEnded(t)
+				(&Login{client, reply}).WantEnded(t)
 			} else {
-				wantOAuthError(t, reply, 400, "invalid_grant")
+				WantOAuthError(t, reply, 400, "invalid_grant")
 			}
 		}
-		equal(t, "successes", successes, 1)
+		Equal(t, "successes", successes, 1)
 	})
 
 	t.Run("refreshes at once converge, with one writer", func(t *testing.T) {
-		token := b.holdWith(t, client, "cy", nil).RefreshToken
-		replies := allAtOnce(6, func(i int) *loginclient.Reply { return must(clients[i%2].Refresh(t.Context(), token, nil)) })
+		token := b.LogInClient(t, client, "cy", nil).RefreshToken
+		replies := allAtOnce(6, func(i int) *loginclient.Reply { return Must(clients[i%2].Refresh(t.Context(), token, nil)) })
 		for _, reply := range replies {
-			equal(t, "the refresh token", granted(t, reply).RefreshToken, replies[0].RefreshToken)
+			Equal(t, "the refresh token", WantSuccess(t, reply).RefreshToken, replies[0].RefreshToken)
 		}
-		equal(t, "refresh tokens that the provider saw twice", b.idp.Reuses(), 0)
+		Equal(t, "refresh tokens that the provider saw twice", b.Provider.Reuses(), 0)
 	})
 }

@@ -11,18 +11,18 @@ import (
 
 func TestStockClientLogsInAndCallsATool(t *testing.T) {
 	t.Parallel()
-	b := protected(t, "scopes mcp:use")
-	b.upstream.serve(sampleserver.Handler(nil))
+	b := StartProtected(t, "scopes mcp:use")
+	b.Upstream.SetHandler(sampleserver.Handler(nil))
 
-	session, logins := goClient(t, b.resource, "")
+	session, logins := ConnectGoClient(t, b.Resource, "")
 	result, err := session.CallTool(t.Context(), &mcp.CallToolParams{Name: "whoami"})
 	if err != nil {
 		t.Fatal(err)
 	}
-	contains(t, "the tool's result", toJSON(result), "demo-user", b.issuer.url, "mcp:use")
-	equal(t, "logins", logins.Load(), 1)
-	equal(t, "the upstream's Authorization", b.upstream.last().header.Get("Authorization"), "")
-	lacks(t, "the upstream's headers", toJSON(b.upstream.last().header), "eyJ")
+	Contains(t, "the tool's result", ToJSON(result), "demo-user", b.Issuer.URL, "mcp:use")
+	Equal(t, "logins", logins.Load(), 1)
+	Equal(t, "the upstream's Authorization", b.Upstream.LastRequest().Header.Get("Authorization"), "")
+	NotContains(t, "the upstream's headers", ToJSON(b.Upstream.LastRequest().Header), "eyJ")
 }
 
 func TestLoginPublicToolAndStepUpOnOneConnection(t *testing.T) {
@@ -34,16 +34,16 @@ func TestLoginPublicToolAndStepUpOnOneConnection(t *testing.T) {
 		} {
 			t.Run(version+" "+listing, func(t *testing.T) {
 				t.Parallel()
-				b := protected(t, `scopes mcp:use
+				b := StartProtected(t, `scopes mcp:use
 					policy {
 						list `+listing+`
 						tool search_docs public
 						tool debug_* deny
 						tool create_* scopes notes:write
 					}`)
-				b.upstream.serve(sampleserver.Handler(&mcp.StreamableHTTPOptions{Stateless: version == "2026-07-28"}))
-				session, logins := goClient(t, b.resource, version)
-				equal(t, "the version in use", session.InitializeResult().ProtocolVersion, version)
+				b.Upstream.SetHandler(sampleserver.Handler(&mcp.StreamableHTTPOptions{Stateless: version == "2026-07-28"}))
+				session, logins := ConnectGoClient(t, b.Resource, version)
+				Equal(t, "the version in use", session.InitializeResult().ProtocolVersion, version)
 
 				for stage, call := range []*mcp.CallToolParams{
 					{Name: "search_docs", Arguments: map[string]string{"query": "auth"}},
@@ -51,10 +51,10 @@ func TestLoginPublicToolAndStepUpOnOneConnection(t *testing.T) {
 					{Name: "create_note", Arguments: map[string]string{"text": "hello"}},
 				} {
 					if result, err := session.CallTool(t.Context(), call); err != nil || result.IsError {
-						t.Fatalf("%s: %v %s", call.Name, err, toJSON(result))
+						t.Fatalf("%s: %v %s", call.Name, err, ToJSON(result))
 					}
-					equal(t, "logins after "+call.Name, int(logins.Load()), stage)
-					equal(t, "tools after "+call.Name, toolNames(t, session), lists[stage])
+					Equal(t, "logins after "+call.Name, int(logins.Load()), stage)
+					Equal(t, "tools after "+call.Name, toolNames(t, session), lists[stage])
 				}
 
 				if _, err := session.CallTool(t.Context(), &mcp.CallToolParams{Name: "debug_dump"}); err == nil || !strings.Contains(err.Error(), "denies") {
@@ -63,7 +63,7 @@ func TestLoginPublicToolAndStepUpOnOneConnection(t *testing.T) {
 				if _, err := session.CallTool(t.Context(), &mcp.CallToolParams{Name: "whoami"}); err != nil {
 					t.Errorf("after a refusal: %v", err)
 				}
-				equal(t, "logins at the end", logins.Load(), 2)
+				Equal(t, "logins at the end", logins.Load(), 2)
 			})
 		}
 	}

@@ -10,13 +10,13 @@ import (
 )
 
 // serveAsTheProvidersAPI has the upstream take only a token that works at the provider, and say whose it is.
-func serveAsTheProvidersAPI(b *loginBed) {
-	b.upstream.serve(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+func serveAsTheProvidersAPI(b *LoginBed) {
+	b.Upstream.SetHandler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		token, isBearer := strings.CutPrefix(r.Header.Get("Authorization"), "Bearer ")
-		if user, live := b.idp.Owner(token); isBearer && live {
-			answerJSON(`{"jsonrpc":"2.0","id":1,"result":{"user":"`+user+`"}}`)(w, r)
+		if user, live := b.Provider.Owner(token); isBearer && live {
+			RespondJSON(`{"jsonrpc":"2.0","id":1,"result":{"user":"`+user+`"}}`)(w, r)
 		} else {
-			answer(401, "text/plain", "bad credentials: "+token)(w, r)
+			Respond(401, "text/plain", "bad credentials: "+token)(w, r)
 		}
 	}))
 }
@@ -26,129 +26,129 @@ func TestUpstreamTokenProvider(t *testing.T) {
 	for _, shape := range []mockidp.Shape{mockidp.GitHub, mockidp.OIDC} {
 		t.Run(string(shape), func(t *testing.T) {
 			t.Parallel()
-			testUpstreamTokenProvider(t, newLoginBed(t, shape))
+			testUpstreamTokenProvider(t, NewLoginBed(t, shape))
 		})
 	}
 }
 
-func testUpstreamTokenProvider(t *testing.T, b *loginBed) {
-	b.start(b.site("scopes repo", "allow anyone", ""))
-	unasked := b.hold(t, "unasked", nil)
-	b.want(t, 200, unasked.ping())
-	equal(t, "Authorization without the option", b.upstream.last().header.Get("Authorization"), "")
+func testUpstreamTokenProvider(t *testing.T, b *LoginBed) {
+	b.Start(b.Site("scopes repo", "allow anyone", ""))
+	unasked := b.LogIn(t, "unasked", nil)
+	b.Want(t, 200, unasked.PingRequest())
+	Equal(t, "Authorization without the option", b.Upstream.LastRequest().Header.Get("Authorization"), "")
 
-	config := b.site("scopes repo", "allow anyone", "upstream_token provider\npolicy {\ntool open public\n}")
-	b.reload(config)
-	other := b.beside(config)
+	config := b.Site("scopes repo", "allow anyone", "upstream_token provider\npolicy {\ntool open public\n}")
+	b.Reload(config)
+	other := b.StartSecondInstance(config)
 	serveAsTheProvidersAPI(b)
-	wantActingAs := func(t *testing.T, got response, user string) {
+	wantActingAs := func(t *testing.T, got Response, user string) {
 		t.Helper()
-		contains(t, "the answer", got.body, `"user":"`+user+`"`)
+		Contains(t, "the answer", got.Body, `"user":"`+user+`"`)
 	}
-	wantNewLogin := func(t *testing.T, login *heldLogin) {
+	wantNewLogin := func(t *testing.T, login *Login) {
 		t.Helper()
-		got := b.do(login.ping())
-		equal(t, "the status", got.status, 401)
-		contains(t, "the challenge", got.challenge(), `error="invalid_token"`, "resource_metadata=")
-		lacks(t, "the answer", got.body, mockidp.AccessPrefix)
-		login.hasEnded(t)
+		got := b.Do(login.PingRequest())
+		Equal(t, "the status", got.Status, 401)
+		Contains(t, "the challenge", got.Challenge(), `error="invalid_token"`, "resource_metadata=")
+		NotContains(t, "the answer", got.Body, mockidp.AccessPrefix)
+		login.WantEnded(t)
 	}
 
 	// These users' tokens at the provider have expired when their rows come.
-	undo := b.behave(t, func(now *mockidp.Behavior) { now.EditTokens = func(c mockidp.Claims) { c["expires_in"] = 1 } })
-	renewed, withdrawn, stalled := b.hold(t, "renewed", nil), b.hold(t, "withdrawn", nil), b.hold(t, "stalled", nil)
-	b.idp.Set(func(now *mockidp.Behavior) { now.NoRefreshToken = true })
-	unrenewable := b.hold(t, "unrenewable", nil)
+	undo := b.SetProviderBehavior(t, func(now *mockidp.Behavior) { now.EditTokens = func(c mockidp.Claims) { c["expires_in"] = 1 } })
+	renewed, withdrawn, stalled := b.LogIn(t, "renewed", nil), b.LogIn(t, "withdrawn", nil), b.LogIn(t, "stalled", nil)
+	b.Provider.Set(func(now *mockidp.Behavior) { now.NoRefreshToken = true })
+	unrenewable := b.LogIn(t, "unrenewable", nil)
 	expired := time.After(time.Second)
 	undo()
 
 	t.Run("the consent page says so, with the provider's scopes", func(t *testing.T) {
-		contains(t, "the page", b.firstPage(b.registered(), nil).Text(), "will act for you", "repo")
+		Contains(t, "the page", b.GetAuthorizePage(b.RegisterClient(), nil).Text(), "will act for you", "repo")
 	})
 
 	t.Run("a user who was not asked must log in again", func(t *testing.T) {
-		before := b.upstream.count()
+		before := b.Upstream.RequestCount()
 		wantNewLogin(t, unasked)
-		equal(t, "requests to the upstream", b.upstream.count(), before)
+		Equal(t, "requests to the upstream", b.Upstream.RequestCount(), before)
 	})
 
 	t.Run("the upstream gets each user's own token, and a stranger's call gets none", func(t *testing.T) {
-		logins := map[string]*heldLogin{"ada": b.hold(t, "ada", nil), "bob": b.hold(t, "bob", nil)}
+		logins := map[string]*Login{"ada": b.LogIn(t, "ada", nil), "bob": b.LogIn(t, "bob", nil)}
 		for range 2 {
 			for user, login := range logins {
-				wantActingAs(t, b.want(t, 200, login.ping()), user)
+				wantActingAs(t, b.Want(t, 200, login.PingRequest()), user)
 			}
 		}
-		b.want(t, 401, request{token: strings.TrimPrefix(b.upstream.last().header.Get("Authorization"), "Bearer ")})
-		b.do(request{body: toolCall("open")})
-		equal(t, "a public call, and its Authorization", b.upstream.last().body+b.upstream.last().header.Get("Authorization"), toolCall("open"))
-		equal(t, "renewals of tokens that are good", b.idp.Calls(mockidp.Refresh), 0)
+		b.Want(t, 401, Request{Token: strings.TrimPrefix(b.Upstream.LastRequest().Header.Get("Authorization"), "Bearer ")})
+		b.Do(Request{Body: ToolCall("open")})
+		Equal(t, "a public call, and its Authorization", b.Upstream.LastRequest().Body+b.Upstream.LastRequest().Header.Get("Authorization"), ToolCall("open"))
+		Equal(t, "renewals of tokens that are good", b.Provider.Calls(mockidp.Refresh), 0)
 
-		b.askLogins("DELETE", "subject="+b.idp.Subject("ada"))
-		b.want(t, 401, logins["ada"].ping())
+		b.CallLoginsAPI("DELETE", "subject="+b.Provider.Subject("ada"))
+		b.Want(t, 401, logins["ada"].PingRequest())
 	})
 	<-expired
 
 	t.Run("it is renewed once for all waiting requests and instances", func(t *testing.T) {
-		instances := []*bed{b.bed, other}
-		for _, got := range allAtOnce(12, func(i int) response { return instances[i%2].do(renewed.ping()) }) {
+		instances := []*Bed{b.Bed, other}
+		for _, got := range allAtOnce(12, func(i int) Response { return instances[i%2].Do(renewed.PingRequest()) }) {
 			wantActingAs(t, got, "renewed")
 		}
-		equal(t, "renewals", b.idp.Calls(mockidp.Refresh), 1)
+		Equal(t, "renewals", b.Provider.Calls(mockidp.Refresh), 1)
 	})
 
 	t.Run("an outage is 503, and keeps the login", func(t *testing.T) {
-		b.behave(t, func(now *mockidp.Behavior) { now.Outage = 502 })
-		equal(t, "the challenge", b.want(t, 503, stalled.ping()).challenge(), "")
-		b.wantLog(`"reason":"provider_token_unavailable"`)
-		wantActingAs(t, b.want(t, 200, renewed.ping()), "renewed")
+		b.SetProviderBehavior(t, func(now *mockidp.Behavior) { now.Outage = 502 })
+		Equal(t, "the challenge", b.Want(t, 503, stalled.PingRequest()).Challenge(), "")
+		b.WantLog(`"reason":"provider_token_unavailable"`)
+		wantActingAs(t, b.Want(t, 200, renewed.PingRequest()), "renewed")
 	})
 
 	t.Run("one that has expired, and can't be renewed, starts a login", func(t *testing.T) { wantNewLogin(t, unrenewable) })
 
 	t.Run("one that is withdrawn starts a login, whether its renewal or the upstream shows that", func(t *testing.T) {
-		current := b.hold(t, "current", nil)
-		b.want(t, 200, current.ping())
-		b.idp.Withdraw("withdrawn")
-		b.idp.Withdraw("current")
-		allAtOnce(2, func(i int) bool { wantNewLogin(t, []*heldLogin{withdrawn, current}[i]); return true })
-		b.wantLog(`"reason":"provider_token_withdrawn"`)
-		wantActingAs(t, b.want(t, 200, b.hold(t, "current", nil).ping()), "current")
+		current := b.LogIn(t, "current", nil)
+		b.Want(t, 200, current.PingRequest())
+		b.Provider.Withdraw("withdrawn")
+		b.Provider.Withdraw("current")
+		allAtOnce(2, func(i int) bool { wantNewLogin(t, []*Login{withdrawn, current}[i]); return true })
+		b.WantLog(`"reason":"provider_token_withdrawn"`)
+		wantActingAs(t, b.Want(t, 200, b.LogIn(t, "current", nil).PingRequest()), "current")
 	})
 
 	t.Run("after the outage it is renewed", func(t *testing.T) {
-		eventually(t, "a verdict", func() bool { return b.do(stalled.ping()).status != 503 })
-		wantActingAs(t, b.want(t, 200, stalled.ping()), "stalled")
+		Eventually(t, "a verdict", func() bool { return b.Do(stalled.PingRequest()).Status != 503 })
+		wantActingAs(t, b.Want(t, 200, stalled.PingRequest()), "stalled")
 	})
 
 	t.Run("an upstream that refuses a good token ends no login, and does not flood the provider", func(t *testing.T) {
-		b.upstream.serve(answer(401, "text/plain", "never"))
-		before := b.idp.Calls(mockidp.UserInfo)
+		b.Upstream.SetHandler(Respond(401, "text/plain", "never"))
+		before := b.Provider.Calls(mockidp.UserInfo)
 		for range 10 {
-			equal(t, "the status", b.do(renewed.ping()).status, 502)
+			Equal(t, "the status", b.Do(renewed.PingRequest()).Status, 502)
 		}
-		equal(t, "checked the user for most of them", b.idp.Calls(mockidp.UserInfo)-before > 4, false)
-		renewed.goesOn(t)
+		Equal(t, "checked the user for most of them", b.Provider.Calls(mockidp.UserInfo)-before > 4, false)
+		renewed.WantRefreshOK(t)
 	})
 
 	t.Run("a user who was shown other scopes must log in again", func(t *testing.T) {
-		b.reload(strings.Replace(config, "scopes repo", "scopes repo delete_repo", 1))
+		b.Reload(strings.Replace(config, "scopes repo", "scopes repo delete_repo", 1))
 		serveAsTheProvidersAPI(b)
-		wantActingAs(t, b.want(t, 200, b.hold(t, "renewed", nil).ping()), "renewed")
+		wantActingAs(t, b.Want(t, 200, b.LogIn(t, "renewed", nil).PingRequest()), "renewed")
 		wantNewLogin(t, renewed)
 	})
-	equal(t, "refresh tokens that the provider saw twice", b.idp.Reuses(), 0)
+	Equal(t, "refresh tokens that the provider saw twice", b.Provider.Reuses(), 0)
 }
 
 func TestUpstreamTokenProviderIsRenewedBeforeItExpires(t *testing.T) {
 	t.Parallel()
-	b := newLoginBed(t, mockidp.GitHub)
-	b.start(b.site("", "allow anyone", "upstream_token provider"))
+	b := NewLoginBed(t, mockidp.GitHub)
+	b.Start(b.Site("", "allow anyone", "upstream_token provider"))
 	// The provider names a short life but goes on taking the token, so that no step has to be in time.
-	b.behave(t, func(now *mockidp.Behavior) { now.EditTokens = func(c mockidp.Claims) { c["expires_in"] = 3 } })
-	login := b.hold(t, "ada", nil)
+	b.SetProviderBehavior(t, func(now *mockidp.Behavior) { now.EditTokens = func(c mockidp.Claims) { c["expires_in"] = 3 } })
+	login := b.LogIn(t, "ada", nil)
 	time.Sleep(2400 * time.Millisecond)
 	serveAsTheProvidersAPI(b)
-	b.want(t, 200, login.ping())
-	equal(t, "renewals", b.idp.Calls(mockidp.Refresh), 1)
+	b.Want(t, 200, login.PingRequest())
+	Equal(t, "renewals", b.Provider.Calls(mockidp.Refresh), 1)
 }

@@ -21,7 +21,7 @@ type vendorRecipe struct{ whole, providerOptions, loginOptions string }
 func vendorRecipes() map[string]vendorRecipe {
 	block := regexp.MustCompile("(?s)^([^\n]+)\n.*?```\n(provider [^\n]+\n\tclient_id [^\n]+\n\tclient_secret [^\n]+\n(.*?)}\n(.*?))```")
 	recipes := map[string]vendorRecipe{}
-	for _, section := range regexp.MustCompile(`(?m)^#+ `).Split(string(must(os.ReadFile("../docs/login.md"))), -1) {
+	for _, section := range regexp.MustCompile(`(?m)^#+ `).Split(string(Must(os.ReadFile("../docs/login.md"))), -1) {
 		if found := block.FindStringSubmatch(section); found != nil {
 			recipes[found[1]] = vendorRecipe{found[2], found[3], found[4]}
 		}
@@ -35,23 +35,23 @@ var vendorHeadings = map[mockidp.Shape]string{
 }
 
 // vendorBed starts a mock with the options that the docs give for it, and more. Each refresh asks the provider.
-func vendorBed(t *testing.T, shape mockidp.Shape, loginOptions string) *loginBed {
+func vendorBed(t *testing.T, shape mockidp.Shape, loginOptions string) *LoginBed {
 	t.Helper()
-	b, recipe := newLoginBed(t, shape), vendorRecipes()[vendorHeadings[shape]]
-	b.start(b.site(recipe.providerOptions, recipe.loginOptions+"recheck 1ns\n"+loginOptions, "scopes mcp:use"))
+	b, recipe := NewLoginBed(t, shape), vendorRecipes()[vendorHeadings[shape]]
+	b.Start(b.Site(recipe.providerOptions, recipe.loginOptions+"recheck 1ns\n"+loginOptions, "scopes mcp:use"))
 	return b
 }
 
 // vendorAdmit gives a user what every recipe asks for, or takes it away.
-func vendorAdmit(b *loginBed, user string, admit bool) {
+func vendorAdmit(b *LoginBed, user string, admit bool) {
 	if !admit {
-		b.idp.SetClaims(user, mockidp.Claims{"hd": nil, "roles": nil, "groups": nil, "realm_access": nil})
-		b.idp.SetMembership(user, "acme", "")
+		b.Provider.SetClaims(user, mockidp.Claims{"hd": nil, "roles": nil, "groups": nil, "realm_access": nil})
+		b.Provider.SetMembership(user, "acme", "")
 		return
 	}
-	b.idp.SetClaims(user, mockidp.Claims{"hd": "example.com", "roles": []string{"mcp.user"}, "groups": []string{"staff", "mcp-users"}})
-	b.idp.SetClaims(user, mockidp.Claims{"realm_access": mockidp.Claims{"roles": []string{"mcp"}}})
-	b.idp.SetMembership(user, "acme", mockidp.Active)
+	b.Provider.SetClaims(user, mockidp.Claims{"hd": "example.com", "roles": []string{"mcp.user"}, "groups": []string{"staff", "mcp-users"}})
+	b.Provider.SetClaims(user, mockidp.Claims{"realm_access": mockidp.Claims{"roles": []string{"mcp"}}})
+	b.Provider.SetMembership(user, "acme", mockidp.Active)
 }
 
 // vendorLogin is a login that keeps its newest tokens.
@@ -60,17 +60,17 @@ type vendorLogin struct {
 	tokens *loginclient.Reply
 }
 
-func newVendorLogin(b *loginBed, user string) *vendorLogin {
-	b.t.Helper()
+func newVendorLogin(b *LoginBed, user string) *vendorLogin {
+	b.T.Helper()
 	vendorAdmit(b, user, true)
-	client, tokens := b.login(user)
+	client, tokens := b.LogInWithClientFlow(user)
 	return &vendorLogin{client, tokens}
 }
 
 // refresh checks that a refresh ends in this error, or with "" in tokens.
 func (l *vendorLogin) refresh(t *testing.T, when, wantError string) {
 	t.Helper()
-	reply := must(l.client.Refresh(t.Context(), l.tokens.RefreshToken, nil))
+	reply := Must(l.client.Refresh(t.Context(), l.tokens.RefreshToken, nil))
 	if reply.Error != wantError || (reply.Err() == nil) != (wantError == "") {
 		t.Fatalf("a refresh %s: got %d %s, want the error %q", when, reply.Status, reply.Body, wantError)
 	}
@@ -82,8 +82,8 @@ func (l *vendorLogin) refresh(t *testing.T, when, wantError string) {
 // refreshUntil refreshes until done holds. After a failure, the provider is left alone for a moment.
 func (l *vendorLogin) refreshUntil(t *testing.T, what string, done func(*loginclient.Reply) bool) {
 	t.Helper()
-	eventually(t, what, func() bool {
-		reply := must(l.client.Refresh(t.Context(), l.tokens.RefreshToken, nil))
+	Eventually(t, what, func() bool {
+		reply := Must(l.client.Refresh(t.Context(), l.tokens.RefreshToken, nil))
 		if reply.Err() == nil {
 			l.tokens = reply
 		} else if reply.Error != "temporarily_unavailable" {
@@ -100,26 +100,26 @@ func soonDue(now *mockidp.Behavior) {
 	now.EditTokens = func(answer mockidp.Claims) { answer["expires_in"] = 1 }
 }
 
-func wantRefusedAt(b *loginBed, user string) {
-	b.t.Helper()
-	page := b.stoppedAt(user)
-	equal(b.t, "the status for "+user, page.Status, http.StatusForbidden)
-	contains(b.t, "the page for "+user, page.Text(), "You signed in")
+func wantRefusedAt(b *LoginBed, user string) {
+	b.T.Helper()
+	page := b.WantLoginStopped(user)
+	Equal(b.T, "the status for "+user, page.Status, http.StatusForbidden)
+	Contains(b.T, "the page for "+user, page.Text(), "You signed in")
 }
 
 func TestEveryProviderBlockInTheLoginDocsLoads(t *testing.T) {
 	t.Parallel()
-	b, recipes := newBed(t), vendorRecipes()
-	equal(t, "blocks", len(recipes), len(vendorHeadings)+1)
+	b, recipes := New(t), vendorRecipes()
+	Equal(t, "blocks", len(recipes), len(vendorHeadings)+1)
 	var config strings.Builder
 	for heading, recipe := range recipes {
 		origin := "https://" + strings.ToLower(strings.ReplaceAll(heading, " ", "-")) + ".example.com"
 		block := regexp.MustCompile(`\{env\.\w+\}`).ReplaceAllString(recipe.whole, "a-stand-in")
-		config.WriteString(strings.NewReplacer(":$PORT", origin, "$ORIGIN", origin, "$RESOURCE", origin+"/mcp").Replace(loginSite(block, "")) + "\n")
+		config.WriteString(strings.NewReplacer(":$PORT", origin, "$ORIGIN", origin, "$RESOURCE", origin+"/mcp").Replace(LoginSite(block, "")) + "\n")
 	}
 	// Validating starts nothing, so no provider that the docs name is called.
-	result := b.command("", "validate", "--config", b.file("Caddyfile", b.expand(config.String())))
-	contains(t, "caddy validate", result.stdout+result.stderr, "Valid configuration")
+	result := b.RunCommand("", "validate", "--config", b.WriteFile("Caddyfile", b.Expand(config.String())))
+	Contains(t, "caddy validate", result.Stdout+result.Stderr, "Valid configuration")
 }
 
 func TestEachVendorsRecipeAdmitsKeepsAndEndsLogins(t *testing.T) {
@@ -131,18 +131,18 @@ func TestEachVendorsRecipeAdmitsKeepsAndEndsLogins(t *testing.T) {
 			wantRefusedAt(b, "mallory")
 
 			first, second := newVendorLogin(b, "alice"), newVendorLogin(b, "alice")
-			subject, email := b.idp.Subject("alice"), any("alice@example.com")
+			subject, email := b.Provider.Subject("alice"), any("alice@example.com")
 			if shape == mockidp.Entra {
 				subject, email = mockidp.ObjectID("alice"), nil
 			}
 			for range 3 {
 				for _, login := range []*vendorLogin{first, second} {
-					b.want(t, http.StatusOK, request{token: login.tokens.AccessToken})
-					equal(t, "the subject", b.upstream.last().header.Get("X-Auth-Subject"), subject)
-					equal(t, "the email", accessClaims(t, login.tokens.AccessToken)["email"], email)
-					calls := b.idp.Calls()
+					b.Want(t, http.StatusOK, Request{Token: login.tokens.AccessToken})
+					Equal(t, "the subject", b.Upstream.LastRequest().Header.Get("X-Auth-Subject"), subject)
+					Equal(t, "the email", AccessTokenClaims(t, login.tokens.AccessToken)["email"], email)
+					calls := b.Provider.Calls()
 					login.refresh(t, "of two clients in turn", "")
-					equal(t, "the provider was asked", b.idp.Calls() > calls, true)
+					Equal(t, "the provider was asked", b.Provider.Calls() > calls, true)
 				}
 			}
 
@@ -153,24 +153,24 @@ func TestEachVendorsRecipeAdmitsKeepsAndEndsLogins(t *testing.T) {
 			} {
 				// Each has its own user, so that no pause after one failure hides the other.
 				login := newVendorLogin(b, strings.ReplaceAll(name, " ", "-"))
-				b.idp.Set(trouble)
+				b.Provider.Set(trouble)
 				login.refresh(t, name, "temporarily_unavailable")
-				b.idp.Set(func(now *mockidp.Behavior) { now.Outage, now.RateLimited = 0, false })
+				b.Provider.Set(func(now *mockidp.Behavior) { now.Outage, now.RateLimited = 0, false })
 				troubled = append(troubled, login)
 			}
 			for _, login := range troubled {
 				login.refreshUntil(t, "tokens after the trouble", gaveTokens)
 			}
-			equal(t, "refresh tokens that the provider saw twice", b.idp.Reuses(), 0)
+			Equal(t, "refresh tokens that the provider saw twice", b.Provider.Reuses(), 0)
 
 			left, disabled := newVendorLogin(b, "bob"), newVendorLogin(b, "carol")
 			vendorAdmit(b, "bob", false)
 			left.refresh(t, "after the user has left the group", "invalid_grant")
-			b.idp.SetDisabled("carol", true)
+			b.Provider.SetDisabled("carol", true)
 			disabled.refresh(t, "of a disabled user", "invalid_grant")
 
 			first.refresh(t, "after others' logins have ended", "")
-			b.idp.Withdraw("alice")
+			b.Provider.Withdraw("alice")
 			first.refresh(t, "after the grant is withdrawn", "invalid_grant")
 			second.refresh(t, "of the user's other client", "invalid_grant")
 		})
@@ -182,15 +182,15 @@ func TestAWrongSecretAtEachVendorEndsNoLogin(t *testing.T) {
 	for _, shape := range []mockidp.Shape{mockidp.GitHub, mockidp.Entra, mockidp.Cognito, mockidp.Keycloak} { // which each say so in another way
 		t.Run(string(shape), func(t *testing.T) {
 			t.Parallel()
-			b := newLoginBed(t, shape)
-			b.idp.Set(soonDue) // or else GitHub is not asked for a new token
-			config := b.site("", "allow anyone\nrecheck 1ns", "")
-			b.start(config)
+			b := NewLoginBed(t, shape)
+			b.Provider.Set(soonDue) // or else GitHub is not asked for a new token
+			config := b.Site("", "allow anyone\nrecheck 1ns", "")
+			b.Start(config)
 			login := newVendorLogin(b, "alice")
-			b.reload(strings.Replace(config, b.idp.ClientSecret, "expired", 1))
+			b.Reload(strings.Replace(config, b.Provider.ClientSecret, "expired", 1))
 			login.refreshUntil(t, "a 503 with the wrong secret", func(reply *loginclient.Reply) bool { return !gaveTokens(reply) })
-			equal(t, "requests with the wrong secret", b.idp.Calls(mockidp.Refresh), 1)
-			b.reload(config)
+			Equal(t, "requests with the wrong secret", b.Provider.Calls(mockidp.Refresh), 1)
+			b.Reload(config)
 			login.refreshUntil(t, "tokens with the right one", gaveTokens)
 		})
 	}
@@ -219,50 +219,50 @@ func TestGitHubAdmitsOnlyActiveMemberships(t *testing.T) {
 		// One organization that hides does not spoil another line.
 		"hidden-elsewhere": {"acme", mockidp.Hidden, mockidp.Claims{"email": "d@example.org"}, true},
 	} {
-		b.idp.SetMembership(user, c.group, c.standing)
-		b.idp.SetClaims(user, c.claims)
+		b.Provider.SetMembership(user, c.group, c.standing)
+		b.Provider.SetClaims(user, c.claims)
 		if !c.admitted {
 			wantRefusedAt(b, user)
 			continue
 		}
-		_, tokens := b.login(user)
-		equal(t, "the user name", accessClaims(t, tokens.AccessToken)["preferred_username"], any(user))
+		_, tokens := b.LogInWithClientFlow(user)
+		Equal(t, "the user name", AccessTokenClaims(t, tokens.AccessToken)["preferred_username"], any(user))
 	}
-	b.wantLog("acme", "access restrictions")
+	b.WantLog("acme", "access restrictions")
 }
 
 func TestGitHubTokensWorkWhetherOrNotTheyExpire(t *testing.T) {
 	t.Parallel()
 	b := vendorBed(t, mockidp.GitHub, "")
-	b.idp.Set(func(now *mockidp.Behavior) { now.TokenLifetime = 0 })
+	b.Provider.Set(func(now *mockidp.Behavior) { now.TokenLifetime = 0 })
 	lasting := newVendorLogin(b, "alice")
 	lasting.refresh(t, "with a token that never expires", "")
-	equal(t, "refreshes at GitHub", b.idp.Calls(mockidp.Refresh), 0)
-	b.idp.Withdraw("alice")
+	Equal(t, "refreshes at GitHub", b.Provider.Calls(mockidp.Refresh), 0)
+	b.Provider.Withdraw("alice")
 	lasting.refresh(t, "once that token is revoked", "invalid_grant")
 
-	b.idp.Set(func(now *mockidp.Behavior) { now.TokenLifetime = 8 * time.Hour; soonDue(now) })
+	b.Provider.Set(func(now *mockidp.Behavior) { now.TokenLifetime = 8 * time.Hour; soonDue(now) })
 	expiring := newVendorLogin(b, "bob")
-	expiring.refreshUntil(t, "a refresh at GitHub", func(reply *loginclient.Reply) bool { return gaveTokens(reply) && b.idp.Calls(mockidp.Refresh) > 0 })
+	expiring.refreshUntil(t, "a refresh at GitHub", func(reply *loginclient.Reply) bool { return gaveTokens(reply) && b.Provider.Calls(mockidp.Refresh) > 0 })
 
 	// GitHub has killed the old pair by the time its API refuses, so the new one must have been kept.
-	b.idp.Set(func(now *mockidp.Behavior) { now.RateLimited = true })
-	before := b.idp.Calls(mockidp.Refresh)
-	expiring.refreshUntil(t, "another under a rate limit", func(*loginclient.Reply) bool { return b.idp.Calls(mockidp.Refresh) > before })
-	b.idp.Set(func(now *mockidp.Behavior) { now.RateLimited = false })
+	b.Provider.Set(func(now *mockidp.Behavior) { now.RateLimited = true })
+	before := b.Provider.Calls(mockidp.Refresh)
+	expiring.refreshUntil(t, "another under a rate limit", func(*loginclient.Reply) bool { return b.Provider.Calls(mockidp.Refresh) > before })
+	b.Provider.Set(func(now *mockidp.Behavior) { now.RateLimited = false })
 	expiring.refreshUntil(t, "tokens after the rate limit", gaveTokens)
-	equal(t, "refresh tokens that GitHub saw twice", b.idp.Reuses(), 0)
+	Equal(t, "refresh tokens that GitHub saw twice", b.Provider.Reuses(), 0)
 }
 
 func TestGoogleAdmitsByDomainAndNotByAddress(t *testing.T) {
 	t.Parallel()
 	b := vendorBed(t, mockidp.Google, "")
-	b.idp.SetClaims("other-company", mockidp.Claims{"hd": "example.org"})
+	b.Provider.SetClaims("other-company", mockidp.Claims{"hd": "example.org"})
 	wantRefusedAt(b, "other-company")
 	wantRefusedAt(b, "private-account") // whose address is at example.com
 
 	// Google documents both spellings of its issuer.
-	b.idp.Set(func(now *mockidp.Behavior) {
+	b.Provider.Set(func(now *mockidp.Behavior) {
 		now.EditIDToken = func(claims mockidp.Claims) { claims["iss"] = "accounts.google.com" }
 	})
 	newVendorLogin(b, "alice").refresh(t, "with the short issuer", "")
@@ -277,17 +277,17 @@ func TestEntraGetsNoLongStateAndItsMissingClaimsAdmitNobody(t *testing.T) {
 	for n := range 201 {
 		groups = append(groups, fmt.Sprint("group-", n))
 	}
-	b.idp.SetClaims("in-200", mockidp.Claims{"groups": groups[:200]})
-	b.idp.SetClaims("in-201", mockidp.Claims{"groups": groups})
+	b.Provider.SetClaims("in-200", mockidp.Claims{"groups": groups[:200]})
+	b.Provider.SetClaims("in-201", mockidp.Claims{"groups": groups})
 	wantRefusedAt(b, "in-201")
-	b.wantLog("groups", "_claim_names")
+	b.WantLog("groups", "_claim_names")
 
-	flow, err := b.registered().Authorize(t.Context(), b.browser("in-200"), url.Values{"state": {strings.Repeat("s", 2000)}})
+	flow, err := b.RegisterClient().Authorize(t.Context(), b.NewBrowser("in-200"), url.Values{"state": {strings.Repeat("s", 2000)}})
 	if err != nil {
 		t.Fatal(err)
 	}
-	equal(t, "a code came", flow.Result.Has("code"), true)
-	equal(t, "the client's state", flow.Result.Get("state"), flow.State)
+	Equal(t, "a code came", flow.Result.Has("code"), true)
+	Equal(t, "the client's state", flow.Result.Get("state"), flow.State)
 }
 
 func TestAnEmailCountsOnlyWhereTheVendorVerifiedIt(t *testing.T) {
@@ -297,8 +297,8 @@ func TestAnEmailCountsOnlyWhereTheVendorVerifiedIt(t *testing.T) {
 		t.Run(string(shape), func(t *testing.T) {
 			t.Parallel()
 			b := vendorBed(t, shape, "allow email *@example.com")
-			b.login("alice")
-			b.idp.SetClaims("mallory", mockidp.Claims{"email_verified": false})
+			b.LogInWithClientFlow("alice")
+			b.Provider.SetClaims("mallory", mockidp.Claims{"email_verified": false})
 			wantRefusedAt(b, "mallory")
 		})
 	}
@@ -310,7 +310,7 @@ func TestARefreshWithNoIDTokenKeepsTheClaimsThatOnlyItHad(t *testing.T) {
 		t.Run(string(shape), func(t *testing.T) {
 			t.Parallel()
 			b := vendorBed(t, shape, "")
-			b.idp.Set(func(now *mockidp.Behavior) { now.NoIDTokenOnRefresh = true })
+			b.Provider.Set(func(now *mockidp.Behavior) { now.NoIDTokenOnRefresh = true })
 			login := newVendorLogin(b, "alice")
 			for range 2 {
 				login.refresh(t, "with no ID token", "")

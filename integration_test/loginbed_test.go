@@ -11,96 +11,96 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
-// loginBed is a bed whose issuer is mcp_login, at $ORIGIN, with a mock provider behind it.
-type loginBed struct {
-	*bed
-	idp *mockidp.Server
+// LoginBed is a bed whose issuer is mcp_login, at $ORIGIN, with a mock provider behind it.
+type LoginBed struct {
+	*Bed
+	Provider *mockidp.Server
 }
 
-// newLoginBed starts only the provider. Its app has the callback under $ORIGIN, and under any other issuers given.
-func newLoginBed(t *testing.T, shape mockidp.Shape, issuers ...string) *loginBed {
+// NewLoginBed starts only the provider. Its app has the callback under $ORIGIN, and under any other issuers given.
+func NewLoginBed(t *testing.T, shape mockidp.Shape, issuers ...string) *LoginBed {
 	t.Helper()
-	b := &loginBed{bed: newBed(t)}
+	b := &LoginBed{Bed: New(t)}
 	config := mockidp.Config{Shape: shape}
 	for _, issuer := range append(issuers, "$ORIGIN") {
-		config.RedirectURIs = append(config.RedirectURIs, b.expand(issuer)+"/oauth/callback")
+		config.RedirectURIs = append(config.RedirectURIs, b.Expand(issuer)+"/oauth/callback")
 	}
-	b.idp = must(mockidp.Start(config, b.home))
-	t.Cleanup(b.idp.Close)
+	b.Provider = Must(mockidp.Start(config, b.Home))
+	t.Cleanup(b.Provider.Close)
 	return b
 }
 
-// withLogin starts a login bed with a plain OpenID provider. The options are mcp_login's, and need an allow line.
-func withLogin(t *testing.T, options string) *loginBed {
+// StartWithLogin starts a login bed with a plain OpenID provider. The options are mcp_login's, and need an allow line.
+func StartWithLogin(t *testing.T, options string) *LoginBed {
 	t.Helper()
-	b := newLoginBed(t, mockidp.OIDC)
-	b.start(b.site("", options, "scopes mcp:use"))
+	b := NewLoginBed(t, mockidp.OIDC)
+	b.Start(b.Site("", options, "scopes mcp:use"))
 	return b
 }
 
-// site is a Caddyfile with these options for the provider, for mcp_login and for mcp_auth.
-func (b *loginBed) site(providerOptions, loginOptions, authOptions string) string {
-	return loginSite(b.idp.Block(providerOptions)+"\n"+loginOptions, authOptions)
+// Site is a Caddyfile with these options for the provider, for mcp_login and for mcp_auth.
+func (b *LoginBed) Site(providerOptions, loginOptions, authOptions string) string {
+	return LoginSite(b.Provider.Block(providerOptions)+"\n"+loginOptions, authOptions)
 }
 
-// loginSite is a Caddyfile with mcp_login and one block that trusts it. loginOptions has the provider.
-func loginSite(loginOptions, authOptions string) string {
+// LoginSite is a Caddyfile with mcp_login and one block that trusts it. loginOptions has the provider.
+func LoginSite(loginOptions, authOptions string) string {
 	return ":$PORT {\nmcp_login {\nissuer $ORIGIN\n" + loginOptions + "\n}\n" +
 		"mcp_auth {\nresource $RESOURCE\nissuer $ORIGIN\n" + authOptions + "\n}\n$PROXY\n}"
 }
 
-// browser has no cookies yet, and signs in as user.
-func (b *loginBed) browser(user string) *loginclient.Browser {
-	return loginclient.NewBrowser(user, unpooled(b.idp.Transport()))
+// NewBrowser has no cookies yet, and signs in as user.
+func (b *LoginBed) NewBrowser(user string) *loginclient.Browser {
+	return loginclient.NewBrowser(user, NoKeepAlive(b.Provider.Transport()))
 }
 
-// newClient has not registered. It keeps no connection, so a reload or a restart drops none.
-func (b *loginBed) newClient() *loginclient.Client {
-	return loginclient.New(b.origin, b.resource, unpooled(nil))
+// NewClient has not registered. It keeps no connection, so a reload or a restart drops none.
+func (b *LoginBed) NewClient() *loginclient.Client {
+	return loginclient.New(b.Origin, b.Resource, NoKeepAlive(nil))
 }
 
-// registered is a new public client.
-func (b *loginBed) registered() *loginclient.Client {
-	b.t.Helper()
-	client := b.newClient()
-	if err := must(client.Register(b.t.Context(), nil)).Err(); err != nil {
-		b.t.Fatal(err)
+// RegisterClient is a new public client.
+func (b *LoginBed) RegisterClient() *loginclient.Client {
+	b.T.Helper()
+	client := b.NewClient()
+	if err := Must(client.Register(b.T.Context(), nil)).Err(); err != nil {
+		b.T.Fatal(err)
 	}
 	return client
 }
 
-// login takes a new client and a new browser through a whole login.
-func (b *loginBed) login(user string) (*loginclient.Client, *loginclient.Reply) {
-	b.t.Helper()
-	client := b.newClient()
-	tokens, err := client.Login(b.t.Context(), b.browser(user))
+// LogInWithClientFlow takes a new client and a new browser through a whole login.
+func (b *LoginBed) LogInWithClientFlow(user string) (*loginclient.Client, *loginclient.Reply) {
+	b.T.Helper()
+	client := b.NewClient()
+	tokens, err := client.Login(b.T.Context(), b.NewBrowser(user))
 	if err != nil {
-		b.t.Fatalf("the login of %s: %v", user, err)
+		b.T.Fatalf("the login of %s: %v", user, err)
 	}
 	return client, tokens
 }
 
-// stoppedAt returns the page at which a login of user stops, and fails if it does not.
-func (b *loginBed) stoppedAt(user string) *loginclient.Page {
-	b.t.Helper()
-	flow, err := b.registered().Authorize(b.t.Context(), b.browser(user), nil)
+// WantLoginStopped returns the page at which a login of user stops, and fails if it does not.
+func (b *LoginBed) WantLoginStopped(user string) *loginclient.Page {
+	b.T.Helper()
+	flow, err := b.RegisterClient().Authorize(b.T.Context(), b.NewBrowser(user), nil)
 	page, stopped := errors.AsType[*loginclient.Page](err)
 	if !stopped {
-		b.t.Fatalf("the login of %s stopped at no page: %v %v", user, flow.Result, err)
+		b.T.Fatalf("the login of %s stopped at no page: %v %v", user, flow.Result, err)
 	}
 	return page
 }
 
-// restart kills Caddy, and starts another with the same storage.
-func (b *loginBed) restart(config string) {
-	b.t.Helper()
-	b.caddy.Kill()
-	b.client.CloseIdleConnections()
-	b.start(config)
+// Restart kills Caddy, and starts another with the same storage.
+func (b *LoginBed) Restart(config string) {
+	b.T.Helper()
+	b.Caddy.Kill()
+	b.Client.CloseIdleConnections()
+	b.Start(config)
 }
 
-// accessClaims reads an access token without checking it.
-func accessClaims(t *testing.T, token string) jwt.MapClaims {
+// AccessTokenClaims reads an access token without checking it.
+func AccessTokenClaims(t *testing.T, token string) jwt.MapClaims {
 	t.Helper()
 	claims := jwt.MapClaims{}
 	if _, _, err := jwt.NewParser().ParseUnverified(token, claims); err != nil {
@@ -109,8 +109,8 @@ func accessClaims(t *testing.T, token string) jwt.MapClaims {
 	return claims
 }
 
-// unpooled is a transport like base, which may be nil, that opens a connection for each request.
-func unpooled(base http.RoundTripper) http.RoundTripper {
+// NoKeepAlive is a transport like base, which may be nil, that opens a connection for each request.
+func NoKeepAlive(base http.RoundTripper) http.RoundTripper {
 	transport := &http.Transport{DisableKeepAlives: true}
 	if base, ok := base.(*http.Transport); ok {
 		transport.TLSClientConfig = base.TLSClientConfig.Clone()

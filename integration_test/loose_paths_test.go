@@ -10,7 +10,7 @@ import (
 func TestLoosePathsStayOutOfABlocksPlace(t *testing.T) {
 	t.Parallel()
 	long := "/x/" + strings.Repeat("a", 8<<10)
-	neighbour := newUpstream(t)
+	neighbour := NewUpstream(t)
 	rows := []struct {
 		name, site      string
 		refused, passed []string
@@ -24,7 +24,7 @@ func TestLoosePathsStayOutOfABlocksPlace(t *testing.T) {
 		{"an open path, by not", "@rest not path /status ; BLOCK @rest ; PROXY", nil, []string{"/status"}},
 		{"an open path, by an expression", "@rest `!path('/status')` ; BLOCK @rest ; PROXY", nil, []string{"/status"}},
 		{"too long for its readings", "BLOCK /admin/* ; PROXY", []string{long + "%2Fb%61;c"}, []string{long + "%2Fb", "/x/a%2Fb%61;c"}},
-		{"another server", "handle /admin/* { ; BLOCK ; reverse_proxy " + neighbour.address + " ; } ; handle { ; PROXY ; }", nil, []string{"/admin"}},
+		{"another server", "handle /admin/* { ; BLOCK ; reverse_proxy " + neighbour.Address + " ; } ; handle { ; PROXY ; }", nil, []string{"/admin"}},
 	}
 	for _, row := range rows {
 		t.Run(row.name, func(t *testing.T) {
@@ -32,11 +32,11 @@ func TestLoosePathsStayOutOfABlocksPlace(t *testing.T) {
 			layout := newComposedLayout(0, "/mcp", "", "mcp_auth_metadata ; "+row.site)
 			b := composedStart(t, layout)
 			for _, path := range row.refused {
-				b.want(t, http.StatusBadRequest, request{host: layout.host, path: path})
+				b.Want(t, http.StatusBadRequest, Request{Host: layout.host, Path: path})
 			}
 			for _, path := range row.passed {
-				b.want(t, http.StatusOK, request{host: layout.host, path: path})
-				equal(t, "what the upstream got", b.upstream.last().uri, strings.TrimPrefix(path, "/api"))
+				b.Want(t, http.StatusOK, Request{Host: layout.host, Path: path})
+				Equal(t, "what the upstream got", b.Upstream.LastRequest().URI, strings.TrimPrefix(path, "/api"))
 			}
 		})
 	}

@@ -8,10 +8,10 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 )
 
-var shortPlaceholders = strings.NewReplacer("{arg.", "{http.mcp_auth.arguments.", "{claim.", "{http.mcp_auth.claims.", " ; ", "\n")
+var ShortPlaceholders = strings.NewReplacer("{arg.", "{http.mcp_auth.arguments.", "{claim.", "{http.mcp_auth.claims.", " ; ", "\n")
 
-func ruleSite(rule string) string {
-	return site("", "claim_header X-Auth-Team team\nallow_origins https://app.example.com\npolicy {\n"+shortPlaceholders.Replace(rule)+"\n}")
+func RuleSite(rule string) string {
+	return Site("", "claim_header X-Auth-Team team\nallow_origins https://app.example.com\npolicy {\n"+ShortPlaceholders.Replace(rule)+"\n}")
 }
 
 // probe is a call of the tool x by a member of the team dev.
@@ -21,14 +21,14 @@ type probe struct {
 	status          int
 }
 
-func wantProbes(t *testing.T, b *bed, probes []probe) {
+func wantProbes(t *testing.T, b *Bed, probes []probe) {
 	t.Helper()
-	token := b.token(jwt.MapClaims{"team": "dev", "groups": []string{"admins"}, "custom:role": "admin"})
+	token := b.Token(jwt.MapClaims{"team": "dev", "groups": []string{"admins"}, "custom:role": "admin"})
 	for _, p := range probes {
 		// Caddy goes through a matcher's keys in a random order.
 		for range 8 {
-			if got := b.do(request{token: token, path: p.path, header: p.header, body: rpc("tools/call", `{"name":"x","arguments":{`+p.arguments+`}}`)}); got.status != p.status {
-				t.Fatalf("%+v: got %d: %s", p, got.status, got.body)
+			if got := b.Do(Request{Token: token, Path: p.path, Header: p.header, Body: RPC("tools/call", `{"name":"x","arguments":{`+p.arguments+`}}`)}); got.Status != p.status {
+				t.Fatalf("%+v: got %d: %s", p, got.Status, got.Body)
 			}
 		}
 	}
@@ -38,7 +38,7 @@ func TestAMatchDoesWhatItSays(t *testing.T) {
 	t.Parallel()
 	const dev, prod = `"env":"dev"`, `"env":"prod"`
 	refused, allowed := []probe{{status: 403}}, []probe{{status: 200}}
-	b := protected(t, "")
+	b := StartProtected(t, "")
 	for lines, probes := range map[string][]probe{
 		// Every line holds.
 		"vars {arg.env} dev ; vars {claim.team} dev":                       {{arguments: dev, status: 200}, {arguments: prod, status: 403}, {status: 403}},
@@ -110,24 +110,24 @@ func TestAMatchDoesWhatItSays(t *testing.T) {
 		`expression {arg.env}.matches('^d[a-z]{2}$') && '\{name}' != ''`: {{arguments: dev, status: 200}},
 	} {
 		t.Run(lines, func(t *testing.T) {
-			b.reload(ruleSite("tool x match { ; " + lines + " ; }"))
+			b.Reload(RuleSite("tool x match { ; " + lines + " ; }"))
 			wantProbes(t, b, probes)
 		})
 	}
-	b.wantLog(`"level":"warn"`, "several lines of client_ip", `"rule":"tool x"`)
+	b.WantLog(`"level":"warn"`, "several lines of client_ip", `"rule":"tool x"`)
 }
 
 func TestEveryKeyOfVarsHoldsInJSONToo(t *testing.T) {
 	t.Parallel()
 	config := func(match string) string {
 		return `{"admin":{"config":{"persist":false}},"apps":{"http":{"servers":{"s":{"listen":["127.0.0.1:$PORT"],"routes":[{"handle":[
-			{"handler":"mcp_auth","resource":"$RESOURCE","issuers":[{"url":"$ISSUER"}],"policy":{"tools":[{"pattern":"x","match":` + shortPlaceholders.Replace(match) + `}]}},
+			{"handler":"mcp_auth","resource":"$RESOURCE","issuers":[{"url":"$ISSUER"}],"policy":{"tools":[{"pattern":"x","match":` + ShortPlaceholders.Replace(match) + `}]}},
 			{"handler":"reverse_proxy","upstreams":[{"dial":"$UPSTREAM"}]}]}]}}}}}`
 	}
-	b := newBed(t).start(config(`{"vars":{"{arg.env}":["dev"],"{claim.team}":["dev"]}}`))
+	b := New(t).Start(config(`{"vars":{"{arg.env}":["dev"],"{claim.team}":["dev"]}}`))
 	wantProbes(t, b, []probe{{arguments: `"env":"dev"`, status: 200}, {arguments: `"env":"prod"`, status: 403}})
 	for _, match := range []string{`{"vars":{}}`, `{"header":{}}`, `{"not":[]}`} {
-		if err := b.caddy.Load(b.config(config(match))); err == nil || !strings.Contains(err.Error(), "would match everything") {
+		if err := b.Caddy.Load(b.Config(config(match))); err == nil || !strings.Contains(err.Error(), "would match everything") {
 			t.Errorf("%s: %v", match, err)
 		}
 	}
@@ -135,67 +135,67 @@ func TestEveryKeyOfVarsHoldsInJSONToo(t *testing.T) {
 
 func TestAMatchJudgesTheRequestAfterForwardAuth(t *testing.T) {
 	t.Parallel()
-	gate := newUpstream(t)
+	gate := NewUpstream(t)
 	rule := "policy {\ntool x match {\nexpression `!{http.request.body}.contains(\"DROP\") && {header.X-Auth-Subject} == 'user-1'`\n}\n}"
-	b := newBed(t).start(":$PORT {\nmcp_auth_metadata\nforward_auth " + gate.address + " {\nuri /ask\n}\nhandle {\n" + blockFor("", "/mcp", rule) + "$PROXY\n}\n}")
+	b := New(t).Start(":$PORT {\nmcp_auth_metadata\nforward_auth " + gate.Address + " {\nuri /ask\n}\nhandle {\n" + BlockFor("", "/mcp", rule) + "$PROXY\n}\n}")
 	wantProbes(t, b, []probe{{arguments: `"q":"DROP TABLE"`, status: 403}, {arguments: `"q":"SELECT"`, status: 200}})
-	contains(t, "the upstream's body", b.upstream.last().body, "SELECT")
+	Contains(t, "the upstream's body", b.Upstream.LastRequest().Body, "SELECT")
 }
 
 func TestWhatAMatchCapturesReachesLaterHandlers(t *testing.T) {
 	t.Parallel()
-	b := newBed(t).start(strings.Replace(ruleSite("tool x match vars_regexp env {arg.env} ^(dev|test)$"), "$PROXY", "request_header X-Env {re.env.1}{re.none.1}\n$PROXY", 1))
+	b := New(t).Start(strings.Replace(RuleSite("tool x match vars_regexp env {arg.env} ^(dev|test)$"), "$PROXY", "request_header X-Env {re.env.1}{re.none.1}\n$PROXY", 1))
 	wantProbes(t, b, []probe{{arguments: `"env":"dev"`, status: 200}})
-	contains(t, "the capture", b.upstream.last().header.Get("X-Env"), "dev")
+	Contains(t, "the capture", b.Upstream.LastRequest().Header.Get("X-Env"), "dev")
 }
 
 func TestClientIPIsTheTerminatorsUntilItIsTrusted(t *testing.T) {
 	t.Parallel()
-	config, far := ruleSite("tool x match client_ip private_ranges"), http.Header{"X-Forwarded-For": {"10.0.0.1, 203.0.113.7"}}
-	b := newBed(t).start(config)
+	config, far := RuleSite("tool x match client_ip private_ranges"), http.Header{"X-Forwarded-For": {"10.0.0.1, 203.0.113.7"}}
+	b := New(t).Start(config)
 	wantProbes(t, b, []probe{{header: far, status: 200}})
-	b.globals = "servers {\ntrusted_proxies static 127.0.0.1\ntrusted_proxies_strict\n}"
-	b.reload(config)
+	b.GlobalOptions = "servers {\ntrusted_proxies static 127.0.0.1\ntrusted_proxies_strict\n}"
+	b.Reload(config)
 	wantProbes(t, b, []probe{{header: far, status: 403}})
 }
 
 func TestARuleThatWouldPassWhatItRefusesStopsTheLoad(t *testing.T) {
 	t.Parallel()
-	b := protected(t, "")
+	b := StartProtected(t, "")
 	const inQuotes, runOn, passesAll = "take the quotes away", "a line of its own", "would pass everything"
 	for config, remedy := range map[string]string{
-		ruleSite("tool x match expression `'{arg.env}' != 'prod'`"):                        inQuotes,
-		ruleSite("tool x match expression `\"{arg.env}\" != 'prod'`"):                      inQuotes,
-		ruleSite("tool x match not `{arg.env} == '''a {claim.team}'''`"):                   inQuotes,
-		ruleSite("tool x match `'{claim.cognito:groups}' != 'guests'`"):                    "write ph(req, ",
-		ruleSite("tool x match `!header({'X-Auth-Team': '{arg.team}'})`"):                  inQuotes,
-		ruleSite("tool x match `vars({'a': 'b', 'c': 'd'})`"):                              "one vars() for each",
-		ruleSite("tool wipe claim groups admins scopes write"):                             `{\n\tclaim groups admins\n\tscopes write\n}`,
-		ruleSite("tool wipe scopes write claim groups admins"):                             runOn,
-		ruleSite("tool wipe claim groups admins claim team ops"):                           runOn,
-		ruleSite("tool wipe claim groups admins match client_ip 10.0.0.0/8"):               runOn,
-		ruleSite("tool wipe { ; claim groups admins scopes write ; }"):                     runOn,
-		ruleSite("tool wipe match path /mcp scopes write"):                                 runOn,
-		site("", "claim groups admins scopes write"):                                       runOn,
-		ruleSite("tool x match vars {arg.env} dev client_ip 10.0.0.0/8"):                   runOn,
-		ruleSite("tool x match { ; method POST protocol https ; }"):                        runOn,
-		ruleSite("tool x match path /* header X-Env dev"):                                  runOn,
-		ruleSite("tool x claim groups admins client_ip 10.0.0.0/8"):                        runOn,
-		site("", "metadata owner platform scopes admin"):                                   runOn,
-		site("", "claim groups admins dpop required"):                                      runOn,
-		site("audience api require_at_jwt", ""):                                            runOn,
-		ruleSite("tool x match not vars http.mcp_auth.arguments.env prod"):                 passesAll,
-		ruleSite("tool x match not vars {arg.a}/{arg.b} prod/db"):                          passesAll,
-		ruleSite("tool x match not vars_regexp {arg.owner} ^{claim.team}$"):                passesAll,
-		ruleSite("tool x match not header X-Env: prod"):                                    passesAll,
-		ruleSite("tool x match not protocol HTTP"):                                         passesAll,
-		ruleSite("tool x match not method tools/call"):                                     passesAll,
-		ruleSite("tool x match not path admin/*"):                                          passesAll,
-		ruleSite("tool x match not host public.example.com:443"):                           passesAll,
-		ruleSite("tool x match protocol https or http"):                                    "at most 1",
-		ruleSite("tool x match not { ; vars_regexp {arg.q} a ; vars_regexp {arg.q} b ; }"): "a not of its own",
+		RuleSite("tool x match expression `'{arg.env}' != 'prod'`"):                        inQuotes,
+		RuleSite("tool x match expression `\"{arg.env}\" != 'prod'`"):                      inQuotes,
+		RuleSite("tool x match not `{arg.env} == '''a {claim.team}'''`"):                   inQuotes,
+		RuleSite("tool x match `'{claim.cognito:groups}' != 'guests'`"):                    "write ph(req, ",
+		RuleSite("tool x match `!header({'X-Auth-Team': '{arg.team}'})`"):                  inQuotes,
+		RuleSite("tool x match `vars({'a': 'b', 'c': 'd'})`"):                              "one vars() for each",
+		RuleSite("tool wipe claim groups admins scopes write"):                             `{\n\tclaim groups admins\n\tscopes write\n}`,
+		RuleSite("tool wipe scopes write claim groups admins"):                             runOn,
+		RuleSite("tool wipe claim groups admins claim team ops"):                           runOn,
+		RuleSite("tool wipe claim groups admins match client_ip 10.0.0.0/8"):               runOn,
+		RuleSite("tool wipe { ; claim groups admins scopes write ; }"):                     runOn,
+		RuleSite("tool wipe match path /mcp scopes write"):                                 runOn,
+		Site("", "claim groups admins scopes write"):                                       runOn,
+		RuleSite("tool x match vars {arg.env} dev client_ip 10.0.0.0/8"):                   runOn,
+		RuleSite("tool x match { ; method POST protocol https ; }"):                        runOn,
+		RuleSite("tool x match path /* header X-Env dev"):                                  runOn,
+		RuleSite("tool x claim groups admins client_ip 10.0.0.0/8"):                        runOn,
+		Site("", "metadata owner platform scopes admin"):                                   runOn,
+		Site("", "claim groups admins dpop required"):                                      runOn,
+		Site("audience api require_at_jwt", ""):                                            runOn,
+		RuleSite("tool x match not vars http.mcp_auth.arguments.env prod"):                 passesAll,
+		RuleSite("tool x match not vars {arg.a}/{arg.b} prod/db"):                          passesAll,
+		RuleSite("tool x match not vars_regexp {arg.owner} ^{claim.team}$"):                passesAll,
+		RuleSite("tool x match not header X-Env: prod"):                                    passesAll,
+		RuleSite("tool x match not protocol HTTP"):                                         passesAll,
+		RuleSite("tool x match not method tools/call"):                                     passesAll,
+		RuleSite("tool x match not path admin/*"):                                          passesAll,
+		RuleSite("tool x match not host public.example.com:443"):                           passesAll,
+		RuleSite("tool x match protocol https or http"):                                    "at most 1",
+		RuleSite("tool x match not { ; vars_regexp {arg.q} a ; vars_regexp {arg.q} b ; }"): "a not of its own",
 	} {
-		if err := b.caddy.Load(b.config(config)); err == nil || !strings.Contains(err.Error(), remedy) {
+		if err := b.Caddy.Load(b.Config(config)); err == nil || !strings.Contains(err.Error(), remedy) {
 			t.Errorf("want %q from:\n%s\ngot: %v", remedy, config, err)
 		}
 	}
@@ -203,42 +203,42 @@ func TestARuleThatWouldPassWhatItRefusesStopsTheLoad(t *testing.T) {
 
 func TestAValueThatIsOnlyAnOptionsNameStaysAValue(t *testing.T) {
 	t.Parallel()
-	b := protected(t, "")
+	b := StartProtected(t, "")
 	for line, group := range map[string]string{
 		"claim groups admins scopes": "scopes", "claim groups scopes admins": "scopes", "claim groups admins public": "public",
 		"claim groups dev match admins": "match", "claim groups dev claim admins": "claim", `claim groups admins "scopes" write`: "write",
 	} {
-		b.reload(ruleSite("tool x " + line))
-		b.want(t, 200, request{token: b.token(jwt.MapClaims{"groups": group}), body: toolCall("x")})
-		b.want(t, 403, request{token: b.token(jwt.MapClaims{"groups": "other"}), body: toolCall("x")})
+		b.Reload(RuleSite("tool x " + line))
+		b.Want(t, 200, Request{Token: b.Token(jwt.MapClaims{"groups": group}), Body: ToolCall("x")})
+		b.Want(t, 403, Request{Token: b.Token(jwt.MapClaims{"groups": "other"}), Body: ToolCall("x")})
 	}
-	b.reload(site("", "claim groups dev secret ops policy editors\nscopes read resource write"))
+	b.Reload(Site("", "claim groups dev secret ops policy editors\nscopes read resource write"))
 }
 
 func TestWhatCanMatchNothingThatWasMeantIsWarnedOf(t *testing.T) {
 	t.Parallel()
-	b := protected(t, "claim email *@example.com")
-	b.wantLog(`"level":"warn"`, "claim email has a *", "claim_like")
-	b.want(t, 403, request{token: b.token(jwt.MapClaims{"email": "user-1@example.com"})})
-	b.want(t, 200, request{token: b.token(jwt.MapClaims{"email": "*@example.com"})})
+	b := StartProtected(t, "claim email *@example.com")
+	b.WantLog(`"level":"warn"`, "claim email has a *", "claim_like")
+	b.Want(t, 403, Request{Token: b.Token(jwt.MapClaims{"email": "user-1@example.com"})})
+	b.Want(t, 200, Request{Token: b.Token(jwt.MapClaims{"email": "*@example.com"})})
 	for config, warning := range map[string]string{
-		strings.Replace(site("", ""), "$RESOURCE", "https://*.example.com/mcp", 1): "resource has a *",
-		site("audience api://*", ""):                                               "URL or audience",
-		site("", "scope_implies admin repo:*"):                                     "grants repo:*",
-		ruleSite("tool x claim groups team-*"):                                     "claim groups has a *",
-		ruleSite("tool delete_.* deny"):                                            `"rule":"tool delete_.*"`,
-		ruleSite("tool drop,wipe deny"):                                            `"rule":"tool drop,wipe"`,
-		ruleSite("resource /etc/* deny"):                                           "begin it with the scheme",
-		ruleSite("method DELETE deny"):                                             "JSON-RPC method",
-		ruleSite("tool x claim groups guests deny"):                                "deny is taken as a value",
-		ruleSite("tool x match vars {arg.a}{arg.b} c"):                             "this can never match",
-		ruleSite("tool x match expression {header.X-Key} == {env.MCP_AUTH_UNSET}"): "{env.MCP_AUTH_UNSET} is empty",
+		strings.Replace(Site("", ""), "$RESOURCE", "https://*.example.com/mcp", 1): "resource has a *",
+		Site("audience api://*", ""):                                               "URL or audience",
+		Site("", "scope_implies admin repo:*"):                                     "grants repo:*",
+		RuleSite("tool x claim groups team-*"):                                     "claim groups has a *",
+		RuleSite("tool delete_.* deny"):                                            `"rule":"tool delete_.*"`,
+		RuleSite("tool drop,wipe deny"):                                            `"rule":"tool drop,wipe"`,
+		RuleSite("resource /etc/* deny"):                                           "begin it with the scheme",
+		RuleSite("method DELETE deny"):                                             "JSON-RPC method",
+		RuleSite("tool x claim groups guests deny"):                                "deny is taken as a value",
+		RuleSite("tool x match vars {arg.a}{arg.b} c"):                             "this can never match",
+		RuleSite("tool x match expression {header.X-Key} == {env.MCP_AUTH_UNSET}"): "{env.MCP_AUTH_UNSET} is empty",
 	} {
-		b.reload(config)
-		b.wantLog(`"level":"warn"`, warning)
+		b.Reload(config)
+		b.WantLog(`"level":"warn"`, warning)
 	}
-	before := len(b.logLines("a rule may not"))
-	b.reload(ruleSite("tool admin.* deny ; resource db://t?id=* deny ; tool x match { ; header X-A a ; header X-B b ; }"))
-	b.want(t, 401, request{})
-	equal(t, "warnings of sound rules", len(b.logLines("a rule may not")), before)
+	before := len(b.LogLines("a rule may not"))
+	b.Reload(RuleSite("tool admin.* deny ; resource db://t?id=* deny ; tool x match { ; header X-A a ; header X-B b ; }"))
+	b.Want(t, 401, Request{})
+	Equal(t, "warnings of sound rules", len(b.LogLines("a rule may not")), before)
 }

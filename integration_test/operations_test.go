@@ -12,25 +12,25 @@ import (
 
 func TestMetricsAreRightAcrossReloads(t *testing.T) {
 	t.Parallel()
-	b := newBed(t)
-	config := site("", "policy {\ntool denied deny\ntool open public\n}")
-	b.start(config).upstream.serve(answerJSON(unfiltered))
-	token := b.token(nil)
+	b := New(t)
+	config := Site("", "policy {\ntool denied deny\ntool open public\n}")
+	b.Start(config).Upstream.SetHandler(RespondJSON(UnfilteredList))
+	token := b.Token(nil)
 	for range 2 {
-		b.want(t, 200, request{token: token})
-		b.want(t, 200, request{token: token, body: rpc("tools/list", "{}")})
-		b.want(t, 403, request{token: token, body: toolCall("denied")})
-		b.want(t, 200, request{body: toolCall("open")})
-		b.want(t, 401, request{token: b.token(jwt.MapClaims{"iss": "https://chosen-by-caller.example"}), body: toolCall("chosen-by-caller")})
-		b.reload(config)
+		b.Want(t, 200, Request{Token: token})
+		b.Want(t, 200, Request{Token: token, Body: RPC("tools/list", "{}")})
+		b.Want(t, 403, Request{Token: token, Body: ToolCall("denied")})
+		b.Want(t, 200, Request{Body: ToolCall("open")})
+		b.Want(t, 401, Request{Token: b.Token(jwt.MapClaims{"iss": "https://chosen-by-caller.example"}), Body: ToolCall("chosen-by-caller")})
+		b.Reload(config)
 	}
-	if b.caddy.Load(b.config(site("", "secret {env.NOT_SET}"))) == nil {
+	if b.Caddy.Load(b.Config(Site("", "secret {env.NOT_SET}"))) == nil {
 		t.Fatal("a bad config loaded")
 	}
-	b.reload(config)
+	b.Reload(config)
 
-	metrics := must(b.caddy.Get("/metrics"))
-	contains(t, "metrics", metrics, strings.Split(b.expand(
+	metrics := Must(b.Caddy.Get("/metrics"))
+	Contains(t, "metrics", metrics, strings.Split(b.Expand(
 		`caddy_mcp_auth_decisions_total{outcome="allowed",reason="ok",resource="$RESOURCE"} 4
 caddy_mcp_auth_decisions_total{outcome="allowed",reason="public",resource="$RESOURCE"} 2
 caddy_mcp_auth_decisions_total{outcome="refused",reason="denied",resource="$RESOURCE"} 2
@@ -41,45 +41,45 @@ caddy_mcp_auth_hidden_entries_total{outcome="hidden",resource="$RESOURCE"} 2
 caddy_mcp_auth_issuer_calls_total{call="discovery",issuer="$ISSUER",result="ok"} 1
 caddy_mcp_auth_issuer_calls_total{call="keys",issuer="$ISSUER",result="ok"} 1
 caddy_mcp_auth_keys_age_seconds{issuer="$ISSUER",source="$ISSUER/jwks"} `), "\n")...)
-	lacks(t, "metrics", metrics, "chosen-by-caller")
+	NotContains(t, "metrics", metrics, "chosen-by-caller")
 
-	b.reload(strings.NewReplacer("$RESOURCE", "$RESOURCE-2", "$ISSUER", "$ISSUER/2").Replace(config))
-	eventually(t, "a failed discovery to be counted", func() bool {
-		return strings.Contains(must(b.caddy.Get("/metrics")), b.expand(`{call="discovery",issuer="$ISSUER/2",result="error"}`))
+	b.Reload(strings.NewReplacer("$RESOURCE", "$RESOURCE-2", "$ISSUER", "$ISSUER/2").Replace(config))
+	Eventually(t, "a failed discovery to be counted", func() bool {
+		return strings.Contains(Must(b.Caddy.Get("/metrics")), b.Expand(`{call="discovery",issuer="$ISSUER/2",result="error"}`))
 	})
-	lacks(t, "metrics of what was removed", must(b.caddy.Get("/metrics")), `"`+b.resource+`"`, `"`+b.issuer.url+`"`)
+	NotContains(t, "metrics of what was removed", Must(b.Caddy.Get("/metrics")), `"`+b.Resource+`"`, `"`+b.Issuer.URL+`"`)
 }
 
 func TestAccessLogIsAnAuditTrail(t *testing.T) {
 	t.Parallel()
-	b := newBed(t).start(strings.Replace(site("", "policy {\ntool drop deny\n}"), "$PROXY", "log\n$PROXY", 1))
-	token := b.token(nil)
+	b := New(t).Start(strings.Replace(Site("", "policy {\ntool drop deny\n}"), "$PROXY", "log\n$PROXY", 1))
+	token := b.Token(nil)
 	const caller = `"issuer":"$ISSUER","subject":"user-1","client_id":"client-1",`
 	for _, tc := range []struct {
-		request request
+		request Request
 		want    string
 	}{
-		{request{token: token, body: rpc("tools/call", `{"name":"read","arguments":{"key":"an-argument"}}`)},
+		{Request{Token: token, Body: RPC("tools/call", `{"name":"read","arguments":{"key":"an-argument"}}`)},
 			`"outcome":"allowed","reason":"ok",` + caller + `"method":"tools/call","name":"read","rule":"default allow"}`},
-		{request{token: token, body: "[" + toolCall("read") + "," + toolCall("drop") + "]"},
+		{Request{Token: token, Body: "[" + ToolCall("read") + "," + ToolCall("drop") + "]"},
 			`"outcome":"refused","reason":"denied",` + caller + `"method":"tools/call","name":"drop","batch":2,"rule":"tool drop"}`},
-		{request{method: "GET"}, `"outcome":"refused","reason":"no_token"}`},
-		{request{token: token, body: toolCall(`a\n\u001b` + strings.Repeat("x", 8000))}, `"outcome":"allowed","reason":"ok",` + caller + `"method":"tools/call","name":"a\n\u001b` + strings.Repeat("x", 509) + `…"`},
+		{Request{Method: "GET"}, `"outcome":"refused","reason":"no_token"}`},
+		{Request{Token: token, Body: ToolCall(`a\n\u001b` + strings.Repeat("x", 8000))}, `"outcome":"allowed","reason":"ok",` + caller + `"method":"tools/call","name":"a\n\u001b` + strings.Repeat("x", 509) + `…"`},
 	} {
-		b.do(tc.request)
-		line := b.wantLog("handled request", b.expand(`"mcp_auth":{"resource":"$RESOURCE",`+tc.want))
-		equal(t, "has user_id", strings.Contains(line, `"user_id":"user-1"`), tc.request.token != "")
+		b.Do(tc.request)
+		line := b.WantLog("handled request", b.Expand(`"mcp_auth":{"resource":"$RESOURCE",`+tc.want))
+		Equal(t, "has user_id", strings.Contains(line, `"user_id":"user-1"`), tc.request.Token != "")
 	}
-	lacks(t, "the log", b.caddy.Log(), "an-argument", token[len(token)-40:])
+	NotContains(t, "the log", b.Caddy.Log(), "an-argument", token[len(token)-40:])
 }
 
 func TestAdminAPIListsIssuers(t *testing.T) {
 	t.Parallel()
-	b := newBed(t)
-	b.issuer.handle("/jwks", answerJSON(keySet(newSigner("ES256", "one").jwk, map[string]any{"kty": "oct", "k": "c2VjcmV0"})))
-	b.start(site("", "issuer $ISSUER/down"))
-	b.wantLog("loaded keys")
-	b.wantLog("could not load keys")
+	b := New(t)
+	b.Issuer.Handle("/jwks", RespondJSON(KeySet(NewSigner("ES256", "one").JWK, map[string]any{"kty": "oct", "k": "c2VjcmV0"})))
+	b.Start(Site("", "issuer $ISSUER/down"))
+	b.WantLog("loaded keys")
+	b.WantLog("could not load keys")
 	var issuers []struct {
 		Issuer, State string
 		KeyIDs        []string  `json:"key_ids"`
@@ -87,14 +87,14 @@ func TestAdminAPIListsIssuers(t *testing.T) {
 		LastFetch     time.Time `json:"last_fetch"`
 		LastError     string    `json:"last_error"`
 	}
-	listing := must(b.caddy.Get("/mcp_auth/issuers"))
+	listing := Must(b.Caddy.Get("/mcp_auth/issuers"))
 	if err := json.Unmarshal([]byte(listing), &issuers); err != nil || len(issuers) != 2 {
 		t.Fatal(err, listing)
 	}
 	up, down := issuers[0], issuers[1]
-	equal(t, "the first", toJSON([]any{up.Issuer, up.State, up.KeyIDs, len(up.Skipped), up.LastFetch.IsZero(), up.LastError}), b.expand(`["$ISSUER","ready",["one"],1,false,""]`))
-	equal(t, "the second", toJSON([]any{down.State, down.KeyIDs, down.LastFetch.IsZero()}), `["unavailable",[],true]`)
-	contains(t, "its last error", down.LastError, "answered 404")
-	lacks(t, "the listing", listing, "c2VjcmV0")
-	equal(t, "POST", send(plainClient, must(http.NewRequest(http.MethodPost, b.caddy.Admin+"/mcp_auth/issuers", nil))).status, 405)
+	Equal(t, "the first", ToJSON([]any{up.Issuer, up.State, up.KeyIDs, len(up.Skipped), up.LastFetch.IsZero(), up.LastError}), b.Expand(`["$ISSUER","ready",["one"],1,false,""]`))
+	Equal(t, "the second", ToJSON([]any{down.State, down.KeyIDs, down.LastFetch.IsZero()}), `["unavailable",[],true]`)
+	Contains(t, "its last error", down.LastError, "answered 404")
+	NotContains(t, "the listing", listing, "c2VjcmV0")
+	Equal(t, "POST", Send(PlainClient, Must(http.NewRequest(http.MethodPost, b.Caddy.Admin+"/mcp_auth/issuers", nil))).Status, 405)
 }

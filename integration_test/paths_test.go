@@ -7,26 +7,26 @@ import (
 	"testing"
 )
 
-// blockFor is a block for a path of the bed's origin.
-func blockFor(matcher, path, options string) string {
+// BlockFor is a block for a path of the bed's origin.
+func BlockFor(matcher, path, options string) string {
 	return "mcp_auth " + matcher + " {\nresource $ORIGIN" + path + "\nissuer $ISSUER\n" + options + "\n}\n"
 }
 
-// postRaw sends a target as it is written, and reports whether it reached the upstream.
-func (b *bed) postRaw(t *testing.T, target, token string) (status int, arrived bool) {
+// PostRaw sends a target as it is written, and reports whether it reached the upstream.
+func (b *Bed) PostRaw(t *testing.T, target, token string) (status int, arrived bool) {
 	t.Helper()
-	before, authorization := b.upstream.count(), ""
+	before, authorization := b.Upstream.RequestCount(), ""
 	if token != "" {
 		authorization = "Authorization: Bearer " + token + "\n"
 	}
-	status = b.rawStatus(t, "POST "+target+" HTTP/1.1\nHost: x\nX-Auth-Subject: forged\nContent-Length: 0\n"+authorization+"\n")
-	return status, b.upstream.count() > before
+	status = b.RawStatus(t, "POST "+target+" HTTP/1.1\nHost: x\nX-Auth-Subject: forged\nContent-Length: 0\n"+authorization+"\n")
+	return status, b.Upstream.RequestCount() > before
 }
 
 func TestAPathThatCouldGetAroundABlockIsRefused(t *testing.T) {
 	t.Parallel()
 	guarded := func(directive, path string) string {
-		return directive + " {\n" + blockFor("", path, "") + "$PROXY\n}\n"
+		return directive + " {\n" + BlockFor("", path, "") + "$PROXY\n}\n"
 	}
 	for name, tc := range map[string]struct {
 		site, tokenFor   string
@@ -45,16 +45,16 @@ func TestAPathThatCouldGetAroundABlockIsRefused(t *testing.T) {
 			},
 		},
 		"a matcher before a bare proxy": {
-			site:    blockFor("/mcp*", "/mcp", "") + "$PROXY",
+			site:    BlockFor("/mcp*", "/mcp", "") + "$PROXY",
 			refused: []string{"/mcp/../x", "/x/../mcp", "//x/mcp", "/;x/mcp", "/%5Cmcp", "/%256dcp"},
 			allowed: []string{"/x", "/X/y%2Fz;v=1", "/x//y"},
 		},
 		"an exact matcher": {
-			site:    blockFor("/mcp", "/mcp", "") + "$PROXY",
+			site:    BlockFor("/mcp", "/mcp", "") + "$PROXY",
 			refused: []string{"/mcp/", "/MCP/", "/mcp;x", "/mcp%0A", "/mcp%00", "/mcp%3Fx", "/mcp#x", "/mcp.", "/mcp%20"},
 		},
 		"a regular expression": {
-			site:    "@mcp path_regexp ^/mcp\n" + blockFor("@mcp", "/mcp", "") + "$PROXY",
+			site:    "@mcp path_regexp ^/mcp\n" + BlockFor("@mcp", "/mcp", "") + "$PROXY",
 			refused: []string{"/MCP", "/Mcp/messages"},
 		},
 		"an open path beside a block for the rest": {
@@ -67,28 +67,28 @@ func TestAPathThatCouldGetAroundABlockIsRefused(t *testing.T) {
 			allowed: []string{"/A%2Fb/m;v=1"},
 		},
 		"a rewrite with a caller's text": {
-			site: "rewrite /go /team/{query.to}\n" + blockFor("", "/team/mcp", "") + "$PROXY", tokenFor: "/team/mcp",
+			site: "rewrite /go /team/{query.to}\n" + BlockFor("", "/team/mcp", "") + "$PROXY", tokenFor: "/team/mcp",
 			refused: []string{"/go?to=../admin/mcp"},
 			allowed: []string{"/go?to=mcp"},
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			b := newBed(t).start(":$PORT {\n" + tc.site + "\n}")
+			b := New(t).Start(":$PORT {\n" + tc.site + "\n}")
 			var token string
 			if tc.tokenFor != "" {
-				token = b.issuer.token(b.origin+tc.tokenFor, nil)
+				token = b.Issuer.Token(b.Origin+tc.tokenFor, nil)
 			}
 			for _, target := range tc.refused {
-				status, arrived := b.postRaw(t, target, token)
-				equal(t, target, toJSON([]any{status, arrived}), "[400,false]")
+				status, arrived := b.PostRaw(t, target, token)
+				Equal(t, target, ToJSON([]any{status, arrived}), "[400,false]")
 			}
 			for _, target := range tc.allowed {
-				status, arrived := b.postRaw(t, target, token)
-				equal(t, target, toJSON([]any{status, arrived}), "[200,true]")
+				status, arrived := b.PostRaw(t, target, token)
+				Equal(t, target, ToJSON([]any{status, arrived}), "[200,true]")
 			}
 			if tc.refused != nil {
-				b.wantLog(`"reason":"ambiguous_path"`, `"received":"a `)
+				b.WantLog(`"reason":"ambiguous_path"`, `"received":"a `)
 			}
 		})
 	}
@@ -96,52 +96,52 @@ func TestAPathThatCouldGetAroundABlockIsRefused(t *testing.T) {
 
 func TestANeighboursPathsAreItsOwnAffair(t *testing.T) {
 	t.Parallel()
-	neighbour := newUpstream(t)
-	b := newBed(t).start(":$PORT {\nmcp_auth_metadata\nhandle /app/* {\nreverse_proxy " + neighbour.address + "\n}\nhandle {\n" + blockFor("", "/mcp", "") + "$PROXY\n}\n}")
+	neighbour := NewUpstream(t)
+	b := New(t).Start(":$PORT {\nmcp_auth_metadata\nhandle /app/* {\nreverse_proxy " + neighbour.Address + "\n}\nhandle {\n" + BlockFor("", "/mcp", "") + "$PROXY\n}\n}")
 	for _, target := range []string{"/App/Login", "/app/a%2Fb", "/app//x;jsessionid=1", "//app/x"} {
-		status, arrived := b.postRaw(t, target, "")
-		equal(t, target, toJSON([]any{status, arrived, neighbour.last().uri}), toJSON([]any{200, false, target}))
+		status, arrived := b.PostRaw(t, target, "")
+		Equal(t, target, ToJSON([]any{status, arrived, neighbour.LastRequest().URI}), ToJSON([]any{200, false, target}))
 	}
 }
 
 func TestANeighboursMetadataGoesToItsRoute(t *testing.T) {
 	t.Parallel()
-	neighbour := newUpstream(t)
-	neighbour.serve(answerJSON(`{"resource":"the neighbour's"}`))
-	route := "handle " + wellKnown + "/other/* {\nreverse_proxy " + neighbour.address + "\n}\n"
+	neighbour := NewUpstream(t)
+	neighbour.SetHandler(RespondJSON(`{"resource":"the neighbour's"}`))
+	route := "handle " + ResourceMetadataPath + "/other/* {\nreverse_proxy " + neighbour.Address + "\n}\n"
 	for name, tc := range map[string]struct {
 		site   string
 		status int
 	}{
-		"beside a matcher":                {blockFor("/mcp*", "/mcp", "") + route + "$PROXY", 200},
-		"beside handle":                   {"mcp_auth_metadata\n" + route + "handle {\n" + blockFor("", "/mcp", "") + "$PROXY\n}", 200},
-		"behind a block for the site":     {blockFor("", "/mcp", "") + route + "$PROXY", 200},
-		"with no route of its own":        {blockFor("/mcp*", "/mcp", "") + "$PROXY", 404},
-		"with the guarded server unknown": {blockFor("", "/mcp", "") + "handle /.well-known/* {\n$PROXY\n}\nhandle /inner {\n$PROXY\n}", 404},
-		"routed to the guarded server":    {blockFor("", "/mcp", "") + "handle /.well-known/* {\n$PROXY\n}\n$PROXY", 404},
+		"beside a matcher":                {BlockFor("/mcp*", "/mcp", "") + route + "$PROXY", 200},
+		"beside handle":                   {"mcp_auth_metadata\n" + route + "handle {\n" + BlockFor("", "/mcp", "") + "$PROXY\n}", 200},
+		"behind a block for the site":     {BlockFor("", "/mcp", "") + route + "$PROXY", 200},
+		"with no route of its own":        {BlockFor("/mcp*", "/mcp", "") + "$PROXY", 404},
+		"with the guarded server unknown": {BlockFor("", "/mcp", "") + "handle /.well-known/* {\n$PROXY\n}\nhandle /inner {\n$PROXY\n}", 404},
+		"routed to the guarded server":    {BlockFor("", "/mcp", "") + "handle /.well-known/* {\n$PROXY\n}\n$PROXY", 404},
 	} {
 		t.Run(name, func(t *testing.T) {
-			b := newBed(t).start(":$PORT {\n" + tc.site + "\n}")
-			got := b.want(t, tc.status, request{method: "GET", path: wellKnown + "/other/mcp"})
-			contains(t, "the answer", got.body, cmp.Or(map[int]string{200: "the neighbour's"}[tc.status], "not_found"))
-			contains(t, "our own", b.do(request{method: "GET", path: wellKnown + "/mcp"}).body, b.resource)
-			b.want(t, 404, request{method: "GET", path: wellKnown + "/third/mcp"})
-			b.want(t, 404, request{path: wellKnown + "/other/mcp"})
-			equal(t, "requests at the guarded server", b.upstream.count(), 0)
+			b := New(t).Start(":$PORT {\n" + tc.site + "\n}")
+			got := b.Want(t, tc.status, Request{Method: "GET", Path: ResourceMetadataPath + "/other/mcp"})
+			Contains(t, "the answer", got.Body, cmp.Or(map[int]string{200: "the neighbour's"}[tc.status], "not_found"))
+			Contains(t, "our own", b.Do(Request{Method: "GET", Path: ResourceMetadataPath + "/mcp"}).Body, b.Resource)
+			b.Want(t, 404, Request{Method: "GET", Path: ResourceMetadataPath + "/third/mcp"})
+			b.Want(t, 404, Request{Path: ResourceMetadataPath + "/other/mcp"})
+			Equal(t, "requests at the guarded server", b.Upstream.RequestCount(), 0)
 		})
 	}
 
-	b := newBed(t).start(":$PORT {\n" + blockFor("", "/mcp", "") + route + "$PROXY\n}")
-	b.do(request{method: "GET", path: wellKnown + "/other/mcp", token: "forged", header: http.Header{"X-Auth-Subject": {"forged"}}})
-	lacks(t, "what passed the block", toJSON(neighbour.last().header), "forged")
+	b := New(t).Start(":$PORT {\n" + BlockFor("", "/mcp", "") + route + "$PROXY\n}")
+	b.Do(Request{Method: "GET", Path: ResourceMetadataPath + "/other/mcp", Token: "forged", Header: http.Header{"X-Auth-Subject": {"forged"}}})
+	NotContains(t, "what passed the block", ToJSON(neighbour.LastRequest().Header), "forged")
 }
 
 func TestAnOddPathThatCostsTooMuchIsRefused(t *testing.T) {
 	t.Parallel()
 	const fiveQuirks = "/a%2Fb/c%5Cd/e./f//%67"
 	letters := func(n int) string { return strings.Repeat("a", n) }
-	guarded := func(path string) string { return blockFor("", path, "") + "$PROXY\n}\n" }
-	b := newBed(t).start(":$PORT {\nmcp_auth_metadata\nhandle /team/* {\n" + guarded("/team/mcp") +
+	guarded := func(path string) string { return BlockFor("", path, "") + "$PROXY\n}\n" }
+	b := New(t).Start(":$PORT {\nmcp_auth_metadata\nhandle /team/* {\n" + guarded("/team/mcp") +
 		"@files path_regexp ^/files/(.*)$\nhandle @files {\n" + guarded("/files/mcp") + "}")
 	for _, row := range []struct {
 		name, service, rest string
@@ -160,20 +160,20 @@ func TestAnOddPathThatCostsTooMuchIsRefused(t *testing.T) {
 		{"2 readings of 4 KiB", "/team", "/a%2F" + letters(4<<10), 200},
 		{"2 readings of 4 KiB under a regular expression", "/files", "/a%2F" + letters(4<<10), 400},
 	} {
-		status, arrived := b.postRaw(t, row.service+row.rest, b.issuer.token(b.origin+row.service+"/mcp", nil))
-		equal(t, row.name, toJSON([]any{status, arrived}), toJSON([]any{row.want, row.want == 200}))
+		status, arrived := b.PostRaw(t, row.service+row.rest, b.Issuer.Token(b.Origin+row.service+"/mcp", nil))
+		Equal(t, row.name, ToJSON([]any{status, arrived}), ToJSON([]any{row.want, row.want == 200}))
 	}
-	b.wantLog(`"reason":"ambiguous_path"`, "too much work")
+	b.WantLog(`"reason":"ambiguous_path"`, "too much work")
 }
 
 func TestAPathIsCheckedAgainAfterAHeaderHasChanged(t *testing.T) {
 	t.Parallel()
 	// The first check sees no X-Zone header, and so does not come to the block for /admin/*.
-	b := newBed(t).start(":$PORT {\nroute {\nmcp_auth_metadata\n" + blockFor("", "/mcp", "claim_header X-Zone sub") + "mcp_auth_metadata\n" +
-		"@admin {\nheader X-Zone *\npath /admin/*\n}\n" + blockFor("@admin", "/admin/mcp", "") + "$PROXY\n}\n}")
-	token := b.issuer.token(b.origin+"/mcp", nil)
+	b := New(t).Start(":$PORT {\nroute {\nmcp_auth_metadata\n" + BlockFor("", "/mcp", "claim_header X-Zone sub") + "mcp_auth_metadata\n" +
+		"@admin {\nheader X-Zone *\npath /admin/*\n}\n" + BlockFor("@admin", "/admin/mcp", "") + "$PROXY\n}\n}")
+	token := b.Issuer.Token(b.Origin+"/mcp", nil)
 	for target, want := range map[string]string{"/admin": "[400,false]", "/other": "[200,true]"} {
-		status, arrived := b.postRaw(t, target, token)
-		equal(t, target, toJSON([]any{status, arrived}), want)
+		status, arrived := b.PostRaw(t, target, token)
+		Equal(t, target, ToJSON([]any{status, arrived}), want)
 	}
 }

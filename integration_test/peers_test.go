@@ -22,28 +22,28 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/devissuer"
 )
 
-// testIssuer is the development issuer, with a count of its requests and paths that a test can take over.
-type testIssuer struct {
+// Issuer is the development issuer, with a count of its requests and paths that a test can take over.
+type Issuer struct {
 	*devissuer.Issuer
-	url string
+	URL string
 
 	mu       sync.Mutex
 	requests map[string]int
 	handlers map[string]http.HandlerFunc
 }
 
-func newIssuer(t *testing.T) *testIssuer {
+func NewIssuer(t *testing.T) *Issuer {
 	t.Helper()
-	i := &testIssuer{requests: map[string]int{}, handlers: map[string]http.HandlerFunc{}}
+	i := &Issuer{requests: map[string]int{}, handlers: map[string]http.HandlerFunc{}}
 	server := httptest.NewUnstartedServer(i)
-	i.url = "http://" + server.Listener.Addr().String()
-	i.Issuer = must(devissuer.New(i.url))
+	i.URL = "http://" + server.Listener.Addr().String()
+	i.Issuer = Must(devissuer.New(i.URL))
 	server.Start()
 	t.Cleanup(func() { server.CloseClientConnections(); server.Close() })
 	return i
 }
 
-func (i *testIssuer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+func (i *Issuer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	i.mu.Lock()
 	i.requests[r.URL.Path]++
 	i.requests["*"]++
@@ -58,27 +58,27 @@ func (i *testIssuer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	handler(w, r)
 }
 
-// handle takes over a path, or every path with "*". A nil handler gives it back.
-func (i *testIssuer) handle(path string, handler http.HandlerFunc) {
+// Handle takes over a path, or every path with "*". A nil handler gives it back.
+func (i *Issuer) Handle(path string, handler http.HandlerFunc) {
 	i.mu.Lock()
 	defer i.mu.Unlock()
 	i.handlers[path] = handler
 }
 
-// count returns how many requests a path has had, or all paths with "*".
-func (i *testIssuer) count(path string) int {
+// RequestCount returns how many requests a path has had, or all paths with "*".
+func (i *Issuer) RequestCount(path string) int {
 	i.mu.Lock()
 	defer i.mu.Unlock()
 	return i.requests[path]
 }
 
-func (i *testIssuer) token(audience string, claims jwt.MapClaims) string {
+func (i *Issuer) Token(audience string, claims jwt.MapClaims) string {
 	all := jwt.MapClaims{"aud": audience, "sub": "user-1", "client_id": "client-1"}
 	maps.Copy(all, claims)
-	return must(i.Mint(all))
+	return Must(i.Mint(all))
 }
 
-func answer(status int, contentType, body string) http.HandlerFunc {
+func Respond(status int, contentType, body string) http.HandlerFunc {
 	return func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Type", contentType)
 		w.WriteHeader(status)
@@ -86,145 +86,147 @@ func answer(status int, contentType, body string) http.HandlerFunc {
 	}
 }
 
-func answerJSON(body string) http.HandlerFunc { return answer(http.StatusOK, "application/json", body) }
+func RespondJSON(body string) http.HandlerFunc {
+	return Respond(http.StatusOK, "application/json", body)
+}
 
-// upstream records what reaches it. Until it is given a handler, it answers with an empty result.
-type upstream struct {
-	address string
+// Upstream records what reaches it. Until it is given a handler, it answers with an empty result.
+type Upstream struct {
+	Address string
 
 	mu       sync.Mutex
 	handler  http.Handler
 	requests int
-	latest   arrival
+	latest   UpstreamRequest
 }
 
-type arrival struct {
-	method, uri, body string
-	header, trailer   http.Header
+type UpstreamRequest struct {
+	method, URI, Body string
+	Header, Trailer   http.Header
 }
 
-func newUpstream(t *testing.T) *upstream {
+func NewUpstream(t *testing.T) *Upstream {
 	t.Helper()
-	u := &upstream{handler: answerJSON(`{"jsonrpc":"2.0","id":1,"result":{}}`)}
+	u := &Upstream{handler: RespondJSON(`{"jsonrpc":"2.0","id":1,"result":{}}`)}
 	server := httptest.NewServer(u)
-	u.address = server.Listener.Addr().String()
+	u.Address = server.Listener.Addr().String()
 	t.Cleanup(func() { server.CloseClientConnections(); server.Close() })
 	return u
 }
 
-func (u *upstream) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+func (u *Upstream) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	body, _ := io.ReadAll(r.Body)
 	r.Body = io.NopCloser(bytes.NewReader(body))
 	u.mu.Lock()
 	u.requests++
-	u.latest = arrival{r.Method, r.RequestURI, string(body), r.Header.Clone(), r.Trailer.Clone()}
+	u.latest = UpstreamRequest{r.Method, r.RequestURI, string(body), r.Header.Clone(), r.Trailer.Clone()}
 	handler := u.handler
 	u.mu.Unlock()
 	handler.ServeHTTP(w, r)
 }
 
-func (u *upstream) serve(handler http.Handler) {
+func (u *Upstream) SetHandler(handler http.Handler) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	u.handler = handler
 }
 
-func (u *upstream) count() int {
+func (u *Upstream) RequestCount() int {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	return u.requests
 }
 
-func (u *upstream) last() arrival {
+func (u *Upstream) LastRequest() UpstreamRequest {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	return u.latest
 }
 
-// request is what a test sends. By default it is a POST of a ping to /mcp.
-type request struct {
-	method, path, host, token, body string
-	header                          http.Header
+// Request is what a test sends. By default it is a POST of a ping to /mcp.
+type Request struct {
+	Method, Path, Host, Token, Body string
+	Header                          http.Header
 }
 
-type response struct {
-	status int
-	header http.Header
-	body   string
+type Response struct {
+	Status int
+	Header http.Header
+	Body   string
 }
 
-func (r response) challenge() string { return strings.Join(r.header.Values("WWW-Authenticate"), "\n") }
+func (r Response) Challenge() string { return strings.Join(r.Header.Values("WWW-Authenticate"), "\n") }
 
-var plainClient = newPlainClient()
+var PlainClient = NewPlainClient()
 
-func newPlainClient() *http.Client {
+func NewPlainClient() *http.Client {
 	return &http.Client{
-		Timeout:       2 * patience,
+		Timeout:       2 * Timeout,
 		Transport:     &http.Transport{DisableCompression: true, MaxIdleConnsPerHost: 128},
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}
 }
 
-func (b *bed) newRequest(r request) *http.Request {
-	method := cmp.Or(r.method, http.MethodPost)
-	if method == http.MethodPost && r.body == "" {
-		r.body = `{"jsonrpc":"2.0","id":1,"method":"ping"}`
+func (b *Bed) NewRequest(r Request) *http.Request {
+	method := cmp.Or(r.Method, http.MethodPost)
+	if method == http.MethodPost && r.Body == "" {
+		r.Body = `{"jsonrpc":"2.0","id":1,"method":"ping"}`
 	}
-	req := must(http.NewRequestWithContext(b.t.Context(), method, b.origin+cmp.Or(r.path, "/mcp"), strings.NewReader(r.body)))
-	req.Host = r.host
+	req := Must(http.NewRequestWithContext(b.T.Context(), method, b.Origin+cmp.Or(r.Path, "/mcp"), strings.NewReader(r.Body)))
+	req.Host = r.Host
 	req.Header.Set("Accept", "application/json, text/event-stream")
-	if r.body != "" {
+	if r.Body != "" {
 		req.Header.Set("Content-Type", "application/json")
 	}
-	if r.token != "" {
-		req.Header.Set("Authorization", "Bearer "+r.token)
+	if r.Token != "" {
+		req.Header.Set("Authorization", "Bearer "+r.Token)
 	}
-	maps.Copy(req.Header, r.header)
+	maps.Copy(req.Header, r.Header)
 	return req
 }
 
-// do gives status 0, and the error as the body, if the request fails. Any goroutine may call it.
-func (b *bed) do(r request) response { return send(b.client, b.newRequest(r)) }
+// Do gives status 0, and the error as the body, if the request fails. Any goroutine may call it.
+func (b *Bed) Do(r Request) Response { return Send(b.Client, b.NewRequest(r)) }
 
-func send(client *http.Client, req *http.Request) response {
+func Send(client *http.Client, req *http.Request) Response {
 	resp, err := client.Do(req)
 	if err != nil {
-		return response{body: err.Error()}
+		return Response{Body: err.Error()}
 	}
 	defer func() { _ = resp.Body.Close() }()
 	body, err := io.ReadAll(resp.Body)
 	if err != nil {
-		return response{body: err.Error()}
+		return Response{Body: err.Error()}
 	}
-	return response{resp.StatusCode, resp.Header, string(body)}
+	return Response{resp.StatusCode, resp.Header, string(body)}
 }
 
-// want sends a request, and checks its status and that it reached the upstream only if that is 2xx.
-func (b *bed) want(t *testing.T, status int, r request) response {
+// Want sends a request, and checks its status and that it reached the upstream only if that is 2xx.
+func (b *Bed) Want(t *testing.T, status int, r Request) Response {
 	t.Helper()
-	before := b.upstream.count()
-	got := b.do(r)
-	if got.status != status {
-		t.Errorf("got status %d, want %d: %.300s", got.status, status, got.body)
+	before := b.Upstream.RequestCount()
+	got := b.Do(r)
+	if got.Status != status {
+		t.Errorf("got status %d, want %d: %.300s", got.Status, status, got.Body)
 	}
-	if status >= 300 && b.upstream.count() != before {
+	if status >= 300 && b.Upstream.RequestCount() != before {
 		t.Error("a refused request reached the upstream")
 	}
 	return got
 }
 
-func rpc(method, params string) string {
+func RPC(method, params string) string {
 	return `{"jsonrpc":"2.0","id":7,"method":"` + method + `","params":` + params + `}`
 }
 
-func toolCall(name string) string { return rpc("tools/call", `{"name":"`+name+`"}`) }
+func ToolCall(name string) string { return RPC("tools/call", `{"name":"`+name+`"}`) }
 
-// goClient connects the official Go SDK's client, which knows only the URL, and counts its logins.
-func goClient(t *testing.T, url, version string) (*mcp.ClientSession, *atomic.Int32) {
+// ConnectGoClient connects the official Go SDK's client, which knows only the URL, and counts its logins.
+func ConnectGoClient(t *testing.T, url, version string) (*mcp.ClientSession, *atomic.Int32) {
 	t.Helper()
 	const redirect = "http://127.0.0.1/callback" // never called: Approve returns the redirect
 	logins := new(atomic.Int32)
-	oauth := must(auth.NewAuthorizationCodeHandler(&auth.AuthorizationCodeHandlerConfig{
+	oauth := Must(auth.NewAuthorizationCodeHandler(&auth.AuthorizationCodeHandlerConfig{
 		RedirectURL: redirect,
 		DynamicClientRegistrationConfig: &auth.DynamicClientRegistrationConfig{Metadata: &oauthex.ClientRegistrationMetadata{
 			RedirectURIs: []string{redirect}, TokenEndpointAuthMethod: "none", GrantTypes: []string{"authorization_code", "refresh_token"},
@@ -248,5 +250,5 @@ func goClient(t *testing.T, url, version string) (*mcp.ClientSession, *atomic.In
 	return session, logins
 }
 
-// quietLog is for a server whose failed handshakes are part of the test.
-var quietLog = log.New(io.Discard, "", 0)
+// QuietLog is for a server whose failed handshakes are part of the test.
+var QuietLog = log.New(io.Discard, "", 0)

@@ -13,16 +13,16 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 )
 
-// under adds the headers of a protocol version to a request with one message.
-func under(version, method, name string, r request) request {
-	r.header = http.Header{}
+// WithProtocolVersion adds the headers of a protocol version to a request with one message.
+func WithProtocolVersion(version, method, name string, r Request) Request {
+	r.Header = http.Header{}
 	if version != "" {
-		r.header.Set("Mcp-Protocol-Version", version)
+		r.Header.Set("Mcp-Protocol-Version", version)
 	}
 	if version == "2026-07-28" {
-		r.header.Set("Mcp-Method", method)
+		r.Header.Set("Mcp-Method", method)
 		if name != "" {
-			r.header.Set("Mcp-Name", name)
+			r.Header.Set("Mcp-Name", name)
 		}
 	}
 	return r
@@ -30,8 +30,8 @@ func under(version, method, name string, r request) request {
 
 func TestEveryWayInIsRefusedForADeniedName(t *testing.T) {
 	t.Parallel()
-	b := newBed(t).start(reasonSite("", "policy {\ntool secret deny\nprompt secret deny\nresource file:///secret/* deny\n}"))
-	token := b.token(nil)
+	b := New(t).Start(ReasonSite("", "policy {\ntool secret deny\nprompt secret deny\nresource file:///secret/* deny\n}"))
+	token := b.Token(nil)
 	const uri = `{"uri":"file:///NAME/x"}`
 	for _, way := range []struct{ method, params, header string }{
 		{"tools/call", `{"name":"NAME"}`, "NAME"},
@@ -49,68 +49,68 @@ func TestEveryWayInIsRefusedForADeniedName(t *testing.T) {
 		for _, version := range []string{"", "2025-03-26", "2025-06-18", "2025-11-25", "2026-07-28", "2999-01-01"} {
 			t.Run(way.method+" "+version, func(t *testing.T) {
 				for name, status := range map[string]int{"secret": 403, "open": 200} {
-					call := strings.ReplaceAll(rpc(way.method, way.params), "NAME", name)
+					call := strings.ReplaceAll(RPC(way.method, way.params), "NAME", name)
 					for _, body := range []string{call, "[" + call + "]", strings.Replace(call, `"id":7,`, "", 1)} {
-						b.want(t, status, under(version, way.method, strings.ReplaceAll(way.header, "NAME", name), request{token: token, body: body}))
+						b.Want(t, status, WithProtocolVersion(version, way.method, strings.ReplaceAll(way.header, "NAME", name), Request{Token: token, Body: body}))
 					}
-					batch := under(version, "", "", request{token: token, body: "[" + toolCall("open") + "," + call + "," + rpc("ping", "{}") + "]"})
+					batch := WithProtocolVersion(version, "", "", Request{Token: token, Body: "[" + ToolCall("open") + "," + call + "," + RPC("ping", "{}") + "]"})
 					if version == "2026-07-28" {
 						status = 400 // no Mcp-Method agrees with all three
 					}
-					b.want(t, status, batch)
+					b.Want(t, status, batch)
 				}
 			})
 		}
 	}
 
-	got := b.wantReason(t, 403, "denied", request{token: token, body: `{"id":"a\"b","method":"tools\/call","params":{"n\u0061me":"\u0073ecret"}}`})
-	equal(t, "the body", got.body, `{"jsonrpc":"2.0","id":"a\"b","error":{"code":403,"message":"The policy denies this request",`+
+	got := b.WantReason(t, 403, "denied", Request{Token: token, Body: `{"id":"a\"b","method":"tools\/call","params":{"n\u0061me":"\u0073ecret"}}`})
+	Equal(t, "the body", got.Body, `{"jsonrpc":"2.0","id":"a\"b","error":{"code":403,"message":"The policy denies this request",`+
 		`"data":{"error":"access_denied","error_description":"The policy denies this request"}}}`)
-	equal(t, "the challenge", got.challenge(), `Bearer resource_metadata="`+b.origin+wellKnown+`/mcp"`)
+	Equal(t, "the challenge", got.Challenge(), `Bearer resource_metadata="`+b.Origin+ResourceMetadataPath+`/mcp"`)
 	for _, spelling := range []string{"file:///pub/../secret/x", "file://localhost/secret/x", "file:secret/x", `file:///secret\x`, "file:///%73ecret/x"} {
-		b.want(t, 403, request{token: token, body: rpc("resources/read", `{"uri":`+toJSON(spelling)+`}`)})
+		b.Want(t, 403, Request{Token: token, Body: RPC("resources/read", `{"uri":`+ToJSON(spelling)+`}`)})
 	}
 }
 
 func TestRequestsThatCouldBeReadTwoWays(t *testing.T) {
 	t.Parallel()
-	b := newBed(t).start(reasonSite("", "max_body_size 2MiB\npolicy {\ntool open public\nmethod vendor/* allow\n}"))
-	token := b.token(nil)
-	call := toolCall("safe")
-	headers := func(pairs ...string) request {
-		r := request{body: call, header: http.Header{}}
+	b := New(t).Start(ReasonSite("", "max_body_size 2MiB\npolicy {\ntool open public\nmethod vendor/* allow\n}"))
+	token := b.Token(nil)
+	call := ToolCall("safe")
+	headers := func(pairs ...string) Request {
+		r := Request{Body: call, Header: http.Header{}}
 		for i := 0; i < len(pairs); i += 2 {
-			r.header.Add(pairs[i], pairs[i+1])
+			r.Header.Add(pairs[i], pairs[i+1])
 		}
 		return r
 	}
 	nested := func(depth int) string {
-		return rpc("ping", strings.Repeat("[", depth-1)+strings.Repeat("]", depth-1))
+		return RPC("ping", strings.Repeat("[", depth-1)+strings.Repeat("]", depth-1))
 	}
 	const version, modern = "Mcp-Protocol-Version", "2026-07-28"
 	for _, tc := range []struct {
 		name    string
-		request request
+		request Request
 		status  int
 		reason  string
 		body    string
 	}{
-		{"a key in another case", request{body: rpc("tools/call", `{"name":"safe","Name":"drop_db"}`)}, 400, "bad_message", `"id":7,"error":{"code":400`},
-		{"a duplicate key", request{body: rpc("tools/call", `{"name":"safe","name":"drop_db"}`)}, 400, "bad_message", `"id":7`},
-		{"trailing data", request{body: call + call}, 400, "bad_message", ""},
-		{"invalid UTF-8", request{body: toolCall("\xff")}, 400, "bad_message", ""},
-		{"no JSON", request{body: "hello"}, 400, "bad_message", `"id":null`},
-		{"512 levels", request{body: nested(512)}, 200, "ok", ""},
-		{"513 levels", request{body: nested(513)}, 400, "bad_message", ""},
-		{"GET with a body", request{method: "GET", body: call}, 400, "bad_message", ""},
-		{"DELETE with a body", request{method: "DELETE", body: call}, 400, "bad_message", ""},
-		{"an upgrade", request{method: "GET", header: http.Header{"Upgrade": {"websocket"}, "Connection": {"Upgrade"}}}, 400, "bad_message", ""},
-		{"PUT", request{method: "PUT", body: call}, 405, "wrong_http_method", ""},
+		{"a key in another case", Request{Body: RPC("tools/call", `{"name":"safe","Name":"drop_db"}`)}, 400, "bad_message", `"id":7,"error":{"code":400`},
+		{"a duplicate key", Request{Body: RPC("tools/call", `{"name":"safe","name":"drop_db"}`)}, 400, "bad_message", `"id":7`},
+		{"trailing data", Request{Body: call + call}, 400, "bad_message", ""},
+		{"invalid UTF-8", Request{Body: ToolCall("\xff")}, 400, "bad_message", ""},
+		{"no JSON", Request{Body: "hello"}, 400, "bad_message", `"id":null`},
+		{"512 levels", Request{Body: nested(512)}, 200, "ok", ""},
+		{"513 levels", Request{Body: nested(513)}, 400, "bad_message", ""},
+		{"GET with a body", Request{Method: "GET", Body: call}, 400, "bad_message", ""},
+		{"DELETE with a body", Request{Method: "DELETE", Body: call}, 400, "bad_message", ""},
+		{"an upgrade", Request{Method: "GET", Header: http.Header{"Upgrade": {"websocket"}, "Connection": {"Upgrade"}}}, 400, "bad_message", ""},
+		{"PUT", Request{Method: "PUT", Body: call}, 405, "wrong_http_method", ""},
 		{"gzip", headers("Content-Encoding", "gzip"), 415, "wrong_media_type", ""},
 		{"text", headers("Content-Type", "text/plain"), 415, "wrong_media_type", ""},
 		{"UTF-7", headers("Content-Type", "application/json; charset=utf-7"), 415, "wrong_media_type", ""},
 		{"UTF-8", headers("Content-Type", `Application/JSON; charset="UTF-8"`), 200, "ok", ""},
-		{"over 1 MiB", request{body: call + strings.Repeat(" ", 1<<20)}, 200, "ok", ""},
+		{"over 1 MiB", Request{Body: call + strings.Repeat(" ", 1<<20)}, 200, "ok", ""},
 
 		{"another Mcp-Method", headers("Mcp-Method", "ping"), 400, "header_mismatch", `"code":-32020`},
 		{"another Mcp-Name", headers("Mcp-Name", "drop_db"), 400, "header_mismatch", `"code":-32020`},
@@ -119,31 +119,31 @@ func TestRequestsThatCouldBeReadTwoWays(t *testing.T) {
 		{"Mcp-Name in bad base64", headers("Mcp-Name", "=?base64?c2FmZQ?="), 400, "header_mismatch", ""},
 		{"no Mcp-Method", headers(version, modern, "Mcp-Name", "safe"), 400, "header_mismatch", ""},
 		{"no Mcp-Name", headers(version, modern, "Mcp-Method", "tools/call"), 400, "header_mismatch", ""},
-		{"a notification without them", request{body: `{"method":"notifications/cancelled"}`, header: http.Header{version: {modern}}}, 200, "ok", ""},
+		{"a notification without them", Request{Body: `{"method":"notifications/cancelled"}`, Header: http.Header{version: {modern}}}, 200, "ok", ""},
 
-		{"tasks/get", request{body: rpc("tasks/get", `{"taskId":"1"}`)}, 200, "ok", ""},
-		{"a method that a rule allows", request{body: rpc("vendor/x", "[]")}, 200, "ok", ""},
-		{"a method that 2026-07-28 has dropped", under(modern, "resources/subscribe", "", request{body: rpc("resources/subscribe", "{}")}), 404, "unknown_method", `"id":7,"error":{"code":-32601`},
-		{"an unknown method under 2026-07-28", under(modern, "x/y", "", request{body: rpc("x/y", "{}")}), 404, "unknown_method", `"code":-32601`},
+		{"tasks/get", Request{Body: RPC("tasks/get", `{"taskId":"1"}`)}, 200, "ok", ""},
+		{"a method that a rule allows", Request{Body: RPC("vendor/x", "[]")}, 200, "ok", ""},
+		{"a method that 2026-07-28 has dropped", WithProtocolVersion(modern, "resources/subscribe", "", Request{Body: RPC("resources/subscribe", "{}")}), 404, "unknown_method", `"id":7,"error":{"code":-32601`},
+		{"an unknown method under 2026-07-28", WithProtocolVersion(modern, "x/y", "", Request{Body: RPC("x/y", "{}")}), 404, "unknown_method", `"code":-32601`},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
-			tc.request.token = token
-			contains(t, "the body", b.wantReason(t, tc.status, tc.reason, tc.request).body, tc.body)
+			tc.request.Token = token
+			Contains(t, "the body", b.WantReason(t, tc.status, tc.reason, tc.request).Body, tc.body)
 			if tc.status == 200 {
-				equal(t, "the upstream's body is the same", b.upstream.last().body == tc.request.body, true)
+				Equal(t, "the upstream's body is the same", b.Upstream.LastRequest().Body == tc.request.Body, true)
 			}
 		})
 	}
 
-	before := b.upstream.count()
+	before := b.Upstream.RequestCount()
 	for _, method := range []string{"tasks/list", "x/y"} {
-		contains(t, method, b.wantReason(t, 200, "unknown_method", request{token: token, body: rpc(method, "{}")}).body, `"id":7,"error":{"code":-32601`)
+		Contains(t, method, b.WantReason(t, 200, "unknown_method", Request{Token: token, Body: RPC(method, "{}")}).Body, `"id":7,"error":{"code":-32601`)
 	}
-	equal(t, "requests at the upstream", b.upstream.count(), before)
+	Equal(t, "requests at the upstream", b.Upstream.RequestCount(), before)
 
-	b.want(t, 200, request{token: token, body: "\uFEFF" + call, header: http.Header{"Mcp-Param-Region": {"eu"}}})
-	equal(t, "the upstream's body", b.upstream.last().body, call)
-	equal(t, "Mcp-Param-Region", b.upstream.last().header.Get("Mcp-Param-Region"), "eu")
+	b.Want(t, 200, Request{Token: token, Body: "\uFEFF" + call, Header: http.Header{"Mcp-Param-Region": {"eu"}}})
+	Equal(t, "the upstream's body", b.Upstream.LastRequest().Body, call)
+	Equal(t, "Mcp-Param-Region", b.Upstream.LastRequest().Header.Get("Mcp-Param-Region"), "eu")
 
 	// None of these bodies ever ends, so a refusal shows that it was not read to its end.
 	head := "POST /mcp HTTP/1.1\nHost: x\nContent-Type: application/json\n"
@@ -151,15 +151,15 @@ func TestRequestsThatCouldBeReadTwoWays(t *testing.T) {
 	chunk := func(text string) string {
 		return fmt.Sprintf("Transfer-Encoding: chunked\n\n%x\n%s\n", len(text), text)
 	}
-	equal(t, "a declared size over the limit", b.rawStatus(t, head+bearer+"Content-Length: 2097153\n\n"), 413)
-	equal(t, "the same without a token", b.rawStatus(t, head+"Content-Length: 1048577\n\n"), 413)
-	equal(t, "chunks over the limit", b.rawStatus(t, head+bearer+chunk(strings.Repeat(" ", 2<<20+1))), 413)
-	equal(t, "chunks that nest too deep", b.rawStatus(t, head+bearer+chunk(strings.Repeat("[", 513))), 400)
+	Equal(t, "a declared size over the limit", b.RawStatus(t, head+bearer+"Content-Length: 2097153\n\n"), 413)
+	Equal(t, "the same without a token", b.RawStatus(t, head+"Content-Length: 1048577\n\n"), 413)
+	Equal(t, "chunks over the limit", b.RawStatus(t, head+bearer+chunk(strings.Repeat(" ", 2<<20+1))), 413)
+	Equal(t, "chunks that nest too deep", b.RawStatus(t, head+bearer+chunk(strings.Repeat("[", 513))), 400)
 }
 
 func TestRulesAndStepUp(t *testing.T) {
 	t.Parallel()
-	b := newBed(t).start(reasonSite("", `scopes base
+	b := New(t).Start(ReasonSite("", `scopes base
 		scopes_supported base hint
 		scope_implies admin write
 		policy {
@@ -180,51 +180,51 @@ func TestRulesAndStepUp(t *testing.T) {
 		status             int
 		reason, ask        string
 	}{
-		{toolCall("read_repo"), "base", "", 200, "ok", ""},
-		{toolCall("unnamed"), "base admin", "", 403, "denied", ""},
-		{rpc("resources/read", `{"uri":"file:///x"}`), "base", "", 403, "denied", ""},
-		{rpc("initialize", "{}"), "base", "", 200, "ok", ""},
-		{rpc("initialize", "{}"), "hint", "", 403, "insufficient_scope", "base hint"},
-		{toolCall("create_repo"), "base prompts unnamed", "", 403, "insufficient_scope", "base write prompts"},
-		{toolCall("create_repo"), "admin", "", 403, "insufficient_scope", "base write admin"},
-		{toolCall("create_repo"), "base admin", "", 200, "ok", ""},
-		{toolCall("delete_repo"), "base write", "admins", 403, "insufficient_scope", "base admin write"},
-		{toolCall("delete_repo"), "base", "staff", 403, "wrong_claim", ""},
-		{toolCall("delete_repo"), "base admin", "admins", 200, "ok", ""},
-		{rpc("prompts/get", `{"name":"x"}`), "base get", "", 403, "insufficient_scope", "base get prompts"},
-		{rpc("prompts/get", `{"name":"x"}`), "base prompts", "", 403, "insufficient_scope", "base get prompts"},
-		{rpc("prompts/get", `{"name":"x"}`), "base prompts get", "", 200, "ok", ""},
-		{"[" + toolCall("create_repo") + "," + rpc("prompts/get", `{"name":"x"}`) + "]", "base", "", 403, "insufficient_scope", "base write get prompts"},
-		{"[" + toolCall("create_repo") + "," + toolCall("unnamed") + "]", "base", "", 403, "denied", ""},
-		{rpc("ping", "{}"), "base", "", 403, "denied", ""},
-		{rpc("tasks/list", "{}"), "base", "", 200, "ok", ""},
-		{toolCall("create_repo"), "no token", "", 401, "no_token", "base hint write"},
-		{toolCall("create_repo"), "expired", "", 401, "expired", "base hint write"},
+		{ToolCall("read_repo"), "base", "", 200, "ok", ""},
+		{ToolCall("unnamed"), "base admin", "", 403, "denied", ""},
+		{RPC("resources/read", `{"uri":"file:///x"}`), "base", "", 403, "denied", ""},
+		{RPC("initialize", "{}"), "base", "", 200, "ok", ""},
+		{RPC("initialize", "{}"), "hint", "", 403, "insufficient_scope", "base hint"},
+		{ToolCall("create_repo"), "base prompts unnamed", "", 403, "insufficient_scope", "base write prompts"},
+		{ToolCall("create_repo"), "admin", "", 403, "insufficient_scope", "base write admin"},
+		{ToolCall("create_repo"), "base admin", "", 200, "ok", ""},
+		{ToolCall("delete_repo"), "base write", "admins", 403, "insufficient_scope", "base admin write"},
+		{ToolCall("delete_repo"), "base", "staff", 403, "wrong_claim", ""},
+		{ToolCall("delete_repo"), "base admin", "admins", 200, "ok", ""},
+		{RPC("prompts/get", `{"name":"x"}`), "base get", "", 403, "insufficient_scope", "base get prompts"},
+		{RPC("prompts/get", `{"name":"x"}`), "base prompts", "", 403, "insufficient_scope", "base get prompts"},
+		{RPC("prompts/get", `{"name":"x"}`), "base prompts get", "", 200, "ok", ""},
+		{"[" + ToolCall("create_repo") + "," + RPC("prompts/get", `{"name":"x"}`) + "]", "base", "", 403, "insufficient_scope", "base write get prompts"},
+		{"[" + ToolCall("create_repo") + "," + ToolCall("unnamed") + "]", "base", "", 403, "denied", ""},
+		{RPC("ping", "{}"), "base", "", 403, "denied", ""},
+		{RPC("tasks/list", "{}"), "base", "", 200, "ok", ""},
+		{ToolCall("create_repo"), "no token", "", 401, "no_token", "base hint write"},
+		{ToolCall("create_repo"), "expired", "", 401, "expired", "base hint write"},
 		{"{", "no token", "", 401, "no_token", "base hint"},
 	} {
 		t.Run(tc.body+" "+tc.scope, func(t *testing.T) {
-			r := request{body: tc.body, token: b.token(jwt.MapClaims{"scope": tc.scope, "groups": tc.group})}
+			r := Request{Body: tc.body, Token: b.Token(jwt.MapClaims{"scope": tc.scope, "groups": tc.group})}
 			switch tc.scope {
 			case "no token":
-				r.token = ""
+				r.Token = ""
 			case "expired":
-				r.token = b.token(jwt.MapClaims{"exp": 1})
+				r.Token = b.Token(jwt.MapClaims{"exp": 1})
 			}
-			got := b.wantReason(t, tc.status, tc.reason, r)
-			_, ask, _ := strings.Cut(got.challenge(), `scope="`)
+			got := b.WantReason(t, tc.status, tc.reason, r)
+			_, ask, _ := strings.Cut(got.Challenge(), `scope="`)
 			if tc.reason == "insufficient_scope" {
-				_, ask, _ = strings.Cut(got.challenge(), `, scope="`)
+				_, ask, _ = strings.Cut(got.Challenge(), `, scope="`)
 			}
 			ask, _, _ = strings.Cut(ask, `"`)
-			equal(t, "the scopes to ask for", ask, tc.ask)
-			equal(t, "the body is JSON-RPC", strings.Contains(got.body, "jsonrpc"), tc.status != 401)
+			Equal(t, "the scopes to ask for", ask, tc.ask)
+			Equal(t, "the body is JSON-RPC", strings.Contains(got.Body, "jsonrpc"), tc.status != 401)
 		})
 	}
 }
 
 func TestMatch(t *testing.T) {
 	t.Parallel()
-	b := newBed(t).start(strings.Replace(reasonSite("", `policy {
+	b := New(t).Start(strings.Replace(ReasonSite("", `policy {
 			tool deploy match {
 				expression {http.mcp_auth.arguments.env} != "prod"
 			}
@@ -258,9 +258,9 @@ func TestMatch(t *testing.T) {
 				match client_ip 192.0.2.0/24
 			}
 		}`), "$PROXY", "request_header X-Call {http.mcp_auth.method}|{http.mcp_auth.name}|{http.mcp_auth.arguments.env}\n$PROXY", 1))
-	token := b.token(jwt.MapClaims{"scope": "pay", "limit": 100, "envs": map[string]bool{"dev": true}, "groups": []string{"finance"}})
-	call := func(tool, arguments string) request {
-		return request{token: token, body: rpc("tools/call", `{"name":"`+tool+`","arguments":`+arguments+`}`)}
+	token := b.Token(jwt.MapClaims{"scope": "pay", "limit": 100, "envs": map[string]bool{"dev": true}, "groups": []string{"finance"}})
+	call := func(tool, arguments string) Request {
+		return Request{Token: token, Body: RPC("tools/call", `{"name":"`+tool+`","arguments":`+arguments+`}`)}
 	}
 	for _, tc := range []struct {
 		tool, arguments string
@@ -279,58 +279,58 @@ func TestMatch(t *testing.T) {
 	} {
 		t.Run(fmt.Sprintf("%s %.40s", tc.tool, tc.arguments), func(t *testing.T) {
 			r := call(tc.tool, tc.arguments)
-			if b.want(t, tc.status, r); tc.status == 200 {
-				equal(t, "the upstream's body", b.upstream.last().body, r.body)
+			if b.Want(t, tc.status, r); tc.status == 200 {
+				Equal(t, "the upstream's body", b.Upstream.LastRequest().Body, r.Body)
 			}
 		})
 	}
 	for uri, status := range map[string]int{"user-1/a": 200, "user-2/a": 403, "user-1/../user-2/a": 403, "user-1/..%2Fuser-2/a": 403} {
-		b.want(t, status, request{token: token, body: rpc("resources/read", `{"uri":"file:///home/`+uri+`"}`)})
+		b.Want(t, status, Request{Token: token, Body: RPC("resources/read", `{"uri":"file:///home/`+uri+`"}`)})
 	}
-	b.want(t, 200, request{token: token, body: rpc("resources/read", `{"uri":"file:///home/user-1/%61?x"}`)})
-	equal(t, "the name is as it was sent", b.upstream.last().header.Get("X-Call"), "resources/read|file:///home/user-1/%61?x|")
+	b.Want(t, 200, Request{Token: token, Body: RPC("resources/read", `{"uri":"file:///home/user-1/%61?x"}`)})
+	Equal(t, "the name is as it was sent", b.Upstream.LastRequest().Header.Get("X-Call"), "resources/read|file:///home/user-1/%61?x|")
 	for second, status := range map[string]int{"x://mine/2": 200, "x://other/2": 403} {
-		b.want(t, status, request{token: token, body: rpc("subscriptions/listen", `{"notifications":{"resourceSubscriptions":["x://mine/1","`+second+`"]}}`)})
+		b.Want(t, status, Request{Token: token, Body: RPC("subscriptions/listen", `{"notifications":{"resourceSubscriptions":["x://mine/1","`+second+`"]}}`)})
 	}
-	b.want(t, 401, request{body: toolCall("outside")})
-	b.want(t, 403, request{body: "[" + call("deploy", `{"env":"dev"}`).body + "," + call("deploy", `{"env":"prod"}`).body + "]", token: token})
+	b.Want(t, 401, Request{Body: ToolCall("outside")})
+	b.Want(t, 403, Request{Body: "[" + call("deploy", `{"env":"dev"}`).Body + "," + call("deploy", `{"env":"prod"}`).Body + "]", Token: token})
 
-	b.want(t, 200, call("deploy", `{"env":"{http.request.method}"}`))
-	equal(t, "placeholders", b.upstream.last().header.Get("X-Call"), "tools/call|deploy|{http.request.method}")
-	b.wantLog(`"reason":"match_failed"`, `"rule":"tool deploy"`, `"expected":"{http.mcp_auth.arguments.env}"`)
-	lacks(t, "the log", b.caddy.Log(), "hidden-argument", `"level":"error"`)
+	b.Want(t, 200, call("deploy", `{"env":"{http.request.method}"}`))
+	Equal(t, "placeholders", b.Upstream.LastRequest().Header.Get("X-Call"), "tools/call|deploy|{http.request.method}")
+	b.WantLog(`"reason":"match_failed"`, `"rule":"tool deploy"`, `"expected":"{http.mcp_auth.arguments.env}"`)
+	NotContains(t, "the log", b.Caddy.Log(), "hidden-argument", `"level":"error"`)
 }
 
 func TestWhatNeedsNoToken(t *testing.T) {
 	t.Parallel()
-	b := protected(t, "scopes base\npolicy {\ntool search public\ntool debug deny\ntool mine allow\nprompt greet public\nresource docs://* public\n}")
-	listen := func(wanted string) string { return rpc("subscriptions/listen", `{"notifications":`+wanted+`}`) }
+	b := StartProtected(t, "scopes base\npolicy {\ntool search public\ntool debug deny\ntool mine allow\nprompt greet public\nresource docs://* public\n}")
+	listen := func(wanted string) string { return RPC("subscriptions/listen", `{"notifications":`+wanted+`}`) }
 	for status, bodies := range map[int][]string{
 		200: {
-			rpc("initialize", "{}"), rpc("server/discover", "{}"), rpc("ping", "{}"), rpc("logging/setLevel", "{}"), `{"method":"notifications/initialized"}`,
-			rpc("tools/list", "{}"), rpc("prompts/list", "{}"), rpc("resources/list", "{}"), rpc("resources/templates/list", "{}"),
-			toolCall("search"), rpc("prompts/get", `{"name":"greet"}`), rpc("resources/read", `{"uri":"docs://a/b"}`),
+			RPC("initialize", "{}"), RPC("server/discover", "{}"), RPC("ping", "{}"), RPC("logging/setLevel", "{}"), `{"method":"notifications/initialized"}`,
+			RPC("tools/list", "{}"), RPC("prompts/list", "{}"), RPC("resources/list", "{}"), RPC("resources/templates/list", "{}"),
+			ToolCall("search"), RPC("prompts/get", `{"name":"greet"}`), RPC("resources/read", `{"uri":"docs://a/b"}`),
 			listen(`{"toolsListChanged":true,"taskIds":[]}`), listen(`{"resourceSubscriptions":["docs://a"]}`),
 		},
 		401: {
-			toolCall("mine"), toolCall("debug"), toolCall("unnamed"), rpc("resources/read", `{"uri":"file:///x"}`),
-			rpc("tasks/get", `{"taskId":"1"}`), rpc("tasks/list", "{}"), rpc("skills/list", "{}"), rpc("x/y", "{}"),
+			ToolCall("mine"), ToolCall("debug"), ToolCall("unnamed"), RPC("resources/read", `{"uri":"file:///x"}`),
+			RPC("tasks/get", `{"taskId":"1"}`), RPC("tasks/list", "{}"), RPC("skills/list", "{}"), RPC("x/y", "{}"),
 			listen(`{"taskIds":["1"]}`), listen(`{"resourceSubscriptions":["docs://a","file:///x"]}`),
-			"[" + toolCall("search") + "," + toolCall("mine") + "]",
+			"[" + ToolCall("search") + "," + ToolCall("mine") + "]",
 		},
 	} {
 		for _, body := range bodies {
-			t.Run(body, func(t *testing.T) { b.want(t, status, request{body: body}) })
+			t.Run(body, func(t *testing.T) { b.Want(t, status, Request{Body: body}) })
 		}
 	}
-	equal(t, "the challenge of a GET", b.want(t, 405, request{method: "GET"}).challenge(), "")
+	Equal(t, "the challenge of a GET", b.Want(t, 405, Request{Method: "GET"}).Challenge(), "")
 	// A token that is sent is always checked.
-	b.want(t, 401, request{body: toolCall("search"), token: "junk"})
-	b.want(t, 403, request{body: toolCall("search"), token: b.token(nil)})
+	b.Want(t, 401, Request{Body: ToolCall("search"), Token: "junk"})
+	b.Want(t, 403, Request{Body: ToolCall("search"), Token: b.Token(nil)})
 
-	b.reload(site("", "policy {\ntool mine allow\n}"))
-	b.want(t, 401, request{body: rpc("initialize", "{}")})
-	b.want(t, 401, request{method: "GET"})
+	b.Reload(Site("", "policy {\ntool mine allow\n}"))
+	b.Want(t, 401, Request{Body: RPC("initialize", "{}")})
+	b.Want(t, 401, Request{Method: "GET"})
 }
 
 const listRules = `
@@ -345,8 +345,8 @@ const listRules = `
 	resource x://scoped* scopes more
 `
 
-// fullList has every kind of list, each with these entries.
-func fullList(cacheScope string, tools, prompts, resources string) string {
+// FullList has every kind of list, each with these entries.
+func FullList(cacheScope string, tools, prompts, resources string) string {
 	entries := func(key, prefix, names string) string {
 		var all []string
 		for _, name := range strings.Fields(names) {
@@ -359,14 +359,14 @@ func fullList(cacheScope string, tools, prompts, resources string) string {
 		`,"skills":` + entries("uri", "x://", resources) + `,"cacheScope":"` + cacheScope + `"}}`
 }
 
-var unfiltered = fullList("public", "open denied scoped claimed matched other", "denied other", "open denied scoped other")
+var UnfilteredList = FullList("public", "open denied scoped claimed matched other", "denied other", "open denied scoped other")
 
 func TestWhatListsShow(t *testing.T) {
 	t.Parallel()
-	b := protected(t, "")
-	b.upstream.serve(answerJSON(unfiltered))
-	user, admin := b.token(nil), b.token(jwt.MapClaims{"scope": "more", "groups": "admins"})
-	equal(t, "without a policy", b.do(request{token: user, body: rpc("tools/list", "{}")}).body, unfiltered)
+	b := StartProtected(t, "")
+	b.Upstream.SetHandler(RespondJSON(UnfilteredList))
+	user, admin := b.Token(nil), b.Token(jwt.MapClaims{"scope": "more", "groups": "admins"})
+	Equal(t, "without a policy", b.Do(Request{Token: user, Body: RPC("tools/list", "{}")}).Body, UnfilteredList)
 	for _, tc := range []struct{ options, token, tools, prompts, resources string }{
 		{"", "", "open scoped claimed matched other", "other", "open"},
 		{"", user, "open scoped matched other", "other", "open scoped other"},
@@ -380,21 +380,21 @@ func TestWhatListsShow(t *testing.T) {
 		{"report_only", user, "open denied scoped claimed matched other", "denied other", "open denied scoped other"},
 		{"report_only", "", "open denied scoped claimed matched other", "denied other", "open"},
 	} {
-		b.reload(site("", "policy {"+listRules+tc.options+"\n}"))
-		got := b.want(t, 200, request{token: tc.token, body: rpc("tools/list", `{"cursor":"page 2"}`)})
-		equal(t, tc.options, got.body, fullList("private", tc.tools, tc.prompts, tc.resources))
+		b.Reload(Site("", "policy {"+listRules+tc.options+"\n}"))
+		got := b.Want(t, 200, Request{Token: tc.token, Body: RPC("tools/list", `{"cursor":"page 2"}`)})
+		Equal(t, tc.options, got.Body, FullList("private", tc.tools, tc.prompts, tc.resources))
 	}
-	b.wantLog("would hide list entries", `"entries":["denied","claimed"`)
+	b.WantLog("would hide list entries", `"entries":["denied","claimed"`)
 }
 
 func TestListsAreFilteredHoweverTheyCome(t *testing.T) {
 	t.Parallel()
-	filtered := fullList("private", "open scoped matched other", "other", "open scoped other")
+	filtered := FullList("private", "open scoped matched other", "other", "open scoped other")
 	compress := func(text string) string {
 		var packed bytes.Buffer
 		w := gzip.NewWriter(&packed)
-		must(io.WriteString(w, text))
-		must(0, w.Close())
+		Must(io.WriteString(w, text))
+		Must(0, w.Close())
 		return packed.String()
 	}
 	encoded := func(always bool, next func(string) http.HandlerFunc, body string) http.HandlerFunc {
@@ -407,55 +407,55 @@ func TestListsAreFilteredHoweverTheyCome(t *testing.T) {
 			}
 		}
 	}
-	events := func(body string) http.HandlerFunc { return answer(200, "Text/Event-Stream; charset=utf-8", body) }
+	events := func(body string) http.HandlerFunc { return Respond(200, "Text/Event-Stream; charset=utf-8", body) }
 	event := func(data string) string {
 		return "\uFEFFid: 1\r\ndata: " + strings.Replace(data, `"result"`, "\r\ndata: \"result\"", 1) + "\r\n\r\n"
 	}
 	layouts := map[string]string{
-		"encode further in":  strings.Replace(site("", "policy {"+listRules+"}"), "$PROXY", "encode gzip {\nminimum_length 1\n}\n$PROXY", 1),
-		"encode further out": strings.Replace(site("", "policy {"+listRules+"}"), "{", "{\nencode gzip {\nminimum_length 1\n}\nhandle {", 1) + "\n}",
+		"encode further in":  strings.Replace(Site("", "policy {"+listRules+"}"), "$PROXY", "encode gzip {\nminimum_length 1\n}\n$PROXY", 1),
+		"encode further out": strings.Replace(Site("", "policy {"+listRules+"}"), "{", "{\nencode gzip {\nminimum_length 1\n}\nhandle {", 1) + "\n}",
 	}
 	for layout, config := range layouts {
-		b := newBed(t).start(config)
+		b := New(t).Start(config)
 		for _, tc := range []struct {
 			name, method string
 			upstream     http.HandlerFunc
 			status       int
 			want         string
 		}{
-			{"JSON", "POST", answerJSON(unfiltered), 200, filtered},
-			{"a batch", "POST", answerJSON("[" + unfiltered + ", {}]"), 200, "[" + filtered + ", {}]"},
-			{"compressed JSON", "POST", encoded(false, answerJSON, unfiltered), 200, filtered},
-			{"SSE", "POST", events(event(unfiltered)), 200, event(filtered)},
-			{"compressed SSE", "POST", encoded(true, events, event(unfiltered)), 200, event(filtered)},
-			{"a GET stream", "GET", events(event(unfiltered)), 200, event(filtered)},
-			{"the older transport's receipt", "POST", answer(202, "text/plain", "Accepted"), 202, "Accepted"},
-			{"an error", "POST", answer(500, "text/plain", "oops"), 500, "oops"},
-			{"broken JSON", "POST", answerJSON(unfiltered[:len(unfiltered)-1]), 502, ""},
-			{"another type", "POST", answer(200, "text/plain", unfiltered), 502, ""},
+			{"JSON", "POST", RespondJSON(UnfilteredList), 200, filtered},
+			{"a batch", "POST", RespondJSON("[" + UnfilteredList + ", {}]"), 200, "[" + filtered + ", {}]"},
+			{"compressed JSON", "POST", encoded(false, RespondJSON, UnfilteredList), 200, filtered},
+			{"SSE", "POST", events(event(UnfilteredList)), 200, event(filtered)},
+			{"compressed SSE", "POST", encoded(true, events, event(UnfilteredList)), 200, event(filtered)},
+			{"a GET stream", "GET", events(event(UnfilteredList)), 200, event(filtered)},
+			{"the older transport's receipt", "POST", Respond(202, "text/plain", "Accepted"), 202, "Accepted"},
+			{"an error", "POST", Respond(500, "text/plain", "oops"), 500, "oops"},
+			{"broken JSON", "POST", RespondJSON(UnfilteredList[:len(UnfilteredList)-1]), 502, ""},
+			{"another type", "POST", Respond(200, "text/plain", UnfilteredList), 502, ""},
 			{"an encoding that nobody asked for", "POST", func(w http.ResponseWriter, r *http.Request) {
 				w.Header().Set("Content-Encoding", "br")
-				answerJSON(unfiltered)(w, r)
+				RespondJSON(UnfilteredList)(w, r)
 			}, 502, ""},
-			{"too much JSON", "POST", answerJSON(unfiltered + strings.Repeat(" ", 16<<20)), 502, ""},
-			{"a broken event", "POST", events(event(unfiltered[:len(unfiltered)-1])), 200, ""},
+			{"too much JSON", "POST", RespondJSON(UnfilteredList + strings.Repeat(" ", 16<<20)), 502, ""},
+			{"a broken event", "POST", events(event(UnfilteredList[:len(UnfilteredList)-1])), 200, ""},
 		} {
 			t.Run(layout+" "+tc.name, func(t *testing.T) {
-				b.upstream.serve(tc.upstream)
-				r := request{method: tc.method, token: b.token(nil), header: http.Header{"Accept-Encoding": {"gzip"}, "Last-Event-Id": {"0"}}}
+				b.Upstream.SetHandler(tc.upstream)
+				r := Request{Method: tc.method, Token: b.Token(nil), Header: http.Header{"Accept-Encoding": {"gzip"}, "Last-Event-Id": {"0"}}}
 				if tc.method == "POST" {
-					r.body = rpc("tools/list", "{}")
+					r.Body = RPC("tools/list", "{}")
 				}
-				got := b.do(r)
-				if got.header.Get("Content-Encoding") == "gzip" {
-					got.body = string(must(io.ReadAll(must(gzip.NewReader(strings.NewReader(got.body))))))
+				got := b.Do(r)
+				if got.Header.Get("Content-Encoding") == "gzip" {
+					got.Body = string(Must(io.ReadAll(Must(gzip.NewReader(strings.NewReader(got.Body))))))
 				}
-				equal(t, "status", got.status, tc.status)
+				Equal(t, "status", got.Status, tc.status)
 				if tc.want != "" {
-					equal(t, "body", got.body, tc.want)
+					Equal(t, "body", got.Body, tc.want)
 				} else {
-					contains(t, "body", got.body, `"id":7,"error":{"code":502`)
-					lacks(t, "body", got.body, "denied")
+					Contains(t, "body", got.Body, `"id":7,"error":{"code":502`)
+					NotContains(t, "body", got.Body, "denied")
 				}
 			})
 		}
@@ -464,48 +464,48 @@ func TestListsAreFilteredHoweverTheyCome(t *testing.T) {
 
 func TestReportOnlyRefusesNothingButNeverWaivesAToken(t *testing.T) {
 	t.Parallel()
-	b := newBed(t).start(reasonSite("", "scopes base\npolicy {"+listRules+"report_only\n}"))
-	token := b.token(jwt.MapClaims{"scope": "base"})
+	b := New(t).Start(ReasonSite("", "scopes base\npolicy {"+listRules+"report_only\n}"))
+	token := b.Token(jwt.MapClaims{"scope": "base"})
 	for body, reason := range map[string]string{
-		toolCall("denied"): "denied", toolCall("scoped"): "insufficient_scope", toolCall("claimed"): "wrong_claim",
-		toolCall("matched"): "match_failed", rpc("x/y", "{}"): "unknown_method",
+		ToolCall("denied"): "denied", ToolCall("scoped"): "insufficient_scope", ToolCall("claimed"): "wrong_claim",
+		ToolCall("matched"): "match_failed", RPC("x/y", "{}"): "unknown_method",
 	} {
-		b.wantReason(t, 200, reason, request{token: token, body: body})
-		equal(t, "the upstream's body", b.upstream.last().body, body)
-		b.wantLog("would refuse", `"outcome":"reported"`, `"reason":"`+reason+`"`)
-		b.want(t, 401, request{body: body})
-		b.want(t, 403, request{body: body, token: b.token(nil)})
+		b.WantReason(t, 200, reason, Request{Token: token, Body: body})
+		Equal(t, "the upstream's body", b.Upstream.LastRequest().Body, body)
+		b.WantLog("would refuse", `"outcome":"reported"`, `"reason":"`+reason+`"`)
+		b.Want(t, 401, Request{Body: body})
+		b.Want(t, 403, Request{Body: body, Token: b.Token(nil)})
 	}
-	b.want(t, 400, request{token: token, body: "{"})
+	b.Want(t, 400, Request{Token: token, Body: "{"})
 }
 
 // A server routes a result by its id, so a call that reuses a pending list's id can get that list.
 func TestAListIsFilteredOnAnyRequestOfItsSession(t *testing.T) {
 	t.Parallel()
-	b := protected(t, "policy {"+listRules+"}")
-	token := b.token(nil)
-	call := inSession("POST", token, b.beginSession(t, token))
-	call.body = toolCall("other")
-	filtered := fullList("private", "open scoped matched other", "other", "open scoped other")
+	b := StartProtected(t, "policy {"+listRules+"}")
+	token := b.Token(nil)
+	call := InSession("POST", token, b.BeginSession(t, token))
+	call.Body = ToolCall("other")
+	filtered := FullList("private", "open scoped matched other", "other", "open scoped other")
 	const start = `{"id":7,"result":{"_meta":{},"content":[{"text":"`
 	large, odd := start+strings.Repeat("x", 17<<20)+`"}]}}`, `{"id":7,"result":{"resources":["of an extension"]}}`
-	for reply, want := range map[string]string{unfiltered: filtered, large: large, odd: odd} {
-		b.upstream.serve(answerJSON(reply))
-		equal(t, fmt.Sprintf("%.60s as JSON", reply), b.want(t, 200, call).body == want, true)
-		b.upstream.serve(answer(200, "text/event-stream", "data: "+reply+"\r\n\r\ndata: "+unfiltered+"\n\n"))
-		equal(t, fmt.Sprintf("%.60s as SSE", reply), b.want(t, 200, call).body == "data: "+want+"\r\n\r\ndata: "+filtered+"\n\n", true)
+	for reply, want := range map[string]string{UnfilteredList: filtered, large: large, odd: odd} {
+		b.Upstream.SetHandler(RespondJSON(reply))
+		Equal(t, fmt.Sprintf("%.60s as JSON", reply), b.Want(t, 200, call).Body == want, true)
+		b.Upstream.SetHandler(Respond(200, "text/event-stream", "data: "+reply+"\r\n\r\ndata: "+UnfilteredList+"\n\n"))
+		Equal(t, fmt.Sprintf("%.60s as SSE", reply), b.Want(t, 200, call).Body == "data: "+want+"\r\n\r\ndata: "+filtered+"\n\n", true)
 	}
 
-	source := b.serveEvents()
-	body := b.open(t.Context(), t, call)
-	source.wantRelayed(t, body, "data: "+start)
-	source.wantRelayed(t, body, "more")
+	source := b.ServeEvents()
+	body := b.OpenStream(t.Context(), t, call)
+	source.WantRelayed(t, body, "data: "+start)
+	source.WantRelayed(t, body, "more")
 }
 
 func TestReportOnlyLogsAListOnAStreamThatNeverEnds(t *testing.T) {
 	t.Parallel()
-	b := protected(t, "policy {"+listRules+"report_only\n}")
-	source := b.serveEvents()
-	source.wantRelayed(t, b.open(t.Context(), t, request{method: "GET", token: b.token(nil)}), "data: "+fullList("private", "denied", "", "")+"\n\n")
-	b.wantLog("would hide list entries", `"entries":["denied"]`)
+	b := StartProtected(t, "policy {"+listRules+"report_only\n}")
+	source := b.ServeEvents()
+	source.WantRelayed(t, b.OpenStream(t.Context(), t, Request{Method: "GET", Token: b.Token(nil)}), "data: "+FullList("private", "denied", "", "")+"\n\n")
+	b.WantLog("would hide list entries", `"entries":["denied"]`)
 }

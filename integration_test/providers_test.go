@@ -67,8 +67,8 @@ type providerCase struct {
 func TestProviderRecipes(t *testing.T) {
 	blocks := providerBlocks(t)
 	tested := map[string]bool{}
-	for _, file := range must(filepath.Glob("testdata/providers/*.json")) {
-		text := string(must(os.ReadFile(file)))
+	for _, file := range Must(filepath.Glob("testdata/providers/*.json")) {
+		text := string(Must(os.ReadFile(file)))
 		for _, heading := range slices.Sorted(maps.Keys(providerParse(t, text).Recipes)) {
 			if blocks[heading] == "" || tested[heading] {
 				t.Errorf("%s: %q has no block in %s, or has cases in another file", file, heading, providerPage)
@@ -90,7 +90,7 @@ func providerBlocks(t *testing.T) map[string]string {
 	t.Helper()
 	blocks := map[string]string{}
 	var heading string
-	page := strings.ReplaceAll(string(must(os.ReadFile(providerPage))), "\r\n", "\n")
+	page := strings.ReplaceAll(string(Must(os.ReadFile(providerPage))), "\r\n", "\n")
 	for _, found := range regexp.MustCompile("(?ms)^#+ ([^\n]+)|^ *```caddyfile\n(.*?)^ *```").FindAllStringSubmatch(page, -1) {
 		switch {
 		case found[1] != "":
@@ -123,18 +123,18 @@ func providerRun(t *testing.T, heading, block, shape string) {
 	block = mock.rewrite(block)
 	mock.wantOnlyMocks(block)
 
-	b := newBed(t)
+	b := New(t)
 	for _, found := range regexp.MustCompile(`\{env\.(\w+)\}`).FindAllStringSubmatch(block, -1) {
-		b.env = append(b.env, found[1]+"="+providerSecret)
+		b.Env = append(b.Env, found[1]+"="+providerSecret)
 	}
-	b.start(":$PORT {\n" + block + "$PROXY\n}")
+	b.Start(":$PORT {\n" + block + "$PROXY\n}")
 
-	if challenge := b.want(t, http.StatusUnauthorized, request{}).challenge(); recipe.Scope == "" {
-		lacks(t, "the challenge", challenge, "scope=")
+	if challenge := b.Want(t, http.StatusUnauthorized, Request{}).Challenge(); recipe.Scope == "" {
+		NotContains(t, "the challenge", challenge, "scope=")
 	} else {
-		contains(t, "the challenge", challenge, `scope="`+recipe.Scope+`"`)
+		Contains(t, "the challenge", challenge, `scope="`+recipe.Scope+`"`)
 	}
-	contains(t, "the metadata", b.do(request{method: http.MethodGet, path: wellKnown + "/mcp"}).body,
+	Contains(t, "the metadata", b.Do(Request{Method: http.MethodGet, Path: ResourceMetadataPath + "/mcp"}).Body,
 		`"authorization_servers":["`+recipe.Server+`"]`)
 
 	passes := func(c providerCase) bool { return c.Status == http.StatusOK }
@@ -144,16 +144,16 @@ func providerRun(t *testing.T, heading, block, shape string) {
 	for _, c := range recipe.Cases {
 		t.Run(c.Name, func(t *testing.T) {
 			reason := `"reason":"` + c.Reason + `"`
-			logged := len(b.logLines(reason))
-			switch got := b.want(t, c.Status, request{token: mock.token(c)}); {
-			case got.status != c.Status: // want has said so
+			logged := len(b.LogLines(reason))
+			switch got := b.Want(t, c.Status, Request{Token: mock.token(c)}); {
+			case got.Status != c.Status: // want has said so
 			case passes(c):
 				want := map[string]string{"X-Auth-Issuer": mock.shape.Discovery["issuer"].(string)}
 				maps.Copy(want, c.Upstream)
-				equal(t, "the upstream's headers", toJSON(providerIdentity(b.upstream.last().header)), toJSON(want))
+				Equal(t, "the upstream's headers", ToJSON(providerIdentity(b.Upstream.LastRequest().Header)), ToJSON(want))
 			default:
 				// The status alone would let a token be refused for a slip in the test.
-				eventually(t, reason+" in the log", func() bool { return len(b.logLines(reason)) > logged })
+				Eventually(t, reason+" in the log", func() bool { return len(b.LogLines(reason)) > logged })
 			}
 		})
 	}
@@ -174,7 +174,7 @@ type providerMock struct {
 	t       *testing.T
 	origins map[string]string // the provider's, to the server's
 	shape   providerShape
-	signers []signer
+	signers []Signer
 
 	mu     sync.Mutex
 	known  map[string]map[string]any // each token made, to what it says
@@ -187,14 +187,14 @@ func providerStartMock(t *testing.T, shape string) *providerMock {
 	m.shape = providerParse(t, m.rewrite(shape))
 	var keys []map[string]any
 	for _, members := range m.shape.Keys {
-		key := newSigner(m.shape.Algorithm, "").with(members)
-		m.signers, keys = append(m.signers, key), append(keys, key.jwk)
+		key := NewSigner(m.shape.Algorithm, "").WithJWKMembers(members)
+		m.signers, keys = append(m.signers, key), append(keys, key.JWK)
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.routes = map[string]http.HandlerFunc{
-		m.shape.DiscoveryURL:                         answerJSON(toJSON(m.shape.Discovery)),
-		m.shape.Discovery["jwks_uri"].(string):       answerJSON(keySet(keys...)),
+		m.shape.DiscoveryURL:                         RespondJSON(ToJSON(m.shape.Discovery)),
+		m.shape.Discovery["jwks_uri"].(string):       RespondJSON(KeySet(keys...)),
 		m.shape.Discovery["token_endpoint"].(string): m.exchange,
 		m.shape.IntrospectionURL:                     m.introspect,
 	}
@@ -259,7 +259,7 @@ func (m *providerMock) admits(w http.ResponseWriter, r *http.Request) bool {
 	if id == m.shape.ClientID && (!sent || secret == providerSecret) {
 		return true
 	}
-	answer(http.StatusUnauthorized, "application/json", `{"error":"invalid_client"}`)(w, r)
+	Respond(http.StatusUnauthorized, "application/json", `{"error":"invalid_client"}`)(w, r)
 	return false
 }
 
@@ -271,7 +271,7 @@ func (m *providerMock) introspect(w http.ResponseWriter, r *http.Request) {
 	if reply["active"] == nil {
 		reply = map[string]any{"active": false}
 	}
-	answerJSON(toJSON(reply))(w, r)
+	RespondJSON(ToJSON(reply))(w, r)
 }
 
 // exchange follows Keycloak, which trades only a token that has the asking client in its audience.
@@ -285,10 +285,10 @@ func (m *providerMock) exchange(w http.ResponseWriter, r *http.Request) {
 		granted = granted && r.PostFormValue(name) == value
 	}
 	if !granted {
-		answer(http.StatusForbidden, "application/json", `{"error":"access_denied"}`)(w, r)
+		Respond(http.StatusForbidden, "application/json", `{"error":"access_denied"}`)(w, r)
 		return
 	}
-	answerJSON(toJSON(map[string]any{
+	RespondJSON(ToJSON(map[string]any{
 		"access_token": providerIssued, "token_type": "Bearer", "expires_in": 300, "refresh_expires_in": 0,
 		"issued_token_type": "urn:ietf:params:oauth:token-type:access_token",
 	}))(w, r)
@@ -300,17 +300,17 @@ func (m *providerMock) token(c providerCase) string {
 	}
 	now := time.Now()
 	times := map[string]any{"iat": now.Unix(), "exp": now.Add(time.Hour).Unix()}
-	token, claims := c.Opaque, merged(merged(times, m.shape.Reply), c.Claims)
+	token, claims := c.Opaque, Merge(Merge(times, m.shape.Reply), c.Claims)
 	if token == "" {
 		key := m.signers[c.Key]
-		header := merged(merged(map[string]any{"alg": key.alg, "kid": key.jwk["kid"]}, m.shape.Header), c.Header)
-		claims = merged(merged(times, m.shape.Claims), c.Claims)
+		header := Merge(Merge(map[string]any{"alg": key.Alg, "kid": key.JWK["kid"]}, m.shape.Header), c.Header)
+		claims = Merge(Merge(times, m.shape.Claims), c.Claims)
 		if algorithm := header["alg"].(string); strings.HasPrefix(algorithm, "HS") {
 			symmetric := jwt.NewWithClaims(jwt.GetSigningMethod(algorithm), jwt.MapClaims(claims))
 			symmetric.Header = header
-			token = must(symmetric.SignedString([]byte(providerSecret)))
+			token = Must(symmetric.SignedString([]byte(providerSecret)))
 		} else {
-			token = key.sign(header, claims)
+			token = key.Sign(header, claims)
 		}
 	}
 	m.mu.Lock()

@@ -26,40 +26,40 @@ const (
 
 func TestReleasedAPIKeysAndPatternsAnswerAsBefore(t *testing.T) {
 	t.Parallel()
-	b := releasedStart(newBed(t), releasedAPIKeyOptions+`
+	b := releasedStart(New(t), releasedAPIKeyOptions+`
 		scopes use
 		claim_like email *@example.com
 		claim_header X-Auth-Groups groups
 		allow_origins https://*.example.org`, `header >Reason {http.mcp_auth.reason}
 		header >Caller "{http.auth.user.id} {http.mcp_auth.subject} {http.mcp_auth.issuer} {http.mcp_auth.scopes} {http.mcp_auth.claims.email}"
 		$PROXY`)
-	withEmail := func(email string) request {
-		return request{token: releasedToken(b, jwt.MapClaims{"email": email})}
+	withEmail := func(email string) Request {
+		return Request{Token: releasedToken(b, jwt.MapClaims{"email": email})}
 	}
-	fromOrigin := func(origin string) request {
-		return request{token: releasedAPIKey, header: http.Header{"Origin": {origin}}}
+	fromOrigin := func(origin string) Request {
+		return Request{Token: releasedAPIKey, Header: http.Header{"Origin": {origin}}}
 	}
 
 	var facts releasedFacts
-	for name, r := range map[string]request{
-		"a key":                    {token: releasedAPIKey},
-		"an expired key":           {token: releasedExpiredAPIKey},
-		"an unknown key":           {token: oneLetterOff(releasedAPIKey)},
+	for name, r := range map[string]Request{
+		"a key":                    {Token: releasedAPIKey},
+		"an expired key":           {Token: releasedExpiredAPIKey},
+		"an unknown key":           {Token: Tamper(releasedAPIKey)},
 		"a claim that matches":     withEmail("Ada@Example.com"),
 		"a claim that differs":     withEmail("ada@example.com.example.org"),
 		"an origin that matches":   fromOrigin("https://app.example.org"),
 		"an origin that differs":   fromOrigin("https://example.org"),
-		"a path with dot segments": {token: releasedAPIKey, path: "/mcp/../other"},
+		"a path with dot segments": {Token: releasedAPIKey, Path: "/mcp/../other"},
 	} {
-		got := b.do(r)
-		facts.add("%s: status %d, reason %s", name, got.status, got.header.Get("Reason"))
-		facts.addShape(t, name, got.body, "error", "code")
-		releasedAddHeaders(&facts, name, got.header)
+		got := b.Do(r)
+		facts.add("%s: status %d, reason %s", name, got.Status, got.Header.Get("Reason"))
+		facts.addShape(t, name, got.Body, "error", "code")
+		releasedAddHeaders(&facts, name, got.Header)
 	}
 
-	got := b.want(t, 200, request{token: releasedAPIKey})
-	facts.add("a key: the placeholders give %s", got.header.Get("Caller"))
-	arrived := b.upstream.last().header
+	got := b.Want(t, 200, Request{Token: releasedAPIKey})
+	facts.add("a key: the placeholders give %s", got.Header.Get("Caller"))
+	arrived := b.Upstream.LastRequest().Header
 	for name, values := range arrived {
 		if strings.HasPrefix(name, "X-Auth-") {
 			facts.add("a key: the upstream gets %s: %s", name, strings.Join(values, ", "))

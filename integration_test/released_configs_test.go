@@ -15,17 +15,17 @@ func TestReleasedCaddyfilesMeanTheSameAndLoad(t *testing.T) {
 		for _, name := range r.list(t, "caddyfiles/*.caddyfile") {
 			t.Run(path.Base(name), func(t *testing.T) {
 				b := releasedConfigBed(t, r)
-				adapted := b.command("", "adapt", "--pretty", "--adapter", "caddyfile", "--config", r.path(name))
-				if adapted.code != 0 {
-					t.Fatalf("caddy adapt: %s", adapted.stderr)
+				adapted := b.RunCommand("", "adapt", "--pretty", "--adapter", "caddyfile", "--config", r.path(name))
+				if adapted.Code != 0 {
+					t.Fatalf("caddy adapt: %s", adapted.Stderr)
 				}
 				recorded := strings.TrimSuffix(name, ".caddyfile") + ".json"
 				if r.wants(recorded) {
-					r.record(t, recorded, adapted.stdout)
+					r.record(t, recorded, adapted.Stdout)
 				}
 				want := releasedRouting(t, r.read(t, recorded))
-				contains(t, "the release's routing", want, `"handler": "mcp_`)
-				equal(t, "the routing", releasedRouting(t, adapted.stdout), want)
+				Contains(t, "the release's routing", want, `"handler": "mcp_`)
+				Equal(t, "the routing", releasedRouting(t, adapted.Stdout), want)
 				releasedWantLoads(b, r, name)
 				releasedWantLoads(b, r, recorded)
 			})
@@ -43,8 +43,8 @@ func TestReleasedJSONConfigsLoad(t *testing.T) {
 }
 
 // releasedConfigBed runs commands in the environment that a release's configs expect.
-func releasedConfigBed(t *testing.T, r releasedFolder) *bed {
-	return &bed{t: t, home: t.TempDir(), env: releasedLines(releasedWithFiles(t, r, "env.txt"))}
+func releasedConfigBed(t *testing.T, r releasedFolder) *Bed {
+	return &Bed{T: t, Home: t.TempDir(), Env: releasedLines(releasedWithFiles(t, r, "env.txt"))}
 }
 
 // releasedWithFiles reads a fixture, and points its paths at the release's own files.
@@ -53,14 +53,14 @@ func releasedWithFiles(t *testing.T, r releasedFolder, name string) string {
 }
 
 // releasedWantLoads provisions a config but starts nothing, so no issuer or CA that it names is called.
-func releasedWantLoads(b *bed, r releasedFolder, name string) {
-	b.t.Helper()
-	args := []string{"validate", "--config", b.file(path.Base(name), releasedWithFiles(b.t, r, name))}
+func releasedWantLoads(b *Bed, r releasedFolder, name string) {
+	b.T.Helper()
+	args := []string{"validate", "--config", b.WriteFile(path.Base(name), releasedWithFiles(b.T, r, name))}
 	if path.Ext(name) == ".caddyfile" {
 		args = append(args, "--adapter", "caddyfile")
 	}
-	if result := b.command("", args...); result.code != 0 {
-		b.t.Errorf("%s does not load:\n%s", name, result.stderr)
+	if result := b.RunCommand("", args...); result.Code != 0 {
+		b.T.Errorf("%s does not load:\n%s", name, result.Stderr)
 	}
 }
 
@@ -102,5 +102,5 @@ func releasedRouting(t *testing.T, config string) string {
 		prune(server.Routes)
 		prune(server.Errors)
 	}
-	return string(must(json.MarshalIndent(parsed, "", " ")))
+	return string(Must(json.MarshalIndent(parsed, "", " ")))
 }

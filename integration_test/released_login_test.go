@@ -21,16 +21,16 @@ func TestReleasedLoginMetadataRemains(t *testing.T) {
 	b.startLogin("allow anyone\nscope notes:write", "")
 
 	var facts releasedFacts
-	metadata := b.want(t, 200, request{method: "GET", path: "/.well-known/oauth-authorization-server"})
+	metadata := b.Want(t, 200, Request{Method: "GET", Path: "/.well-known/oauth-authorization-server"})
 	var fields []string
-	for name := range releasedDecode(t, metadata.body).(map[string]any) {
+	for name := range releasedDecode(t, metadata.Body).(map[string]any) {
 		fields = append(fields, name)
 	}
-	facts.addShape(t, "the metadata", metadata.body, fields...)
-	releasedAddHeaders(&facts, "the metadata", metadata.header)
+	facts.addShape(t, "the metadata", metadata.Body, fields...)
+	releasedAddHeaders(&facts, "the metadata", metadata.Header)
 
-	keys := b.want(t, 200, request{method: "GET", path: "/oauth/jwks"})
-	facts.addShape(t, "the keys", keys.body, "kty", "crv", "alg", "use")
+	keys := b.Want(t, 200, Request{Method: "GET", Path: "/oauth/jwks"})
+	facts.addShape(t, "the keys", keys.Body, "kty", "crv", "alg", "use")
 	facts.checkSince(t, releasedFirstWithLogin, "login-metadata.txt")
 }
 
@@ -50,10 +50,10 @@ func TestReleasedLoginAnswersRemain(t *testing.T) {
 
 	client := b.oauthClient()
 	client.Scope = "mcp:use notes:write"
-	addReply("registering a public client", must(client.Register(ctx, nil)))
+	addReply("registering a public client", Must(client.Register(ctx, nil)))
 	confidential := b.oauthClient()
-	addReply("registering with a secret", must(confidential.Register(ctx, map[string]any{"token_endpoint_auth_method": "client_secret_post"})))
-	addReply("registering with no usable redirect URI", must(b.oauthClient().Register(ctx, map[string]any{"redirect_uris": []string{"javascript:0"}})))
+	addReply("registering with a secret", Must(confidential.Register(ctx, map[string]any{"token_endpoint_auth_method": "client_secret_post"})))
+	addReply("registering with no usable redirect URI", Must(b.oauthClient().Register(ctx, map[string]any{"redirect_uris": []string{"javascript:0"}})))
 
 	declining := b.browserOf("ada")
 	declining.Decision = "deny"
@@ -70,37 +70,37 @@ func TestReleasedLoginAnswersRemain(t *testing.T) {
 		facts.addAuthorization(t, what, client, b.browserOf("ada"), changes)
 	}
 
-	flow := must(client.Authorize(ctx, b.browserOf("ada"), nil))
-	addReply("a wrong verifier", must(client.Redeem(ctx, flow, url.Values{"code_verifier": {strings.Repeat("x", 43)}})))
-	tokens := granted(t, addReply("redeeming", must(client.Redeem(ctx, flow, nil))))
-	tokens = granted(t, addReply("refreshing", must(client.Refresh(ctx, tokens.RefreshToken, nil))))
-	addReply("a made-up refresh token", must(client.Refresh(ctx, "made-up", nil)))
-	addReply("no refresh token", must(client.Refresh(ctx, "", nil)))
-	addReply("another client's refresh token", must(confidential.Refresh(ctx, tokens.RefreshToken, nil)))
-	addReply("a wrong client secret", must(confidential.Refresh(ctx, tokens.RefreshToken, url.Values{"client_secret": {"wrong"}})))
-	addReply("another grant type", must(client.Refresh(ctx, "", url.Values{"grant_type": {"client_credentials"}})))
+	flow := Must(client.Authorize(ctx, b.browserOf("ada"), nil))
+	addReply("a wrong verifier", Must(client.Redeem(ctx, flow, url.Values{"code_verifier": {strings.Repeat("x", 43)}})))
+	tokens := WantSuccess(t, addReply("redeeming", Must(client.Redeem(ctx, flow, nil))))
+	tokens = WantSuccess(t, addReply("refreshing", Must(client.Refresh(ctx, tokens.RefreshToken, nil))))
+	addReply("a made-up refresh token", Must(client.Refresh(ctx, "made-up", nil)))
+	addReply("no refresh token", Must(client.Refresh(ctx, "", nil)))
+	addReply("another client's refresh token", Must(confidential.Refresh(ctx, tokens.RefreshToken, nil)))
+	addReply("a wrong client secret", Must(confidential.Refresh(ctx, tokens.RefreshToken, url.Values{"client_secret": {"wrong"}})))
+	addReply("another grant type", Must(client.Refresh(ctx, "", url.Values{"grant_type": {"client_credentials"}})))
 
 	accessToken, _, err := jwt.NewParser().ParseUnverified(tokens.AccessToken, jwt.MapClaims{})
 	if err != nil {
 		t.Fatal(err)
 	}
-	facts.addShape(t, "the access token's header", toJSON(accessToken.Header), "alg", "typ")
-	facts.addShape(t, "the access token", toJSON(accessToken.Claims), "iss", "sub", "aud", "scope", "email", "email_verified")
+	facts.addShape(t, "the access token's header", ToJSON(accessToken.Header), "alg", "typ")
+	facts.addShape(t, "the access token", ToJSON(accessToken.Claims), "iss", "sub", "aud", "scope", "email", "email_verified")
 
-	b.want(t, 200, request{token: tokens.AccessToken})
-	arrived := b.upstream.last().header
+	b.Want(t, 200, Request{Token: tokens.AccessToken})
+	arrived := b.Upstream.LastRequest().Header
 	for _, name := range []string{"X-Auth-Subject", "X-Auth-Issuer", "X-Auth-Scopes"} {
 		facts.add("the upstream: %s is %s", name, arrived.Get(name))
 	}
 	facts.add("the upstream: X-Auth-Client-Id is the client's ID: %t", arrived.Get("X-Auth-Client-Id") == client.ID)
-	owner, _ := b.idp.Owner(strings.TrimPrefix(arrived.Get("Authorization"), "Bearer "))
+	owner, _ := b.Provider.Owner(strings.TrimPrefix(arrived.Get("Authorization"), "Bearer "))
 	facts.add("the upstream: Authorization has the provider's token for %s", owner)
 
-	addReply("revoking", must(client.Revoke(ctx, tokens.RefreshToken, nil)))
-	addReply("a revoked refresh token", must(client.Refresh(ctx, tokens.RefreshToken, nil)))
-	ended := b.do(request{token: tokens.AccessToken})
-	facts.add("a revoked access token: status %d, reason %s", ended.status, ended.header.Get("Reason"))
-	releasedAddHeaders(&facts, "a revoked access token", ended.header)
+	addReply("revoking", Must(client.Revoke(ctx, tokens.RefreshToken, nil)))
+	addReply("a revoked refresh token", Must(client.Refresh(ctx, tokens.RefreshToken, nil)))
+	ended := b.Do(Request{Token: tokens.AccessToken})
+	facts.add("a revoked access token: status %d, reason %s", ended.Status, ended.Header.Get("Reason"))
+	releasedAddHeaders(&facts, "a revoked access token", ended.Header)
 	facts.checkSince(t, releasedFirstWithLogin, "login-answers.txt")
 }
 
@@ -115,31 +115,31 @@ func (f *releasedFacts) addAuthorization(t *testing.T, what string, client *logi
 	if err != nil {
 		t.Fatalf("%s: %v", what, err)
 	}
-	f.addShape(t, what, toJSON(flow.Result), "error", "iss")
+	f.addShape(t, what, ToJSON(flow.Result), "error", "iss")
 }
 
 func TestReleasedLoginLogFieldsAndMetricRemain(t *testing.T) {
 	t.Parallel()
 	b := newReleasedLoginBed(t)
-	b.globals = "debug" // A registration is logged only at this level.
+	b.GlobalOptions = "debug" // A registration is logged only at this level.
 	b.startLogin("allow anyone", "")
 	client := b.oauthClient()
 	first := b.logIn(client, "ada")
-	granted(t, must(client.Refresh(t.Context(), first.RefreshToken, nil)))
-	inGrace := granted(t, must(client.Refresh(t.Context(), first.RefreshToken, nil)))
-	must(client.Refresh(t.Context(), inGrace.RefreshToken, url.Values{"resource": {"https://other.example.com/mcp"}}))
-	granted(t, must(client.Revoke(t.Context(), inGrace.RefreshToken, nil)))
+	WantSuccess(t, Must(client.Refresh(t.Context(), first.RefreshToken, nil)))
+	inGrace := WantSuccess(t, Must(client.Refresh(t.Context(), first.RefreshToken, nil)))
+	Must(client.Refresh(t.Context(), inGrace.RefreshToken, url.Values{"resource": {"https://other.example.com/mcp"}}))
+	WantSuccess(t, Must(client.Revoke(t.Context(), inGrace.RefreshToken, nil)))
 	b.logIn(client, "ada")
-	b.askLogins("DELETE", "email=ada@example.com")
+	b.CallLoginsAPI("DELETE", "email=ada@example.com")
 
 	var facts releasedFacts
 	for _, reason := range strings.Fields("registered signed_in logged_in refreshed refreshed_in_grace revoked_by_client revoked_by_admin unknown_resource") {
-		line := releasedDecode(t, b.wantLog(`"reason":"`+reason+`"`)).(map[string]any)
+		line := releasedDecode(t, b.WantLog(`"reason":"`+reason+`"`)).(map[string]any)
 		// Every line of Caddy's log has these three fields.
 		maps.DeleteFunc(line, func(name string, _ any) bool { return name == "ts" || name == "level" || name == "msg" })
-		facts.addShape(t, reason, toJSON(line), strings.Fields("logger issuer outcome reason subject email client_name resource client_ip")...)
+		facts.addShape(t, reason, ToJSON(line), strings.Fields("logger issuer outcome reason subject email client_name resource client_ip")...)
 	}
-	facts.addMetrics("caddy_mcp_login_", must(b.caddy.Get("/metrics")))
+	facts.addMetrics("caddy_mcp_login_", Must(b.Caddy.Get("/metrics")))
 	facts.checkSince(t, releasedFirstWithLogin, "login-events.txt")
 }
 
@@ -148,7 +148,7 @@ func TestReleasedLoginAdminAPIAndCommandRemain(t *testing.T) {
 	b := newReleasedLoginBed(t)
 	b.startLogin("allow anyone", "")
 	for _, user := range []string{"ada", "bob", "cy", "di"} {
-		b.idp.Set(func(behavior *mockidp.Behavior) {
+		b.Provider.Set(func(behavior *mockidp.Behavior) {
 			// Google sends no preferred_username, but the list has a field for it.
 			behavior.EditIDToken = func(claims mockidp.Claims) { claims["preferred_username"] = user }
 		})
@@ -160,24 +160,24 @@ func TestReleasedLoginAdminAPIAndCommandRemain(t *testing.T) {
 	var facts releasedFacts
 	withValues := strings.Fields("issuer client_name resource scopes users logins all")
 	addAnswer := func(what, method, query string) {
-		got := b.askLogins(method, query)
-		facts.add("%s: status %d", what, got.status)
-		facts.addShape(t, what, got.body, withValues...)
+		got := b.CallLoginsAPI(method, query)
+		facts.add("%s: status %d", what, got.Status)
+		facts.addShape(t, what, got.Body, withValues...)
 	}
 	addCommand := func(args ...string) {
 		what := "logins " + strings.Join(args, " ")
-		result := b.loginsCommand(append(args, "--json")...)
-		facts.add("%s: exits %d", what, result.code)
-		if result.code == 0 {
-			facts.addShape(t, what, result.stdout, withValues...)
+		result := b.RunLoginsCommand(append(args, "--json")...)
+		facts.add("%s: exits %d", what, result.Code)
+		if result.Code == 0 {
+			facts.addShape(t, what, result.Stdout, withValues...)
 		}
 	}
 
 	addAnswer("GET", "GET", "")
 	addAnswer("GET with limit", "GET", "limit=1")
-	addAnswer("GET with after", "GET", "after="+url.QueryEscape(b.listed(t, "limit=1").Next))
+	addAnswer("GET with after", "GET", "after="+url.QueryEscape(b.ListLogins(t, "limit=1").Next))
 	addAnswer("DELETE with no query", "DELETE", "")
-	addAnswer("DELETE with subject", "DELETE", "subject="+b.idp.Subject("ada"))
+	addAnswer("DELETE with subject", "DELETE", "subject="+b.Provider.Subject("ada"))
 	addAnswer("DELETE with email and issuer", "DELETE", "email=bob@example.com&issuer="+releasedLoginIssuer)
 	addCommand("--issuer", releasedLoginIssuer)
 	addCommand("--revoke", "cy@example.com")

@@ -19,24 +19,24 @@ const (
 )
 
 // releasedLoginBed is a login bed whose issuer, resource and provider have the same URLs in every run.
-type releasedLoginBed struct{ *loginBed }
+type releasedLoginBed struct{ *LoginBed }
 
 // newReleasedLoginBed starts only the provider. The provider's URL is bound into each stored user,
 // and the mock of Google is the only one whose URL has no port.
 func newReleasedLoginBed(t *testing.T) releasedLoginBed {
 	t.Helper()
-	b := newLoginBed(t, mockidp.Google, releasedLoginIssuer)
-	b.resource = releasedResource
+	b := NewLoginBed(t, mockidp.Google, releasedLoginIssuer)
+	b.Resource = releasedResource
 	return releasedLoginBed{b}
 }
 
 // startLogin starts Caddy with these options for mcp_login and for mcp_auth.
 func (b releasedLoginBed) startLogin(loginOptions, authOptions string) {
-	b.t.Helper()
-	b.start(`:$PORT {
+	b.T.Helper()
+	b.Start(`:$PORT {
 		mcp_login {
 			issuer ` + releasedLoginIssuer + `
-			` + b.idp.Block("") + `
+			` + b.Provider.Block("") + `
 			` + loginOptions + `
 		}
 		mcp_auth {
@@ -62,16 +62,16 @@ func (b releasedLoginBed) browserOf(user string) *loginclient.Browser {
 
 // logIn takes a client through a whole login, and registers the client first if it has no ID.
 func (b releasedLoginBed) logIn(client *loginclient.Client, user string) *loginclient.Reply {
-	b.t.Helper()
-	tokens, err := client.Login(b.t.Context(), b.browserOf(user))
+	b.T.Helper()
+	tokens, err := client.Login(b.T.Context(), b.browserOf(user))
 	if err != nil {
-		b.t.Fatalf("the login of %s: %v", user, err)
+		b.T.Fatalf("the login of %s: %v", user, err)
 	}
 	return tokens
 }
 
 func (b releasedLoginBed) transport() http.RoundTripper {
-	return releasedTransport{caddyAddress: "127.0.0.1:" + b.port, next: unpooled(b.idp.Transport())}
+	return releasedTransport{caddyAddress: "127.0.0.1:" + b.Port, next: NoKeepAlive(b.Provider.Transport())}
 }
 
 // releasedTransport stands in for a proxy that ends TLS for releasedLoginIssuer in front of Caddy.

@@ -8,18 +8,18 @@ import (
 
 func TestReleasedMetricsRemain(t *testing.T) {
 	t.Parallel()
-	b := newBed(t)
-	b.issuer.handle("/introspect", answer(500, "text/plain", "down"))
-	b.issuer.handle("/token", answerJSON(`{"access_token":"exchanged","token_type":"Bearer","issued_token_type":"urn:ietf:params:oauth:token-type:access_token"}`))
-	b.start(site("client_id gateway\nclient_secret stand-in\nintrospection $ISSUER/introspect",
+	b := New(t)
+	b.Issuer.Handle("/introspect", Respond(500, "text/plain", "down"))
+	b.Issuer.Handle("/token", RespondJSON(`{"access_token":"exchanged","token_type":"Bearer","issued_token_type":"urn:ietf:params:oauth:token-type:access_token"}`))
+	b.Start(Site("client_id gateway\nclient_secret stand-in\nintrospection $ISSUER/introspect",
 		"upstream_token exchange\npolicy {\ntool drop deny\nreport_only\n}"))
-	b.want(t, 200, request{token: b.token(nil)})
-	b.want(t, 200, request{token: b.token(nil), body: toolCall("drop")})
-	b.want(t, 401, request{})
-	b.want(t, 503, request{token: "an-opaque-token"})
+	b.Want(t, 200, Request{Token: b.Token(nil)})
+	b.Want(t, 200, Request{Token: b.Token(nil), Body: ToolCall("drop")})
+	b.Want(t, 401, Request{})
+	b.Want(t, 503, Request{Token: "an-opaque-token"})
 
 	var facts releasedFacts
-	metrics := strings.NewReplacer(b.resource, "$RESOURCE", b.issuer.url, "$ISSUER").Replace(must(b.caddy.Get("/metrics")))
+	metrics := strings.NewReplacer(b.Resource, "$RESOURCE", b.Issuer.URL, "$ISSUER").Replace(Must(b.Caddy.Get("/metrics")))
 	facts.addMetrics("caddy_mcp_auth_", metrics)
 	facts.check(t, "metrics.txt")
 }
@@ -38,26 +38,26 @@ func (f *releasedFacts) addMetrics(prefix, metrics string) {
 
 func TestReleasedAdminFieldsRemain(t *testing.T) {
 	t.Parallel()
-	b := newBed(t)
-	b.issuer.handle("/jwks", answerJSON(keySet(newSigner("ES256", "one").jwk, map[string]any{"kty": "oct", "k": "c2VjcmV0"})))
-	b.start(site("", "issuer $ISSUER/down"))
+	b := New(t)
+	b.Issuer.Handle("/jwks", RespondJSON(KeySet(NewSigner("ES256", "one").JWK, map[string]any{"kty": "oct", "k": "c2VjcmV0"})))
+	b.Start(Site("", "issuer $ISSUER/down"))
 	var listing string
-	eventually(t, "both first fetches to end", func() bool {
-		listing = must(b.caddy.Get("/mcp_auth/issuers"))
+	Eventually(t, "both first fetches to end", func() bool {
+		listing = Must(b.Caddy.Get("/mcp_auth/issuers"))
 		return !strings.Contains(listing, `"loading"`)
 	})
 	var facts releasedFacts
-	facts.addShape(t, "/mcp_auth/issuers", strings.ReplaceAll(listing, b.issuer.url, "$ISSUER"), "issuer", "state", "source", "key_ids")
+	facts.addShape(t, "/mcp_auth/issuers", strings.ReplaceAll(listing, b.Issuer.URL, "$ISSUER"), "issuer", "state", "source", "key_ids")
 	facts.check(t, "admin.txt")
 }
 
 func TestReleasedAuditFieldsRemain(t *testing.T) {
 	t.Parallel()
-	b := releasedStart(newBed(t), "policy {\ntool drop deny\n}", "log\n$PROXY")
-	b.want(t, 403, request{token: releasedToken(b, nil), body: "[" + toolCall("read") + "," + toolCall("drop") + "]"})
-	line, _ := releasedDecode(t, b.wantLog("handled request")).(map[string]any)
+	b := releasedStart(New(t), "policy {\ntool drop deny\n}", "log\n$PROXY")
+	b.Want(t, 403, Request{Token: releasedToken(b, nil), Body: "[" + ToolCall("read") + "," + ToolCall("drop") + "]"})
+	line, _ := releasedDecode(t, b.WantLog("handled request")).(map[string]any)
 	var facts releasedFacts
-	facts.addShape(t, "the access log", toJSON(map[string]any{"user_id": line["user_id"], "mcp_auth": line["mcp_auth"]}),
+	facts.addShape(t, "the access log", ToJSON(map[string]any{"user_id": line["user_id"], "mcp_auth": line["mcp_auth"]}),
 		strings.Fields("user_id resource outcome reason issuer subject client_id method name batch rule")...)
 	facts.check(t, "audit.txt")
 }

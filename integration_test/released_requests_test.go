@@ -15,10 +15,10 @@ import (
 const releasedIssuer, releasedResource = "https://auth.example.com", "https://mcp.example.com/mcp"
 
 // releasedStart serves releasedResource for releasedIssuer, whose keys are those of the bed's issuer.
-func releasedStart(b *bed, options, directives string) *bed {
-	b.t.Helper()
-	b.resource = releasedResource
-	return b.start(`:$PORT {
+func releasedStart(b *Bed, options, directives string) *Bed {
+	b.T.Helper()
+	b.Resource = releasedResource
+	return b.Start(`:$PORT {
 		mcp_auth {
 			resource $RESOURCE
 			issuer ` + releasedIssuer + ` {
@@ -31,15 +31,15 @@ func releasedStart(b *bed, options, directives string) *bed {
 	}`)
 }
 
-func releasedToken(b *bed, claims jwt.MapClaims) string {
-	return b.token(merged(map[string]any{"iss": releasedIssuer, "scope": "use"}, claims))
+func releasedToken(b *Bed, claims jwt.MapClaims) string {
+	return b.Token(Merge(map[string]any{"iss": releasedIssuer, "scope": "use"}, claims))
 }
 
 // Another test keeps this table in step with the code.
 func TestReleasedReasonCodesKeepTheirStatuses(t *testing.T) {
 	t.Parallel()
 	var facts releasedFacts
-	page := string(must(os.ReadFile("../docs/troubleshooting.md")))
+	page := string(Must(os.ReadFile("../docs/troubleshooting.md")))
 	for _, row := range regexp.MustCompile("(?m)^\\| `(\\w+)` \\| (\\d{3}) \\|").FindAllStringSubmatch(page, -1) {
 		facts.add("%s %s", row[1], row[2])
 	}
@@ -48,7 +48,7 @@ func TestReleasedReasonCodesKeepTheirStatuses(t *testing.T) {
 
 func TestReleasedAnswersRemain(t *testing.T) {
 	t.Parallel()
-	b := releasedStart(newBed(t), `scopes use
+	b := releasedStart(New(t), `scopes use
 		allow_origins https://app.example.com
 		dpop optional
 		max_body_size 1000
@@ -61,55 +61,55 @@ func TestReleasedAnswersRemain(t *testing.T) {
 				expression {http.mcp_auth.arguments.amount} <= {http.mcp_auth.claims.limit}
 			}
 		}`, "header >Reason {http.mcp_auth.reason}\n$PROXY")
-	with := func(claims jwt.MapClaims) request { return request{token: releasedToken(b, claims)} }
+	with := func(claims jwt.MapClaims) Request { return Request{Token: releasedToken(b, claims)} }
 	good, other := releasedToken(b, jwt.MapClaims{"limit": 10}), releasedToken(b, jwt.MapClaims{"sub": "user-2"})
-	refund := func(amount string) request {
-		return request{token: good, body: rpc("tools/call", `{"name":"refund","arguments":{"amount":`+amount+`}}`)}
+	refund := func(amount string) Request {
+		return Request{Token: good, Body: RPC("tools/call", `{"name":"refund","arguments":{"amount":`+amount+`}}`)}
 	}
-	sending := func(name string, values ...string) request {
-		return request{token: good, header: http.Header{name: values}}
+	sending := func(name string, values ...string) Request {
+		return Request{Token: good, Header: http.Header{name: values}}
 	}
 
 	var facts releasedFacts
-	for name, r := range map[string]request{
-		"a good token":         {token: good},
-		"a public tool":        {body: toolCall("open")},
+	for name, r := range map[string]Request{
+		"a good token":         {Token: good},
+		"a public tool":        {Body: ToolCall("open")},
 		"an allowed origin":    sending("Origin", "https://app.example.com"),
 		"a foreign origin":     sending("Origin", "https://other.example.com"),
-		"no token":             {body: toolCall("write")},
-		"a GET with no token":  {method: "GET"},
+		"no token":             {Body: ToolCall("write")},
+		"a GET with no token":  {Method: "GET"},
 		"two tokens":           sending("Authorization", "Bearer "+good, "Bearer "+other),
-		"a malformed token":    {token: "two words"},
-		"an opaque token":      {token: "2YotnFZFEjr1zCsicMWpAA"},
-		"an encrypted token":   {token: "eyJhbGciOiJkaXIifQ..aXY.Y2lwaGVy.dGFn"},
-		"an altered token":     {token: other[:strings.LastIndex(other, ".")] + good[strings.LastIndex(good, "."):]},
+		"a malformed token":    {Token: "two words"},
+		"an opaque token":      {Token: "2YotnFZFEjr1zCsicMWpAA"},
+		"an encrypted token":   {Token: "eyJhbGciOiJkaXIifQ..aXY.Y2lwaGVy.dGFn"},
+		"an altered token":     {Token: other[:strings.LastIndex(other, ".")] + good[strings.LastIndex(good, "."):]},
 		"an expired token":     with(jwt.MapClaims{"exp": time.Now().Add(-time.Hour).Unix()}),
 		"an early token":       with(jwt.MapClaims{"nbf": time.Now().Add(time.Hour).Unix()}),
 		"another issuer":       with(jwt.MapClaims{"iss": "https://other.example.com"}),
 		"another audience":     with(jwt.MapClaims{"aud": "api://other"}),
 		"a bound token":        with(jwt.MapClaims{"cnf": map[string]string{"jkt": "thumbprint"}}),
-		"a missing scope":      {token: good, body: toolCall("write")},
-		"a missing claim":      {token: good, body: toolCall("promote")},
-		"a denied tool":        {token: good, body: toolCall("drop")},
+		"a missing scope":      {Token: good, Body: ToolCall("write")},
+		"a missing claim":      {Token: good, Body: ToolCall("promote")},
+		"a denied tool":        {Token: good, Body: ToolCall("drop")},
 		"a number that passes": refund("9"), // as text, "9" would sort after "10"
 		"a number that fails":  refund("11"),
-		"an unknown method":    {token: good, body: rpc("vendor/other", "{}")},
+		"an unknown method":    {Token: good, Body: RPC("vendor/other", "{}")},
 		"an unknown session":   sending("Mcp-Session-Id", "made-up"),
 		"another Mcp-Method":   sending("Mcp-Method", "tools/list"),
 		"another media type":   sending("Content-Type", "text/plain"),
-		"a PUT":                {method: "PUT", token: good},
-		"a body cut short":     {token: good, body: "{"},
-		"a large body":         {token: good, body: toolCall(strings.Repeat("x", 1000))},
+		"a PUT":                {Method: "PUT", Token: good},
+		"a body cut short":     {Token: good, Body: "{"},
+		"a large body":         {Token: good, Body: ToolCall(strings.Repeat("x", 1000))},
 	} {
-		got := b.do(r)
-		facts.add("%s: status %d, reason %s", name, got.status, got.header.Get("Reason"))
-		facts.addShape(t, name, got.body, "error", "code", "missing_scopes")
-		releasedAddHeaders(&facts, name, got.header)
+		got := b.Do(r)
+		facts.add("%s: status %d, reason %s", name, got.Status, got.Header.Get("Reason"))
+		facts.addShape(t, name, got.Body, "error", "code", "missing_scopes")
+		releasedAddHeaders(&facts, name, got.Header)
 	}
-	metadata := b.want(t, 200, request{method: "GET", path: wellKnown + "/mcp"})
-	facts.addShape(t, "the metadata", metadata.body, "resource", "authorization_servers", "scopes_supported",
+	metadata := b.Want(t, 200, Request{Method: "GET", Path: ResourceMetadataPath + "/mcp"})
+	facts.addShape(t, "the metadata", metadata.Body, "resource", "authorization_servers", "scopes_supported",
 		"bearer_methods_supported", "dpop_signing_alg_values_supported")
-	releasedAddHeaders(&facts, "the metadata", metadata.header)
+	releasedAddHeaders(&facts, "the metadata", metadata.Header)
 	facts.check(t, "answers.txt")
 }
 
@@ -132,16 +132,16 @@ func releasedAddHeaders(facts *releasedFacts, what string, header http.Header) {
 
 func TestReleasedUpstreamHeadersRemain(t *testing.T) {
 	t.Parallel()
-	b := releasedStart(newBed(t), `scope_implies use read
+	b := releasedStart(New(t), `scope_implies use read
 		claim_header X-Auth-Email email
 		claim_header X-Auth-Name name
 		claim_header X-Roles realm_access.roles`, "$PROXY")
-	b.want(t, 200, request{
-		token:  releasedToken(b, jwt.MapClaims{"email": "a@example.com", "name": "Zoë", "realm_access": map[string]any{"roles": []string{"a", "b"}}}),
-		header: http.Header{"Origin": {"https://mcp.example.com"}, "X-Auth-Other": {"from the client"}},
+	b.Want(t, 200, Request{
+		Token:  releasedToken(b, jwt.MapClaims{"email": "a@example.com", "name": "Zoë", "realm_access": map[string]any{"roles": []string{"a", "b"}}}),
+		Header: http.Header{"Origin": {"https://mcp.example.com"}, "X-Auth-Other": {"from the client"}},
 	})
 	var facts releasedFacts
-	arrived := b.upstream.last().header
+	arrived := b.Upstream.LastRequest().Header
 	for name, values := range arrived {
 		if strings.HasPrefix(name, "X-Auth-") || name == "X-Roles" {
 			facts.add("%s: %s", name, strings.Join(values, ", "))
@@ -161,10 +161,10 @@ func TestReleasedPlaceholdersRemain(t *testing.T) {
 	for _, name := range strings.Fields("subject issuer client_id scopes claims.email claims.org.id reason method name arguments.env") {
 		lines = append(lines, "http.mcp_auth."+name+" = {http.mcp_auth."+name+"}")
 	}
-	b := releasedStart(newBed(t), "scope_implies use read\npolicy", `respond "`+strings.Join(lines, "\n")+`"`)
-	got := b.want(t, 200, request{
-		token: releasedToken(b, jwt.MapClaims{"email": "a@example.com", "org": map[string]any{"id": 42}}),
-		body:  rpc("tools/call", `{"name":"deploy","arguments":{"env":"dev"}}`),
+	b := releasedStart(New(t), "scope_implies use read\npolicy", `respond "`+strings.Join(lines, "\n")+`"`)
+	got := b.Want(t, 200, Request{
+		Token: releasedToken(b, jwt.MapClaims{"email": "a@example.com", "org": map[string]any{"id": 42}}),
+		Body:  RPC("tools/call", `{"name":"deploy","arguments":{"env":"dev"}}`),
 	})
-	releasedFacts(releasedLines(got.body)).check(t, "placeholders.txt")
+	releasedFacts(releasedLines(got.Body)).check(t, "placeholders.txt")
 }

@@ -30,34 +30,34 @@ func TestReleasedSessionsOpen(t *testing.T) {
 			t.Fatalf("sessions.json has no sessions: %v", err)
 		}
 		for _, s := range sessions {
-			b := newBed(t)
-			if err := os.CopyFS(filepath.Join(b.home, "caddy"), os.DirFS(r.path("storage"))); err != nil {
+			b := New(t)
+			if err := os.CopyFS(filepath.Join(b.Home, "caddy"), os.DirFS(r.path("storage"))); err != nil {
 				t.Fatal(err)
 			}
 			token := s.start(b)
 			for _, method := range []string{"POST", "DELETE"} {
-				got := b.want(t, 200, inSession(method, token, s.Sealed))
-				equal(t, "the upstream's ID", b.upstream.last().header.Get(sessionHeader), s.Upstream)
-				equal(t, "the echoed ID", got.header.Get(sessionHeader), s.Sealed)
+				got := b.Want(t, 200, InSession(method, token, s.Sealed))
+				Equal(t, "the upstream's ID", b.Upstream.LastRequest().Header.Get(SessionHeader), s.Upstream)
+				Equal(t, "the echoed ID", got.Header.Get(SessionHeader), s.Sealed)
 			}
-			stranger := inSession("POST", releasedToken(b, jwt.MapClaims{"sub": "someone-else"}), s.Sealed)
+			stranger := InSession("POST", releasedToken(b, jwt.MapClaims{"sub": "someone-else"}), s.Sealed)
 			if s.Subject == "" {
-				b.want(t, 200, stranger)
+				b.Want(t, 200, stranger)
 			} else {
-				b.want(t, 404, stranger)
+				b.Want(t, 404, stranger)
 			}
 		}
 	})
 }
 
 // start runs a Caddy for the session, and returns its owner's token.
-func (s releasedSession) start(b *bed) (token string) {
-	b.t.Helper()
+func (s releasedSession) start(b *Bed) (token string) {
+	b.T.Helper()
 	options := "policy {\ntool open public\n}"
 	if s.Secret != "" {
 		options += "\nsecret " + s.Secret
 	}
-	releasedStart(b, options, "$PROXY").upstream.serve(sessionServer)
+	releasedStart(b, options, "$PROXY").Upstream.SetHandler(SessionServer)
 	if s.Subject == "" {
 		return ""
 	}
@@ -70,10 +70,10 @@ func releasedRecordSessions(t *testing.T, r releasedFolder) {
 	sessions := []releasedSession{{Subject: "user-1"}, {}, {Secret: secret, Subject: "auth0|Zoë"}, {Secret: secret}}
 	home := t.TempDir()
 	for i, s := range sessions {
-		b := newBed(t)
-		b.home = home
-		sessions[i].Upstream, sessions[i].Sealed = upstreamSession, b.beginSession(t, s.start(b))
+		b := New(t)
+		b.Home = home
+		sessions[i].Upstream, sessions[i].Sealed = UpstreamSessionID, b.BeginSession(t, s.start(b))
 	}
-	r.record(t, releasedSecretFile, string(must(os.ReadFile(filepath.Join(home, "caddy/mcp_auth/secret.json")))))
-	r.record(t, "sessions.json", string(must(json.MarshalIndent(sessions, "", "\t")))+"\n")
+	r.record(t, releasedSecretFile, string(Must(os.ReadFile(filepath.Join(home, "caddy/mcp_auth/secret.json")))))
+	r.record(t, "sessions.json", string(Must(json.MarshalIndent(sessions, "", "\t")))+"\n")
 }

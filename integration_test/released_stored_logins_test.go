@@ -62,7 +62,7 @@ func TestReleasedStoredLoginsStillWork(t *testing.T) {
 					t.Fatalf("user.json has no logins: %v", err)
 				}
 				b := newReleasedLoginBed(t)
-				if err := os.CopyFS(b.loginFolder(), os.DirFS(r.path(folder+"/mcp_login"))); err != nil {
+				if err := os.CopyFS(b.LoginFolder(), os.DirFS(r.path(folder+"/mcp_login"))); err != nil {
 					t.Fatal(err)
 				}
 				user.start(b, "recheck 0s")
@@ -80,52 +80,52 @@ func TestReleasedStoredLoginsStillWork(t *testing.T) {
 
 // start runs a Caddy that admits the user by the claim hd, and keeps logins for as long as it can.
 func (u releasedStoredUser) start(b releasedLoginBed, options string) {
-	b.t.Helper()
+	b.T.Helper()
 	options += "\nallow hd example.com\nscope notes:write\nmax_age 3650d\nmax_idle 3650d"
 	if u.Secret != "" {
 		options += "\nsecret " + u.Secret
 	}
-	b.idp.SetClaims(u.Name, mockidp.Claims{"hd": "example.com"})
+	b.Provider.SetClaims(u.Name, mockidp.Claims{"hd": "example.com"})
 	b.startLogin(options, "upstream_token "+u.UpstreamToken)
 }
 
 func (u releasedStoredUser) wantListed(t *testing.T, b releasedLoginBed) {
 	t.Helper()
-	users := b.listed(t, "").Users
+	users := b.ListLogins(t, "").Users
 	if len(users) != 1 {
 		t.Fatalf("the list has %d users, want the stored one", len(users))
 	}
-	equal(t, "the listed subject", users[0].Subject, u.Subject)
-	equal(t, "the listed email", users[0].Email, u.Email)
-	equal(t, "the number of listed logins", len(users[0].Logins), len(u.Logins))
+	Equal(t, "the listed subject", users[0].Subject, u.Subject)
+	Equal(t, "the listed email", users[0].Email, u.Email)
+	Equal(t, "the number of listed logins", len(users[0].Logins), len(u.Logins))
 	for _, login := range u.Logins {
-		contains(t, "the list", b.askLogins("GET", "").body, login.ClientName, login.SessionID, releasedResource)
+		Contains(t, "the list", b.CallLoginsAPI("GET", "").Body, login.ClientName, login.SessionID, releasedResource)
 	}
 }
 
 func (u releasedStoredUser) wantRefreshed(t *testing.T, b releasedLoginBed) {
 	t.Helper()
-	b.idp.Set(func(behavior *mockidp.Behavior) { behavior.Intercept = u.answerRecheck })
-	defer b.idp.Set(func(behavior *mockidp.Behavior) { behavior.Intercept = nil })
+	b.Provider.Set(func(behavior *mockidp.Behavior) { behavior.Intercept = u.answerRecheck })
+	defer b.Provider.Set(func(behavior *mockidp.Behavior) { behavior.Intercept = nil })
 
 	for _, login := range u.Logins {
 		client := login.client(b)
-		rechecks := b.idp.Calls(mockidp.Refresh)
-		tokens := granted(t, must(client.Refresh(t.Context(), login.RefreshToken, nil)))
-		equal(t, "the provider was asked", b.idp.Calls(mockidp.Refresh) > rechecks, true)
-		equal(t, "the refresh token that the provider got", b.idp.LastForm(mockidp.Refresh).Get("refresh_token"), u.ProviderRefreshToken)
-		equal(t, "the scope", tokens.Scope, login.Scope)
-		equal(t, "the access token's sid", accessClaims(t, tokens.AccessToken)["sid"], any(login.SessionID))
+		rechecks := b.Provider.Calls(mockidp.Refresh)
+		tokens := WantSuccess(t, Must(client.Refresh(t.Context(), login.RefreshToken, nil)))
+		Equal(t, "the provider was asked", b.Provider.Calls(mockidp.Refresh) > rechecks, true)
+		Equal(t, "the refresh token that the provider got", b.Provider.LastForm(mockidp.Refresh).Get("refresh_token"), u.ProviderRefreshToken)
+		Equal(t, "the scope", tokens.Scope, login.Scope)
+		Equal(t, "the access token's sid", AccessTokenClaims(t, tokens.AccessToken)["sid"], any(login.SessionID))
 
-		b.want(t, 200, request{token: tokens.AccessToken})
-		arrived := b.upstream.last().header
-		equal(t, "the upstream's X-Auth-Subject", arrived.Get("X-Auth-Subject"), u.Subject)
+		b.Want(t, 200, Request{Token: tokens.AccessToken})
+		arrived := b.Upstream.LastRequest().Header
+		Equal(t, "the upstream's X-Auth-Subject", arrived.Get("X-Auth-Subject"), u.Subject)
 		if u.UpstreamToken == "provider" {
-			equal(t, "the upstream's Authorization", arrived.Get("Authorization"), "Bearer "+releasedRenewedToken)
+			Equal(t, "the upstream's Authorization", arrived.Get("Authorization"), "Bearer "+releasedRenewedToken)
 		}
 
 		// This build has now rewritten the release's record, and must be able to read what it wrote.
-		granted(t, must(client.Refresh(t.Context(), tokens.RefreshToken, nil)))
+		WantSuccess(t, Must(client.Refresh(t.Context(), tokens.RefreshToken, nil)))
 	}
 }
 
@@ -142,7 +142,7 @@ func (u releasedStoredUser) answerRecheck(endpoint mockidp.Endpoint, w http.Resp
 		return false
 	}
 	w.Header().Set("Content-Type", "application/json")
-	_, _ = io.WriteString(w, toJSON(answer))
+	_, _ = io.WriteString(w, ToJSON(answer))
 	return true
 }
 
@@ -152,14 +152,14 @@ func (u releasedStoredUser) wantNewLogins(t *testing.T, b releasedLoginBed) {
 	for _, login := range u.Logins {
 		client := login.client(b)
 		tokens := b.logIn(client, u.Name)
-		equal(t, "the access token's client_id", accessClaims(t, tokens.AccessToken)["client_id"], any(login.ClientID))
-		b.want(t, 200, request{token: tokens.AccessToken})
+		Equal(t, "the access token's client_id", AccessTokenClaims(t, tokens.AccessToken)["client_id"], any(login.ClientID))
+		b.Want(t, 200, Request{Token: tokens.AccessToken})
 
 		// A client that registered with a secret must not become a public client.
 		if client.Secret != "" {
 			client.Secret = ""
 			client.AuthMethod = "none"
-			wantOAuthError(t, must(client.Refresh(t.Context(), tokens.RefreshToken, nil)), 401, "invalid_client")
+			WantOAuthError(t, Must(client.Refresh(t.Context(), tokens.RefreshToken, nil)), 401, "invalid_client")
 		}
 	}
 }
@@ -178,11 +178,11 @@ func releasedRecordLogins(t *testing.T, r releasedFolder, folder string, user re
 	b := newReleasedLoginBed(t)
 	user.Recorded = time.Now().UTC().Truncate(time.Second)
 	user.Name = "ada"
-	user.Subject = b.idp.Subject(user.Name)
+	user.Subject = b.Provider.Subject(user.Name)
 	user.Email = "ada@example.com"
 
 	providerTokens := make(chan string, 1)
-	b.idp.Set(func(behavior *mockidp.Behavior) {
+	b.Provider.Set(func(behavior *mockidp.Behavior) {
 		behavior.EditTokens = func(tokens mockidp.Claims) { providerTokens <- tokens["refresh_token"].(string) }
 		// A claim that only the ID token had outlasts a recheck, which answerRecheck relies on.
 		behavior.EditUserInfo = func(claims mockidp.Claims) { delete(claims, "hd") }
@@ -193,12 +193,12 @@ func releasedRecordLogins(t *testing.T, r releasedFolder, folder string, user re
 	for name, method := range map[string]string{"Client with no secret": "none", "Client with client_secret_basic": "client_secret_basic"} {
 		client := b.oauthClient()
 		client.Scope = "mcp:use notes:write"
-		granted(t, must(client.Register(t.Context(), map[string]any{"client_name": name, "token_endpoint_auth_method": method})))
+		WantSuccess(t, Must(client.Register(t.Context(), map[string]any{"client_name": name, "token_endpoint_auth_method": method})))
 		tokens := b.logIn(client, user.Name)
 		user.ProviderRefreshToken = <-providerTokens
 
 		// One refresh makes the record hold a replaced token too, as most real records do.
-		tokens = granted(t, must(client.Refresh(t.Context(), tokens.RefreshToken, nil)))
+		tokens = WantSuccess(t, Must(client.Refresh(t.Context(), tokens.RefreshToken, nil)))
 		user.Logins = append(user.Logins, releasedStoredLogin{
 			ClientName:   name,
 			ClientID:     client.ID,
@@ -206,14 +206,14 @@ func releasedRecordLogins(t *testing.T, r releasedFolder, folder string, user re
 			AuthMethod:   client.AuthMethod,
 			RedirectURI:  client.RedirectURI,
 			RefreshToken: tokens.RefreshToken,
-			SessionID:    accessClaims(t, tokens.AccessToken)["sid"].(string),
+			SessionID:    AccessTokenClaims(t, tokens.AccessToken)["sid"].(string),
 			Scope:        tokens.Scope,
 		})
 	}
 
-	b.caddy.Kill()
-	for name, content := range b.storedLogins() {
+	b.Caddy.Kill()
+	for name, content := range b.StoredFiles() {
 		r.record(t, path.Join(folder, "mcp_login", name), content)
 	}
-	r.record(t, folder+"/user.json", string(must(json.MarshalIndent(user, "", "\t")))+"\n")
+	r.record(t, folder+"/user.json", string(Must(json.MarshalIndent(user, "", "\t")))+"\n")
 }

@@ -28,7 +28,7 @@ var releasedNames = []string{"1315fb1", "ff226d0"}
 // A folder that is missing from releasedNames would never be checked.
 func TestReleasedFoldersAreAllListed(t *testing.T) {
 	t.Parallel()
-	for _, entry := range must(os.ReadDir(releasedRoot)) {
+	for _, entry := range Must(os.ReadDir(releasedRoot)) {
 		if entry.IsDir() && !slices.Contains(releasedNames, entry.Name()) {
 			t.Errorf("add %s to releasedNames", entry.Name())
 		}
@@ -66,7 +66,7 @@ func (r releasedFolder) read(t *testing.T, name string) string {
 // list returns the names that match a pattern, of which there must be one.
 func (r releasedFolder) list(t *testing.T, pattern string) []string {
 	t.Helper()
-	names := must(fs.Glob(os.DirFS(string(r)), pattern))
+	names := Must(fs.Glob(os.DirFS(string(r)), pattern))
 	if len(names) == 0 {
 		t.Fatalf("no fixture matches %s", r.path(pattern))
 	}
@@ -112,7 +112,7 @@ func (f *releasedFacts) addShape(t *testing.T, what, text string, withValues ...
 			}
 		default:
 			if slices.Contains(withValues, name) {
-				f.add("%s: %s = %s", what, path, toJSON(value))
+				f.add("%s: %s = %s", what, path, ToJSON(value))
 			} else {
 				f.add("%s: %s is %T", what, path, value)
 			}

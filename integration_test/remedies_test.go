@@ -25,11 +25,11 @@ func quotedLines(t *testing.T) (lines []string) {
 			return err
 		}
 		var s scanner.Scanner
-		source := must(os.ReadFile(path))
+		source := Must(os.ReadFile(path))
 		s.Init(token.NewFileSet().AddFile(path, -1, len(source)), source, nil, 0)
 		for _, kind, literal := s.Scan(); kind != token.EOF; _, kind, literal = s.Scan() {
 			if kind == token.STRING {
-				for _, found := range quoted.FindAllStringSubmatch(must(strconv.Unquote(literal)), -1) {
+				for _, found := range quoted.FindAllStringSubmatch(Must(strconv.Unquote(literal)), -1) {
 					lines = append(lines, found[1]+found[2]+found[3])
 				}
 			}
@@ -45,42 +45,42 @@ func quotedLines(t *testing.T) (lines []string) {
 
 func TestEveryLineThatAMessageQuotesLoads(t *testing.T) {
 	t.Parallel()
-	b := protected(t, "")
-	blanks := strings.NewReplacer("<name>", "vendor/x", "<port>", "8000", "resource %s", "resource $RESOURCE", "rewrite %s", "rewrite /mcp/", "%s", "tool", "https://auth.example.com", b.issuer.url+"/second")
+	b := StartProtected(t, "")
+	blanks := strings.NewReplacer("<name>", "vendor/x", "<port>", "8000", "resource %s", "resource $RESOURCE", "rewrite %s", "rewrite /mcp/", "%s", "tool", "https://auth.example.com", b.Issuer.URL+"/second")
 	loads := func(line string) bool {
 		line = blanks.Replace(line)
 		return slices.ContainsFunc([]string{
-			site("", line), strings.Replace(site("", ""), "resource $RESOURCE", line, 1), site(line, ""), site(ourCredentials+"introspection {\n"+line+"\n}", ""),
-			site(ourCredentials, line), ruleSite(line), ruleSite("tool x match {\n" + line + "\n}"),
+			Site("", line), strings.Replace(Site("", ""), "resource $RESOURCE", line, 1), Site(line, ""), Site(ClientCredentials+"introspection {\n"+line+"\n}", ""),
+			Site(ClientCredentials, line), RuleSite(line), RuleSite("tool x match {\n" + line + "\n}"),
 			":$PORT {\nmcp_login {\nissuer $ORIGIN\nprovider oidc $ISSUER {\nclient_id app\n}\nallow anyone\n" + line + "\n}\n}",
 			":$PORT {\nmcp_login {\nissuer $ORIGIN\nprovider oidc $ISSUER {\nclient_id app\n" + line + "\n}\nallow anyone\n}\n}",
 			":$PORT {\n" + line + "\n}", ":$PORT {\nreverse_proxy $UPSTREAM {\n" + line + "\n}\n}",
-		}, func(config string) bool { return b.caddy.Load(b.config(config)) == nil })
+		}, func(config string) bool { return b.Caddy.Load(b.Config(config)) == nil })
 	}
 	lines := quotedLines(t)
 	for _, known := range []string{"dpop optional", "mcp_auth_metadata", "claim_header X-Auth-Email email"} {
-		equal(t, known+" was found", slices.Contains(lines, known), true)
+		Equal(t, known+" was found", slices.Contains(lines, known), true)
 	}
-	equal(t, "a wrong line loads", loads("allow_origins null"), false)
+	Equal(t, "a wrong line loads", loads("allow_origins null"), false)
 	for _, line := range lines {
-		equal(t, line+" loads", loads(line), true)
+		Equal(t, line+" loads", loads(line), true)
 	}
 }
 
 func TestTheRemedyForAnOriginCanBeFollowed(t *testing.T) {
 	t.Parallel()
 	const known = "https://known.example.com"
-	b := protected(t, "")
+	b := StartProtected(t, "")
 	for _, origin := range []string{"https://app.example.com", "vscode-webview://a1", "http://[::1]:6274", "null", "file://", "https://*.example.com", `https://a"b`} {
-		b.reload(site("", "allow_origins "+known))
-		call := request{token: b.token(nil), header: http.Header{"Origin": {origin}}}
-		b.want(t, 403, call)
+		b.Reload(Site("", "allow_origins "+known))
+		call := Request{Token: b.Token(nil), Header: http.Header{"Origin": {origin}}}
+		b.Want(t, 403, call)
 		var logged struct{ Remedy string }
-		if err := json.Unmarshal([]byte(b.wantLog("foreign_origin", `"received":`+toJSON(origin))), &logged); err != nil {
+		if err := json.Unmarshal([]byte(b.WantLog("foreign_origin", `"received":`+ToJSON(origin))), &logged); err != nil {
 			t.Fatal(err)
 		}
-		b.reload(site("", regexp.MustCompile("allow_origins [^`]+").FindString(logged.Remedy)))
-		b.want(t, 200, call)
-		b.want(t, 200, request{token: call.token, header: http.Header{"Origin": {known}}})
+		b.Reload(Site("", regexp.MustCompile("allow_origins [^`]+").FindString(logged.Remedy)))
+		b.Want(t, 200, call)
+		b.Want(t, 200, Request{Token: call.Token, Header: http.Header{"Origin": {known}}})
 	}
 }

@@ -11,159 +11,159 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 )
 
-const sessionHeader, upstreamSession = "Mcp-Session-Id", "the-upstream's-own-ID"
+const SessionHeader, UpstreamSessionID = "Mcp-Session-Id", "the-upstream's-own-ID"
 
-// sessionServer starts a session, or echoes the one that it is given.
-var sessionServer = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-	w.Header().Set(sessionHeader, cmp.Or(r.Header.Get(sessionHeader), upstreamSession))
-	answerJSON(`{"jsonrpc":"2.0","id":1,"result":{}}`)(w, r)
+// SessionServer starts a session, or echoes the one that it is given.
+var SessionServer = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	w.Header().Set(SessionHeader, cmp.Or(r.Header.Get(SessionHeader), UpstreamSessionID))
+	RespondJSON(`{"jsonrpc":"2.0","id":1,"result":{}}`)(w, r)
 })
 
-func (b *bed) beginSession(t *testing.T, token string) string {
+func (b *Bed) BeginSession(t *testing.T, token string) string {
 	t.Helper()
-	b.upstream.serve(sessionServer)
-	return b.want(t, 200, request{token: token}).header.Get(sessionHeader)
+	b.Upstream.SetHandler(SessionServer)
+	return b.Want(t, 200, Request{Token: token}).Header.Get(SessionHeader)
 }
 
-func inSession(method, token string, ids ...string) request {
-	return request{method: method, token: token, header: http.Header{sessionHeader: ids}}
+func InSession(method, token string, ids ...string) Request {
+	return Request{Method: method, Token: token, Header: http.Header{SessionHeader: ids}}
 }
 
-func (b *bed) wantSessionWorks(t *testing.T, token, id string) {
+func (b *Bed) WantSessionWorks(t *testing.T, token, id string) {
 	t.Helper()
-	equal(t, "the echoed ID", b.want(t, 200, inSession("POST", token, id)).header.Get(sessionHeader), id)
-	equal(t, "the upstream's ID", b.upstream.last().header.Get(sessionHeader), upstreamSession)
+	Equal(t, "the echoed ID", b.Want(t, 200, InSession("POST", token, id)).Header.Get(SessionHeader), id)
+	Equal(t, "the upstream's ID", b.Upstream.LastRequest().Header.Get(SessionHeader), UpstreamSessionID)
 }
 
-// sibling is another Caddy for the same resource, issuer and upstream.
-func (b *bed) sibling(home string) *bed {
+// NewInstance is another Caddy for the same resource, issuer and upstream.
+func (b *Bed) NewInstance(home string) *Bed {
 	other := *b
-	other.home, other.port, other.client = home, freePort(b.t), newPlainClient()
-	other.origin = "http://127.0.0.1:" + other.port
+	other.Home, other.Port, other.Client = home, FreePort(b.T), NewPlainClient()
+	other.Origin = "http://127.0.0.1:" + other.Port
 	return &other
 }
 
 func TestASessionIsItsOwnersAlone(t *testing.T) {
 	t.Parallel()
-	second := newIssuer(t)
+	second := NewIssuer(t)
 	for name, options := range map[string]string{"without a policy": "", "with a policy": "policy"} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			b := protected(t, options+"\nissuer "+second.url)
-			owner := b.token(nil)
-			id := b.beginSession(t, owner)
-			lacks(t, "the sealed ID", id, upstreamSession)
+			b := StartProtected(t, options+"\nissuer "+second.URL)
+			owner := b.Token(nil)
+			id := b.BeginSession(t, owner)
+			NotContains(t, "the sealed ID", id, UpstreamSessionID)
 			for _, method := range []string{"POST", "GET", "DELETE"} {
-				b.want(t, 200, inSession(method, owner, id))
-				for _, r := range []request{
-					inSession(method, b.token(jwt.MapClaims{"sub": "user-2"}), id),
-					inSession(method, second.token(b.resource, nil), id),
-					inSession(method, owner, upstreamSession),
-					inSession(method, owner, id[:len(id)-2]),
-					inSession(method, owner, "v1.a."+id[5:]),
-					inSession(method, owner, id, upstreamSession),
-					inSession(method, owner, "", upstreamSession),
+				b.Want(t, 200, InSession(method, owner, id))
+				for _, r := range []Request{
+					InSession(method, b.Token(jwt.MapClaims{"sub": "user-2"}), id),
+					InSession(method, second.Token(b.Resource, nil), id),
+					InSession(method, owner, UpstreamSessionID),
+					InSession(method, owner, id[:len(id)-2]),
+					InSession(method, owner, "v1.a."+id[5:]),
+					InSession(method, owner, id, UpstreamSessionID),
+					InSession(method, owner, "", UpstreamSessionID),
 				} {
-					lacks(t, "a 404 that must end the client's session", b.want(t, 404, r).body, "jsonrpc")
+					NotContains(t, "a 404 that must end the client's session", b.Want(t, 404, r).Body, "jsonrpc")
 				}
 			}
 
-			b.resource += "/other"
-			b.reload(site("", options))
-			b.want(t, 404, inSession("POST", b.token(nil), id))
+			b.Resource += "/other"
+			b.Reload(Site("", options))
+			b.Want(t, 404, InSession("POST", b.Token(nil), id))
 		})
 	}
 }
 
 func TestASessionOutlivesTokenConfigAndProcess(t *testing.T) {
 	t.Parallel()
-	b := protected(t, "")
-	id := b.beginSession(t, b.token(nil))
-	token := b.token(jwt.MapClaims{"jti": "refreshed", "scope": "more", "client_id": "client-2"})
-	b.wantSessionWorks(t, token, id)
+	b := StartProtected(t, "")
+	id := b.BeginSession(t, b.Token(nil))
+	token := b.Token(jwt.MapClaims{"jti": "refreshed", "scope": "more", "client_id": "client-2"})
+	b.WantSessionWorks(t, token, id)
 
-	b.reload(site("", "scopes more"))
-	b.wantSessionWorks(t, token, id)
+	b.Reload(Site("", "scopes more"))
+	b.WantSessionWorks(t, token, id)
 
-	b.caddy.Kill()
-	b.sibling(b.home).start(site("", "")).wantSessionWorks(t, token, id)
-	b.sibling(t.TempDir()).start(site("", "")).want(t, 404, inSession("POST", token, id))
+	b.Caddy.Kill()
+	b.NewInstance(b.Home).Start(Site("", "")).WantSessionWorks(t, token, id)
+	b.NewInstance(t.TempDir()).Start(Site("", "")).Want(t, 404, InSession("POST", token, id))
 }
 
 func TestInstancesThatStartTogetherAgreeOnTheSecret(t *testing.T) {
 	t.Parallel()
-	first := newBed(t)
-	beds := []*bed{first, first.sibling(first.home), first.sibling(first.home)}
+	first := New(t)
+	beds := []*Bed{first, first.NewInstance(first.Home), first.NewInstance(first.Home)}
 	var starting sync.WaitGroup
 	for _, b := range beds {
-		starting.Go(func() { b.start(site("", "")) })
+		starting.Go(func() { b.Start(Site("", "")) })
 	}
 	starting.Wait()
-	token := first.token(nil)
+	token := first.Token(nil)
 	for _, b := range beds {
-		id := b.beginSession(t, token)
+		id := b.BeginSession(t, token)
 		for _, other := range beds {
-			other.wantSessionWorks(t, token, id)
+			other.WantSessionWorks(t, token, id)
 		}
 	}
 }
 
 func TestSecretOptionTakesThePlaceOfStorage(t *testing.T) {
 	t.Parallel()
-	b := protected(t, "secret 0123456789abcdef")
-	token := b.token(nil)
-	id := b.beginSession(t, token)
-	other := b.sibling(t.TempDir())
-	other.start(site("", "secret {file."+other.file("secret", "\uFEFF0123456789abcdef\r\n\r\n")+"}")).wantSessionWorks(t, token, id)
-	other.reload(site("", "secret short"))
-	other.want(t, 404, inSession("POST", token, id))
-	other.wantLog(`"level":"warn"`, "secret is short")
-	if _, err := os.Stat(filepath.Join(b.home, "caddy", "mcp_auth")); err == nil {
+	b := StartProtected(t, "secret 0123456789abcdef")
+	token := b.Token(nil)
+	id := b.BeginSession(t, token)
+	other := b.NewInstance(t.TempDir())
+	other.Start(Site("", "secret {file."+other.WriteFile("secret", "\uFEFF0123456789abcdef\r\n\r\n")+"}")).WantSessionWorks(t, token, id)
+	other.Reload(Site("", "secret short"))
+	other.Want(t, 404, InSession("POST", token, id))
+	other.WantLog(`"level":"warn"`, "secret is short")
+	if _, err := os.Stat(filepath.Join(b.Home, "caddy", "mcp_auth")); err == nil {
 		t.Error("a secret was stored all the same")
 	}
 }
 
 func TestStorageThatCannotBeWritten(t *testing.T) {
 	t.Parallel()
-	b := newBed(t)
+	b := New(t)
 	// Not even root can make a folder below a file.
-	b.globals = `storage file_system "` + b.file("a file", "") + `/storage"`
-	validation := b.command("", "validate", "--config", b.file("Caddyfile", b.config(site("", ""))))
-	equal(t, "exit code of validate", validation.code, 0)
-	lacks(t, "the output of validate", validation.stderr, "`secret`")
+	b.GlobalOptions = `storage file_system "` + b.WriteFile("a file", "") + `/storage"`
+	validation := b.RunCommand("", "validate", "--config", b.WriteFile("Caddyfile", b.Config(Site("", ""))))
+	Equal(t, "exit code of validate", validation.Code, 0)
+	NotContains(t, "the output of validate", validation.Stderr, "`secret`")
 
-	b.start(site("", "")).wantLog(`"level":"warn"`, "set secret")
-	token := b.token(nil)
-	id := b.beginSession(t, token)
-	b.reload(site("", "leeway 1s"))
-	b.wantSessionWorks(t, token, id)
-	b.want(t, 404, inSession("POST", b.token(jwt.MapClaims{"sub": "user-2"}), id))
+	b.Start(Site("", "")).WantLog(`"level":"warn"`, "set secret")
+	token := b.Token(nil)
+	id := b.BeginSession(t, token)
+	b.Reload(Site("", "leeway 1s"))
+	b.WantSessionWorks(t, token, id)
+	b.Want(t, 404, InSession("POST", b.Token(jwt.MapClaims{"sub": "user-2"}), id))
 }
 
 func TestSessionBindingOff(t *testing.T) {
 	t.Parallel()
-	b := protected(t, "session_binding off\npolicy {\ntool * public\n}")
-	equal(t, "the ID", b.beginSession(t, b.token(nil)), upstreamSession)
-	b.wantSessionWorks(t, b.token(jwt.MapClaims{"sub": "user-2"}), upstreamSession)
+	b := StartProtected(t, "session_binding off\npolicy {\ntool * public\n}")
+	Equal(t, "the ID", b.BeginSession(t, b.Token(nil)), UpstreamSessionID)
+	b.WantSessionWorks(t, b.Token(jwt.MapClaims{"sub": "user-2"}), UpstreamSessionID)
 	// Nothing shows that the session was begun without a token.
-	b.want(t, 401, inSession("DELETE", "", upstreamSession))
+	b.Want(t, 401, InSession("DELETE", "", UpstreamSessionID))
 }
 
 func TestASessionBegunWithoutAToken(t *testing.T) {
 	t.Parallel()
-	b := protected(t, "policy {\ntool search public\n}")
-	token := b.token(nil)
-	public, bound := b.beginSession(t, ""), b.beginSession(t, token)
-	b.wantSessionWorks(t, "", public)
-	b.wantSessionWorks(t, token, public)
-	b.want(t, 404, inSession("POST", "", bound))
-	b.want(t, 404, inSession("POST", "", upstreamSession))
+	b := StartProtected(t, "policy {\ntool search public\n}")
+	token := b.Token(nil)
+	public, bound := b.BeginSession(t, ""), b.BeginSession(t, token)
+	b.WantSessionWorks(t, "", public)
+	b.WantSessionWorks(t, token, public)
+	b.Want(t, 404, InSession("POST", "", bound))
+	b.Want(t, 404, InSession("POST", "", UpstreamSessionID))
 
-	for _, r := range []request{{method: "DELETE"}, {body: `{"jsonrpc":"2.0","id":1,"result":{}}`}} {
-		b.want(t, 401, r)
-		r.header = http.Header{sessionHeader: {bound}}
-		b.want(t, 401, r)
-		r.header = http.Header{sessionHeader: {public}}
-		b.want(t, 200, r)
+	for _, r := range []Request{{Method: "DELETE"}, {Body: `{"jsonrpc":"2.0","id":1,"result":{}}`}} {
+		b.Want(t, 401, r)
+		r.Header = http.Header{SessionHeader: {bound}}
+		b.Want(t, 401, r)
+		r.Header = http.Header{SessionHeader: {public}}
+		b.Want(t, 200, r)
 	}
 }

@@ -14,13 +14,13 @@ const apiHost = "api.example.com"
 func TestResourcesOnOneHostStayApart(t *testing.T) {
 	t.Parallel()
 	names := []string{"github", "slack", "database", ""}
-	issuers := map[string]*testIssuer{}
+	issuers := map[string]*Issuer{}
 	for _, name := range names {
-		issuers[name] = newIssuer(t)
+		issuers[name] = NewIssuer(t)
 	}
 	resource := func(name string) string { return strings.TrimSuffix("https://"+apiHost+"/"+name, "/") }
 	block := func(matcher, name string) string {
-		return fmt.Sprintf("mcp_auth %s {\nresource %s\nissuer %s\nscopes %s:use\n}\n", matcher, resource(name), issuers[name].url, name)
+		return fmt.Sprintf("mcp_auth %s {\nresource %s\nissuer %s\nscopes %s:use\n}\n", matcher, resource(name), issuers[name].URL, name)
 	}
 	each := func(form func(name string) string) (text string) {
 		for _, name := range names[:3] {
@@ -41,40 +41,40 @@ func TestResourcesOnOneHostStayApart(t *testing.T) {
 		"no host":     ":$PORT {\nmcp_auth_metadata\n" + within("handle") + "}",
 		"snippet": "(guard) {\nhandle {args[0]} {\nmcp_auth {\nresource {args[1]}\nissuer {args[2]}\nscopes {args[3]}\n}\n$PROXY\n}\n}\n" + address + "mcp_auth_metadata\n" +
 			each(func(name string) string {
-				return fmt.Sprintf("import guard /%s* %s %s %s:use\n", name, resource(name), issuers[name].url, name)
-			}) + "import guard / " + resource("") + " " + issuers[""].url + " :use\n}",
+				return fmt.Sprintf("import guard /%s* %s %s %s:use\n", name, resource(name), issuers[name].URL, name)
+			}) + "import guard / " + resource("") + " " + issuers[""].URL + " :use\n}",
 		"named routes": each(func(name string) string { return "&(" + name + ") {\nroute {\n" + block("", name) + "$PROXY\n}\n}\n" }) + address +
 			each(func(name string) string { return "invoke /" + name + "* " + name + "\n" }) + "handle {\n" + block("", "") + "$PROXY\n}\n}",
 	}
 	for layout, config := range layouts {
 		t.Run(layout, func(t *testing.T) {
 			t.Parallel()
-			b := newBed(t).start(config)
+			b := New(t).Start(config)
 			for _, name := range names {
-				metadataPath := strings.TrimSuffix(wellKnown+"/"+name, "/")
+				metadataPath := strings.TrimSuffix(ResourceMetadataPath+"/"+name, "/")
 				for _, path := range []string{metadataPath, metadataPath + "/"} {
-					got := b.do(request{method: "GET", host: apiHost, path: path})
-					equal(t, path, got.body, fmt.Sprintf(`{"resource":%q,"authorization_servers":[%q],"scopes_supported":["%s:use"],"bearer_methods_supported":["header"]}`,
-						resource(name), issuers[name].url, name))
+					got := b.Do(Request{Method: "GET", Host: apiHost, Path: path})
+					Equal(t, path, got.Body, fmt.Sprintf(`{"resource":%q,"authorization_servers":[%q],"scopes_supported":["%s:use"],"bearer_methods_supported":["header"]}`,
+						resource(name), issuers[name].URL, name))
 				}
-				call := request{host: apiHost, path: "/" + name}
-				equal(t, "challenge", b.want(t, 401, call).challenge(), `Bearer scope="`+name+`:use", resource_metadata="https://`+apiHost+metadataPath+`"`)
+				call := Request{Host: apiHost, Path: "/" + name}
+				Equal(t, "challenge", b.Want(t, 401, call).Challenge(), `Bearer scope="`+name+`:use", resource_metadata="https://`+apiHost+metadataPath+`"`)
 				for _, other := range names {
 					status, scope := 401, jwt.MapClaims{"scope": name + ":use"}
 					if other == name {
 						status = 200
 					}
-					for _, call.token = range []string{
-						issuers[other].token(resource(other), scope), issuers[other].token(resource(name), scope), issuers[name].token(resource(other)+"/", scope),
+					for _, call.Token = range []string{
+						issuers[other].Token(resource(other), scope), issuers[other].Token(resource(name), scope), issuers[name].Token(resource(other)+"/", scope),
 					} {
-						b.want(t, status, call)
+						b.Want(t, status, call)
 					}
 				}
-				call.token = issuers[name].token(resource(name), jwt.MapClaims{"scope": "other:use"})
-				b.want(t, 403, call)
+				call.Token = issuers[name].Token(resource(name), jwt.MapClaims{"scope": "other:use"})
+				b.Want(t, 403, call)
 			}
-			b.want(t, 404, request{method: "GET", host: apiHost, path: wellKnown + "/unknown"})
-			equal(t, "warnings of missing metadata", len(b.logLines("add the line mcp_auth_metadata")), 0)
+			b.Want(t, 404, Request{Method: "GET", Host: apiHost, Path: ResourceMetadataPath + "/unknown"})
+			Equal(t, "warnings of missing metadata", len(b.LogLines("add the line mcp_auth_metadata")), 0)
 		})
 	}
 }
@@ -82,7 +82,7 @@ func TestResourcesOnOneHostStayApart(t *testing.T) {
 func TestOneSiteNeverAnswersForAnother(t *testing.T) {
 	t.Parallel()
 	block := func(resource string) string { return "mcp_auth {\nresource " + resource + "\nissuer $ISSUER\n}\n" }
-	b := newBed(t).start(`
+	b := New(t).Start(`
 		http://a.example.com:$PORT, http://alias.example.com:$PORT {
 			` + block("https://a.example.com/mcp") + `
 		}
@@ -120,29 +120,29 @@ func TestOneSiteNeverAnswersForAnother(t *testing.T) {
 		{"c", "/mcp", "c.example.com/mcp"}, {"d", "/mcp", "d.example.com/mcp"}, {"d", "", "d.example.com/mcp"}, {"e", "/mcp", ""},
 		{"two.levels", "/other", "fallback.example.com/other"},
 	} {
-		got := b.do(request{method: "GET", host: tc[0] + ".example.com", path: wellKnown + tc[1]})
+		got := b.Do(Request{Method: "GET", Host: tc[0] + ".example.com", Path: ResourceMetadataPath + tc[1]})
 		if tc[2] == "" {
-			equal(t, fmt.Sprint(tc), got.status, 404)
+			Equal(t, fmt.Sprint(tc), got.Status, 404)
 		} else {
-			contains(t, fmt.Sprint(tc), got.body, `"resource":"https://`+tc[2]+`"`)
+			Contains(t, fmt.Sprint(tc), got.Body, `"resource":"https://`+tc[2]+`"`)
 		}
 	}
 }
 
 func TestMetadataDocument(t *testing.T) {
 	t.Parallel()
-	b := newBed(t)
-	b.env = []string{"NAME=Ferramentas"}
-	b.resource = "https://MCP.example.com:443/a%20b/mcp/"
-	second := newIssuer(t)
-	b.start(`:$PORT {
+	b := New(t)
+	b.Env = []string{"NAME=Ferramentas"}
+	b.Resource = "https://MCP.example.com:443/a%20b/mcp/"
+	second := NewIssuer(t)
+	b.Start(`:$PORT {
 		rewrite * /elsewhere
 		mcp_auth /elsewhere {
 			resource $RESOURCE
 			issuer $ISSUER {
 				advertise https://login.example.com/
 			}
-			issuer ` + second.url + `
+			issuer ` + second.URL + `
 			scopes a
 			scopes_supported a offline_access
 			metadata resource_name "R&D <tools>"
@@ -154,60 +154,60 @@ func TestMetadataDocument(t *testing.T) {
 		}
 		$PROXY
 	}`)
-	path := wellKnown + "/a%20b/mcp/"
-	got := b.do(request{method: "GET", path: path, host: "internal:8080", header: http.Header{"Origin": {"https://any.example"}}})
-	equal(t, "document", got.body, `{"resource":"`+b.resource+`","authorization_servers":["https://login.example.com/","`+second.url+`"],`+
+	path := ResourceMetadataPath + "/a%20b/mcp/"
+	got := b.Do(Request{Method: "GET", Path: path, Host: "internal:8080", Header: http.Header{"Origin": {"https://any.example"}}})
+	Equal(t, "document", got.Body, `{"resource":"`+b.Resource+`","authorization_servers":["https://login.example.com/","`+second.URL+`"],`+
 		`"scopes_supported":["a","offline_access"],"bearer_methods_supported":["header"],"authorization_details_types_supported":["one"],`+
 		`"resource_name":"R&D <tools>","resource_name#pt":"Ferramentas","tls_client_certificate_bound_access_tokens":true,"x_many":["1","2"],"x_one":"true"}`)
-	equal(t, "type", got.header.Get("Content-Type"), "application/json")
-	equal(t, "CORS", got.header.Get("Access-Control-Allow-Origin"), "*")
-	contains(t, "Cache-Control", got.header.Get("Cache-Control"), "max-age")
+	Equal(t, "type", got.Header.Get("Content-Type"), "application/json")
+	Equal(t, "CORS", got.Header.Get("Access-Control-Allow-Origin"), "*")
+	Contains(t, "Cache-Control", got.Header.Get("Cache-Control"), "max-age")
 	for method, status := range map[string]int{"HEAD": 200, "OPTIONS": 204, "POST": 405} {
-		equal(t, method, b.do(request{method: method, path: path}).status, status)
+		Equal(t, method, b.Do(Request{Method: method, Path: path}).Status, status)
 	}
-	equal(t, "the bare path", b.do(request{method: "GET", path: wellKnown}).body, got.body)
-	equal(t, "a longer name", b.do(request{method: "GET", path: wellKnown + "s"}).status, 401)
-	equal(t, "requests at the upstream", b.upstream.count(), 0)
-	contains(t, "challenge", b.do(request{}).challenge(), `resource_metadata="https://MCP.example.com:443`+path+`"`)
+	Equal(t, "the bare path", b.Do(Request{Method: "GET", Path: ResourceMetadataPath}).Body, got.Body)
+	Equal(t, "a longer name", b.Do(Request{Method: "GET", Path: ResourceMetadataPath + "s"}).Status, 401)
+	Equal(t, "requests at the upstream", b.Upstream.RequestCount(), 0)
+	Contains(t, "challenge", b.Do(Request{}).Challenge(), `resource_metadata="https://MCP.example.com:443`+path+`"`)
 
-	b.want(t, 200, request{token: b.token(jwt.MapClaims{"scope": "a"})})
-	b.want(t, 200, request{token: second.token(b.resource, jwt.MapClaims{"scope": "a"})})
-	b.want(t, 401, request{token: b.token(jwt.MapClaims{"scope": "a", "iss": "https://login.example.com/"})})
+	b.Want(t, 200, Request{Token: b.Token(jwt.MapClaims{"scope": "a"})})
+	b.Want(t, 200, Request{Token: second.Token(b.Resource, jwt.MapClaims{"scope": "a"})})
+	b.Want(t, 401, Request{Token: b.Token(jwt.MapClaims{"scope": "a", "iss": "https://login.example.com/"})})
 }
 
 func TestOneIssuerCannotSignForAnother(t *testing.T) {
 	t.Parallel()
-	second := newIssuer(t)
-	b := newBed(t).start(site("jwks_cooldown 10ms", "issuer "+second.url))
-	b.want(t, 200, request{token: second.token(b.resource, nil)})
-	b.want(t, 401, request{token: second.token(b.resource, jwt.MapClaims{"iss": b.issuer.url})})
+	second := NewIssuer(t)
+	b := New(t).Start(Site("jwks_cooldown 10ms", "issuer "+second.URL))
+	b.Want(t, 200, Request{Token: second.Token(b.Resource, nil)})
+	b.Want(t, 401, Request{Token: second.Token(b.Resource, jwt.MapClaims{"iss": b.Issuer.URL})})
 }
 
 func TestMissingMetadataHandlerIsWarnedOf(t *testing.T) {
 	t.Parallel()
 	const config = "http://mcp.example.com:$PORT {\nhandle_path /svc/* {\nmcp_auth {\nresource https://mcp.example.com/svc/mcp\nissuer $ISSUER\n}\n$PROXY\n}\n}"
 	const warning = "add the line mcp_auth_metadata"
-	b := newBed(t)
-	validation := b.command("", "validate", "--config", b.file("Caddyfile", b.config(config)))
-	equal(t, "exit code", validation.code, 0)
-	contains(t, "caddy validate", validation.stderr, warning)
-	equal(t, "calls to the issuer while validating", b.issuer.count("*"), 0)
-	b.start(config).wantLog(warning, wellKnown+"/svc/mcp")
+	b := New(t)
+	validation := b.RunCommand("", "validate", "--config", b.WriteFile("Caddyfile", b.Config(config)))
+	Equal(t, "exit code", validation.Code, 0)
+	Contains(t, "caddy validate", validation.Stderr, warning)
+	Equal(t, "calls to the issuer while validating", b.Issuer.RequestCount("*"), 0)
+	b.Start(config).WantLog(warning, ResourceMetadataPath+"/svc/mcp")
 }
 
 func TestJSONConfig(t *testing.T) {
 	t.Parallel()
-	b := newBed(t).start(`{"admin":{"config":{"persist":false}},"apps":{"http":{"servers":{"s":{"listen":["127.0.0.1:$PORT"],"routes":[
+	b := New(t).Start(`{"admin":{"config":{"persist":false}},"apps":{"http":{"servers":{"s":{"listen":["127.0.0.1:$PORT"],"routes":[
 		{"match":[{"path":["/.well-known/*"]}],"handle":[{"handler":"mcp_auth_metadata"}],"terminal":true},
 		{"match":[{"path":["/mcp"]}],"terminal":true,"handle":[
 			{"handler":"mcp_auth","resource":"$RESOURCE","issuers":[{"url":"$ISSUER","jwks_refresh":"1m"}],"scopes":["a"],
 				"metadata":{"resource_name":"Tools","x":{"y":1}},"claim_headers":{"X-Mail":"email"},
 				"policy":{"tools":[{"pattern":"drop*","deny":true}]}},
 			{"handler":"reverse_proxy","upstreams":[{"dial":"$UPSTREAM"}]}]}]}}}}}`)
-	token := b.token(jwt.MapClaims{"scope": "a", "email": "user-1@example.com"})
-	b.want(t, 401, request{})
-	b.want(t, 403, request{token: token, body: toolCall("drop_db")})
-	b.want(t, 200, request{token: token})
-	equal(t, "X-Mail", b.upstream.last().header.Get("X-Mail"), "user-1@example.com")
-	contains(t, "metadata", b.do(request{method: "GET", path: wellKnown + "/mcp"}).body, `"resource_name":"Tools","x":{"y":1}}`)
+	token := b.Token(jwt.MapClaims{"scope": "a", "email": "user-1@example.com"})
+	b.Want(t, 401, Request{})
+	b.Want(t, 403, Request{Token: token, Body: ToolCall("drop_db")})
+	b.Want(t, 200, Request{Token: token})
+	Equal(t, "X-Mail", b.Upstream.LastRequest().Header.Get("X-Mail"), "user-1@example.com")
+	Contains(t, "metadata", b.Do(Request{Method: "GET", Path: ResourceMetadataPath + "/mcp"}).Body, `"resource_name":"Tools","x":{"y":1}}`)
 }

@@ -12,107 +12,107 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 )
 
-// reasonSite is site, with each request's reason code in the response header X-Reason.
-func reasonSite(issuerOptions, options string) string {
-	return strings.Replace(site(issuerOptions, options), "$PROXY", "header >X-Reason {http.mcp_auth.reason}\n$PROXY", 1)
+// ReasonSite is site, with each request's reason code in the response header X-Reason.
+func ReasonSite(issuerOptions, options string) string {
+	return strings.Replace(Site(issuerOptions, options), "$PROXY", "header >X-Reason {http.mcp_auth.reason}\n$PROXY", 1)
 }
 
-// wantReason checks the reason code of a request to a reasonSite, and the status that goes with it.
-func (b *bed) wantReason(t *testing.T, status int, reason string, r request) response {
+// WantReason checks the reason code of a request to a reasonSite, and the status that goes with it.
+func (b *Bed) WantReason(t *testing.T, status int, reason string, r Request) Response {
 	t.Helper()
-	got := b.want(t, status, r)
-	equal(t, "reason", got.header.Get("X-Reason"), reason)
+	got := b.Want(t, status, r)
+	Equal(t, "reason", got.Header.Get("X-Reason"), reason)
 	return got
 }
 
 func TestTokenAndKeyShapes(t *testing.T) {
 	t.Parallel()
 	type m = map[string]any
-	b := newBed(t)
-	b.resource = "https://mcp.example.com/mcp"
-	rsaKey, ec := newSigner("RS256", "rsa"), newSigner("ES256", "ec")
-	fresh := func(kid string, members m) signer { return newSigner("ES256", kid).with(members) }
-	asAlg := func(s signer, alg string) signer { s.alg = alg; return s }
-	modulus := must(base64.RawURLEncoding.DecodeString(rsaKey.jwk["n"].(string)))
-	keys := map[string]signer{
-		"rsa": rsaKey, "ec": ec, "p384": newSigner("ES384", "p384"), "p521": newSigner("ES512", "p521"), "ed": newSigner("EdDSA", "ed"),
-		"ed9864":   newSigner("EdDSA", "ed9864").with(m{"alg": "Ed25519"}),
-		"rs only":  rsaKey.with(m{"kid": "rs only", "alg": "RS256", "use": "sig", "key_ops": []string{"verify"}}),
-		"padded":   rsaKey.with(m{"kid": "padded", "n": base64.StdEncoding.EncodeToString(append([]byte{0}, modulus...))}),
+	b := New(t)
+	b.Resource = "https://mcp.example.com/mcp"
+	rsaKey, ec := NewSigner("RS256", "rsa"), NewSigner("ES256", "ec")
+	fresh := func(kid string, members m) Signer { return NewSigner("ES256", kid).WithJWKMembers(members) }
+	asAlg := func(s Signer, alg string) Signer { s.Alg = alg; return s }
+	modulus := Must(base64.RawURLEncoding.DecodeString(rsaKey.JWK["n"].(string)))
+	keys := map[string]Signer{
+		"rsa": rsaKey, "ec": ec, "p384": NewSigner("ES384", "p384"), "p521": NewSigner("ES512", "p521"), "ed": NewSigner("EdDSA", "ed"),
+		"ed9864":   NewSigner("EdDSA", "ed9864").WithJWKMembers(m{"alg": "Ed25519"}),
+		"rs only":  rsaKey.WithJWKMembers(m{"kid": "rs only", "alg": "RS256", "use": "sig", "key_ops": []string{"verify"}}),
+		"padded":   rsaKey.WithJWKMembers(m{"kid": "padded", "n": base64.StdEncoding.EncodeToString(append([]byte{0}, modulus...))}),
 		"x5c":      fresh("x5c", m{"x5c": []string{"junk"}, "x5t": "junk", "x5u": "ftp://junk", "issuer": 7}),
 		"twin 1":   fresh("twin", nil),
 		"twin 2":   fresh("twin", nil),
-		"twin rsa": rsaKey.with(m{"kid": "twin"}),
+		"twin rsa": rsaKey.WithJWKMembers(m{"kid": "twin"}),
 		"enc":      fresh("enc", m{"use": "enc"}),
 		"wrap":     fresh("wrap", m{"key_ops": []string{"wrapKey"}}),
-		"oaep":     rsaKey.with(m{"kid": "oaep", "alg": "RSA-OAEP"}),
+		"oaep":     rsaKey.WithJWKMembers(m{"kid": "oaep", "alg": "RSA-OAEP"}),
 		"private":  fresh("private", m{"d": "AQ"}),
-		"short":    newRSASigner("RS256", "short", 1024),
+		"short":    NewRSASigner("RS256", "short", 1024),
 	}
 	published := []m{
 		{"kty": "AKP", "alg": "ML-DSA-65", "kid": "pq", "pub": "AA"},
-		{"kty": "oct", "kid": "oct", "k": b64([]byte("a shared secret of 32 bytes.....")), "alg": "HS256"},
+		{"kty": "oct", "kid": "oct", "k": Base64URL([]byte("a shared secret of 32 bytes.....")), "alg": "HS256"},
 		{"kty": "RSA", "kid": "broken", "n": "!", "e": 3},
-		{"kty": "EC", "kid": "off curve", "crv": "P-256", "x": b64(make([]byte, 32)), "y": b64(make([]byte, 32))},
-		{"kty": "OKP", "kid": "x25519", "crv": "X25519", "x": b64(make([]byte, 32))},
+		{"kty": "EC", "kid": "off curve", "crv": "P-256", "x": Base64URL(make([]byte, 32)), "y": Base64URL(make([]byte, 32))},
+		{"kty": "OKP", "kid": "x25519", "crv": "X25519", "x": Base64URL(make([]byte, 32))},
 		nil,
 	}
 	for _, key := range keys {
-		published = append(published, key.jwk)
+		published = append(published, key.JWK)
 	}
-	b.issuer.handle("/jwks", answerJSON(keySet(published...)))
-	b.start(reasonSite("jwks_cooldown 10ms", ""))
+	b.Issuer.Handle("/jwks", RespondJSON(KeySet(published...)))
+	b.Start(ReasonSite("jwks_cooldown 10ms", ""))
 
-	good := b.claims(nil)
-	claimed := func(changes m) string { return ec.sign(nil, b.claims(changes)) }
-	headed := func(header m) string { return ec.sign(header, good) }
+	good := b.Claims(nil)
+	claimed := func(changes m) string { return ec.Sign(nil, b.Claims(changes)) }
+	headed := func(header m) string { return ec.Sign(header, good) }
 	hmac := func(kid string, secret []byte) string {
 		token := jwt.NewWithClaims(jwt.SigningMethodHS256, good)
 		token.Header["kid"] = kid
-		return must(token.SignedString(secret))
+		return Must(token.SignedString(secret))
 	}
 	in := func(d time.Duration) int64 { return time.Now().Add(d).Unix() }
 	var groups []string
 	for i := range 200 {
 		groups = append(groups, fmt.Sprintf("%036d", i))
 	}
-	payload, token := toJSON(good), claimed(nil)
+	payload, token := ToJSON(good), claimed(nil)
 
 	cases := []struct{ name, token, reason string }{
-		{"a key that names its alg", keys["rs only"].sign(nil, good), "ok"},
-		{"another alg than the key names", asAlg(keys["rs only"], "PS256").sign(nil, good), "bad_signature"},
-		{"Ed25519 as RFC 9864 names it", keys["ed9864"].sign(m{"alg": "Ed25519"}, good), "ok"},
-		{"a padded modulus in plain base64", keys["padded"].sign(nil, good), "ok"},
-		{"a key with junk beside it", keys["x5c"].sign(nil, good), "ok"},
-		{"the first of three keys with one ID", keys["twin 1"].sign(nil, good), "ok"},
-		{"the second of them", keys["twin 2"].sign(nil, good), "ok"},
-		{"the third, of another type", keys["twin rsa"].sign(nil, good), "ok"},
+		{"a key that names its alg", keys["rs only"].Sign(nil, good), "ok"},
+		{"another alg than the key names", asAlg(keys["rs only"], "PS256").Sign(nil, good), "bad_signature"},
+		{"Ed25519 as RFC 9864 names it", keys["ed9864"].Sign(m{"alg": "Ed25519"}, good), "ok"},
+		{"a padded modulus in plain base64", keys["padded"].Sign(nil, good), "ok"},
+		{"a key with junk beside it", keys["x5c"].Sign(nil, good), "ok"},
+		{"the first of three keys with one ID", keys["twin 1"].Sign(nil, good), "ok"},
+		{"the second of them", keys["twin 2"].Sign(nil, good), "ok"},
+		{"the third, of another type", keys["twin rsa"].Sign(nil, good), "ok"},
 		{"no kid", headed(m{"kid": nil}), "ok"},
-		{"no kid, and a stranger's key", fresh("", nil).sign(m{"kid": nil}, good), "bad_signature"},
-		{"a known kid, and a stranger's key", fresh("ec", nil).sign(nil, good), "bad_signature"},
+		{"no kid, and a stranger's key", fresh("", nil).Sign(m{"kid": nil}, good), "bad_signature"},
+		{"a known kid, and a stranger's key", fresh("ec", nil).Sign(nil, good), "bad_signature"},
 		{"another key's kid", headed(m{"kid": "rsa"}), "bad_signature"},
 		{"an unknown kid", headed(m{"kid": "../../etc/passwd"}), "unknown_key"},
 		{"a kid that is a number", headed(m{"kid": 1}), "malformed_token"},
-		{"an encryption key", keys["enc"].sign(nil, good), "unknown_key"},
-		{"an encryption key, unnamed", keys["enc"].sign(m{"kid": nil}, good), "bad_signature"},
-		{"a key for wrapping", keys["wrap"].sign(nil, good), "unknown_key"},
-		{"a key for RSA-OAEP", keys["oaep"].sign(nil, good), "unknown_key"},
-		{"a key that was published whole", keys["private"].sign(nil, good), "unknown_key"},
-		{"RSA of 1024 bits", keys["short"].sign(nil, good), "unknown_key"},
+		{"an encryption key", keys["enc"].Sign(nil, good), "unknown_key"},
+		{"an encryption key, unnamed", keys["enc"].Sign(m{"kid": nil}, good), "bad_signature"},
+		{"a key for wrapping", keys["wrap"].Sign(nil, good), "unknown_key"},
+		{"a key for RSA-OAEP", keys["oaep"].Sign(nil, good), "unknown_key"},
+		{"a key that was published whole", keys["private"].Sign(nil, good), "unknown_key"},
+		{"RSA of 1024 bits", keys["short"].Sign(nil, good), "unknown_key"},
 		{"HS256 with a published secret", hmac("oct", []byte("a shared secret of 32 bytes.....")), "wrong_algorithm"},
-		{"HS256 with the public key", hmac("rsa", must(x509.MarshalPKIXPublicKey(rsaKey.key.Public()))), "wrong_algorithm"},
-		{"alg none", b64([]byte(`{"alg":"none"}`)) + "." + b64([]byte(payload)) + ".", "wrong_algorithm"},
+		{"HS256 with the public key", hmac("rsa", Must(x509.MarshalPKIXPublicKey(rsaKey.Key.Public()))), "wrong_algorithm"},
+		{"alg none", Base64URL([]byte(`{"alg":"none"}`)) + "." + Base64URL([]byte(payload)) + ".", "wrong_algorithm"},
 		{"no alg", headed(m{"alg": nil}), "wrong_algorithm"},
 		{"no signature", token[:strings.LastIndex(token, ".")+1], "bad_signature"},
-		{"a signature of zeros", token[:strings.LastIndex(token, ".")+1] + b64(make([]byte, 64)), "bad_signature"},
+		{"a signature of zeros", token[:strings.LastIndex(token, ".")+1] + Base64URL(make([]byte, 64)), "bad_signature"},
 		{"a fourth part", token + ".x", "malformed_token"},
 		{"crit", headed(m{"crit": []string{"exp"}}), "critical_header"},
-		{"a claim given twice", ec.signText(`{"alg":"ES256"}`, payload[:len(payload)-1]+`,"sub":"admin"}`), "malformed_token"},
-		{"a payload that is an array", ec.signText(`{"alg":"ES256"}`, `[]`), "malformed_token"},
-		{"escapes in names and values", ec.signText(`{"alg":"ES256"}`, strings.NewReplacer("/", `\/`, `"aud"`, `"\u0061ud"`).Replace(payload)), "ok"},
+		{"a claim given twice", ec.SignText(`{"alg":"ES256"}`, payload[:len(payload)-1]+`,"sub":"admin"}`), "malformed_token"},
+		{"a payload that is an array", ec.SignText(`{"alg":"ES256"}`, `[]`), "malformed_token"},
+		{"escapes in names and values", ec.SignText(`{"alg":"ES256"}`, strings.NewReplacer("/", `\/`, `"aud"`, `"\u0061ud"`).Replace(payload)), "ok"},
 
 		{"typ at+jwt", headed(m{"typ": "application/AT+JWT"}), "ok"},
-		{"typ JWT, and Keycloak's Bearer", ec.sign(m{"typ": "JWT"}, b.claims(m{"typ": "Bearer"})), "ok"},
+		{"typ JWT, and Keycloak's Bearer", ec.Sign(m{"typ": "JWT"}, b.Claims(m{"typ": "Bearer"})), "ok"},
 		{"nonce and at_hash", claimed(m{"nonce": "n", "at_hash": "h"}), "ok"},
 		{"a DPoP proof", headed(m{"typ": "dpop+jwt"}), "not_access_token"},
 		{"an ID-JAG", headed(m{"typ": "oauth-id-jag+jwt"}), "not_access_token"},
@@ -122,9 +122,9 @@ func TestTokenAndKeyShapes(t *testing.T) {
 		{"Keycloak's refresh token", claimed(m{"typ": "Refresh"}), "not_access_token"},
 		{"Cognito's ID token", claimed(m{"token_use": "id"}), "not_access_token"},
 
-		{"iss with a slash", claimed(m{"iss": b.issuer.url + "/"}), "unknown_issuer"},
+		{"iss with a slash", claimed(m{"iss": b.Issuer.URL + "/"}), "unknown_issuer"},
 		{"no iss", claimed(m{"iss": nil}), "unknown_issuer"},
-		{"iss in an array", claimed(m{"iss": []string{b.issuer.url}}), "unknown_issuer"},
+		{"iss in an array", claimed(m{"iss": []string{b.Issuer.URL}}), "unknown_issuer"},
 		{"no exp", claimed(m{"exp": nil}), "no_expiry"},
 		{"Exp for exp", claimed(m{"exp": nil, "Exp": in(time.Hour)}), "no_expiry"},
 		{"exp as text", claimed(m{"exp": fmt.Sprint(in(time.Hour))}), "malformed_token"},
@@ -137,13 +137,13 @@ func TestTokenAndKeyShapes(t *testing.T) {
 		{"nbf ahead", claimed(m{"nbf": in(10 * time.Minute)}), "not_yet_valid"},
 		{"nbf far ahead", claimed(m{"nbf": 1e300}), "not_yet_valid"},
 
-		{"aud in an array", claimed(m{"aud": []any{1, "other", b.resource}}), "ok"},
+		{"aud in an array", claimed(m{"aud": []any{1, "other", b.Resource}}), "ok"},
 		{"aud in capitals, with a port and a slash", claimed(m{"aud": "HTTPS://MCP.example.com:443/mcp/"}), "ok"},
-		{"aud with two slashes", claimed(m{"aud": b.resource + "//"}), "wrong_audience"},
+		{"aud with two slashes", claimed(m{"aud": b.Resource + "//"}), "wrong_audience"},
 		{"aud with the path in capitals", claimed(m{"aud": "https://mcp.example.com/MCP"}), "wrong_audience"},
 		{"aud of the host", claimed(m{"aud": "https://mcp.example.com"}), "wrong_audience"},
-		{"aud below the resource", claimed(m{"aud": b.resource + "/x"}), "wrong_audience"},
-		{"aud with a query", claimed(m{"aud": b.resource + "?x"}), "wrong_audience"},
+		{"aud below the resource", claimed(m{"aud": b.Resource + "/x"}), "wrong_audience"},
+		{"aud with a query", claimed(m{"aud": b.Resource + "?x"}), "wrong_audience"},
 		{"aud over http", claimed(m{"aud": "http://mcp.example.com/mcp"}), "wrong_audience"},
 		{"aud on another port", claimed(m{"aud": "https://mcp.example.com:8443/mcp"}), "wrong_audience"},
 		{"an empty aud", claimed(m{"aud": []string{}}), "wrong_audience"},
@@ -155,14 +155,14 @@ func TestTokenAndKeyShapes(t *testing.T) {
 		{"200 groups", claimed(m{"groups": groups}), "ok"},
 		{"cnf.jkt", claimed(m{"cnf": m{"jkt": "x"}}), "bound_token_as_bearer"},
 		{"cnf.x5t#S256", claimed(m{"cnf": m{"x5t#S256": "x"}}), "wrong_certificate"},
-		{"cnf.jwk", claimed(m{"cnf": m{"jwk": ec.jwk}}), "unknown_binding"},
+		{"cnf.jwk", claimed(m{"cnf": m{"jwk": ec.JWK}}), "unknown_binding"},
 		{"cnf with an empty jkt", claimed(m{"cnf": m{"jkt": ""}}), "unknown_binding"},
 		{"cnf that is no object", claimed(m{"cnf": "x"}), "unknown_binding"},
 	}
 	for alg, key := range map[string]string{
 		"RS256": "rsa", "RS384": "rsa", "RS512": "rsa", "PS256": "rsa", "PS384": "rsa", "PS512": "rsa", "ES256": "ec", "ES384": "p384", "ES512": "p521", "EdDSA": "ed",
 	} {
-		cases = append(cases, struct{ name, token, reason string }{alg, asAlg(keys[key], alg).sign(nil, good), "ok"})
+		cases = append(cases, struct{ name, token, reason string }{alg, asAlg(keys[key], alg).Sign(nil, good), "ok"})
 	}
 	for _, tc := range cases {
 		t.Run(tc.name, func(t *testing.T) {
@@ -170,23 +170,23 @@ func TestTokenAndKeyShapes(t *testing.T) {
 			if tc.reason == "ok" {
 				status = http.StatusOK
 			}
-			b.wantReason(t, status, tc.reason, request{token: tc.token})
-			b.wantReason(t, status, tc.reason, request{token: tc.token}) // from the cache, if it passed
+			b.WantReason(t, status, tc.reason, Request{Token: tc.token})
+			b.WantReason(t, status, tc.reason, Request{Token: tc.token}) // from the cache, if it passed
 		})
 	}
 	for _, kid := range []string{"pq", "oct", "broken", "off curve", "x25519", "enc", "short"} {
-		b.wantLog("skipped an unusable key", `\"`+kid+`\"`)
+		b.WantLog("skipped an unusable key", `\"`+kid+`\"`)
 	}
-	b.wantLog(`"reason":"unknown_issuer"`, "final slash")
+	b.WantLog(`"reason":"unknown_issuer"`, "final slash")
 }
 
 func TestIssuerOptionsAcceptAndRefuse(t *testing.T) {
 	t.Parallel()
 	type m = map[string]any
-	key := newSigner("ES256", "k")
-	b := newBed(t)
-	b.issuer.handle("/jwks", answerJSON(keySet(key.jwk)))
-	b.start(site("", ""))
+	key := NewSigner("ES256", "k")
+	b := New(t)
+	b.Issuer.Handle("/jwks", RespondJSON(KeySet(key.JWK)))
+	b.Start(Site("", ""))
 	for _, tc := range []struct {
 		issuer, block  string
 		header, claims m
@@ -221,11 +221,11 @@ func TestIssuerOptionsAcceptAndRefuse(t *testing.T) {
 		{"", "claim a.b yes", nil, m{"a.b": "no", "a": m{"b": "yes"}}, 403, "wrong_claim", ""},
 		{"", "claim groups admins", nil, m{"groups": "admins staff"}, 403, "wrong_claim", ""},
 	} {
-		t.Run(tc.issuer+" "+tc.block+" "+toJSON(tc.claims), func(t *testing.T) {
-			b.reload(reasonSite(tc.issuer, tc.block))
-			b.wantReason(t, tc.status, tc.reason, request{token: key.sign(tc.header, b.claims(tc.claims))})
+		t.Run(tc.issuer+" "+tc.block+" "+ToJSON(tc.claims), func(t *testing.T) {
+			b.Reload(ReasonSite(tc.issuer, tc.block))
+			b.WantReason(t, tc.status, tc.reason, Request{Token: key.Sign(tc.header, b.Claims(tc.claims))})
 			if tc.status == 200 {
-				equal(t, "scopes", b.upstream.last().header.Get("X-Auth-Scopes"), tc.scopes)
+				Equal(t, "scopes", b.Upstream.LastRequest().Header.Get("X-Auth-Scopes"), tc.scopes)
 			}
 		})
 	}

@@ -16,21 +16,21 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 )
 
-// sendRaw writes a request as it is, and returns the connection to read the answer from.
-func (b *bed) sendRaw(t *testing.T, text string) *bufio.Reader {
+// SendRaw writes a request as it is, and returns the connection to read the answer from.
+func (b *Bed) SendRaw(t *testing.T, text string) *bufio.Reader {
 	t.Helper()
-	conn := must(net.Dial("tcp", "127.0.0.1:"+b.port))
+	conn := Must(net.Dial("tcp", "127.0.0.1:"+b.Port))
 	t.Cleanup(func() { _ = conn.Close() })
-	if err := conn.SetDeadline(time.Now().Add(patience)); err != nil {
+	if err := conn.SetDeadline(time.Now().Add(Timeout)); err != nil {
 		t.Fatal(err)
 	}
-	must(io.WriteString(conn, strings.ReplaceAll(text, "\n", "\r\n")))
+	Must(io.WriteString(conn, strings.ReplaceAll(text, "\n", "\r\n")))
 	return bufio.NewReader(conn)
 }
 
-func (b *bed) rawStatus(t *testing.T, text string) int {
+func (b *Bed) RawStatus(t *testing.T, text string) int {
 	t.Helper()
-	resp, err := http.ReadResponse(b.sendRaw(t, text), nil)
+	resp, err := http.ReadResponse(b.SendRaw(t, text), nil)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -39,11 +39,11 @@ func (b *bed) rawStatus(t *testing.T, text string) int {
 
 func TestIdentityHeadersCannotBeForgedOrRemoved(t *testing.T) {
 	t.Parallel()
-	b := newBed(t)
+	b := New(t)
 	// Caddy drops these spellings by itself unless it is told to expect them.
-	b.globals = "servers {\nexpected_underscore_headers X_Auth_Role X_Auth_Issuer X_Team Mcp_Session_Id\nexpected_dot_headers X.Auth.Other X.Mail\n}"
-	b.start(site("", "claim_header X-Mail email\nclaim_header X-Team team\nclaim_header X-Org org"))
-	token := b.token(jwt.MapClaims{"scope": "a b", "email": "user-1@example.com"})
+	b.GlobalOptions = "servers {\nexpected_underscore_headers X_Auth_Role X_Auth_Issuer X_Team Mcp_Session_Id\nexpected_dot_headers X.Auth.Other X.Mail\n}"
+	b.Start(Site("", "claim_header X-Mail email\nclaim_header X-Team team\nclaim_header X-Org org"))
+	token := b.Token(jwt.MapClaims{"scope": "a b", "email": "user-1@example.com"})
 	for name, attack := range map[string]string{
 		"the headers themselves":     "X-Auth-Subject: forged\nX-Auth-Issuer: forged\nX-Auth-Client-Id: forged\nX-Auth-Scopes: forged\nX-Mail: forged\n\n",
 		"repeated, in other cases":   "x-auth-subject: forged\nX-AUTH-SUBJECT: forged\nx-mail: forged\n\n",
@@ -60,32 +60,32 @@ func TestIdentityHeadersCannotBeForgedOrRemoved(t *testing.T) {
 		"unannounced trailers":       "Transfer-Encoding: chunked\n\n2\n{}\n0\nX-Auth-Subject: forged\n\n",
 	} {
 		t.Run(name, func(t *testing.T) {
-			equal(t, "status", b.rawStatus(t, "POST /mcp HTTP/1.1\nHost: x\nAuthorization: Bearer "+token+"\n"+attack), 200)
-			got := b.upstream.last()
-			lacks(t, "what the upstream got", toJSON([]http.Header{got.header, got.trailer}), "forged", "Authorization")
+			Equal(t, "status", b.RawStatus(t, "POST /mcp HTTP/1.1\nHost: x\nAuthorization: Bearer "+token+"\n"+attack), 200)
+			got := b.Upstream.LastRequest()
+			NotContains(t, "what the upstream got", ToJSON([]http.Header{got.Header, got.Trailer}), "forged", "Authorization")
 			for header, want := range map[string]string{
-				"X-Auth-Subject": "user-1", "X-Auth-Issuer": b.issuer.url, "X-Auth-Client-Id": "client-1", "X-Auth-Scopes": "a b", "X-Mail": "user-1@example.com",
+				"X-Auth-Subject": "user-1", "X-Auth-Issuer": b.Issuer.URL, "X-Auth-Client-Id": "client-1", "X-Auth-Scopes": "a b", "X-Mail": "user-1@example.com",
 			} {
-				equal(t, header, strings.Join(got.header[header], "|"), want)
+				Equal(t, header, strings.Join(got.Header[header], "|"), want)
 			}
 		})
 	}
 
-	b.rawStatus(t, "GET /mcp HTTP/1.1\nHost: x\nAuthorization: Bearer "+token+"\nConnection: Upgrade\nUpgrade: websocket\n\n")
-	equal(t, "a WebSocket's Upgrade", b.upstream.last().header.Get("Upgrade"), "websocket")
+	b.RawStatus(t, "GET /mcp HTTP/1.1\nHost: x\nAuthorization: Bearer "+token+"\nConnection: Upgrade\nUpgrade: websocket\n\n")
+	Equal(t, "a WebSocket's Upgrade", b.Upstream.LastRequest().Header.Get("Upgrade"), "websocket")
 
 	t.Run("without a token", func(t *testing.T) {
-		b.reload(site("", "claim_header X-Org org\nupstream_token forward\npolicy {\ntool * public\n}"))
-		b.want(t, 200, request{header: http.Header{"X-Auth-Subject": {"forged"}, "X-Org": {"forged"}, "Authorization": {"Basic forged"}}})
-		lacks(t, "what the upstream got", toJSON(b.upstream.last().header), "forged", "X-Auth")
+		b.Reload(Site("", "claim_header X-Org org\nupstream_token forward\npolicy {\ntool * public\n}"))
+		b.Want(t, 200, Request{Header: http.Header{"X-Auth-Subject": {"forged"}, "X-Org": {"forged"}, "Authorization": {"Basic forged"}}})
+		NotContains(t, "what the upstream got", ToJSON(b.Upstream.LastRequest().Header), "forged", "X-Auth")
 	})
 }
 
 func TestClaimsReachTheUpstreamAsText(t *testing.T) {
 	t.Parallel()
-	b := newBed(t)
-	b.env = []string{"HIDDEN=from the environment"}
-	b.start(`:$PORT {
+	b := New(t)
+	b.Env = []string{"HIDDEN=from the environment"}
+	b.Start(`:$PORT {
 		mcp_auth {
 			resource $RESOURCE
 			issuer $ISSUER
@@ -107,36 +107,36 @@ func TestClaimsReachTheUpstreamAsText(t *testing.T) {
 		{"a\r\nX-Auth-Subject: admin", encoded("a\r\nX-Auth-Subject: admin")}, {"Zürich", encoded("Zürich")}, {" x", encoded(" x")},
 		{encoded("admin"), encoded(encoded("admin"))},
 	} {
-		b.want(t, 200, request{token: b.token(jwt.MapClaims{"value": tc.value})})
-		equal(t, "X-Value", b.upstream.last().header.Get("X-Value"), tc.want)
+		b.Want(t, 200, Request{Token: b.Token(jwt.MapClaims{"value": tc.value})})
+		Equal(t, "X-Value", b.Upstream.LastRequest().Header.Get("X-Value"), tc.want)
 	}
 
-	token := b.token(jwt.MapClaims{"sub": "{env.HIDDEN}", "client_id": nil, "cid": "c", "appid": "later", "scope": "a b", "realm": map[string]any{"roles": []string{"x", "y"}}})
+	token := b.Token(jwt.MapClaims{"sub": "{env.HIDDEN}", "client_id": nil, "cid": "c", "appid": "later", "scope": "a b", "realm": map[string]any{"roles": []string{"x", "y"}}})
 	for range 2 { // an edit of one request's header must not reach the next
-		b.want(t, 200, request{token: token})
-		got := b.upstream.last().header
-		equal(t, "placeholders", got.Get("X-All"), "{env.HIDDEN}|{env.HIDDEN}|"+b.issuer.url+"|c|a b|ok")
-		equal(t, "claims", got.Get("X-Nested"), `[["x","y"]][]`)
-		equal(t, "the edited header", got.Get("X-Auth-Scopes"), "edited-a b")
+		b.Want(t, 200, Request{Token: token})
+		got := b.Upstream.LastRequest().Header
+		Equal(t, "placeholders", got.Get("X-All"), "{env.HIDDEN}|{env.HIDDEN}|"+b.Issuer.URL+"|c|a b|ok")
+		Equal(t, "claims", got.Get("X-Nested"), `[["x","y"]][]`)
+		Equal(t, "the edited header", got.Get("X-Auth-Scopes"), "edited-a b")
 	}
 }
 
 func TestTokenIsForwardedOnlyOnRequest(t *testing.T) {
 	t.Parallel()
-	b := protected(t, "")
-	token := b.token(nil)
-	b.want(t, 200, request{token: token, path: "/mcp?a=1&access_token=" + token + "&b=%20"})
-	equal(t, "the upstream's URI", b.upstream.last().uri, "/mcp?a=1&b=%20")
-	equal(t, "Authorization", b.upstream.last().header.Get("Authorization"), "")
+	b := StartProtected(t, "")
+	token := b.Token(nil)
+	b.Want(t, 200, Request{Token: token, Path: "/mcp?a=1&access_token=" + token + "&b=%20"})
+	Equal(t, "the upstream's URI", b.Upstream.LastRequest().URI, "/mcp?a=1&b=%20")
+	Equal(t, "Authorization", b.Upstream.LastRequest().Header.Get("Authorization"), "")
 
-	b.reload(site("", "upstream_token forward"))
-	b.want(t, 200, request{token: token, header: http.Header{"Connection": {"Authorization"}}})
-	equal(t, "Authorization", b.upstream.last().header.Get("Authorization"), "Bearer "+token)
+	b.Reload(Site("", "upstream_token forward"))
+	b.Want(t, 200, Request{Token: token, Header: http.Header{"Connection": {"Authorization"}}})
+	Equal(t, "Authorization", b.Upstream.LastRequest().Header.Get("Authorization"), "Bearer "+token)
 }
 
 func TestTwoBlocksOnOneRequestMustBothPass(t *testing.T) {
 	t.Parallel()
-	b := newBed(t).start(`:$PORT {
+	b := New(t).Start(`:$PORT {
 		mcp_auth {
 			resource $RESOURCE
 			issuer $ISSUER
@@ -154,85 +154,85 @@ func TestTwoBlocksOnOneRequestMustBothPass(t *testing.T) {
 			$PROXY
 		}
 	}`)
-	b.upstream.serve(sessionServer)
-	with := func(scope, origin string) request {
-		token := b.token(jwt.MapClaims{"scope": scope, "team": "red", "aud": []string{b.resource, b.resource + "/inner"}})
-		return request{token: token, header: http.Header{"Origin": {origin}}}
+	b.Upstream.SetHandler(SessionServer)
+	with := func(scope, origin string) Request {
+		token := b.Token(jwt.MapClaims{"scope": scope, "team": "red", "aud": []string{b.Resource, b.Resource + "/inner"}})
+		return Request{Token: token, Header: http.Header{"Origin": {origin}}}
 	}
-	b.want(t, 403, with("outer", "https://a.example"))
-	b.want(t, 403, with("inner", "https://a.example"))
-	b.want(t, 403, with("outer inner", "https://b.example"))
+	b.Want(t, 403, with("outer", "https://a.example"))
+	b.Want(t, 403, with("inner", "https://a.example"))
+	b.Want(t, 403, with("outer inner", "https://b.example"))
 	both := with("outer inner", "https://a.example")
-	got := b.want(t, 200, both)
-	equal(t, "CORS", fmt.Sprint(got.header["Access-Control-Allow-Origin"]), "[https://a.example]")
-	equal(t, "the first block's header", b.upstream.last().header.Get("X-Auth-Team"), "red")
-	equal(t, "Authorization", b.upstream.last().header.Get("Authorization"), "")
-	both.header.Set(sessionHeader, got.header.Get(sessionHeader))
-	b.want(t, 200, both)
-	equal(t, "the upstream's session", b.upstream.last().header.Get(sessionHeader), upstreamSession)
+	got := b.Want(t, 200, both)
+	Equal(t, "CORS", fmt.Sprint(got.Header["Access-Control-Allow-Origin"]), "[https://a.example]")
+	Equal(t, "the first block's header", b.Upstream.LastRequest().Header.Get("X-Auth-Team"), "red")
+	Equal(t, "Authorization", b.Upstream.LastRequest().Header.Get("Authorization"), "")
+	both.Header.Set(SessionHeader, got.Header.Get(SessionHeader))
+	b.Want(t, 200, both)
+	Equal(t, "the upstream's session", b.Upstream.LastRequest().Header.Get(SessionHeader), UpstreamSessionID)
 }
 
 func TestBrowserOrigins(t *testing.T) {
 	t.Parallel()
-	b := protected(t, "allow_origins https://App.example.com:443/ vscode-file://vscode-app")
-	b.upstream.serve(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+	b := StartProtected(t, "allow_origins https://App.example.com:443/ vscode-file://vscode-app")
+	b.Upstream.SetHandler(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Access-Control-Allow-Origin", "*")
 		w.Header().Set("Access-Control-Allow-Credentials", "true")
 		w.Header().Set("Access-Control-Expose-Headers", "X-Theirs, mcp-session-id")
 	}))
 	const app = "https://app.example.com"
-	from := func(token string, origins ...string) request {
-		return request{token: token, header: http.Header{"Origin": origins}}
+	from := func(token string, origins ...string) Request {
+		return Request{Token: token, Header: http.Header{"Origin": origins}}
 	}
-	token := b.token(nil)
-	wantCORS := func(got response) {
+	token := b.Token(nil)
+	wantCORS := func(got Response) {
 		t.Helper()
-		equal(t, "allowed origin", fmt.Sprint(got.header["Access-Control-Allow-Origin"]), "["+app+"]")
-		exposed := strings.ToLower(strings.Join(got.header["Access-Control-Expose-Headers"], "\n"))
+		Equal(t, "allowed origin", fmt.Sprint(got.Header["Access-Control-Allow-Origin"]), "["+app+"]")
+		exposed := strings.ToLower(strings.Join(got.Header["Access-Control-Expose-Headers"], "\n"))
 		for _, name := range []string{"www-authenticate", "mcp-session-id", "dpop-nonce"} {
-			equal(t, "times that "+name+" is exposed", strings.Count(exposed, name), 1)
+			Equal(t, "times that "+name+" is exposed", strings.Count(exposed, name), 1)
 		}
-		contains(t, "Vary", strings.Join(got.header["Vary"], ","), "Origin")
-		equal(t, "credentials", got.header.Get("Access-Control-Allow-Credentials"), "")
+		Contains(t, "Vary", strings.Join(got.Header["Vary"], ","), "Origin")
+		Equal(t, "credentials", got.Header.Get("Access-Control-Allow-Credentials"), "")
 	}
 
-	preflight := b.do(request{method: "OPTIONS", header: http.Header{
+	preflight := b.Do(Request{Method: "OPTIONS", Header: http.Header{
 		"Origin": {app}, "Access-Control-Request-Method": {"POST"}, "Access-Control-Request-Headers": {"authorization,mcp-param-x"},
 	}})
 	wantCORS(preflight)
-	equal(t, "preflight", preflight.status, 204)
-	equal(t, "allowed headers", preflight.header.Get("Access-Control-Allow-Headers"), "authorization,mcp-param-x")
-	equal(t, "requests at the upstream", b.upstream.count(), 0)
-	wantCORS(b.want(t, 401, from("", app)))
-	got := b.want(t, 200, from(token, app))
+	Equal(t, "preflight", preflight.Status, 204)
+	Equal(t, "allowed headers", preflight.Header.Get("Access-Control-Allow-Headers"), "authorization,mcp-param-x")
+	Equal(t, "requests at the upstream", b.Upstream.RequestCount(), 0)
+	wantCORS(b.Want(t, 401, from("", app)))
+	got := b.Want(t, 200, from(token, app))
 	wantCORS(got)
-	contains(t, "exposed", got.header.Get("Access-Control-Expose-Headers"), "X-Theirs")
+	Contains(t, "exposed", got.Header.Get("Access-Control-Expose-Headers"), "X-Theirs")
 
-	for _, origin := range []string{app, b.origin, "vscode-file://vscode-app"} {
-		b.want(t, 200, from(token, origin))
-		equal(t, "the upstream's Origin", b.upstream.last().header.Get("Origin"), "")
+	for _, origin := range []string{app, b.Origin, "vscode-file://vscode-app"} {
+		b.Want(t, 200, from(token, origin))
+		Equal(t, "the upstream's Origin", b.Upstream.LastRequest().Header.Get("Origin"), "")
 	}
 	for _, origins := range [][]string{{"null"}, {""}, {"*"}, {app + ".evil.example"}, {"http://app.example.com"}, {app + "/x"}, {app, "https://evil.example"}} {
-		equal(t, "CORS for a foreign origin", b.want(t, 403, from(token, origins...)).header.Get("Access-Control-Allow-Origin"), "")
+		Equal(t, "CORS for a foreign origin", b.Want(t, 403, from(token, origins...)).Header.Get("Access-Control-Allow-Origin"), "")
 	}
-	b.want(t, 403, request{method: "OPTIONS", header: http.Header{"Origin": {"https://evil.example"}}})
-	b.want(t, 403, request{token: token, host: "evil.example", header: http.Header{"Origin": {"http://evil.example"}}})
-	b.want(t, 401, request{method: "OPTIONS"})
+	b.Want(t, 403, Request{Method: "OPTIONS", Header: http.Header{"Origin": {"https://evil.example"}}})
+	b.Want(t, 403, Request{Token: token, Host: "evil.example", Header: http.Header{"Origin": {"http://evil.example"}}})
+	b.Want(t, 401, Request{Method: "OPTIONS"})
 
-	b.upstream.address = "127.0.0.1:" + freePort(t)
-	b.reload(site("", "allow_origins *"))
-	wantCORS(b.want(t, 502, from(token, app)))
+	b.Upstream.Address = "127.0.0.1:" + FreePort(t)
+	b.Reload(Site("", "allow_origins *"))
+	wantCORS(b.Want(t, 502, from(token, app)))
 }
 
-// eventSource is an upstream that sends each text that it is given, and tells when its client has gone.
-type eventSource struct {
+// EventSource is an upstream that sends each text that it is given, and tells when its client has gone.
+type EventSource struct {
 	send chan string
 	gone chan struct{}
 }
 
-func (b *bed) serveEvents() eventSource {
-	s := eventSource{make(chan string), make(chan struct{}, 8)}
-	b.upstream.serve(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+func (b *Bed) ServeEvents() EventSource {
+	s := EventSource{make(chan string), make(chan struct{}, 8)}
+	b.Upstream.SetHandler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Content-Type", "text/event-stream")
 		for {
 			_ = http.NewResponseController(w).Flush()
@@ -248,38 +248,38 @@ func (b *bed) serveEvents() eventSource {
 	return s
 }
 
-func (s eventSource) wantGone(t *testing.T) {
+func (s EventSource) WantDisconnected(t *testing.T) {
 	t.Helper()
 	select {
 	case <-s.gone:
-	case <-time.After(patience):
+	case <-time.After(Timeout):
 		t.Fatal("the upstream's request is still open")
 	}
 }
 
-// wantRelayed sends text, and reads it from body before anything more is sent.
-func (s eventSource) wantRelayed(t *testing.T, body io.Reader, text string) {
+// WantRelayed sends text, and reads it from body before anything more is sent.
+func (s EventSource) WantRelayed(t *testing.T, body io.Reader, text string) {
 	t.Helper()
 	select {
 	case s.send <- text:
-	case <-time.After(patience):
+	case <-time.After(Timeout):
 		t.Fatal("the upstream has no open stream")
 	}
 	got := make([]byte, len(text))
 	if _, err := io.ReadFull(body, got); err != nil {
 		t.Fatalf("reading %q: %v", text, err)
 	}
-	equal(t, "relayed", string(got), text)
+	Equal(t, "relayed", string(got), text)
 }
 
-func (b *bed) open(ctx context.Context, t *testing.T, r request) io.Reader {
+func (b *Bed) OpenStream(ctx context.Context, t *testing.T, r Request) io.Reader {
 	t.Helper()
-	resp, err := b.client.Do(b.newRequest(r).WithContext(ctx))
+	resp, err := b.Client.Do(b.NewRequest(r).WithContext(ctx))
 	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = resp.Body.Close() })
-	equal(t, "status", resp.StatusCode, 200)
+	Equal(t, "status", resp.StatusCode, 200)
 	return resp.Body
 }
 
@@ -288,81 +288,81 @@ func TestEventsArriveAsSentAndADisconnectReachesTheUpstream(t *testing.T) {
 	const event = "data: {\"jsonrpc\":\"2.0\",\"method\":\"notifications/progress\"}\n\n"
 	for _, tc := range []struct {
 		name, options string
-		request       request
+		request       Request
 		pieces        []string
 	}{
-		{"POST", "", request{}, []string{event, "data: half", " an event\n\n"}},
-		{"GET", "", request{method: "GET"}, []string{event, event}},
-		{"a call under a policy", "policy", request{body: toolCall("x")}, []string{event, "data: {half", " an event\n\n"}},
-		{"GET under a policy", "policy", request{method: "GET"}, []string{": ping\n", event, "event: endpoint\ndata: /messages?id=1\n\n"}},
-		{"a list under a policy", "policy", request{body: rpc("tools/list", "{}")}, []string{"id: 1\ndata:\n\n", event}},
+		{"POST", "", Request{}, []string{event, "data: half", " an event\n\n"}},
+		{"GET", "", Request{Method: "GET"}, []string{event, event}},
+		{"a call under a policy", "policy", Request{Body: ToolCall("x")}, []string{event, "data: {half", " an event\n\n"}},
+		{"GET under a policy", "policy", Request{Method: "GET"}, []string{": ping\n", event, "event: endpoint\ndata: /messages?id=1\n\n"}},
+		{"a list under a policy", "policy", Request{Body: RPC("tools/list", "{}")}, []string{"id: 1\ndata:\n\n", event}},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
 			t.Parallel()
-			b := protected(t, tc.options)
-			source := b.serveEvents()
-			ctx, hangUp := context.WithTimeout(t.Context(), patience)
-			tc.request.token = b.token(nil)
-			body := b.open(ctx, t, tc.request)
+			b := StartProtected(t, tc.options)
+			source := b.ServeEvents()
+			ctx, hangUp := context.WithTimeout(t.Context(), Timeout)
+			tc.request.Token = b.Token(nil)
+			body := b.OpenStream(ctx, t, tc.request)
 			for _, piece := range tc.pieces {
-				source.wantRelayed(t, body, piece)
+				source.WantRelayed(t, body, piece)
 			}
 			hangUp()
-			source.wantGone(t)
+			source.WantDisconnected(t)
 		})
 	}
 }
 
 func TestListeningStreamsEndWithTheirToken(t *testing.T) {
 	t.Parallel()
-	listen := rpc("subscriptions/listen", "{}")
+	listen := RPC("subscriptions/listen", "{}")
 	for _, tc := range []struct {
 		name, options string
-		request       request
+		request       Request
 		ends          bool
 	}{
-		{"GET", "end_streams_at_expiry", request{method: "GET"}, true},
-		{"GET under a policy", "end_streams_at_expiry\npolicy", request{method: "GET"}, true},
-		{"listen by its header", "end_streams_at_expiry", request{body: listen, header: http.Header{"Mcp-Method": {"subscriptions/listen"}}}, true},
-		{"listen by its body", "end_streams_at_expiry\npolicy", request{body: listen}, true},
-		{"a tool call", "end_streams_at_expiry\npolicy", request{body: toolCall("slow")}, false},
-		{"by default", "", request{method: "GET"}, false},
+		{"GET", "end_streams_at_expiry", Request{Method: "GET"}, true},
+		{"GET under a policy", "end_streams_at_expiry\npolicy", Request{Method: "GET"}, true},
+		{"listen by its header", "end_streams_at_expiry", Request{Body: listen, Header: http.Header{"Mcp-Method": {"subscriptions/listen"}}}, true},
+		{"listen by its body", "end_streams_at_expiry\npolicy", Request{Body: listen}, true},
+		{"a tool call", "end_streams_at_expiry\npolicy", Request{Body: ToolCall("slow")}, false},
+		{"by default", "", Request{Method: "GET"}, false},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
 			t.Parallel()
-			b := protected(t, "leeway 0s\n"+tc.options)
-			b.want(t, 200, request{token: b.token(nil)})
-			source := b.serveEvents()
+			b := StartProtected(t, "leeway 0s\n"+tc.options)
+			b.Want(t, 200, Request{Token: b.Token(nil)})
+			source := b.ServeEvents()
 			expiry := time.Now().Add(3 * time.Second)
-			tc.request.token = b.token(jwt.MapClaims{"exp": float64(expiry.UnixMilli()) / 1000})
-			body := b.open(t.Context(), t, tc.request)
-			source.wantRelayed(t, body, "data: before\n\n")
+			tc.request.Token = b.Token(jwt.MapClaims{"exp": float64(expiry.UnixMilli()) / 1000})
+			body := b.OpenStream(t.Context(), t, tc.request)
+			source.WantRelayed(t, body, "data: before\n\n")
 			if !tc.ends {
 				time.Sleep(time.Until(expiry) + 200*time.Millisecond)
-				source.wantRelayed(t, body, "data: after\n\n")
+				source.WantRelayed(t, body, "data: after\n\n")
 				return
 			}
 			if rest, err := io.ReadAll(body); err != nil || len(rest) > 0 || time.Until(expiry) > 10*time.Millisecond {
 				t.Errorf("the stream ended with %q and %v, %s before its token", rest, err, time.Until(expiry))
 			}
-			source.wantGone(t)
-			b.want(t, 401, tc.request)
+			source.WantDisconnected(t)
+			b.Want(t, 401, tc.request)
 		})
 	}
 }
 
 func TestWithoutAPolicyTheBodyIsNotRead(t *testing.T) {
 	t.Parallel()
-	b := newBed(t)
+	b := New(t)
 	arrived := make(chan struct{})
 	server := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { close(arrived) }))
 	t.Cleanup(server.Close)
-	b.upstream.address = server.Listener.Addr().String()
-	b.start(site("", "max_body_size 1"))
-	b.sendRaw(t, "POST /mcp HTTP/1.1\nHost: x\nAuthorization: Bearer "+b.token(nil)+"\nTransfer-Encoding: chunked\n\n4\nhalf\n")
+	b.Upstream.Address = server.Listener.Addr().String()
+	b.Start(Site("", "max_body_size 1"))
+	b.SendRaw(t, "POST /mcp HTTP/1.1\nHost: x\nAuthorization: Bearer "+b.Token(nil)+"\nTransfer-Encoding: chunked\n\n4\nhalf\n")
 	select {
 	case <-arrived:
-	case <-time.After(patience):
+	case <-time.After(Timeout):
 		t.Error("the request waited for the end of its body")
 	}
 }
