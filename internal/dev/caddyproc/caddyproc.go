@@ -57,17 +57,33 @@ func Command(ctx context.Context, home string, args ...string) (*exec.Cmd, error
 	return cmd, nil
 }
 
-var takenPorts sync.Map
+// FreePort picks from a range below the one for outgoing connections, because an outgoing
+// connection could otherwise take the port before Caddy listens on it.
+const (
+	firstPort = 12000
+	portCount = 20000
+)
 
-// FreePort returns a free loopback port that it has not returned before. It picks below
-// the range for outgoing connections, one of which could otherwise take the port first.
+// reservations keeps the sockets that reserve ports open until the process ends.
+var reservations sync.Map
+
+// FreePort returns a free loopback port that it has not returned before, in this process or in
+// another that is still running.
+//
+// Test packages run at the same time, and Caddy listens with SO_REUSEPORT, so two tests with one
+// port would get each other's requests. Each port is therefore reserved by binding the UDP port that
+// is portCount above it.
 func FreePort() (int, error) {
 	for range 1000 {
-		port := 12000 + rand.IntN(20000)
-		if _, taken := takenPorts.LoadOrStore(port, true); taken {
+		port := firstPort + rand.IntN(portCount)
+		reservation, err := net.ListenPacket("udp", fmt.Sprintf("127.0.0.1:%d", port+portCount))
+		if err != nil {
 			continue
 		}
-		if listener, err := net.Listen("tcp", fmt.Sprintf("127.0.0.1:%d", port)); err == nil {
+		reservations.Store(port, reservation)
+
+		listener, err := net.Listen("tcp", fmt.Sprintf("127.0.0.1:%d", port))
+		if err == nil {
 			return port, listener.Close()
 		}
 	}

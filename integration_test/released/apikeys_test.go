@@ -1,0 +1,74 @@
+package released
+
+import (
+	"net/http"
+	"strings"
+	"testing"
+
+	"github.com/golang-jwt/jwt/v5"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
+)
+
+// Operators keep only a key's hash, so the hashes here are written out: the way to compute one must never change.
+const (
+	releasedAPIKey        = "mcpk_sdbdguokjdxzvnihr47qhyco4zilu2e57fxy7ucgjc2xwd25ks5q"
+	releasedExpiredAPIKey = "mcpk_owlvhvhiapfkyq3ozzgcmxkmnodc4hlgwg7ahmkpigq5t7zkrwaq"
+	releasedAPIKeyOptions = `api_key ci {
+			sha256 86b06c32d5b8218d84a3a8243d2ea758050e4e9063708d00653ed4feeaf9f417
+			scopes use
+			claim email ci@example.com
+			claim groups robots admins
+		}
+		api_key retired {
+			sha256 8856db311d97e932d9aaf5fa68a0b4487de4ab46d7816da81fc031d0a0af9aa7
+			expires 2020-01-31
+		}`
+)
+
+func TestReleasedAPIKeysAndPatternsAnswerAsBefore(t *testing.T) {
+	t.Parallel()
+	b := releasedStart(testbed.New(t), releasedAPIKeyOptions+`
+		scopes use
+		claim_like email *@example.com
+		claim_header X-Auth-Groups groups
+		allow_origins https://*.example.org`, `header >Reason {http.mcp_auth.reason}
+		header >Caller "{http.auth.user.id} {http.mcp_auth.subject} {http.mcp_auth.issuer} {http.mcp_auth.scopes} {http.mcp_auth.claims.email}"
+		$PROXY`)
+	withEmail := func(email string) testbed.Request {
+		return testbed.Request{Token: releasedToken(b, jwt.MapClaims{"email": email})}
+	}
+	fromOrigin := func(origin string) testbed.Request {
+		return testbed.Request{Token: releasedAPIKey, Header: http.Header{"Origin": {origin}}}
+	}
+
+	var facts releasedFacts
+	for name, r := range map[string]testbed.Request{
+		"a key":                    {Token: releasedAPIKey},
+		"an expired key":           {Token: releasedExpiredAPIKey},
+		"an unknown key":           {Token: testbed.Tamper(releasedAPIKey)},
+		"a claim that matches":     withEmail("Ada@Example.com"),
+		"a claim that differs":     withEmail("ada@example.com.example.org"),
+		"an origin that matches":   fromOrigin("https://app.example.org"),
+		"an origin that differs":   fromOrigin("https://example.org"),
+		"a path with dot segments": {Token: releasedAPIKey, Path: "/mcp/../other"},
+	} {
+		got := b.Do(r)
+		facts.add("%s: status %d, reason %s", name, got.Status, got.Header.Get("Reason"))
+		facts.addShape(t, name, got.Body, "error", "code")
+		releasedAddHeaders(&facts, name, got.Header)
+	}
+
+	got := b.Want(t, 200, testbed.Request{Token: releasedAPIKey})
+	facts.add("a key: the placeholders give %s", got.Header.Get("Caller"))
+	arrived := b.Upstream.LastRequest().Header
+	for name, values := range arrived {
+		if strings.HasPrefix(name, "X-Auth-") {
+			facts.add("a key: the upstream gets %s: %s", name, strings.Join(values, ", "))
+		}
+	}
+	if arrived["Authorization"] == nil {
+		facts.add("a key: Authorization is withheld")
+	}
+	facts.checkSince(t, "ff226d0", "api-keys-and-patterns.txt")
+}

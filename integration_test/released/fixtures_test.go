@@ -1,0 +1,162 @@
+package released
+
+import (
+	"encoding/json"
+	"errors"
+	"flag"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
+)
+
+// The TestReleased tests hold this build to what each release did. testdata/released/README.md describes the fixtures.
+
+var releasedToRecord = flag.String("record-release", "", "write the missing fixtures of this folder in testdata/released")
+
+// releasedFolder is the path of one release's fixtures.
+type releasedFolder string
+
+const releasedRoot = "../testdata/released"
+
+// releasedNames lists the releases, oldest first, because a commit's name does not tell its age.
+var releasedNames = []string{"1315fb1", "ff226d0"}
+
+// A folder that is missing from releasedNames would never be checked.
+func TestReleasedFoldersAreAllListed(t *testing.T) {
+	t.Parallel()
+	for _, entry := range testbed.Must(os.ReadDir(releasedRoot)) {
+		if entry.IsDir() && !slices.Contains(releasedNames, entry.Name()) {
+			t.Errorf("add %s to releasedNames", entry.Name())
+		}
+	}
+}
+
+func releasedEach(t *testing.T, test func(*testing.T, releasedFolder)) {
+	t.Helper()
+	releasedEachSince(t, releasedNames[0], test)
+}
+
+// releasedEachSince runs a test for the release that introduced a feature, and for every later release.
+func releasedEachSince(t *testing.T, first string, test func(*testing.T, releasedFolder)) {
+	t.Helper()
+	start := slices.Index(releasedNames, first)
+	if start < 0 {
+		t.Fatalf("%s is not in releasedNames", first)
+	}
+	for _, name := range releasedNames[start:] {
+		t.Run(name, func(t *testing.T) { test(t, releasedFolder(filepath.Join(releasedRoot, name))) })
+	}
+}
+
+func (r releasedFolder) path(name string) string { return filepath.Join(string(r), name) }
+
+func (r releasedFolder) read(t *testing.T, name string) string {
+	t.Helper()
+	text, err := os.ReadFile(r.path(name))
+	if err != nil || len(text) == 0 {
+		t.Fatalf("the fixture %s is missing or empty: %v", r.path(name), err)
+	}
+	return string(text)
+}
+
+// list returns the names that match a pattern, of which there must be one.
+func (r releasedFolder) list(t *testing.T, pattern string) []string {
+	t.Helper()
+	names := testbed.Must(fs.Glob(os.DirFS(string(r)), pattern))
+	if len(names) == 0 {
+		t.Fatalf("no fixture matches %s", r.path(pattern))
+	}
+	return names
+}
+
+// wants says whether a fixture is to be recorded. One that exists never is.
+func (r releasedFolder) wants(name string) bool {
+	_, err := os.Stat(r.path(name))
+	return filepath.Base(string(r)) == *releasedToRecord && errors.Is(err, fs.ErrNotExist)
+}
+
+func (r releasedFolder) record(t *testing.T, name, text string) {
+	t.Helper()
+	if t.Failed() {
+		t.Fatalf("%s is not recorded from a test that failed", name)
+	}
+	if err := errors.Join(os.MkdirAll(filepath.Dir(r.path(name)), 0o755), os.WriteFile(r.path(name), []byte(text), 0o644)); err != nil {
+		t.Fatal(err)
+	}
+}
+
+// releasedFacts are what a test saw this build do, one to a line, so that an addition changes no line.
+type releasedFacts []string
+
+func (f *releasedFacts) add(format string, args ...any) {
+	*f = append(*f, fmt.Sprintf(format, args...))
+}
+
+// addShape adds the type of each member of a JSON text, and the values of those that are named.
+func (f *releasedFacts) addShape(t *testing.T, what, text string, withValues ...string) {
+	t.Helper()
+	var walk func(path, name string, value any)
+	walk = func(path, name string, value any) {
+		switch value := value.(type) {
+		case map[string]any:
+			for name, member := range value {
+				walk(path+"."+name, name, member)
+			}
+		case []any:
+			for _, item := range value {
+				walk(path+"[]", name, item)
+			}
+		default:
+			if slices.Contains(withValues, name) {
+				f.add("%s: %s = %s", what, path, testbed.ToJSON(value))
+			} else {
+				f.add("%s: %s is %T", what, path, value)
+			}
+		}
+	}
+	walk("", "", releasedDecode(t, text))
+}
+
+// check fails for each line in a release's file that is not among the facts.
+func (f releasedFacts) check(t *testing.T, name string) {
+	t.Helper()
+	f.checkSince(t, releasedNames[0], name)
+}
+
+// checkSince is check for a file that the releases before first do not have.
+func (f releasedFacts) checkSince(t *testing.T, first, name string) {
+	t.Helper()
+	facts := slices.Compact(slices.Sorted(slices.Values(f)))
+	releasedEachSince(t, first, func(t *testing.T, r releasedFolder) {
+		if r.wants(name) {
+			r.record(t, name, strings.Join(facts, "\n")+"\n")
+		}
+		recorded := releasedLines(r.read(t, name))
+		if lost := releasedWithout(recorded, facts); len(lost) > 0 {
+			t.Errorf("no longer true of %s:\n%s\n\nnew since then:\n%s",
+				r.path(name), strings.Join(lost, "\n"), strings.Join(releasedWithout(facts, recorded), "\n"))
+		}
+	})
+}
+
+func releasedWithout(lines, others []string) []string {
+	return slices.DeleteFunc(slices.Clone(lines), func(line string) bool { return slices.Contains(others, line) })
+}
+
+func releasedLines(text string) []string {
+	return strings.FieldsFunc(text, func(c rune) bool { return c == '\n' || c == '\r' })
+}
+
+func releasedDecode(t *testing.T, text string) (value any) {
+	t.Helper()
+	if err := json.Unmarshal([]byte(text), &value); err != nil {
+		t.Fatalf("%v:\n%s", err, text)
+	}
+	return value
+}
