@@ -90,7 +90,7 @@ func interopOutlast(b *testbed.LoginBed, loginOptions string) (refresh func() *l
 	config = strings.Replace(config, "{", "{\nheader Connection close", 1)
 	b.Start(config)
 
-	plain, tokens := b.LogInWithClientFlow(interopAccount)
+	plain, tokens := b.ClientAndTokens(interopAccount)
 	refresh = func() *loginclient.Reply {
 		reply := testbed.Must(plain.Refresh(t.Context(), tokens.RefreshToken, nil))
 		if reply.Err() == nil {

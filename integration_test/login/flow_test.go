@@ -15,7 +15,7 @@ func TestAClientLogsInCallsRefreshesAndLogsOutAtEachKindOfProvider(t *testing.T)
 			t.Parallel()
 			b := testbed.NewLoginBed(t, shape)
 			b.Start(b.Site("", "allow anyone\nrecheck 0s", "scopes mcp:use"))
-			client, tokens := b.LogInWithClientFlow("ada")
+			client, tokens := b.ClientAndTokens("ada")
 			b.Want(t, 200, testbed.Request{Token: tokens.AccessToken})
 			assert.Equal(t, "the subject", b.Upstream.LastRequest().Header.Get("X-Auth-Subject"), b.Provider.Subject("ada"))
 

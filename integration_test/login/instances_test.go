@@ -142,7 +142,7 @@ func codeWorksOnceInAPair(t *testing.T, p *instancePair) {
 }
 
 func refreshesConvergeInAPair(t *testing.T, p *instancePair) {
-	client, tokens := p.LogInWithClientFlow("ada")
+	client, tokens := p.ClientAndTokens("ada")
 	p.slowRefreshes()
 	time.Sleep(8 * time.Second) // until a check is due
 	replies := eightAtOnce(func(i int) *loginclient.Reply {
@@ -161,9 +161,9 @@ func refreshesConvergeInAPair(t *testing.T, p *instancePair) {
 }
 
 func endedLoginStopsInAPair(t *testing.T, p *instancePair) {
-	client, byClient := p.LogInWithClientFlow("ada")
-	_, byOperator := p.LogInWithClientFlow("bob")
-	_, bystander := p.LogInWithClientFlow("cy")
+	client, byClient := p.ClientAndTokens("ada")
+	_, byOperator := p.ClientAndTokens("bob")
+	_, bystander := p.ClientAndTokens("cy")
 	for i := range 2 {
 		for _, tokens := range []*loginclient.Reply{byClient, byOperator, bystander} {
 			p.instance(i).Want(t, 200, testbed.Request{Token: tokens.AccessToken}) // and so each has it in its cache
@@ -188,7 +188,7 @@ func endedLoginStopsInAPair(t *testing.T, p *instancePair) {
 func providerTokenRenewsOnceInAPair(t *testing.T, p *instancePair) {
 	const lifetime = 4 * time.Second
 	p.Provider.Set(func(b *mockidp.Behavior) { b.TokenLifetime = lifetime })
-	_, tokens := p.LogInWithClientFlow("ada")
+	_, tokens := p.ClientAndTokens("ada")
 	p.Provider.Set(func(b *mockidp.Behavior) { b.TokenLifetime = time.Hour })
 	p.slowRefreshes()
 	for i := range 2 {
@@ -209,7 +209,7 @@ func providerTokenRenewsOnceInAPair(t *testing.T, p *instancePair) {
 }
 
 func loginOutlivesItsLockHolder(t *testing.T, p *instancePair) {
-	client, tokens := p.LogInWithClientFlow("ada")
+	client, tokens := p.ClientAndTokens("ada")
 	time.Sleep(7 * time.Second) // or the first would keep the lock file fresh, which is the soak's case
 	p.Provider.Set(func(b *mockidp.Behavior) {
 		b.Intercept = func(endpoint mockidp.Endpoint, _ http.ResponseWriter, _ *http.Request) bool {

@@ -61,7 +61,7 @@ func TestInteropLoginsGet503WhileRedisIsDownAndGoOnAfterIt(t *testing.T) {
 	t.Parallel()
 	redis := startRedis(t)
 	p := startInstancePair(t, redis.option(), "recheck 0s", "")
-	client, tokens := p.LogInWithClientFlow("ada")
+	client, tokens := p.ClientAndTokens("ada")
 	redis.kill()
 	for i := range 2 {
 		reply := testbed.Must(p.clientAt(i, client).Refresh(t.Context(), tokens.RefreshToken, nil))

@@ -65,7 +65,7 @@ type vendorLogin struct {
 func newVendorLogin(b *testbed.LoginBed, user string) *vendorLogin {
 	b.T.Helper()
 	vendorAdmit(b, user, true)
-	client, tokens := b.LogInWithClientFlow(user)
+	client, tokens := b.ClientAndTokens(user)
 	return &vendorLogin{client, tokens}
 }
 
@@ -227,7 +227,7 @@ func TestGitHubAdmitsOnlyActiveMemberships(t *testing.T) {
 			wantRefusedAt(b, user)
 			continue
 		}
-		_, tokens := b.LogInWithClientFlow(user)
+		_, tokens := b.ClientAndTokens(user)
 		assert.Equal(t, "the user name", testbed.AccessTokenClaims(t, tokens.AccessToken)["preferred_username"], any(user))
 	}
 	b.WantLog("acme", "access restrictions")
@@ -299,7 +299,7 @@ func TestAnEmailCountsOnlyWhereTheVendorVerifiedIt(t *testing.T) {
 		t.Run(string(shape), func(t *testing.T) {
 			t.Parallel()
 			b := vendorBed(t, shape, "allow email *@example.com")
-			b.LogInWithClientFlow("alice")
+			b.ClientAndTokens("alice")
 			b.Provider.SetClaims("mallory", mockidp.Claims{"email_verified": false})
 			wantRefusedAt(b, "mallory")
 		})

@@ -73,8 +73,8 @@ func (b *LoginBed) RegisterClient() *loginclient.Client {
 	return client
 }
 
-// LogInWithClientFlow takes a new client and a new browser through a whole login.
-func (b *LoginBed) LogInWithClientFlow(user string) (*loginclient.Client, *loginclient.Reply) {
+// ClientAndTokens takes a new client and a new browser through a whole login.
+func (b *LoginBed) ClientAndTokens(user string) (*loginclient.Client, *loginclient.Reply) {
 	b.T.Helper()
 	client := b.NewClient()
 	tokens, err := client.Login(b.T.Context(), b.NewBrowser(user))
