@@ -22,13 +22,13 @@ var mcpUse = jwt.MapClaims{"scope": "mcp:use"}
 func TestEveryExampleIsFormattedAndHasATest(t *testing.T) {
 	t.Parallel()
 	var tests strings.Builder
-	for _, path := range testbed.Must(filepath.Glob("*examples*_test.go")) {
+	for _, path := range testbed.Must(filepath.Glob("../*/*examples*_test.go")) {
 		tests.Write(testbed.Must(os.ReadFile(path)))
 	}
 	for _, file := range testbed.Must(os.ReadDir("../../examples")) {
 		name := strings.TrimSuffix(file.Name(), ".Caddyfile")
 		assert.Equal(t, name+" after caddy fmt", string(caddyfile.Format([]byte(testbed.ReadExample(name)))), testbed.ReadExample(name))
-		assert.Equal(t, name+" is run", strings.Contains(tests.String(), `startExample("`+name+`"`), true)
+		assert.Equal(t, name+" is run", strings.Contains(tests.String(), `StartExample("`+name+`"`), true)
 	}
 }
 
