@@ -27,10 +27,10 @@ func (adminAPI) CaddyModule() caddy.ModuleInfo {
 
 // Routes implements caddy.AdminRouter.
 func (adminAPI) Routes() []caddy.AdminRoute {
-	return []caddy.AdminRoute{{Pattern: "/mcp_auth/issuers", Handler: caddy.AdminHandlerFunc(serveIssuers)}}
+	return []caddy.AdminRoute{{Pattern: "/mcp_auth/issuers", Handler: caddy.AdminHandlerFunc(serveIssuerStatuses)}}
 }
 
-func serveIssuers(w http.ResponseWriter, r *http.Request) error {
+func serveIssuerStatuses(w http.ResponseWriter, r *http.Request) error {
 	if r.Method != http.MethodGet {
 		return caddy.APIError{HTTPStatus: http.StatusMethodNotAllowed, Err: errors.New("method not allowed")}
 	}

@@ -110,16 +110,16 @@ func (k *APIKey) expiry() (time.Time, error) {
 	return time.Time{}, fmt.Errorf("expires is %q; write a date as 2030-01-31, which means that day's start in UTC, or a time as 2030-01-31T18:00:00+01:00", k.Expires)
 }
 
-// keyList finds a repeated name or hash in constant time, since a block may have thousands of keys.
-type keyList struct {
-	names   map[string]bool
-	holders map[string]string // by hash
+// apiKeySet finds a repeated name or hash in constant time, since a block may have thousands of keys.
+type apiKeySet struct {
+	names      map[string]bool
+	nameByHash map[string]string // by hash
 }
 
-func newKeyList() *keyList { return &keyList{map[string]bool{}, map[string]string{}} }
+func newAPIKeySet() *apiKeySet { return &apiKeySet{map[string]bool{}, map[string]string{}} }
 
 // add checks a whole key.
-func (l *keyList) add(k *APIKey) error {
+func (l *apiKeySet) add(k *APIKey) error {
 	if k == nil {
 		return token.CheckAPIKeyName("")
 	}
@@ -135,16 +135,16 @@ func (l *keyList) add(k *APIKey) error {
 		return fmt.Errorf("api_key %s has no sha256; paste the block that caddy mcp-auth new-key prints", k.Name)
 	case l.names[k.Name]:
 		return fmt.Errorf("api_key %s is given twice, and two holders would be one caller; give each key its own name", k.Name)
-	case l.holders[hash] != "":
-		return fmt.Errorf("api_key %s has the sha256 of %s; give each a key of its own", k.Name, l.holders[hash])
+	case l.nameByHash[hash] != "":
+		return fmt.Errorf("api_key %s has the sha256 of %s; give each a key of its own", k.Name, l.nameByHash[hash])
 	}
-	l.names[k.Name], l.holders[hash] = true, k.Name
+	l.names[k.Name], l.nameByHash[hash] = true, k.Name
 	return nil
 }
 
-// apiKeys checks a resolved config's keys, and returns what the checks on a token need of them.
-func (h *Handler) apiKeys() (map[token.Digest]*tokencheck.APIKey, error) {
-	list, keys := newKeyList(), make(map[token.Digest]*tokencheck.APIKey, len(h.APIKeys))
+// loadAPIKeys checks a resolved config's keys, and returns what the checks on a token need of them.
+func (h *Handler) loadAPIKeys() (map[token.Digest]*tokencheck.APIKey, error) {
+	list, keys := newAPIKeySet(), make(map[token.Digest]*tokencheck.APIKey, len(h.APIKeys))
 	for _, k := range h.APIKeys {
 		if err := list.add(k); err != nil {
 			return nil, err
@@ -189,7 +189,7 @@ func jsonString(text string) []byte {
 //		expires <date>
 //	}
 func (h *Handler) apiKeyOption() config.Option {
-	soFar := newKeyList() // finds a mistake while its line is known
+	soFar := newAPIKeySet() // finds a mistake while its line is known
 	return config.Repeated(func(d *caddyfile.Dispenser) error {
 		k := new(APIKey)
 		if err := config.String(&k.Name).Parse(d); err != nil {

@@ -17,15 +17,15 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 )
 
-func numberedKey(n int) string { return fmt.Sprintf("%s%052d", token.APIKeyPrefix, n) }
+func numberedAPIKey(n int) string { return fmt.Sprintf("%s%052d", token.APIKeyPrefix, n) }
 
-func numberedHash(n int) string { return fmt.Sprintf("%x", token.Sum(numberedKey(n))) }
+func numberedAPIKeyHash(n int) string { return fmt.Sprintf("%x", token.Sum(numberedAPIKey(n))) }
 
-func blockWithKeys(count int) string {
+func blockWithAPIKeys(count int) string {
 	var text strings.Builder
 	text.WriteString("mcp_auth {\nresource " + testResource + "\nissuer " + testIssuer + "\nscopes a\nsecret 0123456789abcdef\n")
 	for n := range count {
-		fmt.Fprintf(&text, "api_key job-%d {\nsha256 %s\nscopes a\nclaim team ci\nexpires 2999-01-01\n}\n", n, numberedHash(n))
+		fmt.Fprintf(&text, "api_key job-%d {\nsha256 %s\nscopes a\nclaim team ci\nexpires 2999-01-01\n}\n", n, numberedAPIKeyHash(n))
 	}
 	return text.String() + "}"
 }
@@ -47,7 +47,7 @@ func loadBlock(t testing.TB, ctx caddy.Context, text string) *Handler {
 	return module.(*Handler)
 }
 
-func TestAnAPIKeysClaimHasTheTypeThatItIsWrittenIn(t *testing.T) {
+func TestAPIKeyClaimKeepsTheJSONTypeItIsWrittenIn(t *testing.T) {
 	for words, want := range map[string]string{
 		`ci`: `"ci"`, `a b`: `["a","b"]`, `["a&b"]`: `["a&b"]`, `true`: `true`, `"true"`: `"true"`, `100 2.5 x`: `[100,2.5,"x"]`, `null`: `"null"`,
 		`007`: `"007"`, `1.0`: `"1.0"`, `1e5`: `"1e5"`, `12345678901234567891`: `"12345678901234567891"`, `"a \" b"`: `"a \" b"`,
@@ -61,7 +61,7 @@ func TestAnAPIKeysClaimHasTheTypeThatItIsWrittenIn(t *testing.T) {
 }
 
 // Whatever type a key's claim gets, a claim line with the same word must accept it.
-func FuzzAnAPIKeysClaimReadsAsItWasWritten(f *testing.F) {
+func FuzzAPIKeyClaimReadsAsWritten(f *testing.F) {
 	for _, word := range []string{"ci", "true", "-0", "1e400", `["a"]`, `{"a":1}`, `"a"`} {
 		f.Add(word)
 	}
@@ -73,7 +73,7 @@ func FuzzAnAPIKeysClaimReadsAsItWasWritten(f *testing.F) {
 	})
 }
 
-func TestADateMeansItsStartInUTC(t *testing.T) {
+func TestAPIKeyExpiryDateMeansStartOfDayInUTC(t *testing.T) {
 	for written, want := range map[string]string{"2030-01-31": "2030-01-31T00:00:00Z", "2030-01-31T18:00:00+01:00": "2030-01-31T17:00:00Z"} {
 		if got, err := (&APIKey{Expires: written}).expiry(); err != nil || got.UTC().Format(time.RFC3339) != want {
 			t.Errorf("%s: got %s and %v", written, got, err)
@@ -82,10 +82,10 @@ func TestADateMeansItsStartInUTC(t *testing.T) {
 }
 
 // The parser checks the block after each of its lines, which must not take in the keys so far.
-func TestLoadingAPIKeysAllocatesInProportion(t *testing.T) {
+func TestLoadingAPIKeysAllocatesLinearly(t *testing.T) {
 	ctx := newContext(t)
 	perKey := func(count int) float64 {
-		text := blockWithKeys(count)
+		text := blockWithAPIKeys(count)
 		return testing.AllocsPerRun(1, func() { _ = loadBlock(t, ctx, text).Cleanup() }) / float64(count)
 	}
 	if few, many := perKey(100), perKey(1000); many > 1.5*few {
@@ -96,7 +96,7 @@ func TestLoadingAPIKeysAllocatesInProportion(t *testing.T) {
 func BenchmarkLoadAPIKeys(b *testing.B) {
 	for _, count := range []int{1000, 10000} {
 		b.Run(fmt.Sprint(count), func(b *testing.B) {
-			ctx, text := newContext(b), blockWithKeys(count)
+			ctx, text := newContext(b), blockWithAPIKeys(count)
 			for b.Loop() {
 				_ = loadBlock(b, ctx, text).Cleanup()
 			}
@@ -112,15 +112,15 @@ func BenchmarkAPIKey(b *testing.B) {
 	// Both are loaded throughout, or the smaller heap would be collected more often, and flatter the larger.
 	blocks := map[int]*Handler{}
 	for _, count := range []int{1, 10000} {
-		blocks[count] = loadBlock(b, newContext(b), blockWithKeys(count))
+		blocks[count] = loadBlock(b, newContext(b), blockWithAPIKeys(count))
 		b.Cleanup(func() { _ = blocks[count].Cleanup() })
 	}
 	for _, tc := range []struct{ keys, used int }{{1, 1}, {10000, 1}, {10000, 10000}} {
 		b.Run(fmt.Sprintf("%d_of_%d", tc.used, tc.keys), func(b *testing.B) {
 			h, server := blocks[tc.keys], new(caddyhttp.Server)
 			prepare := func(n int) func() {
-				w, r := &nowhere{header: http.Header{}}, httptest.NewRequest(http.MethodGet, testResource, nil)
-				r.Header.Set("Authorization", "Bearer "+numberedKey(tc.keys-1-n%tc.used))
+				w, r := &statusRecorder{header: http.Header{}}, httptest.NewRequest(http.MethodGet, testResource, nil)
+				r.Header.Set("Authorization", "Bearer "+numberedAPIKey(tc.keys-1-n%tc.used))
 				r = caddyhttp.PrepareRequest(r, caddy.NewReplacer(), w, server)
 				return func() {
 					if err := h.ServeHTTP(w, r, next); err != nil || w.status != http.StatusOK {

@@ -34,14 +34,14 @@ var seenSecrets secret.SeenKeys
 // app holds what the `mcp_auth` handlers of one config share. It has no
 // options, and the first handler loads it.
 type app struct {
-	ctx      caddy.Context
-	logger   *zap.Logger
-	blocks   []*steps
-	metadata metadata.Documents
-	atlas    *routes.Servers
-	secret   func() []byte
-	sealing  bool // some block needs the secret
-	started  bool
+	ctx               caddy.Context
+	logger            *zap.Logger
+	blocks            []*steps
+	metadata          metadata.Documents
+	servers           *routes.Servers
+	storedSecret      func() []byte
+	needsStoredSecret bool // some block needs the secret
+	started           bool
 }
 
 // CaddyModule returns the Caddy module information.
@@ -63,9 +63,9 @@ func loadApp(ctx caddy.Context) (*app, error) {
 // Provision implements caddy.Provisioner.
 func (a *app) Provision(ctx caddy.Context) error {
 	a.ctx, a.logger = ctx, ctx.Logger()
-	a.metadata, a.atlas = metadata.Documents{}, routes.NewServers(ctx)
+	a.metadata, a.servers = metadata.Documents{}, routes.NewServers(ctx)
 	// Apps start in any order, so a request may need the secret before Start.
-	a.secret = sync.OnceValue(a.loadSecret)
+	a.storedSecret = sync.OnceValue(a.loadSecret)
 	var errs []error
 	for _, collector := range append(audit.Collectors(), issuerpool.Collectors()...) {
 		errs = append(errs, ctx.GetMetricsRegistry().Register(collector))
@@ -73,13 +73,13 @@ func (a *app) Provision(ctx caddy.Context) error {
 	return errors.Join(errs...)
 }
 
-// secretOr is for a block that seals. It gives the block's own secret, if that is not empty, or else the stored one.
-func (a *app) secretOr(own string) func() []byte {
+// secretSource is for a block that seals. It gives the block's own secret, if that is not empty, or else the stored one.
+func (a *app) secretSource(own string) func() []byte {
 	if own != "" {
 		return func() []byte { return []byte(own) }
 	}
-	a.sealing = true
-	return a.secret
+	a.needsStoredSecret = true
+	return a.storedSecret
 }
 
 // Start does what needs the network or storage, which `caddy validate` so never touches.
@@ -92,10 +92,10 @@ func (a *app) Start() error {
 			}
 		}
 	}
-	if a.sealing {
-		a.secret()
+	if a.needsStoredSecret {
+		a.storedSecret()
 	}
-	a.warnOfLayout()
+	a.logLayoutWarnings()
 	return nil
 }
 
@@ -105,13 +105,13 @@ func (*app) Stop() error { return nil }
 // Cleanup is the only call that `caddy validate` makes once all routes are known.
 func (a *app) Cleanup() error {
 	if !a.started {
-		a.warnOfLayout()
+		a.logLayoutWarnings()
 	}
 	return nil
 }
 
-func (a *app) warnOfLayout() {
-	for _, f := range a.atlas.CheckLayout() {
+func (a *app) logLayoutWarnings() {
+	for _, f := range a.servers.CheckLayout() {
 		a.logger.Warn(f.Problem, zap.String("resource", f.Resource), zap.String("remedy", f.Remedy))
 	}
 }

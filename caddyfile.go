@@ -37,7 +37,7 @@ func parseDirective(h httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error)
 		declared = metadata.Documents{}
 		h.State["mcp_auth"] = declared
 	}
-	if err := declared.Add(handler.description()); err != nil {
+	if err := declared.Add(handler.metadataDescription()); err != nil {
 		return nil, config.WrapWithLine(h.Dispenser, fmt.Errorf("mcp_auth %s: %w", handler.Resource, err))
 	}
 
@@ -90,8 +90,8 @@ func (h *Handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		"scopes":                config.Strings(&h.Scopes),
 		"scopes_supported":      config.Strings(&h.ScopesSupported),
 		"scope_implies":         config.Repeated(h.parseScopeImplies),
-		"claim":                 claims(&h.Claims),
-		"claim_like":            claims(&h.ClaimsLike),
+		"claim":                 claimsOption(&h.Claims),
+		"claim_like":            claimsOption(&h.ClaimsLike),
 		"leeway":                config.OptionalDuration(&h.Leeway),
 		"allow_origins":         config.Strings(&h.AllowOrigins),
 		"metadata":              config.Repeated(h.parseMetadata),
@@ -312,8 +312,8 @@ func (r *Rule) parse(d *caddyfile.Dispenser) error {
 		"allow":      config.Flag(&r.Allow),
 		"deny":       config.Flag(&r.Deny),
 		"scopes":     config.Strings(&r.Scopes),
-		"claim":      claims(&r.Claims),
-		"claim_like": claims(&r.ClaimsLike),
+		"claim":      claimsOption(&r.Claims),
+		"claim_like": claimsOption(&r.ClaimsLike),
 		"match": config.Once(func(d *caddyfile.Dispenser) (err error) {
 			r.MatchRaw, err = match.Parse(d)
 			return err
@@ -325,7 +325,7 @@ func (r *Rule) parse(d *caddyfile.Dispenser) error {
 	return config.ParseBlock(d, "a rule", nil, requirements)
 }
 
-func claims(field *[]Claim) config.Option {
+func claimsOption(field *[]Claim) config.Option {
 	return config.Repeated(func(d *caddyfile.Dispenser) error {
 		args, err := config.Arguments(d, 2, config.Unlimited, "a name and the values to accept")
 		if err == nil {

@@ -14,7 +14,7 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 )
 
-func adapt(text string) error {
+func adaptCaddyfile(text string) error {
 	_, _, err := caddyfile.Adapter{ServerType: httpcaddyfile.ServerType{}}.Adapt([]byte(text), map[string]any{"filename": "Caddyfile"})
 	return err
 }
@@ -125,13 +125,13 @@ func TestEveryOptionHasItsJSONField(t *testing.T) {
 }
 
 // In these cases, | is a line break, and ! begins the line that the error must name.
-func TestAMistakeNamesItsLineAndRemedy(t *testing.T) {
+func TestCaddyfileErrorNamesItsLineAndRemedy(t *testing.T) {
 	block := func(lines string) string {
 		return "mcp_auth {|resource https://a.example/mcp|issuer https://as.example|" + lines + "|}"
 	}
 	inIssuer := func(lines string) string { return block("issuer https://b.example {|" + lines + "|}") }
 	inPolicy := func(lines string) string { return block("policy {|" + lines + "|}") }
-	hash := "sha256 " + numberedHash(1)
+	hash := "sha256 " + numberedAPIKeyHash(1)
 	key, inKey := "api_key a {|"+hash+"|}", func(lines string) string { return block("api_key a {|" + lines + "|}") }
 	for text, want := range map[string]string{
 		"!mcp_auth": "resource is missing; add",
@@ -192,28 +192,28 @@ func TestAMistakeNamesItsLineAndRemedy(t *testing.T) {
 		block(`!api_key "a b"`):        "needs a name",
 		block("!api_key mcpk_hunter2"): "looks like a key",
 		block("!mcpk_hunter2"):         "holds an API key",
-		block(key + "|!api_key a {|sha256 " + numberedHash(2) + "|}"):                  "given twice",
-		block(key + "|!api_key b {|sha256 " + strings.ToUpper(numberedHash(1)) + "|}"): "has the sha256 of a",
-		block(key + "|!dpop required"):                                                 "dpop optional",
-		block("dpop required|!" + key):                                                 "dpop optional",
-		inKey("!sha256 mcpk_hunter2"):                                                  "only its hash belongs",
-		inKey("!expires mcpk_hunter2"):                                                 "only its hash belongs",
-		inKey("!claim key mcpk_hunter2"):                                               "only its hash belongs",
-		inKey("!scopes mcpk_hunter2 expires 2030-01-31"):                               "holds an API key",
-		inKey("!sha256 hunter2"):                                                       "64 hex digits",
-		inKey("!" + hash + "00"):                                                       "64 hex digits",
-		inKey(fmt.Sprintf("!sha256 %x", sha256.Sum256(nil))):                           "the hash of nothing",
-		inKey("!expires 01/02/2030"):                                                   "write a date as",
-		inKey("!expires 2030-02-30"):                                                   "write a date as",
-		inKey("!expires 2030-01-31T18:00:00"):                                          "write a date as",
-		inKey("!scopes a expires 2030-01-31"):                                          "expires would be taken as a value",
-		inKey("!claim a b expires 2030-01-31"):                                         "expires would be taken as a value",
-		inKey(`!scopes "a b"`):                                                         "RFC 6750",
-		inKey("!claim sub b"):                                                          "it is the key's name",
-		inKey("!claim scope b"):                                                        "use scopes",
-		inKey("!claim cnf.jkt b"):                                                      "can't be bound",
-		inKey("!claim a {env.B}"):                                                      "write {$NAME}",
-		inKey("claim a b|!claim a c"):                                                  "on one line",
+		block(key + "|!api_key a {|sha256 " + numberedAPIKeyHash(2) + "|}"):                  "given twice",
+		block(key + "|!api_key b {|sha256 " + strings.ToUpper(numberedAPIKeyHash(1)) + "|}"): "has the sha256 of a",
+		block(key + "|!dpop required"):                       "dpop optional",
+		block("dpop required|!" + key):                       "dpop optional",
+		inKey("!sha256 mcpk_hunter2"):                        "only its hash belongs",
+		inKey("!expires mcpk_hunter2"):                       "only its hash belongs",
+		inKey("!claim key mcpk_hunter2"):                     "only its hash belongs",
+		inKey("!scopes mcpk_hunter2 expires 2030-01-31"):     "holds an API key",
+		inKey("!sha256 hunter2"):                             "64 hex digits",
+		inKey("!" + hash + "00"):                             "64 hex digits",
+		inKey(fmt.Sprintf("!sha256 %x", sha256.Sum256(nil))): "the hash of nothing",
+		inKey("!expires 01/02/2030"):                         "write a date as",
+		inKey("!expires 2030-02-30"):                         "write a date as",
+		inKey("!expires 2030-01-31T18:00:00"):                "write a date as",
+		inKey("!scopes a expires 2030-01-31"):                "expires would be taken as a value",
+		inKey("!claim a b expires 2030-01-31"):               "expires would be taken as a value",
+		inKey(`!scopes "a b"`):                               "RFC 6750",
+		inKey("!claim sub b"):                                "it is the key's name",
+		inKey("!claim scope b"):                              "use scopes",
+		inKey("!claim cnf.jkt b"):                            "can't be bound",
+		inKey("!claim a {env.B}"):                            "write {$NAME}",
+		inKey("claim a b|!claim a c"):                        "on one line",
 
 		block("!claim_like email"):                               "the values to accept",
 		block("!claim_like email *@{env.DOMAIN}"):                "claim_like has a placeholder",
@@ -250,18 +250,18 @@ func TestAMistakeNamesItsLineAndRemedy(t *testing.T) {
 		if strings.Contains(text, "nonsense") {
 			line = "Caddyfile:" // Caddy's parser of matchers names the block's end
 		}
-		err := adapt(":80 {\n" + strings.NewReplacer("|", "\n", "!", "").Replace(text) + "\n}")
+		err := adaptCaddyfile(":80 {\n" + strings.NewReplacer("|", "\n", "!", "").Replace(text) + "\n}")
 		if err == nil || !strings.Contains(err.Error(), want) || !strings.Contains(err.Error(), line) || strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("%s\n gave %v\n want %s at %s", text, err, want, line)
 		}
 	}
 }
 
-func TestAMistakeInJSONOrInAFileStopsTheLoad(t *testing.T) {
+func TestInvalidJSONConfigOrFileFailsToLoad(t *testing.T) {
 	t.Setenv("EMPTY", "")
 	t.Setenv("RELATIVE", "auth.example.com")
 	t.Setenv("KEY", "mcpk_hunter2")
-	t.Setenv("HASH", numberedHash(1))
+	t.Setenv("HASH", numberedAPIKeyHash(1))
 	folder := t.TempDir()
 	file := func(name, content string) string {
 		path := filepath.Join(folder, name)
@@ -299,8 +299,8 @@ func TestAMistakeInJSONOrInAFileStopsTheLoad(t *testing.T) {
 		with(`"api_keys":[{"name":"a"}]`):                                           "has no sha256",
 		with(`"api_keys":[{"name":"a","sha256":"{env.KEY}"}]`):                      "only its hash belongs",
 		with(`"api_keys":[{"name":"a","sha256":"{env.HASH}","claims":{"x":null}}]`): "a name and a value",
-		with(`"api_keys":[{"name":"a","sha256":"{env.HASH}"},{"name":"b","sha256":"` + numberedHash(1) + `"}]`): "has the sha256 of a",
-		with(`"api_keys":[{"name":"a","sha256":"{env.HASH}"}],"dpop":{"mode":"required"}`):                      "dpop optional",
+		with(`"api_keys":[{"name":"a","sha256":"{env.HASH}"},{"name":"b","sha256":"` + numberedAPIKeyHash(1) + `"}]`): "has the sha256 of a",
+		with(`"api_keys":[{"name":"a","sha256":"{env.HASH}"}],"dpop":{"mode":"required"}`):                            "dpop optional",
 		with(`"claims_like":[{"name":"a"}]`):                                    "at least one value",
 		issuerWith("subject_fallback", "sub"):                                   "needs subject_claim",
 		issuerWith("jwks_refresh", "-1s"):                                       "more than 0",

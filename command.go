@@ -18,25 +18,25 @@ func init() {
 
 // explain runs a request through admit itself, and has each step describe what it looked at.
 func (s *steps) explain(r *http.Request) cli.Explanation {
-	p := begin(nil, r, &s.reply)
-	a, refused := s.admit(r, p.client, &p.record)
+	p := newRequestState(nil, r, &s.responseSettings)
+	a, refused := s.admit(r, p.shared, &p.record)
 	if refused != nil {
 		s.audit.RecordRefusal(r, &p.record, refused)
 	} else {
 		s.audit.RecordAdmission(r, &p.record, a.decision.ReportOnlyRefusal)
-		s.forwarder.Prepare(r, &p.client.sent, a.who, a.session.ID, a.token, &p.headers) // for the next block
+		s.forwarder.Prepare(r, &p.shared.original, a.caller, a.session.ID, a.upstreamToken, &p.headerBuffer) // for the next block
 	}
 
-	verdict := cli.Explanation{Resource: s.place.Resource, Record: &p.record, Refusal: refused, ReportOnlyRefusal: a.decision.ReportOnlyRefusal}
+	verdict := cli.Explanation{Resource: s.block.Resource, Record: &p.record, Refusal: refused, ReportOnlyRefusal: a.decision.ReportOnlyRefusal}
 	var tokenFault *refusal.Reason
-	if refused != nil && a.who == nil {
+	if refused != nil && a.caller == nil {
 		tokenFault = refused.Reason
 	}
 	verdict.Stages = append(s.verifier.tokens.Stages(r.Context(), a.credential, tokenFault), possession.Stage())
-	if unread := s.calls.Stages(a.call); a.who != nil && unread != nil {
+	if unread := s.calls.Stages(a.call); a.caller != nil && unread != nil {
 		verdict.Stages = append(verdict.Stages, unread...)
-	} else if a.who != nil {
-		verdict.Stages = slices.Concat(verdict.Stages, s.rules.Stages(&p.record.Values, a.decision), s.forwarder.Stages(a.who))
+	} else if a.caller != nil {
+		verdict.Stages = slices.Concat(verdict.Stages, s.rules.Stages(&p.record.Values, a.decision), s.forwarder.Stages(a.caller))
 	}
 	return verdict
 }

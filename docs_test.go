@@ -40,7 +40,7 @@ func TestTroubleshootingHasEveryReasonAndNoOther(t *testing.T) {
 }
 
 // Some clients find a challenge's parameters with unanchored regular expressions.
-func TestNoDescriptionCanBeMistakenForAParameter(t *testing.T) {
+func TestNoDescriptionLooksLikeAChallengeParameter(t *testing.T) {
 	for _, r := range refusal.Table() {
 		if strings.ContainsAny(r.Description, `=,"\`) {
 			t.Errorf("%s: %s", r.Code, r.Description)
@@ -48,7 +48,7 @@ func TestNoDescriptionCanBeMistakenForAParameter(t *testing.T) {
 	}
 }
 
-func TestTheReferenceHasEveryOption(t *testing.T) {
+func TestReferenceDocsListEveryOption(t *testing.T) {
 	reference := readDoc(t, "docs/configuration.md") + readDoc(t, "docs/policy.md")
 	for _, config := range []any{Handler{}, Issuer{}, APIKey{}, Introspection{}, UpstreamToken{}, DPoP{}, Claim{}, Policy{}, Rule{}} {
 		for field := range reflect.TypeOf(config).Fields() {

@@ -26,25 +26,27 @@ func newContext(t testing.TB) caddy.Context {
 	return ctx
 }
 
-func testKey(n int) ed25519.PrivateKey { return ed25519.NewKeyFromSeed(fmt.Appendf(nil, "%032d", n)) }
+func signingKey(n int) ed25519.PrivateKey {
+	return ed25519.NewKeyFromSeed(fmt.Appendf(nil, "%032d", n))
+}
 
-// writeKeys publishes testKey(n) for each n. Keys 3 apart have the same ID.
-func writeKeys(t testing.TB, path string, numbers ...int) {
+// writeJWKS publishes testKey(n) for each n. Keys 3 apart have the same ID.
+func writeJWKS(t testing.TB, path string, numbers ...int) {
 	t.Helper()
 	var keys []string
 	for _, n := range numbers {
-		keys = append(keys, fmt.Sprintf(`{"kty":"OKP","crv":"Ed25519","kid":"%d","x":%q}`, n%3, base64.RawURLEncoding.EncodeToString(testKey(n)[32:])))
+		keys = append(keys, fmt.Sprintf(`{"kty":"OKP","crv":"Ed25519","kid":"%d","x":%q}`, n%3, base64.RawURLEncoding.EncodeToString(signingKey(n)[32:])))
 	}
 	if err := os.WriteFile(path, []byte(`{"keys":[`+strings.Join(keys, ",")+`]}`), 0o600); err != nil {
 		t.Fatal(err)
 	}
 }
 
-func signWith(t testing.TB, n int, claims jwt.MapClaims) string {
+func signToken(t testing.TB, n int, claims jwt.MapClaims) string {
 	t.Helper()
 	unsigned := jwt.NewWithClaims(jwt.SigningMethodEdDSA, claims)
 	unsigned.Header["kid"] = fmt.Sprint(n % 3)
-	raw, err := unsigned.SignedString(testKey(n))
+	raw, err := unsigned.SignedString(signingKey(n))
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -155,19 +155,19 @@ func (i *Issuer) resolved(r *config.Resolver) *Issuer {
 	return &c
 }
 
-// acquire also reads the files, so that a wrong one stops the load.
-func (i *Issuer) acquire() (*issuerpool.Lease, error) {
+// acquireLease also reads the files, so that a wrong one stops the load.
+func (i *Issuer) acquireLease() (*issuerpool.Lease, error) {
 	if i.JWKSFile != "" {
 		if _, err := issuer.ReadKeySet(i.JWKSFile); err != nil {
 			return nil, fmt.Errorf("jwks_file: %w", err)
 		}
 	}
-	return issuerpool.Acquire(i.CAFile, i.settings(), i.clientSettings())
+	return issuerpool.Acquire(i.CAFile, i.keySettings(), i.clientSettings())
 }
 
-func (i *Issuer) wrap(err error) error { return fmt.Errorf("issuer %s: %w", i.URL, err) }
+func (i *Issuer) wrapError(err error) error { return fmt.Errorf("issuer %s: %w", i.URL, err) }
 
-func (i *Issuer) settings() issuer.Settings {
+func (i *Issuer) keySettings() issuer.Settings {
 	s := issuer.Settings{
 		URL: i.URL, DiscoveryURL: i.DiscoveryURL, JWKSURL: i.JWKSURL, JWKSFile: i.JWKSFile,
 		Refresh:  cmp.Or(time.Duration(i.JWKSRefresh), 10*time.Minute),
@@ -189,8 +189,8 @@ func (i *Issuer) clientSettings() *issuer.ClientSettings {
 	return s
 }
 
-// forTokens returns what the checks on a token need of the issuer, which has either a lease or a sibling.
-func (i *Issuer) forTokens(lease *issuerpool.Lease, own localissuer.Issuer) *tokencheck.Issuer {
+// tokenCheckSettings returns what the checks on a token need of the issuer, which has either a lease or a sibling.
+func (i *Issuer) tokenCheckSettings(lease *issuerpool.Lease, own localissuer.Issuer) *tokencheck.Issuer {
 	t := &tokencheck.Issuer{
 		URL: i.URL, Verifier: own, Local: own, Algorithms: i.Algorithms, RequireATJWT: i.RequireATJWT,
 		IntrospectOpaque: i.Introspection != nil, IntrospectJWTs: i.Introspection != nil && i.Introspection.Always,

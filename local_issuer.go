@@ -14,15 +14,15 @@ import (
 	_ "github.com/caddymcpauth/caddy-mcp-auth/login" // so that one --with builds both modules
 )
 
-// siblings returns, for each issuer, the mcp_login of the same config that it is, or nil.
-func (h *Handler) siblings(ctx caddy.Context) ([]localissuer.Issuer, error) {
+// attachLocalIssuers returns, for each issuer, the mcp_login of the same config that it is, or nil.
+func (h *Handler) attachLocalIssuers(ctx caddy.Context) ([]localissuer.Issuer, error) {
 	directory, err := localissuer.Load(ctx)
 	if err != nil {
 		return nil, err
 	}
 	resource := localissuer.Resource{
 		URL: h.Resource, Scopes: h.Scopes, NamedScopes: slices.Sorted(maps.Keys(h.namedScopes())), Implies: h.ScopeImplies,
-		Claims: policyClaims(h.Claims, h.ClaimsLike), ForwardsProviderToken: h.UpstreamToken.is("provider"), RequiresDPoP: h.DPoP.required(),
+		Claims: policyClaims(h.Claims, h.ClaimsLike), ForwardsProviderToken: h.UpstreamToken.hasMode("provider"), RequiresDPoP: h.DPoP.isRequired(),
 	}
 	if h.Policy != nil {
 		for _, list := range h.Policy.ruleLists() {
@@ -37,7 +37,7 @@ func (h *Handler) siblings(ctx caddy.Context) ([]localissuer.Issuer, error) {
 	_, inConfig := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
 	found := make([]localissuer.Issuer, len(h.Issuers))
 	for i, iss := range h.Issuers {
-		resource.ReadClaims = h.readClaims(iss)
+		resource.ReadClaims = h.indirectlyReadClaims(iss)
 		found[i], err = directory.Attach(iss.URL, resource)
 		if found[i] != nil && (iss.DiscoveryURL+iss.JWKSURL+iss.JWKSFile+iss.CAFile+iss.ClientID != "" || iss.Introspection != nil) {
 			err = errors.New("it is an mcp_login of this config, and is asked in the process; remove the options for its keys, introspection and exchange")
@@ -45,7 +45,7 @@ func (h *Handler) siblings(ctx caddy.Context) ([]localissuer.Issuer, error) {
 			err = errors.New("upstream_token provider needs each issuer to be an mcp_login of this config")
 		}
 		if err != nil {
-			return nil, iss.wrap(err)
+			return nil, iss.wrapError(err)
 		}
 	}
 	return found, nil
@@ -53,8 +53,8 @@ func (h *Handler) siblings(ctx caddy.Context) ([]localissuer.Issuer, error) {
 
 var claimPlaceholder = regexp.MustCompile(`\{http\.mcp_auth\.claims\.([^{}"]+)\}`)
 
-// readClaims returns the claims that the block reads from an issuer's tokens, other than in claim and claim_like.
-func (h *Handler) readClaims(iss *Issuer) []string {
+// indirectlyReadClaims returns the claims that the block reads from an issuer's tokens, other than in claim and claim_like.
+func (h *Handler) indirectlyReadClaims(iss *Issuer) []string {
 	names := slices.Sorted(maps.Values(h.ClaimHeaders))
 	if iss.SubjectClaim != "" {
 		names = append(names, iss.SubjectClaim)

@@ -28,9 +28,9 @@ func init() {
 // in routes that `/.well-known/oauth-protected-resource` does not reach. It also
 // refuses a path that could get around one of them.
 type MetadataHandler struct {
-	routes   *routes.Table
-	metadata metadata.Documents
-	reply    response.Settings
+	routes           *routes.Table
+	metadata         metadata.Documents
+	responseSettings response.Settings
 }
 
 // CaddyModule returns the Caddy module information.
@@ -47,7 +47,7 @@ func (m *MetadataHandler) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return err
 	}
-	m.routes, m.metadata, m.reply.Audit = a.atlas.TableFor(ctx), a.metadata, audit.NewWithoutResource(ctx.Logger())
+	m.routes, m.metadata, m.responseSettings.Audit = a.servers.TableFor(ctx), a.metadata, audit.NewWithoutResource(ctx.Logger())
 	return nil
 }
 
@@ -66,7 +66,7 @@ func (*MetadataHandler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 func (m *MetadataHandler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	path, err := m.routes.CheckPath(r)
 	if err != nil {
-		begin(w, r, &m.reply).reply.Refuse(routes.AmbiguousPath.WithError(err))
+		newRequestState(w, r, &m.responseSettings).writer.Refuse(routes.AmbiguousPath.WithError(err))
 		return nil
 	}
 	if m.metadata.Serve(w, r, path, m.routes, nil) == metadata.Served {

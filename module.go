@@ -121,8 +121,8 @@ func (*Handler) CaddyModule() caddy.ModuleInfo {
 func (h *Handler) Provision(ctx caddy.Context) error {
 	resolved, err := h.resolved()
 	if err == nil {
-		h.steps = &steps{place: &routes.Block{Handler: h, Resource: resolved.Resource}}
-		err = resolved.build(ctx, h.steps)
+		h.steps = &steps{block: &routes.Block{Handler: h, Resource: resolved.Resource}}
+		err = resolved.buildSteps(ctx, h.steps)
 	}
 	if err != nil {
 		return fmt.Errorf("mcp_auth %s: %w", resolved.Resource, err)
@@ -146,27 +146,27 @@ func (h *Handler) MarshalLogObject(enc zapcore.ObjectEncoder) error {
 
 // steps are what a Handler's config is turned into at load. A request sees nothing else of it.
 type steps struct {
-	routes    *routes.Table
-	place     *routes.Block
-	metadata  metadata.Documents
-	origins   *cors.Origins
-	verifier  *verifier
-	calls     *call.Reader
-	sessions  *session.Binder
-	rules     *authorize.Rules
-	forwarder *forward.Forwarder
-	reply     response.Settings
-	audit     *audit.Log
-	leases    []*issuerpool.Lease // for each issuer; nil for a sibling
+	routes           *routes.Table
+	block            *routes.Block
+	metadata         metadata.Documents
+	origins          *cors.Origins
+	verifier         *verifier
+	calls            *call.Reader
+	sessions         *session.Binder
+	rules            *authorize.Rules
+	forwarder        *forward.Forwarder
+	responseSettings response.Settings
+	audit            *audit.Log
+	leases           []*issuerpool.Lease // for each issuer; nil for a sibling
 }
 
 func (s *steps) serve(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	path, err := s.routes.CheckPath(r)
 	if err != nil {
-		begin(w, r, &s.reply).reply.Refuse(routes.AmbiguousPath.WithError(err))
+		newRequestState(w, r, &s.responseSettings).writer.Refuse(routes.AmbiguousPath.WithError(err))
 		return nil
 	}
-	switch s.metadata.Serve(w, r, path, s.routes, s.place) {
+	switch s.metadata.Serve(w, r, path, s.routes, s.block) {
 	case metadata.Served:
 		return nil
 	case metadata.ForOtherRoute:
@@ -174,70 +174,70 @@ func (s *steps) serve(w http.ResponseWriter, r *http.Request, next caddyhttp.Han
 		return next.ServeHTTP(w, r)
 	}
 
-	p := begin(w, r, &s.reply)
-	origin, refused := s.origins.Check(p.client.sent.Origin)
+	p := newRequestState(w, r, &s.responseSettings)
+	origin, refused := s.origins.Check(p.shared.original.Origin)
 	if refused != nil {
-		p.reply.Refuse(refused)
+		p.writer.Refuse(refused)
 		return nil
 	}
-	if p.reply.AllowOrigin(origin); origin.ServePreflight(&p.reply, r) {
+	if p.writer.AllowOrigin(origin); origin.ServePreflight(&p.writer, r) {
 		return nil
 	}
-	a, refused := s.admit(r, p.client, &p.record)
-	if p.reply.Nonce, p.reply.Call = a.nonce, a.call; refused != nil {
-		p.reply.Refuse(refused)
+	a, refused := s.admit(r, p.shared, &p.record)
+	if p.writer.Nonce, p.writer.Call = a.nonce, a.call; refused != nil {
+		p.writer.Refuse(refused)
 		return nil
 	}
 	s.audit.RecordAdmission(r, &p.record, a.decision.ReportOnlyRefusal)
-	s.forwarder.Prepare(r, &p.client.sent, a.who, a.session.ID, a.token, &p.headers)
-	return p.passOn(r, next, &a)
+	s.forwarder.Prepare(r, &p.shared.original, a.caller, a.session.ID, a.upstreamToken, &p.headerBuffer)
+	return p.serveNext(r, next, &a)
 }
 
 // admission is what the checks have found, up to the first that refused.
 type admission struct {
-	caller
-	call     call.Call
-	session  session.Binding
-	decision authorize.Decision
-	token    forward.Token
+	authentication
+	call          call.Call
+	session       session.Binding
+	decision      authorize.Decision
+	upstreamToken forward.Token
 }
 
 // admit makes every check on who is calling and what they ask for, and keeps the record up to date.
-func (s *steps) admit(r *http.Request, c *client, record *audit.Record) (a admission, refused *refusal.Refusal) {
-	if a.caller, refused = s.verifier.authenticate(r, &c.sent); refused != nil {
+func (s *steps) admit(r *http.Request, c *sharedState, record *audit.Record) (a admission, refused *refusal.Refusal) {
+	if a.authentication, refused = s.verifier.authenticate(r, &c.original); refused != nil {
 		if refused.Status == http.StatusUnauthorized {
-			refused.RequiredScopes = s.scopesNeeded(r, c, record)
+			refused.RequiredScopes = s.scopesForChallenge(r, c, record)
 		}
 		return a, refused
 	}
-	record.Identity = a.who
-	a.call, refused = s.calls.Read(&c.latest.reply, r, a.who)
+	record.Identity = a.caller
+	a.call, refused = s.calls.Read(&c.latest.writer, r, a.caller)
 	if record.SetMessages(a.call.Messages, a.call.Last); refused != nil {
 		return a, refused
 	}
 	// The rules need to know of a public session. A lost one is told only to a caller whom they admit.
 	var lost *refusal.Refusal
-	a.session, lost = c.openSession(s.sessions, a.who)
+	a.session, lost = c.openSession(s.sessions, a.caller)
 	a.decision, refused = s.rules.Decide(authorize.Request{
-		HTTP: r, Original: &c.sent, Identity: a.who, Call: a.call, AnonymousSession: a.session.Anonymous, Values: &record.Values,
+		HTTP: r, Original: &c.original, Identity: a.caller, Call: a.call, AnonymousSession: a.session.Anonymous, Values: &record.Values,
 	})
 	if record.Rule = a.decision.Rule; refused != nil || lost != nil {
 		return a, cmp.Or(refused, lost)
 	}
-	if a.token, refused = s.forwarder.TokenFor(r, a.credential, a.who); refused != nil {
+	if a.upstreamToken, refused = s.forwarder.TokenFor(r, a.credential, a.caller); refused != nil {
 		refused.RequiredScopes = a.decision.RequiredScopes
 	}
 	return a, refused
 }
 
-// scopesNeeded lets the login that a 401 starts ask for all that the request needs.
-func (s *steps) scopesNeeded(r *http.Request, c *client, record *audit.Record) []string {
-	asked, unread := s.calls.Read(&c.latest.reply, r, nil)
+// scopesForChallenge lets the login that a 401 starts ask for all that the request needs.
+func (s *steps) scopesForChallenge(r *http.Request, c *sharedState, record *audit.Record) []string {
+	asked, unread := s.calls.Read(&c.latest.writer, r, nil)
 	if record.SetMessages(asked.Messages, asked.Last); asked.Messages == nil || unread != nil {
 		return nil // a body that can't be read adds nothing, and the 401 stands
 	}
 	binding, _ := c.openSession(s.sessions, nil)
-	return s.rules.RequiredScopes(authorize.Request{HTTP: r, Original: &c.sent, Call: asked, AnonymousSession: binding.Anonymous, Values: &record.Values})
+	return s.rules.RequiredScopes(authorize.Request{HTTP: r, Original: &c.original, Call: asked, AnonymousSession: binding.Anonymous, Values: &record.Values})
 }
 
 // Interface guards

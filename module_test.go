@@ -13,7 +13,7 @@ import (
 )
 
 // No Go client sends a POST as early data, so this has no real Caddy.
-func TestAMatchAsksForEarlyDataAgain(t *testing.T) {
+func TestMatchRuleRefusesTLSEarlyDataWith425(t *testing.T) {
 	module, err := newContext(t).LoadModuleByID("http.handlers.mcp_auth", fmt.Appendf(nil, `{"resource":%q,"issuers":[{"url":%q}],"session_binding":"off",
 		"policy":{"tools":[{"pattern":"x","public":true,"match":{"client_ip":{"ranges":["192.0.2.0/24"]}}}]}}`, testResource, testIssuer))
 	if err != nil {

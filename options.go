@@ -51,7 +51,7 @@ type UpstreamToken struct {
 	Scopes []string `json:"scopes,omitempty"`
 }
 
-func (u *UpstreamToken) is(mode string) bool { return u != nil && u.Mode == mode }
+func (u *UpstreamToken) hasMode(mode string) bool { return u != nil && u.Mode == mode }
 
 // DPoP configures tokens that are bound to a client's key (RFC 9449).
 type DPoP struct {
@@ -62,7 +62,7 @@ type DPoP struct {
 	Nonce bool `json:"nonce,omitempty"`
 }
 
-func (d *DPoP) required() bool { return d != nil && d.Mode == "required" }
+func (d *DPoP) isRequired() bool { return d != nil && d.Mode == "required" }
 
 // checkOptions checks the options that are set, but for the policy's and the keys', which may be many. The
 // Caddyfile parser calls it after each line, which gives a mistake its line number.
@@ -91,7 +91,7 @@ func (h *Handler) checkOptions() error {
 		return errors.New("leeway must be from 0 to 24h; clocks that differ by more need setting")
 	case h.MaxBodySize < 0 || h.MaxBodySize > maxBodySizeLimit:
 		return errors.New("max_body_size must be from 1 byte to 1GiB")
-	case h.DPoP.required() && len(h.APIKeys) > 0:
+	case h.DPoP.isRequired() && len(h.APIKeys) > 0:
 		return errors.New("an api_key is a bearer token, which dpop required refuses; use `dpop optional`, or give the keys a resource of their own")
 	case h.DPoP != nil:
 		return config.CheckChoice("dpop", h.DPoP.Mode, "optional", "required")
@@ -108,7 +108,7 @@ func (h *Handler) checkComplete() error {
 		return errors.New("issuer is missing; add an api_key, or the authorization server, such as: issuer https://auth.example.com")
 	}
 	for _, iss := range h.Issuers {
-		if h.UpstreamToken.is("exchange") && iss != nil && iss.ClientID == "" {
+		if h.UpstreamToken.hasMode("exchange") && iss != nil && iss.ClientID == "" {
 			return fmt.Errorf("upstream_token exchange needs client_id and client_secret in issuer %s", iss.URL)
 		}
 	}

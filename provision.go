@@ -71,12 +71,12 @@ func (h *Handler) resolved() (*Handler, error) {
 	return &c, r.Err
 }
 
-// build turns a resolved config into steps. If it fails, they hold what there is to release.
-func (h *Handler) build(ctx caddy.Context, s *steps) (err error) {
+// buildSteps turns a resolved config into steps. If it fails, they hold what there is to release.
+func (h *Handler) buildSteps(ctx caddy.Context, s *steps) (err error) {
 	if err := errors.Join(h.checkOptions(), h.checkComplete()); err != nil {
 		return err
 	}
-	keys, err := h.apiKeys()
+	keys, err := h.loadAPIKeys()
 	if err != nil {
 		return err
 	}
@@ -84,23 +84,23 @@ func (h *Handler) build(ctx caddy.Context, s *steps) (err error) {
 	if err != nil {
 		return err
 	}
-	if s.place.URL, err = weburl.ParseIdentifier(h.Resource); err != nil {
+	if s.block.URL, err = weburl.ParseIdentifier(h.Resource); err != nil {
 		return fmt.Errorf("resource %w", err)
 	}
-	logger, origin := ctx.Logger().With(zap.String("resource", h.Resource)), weburl.Origin(s.place.URL)
-	s.routes, s.metadata, s.audit = shared.atlas.TableFor(ctx), shared.metadata, audit.New(h.Resource, logger)
+	logger, origin := ctx.Logger().With(zap.String("resource", h.Resource)), weburl.Origin(s.block.URL)
+	s.routes, s.metadata, s.audit = shared.servers.TableFor(ctx), shared.metadata, audit.New(h.Resource, logger)
 	if s.origins, err = cors.New(origin, h.AllowOrigins); err != nil {
 		return err
 	}
-	siblings, err := h.siblings(ctx)
+	siblings, err := h.attachLocalIssuers(ctx)
 	if err != nil {
 		return err
 	}
 	s.leases = make([]*issuerpool.Lease, len(h.Issuers))
 	for i, iss := range h.Issuers {
 		if siblings[i] == nil {
-			if s.leases[i], err = iss.acquire(); err != nil {
-				return iss.wrap(err)
+			if s.leases[i], err = iss.acquireLease(); err != nil {
+				return iss.wrapError(err)
 			}
 		}
 	}
@@ -113,17 +113,17 @@ func (h *Handler) build(ctx caddy.Context, s *steps) (err error) {
 		s.rules.ReportOnly, s.calls = h.Policy.ReportOnly, &call.Reader{MaxBodySize: cmp.Or(h.MaxBodySize, defaultMaxBodySize), KeepArguments: s.routes.MayReadArguments()}
 	}
 	if h.SessionBinding != "off" {
-		s.sessions = session.NewBinder(shared.secretOr(h.Secret), h.Resource)
+		s.sessions = session.NewBinder(shared.secretSource(h.Secret), h.Resource)
 	}
 	s.verifier = h.newVerifier(s, shared, keys, siblings)
-	if s.reply, err = h.replySettings(s); err != nil {
+	if s.responseSettings, err = h.newResponseSettings(s); err != nil {
 		return err
 	}
-	if err := shared.metadata.Add(h.description()); err != nil {
+	if err := shared.metadata.Add(h.metadataDescription()); err != nil {
 		return err
 	}
-	h.warn(logger, s)
-	s.routes.AddBlock(s.place)
+	h.logWarnings(logger, s)
+	s.routes.AddBlock(s.block)
 	shared.blocks = append(shared.blocks, s)
 	return nil
 }
@@ -151,25 +151,25 @@ func (h *Handler) leeway() time.Duration { return config.DurationOr(h.Leeway, de
 
 func (h *Handler) newVerifier(s *steps, shared *app, keys map[token.Digest]*tokencheck.APIKey, siblings []localissuer.Issuer) *verifier {
 	tokens := tokencheck.Settings{
-		Resource: h.Resource, URL: s.place.URL, APIKeys: keys, Leeway: h.leeway(), ScopeImplies: h.ScopeImplies, ForwardsProviderToken: h.UpstreamToken.is("provider"),
+		Resource: h.Resource, URL: s.block.URL, APIKeys: keys, Leeway: h.leeway(), ScopeImplies: h.ScopeImplies, ForwardsProviderToken: h.UpstreamToken.hasMode("provider"),
 	}
 	for i, iss := range h.Issuers {
-		tokens.Issuers = append(tokens.Issuers, iss.forTokens(s.leases[i], siblings[i]))
+		tokens.Issuers = append(tokens.Issuers, iss.tokenCheckSettings(s.leases[i], siblings[i]))
 	}
 	v := &verifier{
-		takesDPoP: h.DPoP != nil, tokens: tokencheck.New(tokens),
-		possession: possession.Checker{Origin: weburl.Origin(s.place.URL), RequireDPoP: h.DPoP.required()},
+		acceptsDPoP: h.DPoP != nil, tokens: tokencheck.New(tokens),
+		possession: possession.Checker{Origin: weburl.Origin(s.block.URL), RequireDPoP: h.DPoP.isRequired()},
 		rules:      s.rules, forwarder: s.forwarder, cache: newTokenCache(), counters: s.audit.Counters,
 	}
 	if h.DPoP != nil && h.DPoP.Nonce {
-		v.possession.NonceSecret = shared.secretOr(h.Secret)
+		v.possession.NonceSecret = shared.secretSource(h.Secret)
 	}
 	return v
 }
 
 func (h *Handler) newForwarder(leases []*issuerpool.Lease) *forward.Forwarder {
-	settings := forward.Settings{ClaimHeaders: h.ClaimHeaders, ForwardToken: h.UpstreamToken.is("forward")}
-	if u := h.UpstreamToken; u.is("exchange") {
+	settings := forward.Settings{ClaimHeaders: h.ClaimHeaders, ForwardToken: h.UpstreamToken.hasMode("forward")}
+	if u := h.UpstreamToken; u.hasMode("exchange") {
 		settings.Exchange = &forward.Exchange{
 			Target:  issuer.ExchangeTarget{Audience: u.Audience, Resource: u.Resource, Scope: strings.Join(u.Scopes, " ")},
 			Clients: map[string]*issuer.Client{},
@@ -181,11 +181,11 @@ func (h *Handler) newForwarder(leases []*issuerpool.Lease) *forward.Forwarder {
 	return forward.New(settings)
 }
 
-func (h *Handler) replySettings(s *steps) (settings response.Settings, err error) {
+func (h *Handler) newResponseSettings(s *steps) (settings response.Settings, err error) {
 	settings = response.Settings{
 		Audit: s.audit, EndAtExpiry: h.EndStreamsAtExpiry, Leeway: h.leeway(), Routes: s.routes,
 		Responder: refusal.Responder{
-			MetadataURL: weburl.MetadataURL(s.place.URL), LoginScopes: token.UnionScopes(h.scopesSupported(), h.Scopes), NamedScopes: h.namedScopes(), DPoP: h.DPoP != nil,
+			MetadataURL: weburl.MetadataURL(s.block.URL), LoginScopes: token.UnionScopes(h.scopesSupported(), h.Scopes), NamedScopes: h.namedScopes(), DPoP: h.DPoP != nil,
 		},
 	}
 	if h.Policy != nil {
@@ -196,8 +196,8 @@ func (h *Handler) replySettings(s *steps) (settings response.Settings, err error
 	return settings, err
 }
 
-func (h *Handler) description() metadata.Description {
-	d := metadata.Description{Resource: h.Resource, Scopes: h.scopesSupported(), DPoP: h.DPoP != nil, DPoPRequired: h.DPoP.required(), Fields: h.Metadata}
+func (h *Handler) metadataDescription() metadata.Description {
+	d := metadata.Description{Resource: h.Resource, Scopes: h.scopesSupported(), DPoP: h.DPoP != nil, DPoPRequired: h.DPoP.isRequired(), Fields: h.Metadata}
 	for _, iss := range h.Issuers {
 		d.Issuers = append(d.Issuers, cmp.Or(iss.Advertise, iss.URL))
 	}

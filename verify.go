@@ -24,9 +24,9 @@ const tokenCacheBytes = 64 << 20
 // verifier leads from a credential to an identity, and remembers the way. A reload
 // makes a new one, so nothing that it remembers was judged by other rules.
 type verifier struct {
-	takesDPoP  bool
-	tokens     *tokencheck.Checker
-	possession possession.Checker
+	acceptsDPoP bool
+	tokens      *tokencheck.Checker
+	possession  possession.Checker
 
 	// What these make of an identity is remembered with it.
 	rules     *authorize.Rules
@@ -49,16 +49,16 @@ func newTokenCache() *otter.Cache[token.Digest, *identity.Identity] {
 	})
 }
 
-// caller is who sent a request.
-type caller struct {
+// authentication is who sent a request.
+type authentication struct {
 	credential credential.Credential
-	who        *identity.Identity // nil without a good token
+	caller     *identity.Identity // nil without a good token
 	nonce      string             // the DPoP nonce to hand out
 }
 
 // authenticate admits a caller without a token only under a policy with a public rule.
-func (v *verifier) authenticate(r *http.Request, sent *credential.OriginalHeaders) (c caller, refused *refusal.Refusal) {
-	if c.credential, refused = credential.Read(sent.Authorization, v.takesDPoP); refused != nil {
+func (v *verifier) authenticate(r *http.Request, sent *credential.OriginalHeaders) (c authentication, refused *refusal.Refusal) {
+	if c.credential, refused = credential.Read(sent.Authorization, v.acceptsDPoP); refused != nil {
 		return c, refused
 	}
 	if c.credential.Token == "" {
@@ -72,7 +72,7 @@ func (v *verifier) authenticate(r *http.Request, sent *credential.OriginalHeader
 		return c, refused
 	}
 	if c.nonce, refused = v.possession.Check(r, sent, c.credential, caller); refused == nil {
-		c.who = caller
+		c.caller = caller
 	}
 	return c, refused
 }
@@ -83,14 +83,14 @@ func (v *verifier) verify(ctx context.Context, c credential.Credential) (*identi
 		return caller, nil
 	}
 	v.counters.CacheMisses.Inc()
-	caller, refused := v.verifyAfresh(ctx, c)
+	caller, refused := v.verifyUncached(ctx, c)
 	if refused == nil {
 		v.cache.Set(c.Digest, caller)
 	}
 	return caller, refused
 }
 
-func (v *verifier) verifyAfresh(ctx context.Context, c credential.Credential) (*identity.Identity, *refusal.Refusal) {
+func (v *verifier) verifyUncached(ctx context.Context, c credential.Credential) (*identity.Identity, *refusal.Refusal) {
 	caller, refused := v.tokens.Check(ctx, c)
 	if refused == nil {
 		caller.UnmetClaim, caller.Headers = caller.FirstUnmetClaim(v.rules.Claims), v.forwarder.HeadersFor(caller)

@@ -21,8 +21,8 @@ import (
 // minSecretSize is the length below which a secret could be guessed from a sealed ID.
 const minSecretSize = 16
 
-func (h *Handler) warn(logger *zap.Logger, s *steps) {
-	warnings := slices.Concat(claimWarnings(h.Claims, h.ClaimsLike), s.origins.Warnings, h.keyWarnings(s))
+func (h *Handler) logWarnings(logger *zap.Logger, s *steps) {
+	warnings := slices.Concat(claimWarnings(h.Claims, h.ClaimsLike), s.origins.Warnings, h.apiKeyWarnings(s))
 	warnings = append(warnings, config.CommaWarnings("scopes", slices.Concat(h.Scopes, h.ScopesSupported))...)
 	if strings.Contains(h.Resource, "*") {
 		warnings = append(warnings, "resource has a *, which is no wildcard; give each URL a block of its own")
@@ -31,7 +31,7 @@ func (h *Handler) warn(logger *zap.Logger, s *steps) {
 		warnings = append(warnings, "secret is short enough to guess; use 16 or more random characters")
 	}
 	for _, iss := range h.Issuers {
-		iss.warn(logger)
+		iss.logWarnings(logger)
 		if strings.Contains(iss.URL+strings.Join(iss.Audience, ""), "*") {
 			warnings = append(warnings, "issuer "+iss.URL+" has a * in its URL or audience, which is no wildcard; name each value")
 		}
@@ -46,7 +46,7 @@ func (h *Handler) warn(logger *zap.Logger, s *steps) {
 	}
 }
 
-func (i *Issuer) warn(logger *zap.Logger) {
+func (i *Issuer) logWarnings(logger *zap.Logger) {
 	addresses := []string{i.URL, i.DiscoveryURL, i.JWKSURL}
 	if i.Introspection != nil {
 		addresses = append(addresses, i.Introspection.URL)
@@ -59,14 +59,14 @@ func (i *Issuer) warn(logger *zap.Logger) {
 	if i.SubjectClaim == "email" || i.SubjectClaim == "preferred_username" {
 		logger.Warn("subject_claim "+i.SubjectClaim+" may be unverified, and can pass from one person to another; use an ID", zap.String("issuer", i.URL))
 	}
-	if settings := i.settings(); settings.Cooldown > settings.Refresh {
+	if settings := i.keySettings(); settings.Cooldown > settings.Refresh {
 		logger.Warn("jwks_cooldown is longer than jwks_refresh, so a removed key serves until the cooldown has passed", zap.String("issuer", i.URL))
 	}
 }
 
-// keyWarnings has one line for each fault, however many keys have it. None stops the load, which may be withdrawing another key.
-func (h *Handler) keyWarnings(s *steps) (warnings []string) {
-	if len(h.APIKeys) > 0 && h.UpstreamToken != nil && !h.UpstreamToken.is("strip") {
+// apiKeyWarnings has one line for each fault, however many keys have it. None stops the load, which may be withdrawing another key.
+func (h *Handler) apiKeyWarnings(s *steps) (warnings []string) {
+	if len(h.APIKeys) > 0 && h.UpstreamToken != nil && !h.UpstreamToken.hasMode("strip") {
 		warnings = append(warnings, "upstream_token "+h.UpstreamToken.Mode+" does not apply to an api_key, whose requests reach the upstream with no token")
 	}
 	faulty, tokens, now := map[string][]string{}, s.verifier.tokens, time.Now()

@@ -37,7 +37,7 @@ type throttle struct {
 
 // New returns the Log of a block. It must be closed.
 func New(resource string, logger *zap.Logger) *Log {
-	return &Log{Counters: countersFor(resource), logger: logger}
+	return &Log{Counters: acquireCounters(resource), logger: logger}
 }
 
 // NewWithoutResource returns a Log for refusals that belong to no resource.
@@ -45,50 +45,50 @@ func NewWithoutResource(logger *zap.Logger) *Log {
 	return &Log{Counters: new(Counters), logger: logger}
 }
 
-// check is zap's, with the level lowered to debug once a topic has had its share of lines.
-func (a *Log) check(topic string, level zapcore.Level, msg string) (*zapcore.CheckedEntry, zap.Field) {
+// checkThrottled is zap's, with the level lowered to debug once a topic has had its share of lines.
+func (l *Log) checkThrottled(topic string, level zapcore.Level, msg string) (*zapcore.CheckedEntry, zap.Field) {
 	if level == zapcore.DebugLevel {
-		return a.logger.Check(level, msg), zap.Skip()
+		return l.logger.Check(level, msg), zap.Skip()
 	}
-	found, ok := a.throttles.Load(topic)
+	found, ok := l.throttles.Load(topic)
 	if !ok {
-		found, _ = a.throttles.LoadOrStore(topic, &throttle{limiter: rate.NewLimiter(rate.Every(logInterval), logBurst)})
+		found, _ = l.throttles.LoadOrStore(topic, &throttle{limiter: rate.NewLimiter(rate.Every(logInterval), logBurst)})
 	}
 	t := found.(*throttle)
 	if !t.limiter.Allow() {
 		t.suppressed.Add(1)
-		return a.logger.Check(zapcore.DebugLevel, msg), zap.Skip()
+		return l.logger.Check(zapcore.DebugLevel, msg), zap.Skip()
 	}
 	if suppressed := t.suppressed.Swap(0); suppressed > 0 {
-		return a.logger.Check(level, msg), zap.Int64("suppressed", suppressed)
+		return l.logger.Check(level, msg), zap.Int64("suppressed", suppressed)
 	}
-	return a.logger.Check(level, msg), zap.Skip()
+	return l.logger.Check(level, msg), zap.Skip()
 }
 
 // RecordAdmission records that a request passed. waived is the refusal that report_only let through, or nil.
-func (a *Log) RecordAdmission(r *http.Request, record *Record, waived *refusal.Refusal) {
+func (l *Log) RecordAdmission(r *http.Request, record *Record, waived *refusal.Refusal) {
 	switch {
 	case waived != nil:
-		a.write(r, record, outcomeReported, waived, "would refuse a request, but for report_only")
+		l.countAndLog(r, record, outcomeReported, waived, "would refuse a request, but for report_only")
 	case record.Identity == nil:
 		record.Outcome, record.Reason = outcomeAllowed, admittedAsPublic
-		a.count(outcomeAllowed, admittedAsPublic)
+		l.count(outcomeAllowed, admittedAsPublic)
 	default:
 		record.Outcome, record.Reason = outcomeAllowed, admittedWithToken
-		a.admitted.Inc()
+		l.admitted.Inc()
 	}
 }
 
 // RecordRefusal records a refusal.
-func (a *Log) RecordRefusal(r *http.Request, record *Record, refused *refusal.Refusal) {
-	a.write(r, record, outcomeRefused, refused, "refused a request")
+func (l *Log) RecordRefusal(r *http.Request, record *Record, refused *refusal.Refusal) {
+	l.countAndLog(r, record, outcomeRefused, refused, "refused a request")
 }
 
-// write is the one place where a refusal becomes a count and a log line.
-func (a *Log) write(r *http.Request, record *Record, o Outcome, refused *refusal.Refusal, msg string) {
+// countAndLog is the one place where a refusal becomes a count and a log line.
+func (l *Log) countAndLog(r *http.Request, record *Record, o Outcome, refused *refusal.Refusal, msg string) {
 	record.Outcome, record.Reason = o, refused.Reason
-	a.count(o, refused.Reason)
-	if entry, suppressed := a.check(refused.Code, refused.Level, msg); entry != nil {
+	l.count(o, refused.Reason)
+	if entry, suppressed := l.checkThrottled(refused.Code, refused.Level, msg); entry != nil {
 		clientIP, _ := caddyhttp.GetVar(r.Context(), caddyhttp.ClientIPVarKey).(string)
 		entry.Write(zap.Inline(record), zap.Int("status", refused.Status), zap.String("client_ip", clientIP),
 			TextField("expected", refused.Expected), TextField("received", refused.Received), zap.String("remedy", refused.Remedy), suppressed)
@@ -96,13 +96,13 @@ func (a *Log) write(r *http.Request, record *Record, o Outcome, refused *refusal
 }
 
 // Sampled logs what is no refusal, but can come with any request. msg must be fixed text.
-func (a *Log) Sampled(level zapcore.Level, msg string, fields ...zap.Field) {
-	a.SampledByTopic(msg, level, msg, fields...)
+func (l *Log) Sampled(level zapcore.Level, msg string, fields ...zap.Field) {
+	l.SampledByTopic(msg, level, msg, fields...)
 }
 
 // SampledByTopic is Note for a message with several topics, each with its own share of lines. topic must be fixed text too.
-func (a *Log) SampledByTopic(topic string, level zapcore.Level, msg string, fields ...zap.Field) {
-	if entry, suppressed := a.check(topic, level, msg); entry != nil {
+func (l *Log) SampledByTopic(topic string, level zapcore.Level, msg string, fields ...zap.Field) {
+	if entry, suppressed := l.checkThrottled(topic, level, msg); entry != nil {
 		entry.Write(append(fields, suppressed)...)
 	}
 }

@@ -13,9 +13,9 @@ import (
 // join each in turn, so a reload resets none. Every label's value comes from the
 // config or from the plugin, never from a request.
 var (
-	decisions = NewCounter("decisions_total", "Decisions on requests.", "resource", "outcome", "reason")
-	lookups   = NewCounter("token_cache_lookups_total", "Look-ups in the cache of verified tokens.", "resource", "result")
-	hidden    = NewCounter("hidden_entries_total", "Entries that the policy took out of lists, or would have.", "resource", "outcome")
+	decisions     = NewCounter("decisions_total", "Decisions on requests.", "resource", "outcome", "reason")
+	cacheLookups  = NewCounter("token_cache_lookups_total", "Look-ups in the cache of verified tokens.", "resource", "result")
+	hiddenEntries = NewCounter("hidden_entries_total", "Entries that the policy took out of lists, or would have.", "resource", "outcome")
 )
 
 // NewCounter returns a counter whose name begins with caddy_mcp_auth_.
@@ -24,58 +24,60 @@ func NewCounter(name, help string, labels ...string) *prometheus.CounterVec {
 }
 
 // Collectors returns the blocks' metrics.
-func Collectors() []prometheus.Collector { return []prometheus.Collector{decisions, lookups, hidden} }
+func Collectors() []prometheus.Collector {
+	return []prometheus.Collector{decisions, cacheLookups, hiddenEntries}
+}
 
-// pool drops a resource's series once no block has that resource.
-var pool = caddy.NewUsagePool()
+// countersPool drops a resource's series once no block has that resource.
+var countersPool = caddy.NewUsagePool()
 
 // Counters are those of the busy paths, which so need no look-up by label.
 type Counters struct {
 	Resource                                            string
 	CacheHits, CacheMisses, Hidden, WouldHide, admitted prometheus.Counter
 
-	counted sync.Map // each decision that has a series
+	usedLabels sync.Map // each decision that has a series
 }
 
-type decision struct {
+type decisionLabels struct {
 	outcome Outcome
 	reason  string
 }
 
-func countersFor(resource string) *Counters {
-	m, _ := pool.LoadOrStore(resource, &Counters{
+func acquireCounters(resource string) *Counters {
+	m, _ := countersPool.LoadOrStore(resource, &Counters{
 		Resource:    resource,
 		admitted:    decisions.WithLabelValues(resource, string(outcomeAllowed), admittedWithToken.Code),
-		CacheHits:   lookups.WithLabelValues(resource, "hit"),
-		CacheMisses: lookups.WithLabelValues(resource, "miss"),
-		Hidden:      hidden.WithLabelValues(resource, "hidden"),
-		WouldHide:   hidden.WithLabelValues(resource, string(outcomeReported)),
+		CacheHits:   cacheLookups.WithLabelValues(resource, "hit"),
+		CacheMisses: cacheLookups.WithLabelValues(resource, "miss"),
+		Hidden:      hiddenEntries.WithLabelValues(resource, "hidden"),
+		WouldHide:   hiddenEntries.WithLabelValues(resource, string(outcomeReported)),
 	})
 	return m.(*Counters)
 }
 
-func (m *Counters) count(o Outcome, r *refusal.Reason) {
-	m.counted.LoadOrStore(decision{o, r.Code}, true)
-	decisions.WithLabelValues(m.Resource, string(o), r.Code).Inc()
+func (c *Counters) count(o Outcome, r *refusal.Reason) {
+	c.usedLabels.LoadOrStore(decisionLabels{o, r.Code}, true)
+	decisions.WithLabelValues(c.Resource, string(o), r.Code).Inc()
 }
 
 // Close lets go of the counters.
-func (m *Counters) Close() error {
-	_, err := pool.Delete(m.Resource)
+func (c *Counters) Close() error {
+	_, err := countersPool.Delete(c.Resource)
 	return err
 }
 
 // Destruct implements caddy.Destructor. It names each series, since DeletePartialMatch
 // reads those of all resources, and so takes quadratic time over a config.
-func (m *Counters) Destruct() error {
-	for key := range m.counted.Range {
-		counted := key.(decision)
-		decisions.DeleteLabelValues(m.Resource, string(counted.outcome), counted.reason)
+func (c *Counters) Destruct() error {
+	for key := range c.usedLabels.Range {
+		counted := key.(decisionLabels)
+		decisions.DeleteLabelValues(c.Resource, string(counted.outcome), counted.reason)
 	}
-	decisions.DeleteLabelValues(m.Resource, string(outcomeAllowed), admittedWithToken.Code)
-	lookups.DeleteLabelValues(m.Resource, "hit")
-	lookups.DeleteLabelValues(m.Resource, "miss")
-	hidden.DeleteLabelValues(m.Resource, "hidden")
-	hidden.DeleteLabelValues(m.Resource, string(outcomeReported))
+	decisions.DeleteLabelValues(c.Resource, string(outcomeAllowed), admittedWithToken.Code)
+	cacheLookups.DeleteLabelValues(c.Resource, "hit")
+	cacheLookups.DeleteLabelValues(c.Resource, "miss")
+	hiddenEntries.DeleteLabelValues(c.Resource, "hidden")
+	hiddenEntries.DeleteLabelValues(c.Resource, string(outcomeReported))
 	return nil
 }

@@ -6,7 +6,7 @@ import (
 )
 
 // The cache drops an entry at its end by a clock of its own, which a step of the wall clock does not move.
-func TestAnIdentityHoldsOnlyWithinItsTimes(t *testing.T) {
+func TestIdentityIsValidOnlyWithinItsValidityPeriod(t *testing.T) {
 	start := time.Now()
 	caller := &Identity{ValidFrom: start, ValidUntil: start.Add(time.Minute)}
 	for after, want := range map[time.Duration]bool{-1: false, 0: true, time.Minute - 1: true, time.Minute: false} {

@@ -23,11 +23,11 @@ type Responder struct {
 }
 
 // Write sends a refusal. id is that of the JSON-RPC request, or nil if the body was not read.
-func (p *Responder) Write(w http.ResponseWriter, r *http.Request, refused *Refusal, id rawjson.Value) {
+func (rs *Responder) Write(w http.ResponseWriter, r *http.Request, refused *Refusal, id rawjson.Value) {
 	header := w.Header()
 	header.Set("Cache-Control", "no-store")
 	if refused.Challenge != NoChallenge {
-		header.Set("WWW-Authenticate", p.challenge(refused))
+		header.Set("WWW-Authenticate", rs.challenge(refused))
 	}
 	if refused.Status == http.StatusServiceUnavailable {
 		header.Set("Retry-After", "5")
@@ -50,21 +50,21 @@ func (p *Responder) Write(w http.ResponseWriter, r *http.Request, refused *Refus
 // challenge returns WWW-Authenticate. Some clients take the first match of a
 // regular expression, so the order is fixed and the description comes last.
 // No value needs escaping: the config was checked, and none comes from the request.
-func (p *Responder) challenge(refused *Refusal) string {
+func (rs *Responder) challenge(refused *Refusal) string {
 	var params []string
 	inBearer := refused.Challenge == BearerError || refused.Challenge == StepUp
 	if inBearer {
 		params = append(params, `error="`+refused.ErrorCode+`"`)
 	}
-	if scopes := p.scopesToAskFor(refused); len(scopes) > 0 {
+	if scopes := rs.challengeScopes(refused); len(scopes) > 0 {
 		params = append(params, `scope="`+strings.Join(scopes, " ")+`"`)
 	}
-	params = append(params, `resource_metadata="`+p.MetadataURL+`"`)
+	params = append(params, `resource_metadata="`+rs.MetadataURL+`"`)
 	description := `error_description="` + refused.Description + `"`
 	if inBearer {
 		params = append(params, description)
 	}
-	if p.DPoP {
+	if rs.DPoP {
 		params = append(params, `DPoP algs="`+strings.Join(token.Algorithms, " ")+`"`)
 		if refused.Challenge == DPoPError {
 			params = append(params, `error="`+refused.ErrorCode+`"`, description)
@@ -73,15 +73,15 @@ func (p *Responder) challenge(refused *Refusal) string {
 	return "Bearer " + strings.Join(params, ", ")
 }
 
-// scopesToAskFor returns the challenge's scope. A step-up repeats what the token
+// challengeScopes returns the challenge's scope. A step-up repeats what the token
 // has, since some clients replace their scopes and would loop. Scopes that the
 // config does not name are left out, so that no text from a token is echoed.
-func (p *Responder) scopesToAskFor(refused *Refusal) []string {
+func (rs *Responder) challengeScopes(refused *Refusal) []string {
 	switch {
 	case refused.Challenge == StepUp:
-		return token.UnionScopes(refused.RequiredScopes, slices.DeleteFunc(slices.Clone(refused.GrantedScopes), func(scope string) bool { return !p.NamedScopes[scope] }))
+		return token.UnionScopes(refused.RequiredScopes, slices.DeleteFunc(slices.Clone(refused.GrantedScopes), func(scope string) bool { return !rs.NamedScopes[scope] }))
 	case refused.Status == http.StatusUnauthorized:
-		return token.UnionScopes(p.LoginScopes, refused.RequiredScopes)
+		return token.UnionScopes(rs.LoginScopes, refused.RequiredScopes)
 	}
 	return nil
 }

@@ -8,7 +8,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 )
 
-func TestARefusalsFormFollowsItsAnswer(t *testing.T) {
+func TestWriteChoosesChallengeAndBodyByReason(t *testing.T) {
 	responder := Responder{MetadataURL: "https://a/m", LoginScopes: []string{"use"}, NamedScopes: map[string]bool{"use": true, "write": true}}
 	const metadata, plain = `resource_metadata="https://a/m"`, `{"error":`
 	for name, tc := range map[string]struct {

@@ -15,13 +15,13 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
-// errStrayKey stands in for an error that would repeat its line, and so put a key in a log.
-var errStrayKey = errors.New("this line holds an API key, which belongs only with its holder; the config takes its hash, in api_key")
+// errAPIKeyInConfig stands in for an error that would repeat its line, and so put a key in a log.
+var errAPIKeyInConfig = errors.New("this line holds an API key, which belongs only with its holder; the config takes its hash, in api_key")
 
 // Option reads one option of a Caddyfile block. It gets only that option's tokens, and starts on its name.
 type Option struct {
-	Parse   func(*caddyfile.Dispenser) error
-	repeats bool
+	Parse      func(*caddyfile.Dispenser) error
+	repeatable bool
 }
 
 // Options are those of one block, by name.
@@ -33,7 +33,7 @@ func ParseBlock(d *caddyfile.Dispenser, block string, check func() error, known 
 	seen := map[string]bool{}
 	for nesting := d.Nesting(); d.NextBlock(nesting); {
 		name, first := d.Val(), d.Token()
-		if seen[name] && !known[name].repeats {
+		if seen[name] && !known[name].repeatable {
 			return d.Errf("%s is given twice in %s; keep one line", name, block)
 		}
 		seen[name] = true
@@ -54,13 +54,13 @@ func (known Options) ParseOne(d *caddyfile.Dispenser, block string) error {
 	name := d.Val()
 	o, ok := known[name]
 	if !ok && token.ContainsAPIKey(name) {
-		return d.WrapErr(errStrayKey)
+		return d.WrapErr(errAPIKeyInConfig)
 	}
 	if !ok {
 		return d.Errf("unknown option %q in %s; it takes: %s", name, block, strings.Join(slices.Sorted(maps.Keys(known)), ", "))
 	}
 	segment := d.NextSegment()
-	if err := known.checkRunOn(segment); err != nil {
+	if err := known.checkSwallowedOption(segment); err != nil {
 		return d.WrapErr(err)
 	}
 	tokens := caddyfile.NewDispenser(segment)
@@ -134,7 +134,7 @@ func Strings(field *[]string) Option {
 	})
 }
 
-func duration(least caddy.Duration, set func(caddy.Duration)) Option {
+func durationOption(least caddy.Duration, set func(caddy.Duration)) Option {
 	return Once(func(d *caddyfile.Dispenser) error {
 		name, text := d.Val(), ""
 		if err := String(&text).Parse(d); err != nil {
@@ -151,10 +151,10 @@ func duration(least caddy.Duration, set func(caddy.Duration)) Option {
 
 // PositiveDuration is an option with a duration above 0.
 func PositiveDuration(field *caddy.Duration) Option {
-	return duration(1, func(value caddy.Duration) { *field = value })
+	return durationOption(1, func(value caddy.Duration) { *field = value })
 }
 
 // OptionalDuration is for an option whose 0 is not its default.
 func OptionalDuration(field **caddy.Duration) Option {
-	return duration(0, func(value caddy.Duration) { *field = &value })
+	return durationOption(0, func(value caddy.Duration) { *field = &value })
 }

@@ -14,12 +14,12 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/textfile"
 )
 
-// shorthandFile is what the Caddyfile adapter makes of {file.name} where the name has no dot or slash.
-const shorthandFile = "http.request.uri.path.file."
+// expandedFilePrefix is what the Caddyfile adapter makes of {file.name} where the name has no dot or slash.
+const expandedFilePrefix = "http.request.uri.path.file."
 
 // HasPlaceholder reports whether value must wait for the load to be checked.
 func HasPlaceholder(value string) bool {
-	return strings.Contains(value, "{env.") || strings.Contains(value, "{file.") || strings.Contains(value, "{"+shorthandFile)
+	return strings.Contains(value, "{env.") || strings.Contains(value, "{file.") || strings.Contains(value, "{"+expandedFilePrefix)
 }
 
 var caddyPlaceholder = regexp.MustCompile(`\{(env|file|http|system|time)\.`)
@@ -53,10 +53,10 @@ func (r *Resolver) Resolve(option string, value *string) {
 	}
 	replacer := caddy.NewEmptyReplacer()
 	replacer.Map(func(key string) (any, bool) {
-		if name, ok := strings.CutPrefix(key, shorthandFile); ok {
+		if name, ok := strings.CutPrefix(key, expandedFilePrefix); ok {
 			key = "file." + name
 		}
-		text, err := lookUp(key)
+		text, err := readEnvOrFile(key)
 		if err != nil {
 			r.Err = cmp.Or(r.Err, fmt.Errorf("%s: {%s}: %w", option, key, err))
 		}
@@ -67,8 +67,8 @@ func (r *Resolver) Resolve(option string, value *string) {
 	}
 }
 
-// lookUp returns "" and no error for a key that is neither env.* nor file.*.
-func lookUp(key string) (text string, err error) {
+// readEnvOrFile returns "" and no error for a key that is neither env.* nor file.*.
+func readEnvOrFile(key string) (text string, err error) {
 	if name, ok := strings.CutPrefix(key, "env."); ok {
 		text = strings.TrimSpace(os.Getenv(name))
 	} else if path, ok := strings.CutPrefix(key, "file."); !ok {

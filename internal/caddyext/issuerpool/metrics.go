@@ -11,12 +11,14 @@ import (
 )
 
 var (
-	calls   = audit.NewCounter("issuer_calls_total", "Calls to issuers.", "issuer", "call", "result")
-	keysAge = prometheus.NewDesc("caddy_mcp_auth_keys_age_seconds", "Time since an issuer's keys were last fetched.", []string{"issuer", "source"}, nil)
+	issuerCalls = audit.NewCounter("issuer_calls_total", "Calls to issuers.", "issuer", "call", "result")
+	keysAgeDesc = prometheus.NewDesc("caddy_mcp_auth_keys_age_seconds", "Time since an issuer's keys were last fetched.", []string{"issuer", "source"}, nil)
 )
 
 // Collectors returns the issuers' metrics.
-func Collectors() []prometheus.Collector { return []prometheus.Collector{calls, keysAgeCollector{}} }
+func Collectors() []prometheus.Collector {
+	return []prometheus.Collector{issuerCalls, keysAgeCollector{}}
+}
 
 func observeCalls(issuerURL string) issuer.Observer {
 	return func(call string, err error) {
@@ -24,19 +26,19 @@ func observeCalls(issuerURL string) issuer.Observer {
 		if err != nil {
 			result = "error"
 		}
-		calls.WithLabelValues(issuerURL, call, result).Inc()
+		issuerCalls.WithLabelValues(issuerURL, call, result).Inc()
 	}
 }
 
-func forgetUnusedIssuer(issuerURL string) {
+func deleteMetricsIfUnused(issuerURL string) {
 	if !slices.ContainsFunc(Statuses(), func(s issuer.Status) bool { return s.Issuer == issuerURL }) {
-		calls.DeletePartialMatch(prometheus.Labels{"issuer": issuerURL})
+		issuerCalls.DeletePartialMatch(prometheus.Labels{"issuer": issuerURL})
 	}
 }
 
 type keysAgeCollector struct{}
 
-func (keysAgeCollector) Describe(descs chan<- *prometheus.Desc) { descs <- keysAge }
+func (keysAgeCollector) Describe(descs chan<- *prometheus.Desc) { descs <- keysAgeDesc }
 
 func (keysAgeCollector) Collect(metrics chan<- prometheus.Metric) {
 	// Blocks that differ only in timing have a key set each, but one series: the oldest.
@@ -47,6 +49,6 @@ func (keysAgeCollector) Collect(metrics chan<- prometheus.Metric) {
 		}
 	}
 	for labels, age := range ages {
-		metrics <- prometheus.MustNewConstMetric(keysAge, prometheus.GaugeValue, age.Seconds(), labels[:]...)
+		metrics <- prometheus.MustNewConstMetric(keysAgeDesc, prometheus.GaugeValue, age.Seconds(), labels[:]...)
 	}
 }

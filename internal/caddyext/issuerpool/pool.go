@@ -19,7 +19,7 @@ var (
 	clients = caddy.NewUsagePool()
 )
 
-type key struct {
+type clientKey struct {
 	issuer issuer.Settings
 	client issuer.ClientSettings
 }
@@ -29,7 +29,7 @@ type Lease struct {
 	Issuer *issuer.Issuer
 	Client *issuer.Client // nil without introspection and credentials
 
-	key key
+	key clientKey
 }
 
 // Acquire returns a Lease, with a Client unless client is nil. It fails only if there is a CA file, and that is unusable.
@@ -49,7 +49,7 @@ func Acquire(caFile string, settings issuer.Settings, client *issuer.ClientSetti
 }
 
 func acquire(settings issuer.Settings, client *issuer.ClientSettings) (*Lease, error) {
-	others := inUse() // the pool can't be read while it makes an entry
+	others := issuersInUse() // the pool can't be read while it makes an entry
 	shared, _, err := issuers.LoadOrNew(settings, func() (caddy.Destructor, error) {
 		remote, err := issuer.New(settings, observeCalls(settings.URL))
 		if err != nil {
@@ -63,7 +63,7 @@ func acquire(settings issuer.Settings, client *issuer.ClientSettings) (*Lease, e
 	if err != nil {
 		return nil, err
 	}
-	l := &Lease{Issuer: shared.(*issuer.Issuer), key: key{issuer: settings}}
+	l := &Lease{Issuer: shared.(*issuer.Issuer), key: clientKey{issuer: settings}}
 	if client != nil {
 		l.key.client = *client
 		shared, _, _ := clients.LoadOrNew(l.key, func() (caddy.Destructor, error) { return issuer.NewClient(l.Issuer, *client), nil })
@@ -79,11 +79,11 @@ func (l *Lease) Release() error {
 		_, clientErr = clients.Delete(l.key)
 	}
 	_, err := issuers.Delete(l.key.issuer)
-	forgetUnusedIssuer(l.key.issuer.URL)
+	deleteMetricsIfUnused(l.key.issuer.URL)
 	return errors.Join(clientErr, err)
 }
 
-func inUse() (all []*issuer.Issuer) {
+func issuersInUse() (all []*issuer.Issuer) {
 	issuers.Range(func(_, remote any) bool {
 		all = append(all, remote.(*issuer.Issuer))
 		return true
@@ -94,7 +94,7 @@ func inUse() (all []*issuer.Issuer) {
 // Statuses returns the state of each issuer in use, ordered by name.
 func Statuses() []issuer.Status {
 	statuses := []issuer.Status{}
-	for _, remote := range inUse() {
+	for _, remote := range issuersInUse() {
 		statuses = append(statuses, remote.Status())
 	}
 	slices.SortFunc(statuses, func(a, b issuer.Status) int {

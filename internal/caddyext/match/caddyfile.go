@@ -11,13 +11,13 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
-// mostValues has the matchers that read a surplus value as the start of another line.
-var mostValues = map[string]int{"protocol": 1, "url_pattern": 1, "header": 2, "header_regexp": 3, "vars_regexp": 3}
+// maxValuesByMatcher has the matchers that read a surplus value as the start of another line.
+var maxValuesByMatcher = map[string]int{"protocol": 1, "url_pattern": 1, "header": 2, "header_regexp": 3, "vars_regexp": 3}
 
-// line is one matcher's tokens, from its name on.
-type line []caddyfile.Token
+// matcherLine is one matcher's tokens, from its name on.
+type matcherLine []caddyfile.Token
 
-func (l line) name() string {
+func (l matcherLine) name() string {
 	if l[0].Quoted() {
 		return "expression"
 	}
@@ -30,14 +30,14 @@ func Parse(d *caddyfile.Dispenser) (caddy.ModuleMap, error) { return parseSet(d,
 
 // parseSet leaves Caddy's alternatives as they are in a negated set, where any of them refuses.
 func parseSet(d *caddyfile.Dispenser, negated bool) (caddy.ModuleMap, error) {
-	var groups [][]line // each is parsed as one matcher
+	var groups [][]matcherLine // each is parsed as one matcher
 	var nots []caddy.ModuleMap
 	for nesting := d.Nesting(); d.NextArg() || d.NextBlock(nesting); {
 		l, err := readLine(d)
 		if err != nil {
 			return nil, err
 		}
-		switch i := slices.IndexFunc(groups, func(group []line) bool { return group[0].name() == l.name() }); {
+		switch i := slices.IndexFunc(groups, func(group []matcherLine) bool { return group[0].name() == l.name() }); {
 		case l.name() == "not":
 			inner := caddyfile.NewDispenser(l)
 			inner.Next()
@@ -47,25 +47,25 @@ func parseSet(d *caddyfile.Dispenser, negated bool) (caddy.ModuleMap, error) {
 			}
 			nots = append(nots, set)
 		case i < 0 || !negated:
-			groups = append(groups, []line{l})
+			groups = append(groups, []matcherLine{l})
 		case slices.ContainsFunc(groups[i], l.overwrites):
 			return nil, d.Errf("Caddy would keep only the last %s line in this not; give each line a not of its own", l.name())
 		default:
 			groups[i] = append(groups[i], l)
 		}
 	}
-	return join(groups, nots)
+	return buildModuleMap(groups, nots)
 }
 
-func readLine(d *caddyfile.Dispenser) (line, error) {
+func readLine(d *caddyfile.Dispenser) (matcherLine, error) {
 	if d.Token().Quoted() {
-		return line{d.Token()}, nil
+		return matcherLine{d.Token()}, nil
 	}
-	if most, bounded := mostValues[d.Val()]; bounded && d.CountRemainingArgs() > most {
+	if most, bounded := maxValuesByMatcher[d.Val()]; bounded && d.CountRemainingArgs() > most {
 		return nil, d.Errf("%s takes at most %d values; for alternatives, use a regular expression or an expression", d.Val(), most)
 	}
-	l := line(d.NextSegment())
-	if first, isList := firstSurplus[l.name()]; isList {
+	l := matcherLine(d.NextSegment())
+	if first, isList := minTokensOfVariadicMatcher[l.name()]; isList {
 		for i := first; i < len(l); i++ {
 			if IsMatcher(l[i:]) {
 				return nil, d.Errf("%s would be taken as a value of %s; give each matcher a line of its own, in a block after match, or put it in quotes", l[i].Text, l.name())
@@ -75,11 +75,11 @@ func readLine(d *caddyfile.Dispenser) (line, error) {
 	return l, nil
 }
 
-// firstSurplus has the matchers that take any number of values, and the first token at which another matcher could begin.
-var firstSurplus = map[string]int{"vars": 3, "method": 2, "path": 2, "host": 2, "file": 2}
+// minTokensOfVariadicMatcher has the matchers that take any number of values, and the first token at which another matcher could begin.
+var minTokensOfVariadicMatcher = map[string]int{"vars": 3, "method": 2, "path": 2, "host": 2, "file": 2}
 
-// matcherLine is a standard matcher's name, and the start of a value that only it would have.
-var matcherLine = regexp.MustCompile(`^(not )?((client_ip|remote_ip|url_pattern|(path|header|vars)_regexp) |(vars|expression) \S*\{|` +
+// matcherStartPattern is a standard matcher's name, and the start of a value that only it would have.
+var matcherStartPattern = regexp.MustCompile(`^(not )?((client_ip|remote_ip|url_pattern|(path|header|vars)_regexp) |(vars|expression) \S*\{|` +
 	`protocol (http|grpc)|method [A-Z]{3}|path [/*]|host \S+\.|query \S+=|header (!|[A-Z]\S* ))`)
 
 // IsMatcher reports whether tokens are a matcher, and not values of which the first happens to be one's name.
@@ -88,11 +88,11 @@ func IsMatcher(tokens []caddyfile.Token) bool {
 	for _, token := range tokens[:min(len(tokens), 4)] {
 		words = append(words, token.Text)
 	}
-	return len(tokens) > 1 && !tokens[0].Quoted() && matcherLine.MatchString(strings.Join(words, " "))
+	return len(tokens) > 1 && !tokens[0].Quoted() && matcherStartPattern.MatchString(strings.Join(words, " "))
 }
 
 // overwrites reports whether Caddy would drop an earlier line of the same matcher for l.
-func (l line) overwrites(earlier line) bool {
+func (l matcherLine) overwrites(earlier matcherLine) bool {
 	switch l.name() {
 	case "protocol", "url_pattern":
 		return true
@@ -105,8 +105,8 @@ func (l line) overwrites(earlier line) bool {
 	return false
 }
 
-// join has one key for each matcher, as Caddy's JSON must. A second of one name becomes "not not".
-func join(groups [][]line, nots []caddy.ModuleMap) (caddy.ModuleMap, error) {
+// buildModuleMap has one key for each matcher, as Caddy's JSON must. A second of one name becomes "not not".
+func buildModuleMap(groups [][]matcherLine, nots []caddy.ModuleMap) (caddy.ModuleMap, error) {
 	set := caddy.ModuleMap{}
 	for _, group := range groups {
 		one, err := parseGroup(group)
@@ -131,14 +131,14 @@ func join(groups [][]line, nots []caddy.ModuleMap) (caddy.ModuleMap, error) {
 }
 
 // parseGroup gives Caddy's parser the lines in a block of their own.
-func parseGroup(group []line) (caddy.ModuleMap, error) {
+func parseGroup(group []matcherLine) (caddy.ModuleMap, error) {
 	tokens := slices.Concat(group...)
 	first, last := tokens[0], tokens[len(tokens)-1]
 	open := caddyfile.Token{File: first.File, Line: first.Line - 1, Text: "{"}
 	end := caddyfile.Token{File: last.File, Line: last.Line + last.NumLineBreaks() + 1, Text: "}"}
 	head := open
 	head.Text = "match"
-	d := caddyfile.NewDispenser(slices.Concat(line{head, open}, tokens, line{end}))
+	d := caddyfile.NewDispenser(slices.Concat(matcherLine{head, open}, tokens, matcherLine{end}))
 	d.Next()
 	return caddyhttp.ParseCaddyfileNestedMatcherSet(d)
 }

@@ -8,7 +8,7 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 )
 
-func parse(text string) (string, error) {
+func parseToJSON(text string) (string, error) {
 	tokens, err := caddyfile.Tokenize([]byte("match "+text), "Caddyfile")
 	if err != nil {
 		return "", err
@@ -23,7 +23,7 @@ func parse(text string) (string, error) {
 	return string(data), err
 }
 
-var parsed = map[string]string{
+var jsonByCaddyfile = map[string]string{
 	"method GET POST":                        `{"method":["GET","POST"]}`,
 	"`1 == 1`":                               `{"expression":"1 == 1"}`,
 	"{\nmethod GET\npath /a\nmethod POST\n}": `{"method":["GET"],"not":[{"not":[{"method":["POST"]}]}],"path":["/a"]}`,
@@ -32,20 +32,20 @@ var parsed = map[string]string{
 	"vars a file \"client_ip\" 10.0.0.0/8":   `{"vars":{"a":["file","client_ip","10.0.0.0/8"]}}`,
 }
 
-func TestLinesBecomeJSONInWhichEachMustHold(t *testing.T) {
-	for text, want := range parsed {
-		if got, err := parse(text); got != want {
+func TestParseRequiresEveryLineToMatch(t *testing.T) {
+	for text, want := range jsonByCaddyfile {
+		if got, err := parseToJSON(text); got != want {
 			t.Errorf("%q: got %s and %v", text, got, err)
 		}
 	}
 }
 
 func FuzzParseGivesAnErrorOrJSON(f *testing.F) {
-	for text := range parsed {
+	for text := range jsonByCaddyfile {
 		f.Add(text)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		if got, err := parse(text); err == nil && !strings.HasPrefix(got, "{") {
+		if got, err := parseToJSON(text); err == nil && !strings.HasPrefix(got, "{") {
 			t.Errorf("got %s", got)
 		}
 	})

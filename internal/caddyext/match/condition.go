@@ -27,42 +27,42 @@ type Condition struct {
 	// ReadsURL is true if a matcher may look at the path or the query.
 	ReadsURL bool
 
-	inPatterns []string // placeholders whose values Caddy would read as patterns
-	subjects   []string
+	patternPlaceholders []string // placeholders whose values Caddy would read as patterns
+	seenSubjects        []string
 
 	// What header and query lines allow, by name.
-	headers, parameters map[string][]string
+	allowedHeaders, allowedParams map[string][]string
 	// The words in all matchers, and in those but header and query, in lower case. Any may be a header's or a parameter's name.
-	words, otherWords map[string]bool
+	words, wordsOutsideHeaderAndQuery map[string]bool
 }
 
 var (
-	doubleQuoted = regexp.MustCompile(`\\"[^"]*\{[a-z]+\.[\w.-]+\}`)
-	word         = regexp.MustCompile(`[\w-]+`)
-	fromOutside  = regexp.MustCompile(`\{((?:env|file)\.[\w./-]+)\}`)
-	ofURL        = regexp.MustCompile(`\b(path|path_regexp|query|url_pattern)("|\s*\()|http\.request\.(orig_)?uri`)
+	quotedPlaceholderInJSON = regexp.MustCompile(`\\"[^"]*\{[a-z]+\.[\w.-]+\}`)
+	wordPattern             = regexp.MustCompile(`[\w-]+`)
+	envOrFilePlaceholder    = regexp.MustCompile(`\{((?:env|file)\.[\w./-]+)\}`)
+	urlReference            = regexp.MustCompile(`\b(path|path_regexp|query|url_pattern)("|\s*\()|http\.request\.(orig_)?uri`)
 )
 
 // Load provisions the matchers. It fails for any that would pass what it was written to refuse.
 func Load(ctx caddy.Context, raw caddy.ModuleMap) (*Condition, error) {
 	route := caddyhttp.Route{MatcherSetsRaw: caddyhttp.RawMatcherSets{raw}}
 	if err := route.ProvisionMatchers(ctx); err != nil {
-		if doubleQuoted.Match(raw["expression"]) {
-			return nil, fmt.Errorf("%w (%w)", errQuoted, err)
+		if quotedPlaceholderInJSON.Match(raw["expression"]) {
+			return nil, fmt.Errorf("%w (%w)", errQuotedPlaceholder, err)
 		}
 		return nil, err
 	}
-	c := &Condition{headers: http.Header{}, parameters: map[string][]string{}, words: map[string]bool{}, otherWords: map[string]bool{}}
+	c := &Condition{allowedHeaders: http.Header{}, allowedParams: map[string][]string{}, words: map[string]bool{}, wordsOutsideHeaderAndQuery: map[string]bool{}}
 	for name, config := range raw {
-		c.ReadsURL = c.ReadsURL || ofURL.MatchString(name+`"`) || ofURL.Match(config)
+		c.ReadsURL = c.ReadsURL || urlReference.MatchString(name+`"`) || urlReference.Match(config)
 	}
 	var err error
-	c.MatcherSet, err = c.vet(unwrap(route.MatcherSets[0]), false)
+	c.MatcherSet, err = c.prepareSet(removeDoubleNegation(route.MatcherSets[0]), false)
 	return c, err
 }
 
-// unwrap turns each "not not" back into a line.
-func unwrap(set caddyhttp.MatcherSet) (lines caddyhttp.MatcherSet) {
+// removeDoubleNegation turns each "not not" back into a line.
+func removeDoubleNegation(set caddyhttp.MatcherSet) (lines caddyhttp.MatcherSet) {
 	for _, matcher := range set {
 		not, ok := matcher.(*caddyhttp.MatchNot)
 		if !ok || len(not.MatcherSets) == 0 {
@@ -70,8 +70,8 @@ func unwrap(set caddyhttp.MatcherSet) (lines caddyhttp.MatcherSet) {
 			continue
 		}
 		for _, negated := range not.MatcherSets {
-			if inner, ok := only(negated).(*caddyhttp.MatchNot); ok && len(inner.MatcherSets) == 1 {
-				lines = append(lines, unwrap(inner.MatcherSets[0])...)
+			if inner, ok := soleMatcher(negated).(*caddyhttp.MatchNot); ok && len(inner.MatcherSets) == 1 {
+				lines = append(lines, removeDoubleNegation(inner.MatcherSets[0])...)
 			} else {
 				lines = append(lines, &caddyhttp.MatchNot{MatcherSets: []caddyhttp.MatcherSet{negated}})
 			}
@@ -80,8 +80,8 @@ func unwrap(set caddyhttp.MatcherSet) (lines caddyhttp.MatcherSet) {
 	return lines
 }
 
-// only returns a set's matcher if it has just one.
-func only(set caddyhttp.MatcherSet) caddyhttp.RequestMatcherWithError {
+// soleMatcher returns a set's matcher if it has just one.
+func soleMatcher(set caddyhttp.MatcherSet) caddyhttp.RequestMatcherWithError {
 	if len(set) != 1 {
 		return nil
 	}
@@ -89,8 +89,8 @@ func only(set caddyhttp.MatcherSet) caddyhttp.RequestMatcherWithError {
 	return matcher
 }
 
-// vet checks a set and returns it as it is to be evaluated. In a negated set, a line that can't match admits everyone.
-func (c *Condition) vet(set caddyhttp.MatcherSet, negated bool) (vetted caddyhttp.MatcherSet, err error) {
+// prepareSet checks a set and returns it as it is to be evaluated. In a negated set, a line that can't match admits everyone.
+func (c *Condition) prepareSet(set caddyhttp.MatcherSet, negated bool) (vetted caddyhttp.MatcherSet, err error) {
 	for _, matcher := range set {
 		module, _ := matcher.(caddy.Module)
 		if isEmpty(module) && !negated {
@@ -104,27 +104,27 @@ func (c *Condition) vet(set caddyhttp.MatcherSet, negated bool) (vetted caddyhtt
 		switch m := matcher.(type) {
 		case *caddyhttp.MatchNot:
 			for i := range m.MatcherSets {
-				if m.MatcherSets[i], err = c.vet(m.MatcherSets[i], !negated); err != nil {
+				if m.MatcherSets[i], err = c.prepareSet(m.MatcherSets[i], !negated); err != nil {
 					return nil, err
 				}
 			}
 		case *caddyhttp.MatchExpression:
-			silence(m)
+			disableLogging(m)
 			patterns, err := checkExpression(m.Expr, negated)
 			if err != nil {
 				return nil, err
 			}
-			c.inPatterns = append(c.inPatterns, placeholdersIn(patterns)...)
+			c.patternPlaceholders = append(c.patternPlaceholders, requestPlaceholdersIn(patterns)...)
 		}
-		c.inPatterns = append(c.inPatterns, placeholdersIn(wildcardPatterns(module))...)
-		if c.noteText(module); !negated {
-			c.noteLine(module)
+		c.patternPlaceholders = append(c.patternPlaceholders, requestPlaceholdersIn(wildcardPatterns(module))...)
+		if c.recordWords(module); !negated {
+			c.recordLine(module)
 		}
-		switch keys := perKey(module); {
+		switch keys := splitVarsByKey(module); {
 		case len(keys) == 0:
 			vetted = append(vetted, matcher)
 		case negated:
-			vetted = append(vetted, anyItem(keys))
+			vetted = append(vetted, anyItemMatcher(keys))
 		default: // Caddy would be content with any one key
 			for _, one := range keys {
 				vetted = append(vetted, one)
@@ -134,18 +134,18 @@ func (c *Condition) vet(set caddyhttp.MatcherSet, negated bool) (vetted caddyhtt
 	return vetted, nil
 }
 
-// noteLine records what a line allows in a header or parameter, and warns of one that was likely meant as an alternative.
-func (c *Condition) noteLine(matcher caddy.Module) {
+// recordLine records what a line allows in a header or parameter, and warns of one that was likely meant as an alternative.
+func (c *Condition) recordLine(matcher caddy.Module) {
 	var subjects []string
 	switch m := matcher.(type) {
 	case *caddyhttp.MatchHeader:
 		for name, values := range *m {
 			name = http.CanonicalHeaderKey(name)
-			c.headers[name], subjects = append(c.headers[name], values...), append(subjects, "header "+name)
+			c.allowedHeaders[name], subjects = append(c.allowedHeaders[name], values...), append(subjects, "header "+name)
 		}
 	case *caddyhttp.MatchQuery:
 		for name, values := range *m {
-			c.parameters[name], subjects = append(c.parameters[name], values...), append(subjects, "query "+name)
+			c.allowedParams[name], subjects = append(c.allowedParams[name], values...), append(subjects, "query "+name)
 		}
 	case *caddyhttp.VarsMatcher:
 		for key := range *m {
@@ -155,35 +155,35 @@ func (c *Condition) noteLine(matcher caddy.Module) {
 		subjects = []string{caddy.GetModuleName(m)}
 	}
 	for _, subject := range subjects {
-		if slices.Contains(c.subjects, subject) {
+		if slices.Contains(c.seenSubjects, subject) {
 			c.Warnings = append(c.Warnings, "it has several lines of "+subject+", and all must hold; "+
 				"to accept any one, put the values on one line, or for a header use header_regexp")
 		}
-		c.subjects = append(c.subjects, subject)
+		c.seenSubjects = append(c.seenSubjects, subject)
 	}
 }
 
-// noteText records the words in a matcher, and warns of a value that is missing from the environment.
-func (c *Condition) noteText(matcher caddy.Module) {
+// recordWords records the words in a matcher, and warns of a value that is missing from the environment.
+func (c *Condition) recordWords(matcher caddy.Module) {
 	if _, isNot := matcher.(*caddyhttp.MatchNot); isNot {
 		return
 	}
 	text, _ := json.Marshal(matcher) // it was read from JSON
 	name := caddy.GetModuleName(matcher)
-	for _, w := range append(word.FindAllString(strings.ToLower(string(text)), -1), name) {
-		c.words[w], c.otherWords[w] = true, c.otherWords[w] || name != "header" && name != "query"
+	for _, w := range append(wordPattern.FindAllString(strings.ToLower(string(text)), -1), name) {
+		c.words[w], c.wordsOutsideHeaderAndQuery[w] = true, c.wordsOutsideHeaderAndQuery[w] || name != "header" && name != "query"
 	}
-	for _, found := range fromOutside.FindAllStringSubmatch(string(text), -1) {
+	for _, found := range envOrFilePlaceholder.FindAllStringSubmatch(string(text), -1) {
 		if value, _ := caddy.NewReplacer().GetString(found[1]); value == "" {
 			c.Warnings = append(c.Warnings, found[0]+" is empty, and so equal to a header that is absent; set it where Caddy runs")
 		}
 	}
 }
 
-// silence takes the logger from an expression. It would log every failed
+// disableLogging takes the logger from an expression. It would log every failed
 // evaluation, unthrottled and with the argument that caused it, and Caddy has no
 // way to give a module another logger. The refusal is logged in its place.
-func silence(expression *caddyhttp.MatchExpression) {
+func disableLogging(expression *caddyhttp.MatchExpression) {
 	for _, field := range reflect.ValueOf(expression).Elem().Fields() {
 		if field.Type() == reflect.TypeFor[*zap.Logger]() {
 			*(**zap.Logger)(field.Addr().UnsafePointer()) = zap.NewNop()

@@ -20,7 +20,7 @@ type Failure struct{ Expected, Received string }
 // Evaluate judges r with this body, and returns nil if it matches. r must be a copy of a request with the
 // headers that its upstream will get, and Evaluate changes it. arrived has those that the block got.
 func (c *Condition) Evaluate(r *http.Request, arrived http.Header, body []byte) (failure *Failure) {
-	if failure := c.checkWithheld(r, arrived); failure != nil {
+	if failure := c.checkWithheldHeaders(r, arrived); failure != nil {
 		return failure
 	}
 	r.Body = io.NopCloser(bytes.NewReader(body))
@@ -28,7 +28,7 @@ func (c *Condition) Evaluate(r *http.Request, arrived http.Header, body []byte) 
 	if c.words["vars_regexp"] || c.words["header_regexp"] || c.words["path_regexp"] || c.words["url_pattern"] || c.words["file"] {
 		defer handOn()
 	}
-	for _, key := range c.inPatterns {
+	for _, key := range c.patternPlaceholders {
 		if value, _ := replacer.GetString(key); strings.ContainsAny(value, `*?[\`) {
 			return &Failure{"plain text in {" + key + "}", "a wildcard"}
 		}
@@ -50,7 +50,7 @@ func (c *Condition) Evaluate(r *http.Request, arrived http.Header, body []byte) 
 	case !matches:
 		return &Failure{"a match", "no match"}
 	}
-	return c.checkRepeats(r, query)
+	return c.checkRepeatedValues(r, query)
 }
 
 // bindReplacer gives r placeholders of its own. Caddy's read the request as the server
@@ -68,7 +68,7 @@ func bindReplacer(r *http.Request, misspelt func(key string)) (replacer *caddy.R
 			return nil, false
 		}
 		value, known := outer.Get(key)
-		if !known && looksMisspelt(key) {
+		if !known && looksMisspelled(key) {
 			misspelt(key)
 		}
 		return value, known
@@ -84,16 +84,16 @@ func bindReplacer(r *http.Request, misspelt func(key string)) (replacer *caddy.R
 	}
 }
 
-// looksMisspelt is for an unknown placeholder, which is null, so that `!= "prod"` holds. Others, such as a map's, may be unset by design.
-func looksMisspelt(key string) bool {
+// looksMisspelled is for an unknown placeholder, which is null, so that `!= "prod"` holds. Others, such as a map's, may be unset by design.
+func looksMisspelled(key string) bool {
 	return strings.HasPrefix(key, "http.request.") && !strings.HasPrefix(key, "http.request.tls.") ||
 		strings.HasPrefix(key, "http.") && strings.Contains(key, "mcp") || strings.HasPrefix(key, "mcp_auth.") ||
 		strings.Contains(key, "arguments.") || strings.Contains(key, "claims.") || strings.HasPrefix(key, "http.auth.user.") && key != "http.auth.user.id"
 }
 
-// checkWithheld refuses a request that has a header which the matchers name, but the upstream won't get as it is.
+// checkWithheldHeaders refuses a request that has a header which the matchers name, but the upstream won't get as it is.
 // To see it would let a forged one pass, and not to see it would let a not pass.
-func (c *Condition) checkWithheld(r *http.Request, arrived http.Header) *Failure {
+func (c *Condition) checkWithheldHeaders(r *http.Request, arrived http.Header) *Failure {
 	trusted, _ := caddyhttp.GetVar(r.Context(), caddyhttp.TrustedProxyVarKey).(bool)
 	hopByHop := message.SplitHeaderList(r.Header["Connection"])
 	for name := range arrived {
@@ -110,17 +110,17 @@ func (c *Condition) checkWithheld(r *http.Request, arrived http.Header) *Failure
 	return nil
 }
 
-// checkRepeats refuses a header or parameter that has an allowed value and another. Caddy is
+// checkRepeatedValues refuses a header or parameter that has an allowed value and another. Caddy is
 // content with the one, and the server may go by the other.
-func (c *Condition) checkRepeats(r *http.Request, query url.Values) *Failure {
+func (c *Condition) checkRepeatedValues(r *http.Request, query url.Values) *Failure {
 	for _, fields := range [...]map[string][]string{r.Header, query} {
 		for name, values := range fields {
-			if len(values) > 1 && c.otherWords[strings.ToLower(name)] && len(slices.Compact(slices.Clone(values))) > 1 {
+			if len(values) > 1 && c.wordsOutsideHeaderAndQuery[strings.ToLower(name)] && len(slices.Compact(slices.Clone(values))) > 1 {
 				return &Failure{"one value of " + strings.ToLower(name), "several"}
 			}
 		}
 	}
-	for name, allowed := range c.headers {
+	for name, allowed := range c.allowedHeaders {
 		if values := r.Header[name]; len(values) > 1 && len(allowed) > 0 && slices.ContainsFunc(values, func(value string) bool {
 			one := *r
 			one.Header = http.Header{name: {value}}
@@ -129,7 +129,7 @@ func (c *Condition) checkRepeats(r *http.Request, query url.Values) *Failure {
 			return &Failure{"only allowed values of the header " + name, "another as well"}
 		}
 	}
-	for name, allowed := range c.parameters {
+	for name, allowed := range c.allowedParams {
 		if values := query[name]; len(values) > 1 && slices.ContainsFunc(values, func(value string) bool {
 			one := *r
 			one.URL = &url.URL{RawQuery: url.Values{name: {value}}.Encode()}

@@ -10,12 +10,12 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
-// keyed has a matcher for each key of a vars or vars_regexp.
-type keyed map[string]caddyhttp.RequestMatcherWithError
+// matchersByKey has a matcher for each key of a vars or vars_regexp.
+type matchersByKey map[string]caddyhttp.RequestMatcherWithError
 
-// perKey returns none for any other matcher.
-func perKey(matcher caddy.Module) keyed {
-	each := keyed{}
+// splitVarsByKey returns none for any other matcher.
+func splitVarsByKey(matcher caddy.Module) matchersByKey {
+	each := matchersByKey{}
 	switch m := matcher.(type) {
 	case *caddyhttp.VarsMatcher:
 		for key, values := range *m {
@@ -29,18 +29,18 @@ func perKey(matcher caddy.Module) keyed {
 	return each
 }
 
-// anyItem matches if some key's matcher does: for its value, an item of a list, or a number in plain digits.
+// anyItemMatcher matches if some key's matcher does: for its value, an item of a list, or a number in plain digits.
 // Caddy would compare a list as a whole, which equals none of its items.
-type anyItem keyed
+type anyItemMatcher matchersByKey
 
 // MatchWithError implements caddyhttp.RequestMatcherWithError.
-func (a anyItem) MatchWithError(r *http.Request) (bool, error) {
+func (a anyItemMatcher) MatchWithError(r *http.Request) (bool, error) {
 	replacer := r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
 	for key, matcher := range a {
 		matches, err := matcher.MatchWithError(r)
 		if name := strings.Trim(key, "{}"); strings.HasPrefix(key, "{http.mcp_auth.") {
 			value, _ := replacer.Get(name)
-			for items := otherSpellings(reflect.ValueOf(value)); len(items) > 0 && !matches && err == nil; items = items[1:] {
+			for items := alternativeStrings(reflect.ValueOf(value)); len(items) > 0 && !matches && err == nil; items = items[1:] {
 				replacer.Set(name, items[0])
 				matches, err = matcher.MatchWithError(r)
 				replacer.Delete(name)
@@ -53,7 +53,7 @@ func (a anyItem) MatchWithError(r *http.Request) (bool, error) {
 	return false, nil
 }
 
-func otherSpellings(value reflect.Value) (all []string) {
+func alternativeStrings(value reflect.Value) (all []string) {
 	switch value.Kind() {
 	case reflect.Float64:
 		return []string{strconv.FormatFloat(value.Float(), 'f', -1, 64)}
@@ -62,7 +62,7 @@ func otherSpellings(value reflect.Value) (all []string) {
 			if item.Elem().Kind() != reflect.Slice { // or each level would write out all below it
 				all = append(all, caddy.ToString(item.Interface()))
 			}
-			all = append(all, otherSpellings(item.Elem())...)
+			all = append(all, alternativeStrings(item.Elem())...)
 		}
 	}
 	return all

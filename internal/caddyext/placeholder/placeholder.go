@@ -19,8 +19,8 @@ type Values struct {
 	Name     string // in Message
 	Reason   *refusal.Reason
 
-	watching bool
-	miss     Missing
+	trackingMissing bool
+	firstMissing    Missing
 }
 
 // Missing is a placeholder that had no value.
@@ -31,10 +31,10 @@ type Missing struct {
 
 // FirstMissing runs read, and returns the first placeholder that it asked for in vain.
 func (v *Values) FirstMissing(read func()) Missing {
-	v.watching, v.miss = true, Missing{}
+	v.trackingMissing, v.firstMissing = true, Missing{}
 	read()
-	v.watching = false
-	return v.miss
+	v.trackingMissing = false
+	return v.firstMissing
 }
 
 // Get is a caddy.ReplacerFunc. The replacer never expands what it returns.
@@ -50,8 +50,8 @@ func (v *Values) Get(key string) (any, bool) {
 	if err != nil {
 		value = nil
 	}
-	if value == nil && v.watching && v.miss.Key == "" {
-		v.miss = Missing{key, err}
+	if value == nil && v.trackingMissing && v.firstMissing.Key == "" {
+		v.firstMissing = Missing{key, err}
 	}
 	return value, true
 }
@@ -59,10 +59,10 @@ func (v *Values) Get(key string) (any, bool) {
 // lookUp returns nil for what is absent or null.
 func (v *Values) lookUp(name string) (any, error) {
 	if claim, ok := strings.CutPrefix(name, "claims."); ok && v.Identity != nil {
-		return nativeOf(v.Identity.Claims.Find(claim), nil)
+		return toGoValue(v.Identity.Claims.Find(claim), nil)
 	}
 	if argument, ok := strings.CutPrefix(name, "arguments."); ok && v.Message != nil {
-		return nativeOf(v.Message.Argument(argument))
+		return toGoValue(v.Message.Argument(argument))
 	}
 	var text string
 	switch {
@@ -88,7 +88,7 @@ func (v *Values) lookUp(name string) (any, error) {
 	return text, nil
 }
 
-func nativeOf(value rawjson.Value, err error) (any, error) {
+func toGoValue(value rawjson.Value, err error) (any, error) {
 	if err != nil || value.Absent() {
 		return nil, err
 	}

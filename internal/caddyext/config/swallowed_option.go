@@ -12,13 +12,13 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
-// runOn has the options that take any number of values, and how many come before another option could begin.
-var runOn = map[string]int{"claim": 2, "claim_like": 2, "match": 2, "scopes": 1, "scopes_supported": 1, "scope_implies": 2, "scope_claims": 1, "audience": 1, "metadata": 2}
+// minValuesOfVariadicOption has the options that take any number of values, and how many come before another option could begin.
+var minValuesOfVariadicOption = map[string]int{"claim": 2, "claim_like": 2, "match": 2, "scopes": 1, "scopes_supported": 1, "scope_implies": 2, "scope_claims": 1, "audience": 1, "metadata": 2}
 
-// checkRunOn refuses a line on which a requirement would be lost among another option's values.
+// checkSwallowedOption refuses a line on which a requirement would be lost among another option's values.
 // A value that is only some option's name is none, nor is one in quotes.
-func (known Options) checkRunOn(segment caddyfile.Segment) error {
-	first, swallows := runOn[segment[0].Text]
+func (known Options) checkSwallowedOption(segment caddyfile.Segment) error {
+	first, swallows := minValuesOfVariadicOption[segment[0].Text]
 	line := caddyfile.NewDispenser(segment)
 	line.Next()
 	values := line.RemainingArgs()
@@ -32,7 +32,7 @@ func (known Options) checkRunOn(segment caddyfile.Segment) error {
 		opensBlock := len(segment) > 1+len(values)
 		if _, ok := known[values[i]]; ok && !segment[1+i].Quoted() && isRequirement(values[i], values[i+1:], opensBlock) {
 			if slices.ContainsFunc(values, token.ContainsAPIKey) {
-				return errStrayKey
+				return errAPIKeyInConfig
 			}
 			return fmt.Errorf("%[1]s would be taken as a value of %[2]s; give each a line of its own, which in a rule takes a block: "+
 				"{\n\t%[2]s %[3]s\n\t%[4]s\n}\nor, if %[1]s is a value, put it in quotes",

@@ -14,7 +14,7 @@ import (
 )
 
 var (
-	placeholder      = regexp.MustCompile(`\{([^{}]+)\}`)
+	anyPlaceholder   = regexp.MustCompile(`\{([^{}]+)\}`)
 	caddyPlaceholder = regexp.MustCompile(`(^|[^\\])\{(http|env|file|system|time)\.[\w.:/-]+\}`)
 )
 
@@ -42,23 +42,23 @@ func isEmpty(matcher caddy.Module) bool {
 func whyNeverMatches(matcher caddy.Module) (fault string, whole bool) {
 	switch m := matcher.(type) {
 	case *caddyhttp.VarsMatcher:
-		return firstFault(slices.Sorted(maps.Keys(*m)), badVariable)
+		return firstProblem(slices.Sorted(maps.Keys(*m)), varsKeyProblem)
 	case *caddyhttp.MatchVarsRE:
-		return firstFault(slices.Sorted(maps.Keys(*m)), func(key string) string { return cmp.Or(badVariable(key), unexpanded((*m)[key].Pattern)) })
+		return firstProblem(slices.Sorted(maps.Keys(*m)), func(key string) string { return cmp.Or(varsKeyProblem(key), regexpProblem((*m)[key].Pattern)) })
 	case *caddyhttp.MatchMethod:
-		return firstFault(*m, badMethod)
+		return firstProblem(*m, methodProblem)
 	case *caddyhttp.MatchPath:
-		return firstFault(*m, badPath)
+		return firstProblem(*m, pathProblem)
 	case *caddyhttp.MatchHost:
-		return firstFault(*m, badHost)
+		return firstProblem(*m, hostProblem)
 	case *caddyhttp.MatchHeader:
-		fault, _ = firstFault(slices.Sorted(maps.Keys(*m)), badHeaderName)
+		fault, _ = firstProblem(slices.Sorted(maps.Keys(*m)), headerNameProblem)
 	case *caddyhttp.MatchHeaderRE:
-		fault, _ = firstFault(slices.Sorted(maps.Keys(*m)), func(name string) string { return cmp.Or(badHeaderName(name), unexpanded((*m)[name].Pattern)) })
+		fault, _ = firstProblem(slices.Sorted(maps.Keys(*m)), func(name string) string { return cmp.Or(headerNameProblem(name), regexpProblem((*m)[name].Pattern)) })
 	case *caddyhttp.MatchPathRE:
-		fault = unexpanded(m.Pattern)
+		fault = regexpProblem(m.Pattern)
 	case *caddyhttp.MatchURLPattern:
-		fault = unexpanded(m.Pattern)
+		fault = regexpProblem(m.Pattern)
 	case *caddyhttp.MatchProtocol:
 		if !slices.Contains(protocols, string(*m)) {
 			fault = fmt.Sprintf("protocol is %q; it must be one of: %s", string(*m), strings.Join(protocols, ", "))
@@ -67,8 +67,8 @@ func whyNeverMatches(matcher caddy.Module) (fault string, whole bool) {
 	return fault, fault != ""
 }
 
-// firstFault also reports whether every value has one.
-func firstFault(values []string, faultOf func(string) string) (first string, all bool) {
+// firstProblem also reports whether every value has one.
+func firstProblem(values []string, faultOf func(string) string) (first string, all bool) {
 	all = len(values) > 0
 	for _, value := range values {
 		fault := faultOf(value)
@@ -77,42 +77,42 @@ func firstFault(values []string, faultOf func(string) string) (first string, all
 	return first, all
 }
 
-func badVariable(key string) string {
-	if whole := placeholder.FindString(key) == key; !whole && (strings.Contains(key, "{") || strings.HasPrefix(key, "http.mcp_auth.") || strings.HasPrefix(key, "http.request.")) {
+func varsKeyProblem(key string) string {
+	if whole := anyPlaceholder.FindString(key) == key; !whole && (strings.Contains(key, "{") || strings.HasPrefix(key, "http.mcp_auth.") || strings.HasPrefix(key, "http.request.")) {
 		return key + " is read as a variable's name; write one placeholder, in braces and with nothing around it"
 	}
 	return ""
 }
 
-func unexpanded(pattern string) string {
+func regexpProblem(pattern string) string {
 	if caddyPlaceholder.MatchString(pattern) {
 		return "a placeholder is not expanded in the pattern " + pattern + "; use expression"
 	}
 	return ""
 }
 
-func badHeaderName(name string) string {
+func headerNameProblem(name string) string {
 	if !httpguts.ValidHeaderFieldName(name) {
 		return name + " is not a header's name; write it with no colon, and for a placeholder use vars"
 	}
 	return ""
 }
 
-func badMethod(method string) string {
+func methodProblem(method string) string {
 	if !httpguts.ValidHeaderFieldName(method) { // both are tokens
 		return method + " is not an HTTP method; for a JSON-RPC method, write a method rule"
 	}
 	return ""
 }
 
-func badPath(pattern string) string {
+func pathProblem(pattern string) string {
 	if strings.IndexAny(pattern, "/*{") != 0 {
 		return "the path " + pattern + " does not begin with /; it is the URL's path, and a tool's arguments are placeholders"
 	}
 	return ""
 }
 
-func badHost(host string) string {
+func hostProblem(host string) string {
 	if strings.Count(host, ":") == 1 && !strings.Contains(host, "{") || strings.Contains(host, "/") {
 		return "the host " + host + " is compared without a scheme, port or path; remove that"
 	}
@@ -134,8 +134,8 @@ func wildcardPatterns(matcher caddy.Module) []string {
 	return nil
 }
 
-func placeholdersIn(patterns []string) (names []string) {
-	for _, found := range placeholder.FindAllStringSubmatch(strings.Join(patterns, " "), -1) {
+func requestPlaceholdersIn(patterns []string) (names []string) {
+	for _, found := range anyPlaceholder.FindAllStringSubmatch(strings.Join(patterns, " "), -1) {
 		// What the operator's environment holds may be meant as a pattern.
 		if !strings.HasPrefix(found[1], "env.") && !strings.HasPrefix(found[1], "file.") {
 			names = append(names, found[1])
