@@ -24,14 +24,8 @@ func (h *Handler) attachLocalIssuers(ctx caddy.Context) ([]localissuer.Issuer, e
 		URL: h.Resource, Scopes: h.Scopes, NamedScopes: slices.Sorted(maps.Keys(h.namedScopes())), Implies: h.ScopeImplies,
 		Claims: policyClaims(h.Claims, h.ClaimsLike), ForwardsProviderToken: h.UpstreamToken.hasMode("provider"), RequiresDPoP: h.DPoP.isRequired(),
 	}
-	if h.Policy != nil {
-		for _, list := range h.Policy.ruleLists() {
-			for _, rule := range *list.rules {
-				if rule != nil { // the policy's load refuses it
-					resource.Claims = append(resource.Claims, policyClaims(rule.Claims, rule.ClaimsLike)...)
-				}
-			}
-		}
+	for _, rule := range h.Policy.allRules() {
+		resource.Claims = append(resource.Claims, policyClaims(rule.Claims, rule.ClaimsLike)...)
 	}
 	// explain loads a block outside its config.
 	_, inConfig := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)

@@ -76,6 +76,23 @@ func (p *Policy) ruleLists() []ruleList {
 	return []ruleList{{message.Tool, &p.Tools}, {message.Prompt, &p.Prompts}, {message.Resource, &p.Resources}, {message.Method, &p.Methods}}
 }
 
+// allRules returns the rules of every kind, or none if p is nil. It skips a rule that is null in
+// JSON, for which load returns an error.
+func (p *Policy) allRules() []*Rule {
+	if p == nil {
+		return nil
+	}
+	var rules []*Rule
+	for _, list := range p.ruleLists() {
+		for _, rule := range *list.rules {
+			if rule != nil {
+				rules = append(rules, rule)
+			}
+		}
+	}
+	return rules
+}
+
 func (p *Policy) listing() policy.Listing { return cmp.Or(policy.Listing(p.List), policy.Reachable) }
 
 func (p *Policy) checkOptions() error {

@@ -217,14 +217,8 @@ func (h *Handler) namedScopes() map[string]bool {
 	for scope, implied := range h.ScopeImplies {
 		scopes = append(append(scopes, scope), implied...)
 	}
-	if h.Policy != nil {
-		for _, list := range h.Policy.ruleLists() {
-			for _, rule := range *list.rules {
-				if rule != nil { // the policy's load refuses it
-					scopes = append(scopes, rule.Scopes...)
-				}
-			}
-		}
+	for _, rule := range h.Policy.allRules() {
+		scopes = append(scopes, rule.Scopes...)
 	}
 	named := map[string]bool{}
 	for _, scope := range scopes {
