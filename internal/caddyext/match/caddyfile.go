@@ -11,12 +11,31 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
-// maxValuesByMatcher has the matchers that read a surplus value as the start of another line.
-var maxValuesByMatcher = map[string]int{"protocol": 1, "url_pattern": 1, "header": 2, "header_regexp": 3, "vars_regexp": 3}
+// maxValuesByMatcher lists the matchers whose Caddyfile parser reads a surplus value as the start
+// of another line, with the number of values that each accepts.
+var maxValuesByMatcher = map[string]int{
+	"header":        2,
+	"header_regexp": 3,
+	"protocol":      1,
+	"url_pattern":   1,
+	"vars_regexp":   3,
+}
 
-// matcherLine is one matcher's tokens, from its name on.
+// minTokensOfVariadicMatcher lists the matchers that accept any number of values, with the number
+// of tokens that each needs, its name included. Only a token after those could start another
+// matcher.
+var minTokensOfVariadicMatcher = map[string]int{
+	"file":   2,
+	"host":   2,
+	"method": 2,
+	"path":   2,
+	"vars":   3,
+}
+
+// matcherLine is the Caddyfile tokens of one matcher: its name, its values and any block.
 type matcherLine []caddyfile.Token
 
+// name returns the matcher's name. A quoted first token is Caddy's shorthand for an expression.
 func (l matcherLine) name() string {
 	if l[0].Quoted() {
 		return "expression"
@@ -24,121 +43,185 @@ func (l matcherLine) name() string {
 	return l[0].Text
 }
 
-// Parse reads the matchers that follow d's token, on its line or in a block, so that every line must hold.
-// Caddy would take two lines of one matcher as alternatives, or keep only the last.
+// Parse reads the matchers that follow d's current token, on the same line or in a block, and
+// returns their JSON config. In the result, every line must match. Caddy's own parser would treat
+// two lines of the same matcher as alternatives, or keep only the last.
 func Parse(d *caddyfile.Dispenser) (caddy.ModuleMap, error) { return parseSet(d, false) }
 
-// parseSet leaves Caddy's alternatives as they are in a negated set, where any of them refuses.
+// parseSet parses one set of matchers for Parse. negated is true if the set is inside an odd number
+// of `not` matchers. There, lines of the same matcher stay alternatives, as in Caddy, so that any
+// one of them can refuse the request.
 func parseSet(d *caddyfile.Dispenser, negated bool) (caddy.ModuleMap, error) {
-	var groups [][]matcherLine // each is parsed as one matcher
-	var nots []caddy.ModuleMap
+	var groups [][]matcherLine // Caddy parses the lines of each group into one matcher.
+	var negatedSets []caddy.ModuleMap
+
 	for nesting := d.Nesting(); d.NextArg() || d.NextBlock(nesting); {
-		l, err := readLine(d)
+		line, err := readLine(d)
 		if err != nil {
 			return nil, err
 		}
-		switch i := slices.IndexFunc(groups, func(group []matcherLine) bool { return group[0].name() == l.name() }); {
-		case l.name() == "not":
-			inner := caddyfile.NewDispenser(l)
+
+		if line.name() == "not" {
+			inner := caddyfile.NewDispenser(line)
 			inner.Next()
 			set, err := parseSet(inner, !negated)
 			if err != nil {
 				return nil, err
 			}
-			nots = append(nots, set)
+			negatedSets = append(negatedSets, set)
+			continue
+		}
+
+		i := slices.IndexFunc(groups, func(group []matcherLine) bool { return group[0].name() == line.name() })
+		switch {
 		case i < 0 || !negated:
-			groups = append(groups, []matcherLine{l})
-		case slices.ContainsFunc(groups[i], l.overwrites):
-			return nil, d.Errf("Caddy would keep only the last %s line in this not; give each line a not of its own", l.name())
+			groups = append(groups, []matcherLine{line})
+		case slices.ContainsFunc(groups[i], line.overwrites):
+			return nil, d.Errf("Caddy would keep only the last %s line in this not; give each line a not of its own", line.name())
 		default:
-			groups[i] = append(groups[i], l)
+			groups[i] = append(groups[i], line)
 		}
 	}
-	return buildModuleMap(groups, nots)
+	return buildModuleMap(groups, negatedSets)
 }
 
+// readLine consumes the matcher that starts at d's current token. It returns an error for a line
+// that Caddy would silently misread: one with too many values, or with a second matcher among its
+// values.
 func readLine(d *caddyfile.Dispenser) (matcherLine, error) {
 	if d.Token().Quoted() {
 		return matcherLine{d.Token()}, nil
 	}
-	if most, bounded := maxValuesByMatcher[d.Val()]; bounded && d.CountRemainingArgs() > most {
-		return nil, d.Errf("%s takes at most %d values; for alternatives, use a regular expression or an expression", d.Val(), most)
+	if maxValues, limited := maxValuesByMatcher[d.Val()]; limited && d.CountRemainingArgs() > maxValues {
+		return nil, d.Errf("%s takes at most %d values; for alternatives, use a regular expression or an expression", d.Val(), maxValues)
 	}
-	l := matcherLine(d.NextSegment())
-	if first, isList := minTokensOfVariadicMatcher[l.name()]; isList {
-		for i := first; i < len(l); i++ {
-			if IsMatcher(l[i:]) {
-				return nil, d.Errf("%s would be taken as a value of %s; give each matcher a line of its own, in a block after match, or put it in quotes", l[i].Text, l.name())
-			}
+
+	line := matcherLine(d.NextSegment())
+	minTokens, isVariadic := minTokensOfVariadicMatcher[line.name()]
+	if !isVariadic {
+		return line, nil
+	}
+	for i := minTokens; i < len(line); i++ {
+		if IsMatcher(line[i:]) {
+			return nil, d.Errf("%s would be taken as a value of %s; "+
+				"give each matcher a line of its own, in a block after match, or put it in quotes", line[i].Text, line.name())
 		}
 	}
-	return l, nil
+	return line, nil
 }
 
-// minTokensOfVariadicMatcher has the matchers that take any number of values, and the first token at which another matcher could begin.
-var minTokensOfVariadicMatcher = map[string]int{"vars": 3, "method": 2, "path": 2, "host": 2, "file": 2}
+// matcherStartPattern matches the name of a standard matcher, followed by the start of a value that
+// is typical of that matcher.
+var matcherStartPattern = regexp.MustCompile(`^(not )?(` +
+	`(client_ip|remote_ip|url_pattern|(path|header|vars)_regexp) |` +
+	`(vars|expression) \S*\{|` +
+	`protocol (http|grpc)|` +
+	`method [A-Z]{3}|` +
+	`path [/*]|` +
+	`host \S+\.|` +
+	`query \S+=|` +
+	`header (!|[A-Z]\S* ))`)
 
-// matcherStartPattern is a standard matcher's name, and the start of a value that only it would have.
-var matcherStartPattern = regexp.MustCompile(`^(not )?((client_ip|remote_ip|url_pattern|(path|header|vars)_regexp) |(vars|expression) \S*\{|` +
-	`protocol (http|grpc)|method [A-Z]{3}|path [/*]|host \S+\.|query \S+=|header (!|[A-Z]\S* ))`)
+// maxMatcherStartTokens is the most tokens that matcherStartPattern needs, as in
+// `not header X-Env prod`.
+const maxMatcherStartTokens = 4
 
-// IsMatcher reports whether tokens are a matcher, and not values of which the first happens to be one's name.
+// IsMatcher reports whether tokens look like the start of a request matcher, such as `path /admin`,
+// and not like plain values of which the first happens to be a matcher's name. It is a heuristic
+// for finding a matcher that was written on another option's line. A quoted first token is always a
+// plain value.
 func IsMatcher(tokens []caddyfile.Token) bool {
-	var words []string
-	for _, token := range tokens[:min(len(tokens), 4)] {
-		words = append(words, token.Text)
+	if len(tokens) < 2 || tokens[0].Quoted() {
+		return false
 	}
-	return len(tokens) > 1 && !tokens[0].Quoted() && matcherStartPattern.MatchString(strings.Join(words, " "))
+
+	var words []string
+	for _, word := range tokens[:min(len(tokens), maxMatcherStartTokens)] {
+		words = append(words, word.Text)
+	}
+	return matcherStartPattern.MatchString(strings.Join(words, " "))
 }
 
-// overwrites reports whether Caddy would drop an earlier line of the same matcher for l.
+// overwrites reports whether Caddy's parser would discard earlier, a line of the same matcher, when
+// it reads l.
 func (l matcherLine) overwrites(earlier matcherLine) bool {
 	switch l.name() {
 	case "protocol", "url_pattern":
+		// These matchers store only one value.
 		return true
+
 	case "vars_regexp":
-		return len(l) > 2 && len(earlier) > 2 && l[len(l)-2].Text == earlier[len(earlier)-2].Text
+		// Caddy stores one pattern for each variable, which is the second to last token.
+		if len(l) < 3 || len(earlier) < 3 {
+			return false
+		}
+		return l[len(l)-2].Text == earlier[len(earlier)-2].Text
+
 	case "header":
-		return len(l) > 1 && len(earlier) > 1 && (len(l) == 2) != (len(earlier) == 2) &&
-			strings.EqualFold(strings.TrimPrefix(l[1].Text, "!"), strings.TrimPrefix(earlier[1].Text, "!"))
+		// Caddy can't store both `header !Name` and `header Name value` for the same header.
+		if len(l) < 2 || len(earlier) < 2 {
+			return false
+		}
+		sameHeader := strings.EqualFold(strings.TrimPrefix(l[1].Text, "!"), strings.TrimPrefix(earlier[1].Text, "!"))
+		hasValue := len(l) > 2
+		earlierHasValue := len(earlier) > 2
+		return sameHeader && hasValue != earlierHasValue
 	}
 	return false
 }
 
-// buildModuleMap has one key for each matcher, as Caddy's JSON must. A second of one name becomes "not not".
-func buildModuleMap(groups [][]matcherLine, nots []caddy.ModuleMap) (caddy.ModuleMap, error) {
+// buildModuleMap returns the JSON config of a matcher set in which every group must match and none
+// of negatedSets may. Caddy's JSON has only one key for each matcher name, so a further group of
+// the same name is written as "not not". removeDoubleNegation reverses that when the config loads.
+func buildModuleMap(groups [][]matcherLine, negatedSets []caddy.ModuleMap) (caddy.ModuleMap, error) {
 	set := caddy.ModuleMap{}
 	for _, group := range groups {
-		one, err := parseGroup(group)
+		parsed, err := parseGroup(group)
 		if err != nil {
 			return nil, err
 		}
-		if name := group[0].name(); set[name] == nil {
-			set[name] = one[name]
+
+		name := group[0].name()
+		if set[name] == nil {
+			set[name] = parsed[name]
 			continue
 		}
-		not, err := json.Marshal([]caddy.ModuleMap{one})
+		innerNot, err := json.Marshal([]caddy.ModuleMap{parsed})
 		if err != nil {
 			return nil, err
 		}
-		nots = append(nots, caddy.ModuleMap{"not": not})
+		negatedSets = append(negatedSets, caddy.ModuleMap{"not": innerNot})
 	}
-	var err error
-	if nots != nil {
-		set["not"], err = json.Marshal(nots)
+
+	if negatedSets != nil {
+		not, err := json.Marshal(negatedSets)
+		if err != nil {
+			return nil, err
+		}
+		set["not"] = not
 	}
-	return set, err
+	return set, nil
 }
 
-// parseGroup gives Caddy's parser the lines in a block of their own.
+// parseGroup parses lines of one matcher with Caddy's own parser, and returns the matcher's JSON
+// config. That parser expects a block, so parseGroup wraps the lines in made-up `match {` and `}`
+// tokens.
 func parseGroup(group []matcherLine) (caddy.ModuleMap, error) {
 	tokens := slices.Concat(group...)
-	first, last := tokens[0], tokens[len(tokens)-1]
-	open := caddyfile.Token{File: first.File, Line: first.Line - 1, Text: "{"}
-	end := caddyfile.Token{File: last.File, Line: last.Line + last.NumLineBreaks() + 1, Text: "}"}
-	head := open
-	head.Text = "match"
-	d := caddyfile.NewDispenser(slices.Concat(matcherLine{head, open}, tokens, matcherLine{end}))
+	first := tokens[0]
+	last := tokens[len(tokens)-1]
+
+	// The dispenser finds line breaks by comparing line numbers, so the braces need lines of their
+	// own.
+	opening := matcherLine{
+		{File: first.File, Line: first.Line - 1, Text: "match"},
+		{File: first.File, Line: first.Line - 1, Text: "{"},
+	}
+	closing := matcherLine{
+		{File: last.File, Line: last.Line + last.NumLineBreaks() + 1, Text: "}"},
+	}
+
+	d := caddyfile.NewDispenser(slices.Concat(opening, tokens, closing))
 	d.Next()
 	return caddyhttp.ParseCaddyfileNestedMatcherSet(d)
 }

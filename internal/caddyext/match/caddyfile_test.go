@@ -8,6 +8,8 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 )
 
+// parseToJSON runs Parse on "match " followed by text, and returns the resulting matcher set as
+// JSON.
 func parseToJSON(text string) (string, error) {
 	tokens, err := caddyfile.Tokenize([]byte("match "+text), "Caddyfile")
 	if err != nil {
@@ -23,6 +25,8 @@ func parseToJSON(text string) (string, error) {
 	return string(data), err
 }
 
+// jsonByCaddyfile maps the text after "match" to the JSON that Parse must produce. It also seeds
+// the fuzz test.
 var jsonByCaddyfile = map[string]string{
 	"method GET POST":                        `{"method":["GET","POST"]}`,
 	"`1 == 1`":                               `{"expression":"1 == 1"}`,

@@ -14,129 +14,227 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/message"
 )
 
-// Failure is why a request does not meet a condition. It quotes no value.
-type Failure struct{ Expected, Received string }
+// wildcardChars are the characters that are special in the patterns of Caddy's matchers.
+const wildcardChars = `*?[\`
 
-// Evaluate judges r with this body, and returns nil if it matches. r must be a copy of a request with the
-// headers that its upstream will get, and Evaluate changes it. arrived has those that the block got.
-func (c *Condition) Evaluate(r *http.Request, arrived http.Header, body []byte) (failure *Failure) {
-	if failure := c.checkWithheldHeaders(r, arrived); failure != nil {
+// Failure says why a request does not meet a Condition, for the log. It never quotes a value from
+// the request.
+type Failure struct {
+	Expected string
+	Received string
+}
+
+// Evaluate returns nil if the request meets the condition, and otherwise why not. A request also
+// fails if the matchers and the upstream could interpret it differently.
+//
+// r must be a copy of the request with the headers that the upstream will get, and Evaluate
+// modifies it. incoming is the headers as they reached the block, and body is the request body.
+func (c *Condition) Evaluate(r *http.Request, incoming http.Header, body []byte) *Failure {
+	if failure := c.checkWithheldHeaders(r, incoming); failure != nil {
 		return failure
 	}
+
 	r.Body = io.NopCloser(bytes.NewReader(body))
-	replacer, handOn := bindReplacer(r, func(key string) { failure = &Failure{"{" + key + "}", "no such placeholder"} })
-	if c.words["vars_regexp"] || c.words["header_regexp"] || c.words["path_regexp"] || c.words["url_pattern"] || c.words["file"] {
-		defer handOn()
+	var misspelled *Failure
+	replacer, publishCaptures := bindReplacer(r, func(key string) {
+		misspelled = &Failure{Expected: "{" + key + "}", Received: "no such placeholder"}
+	})
+	if c.mayCapture() {
+		defer publishCaptures()
 	}
+
 	for _, key := range c.patternPlaceholders {
-		if value, _ := replacer.GetString(key); strings.ContainsAny(value, `*?[\`) {
-			return &Failure{"plain text in {" + key + "}", "a wildcard"}
+		if value, _ := replacer.GetString(key); strings.ContainsAny(value, wildcardChars) {
+			return &Failure{Expected: "plain text in {" + key + "}", Received: "a wildcard"}
 		}
 	}
+
 	var query url.Values
 	if c.ReadsURL {
 		var err error
-		if query, err = url.ParseQuery(r.URL.RawQuery); err != nil {
-			// Caddy would take such a query to have no parameter, or fewer than a server finds.
-			return &Failure{"a query that all servers read alike", "one with a ; or a bad escape"}
+		query, err = url.ParseQuery(r.URL.RawQuery)
+		if err != nil {
+			// Caddy would find no parameters in such a query, or fewer than the upstream finds.
+			return &Failure{Expected: "a query that all servers read alike", Received: "one with a ; or a bad escape"}
 		}
 	}
-	switch matches, err := c.MatchWithError(r); {
-	case failure != nil:
-		return failure
+
+	matches, err := c.MatchWithError(r)
+	switch {
+	case misspelled != nil:
+		return misspelled
 	case err != nil:
-		// CEL's errors can quote an argument.
-		return &Failure{"matchers that evaluate", "an error, such as a value of another type"}
+		// Leave out the error's text, because CEL's errors can quote a tool's argument.
+		return &Failure{Expected: "matchers that evaluate", Received: "an error, such as a value of another type"}
 	case !matches:
-		return &Failure{"a match", "no match"}
+		return &Failure{Expected: "a match", Received: "no match"}
 	}
 	return c.checkRepeatedValues(r, query)
 }
 
-// bindReplacer gives r placeholders of its own. Caddy's read the request as the server
-// got it, which is another than this one after forward_auth, and whose body is spent.
-// handOn gives what the matchers have captured to the handlers that follow.
-func bindReplacer(r *http.Request, misspelt func(key string)) (replacer *caddy.Replacer, handOn func()) {
+// mayCapture reports whether the condition may have a matcher that sets placeholders for later
+// handlers, such as the capture groups of a regular expression.
+func (c *Condition) mayCapture() bool {
+	hasRegexp := c.words["vars_regexp"] || c.words["header_regexp"] || c.words["path_regexp"]
+	return hasRegexp || c.words["url_pattern"] || c.words["file"]
+}
+
+// bindReplacer gives r a replacer of its own, whose request placeholders read r. Those of Caddy's
+// replacer read the request as the server received it, whose body has been consumed, and which is
+// not this request after forward_auth. Keys that the new replacer does not know are looked up in
+// Caddy's.
+//
+// onMisspelled is called with each unknown key that looks like a mistake. Calling publishCaptures
+// after the matchers have run makes what they captured available to later handlers.
+func bindReplacer(r *http.Request, onMisspelled func(key string)) (replacer *caddy.Replacer, publishCaptures func()) {
 	outer := r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer)
-	start := caddyhttp.GetVar(r.Context(), "start_time")
-	// It is the one constructor that keeps the request's variables, but for that one.
+
+	// NewTestReplacer is Caddy's only constructor that keeps the request's variables. It does
+	// overwrite start_time, so restore that.
+	startTime := caddyhttp.GetVar(r.Context(), "start_time")
 	replacer = caddyhttp.NewTestReplacer(r)
-	caddyhttp.SetVar(r.Context(), "start_time", start)
-	bound := true
+	caddyhttp.SetVar(r.Context(), "start_time", startTime)
+
+	fallBackToOuter := true
 	replacer.Map(func(key string) (any, bool) {
-		if !bound {
+		if !fallBackToOuter {
 			return nil, false
 		}
 		value, known := outer.Get(key)
 		if !known && looksMisspelled(key) {
-			misspelt(key)
+			onMisspelled(key)
 		}
 		return value, known
 	})
-	return replacer, func() {
-		bound = false
+
+	publishCaptures = func() {
+		// Stop the fallback first, or the two replacers would call each other without end.
+		fallBackToOuter = false
 		outer.Map(func(key string) (any, bool) {
-			if !strings.HasPrefix(key, "http.regexp.") && !strings.HasPrefix(key, "http.url_pattern.") && !strings.HasPrefix(key, "http.matchers.") {
+			if !isCaptureKey(key) {
 				return nil, false
 			}
 			return replacer.Get(key)
 		})
 	}
+	return replacer, publishCaptures
 }
 
-// looksMisspelled is for an unknown placeholder, which is null, so that `!= "prod"` holds. Others, such as a map's, may be unset by design.
+// isCaptureKey reports whether key names a placeholder that matchers set.
+func isCaptureKey(key string) bool {
+	return strings.HasPrefix(key, "http.regexp.") ||
+		strings.HasPrefix(key, "http.url_pattern.") ||
+		strings.HasPrefix(key, "http.matchers.")
+}
+
+// looksMisspelled reports whether an unknown placeholder was probably meant to be one of Caddy's
+// request placeholders or one of this plugin's. Caddy evaluates an unknown placeholder as null, for
+// which a condition such as `!= "prod"` is true, so a typo would admit every request. Other unknown
+// placeholders, such as the output of a map directive, may be unset by design.
 func looksMisspelled(key string) bool {
-	return strings.HasPrefix(key, "http.request.") && !strings.HasPrefix(key, "http.request.tls.") ||
-		strings.HasPrefix(key, "http.") && strings.Contains(key, "mcp") || strings.HasPrefix(key, "mcp_auth.") ||
-		strings.Contains(key, "arguments.") || strings.Contains(key, "claims.") || strings.HasPrefix(key, "http.auth.user.") && key != "http.auth.user.id"
+	switch {
+	case strings.HasPrefix(key, "http.request.") && !strings.HasPrefix(key, "http.request.tls."):
+		return true
+	case strings.HasPrefix(key, "http.") && strings.Contains(key, "mcp"), strings.HasPrefix(key, "mcp_auth."):
+		return true
+	case strings.Contains(key, "arguments."), strings.Contains(key, "claims."):
+		return true
+	}
+	return strings.HasPrefix(key, "http.auth.user.") && key != "http.auth.user.id"
 }
 
-// checkWithheldHeaders refuses a request that has a header which the matchers name, but the upstream won't get as it is.
-// To see it would let a forged one pass, and not to see it would let a not pass.
-func (c *Condition) checkWithheldHeaders(r *http.Request, arrived http.Header) *Failure {
-	trusted, _ := caddyhttp.GetVar(r.Context(), caddyhttp.TrustedProxyVarKey).(bool)
+// checkWithheldHeaders fails a request that has a header which the matchers name, but which the
+// upstream will not get as it was sent. No evaluation of such a header is safe: if the matchers saw
+// it, a forged value could satisfy them, and if they did not, its absence could satisfy a `not`.
+func (c *Condition) checkWithheldHeaders(r *http.Request, incoming http.Header) *Failure {
+	fromTrustedProxy, _ := caddyhttp.GetVar(r.Context(), caddyhttp.TrustedProxyVarKey).(bool)
+
+	// A proxy removes each header that Connection names (RFC 9110, section 7.6.1).
 	hopByHop := message.SplitHeaderList(r.Header["Connection"])
-	for name := range arrived {
-		switch lower := strings.ToLower(name); {
-		case !c.words[lower]:
+
+	for name := range incoming {
+		lowerName := strings.ToLower(name)
+		if !c.words[lowerName] {
+			continue
+		}
+
+		switch {
 		case r.Header[name] == nil:
-			return &Failure{"no " + name + " but the block's own", "one that the block takes off; for a claim, use claim_header"}
+			return &Failure{
+				Expected: "no " + name + " but the block's own",
+				Received: "one that the block takes off; for a claim, use claim_header",
+			}
 		case slices.ContainsFunc(hopByHop, func(item string) bool { return strings.EqualFold(item, name) }):
-			return &Failure{"a " + name + " that the upstream gets", "one that Connection names"}
-		case !trusted && (lower == "x-forwarded-for" || lower == "x-forwarded-proto" || lower == "x-forwarded-host"):
-			return &Failure{name + " from one of trusted_proxies", "one from another sender"}
+			return &Failure{Expected: "a " + name + " that the upstream gets", Received: "one that Connection names"}
+		case !fromTrustedProxy && isForwardedHeader(lowerName):
+			return &Failure{Expected: name + " from one of trusted_proxies", Received: "one from another sender"}
 		}
 	}
 	return nil
 }
 
-// checkRepeatedValues refuses a header or parameter that has an allowed value and another. Caddy is
-// content with the one, and the server may go by the other.
+// isForwardedHeader reports whether lowerName is a header that reverse_proxy overwrites unless the
+// request comes from a trusted proxy.
+func isForwardedHeader(lowerName string) bool {
+	return lowerName == "x-forwarded-for" || lowerName == "x-forwarded-proto" || lowerName == "x-forwarded-host"
+}
+
+// checkRepeatedValues fails a request that repeats a header or query parameter with a value that
+// the matchers don't allow. Caddy's matchers pass if any one value matches, but the upstream may
+// use another. Under a header or query matcher, every value must be allowed. Under any other
+// matcher, all values must be equal.
 func (c *Condition) checkRepeatedValues(r *http.Request, query url.Values) *Failure {
 	for _, fields := range [...]map[string][]string{r.Header, query} {
 		for name, values := range fields {
-			if len(values) > 1 && c.wordsOutsideHeaderAndQuery[strings.ToLower(name)] && len(slices.Compact(slices.Clone(values))) > 1 {
-				return &Failure{"one value of " + strings.ToLower(name), "several"}
+			if len(values) > 1 && c.wordsOutsideHeaderAndQuery[strings.ToLower(name)] && !allEqual(values) {
+				return &Failure{Expected: "one value of " + strings.ToLower(name), Received: "several"}
 			}
 		}
 	}
+
 	for name, allowed := range c.allowedHeaders {
-		if values := r.Header[name]; len(values) > 1 && len(allowed) > 0 && slices.ContainsFunc(values, func(value string) bool {
-			one := *r
-			one.Header = http.Header{name: {value}}
-			return !caddyhttp.MatchHeader{name: allowed}.Match(&one)
-		}) {
-			return &Failure{"only allowed values of the header " + name, "another as well"}
+		values := r.Header[name]
+		if len(values) > 1 && len(allowed) > 0 && !allHeaderValuesMatch(r, name, values, allowed) {
+			return &Failure{Expected: "only allowed values of the header " + name, Received: "another as well"}
 		}
 	}
+
 	for name, allowed := range c.allowedParams {
-		if values := query[name]; len(values) > 1 && slices.ContainsFunc(values, func(value string) bool {
-			one := *r
-			one.URL = &url.URL{RawQuery: url.Values{name: {value}}.Encode()}
-			return !caddyhttp.MatchQuery{name: allowed}.Match(&one)
-		}) {
-			return &Failure{"only allowed values of the parameter " + name, "another as well"}
+		values := query[name]
+		if len(values) > 1 && !allParamValuesMatch(r, name, values, allowed) {
+			return &Failure{Expected: "only allowed values of the parameter " + name, Received: "another as well"}
 		}
 	}
 	return nil
+}
+
+// allEqual reports whether values has at most one distinct value.
+func allEqual(values []string) bool {
+	return len(slices.Compact(slices.Clone(values))) <= 1
+}
+
+// allHeaderValuesMatch reports whether each of a header's values, taken alone, satisfies Caddy's
+// header matcher for the allowed patterns.
+func allHeaderValuesMatch(r *http.Request, name string, values, allowed []string) bool {
+	for _, value := range values {
+		single := *r
+		single.Header = http.Header{name: {value}}
+		if !(caddyhttp.MatchHeader{name: allowed}).Match(&single) {
+			return false
+		}
+	}
+	return true
+}
+
+// allParamValuesMatch reports whether each of a query parameter's values, taken alone, satisfies
+// Caddy's query matcher for the allowed values.
+func allParamValuesMatch(r *http.Request, name string, values, allowed []string) bool {
+	for _, value := range values {
+		single := *r
+		single.URL = &url.URL{RawQuery: url.Values{name: {value}}.Encode()}
+		if !(caddyhttp.MatchQuery{name: allowed}).Match(&single) {
+			return false
+		}
+	}
+	return true
 }

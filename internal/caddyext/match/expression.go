@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
-	"slices"
 	"strings"
 
 	"cel.dev/cel-go/common"
@@ -14,63 +13,127 @@ import (
 )
 
 var (
-	errQuotedPlaceholder = errors.New("a placeholder in quotes is constant text in an expression; take the quotes away, and join it to text with +")
-	errMultiKeyVars      = errors.New("vars() is content with any one of its keys; write one vars() for each, joined with && or ||")
+	errQuotedPlaceholder = errors.New("a placeholder in quotes is constant text in an expression; " +
+		"take the quotes away, and join it to text with +")
+	errMultiKeyVars = errors.New("vars() is content with any one of its keys; write one vars() for each, joined with && or ||")
 )
 
-// Caddy rewrites the first form wherever it stands, and takes the escape off the second.
-// The third has characters that it passes over, as in a claim named custom:role.
 var (
-	plainPlaceholder       = regexp.MustCompile(`(^|[^\\])\{[a-zA-Z][\w.-]+\}`)
-	escapedPlaceholder     = regexp.MustCompile(`\\(\{[a-zA-Z][\w.-]+\})`)
+	// plainPlaceholder matches a placeholder that Caddy rewrites to a function call before it compiles
+	// an expression. Caddy does so anywhere, even inside a string literal.
+	plainPlaceholder = regexp.MustCompile(`(^|[^\\])\{[a-zA-Z][\w.-]+\}`)
+
+	// escapedPlaceholder matches a placeholder after a backslash. Caddy only removes the backslash.
+	escapedPlaceholder = regexp.MustCompile(`\\(\{[a-zA-Z][\w.-]+\})`)
+
+	// unrewrittenPlaceholder matches a placeholder that Caddy does not rewrite because of a character
+	// in its key, as in a claim named custom:role. It captures the key.
 	unrewrittenPlaceholder = regexp.MustCompile(`\{(http\.[\w.-]*[^\w.{}\s-][^{}\s]*)\}`)
 )
 
-// placeholderMarker is a name in code, and stays text in a string, however that is quoted.
+// placeholderMarker replaces each plain placeholder before an expression is parsed. It is a valid
+// identifier in code and plain text in any kind of string literal, so finding it in a literal shows
+// that the placeholder was quoted.
 const placeholderMarker = "__placeholder__"
 
-// expandingFunctions has the functions that expand placeholders in their strings, and whether they then look for wildcards.
-var expandingFunctions = map[string]bool{"header": true, "query": true, "path": true, "host": true, "vars": false, "vars_regexp": false, "file": false}
+// expandingFunctions lists Caddy's CEL functions that expand placeholders in their string
+// arguments. The value is true if the function then treats the result as a wildcard pattern.
+var expandingFunctions = map[string]bool{
+	"header":      true,
+	"query":       true,
+	"path":        true,
+	"host":        true,
+	"vars":        false,
+	"vars_regexp": false,
+	"file":        false,
+}
 
-// checkExpression refuses an expression that Caddy compiles to something other than it says. It returns its wildcard patterns.
+// checkExpression returns an error if Caddy would compile a CEL expression to something other than
+// it appears to say. Otherwise it returns the expression's string literals that are used as
+// wildcard patterns. negated is true if the expression is inside an odd number of `not` matchers.
 func checkExpression(expression string, negated bool) (patterns []string, err error) {
-	source := escapedPlaceholder.ReplaceAllString(plainPlaceholder.ReplaceAllString(expression, "${1}"+placeholderMarker), "$1")
-	cel, err := parser.NewParser()
+	parsed, err := parseExpression(expression)
 	if err != nil {
 		return nil, err
 	}
-	parsed, problems := cel.Parse(common.NewTextSource(source))
-	if len(problems.GetErrors()) > 0 {
-		return nil, errors.New("the expression can't be checked: " + problems.ToDisplayString())
-	}
-	for _, e := range ast.MatchDescendants(ast.NavigateAST(parsed), ast.AllMatcher()) {
-		calls := enclosingCalls(e)
-		if e.Kind() == ast.CallKind && e.AsCall().FunctionName() == "vars" && len(e.AsCall().Args()) == 1 && e.AsCall().Args()[0].AsMap().Size() > 1 {
-			// Where it is negated, any one key refuses.
-			if nots := len(slices.DeleteFunc(calls, func(name string) bool { return name != operators.LogicalNot })); (nots%2 == 1) == negated {
-				return nil, errMultiKeyVars
-			}
+
+	for _, node := range ast.MatchDescendants(ast.NavigateAST(parsed), ast.AllMatcher()) {
+		// vars() passes if any one key matches. That is safe only under negation, where any key refuses.
+		if isMultiKeyVarsCall(node) && !isNegated(node, negated) {
+			return nil, errMultiKeyVars
 		}
-		if e.Kind() != ast.LiteralKind {
+		if node.Kind() != ast.LiteralKind {
 			continue
 		}
-		text, _ := e.AsLiteral().Value().(string)
-		wildcards, expands := expandingFunctions[append(calls, "")[0]]
-		switch odd := unrewrittenPlaceholder.FindStringSubmatch(text); {
+
+		text, _ := node.AsLiteral().Value().(string)
+		isPattern, isExpanded := expandingFunctions[innermostCall(node)]
+		unrewritten := unrewrittenPlaceholder.FindStringSubmatch(text)
+		switch {
 		case strings.Contains(text, placeholderMarker):
 			return nil, errQuotedPlaceholder
-		case odd != nil && !expands:
-			return nil, fmt.Errorf("%s is constant text in an expression; write ph(req, %q) in the place of it and its quotes", odd[0], odd[1])
-		case wildcards:
+		case unrewritten != nil && !isExpanded:
+			return nil, fmt.Errorf("%s is constant text in an expression; write ph(req, %q) in the place of it and its quotes",
+				unrewritten[0], unrewritten[1])
+		case isPattern:
 			patterns = append(patterns, text)
 		}
 	}
 	return patterns, nil
 }
 
-// enclosingCalls returns the names of functions and operators, innermost first.
-func enclosingCalls(e ast.NavigableExpr) (names []string) {
-	for parent, ok := e.Parent(); ok; parent, ok = parent.Parent() {
+// parseExpression parses a CEL expression after the same preprocessing as Caddy's, except that each
+// plain placeholder becomes placeholderMarker.
+func parseExpression(expression string) (*ast.AST, error) {
+	source := plainPlaceholder.ReplaceAllString(expression, "${1}"+placeholderMarker)
+	source = escapedPlaceholder.ReplaceAllString(source, "$1")
+
+	celParser, err := parser.NewParser()
+	if err != nil {
+		return nil, err
+	}
+	parsed, problems := celParser.Parse(common.NewTextSource(source))
+	if len(problems.GetErrors()) > 0 {
+		return nil, errors.New("the expression can't be checked: " + problems.ToDisplayString())
+	}
+	return parsed, nil
+}
+
+// isMultiKeyVarsCall reports whether node is a call of vars() with a map literal of several keys.
+func isMultiKeyVarsCall(node ast.NavigableExpr) bool {
+	if node.Kind() != ast.CallKind || node.AsCall().FunctionName() != "vars" {
+		return false
+	}
+	args := node.AsCall().Args()
+	return len(args) == 1 && args[0].AsMap().Size() > 1
+}
+
+// isNegated reports whether node is under an odd number of negations. It counts the ! operators
+// around node, and one more if the whole expression is negated.
+func isNegated(node ast.NavigableExpr, expressionNegated bool) bool {
+	negated := expressionNegated
+	for _, name := range enclosingCalls(node) {
+		if name == operators.LogicalNot {
+			negated = !negated
+		}
+	}
+	return negated
+}
+
+// innermostCall returns the name of the nearest function or operator around node, or "" if there is
+// none.
+func innermostCall(node ast.NavigableExpr) string {
+	names := enclosingCalls(node)
+	if len(names) == 0 {
+		return ""
+	}
+	return names[0]
+}
+
+// enclosingCalls returns the names of the functions and operators around node, innermost first.
+func enclosingCalls(node ast.NavigableExpr) []string {
+	var names []string
+	for parent, ok := node.Parent(); ok; parent, ok = parent.Parent() {
 		if parent.Kind() == ast.CallKind {
 			names = append(names, parent.AsCall().FunctionName())
 		}
