@@ -9,43 +9,65 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 )
 
-// Each config has a registry of its own. The counters belong to the process and
-// join each in turn, so a reload resets none. Every label's value comes from the
-// config or from the plugin, never from a request.
+// These counters belong to the process, and are added to each config's own registry, so a reload
+// does not reset them. Every label value comes from the config or the plugin and never from a
+// request, so callers can't create series.
 var (
-	decisions     = NewCounter("decisions_total", "Decisions on requests.", "resource", "outcome", "reason")
-	cacheLookups  = NewCounter("token_cache_lookups_total", "Look-ups in the cache of verified tokens.", "resource", "result")
-	hiddenEntries = NewCounter("hidden_entries_total", "Entries that the policy took out of lists, or would have.", "resource", "outcome")
+	decisions = NewCounter("decisions_total",
+		"Decisions on requests.", "resource", "outcome", "reason")
+	cacheLookups = NewCounter("token_cache_lookups_total",
+		"Look-ups in the cache of verified tokens.", "resource", "result")
+	hiddenEntries = NewCounter("hidden_entries_total",
+		"Entries that the policy took out of lists, or would have.", "resource", "outcome")
 )
 
-// NewCounter returns a counter whose name begins with caddy_mcp_auth_.
+// NewCounter returns an unregistered counter named caddy_mcp_auth_<name>.
 func NewCounter(name, help string, labels ...string) *prometheus.CounterVec {
-	return prometheus.NewCounterVec(prometheus.CounterOpts{Namespace: "caddy", Subsystem: "mcp_auth", Name: name, Help: help}, labels)
+	opts := prometheus.CounterOpts{Namespace: "caddy", Subsystem: "mcp_auth", Name: name, Help: help}
+	return prometheus.NewCounterVec(opts, labels)
 }
 
-// Collectors returns the blocks' metrics.
+// Collectors returns the metrics about mcp_auth blocks, for each config to add to its registry.
 func Collectors() []prometheus.Collector {
 	return []prometheus.Collector{decisions, cacheLookups, hiddenEntries}
 }
 
-// countersPool drops a resource's series once no block has that resource.
+// countersPool maps each resource to its *Counters. It counts references, so that a resource's
+// series are deleted when its last block is unloaded.
 var countersPool = caddy.NewUsagePool()
 
-// Counters are those of the busy paths, which so need no look-up by label.
+// Counters has the metric series of one resource. The series that most requests increment are
+// looked up in advance, which saves a look-up by label for each request.
 type Counters struct {
-	Resource                                            string
-	CacheHits, CacheMisses, Hidden, WouldHide, admitted prometheus.Counter
+	Resource string
 
-	usedLabels sync.Map // each decision that has a series
+	// CacheHits and CacheMisses count look-ups in the cache of verified tokens.
+	CacheHits   prometheus.Counter
+	CacheMisses prometheus.Counter
+
+	// Hidden counts the entries that the policy removed from lists. WouldHide counts those that it
+	// would have removed without report_only.
+	Hidden    prometheus.Counter
+	WouldHide prometheus.Counter
+
+	// admitted counts the requests that were admitted with an access token or API key.
+	admitted prometheus.Counter
+
+	// usedLabels is the set of decisionLabels for which count has created a series, so that Destruct
+	// can delete those series.
+	usedLabels sync.Map
 }
 
+// decisionLabels identifies one of a resource's series in the decisions counter.
 type decisionLabels struct {
 	outcome Outcome
 	reason  string
 }
 
+// acquireCounters returns the Counters that all blocks of a resource share. Each call must be
+// matched by a call to Close.
 func acquireCounters(resource string) *Counters {
-	m, _ := countersPool.LoadOrStore(resource, &Counters{
+	pooled, _ := countersPool.LoadOrStore(resource, &Counters{
 		Resource:    resource,
 		admitted:    decisions.WithLabelValues(resource, string(outcomeAllowed), admittedWithToken.Code),
 		CacheHits:   cacheLookups.WithLabelValues(resource, "hit"),
@@ -53,26 +75,28 @@ func acquireCounters(resource string) *Counters {
 		Hidden:      hiddenEntries.WithLabelValues(resource, "hidden"),
 		WouldHide:   hiddenEntries.WithLabelValues(resource, string(outcomeReported)),
 	})
-	return m.(*Counters)
+	return pooled.(*Counters)
 }
 
-func (c *Counters) count(o Outcome, r *refusal.Reason) {
-	c.usedLabels.LoadOrStore(decisionLabels{o, r.Code}, true)
-	decisions.WithLabelValues(c.Resource, string(o), r.Code).Inc()
+// count increments the resource's decisions counter for this outcome and reason.
+func (c *Counters) count(outcome Outcome, reason *refusal.Reason) {
+	c.usedLabels.LoadOrStore(decisionLabels{outcome: outcome, reason: reason.Code}, true)
+	decisions.WithLabelValues(c.Resource, string(outcome), reason.Code).Inc()
 }
 
-// Close lets go of the counters.
+// Close releases one block's reference to the counters. Releasing the last one calls Destruct.
 func (c *Counters) Close() error {
 	_, err := countersPool.Delete(c.Resource)
 	return err
 }
 
-// Destruct implements caddy.Destructor. It names each series, since DeletePartialMatch
-// reads those of all resources, and so takes quadratic time over a config.
+// Destruct implements caddy.Destructor by deleting the resource's series. It deletes each series by
+// its exact labels, because DeletePartialMatch scans the series of all resources, which would take
+// quadratic time over a whole config.
 func (c *Counters) Destruct() error {
 	for key := range c.usedLabels.Range {
-		counted := key.(decisionLabels)
-		decisions.DeleteLabelValues(c.Resource, string(counted.outcome), counted.reason)
+		labels := key.(decisionLabels)
+		decisions.DeleteLabelValues(c.Resource, string(labels.outcome), labels.reason)
 	}
 	decisions.DeleteLabelValues(c.Resource, string(outcomeAllowed), admittedWithToken.Code)
 	cacheLookups.DeleteLabelValues(c.Resource, "hit")

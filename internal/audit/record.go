@@ -13,37 +13,50 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 )
 
-// Outcome is what became of a request.
+// Outcome is a block's decision on a request, as it appears in logs and metrics.
 type Outcome string
 
 const (
-	outcomeAllowed  Outcome = "allowed"
-	outcomeRefused  Outcome = "refused"
-	outcomeReported Outcome = "reported" // report_only let it through
+	outcomeAllowed Outcome = "allowed"
+	outcomeRefused Outcome = "refused"
+
+	// outcomeReported means that the policy would have refused the request, but report_only allowed
+	// it.
+	outcomeReported Outcome = "reported"
 )
 
-// Why a request was admitted.
+// The reasons for admitting a request: it has a valid credential, or the policy allows it without
+// one.
 var (
 	admittedWithToken = refusal.New("ok", refusal.Response{}, refusal.LevelRoutine, "", "")
 	admittedAsPublic  = refusal.New("public", refusal.Response{}, refusal.LevelRoutine, "", "")
 )
 
-// Record says who asked one block for what, and how it went.
+// Record describes one request at one block: who called, what they requested, and what the block
+// decided. It is filled in as the checks run, and is the source of the log fields and the
+// placeholders.
 type Record struct {
 	placeholder.Values
-	Outcome   Outcome
-	BatchSize int          // the number of messages
-	Rule      *policy.Rule // the one that decided
+	Outcome Outcome
+
+	// BatchSize is the number of JSON-RPC messages that were read from the request.
+	BatchSize int
+
+	// Rule is the policy rule that decided, or nil if none did.
+	Rule *policy.Rule
 }
 
-// SetMessages notes the messages that were read of the request, and the one to speak of, if any.
+// SetMessages records how many messages were read from the request, and makes last the message that
+// the logs and placeholders describe. If last is nil, the record keeps its current message.
 func (r *Record) SetMessages(messages []message.Message, last *message.Message) {
-	if r.BatchSize = len(messages); last != nil {
-		r.Message, r.Name = last, last.Name()
+	r.BatchSize = len(messages)
+	if last != nil {
+		r.Message = last
+		r.Name = last.Name()
 	}
 }
 
-// MarshalLogObject implements zapcore.ObjectMarshaler.
+// MarshalLogObject implements zapcore.ObjectMarshaler. It omits the fields that are not known.
 func (r *Record) MarshalLogObject(enc zapcore.ObjectEncoder) error {
 	if r.Reason != nil {
 		enc.AddString("outcome", string(r.Outcome))
@@ -67,9 +80,12 @@ func (r *Record) MarshalLogObject(enc zapcore.ObjectEncoder) error {
 	return nil
 }
 
-// AddToAccessLog has Caddy write an object in the request's line, once the request has ended.
+// AddToAccessLog adds object to the request's line in Caddy's access log, as the field mcp_auth.
+// Caddy marshals the object after the request has ended, so later changes to it are included.
+// AddToAccessLog does nothing if the server has no access log.
 func AddToAccessLog(ctx context.Context, object zapcore.ObjectMarshaler) {
-	if server, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); !ok || server.Logs == nil {
+	server, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
+	if !ok || server.Logs == nil {
 		return
 	}
 	if extra, ok := ctx.Value(caddyhttp.ExtraLogFieldsCtxKey).(*caddyhttp.ExtraLogFields); ok {

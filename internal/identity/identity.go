@@ -1,4 +1,8 @@
-// Package identity says who is calling.
+// Package identity defines the authenticated caller of a request.
+//
+// The tokencheck step creates an Identity from an access token or API key, a local issuer may add
+// to it, and the top-level package caches it. The later steps, the placeholders and the logs read
+// it.
 package identity
 
 import (
@@ -12,77 +16,126 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
-// APIKeyIssuer is the issuer of whoever holds an API key. A real issuer is a URL.
+// APIKeyIssuer is the Issuer of a caller who sent an API key. It can't equal a real issuer, which
+// is always a URL.
 const APIKeyIssuer = "api_key"
 
-// Identity is what a good token says, however it was verified. Requests share it, so it never changes once it is cached.
+// Identity describes the caller behind a valid JWT, introspected token or API key. A nil *Identity
+// is an anonymous caller. Concurrent requests share a cached Identity, so it must not be modified
+// after it has been cached.
 type Identity struct {
+	// Caller has the claims and scopes, implied ones included, that rules are evaluated against.
 	policy.Caller
-	Issuer, Subject, ClientID string
-	GrantedScopes             []string // the token's own scopes, without implied ones
-	Expiry                    time.Time
 
-	// What the token is bound to: thumbprints of a DPoP key and of a certificate.
-	DPoPThumbprint, CertificateThumbprint string
+	Issuer   string
+	Subject  string
+	ClientID string
 
-	// Worked out once, for every request with this token.
-	Headers    []Header
-	UnmetClaim *policy.Claim // of the block's claims
+	// GrantedScopes are the token's own scopes, without implied ones.
+	GrantedScopes []string
 
-	// The verdict holds between these times and, for a JWT, while Signer has these Keys.
-	ValidFrom, ValidUntil time.Time
-	Verifier              SignatureVerifier
-	Keys                  *issuer.KeySet
+	// Expiry is when the token or API key expires.
+	Expiry time.Time
 
-	// For a token of an mcp_login in the same config: the verdict also holds only while Changes is Seen.
+	// DPoPThumbprint identifies the DPoP key that the token is bound to (RFC 9449, section 6), if any.
+	DPoPThumbprint string
+
+	// CertificateThumbprint identifies the client certificate that the token is bound to (RFC 8705,
+	// section 3.1), if any.
+	CertificateThumbprint string
+
+	// Headers are the identity headers for the upstream. They are computed once for all requests with
+	// this token.
+	Headers []Header
+
+	// UnmetClaim is the first of the block's required claims that the token lacks, or nil. It is also
+	// computed once.
+	UnmetClaim *policy.Claim
+
+	// ValidFrom and ValidUntil limit when the identity may be used without verifying the token again.
+	ValidFrom  time.Time
+	ValidUntil time.Time
+
+	// Keys is the key set that verified a JWT, and is nil for other credentials. The identity is valid
+	// only while Verifier still has that key set.
+	Verifier SignatureVerifier
+	Keys     *issuer.KeySet
+
+	// ChangeCounter is set only for a token from a local issuer, which increments it when the user's
+	// logins may have changed. The identity is valid only while the counter equals SeenChangeCount.
 	ChangeCounter   *atomic.Uint64
 	SeenChangeCount uint64
-	ProviderToken   string // under upstream_token provider, the upstream's Authorization
 
-	SourceSize int // of the token or the introspection's answer, in bytes
+	// ProviderToken is the whole Authorization header value for the upstream under
+	// `upstream_token provider`, and is otherwise empty.
+	ProviderToken string
+
+	// SourceSize is the size in bytes of the token or introspection response that the claims came
+	// from.
+	SourceSize int
 }
 
-// SignatureVerifier has an issuer's keys.
+// SignatureVerifier verifies JWT signatures with one issuer's keys.
 type SignatureVerifier interface {
-	// Keys returns the same pointer for as long as the keys are the same, or nil if there are none.
+	// Keys returns the current key set, or nil if there is none. It returns the same pointer for as
+	// long as the keys are unchanged, so comparing pointers detects a rotation.
 	Keys() *issuer.KeySet
 
-	// Verify returns the keys that it went by. Any error but issuer.ErrUnknownKey and issuer.ErrBadSignature is no verdict.
-	Verify(ctx context.Context, t *token.JWT) (*issuer.KeySet, error)
+	// Verify checks the JWT's signature, and returns the key set that it used. issuer.ErrUnknownKey
+	// and issuer.ErrBadSignature mean that the token is invalid. Any other error means that the token
+	// could not be verified.
+	Verify(ctx context.Context, jwt *token.JWT) (*issuer.KeySet, error)
 }
 
-// Header is one that the upstream gets.
-type Header struct{ Name, Value string }
+// Header is a request header that tells the upstream about the caller.
+type Header struct {
+	Name  string
+	Value string
+}
 
-// IsValidAt reports whether a full check would give this identity now.
+// IsValidAt reports whether a cached identity may still be used at now, in place of verifying its
+// token again. It may not outside its validity period, after the issuer's keys have changed, or
+// after a local issuer has changed the user's logins.
 func (caller *Identity) IsValidAt(now time.Time) bool {
-	return !now.Before(caller.ValidFrom) && now.Before(caller.ValidUntil) && (caller.Keys == nil || caller.Keys == caller.Verifier.Keys()) &&
-		(caller.ChangeCounter == nil || caller.ChangeCounter.Load() == caller.SeenChangeCount)
+	if now.Before(caller.ValidFrom) || !now.Before(caller.ValidUntil) {
+		return false
+	}
+	if caller.Keys != nil && caller.Keys != caller.Verifier.Keys() {
+		return false
+	}
+	return caller.ChangeCounter == nil || caller.ChangeCounter.Load() == caller.SeenChangeCount
 }
 
-// LimitValidity shortens the time for which the verdict holds.
+// LimitValidity moves ValidUntil back to limit, if limit is earlier. It never extends the validity.
 func (caller *Identity) LimitValidity(limit time.Time) {
 	if limit.Before(caller.ValidUntil) {
 		caller.ValidUntil = limit
 	}
 }
 
-// What an entry of a cache and a scope take in memory, besides their text.
-const entryOverhead, scopeOverhead = 640, 32
+// The bytes of memory that a cache entry and each scope use, besides their text.
+const (
+	entryOverhead = 640
+	scopeOverhead = 32
+)
 
-// Size returns the bytes that it takes in a cache, roughly.
+// Size estimates the identity's memory use in bytes, which is its weight in the token cache.
 func (caller *Identity) Size() uint32 {
-	size := caller.SourceSize + len(caller.ProviderToken) + entryOverhead + caller.Claims.Overhead() + scopeOverhead*(len(caller.GrantedScopes)+len(caller.Scopes))
+	size := entryOverhead + caller.SourceSize + len(caller.ProviderToken) + caller.Claims.Overhead()
+	size += scopeOverhead * (len(caller.GrantedScopes) + len(caller.Scopes))
 	for _, header := range caller.Headers {
-		size += 2 * len(header.Value) // once more for the text that it was made from
+		// Count the value twice: once for itself, and once for the text that it was made from.
+		size += 2 * len(header.Value)
 	}
 	return uint32(size)
 }
 
-// HasAPIKey reports whether the caller sent an API key, which must go no further.
+// HasAPIKey reports whether the caller sent an API key, which must never be passed to an upstream
+// or an issuer. It is false for an anonymous caller.
 func (caller *Identity) HasAPIKey() bool { return caller != nil && caller.Issuer == APIKeyIssuer }
 
-// PolicyCaller returns what a policy judges, which is nil without a token.
+// PolicyCaller returns the claims and scopes that a policy evaluates, or nil for an anonymous
+// caller.
 func (caller *Identity) PolicyCaller() *policy.Caller {
 	if caller == nil {
 		return nil
@@ -90,7 +143,8 @@ func (caller *Identity) PolicyCaller() *policy.Caller {
 	return &caller.Caller
 }
 
-// SessionOwner returns whom the caller's sessions belong to. Without a token, that is the zero Owner.
+// SessionOwner returns the issuer and subject that the caller's sessions are bound to, or the zero
+// Owner for an anonymous caller.
 func (caller *Identity) SessionOwner() session.Owner {
 	if caller == nil {
 		return session.Owner{}

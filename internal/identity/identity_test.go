@@ -5,11 +5,14 @@ import (
 	"time"
 )
 
-// The cache drops an entry at its end by a clock of its own, which a step of the wall clock does not move.
+// IsValidAt must check the times itself. The token cache expires entries by its own clock, which
+// does not follow a step of the wall clock.
 func TestIdentityIsValidOnlyWithinItsValidityPeriod(t *testing.T) {
 	start := time.Now()
 	caller := &Identity{ValidFrom: start, ValidUntil: start.Add(time.Minute)}
-	for after, want := range map[time.Duration]bool{-1: false, 0: true, time.Minute - 1: true, time.Minute: false} {
+	validAfter := map[time.Duration]bool{-1: false, 0: true, time.Minute - 1: true, time.Minute: false}
+
+	for after, want := range validAfter {
 		if caller.IsValidAt(start.Add(after)) != want {
 			t.Errorf("after %s: want %v", after, want)
 		}

@@ -1,4 +1,9 @@
-// Package localissuer is all that mcp_auth knows of mcp_login: an issuer in its own config, which it can ask without HTTP.
+// Package localissuer defines the interface between an mcp_auth block and a local issuer, which is
+// an mcp_login in the same Caddy config. A block calls a local issuer directly, without HTTP, and
+// knows nothing of mcp_login beyond this package.
+//
+// The login package implements the interfaces. The top-level package attaches each block to its
+// local issuers, and the tokencheck, forward and response steps use them during requests.
 package localissuer
 
 import (
@@ -11,40 +16,61 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 )
 
-// AppID names the app that is the Directory.
+// AppID is the ID of the Caddy app that implements Registry.
 const AppID = "mcp_login"
 
-// Resource is what a block tells an issuer of itself.
+// Resource describes an mcp_auth block to a local issuer. The issuer uses it to decide which scopes
+// and claims to put in the block's access tokens, and to warn of requirements that it can't meet.
 type Resource struct {
-	URL                   string
-	Scopes                []string            // that every token needs
-	NamedScopes           []string            // all that the block names
-	Implies               map[string][]string // for each scope, those that it grants
-	Claims                []policy.Claim      // that the block or a rule asks for
-	ReadClaims            []string            // that it reads in another way, as in claim_header or match
-	ForwardsProviderToken bool                // it has upstream_token provider
-	RequiresDPoP          bool
+	// URL is the block's resource option.
+	URL string
+
+	// Scopes are the scopes that the block requires of every access token.
+	Scopes []string
+
+	// NamedScopes are all the scopes that the block's config mentions for access tokens.
+	NamedScopes []string
+
+	// Implies maps each scope to the other scopes that it grants.
+	Implies map[string][]string
+
+	// Claims are the claim and claim_like requirements of the block and of its rules.
+	Claims []policy.Claim
+
+	// ReadClaims names the claims that the block reads in other ways, such as claim_header or match.
+	ReadClaims []string
+
+	// ForwardsProviderToken is true if the block has `upstream_token provider`.
+	ForwardsProviderToken bool
+
+	// RequiresDPoP is true if the block has `dpop required`.
+	RequiresDPoP bool
 }
 
-// Issuer is one mcp_login.
+// Issuer is one mcp_login, as a block sees it.
 type Issuer interface {
 	identity.SignatureVerifier
 
-	// CheckLogin says whether the login behind a verified token goes on, and notes in who how long that answer holds.
-	// If acting is true, it also notes the user's token at the provider.
-	CheckLogin(ctx context.Context, caller *identity.Identity, acting bool) *refusal.Refusal
+	// CheckLogin returns nil if the login that a verified access token belongs to is still active. It
+	// updates caller with how long that result may be cached. If forwardProviderToken is true, it also
+	// sets caller.ProviderToken to the user's token from the identity provider.
+	CheckLogin(ctx context.Context, caller *identity.Identity, forwardProviderToken bool) *refusal.Refusal
 
-	// HandleUpstream401 is told that an upstream refused that token. It returns nil unless the provider's side explains that.
+	// HandleUpstream401 is called when an upstream has responded 401 to caller.ProviderToken. If the
+	// cause is on the provider's side, such as a revoked or replaced token, it returns the refusal to
+	// send to the client. Otherwise it returns nil.
 	HandleUpstream401(ctx context.Context, caller *identity.Identity) *refusal.Refusal
 }
 
-// Registry has the issuers of one config.
+// Registry has the local issuers of one config.
 type Registry interface {
-	// Attach makes r a resource of the issuer with this URL. It returns nil if that is none of the config's.
-	Attach(issuerURL string, r Resource) (Issuer, error)
+	// Attach registers resource with the local issuer that has this URL, and returns that issuer. It
+	// returns a nil Issuer if no mcp_login in the config has the URL. It fails if the URL is invalid,
+	// or is a local issuer's URL written differently.
+	Attach(issuerURL string, resource Resource) (Issuer, error)
 }
 
-// Load returns the Directory of the config that is being loaded.
+// Load returns the Registry of the config that is being loaded.
 func Load(ctx caddy.Context) (Registry, error) {
 	app, err := ctx.App(AppID)
 	if err != nil {

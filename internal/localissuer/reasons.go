@@ -4,16 +4,26 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 )
 
-// This package's rows of the table of reasons. A block gives them, on its sibling's word.
+// The reasons for which a local issuer has a block refuse an access token whose signature and
+// claims are valid.
 var (
 	LoginEnded = refusal.New("login_ended", refusal.InvalidToken, refusal.LevelNoteworthy,
-		"The login that this access token is from has ended", "none: the client logs in again")
+		"The login that this access token is from has ended",
+		"none: the client logs in again")
+
 	ScopeWithdrawn = refusal.New("scope_withdrawn", refusal.InvalidToken, refusal.LevelNoteworthy,
-		"The access token has a scope that the user may no longer have", "none: the client refreshes, and gets a token without that scope")
+		"The access token has a scope that the user may no longer have",
+		"none: the client refreshes, and gets a token without that scope")
+
 	LoginUnchecked = refusal.New("login_unchecked", refusal.Unavailable, refusal.LevelMisconfigured,
-		"The login that this access token is from could not be looked up", "repair Caddy's storage")
+		"The login that this access token is from could not be looked up",
+		"repair Caddy's storage")
+
 	ProviderTokenWithdrawn = refusal.New("provider_token_withdrawn", refusal.InvalidToken, refusal.LevelNoteworthy,
-		"The server can no longer act for the user at the provider", "none: the client logs in again")
+		"The server can no longer act for the user at the provider",
+		"none: the client logs in again")
+
 	ProviderTokenUnavailable = refusal.New("provider_token_unavailable", refusal.Unavailable, refusal.LevelMisconfigured,
-		"The user's token at the provider could not be renewed", "make the provider reachable from Caddy, and check client_id and client_secret")
+		"The user's token at the provider could not be renewed",
+		"make the provider reachable from Caddy, and check client_id and client_secret")
 )

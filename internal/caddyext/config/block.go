@@ -1,5 +1,8 @@
-// Package config has what any module of this plugin needs to read its config: a parser
-// for Caddyfile blocks, placeholders that are resolved at load, and checks of common values.
+// Package config helps the plugin's Caddy modules read their configs. It has a parser for Caddyfile
+// blocks, a resolver for the placeholders that are expanded at load, and checks of common values.
+//
+// The top-level package and login parse and validate their options with it. The cors and forward
+// steps and the commands in internal/cli use its placeholder handling.
 package config
 
 import (
@@ -8,6 +11,7 @@ import (
 	"math"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
@@ -15,66 +19,80 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
-// errAPIKeyInConfig stands in for an error that would repeat its line, and so put a key in a log.
-var errAPIKeyInConfig = errors.New("this line holds an API key, which belongs only with its holder; the config takes its hash, in api_key")
+// errAPIKeyInConfig replaces any error that would quote a line with an API key in it, and so would
+// put the key in a log.
+var errAPIKeyInConfig = errors.New("this line holds an API key, which belongs only with its holder; " +
+	"the config takes its hash, in api_key")
 
-// Option reads one option of a Caddyfile block. It gets only that option's tokens, and starts on its name.
+// Option is the parser for one option of a Caddyfile block.
 type Option struct {
-	Parse      func(*caddyfile.Dispenser) error
+	// Parse gets a dispenser that has only this option's tokens, positioned on the option's name.
+	Parse func(*caddyfile.Dispenser) error
+
 	repeatable bool
 }
 
-// Options are those of one block, by name.
+// Options maps the name of each option that a block accepts to its parser.
 type Options map[string]Option
 
-// ParseBlock reads the block that follows, if there is one. After each option it
-// runs check, unless that is nil, and lays any error at that option's line.
-func ParseBlock(d *caddyfile.Dispenser, block string, check func() error, known Options) error {
+// ParseBlock parses the block that follows d's current token, if there is one. blockName names the
+// block in errors. If check is not nil, ParseBlock calls it after each option, and reports its
+// error at that option's line. So the validation that a JSON config gets also gives line numbers.
+func ParseBlock(d *caddyfile.Dispenser, blockName string, check func() error, options Options) error {
 	seen := map[string]bool{}
 	for nesting := d.Nesting(); d.NextBlock(nesting); {
-		name, first := d.Val(), d.Token()
-		if seen[name] && !known[name].repeatable {
-			return d.Errf("%s is given twice in %s; keep one line", name, block)
+		nameToken := d.Token()
+		name := nameToken.Text
+		if seen[name] && !options[name].repeatable {
+			return d.Errf("%s is given twice in %s; keep one line", name, blockName)
 		}
 		seen[name] = true
-		if err := known.ParseOne(d, block); err != nil {
+
+		if err := options.ParseOne(d, blockName); err != nil {
 			return err
 		}
-		if check != nil {
-			if err := WrapWithLine(caddyfile.NewDispenser([]caddyfile.Token{first}), check()); err != nil {
-				return err
-			}
+		if check == nil {
+			continue
+		}
+		if err := check(); err != nil {
+			return WrapWithLine(caddyfile.NewDispenser([]caddyfile.Token{nameToken}), err)
 		}
 	}
 	return nil
 }
 
-// ParseOne reads the option whose name is d's token.
-func (known Options) ParseOne(d *caddyfile.Dispenser, block string) error {
+// ParseOne parses the option whose name is d's current token, with its values and any block of its
+// own. It fails if the option is unknown or leaves tokens unread. blockName names the enclosing
+// block in errors.
+func (o Options) ParseOne(d *caddyfile.Dispenser, blockName string) error {
 	name := d.Val()
-	o, ok := known[name]
-	if !ok && token.ContainsAPIKey(name) {
-		return d.WrapErr(errAPIKeyInConfig)
+	option, known := o[name]
+	if !known {
+		if token.ContainsAPIKey(name) {
+			return d.WrapErr(errAPIKeyInConfig)
+		}
+		names := slices.Sorted(maps.Keys(o))
+		return d.Errf("unknown option %q in %s; it takes: %s", name, blockName, strings.Join(names, ", "))
 	}
-	if !ok {
-		return d.Errf("unknown option %q in %s; it takes: %s", name, block, strings.Join(slices.Sorted(maps.Keys(known)), ", "))
-	}
+
 	segment := d.NextSegment()
-	if err := known.checkSwallowedOption(segment); err != nil {
+	if err := o.checkSwallowedOption(segment); err != nil {
 		return d.WrapErr(err)
 	}
-	tokens := caddyfile.NewDispenser(segment)
-	tokens.Next()
-	if err := o.Parse(tokens); err != nil {
+
+	optionTokens := caddyfile.NewDispenser(segment)
+	optionTokens.Next()
+	if err := option.Parse(optionTokens); err != nil {
 		return err
 	}
-	if tokens.Next() {
-		return tokens.Errf("%s takes no block; remove it", name)
+	if optionTokens.Next() {
+		return optionTokens.Errf("%s takes no block; remove it", name)
 	}
 	return nil
 }
 
-// WrapWithLine adds the place where d's tokens begin to err, unless that is nil.
+// WrapWithLine adds the file and line of d's first token to err, and rewinds d to that token. If
+// err is nil, it does nothing and returns nil.
 func WrapWithLine(d *caddyfile.Dispenser, err error) error {
 	if err == nil {
 		return nil
@@ -84,15 +102,17 @@ func WrapWithLine(d *caddyfile.Dispenser, err error) error {
 	return d.WrapErr(err)
 }
 
-// Unlimited is for Arguments, where there is no most.
+// Unlimited is the maxCount to pass to Arguments for an option that accepts any number of values.
 const Unlimited = math.MaxInt
 
-// Arguments returns the rest of the line. Its errors don't repeat a value, which may be a secret.
-func Arguments(d *caddyfile.Dispenser, least, most int, takes string) ([]string, error) {
+// Arguments returns the values on the rest of d's line. It fails if there are fewer than minCount
+// or more than maxCount, or if one is empty. expected describes the values for the error, as in "a
+// header and a claim". The errors never quote a value, which may be a secret.
+func Arguments(d *caddyfile.Dispenser, minCount, maxCount int, expected string) ([]string, error) {
 	name := d.Val()
 	args := d.RemainingArgs()
-	if len(args) < least || len(args) > most {
-		return nil, d.Errf("%s takes %s, but has %d values", name, takes, len(args))
+	if len(args) < minCount || len(args) > maxCount {
+		return nil, d.Errf("%s takes %s, but has %d values", name, expected, len(args))
 	}
 	if slices.Contains(args, "") {
 		return nil, d.Errf("%s has an empty value; if it comes from the environment, set it there", name)
@@ -100,13 +120,17 @@ func Arguments(d *caddyfile.Dispenser, least, most int, takes string) ([]string,
 	return args, nil
 }
 
-// Once makes an option that may stand once in its block.
-func Once(parse func(*caddyfile.Dispenser) error) Option { return Option{Parse: parse} }
+// Once returns an option that may appear at most once in its block.
+func Once(parse func(*caddyfile.Dispenser) error) Option {
+	return Option{Parse: parse}
+}
 
-// Repeated makes an option that may repeat.
-func Repeated(parse func(*caddyfile.Dispenser) error) Option { return Option{parse, true} }
+// Repeated returns an option that may appear any number of times in its block.
+func Repeated(parse func(*caddyfile.Dispenser) error) Option {
+	return Option{Parse: parse, repeatable: true}
+}
 
-// Flag is an option with no value.
+// Flag returns an option that has no value, and sets *field to true.
 func Flag(field *bool) Option {
 	return Once(func(d *caddyfile.Dispenser) error {
 		*field = true
@@ -115,18 +139,19 @@ func Flag(field *bool) Option {
 	})
 }
 
-// String is an option with one value.
+// String returns an option that has one value, and stores it in *field.
 func String(field *string) Option {
 	return Once(func(d *caddyfile.Dispenser) error {
 		args, err := Arguments(d, 1, 1, "one value")
-		if err == nil {
-			*field = args[0]
+		if err != nil {
+			return err
 		}
-		return err
+		*field = args[0]
+		return nil
 	})
 }
 
-// Strings is an option with one or more values.
+// Strings returns an option that has one or more values, and stores them in *field.
 func Strings(field *[]string) Option {
 	return Once(func(d *caddyfile.Dispenser) (err error) {
 		*field, err = Arguments(d, 1, Unlimited, "one or more values")
@@ -134,27 +159,31 @@ func Strings(field *[]string) Option {
 	})
 }
 
-func durationOption(least caddy.Duration, set func(caddy.Duration)) Option {
+// PositiveDuration returns an option that has a duration above 0, and stores it in *field.
+func PositiveDuration(field *caddy.Duration) Option {
+	return durationOption(time.Nanosecond, func(value caddy.Duration) { *field = value })
+}
+
+// OptionalDuration returns an option that has a duration of 0 or more. The field is a pointer so
+// that an explicit 0 differs from an absent option, which leaves it nil.
+func OptionalDuration(field **caddy.Duration) Option {
+	return durationOption(0, func(value caddy.Duration) { *field = &value })
+}
+
+// durationOption returns an option that has a duration of at least minimum, and passes it to set.
+func durationOption(minimum time.Duration, set func(caddy.Duration)) Option {
 	return Once(func(d *caddyfile.Dispenser) error {
-		name, text := d.Val(), ""
+		name := d.Val()
+		var text string
 		if err := String(&text).Parse(d); err != nil {
 			return err
 		}
+
 		value, err := caddy.ParseDuration(text)
-		if err != nil || caddy.Duration(value) < least {
+		if err != nil || value < minimum {
 			return d.Errf("%s is %q; it must be a positive duration, such as 30s or 10m", name, text)
 		}
 		set(caddy.Duration(value))
 		return nil
 	})
-}
-
-// PositiveDuration is an option with a duration above 0.
-func PositiveDuration(field *caddy.Duration) Option {
-	return durationOption(1, func(value caddy.Duration) { *field = value })
-}
-
-// OptionalDuration is for an option whose 0 is not its default.
-func OptionalDuration(field **caddy.Duration) Option {
-	return durationOption(0, func(value caddy.Duration) { *field = &value })
 }

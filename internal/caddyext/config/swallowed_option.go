@@ -12,37 +12,71 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
-// minValuesOfVariadicOption has the options that take any number of values, and how many come before another option could begin.
-var minValuesOfVariadicOption = map[string]int{"claim": 2, "claim_like": 2, "match": 2, "scopes": 1, "scopes_supported": 1, "scope_implies": 2, "scope_claims": 1, "audience": 1, "metadata": 2}
+// minValuesOfVariadicOption lists the options that accept any number of values, with the number of
+// values that each needs. Only a value after those could be the start of another option.
+var minValuesOfVariadicOption = map[string]int{
+	"audience":         1,
+	"claim":            2,
+	"claim_like":       2,
+	"match":            2,
+	"metadata":         2,
+	"scope_claims":     1,
+	"scope_implies":    2,
+	"scopes":           1,
+	"scopes_supported": 1,
+}
 
-// checkSwallowedOption refuses a line on which a requirement would be lost among another option's values.
-// A value that is only some option's name is none, nor is one in quotes.
-func (known Options) checkSwallowedOption(segment caddyfile.Segment) error {
-	first, swallows := minValuesOfVariadicOption[segment[0].Text]
+// checkSwallowedOption returns an error if a line has a second requirement after its first option,
+// as in `claim groups admins scopes write`. The second would be parsed as more values of the first,
+// and so would silently not be enforced. A value is accepted if it is quoted, or if it equals an
+// option's name but is not followed by what that option needs.
+func (o Options) checkSwallowedOption(segment caddyfile.Segment) error {
+	name := segment[0].Text
+	minValues, isVariadic := minValuesOfVariadicOption[name]
+	if !isVariadic {
+		return nil
+	}
+
 	line := caddyfile.NewDispenser(segment)
 	line.Next()
 	values := line.RemainingArgs()
-	if !swallows || segment[0].Text == "match" && slices.Contains(values, "expression") {
-		return nil
+	if name == "match" && slices.Contains(values, "expression") {
+		return nil // The rest of the line is CEL, in which any word may appear.
 	}
-	for i := first; i < len(values); i++ {
-		if _, inRule := known["match"]; inRule && segment[0].Text != "match" && match.IsMatcher(segment[1+i:1+len(values)]) {
-			return fmt.Errorf("%s would be taken as a value of %s; give each a line of its own in the rule's block, the matcher after match, or put it in quotes", values[i], segment[0].Text)
+
+	valueTokens := segment[1 : 1+len(values)]
+	opensBlock := len(segment) > 1+len(values)
+	_, inRule := o["match"] // Only a policy rule has the match option.
+
+	for i := minValues; i < len(values); i++ {
+		if inRule && name != "match" && match.IsMatcher(valueTokens[i:]) {
+			return fmt.Errorf("%s would be taken as a value of %s; "+
+				"give each a line of its own in the rule's block, the matcher after match, or put it in quotes", values[i], name)
 		}
-		opensBlock := len(segment) > 1+len(values)
-		if _, ok := known[values[i]]; ok && !segment[1+i].Quoted() && isRequirement(values[i], values[i+1:], opensBlock) {
-			if slices.ContainsFunc(values, token.ContainsAPIKey) {
-				return errAPIKeyInConfig
-			}
-			return fmt.Errorf("%[1]s would be taken as a value of %[2]s; give each a line of its own, which in a rule takes a block: "+
-				"{\n\t%[2]s %[3]s\n\t%[4]s\n}\nor, if %[1]s is a value, put it in quotes",
-				values[i], segment[0].Text, strings.Join(values[:i], " "), strings.Join(values[i:], " "))
+
+		_, isOptionName := o[values[i]]
+		if isOptionName && !valueTokens[i].Quoted() && isRequirement(values[i], values[i+1:], opensBlock) {
+			return swallowedOptionError(name, values, i)
 		}
 	}
 	return nil
 }
 
-// isRequirement reports whether words are a whole option that refuses something.
+// swallowedOptionError returns the error for a line of the option name on which values[start]
+// begins another option. The error shows the two lines to write, unless that would reveal an API
+// key.
+func swallowedOptionError(name string, values []string, start int) error {
+	if slices.ContainsFunc(values, token.ContainsAPIKey) {
+		return errAPIKeyInConfig
+	}
+	return fmt.Errorf("%[1]s would be taken as a value of %[2]s; give each a line of its own, which in a rule takes a block: "+
+		"{\n\t%[2]s %[3]s\n\t%[4]s\n}\nor, if %[1]s is a value, put it in quotes",
+		values[start], name, strings.Join(values[:start], " "), strings.Join(values[start:], " "))
+}
+
+// isRequirement reports whether name and values form a complete option that restricts access, so
+// that losing the option would admit more requests. opensBlock is true if the line ends by opening
+// a block.
 func isRequirement(name string, values []string, opensBlock bool) bool {
 	switch name {
 	case "require_at_jwt", "end_streams_at_expiry":

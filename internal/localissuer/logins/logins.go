@@ -1,42 +1,68 @@
-// Package logins has the JSON of the admin API's /mcp_auth/logins, for mcp_login and for the command that calls it. None of it is a token.
+// Package logins defines the JSON of the admin API's /mcp_auth/logins endpoint, which lists and
+// revokes logins. mcp_login serves the endpoint, and the `caddy mcp-auth logins` command in
+// internal/cli calls it. No type here contains a token.
 package logins
 
-import "time"
+import (
+	"time"
+)
 
-// Path is where the admin API has it.
+// Path is the endpoint's path in Caddy's admin API.
 const Path = "/mcp_auth/logins"
 
-// Page is the answer to a GET.
+// Page is the response to a GET: one page of the list of users.
 type Page struct {
 	Users []User `json:"users"`
-	Next  string `json:"next,omitempty"` // the value of after for the next page
+
+	// Next is the value of the `after` query parameter that gets the next page. It is empty on the
+	// last page.
+	Next string `json:"next,omitempty"`
 }
 
-// User is one with a login that goes on.
+// User is a user who has at least one active login.
 type User struct {
-	Issuer   string    `json:"issuer"`
-	Subject  string    `json:"subject"`
-	Email    string    `json:"email,omitempty"` // verified or not
-	Username string    `json:"preferred_username,omitempty"`
-	Checked  time.Time `json:"checked"` // when the provider last vouched
-	Logins   []Login   `json:"logins"`
+	Issuer  string `json:"issuer"`
+	Subject string `json:"subject"`
+
+	// Email is the user's address, whether or not the identity provider has verified it.
+	Email string `json:"email,omitempty"`
+
+	Username string `json:"preferred_username,omitempty"`
+
+	// Checked is when the identity provider last confirmed the user, at a sign-in or a recheck.
+	Checked time.Time `json:"checked"`
+
+	Logins []Login `json:"logins"`
 }
 
-// Login is one client's, for one resource.
+// Login is one client's grant for one resource.
 type Login struct {
-	ID         string    `json:"id"` // sid in its access tokens
-	ClientName string    `json:"client_name,omitempty"`
-	ClientHost string    `json:"client_host,omitempty"` // of its ID, if that is a URL
-	Resource   string    `json:"resource"`
-	Scopes     []string  `json:"scopes,omitempty"` // that the user allowed
-	Created    time.Time `json:"created"`
-	Refreshed  time.Time `json:"refreshed"`
-	Expires    time.Time `json:"expires"` // unless it is refreshed
+	// ID is the sid claim of the login's access tokens.
+	ID string `json:"id"`
+
+	ClientName string `json:"client_name,omitempty"`
+
+	// ClientHost is the host of the client ID, if that ID is a URL.
+	ClientHost string `json:"client_host,omitempty"`
+
+	Resource string `json:"resource"`
+
+	// Scopes are the scopes that the user consented to.
+	Scopes []string `json:"scopes,omitempty"`
+
+	Created   time.Time `json:"created"`
+	Refreshed time.Time `json:"refreshed"`
+
+	// Expires is when the login will expire if it is not refreshed.
+	Expires time.Time `json:"expires"`
 }
 
-// RevokeResult is the answer to a DELETE. All logins are ended without being counted.
+// RevokeResult is the response to a DELETE.
 type RevokeResult struct {
-	All    bool `json:"all,omitempty"`
-	Users  int  `json:"users,omitempty"`
-	Logins int  `json:"logins,omitempty"`
+	// All is true if every login was revoked. Those are not counted, so Users and Logins are then 0.
+	All bool `json:"all,omitempty"`
+
+	// Users and Logins count what was revoked.
+	Users  int `json:"users,omitempty"`
+	Logins int `json:"logins,omitempty"`
 }
