@@ -14,7 +14,8 @@ func init() {
 	caddy.RegisterModule(adminAPI{})
 }
 
-// adminAPI serves `GET /mcp_auth/issuers`: each issuer's state, key IDs, last fetch and last error.
+// adminAPI adds `GET /mcp_auth/issuers` to Caddy's admin API. The response has each issuer's state,
+// key IDs, last fetch and last error.
 type adminAPI struct{}
 
 // CaddyModule returns the Caddy module information.
@@ -30,6 +31,8 @@ func (adminAPI) Routes() []caddy.AdminRoute {
 	return []caddy.AdminRoute{{Pattern: "/mcp_auth/issuers", Handler: caddy.AdminHandlerFunc(serveIssuerStatuses)}}
 }
 
+// serveIssuerStatuses responds to a GET with a JSON array that has the status of every issuer in
+// the pool.
 func serveIssuerStatuses(w http.ResponseWriter, r *http.Request) error {
 	if r.Method != http.MethodGet {
 		return caddy.APIError{HTTPStatus: http.StatusMethodNotAllowed, Err: errors.New("method not allowed")}

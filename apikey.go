@@ -2,7 +2,6 @@ package mcpauth
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/hex"
 	"encoding/json"
 	"errors"
@@ -23,9 +22,10 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/tokencheck"
 )
 
-// APIKey admits a caller that can't log in, such as a CI job. `caddy mcp-auth new-key` makes one.
+// APIKey admits a caller that can't log in, such as a CI job. The command `caddy mcp-auth new-key`
+// generates a key and prints its config.
 type APIKey struct {
-	// The caller's subject, under the issuer `api_key`. Required.
+	// The key's name, which is the caller's subject. The caller's issuer is `api_key`. Required.
 	Name string `json:"name,omitempty"`
 
 	// The SHA-256 of the whole key, in hex. Required.
@@ -34,49 +34,71 @@ type APIKey struct {
 	// The caller's scopes.
 	Scopes []string `json:"scopes,omitempty"`
 
-	// The caller's claims, as a token would have them.
+	// The caller's claims, in the form that they would have in an access token.
 	Claims map[string]json.RawMessage `json:"claims,omitempty"`
 
-	// When the key stops working: a time of RFC 3339, or a date, which means its start in UTC. Default: never.
+	// When the key stops working: an RFC 3339 time, or a date, which means the start of that day in
+	// UTC. Default: never.
 	Expires string `json:"expires,omitempty"`
 }
 
-// reservedClaims has, for each claim that a key can't be given, what to do in its place.
+// reservedClaims lists the claims that the config can't give to an API key. Each value is the
+// explanation for the error message.
 var reservedClaims = map[string]string{
-	"iss": "it is always " + identity.APIKeyIssuer, "sub": "it is the key's name", "aud": "it is the resource",
-	"exp": "use expires", "nbf": "a key works once it is loaded", "cnf": "a key can't be bound",
-	"scope": "use scopes", "scp": "use scopes", "scopes": "use scopes",
+	"iss":    "it is always " + identity.APIKeyIssuer,
+	"sub":    "it is the key's name",
+	"aud":    "it is the resource",
+	"exp":    "use expires",
+	"nbf":    "a key works once it is loaded",
+	"cnf":    "a key can't be bound",
+	"scope":  "use scopes",
+	"scp":    "use scopes",
+	"scopes": "use scopes",
 }
 
-// checkOptions checks the options that are set. No error repeats a key that was pasted in the wrong place.
+// checkOptions validates the options that are set. It first looks for an actual key that was pasted
+// into one of them, so that no other error message can repeat the key.
 func (k *APIKey) checkOptions() error {
 	if err := token.CheckAPIKeyName(k.Name); err != nil {
 		return err
 	}
-	texts := append([]string{k.SHA256, k.Expires}, k.Scopes...)
-	for name, value := range k.Claims {
-		texts = append(texts, name, string(value))
+	if k.containsPlaintextKey() {
+		return fmt.Errorf("api_key %s holds a key, where only its hash belongs; "+
+			"make another with caddy mcp-auth new-key, and paste the block that it prints", k.Name)
 	}
-	if slices.ContainsFunc(texts, token.ContainsAPIKey) {
-		return fmt.Errorf("api_key %s holds a key, where only its hash belongs; make another with caddy mcp-auth new-key, and paste the block that it prints", k.Name)
-	}
-	_, err := k.expiry()
+
+	var digestErr error
 	if k.SHA256 != "" && !config.HasPlaceholder(k.SHA256) {
-		_, badHash := k.digest()
-		err = cmp.Or(badHash, err)
+		_, digestErr = k.digest()
 	}
-	if err = cmp.Or(err, config.CheckScopes("scopes", k.Scopes), k.checkClaims()); err != nil {
+	_, expiryErr := k.expiry()
+	if err := firstError(digestErr, expiryErr, config.CheckScopes("scopes", k.Scopes), k.checkClaims()); err != nil {
 		return fmt.Errorf("api_key %s: %w", k.Name, err)
 	}
 	return nil
 }
 
+// containsPlaintextKey reports whether any option other than the name contains what looks like an
+// actual API key.
+func (k *APIKey) containsPlaintextKey() bool {
+	texts := append([]string{k.SHA256, k.Expires}, k.Scopes...)
+	for name, value := range k.Claims {
+		texts = append(texts, name, string(value))
+	}
+	return slices.ContainsFunc(texts, token.ContainsAPIKey)
+}
+
+// checkClaims checks that each of the key's claims has a name that is not reserved, and a valid
+// JSON value that is not null and has no placeholder.
 func (k *APIKey) checkClaims() error {
 	for _, name := range slices.Sorted(maps.Keys(k.Claims)) {
-		value := k.Claims[name]
-		if outer, _, _ := strings.Cut(name, "."); reservedClaims[outer] != "" {
-			return fmt.Errorf("the claim %s can't be set; %s", outer, reservedClaims[outer])
+		// A dotted name such as cnf.jkt is reserved if its first part is.
+		topLevel, _, _ := strings.Cut(name, ".")
+		if explanation, reserved := reservedClaims[topLevel]; reserved {
+			return fmt.Errorf("the claim %s can't be set; %s", topLevel, explanation)
 		}
+
+		value := k.Claims[name]
 		if name == "" || rawjson.Value(value).Absent() || !jsontext.Value(value).IsValid() {
 			return errors.New("claim needs a name and a value, in UTF-8")
 		}
@@ -87,17 +109,22 @@ func (k *APIKey) checkClaims() error {
 	return nil
 }
 
-func (k *APIKey) digest() (digest token.Digest, err error) {
+// digest decodes the sha256 option. It rejects the hashes of an empty string and of a lone newline,
+// which are what a shell command gives for a variable that is not set.
+func (k *APIKey) digest() (token.Digest, error) {
 	decoded, err := hex.DecodeString(k.SHA256)
-	if err != nil || len(decoded) != len(digest) {
-		return digest, errors.New("sha256 must be 64 hex digits, as caddy mcp-auth new-key prints them")
+	if err != nil || len(decoded) != len(token.Digest{}) {
+		return token.Digest{}, errors.New("sha256 must be 64 hex digits, as caddy mcp-auth new-key prints them")
 	}
-	if digest = token.Digest(decoded); digest == token.Sum("") || digest == token.Sum("\n") {
-		return digest, errors.New("sha256 is the hash of nothing, as of a variable that was not set; take it of the key")
+
+	digest := token.Digest(decoded)
+	if digest == token.Sum("") || digest == token.Sum("\n") {
+		return token.Digest{}, errors.New("sha256 is the hash of nothing, as of a variable that was not set; take it of the key")
 	}
 	return digest, nil
 }
 
+// expiry parses the expires option. It returns tokencheck.NoExpiry if the option is not set.
 func (k *APIKey) expiry() (time.Time, error) {
 	if k.Expires == "" {
 		return tokencheck.NoExpiry, nil
@@ -107,63 +134,83 @@ func (k *APIKey) expiry() (time.Time, error) {
 			return expiry, nil
 		}
 	}
-	return time.Time{}, fmt.Errorf("expires is %q; write a date as 2030-01-31, which means that day's start in UTC, or a time as 2030-01-31T18:00:00+01:00", k.Expires)
+	return time.Time{}, fmt.Errorf("expires is %q; write a date as 2030-01-31, which means that day's start in UTC, "+
+		"or a time as 2030-01-31T18:00:00+01:00", k.Expires)
 }
 
-// apiKeySet finds a repeated name or hash in constant time, since a block may have thousands of keys.
+// apiKeySet detects API keys of one block that have the same name or hash. It uses maps because a
+// block may have thousands of keys.
 type apiKeySet struct {
 	names      map[string]bool
-	nameByHash map[string]string // by hash
+	nameByHash map[string]string
 }
 
-func newAPIKeySet() *apiKeySet { return &apiKeySet{map[string]bool{}, map[string]string{}} }
+func newAPIKeySet() *apiKeySet {
+	return &apiKeySet{names: map[string]bool{}, nameByHash: map[string]string{}}
+}
 
-// add checks a whole key.
-func (l *apiKeySet) add(k *APIKey) error {
-	if k == nil {
-		return token.CheckAPIKeyName("")
+// add validates a key whose options have all been read, and adds it to the set. It fails if the key
+// is nil, has no hash, or has the name or hash of an earlier key.
+func (s *apiKeySet) add(key *APIKey) error {
+	if key == nil {
+		return token.CheckAPIKeyName("") // A key that is null in JSON gets the error for a missing name.
 	}
-	if err := k.checkOptions(); err != nil {
+	if err := key.checkOptions(); err != nil {
 		return err
 	}
-	hash := k.SHA256
+
+	// Case does not matter in hex digits, but it does in the name of a variable or file.
+	hash := key.SHA256
 	if !config.HasPlaceholder(hash) {
 		hash = strings.ToLower(hash)
 	}
 	switch {
 	case hash == "":
-		return fmt.Errorf("api_key %s has no sha256; paste the block that caddy mcp-auth new-key prints", k.Name)
-	case l.names[k.Name]:
-		return fmt.Errorf("api_key %s is given twice, and two holders would be one caller; give each key its own name", k.Name)
-	case l.nameByHash[hash] != "":
-		return fmt.Errorf("api_key %s has the sha256 of %s; give each a key of its own", k.Name, l.nameByHash[hash])
+		return fmt.Errorf("api_key %s has no sha256; paste the block that caddy mcp-auth new-key prints", key.Name)
+	case s.names[key.Name]:
+		return fmt.Errorf("api_key %s is given twice, and two holders would be one caller; give each key its own name", key.Name)
+	case s.nameByHash[hash] != "":
+		return fmt.Errorf("api_key %s has the sha256 of %s; give each a key of its own", key.Name, s.nameByHash[hash])
 	}
-	l.names[k.Name], l.nameByHash[hash] = true, k.Name
+
+	s.names[key.Name] = true
+	s.nameByHash[hash] = key.Name
 	return nil
 }
 
-// loadAPIKeys checks a resolved config's keys, and returns what the checks on a token need of them.
+// loadAPIKeys validates the API keys of a resolved config, and returns them by hash in the form
+// that the token checker looks up.
 func (h *Handler) loadAPIKeys() (map[token.Digest]*tokencheck.APIKey, error) {
-	list, keys := newAPIKeySet(), make(map[token.Digest]*tokencheck.APIKey, len(h.APIKeys))
-	for _, k := range h.APIKeys {
-		if err := list.add(k); err != nil {
+	seen := newAPIKeySet()
+	keys := make(map[token.Digest]*tokencheck.APIKey, len(h.APIKeys))
+	for _, key := range h.APIKeys {
+		if err := seen.add(key); err != nil {
 			return nil, err
 		}
-		digest, badHash := k.digest()
-		expiry, badExpiry := k.expiry()
-		if err := cmp.Or(badHash, badExpiry); err != nil {
-			return nil, fmt.Errorf("api_key %s: %w", k.Name, err)
+		digest, digestErr := key.digest()
+		expiry, expiryErr := key.expiry()
+		if err := firstError(digestErr, expiryErr); err != nil {
+			return nil, fmt.Errorf("api_key %s: %w", key.Name, err)
 		}
-		keys[digest] = &tokencheck.APIKey{Name: k.Name, Scopes: token.UnionScopes(k.Scopes), Claims: k.allClaims(h.Resource, expiry), Expiry: expiry}
+
+		keys[digest] = &tokencheck.APIKey{
+			Name:   key.Name,
+			Scopes: token.UnionScopes(key.Scopes),
+			Claims: key.allClaims(h.Resource, expiry),
+			Expiry: expiry,
+		}
 	}
 	return keys, nil
 }
 
-// allClaims adds those that a token would have, so that rules need not tell the two apart.
-func (k *APIKey) allClaims(resource string, expiry time.Time) (claims token.Claims) {
+// allClaims returns the key's configured claims plus the standard claims of an access token, so
+// that rules can treat keys and tokens alike.
+func (k *APIKey) allClaims(resource string, expiry time.Time) token.Claims {
+	var claims token.Claims
 	add := func(name string, value []byte) {
 		claims = append(claims, rawjson.Member{Name: []byte(name), Value: value})
 	}
+
 	add("iss", jsonString(identity.APIKeyIssuer))
 	add("sub", jsonString(k.Name))
 	add("aud", jsonString(resource))
@@ -175,12 +222,13 @@ func (k *APIKey) allClaims(resource string, expiry time.Time) (claims token.Clai
 	return claims
 }
 
+// jsonString encodes text as a JSON string. Invalid UTF-8 becomes U+FFFD.
 func jsonString(text string) []byte {
-	quoted, _ := jsontext.AppendQuote(nil, text) // invalid UTF-8 becomes U+FFFD
+	quoted, _ := jsontext.AppendQuote(nil, text)
 	return quoted
 }
 
-// apiKeyOption reads:
+// apiKeyOption returns the parser for the api_key option, which appends to h.APIKeys. Syntax:
 //
 //	api_key <name> {
 //		sha256 <hex>
@@ -189,44 +237,54 @@ func jsonString(text string) []byte {
 //		expires <date>
 //	}
 func (h *Handler) apiKeyOption() config.Option {
-	soFar := newAPIKeySet() // finds a mistake while its line is known
+	// Provision looks for duplicates too, but only here can the error name a line.
+	seen := newAPIKeySet()
+
 	return config.Repeated(func(d *caddyfile.Dispenser) error {
-		k := new(APIKey)
-		if err := config.String(&k.Name).Parse(d); err != nil {
+		key := new(APIKey)
+		if err := config.String(&key.Name).Parse(d); err != nil {
 			return err
 		}
-		if err := k.checkOptions(); err != nil {
+		if err := key.checkOptions(); err != nil {
 			return d.WrapErr(err)
 		}
-		err := config.ParseBlock(d, "api_key", k.checkOptions, config.Options{
-			"sha256":  config.String(&k.SHA256),
-			"scopes":  config.Strings(&k.Scopes),
-			"claim":   config.Repeated(k.parseClaim),
-			"expires": config.String(&k.Expires),
+
+		err := config.ParseBlock(d, "api_key", key.checkOptions, config.Options{
+			"sha256":  config.String(&key.SHA256),
+			"scopes":  config.Strings(&key.Scopes),
+			"claim":   config.Repeated(key.parseClaim),
+			"expires": config.String(&key.Expires),
 		})
 		if err != nil {
 			return err
 		}
-		h.APIKeys = append(h.APIKeys, k)
-		return config.WrapWithLine(d, soFar.add(k))
+
+		h.APIKeys = append(h.APIKeys, key)
+		return config.WrapWithLine(d, seen.add(key))
 	})
 }
 
+// parseClaim parses `claim <name> <value...>` in an api_key block. Several values become a JSON
+// array.
 func (k *APIKey) parseClaim(d *caddyfile.Dispenser) error {
 	args, err := config.Arguments(d, 2, config.Unlimited, "a name and its values")
 	if err != nil {
 		return err
 	}
-	if k.Claims[args[0]] != nil {
-		return d.Errf("claim %s is given twice; put all its values on one line", args[0])
+	name := args[0]
+	if k.Claims[name] != nil {
+		return d.Errf("claim %s is given twice; put all its values on one line", name)
 	}
+
+	// Read the values again as tokens, because their JSON type depends on whether they were quoted.
 	d.Reset()
-	d.Next() // claim
-	d.Next() // its name
+	d.Next() // Skip the option's name.
+	d.Next() // Skip the claim's name.
 	var values [][]byte
 	for d.NextArg() {
 		values = append(values, claimValue(d.Token()))
 	}
+
 	value := values[0]
 	if len(values) > 1 {
 		value = slices.Concat([]byte("["), bytes.Join(values, []byte(",")), []byte("]"))
@@ -234,21 +292,31 @@ func (k *APIKey) parseClaim(d *caddyfile.Dispenser) error {
 	if k.Claims == nil {
 		k.Claims = map[string]json.RawMessage{}
 	}
-	k.Claims[args[0]] = value
+	k.Claims[name] = value
 	return nil
 }
 
-// claimValue takes a bare word as JSON if Caddy will keep it as written. Caddy
-// passes a config's numbers through float64, which would turn a long ID into another.
+// claimValue converts a Caddyfile token to the JSON value of a claim. An unquoted token such as
+// true, 100 or ["a"] keeps its JSON type if Caddy will preserve it. Any other token becomes a
+// string.
 func claimValue(word caddyfile.Token) []byte {
-	var value any
-	if !word.Quoted() && json.Unmarshal([]byte(word.Text), &value) == nil && value != nil {
-		var kept strings.Builder
-		encoder := json.NewEncoder(&kept)
-		encoder.SetEscapeHTML(false)
-		if encoder.Encode(value) == nil && kept.String() == word.Text+"\n" {
-			return []byte(word.Text)
-		}
+	if !word.Quoted() && survivesJSONRoundTrip(word.Text) {
+		return []byte(word.Text)
 	}
 	return jsonString(word.Text)
+}
+
+// survivesJSONRoundTrip reports whether text is JSON other than null, and is unchanged after being
+// decoded and encoded again. Caddy does that to a config, with numbers as float64, which would turn
+// a long numeric ID into a different ID.
+func survivesJSONRoundTrip(text string) bool {
+	var value any
+	if err := json.Unmarshal([]byte(text), &value); err != nil || value == nil {
+		return false
+	}
+
+	var encoded strings.Builder
+	encoder := json.NewEncoder(&encoded)
+	encoder.SetEscapeHTML(false)
+	return encoder.Encode(value) == nil && encoded.String() == text+"\n"
 }

@@ -22,26 +22,34 @@ func init() {
 	caddy.RegisterModule(new(app))
 }
 
-// storageTimeout allows for a lock that a crashed instance left behind to go stale.
+// storageTimeout limits the wait for the stored secret. It is long enough for a storage lock that
+// a crashed instance left behind to go stale.
 const storageTimeout = 15 * time.Second
 
-// lastSecret keeps sessions alive across reloads while storage fails.
+// lastSecret is the secret that this process used most recently. A config that can't read storage
+// falls back on it, so that sessions survive a reload during an outage.
 var lastSecret atomic.Pointer[[]byte]
 
-// seenSecrets keeps a reload from replacing a secret that storage fails to show.
+// seenSecrets remembers that this process has found the secret in storage. Some storage reports an
+// outage as a missing key, and a reload must not generate a new secret because of that.
 var seenSecrets secret.SeenKeys
 
-// app holds what the `mcp_auth` handlers of one config share. It has no
-// options, and the first handler loads it.
+// app has the state that the `mcp_auth` handlers of one config share. It has no options, and the
+// first handler to be provisioned loads it.
 type app struct {
-	ctx               caddy.Context
-	logger            *zap.Logger
-	blocks            []*steps
-	metadata          metadata.Documents
-	servers           *routes.Servers
-	storedSecret      func() []byte
-	needsStoredSecret bool // some block needs the secret
-	started           bool
+	ctx      caddy.Context
+	logger   *zap.Logger
+	blocks   []*steps
+	metadata metadata.Documents
+	servers  *routes.Servers
+
+	// storedSecret returns the generated secret. Only its first call reads storage.
+	storedSecret func() []byte
+
+	// needsStoredSecret is true if a block needs a secret and has none in its config.
+	needsStoredSecret bool
+
+	started bool
 }
 
 // CaddyModule returns the Caddy module information.
@@ -52,6 +60,8 @@ func (*app) CaddyModule() caddy.ModuleInfo {
 	}
 }
 
+// loadApp returns the app of the config that is being loaded. Caddy creates the app on the first
+// call.
 func loadApp(ctx caddy.Context) (*app, error) {
 	loaded, err := ctx.App("mcp_auth")
 	if err != nil {
@@ -60,12 +70,16 @@ func loadApp(ctx caddy.Context) (*app, error) {
 	return loaded.(*app), nil
 }
 
-// Provision implements caddy.Provisioner.
+// Provision sets up the shared state, and adds the plugin's metrics to the config's registry.
 func (a *app) Provision(ctx caddy.Context) error {
-	a.ctx, a.logger = ctx, ctx.Logger()
-	a.metadata, a.servers = metadata.Documents{}, routes.NewServers(ctx)
-	// Apps start in any order, so a request may need the secret before Start.
+	a.ctx = ctx
+	a.logger = ctx.Logger()
+	a.metadata = metadata.Documents{}
+	a.servers = routes.NewServers(ctx)
+
+	// Caddy starts apps in any order, so a request may need the secret before Start has run.
 	a.storedSecret = sync.OnceValue(a.loadSecret)
+
 	var errs []error
 	for _, collector := range append(audit.Collectors(), issuerpool.Collectors()...) {
 		errs = append(errs, ctx.GetMetricsRegistry().Register(collector))
@@ -73,16 +87,19 @@ func (a *app) Provision(ctx caddy.Context) error {
 	return errors.Join(errs...)
 }
 
-// secretSource is for a block that seals. It gives the block's own secret, if that is not empty, or else the stored one.
-func (a *app) secretSource(own string) func() []byte {
-	if own != "" {
-		return func() []byte { return []byte(own) }
+// secretSource returns a function that gives a block its secret for session IDs and DPoP nonces.
+// The secret is the configured one or, if that is empty, the stored one, which Start then loads.
+func (a *app) secretSource(configured string) func() []byte {
+	if configured != "" {
+		return func() []byte { return []byte(configured) }
 	}
 	a.needsStoredSecret = true
 	return a.storedSecret
 }
 
-// Start does what needs the network or storage, which `caddy validate` so never touches.
+// Start begins to fetch the issuers' keys, loads the stored secret and logs the layout warnings.
+// Work that needs the network or storage is done here and not in Provision, so that
+// `caddy validate` touches neither.
 func (a *app) Start() error {
 	a.started = true
 	for _, block := range a.blocks {
@@ -99,10 +116,12 @@ func (a *app) Start() error {
 	return nil
 }
 
-// Stop implements caddy.App. Each handler's Cleanup ends what it started.
+// Stop implements caddy.App. It has nothing to do, because each handler's Cleanup releases the
+// issuers that Start started for it.
 func (*app) Stop() error { return nil }
 
-// Cleanup is the only call that `caddy validate` makes once all routes are known.
+// Cleanup logs the layout warnings if Start never ran. Under `caddy validate`, Cleanup is the only
+// method that Caddy calls after all routes are known.
 func (a *app) Cleanup() error {
 	if !a.started {
 		a.logLayoutWarnings()
@@ -110,24 +129,31 @@ func (a *app) Cleanup() error {
 	return nil
 }
 
+// logLayoutWarnings warns of problems in how the config's routes are arranged, such as a resource
+// that requests can reach without passing its block. All routes must have been loaded.
 func (a *app) logLayoutWarnings() {
-	for _, f := range a.servers.CheckLayout() {
-		a.logger.Warn(f.Problem, zap.String("resource", f.Resource), zap.String("remedy", f.Remedy))
+	for _, warning := range a.servers.CheckLayout() {
+		a.logger.Warn(warning.Problem, zap.String("resource", warning.Resource), zap.String("remedy", warning.Remedy))
 	}
 }
 
+// loadSecret returns the secret in Caddy's storage, and generates it on first use. If storage
+// fails, loadSecret logs a warning and returns the secret that this process used last, or else a
+// new one that lasts as long as the process.
 func (a *app) loadSecret() []byte {
 	ctx, cancel := context.WithTimeout(a.ctx, storageTimeout)
 	defer cancel()
-	sealing, err := seenSecrets.Load(ctx, a.ctx.Storage(), session.SecretKey)
-	if err == nil {
-		lastSecret.Store(&sealing)
-		return sealing
+
+	stored, err := seenSecrets.Load(ctx, a.ctx.Storage(), session.SecretKey)
+	if err != nil {
+		a.logger.Warn("can't keep a secret in storage, so sessions won't survive a restart or work on another instance; "+
+			"repair the storage, or set secret in mcp_auth", zap.Error(err))
+		lastSecret.CompareAndSwap(nil, new(secret.New()))
+		return *lastSecret.Load()
 	}
-	a.logger.Warn("can't keep a secret in storage, so sessions won't survive a restart or work on another instance; "+
-		"repair the storage, or set secret in mcp_auth", zap.Error(err))
-	lastSecret.CompareAndSwap(nil, new(secret.New()))
-	return *lastSecret.Load()
+
+	lastSecret.Store(&stored)
+	return stored
 }
 
 // Interface guards

@@ -1,7 +1,6 @@
 package mcpauth
 
 import (
-	"cmp"
 	"encoding/json"
 	"fmt"
 
@@ -20,8 +19,11 @@ func init() {
 	httpcaddyfile.RegisterDirectiveOrder("mcp_auth", httpcaddyfile.Before, "basic_auth")
 }
 
+// parseDirective turns an mcp_auth directive into Caddy routes. A directive with a matcher also
+// gets an mcp_auth_metadata route, because the matcher would keep metadata requests from the
+// handler.
 func parseDirective(h httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error) {
-	h.Next() // the directive's name
+	h.Next() // Skip the directive's name.
 	matchers, err := h.ExtractMatcherSet()
 	if err != nil {
 		return nil, err
@@ -31,22 +33,27 @@ func parseDirective(h httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error)
 		return nil, err
 	}
 
-	// The app makes this check too, but no longer knows the line.
-	declared, _ := h.State["mcp_auth"].(metadata.Documents)
-	if declared == nil {
-		declared = metadata.Documents{}
-		h.State["mcp_auth"] = declared
-	}
-	if err := declared.Add(handler.metadataDescription()); err != nil {
+	if err := checkMetadataConflict(h, handler); err != nil {
 		return nil, config.WrapWithLine(h.Dispenser, fmt.Errorf("mcp_auth %s: %w", handler.Resource, err))
 	}
 
 	routes := h.NewRoute(matchers, handler)
 	if matchers != nil {
-		// The matcher would keep the metadata's path from the handler.
 		routes = append(h.NewRoute(nil, new(MetadataHandler)), routes...)
 	}
 	return routes, nil
+}
+
+// checkMetadataConflict records the handler's metadata in the Caddyfile adapter's state, and fails
+// if an earlier block gave the same resource different metadata. Provision makes this check too,
+// but can no longer name the line.
+func checkMetadataConflict(h httpcaddyfile.Helper, handler *Handler) error {
+	declared, _ := h.State["mcp_auth"].(metadata.Documents)
+	if declared == nil {
+		declared = metadata.Documents{}
+		h.State["mcp_auth"] = declared
+	}
+	return declared.Add(handler.metadataDescription())
 }
 
 // UnmarshalCaddyfile sets up the handler from Caddyfile tokens. Syntax:
@@ -79,10 +86,11 @@ func parseDirective(h httpcaddyfile.Helper) ([]httpcaddyfile.ConfigValue, error)
 //		policy { ... }
 //	}
 func (h *Handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	d.Next() // the directive's name
+	d.Next() // Skip the directive's name.
 	if d.NextArg() {
 		return d.Err("mcp_auth takes only a matcher on its first line; put resource and issuer in its block")
 	}
+
 	err := config.ParseBlock(d, "mcp_auth", h.checkOptions, config.Options{
 		"resource":              config.String(&h.Resource),
 		"issuer":                config.Repeated(h.parseIssuer),
@@ -104,10 +112,13 @@ func (h *Handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		"max_body_size":         config.Once(h.parseMaxBodySize),
 		"policy":                config.Once(h.parsePolicy),
 	})
-	return cmp.Or(err, config.WrapWithLine(d, h.checkComplete()))
+	if err != nil {
+		return err
+	}
+	return config.WrapWithLine(d, h.checkComplete())
 }
 
-// parseIssuer reads:
+// parseIssuer parses one issuer option and appends the issuer to h.Issuers. Syntax:
 //
 //	issuer <url> [{
 //		discovery_url <url>
@@ -133,47 +144,51 @@ func (h *Handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 //		}]
 //	}]
 func (h *Handler) parseIssuer(d *caddyfile.Dispenser) error {
-	i := new(Issuer)
-	h.Issuers = append(h.Issuers, i)
-	if err := config.String(&i.URL).Parse(d); err != nil {
+	iss := new(Issuer)
+	h.Issuers = append(h.Issuers, iss)
+	if err := config.String(&iss.URL).Parse(d); err != nil {
 		return err
 	}
-	if err := i.checkOptions(); err != nil {
+	if err := iss.checkOptions(); err != nil {
 		return d.WrapErr(err)
 	}
-	return config.ParseBlock(d, "issuer", i.checkOptions, config.Options{
-		"discovery_url":  config.String(&i.DiscoveryURL),
-		"jwks_url":       config.String(&i.JWKSURL),
-		"jwks_file":      config.String(&i.JWKSFile),
-		"advertise":      config.String(&i.Advertise),
-		"audience":       config.Strings(&i.Audience),
-		"audience_claim": config.String(&i.AudienceClaim),
-		"subject_claim":  config.Once(i.parseSubjectClaim),
-		"scope_claims":   config.Strings(&i.ScopeClaims),
-		"scope_prefix":   config.String(&i.ScopePrefix),
-		"algorithms":     config.Strings(&i.Algorithms),
-		"require_at_jwt": config.Flag(&i.RequireATJWT),
-		"ca_file":        config.String(&i.CAFile),
-		"jwks_refresh":   config.PositiveDuration(&i.JWKSRefresh),
-		"jwks_cooldown":  config.PositiveDuration(&i.JWKSCooldown),
-		"jwks_max_stale": config.PositiveDuration(&i.JWKSMaxStale),
-		"client_id":      config.String(&i.ClientID),
-		"client_secret":  config.String(&i.ClientSecret),
-		"introspection":  config.Once(i.parseIntrospection),
+
+	return config.ParseBlock(d, "issuer", iss.checkOptions, config.Options{
+		"discovery_url":  config.String(&iss.DiscoveryURL),
+		"jwks_url":       config.String(&iss.JWKSURL),
+		"jwks_file":      config.String(&iss.JWKSFile),
+		"advertise":      config.String(&iss.Advertise),
+		"audience":       config.Strings(&iss.Audience),
+		"audience_claim": config.String(&iss.AudienceClaim),
+		"subject_claim":  config.Once(iss.parseSubjectClaim),
+		"scope_claims":   config.Strings(&iss.ScopeClaims),
+		"scope_prefix":   config.String(&iss.ScopePrefix),
+		"algorithms":     config.Strings(&iss.Algorithms),
+		"require_at_jwt": config.Flag(&iss.RequireATJWT),
+		"ca_file":        config.String(&iss.CAFile),
+		"jwks_refresh":   config.PositiveDuration(&iss.JWKSRefresh),
+		"jwks_cooldown":  config.PositiveDuration(&iss.JWKSCooldown),
+		"jwks_max_stale": config.PositiveDuration(&iss.JWKSMaxStale),
+		"client_id":      config.String(&iss.ClientID),
+		"client_secret":  config.String(&iss.ClientSecret),
+		"introspection":  config.Once(iss.parseIntrospection),
 	})
 }
 
+// parseSubjectClaim parses `subject_claim <name> [<fallback>]`.
 func (i *Issuer) parseSubjectClaim(d *caddyfile.Dispenser) error {
 	args, err := config.Arguments(d, 1, 2, "a claim, and perhaps another for tokens that lack it")
 	if err != nil {
 		return err
 	}
-	if i.SubjectClaim = args[0]; len(args) > 1 {
+	i.SubjectClaim = args[0]
+	if len(args) > 1 {
 		i.SubjectFallback = args[1]
 	}
 	return nil
 }
 
+// parseIntrospection parses `introspection [<url>]` and its optional block.
 func (i *Issuer) parseIntrospection(d *caddyfile.Dispenser) error {
 	i.Introspection = new(Introspection)
 	if d.CountRemainingArgs() > 0 {
@@ -187,19 +202,21 @@ func (i *Issuer) parseIntrospection(d *caddyfile.Dispenser) error {
 	})
 }
 
+// parseUpstreamToken parses `upstream_token <mode>` and its optional block.
 func (h *Handler) parseUpstreamToken(d *caddyfile.Dispenser) error {
-	u := new(UpstreamToken)
-	h.UpstreamToken = u
-	if err := config.String(&u.Mode).Parse(d); err != nil {
+	upstream := new(UpstreamToken)
+	h.UpstreamToken = upstream
+	if err := config.String(&upstream.Mode).Parse(d); err != nil {
 		return err
 	}
-	return config.ParseBlock(d, "upstream_token", u.check, config.Options{
-		"audience": config.String(&u.Audience),
-		"resource": config.String(&u.Resource),
-		"scopes":   config.Strings(&u.Scopes),
+	return config.ParseBlock(d, "upstream_token", upstream.check, config.Options{
+		"audience": config.String(&upstream.Audience),
+		"resource": config.String(&upstream.Resource),
+		"scopes":   config.Strings(&upstream.Scopes),
 	})
 }
 
+// parseDPoP parses `dpop optional|required` and its optional block.
 func (h *Handler) parseDPoP(d *caddyfile.Dispenser) error {
 	h.DPoP = new(DPoP)
 	if err := config.String(&h.DPoP.Mode).Parse(d); err != nil {
@@ -208,53 +225,66 @@ func (h *Handler) parseDPoP(d *caddyfile.Dispenser) error {
 	return config.ParseBlock(d, "dpop", nil, config.Options{"nonce": config.Flag(&h.DPoP.Nonce)})
 }
 
+// parseScopeImplies parses `scope_implies <scope> <scope...>`. Several lines for the same first
+// scope add up.
 func (h *Handler) parseScopeImplies(d *caddyfile.Dispenser) error {
 	args, err := config.Arguments(d, 2, config.Unlimited, "a scope and the scopes that it grants")
 	if err != nil {
 		return err
 	}
+	scope, implied := args[0], args[1:]
+
 	if h.ScopeImplies == nil {
 		h.ScopeImplies = map[string][]string{}
 	}
-	h.ScopeImplies[args[0]] = append(h.ScopeImplies[args[0]], args[1:]...)
+	h.ScopeImplies[scope] = append(h.ScopeImplies[scope], implied...)
 	return nil
 }
 
+// parseMetadata parses `metadata <field> <value...>`, and converts the values to the field's JSON
+// type.
 func (h *Handler) parseMetadata(d *caddyfile.Dispenser) error {
 	args, err := config.Arguments(d, 2, config.Unlimited, "a field and its values")
 	if err != nil {
 		return err
 	}
-	if h.Metadata[args[0]] != nil {
-		return d.Errf("metadata %s is given twice; put all its values on one line", args[0])
+	field, values := args[0], args[1:]
+	if h.Metadata[field] != nil {
+		return d.Errf("metadata %s is given twice; put all its values on one line", field)
 	}
+
 	if h.Metadata == nil {
 		h.Metadata = map[string]json.RawMessage{}
 	}
-	h.Metadata[args[0]], err = metadata.Value(args[0], args[1:])
+	h.Metadata[field], err = metadata.Value(field, values)
 	return config.WrapWithLine(d, err)
 }
 
+// parseClaimHeader parses `claim_header <header> <claim>`. Each header may be given only once.
 func (h *Handler) parseClaimHeader(d *caddyfile.Dispenser) error {
 	args, err := config.Arguments(d, 2, 2, "a header and a claim")
 	if err != nil {
 		return err
 	}
-	if h.ClaimHeaders[args[0]] != "" {
-		return d.Errf("claim_header %s is given twice; keep one", args[0])
+	header, claim := args[0], args[1]
+	if h.ClaimHeaders[header] != "" {
+		return d.Errf("claim_header %s is given twice; keep one", header)
 	}
+
 	if h.ClaimHeaders == nil {
 		h.ClaimHeaders = map[string]string{}
 	}
-	h.ClaimHeaders[args[0]] = args[1]
+	h.ClaimHeaders[header] = claim
 	return nil
 }
 
+// parseMaxBodySize parses `max_body_size <size>`, in which the size may have a unit, as in 16MiB.
 func (h *Handler) parseMaxBodySize(d *caddyfile.Dispenser) error {
 	var text string
 	if err := config.String(&text).Parse(d); err != nil {
 		return err
 	}
+
 	size, err := humanize.ParseBytes(text)
 	if err != nil || size == 0 || size > maxBodySizeLimit {
 		return d.Errf("max_body_size is %q; it must be a size from 1 byte to 1GiB, such as 16MiB", text)
@@ -263,7 +293,7 @@ func (h *Handler) parseMaxBodySize(d *caddyfile.Dispenser) error {
 	return nil
 }
 
-// parsePolicy reads:
+// parsePolicy parses the policy option into h.Policy. Syntax:
 //
 //	policy {
 //		tool|prompt|resource|method <pattern> <requirement>
@@ -276,37 +306,55 @@ func (h *Handler) parseMaxBodySize(d *caddyfile.Dispenser) error {
 //		report_only
 //	}
 func (h *Handler) parsePolicy(d *caddyfile.Dispenser) error {
-	p := new(Policy)
-	h.Policy = p
+	h.Policy = new(Policy)
 	if _, err := config.Arguments(d, 0, 0, "only a block"); err != nil {
 		return err
 	}
-	known := config.Options{"default": config.String(&p.Default), "list": config.String(&p.List), "report_only": config.Flag(&p.ReportOnly)}
-	soFar := policy.New() // finds a hidden rule while its line is known
-	for _, list := range p.ruleLists() {
-		known[string(list.kind)] = config.Repeated(func(d *caddyfile.Dispenser) error {
-			rule := new(Rule)
-			if err := rule.parse(d); err != nil {
-				return err
-			}
-			*list.rules = append(*list.rules, rule)
-			if _, err := rule.addTo(soFar, list.kind); err != nil {
-				return config.WrapWithLine(d, err)
-			}
-			return nil
-		})
+
+	options := config.Options{
+		"default":     config.String(&h.Policy.Default),
+		"list":        config.String(&h.Policy.List),
+		"report_only": config.Flag(&h.Policy.ReportOnly),
 	}
-	return config.ParseBlock(d, "policy", p.checkOptions, known)
+	rulesSoFar := policy.New()
+	for _, list := range h.Policy.ruleLists() {
+		options[string(list.kind)] = ruleOption(list, rulesSoFar)
+	}
+	return config.ParseBlock(d, "policy", h.Policy.checkOptions, options)
 }
 
-// parse reads a pattern, and one requirement on its line or several in a block:
+// ruleOption returns the parser for one kind of rule, which appends each rule to list. The parser
+// also adds the rule to rulesSoFar, so that the error for an invalid rule, or for one that an
+// earlier rule hides, can name its line.
+func ruleOption(list ruleList, rulesSoFar *policy.Policy) config.Option {
+	return config.Repeated(func(d *caddyfile.Dispenser) error {
+		rule := new(Rule)
+		if err := rule.parse(d); err != nil {
+			return err
+		}
+		*list.rules = append(*list.rules, rule)
+
+		_, err := rule.addTo(rulesSoFar, list.kind)
+		return config.WrapWithLine(d, err)
+	})
+}
+
+// parse reads a rule's pattern, followed by one requirement on the same line or by several in a
+// block. A requirement is one of:
 //
-//	public | allow | deny | scopes <scope...> | claim <name> <value...> | claim_like <name> <pattern...> | match { <matchers> }
+//	public
+//	allow
+//	deny
+//	scopes <scope...>
+//	claim <name> <value...>
+//	claim_like <name> <pattern...>
+//	match { <matchers> }
 func (r *Rule) parse(d *caddyfile.Dispenser) error {
 	kind := d.Val()
 	if !d.Args(&r.Pattern) {
 		return d.Errf("%s takes a pattern and a requirement, such as: %s * allow", kind, kind)
 	}
+
 	requirements := config.Options{
 		"public":     config.Flag(&r.Public),
 		"allow":      config.Flag(&r.Allow),
@@ -325,13 +373,16 @@ func (r *Rule) parse(d *caddyfile.Dispenser) error {
 	return config.ParseBlock(d, "a rule", nil, requirements)
 }
 
+// claimsOption returns the parser for a claim or claim_like option, which appends each line to
+// *field.
 func claimsOption(field *[]Claim) config.Option {
 	return config.Repeated(func(d *caddyfile.Dispenser) error {
 		args, err := config.Arguments(d, 2, config.Unlimited, "a name and the values to accept")
-		if err == nil {
-			*field = append(*field, Claim{Name: args[0], Values: args[1:]})
+		if err != nil {
+			return err
 		}
-		return err
+		*field = append(*field, Claim{Name: args[0], Values: args[1:]})
+		return nil
 	})
 }
 

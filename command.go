@@ -1,8 +1,8 @@
 package mcpauth
 
 import (
+	"context"
 	"net/http"
-	"slices"
 
 	"github.com/caddyserver/caddy/v2"
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
@@ -13,30 +13,49 @@ import (
 )
 
 func init() {
-	caddycmd.RegisterCommand(cli.Command(func(block caddy.Module, r *http.Request) cli.Explanation { return block.(*Handler).steps.explain(r) }))
+	caddycmd.RegisterCommand(cli.Command(func(block caddy.Module, r *http.Request) cli.Explanation {
+		return block.(*Handler).steps.explain(r)
+	}))
 }
 
-// explain runs a request through admit itself, and has each step describe what it looked at.
+// explain returns the block's decision on a request for `caddy mcp-auth explain`, and writes no
+// response. It calls admit, as serve does, so the explanation can't differ from the real decision.
+// If the request is admitted, explain rewrites r as the next block would receive it.
 func (s *steps) explain(r *http.Request) cli.Explanation {
-	p := newRequestState(nil, r, &s.responseSettings)
-	a, refused := s.admit(r, p.shared, &p.record)
+	state := newRequestState(nil, r, &s.responseSettings)
+	result, refused := s.admit(r, state)
 	if refused != nil {
-		s.audit.RecordRefusal(r, &p.record, refused)
+		s.audit.RecordRefusal(r, &state.record, refused)
 	} else {
-		s.audit.RecordAdmission(r, &p.record, a.decision.ReportOnlyRefusal)
-		s.forwarder.Prepare(r, &p.shared.original, a.caller, a.session.ID, a.upstreamToken, &p.headerBuffer) // for the next block
+		s.audit.RecordAdmission(r, &state.record, result.decision.ReportOnlyRefusal)
+		s.prepareForUpstream(r, state, &result)
 	}
 
-	verdict := cli.Explanation{Resource: s.block.Resource, Record: &p.record, Refusal: refused, ReportOnlyRefusal: a.decision.ReportOnlyRefusal}
-	var tokenFault *refusal.Reason
-	if refused != nil && a.caller == nil {
-		tokenFault = refused.Reason
+	return cli.Explanation{
+		Resource:          s.block.Resource,
+		Record:            &state.record,
+		Refusal:           refused,
+		ReportOnlyRefusal: result.decision.ReportOnlyRefusal,
+		Stages:            s.describeStages(r.Context(), state, &result, refused),
 	}
-	verdict.Stages = append(s.verifier.tokens.Stages(r.Context(), a.credential, tokenFault), possession.Stage())
-	if unread := s.calls.Stages(a.call); a.caller != nil && unread != nil {
-		verdict.Stages = append(verdict.Stages, unread...)
-	} else if a.caller != nil {
-		verdict.Stages = slices.Concat(verdict.Stages, s.rules.Stages(&p.record.Values, a.decision), s.forwarder.Stages(a.caller))
+}
+
+// describeStages asks each step to describe what it checked, in the order of admit. The list ends
+// after authentication if there is no caller, and after the body if that could not be read.
+func (s *steps) describeStages(ctx context.Context, state *requestState, result *admission, refused *refusal.Refusal) []refusal.Stage {
+	var tokenFailure *refusal.Reason
+	if refused != nil && result.caller == nil {
+		tokenFailure = refused.Reason
 	}
-	return verdict
+	stages := s.verifier.tokens.Stages(ctx, result.credential, tokenFailure)
+	stages = append(stages, possession.Stage())
+	if result.caller == nil {
+		return stages
+	}
+
+	if bodyFailure := s.calls.Stages(result.call); bodyFailure != nil {
+		return append(stages, bodyFailure...)
+	}
+	stages = append(stages, s.rules.Stages(&state.record.Values, result.decision)...)
+	return append(stages, s.forwarder.Stages(result.caller)...)
 }

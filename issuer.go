@@ -18,98 +18,119 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-// Issuer is an authorization server whose tokens are trusted.
+// The defaults of an issuer's options.
+const (
+	defaultJWKSRefresh        = 10 * time.Minute
+	defaultJWKSCooldown       = 5 * time.Second
+	defaultJWKSMaxStale       = 24 * time.Hour
+	defaultIntrospectionCache = 30 * time.Second
+)
+
+// Issuer is an authorization server whose access tokens are trusted.
 type Issuer struct {
-	// The issuer's identifier, exactly as in its tokens' `iss`. Required.
+	// The issuer's identifier, exactly as in the `iss` claim of its tokens. Required.
 	URL string `json:"url,omitempty"`
 
-	// Where its metadata is, if not at a standard place.
+	// The URL of the issuer's metadata. Default: the well-known URLs of RFC 8414 and OpenID Connect.
 	DiscoveryURL string `json:"discovery_url,omitempty"`
 
-	// Where its keys are. Default: as its metadata says.
+	// The URL of the issuer's signing keys. Default: the `jwks_uri` in its metadata.
 	JWKSURL string `json:"jwks_url,omitempty"`
 
-	// A file with its keys, which is read again as a URL would be fetched.
+	// A file with the issuer's signing keys, as a JSON Web Key Set. The file is read again on the
+	// same schedule on which `jwks_url` would be fetched.
 	JWKSFile string `json:"jwks_file,omitempty"`
 
-	// What to list in `authorization_servers`. Default: `url`.
+	// The URL to list for this issuer in the metadata's `authorization_servers`. Default: `url`.
 	Advertise string `json:"advertise,omitempty"`
 
-	// Audiences to accept besides the resource's URL. They match exactly.
+	// Audiences to accept besides the resource's URL. They must match exactly.
 	Audience []string `json:"audience,omitempty"`
 
-	// The claim that holds the audience. Default: `aud`.
+	// The claim that contains the audience. Default: `aud`.
 	AudienceClaim string `json:"audience_claim,omitempty"`
 
-	// The claim that names the caller. Default: `sub`, or else the client ID.
+	// The claim that identifies the caller. Default: `sub`, or else the client ID.
 	SubjectClaim string `json:"subject_claim,omitempty"`
 
-	// The claim that does so where `subject_claim` is absent or empty. Default: such a token is refused.
+	// The claim that identifies the caller when `subject_claim` is absent or empty. Default: such a
+	// token is refused.
 	SubjectFallback string `json:"subject_fallback,omitempty"`
 
-	// The claims whose scopes are united. Default: the first present of `scope`, `scp` and `scopes`.
+	// The claims that contain scopes. A token has the scopes of all these claims. Default: the first
+	// of `scope`, `scp` and `scopes` that is present.
 	ScopeClaims []string `json:"scope_claims,omitempty"`
 
-	// Put before each of a token's scopes that lacks it.
+	// A prefix to add to each of a token's scopes that does not already have it.
 	ScopePrefix string `json:"scope_prefix,omitempty"`
 
 	// The signature algorithms to accept. Default: all of RS*, PS*, ES* and EdDSA.
 	Algorithms []string `json:"algorithms,omitempty"`
 
-	// Accepts only JWTs whose `typ` is `at+jwt` (RFC 9068).
+	// Accepts only JWTs whose `typ` header is `at+jwt` (RFC 9068, section 2.1).
 	RequireATJWT bool `json:"require_at_jwt,omitempty"`
 
-	// A PEM file with more CAs to trust in calls to this issuer.
+	// A PEM file with CA certificates to trust in requests to this issuer, besides the system's.
 	CAFile string `json:"ca_file,omitempty"`
 
 	// The time between routine fetches of the keys. Default: 10m.
 	JWKSRefresh caddy.Duration `json:"jwks_refresh,omitempty"`
 
-	// The least time between fetches. Default: 5s, or `jwks_refresh` if that is less.
+	// The minimum time between any two fetches of the keys. Default: 5s, or `jwks_refresh` if that
+	// is less.
 	JWKSCooldown caddy.Duration `json:"jwks_cooldown,omitempty"`
 
-	// How long after the last good fetch keys still serve while fetches fail. Default: 24h.
+	// How long the keys stay in use after the last successful fetch, while further fetches fail.
+	// Default: 24h.
 	JWKSMaxStale caddy.Duration `json:"jwks_max_stale,omitempty"`
 
-	// The plugin's own client ID at the issuer, for introspection and exchange.
+	// The plugin's own client ID at the issuer, for introspection and token exchange.
 	ClientID string `json:"client_id,omitempty"`
 
-	// The secret that goes with `client_id`.
+	// The client secret that goes with `client_id`.
 	ClientSecret string `json:"client_secret,omitempty"`
 
-	// Asks the issuer about opaque tokens (RFC 7662). At most one issuer of a handler has it.
+	// Verifies opaque tokens by sending them to the issuer (RFC 7662). At most one issuer of a
+	// handler may have this option.
 	Introspection *Introspection `json:"introspection,omitempty"`
 }
 
-// Introspection configures look-ups of tokens at their issuer.
+// Introspection configures token introspection (RFC 7662), in which the issuer says whether an
+// access token is active.
 type Introspection struct {
-	// The endpoint. Default: as the issuer's metadata says.
+	// The introspection endpoint. Default: the one in the issuer's metadata.
 	URL string `json:"url,omitempty"`
 
-	// Looks JWTs up too, so that revoking one counts.
+	// Introspects JWTs as well as opaque tokens, so that a revoked JWT is refused.
 	Always bool `json:"always,omitempty"`
 
-	// How long an answer is used, and so how far a revocation can lag. Default: 30s.
+	// How long a response is cached, and so how long a revoked token can still work. Default: 30s.
 	Cache *caddy.Duration `json:"cache,omitempty"`
 }
 
+// checkOptions validates the options that are set. The Caddyfile parser calls it after each line of
+// the issuer's block, so it must not fail for an option that is still to come.
 func (i *Issuer) checkOptions() error {
-	err := cmp.Or(
+	err := firstError(
 		config.CheckURL("issuer", i.URL, weburl.ParseIdentifier),
 		config.CheckURL("discovery_url", i.DiscoveryURL, weburl.Parse),
 		config.CheckURL("jwks_url", i.JWKSURL, weburl.Parse),
 		config.CheckURL("advertise", i.Advertise, weburl.ParseIdentifier),
-		config.CheckScopes("scope_prefix", []string{cmp.Or(i.ScopePrefix, "none")}),
+		i.checkScopePrefix(),
 		config.CheckLiteral("audience_claim", i.AudienceClaim),
 		config.CheckLiteral("subject_claim", i.SubjectClaim, i.SubjectFallback),
 		config.CheckLiteral("scope_claims", i.ScopeClaims...),
 	)
-	for _, algorithm := range i.Algorithms {
-		err = cmp.Or(err, config.CheckChoice("a value of algorithms", algorithm, token.Algorithms...))
-	}
-	switch {
-	case err != nil:
+	if err != nil {
 		return err
+	}
+	for _, algorithm := range i.Algorithms {
+		if err := config.CheckChoice("a value of algorithms", algorithm, token.Algorithms...); err != nil {
+			return err
+		}
+	}
+
+	switch {
 	case i.JWKSURL != "" && i.JWKSFile != "":
 		return errors.New("jwks_url and jwks_file are both set; keep one")
 	case slices.Contains(i.Audience, ""), slices.Contains(i.ScopeClaims, ""):
@@ -118,44 +139,69 @@ func (i *Issuer) checkOptions() error {
 		return errors.New("subject_fallback needs subject_claim")
 	case i.JWKSRefresh < 0, i.JWKSCooldown < 0, i.JWKSMaxStale < 0:
 		return errors.New("jwks_refresh, jwks_cooldown and jwks_max_stale must be more than 0")
-	case i.Introspection == nil:
+	}
+
+	if i.Introspection == nil {
 		return nil
-	case config.DurationOr(i.Introspection.Cache, 0) < 0:
+	}
+	if config.DurationOr(i.Introspection.Cache, 0) < 0 {
 		return errors.New("introspection's cache must not be negative")
 	}
 	return config.CheckURL("introspection", i.Introspection.URL, weburl.Parse)
 }
 
+// checkScopePrefix checks that scope_prefix, if set, has only characters that are valid in a scope.
+func (i *Issuer) checkScopePrefix() error {
+	if i.ScopePrefix == "" {
+		return nil
+	}
+	return config.CheckScopes("scope_prefix", []string{i.ScopePrefix})
+}
+
+// checkComplete returns an error if the issuer lacks client credentials that its other options
+// need. It can run only after the issuer's whole block has been read.
 func (i *Issuer) checkComplete() error {
-	switch {
-	case (i.ClientID == "") != (i.ClientSecret == ""):
+	hasClientID := i.ClientID != ""
+	hasClientSecret := i.ClientSecret != ""
+	if hasClientID != hasClientSecret {
 		return fmt.Errorf("issuer %s has only one of client_id and client_secret; set both", i.URL)
-	case i.Introspection != nil && i.Introspection.URL == "" && i.ClientID == "":
-		return fmt.Errorf("introspection needs client_id and client_secret in issuer %s, or the URL of an endpoint that takes none", i.URL)
+	}
+	if i.Introspection != nil && i.Introspection.URL == "" && !hasClientID {
+		return fmt.Errorf("introspection needs client_id and client_secret in issuer %s, "+
+			"or the URL of an endpoint that takes none", i.URL)
 	}
 	return nil
 }
 
-// resolved returns a copy with its placeholders resolved.
-func (i *Issuer) resolved(r *config.Resolver) *Issuer {
-	c := *i
-	r.Resolve("issuer", &c.URL)
-	r.Resolve("discovery_url", &c.DiscoveryURL)
-	r.Resolve("jwks_url", &c.JWKSURL)
-	r.Resolve("jwks_file", &c.JWKSFile)
-	r.Resolve("advertise", &c.Advertise)
-	r.ResolveAll("audience", &c.Audience)
-	r.Resolve("ca_file", &c.CAFile)
-	r.Resolve("client_id", &c.ClientID)
-	r.Resolve("client_secret", &c.ClientSecret)
-	if c.Introspection != nil {
-		c.Introspection = new(*c.Introspection)
-		r.Resolve("introspection", &c.Introspection.URL)
-	}
-	return &c
+// hasRemoteOptions reports whether an option is set that says how to reach the issuer or its keys.
+// A local issuer is called in the process, so none of those options would have any effect on it.
+func (i *Issuer) hasRemoteOptions() bool {
+	hasKeyOptions := i.DiscoveryURL != "" || i.JWKSURL != "" || i.JWKSFile != ""
+	return hasKeyOptions || i.CAFile != "" || i.ClientID != "" || i.Introspection != nil
 }
 
-// acquireLease also reads the files, so that a wrong one stops the load.
+// resolved returns a copy of the issuer with its {env.*} and {file.*} placeholders resolved. The
+// resolver records any error.
+func (i *Issuer) resolved(resolver *config.Resolver) *Issuer {
+	clone := *i
+	resolver.Resolve("issuer", &clone.URL)
+	resolver.Resolve("discovery_url", &clone.DiscoveryURL)
+	resolver.Resolve("jwks_url", &clone.JWKSURL)
+	resolver.Resolve("jwks_file", &clone.JWKSFile)
+	resolver.Resolve("advertise", &clone.Advertise)
+	resolver.ResolveAll("audience", &clone.Audience)
+	resolver.Resolve("ca_file", &clone.CAFile)
+	resolver.Resolve("client_id", &clone.ClientID)
+	resolver.Resolve("client_secret", &clone.ClientSecret)
+	if i.Introspection != nil {
+		clone.Introspection = new(*i.Introspection)
+		resolver.Resolve("introspection", &clone.Introspection.URL)
+	}
+	return &clone
+}
+
+// acquireLease returns a lease on this issuer from the process's issuer pool. It reads jwks_file
+// and ca_file at once, so that an unusable file stops the config from loading.
 func (i *Issuer) acquireLease() (*issuerpool.Lease, error) {
 	if i.JWKSFile != "" {
 		if _, err := issuer.ReadKeySet(i.JWKSFile); err != nil {
@@ -165,43 +211,67 @@ func (i *Issuer) acquireLease() (*issuerpool.Lease, error) {
 	return issuerpool.Acquire(i.CAFile, i.keySettings(), i.clientSettings())
 }
 
+// wrapError prefixes err with the issuer's URL.
 func (i *Issuer) wrapError(err error) error { return fmt.Errorf("issuer %s: %w", i.URL, err) }
 
+// keySettings returns where and how often to fetch the issuer's keys, with the defaults applied.
 func (i *Issuer) keySettings() issuer.Settings {
-	s := issuer.Settings{
-		URL: i.URL, DiscoveryURL: i.DiscoveryURL, JWKSURL: i.JWKSURL, JWKSFile: i.JWKSFile,
-		Refresh:  cmp.Or(time.Duration(i.JWKSRefresh), 10*time.Minute),
-		MaxStale: cmp.Or(time.Duration(i.JWKSMaxStale), 24*time.Hour),
+	refresh := cmp.Or(time.Duration(i.JWKSRefresh), defaultJWKSRefresh)
+	return issuer.Settings{
+		URL:          i.URL,
+		DiscoveryURL: i.DiscoveryURL,
+		JWKSURL:      i.JWKSURL,
+		JWKSFile:     i.JWKSFile,
+		Refresh:      refresh,
+		Cooldown:     cmp.Or(time.Duration(i.JWKSCooldown), min(defaultJWKSCooldown, refresh)),
+		MaxStale:     cmp.Or(time.Duration(i.JWKSMaxStale), defaultJWKSMaxStale),
 	}
-	s.Cooldown = cmp.Or(time.Duration(i.JWKSCooldown), min(5*time.Second, s.Refresh))
-	return s
 }
 
-// clientSettings returns nil if the issuer is only asked for its keys.
+// clientSettings returns the settings for introspection and token exchange. It returns nil if the
+// plugin only fetches keys from this issuer.
 func (i *Issuer) clientSettings() *issuer.ClientSettings {
 	if i.ClientID == "" && i.Introspection == nil {
 		return nil
 	}
-	s := &issuer.ClientSettings{ID: i.ClientID, Secret: i.ClientSecret}
+
+	settings := &issuer.ClientSettings{ID: i.ClientID, Secret: i.ClientSecret}
 	if i.Introspection != nil {
-		s.IntrospectionURL, s.IntrospectionCache = i.Introspection.URL, config.DurationOr(i.Introspection.Cache, 30*time.Second)
+		settings.IntrospectionURL = i.Introspection.URL
+		settings.IntrospectionCache = config.DurationOr(i.Introspection.Cache, defaultIntrospectionCache)
 	}
-	return s
+	return settings
 }
 
-// tokenCheckSettings returns what the checks on a token need of the issuer, which has either a lease or a sibling.
-func (i *Issuer) tokenCheckSettings(lease *issuerpool.Lease, own localissuer.Issuer) *tokencheck.Issuer {
-	t := &tokencheck.Issuer{
-		URL: i.URL, Verifier: own, Local: own, Algorithms: i.Algorithms, RequireATJWT: i.RequireATJWT,
-		IntrospectOpaque: i.Introspection != nil, IntrospectJWTs: i.Introspection != nil && i.Introspection.Always,
-		Audience: i.Audience, AudienceClaim: cmp.Or(i.AudienceClaim, "aud"), ScopeClaims: i.ScopeClaims, ScopePrefix: i.ScopePrefix,
-		SubjectClaims: slices.DeleteFunc([]string{i.SubjectClaim, i.SubjectFallback}, func(name string) bool { return name == "" }),
+// tokenCheckSettings returns the settings with which this issuer's access tokens are verified, with
+// the defaults applied. Exactly one of lease and local is non-nil, and that one verifies
+// signatures.
+func (i *Issuer) tokenCheckSettings(lease *issuerpool.Lease, local localissuer.Issuer) *tokencheck.Issuer {
+	settings := &tokencheck.Issuer{
+		URL:              i.URL,
+		Algorithms:       i.Algorithms,
+		RequireATJWT:     i.RequireATJWT,
+		IntrospectOpaque: i.Introspection != nil,
+		IntrospectJWTs:   i.Introspection != nil && i.Introspection.Always,
+		Audience:         i.Audience,
+		AudienceClaim:    cmp.Or(i.AudienceClaim, "aud"),
+		ScopeClaims:      i.ScopeClaims,
+		ScopePrefix:      i.ScopePrefix,
 	}
-	if own == nil {
-		t.Verifier, t.Client = lease.Issuer, lease.Client
+	if len(settings.Algorithms) == 0 {
+		settings.Algorithms = token.Algorithms
 	}
-	if len(t.Algorithms) == 0 {
-		t.Algorithms = token.Algorithms
+	settings.SubjectClaims = slices.DeleteFunc(
+		[]string{i.SubjectClaim, i.SubjectFallback},
+		func(name string) bool { return name == "" },
+	)
+
+	if local != nil {
+		settings.Verifier = local
+		settings.Local = local
+	} else {
+		settings.Verifier = lease.Issuer
+		settings.Client = lease.Client
 	}
-	return t
+	return settings
 }

@@ -23,10 +23,10 @@ func init() {
 	httpcaddyfile.RegisterDirectiveOrder("mcp_auth_metadata", httpcaddyfile.Before, "redir")
 }
 
-// MetadataHandler serves the RFC 9728 metadata of every `mcp_auth` handler in its
-// site, and passes all other requests on. A site needs it when those handlers are
-// in routes that `/.well-known/oauth-protected-resource` does not reach. It also
-// refuses a path that could get around one of them.
+// MetadataHandler serves the protected resource metadata (RFC 9728) of every `mcp_auth` handler in
+// its site, and passes other requests to the next handler. A site needs it when its `mcp_auth`
+// handlers are in routes that `/.well-known/oauth-protected-resource` does not reach. It also
+// refuses a request whose path is ambiguous in a way that could bypass one of those handlers.
 type MetadataHandler struct {
 	routes           *routes.Table
 	metadata         metadata.Documents
@@ -41,13 +41,17 @@ func (*MetadataHandler) CaddyModule() caddy.ModuleInfo {
 	}
 }
 
-// Provision implements caddy.Provisioner.
+// Provision connects the handler to its server's routes and to the config's metadata documents.
+// Blocks that are provisioned later add to the same documents.
 func (m *MetadataHandler) Provision(ctx caddy.Context) error {
-	a, err := loadApp(ctx)
+	sharedApp, err := loadApp(ctx)
 	if err != nil {
 		return err
 	}
-	m.routes, m.metadata, m.responseSettings.Audit = a.servers.TableFor(ctx), a.metadata, audit.NewWithoutResource(ctx.Logger())
+
+	m.routes = sharedApp.servers.TableFor(ctx)
+	m.metadata = sharedApp.metadata
+	m.responseSettings.Audit = audit.NewWithoutResource(ctx.Logger())
 	return nil
 }
 
@@ -55,7 +59,7 @@ func (m *MetadataHandler) Provision(ctx caddy.Context) error {
 //
 //	mcp_auth_metadata
 func (*MetadataHandler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	d.Next() // the directive's name
+	d.Next() // Skip the directive's name.
 	if d.Next() {
 		return d.Err("mcp_auth_metadata takes no options; it serves the metadata of the site's mcp_auth blocks")
 	}
@@ -66,9 +70,10 @@ func (*MetadataHandler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 func (m *MetadataHandler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	path, err := m.routes.CheckPath(r)
 	if err != nil {
-		newRequestState(w, r, &m.responseSettings).writer.Refuse(routes.AmbiguousPath.WithError(err))
+		refuseAmbiguousPath(w, r, &m.responseSettings, err)
 		return nil
 	}
+
 	if m.metadata.Serve(w, r, path, m.routes, nil) == metadata.Served {
 		return nil
 	}

@@ -1,8 +1,13 @@
 // Package mcpauth is a Caddy module that makes any MCP server an OAuth resource server.
+//
+// A Caddy build imports it for the handlers `mcp_auth` and `mcp_auth_metadata` and the command
+// `caddy mcp-auth`. It also brings in `mcp_login`, the optional authorization server.
+//
+// The exported types are the config. Provision turns the config of each `mcp_auth` block into a
+// list of steps, and every request runs through those steps in serve and admit, in module.go.
 package mcpauth
 
 import (
-	"cmp"
 	"encoding/json"
 	"fmt"
 	"net/http"
@@ -28,82 +33,90 @@ func init() {
 	caddy.RegisterModule(new(Handler))
 }
 
-// Handler admits only requests whose OAuth access token is good for one MCP
-// server, and tells the next handler who is calling. It also sends the
-// challenge that starts a login, and serves the site's RFC 9728 metadata.
+// Handler admits only requests whose OAuth access token is valid for one MCP server, and tells
+// the next handler who is calling. It also sends the challenge that starts a login, and serves
+// the site's protected resource metadata (RFC 9728).
 //
 // It sets these placeholders:
 //
 // Placeholder | Description
 // ------------|-------------
-// `{http.auth.user.id}` | The subject
+// `{http.auth.user.id}` | The same as `{http.mcp_auth.subject}`
 // `{http.mcp_auth.issuer}` | The token's issuer, or `api_key`
-// `{http.mcp_auth.subject}` | Its `sub`, or else its client ID; or its `subject_claim`; or a key's name
-// `{http.mcp_auth.client_id}` | Its client ID
-// `{http.mcp_auth.scopes}` | Its scopes, implied ones included, separated by spaces
-// `{http.mcp_auth.claims.*}` | A claim
+// `{http.mcp_auth.subject}` | The token's `sub` or else its client ID; or its `subject_claim`; or an API key's name
+// `{http.mcp_auth.client_id}` | The token's client ID
+// `{http.mcp_auth.scopes}` | The token's scopes, implied ones included, separated by spaces
+// `{http.mcp_auth.claims.*}` | A claim of the token
 // `{http.mcp_auth.reason}` | The reason code of the decision
 // `{http.mcp_auth.method}` | Under a policy, the JSON-RPC method
 // `{http.mcp_auth.name}` | Under a policy, the tool, prompt or resource
 // `{http.mcp_auth.arguments.*}` | Under a policy, an argument of the tool or prompt
 //
-// `{env.*}` and `{file.*}` work in URLs, paths and secrets, and are resolved at load.
+// `{env.*}` and `{file.*}` work in URLs, paths and secrets, and are resolved when the config loads.
 type Handler struct {
-	// The MCP server's public URL, as users type it. Tokens must name it as their audience. Required.
+	// The MCP server's public URL, as users type it. Access tokens must name this URL as their
+	// audience. Required.
 	Resource string `json:"resource,omitempty"`
 
-	// The authorization servers whose tokens count. Clients log in at the first. Required, unless there are `api_keys`.
+	// The authorization servers whose access tokens are accepted. Clients log in at the first one.
+	// Required, unless there are `api_keys`.
 	Issuers []*Issuer `json:"issuers,omitempty"`
 
-	// Keys for callers that can't log in. Each passes the same checks as a token.
+	// Keys for callers that can't log in. A key must pass the same scope, claim and policy checks
+	// as an access token.
 	APIKeys []*APIKey `json:"api_keys,omitempty"`
 
-	// The scopes that every token needs.
+	// The scopes that every access token must have.
 	Scopes []string `json:"scopes,omitempty"`
 
-	// The scopes that clients are told to ask for. Default: `scopes`.
+	// The scopes that clients are told to request. Default: `scopes`.
 	ScopesSupported []string `json:"scopes_supported,omitempty"`
 
-	// For each scope, the scopes that it grants as well. Transitive.
+	// For each scope, the other scopes that it grants. The relation is transitive.
 	ScopeImplies map[string][]string `json:"scope_implies,omitempty"`
 
-	// The claims that every token needs.
+	// The claims that every access token must have.
 	Claims []Claim `json:"claims,omitempty"`
 
-	// More such claims, whose values are patterns. `*` matches any run of characters.
+	// Like `claims`, but each value is a pattern in which `*` matches any run of characters.
 	ClaimsLike []Claim `json:"claims_like,omitempty"`
 
-	// The allowance for clock skew in `exp` and `nbf`. Default: 30s.
+	// The allowance for clock skew when `exp` and `nbf` are checked. Default: 30s.
 	Leeway *caddy.Duration `json:"leeway,omitempty"`
 
-	// The browser origins that may call, besides the resource's own, or `*`. One may have `*` in its host or as its port.
+	// The browser origins that may call the server, besides the resource's own, or `*` for all.
+	// An origin may have `*` in its host or as its port.
 	AllowOrigins []string `json:"allow_origins,omitempty"`
 
-	// More RFC 9728 fields for the metadata, such as `resource_name`.
+	// Extra fields for the protected resource metadata (RFC 9728, section 2), such as
+	// `resource_name`.
 	Metadata map[string]json.RawMessage `json:"metadata,omitempty"`
 
-	// For each request header to set, the claim that it carries.
+	// Request headers to set for the upstream. Each key is a header's name, and its value names
+	// the claim that the header carries.
 	ClaimHeaders map[string]string `json:"claim_headers,omitempty"`
 
 	// Which token the upstream gets. Default: none.
 	UpstreamToken *UpstreamToken `json:"upstream_token,omitempty"`
 
-	// Accepts or requires DPoP-bound tokens. Default: they are refused.
+	// Accepts or requires DPoP-bound access tokens. Default: they are refused.
 	DPoP *DPoP `json:"dpop,omitempty"`
 
-	// Whether a session ID works only for the user who began it: `on` (default) or `off`.
+	// Whether a session ID works only for the user who began the session: `on` (default) or `off`.
 	SessionBinding string `json:"session_binding,omitempty"`
 
-	// Ends a listening stream when its token expires.
+	// Ends a GET stream or a `subscriptions/listen` stream when its access token expires.
 	EndStreamsAtExpiry bool `json:"end_streams_at_expiry,omitempty"`
 
-	// Seals session IDs and DPoP nonces. Default: generated, and kept in Caddy's storage.
+	// The secret that protects session IDs and DPoP nonces. Default: one is generated, and kept in
+	// Caddy's storage.
 	Secret string `json:"secret,omitempty"`
 
-	// The largest request body, in bytes. Bodies are read only under a policy. Default: 16 MiB.
+	// The largest request body to accept, in bytes. Bodies are read only under a policy.
+	// Default: 16 MiB.
 	MaxBodySize int64 `json:"max_body_size,omitempty"`
 
-	// Rules for single tools, prompts, resources and methods.
+	// Rules for individual tools, prompts, resources and methods.
 	Policy *Policy `json:"policy,omitempty"`
 
 	steps *steps
@@ -117,20 +130,24 @@ func (*Handler) CaddyModule() caddy.ModuleInfo {
 	}
 }
 
-// Provision checks the config and sets the handler up. It needs no network.
+// Provision validates the config and builds the steps that requests run through. It does not use
+// the network, so a config loads while its issuers are down.
 func (h *Handler) Provision(ctx caddy.Context) error {
 	resolved, err := h.resolved()
-	if err == nil {
-		h.steps = &steps{block: &routes.Block{Handler: h, Resource: resolved.Resource}}
-		err = resolved.buildSteps(ctx, h.steps)
-	}
 	if err != nil {
+		return fmt.Errorf("mcp_auth %s: %w", resolved.Resource, err)
+	}
+
+	// Assign the steps first, so that Cleanup can release whatever a failed build has acquired.
+	h.steps = &steps{block: &routes.Block{Handler: h, Resource: resolved.Resource}}
+	if err := resolved.buildSteps(ctx, h.steps); err != nil {
 		return fmt.Errorf("mcp_auth %s: %w", resolved.Resource, err)
 	}
 	return nil
 }
 
-// Cleanup lets go of what the handler shares with others. Requests under way can still finish.
+// Cleanup releases the issuers and metrics that the handler shares with other handlers. Requests
+// in progress can still finish.
 func (h *Handler) Cleanup() error { return h.steps.release() }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
@@ -138,62 +155,89 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	return h.steps.serve(w, r, next)
 }
 
-// MarshalLogObject is all that Caddy's trace log gets. It would otherwise write out every field, secrets too.
+// MarshalLogObject logs only the resource. Without this method, Caddy's trace log would write out
+// every field of the handler, secrets included.
 func (h *Handler) MarshalLogObject(enc zapcore.ObjectEncoder) error {
 	enc.AddString("resource", h.Resource)
 	return nil
 }
 
-// steps are what a Handler's config is turned into at load. A request sees nothing else of it.
+// steps is the runtime form of one mcp_auth block, which Provision builds from the Handler's
+// config. Requests use only the steps, and never read the config.
 type steps struct {
-	routes           *routes.Table
-	block            *routes.Block
-	metadata         metadata.Documents
-	origins          *cors.Origins
-	verifier         *verifier
-	calls            *call.Reader
-	sessions         *session.Binder
+	// routes is the route table of the block's server, and block is this block's entry in it.
+	routes *routes.Table
+	block  *routes.Block
+
+	// metadata has the protected resource metadata of every block in the config.
+	metadata metadata.Documents
+
+	origins  *cors.Origins
+	verifier *verifier
+
+	// calls reads request bodies. It is nil without a policy, and then reads nothing.
+	calls *call.Reader
+
+	// sessions is nil under `session_binding off`, and then leaves session IDs as they are.
+	sessions *session.Binder
+
 	rules            *authorize.Rules
 	forwarder        *forward.Forwarder
 	responseSettings response.Settings
 	audit            *audit.Log
-	leases           []*issuerpool.Lease // for each issuer; nil for a sibling
+
+	// leases has an entry for each of Handler.Issuers. The entry of a local issuer is nil.
+	leases []*issuerpool.Lease
 }
 
+// serve handles one request. It responds itself to a metadata request, a CORS preflight and any
+// request that it refuses. It passes an admitted request to next, with the caller's identity in
+// its headers. A refusal is written as a response, so a returned error always comes from serving
+// the request through next.
 func (s *steps) serve(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	path, err := s.routes.CheckPath(r)
 	if err != nil {
-		newRequestState(w, r, &s.responseSettings).writer.Refuse(routes.AmbiguousPath.WithError(err))
+		refuseAmbiguousPath(w, r, &s.responseSettings, err)
 		return nil
 	}
+
 	switch s.metadata.Serve(w, r, path, s.routes, s.block) {
 	case metadata.Served:
 		return nil
 	case metadata.ForOtherRoute:
+		// This is the only request that passes unchecked. Its route leads to no guarded upstream.
 		s.forwarder.Scrub(r)
 		return next.ServeHTTP(w, r)
 	}
 
-	p := newRequestState(w, r, &s.responseSettings)
-	origin, refused := s.origins.Check(p.shared.original.Origin)
+	state := newRequestState(w, r, &s.responseSettings)
+
+	origin, refused := s.origins.Check(state.shared.original.Origin)
 	if refused != nil {
-		p.writer.Refuse(refused)
+		state.writer.Refuse(refused)
 		return nil
 	}
-	if p.writer.AllowOrigin(origin); origin.ServePreflight(&p.writer, r) {
+	state.writer.AllowOrigin(origin)
+	if origin.ServePreflight(&state.writer, r) {
 		return nil
 	}
-	a, refused := s.admit(r, p.shared, &p.record)
-	if p.writer.Nonce, p.writer.Call = a.nonce, a.call; refused != nil {
-		p.writer.Refuse(refused)
+
+	result, refused := s.admit(r, state)
+	// A refusal needs these too: it hands out the DPoP nonce and repeats the JSON-RPC ID.
+	state.writer.Nonce = result.nonce
+	state.writer.Call = result.call
+	if refused != nil {
+		state.writer.Refuse(refused)
 		return nil
 	}
-	s.audit.RecordAdmission(r, &p.record, a.decision.ReportOnlyRefusal)
-	s.forwarder.Prepare(r, &p.shared.original, a.caller, a.session.ID, a.upstreamToken, &p.headerBuffer)
-	return p.serveNext(r, next, &a)
+
+	s.audit.RecordAdmission(r, &state.record, result.decision.ReportOnlyRefusal)
+	s.prepareForUpstream(r, state, &result)
+	return state.serveNext(r, next, &result)
 }
 
-// admission is what the checks have found, up to the first that refused.
+// admission is what admit found out about a request. After a refusal, the fields of the checks
+// that did not run are zero.
 type admission struct {
 	authentication
 	call          call.Call
@@ -202,42 +246,85 @@ type admission struct {
 	upstreamToken forward.Token
 }
 
-// admit makes every check on who is calling and what they ask for, and keeps the record up to date.
-func (s *steps) admit(r *http.Request, c *sharedState, record *audit.Record) (a admission, refused *refusal.Refusal) {
-	if a.authentication, refused = s.verifier.authenticate(r, &c.original); refused != nil {
+// admit decides whether a request may reach the upstream, and returns a nil refusal if it may. It
+// authenticates the caller, reads the body, opens the session, applies the rules and gets the
+// upstream's token. It notes its findings in state.record, for the logs and the placeholders.
+func (s *steps) admit(r *http.Request, state *requestState) (result admission, refused *refusal.Refusal) {
+	result.authentication, refused = s.verifier.authenticate(r, &state.shared.original)
+	if refused != nil {
 		if refused.Status == http.StatusUnauthorized {
-			refused.RequiredScopes = s.scopesForChallenge(r, c, record)
+			refused.RequiredScopes = s.scopesForChallenge(r, state)
 		}
-		return a, refused
+		return result, refused
 	}
-	record.Identity = a.caller
-	a.call, refused = s.calls.Read(&c.latest.writer, r, a.caller)
-	if record.SetMessages(a.call.Messages, a.call.Last); refused != nil {
-		return a, refused
+	state.record.Identity = result.caller
+
+	result.call, refused = s.calls.Read(&state.writer, r, result.caller)
+	state.record.SetMessages(result.call.Messages, result.call.Last)
+	if refused != nil {
+		return result, refused
 	}
-	// The rules need to know of a public session. A lost one is told only to a caller whom they admit.
-	var lost *refusal.Refusal
-	a.session, lost = c.openSession(s.sessions, a.caller)
-	a.decision, refused = s.rules.Decide(authorize.Request{
-		HTTP: r, Original: &c.original, Identity: a.caller, Call: a.call, AnonymousSession: a.session.Anonymous, Values: &record.Values,
+
+	// Open the session first, because the rules depend on whether it is anonymous. Report an invalid
+	// session only after the rules pass, so that a refused caller learns nothing about it.
+	var invalidSession *refusal.Refusal
+	result.session, invalidSession = state.shared.openSession(s.sessions, result.caller)
+
+	result.decision, refused = s.rules.Decide(authorize.Request{
+		HTTP:             r,
+		Original:         &state.shared.original,
+		Identity:         result.caller,
+		Call:             result.call,
+		AnonymousSession: result.session.Anonymous,
+		Values:           &state.record.Values,
 	})
-	if record.Rule = a.decision.Rule; refused != nil || lost != nil {
-		return a, cmp.Or(refused, lost)
+	state.record.Rule = result.decision.Rule
+	if refused != nil {
+		return result, refused
 	}
-	if a.upstreamToken, refused = s.forwarder.TokenFor(r, a.credential, a.caller); refused != nil {
-		refused.RequiredScopes = a.decision.RequiredScopes
+	if invalidSession != nil {
+		return result, invalidSession
 	}
-	return a, refused
+
+	result.upstreamToken, refused = s.forwarder.TokenFor(r, result.credential, result.caller)
+	if refused != nil {
+		refused.RequiredScopes = result.decision.RequiredScopes
+		return result, refused
+	}
+	return result, nil
 }
 
-// scopesForChallenge lets the login that a 401 starts ask for all that the request needs.
-func (s *steps) scopesForChallenge(r *http.Request, c *sharedState, record *audit.Record) []string {
-	asked, unread := s.calls.Read(&c.latest.writer, r, nil)
-	if record.SetMessages(asked.Messages, asked.Last); asked.Messages == nil || unread != nil {
-		return nil // a body that can't be read adds nothing, and the 401 stands
+// scopesForChallenge returns the scopes that the policy requires of a request that failed
+// authentication. The 401 names them, so that the login it starts requests all the scopes that the
+// client needs. The result is nil if there is no policy or the body can't be read.
+func (s *steps) scopesForChallenge(r *http.Request, state *requestState) []string {
+	body, refused := s.calls.Read(&state.writer, r, nil)
+	state.record.SetMessages(body.Messages, body.Last)
+	if body.Messages == nil || refused != nil {
+		return nil // The caller gets the 401, whatever is wrong with the body.
 	}
-	binding, _ := c.openSession(s.sessions, nil)
-	return s.rules.RequiredScopes(authorize.Request{HTTP: r, Original: &c.original, Call: asked, AnonymousSession: binding.Anonymous, Values: &record.Values})
+
+	binding, _ := state.shared.openSession(s.sessions, nil)
+	return s.rules.RequiredScopes(authorize.Request{
+		HTTP:             r,
+		Original:         &state.shared.original,
+		Call:             body,
+		AnonymousSession: binding.Anonymous,
+		Values:           &state.record.Values,
+	})
+}
+
+// prepareForUpstream rewrites the headers of an admitted request. It removes the client's
+// credentials, and sets the caller's identity and the upstream's own session ID and token.
+func (s *steps) prepareForUpstream(r *http.Request, state *requestState, result *admission) {
+	s.forwarder.Prepare(r, &state.shared.original, result.caller, result.session.ID, result.upstreamToken, &state.headerBuffer)
+}
+
+// refuseAmbiguousPath logs and writes the refusal of a request whose path Caddy and an upstream
+// could interpret differently. err is the error from routes.Table.CheckPath.
+func refuseAmbiguousPath(w http.ResponseWriter, r *http.Request, settings *response.Settings, err error) {
+	state := newRequestState(w, r, settings)
+	state.writer.Refuse(routes.AmbiguousPath.WithError(err))
 }
 
 // Interface guards

@@ -14,8 +14,9 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/policy"
 )
 
-// Policy has rules that add to the handler's `scopes` and `claims`. The first
-// rule of a kind whose pattern matches decides.
+// Policy has rules for individual tools, prompts, resources and methods. The rules apply in
+// addition to the handler's `scopes` and `claims`. Among the rules of one kind, the first whose
+// pattern matches decides.
 type Policy struct {
 	// Rules for tools, by name.
 	Tools []*Rule `json:"tools,omitempty"`
@@ -26,54 +27,67 @@ type Policy struct {
 	// Rules for resources, by URI.
 	Resources []*Rule `json:"resources,omitempty"`
 
-	// Rules for JSON-RPC methods. A request must pass both these and its name's rule.
+	// Rules for JSON-RPC methods. A request must pass both the rule for its method and the rule for
+	// the tool, prompt or resource that it names.
 	Methods []*Rule `json:"methods,omitempty"`
 
-	// For tools, prompts and resources that no rule names: `allow` (default) or `deny`.
+	// The decision for tools, prompts and resources that no rule matches: `allow` (default) or `deny`.
 	Default string `json:"default,omitempty"`
 
-	// What lists show: `reachable` (default) keeps what a login or more scope
-	// would unlock, `usable` hides that too, and `all` hides nothing.
+	// What list responses show. `reachable` (default) shows what the caller can use, or could use
+	// after a login or with more scopes. `usable` shows only what the caller can use now. `all` hides
+	// nothing.
 	List string `json:"list,omitempty"`
 
-	// Logs and counts what the rules would refuse or hide, and lets it through. A token is still needed.
+	// Logs and counts what the rules would refuse or hide, but allows it. A valid access token is
+	// still required.
 	ReportOnly bool `json:"report_only,omitempty"`
 }
 
-// Rule says what it takes to use the names that match a pattern. All that it sets must hold.
+// Rule sets the requirements for using the tools, prompts, resources or methods whose names match a
+// pattern. A request must meet all of the rule's requirements.
 type Rule struct {
-	// The names that the rule is for. `*` matches any run of characters.
+	// The names that the rule applies to. `*` matches any run of characters.
 	Pattern string `json:"pattern,omitempty"`
 
-	// Needs no token.
+	// Allows callers without an access token.
 	Public bool `json:"public,omitempty"`
 
-	// Needs a token, and nothing more.
+	// Requires an access token, and nothing more.
 	Allow bool `json:"allow,omitempty"`
 
 	// Refuses everyone.
 	Deny bool `json:"deny,omitempty"`
 
-	// The scopes that the token needs.
+	// The scopes that the access token must have.
 	Scopes []string `json:"scopes,omitempty"`
 
-	// The claims that the token needs.
+	// The claims that the access token must have.
 	Claims []Claim `json:"claims,omitempty"`
 
-	// More such claims, whose values are patterns. `*` matches any run of characters.
+	// Like `claims`, but each value is a pattern in which `*` matches any run of characters.
 	ClaimsLike []Claim `json:"claims_like,omitempty"`
 
-	// Request matchers that must all match. One that fails, or reads an absent claim or argument, refuses.
+	// Request matchers that must all match. The request is also refused if a matcher returns an
+	// error, or reads a claim or argument that is absent.
 	MatchRaw caddy.ModuleMap `json:"match,omitempty" caddy:"namespace=http.matchers"`
 }
 
+// ruleList pairs a kind of rule with the Policy field that stores the rules of that kind. rules is
+// a pointer so that the Caddyfile parser can append to the field.
 type ruleList struct {
 	kind  message.Kind
 	rules *[]*Rule
 }
 
+// ruleLists returns the policy's four lists of rules, so that code can treat all kinds alike.
 func (p *Policy) ruleLists() []ruleList {
-	return []ruleList{{message.Tool, &p.Tools}, {message.Prompt, &p.Prompts}, {message.Resource, &p.Resources}, {message.Method, &p.Methods}}
+	return []ruleList{
+		{kind: message.Tool, rules: &p.Tools},
+		{kind: message.Prompt, rules: &p.Prompts},
+		{kind: message.Resource, rules: &p.Resources},
+		{kind: message.Method, rules: &p.Methods},
+	}
 }
 
 // allRules returns the rules of every kind, or none if p is nil. It skips a rule that is null in
@@ -93,68 +107,102 @@ func (p *Policy) allRules() []*Rule {
 	return rules
 }
 
+// listing returns the value of the list option, or its default.
 func (p *Policy) listing() policy.Listing { return cmp.Or(policy.Listing(p.List), policy.Reachable) }
 
+// checkOptions validates the default and list options. Each rule is validated by Rule.addTo.
 func (p *Policy) checkOptions() error {
-	return cmp.Or(
+	return firstError(
 		config.CheckChoice("default", cmp.Or(p.Default, "allow"), "allow", "deny"),
 		config.CheckChoice("list", string(p.listing()), string(policy.Reachable), string(policy.Usable), string(policy.All)),
 	)
 }
 
-// load checks the rules and provisions their matchers.
+// load validates the config and converts it to the policy that requests are evaluated against. It
+// logs a warning for each rule that looks like a mistake.
 func (p *Policy) load(ctx caddy.Context, logger *zap.Logger) (*policy.Policy, error) {
 	if err := p.checkOptions(); err != nil {
 		return nil, err
 	}
-	rules := policy.New()
-	rules.DefaultDeny = p.Default == "deny"
+
+	loaded := policy.New()
+	loaded.DefaultDeny = p.Default == "deny"
 	for _, list := range p.ruleLists() {
 		for _, rule := range *list.rules {
-			added, err := rule.addTo(rules, list.kind)
-			if err != nil {
+			if err := rule.load(ctx, loaded, list.kind, logger); err != nil {
 				return nil, err
-			}
-			warnings := rule.warnings(list.kind)
-			if rule.MatchRaw != nil {
-				condition, err := match.Load(ctx, rule.MatchRaw)
-				if err != nil {
-					return nil, fmt.Errorf("%s: match: %w", added, err)
-				}
-				added.Match, warnings = condition, append(warnings, condition.Warnings...)
-			}
-			for _, warning := range warnings {
-				logger.Warn("a rule may not do what it seems to: "+warning, zap.Stringer("rule", added))
 			}
 		}
 	}
-	return rules, nil
+	return loaded, nil
 }
 
-// addTo checks the rule and adds it, as yet without its matchers.
-func (r *Rule) addTo(rules *policy.Policy, kind message.Kind) (*policy.Rule, error) {
+// load adds the rule to target, provisions its matchers and logs its warnings.
+func (r *Rule) load(ctx caddy.Context, target *policy.Policy, kind message.Kind, logger *zap.Logger) error {
+	added, err := r.addTo(target, kind)
+	if err != nil {
+		return err
+	}
+
+	warnings := r.warnings(kind)
+	if r.MatchRaw != nil {
+		condition, err := match.Load(ctx, r.MatchRaw)
+		if err != nil {
+			return fmt.Errorf("%s: match: %w", added, err)
+		}
+		added.Match = condition
+		warnings = append(warnings, condition.Warnings...)
+	}
+
+	for _, warning := range warnings {
+		logger.Warn("a rule may not do what it seems to: "+warning, zap.Stringer("rule", added))
+	}
+	return nil
+}
+
+// addTo validates the rule, adds it to target and returns the added rule. It fails if r is nil or
+// an earlier rule hides it. The added rule has no matchers yet, because those need a caddy.Context,
+// which the Caddyfile parser lacks.
+func (r *Rule) addTo(target *policy.Policy, kind message.Kind) (*policy.Rule, error) {
 	if r == nil || r.Pattern == "" {
 		return nil, fmt.Errorf("a %s rule has no pattern", kind)
 	}
-	added := &policy.Rule{Kind: kind, Pattern: r.Pattern, Public: r.Public, Deny: r.Deny, Scopes: r.Scopes, Claims: policyClaims(r.Claims, r.ClaimsLike)}
+
+	added := &policy.Rule{
+		Kind:    kind,
+		Pattern: r.Pattern,
+		Public:  r.Public,
+		Deny:    r.Deny,
+		Scopes:  r.Scopes,
+		Claims:  policyClaims(r.Claims, r.ClaimsLike),
+	}
 	if err := r.check(); err != nil {
 		return nil, fmt.Errorf("%s: %w", added, err)
 	}
-	return added, rules.Add(added)
+	return added, target.Add(added)
 }
 
+// check returns an error if the rule has no requirement, requirements that contradict each other,
+// or an invalid value.
 func (r *Rule) check() error {
 	needsToken := r.Allow || len(r.Scopes) > 0 || len(r.Claims) > 0 || len(r.ClaimsLike) > 0
+	hasMatch := r.MatchRaw != nil
 	switch {
-	case r.MatchRaw != nil && len(r.MatchRaw) == 0:
+	case hasMatch && len(r.MatchRaw) == 0:
 		return errors.New("match is empty, and so would match everything; give it a matcher, or use allow")
-	case r.Deny && (needsToken || r.Public || r.MatchRaw != nil):
-		return errors.New("deny refuses everyone, so it stands alone; to refuse some calls, use match for those to let through")
+	case r.Deny && (needsToken || r.Public || hasMatch):
+		return errors.New("deny refuses everyone, so it stands alone; " +
+			"to refuse some calls, use match for those to let through")
 	case r.Public && needsToken:
 		return errors.New("public needs no token, so it can't go with allow, scopes, claim or claim_like; remove one")
-	case !r.Deny && !r.Public && !needsToken && r.MatchRaw == nil:
+	case !r.Deny && !r.Public && !needsToken && !hasMatch:
 		return errors.New("the rule has no requirement; add public, allow, deny, scopes, claim, claim_like or match")
 	}
-	return cmp.Or(config.CheckLiteral("the pattern", r.Pattern), config.CheckScopes("scopes", r.Scopes),
-		checkClaims("claim", r.Claims), checkClaims("claim_like", r.ClaimsLike))
+
+	return firstError(
+		config.CheckLiteral("the pattern", r.Pattern),
+		config.CheckScopes("scopes", r.Scopes),
+		checkClaims("claim", r.Claims),
+		checkClaims("claim_like", r.ClaimsLike),
+	)
 }

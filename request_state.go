@@ -16,77 +16,112 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/response"
 )
 
-// sharedStateVar names the request variable through which the blocks on one request find its client.
+// sharedStateVar names the Caddy request variable that stores the request's *sharedState.
 const sharedStateVar = "mcp_auth.client"
 
-// requestState is one request's way through one block. No step gets it: each gets the part that it needs.
+// requestState is the state of one request in one mcp_auth block. The packages under internal/step
+// never get the whole of it, only the fields that they need.
 type requestState struct {
 	shared   *sharedState
 	resource string
 	record   audit.Record
 	writer   response.Writer
 
-	// Room for what would otherwise be allocated apart.
+	// These fields are stored inline to save two allocations for each request. Only the first block
+	// on a request uses sharedStorage, which shared then points to.
 	sharedStorage sharedState
 	headerBuffer  forward.HeaderBuffer
 }
 
-// sharedState is what the blocks on one request share.
+// sharedState is the state that all mcp_auth blocks on one request share. A request meets several
+// blocks when routes are nested, or when handle_errors has a block of its own.
 type sharedState struct {
+	// original has the headers as the client sent them. The first block removes the credentials from
+	// the request, and later blocks must still check them.
 	original credential.OriginalHeaders
-	session  session.Binding // of the first block that binds sessions, which does so for all
-	latest   *requestState   // placeholders and the access log speak of it
+
+	// session is the binding made by the first block that binds sessions. That block seals the
+	// response's session ID on behalf of all blocks.
+	session session.Binding
+
+	// latest is the state of the most recent block, which the placeholders and the access log
+	// describe.
+	latest *requestState
 }
 
+// newRequestState returns the state for a request that has just reached a block. For the first
+// block on the request, it also saves the client's original headers and registers the placeholders
+// and the access log field. A later block joins that shared state.
 func newRequestState(w http.ResponseWriter, r *http.Request, settings *response.Settings) *requestState {
-	p, ctx := &requestState{resource: settings.Audit.Resource}, r.Context()
-	var earlier *response.Writer
-	if p.shared, _ = caddyhttp.GetVar(ctx, sharedStateVar).(*sharedState); p.shared != nil {
-		earlier = &p.shared.latest.writer
-		p.record.Message, p.record.Name = p.shared.latest.record.Message, p.shared.latest.record.Name
+	state := &requestState{resource: settings.Audit.Resource}
+	ctx := r.Context()
+
+	var earlierWriter *response.Writer
+	shared, _ := caddyhttp.GetVar(ctx, sharedStateVar).(*sharedState)
+	if shared == nil {
+		shared = &state.sharedStorage
+		shared.original = credential.NewOriginalHeaders(r)
+		caddyhttp.SetVar(ctx, sharedStateVar, shared)
+		ctx.Value(caddy.ReplacerCtxKey).(*caddy.Replacer).Map(shared.placeholder)
+		audit.AddToAccessLog(ctx, shared)
 	} else {
-		p.shared = &p.sharedStorage
-		p.shared.original = credential.NewOriginalHeaders(r)
-		caddyhttp.SetVar(ctx, sharedStateVar, p.shared)
-		ctx.Value(caddy.ReplacerCtxKey).(*caddy.Replacer).Map(p.shared.placeholder)
-		audit.AddToAccessLog(ctx, p.shared)
+		earlierWriter = &shared.latest.writer
+		// A block without a policy reads no body, so keep what the earlier block has read.
+		state.record.Message = shared.latest.record.Message
+		state.record.Name = shared.latest.record.Name
 	}
-	p.shared.latest = p
-	p.writer.Init(settings, w, r, &p.record, earlier)
-	return p
+
+	state.shared = shared
+	shared.latest = state
+	state.writer.Init(settings, w, r, &state.record, earlierWriter)
+	return state
 }
 
-// openSession gives a later block only what its rules need to know.
-func (c *sharedState) openSession(binder *session.Binder, caller *identity.Identity) (session.Binding, *refusal.Refusal) {
-	if c.session.IsActive() {
-		return session.Binding{Anonymous: c.session.Anonymous}, nil
-	}
-	return binder.Open(c.original.Session, caller.SessionOwner())
-}
-
-// serveNext runs the next handler. If that gives no answer, it leaves r fit for a block in handle_errors.
-func (p *requestState) serveNext(r *http.Request, next caddyhttp.Handler, a *admission) error {
+// serveNext passes an admitted request to the next handler, through the writer that finishes the
+// upstream response. If that handler writes no response, Caddy may run handle_errors, where another
+// block can meet the same request. So serveNext then clears the session binding and restores the
+// request body.
+func (s *requestState) serveNext(r *http.Request, next caddyhttp.Handler, result *admission) error {
 	var binding *session.Binding
-	if a.session.IsActive() {
-		p.shared.session, binding = a.session, &p.shared.session
+	if result.session.IsActive() {
+		s.shared.session = result.session
+		binding = &s.shared.session
 	}
-	answered, err := p.writer.ServeNext(next, binding, a.upstreamToken)
-	if !answered && binding != nil {
+
+	responded, err := s.writer.ServeNext(next, binding, result.upstreamToken)
+	if responded {
+		return err
+	}
+
+	if binding != nil {
 		*binding = session.Binding{}
 	}
-	if !answered && a.call.Body != nil {
-		a.call.Rewind(r)
+	if result.call.Body != nil {
+		result.call.Rewind(r)
 	}
 	return err
 }
 
-func (c *sharedState) placeholder(key string) (any, bool) { return c.latest.record.Get(key) }
-
-// MarshalLogObject gives the access log the last block's decision.
-func (c *sharedState) MarshalLogObject(enc zapcore.ObjectEncoder) error {
-	audit.TextField("resource", c.latest.resource).AddTo(enc)
-	return c.latest.record.MarshalLogObject(enc)
+// openSession unseals the request's session ID and checks that it belongs to the caller. If an
+// earlier block on this request has done so already, the result only says whether the session
+// is anonymous, so that the response's session ID is not sealed twice.
+func (s *sharedState) openSession(binder *session.Binder, caller *identity.Identity) (session.Binding, *refusal.Refusal) {
+	if s.session.IsActive() {
+		return session.Binding{Anonymous: s.session.Anonymous}, nil
+	}
+	return binder.Open(s.original.Session, caller.SessionOwner())
 }
 
-// String keeps the token out of anything that prints request variables.
+// placeholder is a caddy.ReplacerFunc that takes the plugin's placeholders from the most recent
+// block on the request.
+func (s *sharedState) placeholder(key string) (any, bool) { return s.latest.record.Get(key) }
+
+// MarshalLogObject writes the most recent block's resource and decision to the access log.
+func (s *sharedState) MarshalLogObject(enc zapcore.ObjectEncoder) error {
+	audit.TextField("resource", s.latest.resource).AddTo(enc)
+	return s.latest.record.MarshalLogObject(enc)
+}
+
+// String returns an empty string, so that nothing that prints request variables can reveal the
+// client's access token.
 func (*sharedState) String() string { return "" }

@@ -18,17 +18,24 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/tokencheck"
 )
 
-// tokenCacheBytes bounds each block's cache of verified tokens.
-const tokenCacheBytes = 64 << 20
+const (
+	// tokenCacheBytes is the capacity of each block's cache of verified tokens.
+	tokenCacheBytes = 64 << 20
 
-// verifier leads from a credential to an identity, and remembers the way. A reload
-// makes a new one, so nothing that it remembers was judged by other rules.
+	// maxTokenCacheTime is the longest that a verified token stays in the cache.
+	maxTokenCacheTime = 24 * time.Hour
+)
+
+// verifier authenticates the requests of one block, and caches the identity of each valid access
+// token or API key. A config reload creates a new verifier, so no cached identity was verified
+// under another config.
 type verifier struct {
 	acceptsDPoP bool
 	tokens      *tokencheck.Checker
 	possession  possession.Checker
 
-	// What these make of an identity is remembered with it.
+	// rules and forwarder supply two results that are cached with each identity: the first required
+	// claim that it lacks, and its headers for the upstream.
 	rules     *authorize.Rules
 	forwarder *forward.Forwarder
 
@@ -36,64 +43,93 @@ type verifier struct {
 	counters *audit.Counters
 }
 
-// newTokenCache has an expiry only to free memory. Holds decides whether an entry counts.
+// newTokenCache returns an empty cache of identities, keyed by the token's SHA-256. Entries expire
+// only to free memory: Identity.IsValidAt decides whether a cached identity may still be used.
 func newTokenCache() *otter.Cache[token.Digest, *identity.Identity] {
 	return otter.Must(&otter.Options[token.Digest, *identity.Identity]{
 		MaximumWeight: tokenCacheBytes,
-		// The cache's upkeep takes less time than starting a goroutine for it.
-		Executor: func(upkeep func()) { upkeep() },
-		Weigher:  func(_ token.Digest, caller *identity.Identity) uint32 { return caller.Size() },
-		ExpiryCalculator: otter.ExpiryWritingFunc(func(e otter.Entry[token.Digest, *identity.Identity]) time.Duration {
-			return min(max(time.Until(e.Value.ValidUntil), 1), 24*time.Hour)
+		Weigher:       func(_ token.Digest, caller *identity.Identity) uint32 { return caller.Size() },
+
+		// Run the cache's maintenance inline, because it takes less time than starting a goroutine.
+		Executor: func(maintenance func()) { maintenance() },
+
+		ExpiryCalculator: otter.ExpiryWritingFunc(func(entry otter.Entry[token.Digest, *identity.Identity]) time.Duration {
+			remaining := max(time.Until(entry.Value.ValidUntil), time.Nanosecond)
+			return min(remaining, maxTokenCacheTime)
 		}),
 	})
 }
 
-// authentication is who sent a request.
+// authentication is the result of checking a request's credential.
 type authentication struct {
 	credential credential.Credential
-	caller     *identity.Identity // nil without a good token
-	nonce      string             // the DPoP nonce to hand out
+
+	// caller is nil if the request is anonymous or its credential was refused.
+	caller *identity.Identity
+
+	// nonce is the DPoP nonce to send in the response (RFC 9449, section 9), if any. It can
+	// accompany a refusal.
+	nonce string
 }
 
-// authenticate admits a caller without a token only under a policy with a public rule.
-func (v *verifier) authenticate(r *http.Request, sent *credential.OriginalHeaders) (c authentication, refused *refusal.Refusal) {
-	if c.credential, refused = credential.Read(sent.Authorization, v.acceptsDPoP); refused != nil {
-		return c, refused
-	}
-	if c.credential.Token == "" {
-		if v.rules.AdmitsAnonymous() {
-			return c, nil
-		}
-		return c, credential.Missing(sent.Authorization, r.URL.RawQuery)
-	}
-	caller, refused := v.verify(r.Context(), c.credential)
+// authenticate finds the request's access token or API key, verifies it, and checks the DPoP proof
+// or client certificate that it is bound to. A request without a token is refused unless the policy
+// has a public rule. In that case the result has a nil caller, and the rules decide.
+func (v *verifier) authenticate(r *http.Request, original *credential.OriginalHeaders) (authentication, *refusal.Refusal) {
+	var result authentication
+	var refused *refusal.Refusal
+
+	result.credential, refused = credential.Read(original.Authorization, v.acceptsDPoP)
 	if refused != nil {
-		return c, refused
+		return result, refused
 	}
-	if c.nonce, refused = v.possession.Check(r, sent, c.credential, caller); refused == nil {
-		c.caller = caller
+	if result.credential.Token == "" {
+		if v.rules.AdmitsAnonymous() {
+			return result, nil
+		}
+		return result, credential.Missing(original.Authorization, r.URL.RawQuery)
 	}
-	return c, refused
+
+	caller, refused := v.verify(r.Context(), result.credential)
+	if refused != nil {
+		return result, refused
+	}
+
+	// Possession is proved by each request, so this check is never cached.
+	result.nonce, refused = v.possession.Check(r, original, result.credential, caller)
+	if refused != nil {
+		return result, refused
+	}
+
+	result.caller = caller
+	return result, nil
 }
 
-func (v *verifier) verify(ctx context.Context, c credential.Credential) (*identity.Identity, *refusal.Refusal) {
-	if caller, ok := v.cache.GetIfPresent(c.Digest); ok && caller.IsValidAt(time.Now()) {
+// verify returns the identity that a credential stands for. It uses the cached identity while that
+// is still valid, and otherwise makes the full check. Refusals are not cached.
+func (v *verifier) verify(ctx context.Context, cred credential.Credential) (*identity.Identity, *refusal.Refusal) {
+	if caller, ok := v.cache.GetIfPresent(cred.Digest); ok && caller.IsValidAt(time.Now()) {
 		v.counters.CacheHits.Inc()
 		return caller, nil
 	}
 	v.counters.CacheMisses.Inc()
-	caller, refused := v.verifyUncached(ctx, c)
+
+	caller, refused := v.verifyUncached(ctx, cred)
 	if refused == nil {
-		v.cache.Set(c.Digest, caller)
+		v.cache.Set(cred.Digest, caller)
 	}
 	return caller, refused
 }
 
-func (v *verifier) verifyUncached(ctx context.Context, c credential.Credential) (*identity.Identity, *refusal.Refusal) {
-	caller, refused := v.tokens.Check(ctx, c)
-	if refused == nil {
-		caller.UnmetClaim, caller.Headers = caller.FirstUnmetClaim(v.rules.Claims), v.forwarder.HeadersFor(caller)
+// verifyUncached makes the full check of a credential, which may call the issuer. It also computes
+// the identity's UnmetClaim and Headers, which are the same for every request with this credential.
+func (v *verifier) verifyUncached(ctx context.Context, cred credential.Credential) (*identity.Identity, *refusal.Refusal) {
+	caller, refused := v.tokens.Check(ctx, cred)
+	if refused != nil {
+		return caller, refused
 	}
-	return caller, refused
+
+	caller.UnmetClaim = caller.FirstUnmetClaim(v.rules.Claims)
+	caller.Headers = v.forwarder.HeadersFor(caller)
+	return caller, nil
 }

@@ -12,137 +12,204 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/config"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/message"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/authorize"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-// What is here loads, since it may be meant, but most often is not.
+// This file finds settings that are probably mistakes. They get a warning and not an error, because
+// each of them may be intended.
 
-// minSecretSize is the length below which a secret could be guessed from a sealed ID.
+// minSecretSize is the length below which a secret could be guessed from a sealed session ID.
 const minSecretSize = 16
 
+// logWarnings logs a warning for each of the block's settings that is probably a mistake. s must be
+// fully built. The policy's rules are covered separately, by Rule.warnings.
 func (h *Handler) logWarnings(logger *zap.Logger, s *steps) {
-	warnings := slices.Concat(claimWarnings(h.Claims, h.ClaimsLike), s.origins.Warnings, h.apiKeyWarnings(s))
-	warnings = append(warnings, config.CommaWarnings("scopes", slices.Concat(h.Scopes, h.ScopesSupported))...)
-	if strings.Contains(h.Resource, "*") {
+	for _, iss := range h.Issuers {
+		iss.logWarnings(logger)
+	}
+
+	warnings := slices.Concat(
+		claimWarnings(h.Claims, h.ClaimsLike),
+		s.origins.Warnings,
+		h.apiKeyWarnings(s),
+		config.CommaWarnings("scopes", slices.Concat(h.Scopes, h.ScopesSupported)),
+	)
+	if hasAsterisk(h.Resource) {
 		warnings = append(warnings, "resource has a *, which is no wildcard; give each URL a block of its own")
 	}
 	if h.Secret != "" && len(h.Secret) < minSecretSize {
 		warnings = append(warnings, "secret is short enough to guess; use 16 or more random characters")
 	}
 	for _, iss := range h.Issuers {
-		iss.logWarnings(logger)
-		if strings.Contains(iss.URL+strings.Join(iss.Audience, ""), "*") {
+		if hasAsterisk(iss.URL) || slices.ContainsFunc(iss.Audience, hasAsterisk) {
 			warnings = append(warnings, "issuer "+iss.URL+" has a * in its URL or audience, which is no wildcard; name each value")
 		}
 	}
-	for _, implied := range slices.Concat(slices.Collect(maps.Values(h.ScopeImplies))...) {
-		if strings.Contains(implied, "*") && h.ScopeImplies[implied] == nil {
-			warnings = append(warnings, "scope_implies grants "+implied+", in which * is no wildcard; name each scope")
+	for _, impliedScopes := range h.ScopeImplies {
+		for _, implied := range impliedScopes {
+			// A scope that implies others is evidently a real scope, whatever characters it has.
+			if hasAsterisk(implied) && h.ScopeImplies[implied] == nil {
+				warnings = append(warnings, "scope_implies grants "+implied+", in which * is no wildcard; name each scope")
+			}
 		}
 	}
+
 	for _, warning := range warnings {
 		logger.Warn(warning)
 	}
 }
 
+func hasAsterisk(value string) bool { return strings.Contains(value, "*") }
+
+// logWarnings logs a warning for each of the issuer's settings that is valid but unsafe.
 func (i *Issuer) logWarnings(logger *zap.Logger) {
 	addresses := []string{i.URL, i.DiscoveryURL, i.JWKSURL}
 	if i.Introspection != nil {
 		addresses = append(addresses, i.Introspection.URL)
 	}
 	for _, address := range addresses {
-		if u, err := weburl.Parse(address); err == nil && u.Scheme == "http" && !weburl.IsLoopback(u) {
-			logger.Warn("an issuer is reached over plain http, so anyone on the way can forge tokens; use https", zap.String("url", weburl.WithoutQuery(address)))
+		parsed, err := weburl.Parse(address)
+		if err == nil && parsed.Scheme == "http" && !weburl.IsLoopback(parsed) {
+			logger.Warn("an issuer is reached over plain http, so anyone on the way can forge tokens; use https",
+				zap.String("url", weburl.WithoutQuery(address)))
 		}
 	}
+
 	if i.SubjectClaim == "email" || i.SubjectClaim == "preferred_username" {
-		logger.Warn("subject_claim "+i.SubjectClaim+" may be unverified, and can pass from one person to another; use an ID", zap.String("issuer", i.URL))
+		logger.Warn("subject_claim "+i.SubjectClaim+" may be unverified, and can pass from one person to another; use an ID",
+			zap.String("issuer", i.URL))
 	}
 	if settings := i.keySettings(); settings.Cooldown > settings.Refresh {
-		logger.Warn("jwks_cooldown is longer than jwks_refresh, so a removed key serves until the cooldown has passed", zap.String("issuer", i.URL))
+		logger.Warn("jwks_cooldown is longer than jwks_refresh, so a removed key serves until the cooldown has passed",
+			zap.String("issuer", i.URL))
 	}
 }
 
-// apiKeyWarnings has one line for each fault, however many keys have it. None stops the load, which may be withdrawing another key.
-func (h *Handler) apiKeyWarnings(s *steps) (warnings []string) {
-	if len(h.APIKeys) > 0 && h.UpstreamToken != nil && !h.UpstreamToken.hasMode("strip") {
-		warnings = append(warnings, "upstream_token "+h.UpstreamToken.Mode+" does not apply to an api_key, whose requests reach the upstream with no token")
+// apiKeyWarnings returns warnings about API keys that can't work as configured. It returns one
+// warning for each problem, however many keys have that problem. These problems are not errors,
+// because the same reload may be withdrawing another key, and must not be blocked.
+func (h *Handler) apiKeyWarnings(s *steps) []string {
+	var warnings []string
+	if len(h.APIKeys) > 0 && h.UpstreamToken != nil && !h.UpstreamToken.hasMode(upstreamTokenStrip) {
+		warnings = append(warnings,
+			"upstream_token "+h.UpstreamToken.Mode+" does not apply to an api_key, whose requests reach the upstream with no token")
 	}
-	faulty, tokens, now := map[string][]string{}, s.verifier.tokens, time.Now()
-	for _, key := range tokens.APIKeys {
-		var fault string
-		switch caller := tokens.APIKeyIdentity(key); {
-		case !caller.IsValidAt(now):
-			fault = "has expired; remove it, or move its expires"
-		case caller.MissingScopes(s.rules.Scopes) != nil:
-			fault = "lacks one of the block's scopes, so all its requests are refused; add to its scopes"
-		case caller.FirstUnmetClaim(s.rules.Claims) != nil:
-			fault = "lacks one of the block's claims, so all its requests are refused; give it the claim"
-		default:
-			continue
+
+	namesByProblem := map[string][]string{}
+	now := time.Now()
+	for _, key := range s.verifier.tokens.APIKeys {
+		caller := s.verifier.tokens.APIKeyIdentity(key)
+		if problem := apiKeyProblem(caller, s.rules, now); problem != "" {
+			namesByProblem[problem] = append(namesByProblem[problem], key.Name)
 		}
-		faulty[fault] = append(faulty[fault], key.Name)
 	}
-	for _, fault := range slices.Sorted(maps.Keys(faulty)) {
-		which := slices.Min(faulty[fault])
-		if others := len(faulty[fault]) - 1; others > 0 {
-			which += fmt.Sprintf(" (and %d more)", others)
+
+	for _, problem := range slices.Sorted(maps.Keys(namesByProblem)) {
+		names := namesByProblem[problem]
+		label := slices.Min(names)
+		if len(names) > 1 {
+			label += fmt.Sprintf(" (and %d more)", len(names)-1)
 		}
-		warnings = append(warnings, "api_key "+which+" "+fault)
+		warnings = append(warnings, "api_key "+label+" "+problem)
 	}
 	return warnings
 }
 
+// apiKeyProblem returns why the block would refuse every request from an API key's identity, with
+// the remedy. It returns "" if the key is usable.
+func apiKeyProblem(caller *identity.Identity, rules *authorize.Rules, now time.Time) string {
+	switch {
+	case !caller.IsValidAt(now):
+		return "has expired; remove it, or move its expires"
+	case caller.MissingScopes(rules.Scopes) != nil:
+		return "lacks one of the block's scopes, so all its requests are refused; add to its scopes"
+	case caller.FirstUnmetClaim(rules.Claims) != nil:
+		return "lacks one of the block's claims, so all its requests are refused; give it the claim"
+	}
+	return ""
+}
+
 var (
+	// regexpSyntax matches a claim_like pattern that was probably written as a regular expression.
 	regexpSyntax = regexp.MustCompile(`^\^|\$$|^\.[*+]|\\\.`)
-	// fixedDomain ends an address pattern whose * can't reach into another's domain.
-	fixedDomain = regexp.MustCompile(`(@|\.[^.*@]+\.)[^*@]+$`)
+
+	// fixedEmailDomain matches an email pattern that ends in a literal domain, such as *@example.com
+	// or *@*.example.com. The * in such a pattern can't match someone else's domain.
+	fixedEmailDomain = regexp.MustCompile(`(@|\.[^.*@]+\.)[^*@]+$`)
 )
 
-func claimWarnings(claims, like []Claim) (warnings []string) {
-	for _, claim := range slices.Concat(claims, like) {
+// claimWarnings returns warnings about values of claim and claim_like that probably don't match
+// what their author intended.
+func claimWarnings(claims, claimsLike []Claim) []string {
+	var warnings []string
+	for _, claim := range slices.Concat(claims, claimsLike) {
 		warnings = append(warnings, config.CommaWarnings("the claim "+claim.Name, claim.Values)...)
 	}
+
 	for _, claim := range claims {
-		if strings.Contains(strings.Join(claim.Values, ""), "*") {
+		if slices.ContainsFunc(claim.Values, hasAsterisk) {
 			warnings = append(warnings, "claim "+claim.Name+" has a *, which is no wildcard; list the values, or use claim_like, "+
 				"as in `claim_like email *@example.com`")
 		}
 	}
-	for _, claim := range like {
+
+	for _, claim := range claimsLike {
 		for _, pattern := range claim.Values {
 			switch {
 			case regexpSyntax.MatchString(pattern):
 				warnings = append(warnings, "claim_like "+claim.Name+" has "+pattern+", but only * is special in a pattern")
-			case claim.Name == "email" && pattern != "*" && strings.Contains(pattern, "*") && !fixedDomain.MatchString(pattern):
-				warnings = append(warnings, "claim_like email has "+pattern+", which matches addresses at others' domains; end it with @ and your domain")
+			case claim.Name == "email" && matchesOtherDomains(pattern):
+				warnings = append(warnings,
+					"claim_like email has "+pattern+", which matches addresses at others' domains; end it with @ and your domain")
 			}
 		}
 	}
 	return warnings
 }
 
-// patternSyntax has what other patterns give a meaning, and no name of a tool, prompt or method should have.
-var patternSyntax = regexp.MustCompile(`[?\[\](){}|^$+,\\]|[_/-]\.\*|^\.\*`)
+// matchesOtherDomains reports whether an email pattern matches more domains than it appears to. For
+// example, *example.com matches ann@notexample.com. A lone * is assumed to be intended.
+func matchesOtherDomains(pattern string) bool {
+	return pattern != "*" && hasAsterisk(pattern) && !fixedEmailDomain.MatchString(pattern)
+}
 
+// foreignPatternSyntax matches syntax that is special in regular expressions or shell globs, but
+// literal in a rule's pattern. The name of a tool, prompt or method is unlikely to contain it.
+var foreignPatternSyntax = regexp.MustCompile(`[?\[\](){}|^$+,\\]|[_/-]\.\*|^\.\*`)
+
+// warnings returns warnings about a pattern or requirement of the rule that is probably a mistake.
+// The rule's matchers are covered separately, by match.Load.
 func (r *Rule) warnings(kind message.Kind) []string {
 	warnings := claimWarnings(r.Claims, r.ClaimsLike)
+
+	httpMethods := []string{http.MethodGet, http.MethodPost, http.MethodDelete}
 	switch {
-	case kind != message.Resource && patternSyntax.MatchString(r.Pattern):
+	case kind != message.Resource && foreignPatternSyntax.MatchString(r.Pattern):
 		warnings = append(warnings, "only * is special in a pattern; write a rule for each name")
 	case kind == message.Resource && strings.HasPrefix(r.Pattern, "/"):
 		warnings = append(warnings, "the pattern is compared with whole URIs; begin it with the scheme, such as file://")
-	case kind == message.Method && slices.Contains([]string{http.MethodGet, http.MethodPost, http.MethodDelete}, r.Pattern):
+	case kind == message.Method && slices.Contains(httpMethods, r.Pattern):
 		warnings = append(warnings, "a method rule is for a JSON-RPC method, such as tools/call; refuse an HTTP method in Caddy's routes")
 	}
+
 	warnings = append(warnings, config.CommaWarnings("scopes", r.Scopes)...)
-	lists := [][]string{r.Scopes}
-	for _, claim := range slices.Concat(r.Claims, r.ClaimsLike) {
-		lists = append(lists, claim.Values)
-	}
-	if slices.ContainsFunc(lists, func(values []string) bool { return len(values) > 1 && values[len(values)-1] == "deny" }) {
+	if r.hasTrailingDeny() {
 		warnings = append(warnings, "deny is taken as a value here; to refuse by a claim use match, and if it is a value, put it first")
 	}
 	return warnings
+}
+
+// hasTrailingDeny reports whether the rule's scopes or one of its claims has "deny" after other
+// values. A line such as `tool x claim groups guests deny` reads as a refusal, but admits guests.
+func (r *Rule) hasTrailingDeny() bool {
+	valueLists := [][]string{r.Scopes}
+	for _, claim := range slices.Concat(r.Claims, r.ClaimsLike) {
+		valueLists = append(valueLists, claim.Values)
+	}
+	return slices.ContainsFunc(valueLists, func(values []string) bool {
+		return len(values) > 1 && values[len(values)-1] == "deny"
+	})
 }
