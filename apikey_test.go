@@ -17,10 +17,14 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 )
 
+// numberedAPIKey returns a different well-formed API key for each n.
 func numberedAPIKey(n int) string { return fmt.Sprintf("%s%052d", token.APIKeyPrefix, n) }
 
+// numberedAPIKeyHash returns the value of the sha256 option for numberedAPIKey(n).
 func numberedAPIKeyHash(n int) string { return fmt.Sprintf("%x", token.Sum(numberedAPIKey(n))) }
 
+// blockWithAPIKeys returns the Caddyfile text of an mcp_auth block that has the first count
+// numbered keys.
 func blockWithAPIKeys(count int) string {
 	var text strings.Builder
 	text.WriteString("mcp_auth {\nresource " + testResource + "\nissuer " + testIssuer + "\nscopes a\nsecret 0123456789abcdef\n")
@@ -30,7 +34,8 @@ func blockWithAPIKeys(count int) string {
 	return text.String() + "}"
 }
 
-// loadBlock goes from a Caddyfile through JSON, as Caddy does.
+// loadBlock provisions a handler from the Caddyfile text of an mcp_auth block. It converts the
+// block to JSON first, as Caddy does.
 func loadBlock(t testing.TB, ctx caddy.Context, text string) *Handler {
 	parsed := new(Handler)
 	if err := parsed.UnmarshalCaddyfile(caddyfile.NewTestDispenser(text)); err != nil {
@@ -40,55 +45,72 @@ func loadBlock(t testing.TB, ctx caddy.Context, text string) *Handler {
 	if err != nil {
 		t.Fatal(err)
 	}
-	module, err := ctx.LoadModuleByID("http.handlers.mcp_auth", raw)
-	if err != nil {
-		t.Fatal(err)
-	}
-	return module.(*Handler)
+	return loadHandler(t, ctx, raw)
 }
 
 func TestAPIKeyClaimKeepsTheJSONTypeItIsWrittenIn(t *testing.T) {
 	for words, want := range map[string]string{
-		`ci`: `"ci"`, `a b`: `["a","b"]`, `["a&b"]`: `["a&b"]`, `true`: `true`, `"true"`: `"true"`, `100 2.5 x`: `[100,2.5,"x"]`, `null`: `"null"`,
-		`007`: `"007"`, `1.0`: `"1.0"`, `1e5`: `"1e5"`, `12345678901234567891`: `"12345678901234567891"`, `"a \" b"`: `"a \" b"`,
+		`ci`:                   `"ci"`,
+		`a b`:                  `["a","b"]`,
+		`["a&b"]`:              `["a&b"]`,
+		`true`:                 `true`,
+		`"true"`:               `"true"`,
+		`100 2.5 x`:            `[100,2.5,"x"]`,
+		`null`:                 `"null"`,
+		`007`:                  `"007"`,
+		`1.0`:                  `"1.0"`,
+		`1e5`:                  `"1e5"`,
+		`12345678901234567891`: `"12345678901234567891"`,
+		`"a \" b"`:             `"a \" b"`,
 	} {
-		k, d := new(APIKey), caddyfile.NewTestDispenser("claim x "+words)
+		key := new(APIKey)
+		d := caddyfile.NewTestDispenser("claim x " + words)
 		d.Next()
-		if err := k.parseClaim(d); err != nil || string(k.Claims["x"]) != want {
-			t.Errorf("%s: got %s and %v, want %s", words, k.Claims["x"], err, want)
+		if err := key.parseClaim(d); err != nil || string(key.Claims["x"]) != want {
+			t.Errorf("%s: got %s and %v, want %s", words, key.Claims["x"], err, want)
 		}
 	}
 }
 
-// Whatever type a key's claim gets, a claim line with the same word must accept it.
+// Whichever JSON type an API key's claim gets, a claim requirement with the same word must accept
+// it.
 func FuzzAPIKeyClaimReadsAsWritten(f *testing.F) {
 	for _, word := range []string{"ci", "true", "-0", "1e400", `["a"]`, `{"a":1}`, `"a"`} {
 		f.Add(word)
 	}
 	f.Fuzz(func(t *testing.T, word string) {
 		value := rawjson.Value(claimValue(caddyfile.Token{Text: word}))
-		if !json.Valid(value) || value.String() != string([]rune(word)) && string(value) != word {
+		validUTF8Word := string([]rune(word)) // Invalid UTF-8 becomes U+FFFD.
+		if !json.Valid(value) || (value.String() != validUTF8Word && string(value) != word) {
 			t.Errorf("%q became %s", word, value)
 		}
 	})
 }
 
 func TestAPIKeyExpiryDateMeansStartOfDayInUTC(t *testing.T) {
-	for written, want := range map[string]string{"2030-01-31": "2030-01-31T00:00:00Z", "2030-01-31T18:00:00+01:00": "2030-01-31T17:00:00Z"} {
-		if got, err := (&APIKey{Expires: written}).expiry(); err != nil || got.UTC().Format(time.RFC3339) != want {
+	for written, want := range map[string]string{
+		"2030-01-31":                "2030-01-31T00:00:00Z",
+		"2030-01-31T18:00:00+01:00": "2030-01-31T17:00:00Z",
+	} {
+		key := &APIKey{Expires: written}
+		if got, err := key.expiry(); err != nil || got.UTC().Format(time.RFC3339) != want {
 			t.Errorf("%s: got %s and %v", written, got, err)
 		}
 	}
 }
 
-// The parser checks the block after each of its lines, which must not take in the keys so far.
+// The parser validates the block after each line. If that validation covered all the keys so far,
+// loading would take quadratic time.
 func TestLoadingAPIKeysAllocatesLinearly(t *testing.T) {
 	ctx := newContext(t)
-	perKey := func(count int) float64 {
+	allocationsPerKey := func(count int) float64 {
 		text := blockWithAPIKeys(count)
 		return testing.AllocsPerRun(1, func() { _ = loadBlock(t, ctx, text).Cleanup() }) / float64(count)
 	}
-	if few, many := perKey(100), perKey(1000); many > 1.5*few {
+
+	few := allocationsPerKey(100)
+	many := allocationsPerKey(1000)
+	if many > 1.5*few {
 		t.Errorf("%v allocations for each of 100 keys, and %v for each of 1,000", few, many)
 	}
 }
@@ -96,7 +118,8 @@ func TestLoadingAPIKeysAllocatesLinearly(t *testing.T) {
 func BenchmarkLoadAPIKeys(b *testing.B) {
 	for _, count := range []int{1000, 10000} {
 		b.Run(fmt.Sprint(count), func(b *testing.B) {
-			ctx, text := newContext(b), blockWithAPIKeys(count)
+			ctx := newContext(b)
+			text := blockWithAPIKeys(count)
 			for b.Loop() {
 				_ = loadBlock(b, ctx, text).Cleanup()
 			}
@@ -104,45 +127,33 @@ func BenchmarkLoadAPIKeys(b *testing.B) {
 	}
 }
 
+// BenchmarkAPIKey measures how a request's cost depends on the number of keys that are configured,
+// and on the number that are in use.
 func BenchmarkAPIKey(b *testing.B) {
-	next := caddyhttp.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) error {
-		w.WriteHeader(http.StatusOK)
-		return nil
-	})
-	// Both are loaded throughout, or the smaller heap would be collected more often, and flatter the larger.
-	blocks := map[int]*Handler{}
+	// Keep both handlers loaded throughout. Otherwise the smaller heap would be garbage-collected more
+	// often, which would favour the larger config.
+	handlerByKeyCount := map[int]*Handler{}
 	for _, count := range []int{1, 10000} {
-		blocks[count] = loadBlock(b, newContext(b), blockWithAPIKeys(count))
-		b.Cleanup(func() { _ = blocks[count].Cleanup() })
+		handlerByKeyCount[count] = loadBlock(b, newContext(b), blockWithAPIKeys(count))
+		b.Cleanup(func() { _ = handlerByKeyCount[count].Cleanup() })
 	}
-	for _, tc := range []struct{ keys, used int }{{1, 1}, {10000, 1}, {10000, 10000}} {
-		b.Run(fmt.Sprintf("%d_of_%d", tc.used, tc.keys), func(b *testing.B) {
-			h, server := blocks[tc.keys], new(caddyhttp.Server)
-			prepare := func(n int) func() {
-				w, r := &statusRecorder{header: http.Header{}}, httptest.NewRequest(http.MethodGet, testResource, nil)
-				r.Header.Set("Authorization", "Bearer "+numberedAPIKey(tc.keys-1-n%tc.used))
-				r = caddyhttp.PrepareRequest(r, caddy.NewReplacer(), w, server)
-				return func() {
-					if err := h.ServeHTTP(w, r, next); err != nil || w.status != http.StatusOK {
-						b.Fatal(w.status, err)
-					}
-				}
+
+	for _, tc := range []struct{ configured, used int }{{1, 1}, {10000, 1}, {10000, 10000}} {
+		b.Run(fmt.Sprintf("%d_of_%d", tc.used, tc.configured), func(b *testing.B) {
+			handler := handlerByKeyCount[tc.configured]
+			server := new(caddyhttp.Server)
+			prepare := func(i int) func() {
+				keyNumber := tc.configured - 1 - i%tc.used // Cycle through the last keys of the config.
+				r := httptest.NewRequest(http.MethodGet, testResource, nil)
+				r.Header.Set("Authorization", "Bearer "+numberedAPIKey(keyNumber))
+				return prepareRequest(b, handler, server, r)
 			}
-			for n := range tc.used {
-				prepare(n)()
+
+			for i := range tc.used {
+				fillCache := prepare(i)
+				fillCache()
 			}
-			calls := make([]func(), 256)
-			b.ResetTimer()
-			for i := 0; i < b.N; i++ {
-				if i%len(calls) == 0 {
-					b.StopTimer()
-					for j := range calls {
-						calls[j] = prepare(i + j)
-					}
-					b.StartTimer()
-				}
-				calls[i%len(calls)]()
-			}
+			benchmarkRequests(b, prepare)
 		})
 	}
 }

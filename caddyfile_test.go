@@ -14,11 +14,14 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 )
 
+// adaptCaddyfile runs Caddy's adapter on a whole Caddyfile, and returns only the error.
 func adaptCaddyfile(text string) error {
-	_, _, err := caddyfile.Adapter{ServerType: httpcaddyfile.ServerType{}}.Adapt([]byte(text), map[string]any{"filename": "Caddyfile"})
+	adapter := caddyfile.Adapter{ServerType: httpcaddyfile.ServerType{}}
+	_, _, err := adapter.Adapt([]byte(text), map[string]any{"filename": "Caddyfile"})
 	return err
 }
 
+// everyOption is an mcp_auth block that uses each option at least once.
 const everyOption = `mcp_auth {
 	resource https://mcp.example.com/mcp
 	issuer https://a.example.com {
@@ -96,7 +99,7 @@ const everyOption = `mcp_auth {
 	}
 }`
 
-// The JSON names are a promise.
+// Users' JSON configs depend on these field names, so the names must not change.
 func TestEveryOptionHasItsJSONField(t *testing.T) {
 	h := new(Handler)
 	if err := h.UnmarshalCaddyfile(caddyfile.NewTestDispenser(everyOption)); err != nil {
@@ -104,18 +107,23 @@ func TestEveryOptionHasItsJSONField(t *testing.T) {
 	}
 	var want bytes.Buffer
 	if err := json.Compact(&want, []byte(`{"resource":"https://mcp.example.com/mcp","issuers":[
-		{"url":"https://a.example.com","discovery_url":"https://a.example.com/d","jwks_url":"https://a.example.com/k","advertise":"https://login.example.com",
-		"audience":["x","y"],"audience_claim":"azp","subject_claim":"name","subject_fallback":"sub","scope_claims":["s","t"],"scope_prefix":"p/","algorithms":["ES256"],"require_at_jwt":true,"ca_file":"ca.pem",
-		"jwks_refresh":3,"jwks_cooldown":2,"jwks_max_stale":4,"client_id":"id","client_secret":"{env.S}","introspection":{"url":"https://a.example.com/i","always":true,"cache":0}},
+		{"url":"https://a.example.com","discovery_url":"https://a.example.com/d",
+		"jwks_url":"https://a.example.com/k","advertise":"https://login.example.com",
+		"audience":["x","y"],"audience_claim":"azp","subject_claim":"name","subject_fallback":"sub",
+		"scope_claims":["s","t"],"scope_prefix":"p/","algorithms":["ES256"],"require_at_jwt":true,"ca_file":"ca.pem",
+		"jwks_refresh":3,"jwks_cooldown":2,"jwks_max_stale":4,"client_id":"id","client_secret":"{env.S}",
+		"introspection":{"url":"https://a.example.com/i","always":true,"cache":0}},
 		{"url":"https://b.example.com","jwks_file":"keys.json","client_id":"id","client_secret":"s"}],
 		"api_keys":[{"name":"ci","sha256":"{env.H}","scopes":["a","b"],"claims":{"g":["x","y"],"n":1},"expires":"2030-01-31"}],
 		"scopes":["a"],"scopes_supported":["a","b"],"scope_implies":{"b":["a","c"]},"claims":[{"name":"groups","values":["x","y"]}],
 		"claims_like":[{"name":"email","values":["*@a","*@b"]}],"leeway":0,"allow_origins":["*"],
-		"metadata":{"resource_name":"Tools"},"claim_headers":{"X-Mail":"email"},"upstream_token":{"mode":"exchange","audience":"up","resource":"urn:up","scopes":["u"]},
+		"metadata":{"resource_name":"Tools"},"claim_headers":{"X-Mail":"email"},
+		"upstream_token":{"mode":"exchange","audience":"up","resource":"urn:up","scopes":["u"]},
 		"dpop":{"mode":"optional","nonce":true},"session_binding":"off","end_streams_at_expiry":true,"secret":"s","max_body_size":1024,
 		"policy":{"tools":[{"pattern":"a","public":true},{"pattern":"b","scopes":["b"],"claims":[{"name":"g","values":["x"]}],
 		"claims_like":[{"name":"h","values":["y*"]}],"match":{"client_ip":{"ranges":["::1"]}}}],
-		"prompts":[{"pattern":"*","deny":true}],"resources":[{"pattern":"file:*","allow":true}],"methods":[{"pattern":"x/*","scopes":["c"]}],
+		"prompts":[{"pattern":"*","deny":true}],"resources":[{"pattern":"file:*","allow":true}],
+		"methods":[{"pattern":"x/*","scopes":["c"]}],
 		"default":"deny","list":"usable","report_only":true}}`)); err != nil {
 		t.Fatal(err)
 	}
@@ -124,7 +132,9 @@ func TestEveryOptionHasItsJSONField(t *testing.T) {
 	}
 }
 
-// In these cases, | is a line break, and ! begins the line that the error must name.
+// Each case maps a Caddyfile to text that its error must contain. In the Caddyfile, | is a line
+// break, and ! marks the line that the error must name. "hunter2" stands for a secret, which no
+// error may repeat.
 func TestCaddyfileErrorNamesItsLineAndRemedy(t *testing.T) {
 	block := func(lines string) string {
 		return "mcp_auth {|resource https://a.example/mcp|issuer https://as.example|" + lines + "|}"
@@ -132,7 +142,10 @@ func TestCaddyfileErrorNamesItsLineAndRemedy(t *testing.T) {
 	inIssuer := func(lines string) string { return block("issuer https://b.example {|" + lines + "|}") }
 	inPolicy := func(lines string) string { return block("policy {|" + lines + "|}") }
 	hash := "sha256 " + numberedAPIKeyHash(1)
-	key, inKey := "api_key a {|"+hash+"|}", func(lines string) string { return block("api_key a {|" + lines + "|}") }
+	key := "api_key a {|" + hash + "|}"
+	inKey := func(lines string) string { return block("api_key a {|" + lines + "|}") }
+	introspectingB := "issuer https://b.example {|introspection https://b.example|}"
+
 	for text, want := range map[string]string{
 		"!mcp_auth": "resource is missing; add",
 		"!mcp_auth {|resource https://a.example|}":       "issuer is missing; add",
@@ -185,7 +198,7 @@ func TestCaddyfileErrorNamesItsLineAndRemedy(t *testing.T) {
 		block("!issuer https://b.example {|introspection|}"):              "needs client_id and client_secret",
 		block("!issuer https://b.example {|client_id a|}"):                "set both",
 
-		block("issuer https://b.example {|introspection https://b.example|}|!issuer https://c.example {|introspection https://c.example|}"): "keep it on one",
+		block(introspectingB + "|!issuer https://c.example {|introspection https://c.example|}"): "keep it on one",
 
 		block("!api_key"):              "takes one value",
 		block("!api_key a"):            "has no sha256",
@@ -245,18 +258,27 @@ func TestCaddyfileErrorNamesItsLineAndRemedy(t *testing.T) {
 		inPolicy("!default maybe"):                       "allow, deny",
 		inPolicy("!list some"):                           "reachable, usable, all",
 	} {
-		before, _, _ := strings.Cut(text, "!")
-		line := fmt.Sprintf("Caddyfile:%d", strings.Count(before, "|")+2)
+		// Lines count from 1, and the site's address takes the first.
+		beforeMark, _, _ := strings.Cut(text, "!")
+		wantLine := fmt.Sprintf("Caddyfile:%d", strings.Count(beforeMark, "|")+2)
 		if strings.Contains(text, "nonsense") {
-			line = "Caddyfile:" // Caddy's parser of matchers names the block's end
+			wantLine = "Caddyfile:" // For an unknown matcher, Caddy's own parser names the end of the block.
 		}
+
 		err := adaptCaddyfile(":80 {\n" + strings.NewReplacer("|", "\n", "!", "").Replace(text) + "\n}")
-		if err == nil || !strings.Contains(err.Error(), want) || !strings.Contains(err.Error(), line) || strings.Contains(err.Error(), "hunter2") {
-			t.Errorf("%s\n gave %v\n want %s at %s", text, err, want, line)
+		if !errorContains(err, want) || !errorContains(err, wantLine) || errorContains(err, "hunter2") {
+			t.Errorf("%s\n gave %v\n want %s at %s", text, err, want, wantLine)
 		}
 	}
 }
 
+// errorContains reports whether err is not nil and has text in its message.
+func errorContains(err error, text string) bool {
+	return err != nil && strings.Contains(err.Error(), text)
+}
+
+// Each case maps the fields of a handler's JSON to text that its error must contain. "hunter2"
+// stands for a secret, which no error may repeat.
 func TestInvalidJSONConfigOrFileFailsToLoad(t *testing.T) {
 	t.Setenv("EMPTY", "")
 	t.Setenv("RELATIVE", "auth.example.com")
@@ -275,59 +297,69 @@ func TestInvalidJSONConfigOrFileFailsToLoad(t *testing.T) {
 	issuerWith := func(field, value string) string {
 		return fmt.Sprintf(`%s,"issuers":[{"url":"https://as.example",%q:%q}]`, resource, field, value)
 	}
+	keyB := `{"name":"b","sha256":"` + numberedAPIKeyHash(1) + `"}`
+
 	for fields, want := range map[string]string{
 		``:                             "resource is missing",
 		resource + `,"issuers":[null]`: "has no url",
-		resource + `,"issuers":[{"url":"{env.RELATIVE}"}]`:                          "not an absolute URL",
-		with(`"scope":["a"]`):                                                       "unknown field",
-		with(`"scopes":[""]`):                                                       "RFC 6750",
-		with(`"claims":[{"name":"a"}]`):                                             "at least one value",
-		with(`"dpop":{}`):                                                           "optional, required",
-		with(`"max_body_size":-1`):                                                  "from 1 byte",
-		with(`"metadata":{"x":null}`):                                               "is empty",
-		with(`"policy":{"tools":[null]}`):                                           "no pattern",
-		with(`"policy":{"tools":[{"pattern":"a","match":{}}]}`):                     "match is empty",
-		with(`"policy":{"tools":[{"pattern":"a","match":{"expression":"1 +"}}]}`):   "tool a: match:",
-		with(`"secret":"{env.EMPTY}"`):                                              "secret: {env.EMPTY}: it is empty",
-		with(`"secret":"{http.request.uri.path.file.absent}"`):                      "{file.absent}: stat absent",
-		with(`"secret":"hunter2{system.hostname}"`):                                 "does not work there",
-		with(`"metadata":{"resource_name":"{env.EMPTY}"}`):                          "metadata resource_name: {env.EMPTY}",
-		with(`"secret":"{env.EMPTY"`):                                               "not closed",
-		with(`"secret":"{file.` + file("lines", "hunter2\nhunter2") + `}"`):         "more than one line",
-		with(`"secret":"{file.` + file("latin1", "hunter2\xe9") + `}"`):             "save it as UTF-8",
-		with(`"api_keys":[null]`):                                                   "needs a name",
-		with(`"api_keys":[{"name":"a"}]`):                                           "has no sha256",
-		with(`"api_keys":[{"name":"a","sha256":"{env.KEY}"}]`):                      "only its hash belongs",
-		with(`"api_keys":[{"name":"a","sha256":"{env.HASH}","claims":{"x":null}}]`): "a name and a value",
-		with(`"api_keys":[{"name":"a","sha256":"{env.HASH}"},{"name":"b","sha256":"` + numberedAPIKeyHash(1) + `"}]`): "has the sha256 of a",
-		with(`"api_keys":[{"name":"a","sha256":"{env.HASH}"}],"dpop":{"mode":"required"}`):                            "dpop optional",
-		with(`"claims_like":[{"name":"a"}]`):                                    "at least one value",
-		issuerWith("subject_fallback", "sub"):                                   "needs subject_claim",
-		issuerWith("jwks_refresh", "-1s"):                                       "more than 0",
-		issuerWith("jwks_file", folder):                                         "not a regular file",
-		issuerWith("jwks_file", file("key.pem", "-----BEGIN PUBLIC KEY-----")):  "is PEM",
-		issuerWith("jwks_file", file("empty.json", "\n")):                       "empty.json is empty",
-		issuerWith("jwks_file", file("comment.json", "// keys\n{}")):            "no comment or other text before it",
-		issuerWith("jwks_file", file("one.json", `{"kty":"RSA"}`)):              "is a single key",
-		issuerWith("jwks_file", file("oct.json", `{"keys":[{"k":"hunter2"}]}`)): "private or symmetric key",
-		issuerWith("ca_file", file("ca.der", "\x30\x82\x01")):                   "must be PEM text",
-		issuerWith("ca_file", file("ca.txt", "hunter2")):                        "holds no PEM certificate",
-		issuerWith("ca_file", file("ca.pem", "\n")):                             "is empty",
+		resource + `,"issuers":[{"url":"{env.RELATIVE}"}]`:                                 "not an absolute URL",
+		with(`"scope":["a"]`):                                                              "unknown field",
+		with(`"scopes":[""]`):                                                              "RFC 6750",
+		with(`"claims":[{"name":"a"}]`):                                                    "at least one value",
+		with(`"dpop":{}`):                                                                  "optional, required",
+		with(`"max_body_size":-1`):                                                         "from 1 byte",
+		with(`"metadata":{"x":null}`):                                                      "is empty",
+		with(`"policy":{"tools":[null]}`):                                                  "no pattern",
+		with(`"policy":{"tools":[{"pattern":"a","match":{}}]}`):                            "match is empty",
+		with(`"policy":{"tools":[{"pattern":"a","match":{"expression":"1 +"}}]}`):          "tool a: match:",
+		with(`"secret":"{env.EMPTY}"`):                                                     "secret: {env.EMPTY}: it is empty",
+		with(`"secret":"{http.request.uri.path.file.absent}"`):                             "{file.absent}: stat absent",
+		with(`"secret":"hunter2{system.hostname}"`):                                        "does not work there",
+		with(`"metadata":{"resource_name":"{env.EMPTY}"}`):                                 "metadata resource_name: {env.EMPTY}",
+		with(`"secret":"{env.EMPTY"`):                                                      "not closed",
+		with(`"secret":"{file.` + file("lines", "hunter2\nhunter2") + `}"`):                "more than one line",
+		with(`"secret":"{file.` + file("latin1", "hunter2\xe9") + `}"`):                    "save it as UTF-8",
+		with(`"api_keys":[null]`):                                                          "needs a name",
+		with(`"api_keys":[{"name":"a"}]`):                                                  "has no sha256",
+		with(`"api_keys":[{"name":"a","sha256":"{env.KEY}"}]`):                             "only its hash belongs",
+		with(`"api_keys":[{"name":"a","sha256":"{env.HASH}","claims":{"x":null}}]`):        "a name and a value",
+		with(`"api_keys":[{"name":"a","sha256":"{env.HASH}"},` + keyB + `]`):               "has the sha256 of a",
+		with(`"api_keys":[{"name":"a","sha256":"{env.HASH}"}],"dpop":{"mode":"required"}`): "dpop optional",
+		with(`"claims_like":[{"name":"a"}]`):                                               "at least one value",
+		issuerWith("subject_fallback", "sub"):                                              "needs subject_claim",
+		issuerWith("jwks_refresh", "-1s"):                                                  "more than 0",
+		issuerWith("jwks_file", folder):                                                    "not a regular file",
+		issuerWith("jwks_file", file("key.pem", "-----BEGIN PUBLIC KEY-----")):             "is PEM",
+		issuerWith("jwks_file", file("empty.json", "\n")):                                  "empty.json is empty",
+		issuerWith("jwks_file", file("comment.json", "// keys\n{}")):                       "no comment or other text before it",
+		issuerWith("jwks_file", file("one.json", `{"kty":"RSA"}`)):                         "is a single key",
+		issuerWith("jwks_file", file("oct.json", `{"keys":[{"k":"hunter2"}]}`)):            "private or symmetric key",
+		issuerWith("ca_file", file("ca.der", "\x30\x82\x01")):                              "must be PEM text",
+		issuerWith("ca_file", file("ca.txt", "hunter2")):                                   "holds no PEM certificate",
+		issuerWith("ca_file", file("ca.pem", "\n")):                                        "is empty",
 	} {
 		_, err := newContext(t).LoadModuleByID("http.handlers.mcp_auth", []byte("{"+fields+"}"))
-		if err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "hunter2") {
+		if !errorContains(err, want) || errorContains(err, "hunter2") {
 			t.Errorf("%s\n gave %v\n want %s", fields, err, want)
 		}
 	}
+}
 
+func TestBlocksOfOneResourceMustHaveTheSameMetadata(t *testing.T) {
 	ctx := newContext(t)
-	for i, scope := range []string{"a", "a", "b"} {
-		if _, err := ctx.LoadModuleByID("http.handlers.mcp_auth", []byte("{"+with(`"scopes":["`+scope+`"]}`))); (err != nil) != (i == 2) {
+	for i, tc := range []struct {
+		scope   string
+		wantErr bool
+	}{{"a", false}, {"a", false}, {"b", true}} {
+		configJSON := fmt.Appendf(nil, `{"resource":"https://a.example","issuers":[{"url":"https://as.example"}],"scopes":[%q]}`, tc.scope)
+		_, err := ctx.LoadModuleByID("http.handlers.mcp_auth", configJSON)
+		if (err != nil) != tc.wantErr {
 			t.Errorf("declaration %d of one resource gave %v", i+1, err)
 		}
 	}
 }
 
+// Any block that the Caddyfile parser accepts must be complete and valid, and must encode as JSON.
 func FuzzUnmarshalCaddyfile(f *testing.F) {
 	f.Add(everyOption)
 	f.Add("mcp_auth {\nresource http://a\nissuer http://b\npolicy\n}")
@@ -337,7 +369,10 @@ func FuzzUnmarshalCaddyfile(f *testing.F) {
 		if err != nil || h.UnmarshalCaddyfile(caddyfile.NewDispenser(tokens)) != nil {
 			return
 		}
-		if _, err := json.Marshal(h); err != nil || h.Resource == "" || len(h.Issuers)+len(h.APIKeys) == 0 || h.checkOptions() != nil {
+
+		_, err = json.Marshal(h)
+		isComplete := h.Resource != "" && len(h.Issuers)+len(h.APIKeys) > 0
+		if err != nil || !isComplete || h.checkOptions() != nil {
 			t.Fatalf("an unusable config was accepted: %v", err)
 		}
 	})

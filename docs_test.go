@@ -22,28 +22,32 @@ func readDoc(t *testing.T, path string) string {
 
 func TestTroubleshootingHasEveryReasonAndNoOther(t *testing.T) {
 	_, table, _ := strings.Cut(readDoc(t, "docs/troubleshooting.md"), "## Reason codes")
-	plain := strings.ToLower(strings.ReplaceAll(table, "`", ""))
-	rows := 0
-	for _, r := range refusal.Table() {
-		want := "`" + r.Code + "`"
-		if r.Status != 0 {
-			rows++
-			want = fmt.Sprintf("| `%s` | %d | %s | %s | ", r.Code, r.Status, r.Level, r.Description)
+	normalize := func(text string) string { return strings.ToLower(strings.ReplaceAll(text, "`", "")) }
+	normalizedTable := normalize(table)
+
+	wantRows := 0
+	for _, reason := range refusal.Table() {
+		// A reason for admitting a request has no status, and is mentioned without a row of its own.
+		want := "`" + reason.Code + "`"
+		if reason.Status != 0 {
+			wantRows++
+			want = fmt.Sprintf("| `%s` | %d | %s | %s | ", reason.Code, reason.Status, reason.Level, reason.Description)
 		}
-		if !strings.Contains(table, want) || !strings.Contains(plain, strings.ToLower(strings.ReplaceAll(r.DefaultRemedy, "`", ""))) {
-			t.Errorf("the page lacks: %s%s", want, r.DefaultRemedy)
+		if !strings.Contains(table, want) || !strings.Contains(normalizedTable, normalize(reason.DefaultRemedy)) {
+			t.Errorf("the page lacks: %s%s", want, reason.DefaultRemedy)
 		}
 	}
-	if got := strings.Count(table, "\n| `"); got != rows {
-		t.Errorf("the page has %d reasons, and the code %d", got, rows)
+
+	if got := strings.Count(table, "\n| `"); got != wantRows {
+		t.Errorf("the page has %d reasons, and the code %d", got, wantRows)
 	}
 }
 
 // Some clients find a challenge's parameters with unanchored regular expressions.
 func TestNoDescriptionLooksLikeAChallengeParameter(t *testing.T) {
-	for _, r := range refusal.Table() {
-		if strings.ContainsAny(r.Description, `=,"\`) {
-			t.Errorf("%s: %s", r.Code, r.Description)
+	for _, reason := range refusal.Table() {
+		if strings.ContainsAny(reason.Description, `=,"\`) {
+			t.Errorf("%s: %s", reason.Code, reason.Description)
 		}
 	}
 }

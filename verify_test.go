@@ -8,6 +8,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/caddyserver/caddy/v2"
 	"github.com/golang-jwt/jwt/v5"
 	"go.uber.org/zap"
 
@@ -17,8 +18,11 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
 )
 
-func oneOf[T any](random *rand.Rand, from ...T) T { return from[random.IntN(len(from))] }
+// oneOf returns one of the choices at random.
+func oneOf[T any](random *rand.Rand, choices ...T) T { return choices[random.IntN(len(choices))] }
 
+// describeResult turns the result of a verification into text that can be compared. reason is the
+// refusal's code, or "ok".
 func describeResult(caller *identity.Identity, refused *refusal.Refusal) (reason, details string) {
 	if refused != nil {
 		return refused.Code, ""
@@ -26,73 +30,154 @@ func describeResult(caller *identity.Identity, refused *refusal.Refusal) (reason
 	return "ok", fmt.Sprint(caller.Subject, caller.Scopes, caller.Headers, caller.UnmetClaim)
 }
 
-func TestCachedAndUncachedVerificationAgree(t *testing.T) {
-	seen := map[string]int{}
-	for seed := range uint64(40) {
-		ctx, keyFile := newContext(t), filepath.Join(t.TempDir(), "keys.json")
-		synctest.Test(t, func(t *testing.T) {
-			random := rand.New(rand.NewPCG(3, seed))
-			published := []int{0}
-			var h *Handler
-			reload := func() {
-				writeJWKS(t, keyFile, published...)
-				module, err := ctx.LoadModuleByID("http.handlers.mcp_auth", fmt.Appendf(nil, `{"resource":%q,"leeway":%q,"scope_implies":{"a":[%q]},"claims":[{"name":"sub","values":[%q]}],
-					"issuers":[{"url":%q,"jwks_file":%q,"jwks_refresh":"20s","jwks_max_stale":"45s","audience":[%q]}]}`,
-					testResource, oneOf(random, "0s", "30s"), oneOf(random, "b", "c"), oneOf(random, "0", "1"), testIssuer, keyFile, oneOf(random, "api", "other")))
-				if err != nil {
-					t.Fatal(err)
-				}
-				old := h
-				h = module.(*Handler)
-				h.steps.leases[0].Issuer.Start(zap.NewNop())
-				if old != nil && old.Cleanup() != nil {
-					t.Fatal("cleanup failed")
-				}
-			}
-			reload()
-			defer func() { _ = h.Cleanup() }()
+// signingKeyCount is the number of signing keys that a cacheSimulation chooses from.
+const signingKeyCount = 6
 
-			var tokens []credential.Credential
+// cacheSimulation puts one handler through random events: new tokens, passing time, key rotations,
+// issuer outages, config reloads and verifications. It must run in a synctest bubble.
+type cacheSimulation struct {
+	t       *testing.T
+	ctx     caddy.Context
+	seed    uint64
+	random  *rand.Rand
+	keyFile string
+
+	// publishedKeys has the numbers of the signing keys that the issuer publishes when it is up.
+	publishedKeys []int
+
+	handler *Handler
+	tokens  []credential.Credential
+
+	// situations counts what happened to cached tokens, to show that the test reached each case.
+	situations map[string]int
+}
+
+// runStep makes one random event happen.
+func (s *cacheSimulation) runStep(step int) {
+	synctest.Wait()
+	percentile := s.random.IntN(100)
+	switch {
+	case percentile < 15 || s.tokens == nil:
+		s.issueToken(fmt.Sprint(step % 2))
+	case percentile < 30:
+		time.Sleep(oneOf(s.random, time.Second, 5*time.Second, 30*time.Second))
+	case percentile < 34:
+		s.rotateKeys()
+	case percentile < 37:
+		writeJWKS(s.t, s.keyFile) // A key set without keys counts as a failed fetch, like an outage.
+	case percentile < 39:
+		s.reload()
+	default:
+		s.verifyRecentToken(step)
+	}
+}
+
+// reload replaces the handler with one that has a random config. Like Caddy, it starts the new
+// handler before it cleans up the old one. It also ends any outage.
+func (s *cacheSimulation) reload() {
+	writeJWKS(s.t, s.keyFile, s.publishedKeys...)
+	leeway := oneOf(s.random, "0s", "30s")
+	impliedScope := oneOf(s.random, "b", "c")
+	requiredSubject := oneOf(s.random, "0", "1")
+	audience := oneOf(s.random, "api", "other")
+
+	old := s.handler
+	s.handler = loadHandler(s.t, s.ctx, fmt.Appendf(nil, `{
+		"resource": %q,
+		"leeway": %q,
+		"scope_implies": {"a": [%q]},
+		"claims": [{"name": "sub", "values": [%q]}],
+		"issuers": [{"url": %q, "jwks_file": %q, "jwks_refresh": "20s", "jwks_max_stale": "45s", "audience": [%q]}]
+	}`, testResource, leeway, impliedScope, requiredSubject, testIssuer, s.keyFile, audience))
+	s.handler.steps.leases[0].Issuer.Start(zap.NewNop())
+
+	if old != nil && old.Cleanup() != nil {
+		s.t.Fatal("cleanup failed")
+	}
+}
+
+// issueToken adds a token with a random signing key, audience and lifetime. Most such tokens are
+// valid.
+func (s *cacheSimulation) issueToken(subject string) {
+	now := time.Now().Unix()
+	keyNumber := oneOf(s.random, s.publishedKeys[0], s.publishedKeys[0], s.random.IntN(signingKeyCount))
+	signed := signToken(s.t, keyNumber, jwt.MapClaims{
+		"iss":   testIssuer,
+		"aud":   oneOf(s.random, testResource, testResource, "api"),
+		"sub":   subject,
+		"scope": "a",
+		"nbf":   now + oneOf[int64](s.random, 0, 0, 40),
+		"exp":   now + oneOf[int64](s.random, 5, 60, 3600),
+	})
+	s.tokens = append(s.tokens, credential.Credential{Token: signed, Digest: token.Sum(signed)})
+}
+
+// rotateKeys publishes a random key, either alone or beside the current one.
+func (s *cacheSimulation) rotateKeys() {
+	alone := []int{s.random.IntN(signingKeyCount)}
+	besideCurrent := []int{s.random.IntN(signingKeyCount), s.publishedKeys[0]}
+	s.publishedKeys = oneOf(s.random, alone, besideCurrent)
+	writeJWKS(s.t, s.keyFile, s.publishedKeys...)
+}
+
+// verifyRecentToken verifies one of the last four tokens. If the result came from the cache, it
+// fails the test unless a full check gives the same result.
+func (s *cacheSimulation) verifyRecentToken(step int) {
+	v := s.handler.steps.verifier
+	cred := oneOf(s.random, s.tokens[max(0, len(s.tokens)-4):]...)
+
+	cachedCaller, wasCached := v.cache.GetIfPresent(cred.Digest)
+	caller, refused := v.verify(s.t.Context(), cred)
+	reason, details := describeResult(caller, refused)
+	if !wasCached {
+		return
+	}
+	if caller != cachedCaller {
+		s.situations["cached, then "+reason]++
+		return
+	}
+	s.situations["a hit"]++
+
+	// A cache hit takes no simulated time, so the full check sees the same clock and keys.
+	fullReason, fullDetails := describeResult(v.verifyUncached(s.t.Context(), cred))
+	if reason != fullReason || details != fullDetails {
+		s.t.Fatalf("seed %d, step %d: the cache says %s %s, a full check %s %s", s.seed, step, reason, details, fullReason, fullDetails)
+	}
+}
+
+func TestCachedAndUncachedVerificationAgree(t *testing.T) {
+	situations := map[string]int{}
+	for seed := range uint64(40) {
+		ctx := newContext(t)
+		keyFile := filepath.Join(t.TempDir(), "keys.json")
+		synctest.Test(t, func(t *testing.T) {
+			simulation := &cacheSimulation{
+				t:             t,
+				ctx:           ctx,
+				seed:          seed,
+				random:        rand.New(rand.NewPCG(3, seed)),
+				keyFile:       keyFile,
+				publishedKeys: []int{0},
+				situations:    situations,
+			}
+			simulation.reload()
+			defer func() { _ = simulation.handler.Cleanup() }()
+
 			for step := range 250 {
-				synctest.Wait()
-				switch action := random.IntN(100); {
-				case action < 15 || tokens == nil:
-					now := time.Now().Unix()
-					raw := signToken(t, oneOf(random, published[0], published[0], random.IntN(6)), jwt.MapClaims{
-						"iss": testIssuer, "aud": oneOf(random, testResource, testResource, "api"), "sub": fmt.Sprint(step % 2), "scope": "a",
-						"nbf": now + oneOf[int64](random, 0, 0, 40), "exp": now + oneOf[int64](random, 5, 60, 3600),
-					})
-					tokens = append(tokens, credential.Credential{Token: raw, Digest: token.Sum(raw)})
-				case action < 30:
-					time.Sleep(oneOf(random, time.Second, 5*time.Second, 30*time.Second))
-				case action < 34:
-					published = oneOf(random, []int{random.IntN(6)}, []int{random.IntN(6), published[0]})
-					writeJWKS(t, keyFile, published...)
-				case action < 37:
-					writeJWKS(t, keyFile) // an outage
-				case action < 39:
-					reload()
-				default:
-					c := oneOf(random, tokens[max(0, len(tokens)-4):]...)
-					before, cached := h.steps.verifier.cache.GetIfPresent(c.Digest)
-					caller, refused := h.steps.verifier.verify(t.Context(), c)
-					reason, details := describeResult(caller, refused)
-					if cached && caller == before {
-						seen["a hit"]++
-						// It took no time, so a full check now sees the same clock and keys.
-						if fullReason, fullDetails := describeResult(h.steps.verifier.verifyUncached(t.Context(), c)); reason != fullReason || details != fullDetails {
-							t.Fatalf("seed %d, step %d: the cache says %s %s, a full check %s %s", seed, step, reason, details, fullReason, fullDetails)
-						}
-					} else if cached {
-						seen["cached, then "+reason]++
-					}
-				}
+				simulation.runStep(step)
 			}
 		})
 	}
-	for _, situation := range []string{"a hit", "cached, then ok", "cached, then unknown_key", "cached, then bad_signature", "cached, then keys_unavailable"} {
-		if seen[situation] == 0 {
-			t.Errorf("no case of %q in %v", situation, seen)
+
+	for _, situation := range []string{
+		"a hit",
+		"cached, then ok",
+		"cached, then unknown_key",
+		"cached, then bad_signature",
+		"cached, then keys_unavailable",
+	} {
+		if situations[situation] == 0 {
+			t.Errorf("no case of %q in %v", situation, situations)
 		}
 	}
 }
