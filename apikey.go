@@ -63,8 +63,8 @@ func (k *APIKey) checkOptions() error {
 		return err
 	}
 	if k.containsPlaintextKey() {
-		return fmt.Errorf("api_key %s holds a key, where only its hash belongs; "+
-			"make another with caddy mcp-auth new-key, and paste the block that it prints", k.Name)
+		return fmt.Errorf("api_key %s contains the key itself, where only its hash belongs; "+
+			"make a new key with caddy mcp-auth new-key, and paste the block that it prints", k.Name)
 	}
 
 	var digestErr error
@@ -119,7 +119,7 @@ func (k *APIKey) digest() (token.Digest, error) {
 
 	digest := token.Digest(decoded)
 	if digest == token.Sum("") || digest == token.Sum("\n") {
-		return token.Digest{}, errors.New("sha256 is the hash of nothing, as of a variable that was not set; take it of the key")
+		return token.Digest{}, errors.New("sha256 is the hash of empty input, perhaps from an unset variable; hash the key itself")
 	}
 	return digest, nil
 }
@@ -168,7 +168,7 @@ func (s *apiKeySet) add(key *APIKey) error {
 	case hash == "":
 		return fmt.Errorf("api_key %s has no sha256; paste the block that caddy mcp-auth new-key prints", key.Name)
 	case s.names[key.Name]:
-		return fmt.Errorf("api_key %s is given twice, and two holders would be one caller; give each key its own name", key.Name)
+		return fmt.Errorf("api_key %s is given twice, so two callers would share one identity; give each key its own name", key.Name)
 	case s.nameByHash[hash] != "":
 		return fmt.Errorf("api_key %s has the sha256 of %s; give each a key of its own", key.Name, s.nameByHash[hash])
 	}

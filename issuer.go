@@ -168,7 +168,7 @@ func (i *Issuer) checkComplete() error {
 	}
 	if i.Introspection != nil && i.Introspection.URL == "" && !hasClientID {
 		return fmt.Errorf("introspection needs client_id and client_secret in issuer %s, "+
-			"or the URL of an endpoint that takes none", i.URL)
+			"or the URL of an endpoint that needs no credentials", i.URL)
 	}
 	return nil
 }

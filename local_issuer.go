@@ -36,7 +36,7 @@ func (h *Handler) attachLocalIssuers(ctx caddy.Context) ([]localissuer.Issuer, e
 		case err != nil:
 			return nil, iss.wrapError(err)
 		case local != nil && iss.hasRemoteOptions():
-			return nil, iss.wrapError(errors.New("it is an mcp_login of this config, and is asked in the process; " +
+			return nil, iss.wrapError(errors.New("it is an mcp_login of this config, which is called without HTTP; " +
 				"remove the options for its keys, introspection and exchange"))
 		case local == nil && mustBeLocal:
 			return nil, iss.wrapError(errors.New("upstream_token provider needs each issuer to be an mcp_login of this config"))

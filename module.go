@@ -192,8 +192,7 @@ type steps struct {
 
 // serve handles one request. It responds itself to a metadata request, a CORS preflight and any
 // request that it refuses. It passes an admitted request to next, with the caller's identity in
-// its headers. A refusal is written as a response, so a returned error always comes from serving
-// the request through next.
+// its headers. A refusal is written as a response, and is never returned as an error.
 func (s *steps) serve(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	path, err := s.routes.CheckPath(r)
 	if err != nil {

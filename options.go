@@ -108,7 +108,7 @@ func (h *Handler) checkOptions() error {
 	leeway := h.leeway()
 	switch {
 	case leeway < 0 || leeway > maxLeeway:
-		return errors.New("leeway must be from 0 to 24h; clocks that differ by more need setting")
+		return errors.New("leeway must be from 0 to 24h; if the clocks differ by more, correct them")
 	case h.MaxBodySize < 0 || h.MaxBodySize > maxBodySizeLimit:
 		return errors.New("max_body_size must be from 1 byte to 1GiB")
 	case h.DPoP.isRequired() && len(h.APIKeys) > 0:

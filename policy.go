@@ -191,8 +191,8 @@ func (r *Rule) check() error {
 	case hasMatch && len(r.MatchRaw) == 0:
 		return errors.New("match is empty, and so would match everything; give it a matcher, or use allow")
 	case r.Deny && (needsToken || r.Public || hasMatch):
-		return errors.New("deny refuses everyone, so it stands alone; " +
-			"to refuse some calls, use match for those to let through")
+		return errors.New("deny refuses everyone, so it can't be combined with another requirement; " +
+			"to refuse only some calls, use match to describe the calls to allow")
 	case r.Public && needsToken:
 		return errors.New("public needs no token, so it can't go with allow, scopes, claim or claim_like; remove one")
 	case !r.Deny && !r.Public && !needsToken && !hasMatch:

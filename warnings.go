@@ -38,21 +38,21 @@ func (h *Handler) logWarnings(logger *zap.Logger, s *steps) {
 		config.CommaWarnings("scopes", slices.Concat(h.Scopes, h.ScopesSupported)),
 	)
 	if hasAsterisk(h.Resource) {
-		warnings = append(warnings, "resource has a *, which is no wildcard; give each URL a block of its own")
+		warnings = append(warnings, "resource has a *, which is not a wildcard; give each URL a block of its own")
 	}
 	if h.Secret != "" && len(h.Secret) < minSecretSize {
 		warnings = append(warnings, "secret is short enough to guess; use 16 or more random characters")
 	}
 	for _, iss := range h.Issuers {
 		if hasAsterisk(iss.URL) || slices.ContainsFunc(iss.Audience, hasAsterisk) {
-			warnings = append(warnings, "issuer "+iss.URL+" has a * in its URL or audience, which is no wildcard; name each value")
+			warnings = append(warnings, "issuer "+iss.URL+" has a * in its URL or audience, which is not a wildcard; name each value")
 		}
 	}
 	for _, impliedScopes := range h.ScopeImplies {
 		for _, implied := range impliedScopes {
 			// A scope that implies others is evidently a real scope, whatever characters it has.
 			if hasAsterisk(implied) && h.ScopeImplies[implied] == nil {
-				warnings = append(warnings, "scope_implies grants "+implied+", in which * is no wildcard; name each scope")
+				warnings = append(warnings, "scope_implies grants "+implied+", in which * is not a wildcard; name each scope")
 			}
 		}
 	}
@@ -73,7 +73,7 @@ func (i *Issuer) logWarnings(logger *zap.Logger) {
 	for _, address := range addresses {
 		parsed, err := weburl.Parse(address)
 		if err == nil && parsed.Scheme == "http" && !weburl.IsLoopback(parsed) {
-			logger.Warn("an issuer is reached over plain http, so anyone on the way can forge tokens; use https",
+			logger.Warn("an issuer is reached over plain http, so anyone on the network path can forge tokens; use https",
 				zap.String("url", weburl.WithoutQuery(address)))
 		}
 	}
@@ -83,7 +83,8 @@ func (i *Issuer) logWarnings(logger *zap.Logger) {
 			zap.String("issuer", i.URL))
 	}
 	if settings := i.keySettings(); settings.Cooldown > settings.Refresh {
-		logger.Warn("jwks_cooldown is longer than jwks_refresh, so a removed key serves until the cooldown has passed",
+		logger.Warn("jwks_cooldown is longer than jwks_refresh, so a removed key is accepted until the cooldown has passed; "+
+			"shorten jwks_cooldown",
 			zap.String("issuer", i.URL))
 	}
 }
@@ -123,9 +124,9 @@ func (h *Handler) apiKeyWarnings(s *steps) []string {
 func apiKeyProblem(caller *identity.Identity, rules *authorize.Rules, now time.Time) string {
 	switch {
 	case !caller.IsValidAt(now):
-		return "has expired; remove it, or move its expires"
+		return "has expired; remove it, or set expires to a later date"
 	case caller.MissingScopes(rules.Scopes) != nil:
-		return "lacks one of the block's scopes, so all its requests are refused; add to its scopes"
+		return "lacks one of the block's scopes, so all its requests are refused; add the scope to the key"
 	case caller.FirstUnmetClaim(rules.Claims) != nil:
 		return "lacks one of the block's claims, so all its requests are refused; give it the claim"
 	}
@@ -151,7 +152,7 @@ func claimWarnings(claims, claimsLike []Claim) []string {
 
 	for _, claim := range claims {
 		if slices.ContainsFunc(claim.Values, hasAsterisk) {
-			warnings = append(warnings, "claim "+claim.Name+" has a *, which is no wildcard; list the values, or use claim_like, "+
+			warnings = append(warnings, "claim "+claim.Name+" has a *, which is not a wildcard; list the values, or use claim_like, "+
 				"as in `claim_like email *@example.com`")
 		}
 	}

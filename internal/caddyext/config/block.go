@@ -21,8 +21,8 @@ import (
 
 // errAPIKeyInConfig replaces any error that would quote a line with an API key in it, and so would
 // put the key in a log.
-var errAPIKeyInConfig = errors.New("this line holds an API key, which belongs only with its holder; " +
-	"the config takes its hash, in api_key")
+var errAPIKeyInConfig = errors.New("this line contains an API key, which only the caller should have; " +
+	"remove it, and put its hash in an api_key block")
 
 // Option is the parser for one option of a Caddyfile block.
 type Option struct {

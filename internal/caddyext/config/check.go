@@ -19,7 +19,8 @@ func CheckURL(option, value string, parse func(string) (*url.URL, error)) error 
 		return nil
 	}
 	if strings.ContainsAny(value, "{}") {
-		return fmt.Errorf("%s has a placeholder other than {env.*} and {file.*}; it is resolved once, at load", option)
+		return fmt.Errorf("%s has a placeholder other than {env.*} and {file.*}; "+
+			"use one of those, because the URL is resolved once, at load", option)
 	}
 	if _, err := parse(value); err != nil {
 		return fmt.Errorf("%s %w", option, err)

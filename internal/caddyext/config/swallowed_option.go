@@ -51,7 +51,7 @@ func (o Options) checkSwallowedOption(segment caddyfile.Segment) error {
 	for i := minValues; i < len(values); i++ {
 		if inRule && name != "match" && match.IsMatcher(valueTokens[i:]) {
 			return fmt.Errorf("%s would be taken as a value of %s; "+
-				"give each a line of its own in the rule's block, the matcher after match, or put it in quotes", values[i], name)
+				"give it a line of its own in the rule's block, after match, or if it is a value, put it in quotes", values[i], name)
 		}
 
 		_, isOptionName := o[values[i]]
@@ -69,7 +69,7 @@ func swallowedOptionError(name string, values []string, start int) error {
 	if slices.ContainsFunc(values, token.ContainsAPIKey) {
 		return errAPIKeyInConfig
 	}
-	return fmt.Errorf("%[1]s would be taken as a value of %[2]s; give each a line of its own, which in a rule takes a block: "+
+	return fmt.Errorf("%[1]s would be taken as a value of %[2]s; give each a line of its own, which in a rule needs a block: "+
 		"{\n\t%[2]s %[3]s\n\t%[4]s\n}\nor, if %[1]s is a value, put it in quotes",
 		values[start], name, strings.Join(values[:start], " "), strings.Join(values[start:], " "))
 }

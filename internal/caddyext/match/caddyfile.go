@@ -77,7 +77,8 @@ func parseSet(d *caddyfile.Dispenser, negated bool) (caddy.ModuleMap, error) {
 		case i < 0 || !negated:
 			groups = append(groups, []matcherLine{line})
 		case slices.ContainsFunc(groups[i], line.overwrites):
-			return nil, d.Errf("Caddy would keep only the last %s line in this not; give each line a not of its own", line.name())
+			return nil, d.Errf("Caddy would keep only the last %s line in this not block; "+
+				"put each line in a separate not block", line.name())
 		default:
 			groups[i] = append(groups[i], line)
 		}

@@ -190,7 +190,7 @@ func (c *Condition) checkCanMatchAndFail(matcher caddy.Module, negated bool) err
 
 	problem, affectsWholeMatcher := whyNeverMatches(matcher)
 	if affectsWholeMatcher && negated {
-		return errors.New("a not would pass everything: " + problem)
+		return errors.New("a negated matcher can never match, so it would allow every request: " + problem)
 	}
 	if problem != "" {
 		c.Warnings = append(c.Warnings, "this can never match: "+problem)
@@ -244,7 +244,7 @@ func (c *Condition) recordAllowedValues(matcher caddy.Module) {
 func (c *Condition) warnOfRepeatedSubjects(matcher caddy.Module) {
 	for _, subject := range subjectsOf(matcher) {
 		if slices.Contains(c.seenSubjects, subject) {
-			c.Warnings = append(c.Warnings, "it has several lines of "+subject+", and all must hold; "+
+			c.Warnings = append(c.Warnings, "it has several lines of "+subject+", and all must match; "+
 				"to accept any one, put the values on one line, or for a header use header_regexp")
 		}
 		c.seenSubjects = append(c.seenSubjects, subject)

@@ -55,7 +55,7 @@ func (c *Condition) Evaluate(r *http.Request, incoming http.Header, body []byte)
 		query, err = url.ParseQuery(r.URL.RawQuery)
 		if err != nil {
 			// Caddy would find no parameters in such a query, or fewer than the upstream finds.
-			return &Failure{Expected: "a query that all servers read alike", Received: "one with a ; or a bad escape"}
+			return &Failure{Expected: "a query that all servers parse the same way", Received: "one with a ; or a bad escape"}
 		}
 	}
 
@@ -161,8 +161,8 @@ func (c *Condition) checkWithheldHeaders(r *http.Request, incoming http.Header) 
 		switch {
 		case r.Header[name] == nil:
 			return &Failure{
-				Expected: "no " + name + " but the block's own",
-				Received: "one that the block takes off; for a claim, use claim_header",
+				Expected: "no " + name + " other than one that mcp_auth sets",
+				Received: "one that mcp_auth removes; for a claim, use claim_header",
 			}
 		case slices.ContainsFunc(hopByHop, func(item string) bool { return strings.EqualFold(item, name) }):
 			return &Failure{Expected: "a " + name + " that the upstream gets", Received: "one that Connection names"}

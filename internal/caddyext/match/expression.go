@@ -14,8 +14,8 @@ import (
 
 var (
 	errQuotedPlaceholder = errors.New("a placeholder in quotes is constant text in an expression; " +
-		"take the quotes away, and join it to text with +")
-	errMultiKeyVars = errors.New("vars() is content with any one of its keys; write one vars() for each, joined with && or ||")
+		"remove the quotes, and join it to text with +")
+	errMultiKeyVars = errors.New("vars() matches if any one of its keys does; write one vars() for each, joined with && or ||")
 )
 
 var (
@@ -73,7 +73,7 @@ func checkExpression(expression string, negated bool) (patterns []string, err er
 		case strings.Contains(text, placeholderMarker):
 			return nil, errQuotedPlaceholder
 		case unrewritten != nil && !isExpanded:
-			return nil, fmt.Errorf("%s is constant text in an expression; write ph(req, %q) in the place of it and its quotes",
+			return nil, fmt.Errorf("%s is constant text in an expression; replace it and its quotes with ph(req, %q)",
 				unrewritten[0], unrewritten[1])
 		case isPattern:
 			patterns = append(patterns, text)

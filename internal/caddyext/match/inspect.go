@@ -155,7 +155,7 @@ func methodProblem(method string) string {
 // placeholder. Otherwise it returns "".
 func pathProblem(pattern string) string {
 	if strings.IndexAny(pattern, "/*{") != 0 {
-		return "the path " + pattern + " does not begin with /; it is the URL's path, and a tool's arguments are placeholders"
+		return "the path " + pattern + " does not begin with /; path matches the URL's path, so for a tool's argument use a placeholder"
 	}
 	return ""
 }
