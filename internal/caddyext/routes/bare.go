@@ -6,7 +6,6 @@ import (
 	"net/url"
 	"slices"
 	"strings"
-	"sync"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -31,30 +30,15 @@ func (m *Table) trace(r *http.Request, method string, target url.URL, cases case
 	return w.run(nil)
 }
 
-// bareWalk is a walk with its request, so that all of it can be reused.
-type bareWalk struct {
-	walk    walk
-	request http.Request
-	target  url.URL
-	groups  [4]string // room for walk.groups
-}
-
-var bareWalks = sync.Pool{New: func() any { return new(bareWalk) }}
-
 // traceBare returns false if the walk gave up.
 func (m *Table) traceBare(r *http.Request, method string, target url.URL, cases caseRule, limit *budget) (trip, bool) {
-	b := bareWalks.Get().(*bareWalk)
-	defer func() {
-		*b = bareWalk{}
-		bareWalks.Put(b)
-	}()
-	b.request, b.target = *bareRequest, target
-	b.request.Method, b.request.URL = method, &b.target
-	b.request.Host, b.request.Header = r.Host, r.Header
-	b.walk = walk{Table: m, index: m.loadIndex(), r: &b.request, cases: cases, budget: limit, bare: true, groups: b.groups[:0]}
-	b.walk.byURLAlone = true // until it runs a matcher of headers
-	t := b.walk.run(nil)
-	return t, !b.walk.gaveUp
+	request := *bareRequest
+	request.Method, request.URL = method, &target
+	request.Host, request.Header = r.Host, r.Header
+	w := walk{Table: m, index: m.loadIndex(), r: &request, cases: cases, budget: limit, bare: true}
+	w.byURLAlone = true // until it runs a matcher of headers
+	t := w.run(nil)
+	return t, !w.gaveUp
 }
 
 // runsBare reports whether a route, apart from those inside it, neither reads a placeholder or a variable nor fails.
