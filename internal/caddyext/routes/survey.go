@@ -91,7 +91,6 @@ type surveyedSite struct {
 	prefixes   []string // the first maxPrefixes that are stripped
 
 	callersFor map[string][]caller // by the conditionsKey of a block's own placements
-	posts      map[string]trip     // by path
 	detoursTo  map[string][]string // by the path at the upstream
 	resources  map[string]bool     // those whose metadata the site knows
 }
@@ -102,7 +101,6 @@ func (m *Table) newSurveyedSite(r *http.Request) *surveyedSite {
 		byBlock:    map[*Block][]placement{},
 		onError:    m.errorSite(r),
 		callersFor: map[string][]caller{},
-		posts:      map[string]trip{},
 		detoursTo:  map[string][]string{},
 		resources:  map[string]bool{},
 	}
@@ -152,12 +150,7 @@ func (m *Table) newSurvey(b *Block, sites map[string]*surveyedSite) *survey {
 
 // post returns the trip of an ordinary client's POST.
 func (s *survey) post(path string) trip {
-	t, known := s.site.posts[path]
-	if !known {
-		t = s.follow(s.ordinary, http.MethodPost, path)
-		s.site.posts[path] = t
-	}
-	return t
+	return s.follow(s.ordinary, http.MethodPost, path)
 }
 
 func (s *survey) usual() *walk { return caller{}.walk(s.Table, s.ordinary, http.MethodPost, s.path) }
@@ -242,7 +235,7 @@ func (s *survey) detours() []string {
 		paths = append(paths, prefix+s.own.path)
 	}
 	for _, path := range paths {
-		t := s.follow(s.ordinary, http.MethodPost, path)
+		t := s.post(path)
 		// Two resources may well be two doors to one place.
 		isDoor := func(b *Block) bool { return s.post(pathOf(b.URL)).path == t.path }
 		if t.proxied() && t.path == s.own.path && !slices.ContainsFunc(t.blocks, isDoor) {
