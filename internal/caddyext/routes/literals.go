@@ -33,11 +33,7 @@ func newPathForms(path string) pathForms {
 		return forms
 	}
 	forms.cleaned = cleaned
-	if cleaned == path {
-		forms.key = foldLongS(forms.lower)
-	} else {
-		forms.key = foldCase(cleaned)
-	}
+	forms.key = foldCase(cleaned)
 	if !strings.HasSuffix(cleaned, "/") {
 		forms.key += "/"
 	}
@@ -45,10 +41,8 @@ func newPathForms(path string) pathForms {
 }
 
 // foldCase turns everything that a matcher can take for an ASCII letter into that letter in lower case.
-func foldCase(text string) string { return foldLongS(strings.ToLower(text)) }
-
-// foldLongS replaces the only such character that ToLower leaves as it is.
-func foldLongS(lower string) string { return strings.ReplaceAll(lower, "ſ", "s") }
+// The long s is the only such character that ToLower leaves as it is.
+func foldCase(text string) string { return strings.ReplaceAll(strings.ToLower(text), "ſ", "s") }
 
 // foldASCIIPrefix returns text up to its first character outside ASCII, whose cases foldCase does not cover.
 func foldASCIIPrefix(text string) string {
