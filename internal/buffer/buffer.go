@@ -11,21 +11,21 @@ import (
 )
 
 // The sizes that are reused are the powers of two from 1 KiB to 2 MiB.
-const leastShift, mostShift = 10, 21
+const minShift, maxShift = 10, 21
 
-// maxIdle is about the most that is kept of each size, in bytes. The garbage collector takes what is not asked for.
-const maxIdle = 16 << 20
+// maxIdleBytes is about the most that is kept of each size, in bytes. The garbage collector takes what is not asked for.
+const maxIdleBytes = 16 << 20
 
-var pools [mostShift + 1]struct {
+var pools [maxShift + 1]struct {
 	sync.Pool
 	idle atomic.Int64 // bytes; too high after a collection, until a Get finds nothing
 }
 
-func shiftFor(size int) int { return max(bits.Len(uint(max(size, 1)-1)), leastShift) }
+func shiftFor(size int) int { return max(bits.Len(uint(max(size, 1)-1)), minShift) }
 
 // CapacityFor returns the capacity of a buffer for size bytes.
 func CapacityFor(size int) int {
-	if shift := shiftFor(size); shift <= mostShift {
+	if shift := shiftFor(size); shift <= maxShift {
 		return 1 << shift
 	}
 	return size
@@ -37,7 +37,7 @@ func Grow(b []byte, size int) []byte {
 		return b
 	}
 	defer Free(b)
-	if shift := shiftFor(size); shift <= mostShift {
+	if shift := shiftFor(size); shift <= maxShift {
 		pool := &pools[shift]
 		if room, ok := pool.Get().(*[]byte); ok {
 			pool.idle.Add(-1 << shift)
@@ -67,7 +67,7 @@ func WriteAndFree(w io.Writer, b []byte) error {
 
 // Free wipes b's bytes, and gives its room to whoever needs it next. b may be nil.
 func Free(b []byte) {
-	if shift := shiftFor(cap(b)); shift <= mostShift && cap(b) == 1<<shift && pools[shift].idle.Load() < maxIdle {
+	if shift := shiftFor(cap(b)); shift <= maxShift && cap(b) == 1<<shift && pools[shift].idle.Load() < maxIdleBytes {
 		clear(b)
 		pools[shift].idle.Add(1 << shift)
 		pools[shift].Put(new(b[:0]))

@@ -6,11 +6,11 @@ import (
 	"testing"
 )
 
-func TestAppendKeepsEveryByteInLessThanFourTimesTheRoom(t *testing.T) {
+func TestAppendKeepsEveryByteInAtMostFourTimesTheCapacity(t *testing.T) {
 	var got, want []byte
-	for i := 0; len(want) < 3<<mostShift; i++ {
+	for i := 0; len(want) < 3<<maxShift; i++ {
 		piece := bytes.Repeat([]byte{byte(i)}, i*i)
-		if got, want = Append(got, piece), append(want, piece...); cap(got) > max(4*len(got), 1<<leastShift) {
+		if got, want = Append(got, piece), append(want, piece...); cap(got) > max(4*len(got), 1<<minShift) {
 			t.Fatalf("%d bytes took %d", len(got), cap(got))
 		}
 	}
@@ -19,7 +19,7 @@ func TestAppendKeepsEveryByteInLessThanFourTimesTheRoom(t *testing.T) {
 	}
 }
 
-func TestWhatIsFreedIsWipedUnlessItsWriteFailed(t *testing.T) {
+func TestAFreedBufferIsWipedUnlessItsWriteFailed(t *testing.T) {
 	_, closed := io.Pipe()
 	_ = closed.Close()
 	for name, tc := range map[string]struct {
@@ -38,9 +38,9 @@ func TestWhatIsFreedIsWipedUnlessItsWriteFailed(t *testing.T) {
 	}
 }
 
-func TestLittleIsKeptIdle(t *testing.T) {
+func TestIdleBuffersStayWithinTheLimit(t *testing.T) {
 	const size = 1 << 20
-	all := make([][]byte, 3*maxIdle/size)
+	all := make([][]byte, 3*maxIdleBytes/size)
 	for i := range all {
 		all[i] = Grow(nil, size)
 	}
@@ -51,7 +51,7 @@ func TestLittleIsKeptIdle(t *testing.T) {
 	for pools[shiftFor(size)].Get() != nil {
 		kept += size
 	}
-	if kept > maxIdle {
+	if kept > maxIdleBytes {
 		t.Errorf("%d bytes were kept", kept)
 	}
 }

@@ -21,7 +21,7 @@ func TestOnlyAStarIsSpecial(t *testing.T) {
 	}
 }
 
-func TestLoweringMakesNoLookalikeEqual(t *testing.T) {
+func TestLowerASCIILeavesTheKelvinSignAlone(t *testing.T) {
 	if got := LowerASCII("Ada@\u212Aey.COM"); got != "ada@\u212Aey.com" {
 		t.Errorf("got %q", got)
 	}

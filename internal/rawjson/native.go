@@ -36,19 +36,19 @@ func (v Value) Native() (any, error) {
 	if text, ok := v.Text(); ok {
 		return text, nil
 	}
-	return native(&builder{Decoder: jsontext.NewDecoder(bytes.NewBuffer(v))})
+	return decodeNative(&nativeDecoder{Decoder: jsontext.NewDecoder(bytes.NewBuffer(v))})
 }
 
-// maxValues bounds what Native builds, since a Go value can take fifty times the room of its JSON.
-const maxValues = 10_000
+// maxNativeValues bounds what Native builds, since a Go value can take fifty times the room of its JSON.
+const maxNativeValues = 10_000
 
-type builder struct {
+type nativeDecoder struct {
 	*jsontext.Decoder
-	values int
+	valueCount int
 }
 
-func native(d *builder) (any, error) {
-	if d.values++; d.values > maxValues {
+func decodeNative(d *nativeDecoder) (any, error) {
+	if d.valueCount++; d.valueCount > maxNativeValues {
 		return nil, errors.New("it holds more than 10,000 values")
 	}
 	token, err := d.ReadToken()
@@ -57,9 +57,9 @@ func native(d *builder) (any, error) {
 	}
 	switch token.Kind() {
 	case '[':
-		return nativeList(d)
+		return decodeList(d)
 	case '{':
-		return nativeObject(d)
+		return decodeObject(d)
 	case '"':
 		return token.String(), nil
 	case 't', 'f':
@@ -80,10 +80,10 @@ func native(d *builder) (any, error) {
 	return nil, io.ErrUnexpectedEOF
 }
 
-func nativeList(d *builder) (list, error) {
+func decodeList(d *nativeDecoder) (list, error) {
 	items := list{}
 	for d.PeekKind() != ']' {
-		item, err := native(d)
+		item, err := decodeNative(d)
 		if err != nil {
 			return nil, err
 		}
@@ -93,7 +93,7 @@ func nativeList(d *builder) (list, error) {
 	return items, err
 }
 
-func nativeObject(d *builder) (object, error) {
+func decodeObject(d *nativeDecoder) (object, error) {
 	members, seen := object{}, map[string]bool{}
 	for d.PeekKind() != '}' {
 		token, err := d.ReadToken()
@@ -106,7 +106,7 @@ func nativeObject(d *builder) (object, error) {
 			return nil, ErrAmbiguousNames
 		}
 		seen[skeleton] = true
-		if members[name], err = native(d); err != nil {
+		if members[name], err = decodeNative(d); err != nil {
 			return nil, err
 		}
 	}

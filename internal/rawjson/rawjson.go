@@ -64,13 +64,13 @@ type scanner struct {
 
 var scanners = sync.Pool{New: func() any { return new(scanner) }}
 
-var lenient = []jsontext.Options{jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true)}
+var lenientOptions = []jsontext.Options{jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true)}
 
-func scan(data []byte, mode Mode) *scanner {
+func acquireScanner(data []byte, mode Mode) *scanner {
 	s := scanners.Get().(*scanner)
 	s.input = *bytes.NewBuffer(data)
 	if mode == Lenient {
-		s.decoder.Reset(&s.input, lenient...)
+		s.decoder.Reset(&s.input, lenientOptions...)
 	} else {
 		s.decoder.Reset(&s.input)
 	}
@@ -80,7 +80,7 @@ func scan(data []byte, mode Mode) *scanner {
 // Seek finds the first wanted member of an object that may be cut short. It
 // returns its name and all that follows its colon, or nil if it has not come yet.
 func Seek(start []byte, wanted func(name []byte) bool) (name, rest []byte) {
-	s := scan(start, Lenient)
+	s := acquireScanner(start, Lenient)
 	defer s.release()
 	d := &s.decoder
 	if token, err := d.ReadToken(); err != nil || token.Kind() != '{' {
@@ -102,7 +102,7 @@ func Seek(start []byte, wanted func(name []byte) bool) (name, rest []byte) {
 }
 
 func walk(data []byte, mode Mode, named bool, visit func(Member) error) error {
-	s := scan(data, mode)
+	s := acquireScanner(data, mode)
 	defer s.release()
 	d := &s.decoder
 	if _, err := d.ReadToken(); err != nil {

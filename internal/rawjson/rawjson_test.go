@@ -7,7 +7,7 @@ import (
 	"testing"
 )
 
-func TestResembles(t *testing.T) {
+func TestCouldBeReadAsIgnoresCaseAndNULs(t *testing.T) {
 	for _, tc := range []struct {
 		name, key string
 		want      bool

@@ -20,12 +20,12 @@ var (
 //
 // It stands at a value, which one call of Value, Object, Array or PassOver reads.
 type Reader struct {
-	data   []byte
-	at     int
-	mode   Mode
-	levels int   // that may yet be opened
-	err    error // the first, which ends the reading
-	names  names // of the open objects, in Strict mode
+	data      []byte
+	offset    int
+	mode      Mode
+	depthLeft int       // that may yet be opened
+	err       error     // the first, which ends the reading
+	names     nameStack // of the open objects, in Strict mode
 }
 
 var readers = sync.Pool{New: func() any { return new(Reader) }}
@@ -33,33 +33,33 @@ var readers = sync.Pool{New: func() any { return new(Reader) }}
 // Read calls read with a Reader at the value that data holds, and checks whatever that leaves unread.
 func Read(data []byte, mode Mode, maxDepth int, read func(*Reader) error) error {
 	r := readers.Get().(*Reader)
-	*r = Reader{data: data, mode: mode, levels: maxDepth, names: r.names}
+	*r = Reader{data: data, mode: mode, depthLeft: maxDepth, names: r.names}
 	defer func() {
-		*r = Reader{names: r.names.emptied()}
+		*r = Reader{names: r.names.cleared()}
 		readers.Put(r)
 	}()
 	// Outside a string, any byte that is not ASCII is bad syntax.
 	if mode == Strict && !utf8.Valid(data) {
-		r.fail(ErrSyntax, validUTF8(data))
-	} else if end := r.visit(space(data, 0), func() error { return read(r) }); end != failed && space(data, end) < len(data) {
+		r.fail(ErrSyntax, validUTF8Length(data))
+	} else if end := r.visitValue(skipSpace(data, 0), func() error { return read(r) }); end != failed && skipSpace(data, end) < len(data) {
 		return ErrTrailingData
 	}
 	return r.err
 }
 
 // Kind returns the first byte of the value, or 0.
-func (r *Reader) Kind() byte { return peek(r.data, r.at) }
+func (r *Reader) Kind() byte { return peek(r.data, r.offset) }
 
 // Offset returns where the value starts or, once it is read, where it ends.
-func (r *Reader) Offset() int { return r.at }
+func (r *Reader) Offset() int { return r.offset }
 
 // Since returns what has been read from an offset on.
-func (r *Reader) Since(offset int) Value { return r.data[offset:r.at:r.at] }
+func (r *Reader) Since(offset int) Value { return r.data[offset:r.offset:r.offset] }
 
 // Value reads the value whole.
 func (r *Reader) Value() (Value, error) {
-	start := r.at
-	if err := r.moveTo(r.value(start)); err != nil {
+	start := r.offset
+	if err := r.moveTo(r.readValue(start)); err != nil {
 		return nil, err
 	}
 	return r.Since(start), nil
@@ -70,7 +70,7 @@ func (r *Reader) Object(visit func(name []byte) error) error {
 	if r.Kind() != '{' {
 		return ErrNotObject
 	}
-	return r.moveTo(r.object(r.at, visit))
+	return r.moveTo(r.readObject(r.offset, visit))
 }
 
 // Array calls visit at each element, which it need not read.
@@ -78,22 +78,22 @@ func (r *Reader) Array(visit func() error) error {
 	if r.Kind() != '[' {
 		return ErrNotArray
 	}
-	return r.moveTo(r.array(r.at, visit))
+	return r.moveTo(r.readArray(r.offset, visit))
 }
 
 // SkipIfEqual reports whether the value is known, and if so counts it as read. known must be an array or
 // object that was read at this depth and in this mode: its own bytes then say where it ends.
 func (r *Reader) SkipIfEqual(known Value) bool {
-	same := bytes.HasPrefix(r.data[r.at:], known)
+	same := bytes.HasPrefix(r.data[r.offset:], known)
 	if same {
-		r.at += len(known)
+		r.offset += len(known)
 	}
 	return same
 }
 
 func (r *Reader) moveTo(end int) error {
 	if end != failed {
-		r.at = end
+		r.offset = end
 	}
 	return r.err
 }
@@ -108,36 +108,36 @@ func (r *Reader) fail(err error, at int) int {
 	return failed
 }
 
-// visit lets the caller read a value, and reads it if the caller has not.
-func (r *Reader) visit(i int, read func() error) int {
-	r.at = i
+// visitValue lets the caller read a value, and reads it if the caller has not.
+func (r *Reader) visitValue(i int, read func() error) int {
+	r.offset = i
 	if err := read(); r.err == nil {
 		r.err = err
 	}
 	switch {
 	case r.err != nil:
 		return failed
-	case r.at == i:
-		return r.value(i)
+	case r.offset == i:
+		return r.readValue(i)
 	}
-	return r.at
+	return r.offset
 }
 
-func (r *Reader) value(i int) int {
+func (r *Reader) readValue(i int) int {
 	var end int
 	switch data := r.data; peek(data, i) {
 	case '{':
-		return r.object(i, nil)
+		return r.readObject(i, nil)
 	case '[':
-		return r.array(i, nil)
+		return r.readArray(i, nil)
 	case '"':
 		end, _ = endOfString(data, i, r.mode)
 	case 't':
-		end = endOfWord(data, i, "true")
+		end = endOfLiteral(data, i, "true")
 	case 'f':
-		end = endOfWord(data, i, "false")
+		end = endOfLiteral(data, i, "false")
 	case 'n':
-		end = endOfWord(data, i, "null")
+		end = endOfLiteral(data, i, "null")
 	default:
 		end = endOfNumber(data, i)
 	}
@@ -147,38 +147,38 @@ func (r *Reader) value(i int) int {
 	return end
 }
 
-func (r *Reader) array(i int, visit func() error) int {
-	if r.levels--; r.levels < 0 {
+func (r *Reader) readArray(i int, visit func() error) int {
+	if r.depthLeft--; r.depthLeft < 0 {
 		return r.fail(ErrTooDeep, i)
 	}
 	data := r.data
-	i = space(data, i+1)
+	i = skipSpace(data, i+1)
 	for more := peek(data, i) != ']'; more; {
 		if visit == nil {
-			i = r.value(i)
+			i = r.readValue(i)
 		} else {
-			i = r.visit(i, visit)
+			i = r.visitValue(i, visit)
 		}
 		if i == failed {
 			return failed
 		}
-		i = space(data, i)
+		i = skipSpace(data, i)
 		if more = peek(data, i) == ','; more {
-			i = space(data, i+1)
+			i = skipSpace(data, i+1)
 		}
 	}
-	if r.levels++; peek(data, i) != ']' {
+	if r.depthLeft++; peek(data, i) != ']' {
 		return r.fail(ErrSyntax, i)
 	}
 	return i + 1
 }
 
-func (r *Reader) object(start int, visit func(name []byte) error) int {
-	if r.levels--; r.levels < 0 {
+func (r *Reader) readObject(start int, visit func(name []byte) error) int {
+	if r.depthLeft--; r.depthLeft < 0 {
 		return r.fail(ErrTooDeep, start)
 	}
-	data, outer := r.data, len(r.names.open)
-	i := space(data, start+1)
+	data, outer := r.data, len(r.names.entries)
+	i := skipSpace(data, start+1)
 	for more := peek(data, i) != '}'; more; {
 		if peek(data, i) != '"' {
 			return r.fail(ErrSyntax, i)
@@ -192,30 +192,30 @@ func (r *Reader) object(start int, visit func(name []byte) error) int {
 			text = unquote(data[i:end])
 		}
 		if r.mode == Strict {
-			if len(r.names.open) == cap(r.names.open) {
-				if at, found := r.names.makeRoom(outer); found {
+			if len(r.names.entries) == cap(r.names.entries) {
+				if at, found := r.names.grow(outer); found {
 					return r.fail(ErrDuplicate, at)
 				}
 			}
-			r.names.open = append(r.names.open, name{text, i})
+			r.names.entries = append(r.names.entries, memberName{text, i})
 		}
-		if i = space(data, end); peek(data, i) != ':' {
+		if i = skipSpace(data, end); peek(data, i) != ':' {
 			return r.fail(ErrSyntax, i)
 		}
-		if i = space(data, i+1); visit == nil {
-			i = r.value(i)
+		if i = skipSpace(data, i+1); visit == nil {
+			i = r.readValue(i)
 		} else {
-			i = r.visit(i, func() error { return visit(text) })
+			i = r.visitValue(i, func() error { return visit(text) })
 		}
 		if i == failed {
 			return failed
 		}
-		i = space(data, i)
+		i = skipSpace(data, i)
 		if more = peek(data, i) == ','; more {
-			i = space(data, i+1)
+			i = skipSpace(data, i+1)
 		}
 	}
-	if r.levels++; peek(data, i) != '}' {
+	if r.depthLeft++; peek(data, i) != '}' {
 		return r.fail(ErrSyntax, i)
 	}
 	if at, found := r.names.closeObject(outer); found {

@@ -39,7 +39,7 @@ func outline(r *Reader, out io.Writer) error {
 // libraryOutline is outline by the library's tokenizer, for valid JSON.
 func libraryOutline(t *testing.T, data []byte) string {
 	var out strings.Builder
-	for d := jsontext.NewDecoder(bytes.NewBuffer(data), lenient...); d.PeekKind() != 0; {
+	for d := jsontext.NewDecoder(bytes.NewBuffer(data), lenientOptions...); d.PeekKind() != 0; {
 		within, count := d.StackIndex(d.StackDepth())
 		if strings.ContainsRune("{}[]", rune(d.PeekKind())) {
 			_, _ = d.ReadToken() // the JSON is valid
@@ -54,8 +54,8 @@ func libraryOutline(t *testing.T, data []byte) string {
 	return out.String()
 }
 
-func agreesWithLibrary(t *testing.T, data []byte) (strictlyValid bool) {
-	for mode, valid := range map[Mode]bool{Strict: jsontext.Value(data).IsValid(), Lenient: jsontext.Value(data).IsValid(lenient...)} {
+func checkAgainstLibrary(t *testing.T, data []byte) (strictlyValid bool) {
+	for mode, valid := range map[Mode]bool{Strict: jsontext.Value(data).IsValid(), Lenient: jsontext.Value(data).IsValid(lenientOptions...)} {
 		var got strings.Builder
 		skipped := Read(data, mode, libraryDepth, readNothing)
 		visited := Read(data, mode, libraryDepth, func(r *Reader) error { return outline(r, &got) })
@@ -70,7 +70,7 @@ func agreesWithLibrary(t *testing.T, data []byte) (strictlyValid bool) {
 	return strictlyValid
 }
 
-func numbered(format string, n int) string {
+func joinNumbered(format string, n int) string {
 	items := make([]string, n)
 	for i := range items {
 		items[i] = fmt.Sprintf(format, i)
@@ -81,29 +81,29 @@ func numbered(format string, n int) string {
 var samples = []string{
 	` {"a" : [1, -0.5e+10, 0E-1, true, false, null, {}, [ ]], "\u0062":{"a":"\ud83d\ude00 é\/"},"":0} `,
 	`{"a":1,"b":{"c":1},"\u0063":2}`, `-10.01`, `["\uD800\uDC00","\ufffd"]`,
-	"{" + numbered(`"%x":0`, fewNames+4) + "}",
-	`["` + strings.Repeat("x", longString) + strings.Repeat(`\n\\\"a\u00e9 some text`, 3) + `",12345678]`,
+	"{" + joinNumbered(`"%x":0`, maxPairwiseNames+4) + "}",
+	`["` + strings.Repeat("x", longStringLength) + strings.Repeat(`\n\\\"a\u00e9 some text`, 3) + `",12345678]`,
 }
 
 func FuzzReaderAgreesWithTheLibrary(f *testing.F) {
 	for _, seed := range samples {
 		f.Add([]byte(seed))
 	}
-	f.Fuzz(func(t *testing.T, data []byte) { agreesWithLibrary(t, data) })
+	f.Fuzz(func(t *testing.T, data []byte) { checkAgainstLibrary(t, data) })
 }
 
 func TestReaderAgreesWithTheLibraryOnEachChangeOfOneByte(t *testing.T) {
 	for _, sample := range samples {
-		if !agreesWithLibrary(t, []byte(sample)) {
+		if !checkAgainstLibrary(t, []byte(sample)) {
 			t.Fatalf("%s is no valid sample", sample)
 		}
 		for i := range len(sample) {
-			agreesWithLibrary(t, []byte(sample[:i]))
-			agreesWithLibrary(t, []byte(sample[:i]+sample[i+1:]))
+			checkAgainstLibrary(t, []byte(sample[:i]))
+			checkAgainstLibrary(t, []byte(sample[:i]+sample[i+1:]))
 			changed := []byte(sample)
 			for c := range 256 {
 				changed[i] = byte(c)
-				agreesWithLibrary(t, changed)
+				checkAgainstLibrary(t, changed)
 			}
 		}
 	}
@@ -123,7 +123,7 @@ func TestReaderAgreesWithTheLibraryOnLongStrings(t *testing.T) {
 			}
 			text = append(text, from[random.IntN(len(from))]...)
 		}
-		verdicts[agreesWithLibrary(t, append(text, "\"        "[:1+random.IntN(9)]...))]++
+		verdicts[checkAgainstLibrary(t, append(text, "\"        "[:1+random.IntN(9)]...))]++
 	}
 	if min(verdicts[true], verdicts[false]) < 2000 {
 		t.Errorf("the cases are one-sided: %v", verdicts)
@@ -131,7 +131,7 @@ func TestReaderAgreesWithTheLibraryOnLongStrings(t *testing.T) {
 }
 
 func TestReaderSaysWhatIsWrongAndWhere(t *testing.T) {
-	many := "{" + numbered(`"%06d":0`, maxKeptNames+1)
+	many := "{" + joinNumbered(`"%06d":0`, maxPooledNames+1)
 	for data, want := range map[string]string{
 		`[[[1]],[[2]]]`: "<nil>", `[[[[1]]]]`: "too deep a nesting at byte 3", `[{"a":[{}]}]`: "too deep a nesting at byte 7",
 		`{"a":1,"\u0061":2}`: "a duplicate key at byte 7", "[\"é\xff\"]": "invalid JSON or UTF-8 at byte 4",
@@ -143,24 +143,24 @@ func TestReaderSaysWhatIsWrongAndWhere(t *testing.T) {
 		}
 	}
 	for _, depth := range []int{libraryDepth, libraryDepth + 1} {
-		agreesWithLibrary(t, []byte(strings.Repeat("[", depth)+strings.Repeat("]", depth)))
+		checkAgainstLibrary(t, []byte(strings.Repeat("[", depth)+strings.Repeat("]", depth)))
 	}
 }
 
 func TestARepeatedNameIsRefusedBeforeItFillsMemory(t *testing.T) {
 	members := 0
-	err := Read([]byte("{"+strings.Repeat(`"":0,`, 4*maxKeptNames)+`"":0}`), Strict, 1, func(r *Reader) error {
+	err := Read([]byte("{"+strings.Repeat(`"":0,`, 4*maxPooledNames)+`"":0}`), Strict, 1, func(r *Reader) error {
 		return r.Object(func([]byte) error {
 			members++
 			return nil
 		})
 	})
-	if !errors.Is(err, ErrDuplicate) || members > maxKeptNames {
+	if !errors.Is(err, ErrDuplicate) || members > maxPooledNames {
 		t.Errorf("got %v after %d members", err, members)
 	}
 }
 
-func TestAnErrorStandsThoughTheCallerDropsIt(t *testing.T) {
+func TestReadReturnsAnErrorThatTheCallbackIgnored(t *testing.T) {
 	err := Read([]byte(`[{"a":1,"a":2},3]`), Strict, 3, func(r *Reader) error {
 		_ = r.Array(func() error {
 			_, _ = r.Value()
@@ -189,8 +189,8 @@ func BenchmarkOnePass(b *testing.B) {
 		{"source", string(quoted)},
 		{"base64", `"` + strings.Repeat("QUJD", 25_000) + `"`},
 		{"escapes", `"` + strings.Repeat(`\u4f60\u597d\n`, 7_000) + `"`},
-		{"records", "[" + numbered(`{"id":%d,"done":false,"name":"a \"row\"","tags":["a","b"]}`, 1650) + "]"},
-		{"keys", "{" + numbered(`"key_%06d":"value"`, 4760) + "}"},
+		{"records", "[" + joinNumbered(`{"id":%d,"done":false,"name":"a \"row\"","tags":["a","b"]}`, 1650) + "]"},
+		{"keys", "{" + joinNumbered(`"key_%06d":"value"`, 4760) + "}"},
 	} {
 		data := []byte(work[1])
 		b.Run(work[0]+"/own", func(b *testing.B) {

@@ -18,15 +18,15 @@ func peek(data []byte, i int) byte {
 	return 0
 }
 
-// space returns the first offset from i on that is not white space.
-func space(data []byte, i int) int {
+// skipSpace returns the first offset from i on that is not white space.
+func skipSpace(data []byte, i int) int {
 	for uint(i) < uint(len(data)) && data[i] <= ' ' && (data[i] == ' ' || data[i] == '\n' || data[i] == '\t' || data[i] == '\r') {
 		i++
 	}
 	return i
 }
 
-func endOfWord(data []byte, i int, word string) int {
+func endOfLiteral(data []byte, i int, word string) int {
 	if end := i + len(word); end <= len(data) && string(data[i:end]) == word {
 		return end
 	}
@@ -69,7 +69,7 @@ func endOfDigits(data []byte, start int) int {
 func endOfString(data []byte, start int, mode Mode) (end int, escaped bool) {
 	for i := start + 1; ; {
 		for ; i+8 <= len(data); i += 8 {
-			if found := special(binary.LittleEndian.Uint64(data[i : i+8])); found != 0 {
+			if found := findSpecialBytes(binary.LittleEndian.Uint64(data[i : i+8])); found != 0 {
 				i += bits.TrailingZeros64(found) / 8
 				break
 			}
@@ -81,52 +81,52 @@ func endOfString(data []byte, start int, mode Mode) (end int, escaped bool) {
 			return failed, false
 		case c != '\\':
 			i++ // one of the data's last bytes
-		case shortEscapes[peek(data, i+1)]:
-			if i, escaped = i+2, true; i-start > longString {
-				i = passText(data, i)
+		case isShortEscape[peek(data, i+1)]:
+			if i, escaped = i+2, true; i-start > longStringLength {
+				i = skipEscapedText(data, i)
 			}
 		default:
-			if i, escaped = endOfUnicode(data, i, mode), true; i == failed {
+			if i, escaped = endOfUnicodeEscape(data, i, mode), true; i == failed {
 				return failed, false
 			}
 		}
 	}
 }
 
-var shortEscapes = [256]bool{'"': true, '\\': true, '/': true, 'b': true, 'f': true, 'n': true, 'r': true, 't': true}
+var isShortEscape = [256]bool{'"': true, '\\': true, '/': true, 'b': true, 'f': true, 'n': true, 'r': true, 't': true}
 
-// special looks at eight bytes at once. Its lowest set bit is in the first that is a quote, a
+// findSpecialBytes looks at eight bytes at once. Its lowest set bit is in the first that is a quote, a
 // backslash or a control character: the first from which one of the subtractions borrows.
-func special(word uint64) uint64 {
+func findSpecialBytes(word uint64) uint64 {
 	const each = 0x0101010101010101
 	quotes, backslashes := word^(each*'"'), word^(each*'\\')
 	return ((quotes - each) | (backslashes - each) | (word - each*' ')) &^ word & (each * 0x80)
 }
 
-// longString is the length from which passText pays.
-const longString = 128
+// longStringLength is the length from which passText pays.
+const longStringLength = 128
 
-// stops is 1 for two bytes of a string that passText leaves to its caller. Two backslashes
+// stopPairs is 1 for two bytes of a string that passText leaves to its caller. Two backslashes
 // are among them, so in what it passes a byte is escaped just if a backslash precedes it.
-var stops = func() (table [1 << 16]uint8) {
+var stopPairs = func() (table [1 << 16]uint8) {
 	for pair := range table {
 		before, c := byte(pair), byte(pair>>8)
-		if before == '\\' && (c == '\\' || !shortEscapes[c]) || before != '\\' && (c == '"' || c < ' ') {
+		if before == '\\' && (c == '\\' || !isShortEscape[c]) || before != '\\' && (c == '"' || c < ' ') {
 			table[pair] = 1
 		}
 	}
 	return table
 }()
 
-// passText passes over the plain text and short escapes that follow an escape, eight bytes at a time. Source
+// skipEscapedText passes over the plain text and short escapes that follow an escape, eight bytes at a time. Source
 // code has an escape every few bytes, at each of which endOfString would mispredict a branch.
-func passText(data []byte, i int) int {
+func skipEscapedText(data []byte, i int) int {
 	rest := data[i-1:] // its first byte has been passed
 	if rest[0] == '\\' {
 		return i
 	}
 	for len(rest) > 8 {
-		stop := func(at int) uint8 { return stops[binary.LittleEndian.Uint16(rest[at:])] }
+		stop := func(at int) uint8 { return stopPairs[binary.LittleEndian.Uint16(rest[at:])] }
 		if stop(0)|stop(1)|stop(2)|stop(3)|stop(4)|stop(5)|stop(6)|stop(7) != 0 {
 			break
 		}
@@ -138,8 +138,8 @@ func passText(data []byte, i int) int {
 	return i + 1
 }
 
-// endOfUnicode reads a \u escape. In Strict mode, half a surrogate pair must have its other half.
-func endOfUnicode(data []byte, i int, mode Mode) int {
+// endOfUnicodeEscape reads a \u escape. In Strict mode, half a surrogate pair must have its other half.
+func endOfUnicodeEscape(data []byte, i int, mode Mode) int {
 	switch unit := codeUnit(data, i); {
 	case unit < 0:
 		return failed
@@ -170,8 +170,8 @@ var hexDigits = func() (values [256]int8) {
 	return values
 }()
 
-// validUTF8 returns the length of the valid start of data.
-func validUTF8(data []byte) (n int) {
+// validUTF8Length returns the length of the valid start of data.
+func validUTF8Length(data []byte) (n int) {
 	for {
 		r, size := utf8.DecodeRune(data[n:])
 		if r == utf8.RuneError && size <= 1 {

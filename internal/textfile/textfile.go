@@ -50,7 +50,7 @@ func Decode(r io.Reader) (string, error) {
 		return "", errors.New("larger than 1 MiB")
 	}
 	text := string(data)
-	if order := utf16Order(data); order != nil {
+	if order := detectUTF16(data); order != nil {
 		if text, err = decodeUTF16(data, order); err != nil {
 			return "", err
 		}
@@ -63,9 +63,9 @@ func Decode(r io.Reader) (string, error) {
 	return strings.TrimSpace(text), nil
 }
 
-// utf16Order goes by the byte-order mark or, without one, by the zero byte of
+// detectUTF16 goes by the byte-order mark or, without one, by the zero byte of
 // a first ASCII character. It returns nil for anything else.
-func utf16Order(data []byte) binary.ByteOrder {
+func detectUTF16(data []byte) binary.ByteOrder {
 	switch {
 	case len(data) < 2:
 		return nil

@@ -6,7 +6,7 @@ import (
 	"unicode/utf8"
 )
 
-func TestSavedFormsGiveOneText(t *testing.T) {
+func TestEachEncodingAndLineEndingDecodesToTheSameText(t *testing.T) {
 	for _, saved := range []string{
 		"a\né", "\uFEFFa\r\né\r\n", " a\ré\n\n", "\uFEFFa\n\uFEFFé",
 		"\xff\xfea\x00\r\x00\n\x00\xe9\x00", "\xfe\xff\x00a\x00\n\x00\xe9", "a\x00\n\x00\xe9\x00", "\xff\xfea\x00\n\x00\xe9\x00\n",
@@ -17,7 +17,7 @@ func TestSavedFormsGiveOneText(t *testing.T) {
 	}
 }
 
-func TestAnythingElseNamesItsCause(t *testing.T) {
+func TestUnreadableInputGivesAnErrorThatNamesTheCause(t *testing.T) {
 	for saved, cause := range map[string]string{
 		"caf\xe9":                       "not UTF-8",
 		"\xff\xfe\x00\x00a\x00\x00\x00": "not UTF-8", // UTF-32

@@ -5,7 +5,7 @@ import (
 	"testing"
 )
 
-func TestIsLoopback(t *testing.T) {
+func TestOnlyLoopbackAddressesAndLocalhostNamesAreLoopback(t *testing.T) {
 	for raw, want := range map[string]bool{
 		"http://127.0.0.2:1": true, "http://[::1]": true, "http://LOCALHOST": true, "http://a.localhost": true,
 		"http://localhost.example.com": false, "http://127.0.0.1.example.com": false, "http://keycloak:8080": false,

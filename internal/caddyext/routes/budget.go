@@ -9,7 +9,7 @@ import (
 // budget bounds the work on one oddly spelled path, which anyone can send. It counts the bytes that the steps
 // of the walks read, each weighted by how slow such a step can be. It does not read a clock, so the same
 // request to the same routes always gets the same answer.
-type budget struct{ left int }
+type budget struct{ remaining int }
 
 // These are the weights of a byte, in rough proportion to the worst time that was measured for each kind of step.
 const (
@@ -33,15 +33,15 @@ const (
 // spend reports whether there was enough left for a step. A nil budget always has enough.
 func (b *budget) spend(weight, bytes int) bool {
 	if b != nil {
-		b.left -= weight*bytes + stepWork
+		b.remaining -= weight*bytes + stepWork
 	}
-	return !b.exceeded()
+	return !b.isExceeded()
 }
 
-func (b *budget) exceeded() bool { return b != nil && b.left < 0 }
+func (b *budget) isExceeded() bool { return b != nil && b.remaining < 0 }
 
-// spendOn reports whether the budget has enough left to run a matcher once.
-func (w *walk) spendOn(matcher any) bool {
+// spendOnMatcher reports whether the budget has enough left to run a matcher once.
+func (w *walker) spendOnMatcher(matcher any) bool {
 	if w.budget == nil {
 		return true
 	}
@@ -76,7 +76,7 @@ func (w *walk) spendOn(matcher any) bool {
 // A path within both of these limits is ordinary, such as one with %2F in an ID after a doubled slash.
 const (
 	maxOrdinaryLength   = 256
-	maxOrdinaryReadings = 4
+	maxOrdinaryVariants = 4
 )
 
 // isOrdinary takes a path's readings, and reports whether real clients send such paths. These get no budget, so that
@@ -86,5 +86,5 @@ func isOrdinary(readings []string) bool {
 	if len(readings) == 1 && !strings.Contains(path, "%") {
 		return true
 	}
-	return len(path) <= maxOrdinaryLength && len(readings) <= maxOrdinaryReadings
+	return len(path) <= maxOrdinaryLength && len(readings) <= maxOrdinaryVariants
 }

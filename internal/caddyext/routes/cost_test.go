@@ -37,14 +37,14 @@ var layouts = map[string]func(name string) object{
 	},
 }
 
-// siteOf returns a site of n services, and a neighbour that takes all other paths.
-func siteOf(t testing.TB, layout string, n int) *Servers {
+// newSite returns a site of n services, and a neighbour that takes all other paths.
+func newSite(t testing.TB, layout string, n int) *Servers {
 	var routes []object
 	for i := range n {
 		routes = append(routes, layouts[layout](fmt.Sprintf("svc%03d", n-1-i)))
 	}
 	routes = append(routes, handle(nil, proxyTo("two:1")))
-	return sketchServer(t, object{"routes": routes})
+	return loadServer(t, object{"routes": routes})
 }
 
 var ordinaryPaths = map[string]string{
@@ -62,15 +62,15 @@ var ordinaryPaths = map[string]string{
 	"long with colons":     "/svc000/" + strings.Repeat("a:", 8<<10),
 }
 
-// everyQuirk doubles the readings of a path five times.
-const everyQuirk = "/a%2Fb/c%5Cd/e./f//%67"
+// fiveQuirks doubles the readings of a path five times.
+const fiveQuirks = "/a%2Fb/c%5Cd/e./f//%67"
 
 var oddPaths = map[string]string{
-	"32 readings":            "/svc000" + everyQuirk,
-	"32 readings of 500":     "/svc000/" + strings.Repeat("A", 460) + everyQuirk,
-	"32 readings of 1000":    "/svc000/" + strings.Repeat("A", 980) + everyQuirk,
-	"32 readings by 2 rules": "/SVC000" + everyQuirk,
-	"32 readings elsewhere":  "/x/" + strings.Repeat("/s", 230)[1:] + everyQuirk,
+	"32 readings":            "/svc000" + fiveQuirks,
+	"32 readings of 500":     "/svc000/" + strings.Repeat("A", 460) + fiveQuirks,
+	"32 readings of 1000":    "/svc000/" + strings.Repeat("A", 980) + fiveQuirks,
+	"32 readings by 2 rules": "/SVC000" + fiveQuirks,
+	"32 readings elsewhere":  "/x/" + strings.Repeat("/s", 230)[1:] + fiveQuirks,
 	"4 readings of 250":      "/SVC000/" + strings.Repeat("A", 220) + "/a%2Fb/c%5Cd",
 	"2 readings of 8 KiB":    "/svc000/" + strings.Repeat("A", 8<<10) + "%2Fb",
 	"2 readings, decoded":    "/svc000/" + strings.Repeat("%2541", 430),
@@ -81,10 +81,10 @@ var oddPaths = map[string]string{
 	"20 KiB with final dots": "/svc000" + strings.Repeat("/A.", 6600),
 	"20 KiB of slashes":      "/svc000" + strings.Repeat("/", 20000),
 	"20 KiB of parameters":   "/svc000" + strings.Repeat("/a;", 6600),
-	"every route's name":     "/x" + everyName() + "%2Fa",
+	"every route's name":     "/x" + pathWithEveryServiceName() + "%2Fa",
 }
 
-func everyName() (path string) {
+func pathWithEveryServiceName() (path string) {
 	for i := range 100 {
 		path += fmt.Sprintf("/SVC%03d", i)
 	}
@@ -97,7 +97,7 @@ func TestOrdinaryPathsPassInEveryLayout(t *testing.T) {
 		if layout == "expression" {
 			routes = 30 // no index can rule these out, so each one uses up some of the budget
 		}
-		m := siteOf(t, layout, routes).maps[0]
+		m := newSite(t, layout, routes).tables[0]
 		for name, path := range ordinaryPaths {
 			if _, err := m.CheckPath(newRequest(t, m, path)); err != nil {
 				t.Errorf("%s, %s: %v", layout, name, err)
@@ -108,13 +108,13 @@ func TestOrdinaryPathsPassInEveryLayout(t *testing.T) {
 
 func TestTheWorkOnAPathDoesNotGrowWithTheRoutes(t *testing.T) {
 	for _, layout := range []string{"handle", "handle_path", "host and path", "regexp"} {
-		small, large := siteOf(t, layout, 4).maps[0], siteOf(t, layout, 400).maps[0]
+		small, large := newSite(t, layout, 4).tables[0], newSite(t, layout, 400).tables[0]
 		for name, path := range ordinaryPaths {
 			workIn := func(m *Table) int {
 				r := newRequest(t, m, path)
-				c := pathCheck{Table: m, r: r, method: r.Method, target: *r.URL, budget: &budget{left: 1 << 30}}
-				_ = c.compareReadings(readings(r.URL.EscapedPath()))
-				return 1<<30 - c.budget.left
+				c := pathCheck{Table: m, r: r, method: r.Method, target: *r.URL, budget: &budget{remaining: 1 << 30}}
+				_ = c.compareVariants(pathVariants(r.URL.EscapedPath()))
+				return 1<<30 - c.budget.remaining
 			}
 			if few, many := workIn(small), workIn(large); few != many {
 				t.Errorf("%s, %s: the work is %d with 4 routes, and %d with 400", layout, name, few, many)
@@ -125,11 +125,11 @@ func TestTheWorkOnAPathDoesNotGrowWithTheRoutes(t *testing.T) {
 
 func TestAPlainPathNeedsNoFullWalk(t *testing.T) {
 	for _, layout := range []string{"handle", "handle_path", "host and path", "glob", "regexp", "unanchored regexp"} {
-		m := siteOf(t, layout, 100).maps[0]
+		m := newSite(t, layout, 100).tables[0]
 		for _, name := range []string{"another path", "a route's name", "a final slash", "an ID in upper case"} {
 			r := newRequest(t, m, ordinaryPaths[name])
-			if got, bare := m.traceBare(r, r.Method, *r.URL, everyRule, nil); !bare || slices.Contains(got.differs[:], true) {
-				t.Errorf("%s, %s: bare: %t; rules that need a walk: %v", layout, name, bare, got.differs)
+			if got, bare := m.walkLightweight(r, r.Method, *r.URL, modeProbe, nil); !bare || slices.Contains(got.mayDifferIn[:], true) {
+				t.Errorf("%s, %s: bare: %t; rules that need a walk: %v", layout, name, bare, got.mayDifferIn)
 			}
 		}
 	}
@@ -141,13 +141,13 @@ func TestAPathThatCostsTooMuchIsRefused(t *testing.T) {
 		want         error
 	}{
 		{"handle", "32 readings", nil},
-		{"handle", "32 readings of 1000", errTooOdd},
+		{"handle", "32 readings of 1000", errTooManyVariants},
 		{"handle", "20 KiB outside ASCII", errTooLong},
 		{"handle_path", "32 readings of 500", errTooCostly},
 		{"regexp", "2 readings of 8 KiB", errTooCostly},
 		{"expression", "32 readings", errTooCostly},
 	} {
-		m := siteOf(t, row.layout, 100).maps[0]
+		m := newSite(t, row.layout, 100).tables[0]
 		if _, err := m.CheckPath(newRequest(t, m, oddPaths[row.path])); !errors.Is(err, row.want) {
 			t.Errorf("%s, %s: got %v, want %v", row.layout, row.path, err, row.want)
 		}
@@ -155,12 +155,12 @@ func TestAPathThatCostsTooMuchIsRefused(t *testing.T) {
 }
 
 func TestASecondCheckOfARequestMakesNoWalk(t *testing.T) {
-	m := siteOf(t, "handle", 4).maps[0]
+	m := newSite(t, "handle", 4).tables[0]
 	r := newRequest(t, m, ordinaryPaths["an encoded slash"])
 	if _, err := m.CheckPath(r); err != nil {
 		t.Fatal(err)
 	}
-	m.loadIndex = func() *index {
+	m.loadIndex = func() *routeIndex {
 		t.Fatal("a walk began")
 		return nil
 	}
@@ -169,10 +169,10 @@ func TestASecondCheckOfARequestMakesNoWalk(t *testing.T) {
 	}
 }
 
-func TestTheSurveyAllocatesInProportionToTheResources(t *testing.T) {
+func TestCheckLayoutAllocatesInProportionToTheResources(t *testing.T) {
 	for _, layout := range []string{"handle", "handle_path", "host and path", "regexp"} {
 		allocations := func(n int) float64 {
-			atlas := siteOf(t, layout, n)
+			atlas := newSite(t, layout, n)
 			return testing.AllocsPerRun(1, func() { atlas.CheckLayout() })
 		}
 		if growth := allocations(200) / allocations(20); growth > 11 {
@@ -183,7 +183,7 @@ func TestTheSurveyAllocatesInProportionToTheResources(t *testing.T) {
 
 func BenchmarkCheckPath(b *testing.B) {
 	for _, layout := range slices.Sorted(maps.Keys(layouts)) {
-		m := siteOf(b, layout, 100).maps[0]
+		m := newSite(b, layout, 100).tables[0]
 		for _, paths := range []map[string]string{ordinaryPaths, oddPaths} {
 			for _, name := range slices.Sorted(maps.Keys(paths)) {
 				b.Run(layout+"/"+name, func(b *testing.B) {
@@ -206,7 +206,7 @@ func TestAnEncodedURLPassesRoutesThatDoNotReadThePath(t *testing.T) {
 		{"header_regexp": object{"User-Agent": object{"pattern": "bot"}}}, {"protocol": "grpc"}, {"vars": object{"a": []string{"b"}}},
 	} {
 		routes := []object{handle(set, object{"handler": "static_response"}), handle(nil, block("/mcp"), proxyTo("one:1"))}
-		m := sketchServer(t, object{"routes": routes}).maps[0]
+		m := loadServer(t, object{"routes": routes}).tables[0]
 		if _, err := m.CheckPath(newRequest(t, m, target)); err != nil {
 			t.Errorf("%v: %v", set, err)
 		}

@@ -42,7 +42,7 @@ func handle(set object, handlers ...object) object {
 	return route
 }
 
-func configOf(t testing.TB, server object) []byte {
+func configJSON(t testing.TB, server object) []byte {
 	t.Helper()
 	config, err := json.Marshal(object{"apps": object{"http": object{"servers": object{"s": server}}}})
 	if err != nil {
@@ -57,11 +57,11 @@ func resourceOf(config json.RawMessage) string {
 	return fields.Resource
 }
 
-func sketchServer(t testing.TB, server object) *Servers {
+func loadServer(t testing.TB, server object) *Servers {
 	t.Helper()
 	ctx, cancel := caddy.NewContext(caddy.Context{Context: context.Background()})
 	t.Cleanup(cancel)
-	atlas, err := LoadRoutesOnly(ctx, configOf(t, server), resourceOf)
+	atlas, err := LoadRoutesOnly(ctx, configJSON(t, server), resourceOf)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -10,44 +10,44 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
-// index is what can be worked out from a server's routes before any request. It lets a walk
+// routeIndex is what can be worked out from a server's routes before any request. It lets a walk
 // pass over routes that can't match, so that a walk costs about the same in a site of any size.
 // It never decides that a route does match, and no request changes it. A walk tries whatever the index does not know.
-type index struct {
-	lists    map[*caddyhttp.Route]*listIndex // by the list's first route
-	paths    map[*caddyhttp.MatchPath]pathMatcher
-	regexps  map[*caddyhttp.MatchPathRE]regexpMatcher
-	runsBare map[*caddyhttp.Route]bool // the routes that a bare walk can take
+type routeIndex struct {
+	lists         map[*caddyhttp.Route]*listIndex // by the list's first route
+	paths         map[*caddyhttp.MatchPath]pathMatcherInfo
+	regexps       map[*caddyhttp.MatchPathRE]regexpMatcherInfo
+	isLightweight map[*caddyhttp.Route]bool // the routes that a bare walk can take
 }
 
-// pathMatcher is what is known of a `path` matcher.
-type pathMatcher struct {
-	literals       []literals // for each pattern
+// pathMatcherInfo is what is known of a `path` matcher.
+type pathMatcherInfo struct {
+	literals       []requiredLiterals // for each pattern
 	decisiveLength int
-	exact          func() exactPatterns
+	caseSensitive  func() caseSensitivePatterns
 }
 
-// regexpMatcher is what is known of a `path_regexp` matcher.
-type regexpMatcher struct {
-	literals []literals // of its one pattern
+// regexpMatcherInfo is what is known of a `path_regexp` matcher.
+type regexpMatcherInfo struct {
+	literals []requiredLiterals // of its one pattern
 	compiled func() *regexp.Regexp
 }
 
-func (m *Table) newIndex() *index {
-	ix := &index{
-		lists:    map[*caddyhttp.Route]*listIndex{},
-		paths:    map[*caddyhttp.MatchPath]pathMatcher{},
-		regexps:  map[*caddyhttp.MatchPathRE]regexpMatcher{},
-		runsBare: map[*caddyhttp.Route]bool{},
+func (t *Table) newIndex() *routeIndex {
+	ix := &routeIndex{
+		lists:         map[*caddyhttp.Route]*listIndex{},
+		paths:         map[*caddyhttp.MatchPath]pathMatcherInfo{},
+		regexps:       map[*caddyhttp.MatchPathRE]regexpMatcherInfo{},
+		isLightweight: map[*caddyhttp.Route]bool{},
 	}
-	ix.addRoutes(m, m.server.Routes, m.server.Errors)
-	for _, route := range m.server.NamedRoutes {
-		ix.addRoute(m, route)
+	ix.addRoutes(t, t.server.Routes, t.server.Errors)
+	for _, route := range t.server.NamedRoutes {
+		ix.addRoute(t, route)
 	}
 	return ix
 }
 
-func (ix *index) addRoutes(m *Table, list caddyhttp.RouteList, onError *caddyhttp.HTTPErrorConfig) {
+func (ix *routeIndex) addRoutes(m *Table, list caddyhttp.RouteList, onError *caddyhttp.HTTPErrorConfig) {
 	for i := range list {
 		ix.addRoute(m, &list[i])
 	}
@@ -59,9 +59,9 @@ func (ix *index) addRoutes(m *Table, list caddyhttp.RouteList, onError *caddyhtt
 	}
 }
 
-func (ix *index) addRoute(m *Table, route *caddyhttp.Route) {
+func (ix *routeIndex) addRoute(m *Table, route *caddyhttp.Route) {
 	ix.addMatchers(m, route.MatcherSets)
-	ix.runsBare[route] = runsBare(route)
+	ix.isLightweight[route] = isLightweightRoute(route)
 	for _, handler := range route.Handlers {
 		if subroute, ok := handler.(*caddyhttp.Subroute); ok {
 			ix.addRoutes(m, subroute.Routes, subroute.Errors)
@@ -69,23 +69,23 @@ func (ix *index) addRoute(m *Table, route *caddyhttp.Route) {
 	}
 }
 
-func (ix *index) addMatchers(m *Table, sets []caddyhttp.MatcherSet) {
+func (ix *routeIndex) addMatchers(m *Table, sets []caddyhttp.MatcherSet) {
 	for _, matcher := range slices.Concat(sets...) {
 		switch matcher := matcher.(type) {
 		case *caddyhttp.MatchNot:
 			ix.addMatchers(m, matcher.MatcherSets)
 		case *caddyhttp.MatchPath:
-			known := pathMatcher{
+			known := pathMatcherInfo{
 				decisiveLength: decisiveLength(*matcher),
-				exact:          sync.OnceValue(func() exactPatterns { return m.newExactPatterns(*matcher) }),
+				caseSensitive:  sync.OnceValue(func() caseSensitivePatterns { return m.newCaseSensitivePatterns(*matcher) }),
 			}
 			for _, pattern := range *matcher {
 				known.literals = append(known.literals, literalsOfGlob(pattern))
 			}
 			ix.paths[matcher] = known
 		case *caddyhttp.MatchPathRE:
-			ix.regexps[matcher] = regexpMatcher{
-				literals: []literals{literalsOfRegexp(matcher.Pattern)},
+			ix.regexps[matcher] = regexpMatcherInfo{
+				literals: []requiredLiterals{literalsOfRegexp(matcher.Pattern)},
 				// Caddy has compiled the same pattern, or the config would not have loaded.
 				compiled: sync.OnceValue(func() *regexp.Regexp { return regexp.MustCompile(matcher.Pattern) }),
 			}
@@ -94,7 +94,7 @@ func (ix *index) addMatchers(m *Table, sets []caddyhttp.MatcherSet) {
 }
 
 // literalsOf returns the literals of each of a matcher's patterns, or nil if it is no matcher of paths.
-func (ix *index) literalsOf(matcher any) []literals {
+func (ix *routeIndex) literalsOf(matcher any) []requiredLiterals {
 	switch matcher := matcher.(type) {
 	case *caddyhttp.MatchPath:
 		return ix.paths[matcher].literals
@@ -106,15 +106,15 @@ func (ix *index) literalsOf(matcher any) []literals {
 
 // listIndex has the positions of a list's routes, by what a request needs in order to match them.
 type listIndex struct {
-	byHost        map[string][]int // see hostKeys
-	byHostAndPath map[hostAndPrefix][]int
-	prefixLengths []int // each length that a prefix in byHostAndPath has
-	namesHosts    bool
+	byHost          map[string][]int // see hostKeys
+	byHostAndPath   map[hostAndPrefix][]int
+	prefixLengths   []int // each length that a prefix in byHostAndPath has
+	hasHostMatchers bool
 }
 
 type hostAndPrefix struct{ host, prefix string }
 
-func (ix *index) newListIndex(list caddyhttp.RouteList) *listIndex {
+func (ix *routeIndex) newListIndex(list caddyhttp.RouteList) *listIndex {
 	l := &listIndex{byHost: map[string][]int{}, byHostAndPath: map[hostAndPrefix][]int{}}
 	for position := range list {
 		sets := list[position].MatcherSets
@@ -140,7 +140,7 @@ func (l *listIndex) add(position int, hosts, prefixes []string) {
 		for _, host := range hosts {
 			key := hostAndPrefix{host, prefix}
 			l.byHostAndPath[key] = append(l.byHostAndPath[key], position)
-			l.namesHosts = l.namesHosts || host != ""
+			l.hasHostMatchers = l.hasHostMatchers || host != ""
 		}
 	}
 }
@@ -148,9 +148,9 @@ func (l *listIndex) add(position int, hosts, prefixes []string) {
 // requirements returns the hosts and the path prefixes of which a request needs one each to match a set.
 // The empty string stands for any. A matcher that may fail, or may set a placeholder, does so even
 // if a later one in its set does not match. So only that matcher itself can rule out its set.
-func (ix *index) requirements(set caddyhttp.MatcherSet) (hosts, prefixes []string) {
+func (ix *routeIndex) requirements(set caddyhttp.MatcherSet) (hosts, prefixes []string) {
 	hosts, prefixes = []string{""}, []string{""}
-	withEffects := slices.DeleteFunc(slices.Clone(set), hasNoEffects)
+	withEffects := slices.DeleteFunc(slices.Clone(set), hasNoSideEffects)
 	if len(withEffects) > 1 {
 		return hosts, prefixes
 	}
@@ -168,13 +168,13 @@ func (ix *index) requirements(set caddyhttp.MatcherSet) (hosts, prefixes []strin
 	return requiredHosts(set), prefixes
 }
 
-// hasNoEffects reports whether a matcher never fails and sets no placeholder.
-func hasNoEffects(matcher any) bool {
+// hasNoSideEffects reports whether a matcher never fails and sets no placeholder.
+func hasNoSideEffects(matcher any) bool {
 	switch matcher := matcher.(type) {
 	case *caddyhttp.MatchHost, *caddyhttp.MatchPath, *caddyhttp.MatchMethod, *caddyhttp.MatchHeader, *caddyhttp.MatchQuery:
 		return true
 	case *caddyhttp.MatchNot:
-		return every(slices.Concat(matcher.MatcherSets...), hasNoEffects)
+		return every(slices.Concat(matcher.MatcherSets...), hasNoSideEffects)
 	}
 	return false
 }
@@ -218,7 +218,7 @@ func hostKeys(host string) [3]string {
 // next returns the first position from start on whose route may match a host and the key of a path, or else end.
 func (l *listIndex) next(start, end int, host, key string) int {
 	hosts := []string{""}
-	if l.namesHosts {
+	if l.hasHostMatchers {
 		keys := hostKeys(host)
 		hosts = keys[:]
 	}
@@ -237,7 +237,7 @@ func (l *listIndex) next(start, end int, host, key string) int {
 }
 
 // routesForHost returns, in order, the routes of a list that a request with this Host header may match.
-func (ix *index) routesForHost(list caddyhttp.RouteList, host string) (routes []*caddyhttp.Route) {
+func (ix *routeIndex) routesForHost(list caddyhttp.RouteList, host string) (routes []*caddyhttp.Route) {
 	if len(list) == 0 {
 		return nil
 	}

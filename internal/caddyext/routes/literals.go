@@ -10,9 +10,9 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
-// literals is text that a path must have before a pattern can match it under any caseRule. Looking for
+// requiredLiterals is text that a path must have before a pattern can match it under any caseRule. Looking for
 // that text is far cheaper than running the pattern. The zero value rules out no path.
-type literals struct {
+type requiredLiterals struct {
 	prefix string   // the path starts with this
 	anyOf  []string // unless there are none, the path contains one of these
 }
@@ -22,8 +22,8 @@ type pathForms struct {
 	path, lower string
 
 	// These two are empty if Caddy may clean the path in ways that literals do not allow for.
-	cleaned string
-	key     string // where literals are looked for; it ends in a slash, since the rule loosely may add one
+	cleaned    string
+	searchText string // where literals are looked for; it ends in a slash, since the rule loosely may add one
 }
 
 func newPathForms(path string) pathForms {
@@ -33,9 +33,9 @@ func newPathForms(path string) pathForms {
 		return forms
 	}
 	forms.cleaned = cleaned
-	forms.key = foldCase(cleaned)
+	forms.searchText = foldCase(cleaned)
 	if !strings.HasSuffix(cleaned, "/") {
-		forms.key += "/"
+		forms.searchText += "/"
 	}
 	return forms
 }
@@ -55,17 +55,17 @@ func foldASCIIPrefix(text string) string {
 func isNotASCII(r rune) bool { return r >= utf8.RuneSelf }
 
 // literalsOfGlob takes a pattern of the `path` matcher.
-func literalsOfGlob(pattern string) literals {
+func literalsOfGlob(pattern string) requiredLiterals {
 	// Caddy compares such a pattern with another form of the path, and a placeholder can turn into any pattern.
 	if strings.ContainsAny(pattern, "{%") || strings.Contains(pattern, "//") {
-		return literals{}
+		return requiredLiterals{}
 	}
 	// What follows a character class or an escape would have to be parsed.
 	if end := strings.IndexAny(pattern, `[\`); end >= 0 {
 		pattern = pattern[:end]
 	}
 	pieces := strings.Split(strings.ReplaceAll(pattern, "?", "*"), "*")
-	found := literals{prefix: foldASCIIPrefix(pieces[0])}
+	found := requiredLiterals{prefix: foldASCIIPrefix(pieces[0])}
 	for _, piece := range pieces[1:] {
 		found.anyOf = moreSelective(found.anyOf, []string{foldASCIIPrefix(piece)})
 	}
@@ -86,12 +86,12 @@ func decisiveLength(patterns []string) (length int) {
 }
 
 // literalsOfRegexp takes a pattern of the `path_regexp` matcher.
-func literalsOfRegexp(pattern string) literals {
+func literalsOfRegexp(pattern string) requiredLiterals {
 	parsed, err := syntax.Parse(pattern, syntax.Perl)
 	if err != nil {
-		return literals{}
+		return requiredLiterals{}
 	}
-	parts := sequence(parsed)
+	parts := flattenSequence(parsed)
 	var prefix string
 	if len(parts) > 0 && parts[0].Op == syntax.OpBeginText {
 		parts = parts[1:]
@@ -100,16 +100,16 @@ func literalsOfRegexp(pattern string) literals {
 			parts = parts[1:]
 		}
 	}
-	return literals{prefix: foldASCIIPrefix(prefix), anyOf: requiredText(parts)}
+	return requiredLiterals{prefix: foldASCIIPrefix(prefix), anyOf: requiredText(parts)}
 }
 
-// sequence returns the parts of a regular expression that must match one after another.
-func sequence(re *syntax.Regexp) (parts []*syntax.Regexp) {
+// flattenSequence returns the parts of a regular expression that must match one after another.
+func flattenSequence(re *syntax.Regexp) (parts []*syntax.Regexp) {
 	if re.Op != syntax.OpConcat && re.Op != syntax.OpCapture {
 		return []*syntax.Regexp{re}
 	}
 	for _, sub := range re.Sub {
-		parts = append(parts, sequence(sub)...)
+		parts = append(parts, flattenSequence(sub)...)
 	}
 	return parts
 }
@@ -129,7 +129,7 @@ func requiredText(parts []*syntax.Regexp) (best []string) {
 
 func requiredTextOfAny(alternatives []*syntax.Regexp) (all []string) {
 	for _, alternative := range alternatives {
-		required := requiredText(sequence(alternative))
+		required := requiredText(flattenSequence(alternative))
 		if required == nil {
 			return nil
 		}

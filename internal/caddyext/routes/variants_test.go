@@ -13,7 +13,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-func FuzzPlainPathHasOneReading(f *testing.F) {
+func FuzzPlainPathHasOneVariant(f *testing.F) {
 	for _, seed := range []string{
 		"", "/", "/mcp", "/Team/v1.2/a..b/.c/~d_e-f/", "/a/.", "/a/../b", "/a./b", "//a", "/a//b", "a/b", `/a\b`, "/a;b", "/a b", "/é",
 		"/%", "/%2", "/%61", "/a%2Fb", "/%252e%252e/", "//a%5C;b/%2F%61%2561.//%3F",
@@ -21,8 +21,8 @@ func FuzzPlainPathHasOneReading(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, escaped string) {
-		all, dots := readings(escaped), hasDotSegment(escaped)
-		if len(all) > maxReadings || all != nil && all[0] != escaped {
+		all, dots := pathVariants(escaped), hasDotSegment(escaped)
+		if len(all) > maxVariants || all != nil && all[0] != escaped {
 			t.Errorf("%q has the readings %q", escaped, all)
 		}
 		plain, lower := isPlain(escaped)
@@ -43,8 +43,8 @@ func FuzzPlainPathHasOneReading(f *testing.F) {
 	})
 }
 
-// quirkExpressions define the quirks, in the same order.
-var quirkExpressions = []struct{ pattern, replacement string }{
+// quirkRegexps define the quirks, in the same order.
+var quirkRegexps = []struct{ pattern, replacement string }{
 	{`%25([0-9A-Fa-f]{2})`, "%$1"},
 	{`(?i)%5C`, "/"},
 	{`(?i)(;|%3B)[^/]*`, ""},
@@ -70,23 +70,23 @@ func randomEscapedPath(random *rand.Rand) string {
 	return path
 }
 
-func TestEachQuirkDoesWhatItsExpressionDoes(t *testing.T) {
-	if len(quirks) != len(quirkExpressions) {
-		t.Fatalf("%d quirks have %d expressions", len(quirks), len(quirkExpressions))
+func TestEachServerQuirkAgreesWithItsRegexp(t *testing.T) {
+	if len(serverQuirks) != len(quirkRegexps) {
+		t.Fatalf("%d quirks have %d expressions", len(serverQuirks), len(quirkRegexps))
 	}
-	for i, expression := range quirkExpressions {
+	for i, expression := range quirkRegexps {
 		compiled := regexp.MustCompile(expression.pattern)
 		random := rand.New(rand.NewPCG(1, 0))
 		for range 20_000 {
 			path := randomEscapedPath(random)
-			if got, want := quirks[i](path), compiled.ReplaceAllString(path, expression.replacement); got != want {
+			if got, want := serverQuirks[i](path), compiled.ReplaceAllString(path, expression.replacement); got != want {
 				t.Fatalf("%s makes %q of %q, but its quirk makes %q", expression.pattern, want, path, got)
 			}
 		}
 	}
 }
 
-func TestDotSegmentsAreThoseOfTheExpression(t *testing.T) {
+func TestHasDotSegmentAgreesWithItsRegexp(t *testing.T) {
 	dotSegment := regexp.MustCompile(`[/\\][\x01- ]*(\.[\x01- ]*){1,2}([/\\;?#\x00]|$)`)
 	random := rand.New(rand.NewPCG(1, 0))
 	for range 50_000 {

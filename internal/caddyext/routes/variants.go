@@ -9,16 +9,16 @@ import (
 
 // These bound the work on one path, which anyone can ask for. A path that has more is ambiguous.
 const (
-	maxReadings     = 32
-	maxReadingBytes = 18 << 10            // its length times the number of its readings, if there are several
-	maxOddLength    = maxReadingBytes / 2 // the weightedLength of a path with an escape, a semicolon or a doubled slash
-	oddityBytes     = 16                  // each of those takes about as long to read as this many other bytes
+	maxVariants       = 32
+	maxVariantBytes   = 18 << 10            // its length times the number of its readings, if there are several
+	maxWeightedLength = maxVariantBytes / 2 // the weightedLength of a path with an escape, a semicolon or a doubled slash
+	oddSequenceWeight = 16                  // each of those takes about as long to read as this many other bytes
 )
 
-// quirks are the ways in which a server's reading of an escaped path departs from Caddy's,
+// serverQuirks are the ways in which a server's reading of an escaped path departs from Caddy's,
 // which decodes it once and merges slashes. Each gives a path that Caddy reads as that server would.
 // They use no regular expressions, which take milliseconds over a long path. A test holds each to its expression.
-var quirks = []func(string) string{
+var serverQuirks = []func(string) string{
 	decodeTwice,
 	backslashesToSlashes, // IIS
 	dropParameters,       // Tomcat, Jetty
@@ -31,7 +31,7 @@ var quirks = []func(string) string{
 }
 
 func decodeTwice(path string) string {
-	return replacePrefixes(path, "%25", "%", func(rest string) bool { return hexPairValue(rest) >= 0 })
+	return replaceIfFollowedBy(path, "%25", "%", func(rest string) bool { return hexPairValue(rest) >= 0 })
 }
 
 func backslashesToSlashes(path string) string {
@@ -110,20 +110,20 @@ func keepEncodedSlashes(path string) string {
 
 // keepNeedlessEscapes escapes once more each escape of a character that may stand in a segment as it is.
 func keepNeedlessEscapes(path string) string {
-	return replacePrefixes(path, "%", "%25", func(rest string) bool {
+	return replaceIfFollowedBy(path, "%", "%25", func(rest string) bool {
 		c := hexPairValue(rest)
-		return c >= 0 && mayStandInSegment(byte(c))
+		return c >= 0 && isPathChar(byte(c))
 	})
 }
 
-// mayStandInSegment follows pchar in RFC 3986 section 3.3.
-func mayStandInSegment(c byte) bool {
+// isPathChar follows pchar in RFC 3986 section 3.3.
+func isPathChar(c byte) bool {
 	isAlphanumeric := 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || '0' <= c && c <= '9'
 	return isAlphanumeric || strings.IndexByte("-._~!$&'()*+,;=:@", c) >= 0
 }
 
-// replacePrefixes replaces old wherever wanted accepts the text that follows it.
-func replacePrefixes(path, old, replacement string, wanted func(rest string) bool) string {
+// replaceIfFollowedBy replaces old wherever wanted accepts the text that follows it.
+func replaceIfFollowedBy(path, old, replacement string, wanted func(rest string) bool) string {
 	var replaced strings.Builder
 	copied := 0
 	for end := 0; ; {
@@ -176,25 +176,25 @@ func hexValue(c byte) int {
 // weightedLength returns an escaped path's length, with more for each escape, semicolon and doubled slash.
 func weightedLength(path string) int {
 	oddities := strings.Count(path, "%") + strings.Count(path, ";") + strings.Count(path, "//")
-	return len(path) + oddities*oddityBytes
+	return len(path) + oddities*oddSequenceWeight
 }
 
 // isTooLong reports whether an escaped path is too long for its spelling. No real client sends such a path.
 func isTooLong(path string) bool {
 	length := weightedLength(path)
-	return length > maxOddLength && length > len(path)
+	return length > maxWeightedLength && length > len(path)
 }
 
-// readings returns an escaped path and what each combination of quirks makes of it, or nil if those are too many.
-func readings(path string) []string {
+// pathVariants returns an escaped path and what each combination of quirks makes of it, or nil if those are too many.
+func pathVariants(path string) []string {
 	all := []string{path}
-	for _, quirk := range quirks {
+	for _, quirk := range serverQuirks {
 		for _, before := range all {
 			if after := quirk(before); !slices.Contains(all, after) {
 				all = append(all, after)
 			}
 		}
-		if len(all) > maxReadings || len(all) > 1 && len(all)*len(path) > maxReadingBytes {
+		if len(all) > maxVariants || len(all) > 1 && len(all)*len(path) > maxVariantBytes {
 			return nil
 		}
 	}
@@ -251,7 +251,7 @@ func hasDotSegment(path string) bool {
 	return false
 }
 
-// placeKey is the same for all paths that a lenient server takes for one.
-func placeKey(path string) string {
+// knownPathKey is the same for all paths that a lenient server takes for one.
+func knownPathKey(path string) string {
 	return strings.ToLower(strings.TrimSuffix(weburl.Unescape(path), "/"))
 }

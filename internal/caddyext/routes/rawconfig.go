@@ -42,15 +42,15 @@ func DeclaredHandlers(ctx caddy.Context, name string) ([]json.RawMessage, error)
 
 // Reaches reports whether a GET of target can come to a handler that answers it, before any block asks for a token.
 // It errs on the side of yes.
-func (m *Table) Reaches(handler caddyhttp.MiddlewareHandler, target *url.URL) bool {
-	if m.server == noServer || !m.isLoaded() {
+func (t *Table) Reaches(handler caddyhttp.MiddlewareHandler, target *url.URL) bool {
+	if t.server == noServer || !t.isLoaded() {
 		return true
 	}
-	r := m.clientRequest(&Block{Handler: handler, URL: target})
-	return slices.ContainsFunc(callers(m.placementsOf(handler)), func(c caller) bool {
-		w := caller{address: c.address}.walk(m, r, http.MethodGet, target.EscapedPath())
-		w.sought = handler
-		t := w.run(nil)
-		return t.lost || t.end == handler
+	r := t.clientRequest(&Block{Handler: handler, URL: target})
+	return slices.ContainsFunc(traitCombinations(t.locationsOf(handler)), func(c requestTraits) bool {
+		w := requestTraits{address: c.address}.newWalker(t, r, http.MethodGet, target.EscapedPath())
+		w.soughtHandler = handler
+		result := w.run(nil)
+		return result.inconclusive || result.responder == handler
 	})
 }

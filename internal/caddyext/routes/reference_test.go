@@ -20,7 +20,7 @@ import (
 
 // The index, the literals, bare walks and the walk by everyRule only save time. This test compares them with
 // full walks that try every route by every rule. ROUTES_SEEDS is how many layouts to try.
-func TestShortcutsAgreeWithTheFullCheck(t *testing.T) {
+func TestOptimizationsAgreeWithTheReferenceCheck(t *testing.T) {
 	seeds, err := strconv.ParseUint(cmp.Or(os.Getenv("ROUTES_SEEDS"), "200"), 10, 64)
 	if err != nil {
 		t.Fatal(err)
@@ -30,22 +30,22 @@ func TestShortcutsAgreeWithTheFullCheck(t *testing.T) {
 	for seed := range seeds {
 		random := rand.New(rand.NewPCG(seed, 0))
 		server := randomServer(random)
-		m := sketchServer(t, server).maps[0]
+		m := loadServer(t, server).tables[0]
 		for range requestsPerLayout {
 			r := randomRequest(random, m.server)
 			fail := func(what string, got, want any) {
-				t.Fatalf("seed %d, %s %s%s %v: %s is %+v, not %+v\n%s", seed, r.Method, r.Host, r.URL, r.Header, what, got, want, configOf(t, server))
+				t.Fatalf("seed %d, %s %s%s %v: %s is %+v, not %+v\n%s", seed, r.Method, r.Host, r.URL, r.Header, what, got, want, configJSON(t, server))
 			}
 			c := pathCheck{Table: m, r: r, method: r.Method, target: *r.URL}
-			first := c.traceBy(everyRule, *r.URL)
-			for rule := range everyRule {
-				got, want := c.tripBy(rule, *r.URL, first), fullWalk(m, r, *r.URL, rule)
-				if !slices.Equal(got.blocks, want.blocks) || got.end != want.end || got.path != want.path || got.lost != want.lost {
+			first := c.walkInMode(modeProbe, *r.URL)
+			for rule := range modeProbe {
+				got, want := c.resultInMode(rule, *r.URL, first), referenceWalk(m, r, *r.URL, rule)
+				if !slices.Equal(got.blocks, want.blocks) || got.responder != want.responder || got.finalPath != want.finalPath || got.inconclusive != want.inconclusive {
 					fail(fmt.Sprint("the trip by rule ", rule), got, want)
 				}
 			}
 			_, err := m.CheckPath(r)
-			if want := fullCheckRefuses(m, r); (err != nil) != want && !errors.Is(err, errTooCostly) {
+			if want := referenceCheckRefuses(m, r); (err != nil) != want && !errors.Is(err, errTooCostly) {
 				fail("the refusal", err, want)
 			}
 			if errors.Is(err, errTooCostly) {
@@ -55,13 +55,13 @@ func TestShortcutsAgreeWithTheFullCheck(t *testing.T) {
 			changed := randomRequest(random, m.server)
 			r.Host, r.Header, r.RemoteAddr = pick(random, r.Host, changed.Host), changed.Header, changed.RemoteAddr
 			_, again := m.CheckPath(r)
-			if want := fullCheckRefuses(m, r); (again != nil) != want && !errors.Is(again, errTooCostly) {
+			if want := referenceCheckRefuses(m, r); (again != nil) != want && !errors.Is(again, errTooCostly) {
 				fail("the refusal at a second check", again, want)
 			}
-			_, bare := m.traceBare(r, r.Method, *r.URL, asCaddy, nil)
+			_, bare := m.walkLightweight(r, r.Method, *r.URL, modeCaddy, nil)
 			outcomes[fmt.Sprint("refused: ", err != nil)]++
 			outcomes[fmt.Sprint("bare: ", bare)]++
-			outcomes[fmt.Sprint("rules differ: ", slices.Contains(first.differs[:], true))]++
+			outcomes[fmt.Sprint("rules differ: ", slices.Contains(first.mayDifferIn[:], true))]++
 		}
 	}
 	t.Log(outcomes)
@@ -78,40 +78,40 @@ func TestShortcutsAgreeWithTheFullCheck(t *testing.T) {
 	}
 }
 
-// fullWalk has an empty index, so it runs each of Caddy's matchers that it comes to.
-func fullWalk(m *Table, r *http.Request, target url.URL, rule caseRule) trip {
-	w := m.newWalk(r, r.Method, target)
-	w.index, w.cases = new(index), rule
+// referenceWalk has an empty index, so it runs each of Caddy's matchers that it comes to.
+func referenceWalk(m *Table, r *http.Request, target url.URL, rule matchMode) routeResult {
+	w := m.newWalker(r, r.Method, target)
+	w.index, w.mode = new(routeIndex), rule
 	return w.run(nil)
 }
 
-// fullCheckRefuses is the definition of an ambiguous path.
-func fullCheckRefuses(m *Table, r *http.Request) bool {
+// referenceCheckRefuses is the definition of an ambiguous path.
+func referenceCheckRefuses(m *Table, r *http.Request) bool {
 	path := r.URL.EscapedPath()
-	places := m.places[placeKey(path)]
+	places := m.knownPaths[knownPathKey(path)]
 	if slices.Contains(places, path) {
 		return false
 	}
-	own := fullWalk(m, r, *r.URL, asCaddy)
-	if plain, lower := isPlain(path); plain && lower && places == nil && !containsAnyOf(path, m.capitals...) {
-		return m.patterns.mayMatchLoosely(path) && m.compareLoosely(own, fullWalk(m, r, *r.URL, loosely)) != nil
+	own := referenceWalk(m, r, *r.URL, modeCaddy)
+	if plain, lower := isPlain(path); plain && lower && places == nil && !containsAnyOf(path, m.capitalizedSegments...) {
+		return m.patterns.mayMatchLeniently(path) && m.compareLenient(own, referenceWalk(m, r, *r.URL, modeLenient)) != nil
 	}
-	all := readings(path)
+	all := pathVariants(path)
 	if hasDotSegment(path) || all == nil {
 		return true
 	}
 	for _, reading := range all {
-		all = append(all, m.places[placeKey(reading)]...)
+		all = append(all, m.knownPaths[knownPathKey(reading)]...)
 	}
 	for _, reading := range all {
 		target := withPath(*r.URL, reading)
-		for _, rule := range []caseRule{asCaddy, exactCase, anyCase} {
-			other := fullWalk(m, r, target, rule)
-			if !slices.Equal(own.blocks, other.blocks) && (len(own.blocks) > 0 || own.sameServer(other)) {
+		for _, rule := range []matchMode{modeCaddy, modeCaseSensitive, modeCaseInsensitive} {
+			other := referenceWalk(m, r, target, rule)
+			if !slices.Equal(own.blocks, other.blocks) && (len(own.blocks) > 0 || own.mayShareUpstream(other)) {
 				return true
 			}
 		}
-		if m.compareLoosely(own, fullWalk(m, r, target, loosely)) != nil {
+		if m.compareLenient(own, referenceWalk(m, r, target, modeLenient)) != nil {
 			return true
 		}
 	}
@@ -237,12 +237,12 @@ func randomRequest(random *rand.Rand, server *caddyhttp.Server) *http.Request {
 }
 
 func TestCapturesFromTheLowerCasePathDoNotMisleadTheWalk(t *testing.T) {
-	m := sketchServer(t, object{"routes": []object{
+	m := loadServer(t, object{"routes": []object{
 		{"handle": []object{{"handler": "mcp_auth_metadata"}}},
 		handle(object{"expression": `path_regexp('area', '^/(admin|team)/') && method('DELETE')`}, object{"handler": "static_response"}),
 		{"match": []object{{"vars": object{"{http.regexp.area.1}": []string{"admin"}}}}, "handle": []object{block("/admin/mcp")}},
 		handle(nil, proxyTo("one:1")),
-	}}).maps[0]
+	}}).tables[0]
 	for path, wantRefusal := range map[string]bool{"/admin/mcp": false, "/admin/x": false, "/ADMIN/mcp": true, "/ADMIN/x": true} {
 		if _, err := m.CheckPath(newRequest(t, m, path)); (err != nil) != wantRefusal {
 			t.Errorf("%s: got %v", path, err)

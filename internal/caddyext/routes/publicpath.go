@@ -7,20 +7,20 @@ import (
 
 // PublicPath returns the path by which r's client reaches what r's upstream calls path, through the
 // same blocks. Both are escaped. It returns false if the routes have none that can be derived from r's own.
-func (m *Table) PublicPath(r *http.Request, path string) (string, bool) {
+func (t *Table) PublicPath(r *http.Request, path string) (string, bool) {
 	method, target := OriginalRequest(r)
-	stream := m.newWalk(r, method, *target).run(nil)
+	stream := t.newWalker(r, method, *target).run(nil)
 	arrives := func(public string) (there, exactly bool) {
-		t := m.follow(r, http.MethodPost, public)
-		there = t.proxied() && t.sameServer(stream) && len(stream.blocks) > 0 && t.passes(stream.blocks[len(stream.blocks)-1].Resource)
-		return there, there && t.path == path
+		result := t.walkPath(r, http.MethodPost, public)
+		there = result.isProxied() && result.mayShareUpstream(stream) && len(stream.blocks) > 0 && result.passesBlockFor(stream.blocks[len(stream.blocks)-1].Resource)
+		return there, there && result.finalPath == path
 	}
-	outer, inner := differingStarts(target.EscapedPath(), stream.path)
+	outer, inner := trimCommonSegments(target.EscapedPath(), stream.finalPath)
 	// An upstream that was told its public prefix names the public path.
-	if there, exactly := arrives(path); exactly || there && len(outer) > 0 && startsWith(path, outer) {
+	if there, exactly := arrives(path); exactly || there && len(outer) > 0 && hasSegmentPrefix(path, outer) {
 		return path, true
 	}
-	if !startsWith(path, inner) {
+	if !hasSegmentPrefix(path, inner) {
 		return path, false
 	}
 	public := outer + path[len(inner):]
@@ -30,8 +30,8 @@ func (m *Table) PublicPath(r *http.Request, path string) (string, bool) {
 	return public, true
 }
 
-// differingStarts takes off the segments that two paths end with.
-func differingStarts(a, b string) (string, string) {
+// trimCommonSegments takes off the segments that two paths end with.
+func trimCommonSegments(a, b string) (string, string) {
 	if b == "/" {
 		b = "" // all of a was stripped
 		a = strings.TrimSuffix(a, "/")
@@ -45,7 +45,7 @@ func differingStarts(a, b string) (string, string) {
 	}
 }
 
-func startsWith(path, segments string) bool {
+func hasSegmentPrefix(path, segments string) bool {
 	rest, found := strings.CutPrefix(path, segments)
 	return found && (rest == "" || rest[0] == '/')
 }

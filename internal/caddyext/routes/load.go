@@ -42,16 +42,16 @@ func LoadRoutesOnly(ctx caddy.Context, config []byte, resourceOf func(json.RawMe
 	if err := json.Unmarshal(caddy.RemoveMetaFields(config), &parsed); err != nil {
 		return nil, err
 	}
-	atlas, servers := &Servers{patterns: readSpellings(config)}, parsed.Apps.HTTP.Servers
+	atlas, servers := &Servers{patterns: readConfigPatterns(config)}, parsed.Apps.HTTP.Servers
 	for _, name := range slices.Sorted(maps.Keys(servers)) {
 		if servers[name] == nil {
 			continue
 		}
-		s := sketcher{ctx, atlas.mapOf(servers[name]), resourceOf}
-		err := s.routes(s.server.Routes, s.server.Errors)
+		s := routeLoader{ctx, atlas.tableForServer(servers[name]), resourceOf}
+		err := s.loadRoutes(s.server.Routes, s.server.Errors)
 		for _, route := range s.server.NamedRoutes {
 			if err == nil {
-				err = s.route(route)
+				err = s.loadRoute(route)
 			}
 		}
 		if err != nil {
@@ -61,30 +61,30 @@ func LoadRoutesOnly(ctx caddy.Context, config []byte, resourceOf func(json.RawMe
 	return atlas, nil
 }
 
-type sketcher struct {
+type routeLoader struct {
 	ctx caddy.Context
 	*Table
 	resourceOf func(json.RawMessage) string
 }
 
-func (s sketcher) routes(list caddyhttp.RouteList, onError *caddyhttp.HTTPErrorConfig) error {
+func (s routeLoader) loadRoutes(list caddyhttp.RouteList, onError *caddyhttp.HTTPErrorConfig) error {
 	for i := range list {
-		if err := s.route(&list[i]); err != nil {
+		if err := s.loadRoute(&list[i]); err != nil {
 			return err
 		}
 	}
 	if onError != nil {
-		return s.routes(onError.Routes, nil)
+		return s.loadRoutes(onError.Routes, nil)
 	}
 	return nil
 }
 
-func (s sketcher) route(route *caddyhttp.Route) error {
+func (s routeLoader) loadRoute(route *caddyhttp.Route) error {
 	if err := route.ProvisionMatchers(s.ctx); err != nil {
 		return err
 	}
 	for _, raw := range route.HandlersRaw {
-		handler, err := s.handler(raw)
+		handler, err := s.loadHandler(raw)
 		if err != nil {
 			return err
 		}
@@ -94,7 +94,7 @@ func (s sketcher) route(route *caddyhttp.Route) error {
 	return nil
 }
 
-func (s sketcher) handler(raw json.RawMessage) (caddyhttp.MiddlewareHandler, error) {
+func (s routeLoader) loadHandler(raw json.RawMessage) (caddyhttp.MiddlewareHandler, error) {
 	name, config, err := SplitHandler(raw)
 	if err != nil {
 		return nil, err
@@ -105,7 +105,7 @@ func (s sketcher) handler(raw json.RawMessage) (caddyhttp.MiddlewareHandler, err
 		if err := json.Unmarshal(config, subroute); err != nil {
 			return nil, err
 		}
-		return subroute, s.routes(subroute.Routes, subroute.Errors)
+		return subroute, s.loadRoutes(subroute.Routes, subroute.Errors)
 	case "reverse_proxy":
 		proxy := new(reverseproxy.Handler)
 		if err := json.Unmarshal(config, proxy); err != nil || proxy.Rewrite == nil {
@@ -123,7 +123,7 @@ func (s sketcher) handler(raw json.RawMessage) (caddyhttp.MiddlewareHandler, err
 		return module.(caddyhttp.MiddlewareHandler), nil
 	}
 	unloaded := &UnloadedHandler{ID: "http.handlers." + name, Config: config}
-	if unloaded.ID == blockID {
+	if unloaded.ID == blockModuleID {
 		resource := s.resourceOf(config)
 		if u, err := weburl.ParseIdentifier(resource); err == nil { // or else it is no block of a config that runs here
 			s.AddBlock(&Block{unloaded, resource, u})
@@ -147,22 +147,22 @@ func SplitHandler(raw json.RawMessage) (name string, config json.RawMessage, err
 // Follow takes r, a request for a resource's URL, through the first server where it meets a block of that
 // resource, and calls visit with each block on the way and the request as it is there. If it meets
 // none, open says whether it reaches an upstream all the same.
-func (a *Servers) Follow(resource string, r *http.Request, visit func(b *Block, r *http.Request, of int)) (reached, open bool) {
-	for _, m := range a.maps {
-		for _, b := range m.added {
+func (s *Servers) Follow(resource string, r *http.Request, visit func(b *Block, r *http.Request, of int)) (reached, open bool) {
+	for _, m := range s.tables {
+		for _, b := range m.allBlocks {
 			if b.Resource != resource {
 				continue
 			}
 			like := *r
 			like.Host = m.clientRequest(b).Host
-			start := func() *walk { return m.newWalk(&like, r.Method, withPath(url.URL{}, pathOf(b.URL))) }
-			t := start().run(nil)
-			if open = open || t.open(); !t.passes(resource) {
+			start := func() *walker { return m.newWalker(&like, r.Method, withPath(url.URL{}, requestPath(b.URL))) }
+			result := start().run(nil)
+			if open = open || result.isUnguarded(); !result.passesBlockFor(resource) {
 				continue
 			}
 			w := start()
 			w.r.Header, w.r.Body, w.r.ContentLength = r.Header.Clone(), r.Body, r.ContentLength
-			w.atBlock = func(b *Block, r *http.Request) { visit(b, r, len(t.blocks)) }
+			w.onBlock = func(b *Block, r *http.Request) { visit(b, r, len(result.blocks)) }
 			w.run(nil)
 			return true, false
 		}
