@@ -12,6 +12,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
+// These errors are noun phrases, because the log shows them as what a refused request sent.
 var (
 	errNotAPath        = errors.New("a target that is not a path")
 	errDotSegment      = errors.New("a path with a dot segment")
@@ -20,180 +21,237 @@ var (
 	errTooCostly       = errors.New("a path whose readings take too much work to follow through the routes")
 )
 
-// CheckPath returns the path that r's client sent, decoded, and an error if Caddy and a server could take
-// it for different places. Caddy routes by a cleaned path, but passes on the one that it got.
+// CheckPath returns the decoded path that r's client sent. It also returns an error if the request
+// must be refused: the path is ambiguous, so that it could bypass a block, or it exceeds a limit.
+// The package comment describes the check.
 func (t *Table) CheckPath(r *http.Request) (string, error) {
 	method, target := OriginalRequest(r)
-	// A rewrite may have put a caller's text in the path.
+
+	// A rewrite may have copied the client's text into the path, and so made a dot segment.
 	if r.URL.Path != target.Path && hasDotSegment(r.URL.EscapedPath()) {
 		return target.Path, errDotSegment
-	}
-	if target.RawPath == "" && t.unescapedKnownPaths[target.Path] {
-		return target.Path, nil
 	}
 	if t.canSkipWalk(target) {
 		return target.Path, nil
 	}
-	this := passedCheck{t, target, r.Host}
-	if earlier, _ := caddyhttp.GetVar(r.Context(), passedCheckVar).(passedCheck); earlier == this {
+
+	current := passedCheck{table: t, target: target, host: r.Host}
+	earlier, _ := caddyhttp.GetVar(r.Context(), passedCheckVar).(passedCheck)
+	if earlier == current {
 		return target.Path, nil
 	}
-	c := pathCheck{Table: t, r: r, method: method, target: *target}
-	err := c.run()
-	if err == nil && !c.readsMoreThanURL {
-		caddyhttp.SetVar(r.Context(), passedCheckVar, this)
+
+	check := pathCheck{table: t, r: r, method: method, target: *target}
+	if err := check.run(); err != nil {
+		return target.Path, err
 	}
-	return target.Path, err
+	if !check.readsMoreThanURL {
+		caddyhttp.SetVar(r.Context(), passedCheckVar, current)
+	}
+	return target.Path, nil
 }
 
-// passedCheckVar is the variable of a request that holds its passedCheck.
-const passedCheckVar = "mcp_auth.passed_path_check"
-
-// passedCheck spares a request's later handlers the check that an earlier one made. It has all that the check read,
-// since a handler between the two may change the request. It ends with the request, and no config can make one.
-type passedCheck struct {
-	routes *Table
-	target *url.URL
-	host   string
+// IsUnambiguous reports whether r's original path is a resource's own, or is one that all servers
+// interpret alike apart from case. It is stricter than CheckPath, which accepts variants that pass
+// the same blocks. A policy rule that matches on the URL needs the stricter test.
+func (t *Table) IsUnambiguous(r *http.Request) bool {
+	_, target := OriginalRequest(r)
+	path := target.EscapedPath()
+	plain, _ := isPlain(path)
+	return plain || t.isKnownPath(path) || len(pathVariants(path)) == 1
 }
 
+// refusesPath reports whether a handler of the plugin would refuse r because of its path.
 func (t *Table) refusesPath(r *http.Request) bool {
 	_, err := t.CheckPath(r)
 	return err != nil
 }
 
-// canSkipWalk reports whether a path is so simple that no pattern of the config could take it for another.
+// passedCheckVar names the request variable that holds a passedCheck.
+const passedCheckVar = "mcp_auth.passed_path_check"
+
+// passedCheck records that a request passed CheckPath, so that the plugin's later handlers on the
+// request need not repeat the walks. It has the inputs of the check, because a handler in between
+// may change them. The type is unexported, so a config can't forge the record by setting a variable.
+type passedCheck struct {
+	table  *Table
+	target *url.URL
+	host   string
+}
+
+// canSkipWalk reports whether a target is safe without a look at the routes. That is so for a
+// resource's own path, and for a simple path that no pattern could match in modeLenient alone. This
+// fast path serves nearly all requests.
 func (t *Table) canSkipWalk(target *url.URL) bool {
-	// A simple path has nothing to escape, so Path is what the client sent.
-	return target.Opaque == "" && target.RawPath == "" && t.isSimple(target.Path) && !t.patterns.mayMatchLeniently(target.Path)
+	if target.RawPath != "" {
+		return false
+	}
+	// Neither kind of path has anything to escape, so Path is exactly what the client sent.
+	if t.unescapedKnownPaths[target.Path] {
+		return true
+	}
+	return target.Opaque == "" && t.isSimple(target.Path) && !t.patterns.mayMatchLeniently(target.Path)
 }
 
-// isSimple reports whether an escaped path is plain, in lower case, and not another spelling of something that the config names.
+// isSimple reports whether an escaped path is plain (see isPlain), is in lower case, and resembles
+// neither a known path nor a segment that the config writes with a capital. Such a path has no
+// variants, and only needs to be checked in modeLenient.
 func (t *Table) isSimple(path string) bool {
-	plain, lower := isPlain(path)
-	return plain && lower && t.knownPathsLike(path) == nil && !containsAnyOf(path, t.capitalizedSegments...)
+	plain, lowerCase := isPlain(path)
+	return plain && lowerCase && t.knownPathsLike(path) == nil && !containsAnyOf(path, t.capitalizedSegments...)
 }
 
-// pathCheck is the comparison of the readings of one request's path.
+// pathCheck is the state of one call of CheckPath that has to walk the routes.
 type pathCheck struct {
-	*Table
-	r      *http.Request
+	table *Table
+	r     *http.Request
+	// method and target are as the client sent them, before any rewrite.
 	method string
 	target url.URL
-	budget *budget // nil for no limit
+	// budget is shared by all the walks. It is nil if the work is unlimited.
+	budget *budget
 
-	readsMoreThanURL bool // some walk may have read more of the request than its method, target and host
+	// readsMoreThanURL is set if a walk may have read more of the request than its method, target and
+	// host. A later handler on the request must then repeat the check.
+	readsMoreThanURL bool
 }
 
+// run returns an error if the target is ambiguous or exceeds a limit.
 func (c *pathCheck) run() error {
 	path := c.target.EscapedPath()
-	if c.target.Opaque != "" || path != "" && path[0] != '/' {
+	if c.target.Opaque != "" || (path != "" && path[0] != '/') {
 		return errNotAPath
 	}
 	if isTooLong(path) {
 		return errTooLong
 	}
-	if slices.Contains(c.knownPathsLike(path), path) {
+	if c.table.isKnownPath(path) {
 		return nil
 	}
-	if c.isSimple(path) {
-		first := c.walkInMode(modeProbe, c.target)
-		return c.compareLenient(c.resultInMode(modeCaddy, c.target, first), c.resultInMode(modeLenient, c.target, first))
+	if c.table.isSimple(path) {
+		probe := c.walkInMode(modeProbe, c.target)
+		actual := c.resultInMode(modeCaddy, c.target, probe)
+		lenient := c.resultInMode(modeLenient, c.target, probe)
+		return c.table.compareLenient(actual, lenient)
 	}
 	if hasDotSegment(path) {
 		return errDotSegment
 	}
-	all := pathVariants(cmp.Or(path, "/"))
-	if all == nil {
+
+	variants := pathVariants(cmp.Or(path, "/"))
+	if variants == nil {
 		return errTooManyVariants
 	}
-	if !isOrdinary(all) {
+	if !isOrdinary(variants) {
 		c.budget = &budget{remaining: maxWork}
 	}
-	err := c.compareVariants(all)
-	// A walk that ran out of budget stopped short, so its trip proves nothing.
+	err := c.compareVariants(variants)
+
+	// A walk that ran out of budget stopped early, so its result proves nothing.
 	if c.budget.isExceeded() {
 		return errTooCostly
 	}
 	return err
 }
 
-func (c *pathCheck) walkInMode(rule matchMode, reading url.URL) routeResult {
-	result := c.walkURL(c.r, c.method, reading, rule, c.budget)
-	c.readsMoreThanURL = c.readsMoreThanURL || !result.dependsOnlyOnURL
+// walkInMode walks the request through the routes with target as its URL, at the expense of the
+// check's budget.
+func (c *pathCheck) walkInMode(mode matchMode, target url.URL) routeResult {
+	result := c.table.walkURL(c.r, c.method, target, mode, c.budget)
+	if !result.dependsOnlyOnURL {
+		c.readsMoreThanURL = true
+	}
 	return result
 }
 
-// resultInMode returns a reading's trip by one rule, given its first trip, by everyRule.
-func (c *pathCheck) resultInMode(rule matchMode, reading url.URL, first routeResult) routeResult {
-	if !first.mayDifferIn[rule] {
-		return first
+// resultInMode returns target's route result in a mode. probe is target's result in modeProbe,
+// which is reused unless it shows that the mode needs a walk of its own.
+func (c *pathCheck) resultInMode(mode matchMode, target url.URL, probe routeResult) routeResult {
+	if !probe.mayDifferIn[mode] {
+		return probe
 	}
-	return c.walkInMode(rule, reading)
+	return c.walkInMode(mode, target)
 }
 
-// compareVariants returns an error if some reading would pass other blocks than Caddy's does, which is the first.
-func (c *pathCheck) compareVariants(all []string) error {
-	first := c.walkInMode(modeProbe, c.target)
-	own := c.resultInMode(modeCaddy, c.target, first)
-	if err := c.compareModes(own, c.target, first); err != nil {
+// compareVariants returns an error if some variant of the path, in some mode, would pass other
+// blocks than the request actually does. variants is the result of pathVariants.
+func (c *pathCheck) compareVariants(variants []string) error {
+	probe := c.walkInMode(modeProbe, c.target)
+	actual := c.resultInMode(modeCaddy, c.target, probe)
+	if err := c.compareModes(actual, c.target, probe); err != nil {
 		return err
 	}
-	for _, path := range c.pathsToCompare(all) {
-		reading := withPath(c.target, path)
-		if err := c.compareModes(own, reading, c.walkInMode(modeProbe, reading)); err != nil {
+
+	for _, path := range c.pathsToCompare(variants) {
+		variant := withPath(c.target, path)
+		variantProbe := c.walkInMode(modeProbe, variant)
+		if err := c.compareModes(actual, variant, variantProbe); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// pathsToCompare returns the readings, and the resources' paths that a server may take them for, without the target's own path.
-func (c *pathCheck) pathsToCompare(all []string) (others []string) {
-	own := all[0]
+// pathsToCompare returns the variants and the known paths that resemble them, without duplicates
+// and without the path that the client sent.
+func (c *pathCheck) pathsToCompare(variants []string) []string {
+	sentPath := variants[0]
 	if c.target.Path == "" {
-		own = "" // its one reading is "/"
+		// The only variant of an empty path is "/", which has yet to be compared.
+		sentPath = ""
 	}
+
+	var paths []string
 	add := func(path string) {
-		if path != own && !slices.Contains(others, path) {
-			others = append(others, path)
+		if path != sentPath && !slices.Contains(paths, path) {
+			paths = append(paths, path)
 		}
 	}
-	for _, reading := range all {
-		add(reading)
-		for _, place := range c.knownPathsLike(reading) {
-			add(place)
+	for _, variant := range variants {
+		add(variant)
+		for _, knownPath := range c.table.knownPathsLike(variant) {
+			add(knownPath)
 		}
 	}
-	return others
+	return paths
 }
 
-// compareModes returns an error if a reading would pass other blocks than own does, by some caseRule.
-func (c *pathCheck) compareModes(own routeResult, reading url.URL, first routeResult) error {
-	for _, rule := range [...]matchMode{modeCaddy, modeCaseSensitive, modeCaseInsensitive} {
-		other := c.resultInMode(rule, reading, first)
-		// A neighbour's server is not behind any block, however it reads its paths.
-		if !slices.Equal(own.blocks, other.blocks) && (len(own.blocks) > 0 || own.mayShareUpstream(other)) {
-			return differentBlocksError(own, other)
+// compareModes returns an error if, in some mode, a variant would pass other blocks than those of
+// actual, the route that Caddy takes for the request. probe is the variant's result in modeProbe.
+func (c *pathCheck) compareModes(actual routeResult, variant url.URL, probe routeResult) error {
+	for _, mode := range [...]matchMode{modeCaddy, modeCaseSensitive, modeCaseInsensitive} {
+		other := c.resultInMode(mode, variant, probe)
+		if slices.Equal(actual.blocks, other.blocks) {
+			continue
+		}
+		// A request that passes no block and goes to an unrelated upstream bypasses nothing, however
+		// that upstream interprets the path.
+		if len(actual.blocks) > 0 || actual.mayShareUpstream(other) {
+			return differentBlocksError(actual, other)
 		}
 	}
-	return c.compareLenient(own, c.resultInMode(modeLenient, reading, first))
+	return c.table.compareLenient(actual, c.resultInMode(modeLenient, variant, probe))
 }
 
-// compareLenient returns an error if own's server may take a reading for a place behind a block that own does not pass,
-// as Express takes /admin for /admin/. A block too many is no fault here, or an open /health would make /health/ one.
-func (t *Table) compareLenient(own, loose routeResult) error {
-	missesBlock := slices.ContainsFunc(loose.blocks, func(b *Block) bool { return !slices.Contains(own.blocks, b) })
-	if missesBlock && own.mayShareUpstream(loose) && !t.hasRouteForExactPath(own) {
-		return differentBlocksError(own, loose)
+// compareLenient returns an error if the result in modeLenient reaches the same upstream through a
+// block that the actual route misses. For example, Express takes /admin for /admin/, which a block
+// on /admin/* is meant to guard. An extra block on the actual route is no fault here, or an
+// unguarded /health would make a guarded /health/ ambiguous.
+func (t *Table) compareLenient(actual, lenient routeResult) error {
+	missesBlock := slices.ContainsFunc(lenient.blocks, func(block *Block) bool {
+		return !slices.Contains(actual.blocks, block)
+	})
+	if missesBlock && actual.mayShareUpstream(lenient) && !t.hasRouteForExactPath(actual) {
+		return differentBlocksError(actual, lenient)
 	}
 	return nil
 }
 
-// hasRouteForExactPath reports whether a route to t's end is for that very path, so that the operator has said where it belongs.
+// hasRouteForExactPath reports whether a route around the result's responder has a path matcher for
+// exactly the result's final path. If so, the operator has sent that path there on purpose.
 func (t *Table) hasRouteForExactPath(result routeResult) bool {
 	path := strings.ToLower(result.finalPath)
-	names := func(route *caddyhttp.Route) bool {
+	namesPath := func(route *caddyhttp.Route) bool {
 		for _, matcher := range slices.Concat(route.MatcherSets...) {
 			if patterns, ok := matcher.(*caddyhttp.MatchPath); ok && slices.Contains(*patterns, path) {
 				return true
@@ -201,27 +259,13 @@ func (t *Table) hasRouteForExactPath(result routeResult) bool {
 		}
 		return false
 	}
-	return slices.ContainsFunc(t.locationsOf(result.responder), func(p handlerLocation) bool { return slices.ContainsFunc(p.enclosingRoutes, names) })
+	return slices.ContainsFunc(t.locationsOf(result.responder), func(location handlerLocation) bool {
+		return slices.ContainsFunc(location.enclosingRoutes, namesPath)
+	})
 }
 
-func differentBlocksError(own, other routeResult) error {
-	return fmt.Errorf("a path that is behind %s as Caddy reads it, and behind %s as a server may", own.describeBlocks(), other.describeBlocks())
-}
-
-func (result routeResult) describeBlocks() string {
-	var resources []string
-	for _, b := range result.blocks {
-		resources = append(resources, b.Resource)
-	}
-	return cmp.Or(strings.Join(resources, " and "), "no block")
-}
-
-// IsUnambiguous reports whether r's path is a resource's own, or all servers read it alike but for case.
-func (t *Table) IsUnambiguous(r *http.Request) bool {
-	_, target := OriginalRequest(r)
-	path := target.EscapedPath()
-	if plain, _ := isPlain(path); plain || slices.Contains(t.knownPathsLike(path), path) {
-		return true
-	}
-	return len(pathVariants(path)) == 1
+// differentBlocksError describes an ambiguous path by the blocks on its two conflicting routes.
+func differentBlocksError(actual, other routeResult) error {
+	return fmt.Errorf("a path that is behind %s as Caddy reads it, and behind %s as a server may",
+		actual.describeBlocks(), other.describeBlocks())
 }

@@ -10,79 +10,100 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
+// anyHost and anyPrefix are the index keys of a route that the host or the path can't rule out.
+const (
+	anyHost   = ""
+	anyPrefix = ""
+)
+
 // routeIndex is what can be worked out from a server's routes before any request. It lets a walk
-// pass over routes that can't match, so that a walk costs about the same in a site of any size.
-// It never decides that a route does match, and no request changes it. A walk tries whatever the index does not know.
+// skip the routes that can't match, so that a walk costs about the same in a site of any size.
+//
+// The index only rules routes out, and never decides that a route matches. A walk evaluates whatever
+// the index does not know, so an empty index gives the same results more slowly.
 type routeIndex struct {
-	lists         map[*caddyhttp.Route]*listIndex // by the list's first route
-	paths         map[*caddyhttp.MatchPath]pathMatcherInfo
-	regexps       map[*caddyhttp.MatchPathRE]regexpMatcherInfo
-	isLightweight map[*caddyhttp.Route]bool // the routes that a bare walk can take
+	// lists has an index for each list of routes, keyed by the list's first route.
+	lists   map[*caddyhttp.Route]*listIndex
+	paths   map[*caddyhttp.MatchPath]pathMatcherInfo
+	regexps map[*caddyhttp.MatchPathRE]regexpMatcherInfo
+	// isLightweight has the result of isLightweightRoute for each route.
+	isLightweight map[*caddyhttp.Route]bool
 }
 
-// pathMatcherInfo is what is known of a `path` matcher.
+// pathMatcherInfo is what the index knows about a path matcher.
 type pathMatcherInfo struct {
-	literals       []requiredLiterals // for each pattern
+	// literals has one entry for each pattern.
+	literals []requiredLiterals
+	// decisiveLength is the result of the function of that name.
 	decisiveLength int
-	caseSensitive  func() caseSensitivePatterns
+	// caseSensitive builds its result once, since that takes a pass over the capitalized resources.
+	caseSensitive func() caseSensitivePatterns
 }
 
-// regexpMatcherInfo is what is known of a `path_regexp` matcher.
+// regexpMatcherInfo is what the index knows about a path_regexp matcher.
 type regexpMatcherInfo struct {
-	literals []requiredLiterals // of its one pattern
+	// literals has one entry, for the matcher's only pattern.
+	literals []requiredLiterals
+	// compiled returns the pattern for lightweight walks, since Caddy's compiled copy is unexported.
 	compiled func() *regexp.Regexp
 }
 
+// newIndex indexes all of the server's routes, including nested, named and error routes.
 func (t *Table) newIndex() *routeIndex {
-	ix := &routeIndex{
+	index := &routeIndex{
 		lists:         map[*caddyhttp.Route]*listIndex{},
 		paths:         map[*caddyhttp.MatchPath]pathMatcherInfo{},
 		regexps:       map[*caddyhttp.MatchPathRE]regexpMatcherInfo{},
 		isLightweight: map[*caddyhttp.Route]bool{},
 	}
-	ix.addRoutes(t, t.server.Routes, t.server.Errors)
+	index.addRoutes(t, t.server.Routes, t.server.Errors)
 	for _, route := range t.server.NamedRoutes {
-		ix.addRoute(t, route)
+		index.addRoute(t, route)
 	}
-	return ix
+	return index
 }
 
-func (ix *routeIndex) addRoutes(m *Table, list caddyhttp.RouteList, onError *caddyhttp.HTTPErrorConfig) {
+// addRoutes indexes a list of routes and its error routes. errorConfig may be nil.
+func (ix *routeIndex) addRoutes(table *Table, list caddyhttp.RouteList, errorConfig *caddyhttp.HTTPErrorConfig) {
 	for i := range list {
-		ix.addRoute(m, &list[i])
+		ix.addRoute(table, &list[i])
 	}
 	if len(list) > 0 {
 		ix.lists[&list[0]] = ix.newListIndex(list)
 	}
-	if onError != nil {
-		ix.addRoutes(m, onError.Routes, nil)
+	if errorConfig != nil {
+		ix.addRoutes(table, errorConfig.Routes, nil)
 	}
 }
 
-func (ix *routeIndex) addRoute(m *Table, route *caddyhttp.Route) {
-	ix.addMatchers(m, route.MatcherSets)
+// addRoute indexes a route's matchers, and the routes nested in it.
+func (ix *routeIndex) addRoute(table *Table, route *caddyhttp.Route) {
+	ix.addMatchers(table, route.MatcherSets)
 	ix.isLightweight[route] = isLightweightRoute(route)
 	for _, handler := range route.Handlers {
 		if subroute, ok := handler.(*caddyhttp.Subroute); ok {
-			ix.addRoutes(m, subroute.Routes, subroute.Errors)
+			ix.addRoutes(table, subroute.Routes, subroute.Errors)
 		}
 	}
 }
 
-func (ix *routeIndex) addMatchers(m *Table, sets []caddyhttp.MatcherSet) {
+// addMatchers analyzes each path and path_regexp matcher in the sets, including those inside not.
+func (ix *routeIndex) addMatchers(table *Table, sets []caddyhttp.MatcherSet) {
 	for _, matcher := range slices.Concat(sets...) {
 		switch matcher := matcher.(type) {
 		case *caddyhttp.MatchNot:
-			ix.addMatchers(m, matcher.MatcherSets)
+			ix.addMatchers(table, matcher.MatcherSets)
 		case *caddyhttp.MatchPath:
-			known := pathMatcherInfo{
+			info := pathMatcherInfo{
 				decisiveLength: decisiveLength(*matcher),
-				caseSensitive:  sync.OnceValue(func() caseSensitivePatterns { return m.newCaseSensitivePatterns(*matcher) }),
+				caseSensitive: sync.OnceValue(func() caseSensitivePatterns {
+					return table.newCaseSensitivePatterns(*matcher)
+				}),
 			}
 			for _, pattern := range *matcher {
-				known.literals = append(known.literals, literalsOfGlob(pattern))
+				info.literals = append(info.literals, literalsOfGlob(pattern))
 			}
-			ix.paths[matcher] = known
+			ix.paths[matcher] = info
 		case *caddyhttp.MatchPathRE:
 			ix.regexps[matcher] = regexpMatcherInfo{
 				literals: []requiredLiterals{literalsOfRegexp(matcher.Pattern)},
@@ -93,7 +114,8 @@ func (ix *routeIndex) addMatchers(m *Table, sets []caddyhttp.MatcherSet) {
 	}
 }
 
-// literalsOf returns the literals of each of a matcher's patterns, or nil if it is no matcher of paths.
+// literalsOf returns the required literals of each of a matcher's patterns. It returns nil unless
+// the matcher is an indexed path or path_regexp matcher.
 func (ix *routeIndex) literalsOf(matcher any) []requiredLiterals {
 	switch matcher := matcher.(type) {
 	case *caddyhttp.MatchPath:
@@ -104,63 +126,124 @@ func (ix *routeIndex) literalsOf(matcher any) []requiredLiterals {
 	return nil
 }
 
-// listIndex has the positions of a list's routes, by what a request needs in order to match them.
+// routesForHost returns, in order, the routes of an indexed list that a request with the given Host
+// header could match. It keeps the work for one site independent of the number of other sites.
+func (ix *routeIndex) routesForHost(list caddyhttp.RouteList, host string) []*caddyhttp.Route {
+	if len(list) == 0 {
+		return nil
+	}
+	var positions []int
+	for _, key := range hostKeys(host) {
+		positions = append(positions, ix.lists[&list[0]].byHost[key]...)
+	}
+	slices.Sort(positions)
+
+	var routes []*caddyhttp.Route
+	for _, position := range slices.Compact(positions) {
+		routes = append(routes, &list[position])
+	}
+	return routes
+}
+
+// listIndex finds the routes of one list by what a request needs in order to match them. The values
+// of its maps are positions in the list, in ascending order.
 type listIndex struct {
-	byHost          map[string][]int // see hostKeys
-	byHostAndPath   map[hostAndPrefix][]int
-	prefixLengths   []int // each length that a prefix in byHostAndPath has
+	// byHost serves routesForHost. Its keys come from requiredHosts.
+	byHost map[string][]int
+	// byHostAndPath serves walks. Its keys come from routeIndex.requirements.
+	byHostAndPath map[hostAndPrefix][]int
+	// prefixLengths has each distinct length of a prefix in byHostAndPath.
+	prefixLengths []int
+	// hasHostMatchers is false if every key of byHostAndPath is for anyHost, so that a lookup need not
+	// parse the Host header.
 	hasHostMatchers bool
 }
 
-type hostAndPrefix struct{ host, prefix string }
+// hostAndPrefix is a host key (see hostKeys) and a path prefix that a route requires together.
+type hostAndPrefix struct {
+	host   string
+	prefix string
+}
 
-func (ix *routeIndex) newListIndex(list caddyhttp.RouteList) *listIndex {
-	l := &listIndex{byHost: map[string][]int{}, byHostAndPath: map[hostAndPrefix][]int{}}
-	for position := range list {
-		sets := list[position].MatcherSets
+// newListIndex indexes a list of routes whose matchers addMatchers has already analyzed.
+func (ix *routeIndex) newListIndex(routes caddyhttp.RouteList) *listIndex {
+	list := &listIndex{byHost: map[string][]int{}, byHostAndPath: map[hostAndPrefix][]int{}}
+	for position := range routes {
+		sets := routes[position].MatcherSets
 		if len(sets) == 0 {
+			// A route without matchers matches every request, as one empty set does.
 			sets = caddyhttp.MatcherSets{nil}
 		}
 		for _, set := range sets {
 			for _, host := range requiredHosts(set) {
-				l.byHost[host] = append(l.byHost[host], position)
+				list.byHost[host] = append(list.byHost[host], position)
 			}
 			hosts, prefixes := ix.requirements(set)
-			l.add(position, hosts, prefixes)
+			list.add(position, hosts, prefixes)
 		}
 	}
-	return l
+	return list
 }
 
+// add files the route at a position under every combination of the hosts and the path prefixes.
 func (l *listIndex) add(position int, hosts, prefixes []string) {
 	for _, prefix := range prefixes {
 		if !slices.Contains(l.prefixLengths, len(prefix)) {
 			l.prefixLengths = append(l.prefixLengths, len(prefix))
 		}
 		for _, host := range hosts {
-			key := hostAndPrefix{host, prefix}
+			key := hostAndPrefix{host: host, prefix: prefix}
 			l.byHostAndPath[key] = append(l.byHostAndPath[key], position)
-			l.hasHostMatchers = l.hasHostMatchers || host != ""
+			if host != anyHost {
+				l.hasHostMatchers = true
+			}
 		}
 	}
 }
 
-// requirements returns the hosts and the path prefixes of which a request needs one each to match a set.
-// The empty string stands for any. A matcher that may fail, or may set a placeholder, does so even
-// if a later one in its set does not match. So only that matcher itself can rule out its set.
+// next returns the first position, from start on, whose route could match a request with the given
+// Host header and pathForms.searchText. It returns end if there is no such position before end.
+func (l *listIndex) next(start, end int, host, searchText string) int {
+	hosts := []string{anyHost}
+	if l.hasHostMatchers {
+		keys := hostKeys(host)
+		hosts = keys[:]
+	}
+
+	first := end
+	for _, length := range l.prefixLengths {
+		if length > len(searchText) {
+			continue
+		}
+		for _, hostKey := range hosts {
+			positions := l.byHostAndPath[hostAndPrefix{host: hostKey, prefix: searchText[:length]}]
+			if i, _ := slices.BinarySearch(positions, start); i < len(positions) {
+				first = min(first, positions[i])
+			}
+		}
+	}
+	return first
+}
+
+// requirements returns host keys and path prefixes such that a walk can skip a matcher set unless
+// the request has one of the hosts and one of the prefixes.
+//
+// A matcher that may fail or set a placeholder does so even if a later matcher of its set does not
+// match. Skipping the set would lose that side effect, so only that matcher itself can rule it out.
 func (ix *routeIndex) requirements(set caddyhttp.MatcherSet) (hosts, prefixes []string) {
-	hosts, prefixes = []string{""}, []string{""}
-	withEffects := slices.DeleteFunc(slices.Clone(set), hasNoSideEffects)
-	if len(withEffects) > 1 {
-		return hosts, prefixes
+	withSideEffects := slices.DeleteFunc(slices.Clone(set), hasNoSideEffects)
+	if len(withSideEffects) > 1 {
+		return []string{anyHost}, []string{anyPrefix}
 	}
-	if len(withEffects) == 1 {
-		set = withEffects
+	if len(withSideEffects) == 1 {
+		set = withSideEffects
 	}
+
+	prefixes = []string{anyPrefix}
 	for _, matcher := range set {
-		if all := ix.literalsOf(matcher); all != nil {
+		if patterns := ix.literalsOf(matcher); patterns != nil {
 			prefixes = nil
-			for _, required := range all {
+			for _, required := range patterns {
 				prefixes = append(prefixes, required.prefix)
 			}
 		}
@@ -168,7 +251,7 @@ func (ix *routeIndex) requirements(set caddyhttp.MatcherSet) (hosts, prefixes []
 	return requiredHosts(set), prefixes
 }
 
-// hasNoSideEffects reports whether a matcher never fails and sets no placeholder.
+// hasNoSideEffects reports whether a matcher is known never to fail and never to set a placeholder.
 func hasNoSideEffects(matcher any) bool {
 	switch matcher := matcher.(type) {
 	case *caddyhttp.MatchHost, *caddyhttp.MatchPath, *caddyhttp.MatchMethod, *caddyhttp.MatchHeader, *caddyhttp.MatchQuery:
@@ -179,31 +262,35 @@ func hasNoSideEffects(matcher any) bool {
 	return false
 }
 
-func every[T any](list []T, holds func(T) bool) bool {
-	return !slices.ContainsFunc(list, func(item T) bool { return !holds(item) })
+// every reports whether predicate is true of all items of a list.
+func every[T any](list []T, predicate func(T) bool) bool {
+	return !slices.ContainsFunc(list, func(item T) bool { return !predicate(item) })
 }
 
-// requiredHosts returns keys of which a request's hostKeys must have one to match a set.
-func requiredHosts(set caddyhttp.MatcherSet) (keys []string) {
+// requiredHosts returns the index keys for a set's host matcher. A request can match the set only if
+// one of its hostKeys is among them. The only key is anyHost if the set has no host matcher, or if a
+// host has a placeholder, a non-ASCII character or a wildcard that is not its first label.
+func requiredHosts(set caddyhttp.MatcherSet) []string {
 	for _, matcher := range set {
 		hosts, ok := matcher.(*caddyhttp.MatchHost)
 		if !ok {
 			continue
 		}
+		var keys []string
 		for _, host := range *hosts {
 			name := strings.TrimPrefix(host, "*.")
 			if strings.ContainsAny(name, "*{}") || strings.ContainsFunc(name, isNotASCII) {
-				return []string{""}
+				return []string{anyHost}
 			}
 			keys = append(keys, strings.TrimPrefix(foldCase(host), "*"))
 		}
 		return keys
 	}
-	return []string{""}
+	return []string{anyHost}
 }
 
-// hostKeys returns the keys of the routes that a Host header can match: those for any host,
-// those for this host, and those with a wildcard for its first label.
+// hostKeys returns the index keys of the routes that a Host header could match. For
+// "A.example.com:443" they are anyHost, "a.example.com", and ".example.com" for *.example.com.
 func hostKeys(host string) [3]string {
 	name := strings.TrimSuffix(strings.TrimPrefix(host, "["), "]")
 	if strings.Contains(host, ":") {
@@ -212,42 +299,6 @@ func hostKeys(host string) [3]string {
 		}
 	}
 	name = foldCase(name)
-	return [3]string{"", name, name[max(strings.IndexByte(name, '.'), 0):]}
-}
-
-// next returns the first position from start on whose route may match a host and the key of a path, or else end.
-func (l *listIndex) next(start, end int, host, key string) int {
-	hosts := []string{""}
-	if l.hasHostMatchers {
-		keys := hostKeys(host)
-		hosts = keys[:]
-	}
-	for _, length := range l.prefixLengths {
-		if length > len(key) {
-			continue
-		}
-		for _, host := range hosts {
-			positions := l.byHostAndPath[hostAndPrefix{host, key[:length]}]
-			if i, _ := slices.BinarySearch(positions, start); i < len(positions) {
-				end = min(end, positions[i])
-			}
-		}
-	}
-	return end
-}
-
-// routesForHost returns, in order, the routes of a list that a request with this Host header may match.
-func (ix *routeIndex) routesForHost(list caddyhttp.RouteList, host string) (routes []*caddyhttp.Route) {
-	if len(list) == 0 {
-		return nil
-	}
-	var positions []int
-	for _, key := range hostKeys(host) {
-		positions = append(positions, ix.lists[&list[0]].byHost[key]...)
-	}
-	slices.Sort(positions)
-	for _, position := range slices.Compact(positions) {
-		routes = append(routes, &list[position])
-	}
-	return routes
+	wildcardKey := name[max(strings.IndexByte(name, '.'), 0):]
+	return [3]string{anyHost, name, wildcardKey}
 }

@@ -1,7 +1,6 @@
 package routes
 
 import (
-	"cmp"
 	"fmt"
 	"net/http"
 	"slices"
@@ -13,296 +12,429 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-// maxStrippedPrefixes bounds the stripped prefixes that are tried on one resource.
-const maxStrippedPrefixes = 256
+const (
+	// maxStrippedPrefixes limits how many of a site's stripped prefixes are tried for one resource.
+	maxStrippedPrefixes = 256
+	// caddyMaxMethodLength is the length above which Caddy refuses a method with 405, before routing.
+	caddyMaxMethodLength = 32
+)
 
-const addMetadataHandler = "add the line mcp_auth_metadata to the site, outside any handle"
+// Several warnings share these remedies.
+const (
+	addMetadataHandler   = "add the line mcp_auth_metadata to the site, outside any handle"
+	moveBlockNextToProxy = "put mcp_auth, with no matcher of its own, in the same handle or route as reverse_proxy"
+)
 
-// LayoutWarning is a fault in a layout.
+// mcpMethods are the HTTP methods that MCP's transports use.
+var mcpMethods = []string{http.MethodPost, http.MethodGet, http.MethodDelete}
+
+// LayoutWarning describes a fault in how a config's routes are arranged around a resource.
 type LayoutWarning struct {
-	Resource        string
-	Problem, Remedy string
+	Resource string
+	// Problem says what is wrong.
+	Problem string
+	// Remedy says what the operator can do about it.
+	Remedy string
 }
 
-// CheckLayout follows each resource's URL and its metadata's, on each server that has a block for it.
-func (s *Servers) CheckLayout() (all []LayoutWarning) {
+// CheckLayout returns a warning for each way in which the routes leave a resource unguarded, keep
+// requests from its block, or fail to serve its metadata. It walks made-up requests through each
+// server that has a block for the resource, and sends nothing. Call it once all routes are loaded.
+func (s *Servers) CheckLayout() []LayoutWarning {
 	var resources []string
-	surveys := map[string][]*layoutCheck{}
-	for _, m := range s.tables {
-		if m.server == noServer || !m.isLoaded() {
+	checksByResource := map[string][]*layoutCheck{}
+	for _, table := range s.tables {
+		if table.server == noServer || !table.isLoaded() {
 			continue
 		}
-		sites := map[string]*siteLayout{}
-		for _, b := range m.allBlocks {
-			if surveys[b.Resource] == nil {
-				resources = append(resources, b.Resource)
+		sitesByHost := map[string]*siteLayout{}
+		for _, block := range table.allBlocks {
+			if checksByResource[block.Resource] == nil {
+				resources = append(resources, block.Resource)
 			}
-			surveys[b.Resource] = append(surveys[b.Resource], m.newLayoutCheck(b, sites))
+			check := table.newLayoutCheck(block, sitesByHost)
+			checksByResource[block.Resource] = append(checksByResource[block.Resource], check)
 		}
 	}
+
+	var warnings []LayoutWarning
 	for _, resource := range resources {
-		all = append(all, resourceWarnings(surveys[resource])...)
+		warnings = append(warnings, resourceWarnings(checksByResource[resource])...)
 	}
-	return all
+	return warnings
 }
 
-// isLoaded is false after a load that failed halfway.
-func (t *Table) isLoaded() bool {
-	isRaw := func(route caddyhttp.Route) bool { return route.HandlersRaw != nil }
-	if slices.ContainsFunc(t.server.Routes, isRaw) || t.server.Errors != nil && slices.ContainsFunc(t.server.Errors.Routes, isRaw) {
-		return false
-	}
-	for _, route := range t.server.NamedRoutes {
-		if isRaw(*route) {
-			return false
+// resourceWarnings runs the checks of all the blocks for one resource, and returns their distinct
+// warnings. The resource is unguarded if any one site leaves it so. But one site is enough to reach
+// the block or serve the metadata, since a site for plain HTTP may well do nothing but redirect.
+func resourceWarnings(checks []*layoutCheck) []LayoutWarning {
+	first := checks[0]
+	var warnings []LayoutWarning
+	add := func(warning *LayoutWarning) {
+		if warning == nil {
+			return
+		}
+		warning.Resource = first.block.Resource
+		hasSameProblem := func(other LayoutWarning) bool { return other.Problem == warning.Problem }
+		if !slices.ContainsFunc(warnings, hasSameProblem) {
+			warnings = append(warnings, *warning)
 		}
 	}
-	return true
-}
 
-// resourceWarnings are those of one resource. It is open if any of its sites leaves it so, but
-// served if any serves it: a site for plain HTTP may well do nothing but redirect.
-func resourceWarnings(surveys []*layoutCheck) (all []LayoutWarning) {
-	add := func(f LayoutWarning) {
-		if f.Resource = surveys[0].block.Resource; f.Problem != "" && !slices.ContainsFunc(all, func(other LayoutWarning) bool { return other.Problem == f.Problem }) {
-			all = append(all, f)
+	for _, check := range checks {
+		warning := check.checkResourceURL()
+		if warning == nil {
+			warning = check.checkOtherPaths()
 		}
+		add(warning)
+		add(check.checkErrorRoutes())
 	}
-	for _, s := range surveys {
-		add(cmp.Or(s.checkResourceURL(), s.checkOtherPaths()))
-		add(s.checkErrorRoutes())
+	if warnings == nil && !slices.ContainsFunc(checks, (*layoutCheck).reachesBlock) {
+		add(first.unreachedBlockWarning())
 	}
-	if all == nil && !slices.ContainsFunc(surveys, (*layoutCheck).reachesBlock) {
-		s := surveys[0]
-		add(LayoutWarning{Problem: "no request for " + s.path + " reaches this block", Remedy: s.explainMissedBlock(s.usual()) +
-			"; resource must be the URL that clients call, though nothing is wrong if a proxy before Caddy changes the path"})
+	if !slices.ContainsFunc(checks, (*layoutCheck).servesMetadata) {
+		add(first.unservedMetadataWarning())
 	}
-	if !slices.ContainsFunc(surveys, func(s *layoutCheck) bool { return s.checkMetadata().Problem == "" }) {
-		add(surveys[0].checkMetadata())
-	}
-	return all
+	return warnings
 }
 
-// siteLayout is what the surveys of one site's blocks share. Working it out for each block would take quadratic time.
+// siteLayout is what the layout checks of one site's blocks share. Working it out for each block
+// would make the time of a load quadratic in the number of resources.
 type siteLayout struct {
-	locations        []handlerLocation
-	byBlock          map[*Block][]handlerLocation
-	errorLocations   []handlerLocation
-	strippedPrefixes []string // the first maxPrefixes that are stripped
+	locations      []handlerLocation
+	byBlock        map[*Block][]handlerLocation
+	errorLocations []handlerLocation
+	// resources has the resource of each of the site's blocks.
+	resources map[string]bool
+	// strippedPrefixes has the first maxStrippedPrefixes path prefixes that the site's rewrites strip.
+	strippedPrefixes []string
 
-	traitsCache map[string][]requestTraits // by the conditionsKey of a block's own placements
-	aliasCache  map[string][]string        // by the path at the upstream
-	resources   map[string]bool            // those whose metadata the site knows
+	// traitsCache has the results of traitsToTry, by the traitsKey of a block's locations.
+	traitsCache map[string][]requestTraits
+	// aliasCache has the results of layoutCheck.aliasPaths, by the path that the upstream receives.
+	aliasCache map[string][]string
 }
 
+// newSiteLayout collects the handlers, resources and stripped prefixes of r's site.
 func (t *Table) newSiteLayout(r *http.Request) *siteLayout {
 	site := &siteLayout{
 		locations:      t.siteLocations(r, anyLocation),
 		byBlock:        map[*Block][]handlerLocation{},
 		errorLocations: t.errorLocations(r),
+		resources:      map[string]bool{},
 		traitsCache:    map[string][]requestTraits{},
 		aliasCache:     map[string][]string{},
-		resources:      map[string]bool{},
 	}
-	for _, p := range site.locations {
-		if p.block != nil {
-			site.byBlock[p.block] = append(site.byBlock[p.block], p)
-			site.resources[p.block.Resource] = true
+	for _, location := range site.locations {
+		if block := location.block; block != nil {
+			site.byBlock[block] = append(site.byBlock[block], location)
+			site.resources[block.Resource] = true
 		}
-		if strip, ok := p.handler.(*rewrite.Rewrite); ok && strip.StripPathPrefix != "" && len(site.strippedPrefixes) < maxStrippedPrefixes {
-			site.strippedPrefixes = append(site.strippedPrefixes, "/"+strings.Trim(strip.StripPathPrefix, "/"))
+		rewriter, isRewrite := location.handler.(*rewrite.Rewrite)
+		if isRewrite && rewriter.StripPathPrefix != "" && len(site.strippedPrefixes) < maxStrippedPrefixes {
+			site.strippedPrefixes = append(site.strippedPrefixes, "/"+strings.Trim(rewriter.StripPathPrefix, "/"))
 		}
 	}
 	return site
 }
 
-// traitsToTry returns the callers to try on a block. Its own conditions come first, as a large site has more than are tried.
-func (site *siteLayout) traitsToTry(b *Block) []requestTraits {
-	key := traitsKey(site.byBlock[b])
-	if site.traitsCache[key] == nil {
-		site.traitsCache[key] = traitCombinations(site.byBlock[b], site.locations, site.errorLocations)
+// traitsToTry returns the variations of a request to try for a block. The traits on the way to the
+// block itself come first, because a large site has more combinations than maxTraitSets.
+func (s *siteLayout) traitsToTry(block *Block) []requestTraits {
+	key := traitsKey(s.byBlock[block])
+	if s.traitsCache[key] == nil {
+		s.traitsCache[key] = traitCombinations(s.byBlock[block], s.locations, s.errorLocations)
 	}
-	return site.traitsCache[key]
+	return s.traitsCache[key]
 }
 
-// layoutCheck is the search for one block's faults.
+// layoutCheck looks for faults in the routes around one block. Each of its methods whose name starts
+// with "check" returns nil if it finds no fault.
 type layoutCheck struct {
-	*Table
-	block       *Block
-	path        string
+	table *Table
+	site  *siteLayout
+	block *Block
+	// path is the escaped path of the block's resource.
+	path string
+
+	// baseRequest is an ordinary client's request, and baseResult is the route of its POST to path.
 	baseRequest *http.Request
-	site        *siteLayout
-	traitSets   []requestTraits
-	baseResult  routeResult // of the ordinary request
+	baseResult  routeResult
+	// traitSets has the variations of baseRequest to try. The first is baseRequest unchanged.
+	traitSets []requestTraits
 }
 
-// newLayoutCheck takes the server's sites by host, and adds the block's if it is new.
-func (t *Table) newLayoutCheck(b *Block, sites map[string]*siteLayout) *layoutCheck {
-	s := &layoutCheck{Table: t, block: b, path: requestPath(b.URL), baseRequest: t.clientRequest(b)}
-	if sites[s.baseRequest.Host] == nil {
-		sites[s.baseRequest.Host] = t.newSiteLayout(s.baseRequest)
+// newLayoutCheck prepares the check of a block. It adds the block's site to sitesByHost, unless an
+// earlier block of the server has done so.
+func (t *Table) newLayoutCheck(block *Block, sitesByHost map[string]*siteLayout) *layoutCheck {
+	r := t.clientRequest(block)
+	site := sitesByHost[r.Host]
+	if site == nil {
+		site = t.newSiteLayout(r)
+		sitesByHost[r.Host] = site
 	}
-	s.site = sites[s.baseRequest.Host]
-	s.traitSets = s.site.traitsToTry(b)
-	s.baseResult = s.walkPOST(s.path)
-	return s
+
+	check := &layoutCheck{
+		table:       t,
+		site:        site,
+		block:       block,
+		path:        requestPath(block.URL),
+		baseRequest: r,
+		traitSets:   site.traitsToTry(block),
+	}
+	check.baseResult = check.walkPOST(check.path)
+	return check
 }
 
-// walkPOST returns the trip of an ordinary client's POST.
-func (s *layoutCheck) walkPOST(path string) routeResult {
-	return s.walkPath(s.baseRequest, http.MethodPost, path)
+// walkPOST returns the route of an ordinary client's POST to an escaped path.
+func (c *layoutCheck) walkPOST(path string) routeResult {
+	return c.table.walkPath(c.baseRequest, http.MethodPost, path)
 }
 
-func (s *layoutCheck) usual() *walker {
-	return requestTraits{}.newWalker(s.Table, s.baseRequest, http.MethodPost, s.path)
+// newWalker returns a walker for the base request with the given traits, method and escaped path.
+func (c *layoutCheck) newWalker(traits requestTraits, method, path string) *walker {
+	return traits.newWalker(c.table, c.baseRequest, method, path)
 }
 
-func (s *layoutCheck) reachesBlock() bool {
-	return s.baseResult.passesBlockFor(s.block.Resource) || slices.ContainsFunc(s.traitSets, func(c requestTraits) bool {
-		return slices.ContainsFunc(mcpMethods, func(method string) bool {
-			result := c.newWalker(s.Table, s.baseRequest, method, s.path).run(nil)
-			return result.inconclusive || result.passesBlockFor(s.block.Resource)
-		})
-	})
+// mayReachResourceUpstream reports whether a route could end at the resource's own upstream. If the
+// ordinary request reaches no upstream, any upstream could be the resource's.
+func (c *layoutCheck) mayReachResourceUpstream(result routeResult) bool {
+	return !c.baseResult.isProxied() || result.mayShareUpstream(c.baseResult)
 }
 
-// mcpMethods are those of MCP.
-var mcpMethods = []string{http.MethodPost, http.MethodGet, http.MethodDelete}
-
-func (s *layoutCheck) checkResourceURL() LayoutWarning {
-	for _, c := range s.traitSets {
+// checkResourceURL warns if some request for the resource's own URL reaches the resource's upstream
+// without passing a block. A request that goes to another upstream is no fault, since it may be
+// meant for something else, such as a page for browsers.
+func (c *layoutCheck) checkResourceURL() *LayoutWarning {
+	for _, traits := range c.traitSets {
 		for _, method := range mcpMethods {
-			// Where the usual request is guarded, another may well be meant for another server, such as a page for browsers.
-			if result := c.newWalker(s.Table, s.baseRequest, method, s.path).run(nil); result.isUnguarded() && (!s.baseResult.isProxied() || result.mayShareUpstream(s.baseResult)) {
-				return LayoutWarning{Remedy: s.explainMissedBlock(c.newWalker(s.Table, s.baseRequest, method, s.path)),
-					Problem: fmt.Sprintf("the resource's URL is unguarded: %s %s%s reaches reverse_proxy with no token", method, s.path, c)}
+			result := c.newWalker(traits, method, c.path).run()
+			if result.isUnguarded() && c.mayReachResourceUpstream(result) {
+				return &LayoutWarning{
+					Problem: fmt.Sprintf("the resource's URL is unguarded: %s %s%s reaches reverse_proxy with no token",
+						method, c.path, traits),
+					Remedy: c.explainMissedBlock(traits, method),
+				}
 			}
 		}
 	}
-	return LayoutWarning{}
+	return nil
 }
 
-// explainMissedBlock makes a trip that misses the block, and returns the cause with its remedy.
-func (s *layoutCheck) explainMissedBlock(w *walker) string {
-	const together = "put mcp_auth, with no matcher of its own, in the same handle or route as reverse_proxy"
-	why := "another handler comes before the block: Caddy runs handle before route, and only inside route in the written order; " + together
-	for _, p := range s.site.byBlock[s.block] {
-		w.watchedRoutes = append(w.watchedRoutes, p.enclosingRoutes...)
+// reachesBlock reports whether some request for the resource's URL passes a block for the resource.
+// An inconclusive walk counts as passing one, to avoid a false warning.
+func (c *layoutCheck) reachesBlock() bool {
+	if c.baseResult.passesBlockFor(c.block.Resource) {
+		return true
 	}
+	for _, traits := range c.traitSets {
+		for _, method := range mcpMethods {
+			result := c.newWalker(traits, method, c.path).run()
+			if result.inconclusive || result.passesBlockFor(c.block.Resource) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// unreachedBlockWarning returns the warning for a block that no request for its resource reaches.
+func (c *layoutCheck) unreachedBlockWarning() *LayoutWarning {
+	return &LayoutWarning{
+		Problem: "no request for " + c.path + " reaches this block",
+		Remedy: c.explainMissedBlock(requestTraits{}, http.MethodPost) +
+			"; resource must be the URL that clients call, though nothing is wrong if a proxy before Caddy changes the path",
+	}
+}
+
+// explainMissedBlock returns the cause and the remedy for a request to the resource's URL that is
+// known to miss the block. It finds the cause by repeating the walk and watching the routes around
+// the block.
+func (c *layoutCheck) explainMissedBlock(traits requestTraits, method string) string {
+	w := c.newWalker(traits, method, c.path)
+	for _, location := range c.site.byBlock[c.block] {
+		w.watchedRoutes = append(w.watchedRoutes, location.enclosingRoutes...)
+	}
+
+	// If the walk skips none of the watched routes, it must have ended before the block.
+	cause := "another handler comes before the block: Caddy runs handle before route, and only inside route in the written order"
 	w.onSkip = func(byGroup bool, path string) {
 		switch {
 		case byGroup:
-			why = "Caddy skips the block's handle, since another handle of its group has run, and those in a named route can share a group with the site's; " + together
-		case path != s.path:
-			why = "the path is " + path + " by the time of the block's matcher, as rewrite, uri and handle_path run first; " + together
+			cause = "Caddy skips the block's handle, since another handle of its group has run, and those in a named route can share a group with the site's"
+		case path != c.path:
+			cause = "the path is " + path + " by the time of the block's matcher, as rewrite, uri and handle_path run first"
 		default:
-			why = "a matcher on the way to the block does not take this request; " + together
+			cause = "a matcher on the way to the block does not take this request"
 		}
 	}
-	w.run(nil)
-	return why
+	w.run()
+	return cause + "; " + moveBlockNextToProxy
 }
 
-// checkOtherPaths looks for another path that a server takes for the resource's.
-func (s *layoutCheck) checkOtherPaths() LayoutWarning {
-	if !s.baseResult.isProxied() {
-		return LayoutWarning{}
+// checkOtherPaths warns if a path other than the resource's reaches the same endpoint of the
+// upstream without passing the resource's block.
+func (c *layoutCheck) checkOtherPaths() *LayoutWarning {
+	if !c.baseResult.isProxied() {
+		return nil
 	}
-	for _, path := range [...]string{strings.TrimSuffix(s.path, "/") + "/../" + unroutedPath[1:], unroutedPath + "/.." + s.path} {
-		if result := s.walkPOST(path); result.isUnguarded() && !result.reachedPlugin && result.mayShareUpstream(s.baseResult) && result.finalPath == path {
-			return LayoutWarning{Problem: "the resource's server is unguarded: " + path + " reaches it with no token, and may be read as " + s.path,
-				Remedy: addMetadataHandler + "; it refuses such paths"}
-		}
+	if warning := c.checkDotSegments(); warning != nil {
+		return warning
 	}
-	for _, path := range s.aliasPaths() {
-		result := s.walkPOST(path)
-		if result.mayShareUpstream(s.baseResult) && !result.passesBlockFor(s.block.Resource) &&
-			(!result.reachedPlugin || !s.refusesPath(requestTraits{}.newWalker(s.Table, s.baseRequest, http.MethodPost, path).r)) {
-			return LayoutWarning{Problem: "the resource's server is unguarded: " + path + " reaches it as " + result.finalPath + ", behind " + result.describeBlocks(),
-				Remedy: "narrow the rewrite, handle_path or strip_prefix that leads there to the paths that it is for, or put it behind the block"}
-		}
-	}
-	return LayoutWarning{}
+	return c.checkAliasPaths()
 }
 
-// aliasPaths returns the paths that reach some upstream as the resource's own path does, and are no resource's way there.
-func (s *layoutCheck) aliasPaths() []string {
-	found, known := s.site.aliasCache[s.baseResult.finalPath]
-	if known {
-		return found
-	}
-	// A rewrite can send any path there, and a stripped prefix one more.
-	paths := []string{unroutedPath}
-	for _, prefix := range s.site.strippedPrefixes {
-		paths = append(paths, prefix+s.baseResult.finalPath)
-	}
-	for _, path := range paths {
-		result := s.walkPOST(path)
-		// Two resources may well be two doors to one place.
-		isDoor := func(b *Block) bool { return s.walkPOST(requestPath(b.URL)).finalPath == result.finalPath }
-		if result.isProxied() && result.finalPath == s.baseResult.finalPath && !slices.ContainsFunc(result.blocks, isDoor) {
-			found = append(found, path)
+// checkDotSegments warns if a path with a dot segment reaches the resource's upstream, and no handler
+// of the plugin is on its way to refuse it.
+func (c *layoutCheck) checkDotSegments() *LayoutWarning {
+	// An upstream that ignores dot segments finds the first under the resource's path. One that
+	// resolves them takes the second for the resource's path.
+	leadsOut := strings.TrimSuffix(c.path, "/") + "/.." + unroutedPath
+	leadsIn := unroutedPath + "/.." + c.path
+
+	for _, path := range [...]string{leadsOut, leadsIn} {
+		result := c.walkPOST(path)
+		isUnchecked := result.isUnguarded() && !result.reachedPlugin
+		if isUnchecked && result.mayShareUpstream(c.baseResult) && result.finalPath == path {
+			return &LayoutWarning{
+				Problem: "the resource's server is unguarded: " + path + " reaches it with no token, and may be read as " + c.path,
+				Remedy:  addMetadataHandler + "; it refuses such paths",
+			}
 		}
 	}
-	s.site.aliasCache[s.baseResult.finalPath] = found
-	return found
+	return nil
 }
 
-// checkErrorRoutes tries the errors that Caddy raises before any route: for a bad Host, a long method, and a Host that is not the TLS name.
-func (s *layoutCheck) checkErrorRoutes() LayoutWarning {
-	if s.server.Errors == nil {
-		return LayoutWarning{}
+// checkAliasPaths warns if one of the aliasPaths reaches the resource's upstream without passing the
+// resource's block, and without being refused as ambiguous.
+func (c *layoutCheck) checkAliasPaths() *LayoutWarning {
+	for _, path := range c.aliasPaths() {
+		result := c.walkPOST(path)
+		if !result.mayShareUpstream(c.baseResult) || result.passesBlockFor(c.block.Resource) {
+			continue
+		}
+		if result.reachedPlugin && c.table.refusesPath(c.newWalker(requestTraits{}, http.MethodPost, path).r) {
+			continue
+		}
+		return &LayoutWarning{
+			Problem: "the resource's server is unguarded: " + path + " reaches it as " + result.finalPath +
+				", behind " + result.describeBlocks(),
+			Remedy: "narrow the rewrite, handle_path or strip_prefix that leads there to the paths that it is for, or put it behind the block",
+		}
+	}
+	return nil
+}
+
+// aliasPaths returns public paths that the routes rewrite to the same upstream path as the resource's
+// own, on any upstream. It leaves out a path behind a block whose own resource has that upstream path
+// too, since two resources may be meant to share one endpoint.
+func (c *layoutCheck) aliasPaths() []string {
+	upstreamPath := c.baseResult.finalPath
+	if aliases, ok := c.site.aliasCache[upstreamPath]; ok {
+		return aliases
+	}
+
+	// A rewrite may send any path there, and each stripped prefix sends one particular path.
+	candidates := []string{unroutedPath}
+	for _, prefix := range c.site.strippedPrefixes {
+		candidates = append(candidates, prefix+upstreamPath)
+	}
+	guardsUpstreamPath := func(block *Block) bool {
+		return c.walkPOST(requestPath(block.URL)).finalPath == upstreamPath
+	}
+
+	var aliases []string
+	for _, path := range candidates {
+		result := c.walkPOST(path)
+		if result.isProxied() && result.finalPath == upstreamPath && !slices.ContainsFunc(result.blocks, guardsUpstreamPath) {
+			aliases = append(aliases, path)
+		}
+	}
+	c.site.aliasCache[upstreamPath] = aliases
+	return aliases
+}
+
+// checkErrorRoutes warns if handle_errors proxies a request that Caddy refused before routing, and
+// that no block has therefore seen. Anyone can cause such an error: 400 with an invalid Host, 405
+// with a long method, and, under strict_sni_host, 421 with a Host that is not the TLS server name.
+func (c *layoutCheck) checkErrorRoutes() *LayoutWarning {
+	server := c.table.server
+	if server.Errors == nil {
+		return nil
 	}
 	statuses := []int{http.StatusBadRequest, http.StatusMethodNotAllowed}
-	if strict := s.server.StrictSNIHost; strict != nil && *strict {
+	if server.StrictSNIHost != nil && *server.StrictSNIHost {
 		statuses = append(statuses, http.StatusMisdirectedRequest)
 	}
+
 	for _, status := range statuses {
-		if slices.ContainsFunc(s.traitSets, func(c requestTraits) bool { return s.isUnguardedOnError(status, c) }) {
-			return LayoutWarning{Problem: fmt.Sprintf("the resource's URL is unguarded in handle_errors: Caddy raises %d for a malformed request "+
-				"before any block, and it then reaches reverse_proxy with no token", status),
-				Remedy: "put the block in handle_errors too, and name the statuses that it is for, such as 502 503 504"}
+		for _, traits := range c.traitSets {
+			if c.isUnguardedOnError(status, traits) {
+				return &LayoutWarning{
+					Problem: fmt.Sprintf("the resource's URL is unguarded in handle_errors: Caddy raises %d for a malformed request "+
+						"before any block, and it then reaches reverse_proxy with no token", status),
+					Remedy: "put the block in handle_errors too, and name the statuses that it is for, such as 502 503 504",
+				}
+			}
 		}
 	}
-	return LayoutWarning{}
+	return nil
 }
 
-func (s *layoutCheck) isUnguardedOnError(status int, c requestTraits) bool {
-	tried := mcpMethods
+// isUnguardedOnError reports whether a request for the resource's URL that Caddy refuses with status
+// goes through the error routes to an upstream without passing a block. An error page is no fault,
+// and is recognized by having both a path and an upstream of its own.
+func (c *layoutCheck) isUnguardedOnError(status int, traits requestTraits) bool {
+	methods := mcpMethods
 	if status == http.StatusMethodNotAllowed {
-		tried = []string{strings.Repeat("X", 33)}
+		methods = []string{strings.Repeat("X", caddyMaxMethodLength+1)}
 	}
-	return slices.ContainsFunc(tried, func(method string) bool {
-		result := c.newWalker(s.Table, s.baseRequest, method, s.path).run(caddyhttp.HandlerError{StatusCode: status})
-		// A page for errors has a path and a server of its own.
-		return result.isUnguarded() && (result.finalPath == s.path || result.finalPath == s.baseResult.finalPath || !s.baseResult.isProxied() || result.mayShareUpstream(s.baseResult))
+	return slices.ContainsFunc(methods, func(method string) bool {
+		result := c.newWalker(traits, method, c.path).runWithEarlyError(caddyhttp.HandlerError{StatusCode: status})
+		hasResourcePath := result.finalPath == c.path || result.finalPath == c.baseResult.finalPath
+		return result.isUnguarded() && (hasResourcePath || c.mayReachResourceUpstream(result))
 	})
 }
 
-func (s *layoutCheck) checkMetadata() LayoutWarning {
-	path := weburl.MetadataPath(s.block.URL)
-	for _, c := range s.traitSets {
-		// A site may be only for some addresses, but no client adds a header or a query to this request.
-		if s.servesMetadata(requestTraits{address: c.address}, path) {
-			return LayoutWarning{}
-		}
-	}
-	return LayoutWarning{Problem: "no route serves " + path + ", so clients can't find the issuer",
-		Remedy: addMetadataHandler + "; in a route or in JSON, put it before what takes that path"}
+// servesMetadata reports whether some client can fetch the resource's metadata from this site.
+func (c *layoutCheck) servesMetadata() bool {
+	// A site may be open only to some addresses, but no client adds a header or a query to this request.
+	return slices.ContainsFunc(c.traitSets, func(traits requestTraits) bool {
+		return c.servesMetadataTo(requestTraits{address: traits.address})
+	})
 }
 
-// servesMetadata allows for a handler of the plugin knowing only its own resource and those of SiteBlocks.
-func (s *layoutCheck) servesMetadata(c requestTraits, path string) bool {
-	result := c.newWalker(s.Table, s.baseRequest, http.MethodGet, path).run(nil)
-	if result.inconclusive || !result.reachedPlugin || result.behindOtherAuth {
-		return result.inconclusive
-	}
-	r := c.newWalker(s.Table, s.baseRequest, http.MethodGet, path).r
-	if s.refusesPath(r) {
-		return false
-	}
-	if result.firstPluginBlock != nil && result.firstPluginBlock.Resource == s.block.Resource || s.site.resources[s.block.Resource] {
+// servesMetadataTo reports whether a GET of the resource's metadata, with the given traits, reaches a
+// handler of the plugin that will serve it. An inconclusive walk counts as served, to avoid a false
+// warning.
+func (c *layoutCheck) servesMetadataTo(traits requestTraits) bool {
+	path := weburl.MetadataPath(c.block.URL)
+	result := c.newWalker(traits, http.MethodGet, path).run()
+	if result.inconclusive {
 		return true
 	}
-	return result.passesBlockFor(s.block.Resource) && s.BelongsToOtherRoute(r, nil)
+	if !result.reachedPlugin || result.behindOtherAuth {
+		return false
+	}
+	r := c.newWalker(traits, http.MethodGet, path).r
+	if c.table.refusesPath(r) {
+		return false
+	}
+
+	// The plugin's first handler knows only its own resource and those of SiteBlocks.
+	resource := c.block.Resource
+	isOwnResource := result.firstPluginBlock != nil && result.firstPluginBlock.Resource == resource
+	if isOwnResource || c.site.resources[resource] {
+		return true
+	}
+	// For any other resource, that handler must pass the request on to the resource's block.
+	return result.passesBlockFor(resource) && c.table.BelongsToOtherRoute(r, nil)
+}
+
+// unservedMetadataWarning returns the warning for a resource whose metadata no site serves.
+func (c *layoutCheck) unservedMetadataWarning() *LayoutWarning {
+	return &LayoutWarning{
+		Problem: "no route serves " + weburl.MetadataPath(c.block.URL) + ", so clients can't find the issuer",
+		Remedy:  addMetadataHandler + "; in a route or in JSON, put it before what takes that path",
+	}
 }

@@ -1,5 +1,9 @@
 package routes
 
+// Most of a short walk's time goes into giving its request placeholders and variables, which few
+// routes read. A lightweight walk does without them, and takes about half the time of a full walk.
+// If it comes to a route that may read one, it stops, and walkURL starts again with a full walk.
+
 import (
 	"context"
 	"net/http"
@@ -14,38 +18,36 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
 )
 
-// Most of a short walk's time goes into giving its request placeholders and variables, which few routes read.
-// A bare walk does without them. If it comes to a route that may read one, it gives up, and a full walk is made.
+// lightweightRequest is copied for each lightweight walk. Its context has a replacer only because
+// Caddy's matchers panic without one. No lightweight walk reads a value from it or sets one.
+var lightweightRequest = new(http.Request).WithContext(
+	context.WithValue(context.Background(), caddy.ReplacerCtxKey, globalReplacer),
+)
 
-// lightweightRequest has the replacer that Caddy's matchers insist on. No bare walk reads a value from it or sets one.
-var lightweightRequest = new(http.Request).WithContext(context.WithValue(context.Background(), caddy.ReplacerCtxKey, globalReplacer))
-
-// walkURL returns what newWalk and run would, by a bare walk if it can. A nil budget sets no limit.
-func (t *Table) walkURL(r *http.Request, method string, target url.URL, cases matchMode, limit *budget) routeResult {
-	if result, ok := t.walkLightweight(r, method, target, cases, limit); ok {
-		return result
-	}
-	w := t.newWalker(r, method, target)
-	w.mode, w.budget = cases, limit
-	return w.run(nil)
-}
-
-// walkLightweight returns false if the walk gave up.
-func (t *Table) walkLightweight(r *http.Request, method string, target url.URL, cases matchMode, limit *budget) (routeResult, bool) {
+// walkLightweight is walkURL without the cost of setting up placeholders and variables. If it comes
+// to a route that may need them, ok is false and the result must be discarded.
+func (t *Table) walkLightweight(r *http.Request, method string, target url.URL, mode matchMode, limit *budget) (_ routeResult, ok bool) {
 	request := *lightweightRequest
-	request.Method, request.URL = method, &target
-	request.Host, request.Header = r.Host, r.Header
-	w := walker{Table: t, index: t.loadIndex(), r: &request, mode: cases, budget: limit, isLightweight: true}
-	w.dependsOnlyOnURL = true // until it runs a matcher of headers
-	result := w.run(nil)
+	request.Method = method
+	request.URL = &target
+	request.Host = r.Host
+	request.Header = r.Header
+
+	w := walker{table: t, index: t.loadIndex(), r: &request, mode: mode, budget: limit, isLightweight: true}
+	// A header matcher is the only part of a lightweight walk that reads more, and it clears this.
+	w.result.dependsOnlyOnURL = true
+	result := w.run()
 	return result, !w.needsFullWalk
 }
 
-// isLightweightRoute reports whether a route, apart from those inside it, neither reads a placeholder or a variable nor fails.
+// isLightweightRoute reports whether a lightweight walk can run a route: the route's matchers and
+// handlers read no placeholder or variable, and can't fail. Nested routes are checked separately.
 func isLightweightRoute(route *caddyhttp.Route) bool {
 	return every(slices.Concat(route.MatcherSets...), isLightweightMatcher) && every(route.Handlers, isLightweightHandler)
 }
 
+// isLightweightMatcher reports whether a matcher is known to need only the request's method, URL,
+// host and headers, and no placeholder.
 func isLightweightMatcher(matcher any) bool {
 	switch matcher := matcher.(type) {
 	case *caddyhttp.MatchMethod, *caddyhttp.MatchPathRE:
@@ -64,7 +66,9 @@ func isLightweightMatcher(matcher any) bool {
 	return false
 }
 
-// isLightweightHandler must agree with walk.handle, which runs no handler but these and those that only set variables.
+// isLightweightHandler reports whether walker.runHandler can simulate a handler without placeholders
+// or variables. The default is true because runHandler runs no handlers other than those listed here
+// and those that only set variables, so the two functions must be changed together.
 func isLightweightHandler(handler caddyhttp.MiddlewareHandler) bool {
 	switch h := handler.(type) {
 	case *rewrite.Rewrite:
@@ -79,13 +83,17 @@ func isLightweightHandler(handler caddyhttp.MiddlewareHandler) bool {
 	return true
 }
 
+// isLightweightRewrite reports whether a rewrite does no more than set the method or the URI, or
+// strip a prefix or a suffix, all without placeholders.
 func isLightweightRewrite(h *rewrite.Rewrite) bool {
 	if len(h.URISubstring) > 0 || len(h.PathRegexp) > 0 || h.Query != nil {
 		return false
 	}
-	return hasNoPlaceholder(h.Method + h.URI + h.StripPathPrefix + h.StripPathSuffix)
+	return every([]string{h.Method, h.URI, h.StripPathPrefix, h.StripPathSuffix}, hasNoPlaceholder)
 }
 
+// fieldsHaveNoPlaceholder reports whether the names and values of a header or query matcher are all
+// literal text.
 func fieldsHaveNoPlaceholder(fields map[string][]string) bool {
 	for name, values := range fields {
 		if !hasNoPlaceholder(name) || !every(values, hasNoPlaceholder) {
@@ -95,4 +103,5 @@ func fieldsHaveNoPlaceholder(fields map[string][]string) bool {
 	return true
 }
 
+// hasNoPlaceholder reports whether text lacks the brace that starts a Caddy placeholder.
 func hasNoPlaceholder(text string) bool { return !strings.Contains(text, "{") }

@@ -16,14 +16,18 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-// UnloadedHandler stands for a handler in a sketch.
+// UnloadedHandler takes the place of a handler that LoadRoutesOnly does not load.
 type UnloadedHandler struct {
-	caddyhttp.MiddlewareHandler // nil: a walk never runs it
+	// MiddlewareHandler is always nil. It satisfies the interface, and a walk never calls it.
+	caddyhttp.MiddlewareHandler
 
-	ID     string
-	Config json.RawMessage // without the handler's name
+	// ID is the handler's module ID, such as http.handlers.mcp_auth.
+	ID string
+	// Config is the handler's JSON without the "handler" key.
+	Config json.RawMessage
 }
 
+// moduleID returns the Caddy module ID of a handler, whether or not the handler is loaded.
 func moduleID(handler caddyhttp.MiddlewareHandler) string {
 	if unloaded, ok := handler.(*UnloadedHandler); ok {
 		return unloaded.ID
@@ -31,8 +35,9 @@ func moduleID(handler caddyhttp.MiddlewareHandler) string {
 	return caddy.GetModuleID(handler)
 }
 
-// LoadRoutesOnly loads no more of a JSON config's routes than it takes to follow them, so it opens no log and makes
-// no certificate. Each block's Handler is an *Unloaded, and resourceOf finds the resource in its Config.
+// LoadRoutesOnly loads just enough of a whole JSON config to walk its routes, so it opens no log and
+// obtains no certificate. The Handler of each Block is an *UnloadedHandler. resourceOf must return
+// the resource in the JSON of an mcp_auth handler.
 func LoadRoutesOnly(ctx caddy.Context, config []byte, resourceOf func(json.RawMessage) string) (*Servers, error) {
 	var parsed struct {
 		Apps struct {
@@ -42,49 +47,62 @@ func LoadRoutesOnly(ctx caddy.Context, config []byte, resourceOf func(json.RawMe
 	if err := json.Unmarshal(caddy.RemoveMetaFields(config), &parsed); err != nil {
 		return nil, err
 	}
-	atlas, servers := &Servers{patterns: readConfigPatterns(config)}, parsed.Apps.HTTP.Servers
-	for _, name := range slices.Sorted(maps.Keys(servers)) {
-		if servers[name] == nil {
+
+	servers := &Servers{patterns: readConfigPatterns(config)}
+	for _, name := range slices.Sorted(maps.Keys(parsed.Apps.HTTP.Servers)) {
+		server := parsed.Apps.HTTP.Servers[name]
+		if server == nil {
 			continue
 		}
-		s := routeLoader{ctx, atlas.tableForServer(servers[name]), resourceOf}
-		err := s.loadRoutes(s.server.Routes, s.server.Errors)
-		for _, route := range s.server.NamedRoutes {
-			if err == nil {
-				err = s.loadRoute(route)
-			}
-		}
-		if err != nil {
+		loader := routeLoader{ctx: ctx, table: servers.tableForServer(server), resourceOf: resourceOf}
+		if err := loader.loadServer(server); err != nil {
 			return nil, fmt.Errorf("server %s: %w", name, err)
 		}
 	}
-	return atlas, nil
+	return servers, nil
 }
 
+// routeLoader loads one server's routes for LoadRoutesOnly, and adds their blocks to table.
 type routeLoader struct {
-	ctx caddy.Context
-	*Table
+	ctx        caddy.Context
+	table      *Table
 	resourceOf func(json.RawMessage) string
 }
 
-func (s routeLoader) loadRoutes(list caddyhttp.RouteList, onError *caddyhttp.HTTPErrorConfig) error {
-	for i := range list {
-		if err := s.loadRoute(&list[i]); err != nil {
+// loadServer loads a server's routes, error routes and named routes.
+func (l routeLoader) loadServer(server *caddyhttp.Server) error {
+	if err := l.loadRoutes(server.Routes, server.Errors); err != nil {
+		return err
+	}
+	for _, route := range server.NamedRoutes {
+		if err := l.loadRoute(route); err != nil {
 			return err
 		}
-	}
-	if onError != nil {
-		return s.loadRoutes(onError.Routes, nil)
 	}
 	return nil
 }
 
-func (s routeLoader) loadRoute(route *caddyhttp.Route) error {
-	if err := route.ProvisionMatchers(s.ctx); err != nil {
+// loadRoutes loads a list of routes and its error routes. errorConfig may be nil.
+func (l routeLoader) loadRoutes(list caddyhttp.RouteList, errorConfig *caddyhttp.HTTPErrorConfig) error {
+	for i := range list {
+		if err := l.loadRoute(&list[i]); err != nil {
+			return err
+		}
+	}
+	if errorConfig != nil {
+		return l.loadRoutes(errorConfig.Routes, nil)
+	}
+	return nil
+}
+
+// loadRoute provisions a route's matchers and loads its handlers, in place. Like Caddy, it then
+// clears the handlers' JSON, which is how Table.isLoaded recognizes a loaded route.
+func (l routeLoader) loadRoute(route *caddyhttp.Route) error {
+	if err := route.ProvisionMatchers(l.ctx); err != nil {
 		return err
 	}
 	for _, raw := range route.HandlersRaw {
-		handler, err := s.loadHandler(raw)
+		handler, err := l.loadHandler(raw)
 		if err != nil {
 			return err
 		}
@@ -94,78 +112,91 @@ func (s routeLoader) loadRoute(route *caddyhttp.Route) error {
 	return nil
 }
 
-func (s routeLoader) loadHandler(raw json.RawMessage) (caddyhttp.MiddlewareHandler, error) {
+// loadHandler turns a handler's JSON into as much of a handler as a walk needs. It provisions the
+// handlers that a walk runs, only decodes those whose settings a walk reads, and returns an
+// *UnloadedHandler for all others.
+func (l routeLoader) loadHandler(raw json.RawMessage) (caddyhttp.MiddlewareHandler, error) {
 	name, config, err := SplitHandler(raw)
 	if err != nil {
 		return nil, err
 	}
+	id := "http.handlers." + name
+
 	switch name {
 	case "subroute":
 		subroute := new(caddyhttp.Subroute)
 		if err := json.Unmarshal(config, subroute); err != nil {
 			return nil, err
 		}
-		return subroute, s.loadRoutes(subroute.Routes, subroute.Errors)
+		return subroute, l.loadRoutes(subroute.Routes, subroute.Errors)
 	case "reverse_proxy":
 		proxy := new(reverseproxy.Handler)
-		if err := json.Unmarshal(config, proxy); err != nil || proxy.Rewrite == nil {
-			return proxy, err
+		if err := json.Unmarshal(config, proxy); err != nil {
+			return nil, err
 		}
-		return proxy, proxy.Rewrite.Provision(s.ctx)
+		if proxy.Rewrite == nil {
+			return proxy, nil
+		}
+		return proxy, proxy.Rewrite.Provision(l.ctx)
 	case "file_server":
-		files := new(fileserver.FileServer)
-		return files, json.Unmarshal(config, files)
+		fileServer := new(fileserver.FileServer)
+		return fileServer, json.Unmarshal(config, fileServer)
 	case "invoke", "rewrite", "headers", "vars", "map", "error", "static_response":
-		module, err := s.ctx.LoadModuleByID("http.handlers."+name, config)
+		module, err := l.ctx.LoadModuleByID(id, config)
 		if err != nil {
 			return nil, err
 		}
 		return module.(caddyhttp.MiddlewareHandler), nil
 	}
-	unloaded := &UnloadedHandler{ID: "http.handlers." + name, Config: config}
-	if unloaded.ID == blockModuleID {
-		resource := s.resourceOf(config)
-		if u, err := weburl.ParseIdentifier(resource); err == nil { // or else it is no block of a config that runs here
-			s.AddBlock(&Block{unloaded, resource, u})
+
+	unloaded := &UnloadedHandler{ID: id, Config: config}
+	if id == blockModuleID {
+		resource := l.resourceOf(config)
+		// A block with an invalid resource is left out, since it could not run here.
+		if resourceURL, err := weburl.ParseIdentifier(resource); err == nil {
+			l.table.AddBlock(&Block{Handler: unloaded, Resource: resource, URL: resourceURL})
 		}
 	}
 	return unloaded, nil
 }
 
-// SplitHandler parts a handler's JSON into its name and the rest.
-func SplitHandler(raw json.RawMessage) (name string, config json.RawMessage, err error) {
-	var fields map[string]json.RawMessage
-	if err := json.Unmarshal(raw, &fields); err != nil {
-		return "", nil, err
-	}
-	_ = json.Unmarshal(fields["handler"], &name) // any other object has no name
-	delete(fields, "handler")
-	config, err = json.Marshal(fields)
-	return name, config, err
-}
+// Follow walks a request for a resource's URL, with r's method, headers and body, through the first
+// server in which it reaches a block for that resource. It calls visit for each block on the way,
+// with the request as that block would see it and the total number of blocks on the way.
+//
+// If no server leads the request to such a block, reached is false, and unguarded says whether the
+// request reaches an upstream without passing any block.
+func (s *Servers) Follow(
+	resource string,
+	r *http.Request,
+	visit func(block *Block, r *http.Request, blockCount int),
+) (reached, unguarded bool) {
+	for _, table := range s.tables {
+		for _, block := range table.allBlocks {
+			if block.Resource != resource {
+				continue
+			}
+			request := *r
+			request.Host = table.clientRequest(block).Host
+			target := withPath(url.URL{}, requestPath(block.URL))
 
-// Follow takes r, a request for a resource's URL, through the first server where it meets a block of that
-// resource, and calls visit with each block on the way and the request as it is there. If it meets
-// none, open says whether it reaches an upstream all the same.
-func (s *Servers) Follow(resource string, r *http.Request, visit func(b *Block, r *http.Request, of int)) (reached, open bool) {
-	for _, m := range s.tables {
-		for _, b := range m.allBlocks {
-			if b.Resource != resource {
+			// A first walk, without visits, shows whether this server is the right one.
+			result := table.newWalker(&request, r.Method, target).run()
+			if result.isUnguarded() {
+				unguarded = true
+			}
+			if !result.passesBlockFor(resource) {
 				continue
 			}
-			like := *r
-			like.Host = m.clientRequest(b).Host
-			start := func() *walker { return m.newWalker(&like, r.Method, withPath(url.URL{}, requestPath(b.URL))) }
-			result := start().run(nil)
-			if open = open || result.isUnguarded(); !result.passesBlockFor(resource) {
-				continue
-			}
-			w := start()
-			w.r.Header, w.r.Body, w.r.ContentLength = r.Header.Clone(), r.Body, r.ContentLength
-			w.onBlock = func(b *Block, r *http.Request) { visit(b, r, len(result.blocks)) }
-			w.run(nil)
+
+			w := table.newWalker(&request, r.Method, target)
+			w.r.Header = r.Header.Clone()
+			w.r.Body = r.Body
+			w.r.ContentLength = r.ContentLength
+			w.onBlock = func(block *Block, r *http.Request) { visit(block, r, len(result.blocks)) }
+			w.run()
 			return true, false
 		}
 	}
-	return false, open
+	return false, unguarded
 }

@@ -1,37 +1,63 @@
 package routes
 
+// This file is for mcp_login, which Caddy runs before a site's rewrites and before the site's own
+// routes.
+
 import (
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
-// This file is for mcp_login, which Caddy runs before a site's rewrites and before the site's own routes.
-
-// RewrittenPath returns r's escaped path as the routes have changed it by the time that a block or another handler
-// answers. isAnswered is true if that is one of Caddy's own handlers, such as reverse_proxy, and not a block.
-func (t *Table) RewrittenPath(r *http.Request) (path string, isAnswered bool) {
+// RewrittenPath returns the escaped path that r will have, after rewrites, when it reaches the first
+// block or a handler that responds. This lets mcp_login see a rewrite that Caddy has yet to run.
+// hasResponder is true if r reaches a handler such as reverse_proxy before any block.
+func (t *Table) RewrittenPath(r *http.Request) (path string, hasResponder bool) {
 	method, target := OriginalRequest(r)
 	w := t.newWalker(r, method, *target)
-	w.soughtHandler = new(UnloadedHandler) // No route has this handler, so the walk ends at the first block.
-	end := w.run(nil).responder
-	return w.r.URL.EscapedPath(), end != nil && moduleID(end) != blockModuleID
+	// No route has this handler, so its only effect is to end the walk at the first block.
+	w.soughtHandler = new(UnloadedHandler)
+	responder := w.run().responder
+	return w.r.URL.EscapedPath(), responder != nil && moduleID(responder) != blockModuleID
 }
 
-// ShadowsRoute reports whether a handler that answers target keeps it from a route of the site's own. Such
-// a route takes target, and does not take every path under base, which is a prefix of target's path.
-func (t *Table) ShadowsRoute(handler caddyhttp.MiddlewareHandler, target *url.URL, base string) bool {
-	unrouted := withPath(*target, strings.TrimSuffix(base, "/")+unroutedPath)
-	// If the handler is behind a matcher, the route that names target may be the handler's own.
-	if t.server == noServer || !t.isLoaded() || !t.Reaches(handler, &unrouted) {
-		return false
+// Reaches reports whether a GET of target can reach handler before any block requires a token or
+// another handler responds. It tries each client address that the routes around handler name. When
+// it can't tell, it returns true, so that its caller gives no false warning.
+func (t *Table) Reaches(handler caddyhttp.MiddlewareHandler, target *url.URL) bool {
+	if t.server == noServer || !t.isLoaded() {
+		return true
 	}
 	r := t.clientRequest(&Block{Handler: handler, URL: target})
+	return slices.ContainsFunc(traitCombinations(t.locationsOf(handler)), func(traits requestTraits) bool {
+		addressOnly := requestTraits{address: traits.address}
+		w := addressOnly.newWalker(t, r, http.MethodGet, target.EscapedPath())
+		w.soughtHandler = handler
+		result := w.run()
+		return result.inconclusive || result.responder == handler
+	})
+}
+
+// ShadowsRoute reports whether handler, by responding to target, takes those requests away from a
+// route that the site has specifically for them. basePath is a prefix of target's path. A route that
+// accepts every path under basePath is a catch-all, and does not count.
+func (t *Table) ShadowsRoute(handler caddyhttp.MiddlewareHandler, target *url.URL, basePath string) bool {
+	if t.server == noServer || !t.isLoaded() {
+		return false
+	}
+	// If the handler is behind a matcher, the route that names target may be the handler's own.
+	unrouted := withPath(*target, strings.TrimSuffix(basePath, "/")+unroutedPath)
+	if !t.Reaches(handler, &unrouted) {
+		return false
+	}
+
+	r := t.clientRequest(&Block{Handler: handler, URL: target})
 	for _, method := range [...]string{http.MethodGet, http.MethodPost} {
-		own := t.walkPath(r, method, target.EscapedPath()).responder
-		if own != nil && own != t.walkPath(r, method, unrouted.EscapedPath()).responder {
+		responder := t.walkPath(r, method, target.EscapedPath()).responder
+		if responder != nil && responder != t.walkPath(r, method, unrouted.EscapedPath()).responder {
 			return true
 		}
 	}

@@ -5,19 +5,30 @@ import (
 	"slices"
 )
 
-// unroutedPath is one that no route names.
-const unroutedPath = "/-no-such-path"
-
-// BelongsToOtherRoute reports whether a route of its own takes r, as opposed to one that takes whatever is left, and
-// is known to lead to no server that a block on the way guards. asked is the block that has r, if any.
-func (t *Table) BelongsToOtherRoute(r *http.Request, asked *Block) bool {
+// BelongsToOtherRoute reports whether r, a request for a well-known path that is no block's, is meant
+// for another server on the host and may be passed on without a token. That is so if a specific
+// route accepts r, as opposed to a catch-all, and the route is known not to lead to the upstream of a
+// block on its way. currentBlock is the block that is handling r, or nil for mcp_auth_metadata.
+func (t *Table) BelongsToOtherRoute(r *http.Request, currentBlock *Block) bool {
 	method, target := OriginalRequest(r)
-	own := t.walkURL(r, method, *target, modeCaddy, nil)
-	if own.responder == nil || own.responder == t.walkPath(r, method, unroutedPath).responder || asked != nil && !slices.Contains(own.blocks, asked) {
+	result := t.walkURL(r, method, *target, modeCaddy, nil)
+	if result.responder == nil {
 		return false
 	}
-	return !own.isProxied() || !slices.ContainsFunc(own.blocks, func(b *Block) bool {
-		guarded := t.walkPath(r, http.MethodPost, requestPath(b.URL))
-		return !guarded.isProxied() || own.mayShareUpstream(guarded)
+	catchAll := t.walkPath(r, method, unroutedPath).responder
+	if result.responder == catchAll {
+		return false
+	}
+	// If the walk misses the block that really has the request, its result can't be trusted.
+	if currentBlock != nil && !slices.Contains(result.blocks, currentBlock) {
+		return false
+	}
+	if !result.isProxied() {
+		return true
+	}
+
+	return every(result.blocks, func(block *Block) bool {
+		guarded := t.walkPath(r, http.MethodPost, requestPath(block.URL))
+		return guarded.isProxied() && !result.mayShareUpstream(guarded)
 	})
 }

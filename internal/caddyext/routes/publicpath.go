@@ -5,47 +5,63 @@ import (
 	"strings"
 )
 
-// PublicPath returns the path by which r's client reaches what r's upstream calls path, through the
-// same blocks. Both are escaped. It returns false if the routes have none that can be derived from r's own.
-func (t *Table) PublicPath(r *http.Request, path string) (string, bool) {
+// PublicPath translates a path that r's upstream names, such as the message endpoint of an HTTP+SSE
+// stream, into the path that the client must POST to. Inside handle_path /a/*, /message becomes
+// /a/message. Both paths are escaped.
+//
+// It derives the public path from how the routes changed r's own path, and verifies that it leads to
+// the same upstream through a block for the same resource. If not, it returns upstreamPath and false.
+func (t *Table) PublicPath(r *http.Request, upstreamPath string) (string, bool) {
 	method, target := OriginalRequest(r)
-	stream := t.newWalker(r, method, *target).run(nil)
-	arrives := func(public string) (there, exactly bool) {
-		result := t.walkPath(r, http.MethodPost, public)
-		there = result.isProxied() && result.mayShareUpstream(stream) && len(stream.blocks) > 0 && result.passesBlockFor(stream.blocks[len(stream.blocks)-1].Resource)
-		return there, there && result.finalPath == path
+	stream := t.newWalker(r, method, *target).run()
+	if len(stream.blocks) == 0 {
+		return upstreamPath, false
 	}
-	outer, inner := trimCommonSegments(target.EscapedPath(), stream.finalPath)
-	// An upstream that was told its public prefix names the public path.
-	if there, exactly := arrives(path); exactly || there && len(outer) > 0 && hasSegmentPrefix(path, outer) {
-		return path, true
+	resource := stream.blocks[len(stream.blocks)-1].Resource
+	reachesUpstream := func(result routeResult) bool {
+		return result.isProxied() && result.mayShareUpstream(stream) && result.passesBlockFor(resource)
 	}
-	if !hasSegmentPrefix(path, inner) {
-		return path, false
+	publicPrefix, upstreamPrefix := trimCommonSegments(target.EscapedPath(), stream.finalPath)
+
+	// The path needs no translation if the routes leave it unchanged, or if the upstream has been told
+	// its public prefix and so names the public path itself.
+	untranslated := t.walkPath(r, http.MethodPost, upstreamPath)
+	hasPublicPrefix := publicPrefix != "" && hasSegmentPrefix(upstreamPath, publicPrefix)
+	if reachesUpstream(untranslated) && (untranslated.finalPath == upstreamPath || hasPublicPrefix) {
+		return upstreamPath, true
 	}
-	public := outer + path[len(inner):]
-	if _, exactly := arrives(public); !exactly {
-		return path, false
+
+	if !hasSegmentPrefix(upstreamPath, upstreamPrefix) {
+		return upstreamPath, false
 	}
-	return public, true
+	publicPath := publicPrefix + upstreamPath[len(upstreamPrefix):]
+	translated := t.walkPath(r, http.MethodPost, publicPath)
+	if !reachesUpstream(translated) || translated.finalPath != upstreamPath {
+		return upstreamPath, false
+	}
+	return publicPath, true
 }
 
-// trimCommonSegments takes off the segments that two paths end with.
-func trimCommonSegments(a, b string) (string, string) {
-	if b == "/" {
-		b = "" // all of a was stripped
-		a = strings.TrimSuffix(a, "/")
+// trimCommonSegments removes the segments with which both paths end, and so leaves the prefix that
+// the routes removed and the prefix that they added. For /a/sse and /v1/sse it returns /a and /v1.
+func trimCommonSegments(public, upstream string) (publicPrefix, upstreamPrefix string) {
+	if upstream == "/" {
+		// The routes stripped the whole public path.
+		return strings.TrimSuffix(public, "/"), ""
 	}
 	for {
-		i := strings.LastIndexByte(b, '/')
-		if i < 0 || !strings.HasSuffix(a, b[i:]) {
-			return a, b
+		i := strings.LastIndexByte(upstream, '/')
+		if i < 0 || !strings.HasSuffix(public, upstream[i:]) {
+			return public, upstream
 		}
-		a, b = a[:len(a)-len(b[i:])], b[:i]
+		public = strings.TrimSuffix(public, upstream[i:])
+		upstream = upstream[:i]
 	}
 }
 
-func hasSegmentPrefix(path, segments string) bool {
-	rest, found := strings.CutPrefix(path, segments)
+// hasSegmentPrefix reports whether path starts with the whole segments of prefix. /a is such a
+// prefix of /a and /a/b, but not of /ab.
+func hasSegmentPrefix(path, prefix string) bool {
+	rest, found := strings.CutPrefix(path, prefix)
 	return found && (rest == "" || rest[0] == '/')
 }

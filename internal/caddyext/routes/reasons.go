@@ -6,8 +6,12 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 )
 
-// This package's rows of the table of reasons.
-var (
-	AmbiguousPath = refusal.New("ambiguous_path", refusal.BadRequest(http.StatusBadRequest), refusal.LevelNoteworthy,
-		"The path can be read as more than one place", "have the client send the path as resource or the route spells it; no option relaxes this")
+// AmbiguousPath is the reason for refusing a path that Caddy and an upstream could interpret
+// differently.
+var AmbiguousPath = refusal.New(
+	"ambiguous_path",
+	refusal.BadRequest(http.StatusBadRequest),
+	refusal.LevelNoteworthy,
+	"The path can be read as more than one place",
+	"have the client send the path as resource or the route spells it; no option relaxes this",
 )

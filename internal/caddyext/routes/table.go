@@ -1,5 +1,3 @@
-// Package routes follows a request through a server's routes as Caddy will, without sending it anywhere.
-// From that it tells which paths could get around a block, and which layouts leave a resource open.
 package routes
 
 import (
@@ -12,37 +10,49 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-// The modules that answer the well-known path and refuse ambiguous ones.
+// These are the IDs of the plugin's two handlers that serve resource metadata and refuse ambiguous
+// paths.
 const (
 	blockModuleID    = "http.handlers.mcp_auth"
 	metadataModuleID = "http.handlers.mcp_auth_metadata"
 )
 
-// Block is one mcp_auth handler.
+// Block is one mcp_auth handler, with the resource that it guards.
 type Block struct {
-	Handler  caddyhttp.MiddlewareHandler
-	Resource string   // as the operator wrote it
-	URL      *url.URL // Resource, parsed
+	Handler caddyhttp.MiddlewareHandler
+	// Resource is the resource's URL as the operator wrote it.
+	Resource string
+	// URL is Resource, parsed.
+	URL *url.URL
 }
 
-// Servers has a Map for each server of one config. It is filled in while the config loads.
+// Servers has a Table for each HTTP server of one config. It is filled in while the config loads.
 type Servers struct {
+	// tables is in the order of loading, which gives the warnings a stable order.
 	tables   []*Table
 	byServer map[*caddyhttp.Server]*Table
-	patterns *configPatterns
 
+	// These two come from the config's JSON, and are the same for every Table.
+	patterns         *configPatterns
 	ignoresArguments bool
 }
 
-// NewServers must be called while the http app is being loaded, or before.
+// NewServers returns an empty Servers for the config that ctx is loading. It reads the http app's
+// JSON, so it must be called before Caddy finishes loading that app and discards the JSON.
 func NewServers(ctx caddy.Context) *Servers {
 	config := rawHTTPApp(ctx)
 	return &Servers{patterns: readConfigPatterns(config), ignoresArguments: ignoresArguments(config)}
 }
 
-// TableFor returns the Map of the server that is being loaded with ctx. Outside a server, it has no routes.
+// noServer stands in for the server of a handler that is loaded outside any server.
+var noServer = new(caddyhttp.Server)
+
+// TableFor returns the Table of the server that ctx is loading. If ctx belongs to no server, the
+// Table has no routes.
 func (s *Servers) TableFor(ctx caddy.Context) *Table {
 	server, _ := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
 	if server == nil {
@@ -51,70 +61,129 @@ func (s *Servers) TableFor(ctx caddy.Context) *Table {
 	return s.tableForServer(server)
 }
 
-var noServer = new(caddyhttp.Server)
-
+// tableForServer returns a server's Table, which it creates on first use.
 func (s *Servers) tableForServer(server *caddyhttp.Server) *Table {
-	if m := s.byServer[server]; m != nil {
-		return m
+	if table := s.byServer[server]; table != nil {
+		return table
 	}
-	m := &Table{server: server, patterns: s.patterns, blockByHandler: map[caddyhttp.MiddlewareHandler]*Block{}, knownPaths: map[string][]string{}, unescapedKnownPaths: map[string]bool{}}
-	m.capitalizedSegments, m.ignoresArguments = slices.Clip(s.patterns.capitalizedSegments), s.ignoresArguments
-	// Requests can come before the apps have started, but not before all routes are loaded.
-	m.loadIndex = sync.OnceValue(m.newIndex)
-	m.loadLocations = sync.OnceValue(m.findLocations)
+
+	table := &Table{
+		server:              server,
+		blockByHandler:      map[caddyhttp.MiddlewareHandler]*Block{},
+		knownPaths:          map[string][]string{},
+		unescapedKnownPaths: map[string]bool{},
+		patterns:            s.patterns,
+		capitalizedSegments: slices.Clip(s.patterns.capitalizedSegments),
+		ignoresArguments:    s.ignoresArguments,
+	}
+	table.loadIndex = sync.OnceValue(table.newIndex)
+	table.loadLocations = sync.OnceValue(table.findLocations)
+
 	if s.byServer == nil {
 		s.byServer = map[*caddyhttp.Server]*Table{}
 	}
-	s.byServer[server] = m
-	s.tables = append(s.tables, m)
-	return m
+	s.byServer[server] = table
+	s.tables = append(s.tables, table)
+	return table
 }
 
-// Table is one server's routes, and the blocks among them.
+// Table is one server's routing table: its routes, and the mcp_auth blocks among them. Once the
+// config has loaded, it is safe for concurrent use.
 type Table struct {
 	server         *caddyhttp.Server
 	allBlocks      []*Block
 	blockByHandler map[caddyhttp.MiddlewareHandler]*Block
 
+	// loadIndex and loadLocations build their results on first use, because requests can arrive
+	// before the apps have started, though not before all routes are loaded.
 	loadIndex     func() *routeIndex
 	loadLocations func() *handlerLocations
 
-	knownPaths          map[string][]string // the resources' escaped paths, by placeKey
-	maxKnownKeyLength   int                 // the length of the longest of those keys
-	unescapedKnownPaths map[string]bool     // the paths that need no escape, which nearly all requests are for
-	patterns            *configPatterns
-	capitalizedSegments []string // text that the config spells with a capital, in lower case
-	capitalizedBlocks   []*Block // those whose resource has a capital in its path
+	// knownPaths has the escaped paths of the blocks' resources, grouped by knownPathKey.
+	knownPaths        map[string][]string
+	maxKnownKeyLength int
+	// unescapedKnownPaths has the known paths that need no escaping. Nearly every request is for one
+	// of them, and CheckPath accepts those with one lookup and no allocation.
+	unescapedKnownPaths map[string]bool
+
+	patterns *configPatterns
+	// capitalizedSegments has, in lower case, each segment that a path pattern or a resource writes
+	// with a capital. Case matters for a path with such a segment, even if the path has no capital.
+	capitalizedSegments []string
+	// capitalizedBlocks has the blocks whose resource has a capital in its path.
+	capitalizedBlocks []*Block
 
 	ignoresArguments bool
 }
 
-// AddBlock makes a block known. It is for the time of loading.
-func (t *Table) AddBlock(b *Block) {
-	t.allBlocks, t.blockByHandler[b.Handler] = append(t.allBlocks, b), b
-	if path := requestPath(b.URL); !slices.Contains(t.knownPaths[knownPathKey(path)], path) {
-		t.knownPaths[knownPathKey(path)] = append(t.knownPaths[knownPathKey(path)], path)
+// AddBlock registers a block, so that walks recognize its handler and CheckPath knows its
+// resource's path. It must be called only while the config loads.
+func (t *Table) AddBlock(block *Block) {
+	t.allBlocks = append(t.allBlocks, block)
+	t.blockByHandler[block.Handler] = block
+
+	path := requestPath(block.URL)
+	key := knownPathKey(path)
+	if !slices.Contains(t.knownPaths[key], path) {
+		t.knownPaths[key] = append(t.knownPaths[key], path)
 	}
-	t.maxKnownKeyLength = max(t.maxKnownKeyLength, len(knownPathKey(requestPath(b.URL))))
-	if requestPath(b.URL) == b.URL.Path {
-		t.unescapedKnownPaths[b.URL.Path] = true
+	t.maxKnownKeyLength = max(t.maxKnownKeyLength, len(key))
+	if path == block.URL.Path {
+		t.unescapedKnownPaths[path] = true
 	}
-	if strings.ToLower(b.URL.Path) != b.URL.Path {
-		t.capitalizedBlocks = append(t.capitalizedBlocks, b)
-		t.capitalizedSegments = appendCapitalizedSegments(t.capitalizedSegments, b.URL.Path)
+
+	if strings.ToLower(block.URL.Path) != block.URL.Path {
+		t.capitalizedBlocks = append(t.capitalizedBlocks, block)
+		t.capitalizedSegments = appendCapitalizedSegments(t.capitalizedSegments, block.URL.Path)
 	}
 }
 
-// knownPathsLike returns the resources' paths that a lenient server takes for an escaped path.
+// MayReadArguments reports whether the config could use a placeholder of the form
+// {http.mcp_auth.arguments.*}. If it can't, a block need not keep a copy of a call's arguments.
+func (t *Table) MayReadArguments() bool { return !t.ignoresArguments }
+
+// isLoaded reports whether Caddy has loaded the handlers of all the server's routes. It is false
+// after a load that failed halfway, when a walk would give wrong results.
+func (t *Table) isLoaded() bool {
+	isUnloaded := func(route caddyhttp.Route) bool { return route.HandlersRaw != nil }
+	if slices.ContainsFunc(t.server.Routes, isUnloaded) {
+		return false
+	}
+	if t.server.Errors != nil && slices.ContainsFunc(t.server.Errors.Routes, isUnloaded) {
+		return false
+	}
+	for _, route := range t.server.NamedRoutes {
+		if isUnloaded(*route) {
+			return false
+		}
+	}
+	return true
+}
+
+// isKnownPath reports whether an escaped path is exactly the path of some block's resource.
+func (t *Table) isKnownPath(path string) bool {
+	return slices.Contains(t.knownPathsLike(path), path)
+}
+
+// knownPathsLike returns the resources' paths that equal an escaped path apart from escaping, case
+// and a final slash. A lenient server would take the path for any of them.
 func (t *Table) knownPathsLike(path string) []string {
-	// One byte of a key may come from a character of any size, with each of its bytes escaped.
+	// Avoid decoding a path that is too long to have a known key. One byte of a key may come from a
+	// character of any size, with each of that character's bytes escaped.
 	if len(path) > (t.maxKnownKeyLength+1)*utf8.UTFMax*len("%00") {
 		return nil
 	}
 	return t.knownPaths[knownPathKey(path)]
 }
 
-// requestPath returns the path that a client sends for u.
+// knownPathKey returns an escaped path decoded, in lower case and without a final slash, so that
+// all paths that a lenient server treats as one have the same key.
+func knownPathKey(path string) string {
+	return strings.ToLower(strings.TrimSuffix(weburl.Unescape(path), "/"))
+}
+
+// requestPath returns the escaped path that a client sends to request u, which is "/" if u has no
+// path.
 func requestPath(u *url.URL) string {
 	if u.Path == "" {
 		return "/"

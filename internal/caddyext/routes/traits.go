@@ -1,5 +1,8 @@
 package routes
 
+// The checks at load have no real requests, so they make some up. This file builds an ordinary
+// client's request for a resource, and the variations of it that the site's matchers distinguish.
+
 import (
 	"cmp"
 	"context"
@@ -17,54 +20,52 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
-// maxTraitSets bounds the kinds of request that are tried on one resource.
+// maxTraitSets limits the variations of a request that are tried for one resource.
 const maxTraitSets = 64
 
-// requestTraits is what sets one made-up request apart from an ordinary client's.
-type requestTraits struct {
-	header  http.Header
-	query   url.Values
-	address string
-}
-
-// String names no value, which may be a key that lets its holder around the block.
-func (c requestTraits) String() (text string) {
-	for _, name := range slices.Sorted(maps.Keys(c.header)) {
-		text += " with the header " + name
+// clientRequest returns the POST that an ordinary MCP client would send to the site of a block. The
+// request is only for walks, which supply its URL, and is never sent.
+func (t *Table) clientRequest(block *Block) *http.Request {
+	r := &http.Request{
+		Method:     http.MethodPost,
+		URL:        new(url.URL),
+		Host:       block.URL.Host,
+		RemoteAddr: "192.0.2.1:1", // RFC 5737 reserves this address for documentation.
+		Proto:      "HTTP/1.1",
+		ProtoMajor: 1,
+		ProtoMinor: 1,
+		Header: http.Header{
+			"Accept":       {"application/json, text/event-stream"},
+			"Content-Type": {"application/json"},
+		},
 	}
-	for _, name := range slices.Sorted(maps.Keys(c.query)) {
-		text += " with the parameter " + name
-	}
-	if c.address != "" {
-		text += " from " + c.address
-	}
-	return text
-}
-
-// clientRequest returns an ordinary client's request for a block's resource. It is never sent.
-func (t *Table) clientRequest(b *Block) *http.Request {
-	r := (&http.Request{
-		Method: http.MethodPost, URL: new(url.URL), Host: b.URL.Host, RemoteAddr: "192.0.2.1:1", Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1,
-		Header: http.Header{"Accept": {"application/json, text/event-stream"}, "Content-Type": {"application/json"}},
-	}).WithContext(context.WithValue(context.Background(), caddy.ReplacerCtxKey, caddy.NewReplacer()))
+	r = r.WithContext(context.WithValue(context.Background(), caddy.ReplacerCtxKey, caddy.NewReplacer()))
 	if len(t.server.TLSConnPolicies) > 0 {
-		r.TLS = &tls.ConnectionState{HandshakeComplete: true, ServerName: b.URL.Hostname()}
+		r.TLS = &tls.ConnectionState{HandshakeComplete: true, ServerName: block.URL.Hostname()}
 	}
-	r.Host = t.siteHost(b, r)
+	r.Host = t.siteHost(block, r)
 	return r
 }
 
-// siteHost returns the resource's host, unless the block's site has another name, as it may behind a proxy.
-func (t *Table) siteHost(b *Block, r *http.Request) string {
-	host := b.URL.Host
-	for _, p := range t.locationsOf(b.Handler) {
-		if site := p.enclosingRoutes[0]; p.acceptsHost(r) || len(site.MatcherSets) > 0 && matchesOnlyByHost(site) && routeAcceptsHost(site, r) {
-			return b.URL.Host
+// siteHost returns the Host header with which requests reach a block. That is the resource's host,
+// which r must have, unless the block's site has another name, as it may behind a proxy. The result
+// is then made up from a host matcher around the block.
+func (t *Table) siteHost(block *Block, r *http.Request) string {
+	host := block.URL.Host
+	for _, location := range t.locationsOf(block.Handler) {
+		if location.acceptsHost(r) {
+			return block.URL.Host
 		}
-		for _, route := range p.enclosingRoutes {
+		site := location.enclosingRoutes[0]
+		if len(site.MatcherSets) > 0 && matchesOnlyByHost(site) && routeAcceptsHost(site, r) {
+			return block.URL.Host
+		}
+
+		for _, route := range location.enclosingRoutes {
 			for _, matcher := range slices.Concat(route.MatcherSets...) {
 				if hosts, ok := matcher.(*caddyhttp.MatchHost); ok && len(*hosts) > 0 {
-					host = strings.ReplaceAll(caddy.NewReplacer().ReplaceKnown((*hosts)[0], ""), "*", "any")
+					pattern := caddy.NewReplacer().ReplaceKnown((*hosts)[0], "")
+					host = strings.ReplaceAll(pattern, "*", "any")
 				}
 			}
 		}
@@ -72,140 +73,200 @@ func (t *Table) siteHost(b *Block, r *http.Request) string {
 	return host
 }
 
-// traitCombinations returns the ordinary one, one who meets the conditions on the way to each
-// handler of a site, one who meets all, and then each other combination of them.
-func traitCombinations(lists ...[]handlerLocation) []requestTraits {
-	all := []requestTraits{{}}
-	var each []requestTraits
-	var meetsAll requestTraits
-	for _, list := range lists {
-		for _, p := range list {
-			if len(all) == maxTraitSets {
-				return all
+// requestTraits is what sets a made-up request apart from an ordinary client's: extra headers, query
+// parameters or a client address. The zero value stands for the ordinary request.
+type requestTraits struct {
+	header  http.Header
+	query   url.Values
+	address string
+}
+
+// String describes the traits for a warning, with a leading space. It names no header's or
+// parameter's value, since that may be a secret which lets a caller bypass the block.
+func (t requestTraits) String() string {
+	var text string
+	for _, name := range slices.Sorted(maps.Keys(t.header)) {
+		text += " with the header " + name
+	}
+	for _, name := range slices.Sorted(maps.Keys(t.query)) {
+		text += " with the parameter " + name
+	}
+	if t.address != "" {
+		text += " from " + t.address
+	}
+	return text
+}
+
+// merge returns the traits of both t and other. Where they conflict, other wins.
+func (t requestTraits) merge(other requestTraits) requestTraits {
+	merged := requestTraits{header: http.Header{}, query: url.Values{}, address: cmp.Or(other.address, t.address)}
+	for _, source := range [...]requestTraits{t, other} {
+		maps.Copy(merged.header, source.header)
+		maps.Copy(merged.query, source.query)
+	}
+	return merged
+}
+
+// equal reports whether two sets of traits give the same request.
+func (t requestTraits) equal(other requestTraits) bool {
+	return t.address == other.address &&
+		maps.EqualFunc(t.header, other.header, slices.Equal) &&
+		maps.EqualFunc(t.query, other.query, slices.Equal)
+}
+
+// newWalker returns a walker for a copy of base that has these traits, and the given method and
+// escaped path.
+func (t requestTraits) newWalker(table *Table, base *http.Request, method, path string) *walker {
+	r := *base
+	r.Header = r.Header.Clone()
+	maps.Copy(r.Header, t.header)
+	if t.address != "" {
+		r.RemoteAddr = net.JoinHostPort(t.address, "1")
+	}
+	target := withPath(url.URL{RawQuery: t.query.Encode()}, path)
+	return table.newWalker(&r, method, target)
+}
+
+// traitCombinations returns up to maxTraitSets distinct variations of a request, from the matchers
+// around the given locations. The most useful come first, in case the limit cuts the list short:
+//
+//  1. the ordinary request;
+//  2. for each location in order, each trait on the way to it, alone and with the traits before it;
+//  3. all traits together;
+//  4. every other combination.
+func traitCombinations(locationLists ...[]handlerLocation) []requestTraits {
+	combinations := []requestTraits{{}}
+	var singleTraits []requestTraits
+	var allTraits requestTraits
+
+	for _, locations := range locationLists {
+		for _, location := range locations {
+			if len(combinations) == maxTraitSets {
+				return combinations
 			}
-			var c requestTraits
-			for _, condition := range p.requiredTraits() {
-				c = c.merge(condition)
-				meetsAll = meetsAll.merge(condition)
-				each = appendTraits(each, condition)
-				all = appendTraits(all, condition)
-				all = appendTraits(all, c)
+			var traitsSoFar requestTraits
+			for _, trait := range location.traitsOnTheWay() {
+				traitsSoFar = traitsSoFar.merge(trait)
+				allTraits = allTraits.merge(trait)
+				singleTraits = appendTraits(singleTraits, trait)
+				combinations = appendTraits(combinations, trait)
+				combinations = appendTraits(combinations, traitsSoFar)
 			}
 		}
 	}
-	all = appendTraits(all, meetsAll)
-	for _, condition := range each {
-		for _, c := range all {
-			all = appendTraits(all, c.merge(condition))
+
+	combinations = appendTraits(combinations, allTraits)
+	for _, trait := range singleTraits {
+		for _, combination := range combinations {
+			combinations = appendTraits(combinations, combination.merge(trait))
 		}
 	}
-	return all
+	return combinations
 }
 
-// requiredTraits returns those of the routes on the way to a handler.
-func (p handlerLocation) requiredTraits() (all []requestTraits) {
-	for _, route := range p.enclosingRoutes {
-		all = append(all, traitsNamedBy(slices.Concat(route.MatcherSets...))...)
+// appendTraits appends traits to a list, unless the list has them already or has reached
+// maxTraitSets.
+func appendTraits(list []requestTraits, traits requestTraits) []requestTraits {
+	if len(list) == maxTraitSets || slices.ContainsFunc(list, traits.equal) {
+		return list
 	}
-	return all
+	return append(list, traits)
 }
 
-// traitsKey is the same for two lists of placements that have the same conditions on their way.
-func traitsKey(list []handlerLocation) string {
+// traitsOnTheWay returns each trait that a matcher of the routes around the handler names.
+func (l handlerLocation) traitsOnTheWay() []requestTraits {
+	var traits []requestTraits
+	for _, route := range l.enclosingRoutes {
+		traits = append(traits, traitsNamedBy(slices.Concat(route.MatcherSets...))...)
+	}
+	return traits
+}
+
+// traitsKey returns a cache key that is equal for two lists of locations if they have the same
+// traits on their way.
+func traitsKey(locations []handlerLocation) string {
 	var key strings.Builder
-	for _, p := range list {
-		for _, c := range p.requiredTraits() {
-			fmt.Fprintf(&key, "%q %q %q,", c.header, c.query, c.address)
+	for _, location := range locations {
+		for _, trait := range location.traitsOnTheWay() {
+			fmt.Fprintf(&key, "%q %q %q,", trait.header, trait.query, trait.address)
 		}
 		key.WriteByte(';')
 	}
 	return key.String()
 }
 
-func appendTraits(all []requestTraits, c requestTraits) []requestTraits {
-	if len(all) == maxTraitSets || slices.ContainsFunc(all, func(other requestTraits) bool {
-		return c.address == other.address && maps.EqualFunc(c.header, other.header, slices.Equal) && maps.EqualFunc(c.query, other.query, slices.Equal)
-	}) {
-		return all
-	}
-	return append(all, c)
-}
-
-// merge returns a caller with what both have. Where they differ, other counts.
-func (c requestTraits) merge(other requestTraits) requestTraits {
-	both := requestTraits{http.Header{}, url.Values{}, cmp.Or(other.address, c.address)}
-	for _, from := range [...]requestTraits{c, other} {
-		maps.Copy(both.header, from.header)
-		maps.Copy(both.query, from.query)
-	}
-	return both
-}
-
-// fieldComparison finds a header or a parameter beside a literal, as in {header.Name} == "value" and query({"name": "value"}).
+// fieldComparison finds a header or a query parameter that an expression compares with literal text,
+// as in {header.Name} == "value" or query({"name": "value"}). Its groups are the kind ("header" or
+// "query"), the name and the text.
 var fieldComparison = regexp.MustCompile(`(header|query)(?:\.|\(\{\s*["'])([\w-]+)(?:\}\s*[!=]=|["']\s*:)\s*["']([^"']*)`)
 
-// traitsNamedBy returns a caller for each header, parameter and address that the matchers name, negated or not.
-func traitsNamedBy(set caddyhttp.MatcherSet) (all []requestTraits) {
-	// A pattern's * matches itself.
-	add := func(kind, name string, patterns ...string) {
-		if len(patterns) == 0 {
-			patterns = []string{"*"}
-		}
-		for _, pattern := range patterns {
-			if value := []string{caddy.NewReplacer().ReplaceAll(pattern, "")}; kind == "header" {
-				all = append(all, requestTraits{header: http.Header{http.CanonicalHeaderKey(name): value}})
-			} else {
-				all = append(all, requestTraits{query: url.Values{name: value}})
-			}
-		}
+// traitsNamedBy returns one trait for each header value, query parameter value and client address
+// that the matchers test for, whether or not the test is negated.
+func traitsNamedBy(matchers caddyhttp.MatcherSet) []requestTraits {
+	var traits []requestTraits
+	addField := func(kind, name string, patterns ...string) {
+		traits = append(traits, fieldTraits(kind, name, patterns)...)
 	}
-	addAll := func(kind string, fields map[string][]string) {
+	addFields := func(kind string, fields map[string][]string) {
 		for _, name := range slices.Sorted(maps.Keys(fields)) {
-			add(kind, name, fields[name]...)
+			addField(kind, name, fields[name]...)
 		}
 	}
-	for _, matcher := range set {
+
+	for _, matcher := range matchers {
 		switch matcher := matcher.(type) {
 		case *caddyhttp.MatchHeader:
-			addAll("header", *matcher)
+			addFields("header", *matcher)
 		case *caddyhttp.MatchQuery:
-			addAll("query", *matcher)
+			addFields("query", *matcher)
 		case *caddyhttp.VarsMatcher:
 			for _, key := range slices.Sorted(maps.Keys(*matcher)) {
-				if found := fieldComparison.FindStringSubmatch(key + `==""`); found != nil {
-					add(found[1], found[2], (*matcher)[key]...)
+				// The key may be a header's or a parameter's placeholder. Parse it as part of a comparison.
+				if groups := fieldComparison.FindStringSubmatch(key + `==""`); groups != nil {
+					kind, name := groups[1], groups[2]
+					addField(kind, name, (*matcher)[key]...)
 				}
 			}
 		case *caddyhttp.MatchExpression:
-			for _, found := range fieldComparison.FindAllStringSubmatch(matcher.Expr, -1) {
-				add(found[1], found[2], found[3])
+			for _, groups := range fieldComparison.FindAllStringSubmatch(matcher.Expr, -1) {
+				kind, name, text := groups[1], groups[2], groups[3]
+				addField(kind, name, text)
 			}
 		case *caddyhttp.MatchClientIP:
-			all = append(all, requestTraits{address: firstAddress(matcher.Ranges)})
+			traits = append(traits, requestTraits{address: firstAddress(matcher.Ranges)})
 		case *caddyhttp.MatchRemoteIP:
-			all = append(all, requestTraits{address: firstAddress(matcher.Ranges)})
+			traits = append(traits, requestTraits{address: firstAddress(matcher.Ranges)})
 		case *caddyhttp.MatchNot:
-			all = append(all, traitsNamedBy(slices.Concat(matcher.MatcherSets...))...)
+			traits = append(traits, traitsNamedBy(slices.Concat(matcher.MatcherSets...))...)
 		}
 	}
-	return all
+	return traits
 }
 
+// fieldTraits returns one trait for each pattern of a header or a query parameter, where kind is
+// "header" or "query". A pattern serves as its own value, since the wildcard * also matches a literal
+// *. A field with no patterns gets the value "*".
+func fieldTraits(kind, name string, patterns []string) []requestTraits {
+	if len(patterns) == 0 {
+		patterns = []string{"*"}
+	}
+	var traits []requestTraits
+	for _, pattern := range patterns {
+		values := []string{caddy.NewReplacer().ReplaceAll(pattern, "")}
+		if kind == "header" {
+			traits = append(traits, requestTraits{header: http.Header{http.CanonicalHeaderKey(name): values}})
+		} else {
+			traits = append(traits, requestTraits{query: url.Values{name: values}})
+		}
+	}
+	return traits
+}
+
+// firstAddress returns an IP address in the first of an IP matcher's ranges, or "" if it has none.
 func firstAddress(ranges []string) string {
 	if len(ranges) == 0 {
 		return ""
 	}
 	address, _, _ := strings.Cut(caddy.NewReplacer().ReplaceAll(ranges[0], ""), "/")
 	return address
-}
-
-// newWalker starts the caller's version of an ordinary request.
-func (c requestTraits) newWalker(m *Table, ordinary *http.Request, method, path string) *walker {
-	r := *ordinary
-	r.Header = r.Header.Clone()
-	maps.Copy(r.Header, c.header)
-	if c.address != "" {
-		r.RemoteAddr = net.JoinHostPort(c.address, "1")
-	}
-	return m.newWalker(&r, method, withPath(url.URL{RawQuery: c.query.Encode()}, path))
 }

@@ -21,29 +21,33 @@ func FuzzPlainPathHasOneVariant(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, escaped string) {
-		all, dots := pathVariants(escaped), hasDotSegment(escaped)
-		if len(all) > maxVariants || all != nil && all[0] != escaped {
-			t.Errorf("%q has the readings %q", escaped, all)
+		variants := pathVariants(escaped)
+		hasDots := hasDotSegment(escaped)
+		if len(variants) > maxVariants || (variants != nil && variants[0] != escaped) {
+			t.Errorf("%q has the variants %q", escaped, variants)
 		}
-		plain, lower := isPlain(escaped)
+
+		plain, lowerCase := isPlain(escaped)
 		if !plain {
 			return
 		}
-		if !slices.Equal(all, []string{escaped}) || dots {
-			t.Errorf("%q is plain, but has the readings %q; a dot segment: %t", escaped, all, dots)
+		if !slices.Equal(variants, []string{escaped}) || hasDots {
+			t.Errorf("%q is plain, but has the variants %q; a dot segment: %t", escaped, variants, hasDots)
 		}
-		if lower != (strings.ToLower(escaped) == escaped) {
-			t.Errorf("%q is taken to be in lower case: %t", escaped, lower)
+		if lowerCase != (strings.ToLower(escaped) == escaped) {
+			t.Errorf("%q is taken to be in lower case: %t", escaped, lowerCase)
 		}
+
 		// The standard library must find nothing to decode or to clean either.
 		u, err := url.Parse(escaped)
-		if err != nil || u.Path != escaped || escaped != "/" && path.Clean(escaped) != strings.TrimSuffix(escaped, "/") {
+		isClean := escaped == "/" || path.Clean(escaped) == strings.TrimSuffix(escaped, "/")
+		if err != nil || u.Path != escaped || !isClean {
 			t.Errorf("%q is plain, but parses as %v, %v, and cleans to %q", escaped, u, err, path.Clean(escaped))
 		}
 	})
 }
 
-// quirkRegexps define the quirks, in the same order.
+// quirkRegexps has the definition of each of the serverQuirks, in the same order.
 var quirkRegexps = []struct{ pattern, replacement string }{
 	{`%25([0-9A-Fa-f]{2})`, "%$1"},
 	{`(?i)%5C`, "/"},
@@ -58,7 +62,10 @@ var quirkRegexps = []struct{ pattern, replacement string }{
 
 // randomEscapedPath returns a path whose escapes are all valid, as those of url.URL.EscapedPath are.
 func randomEscapedPath(random *rand.Rand) string {
-	pieces := []string{"/", "/", "/", ".", ".", ";", "a", "2", "5", "F", "%25", "%25", "%2e", "%2F", "%2f", "%5c", "%3B", "%3f", "%23", "%00", "%0a", "%20"}
+	pieces := []string{
+		"/", "/", "/", ".", ".", ";", "a", "2", "5", "F",
+		"%25", "%25", "%2e", "%2F", "%2f", "%5c", "%3B", "%3f", "%23", "%00", "%0a", "%20",
+	}
 	path := "/"
 	for range random.IntN(10) {
 		if random.IntN(8) == 0 {
@@ -72,15 +79,17 @@ func randomEscapedPath(random *rand.Rand) string {
 
 func TestEachServerQuirkAgreesWithItsRegexp(t *testing.T) {
 	if len(serverQuirks) != len(quirkRegexps) {
-		t.Fatalf("%d quirks have %d expressions", len(serverQuirks), len(quirkRegexps))
+		t.Fatalf("%d quirks have %d regular expressions", len(serverQuirks), len(quirkRegexps))
 	}
-	for i, expression := range quirkRegexps {
-		compiled := regexp.MustCompile(expression.pattern)
+	for i, definition := range quirkRegexps {
+		compiled := regexp.MustCompile(definition.pattern)
 		random := rand.New(rand.NewPCG(1, 0))
 		for range 20_000 {
 			path := randomEscapedPath(random)
-			if got, want := serverQuirks[i](path), compiled.ReplaceAllString(path, expression.replacement); got != want {
-				t.Fatalf("%s makes %q of %q, but its quirk makes %q", expression.pattern, want, path, got)
+			got := serverQuirks[i](path)
+			want := compiled.ReplaceAllString(path, definition.replacement)
+			if got != want {
+				t.Fatalf("%s makes %q of %q, but its quirk makes %q", definition.pattern, want, path, got)
 			}
 		}
 	}
