@@ -1,6 +1,8 @@
-// Package buffer reuses the room that bodies and lists take.
+// Package buffer pools the byte slices that hold request bodies and list responses, so that large
+// messages cause little garbage. The packages call, response and listfilter use it.
 //
-// A buffer has one owner. Grow, Append, Send and Free end that ownership: no slice of the old buffer may be used again.
+// A buffer has one owner. Passing it to Grow, Append, WriteAndFree or Free gives it up: the owner
+// must not use any slice of it afterwards, other than the one that the function returns.
 package buffer
 
 import (
@@ -10,20 +12,32 @@ import (
 	"sync/atomic"
 )
 
-// The sizes that are reused are the powers of two from 1 KiB to 2 MiB.
-const minShift, maxShift = 10, 21
+// The pooled capacities are the powers of two from 1<<minShift (1 KiB) to 1<<maxShift (2 MiB).
+const (
+	minShift = 10
+	maxShift = 21
+)
 
-// maxIdleBytes is about the most that is kept of each size, in bytes. The garbage collector takes what is not asked for.
+// maxIdleBytes is roughly the most memory that the idle buffers of one capacity may take. The
+// garbage collector also frees those that stay unused.
 const maxIdleBytes = 16 << 20
 
+// pools has, at index n, the idle buffers with a capacity of 1<<n.
 var pools [maxShift + 1]struct {
 	sync.Pool
-	idle atomic.Int64 // bytes; too high after a collection, until a Get finds nothing
+	// idleBytes is the total capacity of the buffers in the pool. It is too high after the garbage
+	// collector has freed some, until Grow finds the pool empty and resets the count.
+	idleBytes atomic.Int64
 }
 
-func shiftFor(size int) int { return max(bits.Len(uint(max(size, 1)-1)), minShift) }
+// shiftFor returns the smallest n, at least minShift, for which size bytes fit in 1<<n. A result
+// above maxShift means that no pool has buffers that large.
+func shiftFor(size int) int {
+	return max(bits.Len(uint(max(size, 1)-1)), minShift)
+}
 
-// CapacityFor returns the capacity of a buffer for size bytes.
+// CapacityFor returns the capacity that Grow gives a new buffer for size bytes, so that a caller can
+// account for the memory before taking it.
 func CapacityFor(size int) int {
 	if shift := shiftFor(size); shift <= maxShift {
 		return 1 << shift
@@ -31,45 +45,57 @@ func CapacityFor(size int) int {
 	return size
 }
 
-// Grow returns b with room for size bytes in all. If that takes another buffer, it frees b.
-func Grow(b []byte, size int) []byte {
-	if size <= cap(b) {
-		return b
+// Grow returns a buffer with the contents of buf and a capacity of at least size bytes in total. If
+// buf is too small, Grow copies it to another buffer and frees it. buf may be nil.
+func Grow(buf []byte, size int) []byte {
+	if size <= cap(buf) {
+		return buf
 	}
-	defer Free(b)
+	defer Free(buf)
+
 	if shift := shiftFor(size); shift <= maxShift {
 		pool := &pools[shift]
-		if room, ok := pool.Get().(*[]byte); ok {
-			pool.idle.Add(-1 << shift)
-			return append(*room, b...)
+		if pooled, ok := pool.Get().(*[]byte); ok {
+			pool.idleBytes.Add(-1 << shift)
+			return append(*pooled, buf...)
 		}
-		pool.idle.Store(0)
+		pool.idleBytes.Store(0)
 	}
-	return append(make([]byte, 0, CapacityFor(size)), b...)
+	return append(make([]byte, 0, CapacityFor(size)), buf...)
 }
 
-// Append is append for a buffer, which at least doubles when it grows. more must not be a part of b.
-func Append[T string | []byte](b []byte, more T) []byte {
-	if size := len(b) + len(more); size > cap(b) {
-		b = Grow(b, max(size, 2*len(b)))
+// Append is like the built-in append, but grows buf with Grow, to at least twice its length. data
+// must not be a part of buf, because growing wipes buf.
+func Append[T string | []byte](buf []byte, data T) []byte {
+	if size := len(buf) + len(data); size > cap(buf) {
+		buf = Grow(buf, max(size, 2*len(buf)))
 	}
-	return append(b, more...)
+	return append(buf, data...)
 }
 
-// WriteAndFree writes b, and frees it unless that fails: after an error, HTTP/2 may still be reading it.
-func WriteAndFree(w io.Writer, b []byte) error {
-	_, err := w.Write(b)
-	if err == nil {
-		Free(b)
+// WriteAndFree writes buf to w and then frees it. After a failed write it leaves buf to the garbage
+// collector, because the HTTP/2 server may still be reading from it.
+func WriteAndFree(w io.Writer, buf []byte) error {
+	if _, err := w.Write(buf); err != nil {
+		return err
 	}
-	return err
+	Free(buf)
+	return nil
 }
 
-// Free wipes b's bytes, and gives its room to whoever needs it next. b may be nil.
-func Free(b []byte) {
-	if shift := shiftFor(cap(b)); shift <= maxShift && cap(b) == 1<<shift && pools[shift].idle.Load() < maxIdleBytes {
-		clear(b)
-		pools[shift].idle.Add(1 << shift)
-		pools[shift].Put(new(b[:0]))
+// Free wipes the contents of buf and puts it in its pool. It does neither if buf's capacity is not a
+// pooled one or the pool is full, and leaves buf to the garbage collector. buf may be nil.
+func Free(buf []byte) {
+	shift := shiftFor(cap(buf))
+	if shift > maxShift || cap(buf) != 1<<shift {
+		return
 	}
+	pool := &pools[shift]
+	if pool.idleBytes.Load() >= maxIdleBytes {
+		return
+	}
+
+	clear(buf)
+	pool.idleBytes.Add(1 << shift)
+	pool.Put(new(buf[:0]))
 }

@@ -10,8 +10,10 @@ func TestAppendKeepsEveryByteInAtMostFourTimesTheCapacity(t *testing.T) {
 	var got, want []byte
 	for i := 0; len(want) < 3<<maxShift; i++ {
 		piece := bytes.Repeat([]byte{byte(i)}, i*i)
-		if got, want = Append(got, piece), append(want, piece...); cap(got) > max(4*len(got), 1<<minShift) {
-			t.Fatalf("%d bytes took %d", len(got), cap(got))
+		got = Append(got, piece)
+		want = append(want, piece...)
+		if cap(got) > max(4*len(got), 1<<minShift) {
+			t.Fatalf("%d bytes have a capacity of %d", len(got), cap(got))
 		}
 	}
 	if !bytes.Equal(got, want) {
@@ -20,38 +22,40 @@ func TestAppendKeepsEveryByteInAtMostFourTimesTheCapacity(t *testing.T) {
 }
 
 func TestAFreedBufferIsWipedUnlessItsWriteFailed(t *testing.T) {
-	_, closed := io.Pipe()
-	_ = closed.Close()
+	_, closedWriter := io.Pipe()
+	_ = closedWriter.Close()
 	for name, tc := range map[string]struct {
-		end  func([]byte)
-		want string
+		release func([]byte)
+		want    string
 	}{
-		"Free":          {Free, "\x00\x00"},
-		"Grow":          {func(b []byte) { Grow(b, cap(b)+1) }, "\x00\x00"},
-		"Send":          {func(b []byte) { _ = WriteAndFree(io.Discard, b) }, "\x00\x00"},
-		"a failed Send": {func(b []byte) { _ = WriteAndFree(closed, b) }, "ab"},
+		"Free":                  {Free, "\x00\x00"},
+		"Grow":                  {func(b []byte) { Grow(b, cap(b)+1) }, "\x00\x00"},
+		"WriteAndFree":          {func(b []byte) { _ = WriteAndFree(io.Discard, b) }, "\x00\x00"},
+		"a failed WriteAndFree": {func(b []byte) { _ = WriteAndFree(closedWriter, b) }, "ab"},
 	} {
-		b := Append(nil, "ab")
-		if tc.end(b); string(b) != tc.want {
-			t.Errorf("%s left %q", name, b)
+		buf := Append(nil, "ab")
+		tc.release(buf)
+		if string(buf) != tc.want {
+			t.Errorf("%s left %q", name, buf)
 		}
 	}
 }
 
 func TestIdleBuffersStayWithinTheLimit(t *testing.T) {
 	const size = 1 << 20
-	all := make([][]byte, 3*maxIdleBytes/size)
-	for i := range all {
-		all[i] = Grow(nil, size)
+	buffers := make([][]byte, 3*maxIdleBytes/size)
+	for i := range buffers {
+		buffers[i] = Grow(nil, size)
 	}
-	for _, b := range all {
-		Free(b)
+	for _, buf := range buffers {
+		Free(buf)
 	}
-	kept := 0
+
+	idleBytes := 0
 	for pools[shiftFor(size)].Get() != nil {
-		kept += size
+		idleBytes += size
 	}
-	if kept > maxIdleBytes {
-		t.Errorf("%d bytes were kept", kept)
+	if idleBytes > maxIdleBytes {
+		t.Errorf("%d bytes stayed in the pool", idleBytes)
 	}
 }

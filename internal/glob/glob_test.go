@@ -3,9 +3,10 @@ package glob
 import "testing"
 
 func TestOnlyAStarIsSpecial(t *testing.T) {
-	for _, c := range []struct {
-		pattern, text string
-		want          bool
+	for _, tc := range []struct {
+		pattern string
+		text    string
+		want    bool
 	}{
 		{"*@example.com", "ada@example.com", true},
 		{"*@example.com", "ada@example.com.evil.test", false},
@@ -15,8 +16,8 @@ func TestOnlyAStarIsSpecial(t *testing.T) {
 		{"*", "", true},
 		{"a?", "ab", false},
 	} {
-		if got := New(c.pattern).Matches(c.text); got != c.want {
-			t.Errorf("%q on %q: got %v", c.pattern, c.text, got)
+		if got := New(tc.pattern).Matches(tc.text); got != tc.want {
+			t.Errorf("%q on %q: got %v", tc.pattern, tc.text, got)
 		}
 	}
 }

@@ -9,24 +9,39 @@ import (
 
 func TestCouldBeReadAsIgnoresCaseAndNULs(t *testing.T) {
 	for _, tc := range []struct {
-		name, key string
-		want      bool
+		name string
+		key  string
+		want bool
 	}{
-		{"name", "name", true}, {"NaMe", "name", true}, {"param\u017f", "params", true}, {"tas\u212aId", "taskId", true},
-		{"ur\u0131", "uri", true}, {"ur\u0130", "uri", true},
-		{"name\x00", "name", true}, {"name\x00tail", "name", true}, {"na\x00me", "name", true},
-		{"names", "name", false}, {"nam", "name", false}, {"", "name", false}, {"nam\x00x", "name", false}, {"näme", "name", false},
+		{"name", "name", true},
+		{"NaMe", "name", true},
+		{"param\u017f", "params", true},
+		{"tas\u212aId", "taskId", true},
+		{"ur\u0131", "uri", true},
+		{"ur\u0130", "uri", true},
+		{"name\x00", "name", true},
+		{"name\x00tail", "name", true},
+		{"na\x00me", "name", true},
+		{"names", "name", false},
+		{"nam", "name", false},
+		{"", "name", false},
+		{"nam\x00x", "name", false},
+		{"näme", "name", false},
 	} {
 		if got := CouldBeReadAs([]byte(tc.name), tc.key); got != tc.want {
-			t.Errorf("Resembles(%q, %q) = %v", tc.name, tc.key, got)
+			t.Errorf("CouldBeReadAs(%q, %q) = %v", tc.name, tc.key, got)
 		}
 	}
 }
 
 func TestNativeKeepsTypesAndPrintsAsJSON(t *testing.T) {
 	for text, want := range map[string]string{
-		`"a\n"`: "string a\n", `9007199254740993`: "int64 9007199254740993", `1.5`: "float64 1.5", `true`: "bool true",
-		`[1, "a", null]`: `rawjson.list [1,"a",null]`, `{"b": {}, "a": []}`: `rawjson.object {"a":[],"b":{}}`,
+		`"a\n"`:              "string a\n",
+		`9007199254740993`:   "int64 9007199254740993",
+		`1.5`:                "float64 1.5",
+		`true`:               "bool true",
+		`[1, "a", null]`:     `rawjson.list [1,"a",null]`,
+		`{"b": {}, "a": []}`: `rawjson.object {"a":[],"b":{}}`,
 	} {
 		value, err := Value(text).Native()
 		if got := fmt.Sprintf("%T %v", value, value); err != nil || got != want {
@@ -41,7 +56,11 @@ func TestNativeKeepsTypesAndPrintsAsJSON(t *testing.T) {
 }
 
 func FuzzObjectAgreesWithEncodingJSON(f *testing.F) {
-	for _, seed := range []string{`{}`, ` {"a" : [1, {"b":null}], "\u0062":"\ud83d\ude00"} `, `{"a":1,"a":2}`, `{"a":1}x`, "{\"\xff\":1}", `{"a":1,}`, `{"a"`} {
+	for _, seed := range []string{
+		`{}`,
+		` {"a" : [1, {"b":null}], "\u0062":"\ud83d\ude00"} `,
+		`{"a":1,"a":2}`, `{"a":1}x`, "{\"\xff\":1}", `{"a":1,}`, `{"a"`,
+	} {
 		f.Add([]byte(seed))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
@@ -51,10 +70,11 @@ func FuzzObjectAgreesWithEncodingJSON(f *testing.F) {
 		if err := Object(data, Lenient, func(Member) error { return nil }); (err == nil) != valid {
 			t.Fatalf("a lenient walk gave %v, but encoding/json finds it valid: %v", err, valid)
 		}
+
 		got := map[string]string{}
-		err := Object(data, Strict, func(m Member) error {
-			got[string(m.Name)] = before[m.Start : m.Start+len(m.Value)]
-			_, _ = m.Value.Native() // it must not panic
+		err := Object(data, Strict, func(member Member) error {
+			got[string(member.Name)] = before[member.Start : member.Start+len(member.Value)]
+			_, _ = member.Value.Native() // it must not panic
 			return nil
 		})
 		if string(data) != before {
@@ -63,6 +83,7 @@ func FuzzObjectAgreesWithEncodingJSON(f *testing.F) {
 		if err != nil {
 			return
 		}
+
 		if !valid || len(got) != len(want) {
 			t.Fatalf("got %q, want %q", got, want)
 		}

@@ -1,4 +1,6 @@
-// Package weburl checks and compares the http and https URLs that OAuth uses as names.
+// Package weburl validates and compares the http and https URLs that OAuth uses as identifiers and
+// endpoints. mcp_auth, mcp_login and the commands all use it, so that they agree on which URLs are
+// valid and which are the same.
 package weburl
 
 import (
@@ -9,13 +11,15 @@ import (
 	"strings"
 )
 
-// MetadataPrefix is where a host keeps its resources' metadata (RFC 9728 section 3).
+// MetadataPrefix is the well-known path under which a host serves protected resource metadata
+// (RFC 9728 section 3).
 const MetadataPrefix = "/.well-known/oauth-protected-resource"
 
-// Parse takes an absolute http or https URL with no credentials or fragment.
-// Its errors don't repeat the URL, which may hold a secret.
+// Parse parses an absolute http or https URL that has no user name, password or fragment. Its errors
+// do not repeat the URL, which may contain a secret. They are worded to follow a subject that the
+// caller supplies, as in "resource has a fragment".
 func Parse(raw string) (*url.URL, error) {
-	if strings.ContainsFunc(raw, func(r rune) bool { return r <= ' ' || r == 0x7f || strings.ContainsRune("\"\\<>", r) }) {
+	if strings.ContainsFunc(raw, isForbiddenInURL) {
 		return nil, errors.New("has a space, a quote or a like character; percent-encode it")
 	}
 	u, err := url.Parse(raw)
@@ -30,13 +34,25 @@ func Parse(raw string) (*url.URL, error) {
 	return u, nil
 }
 
-// ParseIdentifier is Parse for the name of a resource or issuer, which has no query either.
+// isForbiddenInURL reports whether r is a space, a control character, a double quote, a backslash or
+// an angle bracket. A URL may not contain these unescaped (RFC 3986 section 2), and some would break
+// the quoted string in a WWW-Authenticate header.
+func isForbiddenInURL(r rune) bool {
+	const del = 0x7f
+	return r <= ' ' || r == del || strings.ContainsRune(`"\<>`, r)
+}
+
+// ParseIdentifier is like Parse, for the identifier of a resource or an issuer, which may not have a
+// query either (RFC 8414 section 2 for an issuer).
 func ParseIdentifier(raw string) (*url.URL, error) {
 	u, err := Parse(raw)
-	if err == nil && strings.Contains(raw, "?") {
+	if err != nil {
+		return nil, err
+	}
+	if strings.Contains(raw, "?") {
 		return nil, errors.New("has a query; remove the ? and what follows")
 	}
-	return u, err
+	return u, nil
 }
 
 // Origin returns u's origin as browsers write it: in lower case, with no default port.
@@ -51,20 +67,23 @@ func Origin(u *url.URL) string {
 	return u.Scheme + "://" + host
 }
 
-// SameResource reports whether other names the resource, ignoring the case of
-// scheme and host, a default port and one final slash.
+// SameResource reports whether other is a valid identifier for the same resource. It ignores the case
+// of the scheme and the host, a default port, and one final slash.
 func SameResource(resource *url.URL, other string) bool {
 	u, err := ParseIdentifier(other)
-	return err == nil && Origin(u) == Origin(resource) &&
-		strings.TrimSuffix(u.EscapedPath(), "/") == strings.TrimSuffix(resource.EscapedPath(), "/")
+	if err != nil || Origin(u) != Origin(resource) {
+		return false
+	}
+	return strings.TrimSuffix(u.EscapedPath(), "/") == strings.TrimSuffix(resource.EscapedPath(), "/")
 }
 
-// MetadataURL returns the standard address of a resource's metadata.
+// MetadataURL returns the URL of a resource's metadata, which has MetadataPrefix between the
+// resource's host and its path (RFC 9728 section 3.1).
 func MetadataURL(resource *url.URL) string {
 	return resource.Scheme + "://" + resource.Host + MetadataPath(resource)
 }
 
-// MetadataPath returns the path of that address, escaped.
+// MetadataPath returns the escaped path of a resource's MetadataURL.
 func MetadataPath(resource *url.URL) string {
 	if path := resource.EscapedPath(); path != "/" {
 		return MetadataPrefix + path
@@ -72,13 +91,15 @@ func MetadataPath(resource *url.URL) string {
 	return MetadataPrefix
 }
 
-// WithoutQuery returns a URL as it may be shown: its query may hold a secret.
+// WithoutQuery returns a URL without its query, for a log or a message, since a query may contain a
+// secret.
 func WithoutQuery(raw string) string {
 	shown, _, _ := strings.Cut(raw, "?")
 	return shown
 }
 
-// IsLoopback reports whether u names this machine.
+// IsLoopback reports whether u's host is a loopback address, localhost or a name under .localhost
+// (RFC 6761 section 6.3). It does not resolve names.
 func IsLoopback(u *url.URL) bool {
 	host := strings.ToLower(u.Hostname())
 	if addr, err := netip.ParseAddr(host); err == nil {
@@ -87,7 +108,8 @@ func IsLoopback(u *url.URL) bool {
 	return host == "localhost" || strings.HasSuffix(host, ".localhost")
 }
 
-// Unescape undoes percent-encoding. It leaves a stray % alone as servers do, where url.PathUnescape would give up.
+// Unescape decodes the percent-escapes in a path, once. It leaves a % that starts no valid escape as
+// it is, as servers do, whereas url.PathUnescape would fail.
 func Unescape(path string) string {
 	if !strings.Contains(path, "%") {
 		return path
@@ -96,7 +118,8 @@ func Unescape(path string) string {
 	for i := 0; i < len(path); i++ {
 		if path[i] == '%' && i+2 < len(path) {
 			if longer, err := hex.AppendDecode(decoded, []byte(path[i+1:i+3])); err == nil {
-				decoded, i = longer, i+2
+				decoded = longer
+				i += 2
 				continue
 			}
 		}

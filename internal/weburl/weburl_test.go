@@ -7,11 +7,17 @@ import (
 
 func TestOnlyLoopbackAddressesAndLocalhostNamesAreLoopback(t *testing.T) {
 	for raw, want := range map[string]bool{
-		"http://127.0.0.2:1": true, "http://[::1]": true, "http://LOCALHOST": true, "http://a.localhost": true,
-		"http://localhost.example.com": false, "http://127.0.0.1.example.com": false, "http://keycloak:8080": false,
+		"http://127.0.0.2:1":           true,
+		"http://[::1]":                 true,
+		"http://LOCALHOST":             true,
+		"http://a.localhost":           true,
+		"http://localhost.example.com": false,
+		"http://127.0.0.1.example.com": false,
+		"http://keycloak:8080":         false,
 	} {
-		if u, err := Parse(raw); err != nil || IsLoopback(u) != want {
-			t.Errorf("%s: %v", raw, err)
+		u, err := Parse(raw)
+		if err != nil || IsLoopback(u) != want {
+			t.Errorf("%s: want %t; the error from Parse is %v", raw, want, err)
 		}
 	}
 }
@@ -25,7 +31,8 @@ func FuzzAnIdentifierFitsInAChallenge(f *testing.F) {
 		if err != nil {
 			return
 		}
-		if metadata := MetadataURL(u); strings.ContainsAny(metadata, "\"\\ \r\n\x00") || !SameResource(u, raw) {
+		metadata := MetadataURL(u)
+		if strings.ContainsAny(metadata, "\"\\ \r\n\x00") || !SameResource(u, raw) {
 			t.Fatalf("%q was accepted, with its metadata at %q", raw, metadata)
 		}
 	})
