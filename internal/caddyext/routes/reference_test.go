@@ -271,7 +271,9 @@ func randomRequest(random *rand.Rand, server *caddyhttp.Server) *http.Request {
 			"%61pi", "%2561dmin", "caf%C3%A9", "CAF%C3%89", "%C5%BFse", "%E2%84%AAeys", "adm%C4%B0n", "",
 		))
 		if random.IntN(10) == 0 {
-			path.WriteString(pick(random, ";v=1", ".", "%20", "%0A", "%3F", ":1", "%FF", strings.Repeat("a", 80), strings.Repeat("/..A", 30)))
+			path.WriteString(pick(random,
+				";v=1", ".", "%20", "%0A", "%3F", ":1", "%FF", strings.Repeat("a", 80), strings.Repeat("/..A", 30),
+			))
 		}
 	}
 	u, err := url.ParseRequestURI(path.String() + pick(random, "", "", "/") + pick(random, "", "", "?debug=1"))

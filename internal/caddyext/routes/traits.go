@@ -221,7 +221,8 @@ func traitsNamedBy(matchers caddyhttp.MatcherSet) []requestTraits {
 			addFields("query", *matcher)
 		case *caddyhttp.VarsMatcher:
 			for _, key := range slices.Sorted(maps.Keys(*matcher)) {
-				// The key may be a header's or a parameter's placeholder. Parse it as part of a comparison.
+				// The key may be the placeholder of a header or a parameter. Completing it to a
+				// comparison lets fieldComparison parse it.
 				if groups := fieldComparison.FindStringSubmatch(key + `==""`); groups != nil {
 					kind, name := groups[1], groups[2]
 					addField(kind, name, (*matcher)[key]...)
