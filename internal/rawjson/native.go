@@ -58,7 +58,7 @@ type nativeDecoder struct {
 func (d *nativeDecoder) decodeValue() (any, error) {
 	d.valueCount++
 	if d.valueCount > maxNativeValues {
-		return nil, errors.New("it holds more than 10,000 values")
+		return nil, errors.New("the JSON has more than 10,000 values")
 	}
 	token, err := d.ReadToken()
 	if err != nil {

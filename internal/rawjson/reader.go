@@ -12,7 +12,7 @@ import (
 var (
 	ErrSyntax    = errors.New("invalid JSON or UTF-8")
 	ErrDuplicate = errors.New("a duplicate key")
-	ErrTooDeep   = errors.New("too deep a nesting")
+	ErrTooDeep   = errors.New("JSON nested too deeply")
 )
 
 // Reader goes through one JSON value from start to end, so that each byte is read once however

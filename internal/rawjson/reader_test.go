@@ -154,8 +154,8 @@ func TestReaderSaysWhatIsWrongAndWhere(t *testing.T) {
 	manyNames := "{" + joinNumbered(`"%06d":0`, maxPooledNames+1)
 	for data, want := range map[string]string{
 		`[[[1]],[[2]]]`:            "<nil>",
-		`[[[[1]]]]`:                "too deep a nesting at byte 3",
-		`[{"a":[{}]}]`:             "too deep a nesting at byte 7",
+		`[[[[1]]]]`:                "JSON nested too deeply at byte 3",
+		`[{"a":[{}]}]`:             "JSON nested too deeply at byte 7",
 		`{"a":1,"\u0061":2}`:       "a duplicate key at byte 7",
 		"[\"é\xff\"]":              "invalid JSON or UTF-8 at byte 4",
 		`[1,]`:                     "invalid JSON or UTF-8 at byte 3",

@@ -20,14 +20,14 @@ const MetadataPrefix = "/.well-known/oauth-protected-resource"
 // caller supplies, as in "resource has a fragment".
 func Parse(raw string) (*url.URL, error) {
 	if strings.ContainsFunc(raw, isForbiddenInURL) {
-		return nil, errors.New("has a space, a quote or a like character; percent-encode it")
+		return nil, errors.New("has a space, a quote or another character that URLs do not allow; percent-encode it")
 	}
 	u, err := url.Parse(raw)
 	switch {
 	case err != nil, u.Scheme != "http" && u.Scheme != "https", u.Hostname() == "":
 		return nil, errors.New("is not an absolute URL; write it as https://host/path")
 	case u.User != nil:
-		return nil, errors.New("holds a user name or password; remove it")
+		return nil, errors.New("contains a user name or password; remove it")
 	case strings.Contains(raw, "#"):
 		return nil, errors.New("has a fragment; remove the # and what follows")
 	}

@@ -16,9 +16,9 @@ import (
 var (
 	errNotAPath        = errors.New("a target that is not a path")
 	errDotSegment      = errors.New("a path with a dot segment")
-	errTooManyVariants = fmt.Errorf("a path with more than %d readings, or %d KiB of them", maxVariants, maxVariantBytes>>10)
-	errTooLong         = errors.New("a path that is too long for its escapes, semicolons or doubled slashes")
-	errTooCostly       = errors.New("a path whose readings take too much work to follow through the routes")
+	errTooManyVariants = fmt.Errorf("a path with over %d possible interpretations, or over %d KiB of them", maxVariants, maxVariantBytes>>10)
+	errTooLong         = errors.New("a path over the length limit for paths with escapes, semicolons or doubled slashes")
+	errTooCostly       = errors.New("a path that takes too much work to check against the routes")
 )
 
 // CheckPath returns the decoded path that r's client sent. It also returns an error if the request
@@ -266,6 +266,6 @@ func (t *Table) hasRouteForExactPath(result routeResult) bool {
 
 // differentBlocksError describes an ambiguous path by the blocks on its two conflicting routes.
 func differentBlocksError(actual, other routeResult) error {
-	return fmt.Errorf("a path that is behind %s as Caddy reads it, and behind %s as a server may",
+	return fmt.Errorf("a path that Caddy routes through %s, but that an upstream could take for a path behind %s",
 		actual.describeBlocks(), other.describeBlocks())
 }

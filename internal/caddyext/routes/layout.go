@@ -243,7 +243,7 @@ func (c *layoutCheck) unreachedBlockWarning() *LayoutWarning {
 	return &LayoutWarning{
 		Problem: "no request for " + c.path + " reaches this block",
 		Remedy: c.explainMissedBlock(requestTraits{}, http.MethodPost) +
-			"; resource must be the URL that clients call, though nothing is wrong if a proxy before Caddy changes the path",
+			"; also check that resource is the URL that clients call; if a proxy in front of Caddy changes the path, ignore this warning",
 	}
 }
 
@@ -257,15 +257,16 @@ func (c *layoutCheck) explainMissedBlock(traits requestTraits, method string) st
 	}
 
 	// If the walk skips none of the watched routes, it must have ended before the block.
-	cause := "another handler comes before the block: Caddy runs handle before route, and only inside route in the written order"
+	cause := "another handler responds before the block runs: Caddy runs handle before route, and keeps the written order only inside route"
 	w.onSkip = func(byGroup bool, path string) {
 		switch {
 		case byGroup:
-			cause = "Caddy skips the block's handle, since another handle of its group has run, and those in a named route can share a group with the site's"
+			cause = "Caddy skips the block's handle because another handle in the same group has already run " +
+				"(a handle in a named route can share a group with the site's handles)"
 		case path != c.path:
-			cause = "the path is " + path + " by the time of the block's matcher, as rewrite, uri and handle_path run first"
+			cause = "the path is " + path + " by the time the block's matcher runs, because rewrite, uri and handle_path run first"
 		default:
-			cause = "a matcher on the way to the block does not take this request"
+			cause = "a matcher on the way to the block does not match this request"
 		}
 	}
 	w.run()
@@ -319,7 +320,7 @@ func (c *layoutCheck) checkAliasPaths() *LayoutWarning {
 		return &LayoutWarning{
 			Problem: "the resource's server is unguarded: " + path + " reaches it as " + result.finalPath +
 				", behind " + result.describeBlocks(),
-			Remedy: "narrow the rewrite, handle_path or strip_prefix that leads there to the paths that it is for, or put it behind the block",
+			Remedy: "limit the rewrite, handle_path or strip_prefix that causes this to the paths that need it, or put it behind the block",
 		}
 	}
 	return nil
@@ -372,8 +373,8 @@ func (c *layoutCheck) checkErrorRoutes() *LayoutWarning {
 			if c.isUnguardedOnError(status, traits) {
 				return &LayoutWarning{
 					Problem: fmt.Sprintf("the resource's URL is unguarded in handle_errors: Caddy raises %d for a malformed request "+
-						"before any block, and it then reaches reverse_proxy with no token", status),
-					Remedy: "put the block in handle_errors too, and name the statuses that it is for, such as 502 503 504",
+						"before any block runs, and the request then reaches reverse_proxy with no token", status),
+					Remedy: "repeat the block inside handle_errors, and limit handle_errors to the statuses that you need, such as 502 503 504",
 				}
 			}
 		}
@@ -435,6 +436,6 @@ func (c *layoutCheck) servesMetadataTo(traits requestTraits) bool {
 func (c *layoutCheck) unservedMetadataWarning() *LayoutWarning {
 	return &LayoutWarning{
 		Problem: "no route serves " + weburl.MetadataPath(c.block.URL) + ", so clients can't find the issuer",
-		Remedy:  addMetadataHandler + "; in a route or in JSON, put it before what takes that path",
+		Remedy:  addMetadataHandler + "; in a route or in JSON, put it before any handler that responds to that path",
 	}
 }

@@ -13,5 +13,5 @@ var AmbiguousPath = refusal.New(
 	refusal.BadRequest(http.StatusBadRequest),
 	refusal.LevelNoteworthy,
 	"The path can be read as more than one place",
-	"have the client send the path as resource or the route spells it; no option relaxes this",
+	"have the client send the path exactly as it is written in resource or in the route; no option relaxes this",
 )
