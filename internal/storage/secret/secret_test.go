@@ -16,7 +16,7 @@ import (
 
 const testKey = "test/secret.json"
 
-func onEachPlugin(t *testing.T, test func(*testing.T, *pluginstorage.Server)) {
+func forEachPlugin(t *testing.T, test func(*testing.T, *pluginstorage.Server)) {
 	for _, behavior := range pluginstorage.Plugins {
 		t.Run(behavior.Name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
@@ -27,7 +27,7 @@ func onEachPlugin(t *testing.T, test func(*testing.T, *pluginstorage.Server)) {
 }
 
 func TestInstancesThatStartTogetherAgreeOnOneSecret(t *testing.T) {
-	onEachPlugin(t, func(t *testing.T, server *pluginstorage.Server) {
+	forEachPlugin(t, func(t *testing.T, server *pluginstorage.Server) {
 		server.Latency = 20 * time.Millisecond
 		for gap := time.Duration(0); gap < 200*time.Millisecond; gap += 7 * time.Millisecond {
 			server.Data.Replace(nil)
@@ -57,7 +57,7 @@ func TestInstancesThatStartTogetherAgreeOnOneSecret(t *testing.T) {
 }
 
 func TestAnInstanceThatStartsWhileReadsFailKeepsTheSecret(t *testing.T) {
-	onEachPlugin(t, func(t *testing.T, server *pluginstorage.Server) {
+	forEachPlugin(t, func(t *testing.T, server *pluginstorage.Server) {
 		if _, err := Load(t.Context(), server.Connect(), testKey); err != nil {
 			t.Fatal(err)
 		}

@@ -17,12 +17,12 @@ type seenKey struct{ storage, key string }
 
 // Add notes that storage has key.
 func (s *SeenKeys) Add(storage Storage, key string) {
-	s.keys.Store(seenKey{identify(storage), key}, true)
+	s.keys.Store(seenKey{storageIdentity(storage), key}, true)
 }
 
 // Has reports whether Add was called for key, with this storage or with an earlier config's instance of it.
 func (s *SeenKeys) Has(storage Storage, key string) bool {
-	_, found := s.keys.Load(seenKey{identify(storage), key})
+	_, found := s.keys.Load(seenKey{storageIdentity(storage), key})
 	return found
 }
 
@@ -47,9 +47,9 @@ func ExplainMissingKey(err error) error {
 	return fmt.Errorf("%w; it was there before, so storage has failed or lost it; if you deleted it, restart Caddy to make a new one", err)
 }
 
-// identify tells one storage from another across reloads, each of which makes a new value. It goes by the
+// storageIdentity tells one storage from another across reloads, each of which makes a new value. It goes by the
 // type and the exported text and number fields, which is where a storage module has its folder, bucket or addresses.
-func identify(storage Storage) string {
+func storageIdentity(storage Storage) string {
 	identity := fmt.Sprintf("%T", storage)
 	value := reflect.Indirect(reflect.ValueOf(storage))
 	if value.Kind() != reflect.Struct {

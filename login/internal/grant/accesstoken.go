@@ -24,25 +24,25 @@ var ReservedClaims = []string{
 	"iss", "sub", "aud", "exp", "nbf", "iat", "jti", "sid", "client_id", "azp", "scope", "scp", "scopes", "cnf", "typ", "type", "token_use", "token_type", "events",
 }
 
-// issue applies today's config to a login, makes its access token, and only then stores the login as its caller has changed it.
-func (a *Authority) issue(ctx context.Context, h *store.LockedRecord, login *store.Login, resource *access.Resource, req *TokenRequest) (*oauth.TokenResponse, *refusal.Refusal) {
-	granted, refused := a.applyRules(h, login, resource)
+// issueTokens applies today's config to a login, makes its access token, and only then stores the login as its caller has changed it.
+func (a *Authority) issueTokens(ctx context.Context, locked *store.LockedRecord, login *store.Login, resource *access.Resource, req *TokenRequest) (*oauth.TokenResponse, *refusal.Refusal) {
+	granted, refused := a.applyRules(locked, login, resource)
 	if refused != nil {
 		return nil, refused
 	}
-	scope := strings.Join(narrow(granted, req.Scopes, resource), " ")
+	scope := strings.Join(narrowScopes(granted, req.Scopes, resource), " ")
 
 	now := time.Now()
 	login.UsedAt, login.ClientID = now, req.ClientID
 	// exp is in whole seconds. It is rounded up, so that expires_in never promises too much.
-	lifetime := min(a.Store.TokenLifetime, a.Store.Expiry(login, &h.User).Sub(now)).Truncate(time.Second)
+	lifetime := min(a.Store.TokenLifetime, a.Store.Expiry(login, &locked.User).Sub(now)).Truncate(time.Second)
 	expiry := now.Add(lifetime)
 	payload := jwt.MapClaims{
-		"iss": a.Issuer, "sub": h.User.Account.Subject, "aud": resource.Name, "client_id": req.ClientID, "scope": scope,
+		"iss": a.Issuer, "sub": locked.User.Account.Subject, "aud": resource.Name, "client_id": req.ClientID, "scope": scope,
 		"iat": now.Unix(), "exp": expiry.Add(time.Second - 1).Unix(), "jti": rand.Text(), "sid": login.SessionID(),
 	}
-	a.copyClaims(payload, a.claimsOf(&h.User.Account))
-	signed, refused := a.sign(h.Context(), payload, expiry)
+	a.copyClaims(payload, a.trustedClaims(&locked.User.Account))
+	signed, refused := a.signAccessToken(locked.Context(), payload, expiry)
 	if refused != nil {
 		return nil, refused
 	}
@@ -50,16 +50,16 @@ func (a *Authority) issue(ctx context.Context, h *store.LockedRecord, login *sto
 	if err := ctx.Err(); err != nil {
 		return nil, event.ClientLeft.WithError(err)
 	}
-	if err := h.Save(); err != nil {
+	if err := locked.Save(); err != nil {
 		return nil, storageFailure(err)
 	}
 	// Some clients take an expires_in of 0 for never.
 	return &oauth.TokenResponse{AccessToken: signed, TokenType: "Bearer", ExpiresIn: max(int64(lifetime/time.Second), 1), RefreshToken: login.RefreshToken, Scope: scope}, nil
 }
 
-// narrow applies the scope parameter of a refresh (RFC 6749 section 6). It keeps
+// narrowScopes applies the scope parameter of a refresh (RFC 6749 section 6). It keeps
 // what the resource requires, and ignores a parameter that would leave the token of no use.
-func narrow(granted, requested []string, resource *access.Resource) []string {
+func narrowScopes(granted, requested []string, resource *access.Resource) []string {
 	narrowed := slices.DeleteFunc(slices.Clone(granted), func(scope string) bool {
 		return !slices.Contains(requested, scope) && !slices.Contains(resource.Scopes, scope)
 	})
@@ -79,7 +79,7 @@ func (a *Authority) copyClaims(payload jwt.MapClaims, claims token.Claims) {
 	}
 }
 
-func (a *Authority) sign(ctx context.Context, payload jwt.MapClaims, expiry time.Time) (string, *refusal.Refusal) {
+func (a *Authority) signAccessToken(ctx context.Context, payload jwt.MapClaims, expiry time.Time) (string, *refusal.Refusal) {
 	id, key, err := a.Store.SigningKey(ctx, expiry)
 	if err != nil {
 		return "", storageFailure(err)

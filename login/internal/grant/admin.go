@@ -18,7 +18,7 @@ func (a *Authority) List(ctx context.Context, after store.Key, limit int) (users
 		if err != nil {
 			return nil, "", err
 		}
-		if user := a.describe(e.Record); user.Logins != nil {
+		if user := a.describeUser(e.Record); user.Logins != nil {
 			if users = append(users, user); len(users) == limit {
 				return users, e.Key, nil
 			}
@@ -27,7 +27,7 @@ func (a *Authority) List(ctx context.Context, after store.Key, limit int) (users
 	return users, "", nil
 }
 
-func (a *Authority) describe(r *store.Record) (user logins.User) {
+func (a *Authority) describeUser(r *store.Record) (user logins.User) {
 	if r == nil || r.Provider != a.Store.Provider || r.User.State == store.Refused {
 		return user
 	}
@@ -53,7 +53,7 @@ func (a *Authority) RevokeBySubject(ctx context.Context, subject string, count *
 	if err != nil {
 		return err
 	}
-	return a.endUser(ctx, a.Store.KeyOf(sealer, subject), count)
+	return a.revokeUser(ctx, a.Store.KeyOf(sealer, subject), count)
 }
 
 // RevokeByEmail is EndSubject for each user with this address, verified or not. It reads every record, and so
@@ -61,7 +61,7 @@ func (a *Authority) RevokeBySubject(ctx context.Context, subject string, count *
 func (a *Authority) RevokeByEmail(ctx context.Context, email string, count *logins.RevokeResult) error {
 	for e, err := range a.Store.Scan(ctx, "") {
 		if err == nil && e.Record != nil && e.User.Account.Claims.Trusted(true).FirstString("email") == glob.LowerASCII(email) {
-			err = a.endUser(ctx, e.Key, count)
+			err = a.revokeUser(ctx, e.Key, count)
 		}
 		if err != nil {
 			return err
@@ -70,8 +70,8 @@ func (a *Authority) RevokeByEmail(ctx context.Context, email string, count *logi
 	return nil
 }
 
-func (a *Authority) endUser(ctx context.Context, key store.Key, count *logins.RevokeResult) error {
-	h, err := a.Store.Lock(ctx, key)
+func (a *Authority) revokeUser(ctx context.Context, key store.Key, count *logins.RevokeResult) error {
+	locked, err := a.Store.Lock(ctx, key)
 	if err != nil {
 		if err = a.Store.DeleteIfUnreadable(ctx, key, err); err == nil {
 			count.Users++
@@ -80,15 +80,15 @@ func (a *Authority) endUser(ctx context.Context, key store.Key, count *logins.Re
 		}
 		return err
 	}
-	defer h.Unlock()
+	defer locked.Unlock()
 	var details event.Details
-	a.note(&details, &h.User.Account, nil)
-	ended := len(h.Logins)
-	h.Logins = nil
-	if err := h.Save(); err != nil || ended == 0 {
+	a.setLogDetails(&details, &locked.User.Account, nil)
+	ended := len(locked.Logins)
+	locked.Logins = nil
+	if err := locked.Save(); err != nil || ended == 0 {
 		return err
 	}
-	h.NotifyChange()
+	locked.NotifyChange()
 	count.Users, count.Logins = count.Users+1, count.Logins+ended
 	a.Log.RecordSuccess(ctx, event.RevokedByAdmin, &details)
 	return nil

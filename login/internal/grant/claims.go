@@ -14,13 +14,13 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
 
-func (a *Authority) claimsOf(account *provider.Account) token.Claims {
+func (a *Authority) trustedClaims(account *provider.Account) token.Claims {
 	return account.Claims.Trusted(a.TrustEmail)
 }
 
-// explain says, for the log, why the config does not let an account use a resource.
-func (a *Authority) explain(resource *access.Resource, account *provider.Account) string {
-	parts := []string{a.Rules.ExplainRefusal(resource, a.claimsOf(account))}
+// explainRefusal says, for the log, why the config does not let an account use a resource.
+func (a *Authority) explainRefusal(resource *access.Resource, account *provider.Account) string {
+	parts := []string{a.Rules.ExplainRefusal(resource, a.trustedClaims(account))}
 	for _, withheld := range account.DeniedQueries {
 		parts = append(parts, withheld.Response)
 	}
@@ -28,19 +28,19 @@ func (a *Authority) explain(resource *access.Resource, account *provider.Account
 }
 
 // applyRules returns the scopes that today's config grants to a login. If the login can't go on, it ends it.
-func (a *Authority) applyRules(h *store.LockedRecord, login *store.Login, resource *access.Resource) ([]string, *refusal.Refusal) {
-	account := &h.User.Account
-	claims := a.claimsOf(account)
+func (a *Authority) applyRules(locked *store.LockedRecord, login *store.Login, resource *access.Resource) ([]string, *refusal.Refusal) {
+	account := &locked.User.Account
+	claims := a.trustedClaims(account)
 	granted := a.Rules.GrantedScopes(resource, login.Scopes, claims)
 	a.setDeadline(login, account)
 
 	var refused *refusal.Refusal
 	switch {
 	case !a.Rules.Admits(claims):
-		h.Logins = nil
-		refused = event.NoLongerAllowed.With("", a.explain(resource, account))
+		locked.Logins = nil
+		refused = event.NoLongerAllowed.With("", a.explainRefusal(resource, account))
 	case !resource.Accepts(granted) && !a.Rules.Permits(resource, a.Rules.AllScopes(), claims):
-		refused = event.NoLongerAllowed.With("", a.explain(resource, account))
+		refused = event.NoLongerAllowed.With("", a.explainRefusal(resource, account))
 	case !resource.Accepts(granted):
 		refused = event.ConsentOutdated.With("the scopes "+strings.Join(resource.Scopes, " "), strings.Join(login.Scopes, " "))
 	case !login.Deadline.IsZero() && !time.Now().Before(login.Deadline):
@@ -48,8 +48,8 @@ func (a *Authority) applyRules(h *store.LockedRecord, login *store.Login, resour
 	default:
 		return granted, nil
 	}
-	h.RemoveLogin(login)
-	return nil, conclude(h, refused)
+	locked.RemoveLogin(login)
+	return nil, saveAndReturn(locked, refused)
 }
 
 const unconfirmedRemedy = "have the provider send those claims in userinfo, or an ID token with each refresh"
@@ -67,7 +67,7 @@ func (a *Authority) setDeadline(login *store.Login, account *provider.Account) {
 
 // dependsOnIDToken reports whether a login would get other access from the claims that userinfo has alone.
 func (a *Authority) dependsOnIDToken(login *store.Login, account *provider.Account) bool {
-	return a.accessDiffers(login, a.claimsOf(account), account.UserinfoClaims().Trusted(a.TrustEmail))
+	return a.accessDiffers(login, a.trustedClaims(account), account.UserinfoClaims().Trusted(a.TrustEmail))
 }
 
 // accessDiffers reports whether a login gets other access from one set of claims than from another.
@@ -82,11 +82,11 @@ func (a *Authority) accessDiffers(login *store.Login, one, other token.Claims) b
 		slices.ContainsFunc(a.AccessClaims, claimDiffers)
 }
 
-// missingAnswer returns an error if the provider withheld an answer that one of the record's logins needs, for a reason that
+// checkDeniedQueries returns an error if the provider withheld an answer that one of the record's logins needs, for a reason that
 // is not about the user. The fresh claims must then not replace the record's, or a fault of the app would end the login.
-func (a *Authority) missingAnswer(r *store.Record, fresh *provider.Account) error {
+func (a *Authority) checkDeniedQueries(r *store.Record, fresh *provider.Account) error {
 	isAffected := func(login *store.Login) bool {
-		return a.accessDiffers(login, a.claimsOf(&r.User.Account), a.claimsOf(fresh))
+		return a.accessDiffers(login, a.trustedClaims(&r.User.Account), a.trustedClaims(fresh))
 	}
 	for _, withheld := range fresh.DeniedQueries {
 		if withheld.Err != nil && withheld.WasAnsweredFor(&r.User.Account) && slices.ContainsFunc(r.Logins, isAffected) {

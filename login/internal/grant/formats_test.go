@@ -29,25 +29,25 @@ type storedFormats struct {
 
 const fixtureAge = 10 * time.Minute
 
-func TestWhatEachVersionStoredOpensWhole(t *testing.T) {
+func TestEveryStoredFormatVersionIsReadWithoutLoss(t *testing.T) {
 	if *recordFormats != "" {
-		withRig(t, record)
+		withRig(t, recordFixture)
 	}
 	for file, kind := range map[string]seal.Kind{"v1.json": seal.RecordV1, "v2.json": seal.Record} {
 		t.Run(file, func(t *testing.T) { testFixture(t, "testdata/"+file, kind) })
 	}
 }
 
-// leaves returns each value in a JSON text by its path.
-func leaves(path string, value any, found map[string]any) map[string]any {
+// flattenJSON returns each value in a JSON text by its path.
+func flattenJSON(path string, value any, found map[string]any) map[string]any {
 	switch value := value.(type) {
 	case map[string]any:
 		for name, member := range value {
-			leaves(path+"."+name, member, found)
+			flattenJSON(path+"."+name, member, found)
 		}
 	case []any:
 		for i, item := range value {
-			leaves(fmt.Sprint(path, ".", i), item, found)
+			flattenJSON(fmt.Sprint(path, ".", i), item, found)
 		}
 	default:
 		found[path] = value
@@ -65,48 +65,48 @@ func testFixture(t *testing.T, file string, kind seal.Kind) {
 		t := r.t
 		time.Sleep(fixtureAge)
 		r.storage.Replace(f.Storage)
-		r.provider.current["ada"], r.config.acts = f.ProviderToken, true
+		r.provider.current["ada"], r.config.forwardsProviderToken = f.ProviderToken, true
 		r.reload()
 		sealer, _ := r.instances[0].Sealer(t.Context())
 
-		r.want("", client.Authenticate(sealer, f.ClientID, f.ClientSecret))
-		r.want("wrong_client_secret", client.Authenticate(sealer, f.ClientID, ""))
+		r.wantReason("", client.Authenticate(sealer, f.ClientID, f.ClientSecret))
+		r.wantReason("wrong_client_secret", client.Authenticate(sealer, f.ClientID, ""))
 		ref, redirect, refused := (&client.Finder{Redirects: new(client.RedirectPolicy)}).Find(t.Context(), sealer, f.ClientID, "")
-		r.want("", refused)
-		equal(t, "the client", ref.Name+" "+redirect, "A client "+rigRedirect)
+		r.wantReason("", refused)
+		wantEqual(t, "the client", ref.Name+" "+redirect, "A client "+rigRedirect)
 
 		var stored, opened any
-		plain, _ := sealer.OpenBytes(kind, f.Storage[r.records()[0]])
+		plain, _ := sealer.OpenBytes(kind, f.Storage[r.recordPaths()[0]])
 		record, err := r.instances[0].Store.Read(t.Context(), r.instances[0].Store.KeyOf(sealer, "ada"))
-		equal(t, "reading the record", errors.Join(err, json.Unmarshal(plain, &stored), json.Unmarshal(seal.Encode(record), &opened)), nil)
-		kept := leaves("", opened, map[string]any{})
-		for path, value := range leaves("", stored, map[string]any{}) {
+		wantEqual(t, "reading the record", errors.Join(err, json.Unmarshal(plain, &stored), json.Unmarshal(seal.Encode(record), &opened)), nil)
+		kept := flattenJSON("", opened, map[string]any{})
+		for path, value := range flattenJSON("", stored, map[string]any{}) {
 			if path != ".user.checks" { // Version 2 puts checks in order by their time.
-				equal(t, path, kept[path], value)
+				wantEqual(t, path, kept[path], value)
 			}
 		}
 		users, _, _ := r.instances[0].List(t.Context(), "", 10)
-		equal(t, "the list", string(seal.Encode(&users)), string(seal.Encode(&f.Users)))
+		wantEqual(t, "the list", string(seal.Encode(&users)), string(seal.Encode(&f.Users)))
 
 		caller, refused := r.call(0, f.Access)
-		r.want("", refused)
-		equal(t, "the provider's token", caller.ProviderToken, "Bearer at-"+f.ProviderToken)
-		equal(t, "what the replaced token leads to", r.granted(r.refresh(0, f.Replaced)).RefreshToken, f.Current)
+		r.wantReason("", refused)
+		wantEqual(t, "the provider's token", caller.ProviderToken, "Bearer at-"+f.ProviderToken)
+		wantEqual(t, "what the replaced token leads to", r.mustGrant(r.refresh(0, f.Replaced)).RefreshToken, f.Current)
 		time.Sleep(day)
-		r.want("", refusalOf(r.refresh(1, f.Current)))
-		equal(t, "rechecks", r.provider.rechecks, 1)
+		r.wantReason("", refusalOf(r.refresh(1, f.Current)))
+		wantEqual(t, "rechecks", r.provider.rechecks, 1)
 	})
 }
 
-func record(r *rig) {
-	r.config.acts = true
+func recordFixture(r *rig) {
+	r.config.forwardsProviderToken = true
 	r.reload()
 	first := r.login("ada")
 	time.Sleep(fixtureAge - time.Minute)
-	second := r.granted(r.refresh(0, first.RefreshToken))
+	second := r.mustGrant(r.refresh(0, first.RefreshToken))
 	sealer, _ := r.instances[0].Sealer(r.t.Context())
 	registration, refused := client.Register(sealer, []byte(`{"client_name":"A client","redirect_uris":["`+rigRedirect+`"]}`))
-	r.want("", refused)
+	r.wantReason("", refused)
 	users, _, _ := r.instances[0].List(r.t.Context(), "", 10)
 	data, _ := json.MarshalIndent(storedFormats{
 		r.storage.Files(), registration.ID, registration.Secret, second.AccessToken, first.RefreshToken, second.RefreshToken, r.provider.current["ada"], users,
@@ -133,14 +133,14 @@ func TestTheStatesOfVersion1AreMigrated(t *testing.T) {
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			withRig(t, func(r *rig) {
-				tokens, files, path := r.login("ada"), r.storage.Files(), r.records()[0]
+				tokens, files, path := r.login("ada"), r.storage.Files(), r.recordPaths()[0]
 				sealer, _ := r.instances[0].Sealer(r.t.Context())
 				plain, _ := sealer.OpenBytes(seal.Record, files[path])
 				files[path] = sealer.SealBytes(seal.RecordV1, bytes.Replace(plain, []byte(`"user":{`), []byte(`"user":{`+c.members+`,`), 1))
 				r.storage.Replace(files)
-				r.want(c.want, refusalOf(r.refresh(0, tokens.RefreshToken)))
-				equal(t, "rechecks", r.provider.rechecks, c.rechecks)
-				equal(t, "the version that is stored now", r.storage.Files()[path][:6], string(seal.Record))
+				r.wantReason(c.want, refusalOf(r.refresh(0, tokens.RefreshToken)))
+				wantEqual(t, "rechecks", r.provider.rechecks, c.rechecks)
+				wantEqual(t, "the version that is stored now", r.storage.Files()[path][:6], string(seal.Record))
 			})
 		})
 	}

@@ -22,13 +22,13 @@ import (
 
 // Bounds on one user's logins, and on the talks with the provider that are under way.
 const (
-	maxLogins   = 64
-	maxPending  = 16 // whose code is not redeemed yet
-	maxSignIns  = 64 // anyone can begin these, so they have a bound of their own
-	maxRechecks = 64
+	maxLogins             = 64
+	maxPendingLogins      = 16 // whose code is not redeemed yet
+	maxConcurrentSignIns  = 64 // anyone can begin these, so they have a bound of their own
+	maxConcurrentRechecks = 64
 
-	providerTime = 25 * time.Second // for one talk, with all of its calls
-	providerWait = 5 * time.Second  // for its turn
+	providerTimeout     = 25 * time.Second // for one talk, with all of its calls
+	providerWaitTimeout = 5 * time.Second  // for its turn
 )
 
 // Settings are one issuer's.
@@ -55,25 +55,25 @@ type Settings struct {
 // Authority decides on logins.
 type Authority struct {
 	Settings
-	redemptions, rechecks *semaphore.Weighted
-	signIns               signInSet
-	lookups               singleflight.Group
+	signInSlots, recheckSlots *semaphore.Weighted
+	activeSignIns             signInSet
+	lookups                   singleflight.Group
 
 	// lastConfirmation is when the provider last confirmed any user, in Unix nanoseconds.
 	lastConfirmation atomic.Int64
 
-	// upstreamChecks has, for each user, when an upstream's 401 last caused a check.
-	upstreamChecks *otter.Cache[store.Key, time.Time]
+	// lastUpstreamRecheck has, for each user, when an upstream's 401 last caused a check.
+	lastUpstreamRecheck *otter.Cache[store.Key, time.Time]
 }
 
 // New returns an Authority.
 func New(s Settings) *Authority {
 	return &Authority{
-		Settings:    s,
-		redemptions: semaphore.NewWeighted(maxSignIns),
-		rechecks:    semaphore.NewWeighted(maxRechecks),
-		upstreamChecks: otter.Must(&otter.Options[store.Key, time.Time]{
-			MaximumSize: maxUpstreamChecks,
+		Settings:     s,
+		signInSlots:  semaphore.NewWeighted(maxConcurrentSignIns),
+		recheckSlots: semaphore.NewWeighted(maxConcurrentRechecks),
+		lastUpstreamRecheck: otter.Must(&otter.Options[store.Key, time.Time]{
+			MaximumSize: upstreamRecheckCacheSize,
 			Executor:    func(upkeep func()) { upkeep() },
 		}),
 	}
@@ -95,33 +95,33 @@ func storageFailure(err error) *refusal.Refusal {
 	return event.StorageFailed.WithError(err)
 }
 
-func (a *Authority) note(details *event.Details, account *provider.Account, login *store.Login) {
-	details.Subject, details.Email = account.Subject, a.claimsOf(account).FirstString("email")
+func (a *Authority) setLogDetails(details *event.Details, account *provider.Account, login *store.Login) {
+	details.Subject, details.Email = account.Subject, a.trustedClaims(account).FirstString("email")
 	if login != nil {
 		details.ClientName, details.Resource = login.Client.Name, login.Resource
 	}
 }
 
-// conclude stores what has become of a record, and returns no. If that fails, the logins go on as they were, and so no is not the answer.
-func conclude(h *store.LockedRecord, refused *refusal.Refusal) *refusal.Refusal {
-	if err := h.Save(); err != nil {
+// saveAndReturn stores what has become of a record, and returns no. If that fails, the logins go on as they were, and so no is not the answer.
+func saveAndReturn(locked *store.LockedRecord, refused *refusal.Refusal) *refusal.Refusal {
+	if err := locked.Save(); err != nil {
 		return storageFailure(err)
 	}
-	h.NotifyChange()
+	locked.NotifyChange()
 	return refused
 }
 
-// makeRoom ends the least recently used of the logins that count, if there are more than limit.
-func makeRoom(h *store.LockedRecord, limit int, counts func(*store.Login) bool) (ended bool) {
-	counted := slices.DeleteFunc(slices.Clone(h.Logins), func(l *store.Login) bool { return !counts(l) })
+// evictIfOverLimit ends the least recently used of the logins that count, if there are more than limit.
+func evictIfOverLimit(locked *store.LockedRecord, limit int, counts func(*store.Login) bool) (ended bool) {
+	counted := slices.DeleteFunc(slices.Clone(locked.Logins), func(l *store.Login) bool { return !counts(l) })
 	if len(counted) > limit {
-		h.RemoveLogin(slices.MinFunc(counted, func(a, b *store.Login) int { return a.UsedAt.Compare(b.UsedAt) }))
+		locked.RemoveLogin(slices.MinFunc(counted, func(a, b *store.Login) int { return a.UsedAt.Compare(b.UsedAt) }))
 	}
 	return len(counted) > limit
 }
 
-func takeTurn(ctx context.Context, turns *semaphore.Weighted) error {
-	ctx, cancel := context.WithTimeout(ctx, providerWait)
+func acquireSlot(ctx context.Context, turns *semaphore.Weighted) error {
+	ctx, cancel := context.WithTimeout(ctx, providerWaitTimeout)
 	defer cancel()
 	if turns.Acquire(ctx, 1) != nil {
 		return errors.New("too many requests are waiting for the provider")

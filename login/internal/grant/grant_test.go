@@ -23,7 +23,7 @@ func TestACodeLastsFiveMinutes(t *testing.T) {
 		for wait, want := range map[time.Duration]string{299 * time.Second: "", 5 * time.Minute: "bad_code"} {
 			code, _ := r.signIn(0, "ada")
 			time.Sleep(wait)
-			r.want(want, refusalOf(r.redeem(1, code, rigVerifier)))
+			r.wantReason(want, refusalOf(r.redeem(1, code, rigVerifier)))
 		}
 	})
 }
@@ -40,25 +40,25 @@ func TestALoginEndsAtTheFirstOfItsLimits(t *testing.T) {
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			withRig(t, func(r *rig) {
-				r.provider.stingy = c.stingy
+				r.provider.noRefreshToken = c.stingy
 				tokens, began := r.login("ada"), time.Now()
 				for time.Sleep(c.every); time.Since(began) < c.lasts; time.Sleep(c.every) {
-					tokens = r.granted(r.refresh(0, tokens.RefreshToken))
+					tokens = r.mustGrant(r.refresh(0, tokens.RefreshToken))
 				}
-				r.want("login_over", refusalOf(r.refresh(0, tokens.RefreshToken)))
-				equal(t, "records", len(r.records()), 0)
+				r.wantReason("login_over", refusalOf(r.refresh(0, tokens.RefreshToken)))
+				wantEqual(t, "records", len(r.recordPaths()), 0)
 			})
 		})
 	}
 }
 
-func TestAnAccessTokenOutlastsNeitherItsLoginNorItsWord(t *testing.T) {
+func TestAnAccessTokenExpiresWithItsLoginAndNoEarlierThanExpiresIn(t *testing.T) {
 	withRig(t, func(r *rig) {
 		r.config.MaxAge = 90 * time.Minute
 		r.reload()
 		tokens := r.login("ada")
 		time.Sleep(time.Hour)
-		tokens = r.granted(r.refresh(0, tokens.RefreshToken))
+		tokens = r.mustGrant(r.refresh(0, tokens.RefreshToken))
 		parsed, _ := token.Parse(tokens.AccessToken)
 		expiry, _ := parsed.Claims.Time("exp")
 		if promised := time.Duration(tokens.ExpiresIn) * time.Second; promised > time.Until(expiry) || time.Until(expiry) > 30*time.Minute+time.Second || promised < 29*time.Minute {
@@ -67,67 +67,67 @@ func TestAnAccessTokenOutlastsNeitherItsLoginNorItsWord(t *testing.T) {
 	})
 }
 
-func TestAUsersLoginsAreBoundedAndTheLeastUsedGoesFirst(t *testing.T) {
+func TestAUsersLoginsAreLimitedAndTheLeastRecentlyUsedIsEvicted(t *testing.T) {
 	withRig(t, func(r *rig) {
 		first, second := r.login("ada"), r.login("ada")
 		for range maxLogins - 2 {
 			r.login("ada")
 		}
-		first = r.granted(r.refresh(0, first.RefreshToken))
+		first = r.mustGrant(r.refresh(0, first.RefreshToken))
 		var codes []string
-		for range maxPending + 1 {
+		for range maxPendingLogins + 1 {
 			code, _ := r.signIn(0, "ada")
 			codes = append(codes, code)
 		}
-		r.want("login_over", refusalOf(r.redeem(0, codes[0], rigVerifier)))
-		r.want("", refusalOf(r.call(0, second.AccessToken))) // a code that nobody redeems ends no login
-		r.want("", refusalOf(r.redeem(0, codes[1], rigVerifier)))
-		r.want("login_over", refusalOf(r.refresh(0, second.RefreshToken)))
-		r.want("", refusalOf(r.refresh(0, first.RefreshToken)))
+		r.wantReason("login_over", refusalOf(r.redeem(0, codes[0], rigVerifier)))
+		r.wantReason("", refusalOf(r.call(0, second.AccessToken))) // a code that nobody redeems ends no login
+		r.wantReason("", refusalOf(r.redeem(0, codes[1], rigVerifier)))
+		r.wantReason("login_over", refusalOf(r.refresh(0, second.RefreshToken)))
+		r.wantReason("", refusalOf(r.refresh(0, first.RefreshToken)))
 	})
 }
 
-func TestAClientThatRefreshesWithoutEndGrowsNothingAndKeepsItsGrace(t *testing.T) {
+func TestRotationsAreLimitedWithinTheGracePeriodAndReplacedTokensStillWork(t *testing.T) {
 	withRig(t, func(r *rig) {
 		first := r.login("ada")
 		tokens, distinct := first, map[string]bool{}
 		for range 3 * maxRotations {
-			tokens = r.granted(r.refresh(0, tokens.RefreshToken))
+			tokens = r.mustGrant(r.refresh(0, tokens.RefreshToken))
 			distinct[tokens.RefreshToken] = true
 		}
-		equal(t, "rotations", len(distinct), maxRotations)
-		equal(t, "what the first token leads to", r.granted(r.refresh(1, first.RefreshToken)).RefreshToken, tokens.RefreshToken)
-		time.Sleep(r.config.grace)
-		equal(t, "it rotates again", r.granted(r.refresh(0, tokens.RefreshToken)).RefreshToken != tokens.RefreshToken, true)
-		r.want("refresh_token_reused", refusalOf(r.refresh(1, first.RefreshToken)))
+		wantEqual(t, "rotations", len(distinct), maxRotations)
+		wantEqual(t, "what the first token leads to", r.mustGrant(r.refresh(1, first.RefreshToken)).RefreshToken, tokens.RefreshToken)
+		time.Sleep(r.config.refreshGrace)
+		wantEqual(t, "it rotates again", r.mustGrant(r.refresh(0, tokens.RefreshToken)).RefreshToken != tokens.RefreshToken, true)
+		r.wantReason("refresh_token_reused", refusalOf(r.refresh(1, first.RefreshToken)))
 	})
 }
 
-func TestAClientThatLeavesKeepsItsTokenAndTheProvidersIsStored(t *testing.T) {
+func TestAClientThatDisconnectsKeepsItsRefreshTokenAndTheProvidersNewOneIsStored(t *testing.T) {
 	withRig(t, func(r *rig) {
 		tokens := r.login("ada")
 		time.Sleep(time.Hour)
 		ctx, leave := context.WithTimeout(r.t.Context(), providerLatency/2)
 		defer leave()
 		sealer, _ := r.instances[0].Sealer(ctx)
-		r.want("client_left", refusalOf(r.instances[0].Refresh(ctx, sealer, &TokenRequest{ClientID: rigClient, RefreshToken: tokens.RefreshToken}, new(event.Details))))
+		r.wantReason("client_left", refusalOf(r.instances[0].Refresh(ctx, sealer, &TokenRequest{ClientID: rigClient, RefreshToken: tokens.RefreshToken}, new(event.Details))))
 		time.Sleep(time.Hour)
-		r.want("", refusalOf(r.refresh(1, tokens.RefreshToken)))
-		equal(t, "rechecks", r.provider.rechecks, 2)
+		r.wantReason("", refusalOf(r.refresh(1, tokens.RefreshToken)))
+		wantEqual(t, "rechecks", r.provider.rechecks, 2)
 	})
 }
 
-func TestAProvidersTokenThatStorageDidNotTakeIsNotSpentTwice(t *testing.T) {
+func TestAProvidersRefreshTokenIsNotReusedWhileItsReplacementIsUnsaved(t *testing.T) {
 	withRig(t, func(r *rig) {
 		tokens := r.login("ada")
 		time.Sleep(time.Hour)
 		r.storage.FailAfter(1)
-		r.want("storage_failed", refusalOf(r.refresh(0, tokens.RefreshToken)))
+		r.wantReason("storage_failed", refusalOf(r.refresh(0, tokens.RefreshToken)))
 		time.Sleep(time.Hour)
 		r.storage.FailAfter(-1)
-		r.want("storage_failed", refusalOf(r.refresh(1, tokens.RefreshToken)))
+		r.wantReason("storage_failed", refusalOf(r.refresh(1, tokens.RefreshToken)))
 		r.instances[0].Store.FlushUnsaved(r.t.Context())
-		r.want("", refusalOf(r.refresh(1, tokens.RefreshToken)))
+		r.wantReason("", refusalOf(r.refresh(1, tokens.RefreshToken)))
 	})
 }
 
@@ -136,33 +136,33 @@ func TestOneWriteThatGetsThroughAFullDiskDoesNotEndTheWaitForAnotherInstance(t *
 		ada, bob := r.login("ada"), r.login("bob")
 		time.Sleep(time.Hour)
 		r.storage.FailAfter(1)
-		r.want("storage_failed", refusalOf(r.refresh(0, ada.RefreshToken)))
+		r.wantReason("storage_failed", refusalOf(r.refresh(0, ada.RefreshToken)))
 		r.storage.FailAfter(1)
-		r.want("storage_failed", refusalOf(r.refresh(1, ada.RefreshToken)))
+		r.wantReason("storage_failed", refusalOf(r.refresh(1, ada.RefreshToken)))
 		time.Sleep(peerRefreshTimeout)
-		r.want("storage_failed", refusalOf(r.refresh(1, bob.RefreshToken)))
+		r.wantReason("storage_failed", refusalOf(r.refresh(1, bob.RefreshToken)))
 		r.reload()
 
 		r.storage.FailAfter(-1)
-		r.want("storage_failed", refusalOf(r.refresh(1, ada.RefreshToken)))
+		r.wantReason("storage_failed", refusalOf(r.refresh(1, ada.RefreshToken)))
 		r.instances[0].Store.FlushUnsaved(r.t.Context())
-		ada = r.granted(r.refresh(1, ada.RefreshToken))
+		ada = r.mustGrant(r.refresh(1, ada.RefreshToken))
 		time.Sleep(time.Hour)
-		r.want("", refusalOf(r.refresh(1, ada.RefreshToken)))
+		r.wantReason("", refusalOf(r.refresh(1, ada.RefreshToken)))
 	})
 }
 
-func TestAnInstanceThatDiedWhileAskingHoldsNobodyUpForLong(t *testing.T) {
+func TestAnInstanceThatCrashedDuringARecheckBlocksItsUserOnlyBriefly(t *testing.T) {
 	withRig(t, func(r *rig) {
 		tokens := r.login("ada")
 		time.Sleep(time.Hour)
 		r.provider.down = true
 		r.storage.FailAfter(1)
-		r.want("storage_failed", refusalOf(r.refresh(0, tokens.RefreshToken)))
+		r.wantReason("storage_failed", refusalOf(r.refresh(0, tokens.RefreshToken)))
 		r.provider.down = false
 		r.storage.FailAfter(-1)
-		lock := strings.ReplaceAll(r.records()[0], "/", "_")
-		equal(t, "the lock's error", r.storage.Lock(r.t.Context(), lock), nil)
+		lock := strings.ReplaceAll(r.recordPaths()[0], "/", "_")
+		wantEqual(t, "the lock's error", r.storage.Lock(r.t.Context(), lock), nil)
 
 		began := time.Now()
 		for refusalOf(r.refresh(1, tokens.RefreshToken)) != nil {
@@ -170,7 +170,7 @@ func TestAnInstanceThatDiedWhileAskingHoldsNobodyUpForLong(t *testing.T) {
 				t.Fatal("the user is still held up")
 			}
 		}
-		equal(t, "it waited longer than any holder may work", time.Since(began) > time.Minute, true)
+		wantEqual(t, "it waited longer than any holder may work", time.Since(began) > time.Minute, true)
 	})
 }
 
@@ -178,11 +178,11 @@ func TestAMissingVolumeEndsNoLogin(t *testing.T) {
 	withRig(t, func(r *rig) {
 		tokens, files := r.login("ada"), r.storage.Files()
 		r.storage.Replace(nil)
-		r.want("storage_failed", refusalOf(r.refresh(0, tokens.RefreshToken)))
-		r.want("login_unchecked", refusalOf(r.call(1, tokens.AccessToken)))
-		equal(t, "files that were made meanwhile", len(r.storage.Files()), 0)
+		r.wantReason("storage_failed", refusalOf(r.refresh(0, tokens.RefreshToken)))
+		r.wantReason("login_unchecked", refusalOf(r.call(1, tokens.AccessToken)))
+		wantEqual(t, "files that were made meanwhile", len(r.storage.Files()), 0)
 		r.storage.Replace(files)
-		r.want("", refusalOf(r.refresh(0, tokens.RefreshToken)))
+		r.wantReason("", refusalOf(r.refresh(0, tokens.RefreshToken)))
 	})
 }
 
@@ -190,10 +190,10 @@ func TestARestoredBackupEndsNoLoginThatItHas(t *testing.T) {
 	withRig(t, func(r *rig) {
 		tokens, backup := r.login("ada"), r.storage.Files()
 		for range 3 {
-			tokens = r.granted(r.refresh(0, tokens.RefreshToken))
+			tokens = r.mustGrant(r.refresh(0, tokens.RefreshToken))
 		}
 		r.storage.Replace(backup)
-		r.want("", refusalOf(r.refresh(0, r.granted(r.refresh(0, tokens.RefreshToken)).RefreshToken)))
+		r.wantReason("", refusalOf(r.refresh(0, r.mustGrant(r.refresh(0, tokens.RefreshToken)).RefreshToken)))
 	})
 }
 
@@ -202,69 +202,69 @@ func TestAWrongSecretLosesNothing(t *testing.T) {
 		tokens := r.login("ada")
 		r.config.secret = "a secret by mistake"
 		r.reload()
-		r.want("bad_refresh_token", refusalOf(r.refresh(0, tokens.RefreshToken)))
+		r.wantReason("bad_refresh_token", refusalOf(r.refresh(0, tokens.RefreshToken)))
 		r.login("ada")
 		deleted, err := r.instances[0].Store.Sweep(r.t.Context())
-		equal(t, "the sweep", fmt.Sprint(deleted, err), "0 <nil>")
+		wantEqual(t, "the sweep", fmt.Sprint(deleted, err), "0 <nil>")
 		r.config.secret = ""
 		r.reload()
-		r.want("", refusalOf(r.refresh(0, tokens.RefreshToken)))
+		r.wantReason("", refusalOf(r.refresh(0, tokens.RefreshToken)))
 
 		time.Sleep(31 * day)
 		deleted, err = r.instances[0].Store.Sweep(r.t.Context())
-		equal(t, "the sweep of both, a month later", fmt.Sprint(deleted, err), "2 <nil>")
+		wantEqual(t, "the sweep of both, a month later", fmt.Sprint(deleted, err), "2 <nil>")
 	})
 }
 
 func TestARecordInAnotherUsersPlaceOrDamagedGivesNoToken(t *testing.T) {
 	withRig(t, func(r *rig) {
 		ada := r.login("ada")
-		own := r.records()[0]
+		own := r.recordPaths()[0]
 		r.login("bob")
 		files := r.storage.Files()
-		for _, other := range r.records() {
+		for _, other := range r.recordPaths() {
 			if other != own {
 				for _, content := range []string{files[other], "", files[own][:80]} {
 					changed := r.storage.Files()
 					changed[own] = content
 					r.storage.Replace(changed)
-					r.want("storage_failed", refusalOf(r.refresh(0, ada.RefreshToken)))
+					r.wantReason("storage_failed", refusalOf(r.refresh(0, ada.RefreshToken)))
 				}
 			}
 		}
 		// The operator can clear it away.
-		equal(t, "ending it", r.instances[0].RevokeBySubject(r.t.Context(), "ada", new(logins.RevokeResult)), nil)
+		wantEqual(t, "ending it", r.instances[0].RevokeBySubject(r.t.Context(), "ada", new(logins.RevokeResult)), nil)
 		r.login("ada")
 	})
 }
 
 func TestTheSweepRemovesOnlyUsersWhoseLoginsHaveEnded(t *testing.T) {
 	withRig(t, func(r *rig) {
-		r.upkeep, r.config.MaxIdle = true, 2*time.Hour
+		r.runsMaintenance, r.config.MaxIdle = true, 2*time.Hour
 		r.reload()
 		active := r.login("ada")
 		r.login("bob")
 		_, refused := r.signIn(0, "cy")
-		r.want("", refused)
+		r.wantReason("", refused)
 		for range 5 {
 			time.Sleep(time.Hour)
-			active = r.granted(r.refresh(0, active.RefreshToken))
+			active = r.mustGrant(r.refresh(0, active.RefreshToken))
 		}
-		equal(t, "records", len(r.records()), 1)
+		wantEqual(t, "records", len(r.recordPaths()), 1)
 	})
 }
 
 func TestKeysRotateWithNoTokenRefusedAndEachIsPublishedAhead(t *testing.T) {
 	withRig(t, func(r *rig) {
-		r.upkeep, r.config.lifetime = true, time.Minute
+		r.runsMaintenance, r.config.tokenLifetime = true, time.Minute
 		r.storage.Replace(nil)
 		r.processes = [2]*store.Process{{}, {}}
 		r.reload()
 		tokens, published, signed := r.login("ada"), map[string]time.Time{}, map[string]bool{}
 		for n := range 200 {
 			time.Sleep(59 * time.Second)
-			r.want("", refusalOf(r.call(n%2, tokens.AccessToken)))
-			tokens = r.granted(r.refresh(n%2, tokens.RefreshToken))
+			r.wantReason("", refusalOf(r.call(n%2, tokens.AccessToken)))
+			tokens = r.mustGrant(r.refresh(n%2, tokens.RefreshToken))
 			keys := r.instances[1-n%2].Keys()
 			for _, id := range keys.IDs {
 				if published[id].IsZero() {
@@ -276,98 +276,98 @@ func TestKeysRotateWithNoTokenRefusedAndEachIsPublishedAhead(t *testing.T) {
 				t.Fatalf("%s signs, and was published at %s, among %v", parsed.KeyID, published[parsed.KeyID], keys.IDs)
 			}
 		}
-		equal(t, "keys that signed", len(signed), 9)
+		wantEqual(t, "keys that signed", len(signed), 9)
 	})
 }
 
-func TestEndingAllLoginsAlsoReplacesTheKeys(t *testing.T) {
+func TestRevokingAllLoginsAlsoReplacesTheKeys(t *testing.T) {
 	withRig(t, func(r *rig) {
 		old := r.login("ada")
-		equal(t, "the error", r.instances[0].RevokeAll(r.t.Context()), nil)
-		r.want("unverified", refusalOf(r.call(0, old.AccessToken)))
-		r.want("login_ended", refusalOf(r.call(1, old.AccessToken)))
-		r.want("login_over", refusalOf(r.refresh(1, old.RefreshToken)))
-		r.want("", refusalOf(r.call(0, r.login("ada").AccessToken)))
+		wantEqual(t, "the error", r.instances[0].RevokeAll(r.t.Context()), nil)
+		r.wantReason("unverified", refusalOf(r.call(0, old.AccessToken)))
+		r.wantReason("login_ended", refusalOf(r.call(1, old.AccessToken)))
+		r.wantReason("login_over", refusalOf(r.refresh(1, old.RefreshToken)))
+		r.wantReason("", refusalOf(r.call(0, r.login("ada").AccessToken)))
 	})
 }
 
-func TestABlocksVerdictHoldsForLessThanHalfAMinute(t *testing.T) {
+func TestABlockCachesALoginCheckForLessThanHalfAMinute(t *testing.T) {
 	withRig(t, func(r *rig) {
 		tokens := r.login("ada")
 		here, _ := r.call(0, tokens.AccessToken)
 		there, _ := r.call(1, tokens.AccessToken)
-		equal(t, "before", here.IsValidAt(time.Now()) && there.IsValidAt(time.Now()), true)
-		equal(t, "the error", r.instances[0].RevokeByEmail(r.t.Context(), "ADA@example.com", new(logins.RevokeResult)), nil)
-		equal(t, "on this instance, at once", here.IsValidAt(time.Now()), false)
-		equal(t, "on the other, after 25 s", there.IsValidAt(time.Now().Add(25*time.Second)), false)
+		wantEqual(t, "before", here.IsValidAt(time.Now()) && there.IsValidAt(time.Now()), true)
+		wantEqual(t, "the error", r.instances[0].RevokeByEmail(r.t.Context(), "ADA@example.com", new(logins.RevokeResult)), nil)
+		wantEqual(t, "on this instance, at once", here.IsValidAt(time.Now()), false)
+		wantEqual(t, "on the other, after 25 s", there.IsValidAt(time.Now().Add(25*time.Second)), false)
 	})
 }
 
 func TestTheUsersTokenAtTheProviderIsRenewedOnceForAllInstances(t *testing.T) {
 	withRig(t, func(r *rig) {
-		r.config.acts, r.config.lifetime = true, day
+		r.config.forwardsProviderToken, r.config.tokenLifetime = true, day
 		r.reload()
 		tokens := r.login("ada")
 		time.Sleep(55*time.Minute - 5*time.Second)
 		before, _ := r.call(0, tokens.AccessToken)
 		time.Sleep(5 * time.Second)
-		equal(t, "a block still has the old one", before.IsValidAt(time.Now()), false)
+		wantEqual(t, "a block still has the old one", before.IsValidAt(time.Now()), false)
 		var all sync.WaitGroup
 		for n := range 200 {
 			all.Go(func() {
 				if caller, refused := r.call(n%2, tokens.AccessToken); refused != nil || caller.ProviderToken == before.ProviderToken {
-					t.Errorf("got the old token, or %q", codeOf(refused))
+					t.Errorf("got the old token, or %q", reasonCode(refused))
 				}
 			})
 		}
 		all.Wait()
-		equal(t, "rechecks", r.provider.rechecks, 1)
+		wantEqual(t, "rechecks", r.provider.rechecks, 1)
 
 		r.provider.down = true
 		time.Sleep(57 * time.Minute)
-		r.want("", refusalOf(r.call(0, tokens.AccessToken))) // it is due, but still good
+		r.wantReason("", refusalOf(r.call(0, tokens.AccessToken))) // it is due, but still good
 		time.Sleep(5 * time.Minute)
-		r.want("provider_token_unavailable", refusalOf(r.call(0, tokens.AccessToken)))
+		r.wantReason("provider_token_unavailable", refusalOf(r.call(0, tokens.AccessToken)))
 		r.provider.down, r.provider.current = false, map[string]string{}
 		time.Sleep(time.Minute)
-		r.want("provider_token_withdrawn", refusalOf(r.call(0, tokens.AccessToken)))
-		r.want("login_over", refusalOf(r.refresh(1, tokens.RefreshToken)))
+		r.wantReason("provider_token_withdrawn", refusalOf(r.call(0, tokens.AccessToken)))
+		r.wantReason("login_over", refusalOf(r.refresh(1, tokens.RefreshToken)))
 	})
 }
 
-func TestAServerActsOnlyForAUserWhoAllowedThat(t *testing.T) {
+func TestTheProvidersTokenIsForwardedOnlyWithTheUsersConsent(t *testing.T) {
 	withRig(t, func(r *rig) {
 		tokens := r.login("ada")
-		r.config.acts = true
+		r.config.forwardsProviderToken = true
 		r.reload()
-		r.want("provider_token_withdrawn", refusalOf(r.call(0, tokens.AccessToken)))
-		r.want("login_over", refusalOf(r.refresh(0, tokens.RefreshToken)))
+		r.wantReason("provider_token_withdrawn", refusalOf(r.call(0, tokens.AccessToken)))
+		r.wantReason("login_over", refusalOf(r.refresh(0, tokens.RefreshToken)))
 
 		tokens = r.login("ada")
-		r.want("", refusalOf(r.call(0, tokens.AccessToken)))
-		r.config.terms = "repo"
+		r.wantReason("", refusalOf(r.call(0, tokens.AccessToken)))
+		r.config.forwardingConsent = "repo"
 		r.reload()
-		r.want("provider_token_withdrawn", refusalOf(r.call(0, tokens.AccessToken)))
+		r.wantReason("provider_token_withdrawn", refusalOf(r.call(0, tokens.AccessToken)))
 	})
 }
 
-func TestADeadTokenTakesNoLock(t *testing.T) {
+func TestARevokedTokenTakesNoLock(t *testing.T) {
 	withRig(t, func(r *rig) {
 		dead := r.login("ada")
 		r.login("ada")
 		sealer, _ := r.instances[0].Sealer(r.t.Context())
-		r.want("", r.instances[0].Revoke(r.t.Context(), sealer, rigClient, dead.AccessToken, new(event.Details)))
-		equal(t, "the lock's error", r.storage.Lock(r.t.Context(), strings.ReplaceAll(r.records()[0], "/", "_")), nil)
-		r.want("login_over", refusalOf(r.refresh(0, dead.RefreshToken)))
-		r.want("", r.instances[0].Revoke(r.t.Context(), sealer, rigClient, dead.RefreshToken, new(event.Details)))
+		r.wantReason("", r.instances[0].Revoke(r.t.Context(), sealer, rigClient, dead.AccessToken, new(event.Details)))
+		wantEqual(t, "the lock's error", r.storage.Lock(r.t.Context(), strings.ReplaceAll(r.recordPaths()[0], "/", "_")), nil)
+		r.wantReason("login_over", refusalOf(r.refresh(0, dead.RefreshToken)))
+		r.wantReason("", r.instances[0].Revoke(r.t.Context(), sealer, rigClient, dead.RefreshToken, new(event.Details)))
 	})
 }
 
-func TestALockThatStorageDidNotTakeBackAtOnceHoldsNobodyUp(t *testing.T) {
+func TestAFailedUnlockIsRetriedAndBlocksNobody(t *testing.T) {
 	withRig(t, func(r *rig) {
 		tokens := r.login("ada")
 		r.storage.FailUnlocks(3 * time.Second)
-		r.want("", refusalOf(r.refresh(1, r.granted(r.refresh(0, tokens.RefreshToken)).RefreshToken)))
+		r.wantReason("", refusalOf(r.refresh(1, r.mustGrant(r.refresh(0, tokens.RefreshToken)).RefreshToken)))
 	})
 }
 
@@ -377,9 +377,9 @@ func TestOneStuckLockDoesNotEndASweep(t *testing.T) {
 			r.login(fmt.Sprint(n))
 		}
 		time.Sleep(15 * day)
-		equal(t, "the lock's error", r.storage.Lock(r.t.Context(), strings.ReplaceAll(slices.Min(r.records()), "/", "_")), nil)
+		wantEqual(t, "the lock's error", r.storage.Lock(r.t.Context(), strings.ReplaceAll(slices.Min(r.recordPaths()), "/", "_")), nil)
 		deleted, err := r.instances[0].Store.Sweep(r.t.Context())
-		equal(t, "deleted, and failed", fmt.Sprint(deleted, err != nil), "4 true")
+		wantEqual(t, "deleted, and failed", fmt.Sprint(deleted, err != nil), "4 true")
 	})
 }
 
@@ -387,13 +387,13 @@ func TestNoRequestOfAClientListsStorage(t *testing.T) {
 	withRig(t, func(r *rig) {
 		tokens := r.login("ada")
 		time.Sleep(time.Hour)
-		tokens = r.granted(r.refresh(0, tokens.RefreshToken))
-		r.want("", refusalOf(r.call(1, tokens.AccessToken)))
+		tokens = r.mustGrant(r.refresh(0, tokens.RefreshToken))
+		r.wantReason("", refusalOf(r.call(1, tokens.AccessToken)))
 		sealer, _ := r.instances[0].Sealer(r.t.Context())
-		r.want("", r.instances[0].Revoke(r.t.Context(), sealer, rigClient, tokens.RefreshToken, new(event.Details)))
-		equal(t, "lists", r.storage.Lists.Load(), 0)
+		r.wantReason("", r.instances[0].Revoke(r.t.Context(), sealer, rigClient, tokens.RefreshToken, new(event.Details)))
+		wantEqual(t, "lists", r.storage.Lists.Load(), 0)
 		_, _, err := r.instances[0].List(r.t.Context(), "", 1)
-		equal(t, "the operator's list is counted", err == nil && r.storage.Lists.Load() > 0, true)
+		wantEqual(t, "the operator's list is counted", err == nil && r.storage.Lists.Load() > 0, true)
 	})
 }
 
@@ -406,14 +406,14 @@ func TestThePagesOfTheListHaveEachUserOnceAndListFewFolders(t *testing.T) {
 			seen, listed := map[string]bool{}, 0
 			for after, more := store.Key(""), true; more; more = after != "" {
 				page, next, err := r.instances[0].List(r.t.Context(), after, 250)
-				equal(t, "the error", err, nil)
+				wantEqual(t, "the error", err, nil)
 				for _, user := range page {
 					seen[user.Subject] = true
 				}
 				after, listed = next, listed+len(page)
 			}
-			equal(t, "users, and distinct ones", [2]int{listed, len(seen)}, [2]int{users, users})
-			equal(t, "a few users take few lists", users > 3 || r.storage.Lists.Load() < 200, true)
+			wantEqual(t, "users, and distinct ones", [2]int{listed, len(seen)}, [2]int{users, users})
+			wantEqual(t, "a few users take few lists", users > 3 || r.storage.Lists.Load() < 200, true)
 		})
 	}
 }

@@ -13,41 +13,41 @@ import (
 )
 
 const (
-	// retryAfter is the least time between checks of one user while they fail.
-	retryAfter = 2 * time.Second
+	// recheckRetryInterval is the least time between checks of one user while they fail.
+	recheckRetryInterval = 2 * time.Second
 
 	// peerRefreshTimeout is how long another instance gets to store a credential, counted from when storage is seen to work.
 	peerRefreshTimeout = 10 * time.Second
 
 	// Unclear answers about a user count as a dead grant after the first of these
 	// times if the provider is serving other users, and after the second in any case.
-	maxUnclearAlone = time.Hour
-	maxUnclear      = 24 * time.Hour
+	maxUnclearForOneUser = time.Hour
+	maxUnclear           = 24 * time.Hour
 )
 
-// checkResult is what one question to the provider found.
-type checkResult struct {
+// recheckResult is what one question to the provider found.
+type recheckResult struct {
 	user store.User // as the record should have it
 	err  error      // from the provider
 }
 
-// checkUser asks the provider about the user of a locked record, and stores the outcome. The
+// recheckUser asks the provider about the user of a locked record, and stores the outcome. The
 // package comment has the rules. It reads the record again, so the caller must look up its login again.
-func (a *Authority) checkUser(ctx context.Context, h *store.LockedRecord) *refusal.Refusal {
-	before := h.User
+func (a *Authority) recheckUser(ctx context.Context, locked *store.LockedRecord) *refusal.Refusal {
+	before := locked.User
 	if !before.Account.Credential.CanRecheck() {
 		return nil
 	}
-	if checksAreFailing(&before) && time.Since(before.TriedAt) < retryAfter {
+	if rechecksAreFailing(&before) && time.Since(before.TriedAt) < recheckRetryInterval {
 		return event.ProviderUnavailable.With("", "not retried yet; the last check of this user failed a moment ago").
-			WithRemedy("see the entry before this one for the cause; the provider is asked again after " + retryAfter.String())
+			WithRemedy("see the entry before this one for the cause; the provider is asked again after " + recheckRetryInterval.String())
 	}
-	first, refused := a.askProvider(h)
+	first, refused := a.recheckOnce(locked)
 	if refused != nil {
 		return refused
 	}
-	if !a.wouldEndLogin(h.Record, first) {
-		return a.saveCheck(h, first)
+	if !a.wouldEndLogin(locked.Record, first) {
+		return a.saveRecheck(locked, first)
 	}
 
 	// Until the answer is confirmed, only the credential is stored. The provider may have replaced it.
@@ -56,64 +56,64 @@ func (a *Authority) checkUser(ctx context.Context, h *store.LockedRecord) *refus
 	if unconfirmed.State != store.Unclear {
 		unconfirmed.State, unconfirmed.StateSince = store.Ready, time.Time{}
 	}
-	if refused := a.saveCheck(h, checkResult{user: unconfirmed}); refused != nil {
+	if refused := a.saveRecheck(locked, recheckResult{user: unconfirmed}); refused != nil {
 		return refused
 	}
-	if refused := a.yieldToSignIns(ctx, h); refused != nil {
+	if refused := a.yieldToSignIns(ctx, locked); refused != nil {
 		return refused
 	}
 	switch {
-	case len(h.Logins) == 0, h.User.State == store.Refused:
+	case len(locked.Logins) == 0, locked.User.State == store.Refused:
 		return event.LoginOver.With("", "")
-	case !h.User.CheckedAt.Equal(before.CheckedAt), !h.User.Account.Credential.CanRecheck():
+	case !locked.User.CheckedAt.Equal(before.CheckedAt), !locked.User.Account.Credential.CanRecheck():
 		return nil // A sign-in or another request has confirmed the user meanwhile.
 	}
 	if errors.Is(first.err, provider.ErrInvalidGrant) && a.Store.FailedWithin(peerRefreshTimeout) {
 		return event.StorageFailed.With("", "the provider refused the user just after storage failed, so another instance may yet store the user's new sign-in")
 	}
-	second, refused := a.askProvider(h)
+	second, refused := a.recheckOnce(locked)
 	if refused != nil {
 		return refused
 	}
-	return a.saveCheck(h, second)
+	return a.saveRecheck(locked, second)
 }
 
-func checksAreFailing(u *store.User) bool {
+func rechecksAreFailing(u *store.User) bool {
 	return u.State == store.Failing || u.State == store.Unclear
 }
 
 // yieldToSignIns gives up the record's lock until the sign-ins that are under way have stored their credentials.
-func (a *Authority) yieldToSignIns(ctx context.Context, h *store.LockedRecord) *refusal.Refusal {
-	h.Unlock()
-	if err := a.signIns.wait(ctx); err != nil {
+func (a *Authority) yieldToSignIns(ctx context.Context, locked *store.LockedRecord) *refusal.Refusal {
+	locked.Unlock()
+	if err := a.activeSignIns.wait(ctx); err != nil {
 		return event.ProviderUnavailable.WithError(err)
 	}
-	return storageFailure(h.Relock(ctx))
+	return storageFailure(locked.Relock(ctx))
 }
 
-// askProvider asks once. It returns a refusal only if the question could not be sent.
-func (a *Authority) askProvider(h *store.LockedRecord) (checkResult, *refusal.Refusal) {
-	before := h.User
+// recheckOnce asks once. It returns a refusal only if the question could not be sent.
+func (a *Authority) recheckOnce(locked *store.LockedRecord) (recheckResult, *refusal.Refusal) {
+	before := locked.User
 	user := before
-	if refused := a.markRefreshing(h); refused != nil {
-		return checkResult{}, refused
+	if refused := a.markRefreshing(locked); refused != nil {
+		return recheckResult{}, refused
 	}
-	ctx, cancel := context.WithTimeout(h.Context(), providerTime)
+	ctx, cancel := context.WithTimeout(locked.Context(), providerTimeout)
 	defer cancel()
-	keepAccessToken := a.shouldKeepAccessToken(h.Record)
-	err := takeTurn(ctx, a.rechecks)
+	keepAccessToken := a.shouldKeepAccessToken(locked.Record)
+	err := acquireSlot(ctx, a.recheckSlots)
 	if err == nil {
 		err = a.Provider.Recheck(ctx, &user.Account, keepAccessToken)
-		a.rechecks.Release(1)
+		a.recheckSlots.Release(1)
 	}
 	if err == nil {
-		err = a.missingAnswer(h.Record, &user.Account)
+		err = a.checkDeniedQueries(locked.Record, &user.Account)
 	}
 	if err != nil {
 		// A check that failed leaves the claims as they were, but it may have replaced the credential.
 		user = before.WithCredential(user.Account.Credential)
 	}
-	a.warnOfWiderScopes(h.Logins, &user.Account.Credential)
+	a.warnOfExtraScopes(locked.Logins, &user.Account.Credential)
 
 	now := time.Now()
 	state := a.stateAfter(&user, err)
@@ -132,14 +132,14 @@ func (a *Authority) askProvider(h *store.LockedRecord) (checkResult, *refusal.Re
 	if now.After(user.TriedAt) {
 		user.TriedAt = now
 	}
-	return checkResult{user, err}, nil
+	return recheckResult{user, err}, nil
 }
 
 // markRefreshing notes in storage that the refresh token is about to be spent, which can't be undone. That also
 // keeps it from being spent while storage can be read but not written. If an earlier mark is still there, the
 // stored token may be spent, and some providers answer its reuse by revoking the new one too. So it then waits.
-func (a *Authority) markRefreshing(h *store.LockedRecord) *refusal.Refusal {
-	user := &h.User
+func (a *Authority) markRefreshing(locked *store.LockedRecord) *refusal.Refusal {
+	user := &locked.User
 	if user.Account.Credential.RefreshToken == "" {
 		return nil
 	}
@@ -149,10 +149,10 @@ func (a *Authority) markRefreshing(h *store.LockedRecord) *refusal.Refusal {
 	// A full disk lets a write through now and then, so the time of the mark does not show that the other instance could write.
 	peerMayStillWrite := time.Since(user.StateSince) < peerRefreshTimeout || a.Store.FailedWithin(peerRefreshTimeout)
 	if user.State == store.Refreshing && peerMayStillWrite {
-		return conclude(h, event.StorageFailed.With("", "an instance began to renew the user's token at the provider, and has not stored the outcome"))
+		return saveAndReturn(locked, event.StorageFailed.With("", "an instance began to renew the user's token at the provider, and has not stored the outcome"))
 	}
 	user.State, user.StateSince = store.Refreshing, time.Time{}
-	return storageFailure(h.Save())
+	return storageFailure(locked.Save())
 }
 
 // stateAfter returns a user's state after a check that ended in err.
@@ -178,18 +178,18 @@ func (a *Authority) hasBeenUnclearTooLong(u *store.User, err error) bool {
 	}
 	unclearFor := u.TriedAt.Sub(u.StateSince)
 	if time.Unix(0, a.lastConfirmation.Load()).After(u.TriedAt) {
-		return unclearFor >= maxUnclearAlone
+		return unclearFor >= maxUnclearForOneUser
 	}
 	// A broken answer that all users get, such as an expired ID token, would stop a new login too.
 	return unclearFor >= maxUnclear && errors.Is(err, provider.ErrUnclearResponse)
 }
 
 // wouldEndLogin reports whether a check's result is a dead grant, or has claims with which a login can't go on.
-func (a *Authority) wouldEndLogin(r *store.Record, result checkResult) bool {
+func (a *Authority) wouldEndLogin(r *store.Record, result recheckResult) bool {
 	if result.err != nil {
 		return errors.Is(result.err, provider.ErrInvalidGrant)
 	}
-	oldClaims, newClaims := a.claimsOf(&r.User.Account), a.claimsOf(&result.user.Account)
+	oldClaims, newClaims := a.trustedClaims(&r.User.Account), a.trustedClaims(&result.user.Account)
 	return slices.ContainsFunc(r.Logins, func(l *store.Login) bool {
 		resource, unknown := a.Rules.FindResource(l.Resource)
 		return unknown == nil && a.Rules.Permits(resource, l.Scopes, oldClaims) && !a.Rules.Permits(resource, l.Scopes, newClaims)
@@ -199,19 +199,19 @@ func (a *Authority) wouldEndLogin(r *store.Record, result checkResult) bool {
 // shouldKeepAccessToken reports whether an upstream may be using the user's access
 // token, while userinfo can confirm all that the logins depend on without a refresh.
 func (a *Authority) shouldKeepAccessToken(r *store.Record) bool {
-	return anyActs(r.Logins) && !slices.ContainsFunc(r.Logins, func(l *store.Login) bool { return a.dependsOnIDToken(l, &r.User.Account) })
+	return anyHasForwardingConsent(r.Logins) && !slices.ContainsFunc(r.Logins, func(l *store.Login) bool { return a.dependsOnIDToken(l, &r.User.Account) })
 }
 
-// saveCheck stores a check's result, and returns the refusal that follows from it, if any.
-func (a *Authority) saveCheck(h *store.LockedRecord, result checkResult) *refusal.Refusal {
-	defer h.NotifyChange()
-	if err := h.SaveCheck(result.user); err != nil {
+// saveRecheck stores a check's result, and returns the refusal that follows from it, if any.
+func (a *Authority) saveRecheck(locked *store.LockedRecord, result recheckResult) *refusal.Refusal {
+	defer locked.NotifyChange()
+	if err := locked.SaveRecheck(result.user); err != nil {
 		return storageFailure(err)
 	}
 	switch {
-	case result.err == nil, h.User.State == store.Ready: // A later sign-in makes the result moot.
+	case result.err == nil, locked.User.State == store.Ready: // A later sign-in makes the result moot.
 		return nil
-	case h.User.State == store.Refused:
+	case locked.User.State == store.Refused:
 		return event.ProviderRefused.WithError(result.err)
 	}
 	return providerUnavailable(result.err)

@@ -29,13 +29,13 @@ func TestOnlyTwoRefusalsInARowEndLogins(t *testing.T) {
 			withRig(t, func(r *rig) {
 				first, second := r.login("ada"), r.login("ada")
 				time.Sleep(time.Hour)
-				r.provider.strays = c.answers
+				r.provider.nextErrors = c.answers
 				began := time.Now()
-				r.want(c.want, refusalOf(r.refresh(0, first.RefreshToken)))
-				equal(t, "it waited only for the provider", time.Since(began) < 3*providerLatency, true)
-				time.Sleep(retryAfter)
-				r.want(c.later, refusalOf(r.refresh(1, second.RefreshToken)))
-				r.want(c.later, refusalOf(r.refresh(1, first.RefreshToken)))
+				r.wantReason(c.want, refusalOf(r.refresh(0, first.RefreshToken)))
+				wantEqual(t, "it waited only for the provider", time.Since(began) < 3*providerLatency, true)
+				time.Sleep(recheckRetryInterval)
+				r.wantReason(c.later, refusalOf(r.refresh(1, second.RefreshToken)))
+				r.wantReason(c.later, refusalOf(r.refresh(1, first.RefreshToken)))
 			})
 		})
 	}
@@ -46,17 +46,17 @@ func TestARefusedUserIsNotListedAndIsSweptAway(t *testing.T) {
 		first, second := r.login("ada"), r.login("ada")
 		time.Sleep(10 * time.Minute)
 		delete(r.provider.current, "ada")
-		r.want("provider_refused", refusalOf(r.refresh(0, first.RefreshToken)))
-		r.want("login_ended", refusalOf(r.call(1, second.AccessToken)))
+		r.wantReason("provider_refused", refusalOf(r.refresh(0, first.RefreshToken)))
+		r.wantReason("login_ended", refusalOf(r.call(1, second.AccessToken)))
 		users, _, _ := r.instances[0].List(r.t.Context(), "", 10)
-		equal(t, "listed users", len(users), 0)
+		wantEqual(t, "listed users", len(users), 0)
 		time.Sleep(time.Minute)
 		deleted, _ := r.instances[0].Store.Sweep(r.t.Context())
-		equal(t, "swept users", deleted, 1)
+		wantEqual(t, "swept users", deleted, 1)
 	})
 }
 
-func TestASignInThatKillsTheRefreshTokenDuringACheck(t *testing.T) {
+func TestASignInDuringARecheckEndsAtMostTheLoginBeingRefreshed(t *testing.T) {
 	for _, c := range []struct {
 		name     string
 		signInOn int
@@ -70,30 +70,30 @@ func TestASignInThatKillsTheRefreshTokenDuringACheck(t *testing.T) {
 				refreshing, idle := r.login("ada"), r.login("ada")
 				time.Sleep(time.Hour)
 				var signIn sync.WaitGroup
-				signIn.Go(func() { equal(t, "the sign-in", codeOf(refusalOf(r.signIn(c.signInOn, "ada"))), "") })
-				r.want(c.want, refusalOf(r.refresh(0, refreshing.RefreshToken)))
+				signIn.Go(func() { wantEqual(t, "the sign-in", reasonCode(refusalOf(r.signIn(c.signInOn, "ada"))), "") })
+				r.wantReason(c.want, refusalOf(r.refresh(0, refreshing.RefreshToken)))
 				signIn.Wait()
-				r.want("", refusalOf(r.refresh(0, idle.RefreshToken)))
+				r.wantReason("", refusalOf(r.refresh(0, idle.RefreshToken)))
 			})
 		})
 	}
 }
 
-func TestASignInThatStorageDidNotTakeCostsNoLoginOfAClientThatKeptTrying(t *testing.T) {
+func TestAnUnsavedSignInEndsNoLoginOfAClientThatKeepsRetrying(t *testing.T) {
 	withRig(t, func(r *rig) {
 		tokens := r.login("ada")
 		time.Sleep(time.Hour)
 		r.storage.FailAfter(0)
-		r.want("storage_failed", refusalOf(r.signIn(1, "ada")))
-		r.want("storage_failed", refusalOf(r.refresh(0, tokens.RefreshToken)))
+		r.wantReason("storage_failed", refusalOf(r.signIn(1, "ada")))
+		r.wantReason("storage_failed", refusalOf(r.refresh(0, tokens.RefreshToken)))
 		r.storage.FailAfter(-1)
-		r.want("storage_failed", refusalOf(r.refresh(0, tokens.RefreshToken)))
+		r.wantReason("storage_failed", refusalOf(r.refresh(0, tokens.RefreshToken)))
 		r.instances[1].Store.FlushUnsaved(r.t.Context())
-		r.want("", refusalOf(r.refresh(0, tokens.RefreshToken)))
+		r.wantReason("", refusalOf(r.refresh(0, tokens.RefreshToken)))
 	})
 }
 
-func TestAnswersThatStayUnclearEndInANewLogin(t *testing.T) {
+func TestResponsesThatStayUnclearEventuallyEndTheLogin(t *testing.T) {
 	for _, c := range []struct {
 		name       string
 		failure    error
@@ -115,69 +115,69 @@ func TestAnswersThatStayUnclearEndInANewLogin(t *testing.T) {
 				var endedAfter time.Duration
 				for began := time.Now(); endedAfter == 0 && time.Since(began) < 3*day; time.Sleep(30 * time.Minute) {
 					if c.othersWork {
-						bob = r.granted(r.refresh(0, bob.RefreshToken))
+						bob = r.mustGrant(r.refresh(0, bob.RefreshToken))
 					}
-					if refused := refusalOf(r.refresh(0, ada.RefreshToken)); codeOf(refused) != "provider_unavailable" {
-						r.want("provider_refused", refused)
+					if refused := refusalOf(r.refresh(0, ada.RefreshToken)); reasonCode(refused) != "provider_unavailable" {
+						r.wantReason("provider_refused", refused)
 						endedAfter = time.Since(began).Truncate(time.Minute)
 					}
 				}
-				equal(t, "the time until a new login", endedAfter, c.want)
+				wantEqual(t, "the time until a new login", endedAfter, c.want)
 			})
 		})
 	}
 }
 
-func TestAnOutageIsNotBlamedOnAUserWhoHadAnUnclearAnswerHoursAgo(t *testing.T) {
+func TestAnOutageIsNotBlamedOnAUserWhoHadAnUnclearResponseHoursAgo(t *testing.T) {
 	withRig(t, func(r *rig) {
 		tokens := r.login("ada")
 		time.Sleep(time.Hour)
 		r.provider.failures["ada"] = provider.ErrUnclearResponse
-		r.want("provider_unavailable", refusalOf(r.refresh(0, tokens.RefreshToken)))
+		r.wantReason("provider_unavailable", refusalOf(r.refresh(0, tokens.RefreshToken)))
 		time.Sleep(2 * time.Hour)
 		r.login("bob")
 		for range 5 {
-			r.want("provider_unavailable", refusalOf(r.refresh(0, tokens.RefreshToken)))
+			r.wantReason("provider_unavailable", refusalOf(r.refresh(0, tokens.RefreshToken)))
 			time.Sleep(time.Minute)
 		}
 		delete(r.provider.failures, "ada")
-		r.want("", refusalOf(r.refresh(0, tokens.RefreshToken)))
+		r.wantReason("", refusalOf(r.refresh(0, tokens.RefreshToken)))
 	})
 }
 
-func TestATimeoutDoesNotRestartTheTimeOfUnclearAnswers(t *testing.T) {
+func TestATimeoutDoesNotRestartTheClockOfUnclearResponses(t *testing.T) {
 	withRig(t, func(r *rig) {
 		tokens := r.login("ada")
 		for _, failure := range []error{provider.ErrUnclearResponse, errors.New("a timeout"), provider.ErrUnclearResponse} {
 			time.Sleep(13 * time.Hour)
 			r.provider.failures["ada"] = failure
-			r.want("provider_unavailable", refusalOf(r.refresh(0, tokens.RefreshToken)))
+			r.wantReason("provider_unavailable", refusalOf(r.refresh(0, tokens.RefreshToken)))
 		}
-		time.Sleep(retryAfter)
-		r.want("provider_refused", refusalOf(r.refresh(0, tokens.RefreshToken)))
+		time.Sleep(recheckRetryInterval)
+		r.wantReason("provider_refused", refusalOf(r.refresh(0, tokens.RefreshToken)))
 	})
 }
 
-func TestARefusedSignInCostsNoOtherLogin(t *testing.T) {
+func TestARefusedSignInEndsNoOtherLogin(t *testing.T) {
 	withRig(t, func(r *rig) {
-		r.config.allowed = []string{"nobody"}
+		r.config.allowedSubjects = []string{"nobody"}
 		r.reload()
 		r.provider.groups["ada"] = "staff"
 		tokens := r.login("ada")
 
 		r.provider.groups["ada"] = "a stray answer"
-		r.want("user_not_allowed", refusalOf(r.signIn(0, "ada")))
-		r.want("user_not_allowed", refusalOf(r.signIn(0, "a stranger")))
-		equal(t, "stored users", len(r.records()), 1)
+		r.wantReason("user_not_allowed", refusalOf(r.signIn(0, "ada")))
+		r.wantReason("user_not_allowed", refusalOf(r.signIn(0, "a stranger")))
+		wantEqual(t, "stored users", len(r.recordPaths()), 1)
 
 		r.provider.groups["ada"] = "staff"
-		r.want("", refusalOf(r.call(0, tokens.AccessToken)))
+		r.wantReason("", refusalOf(r.call(0, tokens.AccessToken)))
 		time.Sleep(time.Hour)
-		r.want("", refusalOf(r.refresh(0, tokens.RefreshToken)))
+		r.wantReason("", refusalOf(r.refresh(0, tokens.RefreshToken)))
 	})
 }
 
-func TestAWithheldAnswerStopsAUserOnlyIfALoginNeedsIt(t *testing.T) {
+func TestADeniedQueryStopsAUserOnlyIfALoginNeedsItsClaim(t *testing.T) {
 	staffOnly := []access.Scope{{Name: "write", Condition: access.Condition{Claim: "groups", Patterns: []string{"staff"}}}}
 	for _, c := range []struct {
 		name       string
@@ -194,13 +194,13 @@ func TestAWithheldAnswerStopsAUserOnlyIfALoginNeedsIt(t *testing.T) {
 				r.provider.groups["ada"] = "staff"
 				tokens := r.login("ada")
 
-				r.provider.withholdsGroups = true
+				r.provider.deniesGroups = true
 				time.Sleep(time.Hour)
-				r.want(c.want, refusalOf(r.refresh(0, tokens.RefreshToken)))
-				r.want(c.want, refusalOf(r.signIn(0, "ada")))
+				r.wantReason(c.want, refusalOf(r.refresh(0, tokens.RefreshToken)))
+				r.wantReason(c.want, refusalOf(r.signIn(0, "ada")))
 
-				r.provider.withholdsGroups = false
-				equal(t, "the scopes", r.granted(r.refresh(0, tokens.RefreshToken)).Scope, tokens.Scope)
+				r.provider.deniesGroups = false
+				wantEqual(t, "the scopes", r.mustGrant(r.refresh(0, tokens.RefreshToken)).Scope, tokens.Scope)
 			})
 		})
 	}
@@ -208,18 +208,18 @@ func TestAWithheldAnswerStopsAUserOnlyIfALoginNeedsIt(t *testing.T) {
 
 func TestANewSignInMovesTheDeadlineOfUnconfirmedClaims(t *testing.T) {
 	withRig(t, func(r *rig) {
-		r.config.allowed = []string{"nobody"}
+		r.config.allowedSubjects = []string{"nobody"}
 		r.reload()
 		r.provider.groups["ada"], r.provider.noIDToken = "staff", true
 		tokens := r.login("ada")
 		time.Sleep(time.Hour)
-		tokens = r.granted(r.refresh(0, tokens.RefreshToken))
+		tokens = r.mustGrant(r.refresh(0, tokens.RefreshToken))
 		time.Sleep(21 * time.Hour)
 		r.login("ada")
 		time.Sleep(3 * time.Hour)
-		tokens = r.granted(r.refresh(0, tokens.RefreshToken))
+		tokens = r.mustGrant(r.refresh(0, tokens.RefreshToken))
 		time.Sleep(21 * time.Hour)
-		r.want("login_over", refusalOf(r.refresh(0, tokens.RefreshToken)))
+		r.wantReason("login_over", refusalOf(r.refresh(0, tokens.RefreshToken)))
 	})
 }
 
@@ -231,10 +231,10 @@ func TestALoginThatDependsOnAnUnconfirmedClaimLastsADay(t *testing.T) {
 		noIDToken bool
 		want      string
 	}{
-		{"by allow", func(r *rig) { r.config.allowed = []string{"nobody"} }, true, "login_over"},
+		{"by allow", func(r *rig) { r.config.allowedSubjects = []string{"nobody"} }, true, "login_over"},
 		{"by scope", func(r *rig) { r.config.scopeLines = staffOnly }, true, "login_over"},
 		{"not if another line admits the user", func(*rig) {}, true, ""},
-		{"not if each refresh brings an ID token", func(r *rig) { r.config.allowed = []string{"nobody"} }, false, ""},
+		{"not if each refresh brings an ID token", func(r *rig) { r.config.allowedSubjects = []string{"nobody"} }, false, ""},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			withRig(t, func(r *rig) {
@@ -244,11 +244,11 @@ func TestALoginThatDependsOnAnUnconfirmedClaimLastsADay(t *testing.T) {
 				busy, idle := r.login("ada"), r.login("bob")
 				for range 23 {
 					time.Sleep(time.Hour)
-					busy = r.granted(r.refresh(0, busy.RefreshToken))
+					busy = r.mustGrant(r.refresh(0, busy.RefreshToken))
 				}
 				time.Sleep(time.Hour)
 				for _, tokens := range []*oauth.TokenResponse{busy, idle} {
-					r.want(c.want, refusalOf(r.refresh(0, tokens.RefreshToken)))
+					r.wantReason(c.want, refusalOf(r.refresh(0, tokens.RefreshToken)))
 				}
 			})
 		})
@@ -258,7 +258,7 @@ func TestALoginThatDependsOnAnUnconfirmedClaimLastsADay(t *testing.T) {
 func TestTheUpstreamNeverGetsScopesThatALoginWasNotShown(t *testing.T) {
 	withRig(t, func(r *rig) {
 		request := func(scope string) {
-			r.config.acts, r.config.terms, r.provider.scopes = true, scope, []string{scope}
+			r.config.forwardsProviderToken, r.config.forwardingConsent, r.provider.scopes = true, scope, []string{scope}
 			r.reload()
 		}
 		request("read")
@@ -266,28 +266,28 @@ func TestTheUpstreamNeverGetsScopesThatALoginWasNotShown(t *testing.T) {
 		request("full")
 		r.login("ada")
 		request("read")
-		r.want("provider_token_withdrawn", refusalOf(r.call(0, narrow.AccessToken)))
+		r.wantReason("provider_token_withdrawn", refusalOf(r.call(0, narrow.AccessToken)))
 
 		// The refresh token for full must not outlive this sign-in, which brings none.
-		r.provider.stingy = true
+		r.provider.noRefreshToken = true
 		tokens := r.login("ada")
-		r.want("", refusalOf(r.call(0, tokens.AccessToken)))
+		r.wantReason("", refusalOf(r.call(0, tokens.AccessToken)))
 		time.Sleep(time.Hour)
-		r.want("provider_token_withdrawn", refusalOf(r.call(0, r.granted(r.refresh(0, tokens.RefreshToken)).AccessToken)))
-		equal(t, "uses of the old refresh token", r.provider.rechecks, 0)
+		r.wantReason("provider_token_withdrawn", refusalOf(r.call(0, r.mustGrant(r.refresh(0, tokens.RefreshToken)).AccessToken)))
+		wantEqual(t, "uses of the old refresh token", r.provider.rechecks, 0)
 	})
 }
 
-func TestAConfigThatCaddyHasNotAcceptedWithdrawsNoLogin(t *testing.T) {
+func TestAConfigThatCaddyHasNotAcceptedRevokesNoLogin(t *testing.T) {
 	withRig(t, func(r *rig) {
 		tokens := r.login("ada")
-		r.config.acts = true
+		r.config.forwardsProviderToken = true
 		r.reload()
 		r.instances[0].IsRunning = func() bool { return false }
-		r.want("provider_token_withdrawn", refusalOf(r.call(0, tokens.AccessToken)))
-		r.config.acts = false
+		r.wantReason("provider_token_withdrawn", refusalOf(r.call(0, tokens.AccessToken)))
+		r.config.forwardsProviderToken = false
 		r.reload()
-		r.want("", refusalOf(r.call(0, tokens.AccessToken)))
+		r.wantReason("", refusalOf(r.call(0, tokens.AccessToken)))
 	})
 }
 
@@ -295,13 +295,13 @@ func TestALoginFromVersion1NeedsItsClientIDOnce(t *testing.T) {
 	withRig(t, func(r *rig) {
 		tokens, a, ctx := r.login("ada"), r.instances[0], r.t.Context()
 		sealer, _ := a.Sealer(ctx)
-		h, _ := a.Store.Lock(ctx, a.Store.KeyOf(sealer, "ada"))
-		h.Logins[0].ClientID = ""
-		equal(t, "saving", h.Save(), nil)
-		h.Unlock()
-		equal(t, "the answer to a revocation", a.Revoke(ctx, sealer, "", tokens.RefreshToken, new(event.Details)).Reason, event.BadRequest)
-		r.want("bad_refresh_token", refusalOf(a.Refresh(ctx, sealer, &TokenRequest{RefreshToken: tokens.RefreshToken}, new(event.Details))))
-		tokens = r.granted(r.refresh(0, tokens.RefreshToken))
-		r.want("", refusalOf(a.Refresh(ctx, sealer, &TokenRequest{RefreshToken: tokens.RefreshToken}, new(event.Details))))
+		locked, _ := a.Store.Lock(ctx, a.Store.KeyOf(sealer, "ada"))
+		locked.Logins[0].ClientID = ""
+		wantEqual(t, "saving", locked.Save(), nil)
+		locked.Unlock()
+		wantEqual(t, "the answer to a revocation", a.Revoke(ctx, sealer, "", tokens.RefreshToken, new(event.Details)).Reason, event.BadRequest)
+		r.wantReason("bad_refresh_token", refusalOf(a.Refresh(ctx, sealer, &TokenRequest{RefreshToken: tokens.RefreshToken}, new(event.Details))))
+		tokens = r.mustGrant(r.refresh(0, tokens.RefreshToken))
+		r.wantReason("", refusalOf(a.Refresh(ctx, sealer, &TokenRequest{RefreshToken: tokens.RefreshToken}, new(event.Details))))
 	})
 }

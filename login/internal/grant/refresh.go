@@ -19,32 +19,32 @@ const maxRotations = 32
 
 // refreshToken is the format of one.
 type refreshToken struct {
-	User       store.Key `json:"k"`
-	Login      string    `json:"l"`
-	Client     string    `json:"c"`
-	Generation int       `json:"g"`
+	UserKey      store.Key `json:"k"`
+	LoginID      string    `json:"l"`
+	ClientDigest string    `json:"c"`
+	Generation   int       `json:"g"`
 }
 
-// hold locks the record of a login that goes on, for a request that is about that login's resource.
-func (a *Authority) hold(ctx context.Context, key store.Key, id string, req *TokenRequest, details *event.Details) (*store.LockedRecord, *store.Login, *access.Resource, *refusal.Refusal) {
+// lockLogin locks the record of a login that goes on, for a request that is about that login's resource.
+func (a *Authority) lockLogin(ctx context.Context, key store.Key, id string, req *TokenRequest, details *event.Details) (*store.LockedRecord, *store.Login, *access.Resource, *refusal.Refusal) {
 	if a.Store.LacksLogin(ctx, key, func(r *store.Record) *store.Login { return r.FindLogin(id) }) {
 		return nil, nil, nil, event.LoginOver.With("", "")
 	}
-	h, err := a.Store.Lock(ctx, key)
+	locked, err := a.Store.Lock(ctx, key)
 	if err != nil {
 		return nil, nil, nil, storageFailure(err)
 	}
-	login := h.FindLogin(id)
-	a.note(details, &h.User.Account, login)
-	if login != nil && h.Provider != a.Store.Provider {
+	login := locked.FindLogin(id)
+	a.setLogDetails(details, &locked.User.Account, login)
+	if login != nil && locked.Provider != a.Store.Provider {
 		// The login stays in the record, so that it works again if this config was a mistake.
-		h.Unlock()
+		locked.Unlock()
 		return nil, nil, nil, event.LoginOver.With("", "it is from another provider than the config names now").
 			WithRemedy("none if you changed the provider on purpose; otherwise put the old one back, and its logins work again")
 	}
 	var resource *access.Resource
 	var refused *refusal.Refusal
-	if login == nil || h.User.State == store.Refused {
+	if login == nil || locked.User.State == store.Refused {
 		refused = event.LoginOver.With("", "")
 	} else if resource, refused = a.Rules.FindResource(login.Resource); refused != nil {
 		refused = event.LoginOver.With("", "its resource is no longer in the config")
@@ -53,15 +53,15 @@ func (a *Authority) hold(ctx context.Context, key store.Key, id string, req *Tok
 	}
 	if refused != nil {
 		// Once that has been said, no later config may bring the login back.
-		h.RemoveLogin(login)
-		refused = conclude(h, refused)
+		locked.RemoveLogin(login)
+		refused = saveAndReturn(locked, refused)
 	} else if req.Resource != "" && !resource.Matches(req.Resource) {
 		refused = event.UnknownResource.With("the login's own, "+resource.Name, req.Resource)
 	}
 	if refused != nil {
-		h.Unlock()
+		locked.Unlock()
 	}
-	return h, login, resource, refused
+	return locked, login, resource, refused
 }
 
 // Refresh replaces a refresh token, once the whole request is known to be good.
@@ -71,41 +71,41 @@ func (a *Authority) Refresh(ctx context.Context, sealer *seal.Sealer, req *Token
 		return nil, event.BadRefreshToken.With("", "")
 	}
 	if req.ClientID == "" {
-		clientID, refused := a.publicClientOf(ctx, sealer, t)
+		clientID, refused := a.publicClientID(ctx, sealer, t)
 		if refused != nil {
 			return nil, refused
 		}
 		req.ClientID, details.ClientID = clientID, clientID
 	}
-	if t.Client != seal.Digest(req.ClientID) {
+	if t.ClientDigest != seal.Digest(req.ClientID) {
 		return nil, event.OtherClientsGrant.With("", "")
 	}
-	h, login, resource, refused := a.hold(ctx, t.User, t.Login, req, details)
+	locked, login, resource, refused := a.lockLogin(ctx, t.UserKey, t.LoginID, req, details)
 	if refused != nil {
 		return nil, refused
 	}
-	defer h.Unlock()
+	defer locked.Unlock()
 
-	if refused := a.endIfReused(h, login, t); refused != nil {
+	if refused := a.revokeIfReused(locked, login, t); refused != nil {
 		return nil, refused
 	}
-	if time.Since(h.User.CheckedAt) >= a.RecheckInterval || a.Provider.Outdated(&h.User.Account) {
+	if time.Since(locked.User.CheckedAt) >= a.RecheckInterval || a.Provider.Outdated(&locked.User.Account) {
 		generation := login.TokenGeneration
-		refused := a.checkUser(ctx, h)
-		login = h.FindLogin(t.Login)
+		refused := a.recheckUser(ctx, locked)
+		login = locked.FindLogin(t.LoginID)
 		if refused == nil && login == nil {
 			refused = event.LoginOver.With("", "")
 		}
 		if refused == nil && login.TokenGeneration != generation {
 			// The check gave up the lock, and another request replaced the token meanwhile.
-			refused = a.endIfReused(h, login, t)
+			refused = a.revokeIfReused(locked, login, t)
 		}
 		if refused != nil {
-			return nil, endIfRefused(h, login, refused)
+			return nil, revokeIfInvalidGrant(locked, login, refused)
 		}
 	}
 
-	inGrace := a.inGrace(login)
+	inGrace := a.replacementsInGrace(login)
 	done := event.RefreshedInGrace
 	if t.Generation >= login.TokenGeneration {
 		done = event.Refreshed
@@ -114,48 +114,48 @@ func (a *Authority) Refresh(ctx context.Context, sealer *seal.Sealer, req *Token
 		}
 		if len(inGrace) < maxRotations {
 			login.TokenGeneration, login.ReplacedAt = t.Generation+1, append(inGrace, time.Now())
-			login.RefreshToken = seal.Seal(sealer, seal.RefreshToken, &refreshToken{t.User, t.Login, t.Client, login.TokenGeneration})
+			login.RefreshToken = seal.Seal(sealer, seal.RefreshToken, &refreshToken{t.UserKey, t.LoginID, t.ClientDigest, login.TokenGeneration})
 		}
 	}
-	tokens, refused := a.issue(ctx, h, login, resource, req)
+	tokens, refused := a.issueTokens(ctx, locked, login, resource, req)
 	if refused == nil {
 		a.Log.RecordSuccess(ctx, done, details)
 	}
 	return tokens, refused
 }
 
-// endIfReused ends a login if the token was replaced longer ago than the grace, which is a sign of theft.
-func (a *Authority) endIfReused(h *store.LockedRecord, login *store.Login, t *refreshToken) *refusal.Refusal {
-	if t.Generation >= login.TokenGeneration-len(a.inGrace(login)) {
+// revokeIfReused ends a login if the token was replaced longer ago than the grace, which is a sign of theft.
+func (a *Authority) revokeIfReused(locked *store.LockedRecord, login *store.Login, t *refreshToken) *refusal.Refusal {
+	if t.Generation >= login.TokenGeneration-len(a.replacementsInGrace(login)) {
 		return nil
 	}
-	h.RemoveLogin(login)
-	return conclude(h, event.RefreshTokenReused.With("", ""))
+	locked.RemoveLogin(login)
+	return saveAndReturn(locked, event.RefreshTokenReused.With("", ""))
 }
 
-// inGrace returns when each of the login's replaced tokens that still work was replaced. Real clients
+// replacementsInGrace returns when each of the login's replaced tokens that still work was replaced. Real clients
 // refresh from several processes at once, so a token that was replaced a moment ago is no sign of theft.
-func (a *Authority) inGrace(login *store.Login) []time.Time {
+func (a *Authority) replacementsInGrace(login *store.Login) []time.Time {
 	return slices.DeleteFunc(slices.Clone(login.ReplacedAt), func(replaced time.Time) bool { return time.Since(replaced) >= a.RefreshGrace })
 }
 
-// endIfRefused ends a login whose client is about to get invalid_grant, so that no sign-in restores it afterwards.
-func endIfRefused(h *store.LockedRecord, login *store.Login, refused *refusal.Refusal) *refusal.Refusal {
+// revokeIfInvalidGrant ends a login whose client is about to get invalid_grant, so that no sign-in restores it afterwards.
+func revokeIfInvalidGrant(locked *store.LockedRecord, login *store.Login, refused *refusal.Refusal) *refusal.Refusal {
 	if refused.Reason != event.ProviderRefused && refused.Reason != event.LoginOver {
 		return refused
 	}
-	h.RemoveLogin(login)
-	return conclude(h, refused)
+	locked.RemoveLogin(login)
+	return saveAndReturn(locked, refused)
 }
 
-// publicClientOf returns the ID of a refresh token's client, for a request
+// publicClientID returns the ID of a refresh token's client, for a request
 // that names no client. RFC 6749 section 6 allows that if the client has no secret.
-func (a *Authority) publicClientOf(ctx context.Context, sealer *seal.Sealer, t *refreshToken) (string, *refusal.Refusal) {
-	record, err := a.Store.Read(ctx, t.User)
+func (a *Authority) publicClientID(ctx context.Context, sealer *seal.Sealer, t *refreshToken) (string, *refusal.Refusal) {
+	record, err := a.Store.Read(ctx, t.UserKey)
 	if err != nil {
 		return "", storageFailure(err)
 	}
-	login := record.FindLogin(t.Login)
+	login := record.FindLogin(t.LoginID)
 	switch {
 	case login == nil:
 		return "", event.LoginOver.With("", "")

@@ -13,17 +13,17 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
 
-// revocation names the login that a token is from.
-type revocation struct {
-	user   store.Key
-	find   func(*store.Record) *store.Login
-	client string // the digest of its client's ID
+// revocationTarget names the login that a token is from.
+type revocationTarget struct {
+	userKey      store.Key
+	findLogin    func(*store.Record) *store.Login
+	clientDigest string // the digest of its client's ID
 }
 
-// readRevocation returns nil, and no error, for a token that is not this issuer's.
-func (a *Authority) readRevocation(ctx context.Context, sealer *seal.Sealer, raw string) (*revocation, error) {
+// findRevocationTarget returns nil, and no error, for a token that is not this issuer's.
+func (a *Authority) findRevocationTarget(ctx context.Context, sealer *seal.Sealer, raw string) (*revocationTarget, error) {
 	if t := seal.Open[refreshToken](sealer, seal.RefreshToken, raw); t != nil {
-		return &revocation{t.User, func(r *store.Record) *store.Login { return r.FindLogin(t.Login) }, t.Client}, nil
+		return &revocationTarget{t.UserKey, func(r *store.Record) *store.Login { return r.FindLogin(t.LoginID) }, t.ClientDigest}, nil
 	}
 	t, err := token.Parse(raw)
 	if err != nil {
@@ -36,30 +36,30 @@ func (a *Authority) readRevocation(ctx context.Context, sealer *seal.Sealer, raw
 	if err != nil {
 		return nil, err
 	}
-	find := func(r *store.Record) *store.Login { return loginOf(r, t.Claims) }
-	return &revocation{a.Store.KeyOf(sealer, t.Claims.FirstString("sub")), find, seal.Digest(t.Claims.FirstString("client_id"))}, nil
+	find := func(r *store.Record) *store.Login { return findLoginOfAccessToken(r, t.Claims) }
+	return &revocationTarget{a.Store.KeyOf(sealer, t.Claims.FirstString("sub")), find, seal.Digest(t.Claims.FirstString("client_id"))}, nil
 }
 
 // Revoke ends the login of a refresh token or an access token, for its own client (RFC 7009). An
 // unknown token is no error. clientID is empty if the request names no client, as a public one may.
 func (a *Authority) Revoke(ctx context.Context, sealer *seal.Sealer, clientID, raw string, details *event.Details) *refusal.Refusal {
-	target, err := a.readRevocation(ctx, sealer, raw)
+	target, err := a.findRevocationTarget(ctx, sealer, raw)
 	if target == nil {
 		return storageFailure(err)
 	}
-	if clientID != "" && target.client != seal.Digest(clientID) {
+	if clientID != "" && target.clientDigest != seal.Digest(clientID) {
 		return event.OtherClientsGrant.With("", "")
 	}
-	if a.Store.LacksLogin(ctx, target.user, target.find) {
+	if a.Store.LacksLogin(ctx, target.userKey, target.findLogin) {
 		return nil
 	}
 
-	h, err := a.Store.Lock(ctx, target.user)
+	locked, err := a.Store.Lock(ctx, target.userKey)
 	if err != nil {
 		return storageFailure(err)
 	}
-	defer h.Unlock()
-	login := target.find(h.Record)
+	defer locked.Unlock()
+	login := target.findLogin(locked.Record)
 	if login != nil && clientID == "" {
 		if login.ClientID == "" {
 			// Version 1 of the record has no ID. With invalid_client, the client would drop its registration.
@@ -69,9 +69,9 @@ func (a *Authority) Revoke(ctx context.Context, sealer *seal.Sealer, clientID, r
 			return refused
 		}
 	}
-	a.note(details, &h.User.Account, login)
-	h.RemoveLogin(login)
-	refused := conclude(h, nil)
+	a.setLogDetails(details, &locked.User.Account, login)
+	locked.RemoveLogin(login)
+	refused := saveAndReturn(locked, nil)
 	if refused == nil && login != nil {
 		a.Log.RecordSuccess(ctx, event.RevokedByClient, details)
 	}

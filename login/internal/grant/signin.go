@@ -44,7 +44,7 @@ func ScopesDigest(scopes []string) string {
 func (a *Authority) SignIn(
 	ctx context.Context, sealer *seal.Sealer, attempt provider.Attempt, callback *oauth.Params, req *AuthRequest, details *event.Details,
 ) (string, *provider.Account, *refusal.Refusal) {
-	done := a.signIns.begin()
+	done := a.activeSignIns.begin()
 	defer done()
 	account, err := a.redeemAtProvider(ctx, attempt, callback)
 	if err != nil {
@@ -56,12 +56,12 @@ func (a *Authority) SignIn(
 }
 
 func (a *Authority) redeemAtProvider(ctx context.Context, attempt provider.Attempt, callback *oauth.Params) (provider.Account, error) {
-	if err := takeTurn(ctx, a.redemptions); err != nil {
+	if err := acquireSlot(ctx, a.signInSlots); err != nil {
 		return provider.Account{}, err
 	}
-	defer a.redemptions.Release(1)
+	defer a.signInSlots.Release(1)
 	// The exchange may kill the credential of the user's other logins, so it is finished even if the browser has gone.
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), providerTime)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), providerTimeout)
 	defer cancel()
 	return a.Provider.SignIn(ctx, attempt, callback)
 }
@@ -84,7 +84,7 @@ func signInFailure(err error) *refusal.Refusal {
 
 // CreateLogin applies the config to a user who has just signed in, begins a login, and returns its code.
 func (a *Authority) CreateLogin(ctx context.Context, sealer *seal.Sealer, account *provider.Account, req *AuthRequest, details *event.Details) (string, *refusal.Refusal) {
-	a.note(details, account, nil)
+	a.setLogDetails(details, account, nil)
 	resource, refused := a.Rules.FindResource(req.Resource)
 	if refused == nil {
 		refused = a.checkAccount(resource, req, account)
@@ -96,14 +96,14 @@ func (a *Authority) CreateLogin(ctx context.Context, sealer *seal.Sealer, accoun
 		return "", cmp.Or(a.saveRefusedSignIn(ctx, key, account), refused)
 	}
 	user := store.User{Account: *account, CheckedAt: time.Now()}
-	h, err := a.Store.Lock(ctx, key)
+	locked, err := a.Store.Lock(ctx, key)
 	if err != nil {
 		a.Store.KeepUnsaved(key, user)
 		return "", storageFailure(err)
 	}
-	defer h.Unlock()
-	if err := a.missingAnswer(h.Record, account); err != nil {
-		return "", cmp.Or(saveCredential(h, account), providerUnavailable(err))
+	defer locked.Unlock()
+	if err := a.checkDeniedQueries(locked.Record, account); err != nil {
+		return "", cmp.Or(saveCredential(locked, account), providerUnavailable(err))
 	}
 
 	now := time.Now()
@@ -111,19 +111,19 @@ func (a *Authority) CreateLogin(ctx context.Context, sealer *seal.Sealer, accoun
 		ID: rand.Text(), Client: req.Client, Resource: req.Resource, RedirectURI: req.RedirectURI, CreatedAt: now, UsedAt: now,
 		Scopes: req.Scopes, ForwardingConsent: req.ForwardingConsent, ProviderScopes: account.Credential.Scopes,
 	}
-	h.SetUserIfNewer(user)
-	h.Logins = append(h.Logins, login)
-	makeRoom(h, maxPending, func(l *store.Login) bool { return l.TokenGeneration == 0 })
-	if err := h.SaveUser(); err != nil {
+	locked.SetUserIfNewer(user)
+	locked.Logins = append(locked.Logins, login)
+	evictIfOverLimit(locked, maxPendingLogins, func(l *store.Login) bool { return l.TokenGeneration == 0 })
+	if err := locked.SaveUser(); err != nil {
 		return "", storageFailure(err)
 	}
-	h.NotifyChange()
-	if !h.User.Account.Credential.CanRecheck() {
+	locked.NotifyChange()
+	if !locked.User.Account.Credential.CanRecheck() {
 		a.Log.Warn("the provider gave no refresh token, so the user can't be checked again and the login lasts a day at most; " +
 			"allow the app refresh tokens there, and add `scopes offline_access` to the provider block if the provider needs that scope but does not list it")
 	}
-	a.warnOfWiderScopes(h.Logins, &account.Credential)
-	return seal.Seal(sealer, seal.Code, &code{key, login.ID, req.Client.Digest, req.RedirectURI, req.CodeChallenge, now.Add(store.CodeLifetime).UnixMilli()}), nil
+	a.warnOfExtraScopes(locked.Logins, &account.Credential)
+	return seal.Seal(sealer, seal.Code, &authCode{key, login.ID, req.Client.Digest, req.RedirectURI, req.CodeChallenge, now.Add(store.CodeLifetime).UnixMilli()}), nil
 }
 
 // saveRefusedSignIn stores the credential of a sign-in that begins no login, if the user has other logins.
@@ -134,20 +134,20 @@ func (a *Authority) saveRefusedSignIn(ctx context.Context, key store.Key, accoun
 	if err != nil || len(record.Logins) == 0 {
 		return storageFailure(err)
 	}
-	h, err := a.Store.Lock(ctx, key)
+	locked, err := a.Store.Lock(ctx, key)
 	if err != nil {
 		a.Store.KeepUnsaved(key, withNewCredential(&record.User, account))
 		return storageFailure(err)
 	}
-	defer h.Unlock()
-	return saveCredential(h, account)
+	defer locked.Unlock()
+	return saveCredential(locked, account)
 }
 
 // saveCredential stores a sign-in's credential in the user's record.
-func saveCredential(h *store.LockedRecord, account *provider.Account) *refusal.Refusal {
-	h.SetUserIfNewer(withNewCredential(&h.User, account))
-	defer h.NotifyChange()
-	return storageFailure(h.SaveUser())
+func saveCredential(locked *store.LockedRecord, account *provider.Account) *refusal.Refusal {
+	locked.SetUserIfNewer(withNewCredential(&locked.User, account))
+	defer locked.NotifyChange()
+	return storageFailure(locked.SaveUser())
 }
 
 // withNewCredential gives a stored user a sign-in's credential, but not its claims.
@@ -160,14 +160,14 @@ func withNewCredential(stored *store.User, account *provider.Account) store.User
 
 // checkAccount returns nil if an account may begin a login that is of use.
 func (a *Authority) checkAccount(resource *access.Resource, req *AuthRequest, account *provider.Account) *refusal.Refusal {
-	claims := a.claimsOf(account)
+	claims := a.trustedClaims(account)
 	if !a.Rules.Permits(resource, a.Rules.AllScopes(), claims) {
 		for _, withheld := range account.DeniedQueries {
 			if withheld.Err != nil && !withheld.Routine {
 				return providerUnavailable(withheld.Err) // The answer that Caddy was denied might admit the user.
 			}
 		}
-		return event.UserNotAllowed.With("", a.explain(resource, account))
+		return event.UserNotAllowed.With("", a.explainRefusal(resource, account))
 	}
 	if !a.Rules.Permits(resource, req.Scopes, claims) {
 		return event.UserNotAllowed.With("", "the user did not allow the scopes that the resource requires, or one that implies them: "+strings.Join(resource.Scopes, " ")).
@@ -208,7 +208,7 @@ func (s *signInSet) wait(ctx context.Context) error {
 	s.mu.Lock()
 	pending := slices.Collect(maps.Keys(s.pending))
 	s.mu.Unlock()
-	ctx, cancel := context.WithTimeout(ctx, providerWait)
+	ctx, cancel := context.WithTimeout(ctx, providerWaitTimeout)
 	defer cancel()
 	for _, over := range pending {
 		select {

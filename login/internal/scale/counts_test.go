@@ -8,15 +8,15 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
 
-func (b *bed) makeCheckDue(subject string) {
-	b.edit(subject, func(r *store.Record) { r.User.CheckedAt = time.Now().Add(-2 * b.RecheckInterval) })
+func (b *rig) makeRecheckDue(subject string) {
+	b.editRecord(subject, func(r *store.Record) { r.User.CheckedAt = time.Now().Add(-2 * b.RecheckInterval) })
 }
 
-func TestEightRefreshesAtOnceNeverPollTheLockAndAskTheProviderOnce(t *testing.T) {
-	b := newBed(t)
+func TestEightConcurrentRefreshesNeverPollTheLockAndCallTheProviderOnce(t *testing.T) {
+	b := newRig(t)
 	account := b.newAccount()
 	token := b.logIn(account)
-	b.makeCheckDue(account.Subject)
+	b.makeRecheckDue(account.Subject)
 
 	var got [8]string
 	var all sync.WaitGroup
@@ -36,7 +36,7 @@ func TestEightRefreshesAtOnceNeverPollTheLockAndAskTheProviderOnce(t *testing.T)
 
 // The sizing in docs/performance.md rests on these counts.
 func TestEachStepTakesAFixedNumberOfCallsToStorage(t *testing.T) {
-	b := newBed(t)
+	b := newRig(t)
 	account := b.newAccount()
 	var token string
 	for _, c := range []struct {
@@ -46,8 +46,8 @@ func TestEachStepTakesAFixedNumberOfCallsToStorage(t *testing.T) {
 	}{
 		{"a login", func() {}, func() { token = b.logIn(account) }, 2, 7, 2},
 		{"a refresh", func() {}, func() { token = b.refresh(token) }, 1, 3, 1},
-		{"a refresh that asks the provider", func() { b.makeCheckDue(account.Subject) }, func() { token = b.refresh(token) }, 1, 5, 3},
-		{"a look at a login for a call", func() {}, func() { must(b.Store.Read(t.Context(), b.Store.KeyOf(b.box, account.Subject))) }, 0, 2, 0},
+		{"a refresh that asks the provider", func() { b.makeRecheckDue(account.Subject) }, func() { token = b.refresh(token) }, 1, 5, 3},
+		{"a look at a login for a call", func() {}, func() { must(b.Store.Read(t.Context(), b.Store.KeyOf(b.sealer, account.Subject))) }, 0, 2, 0},
 	} {
 		c.prepare()
 		m := b.storage

@@ -10,19 +10,19 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
 
-var mostUsers = flag.Int("users", 100_000, "users in the largest storage of BenchmarkScale")
+var maxUsers = flag.Int("users", 100_000, "users in the largest storage of BenchmarkScale")
 
 // BenchmarkScale compares storages of different sizes, in turns, and reports medians. Its rounds are
 // fixed, since the seeding takes longer than they do: run it with -benchtime 1x.
 func BenchmarkScale(b *testing.B) {
-	if *mostUsers < 10_000 {
+	if *maxUsers < 10_000 {
 		b.Fatal("-users must be 10000 or more")
 	}
-	active := *mostUsers / 100
-	var beds [3]*bed
+	active := *maxUsers / 100
+	var beds [3]*rig
 	var tokens [3][]string
-	for i, users := range []int{active, *mostUsers / 10, *mostUsers} {
-		beds[i] = newBed(b)
+	for i, users := range []int{active, *maxUsers / 10, *maxUsers} {
+		beds[i] = newRig(b)
 		beds[i].storage.seeding = true
 		for range active {
 			tokens[i] = append(tokens[i], beds[i].logIn(beds[i].newAccount()))
@@ -32,10 +32,10 @@ func BenchmarkScale(b *testing.B) {
 		}
 	}
 	hundredth, tenth, all := beds[0], beds[1], beds[2]
-	users := map[*bed]int{tenth: tenth.users, all: all.users}
+	users := map[*rig]int{tenth: tenth.users, all: all.users}
 
 	b.Run("list", func(b *testing.B) {
-		list := func(s *bed) {
+		list := func(s *rig) {
 			listed := 0
 			for after, more := store.Key(""), true; more; more = after != "" {
 				page, next, err := s.List(b.Context(), after, 1000)
@@ -46,43 +46,43 @@ func BenchmarkScale(b *testing.B) {
 				b.Fatalf("listed %d of %d users", listed, users[s])
 			}
 		}
-		compare(b, 3, tenth, all, func(s *bed, _ int) time.Duration { return timed(func() { list(s) }) })
-		reportPeaks(b, tenth, all, list)
+		compareTimes(b, 3, tenth, all, func(s *rig, _ int) time.Duration { return timed(func() { list(s) }) })
+		reportPeakHeap(b, tenth, all, list)
 	})
 
 	// In six hours, which is the time between sweeps, about one in a hundred users' logins end.
 	b.Run("sweep", func(b *testing.B) {
-		addEnded := func(s *bed) { s.seed(users[s]/100, time.Now().Add(-2*s.Store.MaxIdle)) }
-		sweep := func(s *bed) {
+		addEnded := func(s *rig) { s.seed(users[s]/100, time.Now().Add(-2*s.Store.MaxIdle)) }
+		sweep := func(s *rig) {
 			if deleted := must(s.Store.Sweep(b.Context())); deleted != users[s]/100 {
 				b.Fatalf("swept %d users of %d", deleted, users[s]/100)
 			}
 		}
-		compare(b, 3, tenth, all, func(s *bed, _ int) time.Duration {
+		compareTimes(b, 3, tenth, all, func(s *rig, _ int) time.Duration {
 			addEnded(s)
 			return timed(func() { sweep(s) })
 		})
 		addEnded(tenth)
 		addEnded(all)
-		reportPeaks(b, tenth, all, sweep)
+		reportPeakHeap(b, tenth, all, sweep)
 	})
 
 	b.Run("refresh", func(b *testing.B) {
-		own := map[*bed][]string{hundredth: tokens[0], all: tokens[2]}
-		compare(b, active, hundredth, all, func(s *bed, round int) time.Duration {
+		own := map[*rig][]string{hundredth: tokens[0], all: tokens[2]}
+		compareTimes(b, active, hundredth, all, func(s *rig, round int) time.Duration {
 			return timed(func() { own[s][round] = s.refresh(own[s][round]) })
 		})
 	})
 
 	b.Run("record", func(b *testing.B) {
-		s := newBed(b)
+		s := newRig(b)
 		account := s.newAccount()
 		s.refresh(s.logIn(account))
-		one := s.storage.size.Load()
+		one := s.storage.lastWriteSize.Load()
 		s.refresh(s.logIn(account))
 		b.ReportMetric(0, "ns/op")
 		b.ReportMetric(float64(one), "bytes")
-		b.ReportMetric(float64(s.storage.size.Load()-one), "bytes/further-login")
+		b.ReportMetric(float64(s.storage.lastWriteSize.Load()-one), "bytes/further-login")
 	})
 }
 
@@ -92,13 +92,13 @@ func timed(work func()) time.Duration {
 	return time.Since(start)
 }
 
-// compare reports the median times, and the median of their ratio within a round.
-func compare(b *testing.B, rounds int, small, large *bed, turn func(s *bed, round int) time.Duration) {
+// compareTimes reports the median times, and the median of their ratio within a round.
+func compareTimes(b *testing.B, rounds int, small, large *rig, turn func(s *rig, round int) time.Duration) {
 	var smalls, larges, ratios []float64
 	for round := range rounds {
-		took := map[*bed]float64{}
+		took := map[*rig]float64{}
 		for i := range 2 {
-			s := []*bed{small, large}[(round+i)%2]
+			s := []*rig{small, large}[(round+i)%2]
 			took[s] = turn(s, round).Seconds() * 1000
 		}
 		smalls, larges, ratios = append(smalls, took[small]), append(larges, took[large]), append(ratios, took[large]/took[small])
@@ -110,8 +110,8 @@ func compare(b *testing.B, rounds int, small, large *bed, turn func(s *bed, roun
 	}
 }
 
-// reportPeaks reports the most that work adds to the live heap, at about twenty of its reads.
-func reportPeaks(b *testing.B, small, large *bed, work func(*bed)) {
+// reportPeakHeap reports the most that work adds to the live heap, at about twenty of its reads.
+func reportPeakHeap(b *testing.B, small, large *rig, work func(*rig)) {
 	liveHeap := func() float64 {
 		var m runtime.MemStats
 		runtime.GC()
@@ -119,7 +119,7 @@ func reportPeaks(b *testing.B, small, large *bed, work func(*bed)) {
 		runtime.ReadMemStats(&m)
 		return float64(m.HeapAlloc) / 1024
 	}
-	for unit, s := range map[string]*bed{"peak-KiB/small": small, "peak-KiB/large": large} {
+	for unit, s := range map[string]*rig{"peak-KiB/small": small, "peak-KiB/large": large} {
 		before, peak, reads := liveHeap(), 0.0, 0
 		s.storage.onRead = func() {
 			// The odd step keeps the samples from all falling at the start of a page.

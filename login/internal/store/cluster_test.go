@@ -55,8 +55,8 @@ func newCluster(t *testing.T, b backend) *cluster {
 	return c
 }
 
-// simulate runs a test under a simulated clock, and then lets what runs in the background end.
-func simulate(t *testing.T, name string, test func(*testing.T)) {
+// runWithFakeClock runs a test under a simulated clock, and then lets what runs in the background end.
+func runWithFakeClock(t *testing.T, name string, test func(*testing.T)) {
 	t.Run(name, func(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			defer time.Sleep(10 * time.Minute)
@@ -65,10 +65,10 @@ func simulate(t *testing.T, name string, test func(*testing.T)) {
 	})
 }
 
-// onPlugins runs a test on a new cluster for each behaviour.
-func onPlugins(t *testing.T, behaviors []pluginstorage.Behavior, test func(*cluster, *pluginstorage.Server)) {
+// forEachPlugin runs a test on a new cluster for each behaviour.
+func forEachPlugin(t *testing.T, behaviors []pluginstorage.Behavior, test func(*cluster, *pluginstorage.Server)) {
 	for _, behavior := range behaviors {
-		simulate(t, behavior.Name, func(t *testing.T) {
+		runWithFakeClock(t, behavior.Name, func(t *testing.T) {
 			server := pluginstorage.NewServer(behavior, memstorage.New(nil))
 			test(newCluster(t, pluginBackend(server)), server)
 		})
@@ -89,11 +89,11 @@ func (c *cluster) newInstance(issuer string) *Store {
 func (c *cluster) start(issuer string) *Store {
 	c.t.Helper()
 	s := c.newInstance(issuer)
-	c.check(s.Start(c.t.Context()))
+	c.must(s.Start(c.t.Context()))
 	return s
 }
 
-func (c *cluster) check(err error) {
+func (c *cluster) must(err error) {
 	c.t.Helper()
 	if err != nil {
 		c.t.Fatal(err)
@@ -103,26 +103,26 @@ func (c *cluster) check(err error) {
 func (c *cluster) key(s *Store, subject string) Key {
 	c.t.Helper()
 	sealer, err := s.Sealer(c.t.Context())
-	c.check(err)
+	c.must(err)
 	return s.KeyOf(sealer, subject)
 }
 
-func (c *cluster) hold(s *Store, subject string) *LockedRecord {
+func (c *cluster) lock(s *Store, subject string) *LockedRecord {
 	c.t.Helper()
-	held, err := s.Lock(c.t.Context(), c.key(s, subject))
-	c.check(err)
-	return held
+	locked, err := s.Lock(c.t.Context(), c.key(s, subject))
+	c.must(err)
+	return locked
 }
 
 // addLogin gives a user a login that was last used at that time.
 func (c *cluster) addLogin(s *Store, subject string, used time.Time) {
 	c.t.Helper()
-	held := c.hold(s, subject)
-	defer held.Unlock()
-	held.User.Account = provider.Account{Subject: subject}
-	held.User.CheckedAt = used
-	held.Logins = append(held.Logins, &Login{ID: fmt.Sprint(len(held.Logins)), CreatedAt: used, UsedAt: used, TokenGeneration: 1})
-	c.check(held.Save())
+	locked := c.lock(s, subject)
+	defer locked.Unlock()
+	locked.User.Account = provider.Account{Subject: subject}
+	locked.User.CheckedAt = used
+	locked.Logins = append(locked.Logins, &Login{ID: fmt.Sprint(len(locked.Logins)), CreatedAt: used, UsedAt: used, TokenGeneration: 1})
+	c.must(locked.Save())
 }
 
 // addUsers returns the keys of that many new users, sorted.
@@ -141,7 +141,7 @@ func (c *cluster) addUsers(count int) []Key {
 func (c *cluster) wantLogins(s *Store, subject string, want int) {
 	c.t.Helper()
 	record, err := s.Read(c.t.Context(), c.key(s, subject))
-	c.check(err)
+	c.must(err)
 	if len(record.Logins) != want {
 		c.t.Errorf("%s has %d logins, want %d", subject, len(record.Logins), want)
 	}
@@ -160,8 +160,8 @@ func (c *cluster) wantRecords(want int) {
 	}
 }
 
-// page returns the keys of up to limit users after a key.
-func (c *cluster) page(after Key, limit int) ([]Key, error) {
+// scanPage returns the keys of up to limit users after a key.
+func (c *cluster) scanPage(after Key, limit int) ([]Key, error) {
 	var keys []Key
 	for entry, err := range c.second.Scan(c.t.Context(), after) {
 		if err != nil {
@@ -181,8 +181,8 @@ func (c *cluster) wantPages(limit int, want []Key) {
 	var got []Key
 	var after Key
 	for len(got) <= len(want) {
-		page, err := c.page(after, limit)
-		c.check(err)
+		page, err := c.scanPage(after, limit)
+		c.must(err)
 		got = append(got, page...)
 		if len(page) < limit {
 			break

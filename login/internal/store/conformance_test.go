@@ -15,8 +15,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/pluginstorage"
 )
 
-// conformance is what every storage must pass. Redis runs it by the real clock, so no case waits long.
-var conformance = []struct {
+// conformanceTests is what every storage must pass. Redis runs it by the real clock, so no case waits long.
+var conformanceTests = []struct {
 	name string
 	run  func(*cluster)
 }{
@@ -24,12 +24,12 @@ var conformance = []struct {
 	{"a lock keeps another instance out", testLockExcludes},
 	{"a scan has each user once and in order", testScan},
 	{"a sweep deletes only what has ended", testSweep},
-	{"EndAll ends every login", testEndAll},
+	{"EndAll ends every login", testRevokeAll},
 	{"the self-test names only what is broken", testSelfTest},
 }
 
-// combinations are ways to list that no plugin in pluginstorage.Plugins has, but that another may have.
-var combinations = []pluginstorage.Behavior{
+// otherListBehaviors are ways to list that no plugin in pluginstorage.Plugins has, but that another may have.
+var otherListBehaviors = []pluginstorage.Behavior{
 	{Name: "slash", ListNeedsSlash: true},
 	{Name: "slash, not recursive", ListNeedsSlash: true, ListRefusesDeep: true},
 	{Name: "slash, no folders, not recursive", ListNeedsSlash: true, ListOmitsFolders: true, ListRefusesDeep: true},
@@ -61,14 +61,14 @@ func fileBackend(t *testing.T) backend {
 
 func TestEveryStorageConforms(t *testing.T) {
 	backends := map[string]func(*testing.T) backend{"files": fileBackend}
-	for _, behavior := range slices.Concat(pluginstorage.Plugins, combinations) {
+	for _, behavior := range slices.Concat(pluginstorage.Plugins, otherListBehaviors) {
 		backends[behavior.Name] = func(*testing.T) backend {
 			return pluginBackend(pluginstorage.NewServer(behavior, memstorage.New(nil)))
 		}
 	}
 	for name, newBackend := range backends {
-		for _, test := range conformance {
-			simulate(t, name+"/"+test.name, func(t *testing.T) {
+		for _, test := range conformanceTests {
+			runWithFakeClock(t, name+"/"+test.name, func(t *testing.T) {
 				test.run(newCluster(t, newBackend(t)))
 			})
 		}
@@ -82,22 +82,22 @@ func testSaveReadDelete(c *cluster) {
 	c.wantLogins(c.first, "ada", 2)
 	c.wantRecords(1)
 
-	held := c.hold(c.second, "ada")
-	held.Logins = nil
-	c.check(held.Save())
-	held.Unlock()
+	locked := c.lock(c.second, "ada")
+	locked.Logins = nil
+	c.must(locked.Save())
+	locked.Unlock()
 	c.wantLogins(c.first, "ada", 0)
 	c.wantRecords(0)
 }
 
 func testLockExcludes(c *cluster) {
-	held := c.hold(c.first, "ada")
+	locked := c.lock(c.first, "ada")
 	var released atomic.Bool
 	time.AfterFunc(1500*time.Millisecond, func() {
 		released.Store(true)
-		held.Unlock()
+		locked.Unlock()
 	})
-	c.hold(c.second, "ada").Unlock()
+	c.lock(c.second, "ada").Unlock()
 	if waited := released.Load(); waited == c.noLocks {
 		c.t.Errorf("the second instance waited: %t, and the storage has locks: %t", waited, !c.noLocks)
 	}
@@ -106,11 +106,11 @@ func testLockExcludes(c *cluster) {
 func testScan(c *cluster) {
 	// A storage that ignores the prefix lists these too.
 	c.addLogin(c.start("https://other.example.com"), "eve", time.Now())
-	c.check(c.connect().Store(c.t.Context(), "certificates/example.com/example.com.crt", []byte("a certificate")))
+	c.must(c.connect().Store(c.t.Context(), "certificates/example.com/example.com.crt", []byte("a certificate")))
 	c.wantPages(10, nil)
 
 	keys := c.addUsers(25)
-	c.check(c.connect().Store(c.t.Context(), c.first.pathOf(keys[0])+".tmp", []byte("half a record")))
+	c.must(c.connect().Store(c.t.Context(), c.first.recordPath(keys[0])+".tmp", []byte("half a record")))
 	for _, limit := range []int{1, 7, 25, 1000} {
 		c.wantPages(limit, keys)
 	}
@@ -121,7 +121,7 @@ func testSweep(c *cluster) {
 	c.addLogin(c.first, "bob", time.Now().Add(-2*testMaxIdle))
 	c.addLogin(c.first, "cy", time.Now().Add(-2*testMaxIdle))
 	deleted, err := c.second.Sweep(c.t.Context())
-	c.check(err)
+	c.must(err)
 	if deleted != 2 {
 		c.t.Errorf("the sweep deleted %d users, want 2", deleted)
 	}
@@ -129,15 +129,15 @@ func testSweep(c *cluster) {
 	c.wantLogins(c.first, "ada", 1)
 }
 
-func testEndAll(c *cluster) {
+func testRevokeAll(c *cluster) {
 	c.addLogin(c.first, "ada", time.Now())
 	c.addLogin(c.first, "bob", time.Now())
-	c.check(c.first.RevokeAll(c.t.Context()))
+	c.must(c.first.RevokeAll(c.t.Context()))
 	c.wantLogins(c.second, "ada", 0)
 
 	c.addLogin(c.second, "bob", time.Now())
 	_, err := c.first.Sweep(c.t.Context())
-	c.check(err)
+	c.must(err)
 	c.wantRecords(1)
 	c.wantLogins(c.first, "bob", 1)
 }
@@ -145,7 +145,7 @@ func testEndAll(c *cluster) {
 func testSelfTest(c *cluster) {
 	var want []string
 	if c.noLocks {
-		want = []string{locksNotExclusive}
+		want = []string{msgLocksNotExclusive}
 	}
 	c.addUsers(1)
 	before := c.dump()

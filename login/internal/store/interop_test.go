@@ -20,7 +20,7 @@ import (
 )
 
 func TestInteropRedisConforms(t *testing.T) {
-	for _, test := range conformance {
+	for _, test := range conformanceTests {
 		t.Run(test.name, func(t *testing.T) {
 			t.Parallel()
 			test.run(newCluster(t, redisBackend(t)))

@@ -18,7 +18,7 @@ import (
 // In this file, folders and entries are relative to the issuer's folder.
 
 const (
-	shards = 4096
+	shardCount = 4096
 
 	// maxEmptyShards is how many empty folders in a row make it worth asking which folders exist.
 	maxEmptyShards = 16
@@ -28,12 +28,12 @@ const (
 )
 
 var (
-	keySyntax    = regexp.MustCompile(`^[0-9a-f]{64}$`)
+	keyPattern   = regexp.MustCompile(`^[0-9a-f]{64}$`)
 	errNotListed = errors.New("the storage's List does not return a file that is known to be there")
 )
 
 // IsKey reports whether text can be a Key.
-func IsKey(text string) bool { return keySyntax.MatchString(text) }
+func IsKey(text string) bool { return keyPattern.MatchString(text) }
 
 // listMode is a way to call List.
 type listMode struct {
@@ -49,8 +49,8 @@ var listModes = []listMode{
 	{suffix: "/", recursive: true},
 }
 
-// keys yields the key of each record after a key, once and in order. It stops at an error.
-func (s *Store) keys(ctx context.Context, after Key) iter.Seq2[Key, error] {
+// listKeys yields the key of each record after a key, once and in order. It stops at an error.
+func (s *Store) listKeys(ctx context.Context, after Key) iter.Seq2[Key, error] {
 	return func(yield func(Key, error) bool) {
 		err := s.listRecords(ctx, after, func(entries []string) bool {
 			for _, key := range recordKeys(entries) {
@@ -90,7 +90,7 @@ func (s *Store) listRecords(ctx context.Context, after Key, visit func(entries [
 
 	var recursiveErr error
 	for _, mode := range listModes {
-		entries, err := s.list(ctx, "", mode)
+		entries, err := s.listFolder(ctx, "", mode)
 		switch {
 		case err != nil && mode.recursive:
 			// Some plugins refuse every recursive List.
@@ -102,14 +102,14 @@ func (s *Store) listRecords(ctx context.Context, after Key, visit func(entries [
 			visit(entries)
 			return nil
 		case !mode.recursive && slices.Contains(entries, path.Dir(keyring)):
-			return s.walk(ctx, shardWalk{mode: mode, keyring: keyring, listsFolders: true}, after, visit)
+			return s.walkShards(ctx, shardWalk{mode: mode, keyring: keyring, listsFolders: true}, after, visit)
 		}
 	}
 
 	// What remains is a storage that lists only the files directly in a folder.
 	for _, mode := range []listMode{{}, {suffix: "/"}} {
 		if s.checkListed(ctx, keyring, mode) == nil {
-			return s.walk(ctx, shardWalk{mode: mode, keyring: keyring}, after, visit)
+			return s.walkShards(ctx, shardWalk{mode: mode, keyring: keyring}, after, visit)
 		}
 	}
 	return errors.Join(errNotListed, recursiveErr)
@@ -122,13 +122,13 @@ type shardWalk struct {
 	listsFolders bool // List returns a folder's subfolders as well as its files.
 }
 
-// walk tries the users' folders in order, because file storage reads all of them in order to list them.
+// walkShards tries the users' folders in order, because file storage reads all of them in order to list them.
 // Only if most seem to be empty does it ask which ones exist.
-func (s *Store) walk(ctx context.Context, w shardWalk, after Key, visit func(entries []string) bool) error {
+func (s *Store) walkShards(ctx context.Context, w shardWalk, after Key, visit func(entries []string) bool) error {
 	var existing []string
 	askedWhichExist := false
 	emptyInARow := 0
-	for n := range shards {
+	for n := range shardCount {
 		shard := fmt.Sprintf("%03x", n)
 		if after != "" && shard < string(after[:3]) {
 			continue
@@ -137,7 +137,7 @@ func (s *Store) walk(ctx context.Context, w shardWalk, after Key, visit func(ent
 		if _, exists := slices.BinarySearch(existing, folder); askedWhichExist && !exists {
 			continue
 		}
-		entries, err := s.list(ctx, folder, w.mode)
+		entries, err := s.listFolder(ctx, folder, w.mode)
 		if err != nil {
 			return err
 		}
@@ -149,7 +149,7 @@ func (s *Store) walk(ctx context.Context, w shardWalk, after Key, visit func(ent
 			emptyInARow = 0
 		}
 		if emptyInARow == maxEmptyShards && w.listsFolders && !askedWhichExist {
-			if existing, err = s.list(ctx, "users", w.mode); err != nil {
+			if existing, err = s.listFolder(ctx, "users", w.mode); err != nil {
 				return err
 			}
 			slices.Sort(existing)
@@ -162,15 +162,15 @@ func (s *Store) walk(ctx context.Context, w shardWalk, after Key, visit func(ent
 
 // checkListed returns an error unless a listing of a file's folder has that file.
 func (s *Store) checkListed(ctx context.Context, file string, mode listMode) error {
-	entries, err := s.list(ctx, path.Dir(file), mode)
+	entries, err := s.listFolder(ctx, path.Dir(file), mode)
 	if err == nil && !slices.Contains(entries, file) {
 		return errNotListed
 	}
 	return err
 }
 
-// list returns what storage lists for a folder. A folder that does not exist is empty.
-func (s *Store) list(ctx context.Context, folder string, mode listMode) ([]string, error) {
+// listFolder returns what storage lists for a folder. A folder that does not exist is empty.
+func (s *Store) listFolder(ctx context.Context, folder string, mode listMode) ([]string, error) {
 	fullPath := path.Join(s.folder, folder)
 	var paths []string
 	var err error
@@ -206,7 +206,7 @@ func (s *Store) list(ctx context.Context, folder string, mode listMode) ([]strin
 }
 
 func (s *Store) exists(ctx context.Context, fullPath string) bool {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, storageTimeout)
 	defer cancel()
 	return s.Storage.Exists(ctx, fullPath)
 }

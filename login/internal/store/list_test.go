@@ -9,10 +9,10 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/pluginstorage"
 )
 
-// listKeys calls keys, which unlike Scan does not notice an outage by reading the keyring first.
-func listKeys(ctx context.Context, s *Store) ([]Key, error) {
+// collectKeys calls keys, which unlike Scan does not notice an outage by reading the keyring first.
+func collectKeys(ctx context.Context, s *Store) ([]Key, error) {
 	var keys []Key
-	for key, err := range s.keys(ctx, "") {
+	for key, err := range s.listKeys(ctx, "") {
 		if err != nil {
 			return keys, err
 		}
@@ -26,7 +26,7 @@ func TestAScanListsATableOrBucketAtMostTwice(t *testing.T) {
 		pluginstorage.Postgres, pluginstorage.DynamoDB, pluginstorage.GCS, pluginstorage.SS098S3,
 		pluginstorage.TechknowlogickS3, pluginstorage.TechknowlogickS3WithPrefix,
 	}
-	onPlugins(t, behaviors, func(c *cluster, server *pluginstorage.Server) {
+	forEachPlugin(t, behaviors, func(c *cluster, server *pluginstorage.Server) {
 		for _, users := range []int{0, 200} {
 			keys := c.addUsers(users)
 			server.Lists.Store(0)
@@ -39,10 +39,10 @@ func TestAScanListsATableOrBucketAtMostTwice(t *testing.T) {
 }
 
 func TestAPageListsOnlyItsOwnFoldersOnAStorageThatHasFolders(t *testing.T) {
-	onPlugins(t, []pluginstorage.Behavior{pluginstorage.Redis}, func(c *cluster, server *pluginstorage.Server) {
+	forEachPlugin(t, []pluginstorage.Behavior{pluginstorage.Redis}, func(c *cluster, server *pluginstorage.Server) {
 		keys := c.addUsers(2000)
-		page, err := c.page(keys[1000], 10)
-		c.check(err)
+		page, err := c.scanPage(keys[1000], 10)
+		c.must(err)
 		if lists := server.Lists.Load(); !slices.Equal(page, keys[1001:1011]) || lists > 100 {
 			c.t.Errorf("the page %.6s took %d lists", page, lists)
 		}
@@ -50,11 +50,11 @@ func TestAPageListsOnlyItsOwnFoldersOnAStorageThatHasFolders(t *testing.T) {
 }
 
 func TestAnOutageIsNeverAnEmptyOrShortList(t *testing.T) {
-	onPlugins(t, slices.Concat(pluginstorage.Plugins, combinations), func(c *cluster, server *pluginstorage.Server) {
+	forEachPlugin(t, slices.Concat(pluginstorage.Plugins, otherListBehaviors), func(c *cluster, server *pluginstorage.Server) {
 		c.addUsers(5)
 		for name, outage := range map[string]interface{ Store(bool) }{"all": &server.Down, "reads": &server.ReadsDown, "lists": &server.ListsDown} {
 			outage.Store(true)
-			if keys, err := listKeys(c.t.Context(), c.first); err == nil {
+			if keys, err := collectKeys(c.t.Context(), c.first); err == nil {
 				c.t.Errorf("an outage of %s gave %d keys and no error", name, len(keys))
 			}
 			outage.Store(false)
@@ -68,23 +68,23 @@ func TestAStorageThatCannotListGivesAnError(t *testing.T) {
 		{Name: "only the top of the bucket", ListIgnoresPrefix: true, ListRefusesDeep: true},
 		{Name: "needs a slash and drops it", ListNeedsSlash: true, ListDropsSlash: true, ListRefusesDeep: true},
 	}
-	onPlugins(t, behaviors, func(c *cluster, _ *pluginstorage.Server) {
+	forEachPlugin(t, behaviors, func(c *cluster, _ *pluginstorage.Server) {
 		c.addUsers(1)
-		if _, err := c.page("", 10); err == nil {
+		if _, err := c.scanPage("", 10); err == nil {
 			c.t.Error("the scan gave no error")
 		}
 		if _, err := c.first.Sweep(c.t.Context()); err == nil {
 			c.t.Error("the sweep gave no error")
 		}
-		c.wantSelfTest(c.first, listingFails)
+		c.wantSelfTest(c.first, msgListingFails)
 	})
 }
 
-func TestAVolumeThatGoesDuringAScanGivesAnError(t *testing.T) {
-	onPlugins(t, []pluginstorage.Behavior{pluginstorage.Redis, pluginstorage.Consul}, func(c *cluster, server *pluginstorage.Server) {
+func TestAVolumeThatDisappearsDuringAScanGivesAnError(t *testing.T) {
+	forEachPlugin(t, []pluginstorage.Behavior{pluginstorage.Redis, pluginstorage.Consul}, func(c *cluster, server *pluginstorage.Server) {
 		c.addUsers(5)
 		var last error
-		for _, err := range c.first.keys(c.t.Context(), "") {
+		for _, err := range c.first.listKeys(c.t.Context(), "") {
 			server.Data.Replace(nil)
 			last = err
 		}
@@ -95,26 +95,26 @@ func TestAVolumeThatGoesDuringAScanGivesAnError(t *testing.T) {
 }
 
 func TestAnotherDeploymentInTheBucketRepeatsNoUser(t *testing.T) {
-	onPlugins(t, []pluginstorage.Behavior{pluginstorage.TechknowlogickS3}, func(c *cluster, server *pluginstorage.Server) {
+	forEachPlugin(t, []pluginstorage.Behavior{pluginstorage.TechknowlogickS3}, func(c *cluster, server *pluginstorage.Server) {
 		keys := c.addUsers(3)
 		for name, value := range server.Data.Files() {
-			c.check(server.Data.Store(c.t.Context(), "backup/"+name, []byte(value)))
+			c.must(server.Data.Store(c.t.Context(), "backup/"+name, []byte(value)))
 		}
 		c.wantPages(2, keys)
 	})
 }
 
 func TestACancelledScanEndsAtOnceAndDoesNotExitTheProcess(t *testing.T) {
-	onPlugins(t, []pluginstorage.Behavior{pluginstorage.DynamoDB}, func(c *cluster, server *pluginstorage.Server) {
+	forEachPlugin(t, []pluginstorage.Behavior{pluginstorage.DynamoDB}, func(c *cluster, server *pluginstorage.Server) {
 		server.Latency = time.Minute
 		ctx, cancel := context.WithTimeout(c.t.Context(), time.Second)
 		defer cancel()
 		began := time.Now()
-		if _, err := listKeys(ctx, c.first); err == nil || time.Since(began) > time.Second {
+		if _, err := collectKeys(ctx, c.first); err == nil || time.Since(began) > time.Second {
 			c.t.Errorf("the scan gave %v after %s", err, time.Since(began))
 		}
-		_, err := listKeys(c.t.Context(), c.first)
-		c.check(err)
+		_, err := collectKeys(c.t.Context(), c.first)
+		c.must(err)
 		if server.Exits.Load() != 0 {
 			c.t.Error("the plugin would have exited the process")
 		}

@@ -10,57 +10,57 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/pluginstorage"
 )
 
-// withLocks has the plugins whose Lock does something.
-var withLocks = slices.DeleteFunc(slices.Clone(pluginstorage.Plugins), func(b pluginstorage.Behavior) bool { return b.LockDoesNothing })
+// pluginsWithLocks has the plugins whose Lock does something.
+var pluginsWithLocks = slices.DeleteFunc(slices.Clone(pluginstorage.Plugins), func(b pluginstorage.Behavior) bool { return b.LockDoesNothing })
 
 // lockElsewhere takes ada's lock as an instance outside the cluster, which renews it while ctx lasts.
 func (c *cluster) lockElsewhere(ctx context.Context) (unlock func()) {
 	c.t.Helper()
 	storage := c.connect()
-	name := lockName(c.first.pathOf(c.key(c.first, "ada")))
-	c.check(storage.Lock(ctx, name))
-	return func() { c.check(storage.Unlock(ctx, name)) }
+	name := lockName(c.first.recordPath(c.key(c.first, "ada")))
+	c.must(storage.Lock(ctx, name))
+	return func() { c.must(storage.Unlock(ctx, name)) }
 }
 
-// tryHold reports whether ada's lock could be taken, and how long the attempt took.
-func (c *cluster) tryHold(ctx context.Context, s *Store) (bool, time.Duration) {
+// tryLock reports whether ada's lock could be taken, and how long the attempt took.
+func (c *cluster) tryLock(ctx context.Context, s *Store) (bool, time.Duration) {
 	began := time.Now()
-	held, err := s.Lock(ctx, c.key(s, "ada"))
+	locked, err := s.Lock(ctx, c.key(s, "ada"))
 	if err == nil {
-		held.Unlock()
+		locked.Unlock()
 	}
 	return err == nil, time.Since(began)
 }
 
-func TestAHeldLockIsWaitedForUntilTheUsualWaitEnds(t *testing.T) {
+func TestWaitingForAHeldLockTimesOutAfter15Seconds(t *testing.T) {
 	behaviors := []pluginstorage.Behavior{pluginstorage.Postgres, pluginstorage.DynamoDB, pluginstorage.GCS, pluginstorage.Redis}
-	onPlugins(t, behaviors, func(c *cluster, _ *pluginstorage.Server) {
+	forEachPlugin(t, behaviors, func(c *cluster, _ *pluginstorage.Server) {
 		c.lockElsewhere(c.t.Context())
-		if ok, took := c.tryHold(c.t.Context(), c.first); ok || took != 15*time.Second {
+		if ok, took := c.tryLock(c.t.Context(), c.first); ok || took != 15*time.Second {
 			c.t.Errorf("got the lock: %t, after %s", ok, took)
 		}
 	})
 }
 
 func TestALockFailsAtOnceIfStorageIsDownOrReadOnly(t *testing.T) {
-	onPlugins(t, withLocks, func(c *cluster, server *pluginstorage.Server) {
+	forEachPlugin(t, pluginsWithLocks, func(c *cluster, server *pluginstorage.Server) {
 		for name, outage := range map[string]interface{ Store(bool) }{"down": &server.Down, "read-only": &server.ReadOnly} {
 			outage.Store(true)
-			if ok, took := c.tryHold(c.t.Context(), c.first); ok || took > 0 {
+			if ok, took := c.tryLock(c.t.Context(), c.first); ok || took > 0 {
 				c.t.Errorf("%s: got the lock: %t, after %s", name, ok, took)
 			}
 			outage.Store(false)
 		}
-		c.hold(c.first, "ada").Unlock()
+		c.lock(c.first, "ada").Unlock()
 	})
 }
 
 func TestAClientThatLeavesWhileWaitingLeavesNoLockOrCallBehind(t *testing.T) {
-	onPlugins(t, withLocks, func(c *cluster, server *pluginstorage.Server) {
+	forEachPlugin(t, pluginsWithLocks, func(c *cluster, server *pluginstorage.Server) {
 		unlock := c.lockElsewhere(c.t.Context())
 		ctx, cancel := context.WithTimeout(c.t.Context(), time.Second)
 		defer cancel()
-		if ok, took := c.tryHold(ctx, c.first); ok || took != time.Second {
+		if ok, took := c.tryLock(ctx, c.first); ok || took != time.Second {
 			c.t.Errorf("got the lock: %t, after %s", ok, took)
 		}
 		time.Sleep(time.Second)
@@ -69,17 +69,17 @@ func TestAClientThatLeavesWhileWaitingLeavesNoLockOrCallBehind(t *testing.T) {
 		if server.HeldLocks() != 0 || server.Hangs.Load() != 0 {
 			c.t.Errorf("%d locks and %d calls are left", server.HeldLocks(), server.Hangs.Load())
 		}
-		c.hold(c.first, "ada").Unlock()
+		c.lock(c.first, "ada").Unlock()
 	})
 }
 
-func TestADeadInstancesLockHoldsNobodyUpForLong(t *testing.T) {
-	onPlugins(t, withLocks, func(c *cluster, _ *pluginstorage.Server) {
+func TestACrashedInstancesLockBlocksItsUserOnlyBriefly(t *testing.T) {
+	forEachPlugin(t, pluginsWithLocks, func(c *cluster, _ *pluginstorage.Server) {
 		ctx, die := context.WithCancel(c.t.Context())
 		c.lockElsewhere(ctx)
 		die()
 		for began := time.Now(); time.Since(began) < 90*time.Second; time.Sleep(time.Second) {
-			if ok, _ := c.tryHold(c.t.Context(), c.first); ok {
+			if ok, _ := c.tryLock(c.t.Context(), c.first); ok {
 				return
 			}
 		}
@@ -88,10 +88,10 @@ func TestADeadInstancesLockHoldsNobodyUpForLong(t *testing.T) {
 }
 
 func TestTheWatchOnALockLeavesThisInstancesOwnLockAlone(t *testing.T) {
-	onPlugins(t, withLocks, func(c *cluster, server *pluginstorage.Server) {
-		held := c.hold(c.first, "ada")
-		defer held.Unlock()
-		go c.first.breakIfAbandoned(c.first.pathOf(c.key(c.first, "ada")))
+	forEachPlugin(t, pluginsWithLocks, func(c *cluster, server *pluginstorage.Server) {
+		locked := c.lock(c.first, "ada")
+		defer locked.Unlock()
+		go c.first.breakIfAbandoned(c.first.recordPath(c.key(c.first, "ada")))
 		time.Sleep(40 * time.Second)
 		if server.HeldLocks() != 1 {
 			c.t.Error("the lock was released")
@@ -107,17 +107,17 @@ func TestTheWatchOnALockBreaksItOnlyIfNothingHappensUnderIt(t *testing.T) {
 	}{
 		{"nothing happens", func(*cluster, *pluginstorage.Server, string) {}, 0},
 		{"the record changes", func(c *cluster, server *pluginstorage.Server, path string) {
-			c.check(server.Data.Store(c.t.Context(), path, []byte("changed")))
+			c.must(server.Data.Store(c.t.Context(), path, []byte("changed")))
 		}, 1},
 		{"reads fail", func(_ *cluster, server *pluginstorage.Server, _ string) { server.ReadsDown.Store(true) }, 1},
 	} {
 		t.Run(test.name, func(t *testing.T) {
 			behaviors := []pluginstorage.Behavior{pluginstorage.DynamoDB, {Name: "fails if held, and never expires", LockFailsIfHeld: true}}
-			onPlugins(t, behaviors, func(c *cluster, server *pluginstorage.Server) {
+			forEachPlugin(t, behaviors, func(c *cluster, server *pluginstorage.Server) {
 				c.lockElsewhere(c.t.Context())
-				c.tryHold(c.t.Context(), c.first)
+				c.tryLock(c.t.Context(), c.first)
 				time.Sleep(30 * time.Second)
-				test.meanwhile(c, server, c.first.pathOf(c.key(c.first, "ada")))
+				test.meanwhile(c, server, c.first.recordPath(c.key(c.first, "ada")))
 				time.Sleep(2 * time.Minute)
 				if got := server.HeldLocks(); got != test.wantLocks {
 					c.t.Errorf("%d locks are held, want %d", got, test.wantLocks)
@@ -128,7 +128,7 @@ func TestTheWatchOnALockBreaksItOnlyIfNothingHappensUnderIt(t *testing.T) {
 }
 
 func TestInstancesThatStartTogetherShareTheirLogins(t *testing.T) {
-	onPlugins(t, pluginstorage.Plugins, func(c *cluster, server *pluginstorage.Server) {
+	forEachPlugin(t, pluginstorage.Plugins, func(c *cluster, server *pluginstorage.Server) {
 		server.Data.Replace(nil)
 		server.Latency = 20 * time.Millisecond
 		instances := []*Store{c.newInstance(testIssuer), c.newInstance(testIssuer)}

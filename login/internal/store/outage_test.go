@@ -13,40 +13,40 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/pluginstorage"
 )
 
-// hiding is a storage whose next reads of some keys fail as ss098/certmagic-s3's do: as if the key did not exist.
-type hiding struct {
+// failingReads is a storage whose next reads of some keys fail as ss098/certmagic-s3's do: as if the key did not exist.
+type failingReads struct {
 	certmagic.Storage
-	part  string // of the keys
-	reads int
+	keyPart      string // of the keys
+	failuresLeft int
 }
 
-func (h *hiding) Load(ctx context.Context, key string) ([]byte, error) {
-	if strings.Contains(key, h.part) && h.reads > 0 {
-		h.reads--
+func (s *failingReads) Load(ctx context.Context, key string) ([]byte, error) {
+	if strings.Contains(key, s.keyPart) && s.failuresLeft > 0 {
+		s.failuresLeft--
 		return nil, fs.ErrNotExist
 	}
-	return h.Storage.Load(ctx, key)
+	return s.Storage.Load(ctx, key)
 }
 
 var ss098 = []pluginstorage.Behavior{pluginstorage.SS098S3}
 
-func TestAFailedReadIsNotTakenForADeletedRecord(t *testing.T) {
-	onPlugins(t, ss098, func(c *cluster, _ *pluginstorage.Server) {
+func TestAFailedReadIsNotMistakenForADeletedRecord(t *testing.T) {
+	forEachPlugin(t, ss098, func(c *cluster, _ *pluginstorage.Server) {
 		c.addLogin(c.first, "ada", time.Now())
-		key, storage := c.key(c.first, "ada"), &hiding{Storage: c.first.Storage}
+		key, storage := c.key(c.first, "ada"), &failingReads{Storage: c.first.Storage}
 		c.first.Storage = storage
 		lacks := func() bool {
 			return c.first.LacksLogin(c.t.Context(), key, func(r *Record) *Login { return r.FindLogin("0") })
 		}
 
-		storage.part, storage.reads = "/users/", 1
+		storage.keyPart, storage.failuresLeft = "/users/", 1
 		c.wantLogins(c.first, "ada", 1)
-		storage.reads = 1
+		storage.failuresLeft = 1
 		if lacks() {
 			c.t.Error("one failed read ended the login")
 		}
 
-		storage.part, storage.reads = "/", 1000
+		storage.keyPart, storage.failuresLeft = "/", 1000
 		if _, err := c.first.Lock(c.t.Context(), key); err == nil || lacks() {
 			c.t.Error("an outage looks like a user without logins")
 		}
@@ -54,20 +54,20 @@ func TestAFailedReadIsNotTakenForADeletedRecord(t *testing.T) {
 }
 
 func TestASecretOrKeyringThatTheProcessHasSeenIsNeverReplaced(t *testing.T) {
-	for _, part := range []string{secretKey, "/keys/"} {
-		onPlugins(t, ss098, func(c *cluster, server *pluginstorage.Server) {
-			storage := &hiding{Storage: c.connect(), part: part}
+	for _, part := range []string{secretPath, "/keys/"} {
+		forEachPlugin(t, ss098, func(c *cluster, server *pluginstorage.Server) {
+			storage := &failingReads{Storage: c.connect(), keyPart: part}
 			settings := c.first.Settings
 			settings.Storage = storage
-			c.check(New(settings).Start(c.t.Context()))
+			c.must(New(settings).Start(c.t.Context()))
 			before := server.Data.Files()
 
-			storage.reads = 1000
+			storage.failuresLeft = 1000
 			reloaded := New(settings)
 			if reloaded.Start(c.t.Context()) == nil || !maps.Equal(server.Data.Files(), before) {
 				c.t.Errorf("a reload replaced %s", part)
 			}
-			storage.reads = 0
+			storage.failuresLeft = 0
 			c.addLogin(reloaded, "ada", time.Now())
 			c.wantLogins(c.second, "ada", 1)
 		})
@@ -75,34 +75,34 @@ func TestASecretOrKeyringThatTheProcessHasSeenIsNeverReplaced(t *testing.T) {
 }
 
 func TestANewProcessMakesNoKeyringWhileReadsFail(t *testing.T) {
-	onPlugins(t, ss098, func(c *cluster, server *pluginstorage.Server) {
+	forEachPlugin(t, ss098, func(c *cluster, server *pluginstorage.Server) {
 		settings := c.first.Settings
 		settings.Secret = "the secret of the config"
-		c.check(New(settings).Start(c.t.Context()))
+		c.must(New(settings).Start(c.t.Context()))
 		before := server.Data.Files()
 
-		settings.Process, settings.Storage = new(Process), &hiding{Storage: c.connect(), reads: 1000}
+		settings.Process, settings.Storage = new(Process), &failingReads{Storage: c.connect(), failuresLeft: 1000}
 		if New(settings).Start(c.t.Context()) == nil || !maps.Equal(server.Data.Files(), before) {
 			c.t.Error("the keyring was replaced")
 		}
 	})
 }
 
-func TestACheckDoesNotWriteBackALoginThatEndedMeanwhile(t *testing.T) {
-	onPlugins(t, ss098, func(c *cluster, _ *pluginstorage.Server) {
+func TestARecheckDoesNotWriteBackALoginThatWasRevokedMeanwhile(t *testing.T) {
+	forEachPlugin(t, ss098, func(c *cluster, _ *pluginstorage.Server) {
 		for _, left := range []int{1, 0} {
 			c.addLogin(c.first, "ada", time.Now())
 			c.addLogin(c.first, "ada", time.Now())
-			checking := c.hold(c.first, "ada")
+			checking := c.lock(c.first, "ada")
 
-			revoking := c.hold(c.second, "ada") // This storage's locks do nothing.
+			revoking := c.lock(c.second, "ada") // This storage's locks do nothing.
 			revoking.Logins = revoking.Logins[:left]
-			c.check(revoking.Save())
+			c.must(revoking.Save())
 			revoking.Unlock()
 
 			user := checking.User
 			user.TriedAt = time.Now()
-			c.check(checking.SaveCheck(user))
+			c.must(checking.SaveRecheck(user))
 			checking.Unlock()
 			c.wantLogins(c.second, "ada", left)
 		}

@@ -13,58 +13,58 @@ import (
 
 // Bounds on what a process holds beside storage.
 const (
-	maxQueue    = 64 // requests for one record
-	maxSuspects = 256
-	maxUnsaved  = 10_000
-	keepUnsaved = 24 * time.Hour
+	maxQueueLength  = 64 // requests for one record
+	maxWatchedLocks = 256
+	maxUnsavedUsers = 10_000
+	unsavedLifetime = 24 * time.Hour
 )
 
 var errQueueFull = errors.New("too many requests are waiting for one user's record")
 
 // Process is what the configs of one process share, so that a reload loses none of it. The zero Process is ready.
 type Process struct {
-	mu       sync.Mutex
-	queues   map[string]*queue // by path, as are the next two
-	suspects map[string]bool   // locks that are being watched
-	unsaved  map[string]unsaved
-	swept    map[string]time.Time // by folder
+	mu           sync.Mutex
+	queues       map[string]*lockQueue // by path, as are the next two
+	watchedLocks map[string]bool       // locks that are being watched
+	unsaved      map[string]unsavedUser
+	lastSweep    map[string]time.Time // by folder
 
-	changes [4096]atomic.Uint64
-	seen    secret.SeenKeys // secrets and keyrings
+	changeCounters [4096]atomic.Uint64
+	seenKeys       secret.SeenKeys // secrets and keyrings
 
 	lastFailure atomic.Int64 // of a lock or a write, in Unix nanoseconds
 
 	passedSelfTest secret.SeenKeys // by folder
 }
 
-type queue struct {
-	turn
+type lockQueue struct {
+	contextMutex
 	length int
 }
 
-type unsaved struct {
-	folder string
-	key    Key
-	user   User
-	since  time.Time
+type unsavedUser struct {
+	folder  string
+	key     Key
+	user    User
+	addedAt time.Time
 }
 
-func set[V any](m *map[string]V, key string, value V) {
+func setInMap[V any](m *map[string]V, key string, value V) {
 	if *m == nil {
 		*m = map[string]V{}
 	}
 	(*m)[key] = value
 }
 
-func (p *Process) queue(ctx context.Context, path string) (leave func(), err error) {
+func (p *Process) waitInQueue(ctx context.Context, path string) (leave func(), err error) {
 	p.mu.Lock()
 	q := p.queues[path]
 	if q == nil {
-		q = &queue{turn: newTurn()}
-		set(&p.queues, path, q)
+		q = &lockQueue{contextMutex: newContextMutex()}
+		setInMap(&p.queues, path, q)
 	}
 	q.length++
-	full := q.length > maxQueue
+	full := q.length > maxQueueLength
 	p.mu.Unlock()
 
 	depart := func() {
@@ -76,49 +76,49 @@ func (p *Process) queue(ctx context.Context, path string) (leave func(), err err
 	}
 	err = errQueueFull
 	if !full {
-		err = q.take(ctx)
+		err = q.lock(ctx)
 	}
 	if err != nil {
 		depart()
 		return nil, err
 	}
-	return func() { q.give(); depart() }, nil
+	return func() { q.unlock(); depart() }, nil
 }
 
-// suspect reports whether the caller is to watch a lock. It must then call clear.
-func (p *Process) suspect(path string) bool {
+// startWatching reports whether the caller is to watch a lock. It must then call clear.
+func (p *Process) startWatching(path string) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.suspects[path] || len(p.suspects) >= maxSuspects {
+	if p.watchedLocks[path] || len(p.watchedLocks) >= maxWatchedLocks {
 		return false
 	}
-	set(&p.suspects, path, true)
+	setInMap(&p.watchedLocks, path, true)
 	return true
 }
 
-func (p *Process) clear(path string) {
+func (p *Process) stopWatching(path string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	delete(p.suspects, path)
+	delete(p.watchedLocks, path)
 }
 
-func (p *Process) keep(path string, u unsaved) {
+func (p *Process) addUnsaved(path string, u unsavedUser) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if old, ok := p.unsaved[path]; ok && u.user.supersedes(&old.user) || !ok && len(p.unsaved) < maxUnsaved {
-		set(&p.unsaved, path, u)
+	if old, ok := p.unsaved[path]; ok && u.user.supersedes(&old.user) || !ok && len(p.unsaved) < maxUnsavedUsers {
+		setInMap(&p.unsaved, path, u)
 	}
 }
 
-func (p *Process) unsavedUser(path string) (User, bool) {
+func (p *Process) findUnsaved(path string) (User, bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	u, ok := p.unsaved[path]
 	return u.user, ok
 }
 
-// saved forgets what storage now has, or has no use for.
-func (p *Process) saved(path string, stored *User, gone bool) {
+// forgetUnsaved forgets what storage now has, or has no use for.
+func (p *Process) forgetUnsaved(path string, stored *User, gone bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if u, ok := p.unsaved[path]; ok && (gone || !u.user.supersedes(stored)) {
@@ -126,11 +126,11 @@ func (p *Process) saved(path string, stored *User, gone bool) {
 	}
 }
 
-func (p *Process) unsavedIn(folder string) (keys []Key) {
+func (p *Process) unsavedKeys(folder string) (keys []Key) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for path, u := range p.unsaved {
-		if time.Since(u.since) > keepUnsaved {
+		if time.Since(u.addedAt) > unsavedLifetime {
 			delete(p.unsaved, path)
 		} else if u.folder == folder {
 			keys = append(keys, u.key)
@@ -139,15 +139,15 @@ func (p *Process) unsavedIn(folder string) (keys []Key) {
 	return keys
 }
 
-// sweepIsDue reports true once in each interval, and first a minute after it is first asked.
-func (p *Process) sweepIsDue(folder string, interval time.Duration) bool {
+// claimSweep reports true once in each interval, and first a minute after it is first asked.
+func (p *Process) claimSweep(folder string, interval time.Duration) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	last, asked := p.swept[folder]
+	last, asked := p.lastSweep[folder]
 	if !asked {
-		set(&p.swept, folder, time.Now().Add(min(time.Minute, interval)-interval))
+		setInMap(&p.lastSweep, folder, time.Now().Add(min(time.Minute, interval)-interval))
 	} else if time.Since(last) >= interval {
-		p.swept[folder] = time.Now()
+		p.lastSweep[folder] = time.Now()
 		return true
 	}
 	return false
@@ -157,13 +157,13 @@ func (p *Process) sweepIsDue(folder string, interval time.Duration) bool {
 func (p *Process) SweepSoon() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	for folder := range p.swept {
-		p.swept[folder] = time.Time{}
+	for folder := range p.lastSweep {
+		p.lastSweep[folder] = time.Time{}
 	}
 }
 
 // ChangeCounter returns a count that grows when this process ends a login of the user, or replaces the token at the provider. Users share them.
 func (s *Store) ChangeCounter(key Key) *atomic.Uint64 {
 	shard, _ := strconv.ParseUint(string(key[:3]), 16, 12) // a Key is hex
-	return &s.Process.changes[shard]
+	return &s.Process.changeCounters[shard]
 }

@@ -16,8 +16,8 @@ const (
 	// MaxUncheckedAge is the longest that a login lasts on claims that the provider can't be asked about again.
 	MaxUncheckedAge = 24 * time.Hour
 
-	// keepRefused is how long a refused user's logins stay in the record, for a sign-in that is under way to restore.
-	keepRefused = time.Minute
+	// refusedLoginLifetime is how long a refused user's logins stay in the record, for a sign-in that is under way to restore.
+	refusedLoginLifetime = time.Minute
 )
 
 // Record is the stored format of all that is known of one user. Providers keep few refresh tokens for
@@ -70,7 +70,7 @@ func (limits Limits) Expiry(l *Login, u *User) time.Time {
 		age = min(age, l.Deadline.Sub(l.CreatedAt))
 	}
 	if u.State == Refused {
-		age = min(age, u.StateSince.Add(keepRefused).Sub(l.CreatedAt))
+		age = min(age, u.StateSince.Add(refusedLoginLifetime).Sub(l.CreatedAt))
 	}
 	return l.CreatedAt.Add(min(age, l.UsedAt.Sub(l.CreatedAt)+limits.MaxIdle))
 }
@@ -88,14 +88,14 @@ func (r *Record) RemoveLogin(login *Login) {
 	r.Logins = slices.DeleteFunc(r.Logins, func(l *Login) bool { return l == login })
 }
 
-// prune drops the logins that have ended by themselves.
-func (r *Record) prune(limits Limits, era string) {
+// removeEndedLogins drops the logins that have ended by themselves.
+func (r *Record) removeEndedLogins(limits Limits, generation string) {
 	now := time.Now()
-	if r.KeyringGeneration != era {
+	if r.KeyringGeneration != generation {
 		r.Logins = nil
 	}
 	r.Logins = slices.DeleteFunc(r.Logins, func(l *Login) bool { return !now.Before(limits.Expiry(l, &r.User)) })
-	if r.KeyringGeneration = era; len(r.Logins) == 0 {
+	if r.KeyringGeneration = generation; len(r.Logins) == 0 {
 		r.User = User{}
 	}
 }

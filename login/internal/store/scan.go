@@ -10,8 +10,8 @@ import (
 )
 
 const (
-	sweepEvery    = 6 * time.Hour // or max_idle, if that is less,
-	minSweepEvery = 10 * time.Second
+	sweepInterval    = 6 * time.Hour // or max_idle, if that is less,
+	minSweepInterval = 10 * time.Second
 
 	// One stuck lock does not end a sweep, but an outage does.
 	maxSweepFailures = 10
@@ -27,15 +27,15 @@ type Entry struct {
 // Scan yields the records after a key, in order, and stops at an error. It holds the names of one folder at a time.
 func (s *Store) Scan(ctx context.Context, after Key) iter.Seq2[Entry, error] {
 	return func(yield func(Entry, error) bool) {
-		ring, err := s.keyringNow(ctx)
+		ring, err := s.freshKeyring(ctx)
 		if err != nil {
 			yield(Entry{}, err)
 			return
 		}
-		for key, err := range s.keys(ctx, after) {
+		for key, err := range s.listKeys(ctx, after) {
 			e := new(Entry)
 			if err == nil {
-				e, err = s.entry(ctx, key, ring.era)
+				e, err = s.readEntry(ctx, key, ring.generation)
 			}
 			if err != nil {
 				yield(Entry{}, err)
@@ -48,16 +48,16 @@ func (s *Store) Scan(ctx context.Context, after Key) iter.Seq2[Entry, error] {
 	}
 }
 
-func (s *Store) entry(ctx context.Context, key Key, era string) (*Entry, error) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+func (s *Store) readEntry(ctx context.Context, key Key, generation string) (*Entry, error) {
+	ctx, cancel := context.WithTimeout(ctx, storageTimeout)
 	defer cancel()
-	r, err := s.openExisting(ctx, key)
+	r, err := s.readStoredConfirmed(ctx, key)
 	if errors.Is(err, errUnreadable) {
 		return &Entry{Key: key}, nil
 	} else if r == nil {
 		return nil, err
 	}
-	r.prune(s.Limits, era)
+	r.removeEndedLogins(s.Limits, generation)
 	return &Entry{Key: key, Record: r, ended: len(r.Logins) == 0}, ctx.Err()
 }
 
@@ -88,7 +88,7 @@ func (s *Store) Sweep(ctx context.Context) (deleted int, err error) {
 	for e, err := range s.Scan(ctx, "") {
 		gone := false
 		if err == nil && e.Record == nil {
-			gone, err = s.deleteIfOld(ctx, e.Key)
+			gone, err = s.deleteUnreadableIfOld(ctx, e.Key)
 		} else if err == nil && e.ended {
 			gone, err = s.deleteIfEnded(ctx, e.Key)
 		}
@@ -104,22 +104,22 @@ func (s *Store) Sweep(ctx context.Context) (deleted int, err error) {
 }
 
 func (s *Store) deleteIfEnded(ctx context.Context, key Key) (bool, error) {
-	h, err := s.Lock(ctx, key)
+	locked, err := s.Lock(ctx, key)
 	if err != nil {
 		return false, err
 	}
-	defer h.Unlock()
-	return h.stored != nil && len(h.Logins) == 0, h.Save()
+	defer locked.Unlock()
+	return locked.storedJSON != nil && len(locked.Logins) == 0, locked.Save()
 }
 
-func (s *Store) deleteIfOld(ctx context.Context, key Key) (bool, error) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+func (s *Store) deleteUnreadableIfOld(ctx context.Context, key Key) (bool, error) {
+	ctx, cancel := context.WithTimeout(ctx, storageTimeout)
 	defer cancel()
-	info, err := s.Storage.Stat(ctx, s.pathOf(key))
+	info, err := s.Storage.Stat(ctx, s.recordPath(key))
 	if err != nil || info.Modified.IsZero() || time.Since(info.Modified) < max(s.MaxAge, minUnreadableAge) {
 		return false, nil //nolint:nilerr // it has gone meanwhile, or the next sweep finds it
 	}
-	return true, s.Storage.Delete(ctx, s.pathOf(key))
+	return true, s.Storage.Delete(ctx, s.recordPath(key))
 }
 
 // minUnreadableAge allows for the config that wrote a record having had a longer max_age.
@@ -127,14 +127,14 @@ const minUnreadableAge = 30 * 24 * time.Hour
 
 // Maintain does the upkeep of a config that runs, until ctx ends.
 func (s *Store) Maintain(ctx context.Context, logger *zap.Logger) {
-	go every(ctx, time.Second, func() { s.FlushUnsaved(ctx) })
-	go every(ctx, minSweepEvery, func() {
-		if err := s.Rotate(ctx); err != nil && ctx.Err() == nil {
+	go runEvery(ctx, time.Second, func() { s.FlushUnsaved(ctx) })
+	go runEvery(ctx, minSweepInterval, func() {
+		if err := s.rotateKeysIfDue(ctx); err != nil && ctx.Err() == nil {
 			logger.Warn("can't read or rotate the signing keys in storage; will try again", zap.Error(err))
 		}
 	})
-	every(ctx, minSweepEvery, func() {
-		if !s.Process.sweepIsDue(s.folder, max(min(sweepEvery, s.MaxIdle), minSweepEvery)) {
+	runEvery(ctx, minSweepInterval, func() {
+		if !s.Process.claimSweep(s.folder, max(min(sweepInterval, s.MaxIdle), minSweepInterval)) {
 			return
 		}
 		switch deleted, err := s.Sweep(ctx); {
@@ -148,7 +148,7 @@ func (s *Store) Maintain(ctx context.Context, logger *zap.Logger) {
 	})
 }
 
-func every(ctx context.Context, interval time.Duration, work func()) {
+func runEvery(ctx context.Context, interval time.Duration, work func()) {
 	for {
 		select {
 		case <-time.After(interval):

@@ -17,17 +17,17 @@ import (
 
 // Each message names what does not work, what follows from that, and what to do.
 const (
-	writesFail = "writing to storage does not work, so nobody can sign in or refresh a token, and logins can't be revoked; " +
+	msgWritesFail = "writing to storage does not work, so nobody can sign in or refresh a token, and logins can't be revoked; " +
 		"check that the storage is reachable, has room, and lets Caddy write"
-	readsFail = "reading from storage does not work, so users may be refused or have to sign in again; " +
+	msgReadsFail = "reading from storage does not work, so users may be refused or have to sign in again; " +
 		"check that the storage is reachable, lets Caddy read, and returns a value as soon as it is written"
-	deletesFail = "deleting from storage does not work, so a user's last login can't be revoked and ended logins are never removed; " +
+	msgDeletesFail = "deleting from storage does not work, so a user's last login can't be revoked and ended logins are never removed; " +
 		"let Caddy delete from the storage, and until then end logins with the command caddy mcp-auth logins --revoke-all"
-	listingFails = "listing storage does not work, so the command caddy mcp-auth logins can't list logins or revoke by email, and ended logins are never removed; " +
+	msgListingFails = "listing storage does not work, so the command caddy mcp-auth logins can't list logins or revoke by email, and ended logins are never removed; " +
 		"let Caddy list the storage or use another storage module, and until then use --revoke <subject> or --revoke-all"
-	locksFail = "locks in storage do not work, so sign-ins, refreshes and revocations fail; " +
+	msgLocksFail = "locks in storage do not work, so sign-ins, refreshes and revocations fail; " +
 		"check that the storage lets Caddy create and delete locks"
-	locksNotExclusive = "locks in storage do not work: a lock that was held was granted again, so instances that share this storage " +
+	msgLocksNotExclusive = "locks in storage do not work: a lock that was held was granted again, so instances that share this storage " +
 		"can redeem a code twice, lose a login, or undo a revocation; run only one instance, or use a storage module with working locks"
 )
 
@@ -52,23 +52,23 @@ func (s *Store) SelfTest(ctx context.Context, logger *zap.Logger) {
 	// file storage would keep an empty folder, or create the issuer's folder where a volume is missing.
 	name := "mcp_login_self_test_" + rand.Text()
 
-	message, err := s.testValue(ctx, name)
+	message, err := s.testWriteReadDelete(ctx, name)
 	report(message, err)
 	// A storage that takes no write can take no lock, which is not worth a second message.
-	if message != writesFail && ctx.Err() == nil {
+	if message != msgWritesFail && ctx.Err() == nil {
 		report(s.testLocks(ctx, name))
 	}
-	report(listingFails, s.testListing(ctx))
+	report(msgListingFails, s.testListing(ctx))
 	if passed && ctx.Err() == nil && s.LastKeyring() != nil {
 		s.Process.passedSelfTest.Add(s.Storage, s.folder)
 	}
 }
 
-// testValue writes, reads and deletes a value. With an error, it returns the message to log.
-func (s *Store) testValue(ctx context.Context, name string) (string, error) {
+// testWriteReadDelete writes, reads and deletes a value. With an error, it returns the message to log.
+func (s *Store) testWriteReadDelete(ctx context.Context, name string) (string, error) {
 	// A reload must not interrupt these steps, or the value would stay in storage.
 	call := func(step func(context.Context) error) error {
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), patience)
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), storageTimeout)
 		defer cancel()
 		return step(ctx)
 	}
@@ -89,17 +89,17 @@ func (s *Store) testValue(ctx context.Context, name string) (string, error) {
 	deleteErr := call(remove)
 	switch {
 	case writeErr != nil:
-		return writesFail, writeErr
+		return msgWritesFail, writeErr
 	case readErr != nil:
-		return readsFail, readErr
+		return msgReadsFail, readErr
 	case deleteErr != nil:
-		return deletesFail, deleteErr
+		return msgDeletesFail, deleteErr
 	}
 	switch err := call(read); {
 	case err == nil:
-		return deletesFail, errors.New("a deleted value can still be read")
+		return msgDeletesFail, errors.New("a deleted value can still be read")
 	case !errors.Is(err, fs.ErrNotExist):
-		return readsFail, fmt.Errorf("a missing key is not reported as fs.ErrNotExist: %w", err)
+		return msgReadsFail, fmt.Errorf("a missing key is not reported as fs.ErrNotExist: %w", err)
 	}
 	return "", nil
 }
@@ -109,9 +109,9 @@ func (s *Store) testValue(ctx context.Context, name string) (string, error) {
 func (s *Store) testLocks(ctx context.Context, name string) (string, error) {
 	first, err := storagelock.Try(s.Storage, name)
 	if err != nil {
-		return locksFail, err
+		return msgLocksFail, err
 	}
-	wait, cancel := context.WithTimeout(ctx, patience)
+	wait, cancel := context.WithTimeout(ctx, storageTimeout)
 	defer cancel()
 	var second *storagelock.Lock
 	var secondErr error
@@ -131,19 +131,19 @@ func (s *Store) testLocks(ctx context.Context, name string) (string, error) {
 	firstUnlockErr := first.Release()
 	<-answered
 	if secondErr != nil {
-		return locksFail, errors.Join(firstUnlockErr, secondErr)
+		return msgLocksFail, errors.Join(firstUnlockErr, secondErr)
 	}
 	secondUnlockErr := second.Release()
 
 	switch {
 	case !grantedTwice:
-		return locksFail, errors.Join(firstUnlockErr, secondUnlockErr)
+		return msgLocksFail, errors.Join(firstUnlockErr, secondUnlockErr)
 	case secondUnlockErr != nil:
 		// Consul's plugin grants a lock again to the process that holds it, but keeps other processes
 		// out. It differs from a Lock that does nothing in that it refuses the second Unlock.
-		return locksFail, firstUnlockErr
+		return msgLocksFail, firstUnlockErr
 	}
-	return locksNotExclusive, errors.New("the same lock was granted twice")
+	return msgLocksNotExclusive, errors.New("the same lock was granted twice")
 }
 
 // testListing lists only the last of the users' folders, if it has the choice. That is enough to show

@@ -45,19 +45,19 @@ func TestTheSelfTestNamesWhatDoesNotWork(t *testing.T) {
 		damage func(*Store, *server)
 		want   []string
 	}{
-		{"down", func(_ *Store, p *server) { p.Down.Store(true) }, []string{writesFail, listingFails}},
-		{"read-only", func(_ *Store, p *server) { p.ReadOnly.Store(true) }, []string{writesFail}},
-		{"reads fail", func(_ *Store, p *server) { p.ReadsDown.Store(true) }, []string{readsFail, listingFails}},
-		{"lists fail", func(_ *Store, p *server) { p.ListsDown.Store(true) }, []string{listingFails}},
-		{"a missing key has its own error", func(s *Store, _ *server) { s.Storage = ownLoadError{s.Storage} }, []string{readsFail}},
-		{"Delete fails", func(s *Store, _ *server) { s.Storage = refusesDelete{s.Storage} }, []string{deletesFail}},
-		{"Delete does nothing", func(s *Store, _ *server) { s.Storage = ignoresDelete{s.Storage} }, []string{deletesFail}},
-		{"Lock fails", func(s *Store, _ *server) { s.Storage = refusesLock{s.Storage} }, []string{locksFail}},
-		{"Unlock fails", func(s *Store, _ *server) { s.Storage = refusesUnlock{s.Storage} }, []string{locksFail}},
-		{"Unlock does nothing", func(s *Store, _ *server) { s.Storage = ignoresUnlock{s.Storage} }, []string{locksFail}},
+		{"down", func(_ *Store, p *server) { p.Down.Store(true) }, []string{msgWritesFail, msgListingFails}},
+		{"read-only", func(_ *Store, p *server) { p.ReadOnly.Store(true) }, []string{msgWritesFail}},
+		{"reads fail", func(_ *Store, p *server) { p.ReadsDown.Store(true) }, []string{msgReadsFail, msgListingFails}},
+		{"lists fail", func(_ *Store, p *server) { p.ListsDown.Store(true) }, []string{msgListingFails}},
+		{"a missing key has its own error", func(s *Store, _ *server) { s.Storage = ownLoadError{s.Storage} }, []string{msgReadsFail}},
+		{"Delete fails", func(s *Store, _ *server) { s.Storage = refusesDelete{s.Storage} }, []string{msgDeletesFail}},
+		{"Delete does nothing", func(s *Store, _ *server) { s.Storage = ignoresDelete{s.Storage} }, []string{msgDeletesFail}},
+		{"Lock fails", func(s *Store, _ *server) { s.Storage = refusesLock{s.Storage} }, []string{msgLocksFail}},
+		{"Unlock fails", func(s *Store, _ *server) { s.Storage = refusesUnlock{s.Storage} }, []string{msgLocksFail}},
+		{"Unlock does nothing", func(s *Store, _ *server) { s.Storage = ignoresUnlock{s.Storage} }, []string{msgLocksFail}},
 	} {
 		t.Run(test.name, func(t *testing.T) {
-			onPlugins(t, []pluginstorage.Behavior{pluginstorage.Postgres, pluginstorage.GCS}, func(c *cluster, p *server) {
+			forEachPlugin(t, []pluginstorage.Behavior{pluginstorage.Postgres, pluginstorage.GCS}, func(c *cluster, p *server) {
 				test.damage(c.first, p)
 				c.wantSelfTest(c.first, test.want...)
 			})
@@ -65,8 +65,8 @@ func TestTheSelfTestNamesWhatDoesNotWork(t *testing.T) {
 	}
 }
 
-func TestASelfTestThatAReloadInterruptsSaysNothingAndLeavesNothing(t *testing.T) {
-	onPlugins(t, withLocks, func(c *cluster, server *pluginstorage.Server) {
+func TestAnInterruptedSelfTestLogsNothingAndLeavesNothingInStorage(t *testing.T) {
+	forEachPlugin(t, pluginsWithLocks, func(c *cluster, server *pluginstorage.Server) {
 		server.Latency = 100 * time.Millisecond
 		before := c.dump()
 		core, logs := observer.New(zap.InfoLevel)

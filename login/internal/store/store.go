@@ -20,10 +20,10 @@ import (
 )
 
 const (
-	secretKey = "mcp_login/secret.json"
+	secretPath = "mcp_login/secret.json"
 
-	// patience bounds a call to storage. It allows for a lock that a crashed instance left behind to go stale.
-	patience = 15 * time.Second
+	// storageTimeout bounds a call to storage. It allows for a lock that a crashed instance left behind to go stale.
+	storageTimeout = 15 * time.Second
 )
 
 var errUnreadable = errors.New("is damaged, is sealed with another secret, or is of a later format")
@@ -44,12 +44,12 @@ type Store struct {
 	Settings
 	folder string
 
-	box        atomic.Pointer[seal.Sealer]
-	loadingBox turn
+	sealer   atomic.Pointer[seal.Sealer]
+	sealerMu contextMutex
 
-	ring    atomic.Pointer[reading]
-	reading turn
-	reads   atomic.Uint64 // of the keyring: how many have begun
+	lastKeyringRead   atomic.Pointer[keyringRead]
+	keyringMu         contextMutex
+	keyringReadsBegun atomic.Uint64 // of the keyring: how many have begun
 
 	// Only a config that runs may write a secret or a keyring.
 	started atomic.Bool
@@ -58,42 +58,42 @@ type Store struct {
 // New touches no storage.
 func New(s Settings) *Store {
 	digest := sha256.Sum256([]byte(s.Issuer))
-	st := &Store{Settings: s, folder: path.Join("mcp_login", hex.EncodeToString(digest[:8])), loadingBox: newTurn(), reading: newTurn()}
+	st := &Store{Settings: s, folder: path.Join("mcp_login", hex.EncodeToString(digest[:8])), sealerMu: newContextMutex(), keyringMu: newContextMutex()}
 	if s.Secret != "" {
-		st.box.Store(seal.New([]byte(s.Secret), s.Issuer))
+		st.sealer.Store(seal.New([]byte(s.Secret), s.Issuer))
 	}
 	return st
 }
 
 // Sealer returns the keys that come from the secret. Once it has them, it needs no storage.
 func (s *Store) Sealer(ctx context.Context) (*seal.Sealer, error) {
-	if sealer := s.box.Load(); sealer != nil {
+	if sealer := s.sealer.Load(); sealer != nil {
 		return sealer, nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, storageTimeout)
 	defer cancel()
-	if err := s.loadingBox.take(ctx); err != nil {
+	if err := s.sealerMu.lock(ctx); err != nil {
 		return nil, err
 	}
-	defer s.loadingBox.give()
-	if s.box.Load() == nil {
+	defer s.sealerMu.unlock()
+	if s.sealer.Load() == nil {
 		stored, err := s.loadSecret(ctx)
 		if err != nil {
 			return nil, err
 		}
-		s.box.Store(seal.New(stored, s.Issuer))
+		s.sealer.Store(seal.New(stored, s.Issuer))
 	}
-	return s.box.Load(), nil
+	return s.sealer.Load(), nil
 }
 
 // loadSecret makes a secret only for a config that runs, so that caddy validate writes nothing.
 func (s *Store) loadSecret(ctx context.Context) ([]byte, error) {
 	if s.started.Load() {
-		return s.Process.seen.Load(ctx, s.Storage, secretKey)
+		return s.Process.seenKeys.Load(ctx, s.Storage, secretPath)
 	}
-	stored, err := secret.Read(ctx, s.Storage, secretKey)
+	stored, err := secret.Read(ctx, s.Storage, secretPath)
 	if err == nil {
-		s.Process.seen.Add(s.Storage, secretKey)
+		s.Process.seenKeys.Add(s.Storage, secretPath)
 	}
 	return stored, err
 }
@@ -106,14 +106,14 @@ func (s *Store) KeyOf(sealer *seal.Sealer, subject string) Key {
 	return Key(hex.EncodeToString(sealer.MAC("user", s.Provider+"\x00"+subject)))
 }
 
-// pathOf spreads records over 4,096 folders, so that none has to be listed with all users in it.
-func (s *Store) pathOf(key Key) string {
+// recordPath spreads records over 4,096 folders, so that none has to be listed with all users in it.
+func (s *Store) recordPath(key Key) string {
 	return path.Join(s.folder, "users", string(key[:3]), string(key))
 }
 
 // Read returns a user's record without its ended logins. It is empty for an unknown user.
 func (s *Store) Read(ctx context.Context, key Key) (*Record, error) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, storageTimeout)
 	defer cancel()
 	h := LockedRecord{store: s, key: key}
 	err := h.load(ctx)
@@ -122,39 +122,39 @@ func (s *Store) Read(ctx context.Context, key Key) (*Record, error) {
 
 // LacksLogin reports whether a user's stored record is known not to have a login. It takes no lock, so whoever holds a dead token can't hold the user up.
 func (s *Store) LacksLogin(ctx context.Context, key Key, find func(*Record) *Login) bool {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, storageTimeout)
 	defer cancel()
-	r, err := s.openExisting(ctx, key)
+	r, err := s.readStoredConfirmed(ctx, key)
 	return err == nil && (r == nil || find(r) == nil)
 }
 
 // DeleteIfUnreadable deletes a record if err, from reading it, says that it can't be opened. Otherwise it returns err.
 func (s *Store) DeleteIfUnreadable(ctx context.Context, key Key, err error) error {
-	if _, again := s.open(ctx, key); errors.Is(again, errUnreadable) && errors.Is(err, errUnreadable) {
-		return s.Storage.Delete(ctx, s.pathOf(key))
+	if _, again := s.readStored(ctx, key); errors.Is(again, errUnreadable) && errors.Is(err, errUnreadable) {
+		return s.Storage.Delete(ctx, s.recordPath(key))
 	}
 	return err
 }
 
-// openExisting is open for a caller that acts on a missing record. A volume that is gone, and any failure of some
+// readStoredConfirmed is open for a caller that acts on a missing record. A volume that is gone, and any failure of some
 // storage plugins, look like a missing record too. So it checks that the keyring can be read, and then looks again.
-func (s *Store) openExisting(ctx context.Context, key Key) (*Record, error) {
-	if r, err := s.open(ctx, key); r != nil || err != nil {
+func (s *Store) readStoredConfirmed(ctx context.Context, key Key) (*Record, error) {
+	if r, err := s.readStored(ctx, key); r != nil || err != nil {
 		return r, err
 	}
-	if _, err := s.keyringNow(ctx); err != nil {
+	if _, err := s.freshKeyring(ctx); err != nil {
 		return nil, err
 	}
-	return s.open(ctx, key)
+	return s.readStored(ctx, key)
 }
 
-// open returns nil, and no error, if there is no record.
-func (s *Store) open(ctx context.Context, key Key) (*Record, error) {
+// readStored returns nil, and no error, if there is no record.
+func (s *Store) readStored(ctx context.Context, key Key) (*Record, error) {
 	sealer, err := s.Sealer(ctx)
 	if err != nil {
 		return nil, err
 	}
-	data, err := s.Storage.Load(ctx, s.pathOf(key))
+	data, err := s.Storage.Load(ctx, s.recordPath(key))
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	} else if err != nil {
@@ -163,7 +163,7 @@ func (s *Store) open(ctx context.Context, key Key) (*Record, error) {
 	// A record in another user's place is none.
 	r := openRecord(sealer, string(data))
 	if r == nil || r.Provider == s.Provider && s.KeyOf(sealer, r.User.Account.Subject) != key {
-		return nil, fmt.Errorf("%s %w", s.pathOf(key), errUnreadable)
+		return nil, fmt.Errorf("%s %w", s.recordPath(key), errUnreadable)
 	}
 	return r, nil
 }

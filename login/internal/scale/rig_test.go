@@ -32,53 +32,53 @@ const (
 	clientID = "the-client"
 )
 
-// meter is file storage that counts what is asked of it.
-type meter struct {
+// countingStorage is file storage that counts what is asked of it.
+type countingStorage struct {
 	certmagic.FileStorage
 	seeding bool   // no lock is taken, and no write is synced
 	onRead  func() // may be nil
 
 	reads, writes, locks atomic.Int64
 	polls                atomic.Int64 // tries for a lock that was held
-	size                 atomic.Int64 // of the last write
-	held                 sync.Map
+	lastWriteSize        atomic.Int64 // of the last write
+	heldLocks            sync.Map
 }
 
-func (m *meter) Load(ctx context.Context, key string) ([]byte, error) {
-	if m.reads.Add(1); m.onRead != nil {
-		m.onRead()
+func (s *countingStorage) Load(ctx context.Context, key string) ([]byte, error) {
+	if s.reads.Add(1); s.onRead != nil {
+		s.onRead()
 	}
-	return m.FileStorage.Load(ctx, key)
+	return s.FileStorage.Load(ctx, key)
 }
 
-func (m *meter) Store(ctx context.Context, key string, value []byte) error {
-	m.writes.Add(1)
-	if m.size.Store(int64(len(value))); !m.seeding {
-		return m.FileStorage.Store(ctx, key, value)
+func (s *countingStorage) Store(ctx context.Context, key string, value []byte) error {
+	s.writes.Add(1)
+	if s.lastWriteSize.Store(int64(len(value))); !s.seeding {
+		return s.FileStorage.Store(ctx, key, value)
 	}
-	if err := os.MkdirAll(filepath.Dir(m.Filename(key)), 0o700); err != nil {
+	if err := os.MkdirAll(filepath.Dir(s.Filename(key)), 0o700); err != nil {
 		return err
 	}
-	return os.WriteFile(m.Filename(key), value, 0o600)
+	return os.WriteFile(s.Filename(key), value, 0o600)
 }
 
-func (m *meter) Lock(ctx context.Context, name string) error {
-	if m.seeding {
+func (s *countingStorage) Lock(ctx context.Context, name string) error {
+	if s.seeding {
 		return nil
 	}
-	m.locks.Add(1)
-	if _, held := m.held.LoadOrStore(name, true); held {
-		m.polls.Add(1)
+	s.locks.Add(1)
+	if _, held := s.heldLocks.LoadOrStore(name, true); held {
+		s.polls.Add(1)
 	}
-	return m.FileStorage.Lock(ctx, name)
+	return s.FileStorage.Lock(ctx, name)
 }
 
-func (m *meter) Unlock(ctx context.Context, name string) error {
-	if m.seeding {
+func (s *countingStorage) Unlock(ctx context.Context, name string) error {
+	if s.seeding {
 		return nil
 	}
-	defer m.held.Delete(name)
-	return m.FileStorage.Unlock(ctx, name)
+	defer s.heldLocks.Delete(name)
+	return s.FileStorage.Unlock(ctx, name)
 }
 
 // slowProvider vouches for everyone, and takes long enough for other requests to meet its caller's lock.
@@ -90,24 +90,24 @@ type slowProvider struct {
 func (p *slowProvider) Recheck(_ context.Context, account *provider.Account, _ bool) error {
 	p.calls.Add(1)
 	time.Sleep(50 * time.Millisecond)
-	account.Credential.RefreshToken = filler(len(account.Credential.RefreshToken))
+	account.Credential.RefreshToken = randomText(len(account.Credential.RefreshToken))
 	return nil
 }
 
 func (*slowProvider) Outdated(*provider.Account) bool { return false }
 
-// bed is one issuer, with the default times but for recheck.
-type bed struct {
+// rig is one issuer, with the default times but for recheck.
+type rig struct {
 	*grant.Authority
 	tb       testing.TB
-	box      *seal.Sealer
-	storage  *meter
+	sealer   *seal.Sealer
+	storage  *countingStorage
 	provider *slowProvider
 	users    int
 }
 
-func newBed(tb testing.TB) *bed {
-	b := &bed{tb: tb, storage: &meter{FileStorage: certmagic.FileStorage{Path: tb.TempDir()}}, provider: new(slowProvider)}
+func newRig(tb testing.TB) *rig {
+	b := &rig{tb: tb, storage: &countingStorage{FileStorage: certmagic.FileStorage{Path: tb.TempDir()}}, provider: new(slowProvider)}
 	rules := &access.Rules{Allow: []access.Condition{{Claim: "email", Patterns: []string{"*@example.com"}}}}
 	rules.AddBlock(issuer+"/mcp", access.Block{Scopes: []string{"mcp:use"}})
 	b.Authority = grant.New(grant.Settings{
@@ -120,14 +120,14 @@ func newBed(tb testing.TB) *bed {
 		}),
 	})
 	check(b.Store.Start(tb.Context()))
-	b.box = must(b.Store.Sealer(tb.Context()))
+	b.sealer = must(b.Store.Sealer(tb.Context()))
 	return b
 }
 
-func filler(size int) string { return strings.Repeat(rand.Text(), size/26+1)[:size] }
+func randomText(size int) string { return strings.Repeat(rand.Text(), size/26+1)[:size] }
 
 // newAccount has five claims, and two tokens of 250 bytes each.
-func (b *bed) newAccount() *provider.Account {
+func (b *rig) newAccount() *provider.Account {
 	b.users++
 	name := fmt.Sprintf("user-%07d", b.users)
 	return &provider.Account{
@@ -137,33 +137,33 @@ func (b *bed) newAccount() *provider.Account {
 			"email": []byte(`"` + name + `@example.com"`), "email_verified": []byte("true"),
 		},
 		Credential: provider.Credential{
-			AccessToken: filler(250), RefreshToken: filler(250), Expiry: time.Now().Add(time.Hour), RenewAt: time.Now().Add(55 * time.Minute),
+			AccessToken: randomText(250), RefreshToken: randomText(250), Expiry: time.Now().Add(time.Hour), RenewAt: time.Now().Add(55 * time.Minute),
 			Scopes: []string{"openid", "email", "profile", "offline_access"},
 		},
 	}
 }
 
 // logIn returns the refresh token of a new login.
-func (b *bed) logIn(account *provider.Account) string {
+func (b *rig) logIn(account *provider.Account) string {
 	const redirect = "http://127.0.0.1:7777/callback"
-	verifier := filler(43)
+	verifier := randomText(43)
 	digest := sha256.Sum256([]byte(verifier))
-	code, refused := b.CreateLogin(b.tb.Context(), b.box, account, &grant.AuthRequest{
+	code, refused := b.CreateLogin(b.tb.Context(), b.sealer, account, &grant.AuthRequest{
 		Client: client.Ref{Digest: seal.Digest(clientID), Name: "Example client"}, RedirectURI: redirect,
 		CodeChallenge: base64.RawURLEncoding.EncodeToString(digest[:]), Resource: issuer + "/mcp", Scopes: []string{"mcp:use"},
 	}, new(event.Details))
 	if refused != nil {
 		b.tb.Fatalf("the sign-in was refused: %+v", refused)
 	}
-	tokens, refused := b.RedeemCode(b.tb.Context(), b.box, &grant.TokenRequest{ClientID: clientID, Code: code, CodeVerifier: verifier}, new(event.Details))
+	tokens, refused := b.RedeemCode(b.tb.Context(), b.sealer, &grant.TokenRequest{ClientID: clientID, Code: code, CodeVerifier: verifier}, new(event.Details))
 	if refused != nil {
 		b.tb.Fatalf("the code was refused: %+v", refused)
 	}
 	return tokens.RefreshToken
 }
 
-func (b *bed) refresh(token string) string {
-	tokens, refused := b.Refresh(b.tb.Context(), b.box, &grant.TokenRequest{ClientID: clientID, RefreshToken: token}, new(event.Details))
+func (b *rig) refresh(token string) string {
+	tokens, refused := b.Refresh(b.tb.Context(), b.sealer, &grant.TokenRequest{ClientID: clientID, RefreshToken: token}, new(event.Details))
 	if refused != nil {
 		b.tb.Errorf("a refresh was refused: %+v", refused)
 		return token
@@ -171,24 +171,24 @@ func (b *bed) refresh(token string) string {
 	return tokens.RefreshToken
 }
 
-func (b *bed) edit(subject string, change func(*store.Record)) {
-	h := must(b.Store.Lock(b.tb.Context(), b.Store.KeyOf(b.box, subject)))
-	defer h.Unlock()
-	change(h.Record)
-	check(h.Save())
+func (b *rig) editRecord(subject string, change func(*store.Record)) {
+	locked := must(b.Store.Lock(b.tb.Context(), b.Store.KeyOf(b.sealer, subject)))
+	defer locked.Unlock()
+	change(locked.Record)
+	check(locked.Save())
 }
 
 // seed adds users whose one login was last used then. Only the first logs in; the others get copies of that login.
-func (b *bed) seed(users int, used time.Time) {
+func (b *rig) seed(users int, used time.Time) {
 	b.storage.seeding = true
 	defer func() { b.storage.seeding = false }()
 	first := b.newAccount()
 	b.logIn(first)
 	var model store.Record
-	b.edit(first.Subject, func(r *store.Record) { r.Logins[0].CreatedAt, r.Logins[0].UsedAt = used, used; model = *r })
+	b.editRecord(first.Subject, func(r *store.Record) { r.Logins[0].CreatedAt, r.Logins[0].UsedAt = used, used; model = *r })
 	for range users - 1 {
 		model.User.Account = *b.newAccount()
-		b.edit(model.User.Account.Subject, func(r *store.Record) { *r = model })
+		b.editRecord(model.User.Account.Subject, func(r *store.Record) { *r = model })
 	}
 }
 

@@ -19,8 +19,8 @@ import (
 
 // This file is what the mcp_auth blocks of the same config ask.
 
-// vouchFor is how long a block goes by one look at storage, and so how long an ended login can work on another instance.
-const vouchFor = 20 * time.Second
+// loginCheckLifetime is how long a block goes by one look at storage, and so how long an ended login can work on another instance.
+const loginCheckLifetime = 20 * time.Second
 
 // Keys implements identity.Signer.
 func (a *Authority) Keys() *issuer.KeySet {
@@ -44,15 +44,15 @@ func (a *Authority) Verify(ctx context.Context, t *token.JWT) (*issuer.KeySet, e
 	return ring.Public, ring.Public.Verify(t)
 }
 
-// lookup is a user's record, read once for all requests that wait for it. None may change it.
-type lookup struct {
+// recordLookup is a user's record, read once for all requests that wait for it. None may change it.
+type recordLookup struct {
 	*store.Record
-	at      time.Time
-	changes uint64
-	refused *refusal.Refusal // why the record could not be read, or the user's token at the provider not be renewed
+	readAt      time.Time
+	changeCount uint64
+	refused     *refusal.Refusal // why the record could not be read, or the user's token at the provider not be renewed
 }
 
-func loginOf(r *store.Record, claims token.Claims) *store.Login {
+func findLoginOfAccessToken(r *store.Record, claims token.Claims) *store.Login {
 	id := claims.FirstString("sid")
 	if i := slices.IndexFunc(r.Logins, func(l *store.Login) bool { return l.SessionID() == id }); i >= 0 {
 		return r.Logins[i]
@@ -61,19 +61,19 @@ func loginOf(r *store.Record, claims token.Claims) *store.Login {
 }
 
 // CheckLogin implements localissuer.Issuer.
-func (a *Authority) CheckLogin(ctx context.Context, caller *identity.Identity, acting bool) *refusal.Refusal {
+func (a *Authority) CheckLogin(ctx context.Context, caller *identity.Identity, forwardsProviderToken bool) *refusal.Refusal {
 	sealer, err := a.Store.Sealer(ctx)
 	if err != nil {
 		return localissuer.LoginUnchecked.WithError(err)
 	}
 	key := a.Store.KeyOf(sealer, caller.Claims.FirstString("sub"))
-	found := a.lookUp(ctx, key, acting)
+	found := a.lookUpRecord(ctx, key, forwardsProviderToken)
 	if found.Record == nil {
 		return localissuer.LoginUnchecked.With("", found.refused.Received)
 	}
-	login, user := loginOf(found.Record, caller.Claims), &found.User
+	login, user := findLoginOfAccessToken(found.Record, caller.Claims), &found.User
 	switch {
-	case acting && found.refused != nil && found.refused.Reason == event.ProviderRefused:
+	case forwardsProviderToken && found.refused != nil && found.refused.Reason == event.ProviderRefused:
 		return localissuer.ProviderTokenWithdrawn.With("", found.refused.Received)
 	case login == nil, user.State == store.Refused:
 		return localissuer.LoginEnded.With("", "")
@@ -82,18 +82,18 @@ func (a *Authority) CheckLogin(ctx context.Context, caller *identity.Identity, a
 		return refused
 	}
 	caller.CaseInsensitiveClaims = a.Rules.CaseInsensitiveClaims
-	caller.ChangeCounter, caller.SeenChangeCount = a.Store.ChangeCounter(key), found.changes
-	caller.LimitValidity(found.at.Add(vouchFor))
+	caller.ChangeCounter, caller.SeenChangeCount = a.Store.ChangeCounter(key), found.changeCount
+	caller.LimitValidity(found.readAt.Add(loginCheckLifetime))
 	caller.LimitValidity(a.Store.Expiry(login, user))
-	if acting {
-		return a.lend(ctx, key, caller, login, found)
+	if forwardsProviderToken {
+		return a.attachProviderToken(ctx, key, caller, login, found)
 	}
 	return nil
 }
 
 // checkRules applies today's allow and scope lines to a token, which may be from an earlier config or from earlier claims.
 func (a *Authority) checkRules(caller *identity.Identity, account *provider.Account) *refusal.Refusal {
-	claims := a.claimsOf(account)
+	claims := a.trustedClaims(account)
 	if !a.Rules.Admits(claims) {
 		return localissuer.LoginEnded.With("", "no allow line admits the user now")
 	}
@@ -105,26 +105,26 @@ func (a *Authority) checkRules(caller *identity.Identity, account *provider.Acco
 	return nil
 }
 
-func (a *Authority) lookUp(ctx context.Context, key store.Key, acting bool) *lookup {
+func (a *Authority) lookUpRecord(ctx context.Context, key store.Key, forwardsProviderToken bool) *recordLookup {
 	ctx = context.WithoutCancel(ctx)
 	read := func() (any, error) {
-		found := &lookup{at: time.Now(), changes: a.Store.ChangeCounter(key).Load()}
+		found := &recordLookup{readAt: time.Now(), changeCount: a.Store.ChangeCounter(key).Load()}
 		record, err := a.Store.Read(ctx, key)
-		if err == nil && acting && wantsRenewal(&record.User) {
-			found.refused = a.recheckIf(ctx, key, wantsRenewal)
-			found.at, found.changes = time.Now(), a.Store.ChangeCounter(key).Load()
+		if err == nil && forwardsProviderToken && shouldRenewProviderToken(&record.User) {
+			found.refused = a.recheckIf(ctx, key, shouldRenewProviderToken)
+			found.readAt, found.changeCount = time.Now(), a.Store.ChangeCounter(key).Load()
 			record, err = a.Store.Read(ctx, key)
 		}
 		if err != nil {
-			return &lookup{refused: storageFailure(err)}, nil
+			return &recordLookup{refused: storageFailure(err)}, nil
 		}
 		found.Record = record
 		return found, nil
 	}
 	// A look-up that began before this instance's last change would not know of a new login.
-	flight := string(key) + strconv.FormatBool(acting) + strconv.FormatUint(a.Store.ChangeCounter(key).Load(), 10)
+	flight := string(key) + strconv.FormatBool(forwardsProviderToken) + strconv.FormatUint(a.Store.ChangeCounter(key).Load(), 10)
 	found, _, _ := a.lookups.Do(flight, read)
-	return found.(*lookup)
+	return found.(*recordLookup)
 }
 
 // Interface guard

@@ -21,7 +21,7 @@ import (
 const (
 	lifetimesPerKey = 24
 	minKeyPeriod    = 30 * time.Second
-	keyAfterlife    = 10 * time.Minute
+	keyRetention    = 10 * time.Minute
 )
 
 type storedKey struct {
@@ -35,10 +35,10 @@ type Keyring struct {
 	Public *issuer.KeySet
 	JWKS   []byte
 
-	era     string
-	stored  storedKeyring
-	sealed  []byte
-	private map[string]*ecdsa.PrivateKey
+	generation  string
+	stored      storedKeyring
+	sealed      []byte
+	privateKeys map[string]*ecdsa.PrivateKey
 }
 
 func openKeyring(sealer *seal.Sealer, sealed []byte) *Keyring {
@@ -46,7 +46,7 @@ func openKeyring(sealer *seal.Sealer, sealed []byte) *Keyring {
 	if stored == nil {
 		return nil
 	}
-	ring := &Keyring{era: stored.Era, stored: *stored, sealed: sealed, private: map[string]*ecdsa.PrivateKey{}}
+	ring := &Keyring{generation: stored.Generation, stored: *stored, sealed: sealed, privateKeys: map[string]*ecdsa.PrivateKey{}}
 	var set jwkset.JWKSMarshal
 	for _, key := range stored.Keys {
 		private, err := ecdsa.ParseRawPrivateKey(elliptic.P256(), key.Private)
@@ -59,7 +59,7 @@ func openKeyring(sealer *seal.Sealer, sealed []byte) *Keyring {
 		if err != nil {
 			return nil
 		}
-		ring.private[key.ID], set.Keys = private, append(set.Keys, public.Marshal())
+		ring.privateKeys[key.ID], set.Keys = private, append(set.Keys, public.Marshal())
 	}
 	var badJSON, badSet error
 	ring.JWKS, badJSON = json.Marshal(set)
@@ -69,16 +69,16 @@ func openKeyring(sealer *seal.Sealer, sealed []byte) *Keyring {
 	return ring
 }
 
-// keysUntil returns a new list of the keys that last until then. Keys are in the order of their ends.
-func keysUntil(keys []storedKey, then time.Time) []storedKey {
+// keysValidAt returns a new list of the keys that last until then. Keys are in the order of their ends.
+func keysValidAt(keys []storedKey, then time.Time) []storedKey {
 	return slices.DeleteFunc(slices.Clone(keys), func(key storedKey) bool { return key.Until.Before(then) })
 }
 
-// rotate returns keys with one that can sign now, and one to follow it.
-func rotate(keys []storedKey, lifetime time.Duration) []storedKey {
+// rotateKeys returns keys with one that can sign now, and one to follow it.
+func rotateKeys(keys []storedKey, lifetime time.Duration) []storedKey {
 	now := time.Now()
-	keys = keysUntil(keys, now.Add(-keyAfterlife))
-	for expiry := now.Add(lifetime); len(keysUntil(keys, expiry)) < 2; {
+	keys = keysValidAt(keys, now.Add(-keyRetention))
+	for expiry := now.Add(lifetime); len(keysValidAt(keys, expiry)) < 2; {
 		from := expiry
 		if len(keys) > 0 && keys[len(keys)-1].Until.After(from) {
 			from = keys[len(keys)-1].Until
@@ -94,14 +94,14 @@ func rotate(keys []storedKey, lifetime time.Duration) []storedKey {
 // SigningKey returns the key for a token that expires then.
 func (s *Store) SigningKey(ctx context.Context, expiry time.Time) (id string, key *ecdsa.PrivateKey, err error) {
 	ring := s.LastKeyring()
-	if ring == nil || len(keysUntil(ring.stored.Keys, expiry)) == 0 {
-		if err := s.Rotate(ctx); err != nil {
+	if ring == nil || len(keysValidAt(ring.stored.Keys, expiry)) == 0 {
+		if err := s.rotateKeysIfDue(ctx); err != nil {
 			return "", nil, err
 		}
 		ring = s.LastKeyring()
 	}
-	for _, key := range keysUntil(ring.stored.Keys, expiry) {
-		return key.ID, ring.private[key.ID], nil
+	for _, key := range keysValidAt(ring.stored.Keys, expiry) {
+		return key.ID, ring.privateKeys[key.ID], nil
 	}
 	return "", nil, errors.New("no signing key lasts long enough")
 }
