@@ -16,6 +16,7 @@ import (
 
 const testKey = "test/secret.json"
 
+// forEachPlugin runs a test on a mock of each published storage plugin, under a fake clock.
 func forEachPlugin(t *testing.T, test func(*testing.T, *pluginstorage.Server)) {
 	for _, behavior := range pluginstorage.Plugins {
 		t.Run(behavior.Name, func(t *testing.T) {
@@ -36,17 +37,19 @@ func TestInstancesThatStartTogetherAgreeOnOneSecret(t *testing.T) {
 			for i := range secrets {
 				starting.Go(func() {
 					var err error
-					if secrets[i], err = Load(t.Context(), server.Connect(), testKey); err != nil {
+					secrets[i], err = Load(t.Context(), server.Connect(), testKey)
+					if err != nil {
 						t.Error(err)
 					}
 				})
 				time.Sleep(gap)
 			}
 			starting.Wait()
+
 			stored, err := Read(t.Context(), server.Connect(), testKey)
 			for _, secret := range secrets {
 				if err != nil || !bytes.Equal(secret, stored) {
-					t.Fatalf("with starts %s apart, an instance has another secret than storage (%v)", gap, err)
+					t.Fatalf("with starts %s apart, an instance has a different secret from the stored one (%v)", gap, err)
 				}
 			}
 			if files := server.Data.Files(); len(files) != 1 || server.HeldLocks() != 0 {
@@ -62,6 +65,7 @@ func TestAnInstanceThatStartsWhileReadsFailKeepsTheSecret(t *testing.T) {
 			t.Fatal(err)
 		}
 		before := server.Data.Files()
+
 		server.ReadsDown.Store(true)
 		_, err := Load(t.Context(), server.Connect(), testKey)
 		if err == nil || errors.Is(err, fs.ErrNotExist) {

@@ -9,7 +9,8 @@ import (
 	"time"
 )
 
-// staleLockFile is file storage with an empty lock file, which two instances find stale at the same moment.
+// staleLockFile imitates file storage with an empty lock file that goes stale at staleAt. Every
+// caller that is waiting at that moment is granted the lock.
 type staleLockFile struct {
 	staleAt time.Time
 	held    atomic.Bool

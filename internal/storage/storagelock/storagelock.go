@@ -1,5 +1,6 @@
 // Package storagelock takes a lock in Caddy's storage in a way that works with the common storage
-// plugins, several of which depart from certmagic.Locker. The secret and mcp_login's store use it.
+// plugins, several of which depart from certmagic.Locker. Package secret and mcp_login's store use
+// it.
 package storagelock
 
 import (
@@ -13,7 +14,7 @@ import (
 )
 
 const (
-	// callTimeout bounds one call to storage, and nothing else cancels a call to Lock. The Lock of
+	// callTimeout limits one call to storage, and nothing else cancels a call to Lock. The Lock of
 	// techknowlogick/certmagic-s3 gives up by itself after 15 seconds, but spins for ever if its
 	// context ends before that.
 	callTimeout = 20 * time.Second
@@ -21,7 +22,8 @@ const (
 	// retryInterval is the pause after a call to Lock that reported the lock as held.
 	retryInterval = 250 * time.Millisecond
 
-	// minStaleWait is a little less than the time after which file storage takes an empty lock file for stale.
+	// minStaleWait is a little less than the time after which file storage treats an empty lock
+	// file as stale. A lock that took this long to get may have replaced a stale one.
 	minStaleWait = 1500 * time.Millisecond
 )
 
@@ -35,11 +37,12 @@ type Lock struct {
 	cancel  context.CancelFunc
 }
 
-// StopRenewing ends the context with which the lock was taken. Some plugins renew a lock for as long
-// as that context lasts, so the holder must call either StopRenewing or Release.
+// StopRenewing cancels the context with which the lock was taken, without releasing the lock. Some
+// plugins renew a lock for as long as that context lasts, so whoever has a Lock must call either
+// StopRenewing or Release.
 func (l *Lock) StopRenewing() { l.cancel() }
 
-// Release gives the lock back, and stops renewing it even if that fails.
+// Release unlocks the lock in storage, and stops renewing it even if that fails.
 func (l *Lock) Release() error {
 	defer l.StopRenewing()
 	ctx, cancel := context.WithTimeout(context.Background(), callTimeout)
@@ -47,16 +50,17 @@ func (l *Lock) Release() error {
 	return l.storage.Unlock(ctx, l.name)
 }
 
-// Acquire is like Wait, but returns as soon as ctx ends. A call to storage may then still be pending,
-// and a lock that it obtains is given back. After any failure, Acquire calls cleanup as soon as no
-// call is pending.
-func Acquire(ctx context.Context, storage certmagic.Locker, name string, cleanup func()) (*Lock, error) {
+// Acquire is like Wait, but returns ErrTimeout as soon as ctx ends. A call to storage may then
+// still be pending in the background, and a lock that it obtains is released. If Acquire fails for
+// any reason, it calls onFailure once no call to storage is pending, which may be after it has
+// returned.
+func Acquire(ctx context.Context, storage certmagic.Locker, name string, onFailure func()) (*Lock, error) {
 	granted := make(chan *Lock)
 	failed := make(chan error, 1)
 	go func() {
 		lock, err := Wait(ctx, storage, name)
 		if err != nil {
-			cleanup()
+			onFailure()
 			failed <- err
 			return
 		}
@@ -64,9 +68,10 @@ func Acquire(ctx context.Context, storage certmagic.Locker, name string, cleanup
 		case granted <- lock:
 		case <-ctx.Done():
 			_ = lock.Release() // A lock that is left behind goes stale.
-			cleanup()
+			onFailure()
 		}
 	}()
+
 	select {
 	case lock := <-granted:
 		return lock, nil
@@ -77,8 +82,9 @@ func Acquire(ctx context.Context, storage certmagic.Locker, name string, cleanup
 	}
 }
 
-// Wait tries to take a lock until ctx ends, and finishes the call to storage that is pending then.
-// It fails at once if storage grants no lock at all, as when it is down or read-only.
+// Wait tries to take the named lock until ctx ends, and then returns ErrTimeout. It does not
+// interrupt a pending call to storage, so it can return up to callTimeout late, with or without the
+// lock. It fails at once if storage grants no locks at all, as when it is down or read-only.
 func Wait(ctx context.Context, storage certmagic.Locker, name string) (*Lock, error) {
 	if IsFileStorage(storage) {
 		return waitForPromptGrant(ctx, storage, name)
@@ -86,15 +92,16 @@ func Wait(ctx context.Context, storage certmagic.Locker, name string) (*Lock, er
 	return waitForGrant(ctx, storage, name)
 }
 
-// IsFileStorage reports whether storage is Caddy's own, and not a plugin.
+// IsFileStorage reports whether storage is Caddy's built-in file storage, and not a plugin.
 func IsFileStorage(storage certmagic.Locker) bool {
 	_, ok := storage.(*certmagic.FileStorage)
 	return ok
 }
 
-// waitForPromptGrant gives back a lock that took long to get, and asks again. File storage removes a stale lock file
-// without a check that it is still the same file, so two instances that wait for it can both be granted the lock.
-// A full disk leaves many such files. Once the stale file is gone, only one instance can create the next.
+// waitForPromptGrant is Wait for file storage. If the lock took long to get, it releases the lock
+// and requests it again. File storage removes a stale lock file without checking that it is still
+// the same file, so two instances that wait for it can both be granted the lock. A full disk leaves
+// many such files. Once the stale file is gone, only one instance can create the next.
 func waitForPromptGrant(ctx context.Context, storage certmagic.Locker, name string) (*Lock, error) {
 	for {
 		began := time.Now()
@@ -103,45 +110,51 @@ func waitForPromptGrant(ctx context.Context, storage certmagic.Locker, name stri
 			return lock, err
 		}
 		_ = lock.Release() // This fails if the other holder has removed the file already.
-		// The pause lets the other holder give its lock back too.
-		select {
-		case <-time.After(retryInterval):
-		case <-ctx.Done():
-		}
+		// The pause lets the other holder release its lock too.
+		pauseBeforeRetry(ctx)
 	}
 }
 
+// waitForGrant calls Try until storage grants the lock or ctx ends. It retries after an error only
+// if storage seems to work, because some plugins report a held lock as an error instead of waiting.
 func waitForGrant(ctx context.Context, storage certmagic.Locker, name string) (*Lock, error) {
 	for attempt := 0; ctx.Err() == nil; attempt++ {
 		lock, err := Try(storage, name)
 		if err == nil {
 			return lock, nil
 		}
-		// Some plugins return an error for a held lock instead of waiting. No error value sets that
-		// apart from an outage, but during an outage a lock that nobody holds fails too.
+		// No error value tells a held lock from an outage, but during an outage a lock that nobody
+		// holds fails too.
 		if attempt == 0 && ctx.Err() == nil && !grantsUnusedLock(storage, name) {
 			return nil, err
 		}
-		select {
-		case <-time.After(retryInterval):
-		case <-ctx.Done():
-		}
+		pauseBeforeRetry(ctx)
 	}
 	return nil, fmt.Errorf("%w: %w", ErrTimeout, ctx.Err())
 }
 
-// Try calls the storage's Lock once.
+// pauseBeforeRetry waits for retryInterval, or until ctx ends.
+func pauseBeforeRetry(ctx context.Context) {
+	select {
+	case <-time.After(retryInterval):
+	case <-ctx.Done():
+	}
+}
+
+// Try calls the storage's Lock once, which may block for up to callTimeout. A lock that is granted
+// later than that is released again, and Try returns ErrTimeout.
 func Try(storage certmagic.Locker, name string) (*Lock, error) {
 	ctx, cancel := context.WithCancel(context.Background())
 	timer := time.AfterFunc(callTimeout, cancel)
 	err := storage.Lock(ctx, name)
-	inTime := timer.Stop()
+	returnedInTime := timer.Stop()
 	if err != nil {
 		cancel()
 		return nil, err
 	}
+
 	lock := &Lock{storage: storage, name: name, cancel: cancel}
-	if !inTime {
+	if !returnedInTime {
 		// The lock's context has ended, so storage may not renew it.
 		_ = lock.Release()
 		return nil, ErrTimeout
@@ -149,6 +162,8 @@ func Try(storage certmagic.Locker, name string) (*Lock, error) {
 	return lock, nil
 }
 
+// grantsUnusedLock reports whether locks work at all, by taking and releasing one whose name is
+// name with a random suffix.
 func grantsUnusedLock(storage certmagic.Locker, name string) bool {
 	lock, err := Try(storage, name+"_"+rand.Text())
 	if err != nil {
