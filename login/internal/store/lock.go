@@ -14,79 +14,83 @@ import (
 )
 
 const (
-	// maxLockTime bounds the work under a lock.
+	// maxLockTime limits the work that is done under a lock.
 	maxLockTime = 45 * time.Second
 
-	// abandonedAfter is the time after which a lock that guards no change is taken to have no holder.
+	// abandonedAfter is longer than any request may work under a lock. A lock that stays held for
+	// this long, while the value that it guards does not change, counts as abandoned.
 	abandonedAfter = maxLockTime + storageTimeout
 
-	// unlockRetryTime bridges a short failure of storage, after which file storage would keep our lock fresh for ever. A
-	// longer one ends that, and the lock goes stale. Until this time has passed, nobody can have taken it as stale.
-	unlockRetryTime = 5 * time.Second
+	// unlockRetryTime is how long a failed unlock is retried. After a short outage, file storage
+	// would keep our lock fresh for ever. A longer outage stops that, and the lock goes stale by
+	// itself. Within this time the lock can't have gone stale, so it can't be another instance's.
+	unlockRetryTime     = 5 * time.Second
+	unlockRetryInterval = 250 * time.Millisecond
+
+	// maxWatchedLocks limits how many calls of breakIfAbandoned run at once.
+	maxWatchedLocks = 256
 )
 
-// contextMutex is a mutex whose wait can end.
-type contextMutex chan struct{}
-
-func newContextMutex() contextMutex { return make(contextMutex, 1) }
-
-func (t contextMutex) lock(ctx context.Context) error {
-	select {
-	case t <- struct{}{}:
-		return nil
-	case <-ctx.Done():
-		return fmt.Errorf("waiting for a turn at storage: %w", ctx.Err())
-	}
-}
-
-func (t contextMutex) unlock() { <-t }
-
+// lockName returns the name of the storage lock that guards the value at path.
 func lockName(path string) string { return strings.ReplaceAll(path, "/", "_") }
 
-// lockPath queues in the process first, since a storage lock that is held is polled only once a second.
-// The context that it returns is the holder's.
-func (s *Store) lockPath(ctx context.Context, path string) (lockCtx context.Context, release func(), err error) {
-	wait, stop := context.WithTimeout(ctx, storageTimeout)
-	defer stop()
-	leave, err := s.Process.waitInQueue(wait, path)
+// lockPath takes the storage lock that guards the value at path. It queues in the process first,
+// because storage polls a held lock only once a second. If the wait for storage times out, it
+// starts breakIfAbandoned in the background.
+//
+// ctx limits only the wait. The work under the lock must use lockCtx, which ends after maxLockTime,
+// and must then call unlock exactly once.
+func (s *Store) lockPath(ctx context.Context, path string) (lockCtx context.Context, unlock func(), err error) {
+	waitCtx, cancelWait := context.WithTimeout(ctx, storageTimeout)
+	defer cancelWait()
+	leaveQueue, err := s.Process.waitInQueue(waitCtx, path)
 	if err != nil {
 		return nil, nil, err
 	}
-	// The turn lasts as long as a call to Lock is pending, because some plugins don't keep two callers in one process apart.
-	lock, err := storagelock.Acquire(wait, s.Storage, lockName(path), leave)
+
+	// If Acquire fails, it leaves the queue for us, but only once its call to storage has returned.
+	// Some plugins don't keep two callers in one process apart.
+	lock, err := storagelock.Acquire(waitCtx, s.Storage, lockName(path), leaveQueue)
 	if err != nil {
-		if errors.Is(err, storagelock.ErrTimeout) && ctx.Err() == nil && s.Process.startWatching(path) {
+		timedOut := errors.Is(err, storagelock.ErrTimeout) && ctx.Err() == nil
+		if timedOut && s.Process.startWatching(path) {
 			go s.breakIfAbandoned(path)
 		}
 		return nil, nil, fmt.Errorf("locking %s: %w", path, err)
 	}
-	lockCtx, cancel := context.WithTimeout(context.WithoutCancel(ctx), maxLockTime)
-	expiry := time.AfterFunc(abandonedAfter, lock.StopRenewing)
-	finish := func() {
-		cancel()
-		expiry.Stop()
+
+	lockCtx, cancelLockCtx := context.WithTimeout(context.WithoutCancel(ctx), maxLockTime)
+	// If the caller gets stuck, a plugin that renews locks must let this one expire.
+	renewalTimer := time.AfterFunc(abandonedAfter, lock.StopRenewing)
+	cleanup := func() {
+		cancelLockCtx()
+		renewalTimer.Stop()
 		lock.StopRenewing()
-		leave()
+		leaveQueue()
 	}
-	return lockCtx, func() { s.unlockWithRetries(path, finish) }, nil
+	return lockCtx, func() { s.unlockWithRetries(path, cleanup) }, nil
 }
 
-// unlockWithRetries calls finish once the lock is given back. If storage fails, it keeps trying in the background for a while.
-func (s *Store) unlockWithRetries(path string, finish func()) {
-	until := time.Now().Add(unlockRetryTime)
+// unlockWithRetries releases the storage lock of a path, and then calls cleanup. If storage fails,
+// it returns and keeps trying in the background. It then calls cleanup when it succeeds, or when it
+// gives up after unlockRetryTime.
+func (s *Store) unlockWithRetries(path string, cleanup func()) {
+	deadline := time.Now().Add(unlockRetryTime)
 	if s.tryUnlock(path) {
-		finish()
+		cleanup()
 		return
 	}
 	go func() {
-		defer finish()
-		for time.Now().Before(until) && !s.tryUnlock(path) {
-			time.Sleep(250 * time.Millisecond)
+		defer cleanup()
+		for time.Now().Before(deadline) && !s.tryUnlock(path) {
+			time.Sleep(unlockRetryInterval)
 		}
 	}()
 }
 
-// tryUnlock reports false only if the lock is surely still ours: after a timeout it may be gone, and another's. One that is left behind goes stale, or is broken.
+// tryUnlock asks storage once to release the lock of a path. It reports false only if the lock is
+// certainly still ours, so that a retry is safe. After a timeout, the lock may have been released
+// and taken by another instance. A lock that is left behind goes stale, or is broken.
 func (s *Store) tryUnlock(path string) bool {
 	ctx, cancel := context.WithTimeout(context.Background(), storageTimeout)
 	defer cancel()
@@ -94,43 +98,69 @@ func (s *Store) tryUnlock(path string) bool {
 	return err == nil || errors.Is(err, fs.ErrNotExist) || os.IsTimeout(err)
 }
 
-// breakIfAbandoned removes a lock that stays held for longer than any holder may work, while the value
-// that it guards does not change. On Caddy's file storage, an instance that held a lock in the last five
-// seconds goes on refreshing the next holder's lock file, and so keeps it fresh for ever if that holder
-// is killed. On DynamoDB, a dead holder's lock lasts five minutes.
+// startWatching reports whether the caller should run breakIfAbandoned for a path, which then
+// calls stopWatching. It reports false if that lock is being watched already, or too many are.
+func (p *Process) startWatching(path string) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.watchedLocks[path] || len(p.watchedLocks) >= maxWatchedLocks {
+		return false
+	}
+	setInMap(&p.watchedLocks, path, true)
+	return true
+}
+
+// stopWatching undoes startWatching.
+func (p *Process) stopWatching(path string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	delete(p.watchedLocks, path)
+}
+
+// breakIfAbandoned watches the lock of a path, and releases it by force if it stays held for
+// abandonedAfter while the value at path does not change.
+//
+// A crashed instance's lock does not always go stale in good time. On Caddy's file storage, an
+// instance that held a lock in the last five seconds goes on refreshing the next holder's lock
+// file, and so keeps it fresh for ever if that holder is killed. On DynamoDB, a crashed holder's
+// lock lasts five minutes.
 func (s *Store) breakIfAbandoned(path string) {
 	defer s.Process.stopWatching(path)
 
-	// Unlock takes only a name, so without the turn it could release a lock that a request in this process holds.
+	// The storage's Unlock takes only a name. Without being at the front of the queue, this could
+	// release a lock that a request in this process holds.
 	queueCtx, cancelQueue := context.WithTimeout(context.Background(), abandonedAfter)
 	defer cancelQueue()
-	leave, err := s.Process.waitInQueue(queueCtx, path)
+	leaveQueue, err := s.Process.waitInQueue(queueCtx, path)
 	if err != nil {
 		return
 	}
-	defer leave()
+	defer leaveQueue()
 
 	before, ok := s.loadGuardedValue(path)
 	if !ok {
 		return
 	}
-	wait, cancelWait := context.WithTimeout(context.Background(), abandonedAfter)
+
+	waitCtx, cancelWait := context.WithTimeout(context.Background(), abandonedAfter)
 	defer cancelWait()
-	lock, err := storagelock.Wait(wait, s.Storage, lockName(path))
+	lock, err := storagelock.Wait(waitCtx, s.Storage, lockName(path))
 	if err == nil {
 		_ = lock.Release() // If this fails, the next request that times out starts another watch.
 		return
 	}
-	// Any other error is a failure of storage, which says nothing about the holder.
 	if !errors.Is(err, storagelock.ErrTimeout) {
+		// Storage has failed, which says nothing about the lock's holder.
 		return
 	}
+
 	if after, ok := s.loadGuardedValue(path); ok && bytes.Equal(after, before) {
 		s.tryUnlock(path)
 	}
 }
 
-// loadGuardedValue returns the value that a lock guards, which is empty if there is none. It reports false if storage fails.
+// loadGuardedValue returns the sealed bytes at path, which are empty if nothing is stored there.
+// It reports false if storage fails.
 func (s *Store) loadGuardedValue(path string) ([]byte, bool) {
 	ctx, cancel := context.WithTimeout(context.Background(), storageTimeout)
 	defer cancel()

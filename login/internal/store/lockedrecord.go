@@ -5,25 +5,32 @@ import (
 	"context"
 	"errors"
 	"io/fs"
-	"time"
-
-	"golang.org/x/sync/errgroup"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
 )
 
-// LockedRecord is a user's record under its lock.
+// LockedRecord is a user's record together with the user's lock. The caller changes the embedded
+// Record, calls one of the Save methods, and then calls Unlock.
 type LockedRecord struct {
 	*Record
-	store      *Store
-	key        Key
-	storedJSON []byte // as storage has it, or nil
-	changed    bool   // something was stored or kept
-	ctx        context.Context
-	unlock     func()
+	store *Store
+	key   Key
+
+	// storedJSON is the encoding of the record that is in storage, or nil if there is none. Save
+	// compares with it to skip a write that would change nothing.
+	storedJSON []byte
+
+	// changed is true once a change has been written to storage or kept as unsaved.
+	changed bool
+
+	// ctx and unlock come from lockPath. unlock is nil while the record is not locked.
+	ctx    context.Context
+	unlock func()
 }
 
-// Lock locks and reads a record. ctx counts only until then: what is begun under the lock is finished, even if the client has gone.
+// Lock takes a user's lock and reads the record, as Read does. The caller must call Unlock. ctx
+// limits only the wait for the lock, so that work which has begun under the lock is finished even
+// if the client disconnects.
 func (s *Store) Lock(ctx context.Context, key Key) (*LockedRecord, error) {
 	locked := &LockedRecord{store: s, key: key}
 	if err := locked.Relock(ctx); err != nil {
@@ -32,17 +39,19 @@ func (s *Store) Lock(ctx context.Context, key Key) (*LockedRecord, error) {
 	return locked, nil
 }
 
-// Relock takes the lock again after Release, and reads the record again.
+// Relock takes the lock again after Unlock, and reads the record again. Any *Login that the caller
+// has is stale afterwards. If Relock fails, the record is not locked.
 func (locked *LockedRecord) Relock(ctx context.Context) error {
-	lockCtx, release, err := locked.store.lockPath(ctx, locked.store.recordPath(locked.key))
+	lockCtx, unlock, err := locked.store.lockPath(ctx, locked.store.recordPath(locked.key))
 	if err != nil {
-		// A request that gave up, or waited in vain for one user's lock, shows no outage.
-		if !errors.Is(err, context.Canceled) && !errors.Is(err, context.DeadlineExceeded) && !errors.Is(err, errQueueFull) {
+		if isStorageOutage(err) {
 			locked.store.noteWriteFailure()
 		}
 		return err
 	}
-	locked.ctx, locked.unlock = lockCtx, release
+	locked.ctx = lockCtx
+	locked.unlock = unlock
+
 	if err := locked.load(lockCtx); err != nil {
 		locked.Unlock()
 		return err
@@ -50,33 +59,46 @@ func (locked *LockedRecord) Relock(ctx context.Context) error {
 	return nil
 }
 
-// load leaves h as it was if it fails.
+// isStorageOutage reports whether an error from lockPath shows that storage is failing. A request
+// that gave up, or that waited in vain for one busy user's lock, does not show that.
+func isStorageOutage(lockErr error) bool {
+	return !errors.Is(lockErr, context.Canceled) &&
+		!errors.Is(lockErr, context.DeadlineExceeded) &&
+		!errors.Is(lockErr, errQueueFull)
+}
+
+// load reads the record from storage, applies the unsaved user if that is newer, and removes the
+// logins that have ended. If it fails, the LockedRecord is unchanged.
 func (locked *LockedRecord) load(ctx context.Context) error {
 	s := locked.store
 	record, err := s.readStoredConfirmed(ctx, locked.key)
 	if err != nil {
 		return err
 	}
-	// The keyring is read second, so that its era is never older than the record's.
-	ring, err := s.freshKeyring(ctx)
+	// The keyring is read second, so that its generation is never older than the record's.
+	keyring, err := s.freshKeyring(ctx)
 	if err != nil {
 		return err
 	}
-	locked.Record, locked.storedJSON = &Record{Provider: s.Provider}, nil
+
+	locked.Record = &Record{Provider: s.Provider}
+	locked.storedJSON = nil
 	if record != nil {
-		locked.Record, locked.storedJSON = record, seal.Encode(record)
-		if u, ok := s.Process.findUnsaved(s.recordPath(locked.key)); ok && u.supersedes(&locked.User) {
-			locked.SetUserIfNewer(u)
+		locked.Record = record
+		locked.storedJSON = seal.Encode(record)
+		if unsaved, ok := s.Process.findUnsaved(s.recordPath(locked.key)); ok && unsaved.supersedes(&locked.User) {
+			locked.SetUserIfNewer(unsaved)
 		}
 	}
-	locked.removeEndedLogins(s.Limits, ring.generation)
+	locked.removeEndedLogins(s.Limits, keyring.generation)
 	return nil
 }
 
-// Context ends when the lock has been held for as long as it may be.
+// Context returns the context for work under the lock. It ends after maxLockTime or when the lock
+// is released, but not when the client disconnects.
 func (locked *LockedRecord) Context() context.Context { return locked.ctx }
 
-// Unlock gives the lock back, unless that is done already.
+// Unlock releases the lock, without saving. It does nothing if the lock is released already.
 func (locked *LockedRecord) Unlock() {
 	if locked.unlock != nil {
 		locked.unlock()
@@ -84,41 +106,48 @@ func (locked *LockedRecord) Unlock() {
 	}
 }
 
-// Save stores what has changed. A record without logins is deleted, and the provider's tokens with it.
-func (locked *LockedRecord) Save() (err error) {
-	s, path := locked.store, locked.store.recordPath(locked.key)
-	var next []byte
+// Save writes the record to storage if it has changed. A record without logins is deleted instead,
+// so that the provider's tokens are not stored for longer than they are needed.
+func (locked *LockedRecord) Save() error {
+	path := locked.store.recordPath(locked.key)
+	var newJSON []byte
 	if len(locked.Logins) > 0 {
-		next = seal.Encode(locked.Record)
+		newJSON = seal.Encode(locked.Record)
 	}
-	switch {
-	case bytes.Equal(next, locked.storedJSON):
-	case locked.ctx.Err() != nil:
-		err = errors.New("the lock was held for too long")
-	case next == nil:
-		if err = s.Storage.Delete(locked.ctx, path); errors.Is(err, fs.ErrNotExist) {
-			err = nil
+
+	if !bytes.Equal(newJSON, locked.storedJSON) {
+		if err := locked.write(path, newJSON); err != nil {
+			locked.store.noteWriteFailure()
+			return err
 		}
-	default:
-		err = s.Storage.Store(locked.ctx, path, []byte(s.sealer.Load().SealBytes(seal.Record, next)))
+		locked.changed = true
+		locked.storedJSON = newJSON
 	}
-	if err != nil {
-		s.noteWriteFailure()
-		return err
-	}
-	locked.changed, locked.storedJSON = locked.changed || !bytes.Equal(next, locked.storedJSON), next
-	s.Process.forgetUnsaved(path, &locked.User, next == nil)
+
+	isDeleted := newJSON == nil
+	locked.store.Process.forgetUnsaved(path, &locked.User, isDeleted)
 	return nil
 }
 
-// NotifyChange makes this instance's blocks look at the user's logins again at their next request, if anything has changed.
-func (locked *LockedRecord) NotifyChange() {
-	if locked.changed {
-		locked.store.ChangeCounter(locked.key).Add(1)
+// write seals recordJSON and stores it at path, or deletes the record if recordJSON is nil. It
+// fails after maxLockTime, because another instance may then be about to break the lock.
+func (locked *LockedRecord) write(path string, recordJSON []byte) error {
+	s := locked.store
+	if locked.ctx.Err() != nil {
+		return errors.New("the lock was held for too long")
 	}
+	if recordJSON == nil {
+		if err := s.Storage.Delete(locked.ctx, path); !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+		return nil
+	}
+	sealed := s.sealer.Load().SealBytes(seal.Record, recordJSON)
+	return s.Storage.Store(locked.ctx, path, []byte(sealed))
 }
 
-// SaveUser is Save after a talk with the provider, which may have killed the stored credential. If storage fails, the new one is kept.
+// SaveUser is Save for a record that has a new credential from the provider. The provider may have
+// invalidated the stored credential, so if storage fails, the user is kept as unsaved.
 func (locked *LockedRecord) SaveUser() error {
 	err := locked.Save()
 	if err != nil {
@@ -127,51 +156,30 @@ func (locked *LockedRecord) SaveUser() error {
 	return err
 }
 
-// SaveRecheck stores the outcome of a check at the provider. It reads the record again first: where the storage's
-// locks do nothing, another instance may have ended logins during the check, and they must not be written back.
-// Any *Login that the caller has is stale afterwards.
-func (locked *LockedRecord) SaveRecheck(u User) error {
+// SaveRecheck saves the user that resulted from a recheck at the provider, as SaveUser does. It
+// reads the record again first: on a storage whose locks do nothing, another instance may have
+// revoked logins during the recheck, and they must not be written back. Any *Login that the caller
+// has is stale afterwards.
+func (locked *LockedRecord) SaveRecheck(user User) error {
 	if err := locked.load(locked.ctx); err != nil {
-		locked.keepUnsaved(u)
+		locked.keepUnsaved(user)
 		return err
 	}
-	locked.SetUserIfNewer(u)
+	locked.SetUserIfNewer(user)
 	return locked.SaveUser()
 }
 
-// keepUnsaved holds u in the process, and counts that as a change, since this instance's blocks read it from there.
-func (locked *LockedRecord) keepUnsaved(u User) {
-	locked.store.KeepUnsaved(locked.key, u)
+// keepUnsaved keeps a user in the process until storage works again. That counts as a change for
+// NotifyChange, because Read returns the unsaved user to this instance's mcp_auth blocks.
+func (locked *LockedRecord) keepUnsaved(user User) {
+	locked.store.KeepUnsaved(locked.key, user)
 	locked.changed = true
 }
 
-func (s *Store) noteWriteFailure() { s.Process.lastFailure.Store(time.Now().UnixNano()) }
-
-// FailedWithin reports whether a lock or a write has failed within this time. If so, another
-// instance may hold a credential that storage has not yet taken (see Keep).
-func (s *Store) FailedWithin(d time.Duration) bool {
-	return time.Since(time.Unix(0, s.Process.lastFailure.Load())) < d
-}
-
-// KeepUnsaved holds a user's state in the process until storage takes it.
-func (s *Store) KeepUnsaved(key Key, u User) {
-	s.Process.addUnsaved(s.recordPath(key), unsavedUser{s.folder, key, u, time.Now()})
-}
-
-// FlushUnsaved tries to store what Keep holds. Other instances wait only so long for that, so one slow lock must not hold up the other users.
-func (s *Store) FlushUnsaved(ctx context.Context) {
-	const maxAtOnce = 16
-	var flushes errgroup.Group
-	flushes.SetLimit(maxAtOnce)
-	for _, key := range s.Process.unsavedKeys(s.folder) {
-		flushes.Go(func() error {
-			locked, err := s.Lock(ctx, key)
-			if err != nil {
-				return err
-			}
-			defer locked.Unlock()
-			return locked.Save()
-		})
+// NotifyChange makes this instance's mcp_auth blocks check the user's logins again at their next
+// request, instead of using a cached result. It does nothing unless a save has changed something.
+func (locked *LockedRecord) NotifyChange() {
+	if locked.changed {
+		locked.store.ChangeCounter(locked.key).Add(1)
 	}
-	_ = flushes.Wait() // What fails is tried again at the next call.
 }

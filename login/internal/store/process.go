@@ -1,8 +1,6 @@
 package store
 
 import (
-	"context"
-	"errors"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -11,44 +9,31 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/storage/secret"
 )
 
-// Bounds on what a process holds beside storage.
-const (
-	maxQueueLength  = 64 // requests for one record
-	maxWatchedLocks = 256
-	maxUnsavedUsers = 10_000
-	unsavedLifetime = 24 * time.Hour
-)
-
-var errQueueFull = errors.New("too many requests are waiting for one user's record")
-
-// Process is what the configs of one process share, so that a reload loses none of it. The zero Process is ready.
+// Process is the state that the Stores of all configs in one process share, so that a reload loses
+// none of it. The zero Process is ready to use.
 type Process struct {
+	// mu guards the four maps. The keys of the first three are paths in storage, and the keys of
+	// lastSweep are issuers' folders.
 	mu           sync.Mutex
-	queues       map[string]*lockQueue // by path, as are the next two
-	watchedLocks map[string]bool       // locks that are being watched
+	queues       map[string]*lockQueue
+	watchedLocks map[string]bool
 	unsaved      map[string]unsavedUser
-	lastSweep    map[string]time.Time // by folder
+	lastSweep    map[string]time.Time
 
-	changeCounters [4096]atomic.Uint64
-	seenKeys       secret.SeenKeys // secrets and keyrings
+	// changeCounters has one counter for each shard of users. See Store.ChangeCounter.
+	changeCounters [shardCount]atomic.Uint64
 
-	lastFailure atomic.Int64 // of a lock or a write, in Unix nanoseconds
+	// lastFailure is when a lock or a write last failed, in Unix nanoseconds.
+	lastFailure atomic.Int64
 
-	passedSelfTest secret.SeenKeys // by folder
+	// seenKeys has the secrets and keyrings that have been read, and so must not be created again.
+	seenKeys secret.SeenKeys
+
+	// passedSelfTest has the issuers' folders whose storage has passed SelfTest.
+	passedSelfTest secret.SeenKeys
 }
 
-type lockQueue struct {
-	contextMutex
-	length int
-}
-
-type unsavedUser struct {
-	folder  string
-	key     Key
-	user    User
-	addedAt time.Time
-}
-
+// setInMap sets an entry of a map, and makes the map first if it is nil.
 func setInMap[V any](m *map[string]V, key string, value V) {
 	if *m == nil {
 		*m = map[string]V{}
@@ -56,114 +41,11 @@ func setInMap[V any](m *map[string]V, key string, value V) {
 	(*m)[key] = value
 }
 
-func (p *Process) waitInQueue(ctx context.Context, path string) (leave func(), err error) {
-	p.mu.Lock()
-	q := p.queues[path]
-	if q == nil {
-		q = &lockQueue{contextMutex: newContextMutex()}
-		setInMap(&p.queues, path, q)
-	}
-	q.length++
-	full := q.length > maxQueueLength
-	p.mu.Unlock()
-
-	depart := func() {
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		if q.length--; q.length == 0 {
-			delete(p.queues, path)
-		}
-	}
-	err = errQueueFull
-	if !full {
-		err = q.lock(ctx)
-	}
-	if err != nil {
-		depart()
-		return nil, err
-	}
-	return func() { q.unlock(); depart() }, nil
-}
-
-// startWatching reports whether the caller is to watch a lock. It must then call clear.
-func (p *Process) startWatching(path string) bool {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.watchedLocks[path] || len(p.watchedLocks) >= maxWatchedLocks {
-		return false
-	}
-	setInMap(&p.watchedLocks, path, true)
-	return true
-}
-
-func (p *Process) stopWatching(path string) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	delete(p.watchedLocks, path)
-}
-
-func (p *Process) addUnsaved(path string, u unsavedUser) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if old, ok := p.unsaved[path]; ok && u.user.supersedes(&old.user) || !ok && len(p.unsaved) < maxUnsavedUsers {
-		setInMap(&p.unsaved, path, u)
-	}
-}
-
-func (p *Process) findUnsaved(path string) (User, bool) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	u, ok := p.unsaved[path]
-	return u.user, ok
-}
-
-// forgetUnsaved forgets what storage now has, or has no use for.
-func (p *Process) forgetUnsaved(path string, stored *User, gone bool) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if u, ok := p.unsaved[path]; ok && (gone || !u.user.supersedes(stored)) {
-		delete(p.unsaved, path)
-	}
-}
-
-func (p *Process) unsavedKeys(folder string) (keys []Key) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	for path, u := range p.unsaved {
-		if time.Since(u.addedAt) > unsavedLifetime {
-			delete(p.unsaved, path)
-		} else if u.folder == folder {
-			keys = append(keys, u.key)
-		}
-	}
-	return keys
-}
-
-// claimSweep reports true once in each interval, and first a minute after it is first asked.
-func (p *Process) claimSweep(folder string, interval time.Duration) bool {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	last, asked := p.lastSweep[folder]
-	if !asked {
-		setInMap(&p.lastSweep, folder, time.Now().Add(min(time.Minute, interval)-interval))
-	} else if time.Since(last) >= interval {
-		p.lastSweep[folder] = time.Now()
-		return true
-	}
-	return false
-}
-
-// SweepSoon makes every sweep due.
-func (p *Process) SweepSoon() {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	for folder := range p.lastSweep {
-		p.lastSweep[folder] = time.Time{}
-	}
-}
-
-// ChangeCounter returns a count that grows when this process ends a login of the user, or replaces the token at the provider. Users share them.
+// ChangeCounter returns a counter that grows when this process ends one of a user's logins or
+// replaces the user's token at the provider. An mcp_auth block uses a cached check of a login only
+// while the counter is unchanged. The users of one shard share a counter, which keeps the memory
+// fixed and costs at most a needless check.
 func (s *Store) ChangeCounter(key Key) *atomic.Uint64 {
-	shard, _ := strconv.ParseUint(string(key[:3]), 16, 12) // a Key is hex
+	shard, _ := strconv.ParseUint(key.shard(), 16, 4*shardDigits) // A Key is always hex.
 	return &s.Process.changeCounters[shard]
 }

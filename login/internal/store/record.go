@@ -9,70 +9,105 @@ import (
 )
 
 const (
-	// CodeLifetime is how long a login waits for its code to be redeemed. It allows for a user who
-	// pastes the callback URL into a client on another machine.
+	// CodeLifetime is how long a new login waits for its authorization code to be redeemed. It
+	// allows for a user who pastes the callback URL into a client on another machine.
 	CodeLifetime = 5 * time.Minute
 
-	// MaxUncheckedAge is the longest that a login lasts on claims that the provider can't be asked about again.
+	// MaxUncheckedAge is the longest that a login lasts on claims that can't be rechecked.
 	MaxUncheckedAge = 24 * time.Hour
 
-	// refusedLoginLifetime is how long a refused user's logins stay in the record, for a sign-in that is under way to restore.
+	// refusedLoginLifetime is how long the logins of a user whom the provider has refused stay in
+	// the record. A sign-in that was under way at the refusal can restore them in that time.
 	refusedLoginLifetime = time.Minute
 )
 
-// Record is the stored format of all that is known of one user. Providers keep few refresh tokens for
-// a user, so the logins share one.
+// Record is the stored format of one user and all of that user's logins. They are stored together
+// because the logins share one credential: providers keep only a few refresh tokens for a user.
 type Record struct {
-	KeyringGeneration string   `json:"era"`      // of the keyring when it was written
-	Provider          string   `json:"provider"` // that the user is from
-	User              User     `json:"user"`
-	Logins            []*Login `json:"logins"`
+	// KeyringGeneration is the generation that the keyring had when the record was written. If the
+	// keyring has another one, all of the record's logins have been revoked.
+	KeyringGeneration string `json:"era"`
+
+	// Provider is the Settings.Provider that the user signed in at.
+	Provider string `json:"provider"`
+
+	User   User     `json:"user"`
+	Logins []*Login `json:"logins"`
 }
 
 // Login is one client's grant for one resource.
 type Login struct {
-	ID                string     `json:"id"`
-	Client            client.Ref `json:"client"`
-	ClientID          string     `json:"client_id,omitempty"` // for a refresh that names no client; empty until a token is issued
-	Resource          string     `json:"resource"`
-	Scopes            []string   `json:"scopes,omitempty"` // that the user allowed
-	ForwardingConsent string     `json:"acts,omitempty"`   // the terms on which the user let the server act for them
-	RedirectURI       string     `json:"redirect"`
-	CreatedAt         time.Time  `json:"created"`
-	UsedAt            time.Time  `json:"used"`
+	ID     string     `json:"id"`
+	Client client.Ref `json:"client"`
 
-	// ProviderScopes are those that the consent page showed. Version 1 did not store them.
+	// ClientID identifies the client in a refresh or revocation that has no client_id. It is empty
+	// until a token is issued, and version 1 of the record did not store it.
+	ClientID string `json:"client_id,omitempty"`
+
+	Resource string `json:"resource"`
+
+	// Scopes are the scopes that the user allowed on the consent page.
+	Scopes []string `json:"scopes,omitempty"`
+
+	// ForwardingConsent is a digest of the provider's scopes with which the user agreed that the
+	// provider's token is forwarded to the upstream. It is empty if the user was not asked.
+	ForwardingConsent string `json:"acts,omitempty"`
+
+	RedirectURI string    `json:"redirect"`
+	CreatedAt   time.Time `json:"created"`
+
+	// UsedAt is when a token was last issued, or CreatedAt if none has been.
+	UsedAt time.Time `json:"used"`
+
+	// ProviderScopes are the provider's scopes that the consent page showed. Version 1 of the
+	// record did not store them.
 	ProviderScopes []string `json:"provider_scopes,omitempty"`
 
-	// Deadline is set while the login depends on claims that the provider does not confirm.
+	// Deadline ends the login early. It is set while the login depends on claims that the
+	// provider's rechecks do not confirm, and is zero otherwise.
 	Deadline time.Time `json:"deadline,omitzero"`
 
-	TokenGeneration int         `json:"generation,omitzero"` // of Token; 0 until the code is redeemed
-	RefreshToken    string      `json:"token,omitempty"`     // the current refresh token
-	ReplacedAt      []time.Time `json:"replaced,omitempty"`  // when each of the latest ones was replaced, oldest first
+	// RefreshToken is the current refresh token, and TokenGeneration is its number, which grows at
+	// each rotation. TokenGeneration is 0 until the authorization code is redeemed.
+	TokenGeneration int    `json:"generation,omitzero"`
+	RefreshToken    string `json:"token,omitempty"`
+
+	// ReplacedAt has the times at which the latest refresh tokens were replaced, oldest first.
+	ReplacedAt []time.Time `json:"replaced,omitempty"`
 }
 
-// SessionID stands for the login in its access tokens.
+// SessionID returns the digest that identifies the login in the sid claim of its access tokens.
 func (l *Login) SessionID() string { return seal.Digest(l.ID) }
 
-// Limits are the config's, on every login.
-type Limits struct{ MaxAge, MaxIdle time.Duration }
+// IsPending reports whether the login's authorization code has yet to be redeemed.
+func (l *Login) IsPending() bool { return l.TokenGeneration == 0 }
 
-// Expiry returns when a login ends, unless it is refreshed before.
-func (limits Limits) Expiry(l *Login, u *User) time.Time {
-	age := limits.MaxAge
-	if l.TokenGeneration == 0 {
-		age = min(age, CodeLifetime)
-	} else if !u.Account.Credential.CanRecheck() {
-		age = min(age, MaxUncheckedAge)
+// Limits are the config's limits on the lifetime of every login.
+type Limits struct {
+	// MaxAge is how long a login lasts, however often it is refreshed.
+	MaxAge time.Duration
+
+	// MaxIdle is how long a login lasts without a refresh.
+	MaxIdle time.Duration
+}
+
+// Expiry returns when one of a user's logins ends if it is not refreshed before then. That is the
+// earliest of all the limits that apply to the login.
+func (limits Limits) Expiry(login *Login, user *User) time.Time {
+	lifetime := limits.MaxAge
+	if login.IsPending() {
+		lifetime = min(lifetime, CodeLifetime)
+	} else if !user.Account.Credential.CanRecheck() {
+		lifetime = min(lifetime, MaxUncheckedAge)
 	}
-	if !l.Deadline.IsZero() {
-		age = min(age, l.Deadline.Sub(l.CreatedAt))
+	if !login.Deadline.IsZero() {
+		lifetime = min(lifetime, login.Deadline.Sub(login.CreatedAt))
 	}
-	if u.State == Refused {
-		age = min(age, u.StateSince.Add(refusedLoginLifetime).Sub(l.CreatedAt))
+	if user.State == Refused {
+		lifetime = min(lifetime, user.StateSince.Add(refusedLoginLifetime).Sub(login.CreatedAt))
 	}
-	return l.CreatedAt.Add(min(age, l.UsedAt.Sub(l.CreatedAt)+limits.MaxIdle))
+	lifetime = min(lifetime, login.UsedAt.Sub(login.CreatedAt)+limits.MaxIdle)
+	return login.CreatedAt.Add(lifetime)
 }
 
 // FindLogin returns the login with this ID, or nil.
@@ -83,19 +118,25 @@ func (r *Record) FindLogin(id string) *Login {
 	return nil
 }
 
-// RemoveLogin ends one login.
+// RemoveLogin removes a login from the record, which revokes it once the record is saved. It does
+// nothing if login is nil.
 func (r *Record) RemoveLogin(login *Login) {
 	r.Logins = slices.DeleteFunc(r.Logins, func(l *Login) bool { return l == login })
 }
 
-// removeEndedLogins drops the logins that have ended by themselves.
+// removeEndedLogins removes the logins that have expired, or all logins if the record is not of the
+// keyring's generation. It then gives the record that generation. If no login is left, it clears
+// the user too, so that the record equals an unknown user's.
 func (r *Record) removeEndedLogins(limits Limits, generation string) {
 	now := time.Now()
 	if r.KeyringGeneration != generation {
 		r.Logins = nil
 	}
-	r.Logins = slices.DeleteFunc(r.Logins, func(l *Login) bool { return !now.Before(limits.Expiry(l, &r.User)) })
-	if r.KeyringGeneration = generation; len(r.Logins) == 0 {
+	r.KeyringGeneration = generation
+
+	hasExpired := func(login *Login) bool { return !now.Before(limits.Expiry(login, &r.User)) }
+	r.Logins = slices.DeleteFunc(r.Logins, hasExpired)
+	if len(r.Logins) == 0 {
 		r.User = User{}
 	}
 }

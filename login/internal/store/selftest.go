@@ -23,7 +23,8 @@ const (
 		"check that the storage is reachable, lets Caddy read, and returns a value as soon as it is written"
 	msgDeletesFail = "deleting from storage does not work, so a user's last login can't be revoked and ended logins are never removed; " +
 		"let Caddy delete from the storage, and until then end logins with the command caddy mcp-auth logins --revoke-all"
-	msgListingFails = "listing storage does not work, so the command caddy mcp-auth logins can't list logins or revoke by email, and ended logins are never removed; " +
+	msgListingFails = "listing storage does not work, so the command caddy mcp-auth logins can't list logins or revoke by email, " +
+		"and ended logins are never removed; " +
 		"let Caddy list the storage or use another storage module, and until then use --revoke <subject> or --revoke-all"
 	msgLocksFail = "locks in storage do not work, so sign-ins, refreshes and revocations fail; " +
 		"check that the storage lets Caddy create and delete locks"
@@ -31,43 +32,52 @@ const (
 		"can redeem a code twice, lose a login, or undo a revocation; run only one instance, or use a storage module with working locks"
 )
 
-// lockTestTime is how long the self-test holds a lock while it asks for the same lock again.
+// lockTestTime is how long the self-test holds a lock while it requests the same lock again.
 const lockTestTime = 500 * time.Millisecond
 
-// SelfTest tries out what mcp_login needs from storage, and logs an error for each thing that does not
-// work. It takes a few seconds, so call it in the background, after Start. It logs nothing once ctx has ended.
-// A storage that has passed is not tested again at a reload, since listing is costly on some plugins.
+// SelfTest tries out each operation that mcp_login needs from storage, and logs an error for each
+// one that does not work. It takes a few seconds, so call it in the background, after Start. It
+// logs nothing once ctx has ended. A storage that has passed is not tested again at a reload,
+// because listing is costly on some plugins.
 func (s *Store) SelfTest(ctx context.Context, logger *zap.Logger) {
 	if ctx.Err() != nil || s.Process.passedSelfTest.Has(s.Storage, s.folder) {
 		return
 	}
+
 	passed := true
 	report := func(message string, err error) {
-		passed = passed && err == nil
-		if err != nil && ctx.Err() == nil {
+		if err == nil {
+			return
+		}
+		passed = false
+		if ctx.Err() == nil {
 			logger.Error(message, zap.Error(err))
 		}
 	}
+
 	// The name is random so that instances can test at the same time. It is in no folder, because
-	// file storage would keep an empty folder, or create the issuer's folder where a volume is missing.
+	// file storage would leave an empty folder behind, or would create the issuer's folder where a
+	// volume is missing.
 	name := "mcp_login_self_test_" + rand.Text()
 
 	message, err := s.testWriteReadDelete(ctx, name)
 	report(message, err)
-	// A storage that takes no write can take no lock, which is not worth a second message.
+	// If writes fail then locks fail too, which is not worth a second message.
 	if message != msgWritesFail && ctx.Err() == nil {
 		report(s.testLocks(ctx, name))
 	}
 	report(msgListingFails, s.testListing(ctx))
+
 	if passed && ctx.Err() == nil && s.LastKeyring() != nil {
 		s.Process.passedSelfTest.Add(s.Storage, s.folder)
 	}
 }
 
-// testWriteReadDelete writes, reads and deletes a value. With an error, it returns the message to log.
-func (s *Store) testWriteReadDelete(ctx context.Context, name string) (string, error) {
+// testWriteReadDelete writes, reads and deletes a temporary value under name. If a step fails, it
+// returns the error and the message to log.
+func (s *Store) testWriteReadDelete(ctx context.Context, name string) (message string, err error) {
 	// A reload must not interrupt these steps, or the value would stay in storage.
-	call := func(step func(context.Context) error) error {
+	runStep := func(step func(context.Context) error) error {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), storageTimeout)
 		defer cancel()
 		return step(ctx)
@@ -83,10 +93,10 @@ func (s *Store) testWriteReadDelete(ctx context.Context, name string) (string, e
 		return err
 	}
 
-	writeErr := call(write)
-	readErr := call(read)
+	writeErr := runStep(write)
+	readErr := runStep(read)
 	// Even a write that failed may have left a value.
-	deleteErr := call(remove)
+	deleteErr := runStep(remove)
 	switch {
 	case writeErr != nil:
 		return msgWritesFail, writeErr
@@ -95,41 +105,46 @@ func (s *Store) testWriteReadDelete(ctx context.Context, name string) (string, e
 	case deleteErr != nil:
 		return msgDeletesFail, deleteErr
 	}
-	switch err := call(read); {
-	case err == nil:
+
+	rereadErr := runStep(read)
+	switch {
+	case rereadErr == nil:
 		return msgDeletesFail, errors.New("a deleted value can still be read")
-	case !errors.Is(err, fs.ErrNotExist):
-		return msgReadsFail, fmt.Errorf("a missing key is not reported as fs.ErrNotExist: %w", err)
+	case !errors.Is(rereadErr, fs.ErrNotExist):
+		return msgReadsFail, fmt.Errorf("a missing key is not reported as fs.ErrNotExist: %w", rereadErr)
 	}
 	return "", nil
 }
 
-// testLocks asks for a lock that it holds, and expects to get it only after giving it back.
-// With an error, it returns the message to log.
-func (s *Store) testLocks(ctx context.Context, name string) (string, error) {
+// testLocks takes the lock name, requests it a second time, and expects the second request to
+// succeed only after the first lock is released. If locks do not work that way, it returns an error
+// and the message to log. The message means nothing without an error.
+func (s *Store) testLocks(ctx context.Context, name string) (message string, err error) {
 	first, err := storagelock.Try(s.Storage, name)
 	if err != nil {
 		return msgLocksFail, err
 	}
-	wait, cancel := context.WithTimeout(ctx, storageTimeout)
+
+	waitCtx, cancel := context.WithTimeout(ctx, storageTimeout)
 	defer cancel()
 	var second *storagelock.Lock
 	var secondErr error
-	answered := make(chan struct{})
+	secondReturned := make(chan struct{})
 	go func() {
-		defer close(answered)
-		second, secondErr = storagelock.Wait(wait, s.Storage, name)
+		defer close(secondReturned)
+		second, secondErr = storagelock.Wait(waitCtx, s.Storage, name)
 	}()
 
 	grantedTwice := false
 	select {
-	case <-answered:
+	case <-secondReturned:
 		grantedTwice = secondErr == nil
 	case <-time.After(lockTestTime):
 	case <-ctx.Done():
 	}
+
 	firstUnlockErr := first.Release()
-	<-answered
+	<-secondReturned
 	if secondErr != nil {
 		return msgLocksFail, errors.Join(firstUnlockErr, secondErr)
 	}
@@ -137,17 +152,19 @@ func (s *Store) testLocks(ctx context.Context, name string) (string, error) {
 
 	switch {
 	case !grantedTwice:
+		// The lock was exclusive, so the test passes unless an unlock failed.
 		return msgLocksFail, errors.Join(firstUnlockErr, secondUnlockErr)
 	case secondUnlockErr != nil:
-		// Consul's plugin grants a lock again to the process that holds it, but keeps other processes
-		// out. It differs from a Lock that does nothing in that it refuses the second Unlock.
+		// Consul's plugin grants a lock again to the process that holds it, but keeps other
+		// processes out, so it passes. Unlike a storage whose locks do nothing, it refuses the
+		// second Unlock.
 		return msgLocksFail, firstUnlockErr
 	}
 	return msgLocksNotExclusive, errors.New("the same lock was granted twice")
 }
 
-// testListing lists only the last of the users' folders, if it has the choice. That is enough to show
-// whether the keyring is listed.
+// testListing returns an error unless some way to call List shows the keyring. It skips all shards
+// but the last where the storage allows that, so it is cheap with many users.
 func (s *Store) testListing(ctx context.Context) error {
 	if s.LastKeyring() == nil {
 		// Without a keyring there is nothing to look for, and Start has reported why there is none.

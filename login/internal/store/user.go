@@ -1,68 +1,98 @@
 package store
 
 import (
-	"cmp"
 	"slices"
 	"time"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/provider"
 )
 
-// State says how the latest check of a user at the provider went. Package grant's comment has the table of states.
+// State says how the latest recheck of a user at the provider went. The comment on package grant
+// has a table of what each state means for a refresh.
 type State string
 
-// The states. Their values are part of the stored format.
+// The values of the states are part of the stored format.
 const (
-	Ready      State = ""
+	// Ready means that no recheck has failed since the provider last confirmed the user.
+	Ready State = ""
+
+	// Refreshing means that an instance is using the provider's refresh token, or used it and has
+	// not stored the result.
 	Refreshing State = "refreshing"
-	Failing    State = "failing"
-	Unclear    State = "unclear"
-	Refused    State = "refused"
+
+	// Failing means that the provider is unavailable, or refuses Caddy's own app or address.
+	Failing State = "failing"
+
+	// Unclear means that the provider's response was broken, or did not say what is wrong.
+	Unclear State = "unclear"
+
+	// Refused means that the user's grant at the provider is invalid.
+	Refused State = "refused"
 )
 
-// User is an account at the provider, and the state of its checks.
+// User is an account at the provider, together with the state of its rechecks.
 type User struct {
-	Account   provider.Account `json:"account"`
-	CheckedAt time.Time        `json:"checked"`        // when the provider last confirmed the account
-	TriedAt   time.Time        `json:"tried,omitzero"` // when the latest check ended, however it went
+	Account provider.Account `json:"account"`
+
+	// CheckedAt is when the provider last confirmed the account, at a sign-in or a recheck.
+	CheckedAt time.Time `json:"checked"`
+
+	// TriedAt is when the latest recheck ended, whether or not it succeeded.
+	TriedAt time.Time `json:"tried,omitzero"`
 
 	State State `json:"state,omitempty"`
 
-	// StateSince is when the state began. Refreshing is stored with no time, and the first request that finds it left
-	// behind sets one. That way the wait for the other instance does not run out while storage is down.
+	// StateSince is when State began. Refreshing is stored with a zero time, and the first request
+	// that finds that state left behind sets the time. That way the wait for the instance that was
+	// refreshing does not run out while storage is down.
 	StateSince time.Time `json:"since,omitzero"`
 }
 
-// supersedes reports whether u has the later credential: from a later sign-in, or from a later check of the same sign-in.
+// supersedes reports whether u has a newer credential than other: one from a later sign-in, or from
+// a later recheck of the same sign-in.
 func (u *User) supersedes(other *User) bool {
-	return cmp.Or(u.Account.Credential.GrantedAt.Compare(other.Account.Credential.GrantedAt), u.TriedAt.Compare(other.TriedAt)) > 0
+	grantedAt := u.Account.Credential.GrantedAt
+	otherGrantedAt := other.Account.Credential.GrantedAt
+	if !grantedAt.Equal(otherGrantedAt) {
+		return grantedAt.After(otherGrantedAt)
+	}
+	return u.TriedAt.After(other.TriedAt)
 }
 
-// WithCredential returns the user with another credential, and with nothing else changed.
-func (u *User) WithCredential(c provider.Credential) User {
+// WithCredential returns a copy of the user that differs only in its credential.
+func (u *User) WithCredential(credential provider.Credential) User {
 	changed := *u
-	changed.Account.Credential = c
+	changed.Account.Credential = credential
 	return changed
 }
 
-// SetUserIfNewer makes u the record's user, unless the record has a later credential.
-func (r *Record) SetUserIfNewer(u User) {
-	if r.User.supersedes(&u) {
+// SetUserIfNewer replaces the record's user with the result of a sign-in or a recheck, unless the
+// record already has a newer credential. It keeps the old refresh token if the new credential needs
+// it. If the provider had refused the user before this sign-in began, it removes the old logins.
+func (r *Record) SetUserIfNewer(user User) {
+	if r.User.supersedes(&user) {
 		return
 	}
-	old, next := &r.User.Account.Credential, &u.Account.Credential
-	switch {
-	case r.User.State == Refused && !next.GrantedAt.Before(r.User.StateSince):
-		// Only a sign-in that was under way at the refusal can have caused it. A later one brings no login back.
-		r.Logins = nil
-	case r.User.State != Refused && !next.CanRecheck() && old.RefreshToken != "" && sameAPIScopes(old, next):
-		// Some providers send a refresh token only at the first sign-in. One that was
-		// granted for other scopes is dropped, since it would give tokens with those scopes.
-		next.RefreshToken, next.ClientID = old.RefreshToken, old.ClientID
-		next.Scopes, next.OmitScope = old.Scopes, old.OmitScope
+
+	old := &r.User.Account.Credential
+	next := &user.Account.Credential
+	if r.User.State == Refused {
+		// A sign-in that was under way at the refusal may have caused it, and so restores the
+		// logins. A later sign-in does not.
+		if !next.GrantedAt.Before(r.User.StateSince) {
+			r.Logins = nil
+		}
+	} else if !next.CanRecheck() && old.RefreshToken != "" && sameAPIScopes(old, next) {
+		// Some providers send a refresh token only at the first sign-in. One that was granted for
+		// other scopes is not kept, because it would give access tokens with those scopes.
+		next.RefreshToken = old.RefreshToken
+		next.ClientID = old.ClientID
+		next.Scopes = old.Scopes
+		next.OmitScope = old.OmitScope
 	}
-	r.User = u
-	if !u.Account.IDTokenIsOld {
+	r.User = user
+
+	if !user.Account.IDTokenIsOld {
 		// A new ID token has confirmed the claims that these deadlines were set for.
 		for _, login := range r.Logins {
 			login.Deadline = time.Time{}
@@ -70,6 +100,8 @@ func (r *Record) SetUserIfNewer(u User) {
 	}
 }
 
+// sameAPIScopes reports whether two credentials were requested with the same access to the
+// provider's APIs. Scopes that only identify the user are ignored.
 func sameAPIScopes(a, b *provider.Credential) bool {
 	return slices.Equal(provider.APIScopes(a.Scopes), provider.APIScopes(b.Scopes))
 }

@@ -1,0 +1,57 @@
+package store
+
+import (
+	"context"
+	"time"
+
+	"go.uber.org/zap"
+)
+
+const (
+	flushInterval         = time.Second
+	rotationCheckInterval = 10 * time.Second
+)
+
+// Maintain does a running config's background work, and blocks until ctx ends. It stores unsaved
+// users, rotates the signing keys, and sweeps ended logins. Each job has its own goroutine, so that
+// a long sweep delays neither of the others.
+func (s *Store) Maintain(ctx context.Context, logger *zap.Logger) {
+	go runEvery(ctx, flushInterval, func() { s.FlushUnsaved(ctx) })
+	go runEvery(ctx, rotationCheckInterval, func() {
+		if err := s.rotateKeysIfDue(ctx); err != nil && ctx.Err() == nil {
+			logger.Warn("can't read or rotate the signing keys in storage; will try again", zap.Error(err))
+		}
+	})
+	runEvery(ctx, minSweepInterval, func() { s.sweepIfDue(ctx, logger) })
+}
+
+// sweepIfDue runs Sweep if this process is due to, and logs the outcome.
+func (s *Store) sweepIfDue(ctx context.Context, logger *zap.Logger) {
+	interval := max(min(sweepInterval, s.MaxIdle), minSweepInterval)
+	if !s.Process.claimSweep(s.folder, interval) {
+		return
+	}
+
+	deleted, err := s.Sweep(ctx)
+	switch {
+	case ctx.Err() != nil:
+		// A reload has interrupted the sweep, so the next config must repeat it.
+		s.Process.SweepSoon()
+	case err != nil:
+		logger.Warn("can't sweep ended logins from storage; will try again", zap.Error(err))
+	case deleted > 0:
+		logger.Info("swept users whose logins have ended", zap.Int("users", deleted))
+	}
+}
+
+// runEvery calls work until ctx ends, with a pause of interval before each call.
+func runEvery(ctx context.Context, interval time.Duration, work func()) {
+	for {
+		select {
+		case <-time.After(interval):
+			work()
+		case <-ctx.Done():
+			return
+		}
+	}
+}
