@@ -19,13 +19,20 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
 
-// ReservedClaims are those that say what a token is and allows. None may be copied from the provider.
+// ReservedClaims are the claims that say what a token is and what it allows. The config may not
+// copy any of them from the provider into an access token.
 var ReservedClaims = []string{
-	"iss", "sub", "aud", "exp", "nbf", "iat", "jti", "sid", "client_id", "azp", "scope", "scp", "scopes", "cnf", "typ", "type", "token_use", "token_type", "events",
+	"iss", "sub", "aud", "exp", "nbf", "iat", "jti", "sid", "client_id", "azp",
+	"scope", "scp", "scopes", "cnf", "typ", "type", "token_use", "token_type", "events",
 }
 
-// issueTokens applies today's config to a login, makes its access token, and only then stores the login as its caller has changed it.
-func (a *Authority) issueTokens(ctx context.Context, locked *store.LockedRecord, login *store.Login, resource *access.Resource, req *TokenRequest) (*oauth.TokenResponse, *refusal.Refusal) {
+// issueTokens applies the current config to a login, signs an access token (RFC 9068), saves the
+// record, and returns the token response. The caller has already set the login's refresh token. The
+// save comes last, so that after a temporary failure the client's authorization code or refresh
+// token still works.
+func (a *Authority) issueTokens(
+	ctx context.Context, locked *store.LockedRecord, login *store.Login, resource *access.Resource, req *TokenRequest,
+) (*oauth.TokenResponse, *refusal.Refusal) {
 	granted, refused := a.applyRules(locked, login, resource)
 	if refused != nil {
 		return nil, refused
@@ -33,32 +40,53 @@ func (a *Authority) issueTokens(ctx context.Context, locked *store.LockedRecord,
 	scope := strings.Join(narrowScopes(granted, req.Scopes, resource), " ")
 
 	now := time.Now()
-	login.UsedAt, login.ClientID = now, req.ClientID
-	// exp is in whole seconds. It is rounded up, so that expires_in never promises too much.
-	lifetime := min(a.Store.TokenLifetime, a.Store.Expiry(login, &locked.User).Sub(now)).Truncate(time.Second)
+	login.UsedAt = now
+	login.ClientID = req.ClientID
+	loginTimeLeft := a.Store.Expiry(login, &locked.User).Sub(now)
+	lifetime := min(a.Store.TokenLifetime, loginTimeLeft).Truncate(time.Second)
 	expiry := now.Add(lifetime)
+
+	// exp is in whole seconds. It is rounded up, so that expires_in never promises too much.
+	exp := expiry.Add(time.Second - time.Nanosecond).Unix()
 	payload := jwt.MapClaims{
-		"iss": a.Issuer, "sub": locked.User.Account.Subject, "aud": resource.Name, "client_id": req.ClientID, "scope": scope,
-		"iat": now.Unix(), "exp": expiry.Add(time.Second - 1).Unix(), "jti": rand.Text(), "sid": login.SessionID(),
+		"iss":       a.Issuer,
+		"sub":       locked.User.Account.Subject,
+		"aud":       resource.Name,
+		"client_id": req.ClientID,
+		"scope":     scope,
+		"iat":       now.Unix(),
+		"exp":       exp,
+		"jti":       rand.Text(),
+		"sid":       login.SessionID(),
 	}
 	a.copyClaims(payload, a.trustedClaims(&locked.User.Account))
-	signed, refused := a.signAccessToken(locked.Context(), payload, expiry)
+	accessToken, refused := a.signAccessToken(locked.Context(), payload, expiry)
 	if refused != nil {
 		return nil, refused
 	}
-	// A client that has gone would be left with a spent code or a replaced token.
+
+	// A client that has disconnected would be left with a used code or a replaced refresh token.
 	if err := ctx.Err(); err != nil {
 		return nil, event.ClientLeft.WithError(err)
 	}
 	if err := locked.Save(); err != nil {
 		return nil, storageFailure(err)
 	}
-	// Some clients take an expires_in of 0 for never.
-	return &oauth.TokenResponse{AccessToken: signed, TokenType: "Bearer", ExpiresIn: max(int64(lifetime/time.Second), 1), RefreshToken: login.RefreshToken, Scope: scope}, nil
+
+	// Some clients read an expires_in of 0 as "never expires".
+	expiresIn := max(int64(lifetime/time.Second), 1)
+	return &oauth.TokenResponse{
+		AccessToken:  accessToken,
+		TokenType:    "Bearer",
+		ExpiresIn:    expiresIn,
+		RefreshToken: login.RefreshToken,
+		Scope:        scope,
+	}, nil
 }
 
-// narrowScopes applies the scope parameter of a refresh (RFC 6749 section 6). It keeps
-// what the resource requires, and ignores a parameter that would leave the token of no use.
+// narrowScopes applies the scope parameter of a refresh (RFC 6749 section 6). It returns the granted
+// scopes that were requested or that the resource requires. It returns all granted scopes if none
+// was requested, or if the resource would not accept the narrowed token.
 func narrowScopes(granted, requested []string, resource *access.Resource) []string {
 	narrowed := slices.DeleteFunc(slices.Clone(granted), func(scope string) bool {
 		return !slices.Contains(requested, scope) && !slices.Contains(resource.Scopes, scope)
@@ -69,31 +97,53 @@ func narrowScopes(granted, requested []string, resource *access.Resource) []stri
 	return narrowed
 }
 
+// copyClaims copies the claims that the config names into an access token's payload. claims must
+// come from trustedClaims, because an email address is marked as verified.
 func (a *Authority) copyClaims(payload jwt.MapClaims, claims token.Claims) {
 	for _, name := range a.Claims {
-		if value := claims.Find(name); !value.Absent() {
-			if payload[name] = json.RawMessage(value); name == "email" {
-				payload["email_verified"] = true
-			}
+		value := claims.Find(name)
+		if value.Absent() {
+			continue
+		}
+		payload[name] = json.RawMessage(value)
+		if name == "email" {
+			payload["email_verified"] = true
 		}
 	}
 }
 
+// signAccessToken returns payload as an ES256 JWT of the type at+jwt (RFC 9068 section 2.1), signed
+// with a key that lasts until expiry. It refuses a token that is longer than MaxTokenSize.
 func (a *Authority) signAccessToken(ctx context.Context, payload jwt.MapClaims, expiry time.Time) (string, *refusal.Refusal) {
-	id, key, err := a.Store.SigningKey(ctx, expiry)
+	keyID, key, err := a.Store.SigningKey(ctx, expiry)
 	if err != nil {
 		return "", storageFailure(err)
 	}
-	t := jwt.NewWithClaims(jwt.SigningMethodES256, payload)
-	t.Header["typ"], t.Header["kid"] = "at+jwt", id
-	signed, err := t.SignedString(key)
+
+	unsigned := jwt.NewWithClaims(jwt.SigningMethodES256, payload)
+	unsigned.Header["typ"] = "at+jwt"
+	unsigned.Header["kid"] = keyID
+	signed, err := unsigned.SignedString(key)
 	if err != nil {
-		return "", storageFailure(err) // the key and the claims are both from there
+		// Both the key and the claims come from storage.
+		return "", storageFailure(err)
 	}
+
 	if len(signed) > a.MaxTokenSize {
-		size := func(name string) int { value, _ := payload[name].(json.RawMessage); return len(value) }
-		largest := slices.MaxFunc(append([]string{"scope"}, a.Claims...), func(x, y string) int { return size(x) - size(y) })
-		return "", event.ClaimsTooLarge.With(fmt.Sprintf("at most %d bytes, but it has %d, most of all for the claim %s", a.MaxTokenSize, len(signed), largest), "")
+		expected := fmt.Sprintf("at most %d bytes, but it has %d, most of all for the claim %s",
+			a.MaxTokenSize, len(signed), a.largestCopiedClaim(payload))
+		return "", event.ClaimsTooLarge.With(expected, "")
 	}
 	return signed, nil
+}
+
+// largestCopiedClaim returns the name of the longest claim that copyClaims put in payload, or
+// "scope" if it copied none. It tells the operator what makes a token too large.
+func (a *Authority) largestCopiedClaim(payload jwt.MapClaims) string {
+	size := func(name string) int {
+		value, _ := payload[name].(json.RawMessage)
+		return len(value)
+	}
+	names := append([]string{"scope"}, a.Claims...)
+	return slices.MaxFunc(names, func(x, y string) int { return size(x) - size(y) })
 }

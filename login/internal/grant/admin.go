@@ -6,95 +6,138 @@ import (
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/glob"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/localissuer/logins"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
 
-// This file is what the admin API asks.
+// This file has the methods that the admin API calls.
 
-// List returns up to limit users after a key, and the key to go on from, or "" at the end.
+// List returns one page of the users who have logins: up to limit of them, whose keys are greater
+// than after. next is the value of after for the next page, or "" if no users are left.
 func (a *Authority) List(ctx context.Context, after store.Key, limit int) (users []logins.User, next store.Key, err error) {
-	for e, err := range a.Store.Scan(ctx, after) {
+	for entry, err := range a.Store.Scan(ctx, after) {
 		if err != nil {
 			return nil, "", err
 		}
-		if user := a.describeUser(e.Record); user.Logins != nil {
-			if users = append(users, user); len(users) == limit {
-				return users, e.Key, nil
-			}
+		user := a.describeUser(entry.Record)
+		if len(user.Logins) == 0 {
+			continue
+		}
+		users = append(users, user)
+		if len(users) == limit {
+			return users, entry.Key, nil
 		}
 	}
 	return users, "", nil
 }
 
-func (a *Authority) describeUser(r *store.Record) (user logins.User) {
-	if r == nil || r.Provider != a.Store.Provider || r.User.State == store.Refused {
-		return user
+// describeUser returns what the admin API shows of a record, which includes no tokens and no
+// pending logins. The result has no logins if the record is nil, is from another provider, or is of
+// a user whom the provider has refused.
+func (a *Authority) describeUser(record *store.Record) logins.User {
+	if record == nil || record.Provider != a.Store.Provider || record.User.State == store.Refused {
+		return logins.User{}
 	}
-	shown := func(t time.Time) time.Time { return t.UTC().Truncate(time.Second) }
-	claims := r.User.Account.Claims.Trusted(true)
-	user = logins.User{
-		Issuer: a.Issuer, Subject: r.User.Account.Subject, Email: claims.FirstString("email"), Username: claims.FirstString("preferred_username"), Checked: shown(r.User.CheckedAt),
+
+	forDisplay := func(t time.Time) time.Time { return t.UTC().Truncate(time.Second) }
+	claims := claimsWithAnyEmail(record)
+	user := logins.User{
+		Issuer:   a.Issuer,
+		Subject:  record.User.Account.Subject,
+		Email:    claims.FirstString("email"),
+		Username: claims.FirstString("preferred_username"),
+		Checked:  forDisplay(record.User.CheckedAt),
 	}
-	for _, l := range r.Logins {
-		if l.TokenGeneration > 0 {
-			user.Logins = append(user.Logins, logins.Login{
-				ID: l.SessionID(), ClientName: l.Client.Name, ClientHost: l.Client.Host, Resource: l.Resource, Scopes: l.Scopes,
-				Created: shown(l.CreatedAt), Refreshed: shown(l.UsedAt), Expires: shown(a.Store.Expiry(l, &r.User)),
-			})
+	for _, login := range record.Logins {
+		if login.IsPending() {
+			continue
 		}
+		user.Logins = append(user.Logins, logins.Login{
+			ID:         login.SessionID(),
+			ClientName: login.Client.Name,
+			ClientHost: login.Client.Host,
+			Resource:   login.Resource,
+			Scopes:     login.Scopes,
+			Created:    forDisplay(login.CreatedAt),
+			Refreshed:  forDisplay(login.UsedAt),
+			Expires:    forDisplay(a.Store.Expiry(login, &record.User)),
+		})
 	}
 	return user
 }
 
-// RevokeBySubject ends a user's logins, and adds them to the count.
-func (a *Authority) RevokeBySubject(ctx context.Context, subject string, count *logins.RevokeResult) error {
+// claimsWithAnyEmail returns a user's claims with the email address in lower case, even if it is
+// not verified. They help the operator to find a user, and must not be used to grant access.
+func claimsWithAnyEmail(record *store.Record) token.Claims {
+	return record.User.Account.Claims.Trusted(true)
+}
+
+// RevokeBySubject revokes all logins of the configured provider's user with this subject, and adds
+// what it revoked to result.
+func (a *Authority) RevokeBySubject(ctx context.Context, subject string, result *logins.RevokeResult) error {
 	sealer, err := a.Store.Sealer(ctx)
 	if err != nil {
 		return err
 	}
-	return a.revokeUser(ctx, a.Store.KeyOf(sealer, subject), count)
+	return a.revokeUser(ctx, a.Store.KeyOf(sealer, subject), result)
 }
 
-// RevokeByEmail is EndSubject for each user with this address, verified or not. It reads every record, and so
-// also ends the logins from an earlier provider, which would work again if the config went back to it.
-func (a *Authority) RevokeByEmail(ctx context.Context, email string, count *logins.RevokeResult) error {
-	for e, err := range a.Store.Scan(ctx, "") {
-		if err == nil && e.Record != nil && e.User.Account.Claims.Trusted(true).FirstString("email") == glob.LowerASCII(email) {
-			err = a.revokeUser(ctx, e.Key, count)
-		}
+// RevokeByEmail revokes all logins of each user with this email address, verified or not, and adds
+// what it revoked to result. It reads every record, and so also revokes logins from an earlier
+// provider, which would work again if the config went back to that provider.
+func (a *Authority) RevokeByEmail(ctx context.Context, email string, result *logins.RevokeResult) error {
+	email = glob.LowerASCII(email)
+	for entry, err := range a.Store.Scan(ctx, "") {
 		if err != nil {
+			return err
+		}
+		if entry.Record == nil || claimsWithAnyEmail(entry.Record).FirstString("email") != email {
+			continue
+		}
+		if err := a.revokeUser(ctx, entry.Key, result); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (a *Authority) revokeUser(ctx context.Context, key store.Key, count *logins.RevokeResult) error {
-	locked, err := a.Store.Lock(ctx, key)
-	if err != nil {
-		if err = a.Store.DeleteIfUnreadable(ctx, key, err); err == nil {
-			count.Users++
-			a.Store.ChangeCounter(key).Add(1)
-			a.Log.RecordSuccess(ctx, event.RevokedByAdmin, new(event.Details))
+// revokeUser deletes a user's record with all of its logins, logs that, and adds the counts to
+// result. It also deletes a record that can't be opened, so that the user can sign in again. Such a
+// record counts as one user with no logins.
+func (a *Authority) revokeUser(ctx context.Context, key store.Key, result *logins.RevokeResult) error {
+	locked, lockErr := a.Store.Lock(ctx, key)
+	if lockErr != nil {
+		if err := a.Store.DeleteIfUnreadable(ctx, key, lockErr); err != nil {
+			return err
 		}
-		return err
+		result.Users++
+		a.Store.ChangeCounter(key).Add(1)
+		a.Log.RecordSuccess(ctx, event.RevokedByAdmin, new(event.Details))
+		return nil
 	}
 	defer locked.Unlock()
+
 	var details event.Details
 	a.setLogDetails(&details, &locked.User.Account, nil)
-	ended := len(locked.Logins)
+	revoked := len(locked.Logins)
 	locked.Logins = nil
-	if err := locked.Save(); err != nil || ended == 0 {
+	if err := locked.Save(); err != nil {
 		return err
 	}
+	if revoked == 0 {
+		return nil
+	}
+
 	locked.NotifyChange()
-	count.Users, count.Logins = count.Users+1, count.Logins+ended
+	result.Users++
+	result.Logins += revoked
 	a.Log.RecordSuccess(ctx, event.RevokedByAdmin, &details)
 	return nil
 }
 
-// RevokeAll takes one write, however many users there are. The sweep removes their records.
+// RevokeAll revokes every login and replaces the signing keys. That takes one write, however many
+// users there are. It then schedules a sweep, which deletes their records.
 func (a *Authority) RevokeAll(ctx context.Context) error {
 	if err := a.Store.RevokeAll(ctx); err != nil {
 		return err

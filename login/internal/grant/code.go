@@ -11,62 +11,99 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
 
-// authCode is what an authorization code holds: enough to refuse a wrong request without storage.
+// authCode is the sealed content of an authorization code. It has enough to refuse an invalid
+// request without a call to storage.
 type authCode struct {
 	UserKey       store.Key `json:"k"`
 	LoginID       string    `json:"l"`
 	ClientDigest  string    `json:"c"`
 	RedirectURI   string    `json:"u"`
 	CodeChallenge string    `json:"p"`
-	Expiry        int64     `json:"e"` // in milliseconds
+
+	// Expiry is in Unix milliseconds.
+	Expiry int64 `json:"e"`
 }
 
-// TokenRequest is one from a client that has been authenticated.
+// TokenRequest has the parameters of a request to the token endpoint.
 type TokenRequest struct {
-	ClientID, Resource string
+	// ClientID is the client that the caller has authenticated. It may be empty in a refresh.
+	ClientID string
 
-	Code, CodeVerifier, RedirectURI string
+	// Resource is optional (RFC 8707 section 2.2). If it is set, it must be the login's resource.
+	Resource string
 
+	// These are for the authorization code grant.
+	Code         string
+	CodeVerifier string
+	RedirectURI  string
+
+	// These are for the refresh token grant. Scopes, if any, narrow the new access token.
 	RefreshToken string
-	Scopes       []string // to narrow the new access token to
+	Scopes       []string
 }
 
-// RedeemCode spends a code, once the whole request is known to be good.
-func (a *Authority) RedeemCode(ctx context.Context, sealer *seal.Sealer, req *TokenRequest, details *event.Details) (*oauth.TokenResponse, *refusal.Refusal) {
-	c := seal.Open[authCode](sealer, seal.Code, req.Code)
-	switch {
-	case c == nil:
-		return nil, event.BadCode.With("", "no code of this issuer")
-	case time.Now().UnixMilli() >= c.Expiry:
-		return nil, event.BadCode.With("", "an expired code")
-	case c.ClientDigest != seal.Digest(req.ClientID):
-		return nil, event.OtherClientsGrant.With("", "")
-	case req.RedirectURI != "" && req.RedirectURI != c.RedirectURI: // OAuth 2.1 lets a client leave it out
-		return nil, event.UnregisteredRedirect.With("the one that the code was sent to", req.RedirectURI)
-	case !oauth.VerifyPKCE(req.CodeVerifier, c.CodeChallenge):
-		return nil, event.WrongVerifier.With("", "")
-	}
-	if refused := a.Redirects.Check(c.RedirectURI); refused != nil {
+// RedeemCode exchanges an authorization code for a login's first tokens (RFC 6749 section 4.1.3).
+// A code works once, and a second use revokes its login (section 4.1.2). The request is validated
+// first, so that someone who has only the code can neither use it up nor revoke the login.
+func (a *Authority) RedeemCode(
+	ctx context.Context, sealer *seal.Sealer, req *TokenRequest, details *event.Details,
+) (*oauth.TokenResponse, *refusal.Refusal) {
+	code, refused := a.openCode(sealer, req)
+	if refused != nil {
 		return nil, refused
 	}
 
-	locked, login, resource, refused := a.lockLogin(ctx, c.UserKey, c.LoginID, req, details)
+	locked, login, resource, refused := a.lockLogin(ctx, code.UserKey, code.LoginID, req, details)
 	if refused != nil {
 		return nil, refused
 	}
 	defer locked.Unlock()
-	if login.TokenGeneration > 0 {
-		locked.RemoveLogin(login)
-		return nil, saveAndReturn(locked, event.CodeReused.With("", ""))
+
+	if !login.IsPending() {
+		return nil, revokeAndReturn(locked, login, event.CodeReused.With("", ""))
 	}
-	login.TokenGeneration, login.UsedAt = 1, time.Now()
-	login.RefreshToken = seal.Seal(sealer, seal.RefreshToken, &refreshToken{c.UserKey, login.ID, c.ClientDigest, login.TokenGeneration})
-	if evictIfOverLimit(locked, maxLogins, func(l *store.Login) bool { return l.TokenGeneration > 0 }) {
+
+	login.TokenGeneration = 1
+	login.UsedAt = time.Now()
+	login.RefreshToken = seal.Seal(sealer, seal.RefreshToken, &refreshToken{
+		UserKey:      code.UserKey,
+		LoginID:      login.ID,
+		ClientDigest: code.ClientDigest,
+		Generation:   login.TokenGeneration,
+	})
+
+	isRedeemed := func(l *store.Login) bool { return !l.IsPending() }
+	if evicted := evictIfOverLimit(locked, maxLogins, isRedeemed); evicted {
 		a.Log.Warn("a user has too many logins, so the least recently refreshed one is ended")
 	}
+
 	tokens, refused := a.issueTokens(ctx, locked, login, resource, req)
-	if refused == nil {
-		a.Log.RecordSuccess(ctx, event.LoggedIn, details)
+	if refused != nil {
+		return nil, refused
 	}
-	return tokens, refused
+	a.Log.RecordSuccess(ctx, event.LoggedIn, details)
+	return tokens, nil
+}
+
+// openCode opens the request's authorization code and makes the checks that need no storage: the
+// expiry, the client, the redirect URI and the code verifier (RFC 7636 section 4.6). The config
+// must also still allow the redirect URI.
+func (a *Authority) openCode(sealer *seal.Sealer, req *TokenRequest) (*authCode, *refusal.Refusal) {
+	code := seal.Open[authCode](sealer, seal.Code, req.Code)
+	switch {
+	case code == nil:
+		return nil, event.BadCode.With("", "no code of this issuer")
+	case time.Now().UnixMilli() >= code.Expiry:
+		return nil, event.BadCode.With("", "an expired code")
+	case code.ClientDigest != seal.Digest(req.ClientID):
+		return nil, event.OtherClientsGrant.With("", "")
+	case req.RedirectURI != "" && req.RedirectURI != code.RedirectURI: // OAuth 2.1 lets a client omit it.
+		return nil, event.UnregisteredRedirect.With("the one that the code was sent to", req.RedirectURI)
+	case !oauth.VerifyPKCE(req.CodeVerifier, code.CodeChallenge):
+		return nil, event.WrongVerifier.With("", "")
+	}
+	if refused := a.Redirects.Check(code.RedirectURI); refused != nil {
+		return nil, refused
+	}
+	return code, nil
 }

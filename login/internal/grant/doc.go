@@ -1,25 +1,41 @@
-// Package grant has the life of a login: from the provider's answer, through its code and its refreshes, to its end.
-// The endpoints in packages api and browser call it, and so do the mcp_auth blocks of the same config.
+// Package grant manages a login, which is one client's grant for one resource, from the user's
+// sign-in at the provider until the login ends. The endpoints in packages api and browser call it,
+// as do the admin API and the mcp_auth blocks of the same config.
 //
-// # Checking a user at the provider
+// Each step has a file:
 //
-// All of a user's logins share one credential at the provider. A refresh uses it to check the user, once recheck
-// has passed. The user's record has one of these states:
+//	signin.go         The provider's callback creates a login and its authorization code
+//	code.go           The client redeems the authorization code
+//	refresh.go        The client rotates its refresh token
+//	recheck.go        A refresh asks the provider about the user again
+//	claims.go         The config's rules are applied to the user's claims
+//	accesstoken.go    An access token is issued
+//	localissuer.go    An mcp_auth block checks the login behind an access token
+//	providertoken.go  An mcp_auth block gets the provider's token, to forward it
+//	revoke.go         The client revokes the login
+//	admin.go          The operator lists and revokes logins
 //
-//	State       Means                                    A refresh that is due a check
-//	----------  ---------------------------------------  ---------------------------------------------------
-//	Ready       No failure of a check is on record       Asks the provider
-//	Refreshing  An instance is spending the refresh      Gets 503 until storage has worked for 10 s, in which
-//	            token, or failed to store the outcome    that instance can store the new token. Then it asks
-//	Failing     The provider can't answer now, or        Gets 503 for 2 s. Then it asks the provider
+// # Rechecking a user at the provider
+//
+// All of a user's logins share one credential at the provider. A refresh uses it to recheck the
+// user once the recheck interval has passed. The user's record has one of these states:
+//
+//	State       Meaning                              A refresh for which a recheck is due
+//	----------  -----------------------------------  ------------------------------------------
+//	Ready       No failed recheck is on record       Rechecks the user
+//	Refreshing  An instance is using the provider's  Gets 503 until storage has worked for 10 s,
+//	            refresh token, or failed to store    so that the instance can store the new
+//	            the result                           token. Then it rechecks the user
+//	Failing     The provider is unavailable, or      Gets 503 for 2 s. Then it rechecks the user
 //	            refuses Caddy's own app or address
-//	Unclear     The answer is broken, or could mean      As for Failing. If the answers stay unclear for too
-//	            either of those or a dead grant          long, the grant counts as dead
-//	Refused     The provider said twice in a row that    Gets invalid_grant, as do all of the user's logins
-//	            the user's grant is dead
+//	Unclear     The response is broken, or could     As for Failing. If responses stay unclear
+//	            mean Failing or an invalid grant     for too long, the grant counts as invalid
+//	Refused     The provider said twice in a row     Gets invalid_grant, as do all of the user's
+//	            that the user's grant is invalid     logins
 //
-// Any answer that would end a login is confirmed by asking a second time, so that one stray answer ends nothing.
-// Some providers kill a user's refresh token when that user signs in again. So the second question waits for
-// this instance's sign-ins, and a sign-in that was under way on another instance takes the user out of Refused.
-// Just after storage has failed, another instance may still hold such a sign-in, and so the answer is 503.
+// Any response that would end a login is confirmed with a second request, so that one spurious
+// response ends nothing. Some providers invalidate a user's refresh token when that user signs in
+// again. So the second request waits for this instance's sign-ins, and a sign-in that was under way
+// on another instance takes the user out of Refused. Just after storage has failed, another
+// instance may have such a sign-in unsaved, so the refresh gets 503 instead of a second request.
 package grant

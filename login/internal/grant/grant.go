@@ -20,18 +20,25 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
 
-// Bounds on one user's logins, and on the talks with the provider that are under way.
 const (
-	maxLogins             = 64
-	maxPendingLogins      = 16 // whose code is not redeemed yet
-	maxConcurrentSignIns  = 64 // anyone can begin these, so they have a bound of their own
+	// maxLogins limits one user's logins. Those whose authorization code has not been redeemed have
+	// a separate limit, so that they never evict a login that is in use.
+	maxLogins        = 64
+	maxPendingLogins = 16
+
+	// These limit the concurrent work at the provider. Anyone can begin a sign-in, so sign-ins have
+	// their own limit and can't crowd out rechecks.
+	maxConcurrentSignIns  = 64
 	maxConcurrentRechecks = 64
 
-	providerTimeout     = 25 * time.Second // for one talk, with all of its calls
-	providerWaitTimeout = 5 * time.Second  // for its turn
+	// providerTimeout limits one sign-in or recheck, with all of its calls to the provider.
+	providerTimeout = 25 * time.Second
+
+	// providerWaitTimeout limits the wait for other requests' work at the provider.
+	providerWaitTimeout = 5 * time.Second
 )
 
-// Settings are one issuer's.
+// Settings configure the Authority of one issuer.
 type Settings struct {
 	Issuer    string
 	Store     *store.Store
@@ -40,36 +47,58 @@ type Settings struct {
 	Redirects *client.RedirectPolicy
 	Log       *event.Log
 
-	TrustEmail        bool
-	Claims            []string // to copy into access tokens
-	AccessClaims      []string // those of Claims that a block or a server may decide by
-	MaxTokenSize      int
-	ForwardingConsent string // stands for the provider's scopes that a user lets a server act with
+	// TrustEmail accepts the email claim even if the provider does not say that it is verified.
+	TrustEmail bool
 
-	RefreshGrace, RecheckInterval time.Duration
+	// Claims names the user's claims that are copied into access tokens.
+	Claims []string
 
-	// IsRunning reports whether Caddy has accepted this config. Its blocks get requests a moment before that.
+	// AccessClaims names the copied claims on which an mcp_auth block or an upstream may base
+	// access. A change in one of them counts as a change in a login's access.
+	AccessClaims []string
+
+	// MaxTokenSize limits the length of an access token, in bytes.
+	MaxTokenSize int
+
+	// ForwardingConsent is a digest of the provider's scopes in the config. The provider's token is
+	// forwarded only for a login whose user consented under the same digest.
+	ForwardingConsent string
+
+	// RefreshGrace is how long a refresh token still works after it has been replaced.
+	RefreshGrace time.Duration
+
+	// RecheckInterval is how long after the provider has confirmed a user a refresh rechecks them.
+	RecheckInterval time.Duration
+
+	// IsRunning reports whether Caddy has accepted this config. The config's mcp_auth blocks get
+	// requests a moment before that.
 	IsRunning func() bool
 }
 
-// Authority decides on logins.
+// Authority creates, refreshes, checks and revokes the logins of one issuer, under one config.
 type Authority struct {
 	Settings
-	signInSlots, recheckSlots *semaphore.Weighted
-	activeSignIns             signInSet
-	lookups                   singleflight.Group
+
+	// signInSlots and recheckSlots enforce the limits on concurrent work at the provider.
+	signInSlots  *semaphore.Weighted
+	recheckSlots *semaphore.Weighted
+
+	activeSignIns signInSet
+
+	// lookups merges concurrent calls about one user from the mcp_auth blocks.
+	lookups singleflight.Group
 
 	// lastConfirmation is when the provider last confirmed any user, in Unix nanoseconds.
 	lastConfirmation atomic.Int64
 
-	// lastUpstreamRecheck has, for each user, when an upstream's 401 last caused a check.
+	// lastUpstreamRecheck has, for each user, when an upstream's 401 last caused a recheck.
 	lastUpstreamRecheck *otter.Cache[store.Key, time.Time]
 }
 
-// New returns an Authority.
-func New(s Settings) *Authority {
+// New returns an Authority. It makes no call to storage or to the provider.
+func New(settings Settings) *Authority {
 	return &Authority{
-		Settings:     s,
+		Settings:     settings,
 		signInSlots:  semaphore.NewWeighted(maxConcurrentSignIns),
 		recheckSlots: semaphore.NewWeighted(maxConcurrentRechecks),
 		lastUpstreamRecheck: otter.Must(&otter.Options[store.Key, time.Time]{
@@ -79,15 +108,16 @@ func New(s Settings) *Authority {
 	}
 }
 
-// HasConfirmedUsers reports whether any sign-in or check has succeeded under this config.
+// HasConfirmedUsers reports whether any sign-in or recheck has succeeded under this config.
 func (a *Authority) HasConfirmedUsers() bool { return a.lastConfirmation.Load() != 0 }
 
-// Sealer returns what seals, or else the 503.
+// Sealer returns the issuer's sealer, or a 503 refusal if the secret can't be loaded from storage.
 func (a *Authority) Sealer(ctx context.Context) (*seal.Sealer, *refusal.Refusal) {
 	sealer, err := a.Store.Sealer(ctx)
 	return sealer, storageFailure(err)
 }
 
+// storageFailure returns the 503 refusal for an error from the store, or nil if err is nil.
 func storageFailure(err error) *refusal.Refusal {
 	if err == nil {
 		return nil
@@ -95,14 +125,20 @@ func storageFailure(err error) *refusal.Refusal {
 	return event.StorageFailed.WithError(err)
 }
 
+// setLogDetails adds the user, and the login's client and resource, to the details of the
+// request's log entry. login may be nil.
 func (a *Authority) setLogDetails(details *event.Details, account *provider.Account, login *store.Login) {
-	details.Subject, details.Email = account.Subject, a.trustedClaims(account).FirstString("email")
+	details.Subject = account.Subject
+	details.Email = a.trustedClaims(account).FirstString("email")
 	if login != nil {
-		details.ClientName, details.Resource = login.Client.Name, login.Resource
+		details.ClientName = login.Client.Name
+		details.Resource = login.Resource
 	}
 }
 
-// saveAndReturn stores what has become of a record, and returns no. If that fails, the logins go on as they were, and so no is not the answer.
+// saveAndReturn saves a record, notifies this instance's mcp_auth blocks of the change, and returns
+// refused, which may be nil. If the save fails, it returns a 503 refusal instead: the stored logins
+// are then unchanged, so the client must not be told that its login has ended.
 func saveAndReturn(locked *store.LockedRecord, refused *refusal.Refusal) *refusal.Refusal {
 	if err := locked.Save(); err != nil {
 		return storageFailure(err)
@@ -111,19 +147,30 @@ func saveAndReturn(locked *store.LockedRecord, refused *refusal.Refusal) *refusa
 	return refused
 }
 
-// evictIfOverLimit ends the least recently used of the logins that count, if there are more than limit.
-func evictIfOverLimit(locked *store.LockedRecord, limit int, counts func(*store.Login) bool) (ended bool) {
-	counted := slices.DeleteFunc(slices.Clone(locked.Logins), func(l *store.Login) bool { return !counts(l) })
-	if len(counted) > limit {
-		locked.RemoveLogin(slices.MinFunc(counted, func(a, b *store.Login) int { return a.UsedAt.Compare(b.UsedAt) }))
-	}
-	return len(counted) > limit
+// revokeAndReturn removes a login, which may be nil, from the record, and calls saveAndReturn.
+func revokeAndReturn(locked *store.LockedRecord, login *store.Login, refused *refusal.Refusal) *refusal.Refusal {
+	locked.RemoveLogin(login)
+	return saveAndReturn(locked, refused)
 }
 
-func acquireSlot(ctx context.Context, turns *semaphore.Weighted) error {
+// evictIfOverLimit removes the least recently used of the logins that match, if more than limit of
+// them do, and reports whether it removed one. It does not save the record.
+func evictIfOverLimit(locked *store.LockedRecord, limit int, matches func(*store.Login) bool) bool {
+	matching := slices.DeleteFunc(slices.Clone(locked.Logins), func(login *store.Login) bool { return !matches(login) })
+	if len(matching) <= limit {
+		return false
+	}
+	leastRecentlyUsed := slices.MinFunc(matching, func(a, b *store.Login) int { return a.UsedAt.Compare(b.UsedAt) })
+	locked.RemoveLogin(leastRecentlyUsed)
+	return true
+}
+
+// acquireSlot waits up to providerWaitTimeout for one of the slots that limit concurrent work at
+// the provider. If it succeeds, the caller must release the slot.
+func acquireSlot(ctx context.Context, slots *semaphore.Weighted) error {
 	ctx, cancel := context.WithTimeout(ctx, providerWaitTimeout)
 	defer cancel()
-	if turns.Acquire(ctx, 1) != nil {
+	if slots.Acquire(ctx, 1) != nil {
 		return errors.New("too many requests are waiting for the provider")
 	}
 	return nil

@@ -17,81 +17,89 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
 
-// This file is what the mcp_auth blocks of the same config ask.
+// This file has the methods that the mcp_auth blocks of the same config call.
 
-// loginCheckLifetime is how long a block goes by one look at storage, and so how long an ended login can work on another instance.
+// loginCheckLifetime is how long an mcp_auth block may cache the result of CheckLogin. It is
+// therefore how long a revoked login's access token can still work on another instance.
 const loginCheckLifetime = 20 * time.Second
 
-// Keys implements identity.Signer.
+// Keys returns the cached public keys that verify this issuer's access tokens, or nil if none have
+// been read yet. It implements identity.SignatureVerifier.
 func (a *Authority) Keys() *issuer.KeySet {
-	if ring := a.Store.LastKeyring(); ring != nil {
-		return ring.Public
+	if keyring := a.Store.LastKeyring(); keyring != nil {
+		return keyring.Public
 	}
 	return nil
 }
 
-// Verify implements identity.Signer. For an unknown key it looks in storage, where another instance may have put it.
-func (a *Authority) Verify(ctx context.Context, t *token.JWT) (*issuer.KeySet, error) {
+// Verify checks the signature of an access token, and returns the key set that it used. If the
+// token's key is not cached, it reads the keyring again, because another instance may have added
+// that key. It implements identity.SignatureVerifier.
+func (a *Authority) Verify(ctx context.Context, accessToken *token.JWT) (*issuer.KeySet, error) {
 	if keys := a.Keys(); keys != nil {
-		if err := keys.Verify(t); !errors.Is(err, issuer.ErrUnknownKey) {
+		if err := keys.Verify(accessToken); !errors.Is(err, issuer.ErrUnknownKey) {
 			return keys, err
 		}
 	}
-	ring, err := a.Store.Keyring(ctx, 0)
+
+	keyring, err := a.Store.Keyring(ctx, 0)
 	if err != nil {
 		return nil, err
 	}
-	return ring.Public, ring.Public.Verify(t)
+	return keyring.Public, keyring.Public.Verify(accessToken)
 }
 
-// recordLookup is a user's record, read once for all requests that wait for it. None may change it.
-type recordLookup struct {
-	*store.Record
-	readAt      time.Time
-	changeCount uint64
-	refused     *refusal.Refusal // why the record could not be read, or the user's token at the provider not be renewed
-}
-
-func findLoginOfAccessToken(r *store.Record, claims token.Claims) *store.Login {
-	id := claims.FirstString("sid")
-	if i := slices.IndexFunc(r.Logins, func(l *store.Login) bool { return l.SessionID() == id }); i >= 0 {
-		return r.Logins[i]
-	}
-	return nil
-}
-
-// CheckLogin implements localissuer.Issuer.
+// CheckLogin returns a refusal unless the login behind the caller's verified access token is still
+// valid, under the current config. On success it notes in caller how long that result may be
+// cached and, if forwardsProviderToken is true, the user's access token at the provider. It
+// implements localissuer.Issuer.
 func (a *Authority) CheckLogin(ctx context.Context, caller *identity.Identity, forwardsProviderToken bool) *refusal.Refusal {
 	sealer, err := a.Store.Sealer(ctx)
 	if err != nil {
 		return localissuer.LoginUnchecked.WithError(err)
 	}
 	key := a.Store.KeyOf(sealer, caller.Claims.FirstString("sub"))
-	found := a.lookUpRecord(ctx, key, forwardsProviderToken)
-	if found.Record == nil {
-		return localissuer.LoginUnchecked.With("", found.refused.Received)
+	lookup := a.lookUpRecord(ctx, key, forwardsProviderToken)
+	if lookup.Record == nil {
+		return localissuer.LoginUnchecked.With("", lookup.refused.Received)
 	}
-	login, user := findLoginOfAccessToken(found.Record, caller.Claims), &found.User
-	switch {
-	case forwardsProviderToken && found.refused != nil && found.refused.Reason == event.ProviderRefused:
-		return localissuer.ProviderTokenWithdrawn.With("", found.refused.Received)
-	case login == nil, user.State == store.Refused:
+
+	login := findLoginOfAccessToken(lookup.Record, caller.Claims)
+	user := &lookup.User
+	providerRefused := lookup.refused != nil && lookup.refused.Reason == event.ProviderRefused
+	if forwardsProviderToken && providerRefused {
+		return localissuer.ProviderTokenWithdrawn.With("", lookup.refused.Received)
+	}
+	if login == nil || user.State == store.Refused {
 		return localissuer.LoginEnded.With("", "")
 	}
 	if refused := a.checkRules(caller, &user.Account); refused != nil {
 		return refused
 	}
+
 	caller.CaseInsensitiveClaims = a.Rules.CaseInsensitiveClaims
-	caller.ChangeCounter, caller.SeenChangeCount = a.Store.ChangeCounter(key), found.changeCount
-	caller.LimitValidity(found.readAt.Add(loginCheckLifetime))
+	caller.ChangeCounter = a.Store.ChangeCounter(key)
+	caller.SeenChangeCount = lookup.changeCount
+	caller.LimitValidity(lookup.readAt.Add(loginCheckLifetime))
 	caller.LimitValidity(a.Store.Expiry(login, user))
 	if forwardsProviderToken {
-		return a.attachProviderToken(ctx, key, caller, login, found)
+		return a.attachProviderToken(ctx, key, caller, login, lookup)
 	}
 	return nil
 }
 
-// checkRules applies today's allow and scope lines to a token, which may be from an earlier config or from earlier claims.
+// findLoginOfAccessToken returns the login that an access token's sid claim names, or nil.
+func findLoginOfAccessToken(record *store.Record, claims token.Claims) *store.Login {
+	sessionID := claims.FirstString("sid")
+	if i := slices.IndexFunc(record.Logins, func(l *store.Login) bool { return l.SessionID() == sessionID }); i >= 0 {
+		return record.Logins[i]
+	}
+	return nil
+}
+
+// checkRules returns a refusal if the current allow lines no longer admit the user, or the scope
+// lines withhold a scope of the caller's access token. The token may have been issued under an
+// earlier config, or before the user's claims changed.
 func (a *Authority) checkRules(caller *identity.Identity, account *provider.Account) *refusal.Refusal {
 	claims := a.trustedClaims(account)
 	if !a.Rules.Admits(claims) {
@@ -105,26 +113,51 @@ func (a *Authority) checkRules(caller *identity.Identity, account *provider.Acco
 	return nil
 }
 
+// recordLookup is the result of lookUpRecord. Concurrent requests share it, so it is read-only.
+type recordLookup struct {
+	// Record is nil if it could not be read.
+	*store.Record
+
+	// readAt and changeCount are the time and the user's change counter from just before the read,
+	// so that a change during the read invalidates whatever is cached from it.
+	readAt      time.Time
+	changeCount uint64
+
+	// refused says why the record could not be read, or why the provider's token was not renewed.
+	refused *refusal.Refusal
+}
+
+// lookUpRecord calls readAndRenew once for all requests that ask about a user at the same time. It
+// never returns nil. The work is shared, so it goes on even if ctx ends.
 func (a *Authority) lookUpRecord(ctx context.Context, key store.Key, forwardsProviderToken bool) *recordLookup {
 	ctx = context.WithoutCancel(ctx)
-	read := func() (any, error) {
-		found := &recordLookup{readAt: time.Now(), changeCount: a.Store.ChangeCounter(key).Load()}
-		record, err := a.Store.Read(ctx, key)
-		if err == nil && forwardsProviderToken && shouldRenewProviderToken(&record.User) {
-			found.refused = a.recheckIf(ctx, key, shouldRenewProviderToken)
-			found.readAt, found.changeCount = time.Now(), a.Store.ChangeCounter(key).Load()
-			record, err = a.Store.Read(ctx, key)
-		}
-		if err != nil {
-			return &recordLookup{refused: storageFailure(err)}, nil
-		}
-		found.Record = record
-		return found, nil
+
+	// The change count is part of the flight's key, because a lookup that began before this
+	// instance's last change would not know of a new login.
+	changeCount := a.Store.ChangeCounter(key).Load()
+	flightKey := string(key) + strconv.FormatBool(forwardsProviderToken) + strconv.FormatUint(changeCount, 10)
+	lookup, _, _ := a.lookups.Do(flightKey, func() (any, error) {
+		return a.readAndRenew(ctx, key, forwardsProviderToken), nil
+	})
+	return lookup.(*recordLookup)
+}
+
+// readAndRenew reads a user's record. If the provider's token is to be forwarded and is due for
+// renewal, it renews that token and reads the record again.
+func (a *Authority) readAndRenew(ctx context.Context, key store.Key, forwardsProviderToken bool) *recordLookup {
+	lookup := &recordLookup{readAt: time.Now(), changeCount: a.Store.ChangeCounter(key).Load()}
+	record, err := a.Store.Read(ctx, key)
+	if err == nil && forwardsProviderToken && shouldRenewProviderToken(&record.User) {
+		lookup.refused = a.recheckIf(ctx, key, shouldRenewProviderToken)
+		lookup.readAt = time.Now()
+		lookup.changeCount = a.Store.ChangeCounter(key).Load()
+		record, err = a.Store.Read(ctx, key)
 	}
-	// A look-up that began before this instance's last change would not know of a new login.
-	flight := string(key) + strconv.FormatBool(forwardsProviderToken) + strconv.FormatUint(a.Store.ChangeCounter(key).Load(), 10)
-	found, _, _ := a.lookups.Do(flight, read)
-	return found.(*recordLookup)
+	if err != nil {
+		return &recordLookup{refused: storageFailure(err)}
+	}
+	lookup.Record = record
+	return lookup
 }
 
 // Interface guard

@@ -13,104 +13,134 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
 
-// This file serves the blocks that have upstream_token provider.
+// This file serves the mcp_auth blocks that have upstream_token provider, and so forward the user's
+// access token at the provider to their upstream.
 
 const (
-	// upstreamRecheckInterval is the least time between the checks of one user that an upstream's 401 causes on one instance.
+	// upstreamRecheckInterval is the least time between the rechecks of one user that an upstream's
+	// 401 responses cause on one instance.
 	upstreamRecheckInterval = 10 * time.Second
 
-	// upstreamRecheckCacheSize bounds the users for whom that time is remembered.
+	// upstreamRecheckCacheSize limits the users for whom the time of that recheck is remembered.
 	upstreamRecheckCacheSize = 10_000
+
+	// renewalBackoff is how long a failed renewal is not repeated while the old token is valid.
+	renewalBackoff = time.Minute
 )
 
-// attachProviderToken gives a block the user's token at the provider, until that is due to be replaced: by then any instance may kill it.
-func (a *Authority) attachProviderToken(ctx context.Context, key store.Key, caller *identity.Identity, login *store.Login, found *recordLookup) *refusal.Refusal {
-	c := &found.User.Account.Credential
-	expired := c.Expired(time.Now())
+// attachProviderToken sets caller.ProviderToken to the user's access token at the provider. It lets
+// the block cache that token only until it is due for renewal, because from then on any instance
+// may replace it. If this login can never get a token to forward, the login is revoked.
+func (a *Authority) attachProviderToken(
+	ctx context.Context, key store.Key, caller *identity.Identity, login *store.Login, lookup *recordLookup,
+) *refusal.Refusal {
+	credential := &lookup.User.Account.Credential
+	isExpired := credential.Expired(time.Now())
 	switch {
 	case login.ForwardingConsent != a.ForwardingConsent:
-		return a.revokeUnforwardable(ctx, key, login.ID, "the user was not asked to allow it, as the login is older than upstream_token provider or than the provider's scopes")
-	case a.exceedsConsent(c, login):
-		return a.revokeUnforwardable(ctx, key, login.ID, "the user's token at the provider is from another sign-in, and has scopes that this login's consent page did not show")
-	case c.AccessToken == "":
+		return a.revokeUnforwardable(ctx, key, login.ID,
+			"the user was not asked to allow it, as the login is older than upstream_token provider or than the provider's scopes")
+	case a.exceedsConsent(credential, login):
+		return a.revokeUnforwardable(ctx, key, login.ID,
+			"the user's token at the provider is from another sign-in, and has scopes that this login's consent page did not show")
+	case credential.AccessToken == "":
 		return a.revokeUnforwardable(ctx, key, login.ID, "the provider gave no access token")
-	case expired && c.RefreshToken == "":
+	case isExpired && credential.RefreshToken == "":
 		return a.revokeUnforwardable(ctx, key, login.ID, "the token has expired, and the provider gave no refresh token")
-	case expired && found.refused != nil:
-		return localissuer.ProviderTokenUnavailable.With("", found.refused.Received)
-	case c.DueForRenewal(time.Now()):
+	case isExpired && lookup.refused != nil:
+		return localissuer.ProviderTokenUnavailable.With("", lookup.refused.Received)
+	}
+
+	if credential.DueForRenewal(time.Now()) {
+		// The token has not been renewed in time, so the block must check again soon.
 		caller.LimitValidity(time.Now().Add(recheckRetryInterval))
-	case c.RefreshToken != "" && !c.RenewAt.IsZero():
-		caller.LimitValidity(c.RenewAt)
+	} else if credential.RefreshToken != "" && !credential.RenewAt.IsZero() {
+		caller.LimitValidity(credential.RenewAt)
 	}
-	if !c.Expiry.IsZero() {
-		caller.LimitValidity(c.Expiry)
+	if !credential.Expiry.IsZero() {
+		caller.LimitValidity(credential.Expiry)
 	}
-	caller.ProviderToken = "Bearer " + c.AccessToken
+	caller.ProviderToken = "Bearer " + credential.AccessToken
 	return nil
 }
 
-// exceedsConsent reports whether the credential, which all of a user's logins share, has more scopes than one login was allowed.
-func (a *Authority) exceedsConsent(c *provider.Credential, login *store.Login) bool {
+// exceedsConsent reports whether the credential has a scope for the provider's APIs that a login's
+// consent page did not show. That can happen because all of a user's logins share the credential of
+// the latest sign-in. The caller must have checked the login's ForwardingConsent.
+func (a *Authority) exceedsConsent(credential *provider.Credential, login *store.Login) bool {
 	shown := login.ProviderScopes
 	if shown == nil {
-		// Version 1 of the record has only a digest, which lend has found to be that of today's scopes.
+		// Version 1 of the record has only ForwardingConsent, which matches the configured scopes.
 		shown = a.Provider.Scopes()
 	}
-	return slices.ContainsFunc(provider.APIScopes(c.Scopes), func(scope string) bool { return !slices.Contains(shown, scope) })
+	wasNotShown := func(scope string) bool { return !slices.Contains(shown, scope) }
+	return slices.ContainsFunc(provider.APIScopes(credential.Scopes), wasNotShown)
 }
 
-// anyHasForwardingConsent reports whether a server may act for the user under one of these logins.
+// anyHasForwardingConsent reports whether the provider's token may be forwarded for any login.
 func anyHasForwardingConsent(logins []*store.Login) bool {
-	return slices.ContainsFunc(logins, func(l *store.Login) bool { return l.ForwardingConsent != "" })
+	return slices.ContainsFunc(logins, func(login *store.Login) bool { return login.ForwardingConsent != "" })
 }
 
-// warnOfExtraScopes tells the operator of a token that has more scopes than were requested, if an upstream will get it.
-// The token is not refused, because Entra adds every permission that the user has ever granted to the app.
-func (a *Authority) warnOfExtraScopes(logins []*store.Login, c *provider.Credential) {
-	if c.HasExtraScopes && anyHasForwardingConsent(logins) {
-		a.Log.Warn("the provider granted scopes that were not requested, so the upstream's token may allow more than the consent page showed; " +
+// warnOfExtraScopes logs a warning if the provider granted more scopes than were requested, and an
+// upstream will get that token. The token is not refused, because Entra adds every permission that
+// the user has ever granted to the app.
+func (a *Authority) warnOfExtraScopes(logins []*store.Login, credential *provider.Credential) {
+	if credential.HasExtraScopes && anyHasForwardingConsent(logins) {
+		a.Log.Warn("the provider granted scopes that were not requested, " +
+			"so the upstream's token may allow more than the consent page showed; " +
 			"take the extra permissions from the app at the provider, or list them in scopes")
 	}
 }
 
-// revokeUnforwardable ends a login, since the client would answer the 401 with a refresh that mends nothing.
-func (a *Authority) revokeUnforwardable(ctx context.Context, key store.Key, id, why string) *refusal.Refusal {
+// revokeUnforwardable revokes a login for which the provider's token can't be forwarded, and
+// returns the 401 refusal with cause for the log, or a 503 if storage fails. If the login stayed,
+// the client would react to the 401 with a refresh, which would not help.
+func (a *Authority) revokeUnforwardable(ctx context.Context, key store.Key, loginID, cause string) *refusal.Refusal {
 	if !a.IsRunning() {
-		return localissuer.ProviderTokenWithdrawn.With("", why) // The login stays, since Caddy may yet reject this config.
+		// The login stays, because Caddy may still reject this config.
+		return localissuer.ProviderTokenWithdrawn.With("", cause)
 	}
+
 	locked, err := a.Store.Lock(ctx, key)
 	if err != nil {
 		return localissuer.LoginUnchecked.WithError(err)
 	}
 	defer locked.Unlock()
-	locked.RemoveLogin(locked.FindLogin(id))
-	if refused := saveAndReturn(locked, nil); refused != nil {
-		return localissuer.LoginUnchecked.With("", refused.Received)
+
+	if saveFailed := revokeAndReturn(locked, locked.FindLogin(loginID), nil); saveFailed != nil {
+		return localissuer.LoginUnchecked.With("", saveFailed.Received)
 	}
-	return localissuer.ProviderTokenWithdrawn.With("", why)
+	return localissuer.ProviderTokenWithdrawn.With("", cause)
 }
 
-// shouldRenewProviderToken spares requests the wait for a provider that has just failed, as long as the token is good.
-func shouldRenewProviderToken(u *store.User) bool {
-	c, now := &u.Account.Credential, time.Now()
-	failedRecently := rechecksAreFailing(u) && now.Sub(u.TriedAt) < time.Minute
-	return c.DueForRenewal(now) && (!failedRecently || c.Expired(now))
+// shouldRenewProviderToken reports whether a request should renew the user's access token at the
+// provider before it is forwarded. While the old token is valid, requests are spared the wait for a
+// provider that has failed within renewalBackoff.
+func shouldRenewProviderToken(user *store.User) bool {
+	credential := &user.Account.Credential
+	now := time.Now()
+	failedRecently := rechecksAreFailing(user) && now.Sub(user.TriedAt) < renewalBackoff
+	return credential.DueForRenewal(now) && (!failedRecently || credential.Expired(now))
 }
 
-// recheckIf asks the provider if that is still wanted under the lock, and so once for all instances.
-func (a *Authority) recheckIf(ctx context.Context, key store.Key, wanted func(*store.User) bool) *refusal.Refusal {
+// recheckIf locks a user's record, and rechecks the user if isNeeded reports true for the stored
+// user. Because isNeeded runs under the lock, only the first of several instances calls the
+// provider. It returns nil if the recheck succeeded or was not needed.
+func (a *Authority) recheckIf(ctx context.Context, key store.Key, isNeeded func(*store.User) bool) *refusal.Refusal {
 	locked, err := a.Store.Lock(ctx, key)
 	if err != nil {
 		return storageFailure(err)
 	}
 	defer locked.Unlock()
+
 	if len(locked.Logins) == 0 || locked.User.State == store.Refused {
 		return saveAndReturn(locked, event.LoginOver.With("", ""))
 	}
-	if !wanted(&locked.User) {
+	if !isNeeded(&locked.User) {
 		return nil
 	}
+
 	var details event.Details
 	a.setLogDetails(&details, &locked.User.Account, nil)
 	refused := a.recheckUser(ctx, locked)
@@ -120,35 +150,46 @@ func (a *Authority) recheckIf(ctx context.Context, key store.Key, wanted func(*s
 	return refused
 }
 
-// HandleUpstream401 implements localissuer.Issuer.
+// HandleUpstream401 is called when an upstream has refused the provider's token that was forwarded
+// for caller. It returns the refusal to send to the client, or nil if it finds no cause at the
+// provider. Concurrent calls for one token share one recheck. It implements localissuer.Issuer.
 func (a *Authority) HandleUpstream401(ctx context.Context, caller *identity.Identity) *refusal.Refusal {
 	sealer, err := a.Store.Sealer(ctx)
 	if err != nil {
 		return localissuer.LoginUnchecked.WithError(err)
 	}
 	key := a.Store.KeyOf(sealer, caller.Claims.FirstString("sub"))
-	outcome, _, _ := a.lookups.Do(string(key)+caller.ProviderToken, func() (any, error) {
+	refused, _, _ := a.lookups.Do(string(key)+caller.ProviderToken, func() (any, error) {
 		return a.recheckAfterUpstream401(context.WithoutCancel(ctx), key, caller.ProviderToken), nil
 	})
-	return outcome.(*refusal.Refusal)
+	return refused.(*refusal.Refusal)
 }
 
-// recheckAfterUpstream401 returns nil unless the provider's side explains why an upstream refused this Authorization value.
+// recheckAfterUpstream401 looks for the reason why an upstream refused authorization, the value of
+// the forwarded Authorization header. It returns a 503 refusal if the token has been replaced since
+// or the recheck is unavailable, a 401 refusal if the user's grant has ended, and otherwise nil. It
+// rechecks a user at most once in upstreamRecheckInterval, unless the user has signed in again.
 func (a *Authority) recheckAfterUpstream401(ctx context.Context, key store.Key, authorization string) *refusal.Refusal {
-	replaced := false
-	refused := a.recheckIf(ctx, key, func(u *store.User) bool {
-		replaced = "Bearer "+u.Account.Credential.AccessToken != authorization
-		last, _ := a.lastUpstreamRecheck.GetIfPresent(key)
-		if replaced || time.Since(last) < upstreamRecheckInterval && last.After(u.Account.Credential.GrantedAt) {
+	wasReplaced := false
+	refused := a.recheckIf(ctx, key, func(user *store.User) bool {
+		credential := &user.Account.Credential
+		wasReplaced = "Bearer "+credential.AccessToken != authorization
+		lastRecheck, _ := a.lastUpstreamRecheck.GetIfPresent(key)
+		recheckedRecently := time.Since(lastRecheck) < upstreamRecheckInterval && lastRecheck.After(credential.GrantedAt)
+		if wasReplaced || recheckedRecently {
 			return false
 		}
 		a.lastUpstreamRecheck.Set(key, time.Now())
 		return true
 	})
+
 	switch {
-	case refused == nil && replaced:
+	case refused == nil && wasReplaced:
+		// Make this instance's blocks drop the old token from their caches.
 		a.Store.ChangeCounter(key).Add(1)
-		return localissuer.ProviderTokenUnavailable.With("", "it was replaced while the request was under way").WithRemedy("none: the next request has the new one")
+		return localissuer.ProviderTokenUnavailable.
+			With("", "it was replaced while the request was under way").
+			WithRemedy("none: the next request has the new one")
 	case refused == nil:
 		return nil
 	case refused.Status == event.ProviderUnavailable.Status:

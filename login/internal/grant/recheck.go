@@ -13,64 +13,88 @@ import (
 )
 
 const (
-	// recheckRetryInterval is the least time between checks of one user while they fail.
+	// recheckRetryInterval is the least time between the rechecks of one user while they fail.
 	recheckRetryInterval = 2 * time.Second
 
-	// peerRefreshTimeout is how long another instance gets to store a credential, counted from when storage is seen to work.
+	// peerRefreshTimeout is how long another instance gets to store an unsaved credential, counted
+	// from when storage is seen to work.
 	peerRefreshTimeout = 10 * time.Second
 
-	// Unclear answers about a user count as a dead grant after the first of these
-	// times if the provider is serving other users, and after the second in any case.
+	// Unclear responses about a user count as an invalid grant after maxUnclearForOneUser if the
+	// provider is confirming other users, and otherwise after maxUnclear.
 	maxUnclearForOneUser = time.Hour
 	maxUnclear           = 24 * time.Hour
 )
 
-// recheckResult is what one question to the provider found.
+// recheckResult is the outcome of asking the provider about a user once.
 type recheckResult struct {
-	user store.User // as the record should have it
-	err  error      // from the provider
+	// user is the user as it should be stored. It may have a new credential even if err is set.
+	user store.User
+
+	// err is nil if the provider confirmed the user.
+	err error
 }
 
-// recheckUser asks the provider about the user of a locked record, and stores the outcome. The
-// package comment has the rules. It reads the record again, so the caller must look up its login again.
+// recheckUser asks the provider about the user of a locked record, and stores the outcome. It
+// returns nil if the user is confirmed, or if there is no credential to recheck with. A response
+// that would end a login is confirmed with a second request; the package comment has the rules.
+//
+// recheckUser reads the record again, so the caller must look up its login again. It may release
+// the lock for a while, and after a 503 refusal the record may be left unlocked.
 func (a *Authority) recheckUser(ctx context.Context, locked *store.LockedRecord) *refusal.Refusal {
 	before := locked.User
 	if !before.Account.Credential.CanRecheck() {
 		return nil
 	}
 	if rechecksAreFailing(&before) && time.Since(before.TriedAt) < recheckRetryInterval {
-		return event.ProviderUnavailable.With("", "not retried yet; the last check of this user failed a moment ago").
+		return event.ProviderUnavailable.
+			With("", "not retried yet; the last check of this user failed a moment ago").
 			WithRemedy("see the entry before this one for the cause; the provider is asked again after " + recheckRetryInterval.String())
 	}
+
 	first, refused := a.recheckOnce(locked)
 	if refused != nil {
 		return refused
 	}
-	if !a.wouldEndLogin(locked.Record, first) {
-		return a.saveRecheck(locked, first)
+	if a.wouldEndLogin(locked.Record, first) {
+		return a.confirmRecheck(ctx, locked, &before, first)
 	}
+	return a.saveRecheck(locked, first)
+}
 
-	// Until the answer is confirmed, only the credential is stored. The provider may have replaced it.
+// confirmRecheck handles a first result that would end a login. It lets the sign-ins that are under
+// way finish, because one of them may have caused that result. Unless the matter is settled
+// meanwhile, it then asks the provider again and stores the second result. before is the user as
+// stored before the first request.
+func (a *Authority) confirmRecheck(
+	ctx context.Context, locked *store.LockedRecord, before *store.User, first recheckResult,
+) *refusal.Refusal {
+	// Of the first result, store only the credential, which the provider may have replaced.
 	unconfirmed := before.WithCredential(first.user.Account.Credential)
 	unconfirmed.TriedAt = first.user.TriedAt
 	if unconfirmed.State != store.Unclear {
-		unconfirmed.State, unconfirmed.StateSince = store.Ready, time.Time{}
+		unconfirmed.State = store.Ready
+		unconfirmed.StateSince = time.Time{}
 	}
 	if refused := a.saveRecheck(locked, recheckResult{user: unconfirmed}); refused != nil {
 		return refused
 	}
+
 	if refused := a.yieldToSignIns(ctx, locked); refused != nil {
 		return refused
 	}
-	switch {
-	case len(locked.Logins) == 0, locked.User.State == store.Refused:
+	if len(locked.Logins) == 0 || locked.User.State == store.Refused {
 		return event.LoginOver.With("", "")
-	case !locked.User.CheckedAt.Equal(before.CheckedAt), !locked.User.Account.Credential.CanRecheck():
-		return nil // A sign-in or another request has confirmed the user meanwhile.
+	}
+	if !locked.User.CheckedAt.Equal(before.CheckedAt) || !locked.User.Account.Credential.CanRecheck() {
+		// A sign-in or another request has confirmed the user meanwhile.
+		return nil
 	}
 	if errors.Is(first.err, provider.ErrInvalidGrant) && a.Store.FailedWithin(peerRefreshTimeout) {
-		return event.StorageFailed.With("", "the provider refused the user just after storage failed, so another instance may yet store the user's new sign-in")
+		return event.StorageFailed.With("",
+			"the provider refused the user just after storage failed, so another instance may yet store the user's new sign-in")
 	}
+
 	second, refused := a.recheckOnce(locked)
 	if refused != nil {
 		return refused
@@ -78,11 +102,13 @@ func (a *Authority) recheckUser(ctx context.Context, locked *store.LockedRecord)
 	return a.saveRecheck(locked, second)
 }
 
-func rechecksAreFailing(u *store.User) bool {
-	return u.State == store.Failing || u.State == store.Unclear
+// rechecksAreFailing reports whether the user's latest recheck failed without ending the logins.
+func rechecksAreFailing(user *store.User) bool {
+	return user.State == store.Failing || user.State == store.Unclear
 }
 
-// yieldToSignIns gives up the record's lock until the sign-ins that are under way have stored their credentials.
+// yieldToSignIns unlocks the record, waits until this instance's current sign-ins have stored their
+// credentials, and then locks and reads the record again. After a refusal, the record is unlocked.
 func (a *Authority) yieldToSignIns(ctx context.Context, locked *store.LockedRecord) *refusal.Refusal {
 	locked.Unlock()
 	if err := a.activeSignIns.wait(ctx); err != nil {
@@ -91,125 +117,168 @@ func (a *Authority) yieldToSignIns(ctx context.Context, locked *store.LockedReco
 	return storageFailure(locked.Relock(ctx))
 }
 
-// recheckOnce asks once. It returns a refusal only if the question could not be sent.
+// recheckOnce marks the user as Refreshing in storage, asks the provider once, and returns the
+// result without saving it. A failure at the provider is part of the result. A refusal means that
+// markRefreshing refused, and that the provider was not asked.
 func (a *Authority) recheckOnce(locked *store.LockedRecord) (recheckResult, *refusal.Refusal) {
 	before := locked.User
-	user := before
 	if refused := a.markRefreshing(locked); refused != nil {
 		return recheckResult{}, refused
 	}
-	ctx, cancel := context.WithTimeout(locked.Context(), providerTimeout)
+
+	providerCtx, cancel := context.WithTimeout(locked.Context(), providerTimeout)
 	defer cancel()
+	user := before
 	keepAccessToken := a.shouldKeepAccessToken(locked.Record)
-	err := acquireSlot(ctx, a.recheckSlots)
-	if err == nil {
-		err = a.Provider.Recheck(ctx, &user.Account, keepAccessToken)
-		a.recheckSlots.Release(1)
-	}
-	if err == nil {
-		err = a.checkDeniedQueries(locked.Record, &user.Account)
-	}
+	err := a.updateAccount(providerCtx, locked.Record, &user.Account, keepAccessToken)
 	if err != nil {
-		// A check that failed leaves the claims as they were, but it may have replaced the credential.
+		// A failed recheck leaves the claims as they were, but it may have replaced the credential.
 		user = before.WithCredential(user.Account.Credential)
 	}
 	a.warnOfExtraScopes(locked.Logins, &user.Account.Credential)
 
 	now := time.Now()
-	state := a.stateAfter(&user, err)
-	if state != user.State {
-		user.State, user.StateSince = state, now
+	if state := a.stateAfter(&user, err); state != user.State {
+		user.State = state
+		user.StateSince = now
 	}
 	if err == nil {
 		user.CheckedAt = now
+		// A recheck that called only userinfo does not show that the token endpoint works.
+		onlyUserinfo := keepAccessToken && user.Account.Credential.AccessToken == before.Account.Credential.AccessToken
+		if !onlyUserinfo {
+			a.lastConfirmation.Store(now.UnixNano())
+		}
 	}
-	// A check that asked only userinfo does not show that the token endpoint works.
-	if err == nil && (!keepAccessToken || user.Account.Credential.AccessToken != before.Account.Credential.AccessToken) {
-		a.lastConfirmation.Store(now.UnixNano())
-	}
-	// Tried puts a user's checks in order, so it must grow even if another instance's clock is ahead.
+
+	// TriedAt orders a user's rechecks, so it must grow even if another instance's clock is ahead.
 	user.TriedAt = user.TriedAt.Add(time.Nanosecond)
 	if now.After(user.TriedAt) {
 		user.TriedAt = now
 	}
-	return recheckResult{user, err}, nil
+	return recheckResult{user: user, err: err}, nil
 }
 
-// markRefreshing notes in storage that the refresh token is about to be spent, which can't be undone. That also
-// keeps it from being spent while storage can be read but not written. If an earlier mark is still there, the
-// stored token may be spent, and some providers answer its reuse by revoking the new one too. So it then waits.
+// updateAccount has the provider bring account, a copy of the record's, up to date. It also fails
+// if the provider denied a query that one of the record's logins needs. Even when it fails, the
+// account may have a new credential.
+func (a *Authority) updateAccount(ctx context.Context, record *store.Record, account *provider.Account, keepAccessToken bool) error {
+	if err := acquireSlot(ctx, a.recheckSlots); err != nil {
+		return err
+	}
+	err := a.Provider.Recheck(ctx, account, keepAccessToken)
+	a.recheckSlots.Release(1)
+	if err != nil {
+		return err
+	}
+	return a.checkDeniedQueries(record, account)
+}
+
+// markRefreshing saves the state Refreshing before the provider's refresh token is used, because a
+// use can't be undone. The save also keeps the token from being used while storage can be read but
+// not written. It does nothing for a user without a refresh token.
+//
+// If the user is Refreshing already, the stored token may have been used, and some providers react
+// to a reuse by revoking its replacement too. So markRefreshing then refuses with a 503, until the
+// other instance has had peerRefreshTimeout to store the replacement.
 func (a *Authority) markRefreshing(locked *store.LockedRecord) *refusal.Refusal {
 	user := &locked.User
 	if user.Account.Credential.RefreshToken == "" {
 		return nil
 	}
-	if user.State == store.Refreshing && user.StateSince.IsZero() {
-		user.StateSince = time.Now()
+
+	if user.State == store.Refreshing {
+		if user.StateSince.IsZero() {
+			user.StateSince = time.Now()
+		}
+		// A full disk lets a write through now and then, so a stored StateSince does not prove that
+		// the other instance has been able to write since then.
+		peerMayStillWrite := time.Since(user.StateSince) < peerRefreshTimeout || a.Store.FailedWithin(peerRefreshTimeout)
+		if peerMayStillWrite {
+			return saveAndReturn(locked, event.StorageFailed.With("",
+				"an instance began to renew the user's token at the provider, and has not stored the outcome"))
+		}
 	}
-	// A full disk lets a write through now and then, so the time of the mark does not show that the other instance could write.
-	peerMayStillWrite := time.Since(user.StateSince) < peerRefreshTimeout || a.Store.FailedWithin(peerRefreshTimeout)
-	if user.State == store.Refreshing && peerMayStillWrite {
-		return saveAndReturn(locked, event.StorageFailed.With("", "an instance began to renew the user's token at the provider, and has not stored the outcome"))
-	}
-	user.State, user.StateSince = store.Refreshing, time.Time{}
+
+	user.State = store.Refreshing
+	user.StateSince = time.Time{}
 	return storageFailure(locked.Save())
 }
 
-// stateAfter returns a user's state after a check that ended in err.
-func (a *Authority) stateAfter(u *store.User, err error) store.State {
+// stateAfter returns the state that a user has after a recheck that ended with err, which is nil
+// for a success. user still has the state from before the recheck.
+func (a *Authority) stateAfter(user *store.User, err error) store.State {
 	isUnclear := errors.Is(err, provider.ErrUnclearResponse) || errors.Is(err, provider.ErrBadResponse)
 	switch {
 	case err == nil:
 		return store.Ready
-	case errors.Is(err, provider.ErrInvalidGrant), isUnclear && a.hasBeenUnclearTooLong(u, err):
+	case errors.Is(err, provider.ErrInvalidGrant), isUnclear && a.hasBeenUnclearTooLong(user, err):
 		return store.Refused
-	case isUnclear, u.State == store.Unclear:
-		// A timeout between unclear answers must not start their time again.
+	case isUnclear, user.State == store.Unclear:
+		// A timeout between two unclear responses must not reset StateSince.
 		return store.Unclear
 	}
 	return store.Failing
 }
 
-// hasBeenUnclearTooLong reports whether one more unclear answer counts as a dead grant. The time runs to the previous
-// check, and another user must have been confirmed since then, so that the start of an outage is not blamed on this user.
-func (a *Authority) hasBeenUnclearTooLong(u *store.User, err error) bool {
-	if u.State != store.Unclear {
+// hasBeenUnclearTooLong reports whether err, one more unclear response about a user, counts as an
+// invalid grant. The time is measured up to the user's previous recheck, and the shorter limit
+// applies only if another user has been confirmed since then. That way the start of an outage is
+// not blamed on this user.
+func (a *Authority) hasBeenUnclearTooLong(user *store.User, err error) bool {
+	if user.State != store.Unclear {
 		return false
 	}
-	unclearFor := u.TriedAt.Sub(u.StateSince)
-	if time.Unix(0, a.lastConfirmation.Load()).After(u.TriedAt) {
+
+	unclearFor := user.TriedAt.Sub(user.StateSince)
+	othersAreConfirmed := time.Unix(0, a.lastConfirmation.Load()).After(user.TriedAt)
+	if othersAreConfirmed {
 		return unclearFor >= maxUnclearForOneUser
 	}
-	// A broken answer that all users get, such as an expired ID token, would stop a new login too.
+	// A broken response that all users get, such as an expired ID token, would stop a new sign-in
+	// too, so ending the login would not help.
 	return unclearFor >= maxUnclear && errors.Is(err, provider.ErrUnclearResponse)
 }
 
-// wouldEndLogin reports whether a check's result is a dead grant, or has claims with which a login can't go on.
-func (a *Authority) wouldEndLogin(r *store.Record, result recheckResult) bool {
+// wouldEndLogin reports whether a recheck's result is an invalid grant, or has claims under which
+// the config no longer permits one of the record's logins that it permitted before.
+func (a *Authority) wouldEndLogin(record *store.Record, result recheckResult) bool {
 	if result.err != nil {
 		return errors.Is(result.err, provider.ErrInvalidGrant)
 	}
-	oldClaims, newClaims := a.trustedClaims(&r.User.Account), a.trustedClaims(&result.user.Account)
-	return slices.ContainsFunc(r.Logins, func(l *store.Login) bool {
-		resource, unknown := a.Rules.FindResource(l.Resource)
-		return unknown == nil && a.Rules.Permits(resource, l.Scopes, oldClaims) && !a.Rules.Permits(resource, l.Scopes, newClaims)
+
+	oldClaims := a.trustedClaims(&record.User.Account)
+	newClaims := a.trustedClaims(&result.user.Account)
+	return slices.ContainsFunc(record.Logins, func(login *store.Login) bool {
+		resource, refused := a.Rules.FindResource(login.Resource)
+		if refused != nil {
+			return false
+		}
+		return a.Rules.Permits(resource, login.Scopes, oldClaims) && !a.Rules.Permits(resource, login.Scopes, newClaims)
 	})
 }
 
-// shouldKeepAccessToken reports whether an upstream may be using the user's access
-// token, while userinfo can confirm all that the logins depend on without a refresh.
-func (a *Authority) shouldKeepAccessToken(r *store.Record) bool {
-	return anyHasForwardingConsent(r.Logins) && !slices.ContainsFunc(r.Logins, func(l *store.Login) bool { return a.dependsOnIDToken(l, &r.User.Account) })
+// shouldKeepAccessToken reports whether a recheck should avoid a refresh at the provider, which
+// invalidates the old access token at some providers. That is so if an upstream may be using that
+// token, and userinfo alone can confirm all claims that the logins depend on.
+func (a *Authority) shouldKeepAccessToken(record *store.Record) bool {
+	needsIDToken := func(login *store.Login) bool { return a.dependsOnIDToken(login, &record.User.Account) }
+	return anyHasForwardingConsent(record.Logins) && !slices.ContainsFunc(record.Logins, needsIDToken)
 }
 
-// saveRecheck stores a check's result, and returns the refusal that follows from it, if any.
+// saveRecheck stores a recheck's result, and returns the refusal that follows from it, or nil if
+// the user is confirmed. It reads the record again, so any *Login of the caller's is stale.
 func (a *Authority) saveRecheck(locked *store.LockedRecord, result recheckResult) *refusal.Refusal {
 	defer locked.NotifyChange()
 	if err := locked.SaveRecheck(result.user); err != nil {
 		return storageFailure(err)
 	}
+
 	switch {
-	case result.err == nil, locked.User.State == store.Ready: // A later sign-in makes the result moot.
+	case result.err == nil:
+		return nil
+	case locked.User.State == store.Ready:
+		// The record has a later sign-in, which supersedes the failed recheck.
 		return nil
 	case locked.User.State == store.Refused:
 		return event.ProviderRefused.WithError(result.err)
@@ -217,14 +286,17 @@ func (a *Authority) saveRecheck(locked *store.LockedRecord, result recheckResult
 	return providerUnavailable(result.err)
 }
 
-// providerUnavailable is the 503 for a failure of the provider that ends no login.
+// providerUnavailable returns the 503 refusal for a failure of the provider that ends no login,
+// with a remedy that fits the kind of failure.
 func providerUnavailable(err error) *refusal.Refusal {
 	refused := event.ProviderUnavailable.WithError(err)
 	switch {
 	case errors.Is(err, provider.ErrAppRefused):
-		refused.Remedy = "check client_id, client_secret and token_endpoint_auth_method, and that the provider lets this app in from Caddy's address; logins are kept meanwhile"
+		refused.Remedy = "check client_id, client_secret and token_endpoint_auth_method, " +
+			"and that the provider lets this app in from Caddy's address; logins are kept meanwhile"
 	case errors.Is(err, provider.ErrUnclearResponse), errors.Is(err, provider.ErrBadResponse):
-		refused.Remedy = "look for the cause in the provider's log; if only this user fails, the user is sent to a new login after about an hour"
+		refused.Remedy = "look for the cause in the provider's log; " +
+			"if only this user fails, the user is sent to a new login after about an hour"
 	}
 	return refused
 }

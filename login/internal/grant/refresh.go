@@ -14,154 +14,222 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
 
-// maxRotations bounds how often a refresh token is replaced within one grace. A client that refreshes more often keeps the current one.
+// maxRotations limits how often a login's refresh token is replaced within one grace period, and so
+// the size of Login.ReplacedAt. A client that refreshes more often gets the current token again.
 const maxRotations = 32
 
-// refreshToken is the format of one.
+// refreshToken is the sealed content of a refresh token.
 type refreshToken struct {
 	UserKey      store.Key `json:"k"`
 	LoginID      string    `json:"l"`
 	ClientDigest string    `json:"c"`
-	Generation   int       `json:"g"`
+
+	// Generation is the login's TokenGeneration when this token was issued.
+	Generation int `json:"g"`
 }
 
-// lockLogin locks the record of a login that goes on, for a request that is about that login's resource.
-func (a *Authority) lockLogin(ctx context.Context, key store.Key, id string, req *TokenRequest, details *event.Details) (*store.LockedRecord, *store.Login, *access.Resource, *refusal.Refusal) {
-	if a.Store.LacksLogin(ctx, key, func(r *store.Record) *store.Login { return r.FindLogin(id) }) {
-		return nil, nil, nil, event.LoginOver.With("", "")
-	}
-	locked, err := a.Store.Lock(ctx, key)
-	if err != nil {
-		return nil, nil, nil, storageFailure(err)
-	}
-	login := locked.FindLogin(id)
-	a.setLogDetails(details, &locked.User.Account, login)
-	if login != nil && locked.Provider != a.Store.Provider {
-		// The login stays in the record, so that it works again if this config was a mistake.
-		locked.Unlock()
-		return nil, nil, nil, event.LoginOver.With("", "it is from another provider than the config names now").
-			WithRemedy("none if you changed the provider on purpose; otherwise put the old one back, and its logins work again")
-	}
-	var resource *access.Resource
-	var refused *refusal.Refusal
-	if login == nil || locked.User.State == store.Refused {
-		refused = event.LoginOver.With("", "")
-	} else if resource, refused = a.Rules.FindResource(login.Resource); refused != nil {
-		refused = event.LoginOver.With("", "its resource is no longer in the config")
-	} else {
-		refused = a.Redirects.Check(login.RedirectURI)
-	}
-	if refused != nil {
-		// Once that has been said, no later config may bring the login back.
-		locked.RemoveLogin(login)
-		refused = saveAndReturn(locked, refused)
-	} else if req.Resource != "" && !resource.Matches(req.Resource) {
-		refused = event.UnknownResource.With("the login's own, "+resource.Name, req.Resource)
-	}
-	if refused != nil {
-		locked.Unlock()
-	}
-	return locked, login, resource, refused
-}
-
-// Refresh replaces a refresh token, once the whole request is known to be good.
-func (a *Authority) Refresh(ctx context.Context, sealer *seal.Sealer, req *TokenRequest, details *event.Details) (*oauth.TokenResponse, *refusal.Refusal) {
-	t := seal.Open[refreshToken](sealer, seal.RefreshToken, req.RefreshToken)
-	if t == nil {
+// Refresh exchanges a refresh token for a new access token, and rotates the refresh token (RFC 6749
+// section 6). It first rechecks the user at the provider if that is due. A token that was replaced
+// within the grace period gets the current refresh token, and an older one revokes the login.
+func (a *Authority) Refresh(
+	ctx context.Context, sealer *seal.Sealer, req *TokenRequest, details *event.Details,
+) (*oauth.TokenResponse, *refusal.Refusal) {
+	presented := seal.Open[refreshToken](sealer, seal.RefreshToken, req.RefreshToken)
+	if presented == nil {
 		return nil, event.BadRefreshToken.With("", "")
 	}
 	if req.ClientID == "" {
-		clientID, refused := a.publicClientID(ctx, sealer, t)
+		clientID, refused := a.publicClientID(ctx, sealer, presented)
 		if refused != nil {
 			return nil, refused
 		}
-		req.ClientID, details.ClientID = clientID, clientID
+		req.ClientID = clientID
+		details.ClientID = clientID
 	}
-	if t.ClientDigest != seal.Digest(req.ClientID) {
+	if presented.ClientDigest != seal.Digest(req.ClientID) {
 		return nil, event.OtherClientsGrant.With("", "")
 	}
-	locked, login, resource, refused := a.lockLogin(ctx, t.UserKey, t.LoginID, req, details)
+
+	locked, login, resource, refused := a.lockLogin(ctx, presented.UserKey, presented.LoginID, req, details)
 	if refused != nil {
 		return nil, refused
 	}
 	defer locked.Unlock()
 
-	if refused := a.revokeIfReused(locked, login, t); refused != nil {
+	if refused := a.revokeIfReused(locked, login, presented); refused != nil {
 		return nil, refused
 	}
-	if time.Since(locked.User.CheckedAt) >= a.RecheckInterval || a.Provider.Outdated(&locked.User.Account) {
-		generation := login.TokenGeneration
-		refused := a.recheckUser(ctx, locked)
-		login = locked.FindLogin(t.LoginID)
-		if refused == nil && login == nil {
-			refused = event.LoginOver.With("", "")
-		}
-		if refused == nil && login.TokenGeneration != generation {
-			// The check gave up the lock, and another request replaced the token meanwhile.
-			refused = a.revokeIfReused(locked, login, t)
-		}
+	if a.isRecheckDue(&locked.User) {
+		login, refused = a.recheckForRefresh(ctx, locked, login, presented)
 		if refused != nil {
-			return nil, revokeIfInvalidGrant(locked, login, refused)
+			return nil, refused
 		}
 	}
 
-	inGrace := a.replacementsInGrace(login)
-	done := event.RefreshedInGrace
-	if t.Generation >= login.TokenGeneration {
-		done = event.Refreshed
-		if t.Generation > login.TokenGeneration { // storage was restored from a backup
-			inGrace = nil
-		}
-		if len(inGrace) < maxRotations {
-			login.TokenGeneration, login.ReplacedAt = t.Generation+1, append(inGrace, time.Now())
-			login.RefreshToken = seal.Seal(sealer, seal.RefreshToken, &refreshToken{t.UserKey, t.LoginID, t.ClientDigest, login.TokenGeneration})
-		}
+	outcome := event.RefreshedInGrace
+	if presented.Generation >= login.TokenGeneration {
+		outcome = event.Refreshed
+		a.rotateRefreshToken(sealer, login, presented)
 	}
+
 	tokens, refused := a.issueTokens(ctx, locked, login, resource, req)
-	if refused == nil {
-		a.Log.RecordSuccess(ctx, done, details)
+	if refused != nil {
+		return nil, refused
 	}
-	return tokens, refused
+	a.Log.RecordSuccess(ctx, outcome, details)
+	return tokens, nil
 }
 
-// revokeIfReused ends a login if the token was replaced longer ago than the grace, which is a sign of theft.
-func (a *Authority) revokeIfReused(locked *store.LockedRecord, login *store.Login, t *refreshToken) *refusal.Refusal {
-	if t.Generation >= login.TokenGeneration-len(a.replacementsInGrace(login)) {
+// publicClientID returns the ID of a refresh token's client, for a request that has no client_id.
+// RFC 6749 section 6 allows such a request only from a client without a secret, so any other
+// client is refused.
+func (a *Authority) publicClientID(ctx context.Context, sealer *seal.Sealer, presented *refreshToken) (string, *refusal.Refusal) {
+	record, err := a.Store.Read(ctx, presented.UserKey)
+	if err != nil {
+		return "", storageFailure(err)
+	}
+	login := record.FindLogin(presented.LoginID)
+	if login == nil {
+		return "", event.LoginOver.With("", "")
+	}
+	if login.ClientID == "" {
+		// Version 1 of the record has no client ID, so the client may have a secret. Unlike
+		// invalid_client, this refusal lets the client keep its registration.
+		return "", event.BadRefreshToken.
+			With("client_id, as this login is from an earlier release", "none").
+			WithRemedy("none: the client logs in again")
+	}
+	return login.ClientID, client.Authenticate(sealer, login.ClientID, "")
+}
+
+// lockLogin locks a user's record for a token request, and returns it with the login and the
+// login's resource. It refuses if the login has ended or req names another resource. The caller
+// must unlock the record, unless there is a refusal.
+func (a *Authority) lockLogin(
+	ctx context.Context, key store.Key, loginID string, req *TokenRequest, details *event.Details,
+) (*store.LockedRecord, *store.Login, *access.Resource, *refusal.Refusal) {
+	findLogin := func(record *store.Record) *store.Login { return record.FindLogin(loginID) }
+	if a.Store.LacksLogin(ctx, key, findLogin) {
+		return nil, nil, nil, event.LoginOver.With("", "")
+	}
+
+	locked, err := a.Store.Lock(ctx, key)
+	if err != nil {
+		return nil, nil, nil, storageFailure(err)
+	}
+	login := locked.FindLogin(loginID)
+	a.setLogDetails(details, &locked.User.Account, login)
+
+	resource, refused := a.validateLogin(locked, login, req)
+	if refused != nil {
+		locked.Unlock()
+		return nil, nil, nil, refused
+	}
+	return locked, login, resource, nil
+}
+
+// validateLogin returns a login's resource if the login can serve req. login is nil if the record
+// does not have it. A login that is refused as ended is also revoked, so that no later config can
+// bring it back. The exception is a login from another provider than the configured one.
+func (a *Authority) validateLogin(locked *store.LockedRecord, login *store.Login, req *TokenRequest) (*access.Resource, *refusal.Refusal) {
+	if login != nil && locked.Provider != a.Store.Provider {
+		// The login stays in the record, so that it works again if this config was a mistake.
+		return nil, event.LoginOver.
+			With("", "it is from another provider than the config names now").
+			WithRemedy("none if you changed the provider on purpose; otherwise put the old one back, and its logins work again")
+	}
+	if login == nil || locked.User.State == store.Refused {
+		return nil, revokeAndReturn(locked, login, event.LoginOver.With("", ""))
+	}
+
+	resource, refused := a.Rules.FindResource(login.Resource)
+	if refused != nil {
+		return nil, revokeAndReturn(locked, login, event.LoginOver.With("", "its resource is no longer in the config"))
+	}
+	if refused := a.Redirects.Check(login.RedirectURI); refused != nil {
+		return nil, revokeAndReturn(locked, login, refused)
+	}
+
+	if req.Resource != "" && !resource.Matches(req.Resource) {
+		return nil, event.UnknownResource.With("the login's own, "+resource.Name, req.Resource)
+	}
+	return resource, nil
+}
+
+// revokeIfReused revokes a login, and returns a refusal, if the presented refresh token was
+// replaced before the grace period. That is a sign of theft. Otherwise it returns nil.
+func (a *Authority) revokeIfReused(locked *store.LockedRecord, login *store.Login, presented *refreshToken) *refusal.Refusal {
+	oldestValidGeneration := login.TokenGeneration - len(a.replacementsInGrace(login))
+	if presented.Generation >= oldestValidGeneration {
 		return nil
 	}
-	locked.RemoveLogin(login)
-	return saveAndReturn(locked, event.RefreshTokenReused.With("", ""))
+	return revokeAndReturn(locked, login, event.RefreshTokenReused.With("", ""))
 }
 
-// replacementsInGrace returns when each of the login's replaced tokens that still work was replaced. Real clients
-// refresh from several processes at once, so a token that was replaced a moment ago is no sign of theft.
+// replacementsInGrace returns a new slice of the times within the grace period at which the login's
+// refresh token was replaced. Each stands for an old token that still works. Real clients refresh
+// from several processes at once, so a token that was replaced a moment ago is no sign of theft.
 func (a *Authority) replacementsInGrace(login *store.Login) []time.Time {
-	return slices.DeleteFunc(slices.Clone(login.ReplacedAt), func(replaced time.Time) bool { return time.Since(replaced) >= a.RefreshGrace })
+	isPastGrace := func(replacedAt time.Time) bool { return time.Since(replacedAt) >= a.RefreshGrace }
+	return slices.DeleteFunc(slices.Clone(login.ReplacedAt), isPastGrace)
 }
 
-// revokeIfInvalidGrant ends a login whose client is about to get invalid_grant, so that no sign-in restores it afterwards.
+// isRecheckDue reports whether a refresh must recheck the user: either the recheck interval has
+// passed, or the config needs claims that the last recheck did not ask the provider for.
+func (a *Authority) isRecheckDue(user *store.User) bool {
+	return time.Since(user.CheckedAt) >= a.RecheckInterval || a.Provider.Outdated(&user.Account)
+}
+
+// recheckForRefresh rechecks the user of a login that is being refreshed. A recheck reads the
+// record again and may release the lock for a while, so this validates the presented token again,
+// and returns the login that the caller must use in place of its own.
+func (a *Authority) recheckForRefresh(
+	ctx context.Context, locked *store.LockedRecord, login *store.Login, presented *refreshToken,
+) (*store.Login, *refusal.Refusal) {
+	generationBefore := login.TokenGeneration
+	refused := a.recheckUser(ctx, locked)
+	login = locked.FindLogin(presented.LoginID)
+
+	switch {
+	case refused != nil:
+		// The recheck's own refusal stands.
+	case login == nil:
+		refused = event.LoginOver.With("", "")
+	case login.TokenGeneration != generationBefore:
+		// Another request replaced the refresh token while the lock was released.
+		refused = a.revokeIfReused(locked, login, presented)
+	}
+	if refused != nil {
+		return nil, revokeIfInvalidGrant(locked, login, refused)
+	}
+	return login, nil
+}
+
+// revokeIfInvalidGrant revokes a login if refused tells the client that the provider has refused
+// the user or that the login has ended. A sign-in that was under way could otherwise restore a login
+// whose client has had invalid_grant. It returns refused, or a 503 refusal if the save fails.
 func revokeIfInvalidGrant(locked *store.LockedRecord, login *store.Login, refused *refusal.Refusal) *refusal.Refusal {
 	if refused.Reason != event.ProviderRefused && refused.Reason != event.LoginOver {
 		return refused
 	}
-	locked.RemoveLogin(login)
-	return saveAndReturn(locked, refused)
+	return revokeAndReturn(locked, login, refused)
 }
 
-// publicClientID returns the ID of a refresh token's client, for a request
-// that names no client. RFC 6749 section 6 allows that if the client has no secret.
-func (a *Authority) publicClientID(ctx context.Context, sealer *seal.Sealer, t *refreshToken) (string, *refusal.Refusal) {
-	record, err := a.Store.Read(ctx, t.UserKey)
-	if err != nil {
-		return "", storageFailure(err)
+// rotateRefreshToken gives a login the refresh token that follows the presented one, unless the
+// login has reached maxRotations. It does not save the record.
+func (a *Authority) rotateRefreshToken(sealer *seal.Sealer, login *store.Login, presented *refreshToken) {
+	replacedAt := a.replacementsInGrace(login)
+	if presented.Generation > login.TokenGeneration {
+		// Storage was restored from a backup, so the stored times are those of other generations.
+		replacedAt = nil
 	}
-	login := record.FindLogin(t.LoginID)
-	switch {
-	case login == nil:
-		return "", event.LoginOver.With("", "")
-	case login.ClientID == "":
-		// Version 1 of the record has no ID, so the client may have a secret. This answer lets it keep its registration.
-		return "", event.BadRefreshToken.With("client_id, as this login is from an earlier release", "none").WithRemedy("none: the client logs in again")
+	if len(replacedAt) >= maxRotations {
+		return
 	}
-	return login.ClientID, client.Authenticate(sealer, login.ClientID, "")
+
+	next := *presented
+	next.Generation++
+	login.TokenGeneration = next.Generation
+	login.ReplacedAt = append(replacedAt, time.Now())
+	login.RefreshToken = seal.Seal(sealer, seal.RefreshToken, &next)
 }

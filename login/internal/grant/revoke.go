@@ -13,39 +13,17 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
 
-// revocationTarget names the login that a token is from.
-type revocationTarget struct {
-	userKey      store.Key
-	findLogin    func(*store.Record) *store.Login
-	clientDigest string // the digest of its client's ID
-}
-
-// findRevocationTarget returns nil, and no error, for a token that is not this issuer's.
-func (a *Authority) findRevocationTarget(ctx context.Context, sealer *seal.Sealer, raw string) (*revocationTarget, error) {
-	if t := seal.Open[refreshToken](sealer, seal.RefreshToken, raw); t != nil {
-		return &revocationTarget{t.UserKey, func(r *store.Record) *store.Login { return r.FindLogin(t.LoginID) }, t.ClientDigest}, nil
-	}
-	t, err := token.Parse(raw)
+// Revoke revokes the login of a refresh token or an access token, at the request of the token's own
+// client (RFC 7009 section 2.1). An unknown token is not an error (section 2.2). clientID is the
+// authenticated client, or empty if the request names none, which only a client without a secret
+// may do.
+func (a *Authority) Revoke(ctx context.Context, sealer *seal.Sealer, clientID, rawToken string, details *event.Details) *refusal.Refusal {
+	target, err := a.findRevocationTarget(ctx, sealer, rawToken)
 	if err != nil {
-		return nil, nil //nolint:nilerr // It is no token of ours.
-	}
-	_, err = a.Verify(ctx, t)
-	if errors.Is(err, issuer.ErrUnknownKey) || errors.Is(err, issuer.ErrBadSignature) {
-		return nil, nil
-	}
-	if err != nil {
-		return nil, err
-	}
-	find := func(r *store.Record) *store.Login { return findLoginOfAccessToken(r, t.Claims) }
-	return &revocationTarget{a.Store.KeyOf(sealer, t.Claims.FirstString("sub")), find, seal.Digest(t.Claims.FirstString("client_id"))}, nil
-}
-
-// Revoke ends the login of a refresh token or an access token, for its own client (RFC 7009). An
-// unknown token is no error. clientID is empty if the request names no client, as a public one may.
-func (a *Authority) Revoke(ctx context.Context, sealer *seal.Sealer, clientID, raw string, details *event.Details) *refusal.Refusal {
-	target, err := a.findRevocationTarget(ctx, sealer, raw)
-	if target == nil {
 		return storageFailure(err)
+	}
+	if target == nil {
+		return nil
 	}
 	if clientID != "" && target.clientDigest != seal.Digest(clientID) {
 		return event.OtherClientsGrant.With("", "")
@@ -59,21 +37,68 @@ func (a *Authority) Revoke(ctx context.Context, sealer *seal.Sealer, clientID, r
 		return storageFailure(err)
 	}
 	defer locked.Unlock()
+
 	login := target.findLogin(locked.Record)
 	if login != nil && clientID == "" {
 		if login.ClientID == "" {
-			// Version 1 of the record has no ID. With invalid_client, the client would drop its registration.
+			// Version 1 of the record has no client ID, so the client may have a secret. Unlike
+			// invalid_client, this refusal lets the client keep its registration.
 			return event.BadRequest.With("client_id, as this login is from an earlier release", "none")
 		}
 		if refused := client.Authenticate(sealer, login.ClientID, ""); refused != nil {
 			return refused
 		}
 	}
+
 	a.setLogDetails(details, &locked.User.Account, login)
-	locked.RemoveLogin(login)
-	refused := saveAndReturn(locked, nil)
-	if refused == nil && login != nil {
+	if saveFailed := revokeAndReturn(locked, login, nil); saveFailed != nil {
+		return saveFailed
+	}
+	if login != nil {
 		a.Log.RecordSuccess(ctx, event.RevokedByClient, details)
 	}
-	return refused
+	return nil
+}
+
+// revocationTarget identifies the login that a token in a revocation request belongs to.
+type revocationTarget struct {
+	userKey store.Key
+
+	// findLogin returns the login from the user's record, or nil.
+	findLogin func(*store.Record) *store.Login
+
+	// clientDigest is the digest of the ID of the client that the token was issued to.
+	clientDigest string
+}
+
+// findRevocationTarget identifies the login of a refresh token or an access token, which may have
+// expired. It returns nil and no error if the token is not this issuer's, and an error only if the
+// signature could not be verified, as when storage fails.
+func (a *Authority) findRevocationTarget(ctx context.Context, sealer *seal.Sealer, rawToken string) (*revocationTarget, error) {
+	if refresh := seal.Open[refreshToken](sealer, seal.RefreshToken, rawToken); refresh != nil {
+		return &revocationTarget{
+			userKey:      refresh.UserKey,
+			findLogin:    func(record *store.Record) *store.Login { return record.FindLogin(refresh.LoginID) },
+			clientDigest: refresh.ClientDigest,
+		}, nil
+	}
+
+	accessToken, err := token.Parse(rawToken)
+	if err != nil {
+		return nil, nil //nolint:nilerr // What is not a JWT is not this issuer's access token.
+	}
+	_, err = a.Verify(ctx, accessToken)
+	if errors.Is(err, issuer.ErrUnknownKey) || errors.Is(err, issuer.ErrBadSignature) {
+		return nil, nil
+	}
+	if err != nil {
+		return nil, err
+	}
+
+	claims := accessToken.Claims
+	return &revocationTarget{
+		userKey:      a.Store.KeyOf(sealer, claims.FirstString("sub")),
+		findLogin:    func(record *store.Record) *store.Login { return findLoginOfAccessToken(record, claims) },
+		clientDigest: seal.Digest(claims.FirstString("client_id")),
+	}, nil
 }

@@ -1,7 +1,6 @@
 package grant
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -13,7 +12,6 @@ import (
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
-	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/access"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/client"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/provider"
@@ -21,56 +19,75 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
 
-// AuthRequest is what a client asked for, checked, as the consent page showed it.
+// AuthRequest is a client's validated authorization request, as the consent page showed it. It
+// travels sealed through the user's browser, so its JSON keys are short.
 type AuthRequest struct {
-	Client            client.Ref `json:"c"`
-	RedirectURI       string     `json:"u"`
-	CodeChallenge     string     `json:"p"`
-	Resource          string     `json:"r"`
-	Scopes            []string   `json:"s,omitempty"`
-	ForwardingConsent string     `json:"a,omitempty"` // ActingTerms, if the server will act for the user
+	Client        client.Ref `json:"c"`
+	RedirectURI   string     `json:"u"`
+	CodeChallenge string     `json:"p"`
+	Resource      string     `json:"r"`
+	Scopes        []string   `json:"s,omitempty"`
 
-	// ProviderScopesDigest is the ScopesDigest of the provider's scopes. The scopes themselves might not fit in a cookie.
+	// ForwardingConsent is Settings.ForwardingConsent if the resource forwards the provider's
+	// token, and is empty otherwise.
+	ForwardingConsent string `json:"a,omitempty"`
+
+	// ProviderScopesDigest is the ScopesDigest of the provider's scopes that the page showed. The
+	// scopes themselves might not fit in a cookie.
 	ProviderScopesDigest string `json:"v,omitempty"`
 }
 
-// ScopesDigest returns a short name for the access that some scopes give at the provider.
+// ScopesDigest returns a short digest of the access that some scopes give to the provider's APIs.
+// It ignores their order, and the scopes that only identify the user.
 func ScopesDigest(scopes []string) string {
 	return seal.Digest(strings.Join(provider.APIScopes(scopes), " "))
 }
 
-// SignIn finishes an attempt at the provider, and returns the code of a new login. It
-// also returns the account, if the provider named one, so that a page can say who was refused.
+// SignIn finishes a user's sign-in with the parameters of the provider's callback, creates a login
+// for req, and returns the login's authorization code. If the provider identified the user, it
+// returns the account even with a refusal, so that a page can say who was refused.
 func (a *Authority) SignIn(
-	ctx context.Context, sealer *seal.Sealer, attempt provider.Attempt, callback *oauth.Params, req *AuthRequest, details *event.Details,
+	ctx context.Context,
+	sealer *seal.Sealer,
+	attempt provider.Attempt,
+	callback *oauth.Params,
+	req *AuthRequest,
+	details *event.Details,
 ) (string, *provider.Account, *refusal.Refusal) {
 	done := a.activeSignIns.begin()
 	defer done()
+
 	account, err := a.redeemAtProvider(ctx, attempt, callback)
 	if err != nil {
 		return "", nil, signInFailure(err)
 	}
 	a.lastConfirmation.Store(time.Now().UnixNano())
+
 	code, refused := a.CreateLogin(ctx, sealer, &account, req, details)
 	return code, &account, refused
 }
 
+// redeemAtProvider exchanges the provider's authorization code in callback for the user's account.
+// The exchange may invalidate the credential of the user's other logins, so once it has begun it is
+// finished even if the browser disconnects.
 func (a *Authority) redeemAtProvider(ctx context.Context, attempt provider.Attempt, callback *oauth.Params) (provider.Account, error) {
 	if err := acquireSlot(ctx, a.signInSlots); err != nil {
 		return provider.Account{}, err
 	}
 	defer a.signInSlots.Release(1)
-	// The exchange may kill the credential of the user's other logins, so it is finished even if the browser has gone.
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), providerTimeout)
+
+	providerCtx, cancel := context.WithTimeout(context.WithoutCancel(ctx), providerTimeout)
 	defer cancel()
-	return a.Provider.SignIn(ctx, attempt, callback)
+	return a.Provider.SignIn(providerCtx, attempt, callback)
 }
 
-// signInFailure keeps provider_unavailable, on which operators alert, for what a stranger's callback can't cause.
+// signInFailure returns the refusal for an error from redeemAtProvider. Operators alert on
+// provider_unavailable, so errors that anyone can cause with a forged callback get other reasons.
 func signInFailure(err error) *refusal.Refusal {
 	switch {
 	case errors.Is(err, provider.ErrOfflineAccess):
-		return event.BadProviderAnswer.With("a provider that grants the scope offline_access, or the option offline_access off", err.Error()).
+		return event.BadProviderAnswer.
+			With("a provider that grants the scope offline_access, or the option offline_access off", err.Error()).
 			WithRemedy("let the app and its users have offline_access at the provider, or add `offline_access off` to the provider block")
 	case errors.Is(err, provider.ErrDeclined):
 		return event.ProviderDeclined.WithError(err)
@@ -82,19 +99,25 @@ func signInFailure(err error) *refusal.Refusal {
 	return providerUnavailable(err)
 }
 
-// CreateLogin applies the config to a user who has just signed in, begins a login, and returns its code.
-func (a *Authority) CreateLogin(ctx context.Context, sealer *seal.Sealer, account *provider.Account, req *AuthRequest, details *event.Details) (string, *refusal.Refusal) {
+// CreateLogin applies the config's rules to a user who has just signed in, stores a new login for
+// req, and returns its authorization code. Even if it refuses, it tries to store the sign-in's
+// credential, which the user's other logins may need from now on.
+func (a *Authority) CreateLogin(
+	ctx context.Context, sealer *seal.Sealer, account *provider.Account, req *AuthRequest, details *event.Details,
+) (string, *refusal.Refusal) {
 	a.setLogDetails(details, account, nil)
-	resource, refused := a.Rules.FindResource(req.Resource)
-	if refused == nil {
-		refused = a.checkAccount(resource, req, account)
-	}
-	// The browser may have gone, but the credential must be stored all the same.
+	refused := a.checkAccount(req, account)
+
+	// The credential must be stored even if the browser has disconnected.
 	ctx = context.WithoutCancel(ctx)
 	key := a.Store.KeyOf(sealer, account.Subject)
 	if refused != nil {
-		return "", cmp.Or(a.saveRefusedSignIn(ctx, key, account), refused)
+		if saveFailed := a.saveRefusedSignIn(ctx, key, account); saveFailed != nil {
+			return "", saveFailed
+		}
+		return "", refused
 	}
+
 	user := store.User{Account: *account, CheckedAt: time.Now()}
 	locked, err := a.Store.Lock(ctx, key)
 	if err != nil {
@@ -102,38 +125,101 @@ func (a *Authority) CreateLogin(ctx context.Context, sealer *seal.Sealer, accoun
 		return "", storageFailure(err)
 	}
 	defer locked.Unlock()
+
 	if err := a.checkDeniedQueries(locked.Record, account); err != nil {
-		return "", cmp.Or(saveCredential(locked, account), providerUnavailable(err))
+		if saveFailed := saveCredential(locked, account); saveFailed != nil {
+			return "", saveFailed
+		}
+		return "", providerUnavailable(err)
 	}
 
-	now := time.Now()
-	login := &store.Login{
-		ID: rand.Text(), Client: req.Client, Resource: req.Resource, RedirectURI: req.RedirectURI, CreatedAt: now, UsedAt: now,
-		Scopes: req.Scopes, ForwardingConsent: req.ForwardingConsent, ProviderScopes: account.Credential.Scopes,
-	}
+	login := newLogin(req, account)
 	locked.SetUserIfNewer(user)
 	locked.Logins = append(locked.Logins, login)
-	evictIfOverLimit(locked, maxPendingLogins, func(l *store.Login) bool { return l.TokenGeneration == 0 })
+	evictIfOverLimit(locked, maxPendingLogins, (*store.Login).IsPending)
 	if err := locked.SaveUser(); err != nil {
 		return "", storageFailure(err)
 	}
 	locked.NotifyChange()
+
 	if !locked.User.Account.Credential.CanRecheck() {
 		a.Log.Warn("the provider gave no refresh token, so the user can't be checked again and the login lasts a day at most; " +
-			"allow the app refresh tokens there, and add `scopes offline_access` to the provider block if the provider needs that scope but does not list it")
+			"allow the app refresh tokens there, and add `scopes offline_access` to the provider block " +
+			"if the provider needs that scope but does not list it")
 	}
 	a.warnOfExtraScopes(locked.Logins, &account.Credential)
-	return seal.Seal(sealer, seal.Code, &authCode{key, login.ID, req.Client.Digest, req.RedirectURI, req.CodeChallenge, now.Add(store.CodeLifetime).UnixMilli()}), nil
+
+	return seal.Seal(sealer, seal.Code, &authCode{
+		UserKey:       key,
+		LoginID:       login.ID,
+		ClientDigest:  req.Client.Digest,
+		RedirectURI:   req.RedirectURI,
+		CodeChallenge: req.CodeChallenge,
+		Expiry:        login.CreatedAt.Add(store.CodeLifetime).UnixMilli(),
+	}), nil
 }
 
-// saveRefusedSignIn stores the credential of a sign-in that begins no login, if the user has other logins.
-// Some providers keep one refresh token for a user, so the sign-in may have killed the one that those logins share.
+// newLogin returns a pending login with a random ID, for what the user consented to in req.
+func newLogin(req *AuthRequest, account *provider.Account) *store.Login {
+	now := time.Now()
+	return &store.Login{
+		ID:                rand.Text(),
+		Client:            req.Client,
+		Resource:          req.Resource,
+		RedirectURI:       req.RedirectURI,
+		CreatedAt:         now,
+		UsedAt:            now,
+		Scopes:            req.Scopes,
+		ForwardingConsent: req.ForwardingConsent,
+		ProviderScopes:    account.Credential.Scopes,
+	}
+}
+
+// checkAccount returns a refusal unless the config admits the account, and a login for req would
+// get tokens that the requested resource accepts.
+func (a *Authority) checkAccount(req *AuthRequest, account *provider.Account) *refusal.Refusal {
+	resource, refused := a.Rules.FindResource(req.Resource)
+	if refused != nil {
+		return refused
+	}
+
+	claims := a.trustedClaims(account)
+	if !a.Rules.Permits(resource, a.Rules.AllScopes(), claims) {
+		for _, denied := range account.DeniedQueries {
+			if denied.Err != nil && !denied.Routine {
+				// The claim that the provider would not give to Caddy might have admitted the user.
+				return providerUnavailable(denied.Err)
+			}
+		}
+		return event.UserNotAllowed.With("", a.explainRefusal(resource, account))
+	}
+	if !a.Rules.Permits(resource, req.Scopes, claims) {
+		required := strings.Join(resource.Scopes, " ")
+		return event.UserNotAllowed.
+			With("", "the user did not allow the scopes that the resource requires, or one that implies them: "+required).
+			WithRemedy("have the client request those scopes, and sign in again")
+	}
+	if resource.ForwardsProviderToken && account.Credential.AccessToken == "" {
+		return event.BadProviderAnswer.
+			With("an access token, which upstream_token provider needs", "only an ID token").
+			WithRemedy("add the scope of an API to scopes in the provider block")
+	}
+	return nil
+}
+
+// saveRefusedSignIn stores the credential of a sign-in that creates no login, if the user has other
+// logins. Some providers keep only one refresh token for a user, so the sign-in may have
+// invalidated the one that those logins share. It returns a refusal only if storage fails.
 func (a *Authority) saveRefusedSignIn(ctx context.Context, key store.Key, account *provider.Account) *refusal.Refusal {
-	// Anyone with an account at the provider can get here, so no lock is taken for a user without logins.
+	// Anyone with an account at the provider can get here, so a user without logins takes no lock.
 	record, err := a.Store.Read(ctx, key)
-	if err != nil || len(record.Logins) == 0 {
+	if err != nil {
 		return storageFailure(err)
 	}
+	if len(record.Logins) == 0 {
+		return nil
+	}
+
 	locked, err := a.Store.Lock(ctx, key)
 	if err != nil {
 		a.Store.KeepUnsaved(key, withNewCredential(&record.User, account))
@@ -143,76 +229,64 @@ func (a *Authority) saveRefusedSignIn(ctx context.Context, key store.Key, accoun
 	return saveCredential(locked, account)
 }
 
-// saveCredential stores a sign-in's credential in the user's record.
+// saveCredential stores a sign-in's credential, but not its claims, in the user's record. It
+// returns a refusal only if storage fails, and the credential is then kept as unsaved.
 func saveCredential(locked *store.LockedRecord, account *provider.Account) *refusal.Refusal {
 	locked.SetUserIfNewer(withNewCredential(&locked.User, account))
 	defer locked.NotifyChange()
 	return storageFailure(locked.SaveUser())
 }
 
-// withNewCredential gives a stored user a sign-in's credential, but not its claims.
-// Those may rest on one stray answer, and the next check asks again.
+// withNewCredential returns a copy of a stored user with a sign-in's credential, in the state
+// Ready. The sign-in's claims are not copied, because they may come from one spurious response. The
+// next recheck gets them again.
 func withNewCredential(stored *store.User, account *provider.Account) store.User {
 	user := stored.WithCredential(account.Credential)
-	user.State, user.StateSince = store.Ready, time.Time{}
+	user.State = store.Ready
+	user.StateSince = time.Time{}
 	return user
 }
 
-// checkAccount returns nil if an account may begin a login that is of use.
-func (a *Authority) checkAccount(resource *access.Resource, req *AuthRequest, account *provider.Account) *refusal.Refusal {
-	claims := a.trustedClaims(account)
-	if !a.Rules.Permits(resource, a.Rules.AllScopes(), claims) {
-		for _, withheld := range account.DeniedQueries {
-			if withheld.Err != nil && !withheld.Routine {
-				return providerUnavailable(withheld.Err) // The answer that Caddy was denied might admit the user.
-			}
-		}
-		return event.UserNotAllowed.With("", a.explainRefusal(resource, account))
-	}
-	if !a.Rules.Permits(resource, req.Scopes, claims) {
-		return event.UserNotAllowed.With("", "the user did not allow the scopes that the resource requires, or one that implies them: "+strings.Join(resource.Scopes, " ")).
-			WithRemedy("have the client request those scopes, and sign in again")
-	}
-	if resource.ForwardsProviderToken && account.Credential.AccessToken == "" {
-		return event.BadProviderAnswer.With("an access token, which upstream_token provider needs", "only an ID token").
-			WithRemedy("add the scope of an API to scopes in the provider block")
-	}
-	return nil
-}
-
-// signInSet has the sign-ins that are under way. The zero signInSet is ready.
+// signInSet tracks the sign-ins that are under way on this instance, so that a recheck can wait for
+// them. The zero signInSet is ready to use.
 type signInSet struct {
-	mu      sync.Mutex
-	pending map[chan struct{}]bool // each is closed when its sign-in is over
+	mu sync.Mutex
+
+	// pending has a channel for each sign-in, which is closed when the sign-in finishes.
+	pending map[chan struct{}]bool
 }
 
-// begin adds a sign-in, and returns the function that removes it.
+// begin adds a sign-in to the set, and returns the function to call when it has finished.
 func (s *signInSet) begin() (done func()) {
-	over := make(chan struct{})
+	finished := make(chan struct{})
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.pending == nil {
 		s.pending = map[chan struct{}]bool{}
 	}
-	s.pending[over] = true
+	s.pending[finished] = true
+
 	return func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		delete(s.pending, over)
-		close(over)
+		delete(s.pending, finished)
+		close(finished)
 	}
 }
 
-// wait returns once the sign-ins that are under way now are over. Whose they are is not known until then.
+// wait returns once the sign-ins that are under way at the time of the call have finished, or fails
+// after providerWaitTimeout. It waits for those of all users, because a sign-in's user is not known
+// until the provider has responded.
 func (s *signInSet) wait(ctx context.Context) error {
 	s.mu.Lock()
 	pending := slices.Collect(maps.Keys(s.pending))
 	s.mu.Unlock()
+
 	ctx, cancel := context.WithTimeout(ctx, providerWaitTimeout)
 	defer cancel()
-	for _, over := range pending {
+	for _, finished := range pending {
 		select {
-		case <-over:
+		case <-finished:
 		case <-ctx.Done():
 			return errors.New("the provider refused the user while a sign-in, which may be the cause, is still waiting for it")
 		}
