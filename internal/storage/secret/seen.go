@@ -25,7 +25,8 @@ func (s *SeenKeys) Add(storage Storage, key string) {
 	s.keys.Store(seenKey{storage: storageIdentity(storage), key: key}, true)
 }
 
-// Has reports whether Add was called for key, with this storage or with an earlier config's instance of it.
+// Has reports whether Add was called for key, with this storage or with the same storage in an
+// earlier config.
 func (s *SeenKeys) Has(storage Storage, key string) bool {
 	_, found := s.keys.Load(seenKey{storage: storageIdentity(storage), key: key})
 	return found

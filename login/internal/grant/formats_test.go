@@ -15,18 +15,28 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
 )
 
-var recordFormats = flag.String("record-formats", "", "write today's formats to this new file")
+var recordFormats = flag.String("record-formats", "", "write the current formats to this new file")
 
-// storedFormats is a fixture: what a release left in storage and with clients, under the simulated clock. Never edit one.
+// storedFormats is the content of a fixture: what a release left in storage and with clients, under
+// the fake clock. Never edit a fixture. The names of these fields are its JSON keys.
 type storedFormats struct {
-	Storage                map[string]string
-	ClientID, ClientSecret string
-	Access                 string
-	Replaced, Current      string // refresh tokens
-	ProviderToken          string
-	Users                  []logins.User
+	Storage      map[string]string
+	ClientID     string
+	ClientSecret string
+
+	// Access is an access token. Replaced and Current are the login's two refresh tokens.
+	Access   string
+	Replaced string
+	Current  string
+
+	// ProviderToken is the user's refresh token at the provider.
+	ProviderToken string
+
+	// Users is what the admin API listed.
+	Users []logins.User
 }
 
+// fixtureAge is how long after its sign-in a fixture is read. Its refresh was a minute earlier.
 const fixtureAge = 10 * time.Minute
 
 func TestEveryStoredFormatVersionIsReadWithoutLoss(t *testing.T) {
@@ -38,7 +48,8 @@ func TestEveryStoredFormatVersionIsReadWithoutLoss(t *testing.T) {
 	}
 }
 
-// flattenJSON returns each value in a JSON text by its path.
+// flattenJSON adds each scalar in a decoded JSON value to found, under a key such as ".logins.0.id"
+// that begins with path. It returns found.
 func flattenJSON(path string, value any, found map[string]any) map[string]any {
 	switch value := value.(type) {
 	case map[string]any:
@@ -55,49 +66,58 @@ func flattenJSON(path string, value any, found map[string]any) map[string]any {
 	return found
 }
 
+// testFixture checks that a fixture's client, record and tokens all still work. kind is the version
+// of its record.
 func testFixture(t *testing.T, file string, kind seal.Kind) {
-	var f storedFormats
+	var fixture storedFormats
 	data, err := os.ReadFile(file)
-	if err != nil || json.Unmarshal(data, &f) != nil {
+	if err != nil || json.Unmarshal(data, &fixture) != nil {
 		t.Fatal("can't read the fixture", err)
 	}
+
 	withRig(t, func(r *rig) {
 		t := r.t
 		time.Sleep(fixtureAge)
-		r.storage.Replace(f.Storage)
-		r.provider.current["ada"], r.config.forwardsProviderToken = f.ProviderToken, true
+		r.storage.Replace(fixture.Storage)
+		r.provider.current["ada"] = fixture.ProviderToken
+		r.config.forwardsProviderToken = true
 		r.reload()
 		sealer, _ := r.instances[0].Sealer(t.Context())
 
-		r.wantReason("", client.Authenticate(sealer, f.ClientID, f.ClientSecret))
-		r.wantReason("wrong_client_secret", client.Authenticate(sealer, f.ClientID, ""))
-		ref, redirect, refused := (&client.Finder{Redirects: new(client.RedirectPolicy)}).Find(t.Context(), sealer, f.ClientID, "")
+		r.wantReason("", client.Authenticate(sealer, fixture.ClientID, fixture.ClientSecret))
+		r.wantReason("wrong_client_secret", client.Authenticate(sealer, fixture.ClientID, ""))
+		finder := &client.Finder{Redirects: new(client.RedirectPolicy)}
+		ref, redirectURI, refused := finder.Find(t.Context(), sealer, fixture.ClientID, "")
 		r.wantReason("", refused)
-		wantEqual(t, "the client", ref.Name+" "+redirect, "A client "+rigRedirect)
+		wantEqual(t, "the client", ref.Name+" "+redirectURI, "A client "+rigRedirect)
 
+		// Every value in the stored JSON must survive reading the record and encoding it again.
 		var stored, opened any
-		plain, _ := sealer.OpenBytes(kind, f.Storage[r.recordPaths()[0]])
+		plain, _ := sealer.OpenBytes(kind, fixture.Storage[r.recordPaths()[0]])
 		record, err := r.instances[0].Store.Read(t.Context(), r.instances[0].Store.KeyOf(sealer, "ada"))
-		wantEqual(t, "reading the record", errors.Join(err, json.Unmarshal(plain, &stored), json.Unmarshal(seal.Encode(record), &opened)), nil)
+		err = errors.Join(err, json.Unmarshal(plain, &stored), json.Unmarshal(seal.Encode(record), &opened))
+		wantEqual(t, "reading the record", err, nil)
 		kept := flattenJSON("", opened, map[string]any{})
 		for path, value := range flattenJSON("", stored, map[string]any{}) {
-			if path != ".user.checks" { // Version 2 puts checks in order by their time.
+			if path != ".user.checks" { // Version 2 orders rechecks by time, and has no counter.
 				wantEqual(t, path, kept[path], value)
 			}
 		}
 		users, _, _ := r.instances[0].List(t.Context(), "", 10)
-		wantEqual(t, "the list", string(seal.Encode(&users)), string(seal.Encode(&f.Users)))
+		wantEqual(t, "the list", string(seal.Encode(&users)), string(seal.Encode(&fixture.Users)))
 
-		caller, refused := r.call(0, f.Access)
+		caller, refused := r.call(0, fixture.Access)
 		r.wantReason("", refused)
-		wantEqual(t, "the provider's token", caller.ProviderToken, "Bearer at-"+f.ProviderToken)
-		wantEqual(t, "what the replaced token leads to", r.mustGrant(r.refresh(0, f.Replaced)).RefreshToken, f.Current)
+		wantEqual(t, "the provider's token", caller.ProviderToken, "Bearer at-"+fixture.ProviderToken)
+		wantEqual(t, "what the replaced token leads to", r.mustGrant(r.refresh(0, fixture.Replaced)).RefreshToken, fixture.Current)
 		time.Sleep(day)
-		r.wantReason("", refusalOf(r.refresh(1, f.Current)))
+		r.wantReason("", refusalOf(r.refresh(1, fixture.Current)))
 		wantEqual(t, "rechecks", r.provider.rechecks, 1)
 	})
 }
 
+// recordFixture writes a new fixture, in the current formats, to the file that -record-formats
+// names.
 func recordFixture(r *rig) {
 	r.config.forwardsProviderToken = true
 	r.reload()
@@ -108,38 +128,54 @@ func recordFixture(r *rig) {
 	registration, refused := client.Register(sealer, []byte(`{"client_name":"A client","redirect_uris":["`+rigRedirect+`"]}`))
 	r.wantReason("", refused)
 	users, _, _ := r.instances[0].List(r.t.Context(), "", 10)
+
 	data, _ := json.MarshalIndent(storedFormats{
-		r.storage.Files(), registration.ID, registration.Secret, second.AccessToken, first.RefreshToken, second.RefreshToken, r.provider.current["ada"], users,
+		Storage:       r.storage.Files(),
+		ClientID:      registration.ID,
+		ClientSecret:  registration.Secret,
+		Access:        second.AccessToken,
+		Replaced:      first.RefreshToken,
+		Current:       second.RefreshToken,
+		ProviderToken: r.provider.current["ada"],
+		Users:         users,
 	}, "", "\t")
 	file, err := os.OpenFile(*recordFormats, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o644)
-	if err == nil {
-		_, err = file.Write(append(data, '\n'))
+	if err != nil {
+		r.t.Fatal("can't create the fixture", err)
 	}
-	if err != nil || file.Close() != nil {
+	_, writeErr := file.Write(append(data, '\n'))
+	if err := errors.Join(writeErr, file.Close()); err != nil {
 		r.t.Fatal("can't write the fixture", err)
 	}
 }
 
 func TestTheStatesOfVersion1AreMigrated(t *testing.T) {
-	for _, c := range []struct {
-		name, members string
-		want          string // the answer to a refresh
-		rechecks      int
+	for _, test := range []struct {
+		name         string
+		userFields   string
+		wantReason   string
+		wantRechecks int
 	}{
-		{"a check that failed", `"failed":"2000-01-01T00:00:00Z","doubted":"2000-01-01T00:00:00Z","checks":7`, "", 0},
-		{"a refusal that had not settled", `"refused":"2000-01-01T00:00:00Z"`, "", 1},
-		{"an instance that was asking", `"asking":true,"refused":"2000-01-01T00:00:00Z"`, "storage_failed", 0},
-		{"one that was asking long ago", `"asking":true,"noticed":"1999-01-01T00:00:00Z","refused":"2000-01-01T00:00:00Z"`, "", 1},
+		{"a recheck that failed", `"failed":"2000-01-01T00:00:00Z","doubted":"2000-01-01T00:00:00Z","checks":7`, "", 0},
+		{"an unconfirmed refusal", `"refused":"2000-01-01T00:00:00Z"`, "", 1},
+		{"a refresh in progress", `"asking":true,"refused":"2000-01-01T00:00:00Z"`, "storage_failed", 0},
+		{"a refresh that began long ago", `"asking":true,"noticed":"1999-01-01T00:00:00Z","refused":"2000-01-01T00:00:00Z"`, "", 1},
 	} {
-		t.Run(c.name, func(t *testing.T) {
+		t.Run(test.name, func(t *testing.T) {
 			withRig(t, func(r *rig) {
-				tokens, files, path := r.login("ada"), r.storage.Files(), r.recordPaths()[0]
+				tokens := r.login("ada")
+
+				// Turn the record into one of version 1 that has these fields.
+				files := r.storage.Files()
+				path := r.recordPaths()[0]
 				sealer, _ := r.instances[0].Sealer(r.t.Context())
 				plain, _ := sealer.OpenBytes(seal.Record, files[path])
-				files[path] = sealer.SealBytes(seal.RecordV1, bytes.Replace(plain, []byte(`"user":{`), []byte(`"user":{`+c.members+`,`), 1))
+				plain = bytes.Replace(plain, []byte(`"user":{`), []byte(`"user":{`+test.userFields+`,`), 1)
+				files[path] = sealer.SealBytes(seal.RecordV1, plain)
 				r.storage.Replace(files)
-				r.wantReason(c.want, refusalOf(r.refresh(0, tokens.RefreshToken)))
-				wantEqual(t, "rechecks", r.provider.rechecks, c.rechecks)
+
+				r.wantReason(test.wantReason, refusalOf(r.refresh(0, tokens.RefreshToken)))
+				wantEqual(t, "rechecks", r.provider.rechecks, test.wantRechecks)
 				wantEqual(t, "the version that is stored now", r.storage.Files()[path][:6], string(seal.Record))
 			})
 		})

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -12,11 +11,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/localissuer/logins"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
-	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
-
-var clientDigest = seal.Digest(rigClient)
 
 func TestACodeLastsFiveMinutes(t *testing.T) {
 	withRig(t, func(r *rig) {
@@ -29,21 +25,26 @@ func TestACodeLastsFiveMinutes(t *testing.T) {
 }
 
 func TestALoginEndsAtTheFirstOfItsLimits(t *testing.T) {
-	for _, c := range []struct {
-		name         string
-		stingy       bool
-		every, lasts time.Duration
+	for _, test := range []struct {
+		name           string
+		noRefreshToken bool
+		refreshEvery   time.Duration
+		wantLifetime   time.Duration
 	}{
 		{"max_age", false, day, 30 * day},
 		{"max_idle", false, 14 * day, 14 * day},
-		{"nothing to ask the provider with", true, time.Hour, day},
+		{"no refresh token to recheck with", true, time.Hour, day},
 	} {
-		t.Run(c.name, func(t *testing.T) {
+		t.Run(test.name, func(t *testing.T) {
 			withRig(t, func(r *rig) {
-				r.provider.noRefreshToken = c.stingy
-				tokens, began := r.login("ada"), time.Now()
-				for time.Sleep(c.every); time.Since(began) < c.lasts; time.Sleep(c.every) {
+				r.provider.noRefreshToken = test.noRefreshToken
+				tokens := r.login("ada")
+				began := time.Now()
+
+				time.Sleep(test.refreshEvery)
+				for time.Since(began) < test.wantLifetime {
 					tokens = r.mustGrant(r.refresh(0, tokens.RefreshToken))
+					time.Sleep(test.refreshEvery)
 				}
 				r.wantReason("login_over", refusalOf(r.refresh(0, tokens.RefreshToken)))
 				wantEqual(t, "records", len(r.recordPaths()), 0)
@@ -61,8 +62,12 @@ func TestAnAccessTokenExpiresWithItsLoginAndNoEarlierThanExpiresIn(t *testing.T)
 		tokens = r.mustGrant(r.refresh(0, tokens.RefreshToken))
 		parsed, _ := token.Parse(tokens.AccessToken)
 		expiry, _ := parsed.Claims.Time("exp")
-		if promised := time.Duration(tokens.ExpiresIn) * time.Second; promised > time.Until(expiry) || time.Until(expiry) > 30*time.Minute+time.Second || promised < 29*time.Minute {
-			t.Errorf("expires_in is %s, and exp in %s", promised, time.Until(expiry))
+
+		promised := time.Duration(tokens.ExpiresIn) * time.Second
+		actual := time.Until(expiry)
+		outlastsLogin := actual > 30*time.Minute+time.Second
+		if promised > actual || outlastsLogin || promised < 29*time.Minute {
+			t.Errorf("expires_in is %s, and exp in %s", promised, actual)
 		}
 	})
 }
@@ -74,13 +79,16 @@ func TestAUsersLoginsAreLimitedAndTheLeastRecentlyUsedIsEvicted(t *testing.T) {
 			r.login("ada")
 		}
 		first = r.mustGrant(r.refresh(0, first.RefreshToken))
+
 		var codes []string
 		for range maxPendingLogins + 1 {
 			code, _ := r.signIn(0, "ada")
 			codes = append(codes, code)
 		}
 		r.wantReason("login_over", refusalOf(r.redeem(0, codes[0], rigVerifier)))
-		r.wantReason("", refusalOf(r.call(0, second.AccessToken))) // a code that nobody redeems ends no login
+
+		// A pending login evicts no redeemed one until its own code is redeemed.
+		r.wantReason("", refusalOf(r.call(0, second.AccessToken)))
 		r.wantReason("", refusalOf(r.redeem(0, codes[1], rigVerifier)))
 		r.wantReason("login_over", refusalOf(r.refresh(0, second.RefreshToken)))
 		r.wantReason("", refusalOf(r.refresh(0, first.RefreshToken)))
@@ -90,13 +98,15 @@ func TestAUsersLoginsAreLimitedAndTheLeastRecentlyUsedIsEvicted(t *testing.T) {
 func TestRotationsAreLimitedWithinTheGracePeriodAndReplacedTokensStillWork(t *testing.T) {
 	withRig(t, func(r *rig) {
 		first := r.login("ada")
-		tokens, distinct := first, map[string]bool{}
+		tokens := first
+		distinct := map[string]bool{}
 		for range 3 * maxRotations {
 			tokens = r.mustGrant(r.refresh(0, tokens.RefreshToken))
 			distinct[tokens.RefreshToken] = true
 		}
 		wantEqual(t, "rotations", len(distinct), maxRotations)
 		wantEqual(t, "what the first token leads to", r.mustGrant(r.refresh(1, first.RefreshToken)).RefreshToken, tokens.RefreshToken)
+
 		time.Sleep(r.config.refreshGrace)
 		wantEqual(t, "it rotates again", r.mustGrant(r.refresh(0, tokens.RefreshToken)).RefreshToken != tokens.RefreshToken, true)
 		r.wantReason("refresh_token_reused", refusalOf(r.refresh(1, first.RefreshToken)))
@@ -107,10 +117,13 @@ func TestAClientThatDisconnectsKeepsItsRefreshTokenAndTheProvidersNewOneIsStored
 	withRig(t, func(r *rig) {
 		tokens := r.login("ada")
 		time.Sleep(time.Hour)
-		ctx, leave := context.WithTimeout(r.t.Context(), providerLatency/2)
-		defer leave()
+
+		ctx, cancel := context.WithTimeout(r.t.Context(), providerLatency/2)
+		defer cancel()
 		sealer, _ := r.instances[0].Sealer(ctx)
-		r.wantReason("client_left", refusalOf(r.instances[0].Refresh(ctx, sealer, &TokenRequest{ClientID: rigClient, RefreshToken: tokens.RefreshToken}, new(event.Details))))
+		req := &TokenRequest{ClientID: rigClient, RefreshToken: tokens.RefreshToken}
+		r.wantReason("client_left", refusalOf(r.instances[0].Refresh(ctx, sealer, req, new(event.Details))))
+
 		time.Sleep(time.Hour)
 		r.wantReason("", refusalOf(r.refresh(1, tokens.RefreshToken)))
 		wantEqual(t, "rechecks", r.provider.rechecks, 2)
@@ -121,9 +134,13 @@ func TestAProvidersRefreshTokenIsNotReusedWhileItsReplacementIsUnsaved(t *testin
 	withRig(t, func(r *rig) {
 		tokens := r.login("ada")
 		time.Sleep(time.Hour)
+
+		// The state Refreshing is written, but the provider's new refresh token is not.
 		r.storage.FailAfter(1)
 		r.wantReason("storage_failed", refusalOf(r.refresh(0, tokens.RefreshToken)))
 		time.Sleep(time.Hour)
+
+		// The other instance waits until the first has stored that token.
 		r.storage.FailAfter(-1)
 		r.wantReason("storage_failed", refusalOf(r.refresh(1, tokens.RefreshToken)))
 		r.instances[0].Store.FlushUnsaved(r.t.Context())
@@ -135,8 +152,12 @@ func TestOneWriteThatGetsThroughAFullDiskDoesNotEndTheWaitForAnotherInstance(t *
 	withRig(t, func(r *rig) {
 		ada, bob := r.login("ada"), r.login("bob")
 		time.Sleep(time.Hour)
+
+		// Instance 0 is left with an unsaved credential.
 		r.storage.FailAfter(1)
 		r.wantReason("storage_failed", refusalOf(r.refresh(0, ada.RefreshToken)))
+
+		// Instance 1 manages to store when its wait began, and then sees storage fail again.
 		r.storage.FailAfter(1)
 		r.wantReason("storage_failed", refusalOf(r.refresh(1, ada.RefreshToken)))
 		time.Sleep(peerRefreshTimeout)
@@ -161,22 +182,23 @@ func TestAnInstanceThatCrashedDuringARecheckBlocksItsUserOnlyBriefly(t *testing.
 		r.wantReason("storage_failed", refusalOf(r.refresh(0, tokens.RefreshToken)))
 		r.provider.down = false
 		r.storage.FailAfter(-1)
-		lock := strings.ReplaceAll(r.recordPaths()[0], "/", "_")
-		wantEqual(t, "the lock's error", r.storage.Lock(r.t.Context(), lock), nil)
+		r.abandonLock(r.recordPaths()[0])
 
 		began := time.Now()
 		for refusalOf(r.refresh(1, tokens.RefreshToken)) != nil {
-			if time.Sleep(time.Second); time.Since(began) > 2*time.Minute {
-				t.Fatal("the user is still held up")
+			time.Sleep(time.Second)
+			if time.Since(began) > 2*time.Minute {
+				t.Fatal("the user is still blocked")
 			}
 		}
-		wantEqual(t, "it waited longer than any holder may work", time.Since(began) > time.Minute, true)
+		wantEqual(t, "it waited longer than a request may work under a lock", time.Since(began) > time.Minute, true)
 	})
 }
 
 func TestAMissingVolumeEndsNoLogin(t *testing.T) {
 	withRig(t, func(r *rig) {
-		tokens, files := r.login("ada"), r.storage.Files()
+		tokens := r.login("ada")
+		files := r.storage.Files()
 		r.storage.Replace(nil)
 		r.wantReason("storage_failed", refusalOf(r.refresh(0, tokens.RefreshToken)))
 		r.wantReason("login_unchecked", refusalOf(r.call(1, tokens.AccessToken)))
@@ -188,12 +210,14 @@ func TestAMissingVolumeEndsNoLogin(t *testing.T) {
 
 func TestARestoredBackupEndsNoLoginThatItHas(t *testing.T) {
 	withRig(t, func(r *rig) {
-		tokens, backup := r.login("ada"), r.storage.Files()
+		tokens := r.login("ada")
+		backup := r.storage.Files()
 		for range 3 {
 			tokens = r.mustGrant(r.refresh(0, tokens.RefreshToken))
 		}
 		r.storage.Replace(backup)
-		r.wantReason("", refusalOf(r.refresh(0, r.mustGrant(r.refresh(0, tokens.RefreshToken)).RefreshToken)))
+		tokens = r.mustGrant(r.refresh(0, tokens.RefreshToken))
+		r.wantReason("", refusalOf(r.refresh(0, tokens.RefreshToken)))
 	})
 }
 
@@ -206,6 +230,7 @@ func TestAWrongSecretLosesNothing(t *testing.T) {
 		r.login("ada")
 		deleted, err := r.instances[0].Store.Sweep(r.t.Context())
 		wantEqual(t, "the sweep", fmt.Sprint(deleted, err), "0 <nil>")
+
 		r.config.secret = ""
 		r.reload()
 		r.wantReason("", refusalOf(r.refresh(0, tokens.RefreshToken)))
@@ -219,28 +244,34 @@ func TestAWrongSecretLosesNothing(t *testing.T) {
 func TestARecordInAnotherUsersPlaceOrDamagedGivesNoToken(t *testing.T) {
 	withRig(t, func(r *rig) {
 		ada := r.login("ada")
-		own := r.recordPaths()[0]
+		adasPath := r.recordPaths()[0]
 		r.login("bob")
 		files := r.storage.Files()
-		for _, other := range r.recordPaths() {
-			if other != own {
-				for _, content := range []string{files[other], "", files[own][:80]} {
-					changed := r.storage.Files()
-					changed[own] = content
-					r.storage.Replace(changed)
-					r.wantReason("storage_failed", refusalOf(r.refresh(0, ada.RefreshToken)))
-				}
+
+		for _, path := range r.recordPaths() {
+			if path == adasPath {
+				continue
+			}
+			bobsRecord := files[path]
+			truncated := files[adasPath][:80]
+			for _, content := range []string{bobsRecord, "", truncated} {
+				changed := r.storage.Files()
+				changed[adasPath] = content
+				r.storage.Replace(changed)
+				r.wantReason("storage_failed", refusalOf(r.refresh(0, ada.RefreshToken)))
 			}
 		}
-		// The operator can clear it away.
-		wantEqual(t, "ending it", r.instances[0].RevokeBySubject(r.t.Context(), "ada", new(logins.RevokeResult)), nil)
+
+		// Revoking the user deletes the damaged record, so that the user can sign in again.
+		wantEqual(t, "revoking the user", r.instances[0].RevokeBySubject(r.t.Context(), "ada", new(logins.RevokeResult)), nil)
 		r.login("ada")
 	})
 }
 
 func TestTheSweepRemovesOnlyUsersWhoseLoginsHaveEnded(t *testing.T) {
 	withRig(t, func(r *rig) {
-		r.runsMaintenance, r.config.MaxIdle = true, 2*time.Hour
+		r.runsMaintenance = true
+		r.config.MaxIdle = 2 * time.Hour
 		r.reload()
 		active := r.login("ada")
 		r.login("bob")
@@ -256,24 +287,35 @@ func TestTheSweepRemovesOnlyUsersWhoseLoginsHaveEnded(t *testing.T) {
 
 func TestKeysRotateWithNoTokenRefusedAndEachIsPublishedAhead(t *testing.T) {
 	withRig(t, func(r *rig) {
-		r.runsMaintenance, r.config.tokenLifetime = true, time.Minute
+		r.runsMaintenance = true
+		r.config.tokenLifetime = time.Minute
 		r.storage.Replace(nil)
 		r.processes = [2]*store.Process{{}, {}}
 		r.reload()
-		tokens, published, signed := r.login("ada"), map[string]time.Time{}, map[string]bool{}
+		tokens := r.login("ada")
+
+		published := map[string]time.Time{}
+		signed := map[string]bool{}
 		for n := range 200 {
 			time.Sleep(59 * time.Second)
 			r.wantReason("", refusalOf(r.call(n%2, tokens.AccessToken)))
 			tokens = r.mustGrant(r.refresh(n%2, tokens.RefreshToken))
+
+			// Note when the instance that did not sign first published each key.
 			keys := r.instances[1-n%2].Keys()
 			for _, id := range keys.IDs {
 				if published[id].IsZero() {
 					published[id] = time.Now()
 				}
 			}
+
 			parsed, _ := token.Parse(tokens.AccessToken)
-			if signed[parsed.KeyID] = true; len(signed) > 1 && (published[parsed.KeyID].IsZero() || time.Since(published[parsed.KeyID]) < 20*time.Minute) || len(keys.IDs) > 3 {
-				t.Fatalf("%s signs, and was published at %s, among %v", parsed.KeyID, published[parsed.KeyID], keys.IDs)
+			signed[parsed.KeyID] = true
+			isFirstKey := len(signed) == 1
+			publishedAt := published[parsed.KeyID]
+			wasPublishedAhead := !publishedAt.IsZero() && time.Since(publishedAt) >= 20*time.Minute
+			if (!isFirstKey && !wasPublishedAhead) || len(keys.IDs) > 3 {
+				t.Fatalf("%s signs, and was published at %s, among %v", parsed.KeyID, publishedAt, keys.IDs)
 			}
 		}
 		wantEqual(t, "keys that signed", len(signed), 9)
@@ -305,30 +347,36 @@ func TestABlockCachesALoginCheckForLessThanHalfAMinute(t *testing.T) {
 
 func TestTheUsersTokenAtTheProviderIsRenewedOnceForAllInstances(t *testing.T) {
 	withRig(t, func(r *rig) {
-		r.config.forwardsProviderToken, r.config.tokenLifetime = true, day
+		r.config.forwardsProviderToken = true
+		r.config.tokenLifetime = day
 		r.reload()
 		tokens := r.login("ada")
 		time.Sleep(55*time.Minute - 5*time.Second)
 		before, _ := r.call(0, tokens.AccessToken)
 		time.Sleep(5 * time.Second)
 		wantEqual(t, "a block still has the old one", before.IsValidAt(time.Now()), false)
-		var all sync.WaitGroup
+
+		var calls sync.WaitGroup
 		for n := range 200 {
-			all.Go(func() {
+			calls.Go(func() {
 				if caller, refused := r.call(n%2, tokens.AccessToken); refused != nil || caller.ProviderToken == before.ProviderToken {
 					t.Errorf("got the old token, or %q", reasonCode(refused))
 				}
 			})
 		}
-		all.Wait()
+		calls.Wait()
 		wantEqual(t, "rechecks", r.provider.rechecks, 1)
 
+		// In an outage, a token that is due for renewal is forwarded until it expires.
 		r.provider.down = true
 		time.Sleep(57 * time.Minute)
-		r.wantReason("", refusalOf(r.call(0, tokens.AccessToken))) // it is due, but still good
+		r.wantReason("", refusalOf(r.call(0, tokens.AccessToken)))
 		time.Sleep(5 * time.Minute)
 		r.wantReason("provider_token_unavailable", refusalOf(r.call(0, tokens.AccessToken)))
-		r.provider.down, r.provider.current = false, map[string]string{}
+
+		// The provider is back, but has revoked the grant.
+		r.provider.down = false
+		r.provider.current = map[string]string{}
 		time.Sleep(time.Minute)
 		r.wantReason("provider_token_withdrawn", refusalOf(r.call(0, tokens.AccessToken)))
 		r.wantReason("login_over", refusalOf(r.refresh(1, tokens.RefreshToken)))
@@ -353,13 +401,14 @@ func TestTheProvidersTokenIsForwardedOnlyWithTheUsersConsent(t *testing.T) {
 
 func TestARevokedTokenTakesNoLock(t *testing.T) {
 	withRig(t, func(r *rig) {
-		dead := r.login("ada")
+		revoked := r.login("ada")
 		r.login("ada")
 		sealer, _ := r.instances[0].Sealer(r.t.Context())
-		r.wantReason("", r.instances[0].Revoke(r.t.Context(), sealer, rigClient, dead.AccessToken, new(event.Details)))
-		wantEqual(t, "the lock's error", r.storage.Lock(r.t.Context(), strings.ReplaceAll(r.recordPaths()[0], "/", "_")), nil)
-		r.wantReason("login_over", refusalOf(r.refresh(0, dead.RefreshToken)))
-		r.wantReason("", r.instances[0].Revoke(r.t.Context(), sealer, rigClient, dead.RefreshToken, new(event.Details)))
+		r.wantReason("", r.instances[0].Revoke(r.t.Context(), sealer, rigClient, revoked.AccessToken, new(event.Details)))
+
+		r.abandonLock(r.recordPaths()[0])
+		r.wantReason("login_over", refusalOf(r.refresh(0, revoked.RefreshToken)))
+		r.wantReason("", r.instances[0].Revoke(r.t.Context(), sealer, rigClient, revoked.RefreshToken, new(event.Details)))
 	})
 }
 
@@ -367,7 +416,8 @@ func TestAFailedUnlockIsRetriedAndBlocksNobody(t *testing.T) {
 	withRig(t, func(r *rig) {
 		tokens := r.login("ada")
 		r.storage.FailUnlocks(3 * time.Second)
-		r.wantReason("", refusalOf(r.refresh(1, r.mustGrant(r.refresh(0, tokens.RefreshToken)).RefreshToken)))
+		tokens = r.mustGrant(r.refresh(0, tokens.RefreshToken))
+		r.wantReason("", refusalOf(r.refresh(1, tokens.RefreshToken)))
 	})
 }
 
@@ -377,7 +427,8 @@ func TestOneStuckLockDoesNotEndASweep(t *testing.T) {
 			r.login(fmt.Sprint(n))
 		}
 		time.Sleep(15 * day)
-		wantEqual(t, "the lock's error", r.storage.Lock(r.t.Context(), strings.ReplaceAll(slices.Min(r.recordPaths()), "/", "_")), nil)
+		r.abandonLock(slices.Min(r.recordPaths()))
+
 		deleted, err := r.instances[0].Store.Sweep(r.t.Context())
 		wantEqual(t, "deleted, and failed", fmt.Sprint(deleted, err != nil), "4 true")
 	})
@@ -403,14 +454,21 @@ func TestThePagesOfTheListHaveEachUserOnceAndListFewFolders(t *testing.T) {
 			for n := range users {
 				r.login(fmt.Sprint(n))
 			}
-			seen, listed := map[string]bool{}, 0
-			for after, more := store.Key(""), true; more; more = after != "" {
+
+			seen := map[string]bool{}
+			listed := 0
+			var after store.Key
+			for {
 				page, next, err := r.instances[0].List(r.t.Context(), after, 250)
 				wantEqual(t, "the error", err, nil)
 				for _, user := range page {
 					seen[user.Subject] = true
 				}
-				after, listed = next, listed+len(page)
+				listed += len(page)
+				if next == "" {
+					break
+				}
+				after = next
 			}
 			wantEqual(t, "users, and distinct ones", [2]int{listed, len(seen)}, [2]int{users, users})
 			wantEqual(t, "a few users take few lists", users > 3 || r.storage.Lists.Load() < 200, true)

@@ -7,35 +7,40 @@ import (
 	"time"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/access"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/provider"
 )
 
 func TestOnlyTwoRefusalsInARowEndLogins(t *testing.T) {
-	dead, outage := provider.ErrInvalidGrant, errors.New("an outage")
-	for _, c := range []struct {
-		name        string
-		answers     []error
-		want, later string
+	invalidGrant := provider.ErrInvalidGrant
+	outage := errors.New("an outage")
+	for _, test := range []struct {
+		name           string
+		providerErrors []error
+		want           string
+		wantLater      string
 	}{
-		{"one refusal", []error{dead}, "", ""},
-		{"a refusal, then an outage", []error{dead, outage}, "provider_unavailable", ""},
+		{"one refusal", []error{invalidGrant}, "", ""},
+		{"a refusal, then an outage", []error{invalidGrant, outage}, "provider_unavailable", ""},
 		{"a refusal of the app", []error{provider.ErrAppRefused}, "provider_unavailable", ""},
-		{"an unclear answer", []error{provider.ErrUnclearResponse}, "provider_unavailable", ""},
-		{"two refusals", []error{dead, dead}, "provider_refused", "login_over"},
+		{"an unclear response", []error{provider.ErrUnclearResponse}, "provider_unavailable", ""},
+		{"two refusals", []error{invalidGrant, invalidGrant}, "provider_refused", "login_over"},
 	} {
-		t.Run(c.name, func(t *testing.T) {
+		t.Run(test.name, func(t *testing.T) {
 			withRig(t, func(r *rig) {
 				first, second := r.login("ada"), r.login("ada")
 				time.Sleep(time.Hour)
-				r.provider.nextErrors = c.answers
+
+				r.provider.nextErrors = test.providerErrors
 				began := time.Now()
-				r.wantReason(c.want, refusalOf(r.refresh(0, first.RefreshToken)))
+				r.wantReason(test.want, refusalOf(r.refresh(0, first.RefreshToken)))
 				wantEqual(t, "it waited only for the provider", time.Since(began) < 3*providerLatency, true)
+
 				time.Sleep(recheckRetryInterval)
-				r.wantReason(c.later, refusalOf(r.refresh(1, second.RefreshToken)))
-				r.wantReason(c.later, refusalOf(r.refresh(1, first.RefreshToken)))
+				r.wantReason(test.wantLater, refusalOf(r.refresh(1, second.RefreshToken)))
+				r.wantReason(test.wantLater, refusalOf(r.refresh(1, first.RefreshToken)))
 			})
 		})
 	}
@@ -56,22 +61,23 @@ func TestARefusedUserIsNotListedAndIsSweptAway(t *testing.T) {
 	})
 }
 
+// The sign-in invalidates the provider's refresh token while the recheck is on its way.
 func TestASignInDuringARecheckEndsAtMostTheLoginBeingRefreshed(t *testing.T) {
-	for _, c := range []struct {
-		name     string
-		signInOn int
-		want     string
+	for _, test := range []struct {
+		name           string
+		signInInstance int
+		want           string
 	}{
-		{"on the same instance costs no login", 0, ""},
-		{"on another instance costs only the login that is being refreshed", 1, "provider_refused"},
+		{"on the same instance ends no login", 0, ""},
+		{"on another instance ends only the login that is being refreshed", 1, "provider_refused"},
 	} {
-		t.Run(c.name, func(t *testing.T) {
+		t.Run(test.name, func(t *testing.T) {
 			withRig(t, func(r *rig) {
 				refreshing, idle := r.login("ada"), r.login("ada")
 				time.Sleep(time.Hour)
 				var signIn sync.WaitGroup
-				signIn.Go(func() { wantEqual(t, "the sign-in", reasonCode(refusalOf(r.signIn(c.signInOn, "ada"))), "") })
-				r.wantReason(c.want, refusalOf(r.refresh(0, refreshing.RefreshToken)))
+				signIn.Go(func() { wantEqual(t, "the sign-in", reasonCode(refusalOf(r.signIn(test.signInInstance, "ada"))), "") })
+				r.wantReason(test.want, refusalOf(r.refresh(0, refreshing.RefreshToken)))
 				signIn.Wait()
 				r.wantReason("", refusalOf(r.refresh(0, idle.RefreshToken)))
 			})
@@ -94,27 +100,30 @@ func TestAnUnsavedSignInEndsNoLoginOfAClientThatKeepsRetrying(t *testing.T) {
 }
 
 func TestResponsesThatStayUnclearEventuallyEndTheLogin(t *testing.T) {
-	for _, c := range []struct {
+	for _, test := range []struct {
 		name       string
 		failure    error
 		othersWork bool
-		want       time.Duration // until the client is sent to a new login; 0 is never
+
+		// wantEndAfter is how long it takes until the login ends. Zero means that it never does.
+		wantEndAfter time.Duration
 	}{
 		{"while others are served", provider.ErrUnclearResponse, true, 90 * time.Minute},
 		{"with no other user", provider.ErrUnclearResponse, false, day + 30*time.Minute},
-		{"a broken answer while others are served", provider.ErrBadResponse, true, 90 * time.Minute},
-		{"a broken answer that everyone may get ends nothing", provider.ErrBadResponse, false, 0},
+		{"a broken response while others are served", provider.ErrBadResponse, true, 90 * time.Minute},
+		{"a broken response that everyone may get ends nothing", provider.ErrBadResponse, false, 0},
 		{"a refused app ends nothing", provider.ErrAppRefused, true, 0},
 		{"an outage ends nothing", errors.New("an outage"), true, 0},
 	} {
-		t.Run(c.name, func(t *testing.T) {
+		t.Run(test.name, func(t *testing.T) {
 			withRig(t, func(r *rig) {
 				ada, bob := r.login("ada"), r.login("bob")
 				time.Sleep(time.Hour)
-				r.provider.failures["ada"] = c.failure
+				r.provider.failures["ada"] = test.failure
+
 				var endedAfter time.Duration
 				for began := time.Now(); endedAfter == 0 && time.Since(began) < 3*day; time.Sleep(30 * time.Minute) {
-					if c.othersWork {
+					if test.othersWork {
 						bob = r.mustGrant(r.refresh(0, bob.RefreshToken))
 					}
 					if refused := refusalOf(r.refresh(0, ada.RefreshToken)); reasonCode(refused) != "provider_unavailable" {
@@ -122,7 +131,7 @@ func TestResponsesThatStayUnclearEventuallyEndTheLogin(t *testing.T) {
 						endedAfter = time.Since(began).Truncate(time.Minute)
 					}
 				}
-				wantEqual(t, "the time until a new login", endedAfter, c.want)
+				wantEqual(t, "the time until a new login", endedAfter, test.wantEndAfter)
 			})
 		})
 	}
@@ -165,9 +174,9 @@ func TestARefusedSignInEndsNoOtherLogin(t *testing.T) {
 		r.provider.groups["ada"] = "staff"
 		tokens := r.login("ada")
 
-		r.provider.groups["ada"] = "a stray answer"
+		r.provider.groups["ada"] = "a spurious value"
 		r.wantReason("user_not_allowed", refusalOf(r.signIn(0, "ada")))
-		r.wantReason("user_not_allowed", refusalOf(r.signIn(0, "a stranger")))
+		r.wantReason("user_not_allowed", refusalOf(r.signIn(0, "eve")))
 		wantEqual(t, "stored users", len(r.recordPaths()), 1)
 
 		r.provider.groups["ada"] = "staff"
@@ -179,7 +188,7 @@ func TestARefusedSignInEndsNoOtherLogin(t *testing.T) {
 
 func TestADeniedQueryStopsAUserOnlyIfALoginNeedsItsClaim(t *testing.T) {
 	staffOnly := []access.Scope{{Name: "write", Condition: access.Condition{Claim: "groups", Patterns: []string{"staff"}}}}
-	for _, c := range []struct {
+	for _, test := range []struct {
 		name       string
 		scopeLines []access.Scope
 		want       string
@@ -187,17 +196,17 @@ func TestADeniedQueryStopsAUserOnlyIfALoginNeedsItsClaim(t *testing.T) {
 		{"no line needs it", nil, ""},
 		{"a scope line needs it", staffOnly, "provider_unavailable"},
 	} {
-		t.Run(c.name, func(t *testing.T) {
+		t.Run(test.name, func(t *testing.T) {
 			withRig(t, func(r *rig) {
-				r.config.scopeLines = c.scopeLines
+				r.config.scopeLines = test.scopeLines
 				r.reload()
 				r.provider.groups["ada"] = "staff"
 				tokens := r.login("ada")
 
 				r.provider.deniesGroups = true
 				time.Sleep(time.Hour)
-				r.wantReason(c.want, refusalOf(r.refresh(0, tokens.RefreshToken)))
-				r.wantReason(c.want, refusalOf(r.signIn(0, "ada")))
+				r.wantReason(test.want, refusalOf(r.refresh(0, tokens.RefreshToken)))
+				r.wantReason(test.want, refusalOf(r.signIn(0, "ada")))
 
 				r.provider.deniesGroups = false
 				wantEqual(t, "the scopes", r.mustGrant(r.refresh(0, tokens.RefreshToken)).Scope, tokens.Scope)
@@ -210,7 +219,8 @@ func TestANewSignInMovesTheDeadlineOfUnconfirmedClaims(t *testing.T) {
 	withRig(t, func(r *rig) {
 		r.config.allowedSubjects = []string{"nobody"}
 		r.reload()
-		r.provider.groups["ada"], r.provider.noIDToken = "staff", true
+		r.provider.groups["ada"] = "staff"
+		r.provider.noIDToken = true
 		tokens := r.login("ada")
 		time.Sleep(time.Hour)
 		tokens = r.mustGrant(r.refresh(0, tokens.RefreshToken))
@@ -225,7 +235,7 @@ func TestANewSignInMovesTheDeadlineOfUnconfirmedClaims(t *testing.T) {
 
 func TestALoginThatDependsOnAnUnconfirmedClaimLastsADay(t *testing.T) {
 	staffOnly := []access.Scope{{Name: "write", Condition: access.Condition{Claim: "groups", Patterns: []string{"staff"}}}}
-	for _, c := range []struct {
+	for _, test := range []struct {
 		name      string
 		configure func(*rig)
 		noIDToken bool
@@ -236,19 +246,22 @@ func TestALoginThatDependsOnAnUnconfirmedClaimLastsADay(t *testing.T) {
 		{"not if another line admits the user", func(*rig) {}, true, ""},
 		{"not if each refresh brings an ID token", func(r *rig) { r.config.allowedSubjects = []string{"nobody"} }, false, ""},
 	} {
-		t.Run(c.name, func(t *testing.T) {
+		t.Run(test.name, func(t *testing.T) {
 			withRig(t, func(r *rig) {
-				c.configure(r)
+				test.configure(r)
 				r.reload()
-				r.provider.groups["ada"], r.provider.groups["bob"], r.provider.noIDToken = "staff", "staff", c.noIDToken
+				r.provider.groups["ada"] = "staff"
+				r.provider.groups["bob"] = "staff"
+				r.provider.noIDToken = test.noIDToken
 				busy, idle := r.login("ada"), r.login("bob")
+
 				for range 23 {
 					time.Sleep(time.Hour)
 					busy = r.mustGrant(r.refresh(0, busy.RefreshToken))
 				}
 				time.Sleep(time.Hour)
 				for _, tokens := range []*oauth.TokenResponse{busy, idle} {
-					r.wantReason(c.want, refusalOf(r.refresh(0, tokens.RefreshToken)))
+					r.wantReason(test.want, refusalOf(r.refresh(0, tokens.RefreshToken)))
 				}
 			})
 		})
@@ -257,23 +270,26 @@ func TestALoginThatDependsOnAnUnconfirmedClaimLastsADay(t *testing.T) {
 
 func TestTheUpstreamNeverGetsScopesThatALoginWasNotShown(t *testing.T) {
 	withRig(t, func(r *rig) {
-		request := func(scope string) {
-			r.config.forwardsProviderToken, r.config.forwardingConsent, r.provider.scopes = true, scope, []string{scope}
+		setProviderScope := func(scope string) {
+			r.config.forwardsProviderToken = true
+			r.config.forwardingConsent = scope
+			r.provider.scopes = []string{scope}
 			r.reload()
 		}
-		request("read")
+		setProviderScope("read")
 		narrow := r.login("ada")
-		request("full")
+		setProviderScope("full")
 		r.login("ada")
-		request("read")
+		setProviderScope("read")
 		r.wantReason("provider_token_withdrawn", refusalOf(r.call(0, narrow.AccessToken)))
 
-		// The refresh token for full must not outlive this sign-in, which brings none.
+		// This sign-in brings no refresh token, and must not inherit the one for the scope "full".
 		r.provider.noRefreshToken = true
 		tokens := r.login("ada")
 		r.wantReason("", refusalOf(r.call(0, tokens.AccessToken)))
 		time.Sleep(time.Hour)
-		r.wantReason("provider_token_withdrawn", refusalOf(r.call(0, r.mustGrant(r.refresh(0, tokens.RefreshToken)).AccessToken)))
+		tokens = r.mustGrant(r.refresh(0, tokens.RefreshToken))
+		r.wantReason("provider_token_withdrawn", refusalOf(r.call(0, tokens.AccessToken)))
 		wantEqual(t, "uses of the old refresh token", r.provider.rechecks, 0)
 	})
 }
@@ -293,15 +309,25 @@ func TestAConfigThatCaddyHasNotAcceptedRevokesNoLogin(t *testing.T) {
 
 func TestALoginFromVersion1NeedsItsClientIDOnce(t *testing.T) {
 	withRig(t, func(r *rig) {
-		tokens, a, ctx := r.login("ada"), r.instances[0], r.t.Context()
-		sealer, _ := a.Sealer(ctx)
-		locked, _ := a.Store.Lock(ctx, a.Store.KeyOf(sealer, "ada"))
+		tokens := r.login("ada")
+		authority := r.instances[0]
+		ctx := r.t.Context()
+		sealer, _ := authority.Sealer(ctx)
+		refreshWithoutClientID := func() *refusal.Refusal {
+			return refusalOf(authority.Refresh(ctx, sealer, &TokenRequest{RefreshToken: tokens.RefreshToken}, new(event.Details)))
+		}
+
+		// Version 1 of the record did not store the client ID.
+		locked, _ := authority.Store.Lock(ctx, authority.Store.KeyOf(sealer, "ada"))
 		locked.Logins[0].ClientID = ""
 		wantEqual(t, "saving", locked.Save(), nil)
 		locked.Unlock()
-		wantEqual(t, "the answer to a revocation", a.Revoke(ctx, sealer, "", tokens.RefreshToken, new(event.Details)).Reason, event.BadRequest)
-		r.wantReason("bad_refresh_token", refusalOf(a.Refresh(ctx, sealer, &TokenRequest{RefreshToken: tokens.RefreshToken}, new(event.Details))))
+
+		refused := authority.Revoke(ctx, sealer, "", tokens.RefreshToken, new(event.Details))
+		wantEqual(t, "the refusal of a revocation", refused.Reason, event.BadRequest)
+		r.wantReason("bad_refresh_token", refreshWithoutClientID())
+
 		tokens = r.mustGrant(r.refresh(0, tokens.RefreshToken))
-		r.wantReason("", refusalOf(a.Refresh(ctx, sealer, &TokenRequest{RefreshToken: tokens.RefreshToken}, new(event.Details))))
+		r.wantReason("", refreshWithoutClientID())
 	})
 }

@@ -2,16 +2,12 @@ package grant
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
-	"maps"
 	"strings"
-	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
 
-	"github.com/go-json-experiment/json/jsontext"
 	"go.uber.org/zap"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/memstorage"
@@ -24,173 +20,95 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/client"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/provider"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
 
 const (
-	rigIssuer    = "https://mcp.example.com"
-	rigResource  = rigIssuer + "/mcp"
-	rigRedirect  = "http://127.0.0.1:8000/callback"
-	rigVerifier  = "dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk" // RFC 7636 appendix B
+	rigIssuer   = "https://mcp.example.com"
+	rigResource = rigIssuer + "/mcp"
+	rigClient   = "https://client.example.com/client.json"
+	rigRedirect = "http://127.0.0.1:8000/callback"
+
+	// The code verifier and its challenge are those of RFC 7636 appendix B.
+	rigVerifier  = "dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk"
 	rigChallenge = "E9Melhoa2OwvFrEMTJguCHaoeK1t8URWbuGJSstw-cM"
 
 	day = 24 * time.Hour
 )
 
-// strictProvider has the worst habits of all: one refresh token for a user, replaced at each use and at each sign-in, and a second use ends it.
-type strictProvider struct {
-	mu             sync.Mutex
-	current        map[string]string // by user
-	used           map[string]bool
-	confirmedAt    map[string]time.Time
-	down           bool
-	noRefreshToken bool              // it gives no refresh token
-	scopes         []string          // that the config asks for
-	groups         map[string]string // by user; only the first ID token has them if noIDToken is set
-	noIDToken      bool
-	deniesGroups   bool             // from the app, as GitHub does under an IP allow list
-	nextErrors     []error          // the next rechecks end in these, whatever the truth is
-	failures       map[string]error // each recheck of a user ends in this
-	duringRecheck  func()
-	rechecks       int
-}
-
-const providerLatency = 50 * time.Millisecond
-
-func (p *strictProvider) withLock(change func()) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	change()
-}
-
-func (p *strictProvider) newCredential(user string) provider.Credential {
-	p.current[user], p.confirmedAt[user] = rand.Text(), time.Now()
-	c := provider.Credential{ClientID: "app", GrantedAt: time.Now(), AccessToken: "at-" + p.current[user], Expiry: time.Now().Add(time.Hour), RenewAt: time.Now().Add(55 * time.Minute), Scopes: p.Scopes()}
-	if !p.noRefreshToken {
-		c.RefreshToken = p.current[user]
-	}
-	return c
-}
-
-func (p *strictProvider) denyGroupsIfSet(account *provider.Account) {
-	if p.deniesGroups {
-		delete(account.Claims, "groups")
-		account.DeniedQueries = []provider.DeniedQuery{{Response: "403", Claim: "groups", Err: provider.ErrAppRefused}}
-	}
-}
-
-func (*strictProvider) LoginURL(provider.Attempt) (string, error) { return "", nil }
-func (p *strictProvider) Scopes() []string                        { return append([]string{"openid"}, p.scopes...) }
-func (*strictProvider) Outdated(*provider.Account) bool           { return false }
-
-// SignIn takes the attempt's state for the user.
-func (p *strictProvider) SignIn(_ context.Context, attempt provider.Attempt, _ *oauth.Params) (account provider.Account, err error) {
-	defer time.Sleep(providerLatency)
-	p.withLock(func() {
-		if p.down {
-			err = errors.New("an outage")
-			return
-		}
-		user := attempt.State
-		account = provider.Account{Subject: user, Queried: []string{"email"}, IDTokenTime: time.Now(), Credential: p.newCredential(user), Claims: provider.Claims{
-			"groups": jsontext.Value(`"` + p.groups[user] + `"`),
-			"sub":    jsontext.Value(`"` + user + `"`), "email": jsontext.Value(`"` + user + `@example.com"`), "email_verified": jsontext.Value("true"),
-		}}
-		p.denyGroupsIfSet(&account)
-	})
-	return account, err
-}
-
-func (p *strictProvider) Recheck(_ context.Context, account *provider.Account, _ bool) (err error) {
-	time.Sleep(providerLatency / 5)
-	if p.duringRecheck != nil {
-		p.duringRecheck()
-	}
-	defer time.Sleep(providerLatency)
-	p.withLock(func() {
-		p.rechecks++
-		switch sent := account.Credential.RefreshToken; {
-		case p.down:
-			err = errors.New("an outage")
-		case len(p.nextErrors) > 0:
-			err, p.nextErrors = p.nextErrors[0], p.nextErrors[1:]
-		case p.failures[account.Subject] != nil:
-			err = p.failures[account.Subject]
-		case sent == p.current[account.Subject]:
-			old := account.Credential
-			p.used[sent], account.Credential = true, p.newCredential(account.Subject)
-			account.Credential.GrantedAt, account.Credential.Scopes = old.GrantedAt, old.Scopes
-			account.IDTokenIsOld = p.noIDToken
-			if !p.noIDToken {
-				account.Claims = maps.Clone(account.Claims)
-				account.Claims["groups"], account.IDTokenTime = jsontext.Value(`"`+p.groups[account.Subject]+`"`), time.Now()
-			}
-			p.denyGroupsIfSet(account)
-		case p.used[sent]:
-			delete(p.current, account.Subject)
-			fallthrough
-		default:
-			err = provider.ErrInvalidGrant
-		}
-	})
-	return err
-}
-
+// rigConfig is the part of the config that tests change. A change takes effect at rig.reload.
 type rigConfig struct {
 	store.Limits
-	tokenLifetime, refreshGrace, recheckInterval time.Duration
-	allowedSubjects                              []string
-	provider, secret, forwardingConsent          string
-	forwardsProviderToken                        bool
-	requiredScopes                               []string // by the resource
-	scopeLines                                   []access.Scope
+	tokenLifetime   time.Duration
+	refreshGrace    time.Duration
+	recheckInterval time.Duration
+
+	// allowedSubjects are the patterns of one allow line. A second line admits the group staff.
+	allowedSubjects []string
+	scopeLines      []access.Scope
+
+	// requiredScopes are the scopes that the resource requires.
+	requiredScopes []string
+
+	provider              string
+	secret                string
+	forwardsProviderToken bool
+	forwardingConsent     string
 }
 
-// rig is two instances that share storage, under a simulated clock.
+// rig is two instances, numbered 0 and 1, that share a storage and a provider under a fake clock.
 type rig struct {
-	t               *testing.T
-	storage         *memstorage.Storage
-	provider        *strictProvider
-	config          rigConfig
-	processes       [2]*store.Process
-	instances       [2]*Authority
-	stop            context.CancelFunc
-	runsMaintenance bool // Maintain runs, which makes long clock steps slow
+	t         *testing.T
+	storage   *memstorage.Storage
+	provider  *strictProvider
+	config    rigConfig
+	processes [2]*store.Process
+	instances [2]*Authority
+
+	// stop ends the background work of the running config.
+	stop context.CancelFunc
+
+	// runsMaintenance makes the next reload start Store.Maintain, which makes long sleeps slow.
+	runsMaintenance bool
 }
 
+// withRig runs a test on a new rig that has the default config.
 func withRig(t *testing.T, test func(*rig)) {
 	synctest.Test(t, func(t *testing.T) {
 		r := &rig{
-			t: t, storage: memstorage.New(nil), processes: [2]*store.Process{{}, {}}, stop: func() {},
-			provider: &strictProvider{current: map[string]string{}, used: map[string]bool{}, confirmedAt: map[string]time.Time{}, groups: map[string]string{}, failures: map[string]error{}},
+			t:         t,
+			storage:   memstorage.New(nil),
+			provider:  newStrictProvider(),
+			processes: [2]*store.Process{{}, {}},
+			stop:      func() {},
 			config: rigConfig{
-				Limits: store.Limits{MaxAge: 30 * day, MaxIdle: 14 * day}, tokenLifetime: time.Hour, refreshGrace: 10 * time.Minute, recheckInterval: 5 * time.Minute,
-				allowedSubjects: []string{"*"}, provider: "first", forwardingConsent: "none", requiredScopes: []string{"mcp:use"},
+				Limits:            store.Limits{MaxAge: 30 * day, MaxIdle: 14 * day},
+				tokenLifetime:     time.Hour,
+				refreshGrace:      10 * time.Minute,
+				recheckInterval:   5 * time.Minute,
+				allowedSubjects:   []string{"*"},
+				requiredScopes:    []string{"mcp:use"},
+				provider:          "first",
+				forwardingConsent: "none",
 			},
 		}
-		defer time.Sleep(5 * time.Minute) // for what runs in the background to end
+		defer time.Sleep(5 * time.Minute) // This lets background goroutines finish.
 		defer func() { r.stop() }()
 		r.reload()
 		test(r)
 	})
 }
 
+// reload gives both instances a new Authority with the rig's config, as caddy reload does. The
+// state of each process is kept.
 func (r *rig) reload() {
 	r.stop()
-	var ctx context.Context
-	ctx, r.stop = context.WithCancel(r.t.Context())
+	ctx, stop := context.WithCancel(r.t.Context())
+	r.stop = stop
+
 	for i, process := range r.processes {
-		c := r.config
-		rules := &access.Rules{Allow: []access.Condition{{Claim: "sub", Patterns: c.allowedSubjects}, {Claim: "groups", Patterns: []string{"staff"}}}, Scopes: c.scopeLines}
-		rules.AddBlock(rigResource, access.Block{Scopes: c.requiredScopes, ForwardsProviderToken: c.forwardsProviderToken})
-		r.instances[i] = New(Settings{
-			Issuer: rigIssuer, Provider: r.provider, Rules: rules, Redirects: new(client.RedirectPolicy), Log: event.NewLog(rigIssuer, zap.NewNop()),
-			ForwardingConsent: c.forwardingConsent, Claims: []string{"email"}, MaxTokenSize: 12 << 10, RefreshGrace: c.refreshGrace, RecheckInterval: c.recheckInterval,
-			IsRunning: func() bool { return true },
-			Store: store.New(store.Settings{
-				Storage: r.storage, Process: process, Issuer: rigIssuer, Secret: c.secret, Provider: c.provider, Limits: c.Limits, TokenLifetime: c.tokenLifetime,
-			}),
-		})
+		r.instances[i] = r.newAuthority(process)
 		if err := r.instances[i].Store.Start(ctx); err != nil && !errors.Is(err, memstorage.ErrFull) {
 			r.t.Fatal(err)
 		}
@@ -200,28 +118,75 @@ func (r *rig) reload() {
 	}
 }
 
-const rigClient = "https://client.example.com/client.json"
+func (r *rig) newAuthority(process *store.Process) *Authority {
+	config := r.config
+	rules := &access.Rules{
+		Allow: []access.Condition{
+			{Claim: "sub", Patterns: config.allowedSubjects},
+			{Claim: "groups", Patterns: []string{"staff"}},
+		},
+		Scopes: config.scopeLines,
+	}
+	rules.AddBlock(rigResource, access.Block{Scopes: config.requiredScopes, ForwardsProviderToken: config.forwardsProviderToken})
 
+	return New(Settings{
+		Issuer:            rigIssuer,
+		Provider:          r.provider,
+		Rules:             rules,
+		Redirects:         new(client.RedirectPolicy),
+		Log:               event.NewLog(rigIssuer, zap.NewNop()),
+		ForwardingConsent: config.forwardingConsent,
+		Claims:            []string{"email"},
+		MaxTokenSize:      12 << 10,
+		RefreshGrace:      config.refreshGrace,
+		RecheckInterval:   config.recheckInterval,
+		IsRunning:         func() bool { return true },
+		Store: store.New(store.Settings{
+			Storage:       r.storage,
+			Process:       process,
+			Issuer:        rigIssuer,
+			Secret:        config.secret,
+			Provider:      config.provider,
+			Limits:        config.Limits,
+			TokenLifetime: config.tokenLifetime,
+		}),
+	})
+}
+
+// signIn has a user consent to all scopes and sign in, and returns the authorization code.
 func (r *rig) signIn(instance int, user string) (string, *refusal.Refusal) {
-	a, ctx := r.instances[instance], r.t.Context()
-	sealer, _ := a.Sealer(ctx)
-	code, _, refused := a.SignIn(ctx, sealer, provider.Attempt{State: user}, nil, &AuthRequest{
-		Client: client.Ref{Digest: clientDigest, Name: "A client", Host: "client.example.com"}, RedirectURI: rigRedirect, CodeChallenge: rigChallenge,
-		Resource: rigResource, Scopes: a.Rules.AllScopes(), ForwardingConsent: map[bool]string{true: r.config.forwardingConsent}[r.config.forwardsProviderToken],
-	}, new(event.Details))
+	authority := r.instances[instance]
+	req := &AuthRequest{
+		Client:        client.Ref{Digest: seal.Digest(rigClient), Name: "A client", Host: "client.example.com"},
+		RedirectURI:   rigRedirect,
+		CodeChallenge: rigChallenge,
+		Resource:      rigResource,
+		Scopes:        authority.Rules.AllScopes(),
+	}
+	if r.config.forwardsProviderToken {
+		req.ForwardingConsent = r.config.forwardingConsent
+	}
+
+	sealer, _ := authority.Sealer(r.t.Context())
+	code, _, refused := authority.SignIn(r.t.Context(), sealer, provider.Attempt{State: user}, nil, req, new(event.Details))
 	return code, refused
 }
 
+// redeem sends an authorization code to an instance's token endpoint.
 func (r *rig) redeem(instance int, code, verifier string) (*oauth.TokenResponse, *refusal.Refusal) {
 	sealer, _ := r.instances[instance].Sealer(r.t.Context())
-	return r.instances[instance].RedeemCode(r.t.Context(), sealer, &TokenRequest{ClientID: rigClient, Code: code, CodeVerifier: verifier}, new(event.Details))
+	req := &TokenRequest{ClientID: rigClient, Code: code, CodeVerifier: verifier}
+	return r.instances[instance].RedeemCode(r.t.Context(), sealer, req, new(event.Details))
 }
 
+// refresh sends a refresh token to an instance's token endpoint.
 func (r *rig) refresh(instance int, refreshToken string) (*oauth.TokenResponse, *refusal.Refusal) {
 	sealer, _ := r.instances[instance].Sealer(r.t.Context())
-	return r.instances[instance].Refresh(r.t.Context(), sealer, &TokenRequest{ClientID: rigClient, RefreshToken: refreshToken}, new(event.Details))
+	req := &TokenRequest{ClientID: rigClient, RefreshToken: refreshToken}
+	return r.instances[instance].Refresh(r.t.Context(), sealer, req, new(event.Details))
 }
 
+// login signs a user in on instance 0, redeems the code on instance 1, and returns the tokens.
 func (r *rig) login(user string) *oauth.TokenResponse {
 	r.t.Helper()
 	code, refused := r.signIn(0, user)
@@ -229,26 +194,32 @@ func (r *rig) login(user string) *oauth.TokenResponse {
 	return r.mustGrant(r.redeem(1, code, rigVerifier))
 }
 
+// mustGrant returns the tokens from redeem or refresh, and stops the test if there was a refusal.
 func (r *rig) mustGrant(tokens *oauth.TokenResponse, refused *refusal.Refusal) *oauth.TokenResponse {
 	r.t.Helper()
 	r.wantReason("", refused)
 	return tokens
 }
 
-// call does what a block does with an access token.
+// call verifies an access token and checks its login, as an mcp_auth block does for a request. A
+// token whose signature does not verify gets the reason "unverified".
 func (r *rig) call(instance int, accessToken string) (*identity.Identity, *refusal.Refusal) {
-	t, err := token.Parse(accessToken)
+	authority := r.instances[instance]
+	parsed, err := token.Parse(accessToken)
 	if err != nil {
 		r.t.Fatal(err)
 	}
-	expiry, _ := t.Claims.Time("exp")
-	caller := &identity.Identity{Caller: policy.Caller{Claims: t.Claims}, Verifier: r.instances[instance], ValidUntil: expiry}
-	if caller.Keys, err = r.instances[instance].Verify(r.t.Context(), t); err != nil {
+
+	expiry, _ := parsed.Claims.Time("exp")
+	caller := &identity.Identity{Caller: policy.Caller{Claims: parsed.Claims}, Verifier: authority, ValidUntil: expiry}
+	caller.Keys, err = authority.Verify(r.t.Context(), parsed)
+	if err != nil {
 		return nil, &refusal.Refusal{Reason: &refusal.Reason{Code: "unverified"}, Received: err.Error()}
 	}
-	return caller, r.instances[instance].CheckLogin(r.t.Context(), caller, r.config.forwardsProviderToken)
+	return caller, authority.CheckLogin(r.t.Context(), caller, r.config.forwardsProviderToken)
 }
 
+// reasonCode returns a refusal's reason code, or "" for nil.
 func reasonCode(refused *refusal.Refusal) string {
 	if refused == nil {
 		return ""
@@ -256,9 +227,10 @@ func reasonCode(refused *refusal.Refusal) string {
 	return refused.Code
 }
 
+// refusalOf drops the first of a call's two results.
 func refusalOf[T any](_ T, refused *refusal.Refusal) *refusal.Refusal { return refused }
 
-// wantReason takes "" for no refusal.
+// wantReason stops the test unless refused has this reason code. The code "" expects no refusal.
 func (r *rig) wantReason(code string, refused *refusal.Refusal) {
 	r.t.Helper()
 	if reasonCode(refused) != code {
@@ -266,6 +238,7 @@ func (r *rig) wantReason(code string, refused *refusal.Refusal) {
 	}
 }
 
+// recordPaths returns the paths of all users' records in storage, in no particular order.
 func (r *rig) recordPaths() (paths []string) {
 	for path := range r.storage.Files() {
 		if strings.Contains(path, "/users/") {
@@ -273,6 +246,13 @@ func (r *rig) recordPaths() (paths []string) {
 		}
 	}
 	return paths
+}
+
+// abandonLock takes the storage lock of the record at path and never releases it, as a crashed
+// instance would.
+func (r *rig) abandonLock(path string) {
+	r.t.Helper()
+	wantEqual(r.t, "the lock's error", r.storage.Lock(r.t.Context(), strings.ReplaceAll(path, "/", "_")), nil)
 }
 
 func wantEqual[T comparable](t *testing.T, what string, got, want T) {

@@ -8,55 +8,68 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
 
-func (b *rig) makeRecheckDue(subject string) {
-	b.editRecord(subject, func(r *store.Record) { r.User.CheckedAt = time.Now().Add(-2 * b.RecheckInterval) })
+// makeRecheckDue makes a user's next refresh call the provider.
+func (r *rig) makeRecheckDue(subject string) {
+	r.editRecord(subject, func(record *store.Record) { record.User.CheckedAt = time.Now().Add(-2 * r.RecheckInterval) })
 }
 
 func TestEightConcurrentRefreshesNeverPollTheLockAndCallTheProviderOnce(t *testing.T) {
-	b := newRig(t)
-	account := b.newAccount()
-	token := b.logIn(account)
-	b.makeRecheckDue(account.Subject)
+	r := newRig(t)
+	account := r.newAccount()
+	oldToken := r.logIn(account)
+	r.makeRecheckDue(account.Subject)
 
-	var got [8]string
-	var all sync.WaitGroup
-	for i := range got {
-		all.Go(func() { got[i] = b.refresh(token) })
+	var newTokens [8]string
+	var refreshes sync.WaitGroup
+	for i := range newTokens {
+		refreshes.Go(func() { newTokens[i] = r.refresh(oldToken) })
 	}
-	all.Wait()
-	if polls, calls := b.storage.polls.Load(), b.provider.calls.Load(); polls != 0 || calls != 1 {
+	refreshes.Wait()
+
+	polls := r.storage.polls.Load()
+	calls := r.provider.calls.Load()
+	if polls != 0 || calls != 1 {
 		t.Errorf("%d polls of the lock and %d calls to the provider, want 0 and 1", polls, calls)
 	}
-	for _, one := range got {
-		if one != got[0] || one == token {
-			t.Fatal("they did not all get the same new refresh token")
+	for _, newToken := range newTokens {
+		if newToken != newTokens[0] || newToken == oldToken {
+			t.Fatal("the refreshes did not all get the same new refresh token")
 		}
 	}
 }
 
-// The sizing in docs/performance.md rests on these counts.
+// The sizing in docs/performance.md depends on these counts.
 func TestEachStepTakesAFixedNumberOfCallsToStorage(t *testing.T) {
-	b := newRig(t)
-	account := b.newAccount()
+	r := newRig(t)
+	account := r.newAccount()
 	var token string
-	for _, c := range []struct {
-		name                 string
-		prepare, run         func()
-		locks, reads, writes int64
+	logIn := func() { token = r.logIn(account) }
+	refresh := func() { token = r.refresh(token) }
+	readRecord := func() { must(r.Store.Read(t.Context(), r.Store.KeyOf(r.sealer, account.Subject))) }
+
+	type counts struct{ locks, reads, writes int64 }
+	for _, step := range []struct {
+		name         string
+		isRecheckDue bool
+		run          func()
+		want         counts
 	}{
-		{"a login", func() {}, func() { token = b.logIn(account) }, 2, 7, 2},
-		{"a refresh", func() {}, func() { token = b.refresh(token) }, 1, 3, 1},
-		{"a refresh that asks the provider", func() { b.makeRecheckDue(account.Subject) }, func() { token = b.refresh(token) }, 1, 5, 3},
-		{"a look at a login for a call", func() {}, func() { must(b.Store.Read(t.Context(), b.Store.KeyOf(b.sealer, account.Subject))) }, 0, 2, 0},
+		{"a login", false, logIn, counts{locks: 2, reads: 7, writes: 2}},
+		{"a refresh", false, refresh, counts{locks: 1, reads: 3, writes: 1}},
+		{"a refresh with a recheck", true, refresh, counts{locks: 1, reads: 5, writes: 3}},
+		{"a block's check of a login", false, readRecord, counts{locks: 0, reads: 2, writes: 0}},
 	} {
-		c.prepare()
-		m := b.storage
-		m.locks.Store(0)
-		m.reads.Store(0)
-		m.writes.Store(0)
-		c.run()
-		if got, want := [3]int64{m.locks.Load(), m.reads.Load(), m.writes.Load()}, [3]int64{c.locks, c.reads, c.writes}; got != want {
-			t.Errorf("%s takes %v locks, reads and writes, want %v", c.name, got, want)
+		if step.isRecheckDue {
+			r.makeRecheckDue(account.Subject)
+		}
+		r.storage.locks.Store(0)
+		r.storage.reads.Store(0)
+		r.storage.writes.Store(0)
+
+		step.run()
+		got := counts{locks: r.storage.locks.Load(), reads: r.storage.reads.Load(), writes: r.storage.writes.Load()}
+		if got != step.want {
+			t.Errorf("%s takes %+v, want %+v", step.name, got, step.want)
 		}
 	}
 }

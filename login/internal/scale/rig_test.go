@@ -1,4 +1,5 @@
-// Package scale measures what logins cost on Caddy's file storage, in the process.
+// Package scale has only tests and a benchmark. They measure what logins cost on Caddy's file
+// storage, by calling packages grant and store directly. docs/performance.md has the figures.
 package scale
 
 import (
@@ -32,20 +33,27 @@ const (
 	clientID = "the-client"
 )
 
-// countingStorage is file storage that counts what is asked of it.
+// countingStorage is file storage that counts the calls that it gets.
 type countingStorage struct {
 	certmagic.FileStorage
-	seeding bool   // no lock is taken, and no write is synced
-	onRead  func() // may be nil
+
+	// seeding makes filling the storage fast: no lock is taken, and no write is synced.
+	seeding bool
+
+	// onRead, if set, is called at each read.
+	onRead func()
 
 	reads, writes, locks atomic.Int64
-	polls                atomic.Int64 // tries for a lock that was held
-	lastWriteSize        atomic.Int64 // of the last write
-	heldLocks            sync.Map
+	lastWriteSize        atomic.Int64
+
+	// polls counts the calls of Lock for a name in heldLocks, each of which has to poll.
+	polls     atomic.Int64
+	heldLocks sync.Map
 }
 
 func (s *countingStorage) Load(ctx context.Context, key string) ([]byte, error) {
-	if s.reads.Add(1); s.onRead != nil {
+	s.reads.Add(1)
+	if s.onRead != nil {
 		s.onRead()
 	}
 	return s.FileStorage.Load(ctx, key)
@@ -53,7 +61,8 @@ func (s *countingStorage) Load(ctx context.Context, key string) ([]byte, error) 
 
 func (s *countingStorage) Store(ctx context.Context, key string, value []byte) error {
 	s.writes.Add(1)
-	if s.lastWriteSize.Store(int64(len(value))); !s.seeding {
+	s.lastWriteSize.Store(int64(len(value)))
+	if !s.seeding {
 		return s.FileStorage.Store(ctx, key, value)
 	}
 	if err := os.MkdirAll(filepath.Dir(s.Filename(key)), 0o700); err != nil {
@@ -81,7 +90,8 @@ func (s *countingStorage) Unlock(ctx context.Context, name string) error {
 	return s.FileStorage.Unlock(ctx, name)
 }
 
-// slowProvider vouches for everyone, and takes long enough for other requests to meet its caller's lock.
+// slowProvider confirms every user. A recheck takes long enough for other requests to arrive while
+// the user's lock is held.
 type slowProvider struct {
 	provider.Provider
 	calls atomic.Int64
@@ -96,103 +106,148 @@ func (p *slowProvider) Recheck(_ context.Context, account *provider.Account, _ b
 
 func (*slowProvider) Outdated(*provider.Account) bool { return false }
 
-// rig is one issuer, with the default times but for recheck.
+// rig is one issuer on file storage. It has the default lifetimes, but rechecks only once an hour.
 type rig struct {
 	*grant.Authority
 	tb       testing.TB
 	sealer   *seal.Sealer
 	storage  *countingStorage
 	provider *slowProvider
-	users    int
+
+	// users counts the accounts that newAccount has made.
+	users int
 }
 
 func newRig(tb testing.TB) *rig {
-	b := &rig{tb: tb, storage: &countingStorage{FileStorage: certmagic.FileStorage{Path: tb.TempDir()}}, provider: new(slowProvider)}
+	r := &rig{
+		tb:       tb,
+		storage:  &countingStorage{FileStorage: certmagic.FileStorage{Path: tb.TempDir()}},
+		provider: new(slowProvider),
+	}
 	rules := &access.Rules{Allow: []access.Condition{{Claim: "email", Patterns: []string{"*@example.com"}}}}
 	rules.AddBlock(issuer+"/mcp", access.Block{Scopes: []string{"mcp:use"}})
-	b.Authority = grant.New(grant.Settings{
-		Issuer: issuer, Provider: b.provider, Rules: rules, Redirects: must(client.NewRedirectPolicy(nil)), Log: event.NewLog(issuer, zap.NewNop()),
-		Claims: []string{"email", "preferred_username"}, MaxTokenSize: 12 << 10, RefreshGrace: 10 * time.Minute, RecheckInterval: time.Hour,
-		IsRunning: func() bool { return true },
+
+	r.Authority = grant.New(grant.Settings{
+		Issuer:          issuer,
+		Provider:        r.provider,
+		Rules:           rules,
+		Redirects:       must(client.NewRedirectPolicy(nil)),
+		Log:             event.NewLog(issuer, zap.NewNop()),
+		Claims:          []string{"email", "preferred_username"},
+		MaxTokenSize:    12 << 10,
+		RefreshGrace:    10 * time.Minute,
+		RecheckInterval: time.Hour,
+		IsRunning:       func() bool { return true },
 		Store: store.New(store.Settings{
-			Storage: b.storage, Process: new(store.Process), Issuer: issuer, Provider: "example", TokenLifetime: time.Hour,
-			Limits: store.Limits{MaxAge: 30 * 24 * time.Hour, MaxIdle: 14 * 24 * time.Hour},
+			Storage:       r.storage,
+			Process:       new(store.Process),
+			Issuer:        issuer,
+			Provider:      "example",
+			TokenLifetime: time.Hour,
+			Limits:        store.Limits{MaxAge: 30 * 24 * time.Hour, MaxIdle: 14 * 24 * time.Hour},
 		}),
 	})
-	check(b.Store.Start(tb.Context()))
-	b.sealer = must(b.Store.Sealer(tb.Context()))
-	return b
+	check(r.Store.Start(tb.Context()))
+	r.sealer = must(r.Store.Sealer(tb.Context()))
+	return r
 }
 
-func randomText(size int) string { return strings.Repeat(rand.Text(), size/26+1)[:size] }
+// randomText returns size characters that differ at each call.
+func randomText(size int) string {
+	chunk := rand.Text()
+	return strings.Repeat(chunk, size/len(chunk)+1)[:size]
+}
 
-// newAccount has five claims, and two tokens of 250 bytes each.
-func (b *rig) newAccount() *provider.Account {
-	b.users++
-	name := fmt.Sprintf("user-%07d", b.users)
+// newAccount returns a new user's account of a typical size: five claims, and two tokens of 250
+// bytes each.
+func (r *rig) newAccount() *provider.Account {
+	r.users++
+	name := fmt.Sprintf("user-%07d", r.users)
 	return &provider.Account{
 		Subject: name,
 		Claims: provider.Claims{
-			"sub": []byte(`"` + name + `"`), "name": []byte(`"` + name + `"`), "preferred_username": []byte(`"` + name + `"`),
-			"email": []byte(`"` + name + `@example.com"`), "email_verified": []byte("true"),
+			"sub":                []byte(`"` + name + `"`),
+			"name":               []byte(`"` + name + `"`),
+			"preferred_username": []byte(`"` + name + `"`),
+			"email":              []byte(`"` + name + `@example.com"`),
+			"email_verified":     []byte("true"),
 		},
 		Credential: provider.Credential{
-			AccessToken: randomText(250), RefreshToken: randomText(250), Expiry: time.Now().Add(time.Hour), RenewAt: time.Now().Add(55 * time.Minute),
-			Scopes: []string{"openid", "email", "profile", "offline_access"},
+			AccessToken:  randomText(250),
+			RefreshToken: randomText(250),
+			Expiry:       time.Now().Add(time.Hour),
+			RenewAt:      time.Now().Add(55 * time.Minute),
+			Scopes:       []string{"openid", "email", "profile", "offline_access"},
 		},
 	}
 }
 
-// logIn returns the refresh token of a new login.
-func (b *rig) logIn(account *provider.Account) string {
-	const redirect = "http://127.0.0.1:7777/callback"
+// logIn creates a login for an account, redeems its authorization code, and returns the refresh
+// token.
+func (r *rig) logIn(account *provider.Account) string {
+	const redirectURI = "http://127.0.0.1:7777/callback"
 	verifier := randomText(43)
 	digest := sha256.Sum256([]byte(verifier))
-	code, refused := b.CreateLogin(b.tb.Context(), b.sealer, account, &grant.AuthRequest{
-		Client: client.Ref{Digest: seal.Digest(clientID), Name: "Example client"}, RedirectURI: redirect,
-		CodeChallenge: base64.RawURLEncoding.EncodeToString(digest[:]), Resource: issuer + "/mcp", Scopes: []string{"mcp:use"},
+	code, refused := r.CreateLogin(r.tb.Context(), r.sealer, account, &grant.AuthRequest{
+		Client:        client.Ref{Digest: seal.Digest(clientID), Name: "Example client"},
+		RedirectURI:   redirectURI,
+		CodeChallenge: base64.RawURLEncoding.EncodeToString(digest[:]),
+		Resource:      issuer + "/mcp",
+		Scopes:        []string{"mcp:use"},
 	}, new(event.Details))
 	if refused != nil {
-		b.tb.Fatalf("the sign-in was refused: %+v", refused)
+		r.tb.Fatalf("the sign-in was refused: %+v", refused)
 	}
-	tokens, refused := b.RedeemCode(b.tb.Context(), b.sealer, &grant.TokenRequest{ClientID: clientID, Code: code, CodeVerifier: verifier}, new(event.Details))
+
+	req := &grant.TokenRequest{ClientID: clientID, Code: code, CodeVerifier: verifier}
+	tokens, refused := r.RedeemCode(r.tb.Context(), r.sealer, req, new(event.Details))
 	if refused != nil {
-		b.tb.Fatalf("the code was refused: %+v", refused)
+		r.tb.Fatalf("the code was refused: %+v", refused)
 	}
 	return tokens.RefreshToken
 }
 
-func (b *rig) refresh(token string) string {
-	tokens, refused := b.Refresh(b.tb.Context(), b.sealer, &grant.TokenRequest{ClientID: clientID, RefreshToken: token}, new(event.Details))
+// refresh returns the refresh token that replaces token. It is safe to call from any goroutine.
+func (r *rig) refresh(token string) string {
+	req := &grant.TokenRequest{ClientID: clientID, RefreshToken: token}
+	tokens, refused := r.Refresh(r.tb.Context(), r.sealer, req, new(event.Details))
 	if refused != nil {
-		b.tb.Errorf("a refresh was refused: %+v", refused)
+		r.tb.Errorf("a refresh was refused: %+v", refused)
 		return token
 	}
 	return tokens.RefreshToken
 }
 
-func (b *rig) editRecord(subject string, change func(*store.Record)) {
-	locked := must(b.Store.Lock(b.tb.Context(), b.Store.KeyOf(b.sealer, subject)))
+// editRecord locks a user's record, applies change, and saves it.
+func (r *rig) editRecord(subject string, change func(*store.Record)) {
+	locked := must(r.Store.Lock(r.tb.Context(), r.Store.KeyOf(r.sealer, subject)))
 	defer locked.Unlock()
 	change(locked.Record)
 	check(locked.Save())
 }
 
-// seed adds users whose one login was last used then. Only the first logs in; the others get copies of that login.
-func (b *rig) seed(users int, used time.Time) {
-	b.storage.seeding = true
-	defer func() { b.storage.seeding = false }()
-	first := b.newAccount()
-	b.logIn(first)
-	var model store.Record
-	b.editRecord(first.Subject, func(r *store.Record) { r.Logins[0].CreatedAt, r.Logins[0].UsedAt = used, used; model = *r })
+// seed quickly adds users who each have one login that was last used at usedAt. Only the first of
+// them logs in, and the others get copies of that record.
+func (r *rig) seed(users int, usedAt time.Time) {
+	r.storage.seeding = true
+	defer func() { r.storage.seeding = false }()
+
+	first := r.newAccount()
+	r.logIn(first)
+	var template store.Record
+	r.editRecord(first.Subject, func(record *store.Record) {
+		record.Logins[0].CreatedAt = usedAt
+		record.Logins[0].UsedAt = usedAt
+		template = *record
+	})
+
 	for range users - 1 {
-		model.User.Account = *b.newAccount()
-		b.editRecord(model.User.Account.Subject, func(r *store.Record) { *r = model })
+		template.User.Account = *r.newAccount()
+		r.editRecord(template.User.Account.Subject, func(record *store.Record) { *record = template })
 	}
 }
 
-// must and check are for calls that fail only if the bed itself is broken.
+// must and check panic on an error. They are for calls that fail only if the rig itself is broken.
 func must[T any](value T, err error) T {
 	check(err)
 	return value

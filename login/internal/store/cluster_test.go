@@ -24,11 +24,17 @@ const (
 
 // backend is a storage that instances can share.
 type backend struct {
-	connect func() certmagic.Storage // It returns the storage of one more instance.
-	dump    func() []string          // It returns the names of all values and locks, sorted.
+	// connect returns the storage as one more instance sees it.
+	connect func() certmagic.Storage
+
+	// dump returns the names of all values and locks, sorted.
+	dump func() []string
+
+	// noLocks is true if the storage's locks do nothing.
 	noLocks bool
 }
 
+// pluginBackend returns the backend for a mock of a storage plugin.
 func pluginBackend(server *pluginstorage.Server) backend {
 	dump := func() []string {
 		names := slices.Repeat([]string{"a lock"}, server.HeldLocks())
@@ -55,7 +61,7 @@ func newCluster(t *testing.T, b backend) *cluster {
 	return c
 }
 
-// runWithFakeClock runs a test under a simulated clock, and then lets what runs in the background end.
+// runWithFakeClock runs a subtest under a fake clock, and then lets background goroutines finish.
 func runWithFakeClock(t *testing.T, name string, test func(*testing.T)) {
 	t.Run(name, func(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
@@ -65,7 +71,7 @@ func runWithFakeClock(t *testing.T, name string, test func(*testing.T)) {
 	})
 }
 
-// forEachPlugin runs a test on a new cluster for each behaviour.
+// forEachPlugin runs a test on a new cluster for each mock storage plugin, under a fake clock.
 func forEachPlugin(t *testing.T, behaviors []pluginstorage.Behavior, test func(*cluster, *pluginstorage.Server)) {
 	for _, behavior := range behaviors {
 		runWithFakeClock(t, behavior.Name, func(t *testing.T) {
@@ -75,6 +81,7 @@ func forEachPlugin(t *testing.T, behaviors []pluginstorage.Behavior, test func(*
 	}
 }
 
+// newInstance returns a Store in a process of its own, on the cluster's storage. It is not started.
 func (c *cluster) newInstance(issuer string) *Store {
 	return New(Settings{
 		Storage:       c.connect(),
@@ -86,6 +93,7 @@ func (c *cluster) newInstance(issuer string) *Store {
 	})
 }
 
+// start is newInstance followed by Start.
 func (c *cluster) start(issuer string) *Store {
 	c.t.Helper()
 	s := c.newInstance(issuer)
@@ -93,6 +101,7 @@ func (c *cluster) start(issuer string) *Store {
 	return s
 }
 
+// must stops the test if err is not nil.
 func (c *cluster) must(err error) {
 	c.t.Helper()
 	if err != nil {
@@ -107,6 +116,7 @@ func (c *cluster) key(s *Store, subject string) Key {
 	return s.KeyOf(sealer, subject)
 }
 
+// lock locks a user's record through the instance s. The caller must unlock it.
 func (c *cluster) lock(s *Store, subject string) *LockedRecord {
 	c.t.Helper()
 	locked, err := s.Lock(c.t.Context(), c.key(s, subject))
@@ -114,18 +124,23 @@ func (c *cluster) lock(s *Store, subject string) *LockedRecord {
 	return locked
 }
 
-// addLogin gives a user a login that was last used at that time.
-func (c *cluster) addLogin(s *Store, subject string, used time.Time) {
+// addLogin gives a user a login that was created and last used at usedAt. Its ID is its index.
+func (c *cluster) addLogin(s *Store, subject string, usedAt time.Time) {
 	c.t.Helper()
 	locked := c.lock(s, subject)
 	defer locked.Unlock()
 	locked.User.Account = provider.Account{Subject: subject}
-	locked.User.CheckedAt = used
-	locked.Logins = append(locked.Logins, &Login{ID: fmt.Sprint(len(locked.Logins)), CreatedAt: used, UsedAt: used, TokenGeneration: 1})
+	locked.User.CheckedAt = usedAt
+	locked.Logins = append(locked.Logins, &Login{
+		ID:              fmt.Sprint(len(locked.Logins)),
+		CreatedAt:       usedAt,
+		UsedAt:          usedAt,
+		TokenGeneration: 1,
+	})
 	c.must(locked.Save())
 }
 
-// addUsers returns the keys of that many new users, sorted.
+// addUsers adds count users with one login each, and returns their keys, sorted.
 func (c *cluster) addUsers(count int) []Key {
 	c.t.Helper()
 	var keys []Key
@@ -138,6 +153,7 @@ func (c *cluster) addUsers(count int) []Key {
 	return keys
 }
 
+// wantLogins checks how many logins the instance s reads for a user.
 func (c *cluster) wantLogins(s *Store, subject string, want int) {
 	c.t.Helper()
 	record, err := s.Read(c.t.Context(), c.key(s, subject))
@@ -147,11 +163,13 @@ func (c *cluster) wantLogins(s *Store, subject string, want int) {
 	}
 }
 
+// wantRecords checks how many users' records are in storage.
 func (c *cluster) wantRecords(want int) {
 	c.t.Helper()
 	got := 0
 	for _, name := range c.dump() {
-		if i := strings.LastIndex(name, "/"); strings.Contains(name, "/users/") && IsKey(name[i+1:]) {
+		baseName := name[strings.LastIndex(name, "/")+1:]
+		if strings.Contains(name, "/users/") && IsKey(baseName) {
 			got++
 		}
 	}
@@ -160,7 +178,7 @@ func (c *cluster) wantRecords(want int) {
 	}
 }
 
-// scanPage returns the keys of up to limit users after a key.
+// scanPage scans on the second instance, and returns up to limit keys that are greater than after.
 func (c *cluster) scanPage(after Key, limit int) ([]Key, error) {
 	var keys []Key
 	for entry, err := range c.second.Scan(c.t.Context(), after) {
@@ -175,7 +193,7 @@ func (c *cluster) scanPage(after Key, limit int) ([]Key, error) {
 	return keys, nil
 }
 
-// wantPages reads all users in pages of that size.
+// wantPages scans all users in pages of limit keys, and checks that the keys are exactly want.
 func (c *cluster) wantPages(limit int, want []Key) {
 	c.t.Helper()
 	var got []Key
@@ -194,7 +212,8 @@ func (c *cluster) wantPages(limit int, want []Key) {
 	}
 }
 
-// wantSelfTest expects these errors in the log, and nothing else above the debug level.
+// wantSelfTest runs the self-test on the instance s, and checks that it logs exactly these messages
+// as errors, and nothing else above the debug level.
 func (c *cluster) wantSelfTest(s *Store, want ...string) {
 	c.t.Helper()
 	core, logs := observer.New(zap.InfoLevel)
@@ -208,6 +227,7 @@ func (c *cluster) wantSelfTest(s *Store, want ...string) {
 	}
 }
 
+// wantUnchanged checks that storage has the same values and locks as in an earlier dump.
 func (c *cluster) wantUnchanged(before []string) {
 	c.t.Helper()
 	if after := c.dump(); !slices.Equal(after, before) {

@@ -15,7 +15,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/pluginstorage"
 )
 
-// conformanceTests is what every storage must pass. Redis runs it by the real clock, so no case waits long.
+// conformanceTests are the tests that every storage must pass. Redis runs them on the real clock,
+// so none of them may wait long.
 var conformanceTests = []struct {
 	name string
 	run  func(*cluster)
@@ -24,11 +25,12 @@ var conformanceTests = []struct {
 	{"a lock keeps another instance out", testLockExcludes},
 	{"a scan has each user once and in order", testScan},
 	{"a sweep deletes only what has ended", testSweep},
-	{"EndAll ends every login", testRevokeAll},
+	{"RevokeAll revokes every login", testRevokeAll},
 	{"the self-test names only what is broken", testSelfTest},
 }
 
-// otherListBehaviors are ways to list that no plugin in pluginstorage.Plugins has, but that another may have.
+// otherListBehaviors are ways for List to behave that no plugin in pluginstorage.Plugins has, but
+// that another plugin may have.
 var otherListBehaviors = []pluginstorage.Behavior{
 	{Name: "slash", ListNeedsSlash: true},
 	{Name: "slash, not recursive", ListNeedsSlash: true, ListRefusesDeep: true},
@@ -42,6 +44,7 @@ var otherListBehaviors = []pluginstorage.Behavior{
 	{Name: "bare names, deep", ListBareNames: true, ListDeep: true},
 }
 
+// fileBackend returns the backend for Caddy's file storage in a new temporary folder.
 func fileBackend(t *testing.T) backend {
 	folder := t.TempDir()
 	connect := func() certmagic.Storage { return &certmagic.FileStorage{Path: folder} }
@@ -97,14 +100,17 @@ func testLockExcludes(c *cluster) {
 		released.Store(true)
 		locked.Unlock()
 	})
+
 	c.lock(c.second, "ada").Unlock()
-	if waited := released.Load(); waited == c.noLocks {
-		c.t.Errorf("the second instance waited: %t, and the storage has locks: %t", waited, !c.noLocks)
+	waited := released.Load()
+	hasLocks := !c.noLocks
+	if waited != hasLocks {
+		c.t.Errorf("the second instance waited: %t, and the storage has locks: %t", waited, hasLocks)
 	}
 }
 
 func testScan(c *cluster) {
-	// A storage that ignores the prefix lists these too.
+	// A storage that ignores the prefix also lists another issuer's users and Caddy's certificates.
 	c.addLogin(c.start("https://other.example.com"), "eve", time.Now())
 	c.must(c.connect().Store(c.t.Context(), "certificates/example.com/example.com.crt", []byte("a certificate")))
 	c.wantPages(10, nil)

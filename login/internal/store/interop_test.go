@@ -28,6 +28,7 @@ func TestInteropRedisConforms(t *testing.T) {
 	}
 }
 
+// redisBackend returns the backend for a new Redis server, which stops when the test ends.
 func redisBackend(t *testing.T) backend {
 	address := startRedis(t)
 	client := redis.NewClient(&redis.Options{Addr: address, Protocol: 2, DisableIdentity: true})
@@ -44,13 +45,14 @@ func redisBackend(t *testing.T) backend {
 	return backend{connect: connect, dump: dump}
 }
 
-// startRedis returns the address of a new server on loopback, once it answers.
+// startRedis starts a Redis server on loopback, and returns its address once it responds.
 func startRedis(t *testing.T) string {
 	port, err := caddyproc.FreePort()
 	if err != nil {
 		t.Fatal(err)
 	}
-	cmd := exec.CommandContext(t.Context(), "redis-server", "--bind", "127.0.0.1", "--port", strconv.Itoa(port), "--dir", t.TempDir(), "--save", "")
+	cmd := exec.CommandContext(t.Context(), "redis-server",
+		"--bind", "127.0.0.1", "--port", strconv.Itoa(port), "--dir", t.TempDir(), "--save", "")
 	if err := cmd.Start(); err != nil {
 		t.Fatalf("%v; install redis-server", err)
 	}
@@ -65,7 +67,7 @@ func startRedis(t *testing.T) string {
 			return address
 		}
 		if time.Now().After(deadline) {
-			t.Fatalf("Redis does not answer: %v", err)
+			t.Fatalf("Redis does not respond: %v", err)
 		}
 		time.Sleep(20 * time.Millisecond)
 	}

@@ -3,13 +3,15 @@ package store
 import (
 	"context"
 	"slices"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/pluginstorage"
 )
 
-// collectKeys calls keys, which unlike Scan does not notice an outage by reading the keyring first.
+// collectKeys returns all that listKeys yields. Unlike Scan, it does not read the keyring first, so
+// it shows whether the listing itself notices an outage.
 func collectKeys(ctx context.Context, s *Store) ([]Key, error) {
 	var keys []Key
 	for key, err := range s.listKeys(ctx, "") {
@@ -52,7 +54,8 @@ func TestAPageListsOnlyItsOwnFoldersOnAStorageThatHasFolders(t *testing.T) {
 func TestAnOutageIsNeverAnEmptyOrShortList(t *testing.T) {
 	forEachPlugin(t, slices.Concat(pluginstorage.Plugins, otherListBehaviors), func(c *cluster, server *pluginstorage.Server) {
 		c.addUsers(5)
-		for name, outage := range map[string]interface{ Store(bool) }{"all": &server.Down, "reads": &server.ReadsDown, "lists": &server.ListsDown} {
+		outages := map[string]*atomic.Bool{"all": &server.Down, "reads": &server.ReadsDown, "lists": &server.ListsDown}
+		for name, outage := range outages {
 			outage.Store(true)
 			if keys, err := collectKeys(c.t.Context(), c.first); err == nil {
 				c.t.Errorf("an outage of %s gave %d keys and no error", name, len(keys))
@@ -83,12 +86,12 @@ func TestAStorageThatCannotListGivesAnError(t *testing.T) {
 func TestAVolumeThatDisappearsDuringAScanGivesAnError(t *testing.T) {
 	forEachPlugin(t, []pluginstorage.Behavior{pluginstorage.Redis, pluginstorage.Consul}, func(c *cluster, server *pluginstorage.Server) {
 		c.addUsers(5)
-		var last error
+		var lastErr error
 		for _, err := range c.first.listKeys(c.t.Context(), "") {
 			server.Data.Replace(nil)
-			last = err
+			lastErr = err
 		}
-		if last == nil {
+		if lastErr == nil {
 			c.t.Error("the scan ended without an error")
 		}
 	})

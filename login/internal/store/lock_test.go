@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -11,9 +12,12 @@ import (
 )
 
 // pluginsWithLocks has the plugins whose Lock does something.
-var pluginsWithLocks = slices.DeleteFunc(slices.Clone(pluginstorage.Plugins), func(b pluginstorage.Behavior) bool { return b.LockDoesNothing })
+var pluginsWithLocks = slices.DeleteFunc(slices.Clone(pluginstorage.Plugins), func(b pluginstorage.Behavior) bool {
+	return b.LockDoesNothing
+})
 
-// lockElsewhere takes ada's lock as an instance outside the cluster, which renews it while ctx lasts.
+// lockElsewhere takes ada's lock for an instance outside the cluster. On a plugin that renews
+// locks, the lock is renewed until ctx ends.
 func (c *cluster) lockElsewhere(ctx context.Context) (unlock func()) {
 	c.t.Helper()
 	storage := c.connect()
@@ -22,7 +26,7 @@ func (c *cluster) lockElsewhere(ctx context.Context) (unlock func()) {
 	return func() { c.must(storage.Unlock(ctx, name)) }
 }
 
-// tryLock reports whether ada's lock could be taken, and how long the attempt took.
+// tryLock takes and releases ada's lock. It reports whether that worked, and how long it took.
 func (c *cluster) tryLock(ctx context.Context, s *Store) (bool, time.Duration) {
 	began := time.Now()
 	locked, err := s.Lock(ctx, c.key(s, "ada"))
@@ -44,7 +48,8 @@ func TestWaitingForAHeldLockTimesOutAfter15Seconds(t *testing.T) {
 
 func TestALockFailsAtOnceIfStorageIsDownOrReadOnly(t *testing.T) {
 	forEachPlugin(t, pluginsWithLocks, func(c *cluster, server *pluginstorage.Server) {
-		for name, outage := range map[string]interface{ Store(bool) }{"down": &server.Down, "read-only": &server.ReadOnly} {
+		outages := map[string]*atomic.Bool{"down": &server.Down, "read-only": &server.ReadOnly}
+		for name, outage := range outages {
 			outage.Store(true)
 			if ok, took := c.tryLock(c.t.Context(), c.first); ok || took > 0 {
 				c.t.Errorf("%s: got the lock: %t, after %s", name, ok, took)
@@ -75,15 +80,16 @@ func TestAClientThatLeavesWhileWaitingLeavesNoLockOrCallBehind(t *testing.T) {
 
 func TestACrashedInstancesLockBlocksItsUserOnlyBriefly(t *testing.T) {
 	forEachPlugin(t, pluginsWithLocks, func(c *cluster, _ *pluginstorage.Server) {
-		ctx, die := context.WithCancel(c.t.Context())
+		ctx, crash := context.WithCancel(c.t.Context())
 		c.lockElsewhere(ctx)
-		die()
+		crash()
+
 		for began := time.Now(); time.Since(began) < 90*time.Second; time.Sleep(time.Second) {
 			if ok, _ := c.tryLock(c.t.Context(), c.first); ok {
 				return
 			}
 		}
-		c.t.Error("the user is still held up")
+		c.t.Error("the user is still blocked")
 	})
 }
 
@@ -112,10 +118,13 @@ func TestTheWatchOnALockBreaksItOnlyIfNothingHappensUnderIt(t *testing.T) {
 		{"reads fail", func(_ *cluster, server *pluginstorage.Server, _ string) { server.ReadsDown.Store(true) }, 1},
 	} {
 		t.Run(test.name, func(t *testing.T) {
-			behaviors := []pluginstorage.Behavior{pluginstorage.DynamoDB, {Name: "fails if held, and never expires", LockFailsIfHeld: true}}
+			behaviors := []pluginstorage.Behavior{
+				pluginstorage.DynamoDB,
+				{Name: "fails if held, and never expires", LockFailsIfHeld: true},
+			}
 			forEachPlugin(t, behaviors, func(c *cluster, server *pluginstorage.Server) {
 				c.lockElsewhere(c.t.Context())
-				c.tryLock(c.t.Context(), c.first)
+				c.tryLock(c.t.Context(), c.first) // This times out, which starts the watch.
 				time.Sleep(30 * time.Second)
 				test.meanwhile(c, server, c.first.recordPath(c.key(c.first, "ada")))
 				time.Sleep(2 * time.Minute)

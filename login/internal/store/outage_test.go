@@ -13,10 +13,13 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/pluginstorage"
 )
 
-// failingReads is a storage whose next reads of some keys fail as ss098/certmagic-s3's do: as if the key did not exist.
+// failingReads is a storage whose reads can fail as those of ss098/certmagic-s3 do: as if the key
+// did not exist.
 type failingReads struct {
 	certmagic.Storage
-	keyPart      string // of the keys
+
+	// The next failuresLeft reads of keys that contain keyPart fail.
+	keyPart      string
 	failuresLeft int
 }
 
@@ -28,26 +31,30 @@ func (s *failingReads) Load(ctx context.Context, key string) ([]byte, error) {
 	return s.Storage.Load(ctx, key)
 }
 
+// ss098 is the plugin that reports failed reads as missing keys, and whose locks do nothing.
 var ss098 = []pluginstorage.Behavior{pluginstorage.SS098S3}
 
 func TestAFailedReadIsNotMistakenForADeletedRecord(t *testing.T) {
 	forEachPlugin(t, ss098, func(c *cluster, _ *pluginstorage.Server) {
 		c.addLogin(c.first, "ada", time.Now())
-		key, storage := c.key(c.first, "ada"), &failingReads{Storage: c.first.Storage}
+		key := c.key(c.first, "ada")
+		storage := &failingReads{Storage: c.first.Storage}
 		c.first.Storage = storage
-		lacks := func() bool {
+		lacksLogin := func() bool {
 			return c.first.LacksLogin(c.t.Context(), key, func(r *Record) *Login { return r.FindLogin("0") })
 		}
 
-		storage.keyPart, storage.failuresLeft = "/users/", 1
+		storage.keyPart = "/users/"
+		storage.failuresLeft = 1
 		c.wantLogins(c.first, "ada", 1)
 		storage.failuresLeft = 1
-		if lacks() {
+		if lacksLogin() {
 			c.t.Error("one failed read ended the login")
 		}
 
-		storage.keyPart, storage.failuresLeft = "/", 1000
-		if _, err := c.first.Lock(c.t.Context(), key); err == nil || lacks() {
+		storage.keyPart = "/"
+		storage.failuresLeft = 1000
+		if _, err := c.first.Lock(c.t.Context(), key); err == nil || lacksLogin() {
 			c.t.Error("an outage looks like a user without logins")
 		}
 	})
@@ -81,7 +88,8 @@ func TestANewProcessMakesNoKeyringWhileReadsFail(t *testing.T) {
 		c.must(New(settings).Start(c.t.Context()))
 		before := server.Data.Files()
 
-		settings.Process, settings.Storage = new(Process), &failingReads{Storage: c.connect(), failuresLeft: 1000}
+		settings.Process = new(Process)
+		settings.Storage = &failingReads{Storage: c.connect(), failuresLeft: 1000}
 		if New(settings).Start(c.t.Context()) == nil || !maps.Equal(server.Data.Files(), before) {
 			c.t.Error("the keyring was replaced")
 		}
@@ -90,21 +98,21 @@ func TestANewProcessMakesNoKeyringWhileReadsFail(t *testing.T) {
 
 func TestARecheckDoesNotWriteBackALoginThatWasRevokedMeanwhile(t *testing.T) {
 	forEachPlugin(t, ss098, func(c *cluster, _ *pluginstorage.Server) {
-		for _, left := range []int{1, 0} {
+		for _, loginsLeft := range []int{1, 0} {
 			c.addLogin(c.first, "ada", time.Now())
 			c.addLogin(c.first, "ada", time.Now())
-			checking := c.lock(c.first, "ada")
+			rechecking := c.lock(c.first, "ada")
 
 			revoking := c.lock(c.second, "ada") // This storage's locks do nothing.
-			revoking.Logins = revoking.Logins[:left]
+			revoking.Logins = revoking.Logins[:loginsLeft]
 			c.must(revoking.Save())
 			revoking.Unlock()
 
-			user := checking.User
+			user := rechecking.User
 			user.TriedAt = time.Now()
-			c.must(checking.SaveRecheck(user))
-			checking.Unlock()
-			c.wantLogins(c.second, "ada", left)
+			c.must(rechecking.SaveRecheck(user))
+			rechecking.Unlock()
+			c.wantLogins(c.second, "ada", loginsLeft)
 		}
 	})
 }

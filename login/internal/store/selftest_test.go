@@ -41,9 +41,9 @@ func (s ownLoadError) Load(ctx context.Context, key string) ([]byte, error) {
 func TestTheSelfTestNamesWhatDoesNotWork(t *testing.T) {
 	type server = pluginstorage.Server
 	for _, test := range []struct {
-		name   string
-		damage func(*Store, *server)
-		want   []string
+		name         string
+		breakStorage func(*Store, *server)
+		want         []string
 	}{
 		{"down", func(_ *Store, p *server) { p.Down.Store(true) }, []string{msgWritesFail, msgListingFails}},
 		{"read-only", func(_ *Store, p *server) { p.ReadOnly.Store(true) }, []string{msgWritesFail}},
@@ -58,7 +58,7 @@ func TestTheSelfTestNamesWhatDoesNotWork(t *testing.T) {
 	} {
 		t.Run(test.name, func(t *testing.T) {
 			forEachPlugin(t, []pluginstorage.Behavior{pluginstorage.Postgres, pluginstorage.GCS}, func(c *cluster, p *server) {
-				test.damage(c.first, p)
+				test.breakStorage(c.first, p)
 				c.wantSelfTest(c.first, test.want...)
 			})
 		})
@@ -70,8 +70,8 @@ func TestAnInterruptedSelfTestLogsNothingAndLeavesNothingInStorage(t *testing.T)
 		server.Latency = 100 * time.Millisecond
 		before := c.dump()
 		core, logs := observer.New(zap.InfoLevel)
-		for after := time.Duration(0); after < 3*time.Second; after += 70 * time.Millisecond {
-			ctx, cancel := context.WithTimeout(c.t.Context(), after)
+		for timeout := time.Duration(0); timeout < 3*time.Second; timeout += 70 * time.Millisecond {
+			ctx, cancel := context.WithTimeout(c.t.Context(), timeout)
 			c.first.SelfTest(ctx, zap.New(core))
 			cancel()
 			c.wantUnchanged(before)
