@@ -135,7 +135,7 @@ func CheckReads(ctx context.Context, storage Storage, key string) error {
 	}
 	temporaryKey := key + "." + rand.Text()
 	if err := storage.Store(ctx, temporaryKey, []byte("test")); err != nil {
-		return fmt.Errorf("writing beside %s: %w", key, err)
+		return fmt.Errorf("writing a test value beside %s: %w", key, err)
 	}
 	// A value that is left behind does no harm.
 	defer func() { _ = storage.Delete(ctx, temporaryKey) }()

@@ -130,7 +130,7 @@ func (a *Authority) signAccessToken(ctx context.Context, payload jwt.MapClaims, 
 	}
 
 	if len(signed) > a.MaxTokenSize {
-		expected := fmt.Sprintf("at most %d bytes, but it has %d, most of all for the claim %s",
+		expected := fmt.Sprintf("at most %d bytes, but the access token has %d, and its largest claim is %s",
 			a.MaxTokenSize, len(signed), a.largestCopiedClaim(payload))
 		return "", event.ClaimsTooLarge.With(expected, "")
 	}

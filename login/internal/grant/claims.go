@@ -54,7 +54,7 @@ func (a *Authority) applyRules(locked *store.LockedRecord, login *store.Login, r
 		refused = event.ConsentOutdated.With("the scopes "+strings.Join(resource.Scopes, " "), strings.Join(login.Scopes, " "))
 	case !login.Deadline.IsZero() && !time.Now().Before(login.Deadline):
 		refused = event.LoginOver.
-			With("", "it depends on claims that the provider has not confirmed for a day").
+			With("", "the login depends on claims that the provider has not confirmed for a day").
 			WithRemedy(unconfirmedRemedy)
 	default:
 		return granted, nil
@@ -70,7 +70,7 @@ func (a *Authority) setDeadline(login *store.Login, account *provider.Account) {
 	if account.IDTokenIsOld && a.dependsOnIDToken(login, account) {
 		login.Deadline = account.IDTokenTime.Add(store.MaxUncheckedAge)
 		a.Log.Warn("a login depends on claims that are only in the ID token, and the provider's refresh gave no ID token, " +
-			"so those claims can't be checked again and the login lasts a day at most; " + unconfirmedRemedy)
+			"so those claims can't be rechecked and the login lasts a day at most; " + unconfirmedRemedy)
 	}
 }
 

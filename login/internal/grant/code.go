@@ -74,7 +74,7 @@ func (a *Authority) RedeemCode(
 
 	isRedeemed := func(l *store.Login) bool { return !l.IsPending() }
 	if evicted := evictIfOverLimit(locked, maxLogins, isRedeemed); evicted {
-		a.Log.Warn("a user has too many logins, so the least recently refreshed one is ended")
+		a.Log.Warn("a user has too many logins, so the least recently refreshed one is revoked")
 	}
 
 	tokens, refused := a.issueTokens(ctx, locked, login, resource, req)
@@ -92,13 +92,13 @@ func (a *Authority) openCode(sealer *seal.Sealer, req *TokenRequest) (*authCode,
 	code := seal.Open[authCode](sealer, seal.Code, req.Code)
 	switch {
 	case code == nil:
-		return nil, event.BadCode.With("", "no code of this issuer")
+		return nil, event.BadCode.With("", "an authorization code that this server did not issue")
 	case time.Now().UnixMilli() >= code.Expiry:
 		return nil, event.BadCode.With("", "an expired code")
 	case code.ClientDigest != seal.Digest(req.ClientID):
 		return nil, event.OtherClientsGrant.With("", "")
 	case req.RedirectURI != "" && req.RedirectURI != code.RedirectURI: // OAuth 2.1 lets a client omit it.
-		return nil, event.UnregisteredRedirect.With("the one that the code was sent to", req.RedirectURI)
+		return nil, event.UnregisteredRedirect.With("the redirect URI that the authorization code was sent to", req.RedirectURI)
 	case !oauth.VerifyPKCE(req.CodeVerifier, code.CodeChallenge):
 		return nil, event.WrongVerifier.With("", "")
 	}

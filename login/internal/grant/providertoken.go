@@ -39,14 +39,14 @@ func (a *Authority) attachProviderToken(
 	switch {
 	case login.ForwardingConsent != a.ForwardingConsent:
 		return a.revokeUnforwardable(ctx, key, login.ID,
-			"the user was not asked to allow it, as the login is older than upstream_token provider or than the provider's scopes")
+			"the user has not consented to forwarding: upstream_token provider or the provider's scopes were set after this login began")
 	case a.exceedsConsent(credential, login):
 		return a.revokeUnforwardable(ctx, key, login.ID,
 			"the user's token at the provider is from another sign-in, and has scopes that this login's consent page did not show")
 	case credential.AccessToken == "":
 		return a.revokeUnforwardable(ctx, key, login.ID, "the provider gave no access token")
 	case isExpired && credential.RefreshToken == "":
-		return a.revokeUnforwardable(ctx, key, login.ID, "the token has expired, and the provider gave no refresh token")
+		return a.revokeUnforwardable(ctx, key, login.ID, "the provider's token has expired, and the provider gave no refresh token")
 	case isExpired && lookup.refused != nil:
 		return localissuer.ProviderTokenUnavailable.With("", lookup.refused.Received)
 	}
@@ -89,7 +89,7 @@ func (a *Authority) warnOfExtraScopes(logins []*store.Login, credential *provide
 	if credential.HasExtraScopes && anyHasForwardingConsent(logins) {
 		a.Log.Warn("the provider granted scopes that were not requested, " +
 			"so the upstream's token may allow more than the consent page showed; " +
-			"take the extra permissions from the app at the provider, or list them in scopes")
+			"remove the extra permissions from the app at the provider, or list them in scopes")
 	}
 }
 
@@ -188,8 +188,8 @@ func (a *Authority) recheckAfterUpstream401(ctx context.Context, key store.Key, 
 		// Make this instance's blocks drop the old token from their caches.
 		a.Store.ChangeCounter(key).Add(1)
 		return localissuer.ProviderTokenUnavailable.
-			With("", "it was replaced while the request was under way").
-			WithRemedy("none: the next request has the new one")
+			With("", "the provider's token was replaced while the request was under way").
+			WithRemedy("none: the next request uses the new token")
 	case refused == nil:
 		return nil
 	case refused.Status == event.ProviderUnavailable.Status:

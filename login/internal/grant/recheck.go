@@ -48,8 +48,8 @@ func (a *Authority) recheckUser(ctx context.Context, locked *store.LockedRecord)
 	}
 	if rechecksAreFailing(&before) && time.Since(before.TriedAt) < recheckRetryInterval {
 		return event.ProviderUnavailable.
-			With("", "not retried yet; the last check of this user failed a moment ago").
-			WithRemedy("see the entry before this one for the cause; the provider is asked again after " + recheckRetryInterval.String())
+			With("", "not retried yet; the last recheck of this user failed a moment ago").
+			WithRemedy("see the previous log entry for the cause; the provider is asked again after " + recheckRetryInterval.String())
 	}
 
 	first, refused := a.recheckOnce(locked)
@@ -92,7 +92,7 @@ func (a *Authority) confirmRecheck(
 	}
 	if errors.Is(first.err, provider.ErrInvalidGrant) && a.Store.FailedWithin(peerRefreshTimeout) {
 		return event.StorageFailed.With("",
-			"the provider refused the user just after storage failed, so another instance may yet store the user's new sign-in")
+			"the provider refused the user just after storage failed; another instance may have a newer sign-in that it has not stored yet")
 	}
 
 	second, refused := a.recheckOnce(locked)
@@ -196,7 +196,7 @@ func (a *Authority) markRefreshing(locked *store.LockedRecord) *refusal.Refusal 
 		peerMayStillWrite := time.Since(user.StateSince) < peerRefreshTimeout || a.Store.FailedWithin(peerRefreshTimeout)
 		if peerMayStillWrite {
 			return saveAndReturn(locked, event.StorageFailed.With("",
-				"an instance began to renew the user's token at the provider, and has not stored the outcome"))
+				"an instance began to renew the user's token at the provider, and has not stored the result yet"))
 		}
 	}
 
@@ -293,10 +293,10 @@ func providerUnavailable(err error) *refusal.Refusal {
 	switch {
 	case errors.Is(err, provider.ErrAppRefused):
 		refused.Remedy = "check client_id, client_secret and token_endpoint_auth_method, " +
-			"and that the provider lets this app in from Caddy's address; logins are kept meanwhile"
+			"and that the provider accepts this app from Caddy's IP address; logins are kept meanwhile"
 	case errors.Is(err, provider.ErrUnclearResponse), errors.Is(err, provider.ErrBadResponse):
 		refused.Remedy = "look for the cause in the provider's log; " +
-			"if only this user fails, the user is sent to a new login after about an hour"
+			"if only this user fails, the user is asked to log in again after about an hour"
 	}
 	return refused
 }

@@ -96,7 +96,7 @@ func (a *Authority) publicClientID(ctx context.Context, sealer *seal.Sealer, pre
 		// Version 1 of the record has no client ID, so the client may have a secret. Unlike
 		// invalid_client, this refusal lets the client keep its registration.
 		return "", event.BadRefreshToken.
-			With("client_id, as this login is from an earlier release", "none").
+			With("client_id, because this login is from an earlier release", "none").
 			WithRemedy("none: the client logs in again")
 	}
 	return login.ClientID, client.Authenticate(sealer, login.ClientID, "")
@@ -135,8 +135,8 @@ func (a *Authority) validateLogin(locked *store.LockedRecord, login *store.Login
 	if login != nil && locked.Provider != a.Store.Provider {
 		// The login stays in the record, so that it works again if this config was a mistake.
 		return nil, event.LoginOver.
-			With("", "it is from another provider than the config names now").
-			WithRemedy("none if you changed the provider on purpose; otherwise put the old one back, and its logins work again")
+			With("", "the login is from a different provider than the one in the config").
+			WithRemedy("none if you changed the provider on purpose; otherwise restore the old provider, and its logins will work again")
 	}
 	if login == nil || locked.User.State == store.Refused {
 		return nil, revokeAndReturn(locked, login, event.LoginOver.With("", ""))
@@ -144,14 +144,14 @@ func (a *Authority) validateLogin(locked *store.LockedRecord, login *store.Login
 
 	resource, refused := a.Rules.FindResource(login.Resource)
 	if refused != nil {
-		return nil, revokeAndReturn(locked, login, event.LoginOver.With("", "its resource is no longer in the config"))
+		return nil, revokeAndReturn(locked, login, event.LoginOver.With("", "the login's resource is no longer in the config"))
 	}
 	if refused := a.Redirects.Check(login.RedirectURI); refused != nil {
 		return nil, revokeAndReturn(locked, login, refused)
 	}
 
 	if req.Resource != "" && !resource.Matches(req.Resource) {
-		return nil, event.UnknownResource.With("the login's own, "+resource.Name, req.Resource)
+		return nil, event.UnknownResource.With("the login's resource, "+resource.Name, req.Resource)
 	}
 	return resource, nil
 }

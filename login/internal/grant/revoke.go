@@ -43,7 +43,7 @@ func (a *Authority) Revoke(ctx context.Context, sealer *seal.Sealer, clientID, r
 		if login.ClientID == "" {
 			// Version 1 of the record has no client ID, so the client may have a secret. Unlike
 			// invalid_client, this refusal lets the client keep its registration.
-			return event.BadRequest.With("client_id, as this login is from an earlier release", "none")
+			return event.BadRequest.With("client_id, because this login is from an earlier release", "none")
 		}
 		if refused := client.Authenticate(sealer, login.ClientID, ""); refused != nil {
 			return refused

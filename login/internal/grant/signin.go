@@ -88,7 +88,7 @@ func signInFailure(err error) *refusal.Refusal {
 	case errors.Is(err, provider.ErrOfflineAccess):
 		return event.BadProviderAnswer.
 			With("a provider that grants the scope offline_access, or the option offline_access off", err.Error()).
-			WithRemedy("let the app and its users have offline_access at the provider, or add `offline_access off` to the provider block")
+			WithRemedy("allow offline_access for the app and its users at the provider, or add `offline_access off` to the provider block")
 	case errors.Is(err, provider.ErrDeclined):
 		return event.ProviderDeclined.WithError(err)
 	case errors.Is(err, provider.ErrCallbackError):
@@ -143,8 +143,8 @@ func (a *Authority) CreateLogin(
 	locked.NotifyChange()
 
 	if !locked.User.Account.Credential.CanRecheck() {
-		a.Log.Warn("the provider gave no refresh token, so the user can't be checked again and the login lasts a day at most; " +
-			"allow the app refresh tokens there, and add `scopes offline_access` to the provider block " +
+		a.Log.Warn("the provider gave no refresh token, so the user can't be rechecked and the login lasts a day at most; " +
+			"enable refresh tokens for the app at the provider, and add `scopes offline_access` to the provider block " +
 			"if the provider needs that scope but does not list it")
 	}
 	a.warnOfExtraScopes(locked.Logins, &account.Credential)
@@ -196,13 +196,13 @@ func (a *Authority) checkAccount(req *AuthRequest, account *provider.Account) *r
 	if !a.Rules.Permits(resource, req.Scopes, claims) {
 		required := strings.Join(resource.Scopes, " ")
 		return event.UserNotAllowed.
-			With("", "the user did not allow the scopes that the resource requires, or one that implies them: "+required).
+			With("", "the user did not consent to the scopes that the resource requires, or to a scope that implies them: "+required).
 			WithRemedy("have the client request those scopes, and sign in again")
 	}
 	if resource.ForwardsProviderToken && account.Credential.AccessToken == "" {
 		return event.BadProviderAnswer.
 			With("an access token, which upstream_token provider needs", "only an ID token").
-			WithRemedy("add the scope of an API to scopes in the provider block")
+			WithRemedy("add a scope for one of the provider's APIs to scopes in the provider block")
 	}
 	return nil
 }
@@ -288,7 +288,7 @@ func (s *signInSet) wait(ctx context.Context) error {
 		select {
 		case <-finished:
 		case <-ctx.Done():
-			return errors.New("the provider refused the user while a sign-in, which may be the cause, is still waiting for it")
+			return errors.New("the provider refused the user, possibly because of a sign-in that has not finished yet")
 		}
 	}
 	return nil

@@ -27,7 +27,7 @@ const (
 	maxListAttempts = 5
 )
 
-var errNotListed = errors.New("the storage's List does not return a file that is known to be there")
+var errNotListed = errors.New("the storage's List does not return a file that is known to exist")
 
 // listMode is one way to call the storage's List.
 type listMode struct {
@@ -208,7 +208,7 @@ func (s *Store) listFolder(ctx context.Context, folder string, mode listMode) ([
 
 	// ss098/certmagic-s3 returns no error when a listing breaks off, but ends with an empty name.
 	if len(paths) > 0 && paths[len(paths)-1] == "" {
-		return nil, errors.New("the storage's List broke off")
+		return nil, errors.New("the storage's List stopped before the end")
 	}
 
 	entries := make([]string, 0, len(paths))

@@ -134,7 +134,7 @@ func (locked *LockedRecord) Save() error {
 func (locked *LockedRecord) write(path string, recordJSON []byte) error {
 	s := locked.store
 	if locked.ctx.Err() != nil {
-		return errors.New("the lock was held for too long")
+		return errors.New("the record was not saved, because its lock was held for too long")
 	}
 	if recordJSON == nil {
 		if err := s.Storage.Delete(locked.ctx, path); !errors.Is(err, fs.ErrNotExist) {

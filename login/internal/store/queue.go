@@ -22,7 +22,7 @@ func (m contextMutex) lock(ctx context.Context) error {
 	case m <- struct{}{}:
 		return nil
 	case <-ctx.Done():
-		return fmt.Errorf("waiting for a turn at storage: %w", ctx.Err())
+		return fmt.Errorf("waiting for another request to finish with storage: %w", ctx.Err())
 	}
 }
 

@@ -18,11 +18,11 @@ import (
 // Each message names what does not work, what follows from that, and what to do.
 const (
 	msgWritesFail = "writing to storage does not work, so nobody can sign in or refresh a token, and logins can't be revoked; " +
-		"check that the storage is reachable, has room, and lets Caddy write"
+		"check that the storage is reachable, has free space, and lets Caddy write"
 	msgReadsFail = "reading from storage does not work, so users may be refused or have to sign in again; " +
 		"check that the storage is reachable, lets Caddy read, and returns a value as soon as it is written"
 	msgDeletesFail = "deleting from storage does not work, so a user's last login can't be revoked and ended logins are never removed; " +
-		"let Caddy delete from the storage, and until then end logins with the command caddy mcp-auth logins --revoke-all"
+		"let Caddy delete from the storage, and until then revoke logins with the command caddy mcp-auth logins --revoke-all"
 	msgListingFails = "listing storage does not work, so the command caddy mcp-auth logins can't list logins or revoke by email, " +
 		"and ended logins are never removed; " +
 		"let Caddy list the storage or use another storage module, and until then use --revoke <subject> or --revoke-all"

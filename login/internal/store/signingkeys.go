@@ -145,7 +145,7 @@ func (s *Store) SigningKey(ctx context.Context, expiry time.Time) (id string, ke
 
 	usable := keysValidAt(keyring.stored.Keys, expiry)
 	if len(usable) == 0 {
-		return "", nil, errors.New("no signing key lasts long enough")
+		return "", nil, errors.New("no signing key is valid until the access token expires")
 	}
 	id = usable[0].ID
 	return id, keyring.privateKeys[id], nil

@@ -33,7 +33,7 @@ const (
 )
 
 // errUnreadable means that a stored value exists but can't be opened. Its text follows the path.
-var errUnreadable = errors.New("is damaged, is sealed with another secret, or is of a later format")
+var errUnreadable = errors.New("is damaged, is sealed with another secret, or was written by a later release")
 
 // Settings configure a Store.
 type Settings struct {
