@@ -90,7 +90,7 @@ func (locked *LockedRecord) load(ctx context.Context) error {
 			locked.SetUserIfNewer(unsaved)
 		}
 	}
-	locked.removeEndedLogins(s.Limits, keyring.generation)
+	locked.removeEndedLogins(s.Limits, keyring.stored.Generation)
 	return nil
 }
 

@@ -12,9 +12,6 @@ type Entry struct {
 
 	// Record is nil if the stored record can't be opened.
 	*Record
-
-	// ended is true if no login is left, so that the sweep can delete the record.
-	ended bool
 }
 
 // Scan yields, in the order of their keys, the records whose keys are greater than after. Pass ""
@@ -33,7 +30,7 @@ func (s *Store) Scan(ctx context.Context, after Key) iter.Seq2[Entry, error] {
 				yield(Entry{}, err)
 				return
 			}
-			entry, err := s.readEntry(ctx, key, keyring.generation)
+			entry, err := s.readEntry(ctx, key, keyring.stored.Generation)
 			if err != nil {
 				yield(Entry{}, err)
 				return
@@ -60,7 +57,7 @@ func (s *Store) readEntry(ctx context.Context, key Key, generation string) (*Ent
 
 	record.removeEndedLogins(s.Limits, generation)
 	// File storage ignores the context, so a cancelled scan has to be noticed here.
-	return &Entry{Key: key, Record: record, ended: len(record.Logins) == 0}, ctx.Err()
+	return &Entry{Key: key, Record: record}, ctx.Err()
 }
 
 // OtherProvider looks for a record from another provider than the configured one, and returns that

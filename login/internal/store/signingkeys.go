@@ -49,8 +49,7 @@ type Keyring struct {
 	Public *issuer.KeySet
 	JWKS   []byte
 
-	generation string
-	stored     storedKeyring
+	stored storedKeyring
 
 	// sealed is the value in storage, by which a later read can tell that nothing has changed.
 	sealed []byte
@@ -94,7 +93,6 @@ func openKeyring(sealer *seal.Sealer, sealed []byte) *Keyring {
 	return &Keyring{
 		Public:      public,
 		JWKS:        jwks,
-		generation:  stored.Generation,
 		stored:      *stored,
 		sealed:      sealed,
 		privateKeys: privateKeys,

@@ -51,7 +51,7 @@ func (s *Store) sweepEntry(ctx context.Context, entry Entry) (bool, error) {
 	switch {
 	case entry.Record == nil:
 		return s.deleteUnreadableIfOld(ctx, entry.Key)
-	case entry.ended:
+	case len(entry.Logins) == 0:
 		return s.deleteIfEnded(ctx, entry.Key)
 	}
 	return false, nil
