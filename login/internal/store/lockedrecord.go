@@ -67,30 +67,19 @@ func isStorageOutage(lockErr error) bool {
 		!errors.Is(lockErr, errQueueFull)
 }
 
-// load reads the record from storage, applies the unsaved user if that is newer, and removes the
-// logins that have ended. If it fails, the LockedRecord is unchanged.
+// load reads the record from storage, as Read does. If it fails, the LockedRecord is unchanged.
 func (locked *LockedRecord) load(ctx context.Context) error {
-	s := locked.store
-	record, err := s.readStoredConfirmed(ctx, locked.key)
-	if err != nil {
-		return err
-	}
-	// The keyring is read second, so that its generation is never older than the record's.
-	keyring, err := s.freshKeyring(ctx)
+	stored, generation, err := locked.store.readWithGeneration(ctx, locked.key)
 	if err != nil {
 		return err
 	}
 
-	locked.Record = &Record{Provider: s.Provider}
+	// The stored record is encoded first, because bringUpToDate changes it.
 	locked.storedJSON = nil
-	if record != nil {
-		locked.Record = record
-		locked.storedJSON = seal.Encode(record)
-		if unsaved, ok := s.Process.findUnsaved(s.recordPath(locked.key)); ok && unsaved.supersedes(&locked.User) {
-			locked.SetUserIfNewer(unsaved)
-		}
+	if stored != nil {
+		locked.storedJSON = seal.Encode(stored)
 	}
-	locked.removeEndedLogins(s.Limits, keyring.stored.Generation)
+	locked.Record = locked.store.bringUpToDate(locked.key, stored, generation)
 	return nil
 }
 

@@ -165,9 +165,40 @@ func (s *Store) recordPath(key Key) string {
 func (s *Store) Read(ctx context.Context, key Key) (*Record, error) {
 	ctx, cancel := context.WithTimeout(ctx, storageTimeout)
 	defer cancel()
-	locked := LockedRecord{store: s, key: key}
-	err := locked.load(ctx)
-	return locked.Record, err
+	stored, generation, err := s.readWithGeneration(ctx, key)
+	if err != nil {
+		return nil, err
+	}
+	return s.bringUpToDate(key, stored, generation), nil
+}
+
+// readWithGeneration returns a user's record as it is stored, or nil if there is none, and the
+// keyring's generation. It reads the keyring after the record, so that the generation is never
+// older than the record's, which would make valid logins look revoked.
+func (s *Store) readWithGeneration(ctx context.Context, key Key) (stored *Record, generation string, err error) {
+	stored, err = s.readStoredConfirmed(ctx, key)
+	if err != nil {
+		return nil, "", err
+	}
+
+	keyring, err := s.freshKeyring(ctx)
+	if err != nil {
+		return nil, "", err
+	}
+	return stored, keyring.stored.Generation, nil
+}
+
+// bringUpToDate applies the user's unsaved credential to a stored record if that is newer, removes
+// the logins that have ended, and returns the record. If record is nil, it returns an empty one.
+func (s *Store) bringUpToDate(key Key, record *Record, generation string) *Record {
+	if record == nil {
+		return &Record{KeyringGeneration: generation, Provider: s.Provider}
+	}
+	if unsaved, ok := s.Process.findUnsaved(s.recordPath(key)); ok && unsaved.supersedes(&record.User) {
+		record.SetUserIfNewer(unsaved)
+	}
+	record.removeEndedLogins(s.Limits, generation)
+	return record
 }
 
 // LacksLogin reports whether find certainly finds no login in a user's stored record. It reports
