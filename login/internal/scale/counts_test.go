@@ -54,7 +54,7 @@ func TestEachStepTakesAFixedNumberOfCallsToStorage(t *testing.T) {
 		run          func()
 		want         counts
 	}{
-		{"a login", false, logIn, counts{locks: 2, reads: 7, writes: 2}},
+		{"a login", false, logIn, counts{locks: 2, reads: 6, writes: 2}},
 		{"a refresh", false, refresh, counts{locks: 1, reads: 3, writes: 1}},
 		{"a refresh with a recheck", true, refresh, counts{locks: 1, reads: 5, writes: 3}},
 		{"a block's check of a login", false, readRecord, counts{locks: 0, reads: 2, writes: 0}},

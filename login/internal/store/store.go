@@ -180,6 +180,10 @@ func (s *Store) readWithGeneration(ctx context.Context, key Key) (stored *Record
 	if err != nil {
 		return nil, "", err
 	}
+	if stored == nil {
+		// readStoredConfirmed has just read the keyring, to confirm that the record is missing.
+		return nil, s.LastKeyring().stored.Generation, nil
+	}
 
 	keyring, err := s.freshKeyring(ctx)
 	if err != nil {
