@@ -22,7 +22,7 @@
 //
 // # Mechanisms, and the failure that each is for
 //
-// Locks (lock.go):
+// Locks (queue.go and lock.go):
 //
 //   - Requests for one path queue in the process before they ask storage for the lock. Storage
 //     polls a held lock only once a second, and some plugins grant one lock to two callers in the
@@ -31,6 +31,8 @@
 //     fresh for ever after a brief outage.
 //   - A lock that times out is watched, and is broken if nothing happens under it. A crashed
 //     instance's lock lasts five minutes on DynamoDB, and can last for ever on file storage.
+//   - A lock's renewal stops after a minute. Otherwise a request that is stuck in a call to storage
+//     would block its user for ever on a plugin that renews locks.
 //
 // Failed writes (unsaved.go):
 //
@@ -43,7 +45,7 @@
 // Failed reads that look like a missing key, as with an unmounted volume or some plugins:
 //
 //   - A record counts as missing only if the keyring can be read and the record is still missing
-//     afterwards. Otherwise an outage would end logins (readStoredConfirmed).
+//     afterwards. Otherwise an outage would end logins (read.go).
 //   - A secret or keyring that the process has seen is never created again. Otherwise an outage
 //     would replace it, and end every login (Process.seenKeys).
 //
@@ -66,4 +68,7 @@
 //     and with them the provider's tokens (sweep.go).
 //   - A self-test at start logs each storage operation that does not work. Otherwise an operator
 //     would learn of broken locks or listing only when a revocation fails (selftest.go).
+//
+// A reload replaces every Store. So the state of these mechanisms, apart from the cached keyring,
+// is in the Process, which all configs share.
 package store
