@@ -17,10 +17,10 @@ var (
 	//go:embed Caddyfile.tmpl
 	caddyfileSource string
 	//go:embed Caddyfile.login.tmpl
-	loginSource string
+	loginCaddyfileSource string
 
-	caddyfileTemplate = template.Must(template.New("Caddyfile").Parse(caddyfileSource))
-	loginTemplate     = template.Must(template.New("Caddyfile").Parse(loginSource))
+	caddyfileTemplate      = template.Must(template.New("Caddyfile").Parse(caddyfileSource))
+	loginCaddyfileTemplate = template.Must(template.New("Caddyfile").Parse(loginCaddyfileSource))
 )
 
 type caddyfileValues struct {

@@ -15,23 +15,23 @@ import (
 
 const redirectURI = "http://127.0.0.1/callback" // read, never visited
 
-// approver stands in for the user and their browser. It returns where the browser was sent in the end.
-type approver func(ctx context.Context, address string) (*url.URL, error)
+// approveFunc stands in for the user and their browser. It returns where the browser was sent in the end.
+type approveFunc func(ctx context.Context, address string) (*url.URL, error)
 
-// client is the official Go SDK's client and OAuth handler, on one connection.
+// mcpClient is the official Go SDK's client and OAuth handler, on one connection.
 // It is told only the resource's URL, and finds the issuer by itself.
-type client struct {
-	approve approver
-	oauth   *auth.AuthorizationCodeHandler
-	session *mcp.ClientSession
-	logins  atomic.Int32
+type mcpClient struct {
+	approve      approveFunc
+	oauthHandler *auth.AuthorizationCodeHandler
+	session      *mcp.ClientSession
+	loginCount   atomic.Int32
 }
 
-func connect(ctx context.Context, resource string, log *transcript, approve approver) (*client, error) {
-	c := &client{approve: approve}
+func connectClient(ctx context.Context, resource string, log *transcript, approve approveFunc) (*mcpClient, error) {
+	c := &mcpClient{approve: approve}
 	httpClient := &http.Client{Transport: log}
 	var err error
-	c.oauth, err = auth.NewAuthorizationCodeHandler(&auth.AuthorizationCodeHandlerConfig{
+	c.oauthHandler, err = auth.NewAuthorizationCodeHandler(&auth.AuthorizationCodeHandlerConfig{
 		DynamicClientRegistrationConfig: &auth.DynamicClientRegistrationConfig{
 			Metadata: &oauthex.ClientRegistrationMetadata{
 				ClientName:              "Demo client",
@@ -39,13 +39,13 @@ func connect(ctx context.Context, resource string, log *transcript, approve appr
 				TokenEndpointAuthMethod: "none",
 			},
 		},
-		AuthorizationCodeFetcher: c.consent,
+		AuthorizationCodeFetcher: c.fetchAuthorizationCode,
 		Client:                   httpClient,
 	})
 	if err != nil {
 		return nil, err
 	}
-	transport := &mcp.StreamableClientTransport{Endpoint: resource, HTTPClient: httpClient, OAuthHandler: c.oauth}
+	transport := &mcp.StreamableClientTransport{Endpoint: resource, HTTPClient: httpClient, OAuthHandler: c.oauthHandler}
 	c.session, err = mcp.NewClient(&mcp.Implementation{Name: "demo", Version: "1.0.0"}, nil).Connect(ctx, transport, nil)
 	if err != nil {
 		return nil, fmt.Errorf("connecting: %w", err)
@@ -53,18 +53,18 @@ func connect(ctx context.Context, resource string, log *transcript, approve appr
 	return c, nil
 }
 
-func (c *client) consent(ctx context.Context, args *auth.AuthorizationArgs) (*auth.AuthorizationResult, error) {
-	back, err := c.approve(ctx, args.URL)
+func (c *mcpClient) fetchAuthorizationCode(ctx context.Context, args *auth.AuthorizationArgs) (*auth.AuthorizationResult, error) {
+	redirect, err := c.approve(ctx, args.URL)
 	if err != nil {
 		return nil, err
 	}
-	c.logins.Add(1)
-	answer := back.Query()
+	c.loginCount.Add(1)
+	answer := redirect.Query()
 	return &auth.AuthorizationResult{Code: answer.Get("code"), State: answer.Get("state"), Iss: answer.Get("iss")}, nil
 }
 
-// call returns the text of a tool's result.
-func (c *client) call(ctx context.Context, tool string, args map[string]string) (string, error) {
+// callTool returns the text of a tool's result.
+func (c *mcpClient) callTool(ctx context.Context, tool string, args map[string]string) (string, error) {
 	params := &mcp.CallToolParams{Name: tool}
 	if args != nil {
 		params.Arguments = args
@@ -85,7 +85,7 @@ func (c *client) call(ctx context.Context, tool string, args map[string]string) 
 	return text, nil
 }
 
-func (c *client) toolNames(ctx context.Context) ([]string, error) {
+func (c *mcpClient) toolNames(ctx context.Context) ([]string, error) {
 	var names []string
 	for tool, err := range c.session.Tools(ctx, nil) {
 		if err != nil {
@@ -96,8 +96,8 @@ func (c *client) toolNames(ctx context.Context) ([]string, error) {
 	return names, nil
 }
 
-func (c *client) accessToken(ctx context.Context) (string, error) {
-	source, err := c.oauth.TokenSource(ctx)
+func (c *mcpClient) accessToken(ctx context.Context) (string, error) {
+	source, err := c.oauthHandler.TokenSource(ctx)
 	if err != nil {
 		return "", err
 	}

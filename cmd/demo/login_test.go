@@ -14,7 +14,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
-func TestLoginWalkPassesAndLeavesNothingBehind(t *testing.T) {
+func TestLoginWalkthroughPassesAndLeavesNoFiles(t *testing.T) {
 	temp := t.TempDir()
 	t.Setenv("TMPDIR", temp)
 	var out strings.Builder
@@ -46,7 +46,7 @@ func TestAPersonCanLogInAtThePrintedURL(t *testing.T) {
 		words := strings.Fields(text)
 		resource := words[len(words)-1]
 		// The browser gives its user's name only to a sign-in page.
-		for _, user := range []string{writer, reader, "someone", outsider} {
+		for _, user := range []string{writerUser, readerUser, "someone", outsiderUser} {
 			client := loginclient.New(strings.TrimSuffix(resource, "/mcp"), resource, nil)
 			client.Scope = writeScope
 			if tokens, err := client.Login(ctx, loginclient.NewBrowser(user, nil)); err == nil {
@@ -60,9 +60,9 @@ func TestAPersonCanLogInAtThePrintedURL(t *testing.T) {
 	}
 }
 
-func TestLoginWalkNoticesAWrongConfiguration(t *testing.T) {
-	original := loginTemplate
-	t.Cleanup(func() { loginTemplate = original })
+func TestLoginWalkthroughFailsOnAWrongCaddyfile(t *testing.T) {
+	original := loginCaddyfileTemplate
+	t.Cleanup(func() { loginCaddyfileTemplate = original })
 
 	for _, tc := range []struct {
 		name, old, new string
@@ -77,8 +77,8 @@ func TestLoginWalkNoticesAWrongConfiguration(t *testing.T) {
 		{"the provider is not asked again", "recheck 0s", "", 8},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
-			loginTemplate = template.Must(template.New("").Parse(strings.Replace(loginSource, tc.old, tc.new, 1)))
-			err := runWalk(t.Context(), startTestStack(t, options{login: true}), printer{io.Discard})
+			loginCaddyfileTemplate = template.Must(template.New("").Parse(strings.Replace(loginCaddyfileSource, tc.old, tc.new, 1)))
+			err := runWalkthrough(t.Context(), startTestStack(t, options{login: true}), printer{io.Discard})
 			if want := fmt.Sprintf("step %d went wrong", tc.step); err == nil || !strings.Contains(err.Error(), want) {
 				t.Errorf("got %v, want %s", err, want)
 			}

@@ -52,7 +52,7 @@ func run(ctx context.Context, opts options, w io.Writer) (err error) {
 
 	out := printer{w}
 	out.line("Caddy is running with this Caddyfile:\n\n%s", s.caddyfile)
-	if err := runWalk(ctx, s, out); err != nil {
+	if err := runWalkthrough(ctx, s, out); err != nil {
 		if ctx.Err() != nil {
 			return errors.New("interrupted before the walk was over")
 		}
@@ -66,7 +66,7 @@ func run(ctx context.Context, opts options, w io.Writer) (err error) {
 	out.line("\nPoint your own MCP client (Streamable HTTP) at\n\n    %s\n", s.resource)
 	out.line("It can register itself, and the login needs no password. Ctrl-C stops the demo.")
 	if opts.login {
-		out.line("Sign in with any name: %s may write notes, %s is refused, and all others may read.", writer, outsider)
+		out.line("Sign in with any name: %s may write notes, %s is refused, and all others may read.", writerUser, outsiderUser)
 	}
 	<-ctx.Done()
 	return nil

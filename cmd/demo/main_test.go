@@ -12,7 +12,7 @@ import (
 	"testing"
 )
 
-func TestWalkPassesAndLeavesNothingBehind(t *testing.T) {
+func TestWalkthroughPassesAndLeavesNoFiles(t *testing.T) {
 	temp := t.TempDir()
 	t.Setenv("TMPDIR", temp)
 	var out strings.Builder
@@ -63,7 +63,7 @@ func TestDemoServesThePrintedURLUntilInterrupted(t *testing.T) {
 	}
 }
 
-func TestBusyPortNamesItsFlag(t *testing.T) {
+func TestBusyPortErrorNamesTheFlagToChange(t *testing.T) {
 	busy, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)

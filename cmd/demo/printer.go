@@ -18,8 +18,8 @@ func (p printer) indented(text string) {
 	}
 }
 
-// shorten keeps enough of a token to tell it from another, and too little to use.
-func shorten(token string) string {
+// shortenToken keeps enough of a token to tell it from another, and too little to use.
+func shortenToken(token string) string {
 	const kept = 6
 	if len(token) <= 4*kept {
 		return "…"

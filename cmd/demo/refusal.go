@@ -10,16 +10,16 @@ import (
 	"github.com/modelcontextprotocol/go-sdk/oauthex"
 )
 
-// refusal is the answer that a step expects.
-type refusal struct {
-	status int
-	code   string   // the challenge's error, if it should have one
-	scopes []string // in any order
+// expectedRefusal is the answer that a step expects.
+type expectedRefusal struct {
+	status    int
+	errorCode string   // the challenge's error, if it should have one
+	scopes    []string // in any order
 }
 
 // expectRefusal calls a tool with a plain request, because the SDK would act
 // on a refusal before the demo could look at it. It returns the challenge.
-func (w *walk) expectRefusal(ctx context.Context, tool, token string, want refusal) (map[string]string, error) {
+func (w *walkthrough) expectRefusal(ctx context.Context, tool, token string, want expectedRefusal) (map[string]string, error) {
 	body := fmt.Sprintf(`{"jsonrpc":"2.0","id":1,"method":"tools/call","params":{"name":%q}}`, tool)
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, w.resource, strings.NewReader(body))
 	if err != nil {
@@ -30,7 +30,7 @@ func (w *walk) expectRefusal(ctx context.Context, tool, token string, want refus
 	if token != "" {
 		req.Header.Set("Authorization", "Bearer "+token)
 	}
-	resp, err := w.http.Do(req)
+	resp, err := w.httpClient.Do(req)
 	if err != nil {
 		return nil, err
 	}
@@ -38,7 +38,7 @@ func (w *walk) expectRefusal(ctx context.Context, tool, token string, want refus
 	return want.check(resp)
 }
 
-func (want refusal) check(resp *http.Response) (map[string]string, error) {
+func (want expectedRefusal) check(resp *http.Response) (map[string]string, error) {
 	if resp.StatusCode != want.status {
 		return nil, fmt.Errorf("got status %d, want %d", resp.StatusCode, want.status)
 	}
@@ -48,16 +48,16 @@ func (want refusal) check(resp *http.Response) (map[string]string, error) {
 		return nil, fmt.Errorf("got %q, want one Bearer challenge", header)
 	}
 	params := challenges[0].Params
-	if params["error"] != want.code {
-		return nil, fmt.Errorf("got error %q, want %q", params["error"], want.code)
+	if params["error"] != want.errorCode {
+		return nil, fmt.Errorf("got error %q, want %q", params["error"], want.errorCode)
 	}
-	if err := sameSet("scopes", strings.Fields(params["scope"]), want.scopes); err != nil {
+	if err := expectSameSet("scopes", strings.Fields(params["scope"]), want.scopes); err != nil {
 		return nil, err
 	}
 	return params, nil
 }
 
-func sameSet(what string, got, want []string) error {
+func expectSameSet(what string, got, want []string) error {
 	if !slices.Equal(slices.Sorted(slices.Values(got)), slices.Sorted(slices.Values(want))) {
 		return fmt.Errorf("got %s %q, want %q", what, got, want)
 	}

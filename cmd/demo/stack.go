@@ -41,34 +41,34 @@ func startStack(opts options) (*stack, error) {
 func (s *stack) start(opts options) error {
 	// Caddy binds with SO_REUSEPORT, so it would quietly share its port with
 	// another Caddy. A plain listener finds that out, and picks a port for 0.
-	front, err := s.listen(opts.port, "-port")
+	caddyListener, err := s.listen(opts.port, "-port")
 	if err != nil {
 		return err
 	}
-	issuer, err := s.listen(opts.issuerPort, "-issuer-port")
+	issuerListener, err := s.listen(opts.issuerPort, "-issuer-port")
 	if err != nil {
 		return err
 	}
-	upstream, err := s.listen(opts.upstreamPort, "-upstream-port")
+	upstreamListener, err := s.listen(opts.upstreamPort, "-upstream-port")
 	if err != nil {
 		return err
 	}
 
-	site, behind := "http://"+front.Addr().String(), "http://"+issuer.Addr().String()
+	site, authServerURL := "http://"+caddyListener.Addr().String(), "http://"+issuerListener.Addr().String()
 	source := caddyfileTemplate
 	if opts.login {
-		s.provider = mockidp.New(mockidp.Config{URL: behind, RedirectURIs: []string{site + "/oauth/callback"}})
-		s.provider.SetClaims(outsider, mockidp.Claims{"email": outsidersEmail})
-		s.serve(issuer, s.provider)
-		source, s.steps, s.issuerURL = loginTemplate, loginSteps, site
+		s.provider = mockidp.New(mockidp.Config{URL: authServerURL, RedirectURIs: []string{site + "/oauth/callback"}})
+		s.provider.SetClaims(outsiderUser, mockidp.Claims{"email": outsiderEmail})
+		s.serve(issuerListener, s.provider)
+		source, s.steps, s.issuerURL = loginCaddyfileTemplate, loginSteps, site
 	} else {
-		if s.issuer, err = devissuer.New(behind); err != nil {
+		if s.issuer, err = devissuer.New(authServerURL); err != nil {
 			return err
 		}
-		s.serve(issuer, s.issuer)
-		s.steps, s.issuerURL = steps, behind
+		s.serve(issuerListener, s.issuer)
+		s.steps, s.issuerURL = issuerSteps, authServerURL
 	}
-	s.serve(upstream, sampleserver.Handler(nil))
+	s.serve(upstreamListener, sampleserver.Handler(nil))
 
 	storage, err := os.MkdirTemp("", "mcp-auth-demo-")
 	if err != nil {
@@ -77,7 +77,7 @@ func (s *stack) start(opts options) error {
 	s.onStop(func() error { return os.RemoveAll(storage) })
 
 	s.resource = site + "/mcp"
-	if err := front.Close(); err != nil {
+	if err := caddyListener.Close(); err != nil {
 		return err
 	}
 	s.onStop(caddy.Stop)
@@ -85,8 +85,8 @@ func (s *stack) start(opts options) error {
 		Storage:  storage,
 		Site:     site,
 		Resource: s.resource,
-		Issuer:   behind,
-		Upstream: upstream.Addr().String(),
+		Issuer:   authServerURL,
+		Upstream: upstreamListener.Addr().String(),
 	})
 	return err
 }

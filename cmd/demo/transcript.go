@@ -22,7 +22,7 @@ func (t *transcript) RoundTrip(req *http.Request) (*http.Response, error) {
 	if err != nil {
 		return nil, err
 	}
-	entry := fmt.Sprintf("%s → %s", describe(req), resp.Status)
+	entry := fmt.Sprintf("%s → %s", describeRequest(req), resp.Status)
 	if challenge := resp.Header.Get("WWW-Authenticate"); challenge != "" {
 		entry += "\n  WWW-Authenticate: " + strings.ReplaceAll(challenge, `", `, "\",\n    ")
 	}
@@ -36,8 +36,8 @@ func (t *transcript) note(format string, args ...any) {
 	t.entries = append(t.entries, fmt.Sprintf(format, args...))
 }
 
-// take returns the entries since the last call.
-func (t *transcript) take() []string {
+// takeEntries returns the entries since the last call.
+func (t *transcript) takeEntries() []string {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	entries := t.entries
@@ -45,19 +45,19 @@ func (t *transcript) take() []string {
 	return entries
 }
 
-func describe(req *http.Request) string {
+func describeRequest(req *http.Request) string {
 	words := req.Method + " " + req.URL.Host + req.URL.Path
-	if call := rpcCall(req); call != "" {
+	if call := describeRPCCall(req); call != "" {
 		words += " " + call
 	}
 	if token, ok := strings.CutPrefix(req.Header.Get("Authorization"), "Bearer "); ok {
-		words += " (Bearer " + shorten(token) + ")"
+		words += " (Bearer " + shortenToken(token) + ")"
 	}
 	return words
 }
 
-// rpcCall names the JSON-RPC method and the tool in a request, if it has any.
-func rpcCall(req *http.Request) string {
+// describeRPCCall names the JSON-RPC method and the tool in a request, if it has any.
+func describeRPCCall(req *http.Request) string {
 	if req.GetBody == nil {
 		return ""
 	}

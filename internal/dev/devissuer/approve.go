@@ -11,8 +11,8 @@ import (
 	"time"
 )
 
-// browser stops at a redirect, since nothing need listen at the client's redirect URI.
-var browser = &http.Client{
+// noRedirectClient stops at a redirect, since nothing need listen at the client's redirect URI.
+var noRedirectClient = &http.Client{
 	Transport:     &http.Transport{DisableKeepAlives: true},
 	CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	Timeout:       30 * time.Second,
@@ -22,18 +22,18 @@ var browser = &http.Client{
 // authorizeURL and presses Allow. It returns the URL that the issuer redirects
 // to, which holds code, state and iss, without following it.
 func Approve(ctx context.Context, authorizeURL string) (*url.URL, error) {
-	if _, err := visit(ctx, http.MethodGet, authorizeURL, "", http.StatusOK); err != nil {
+	if _, err := sendExpecting(ctx, http.MethodGet, authorizeURL, "", http.StatusOK); err != nil {
 		return nil, fmt.Errorf("opening the consent page: %w", err)
 	}
-	location, err := visit(ctx, http.MethodPost, authorizeURL, "decision=allow", http.StatusSeeOther)
+	location, err := sendExpecting(ctx, http.MethodPost, authorizeURL, "decision=allow", http.StatusSeeOther)
 	if err != nil {
 		return nil, fmt.Errorf("allowing access: %w", err)
 	}
 	return url.Parse(location)
 }
 
-// visit returns the reply's Location, if it has the status wanted.
-func visit(ctx context.Context, method, target, form string, want int) (string, error) {
+// sendExpecting returns the reply's Location, if it has the status wanted.
+func sendExpecting(ctx context.Context, method, target, form string, wantStatus int) (string, error) {
 	req, err := http.NewRequestWithContext(ctx, method, target, strings.NewReader(form))
 	if err != nil {
 		return "", err
@@ -41,7 +41,7 @@ func visit(ctx context.Context, method, target, form string, want int) (string, 
 	if form != "" {
 		req.Header.Set("Content-Type", "application/x-www-form-urlencoded")
 	}
-	resp, err := browser.Do(req)
+	resp, err := noRedirectClient.Do(req)
 	if err != nil {
 		return "", err
 	}
@@ -50,11 +50,11 @@ func visit(ctx context.Context, method, target, form string, want int) (string, 
 	if err != nil {
 		return "", err
 	}
-	if resp.StatusCode == want {
+	if resp.StatusCode == wantStatus {
 		return resp.Header.Get("Location"), nil
 	}
-	if back, err := resp.Location(); err == nil {
-		return "", fmt.Errorf("%s: %s", back.Query().Get("error"), back.Query().Get("error_description"))
+	if redirect, err := resp.Location(); err == nil {
+		return "", fmt.Errorf("%s: %s", redirect.Query().Get("error"), redirect.Query().Get("error_description"))
 	}
 	return "", fmt.Errorf("%s: %s", resp.Status, bytes.TrimSpace(body))
 }

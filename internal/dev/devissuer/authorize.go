@@ -15,11 +15,11 @@ type grant struct {
 	scopes   []string
 }
 
-// authorization is a grant that waits for its code to be redeemed.
-type authorization struct {
+// authorizationRequest is a grant that waits for its code to be redeemed.
+type authorizationRequest struct {
 	grant
-	redirectURI string
-	challenge   string
+	redirectURI   string
+	codeChallenge string
 }
 
 // serveAuthorize shows the consent page on GET. The page posts back to its own
@@ -34,52 +34,52 @@ func (i *Issuer) serveAuthorize(w http.ResponseWriter, r *http.Request) {
 
 	// Until the redirect URI is known to be the client's, errors stay on this
 	// page (RFC 6749 section 4.1.2.1).
-	c, ok := i.clients.get(query.Get("client_id"))
+	registered, ok := i.clients.get(query.Get("client_id"))
 	if !ok {
 		http.Error(w, "Unknown client. This issuer forgets its clients when it restarts: clear the client's saved login.", http.StatusBadRequest)
 		return
 	}
-	if !oauth.MatchesRedirectURI(c.RedirectURIs, query.Get("redirect_uri")) {
+	if !oauth.MatchesRedirectURI(registered.RedirectURIs, query.Get("redirect_uri")) {
 		http.Error(w, "The redirect_uri is not one that this client registered.", http.StatusBadRequest)
 		return
 	}
 
-	answer := url.Values{}
-	asked, refused := readAuthorization(query)
+	response := url.Values{}
+	request, refused := parseAuthorizationRequest(query)
 	switch {
 	case refused != nil:
-		answer.Set("error", refused.Code)
-		answer.Set("error_description", refused.Description)
+		response.Set("error", refused.Code)
+		response.Set("error_description", refused.Description)
 	case r.Method == http.MethodGet:
-		showConsent(w, c, asked)
+		writeConsentPage(w, registered, request)
 		return
 	case r.PostFormValue("decision") == "allow":
-		answer.Set("code", i.codes.add(asked))
+		response.Set("code", i.codes.add(request))
 	default:
-		answer.Set("error", "access_denied")
+		response.Set("error", "access_denied")
 	}
-	http.Redirect(w, r, oauth.AuthorizationResponseURL(asked.redirectURI, i.url, query.Get("state"), answer), http.StatusSeeOther)
+	http.Redirect(w, r, oauth.AuthorizationResponseURL(request.redirectURI, i.url, query.Get("state"), response), http.StatusSeeOther)
 }
 
-func readAuthorization(query url.Values) (authorization, *oauth.Error) {
-	asked := authorization{
+func parseAuthorizationRequest(query url.Values) (authorizationRequest, *oauth.Error) {
+	request := authorizationRequest{
 		grant: grant{
 			clientID: query.Get("client_id"),
 			resource: query.Get("resource"),
 			scopes:   strings.Fields(query.Get("scope")),
 		},
-		redirectURI: query.Get("redirect_uri"),
-		challenge:   query.Get("code_challenge"),
+		redirectURI:   query.Get("redirect_uri"),
+		codeChallenge: query.Get("code_challenge"),
 	}
 	if query.Get("response_type") != "code" {
-		return asked, oauth.NewError("unsupported_response_type", "response_type must be code")
+		return request, oauth.NewError("unsupported_response_type", "response_type must be code")
 	}
-	if !oauth.IsS256Challenge(asked.challenge, query.Get("code_challenge_method")) {
-		return asked, oauth.NewError("invalid_request", "PKCE with S256 is required")
+	if !oauth.IsS256Challenge(request.codeChallenge, query.Get("code_challenge_method")) {
+		return request, oauth.NewError("invalid_request", "PKCE with S256 is required")
 	}
-	resource, err := url.Parse(asked.resource)
-	if err != nil || !resource.IsAbs() || strings.Contains(asked.resource, "#") || len(query["resource"]) != 1 {
-		return asked, oauth.NewError("invalid_target", "one resource is required: an absolute URI with no fragment")
+	resource, err := url.Parse(request.resource)
+	if err != nil || !resource.IsAbs() || strings.Contains(request.resource, "#") || len(query["resource"]) != 1 {
+		return request, oauth.NewError("invalid_target", "one resource is required: an absolute URI with no fragment")
 	}
-	return asked, nil
+	return request, nil
 }

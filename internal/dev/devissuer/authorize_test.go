@@ -10,7 +10,7 @@ import (
 
 func TestConsentPageShowsTheRequestEscaped(t *testing.T) {
 	i := newIssuer(t, testIssuer)
-	page := serve(i, request("GET", authorizePath(register(t, i, "none").ID, nil), "")).Body.String()
+	page := serve(i, newRequest("GET", authorizePath(register(t, i, "none").ID, nil), "")).Body.String()
 	for _, want := range []string{"&lt;b&gt;Notes", testResource, ">read<", ">write<", "development only", `value="allow"`, `value="deny"`} {
 		if !strings.Contains(page, want) {
 			t.Errorf("the page lacks %q", want)
@@ -26,18 +26,18 @@ func TestOnlyARegisteredURIIsRedirectedTo(t *testing.T) {
 		status  int
 	}{
 		{url.Values{"redirect_uri": {"http://127.0.0.1:1234/callback"}}, http.StatusSeeOther},
-		{url.Values{"redirect_uri": {testRedirect + "/other"}}, http.StatusBadRequest},
+		{url.Values{"redirect_uri": {testRedirectURI + "/other"}}, http.StatusBadRequest},
 		{url.Values{"redirect_uri": {"https://app.example.com/callback"}}, http.StatusBadRequest},
 		{url.Values{"redirect_uri": nil}, http.StatusBadRequest},
 		{url.Values{"client_id": {"unknown"}}, http.StatusBadRequest},
 	} {
-		if w := serve(i, request("POST", authorizePath(id, tc.changes), "decision=allow")); w.Code != tc.status {
+		if w := serve(i, newRequest("POST", authorizePath(id, tc.changes), "decision=allow")); w.Code != tc.status {
 			t.Errorf("%v: got %d, want %d", tc.changes, w.Code, tc.status)
 		}
 	}
 }
 
-func TestRefusalsGoBackToTheClient(t *testing.T) {
+func TestAuthorizationErrorsAreRedirectedToTheClient(t *testing.T) {
 	i := newIssuer(t, testIssuer)
 	id := register(t, i, "none").ID
 	for _, tc := range []struct {
@@ -54,7 +54,7 @@ func TestRefusalsGoBackToTheClient(t *testing.T) {
 		{url.Values{"resource": {testResource + "#a"}}, "allow", "invalid_target"},
 		{url.Values{"resource": {testResource, testResource + "2"}}, "allow", "invalid_target"},
 	} {
-		got := redirected(t, serve(i, request("POST", authorizePath(id, tc.changes), "decision="+tc.decision)))
+		got := redirectQuery(t, serve(i, newRequest("POST", authorizePath(id, tc.changes), "decision="+tc.decision)))
 		if got.Get("error") != tc.code || got.Has("code") || got.Get("state") != "a b" || got.Get("iss") != testIssuer {
 			t.Errorf("%v, %q: got %v, want %s with state and iss", tc.changes, tc.decision, got, tc.code)
 		}
@@ -63,7 +63,7 @@ func TestRefusalsGoBackToTheClient(t *testing.T) {
 
 func TestAnotherSiteCannotPressAllow(t *testing.T) {
 	i := newIssuer(t, testIssuer)
-	r := request("POST", authorizePath(register(t, i, "none").ID, nil), "decision=allow")
+	r := newRequest("POST", authorizePath(register(t, i, "none").ID, nil), "decision=allow")
 	r.Header.Set("Sec-Fetch-Site", "cross-site")
 	if w := serve(i, r); w.Code != http.StatusForbidden {
 		t.Errorf("got %d, want 403", w.Code)
@@ -76,12 +76,12 @@ func TestApproveReturnsTheRedirectOrTheRefusal(t *testing.T) {
 	defer server.Close()
 	id := register(t, i, "none").ID
 
-	back, err := Approve(t.Context(), server.URL+authorizePath(id, nil))
+	redirect, err := Approve(t.Context(), server.URL+authorizePath(id, nil))
 	if err != nil {
 		t.Fatal(err)
 	}
-	if q := back.Query(); !strings.HasPrefix(back.String(), testRedirect+"?") || q.Get("code") == "" || q.Get("state") != "a b" || q.Get("iss") != testIssuer {
-		t.Errorf("got %s, want the redirect URI with code, state and iss", back)
+	if q := redirect.Query(); !strings.HasPrefix(redirect.String(), testRedirectURI+"?") || q.Get("code") == "" || q.Get("state") != "a b" || q.Get("iss") != testIssuer {
+		t.Errorf("got %s, want the redirect URI with code, state and iss", redirect)
 	}
 	for want, path := range map[string]string{
 		"Unknown client": authorizePath("unknown", nil),

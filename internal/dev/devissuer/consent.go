@@ -12,7 +12,7 @@ var consentHTML string
 
 var consentPage = template.Must(template.New("consent").Parse(consentHTML))
 
-type consent struct {
+type consentPageData struct {
 	Client      string
 	User        string
 	Resource    string
@@ -20,14 +20,14 @@ type consent struct {
 	RedirectURI string
 }
 
-func showConsent(w http.ResponseWriter, c client, asked authorization) {
+func writeConsentPage(w http.ResponseWriter, registered client, request authorizationRequest) {
 	w.Header().Set("Content-Type", "text/html; charset=utf-8")
 	w.Header().Set("Content-Security-Policy", "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'")
-	_ = consentPage.Execute(w, consent{ // fails only if the browser has left
-		Client:      cmp.Or(c.Name, "An unnamed client"),
+	_ = consentPage.Execute(w, consentPageData{ // fails only if the browser has left
+		Client:      cmp.Or(registered.Name, "An unnamed client"),
 		User:        User,
-		Resource:    asked.resource,
-		Scopes:      asked.scopes,
-		RedirectURI: asked.redirectURI,
+		Resource:    request.resource,
+		Scopes:      request.scopes,
+		RedirectURI: request.redirectURI,
 	})
 }

@@ -7,7 +7,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
 )
 
-type discovery struct {
+type discoveryDocument struct {
 	oauth.Metadata
 
 	// No ID token is ever issued, but OpenID Connect Discovery requires these two.
@@ -16,5 +16,5 @@ type discovery struct {
 }
 
 func (i *Issuer) serveDiscovery(w http.ResponseWriter, _ *http.Request) {
-	oauth.WriteJSON(w, http.StatusOK, discovery{oauth.NewMetadata(i.url, strings.TrimSuffix(i.url, "/")), []string{"public"}, []string{"RS256"}})
+	oauth.WriteJSON(w, http.StatusOK, discoveryDocument{oauth.NewMetadata(i.url, strings.TrimSuffix(i.url, "/")), []string{"public"}, []string{"RS256"}})
 }

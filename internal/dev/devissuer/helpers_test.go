@@ -16,13 +16,13 @@ import (
 )
 
 const (
-	testIssuer   = "http://127.0.0.1:9000"
-	testResource = "http://127.0.0.1:9001/mcp"
-	testRedirect = "http://127.0.0.1:9002/callback"
+	testIssuer      = "http://127.0.0.1:9000"
+	testResource    = "http://127.0.0.1:9001/mcp"
+	testRedirectURI = "http://127.0.0.1:9002/callback"
 
 	// The example of RFC 7636 appendix B.
-	testVerifier  = "dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk"
-	testChallenge = "E9Melhoa2OwvFrEMTJguCHaoeK1t8URWbuGJSstw-cM"
+	testCodeVerifier  = "dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk"
+	testCodeChallenge = "E9Melhoa2OwvFrEMTJguCHaoeK1t8URWbuGJSstw-cM"
 )
 
 func newIssuer(t *testing.T, issuerURL string) *Issuer {
@@ -34,7 +34,7 @@ func newIssuer(t *testing.T, issuerURL string) *Issuer {
 	return i
 }
 
-func request(method, target, body string) *http.Request {
+func newRequest(method, target, body string) *http.Request {
 	r := httptest.NewRequest(method, target, strings.NewReader(body))
 	r.Header.Set("Content-Type", "application/x-www-form-urlencoded")
 	return r
@@ -46,7 +46,7 @@ func serve(i *Issuer, r *http.Request) *httptest.ResponseRecorder {
 	return w
 }
 
-func decode[T any](t *testing.T, w *httptest.ResponseRecorder, status int) T {
+func decodeJSON[T any](t *testing.T, w *httptest.ResponseRecorder, status int) T {
 	t.Helper()
 	var body T
 	if err := json.Unmarshal(w.Body.Bytes(), &body); err != nil || w.Code != status {
@@ -57,19 +57,19 @@ func decode[T any](t *testing.T, w *httptest.ResponseRecorder, status int) T {
 
 func wantError(t *testing.T, w *httptest.ResponseRecorder, status int, code string) {
 	t.Helper()
-	if got := decode[oauth.Error](t, w, status); got.Code != code {
+	if got := decodeJSON[oauth.Error](t, w, status); got.Code != code {
 		t.Errorf("got %+v, want %s", got, code)
 	}
 }
 
 func register(t *testing.T, i *Issuer, authMethod string) oauth.RegistrationResponse {
 	t.Helper()
-	body := `{"client_name":"<b>Notes</b>","redirect_uris":["` + testRedirect + `"],"token_endpoint_auth_method":"` + authMethod + `"}`
-	return decode[oauth.RegistrationResponse](t, serve(i, request("POST", "/register", body)), http.StatusCreated)
+	body := `{"client_name":"<b>Notes</b>","redirect_uris":["` + testRedirectURI + `"],"token_endpoint_auth_method":"` + authMethod + `"}`
+	return decodeJSON[oauth.RegistrationResponse](t, serve(i, newRequest("POST", "/register", body)), http.StatusCreated)
 }
 
-// with returns values with changes applied. A nil change removes the name.
-func with(values, changes url.Values) string {
+// encodeWithChanges returns values with changes applied. A nil change removes the name.
+func encodeWithChanges(values, changes url.Values) string {
 	for name, change := range changes {
 		values[name] = change
 	}
@@ -77,32 +77,32 @@ func with(values, changes url.Values) string {
 }
 
 func authorizePath(clientID string, changes url.Values) string {
-	return "/authorize?" + with(url.Values{
+	return "/authorize?" + encodeWithChanges(url.Values{
 		"response_type":         {"code"},
 		"client_id":             {clientID},
-		"redirect_uri":          {testRedirect},
+		"redirect_uri":          {testRedirectURI},
 		"resource":              {testResource},
 		"scope":                 {"read write"},
 		"state":                 {"a b"},
-		"code_challenge":        {testChallenge},
+		"code_challenge":        {testCodeChallenge},
 		"code_challenge_method": {"S256"},
 	}, changes)
 }
 
-// redirected returns the query that the browser was sent back with.
-func redirected(t *testing.T, w *httptest.ResponseRecorder) url.Values {
+// redirectQuery returns the query that the browser was sent back with.
+func redirectQuery(t *testing.T, w *httptest.ResponseRecorder) url.Values {
 	t.Helper()
-	back, err := url.Parse(w.Header().Get("Location"))
+	redirect, err := url.Parse(w.Header().Get("Location"))
 	if err != nil || w.Code != http.StatusSeeOther {
 		t.Fatalf("got %d %s, want a redirect", w.Code, w.Body)
 	}
-	return back.Query()
+	return redirect.Query()
 }
 
-// verify checks token against the keys that i publishes now.
-func verify(t *testing.T, i *Issuer, token string) (jwt.MapClaims, error) {
+// verifyAccessToken checks token against the keys that i publishes now.
+func verifyAccessToken(t *testing.T, i *Issuer, token string) (jwt.MapClaims, error) {
 	t.Helper()
-	keys, err := decode[jwkset.JWKSMarshal](t, serve(i, request("GET", "/jwks", "")), http.StatusOK).JWKSlice()
+	keys, err := decodeJSON[jwkset.JWKSMarshal](t, serve(i, newRequest("GET", "/jwks", "")), http.StatusOK).JWKSlice()
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -28,7 +28,7 @@ const (
 
 	clientLifetime       = 30 * 24 * time.Hour
 	codeLifetime         = time.Minute
-	refreshLifetime      = 24 * time.Hour
+	refreshTokenLifetime = 24 * time.Hour
 	defaultTokenLifetime = time.Hour
 )
 
@@ -38,7 +38,7 @@ type Issuer struct {
 	routes map[string]http.Handler
 
 	clients       *table[client]
-	codes         *table[authorization]
+	codes         *table[authorizationRequest]
 	refreshTokens *table[grant]
 
 	mu            sync.Mutex
@@ -57,19 +57,19 @@ func New(issuerURL string) (*Issuer, error) {
 	i := &Issuer{
 		url:           issuerURL,
 		clients:       newTable[client](maxClients, clientLifetime),
-		codes:         newTable[authorization](maxCodes, codeLifetime),
-		refreshTokens: newTable[grant](maxRefreshTokens, refreshLifetime),
+		codes:         newTable[authorizationRequest](maxCodes, codeLifetime),
+		refreshTokens: newTable[grant](maxRefreshTokens, refreshTokenLifetime),
 		tokenLifetime: defaultTokenLifetime,
 	}
-	i.route(strings.TrimSuffix(u.Path, "/"))
+	i.registerRoutes(strings.TrimSuffix(u.Path, "/"))
 	if err := i.Rotate(); err != nil {
 		return nil, err
 	}
 	return i, nil
 }
 
-// route uses a map because http.ServeMux would read the issuer's path as a pattern.
-func (i *Issuer) route(path string) {
+// registerRoutes uses a map because http.ServeMux would read the issuer's path as a pattern.
+func (i *Issuer) registerRoutes(path string) {
 	discovery := oauth.Endpoint(http.MethodGet, i.serveDiscovery)
 	i.routes = map[string]http.Handler{
 		path + "/jwks":     oauth.Endpoint(http.MethodGet, i.serveKeys),

@@ -6,7 +6,7 @@ import (
 	"testing"
 )
 
-func TestNewRefusesABadIdentifier(t *testing.T) {
+func TestNewRefusesAnInvalidIssuerURL(t *testing.T) {
 	for _, bad := range []string{"", "localhost:9000", "http://", "ftp://localhost", testIssuer + "?a", testIssuer + "#a", "http://%"} {
 		if _, err := New(bad); err == nil {
 			t.Errorf("New(%q) succeeded", bad)
@@ -20,12 +20,12 @@ func TestDiscoveryKeepsTheIdentifierAndNamesWorkingEndpoints(t *testing.T) {
 	for suffix, paths := range map[string][]string{"": atRoot, "/": atRoot, "/a/b": withPath, "/a/b/": withPath} {
 		i := newIssuer(t, testIssuer+suffix)
 		for _, path := range paths {
-			doc := decode[discovery](t, serve(i, request("GET", path, "")), http.StatusOK)
+			doc := decodeJSON[discoveryDocument](t, serve(i, newRequest("GET", path, "")), http.StatusOK)
 			if doc.Issuer != testIssuer+suffix || doc.Issuer != i.URL() {
 				t.Errorf("%s names issuer %q, want %q", path, doc.Issuer, testIssuer+suffix)
 			}
 			for _, target := range []string{doc.JWKSURI, doc.AuthorizationEndpoint, doc.TokenEndpoint, doc.RegistrationEndpoint} {
-				if serve(i, request("GET", target, "")).Code == http.StatusNotFound {
+				if serve(i, newRequest("GET", target, "")).Code == http.StatusNotFound {
 					t.Errorf("%s is advertised but not served", target)
 				}
 			}
@@ -33,7 +33,7 @@ func TestDiscoveryKeepsTheIdentifierAndNamesWorkingEndpoints(t *testing.T) {
 	}
 }
 
-func TestRoutesAndCORS(t *testing.T) {
+func TestEndpointsCheckTheMethodAndAllowCORSExceptForAuthorize(t *testing.T) {
 	i := newIssuer(t, testIssuer)
 	for _, tc := range []struct {
 		method, target string
@@ -48,7 +48,7 @@ func TestRoutesAndCORS(t *testing.T) {
 		{"OPTIONS", "/authorize", 405, ""},
 		{"GET", "/authorize?" + strings.Repeat("a", maxQueryBytes+1), 414, ""},
 	} {
-		w := serve(i, request(tc.method, tc.target, ""))
+		w := serve(i, newRequest(tc.method, tc.target, ""))
 		if origin := w.Header().Get("Access-Control-Allow-Origin"); w.Code != tc.status || origin != tc.origin {
 			t.Errorf("%s %.20s: got %d for origin %q, want %d for %q", tc.method, tc.target, w.Code, origin, tc.status, tc.origin)
 		}

@@ -27,7 +27,7 @@ func TestMintFillsOverridesAndRemovesClaims(t *testing.T) {
 			{nil, jwt.MapClaims{"iss": testIssuer, "sub": User, "iat": now, "exp": now + 3600}},
 			{jwt.MapClaims{"iss": "other", "sub": nil, "exp": nil, "aud": "a"}, jwt.MapClaims{"iss": "other", "iat": now, "aud": "a"}},
 		} {
-			got, err := verify(t, i, mint(t, i, tc.given))
+			got, err := verifyAccessToken(t, i, mint(t, i, tc.given))
 			if err != nil || !reflect.DeepEqual(got, tc.want) {
 				t.Errorf("got %v, %v; want %v", got, err, tc.want)
 			}
@@ -45,20 +45,20 @@ func TestOldKeysVerifyUntilRetired(t *testing.T) {
 		t.Fatal(err)
 	}
 	current := mint(t, i, nil)
-	if _, err := verify(t, i, old); err != nil {
+	if _, err := verifyAccessToken(t, i, old); err != nil {
 		t.Errorf("old key after Rotate: %v", err)
 	}
 	i.Retire()
-	if _, err := verify(t, i, old); err == nil {
+	if _, err := verifyAccessToken(t, i, old); err == nil {
 		t.Error("the old key is still published after Retire")
 	}
-	if _, err := verify(t, i, current); err != nil {
+	if _, err := verifyAccessToken(t, i, current); err != nil {
 		t.Errorf("current key after Retire: %v", err)
 	}
 }
 
 func TestPrivateKeysAreNotPublished(t *testing.T) {
-	body := serve(newIssuer(t, testIssuer), request("GET", "/jwks", "")).Body.String()
+	body := serve(newIssuer(t, testIssuer), newRequest("GET", "/jwks", "")).Body.String()
 	if !strings.Contains(body, `"n":`) || strings.Contains(body, `"d":`) {
 		t.Errorf("want only a public key, got %s", body)
 	}

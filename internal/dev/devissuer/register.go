@@ -14,10 +14,10 @@ type client struct {
 }
 
 func (i *Issuer) serveRegister(w http.ResponseWriter, r *http.Request) {
-	var c client
+	var registered client
 	body, err := oauth.ReadBody(w, r, maxBodyBytes)
 	if err == nil {
-		c.Client, err = oauth.ParseClient(body)
+		registered.Client, err = oauth.ParseClient(body)
 	}
 	if errors.Is(err, oauth.ErrNoRedirectURI) {
 		writeError(w, oauth.NewError("invalid_redirect_uri", "expected "+err.Error()))
@@ -26,9 +26,9 @@ func (i *Issuer) serveRegister(w http.ResponseWriter, r *http.Request) {
 		writeError(w, oauth.NewError("invalid_client_metadata", "expected "+err.Error()))
 		return
 	}
-	if c.ChooseAuthMethod(); c.AuthMethod != "none" {
-		c.secret = rand.Text()
+	if registered.ChooseAuthMethod(); registered.AuthMethod != "none" {
+		registered.secret = rand.Text()
 	}
-	c.ID = i.clients.add(c)
-	oauth.WriteJSON(w, http.StatusCreated, c.RegistrationResponse(c.secret))
+	registered.ID = i.clients.add(registered)
+	oauth.WriteJSON(w, http.StatusCreated, registered.RegistrationResponse(registered.secret))
 }

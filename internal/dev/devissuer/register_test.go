@@ -24,10 +24,10 @@ func TestRegistrationChecksRedirectURIs(t *testing.T) {
 		"http://%":                     false,
 	} {
 		t.Run(uri, func(t *testing.T) {
-			w := serve(i, request("POST", "/register", `{"redirect_uris":["`+uri+`"]}`))
+			w := serve(i, newRequest("POST", "/register", `{"redirect_uris":["`+uri+`"]}`))
 			if !accepted {
 				wantError(t, w, http.StatusBadRequest, "invalid_redirect_uri")
-			} else if got := decode[oauth.RegistrationResponse](t, w, http.StatusCreated); got.ID == "" || got.Secret == "" {
+			} else if got := decodeJSON[oauth.RegistrationResponse](t, w, http.StatusCreated); got.ID == "" || got.Secret == "" {
 				t.Errorf("got %+v, want an ID and, by default, a secret", got)
 			}
 		})
@@ -36,7 +36,7 @@ func TestRegistrationChecksRedirectURIs(t *testing.T) {
 
 func TestRegistrationRefusesBadMetadata(t *testing.T) {
 	i := newIssuer(t, testIssuer)
-	start := `{"redirect_uris":["` + testRedirect + `"],`
+	start := `{"redirect_uris":["` + testRedirectURI + `"],`
 	for _, tc := range []struct{ name, body, code string }{
 		{"not JSON", "{", "invalid_client_metadata"},
 		{"too large", start + `"client_name":"` + strings.Repeat("a", maxBodyBytes) + `"}`, "invalid_client_metadata"},
@@ -44,7 +44,7 @@ func TestRegistrationRefusesBadMetadata(t *testing.T) {
 		{"no redirect URI", "{}", "invalid_redirect_uri"},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
-			wantError(t, serve(i, request("POST", "/register", tc.body)), http.StatusBadRequest, tc.code)
+			wantError(t, serve(i, newRequest("POST", "/register", tc.body)), http.StatusBadRequest, tc.code)
 		})
 	}
 }

@@ -23,106 +23,106 @@ func (i *Issuer) SetTokenLifetime(d time.Duration) {
 }
 
 func (i *Issuer) serveToken(w http.ResponseWriter, r *http.Request) {
-	reply, refused := i.token(r)
+	response, refused := i.handleTokenRequest(r)
 	if refused != nil {
 		writeError(w, refused)
 		return
 	}
-	oauth.WriteJSON(w, http.StatusOK, reply)
+	oauth.WriteJSON(w, http.StatusOK, response)
 }
 
-func (i *Issuer) token(r *http.Request) (*oauth.TokenResponse, *oauth.Error) {
+func (i *Issuer) handleTokenRequest(r *http.Request) (*oauth.TokenResponse, *oauth.Error) {
 	if err := r.ParseForm(); err != nil {
 		return nil, oauth.NewError("invalid_request", "the body is too large, or is not a form")
 	}
 	form := r.PostForm
-	clientID, refused := i.authenticate(r)
+	clientID, refused := i.authenticateClient(r)
 	if refused != nil {
 		return nil, refused
 	}
-	g, refused := i.redeem(form)
+	granted, refused := i.redeemGrant(form)
 	if refused != nil {
 		return nil, refused
 	}
-	if g.clientID != clientID {
+	if granted.clientID != clientID {
 		return nil, oauth.NewError("invalid_grant", "the grant belongs to another client")
 	}
-	if form.Has("resource") && form.Get("resource") != g.resource {
+	if form.Has("resource") && form.Get("resource") != granted.resource {
 		return nil, oauth.NewError("invalid_target", "the grant is for another resource")
 	}
-	scopes, refused := g.narrow(strings.Fields(form.Get("scope")))
+	scopes, refused := granted.narrowScopes(strings.Fields(form.Get("scope")))
 	if refused != nil {
 		return nil, refused
 	}
-	return i.issue(g, scopes)
+	return i.issueTokens(granted, scopes)
 }
 
-// authenticate takes the secret from either place, whichever the client
+// authenticateClient takes the secret from either place, whichever the client
 // registered, since clients do not all keep to their choice.
-func (i *Issuer) authenticate(r *http.Request) (string, *oauth.Error) {
+func (i *Issuer) authenticateClient(r *http.Request) (string, *oauth.Error) {
 	id, secret, ok := r.BasicAuth()
 	if !ok {
 		id, secret = r.PostForm.Get("client_id"), r.PostForm.Get("client_secret")
 	}
-	c, ok := i.clients.get(id)
-	if !ok || subtle.ConstantTimeCompare([]byte(secret), []byte(c.secret)) != 1 {
+	registered, ok := i.clients.get(id)
+	if !ok || subtle.ConstantTimeCompare([]byte(secret), []byte(registered.secret)) != 1 {
 		return "", oauth.NewError("invalid_client", "the client is unknown, or its secret is wrong")
 	}
 	return id, nil
 }
 
-// redeem spends a code or a refresh token, even if a later check fails.
-func (i *Issuer) redeem(form url.Values) (grant, *oauth.Error) {
+// redeemGrant spends a code or a refresh token, even if a later check fails.
+func (i *Issuer) redeemGrant(form url.Values) (grant, *oauth.Error) {
 	switch form.Get("grant_type") {
 	case "authorization_code":
 		return i.redeemCode(form)
 	case "refresh_token":
-		g, ok := i.refreshTokens.take(form.Get("refresh_token"))
+		granted, ok := i.refreshTokens.take(form.Get("refresh_token"))
 		if !ok {
 			return grant{}, oauth.NewError("invalid_grant", "the refresh token is unknown, used or expired")
 		}
-		return g, nil
+		return granted, nil
 	}
 	return grant{}, oauth.NewError("unsupported_grant_type", "grant_type must be authorization_code or refresh_token")
 }
 
 func (i *Issuer) redeemCode(form url.Values) (grant, *oauth.Error) {
-	a, ok := i.codes.take(form.Get("code"))
+	request, ok := i.codes.take(form.Get("code"))
 	if !ok {
 		return grant{}, oauth.NewError("invalid_grant", "the code is unknown, used or expired")
 	}
 	// OAuth 2.1 lets a client that uses PKCE leave redirect_uri out.
-	if form.Has("redirect_uri") && form.Get("redirect_uri") != a.redirectURI {
+	if form.Has("redirect_uri") && form.Get("redirect_uri") != request.redirectURI {
 		return grant{}, oauth.NewError("invalid_grant", "the code was sent to another redirect_uri")
 	}
-	if !oauth.VerifyPKCE(form.Get("code_verifier"), a.challenge) {
+	if !oauth.VerifyPKCE(form.Get("code_verifier"), request.codeChallenge) {
 		return grant{}, oauth.NewError("invalid_grant", "code_verifier does not match the challenge")
 	}
-	return a.grant, nil
+	return request.grant, nil
 }
 
-// narrow lets a client ask for less than was granted, never more (RFC 6749 section 6).
-func (g grant) narrow(asked []string) ([]string, *oauth.Error) {
-	if len(asked) == 0 {
+// narrowScopes lets a client ask for less than was granted, never more (RFC 6749 section 6).
+func (g grant) narrowScopes(requested []string) ([]string, *oauth.Error) {
+	if len(requested) == 0 {
 		return g.scopes, nil
 	}
-	for _, scope := range asked {
+	for _, scope := range requested {
 		if !slices.Contains(g.scopes, scope) {
 			return nil, oauth.NewError("invalid_scope", "more scope needs a new login")
 		}
 	}
-	return asked, nil
+	return requested, nil
 }
 
-func (i *Issuer) issue(g grant, scopes []string) (*oauth.TokenResponse, *oauth.Error) {
+func (i *Issuer) issueTokens(granted grant, scopes []string) (*oauth.TokenResponse, *oauth.Error) {
 	i.mu.Lock()
 	lifetime := i.tokenLifetime
 	i.mu.Unlock()
 
 	scope := strings.Join(scopes, " ")
 	token, err := i.Mint(jwt.MapClaims{
-		"aud":       g.resource,
-		"client_id": g.clientID,
+		"aud":       granted.resource,
+		"client_id": granted.clientID,
 		"scope":     scope,
 		"jti":       rand.Text(),
 		"exp":       time.Now().Add(lifetime).Unix(),
@@ -134,7 +134,7 @@ func (i *Issuer) issue(g grant, scopes []string) (*oauth.TokenResponse, *oauth.E
 		AccessToken:  token,
 		TokenType:    "Bearer",
 		ExpiresIn:    int64(lifetime / time.Second),
-		RefreshToken: i.refreshTokens.add(g),
+		RefreshToken: i.refreshTokens.add(granted),
 		Scope:        scope,
 	}, nil
 }

@@ -17,27 +17,27 @@ import (
 // codeForm logs in, and returns the form that redeems the code.
 func codeForm(t *testing.T, i *Issuer, clientID string, changes url.Values) string {
 	t.Helper()
-	back := redirected(t, serve(i, request("POST", authorizePath(clientID, nil), "decision=allow")))
-	return with(url.Values{
+	redirect := redirectQuery(t, serve(i, newRequest("POST", authorizePath(clientID, nil), "decision=allow")))
+	return encodeWithChanges(url.Values{
 		"grant_type":    {"authorization_code"},
 		"client_id":     {clientID},
-		"code":          {back.Get("code")},
-		"code_verifier": {testVerifier},
-		"redirect_uri":  {testRedirect},
+		"code":          {redirect.Get("code")},
+		"code_verifier": {testCodeVerifier},
+		"redirect_uri":  {testRedirectURI},
 		"resource":      {testResource},
 	}, changes)
 }
 
-func tokens(t *testing.T, i *Issuer, form string) oauth.TokenResponse {
+func requestTokens(t *testing.T, i *Issuer, form string) oauth.TokenResponse {
 	t.Helper()
-	return decode[oauth.TokenResponse](t, serve(i, request("POST", "/token", form)), http.StatusOK)
+	return decodeJSON[oauth.TokenResponse](t, serve(i, newRequest("POST", "/token", form)), http.StatusOK)
 }
 
-func TestCodeBuysOneTokenForTheResource(t *testing.T) {
+func TestCodeIsRedeemedOnceForATokenForTheResource(t *testing.T) {
 	i := newIssuer(t, testIssuer)
 	id := register(t, i, "none").ID
 	form := codeForm(t, i, id, nil)
-	claims, err := verify(t, i, tokens(t, i, form).AccessToken)
+	claims, err := verifyAccessToken(t, i, requestTokens(t, i, form).AccessToken)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -46,10 +46,10 @@ func TestCodeBuysOneTokenForTheResource(t *testing.T) {
 			t.Errorf("%s is %v, want %s", name, claims[name], want)
 		}
 	}
-	wantError(t, serve(i, request("POST", "/token", form)), http.StatusBadRequest, "invalid_grant")
+	wantError(t, serve(i, newRequest("POST", "/token", form)), http.StatusBadRequest, "invalid_grant")
 }
 
-func TestTokenEndpointRefusals(t *testing.T) {
+func TestTokenEndpointRefusesInvalidRequests(t *testing.T) {
 	i := newIssuer(t, testIssuer)
 	id := register(t, i, "none").ID
 	for _, tc := range []struct {
@@ -64,13 +64,13 @@ func TestTokenEndpointRefusals(t *testing.T) {
 		{"unknown grant type", url.Values{"grant_type": {"password"}}, 400, "unsupported_grant_type"},
 		{"unknown code", url.Values{"code": {"unknown"}}, 400, "invalid_grant"},
 		{"no verifier", url.Values{"code_verifier": nil}, 400, "invalid_grant"},
-		{"challenge as verifier", url.Values{"code_verifier": {testChallenge}}, 400, "invalid_grant"},
-		{"another redirect URI", url.Values{"redirect_uri": {testRedirect + "2"}}, 400, "invalid_grant"},
+		{"challenge as verifier", url.Values{"code_verifier": {testCodeChallenge}}, 400, "invalid_grant"},
+		{"another redirect URI", url.Values{"redirect_uri": {testRedirectURI + "2"}}, 400, "invalid_grant"},
 		{"another resource", url.Values{"resource": {testResource + "2"}}, 400, "invalid_target"},
 		{"more scope", url.Values{"scope": {"read admin"}}, 400, "invalid_scope"},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
-			wantError(t, serve(i, request("POST", "/token", codeForm(t, i, id, tc.changes))), tc.status, tc.code)
+			wantError(t, serve(i, newRequest("POST", "/token", codeForm(t, i, id, tc.changes))), tc.status, tc.code)
 		})
 	}
 }
@@ -79,8 +79,8 @@ func TestConfidentialClientNeedsItsSecret(t *testing.T) {
 	i := newIssuer(t, testIssuer)
 	c := register(t, i, "client_secret_basic")
 	for secret, status := range map[string]int{c.Secret: 200, "wrong": 401, "": 401} {
-		inForm := request("POST", "/token", codeForm(t, i, c.ID, url.Values{"client_secret": {secret}}))
-		inHeader := request("POST", "/token", codeForm(t, i, c.ID, url.Values{"client_id": nil}))
+		inForm := newRequest("POST", "/token", codeForm(t, i, c.ID, url.Values{"client_secret": {secret}}))
+		inHeader := newRequest("POST", "/token", codeForm(t, i, c.ID, url.Values{"client_id": nil}))
 		inHeader.SetBasicAuth(c.ID, secret)
 		if form, header := serve(i, inForm).Code, serve(i, inHeader).Code; form != status || header != status {
 			t.Errorf("secret %q: got %d in the form and %d in the header, want %d", secret, form, header, status)
@@ -92,13 +92,13 @@ func TestRefreshRotatesAndKeepsTheWholeGrant(t *testing.T) {
 	i := newIssuer(t, testIssuer)
 	id := register(t, i, "none").ID
 	refresh := "grant_type=refresh_token&client_id=" + id + "&refresh_token="
-	first := tokens(t, i, codeForm(t, i, id, nil))
-	second := tokens(t, i, refresh+first.RefreshToken+"&scope=read")
-	third := tokens(t, i, refresh+second.RefreshToken)
+	first := requestTokens(t, i, codeForm(t, i, id, nil))
+	second := requestTokens(t, i, refresh+first.RefreshToken+"&scope=read")
+	third := requestTokens(t, i, refresh+second.RefreshToken)
 	if second.Scope != "read" || third.Scope != "read write" {
 		t.Errorf("got scopes %q then %q, want the narrowed one then the whole grant", second.Scope, third.Scope)
 	}
-	wantError(t, serve(i, request("POST", "/token", refresh+first.RefreshToken)), http.StatusBadRequest, "invalid_grant")
+	wantError(t, serve(i, newRequest("POST", "/token", refresh+first.RefreshToken)), http.StatusBadRequest, "invalid_grant")
 }
 
 func TestCodesAndTokensExpire(t *testing.T) {
@@ -107,11 +107,11 @@ func TestCodesAndTokensExpire(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		id := register(t, i, "none").ID
 		unused := codeForm(t, i, id, nil)
-		reply := tokens(t, i, codeForm(t, i, id, nil))
+		response := requestTokens(t, i, codeForm(t, i, id, nil))
 		time.Sleep(codeLifetime)
-		if _, err := verify(t, i, reply.AccessToken); reply.ExpiresIn != 5 || !errors.Is(err, jwt.ErrTokenExpired) {
-			t.Errorf("got expires_in %d and %v, want 5 and an expired token", reply.ExpiresIn, err)
+		if _, err := verifyAccessToken(t, i, response.AccessToken); response.ExpiresIn != 5 || !errors.Is(err, jwt.ErrTokenExpired) {
+			t.Errorf("got expires_in %d and %v, want 5 and an expired token", response.ExpiresIn, err)
 		}
-		wantError(t, serve(i, request("POST", "/token", unused)), http.StatusBadRequest, "invalid_grant")
+		wantError(t, serve(i, newRequest("POST", "/token", unused)), http.StatusBadRequest, "invalid_grant")
 	})
 }

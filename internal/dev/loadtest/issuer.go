@@ -72,14 +72,14 @@ type Claims struct {
 	Padding  string `json:"padding,omitempty"`
 }
 
-var minted atomic.Int64
+var lastTokenID atomic.Int64
 
 // Claims returns the claims of a good token that differs from all others.
 func (i *Issuer) Claims(subject string) Claims {
 	now := time.Now()
 	return Claims{
 		RegisteredClaims: jwt.RegisteredClaims{
-			Issuer: i.URL, Subject: subject, ID: fmt.Sprintf("%032x", minted.Add(1)),
+			Issuer: i.URL, Subject: subject, ID: fmt.Sprintf("%032x", lastTokenID.Add(1)),
 			IssuedAt: jwt.NewNumericDate(now), ExpiresAt: jwt.NewNumericDate(now.Add(12 * time.Hour)),
 		},
 		Audience: Resource, ClientID: "load-client", Scope: Scopes,

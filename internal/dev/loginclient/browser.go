@@ -16,9 +16,9 @@ import (
 )
 
 const (
-	maxSteps = 20
-	maxBody  = 1 << 20
-	timeout  = time.Minute
+	maxFollowSteps = 20
+	maxBodySize    = 1 << 20
+	requestTimeout = time.Minute
 )
 
 // Page is an answer, read to its end.
@@ -31,11 +31,11 @@ type Page struct {
 
 // Location returns where the page redirects to, or nil.
 func (p *Page) Location() *url.URL {
-	to, err := p.URL.Parse(p.Header.Get("Location"))
+	location, err := p.URL.Parse(p.Header.Get("Location"))
 	if err != nil || p.Status/100 != 3 || p.Header.Get("Location") == "" {
 		return nil
 	}
-	return to
+	return location
 }
 
 // Error makes a page the error of a step that it ended.
@@ -49,7 +49,7 @@ func send(ctx context.Context, client *http.Client, method, address, contentType
 	if err != nil {
 		return nil, err
 	}
-	if !onLoopback(req.URL.Hostname()) {
+	if !isLoopbackHost(req.URL.Hostname()) {
 		return nil, fmt.Errorf("%s is not on loopback", req.URL.Host)
 	}
 	if contentType != "" {
@@ -63,17 +63,17 @@ func send(ctx context.Context, client *http.Client, method, address, contentType
 		return nil, err
 	}
 	defer func() { _ = resp.Body.Close() }()
-	text, err := io.ReadAll(io.LimitReader(resp.Body, maxBody))
+	text, err := io.ReadAll(io.LimitReader(resp.Body, maxBodySize))
 	return &Page{req.URL, resp.StatusCode, resp.Header, string(text)}, err
 }
 
-func onLoopback(host string) bool {
+func isLoopbackHost(host string) bool {
 	address, err := netip.ParseAddr(host)
 	return host == "localhost" || err == nil && address.IsLoopback()
 }
 
 func newHTTPClient(transport http.RoundTripper) *http.Client {
-	return &http.Client{Transport: transport, Timeout: timeout,
+	return &http.Client{Transport: transport, Timeout: requestTimeout,
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
 }
 
@@ -103,8 +103,8 @@ func (b *Browser) Get(ctx context.Context, address string) (*Page, error) {
 
 // Post sends a form as a page of the action's own origin would, and follows no redirect.
 func (b *Browser) Post(ctx context.Context, form *Form) (*Page, error) {
-	own := http.Header{"Accept": {"text/html"}, "Origin": {form.Action.Scheme + "://" + form.Action.Host}, "Sec-Fetch-Site": {"same-origin"}}
-	return send(ctx, b.HTTP, http.MethodPost, form.Action.String(), formType, form.Values.Encode(), own, b.Header)
+	sameOriginHeader := http.Header{"Accept": {"text/html"}, "Origin": {form.Action.Scheme + "://" + form.Action.Host}, "Sec-Fetch-Site": {"same-origin"}}
+	return send(ctx, b.HTTP, http.MethodPost, form.Action.String(), formContentType, form.Values.Encode(), sameOriginHeader, b.Header)
 }
 
 // Decide presses a button of the consent page, and follows no redirect.
@@ -119,15 +119,15 @@ func (b *Browser) Decide(ctx context.Context, consent *Page, decision string) (*
 
 // Follow goes on from a page, through redirects, consent and sign-in, until it is sent to a URL that
 // begins with until. It returns that URL without asking for it. A page that leads nowhere is the error, as a *Page.
-func (b *Browser) Follow(ctx context.Context, page *Page, until string) (*url.URL, error) {
-	for range maxSteps {
+func (b *Browser) Follow(ctx context.Context, page *Page, stopPrefix string) (*url.URL, error) {
+	for range maxFollowSteps {
 		var err error
-		to, form := page.Location(), page.Form()
+		location, form := page.Location(), page.Form()
 		switch {
-		case to != nil && strings.HasPrefix(to.String(), until):
-			return to, nil
-		case to != nil:
-			page, err = b.Get(ctx, to.String())
+		case location != nil && strings.HasPrefix(location.String(), stopPrefix):
+			return location, nil
+		case location != nil:
+			page, err = b.Get(ctx, location.String())
 		case form == nil || page.Status != http.StatusOK:
 			return nil, page
 		case form.Buttons.Has("decision"):
@@ -144,14 +144,14 @@ func (b *Browser) Follow(ctx context.Context, page *Page, until string) (*url.UR
 			return nil, err
 		}
 	}
-	return nil, fmt.Errorf("still on the way after %d steps: %w", maxSteps, page)
+	return nil, fmt.Errorf("still on the way after %d steps: %w", maxFollowSteps, page)
 }
 
 // Visit is Get and then Follow.
-func (b *Browser) Visit(ctx context.Context, address, until string) (*url.URL, error) {
+func (b *Browser) Visit(ctx context.Context, address, stopPrefix string) (*url.URL, error) {
 	page, err := b.Get(ctx, address)
 	if err != nil {
 		return nil, err
 	}
-	return b.Follow(ctx, page, until)
+	return b.Follow(ctx, page, stopPrefix)
 }

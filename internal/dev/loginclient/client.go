@@ -63,21 +63,21 @@ func (r *Reply) Err() error {
 	return r.Page
 }
 
-func toReply(page *Page, err error) (*Reply, error) {
+func parseResponse(page *Page, err error) (*Reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	reply := &Reply{Page: page, Status: page.Status, Header: page.Header, Body: page.Body}
-	_ = json.Unmarshal([]byte(page.Body), reply) // an answer that is not JSON leaves the fields zero
-	return reply, nil
+	response := &Reply{Page: page, Status: page.Status, Header: page.Header, Body: page.Body}
+	_ = json.Unmarshal([]byte(page.Body), response) // an answer that is not JSON leaves the fields zero
+	return response, nil
 }
 
-// succeeded makes an error of a refusal too.
-func succeeded(reply *Reply, err error) (*Reply, error) {
+// requireSuccess makes an error of a refusal too.
+func requireSuccess(response *Reply, err error) (*Reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	return reply, reply.Err()
+	return response, response.Err()
 }
 
 // Register registers it as a public client with both grants, and keeps the ID and secret if that succeeds.
@@ -92,11 +92,11 @@ func (c *Client) Register(ctx context.Context, changes map[string]any) (*Reply, 
 	if err != nil {
 		return nil, err
 	}
-	reply, err := toReply(send(ctx, c.HTTP, http.MethodPost, c.Issuer+"/oauth/register", "application/json", string(body)))
-	if err == nil && reply.Err() == nil {
-		c.ID, c.Secret, c.AuthMethod = reply.ClientID, reply.ClientSecret, reply.AuthMethod
+	response, err := parseResponse(send(ctx, c.HTTP, http.MethodPost, c.Issuer+"/oauth/register", "application/json", string(body)))
+	if err == nil && response.Err() == nil {
+		c.ID, c.Secret, c.AuthMethod = response.ClientID, response.ClientSecret, response.AuthMethod
 	}
-	return reply, err
+	return response, err
 }
 
 // Flow is one authorization request.
@@ -112,7 +112,7 @@ type Flow struct {
 func (c *Client) Begin(changes url.Values) *Flow {
 	verifier := rand.Text() + rand.Text()
 	digest := sha256.Sum256([]byte(verifier))
-	query := parameters(map[string]string{
+	query := buildParams(map[string]string{
 		"response_type": "code", "client_id": c.ID, "redirect_uri": c.RedirectURI, "state": rand.Text(), "resource": c.Resource, "scope": c.Scope,
 		"code_challenge": base64.RawURLEncoding.EncodeToString(digest[:]), "code_challenge_method": "S256",
 	}, changes)
@@ -127,33 +127,33 @@ func (c *Client) Begin(changes url.Values) *Flow {
 // error. If the browser stops at a page, that *Page is the error.
 func (c *Client) Authorize(ctx context.Context, browser *Browser, changes url.Values) (*Flow, error) {
 	flow := c.Begin(changes)
-	back, err := browser.Visit(ctx, flow.URL, flow.RedirectURI)
+	redirect, err := browser.Visit(ctx, flow.URL, flow.RedirectURI)
 	if err == nil {
-		flow.Result = back.Query()
+		flow.Result = redirect.Query()
 	}
 	return flow, err
 }
 
 // Redeem trades the code in a flow's Result for tokens.
 func (c *Client) Redeem(ctx context.Context, flow *Flow, changes url.Values) (*Reply, error) {
-	return c.post(ctx, "/oauth/token", map[string]string{"grant_type": "authorization_code", "code": flow.Result.Get("code"),
+	return c.postForm(ctx, "/oauth/token", map[string]string{"grant_type": "authorization_code", "code": flow.Result.Get("code"),
 		"code_verifier": flow.Verifier, "redirect_uri": flow.RedirectURI, "resource": c.Resource}, changes)
 }
 
 // Refresh trades a refresh token for new tokens.
 func (c *Client) Refresh(ctx context.Context, refreshToken string, changes url.Values) (*Reply, error) {
-	return c.post(ctx, "/oauth/token", map[string]string{"grant_type": "refresh_token", "refresh_token": refreshToken, "resource": c.Resource}, changes)
+	return c.postForm(ctx, "/oauth/token", map[string]string{"grant_type": "refresh_token", "refresh_token": refreshToken, "resource": c.Resource}, changes)
 }
 
 // Revoke gives a token up.
 func (c *Client) Revoke(ctx context.Context, token string, changes url.Values) (*Reply, error) {
-	return c.post(ctx, "/oauth/revoke", map[string]string{"token": token}, changes)
+	return c.postForm(ctx, "/oauth/revoke", map[string]string{"token": token}, changes)
 }
 
 // Login registers unless it has an ID, authorizes and redeems. Here any refusal is an error.
 func (c *Client) Login(ctx context.Context, browser *Browser) (*Reply, error) {
 	if c.ID == "" {
-		if _, err := succeeded(c.Register(ctx, nil)); err != nil {
+		if _, err := requireSuccess(c.Register(ctx, nil)); err != nil {
 			return nil, err
 		}
 	}
@@ -164,22 +164,22 @@ func (c *Client) Login(ctx context.Context, browser *Browser) (*Reply, error) {
 	if flow.Result.Get("code") == "" || flow.Result.Get("state") != flow.State {
 		return nil, fmt.Errorf("the browser came back with no code, or another state: %s", flow.Result.Encode())
 	}
-	return succeeded(c.Redeem(ctx, flow, nil))
+	return requireSuccess(c.Redeem(ctx, flow, nil))
 }
 
-func (c *Client) post(ctx context.Context, path string, own map[string]string, changes url.Values) (*Reply, error) {
+func (c *Client) postForm(ctx context.Context, path string, defaults map[string]string, changes url.Values) (*Reply, error) {
 	header := http.Header{}
 	if c.AuthMethod == "client_secret_basic" {
 		header.Set("Authorization", "Basic "+base64.StdEncoding.EncodeToString([]byte(url.QueryEscape(c.ID)+":"+url.QueryEscape(c.Secret))))
 	} else {
-		own["client_id"], own["client_secret"] = c.ID, c.Secret
+		defaults["client_id"], defaults["client_secret"] = c.ID, c.Secret
 	}
-	return toReply(send(ctx, c.HTTP, http.MethodPost, c.Issuer+path, formType, parameters(own, changes).Encode(), header))
+	return parseResponse(send(ctx, c.HTTP, http.MethodPost, c.Issuer+path, formContentType, buildParams(defaults, changes).Encode(), header))
 }
 
-func parameters(own map[string]string, changes url.Values) url.Values {
+func buildParams(defaults map[string]string, changes url.Values) url.Values {
 	values := url.Values{}
-	for name, value := range own {
+	for name, value := range defaults {
 		if value != "" {
 			values.Set(name, value)
 		}

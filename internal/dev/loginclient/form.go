@@ -8,7 +8,7 @@ import (
 	"golang.org/x/net/html"
 )
 
-const formType = "application/x-www-form-urlencoded"
+const formContentType = "application/x-www-form-urlencoded"
 
 // Form is a form of a page.
 type Form struct {

@@ -23,11 +23,11 @@ var ErrFull = errors.New("no space left on device")
 type Storage struct {
 	Lists atomic.Int64 // how many there have been
 
-	mu         sync.Mutex
-	files      map[string]file
-	locks      map[string]bool
-	writesLeft int // negative for no end
-	stuckUntil time.Time
+	mu               sync.Mutex
+	files            map[string]file
+	locks            map[string]bool
+	writesLeft       int // negative for no end
+	unlocksFailUntil time.Time
 }
 
 type file struct {
@@ -74,7 +74,7 @@ func (s *Storage) FailAfter(writes int) {
 func (s *Storage) FailUnlocks(d time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.stuckUntil = time.Now().Add(d)
+	s.unlocksFailUntil = time.Now().Add(d)
 }
 
 func (s *Storage) write(change func()) error {
@@ -141,10 +141,10 @@ func (s *Storage) List(_ context.Context, folder string, recursive bool) ([]stri
 func (s *Storage) Lock(ctx context.Context, name string) error {
 	for {
 		s.mu.Lock()
-		held := s.locks[name]
+		wasLocked := s.locks[name]
 		s.locks[name] = true
 		s.mu.Unlock()
-		if !held {
+		if !wasLocked {
 			return nil
 		}
 		select {
@@ -158,7 +158,7 @@ func (s *Storage) Lock(ctx context.Context, name string) error {
 func (s *Storage) Unlock(_ context.Context, name string) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if time.Now().Before(s.stuckUntil) {
+	if time.Now().Before(s.unlocksFailUntil) {
 		return fs.ErrPermission
 	}
 	delete(s.locks, name)

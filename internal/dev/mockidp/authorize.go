@@ -13,15 +13,15 @@ import (
 )
 
 const (
-	codeLifetime  = 10 * time.Minute
-	entraMaxState = 1700
+	codeLifetime        = 10 * time.Minute
+	entraMaxStateLength = 1700
 )
 
 type pendingCode struct {
-	account *account
-	request url.Values
-	offline bool
-	expires time.Time
+	account            *account
+	request            url.Values
+	grantsRefreshToken bool
+	expires            time.Time
 }
 
 var signInPage = template.Must(template.New("").Parse(`<!doctype html>
@@ -38,15 +38,15 @@ var signInPage = template.Must(template.New("").Parse(`<!doctype html>
 </form>
 </html>`))
 
-func (p *Provider) authorize(w http.ResponseWriter, r *http.Request, now Behavior) {
+func (p *Provider) serveAuthorize(w http.ResponseWriter, r *http.Request, now Behavior) {
 	query := r.URL.Query()
-	if problem := p.deadEnd(query); problem != "" {
+	if problem := p.errorPageMessage(query); problem != "" {
 		http.Error(w, problem, http.StatusBadRequest)
 		return
 	}
 	user := cmp.Or(r.PostForm.Get("login"), query.Get("login_hint"), now.AutoUser)
 	answer := url.Values{}
-	code, description := p.refuseRequest(query)
+	code, description := p.checkAuthorizationRequest(query)
 	switch {
 	case code != "":
 		answer.Set("error", code)
@@ -63,7 +63,7 @@ func (p *Provider) authorize(w http.ResponseWriter, r *http.Request, now Behavio
 	if query.Has("state") {
 		answer.Set("state", query.Get("state"))
 	}
-	if p.shape.sendsIssuer {
+	if p.profile.sendsIssuer {
 		answer.Set("iss", p.Issuer())
 	}
 	if now.EditCallback != nil {
@@ -72,8 +72,8 @@ func (p *Provider) authorize(w http.ResponseWriter, r *http.Request, now Behavio
 	http.Redirect(w, r, query.Get("redirect_uri")+"?"+answer.Encode(), http.StatusFound)
 }
 
-// deadEnd returns the error that is shown to the user, and not sent to the app.
-func (p *Provider) deadEnd(query url.Values) string {
+// errorPageMessage returns the error that is shown to the user, and not sent to the app.
+func (p *Provider) errorPageMessage(query url.Values) string {
 	for name, values := range query {
 		if len(values) > 1 {
 			return "The parameter " + name + " is repeated."
@@ -84,7 +84,7 @@ func (p *Provider) deadEnd(query url.Values) string {
 		return "The app is not known."
 	case !slices.Contains(p.RedirectURIs, query.Get("redirect_uri")):
 		return "The redirect_uri is not one of the app's: " + query.Get("redirect_uri")
-	case p.Shape == Entra && len(query.Get("state")) > entraMaxState:
+	case p.Shape == Entra && len(query.Get("state")) > entraMaxStateLength:
 		return "AADSTS90015: Requested query string is too long."
 	case p.Shape == Entra && query.Get("prompt") == "consent":
 		return "AADSTS90094: Need admin approval. Users of this tenant can't consent to apps."
@@ -92,9 +92,9 @@ func (p *Provider) deadEnd(query url.Values) string {
 	return ""
 }
 
-// refuseRequest is stricter than the vendors in one way: it requires state, PKCE and a nonce.
-func (p *Provider) refuseRequest(query url.Values) (code, description string) {
-	scopes := scopesOf(query)
+// checkAuthorizationRequest is stricter than the vendors in one way: it requires state, PKCE and a nonce.
+func (p *Provider) checkAuthorizationRequest(query url.Values) (code, description string) {
+	scopes := parseScopes(query)
 	switch {
 	case query.Get("state") == "":
 		return "invalid_request", "state is required"
@@ -113,7 +113,7 @@ func (p *Provider) refuseRequest(query url.Values) (code, description string) {
 	}
 	for _, scope := range scopes {
 		// The scopes of a vendor's APIs are URLs, or have a dot or a slash. The plain provider takes any.
-		if p.Shape != OIDC && !slices.Contains(p.shape.scopes, scope) && !strings.ContainsAny(scope, "./") {
+		if p.Shape != OIDC && !slices.Contains(p.profile.scopes, scope) && !strings.ContainsAny(scope, "./") {
 			return "invalid_scope", "unknown scope " + scope
 		}
 	}
@@ -123,11 +123,11 @@ func (p *Provider) refuseRequest(query url.Values) (code, description string) {
 func (p *Provider) signIn(user string, query url.Values) url.Values {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	a := p.account(user)
+	a := p.findOrCreateAccount(user)
 	if a.disabled {
 		return url.Values{"error": {"access_denied"}, "error_description": {"The account is disabled."}}
 	}
-	offline := slices.Contains(scopesOf(query), "offline_access")
+	offline := slices.Contains(parseScopes(query), "offline_access")
 	switch p.Shape {
 	case Google:
 		offline = query.Get("access_type") == "offline" && (!a.consented || slices.Contains(strings.Fields(query.Get("prompt")), "consent"))
@@ -143,6 +143,6 @@ func (p *Provider) signIn(user string, query url.Values) url.Values {
 	return url.Values{"code": {code}}
 }
 
-func scopesOf(form url.Values) []string {
+func parseScopes(form url.Values) []string {
 	return strings.Fields(strings.ReplaceAll(form.Get("scope"), ",", " "))
 }

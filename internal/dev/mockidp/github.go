@@ -16,14 +16,14 @@ const samlMessage = "Resource protected by organization SAML enforcement. You mu
 
 // handleGitHubAPI serves the API where Enterprise Server has it.
 func (p *Provider) handleGitHubAPI() {
-	p.api("/user", UserInfo, func(_ *http.Request, g *grant) (int, any) {
+	p.handleAPIPath("/user", UserInfo, func(_ *http.Request, g *grant) (int, any) {
 		// The email here is the public one, which says nothing of verification. Most users have none.
 		claims := g.account.claims
 		return http.StatusOK, Claims{"id": json.Number(p.Subject(g.account.name)), "login": claims["preferred_username"],
 			"name": claims["name"], "email": claims["public_email"], "type": "User"}
 	})
-	p.api("/user/emails", Emails, func(_ *http.Request, g *grant) (int, any) {
-		if !hasAny(g.scopes, "user", "user:email") {
+	p.handleAPIPath("/user/emails", Emails, func(_ *http.Request, g *grant) (int, any) {
+		if !hasAnyScope(g.scopes, "user", "user:email") {
 			return http.StatusNotFound, gitHubNotFound
 		}
 		emails := []Claims{{"email": "unverified-" + g.account.name + "@example.com", "primary": false, "verified": false}}
@@ -32,21 +32,21 @@ func (p *Provider) handleGitHubAPI() {
 		}
 		return http.StatusOK, emails
 	})
-	p.api("/user/memberships/orgs/{org}", Org, func(r *http.Request, g *grant) (int, any) {
-		return membership(g, r.PathValue("org"), r.PathValue("org"))
+	p.handleAPIPath("/user/memberships/orgs/{org}", Org, func(r *http.Request, g *grant) (int, any) {
+		return membershipResponse(g, r.PathValue("org"), r.PathValue("org"))
 	})
-	p.api("/orgs/{org}/teams/{slug}/memberships/{login}", Team, func(r *http.Request, g *grant) (int, any) {
+	p.handleAPIPath("/orgs/{org}/teams/{slug}/memberships/{login}", Team, func(r *http.Request, g *grant) (int, any) {
 		if !strings.EqualFold(r.PathValue("login"), fmt.Sprint(g.account.claims["preferred_username"])) {
 			return http.StatusNotFound, gitHubNotFound
 		}
-		return membership(g, r.PathValue("org"), r.PathValue("org")+"/"+r.PathValue("slug"))
+		return membershipResponse(g, r.PathValue("org"), r.PathValue("org")+"/"+r.PathValue("slug"))
 	})
 }
 
-func membership(g *grant, org, group string) (int, any) {
+func membershipResponse(g *grant, org, group string) (int, any) {
 	standing := g.account.memberships[strings.ToLower(group)]
 	switch {
-	case !hasAny(g.scopes, "read:org", "write:org", "admin:org"):
+	case !hasAnyScope(g.scopes, "read:org", "write:org", "admin:org"):
 		return http.StatusForbidden, Claims{"message": "You need at least read:org scope."}
 	case standing == Hidden || g.account.memberships[strings.ToLower(org)] == Hidden:
 		return http.StatusForbidden, Claims{"message": "Although you appear to have the correct authorization credentials, the `" + org +
@@ -64,8 +64,8 @@ func membership(g *grant, org, group string) (int, any) {
 	return http.StatusOK, Claims{"state": standing, "role": "member"}
 }
 
-// api adds a path whose answer is made under p.mu, for a live token.
-func (p *Provider) api(path string, endpoint Endpoint, answer func(*http.Request, *grant) (int, any)) {
+// handleAPIPath adds a path whose answer is made under p.mu, for a live token.
+func (p *Provider) handleAPIPath(path string, endpoint Endpoint, answer func(*http.Request, *grant) (int, any)) {
 	p.handle("GET /api/v3"+path, endpoint, func(w http.ResponseWriter, r *http.Request, now Behavior) {
 		w.Header().Set("X-RateLimit-Limit", "5000")
 		w.Header().Set("X-RateLimit-Remaining", "4999")
@@ -78,10 +78,10 @@ func (p *Provider) api(path string, endpoint Endpoint, answer func(*http.Request
 			w.Header().Set("X-RateLimit-Remaining", "0")
 			status, body = http.StatusForbidden, Claims{"message": "API rate limit exceeded for user."}
 		default:
-			p.withBearer(r, func(g *grant) { status, body = answer(r, g) })
+			p.withBearerGrant(r, func(g *grant) { status, body = answer(r, g) })
 		}
 		if user, ok := body.(Claims); ok && endpoint == UserInfo && status == http.StatusOK {
-			body = edited(user, now.EditUserInfo)
+			body = applyEdit(user, now.EditUserInfo)
 		}
 		if failure, ok := body.(Claims); ok && failure["message"] == samlMessage {
 			w.Header().Set("X-GitHub-SSO", "required; url="+p.URL+"/orgs/"+r.PathValue("org")+"/sso")
@@ -90,6 +90,6 @@ func (p *Provider) api(path string, endpoint Endpoint, answer func(*http.Request
 	})
 }
 
-func hasAny(scopes []string, wanted ...string) bool {
+func hasAnyScope(scopes []string, wanted ...string) bool {
 	return slices.ContainsFunc(scopes, func(scope string) bool { return slices.Contains(wanted, scope) })
 }

@@ -15,37 +15,37 @@ import (
 const keyID = "mock-1"
 
 type signingKey struct {
-	method        jwt.SigningMethod
-	own, stranger func() crypto.Signer
+	method                 jwt.SigningMethod
+	published, unpublished func() crypto.Signer
 }
 
 // RSA keys are slow to make, so a process makes them once, when first used.
-var vendorKey = signingKey{jwt.SigningMethodRS256, sync.OnceValue(newRSA), sync.OnceValue(newRSA)}
+var vendorKey = signingKey{jwt.SigningMethodRS256, sync.OnceValue(newRSAKey), sync.OnceValue(newRSAKey)}
 
-// keyFor gives the vendors RS256, as they have, and the plain provider the cheaper ES256.
-func keyFor(s Shape) signingKey {
+// signingKeyFor gives the vendors RS256, as they have, and the plain provider the cheaper ES256.
+func signingKeyFor(s Shape) signingKey {
 	if s == OIDC {
-		return signingKey{jwt.SigningMethodES256, sync.OnceValue(newEC), sync.OnceValue(newEC)}
+		return signingKey{jwt.SigningMethodES256, sync.OnceValue(newECKey), sync.OnceValue(newECKey)}
 	}
 	return vendorKey
 }
 
-func newRSA() crypto.Signer { return must(rsa.GenerateKey(rand.Reader, 2048)) }
-func newEC() crypto.Signer  { return must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader)) }
+func newRSAKey() crypto.Signer { return must(rsa.GenerateKey(rand.Reader, 2048)) }
+func newECKey() crypto.Signer  { return must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader)) }
 
 func (k signingKey) sign(claims Claims, forge bool) string {
 	token := jwt.NewWithClaims(k.method, jwt.MapClaims(claims))
 	token.Header["kid"] = keyID
 	if forge {
-		return must(token.SignedString(k.stranger()))
+		return must(token.SignedString(k.unpublished()))
 	}
-	return must(token.SignedString(k.own()))
+	return must(token.SignedString(k.published()))
 }
 
-func (k signingKey) public() Claims {
+func (k signingKey) publicJWK() Claims {
 	encode := base64.RawURLEncoding.EncodeToString
 	jwk := Claims{"kid": keyID, "use": "sig", "alg": k.method.Alg()}
-	switch key := k.own().Public().(type) {
+	switch key := k.published().Public().(type) {
 	case *rsa.PublicKey:
 		jwk["kty"], jwk["n"], jwk["e"] = "RSA", encode(key.N.Bytes()), "AQAB"
 	case *ecdsa.PublicKey:

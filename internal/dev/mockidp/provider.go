@@ -97,20 +97,20 @@ var (
 // Provider is the handler and its controls. All its methods are safe for concurrent use.
 type Provider struct {
 	Config
-	shape shape
-	mux   *http.ServeMux
-	key   signingKey
-	mac   []byte
+	profile vendorProfile
+	mux     *http.ServeMux
+	key     signingKey
+	macKey  []byte
 
-	mu         sync.Mutex
-	behavior   Behavior
-	accounts   map[string]*account
-	codes      map[string]pendingCode
-	grants     []*grant
-	reuses     int
-	deadGrants map[OAuthError]int
-	calls      map[Endpoint]int
-	forms      map[Endpoint]url.Values
+	mu                 sync.Mutex
+	behavior           Behavior
+	accounts           map[string]*account
+	codes              map[string]pendingCode
+	grants             []*grant
+	refreshTokenReuses int
+	invalidGrantCounts map[OAuthError]int
+	calls              map[Endpoint]int
+	lastForms          map[Endpoint]url.Values
 }
 
 // New returns a provider to be served at config.URL. It panics on an unknown shape.
@@ -118,26 +118,26 @@ func New(config Config) *Provider {
 	config.Shape = cmp.Or(config.Shape, OIDC)
 	config.ClientID = cmp.Or(config.ClientID, "mock-app")
 	config.ClientSecret = cmp.Or(config.ClientSecret, "mock-secret")
-	s, known := shapes[config.Shape]
+	s, known := vendorProfiles[config.Shape]
 	if !known {
 		panic("mockidp: unknown shape " + string(config.Shape))
 	}
 	p := &Provider{
-		Config: config, shape: s, mux: http.NewServeMux(), mac: []byte(rand.Text()), behavior: s.behavior,
-		accounts: map[string]*account{}, codes: map[string]pendingCode{}, calls: map[Endpoint]int{}, forms: map[Endpoint]url.Values{},
-		deadGrants: map[OAuthError]int{},
+		Config: config, profile: s, mux: http.NewServeMux(), macKey: []byte(rand.Text()), behavior: s.defaultBehavior,
+		accounts: map[string]*account{}, codes: map[string]pendingCode{}, calls: map[Endpoint]int{}, lastForms: map[Endpoint]url.Values{},
+		invalidGrantCounts: map[OAuthError]int{},
 	}
-	p.handle("GET "+s.authorizePath, Authorize, p.authorize)
-	p.handle("POST "+s.authorizePath, Authorize, p.authorize)
-	p.handle("POST "+s.tokenPath, Token, p.token)
+	p.handle("GET "+s.authorizePath, Authorize, p.serveAuthorize)
+	p.handle("POST "+s.authorizePath, Authorize, p.serveAuthorize)
+	p.handle("POST "+s.tokenPath, Token, p.serveToken)
 	if config.Shape == GitHub {
 		p.handleGitHubAPI()
 		return p
 	}
-	p.key = keyFor(config.Shape)
-	p.handle("GET "+s.issuerPath+discoveryPath, Discovery, p.discovery)
-	p.handle("GET "+s.keysPath, Keys, p.keys)
-	p.handle(s.userInfoPath, UserInfo, p.userInfo)
+	p.key = signingKeyFor(config.Shape)
+	p.handle("GET "+s.issuerPath+discoveryPath, Discovery, p.serveDiscovery)
+	p.handle("GET "+s.keysPath, Keys, p.serveKeys)
+	p.handle(s.userInfoPath, UserInfo, p.serveUserInfo)
 	return p
 }
 
@@ -157,7 +157,7 @@ func (p *Provider) handle(pattern string, endpoint Endpoint, serve func(http.Res
 		}
 		p.mu.Lock()
 		p.calls[endpoint]++
-		p.forms[endpoint] = r.Form
+		p.lastForms[endpoint] = r.Form
 		now := p.behavior
 		p.mu.Unlock()
 
@@ -180,11 +180,11 @@ func (p *Provider) Issuer() string {
 	if p.Shape == Google {
 		return "https://accounts.google.com"
 	}
-	return p.URL + p.shape.issuerPath
+	return p.URL + p.profile.issuerPath
 }
 
 // DiscoveryURL returns where its OpenID metadata is. GitHub has none.
-func (p *Provider) DiscoveryURL() string { return p.URL + p.shape.issuerPath + discoveryPath }
+func (p *Provider) DiscoveryURL() string { return p.URL + p.profile.issuerPath + discoveryPath }
 
 // Set changes its behavior, for the requests that begin afterwards.
 func (p *Provider) Set(change func(*Behavior)) {
@@ -210,7 +210,7 @@ func (p *Provider) Calls(endpoints ...Endpoint) int {
 func (p *Provider) LastForm(endpoint Endpoint) url.Values {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.forms[endpoint]
+	return p.lastForms[endpoint]
 }
 
 func writeJSON(w http.ResponseWriter, status int, value any) {
@@ -220,7 +220,7 @@ func writeJSON(w http.ResponseWriter, status int, value any) {
 	_ = json.NewEncoder(w).Encode(value) // the caller may have gone
 }
 
-func edited(claims Claims, edit func(Claims)) Claims {
+func applyEdit(claims Claims, edit func(Claims)) Claims {
 	if edit != nil {
 		edit(claims)
 	}

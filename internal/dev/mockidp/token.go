@@ -12,21 +12,21 @@ import (
 	"time"
 )
 
-// fault is an error of the token endpoint, under OAuth's name and under GitHub's.
-type fault struct{ code, gitHubCode, description string }
+// tokenError is an error of the token endpoint, under OAuth's name and under GitHub's.
+type tokenError struct{ code, gitHubCode, description string }
 
-// issued is an answer of the token endpoint, with its ID token yet to be signed.
-type issued struct{ tokens, idClaims Claims }
+// tokenResult is an answer of the token endpoint, with its ID token yet to be signed.
+type tokenResult struct{ response, idTokenClaims Claims }
 
-func (p *Provider) token(w http.ResponseWriter, r *http.Request, now Behavior) {
-	result, refused := p.exchange(r, now)
-	status, answer := http.StatusOK, result.tokens
+func (p *Provider) serveToken(w http.ResponseWriter, r *http.Request, now Behavior) {
+	result, refused := p.handleTokenRequest(r, now)
+	status, answer := http.StatusOK, result.response
 	switch {
 	case refused == nil:
-		if result.idClaims != nil {
-			answer["id_token"] = p.key.sign(edited(result.idClaims, now.EditIDToken), now.ForgeIDToken)
+		if result.idTokenClaims != nil {
+			answer["id_token"] = p.key.sign(applyEdit(result.idTokenClaims, now.EditIDToken), now.ForgeIDToken)
 		}
-		answer = edited(answer, now.EditTokens)
+		answer = applyEdit(answer, now.EditTokens)
 	case p.Shape == GitHub:
 		answer = Claims{"error": refused.gitHubCode, "error_description": refused.description}
 	case p.Shape == Keycloak && refused.code == "invalid_client":
@@ -51,29 +51,29 @@ func (p *Provider) token(w http.ResponseWriter, r *http.Request, now Behavior) {
 	_, _ = w.Write([]byte(form.Encode())) // the caller may have gone
 }
 
-func (p *Provider) exchange(r *http.Request, now Behavior) (issued, *fault) {
+func (p *Provider) handleTokenRequest(r *http.Request, now Behavior) (tokenResult, *tokenError) {
 	form := r.PostForm
 	_, _, basic := r.BasicAuth()
 	wrongMethod := now.AuthMethod != "" && basic != (now.AuthMethod == "client_secret_basic")
-	if !p.isApp(r) || wrongMethod {
-		return issued{}, &fault{"invalid_client", "incorrect_client_credentials", "The client ID or the secret is wrong."}
+	if !p.hasValidClientCredentials(r) || wrongMethod {
+		return tokenResult{}, &tokenError{"invalid_client", "incorrect_client_credentials", "The client ID or the secret is wrong."}
 	}
 	if p.Shape == Entra && form.Has("resource") {
-		return issued{}, &fault{code: "invalid_request", description: "AADSTS901002: The 'resource' request parameter is not supported."}
+		return tokenResult{}, &tokenError{code: "invalid_request", description: "AADSTS901002: The 'resource' request parameter is not supported."}
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	switch kind := form.Get("grant_type"); {
 	case kind == "refresh_token":
-		return p.refresh(form, now)
+		return p.redeemRefreshToken(form, now)
 	case kind == "authorization_code", kind == "" && p.Shape == GitHub:
-		return p.redeem(form, now)
+		return p.redeemCode(form, now)
 	}
-	return issued{}, &fault{"unsupported_grant_type", "unsupported_grant_type", "The grant type is not supported."}
+	return tokenResult{}, &tokenError{"unsupported_grant_type", "unsupported_grant_type", "The grant type is not supported."}
 }
 
-// isApp takes the secret in the header or in the form, but not in both.
-func (p *Provider) isApp(r *http.Request) bool {
+// hasValidClientCredentials takes the secret in the header or in the form, but not in both.
+func (p *Provider) hasValidClientCredentials(r *http.Request) bool {
 	id, secret, basic := r.BasicAuth()
 	if !basic {
 		return r.PostForm.Get("client_id") == p.ClientID && r.PostForm.Get("client_secret") == p.ClientSecret
@@ -81,90 +81,90 @@ func (p *Provider) isApp(r *http.Request) bool {
 	return id == url.QueryEscape(p.ClientID) && secret == url.QueryEscape(p.ClientSecret) && !r.PostForm.Has("client_secret")
 }
 
-func (p *Provider) redeem(form url.Values, now Behavior) (issued, *fault) {
+func (p *Provider) redeemCode(form url.Values, now Behavior) (tokenResult, *tokenError) {
 	code, found := p.codes[form.Get("code")]
 	delete(p.codes, form.Get("code"))
 	digest := sha256.Sum256([]byte(form.Get("code_verifier")))
 	switch {
 	case !found || time.Now().After(code.expires):
-		return issued{}, &fault{"invalid_grant", "bad_verification_code", "The code is incorrect or expired."}
+		return tokenResult{}, &tokenError{"invalid_grant", "bad_verification_code", "The code is incorrect or expired."}
 	case form.Get("redirect_uri") != code.request.Get("redirect_uri"):
-		return issued{}, &fault{"invalid_grant", "redirect_uri_mismatch", "The redirect_uri is not that of the request."}
+		return tokenResult{}, &tokenError{"invalid_grant", "redirect_uri_mismatch", "The redirect_uri is not that of the request."}
 	case base64.RawURLEncoding.EncodeToString(digest[:]) != code.request.Get("code_challenge"):
-		return issued{}, &fault{"invalid_grant", "bad_verification_code", "The code_verifier is wrong."}
+		return tokenResult{}, &tokenError{"invalid_grant", "bad_verification_code", "The code_verifier is wrong."}
 	}
-	if now.NoOfflineAccess && slices.Contains(scopesOf(code.request), "offline_access") {
-		return issued{}, &fault{code: "not_allowed", description: "Offline tokens not allowed for the user or client"}
+	if now.NoOfflineAccess && slices.Contains(parseScopes(code.request), "offline_access") {
+		return tokenResult{}, &tokenError{code: "not_allowed", description: "Offline tokens not allowed for the user or client"}
 	}
-	g := p.newGrant(code.account, scopesOf(code.request), now.MaxGrants)
+	g := p.newGrant(code.account, parseScopes(code.request), now.MaxGrants)
 	neverExpires := p.Shape == GitHub && now.TokenLifetime == 0
-	result := issued{tokens: p.tokens(g, now, code.offline && !now.NoRefreshToken && !neverExpires)}
+	result := tokenResult{response: p.issueTokens(g, now, code.grantsRefreshToken && !now.NoRefreshToken && !neverExpires)}
 	if p.Shape != GitHub {
-		result.idClaims = p.idClaims(g)
-		result.idClaims["nonce"] = code.request.Get("nonce")
+		result.idTokenClaims = p.idTokenClaims(g)
+		result.idTokenClaims["nonce"] = code.request.Get("nonce")
 	}
 	return result, nil
 }
 
-func (p *Provider) refresh(form url.Values, now Behavior) (issued, *fault) {
-	t, ok := p.read(RefreshPrefix, form.Get("refresh_token"))
+func (p *Provider) redeemRefreshToken(form url.Values, now Behavior) (tokenResult, *tokenError) {
+	t, ok := p.decodeToken(RefreshPrefix, form.Get("refresh_token"))
 	if !ok {
-		return issued{}, p.deadGrant(now.DeadGrant)
+		return tokenResult{}, p.refuseRefreshToken(now.DeadGrant)
 	}
-	g, scopes := t.grant, scopesOf(form)
-	deadAnswer := cmp.Or(g.account.deadGrant, now.DeadGrant)
-	if t.turn != g.turn {
-		p.reuses++
+	g, scopes := t.grant, parseScopes(form)
+	deadAnswer := cmp.Or(g.account.invalidGrantError, now.DeadGrant)
+	if t.generation != g.generation {
+		p.refreshTokenReuses++
 		if p.Shape != Entra {
-			g.ended = g.ended || p.Shape != GitHub
-			return issued{}, p.deadGrant(deadAnswer)
+			g.revoked = g.revoked || p.Shape != GitHub
+			return tokenResult{}, p.refuseRefreshToken(deadAnswer)
 		}
 	}
-	if g.ended || g.account.disabled && !now.RefreshDisabledUsers {
-		return issued{}, p.deadGrant(deadAnswer)
+	if g.revoked || g.account.disabled && !now.RefreshDisabledUsers {
+		return tokenResult{}, p.refuseRefreshToken(deadAnswer)
 	}
 	if p.Shape != GitHub && slices.ContainsFunc(scopes, func(scope string) bool { return !slices.Contains(g.scopes, scope) }) {
-		return issued{}, &fault{code: "invalid_scope", description: "A scope was not granted."}
+		return tokenResult{}, &tokenError{code: "invalid_scope", description: "A scope was not granted."}
 	}
 	if now.Rotate {
-		g.turn++
+		g.generation++
 	}
-	result := issued{tokens: p.tokens(g, now, now.Rotate)}
+	result := tokenResult{response: p.issueTokens(g, now, now.Rotate)}
 	// Entra and Okta give an ID token only to a refresh that asks for one.
 	asked := slices.Contains(scopes, "openid") || p.Shape != Entra && p.Shape != Okta
 	if p.Shape != GitHub && asked && !now.NoIDTokenOnRefresh {
-		result.idClaims = p.idClaims(g)
+		result.idTokenClaims = p.idTokenClaims(g)
 	}
 	return result, nil
 }
 
-// deadGrant counts and returns the answer to a dead refresh token. It needs p.mu.
-func (p *Provider) deadGrant(answer OAuthError) *fault {
+// refuseRefreshToken counts and returns the answer to a dead refresh token. It needs p.mu.
+func (p *Provider) refuseRefreshToken(answer OAuthError) *tokenError {
 	if answer.Code == "" {
-		answer = OAuthError{"invalid_grant", p.shape.deadGrant}
+		answer = OAuthError{"invalid_grant", p.profile.invalidGrantDescription}
 	}
-	p.deadGrants[answer]++
-	return &fault{answer.Code, "bad_refresh_token", answer.Description}
+	p.invalidGrantCounts[answer]++
+	return &tokenError{answer.Code, "bad_refresh_token", answer.Description}
 }
 
 // DeadGrantAnswers returns how often a dead refresh token has got this answer.
 func (p *Provider) DeadGrantAnswers(answer OAuthError) int {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.deadGrants[answer]
+	return p.invalidGrantCounts[answer]
 }
 
-func (p *Provider) tokens(g *grant, now Behavior, withRefresh bool) Claims {
+func (p *Provider) issueTokens(g *grant, now Behavior, withRefresh bool) Claims {
 	answer := Claims{"token_type": "Bearer", "scope": strings.Join(g.scopes, " ")}
-	access := ticket{grant: g, turn: g.turn}
+	access := tokenInfo{grant: g, generation: g.generation}
 	if now.TokenLifetime != 0 {
-		access.expires = time.Now().Add(now.TokenLifetime).UnixMilli()
+		access.expiresAtMillis = time.Now().Add(now.TokenLifetime).UnixMilli()
 		answer["expires_in"] = int(now.TokenLifetime.Seconds())
 	}
-	g.issued++
-	answer["access_token"] = p.write(AccessPrefix, access, g.issued)
+	g.accessTokenCount++
+	answer["access_token"] = p.encodeToken(AccessPrefix, access, g.accessTokenCount)
 	if withRefresh {
-		answer["refresh_token"] = p.write(RefreshPrefix, ticket{grant: g, turn: g.turn}, 0)
+		answer["refresh_token"] = p.encodeToken(RefreshPrefix, tokenInfo{grant: g, generation: g.generation}, 0)
 	}
 	switch p.Shape {
 	case GitHub:

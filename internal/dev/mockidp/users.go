@@ -28,17 +28,17 @@ const (
 
 // account is a user. Every name is one, from its first mention.
 type account struct {
-	name        string
-	claims      Claims
-	memberships map[string]Membership
-	disabled    bool
-	deadGrant   OAuthError
-	consented   bool
-	grants      []*grant
+	name              string
+	claims            Claims
+	memberships       map[string]Membership
+	disabled          bool
+	invalidGrantError OAuthError
+	consented         bool
+	grants            []*grant
 }
 
-// account needs p.mu.
-func (p *Provider) account(name string) *account {
+// findOrCreateAccount needs p.mu.
+func (p *Provider) findOrCreateAccount(name string) *account {
 	if p.accounts[name] == nil {
 		p.accounts[name] = &account{name: name, memberships: map[string]Membership{}, claims: Claims{
 			"name": name, "preferred_username": name, "email": name + "@example.com", "email_verified": true,
@@ -47,17 +47,17 @@ func (p *Provider) account(name string) *account {
 	return p.accounts[name]
 }
 
-func (p *Provider) change(name string, change func(*account)) {
+func (p *Provider) updateAccount(name string, change func(*account)) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	change(p.account(name))
+	change(p.findOrCreateAccount(name))
 }
 
 // SetClaims changes some of a user's claims, and a nil value removes one. A user starts with name,
 // preferred_username, and the verified email <user>@example.com. Give "groups" as a []string: each
 // shape sends it in its own way.
 func (p *Provider) SetClaims(user string, claims Claims) {
-	p.change(user, func(a *account) {
+	p.updateAccount(user, func(a *account) {
 		maps.Copy(a.claims, claims)
 		maps.DeleteFunc(a.claims, func(_ string, value any) bool { return value == nil })
 	})
@@ -65,24 +65,24 @@ func (p *Provider) SetClaims(user string, claims Claims) {
 
 // SetMembership sets a GitHub user's standing in "acme" or "acme/ops", in lower case. "" removes it.
 func (p *Provider) SetMembership(user, group string, standing Membership) {
-	p.change(user, func(a *account) { a.memberships[group] = standing })
+	p.updateAccount(user, func(a *account) { a.memberships[group] = standing })
 }
 
 // SetDisabled stops a user's sign-ins and tokens, or lets them work again.
 func (p *Provider) SetDisabled(user string, disabled bool) {
-	p.change(user, func(a *account) { a.disabled = disabled })
+	p.updateAccount(user, func(a *account) { a.disabled = disabled })
 }
 
 // SetDeadGrant is Behavior.DeadGrant for one user, and takes precedence over it.
 func (p *Provider) SetDeadGrant(user string, answer OAuthError) {
-	p.change(user, func(a *account) { a.deadGrant = answer })
+	p.updateAccount(user, func(a *account) { a.invalidGrantError = answer })
 }
 
 // Withdraw ends all of a user's grants to the app. The user can sign in again.
 func (p *Provider) Withdraw(user string) {
-	p.change(user, func(a *account) {
+	p.updateAccount(user, func(a *account) {
 		for _, g := range a.grants {
-			g.ended = true
+			g.revoked = true
 		}
 		a.grants, a.consented = nil, false
 	})

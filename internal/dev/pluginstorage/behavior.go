@@ -34,18 +34,18 @@ type Behavior struct {
 	FoldersExist     bool  // Exists is true for a folder.
 	ExistsOnError    bool  // Exists is true if it fails.
 
-	LockDoesNothing    bool          // Lock and Unlock succeed at once.
-	LockFailsIfHeld    bool          // Lock returns an error instead of waiting.
-	LockIsNotAtomic    bool          // Lock checks and then writes, so two callers at one moment both succeed.
-	LockIsReentrant    bool          // Lock succeeds if this instance already holds the lock.
-	LockHangsOnCancel  bool          // A waiting Lock whose context ends would spin for ever. Server.Hangs counts these.
-	LockPoll           time.Duration // A waiting Lock tries this often. The default is a second.
-	LockExpiry         time.Duration // A lock lasts this long. Zero is for ever.
-	LockRenewed        bool          // The expiry begins only when the context that took the lock ends.
-	LockGivesUpAfter   time.Duration // Lock stops waiting after this long, and returns LockGivesUpWith.
-	LockGivesUpWith    error
-	UnlockOnlyOwn      bool  // Unlock leaves another instance's lock alone,
-	UnlockNotHolderErr error // and returns this.
+	LockDoesNothing   bool          // Lock and Unlock succeed at once.
+	LockFailsIfHeld   bool          // Lock returns an error instead of waiting.
+	LockIsNotAtomic   bool          // Lock checks and then writes, so two callers at one moment both succeed.
+	LockIsReentrant   bool          // Lock succeeds if this instance already holds the lock.
+	LockHangsOnCancel bool          // A waiting Lock whose context ends would spin for ever. Server.Hangs counts these.
+	LockPoll          time.Duration // A waiting Lock tries this often. The default is a second.
+	LockExpiry        time.Duration // A lock lasts this long. Zero is for ever.
+	LockRenewed       bool          // The expiry begins only when the context that took the lock ends.
+	LockGivesUpAfter  time.Duration // Lock stops waiting after this long, and returns LockGivesUpWith.
+	LockGivesUpWith   error
+	UnlockOnlyOwn     bool  // Unlock leaves another instance's lock alone,
+	UnlockNotOwnerErr error // and returns this.
 }
 
 var (
@@ -129,15 +129,15 @@ var (
 
 	// Consul is pteich/caddy-tlsconsul. When its wait for a lock ends, it reports success without holding the lock.
 	Consul = Behavior{
-		Name:               "consul",
-		EmptyListErr:       fs.ErrNotExist,
-		DeleteMissingErr:   fs.ErrNotExist,
-		LockIsReentrant:    true,
-		LockExpiry:         15 * time.Second,
-		LockRenewed:        true,
-		LockGivesUpAfter:   10 * time.Second,
-		UnlockOnlyOwn:      true,
-		UnlockNotHolderErr: errors.New("this process does not hold the lock"),
+		Name:              "consul",
+		EmptyListErr:      fs.ErrNotExist,
+		DeleteMissingErr:  fs.ErrNotExist,
+		LockIsReentrant:   true,
+		LockExpiry:        15 * time.Second,
+		LockRenewed:       true,
+		LockGivesUpAfter:  10 * time.Second,
+		UnlockOnlyOwn:     true,
+		UnlockNotOwnerErr: errors.New("this process does not hold the lock"),
 	}
 
 	// Unlistable stands for any storage that lists nothing and reports no error.

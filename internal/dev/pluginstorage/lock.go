@@ -8,7 +8,7 @@ import (
 )
 
 type lease struct {
-	holder  *client
+	owner   *connection
 	expires time.Time // It is zero while the lock is being renewed, or if it never expires.
 }
 
@@ -19,7 +19,7 @@ func (s *Server) HeldLocks() int {
 	return len(s.locks)
 }
 
-func (c *client) Lock(ctx context.Context, name string) error {
+func (c *connection) Lock(ctx context.Context, name string) error {
 	if c.LockDoesNothing {
 		return nil
 	}
@@ -41,21 +41,21 @@ func (c *client) Lock(ctx context.Context, name string) error {
 	}
 }
 
-func (c *client) tryLock(ctx context.Context, name string) (bool, error) {
-	if err := c.write(ctx); err != nil {
+func (c *connection) tryLock(ctx context.Context, name string) (bool, error) {
+	if err := c.beginWrite(ctx); err != nil {
 		return false, err
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if old := c.locks[name]; old != nil && (old.expires.IsZero() || time.Now().Before(old.expires)) {
-		return c.LockIsReentrant && old.holder == c, nil
+		return c.LockIsReentrant && old.owner == c, nil
 	}
 	if c.LockIsNotAtomic && c.Latency > 0 {
 		c.mu.Unlock()
 		time.Sleep(c.Latency)
 		c.mu.Lock()
 	}
-	taken := &lease{holder: c}
+	taken := &lease{owner: c}
 	c.locks[name] = taken
 	if c.LockRenewed {
 		context.AfterFunc(ctx, func() {
@@ -69,17 +69,17 @@ func (c *client) tryLock(ctx context.Context, name string) (bool, error) {
 	return true, nil
 }
 
-func (c *client) Unlock(ctx context.Context, name string) error {
+func (c *connection) Unlock(ctx context.Context, name string) error {
 	if c.LockDoesNothing {
 		return nil
 	}
-	if err := c.write(ctx); err != nil {
+	if err := c.beginWrite(ctx); err != nil {
 		return err
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if held := c.locks[name]; c.UnlockOnlyOwn && (held == nil || held.holder != c) {
-		return c.UnlockNotHolderErr
+	if held := c.locks[name]; c.UnlockOnlyOwn && (held == nil || held.owner != c) {
+		return c.UnlockNotOwnerErr
 	}
 	delete(c.locks, name)
 	return nil

@@ -38,14 +38,14 @@ func (m *Module) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	return nil
 }
 
-// servers has a *Server for each name.
-var servers sync.Map
+// serversByName has a *Server for each name.
+var serversByName sync.Map
 
 // CertMagicStorage implements caddy.StorageConverter.
 func (m *Module) CertMagicStorage() (certmagic.Storage, error) {
 	for _, behavior := range append(slices.Clone(Plugins), Unlistable) {
 		if behavior.Name == m.Name {
-			server, _ := servers.LoadOrStore(m.Name, NewServer(behavior, memstorage.New(nil)))
+			server, _ := serversByName.LoadOrStore(m.Name, NewServer(behavior, memstorage.New(nil)))
 			return server.(*Server).Connect(), nil
 		}
 	}

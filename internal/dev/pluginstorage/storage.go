@@ -49,12 +49,12 @@ func NewServer(behavior Behavior, data *memstorage.Storage) *Server {
 }
 
 // Connect returns the storage of one more instance of Caddy.
-func (s *Server) Connect() certmagic.Storage { return &client{s} }
+func (s *Server) Connect() certmagic.Storage { return &connection{s} }
 
-// client is one instance's connection. Its address identifies the holder of a lock.
-type client struct{ *Server }
+// connection is one instance's connection. Its address identifies the holder of a lock.
+type connection struct{ *Server }
 
-func (c *client) roundTrip(ctx context.Context) error {
+func (c *connection) roundTrip(ctx context.Context) error {
 	if c.Latency > 0 {
 		sleep(ctx, c.Latency)
 	}
@@ -64,29 +64,29 @@ func (c *client) roundTrip(ctx context.Context) error {
 	return ctx.Err()
 }
 
-func (c *client) read(ctx context.Context) error {
+func (c *connection) beginRead(ctx context.Context) error {
 	if c.ReadsDown.Load() {
 		return ErrDown
 	}
 	return c.roundTrip(ctx)
 }
 
-func (c *client) write(ctx context.Context) error {
+func (c *connection) beginWrite(ctx context.Context) error {
 	if c.ReadOnly.Load() {
 		return ErrReadOnly
 	}
 	return c.roundTrip(ctx)
 }
 
-func (c *client) Store(ctx context.Context, key string, value []byte) error {
-	if err := c.write(ctx); err != nil {
+func (c *connection) Store(ctx context.Context, key string, value []byte) error {
+	if err := c.beginWrite(ctx); err != nil {
 		return err
 	}
 	return c.Data.Store(ctx, key, value)
 }
 
-func (c *client) Load(ctx context.Context, key string) ([]byte, error) {
-	err := c.read(ctx)
+func (c *connection) Load(ctx context.Context, key string) ([]byte, error) {
+	err := c.beginRead(ctx)
 	switch {
 	case err == nil:
 		return c.Data.Load(ctx, key)
@@ -96,8 +96,8 @@ func (c *client) Load(ctx context.Context, key string) ([]byte, error) {
 	return nil, err
 }
 
-func (c *client) Delete(ctx context.Context, key string) error {
-	if err := c.write(ctx); err != nil {
+func (c *connection) Delete(ctx context.Context, key string) error {
+	if err := c.beginWrite(ctx); err != nil {
 		return err
 	}
 	if _, err := c.Data.Load(ctx, key); err != nil {
@@ -106,8 +106,8 @@ func (c *client) Delete(ctx context.Context, key string) error {
 	return c.Data.Delete(ctx, key)
 }
 
-func (c *client) Exists(ctx context.Context, key string) bool {
-	if c.read(ctx) != nil {
+func (c *connection) Exists(ctx context.Context, key string) bool {
+	if c.beginRead(ctx) != nil {
 		return c.ExistsOnError
 	}
 	if c.FoldersExist {
@@ -117,9 +117,9 @@ func (c *client) Exists(ctx context.Context, key string) bool {
 	return err == nil
 }
 
-func (c *client) Stat(ctx context.Context, key string) (certmagic.KeyInfo, error) {
+func (c *connection) Stat(ctx context.Context, key string) (certmagic.KeyInfo, error) {
 	var info certmagic.KeyInfo
-	err := c.read(ctx)
+	err := c.beginRead(ctx)
 	if err == nil {
 		info, err = c.Data.Stat(ctx, key)
 	}
@@ -134,15 +134,15 @@ func (c *client) Stat(ctx context.Context, key string) (certmagic.KeyInfo, error
 	return certmagic.KeyInfo{}, err
 }
 
-func (c *client) List(ctx context.Context, prefix string, recursive bool) ([]string, error) {
+func (c *connection) List(ctx context.Context, prefix string, recursive bool) ([]string, error) {
 	c.Lists.Add(1)
 	if recursive && c.ListRefusesDeep {
 		return nil, errors.New("a recursive list is not supported")
 	}
-	if err := c.read(ctx); err != nil {
+	if err := c.beginRead(ctx); err != nil {
 		return c.failList(nil, err)
 	}
-	paths := c.match(prefix, recursive || c.ListDeep)
+	paths := c.matchPaths(prefix, recursive || c.ListDeep)
 	if c.ListsDown.Load() {
 		return c.failList(paths[:(len(paths)+1)/2], ErrDown)
 	}
@@ -152,7 +152,7 @@ func (c *client) List(ctx context.Context, prefix string, recursive bool) ([]str
 	return paths, nil
 }
 
-func (c *client) failList(received []string, err error) ([]string, error) {
+func (c *connection) failList(received []string, err error) ([]string, error) {
 	if c.ListExitsOnError {
 		c.Exits.Add(1)
 	}
@@ -162,8 +162,8 @@ func (c *client) failList(received []string, err error) ([]string, error) {
 	return nil, err
 }
 
-// match compares paths as text, as a database or an object store does.
-func (c *client) match(prefix string, deep bool) []string {
+// matchPaths compares paths as text, as a database or an object store does.
+func (c *connection) matchPaths(prefix string, deep bool) []string {
 	if c.ListDropsSlash {
 		prefix = path.Clean(prefix)
 	}

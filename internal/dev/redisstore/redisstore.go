@@ -41,12 +41,12 @@ func (m *Module) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	return nil
 }
 
-// opened has a Storage for each address. None is closed, since requests outlive their config.
-var opened sync.Map
+// storageByAddress has a Storage for each address. None is closed, since requests outlive their config.
+var storageByAddress sync.Map
 
 // CertMagicStorage implements caddy.StorageConverter.
 func (m *Module) CertMagicStorage() (certmagic.Storage, error) {
-	open, _ := opened.LoadOrStore(m.Address, sync.OnceValue(func() *Storage { return New(m.Address) }))
+	open, _ := storageByAddress.LoadOrStore(m.Address, sync.OnceValue(func() *Storage { return New(m.Address) }))
 	return open.(func() *Storage)(), nil
 }
 
@@ -56,7 +56,7 @@ const valuePrefix, folderPrefix, lockPrefix = "value:", "folder:", "lock:"
 // Storage implements certmagic.Storage.
 type Storage struct {
 	client *redis.Client
-	held   sync.Map // a *lease, by the lock's name
+	leases sync.Map // a *lease, by the lock's name
 }
 
 // New connects at first use.

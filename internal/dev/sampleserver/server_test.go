@@ -12,8 +12,8 @@ import (
 	"github.com/modelcontextprotocol/go-sdk/mcp"
 )
 
-// call runs one tool on a server that receives header with each request.
-func call(t *testing.T, opts *mcp.StreamableHTTPOptions, header http.Header, params *mcp.CallToolParams) (*mcp.CallToolResult, string) {
+// callTool runs one tool on a server that receives header with each request.
+func callTool(t *testing.T, opts *mcp.StreamableHTTPOptions, header http.Header, params *mcp.CallToolParams) (*mcp.CallToolResult, string) {
 	t.Helper()
 	handler := Handler(opts)
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -36,7 +36,7 @@ func call(t *testing.T, opts *mcp.StreamableHTTPOptions, header http.Header, par
 	return result, result.Content[0].(*mcp.TextContent).Text
 }
 
-func TestToolsAnswerWithoutAuth(t *testing.T) {
+func TestToolsWorkWithoutAuthentication(t *testing.T) {
 	for _, tc := range []struct {
 		tool string
 		args map[string]string
@@ -49,7 +49,7 @@ func TestToolsAnswerWithoutAuth(t *testing.T) {
 		{"debug_dump", map[string]string{}, "goroutines"},
 		{"whoami", map[string]string{}, "Authorization: absent"},
 	} {
-		if _, got := call(t, nil, nil, &mcp.CallToolParams{Name: tc.tool, Arguments: tc.args}); !strings.Contains(got, tc.want) {
+		if _, got := callTool(t, nil, nil, &mcp.CallToolParams{Name: tc.tool, Arguments: tc.args}); !strings.Contains(got, tc.want) {
 			t.Errorf("%s %v: got %q, want %q", tc.tool, tc.args, got, tc.want)
 		}
 	}
@@ -59,7 +59,7 @@ func TestWhoamiReportsIdentityHeadersAndNeverTheToken(t *testing.T) {
 	header := http.Header{"X-Auth-Subject": {"a", "b"}, "X-Other": {"c"}, "Authorization": {"Bearer secret"}}
 	want := Caller{Headers: map[string]string{"X-Auth-Subject": "a, b"}, Authorization: true}
 	for _, opts := range []*mcp.StreamableHTTPOptions{nil, {Stateless: true, JSONResponse: true}} {
-		result, text := call(t, opts, header, &mcp.CallToolParams{Name: "whoami"})
+		result, text := callTool(t, opts, header, &mcp.CallToolParams{Name: "whoami"})
 		if text != "X-Auth-Subject: a, b\nAuthorization: present" {
 			t.Errorf("got text %q", text)
 		}

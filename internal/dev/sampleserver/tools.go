@@ -35,19 +35,19 @@ func searchDocs(_ context.Context, _ *mcp.CallToolRequest, args searchArgs) (*mc
 		}
 	}
 	if len(found) == 0 {
-		return text("Nothing matches."), nil, nil
+		return textResult("Nothing matches."), nil, nil
 	}
-	return text(strings.Join(found, "\n")), nil, nil
+	return textResult(strings.Join(found, "\n")), nil, nil
 }
 
 func createNote(_ context.Context, _ *mcp.CallToolRequest, args noteArgs) (*mcp.CallToolResult, any, error) {
-	return text(fmt.Sprintf("Created the note %q.", args.Text)), nil, nil
+	return textResult(fmt.Sprintf("Created the note %q.", args.Text)), nil, nil
 }
 
 func debugDump(context.Context, *mcp.CallToolRequest, struct{}) (*mcp.CallToolResult, any, error) {
-	return text(fmt.Sprintf("%s, %d goroutines", runtime.Version(), runtime.NumGoroutine())), nil, nil
+	return textResult(fmt.Sprintf("%s, %d goroutines", runtime.Version(), runtime.NumGoroutine())), nil, nil
 }
 
-func text(s string) *mcp.CallToolResult {
+func textResult(s string) *mcp.CallToolResult {
 	return &mcp.CallToolResult{Content: []mcp.Content{&mcp.TextContent{Text: s}}}
 }

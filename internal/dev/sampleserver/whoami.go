@@ -29,7 +29,7 @@ func whoami(_ context.Context, req *mcp.CallToolRequest, _ struct{}) (*mcp.CallT
 		}
 		_, caller.Authorization = req.Extra.Header["Authorization"]
 	}
-	return text(caller.String()), caller, nil
+	return textResult(caller.String()), caller, nil
 }
 
 // String is the text result of whoami, a header a line.

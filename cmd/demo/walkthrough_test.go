@@ -24,7 +24,7 @@ func startTestStack(t *testing.T, opts options) *stack {
 
 // A walk that could not fail would prove nothing, so each case breaks the
 // Caddyfile in a way that one step must notice.
-func TestWalkNoticesAWrongConfiguration(t *testing.T) {
+func TestWalkthroughFailsOnAWrongCaddyfile(t *testing.T) {
 	original := caddyfileTemplate
 	t.Cleanup(func() { caddyfileTemplate = original })
 
@@ -43,7 +43,7 @@ func TestWalkNoticesAWrongConfiguration(t *testing.T) {
 	} {
 		t.Run(tc.name, func(t *testing.T) {
 			caddyfileTemplate = template.Must(template.New("").Parse(strings.Replace(caddyfileSource, tc.old, tc.new, 1)))
-			err := runWalk(t.Context(), startTestStack(t, options{}), printer{io.Discard})
+			err := runWalkthrough(t.Context(), startTestStack(t, options{}), printer{io.Discard})
 			if want := fmt.Sprintf("step %d went wrong", tc.step); err == nil || !strings.Contains(err.Error(), want) {
 				t.Errorf("got %v, want %s", err, want)
 			}
