@@ -1,4 +1,5 @@
-// Command caddy is Caddy with its standard modules and mcp_auth.
+// Command caddy is Caddy with its standard modules and this plugin's modules. It runs the plugin
+// from a checkout without xcaddy.
 package main
 
 import (

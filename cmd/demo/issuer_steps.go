@@ -2,60 +2,97 @@ package main
 
 import (
 	"context"
-	"fmt"
 	"net/http"
 	"net/url"
 	"strings"
 
 	"github.com/golang-jwt/jwt/v5"
-	"github.com/modelcontextprotocol/go-sdk/oauthex"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/devissuer"
 )
 
-// The scopes that the Caddyfiles name.
-const (
-	useScope   = "mcp:use"
-	writeScope = "notes:write"
-)
+// issuerSteps are the default walkthrough, in which mcp_auth trusts the development issuer.
+var issuerSteps = []step{
+	{
+		title: "Public tool: the client connects and calls it with no login",
+		run:   (*walkthrough).callPublicTool,
+	},
+	{
+		title: "401: any other tool needs a token",
+		run:   (*walkthrough).callWithoutToken,
+	},
+	{
+		title: "Metadata: the challenge leads to the issuer",
+		run:   (*walkthrough).fetchResourceMetadata,
+	},
+	{
+		title: "Login: the client meets that 401, registers, and asks the user",
+		run:   (*walkthrough).logInAtIssuer,
+	},
+	{
+		title: "Tool call: the server learns who called, and never sees the token",
+		run:   (*walkthrough).callAsIssuerUser,
+	},
+	{
+		title: "Wrong audience: the same issuer's token for another server is refused",
+		run:   (*walkthrough).callWithWrongAudience,
+	},
+	{
+		title: "Missing scope: the refusal says what to ask for",
+		run:   (*walkthrough).callWithMissingScope,
+	},
+	{
+		title: "Step-up: the client meets that 403, and asks the user for more",
+		run:   (*walkthrough).stepUpAndCall,
+	},
+	{
+		title: "Denied tool: it is not listed, and no scope unlocks it",
+		run:   (*walkthrough).callDeniedTool,
+	},
+}
 
-func (w *walkthrough) approveAtIssuer(ctx context.Context, address string) (*url.URL, error) {
-	page, err := url.Parse(address)
+// approveAtIssuer is the approveFunc for the development issuer. It notes the requested scopes in
+// the transcript, and presses Allow on the consent page.
+func (w *walkthrough) approveAtIssuer(ctx context.Context, authorizeURL string) (*url.URL, error) {
+	page, err := url.Parse(authorizeURL)
 	if err != nil {
 		return nil, err
 	}
 	w.transcript.note("The user opens %s%s and allows %q", page.Host, page.Path, page.Query().Get("scope"))
-	return devissuer.Approve(ctx, address)
+	return devissuer.Approve(ctx, authorizeURL)
 }
 
-func (w *walkthrough) callPublicTool(ctx context.Context) (err error) {
-	if w.client, err = connectClient(ctx, w.resource, w.transcript, w.approveAtIssuer); err != nil {
+// callPublicTool connects the MCP client, and checks that it can call a public tool without a login.
+func (w *walkthrough) callPublicTool(ctx context.Context) error {
+	client, err := connectClient(ctx, w.resource, w.transcript, w.approveAtIssuer)
+	if err != nil {
 		return err
 	}
-	w.transcript.takeEntries() // the handshake is the same with or without auth
-	if err := w.expectResult(ctx, "search_docs", map[string]string{"query": "public"}, "needs no login"); err != nil {
+	w.client = client
+
+	// Leave the MCP handshake out of the output, because it is the same with or without auth.
+	w.transcript.takeEntries()
+
+	args := map[string]string{"query": "public"}
+	if err := w.expectResult(ctx, "search_docs", args, "needs no login"); err != nil {
 		return err
 	}
 	return w.expectLoginCount(0)
 }
 
+// callWithoutToken checks that an anonymous call to a tool that is not public gets a 401. It saves
+// the challenge's metadata URL for the next step.
 func (w *walkthrough) callWithoutToken(ctx context.Context) error {
-	challenge, err := w.expectRefusal(ctx, "whoami", "", expectedRefusal{status: http.StatusUnauthorized, scopes: []string{useScope}})
+	challenge, err := w.expectRefusal(ctx, "whoami", "", expectedRefusal{
+		status: http.StatusUnauthorized,
+		scopes: []string{useScope},
+	})
 	w.metadataURL = challenge["resource_metadata"]
 	return err
 }
 
-func (w *walkthrough) fetchResourceMetadata(ctx context.Context) error {
-	// The SDK checks that the document is about this resource.
-	doc, err := oauthex.GetProtectedResourceMetadata(ctx, w.metadataURL, w.resource, w.httpClient)
-	if err != nil {
-		return err
-	}
-	w.transcript.note("resource: %s\nauthorization_servers: %s\nscopes_supported: %s",
-		doc.Resource, strings.Join(doc.AuthorizationServers, " "), strings.Join(doc.ScopesSupported, " "))
-	return expectSameSet("issuers", doc.AuthorizationServers, []string{w.issuerURL})
-}
-
+// logInAtIssuer calls a protected tool through the SDK, and checks that the 401 makes the SDK log in
+// once and repeat the call.
 func (w *walkthrough) logInAtIssuer(ctx context.Context) error {
 	if _, err := w.client.callTool(ctx, "whoami", nil); err != nil {
 		return err
@@ -63,37 +100,60 @@ func (w *walkthrough) logInAtIssuer(ctx context.Context) error {
 	return w.expectLoginCount(1)
 }
 
+// callAsIssuerUser checks that the upstream receives the user's subject and scopes in headers, and
+// does not receive the access token.
 func (w *walkthrough) callAsIssuerUser(ctx context.Context) error {
-	return w.expectResult(ctx, "whoami", nil, "X-Auth-Subject: "+devissuer.User, "X-Auth-Scopes: "+useScope, "Authorization: absent")
+	return w.expectResult(ctx, "whoami", nil,
+		"X-Auth-Subject: "+devissuer.User,
+		"X-Auth-Scopes: "+useScope,
+		"Authorization: absent")
 }
 
+// callWithWrongAudience checks that an access token from the trusted issuer gets a 401 if it was
+// issued for another resource.
 func (w *walkthrough) callWithWrongAudience(ctx context.Context) error {
-	const other = "https://other.example.com/mcp"
-	token, err := w.issuer.Mint(jwt.MapClaims{"aud": other, "scope": useScope})
+	const otherResource = "https://other.example.com/mcp"
+	token, err := w.issuer.Mint(jwt.MapClaims{"aud": otherResource, "scope": useScope})
 	if err != nil {
 		return err
 	}
-	w.transcript.note("The issuer signs a token for %s", other)
-	_, err = w.expectRefusal(ctx, "whoami", token, expectedRefusal{http.StatusUnauthorized, "invalid_token", []string{useScope}})
+	w.transcript.note("The issuer signs a token for %s", otherResource)
+
+	_, err = w.expectRefusal(ctx, "whoami", token, expectedRefusal{
+		status:    http.StatusUnauthorized,
+		errorCode: "invalid_token",
+		scopes:    []string{useScope},
+	})
 	return err
 }
 
+// callWithMissingScope checks that an access token without writeScope gets a 403 from create_note,
+// with a challenge that lists the scopes to request.
 func (w *walkthrough) callWithMissingScope(ctx context.Context) error {
 	token, err := w.client.accessToken(ctx)
 	if err != nil {
 		return err
 	}
-	_, err = w.expectRefusal(ctx, "create_note", token, expectedRefusal{http.StatusForbidden, "insufficient_scope", []string{useScope, writeScope}})
+	_, err = w.expectRefusal(ctx, "create_note", token, expectedRefusal{
+		status:    http.StatusForbidden,
+		errorCode: "insufficient_scope",
+		scopes:    []string{useScope, writeScope},
+	})
 	return err
 }
 
+// stepUpAndCall calls create_note through the SDK, and checks that the 403 makes the SDK log in a
+// second time for the missing scope, after which the call succeeds.
 func (w *walkthrough) stepUpAndCall(ctx context.Context) error {
-	if err := w.expectResult(ctx, "create_note", map[string]string{"text": "Buy milk"}, "Buy milk"); err != nil {
+	args := map[string]string{"text": "Buy milk"}
+	if err := w.expectResult(ctx, "create_note", args, "Buy milk"); err != nil {
 		return err
 	}
 	return w.expectLoginCount(2)
 }
 
+// callDeniedTool checks that a tool that the policy denies is missing from tools/list, and that
+// calling it gets a 403 whose challenge offers no scope.
 func (w *walkthrough) callDeniedTool(ctx context.Context) error {
 	names, err := w.client.toolNames(ctx)
 	if err != nil {
@@ -103,31 +163,11 @@ func (w *walkthrough) callDeniedTool(ctx context.Context) error {
 	if err := expectSameSet("tools", names, []string{"create_note", "search_docs", "whoami"}); err != nil {
 		return err
 	}
+
 	token, err := w.client.accessToken(ctx)
 	if err != nil {
 		return err
 	}
 	_, err = w.expectRefusal(ctx, "debug_dump", token, expectedRefusal{status: http.StatusForbidden})
 	return err
-}
-
-func (w *walkthrough) expectResult(ctx context.Context, tool string, args map[string]string, wants ...string) error {
-	text, err := w.client.callTool(ctx, tool, args)
-	if err != nil {
-		return err
-	}
-	w.transcript.note("Result: %s", strings.ReplaceAll(text, "\n", "\n        "))
-	for _, want := range wants {
-		if !strings.Contains(text, want) {
-			return fmt.Errorf("the result of %s lacks %q", tool, want)
-		}
-	}
-	return nil
-}
-
-func (w *walkthrough) expectLoginCount(want int32) error {
-	if got := w.client.loginCount.Load(); got != want {
-		return fmt.Errorf("the user has logged in %d times, want %d", got, want)
-	}
-	return nil
 }

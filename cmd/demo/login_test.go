@@ -21,7 +21,16 @@ func TestLoginWalkthroughPassesAndLeavesNoFiles(t *testing.T) {
 	if err := run(t.Context(), options{once: true, login: true}, &out); err != nil {
 		t.Fatalf("%v\n%s", err, &out)
 	}
-	for _, want := range []string{"mcp_login {", temp, "/oauth/register → 201", "/oauth/callback → 303", "/oauth/callback → 403", "invalid_grant", "Every step went as it should."} {
+
+	for _, want := range []string{
+		"mcp_login {",
+		temp,
+		"/oauth/register → 201",
+		"/oauth/callback → 303",
+		"/oauth/callback → 403",
+		"invalid_grant",
+		"Every step went as it should.",
+	} {
 		if !strings.Contains(out.String(), want) {
 			t.Errorf("the output lacks %q:\n%s", want, &out)
 		}
@@ -37,7 +46,7 @@ func TestLoginWalkthroughPassesAndLeavesNoFiles(t *testing.T) {
 func TestAPersonCanLogInAtThePrintedURL(t *testing.T) {
 	ctx, interrupt := context.WithCancel(t.Context())
 	defer interrupt()
-	scopes := map[string]string{}
+	scopeByUser := map[string]string{}
 	out := writerFunc(func(text string) {
 		if !strings.Contains(text, "your own MCP client") {
 			return
@@ -45,28 +54,33 @@ func TestAPersonCanLogInAtThePrintedURL(t *testing.T) {
 		defer interrupt()
 		words := strings.Fields(text)
 		resource := words[len(words)-1]
-		// The browser gives its user's name only to a sign-in page.
+
+		// The scripted browser gives its user's name only to a sign-in page, so these logins also
+		// show that the provider presents that page to a person.
 		for _, user := range []string{writerUser, readerUser, "someone", outsiderUser} {
 			client := loginclient.New(strings.TrimSuffix(resource, "/mcp"), resource, nil)
 			client.Scope = writeScope
 			if tokens, err := client.Login(ctx, loginclient.NewBrowser(user, nil)); err == nil {
-				scopes[user] = tokens.Scope
+				scopeByUser[user] = tokens.Scope
 			}
 		}
 	})
+
 	const want = "map[alice:mcp:use notes:write bob:mcp:use someone:mcp:use]"
-	if err := run(ctx, options{login: true}, out); err != nil || fmt.Sprint(scopes) != want {
-		t.Errorf("got %v and error %v, want %s and a clean stop", scopes, err, want)
+	err := run(ctx, options{login: true}, out)
+	if err != nil || fmt.Sprint(scopeByUser) != want {
+		t.Errorf("got %v and error %v, want %s and a clean stop", scopeByUser, err, want)
 	}
 }
 
+// Each case breaks the Caddyfile in a way that one step must detect.
 func TestLoginWalkthroughFailsOnAWrongCaddyfile(t *testing.T) {
 	original := loginCaddyfileTemplate
 	t.Cleanup(func() { loginCaddyfileTemplate = original })
 
 	for _, tc := range []struct {
 		name, old, new string
-		step           int
+		failingStep    int
 	}{
 		{"whoami is public", "policy {", "policy {\ntool whoami public", 1},
 		{"a second issuer", "scopes mcp:use", "scopes mcp:use\nissuer {{.Issuer}}", 2},
@@ -77,9 +91,12 @@ func TestLoginWalkthroughFailsOnAWrongCaddyfile(t *testing.T) {
 		{"the provider is not asked again", "recheck 0s", "", 8},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
-			loginCaddyfileTemplate = template.Must(template.New("").Parse(strings.Replace(loginCaddyfileSource, tc.old, tc.new, 1)))
-			err := runWalkthrough(t.Context(), startTestStack(t, options{login: true}), printer{io.Discard})
-			if want := fmt.Sprintf("step %d went wrong", tc.step); err == nil || !strings.Contains(err.Error(), want) {
+			broken := strings.Replace(loginCaddyfileSource, tc.old, tc.new, 1)
+			loginCaddyfileTemplate = template.Must(template.New("").Parse(broken))
+
+			err := runWalkthrough(t.Context(), startTestStack(t, options{login: true}), printer{w: io.Discard})
+			want := fmt.Sprintf("step %d went wrong", tc.failingStep)
+			if err == nil || !strings.Contains(err.Error(), want) {
 				t.Errorf("got %v, want %s", err, want)
 			}
 		})

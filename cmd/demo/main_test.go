@@ -19,7 +19,15 @@ func TestWalkthroughPassesAndLeavesNoFiles(t *testing.T) {
 	if err := run(t.Context(), options{once: true}, &out); err != nil {
 		t.Fatalf("%v\n%s", err, &out)
 	}
-	for _, want := range []string{"mcp_auth {", temp, "401 Unauthorized", `error="insufficient_scope"`, "Bearer eyJ", "Every step went as it should."} {
+
+	for _, want := range []string{
+		"mcp_auth {",
+		temp,
+		"401 Unauthorized",
+		`error="insufficient_scope"`,
+		"Bearer eyJ",
+		"Every step went as it should.",
+	} {
 		if !strings.Contains(out.String(), want) {
 			t.Errorf("the output lacks %q:\n%s", want, &out)
 		}
@@ -32,6 +40,8 @@ func TestWalkthroughPassesAndLeavesNoFiles(t *testing.T) {
 	}
 }
 
+// writerFunc is an io.Writer that passes each write to a function, so that a test can act at the
+// moment when the demo prints its URL.
 type writerFunc func(string)
 
 func (f writerFunc) Write(p []byte) (int, error) {
@@ -49,7 +59,8 @@ func TestDemoServesThePrintedURLUntilInterrupted(t *testing.T) {
 		}
 		defer interrupt()
 		words := strings.Fields(text)
-		resp, err := http.Post(words[len(words)-1], "application/json",
+		resource := words[len(words)-1]
+		resp, err := http.Post(resource, "application/json",
 			strings.NewReader(`{"jsonrpc":"2.0","id":1,"method":"tools/call","params":{"name":"whoami"}}`))
 		if err != nil {
 			t.Error(err)
@@ -58,7 +69,9 @@ func TestDemoServesThePrintedURLUntilInterrupted(t *testing.T) {
 		_ = resp.Body.Close()
 		status = resp.StatusCode
 	})
-	if err := run(ctx, options{}, out); err != nil || status != http.StatusUnauthorized {
+
+	err := run(ctx, options{}, out)
+	if err != nil || status != http.StatusUnauthorized {
 		t.Errorf("got status %d and error %v, want 401 and a clean stop", status, err)
 	}
 }
@@ -83,13 +96,16 @@ func TestBusyPortErrorNamesTheFlagToChange(t *testing.T) {
 	}
 }
 
+// Caddy binds with SO_REUSEPORT, so without the demo's own check the second start would succeed.
 func TestSecondDemoDoesNotShareCaddysPort(t *testing.T) {
 	first := startTestStack(t, options{})
 	var port int
 	if _, err := fmt.Sscanf(first.resource, "http://127.0.0.1:%d/mcp", &port); err != nil {
 		t.Fatal(err)
 	}
-	if err := run(t.Context(), options{once: true, port: port}, io.Discard); err == nil || !strings.Contains(err.Error(), "is in use") {
+
+	err := run(t.Context(), options{once: true, port: port}, io.Discard)
+	if err == nil || !strings.Contains(err.Error(), "is in use") {
 		t.Errorf("got %v, want a busy port", err)
 	}
 }

@@ -18,18 +18,27 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/sampleserver"
 )
 
-// stack is the three servers: the issuer or the provider, the MCP server, and Caddy before it.
+// stack is the demo's three running servers: Caddy, the sample MCP server behind it, and either the
+// development issuer or the mock identity provider.
 type stack struct {
-	issuer   *devissuer.Issuer // without -login
-	provider *mockidp.Provider // with it
-	steps    []step
+	// issuer is the development issuer. It is nil with -login.
+	issuer *devissuer.Issuer
+	// provider is the mock identity provider. It is nil without -login.
+	provider *mockidp.Provider
+	// steps are the steps of the walkthrough that suits these servers.
+	steps []step
 
-	issuerURL string // of the tokens
-	resource  string
+	// issuerURL identifies the issuer of the access tokens. With -login, that is Caddy itself.
+	issuerURL string
+	// resource is the URL of the protected MCP endpoint.
+	resource string
+	// caddyfile is the config that Caddy loaded.
 	caddyfile string
-	cleanups  []func() error
+
+	cleanups []func() error
 }
 
+// startStack starts the servers on loopback. If one fails to start, it stops the others.
 func startStack(opts options) (*stack, error) {
 	s := &stack{}
 	if err := s.start(opts); err != nil {
@@ -38,9 +47,11 @@ func startStack(opts options) (*stack, error) {
 	return s, nil
 }
 
+// start opens the three ports and starts a server on each. It registers a cleanup for everything
+// that it starts, so the caller must call stop even after an error.
 func (s *stack) start(opts options) error {
-	// Caddy binds with SO_REUSEPORT, so it would quietly share its port with
-	// another Caddy. A plain listener finds that out, and picks a port for 0.
+	// Caddy binds with SO_REUSEPORT, so it would silently share its port with another Caddy.
+	// Opening a plain listener first detects a busy port, and turns port 0 into a free port.
 	caddyListener, err := s.listen(opts.port, "-port")
 	if err != nil {
 		return err
@@ -54,19 +65,24 @@ func (s *stack) start(opts options) error {
 		return err
 	}
 
-	site, authServerURL := "http://"+caddyListener.Addr().String(), "http://"+issuerListener.Addr().String()
+	site := "http://" + caddyListener.Addr().String()
+	authServerURL := "http://" + issuerListener.Addr().String()
 	source := caddyfileTemplate
 	if opts.login {
 		s.provider = mockidp.New(mockidp.Config{URL: authServerURL, RedirectURIs: []string{site + "/oauth/callback"}})
 		s.provider.SetClaims(outsiderUser, mockidp.Claims{"email": outsiderEmail})
 		s.serve(issuerListener, s.provider)
-		source, s.steps, s.issuerURL = loginCaddyfileTemplate, loginSteps, site
+		s.steps = loginSteps
+		s.issuerURL = site
+		source = loginCaddyfileTemplate
 	} else {
-		if s.issuer, err = devissuer.New(authServerURL); err != nil {
+		s.issuer, err = devissuer.New(authServerURL)
+		if err != nil {
 			return err
 		}
 		s.serve(issuerListener, s.issuer)
-		s.steps, s.issuerURL = issuerSteps, authServerURL
+		s.steps = issuerSteps
+		s.issuerURL = authServerURL
 	}
 	s.serve(upstreamListener, sampleserver.Handler(nil))
 
@@ -77,6 +93,8 @@ func (s *stack) start(opts options) error {
 	s.onStop(func() error { return os.RemoveAll(storage) })
 
 	s.resource = site + "/mcp"
+
+	// Release the port, so that Caddy can bind it.
 	if err := caddyListener.Close(); err != nil {
 		return err
 	}
@@ -91,6 +109,8 @@ func (s *stack) start(opts options) error {
 	return err
 }
 
+// listen opens a loopback port, and arranges for stop to close it. An error names flagName, the
+// flag with which the user can choose another port.
 func (s *stack) listen(port int, flagName string) (net.Listener, error) {
 	listener, err := net.Listen("tcp", net.JoinHostPort("127.0.0.1", strconv.Itoa(port)))
 	if errors.Is(err, syscall.EADDRINUSE) {
@@ -100,22 +120,26 @@ func (s *stack) listen(port int, flagName string) (net.Listener, error) {
 		return nil, fmt.Errorf("%s %d: %w", flagName, port, err)
 	}
 	s.onStop(func() error {
-		_ = listener.Close() // already closed, unless the start failed
+		// The error is ignored because the listener is already closed, unless the start failed.
+		_ = listener.Close()
 		return nil
 	})
 	return listener, nil
 }
 
+// serve serves handler on listener in the background, until stop is called.
 func (s *stack) serve(listener net.Listener, handler http.Handler) {
 	server := &http.Server{Handler: handler, ReadHeaderTimeout: 10 * time.Second}
-	go func() { _ = server.Serve(listener) }() // ends with ErrServerClosed
+	go func() { _ = server.Serve(listener) }() // Serve ends with http.ErrServerClosed.
 	s.onStop(server.Close)
 }
 
+// onStop registers a function for stop to call.
 func (s *stack) onStop(cleanup func() error) {
 	s.cleanups = append(s.cleanups, cleanup)
 }
 
+// stop runs every registered cleanup, the newest first, and returns their errors joined.
 func (s *stack) stop() error {
 	var err error
 	for _, cleanup := range slices.Backward(s.cleanups) {

@@ -8,15 +8,17 @@ import (
 	"sync"
 )
 
-// transcript is an http.RoundTripper that notes each exchange, so that what
-// the demo prints is what went over the wire.
+// transcript is an http.RoundTripper that records each request and response, so that the demo
+// prints what really went over the wire. Steps add their own remarks between those entries.
 type transcript struct {
 	transport http.Transport
 
-	mu      sync.Mutex // the SDK also sends from goroutines of its own
+	// mu guards entries, because the SDK also sends requests from its own goroutines.
+	mu      sync.Mutex
 	entries []string
 }
 
+// RoundTrip sends the request, and records it with the response's status and challenge.
 func (t *transcript) RoundTrip(req *http.Request) (*http.Response, error) {
 	resp, err := t.transport.RoundTrip(req)
 	if err != nil {
@@ -24,19 +26,21 @@ func (t *transcript) RoundTrip(req *http.Request) (*http.Response, error) {
 	}
 	entry := fmt.Sprintf("%s → %s", describeRequest(req), resp.Status)
 	if challenge := resp.Header.Get("WWW-Authenticate"); challenge != "" {
+		// Put each parameter of the challenge on its own line.
 		entry += "\n  WWW-Authenticate: " + strings.ReplaceAll(challenge, `", `, "\",\n    ")
 	}
 	t.note("%s", entry)
 	return resp, nil
 }
 
+// note adds a formatted entry to the transcript.
 func (t *transcript) note(format string, args ...any) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.entries = append(t.entries, fmt.Sprintf(format, args...))
 }
 
-// takeEntries returns the entries since the last call.
+// takeEntries returns the recorded entries and empties the transcript.
 func (t *transcript) takeEntries() []string {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -45,18 +49,21 @@ func (t *transcript) takeEntries() []string {
 	return entries
 }
 
+// describeRequest returns one line with the request's method and URL, its JSON-RPC call, and its
+// shortened bearer token. The URL's query is left out.
 func describeRequest(req *http.Request) string {
-	words := req.Method + " " + req.URL.Host + req.URL.Path
+	description := req.Method + " " + req.URL.Host + req.URL.Path
 	if call := describeRPCCall(req); call != "" {
-		words += " " + call
+		description += " " + call
 	}
 	if token, ok := strings.CutPrefix(req.Header.Get("Authorization"), "Bearer "); ok {
-		words += " (Bearer " + shortenToken(token) + ")"
+		description += " (Bearer " + shortenToken(token) + ")"
 	}
-	return words
+	return description
 }
 
-// describeRPCCall names the JSON-RPC method and the tool in a request, if it has any.
+// describeRPCCall returns the JSON-RPC method and the tool name in the request's body, such as
+// "tools/call whoami". It returns "" if the body is not a JSON-RPC request.
 func describeRPCCall(req *http.Request) string {
 	if req.GetBody == nil {
 		return ""
@@ -66,6 +73,7 @@ func describeRPCCall(req *http.Request) string {
 		return ""
 	}
 	defer func() { _ = body.Close() }()
+
 	var message struct {
 		Method string
 		Params struct{ Name string }

@@ -8,43 +8,52 @@ import (
 	"text/template"
 )
 
+// startTestStack starts the demo's servers, and stops them when the test ends.
 func startTestStack(t *testing.T, opts options) *stack {
 	t.Helper()
-	s, err := startStack(opts)
+	servers, err := startStack(opts)
 	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() {
-		if err := s.stop(); err != nil {
+		if err := servers.stop(); err != nil {
 			t.Error(err)
 		}
 	})
-	return s
+	return servers
 }
 
-// A walk that could not fail would prove nothing, so each case breaks the
-// Caddyfile in a way that one step must notice.
+// A walkthrough that could not fail would prove nothing, so each case breaks the Caddyfile in a way
+// that one step must detect.
 func TestWalkthroughFailsOnAWrongCaddyfile(t *testing.T) {
 	original := caddyfileTemplate
 	t.Cleanup(func() { caddyfileTemplate = original })
 
 	for _, tc := range []struct {
 		name, old, new string
-		step           int
+		failingStep    int
 	}{
 		{"the public tool needs a login", "search_docs public", "search_docs allow", 1},
 		{"whoami is public", "policy {", "policy {\ntool whoami public", 2},
 		{"a second issuer", "issuer {{.Issuer}}", "issuer {{.Issuer}}\nissuer {{.Issuer}}/other", 3},
 		{"the user is turned away", "scopes mcp:use", "scopes mcp:use\nclaim sub someone-else", 4},
 		{"the token is forwarded", "scopes mcp:use", "scopes mcp:use\nupstream_token forward", 5},
-		{"the other audience is accepted", "issuer {{.Issuer}}", "issuer {{.Issuer}} {\naudience https://other.example.com/mcp\n}", 6},
+		{
+			name:        "the other audience is accepted",
+			old:         "issuer {{.Issuer}}",
+			new:         "issuer {{.Issuer}} {\naudience https://other.example.com/mcp\n}",
+			failingStep: 6,
+		},
 		{"notes need no scope", "scopes notes:write", "allow", 7},
 		{"the denied tool is listed", "policy {", "policy {\nlist all", 9},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
-			caddyfileTemplate = template.Must(template.New("").Parse(strings.Replace(caddyfileSource, tc.old, tc.new, 1)))
-			err := runWalkthrough(t.Context(), startTestStack(t, options{}), printer{io.Discard})
-			if want := fmt.Sprintf("step %d went wrong", tc.step); err == nil || !strings.Contains(err.Error(), want) {
+			broken := strings.Replace(caddyfileSource, tc.old, tc.new, 1)
+			caddyfileTemplate = template.Must(template.New("").Parse(broken))
+
+			err := runWalkthrough(t.Context(), startTestStack(t, options{}), printer{w: io.Discard})
+			want := fmt.Sprintf("step %d went wrong", tc.failingStep)
+			if err == nil || !strings.Contains(err.Error(), want) {
 				t.Errorf("got %v, want %s", err, want)
 			}
 		})
