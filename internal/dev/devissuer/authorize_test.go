@@ -8,10 +8,19 @@ import (
 	"testing"
 )
 
+// hasStateAndIssuer reports whether an authorization response echoes the state that authorizePath
+// sends, and names the issuer (RFC 9207).
+func hasStateAndIssuer(response url.Values) bool {
+	return response.Get("state") == "a b" && response.Get("iss") == testIssuer
+}
+
 func TestConsentPageShowsTheRequestEscaped(t *testing.T) {
 	i := newIssuer(t, testIssuer)
-	page := serve(i, newRequest("GET", authorizePath(register(t, i, "none").ID, nil), "")).Body.String()
-	for _, want := range []string{"&lt;b&gt;Notes", testResource, ">read<", ">write<", "development only", `value="allow"`, `value="deny"`} {
+	id := register(t, i, "none").ID
+	page := serve(i, newRequest("GET", authorizePath(id, nil), "")).Body.String()
+	for _, want := range []string{
+		"&lt;b&gt;Notes", testResource, ">read<", ">write<", "development only", `value="allow"`, `value="deny"`,
+	} {
 		if !strings.Contains(page, want) {
 			t.Errorf("the page lacks %q", want)
 		}
@@ -55,7 +64,7 @@ func TestAuthorizationErrorsAreRedirectedToTheClient(t *testing.T) {
 		{url.Values{"resource": {testResource, testResource + "2"}}, "allow", "invalid_target"},
 	} {
 		got := redirectQuery(t, serve(i, newRequest("POST", authorizePath(id, tc.changes), "decision="+tc.decision)))
-		if got.Get("error") != tc.code || got.Has("code") || got.Get("state") != "a b" || got.Get("iss") != testIssuer {
+		if got.Get("error") != tc.code || got.Has("code") || !hasStateAndIssuer(got) {
 			t.Errorf("%v, %q: got %v, want %s with state and iss", tc.changes, tc.decision, got, tc.code)
 		}
 	}
@@ -80,9 +89,12 @@ func TestApproveReturnsTheRedirectOrTheRefusal(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if q := redirect.Query(); !strings.HasPrefix(redirect.String(), testRedirectURI+"?") || q.Get("code") == "" || q.Get("state") != "a b" || q.Get("iss") != testIssuer {
+	query := redirect.Query()
+	goesToClient := strings.HasPrefix(redirect.String(), testRedirectURI+"?")
+	if !goesToClient || query.Get("code") == "" || !hasStateAndIssuer(query) {
 		t.Errorf("got %s, want the redirect URI with code, state and iss", redirect)
 	}
+
 	for want, path := range map[string]string{
 		"Unknown client": authorizePath("unknown", nil),
 		"invalid_target": authorizePath(id, url.Values{"resource": nil}),

@@ -20,7 +20,7 @@ const (
 	testResource    = "http://127.0.0.1:9001/mcp"
 	testRedirectURI = "http://127.0.0.1:9002/callback"
 
-	// The example of RFC 7636 appendix B.
+	// This PKCE pair is the example in RFC 7636 appendix B.
 	testCodeVerifier  = "dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk"
 	testCodeChallenge = "E9Melhoa2OwvFrEMTJguCHaoeK1t8URWbuGJSstw-cM"
 )
@@ -34,18 +34,22 @@ func newIssuer(t *testing.T, issuerURL string) *Issuer {
 	return i
 }
 
+// newRequest returns a request whose body is labelled as a form.
 func newRequest(method, target, body string) *http.Request {
 	r := httptest.NewRequest(method, target, strings.NewReader(body))
 	r.Header.Set("Content-Type", "application/x-www-form-urlencoded")
 	return r
 }
 
+// serve passes a request to the issuer and returns the recorded response.
 func serve(i *Issuer, r *http.Request) *httptest.ResponseRecorder {
 	w := httptest.NewRecorder()
 	i.ServeHTTP(w, r)
 	return w
 }
 
+// decodeJSON returns the response's JSON body. It fails the test unless the response has the given
+// status.
 func decodeJSON[T any](t *testing.T, w *httptest.ResponseRecorder, status int) T {
 	t.Helper()
 	var body T
@@ -55,6 +59,7 @@ func decodeJSON[T any](t *testing.T, w *httptest.ResponseRecorder, status int) T
 	return body
 }
 
+// wantError checks that the response is an OAuth error with the given status and error code.
 func wantError(t *testing.T, w *httptest.ResponseRecorder, status int, code string) {
 	t.Helper()
 	if got := decodeJSON[oauth.Error](t, w, status); got.Code != code {
@@ -62,13 +67,19 @@ func wantError(t *testing.T, w *httptest.ResponseRecorder, status int, code stri
 	}
 }
 
+// register registers a client with testRedirectURI. The client's name contains HTML, so that a test
+// can check that the consent page escapes it.
 func register(t *testing.T, i *Issuer, authMethod string) oauth.RegistrationResponse {
 	t.Helper()
-	body := `{"client_name":"<b>Notes</b>","redirect_uris":["` + testRedirectURI + `"],"token_endpoint_auth_method":"` + authMethod + `"}`
-	return decodeJSON[oauth.RegistrationResponse](t, serve(i, newRequest("POST", "/register", body)), http.StatusCreated)
+	body := `{"client_name":"<b>Notes</b>",` +
+		`"redirect_uris":["` + testRedirectURI + `"],` +
+		`"token_endpoint_auth_method":"` + authMethod + `"}`
+	w := serve(i, newRequest("POST", "/register", body))
+	return decodeJSON[oauth.RegistrationResponse](t, w, http.StatusCreated)
 }
 
-// encodeWithChanges returns values with changes applied. A nil change removes the name.
+// encodeWithChanges overwrites values with changes, and returns the result URL-encoded. A nil
+// change removes that parameter.
 func encodeWithChanges(values, changes url.Values) string {
 	for name, change := range changes {
 		values[name] = change
@@ -76,6 +87,7 @@ func encodeWithChanges(values, changes url.Values) string {
 	return values.Encode()
 }
 
+// authorizePath returns the path and query of a valid authorization request, with changes applied.
 func authorizePath(clientID string, changes url.Values) string {
 	return "/authorize?" + encodeWithChanges(url.Values{
 		"response_type":         {"code"},
@@ -89,7 +101,8 @@ func authorizePath(clientID string, changes url.Values) string {
 	}, changes)
 }
 
-// redirectQuery returns the query that the browser was sent back with.
+// redirectQuery returns the query of the URL that the response redirects to. It fails the test if
+// the response is not a 303.
 func redirectQuery(t *testing.T, w *httptest.ResponseRecorder) url.Values {
 	t.Helper()
 	redirect, err := url.Parse(w.Header().Get("Location"))
@@ -99,13 +112,16 @@ func redirectQuery(t *testing.T, w *httptest.ResponseRecorder) url.Values {
 	return redirect.Query()
 }
 
-// verifyAccessToken checks token against the keys that i publishes now.
+// verifyAccessToken verifies token against the issuer's currently published keys, and returns its
+// claims.
 func verifyAccessToken(t *testing.T, i *Issuer, token string) (jwt.MapClaims, error) {
 	t.Helper()
-	keys, err := decodeJSON[jwkset.JWKSMarshal](t, serve(i, newRequest("GET", "/jwks", "")), http.StatusOK).JWKSlice()
+	keySet := decodeJSON[jwkset.JWKSMarshal](t, serve(i, newRequest("GET", "/jwks", "")), http.StatusOK)
+	keys, err := keySet.JWKSlice()
 	if err != nil {
 		t.Fatal(err)
 	}
+
 	claims := jwt.MapClaims{}
 	_, err = jwt.ParseWithClaims(token, claims, func(token *jwt.Token) (any, error) {
 		for _, key := range keys {

@@ -1,6 +1,6 @@
-// Package devissuer is an OAuth authorization server for the demo and the
-// tests. It has one user and no passwords, so whoever can reach it can get a
-// token: keep it on loopback.
+// Package devissuer is an OAuth authorization server that cmd/demo and the integration tests use as
+// an external issuer. It has one user and no passwords, so anyone who can reach it can get an access
+// token. Serve it only on loopback.
 package devissuer
 
 import (
@@ -14,11 +14,11 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
 )
 
-// User is the subject of every login.
+// User is the issuer's only user, and so the subject of every login.
 const User = "demo-user"
 
-// Registration is open to anyone, so everything that a caller can make the
-// issuer hold is bounded. A full table drops its oldest entry.
+// Registration is open to anyone, so everything that a caller can make the issuer store has a size
+// limit and a lifetime. A full table drops its oldest entry.
 const (
 	maxClients       = 1000
 	maxCodes         = 1000
@@ -41,19 +41,21 @@ type Issuer struct {
 	codes         *table[authorizationRequest]
 	refreshTokens *table[grant]
 
-	mu            sync.Mutex
-	keys          []signingKey // the last one signs
+	mu sync.Mutex
+	// keys are the published signing keys, oldest first. The last one signs new tokens.
+	keys          []signingKey
 	tokenLifetime time.Duration
 }
 
-// New returns an issuer with one fresh RS256 key. issuerURL is its identifier,
-// kept byte for byte; it may have a path or a final slash. The issuer routes
-// by the whole request path, so mount it at the root of its host.
+// New returns an issuer with one new RS256 key. issuerURL is the issuer identifier, which is used
+// byte for byte and may have a path or a trailing slash. The issuer routes by the whole request
+// path, so mount it at the root of its host.
 func New(issuerURL string) (*Issuer, error) {
-	u, err := url.Parse(issuerURL)
-	if err != nil || !isWebURL(u) || strings.ContainsAny(issuerURL, "?#") {
+	parsed, err := url.Parse(issuerURL)
+	if err != nil || !isWebURL(parsed) || strings.ContainsAny(issuerURL, "?#") {
 		return nil, fmt.Errorf("issuer %q must be an http or https URL with no query or fragment", issuerURL)
 	}
+
 	i := &Issuer{
 		url:           issuerURL,
 		clients:       newTable[client](maxClients, clientLifetime),
@@ -61,14 +63,15 @@ func New(issuerURL string) (*Issuer, error) {
 		refreshTokens: newTable[grant](maxRefreshTokens, refreshTokenLifetime),
 		tokenLifetime: defaultTokenLifetime,
 	}
-	i.registerRoutes(strings.TrimSuffix(u.Path, "/"))
+	i.registerRoutes(strings.TrimSuffix(parsed.Path, "/"))
 	if err := i.Rotate(); err != nil {
 		return nil, err
 	}
 	return i, nil
 }
 
-// registerRoutes uses a map because http.ServeMux would read the issuer's path as a pattern.
+// registerRoutes sets up the endpoints under path, which is the path of the issuer identifier with
+// no trailing slash. It uses a map, because http.ServeMux would interpret that path as a pattern.
 func (i *Issuer) registerRoutes(path string) {
 	discovery := oauth.Endpoint(http.MethodGet, i.serveDiscovery)
 	i.routes = map[string]http.Handler{
@@ -78,6 +81,9 @@ func (i *Issuer) registerRoutes(path string) {
 		// Another site must not be able to press Allow for the user.
 		path + "/authorize": http.NewCrossOriginProtection().Handler(http.HandlerFunc(i.serveAuthorize)),
 	}
+
+	// RFC 8414 puts the well-known segment before the issuer's path, and OpenID Connect Discovery
+	// puts it after. MCP clients try all three of these URLs.
 	i.routes["/.well-known/oauth-authorization-server"+path] = discovery
 	i.routes["/.well-known/openid-configuration"+path] = discovery
 	i.routes[path+"/.well-known/openid-configuration"] = discovery
@@ -86,7 +92,8 @@ func (i *Issuer) registerRoutes(path string) {
 // URL returns the issuer identifier.
 func (i *Issuer) URL() string { return i.url }
 
-// ServeHTTP serves discovery, keys, registration, authorization and tokens.
+// ServeHTTP serves the metadata, the key set, and the registration, authorization and token
+// endpoints. It limits the size of each request's query and body.
 func (i *Issuer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	handler, ok := i.routes[r.URL.Path]
 	if !ok {
@@ -99,10 +106,12 @@ func (i *Issuer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, "the query is too long", http.StatusRequestURITooLong)
 		return
 	}
+
 	w.Header().Set("Cache-Control", "no-store")
 	http.MaxBytesHandler(handler, maxBodyBytes).ServeHTTP(w, r)
 }
 
+// isWebURL reports whether u is an http or https URL with a host.
 func isWebURL(u *url.URL) bool {
 	return (u.Scheme == "http" || u.Scheme == "https") && u.Hostname() != ""
 }

@@ -7,9 +7,11 @@ import (
 )
 
 func TestNewRefusesAnInvalidIssuerURL(t *testing.T) {
-	for _, bad := range []string{"", "localhost:9000", "http://", "ftp://localhost", testIssuer + "?a", testIssuer + "#a", "http://%"} {
-		if _, err := New(bad); err == nil {
-			t.Errorf("New(%q) succeeded", bad)
+	for _, invalid := range []string{
+		"", "localhost:9000", "http://", "ftp://localhost", testIssuer + "?a", testIssuer + "#a", "http://%",
+	} {
+		if _, err := New(invalid); err == nil {
+			t.Errorf("New(%q) succeeded", invalid)
 		}
 	}
 }
@@ -24,7 +26,9 @@ func TestDiscoveryKeepsTheIdentifierAndNamesWorkingEndpoints(t *testing.T) {
 			if doc.Issuer != testIssuer+suffix || doc.Issuer != i.URL() {
 				t.Errorf("%s names issuer %q, want %q", path, doc.Issuer, testIssuer+suffix)
 			}
-			for _, target := range []string{doc.JWKSURI, doc.AuthorizationEndpoint, doc.TokenEndpoint, doc.RegistrationEndpoint} {
+
+			endpoints := []string{doc.JWKSURI, doc.AuthorizationEndpoint, doc.TokenEndpoint, doc.RegistrationEndpoint}
+			for _, target := range endpoints {
 				if serve(i, newRequest("GET", target, "")).Code == http.StatusNotFound {
 					t.Errorf("%s is advertised but not served", target)
 				}
@@ -49,7 +53,8 @@ func TestEndpointsCheckTheMethodAndAllowCORSExceptForAuthorize(t *testing.T) {
 		{"GET", "/authorize?" + strings.Repeat("a", maxQueryBytes+1), 414, ""},
 	} {
 		w := serve(i, newRequest(tc.method, tc.target, ""))
-		if origin := w.Header().Get("Access-Control-Allow-Origin"); w.Code != tc.status || origin != tc.origin {
+		origin := w.Header().Get("Access-Control-Allow-Origin")
+		if w.Code != tc.status || origin != tc.origin {
 			t.Errorf("%s %.20s: got %d for origin %q, want %d for %q", tc.method, tc.target, w.Code, origin, tc.status, tc.origin)
 		}
 	}

@@ -24,8 +24,14 @@ func TestMintFillsOverridesAndRemovesClaims(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		now := float64(time.Now().Unix())
 		for _, tc := range []struct{ given, want jwt.MapClaims }{
-			{nil, jwt.MapClaims{"iss": testIssuer, "sub": User, "iat": now, "exp": now + 3600}},
-			{jwt.MapClaims{"iss": "other", "sub": nil, "exp": nil, "aud": "a"}, jwt.MapClaims{"iss": "other", "iat": now, "aud": "a"}},
+			{
+				given: nil,
+				want:  jwt.MapClaims{"iss": testIssuer, "sub": User, "iat": now, "exp": now + 3600},
+			},
+			{
+				given: jwt.MapClaims{"iss": "other", "sub": nil, "exp": nil, "aud": "a"},
+				want:  jwt.MapClaims{"iss": "other", "iat": now, "aud": "a"},
+			},
 		} {
 			got, err := verifyAccessToken(t, i, mint(t, i, tc.given))
 			if err != nil || !reflect.DeepEqual(got, tc.want) {
@@ -48,6 +54,7 @@ func TestOldKeysVerifyUntilRetired(t *testing.T) {
 	if _, err := verifyAccessToken(t, i, old); err != nil {
 		t.Errorf("old key after Rotate: %v", err)
 	}
+
 	i.Retire()
 	if _, err := verifyAccessToken(t, i, old); err == nil {
 		t.Error("the old key is still published after Retire")

@@ -27,7 +27,10 @@ func TestRegistrationChecksRedirectURIs(t *testing.T) {
 			w := serve(i, newRequest("POST", "/register", `{"redirect_uris":["`+uri+`"]}`))
 			if !accepted {
 				wantError(t, w, http.StatusBadRequest, "invalid_redirect_uri")
-			} else if got := decodeJSON[oauth.RegistrationResponse](t, w, http.StatusCreated); got.ID == "" || got.Secret == "" {
+				return
+			}
+			got := decodeJSON[oauth.RegistrationResponse](t, w, http.StatusCreated)
+			if got.ID == "" || got.Secret == "" {
 				t.Errorf("got %+v, want an ID and, by default, a secret", got)
 			}
 		})

@@ -7,8 +7,9 @@ import (
 	"time"
 )
 
-// table holds at most limit values, each for lifetime, under unguessable IDs.
-// The limits are small enough that a slice, oldest first, is all it takes.
+// table stores values under random IDs, which the issuer hands out as client IDs, authorization
+// codes and refresh tokens. It stores at most limit values, and each expires after lifetime. The
+// limits are small enough for a linear search of a slice, which is ordered oldest first.
 type table[V any] struct {
 	limit    int
 	lifetime time.Duration
@@ -17,6 +18,7 @@ type table[V any] struct {
 	rows []row[V]
 }
 
+// row is one entry of a table.
 type row[V any] struct {
 	id      string
 	value   V
@@ -27,7 +29,7 @@ func newTable[V any](limit int, lifetime time.Duration) *table[V] {
 	return &table[V]{limit: limit, lifetime: lifetime}
 }
 
-// add stores value and returns its new ID.
+// add stores value and returns its new, unguessable ID. A full table drops its oldest value first.
 func (t *table[V]) add(value V) string {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -35,10 +37,11 @@ func (t *table[V]) add(value V) string {
 		t.rows = slices.Delete(t.rows, 0, 1)
 	}
 	id := rand.Text()
-	t.rows = append(t.rows, row[V]{id, value, time.Now().Add(t.lifetime)})
+	t.rows = append(t.rows, row[V]{id: id, value: value, expires: time.Now().Add(t.lifetime)})
 	return id
 }
 
+// get returns the value stored under id. ok is false if the ID is unknown or has expired.
 func (t *table[V]) get(id string) (value V, ok bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -48,7 +51,8 @@ func (t *table[V]) get(id string) (value V, ok bool) {
 	return value, false
 }
 
-// take is get for values that may be used only once.
+// take removes and returns the value stored under id, so that the ID works only once. ok is false
+// if the ID is unknown or has expired.
 func (t *table[V]) take(id string) (value V, ok bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -61,6 +65,7 @@ func (t *table[V]) take(id string) (value V, ok bool) {
 	return value, true
 }
 
+// index returns the position of the unexpired row with this ID, or -1. The caller must hold t.mu.
 func (t *table[V]) index(id string) int {
 	return slices.IndexFunc(t.rows, func(r row[V]) bool {
 		return r.id == id && time.Now().Before(r.expires)

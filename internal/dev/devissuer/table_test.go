@@ -9,7 +9,8 @@ import (
 func TestFullTableDropsItsOldestEntry(t *testing.T) {
 	numbers := newTable[int](2, time.Hour)
 	for n, id := range []string{numbers.add(0), numbers.add(1), numbers.add(2)} {
-		if got, ok := numbers.get(id); ok != (n > 0) || got != n {
+		wantPresent := n > 0
+		if got, ok := numbers.get(id); ok != wantPresent || got != n {
 			t.Errorf("entry %d: got %d, %t", n, got, ok)
 		}
 	}

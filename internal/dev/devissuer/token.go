@@ -14,14 +14,15 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
 )
 
-// SetTokenLifetime sets how long access tokens from the token endpoint last.
-// The default is an hour. Mint is not affected.
+// SetTokenLifetime sets the lifetime of the access tokens that the token endpoint issues. The
+// default is an hour. It does not affect direct calls to Mint.
 func (i *Issuer) SetTokenLifetime(d time.Duration) {
 	i.mu.Lock()
 	defer i.mu.Unlock()
 	i.tokenLifetime = d
 }
 
+// serveToken is the token endpoint (RFC 6749 section 3.2).
 func (i *Issuer) serveToken(w http.ResponseWriter, r *http.Request) {
 	response, refused := i.handleTokenRequest(r)
 	if refused != nil {
@@ -31,11 +32,15 @@ func (i *Issuer) serveToken(w http.ResponseWriter, r *http.Request) {
 	oauth.WriteJSON(w, http.StatusOK, response)
 }
 
+// handleTokenRequest authenticates the client and redeems its authorization code or refresh token.
+// It returns new tokens if the grant belongs to that client and covers the requested resource and
+// scopes, and otherwise the OAuth error to send.
 func (i *Issuer) handleTokenRequest(r *http.Request) (*oauth.TokenResponse, *oauth.Error) {
 	if err := r.ParseForm(); err != nil {
 		return nil, oauth.NewError("invalid_request", "the body is too large, or is not a form")
 	}
 	form := r.PostForm
+
 	clientID, refused := i.authenticateClient(r)
 	if refused != nil {
 		return nil, refused
@@ -44,6 +49,7 @@ func (i *Issuer) handleTokenRequest(r *http.Request) (*oauth.TokenResponse, *oau
 	if refused != nil {
 		return nil, refused
 	}
+
 	if granted.clientID != clientID {
 		return nil, oauth.NewError("invalid_grant", "the grant belongs to another client")
 	}
@@ -57,13 +63,16 @@ func (i *Issuer) handleTokenRequest(r *http.Request) (*oauth.TokenResponse, *oau
 	return i.issueTokens(granted, scopes)
 }
 
-// authenticateClient takes the secret from either place, whichever the client
-// registered, since clients do not all keep to their choice.
+// authenticateClient checks a token request's client credentials and returns the client ID. It
+// accepts the client secret in the Authorization header or in the form, whichever method the client
+// registered, because not all clients keep to the method that they chose.
 func (i *Issuer) authenticateClient(r *http.Request) (string, *oauth.Error) {
 	id, secret, ok := r.BasicAuth()
 	if !ok {
-		id, secret = r.PostForm.Get("client_id"), r.PostForm.Get("client_secret")
+		id = r.PostForm.Get("client_id")
+		secret = r.PostForm.Get("client_secret")
 	}
+
 	registered, ok := i.clients.get(id)
 	if !ok || subtle.ConstantTimeCompare([]byte(secret), []byte(registered.secret)) != 1 {
 		return "", oauth.NewError("invalid_client", "the client is unknown, or its secret is wrong")
@@ -71,7 +80,8 @@ func (i *Issuer) authenticateClient(r *http.Request) (string, *oauth.Error) {
 	return id, nil
 }
 
-// redeemGrant spends a code or a refresh token, even if a later check fails.
+// redeemGrant returns the grant that the form's authorization code or refresh token stands for.
+// The code or refresh token can't be used again, even if a later check refuses the request.
 func (i *Issuer) redeemGrant(form url.Values) (grant, *oauth.Error) {
 	switch form.Get("grant_type") {
 	case "authorization_code":
@@ -86,6 +96,9 @@ func (i *Issuer) redeemGrant(form url.Values) (grant, *oauth.Error) {
 	return grant{}, oauth.NewError("unsupported_grant_type", "grant_type must be authorization_code or refresh_token")
 }
 
+// redeemCode invalidates the form's authorization code, and returns its grant if the redirect URI
+// and the code verifier match the authorization request (RFC 6749 section 4.1.3, RFC 7636 section
+// 4.6).
 func (i *Issuer) redeemCode(form url.Values) (grant, *oauth.Error) {
 	request, ok := i.codes.take(form.Get("code"))
 	if !ok {
@@ -101,7 +114,8 @@ func (i *Issuer) redeemCode(form url.Values) (grant, *oauth.Error) {
 	return request.grant, nil
 }
 
-// narrowScopes lets a client ask for less than was granted, never more (RFC 6749 section 6).
+// narrowScopes returns the scopes for a new access token: those requested, or all granted scopes if
+// none are requested. A request for a scope that was not granted is refused (RFC 6749 section 6).
 func (g grant) narrowScopes(requested []string) ([]string, *oauth.Error) {
 	if len(requested) == 0 {
 		return g.scopes, nil
@@ -114,6 +128,8 @@ func (g grant) narrowScopes(requested []string) ([]string, *oauth.Error) {
 	return requested, nil
 }
 
+// issueTokens returns an access token with the given scopes and a new refresh token. The refresh
+// token stands for the whole grant, even if the access token has fewer scopes.
 func (i *Issuer) issueTokens(granted grant, scopes []string) (*oauth.TokenResponse, *oauth.Error) {
 	i.mu.Lock()
 	lifetime := i.tokenLifetime
@@ -130,6 +146,7 @@ func (i *Issuer) issueTokens(granted grant, scopes []string) (*oauth.TokenRespon
 	if err != nil {
 		return nil, oauth.NewError("server_error", "the token could not be signed")
 	}
+
 	return &oauth.TokenResponse{
 		AccessToken:  token,
 		TokenType:    "Bearer",

@@ -14,7 +14,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
 )
 
-// codeForm logs in, and returns the form that redeems the code.
+// codeForm obtains an authorization code, and returns the encoded token request that redeems it,
+// with changes applied.
 func codeForm(t *testing.T, i *Issuer, clientID string, changes url.Values) string {
 	t.Helper()
 	redirect := redirectQuery(t, serve(i, newRequest("POST", authorizePath(clientID, nil), "decision=allow")))
@@ -28,6 +29,7 @@ func codeForm(t *testing.T, i *Issuer, clientID string, changes url.Values) stri
 	}, changes)
 }
 
+// requestTokens posts form to the token endpoint, and fails the test unless tokens are issued.
 func requestTokens(t *testing.T, i *Issuer, form string) oauth.TokenResponse {
 	t.Helper()
 	return decodeJSON[oauth.TokenResponse](t, serve(i, newRequest("POST", "/token", form)), http.StatusOK)
@@ -41,7 +43,14 @@ func TestCodeIsRedeemedOnceForATokenForTheResource(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	for name, want := range map[string]string{"iss": testIssuer, "sub": User, "aud": testResource, "client_id": id, "scope": "read write"} {
+
+	for name, want := range map[string]string{
+		"iss":       testIssuer,
+		"sub":       User,
+		"aud":       testResource,
+		"client_id": id,
+		"scope":     "read write",
+	} {
 		if claims[name] != want {
 			t.Errorf("%s is %v, want %s", name, claims[name], want)
 		}
@@ -77,13 +86,16 @@ func TestTokenEndpointRefusesInvalidRequests(t *testing.T) {
 
 func TestConfidentialClientNeedsItsSecret(t *testing.T) {
 	i := newIssuer(t, testIssuer)
-	c := register(t, i, "client_secret_basic")
-	for secret, status := range map[string]int{c.Secret: 200, "wrong": 401, "": 401} {
-		inForm := newRequest("POST", "/token", codeForm(t, i, c.ID, url.Values{"client_secret": {secret}}))
-		inHeader := newRequest("POST", "/token", codeForm(t, i, c.ID, url.Values{"client_id": nil}))
-		inHeader.SetBasicAuth(c.ID, secret)
-		if form, header := serve(i, inForm).Code, serve(i, inHeader).Code; form != status || header != status {
-			t.Errorf("secret %q: got %d in the form and %d in the header, want %d", secret, form, header, status)
+	client := register(t, i, "client_secret_basic")
+	for secret, status := range map[string]int{client.Secret: 200, "wrong": 401, "": 401} {
+		inForm := newRequest("POST", "/token", codeForm(t, i, client.ID, url.Values{"client_secret": {secret}}))
+		inHeader := newRequest("POST", "/token", codeForm(t, i, client.ID, url.Values{"client_id": nil}))
+		inHeader.SetBasicAuth(client.ID, secret)
+
+		formStatus := serve(i, inForm).Code
+		headerStatus := serve(i, inHeader).Code
+		if formStatus != status || headerStatus != status {
+			t.Errorf("secret %q: got %d in the form and %d in the header, want %d", secret, formStatus, headerStatus, status)
 		}
 	}
 }
@@ -109,7 +121,9 @@ func TestCodesAndTokensExpire(t *testing.T) {
 		unused := codeForm(t, i, id, nil)
 		response := requestTokens(t, i, codeForm(t, i, id, nil))
 		time.Sleep(codeLifetime)
-		if _, err := verifyAccessToken(t, i, response.AccessToken); response.ExpiresIn != 5 || !errors.Is(err, jwt.ErrTokenExpired) {
+
+		_, err := verifyAccessToken(t, i, response.AccessToken)
+		if response.ExpiresIn != 5 || !errors.Is(err, jwt.ErrTokenExpired) {
 			t.Errorf("got expires_in %d and %v, want 5 and an expired token", response.ExpiresIn, err)
 		}
 		wantError(t, serve(i, newRequest("POST", "/token", unused)), http.StatusBadRequest, "invalid_grant")
