@@ -1,7 +1,6 @@
 package mockidp
 
 import (
-	"cmp"
 	"crypto/rand"
 	"html/template"
 	"maps"
@@ -13,17 +12,26 @@ import (
 )
 
 const (
-	codeLifetime        = 10 * time.Minute
+	codeLifetime = 10 * time.Minute
+	// codeSweepThreshold is the number of unredeemed codes at which the expired ones are deleted.
+	codeSweepThreshold = 4096
+
+	// entraMaxStateLength is the longest state parameter that the mock of Entra accepts.
 	entraMaxStateLength = 1700
+	// entraResourceRefusal is Entra's error description for a resource parameter (RFC 8707).
+	entraResourceRefusal = "AADSTS901002: The 'resource' request parameter is not supported."
 )
 
+// pendingCode is an authorization code that has been issued and not yet redeemed.
 type pendingCode struct {
-	account            *account
+	account *account
+	// request is the query of the authorization request.
 	request            url.Values
 	grantsRefreshToken bool
 	expires            time.Time
 }
 
+// signInPage asks for a user name. Its template argument is the name that it suggests.
 var signInPage = template.Must(template.New("").Parse(`<!doctype html>
 <html lang="en">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -38,47 +46,66 @@ var signInPage = template.Must(template.New("").Parse(`<!doctype html>
 </form>
 </html>`))
 
-func (p *Provider) serveAuthorize(w http.ResponseWriter, r *http.Request, now Behavior) {
+// serveAuthorize is the authorization endpoint. It shows the sign-in page if it does not yet know
+// who the user is. Otherwise it redirects to the client with an authorization code or an error.
+func (p *Provider) serveAuthorize(w http.ResponseWriter, r *http.Request, behavior Behavior) {
 	query := r.URL.Query()
-	if problem := p.errorPageMessage(query); problem != "" {
-		http.Error(w, problem, http.StatusBadRequest)
+	if message := p.errorPageMessage(query); message != "" {
+		http.Error(w, message, http.StatusBadRequest)
 		return
 	}
-	user := cmp.Or(r.PostForm.Get("login"), query.Get("login_hint"), now.AutoUser)
-	answer := url.Values{}
-	code, description := p.checkAuthorizationRequest(query)
+
+	user := signingInUser(r, behavior)
+	response := url.Values{}
+	errorCode, description := p.checkAuthorizationRequest(query)
 	switch {
-	case code != "":
-		answer.Set("error", code)
-		answer.Set("error_description", description)
-	case now.Deny:
-		answer.Set("error", "access_denied")
+	case errorCode != "":
+		response.Set("error", errorCode)
+		response.Set("error_description", description)
+	case behavior.Deny:
+		response.Set("error", "access_denied")
 	case user == "":
 		w.Header().Set("Content-Type", "text/html; charset=utf-8")
-		_ = signInPage.Execute(w, "alice") // the browser may have gone
+		_ = signInPage.Execute(w, "alice") // The browser may have disconnected.
 		return
 	default:
-		answer = p.signIn(user, query)
+		response = p.signIn(user, query)
 	}
+
 	if query.Has("state") {
-		answer.Set("state", query.Get("state"))
+		response.Set("state", query.Get("state"))
 	}
 	if p.profile.sendsIssuer {
-		answer.Set("iss", p.Issuer())
+		response.Set("iss", p.Issuer())
 	}
-	if now.EditCallback != nil {
-		now.EditCallback(answer)
+	if behavior.EditCallback != nil {
+		behavior.EditCallback(response)
 	}
-	http.Redirect(w, r, query.Get("redirect_uri")+"?"+answer.Encode(), http.StatusFound)
+	http.Redirect(w, r, query.Get("redirect_uri")+"?"+response.Encode(), http.StatusFound)
 }
 
-// errorPageMessage returns the error that is shown to the user, and not sent to the app.
+// signingInUser returns the name submitted on the sign-in page, or else the request's login_hint,
+// or else the Behavior's AutoUser. It returns "" if the sign-in page has to be shown.
+func signingInUser(r *http.Request, behavior Behavior) string {
+	if user := r.PostForm.Get("login"); user != "" {
+		return user
+	}
+	if hint := r.URL.Query().Get("login_hint"); hint != "" {
+		return hint
+	}
+	return behavior.AutoUser
+}
+
+// errorPageMessage checks an authorization request for the problems that the provider shows to the
+// user on an error page, instead of redirecting to the client. It returns the page's text, or "" if
+// the request has none of those problems.
 func (p *Provider) errorPageMessage(query url.Values) string {
 	for name, values := range query {
 		if len(values) > 1 {
 			return "The parameter " + name + " is repeated."
 		}
 	}
+
 	switch {
 	case query.Get("client_id") != p.ClientID:
 		return "The app is not known."
@@ -92,7 +119,9 @@ func (p *Provider) errorPageMessage(query url.Values) string {
 	return ""
 }
 
-// checkAuthorizationRequest is stricter than the vendors in one way: it requires state, PKCE and a nonce.
+// checkAuthorizationRequest returns the OAuth error that is redirected to the client, or an empty
+// code if the request is valid. It is stricter than the real vendors in one way: it requires state,
+// PKCE and, except at GitHub, a nonce.
 func (p *Provider) checkAuthorizationRequest(query url.Values) (code, description string) {
 	scopes := parseScopes(query)
 	switch {
@@ -101,6 +130,7 @@ func (p *Provider) checkAuthorizationRequest(query url.Values) (code, descriptio
 	case query.Get("code_challenge") == "" || query.Get("code_challenge_method") != "S256":
 		return "invalid_request", "PKCE with S256 is required"
 	case p.Shape == GitHub:
+		// GitHub is not an OpenID provider, so the remaining checks do not apply.
 		return "", ""
 	case query.Get("response_type") != "code":
 		return "unsupported_response_type", "only code is supported"
@@ -109,40 +139,68 @@ func (p *Provider) checkAuthorizationRequest(query url.Values) (code, descriptio
 	case query.Get("nonce") == "":
 		return "invalid_request", "nonce is required"
 	case p.Shape == Entra && query.Has("resource"):
-		return "invalid_request", "AADSTS901002: The 'resource' request parameter is not supported."
+		return "invalid_request", entraResourceRefusal
 	}
+
 	for _, scope := range scopes {
-		// The scopes of a vendor's APIs are URLs, or have a dot or a slash. The plain provider takes any.
-		if p.Shape != OIDC && !slices.Contains(p.profile.scopes, scope) && !strings.ContainsAny(scope, "./") {
+		if !p.acceptsScope(scope) {
 			return "invalid_scope", "unknown scope " + scope
 		}
 	}
 	return "", ""
 }
 
-func (p *Provider) signIn(user string, query url.Values) url.Values {
+// acceptsScope reports whether a client may request scope. The generic OIDC provider accepts any
+// scope. A vendor accepts those in its discovery document, and the scopes of its APIs, which are
+// recognized by a dot or a slash.
+func (p *Provider) acceptsScope(scope string) bool {
+	isAPIScope := strings.ContainsAny(scope, "./")
+	return p.Shape == OIDC || slices.Contains(p.profile.scopes, scope) || isAPIScope
+}
+
+// signIn signs the named user in for the authorization request in query. It returns the parameters
+// of the authorization response: a new authorization code, or access_denied for a disabled user.
+func (p *Provider) signIn(name string, query url.Values) url.Values {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	a := p.findOrCreateAccount(user)
-	if a.disabled {
+
+	user := p.findOrCreateAccount(name)
+	if user.disabled {
 		return url.Values{"error": {"access_denied"}, "error_description": {"The account is disabled."}}
 	}
-	offline := slices.Contains(parseScopes(query), "offline_access")
-	switch p.Shape {
-	case Google:
-		offline = query.Get("access_type") == "offline" && (!a.consented || slices.Contains(strings.Fields(query.Get("prompt")), "consent"))
-	case Cognito, GitHub, Keycloak:
-		offline = true
-	}
-	a.consented = true
-	if len(p.codes) >= 4096 {
-		maps.DeleteFunc(p.codes, func(_ string, c pendingCode) bool { return time.Now().After(c.expires) })
+	grantsRefreshToken := p.grantsRefreshToken(user, query)
+	user.consented = true
+
+	if len(p.codes) >= codeSweepThreshold {
+		maps.DeleteFunc(p.codes, func(_ string, code pendingCode) bool { return time.Now().After(code.expires) })
 	}
 	code := rand.Text()
-	p.codes[code] = pendingCode{a, query, offline, time.Now().Add(codeLifetime)}
+	p.codes[code] = pendingCode{
+		account:            user,
+		request:            query,
+		grantsRefreshToken: grantsRefreshToken,
+		expires:            time.Now().Add(codeLifetime),
+	}
 	return url.Values{"code": {code}}
 }
 
+// grantsRefreshToken reports whether the vendor issues a refresh token for this authorization
+// request. Most vendors require the offline_access scope, and some always issue one. Google requires
+// access_type=offline, and after a user's first consent also prompt=consent. The caller must hold
+// p.mu.
+func (p *Provider) grantsRefreshToken(user *account, query url.Values) bool {
+	switch p.Shape {
+	case Google:
+		showsConsentScreen := !user.consented || slices.Contains(strings.Fields(query.Get("prompt")), "consent")
+		return query.Get("access_type") == "offline" && showsConsentScreen
+	case Cognito, GitHub, Keycloak:
+		return true
+	default:
+		return slices.Contains(parseScopes(query), "offline_access")
+	}
+}
+
+// parseScopes splits the form's scope parameter at spaces, and also at commas, which GitHub allows.
 func parseScopes(form url.Values) []string {
 	return strings.Fields(strings.ReplaceAll(form.Get("scope"), ",", " "))
 }

@@ -10,86 +10,137 @@ import (
 	"time"
 )
 
+// gitHubNotFound is the body of a 404 from GitHub's API.
 var gitHubNotFound = Claims{"message": "Not Found", "status": "404"}
 
+// samlMessage is GitHub's error for an organization that requires SAML single sign-on.
 const samlMessage = "Resource protected by organization SAML enforcement. You must grant your OAuth token access to this organization."
 
-// handleGitHubAPI serves the API where Enterprise Server has it.
+// apiHandler returns the status and the JSON body for a request to GitHub's API. granted is the
+// grant of the request's access token. The handler is called with p.mu held.
+type apiHandler func(r *http.Request, granted *grant) (status int, body any)
+
+// handleGitHubAPI registers the parts of GitHub's REST API that mcp_login calls.
 func (p *Provider) handleGitHubAPI() {
-	p.handleAPIPath("/user", UserInfo, func(_ *http.Request, g *grant) (int, any) {
-		// The email here is the public one, which says nothing of verification. Most users have none.
-		claims := g.account.claims
-		return http.StatusOK, Claims{"id": json.Number(p.Subject(g.account.name)), "login": claims["preferred_username"],
-			"name": claims["name"], "email": claims["public_email"], "type": "User"}
-	})
-	p.handleAPIPath("/user/emails", Emails, func(_ *http.Request, g *grant) (int, any) {
-		if !hasAnyScope(g.scopes, "user", "user:email") {
-			return http.StatusNotFound, gitHubNotFound
-		}
-		emails := []Claims{{"email": "unverified-" + g.account.name + "@example.com", "primary": false, "verified": false}}
-		if email, present := g.account.claims["email"]; present {
-			emails = append(emails, Claims{"email": email, "primary": true, "verified": g.account.claims["email_verified"] == true})
-		}
-		return http.StatusOK, emails
-	})
-	p.handleAPIPath("/user/memberships/orgs/{org}", Org, func(r *http.Request, g *grant) (int, any) {
-		return membershipResponse(g, r.PathValue("org"), r.PathValue("org"))
-	})
-	p.handleAPIPath("/orgs/{org}/teams/{slug}/memberships/{login}", Team, func(r *http.Request, g *grant) (int, any) {
-		if !strings.EqualFold(r.PathValue("login"), fmt.Sprint(g.account.claims["preferred_username"])) {
-			return http.StatusNotFound, gitHubNotFound
-		}
-		return membershipResponse(g, r.PathValue("org"), r.PathValue("org")+"/"+r.PathValue("slug"))
-	})
+	p.handleAPIPath("/user", UserInfo, p.getUser)
+	p.handleAPIPath("/user/emails", Emails, getEmails)
+	p.handleAPIPath("/user/memberships/orgs/{org}", Org, getOrgMembership)
+	p.handleAPIPath("/orgs/{org}/teams/{slug}/memberships/{login}", Team, getTeamMembership)
 }
 
-func membershipResponse(g *grant, org, group string) (int, any) {
-	standing := g.account.memberships[strings.ToLower(group)]
-	switch {
-	case !hasAnyScope(g.scopes, "read:org", "write:org", "admin:org"):
-		return http.StatusForbidden, Claims{"message": "You need at least read:org scope."}
-	case standing == Hidden || g.account.memberships[strings.ToLower(org)] == Hidden:
-		return http.StatusForbidden, Claims{"message": "Although you appear to have the correct authorization credentials, the `" + org +
-			"` organization has enabled OAuth App access restrictions, meaning that data access to third-parties is limited."}
-	case standing == NeedsSSO:
-		return http.StatusForbidden, Claims{"message": samlMessage}
-	case standing == AddressBlocked:
-		return http.StatusForbidden, Claims{"message": "Although you appear to have the correct authorization credentials, the `" + org +
-			"` organization has an IP allow list enabled, and your IP address is not permitted to access this resource."}
-	case standing == BillingManager:
-		return http.StatusOK, Claims{"state": Active, "role": "billing_manager"}
-	case standing == "":
+// getUser is the apiHandler for the user's profile. The profile's email is the user's public address,
+// which says nothing about verification. Most users have none.
+func (p *Provider) getUser(_ *http.Request, granted *grant) (status int, body any) {
+	claims := granted.account.claims
+	return http.StatusOK, Claims{
+		"id":    json.Number(p.Subject(granted.account.name)),
+		"login": claims["preferred_username"],
+		"name":  claims["name"],
+		"email": claims["public_email"],
+		"type":  "User",
+	}
+}
+
+// getEmails is the apiHandler for the user's email addresses. The list always begins with an
+// unverified address, so a client that takes the first entry gets the wrong one. Without a
+// scope that covers email addresses, the response is a 404.
+func getEmails(_ *http.Request, granted *grant) (status int, body any) {
+	if !hasAnyScope(granted.scopes, "user", "user:email") {
 		return http.StatusNotFound, gitHubNotFound
 	}
-	return http.StatusOK, Claims{"state": standing, "role": "member"}
+
+	user := granted.account
+	emails := []Claims{{"email": "unverified-" + user.name + "@example.com", "primary": false, "verified": false}}
+	if email, present := user.claims["email"]; present {
+		emails = append(emails, Claims{"email": email, "primary": true, "verified": user.claims["email_verified"] == true})
+	}
+	return http.StatusOK, emails
 }
 
-// handleAPIPath adds a path whose answer is made under p.mu, for a live token.
-func (p *Provider) handleAPIPath(path string, endpoint Endpoint, answer func(*http.Request, *grant) (int, any)) {
-	p.handle("GET /api/v3"+path, endpoint, func(w http.ResponseWriter, r *http.Request, now Behavior) {
+// getOrgMembership is the apiHandler for the user's membership of an organization.
+func getOrgMembership(r *http.Request, granted *grant) (status int, body any) {
+	org := r.PathValue("org")
+	return membershipResponse(granted, org, org)
+}
+
+// getTeamMembership is the apiHandler for the user's membership of a team. A request about any other
+// user than the access token's gets a 404.
+func getTeamMembership(r *http.Request, granted *grant) (status int, body any) {
+	login := fmt.Sprint(granted.account.claims["preferred_username"])
+	if !strings.EqualFold(r.PathValue("login"), login) {
+		return http.StatusNotFound, gitHubNotFound
+	}
+	org := r.PathValue("org")
+	return membershipResponse(granted, org, org+"/"+r.PathValue("slug"))
+}
+
+// membershipResponse returns GitHub's response about the user's membership of group, which is either
+// the organization org or one of its teams, written as "org/team". An organization that has not
+// approved the app also refuses requests about its teams.
+func membershipResponse(granted *grant, org, group string) (status int, body any) {
+	membership := granted.account.memberships[strings.ToLower(group)]
+	orgMembership := granted.account.memberships[strings.ToLower(org)]
+	restrictedBy := "Although you appear to have the correct authorization credentials, the `" + org + "` organization "
+
+	switch {
+	case !hasAnyScope(granted.scopes, "read:org", "write:org", "admin:org"):
+		return http.StatusForbidden, Claims{"message": "You need at least read:org scope."}
+	case membership == Hidden || orgMembership == Hidden:
+		const restriction = "has enabled OAuth App access restrictions, meaning that data access to third-parties is limited."
+		return http.StatusForbidden, Claims{"message": restrictedBy + restriction}
+	case membership == NeedsSSO:
+		return http.StatusForbidden, Claims{"message": samlMessage}
+	case membership == AddressBlocked:
+		const restriction = "has an IP allow list enabled, and your IP address is not permitted to access this resource."
+		return http.StatusForbidden, Claims{"message": restrictedBy + restriction}
+	case membership == BillingManager:
+		return http.StatusOK, Claims{"state": Active, "role": "billing_manager"}
+	case membership == "":
+		return http.StatusNotFound, gitHubNotFound
+	}
+	return http.StatusOK, Claims{"state": membership, "role": "member"}
+}
+
+// handleAPIPath registers handler for a GET of path under /api/v3, where GitHub Enterprise Server
+// has its API. It adds GitHub's rate limit and single sign-on headers. A request reaches handler only
+// if it has a User-Agent and an active access token, and is not rate limited.
+func (p *Provider) handleAPIPath(path string, endpoint Endpoint, handler apiHandler) {
+	p.handle("GET /api/v3"+path, endpoint, func(w http.ResponseWriter, r *http.Request, behavior Behavior) {
 		w.Header().Set("X-RateLimit-Limit", "5000")
 		w.Header().Set("X-RateLimit-Remaining", "4999")
 		w.Header().Set("X-RateLimit-Reset", strconv.FormatInt(time.Now().Add(time.Hour).Unix(), 10))
-		status, body := http.StatusUnauthorized, any(Claims{"message": "Bad credentials", "status": "401"})
-		switch {
-		case r.UserAgent() == "":
-			status, body = http.StatusForbidden, Claims{"message": "Please make sure your request has a User-Agent header."}
-		case now.RateLimited:
+
+		if r.UserAgent() == "" {
+			writeJSON(w, http.StatusForbidden, Claims{"message": "Please make sure your request has a User-Agent header."})
+			return
+		}
+		if behavior.RateLimited {
 			w.Header().Set("X-RateLimit-Remaining", "0")
-			status, body = http.StatusForbidden, Claims{"message": "API rate limit exceeded for user."}
-		default:
-			p.withBearerGrant(r, func(g *grant) { status, body = answer(r, g) })
+			writeJSON(w, http.StatusForbidden, Claims{"message": "API rate limit exceeded for user."})
+			return
 		}
-		if user, ok := body.(Claims); ok && endpoint == UserInfo && status == http.StatusOK {
-			body = applyEdit(user, now.EditUserInfo)
+
+		var status int
+		var body any
+		authenticated := p.withBearerGrant(r, func(granted *grant) { status, body = handler(r, granted) })
+		if !authenticated {
+			writeJSON(w, http.StatusUnauthorized, Claims{"message": "Bad credentials", "status": "401"})
+			return
 		}
-		if failure, ok := body.(Claims); ok && failure["message"] == samlMessage {
-			w.Header().Set("X-GitHub-SSO", "required; url="+p.URL+"/orgs/"+r.PathValue("org")+"/sso")
+
+		if object, isObject := body.(Claims); isObject {
+			if endpoint == UserInfo && status == http.StatusOK {
+				applyEdit(object, behavior.EditUserInfo)
+			}
+			if object["message"] == samlMessage {
+				w.Header().Set("X-GitHub-SSO", "required; url="+p.URL+"/orgs/"+r.PathValue("org")+"/sso")
+			}
 		}
 		writeJSON(w, status, body)
 	})
 }
 
+// hasAnyScope reports whether scopes includes at least one of wanted.
 func hasAnyScope(scopes []string, wanted ...string) bool {
 	return slices.ContainsFunc(scopes, func(scope string) bool { return slices.Contains(wanted, scope) })
 }

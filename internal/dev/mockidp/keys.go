@@ -12,27 +12,47 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 )
 
-const keyID = "mock-1"
+const (
+	keyID      = "mock-1"
+	rsaKeyBits = 2048
+	// p256CoordinateSize is the length in bytes of each coordinate of a P-256 public key.
+	p256CoordinateSize = 32
+)
 
+// signingKey signs ID tokens. Each of its two private keys is generated when it is first used.
 type signingKey struct {
-	method                 jwt.SigningMethod
-	published, unpublished func() crypto.Signer
+	method jwt.SigningMethod
+	// published returns the key whose public half is in the provider's key set.
+	published func() crypto.Signer
+	// unpublished returns the key that signs forged ID tokens.
+	unpublished func() crypto.Signer
 }
 
-// RSA keys are slow to make, so a process makes them once, when first used.
-var vendorKey = signingKey{jwt.SigningMethodRS256, sync.OnceValue(newRSAKey), sync.OnceValue(newRSAKey)}
+// vendorKey is shared by all providers in the process, because RSA keys are slow to generate.
+var vendorKey = signingKey{
+	method:      jwt.SigningMethodRS256,
+	published:   sync.OnceValue(newRSAKey),
+	unpublished: sync.OnceValue(newRSAKey),
+}
 
-// signingKeyFor gives the vendors RS256, as they have, and the plain provider the cheaper ES256.
-func signingKeyFor(s Shape) signingKey {
-	if s == OIDC {
-		return signingKey{jwt.SigningMethodES256, sync.OnceValue(newECKey), sync.OnceValue(newECKey)}
+// signingKeyFor returns the key for a new provider. The vendors use RS256, as the real ones do. The
+// generic OIDC provider gets its own ES256 key, which is cheaper.
+func signingKeyFor(vendor Shape) signingKey {
+	if vendor != OIDC {
+		return vendorKey
 	}
-	return vendorKey
+	return signingKey{
+		method:      jwt.SigningMethodES256,
+		published:   sync.OnceValue(newECKey),
+		unpublished: sync.OnceValue(newECKey),
+	}
 }
 
-func newRSAKey() crypto.Signer { return must(rsa.GenerateKey(rand.Reader, 2048)) }
+func newRSAKey() crypto.Signer { return must(rsa.GenerateKey(rand.Reader, rsaKeyBits)) }
 func newECKey() crypto.Signer  { return must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader)) }
 
+// sign returns a JWT with the given claims. If forge is true, the JWT names the published key but is
+// signed with the unpublished one, so its signature does not verify.
 func (k signingKey) sign(claims Claims, forge bool) string {
 	token := jwt.NewWithClaims(k.method, jwt.MapClaims(claims))
 	token.Header["kid"] = keyID
@@ -42,20 +62,28 @@ func (k signingKey) sign(claims Claims, forge bool) string {
 	return must(token.SignedString(k.published()))
 }
 
+// publicJWK returns the public half of the published key as a JWK (RFC 7517).
 func (k signingKey) publicJWK() Claims {
 	encode := base64.RawURLEncoding.EncodeToString
 	jwk := Claims{"kid": keyID, "use": "sig", "alg": k.method.Alg()}
 	switch key := k.published().Public().(type) {
 	case *rsa.PublicKey:
-		jwk["kty"], jwk["n"], jwk["e"] = "RSA", encode(key.N.Bytes()), "AQAB"
+		jwk["kty"] = "RSA"
+		jwk["n"] = encode(key.N.Bytes())
+		jwk["e"] = "AQAB" // This is 65537, the exponent of every key that crypto/rsa generates.
 	case *ecdsa.PublicKey:
-		point := must(key.Bytes())
-		jwk["kty"], jwk["crv"], jwk["x"], jwk["y"] = "EC", "P-256", encode(point[1:33]), encode(point[33:])
+		// An uncompressed point is one format byte, followed by x and then y.
+		coordinates := must(key.Bytes())[1:]
+		jwk["kty"] = "EC"
+		jwk["crv"] = "P-256"
+		jwk["x"] = encode(coordinates[:p256CoordinateSize])
+		jwk["y"] = encode(coordinates[p256CoordinateSize:])
 	}
 	return jwk
 }
 
-// must is for calls that fail only if this package is broken.
+// must returns value, and panics if err is not nil. It wraps calls that fail only if this package
+// has a bug.
 func must[T any](value T, err error) T {
 	if err != nil {
 		panic(err)

@@ -9,9 +9,13 @@ import (
 	"time"
 )
 
+// entraMaxGroups is the most groups that Entra lists in an ID token. For a user with more, the token
+// has a reference to an API instead.
 const entraMaxGroups = 200
 
-func (p *Provider) serveDiscovery(w http.ResponseWriter, _ *http.Request, now Behavior) {
+// serveDiscovery serves the OpenID Connect discovery document, with the optional fields that the
+// vendor includes.
+func (p *Provider) serveDiscovery(w http.ResponseWriter, _ *http.Request, behavior Behavior) {
 	document := Claims{
 		"issuer":                                p.Issuer(),
 		"authorization_endpoint":                p.URL + p.profile.authorizePath,
@@ -30,9 +34,10 @@ func (p *Provider) serveDiscovery(w http.ResponseWriter, _ *http.Request, now Be
 	if p.profile.sendsIssuer {
 		document["authorization_response_iss_parameter_supported"] = true
 	}
-	writeJSON(w, http.StatusOK, applyEdit(document, now.EditDiscovery))
+	writeJSON(w, http.StatusOK, applyEdit(document, behavior.EditDiscovery))
 }
 
+// serveKeys serves the key set that verifies ID tokens. Entra's keys have no alg member.
 func (p *Provider) serveKeys(w http.ResponseWriter, _ *http.Request, _ Behavior) {
 	key := p.key.publicJWK()
 	if p.Shape == Entra {
@@ -41,31 +46,40 @@ func (p *Provider) serveKeys(w http.ResponseWriter, _ *http.Request, _ Behavior)
 	writeJSON(w, http.StatusOK, Claims{"keys": []Claims{key}})
 }
 
-// releasedClaims returns those of the user's claims that the grant's scopes cover. It needs p.mu.
-func (p *Provider) releasedClaims(g *grant) Claims {
-	claims := maps.Clone(g.account.claims)
-	claims["sub"] = p.Subject(g.account.name)
-	if !slices.Contains(g.scopes, "email") {
+// releasedClaims returns a copy of the user's claims, without those that the grant's scopes do not
+// cover (OpenID Connect Core section 5.4) or that the vendor never sends. Both the ID token and the
+// userinfo response start from these claims. The caller must hold p.mu.
+func (p *Provider) releasedClaims(granted *grant) Claims {
+	claims := maps.Clone(granted.account.claims)
+	claims["sub"] = p.Subject(granted.account.name)
+	if !slices.Contains(granted.scopes, "email") {
 		deleteClaims(claims, "email", "email_verified")
 	}
-	if !slices.Contains(g.scopes, "profile") {
+	if !slices.Contains(granted.scopes, "profile") {
 		deleteClaims(claims, "name", "preferred_username")
 	}
+
 	switch {
 	case p.Shape == Google:
 		deleteClaims(claims, "groups", "preferred_username")
 	case p.Shape == Entra:
 		deleteClaims(claims, "email_verified")
-	case p.Shape == Okta && !slices.Contains(g.scopes, "groups"):
+	case p.Shape == Okta && !slices.Contains(granted.scopes, "groups"):
 		deleteClaims(claims, "groups")
 	}
 	return claims
 }
 
-// idTokenClaims needs p.mu.
-func (p *Provider) idTokenClaims(g *grant) Claims {
-	claims, now := p.releasedClaims(g), time.Now()
-	maps.Copy(claims, Claims{"iss": p.Issuer(), "aud": p.ClientID, "iat": now.Unix(), "exp": now.Add(time.Hour).Unix()})
+// idTokenClaims returns the claims of a new ID token for the grant, with the vendor's additions and
+// omissions, but without a nonce. The caller must hold p.mu.
+func (p *Provider) idTokenClaims(granted *grant) Claims {
+	claims := p.releasedClaims(granted)
+	now := time.Now()
+	claims["iss"] = p.Issuer()
+	claims["aud"] = p.ClientID
+	claims["iat"] = now.Unix()
+	claims["exp"] = now.Add(time.Hour).Unix()
+
 	groups, _ := claims["groups"].([]string)
 	switch p.Shape {
 	case Google:
@@ -74,14 +88,17 @@ func (p *Provider) idTokenClaims(g *grant) Claims {
 		deleteClaims(claims, "email_verified", "groups")
 	case Cognito:
 		deleteClaims(claims, "groups", "preferred_username")
-		claims["token_use"], claims["cognito:username"] = "id", g.account.name
+		claims["token_use"] = "id"
+		claims["cognito:username"] = granted.account.name
 		if len(groups) > 0 {
 			claims["cognito:groups"] = groups
 		}
 	case Entra:
-		claims["tid"], claims["ver"], claims["nbf"] = entraTenant, "2.0", now.Unix()
-		if slices.Contains(g.scopes, "profile") {
-			claims["oid"] = ObjectID(g.account.name)
+		claims["tid"] = entraTenant
+		claims["ver"] = "2.0"
+		claims["nbf"] = now.Unix()
+		if slices.Contains(granted.scopes, "profile") {
+			claims["oid"] = ObjectID(granted.account.name)
 		}
 		if len(groups) > entraMaxGroups {
 			deleteClaims(claims, "groups")
@@ -92,37 +109,52 @@ func (p *Provider) idTokenClaims(g *grant) Claims {
 	return claims
 }
 
-func (p *Provider) serveUserInfo(w http.ResponseWriter, r *http.Request, now Behavior) {
+// serveUserInfo is the userinfo endpoint (OpenID Connect Core section 5.3). It responds with 401
+// unless the request has an active access token.
+func (p *Provider) serveUserInfo(w http.ResponseWriter, r *http.Request, behavior Behavior) {
 	var claims Claims
-	p.withBearerGrant(r, func(g *grant) {
-		claims = p.releasedClaims(g)
-		switch p.Shape {
-		case Entra:
-			maps.DeleteFunc(claims, func(name string, _ any) bool { return name != "sub" && name != "name" && name != "email" })
-		case Cognito:
-			deleteClaims(claims, "groups", "preferred_username")
-			claims["username"] = g.account.name
-			if verified, present := claims["email_verified"]; present {
-				claims["email_verified"] = fmt.Sprint(verified)
-			}
-		}
-	})
-	if claims == nil {
+	authenticated := p.withBearerGrant(r, func(granted *grant) { claims = p.userInfoClaims(granted) })
+	if !authenticated {
 		w.Header().Set("WWW-Authenticate", `Bearer error="invalid_token"`)
 		writeJSON(w, http.StatusUnauthorized, Claims{"error": "invalid_token"})
 		return
 	}
-	writeJSON(w, http.StatusOK, applyEdit(claims, now.EditUserInfo))
+	writeJSON(w, http.StatusOK, applyEdit(claims, behavior.EditUserInfo))
 }
 
-// withBearerGrant calls use, under p.mu, if the request has a live access token.
-func (p *Provider) withBearerGrant(r *http.Request, use func(*grant)) {
-	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+// userInfoClaims returns the body of the userinfo response for the grant. Entra sends only sub, name
+// and email. Cognito sends no groups, and sends email_verified as a string. The caller must hold
+// p.mu.
+func (p *Provider) userInfoClaims(granted *grant) Claims {
+	claims := p.releasedClaims(granted)
+	switch p.Shape {
+	case Entra:
+		maps.DeleteFunc(claims, func(name string, _ any) bool {
+			return name != "sub" && name != "name" && name != "email"
+		})
+	case Cognito:
+		deleteClaims(claims, "groups", "preferred_username")
+		claims["username"] = granted.account.name
+		if verified, present := claims["email_verified"]; present {
+			claims["email_verified"] = fmt.Sprint(verified)
+		}
+	}
+	return claims
+}
+
+// withBearerGrant reports whether the request has an active access token as its bearer token. If so,
+// it first calls use with that token's grant, while it holds p.mu.
+func (p *Provider) withBearerGrant(r *http.Request, use func(*grant)) bool {
+	scheme, accessToken, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if t, ok := p.decodeToken(AccessPrefix, token); ok && strings.EqualFold(scheme, "Bearer") && p.isAccessTokenActive(t) {
-		use(t.grant)
+	token, ok := p.decodeToken(AccessPrefix, accessToken)
+	if !ok || !strings.EqualFold(scheme, "Bearer") || !p.isAccessTokenActive(token) {
+		return false
 	}
+	use(token.grant)
+	return true
 }
 
 func deleteClaims(claims Claims, names ...string) {

@@ -1,6 +1,10 @@
-// Package mockidp is an identity provider for tests, the demo and the soak. It has one app and
-// no registration, asks for no password, and takes the shape of one vendor, quirks included.
-// It keeps a few words for each user and sign-in for as long as it lives, so it is for loopback only.
+// Package mockidp is a mock identity provider for mcp_login to sign users in at. The integration
+// tests, cmd/demo, cmd/bench and cmd/soak use it. It imitates one vendor at a time, including that
+// vendor's quirks and error texts, and a test can make it fail in many ways through Behavior.
+//
+// The provider has one preconfigured client and no client registration. It asks for no password,
+// and it never frees the small record that it has for each user and sign-in. Serve it only on
+// loopback.
 package mockidp
 
 import (
@@ -11,14 +15,16 @@ import (
 	"net/url"
 	"slices"
 	"sync"
-	"time"
 )
 
-// Endpoint names a part of the provider, for counts and failures.
+const maxRequestBodySize = 64 << 10
+
+// Endpoint names a kind of request to the provider, so that a test can count or intercept it.
 type Endpoint string
 
-// The endpoints. Token is the code grant and Refresh the refresh grant.
-// At GitHub, UserInfo is /user, and Emails, Org and Team are the rest of its API.
+// These are the provider's endpoints. Requests to the token endpoint are split in two: Refresh is a
+// request with the refresh_token grant, and Token is any other. At GitHub, UserInfo is /user, and
+// Emails, Org and Team are the rest of the API.
 const (
 	Discovery Endpoint = "discovery"
 	Keys      Endpoint = "keys"
@@ -31,81 +37,37 @@ const (
 	Team      Endpoint = "team"
 )
 
-// Config is what stays the same for a provider's life.
+// Config has the settings that are fixed when a provider is created.
 type Config struct {
-	// Shape defaults to OIDC.
+	// Shape selects whom the provider imitates. The default is OIDC.
 	Shape Shape
-	// URL is the origin that it is served at. Start fills it in.
+	// URL is the origin at which the provider is served. Start fills it in.
 	URL string
-	// ClientID and ClientSecret are the app's. The defaults are "mock-app" and "mock-secret".
-	ClientID, ClientSecret string
-	// RedirectURIs are the app's, and match exactly.
+	// ClientID identifies the provider's only client. The default is "mock-app".
+	ClientID string
+	// ClientSecret is that client's secret. The default is "mock-secret".
+	ClientSecret string
+	// RedirectURIs are that client's redirect URIs. A request must match one of them exactly.
 	RedirectURIs []string
 }
 
-// Behavior is what may change while a provider runs. Each shape has its own defaults.
-// The functions are called with no lock held, and from several goroutines.
-type Behavior struct {
-	// AutoUser is signed in with no page, unless the request has a login_hint.
-	AutoUser string
-	// Deny answers every sign-in with access_denied.
-	Deny bool
-	// TokenLifetime is that of new access tokens. With 0 they never expire, and GitHub
-	// then gives no refresh token, as for its older apps.
-	TokenLifetime time.Duration
-	// Rotate gives a new refresh token at each refresh. A second use of the old one ends the
-	// grant, except that GitHub only refuses it, and Entra takes it.
-	Rotate bool
-	// MaxGrants is how many of a user's sign-ins stay alive, the newest first. 0 is all.
-	MaxGrants int
-	// NoRefreshToken withholds refresh tokens, and NoIDTokenOnRefresh the ID token of a refresh.
-	NoRefreshToken, NoIDTokenOnRefresh bool
-	// RefreshDisabledUsers lets a disabled user's refresh succeed. Userinfo still refuses.
-	RefreshDisabledUsers bool
-	// DeadGrant replaces invalid_grant as the answer to a dead refresh token, if it has a code.
-	DeadGrant OAuthError
-	// RefreshKillsAccessToken ends a grant's access token when its refresh token rotates. GitHub always does that.
-	RefreshKillsAccessToken bool
-	// AuthMethod is the only way in which the app may send its secret, if it is not empty. Discovery still lists both.
-	AuthMethod string
-	// NoOfflineAccess refuses a code that was requested with offline_access, as Keycloak does for a user without that role.
-	NoOfflineAccess bool
-	// Outage is the status that all but the sign-in page answer with, if not 0.
-	Outage int
-	// RateLimited refuses the token endpoint and userinfo with 429, or GitHub's API with 403.
-	RateLimited bool
-	// ForgeIDToken signs ID tokens with a key that is not published.
-	ForgeIDToken bool
-
-	// EditDiscovery, EditIDToken, EditUserInfo, EditTokens and EditCallback change what is about to be sent.
-	EditDiscovery, EditIDToken, EditUserInfo, EditTokens func(Claims)
-	EditCallback                                         func(url.Values)
-	// Intercept sees each request first, and may hold it. If it returns true, it has answered.
-	Intercept func(Endpoint, http.ResponseWriter, *http.Request) bool
-}
-
-// OAuthError is an error of the token endpoint. It is sent with status 400.
-type OAuthError struct{ Code, Description string }
-
-// These are the ways in which some providers name a dead refresh token, from their source.
-var (
-	ZitadelDeadGrant   = OAuthError{"invalid_request", "Errors.OIDCSession.RefreshTokenInvalid"}
-	GiteaDeadGrant     = OAuthError{"unauthorized_client", "unable to parse refresh token"}
-	LemonLDAPDeadGrant = OAuthError{Code: "invalid_request"}
-)
-
-// Provider is the handler and its controls. All its methods are safe for concurrent use.
+// Provider is the mock identity provider: an http.Handler, with methods that let a test control and
+// inspect it. All of its methods are safe for concurrent use.
 type Provider struct {
 	Config
 	profile vendorProfile
 	mux     *http.ServeMux
-	key     signingKey
-	macKey  []byte
+	// key signs ID tokens. It is zero at GitHub, which issues none.
+	key signingKey
+	// macKey authenticates the provider's access tokens and refresh tokens.
+	macKey []byte
 
-	mu                 sync.Mutex
-	behavior           Behavior
-	accounts           map[string]*account
-	codes              map[string]pendingCode
+	// mu guards the fields below, and the accounts and grants that they point to.
+	mu       sync.Mutex
+	behavior Behavior
+	accounts map[string]*account
+	codes    map[string]pendingCode
+	// grants has every grant ever made, including revoked ones, because tokens refer to it by index.
 	grants             []*grant
 	refreshTokenReuses int
 	invalidGrantCounts map[OAuthError]int
@@ -113,69 +75,98 @@ type Provider struct {
 	lastForms          map[Endpoint]url.Values
 }
 
-// New returns a provider to be served at config.URL. It panics on an unknown shape.
+// New returns a provider that the caller will serve at config.URL. It panics if config names an
+// unknown vendor.
 func New(config Config) *Provider {
 	config.Shape = cmp.Or(config.Shape, OIDC)
 	config.ClientID = cmp.Or(config.ClientID, "mock-app")
 	config.ClientSecret = cmp.Or(config.ClientSecret, "mock-secret")
-	s, known := vendorProfiles[config.Shape]
+	profile, known := vendorProfiles[config.Shape]
 	if !known {
 		panic("mockidp: unknown shape " + string(config.Shape))
 	}
+
 	p := &Provider{
-		Config: config, profile: s, mux: http.NewServeMux(), macKey: []byte(rand.Text()), behavior: s.defaultBehavior,
-		accounts: map[string]*account{}, codes: map[string]pendingCode{}, calls: map[Endpoint]int{}, lastForms: map[Endpoint]url.Values{},
+		Config:             config,
+		profile:            profile,
+		mux:                http.NewServeMux(),
+		macKey:             []byte(rand.Text()),
+		behavior:           profile.defaultBehavior,
+		accounts:           map[string]*account{},
+		codes:              map[string]pendingCode{},
 		invalidGrantCounts: map[OAuthError]int{},
+		calls:              map[Endpoint]int{},
+		lastForms:          map[Endpoint]url.Values{},
 	}
-	p.handle("GET "+s.authorizePath, Authorize, p.serveAuthorize)
-	p.handle("POST "+s.authorizePath, Authorize, p.serveAuthorize)
-	p.handle("POST "+s.tokenPath, Token, p.serveToken)
+	p.handle("GET "+profile.authorizePath, Authorize, p.serveAuthorize)
+	p.handle("POST "+profile.authorizePath, Authorize, p.serveAuthorize)
+	p.handle("POST "+profile.tokenPath, Token, p.serveToken)
+
+	// GitHub's sign-in is plain OAuth, with a REST API instead of the OpenID Connect endpoints.
 	if config.Shape == GitHub {
 		p.handleGitHubAPI()
 		return p
 	}
 	p.key = signingKeyFor(config.Shape)
-	p.handle("GET "+s.issuerPath+discoveryPath, Discovery, p.serveDiscovery)
-	p.handle("GET "+s.keysPath, Keys, p.serveKeys)
-	p.handle(s.userInfoPath, UserInfo, p.serveUserInfo)
+	p.handle("GET "+profile.issuerPath+discoveryPath, Discovery, p.serveDiscovery)
+	p.handle("GET "+profile.keysPath, Keys, p.serveKeys)
+	p.handle(profile.userInfoPath, UserInfo, p.serveUserInfo)
 	return p
 }
 
+// ServeHTTP serves the provider's endpoints at the paths that the vendor uses.
 func (p *Provider) ServeHTTP(w http.ResponseWriter, r *http.Request) { p.mux.ServeHTTP(w, r) }
 
-// handle counts a request, and applies the failures that are switched on.
-func (p *Provider) handle(pattern string, endpoint Endpoint, serve func(http.ResponseWriter, *http.Request, Behavior)) {
+// endpointHandler serves one request, whose form has been parsed. behavior is a copy of the
+// provider's Behavior from when the request arrived.
+type endpointHandler func(w http.ResponseWriter, r *http.Request, behavior Behavior)
+
+// handle registers serve for an http.ServeMux pattern. Each request is recorded under endpoint, and
+// reaches serve unless the Behavior intercepts it or simulates an outage or a rate limit.
+func (p *Provider) handle(pattern string, endpoint Endpoint, serve endpointHandler) {
 	p.mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
-		r.Body = http.MaxBytesReader(w, r.Body, 64<<10)
+		r.Body = http.MaxBytesReader(w, r.Body, maxRequestBodySize)
 		if err := r.ParseForm(); err != nil {
 			http.Error(w, "the form can't be read", http.StatusBadRequest)
 			return
 		}
-		endpoint := endpoint
-		if endpoint == Token && r.Form.Get("grant_type") == "refresh_token" {
-			endpoint = Refresh
-		}
-		p.mu.Lock()
-		p.calls[endpoint]++
-		p.lastForms[endpoint] = r.Form
-		now := p.behavior
-		p.mu.Unlock()
 
-		limited := []Endpoint{Token, Refresh, UserInfo}
+		requested := endpoint
+		if requested == Token && r.Form.Get("grant_type") == "refresh_token" {
+			requested = Refresh
+		}
+		behavior := p.recordRequest(requested, r.Form)
+
+		if behavior.Intercept != nil && behavior.Intercept(requested, w, r) {
+			return
+		}
+
+		// GitHub's rate limit looks different, and handleAPIPath applies it.
+		hasRateLimit := p.Shape != GitHub && slices.Contains([]Endpoint{Token, Refresh, UserInfo}, requested)
 		switch {
-		case now.Intercept != nil && now.Intercept(endpoint, w, r):
-		case now.Outage != 0 && endpoint != Authorize:
-			http.Error(w, "<html><body>We are having trouble.</body></html>", now.Outage)
-		case now.RateLimited && p.Shape != GitHub && slices.Contains(limited, endpoint):
+		case behavior.Outage != 0 && requested != Authorize:
+			http.Error(w, "<html><body>We are having trouble.</body></html>", behavior.Outage)
+		case behavior.RateLimited && hasRateLimit:
 			w.Header().Set("Retry-After", "60")
 			writeJSON(w, http.StatusTooManyRequests, Claims{"error": "too_many_requests"})
 		default:
-			serve(w, r, now)
+			serve(w, r, behavior)
 		}
 	})
 }
 
-// Issuer returns the name that it signs with. Google's is the real one, which nothing must be sent to.
+// recordRequest counts a request and saves its form. It returns a copy of the current Behavior, so
+// that a later change does not affect this request.
+func (p *Provider) recordRequest(endpoint Endpoint, form url.Values) Behavior {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.calls[endpoint]++
+	p.lastForms[endpoint] = form
+	return p.behavior
+}
+
+// Issuer returns the provider's issuer identifier, which is the iss claim of its ID tokens. For
+// Google it is the real Google's identifier, so no request may be sent to it.
 func (p *Provider) Issuer() string {
 	if p.Shape == Google {
 		return "https://accounts.google.com"
@@ -183,17 +174,20 @@ func (p *Provider) Issuer() string {
 	return p.URL + p.profile.issuerPath
 }
 
-// DiscoveryURL returns where its OpenID metadata is. GitHub has none.
+// DiscoveryURL returns the URL of the provider's OpenID Connect discovery document. At GitHub,
+// nothing is served there.
 func (p *Provider) DiscoveryURL() string { return p.URL + p.profile.issuerPath + discoveryPath }
 
-// Set changes its behavior, for the requests that begin afterwards.
+// Set calls change to modify the provider's Behavior for the requests that arrive afterwards.
+// change runs with the provider locked, so it must not call the provider's methods.
 func (p *Provider) Set(change func(*Behavior)) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	change(&p.behavior)
 }
 
-// Calls returns how many requests have come to these endpoints, or with none named, to all.
+// Calls returns the number of requests that the given endpoints have received. With no arguments,
+// it counts the requests to all endpoints.
 func (p *Provider) Calls(endpoints ...Endpoint) int {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -206,20 +200,24 @@ func (p *Provider) Calls(endpoints ...Endpoint) int {
 	return total
 }
 
-// LastForm returns the query and form of the last request to an endpoint. It is for reading only.
+// LastForm returns the query and form parameters of the latest request to an endpoint, or nil if
+// there was none. The caller must not modify the result.
 func (p *Provider) LastForm(endpoint Endpoint) url.Values {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return p.lastForms[endpoint]
 }
 
+// writeJSON writes value as a JSON response that may not be cached.
 func writeJSON(w http.ResponseWriter, status int, value any) {
 	w.Header().Set("Content-Type", "application/json; charset=utf-8")
 	w.Header().Set("Cache-Control", "no-store")
 	w.WriteHeader(status)
-	_ = json.NewEncoder(w).Encode(value) // the caller may have gone
+	_ = json.NewEncoder(w).Encode(value) // The client may have disconnected.
 }
 
+// applyEdit lets one of the Behavior's edit functions modify claims in place, and returns claims.
+// edit may be nil.
 func applyEdit(claims Claims, edit func(Claims)) Claims {
 	if edit != nil {
 		edit(claims)

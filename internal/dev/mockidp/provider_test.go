@@ -12,20 +12,32 @@ import (
 	"testing"
 )
 
-const testRedirectURI, testCodeVerifier = "http://127.0.0.1/callback", "a-verifier"
+const (
+	testRedirectURI  = "http://127.0.0.1/callback"
+	testCodeVerifier = "a-verifier"
+)
 
-func newProvider(s Shape) *Provider {
-	return New(Config{Shape: s, URL: "http://127.0.0.1", RedirectURIs: []string{testRedirectURI}})
+func newProvider(vendor Shape) *Provider {
+	return New(Config{Shape: vendor, URL: "http://127.0.0.1", RedirectURIs: []string{testRedirectURI}})
 }
 
-// authorize returns the query of the redirect, or the page as its "page".
+// authorize sends a valid authorization request for alice, with changes applied, and returns the
+// query of the redirect. If the provider shows a page instead, its text is returned under "page".
 func authorize(p *Provider, changes url.Values) url.Values {
 	digest := sha256.Sum256([]byte(testCodeVerifier))
 	query := url.Values{
-		"response_type": {"code"}, "client_id": {p.ClientID}, "redirect_uri": {testRedirectURI}, "scope": {"openid"}, "state": {"s"}, "nonce": {"n"},
-		"code_challenge": {base64.RawURLEncoding.EncodeToString(digest[:])}, "code_challenge_method": {"S256"}, "login_hint": {"alice"},
+		"response_type":         {"code"},
+		"client_id":             {p.ClientID},
+		"redirect_uri":          {testRedirectURI},
+		"scope":                 {"openid"},
+		"state":                 {"s"},
+		"nonce":                 {"n"},
+		"code_challenge":        {base64.RawURLEncoding.EncodeToString(digest[:])},
+		"code_challenge_method": {"S256"},
+		"login_hint":            {"alice"},
 	}
 	maps.Copy(query, changes)
+
 	w := httptest.NewRecorder()
 	p.ServeHTTP(w, httptest.NewRequest(http.MethodGet, p.profile.authorizePath+"?"+query.Encode(), nil))
 	if w.Code != http.StatusFound {
@@ -34,22 +46,27 @@ func authorize(p *Provider, changes url.Values) url.Values {
 	return must(url.Parse(w.Header().Get("Location"))).Query()
 }
 
+// tokenResponse has the parts of a token endpoint's response that the tests check.
 type tokenResponse struct {
-	status  int
-	Error   string `json:"error"`
-	Access  string `json:"access_token"`
-	Refresh string `json:"refresh_token"`
+	status       int
+	Error        string `json:"error"`
+	AccessToken  string `json:"access_token"`
+	RefreshToken string `json:"refresh_token"`
 }
 
+// postToTokenEndpoint posts the client's credentials and forms, of which later ones override earlier
+// ones. accept is the Accept header. A body that is not JSON is returned as the error "not JSON".
 func postToTokenEndpoint(p *Provider, accept string, forms ...url.Values) (reply tokenResponse) {
 	form := url.Values{"client_id": {p.ClientID}, "client_secret": {p.ClientSecret}}
 	for _, more := range forms {
 		maps.Copy(form, more)
 	}
+
 	r := httptest.NewRequest(http.MethodPost, p.profile.tokenPath, strings.NewReader(form.Encode()))
 	r.Header = http.Header{"Content-Type": {"application/x-www-form-urlencoded"}, "Accept": {accept}}
 	w := httptest.NewRecorder()
 	p.ServeHTTP(w, r)
+
 	if json.Unmarshal(w.Body.Bytes(), &reply) != nil {
 		reply.Error = "not JSON"
 	}
@@ -57,13 +74,24 @@ func postToTokenEndpoint(p *Provider, accept string, forms ...url.Values) (reply
 	return reply
 }
 
-func codeForm(back url.Values) url.Values {
-	return url.Values{"grant_type": {"authorization_code"}, "code": back["code"], "redirect_uri": {testRedirectURI}, "code_verifier": {testCodeVerifier}}
+// codeForm returns the token request that redeems the code in an authorization response.
+func codeForm(authorizationResponse url.Values) url.Values {
+	return url.Values{
+		"grant_type":    {"authorization_code"},
+		"code":          authorizationResponse["code"],
+		"redirect_uri":  {testRedirectURI},
+		"code_verifier": {testCodeVerifier},
+	}
+}
+
+// refreshForm returns the token request that redeems a refresh token.
+func refreshForm(refreshToken string) url.Values {
+	return url.Values{"grant_type": {"refresh_token"}, "refresh_token": {refreshToken}}
 }
 
 func TestASignInIsRefusedAsTheVendorRefusesIt(t *testing.T) {
-	for _, c := range []struct {
-		shape       Shape
+	for _, tc := range []struct {
+		vendor      Shape
 		name, value string
 		want        string
 	}{
@@ -77,15 +105,16 @@ func TestASignInIsRefusedAsTheVendorRefusesIt(t *testing.T) {
 		{Google, "scope", "openid offline_access", "invalid_scope"},
 		{Cognito, "scope", "openid offline_access", "invalid_scope"},
 	} {
-		if got := authorize(newProvider(c.shape), url.Values{c.name: {c.value}}); got.Has("code") || !strings.Contains(got.Encode(), c.want) {
-			t.Errorf("%s with this %s: got %v, want %s", c.shape, c.name, got, c.want)
+		got := authorize(newProvider(tc.vendor), url.Values{tc.name: {tc.value}})
+		if got.Has("code") || !strings.Contains(got.Encode(), tc.want) {
+			t.Errorf("%s with this %s: got %v, want %s", tc.vendor, tc.name, got, tc.want)
 		}
 	}
 }
 
 func TestACodeIsRefusedAsTheVendorRefusesIt(t *testing.T) {
-	for _, c := range []struct {
-		shape        Shape
+	for _, tc := range []struct {
+		vendor       Shape
 		name, accept string
 		want         tokenResponse
 	}{
@@ -96,38 +125,58 @@ func TestACodeIsRefusedAsTheVendorRefusesIt(t *testing.T) {
 		{GitHub, "code", "application/json", tokenResponse{status: 200, Error: "bad_verification_code"}},
 		{GitHub, "unknown", "*/*", tokenResponse{status: 200, Error: "not JSON"}},
 	} {
-		p := newProvider(c.shape)
-		if got := postToTokenEndpoint(p, c.accept, codeForm(authorize(p, nil)), url.Values{c.name: {"wrong"}}); got != c.want {
-			t.Errorf("%s with a wrong %s: got %+v, want %+v", c.shape, c.name, got, c.want)
+		p := newProvider(tc.vendor)
+		got := postToTokenEndpoint(p, tc.accept, codeForm(authorize(p, nil)), url.Values{tc.name: {"wrong"}})
+		if got != tc.want {
+			t.Errorf("%s with a wrong %s: got %+v, want %+v", tc.vendor, tc.name, got, tc.want)
 		}
 	}
 }
 
 func TestGoogleGivesASecondRefreshTokenOnlyWithConsent(t *testing.T) {
 	p := newProvider(Google)
-	for n, c := range []struct {
+	// The cases are consecutive sign-ins of one user.
+	for i, tc := range []struct {
 		accessType, prompt string
-		want               bool
-	}{{"offline", "", true}, {"offline", "", false}, {"", "consent", false}, {"offline", "consent", true}} {
-		got := postToTokenEndpoint(p, "", codeForm(authorize(p, url.Values{"access_type": {c.accessType}, "prompt": {c.prompt}})))
-		if got.Access == "" || (got.Refresh != "") != c.want {
-			t.Errorf("sign-in %d, %+v: got %+v", n+1, c, got)
+		wantRefreshToken   bool
+	}{
+		{"offline", "", true},
+		{"offline", "", false},
+		{"", "consent", false},
+		{"offline", "consent", true},
+	} {
+		redirect := authorize(p, url.Values{"access_type": {tc.accessType}, "prompt": {tc.prompt}})
+		got := postToTokenEndpoint(p, "", codeForm(redirect))
+		hasRefreshToken := got.RefreshToken != ""
+		if got.AccessToken == "" || hasRefreshToken != tc.wantRefreshToken {
+			t.Errorf("sign-in %d, %+v: got %+v", i+1, tc, got)
 		}
 	}
 }
 
 func TestRefreshTokenReuseIsHandledAsTheVendorHandlesIt(t *testing.T) {
-	for s, want := range map[Shape]struct{ taken, oldAccessLives, newAccessLives bool }{
-		OIDC: {}, Okta: {}, GitHub: {newAccessLives: true}, Entra: {true, true, true},
+	type outcome struct{ reuseAccepted, oldAccessTokenActive, newAccessTokenActive bool }
+	for vendor, want := range map[Shape]outcome{
+		OIDC:   {},
+		Okta:   {},
+		GitHub: {newAccessTokenActive: true},
+		Entra:  {reuseAccepted: true, oldAccessTokenActive: true, newAccessTokenActive: true},
 	} {
-		p := newProvider(s)
-		first := postToTokenEndpoint(p, "application/json", codeForm(authorize(p, url.Values{"scope": {"openid offline_access"}})))
-		refresh := url.Values{"grant_type": {"refresh_token"}, "refresh_token": {first.Refresh}}
-		second, again := postToTokenEndpoint(p, "application/json", refresh), postToTokenEndpoint(p, "application/json", refresh)
-		_, oldLives := p.Owner(first.Access)
-		user, newLives := p.Owner(second.Access)
-		if user != "alice" || p.Reuses() != 1 || (again.Error == "") != want.taken || oldLives != want.oldAccessLives || newLives != want.newAccessLives {
-			t.Errorf("%s: the second use gave %+v; %q's old token lives: %t, the new: %t", s, again, user, oldLives, newLives)
+		p := newProvider(vendor)
+		redirect := authorize(p, url.Values{"scope": {"openid offline_access"}})
+		first := postToTokenEndpoint(p, "application/json", codeForm(redirect))
+		second := postToTokenEndpoint(p, "application/json", refreshForm(first.RefreshToken))
+		reuse := postToTokenEndpoint(p, "application/json", refreshForm(first.RefreshToken))
+
+		_, oldActive := p.Owner(first.AccessToken)
+		user, newActive := p.Owner(second.AccessToken)
+		got := outcome{
+			reuseAccepted:        reuse.Error == "",
+			oldAccessTokenActive: oldActive,
+			newAccessTokenActive: newActive,
+		}
+		if user != "alice" || p.Reuses() != 1 || got != want {
+			t.Errorf("%s: got %+v for %q after %d reuses, want %+v for alice after 1", vendor, got, user, p.Reuses(), want)
 		}
 	}
 }
@@ -137,9 +186,11 @@ func TestInvalidGrantErrorIsSetForEachUserAndCounted(t *testing.T) {
 	p.Set(func(b *Behavior) { b.DeadGrant = ZitadelDeadGrant })
 	p.SetDeadGrant("bob", GiteaDeadGrant)
 	for user, want := range map[string]OAuthError{"alice": ZitadelDeadGrant, "bob": GiteaDeadGrant} {
-		tokens := postToTokenEndpoint(p, "application/json", codeForm(authorize(p, url.Values{"login_hint": {user}, "scope": {"openid offline_access"}})))
+		redirect := authorize(p, url.Values{"login_hint": {user}, "scope": {"openid offline_access"}})
+		tokens := postToTokenEndpoint(p, "application/json", codeForm(redirect))
 		p.Withdraw(user)
-		got := postToTokenEndpoint(p, "application/json", url.Values{"grant_type": {"refresh_token"}, "refresh_token": {tokens.Refresh}})
+
+		got := postToTokenEndpoint(p, "application/json", refreshForm(tokens.RefreshToken))
 		if got.Error != want.Code || p.DeadGrantAnswers(want) != 1 {
 			t.Errorf("%s: got %q, counted %d times, want %q once", user, got.Error, p.DeadGrantAnswers(want), want.Code)
 		}

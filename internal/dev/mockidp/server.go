@@ -9,53 +9,63 @@ import (
 	"path/filepath"
 )
 
-// Server is a provider that listens on a loopback port.
+// Server is a Provider that listens on a loopback port.
 type Server struct {
 	*Provider
 	server *httptest.Server
+	// caFile is the path of the server's certificate. It is empty unless the server uses TLS.
 	caFile string
 }
 
-// Start serves a provider until Close. Google's is served over TLS, and its
-// certificate is written to a file in dir. The others don't use dir.
+// Start serves a new provider on a free loopback port until Close is called. The mock of Google is
+// served over TLS, and its certificate is written to a file in dir so that Caddy can trust it. The
+// other vendors use plain HTTP and ignore dir.
 func Start(config Config, dir string) (*Server, error) {
 	s := &Server{server: httptest.NewUnstartedServer(nil)}
-	if config.Shape != Google {
-		config.URL = "http://" + s.server.Listener.Addr().String()
-		s.Provider = New(config)
-		s.server.Config.Handler = s.Provider
+	usesTLS := config.Shape == Google
+	scheme := "http"
+	if usesTLS {
+		scheme = "https"
+	}
+	config.URL = scheme + "://" + s.server.Listener.Addr().String()
+	s.Provider = New(config)
+	s.server.Config.Handler = s.Provider
+
+	if !usesTLS {
 		s.server.Start()
 		return s, nil
 	}
-	config.URL = "https://" + s.server.Listener.Addr().String()
-	s.Provider = New(config)
-	s.server.Config.Handler = s.Provider
+
 	s.server.StartTLS()
 	s.caFile = filepath.Join(dir, "mockidp-ca.pem")
-	if err := os.WriteFile(s.caFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: s.server.Certificate().Raw}), 0o600); err != nil {
+	certificate := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: s.server.Certificate().Raw})
+	if err := os.WriteFile(s.caFile, certificate, 0o600); err != nil {
 		s.Close()
 		return nil, err
 	}
 	return s, nil
 }
 
-// Close stops it.
+// Close closes the server's open connections and stops the server.
 func (s *Server) Close() {
 	s.server.CloseClientConnections()
 	s.server.Close()
 }
 
-// Transport returns one that trusts its certificate.
+// Transport returns an HTTP transport that trusts the server's certificate, if it has one.
 func (s *Server) Transport() http.RoundTripper { return s.server.Client().Transport }
 
-// Block returns mcp_login's provider block for it, with more options if given.
+// Block returns the Caddyfile provider block that makes mcp_login use this server. options has
+// further lines for the block, and may be empty.
 func (s *Server) Block(options string) string {
-	kind := "oidc " + s.Issuer()
+	arguments := "oidc " + s.Issuer()
 	switch s.Shape {
 	case GitHub:
-		kind = "github " + s.URL
+		arguments = "github " + s.URL
 	case Google:
-		kind, options = "google", fmt.Sprintf("discovery_url %s\nca_file %q\n%s", s.DiscoveryURL(), s.caFile, options)
+		// Without discovery_url, mcp_login would contact the real Google.
+		arguments = "google"
+		options = fmt.Sprintf("discovery_url %s\nca_file %q\n%s", s.DiscoveryURL(), s.caFile, options)
 	}
-	return fmt.Sprintf("provider %s {\nclient_id %s\nclient_secret %s\n%s\n}", kind, s.ClientID, s.ClientSecret, options)
+	return fmt.Sprintf("provider %s {\nclient_id %s\nclient_secret %s\n%s\n}", arguments, s.ClientID, s.ClientSecret, options)
 }

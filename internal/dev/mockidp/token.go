@@ -1,7 +1,6 @@
 package mockidp
 
 import (
-	"cmp"
 	"crypto/sha256"
 	"encoding/base64"
 	"fmt"
@@ -12,171 +11,299 @@ import (
 	"time"
 )
 
-// tokenError is an error of the token endpoint, under OAuth's name and under GitHub's.
-type tokenError struct{ code, gitHubCode, description string }
+// gitHubRefreshTokenSeconds is the refresh token lifetime that GitHub reports, about six months.
+// The mock does not enforce it.
+const gitHubRefreshTokenSeconds = 15897600
 
-// tokenResult is an answer of the token endpoint, with its ID token yet to be signed.
-type tokenResult struct{ response, idTokenClaims Claims }
+// tokenError is the reason why the token endpoint refuses a request.
+type tokenError struct {
+	// code is the error code that every vendor but GitHub sends.
+	code string
+	// gitHubCode is the error code that GitHub sends for the same problem.
+	gitHubCode  string
+	description string
+}
 
-func (p *Provider) serveToken(w http.ResponseWriter, r *http.Request, now Behavior) {
-	result, refused := p.handleTokenRequest(r, now)
-	status, answer := http.StatusOK, result.response
-	switch {
-	case refused == nil:
-		if result.idTokenClaims != nil {
-			answer["id_token"] = p.key.sign(applyEdit(result.idTokenClaims, now.EditIDToken), now.ForgeIDToken)
-		}
-		answer = applyEdit(answer, now.EditTokens)
-	case p.Shape == GitHub:
-		answer = Claims{"error": refused.gitHubCode, "error_description": refused.description}
-	case p.Shape == Keycloak && refused.code == "invalid_client":
-		status, answer = http.StatusUnauthorized, Claims{"error": "unauthorized_client", "error_description": "Invalid client or Invalid client credentials"}
-	case p.Shape == Cognito, refused.description == "":
-		status, answer = http.StatusBadRequest, Claims{"error": refused.code}
-	default:
-		status, answer = http.StatusBadRequest, Claims{"error": refused.code, "error_description": refused.description}
-		if refused.code == "invalid_client" {
-			status = http.StatusUnauthorized
-		}
-	}
-	if p.Shape != GitHub || strings.Contains(r.Header.Get("Accept"), "application/json") {
-		writeJSON(w, status, answer)
+// tokenResult is a successful token response whose ID token has not been signed yet. Signing is
+// left until the provider is unlocked, because a test's edit function sees the claims first.
+type tokenResult struct {
+	response Claims
+	// idTokenClaims is nil if the response has no ID token.
+	idTokenClaims Claims
+}
+
+// serveToken is the token endpoint. It writes new tokens or an error, in the vendor's format.
+func (p *Provider) serveToken(w http.ResponseWriter, r *http.Request, behavior Behavior) {
+	result, refused := p.handleTokenRequest(r, behavior)
+	if refused != nil {
+		status, body := p.tokenErrorResponse(refused)
+		p.writeTokenResponse(w, r, status, body)
 		return
 	}
+
+	if result.idTokenClaims != nil {
+		claims := applyEdit(result.idTokenClaims, behavior.EditIDToken)
+		result.response["id_token"] = p.key.sign(claims, behavior.ForgeIDToken)
+	}
+	p.writeTokenResponse(w, r, http.StatusOK, applyEdit(result.response, behavior.EditTokens))
+}
+
+// tokenErrorResponse returns the status and body with which the vendor reports an error of its
+// token endpoint. GitHub reports errors with status 200.
+func (p *Provider) tokenErrorResponse(refused *tokenError) (status int, body Claims) {
+	switch {
+	case p.Shape == GitHub:
+		return http.StatusOK, Claims{"error": refused.gitHubCode, "error_description": refused.description}
+	case p.Shape == Keycloak && refused.code == "invalid_client":
+		return http.StatusUnauthorized, Claims{
+			"error":             "unauthorized_client",
+			"error_description": "Invalid client or Invalid client credentials",
+		}
+	case p.Shape == Cognito, refused.description == "":
+		return http.StatusBadRequest, Claims{"error": refused.code}
+	case refused.code == "invalid_client":
+		return http.StatusUnauthorized, Claims{"error": refused.code, "error_description": refused.description}
+	default:
+		return http.StatusBadRequest, Claims{"error": refused.code, "error_description": refused.description}
+	}
+}
+
+// writeTokenResponse writes body as JSON. The exception is GitHub, which sends a URL-encoded form
+// with status 200 unless the request's Accept header asks for JSON.
+func (p *Provider) writeTokenResponse(w http.ResponseWriter, r *http.Request, status int, body Claims) {
+	if p.Shape != GitHub || strings.Contains(r.Header.Get("Accept"), "application/json") {
+		writeJSON(w, status, body)
+		return
+	}
+
 	form := url.Values{}
-	for name, value := range answer {
+	for name, value := range body {
 		form.Set(name, fmt.Sprint(value))
 	}
 	w.Header().Set("Content-Type", "application/x-www-form-urlencoded; charset=utf-8")
-	_, _ = w.Write([]byte(form.Encode())) // the caller may have gone
+	_, _ = w.Write([]byte(form.Encode())) // The client may have disconnected.
 }
 
-func (p *Provider) handleTokenRequest(r *http.Request, now Behavior) (tokenResult, *tokenError) {
+// handleTokenRequest authenticates the client, and redeems its authorization code or refresh token.
+func (p *Provider) handleTokenRequest(r *http.Request, behavior Behavior) (tokenResult, *tokenError) {
 	form := r.PostForm
-	_, _, basic := r.BasicAuth()
-	wrongMethod := now.AuthMethod != "" && basic != (now.AuthMethod == "client_secret_basic")
-	if !p.hasValidClientCredentials(r) || wrongMethod {
-		return tokenResult{}, &tokenError{"invalid_client", "incorrect_client_credentials", "The client ID or the secret is wrong."}
+	_, _, usesBasicAuth := r.BasicAuth()
+	requiresBasicAuth := behavior.AuthMethod == "client_secret_basic"
+	usesWrongMethod := behavior.AuthMethod != "" && usesBasicAuth != requiresBasicAuth
+	if !p.hasValidClientCredentials(r) || usesWrongMethod {
+		return tokenResult{}, &tokenError{
+			code:        "invalid_client",
+			gitHubCode:  "incorrect_client_credentials",
+			description: "The client ID or the secret is wrong.",
+		}
 	}
 	if p.Shape == Entra && form.Has("resource") {
-		return tokenResult{}, &tokenError{code: "invalid_request", description: "AADSTS901002: The 'resource' request parameter is not supported."}
+		return tokenResult{}, &tokenError{code: "invalid_request", description: entraResourceRefusal}
 	}
+
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	switch kind := form.Get("grant_type"); {
-	case kind == "refresh_token":
-		return p.redeemRefreshToken(form, now)
-	case kind == "authorization_code", kind == "" && p.Shape == GitHub:
-		return p.redeemCode(form, now)
+	grantType := form.Get("grant_type")
+	switch {
+	case grantType == "refresh_token":
+		return p.redeemRefreshToken(form, behavior)
+	case grantType == "authorization_code", grantType == "" && p.Shape == GitHub:
+		return p.redeemCode(form, behavior)
 	}
-	return tokenResult{}, &tokenError{"unsupported_grant_type", "unsupported_grant_type", "The grant type is not supported."}
+	return tokenResult{}, &tokenError{
+		code:        "unsupported_grant_type",
+		gitHubCode:  "unsupported_grant_type",
+		description: "The grant type is not supported.",
+	}
 }
 
-// hasValidClientCredentials takes the secret in the header or in the form, but not in both.
+// hasValidClientCredentials reports whether the request has the right client ID and client secret.
+// The secret may be in the Authorization header or in the form, but not in both (RFC 6749 section
+// 2.3).
 func (p *Provider) hasValidClientCredentials(r *http.Request) bool {
-	id, secret, basic := r.BasicAuth()
-	if !basic {
+	id, secret, usesBasicAuth := r.BasicAuth()
+	if !usesBasicAuth {
 		return r.PostForm.Get("client_id") == p.ClientID && r.PostForm.Get("client_secret") == p.ClientSecret
 	}
-	return id == url.QueryEscape(p.ClientID) && secret == url.QueryEscape(p.ClientSecret) && !r.PostForm.Has("client_secret")
+	if r.PostForm.Has("client_secret") {
+		return false
+	}
+	return id == url.QueryEscape(p.ClientID) && secret == url.QueryEscape(p.ClientSecret)
 }
 
-func (p *Provider) redeemCode(form url.Values, now Behavior) (tokenResult, *tokenError) {
-	code, found := p.codes[form.Get("code")]
-	delete(p.codes, form.Get("code"))
-	digest := sha256.Sum256([]byte(form.Get("code_verifier")))
-	switch {
-	case !found || time.Now().After(code.expires):
-		return tokenResult{}, &tokenError{"invalid_grant", "bad_verification_code", "The code is incorrect or expired."}
-	case form.Get("redirect_uri") != code.request.Get("redirect_uri"):
-		return tokenResult{}, &tokenError{"invalid_grant", "redirect_uri_mismatch", "The redirect_uri is not that of the request."}
-	case base64.RawURLEncoding.EncodeToString(digest[:]) != code.request.Get("code_challenge"):
-		return tokenResult{}, &tokenError{"invalid_grant", "bad_verification_code", "The code_verifier is wrong."}
+// redeemCode exchanges an authorization code for a new grant and its first tokens. The code can't be
+// used again, even if the request is refused. The caller must hold p.mu.
+func (p *Provider) redeemCode(form url.Values, behavior Behavior) (tokenResult, *tokenError) {
+	code, refused := p.takeCode(form)
+	if refused != nil {
+		return tokenResult{}, refused
 	}
-	if now.NoOfflineAccess && slices.Contains(parseScopes(code.request), "offline_access") {
-		return tokenResult{}, &tokenError{code: "not_allowed", description: "Offline tokens not allowed for the user or client"}
+	scopes := parseScopes(code.request)
+	if behavior.NoOfflineAccess && slices.Contains(scopes, "offline_access") {
+		return tokenResult{}, &tokenError{
+			code:        "not_allowed",
+			description: "Offline tokens not allowed for the user or client",
+		}
 	}
-	g := p.newGrant(code.account, parseScopes(code.request), now.MaxGrants)
-	neverExpires := p.Shape == GitHub && now.TokenLifetime == 0
-	result := tokenResult{response: p.issueTokens(g, now, code.grantsRefreshToken && !now.NoRefreshToken && !neverExpires)}
+
+	granted := p.newGrant(code.account, scopes, behavior.MaxGrants)
+	isNonExpiringGitHubToken := p.Shape == GitHub && behavior.TokenLifetime == 0
+	withRefreshToken := code.grantsRefreshToken && !behavior.NoRefreshToken && !isNonExpiringGitHubToken
+	result := tokenResult{response: p.issueTokens(granted, behavior, withRefreshToken)}
 	if p.Shape != GitHub {
-		result.idTokenClaims = p.idTokenClaims(g)
+		result.idTokenClaims = p.idTokenClaims(granted)
 		result.idTokenClaims["nonce"] = code.request.Get("nonce")
 	}
 	return result, nil
 }
 
-func (p *Provider) redeemRefreshToken(form url.Values, now Behavior) (tokenResult, *tokenError) {
-	t, ok := p.decodeToken(RefreshPrefix, form.Get("refresh_token"))
-	if !ok {
-		return tokenResult{}, p.refuseRefreshToken(now.DeadGrant)
-	}
-	g, scopes := t.grant, parseScopes(form)
-	deadAnswer := cmp.Or(g.account.invalidGrantError, now.DeadGrant)
-	if t.generation != g.generation {
-		p.refreshTokenReuses++
-		if p.Shape != Entra {
-			g.revoked = g.revoked || p.Shape != GitHub
-			return tokenResult{}, p.refuseRefreshToken(deadAnswer)
+// takeCode removes the form's authorization code from the provider and returns it. It refuses a code
+// that is unknown or expired, or whose redirect URI or code verifier does not match the
+// authorization request. The caller must hold p.mu.
+func (p *Provider) takeCode(form url.Values) (pendingCode, *tokenError) {
+	code, found := p.codes[form.Get("code")]
+	delete(p.codes, form.Get("code"))
+
+	digest := sha256.Sum256([]byte(form.Get("code_verifier")))
+	switch {
+	case !found || time.Now().After(code.expires):
+		return pendingCode{}, &tokenError{
+			code:        "invalid_grant",
+			gitHubCode:  "bad_verification_code",
+			description: "The code is incorrect or expired.",
+		}
+	case form.Get("redirect_uri") != code.request.Get("redirect_uri"):
+		return pendingCode{}, &tokenError{
+			code:        "invalid_grant",
+			gitHubCode:  "redirect_uri_mismatch",
+			description: "The redirect_uri is not that of the request.",
+		}
+	case base64.RawURLEncoding.EncodeToString(digest[:]) != code.request.Get("code_challenge"):
+		return pendingCode{}, &tokenError{
+			code:        "invalid_grant",
+			gitHubCode:  "bad_verification_code",
+			description: "The code_verifier is wrong.",
 		}
 	}
-	if g.revoked || g.account.disabled && !now.RefreshDisabledUsers {
-		return tokenResult{}, p.refuseRefreshToken(deadAnswer)
+	return code, nil
+}
+
+// redeemRefreshToken exchanges a refresh token for new tokens, and rotates it if the Behavior says
+// so. It counts the reuse of a refresh token that was already replaced, and reacts to that reuse as
+// the vendor does. The caller must hold p.mu.
+func (p *Provider) redeemRefreshToken(form url.Values, behavior Behavior) (tokenResult, *tokenError) {
+	token, ok := p.decodeToken(RefreshPrefix, form.Get("refresh_token"))
+	if !ok {
+		return tokenResult{}, p.refuseRefreshToken(behavior.DeadGrant)
 	}
-	if p.Shape != GitHub && slices.ContainsFunc(scopes, func(scope string) bool { return !slices.Contains(g.scopes, scope) }) {
+	granted := token.grant
+	invalidGrantError := granted.account.invalidGrantError
+	if invalidGrantError == (OAuthError{}) {
+		invalidGrantError = behavior.DeadGrant
+	}
+
+	if token.generation != granted.generation {
+		p.refreshTokenReuses++
+		switch p.Shape {
+		case Entra:
+			// Entra still accepts a refresh token that has been replaced.
+		case GitHub:
+			return tokenResult{}, p.refuseRefreshToken(invalidGrantError)
+		default:
+			granted.revoked = true
+			return tokenResult{}, p.refuseRefreshToken(invalidGrantError)
+		}
+	}
+
+	isUserBlocked := granted.account.disabled && !behavior.RefreshDisabledUsers
+	if granted.revoked || isUserBlocked {
+		return tokenResult{}, p.refuseRefreshToken(invalidGrantError)
+	}
+	requestedScopes := parseScopes(form)
+	if p.Shape != GitHub && !granted.hasAllScopes(requestedScopes) {
 		return tokenResult{}, &tokenError{code: "invalid_scope", description: "A scope was not granted."}
 	}
-	if now.Rotate {
-		g.generation++
+
+	if behavior.Rotate {
+		granted.generation++
 	}
-	result := tokenResult{response: p.issueTokens(g, now, now.Rotate)}
-	// Entra and Okta give an ID token only to a refresh that asks for one.
-	asked := slices.Contains(scopes, "openid") || p.Shape != Entra && p.Shape != Okta
-	if p.Shape != GitHub && asked && !now.NoIDTokenOnRefresh {
-		result.idTokenClaims = p.idTokenClaims(g)
+	result := tokenResult{response: p.issueTokens(granted, behavior, behavior.Rotate)}
+	if p.refreshIssuesIDToken(requestedScopes) && !behavior.NoIDTokenOnRefresh {
+		result.idTokenClaims = p.idTokenClaims(granted)
 	}
 	return result, nil
 }
 
-// refuseRefreshToken counts and returns the answer to a dead refresh token. It needs p.mu.
-func (p *Provider) refuseRefreshToken(answer OAuthError) *tokenError {
-	if answer.Code == "" {
-		answer = OAuthError{"invalid_grant", p.profile.invalidGrantDescription}
-	}
-	p.invalidGrantCounts[answer]++
-	return &tokenError{answer.Code, "bad_refresh_token", answer.Description}
-}
-
-// DeadGrantAnswers returns how often a dead refresh token has got this answer.
-func (p *Provider) DeadGrantAnswers(answer OAuthError) int {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.invalidGrantCounts[answer]
-}
-
-func (p *Provider) issueTokens(g *grant, now Behavior, withRefresh bool) Claims {
-	answer := Claims{"token_type": "Bearer", "scope": strings.Join(g.scopes, " ")}
-	access := tokenInfo{grant: g, generation: g.generation}
-	if now.TokenLifetime != 0 {
-		access.expiresAtMillis = time.Now().Add(now.TokenLifetime).UnixMilli()
-		answer["expires_in"] = int(now.TokenLifetime.Seconds())
-	}
-	g.accessTokenCount++
-	answer["access_token"] = p.encodeToken(AccessPrefix, access, g.accessTokenCount)
-	if withRefresh {
-		answer["refresh_token"] = p.encodeToken(RefreshPrefix, tokenInfo{grant: g, generation: g.generation}, 0)
-	}
+// refreshIssuesIDToken reports whether the vendor returns an ID token from a refresh that requests
+// these scopes. GitHub never does, and Entra and Okta do so only if the scopes include openid.
+func (p *Provider) refreshIssuesIDToken(requestedScopes []string) bool {
 	switch p.Shape {
 	case GitHub:
-		answer["token_type"], answer["scope"] = "bearer", strings.Join(g.scopes, ",")
-		if withRefresh {
-			answer["refresh_token_expires_in"] = 15897600
+		return false
+	case Entra, Okta:
+		return slices.Contains(requestedScopes, "openid")
+	default:
+		return true
+	}
+}
+
+// refuseRefreshToken returns the error for a refresh token that is not valid, and counts it. The
+// error is oauthErr or, if oauthErr has no code, the vendor's own invalid_grant. The caller must
+// hold p.mu.
+func (p *Provider) refuseRefreshToken(oauthErr OAuthError) *tokenError {
+	if oauthErr.Code == "" {
+		oauthErr = OAuthError{Code: "invalid_grant", Description: p.profile.invalidGrantDescription}
+	}
+	p.invalidGrantCounts[oauthErr]++
+	return &tokenError{code: oauthErr.Code, gitHubCode: "bad_refresh_token", description: oauthErr.Description}
+}
+
+// DeadGrantAnswers returns how many times the provider has refused a refresh token with oauthErr.
+func (p *Provider) DeadGrantAnswers(oauthErr OAuthError) int {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.invalidGrantCounts[oauthErr]
+}
+
+// issueTokens returns the body of a token response in the vendor's format, with a new access token
+// for the grant and, if withRefreshToken is true, its current refresh token. The body has no ID
+// token yet. The caller must hold p.mu.
+func (p *Provider) issueTokens(granted *grant, behavior Behavior, withRefreshToken bool) Claims {
+	response := Claims{"token_type": "Bearer", "scope": strings.Join(granted.scopes, " ")}
+
+	accessToken := tokenInfo{grant: granted, generation: granted.generation}
+	if behavior.TokenLifetime != 0 {
+		accessToken.expiresAtMillis = time.Now().Add(behavior.TokenLifetime).UnixMilli()
+		response["expires_in"] = int(behavior.TokenLifetime.Seconds())
+	}
+	granted.accessTokenCount++
+	response["access_token"] = p.encodeToken(AccessPrefix, accessToken, granted.accessTokenCount)
+
+	if withRefreshToken {
+		refreshToken := tokenInfo{grant: granted, generation: granted.generation}
+		response["refresh_token"] = p.encodeToken(RefreshPrefix, refreshToken, 0)
+	}
+
+	switch p.Shape {
+	case GitHub:
+		response["token_type"] = "bearer"
+		response["scope"] = strings.Join(granted.scopes, ",")
+		if withRefreshToken {
+			response["refresh_token_expires_in"] = gitHubRefreshTokenSeconds
 		}
 	case Google:
-		const long = " https://www.googleapis.com/auth/userinfo."
-		answer["scope"] = strings.TrimSpace(strings.NewReplacer(" email", long+"email", " profile", long+"profile").Replace(" " + strings.Join(g.scopes, " ")))
+		response["scope"] = formatGoogleScopes(granted.scopes)
 	case Cognito:
-		delete(answer, "scope")
+		delete(response, "scope")
 	}
-	return answer
+	return response
+}
+
+// formatGoogleScopes returns the scope field of Google's token response, in which the email and
+// profile scopes are written as URLs.
+func formatGoogleScopes(scopes []string) string {
+	const urlPrefix = "https://www.googleapis.com/auth/userinfo."
+	// The leading spaces make the replacer match only at the start of a scope.
+	replacer := strings.NewReplacer(" email", " "+urlPrefix+"email", " profile", " "+urlPrefix+"profile")
+	return strings.TrimSpace(replacer.Replace(" " + strings.Join(scopes, " ")))
 }

@@ -9,53 +9,70 @@ import (
 	"strconv"
 )
 
-// Claims is a JSON object.
+// Claims is a JSON object: a user's or a token's claims, or the body of a response.
 type Claims map[string]any
 
-// Membership is a GitHub user's standing in an organization or a team.
+// Membership is a GitHub user's relation to an organization or a team.
 type Membership string
 
-// The memberships. A BillingManager's state is active, but GitHub does not count one as a member. The last three are
-// active in an organization that has not approved the app, that requires SAML single sign-on, or whose IP allow list lacks the caller.
 const (
-	Active         Membership = "active"
-	Pending        Membership = "pending"
+	// Active is a full member.
+	Active Membership = "active"
+	// Pending is a user who has been invited and has not yet accepted.
+	Pending Membership = "pending"
+	// BillingManager has the state "active" in the API, but GitHub does not count one as a member.
 	BillingManager Membership = "billing_manager"
-	Hidden         Membership = "hidden"
-	NeedsSSO       Membership = "needs_sso"
+	// Hidden is a member of an organization that has not approved the OAuth app.
+	Hidden Membership = "hidden"
+	// NeedsSSO is a member of an organization that requires SAML single sign-on.
+	NeedsSSO Membership = "needs_sso"
+	// AddressBlocked is a member of an organization whose IP allow list excludes the API's caller.
 	AddressBlocked Membership = "address_blocked"
 )
 
-// account is a user. Every name is one, from its first mention.
+// account is one user of the provider.
 type account struct {
-	name              string
-	claims            Claims
-	memberships       map[string]Membership
-	disabled          bool
+	name   string
+	claims Claims
+	// memberships is keyed by "org" or "org/team", in lower case.
+	memberships map[string]Membership
+	disabled    bool
+	// invalidGrantError, if set, is the error for this user's invalid refresh tokens.
 	invalidGrantError OAuthError
-	consented         bool
-	grants            []*grant
+	// consented is true once the user has signed in, until the user revokes the client's grants.
+	consented bool
+	// grants are the grants that count towards Behavior.MaxGrants, oldest first.
+	grants []*grant
 }
 
-// findOrCreateAccount needs p.mu.
+// findOrCreateAccount returns the named user's account. Any name is a valid user, whose account is
+// created with default claims on first use. The caller must hold p.mu.
 func (p *Provider) findOrCreateAccount(name string) *account {
 	if p.accounts[name] == nil {
-		p.accounts[name] = &account{name: name, memberships: map[string]Membership{}, claims: Claims{
-			"name": name, "preferred_username": name, "email": name + "@example.com", "email_verified": true,
-		}}
+		p.accounts[name] = &account{
+			name:        name,
+			memberships: map[string]Membership{},
+			claims: Claims{
+				"name":               name,
+				"preferred_username": name,
+				"email":              name + "@example.com",
+				"email_verified":     true,
+			},
+		}
 	}
 	return p.accounts[name]
 }
 
+// updateAccount calls change on the named user's account, while it holds p.mu.
 func (p *Provider) updateAccount(name string, change func(*account)) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	change(p.findOrCreateAccount(name))
 }
 
-// SetClaims changes some of a user's claims, and a nil value removes one. A user starts with name,
-// preferred_username, and the verified email <user>@example.com. Give "groups" as a []string: each
-// shape sends it in its own way.
+// SetClaims merges claims into a user's claims. A nil value removes that claim. A new user has name,
+// preferred_username, and the verified email address <user>@example.com. Give "groups" as a
+// []string, which each vendor then sends in its own way.
 func (p *Provider) SetClaims(user string, claims Claims) {
 	p.updateAccount(user, func(a *account) {
 		maps.Copy(a.claims, claims)
@@ -63,32 +80,38 @@ func (p *Provider) SetClaims(user string, claims Claims) {
 	})
 }
 
-// SetMembership sets a GitHub user's standing in "acme" or "acme/ops", in lower case. "" removes it.
-func (p *Provider) SetMembership(user, group string, standing Membership) {
-	p.updateAccount(user, func(a *account) { a.memberships[group] = standing })
+// SetMembership sets a GitHub user's membership of group, which is an organization ("acme") or a
+// team ("acme/ops") in lower case. An empty membership removes the user from the group.
+func (p *Provider) SetMembership(user, group string, membership Membership) {
+	p.updateAccount(user, func(a *account) { a.memberships[group] = membership })
 }
 
-// SetDisabled stops a user's sign-ins and tokens, or lets them work again.
+// SetDisabled disables or enables a user's account. A disabled user can't sign in, and the user's
+// tokens are refused until the account is enabled again.
 func (p *Provider) SetDisabled(user string, disabled bool) {
 	p.updateAccount(user, func(a *account) { a.disabled = disabled })
 }
 
-// SetDeadGrant is Behavior.DeadGrant for one user, and takes precedence over it.
-func (p *Provider) SetDeadGrant(user string, answer OAuthError) {
-	p.updateAccount(user, func(a *account) { a.invalidGrantError = answer })
+// SetDeadGrant sets the error that is sent instead of invalid_grant when one of this user's refresh
+// tokens is not valid. It takes precedence over the error that Behavior sets for all users.
+func (p *Provider) SetDeadGrant(user string, oauthErr OAuthError) {
+	p.updateAccount(user, func(a *account) { a.invalidGrantError = oauthErr })
 }
 
-// Withdraw ends all of a user's grants to the app. The user can sign in again.
+// Withdraw revokes all of a user's grants and forgets the user's consent, as when a user removes an
+// app in their account settings. The user can sign in again.
 func (p *Provider) Withdraw(user string) {
 	p.updateAccount(user, func(a *account) {
-		for _, g := range a.grants {
-			g.revoked = true
+		for _, granted := range a.grants {
+			granted.revoked = true
 		}
-		a.grants, a.consented = nil, false
+		a.grants = nil
+		a.consented = false
 	})
 }
 
-// Subject returns a user's sub, or at GitHub the numeric ID. At the plain provider it is "id-<user>".
+// Subject returns a user's sub claim, or at GitHub the numeric user ID. It has the vendor's format,
+// and depends only on the vendor and the name. At OIDC and Keycloak it is "id-<user>".
 func (p *Provider) Subject(user string) string {
 	sum := sha256.Sum256([]byte(string(p.Shape) + " " + user))
 	number := binary.BigEndian.Uint64(sum[:])
@@ -107,7 +130,8 @@ func (p *Provider) Subject(user string) string {
 	return "id-" + user
 }
 
-// ObjectID returns a user's oid at Entra.
+// ObjectID returns a user's oid claim at Entra, which has the format of a UUID and depends only on
+// the name.
 func ObjectID(user string) string {
 	sum := sha256.Sum256([]byte(user))
 	return fmt.Sprintf("%x-%x-%x-%x-%x", sum[:4], sum[4:6], sum[6:8], sum[8:10], sum[10:16])
