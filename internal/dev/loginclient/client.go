@@ -12,27 +12,45 @@ import (
 	"net/url"
 )
 
-// Client is an OAuth client of mcp_login. Each step takes changes, which may be nil: they replace the
-// parameters that it would send, and a nil value removes one. A step's error is for a request that got
-// no answer; a refusal is a Reply. To use another instance, copy the client and change Issuer.
+// Client is an OAuth client of mcp_login, with one method for each step of a login.
+//
+// Each step has a changes argument, which may be nil. Its entries replace the parameters that the
+// step would send, and a nil value removes a parameter. A step that calls an endpoint returns an
+// error only if it got no response. An OAuth error is returned as a response.
+//
+// To send a step to another Caddy instance, copy the client and change Issuer.
 type Client struct {
 	HTTP *http.Client
-	// Issuer is the URL that the endpoints are under.
+	// Issuer is the base URL of the endpoints.
 	Issuer string
-	// RedirectURI is never asked for, so nothing has to listen there.
+	// RedirectURI is never requested, so nothing has to listen there.
 	RedirectURI string
-	// Resource and Scope are sent unless empty.
-	Resource, Scope string
-	// ID, Secret and AuthMethod are set by Register. A secret goes in the form, unless the method is client_secret_basic.
-	ID, Secret, AuthMethod string
+	// Resource is sent as the resource parameter (RFC 8707), unless it is empty.
+	Resource string
+	// Scope is sent in the authorization request, unless it is empty.
+	Scope string
+
+	// ID is the client ID. Register sets it, along with Secret and AuthMethod.
+	ID string
+	// Secret is the client secret. It is empty for a public client.
+	Secret string
+	// AuthMethod says how the credentials are sent: in the Authorization header if it is
+	// client_secret_basic, and otherwise in the form.
+	AuthMethod string
 }
 
 // New returns a public client that has not registered yet. transport may be nil.
 func New(issuer, resource string, transport http.RoundTripper) *Client {
-	return &Client{HTTP: newHTTPClient(transport), Issuer: issuer, Resource: resource, RedirectURI: "http://127.0.0.1:7777/callback"}
+	return &Client{
+		HTTP:        newHTTPClient(transport),
+		Issuer:      issuer,
+		Resource:    resource,
+		RedirectURI: "http://127.0.0.1:7777/callback",
+	}
 }
 
-// Reply is an answer of the registration, token or revocation endpoint. What it lacks is zero.
+// Reply is a response from the registration, token or revocation endpoint, with its JSON body
+// decoded. A field that the body lacks has its zero value.
 type Reply struct {
 	Page   *Page       `json:"-"`
 	Status int         `json:"-"`
@@ -55,24 +73,26 @@ type Reply struct {
 	GrantTypes   []string `json:"grant_types"`
 }
 
-// Err returns nil for a success, and otherwise the answer as a *Page.
+// Err returns nil if the status is 2xx. Otherwise it returns the response as a *Page error.
 func (r *Reply) Err() error {
-	if r.Status/100 == 2 {
+	if r.Status >= 200 && r.Status < 300 {
 		return nil
 	}
 	return r.Page
 }
 
+// parseResponse decodes a page's JSON body. It takes both results of send, and passes an error on.
+// A body that is not JSON leaves the decoded fields zero.
 func parseResponse(page *Page, err error) (*Reply, error) {
 	if err != nil {
 		return nil, err
 	}
 	response := &Reply{Page: page, Status: page.Status, Header: page.Header, Body: page.Body}
-	_ = json.Unmarshal([]byte(page.Body), response) // an answer that is not JSON leaves the fields zero
+	_ = json.Unmarshal([]byte(page.Body), response)
 	return response, nil
 }
 
-// requireSuccess makes an error of a refusal too.
+// requireSuccess takes both results of a step, and also returns an error if the status is not 2xx.
 func requireSuccess(response *Reply, err error) (*Reply, error) {
 	if err != nil {
 		return nil, err
@@ -80,11 +100,15 @@ func requireSuccess(response *Reply, err error) (*Reply, error) {
 	return response, response.Err()
 }
 
-// Register registers it as a public client with both grants, and keeps the ID and secret if that succeeds.
+// Register registers the client (RFC 7591), by default as a public client that uses authorization
+// codes and refresh tokens. If that succeeds, it sets the client's ID, Secret and AuthMethod.
 func (c *Client) Register(ctx context.Context, changes map[string]any) (*Reply, error) {
 	metadata := map[string]any{
-		"client_name": "Test client", "redirect_uris": []string{c.RedirectURI}, "token_endpoint_auth_method": "none",
-		"grant_types": []string{"authorization_code", "refresh_token"}, "response_types": []string{"code"},
+		"client_name":                "Test client",
+		"redirect_uris":              []string{c.RedirectURI},
+		"token_endpoint_auth_method": "none",
+		"grant_types":                []string{"authorization_code", "refresh_token"},
+		"response_types":             []string{"code"},
 	}
 	maps.Copy(metadata, changes)
 	maps.DeleteFunc(metadata, func(_ string, value any) bool { return value == nil })
@@ -92,71 +116,109 @@ func (c *Client) Register(ctx context.Context, changes map[string]any) (*Reply, 
 	if err != nil {
 		return nil, err
 	}
-	response, err := parseResponse(send(ctx, c.HTTP, http.MethodPost, c.Issuer+"/oauth/register", "application/json", string(body)))
-	if err == nil && response.Err() == nil {
-		c.ID, c.Secret, c.AuthMethod = response.ClientID, response.ClientSecret, response.AuthMethod
+
+	endpoint := c.Issuer + "/oauth/register"
+	response, err := parseResponse(send(ctx, c.HTTP, http.MethodPost, endpoint, "application/json", string(body)))
+	if err != nil {
+		return nil, err
 	}
-	return response, err
+	if response.Err() == nil {
+		c.ID = response.ClientID
+		c.Secret = response.ClientSecret
+		c.AuthMethod = response.AuthMethod
+	}
+	return response, nil
 }
 
-// Flow is one authorization request.
+// Flow is one authorization request, with what the client needs to redeem its authorization code.
 type Flow struct {
-	// URL is for the browser.
-	URL                          string
-	State, Verifier, RedirectURI string
-	// Result is the query that came back to the redirect URI, once Authorize has run.
+	// URL is the authorization request, for the browser to open.
+	URL   string
+	State string
+	// Verifier is the PKCE secret whose hash is in URL.
+	Verifier    string
+	RedirectURI string
+	// Result is the authorization response, which is the query that came back to the redirect URI.
+	// It is nil until Authorize or the caller sets it.
 	Result url.Values
 }
 
-// Begin makes an authorization request with S256, and sends nothing.
+// Begin builds an authorization request with a new state and a new PKCE S256 challenge. It sends
+// nothing.
 func (c *Client) Begin(changes url.Values) *Flow {
-	verifier := rand.Text() + rand.Text()
-	digest := sha256.Sum256([]byte(verifier))
+	// One random text is shorter than the 43 characters that RFC 7636 section 4.1 requires.
+	codeVerifier := rand.Text() + rand.Text()
+	digest := sha256.Sum256([]byte(codeVerifier))
 	query := buildParams(map[string]string{
-		"response_type": "code", "client_id": c.ID, "redirect_uri": c.RedirectURI, "state": rand.Text(), "resource": c.Resource, "scope": c.Scope,
-		"code_challenge": base64.RawURLEncoding.EncodeToString(digest[:]), "code_challenge_method": "S256",
+		"response_type":         "code",
+		"client_id":             c.ID,
+		"redirect_uri":          c.RedirectURI,
+		"state":                 rand.Text(),
+		"resource":              c.Resource,
+		"scope":                 c.Scope,
+		"code_challenge":        base64.RawURLEncoding.EncodeToString(digest[:]),
+		"code_challenge_method": "S256",
 	}, changes)
-	flow := &Flow{URL: c.Issuer + "/oauth/authorize?" + query.Encode(), State: query.Get("state"), Verifier: verifier, RedirectURI: query.Get("redirect_uri")}
+
+	flow := &Flow{
+		URL:         c.Issuer + "/oauth/authorize?" + query.Encode(),
+		State:       query.Get("state"),
+		Verifier:    codeVerifier,
+		RedirectURI: query.Get("redirect_uri"),
+	}
 	if flow.RedirectURI == "" {
 		flow.RedirectURI = c.RedirectURI
 	}
 	return flow
 }
 
-// Authorize takes a browser through a new flow, to the redirect URI. The Result has a code or an
-// error. If the browser stops at a page, that *Page is the error.
+// Authorize takes browser through a new authorization request, as far as the redirect URI. The
+// returned flow then has the authorization response, with either a code or an OAuth error. If the
+// browser stops at a page instead, the error is that *Page. The flow is never nil.
 func (c *Client) Authorize(ctx context.Context, browser *Browser, changes url.Values) (*Flow, error) {
 	flow := c.Begin(changes)
 	redirect, err := browser.Visit(ctx, flow.URL, flow.RedirectURI)
-	if err == nil {
-		flow.Result = redirect.Query()
+	if err != nil {
+		return flow, err
 	}
-	return flow, err
+	flow.Result = redirect.Query()
+	return flow, nil
 }
 
-// Redeem trades the code in a flow's Result for tokens.
+// Redeem exchanges the flow's authorization code for tokens (RFC 6749 section 4.1.3).
 func (c *Client) Redeem(ctx context.Context, flow *Flow, changes url.Values) (*Reply, error) {
-	return c.postForm(ctx, "/oauth/token", map[string]string{"grant_type": "authorization_code", "code": flow.Result.Get("code"),
-		"code_verifier": flow.Verifier, "redirect_uri": flow.RedirectURI, "resource": c.Resource}, changes)
+	return c.postForm(ctx, "/oauth/token", map[string]string{
+		"grant_type":    "authorization_code",
+		"code":          flow.Result.Get("code"),
+		"code_verifier": flow.Verifier,
+		"redirect_uri":  flow.RedirectURI,
+		"resource":      c.Resource,
+	}, changes)
 }
 
-// Refresh trades a refresh token for new tokens.
+// Refresh exchanges a refresh token for new tokens (RFC 6749 section 6).
 func (c *Client) Refresh(ctx context.Context, refreshToken string, changes url.Values) (*Reply, error) {
-	return c.postForm(ctx, "/oauth/token", map[string]string{"grant_type": "refresh_token", "refresh_token": refreshToken, "resource": c.Resource}, changes)
+	return c.postForm(ctx, "/oauth/token", map[string]string{
+		"grant_type":    "refresh_token",
+		"refresh_token": refreshToken,
+		"resource":      c.Resource,
+	}, changes)
 }
 
-// Revoke gives a token up.
+// Revoke sends an access token or a refresh token to the revocation endpoint (RFC 7009).
 func (c *Client) Revoke(ctx context.Context, token string, changes url.Values) (*Reply, error) {
 	return c.postForm(ctx, "/oauth/revoke", map[string]string{"token": token}, changes)
 }
 
-// Login registers unless it has an ID, authorizes and redeems. Here any refusal is an error.
+// Login goes through a whole login and returns the token response. It registers the client first if
+// the client has no ID. Unlike the single steps, it returns an error for any refusal.
 func (c *Client) Login(ctx context.Context, browser *Browser) (*Reply, error) {
 	if c.ID == "" {
 		if _, err := requireSuccess(c.Register(ctx, nil)); err != nil {
 			return nil, err
 		}
 	}
+
 	flow, err := c.Authorize(ctx, browser, nil)
 	if err != nil {
 		return nil, err
@@ -167,16 +229,24 @@ func (c *Client) Login(ctx context.Context, browser *Browser) (*Reply, error) {
 	return requireSuccess(c.Redeem(ctx, flow, nil))
 }
 
+// postForm posts defaults, with changes applied, to path under the issuer. It adds the client's
+// credentials as its AuthMethod requires (RFC 6749 section 2.3.1), which may modify defaults.
 func (c *Client) postForm(ctx context.Context, path string, defaults map[string]string, changes url.Values) (*Reply, error) {
 	header := http.Header{}
 	if c.AuthMethod == "client_secret_basic" {
-		header.Set("Authorization", "Basic "+base64.StdEncoding.EncodeToString([]byte(url.QueryEscape(c.ID)+":"+url.QueryEscape(c.Secret))))
+		credentials := url.QueryEscape(c.ID) + ":" + url.QueryEscape(c.Secret)
+		header.Set("Authorization", "Basic "+base64.StdEncoding.EncodeToString([]byte(credentials)))
 	} else {
-		defaults["client_id"], defaults["client_secret"] = c.ID, c.Secret
+		defaults["client_id"] = c.ID
+		defaults["client_secret"] = c.Secret
 	}
-	return parseResponse(send(ctx, c.HTTP, http.MethodPost, c.Issuer+path, formContentType, buildParams(defaults, changes).Encode(), header))
+
+	body := buildParams(defaults, changes).Encode()
+	return parseResponse(send(ctx, c.HTTP, http.MethodPost, c.Issuer+path, formContentType, body, header))
 }
 
+// buildParams returns the defaults that are not empty, overridden by changes. A parameter whose
+// change is nil is left out when the result is encoded.
 func buildParams(defaults map[string]string, changes url.Values) url.Values {
 	values := url.Values{}
 	for name, value := range defaults {

@@ -10,17 +10,21 @@ import (
 
 const formContentType = "application/x-www-form-urlencoded"
 
-// Form is a form of a page.
+// Form is an HTML form, parsed so that a test can change its values and submit it.
 type Form struct {
-	Action  *url.URL
-	Values  url.Values // its inputs, hidden or not
-	Buttons url.Values // its named buttons
+	// Action is the absolute URL that the form is submitted to.
+	Action *url.URL
+	// Values has the form's named inputs, including hidden ones.
+	Values url.Values
+	// Buttons has the form's named buttons. They are not submitted unless copied to Values.
+	Buttons url.Values
 }
 
-// Offers reports whether the form has this button.
+// Offers reports whether the form has a button with this name and value.
 func (f *Form) Offers(name, value string) bool { return slices.Contains(f.Buttons[name], value) }
 
-// Form returns a new copy of the page's first form, or nil.
+// Form returns the page's first form, or nil if the page has none or its action is not a URL. Each
+// call returns a new copy, which the caller may modify.
 func (p *Page) Form() *Form {
 	forms := p.elements("form")
 	if len(forms) == 0 {
@@ -30,10 +34,14 @@ func (p *Page) Form() *Form {
 	if err != nil {
 		return nil
 	}
-	form := &Form{action, url.Values{}, url.Values{}}
+
+	form := &Form{Action: action, Values: url.Values{}, Buttons: url.Values{}}
 	for field := range forms[0].Descendants() {
-		switch name := attribute(field, "name"); {
-		case name == "":
+		name := attribute(field, "name")
+		if name == "" {
+			continue
+		}
+		switch {
 		case field.Data == "button" || attribute(field, "type") == "submit":
 			form.Buttons.Add(name, attribute(field, "value"))
 		case field.Data == "input":
@@ -43,7 +51,7 @@ func (p *Page) Form() *Form {
 	return form
 }
 
-// Links returns where the page's links lead.
+// Links returns the absolute URL of each link on the page.
 func (p *Page) Links() []*url.URL {
 	var links []*url.URL
 	for _, node := range p.elements("a") {
@@ -54,7 +62,7 @@ func (p *Page) Links() []*url.URL {
 	return links
 }
 
-// Text returns what a reader sees in the page's body, with single spaces.
+// Text returns the visible text of the page's body, with each run of whitespace reduced to a space.
 func (p *Page) Text() string {
 	var text strings.Builder
 	for _, body := range p.elements("body") {
@@ -67,6 +75,7 @@ func (p *Page) Text() string {
 	return strings.Join(strings.Fields(text.String()), " ")
 }
 
+// elements parses the page as HTML, and returns the elements with this tag in document order.
 func (p *Page) elements(tag string) []*html.Node {
 	root, err := html.Parse(strings.NewReader(p.Body))
 	if err != nil {
@@ -81,6 +90,7 @@ func (p *Page) elements(tag string) []*html.Node {
 	return found
 }
 
+// attribute returns the value of an element's attribute, or "" if the element lacks it.
 func attribute(node *html.Node, name string) string {
 	for _, attr := range node.Attr {
 		if attr.Key == name {
