@@ -1,5 +1,6 @@
-// Package pluginstorage imitates Caddy's common storage plugins in memory, including the ways in which
-// they depart from certmagic.Storage. Only tests use it. The behaviours follow each plugin's source.
+// Package pluginstorage imitates Caddy's common storage plugins in memory, including the ways in
+// which they depart from the contract of certmagic.Storage. Each imitation was written from the
+// plugin's source. The integration tests and the tests of the secret and store packages use it.
 package pluginstorage
 
 import (
@@ -8,44 +9,83 @@ import (
 	"time"
 )
 
-// Behavior says how a storage acts. The fields are independent, so a test can combine them.
-// With the zero value, List works as on a disk, but a folder has no Stat and does not exist.
+// Behavior lists the quirks of one storage plugin. The fields are independent, so a test can combine
+// them. With the zero value, List works as on a disk, but Stat and Exists do not see folders.
 type Behavior struct {
+	// Name identifies the behavior in test names and in the Caddyfile.
 	Name string
 
-	ListDeep          bool   // List returns the files at any depth, even if it is not recursive.
-	ListRefusesDeep   bool   // List fails if it is recursive.
-	ListNeedsSlash    bool   // A shallow List of "a/b" matches the folder itself, and only "a/b/" looks inside.
-	ListDropsSlash    bool   // List cleans its prefix, so a final slash is lost.
-	ListAddsSlash     bool   // List adds a slash to its prefix, even if there is one already.
-	ListOmitsFolders  bool   // List returns only files.
-	ListIgnoresPrefix bool   // List returns the whole bucket.
-	ListBareNames     bool   // List returns paths relative to its prefix.
-	ListHidesErrors   bool   // A List that fails returns no error, and ends with an empty name.
-	ListExitsOnError  bool   // A List that fails would exit the process. Server.Exits counts these.
-	ListFindsNothing  bool   // List is always empty.
-	ListedPrefix      string // List puts this before each path.
-	EmptyListErr      error  // List returns this if it finds nothing.
+	// ListDeep makes List return the files at any depth, even if the call is not recursive.
+	ListDeep bool
+	// ListRefusesDeep makes a recursive List fail.
+	ListRefusesDeep bool
+	// ListNeedsSlash makes a non-recursive List of "a/b" match the folder itself. Only the prefix
+	// "a/b/" lists the folder's contents.
+	ListNeedsSlash bool
+	// ListDropsSlash makes List clean its prefix, which removes a trailing slash.
+	ListDropsSlash bool
+	// ListAddsSlash makes List add a slash to its prefix, even if the prefix ends with one.
+	ListAddsSlash bool
+	// ListOmitsFolders makes List return only files.
+	ListOmitsFolders bool
+	// ListIgnoresPrefix makes List return the whole bucket.
+	ListIgnoresPrefix bool
+	// ListBareNames makes List return paths relative to its prefix.
+	ListBareNames bool
+	// ListHidesErrors makes a failed List return no error. The result has the paths received so
+	// far, followed by an empty name.
+	ListHidesErrors bool
+	// ListExitsOnError marks a plugin that exits the process when List fails. The imitation counts
+	// the call in Server.Exits instead.
+	ListExitsOnError bool
+	// ListFindsNothing makes every List empty.
+	ListFindsNothing bool
+	// ListedPrefix is put before each path that List returns.
+	ListedPrefix string
+	// EmptyListErr is the error that List returns when it finds nothing.
+	EmptyListErr error
 
-	LoadHidesErrors  bool  // Load reports any failure as fs.ErrNotExist.
-	StatHidesErrors  bool  // Stat reports any failure, and a missing key, as an empty KeyInfo.
-	StatMissingErr   error // Stat returns this for a missing key, if it is not fs.ErrNotExist.
-	DeleteMissingErr error // Delete returns this for a missing key.
-	FoldersExist     bool  // Exists is true for a folder.
-	ExistsOnError    bool  // Exists is true if it fails.
+	// LoadHidesErrors makes Load report any failure as fs.ErrNotExist.
+	LoadHidesErrors bool
+	// StatHidesErrors makes Stat return an empty KeyInfo and no error for a failure or a missing key.
+	StatHidesErrors bool
+	// StatMissingErr is the error that Stat returns for a missing key. Nil means fs.ErrNotExist.
+	StatMissingErr error
+	// DeleteMissingErr is the error that Delete returns for a missing key.
+	DeleteMissingErr error
+	// FoldersExist makes Exists return true for a folder.
+	FoldersExist bool
+	// ExistsOnError makes Exists return true when the lookup fails.
+	ExistsOnError bool
 
-	LockDoesNothing   bool          // Lock and Unlock succeed at once.
-	LockFailsIfHeld   bool          // Lock returns an error instead of waiting.
-	LockIsNotAtomic   bool          // Lock checks and then writes, so two callers at one moment both succeed.
-	LockIsReentrant   bool          // Lock succeeds if this instance already holds the lock.
-	LockHangsOnCancel bool          // A waiting Lock whose context ends would spin for ever. Server.Hangs counts these.
-	LockPoll          time.Duration // A waiting Lock tries this often. The default is a second.
-	LockExpiry        time.Duration // A lock lasts this long. Zero is for ever.
-	LockRenewed       bool          // The expiry begins only when the context that took the lock ends.
-	LockGivesUpAfter  time.Duration // Lock stops waiting after this long, and returns LockGivesUpWith.
-	LockGivesUpWith   error
-	UnlockOnlyOwn     bool  // Unlock leaves another instance's lock alone,
-	UnlockNotOwnerErr error // and returns this.
+	// LockDoesNothing makes Lock and Unlock succeed at once, without excluding anyone.
+	LockDoesNothing bool
+	// LockFailsIfHeld makes Lock return an error instead of waiting for a lock that is taken.
+	LockFailsIfHeld bool
+	// LockIsNotAtomic makes Lock check and then write, with Server.Latency in between, so two
+	// simultaneous callers both get the lock.
+	LockIsNotAtomic bool
+	// LockIsReentrant makes Lock succeed if the same connection already has the lock.
+	LockIsReentrant bool
+	// LockHangsOnCancel marks a plugin whose waiting Lock loops forever once its context is done.
+	// The imitation counts the call in Server.Hangs instead.
+	LockHangsOnCancel bool
+	// LockPoll is how often a waiting Lock tries again. Zero means once a second.
+	LockPoll time.Duration
+	// LockExpiry is how long a lock lasts. Zero means forever, unless LockRenewed is set.
+	LockExpiry time.Duration
+	// LockRenewed keeps a lock alive until the context that took it is done. LockExpiry counts from
+	// that moment.
+	LockRenewed bool
+	// LockGivesUpAfter is how long Lock waits before it gives up. Zero means no limit.
+	LockGivesUpAfter time.Duration
+	// LockGivesUpWith is the error that Lock returns when it gives up. If it is nil, Lock reports
+	// success although it does not have the lock.
+	LockGivesUpWith error
+	// UnlockOnlyOwn makes Unlock leave a lock alone unless the same connection took it.
+	UnlockOnlyOwn bool
+	// UnlockNotOwnerErr is the error that Unlock returns when UnlockOnlyOwn stops it.
+	UnlockNotOwnerErr error
 }
 
 var (
@@ -81,7 +121,8 @@ var (
 		LockExpiry:       time.Minute,
 	}
 
-	// SS098S3 is ss098/certmagic-s3 with a prefix in its config, which leaves a slash before each listed path.
+	// SS098S3 is ss098/certmagic-s3 with a prefix in its config, which leaves a slash before each
+	// listed path.
 	SS098S3 = Behavior{
 		Name:            "ss098-s3",
 		ListNeedsSlash:  true,
@@ -127,7 +168,8 @@ var (
 		UnlockOnlyOwn: true,
 	}
 
-	// Consul is pteich/caddy-tlsconsul. When its wait for a lock ends, it reports success without holding the lock.
+	// Consul is pteich/caddy-tlsconsul. When its wait for a lock times out, it reports success
+	// although it does not have the lock.
 	Consul = Behavior{
 		Name:              "consul",
 		EmptyListErr:      fs.ErrNotExist,
@@ -144,5 +186,5 @@ var (
 	Unlistable = Behavior{Name: "unlistable", ListFindsNothing: true}
 )
 
-// Plugins has the behaviour of each published plugin.
+// Plugins lists the behavior of each published plugin, so that a test can run against all of them.
 var Plugins = []Behavior{Postgres, DynamoDB, GCS, SS098S3, TechknowlogickS3, TechknowlogickS3WithPrefix, Redis, Consul}

@@ -7,33 +7,44 @@ import (
 	"time"
 )
 
+// lease records who has a lock, and until when.
 type lease struct {
-	owner   *connection
-	expires time.Time // It is zero while the lock is being renewed, or if it never expires.
+	owner *connection
+	// expires is zero while the lock is being renewed, and if the lock never expires.
+	expires time.Time
 }
 
-// HeldLocks returns the number of locks that were taken and not given back.
+// isActive reports whether the lease has not yet expired.
+func (l *lease) isActive() bool {
+	return l.expires.IsZero() || time.Now().Before(l.expires)
+}
+
+// HeldLocks returns the number of locks that were taken and not unlocked, including expired ones.
 func (s *Server) HeldLocks() int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return len(s.locks)
 }
 
+// Lock implements certmagic.Locker. It polls until it gets the lock, unless the Behavior makes it
+// fail or give up first.
 func (c *connection) Lock(ctx context.Context, name string) error {
 	if c.LockDoesNothing {
 		return nil
 	}
+
 	began := time.Now()
 	for {
-		taken, err := c.tryLock(ctx, name)
+		acquired, err := c.tryLock(ctx, name)
 		switch {
-		case taken || err != nil:
+		case acquired || err != nil:
 			return err
 		case c.LockFailsIfHeld:
 			return errors.New("somebody holds " + name)
 		case c.LockGivesUpAfter > 0 && time.Since(began) > c.LockGivesUpAfter:
 			return c.LockGivesUpWith
 		}
+
 		sleep(ctx, cmp.Or(c.LockPoll, time.Second))
 		if ctx.Err() != nil && c.LockHangsOnCancel {
 			c.Hangs.Add(1)
@@ -41,20 +52,24 @@ func (c *connection) Lock(ctx context.Context, name string) error {
 	}
 }
 
+// tryLock makes one attempt to take the lock, and reports whether the connection then has it.
 func (c *connection) tryLock(ctx context.Context, name string) (bool, error) {
 	if err := c.beginWrite(ctx); err != nil {
 		return false, err
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if old := c.locks[name]; old != nil && (old.expires.IsZero() || time.Now().Before(old.expires)) {
-		return c.LockIsReentrant && old.owner == c, nil
+
+	if existing := c.locks[name]; existing != nil && existing.isActive() {
+		return c.LockIsReentrant && existing.owner == c, nil
 	}
 	if c.LockIsNotAtomic && c.Latency > 0 {
+		// Leave a gap between the check and the write, in which another caller can pass the check.
 		c.mu.Unlock()
 		time.Sleep(c.Latency)
 		c.mu.Lock()
 	}
+
 	taken := &lease{owner: c}
 	c.locks[name] = taken
 	if c.LockRenewed {
@@ -69,6 +84,8 @@ func (c *connection) tryLock(ctx context.Context, name string) (bool, error) {
 	return true, nil
 }
 
+// Unlock implements certmagic.Locker. Unless the Behavior has UnlockOnlyOwn, it releases the lock no
+// matter which connection took it.
 func (c *connection) Unlock(ctx context.Context, name string) error {
 	if c.LockDoesNothing {
 		return nil
@@ -78,7 +95,10 @@ func (c *connection) Unlock(ctx context.Context, name string) error {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if held := c.locks[name]; c.UnlockOnlyOwn && (held == nil || held.owner != c) {
+
+	existing := c.locks[name]
+	isOwner := existing != nil && existing.owner == c
+	if c.UnlockOnlyOwn && !isOwner {
 		return c.UnlockNotOwnerErr
 	}
 	delete(c.locks, name)

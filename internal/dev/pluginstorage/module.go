@@ -17,10 +17,11 @@ func init() {
 }
 
 // Module is a Caddy storage module that behaves as one of Plugins, or as Unlistable.
-// Its values outlast a reload, but not the process.
+// Stored values survive a config reload, but are lost when the process exits.
 //
 //	storage test_plugin <name>
 type Module struct {
+	// Name is the name of the Behavior to imitate.
 	Name string `json:"name"`
 }
 
@@ -31,17 +32,18 @@ func (*Module) CaddyModule() caddy.ModuleInfo {
 
 // UnmarshalCaddyfile implements caddyfile.Unmarshaler.
 func (m *Module) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	d.Next()
+	d.Next() // Skip the module's name.
 	if !d.AllArgs(&m.Name) {
 		return d.ArgErr()
 	}
 	return nil
 }
 
-// serversByName has a *Server for each name.
+// serversByName maps a Behavior's name to its *Server, so that a reloaded config sees the same data.
 var serversByName sync.Map
 
-// CertMagicStorage implements caddy.StorageConverter.
+// CertMagicStorage implements caddy.StorageConverter. It returns a new connection to the process's
+// one Server for the named Behavior.
 func (m *Module) CertMagicStorage() (certmagic.Storage, error) {
 	for _, behavior := range append(slices.Clone(Plugins), Unlistable) {
 		if behavior.Name == m.Name {

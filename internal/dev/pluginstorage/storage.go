@@ -1,7 +1,6 @@
 package pluginstorage
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"io/fs"
@@ -18,42 +17,54 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/memstorage"
 )
 
-// The errors of a Server that was made to fail.
+// These are the errors that a Server returns when a test has made it fail.
 var (
 	ErrDown     = errors.New("connection refused")
 	ErrReadOnly = errors.New("the storage is read-only")
 )
 
-// Server is the database or bucket that instances share.
+// Server is the database or bucket that several Caddy instances share. A test uses its fields to
+// inject failures and to count calls.
 type Server struct {
 	Behavior
-	Data    *memstorage.Storage // It holds the values, and its switches work here too.
-	Latency time.Duration       // Each call takes this long. Set it while no call is under way.
+	// Data stores the values. Write failures that a test sets on Data apply to the Server too.
+	Data *memstorage.Storage
+	// Latency is how long each call takes. Set it only while no call is in progress.
+	Latency time.Duration
 
-	Down      atomic.Bool // Every call fails.
-	ReadsDown atomic.Bool // Load, Stat, Exists and List fail.
-	ListsDown atomic.Bool // List fails halfway.
-	ReadOnly  atomic.Bool // Store, Delete, Lock and Unlock fail.
+	// Down makes every call fail.
+	Down atomic.Bool
+	// ReadsDown makes Load, Stat, Exists and List fail.
+	ReadsDown atomic.Bool
+	// ListsDown makes List fail after half of its results.
+	ListsDown atomic.Bool
+	// ReadOnly makes Store, Delete, Lock and Unlock fail.
+	ReadOnly atomic.Bool
 
-	Lists atomic.Int64 // It counts the calls to List.
-	Exits atomic.Int64 // It counts the calls that would have exited the process.
-	Hangs atomic.Int64 // It counts the calls that would never have returned.
+	// Lists counts the calls to List.
+	Lists atomic.Int64
+	// Exits counts the calls in which the real plugin would have exited the process.
+	Exits atomic.Int64
+	// Hangs counts the calls from which the real plugin would never have returned.
+	Hangs atomic.Int64
 
 	mu    sync.Mutex
 	locks map[string]*lease
 }
 
-// NewServer returns a Server that keeps its values in data.
+// NewServer returns a Server that has the given quirks and stores its values in data.
 func NewServer(behavior Behavior, data *memstorage.Storage) *Server {
 	return &Server{Behavior: behavior, Data: data, locks: map[string]*lease{}}
 }
 
-// Connect returns the storage of one more instance of Caddy.
-func (s *Server) Connect() certmagic.Storage { return &connection{s} }
+// Connect returns a new connection to the server, which is the storage of one Caddy instance.
+func (s *Server) Connect() certmagic.Storage { return &connection{Server: s} }
 
-// connection is one instance's connection. Its address identifies the holder of a lock.
+// connection is one Caddy instance's view of a Server. Its pointer identifies the owner of a lock.
 type connection struct{ *Server }
 
+// roundTrip simulates the network for one call. It waits for the server's latency, and returns an
+// error if the server is down or ctx is done.
 func (c *connection) roundTrip(ctx context.Context) error {
 	if c.Latency > 0 {
 		sleep(ctx, c.Latency)
@@ -64,6 +75,8 @@ func (c *connection) roundTrip(ctx context.Context) error {
 	return ctx.Err()
 }
 
+// beginRead simulates the round trip of a read, and returns the error with which the read fails.
+// It returns nil if the read may go ahead.
 func (c *connection) beginRead(ctx context.Context) error {
 	if c.ReadsDown.Load() {
 		return ErrDown
@@ -71,6 +84,8 @@ func (c *connection) beginRead(ctx context.Context) error {
 	return c.roundTrip(ctx)
 }
 
+// beginWrite simulates the round trip of a write, and returns the error with which the write fails.
+// It returns nil if the write may go ahead.
 func (c *connection) beginWrite(ctx context.Context) error {
 	if c.ReadOnly.Load() {
 		return ErrReadOnly
@@ -78,6 +93,7 @@ func (c *connection) beginWrite(ctx context.Context) error {
 	return c.roundTrip(ctx)
 }
 
+// Store implements certmagic.Storage.
 func (c *connection) Store(ctx context.Context, key string, value []byte) error {
 	if err := c.beginWrite(ctx); err != nil {
 		return err
@@ -85,17 +101,18 @@ func (c *connection) Store(ctx context.Context, key string, value []byte) error 
 	return c.Data.Store(ctx, key, value)
 }
 
+// Load implements certmagic.Storage. With LoadHidesErrors, an outage looks like a missing key.
 func (c *connection) Load(ctx context.Context, key string) ([]byte, error) {
-	err := c.beginRead(ctx)
-	switch {
-	case err == nil:
-		return c.Data.Load(ctx, key)
-	case c.LoadHidesErrors:
-		return nil, fs.ErrNotExist
+	if err := c.beginRead(ctx); err != nil {
+		if c.LoadHidesErrors {
+			return nil, fs.ErrNotExist
+		}
+		return nil, err
 	}
-	return nil, err
+	return c.Data.Load(ctx, key)
 }
 
+// Delete implements certmagic.Storage. For a missing key it returns DeleteMissingErr.
 func (c *connection) Delete(ctx context.Context, key string) error {
 	if err := c.beginWrite(ctx); err != nil {
 		return err
@@ -106,6 +123,7 @@ func (c *connection) Delete(ctx context.Context, key string) error {
 	return c.Data.Delete(ctx, key)
 }
 
+// Exists implements certmagic.Storage, with the quirks ExistsOnError and FoldersExist.
 func (c *connection) Exists(ctx context.Context, key string) bool {
 	if c.beginRead(ctx) != nil {
 		return c.ExistsOnError
@@ -117,23 +135,31 @@ func (c *connection) Exists(ctx context.Context, key string) bool {
 	return err == nil
 }
 
+// Stat implements certmagic.Storage, with the quirks StatHidesErrors and StatMissingErr.
 func (c *connection) Stat(ctx context.Context, key string) (certmagic.KeyInfo, error) {
-	var info certmagic.KeyInfo
-	err := c.beginRead(ctx)
-	if err == nil {
-		info, err = c.Data.Stat(ctx, key)
+	if err := c.beginRead(ctx); err != nil {
+		return certmagic.KeyInfo{}, c.statError(err)
 	}
-	switch {
-	case err == nil:
-		return info, nil
-	case c.StatHidesErrors:
-		return certmagic.KeyInfo{}, nil
-	case errors.Is(err, fs.ErrNotExist):
-		return certmagic.KeyInfo{}, cmp.Or(c.StatMissingErr, err)
+	info, err := c.Data.Stat(ctx, key)
+	if err != nil {
+		return certmagic.KeyInfo{}, c.statError(err)
 	}
-	return certmagic.KeyInfo{}, err
+	return info, nil
 }
 
+// statError returns the error that the plugin reports when Stat fails with err. It is nil for a
+// plugin that hides such errors.
+func (c *connection) statError(err error) error {
+	switch {
+	case c.StatHidesErrors:
+		return nil
+	case errors.Is(err, fs.ErrNotExist) && c.StatMissingErr != nil:
+		return c.StatMissingErr
+	}
+	return err
+}
+
+// List implements certmagic.Storage, with all of the Behavior's listing quirks.
 func (c *connection) List(ctx context.Context, prefix string, recursive bool) ([]string, error) {
 	c.Lists.Add(1)
 	if recursive && c.ListRefusesDeep {
@@ -142,9 +168,11 @@ func (c *connection) List(ctx context.Context, prefix string, recursive bool) ([
 	if err := c.beginRead(ctx); err != nil {
 		return c.failList(nil, err)
 	}
+
 	paths := c.matchPaths(prefix, recursive || c.ListDeep)
 	if c.ListsDown.Load() {
-		return c.failList(paths[:(len(paths)+1)/2], ErrDown)
+		firstHalf := paths[:(len(paths)+1)/2]
+		return c.failList(firstHalf, ErrDown)
 	}
 	if len(paths) == 0 || c.ListFindsNothing {
 		return nil, c.EmptyListErr
@@ -152,6 +180,7 @@ func (c *connection) List(ctx context.Context, prefix string, recursive bool) ([
 	return paths, nil
 }
 
+// failList returns what the plugin's List returns when it meets err after receiving some paths.
 func (c *connection) failList(received []string, err error) ([]string, error) {
 	if c.ListExitsOnError {
 		c.Exits.Add(1)
@@ -162,26 +191,37 @@ func (c *connection) failList(received []string, err error) ([]string, error) {
 	return nil, err
 }
 
-// matchPaths compares paths as text, as a database or an object store does.
-func (c *connection) matchPaths(prefix string, deep bool) []string {
+// searchPrefix returns the text that the plugin searches for when List is called with prefix.
+func (c *connection) searchPrefix(prefix string) string {
 	if c.ListDropsSlash {
 		prefix = path.Clean(prefix)
 	}
 	switch {
 	case c.ListIgnoresPrefix:
-		prefix = ""
+		return ""
 	case c.ListAddsSlash:
-		prefix += "/"
+		return prefix + "/"
 	case !c.ListNeedsSlash && !c.ListDeep:
-		prefix = path.Clean(prefix) + "/"
+		return path.Clean(prefix) + "/"
 	}
+	return prefix
+}
+
+// matchPaths returns the sorted paths that the plugin lists for prefix: the files at any depth if
+// deep is true, and otherwise one level of files and folders. It compares paths as plain text, as a
+// database or an object store does, so with some plugins the prefix "a/b" also matches "a/bc".
+func (c *connection) matchPaths(prefix string, deep bool) []string {
+	prefix = c.searchPrefix(prefix)
+
 	found := map[string]bool{}
 	for key := range c.Data.Files() {
 		rest, matches := strings.CutPrefix(key, prefix)
+		if !matches {
+			continue
+		}
+
 		name, _, isFolder := strings.Cut(rest, "/")
 		switch {
-		case !matches:
-			continue
 		case deep || !isFolder:
 			name = rest
 		case c.ListOmitsFolders:
@@ -197,6 +237,7 @@ func (c *connection) matchPaths(prefix string, deep bool) []string {
 	return slices.Sorted(maps.Keys(found))
 }
 
+// sleep waits until d has passed or ctx is done.
 func sleep(ctx context.Context, d time.Duration) {
 	select {
 	case <-time.After(d):

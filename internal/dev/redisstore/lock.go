@@ -10,52 +10,69 @@ import (
 )
 
 const (
-	leaseLifetime    = 10 * time.Second // as long as a lock file takes to go stale
-	lockPollInterval = 100 * time.Millisecond
+	// leaseLifetime is how long a lock lasts without being renewed. A lock in Caddy's file storage
+	// goes stale after the same time.
+	leaseLifetime = 10 * time.Second
+	// leaseRenewInterval is short enough that a failed renewal is followed by more attempts before
+	// the lock expires.
+	leaseRenewInterval = leaseLifetime / 4
+	lockPollInterval   = 100 * time.Millisecond
 )
 
-// expireIfOwnerScript sets the milliseconds that a lock has left, unless it has passed to another holder. 0 deletes it.
-var expireIfOwnerScript = redis.NewScript(`if redis.call("get", KEYS[1]) == ARGV[1] then return redis.call("pexpire", KEYS[1], ARGV[2]) end return 0`)
+// expireIfOwnerScript makes the lock KEYS[1] expire in ARGV[2] milliseconds, but only if its owner is
+// still ARGV[1]. An expiry of 0 deletes the lock.
+var expireIfOwnerScript = redis.NewScript(
+	`if redis.call("get", KEYS[1]) == ARGV[1] then return redis.call("pexpire", KEYS[1], ARGV[2]) end return 0`,
+)
 
+// lease is a lock that this Storage has taken.
 type lease struct {
+	// owner is the random value of the lock's Redis key, which identifies this use of the lock.
 	owner        string
 	stopRenewing context.CancelFunc
 }
 
-// Lock implements certmagic.Locker. The lock is kept alive only while ctx lasts.
+// Lock implements certmagic.Locker. It waits until it has the lock, and then renews the lock in the
+// background until Unlock is called or ctx is done.
 func (s *Storage) Lock(ctx context.Context, name string) error {
 	owner := rand.Text()
 	for {
-		if taken, err := s.client.SetNX(ctx, lockPrefix+name, owner, leaseLifetime).Result(); err != nil {
+		acquired, err := s.client.SetNX(ctx, lockPrefix+name, owner, leaseLifetime).Result()
+		if err != nil {
 			return err
-		} else if taken {
+		}
+		if acquired {
 			break
 		}
 		if !sleep(ctx, lockPollInterval) {
 			return ctx.Err()
 		}
 	}
-	ctx, stop := context.WithCancel(ctx)
-	s.leases.Store(name, &lease{owner, stop})
+
+	ctx, stopRenewing := context.WithCancel(ctx)
+	s.leases.Store(name, &lease{owner: owner, stopRenewing: stopRenewing})
 	go func() {
-		for sleep(ctx, leaseLifetime/4) {
-			expireIfOwnerScript.Run(ctx, s.client, []string{lockPrefix + name}, owner, leaseLifetime.Milliseconds()) // a failure leaves three more tries
+		for sleep(ctx, leaseRenewInterval) {
+			// An error is ignored, because the next renewal tries again.
+			expireIfOwnerScript.Run(ctx, s.client, []string{lockPrefix + name}, owner, leaseLifetime.Milliseconds())
 		}
 	}()
 	return nil
 }
 
-// Unlock implements certmagic.Locker.
+// Unlock implements certmagic.Locker. It fails if this Storage did not take the lock. If the lock
+// has expired and another process has taken it, Unlock leaves that process's lock alone.
 func (s *Storage) Unlock(ctx context.Context, name string) error {
-	held, ok := s.leases.LoadAndDelete(name)
+	value, ok := s.leases.LoadAndDelete(name)
 	if !ok {
 		return errors.New("this process does not hold the lock")
 	}
-	own := held.(*lease)
-	own.stopRenewing()
-	return expireIfOwnerScript.Run(ctx, s.client, []string{lockPrefix + name}, own.owner, 0).Err()
+	ownLease := value.(*lease)
+	ownLease.stopRenewing()
+	return expireIfOwnerScript.Run(ctx, s.client, []string{lockPrefix + name}, ownLease.owner, 0).Err()
 }
 
+// sleep waits until d has passed or ctx is done. It returns false if ctx is done.
 func sleep(ctx context.Context, d time.Duration) bool {
 	select {
 	case <-time.After(d):
