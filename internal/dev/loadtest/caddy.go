@@ -7,18 +7,20 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/caddyproc"
 )
 
-// Caddyfile returns a config with one site, on a loopback port.
+// Caddyfile returns a config with one plain HTTP site on a loopback port. site is the text of the
+// directives inside the site block.
 func Caddyfile(port int, site string) string {
 	return fmt.Sprintf("{\nauto_https off\npersist_config off\n}\n:%d {\nbind 127.0.0.1\n%s\n}\n", port, site)
 }
 
-// Caddy is a child process that serves one site.
+// Caddy is a Caddy child process that serves one site on loopback.
 type Caddy struct {
 	*caddyproc.Process
 	Port int
 }
 
-// StartCaddy serves site on a free loopback port, with its storage under home.
+// StartCaddy starts a Caddy that serves the directives in site on a free loopback port, with its
+// storage under the directory home. The caller must stop the process.
 func StartCaddy(home, site string) (*Caddy, error) {
 	port, err := caddyproc.FreePort()
 	if err != nil {
@@ -28,38 +30,52 @@ func StartCaddy(home, site string) (*Caddy, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Caddy{process, port}, nil
+	return &Caddy{Process: process, Port: port}, nil
 }
 
 // Address returns the site's host and port.
 func (c *Caddy) Address() string { return fmt.Sprintf("127.0.0.1:%d", c.Port) }
 
-// Memory is what a process has in use, in bytes.
-type Memory struct{ Heap, Stacks int64 }
-
-// Memory returns what is live after garbage collection.
-func (c *Caddy) Memory() (m Memory, err error) {
-	// A sync.Pool takes two collections to empty, and each only halves an idle stack.
-	var profile string
-	for range 4 {
-		if profile, err = c.Get("/debug/pprof/heap?gc=1&debug=1"); err != nil {
-			return m, err
-		}
-	}
-	if m.Heap, err = numberAfter(profile, "# HeapAlloc = "); err == nil {
-		m.Stacks, err = numberAfter(profile, "# Stack = ")
-	}
-	return m, err
+// Memory is the memory that a process has in use, in bytes.
+type Memory struct {
+	Heap   int64
+	Stacks int64
 }
 
-// Goroutines returns their number, and their stacks.
-func (c *Caddy) Goroutines() (count int64, stacks string, err error) {
-	if stacks, err = c.Get("/debug/pprof/goroutine?debug=1"); err == nil {
-		count, err = numberAfter(stacks, "goroutine profile: total ")
+// Memory forces garbage collection in the process, and returns the memory that is still in use.
+func (c *Caddy) Memory() (Memory, error) {
+	// Each request for the profile runs one collection. Several are needed, because a sync.Pool
+	// takes two collections to empty, and a collection only halves an idle goroutine's stack.
+	const collections = 4
+	var profile string
+	var err error
+	for range collections {
+		profile, err = c.Get("/debug/pprof/heap?gc=1&debug=1")
+		if err != nil {
+			return Memory{}, err
+		}
 	}
+
+	var usage Memory
+	usage.Heap, err = numberAfter(profile, "# HeapAlloc = ")
+	if err != nil {
+		return usage, err
+	}
+	usage.Stacks, err = numberAfter(profile, "# Stack = ")
+	return usage, err
+}
+
+// Goroutines returns the number of goroutines in the process, and their stack traces as text.
+func (c *Caddy) Goroutines() (count int64, stacks string, err error) {
+	stacks, err = c.Get("/debug/pprof/goroutine?debug=1")
+	if err != nil {
+		return 0, stacks, err
+	}
+	count, err = numberAfter(stacks, "goroutine profile: total ")
 	return count, stacks, err
 }
 
+// numberAfter returns the integer that follows the first occurrence of label in a pprof text profile.
 func numberAfter(profile, label string) (n int64, err error) {
 	_, rest, _ := strings.Cut(profile, label)
 	if _, err := fmt.Sscan(rest, &n); err != nil {

@@ -1,5 +1,5 @@
-// Package loadtest holds what the benchmark and the soak share: an issuer whose
-// tokens are cheap to mint, and ways to start and inspect a Caddy on loopback.
+// Package loadtest has the code that cmd/bench and cmd/soak share: an issuer whose access tokens are
+// signed directly, with no login, and functions that start and inspect a Caddy on loopback.
 package loadtest
 
 import (
@@ -14,22 +14,29 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 )
 
-// What good tokens are for. Nothing connects to the resource's host.
+// Resource and Scopes are the audience and the scope claim of a valid access token. Resource is only
+// an identifier, and nothing connects to its host.
 const (
 	Resource = "https://mcp.example.com/mcp"
 	Scopes   = "mcp:use files:read"
 )
 
-// Issuer serves discovery and keys on loopback, and counts the calls to it.
+// tokenLifetime is the time for which an access token is valid.
+const tokenLifetime = 12 * time.Hour
+
+// Issuer is an issuer on loopback that serves only its metadata and its key set. It has no token
+// endpoint, because callers sign their own access tokens with a Key.
 type Issuer struct {
 	*httptest.Server
+	// Calls counts the requests that the issuer has received.
 	Calls atomic.Int64
-	Down  atomic.Bool // while set, it hangs up on every call
+	// Down simulates an outage. While it is true, the issuer aborts every request with no response.
+	Down atomic.Bool
 
 	keys atomic.Pointer[jwkset.JWKSMarshal]
 }
 
-// NewIssuer starts an issuer that publishes keys.
+// NewIssuer starts an issuer that publishes the given keys. The caller must close it.
 func NewIssuer(keys ...*Key) *Issuer {
 	i := new(Issuer)
 	i.Publish(keys...)
@@ -37,7 +44,7 @@ func NewIssuer(keys ...*Key) *Issuer {
 	return i
 }
 
-// Publish replaces the published keys.
+// Publish replaces the issuer's key set with the public halves of the given keys.
 func (i *Issuer) Publish(keys ...*Key) {
 	var set jwkset.JWKSMarshal
 	for _, key := range keys {
@@ -46,16 +53,18 @@ func (i *Issuer) Publish(keys ...*Key) {
 	i.keys.Store(&set)
 }
 
-// KeysURL returns where the keys are published.
+// KeysURL returns the URL of the issuer's key set, which is its jwks_uri.
 func (i *Issuer) KeysURL() string { return i.URL + "/jwks" }
 
+// serve counts the request, and serves the key set at /jwks and the metadata at every other path.
 func (i *Issuer) serve(w http.ResponseWriter, r *http.Request) {
 	i.Calls.Add(1)
 	if i.Down.Load() {
 		panic(http.ErrAbortHandler)
 	}
+
 	w.Header().Set("Content-Type", "application/json")
-	// A write fails only if the caller has gone.
+	// A write fails only if the client has disconnected.
 	if r.URL.Path == "/jwks" {
 		_ = json.NewEncoder(w).Encode(i.keys.Load())
 	} else {
@@ -63,42 +72,52 @@ func (i *Issuer) serve(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// Claims are those of an RFC 9068 access token.
+// Claims are the claims of a JWT access token (RFC 9068 section 2.2).
 type Claims struct {
 	jwt.RegisteredClaims
-	Audience string `json:"aud"` // a string, as most issuers write it
+	// Audience replaces the embedded list with a single string, which is how most issuers write it.
+	Audience string `json:"aud"`
 	ClientID string `json:"client_id"`
 	Scope    string `json:"scope"`
-	Padding  string `json:"padding,omitempty"`
+	// Padding has no meaning, and only makes the token larger.
+	Padding string `json:"padding,omitempty"`
 }
 
+// lastTokenID is the counter from which each token's jti claim is made.
 var lastTokenID atomic.Int64
 
-// Claims returns the claims of a good token that differs from all others.
+// Claims returns the claims of a valid access token for subject. Each call uses a new jti, so no two
+// tokens are equal.
 func (i *Issuer) Claims(subject string) Claims {
 	now := time.Now()
 	return Claims{
 		RegisteredClaims: jwt.RegisteredClaims{
-			Issuer: i.URL, Subject: subject, ID: fmt.Sprintf("%032x", lastTokenID.Add(1)),
-			IssuedAt: jwt.NewNumericDate(now), ExpiresAt: jwt.NewNumericDate(now.Add(12 * time.Hour)),
+			Issuer:    i.URL,
+			Subject:   subject,
+			ID:        fmt.Sprintf("%032x", lastTokenID.Add(1)),
+			IssuedAt:  jwt.NewNumericDate(now),
+			ExpiresAt: jwt.NewNumericDate(now.Add(tokenLifetime)),
 		},
-		Audience: Resource, ClientID: "load-client", Scope: Scopes,
+		Audience: Resource,
+		ClientID: "load-client",
+		Scope:    Scopes,
 	}
 }
 
-// Expired returns the claims with an expiry well past any leeway.
+// Expired returns a copy of the claims that expired an hour ago, which is well beyond any leeway for
+// clock skew.
 func (c Claims) Expired() Claims {
 	c.ExpiresAt = jwt.NewNumericDate(time.Now().Add(-time.Hour))
 	return c
 }
 
-// For returns the claims with another audience.
+// For returns a copy of the claims with the given audience.
 func (c Claims) For(audience string) Claims {
 	c.Audience = audience
 	return c
 }
 
-// Granting returns the claims with other scopes.
+// Granting returns a copy of the claims with the given space-separated scopes.
 func (c Claims) Granting(scopes string) Claims {
 	c.Scope = scopes
 	return c

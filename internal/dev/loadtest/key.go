@@ -12,21 +12,26 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 )
 
-// Key signs tokens.
+const rsaKeyBits = 2048
+
+// Key is a key pair that signs access tokens.
 type Key struct {
-	ID, Algorithm string
+	// ID is the kid header of the tokens that the key signs.
+	ID string
+	// Algorithm is the alg header of those tokens.
+	Algorithm string
 
 	private crypto.Signer
 	public  jwkset.JWKMarshal
 }
 
-// NewKey makes a key for RS256, ES256, ES384 or EdDSA. It panics on any other
+// NewKey generates a key for RS256, ES256, ES384 or EdDSA. It panics on any other
 // algorithm, which would be a mistake in the calling program.
 func NewKey(algorithm, id string) *Key {
 	k := &Key{ID: id, Algorithm: algorithm}
 	switch algorithm {
 	case "RS256":
-		k.private = must(rsa.GenerateKey(rand.Reader, 2048))
+		k.private = must(rsa.GenerateKey(rand.Reader, rsaKeyBits))
 	case "ES256":
 		k.private = must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
 	case "ES384":
@@ -38,34 +43,38 @@ func NewKey(algorithm, id string) *Key {
 	default:
 		panic("no key for " + algorithm)
 	}
+
 	metadata := jwkset.JWKMetadataOptions{ALG: jwkset.ALG(algorithm), USE: jwkset.UseSig, KID: id}
 	k.public = must(jwkset.NewJWKFromKey(k.Public(), jwkset.JWKOptions{Metadata: metadata})).Marshal()
 	return k
 }
 
-// Public returns the key that verifies this one's tokens.
+// Public returns the public key, which verifies the tokens that k signs.
 func (k *Key) Public() crypto.PublicKey { return k.private.Public() }
 
-// Named returns the same key under another ID, as a forger would use it.
+// Named returns a copy of the key that puts another kid in its tokens. It is for making forged
+// tokens, which name a key that did not sign them.
 func (k *Key) Named(id string) *Key {
 	renamed := *k
 	renamed.ID = id
 	return &renamed
 }
 
-// Sign returns an access token.
+// Sign returns a JWT access token with the given claims, signed with the key.
 func (k *Key) Sign(claims jwt.Claims) string {
 	token := jwt.NewWithClaims(jwt.GetSigningMethod(k.Algorithm), claims)
-	token.Header["typ"], token.Header["kid"] = "at+jwt", k.ID
+	token.Header["typ"] = "at+jwt"
+	token.Header["kid"] = k.ID
 	return must(token.SignedString(k.private))
 }
 
-// Unsigned returns a token with the algorithm "none".
+// Unsigned returns a JWT with the algorithm "none" and no signature, which mcp_auth must refuse.
 func Unsigned(claims Claims) string {
 	return must(jwt.NewWithClaims(jwt.SigningMethodNone, claims).SignedString(jwt.UnsafeAllowNoneSignatureType))
 }
 
-// must is for calls that can't fail on the keys and claims made here.
+// must returns value, and panics if err is not nil. It wraps calls that can't fail on the keys and
+// claims that this package makes.
 func must[T any](value T, err error) T {
 	if err != nil {
 		panic(err)

@@ -12,8 +12,11 @@ import (
 	"github.com/modelcontextprotocol/go-sdk/mcp"
 )
 
-// callTool runs one tool on a server that receives header with each request.
-func callTool(t *testing.T, opts *mcp.StreamableHTTPOptions, header http.Header, params *mcp.CallToolParams) (*mcp.CallToolResult, string) {
+// callTool calls one tool on a new server, and returns the result and its text. It adds header to
+// every request that the server receives, as a proxy in front of the server would.
+func callTool(
+	t *testing.T, opts *mcp.StreamableHTTPOptions, header http.Header, params *mcp.CallToolParams,
+) (*mcp.CallToolResult, string) {
 	t.Helper()
 	handler := Handler(opts)
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -29,6 +32,7 @@ func callTool(t *testing.T, opts *mcp.StreamableHTTPOptions, header http.Header,
 		t.Fatal(err)
 	}
 	defer func() { _ = session.Close() }()
+
 	result, err := session.CallTool(t.Context(), params)
 	if err != nil || result.IsError {
 		t.Fatalf("%s: got %+v, %v", params.Name, result, err)
@@ -49,7 +53,8 @@ func TestToolsWorkWithoutAuthentication(t *testing.T) {
 		{"debug_dump", map[string]string{}, "goroutines"},
 		{"whoami", map[string]string{}, "Authorization: absent"},
 	} {
-		if _, got := callTool(t, nil, nil, &mcp.CallToolParams{Name: tc.tool, Arguments: tc.args}); !strings.Contains(got, tc.want) {
+		_, got := callTool(t, nil, nil, &mcp.CallToolParams{Name: tc.tool, Arguments: tc.args})
+		if !strings.Contains(got, tc.want) {
 			t.Errorf("%s %v: got %q, want %q", tc.tool, tc.args, got, tc.want)
 		}
 	}
@@ -63,6 +68,7 @@ func TestWhoamiReportsIdentityHeadersAndNeverTheToken(t *testing.T) {
 		if text != "X-Auth-Subject: a, b\nAuthorization: present" {
 			t.Errorf("got text %q", text)
 		}
+
 		structured, err := json.Marshal(result.StructuredContent)
 		if err != nil {
 			t.Fatal(err)
