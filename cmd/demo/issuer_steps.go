@@ -14,35 +14,35 @@ import (
 // issuerSteps are the default walkthrough, in which mcp_auth trusts the development issuer.
 var issuerSteps = []step{
 	{
-		title: "Public tool: the client connects and calls it with no login",
+		title: "Public tool: the client connects and calls it without logging in",
 		run:   (*walkthrough).callPublicTool,
 	},
 	{
-		title: "401: any other tool needs a token",
+		title: "401: any other tool needs an access token",
 		run:   (*walkthrough).callWithoutToken,
 	},
 	{
-		title: "Metadata: the challenge leads to the issuer",
+		title: "Metadata: the 401 points to a document that names the issuer",
 		run:   (*walkthrough).fetchResourceMetadata,
 	},
 	{
-		title: "Login: the client meets that 401, registers, and asks the user",
+		title: "Login: after the 401, the client registers and asks the user for consent",
 		run:   (*walkthrough).logInAtIssuer,
 	},
 	{
-		title: "Tool call: the server learns who called, and never sees the token",
+		title: "Tool call: the server learns who called, and never sees the access token",
 		run:   (*walkthrough).callAsIssuerUser,
 	},
 	{
-		title: "Wrong audience: the same issuer's token for another server is refused",
+		title: "Wrong audience: an access token for another server is refused",
 		run:   (*walkthrough).callWithWrongAudience,
 	},
 	{
-		title: "Missing scope: the refusal says what to ask for",
+		title: "Missing scope: the 403 lists the scopes to request",
 		run:   (*walkthrough).callWithMissingScope,
 	},
 	{
-		title: "Step-up: the client meets that 403, and asks the user for more",
+		title: "Step-up: after the 403, the client asks the user for the missing scope",
 		run:   (*walkthrough).stepUpAndCall,
 	},
 	{

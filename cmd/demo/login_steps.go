@@ -26,11 +26,11 @@ const (
 // loginSteps are the walkthrough for -login, in which mcp_login issues the tokens.
 var loginSteps = []step{
 	{
-		title: "401: a call needs a token",
+		title: "401: a call needs an access token",
 		run:   (*walkthrough).callBeforeLogin,
 	},
 	{
-		title: "Metadata: the challenge leads to Caddy itself, as the issuer",
+		title: "Metadata: the 401 points to a document that names Caddy as the issuer",
 		run:   (*walkthrough).fetchResourceMetadata,
 	},
 	{
@@ -42,19 +42,19 @@ var loginSteps = []step{
 		run:   (*walkthrough).callAsWriter,
 	},
 	{
-		title: "Roles: another user is let in, but without the scope for notes",
+		title: "Roles: another user is allowed in, but does not get the scope to write notes",
 		run:   (*walkthrough).logInAsReader,
 	},
 	{
-		title: "Not allowed: a user whom no allow line names gets a page, and no token",
+		title: "Not allowed: a user who matches no allow line gets an error page and no token",
 		run:   (*walkthrough).logInAsOutsider,
 	},
 	{
-		title: "Refresh: the client gets new tokens, while the provider vouches for the user",
+		title: "Refresh: Caddy rechecks the user with the provider, and issues new tokens",
 		run:   (*walkthrough).refreshReaderTokens,
 	},
 	{
-		title: "Withdrawn: once the provider refuses, the login ends and its token stops",
+		title: "Revoked: once the provider refuses the user, the login ends and its tokens stop working",
 		run:   (*walkthrough).revokeReaderAtProvider,
 	},
 }
@@ -89,7 +89,7 @@ func (w *walkthrough) approveAsWriter(ctx context.Context, authorizeURL string) 
 	if err != nil {
 		return nil, err
 	}
-	w.transcript.note("%s allows it on the consent page, and then signs in at the provider", writerUser)
+	w.transcript.note("%s approves the client on the consent page, and then signs in at the provider", writerUser)
 	return browser.Follow(ctx, consentPage, redirectURI)
 }
 
@@ -122,7 +122,7 @@ func (w *walkthrough) logInAsReader(ctx context.Context) error {
 
 	// Leave this login's requests out of the output, because they repeat those of the first login.
 	w.transcript.takeEntries()
-	w.transcript.note("%s logs in, asks for %q, and gets %q", readerUser, w.oauthClient.Scope, tokens.Scope)
+	w.transcript.note("%s logs in, requests %q, and gets %q", readerUser, w.oauthClient.Scope, tokens.Scope)
 
 	_, err = w.expectRefusal(ctx, "create_note", tokens.AccessToken, expectedRefusal{
 		status:    http.StatusForbidden,
@@ -137,7 +137,7 @@ func (w *walkthrough) logInAsReader(ctx context.Context) error {
 func (w *walkthrough) logInAsOutsider(ctx context.Context) error {
 	_, err := w.oauthClient.Authorize(ctx, loginclient.NewBrowser(outsiderUser, w.transcript), nil)
 	if err == nil {
-		return fmt.Errorf("%s was sent back to the client", outsiderUser)
+		return fmt.Errorf("%s was redirected to the client, want an error page", outsiderUser)
 	}
 
 	page, stoppedAtPage := errors.AsType[*loginclient.Page](err)
@@ -169,7 +169,7 @@ func (w *walkthrough) refreshReaderTokens(ctx context.Context) error {
 // next refresh fails with invalid_grant, and that the unexpired access token is then refused too.
 func (w *walkthrough) revokeReaderAtProvider(ctx context.Context) error {
 	w.provider.Withdraw(readerUser)
-	w.transcript.note("%s withdraws the app at the provider", readerUser)
+	w.transcript.note("%s revokes the app's access at the provider", readerUser)
 
 	response, err := w.oauthClient.Refresh(ctx, w.tokens.RefreshToken, nil)
 	if err != nil {

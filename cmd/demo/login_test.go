@@ -29,14 +29,14 @@ func TestLoginWalkthroughPassesAndLeavesNoFiles(t *testing.T) {
 		"/oauth/callback → 303",
 		"/oauth/callback → 403",
 		"invalid_grant",
-		"Every step went as it should.",
+		"All steps passed.",
 	} {
 		if !strings.Contains(out.String(), want) {
 			t.Errorf("the output lacks %q:\n%s", want, &out)
 		}
 	}
 	if regexp.MustCompile(`eyJ[\w-]{10}|mcp[ar]1\.[\w-]{10}|` + mockidp.AccessPrefix).MatchString(out.String()) {
-		t.Errorf("the output holds a token that was not shortened:\n%s", &out)
+		t.Errorf("the output contains a token that was not shortened:\n%s", &out)
 	}
 	if left, err := os.ReadDir(temp); err != nil || len(left) > 0 {
 		t.Errorf("left behind: %v, %v", left, err)
@@ -85,17 +85,17 @@ func TestLoginWalkthroughFailsOnAWrongCaddyfile(t *testing.T) {
 		{"whoami is public", "policy {", "policy {\ntool whoami public", 1},
 		{"a second issuer", "scopes mcp:use", "scopes mcp:use\nissuer {{.Issuer}}", 2},
 		{"a wrong secret", "mock-secret", "wrong", 3},
-		{"the provider's token is passed on", "scopes mcp:use", "scopes mcp:use\nupstream_token provider", 4},
+		{"the provider's token is forwarded", "scopes mcp:use", "scopes mcp:use\nupstream_token provider", 4},
 		{"all may write", "notes:write email alice@example.com", "notes:write", 5},
 		{"anyone is admitted", "allow email *@example.com", "allow anyone", 6},
-		{"the provider is not asked again", "recheck 0s", "", 8},
+		{"the user is not rechecked", "recheck 0s", "", 8},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
 			broken := strings.Replace(loginCaddyfileSource, tc.old, tc.new, 1)
 			loginCaddyfileTemplate = template.Must(template.New("").Parse(broken))
 
 			err := runWalkthrough(t.Context(), startTestStack(t, options{login: true}), printer{w: io.Discard})
-			want := fmt.Sprintf("step %d went wrong", tc.failingStep)
+			want := fmt.Sprintf("step %d failed", tc.failingStep)
 			if err == nil || !strings.Contains(err.Error(), want) {
 				t.Errorf("got %v, want %s", err, want)
 			}

@@ -29,7 +29,7 @@ type options struct {
 
 func main() {
 	var opts options
-	flag.BoolVar(&opts.once, "once", false, "exit after the walk, with status 1 if a step went wrong")
+	flag.BoolVar(&opts.once, "once", false, "exit after the walkthrough, with status 1 if a step fails")
 	flag.BoolVar(&opts.login, "login", false, "show mcp_login, with a mock provider in place of the development issuer")
 	flag.IntVar(&opts.port, "port", 8700, "Caddy's port; 0 picks a free one")
 	flag.IntVar(&opts.issuerPort, "issuer-port", 8701,
@@ -64,11 +64,11 @@ func run(ctx context.Context, opts options, w io.Writer) (err error) {
 	out.line("Caddy is running with this Caddyfile:\n\n%s", servers.caddyfile)
 	if err := runWalkthrough(ctx, servers, out); err != nil {
 		if ctx.Err() != nil {
-			return errors.New("interrupted before the walk was over")
+			return errors.New("interrupted before the walkthrough finished")
 		}
 		return err
 	}
-	out.line("Every step went as it should.")
+	out.line("All steps passed.")
 	if opts.once {
 		return nil
 	}

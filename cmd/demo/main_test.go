@@ -26,14 +26,14 @@ func TestWalkthroughPassesAndLeavesNoFiles(t *testing.T) {
 		"401 Unauthorized",
 		`error="insufficient_scope"`,
 		"Bearer eyJ",
-		"Every step went as it should.",
+		"All steps passed.",
 	} {
 		if !strings.Contains(out.String(), want) {
 			t.Errorf("the output lacks %q:\n%s", want, &out)
 		}
 	}
 	if regexp.MustCompile(`eyJ[\w-]{10}`).MatchString(out.String()) {
-		t.Errorf("the output holds a token that was not shortened:\n%s", &out)
+		t.Errorf("the output contains a token that was not shortened:\n%s", &out)
 	}
 	if left, err := os.ReadDir(temp); err != nil || len(left) > 0 {
 		t.Errorf("left behind: %v, %v", left, err)

@@ -63,7 +63,7 @@ func runWalkthrough(ctx context.Context, servers *stack, out printer) error {
 		}
 		out.line("")
 		if err != nil {
-			return fmt.Errorf("step %d went wrong: %w", i+1, err)
+			return fmt.Errorf("step %d failed: %w", i+1, err)
 		}
 	}
 	return nil

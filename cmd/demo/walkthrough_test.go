@@ -36,7 +36,7 @@ func TestWalkthroughFailsOnAWrongCaddyfile(t *testing.T) {
 		{"the public tool needs a login", "search_docs public", "search_docs allow", 1},
 		{"whoami is public", "policy {", "policy {\ntool whoami public", 2},
 		{"a second issuer", "issuer {{.Issuer}}", "issuer {{.Issuer}}\nissuer {{.Issuer}}/other", 3},
-		{"the user is turned away", "scopes mcp:use", "scopes mcp:use\nclaim sub someone-else", 4},
+		{"the user is refused", "scopes mcp:use", "scopes mcp:use\nclaim sub someone-else", 4},
 		{"the token is forwarded", "scopes mcp:use", "scopes mcp:use\nupstream_token forward", 5},
 		{
 			name:        "the other audience is accepted",
@@ -52,7 +52,7 @@ func TestWalkthroughFailsOnAWrongCaddyfile(t *testing.T) {
 			caddyfileTemplate = template.Must(template.New("").Parse(broken))
 
 			err := runWalkthrough(t.Context(), startTestStack(t, options{}), printer{w: io.Discard})
-			want := fmt.Sprintf("step %d went wrong", tc.failingStep)
+			want := fmt.Sprintf("step %d failed", tc.failingStep)
 			if err == nil || !strings.Contains(err.Error(), want) {
 				t.Errorf("got %v, want %s", err, want)
 			}

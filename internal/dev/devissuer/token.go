@@ -122,7 +122,7 @@ func (g grant) narrowScopes(requested []string) ([]string, *oauth.Error) {
 	}
 	for _, scope := range requested {
 		if !slices.Contains(g.scopes, scope) {
-			return nil, oauth.NewError("invalid_scope", "more scope needs a new login")
+			return nil, oauth.NewError("invalid_scope", "a requested scope was not granted; log in again to request it")
 		}
 	}
 	return requested, nil

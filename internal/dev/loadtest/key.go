@@ -41,7 +41,7 @@ func NewKey(algorithm, id string) *Key {
 		rand.Read(seed)
 		k.private = ed25519.NewKeyFromSeed(seed)
 	default:
-		panic("no key for " + algorithm)
+		panic("loadtest: unsupported algorithm " + algorithm)
 	}
 
 	metadata := jwkset.JWKMetadataOptions{ALG: jwkset.ALG(algorithm), USE: jwkset.UseSig, KID: id}

@@ -64,7 +64,7 @@ func (b *Browser) Post(ctx context.Context, form *Form) (*Page, error) {
 func (b *Browser) Decide(ctx context.Context, consent *Page, decision string) (*Page, error) {
 	form := consent.Form()
 	if form == nil || !form.Offers("decision", decision) {
-		return nil, fmt.Errorf("no button decision=%s: %w", decision, consent)
+		return nil, fmt.Errorf("the page has no button with decision=%s: %w", decision, consent)
 	}
 	form.Values.Set("decision", decision)
 	return b.Post(ctx, form)
@@ -96,7 +96,7 @@ func (b *Browser) Follow(ctx context.Context, page *Page, stopPrefix string) (*u
 			return nil, err
 		}
 	}
-	return nil, fmt.Errorf("still on the way after %d steps: %w", maxFollowSteps, page)
+	return nil, fmt.Errorf("gave up after %d redirects and forms: %w", maxFollowSteps, page)
 }
 
 // fillInCredentials puts the user's name and password into the form, if it has inputs for them.

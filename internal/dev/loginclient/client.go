@@ -224,7 +224,7 @@ func (c *Client) Login(ctx context.Context, browser *Browser) (*Reply, error) {
 		return nil, err
 	}
 	if flow.Result.Get("code") == "" || flow.Result.Get("state") != flow.State {
-		return nil, fmt.Errorf("the browser came back with no code, or another state: %s", flow.Result.Encode())
+		return nil, fmt.Errorf("the authorization response has no code, or has the wrong state: %s", flow.Result.Encode())
 	}
 	return requireSuccess(c.Redeem(ctx, flow, nil))
 }

@@ -43,7 +43,7 @@ func (p *Page) Location() *url.URL {
 // Error describes the page by its URL, its status and the start of its body. A *Page is an error so
 // that a login that stops at a page can return that page for the caller to inspect.
 func (p *Page) Error() string {
-	return fmt.Sprintf("%s%s answered %d: %.3000s", p.URL.Host, p.URL.Path, p.Status, p.Body)
+	return fmt.Sprintf("%s%s responded with %d: %.3000s", p.URL.Host, p.URL.Path, p.Status, p.Body)
 }
 
 // send makes one request and reads up to maxBodySize bytes of the response. It refuses an address

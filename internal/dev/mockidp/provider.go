@@ -83,7 +83,7 @@ func New(config Config) *Provider {
 	config.ClientSecret = cmp.Or(config.ClientSecret, "mock-secret")
 	profile, known := vendorProfiles[config.Shape]
 	if !known {
-		panic("mockidp: unknown shape " + string(config.Shape))
+		panic("mockidp: unknown vendor " + string(config.Shape))
 	}
 
 	p := &Provider{
