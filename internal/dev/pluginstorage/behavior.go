@@ -134,7 +134,8 @@ var (
 		LockDoesNothing: true,
 	}
 
-	// TechknowlogickS3 is techknowlogick/certmagic-s3 in the versions whose List returns the whole bucket.
+	// TechknowlogickS3 is techknowlogick/certmagic-s3 in the versions whose List returns the whole
+	// bucket.
 	TechknowlogickS3 = Behavior{
 		Name:              "techknowlogick-s3",
 		ListDeep:          true,
