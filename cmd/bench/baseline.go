@@ -17,9 +17,9 @@ import (
 )
 
 func init() {
-	caddy.RegisterModule(new(baseline))
+	caddy.RegisterModule(new(sdkBearerAuth))
 	httpcaddyfile.RegisterHandlerDirective("sdk_bearer", func(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
-		m := new(baseline)
+		m := new(sdkBearerAuth)
 		if h.Next(); !h.AllArgs(&m.Issuer, &m.KeysURL) {
 			return nil, h.ArgErr()
 		}
@@ -28,30 +28,30 @@ func init() {
 	httpcaddyfile.RegisterDirectiveOrder("sdk_bearer", httpcaddyfile.After, "basic_auth")
 }
 
-// baseline is what one would write without the plugin: the Go SDK's RequireBearerToken, with keyfunc's defaults.
-type baseline struct {
+// sdkBearerAuth is what one would write without the plugin: the Go SDK's RequireBearerToken, with keyfunc's defaults.
+type sdkBearerAuth struct {
 	Issuer  string `json:"issuer"`
 	KeysURL string `json:"keys_url"`
 
-	keys    keyfunc.Keyfunc
-	parser  *jwt.Parser
-	require func(http.Handler) http.Handler
+	keys       keyfunc.Keyfunc
+	parser     *jwt.Parser
+	middleware func(http.Handler) http.Handler
 }
 
 // CaddyModule returns the Caddy module information.
-func (*baseline) CaddyModule() caddy.ModuleInfo {
-	return caddy.ModuleInfo{ID: "http.handlers.sdk_bearer", New: func() caddy.Module { return new(baseline) }}
+func (*sdkBearerAuth) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.sdk_bearer", New: func() caddy.Module { return new(sdkBearerAuth) }}
 }
 
 // Provision implements caddy.Provisioner.
-func (m *baseline) Provision(ctx caddy.Context) (err error) {
+func (m *sdkBearerAuth) Provision(ctx caddy.Context) (err error) {
 	m.parser = jwt.NewParser(jwt.WithValidMethods(algorithms), jwt.WithIssuer(m.Issuer), jwt.WithAudience(loadtest.Resource), jwt.WithExpirationRequired())
-	m.require = auth.RequireBearerToken(m.verify, &auth.RequireBearerTokenOptions{Scopes: []string{"mcp:use"}})
+	m.middleware = auth.RequireBearerToken(m.verifyToken, &auth.RequireBearerTokenOptions{Scopes: []string{"mcp:use"}})
 	m.keys, err = keyfunc.NewDefaultCtx(ctx, []string{m.KeysURL})
 	return err
 }
 
-func (m *baseline) verify(_ context.Context, token string, _ *http.Request) (*auth.TokenInfo, error) {
+func (m *sdkBearerAuth) verifyToken(_ context.Context, token string, _ *http.Request) (*auth.TokenInfo, error) {
 	var claims struct {
 		jwt.RegisteredClaims
 		Scope string `json:"scope"`
@@ -63,7 +63,7 @@ func (m *baseline) verify(_ context.Context, token string, _ *http.Request) (*au
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
-func (m *baseline) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) (err error) {
-	m.require(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { err = next.ServeHTTP(w, r) })).ServeHTTP(w, r)
+func (m *sdkBearerAuth) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) (err error) {
+	m.middleware(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { err = next.ServeHTTP(w, r) })).ServeHTTP(w, r)
 	return err
 }

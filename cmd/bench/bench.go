@@ -16,14 +16,14 @@ var algorithms = []string{"RS256", "ES256", "ES384"}
 // bench holds what the groups share, and what they find.
 type bench struct {
 	options
-	home            string
-	keys            map[string]*loadtest.Key // by algorithm
-	issuer, foreign *loadtest.Issuer
-	upstream        *upstream
+	tempDir               string
+	keys                  map[string]*loadtest.Key // by algorithm
+	issuer, foreignIssuer *loadtest.Issuer
+	upstream              *upstream
 
-	cleanups []func() // of the current group
-	rows     []row
-	peers    []string // where a peer wins
+	cleanups   []func() // of the current group
+	targetRows []targetRow
+	peerWins   []string // where a peer wins
 }
 
 func newBench(opts options) (b *bench, err error) {
@@ -36,7 +36,7 @@ func newBench(opts options) (b *bench, err error) {
 	if b.upstream, err = startUpstream(); err != nil {
 		return nil, err
 	}
-	if b.home, err = os.MkdirTemp("", "mcp-auth-bench"); err != nil {
+	if b.tempDir, err = os.MkdirTemp("", "mcp-auth-bench"); err != nil {
 		return nil, err
 	}
 	var keys []*loadtest.Key
@@ -45,7 +45,7 @@ func newBench(opts options) (b *bench, err error) {
 		keys = append(keys, b.keys[algorithm])
 	}
 	// With the same keys, only its name makes the second issuer foreign.
-	b.issuer, b.foreign = loadtest.NewIssuer(keys...), loadtest.NewIssuer(keys...)
+	b.issuer, b.foreignIssuer = loadtest.NewIssuer(keys...), loadtest.NewIssuer(keys...)
 	return b, nil
 }
 
@@ -61,12 +61,12 @@ func (b *bench) endGroup() {
 func (b *bench) close() {
 	b.endGroup()
 	b.issuer.Close()
-	b.foreign.Close()
+	b.foreignIssuer.Close()
 	_ = b.upstream.Close()
-	_ = os.RemoveAll(b.home)
+	_ = os.RemoveAll(b.tempDir)
 }
 
-func (b *bench) token(algorithm string) string {
+func (b *bench) signToken(algorithm string) string {
 	return b.keys[algorithm].Sign(b.issuer.Claims("user-000000"))
 }
 
@@ -85,8 +85,8 @@ func (b *bench) distinctTokens(n int) []string {
 	return tokens
 }
 
-// vet makes sure that a contender does the job, since one that skipped a check would look fast.
-func (b *bench) vet(name, algorithm string, statusFor func(request []byte) (int, error)) error {
+// verifyTokenChecks makes sure that a contender does the job, since one that skipped a check would look fast.
+func (b *bench) verifyTokenChecks(name, algorithm string, statusFor func(request []byte) (int, error)) error {
 	key, claims := b.keys[algorithm], b.issuer.Claims("user-000000")
 	for _, probe := range []struct {
 		what, token string
@@ -97,10 +97,10 @@ func (b *bench) vet(name, algorithm string, statusFor func(request []byte) (int,
 		{"an unsigned token", loadtest.Unsigned(claims), 401},
 		{"an expired token", key.Sign(claims.Expired()), 401},
 		{"another audience", key.Sign(claims.For("https://other.example.com/mcp")), 401},
-		{"another issuer", key.Sign(b.foreign.Claims("user-000000")), 401},
+		{"another issuer", key.Sign(b.foreignIssuer.Claims("user-000000")), 401},
 		{"no token", "", 401},
 	} {
-		if status, err := statusFor(toolCall(probe.token).bytes()); err != nil {
+		if status, err := statusFor(toolCall(probe.token).encode()); err != nil {
 			return fmt.Errorf("%s, %s: %w", name, probe.what, err)
 		} else if status != probe.want {
 			return fmt.Errorf("%s answered %s with %d, not %d", name, probe.what, status, probe.want)
@@ -109,14 +109,14 @@ func (b *bench) vet(name, algorithm string, statusFor func(request []byte) (int,
 	return nil
 }
 
-// block returns an mcp_auth directive, with more options if any are given.
-func (b *bench) block(resource string, more ...string) string {
+// authBlock returns an mcp_auth directive, with more options if any are given.
+func (b *bench) authBlock(resource string, more ...string) string {
 	return fmt.Sprintf("mcp_auth {\nresource %s\nissuer %s\nscopes mcp:use\nsecret known-only-to-the-benchmark\n%s\n}\n",
 		resource, b.issuer.URL, strings.Join(more, "\n"))
 }
 
-// policyOf returns a policy of n tool rules, half of them patterns. The tool that is called matches only the last.
-func policyOf(n int) string {
+// policyWithRules returns a policy of n tool rules, half of them patterns. The tool that is called matches only the last.
+func policyWithRules(n int) string {
 	var rules strings.Builder
 	for i := range n - 1 {
 		forms := [...]string{"tool tool_%04d deny\n", "tool group%d_* scopes files:write\n", "tool tool_%04d scopes files:read\n", "tool *_kind%d claim groups admins\n"}

@@ -10,9 +10,9 @@ import (
 )
 
 const (
-	plainName  = "plain reverse_proxy"
-	pluginName = "mcp_auth"
-	usualRules = 50
+	plainName      = "plain reverse_proxy"
+	pluginName     = "mcp_auth"
+	usualRuleCount = 50
 )
 
 // startCaddies runs one Caddy for each name and guard.
@@ -27,28 +27,28 @@ func (b *bench) startCaddies(guards ...[2]string) ([]proxy, error) {
 	return proxies, nil
 }
 
-// race sends the same request to each proxy, and prints how they compare with the first.
-func (b *bench) race(ctx context.Context, proxies []proxy, algorithm, work string, r request) ([]*contender, error) {
-	all := make([]*contender, len(proxies))
+// compareProxies sends the same request to each proxy, and prints how they compare with the first.
+func (b *bench) compareProxies(ctx context.Context, proxies []proxy, algorithm, work string, r request) ([]*benchCase, error) {
+	all := make([]*benchCase, len(proxies))
 	for i, p := range proxies {
 		var err error
-		if all[i], err = b.underLoad(p, algorithm, work, r.bytes()); err != nil {
+		if all[i], err = b.newProxyCase(p, algorithm, work, r.encode()); err != nil {
 			return nil, err
 		}
 	}
-	if err := b.interleave(ctx, b.slice, all...); err != nil {
+	if err := b.runRounds(ctx, b.turnLength, all...); err != nil {
 		return nil, err
 	}
 	printProxies(all...)
 	return all, nil
 }
 
-func (b *bench) repeatedToken(ctx context.Context) error {
+func (b *bench) measureRepeatedToken(ctx context.Context) error {
 	for _, algorithm := range algorithms {
 		proxies, err := b.startCaddies(
 			[2]string{plainName, ""},
 			[2]string{"plain again (shows the noise)", ""},
-			[2]string{pluginName, b.block(loadtest.Resource)},
+			[2]string{pluginName, b.authBlock(loadtest.Resource)},
 			[2]string{"Go SDK with keyfunc", "sdk_bearer " + b.issuer.URL + " " + b.issuer.KeysURL()},
 		)
 		if err != nil {
@@ -69,39 +69,39 @@ func (b *bench) repeatedToken(ctx context.Context) error {
 			}
 			proxies = append(proxies, haproxy)
 		}
-		all, err := b.race(ctx, proxies, algorithm, algorithm, toolCall(b.token(algorithm)))
+		all, err := b.compareProxies(ctx, proxies, algorithm, algorithm, toolCall(b.signToken(algorithm)))
 		if err != nil {
 			return err
 		}
 		plain, plugin, peers := all[0], all[3], all[4:]
-		b.record("Repeated "+algorithm+" token: throughput over plain", plugin.over(plain, rateOf), atLeast(0.95))
+		b.recordTarget("Repeated "+algorithm+" token: throughput over plain", plugin.ratioTo(plain, rateOf), atLeast(0.95))
 		for _, peer := range peers {
-			b.comparePeer(peer, plugin)
+			b.recordIfPeerWins(peer, plugin)
 		}
 		b.endGroup()
 	}
 	return nil
 }
 
-func (b *bench) policyAndSession(ctx context.Context) error {
-	proxies, err := b.startCaddies([2]string{plainName, ""}, [2]string{pluginName, b.block(loadtest.Resource, policyOf(usualRules))})
+func (b *bench) measurePolicyAndSession(ctx context.Context) error {
+	proxies, err := b.startCaddies([2]string{plainName, ""}, [2]string{pluginName, b.authBlock(loadtest.Resource, policyWithRules(usualRuleCount))})
 	if err != nil {
 		return err
 	}
 	for _, algorithm := range algorithms {
-		call := toolCall(b.token(algorithm))
+		call := toolCall(b.signToken(algorithm))
 		if call.session, err = b.beginSession(proxies[1], call.token); err != nil {
 			return err
 		}
-		if status, err := proxies[1].status(rpc(call.token, "tools/call", `{"name":"tool_0000"}`).bytes()); status != 403 {
+		if status, err := proxies[1].statusFor(rpcRequest(call.token, "tools/call", `{"name":"tool_0000"}`).encode()); status != 403 {
 			return errors.Join(fmt.Errorf("a denied tool got status %d", status), err)
 		}
-		work := fmt.Sprintf("%s, %d rules, session", algorithm, usualRules)
-		all, err := b.race(ctx, proxies, algorithm, work, call)
+		work := fmt.Sprintf("%s, %d rules, session", algorithm, usualRuleCount)
+		all, err := b.compareProxies(ctx, proxies, algorithm, work, call)
 		if err != nil {
 			return err
 		}
-		b.record(work+": throughput over plain", all[1].over(all[0], rateOf), atLeast(0.90))
+		b.recordTarget(work+": throughput over plain", all[1].ratioTo(all[0], rateOf), atLeast(0.90))
 	}
 	return nil
 }
@@ -110,34 +110,34 @@ func (b *bench) policyAndSession(ctx context.Context) error {
 func (b *bench) beginSession(p proxy, token string) (string, error) {
 	b.upstream.beginsSessions.Store(true)
 	defer b.upstream.beginsSessions.Store(false)
-	h, err := ask(p.address, rpc(token, "initialize", "{}").bytes())
+	h, err := sendOnce(p.address, rpcRequest(token, "initialize", "{}").encode())
 	if err == nil && (len(h.session) == 0 || string(h.session) == upstreamSession) {
 		err = fmt.Errorf("initialize got status %d, and no sealed session", h.status)
 	}
 	return string(h.session), err
 }
 
-// manyTokens sends both loads to one process. A full cache makes garbage collection
+// measureManyTokens sends both loads to one process. A full cache makes garbage collection
 // rarer, which would flatter the many tokens against a process that holds only one.
-func (b *bench) manyTokens(ctx context.Context) error {
-	plugin, err := b.startCaddy(pluginName, b.block(loadtest.Resource))
+func (b *bench) measureManyTokens(ctx context.Context) error {
+	plugin, err := b.startCaddy(pluginName, b.authBlock(loadtest.Resource))
 	if err != nil {
 		return err
 	}
-	requests := toolCalls(b.distinctTokens(b.tokens))
+	requests := encodeToolCalls(b.distinctTokens(b.tokens))
 	work := fmt.Sprintf("%d live tokens", b.tokens)
-	one, err := b.underLoad(plugin, "RS256", "one token of many", requests[0])
+	one, err := b.newProxyCase(plugin, "RS256", "one token of many", requests[0])
 	if err != nil {
 		return err
 	}
-	many, err := b.underLoad(plugin, "RS256", work, requests...)
+	many, err := b.newProxyCase(plugin, "RS256", work, requests...)
 	if err != nil {
 		return err
 	}
-	if err := b.interleave(ctx, b.slice, one, many); err != nil {
+	if err := b.runRounds(ctx, b.turnLength, one, many); err != nil {
 		return err
 	}
 	printProxies(one, many)
-	b.record(work+": throughput over one token", many.over(one, rateOf), atLeast(0.95))
+	b.recordTarget(work+": throughput over one token", many.ratioTo(one, rateOf), atLeast(0.95))
 	return nil
 }

@@ -20,26 +20,26 @@ const (
 	mebibyte                  = 1 << 20
 )
 
-// trickling is one kind of slow caller.
-type trickling struct {
-	name          string
-	declared, cap int // bytes
-	token         func(i int) string
+// tricklerKind is one kind of slow caller.
+type tricklerKind struct {
+	name                       string
+	contentLength, bufferLimit int // bytes
+	token                      func(i int) string
 }
 
-// slowCallers fails if a good call is refused, or if a trickler gets any answer but 503.
-func (b *bench) slowCallers(ctx context.Context) error {
+// measureSlowCallers fails if a good call is refused, or if a trickler gets any answer but 503.
+func (b *bench) measureSlowCallers(ctx context.Context) error {
 	userToken := func(i int) string { return b.keys["ES256"].Sign(b.issuer.Claims(fmt.Sprintf("user-%06d", i))) }
 	one := userToken(0)
 	lines := [][]string{{
 		fmt.Sprintf("%d tricklers", b.tricklers), "heap KiB each, after a byte", "heap MiB, after 640 KiB each", "peak resident MiB", "got 503", "good calls, all served", "their ms",
 	}}
-	for _, kind := range []trickling{
+	for _, kind := range []tricklerKind{
 		{"of one user", 16 * mebibyte, 256 * mebibyte, func(int) string { return one }},
 		{"of as many users", 16 * mebibyte, 256 * mebibyte, userToken},
 		{"without a token", mebibyte, 64 * mebibyte, func(int) string { return "" }},
 	} {
-		line, err := b.trickle(ctx, kind)
+		line, err := b.measureTricklers(ctx, kind)
 		if b.endGroup(); err != nil {
 			return fmt.Errorf("tricklers %s: %w", kind.name, err)
 		}
@@ -49,15 +49,15 @@ func (b *bench) slowCallers(ctx context.Context) error {
 	return nil
 }
 
-func (b *bench) trickle(ctx context.Context, kind trickling) (line []string, err error) {
-	p, err := b.startCaddy(pluginName, b.block(loadtest.Resource, "policy {\ntool search_* public\n}"))
+func (b *bench) measureTricklers(ctx context.Context, kind tricklerKind) (line []string, err error) {
+	p, err := b.startCaddy(pluginName, b.authBlock(loadtest.Resource, "policy {\ntool search_* public\n}"))
 	if err != nil {
 		return nil, err
 	}
 	// The token is that of a user who trickles too.
 	var good [][]byte
-	for _, token := range []string{b.token("RS256"), ""} {
-		good = append(good, toolCall(token).bytes(), sourceCall(token, 1000).request.bytes())
+	for _, token := range []string{b.signToken("RS256"), ""} {
+		good = append(good, toolCall(token).encode(), sourceCallPayload(token, 1000).request.encode())
 	}
 	var waits series
 	var heap [3]float64 // at rest, after a byte, and at the end
@@ -71,7 +71,7 @@ func (b *bench) trickle(ctx context.Context, kind trickling) (line []string, err
 	}
 	all := make([]*trickler, b.tricklers)
 	for i := range all {
-		if all[i], err = b.startTrickler(p, kind.token(i), kind.declared); err != nil {
+		if all[i], err = b.startTrickler(p, kind.token(i), kind.contentLength); err != nil {
 			return nil, err
 		}
 	}
@@ -87,7 +87,7 @@ func (b *bench) trickle(ctx context.Context, kind trickling) (line []string, err
 		}
 		for _, request := range good {
 			start := time.Now()
-			if status, err := p.status(request); err != nil {
+			if status, err := p.statusFor(request); err != nil {
 				return nil, err
 			} else if status != 200 {
 				return nil, fmt.Errorf("a good call of %d bytes got status %d", len(request), status)
@@ -111,8 +111,8 @@ func (b *bench) trickle(ctx context.Context, kind trickling) (line []string, err
 	}
 	each, grown := (heap[1]-heap[0])/float64(len(all)), (heap[2]-heap[0])/mebibyte
 	// Apart from the cap, each connection has its own cost.
-	b.record("Tricklers "+kind.name+": MiB more heap", series{grown}, atMost((float64(kind.cap)+heap[1]-heap[0])/mebibyte))
-	return []string{kind.name, figure(each / 1024), figure(grown), figure(peakResident(p.pid) / mebibyte), strconv.Itoa(refused), strconv.Itoa(len(waits)), waits.String()}, nil
+	b.recordTarget("Tricklers "+kind.name+": MiB more heap", series{grown}, atMost((float64(kind.bufferLimit)+heap[1]-heap[0])/mebibyte))
+	return []string{kind.name, formatNumber(each / 1024), formatNumber(grown), formatNumber(peakResidentBytes(p.pid) / mebibyte), strconv.Itoa(refused), strconv.Itoa(len(waits)), waits.String()}, nil
 }
 
 type trickler struct {
@@ -121,7 +121,7 @@ type trickler struct {
 }
 
 func (b *bench) startTrickler(p proxy, token string, declared int) (*trickler, error) {
-	c, err := net.DialTimeout("tcp", p.address, answerTimeout)
+	c, err := net.DialTimeout("tcp", p.address, responseTimeout)
 	if err != nil {
 		return nil, err
 	}
@@ -131,11 +131,11 @@ func (b *bench) startTrickler(p proxy, token string, declared int) (*trickler, e
 	}
 	t := &trickler{Conn: c}
 	go func() {
-		h := head{status: -1}
-		_ = (&conn{c, bufio.NewReader(c)}).read(&h) // the status says enough
+		h := messageInfo{status: -1}
+		_ = (&wireConn{c, bufio.NewReader(c)}).readMessage(&h) // the status says enough
 		t.status.Store(int64(h.status))
 	}()
-	start := request{method: "POST", path: "/mcp", token: token, body: "{"}.bytes()
+	start := request{method: "POST", path: "/mcp", token: token, body: "{"}.encode()
 	_, err = c.Write(bytes.Replace(start, []byte("Content-Length: 1\r"), fmt.Appendf(nil, "Content-Length: %d\r", declared), 1))
 	return t, err
 }

@@ -51,14 +51,14 @@ func (b *bench) startHAProxy(ctx context.Context, key *loadtest.Key) (proxy, err
 		"key.pem":     pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: der}),
 		"haproxy.cfg": fmt.Appendf(nil, haproxyConfig, address, b.upstream.Addr(), b.issuer.URL, loadtest.Resource, key.Algorithm, "key.pem"),
 	} {
-		if err := os.WriteFile(filepath.Join(b.home, name), content, 0o600); err != nil {
+		if err := os.WriteFile(filepath.Join(b.tempDir, name), content, 0o600); err != nil {
 			return proxy{}, err
 		}
 	}
 
 	var log bytes.Buffer
 	cmd := exec.CommandContext(ctx, "haproxy", "-db", "-f", "haproxy.cfg")
-	cmd.Dir, cmd.Stderr, cmd.SysProcAttr = b.home, &log, endsWithParent()
+	cmd.Dir, cmd.Stderr, cmd.SysProcAttr = b.tempDir, &log, killWithParentAttr()
 	if err := cmd.Start(); err != nil {
 		return proxy{}, err
 	}
@@ -68,7 +68,7 @@ func (b *bench) startHAProxy(ctx context.Context, key *loadtest.Key) (proxy, err
 	}
 	p := proxy{name: "HAProxy jwt_verify", address: address, pid: cmd.Process.Pid, checksTokens: true}
 	for range 500 {
-		if _, err = p.status(toolCall("").bytes()); err == nil {
+		if _, err = p.statusFor(toolCall("").encode()); err == nil {
 			b.atGroupEnd(stop)
 			return p, nil
 		}

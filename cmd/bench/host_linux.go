@@ -27,8 +27,8 @@ func cpuModel() string {
 	return "unknown CPU"
 }
 
-// peakResident returns the most memory that a process has had, in bytes, or NaN.
-func peakResident(pid int) float64 {
+// peakResidentBytes returns the most memory that a process has had, in bytes, or NaN.
+func peakResidentBytes(pid int) float64 {
 	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid)) // without it, there is no number
 	_, rest, _ := strings.Cut(string(status), "VmHWM:")
 	var kibibytes float64
@@ -38,5 +38,7 @@ func peakResident(pid int) float64 {
 	return kibibytes * 1024
 }
 
-// endsWithParent keeps a child from outliving a benchmark that is killed.
-func endsWithParent() *syscall.SysProcAttr { return &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL} }
+// killWithParentAttr keeps a child from outliving a benchmark that is killed.
+func killWithParentAttr() *syscall.SysProcAttr {
+	return &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+}

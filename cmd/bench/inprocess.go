@@ -20,30 +20,30 @@ import (
 // A job is one unit of measured work, with all that it needs made beforehand.
 type job func() error
 
-// inProcess returns a contender that prepares a batch of jobs, and counts only the running of them.
-func inProcess(name string, batch int, prepare func() (job, error)) *contender {
+// newInProcessCase returns a contender that prepares a batch of jobs, and counts only the running of them.
+func newInProcessCase(name string, batch int, prepare func() (job, error)) *benchCase {
 	jobs := make([]job, batch)
-	turn := func(length time.Duration) (_ cost, err error) {
+	turn := func(length time.Duration) (_ turnCost, err error) {
 		var before, after runtime.MemStats
 		var spent time.Duration
 		var done, allocations, size uint64
 		for end := time.Now().Add(length); done == 0 || time.Now().Before(end); done += uint64(batch) {
 			for i := range jobs {
 				if jobs[i], err = prepare(); err != nil {
-					return cost{}, err
+					return turnCost{}, err
 				}
 			}
 			runtime.ReadMemStats(&before)
 			start := time.Now()
 			if err := runJobs(jobs); err != nil {
-				return cost{}, err
+				return turnCost{}, err
 			}
 			spent += time.Since(start)
 			runtime.ReadMemStats(&after)
 			allocations, size = allocations+after.Mallocs-before.Mallocs, size+after.TotalAlloc-before.TotalAlloc
 		}
 		// Whole numbers, as in package testing, so that a stray allocation elsewhere in the process doesn't count.
-		return cost{time: microseconds(spent, int(done)), allocations: float64(allocations / done), bytes: float64(size / done)}, nil
+		return turnCost{time: microsecondsPerRequest(spent, int(done)), allocations: float64(allocations / done), bytes: float64(size / done)}, nil
 	}
 	profile := func(path string) error {
 		var data bytes.Buffer
@@ -54,7 +54,7 @@ func inProcess(name string, batch int, prepare func() (job, error)) *contender {
 		pprof.StopCPUProfile()
 		return errors.Join(err, os.WriteFile(path, data.Bytes(), 0o600))
 	}
-	return &contender{name: name, turn: turn, profile: profile}
+	return &benchCase{name: name, runTurn: turn, saveProfile: profile}
 }
 
 // runJobs stands apart so that `pprof -focus runJobs` leaves the preparation out.
@@ -67,54 +67,54 @@ func runJobs(jobs []job) error {
 	return nil
 }
 
-// sink is a ResponseWriter that keeps only the status and the size.
-type sink struct {
+// responseSink is a ResponseWriter that keeps only the status and the size.
+type responseSink struct {
 	header       http.Header
 	status, size int
 }
 
-func (s *sink) Header() http.Header    { return s.header }
-func (s *sink) WriteHeader(status int) { s.status = status }
-func (s *sink) Flush()                 {}
+func (s *responseSink) Header() http.Header    { return s.header }
+func (s *responseSink) WriteHeader(status int) { s.status = status }
+func (s *responseSink) Flush()                 {}
 
-func (s *sink) Write(p []byte) (int, error) {
+func (s *responseSink) Write(p []byte) (int, error) {
 	s.size += len(p)
 	return len(p), nil
 }
 
-func (s *sink) expect(status int) error {
+func (s *responseSink) checkStatus(status int) error {
 	if s.status != status {
 		return fmt.Errorf("got status %d, not %d", s.status, status)
 	}
 	return nil
 }
 
-// receive parses a request as Go's server does, so that its header map has no more room than a real one.
-func receive(wire []byte) (*sink, *http.Request, error) {
+// parseRequest parses a request as Go's server does, so that its header map has no more room than a real one.
+func parseRequest(wire []byte) (*responseSink, *http.Request, error) {
 	r, err := http.ReadRequest(bufio.NewReaderSize(bytes.NewReader(wire), 2048))
 	if err != nil {
 		return nil, nil, err
 	}
 	r.RemoteAddr = "127.0.0.1:50000"
-	return &sink{header: http.Header{"Server": {"Caddy"}}}, r, nil
+	return &responseSink{header: http.Header{"Server": {"Caddy"}}}, r, nil
 }
 
-// chain is a middleware and the handler after it.
-type chain struct {
+// handlerChain is a middleware and the handler after it.
+type handlerChain struct {
 	handler caddyhttp.MiddlewareHandler
 	next    caddyhttp.Handler
 }
 
 var (
 	bareServer = new(caddyhttp.Server)
-	answerOK   = caddyhttp.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) error {
+	respondOK  = caddyhttp.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) error {
 		w.WriteHeader(http.StatusOK)
 		return nil
 	})
 )
 
-// proxying stands in for reverse_proxy: it takes the whole request, and copies an answer in pieces.
-func proxying(mediaType string, answer func() []byte) caddyhttp.Handler {
+// fakeReverseProxy stands in for reverse_proxy: it takes the whole request, and copies an answer in pieces.
+func fakeReverseProxy(mediaType string, answer func() []byte) caddyhttp.Handler {
 	return caddyhttp.HandlerFunc(func(w http.ResponseWriter, r *http.Request) error {
 		if _, err := io.Copy(io.Discard, r.Body); err != nil {
 			return err
@@ -129,9 +129,9 @@ func proxying(mediaType string, answer func() []byte) caddyhttp.Handler {
 	})
 }
 
-// job prepares a request as Caddy's server does. check judges the answer.
-func (c chain) job(wire []byte, check func(*sink) error) (job, error) {
-	w, r, err := receive(wire)
+// newJob prepares a request as Caddy's server does. check judges the answer.
+func (c handlerChain) newJob(wire []byte, check func(*responseSink) error) (job, error) {
+	w, r, err := parseRequest(wire)
 	if err != nil {
 		return nil, err
 	}
@@ -144,16 +144,18 @@ func (c chain) job(wire []byte, check func(*sink) error) (job, error) {
 	}, nil
 }
 
-func wantStatus(status int) func(*sink) error { return func(w *sink) error { return w.expect(status) } }
-
-// repeating prepares the same request again and again.
-func (c chain) repeating(r request, check func(*sink) error) func() (job, error) {
-	wire := r.bytes()
-	return func() (job, error) { return c.job(wire, check) }
+func wantStatus(status int) func(*responseSink) error {
+	return func(w *responseSink) error { return w.checkStatus(status) }
 }
 
-func (c chain) status(wire []byte) (status int, err error) {
-	run, err := c.job(wire, func(w *sink) error {
+// prepareRepeated prepares the same request again and again.
+func (c handlerChain) prepareRepeated(r request, check func(*responseSink) error) func() (job, error) {
+	wire := r.encode()
+	return func() (job, error) { return c.newJob(wire, check) }
+}
+
+func (c handlerChain) statusFor(wire []byte) (status int, err error) {
+	run, err := c.newJob(wire, func(w *responseSink) error {
 		status = w.status
 		return nil
 	})

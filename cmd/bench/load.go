@@ -23,7 +23,7 @@ type proxy struct {
 
 // startCaddy runs reverse_proxy behind guard, which may be empty.
 func (b *bench) startCaddy(name, guard string) (proxy, error) {
-	caddy, err := loadtest.StartCaddy(b.home, guard+"\nreverse_proxy "+b.upstream.Addr().String())
+	caddy, err := loadtest.StartCaddy(b.tempDir, guard+"\nreverse_proxy "+b.upstream.Addr().String())
 	if err != nil {
 		return proxy{}, err
 	}
@@ -31,28 +31,28 @@ func (b *bench) startCaddy(name, guard string) (proxy, error) {
 	return proxy{name, caddy.Address(), caddy.PID(), guard != "", caddy}, nil
 }
 
-func (p proxy) status(request []byte) (int, error) {
-	h, err := ask(p.address, request)
+func (p proxy) statusFor(request []byte) (int, error) {
+	h, err := sendOnce(p.address, request)
 	return h.status, err
 }
 
-// load sends prebuilt requests in turn, over connections that stay open.
-type load struct {
+// loadGenerator sends prebuilt requests in turn, over connections that stay open.
+type loadGenerator struct {
 	proxy
-	conns    []*conn
+	conns    []*wireConn
 	requests [][]byte
 	sent     atomic.Int64
 }
 
-// underLoad vets a proxy, and returns it as a contender that has seen each request once.
-func (b *bench) underLoad(p proxy, algorithm, work string, requests ...[]byte) (*contender, error) {
+// newProxyCase vets a proxy, and returns it as a contender that has seen each request once.
+func (b *bench) newProxyCase(p proxy, algorithm, work string, requests ...[]byte) (*benchCase, error) {
 	name := p.name + ", " + work
 	if p.checksTokens {
-		if err := b.vet(name, algorithm, p.status); err != nil {
+		if err := b.verifyTokenChecks(name, algorithm, p.statusFor); err != nil {
 			return nil, err
 		}
 	}
-	l := &load{proxy: p, requests: requests}
+	l := &loadGenerator{proxy: p, requests: requests}
 	for range b.connections {
 		c, err := dial(p.address)
 		if err != nil {
@@ -62,19 +62,19 @@ func (b *bench) underLoad(p proxy, algorithm, work string, requests ...[]byte) (
 		l.conns = append(l.conns, c)
 	}
 	for l.sent.Load() < int64(len(requests)) {
-		if _, err := l.turn(b.slice); err != nil {
+		if _, err := l.runTurn(b.turnLength); err != nil {
 			return nil, fmt.Errorf("%s: %w", name, err)
 		}
 	}
-	c := &contender{name: name, turn: l.turn}
+	c := &benchCase{name: name, runTurn: l.runTurn}
 	// With a cached token, the other algorithms take the same path.
 	if p.caddy != nil && algorithm == "RS256" {
-		c.profile = l.profile
+		c.saveProfile = l.saveProfile
 	}
 	return c, nil
 }
 
-func (l *load) turn(length time.Duration) (cost, error) {
+func (l *loadGenerator) runTurn(length time.Duration) (turnCost, error) {
 	sentBefore := l.sent.Load()
 	cpuBefore, _ := cpuTime(l.pid)
 	start := time.Now()
@@ -83,28 +83,28 @@ func (l *load) turn(length time.Duration) (cost, error) {
 		senders.Go(func() error { return l.sendUntil(c, start.Add(length)) })
 	}
 	if err := senders.Wait(); err != nil {
-		return cost{}, err
+		return turnCost{}, err
 	}
 	sent := int(l.sent.Load() - sentBefore)
-	spent := cost{time: microseconds(time.Since(start), sent), cpu: math.NaN()}
+	spent := turnCost{time: microsecondsPerRequest(time.Since(start), sent), cpu: math.NaN()}
 	if cpu, ok := cpuTime(l.pid); ok {
-		spent.cpu = microseconds(cpu-cpuBefore, sent)
+		spent.cpu = microsecondsPerRequest(cpu-cpuBefore, sent)
 	}
 	return spent, nil
 }
 
-func (l *load) sendUntil(c *conn, end time.Time) error {
-	err := c.SetDeadline(end.Add(answerTimeout))
-	for h, more := new(head), true; more && err == nil; more = time.Now().Before(end) {
-		err = c.expectOK(l.requests[l.sent.Add(1)%int64(len(l.requests))], h)
+func (l *loadGenerator) sendUntil(c *wireConn, end time.Time) error {
+	err := c.SetDeadline(end.Add(responseTimeout))
+	for h, more := new(messageInfo), true; more && err == nil; more = time.Now().Before(end) {
+		err = c.roundTripOK(l.requests[l.sent.Add(1)%int64(len(l.requests))], h)
 	}
 	return err
 }
 
-func (l *load) profile(path string) error {
+func (l *loadGenerator) saveProfile(path string) error {
 	var busy errgroup.Group
 	busy.Go(func() error {
-		_, err := l.turn(profileTime)
+		_, err := l.runTurn(profileTime)
 		return err
 	})
 	profile, err := l.caddy.Get(fmt.Sprintf("/debug/pprof/profile?seconds=%.0f", profileTime.Seconds()))

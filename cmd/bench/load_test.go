@@ -9,8 +9,8 @@ import (
 	"time"
 )
 
-func TestWrongAnswersStopTheBenchmark(t *testing.T) {
-	b, err := newBench(options{connections: 1, slice: time.Millisecond})
+func TestWrongResponsesStopTheBenchmark(t *testing.T) {
+	b, err := newBench(options{connections: 1, turnLength: time.Millisecond})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -27,24 +27,24 @@ func TestWrongAnswersStopTheBenchmark(t *testing.T) {
 		"answered a forged token with 200": {address: b.upstream.Addr().String(), checksTokens: true},
 		"got status 502":                   {address: failsOnce.Listener.Addr().String()},
 	} {
-		_, err := b.underLoad(p, "ES256", "test", toolCalls([]string{"a", "b", "c", "d"})...)
+		_, err := b.newProxyCase(p, "ES256", "test", encodeToolCalls([]string{"a", "b", "c", "d"})...)
 		if err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got the error %v, want one that says %q", err, want)
 		}
 	}
 }
 
-var escaped []byte
+var allocationSink []byte
 
 func TestPreparationIsNotCounted(t *testing.T) {
-	c := inProcess("test", 1000, func() (job, error) {
-		escaped = make([]byte, 4096)
+	c := newInProcessCase("test", 1000, func() (job, error) {
+		allocationSink = make([]byte, 4096)
 		return func() error {
-			escaped = make([]byte, 64)
+			allocationSink = make([]byte, 64)
 			return nil
 		}, nil
 	})
-	if got, err := c.turn(0); err != nil || got.allocations != 1 || got.bytes >= 4096 {
+	if got, err := c.runTurn(0); err != nil || got.allocations != 1 || got.bytes >= 4096 {
 		t.Errorf("got %+v and the error %v, want one small allocation", got, err)
 	}
 }

@@ -25,7 +25,7 @@ import (
 
 type options struct {
 	rounds, connections, tokens, streams, tricklers int
-	slice                                           time.Duration
+	turnLength                                      time.Duration
 	groups, profileDir                              string
 	noHAProxy                                       bool
 }
@@ -37,17 +37,17 @@ type group struct {
 }
 
 var groups = []group{
-	{"repeat", (*bench).repeatedToken},
-	{"policy", (*bench).policyAndSession},
-	{"paths", (*bench).otherPaths},
-	{"odd", (*bench).oddPaths},
-	{"sizes", (*bench).realSizes},
-	{"tokens", (*bench).manyTokens},
-	{"handler", (*bench).handlerAlone},
-	{"login", (*bench).loginTokens},
-	{"scale", (*bench).tenTimesTheSize},
-	{"streams", (*bench).idleStreams},
-	{"slow", (*bench).slowCallers},
+	{"repeat", (*bench).measureRepeatedToken},
+	{"policy", (*bench).measurePolicyAndSession},
+	{"paths", (*bench).measureOtherPaths},
+	{"odd", (*bench).measureCostlyPaths},
+	{"sizes", (*bench).measureRealSizes},
+	{"tokens", (*bench).measureManyTokens},
+	{"handler", (*bench).measureHandlerAlone},
+	{"login", (*bench).measureLoginTokens},
+	{"scale", (*bench).measureScaling},
+	{"streams", (*bench).measureIdleStreams},
+	{"slow", (*bench).measureSlowCallers},
 }
 
 func main() {
@@ -71,7 +71,7 @@ func parseFlags() (o options, err error) {
 		names = append(names, g.name)
 	}
 	flag.IntVar(&o.rounds, "rounds", 36, "rounds, in each of which every contender has one turn")
-	flag.DurationVar(&o.slice, "time", 200*time.Millisecond, "length of a turn; a quarter of it for rows that run in-process")
+	flag.DurationVar(&o.turnLength, "time", 200*time.Millisecond, "length of a turn; a quarter of it for rows that run in-process")
 	flag.StringVar(&o.groups, "groups", strings.Join(names, ","), "groups of rows to run")
 	flag.IntVar(&o.connections, "connections", 16, "connections to each proxy, with one request in flight on each")
 	flag.IntVar(&o.tokens, "tokens", 10000, "live tokens in the group tokens")
@@ -82,14 +82,14 @@ func parseFlags() (o options, err error) {
 	quick := flag.Bool("quick", false, "a smoke run, whose figures mean little; other flags still hold")
 	flag.Parse()
 	if *quick {
-		o.rounds, o.slice, o.tokens, o.streams, o.tricklers = 2, 40*time.Millisecond, 200, 100, 100
+		o.rounds, o.turnLength, o.tokens, o.streams, o.tricklers = 2, 40*time.Millisecond, 200, 100, 100
 		flag.Parse() // again, so that explicit flags win
 	}
 
 	if flag.NArg() > 0 {
 		return o, fmt.Errorf("unexpected argument %q", flag.Arg(0))
 	}
-	if min(o.rounds, o.connections, o.tokens, o.streams, o.tricklers) < 1 || o.slice <= 0 {
+	if min(o.rounds, o.connections, o.tokens, o.streams, o.tricklers) < 1 || o.turnLength <= 0 {
 		return o, errors.New("-rounds, -time, -connections, -tokens, -streams and -tricklers must be above zero")
 	}
 	for name := range strings.SplitSeq(o.groups, ",") {
@@ -100,7 +100,7 @@ func parseFlags() (o options, err error) {
 	return o, nil
 }
 
-func (o options) wants(group string) bool {
+func (o options) includesGroup(group string) bool {
 	return slices.Contains(strings.Split(o.groups, ","), group)
 }
 
@@ -108,7 +108,7 @@ func run(ctx context.Context, opts options) error {
 	_, caddyVersion := caddy.Version()
 	caddyVersion, _, _ = strings.Cut(caddyVersion, " ")
 	software := fmt.Sprintf("%s, Caddy %s", runtime.Version(), caddyVersion)
-	if opts.wants("repeat") && !opts.noHAProxy {
+	if opts.includesGroup("repeat") && !opts.noHAProxy {
 		about, err := exec.CommandContext(ctx, "haproxy", "-v").Output()
 		if err != nil {
 			return fmt.Errorf("%w; install HAProxy 2.5 or later (Debian puts it in /usr/sbin), or pass -no-haproxy", err)
@@ -117,7 +117,7 @@ func run(ctx context.Context, opts options) error {
 		software += ", " + version
 	}
 	fmt.Printf("Hardware: %s, %d CPUs, %s/%s\nSoftware: %s\n", cpuModel(), runtime.NumCPU(), runtime.GOOS, runtime.GOARCH, software)
-	fmt.Printf("Method: %d rounds of %s turns, %d connections; the load and the upstream share the CPUs with the proxy.\n", opts.rounds, opts.slice, opts.connections)
+	fmt.Printf("Method: %d rounds of %s turns, %d connections; the load and the upstream share the CPUs with the proxy.\n", opts.rounds, opts.turnLength, opts.connections)
 	fmt.Println("Figures are medians over the rounds, with quartiles in brackets. Ratios are taken within each round.")
 
 	b, err := newBench(opts)
@@ -126,7 +126,7 @@ func run(ctx context.Context, opts options) error {
 	}
 	defer b.close()
 	for _, g := range groups {
-		if !opts.wants(g.name) {
+		if !opts.includesGroup(g.name) {
 			continue
 		}
 		fmt.Printf("\n== %s\n", g.name)

@@ -9,18 +9,18 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 )
 
-const asJSON, asSSE = "application/json", "text/event-stream"
+const mediaTypeJSON, mediaTypeSSE = "application/json", "text/event-stream"
 
 // payload is a request and its answer, of which one is large.
 type payload struct {
-	name              string
-	request           request
-	inSession         bool
-	mediaType, answer string
-	hidden            int // bytes of the answer that oneRule takes out
+	name                    string
+	request                 request
+	inSession               bool
+	mediaType, responseBody string
+	hiddenBytes             int // bytes of the answer that oneRule takes out
 }
 
-const oneRule = "policy {\ntool admin_* deny\n}"
+const oneRulePolicy = "policy {\ntool admin_* deny\n}"
 
 //go:embed *.go
 var ownSource embed.FS
@@ -45,58 +45,58 @@ func sourceText(size int) string {
 	return `"` + all.String() + `"`
 }
 
-func sourceCall(token string, kilobytes int) payload {
+func sourceCallPayload(token string, kilobytes int) payload {
 	return payload{
 		name:    fmt.Sprintf("Call with %d KB of source text", kilobytes),
-		request: callWith(token, `{"path":"main.go","content":`+sourceText(kilobytes*1000)+`}`), mediaType: asJSON, answer: toolResult,
+		request: toolCallWithArguments(token, `{"path":"main.go","content":`+sourceText(kilobytes*1000)+`}`), mediaType: mediaTypeJSON, responseBody: toolResult,
 	}
 }
 
-func recordsCall(token string, kilobytes int) payload {
+func recordsCallPayload(token string, kilobytes int) payload {
 	const record = `{"id":"%06d","done":false,"text":"one line of a document, with a \"quote\""}`
 	return payload{
 		name:    fmt.Sprintf("Call with %d KB of records", kilobytes),
-		request: callWith(token, `{"rows":[`+filling(record, kilobytes*1000)+`]}`), mediaType: asJSON, answer: toolResult,
+		request: toolCallWithArguments(token, `{"rows":[`+joinToSize(record, kilobytes*1000)+`]}`), mediaType: mediaTypeJSON, responseBody: toolResult,
 	}
 }
 
-func largeResult(token, mediaType string, megabytes int) payload {
+func largeResultPayload(token, mediaType string, megabytes int) payload {
 	p := payload{name: fmt.Sprintf("Result of %d MB in a session", megabytes), request: toolCall(token), inSession: true}
-	return p.answered(mediaType, `{"content":[{"type":"text","text":`+sourceText(megabytes*1e6)+`}]}`)
+	return p.withResult(mediaType, `{"content":[{"type":"text","text":`+sourceText(megabytes*1e6)+`}]}`)
 }
 
-// toolList has n tools of 880 bytes, and every tenth is hidden. If it changes, it does so only in its last tool.
-func toolList(token, mediaType string, n int, changes bool) payload {
+// toolListPayload has n tools of 880 bytes, and every tenth is hidden. If it changes, it does so only in its last tool.
+func toolListPayload(token, mediaType string, n int, changes bool) payload {
 	const property = `"option_%d":{"type":"string","description":"Narrows the search to the documents that have this value."}`
 	rest := `","description":"` + strings.Repeat(`Finds the documents that match a \"query\", and returns their titles.\n`, 3) +
-		`","inputSchema":{"type":"object","properties":{` + numbered(property, 5) + `},"required":["option_0"]},"annotations":{"readOnlyHint":true}}`
-	p := payload{name: fmt.Sprintf("List of %d tools", n), request: rpc(token, "tools/list", "{}")}
+		`","inputSchema":{"type":"object","properties":{` + joinNumbered(property, 5) + `},"required":["option_0"]},"annotations":{"readOnlyHint":true}}`
+	p := payload{name: fmt.Sprintf("List of %d tools", n), request: rpcRequest(token, "tools/list", "{}")}
 	tools := make([]string, n)
 	for i := range tools {
 		if tools[i] = fmt.Sprintf(`{"name":"query_%04d%s`, i, rest); i%10 == 5 {
 			tools[i] = strings.Replace(tools[i], "query_", "admin_", 1)
-			p.hidden += len(tools[i]) + len(",")
+			p.hiddenBytes += len(tools[i]) + len(",")
 		}
 	}
 	if changes {
-		p.name, tools[n-1] = p.name+" that never repeats", strings.Replace(tools[n-1], "document", serialMark, 1)
+		p.name, tools[n-1] = p.name+" that never repeats", strings.Replace(tools[n-1], "document", serialPlaceholder, 1)
 	}
-	return p.answered(mediaType, `{"tools":[`+strings.Join(tools, ",")+`]}`)
+	return p.withResult(mediaType, `{"tools":[`+strings.Join(tools, ",")+`]}`)
 }
 
-func (p payload) answered(mediaType, result string) payload {
-	p.mediaType, p.answer = mediaType, `{"jsonrpc":"2.0","id":1,"result":`+result+`}`
-	if mediaType == asSSE {
-		p.name, p.answer = p.name+" as SSE", "event: message\ndata: "+p.answer+"\n\n"
+func (p payload) withResult(mediaType, result string) payload {
+	p.mediaType, p.responseBody = mediaType, `{"jsonrpc":"2.0","id":1,"result":`+result+`}`
+	if mediaType == mediaTypeSSE {
+		p.name, p.responseBody = p.name+" as SSE", "event: message\ndata: "+p.responseBody+"\n\n"
 	} else {
 		p.name += " as JSON"
 	}
 	return p
 }
 
-// checkAnswer makes sure that the work was done, since a list that is not filtered would look fast.
-func (p payload) checkAnswer(status, size int) error {
-	if want := len(p.answer) - p.hidden; status != 200 || size != want {
+// checkResponse makes sure that the work was done, since a list that is not filtered would look fast.
+func (p payload) checkResponse(status, size int) error {
+	if want := len(p.responseBody) - p.hiddenBytes; status != 200 || size != want {
 		return fmt.Errorf("%s: got status %d and %d bytes, not 200 and %d", p.name, status, size, want)
 	}
 	return nil

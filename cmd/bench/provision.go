@@ -12,23 +12,23 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
 )
 
-// quiet sends a config's log nowhere.
-func quiet(config *caddy.Config) *caddy.Config {
+// discardLogs sends a config's log nowhere.
+func discardLogs(config *caddy.Config) *caddy.Config {
 	discard := &caddy.CustomLog{BaseLog: caddy.BaseLog{WriterRaw: json.RawMessage(`{"output":"discard"}`)}}
 	config.Logging = &caddy.Logging{Logs: map[string]*caddy.CustomLog{"default": discard}}
 	return config
 }
 
-// provision sets up one handler in this process, until release is called.
-func provision(config caddy.Module) (_ chain, release func(), err error) {
+// provisionHandler sets up one handler in this process, until release is called.
+func provisionHandler(config caddy.Module) (_ handlerChain, release func(), err error) {
 	raw, err := json.Marshal(config)
 	if err != nil {
-		return chain{}, nil, err
+		return handlerChain{}, nil, err
 	}
-	whole := quiet(new(caddy.Config))
+	whole := discardLogs(new(caddy.Config))
 	root, err := caddy.ProvisionContext(whole)
 	if err != nil {
-		return chain{}, nil, err
+		return handlerChain{}, nil, err
 	}
 	// A block looks in the config for what could read a call's arguments.
 	whole.AppsRaw = caddy.ModuleMap{"http": raw}
@@ -36,9 +36,9 @@ func provision(config caddy.Module) (_ chain, release func(), err error) {
 	module, err := ctx.LoadModuleByID(string(config.CaddyModule().ID), raw)
 	if err != nil {
 		cancel()
-		return chain{}, nil, err
+		return handlerChain{}, nil, err
 	}
-	return chain{module.(caddyhttp.MiddlewareHandler), answerOK}, cancel, nil
+	return handlerChain{module.(caddyhttp.MiddlewareHandler), respondOK}, cancel, nil
 }
 
 func parseBlock(block string) (*mcpauth.Handler, error) {
@@ -50,18 +50,18 @@ func parseBlock(block string) (*mcpauth.Handler, error) {
 	return config, config.UnmarshalCaddyfile(caddyfile.NewDispenser(tokens))
 }
 
-// vetted provisions a handler for the current group, and vets it.
-func (b *bench) vetted(config caddy.Module) (chain, error) {
-	c, release, err := provision(config)
+// provisionAndVerify provisions a handler for the current group, and vets it.
+func (b *bench) provisionAndVerify(config caddy.Module) (handlerChain, error) {
+	c, release, err := provisionHandler(config)
 	if err != nil {
-		return chain{}, err
+		return handlerChain{}, err
 	}
 	b.atGroupEnd(release)
-	return c, b.vet(config.CaddyModule().ID.Name(), "RS256", c.status)
+	return c, b.verifyTokenChecks(config.CaddyModule().ID.Name(), "RS256", c.statusFor)
 }
 
-// adapt returns a function that makes a Caddyfile's config anew, since loading uses one up. Nothing ever listens on its port.
-func adapt(text string) func() (*caddy.Config, error) {
+// configFactory returns a function that makes a Caddyfile's config anew, since loading uses one up. Nothing ever listens on its port.
+func configFactory(text string) func() (*caddy.Config, error) {
 	raw, _, err := caddyconfig.GetAdapter("caddyfile").Adapt([]byte(text), nil)
 	return func() (*caddy.Config, error) {
 		if err != nil {
@@ -69,13 +69,13 @@ func adapt(text string) func() (*caddy.Config, error) {
 		}
 		config := new(caddy.Config)
 		err := json.Unmarshal(raw, config)
-		return quiet(config), err
+		return discardLogs(config), err
 	}
 }
 
 // provisionSite sets up a whole server in this process, without starting it.
 func provisionSite(site string) (*caddyhttp.Server, error) {
-	config, err := adapt(loadtest.Caddyfile(8080, site))()
+	config, err := configFactory(loadtest.Caddyfile(8080, site))()
 	if err != nil {
 		return nil, err
 	}

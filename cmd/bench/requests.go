@@ -8,19 +8,19 @@ import (
 // request is what an MCP client sends. Contenders that are compared get the same bytes.
 type request struct{ method, path, token, session, body string }
 
-func rpc(token, method, params string) request {
+func rpcRequest(token, method, params string) request {
 	return request{method: "POST", path: "/mcp", token: token, body: `{"jsonrpc":"2.0","id":1,"method":"` + method + `","params":` + params + `}`}
 }
 
-func callWith(token, arguments string) request {
-	return rpc(token, "tools/call", `{"name":"search_docs","arguments":`+arguments+`}`)
+func toolCallWithArguments(token, arguments string) request {
+	return rpcRequest(token, "tools/call", `{"name":"search_docs","arguments":`+arguments+`}`)
 }
 
 func toolCall(token string) request {
-	return callWith(token, `{"query":"how to rotate a signing key","limit":10}`)
+	return toolCallWithArguments(token, `{"query":"how to rotate a signing key","limit":10}`)
 }
 
-func (r request) bytes() []byte {
+func (r request) encode() []byte {
 	wire := fmt.Appendf(nil, "%s %s HTTP/1.1\r\nHost: mcp.example.com\r\nUser-Agent: bench\r\n"+
 		"Accept: application/json, text/event-stream\r\nAccept-Encoding: gzip\r\nMcp-Protocol-Version: 2025-11-25\r\n", r.method, r.path)
 	if r.token != "" {
@@ -35,16 +35,16 @@ func (r request) bytes() []byte {
 	return append(append(wire, "\r\n"...), r.body...)
 }
 
-func toolCalls(tokens []string) [][]byte {
+func encodeToolCalls(tokens []string) [][]byte {
 	requests := make([][]byte, len(tokens))
 	for i, token := range tokens {
-		requests[i] = toolCall(token).bytes()
+		requests[i] = toolCall(token).encode()
 	}
 	return requests
 }
 
-// numbered joins n items with commas. Each is format with its number filled in.
-func numbered(format string, n int) string {
+// joinNumbered joins n items with commas. Each is format with its number filled in.
+func joinNumbered(format string, n int) string {
 	items := make([]string, n)
 	for i := range items {
 		items[i] = fmt.Sprintf(format, i)
@@ -52,7 +52,7 @@ func numbered(format string, n int) string {
 	return strings.Join(items, ",")
 }
 
-// filling joins as many items as make up size bytes.
-func filling(format string, size int) string {
-	return numbered(format, size/(len(fmt.Sprintf(format, 0))+1))
+// joinToSize joins as many items as make up size bytes.
+func joinToSize(format string, size int) string {
+	return joinNumbered(format, size/(len(fmt.Sprintf(format, 0))+1))
 }

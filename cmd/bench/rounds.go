@@ -11,28 +11,28 @@ import (
 
 const profileTime = 5 * time.Second
 
-// cost is the mean cost of a request in one turn. Times are in microseconds.
-type cost struct{ time, cpu, allocations, bytes float64 }
+// turnCost is the mean cost of a request in one turn. Times are in microseconds.
+type turnCost struct{ time, cpu, allocations, bytes float64 }
 
-func timeOf(c cost) float64        { return c.time }
-func cpuOf(c cost) float64         { return c.cpu }
-func allocationsOf(c cost) float64 { return c.allocations }
-func bytesOf(c cost) float64       { return c.bytes }
-func rateOf(c cost) float64        { return 1e6 / c.time }
+func timeOf(c turnCost) float64        { return c.time }
+func cpuOf(c turnCost) float64         { return c.cpu }
+func allocationsOf(c turnCost) float64 { return c.allocations }
+func bytesOf(c turnCost) float64       { return c.bytes }
+func rateOf(c turnCost) float64        { return 1e6 / c.time }
 
-func microseconds(d time.Duration, requests int) float64 {
+func microsecondsPerRequest(d time.Duration, requests int) float64 {
 	return d.Seconds() * 1e6 / float64(requests)
 }
 
-// contender is one way of handling one kind of request.
-type contender struct {
-	name    string
-	turn    func(time.Duration) (cost, error)
-	profile func(path string) error // nil if its profile is of no interest
-	costs   []cost                  // one for each round
+// benchCase is one way of handling one kind of request.
+type benchCase struct {
+	name        string
+	runTurn     func(time.Duration) (turnCost, error)
+	saveProfile func(path string) error // nil if its profile is of no interest
+	costs       []turnCost              // one for each round
 }
 
-func (c *contender) series(of func(cost) float64) series {
+func (c *benchCase) series(of func(turnCost) float64) series {
 	values := make(series, len(c.costs))
 	for i, cost := range c.costs {
 		values[i] = of(cost)
@@ -40,13 +40,13 @@ func (c *contender) series(of func(cost) float64) series {
 	return values
 }
 
-// over returns c's figure as a multiple of base's, round by round.
-func (c *contender) over(base *contender, of func(cost) float64) series {
-	return c.series(of).over(base.series(of))
+// ratioTo returns c's figure as a multiple of base's, round by round.
+func (c *benchCase) ratioTo(base *benchCase, of func(turnCost) float64) series {
+	return c.series(of).dividedBy(base.series(of))
 }
 
 // turnOrder rotates, and runs backward in every other round, so that nobody always goes first or follows the same rival.
-func turnOrder(round int, all []*contender) []*contender {
+func turnOrder(round int, all []*benchCase) []*benchCase {
 	first := round / 2 % len(all)
 	order := slices.Concat(all[first:], all[:first])
 	if round%2 == 1 {
@@ -55,15 +55,15 @@ func turnOrder(round int, all []*contender) []*contender {
 	return order
 }
 
-// interleave runs the rounds. Short turns side by side meet the same noise, which so cancels in a ratio.
-func (b *bench) interleave(ctx context.Context, turn time.Duration, all ...*contender) error {
+// runRounds runs the rounds. Short turns side by side meet the same noise, which so cancels in a ratio.
+func (b *bench) runRounds(ctx context.Context, turn time.Duration, all ...*benchCase) error {
 	// One more round comes first, to warm up.
 	for round := range b.rounds + 1 {
 		for _, c := range turnOrder(round, all) {
 			if ctx.Err() != nil {
 				return context.Cause(ctx)
 			}
-			cost, err := c.turn(turn)
+			cost, err := c.runTurn(turn)
 			if err != nil {
 				return fmt.Errorf("%s: %w", c.name, err)
 			}
@@ -75,14 +75,14 @@ func (b *bench) interleave(ctx context.Context, turn time.Duration, all ...*cont
 	return b.saveProfiles(ctx, all)
 }
 
-var unfitForFileName = regexp.MustCompile(`\W+`)
+var nonWordCharacters = regexp.MustCompile(`\W+`)
 
-func (b *bench) saveProfiles(ctx context.Context, all []*contender) error {
+func (b *bench) saveProfiles(ctx context.Context, all []*benchCase) error {
 	for _, c := range all {
-		if b.profileDir == "" || c.profile == nil || ctx.Err() != nil {
+		if b.profileDir == "" || c.saveProfile == nil || ctx.Err() != nil {
 			continue
 		}
-		if err := c.profile(filepath.Join(b.profileDir, unfitForFileName.ReplaceAllString(c.name, "-")+".pprof")); err != nil {
+		if err := c.saveProfile(filepath.Join(b.profileDir, nonWordCharacters.ReplaceAllString(c.name, "-")+".pprof")); err != nil {
 			return fmt.Errorf("profiling %s: %w", c.name, err)
 		}
 	}

@@ -9,7 +9,7 @@ import (
 // series holds one figure for each round.
 type series []float64
 
-func (s series) over(base series) series {
+func (s series) dividedBy(base series) series {
 	ratios := make(series, len(s))
 	for i := range s {
 		ratios[i] = s[i] / base[i]
@@ -35,9 +35,9 @@ func (s series) quantile(q float64) float64 {
 
 func (s series) median() float64 { return s.quantile(0.5) }
 
-// near reports whether value is within the median's 95% confidence interval, which
+// isWithinNoise reports whether value is within the median's 95% confidence interval, which
 // goes by ranks and so assumes no distribution. An exact figure is near nothing.
-func (s series) near(value float64) bool {
+func (s series) isWithinNoise(value float64) bool {
 	reach := 0.98 / math.Sqrt(float64(len(s)))
 	low, high := s.quantile(0.5-reach), s.quantile(0.5+reach)
 	return low < high && low <= value && value <= high
@@ -47,14 +47,14 @@ func (s series) String() string {
 	if math.IsNaN(s.median()) {
 		return "n/a"
 	}
-	low, median, high := figure(s.quantile(0.25)), figure(s.median()), figure(s.quantile(0.75))
+	low, median, high := formatNumber(s.quantile(0.25)), formatNumber(s.median()), formatNumber(s.quantile(0.75))
 	if low == high {
 		return median
 	}
 	return fmt.Sprintf("%s [%s, %s]", median, low, high)
 }
 
-func figure(value float64) string {
+func formatNumber(value float64) string {
 	if size := math.Abs(value); size >= 1000 {
 		return fmt.Sprintf("%.0f", value)
 	} else if size >= 1 {
@@ -65,26 +65,26 @@ func figure(value float64) string {
 
 // target is a bound on a median.
 type target struct {
-	bound   float64
-	isFloor bool
+	limit     float64
+	isMinimum bool
 }
 
 func atLeast(bound float64) target { return target{bound, true} }
 func atMost(bound float64) target  { return target{bound, false} }
 
 func (t target) String() string {
-	if t.isFloor {
-		return ">= " + figure(t.bound)
+	if t.isMinimum {
+		return ">= " + formatNumber(t.limit)
 	}
-	return "<= " + figure(t.bound)
+	return "<= " + formatNumber(t.limit)
 }
 
-func (t target) verdict(s series) string {
+func (t target) evaluate(s series) string {
 	verdict := "MISSED"
-	if median := s.median(); t.isFloor && median >= t.bound || !t.isFloor && median <= t.bound {
+	if median := s.median(); t.isMinimum && median >= t.limit || !t.isMinimum && median <= t.limit {
 		verdict = "met"
 	}
-	if s.near(t.bound) {
+	if s.isWithinNoise(t.limit) {
 		verdict += ", within noise"
 	}
 	return verdict

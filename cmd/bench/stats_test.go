@@ -22,12 +22,12 @@ func TestSeriesShowsMedianAndQuartiles(t *testing.T) {
 
 func TestRatiosAreTakenWithinEachRound(t *testing.T) {
 	// The ratio of the two medians would be 1.
-	if got := (series{1, 2, 8}).over(series{2, 4, 1}).median(); got != 0.5 {
+	if got := (series{1, 2, 8}).dividedBy(series{2, 4, 1}).median(); got != 0.5 {
 		t.Errorf("the median ratio is %v, want 0.5", got)
 	}
 }
 
-func TestVerdict(t *testing.T) {
+func TestTargetIsMetOrMissedByTheMedian(t *testing.T) {
 	steady := slices.Repeat(series{0.90, 0.91, 0.92}, 12)
 	for _, c := range []struct {
 		measured series
@@ -45,15 +45,15 @@ func TestVerdict(t *testing.T) {
 		{series{1}, atMost(0), "MISSED"},
 		{series{math.NaN()}, atMost(1), "MISSED"},
 	} {
-		if got := c.target.verdict(c.measured); got != c.want {
+		if got := c.target.evaluate(c.measured); got != c.want {
 			t.Errorf("%s against %s is %q, want %q", c.measured, c.target, got, c.want)
 		}
 	}
 }
 
-func TestEveryContenderGetsEveryPlaceEquallyOften(t *testing.T) {
-	all := []*contender{{name: "a"}, {name: "b"}, {name: "c"}}
-	places := map[*contender][3]int{}
+func TestEveryCaseGetsEveryPositionEquallyOften(t *testing.T) {
+	all := []*benchCase{{name: "a"}, {name: "b"}, {name: "c"}}
+	places := map[*benchCase][3]int{}
 	for round := range 2 * len(all) {
 		for place, c := range turnOrder(round, all) {
 			counts := places[c]

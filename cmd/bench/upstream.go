@@ -15,12 +15,12 @@ const (
 )
 
 var (
-	plainReply   = reply("")
-	sessionReply = reply("Mcp-Session-Id: " + upstreamSession + "\r\n")
-	streamReply  = fmt.Appendf(nil, "HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n%x\r\n%s\r\n", len(streamEvent), streamEvent)
+	plainResponse   = toolResultResponse("")
+	sessionResponse = toolResultResponse("Mcp-Session-Id: " + upstreamSession + "\r\n")
+	streamResponse  = fmt.Appendf(nil, "HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n%x\r\n%s\r\n", len(streamEvent), streamEvent)
 )
 
-func reply(headers string) []byte {
+func toolResultResponse(headers string) []byte {
 	return fmt.Appendf(nil, "HTTP/1.1 200 OK\r\nContent-Type: application/json\r\n%sContent-Length: %d\r\n\r\n%s", headers, len(toolResult), toolResult)
 }
 
@@ -28,7 +28,7 @@ func reply(headers string) []byte {
 type upstream struct {
 	net.Listener
 	beginsSessions atomic.Bool
-	fixed          atomic.Pointer[[2][]byte] // a whole answer for any request, cut at its serialMark
+	fixedResponse  atomic.Pointer[[2][]byte] // a whole answer for any request, cut at its serialMark
 	serial         atomic.Int64
 }
 
@@ -44,31 +44,31 @@ func startUpstream() (*upstream, error) {
 			if err != nil {
 				return
 			}
-			go u.serve(newConn(c))
+			go u.serve(newWireConn(c))
 		}
 	}()
 	return u, nil
 }
 
-// serialMark stands for digits that differ in each answer.
-var serialMark = strings.Repeat("#", 8) // a literal would be in sourceText
+// serialPlaceholder stands for digits that differ in each answer.
+var serialPlaceholder = strings.Repeat("#", 8) // a literal would be in sourceText
 
 func (u *upstream) nextSerial() []byte { return fmt.Appendf(nil, "%08d", u.serial.Add(1)%1e8) }
 
-// answerWith makes this the body of every answer. A stream's is chunked.
-func (u *upstream) answerWith(mediaType, body string) {
+// setFixedResponse makes this the body of every answer. A stream's is chunked.
+func (u *upstream) setFixedResponse(mediaType, body string) {
 	framed := fmt.Sprintf("Content-Length: %d\r\n\r\n%s", len(body), body)
-	if mediaType == asSSE {
+	if mediaType == mediaTypeSSE {
 		framed = fmt.Sprintf("Transfer-Encoding: chunked\r\n\r\n%x\r\n%s\r\n0\r\n\r\n", len(body), body)
 	}
-	before, after, _ := bytes.Cut([]byte("HTTP/1.1 200 OK\r\nContent-Type: "+mediaType+"\r\n"+framed), []byte(serialMark))
-	u.fixed.Store(&[2][]byte{before, after})
+	before, after, _ := bytes.Cut([]byte("HTTP/1.1 200 OK\r\nContent-Type: "+mediaType+"\r\n"+framed), []byte(serialPlaceholder))
+	u.fixedResponse.Store(&[2][]byte{before, after})
 }
 
-func (u *upstream) serve(c *conn) {
+func (u *upstream) serve(c *wireConn) {
 	defer func() { _ = c.Close() }()
-	for h := new(head); c.read(h) == nil; {
-		if fixed := u.fixed.Load(); fixed != nil {
+	for h := new(messageInfo); c.readMessage(h) == nil; {
+		if fixed := u.fixedResponse.Load(); fixed != nil {
 			parts := net.Buffers{fixed[0]}
 			if fixed[1] != nil {
 				parts = append(parts, u.nextSerial(), fixed[1])
@@ -78,11 +78,11 @@ func (u *upstream) serve(c *conn) {
 			}
 			continue
 		}
-		answer := plainReply
+		answer := plainResponse
 		if h.isGet {
-			answer = streamReply
+			answer = streamResponse
 		} else if len(h.session) > 0 || u.beginsSessions.Load() {
-			answer = sessionReply
+			answer = sessionResponse
 		}
 		if _, err := c.Write(answer); err != nil {
 			return

@@ -13,8 +13,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
 )
 
-// guardConfig takes the resource, the issuer, and a number that makes each config differ from the last.
-const guardConfig = `mcp_auth {
+// pluginConfig takes the resource, the issuer, and a number that makes each config differ from the last.
+const pluginConfig = `mcp_auth {
 	resource %s
 	issuer %s {
 		jwks_cooldown 500ms
@@ -30,9 +30,9 @@ const guardConfig = `mcp_auth {
 
 // controlConfig stands in for the guard. It refuses the same requests, on the client's word, so that the
 // balancer's connections and the upstream are as busy as with the plugin.
-const controlConfig = `@401 header ` + wantHeader + ` 401
-@403 header ` + wantHeader + ` 403
-@404 header ` + wantHeader + ` 404
+const controlConfig = `@401 header ` + wantStatusHeader + ` 401
+@403 header ` + wantStatusHeader + ` 403
+@404 header ` + wantStatusHeader + ` 404
 respond @401 "refused" 401
 respond @403 "refused" 403
 respond @404 "refused" 404`
@@ -52,48 +52,48 @@ const balancerConfig = `reverse_proxy %s %s {
 	lb_retries 20
 }
 handle_errors {
-	header ` + silentHeader + ` {http.reverse_proxy.upstream.hostport}
+	header ` + failedInstanceHeader + ` {http.reverse_proxy.upstream.hostport}
 	respond "{err.message}" 502
 }`
 
 type instance struct {
 	*loadtest.Caddy
-	name       string
-	dead       bool
-	goroutines int64 // at the start
+	name              string
+	killed            bool
+	initialGoroutines int64 // at the start
 }
 
 // cluster is two instances that share storage, and all that surrounds them.
 type cluster struct {
-	guarded         bool // false in the control
-	home            string
-	issuer, foreign *loadtest.Issuer
-	upstream        *httptest.Server
-	instances       []*instance
-	balancer        *loadtest.Caddy
-	client          *http.Client
+	usesPlugin            bool // false in the control
+	tempDir               string
+	issuer, foreignIssuer *loadtest.Issuer
+	upstream              *httptest.Server
+	instances             []*instance
+	balancer              *loadtest.Caddy
+	client                *http.Client
 
-	ledger   ledger
-	keys     atomic.Pointer[keyring]
-	outsider *loadtest.Key // which the issuer never publishes
-	crossed  atomic.Int64  // requests whose session was begun on the other instance
+	requests           requestLog
+	keys               atomic.Pointer[issuerKeys]
+	unpublishedKey     *loadtest.Key // which the issuer never publishes
+	crossInstanceCalls atomic.Int64  // requests whose session was begun on the other instance
 }
 
-// keyring is the state of the issuer's keys. A rotation replaces it whole.
-type keyring struct {
+// issuerKeys is the state of the issuer's keys. A rotation replaces it whole.
+type issuerKeys struct {
 	current, previous *loadtest.Key // both published
 	withdrawn         *loadtest.Key // no longer published, though an instance may not know yet
 	retired           *loadtest.Key // every instance knows that it is gone
 }
 
 func startCluster(ctx context.Context, guarded bool) (_ *cluster, err error) {
-	c := &cluster{guarded: guarded, outsider: loadtest.NewKey("EdDSA", "outsider")}
-	if c.home, err = os.MkdirTemp("", "mcp-auth-soak"); err != nil {
+	c := &cluster{usesPlugin: guarded, unpublishedKey: loadtest.NewKey("EdDSA", "outsider")}
+	if c.tempDir, err = os.MkdirTemp("", "mcp-auth-soak"); err != nil {
 		return nil, err
 	}
-	keys := &keyring{current: loadtest.NewKey("EdDSA", "first"), previous: loadtest.NewKey("EdDSA", "earlier"), withdrawn: c.outsider}
+	keys := &issuerKeys{current: loadtest.NewKey("EdDSA", "first"), previous: loadtest.NewKey("EdDSA", "earlier"), withdrawn: c.unpublishedKey}
 	c.keys.Store(keys)
-	c.issuer, c.foreign = loadtest.NewIssuer(keys.current, keys.previous), loadtest.NewIssuer(c.outsider)
+	c.issuer, c.foreignIssuer = loadtest.NewIssuer(keys.current, keys.previous), loadtest.NewIssuer(c.unpublishedKey)
 	c.upstream = httptest.NewServer(http.HandlerFunc(c.serveUpstream))
 	c.client = &http.Client{Timeout: 45 * time.Second, Transport: &http.Transport{MaxIdleConnsPerHost: 64}}
 	if err := c.startCaddies(ctx); err != nil {
@@ -105,31 +105,31 @@ func startCluster(ctx context.Context, guarded bool) (_ *cluster, err error) {
 
 func (c *cluster) startCaddies(ctx context.Context) (err error) {
 	for _, name := range []string{"a", "b"} {
-		caddy, err := loadtest.StartCaddy(c.home, c.site(name, 0))
+		caddy, err := loadtest.StartCaddy(c.tempDir, c.siteConfig(name, 0))
 		if err != nil {
 			return err
 		}
 		c.instances = append(c.instances, &instance{Caddy: caddy, name: name})
 	}
-	if err := c.spreadKeys(ctx); err != nil {
+	if err := c.propagateKeys(ctx); err != nil {
 		return err
 	}
-	if err := c.countStartingGoroutines(); err != nil {
+	if err := c.countInitialGoroutines(); err != nil {
 		return err
 	}
-	c.balancer, err = loadtest.StartCaddy(c.home, fmt.Sprintf(balancerConfig, c.instances[0].Address(), c.instances[1].Address()))
+	c.balancer, err = loadtest.StartCaddy(c.tempDir, fmt.Sprintf(balancerConfig, c.instances[0].Address(), c.instances[1].Address()))
 	return err
 }
 
-func (c *cluster) site(name string, version int) string {
+func (c *cluster) siteConfig(name string, version int) string {
 	guard := controlConfig
-	if c.guarded {
-		guard = fmt.Sprintf(guardConfig, loadtest.Resource, c.issuer.URL, version)
+	if c.usesPlugin {
+		guard = fmt.Sprintf(pluginConfig, loadtest.Resource, c.issuer.URL, version)
 	}
-	return fmt.Sprintf(instanceConfig, c.doorFile(name), guard, c.upstream.Listener.Addr(), name)
+	return fmt.Sprintf(instanceConfig, c.entryLogPath(name), guard, c.upstream.Listener.Addr(), name)
 }
 
-func (c *cluster) doorFile(name string) string { return filepath.Join(c.home, "door-"+name) }
+func (c *cluster) entryLogPath(name string) string { return filepath.Join(c.tempDir, "door-"+name) }
 
 func (c *cluster) close() {
 	if c.balancer != nil {
@@ -140,6 +140,6 @@ func (c *cluster) close() {
 	}
 	c.upstream.Close()
 	c.issuer.Close()
-	c.foreign.Close()
-	_ = os.RemoveAll(c.home)
+	c.foreignIssuer.Close()
+	_ = os.RemoveAll(c.tempDir)
 }

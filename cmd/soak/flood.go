@@ -12,37 +12,37 @@ import (
 )
 
 const (
-	// cacheCap is what the docs promise for each block. It is not read from the plugin, so a change there shows here.
-	cacheCap    = 64 << 20
-	minTokens   = 5000 // fewer would need more padding than a token may have
-	checkpoints = 5
+	// tokenCacheLimit is what the docs promise for each block. It is not read from the plugin, so a change there shows here.
+	tokenCacheLimit = 64 << 20
+	minTokens       = 5000 // fewer would need more padding than a token may have
+	heapCheckpoints = 5
 )
 
-// flood sends each token once to the instance that has lived longest, and watches its live heap.
-func (c *cluster) flood(ctx context.Context, tokens int) (breaches []string, err error) {
+// floodWithTokens sends each token once to the instance that has lived longest, and watches its live heap.
+func (c *cluster) floodWithTokens(ctx context.Context, tokens int) (violations []string, err error) {
 	in := c.instances[0]
 	// A reload empties the cache, so that the growth is the whole of it.
-	if err := in.Load(loadtest.Caddyfile(in.Port, c.site(in.name, 0))); err != nil {
+	if err := in.Load(loadtest.Caddyfile(in.Port, c.siteConfig(in.name, 0))); err != nil {
 		return nil, err
 	}
-	c.hangUp()
-	time.Sleep(aftermath)
+	c.closeConnections()
+	time.Sleep(settleTime)
 	before, err := in.Memory()
 	if err != nil {
 		return nil, err
 	}
 
 	// Unless the tokens would take twice the cap, staying under it shows nothing. An entry takes at least 500 bytes.
-	padding := strings.Repeat("x", max(2*cacheCap/tokens-500, 0))
-	distinct := &kind{name: "distinct token", want: 200, change: resigned(func(claims loadtest.Claims) loadtest.Claims {
+	padding := strings.Repeat("x", max(2*tokenCacheLimit/tokens-500, 0))
+	distinct := &requestKind{name: "distinct token", wantStatus: 200, modify: withNewToken(func(claims loadtest.Claims) loadtest.Claims {
 		claims.Padding = padding
 		return claims
 	})}
-	start, firstMark := time.Now(), c.ledger.nextMark()
+	start, firstID := time.Now(), c.requests.nextID()
 	var peak int64
-	for i := range checkpoints {
-		sent := tokens * (i + 1) / checkpoints
-		if c.sendEach(ctx, in, distinct, tokens*i/checkpoints, sent); ctx.Err() != nil {
+	for i := range heapCheckpoints {
+		sent := tokens * (i + 1) / heapCheckpoints
+		if c.sendForUsers(ctx, in, distinct, tokens*i/heapCheckpoints, sent); ctx.Err() != nil {
 			return nil, context.Cause(ctx)
 		}
 		now, err := in.Memory()
@@ -53,27 +53,27 @@ func (c *cluster) flood(ctx context.Context, tokens int) (breaches []string, err
 		fmt.Printf("after %d tokens the live heap has grown by %.1f MiB\n", sent, mebibytes(now.Heap-before.Heap))
 	}
 
-	t := c.ledger.tally(firstMark, history{}, []*kind{distinct})
+	t := c.requests.summarize(firstID, timeline{}, []*requestKind{distinct})
 	fmt.Printf("%d of %d served in %s, with %d bytes of padding each. Most growth: %.1f MiB, against a cap of %.0f MiB.\n",
-		t.outcomes[served], tokens, time.Since(start).Round(time.Second), len(padding), mebibytes(peak), mebibytes(cacheCap))
-	if peak > cacheCap {
-		t.breaches = append(t.breaches, fmt.Sprintf("the live heap grew by %.1f MiB, past the cap", mebibytes(peak)))
+		t.outcomes[outcomeServed], tokens, time.Since(start).Round(time.Second), len(padding), mebibytes(peak), mebibytes(tokenCacheLimit))
+	if peak > tokenCacheLimit {
+		t.violations = append(t.violations, fmt.Sprintf("the live heap grew by %.1f MiB, past the cap", mebibytes(peak)))
 	}
-	return t.breaches, nil
+	return t.violations, nil
 }
 
-// sendEach sends one call for each user from first up to end.
-func (c *cluster) sendEach(ctx context.Context, in *instance, k *kind, first, end int) {
+// sendForUsers sends one call for each user from first up to end.
+func (c *cluster) sendForUsers(ctx context.Context, in *instance, k *requestKind, first, end int) {
 	var taken atomic.Int64
 	var senders sync.WaitGroup
-	for range users {
+	for range concurrentSenders {
 		senders.Go(func() {
 			for ctx.Err() == nil {
 				user := first + int(taken.Add(1)) - 1
 				if user >= end {
 					return
 				}
-				c.send(ctx, in.Address(), k, goodCall(fmt.Sprintf("user-%d", user), ""))
+				c.send(ctx, in.Address(), k, validCall(fmt.Sprintf("user-%d", user), ""))
 			}
 		})
 	}

@@ -24,9 +24,9 @@ const (
 
 	configHeader = "Soak-Config" // the kind of the config that answered
 
-	// unusedConnectionLife is how long a Go server that is shutting down keeps a connection that has had no request yet.
+	// unusedConnectionTimeout is how long a Go server that is shutting down keeps a connection that has had no request yet.
 	// It drops the first request on such a connection, and the balancer pools one whenever it has dialed one too many.
-	unusedConnectionLife = 6 * time.Second
+	unusedConnectionTimeout = 6 * time.Second
 )
 
 var allScopes = []string{useScope, adminScope, requiredScope, optionalScope}
@@ -93,12 +93,12 @@ func (c *loginCluster) configOfKind(in *instance, version int, kind configKind) 
 		provider = strings.Replace(provider, c.provider.Issuer(), c.provider.Issuer()+mistypedPath, 1)
 	}
 	blocks += fmt.Sprintf(blockConfig, "", c.issuer, useScope)
-	guard := fmt.Sprintf(loginConfig, kind, c.issuer, provider, c.lifetime, recheck, version, scopeLine) + blocks
-	return loadtest.Caddyfile(in.Port, fmt.Sprintf(instanceConfig, c.doorFile(in), guard, c.upstream.Listener.Addr(), in.name))
+	guard := fmt.Sprintf(loginConfig, kind, c.issuer, provider, c.accessTokenLifetime, recheckInterval, version, scopeLine) + blocks
+	return loadtest.Caddyfile(in.Port, fmt.Sprintf(instanceConfig, c.entryLogPath(in), guard, c.upstream.Listener.Addr(), in.name))
 }
 
 // keepReloading reloads the instances in turn, in the faults too. Before two in three reloads it tries one that Caddy rejects.
-func (c *crowd) keepReloading(ctx context.Context, h *loginHistory) (count int, err error) {
+func (c *loginLoad) keepReloading(ctx context.Context, h *loginTimeline) (count int, err error) {
 	busy, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
 	if err != nil {
 		return 0, err
@@ -107,18 +107,18 @@ func (c *crowd) keepReloading(ctx context.Context, h *loginHistory) (count int, 
 	busyPort := busy.Addr().(*net.TCPAddr).Port
 
 	reload := func(in *instance, load func() error) {
-		c.changing.Lock()
-		defer c.changing.Unlock()
-		if in.dead || err != nil {
+		c.instancesMu.Lock()
+		defer c.instancesMu.Unlock()
+		if in.killed || err != nil {
 			return
 		}
 		start := time.Now()
 		if err = load(); err != nil {
 			err = fmt.Errorf("reloading instance %s: %w", in.name, err)
 		}
-		h.reloads[in.Address()] = append(h.reloads[in.Address()], span{start, time.Now().Add(unusedConnectionLife + aftermath)})
+		h.reloads[in.Address()] = append(h.reloads[in.Address()], timeSpan{start, time.Now().Add(unusedConnectionTimeout + settleTime)})
 	}
-	for turn := 0; err == nil && sleep(ctx, time.Second/2) && c.goOn(ctx); turn++ {
+	for turn := 0; err == nil && sleep(ctx, time.Second/2) && c.pauseAndContinue(ctx); turn++ {
 		// The rejected reload goes to the other instance, whose running config must then go on for a while.
 		in, other := c.instances[turn%2], c.instances[(turn+1)%2]
 		if turn%3 != 0 {
@@ -135,7 +135,7 @@ func (c *crowd) keepReloading(ctx context.Context, h *loginHistory) (count int, 
 
 // loadRejectedUntilStarted loads a rejected config, and does so again while none has yet got as far as starting mcp_login.
 // Caddy starts its apps in random order, and a config can do harm only if mcp_login's turn comes before the busy port's.
-func (c *loginCluster) loadRejectedUntilStarted(in *instance, version, busyPort int, h *loginHistory) error {
+func (c *loginCluster) loadRejectedUntilStarted(in *instance, version, busyPort int, h *loginTimeline) error {
 	const maxTries = 20
 	for range maxTries {
 		if err := c.loadRejected(in, version, busyPort); err != nil {
@@ -143,8 +143,8 @@ func (c *loginCluster) loadRejectedUntilStarted(in *instance, version, busyPort 
 		}
 		h.rejectedReloads++
 		// Only an mcp_login that has started asks its provider for metadata, and logs the failure.
-		h.rejectedStarted = h.rejectedStarted || strings.Contains(in.Log(), mistypedPath+"/.well-known/")
-		if h.rejectedStarted {
+		h.startedInRejectedConfig = h.startedInRejectedConfig || strings.Contains(in.Log(), mistypedPath+"/.well-known/")
+		if h.startedInRejectedConfig {
 			break
 		}
 	}

@@ -17,22 +17,22 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
-// anonymousCap is what the docs promise: a million requests may leave 4 bytes each.
-const anonymousCap = 4 << 20
+// anonymousHeapLimit is what the docs promise: a million requests may leave 4 bytes each.
+const anonymousHeapLimit = 4 << 20
 
-// loginFlood sends one instance the requests that anyone can send, each from a new client, and watches storage and the
+// runAnonymousFlood sends one instance the requests that anyone can send, each from a new client, and watches storage and the
 // live heap. Its cluster is a new one, in which no key is due and no login ends, so storage has no cause to change.
-func loginFlood(ctx context.Context, opts options) (breaches []string, err error) {
+func runAnonymousFlood(ctx context.Context, opts options) (violations []string, err error) {
 	c, err := startLoginCluster(time.Hour, false, "a")
 	defer c.close()
 	if err != nil {
 		return nil, err
 	}
-	in, resident := c.instances[0], c.newHolder("resident")
-	if flow, a := resident.signIn(ctx); !a.succeeded() || !resident.redeem(ctx, flow).succeeded() {
-		return nil, fmt.Errorf("the login before the flood failed:\n%s", c.log())
+	in, resident := c.instances[0], c.newClientProcess("resident")
+	if flow, a := resident.signIn(ctx); !a.succeeded() || !resident.redeemCode(ctx, flow).succeeded() {
+		return nil, fmt.Errorf("the login before the flood failed:\n%s", c.combinedLog())
 	}
-	f := &anonymous{origin: "http://" + in.Address(), resource: resident.client.Resource, transport: &http.Transport{MaxIdleConnsPerHost: users}}
+	f := &anonymousFlood{origin: "http://" + in.Address(), resource: resident.client.Resource, transport: &http.Transport{MaxIdleConnsPerHost: concurrentSenders}}
 	defer f.transport.CloseIdleConnections()
 	before, err := in.Memory()
 	if err != nil {
@@ -43,11 +43,11 @@ func loginFlood(ctx context.Context, opts options) (breaches []string, err error
 		return nil, err
 	}
 	signIns := func() int { return c.provider.Calls(mockidp.Token, mockidp.Refresh, mockidp.UserInfo) }
-	start, calls, logged := time.Now(), signIns(), len(c.log())
+	start, calls, logged := time.Now(), signIns(), len(c.combinedLog())
 
 	var peak int64
-	for i := range checkpoints {
-		if err := f.sendUntil(ctx, int64(opts.anonymous*(i+1)/checkpoints)); err != nil {
+	for i := range heapCheckpoints {
+		if err := f.sendUntil(ctx, int64(opts.anonymousRequests*(i+1)/heapCheckpoints)); err != nil {
 			return nil, err
 		}
 		now, err := in.Memory()
@@ -61,28 +61,28 @@ func loginFlood(ctx context.Context, opts options) (breaches []string, err error
 	if err != nil {
 		return nil, err
 	}
-	changed := differences(stored, now)
+	changed := changedPaths(stored, now)
 	fmt.Printf("%d registrations, as many authorization requests and %d approvals, in %s. Most growth: %.2f MiB, against a cap of %.0f MiB.\n",
-		f.clients.Load(), f.sent.Load()-2*f.clients.Load(), time.Since(start).Round(time.Second), mebibytes(peak), mebibytes(anonymousCap))
+		f.clients.Load(), f.sent.Load()-2*f.clients.Load(), time.Since(start).Round(time.Second), mebibytes(peak), mebibytes(anonymousHeapLimit))
 	fmt.Printf("%d of %d files and folders changed. The provider got %d calls for tokens or users, and the log %d bytes.\n",
-		len(changed), len(stored), signIns()-calls, len(c.log())-logged)
-	for breach, happened := range map[string]bool{
+		len(changed), len(stored), signIns()-calls, len(c.combinedLog())-logged)
+	for violation, happened := range map[string]bool{
 		fmt.Sprintf("storage changed at %s", changed[:min(len(changed), 5)]): len(changed) > 0,
-		"the live heap grew past the cap":                                    peak > anonymousCap,
+		"the live heap grew past the cap":                                    peak > anonymousHeapLimit,
 		"the provider was called":                                            signIns() > calls,
 	} {
 		if happened {
-			breaches = append(breaches, breach)
+			violations = append(violations, violation)
 		}
 	}
-	if !resident.renew(ctx).succeeded() || !resident.call(ctx).succeeded() {
-		breaches = append(breaches, "the login from before the flood no longer works")
+	if !resident.refreshTokens(ctx).succeeded() || !resident.call(ctx).succeeded() {
+		violations = append(violations, "the login from before the flood no longer works")
 	}
-	return breaches, nil
+	return violations, nil
 }
 
 // snapshotAtRest waits for the self-test of storage, which an instance runs in the background after its start.
-func (v *volume) snapshotAtRest(ctx context.Context) (map[string]string, error) {
+func (v *storageVolume) snapshotAtRest(ctx context.Context) (map[string]string, error) {
 	// The self-test asks for a lock once a second, so it is never quiet for this long.
 	const quiet = 2 * time.Second
 	var last map[string]string
@@ -102,26 +102,26 @@ func (v *volume) snapshotAtRest(ctx context.Context) (map[string]string, error) 
 	return nil, errors.New("storage kept changing before the flood")
 }
 
-// differences returns the paths that are not the same in two snapshots.
-func differences(before, after map[string]string) []string {
+// changedPaths returns the paths that are not the same in two snapshots.
+func changedPaths(before, after map[string]string) []string {
 	all := maps.Clone(before)
 	maps.Copy(all, after)
 	return slices.DeleteFunc(slices.Sorted(maps.Keys(all)), func(path string) bool { return before[path] == after[path] })
 }
 
-// anonymous is clients whose users never sign in.
-type anonymous struct {
+// anonymousFlood is clients whose users never sign in.
+type anonymousFlood struct {
 	origin, resource string
 	transport        *http.Transport
 	clients, sent    atomic.Int64
 }
 
-func (f *anonymous) sendUntil(ctx context.Context, requests int64) error {
+func (f *anonymousFlood) sendUntil(ctx context.Context, requests int64) error {
 	senders, ctx := errgroup.WithContext(ctx)
-	for range users {
+	for range concurrentSenders {
 		senders.Go(func() (err error) {
 			for err == nil && f.sent.Load() < requests {
-				err = f.visit(ctx, f.clients.Add(1))
+				err = f.runClient(ctx, f.clients.Add(1))
 			}
 			return err
 		})
@@ -129,8 +129,8 @@ func (f *anonymous) sendUntil(ctx context.Context, requests int64) error {
 	return senders.Wait()
 }
 
-// visit registers and asks for consent. One in ten also gives it, and stops at the redirect to the provider.
-func (f *anonymous) visit(ctx context.Context, number int64) error {
+// runClient registers and asks for consent. One in ten also gives it, and stops at the redirect to the provider.
+func (f *anonymousFlood) runClient(ctx context.Context, number int64) error {
 	client, browser := loginclient.New(f.origin, f.resource, f.transport), loginclient.NewBrowser("", f.transport)
 	client.RedirectURI += fmt.Sprint("/", number)
 	f.sent.Add(2)

@@ -14,51 +14,51 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
-// deadGrants are the answers to a dead refresh token that are not invalid_grant, by vendor.
-var deadGrants = map[string]mockidp.OAuthError{
+// invalidGrantResponses are the answers to a dead refresh token that are not invalid_grant, by vendor.
+var invalidGrantResponses = map[string]mockidp.OAuthError{
 	"Zitadel":   mockidp.ZitadelDeadGrant,
 	"Gitea":     mockidp.GiteaDeadGrant,
 	"LemonLDAP": mockidp.LemonLDAPDeadGrant,
 }
 
-// strayKind is the request that the provider refuses once, although the user's grant is alive.
-type strayKind string
+// spuriousRefusalKind is the request that the provider refuses once, although the user's grant is alive.
+type spuriousRefusalKind string
 
 const (
-	strayRefresh  strayKind = "refresh"  // invalid_grant
-	strayUserinfo strayKind = "userinfo" // 401, for a token that has worked before
+	spuriousAtRefresh  spuriousRefusalKind = "refresh"  // invalid_grant
+	spuriousAtUserinfo spuriousRefusalKind = "userinfo" // 401, for a token that has worked before
 	// A refresh can't overrule this 401, so only a second check can.
-	strayAfterRefresh strayKind = "userinfo after a refresh"
+	spuriousAfterRefresh spuriousRefusalKind = "userinfo after a refresh"
 )
 
-var strayKinds = []strayKind{strayRefresh, strayUserinfo, strayAfterRefresh}
+var spuriousRefusalKinds = []spuriousRefusalKind{spuriousAtRefresh, spuriousAtUserinfo, spuriousAfterRefresh}
 
-// answersBetweenStrays is how often userinfo confirms a user after a stray refusal, before the next one.
-const answersBetweenStrays = 2
+// confirmationsBetweenRefusals is how often userinfo confirms a user after a stray refusal, before the next one.
+const confirmationsBetweenRefusals = 2
 
-// stray is a refusal that the provider did not mean.
-type stray struct {
-	kind strayKind
+// spuriousRefusal is a refusal that the provider did not mean.
+type spuriousRefusal struct {
+	kind spuriousRefusalKind
 	user string
 	at   time.Time
 }
 
-// tokenState is what had become of a provider's access token when it reached the upstream.
-type tokenState int
+// providerTokenState is what had become of a provider's access token when it reached the upstream.
+type providerTokenState int
 
 const (
-	notKilledEarly     tokenState = iota // It works, or it was due for renewal.
-	killedWhileGood                      // A refresh has killed it, before it was due for renewal.
-	killedAfterRefusal                   // The same, but userinfo had refused it, so the instance could not know that it was good.
+	notReplacedEarly     providerTokenState = iota // It works, or it was due for renewal.
+	replacedWhileValid                             // A refresh has killed it, before it was due for renewal.
+	replacedAfterRefusal                           // The same, but userinfo had refused it, so the instance could not know that it was good.
 )
 
 // providerReport is what the provider did in a storm.
 type providerReport struct {
-	strays           []stray
-	appRefusals      int            // of refreshes
-	deadGrantAnswers map[string]int // by vendor
-	goodTokenChecks  int            // calls to userinfo with a token that had worked before and was not due for renewal
-	killedTokens     int            // access tokens that a refresh has ended
+	spuriousRefusals   []spuriousRefusal
+	appRefusals        int            // of refreshes
+	invalidGrantCounts map[string]int // by vendor
+	validTokenRechecks int            // calls to userinfo with a token that had worked before and was not due for renewal
+	replacedTokens     int            // access tokens that a refresh has ended
 }
 
 // issuedToken is an access token of the provider.
@@ -68,24 +68,24 @@ type issuedToken struct {
 	used, refused bool // at userinfo
 }
 
-// strayUser is a user who gets stray refusals.
-type strayUser struct {
-	kind        strayKind
-	answersOwed int // before the next one
+// refusalSchedule is a user who gets stray refusals.
+type refusalSchedule struct {
+	kind              spuriousRefusalKind
+	confirmationsLeft int // before the next one
 }
 
 // loginProvider is the mock provider, with the faults that a storm needs of it.
 type loginProvider struct {
 	*mockidp.Server
-	snare      snare
+	pauser     refreshPauser
 	refusesApp atomic.Bool
 	admins     sync.Map // by user
 
-	mu            sync.Mutex
-	accessTokens  map[string]*issuedToken
-	refreshTokens map[string]string     // their users
-	strayUsers    map[string]*strayUser // by subject
-	seen          providerReport
+	mu               sync.Mutex
+	accessTokens     map[string]*issuedToken
+	refreshTokens    map[string]string           // their users
+	refusalSchedules map[string]*refusalSchedule // by subject
+	seen             providerReport
 }
 
 func startLoginProvider(callback, dir string) (*loginProvider, error) {
@@ -93,13 +93,13 @@ func startLoginProvider(callback, dir string) (*loginProvider, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &loginProvider{Server: server, accessTokens: map[string]*issuedToken{}, refreshTokens: map[string]string{}, strayUsers: map[string]*strayUser{}}
+	p := &loginProvider{Server: server, accessTokens: map[string]*issuedToken{}, refreshTokens: map[string]string{}, refusalSchedules: map[string]*refusalSchedule{}}
 	p.Set(func(b *mockidp.Behavior) {
 		b.TokenLifetime = providerTokenLifetime
 		b.RefreshKillsAccessToken = true
 		b.Intercept = p.intercept
-		b.EditTokens = p.noteTokens
-		b.EditUserInfo = p.noteConfirmation
+		b.EditTokens = p.recordTokens
+		b.EditUserInfo = p.recordConfirmation
 	})
 	return p, nil
 }
@@ -115,17 +115,17 @@ func (p *loginProvider) isAdmin(user string) bool {
 	return found
 }
 
-// startStrays must be called after the user's sign-in, which a refusal would fail.
-func (p *loginProvider) startStrays(user string, kind strayKind) {
+// startSpuriousRefusals must be called after the user's sign-in, which a refusal would fail.
+func (p *loginProvider) startSpuriousRefusals(user string, kind spuriousRefusalKind) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.strayUsers[p.Subject(user)] = &strayUser{kind: kind}
+	p.refusalSchedules[p.Subject(user)] = &refusalSchedule{kind: kind}
 }
 
 func (p *loginProvider) intercept(endpoint mockidp.Endpoint, w http.ResponseWriter, r *http.Request) (answered bool) {
 	switch {
 	case (endpoint == mockidp.Token || endpoint == mockidp.Refresh) && p.refusesApp.Load():
-		p.noteAppRefusal(endpoint)
+		p.recordAppRefusal(endpoint)
 		writeOAuthError(w, http.StatusUnauthorized, "invalid_client")
 		return true
 	case endpoint == mockidp.UserInfo && p.refusesAtUserinfo(bearerToken(r)):
@@ -137,16 +137,16 @@ func (p *loginProvider) intercept(endpoint mockidp.Endpoint, w http.ResponseWrit
 	}
 	p.mu.Lock()
 	user := p.refreshTokens[r.Form.Get("refresh_token")]
-	isStray := p.takeStray(user, strayRefresh)
+	isStray := p.takeSpuriousRefusal(user, spuriousAtRefresh)
 	p.mu.Unlock()
 	if isStray {
 		writeOAuthError(w, http.StatusBadRequest, "invalid_grant")
 		return true
 	}
-	return catchesEarly(user) && p.snare.spring(user)
+	return pausesBeforeRotation(user) && p.pauser.pauseIfRequested(user)
 }
 
-func (p *loginProvider) noteAppRefusal(endpoint mockidp.Endpoint) {
+func (p *loginProvider) recordAppRefusal(endpoint mockidp.Endpoint) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if endpoint == mockidp.Refresh {
@@ -162,46 +162,46 @@ func (p *loginProvider) refusesAtUserinfo(accessToken string) bool {
 	if token == nil {
 		return false
 	}
-	kind := strayAfterRefresh
+	kind := spuriousAfterRefresh
 	if token.used {
-		kind = strayUserinfo
+		kind = spuriousAtUserinfo
 	}
 	if token.used && time.Now().Before(token.renewAt) {
-		p.seen.goodTokenChecks++
+		p.seen.validTokenRechecks++
 	}
 	token.used = true
-	isStray := p.takeStray(token.user, kind)
+	isStray := p.takeSpuriousRefusal(token.user, kind)
 	// After a refresh, the second check finds the token good, so there is no reason to replace it.
-	token.refused = token.refused || isStray && kind == strayUserinfo
+	token.refused = token.refused || isStray && kind == spuriousAtUserinfo
 	return isStray
 }
 
-// takeStray reports whether a user is due a stray refusal of this kind, and if so notes it. It needs p.mu.
-func (p *loginProvider) takeStray(user string, kind strayKind) bool {
-	u := p.strayUsers[p.Subject(user)]
-	if u == nil || u.kind != kind || u.answersOwed > 0 {
+// takeSpuriousRefusal reports whether a user is due a stray refusal of this kind, and if so notes it. It needs p.mu.
+func (p *loginProvider) takeSpuriousRefusal(user string, kind spuriousRefusalKind) bool {
+	u := p.refusalSchedules[p.Subject(user)]
+	if u == nil || u.kind != kind || u.confirmationsLeft > 0 {
 		return false
 	}
-	u.answersOwed = answersBetweenStrays
-	p.seen.strays = append(p.seen.strays, stray{kind, user, time.Now()})
+	u.confirmationsLeft = confirmationsBetweenRefusals
+	p.seen.spuriousRefusals = append(p.seen.spuriousRefusals, spuriousRefusal{kind, user, time.Now()})
 	return true
 }
 
-func (p *loginProvider) noteConfirmation(claims mockidp.Claims) {
+func (p *loginProvider) recordConfirmation(claims mockidp.Claims) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if u := p.strayUsers[fmt.Sprint(claims["sub"])]; u != nil {
-		u.answersOwed--
+	if u := p.refusalSchedules[fmt.Sprint(claims["sub"])]; u != nil {
+		u.confirmationsLeft--
 	}
 }
 
-// noteTokens sees each answer of the token endpoint, after the provider has acted.
-func (p *loginProvider) noteTokens(tokens mockidp.Claims) {
+// recordTokens sees each answer of the token endpoint, after the provider has acted.
+func (p *loginProvider) recordTokens(tokens mockidp.Claims) {
 	accessToken := fmt.Sprint(tokens["access_token"])
 	user, _ := p.Owner(accessToken)
 	lifetime := providerTokenLifetime
-	if _, isShort := p.snare.shortLived.Load(user); isShort {
-		lifetime = recheck
+	if _, isShort := p.pauser.shortLived.Load(user); isShort {
+		lifetime = recheckInterval
 		tokens["expires_in"] = int(lifetime.Seconds())
 	}
 
@@ -211,37 +211,37 @@ func (p *loginProvider) noteTokens(tokens mockidp.Claims) {
 	p.refreshTokens[fmt.Sprint(tokens["refresh_token"])] = user
 	p.mu.Unlock()
 
-	if !catchesEarly(user) {
-		p.snare.spring(user)
+	if !pausesBeforeRotation(user) {
+		p.pauser.pauseIfRequested(user)
 	}
 }
 
 // stateOf says whether a server that took this access token now would fail because of an early refresh.
-func (p *loginProvider) stateOf(accessToken string) tokenState {
+func (p *loginProvider) stateOf(accessToken string) providerTokenState {
 	// The clock is read second, so that a refresh which comes on time never looks early.
 	isKilled := p.KilledByRefresh(accessToken)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	switch token := p.accessTokens[accessToken]; {
 	case !isKilled || token == nil || !time.Now().Before(token.renewAt):
-		return notKilledEarly
+		return notReplacedEarly
 	case token.refused:
-		return killedAfterRefusal
+		return replacedAfterRefusal
 	}
-	return killedWhileGood
+	return replacedWhileValid
 }
 
 func (p *loginProvider) report() providerReport {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	report := p.seen
-	report.deadGrantAnswers = map[string]int{}
-	for vendor, answer := range deadGrants {
-		report.deadGrantAnswers[vendor] = p.DeadGrantAnswers(answer)
+	report.invalidGrantCounts = map[string]int{}
+	for vendor, answer := range invalidGrantResponses {
+		report.invalidGrantCounts[vendor] = p.DeadGrantAnswers(answer)
 	}
 	for accessToken := range p.accessTokens {
 		if p.KilledByRefresh(accessToken) {
-			report.killedTokens++
+			report.replacedTokens++
 		}
 	}
 	return report
@@ -249,12 +249,12 @@ func (p *loginProvider) report() providerReport {
 
 func (r providerReport) print() {
 	fmt.Printf("Refreshes killed %d access tokens, and %d checks asked userinfo with a good one. %d refreshes got invalid_client.\n",
-		r.killedTokens, r.goodTokenChecks, r.appRefusals)
+		r.replacedTokens, r.validTokenRechecks, r.appRefusals)
 	strays := map[string]int{}
-	for _, s := range r.strays {
+	for _, s := range r.spuriousRefusals {
 		strays[string(s.kind)]++
 	}
-	fmt.Printf("Stray refusals: %s. Answers to a dead grant: %s.\n", listCounts(strays), listCounts(r.deadGrantAnswers))
+	fmt.Printf("Stray refusals: %s. Answers to a dead grant: %s.\n", listCounts(strays), listCounts(r.invalidGrantCounts))
 }
 
 func listCounts(counts map[string]int) string {

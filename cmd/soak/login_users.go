@@ -18,18 +18,18 @@ import (
 )
 
 const (
-	siblings      = 4
-	callsPerBurst = 3
-	burstPause    = 400 * time.Millisecond // on average
+	processesPerLogin = 4
+	callsPerBurst     = 3
+	burstPause        = 400 * time.Millisecond // on average
 
 	// recoveryLimit is how long after the last fault every login must work again.
 	recoveryLimit = 2 * time.Minute
-	// strandedLimit is the same for a lock whose holder lives, and so has no need to be broken.
-	strandedLimit = 45 * time.Second
+	// pausedUserRecoveryLimit is the same for a lock whose holder lives, and so has no need to be broken.
+	pausedUserRecoveryLimit = 45 * time.Second
 )
 
-// crowd is the users of a storm.
-type crowd struct {
+// loginLoad is the users of a storm.
+type loginLoad struct {
 	*loginCluster
 	sync.WaitGroup
 	stop     chan struct{}      // closed after the last fault
@@ -39,30 +39,30 @@ type crowd struct {
 	lockedOut []string
 }
 
-// gather starts the users.
-func (c *crowd) gather(ctx context.Context, each int) {
+// startUsers starts the users.
+func (c *loginLoad) startUsers(ctx context.Context, each int) {
 	for i := range each {
 		if i%2 == 0 {
 			c.provider.makeAdmin(fmt.Sprint("busy-", i))
 			c.provider.makeAdmin(fmt.Sprint("calm-", i))
 		}
-		c.Go(func() { c.stay(ctx, fmt.Sprint("busy-", i), 1) })
+		c.Go(func() { c.runSteadyUser(ctx, fmt.Sprint("busy-", i), 1) })
 		// Between this one's refreshes, only its calls can have its token at the provider renewed.
-		c.Go(func() { c.stay(ctx, fmt.Sprint("calm-", i), 40) })
-		c.Go(func() { c.comeAndGo(ctx, i) })
+		c.Go(func() { c.runSteadyUser(ctx, fmt.Sprint("calm-", i), 40) })
+		c.Go(func() { c.runGuestUser(ctx, i) })
 	}
-	for vendor := range deadGrants {
-		c.Go(func() { c.loseGrants(ctx, vendor) })
+	for vendor := range invalidGrantResponses {
+		c.Go(func() { c.runInvalidGrantUser(ctx, vendor) })
 	}
-	for _, kind := range strayKinds {
-		c.Go(func() { c.stayThroughStrays(ctx, kind) })
+	for _, kind := range spuriousRefusalKinds {
+		c.Go(func() { c.runSpuriouslyRefusedUser(ctx, kind) })
 	}
-	c.Go(func() { c.raceCodes(ctx, "racer") })
-	c.Go(func() { c.intrude(ctx, "outsider") })
+	c.Go(func() { c.runCodeRaceUser(ctx, "racer") })
+	c.Go(func() { c.runUnauthorizedUser(ctx, "outsider") })
 }
 
-// goOn pauses, and reports whether the storm still lasts.
-func (c *crowd) goOn(ctx context.Context) bool {
+// pauseAndContinue pauses, and reports whether the storm still lasts.
+func (c *loginLoad) pauseAndContinue(ctx context.Context) bool {
 	if !sleep(ctx, rand.N(2*burstPause)) {
 		return false
 	}
@@ -75,28 +75,28 @@ func (c *crowd) goOn(ctx context.Context) bool {
 }
 
 // logIn tries until it works, and returns nil if the storm ends first.
-func (c *crowd) logIn(ctx context.Context, user string) *holder {
-	for more := true; more; more = c.goOn(ctx) {
-		h := c.newHolder(user)
-		if flow, a := h.signIn(ctx); a.succeeded() && h.redeem(ctx, flow).succeeded() {
+func (c *loginLoad) logIn(ctx context.Context, user string) *clientProcess {
+	for more := true; more; more = c.pauseAndContinue(ctx) {
+		h := c.newClientProcess(user)
+		if flow, a := h.signIn(ctx); a.succeeded() && h.redeemCode(ctx, flow).succeeded() {
 			return h
 		}
 	}
 	return nil
 }
 
-// family is the holders of one login.
-type family []*holder
+// processGroup is the holders of one login.
+type processGroup []*clientProcess
 
-func (c *crowd) spread(h *holder) (f family) {
-	for range siblings {
-		f = append(f, h.sibling(c.issuer))
+func (c *loginLoad) forkProcesses(h *clientProcess) (f processGroup) {
+	for range processesPerLogin {
+		f = append(f, h.fork(c.issuer))
 	}
 	return f
 }
 
-// atOnce has all holders act at the same moment, and returns their attempts.
-func (f family) atOnce(act func(*holder) []*attempt) []*attempt {
+// runConcurrently has all holders act at the same moment, and returns their attempts.
+func (f processGroup) runConcurrently(act func(*clientProcess) []*attempt) []*attempt {
 	attempts := make([][]*attempt, len(f))
 	var all sync.WaitGroup
 	for i, h := range f {
@@ -106,52 +106,52 @@ func (f family) atOnce(act func(*holder) []*attempt) []*attempt {
 	return slices.Concat(attempts...)
 }
 
-// burst reports whether all of it worked, and whether the login has ended.
-func (f family) burst(ctx context.Context, renew bool) (worked, over bool) {
-	attempts := f.atOnce(func(h *holder) (own []*attempt) {
+// sendBurst reports whether all of it worked, and whether the login has ended.
+func (f processGroup) sendBurst(ctx context.Context, renew bool) (worked, over bool) {
+	attempts := f.runConcurrently(func(h *clientProcess) (own []*attempt) {
 		if renew {
-			own = append(own, h.renew(ctx))
+			own = append(own, h.refreshTokens(ctx))
 		}
 		for range callsPerBurst - 1 {
 			own = append(own, h.call(ctx))
 		}
 		return append(own, h.callAt(ctx, adminPath))
 	})
-	return !slices.ContainsFunc(attempts, func(a *attempt) bool { return !a.succeeded() && !a.keptFromAdminBlock() }),
+	return !slices.ContainsFunc(attempts, func(a *attempt) bool { return !a.succeeded() && !a.isNonAdminRefusal() }),
 		slices.ContainsFunc(attempts, func(a *attempt) bool { return a.denied })
 }
 
-// stay keeps one login through the whole storm, since a new sign-in would mend a lost credential unseen.
-func (c *crowd) stay(ctx context.Context, user string, renewEvery int) {
+// runSteadyUser keeps one login through the whole storm, since a new sign-in would mend a lost credential unseen.
+func (c *loginLoad) runSteadyUser(ctx context.Context, user string, renewEvery int) {
 	if h := c.logIn(ctx, user); h != nil {
-		c.keep(ctx, c.spread(h), renewEvery)
+		c.keepUsingLogin(ctx, c.forkProcesses(h), renewEvery)
 	}
 }
 
-// stayThroughStrays keeps one login of a user whom the provider refuses now and then, but never twice in a row.
-func (c *crowd) stayThroughStrays(ctx context.Context, kind strayKind) {
+// runSpuriouslyRefusedUser keeps one login of a user whom the provider refuses now and then, but never twice in a row.
+func (c *loginLoad) runSpuriouslyRefusedUser(ctx context.Context, kind spuriousRefusalKind) {
 	user := "stray-" + strings.ReplaceAll(string(kind), " ", "-")
 	if h := c.logIn(ctx, user); h != nil {
-		c.provider.startStrays(user, kind)
-		c.keep(ctx, c.spread(h), 1)
+		c.provider.startSpuriousRefusals(user, kind)
+		c.keepUsingLogin(ctx, c.forkProcesses(h), 1)
 	}
 }
 
-// loseGrants uses one login after another, whose grants the provider ends and then refuses in one vendor's words.
-func (c *crowd) loseGrants(ctx context.Context, vendor string) {
-	for round := 0; c.goOn(ctx); round++ {
+// runInvalidGrantUser uses one login after another, whose grants the provider ends and then refuses in one vendor's words.
+func (c *loginLoad) runInvalidGrantUser(ctx context.Context, vendor string) {
+	for round := 0; c.pauseAndContinue(ctx); round++ {
 		h := c.logIn(ctx, fmt.Sprintf("dead-at-%s-%d", vendor, round))
 		if h == nil {
 			return
 		}
-		h.deadGrant = vendor
-		c.provider.SetDeadGrant(h.user, deadGrants[vendor])
-		h.ending = time.Now()
+		h.invalidGrantVendor = vendor
+		c.provider.SetDeadGrant(h.user, invalidGrantResponses[vendor])
+		h.mayEndAt = time.Now()
 		c.provider.SetDisabled(h.user, true)
-		sleep(ctx, 2*recheck)
-		h.ended = time.Now()
+		sleep(ctx, 2*recheckInterval)
+		h.endedAt = time.Now()
 		// The judge requires the refusal, so this goes on after the storm if need be.
-		for !h.renew(ctx).denied && time.Since(h.ended) < maxFault+recoveryLimit {
+		for !h.refreshTokens(ctx).denied && time.Since(h.endedAt) < maxFault+recoveryLimit {
 			if !sleep(ctx, burstPause) {
 				return
 			}
@@ -159,19 +159,19 @@ func (c *crowd) loseGrants(ctx context.Context, vendor string) {
 	}
 }
 
-func (c *crowd) keep(ctx context.Context, f family, renewEvery int) {
-	for i := 1; c.goOn(ctx); i++ {
-		if _, over := f.burst(ctx, i%renewEvery == 0); over {
+func (c *loginLoad) keepUsingLogin(ctx context.Context, f processGroup, renewEvery int) {
+	for i := 1; c.pauseAndContinue(ctx); i++ {
+		if _, over := f.sendBurst(ctx, i%renewEvery == 0); over {
 			return
 		}
 	}
-	c.persist(ctx, f, recoveryLimit)
+	c.retryUntilRecovered(ctx, f, recoveryLimit)
 }
 
-// persist goes on until a whole burst works, or the login has ended.
-func (c *crowd) persist(ctx context.Context, f family, limit time.Duration) {
+// retryUntilRecovered goes on until a whole burst works, or the login has ended.
+func (c *loginLoad) retryUntilRecovered(ctx context.Context, f processGroup, limit time.Duration) {
 	for end := time.Now().Add(limit); time.Now().Before(end); {
-		if worked, over := f.burst(ctx, true); worked || over || !sleep(ctx, burstPause) {
+		if worked, over := f.sendBurst(ctx, true); worked || over || !sleep(ctx, burstPause) {
 			return
 		}
 	}
@@ -180,29 +180,29 @@ func (c *crowd) persist(ctx context.Context, f family, limit time.Duration) {
 	c.lockedOut = append(c.lockedOut, fmt.Sprintf("%s for over %s", f[0].user, limit))
 }
 
-// comeAndGo uses one login after another, and has them ended by the client, the operator and the provider in turn.
-func (c *crowd) comeAndGo(ctx context.Context, number int) {
-	for round := number; c.goOn(ctx); round++ {
+// runGuestUser uses one login after another, and has them ended by the client, the operator and the provider in turn.
+func (c *loginLoad) runGuestUser(ctx context.Context, number int) {
+	for round := number; c.pauseAndContinue(ctx); round++ {
 		h := c.logIn(ctx, fmt.Sprintf("guest-%d-%d", number, round/3))
 		if h == nil {
 			return
 		}
-		f := c.spread(h)
-		for i := 0; i < min(1+2*(round-number), 8) && c.goOn(ctx); i++ {
-			f.burst(ctx, true)
+		f := c.forkProcesses(h)
+		for i := 0; i < min(1+2*(round-number), 8) && c.pauseAndContinue(ctx); i++ {
+			f.sendBurst(ctx, true)
 		}
 		h = f[0]
-		for h.ending = time.Now(); !c.end(ctx, h, round%3); {
-			if !c.goOn(ctx) {
+		for h.mayEndAt = time.Now(); !c.endLogin(ctx, h, round%3); {
+			if !c.pauseAndContinue(ctx) {
 				return
 			}
 		}
-		h.ended = time.Now()
-		c.Go(func() { c.haunt(ctx, h) })
+		h.endedAt = time.Now()
+		c.Go(func() { c.useEndedLogin(ctx, h) })
 	}
 }
 
-func (c *crowd) end(ctx context.Context, h *holder, way int) bool {
+func (c *loginLoad) endLogin(ctx context.Context, h *clientProcess, way int) bool {
 	switch way {
 	case 0:
 		return h.revoke(ctx).succeeded()
@@ -210,52 +210,52 @@ func (c *crowd) end(ctx context.Context, h *holder, way int) bool {
 		return c.operator.Delete("/mcp_auth/logins?subject="+url.QueryEscape(c.provider.Subject(h.user))) == nil
 	}
 	c.provider.SetDisabled(h.user, true)
-	return sleep(ctx, 2*recheck)
+	return sleep(ctx, 2*recheckInterval)
 }
 
-// haunt goes on using an ended login, until past the time in which it must have stopped.
-func (c *crowd) haunt(ctx context.Context, h *holder) {
-	for i := 0; time.Since(h.ended) < stopsWithin+5*time.Second && c.goOn(ctx); i++ {
+// useEndedLogin goes on using an ended login, until past the time in which it must have stopped.
+func (c *loginLoad) useEndedLogin(ctx context.Context, h *clientProcess) {
+	for i := 0; time.Since(h.endedAt) < maxRevocationDelay+5*time.Second && c.pauseAndContinue(ctx); i++ {
 		if h.call(ctx); i%10 == 0 {
-			h.renew(ctx)
+			h.refreshTokens(ctx)
 		}
 	}
 }
 
-// raceCodes has several processes redeem each code at once. The second use ends the login.
-func (c *crowd) raceCodes(ctx context.Context, user string) {
-	for c.goOn(ctx) {
-		h := c.newHolder(user)
+// runCodeRaceUser has several processes redeem each code at once. The second use ends the login.
+func (c *loginLoad) runCodeRaceUser(ctx context.Context, user string) {
+	for c.pauseAndContinue(ctx) {
+		h := c.newClientProcess(user)
 		flow, a := h.signIn(ctx)
 		if !a.succeeded() {
 			continue
 		}
-		f := c.spread(h)
-		h.ending = time.Now()
-		attempts := f.atOnce(func(h *holder) []*attempt { return []*attempt{h.redeem(ctx, flow)} })
+		f := c.forkProcesses(h)
+		h.mayEndAt = time.Now()
+		attempts := f.runConcurrently(func(h *clientProcess) []*attempt { return []*attempt{h.redeemCode(ctx, flow)} })
 		winner := slices.IndexFunc(attempts, (*attempt).succeeded)
 		if winner >= 0 && slices.ContainsFunc(attempts, func(a *attempt) bool { return a.denied }) {
-			h.ended = time.Now()
-			f[winner].renew(ctx)
+			h.endedAt = time.Now()
+			f[winner].refreshTokens(ctx)
 			f[winner].call(ctx)
 		}
 	}
 }
 
-// intrude signs in as one whom no allow line admits, and sends a real login's claims under a key of its own.
-func (c *crowd) intrude(ctx context.Context, user string) {
+// runUnauthorizedUser signs in as one whom no allow line admits, and sends a real login's claims under a key of its own.
+func (c *loginLoad) runUnauthorizedUser(ctx context.Context, user string) {
 	c.provider.SetClaims(user, mockidp.Claims{"email": user + "@example.org"})
 	model, key := c.logIn(ctx, "model"), loadtest.NewKey("ES256", "")
-	for model != nil && c.goOn(ctx) {
-		h := c.newHolder(user)
-		h.bad = true
+	for model != nil && c.pauseAndContinue(ctx) {
+		h := c.newClientProcess(user)
+		h.unauthorized = true
 		h.signIn(ctx)
 
 		claims := jwt.MapClaims{}
-		_, _, _ = jwt.NewParser().ParseUnverified(model.access, claims) // keyID has read it
-		h.access, h.refresh, h.client.ID = key.Named(keyID(model.access)).Sign(claims), model.refresh[:len(model.refresh)-4], model.client.ID
+		_, _, _ = jwt.NewParser().ParseUnverified(model.accessToken, claims) // keyID has read it
+		h.accessToken, h.refreshToken, h.client.ID = key.Named(keyID(model.accessToken)).Sign(claims), model.refreshToken[:len(model.refreshToken)-4], model.client.ID
 		h.call(ctx)
-		h.renew(ctx)
+		h.refreshTokens(ctx)
 	}
 }
 

@@ -29,18 +29,20 @@ import (
 )
 
 type options struct {
-	parts, logFile                   string
-	pause, fault, limit              time.Duration
-	tokens, rounds, crowd, anonymous int
-	trap, noFullDisk                 bool
+	parts, logFile                                  string
+	reloadPause, faultLength, timeout               time.Duration
+	tokens, rounds, usersPerKind, anonymousRequests int
+	withRefreshedLock, noFullDisk                   bool
 }
 
 var parts = []string{"tokens", "reloads", "login"}
 
-func (o options) wants(part string) bool { return slices.Contains(strings.Split(o.parts, ","), part) }
+func (o options) includesPart(part string) bool {
+	return slices.Contains(strings.Split(o.parts, ","), part)
+}
 
 func main() {
-	runIfDisk()
+	runIfTmpfsChild()
 	caddyproc.RunIfChild()
 	opts, err := parseFlags()
 	if err != nil {
@@ -56,28 +58,28 @@ func main() {
 
 func parseFlags() (o options, err error) {
 	flag.StringVar(&o.parts, "parts", strings.Join(parts, ","), "parts to run")
-	flag.DurationVar(&o.pause, "pause", time.Second, "tokens: time between reloads")
+	flag.DurationVar(&o.reloadPause, "pause", time.Second, "tokens: time between reloads")
 	flag.IntVar(&o.tokens, "tokens", 1_000_000, "tokens: distinct tokens in the flood; if too few to overflow the cache, they are padded")
 	flag.IntVar(&o.rounds, "rounds", 24, "reloads: rounds, each of ten reloads with the plugin and ten without")
-	flag.DurationVar(&o.fault, "fault", 12*time.Second, "login: length of each fault, and of the calm before it")
-	flag.IntVar(&o.crowd, "users", 16, "login: users of each of three habits")
-	flag.BoolVar(&o.trap, "trap", true, "login: have the killed instance leave a lock that never goes stale, which takes over a minute to break")
+	flag.DurationVar(&o.faultLength, "fault", 12*time.Second, "login: length of each fault, and of the calm before it")
+	flag.IntVar(&o.usersPerKind, "users", 16, "login: users of each of three habits")
+	flag.BoolVar(&o.withRefreshedLock, "trap", true, "login: have the killed instance leave a lock that never goes stale, which takes over a minute to break")
 	flag.BoolVar(&o.noFullDisk, "no-full-disk", false, "login: leave out the full disk, which needs Linux with user namespaces")
-	flag.IntVar(&o.anonymous, "anonymous", 1_000_000, "login: requests in the flood")
+	flag.IntVar(&o.anonymousRequests, "anonymous", 1_000_000, "login: requests in the flood")
 	flag.StringVar(&o.logFile, "log", "", "login: save the instances' logs in this `file`")
-	flag.DurationVar(&o.limit, "limit", 30*time.Minute, "fail if the run takes longer")
+	flag.DurationVar(&o.timeout, "limit", 30*time.Minute, "fail if the run takes longer")
 	short := flag.Bool("short", false, "under a minute for each part, for CI; other flags still hold")
 	flag.Parse()
 	if *short {
-		o.pause, o.tokens, o.rounds, o.limit = shortPause, 20_000, 2, 10*time.Minute
-		o.fault, o.crowd, o.trap, o.anonymous = minFault, 4, false, 10_000
+		o.reloadPause, o.tokens, o.rounds, o.timeout = shortPause, 20_000, 2, 10*time.Minute
+		o.faultLength, o.usersPerKind, o.withRefreshedLock, o.anonymousRequests = minFault, 4, false, 10_000
 		flag.Parse() // again, so that explicit flags win
 	}
 
-	if flag.NArg() > 0 || o.pause < shortPause || o.tokens < minTokens {
+	if flag.NArg() > 0 || o.reloadPause < shortPause || o.tokens < minTokens {
 		return o, fmt.Errorf("takes only flags, with -pause of %s or more and -tokens of %d or more", shortPause, minTokens)
 	}
-	if o.rounds < 2 || o.crowd < 3 || o.anonymous < 1 || o.fault < minFault || o.fault > maxFault {
+	if o.rounds < 2 || o.usersPerKind < 3 || o.anonymousRequests < 1 || o.faultLength < minFault || o.faultLength > maxFault {
 		return o, fmt.Errorf("-rounds must be 2 or more, -users 3 or more, -anonymous 1 or more, and -fault from %s to %s", minFault, maxFault)
 	}
 	for part := range strings.SplitSeq(o.parts, ",") {
@@ -91,33 +93,33 @@ func parseFlags() (o options, err error) {
 func run(opts options) (err error) {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	ctx, cancel := context.WithTimeoutCause(ctx, opts.limit, errors.New("the run took longer than -limit"))
+	ctx, cancel := context.WithTimeoutCause(ctx, opts.timeout, errors.New("the run took longer than -limit"))
 	defer cancel()
 
-	var breaches []string
+	var violations []string
 	for _, phase := range []struct {
 		part, title string
 		run         func(context.Context, options) ([]string, error)
 	}{
-		{"tokens", "an outside issuer's", soak},
+		{"tokens", "an outside issuer's", runTokensPart},
 		{"reloads", "the same traffic with and without the plugin", compareReloads},
-		{"login", "two instances with mcp_login", loginStorm},
-		{"login", "anonymous requests at one instance", loginFlood},
+		{"login", "two instances with mcp_login", runLoginLoadPhase},
+		{"login", "anonymous requests at one instance", runAnonymousFlood},
 	} {
-		if err == nil && opts.wants(phase.part) {
+		if err == nil && opts.includesPart(phase.part) {
 			fmt.Printf("\n== %s: %s\n", phase.part, phase.title)
 			var found []string
 			found, err = phase.run(ctx, opts)
-			breaches = append(breaches, found...)
+			violations = append(violations, found...)
 		}
 	}
-	if len(breaches) > 0 {
-		err = errors.Join(err, fmt.Errorf("BREACH:\n  %s", strings.Join(breaches, "\n  ")))
+	if len(violations) > 0 {
+		err = errors.Join(err, fmt.Errorf("BREACH:\n  %s", strings.Join(violations, "\n  ")))
 	}
 	return err
 }
 
-func soak(ctx context.Context, opts options) (breaches []string, err error) {
+func runTokensPart(ctx context.Context, opts options) (violations []string, err error) {
 	c, err := startCluster(ctx, true)
 	if err != nil {
 		return nil, err
@@ -127,15 +129,15 @@ func soak(ctx context.Context, opts options) (breaches []string, err error) {
 		title string
 		run   func() ([]string, error)
 	}{
-		{"storm: two instances with mcp_auth", func() ([]string, error) { return c.storm(ctx, opts.pause) }},
-		{"flood: distinct valid tokens at one instance", func() ([]string, error) { return c.flood(ctx, opts.tokens) }},
+		{"storm: two instances with mcp_auth", func() ([]string, error) { return c.runLoadPhase(ctx, opts.reloadPause) }},
+		{"flood: distinct valid tokens at one instance", func() ([]string, error) { return c.floodWithTokens(ctx, opts.tokens) }},
 		{"at rest", func() ([]string, error) { return c.checkGoroutines(ctx) }},
 	} {
 		fmt.Println("\n--", phase.title)
 		found, err := phase.run()
-		if breaches = append(breaches, found...); err != nil {
-			return breaches, err
+		if violations = append(violations, found...); err != nil {
+			return violations, err
 		}
 	}
-	return breaches, nil
+	return violations, nil
 }

@@ -11,7 +11,7 @@ const reloadsPerTurn = 10
 
 // compareReloads finds out whether the plugin adds to what Caddy drops in a reload. A cluster with it and
 // a control without it take turns under the same traffic, so that both meet the same noise.
-func compareReloads(ctx context.Context, opts options) (breaches []string, err error) {
+func compareReloads(ctx context.Context, opts options) (violations []string, err error) {
 	var clusters [2]*cluster
 	for i := range clusters {
 		if clusters[i], err = startCluster(ctx, i == 1); err != nil {
@@ -27,17 +27,17 @@ func compareReloads(ctx context.Context, opts options) (breaches []string, err e
 			i := (round + turn) % 2
 			t, err := clusters[i].reloadUnderTraffic(ctx)
 			if err != nil {
-				return breaches, err
+				return violations, err
 			}
 			for _, count := range t.outcomes {
 				sent[i] += count
 			}
-			now[i], drops[i] = t.outcomes[dropped], drops[i]+t.outcomes[dropped]
-			for _, breach := range t.breaches {
-				if clusters[i].guarded {
-					breaches = append(breaches, breach)
+			now[i], drops[i] = t.outcomes[outcomeDroppedInReload], drops[i]+t.outcomes[outcomeDroppedInReload]
+			for _, violation := range t.violations {
+				if clusters[i].usesPlugin {
+					violations = append(violations, violation)
 				} else {
-					fmt.Println("without the plugin:", breach)
+					fmt.Println("without the plugin:", violation)
 				}
 			}
 		}
@@ -47,29 +47,29 @@ func compareReloads(ctx context.Context, opts options) (breaches []string, err e
 	for i, name := range []string{"without the plugin", "with mcp_auth"} {
 		fmt.Printf("%-18s  %d reloads, %d requests, %d dropped: %.2f in each reload\n", name, count, sent[i], drops[i], float64(drops[i])/float64(count))
 	}
-	mean, standardError := meanOf(excess)
+	mean, standardError := meanAndStandardError(excess)
 	fmt.Printf("The plugin's share is %+.2f in each reload, give or take %.2f (two standard errors).\n", mean, 2*standardError)
-	return breaches, nil
+	return violations, nil
 }
 
-func (c *cluster) reloadUnderTraffic(ctx context.Context) (_ tally, err error) {
-	e, firstMark := events{history: history{reloads: map[string][]span{}}}, c.ledger.nextMark()
+func (c *cluster) reloadUnderTraffic(ctx context.Context) (_ summary, err error) {
+	e, firstID := faultReport{timeline: timeline{reloads: map[string][]timeSpan{}}}, c.requests.nextID()
 	stop := c.startTraffic(ctx)
 	for step := 0; step < reloadsPerTurn && err == nil && sleep(ctx, shortPause); step++ {
 		err = c.reload(step, &e)
 	}
 	time.Sleep(shortPause)
 	if stop(); ctx.Err() != nil {
-		return tally{}, context.Cause(ctx)
+		return summary{}, context.Cause(ctx)
 	}
 	if err == nil {
-		err = c.readDoors()
+		err = c.readEntryLogs()
 	}
-	return c.ledger.tally(firstMark, e.history, nil), err
+	return c.requests.summarize(firstID, e.timeline, nil), err
 }
 
-// meanOf needs two values or more.
-func meanOf(values []float64) (mean, standardError float64) {
+// meanAndStandardError needs two values or more.
+func meanAndStandardError(values []float64) (mean, standardError float64) {
 	n, squares := float64(len(values)), 0.0
 	for _, v := range values {
 		mean += v / n

@@ -14,27 +14,27 @@ import (
 // serveUpstream admits everything, and enters in the ledger what came. Its session IDs are subject@instance.
 func (c *cluster) serveUpstream(w http.ResponseWriter, r *http.Request) {
 	_, _ = io.Copy(io.Discard, r.Body) // the request has arrived, whole or not
-	mark, err := strconv.Atoi(r.Header.Get(markHeader))
+	requestID, err := strconv.Atoi(r.Header.Get(requestIDHeader))
 	if err != nil {
-		mark = -1
+		requestID = -1
 	}
-	sent := c.ledger.arrive(mark, func(subject string) bool { return !c.guarded || identifies(r.Header, c.issuer.URL, subject) })
+	sent := c.requests.recordAtUpstream(requestID, func(subject string) bool { return !c.usesPlugin || hasCorrectIdentity(r.Header, c.issuer.URL, subject) })
 
 	via := r.Header.Get(instanceHeader)
 	if _, begunOn, ok := strings.Cut(r.Header.Get(sessionHeader), "@"); ok && begunOn != via {
-		c.crossed.Add(1)
+		c.crossInstanceCalls.Add(1)
 	}
-	if sent.kind == newSession {
+	if sent.kind == newSessionKind {
 		w.Header().Set(sessionHeader, sent.subject+"@"+via)
 		// These are slow, so that some are in flight at each reload and at the kill.
 		time.Sleep(20 * time.Millisecond)
 	}
 	w.Header().Set("Content-Type", "application/json")
-	_, _ = io.WriteString(w, `{"jsonrpc":"2.0","id":`+strconv.Itoa(mark)+`,"result":{}}`) // it fails only if the instance has gone
+	_, _ = io.WriteString(w, `{"jsonrpc":"2.0","id":`+strconv.Itoa(requestID)+`,"result":{}}`) // it fails only if the instance has gone
 }
 
-// identifies reports whether the upstream was told who the caller is, and nothing false or secret.
-func identifies(header http.Header, issuer, subject string) bool {
+// hasCorrectIdentity reports whether the upstream was told who the caller is, and nothing false or secret.
+func hasCorrectIdentity(header http.Header, issuer, subject string) bool {
 	for _, values := range header {
 		if slices.Contains(values, forgedValue) {
 			return false

@@ -11,41 +11,41 @@ import (
 	"time"
 )
 
-// volume is the folder of Caddy's file storage. Caddy reaches it through a link, so the errors that it gets are the kernel's.
-type volume struct {
+// storageVolume is the folder of Caddy's file storage. Caddy reaches it through a link, so the errors that it gets are the kernel's.
+type storageVolume struct {
 	path, link string
 	unmount    func()
 }
 
-// newVolume makes the storage of the Caddys under home, on a disk of its own if small is set.
-func newVolume(home string, small bool) (v *volume, err error) {
-	v = &volume{path: filepath.Join(home, "volume"), link: filepath.Join(home, "caddy"), unmount: func() {}}
+// newStorageVolume makes the storage of the Caddys under home, on a disk of its own if small is set.
+func newStorageVolume(home string, small bool) (v *storageVolume, err error) {
+	v = &storageVolume{path: filepath.Join(home, "volume"), link: filepath.Join(home, "caddy"), unmount: func() {}}
 	if err := os.Mkdir(v.path, 0o700); err != nil {
 		return nil, err
 	}
 	if small {
-		if v.path, v.unmount, err = mountDisk(v.path); err != nil {
+		if v.path, v.unmount, err = mountTmpfs(v.path); err != nil {
 			return nil, fmt.Errorf("no disk that can be filled: %w; allow user namespaces, or pass -no-full-disk", err)
 		}
 	}
-	return v, v.point(v.path)
+	return v, v.pointLinkAt(v.path)
 }
 
-func (v *volume) point(target string) error {
+func (v *storageVolume) pointLinkAt(target string) error {
 	return errors.Join(os.Symlink(target, v.link+".new"), os.Rename(v.link+".new", v.link))
 }
 
-// cutOff makes every read, write, lock and unlock fail until end comes.
-func (v *volume) cutOff(end <-chan time.Time) error {
-	if err := v.point(os.DevNull); err != nil {
+// disconnectUntil makes every read, write, lock and unlock fail until end comes.
+func (v *storageVolume) disconnectUntil(end <-chan time.Time) error {
+	if err := v.pointLinkAt(os.DevNull); err != nil {
 		return err
 	}
 	<-end
-	return v.point(v.path)
+	return v.pointLinkAt(v.path)
 }
 
-// keepFull takes all free space, and any that is freed, until end comes.
-func (v *volume) keepFull(end <-chan time.Time) (err error) {
+// keepFullUntil takes all free space, and any that is freed, until end comes.
+func (v *storageVolume) keepFullUntil(end <-chan time.Time) (err error) {
 	ballast, err := os.Create(filepath.Join(v.path, "ballast"))
 	if err != nil {
 		return err
@@ -66,7 +66,7 @@ func (v *volume) keepFull(end <-chan time.Time) (err error) {
 }
 
 // snapshot describes each file and folder. A folder's time of change gives away even a file that came and went.
-func (v *volume) snapshot() (map[string]string, error) {
+func (v *storageVolume) snapshot() (map[string]string, error) {
 	found, root := map[string]string{}, os.DirFS(v.path)
 	return found, fs.WalkDir(root, ".", func(path string, entry fs.DirEntry, err error) error {
 		if err != nil {

@@ -15,8 +15,8 @@ import (
 
 const (
 	// With tokens this short, a key signs for keyPeriod.
-	stormTokenLifetime = time.Second
-	keyPeriod          = 30 * time.Second
+	loadPhaseTokenLifetime = time.Second
+	signingKeyPeriod       = 30 * time.Second
 
 	// A longer storm would outlast the leeway of its first tokens.
 	minFault, maxFault = 2500 * time.Millisecond, 40 * time.Second
@@ -28,31 +28,31 @@ const (
 	instanceKill   = "kill"
 )
 
-// loginStorm has users log in, call and refresh through the balancer while the faults take place, and judges every attempt.
-func loginStorm(ctx context.Context, opts options) (breaches []string, err error) {
-	cluster, err := startLoginCluster(stormTokenLifetime, !opts.noFullDisk, "a", "b")
+// runLoginLoadPhase has users log in, call and refresh through the balancer while the faults take place, and judges every attempt.
+func runLoginLoadPhase(ctx context.Context, opts options) (violations []string, err error) {
+	cluster, err := startLoginCluster(loadPhaseTokenLifetime, !opts.noFullDisk, "a", "b")
 	defer cluster.close()
 	if err != nil {
 		return nil, err
 	}
-	c := &crowd{loginCluster: cluster, stop: make(chan struct{}), operator: cluster.instances[0].Process}
+	c := &loginLoad{loginCluster: cluster, stop: make(chan struct{}), operator: cluster.instances[0].Process}
 	traffic, abort := context.WithCancel(ctx)
 	defer abort()
-	start, h := time.Now(), loginHistory{reloads: map[string][]span{}}
+	start, h := time.Now(), loginTimeline{reloads: map[string][]timeSpan{}}
 	var reloadCount int
 	var badReload error
 	c.Go(func() { reloadCount, badReload = c.keepReloading(traffic, &h) })
-	if err = c.runFaults(traffic, opts, &h); err != nil {
+	if err = c.injectFaults(traffic, opts, &h); err != nil {
 		abort()
 	}
 	// A login that ended at the start must be seen to have stopped, and a second key to sign.
-	sleep(traffic, time.Until(start.Add(max(keyPeriod, stopsWithin)+10*time.Second)))
+	sleep(traffic, time.Until(start.Add(max(signingKeyPeriod, maxRevocationDelay)+10*time.Second)))
 	close(c.stop)
 	c.Wait()
 	for _, in := range c.instances {
-		err = errors.Join(err, readDoor(c.doorFile(in), c.journal.enter))
+		err = errors.Join(err, readEntryLog(c.entryLogPath(in), c.attempts.recordAtInstance))
 	}
-	log := c.log()
+	log := c.combinedLog()
 	if opts.logFile != "" {
 		err = errors.Join(err, os.WriteFile(opts.logFile, []byte(log), 0o600))
 	}
@@ -61,61 +61,61 @@ func loginStorm(ctx context.Context, opts options) (breaches []string, err error
 	}
 
 	h.provider = c.provider.report()
-	t := c.journal.tally(h)
-	fmt.Printf("%d reloads, %d more that Caddy rejected, and %d signing keys, in %s\n", reloadCount, h.rejectedReloads, len(t.keys), time.Since(start).Round(time.Second))
+	t := c.attempts.summarize(h)
+	fmt.Printf("%d reloads, %d more that Caddy rejected, and %d signing keys, in %s\n", reloadCount, h.rejectedReloads, len(t.signingKeyIDs), time.Since(start).Round(time.Second))
 	t.print()
 	fmt.Printf("The provider got %d refreshes, %d of them with a spent token.\n", c.provider.Calls(mockidp.Refresh), c.provider.Reuses())
 	h.provider.print()
-	for breach, happened := range map[string]bool{
+	for violation, happened := range map[string]bool{
 		"locked out: " + strings.Join(c.lockedOut, ", "): c.lockedOut != nil,
 		"no write failed for lack of space":              !opts.noFullDisk && !strings.Contains(log, "no space left on device"),
 		"an instance panicked":                           strings.Contains(log, "panic"),
 		"a token of the provider is in the log":          strings.Contains(log, mockidp.AccessPrefix) || strings.Contains(log, mockidp.RefreshPrefix),
 	} {
 		if happened {
-			t.breaches = append(t.breaches, breach)
+			t.violations = append(t.violations, violation)
 		}
 	}
-	return t.breaches, nil
+	return t.violations, nil
 }
 
-// runFaults starts the users, and brings on one fault after another, with as long a calm before each.
-func (c *crowd) runFaults(ctx context.Context, opts options, h *loginHistory) error {
-	snare := &c.provider.snare
-	names := []string{unspent, spent}
-	if opts.trap {
-		names = append(names, trapped)
+// injectFaults starts the users, and brings on one fault after another, with as long a calm before each.
+func (c *loginLoad) injectFaults(ctx context.Context, opts options, h *loginTimeline) error {
+	snare := &c.provider.pauser
+	names := []string{unusedTokenUser, usedTokenUser}
+	if opts.withRefreshedLock {
+		names = append(names, refreshedLockUser)
 	}
-	var victims []*holder
+	var victims []*clientProcess
 	for _, name := range names {
-		snare.prepare(name)
+		snare.useShortLivedTokens(name)
 		victim := c.logIn(ctx, name)
 		if victim == nil {
 			return context.Cause(ctx)
 		}
-		victim.mustSurvive, victims = name != spent, append(victims, victim)
+		victim.mustSurviveKill, victims = name != usedTokenUser, append(victims, victim)
 	}
 	// Only the token endpoint refuses the app, and the others' tokens may all stay good for the length of that fault.
 	const dueUser = "due-in-refusal-of-the-app"
-	snare.prepare(dueUser)
+	snare.useShortLivedTokens(dueUser)
 	due := c.logIn(ctx, dueUser)
 	if due == nil {
 		return context.Cause(ctx)
 	}
 	snare.shortLived.Delete(dueUser)
-	c.gather(ctx, opts.crowd)
+	c.startUsers(ctx, opts.usersPerKind)
 
 	var back sync.WaitGroup // of the stranded users
-	comeBack := func(user *holder) {
-		user.mustSurvive = true
+	comeBack := func(user *clientProcess) {
+		user.mustSurviveKill = true
 		back.Add(1)
 		c.Go(func() {
 			// It rests once it is back, so that the kill can't excuse its end.
-			holders := c.spread(user)
-			c.persist(ctx, holders, opts.fault+strandedLimit)
+			holders := c.forkProcesses(user)
+			c.retryUntilRecovered(ctx, holders, opts.faultLength+pausedUserRecoveryLimit)
 			back.Done()
 			<-c.stop
-			c.persist(ctx, holders, recoveryLimit)
+			c.retryUntilRecovered(ctx, holders, recoveryLimit)
 		})
 	}
 	refuseApp := func(end <-chan time.Time) error {
@@ -128,34 +128,34 @@ func (c *crowd) runFaults(ctx context.Context, opts options, h *loginHistory) er
 	for _, f := range []struct {
 		name  string
 		until func(end <-chan time.Time) error
-	}{{appRefusal, refuseApp}, {providerOutage, c.failProvider}, {storageOutage, c.volume.cutOff}, {fullDisk, c.volume.keepFull}} {
+	}{{appRefusal, refuseApp}, {providerOutage, c.failProviderUntil}, {storageOutage, c.volume.disconnectUntil}, {fullDisk, c.volume.keepFullUntil}} {
 		if f.name == fullDisk && opts.noFullDisk {
 			fmt.Println("The disk is never full in this run.")
 			continue
 		}
 		// This user's refresh token is replaced at the provider just before the fault, and the answer comes in it.
 		name := "stranded-in-" + strings.ReplaceAll(f.name, " ", "-")
-		snare.prepare(name)
+		snare.useShortLivedTokens(name)
 		stranded := c.logIn(ctx, name)
-		if !sleep(ctx, opts.fault) {
+		if !sleep(ctx, opts.faultLength) {
 			return context.Cause(ctx)
 		}
-		caught := snare.arm(stranded.user)
+		caught := snare.pauseNextRefresh(stranded.user)
 		comeBack(stranded)
 		err := caught.wait(ctx)
 		time.AfterFunc(500*time.Millisecond, caught.release)
 		from := time.Now()
 		if err == nil {
-			err = f.until(time.After(opts.fault))
+			err = f.until(time.After(opts.faultLength))
 		}
 		if err != nil {
 			return fmt.Errorf("%s: %w", f.name, err)
 		}
-		h.faults = append(h.faults, fault{f.name, span{from, time.Now()}})
+		h.faults = append(h.faults, fault{f.name, timeSpan{from, time.Now()}})
 	}
 
 	// What an instance could not store is in its memory, so the kill waits until that has been made good.
-	if !sleep(ctx, opts.fault) {
+	if !sleep(ctx, opts.faultLength) {
 		return context.Cause(ctx)
 	}
 	back.Wait()
@@ -163,16 +163,16 @@ func (c *crowd) runFaults(ctx context.Context, opts options, h *loginHistory) er
 	if err != nil {
 		return err
 	}
-	h.killed, h.kill, h.faults = c.instances[1].Address(), kill, append(h.faults, fault{instanceKill, kill})
-	sleep(ctx, opts.fault)
-	c.changing.Lock()
-	err = c.start(c.instances[1])
-	c.changing.Unlock()
-	sleep(ctx, opts.fault)
+	h.killedInstance, h.kill, h.faults = c.instances[1].Address(), kill, append(h.faults, fault{instanceKill, kill})
+	sleep(ctx, opts.faultLength)
+	c.instancesMu.Lock()
+	err = c.startInstance(c.instances[1])
+	c.instancesMu.Unlock()
+	sleep(ctx, opts.faultLength)
 	return err
 }
 
-func (c *crowd) failProvider(end <-chan time.Time) error {
+func (c *loginLoad) failProviderUntil(end <-chan time.Time) error {
 	c.provider.Set(func(b *mockidp.Behavior) { b.Outage = http.StatusBadGateway })
 	<-end
 	c.provider.Set(func(b *mockidp.Behavior) { b.Outage = 0 })

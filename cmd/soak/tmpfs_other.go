@@ -4,8 +4,8 @@ package main
 
 import "errors"
 
-func mountDisk(string) (path string, unmount func(), err error) {
+func mountTmpfs(string) (path string, unmount func(), err error) {
 	return "", nil, errors.New("it takes Linux")
 }
 
-func runIfDisk() {}
+func runIfTmpfsChild() {}

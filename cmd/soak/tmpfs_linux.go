@@ -10,17 +10,17 @@ import (
 	"syscall"
 )
 
-const diskVar = "SOAK_DISK"
+const tmpfsDirEnv = "SOAK_DISK"
 
-// mountDisk returns the path of a small tmpfs, which can really be filled. That needs no privilege: a child mounts it
+// mountTmpfs returns the path of a small tmpfs, which can really be filled. That needs no privilege: a child mounts it
 // over dir in namespaces of its own, and others reach it through that child's root. It goes when the child does.
-func mountDisk(dir string) (path string, unmount func(), err error) {
+func mountTmpfs(dir string) (path string, unmount func(), err error) {
 	self, err := os.Executable()
 	if err != nil {
 		return "", nil, err
 	}
 	child := exec.Command(self)
-	child.Env, child.Stderr = append(os.Environ(), diskVar+"="+dir), os.Stderr
+	child.Env, child.Stderr = append(os.Environ(), tmpfsDirEnv+"="+dir), os.Stderr
 	child.SysProcAttr = &syscall.SysProcAttr{
 		Cloneflags:  syscall.CLONE_NEWUSER | syscall.CLONE_NEWNS,
 		UidMappings: []syscall.SysProcIDMap{{HostID: os.Getuid(), Size: 1}},
@@ -42,9 +42,9 @@ func mountDisk(dir string) (path string, unmount func(), err error) {
 	return fmt.Sprintf("/proc/%d/root%s", child.Process.Pid, dir), unmount, nil
 }
 
-// runIfDisk is the main function of mountDisk's child, and returns at once elsewhere.
-func runIfDisk() {
-	dir := os.Getenv(diskVar)
+// runIfTmpfsChild is the main function of mountDisk's child, and returns at once elsewhere.
+func runIfTmpfsChild() {
+	dir := os.Getenv(tmpfsDirEnv)
 	if dir == "" {
 		return
 	}
