@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"net/http"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/caddyproc"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
@@ -10,81 +11,131 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
-// measureLoginTokens compares calls with a token of mcp_login, in the same Caddy, to calls with an outside issuer's.
+// loginSiteFormat is a site with mcp_login and an mcp_auth block that trusts it. Its arguments are
+// the issuer, the provider's block, the resource, an extra option for mcp_auth, and the upstream.
+const loginSiteFormat = `mcp_login {
+issuer %[1]s
+%[2]s
+allow anyone
+}
+mcp_auth {
+resource %[3]s
+issuer %[1]s
+scopes mcp:use
+%[4]s
+}
+reverse_proxy %[5]s`
+
+// measureLoginTokens runs the group "login". It compares the throughput of calls whose access token
+// comes from an mcp_login in the same Caddy with that of calls with an outside issuer's token.
 func (b *bench) measureLoginTokens(ctx context.Context) error {
-	var all []*benchCase
+	var cases []*benchCase
 	for _, name := range []string{"outside issuer", "outside issuer again (shows the noise)"} {
-		p, err := b.startCaddy(name, b.authBlock(loadtest.Resource))
+		outsideProxy, err := b.startCaddy(name, b.authBlock(loadtest.Resource))
 		if err != nil {
 			return err
 		}
-		c, err := b.newProxyCase(p, "ES256", "ES256", toolCall(b.signToken("ES256")).encode())
+		outsideCase, err := b.newProxyCase(outsideProxy, "ES256", "ES256", toolCall(b.signToken("ES256")).encode())
 		if err != nil {
 			return err
 		}
-		all = append(all, c)
+		cases = append(cases, outsideCase)
 	}
-	for _, variant := range [][2]string{{"mcp_login", ""}, {"mcp_login with upstream_token provider", "upstream_token provider"}} {
-		p, token, err := b.startLoginProxy(ctx, variant[0], variant[1])
+	firstLoginCase := len(cases)
+
+	variants := []struct{ name, authOption string }{
+		{"mcp_login", ""},
+		{"mcp_login with upstream_token provider", "upstream_token provider"},
+	}
+	for _, variant := range variants {
+		loginProxy, token, err := b.startLoginProxy(ctx, variant.name, variant.authOption)
 		if err != nil {
-			return fmt.Errorf("%s: %w", variant[0], err)
+			return fmt.Errorf("%s: %w", variant.name, err)
 		}
-		c, err := b.newProxyCase(p, "ES256", "ES256", toolCall(token).encode())
+		loginCase, err := b.newProxyCase(loginProxy, "ES256", "ES256", toolCall(token).encode())
 		if err != nil {
 			return err
 		}
-		all = append(all, c)
+		cases = append(cases, loginCase)
 	}
-	if err := b.runRounds(ctx, b.turnLength, all...); err != nil {
+
+	if err := b.runRounds(ctx, b.turnLength, cases...); err != nil {
 		return err
 	}
-	printProxies(all...)
-	for _, c := range all[2:] {
-		b.recordTarget(c.name+": throughput over an outside issuer's", c.ratioTo(all[0], rateOf), atLeast(0.98))
+	printProxies(cases...)
+	for _, c := range cases[firstLoginCase:] {
+		b.recordTarget(c.name+": throughput over an outside issuer's", c.ratioTo(cases[0], rateOf), atLeast(0.98))
 	}
 	return nil
 }
 
-// startLoginProxy runs a Caddy with mcp_login, and returns a user's token. It vets the proxy itself, as vet's tokens are another issuer's.
-func (b *bench) startLoginProxy(ctx context.Context, name, option string) (p proxy, token string, err error) {
+// startLoginProxy starts a mock identity provider and a Caddy with mcp_login, and returns the proxy
+// and a valid access token for it. authOption is an extra line for the mcp_auth block, or empty.
+// The result's checksTokens is false, because the tokens of verifyTokenChecks come from an issuer
+// that this proxy does not trust. logInAndVerify tests the proxy instead.
+func (b *bench) startLoginProxy(ctx context.Context, name, authOption string) (_ proxy, accessToken string, err error) {
 	port, err := caddyproc.FreePort()
 	if err != nil {
-		return p, "", err
+		return proxy{}, "", err
 	}
 	caddy := &loadtest.Caddy{Port: port}
 	issuer := "http://" + caddy.Address()
+
 	provider, err := mockidp.Start(mockidp.Config{RedirectURIs: []string{issuer + "/oauth/callback"}}, b.tempDir)
 	if err != nil {
-		return p, "", err
+		return proxy{}, "", err
 	}
 	b.atGroupEnd(provider.Close)
-	site := fmt.Sprintf("mcp_login {\nissuer %[1]s\n%[2]s\nallow anyone\n}\nmcp_auth {\nresource %[3]s\nissuer %[1]s\nscopes mcp:use\n%[4]s\n}\nreverse_proxy %[5]s",
-		issuer, provider.Block(""), loadtest.Resource, option, b.upstream.Addr())
+
+	site := fmt.Sprintf(loginSiteFormat, issuer, provider.Block(""), loadtest.Resource, authOption, b.upstream.Addr())
 	if caddy.Process, err = caddyproc.Start(b.tempDir, loadtest.Caddyfile(port, site)); err != nil {
-		return p, "", err
+		return proxy{}, "", err
 	}
 	b.atGroupEnd(caddy.Kill)
-	p = proxy{name: name, address: caddy.Address(), pid: caddy.PID(), caddy: caddy}
 
+	loginProxy := proxy{name: name, address: caddy.Address(), pid: caddy.PID(), caddy: caddy}
+	if accessToken, err = b.logInAndVerify(ctx, loginProxy, issuer); err != nil {
+		return proxy{}, "", err
+	}
+	fmt.Printf("%s: its token has %d bytes, and the outside issuer's %d.\n", name, len(accessToken), len(b.signToken("ES256")))
+	return loginProxy, accessToken, nil
+}
+
+// logInAndVerify logs a user in at the proxy's mcp_login and returns the access token. It returns
+// an error unless the proxy refuses a revoked, a forged, a foreign and a missing token with 401.
+func (b *bench) logInAndVerify(ctx context.Context, loginProxy proxy, issuer string) (accessToken string, err error) {
 	client := loginclient.New(issuer, loadtest.Resource, nil)
-	var good, ended *loginclient.Reply
-	for _, tokens := range []**loginclient.Reply{&good, &ended} {
-		if *tokens, err = client.Login(ctx, loginclient.NewBrowser("user-000000", nil)); err != nil {
-			return p, "", err
+	valid, err := client.Login(ctx, loginclient.NewBrowser("user-000000", nil))
+	if err != nil {
+		return "", err
+	}
+	revoked, err := client.Login(ctx, loginclient.NewBrowser("user-000000", nil))
+	if err != nil {
+		return "", err
+	}
+	if _, err := client.Revoke(ctx, revoked.RefreshToken, nil); err != nil {
+		return "", err
+	}
+
+	// An ES256 signature has 64 bytes (RFC 7518, section 3.4), which are 86 characters of base64url.
+	const signatureLength = 86
+	validWithoutSignature := valid.AccessToken[:len(valid.AccessToken)-signatureLength]
+	otherSignature := revoked.AccessToken[len(revoked.AccessToken)-signatureLength:]
+	invalidTokens := map[string]string{
+		"an ended login's token": revoked.AccessToken,
+		"a forged token":         validWithoutSignature + otherSignature,
+		"another issuer":         b.signToken("ES256"),
+		"no token":               "",
+	}
+
+	for name, token := range invalidTokens {
+		status, err := loginProxy.statusFor(toolCall(token).encode())
+		if err != nil {
+			return "", fmt.Errorf("%s: %w", name, err)
+		}
+		if status != http.StatusUnauthorized {
+			return "", fmt.Errorf("it answered %s with %d, not 401", name, status)
 		}
 	}
-	if _, err := client.Revoke(ctx, ended.RefreshToken, nil); err != nil {
-		return p, "", err
-	}
-	const signatureSize = 86
-	forged := good.AccessToken[:len(good.AccessToken)-signatureSize] + ended.AccessToken[len(ended.AccessToken)-signatureSize:]
-	for what, bad := range map[string]string{"an ended login's token": ended.AccessToken, "a forged token": forged, "another issuer": b.signToken("ES256"), "no token": ""} {
-		if status, err := p.statusFor(toolCall(bad).encode()); err != nil {
-			return p, "", fmt.Errorf("%s: %w", what, err)
-		} else if status != 401 {
-			return p, "", fmt.Errorf("it answered %s with %d, not 401", what, status)
-		}
-	}
-	fmt.Printf("%s: its token has %d bytes, and the outside issuer's %d.\n", name, len(good.AccessToken), len(b.signToken("ES256")))
-	return p, good.AccessToken, nil
+	return valid.AccessToken, nil
 }

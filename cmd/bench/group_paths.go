@@ -10,44 +10,57 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
 )
 
-// serviceRoutes returns n routes, each of which is format with its number and then its content filled in.
-func serviceRoutes(format string, n int, content func(i int) string) string {
-	var routes strings.Builder
-	for i := range n {
-		fmt.Fprintf(&routes, format, i, content(i))
-	}
-	return routes.String()
-}
-
-func (b *bench) serviceBlock(i int) string {
-	return b.authBlock(fmt.Sprintf("https://mcp.example.com/service%03d/mcp", i))
-}
-
+// These formats are the three ways in which a site routes to a service. Their arguments are the
+// service's number and the directives inside its route.
 const (
 	handleRoute     = "handle /service%03d/* {\n%s\n}\n"
 	handlePathRoute = "handle_path /service%03d/* {\n%s\n}\n"
 	regexpRoute     = "@r%03[1]d path_regexp ^/service%03[1]d/(.*)$\nhandle @r%03[1]d {\n%s\n}\n"
 )
 
-// measureOtherPaths measures paths that are not the resource's own, beside the one that is. Plain reverse_proxy has the same routes.
+// serviceRoutes returns the Caddyfile text of count routes, one for each numbered service. format
+// is one of the route formats, and directives returns what goes inside a service's route.
+func serviceRoutes(format string, count int, directives func(service int) string) string {
+	var routes strings.Builder
+	for service := range count {
+		fmt.Fprintf(&routes, format, service, directives(service))
+	}
+	return routes.String()
+}
+
+// serviceBlock returns the mcp_auth block that protects a numbered service's own resource.
+func (b *bench) serviceBlock(service int) string {
+	return b.authBlock(fmt.Sprintf("https://mcp.example.com/service%03d/mcp", service))
+}
+
+// measureOtherPaths runs the group "paths". It measures throughput on the resource's own path and
+// on other paths that reach the same block, in sites of 4 and of 100 routes. The plain
+// reverse_proxy that it compares with has the same routes.
 func (b *bench) measureOtherPaths(ctx context.Context) error {
-	upstream := "reverse_proxy " + b.upstream.Addr().String()
-	for _, routes := range []int{4, 100} {
-		site := func(name, first string, others func(int) string, own string) (proxy, error) {
-			content := func(i int) string { return others(i) + upstream }
-			last := "@own path /mcp /mcp/* /inner/mcp\nhandle @own {\n" + own + upstream + "\n}\n"
-			return b.startCaddy(name, first+serviceRoutes(handleRoute, routes-1, content)+last)
-		}
-		plain, err := site(plainName, "", func(int) string { return "" }, "")
+	reverseProxy := "reverse_proxy " + b.upstream.Addr().String()
+	// The requests go to the last route, which follows the routes of the other services.
+	lastRoute := func(authBlock string) string {
+		return "@own path /mcp /mcp/* /inner/mcp\nhandle @own {\n" + authBlock + reverseProxy + "\n}\n"
+	}
+	plainService := func(int) string { return reverseProxy }
+	protectedService := func(service int) string { return b.serviceBlock(service) + reverseProxy }
+
+	for _, routeCount := range []int{4, 100} {
+		plain, err := b.startCaddy(plainName, serviceRoutes(handleRoute, routeCount-1, plainService)+lastRoute(""))
 		if err != nil {
 			return err
 		}
 		plain.checksTokens = false
-		plugin, err := site(pluginName, "mcp_auth_metadata\n", b.serviceBlock, b.authBlock(loadtest.Resource))
+
+		protectedSite := "mcp_auth_metadata\n" +
+			serviceRoutes(handleRoute, routeCount-1, protectedService) +
+			lastRoute(b.authBlock(loadtest.Resource))
+		plugin, err := b.startCaddy(pluginName, protectedSite)
 		if err != nil {
 			return err
 		}
-		if err := b.comparePaths(ctx, plain, plugin, routes); err != nil {
+
+		if err := b.comparePaths(ctx, plain, plugin, routeCount); err != nil {
 			return err
 		}
 		b.endGroup()
@@ -55,11 +68,11 @@ func (b *bench) measureOtherPaths(ctx context.Context) error {
 	return nil
 }
 
-// comparePaths sends each kind of path to both proxies, since Caddy's own matchers are slower on some kinds.
-func (b *bench) comparePaths(ctx context.Context, plain, plugin proxy, routes int) error {
-	call := toolCall(b.signToken("RS256"))
-	var all []*benchCase
-	for _, kind := range []struct {
+// comparePaths records the plugin's throughput as a share of the plain proxy's, for each kind of
+// path. Both proxies get every kind, because Caddy's own matchers are slower on some kinds.
+// routeCount is only used in labels.
+func (b *bench) comparePaths(ctx context.Context, plain, plugin proxy, routeCount int) error {
+	pathKinds := []struct {
 		name  string
 		paths []string
 	}{
@@ -67,34 +80,44 @@ func (b *bench) comparePaths(ctx context.Context, plain, plugin proxy, routes in
 		{"another path", []string{"/inner/mcp"}},
 		{"a final slash", []string{"/mcp/"}},
 		{"IDs in upper case", strings.Split(joinNumbered("/mcp/01ARZ3NDEKTSV4RRFFQ69G%04d", 200), ",")},
-	} {
+	}
+
+	call := toolCall(b.signToken("RS256"))
+	var cases []*benchCase
+	for _, kind := range pathKinds {
 		var requests [][]byte
 		for _, path := range kind.paths {
 			call.path = path
 			requests = append(requests, call.encode())
 		}
+		workload := fmt.Sprintf("%d routes, %s", routeCount, kind.name)
 		for _, p := range []proxy{plain, plugin} {
-			c, err := b.newProxyCase(p, "RS256", fmt.Sprintf("%d routes, %s", routes, kind.name), requests...)
+			proxyCase, err := b.newProxyCase(p, "RS256", workload, requests...)
 			if err != nil {
 				return err
 			}
-			all = append(all, c)
+			cases = append(cases, proxyCase)
 		}
 	}
-	if err := b.runRounds(ctx, b.turnLength, all...); err != nil {
+
+	if err := b.runRounds(ctx, b.turnLength, cases...); err != nil {
 		return err
 	}
-	printProxies(all...)
-	for pair := range slices.Chunk(all, 2) {
-		b.recordTarget(pair[1].name+": throughput over plain", pair[1].ratioTo(pair[0], rateOf), atLeast(0.90))
+	printProxies(cases...)
+	for pair := range slices.Chunk(cases, 2) {
+		plainCase, pluginCase := pair[0], pair[1]
+		b.recordTarget(pluginCase.name+": throughput over plain", pluginCase.ratioTo(plainCase, rateOf), atLeast(0.90))
 	}
 	return nil
 }
 
-// maxVariantsPath gives a path 32 readings, which is the most that are followed.
+// maxVariantsPath has five features that servers interpret in different ways. That gives it 32 path
+// variants, which is the most that mcp_auth follows through the routes.
 const maxVariantsPath = "/a%2Fb/c%5Cd/e./f//%67"
 
-// costlyPaths are the slowest of their kinds that are known. They follow the prefix of a service.
+// costlyPaths are the paths that mcp_auth is known to take longest to check. Each is appended to a
+// service's prefix. The names are row labels in docs/performance.md, and a "reading" in them is a
+// path variant.
 var costlyPaths = []struct{ name, path string }{
 	{"32 readings", maxVariantsPath},
 	{"32 readings of 500 bytes", "/" + strings.Repeat("A", 460) + maxVariantsPath},
@@ -106,41 +129,54 @@ var costlyPaths = []struct{ name, path string }{
 	{"16 KB of plain capitals", "/" + strings.Repeat("A", 16000)},
 }
 
-// measureCostlyPaths measures requests with no token in a site of 100 routes. The request passes mcp_auth_metadata and a block.
-// Its service comes first, so that little of the time is Caddy's own search for the route.
+// measureCostlyPaths runs the group "odd". It times anonymous requests for each of costlyPaths
+// in-process, in a site of 100 routes with mcp_auth_metadata and an mcp_auth block in each route.
+// The requests go to the first service, so that little of the time is Caddy's search for the route.
 func (b *bench) measureCostlyPaths(ctx context.Context) error {
-	for _, layout := range []struct{ name, route string }{{"handle", handleRoute}, {"handle_path", handlePathRoute}, {"path_regexp", regexpRoute}} {
-		content := func(i int) string { return b.serviceBlock(i) + "respond 200" }
-		server, err := provisionSite("mcp_auth_metadata\nroute {\n" + serviceRoutes(layout.route, 100, content) + "}")
+	layouts := []struct{ name, routeFormat string }{
+		{"handle", handleRoute},
+		{"handle_path", handlePathRoute},
+		{"path_regexp", regexpRoute},
+	}
+	directives := func(service int) string { return b.serviceBlock(service) + "respond 200" }
+
+	for _, layout := range layouts {
+		server, err := provisionSite("mcp_auth_metadata\nroute {\n" + serviceRoutes(layout.routeFormat, 100, directives) + "}")
 		if err != nil {
 			return err
 		}
-		var all []*benchCase
+		var cases []*benchCase
 		for _, costly := range costlyPaths {
-			wire := request{method: "POST", path: "/service000" + costly.path}.encode()
-			all = append(all, newInProcessCase("100 of "+layout.name+", "+costly.name, 1, prepareRefusedRequest(server, wire)))
+			name := "100 of " + layout.name + ", " + costly.name
+			encoded := request{method: "POST", path: "/service000" + costly.path}.encode()
+			cases = append(cases, newInProcessCase(name, 1, prepareRefusedRequest(server, encoded)))
 		}
-		if err := b.runRounds(ctx, b.turnLength/4, all...); err != nil {
+
+		if err := b.runRounds(ctx, b.inProcessTurnLength(), cases...); err != nil {
 			return err
 		}
-		printInProcess(all...)
-		for _, c := range all {
+		printInProcess(cases...)
+		for _, c := range cases {
 			b.recordTarget(c.name+": µs", c.series(timeOf), atMost(1000))
 		}
 	}
 	return nil
 }
 
-// prepareRefusedRequest prepares a request that must be refused, either for its path or for lack of a token.
-func prepareRefusedRequest(server http.Handler, wire []byte) func() (job, error) {
+// prepareRefusedRequest returns a prepareFunc whose jobs send the encoded request to server. A job
+// fails unless the request is refused, either with 400 for its path or with 401 for lack of a token.
+func prepareRefusedRequest(server http.Handler, encoded []byte) prepareFunc {
 	return func() (job, error) {
-		w, r, err := parseRequest(wire)
+		w, r, err := parseRequest(encoded)
+		if err != nil {
+			return nil, err
+		}
 		return func() error {
 			server.ServeHTTP(w, r)
 			if w.status == http.StatusBadRequest {
 				return nil
 			}
 			return w.checkStatus(http.StatusUnauthorized)
-		}, err
+		}, nil
 	}
 }

@@ -8,9 +8,14 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
 )
 
-// measureRealSizes measures a policy of one rule with the sizes that real tools send, and in-process with ten times those.
+// measureRealSizes runs the group "sizes". It measures a policy of one rule on requests and
+// responses of the sizes that real tools send. Each payload goes through a proxy for throughput,
+// and then through the handler alone, at its usual size and at scaleFactor times that size.
 func (b *bench) measureRealSizes(ctx context.Context) error {
-	proxies, err := b.startCaddies([2]string{plainName, ""}, [2]string{pluginName, b.authBlock(loadtest.Resource, oneRulePolicy)})
+	proxies, err := b.startCaddies(
+		caddySpec{name: plainName},
+		caddySpec{name: pluginName, directives: b.authBlock(loadtest.Resource, oneRulePolicy)},
+	)
 	if err != nil {
 		return err
 	}
@@ -19,72 +24,91 @@ func (b *bench) measureRealSizes(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	var alone []*benchCase
-	for _, work := range []struct {
-		target float64 // 0 for none
-		times  func(n int) payload
+
+	workloads := []struct {
+		// minThroughput is the target, as a share of the plain proxy's throughput. Zero means none.
+		minThroughput float64
+		newPayload    func(scale int) payload
 	}{
-		{0.85, func(n int) payload { return toolListPayload(token, mediaTypeJSON, n*100, false) }},
-		{0.85, func(n int) payload { return toolListPayload(token, mediaTypeSSE, n*100, false) }},
-		{0, func(n int) payload { return toolListPayload(token, mediaTypeJSON, n*100, true) }},
-		{0.80, func(n int) payload { return sourceCallPayload(token, n*100) }},
-		{0.65, func(n int) payload { return recordsCallPayload(token, n*100) }},
-		{0.95, func(n int) payload { return largeResultPayload(token, mediaTypeJSON, n) }},
-		{0.95, func(n int) payload { return largeResultPayload(token, mediaTypeSSE, n) }},
-	} {
-		usual, large := work.times(1), work.times(10)
+		{0.85, func(scale int) payload { return toolListPayload(token, mediaTypeJSON, scale*100, false) }},
+		{0.85, func(scale int) payload { return toolListPayload(token, mediaTypeSSE, scale*100, false) }},
+		{0, func(scale int) payload { return toolListPayload(token, mediaTypeJSON, scale*100, true) }},
+		{0.80, func(scale int) payload { return sourceCallPayload(token, scale*100) }},
+		{0.65, func(scale int) payload { return recordsCallPayload(token, scale*100) }},
+		{0.95, func(scale int) payload { return largeResultPayload(token, mediaTypeJSON, scale) }},
+		{0.95, func(scale int) payload { return largeResultPayload(token, mediaTypeSSE, scale) }},
+	}
+
+	var inProcessCases []*benchCase
+	for _, workload := range workloads {
+		usual := workload.newPayload(1)
+		large := workload.newPayload(scaleFactor)
 		if usual.inSession {
-			usual.request.session, large.request.session = session, session
+			usual.request.session = session
+			large.request.session = session
 		}
-		all, err := b.compareProxiesWithPayload(ctx, proxies, usual)
+
+		proxyCases, err := b.compareProxiesWithPayload(ctx, proxies, usual)
 		if err != nil {
 			return err
 		}
-		if work.target > 0 {
-			b.recordTarget(usual.name+": throughput over plain", all[1].ratioTo(all[0], rateOf), atLeast(work.target))
+		if workload.minThroughput > 0 {
+			share := proxyCases[1].ratioTo(proxyCases[0], rateOf)
+			b.recordTarget(usual.name+": throughput over plain", share, atLeast(workload.minThroughput))
 		}
 
-		small, err1 := b.inProcessPayloadCase(usual)
-		big, err2 := b.inProcessPayloadCase(large)
-		if err := errors.Join(err1, err2); err != nil {
+		usualCase, usualErr := b.inProcessPayloadCase(usual)
+		largeCase, largeErr := b.inProcessPayloadCase(large)
+		if err := errors.Join(usualErr, largeErr); err != nil {
 			return err
 		}
-		if err := b.compareSizes(ctx, small, big); err != nil {
+		if err := b.compareSizes(ctx, usualCase, largeCase); err != nil {
 			return err
 		}
-		alone = append(alone, small, big)
+		inProcessCases = append(inProcessCases, usualCase, largeCase)
 	}
-	printInProcess(alone...)
+	printInProcess(inProcessCases...)
 	return nil
 }
 
-func (b *bench) compareProxiesWithPayload(ctx context.Context, proxies []proxy, p payload) ([]*benchCase, error) {
-	b.upstream.setFixedResponse(p.mediaType, p.responseBody)
+// compareProxiesWithPayload is compareProxies with the payload's request, while the upstream sends
+// the payload's response. proxies must be the plain proxy and then the plugin. Afterwards it checks
+// that the plugin's response has the size that the policy should leave.
+func (b *bench) compareProxiesWithPayload(ctx context.Context, proxies []proxy, content payload) ([]*benchCase, error) {
+	b.upstream.setFixedResponse(content.mediaType, content.responseBody)
 	defer b.upstream.fixedResponse.Store(nil)
-	all, err := b.compareProxies(ctx, proxies, "RS256", p.name, p.request)
+
+	cases, err := b.compareProxies(ctx, proxies, "RS256", content.name, content.request)
 	if err != nil {
 		return nil, err
 	}
-	h, err := sendOnce(proxies[1].address, p.request.encode())
+	response, err := sendOnce(proxies[1].address, content.request.encode())
 	if err != nil {
 		return nil, err
 	}
-	return all, p.checkResponse(h.status, h.bodySize)
+	return cases, content.checkResponse(response.status, response.bodySize)
 }
 
-func (b *bench) inProcessPayloadCase(p payload) (*benchCase, error) {
+// inProcessPayloadCase returns a case that passes the payload's request and response through an
+// in-process mcp_auth handler with oneRulePolicy.
+func (b *bench) inProcessPayloadCase(content payload) (*benchCase, error) {
 	config, err := parseBlock(b.authBlock(loadtest.Resource, oneRulePolicy))
 	if err != nil {
 		return nil, err
 	}
 	plugin, err := b.provisionAndVerify(config)
-	answer := []byte(p.responseBody)
-	mark := bytes.Index(answer, []byte(serialPlaceholder))
-	plugin.next = fakeReverseProxy(p.mediaType, func() []byte {
-		if mark >= 0 {
-			copy(answer[mark:], b.upstream.nextSerial())
+	if err != nil {
+		return nil, err
+	}
+
+	body := []byte(content.responseBody)
+	serialOffset := bytes.Index(body, []byte(serialPlaceholder))
+	plugin.next = fakeReverseProxy(content.mediaType, func() []byte {
+		if serialOffset >= 0 {
+			copy(body[serialOffset:], b.upstream.nextSerial())
 		}
-		return answer
+		return body
 	})
-	return newInProcessCase(p.name, 1, plugin.prepareRepeated(p.request, func(w *responseSink) error { return p.checkResponse(w.status, w.size) })), err
+	check := func(w *responseSink) error { return content.checkResponse(w.status, w.size) }
+	return newInProcessCase(content.name, 1, plugin.prepareRepeated(content.request, check)), nil
 }

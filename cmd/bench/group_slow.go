@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"net"
+	"net/http"
 	"strconv"
 	"sync/atomic"
 	"time"
@@ -13,129 +14,208 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
 )
 
-// Each trickler sends one byte, and then 640 KiB in steps. It never finishes.
+// Each trickler sends one byte of its body, and then 640 KiB in steps.
 const (
-	trickleStep, trickleSteps = 32 << 10, 20
-	trickleTimeout            = 5 * time.Minute
-	mebibyte                  = 1 << 20
+	trickleStepSize = 32 << 10
+	trickleSteps    = 20
+	trickleTimeout  = 5 * time.Minute
 )
 
-// tricklerKind is one kind of slow caller.
-type tricklerKind struct {
-	name                       string
-	contentLength, bufferLimit int // bytes
-	token                      func(i int) string
+const mebibyte = 1 << 20
+
+// trickler is a connection that sends a large request body slowly, and never finishes it.
+type trickler struct {
+	net.Conn
+	// status is the response's status. It is 0 until a response comes, and -1 if the connection
+	// ends without one.
+	status atomic.Int64
 }
 
-// measureSlowCallers fails if a good call is refused, or if a trickler gets any answer but 503.
+// tricklerKind describes the tricklers of one row of the table.
+type tricklerKind struct {
+	name string
+	// contentLength is the body size that each trickler declares.
+	contentLength int
+	// bufferLimit is how many bytes mcp_auth may buffer for all tricklers of this kind together.
+	bufferLimit int
+	// token returns the access token of the trickler with the given index, or "" for none.
+	token func(index int) string
+}
+
+// measureSlowCallers runs the group "slow". It measures how much memory tricklers make mcp_auth use,
+// and how long valid calls take meanwhile. It fails if a valid call is refused, or if a trickler
+// gets any response other than 503.
 func (b *bench) measureSlowCallers(ctx context.Context) error {
-	userToken := func(i int) string { return b.keys["ES256"].Sign(b.issuer.Claims(fmt.Sprintf("user-%06d", i))) }
-	one := userToken(0)
-	lines := [][]string{{
-		fmt.Sprintf("%d tricklers", b.tricklers), "heap KiB each, after a byte", "heap MiB, after 640 KiB each", "peak resident MiB", "got 503", "good calls, all served", "their ms",
+	sharedToken := b.signToken("ES256")
+	kinds := []tricklerKind{
+		{
+			name:          "of one user",
+			contentLength: 16 * mebibyte,
+			bufferLimit:   256 * mebibyte,
+			token:         func(int) string { return sharedToken },
+		},
+		{
+			name:          "of as many users",
+			contentLength: 16 * mebibyte,
+			bufferLimit:   256 * mebibyte,
+			token:         func(index int) string { return b.signTokenForUser("ES256", index) },
+		},
+		{
+			name:          "without a token",
+			contentLength: mebibyte,
+			bufferLimit:   64 * mebibyte,
+			token:         func(int) string { return "" },
+		},
+	}
+
+	table := [][]string{{
+		fmt.Sprintf("%d tricklers", b.tricklers),
+		"heap KiB each, after a byte",
+		"heap MiB, after 640 KiB each",
+		"peak resident MiB",
+		"got 503",
+		"good calls, all served",
+		"their ms",
 	}}
-	for _, kind := range []tricklerKind{
-		{"of one user", 16 * mebibyte, 256 * mebibyte, func(int) string { return one }},
-		{"of as many users", 16 * mebibyte, 256 * mebibyte, userToken},
-		{"without a token", mebibyte, 64 * mebibyte, func(int) string { return "" }},
-	} {
-		line, err := b.measureTricklers(ctx, kind)
-		if b.endGroup(); err != nil {
+	for _, kind := range kinds {
+		row, err := b.measureTricklers(ctx, kind)
+		b.endGroup()
+		if err != nil {
 			return fmt.Errorf("tricklers %s: %w", kind.name, err)
 		}
-		lines = append(lines, line)
+		table = append(table, row)
 	}
-	printTable(lines)
+	printTable(table)
 	return nil
 }
 
-func (b *bench) measureTricklers(ctx context.Context, kind tricklerKind) (line []string, err error) {
-	p, err := b.startCaddy(pluginName, b.authBlock(loadtest.Resource, "policy {\ntool search_* public\n}"))
+// measureTricklers runs one kind of trickler against a new Caddy, records the growth of its live
+// heap against the buffer limit, and returns the cells of a row for the table of measureSlowCallers.
+func (b *bench) measureTricklers(ctx context.Context, kind tricklerKind) (row []string, err error) {
+	plugin, err := b.startCaddy(pluginName, b.authBlock(loadtest.Resource, "policy {\ntool search_* public\n}"))
 	if err != nil {
 		return nil, err
 	}
-	// The token is that of a user who trickles too.
-	var good [][]byte
+	// The valid calls are small and large, with and without a token. The token's user is also the
+	// user of the first trickler that has a token.
+	var validCalls [][]byte
 	for _, token := range []string{b.signToken("RS256"), ""} {
-		good = append(good, toolCall(token).encode(), sourceCallPayload(token, 1000).request.encode())
+		validCalls = append(validCalls, toolCall(token).encode(), sourceCallPayload(token, 1000).request.encode())
 	}
-	var waits series
-	var heap [3]float64 // at rest, after a byte, and at the end
-	measure := func(i int) error {
-		m, err := p.caddy.Memory()
-		heap[i] = float64(m.Heap)
-		return err
-	}
-	if err := measure(0); err != nil {
+	atRest, err := plugin.caddy.Memory()
+	if err != nil {
 		return nil, err
 	}
-	all := make([]*trickler, b.tricklers)
-	for i := range all {
-		if all[i], err = b.startTrickler(p, kind.token(i), kind.contentLength); err != nil {
+
+	tricklers := make([]*trickler, b.tricklers)
+	for i := range tricklers {
+		if tricklers[i], err = b.startTrickler(plugin, kind.token(i), kind.contentLength); err != nil {
 			return nil, err
 		}
 	}
-	if err := measure(1); err != nil {
+	afterOneByte, err := plugin.caddy.Memory()
+	if err != nil {
 		return nil, err
 	}
-	piece := bytes.Repeat([]byte(" "), trickleStep)
+
+	latencies, err := trickleBetweenCalls(ctx, plugin, tricklers, validCalls)
+	if err != nil {
+		return nil, err
+	}
+	atEnd, err := plugin.caddy.Memory()
+	if err != nil {
+		return nil, err
+	}
+	refusedCount, err := countRefused(tricklers)
+	if err != nil {
+		return nil, err
+	}
+
+	// The buffer limit does not cover what the connections themselves cost, so the target adds that.
+	connectionBytes := float64(afterOneByte.Heap - atRest.Heap)
+	growthMiB := float64(atEnd.Heap-atRest.Heap) / mebibyte
+	limitMiB := (float64(kind.bufferLimit) + connectionBytes) / mebibyte
+	b.recordTarget("Tricklers "+kind.name+": MiB more heap", series{growthMiB}, atMost(limitMiB))
+	return []string{
+		kind.name,
+		formatNumber(connectionBytes / float64(len(tricklers)) / 1024),
+		formatNumber(growthMiB),
+		formatNumber(peakResidentBytes(plugin.pid) / mebibyte),
+		strconv.Itoa(refusedCount),
+		strconv.Itoa(len(latencies)),
+		latencies.String(),
+	}, nil
+}
+
+// trickleBetweenCalls has the tricklers send their bodies in steps, and sends each of validCalls
+// after every step. It returns the latency of each call in milliseconds, or an error if a call was
+// not served.
+func trickleBetweenCalls(ctx context.Context, plugin proxy, tricklers []*trickler, validCalls [][]byte) (series, error) {
+	var latencies series
+	chunk := bytes.Repeat([]byte(" "), trickleStepSize)
 	for range trickleSteps {
-		for _, t := range all {
+		for _, t := range tricklers {
 			if t.status.Load() == 0 {
-				_, _ = t.Write(piece) // it fails once the trickler is refused, which its status shows
+				// The write fails once the trickler has been refused, which its status shows.
+				_, _ = t.Write(chunk)
 			}
 		}
-		for _, request := range good {
+
+		for _, call := range validCalls {
 			start := time.Now()
-			if status, err := p.statusFor(request); err != nil {
+			status, err := plugin.statusFor(call)
+			if err != nil {
 				return nil, err
-			} else if status != 200 {
-				return nil, fmt.Errorf("a good call of %d bytes got status %d", len(request), status)
 			}
-			waits = append(waits, time.Since(start).Seconds()*1000)
+			if status != http.StatusOK {
+				return nil, fmt.Errorf("a good call of %d bytes got status %d", len(call), status)
+			}
+			latencies = append(latencies, time.Since(start).Seconds()*1000)
 		}
 		if ctx.Err() != nil {
 			return nil, context.Cause(ctx)
 		}
 	}
-	if err := measure(2); err != nil {
-		return nil, err
-	}
-	var refused int
-	for _, t := range all {
-		if status := t.status.Load(); status == 503 {
-			refused++
-		} else if status != 0 {
-			return nil, fmt.Errorf("one got status %d", status)
+	return latencies, nil
+}
+
+// countRefused returns how many tricklers got 503. It returns an error if a trickler got any other
+// response, or lost its connection without one.
+func countRefused(tricklers []*trickler) (count int, err error) {
+	for _, t := range tricklers {
+		switch status := t.status.Load(); status {
+		case 0: // The proxy is still waiting for the rest of the body.
+		case http.StatusServiceUnavailable:
+			count++
+		default:
+			return 0, fmt.Errorf("one got status %d", status)
 		}
 	}
-	each, grown := (heap[1]-heap[0])/float64(len(all)), (heap[2]-heap[0])/mebibyte
-	// Apart from the cap, each connection has its own cost.
-	b.recordTarget("Tricklers "+kind.name+": MiB more heap", series{grown}, atMost((float64(kind.bufferLimit)+heap[1]-heap[0])/mebibyte))
-	return []string{kind.name, formatNumber(each / 1024), formatNumber(grown), formatNumber(peakResidentBytes(p.pid) / mebibyte), strconv.Itoa(refused), strconv.Itoa(len(waits)), waits.String()}, nil
+	return count, nil
 }
 
-type trickler struct {
-	net.Conn
-	status atomic.Int64 // 0 until it is answered, and -1 if it is cut off without an answer
-}
-
-func (b *bench) startTrickler(p proxy, token string, declared int) (*trickler, error) {
-	c, err := net.DialTimeout("tcp", p.address, responseTimeout)
+// startTrickler connects to the proxy, and sends the headers and the first byte of a request that
+// declares contentLength bytes. A goroutine waits for the response and stores its status.
+func (b *bench) startTrickler(p proxy, token string, contentLength int) (*trickler, error) {
+	conn, err := net.DialTimeout("tcp", p.address, responseTimeout)
 	if err != nil {
 		return nil, err
 	}
-	b.atGroupEnd(func() { _ = c.Close() })
-	if err := c.SetDeadline(time.Now().Add(trickleTimeout)); err != nil {
+	b.atGroupEnd(func() { _ = conn.Close() })
+	if err := conn.SetDeadline(time.Now().Add(trickleTimeout)); err != nil {
 		return nil, err
 	}
-	t := &trickler{Conn: c}
+
+	started := &trickler{Conn: conn}
 	go func() {
-		h := messageInfo{status: -1}
-		_ = (&wireConn{c, bufio.NewReader(c)}).readMessage(&h) // the status says enough
-		t.status.Store(int64(h.status))
+		wire := &wireConn{Conn: conn, reader: bufio.NewReader(conn)}
+		response := messageInfo{status: -1}
+		_ = wire.readMessage(&response) // If no response comes, the status stays -1.
+		started.status.Store(int64(response.status))
 	}()
-	start := request{method: "POST", path: "/mcp", token: token, body: "{"}.encode()
-	_, err = c.Write(bytes.Replace(start, []byte("Content-Length: 1\r"), fmt.Appendf(nil, "Content-Length: %d\r", declared), 1))
-	return t, err
+
+	oneByteRequest := request{method: "POST", path: "/mcp", token: token, body: "{"}.encode()
+	declaredLength := fmt.Appendf(nil, "Content-Length: %d\r", contentLength)
+	_, err = conn.Write(bytes.Replace(oneByteRequest, []byte("Content-Length: 1\r"), declaredLength, 1))
+	return started, err
 }

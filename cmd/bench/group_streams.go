@@ -8,79 +8,109 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
 )
 
-// Memory varies far less than time, and each round takes new processes.
+// maxStreamRounds limits the rounds of the group "streams". Memory varies far less than time does,
+// and each round has to start new processes.
 const maxStreamRounds = 3
 
+// measureIdleStreams runs the group "streams". It measures how much memory an idle SSE stream takes
+// in Caddy with mcp_auth, compared with plain reverse_proxy.
 func (b *bench) measureIdleStreams(ctx context.Context) error {
-	kinds := []struct {
-		name, guard  string
-		heap, stacks series
-		total        series
+	variants := []struct {
+		name       string
+		directives string
+		// These are the bytes that one stream takes, in each round.
+		heap, stacks, total series
 	}{
 		{name: plainName},
-		{name: pluginName, guard: b.authBlock(loadtest.Resource)},
-		{name: pluginName + " with a policy and end_streams_at_expiry", guard: b.authBlock(loadtest.Resource, policyWithRules(usualRuleCount), "end_streams_at_expiry")},
+		{name: pluginName, directives: b.authBlock(loadtest.Resource)},
+		{
+			name:       pluginName + " with a policy and end_streams_at_expiry",
+			directives: b.authBlock(loadtest.Resource, policyWithRules(usualRuleCount), "end_streams_at_expiry"),
+		},
 	}
 	for range min(b.rounds, maxStreamRounds) {
-		for i := range kinds {
-			kind := &kinds[i]
-			heap, stacks, err := b.measureStreamMemory(ctx, kind.name, kind.guard)
+		for i := range variants {
+			variant := &variants[i]
+			heap, stacks, err := b.measureStreamMemory(ctx, variant.name, variant.directives)
 			if err != nil {
-				return fmt.Errorf("%s: %w", kind.name, err)
+				return fmt.Errorf("%s: %w", variant.name, err)
 			}
-			kind.heap, kind.stacks, kind.total = append(kind.heap, heap), append(kind.stacks, stacks), append(kind.total, heap+stacks)
+			variant.heap = append(variant.heap, heap)
+			variant.stacks = append(variant.stacks, stacks)
+			variant.total = append(variant.total, heap+stacks)
 		}
 	}
-	lines := [][]string{{fmt.Sprintf("each of %d idle streams", b.streams), "heap bytes", "stack bytes", "together"}}
-	for i, kind := range kinds {
-		lines = append(lines, []string{kind.name, kind.heap.String(), kind.stacks.String(), kind.total.String()})
-		if i > 0 {
-			b.recordTarget("Idle stream, "+kind.name+": bytes more than plain", kind.total.minus(kinds[0].total), atMost(2048))
-		}
+
+	plain := variants[0]
+	for _, variant := range variants[1:] {
+		b.recordTarget("Idle stream, "+variant.name+": bytes more than plain", variant.total.minus(plain.total), atMost(2048))
 	}
-	printTable(lines)
+	table := [][]string{{fmt.Sprintf("each of %d idle streams", b.streams), "heap bytes", "stack bytes", "together"}}
+	for _, variant := range variants {
+		table = append(table, []string{variant.name, variant.heap.String(), variant.stacks.String(), variant.total.String()})
+	}
+	printTable(table)
 	return nil
 }
 
-// measureStreamMemory returns the live bytes that one more idle stream adds to a new process.
-func (b *bench) measureStreamMemory(ctx context.Context, name, guard string) (heap, stacks float64, err error) {
+// measureStreamMemory starts a new Caddy with the directives, and returns the bytes of live heap
+// and of goroutine stacks that one more idle stream adds to it.
+func (b *bench) measureStreamMemory(ctx context.Context, name, directives string) (heap, stacks float64, err error) {
 	defer b.endGroup()
-	p, err := b.startCaddy(name, guard)
-	if err == nil && p.checksTokens {
-		err = b.verifyTokenChecks(name, "RS256", p.statusFor)
-	}
+	streamProxy, err := b.startCaddy(name, directives)
 	if err != nil {
 		return 0, 0, err
 	}
-	listen := request{method: "GET", path: "/mcp", token: b.signToken("RS256")}.encode()
-	// The first streams pay for what is made only once, and settle the size that Go gives new stacks.
-	var after [2]loadtest.Memory
-	for i, count := range [...]int{b.streams/5 + 1, b.streams} {
-		for range count {
-			if err := b.openStream(ctx, p, listen); err != nil {
-				return 0, 0, err
-			}
-		}
-		if after[i], err = p.caddy.Memory(); err != nil {
+	if streamProxy.checksTokens {
+		if err := b.verifyTokenChecks(name, "RS256", streamProxy.statusFor); err != nil {
 			return 0, 0, err
 		}
 	}
-	return float64(after[1].Heap-after[0].Heap) / float64(b.streams), float64(after[1].Stacks-after[0].Stacks) / float64(b.streams), nil
+
+	streamRequest := request{method: "GET", path: "/mcp", token: b.signToken("RS256")}.encode()
+	memoryAfterOpening := func(count int) (loadtest.Memory, error) {
+		for range count {
+			if err := b.openStream(ctx, streamProxy, streamRequest); err != nil {
+				return loadtest.Memory{}, err
+			}
+		}
+		return streamProxy.caddy.Memory()
+	}
+
+	// The first streams are a warm-up. They cause the allocations that happen only once, and they
+	// settle the size that Go gives to the stacks of new goroutines.
+	before, err := memoryAfterOpening(b.streams/5 + 1)
+	if err != nil {
+		return 0, 0, err
+	}
+	after, err := memoryAfterOpening(b.streams)
+	if err != nil {
+		return 0, 0, err
+	}
+	heap = float64(after.Heap-before.Heap) / float64(b.streams)
+	stacks = float64(after.Stacks-before.Stacks) / float64(b.streams)
+	return heap, stacks, nil
 }
 
-// openStream returns once the first event has come through.
-func (b *bench) openStream(ctx context.Context, p proxy, listen []byte) error {
-	c, err := dial(p.address)
+// openStream opens an SSE stream through the proxy, and returns once the first event has arrived.
+// The stream stays open until the group ends.
+func (b *bench) openStream(ctx context.Context, p proxy, streamRequest []byte) error {
+	conn, err := dial(p.address)
 	if err != nil {
 		return err
 	}
-	b.atGroupEnd(func() { _ = c.Close() })
-	err = c.roundTripOK(listen, new(messageInfo))
-	for line := []byte(nil); err == nil && !bytes.HasPrefix(line, []byte("data:")); {
-		line, err = c.reader.ReadSlice('\n')
-	}
-	if err != nil {
+	b.atGroupEnd(func() { _ = conn.Close() })
+	if err := conn.roundTripOK(streamRequest, new(messageInfo)); err != nil {
 		return err
 	}
-	return context.Cause(ctx)
+
+	for {
+		line, err := conn.reader.ReadSlice('\n')
+		if err != nil {
+			return err
+		}
+		if bytes.HasPrefix(line, []byte("data:")) {
+			return context.Cause(ctx)
+		}
+	}
 }

@@ -15,7 +15,9 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
 )
 
-// haproxyConfig takes the address, the upstream, the issuer, the audience, the algorithm and the key's file.
+// haproxyConfig is the format of a config that checks a JWT's algorithm, issuer, audience, expiry
+// and signature. Its arguments are the address to listen on, the upstream, the issuer, the
+// audience, the algorithm and the public key's file.
 const haproxyConfig = `global
 	maxconn 1000
 defaults
@@ -36,7 +38,9 @@ listen mcp
 	http-request deny deny_status 401 unless { var(txn.token),jwt_verify(%[5]s,%[6]s) -m int 1 }
 `
 
-// startHAProxy runs HAProxy with the key in a file, since it can't fetch a key set.
+// startHAProxy starts an HAProxy that accepts tokens signed with key, and waits until it responds.
+// The process runs until the group ends. HAProxy can't fetch a key set, so it reads the public key
+// from a file.
 func (b *bench) startHAProxy(ctx context.Context, key *loadtest.Key) (proxy, error) {
 	port, err := caddyproc.FreePort()
 	if err != nil {
@@ -46,11 +50,15 @@ func (b *bench) startHAProxy(ctx context.Context, key *loadtest.Key) (proxy, err
 	if err != nil {
 		return proxy{}, err
 	}
+
 	address := fmt.Sprintf("127.0.0.1:%d", port)
-	for name, content := range map[string][]byte{
+	config := fmt.Appendf(nil, haproxyConfig,
+		address, b.upstream.Addr(), b.issuer.URL, loadtest.Resource, key.Algorithm, "key.pem")
+	files := map[string][]byte{
 		"key.pem":     pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: der}),
-		"haproxy.cfg": fmt.Appendf(nil, haproxyConfig, address, b.upstream.Addr(), b.issuer.URL, loadtest.Resource, key.Algorithm, "key.pem"),
-	} {
+		"haproxy.cfg": config,
+	}
+	for name, content := range files {
 		if err := os.WriteFile(filepath.Join(b.tempDir, name), content, 0o600); err != nil {
 			return proxy{}, err
 		}
@@ -58,21 +66,25 @@ func (b *bench) startHAProxy(ctx context.Context, key *loadtest.Key) (proxy, err
 
 	var log bytes.Buffer
 	cmd := exec.CommandContext(ctx, "haproxy", "-db", "-f", "haproxy.cfg")
-	cmd.Dir, cmd.Stderr, cmd.SysProcAttr = b.tempDir, &log, killWithParentAttr()
+	cmd.Dir = b.tempDir
+	cmd.Stderr = &log
+	cmd.SysProcAttr = killWithParentAttr()
 	if err := cmd.Start(); err != nil {
 		return proxy{}, err
 	}
 	stop := func() {
-		_ = cmd.Process.Kill() // it may have ended already
+		_ = cmd.Process.Kill() // The process may have ended already.
 		_ = cmd.Wait()
 	}
-	p := proxy{name: "HAProxy jwt_verify", address: address, pid: cmd.Process.Pid, checksTokens: true}
-	for range 500 {
-		if _, err = p.statusFor(toolCall("").encode()); err == nil {
+
+	haproxy := proxy{name: "HAProxy jwt_verify", address: address, pid: cmd.Process.Pid, checksTokens: true}
+	const maxPolls, pollInterval = 500, 20 * time.Millisecond
+	for range maxPolls {
+		if _, err = haproxy.statusFor(toolCall("").encode()); err == nil {
 			b.atGroupEnd(stop)
-			return p, nil
+			return haproxy, nil
 		}
-		time.Sleep(20 * time.Millisecond)
+		time.Sleep(pollInterval)
 	}
 	stop()
 	return proxy{}, fmt.Errorf("HAProxy did not start: %w\n%s", err, &log)

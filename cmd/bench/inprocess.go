@@ -17,47 +17,77 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
-// A job is one unit of measured work, with all that it needs made beforehand.
+// job is one unit of timed in-process work, such as serving one request. It returns an error if
+// the work gave a wrong result.
 type job func() error
 
-// newInProcessCase returns a contender that prepares a batch of jobs, and counts only the running of them.
-func newInProcessCase(name string, batch int, prepare func() (job, error)) *benchCase {
-	jobs := make([]job, batch)
-	turn := func(length time.Duration) (_ turnCost, err error) {
-		var before, after runtime.MemStats
-		var spent time.Duration
-		var done, allocations, size uint64
-		for end := time.Now().Add(length); done == 0 || time.Now().Before(end); done += uint64(batch) {
-			for i := range jobs {
-				if jobs[i], err = prepare(); err != nil {
-					return turnCost{}, err
-				}
-			}
-			runtime.ReadMemStats(&before)
-			start := time.Now()
-			if err := runJobs(jobs); err != nil {
-				return turnCost{}, err
-			}
-			spent += time.Since(start)
-			runtime.ReadMemStats(&after)
-			allocations, size = allocations+after.Mallocs-before.Mallocs, size+after.TotalAlloc-before.TotalAlloc
-		}
-		// Whole numbers, as in package testing, so that a stray allocation elsewhere in the process doesn't count.
-		return turnCost{time: microsecondsPerRequest(spent, int(done)), allocations: float64(allocations / done), bytes: float64(size / done)}, nil
-	}
-	profile := func(path string) error {
-		var data bytes.Buffer
-		if err := pprof.StartCPUProfile(&data); err != nil {
-			return err
-		}
-		_, err := turn(profileTime)
-		pprof.StopCPUProfile()
-		return errors.Join(err, os.WriteFile(path, data.Bytes(), 0o600))
-	}
-	return &benchCase{name: name, runTurn: turn, saveProfile: profile}
+// prepareFunc builds everything that the next job needs, and returns that job. The time and the
+// allocations of the preparation are not measured.
+type prepareFunc func() (job, error)
+
+// newInProcessCase returns a case that runs in this process. It prepares jobsPerBatch jobs at a
+// time, and measures only the running of those jobs.
+func newInProcessCase(name string, jobsPerBatch int, prepare prepareFunc) *benchCase {
+	runner := &batchRunner{prepare: prepare, jobs: make([]job, jobsPerBatch)}
+	return &benchCase{name: name, runTurn: runner.runTurn, saveProfile: runner.saveProfile}
 }
 
-// runJobs stands apart so that `pprof -focus runJobs` leaves the preparation out.
+// batchRunner prepares and runs the jobs of an in-process case.
+type batchRunner struct {
+	prepare prepareFunc
+	// jobs is the current batch. Each batch overwrites the one before.
+	jobs []job
+}
+
+// runTurn prepares and runs batches until length has passed, and returns the mean cost of a job.
+// It always runs at least one batch.
+func (r *batchRunner) runTurn(length time.Duration) (_ turnCost, err error) {
+	var before, after runtime.MemStats
+	var elapsed time.Duration
+	var jobCount, allocations, allocatedBytes uint64
+	deadline := time.Now().Add(length)
+	for jobCount == 0 || time.Now().Before(deadline) {
+		for i := range r.jobs {
+			if r.jobs[i], err = r.prepare(); err != nil {
+				return turnCost{}, err
+			}
+		}
+
+		runtime.ReadMemStats(&before)
+		start := time.Now()
+		if err := runJobs(r.jobs); err != nil {
+			return turnCost{}, err
+		}
+		elapsed += time.Since(start)
+		runtime.ReadMemStats(&after)
+
+		allocations += after.Mallocs - before.Mallocs
+		allocatedBytes += after.TotalAlloc - before.TotalAlloc
+		jobCount += uint64(len(r.jobs))
+	}
+
+	// The divisions round down, as in package testing, so that an occasional allocation elsewhere
+	// in the process does not show in the result.
+	return turnCost{
+		time:        microsecondsPerRequest(elapsed, int(jobCount)),
+		allocations: float64(allocations / jobCount),
+		bytes:       float64(allocatedBytes / jobCount),
+	}, nil
+}
+
+// saveProfile runs an extra turn under the CPU profiler, and writes the profile to path.
+func (r *batchRunner) saveProfile(path string) error {
+	var profile bytes.Buffer
+	if err := pprof.StartCPUProfile(&profile); err != nil {
+		return err
+	}
+	_, err := r.runTurn(profileTime)
+	pprof.StopCPUProfile()
+	return errors.Join(err, os.WriteFile(path, profile.Bytes(), 0o600))
+}
+
+// runJobs runs the jobs in order, until one fails. It is a separate function so that
+// `pprof -focus runJobs` leaves the preparation out of a profile.
 func runJobs(jobs []job) error {
 	for _, run := range jobs {
 		if err := run(); err != nil {
@@ -67,10 +97,11 @@ func runJobs(jobs []job) error {
 	return nil
 }
 
-// responseSink is a ResponseWriter that keeps only the status and the size.
+// responseSink is an http.ResponseWriter that discards the body, and records its size and the status.
 type responseSink struct {
-	header       http.Header
-	status, size int
+	header http.Header
+	status int
+	size   int
 }
 
 func (s *responseSink) Header() http.Header    { return s.header }
@@ -82,16 +113,24 @@ func (s *responseSink) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-func (s *responseSink) checkStatus(status int) error {
-	if s.status != status {
-		return fmt.Errorf("got status %d, not %d", s.status, status)
+// checkStatus returns an error unless the response had the wanted status.
+func (s *responseSink) checkStatus(want int) error {
+	if s.status != want {
+		return fmt.Errorf("got status %d, not %d", s.status, want)
 	}
 	return nil
 }
 
-// parseRequest parses a request as Go's server does, so that its header map has no more room than a real one.
-func parseRequest(wire []byte) (*responseSink, *http.Request, error) {
-	r, err := http.ReadRequest(bufio.NewReaderSize(bytes.NewReader(wire), 2048))
+// wantStatus returns a response check that fails on any other status.
+func wantStatus(status int) func(*responseSink) error {
+	return func(w *responseSink) error { return w.checkStatus(status) }
+}
+
+// parseRequest returns the writer and the request with which to call a handler. It parses the
+// encoded request as Go's server does, so that the header map has no more spare capacity than that
+// of a real request.
+func parseRequest(encoded []byte) (*responseSink, *http.Request, error) {
+	r, err := http.ReadRequest(bufio.NewReaderSize(bytes.NewReader(encoded), 2048))
 	if err != nil {
 		return nil, nil, err
 	}
@@ -99,28 +138,31 @@ func parseRequest(wire []byte) (*responseSink, *http.Request, error) {
 	return &responseSink{header: http.Header{"Server": {"Caddy"}}}, r, nil
 }
 
-// handlerChain is a middleware and the handler after it.
+// handlerChain is a Caddy middleware under test, and the handler that it passes requests on to.
 type handlerChain struct {
 	handler caddyhttp.MiddlewareHandler
 	next    caddyhttp.Handler
 }
 
-var (
-	bareServer = new(caddyhttp.Server)
-	respondOK  = caddyhttp.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) error {
-		w.WriteHeader(http.StatusOK)
-		return nil
-	})
-)
+// bareServer is the server that Caddy puts in the context of a handlerChain's requests.
+var bareServer = new(caddyhttp.Server)
 
-// fakeReverseProxy stands in for reverse_proxy: it takes the whole request, and copies an answer in pieces.
-func fakeReverseProxy(mediaType string, answer func() []byte) caddyhttp.Handler {
+// respondOK is a handler that responds with 200 and no body.
+var respondOK = caddyhttp.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) error {
+	w.WriteHeader(http.StatusOK)
+	return nil
+})
+
+// fakeReverseProxy returns a handler that stands in for reverse_proxy. It reads the whole request
+// body, and then writes what responseBody returns, in pieces of 32 KiB.
+func fakeReverseProxy(mediaType string, responseBody func() []byte) caddyhttp.Handler {
 	return caddyhttp.HandlerFunc(func(w http.ResponseWriter, r *http.Request) error {
 		if _, err := io.Copy(io.Discard, r.Body); err != nil {
 			return err
 		}
+
 		w.Header().Set("Content-Type", mediaType)
-		for piece := range slices.Chunk(answer(), 32<<10) {
+		for piece := range slices.Chunk(responseBody(), 32<<10) {
 			if _, err := w.Write(piece); err != nil {
 				return err
 			}
@@ -129,9 +171,10 @@ func fakeReverseProxy(mediaType string, answer func() []byte) caddyhttp.Handler 
 	})
 }
 
-// newJob prepares a request as Caddy's server does. check judges the answer.
-func (c handlerChain) newJob(wire []byte, check func(*responseSink) error) (job, error) {
-	w, r, err := parseRequest(wire)
+// newJob prepares the encoded request as Caddy's server does, and returns a job that serves it
+// through the chain and then calls check on the response.
+func (c handlerChain) newJob(encoded []byte, check func(*responseSink) error) (job, error) {
+	w, r, err := parseRequest(encoded)
 	if err != nil {
 		return nil, err
 	}
@@ -144,23 +187,22 @@ func (c handlerChain) newJob(wire []byte, check func(*responseSink) error) (job,
 	}, nil
 }
 
-func wantStatus(status int) func(*responseSink) error {
-	return func(w *responseSink) error { return w.checkStatus(status) }
+// prepareRepeated returns a prepareFunc whose jobs all serve the same request, and call check on
+// the response.
+func (c handlerChain) prepareRepeated(r request, check func(*responseSink) error) prepareFunc {
+	encoded := r.encode()
+	return func() (job, error) { return c.newJob(encoded, check) }
 }
 
-// prepareRepeated prepares the same request again and again.
-func (c handlerChain) prepareRepeated(r request, check func(*responseSink) error) func() (job, error) {
-	wire := r.encode()
-	return func() (job, error) { return c.newJob(wire, check) }
-}
-
-func (c handlerChain) statusFor(wire []byte) (status int, err error) {
-	run, err := c.newJob(wire, func(w *responseSink) error {
+// statusFor serves the encoded request through the chain once, and returns the response's status.
+func (c handlerChain) statusFor(encoded []byte) (status int, err error) {
+	run, err := c.newJob(encoded, func(w *responseSink) error {
 		status = w.status
 		return nil
 	})
-	if err == nil {
-		err = run()
+	if err != nil {
+		return 0, err
 	}
+	err = run()
 	return status, err
 }

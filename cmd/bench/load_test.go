@@ -15,6 +15,7 @@ func TestWrongResponsesStopTheBenchmark(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer b.close()
+
 	var served atomic.Int64
 	failsOnce := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		if served.Add(1) == 3 {
@@ -23,28 +24,31 @@ func TestWrongResponsesStopTheBenchmark(t *testing.T) {
 	}))
 	defer failsOnce.Close()
 
-	for want, p := range map[string]proxy{
+	for wantError, faultyProxy := range map[string]proxy{
 		"answered a forged token with 200": {address: b.upstream.Addr().String(), checksTokens: true},
 		"got status 502":                   {address: failsOnce.Listener.Addr().String()},
 	} {
-		_, err := b.newProxyCase(p, "ES256", "test", encodeToolCalls([]string{"a", "b", "c", "d"})...)
-		if err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("got the error %v, want one that says %q", err, want)
+		_, err := b.newProxyCase(faultyProxy, "ES256", "test", encodeToolCalls([]string{"a", "b", "c", "d"})...)
+		if err == nil || !strings.Contains(err.Error(), wantError) {
+			t.Errorf("got the error %v, want one that says %q", err, wantError)
 		}
 	}
 }
 
+// allocationSink makes the test's allocations escape to the heap.
 var allocationSink []byte
 
 func TestPreparationIsNotCounted(t *testing.T) {
-	c := newInProcessCase("test", 1000, func() (job, error) {
+	smallJobs := newInProcessCase("test", 1000, func() (job, error) {
 		allocationSink = make([]byte, 4096)
 		return func() error {
 			allocationSink = make([]byte, 64)
 			return nil
 		}, nil
 	})
-	if got, err := c.runTurn(0); err != nil || got.allocations != 1 || got.bytes >= 4096 {
+
+	got, err := smallJobs.runTurn(0)
+	if err != nil || got.allocations != 1 || got.bytes >= 4096 {
 		t.Errorf("got %+v and the error %v, want one small allocation", got, err)
 	}
 }

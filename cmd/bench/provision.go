@@ -12,35 +12,42 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
 )
 
-// discardLogs sends a config's log nowhere.
+// unusedPort is the port in configs that are provisioned but never started, so nothing listens on it.
+const unusedPort = 8080
+
+// discardLogs changes config so that Caddy discards its default log, and returns config.
 func discardLogs(config *caddy.Config) *caddy.Config {
 	discard := &caddy.CustomLog{BaseLog: caddy.BaseLog{WriterRaw: json.RawMessage(`{"output":"discard"}`)}}
 	config.Logging = &caddy.Logging{Logs: map[string]*caddy.CustomLog{"default": discard}}
 	return config
 }
 
-// provisionHandler sets up one handler in this process, until release is called.
+// provisionHandler loads a Caddy handler from config in this process, and returns it in a chain
+// that ends in respondOK. The caller must call release to clean the handler up.
 func provisionHandler(config caddy.Module) (_ handlerChain, release func(), err error) {
 	raw, err := json.Marshal(config)
 	if err != nil {
 		return handlerChain{}, nil, err
 	}
-	whole := discardLogs(new(caddy.Config))
-	root, err := caddy.ProvisionContext(whole)
+	caddyConfig := discardLogs(new(caddy.Config))
+	root, err := caddy.ProvisionContext(caddyConfig)
 	if err != nil {
 		return handlerChain{}, nil, err
 	}
-	// A block looks in the config for what could read a call's arguments.
-	whole.AppsRaw = caddy.ModuleMap{"http": raw}
+
+	// An mcp_auth block searches the HTTP app's config for anything that could read a call's
+	// arguments, so the config must have such an app.
+	caddyConfig.AppsRaw = caddy.ModuleMap{"http": raw}
 	ctx, cancel := caddy.NewContext(root)
 	module, err := ctx.LoadModuleByID(string(config.CaddyModule().ID), raw)
 	if err != nil {
 		cancel()
 		return handlerChain{}, nil, err
 	}
-	return handlerChain{module.(caddyhttp.MiddlewareHandler), respondOK}, cancel, nil
+	return handlerChain{handler: module.(caddyhttp.MiddlewareHandler), next: respondOK}, cancel, nil
 }
 
+// parseBlock parses the Caddyfile text of one mcp_auth block into the handler's config.
 func parseBlock(block string) (*mcpauth.Handler, error) {
 	tokens, err := caddyfile.Tokenize([]byte(block), "Caddyfile")
 	if err != nil {
@@ -50,22 +57,25 @@ func parseBlock(block string) (*mcpauth.Handler, error) {
 	return config, config.UnmarshalCaddyfile(caddyfile.NewDispenser(tokens))
 }
 
-// provisionAndVerify provisions a handler for the current group, and vets it.
+// provisionAndVerify provisions an in-process handler that lives until the group ends. It returns
+// an error unless the handler passes verifyTokenChecks.
 func (b *bench) provisionAndVerify(config caddy.Module) (handlerChain, error) {
-	c, release, err := provisionHandler(config)
+	chain, release, err := provisionHandler(config)
 	if err != nil {
 		return handlerChain{}, err
 	}
 	b.atGroupEnd(release)
-	return c, b.verifyTokenChecks(config.CaddyModule().ID.Name(), "RS256", c.statusFor)
+	return chain, b.verifyTokenChecks(config.CaddyModule().ID.Name(), "RS256", chain.statusFor)
 }
 
-// configFactory returns a function that makes a Caddyfile's config anew, since loading uses one up. Nothing ever listens on its port.
+// configFactory adapts a Caddyfile once, and returns a function that decodes a new copy of the
+// config on each call, because Caddy can load a caddy.Config only once. That function also returns
+// any error from adapting.
 func configFactory(text string) func() (*caddy.Config, error) {
-	raw, _, err := caddyconfig.GetAdapter("caddyfile").Adapt([]byte(text), nil)
+	raw, _, adaptErr := caddyconfig.GetAdapter("caddyfile").Adapt([]byte(text), nil)
 	return func() (*caddy.Config, error) {
-		if err != nil {
-			return nil, err
+		if adaptErr != nil {
+			return nil, adaptErr
 		}
 		config := new(caddy.Config)
 		err := json.Unmarshal(raw, config)
@@ -73,9 +83,11 @@ func configFactory(text string) func() (*caddy.Config, error) {
 	}
 }
 
-// provisionSite sets up a whole server in this process, without starting it.
+// provisionSite provisions a Caddy server with the site's directives in this process. The server is
+// not started, so the caller serves requests by calling its ServeHTTP.
 func provisionSite(site string) (*caddyhttp.Server, error) {
-	config, err := configFactory(loadtest.Caddyfile(8080, site))()
+	newConfig := configFactory(loadtest.Caddyfile(unusedPort, site))
+	config, err := newConfig()
 	if err != nil {
 		return nil, err
 	}

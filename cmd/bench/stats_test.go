@@ -7,15 +7,15 @@ import (
 )
 
 func TestSeriesShowsMedianAndQuartiles(t *testing.T) {
-	for want, s := range map[string]series{
+	for want, values := range map[string]series{
 		"3 [2, 4]":         {5, 1, 4, 2, 3},
 		"2.5 [1.75, 3.25]": {4, 3, 2, 1},
 		"1":                {1, 1, 1000, 1, 1},
 		"7":                {7},
 		"n/a":              {math.NaN()},
 	} {
-		if got := s.String(); got != want {
-			t.Errorf("%v shows as %q, want %q", []float64(s), got, want)
+		if got := values.String(); got != want {
+			t.Errorf("%v shows as %q, want %q", []float64(values), got, want)
 		}
 	}
 }
@@ -29,7 +29,7 @@ func TestRatiosAreTakenWithinEachRound(t *testing.T) {
 
 func TestTargetIsMetOrMissedByTheMedian(t *testing.T) {
 	steady := slices.Repeat(series{0.90, 0.91, 0.92}, 12)
-	for _, c := range []struct {
+	for _, test := range []struct {
 		measured series
 		target   target
 		want     string
@@ -45,25 +45,25 @@ func TestTargetIsMetOrMissedByTheMedian(t *testing.T) {
 		{series{1}, atMost(0), "MISSED"},
 		{series{math.NaN()}, atMost(1), "MISSED"},
 	} {
-		if got := c.target.evaluate(c.measured); got != c.want {
-			t.Errorf("%s against %s is %q, want %q", c.measured, c.target, got, c.want)
+		if got := test.target.evaluate(test.measured); got != test.want {
+			t.Errorf("%s against %s is %q, want %q", test.measured, test.target, got, test.want)
 		}
 	}
 }
 
 func TestEveryCaseGetsEveryPositionEquallyOften(t *testing.T) {
-	all := []*benchCase{{name: "a"}, {name: "b"}, {name: "c"}}
-	places := map[*benchCase][3]int{}
-	for round := range 2 * len(all) {
-		for place, c := range turnOrder(round, all) {
-			counts := places[c]
-			counts[place]++
-			places[c] = counts
+	cases := []*benchCase{{name: "a"}, {name: "b"}, {name: "c"}}
+	positionCounts := map[*benchCase][3]int{}
+	for round := range 2 * len(cases) {
+		for position, c := range turnOrder(round, cases) {
+			counts := positionCounts[c]
+			counts[position]++
+			positionCounts[c] = counts
 		}
 	}
-	for _, c := range all {
-		if places[c] != [3]int{2, 2, 2} {
-			t.Errorf("%s had the places %v times", c.name, places[c])
+	for _, c := range cases {
+		if positionCounts[c] != [3]int{2, 2, 2} {
+			t.Errorf("%s ran first, second and third %v times", c.name, positionCounts[c])
 		}
 	}
 }
