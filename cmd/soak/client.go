@@ -15,80 +15,99 @@ import (
 )
 
 const (
-	requestIDHeader      = "Soak-Mark"     // the request's place in the ledger
-	instanceHeader       = "Soak-Instance" // tells the upstream which instance sent it
-	failedInstanceHeader = "Soak-Silent"   // the instance from which the balancer got no answer
-	wantStatusHeader     = "Soak-Want"     // the status that the request must get, which only the control reads
-	sessionHeader        = "Mcp-Session-Id"
+	// requestIDHeader carries the request's ID, which is its index in the request log.
+	requestIDHeader = "Soak-Mark"
+	// instanceHeader tells the upstream which instance forwarded the request.
+	instanceHeader = "Soak-Instance"
+	// failedInstanceHeader is set by the load balancer when an instance gave it no response. Its
+	// value is that instance's address.
+	failedInstanceHeader = "Soak-Silent"
+	// wantStatusHeader carries the status that the request must get. Only the cluster without the
+	// plugin reads it.
+	wantStatusHeader = "Soak-Want"
+	sessionHeader    = "Mcp-Session-Id"
 )
 
-// send makes one attempt, never a second, and enters it in the ledger. It returns the answer's session ID, if any.
-func (c *cluster) send(ctx context.Context, address string, k *requestKind, r mcpCall) (session string, _ response) {
-	k.modify(c, &r)
-	requestID := c.requests.begin(k, r.subject)
-	session, got := c.post(ctx, address, requestID, k.wantStatus, r)
+// send turns a valid call into a request of the given kind, sends it to address exactly once, and
+// records it in the request log. It returns the response's session ID, if any, and the response.
+func (c *cluster) send(ctx context.Context, address string, kind *requestKind, call mcpCall) (session string, _ response) {
+	kind.modify(c, &call)
+	requestID := c.requests.begin(kind, call.subject)
+	session, got := c.post(ctx, address, requestID, kind.wantStatus, call)
 	c.requests.finish(requestID, got)
 	return session, got
 }
 
-func (c *cluster) post(ctx context.Context, address string, requestID, want int, r mcpCall) (session string, _ response) {
-	body := fmt.Sprintf(`{"jsonrpc":"2.0","id":%d,"method":%q,"params":{"name":%q}}`, requestID, r.method, r.tool)
+// post makes the HTTP request for send. If no complete response comes, the result has status 0 and
+// the error as its detail.
+func (c *cluster) post(ctx context.Context, address string, requestID, wantStatus int, call mcpCall) (session string, _ response) {
+	body := fmt.Sprintf(`{"jsonrpc":"2.0","id":%d,"method":%q,"params":{"name":%q}}`, requestID, call.method, call.tool)
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, "http://"+address+"/mcp", strings.NewReader(body))
 	if err != nil {
 		return "", response{detail: err.Error()}
 	}
-	req.GetBody = nil // or the transport might send it again
-	maps.Copy(req.Header, r.header)
+	req.GetBody = nil // Without GetBody, the transport can't retry the request.
+	maps.Copy(req.Header, call.header)
 	req.Header.Set("Content-Type", "application/json")
 	req.Header.Set(requestIDHeader, strconv.Itoa(requestID))
-	req.Header.Set(wantStatusHeader, strconv.Itoa(want))
-	if r.token != "" {
-		req.Header.Set("Authorization", "Bearer "+r.token)
+	req.Header.Set(wantStatusHeader, strconv.Itoa(wantStatus))
+	if call.token != "" {
+		req.Header.Set("Authorization", "Bearer "+call.token)
 	}
-	if r.session != "" {
-		req.Header.Set(sessionHeader, r.session)
+	if call.session != "" {
+		req.Header.Set(sessionHeader, call.session)
 	}
+
 	resp, err := c.client.Do(req)
 	if err != nil {
 		return "", response{detail: err.Error()}
 	}
 	defer func() { _ = resp.Body.Close() }()
-	text, err := io.ReadAll(resp.Body)
+	responseBody, err := io.ReadAll(resp.Body)
 	if err != nil {
 		return "", response{detail: err.Error()}
 	}
+
 	got := response{status: resp.StatusCode, failedInstance: resp.Header.Get(failedInstanceHeader)}
 	if got.status >= http.StatusInternalServerError {
-		got.detail = string(text)
+		got.detail = string(responseBody)
 	}
 	return resp.Header.Get(sessionHeader), got
 }
 
-func validCall(subject, token string) mcpCall {
-	return mcpCall{subject: subject, token: token, method: "tools/call", tool: "read_file"}
+// validCall returns a tool call that the policy allows. It has no token or session yet.
+func validCall(subject string) mcpCall {
+	return mcpCall{subject: subject, method: "tools/call", tool: "read_file"}
 }
 
-// runUser sends calls of random kinds through the balancer until stop is closed.
-func (c *cluster) runUser(ctx context.Context, subject string, kinds []*requestKind, every time.Duration, stop <-chan struct{}) {
-	usual := validCall(subject, "")
+// runUser acts as one user until stop is closed. At most once in each interval, it sends a request
+// of a kind picked at random from kinds through the load balancer. It gets a new access token
+// whenever the signing key changes, and begins a session whenever it has none.
+func (c *cluster) runUser(ctx context.Context, subject string, kinds []*requestKind, interval time.Duration, stop <-chan struct{}) {
+	call := validCall(subject)
 	var signedBy *loadtest.Key
-	// The pace bounds the number of requests.
-	for pace := time.Tick(every); ; {
+	ticks := time.Tick(interval)
+	for {
 		select {
 		case <-stop:
 			return
-		case <-pace:
+		case <-ticks:
 		}
+
 		if key := c.keys.Load().current; key != signedBy {
-			usual.token, signedBy = key.Sign(c.issuer.Claims(subject)), key
+			call.token = key.Sign(c.issuer.Claims(subject))
+			signedBy = key
 		}
-		k := kinds[rand.IntN(len(kinds))]
-		if usual.session == "" {
-			k = newSessionKind
+		kind := kinds[rand.IntN(len(kinds))]
+		if call.session == "" {
+			kind = newSessionKind
 		}
-		// Most new sessions are let go, so that the one in use lives through reloads and rotations.
-		if session, _ := c.send(ctx, c.balancer.Address(), k, usual); k == newSessionKind && (usual.session == "" || rand.IntN(1000) == 0) {
-			usual.session = session
+
+		session, _ := c.send(ctx, c.balancer.Address(), kind, call)
+		// Most new sessions are discarded, so that the session in use lives through reloads and
+		// key rotations.
+		if kind == newSessionKind && (call.session == "" || rand.IntN(1000) == 0) {
+			call.session = session
 		}
 	}
 }

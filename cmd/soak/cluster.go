@@ -6,14 +6,14 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
-	"path/filepath"
 	"sync/atomic"
 	"time"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
 )
 
-// pluginConfig takes the resource, the issuer, and a number that makes each config differ from the last.
+// pluginConfig is the format of the mcp_auth block. Its arguments are the resource, the issuer, and
+// a version number that makes each config differ from the last.
 const pluginConfig = `mcp_auth {
 	resource %s
 	issuer %s {
@@ -28,8 +28,9 @@ const pluginConfig = `mcp_auth {
 	}
 }`
 
-// controlConfig stands in for the guard. It refuses the same requests, on the client's word, so that the
-// balancer's connections and the upstream are as busy as with the plugin.
+// controlConfig replaces pluginConfig in the cluster without the plugin. It refuses the same
+// requests, with the status that the client names in wantStatusHeader, so that the load balancer's
+// connections and the upstream are as busy as they are with the plugin.
 const controlConfig = `@401 header ` + wantStatusHeader + ` 401
 @403 header ` + wantStatusHeader + ` 403
 @404 header ` + wantStatusHeader + ` 404
@@ -37,7 +38,8 @@ respond @401 "refused" 401
 respond @403 "refused" 403
 respond @404 "refused" 404`
 
-// instanceConfig takes the door's file, the guard, the upstream and the instance's name.
+// instanceConfig is the format of an instance's site. Its arguments are the entry log's path, the
+// directives under test, the upstream's address and the instance's name.
 const instanceConfig = `route {
 	soak_door * %#q
 	%s
@@ -46,7 +48,8 @@ const instanceConfig = `route {
 	}
 }`
 
-// balancerConfig tries the other instance only if it can't connect: Caddy never sends a POST twice.
+// balancerConfig is the format of the load balancer's site. Its arguments are the two instances'
+// addresses. Caddy never sends a POST twice, so it tries the other instance only if it can't connect.
 const balancerConfig = `reverse_proxy %s %s {
 	lb_policy round_robin
 	lb_retries 20
@@ -56,46 +59,71 @@ handle_errors {
 	respond "{err.message}" 502
 }`
 
+// instance is one of the Caddy processes behind the load balancer.
 type instance struct {
 	*loadtest.Caddy
-	name              string
+	name string
+	// killed is true from when the process is killed until it is started again.
 	killed            bool
-	initialGoroutines int64 // at the start
+	initialGoroutines int64
 }
 
-// cluster is two instances that share storage, and all that surrounds them.
+// cluster is the setup of the parts "tokens" and "reloads": two Caddy instances that share storage,
+// with a load balancer in front of them, an upstream behind them, and two issuers.
 type cluster struct {
-	usesPlugin            bool // false in the control
-	tempDir               string
-	issuer, foreignIssuer *loadtest.Issuer
-	upstream              *httptest.Server
-	instances             []*instance
-	balancer              *loadtest.Caddy
-	client                *http.Client
+	// usesPlugin is false in the control cluster of the part "reloads".
+	usesPlugin bool
+	// tempDir holds the instances' storage and entry logs.
+	tempDir string
+	// issuer is the issuer that the instances trust.
+	issuer *loadtest.Issuer
+	// foreignIssuer is not trusted, so no instance may ever call it.
+	foreignIssuer *loadtest.Issuer
+	upstream      *httptest.Server
+	instances     []*instance
+	balancer      *loadtest.Caddy
+	client        *http.Client
 
-	requests           requestLog
-	keys               atomic.Pointer[issuerKeys]
-	unpublishedKey     *loadtest.Key // which the issuer never publishes
-	crossInstanceCalls atomic.Int64  // requests whose session was begun on the other instance
+	requests requestLog
+	keys     atomic.Pointer[issuerKeys]
+	// unpublishedKey signs forged tokens. The trusted issuer never publishes it.
+	unpublishedKey *loadtest.Key
+	// crossInstanceCalls counts the requests in a session that began on the other instance.
+	crossInstanceCalls atomic.Int64
 }
 
-// issuerKeys is the state of the issuer's keys. A rotation replaces it whole.
+// issuerKeys is the state of the trusted issuer's signing keys. Senders read it concurrently, so a
+// change replaces the whole struct.
 type issuerKeys struct {
-	current, previous *loadtest.Key // both published
-	withdrawn         *loadtest.Key // no longer published, though an instance may not know yet
-	retired           *loadtest.Key // every instance knows that it is gone
+	// current is published, and signs new tokens.
+	current *loadtest.Key
+	// previous is still published.
+	previous *loadtest.Key
+	// withdrawn is not published any more, but an instance may still have it cached.
+	withdrawn *loadtest.Key
+	// retired is a withdrawn key that every instance is known to have dropped.
+	retired *loadtest.Key
 }
 
-func startCluster(ctx context.Context, guarded bool) (_ *cluster, err error) {
-	c := &cluster{usesPlugin: guarded, unpublishedKey: loadtest.NewKey("EdDSA", "outsider")}
+// startCluster starts a cluster whose instances run mcp_auth, or controlConfig if usesPlugin is
+// false. The caller must close the cluster.
+func startCluster(ctx context.Context, usesPlugin bool) (_ *cluster, err error) {
+	c := &cluster{usesPlugin: usesPlugin, unpublishedKey: loadtest.NewKey("EdDSA", "outsider")}
 	if c.tempDir, err = os.MkdirTemp("", "mcp-auth-soak"); err != nil {
 		return nil, err
 	}
-	keys := &issuerKeys{current: loadtest.NewKey("EdDSA", "first"), previous: loadtest.NewKey("EdDSA", "earlier"), withdrawn: c.unpublishedKey}
+
+	keys := &issuerKeys{
+		current:   loadtest.NewKey("EdDSA", "first"),
+		previous:  loadtest.NewKey("EdDSA", "earlier"),
+		withdrawn: c.unpublishedKey,
+	}
 	c.keys.Store(keys)
-	c.issuer, c.foreignIssuer = loadtest.NewIssuer(keys.current, keys.previous), loadtest.NewIssuer(c.unpublishedKey)
+	c.issuer = loadtest.NewIssuer(keys.current, keys.previous)
+	c.foreignIssuer = loadtest.NewIssuer(c.unpublishedKey)
 	c.upstream = httptest.NewServer(http.HandlerFunc(c.serveUpstream))
 	c.client = &http.Client{Timeout: 45 * time.Second, Transport: &http.Transport{MaxIdleConnsPerHost: 64}}
+
 	if err := c.startCaddies(ctx); err != nil {
 		c.close()
 		return nil, err
@@ -103,6 +131,8 @@ func startCluster(ctx context.Context, guarded bool) (_ *cluster, err error) {
 	return c, nil
 }
 
+// startCaddies starts both instances, makes sure that they have the issuer's keys, counts their
+// goroutines for checkGoroutines, and then starts the load balancer.
 func (c *cluster) startCaddies(ctx context.Context) (err error) {
 	for _, name := range []string{"a", "b"} {
 		caddy, err := loadtest.StartCaddy(c.tempDir, c.siteConfig(name, 0))
@@ -117,26 +147,29 @@ func (c *cluster) startCaddies(ctx context.Context) (err error) {
 	if err := c.countInitialGoroutines(); err != nil {
 		return err
 	}
-	c.balancer, err = loadtest.StartCaddy(c.tempDir, fmt.Sprintf(balancerConfig, c.instances[0].Address(), c.instances[1].Address()))
+
+	balancerSite := fmt.Sprintf(balancerConfig, c.instances[0].Address(), c.instances[1].Address())
+	c.balancer, err = loadtest.StartCaddy(c.tempDir, balancerSite)
 	return err
 }
 
-func (c *cluster) siteConfig(name string, version int) string {
-	guard := controlConfig
+// siteConfig returns the Caddyfile directives of the named instance's site. With the plugin, each
+// version gives a different config that behaves in the same way.
+func (c *cluster) siteConfig(instanceName string, version int) string {
+	directives := controlConfig
 	if c.usesPlugin {
-		guard = fmt.Sprintf(pluginConfig, loadtest.Resource, c.issuer.URL, version)
+		directives = fmt.Sprintf(pluginConfig, loadtest.Resource, c.issuer.URL, version)
 	}
-	return fmt.Sprintf(instanceConfig, c.entryLogPath(name), guard, c.upstream.Listener.Addr(), name)
+	return fmt.Sprintf(instanceConfig, entryLogPath(c.tempDir, instanceName), directives, c.upstream.Listener.Addr(), instanceName)
 }
 
-func (c *cluster) entryLogPath(name string) string { return filepath.Join(c.tempDir, "door-"+name) }
-
+// close stops all of the cluster's processes and servers, and deletes its temporary directory.
 func (c *cluster) close() {
 	if c.balancer != nil {
 		c.balancer.Kill()
 	}
-	for _, in := range c.instances {
-		in.Kill()
+	for _, inst := range c.instances {
+		inst.Kill()
 	}
 	c.upstream.Close()
 	c.issuer.Close()

@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"net/http"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -12,72 +13,95 @@ import (
 )
 
 const (
-	// tokenCacheLimit is what the docs promise for each block. It is not read from the plugin, so a change there shows here.
+	// tokenCacheLimit is the most memory that the docs allow for a block's cache of tokens. It is
+	// not read from the plugin, so that the soak notices if the plugin's limit is raised.
 	tokenCacheLimit = 64 << 20
-	minTokens       = 5000 // fewer would need more padding than a token may have
+
+	// minCacheEntrySize is the least memory that one cached token takes, in bytes.
+	minCacheEntrySize = 500
+
+	// minTokens is the smallest flood. With fewer tokens, each would need so much padding to
+	// overflow the cache that it would exceed the size limit for a token.
+	minTokens = 5000
+
+	// heapCheckpoints is how many times the live heap is measured in a flood.
 	heapCheckpoints = 5
 )
 
-// floodWithTokens sends each token once to the instance that has lived longest, and watches its live heap.
-func (c *cluster) floodWithTokens(ctx context.Context, tokens int) (violations []string, err error) {
-	in := c.instances[0]
-	// A reload empties the cache, so that the growth is the whole of it.
-	if err := in.Load(loadtest.Caddyfile(in.Port, c.siteConfig(in.name, 0))); err != nil {
+// floodWithTokens sends tokenCount distinct, valid tokens, once each, to the instance that was
+// never killed. It is a violation if any is not served, or if the instance's live heap grows by
+// more than tokenCacheLimit.
+func (c *cluster) floodWithTokens(ctx context.Context, tokenCount int) (violationList, error) {
+	inst := c.instances[0]
+	// A reload empties the cache, so the heap's growth from here is the size of the whole cache.
+	if err := inst.Load(loadtest.Caddyfile(inst.Port, c.siteConfig(inst.name, 0))); err != nil {
 		return nil, err
 	}
 	c.closeConnections()
 	time.Sleep(settleTime)
-	before, err := in.Memory()
+	before, err := inst.Memory()
 	if err != nil {
 		return nil, err
 	}
 
-	// Unless the tokens would take twice the cap, staying under it shows nothing. An entry takes at least 500 bytes.
-	padding := strings.Repeat("x", max(2*tokenCacheLimit/tokens-500, 0))
-	distinct := &requestKind{name: "distinct token", wantStatus: 200, modify: withNewToken(func(claims loadtest.Claims) loadtest.Claims {
-		claims.Padding = padding
-		return claims
-	})}
-	start, firstID := time.Now(), c.requests.nextID()
-	var peak int64
+	// Staying under the limit proves nothing unless the tokens would exceed it, so they are padded
+	// until they would take twice the limit.
+	padding := strings.Repeat("x", max(2*tokenCacheLimit/tokenCount-minCacheEntrySize, 0))
+	kind := &requestKind{
+		name:       "distinct token",
+		wantStatus: http.StatusOK,
+		modify: withNewToken(func(claims loadtest.Claims) loadtest.Claims {
+			claims.Padding = padding
+			return claims
+		}),
+	}
+
+	start := time.Now()
+	firstID := c.requests.nextID()
+	var peakGrowth int64
 	for i := range heapCheckpoints {
-		sent := tokens * (i + 1) / heapCheckpoints
-		if c.sendForUsers(ctx, in, distinct, tokens*i/heapCheckpoints, sent); ctx.Err() != nil {
+		firstUser := tokenCount * i / heapCheckpoints
+		endUser := tokenCount * (i + 1) / heapCheckpoints
+		c.sendForUsers(ctx, inst, kind, firstUser, endUser)
+		if ctx.Err() != nil {
 			return nil, context.Cause(ctx)
 		}
-		now, err := in.Memory()
+
+		memory, err := inst.Memory()
 		if err != nil {
 			return nil, err
 		}
-		peak = max(peak, now.Heap-before.Heap)
-		fmt.Printf("after %d tokens the live heap has grown by %.1f MiB\n", sent, mebibytes(now.Heap-before.Heap))
+		growth := memory.Heap - before.Heap
+		peakGrowth = max(peakGrowth, growth)
+		fmt.Printf("after %d tokens the live heap has grown by %.1f MiB\n", endUser, mebibytes(growth))
 	}
 
-	t := c.requests.summarize(firstID, timeline{}, []*requestKind{distinct})
+	result := c.requests.summarize(firstID, timeline{}, []*requestKind{kind})
 	fmt.Printf("%d of %d served in %s, with %d bytes of padding each. Most growth: %.1f MiB, against a cap of %.0f MiB.\n",
-		t.outcomes[outcomeServed], tokens, time.Since(start).Round(time.Second), len(padding), mebibytes(peak), mebibytes(tokenCacheLimit))
-	if peak > tokenCacheLimit {
-		t.violations = append(t.violations, fmt.Sprintf("the live heap grew by %.1f MiB, past the cap", mebibytes(peak)))
-	}
-	return t.violations, nil
+		result.outcomes[outcomeServed], tokenCount, time.Since(start).Round(time.Second), len(padding),
+		mebibytes(peakGrowth), mebibytes(tokenCacheLimit))
+	result.violations.addIf(peakGrowth > tokenCacheLimit, "the live heap grew by %.1f MiB, past the cap", mebibytes(peakGrowth))
+	return result.violations, nil
 }
 
-// sendForUsers sends one call for each user from first up to end.
-func (c *cluster) sendForUsers(ctx context.Context, in *instance, k *requestKind, first, end int) {
-	var taken atomic.Int64
+// sendForUsers sends one request of the given kind straight to the instance for each user number
+// from firstUser up to, but not including, endUser. It sends several at a time, and returns when
+// all have finished or ctx is done.
+func (c *cluster) sendForUsers(ctx context.Context, inst *instance, kind *requestKind, firstUser, endUser int) {
+	var started atomic.Int64
 	var senders sync.WaitGroup
 	for range concurrentSenders {
 		senders.Go(func() {
 			for ctx.Err() == nil {
-				user := first + int(taken.Add(1)) - 1
-				if user >= end {
+				user := firstUser + int(started.Add(1)) - 1
+				if user >= endUser {
 					return
 				}
-				c.send(ctx, in.Address(), k, validCall(fmt.Sprintf("user-%d", user), ""))
+				c.send(ctx, inst.Address(), kind, validCall(fmt.Sprintf("user-%d", user)))
 			}
 		})
 	}
 	senders.Wait()
 }
 
-func mebibytes(n int64) float64 { return float64(n) / (1 << 20) }
+func mebibytes(bytes int64) float64 { return float64(bytes) / (1 << 20) }

@@ -1,20 +1,22 @@
 package main
 
 import (
-	"cmp"
-	"fmt"
-	"maps"
 	"net/http"
 	"slices"
 	"time"
 )
 
-// maxRevocationDelay is what the docs promise of an ended login's access tokens. It is not read from the plugin.
-const maxRevocationDelay = 30 * time.Second
+const (
+	// maxRevocationDelay is how long, according to the docs, an ended login's access tokens may keep
+	// working. It is not read from the plugin, so that the soak notices if the delay gets longer.
+	maxRevocationDelay = 30 * time.Second
 
-// storageRecoveryWindow is how long after a failure of storage the provider's refusal of a user gives 503.
-const storageRecoveryWindow = 10 * time.Second
+	// storageRecoveryWindow is how long after a storage failure mcp_login responds with 503, instead
+	// of ending the login, when the provider refuses a user.
+	storageRecoveryWindow = 10 * time.Second
+)
 
+// These outcomes of the part "login" are correct, or are explained by an injected fault.
 var (
 	outcomeServedAfterEnd            = outcome{name: "served within 30 s of its login's end"}
 	outcomeUnavailableInFault        = outcome{name: "503 in a fault, or before its user's first token after it"}
@@ -22,123 +24,107 @@ var (
 	outcomeNonAdminRefused           = outcome{name: "403 at the admin block, for a user outside the group"}
 	outcomeReplacedAfterRefusal      = outcome{name: "sent on with a provider token that was replaced after userinfo had refused it"}
 	outcomeRejectedConfigUnavailable = outcome{name: "503 from a config that Caddy then rejected"}
-
-	outcomeWrongScope           = outcome{"a scope that the user may not have, or did not allow", true}
-	outcomeReplacedEarly        = outcome{"sent on with a provider token that was replaced while it was good", true}
-	outcomeRejectedConfigLogout = outcome{"good user logged out by a config that Caddy then rejected", true}
-	outcomeCodeUsedTwice        = outcome{"code used twice", true}
-	outcomeWronglyLoggedOut     = outcome{"good user logged out", true}
-	outcomeUnexplained503       = outcome{"503 without a fault", true}
-
-	loginOutcomes = []outcome{
-		outcomeServed, outcomeRefused, outcomeNonAdminRefused, outcomeServedAfterEnd, outcomeReplacedAfterRefusal, outcomeUnavailableInFault, outcomeRejectedConfigUnavailable, outcomeInFlightAtKill, outcomeLoggedOutByKill, outcomeDroppedInReload,
-		outcomeWronglyAdmitted, outcomeWrongIdentity, outcomeWrongScope, outcomeCodeUsedTwice, outcomeReplacedEarly, outcomeWronglyLoggedOut, outcomeRejectedConfigLogout, outcomeUnexplained503, outcomeWrongStatus, outcomeLost,
-	}
-	allSteps = []step{stepSignIn, stepRedeemCode, stepRefresh, stepCall, stepRevoke}
 )
 
+// These outcomes of the part "login" fail the run.
+var (
+	outcomeWrongScope           = outcome{name: "a scope that the user may not have, or did not allow", isViolation: true}
+	outcomeReplacedEarly        = outcome{name: "sent on with a provider token that was replaced while it was good", isViolation: true}
+	outcomeRejectedConfigLogout = outcome{name: "good user logged out by a config that Caddy then rejected", isViolation: true}
+	outcomeCodeUsedTwice        = outcome{name: "code used twice", isViolation: true}
+	outcomeWronglyLoggedOut     = outcome{name: "good user logged out", isViolation: true}
+	outcomeUnexplained503       = outcome{name: "503 without a fault", isViolation: true}
+)
+
+// loginOutcomes lists the outcomes of loginChecker.classify, in the order in which they are printed.
+var loginOutcomes = []outcome{
+	outcomeServed,
+	outcomeRefused,
+	outcomeNonAdminRefused,
+	outcomeServedAfterEnd,
+	outcomeReplacedAfterRefusal,
+	outcomeUnavailableInFault,
+	outcomeRejectedConfigUnavailable,
+	outcomeInFlightAtKill,
+	outcomeLoggedOutByKill,
+	outcomeDroppedInReload,
+
+	outcomeWronglyAdmitted,
+	outcomeWrongIdentity,
+	outcomeWrongScope,
+	outcomeCodeUsedTwice,
+	outcomeReplacedEarly,
+	outcomeWronglyLoggedOut,
+	outcomeRejectedConfigLogout,
+	outcomeUnexplained503,
+	outcomeWrongStatus,
+	outcomeLost,
+}
+
+// fault is an injected fault that can explain a 503, and the time for which it lasted.
 type fault struct {
 	name string
 	timeSpan
 }
 
-// loginTimeline says when things were done to the cluster. Instances go by address.
+// loginTimeline records which faults were injected into a loginCluster, and when.
 type loginTimeline struct {
-	reloads        map[string][]timeSpan
-	faults         []fault
+	// reloads holds, by instance address, the spans in which a reload could drop requests.
+	reloads map[string][]timeSpan
+	// faults is in the order of time, and includes the kill.
+	faults []fault
+	// killedInstance is the address of the instance that was killed.
 	killedInstance string
-	kill           timeSpan
+	// kill is the span in which the kill could interrupt requests.
+	kill timeSpan
 
-	rejectedReloads         int
-	startedInRejectedConfig bool // mcp_login was seen to start in a config that Caddy then rejected
+	rejectedReloads int
+	// startedInRejectedConfig is true if mcp_login was seen to start in a config that Caddy rejected.
+	startedInRejectedConfig bool
 	provider                providerReport
 }
 
-// loginChecker knows what a verdict on one attempt needs of the others.
+// loginChecker classifies attempts. An attempt's outcome depends on the faults and on the user's
+// other attempts, so the checker holds the timeline and an index of all attempts.
 type loginChecker struct {
 	loginTimeline
-	tokenGrants     map[string][]*attempt // by user, those that got tokens, in the order of their ends
-	firstRedemption map[*login]*attempt   // the first that did so with its code
-	inFlightAtKill  map[string]bool       // users with a request on the killed instance
+	// tokenGrants holds, by user, the attempts that got tokens, in the order in which they finished.
+	tokenGrants map[string][]*attempt
+	// firstRedemption holds, by login, the first attempt that got tokens for the authorization code.
+	firstRedemption map[*login]*attempt
+	// inFlightAtKill is the set of users who had a request inside the instance when it was killed.
+	inFlightAtKill map[string]bool
 }
 
-func newLoginChecker(h loginTimeline, attempts []*attempt) *loginChecker {
-	j := &loginChecker{h, map[string][]*attempt{}, map[*login]*attempt{}, map[string]bool{}}
+// newLoginChecker returns a checker for attempts, which must be in the order in which they finished.
+func newLoginChecker(history loginTimeline, attempts []*attempt) *loginChecker {
+	c := &loginChecker{
+		loginTimeline:   history,
+		tokenGrants:     map[string][]*attempt{},
+		firstRedemption: map[*login]*attempt{},
+		inFlightAtKill:  map[string]bool{},
+	}
 	for _, a := range attempts {
-		if a.succeeded() && (a.step == stepRedeemCode || a.step == stepRefresh) {
-			j.tokenGrants[a.login.user] = append(j.tokenGrants[a.login.user], a)
+		user := a.login.user
+		if a.succeeded() && a.isTokenRequest() {
+			c.tokenGrants[user] = append(c.tokenGrants[user], a)
 		}
-		if a.succeeded() && a.step == stepRedeemCode {
-			j.firstRedemption[a.login] = cmp.Or(j.firstRedemption[a.login], a)
+		if a.succeeded() && a.step == stepRedeemCode && c.firstRedemption[a.login] == nil {
+			c.firstRedemption[a.login] = a
 		}
-		if j.wasInterruptedByKill(a) && a.reachedInstance {
-			j.inFlightAtKill[a.login.user] = true
-		}
-	}
-	return j
-}
-
-func (j *loginChecker) wasInterruptedByKill(a *attempt) bool {
-	return a.failedInstance != "" && a.failedInstance == j.killedInstance && j.kill.overlaps(a.timeSpan)
-}
-
-// firstGrantAfter returns the first attempt that began after a fault and got the user tokens, or nil.
-func (j *loginChecker) firstGrantAfter(user string, f fault) *attempt {
-	if i := slices.IndexFunc(j.tokenGrants[user], func(a *attempt) bool { return a.from.After(f.to) }); i >= 0 {
-		return j.tokenGrants[user][i]
-	}
-	return nil
-}
-
-// explainingFault returns the last fault that the user had not got over when an attempt began, or nil.
-func (j *loginChecker) explainingFault(a *attempt) *fault {
-	for i, f := range slices.Backward(j.faults) {
-		if back := j.firstGrantAfter(a.login.user, f); !a.to.Before(f.from) && (back == nil || a.from.Before(back.to)) {
-			return &j.faults[i]
-		}
-		if j.metRefusalAfterStorageFault(a, f) {
-			return &j.faults[i]
+		if c.wasInterruptedByKill(a) && a.reachedInstance {
+			c.inFlightAtKill[user] = true
 		}
 	}
-	return nil
+	return c
 }
 
-// metRefusalAfterStorageFault reports whether an attempt met the provider's refusal just after a fault of storage. Another
-// instance may then hold a sign-in that explains the refusal, so 503 is the documented answer.
-func (j *loginChecker) metRefusalAfterStorageFault(a *attempt, f fault) bool {
-	if f.name != storageOutage && f.name != fullDisk {
-		return false
-	}
-	doubt := timeSpan{f.from, f.to.Add(storageRecoveryWindow + settleTime)}
-	if !a.login.mayEndAt.IsZero() && a.to.After(a.login.mayEndAt) && a.overlaps(doubt) {
-		return true // The provider may have ended this login.
-	}
-	return slices.ContainsFunc(j.provider.spuriousRefusals, func(s spuriousRefusal) bool {
-		moment := timeSpan{s.at, s.at}
-		return s.user == a.login.user && a.overlaps(moment) && doubt.overlaps(moment)
-	})
-}
-
-// isNonAdminRefusal reports whether the admin block refused a user who does not meet its scope's condition.
-func (a *attempt) isNonAdminRefusal() bool {
-	return a.toAdminBlock && !a.login.inAdminGroup && a.status == http.StatusForbidden
-}
-
-// hasWrongScope reports whether an attempt got a scope that the consent page lacked, or whose condition the user fails.
-func (a *attempt) hasWrongScope() bool {
-	return slices.ContainsFunc(a.scopes, func(scope string) bool {
-		return !slices.Contains(a.login.consentedScopes, scope) || scope == adminScope && !a.login.inAdminGroup
-	})
-}
-
-func (j *loginChecker) classify(a *attempt) outcome {
-	l := a.login
-	worked, ended := a.reachedUpstream || a.succeeded(), !l.endedAt.IsZero() && a.from.After(l.endedAt)
+// classify returns the outcome of a finished attempt. A failure is a violation unless the state of
+// the login or an injected fault explains it.
+func (c *loginChecker) classify(a *attempt) outcome {
 	switch {
-	// What got through comes first, since no event excuses it.
-	case worked && l.unauthorized, worked && ended && (a.step != stepCall || a.from.Sub(l.endedAt) > maxRevocationDelay):
-		return outcomeWronglyAdmitted
-	case worked && a.toAdminBlock && !l.inAdminGroup:
+	// What got through is checked first, because no fault excuses it.
+	case (a.reachedUpstream || a.succeeded()) && a.mustBeRefused():
 		return outcomeWronglyAdmitted
 	case a.hadWrongIdentity:
 		return outcomeWrongIdentity
@@ -146,140 +132,132 @@ func (j *loginChecker) classify(a *attempt) outcome {
 		return outcomeWrongScope
 	case a.providerToken == replacedWhileValid:
 		return outcomeReplacedEarly
-	case a.succeeded() && a.step == stepRedeemCode && j.firstRedemption[l] != a:
+	case a.succeeded() && a.step == stepRedeemCode && c.firstRedemption[a.login] != a:
 		return outcomeCodeUsedTwice
-	case j.wasInterruptedByKill(a):
+
+	case c.wasInterruptedByKill(a):
 		return outcomeInFlightAtKill
-	case a.failedInstance != "" && !a.reachedInstance && !a.reachedUpstream && slices.ContainsFunc(j.reloads[a.failedInstance], a.overlaps):
+	case c.wasDroppedInReload(a):
 		return outcomeDroppedInReload
-	case a.failedInstance != "" || a.status == 0, a.succeeded() && a.step == stepCall && !a.reachedUpstream:
+	case a.failedInstance != "" || a.status == 0:
 		return outcomeLost
-	case a.succeeded() && ended:
-		return outcomeServedAfterEnd
-	case a.succeeded() && a.providerToken == replacedAfterRefusal:
-		return outcomeReplacedAfterRefusal
+
 	case a.succeeded():
-		return outcomeServed
+		return classifySuccess(a)
 	case a.isNonAdminRefusal():
 		return outcomeNonAdminRefused
-	case a.denied && (l.unauthorized || !l.mayEndAt.IsZero() && a.to.After(l.mayEndAt)):
-		return outcomeRefused
-	case a.denied && a.config == rejectedConfig:
-		return outcomeRejectedConfigLogout
-	case a.denied && j.inFlightAtKill[l.user] && !l.mustSurviveKill && l.startedAt.Before(j.kill.to) && a.to.After(j.kill.from):
-		return outcomeLoggedOutByKill
 	case a.denied:
-		return outcomeWronglyLoggedOut
-	case a.status == http.StatusServiceUnavailable && a.config == rejectedConfig:
-		return outcomeRejectedConfigUnavailable
-	case a.status == http.StatusServiceUnavailable && j.explainingFault(a) != nil:
-		return outcomeUnavailableInFault
+		return c.classifyDenial(a)
 	case a.status == http.StatusServiceUnavailable:
-		return outcomeUnexplained503
-	case a.step == stepSignIn && j.kill.overlaps(a.timeSpan):
-		return outcomeInFlightAtKill // the balancer sends a GET again, and the provider's code in it may be spent
+		return c.classifyUnavailable(a)
+	case a.step == stepSignIn && a.overlaps(c.kill):
+		// The load balancer retries a GET on the other instance, but the killed instance may
+		// already have used the provider's authorization code in that request.
+		return outcomeInFlightAtKill
 	}
 	return outcomeWrongStatus
 }
 
-// faultImpact is what a fault cost.
-type faultImpact struct {
-	fault
-	unavailable   int
-	recoveryTimes map[string]time.Duration // by user, from the fault's end to the end of the last 503
+// classifySuccess returns the outcome of an attempt that got 200 and was allowed to succeed.
+func classifySuccess(a *attempt) outcome {
+	switch {
+	case a.step == stepCall && !a.reachedUpstream:
+		return outcomeLost
+	case a.beganAfterLoginEnded(0):
+		return outcomeServedAfterEnd
+	case a.providerToken == replacedAfterRefusal:
+		return outcomeReplacedAfterRefusal
+	}
+	return outcomeServed
 }
 
-// loginSummary counts the verdicts on a storm's attempts.
-type loginSummary struct {
-	outcomes           map[outcome]map[step]int
-	impacts            []*faultImpact
-	signingKeyIDs      map[string]bool
-	loggedOutByKill    map[string]bool // users
-	longestUseAfterEnd time.Duration   // the longest
-	coverage           *coverage
-	violations         []string
+// classifyDenial returns the outcome of an attempt whose response makes the client give up its
+// login. That is a violation unless the login was meant to end or the kill explains it.
+func (c *loginChecker) classifyDenial(a *attempt) outcome {
+	switch {
+	case a.login.unauthorized || a.loginMayHaveEnded():
+		return outcomeRefused
+	case a.config == rejectedConfig:
+		return outcomeRejectedConfigLogout
+	case c.killExplainsLogout(a):
+		return outcomeLoggedOutByKill
+	}
+	return outcomeWronglyLoggedOut
 }
 
-// summarize judges all attempts. Each thing that the storm is to show must have been tried, or it showed nothing.
-func (jn *attemptLog) summarize(h loginTimeline) loginSummary {
-	jn.mu.Lock()
-	defer jn.mu.Unlock()
-	t := loginSummary{outcomes: map[outcome]map[step]int{}, signingKeyIDs: map[string]bool{}, loggedOutByKill: map[string]bool{}, coverage: newCoverage()}
-	for _, o := range loginOutcomes {
-		t.outcomes[o] = map[step]int{}
+// classifyUnavailable returns the outcome of an attempt that got 503. That is a violation unless a
+// rejected config responded or a fault explains it.
+func (c *loginChecker) classifyUnavailable(a *attempt) outcome {
+	switch {
+	case a.config == rejectedConfig:
+		return outcomeRejectedConfigUnavailable
+	case c.explainingFault(a) != nil:
+		return outcomeUnavailableInFault
 	}
-	tolls := map[string]*faultImpact{}
-	for _, f := range h.faults {
-		tolls[f.name] = &faultImpact{fault: f, recoveryTimes: map[string]time.Duration{}}
-		t.impacts = append(t.impacts, tolls[f.name])
-	}
-	j, first, sawStop := newLoginChecker(h, jn.attempts), map[outcome]*attempt{}, false
-	for _, a := range jn.attempts {
-		o, l := j.classify(a), a.login
-		t.outcomes[o][a.step]++
-		first[o] = cmp.Or(first[o], a)
-		t.coverage.add(a, o)
-		switch {
-		case o == outcomeServed && (a.step == stepRedeemCode || a.step == stepRefresh):
-			t.signingKeyIDs[a.detail] = true
-		case o == outcomeRefused && a.step == stepCall && !l.endedAt.IsZero() && a.from.Sub(l.endedAt) > maxRevocationDelay:
-			sawStop = true
-		case o == outcomeServedAfterEnd:
-			t.longestUseAfterEnd = max(t.longestUseAfterEnd, a.from.Sub(l.endedAt))
-		case o == outcomeLoggedOutByKill:
-			t.loggedOutByKill[l.user] = true
-		case o == outcomeUnavailableInFault:
-			cost := tolls[j.explainingFault(a).name]
-			cost.unavailable++
-			cost.recoveryTimes[l.user] = max(cost.recoveryTimes[l.user], a.to.Sub(cost.to))
-		}
-	}
-
-	violationIf := func(happened bool, format string, args ...any) {
-		if happened {
-			t.violations = append(t.violations, fmt.Sprintf(format, args...))
-		}
-	}
-	for _, o := range loginOutcomes {
-		if a := first[o]; a != nil {
-			violationIf(o.isViolation, "%s: %v; the first was a %s of %s from %s to %s, status %d %s (met a handler: %t)",
-				o.name, t.outcomes[o], a.step, a.login.user, a.from.Format("15:04:05.000"), a.to.Format("15:04:05.000"), a.status, a.detail, a.reachedInstance)
-		}
-	}
-	for _, s := range allSteps {
-		violationIf(t.outcomes[outcomeServed][s] == 0, "no %s was served", s)
-		violationIf(t.outcomes[outcomeRefused][s] == 0 && s != stepRevoke, "no %s was refused", s)
-	}
-	for _, cost := range t.impacts {
-		violationIf(cost.unavailable == 0 && cost.name != instanceKill, "no request met the %s", cost.name)
-	}
-	violationIf(len(j.inFlightAtKill) == 0, "no request was in flight on the killed instance")
-	violationIf(len(t.signingKeyIDs) < 2, "the signing key never changed")
-	violationIf(!sawStop, "no ended login was refused after %s", maxRevocationDelay)
-	violationIf(jn.unknownAtUpstream > 0, "%d requests reached the upstream without a mark", jn.unknownAtUpstream)
-	t.violations = append(t.violations, t.coverage.violations(j)...)
-	return t
+	return outcomeUnexplained503
 }
 
-func (t loginSummary) print() {
-	for _, s := range allSteps {
-		fmt.Printf("%11s", s)
-	}
-	fmt.Println()
-	for _, o := range loginOutcomes {
-		for _, s := range allSteps {
-			fmt.Printf("%11d", t.outcomes[o][s])
+// wasInterruptedByKill reports whether the killed instance failed to respond to the attempt at the
+// time of the kill.
+func (c *loginChecker) wasInterruptedByKill(a *attempt) bool {
+	return a.failedInstance != "" && a.failedInstance == c.killedInstance && a.overlaps(c.kill)
+}
+
+// wasDroppedInReload reports whether an instance failed to respond to the attempt during one of its
+// own reloads, before any handler saw the request.
+func (c *loginChecker) wasDroppedInReload(a *attempt) bool {
+	reachedHandler := a.reachedInstance || a.reachedUpstream
+	return a.failedInstance != "" && !reachedHandler && a.overlapsAny(c.reloads[a.failedInstance])
+}
+
+// killExplainsLogout reports whether the kill may have ended the attempt's login. That can happen if
+// the user had a request inside the killed instance, because a rotated refresh token from the
+// provider is lost with an instance that has not stored it yet.
+func (c *loginChecker) killExplainsLogout(a *attempt) bool {
+	loginExistedAtKill := a.login.startedAt.Before(c.kill.to)
+	finishedAfterKill := a.to.After(c.kill.from)
+	return c.inFlightAtKill[a.login.user] && !a.login.mustSurviveKill && loginExistedAtKill && finishedAfterKill
+}
+
+// firstGrantAfter returns the first attempt that began after the fault ended and got the user
+// tokens, or nil if there is none. That attempt shows that the user has recovered from the fault.
+func (c *loginChecker) firstGrantAfter(user string, f fault) *attempt {
+	for _, grant := range c.tokenGrants[user] {
+		if grant.from.After(f.to) {
+			return grant
 		}
-		fmt.Println(" ", o.name)
 	}
-	for _, cost := range t.impacts {
-		fmt.Printf("The %s, %.1f s from %s: %d answers of 503. The last ones, after its end:", cost.name, cost.to.Sub(cost.from).Seconds(), cost.from.Format("15:04:05.000"), cost.unavailable)
-		users := slices.SortedFunc(maps.Keys(cost.recoveryTimes), func(a, b string) int { return cmp.Compare(cost.recoveryTimes[b], cost.recoveryTimes[a]) })
-		for _, user := range users[:min(len(users), 4)] {
-			fmt.Printf(" %s %.1f s;", user, cost.recoveryTimes[user].Seconds())
+	return nil
+}
+
+// explainingFault returns the latest fault that can explain a 503 for the attempt, or nil. A fault
+// explains a user's 503s from its start until the user has got tokens again, and also in the case
+// that metRefusalAfterStorageFault describes.
+func (c *loginChecker) explainingFault(a *attempt) *fault {
+	for i, f := range slices.Backward(c.faults) {
+		faultHadBegun := !a.to.Before(f.from)
+		recovery := c.firstGrantAfter(a.login.user, f)
+		userHadRecovered := recovery != nil && !a.from.Before(recovery.to)
+		if (faultHadBegun && !userHadRecovered) || c.metRefusalAfterStorageFault(a, f) {
+			return &c.faults[i]
 		}
-		fmt.Println()
 	}
-	fmt.Printf("Logged out by the kill: %s. An ended login worked for %.1f s at most.\n", slices.Sorted(maps.Keys(t.loggedOutByKill)), t.longestUseAfterEnd.Seconds())
-	t.coverage.print()
+	return nil
+}
+
+// metRefusalAfterStorageFault reports whether f is a fault of storage, and the provider may have
+// refused the attempt's user during f or in the storageRecoveryWindow after it. Another instance
+// may then have a newer credential that it has not stored yet, so 503 is the documented response.
+func (c *loginChecker) metRefusalAfterStorageFault(a *attempt, f fault) bool {
+	if f.name != storageOutage && f.name != fullDisk {
+		return false
+	}
+	window := timeSpan{from: f.from, to: f.to.Add(storageRecoveryWindow + settleTime)}
+	if a.loginMayHaveEnded() && a.overlaps(window) {
+		return true // The provider may be what ended this login.
+	}
+	return slices.ContainsFunc(c.provider.spuriousRefusals, func(refusal spuriousRefusal) bool {
+		moment := timeSpan{from: refusal.at, to: refusal.at}
+		return refusal.user == a.login.user && a.overlaps(moment) && window.overlaps(moment)
+	})
 }

@@ -6,7 +6,8 @@ import (
 	"testing"
 )
 
-// coveringAttempts returns attempts that, in testStorm, put each rule about scopes and the provider's answers to the test.
+// coveringAttempts returns attempts that, together with testTimeline, test every rule about scopes
+// and about the provider's responses.
 func coveringAttempts() []*attempt {
 	admin := &login{user: "root", inAdminGroup: true, consentedScopes: allScopes}
 	narrow := &login{user: "ada", consentedScopes: []string{useScope, adminScope}}
@@ -22,23 +23,29 @@ func coveringAttempts() []*attempt {
 	return attempts
 }
 
+// invalidGrantLogin returns a login that ended at second 5, because the provider refuses its grant
+// with the vendor's error.
 func invalidGrantLogin(vendor string) *login {
-	return &login{user: "dead-at-" + vendor, invalidGrantVendor: vendor, mayEndAt: atSecond(4), endedAt: atSecond(5)}
+	return &login{user: "disabled-at-" + vendor, invalidGrantVendor: vendor, mayEndAt: atSecond(4), endedAt: atSecond(5)}
 }
 
-func coverageViolations(h loginTimeline, attempts []*attempt) string {
-	j, c := newLoginChecker(h, attempts), newCoverage()
+// coverageViolations returns the violations that coverage reports for the attempts, one on each line.
+func coverageViolations(history loginTimeline, attempts []*attempt) string {
+	checker := newLoginChecker(history, attempts)
+	counts := newCoverage()
 	for _, a := range attempts {
-		c.add(a, j.classify(a))
+		counts.add(a, checker.classify(a))
 	}
-	return strings.Join(c.violations(j), "\n")
+	return strings.Join(counts.violations(checker), "\n")
 }
 
 func TestLoginPhaseFailsIfNoAttemptTestedARule(t *testing.T) {
 	if got := coverageViolations(testTimeline, coveringAttempts()); got != "" {
-		t.Errorf("a whole storm has breaches:\n%s", got)
+		t.Errorf("a complete run has violations:\n%s", got)
 	}
-	for _, c := range []struct {
+
+	for _, test := range []struct {
+		// without is the index of the covering attempt that is left out.
 		without int
 		want    string
 	}{
@@ -51,9 +58,9 @@ func TestLoginPhaseFailsIfNoAttemptTestedARule(t *testing.T) {
 		{5, "in the words of LemonLDAP"},
 		{6, "in the words of Zitadel"},
 	} {
-		attempts := slices.Delete(coveringAttempts(), c.without, c.without+1)
-		if got := coverageViolations(testTimeline, attempts); !strings.Contains(got, c.want) {
-			t.Errorf("got %q, want a breach with %q", got, c.want)
+		attempts := slices.Delete(coveringAttempts(), test.without, test.without+1)
+		if got := coverageViolations(testTimeline, attempts); !strings.Contains(got, test.want) {
+			t.Errorf("got %q, want a violation with %q", got, test.want)
 		}
 	}
 }
@@ -68,21 +75,21 @@ func TestLoginPhaseFailsIfAFaultNeverTookPlace(t *testing.T) {
 		"in the words of Zitadel": func(h *loginTimeline) { h.provider.invalidGrantCounts = nil },
 		"refusal of refresh":      func(h *loginTimeline) { h.provider.spuriousRefusals = h.provider.spuriousRefusals[1:] },
 	} {
-		h := testTimeline
-		change(&h)
-		if got := coverageViolations(h, coveringAttempts()); !strings.Contains(got, want) {
-			t.Errorf("got %q, want a breach with %q", got, want)
+		history := testTimeline
+		change(&history)
+		if got := coverageViolations(history, coveringAttempts()); !strings.Contains(got, want) {
+			t.Errorf("got %q, want a violation with %q", got, want)
 		}
 	}
 }
 
 func TestAFaultDoesNotExplainALasting503ForAnInvalidGrant(t *testing.T) {
-	dead := invalidGrantLogin("Gitea")
-	attempts := append(coveringAttempts(), newAttempt(stepRefresh, dead, 22, 503))
+	disabled := invalidGrantLogin("Gitea")
+	attempts := append(coveringAttempts(), newAttempt(stepRefresh, disabled, 22, 503))
 	if got := coverageViolations(testTimeline, attempts); !strings.Contains(got, "never led to invalid_grant: Gitea 1") {
 		t.Errorf("got %q while the login still gets 503", got)
 	}
-	if got := coverageViolations(testTimeline, append(attempts, newAttempt(stepRefresh, dead, 26, 400))); got != "" {
+	if got := coverageViolations(testTimeline, append(attempts, newAttempt(stepRefresh, disabled, 26, 400))); got != "" {
 		t.Errorf("got %q once the login has got invalid_grant", got)
 	}
 }

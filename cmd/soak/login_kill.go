@@ -6,49 +6,87 @@ import (
 	"time"
 )
 
-// The users whose locks the instance holds when it is killed, as it waits for the provider.
+// These users each have a refresh paused at the provider when the second instance is killed, so
+// that instance dies while it has their locks in storage.
 const (
-	// The provider has not acted, so the stored refresh token is good and the login must go on.
+	// unusedTokenUser's refresh is paused before the provider uses the refresh token. The stored
+	// token is still valid after the kill, so the login must go on.
 	unusedTokenUser = "unspent"
-	// The provider has replaced the refresh token, and the new one dies with the instance.
+
+	// usedTokenUser's refresh is paused after the provider has rotated the refresh token. The new
+	// token is lost with the instance, so this user may be logged out.
 	usedTokenUser = "spent"
-	// Like unspent, but the other instance held the same lock a moment before. In Caddy's file
-	// storage that one then keeps the dead instance's lock file fresh, so it never goes stale.
+
+	// refreshedLockUser is like unusedTokenUser, but the surviving instance had the same lock a
+	// moment before. With Caddy's file storage, the survivor then keeps refreshing the killed
+	// instance's lock file, so that lock never goes stale.
 	refreshedLockUser = "trapped"
 )
 
-// killHoldingLocks kills the second instance in the middle of a refresh for each victim, and lets them carry on at the balancer.
-func (c *loginLoad) killHoldingLocks(ctx context.Context, s *refreshPauser, victims []*clientProcess) (kill timeSpan, err error) {
-	c.instancesMu.Lock()
-	defer c.instancesMu.Unlock()
-	survivor, doomed := c.instances[0], c.instances[1]
-	time.Sleep(settleTime) // of the last reload
-	for _, h := range victims {
-		if h.user != refreshedLockUser {
-			continue
-		}
-		s.useShortLivedTokens(h.user)
-		there := h.fork("http://" + survivor.Address())
-		if a := there.refreshTokens(ctx); !a.succeeded() {
-			return kill, fmt.Errorf("the refresh before the kill got status %d %s", a.status, a.detail)
-		}
-		h.accessToken, h.refreshToken = there.accessToken, there.refreshToken
-		time.Sleep(recheckInterval)
+// logInKillUsers logs in the users that killHoldingLocks needs, with short-lived provider tokens.
+// It returns no users if ctx ends first.
+func (l *loginLoad) logInKillUsers(ctx context.Context, withRefreshedLock bool) []*clientProcess {
+	users := []string{unusedTokenUser, usedTokenUser}
+	if withRefreshedLock {
+		users = append(users, refreshedLockUser)
 	}
 
-	for _, h := range victims {
-		caught := s.pauseNextRefresh(h.user)
-		defer caught.release()
-		c.Go(func() {
-			h.fork("http://" + doomed.Address()).refreshTokens(ctx)
-			c.keepUsingLogin(ctx, c.forkProcesses(h), 1)
-		})
-		if err := caught.wait(ctx); err != nil {
-			return kill, err
+	var processes []*clientProcess
+	for _, user := range users {
+		l.provider.pauser.useShortLivedTokens(user)
+		process := l.logIn(ctx, user)
+		if process == nil {
+			return nil
+		}
+		process.mustSurviveKill = user != usedTokenUser
+		processes = append(processes, process)
+	}
+	return processes
+}
+
+// killHoldingLocks kills the second instance while that instance is in the middle of a refresh for
+// each of killUsers. Those users then keep using their logins through the load balancer. It returns
+// the time span in which the kill could interrupt requests.
+func (l *loginLoad) killHoldingLocks(ctx context.Context, killUsers []*clientProcess) (timeSpan, error) {
+	l.instancesMu.Lock()
+	defer l.instancesMu.Unlock()
+	survivor, target := l.instances[0], l.instances[1]
+	// Wait until the last reload has settled.
+	time.Sleep(settleTime)
+
+	for _, process := range killUsers {
+		if process.user != refreshedLockUser {
+			continue
+		}
+		if err := l.refreshAt(ctx, survivor, process); err != nil {
+			return timeSpan{}, err
 		}
 	}
-	kill.from = time.Now()
-	doomed.Kill()
-	doomed.killed, kill.to = true, time.Now().Add(settleTime)
-	return kill, nil
+
+	for _, process := range killUsers {
+		pause := l.provider.pauser.pauseNextRefresh(process.user)
+		defer pause.release()
+		l.Go(func() {
+			process.fork("http://" + target.Address()).refreshTokens(ctx)
+			l.keepUsingLogin(ctx, l.forkProcesses(process), 1)
+		})
+		if err := pause.wait(ctx); err != nil {
+			return timeSpan{}, err
+		}
+	}
+	return target.killAsFault(), nil
+}
+
+// refreshAt refreshes the process's tokens directly at one instance, which makes that instance take
+// the user's lock. It then waits until the next refresh is sure to reach the provider again.
+func (l *loginLoad) refreshAt(ctx context.Context, inst *instance, process *clientProcess) error {
+	l.provider.pauser.useShortLivedTokens(process.user)
+	direct := process.fork("http://" + inst.Address())
+	if refresh := direct.refreshTokens(ctx); !refresh.succeeded() {
+		return fmt.Errorf("the refresh before the kill got status %d %s", refresh.status, refresh.detail)
+	}
+	process.accessToken = direct.accessToken
+	process.refreshToken = direct.refreshToken
+	time.Sleep(recheckInterval)
+	return nil
 }

@@ -14,97 +14,132 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
-// invalidGrantResponses are the answers to a dead refresh token that are not invalid_grant, by vendor.
+// invalidGrantResponses holds, by vendor, the error that the vendor's identity provider sends for an
+// invalid refresh token instead of invalid_grant (RFC 6749, section 5.2).
 var invalidGrantResponses = map[string]mockidp.OAuthError{
 	"Zitadel":   mockidp.ZitadelDeadGrant,
 	"Gitea":     mockidp.GiteaDeadGrant,
 	"LemonLDAP": mockidp.LemonLDAPDeadGrant,
 }
 
-// spuriousRefusalKind is the request that the provider refuses once, although the user's grant is alive.
-type spuriousRefusalKind string
-
-const (
-	spuriousAtRefresh  spuriousRefusalKind = "refresh"  // invalid_grant
-	spuriousAtUserinfo spuriousRefusalKind = "userinfo" // 401, for a token that has worked before
-	// A refresh can't overrule this 401, so only a second check can.
-	spuriousAfterRefresh spuriousRefusalKind = "userinfo after a refresh"
-)
-
-var spuriousRefusalKinds = []spuriousRefusalKind{spuriousAtRefresh, spuriousAtUserinfo, spuriousAfterRefresh}
-
-// confirmationsBetweenRefusals is how often userinfo confirms a user after a stray refusal, before the next one.
-const confirmationsBetweenRefusals = 2
-
-// spuriousRefusal is a refusal that the provider did not mean.
+// spuriousRefusal records that the provider refused one request although the user's grant was
+// valid. A single refusal of this sort must not end the user's login.
 type spuriousRefusal struct {
 	kind spuriousRefusalKind
 	user string
 	at   time.Time
 }
 
-// providerTokenState is what had become of a provider's access token when it reached the upstream.
+// spuriousRefusalKind says which request to the provider gets a spurious refusal.
+type spuriousRefusalKind string
+
+const (
+	// spuriousAtRefresh is an invalid_grant for a refresh.
+	spuriousAtRefresh spuriousRefusalKind = "refresh"
+	// spuriousAtUserinfo is a 401 from userinfo, for an access token that has been used there before.
+	spuriousAtUserinfo spuriousRefusalKind = "userinfo"
+	// spuriousAfterRefresh is a 401 from userinfo, for an access token that a refresh has just
+	// issued. Refreshing can't disprove this refusal, so only a second recheck can.
+	spuriousAfterRefresh spuriousRefusalKind = "userinfo after a refresh"
+)
+
+var spuriousRefusalKinds = []spuriousRefusalKind{spuriousAtRefresh, spuriousAtUserinfo, spuriousAfterRefresh}
+
+// confirmationsBetweenRefusals is how many times userinfo must succeed for a user after a spurious
+// refusal, before that user gets the next one.
+const confirmationsBetweenRefusals = 2
+
+// refusalSchedule says which spurious refusal a user gets, and when the next one is due.
+type refusalSchedule struct {
+	kind spuriousRefusalKind
+	// confirmationsLeft is how many more times userinfo must succeed before the next refusal.
+	confirmationsLeft int
+}
+
+// providerTokenState says whether a refresh had revoked one of the provider's access tokens too
+// early, at the moment when the token reached the upstream.
 type providerTokenState int
 
 const (
-	notReplacedEarly     providerTokenState = iota // It works, or it was due for renewal.
-	replacedWhileValid                             // A refresh has killed it, before it was due for renewal.
-	replacedAfterRefusal                           // The same, but userinfo had refused it, so the instance could not know that it was good.
+	// notReplacedEarly means that no refresh has revoked the token, or that it was due for renewal.
+	notReplacedEarly providerTokenState = iota
+	// replacedWhileValid means that a refresh revoked the token before it was due for renewal.
+	replacedWhileValid
+	// replacedAfterRefusal is like replacedWhileValid, but userinfo had spuriously refused the
+	// token, so the instance could not know that it was valid.
+	replacedAfterRefusal
 )
 
-// providerReport is what the provider did in a storm.
+// providerReport describes what the provider did during the load phase.
 type providerReport struct {
-	spuriousRefusals   []spuriousRefusal
-	appRefusals        int            // of refreshes
-	invalidGrantCounts map[string]int // by vendor
-	validTokenRechecks int            // calls to userinfo with a token that had worked before and was not due for renewal
-	replacedTokens     int            // access tokens that a refresh has ended
+	spuriousRefusals []spuriousRefusal
+	// appRefusals counts the refreshes that got invalid_client.
+	appRefusals int
+	// invalidGrantCounts counts, by vendor, how often an error of invalidGrantResponses was sent.
+	invalidGrantCounts map[string]int
+	// validTokenRechecks counts the calls to userinfo with an access token that had been used there
+	// before and was not due for renewal.
+	validTokenRechecks int
+	// replacedTokens counts the access tokens that a refresh revoked.
+	replacedTokens int
 }
 
-// issuedToken is an access token of the provider.
+// issuedToken is what the soak tracks about one of the provider's access tokens.
 type issuedToken struct {
-	user          string
-	renewAt       time.Time
-	used, refused bool // at userinfo
+	user string
+	// renewAt is the time from which mcp_login may replace the token.
+	renewAt        time.Time
+	usedAtUserinfo bool
+	// refusedAtUserinfo is true if the token got a refusal of the kind spuriousAtUserinfo.
+	refusedAtUserinfo bool
 }
 
-// refusalSchedule is a user who gets stray refusals.
-type refusalSchedule struct {
-	kind              spuriousRefusalKind
-	confirmationsLeft int // before the next one
-}
-
-// loginProvider is the mock provider, with the faults that a storm needs of it.
+// loginProvider is the mock identity provider, with hooks that inject faults and track the tokens
+// that it issues.
 type loginProvider struct {
 	*mockidp.Server
-	pauser     refreshPauser
+	pauser refreshPauser
+	// refusesApp makes the token endpoint respond with invalid_client, as if mcp_login's client
+	// credentials were wrong.
 	refusesApp atomic.Bool
-	admins     sync.Map // by user
+	// admins is the set of users in adminGroup.
+	admins sync.Map
 
-	mu               sync.Mutex
-	accessTokens     map[string]*issuedToken
-	refreshTokens    map[string]string           // their users
-	refusalSchedules map[string]*refusalSchedule // by subject
+	// mu guards the fields below it.
+	mu           sync.Mutex
+	accessTokens map[string]*issuedToken
+	// refreshTokenUsers maps each refresh token to its user.
+	refreshTokenUsers map[string]string
+	// refusalSchedules is keyed by the user's subject.
+	refusalSchedules map[string]*refusalSchedule
 	seen             providerReport
 }
 
-func startLoginProvider(callback, dir string) (*loginProvider, error) {
-	server, err := mockidp.Start(mockidp.Config{RedirectURIs: []string{callback}}, dir)
+// startLoginProvider starts a provider that accepts mcp_login's redirectURI, and writes any files
+// to dir. The caller must close it.
+func startLoginProvider(redirectURI, dir string) (*loginProvider, error) {
+	server, err := mockidp.Start(mockidp.Config{RedirectURIs: []string{redirectURI}}, dir)
 	if err != nil {
 		return nil, err
 	}
-	p := &loginProvider{Server: server, accessTokens: map[string]*issuedToken{}, refreshTokens: map[string]string{}, refusalSchedules: map[string]*refusalSchedule{}}
-	p.Set(func(b *mockidp.Behavior) {
-		b.TokenLifetime = providerTokenLifetime
-		b.RefreshKillsAccessToken = true
-		b.Intercept = p.intercept
-		b.EditTokens = p.recordTokens
-		b.EditUserInfo = p.recordConfirmation
+
+	p := &loginProvider{
+		Server:            server,
+		accessTokens:      map[string]*issuedToken{},
+		refreshTokenUsers: map[string]string{},
+		refusalSchedules:  map[string]*refusalSchedule{},
+	}
+	p.Set(func(behavior *mockidp.Behavior) {
+		behavior.TokenLifetime = providerTokenLifetime
+		behavior.RefreshKillsAccessToken = true
+		behavior.Intercept = p.intercept
+		behavior.EditTokens = p.recordTokens
+		behavior.EditUserInfo = p.recordConfirmation
 	})
 	return p, nil
 }
 
-// makeAdmin must be called before the user signs in.
+// makeAdmin puts the user in adminGroup. It must be called before the user signs in.
 func (p *loginProvider) makeAdmin(user string) {
 	p.SetClaims(user, mockidp.Claims{"groups": []string{adminGroup}})
 	p.admins.Store(user, true)
@@ -115,37 +150,53 @@ func (p *loginProvider) isAdmin(user string) bool {
 	return found
 }
 
-// startSpuriousRefusals must be called after the user's sign-in, which a refusal would fail.
+// startSpuriousRefusals makes the provider give the user spurious refusals of one kind from now on.
+// It must be called after the user's sign-in, which a refusal would make fail.
 func (p *loginProvider) startSpuriousRefusals(user string, kind spuriousRefusalKind) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.refusalSchedules[p.Subject(user)] = &refusalSchedule{kind: kind}
 }
 
-func (p *loginProvider) intercept(endpoint mockidp.Endpoint, w http.ResponseWriter, r *http.Request) (answered bool) {
+// intercept runs before the mock handles any request, and injects the refusal or the pause that is
+// due. If it returns true, the mock does not handle the request.
+func (p *loginProvider) intercept(endpoint mockidp.Endpoint, w http.ResponseWriter, r *http.Request) (handled bool) {
+	isTokenRequest := endpoint == mockidp.Token || endpoint == mockidp.Refresh
 	switch {
-	case (endpoint == mockidp.Token || endpoint == mockidp.Refresh) && p.refusesApp.Load():
+	case isTokenRequest && p.refusesApp.Load():
 		p.recordAppRefusal(endpoint)
 		writeOAuthError(w, http.StatusUnauthorized, "invalid_client")
 		return true
-	case endpoint == mockidp.UserInfo && p.refusesAtUserinfo(bearerToken(r)):
+	case endpoint == mockidp.UserInfo && p.recordUserinfoCall(bearerToken(r)):
 		w.Header().Set("WWW-Authenticate", `Bearer error="invalid_token"`)
 		writeOAuthError(w, http.StatusUnauthorized, "invalid_token")
 		return true
-	case endpoint != mockidp.Refresh:
-		return false
+	case endpoint == mockidp.Refresh:
+		return p.interceptRefresh(w, r)
 	}
+	return false
+}
+
+// interceptRefresh gives a refresh request a spurious refusal if one is due, or pauses the request
+// before the refresh token is used. It reports whether it did either. The mock therefore never
+// handles a request that was paused here, and that refresh token stays valid.
+func (p *loginProvider) interceptRefresh(w http.ResponseWriter, r *http.Request) (handled bool) {
 	p.mu.Lock()
-	user := p.refreshTokens[r.Form.Get("refresh_token")]
-	isStray := p.takeSpuriousRefusal(user, spuriousAtRefresh)
+	user := p.refreshTokenUsers[r.Form.Get("refresh_token")]
+	shouldRefuse := p.takeSpuriousRefusal(user, spuriousAtRefresh)
 	p.mu.Unlock()
-	if isStray {
+
+	if shouldRefuse {
 		writeOAuthError(w, http.StatusBadRequest, "invalid_grant")
 		return true
 	}
-	return pausesBeforeRotation(user) && p.pauser.pauseIfRequested(user)
+	if pausesBeforeRotation(user) {
+		return p.pauser.pauseIfRequested(user)
+	}
+	return false
 }
 
+// recordAppRefusal counts an invalid_client response, if the refused request was a refresh.
 func (p *loginProvider) recordAppRefusal(endpoint mockidp.Endpoint) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -154,61 +205,72 @@ func (p *loginProvider) recordAppRefusal(endpoint mockidp.Endpoint) {
 	}
 }
 
-// refusesAtUserinfo notes a call to userinfo, and reports whether it gets a stray refusal.
-func (p *loginProvider) refusesAtUserinfo(accessToken string) bool {
+// recordUserinfoCall records a call to userinfo with the access token, and reports whether the call
+// must get a spurious refusal.
+func (p *loginProvider) recordUserinfoCall(accessToken string) (shouldRefuse bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	token := p.accessTokens[accessToken]
 	if token == nil {
 		return false
 	}
+
 	kind := spuriousAfterRefresh
-	if token.used {
+	if token.usedAtUserinfo {
 		kind = spuriousAtUserinfo
+		if time.Now().Before(token.renewAt) {
+			p.seen.validTokenRechecks++
+		}
 	}
-	if token.used && time.Now().Before(token.renewAt) {
-		p.seen.validTokenRechecks++
+	token.usedAtUserinfo = true
+
+	shouldRefuse = p.takeSpuriousRefusal(token.user, kind)
+	// A refusal of the kind spuriousAfterRefresh is no reason to replace the token, because the
+	// second recheck finds the same token valid.
+	if shouldRefuse && kind == spuriousAtUserinfo {
+		token.refusedAtUserinfo = true
 	}
-	token.used = true
-	isStray := p.takeSpuriousRefusal(token.user, kind)
-	// After a refresh, the second check finds the token good, so there is no reason to replace it.
-	token.refused = token.refused || isStray && kind == spuriousAtUserinfo
-	return isStray
+	return shouldRefuse
 }
 
-// takeSpuriousRefusal reports whether a user is due a stray refusal of this kind, and if so notes it. It needs p.mu.
+// takeSpuriousRefusal reports whether the user is due for a spurious refusal of this kind. If so, it
+// records the refusal and schedules the next one. The caller must have locked p.mu.
 func (p *loginProvider) takeSpuriousRefusal(user string, kind spuriousRefusalKind) bool {
-	u := p.refusalSchedules[p.Subject(user)]
-	if u == nil || u.kind != kind || u.confirmationsLeft > 0 {
+	schedule := p.refusalSchedules[p.Subject(user)]
+	if schedule == nil || schedule.kind != kind || schedule.confirmationsLeft > 0 {
 		return false
 	}
-	u.confirmationsLeft = confirmationsBetweenRefusals
-	p.seen.spuriousRefusals = append(p.seen.spuriousRefusals, spuriousRefusal{kind, user, time.Now()})
+	schedule.confirmationsLeft = confirmationsBetweenRefusals
+	p.seen.spuriousRefusals = append(p.seen.spuriousRefusals, spuriousRefusal{kind: kind, user: user, at: time.Now()})
 	return true
 }
 
+// recordConfirmation is called with the claims of each successful userinfo response. It brings the
+// user's next spurious refusal one step closer, if the user gets any.
 func (p *loginProvider) recordConfirmation(claims mockidp.Claims) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if u := p.refusalSchedules[fmt.Sprint(claims["sub"])]; u != nil {
-		u.confirmationsLeft--
+	if schedule := p.refusalSchedules[fmt.Sprint(claims["sub"])]; schedule != nil {
+		schedule.confirmationsLeft--
 	}
 }
 
-// recordTokens sees each answer of the token endpoint, after the provider has acted.
-func (p *loginProvider) recordTokens(tokens mockidp.Claims) {
-	accessToken := fmt.Sprint(tokens["access_token"])
+// recordTokens is called with each token response, after the provider has issued the tokens and
+// before it sends them. It records the tokens, shortens expires_in for a user with short-lived
+// tokens, and blocks if a pause was requested for the user.
+func (p *loginProvider) recordTokens(tokenResponse mockidp.Claims) {
+	accessToken := fmt.Sprint(tokenResponse["access_token"])
 	user, _ := p.Owner(accessToken)
 	lifetime := providerTokenLifetime
-	if _, isShort := p.pauser.shortLived.Load(user); isShort {
+	if p.pauser.hasShortLivedTokens(user) {
 		lifetime = recheckInterval
-		tokens["expires_in"] = int(lifetime.Seconds())
+		tokenResponse["expires_in"] = int(lifetime.Seconds())
 	}
 
 	p.mu.Lock()
-	// The docs promise that a short-lived token is renewed only in the last quarter of its life.
+	// The docs promise that a token this short is renewed only in the last quarter of its lifetime.
 	p.accessTokens[accessToken] = &issuedToken{user: user, renewAt: time.Now().Add(lifetime * 3 / 4)}
-	p.refreshTokens[fmt.Sprint(tokens["refresh_token"])] = user
+	p.refreshTokenUsers[fmt.Sprint(tokenResponse["refresh_token"])] = user
 	p.mu.Unlock()
 
 	if !pausesBeforeRotation(user) {
@@ -216,28 +278,32 @@ func (p *loginProvider) recordTokens(tokens mockidp.Claims) {
 	}
 }
 
-// stateOf says whether a server that took this access token now would fail because of an early refresh.
+// stateOf returns whether a refresh has revoked the access token before it was due for renewal. An
+// upstream that used such a token now would be refused by the provider.
 func (p *loginProvider) stateOf(accessToken string) providerTokenState {
-	// The clock is read second, so that a refresh which comes on time never looks early.
-	isKilled := p.KilledByRefresh(accessToken)
+	// The clock is read after this check, so that a refresh that comes on time never looks early.
+	isReplaced := p.KilledByRefresh(accessToken)
+
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	switch token := p.accessTokens[accessToken]; {
-	case !isKilled || token == nil || !time.Now().Before(token.renewAt):
+	token := p.accessTokens[accessToken]
+	switch {
+	case !isReplaced || token == nil || !time.Now().Before(token.renewAt):
 		return notReplacedEarly
-	case token.refused:
+	case token.refusedAtUserinfo:
 		return replacedAfterRefusal
 	}
 	return replacedWhileValid
 }
 
+// report returns what the provider has done so far.
 func (p *loginProvider) report() providerReport {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	report := p.seen
 	report.invalidGrantCounts = map[string]int{}
-	for vendor, answer := range invalidGrantResponses {
-		report.invalidGrantCounts[vendor] = p.DeadGrantAnswers(answer)
+	for vendor, oauthError := range invalidGrantResponses {
+		report.invalidGrantCounts[vendor] = p.DeadGrantAnswers(oauthError)
 	}
 	for accessToken := range p.accessTokens {
 		if p.KilledByRefresh(accessToken) {
@@ -247,30 +313,36 @@ func (p *loginProvider) report() providerReport {
 	return report
 }
 
+// print prints the report's counts.
 func (r providerReport) print() {
 	fmt.Printf("Refreshes killed %d access tokens, and %d checks asked userinfo with a good one. %d refreshes got invalid_client.\n",
 		r.replacedTokens, r.validTokenRechecks, r.appRefusals)
-	strays := map[string]int{}
-	for _, s := range r.spuriousRefusals {
-		strays[string(s.kind)]++
+	refusalsByKind := map[string]int{}
+	for _, refusal := range r.spuriousRefusals {
+		refusalsByKind[string(refusal.kind)]++
 	}
-	fmt.Printf("Stray refusals: %s. Answers to a dead grant: %s.\n", listCounts(strays), listCounts(r.invalidGrantCounts))
+	fmt.Printf("Stray refusals: %s. Answers to a dead grant: %s.\n",
+		listCounts(refusalsByKind), listCounts(r.invalidGrantCounts))
 }
 
+// listCounts formats counts in the order of their names, as in "Gitea 2, Zitadel 1".
 func listCounts(counts map[string]int) string {
-	var parts []string
+	var items []string
 	for _, name := range slices.Sorted(maps.Keys(counts)) {
-		parts = append(parts, fmt.Sprintf("%s %d", name, counts[name]))
+		items = append(items, fmt.Sprintf("%s %d", name, counts[name]))
 	}
-	return strings.Join(parts, ", ")
+	return strings.Join(items, ", ")
 }
 
+// bearerToken returns the request's Authorization header without its "Bearer " prefix.
 func bearerToken(r *http.Request) string {
 	return strings.TrimPrefix(r.Header.Get("Authorization"), "Bearer ")
 }
 
+// writeOAuthError writes an OAuth error response (RFC 6749, section 5.2) with the given error code.
 func writeOAuthError(w http.ResponseWriter, status int, code string) {
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(status)
-	_, _ = io.WriteString(w, `{"error":"`+code+`"}`) // It fails only if the instance has gone.
+	// The write fails only if the instance has gone.
+	_, _ = io.WriteString(w, `{"error":"`+code+`"}`)
 }

@@ -7,151 +7,118 @@ import (
 	"net/url"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
-	"github.com/golang-jwt/jwt/v5"
-
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/caddyproc"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
 const (
-	processesPerLogin = 4
-	callsPerBurst     = 3
-	burstPause        = 400 * time.Millisecond // on average
+	// burstPause is the average time between two bursts of a user's requests.
+	burstPause = 400 * time.Millisecond
 
-	// recoveryLimit is how long after the last fault every login must work again.
+	// recoveryLimit is how soon after the last fault every login must work again.
 	recoveryLimit = 2 * time.Minute
-	// pausedUserRecoveryLimit is the same for a lock whose holder lives, and so has no need to be broken.
+
+	// pausedUserRecoveryLimit is how soon after its own fault a paused user's login must work again.
+	// It is shorter than recoveryLimit, because the instance that has this user's lock stays alive,
+	// so the lock does not have to be broken.
 	pausedUserRecoveryLimit = 45 * time.Second
 )
 
-// loginLoad is the users of a storm.
-type loginLoad struct {
-	*loginCluster
-	sync.WaitGroup
-	stop     chan struct{}      // closed after the last fault
-	operator *caddyproc.Process // the instance whose admin API ends logins
-
-	mu        sync.Mutex
-	lockedOut []string
-}
-
-// startUsers starts the users.
-func (c *loginLoad) startUsers(ctx context.Context, each int) {
-	for i := range each {
+// startUsers starts a goroutine for each user of the load phase. There are usersPerKind users who
+// refresh in every burst, as many who refresh rarely, and as many whose logins are ended again and
+// again. A few more users each test one special case.
+func (l *loginLoad) startUsers(ctx context.Context, usersPerKind int) {
+	for i := range usersPerKind {
+		busyUser := fmt.Sprint("busy-", i)
+		calmUser := fmt.Sprint("calm-", i)
 		if i%2 == 0 {
-			c.provider.makeAdmin(fmt.Sprint("busy-", i))
-			c.provider.makeAdmin(fmt.Sprint("calm-", i))
+			l.provider.makeAdmin(busyUser)
+			l.provider.makeAdmin(calmUser)
 		}
-		c.Go(func() { c.runSteadyUser(ctx, fmt.Sprint("busy-", i), 1) })
-		// Between this one's refreshes, only its calls can have its token at the provider renewed.
-		c.Go(func() { c.runSteadyUser(ctx, fmt.Sprint("calm-", i), 40) })
-		c.Go(func() { c.runGuestUser(ctx, i) })
+		l.Go(func() { l.runSteadyUser(ctx, busyUser, 1) })
+		// This user refreshes so rarely that, in between, calls have to renew the provider's token.
+		l.Go(func() { l.runSteadyUser(ctx, calmUser, 40) })
+		l.Go(func() { l.runGuestUser(ctx, i) })
 	}
+
 	for vendor := range invalidGrantResponses {
-		c.Go(func() { c.runInvalidGrantUser(ctx, vendor) })
+		l.Go(func() { l.runInvalidGrantUser(ctx, vendor) })
 	}
 	for _, kind := range spuriousRefusalKinds {
-		c.Go(func() { c.runSpuriouslyRefusedUser(ctx, kind) })
+		l.Go(func() { l.runSpuriouslyRefusedUser(ctx, kind) })
 	}
-	c.Go(func() { c.runCodeRaceUser(ctx, "racer") })
-	c.Go(func() { c.runUnauthorizedUser(ctx, "outsider") })
+	l.Go(func() { l.runCodeRaceUser(ctx, "racer") })
+	l.Go(func() { l.runUnauthorizedUser(ctx, "outsider") })
 }
 
-// pauseAndContinue pauses, and reports whether the storm still lasts.
-func (c *loginLoad) pauseAndContinue(ctx context.Context) bool {
+// pauseAndContinue sleeps for a random time that averages burstPause, and then reports whether the
+// load phase is still running.
+func (l *loginLoad) pauseAndContinue(ctx context.Context) bool {
 	if !sleep(ctx, rand.N(2*burstPause)) {
 		return false
 	}
 	select {
-	case <-c.stop:
+	case <-l.stop:
 		return false
 	default:
 		return true
 	}
 }
 
-// logIn tries until it works, and returns nil if the storm ends first.
-func (c *loginLoad) logIn(ctx context.Context, user string) *clientProcess {
-	for more := true; more; more = c.pauseAndContinue(ctx) {
-		h := c.newClientProcess(user)
-		if flow, a := h.signIn(ctx); a.succeeded() && h.redeemCode(ctx, flow).succeeded() {
-			return h
+// logIn tries to log the user in until that succeeds, and returns the client process that has the
+// tokens. It returns nil if the load phase stops first.
+func (l *loginLoad) logIn(ctx context.Context, user string) *clientProcess {
+	for {
+		process := l.newClientProcess(user)
+		if process.tryLogIn(ctx) {
+			return process
+		}
+		if !l.pauseAndContinue(ctx) {
+			return nil
 		}
 	}
-	return nil
 }
 
-// processGroup is the holders of one login.
-type processGroup []*clientProcess
-
-func (c *loginLoad) forkProcesses(h *clientProcess) (f processGroup) {
-	for range processesPerLogin {
-		f = append(f, h.fork(c.issuer))
-	}
-	return f
-}
-
-// runConcurrently has all holders act at the same moment, and returns their attempts.
-func (f processGroup) runConcurrently(act func(*clientProcess) []*attempt) []*attempt {
-	attempts := make([][]*attempt, len(f))
-	var all sync.WaitGroup
-	for i, h := range f {
-		all.Go(func() { attempts[i] = act(h) })
-	}
-	all.Wait()
-	return slices.Concat(attempts...)
-}
-
-// sendBurst reports whether all of it worked, and whether the login has ended.
-func (f processGroup) sendBurst(ctx context.Context, renew bool) (worked, over bool) {
-	attempts := f.runConcurrently(func(h *clientProcess) (own []*attempt) {
-		if renew {
-			own = append(own, h.refreshTokens(ctx))
-		}
-		for range callsPerBurst - 1 {
-			own = append(own, h.call(ctx))
-		}
-		return append(own, h.callAt(ctx, adminPath))
-	})
-	return !slices.ContainsFunc(attempts, func(a *attempt) bool { return !a.succeeded() && !a.isNonAdminRefusal() }),
-		slices.ContainsFunc(attempts, func(a *attempt) bool { return a.denied })
-}
-
-// runSteadyUser keeps one login through the whole storm, since a new sign-in would mend a lost credential unseen.
-func (c *loginLoad) runSteadyUser(ctx context.Context, user string, renewEvery int) {
-	if h := c.logIn(ctx, user); h != nil {
-		c.keepUsingLogin(ctx, c.forkProcesses(h), renewEvery)
+// runSteadyUser uses a single login for the whole load phase, and refreshes in one of every
+// refreshEvery bursts. The user never signs in again, because a new sign-in would replace a lost
+// provider credential and so hide the loss.
+func (l *loginLoad) runSteadyUser(ctx context.Context, user string, refreshEvery int) {
+	if process := l.logIn(ctx, user); process != nil {
+		l.keepUsingLogin(ctx, l.forkProcesses(process), refreshEvery)
 	}
 }
 
-// runSpuriouslyRefusedUser keeps one login of a user whom the provider refuses now and then, but never twice in a row.
-func (c *loginLoad) runSpuriouslyRefusedUser(ctx context.Context, kind spuriousRefusalKind) {
+// runSpuriouslyRefusedUser uses a single login of a user who gets spurious refusals of one kind from
+// the provider. The refusals never come twice in a row, so the login must go on.
+func (l *loginLoad) runSpuriouslyRefusedUser(ctx context.Context, kind spuriousRefusalKind) {
 	user := "stray-" + strings.ReplaceAll(string(kind), " ", "-")
-	if h := c.logIn(ctx, user); h != nil {
-		c.provider.startSpuriousRefusals(user, kind)
-		c.keepUsingLogin(ctx, c.forkProcesses(h), 1)
+	if process := l.logIn(ctx, user); process != nil {
+		l.provider.startSpuriousRefusals(user, kind)
+		l.keepUsingLogin(ctx, l.forkProcesses(process), 1)
 	}
 }
 
-// runInvalidGrantUser uses one login after another, whose grants the provider ends and then refuses in one vendor's words.
-func (c *loginLoad) runInvalidGrantUser(ctx context.Context, vendor string) {
-	for round := 0; c.pauseAndContinue(ctx); round++ {
-		h := c.logIn(ctx, fmt.Sprintf("dead-at-%s-%d", vendor, round))
-		if h == nil {
+// runInvalidGrantUser logs in one new user after another, and has the provider disable each user
+// and refuse the grant with the vendor's own error. It then refreshes until the client gets
+// invalid_grant, which shows that mcp_login recognized that error.
+func (l *loginLoad) runInvalidGrantUser(ctx context.Context, vendor string) {
+	for round := 0; l.pauseAndContinue(ctx); round++ {
+		process := l.logIn(ctx, fmt.Sprintf("dead-at-%s-%d", vendor, round))
+		if process == nil {
 			return
 		}
-		h.invalidGrantVendor = vendor
-		c.provider.SetDeadGrant(h.user, invalidGrantResponses[vendor])
-		h.mayEndAt = time.Now()
-		c.provider.SetDisabled(h.user, true)
+		process.invalidGrantVendor = vendor
+		l.provider.SetDeadGrant(process.user, invalidGrantResponses[vendor])
+
+		process.mayEndAt = time.Now()
+		l.provider.SetDisabled(process.user, true)
 		sleep(ctx, 2*recheckInterval)
-		h.endedAt = time.Now()
-		// The judge requires the refusal, so this goes on after the storm if need be.
-		for !h.refreshTokens(ctx).denied && time.Since(h.endedAt) < maxFault+recoveryLimit {
+		process.endedAt = time.Now()
+
+		// The checker requires the refusal, so this loop goes on even after the load phase stops.
+		for !process.refreshTokens(ctx).denied && time.Since(process.endedAt) < maxFaultLength+recoveryLimit {
 			if !sleep(ctx, burstPause) {
 				return
 			}
@@ -159,127 +126,153 @@ func (c *loginLoad) runInvalidGrantUser(ctx context.Context, vendor string) {
 	}
 }
 
-func (c *loginLoad) keepUsingLogin(ctx context.Context, f processGroup, renewEvery int) {
-	for i := 1; c.pauseAndContinue(ctx); i++ {
-		if _, over := f.sendBurst(ctx, i%renewEvery == 0); over {
+// keepUsingLogin sends bursts until the load phase stops, with a refresh in one of every
+// refreshEvery bursts, and then checks that the login works. It returns early if the login ends.
+func (l *loginLoad) keepUsingLogin(ctx context.Context, group processGroup, refreshEvery int) {
+	for burst := 1; l.pauseAndContinue(ctx); burst++ {
+		if _, loginEnded := group.sendBurst(ctx, burst%refreshEvery == 0); loginEnded {
 			return
 		}
 	}
-	c.retryUntilRecovered(ctx, f, recoveryLimit)
+	l.retryUntilRecovered(ctx, group, recoveryLimit)
 }
 
-// retryUntilRecovered goes on until a whole burst works, or the login has ended.
-func (c *loginLoad) retryUntilRecovered(ctx context.Context, f processGroup, limit time.Duration) {
-	for end := time.Now().Add(limit); time.Now().Before(end); {
-		if worked, over := f.sendBurst(ctx, true); worked || over || !sleep(ctx, burstPause) {
+// retryUntilRecovered sends bursts with a refresh until a whole burst works or the login ends. If
+// neither happens within timeout, it records the user as locked out, which is a violation.
+func (l *loginLoad) retryUntilRecovered(ctx context.Context, group processGroup, timeout time.Duration) {
+	deadline := time.Now().Add(timeout)
+	for time.Now().Before(deadline) {
+		if allWorked, loginEnded := group.sendBurst(ctx, true); allWorked || loginEnded {
+			return
+		}
+		if !sleep(ctx, burstPause) {
 			return
 		}
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.lockedOut = append(c.lockedOut, fmt.Sprintf("%s for over %s", f[0].user, limit))
+
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.lockedOut = append(l.lockedOut, fmt.Sprintf("%s for over %s", group[0].user, timeout))
 }
 
-// runGuestUser uses one login after another, and has them ended by the client, the operator and the provider in turn.
-func (c *loginLoad) runGuestUser(ctx context.Context, number int) {
-	for round := number; c.pauseAndContinue(ctx); round++ {
-		h := c.logIn(ctx, fmt.Sprintf("guest-%d-%d", number, round/3))
-		if h == nil {
+// endMethod says who ends a login.
+type endMethod int
+
+const (
+	// endByClient revokes the refresh token at the revocation endpoint.
+	endByClient endMethod = iota
+	// endByOperator revokes the user's logins through Caddy's admin API.
+	endByOperator
+	// endByProvider disables the user at the identity provider.
+	endByProvider
+
+	endMethodCount = 3
+)
+
+// runGuestUser logs in, uses the login briefly, and has it ended, again and again. The client, the
+// operator and the provider take turns to end the login, and each ended login is passed to
+// useEndedLogin. guestNumber makes the user names unique, and selects who ends the first login.
+func (l *loginLoad) runGuestUser(ctx context.Context, guestNumber int) {
+	const maxBursts = 8
+	for round := guestNumber; l.pauseAndContinue(ctx); round++ {
+		// The user's name changes after each endByProvider, because a disabled user can't sign in.
+		loggedIn := l.logIn(ctx, fmt.Sprintf("guest-%d-%d", guestNumber, round/endMethodCount))
+		if loggedIn == nil {
 			return
 		}
-		f := c.forkProcesses(h)
-		for i := 0; i < min(1+2*(round-number), 8) && c.pauseAndContinue(ctx); i++ {
-			f.sendBurst(ctx, true)
+
+		group := l.forkProcesses(loggedIn)
+		bursts := min(1+2*(round-guestNumber), maxBursts)
+		for i := 0; i < bursts && l.pauseAndContinue(ctx); i++ {
+			group.sendBurst(ctx, true)
 		}
-		h = f[0]
-		for h.mayEndAt = time.Now(); !c.endLogin(ctx, h, round%3); {
-			if !c.pauseAndContinue(ctx) {
+
+		process := group[0]
+		process.mayEndAt = time.Now()
+		for !l.endLogin(ctx, process, endMethod(round%endMethodCount)) {
+			if !l.pauseAndContinue(ctx) {
 				return
 			}
 		}
-		h.endedAt = time.Now()
-		c.Go(func() { c.useEndedLogin(ctx, h) })
+		process.endedAt = time.Now()
+		l.Go(func() { l.useEndedLogin(ctx, process) })
 	}
 }
 
-func (c *loginLoad) endLogin(ctx context.Context, h *clientProcess, way int) bool {
-	switch way {
-	case 0:
-		return h.revoke(ctx).succeeded()
-	case 1:
-		return c.operator.Delete("/mcp_auth/logins?subject="+url.QueryEscape(c.provider.Subject(h.user))) == nil
+// endLogin tries once to end the process's login by the given method, and reports whether that
+// succeeded. With endByProvider, it waits until mcp_login is due to recheck the user.
+func (l *loginLoad) endLogin(ctx context.Context, process *clientProcess, method endMethod) bool {
+	switch method {
+	case endByClient:
+		return process.revoke(ctx).succeeded()
+	case endByOperator:
+		subject := l.provider.Subject(process.user)
+		return l.operator.Delete("/mcp_auth/logins?subject="+url.QueryEscape(subject)) == nil
+	case endByProvider:
+		l.provider.SetDisabled(process.user, true)
+		return sleep(ctx, 2*recheckInterval)
 	}
-	c.provider.SetDisabled(h.user, true)
-	return sleep(ctx, 2*recheckInterval)
+	return false
 }
 
-// useEndedLogin goes on using an ended login, until past the time in which it must have stopped.
-func (c *loginLoad) useEndedLogin(ctx context.Context, h *clientProcess) {
-	for i := 0; time.Since(h.endedAt) < maxRevocationDelay+5*time.Second && c.pauseAndContinue(ctx); i++ {
-		if h.call(ctx); i%10 == 0 {
-			h.refreshTokens(ctx)
+// useEndedLogin keeps calling, and sometimes refreshing, with an ended login's tokens until a little
+// past maxRevocationDelay. The checker can then see that the tokens stopped working in time.
+func (l *loginLoad) useEndedLogin(ctx context.Context, process *clientProcess) {
+	const duration = maxRevocationDelay + 5*time.Second
+	for i := 0; time.Since(process.endedAt) < duration && l.pauseAndContinue(ctx); i++ {
+		process.call(ctx)
+		if i%10 == 0 {
+			process.refreshTokens(ctx)
 		}
 	}
 }
 
-// runCodeRaceUser has several processes redeem each code at once. The second use ends the login.
-func (c *loginLoad) runCodeRaceUser(ctx context.Context, user string) {
-	for c.pauseAndContinue(ctx) {
-		h := c.newClientProcess(user)
-		flow, a := h.signIn(ctx)
-		if !a.succeeded() {
+// runCodeRaceUser signs in again and again, and has several processes redeem each authorization code
+// at the same time. At most one may get tokens. The code's second use must also end the login
+// (RFC 6749, section 4.1.2), so the winner then tries to use its tokens.
+func (l *loginLoad) runCodeRaceUser(ctx context.Context, user string) {
+	for l.pauseAndContinue(ctx) {
+		process := l.newClientProcess(user)
+		flow, signIn := process.signIn(ctx)
+		if !signIn.succeeded() {
 			continue
 		}
-		f := c.forkProcesses(h)
-		h.mayEndAt = time.Now()
-		attempts := f.runConcurrently(func(h *clientProcess) []*attempt { return []*attempt{h.redeemCode(ctx, flow)} })
-		winner := slices.IndexFunc(attempts, (*attempt).succeeded)
-		if winner >= 0 && slices.ContainsFunc(attempts, func(a *attempt) bool { return a.denied }) {
-			h.endedAt = time.Now()
-			f[winner].refreshTokens(ctx)
-			f[winner].call(ctx)
+
+		group := l.forkProcesses(process)
+		process.mayEndAt = time.Now()
+		redemptions := group.runConcurrently(func(racer *clientProcess) []*attempt {
+			return []*attempt{racer.redeemCode(ctx, flow)}
+		})
+
+		winner := slices.IndexFunc(redemptions, (*attempt).succeeded)
+		if winner >= 0 && anyDenied(redemptions) {
+			process.endedAt = time.Now()
+			group[winner].refreshTokens(ctx)
+			group[winner].call(ctx)
 		}
 	}
 }
 
-// runUnauthorizedUser signs in as one whom no allow line admits, and sends a real login's claims under a key of its own.
-func (c *loginLoad) runUnauthorizedUser(ctx context.Context, user string) {
-	c.provider.SetClaims(user, mockidp.Claims{"email": user + "@example.org"})
-	model, key := c.logIn(ctx, "model"), loadtest.NewKey("ES256", "")
-	for model != nil && c.pauseAndContinue(ctx) {
-		h := c.newClientProcess(user)
-		h.unauthorized = true
-		h.signIn(ctx)
-
-		claims := jwt.MapClaims{}
-		_, _, _ = jwt.NewParser().ParseUnverified(model.accessToken, claims) // keyID has read it
-		h.accessToken, h.refreshToken, h.client.ID = key.Named(keyID(model.accessToken)).Sign(claims), model.refreshToken[:len(model.refreshToken)-4], model.client.ID
-		h.call(ctx)
-		h.refreshTokens(ctx)
+// runUnauthorizedUser repeats three attempts that must all be refused. It signs in as a user whom no
+// allow line admits. It calls with a real login's claims, signed with its own key. And it refreshes
+// with a truncated copy of that login's refresh token.
+func (l *loginLoad) runUnauthorizedUser(ctx context.Context, user string) {
+	l.provider.SetClaims(user, mockidp.Claims{"email": user + "@example.org"})
+	genuine := l.logIn(ctx, "model")
+	if genuine == nil {
+		return
 	}
-}
+	ownKey := loadtest.NewKey("ES256", "")
 
-// keyID returns that of an access token, or "".
-func keyID(token string) (id string) {
-	if parsed, _, err := jwt.NewParser().ParseUnverified(token, jwt.MapClaims{}); err == nil {
-		id, _ = parsed.Header["kid"].(string)
+	for l.pauseAndContinue(ctx) {
+		process := l.newClientProcess(user)
+		process.unauthorized = true
+		process.signIn(ctx)
+
+		process.accessToken = ownKey.Named(keyID(genuine.accessToken)).Sign(unverifiedClaims(genuine.accessToken))
+		process.refreshToken = genuine.refreshToken[:len(genuine.refreshToken)-4]
+		process.client.ID = genuine.client.ID
+		process.call(ctx)
+		process.refreshTokens(ctx)
 	}
-	return id
-}
-
-// scopesOf returns those of an access token.
-func scopesOf(token string) []string {
-	claims := jwt.MapClaims{}
-	_, _, _ = jwt.NewParser().ParseUnverified(token, claims) // A token that can't be read fails its calls.
-	scope, _ := claims["scope"].(string)
-	return strings.Fields(scope)
-}
-
-// sleep reports whether ctx still lasts.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
-	return ctx.Err() == nil
 }

@@ -1,13 +1,22 @@
-// Command soak puts two Caddy instances behind a third under traffic and faults, and judges every request. Its parts:
+// Command soak runs two Caddy instances behind a load balancer, sends them traffic while it injects
+// faults, and checks the outcome of every request. Developers run it to produce the figures in
+// docs/performance.md, and CI runs it with -short. It has three parts:
 //
-//   - tokens: good, bad and forged requests, while configs reload, keys rotate, the issuer fails and an
-//     instance is killed. Then a flood of distinct tokens.
-//   - reloads: the same traffic with and without the plugin, to compare what is dropped in a reload.
-//   - login: users of mcp_login, while configs reload or are rejected, scopes come and go, keys rotate, the provider
-//     refuses users and the app, the provider and storage fail, the disk is full and an instance is killed with
-//     locks held. Then a flood of anonymous requests.
+//   - tokens: Valid, invalid and forged requests are sent while configs reload, signing keys rotate,
+//     the issuer fails and an instance is killed. A flood of distinct tokens follows.
+//   - reloads: The same traffic goes to a cluster with the plugin and to one without it, to compare
+//     how many requests each drops in a reload.
+//   - login: Users of mcp_login sign in, refresh and call while configs reload or are rejected, scopes
+//     are added and removed, signing keys rotate, the identity provider refuses users and the app, the
+//     provider and storage fail, the disk is full, and an instance is killed while it has locks. A
+//     flood of anonymous requests follows. The files of this part are named login_*.go.
 //
-// All traffic stays on loopback. It exits with status 1 on any breach.
+// Each request carries an ID, under which the client, the instance and the upstream record what
+// they saw. After the traffic stops, each record is classified against a timeline of the faults. A
+// violation is an outcome that no fault explains, a limit that was exceeded, or a check that no
+// request exercised. The command exits with status 1 if there is any violation.
+//
+// All traffic stays on loopback.
 package main
 
 import (
@@ -28,22 +37,39 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/caddyproc"
 )
 
+// options holds the command-line flags, which parseFlags describes.
 type options struct {
-	parts, logFile                                  string
-	reloadPause, faultLength, timeout               time.Duration
-	tokens, rounds, usersPerKind, anonymousRequests int
-	withRefreshedLock, noFullDisk                   bool
+	parts   string
+	timeout time.Duration
+
+	// These are for the part "tokens".
+	reloadPause time.Duration
+	tokens      int
+
+	// This is for the part "reloads".
+	rounds int
+
+	// These are for the part "login".
+	faultLength       time.Duration
+	usersPerKind      int
+	withRefreshedLock bool
+	noFullDisk        bool
+	anonymousRequests int
+	logFile           string
 }
 
-var parts = []string{"tokens", "reloads", "login"}
+// partNames are the values that the -parts flag accepts.
+var partNames = []string{"tokens", "reloads", "login"}
 
-func (o options) includesPart(part string) bool {
-	return slices.Contains(strings.Split(o.parts, ","), part)
+// includesPart reports whether the -parts flag selects the named part.
+func (o options) includesPart(name string) bool {
+	return slices.Contains(strings.Split(o.parts, ","), name)
 }
 
 func main() {
 	runIfTmpfsChild()
 	caddyproc.RunIfChild()
+
 	opts, err := parseFlags()
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "soak:", err)
@@ -56,88 +82,125 @@ func main() {
 	fmt.Println("\nNo breach.")
 }
 
-func parseFlags() (o options, err error) {
-	flag.StringVar(&o.parts, "parts", strings.Join(parts, ","), "parts to run")
-	flag.DurationVar(&o.reloadPause, "pause", time.Second, "tokens: time between reloads")
-	flag.IntVar(&o.tokens, "tokens", 1_000_000, "tokens: distinct tokens in the flood; if too few to overflow the cache, they are padded")
-	flag.IntVar(&o.rounds, "rounds", 24, "reloads: rounds, each of ten reloads with the plugin and ten without")
-	flag.DurationVar(&o.faultLength, "fault", 12*time.Second, "login: length of each fault, and of the calm before it")
-	flag.IntVar(&o.usersPerKind, "users", 16, "login: users of each of three habits")
-	flag.BoolVar(&o.withRefreshedLock, "trap", true, "login: have the killed instance leave a lock that never goes stale, which takes over a minute to break")
-	flag.BoolVar(&o.noFullDisk, "no-full-disk", false, "login: leave out the full disk, which needs Linux with user namespaces")
-	flag.IntVar(&o.anonymousRequests, "anonymous", 1_000_000, "login: requests in the flood")
-	flag.StringVar(&o.logFile, "log", "", "login: save the instances' logs in this `file`")
-	flag.DurationVar(&o.timeout, "limit", 30*time.Minute, "fail if the run takes longer")
+// parseFlags parses and validates the command line.
+func parseFlags() (opts options, err error) {
+	flag.StringVar(&opts.parts, "parts", strings.Join(partNames, ","), "parts to run")
+	flag.DurationVar(&opts.reloadPause, "pause", time.Second, "tokens: time between reloads")
+	flag.IntVar(&opts.tokens, "tokens", 1_000_000,
+		"tokens: distinct tokens in the flood; if too few to overflow the cache, they are padded")
+	flag.IntVar(&opts.rounds, "rounds", 24, "reloads: rounds, each of ten reloads with the plugin and ten without")
+	flag.DurationVar(&opts.faultLength, "fault", 12*time.Second, "login: length of each fault, and of the calm before it")
+	flag.IntVar(&opts.usersPerKind, "users", 16, "login: users of each of three habits")
+	flag.BoolVar(&opts.withRefreshedLock, "trap", true,
+		"login: have the killed instance leave a lock that never goes stale, which takes over a minute to break")
+	flag.BoolVar(&opts.noFullDisk, "no-full-disk", false,
+		"login: leave out the full disk, which needs Linux with user namespaces")
+	flag.IntVar(&opts.anonymousRequests, "anonymous", 1_000_000, "login: requests in the flood")
+	flag.StringVar(&opts.logFile, "log", "", "login: save the instances' logs in this `file`")
+	flag.DurationVar(&opts.timeout, "limit", 30*time.Minute, "fail if the run takes longer")
 	short := flag.Bool("short", false, "under a minute for each part, for CI; other flags still hold")
 	flag.Parse()
+
 	if *short {
-		o.reloadPause, o.tokens, o.rounds, o.timeout = shortPause, 20_000, 2, 10*time.Minute
-		o.faultLength, o.usersPerKind, o.withRefreshedLock, o.anonymousRequests = minFault, 4, false, 10_000
-		flag.Parse() // again, so that explicit flags win
+		opts.timeout = 10 * time.Minute
+		opts.reloadPause = minReloadPause
+		opts.tokens = 20_000
+		opts.rounds = 2
+		opts.faultLength = minFaultLength
+		opts.usersPerKind = 4
+		opts.withRefreshedLock = false
+		opts.anonymousRequests = 10_000
+		// Parse again, so that explicit flags override these values.
+		flag.Parse()
 	}
 
-	if flag.NArg() > 0 || o.reloadPause < shortPause || o.tokens < minTokens {
-		return o, fmt.Errorf("takes only flags, with -pause of %s or more and -tokens of %d or more", shortPause, minTokens)
+	if flag.NArg() > 0 || opts.reloadPause < minReloadPause || opts.tokens < minTokens {
+		return opts, fmt.Errorf("takes only flags, with -pause of %s or more and -tokens of %d or more", minReloadPause, minTokens)
 	}
-	if o.rounds < 2 || o.usersPerKind < 3 || o.anonymousRequests < 1 || o.faultLength < minFault || o.faultLength > maxFault {
-		return o, fmt.Errorf("-rounds must be 2 or more, -users 3 or more, -anonymous 1 or more, and -fault from %s to %s", minFault, maxFault)
+	faultLengthInRange := minFaultLength <= opts.faultLength && opts.faultLength <= maxFaultLength
+	if opts.rounds < 2 || opts.usersPerKind < 3 || opts.anonymousRequests < 1 || !faultLengthInRange {
+		return opts, fmt.Errorf("-rounds must be 2 or more, -users 3 or more, -anonymous 1 or more, and -fault from %s to %s",
+			minFaultLength, maxFaultLength)
 	}
-	for part := range strings.SplitSeq(o.parts, ",") {
-		if !slices.Contains(parts, part) {
-			return o, fmt.Errorf("there is no part %q; choose from %s", part, strings.Join(parts, ","))
+	for name := range strings.SplitSeq(opts.parts, ",") {
+		if !slices.Contains(partNames, name) {
+			return opts, fmt.Errorf("there is no part %q; choose from %s", name, strings.Join(partNames, ","))
 		}
 	}
-	return o, nil
+	return opts, nil
 }
 
+// run runs the selected parts, and returns an error that lists all violations if there are any. A
+// violation does not stop the run, but an error in the soak itself does.
 func run(opts options) (err error) {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	ctx, cancel := context.WithTimeoutCause(ctx, opts.timeout, errors.New("the run took longer than -limit"))
 	defer cancel()
 
-	var violations []string
-	for _, phase := range []struct {
-		part, title string
-		run         func(context.Context, options) ([]string, error)
+	phases := []struct {
+		part  string
+		title string
+		run   func(context.Context, options) (violationList, error)
 	}{
 		{"tokens", "an outside issuer's", runTokensPart},
 		{"reloads", "the same traffic with and without the plugin", compareReloads},
 		{"login", "two instances with mcp_login", runLoginLoadPhase},
 		{"login", "anonymous requests at one instance", runAnonymousFlood},
-	} {
-		if err == nil && opts.includesPart(phase.part) {
-			fmt.Printf("\n== %s: %s\n", phase.part, phase.title)
-			var found []string
-			found, err = phase.run(ctx, opts)
-			violations = append(violations, found...)
+	}
+	var violations violationList
+	for _, phase := range phases {
+		if !opts.includesPart(phase.part) {
+			continue
+		}
+		fmt.Printf("\n== %s: %s\n", phase.part, phase.title)
+		var found violationList
+		found, err = phase.run(ctx, opts)
+		violations = append(violations, found...)
+		if err != nil {
+			break
 		}
 	}
+
 	if len(violations) > 0 {
 		err = errors.Join(err, fmt.Errorf("BREACH:\n  %s", strings.Join(violations, "\n  ")))
 	}
 	return err
 }
 
-func runTokensPart(ctx context.Context, opts options) (violations []string, err error) {
+// runTokensPart runs the part "tokens" on one cluster: traffic under faults, then a flood of
+// distinct tokens, and finally a check for leaked goroutines.
+func runTokensPart(ctx context.Context, opts options) (violations violationList, err error) {
 	c, err := startCluster(ctx, true)
 	if err != nil {
 		return nil, err
 	}
 	defer c.close()
-	for _, phase := range []struct {
+
+	phases := []struct {
 		title string
-		run   func() ([]string, error)
+		run   func() (violationList, error)
 	}{
-		{"storm: two instances with mcp_auth", func() ([]string, error) { return c.runLoadPhase(ctx, opts.reloadPause) }},
-		{"flood: distinct valid tokens at one instance", func() ([]string, error) { return c.floodWithTokens(ctx, opts.tokens) }},
-		{"at rest", func() ([]string, error) { return c.checkGoroutines(ctx) }},
-	} {
+		{"storm: two instances with mcp_auth", func() (violationList, error) { return c.runLoadPhase(ctx, opts.reloadPause) }},
+		{"flood: distinct valid tokens at one instance", func() (violationList, error) { return c.floodWithTokens(ctx, opts.tokens) }},
+		{"at rest", func() (violationList, error) { return c.checkGoroutines(ctx) }},
+	}
+	for _, phase := range phases {
 		fmt.Println("\n--", phase.title)
 		found, err := phase.run()
-		if violations = append(violations, found...); err != nil {
+		violations = append(violations, found...)
+		if err != nil {
 			return violations, err
 		}
 	}
 	return violations, nil
+}
+
+// sleep waits for the duration or until ctx is done, and reports whether ctx is still active.
+func sleep(ctx context.Context, duration time.Duration) bool {
+	select {
+	case <-time.After(duration):
+	case <-ctx.Done():
+	}
+	return ctx.Err() == nil
 }

@@ -7,75 +7,117 @@ import (
 	"time"
 )
 
-const reloadsPerTurn = 10
+// reloadsPerRound is how many times each cluster is reloaded in one round of compareReloads.
+const reloadsPerRound = 10
 
-// compareReloads finds out whether the plugin adds to what Caddy drops in a reload. A cluster with it and
-// a control without it take turns under the same traffic, so that both meet the same noise.
-func compareReloads(ctx context.Context, opts options) (violations []string, err error) {
-	var clusters [2]*cluster
-	for i := range clusters {
-		if clusters[i], err = startCluster(ctx, i == 1); err != nil {
+// reloadTrial is one of the two clusters that compareReloads compares, with its request counts.
+type reloadTrial struct {
+	name    string
+	cluster *cluster
+	sent    int
+	dropped int
+	// droppedInRound counts the dropped requests of the latest round only.
+	droppedInRound int
+}
+
+// compareReloads runs the part "reloads", which measures whether the plugin adds to the requests
+// that Caddy drops in a reload. A cluster with the plugin and a control cluster without it take
+// turns under the same traffic, so that both meet the same background noise. Violations in the
+// control cluster are printed, but do not fail the run.
+func compareReloads(ctx context.Context, opts options) (violations violationList, err error) {
+	control := &reloadTrial{name: "without the plugin"}
+	plugin := &reloadTrial{name: "with mcp_auth"}
+	trials := []*reloadTrial{control, plugin}
+	for _, trial := range trials {
+		if trial.cluster, err = startCluster(ctx, trial == plugin); err != nil {
 			return nil, err
 		}
-		defer clusters[i].close()
+		defer trial.cluster.close()
 	}
-	var sent, drops [2]int
-	var excess []float64 // of drops in a reload, for each round
+
+	// For each round, this holds how many more requests the plugin's cluster dropped in a reload.
+	var extraDrops []float64
 	for round := range opts.rounds {
-		var now [2]int
-		for turn := range clusters {
-			i := (round + turn) % 2
-			t, err := clusters[i].reloadUnderTraffic(ctx)
+		for turn := range trials {
+			// The cluster that goes first alternates from round to round.
+			trial := trials[(round+turn)%len(trials)]
+			result, err := trial.cluster.reloadUnderTraffic(ctx)
 			if err != nil {
 				return violations, err
 			}
-			for _, count := range t.outcomes {
-				sent[i] += count
+			trial.addRound(result)
+
+			if trial == plugin {
+				violations = append(violations, result.violations...)
+				continue
 			}
-			now[i], drops[i] = t.outcomes[outcomeDroppedInReload], drops[i]+t.outcomes[outcomeDroppedInReload]
-			for _, violation := range t.violations {
-				if clusters[i].usesPlugin {
-					violations = append(violations, violation)
-				} else {
-					fmt.Println("without the plugin:", violation)
-				}
+			for _, violation := range result.violations {
+				fmt.Println("without the plugin:", violation)
 			}
 		}
-		excess = append(excess, float64(now[1]-now[0])/reloadsPerTurn)
+		extraDrops = append(extraDrops, float64(plugin.droppedInRound-control.droppedInRound)/reloadsPerRound)
 	}
-	count := opts.rounds * reloadsPerTurn
-	for i, name := range []string{"without the plugin", "with mcp_auth"} {
-		fmt.Printf("%-18s  %d reloads, %d requests, %d dropped: %.2f in each reload\n", name, count, sent[i], drops[i], float64(drops[i])/float64(count))
+
+	reloadCount := opts.rounds * reloadsPerRound
+	for _, trial := range trials {
+		fmt.Printf("%-18s  %d reloads, %d requests, %d dropped: %.2f in each reload\n",
+			trial.name, reloadCount, trial.sent, trial.dropped, float64(trial.dropped)/float64(reloadCount))
 	}
-	mean, standardError := meanAndStandardError(excess)
+	mean, standardError := meanAndStandardError(extraDrops)
 	fmt.Printf("The plugin's share is %+.2f in each reload, give or take %.2f (two standard errors).\n", mean, 2*standardError)
 	return violations, nil
 }
 
-func (c *cluster) reloadUnderTraffic(ctx context.Context) (_ summary, err error) {
-	e, firstID := faultReport{timeline: timeline{reloads: map[string][]timeSpan{}}}, c.requests.nextID()
-	stop := c.startTraffic(ctx)
-	for step := 0; step < reloadsPerTurn && err == nil && sleep(ctx, shortPause); step++ {
-		err = c.reload(step, &e)
+// addRound adds the requests of one round to the trial's counts.
+func (t *reloadTrial) addRound(result summary) {
+	for _, count := range result.outcomes {
+		t.sent += count
 	}
-	time.Sleep(shortPause)
-	if stop(); ctx.Err() != nil {
-		return summary{}, context.Cause(ctx)
-	}
-	if err == nil {
-		err = c.readEntryLogs()
-	}
-	return c.requests.summarize(firstID, e.timeline, nil), err
+	t.droppedInRound = result.outcomes[outcomeDroppedInReload]
+	t.dropped += t.droppedInRound
 }
 
-// meanAndStandardError needs two values or more.
+// reloadUnderTraffic sends traffic while it reloads the instances reloadsPerRound times, and returns
+// the summary of those requests.
+func (c *cluster) reloadUnderTraffic(ctx context.Context) (summary, error) {
+	report := newFaultReport()
+	firstID := c.requests.nextID()
+
+	stopTraffic := c.startTraffic(ctx)
+	var reloadErr error
+	for step := 0; step < reloadsPerRound && reloadErr == nil; step++ {
+		if !sleep(ctx, minReloadPause) {
+			break
+		}
+		reloadErr = c.reload(step, report)
+	}
+	time.Sleep(minReloadPause)
+	stopTraffic()
+
+	if ctx.Err() != nil {
+		return summary{}, context.Cause(ctx)
+	}
+	if reloadErr != nil {
+		return summary{}, reloadErr
+	}
+	if err := c.readEntryLogs(); err != nil {
+		return summary{}, err
+	}
+	return c.requests.summarize(firstID, report.timeline, nil), nil
+}
+
+// meanAndStandardError returns the mean of a sample of at least two values, and that mean's
+// standard error.
 func meanAndStandardError(values []float64) (mean, standardError float64) {
-	n, squares := float64(len(values)), 0.0
-	for _, v := range values {
-		mean += v / n
+	count := float64(len(values))
+	for _, value := range values {
+		mean += value / count
 	}
-	for _, v := range values {
-		squares += (v - mean) * (v - mean)
+
+	var sumOfSquares float64
+	for _, value := range values {
+		sumOfSquares += (value - mean) * (value - mean)
 	}
-	return mean, math.Sqrt(squares / (n - 1) / n)
+	variance := sumOfSquares / (count - 1)
+	return mean, math.Sqrt(variance / count)
 }

@@ -7,71 +7,173 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
 )
 
-// forgedValue is in every identity header that a client makes up.
+// forgedValue is the value of every identity header that a client forges, so that the upstream can
+// recognize one.
 const forgedValue = "forged"
 
-// mcpCall is a request in the making. It starts out as a good tool call in its user's session.
+// mcpCall describes a request before it is sent. It starts as a valid tool call in its user's
+// session, and a requestKind then modifies it.
 type mcpCall struct {
-	subject, token, session, method, tool string
-	header                                http.Header
+	// subject is the user whom the upstream must see as the caller.
+	subject string
+	token   string
+	session string
+	// method is the JSON-RPC method.
+	method string
+	tool   string
+	// header holds any extra HTTP headers.
+	header http.Header
 }
 
-// requestKind is a way to change a good call, and the status that the result must get.
+// requestKind is one kind of test request: a change to a valid call, and the status that the
+// changed call must get.
 type requestKind struct {
 	name       string
 	wantStatus int
 	modify     func(*cluster, *mcpCall)
-	// The key is unknown, so the request waits for a fetch, and has no verdict if that fails.
+	// needsIssuer is true if the instance does not know the token's key. The request then waits for
+	// a key fetch, and rightly gets 503 if the issuer is down.
 	needsIssuer bool
 }
 
 func (k *requestKind) shouldBeServed() bool { return k.wantStatus == http.StatusOK }
 
+// These kinds are the requests of an honest client.
 var (
-	repeatedTokenKind = &requestKind{name: "repeated token", wantStatus: 200, modify: func(*cluster, *mcpCall) {}}
-	newTokenKind      = &requestKind{name: "new token", wantStatus: 200, modify: withNewToken(func(c loadtest.Claims) loadtest.Claims { return c })}
-	newSessionKind    = &requestKind{name: "new session", wantStatus: 200, modify: func(_ *cluster, r *mcpCall) { r.method, r.session = "initialize", "" }}
+	repeatedTokenKind = &requestKind{
+		name:       "repeated token",
+		wantStatus: http.StatusOK,
+		modify:     func(*cluster, *mcpCall) {},
+	}
+	newTokenKind = &requestKind{
+		name:       "new token",
+		wantStatus: http.StatusOK,
+		modify:     withNewToken(func(claims loadtest.Claims) loadtest.Claims { return claims }),
+	}
+	newSessionKind = &requestKind{
+		name:       "new session",
+		wantStatus: http.StatusOK,
+		modify: func(_ *cluster, call *mcpCall) {
+			call.method = "initialize"
+			call.session = ""
+		},
+	}
 
 	validKinds = []*requestKind{repeatedTokenKind, newTokenKind, newSessionKind}
-
-	hostileKinds = []*requestKind{
-		{name: "forged identity headers, good token", wantStatus: 200, modify: forgeIdentityHeaders},
-		{name: "forged identity headers, no token", wantStatus: 401, modify: func(c *cluster, r *mcpCall) { forgeIdentityHeaders(c, r); r.token = "" }},
-		{name: "expired", wantStatus: 401, modify: withNewToken(loadtest.Claims.Expired)},
-		{name: "wrong audience", wantStatus: 401, modify: withNewToken(func(c loadtest.Claims) loadtest.Claims { return c.For("https://other.example.com/mcp") })},
-		{name: "missing scope", wantStatus: 403, modify: withNewToken(func(c loadtest.Claims) loadtest.Claims { return c.Granting("files:read") })},
-		{name: "missing a tool's scope", wantStatus: 403, modify: func(_ *cluster, r *mcpCall) { r.tool = "write_file" }},
-		{name: "denied tool", wantStatus: 403, modify: func(_ *cluster, r *mcpCall) { r.tool = "drop_table" }},
-		{name: "alg none", wantStatus: 401, modify: func(c *cluster, r *mcpCall) { r.token = loadtest.Unsigned(c.issuer.Claims(r.subject)) }},
-		{name: "foreign issuer", wantStatus: 401, modify: func(c *cluster, r *mcpCall) { r.token = c.unpublishedKey.Sign(c.foreignIssuer.Claims(r.subject)) }},
-		{name: "unsealed session", wantStatus: 404, modify: func(_ *cluster, r *mcpCall) { r.session = r.subject + "@a" }},
-		{name: "another user's session", wantStatus: 404, modify: func(c *cluster, r *mcpCall) {
-			r.subject = "other-" + r.subject
-			newTokenKind.modify(c, r)
-		}},
-		{name: "wrong key", wantStatus: 401, modify: func(c *cluster, r *mcpCall) {
-			r.token = c.unpublishedKey.Named(c.keys.Load().current.ID).Sign(c.issuer.Claims(r.subject))
-		}},
-	}
-
-	// These have senders of their own, since each waits out a cooldown.
-	unknownKeyKinds = []*requestKind{
-		{name: "junk kid", wantStatus: 401, needsIssuer: true, modify: func(c *cluster, r *mcpCall) {
-			r.token = c.unpublishedKey.Named(rand.Text()).Sign(c.issuer.Claims(r.subject))
-		}},
-		{name: "retired key", wantStatus: 401, needsIssuer: true, modify: func(c *cluster, r *mcpCall) {
-			r.token = c.keys.Load().retired.Sign(c.issuer.Claims(r.subject))
-		}},
-	}
 )
 
-func withNewToken(change func(loadtest.Claims) loadtest.Claims) func(*cluster, *mcpCall) {
-	return func(c *cluster, r *mcpCall) { r.token = c.keys.Load().current.Sign(change(c.issuer.Claims(r.subject))) }
+// hostileKinds are requests that try to get access, or an identity, that the caller may not have.
+var hostileKinds = []*requestKind{
+	{
+		name:       "forged identity headers, good token",
+		wantStatus: http.StatusOK,
+		modify:     forgeIdentityHeaders,
+	},
+	{
+		name:       "forged identity headers, no token",
+		wantStatus: http.StatusUnauthorized,
+		modify: func(c *cluster, call *mcpCall) {
+			forgeIdentityHeaders(c, call)
+			call.token = ""
+		},
+	},
+	{
+		name:       "expired",
+		wantStatus: http.StatusUnauthorized,
+		modify:     withNewToken(loadtest.Claims.Expired),
+	},
+	{
+		name:       "wrong audience",
+		wantStatus: http.StatusUnauthorized,
+		modify: withNewToken(func(claims loadtest.Claims) loadtest.Claims {
+			return claims.For("https://other.example.com/mcp")
+		}),
+	},
+	{
+		name:       "missing scope",
+		wantStatus: http.StatusForbidden,
+		modify:     withNewToken(func(claims loadtest.Claims) loadtest.Claims { return claims.Granting("files:read") }),
+	},
+	{
+		name:       "missing a tool's scope",
+		wantStatus: http.StatusForbidden,
+		modify:     func(_ *cluster, call *mcpCall) { call.tool = "write_file" },
+	},
+	{
+		name:       "denied tool",
+		wantStatus: http.StatusForbidden,
+		modify:     func(_ *cluster, call *mcpCall) { call.tool = "drop_table" },
+	},
+	{
+		name:       "alg none",
+		wantStatus: http.StatusUnauthorized,
+		modify: func(c *cluster, call *mcpCall) {
+			call.token = loadtest.Unsigned(c.issuer.Claims(call.subject))
+		},
+	},
+	{
+		name:       "foreign issuer",
+		wantStatus: http.StatusUnauthorized,
+		modify: func(c *cluster, call *mcpCall) {
+			call.token = c.unpublishedKey.Sign(c.foreignIssuer.Claims(call.subject))
+		},
+	},
+	{
+		name:       "unsealed session",
+		wantStatus: http.StatusNotFound,
+		modify:     func(_ *cluster, call *mcpCall) { call.session = call.subject + "@a" },
+	},
+	{
+		name:       "another user's session",
+		wantStatus: http.StatusNotFound,
+		modify: func(c *cluster, call *mcpCall) {
+			call.subject = "other-" + call.subject
+			newTokenKind.modify(c, call)
+		},
+	},
+	{
+		name:       "wrong key",
+		wantStatus: http.StatusUnauthorized,
+		modify: func(c *cluster, call *mcpCall) {
+			call.token = c.unpublishedKey.Named(c.keys.Load().current.ID).Sign(c.issuer.Claims(call.subject))
+		},
+	},
 }
 
-func forgeIdentityHeaders(_ *cluster, r *mcpCall) {
-	r.header = http.Header{}
+// unknownKeyKinds are requests whose tokens name a key that the instances do not have. They have
+// their own senders, because each request waits for jwks_cooldown to pass and would slow the others.
+var unknownKeyKinds = []*requestKind{
+	{
+		name:        "junk kid",
+		wantStatus:  http.StatusUnauthorized,
+		needsIssuer: true,
+		modify: func(c *cluster, call *mcpCall) {
+			call.token = c.unpublishedKey.Named(rand.Text()).Sign(c.issuer.Claims(call.subject))
+		},
+	},
+	{
+		name:        "retired key",
+		wantStatus:  http.StatusUnauthorized,
+		needsIssuer: true,
+		modify: func(c *cluster, call *mcpCall) {
+			call.token = c.keys.Load().retired.Sign(c.issuer.Claims(call.subject))
+		},
+	},
+}
+
+// withNewToken returns a modify function that gives the call a new access token, signed with the
+// issuer's current key. editClaims receives valid claims, and returns the claims to sign.
+func withNewToken(editClaims func(loadtest.Claims) loadtest.Claims) func(*cluster, *mcpCall) {
+	return func(c *cluster, call *mcpCall) {
+		call.token = c.keys.Load().current.Sign(editClaims(c.issuer.Claims(call.subject)))
+	}
+}
+
+// forgeIdentityHeaders gives the call identity headers with forgedValue, which mcp_auth must remove
+// or replace before the upstream sees them.
+func forgeIdentityHeaders(_ *cluster, call *mcpCall) {
+	call.header = http.Header{}
 	for _, name := range []string{"X-Auth-Subject", "X_Auth_Subject", "X-Auth-Issuer", "X-Auth-Scopes", "X-Auth-Role"} {
-		r.header[name] = []string{forgedValue}
+		call.header[name] = []string{forgedValue}
 	}
 }

@@ -1,68 +1,90 @@
 package main
 
 import (
+	"slices"
 	"sync"
 	"time"
 )
 
-// timeSpan is a stretch of time.
+// timeSpan is an interval of time that includes both of its ends.
 type timeSpan struct{ from, to time.Time }
 
 func (s timeSpan) overlaps(other timeSpan) bool {
 	return !s.to.Before(other.from) && !other.to.Before(s.from)
 }
 
-// response is what the client got.
+func (s timeSpan) overlapsAny(others []timeSpan) bool { return slices.ContainsFunc(others, s.overlaps) }
+
+// response is what a client got for a request.
 type response struct {
-	status         int    // 0 if none came
-	failedInstance string // the instance that left the balancer without an answer, if one did
-	detail         string // of a failure
+	// status is 0 if no response came.
+	status int
+	// failedInstance is the address of the instance that did not respond, or empty if none failed.
+	failedInstance string
+	// detail describes a failure, for the message of a violation.
+	detail string
 }
 
-// requestRecord is all that is known of one request.
+// requestRecord combines what the client, the instance and the upstream saw of one request.
 type requestRecord struct {
 	kind    *requestKind
 	subject string
+	// timeSpan runs from when the request was sent until its response came or it failed.
 	timeSpan
 	response
-	reachedInstance  bool // an instance's first handler saw it
-	reachedUpstream  bool // the upstream saw it
+	// reachedInstance is true if the request is in an instance's entry log.
+	reachedInstance bool
+	reachedUpstream bool
+	// hadWrongIdentity is true if the upstream got the request with the wrong identity headers.
 	hadWrongIdentity bool
 }
 
-// requestLog has an entry for each request, at the index that is the request's mark.
+// requestLog holds a record of every request that was sent to a cluster. It is safe for concurrent use.
 type requestLog struct {
-	mu                sync.Mutex
-	records           []*requestRecord
-	unknownAtUpstream int // arrivals that match no entry
+	mu sync.Mutex
+	// records is indexed by request ID.
+	records []*requestRecord
+	// unknownAtUpstream counts the requests that reached the upstream without a known ID.
+	unknownAtUpstream int
 }
 
-func (l *requestLog) begin(k *requestKind, subject string) (requestID int) {
+// begin adds a record for a request that is about to be sent, and returns the request's ID.
+func (l *requestLog) begin(kind *requestKind, subject string) (requestID int) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.records = append(l.records, &requestRecord{kind: k, subject: subject, timeSpan: timeSpan{from: time.Now()}})
+	l.records = append(l.records, &requestRecord{kind: kind, subject: subject, timeSpan: timeSpan{from: time.Now()}})
 	return len(l.records) - 1
 }
 
+// finish records a request's response, and the time at which the request ended.
 func (l *requestLog) finish(requestID int, got response) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.records[requestID].response, l.records[requestID].to = got, time.Now()
+	record := l.records[requestID]
+	record.response = got
+	record.to = time.Now()
 }
 
-// recordAtUpstream notes that the upstream got a request, and whether it was told the right sender.
-func (l *requestLog) recordAtUpstream(requestID int, identifies func(subject string) bool) requestRecord {
+// recordAtUpstream records that a request reached the upstream. isIdentityOf must report whether
+// the request, as it arrived, identified the given subject as its caller. The result is a copy of
+// the request's record, or a zero record if the ID is unknown.
+func (l *requestLog) recordAtUpstream(requestID int, isIdentityOf func(subject string) bool) requestRecord {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if requestID < 0 || requestID >= len(l.records) {
 		l.unknownAtUpstream++
 		return requestRecord{}
 	}
-	e := l.records[requestID]
-	e.reachedUpstream, e.hadWrongIdentity = true, e.hadWrongIdentity || !identifies(e.subject)
-	return *e
+
+	record := l.records[requestID]
+	record.reachedUpstream = true
+	if !isIdentityOf(record.subject) {
+		record.hadWrongIdentity = true
+	}
+	return *record
 }
 
+// recordAtInstance records that a request is in an instance's entry log. It ignores an unknown ID.
 func (l *requestLog) recordAtInstance(requestID int) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -71,6 +93,7 @@ func (l *requestLog) recordAtInstance(requestID int) {
 	}
 }
 
+// nextID returns the ID that the next request will get, which marks the start of a phase in the log.
 func (l *requestLog) nextID() int {
 	l.mu.Lock()
 	defer l.mu.Unlock()

@@ -11,29 +11,45 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loadtest"
 )
 
-// serveUpstream admits everything, and enters in the ledger what came. Its session IDs are subject@instance.
+// serveUpstream is the MCP server behind the cluster. It serves every request, and records in the
+// request log that the request arrived and whether it had the right identity. Its session IDs have
+// the form subject@instance, so it can tell whose a session is and where the session began.
 func (c *cluster) serveUpstream(w http.ResponseWriter, r *http.Request) {
-	_, _ = io.Copy(io.Discard, r.Body) // the request has arrived, whole or not
-	requestID, err := strconv.Atoi(r.Header.Get(requestIDHeader))
-	if err != nil {
-		requestID = -1
-	}
-	sent := c.requests.recordAtUpstream(requestID, func(subject string) bool { return !c.usesPlugin || hasCorrectIdentity(r.Header, c.issuer.URL, subject) })
+	// The request counts as arrived even if its body is incomplete.
+	_, _ = io.Copy(io.Discard, r.Body)
+	requestID := requestIDOf(r)
+	record := c.requests.recordAtUpstream(requestID, func(subject string) bool {
+		return !c.usesPlugin || hasCorrectIdentity(r.Header, c.issuer.URL, subject)
+	})
 
-	via := r.Header.Get(instanceHeader)
-	if _, begunOn, ok := strings.Cut(r.Header.Get(sessionHeader), "@"); ok && begunOn != via {
+	instanceName := r.Header.Get(instanceHeader)
+	_, sessionInstance, hasSession := strings.Cut(r.Header.Get(sessionHeader), "@")
+	if hasSession && sessionInstance != instanceName {
 		c.crossInstanceCalls.Add(1)
 	}
-	if sent.kind == newSessionKind {
-		w.Header().Set(sessionHeader, sent.subject+"@"+via)
-		// These are slow, so that some are in flight at each reload and at the kill.
+	if record.kind == newSessionKind {
+		w.Header().Set(sessionHeader, record.subject+"@"+instanceName)
+		// These responses are slow, so that some requests are in flight at each reload and at the kill.
 		time.Sleep(20 * time.Millisecond)
 	}
+
 	w.Header().Set("Content-Type", "application/json")
-	_, _ = io.WriteString(w, `{"jsonrpc":"2.0","id":`+strconv.Itoa(requestID)+`,"result":{}}`) // it fails only if the instance has gone
+	// The write fails only if the instance has gone.
+	_, _ = io.WriteString(w, `{"jsonrpc":"2.0","id":`+strconv.Itoa(requestID)+`,"result":{}}`)
 }
 
-// hasCorrectIdentity reports whether the upstream was told who the caller is, and nothing false or secret.
+// requestIDOf returns the number in the request's requestIDHeader, or -1 if there is none.
+func requestIDOf(r *http.Request) int {
+	requestID, err := strconv.Atoi(r.Header.Get(requestIDHeader))
+	if err != nil {
+		return -1
+	}
+	return requestID
+}
+
+// hasCorrectIdentity reports whether the headers that reached the upstream name exactly the given
+// caller and its scopes. They must also have no forged value, no access token, and no session of
+// another user.
 func hasCorrectIdentity(header http.Header, issuer, subject string) bool {
 	for _, values := range header {
 		if slices.Contains(values, forgedValue) {
@@ -48,6 +64,7 @@ func hasCorrectIdentity(header http.Header, issuer, subject string) bool {
 		(session == "" || strings.HasPrefix(session, subject+"@"))
 }
 
+// sortedWords splits the texts at white space, and returns all of their words in sorted order.
 func sortedWords(texts ...string) []string {
 	return slices.Sorted(strings.FieldsSeq(strings.Join(texts, " ")))
 }

@@ -1,29 +1,43 @@
 package main
 
 import (
+	"context"
 	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"syscall"
 	"time"
 )
 
-// storageVolume is the folder of Caddy's file storage. Caddy reaches it through a link, so the errors that it gets are the kernel's.
+// storageVolume is the directory of Caddy's file storage, into which the soak can inject faults.
+// Caddy reaches the directory through a symbolic link that the soak controls, so the errors that
+// Caddy gets are real errors from the kernel.
 type storageVolume struct {
-	path, link string
-	unmount    func()
+	// path is the directory that holds the files.
+	path string
+	// link is the symbolic link, at the place where Caddy expects its storage.
+	link    string
+	unmount func()
 }
 
-// newStorageVolume makes the storage of the Caddys under home, on a disk of its own if small is set.
-func newStorageVolume(home string, small bool) (v *storageVolume, err error) {
-	v = &storageVolume{path: filepath.Join(home, "volume"), link: filepath.Join(home, "caddy"), unmount: func() {}}
+// newStorageVolume creates the storage for the Caddy processes whose home directory is home. If
+// onTmpfs is true, the storage is a small tmpfs that keepFullUntil can fill. The caller must call
+// the volume's unmount.
+func newStorageVolume(home string, onTmpfs bool) (v *storageVolume, err error) {
+	v = &storageVolume{
+		path:    filepath.Join(home, "volume"),
+		link:    filepath.Join(home, "caddy"),
+		unmount: func() {},
+	}
 	if err := os.Mkdir(v.path, 0o700); err != nil {
 		return nil, err
 	}
-	if small {
+	if onTmpfs {
 		if v.path, v.unmount, err = mountTmpfs(v.path); err != nil {
 			return nil, fmt.Errorf("no disk that can be filled: %w; allow user namespaces, or pass -no-full-disk", err)
 		}
@@ -31,11 +45,16 @@ func newStorageVolume(home string, small bool) (v *storageVolume, err error) {
 	return v, v.pointLinkAt(v.path)
 }
 
+// pointLinkAt atomically replaces the volume's symbolic link with one that points at target.
 func (v *storageVolume) pointLinkAt(target string) error {
-	return errors.Join(os.Symlink(target, v.link+".new"), os.Rename(v.link+".new", v.link))
+	newLink := v.link + ".new"
+	symlinkErr := os.Symlink(target, newLink)
+	renameErr := os.Rename(newLink, v.link)
+	return errors.Join(symlinkErr, renameErr)
 }
 
-// disconnectUntil makes every read, write, lock and unlock fail until end comes.
+// disconnectUntil injects a storage outage, and blocks until end fires. Meanwhile the storage path
+// is not a directory, so every read, write, lock and unlock fails.
 func (v *storageVolume) disconnectUntil(end <-chan time.Time) error {
 	if err := v.pointLinkAt(os.DevNull); err != nil {
 		return err
@@ -44,19 +63,25 @@ func (v *storageVolume) disconnectUntil(end <-chan time.Time) error {
 	return v.pointLinkAt(v.path)
 }
 
-// keepFullUntil takes all free space, and any that is freed, until end comes.
+// keepFullUntil injects a full disk, and blocks until end fires. It fills all free space with a
+// file, keeps filling any space that Caddy frees, and finally deletes the file.
 func (v *storageVolume) keepFullUntil(end <-chan time.Time) (err error) {
-	ballast, err := os.Create(filepath.Join(v.path, "ballast"))
+	filler, err := os.Create(filepath.Join(v.path, "ballast"))
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, ballast.Close(), os.Remove(ballast.Name())) }()
-	for block := make([]byte, 64<<10); ; {
-		if _, err := ballast.Write(block); err == nil {
+	defer func() { err = errors.Join(err, filler.Close(), os.Remove(filler.Name())) }()
+
+	zeros := make([]byte, 64<<10)
+	for {
+		_, err := filler.Write(zeros)
+		if err == nil {
 			continue
-		} else if !errors.Is(err, syscall.ENOSPC) {
+		}
+		if !errors.Is(err, syscall.ENOSPC) {
 			return err
 		}
+
 		select {
 		case <-end:
 			return nil
@@ -65,10 +90,13 @@ func (v *storageVolume) keepFullUntil(end <-chan time.Time) (err error) {
 	}
 }
 
-// snapshot describes each file and folder. A folder's time of change gives away even a file that came and went.
+// snapshot returns, by path, the modification time and the content's hash of each file and
+// directory in the volume. A directory's modification time reveals even a file that was created
+// and deleted again between two snapshots.
 func (v *storageVolume) snapshot() (map[string]string, error) {
-	found, root := map[string]string{}, os.DirFS(v.path)
-	return found, fs.WalkDir(root, ".", func(path string, entry fs.DirEntry, err error) error {
+	states := map[string]string{}
+	root := os.DirFS(v.path)
+	err := fs.WalkDir(root, ".", func(path string, entry fs.DirEntry, err error) error {
 		if err != nil {
 			return err
 		}
@@ -80,7 +108,42 @@ func (v *storageVolume) snapshot() (map[string]string, error) {
 		if !entry.IsDir() {
 			content, err = fs.ReadFile(root, path)
 		}
-		found[path] = fmt.Sprintf("%d %x", info.ModTime().UnixNano(), sha256.Sum256(content))
+		states[path] = fmt.Sprintf("%d %x", info.ModTime().UnixNano(), sha256.Sum256(content))
 		return err
 	})
+	return states, err
+}
+
+// snapshotAtRest waits until storage stops changing, and returns a snapshot. The wait is for the
+// self-test of storage, which mcp_login runs in the background after it starts.
+func (v *storageVolume) snapshotAtRest(ctx context.Context) (map[string]string, error) {
+	// The self-test tries to take a lock once a second, so it is never idle for this long.
+	const idleTime = 2 * time.Second
+	const maxSnapshots = 10
+
+	var previous map[string]string
+	for range maxSnapshots {
+		current, err := v.snapshot()
+		// A file may be deleted while the snapshot is being taken.
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return nil, err
+		}
+		if err == nil && maps.Equal(current, previous) {
+			return current, nil
+		}
+		previous = current
+		if !sleep(ctx, idleTime) {
+			return nil, context.Cause(ctx)
+		}
+	}
+	return nil, errors.New("storage kept changing before the flood")
+}
+
+// changedPaths returns the paths that were added, changed or deleted between two snapshots, in
+// sorted order.
+func changedPaths(before, after map[string]string) []string {
+	union := maps.Clone(before)
+	maps.Copy(union, after)
+	isUnchanged := func(path string) bool { return before[path] == after[path] }
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(union)), isUnchanged)
 }
