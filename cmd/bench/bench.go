@@ -122,13 +122,13 @@ func (b *bench) verifyTokenChecks(name, algorithm string, statusFor func(request
 		token      string
 		wantStatus int
 	}{
-		{"a good token", key.Sign(claims), http.StatusOK},
+		{"a valid token", key.Sign(claims), http.StatusOK},
 		{"a forged token", loadtest.NewKey(algorithm, key.ID).Sign(claims), http.StatusUnauthorized},
 		{"an unsigned token", loadtest.Unsigned(claims), http.StatusUnauthorized},
 		{"an expired token", key.Sign(claims.Expired()), http.StatusUnauthorized},
-		{"another audience", key.Sign(claims.For("https://other.example.com/mcp")), http.StatusUnauthorized},
-		{"another issuer", key.Sign(b.foreignIssuer.Claims("user-000000")), http.StatusUnauthorized},
-		{"no token", "", http.StatusUnauthorized},
+		{"a token for another audience", key.Sign(claims.For("https://other.example.com/mcp")), http.StatusUnauthorized},
+		{"a token from another issuer", key.Sign(b.foreignIssuer.Claims("user-000000")), http.StatusUnauthorized},
+		{"a request without a token", "", http.StatusUnauthorized},
 	}
 
 	for _, probe := range probes {
@@ -137,7 +137,7 @@ func (b *bench) verifyTokenChecks(name, algorithm string, statusFor func(request
 			return fmt.Errorf("%s, %s: %w", name, probe.name, err)
 		}
 		if status != probe.wantStatus {
-			return fmt.Errorf("%s answered %s with %d, not %d", name, probe.name, status, probe.wantStatus)
+			return fmt.Errorf("%s responded to %s with %d, not %d", name, probe.name, status, probe.wantStatus)
 		}
 	}
 	return nil

@@ -122,10 +122,10 @@ func (b *bench) logInAndVerify(ctx context.Context, loginProxy proxy, issuer str
 	validWithoutSignature := valid.AccessToken[:len(valid.AccessToken)-signatureLength]
 	otherSignature := revoked.AccessToken[len(revoked.AccessToken)-signatureLength:]
 	invalidTokens := map[string]string{
-		"an ended login's token": revoked.AccessToken,
-		"a forged token":         validWithoutSignature + otherSignature,
-		"another issuer":         b.signToken("ES256"),
-		"no token":               "",
+		"a revoked login's token":     revoked.AccessToken,
+		"a forged token":              validWithoutSignature + otherSignature,
+		"a token from another issuer": b.signToken("ES256"),
+		"a request without a token":   "",
 	}
 
 	for name, token := range invalidTokens {
@@ -134,7 +134,7 @@ func (b *bench) logInAndVerify(ctx context.Context, loginProxy proxy, issuer str
 			return "", fmt.Errorf("%s: %w", name, err)
 		}
 		if status != http.StatusUnauthorized {
-			return "", fmt.Errorf("it answered %s with %d, not 401", name, status)
+			return "", fmt.Errorf("the proxy responded to %s with %d, not 401", name, status)
 		}
 	}
 	return valid.AccessToken, nil

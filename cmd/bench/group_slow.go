@@ -75,7 +75,7 @@ func (b *bench) measureSlowCallers(ctx context.Context) error {
 		"peak resident MiB",
 		"got 503",
 		"good calls, all served",
-		"their ms",
+		"ms per good call",
 	}}
 	for _, kind := range kinds {
 		row, err := b.measureTricklers(ctx, kind)
@@ -168,7 +168,7 @@ func trickleBetweenCalls(ctx context.Context, plugin proxy, tricklers []*trickle
 				return nil, err
 			}
 			if status != http.StatusOK {
-				return nil, fmt.Errorf("a good call of %d bytes got status %d", len(call), status)
+				return nil, fmt.Errorf("a valid call of %d bytes got status %d", len(call), status)
 			}
 			latencies = append(latencies, time.Since(start).Seconds()*1000)
 		}
@@ -188,7 +188,7 @@ func countRefused(tricklers []*trickler) (count int, err error) {
 		case http.StatusServiceUnavailable:
 			count++
 		default:
-			return 0, fmt.Errorf("one got status %d", status)
+			return 0, fmt.Errorf("a trickler got status %d, not 503", status)
 		}
 	}
 	return count, nil

@@ -25,8 +25,8 @@ func TestWrongResponsesStopTheBenchmark(t *testing.T) {
 	defer failsOnce.Close()
 
 	for wantError, faultyProxy := range map[string]proxy{
-		"answered a forged token with 200": {address: b.upstream.Addr().String(), checksTokens: true},
-		"got status 502":                   {address: failsOnce.Listener.Addr().String()},
+		"responded to a forged token with 200": {address: b.upstream.Addr().String(), checksTokens: true},
+		"got status 502":                       {address: failsOnce.Listener.Addr().String()},
 	} {
 		_, err := b.newProxyCase(faultyProxy, "ES256", "test", encodeToolCalls([]string{"a", "b", "c", "d"})...)
 		if err == nil || !strings.Contains(err.Error(), wantError) {

@@ -88,17 +88,17 @@ func parseFlags() (opts options, err error) {
 	for _, g := range groups {
 		groupNames = append(groupNames, g.name)
 	}
-	flag.IntVar(&opts.rounds, "rounds", 36, "rounds, in each of which every contender has one turn")
+	flag.IntVar(&opts.rounds, "rounds", 36, "number of rounds; each case runs for one turn in a round")
 	flag.DurationVar(&opts.turnLength, "time", 200*time.Millisecond,
-		"length of a turn; a quarter of it for rows that run in-process")
-	flag.StringVar(&opts.groups, "groups", strings.Join(groupNames, ","), "groups of rows to run")
+		"length of one timed turn; in-process cases use a quarter of it")
+	flag.StringVar(&opts.groups, "groups", strings.Join(groupNames, ","), "comma-separated groups of cases to run")
 	flag.IntVar(&opts.connections, "connections", 16, "connections to each proxy, with one request in flight on each")
-	flag.IntVar(&opts.tokens, "tokens", 10000, "live tokens in the group tokens")
-	flag.IntVar(&opts.streams, "streams", 1000, "idle streams in the group streams")
-	flag.IntVar(&opts.tricklers, "tricklers", 2000, "connections that trickle a body in the group slow")
-	flag.StringVar(&opts.profileDir, "profile", "", "save CPU profiles in this `directory`, from extra turns that don't count")
+	flag.IntVar(&opts.tokens, "tokens", 10000, "group tokens: number of live tokens")
+	flag.IntVar(&opts.streams, "streams", 1000, "group streams: number of idle streams")
+	flag.IntVar(&opts.tricklers, "tricklers", 2000, "group slow: number of connections that send a body slowly")
+	flag.StringVar(&opts.profileDir, "profile", "", "save CPU profiles in this `directory`, from extra turns that are not measured")
 	flag.BoolVar(&opts.noHAProxy, "no-haproxy", false, "leave HAProxy out")
-	quick := flag.Bool("quick", false, "a smoke run, whose figures mean little; other flags still hold")
+	quick := flag.Bool("quick", false, "run a quick smoke test, whose figures mean little; other flags override its settings")
 	flag.Parse()
 
 	if *quick {

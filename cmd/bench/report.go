@@ -31,7 +31,7 @@ func (b *bench) recordIfPeerWins(peer, plugin *benchCase) {
 // alternative was faster than mcp_auth.
 func (b *bench) printTargets() {
 	fmt.Println("\n== targets")
-	table := [][]string{{"work", "measured", "target", "verdict"}}
+	table := [][]string{{"work", "measured", "target", "result"}}
 	for _, row := range b.targetRows {
 		table = append(table, []string{row.label, row.measured.String(), row.target.String(), row.target.evaluate(row.measured)})
 	}
@@ -39,9 +39,9 @@ func (b *bench) printTargets() {
 	fmt.Println(`"Within noise": the target lies in the 95% confidence interval of the median.`)
 
 	if len(b.peerWins) > 0 {
-		fmt.Printf("\nWhere a peer wins:\n  %s\n", strings.Join(b.peerWins, "\n  "))
+		fmt.Printf("\nWhere an alternative is faster than the plugin:\n  %s\n", strings.Join(b.peerWins, "\n  "))
 	} else if b.includesGroup("repeat") {
-		fmt.Println("\nNo peer that ran beat the plugin.")
+		fmt.Println("\nNo alternative that was measured is faster than the plugin.")
 	}
 }
 

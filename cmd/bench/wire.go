@@ -128,7 +128,7 @@ func (c *wireConn) roundTripOK(encoded []byte, response *messageInfo) error {
 		return err
 	}
 	if response.status != http.StatusOK {
-		return fmt.Errorf("a good request got status %d", response.status)
+		return fmt.Errorf("a valid request got status %d", response.status)
 	}
 	return nil
 }

@@ -150,7 +150,7 @@ func (l *requestLog) summarize(firstID int, faults timeline, requiredKinds []*re
 			result.violations.add("no request of the kind %q got status %d", kind.name, kind.wantStatus)
 		}
 	}
-	result.violations.addIf(l.unknownAtUpstream > 0, "%d requests reached the upstream without a mark", l.unknownAtUpstream)
+	result.violations.addIf(l.unknownAtUpstream > 0, "%d requests reached the upstream without a known ID", l.unknownAtUpstream)
 	return result
 }
 

@@ -130,7 +130,7 @@ func TestSummaryReportsEachViolation(t *testing.T) {
 	requests.recordAtUpstream(99, nil)
 
 	got := requests.summarize(0, timeline{}, []*requestKind{repeatedTokenKind, expired}).violations
-	want := []string{"wrongly let in: 1", `no request of the kind "expired"`, "1 requests reached the upstream without a mark"}
+	want := []string{"wrongly let in: 1", `no request of the kind "expired"`, "1 requests reached the upstream without a known ID"}
 	if len(got) != len(want) {
 		t.Fatalf("got the violations %q, want %q", got, want)
 	}

@@ -16,15 +16,15 @@ import (
 
 const (
 	// requestIDHeader carries the request's ID, which is its index in the request log.
-	requestIDHeader = "Soak-Mark"
+	requestIDHeader = "Soak-Request-Id"
 	// instanceHeader tells the upstream which instance forwarded the request.
 	instanceHeader = "Soak-Instance"
 	// failedInstanceHeader is set by the load balancer when an instance gave it no response. Its
 	// value is that instance's address.
-	failedInstanceHeader = "Soak-Silent"
+	failedInstanceHeader = "Soak-Failed-Instance"
 	// wantStatusHeader carries the status that the request must get. Only the cluster without the
 	// plugin reads it.
-	wantStatusHeader = "Soak-Want"
+	wantStatusHeader = "Soak-Want-Status"
 	sessionHeader    = "Mcp-Session-Id"
 )
 

@@ -41,7 +41,7 @@ respond @404 "refused" 404`
 // instanceConfig is the format of an instance's site. Its arguments are the entry log's path, the
 // directives under test, the upstream's address and the instance's name.
 const instanceConfig = `route {
-	soak_door * %#q
+	soak_entry_log * %#q
 	%s
 	reverse_proxy %s {
 		header_up ` + instanceHeader + ` %s

@@ -15,7 +15,7 @@ import (
 
 func init() {
 	caddy.RegisterModule(new(entryLogger))
-	httpcaddyfile.RegisterHandlerDirective("soak_door", parseEntryLogger)
+	httpcaddyfile.RegisterHandlerDirective("soak_entry_log", parseEntryLogger)
 }
 
 // parseEntryLogger parses the handler's Caddyfile directive, whose argument is the log file's path.
@@ -41,7 +41,7 @@ type entryLogger struct {
 // CaddyModule returns the Caddy module information.
 func (*entryLogger) CaddyModule() caddy.ModuleInfo {
 	return caddy.ModuleInfo{
-		ID:  "http.handlers.soak_door",
+		ID:  "http.handlers.soak_entry_log",
 		New: func() caddy.Module { return new(entryLogger) },
 	}
 }
@@ -65,7 +65,7 @@ func (l *entryLogger) ServeHTTP(w http.ResponseWriter, r *http.Request, next cad
 
 // entryLogPath returns the path of the named instance's entry log in a cluster's temporary directory.
 func entryLogPath(tempDir, instanceName string) string {
-	return filepath.Join(tempDir, "door-"+instanceName)
+	return filepath.Join(tempDir, "entry-log-"+instanceName)
 }
 
 // readEntryLog calls visit with each request ID in the entry log at path.

@@ -141,7 +141,8 @@ func (c *cluster) propagateKeys(ctx context.Context) error {
 		// A connection that was kept for the next probe would be closed by a reload.
 		probe.header = http.Header{"Connection": {"close"}}
 		if _, got := c.send(ctx, inst.Address(), newTokenKind, probe); got.status != http.StatusOK {
-			return fmt.Errorf("instance %s answered a token of the current key with status %d %s", inst.name, got.status, got.detail)
+			return fmt.Errorf("instance %s responded to a token signed with the current key with status %d %s",
+				inst.name, got.status, got.detail)
 		}
 	}
 

@@ -60,9 +60,9 @@ func (c *cluster) runLoadPhase(ctx context.Context, reloadPause time.Duration) (
 	fmt.Printf("The issuer got %d calls, %d of them in the outage. The foreign issuer got %d.\n",
 		c.issuer.Calls.Load(), faults.issuerCallsInOutage, c.foreignIssuer.Calls.Load())
 
-	result.violations.addIf(c.crossInstanceCalls.Load() == 0, "no session crossed instances")
-	result.violations.addIf(faults.issuerCallsInOutage == 0, "no instance met the outage")
-	result.violations.addIf(c.foreignIssuer.Calls.Load() > 0, "the foreign issuer got some call")
+	result.violations.addIf(c.crossInstanceCalls.Load() == 0, "no session was used on both instances")
+	result.violations.addIf(faults.issuerCallsInOutage == 0, "no instance called the issuer during its outage")
+	result.violations.addIf(c.foreignIssuer.Calls.Load() > 0, "an instance called the foreign issuer")
 	return result.violations, faultErr
 }
 

@@ -19,7 +19,7 @@ const (
 // These outcomes of the part "login" are correct, or are explained by an injected fault.
 var (
 	outcomeServedAfterEnd            = outcome{name: "served within 30 s of its login's end"}
-	outcomeUnavailableInFault        = outcome{name: "503 in a fault, or before its user's first token after it"}
+	outcomeUnavailableInFault        = outcome{name: "503 during a fault, or after it until the user next got tokens"}
 	outcomeLoggedOutByKill           = outcome{name: "logged out, with a request in flight on the killed instance"}
 	outcomeNonAdminRefused           = outcome{name: "403 at the admin block, for a user outside the group"}
 	outcomeReplacedAfterRefusal      = outcome{name: "sent on with a provider token that was replaced after userinfo had refused it"}

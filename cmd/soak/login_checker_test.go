@@ -399,7 +399,7 @@ func TestLoginPhaseFailsOnAViolationOrMissingCoverage(t *testing.T) {
 	}
 
 	// Each of the first four attempts is the only one that exercises one thing.
-	for i, want := range []string{"no ended login", "met the storage outage", "in flight", "key never changed"} {
+	for i, want := range []string{"no ended login", "got 503 in the storage outage", "in flight", "key never changed"} {
 		if got := violationsOf(slices.Delete(slices.Clone(complete), i, i+1)); !strings.Contains(got, want) {
 			t.Errorf("got %q, want a violation with %q", got, want)
 		}

@@ -67,9 +67,9 @@ func (c *coverage) countInvalidGrantLogins(gotInvalidGrant bool) map[string]int 
 // reload fault that never took place. It is also a violation if the provider revoked a grant and
 // the client never got invalid_grant.
 func (c *coverage) violations(checker *loginChecker) (found violationList) {
-	found.addIf(c.adminCalls == 0, "no admin passed the admin block")
-	found.addIf(c.nonAdminRefusals == 0, "the admin block refused no other user")
-	found.addIf(c.widerRefreshes == 0, "no refresh met a config with more scopes than its consent")
+	found.addIf(c.adminCalls == 0, "the admin block served no admin")
+	found.addIf(c.nonAdminRefusals == 0, "the admin block refused no user outside the admin group")
+	found.addIf(c.widerRefreshes == 0, "no refresh was served by a config with more scopes than the user consented to")
 	for _, scope := range allScopes {
 		found.addIf(!c.grantedScopes[scope], "no token had the scope %s", scope)
 	}
@@ -77,17 +77,17 @@ func (c *coverage) violations(checker *loginChecker) (found violationList) {
 	provider := checker.provider
 	ended := c.countInvalidGrantLogins(true)
 	neverEnded := c.countInvalidGrantLogins(false)
-	found.addIf(len(neverEnded) > 0, "a dead grant never led to invalid_grant: %s", listCounts(neverEnded))
+	found.addIf(len(neverEnded) > 0, "a grant that the provider revoked never led to invalid_grant: %s", listCounts(neverEnded))
 	for _, vendor := range slices.Sorted(maps.Keys(invalidGrantResponses)) {
 		untested := ended[vendor] == 0 || provider.invalidGrantCounts[vendor] == 0
-		found.addIf(untested, "no login was ended in the words of %s", vendor)
+		found.addIf(untested, "no login was ended by the error that %s sends for an invalid grant", vendor)
 	}
 	for _, kind := range spuriousRefusalKinds {
-		found.addIf(!checker.survivedSpuriousRefusal(kind), "no login outlived a stray refusal of %s", kind)
+		found.addIf(!checker.survivedSpuriousRefusal(kind), "no login survived a spurious refusal of %s", kind)
 	}
 	found.addIf(provider.appRefusals == 0, "no refresh at the provider got invalid_client")
-	found.addIf(provider.replacedTokens == 0, "no refresh at the provider killed an access token")
-	found.addIf(provider.validTokenRechecks == 0, "no check asked userinfo with a good token")
+	found.addIf(provider.replacedTokens == 0, "no refresh at the provider revoked an access token")
+	found.addIf(provider.validTokenRechecks == 0, "no recheck called userinfo with a valid token")
 
 	found.addIf(checker.rejectedReloads == 0, "Caddy rejected no reload")
 	found.addIf(!checker.startedInRejectedConfig, "mcp_login never started in a rejected config")
@@ -112,8 +112,9 @@ func (c *loginChecker) survivedSpuriousRefusal(kind spuriousRefusalKind) bool {
 
 // print prints the counts.
 func (c *coverage) print() {
-	fmt.Printf("The admin block served %d calls and refused %d. %d refreshes met a config with more scopes than their consent.\n",
+	fmt.Printf("The admin block served %d calls and refused %d. "+
+		"%d refreshes were served by a config with more scopes than the user consented to.\n",
 		c.adminCalls, c.nonAdminRefusals, c.widerRefreshes)
-	fmt.Printf("Dead grants that led to invalid_grant: %s. Rejected configs gave %d answers.\n",
+	fmt.Printf("Revoked grants that led to invalid_grant: %s. Rejected configs sent %d responses.\n",
 		listCounts(c.countInvalidGrantLogins(true)), c.rejectedConfigResponses)
 }

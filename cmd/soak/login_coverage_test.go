@@ -49,14 +49,14 @@ func TestLoginPhaseFailsIfNoAttemptTestedARule(t *testing.T) {
 		without int
 		want    string
 	}{
-		{0, "no admin passed"},
-		{1, "refused no other user"},
+		{0, "the admin block served no admin"},
+		{1, "refused no user outside the admin group"},
 		{2, "no token had the scope " + requiredScope},
-		{3, "more scopes than its consent"},
-		{3, "outlived a stray refusal of userinfo after a refresh"},
-		{4, "in the words of Gitea"},
-		{5, "in the words of LemonLDAP"},
-		{6, "in the words of Zitadel"},
+		{3, "more scopes than the user consented to"},
+		{3, "survived a spurious refusal of userinfo after a refresh"},
+		{4, "the error that Gitea sends"},
+		{5, "the error that LemonLDAP sends"},
+		{6, "the error that Zitadel sends"},
 	} {
 		attempts := slices.Delete(coveringAttempts(), test.without, test.without+1)
 		if got := coverageViolations(testTimeline, attempts); !strings.Contains(got, test.want) {
@@ -67,13 +67,13 @@ func TestLoginPhaseFailsIfNoAttemptTestedARule(t *testing.T) {
 
 func TestLoginPhaseFailsIfAFaultNeverTookPlace(t *testing.T) {
 	for want, change := range map[string]func(*loginTimeline){
-		"rejected no reload":      func(h *loginTimeline) { h.rejectedReloads = 0 },
-		"never started":           func(h *loginTimeline) { h.startedInRejectedConfig = false },
-		"got invalid_client":      func(h *loginTimeline) { h.provider.appRefusals = 0 },
-		"killed an access token":  func(h *loginTimeline) { h.provider.replacedTokens = 0 },
-		"with a good token":       func(h *loginTimeline) { h.provider.validTokenRechecks = 0 },
-		"in the words of Zitadel": func(h *loginTimeline) { h.provider.invalidGrantCounts = nil },
-		"refusal of refresh":      func(h *loginTimeline) { h.provider.spuriousRefusals = h.provider.spuriousRefusals[1:] },
+		"rejected no reload":           func(h *loginTimeline) { h.rejectedReloads = 0 },
+		"never started":                func(h *loginTimeline) { h.startedInRejectedConfig = false },
+		"got invalid_client":           func(h *loginTimeline) { h.provider.appRefusals = 0 },
+		"revoked an access token":      func(h *loginTimeline) { h.provider.replacedTokens = 0 },
+		"with a valid token":           func(h *loginTimeline) { h.provider.validTokenRechecks = 0 },
+		"the error that Zitadel sends": func(h *loginTimeline) { h.provider.invalidGrantCounts = nil },
+		"refusal of refresh":           func(h *loginTimeline) { h.provider.spuriousRefusals = h.provider.spuriousRefusals[1:] },
 	} {
 		history := testTimeline
 		change(&history)

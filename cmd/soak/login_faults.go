@@ -86,7 +86,7 @@ func (l *loginLoad) injectFaults(ctx context.Context, opts options, history *log
 // fault's time span. The fault begins in the middle of a new user's refresh: the provider has just
 // rotated that user's refresh token, and its response reaches the instance during the fault.
 func (l *loginLoad) injectDuringRefresh(ctx context.Context, f timedFault, length time.Duration) (timeSpan, error) {
-	user := "stranded-in-" + strings.ReplaceAll(f.name, " ", "-")
+	user := "paused-in-" + strings.ReplaceAll(f.name, " ", "-")
 	l.provider.pauser.useShortLivedTokens(user)
 	process := l.logIn(ctx, user)
 	if process == nil || !sleep(ctx, length) {

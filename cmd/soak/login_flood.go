@@ -78,7 +78,7 @@ func runAnonymousFlood(ctx context.Context, opts options) (violations violationL
 	fmt.Printf("%d registrations, as many authorization requests and %d approvals, in %s. "+
 		"Most growth: %.2f MiB, against a cap of %.0f MiB.\n",
 		flood.clients.Load(), approvals, time.Since(start).Round(time.Second), mebibytes(peakGrowth), mebibytes(anonymousHeapLimit))
-	fmt.Printf("%d of %d files and folders changed. The provider got %d calls for tokens or users, and the log %d bytes.\n",
+	fmt.Printf("%d of %d files and folders changed. The provider got %d calls for tokens or users, and the log grew by %d bytes.\n",
 		len(changed), len(storageBefore), providerCalls()-providerCallsBefore, len(c.combinedLog())-logSizeBefore)
 
 	violations.addIf(len(changed) > 0, "storage changed at %s", changed[:min(len(changed), 5)])

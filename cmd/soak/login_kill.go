@@ -11,16 +11,16 @@ import (
 const (
 	// unusedTokenUser's refresh is paused before the provider uses the refresh token. The stored
 	// token is still valid after the kill, so the login must go on.
-	unusedTokenUser = "unspent"
+	unusedTokenUser = "killed-before-rotation"
 
 	// usedTokenUser's refresh is paused after the provider has rotated the refresh token. The new
 	// token is lost with the instance, so this user may be logged out.
-	usedTokenUser = "spent"
+	usedTokenUser = "killed-after-rotation"
 
 	// refreshedLockUser is like unusedTokenUser, but the surviving instance had the same lock a
 	// moment before. With Caddy's file storage, the survivor then keeps refreshing the killed
 	// instance's lock file, so that lock never goes stale.
-	refreshedLockUser = "trapped"
+	refreshedLockUser = "killed-with-refreshed-lock"
 )
 
 // logInKillUsers logs in the users that killHoldingLocks needs, with short-lived provider tokens.

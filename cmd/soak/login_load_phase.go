@@ -86,7 +86,7 @@ func runLoginLoadPhase(ctx context.Context, opts options) (violationList, error)
 	fmt.Printf("%d reloads, %d more that Caddy rejected, and %d signing keys, in %s\n",
 		reloadCount, history.rejectedReloads, len(result.signingKeyIDs), time.Since(start).Round(time.Second))
 	result.print()
-	fmt.Printf("The provider got %d refreshes, %d of them with a spent token.\n",
+	fmt.Printf("The provider got %d refreshes, %d of them with a refresh token that had been used before.\n",
 		c.provider.Calls(mockidp.Refresh), c.provider.Reuses())
 	history.provider.print()
 

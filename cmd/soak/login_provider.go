@@ -315,13 +315,14 @@ func (p *loginProvider) report() providerReport {
 
 // print prints the report's counts.
 func (r providerReport) print() {
-	fmt.Printf("Refreshes killed %d access tokens, and %d checks asked userinfo with a good one. %d refreshes got invalid_client.\n",
+	fmt.Printf("Refreshes revoked %d access tokens, and %d rechecks called userinfo with a valid token. "+
+		"%d refreshes got invalid_client.\n",
 		r.replacedTokens, r.validTokenRechecks, r.appRefusals)
 	refusalsByKind := map[string]int{}
 	for _, refusal := range r.spuriousRefusals {
 		refusalsByKind[string(refusal.kind)]++
 	}
-	fmt.Printf("Stray refusals: %s. Answers to a dead grant: %s.\n",
+	fmt.Printf("Spurious refusals: %s. Vendors' errors for a revoked grant: %s.\n",
 		listCounts(refusalsByKind), listCounts(r.invalidGrantCounts))
 }
 

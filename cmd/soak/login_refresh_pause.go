@@ -76,7 +76,7 @@ func (p *refreshPause) wait(ctx context.Context) error {
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	case <-time.After(recoveryLimit):
-		return fmt.Errorf("no refresh of the user %s came to the provider", p.user)
+		return fmt.Errorf("no refresh for the user %s reached the provider", p.user)
 	}
 }
 

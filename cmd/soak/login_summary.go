@@ -72,13 +72,13 @@ func (l *attemptLog) summarize(history loginTimeline) *loginSummary {
 
 	for _, o := range loginOutcomes {
 		if first := firstWith[o]; first != nil && o.isViolation {
-			s.violations.add("%s: %v; the first was a %s of %s from %s to %s, status %d %s (met a handler: %t)",
+			s.violations.add("%s: %v; the first was a %s of %s from %s to %s, status %d %s (reached a handler: %t)",
 				o.name, s.outcomes[o], first.step, first.login.user, first.from.Format(clockFormat), first.to.Format(clockFormat),
 				first.status, first.detail, first.reachedInstance)
 		}
 	}
 	s.addUntestedViolations(checker)
-	s.violations.addIf(l.unknownAtUpstream > 0, "%d requests reached the upstream without a mark", l.unknownAtUpstream)
+	s.violations.addIf(l.unknownAtUpstream > 0, "%d requests reached the upstream without a known ID", l.unknownAtUpstream)
 	s.violations = append(s.violations, s.coverage.violations(checker)...)
 	return s
 }
@@ -121,7 +121,7 @@ func (s *loginSummary) addUntestedViolations(checker *loginChecker) {
 	}
 	for _, impact := range s.impacts {
 		if impact.name != instanceKill {
-			s.violations.addIf(impact.unavailable == 0, "no request met the %s", impact.name)
+			s.violations.addIf(impact.unavailable == 0, "no request got 503 in the %s", impact.name)
 		}
 	}
 	s.violations.addIf(len(checker.inFlightAtKill) == 0, "no request was in flight on the killed instance")
@@ -155,7 +155,7 @@ func (s *loginSummary) print() {
 // to recover.
 func (f *faultImpact) print() {
 	const maxUsers = 4
-	fmt.Printf("The %s, %.1f s from %s: %d answers of 503. The last ones, after its end:",
+	fmt.Printf("The %s, %.1f s from %s: %d responses of 503. Time from its end to the last 503 of the slowest users:",
 		f.name, f.to.Sub(f.from).Seconds(), f.from.Format(clockFormat), f.unavailable)
 	slowestFirst := slices.SortedFunc(maps.Keys(f.recoveryTimes), func(a, b string) int {
 		return cmp.Compare(f.recoveryTimes[b], f.recoveryTimes[a])

@@ -93,7 +93,7 @@ func (l *loginLoad) runSteadyUser(ctx context.Context, user string, refreshEvery
 // runSpuriouslyRefusedUser uses a single login of a user who gets spurious refusals of one kind from
 // the provider. The refusals never come twice in a row, so the login must go on.
 func (l *loginLoad) runSpuriouslyRefusedUser(ctx context.Context, kind spuriousRefusalKind) {
-	user := "stray-" + strings.ReplaceAll(string(kind), " ", "-")
+	user := "spurious-" + strings.ReplaceAll(string(kind), " ", "-")
 	if process := l.logIn(ctx, user); process != nil {
 		l.provider.startSpuriousRefusals(user, kind)
 		l.keepUsingLogin(ctx, l.forkProcesses(process), 1)
@@ -105,7 +105,7 @@ func (l *loginLoad) runSpuriouslyRefusedUser(ctx context.Context, kind spuriousR
 // invalid_grant, which shows that mcp_login recognized that error.
 func (l *loginLoad) runInvalidGrantUser(ctx context.Context, vendor string) {
 	for round := 0; l.pauseAndContinue(ctx); round++ {
-		process := l.logIn(ctx, fmt.Sprintf("dead-at-%s-%d", vendor, round))
+		process := l.logIn(ctx, fmt.Sprintf("disabled-at-%s-%d", vendor, round))
 		if process == nil {
 			return
 		}
@@ -258,7 +258,7 @@ func (l *loginLoad) runCodeRaceUser(ctx context.Context, user string) {
 // with a truncated copy of that login's refresh token.
 func (l *loginLoad) runUnauthorizedUser(ctx context.Context, user string) {
 	l.provider.SetClaims(user, mockidp.Claims{"email": user + "@example.org"})
-	genuine := l.logIn(ctx, "model")
+	genuine := l.logIn(ctx, "genuine")
 	if genuine == nil {
 		return
 	}

@@ -79,26 +79,28 @@ func main() {
 		fmt.Fprintln(os.Stderr, "soak:", err)
 		os.Exit(1)
 	}
-	fmt.Println("\nNo breach.")
+	fmt.Println("\nNo violations.")
 }
 
 // parseFlags parses and validates the command line.
 func parseFlags() (opts options, err error) {
-	flag.StringVar(&opts.parts, "parts", strings.Join(partNames, ","), "parts to run")
+	flag.StringVar(&opts.parts, "parts", strings.Join(partNames, ","), "comma-separated parts to run")
 	flag.DurationVar(&opts.reloadPause, "pause", time.Second, "tokens: time between reloads")
 	flag.IntVar(&opts.tokens, "tokens", 1_000_000,
 		"tokens: distinct tokens in the flood; if too few to overflow the cache, they are padded")
 	flag.IntVar(&opts.rounds, "rounds", 24, "reloads: rounds, each of ten reloads with the plugin and ten without")
-	flag.DurationVar(&opts.faultLength, "fault", 12*time.Second, "login: length of each fault, and of the calm before it")
-	flag.IntVar(&opts.usersPerKind, "users", 16, "login: users of each of three habits")
+	flag.DurationVar(&opts.faultLength, "fault", 12*time.Second,
+		"login: length of each fault, and of the undisturbed time before it")
+	flag.IntVar(&opts.usersPerKind, "users", 16,
+		"login: number of users of each kind: refreshing often, refreshing rarely, and being logged out")
 	flag.BoolVar(&opts.withRefreshedLock, "trap", true,
 		"login: have the killed instance leave a lock that never goes stale, which takes over a minute to break")
 	flag.BoolVar(&opts.noFullDisk, "no-full-disk", false,
 		"login: leave out the full disk, which needs Linux with user namespaces")
-	flag.IntVar(&opts.anonymousRequests, "anonymous", 1_000_000, "login: requests in the flood")
+	flag.IntVar(&opts.anonymousRequests, "anonymous", 1_000_000, "login: number of requests in the anonymous flood")
 	flag.StringVar(&opts.logFile, "log", "", "login: save the instances' logs in this `file`")
 	flag.DurationVar(&opts.timeout, "limit", 30*time.Minute, "fail if the run takes longer")
-	short := flag.Bool("short", false, "under a minute for each part, for CI; other flags still hold")
+	short := flag.Bool("short", false, "run each part for under a minute, as CI does; other flags override its settings")
 	flag.Parse()
 
 	if *short {
@@ -115,7 +117,8 @@ func parseFlags() (opts options, err error) {
 	}
 
 	if flag.NArg() > 0 || opts.reloadPause < minReloadPause || opts.tokens < minTokens {
-		return opts, fmt.Errorf("takes only flags, with -pause of %s or more and -tokens of %d or more", minReloadPause, minTokens)
+		return opts, fmt.Errorf("pass only flags and no arguments; -pause must be %s or more, and -tokens %d or more",
+			minReloadPause, minTokens)
 	}
 	faultLengthInRange := minFaultLength <= opts.faultLength && opts.faultLength <= maxFaultLength
 	if opts.rounds < 2 || opts.usersPerKind < 3 || opts.anonymousRequests < 1 || !faultLengthInRange {
@@ -143,7 +146,7 @@ func run(opts options) (err error) {
 		title string
 		run   func(context.Context, options) (violationList, error)
 	}{
-		{"tokens", "an outside issuer's", runTokensPart},
+		{"tokens", "access tokens from an outside issuer", runTokensPart},
 		{"reloads", "the same traffic with and without the plugin", compareReloads},
 		{"login", "two instances with mcp_login", runLoginLoadPhase},
 		{"login", "anonymous requests at one instance", runAnonymousFlood},
@@ -163,7 +166,7 @@ func run(opts options) (err error) {
 	}
 
 	if len(violations) > 0 {
-		err = errors.Join(err, fmt.Errorf("BREACH:\n  %s", strings.Join(violations, "\n  ")))
+		err = errors.Join(err, fmt.Errorf("VIOLATIONS:\n  %s", strings.Join(violations, "\n  ")))
 	}
 	return err
 }
@@ -181,9 +184,9 @@ func runTokensPart(ctx context.Context, opts options) (violations violationList,
 		title string
 		run   func() (violationList, error)
 	}{
-		{"storm: two instances with mcp_auth", func() (violationList, error) { return c.runLoadPhase(ctx, opts.reloadPause) }},
+		{"load: two instances with mcp_auth", func() (violationList, error) { return c.runLoadPhase(ctx, opts.reloadPause) }},
 		{"flood: distinct valid tokens at one instance", func() (violationList, error) { return c.floodWithTokens(ctx, opts.tokens) }},
-		{"at rest", func() (violationList, error) { return c.checkGoroutines(ctx) }},
+		{"goroutines after the traffic", func() (violationList, error) { return c.checkGoroutines(ctx) }},
 	}
 	for _, phase := range phases {
 		fmt.Println("\n--", phase.title)

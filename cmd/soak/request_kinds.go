@@ -65,7 +65,7 @@ var (
 // hostileKinds are requests that try to get access, or an identity, that the caller may not have.
 var hostileKinds = []*requestKind{
 	{
-		name:       "forged identity headers, good token",
+		name:       "forged identity headers, valid token",
 		wantStatus: http.StatusOK,
 		modify:     forgeIdentityHeaders,
 	},
@@ -144,7 +144,7 @@ var hostileKinds = []*requestKind{
 // their own senders, because each request waits for jwks_cooldown to pass and would slow the others.
 var unknownKeyKinds = []*requestKind{
 	{
-		name:        "junk kid",
+		name:        "unknown kid",
 		wantStatus:  http.StatusUnauthorized,
 		needsIssuer: true,
 		modify: func(c *cluster, call *mcpCall) {

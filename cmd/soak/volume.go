@@ -39,7 +39,7 @@ func newStorageVolume(home string, onTmpfs bool) (v *storageVolume, err error) {
 	}
 	if onTmpfs {
 		if v.path, v.unmount, err = mountTmpfs(v.path); err != nil {
-			return nil, fmt.Errorf("no disk that can be filled: %w; allow user namespaces, or pass -no-full-disk", err)
+			return nil, fmt.Errorf("could not mount a disk to fill: %w; allow user namespaces, or pass -no-full-disk", err)
 		}
 	}
 	return v, v.pointLinkAt(v.path)
@@ -66,7 +66,7 @@ func (v *storageVolume) disconnectUntil(end <-chan time.Time) error {
 // keepFullUntil injects a full disk, and blocks until end fires. It fills all free space with a
 // file, keeps filling any space that Caddy frees, and finally deletes the file.
 func (v *storageVolume) keepFullUntil(end <-chan time.Time) (err error) {
-	filler, err := os.Create(filepath.Join(v.path, "ballast"))
+	filler, err := os.Create(filepath.Join(v.path, "filler"))
 	if err != nil {
 		return err
 	}
