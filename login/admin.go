@@ -22,7 +22,7 @@ func init() {
 	caddy.RegisterModule(adminAPI{})
 }
 
-const defaultPage, maxPage = 100, 1000
+const defaultPageSize, maxPageSize = 100, 1000
 
 // adminAPI serves `/mcp_auth/logins`. GET lists users with their logins, in pages, and DELETE ends logins.
 type adminAPI struct{}
@@ -45,8 +45,8 @@ func badRequest(format string, args ...any) error {
 }
 
 func serveLogins(w http.ResponseWriter, r *http.Request) error {
-	takes := map[string][]string{http.MethodGet: {"issuer", "limit", "after"}, http.MethodDelete: {"issuer", "subject", "email", "all"}}[r.Method]
-	if takes == nil {
+	allowedParams := map[string][]string{http.MethodGet: {"issuer", "limit", "after"}, http.MethodDelete: {"issuer", "subject", "email", "all"}}[r.Method]
+	if allowedParams == nil {
 		return caddy.APIError{HTTPStatus: http.StatusMethodNotAllowed, Err: errors.New("method not allowed")}
 	}
 	// A misspelt parameter must not widen what is ended.
@@ -55,11 +55,11 @@ func serveLogins(w http.ResponseWriter, r *http.Request) error {
 		return badRequest("the query is malformed")
 	}
 	for name, values := range query {
-		if !slices.Contains(takes, name) || len(values) > 1 {
-			return badRequest("%.40q is unknown or repeated; %s takes: %s", name, r.Method, strings.Join(takes, ", "))
+		if !slices.Contains(allowedParams, name) || len(values) > 1 {
+			return badRequest("%.40q is unknown or repeated; %s takes: %s", name, r.Method, strings.Join(allowedParams, ", "))
 		}
 	}
-	servers, err := serversFor(query)
+	servers, err := selectServers(query)
 	if err != nil {
 		return err
 	}
@@ -67,12 +67,12 @@ func serveLogins(w http.ResponseWriter, r *http.Request) error {
 		return listLogins(w, r, query, servers)
 	}
 	if len(servers) > 1 {
-		return badRequest("the config has several issuers; give issuer with one of: %s", issuersOf(servers))
+		return badRequest("the config has several issuers; give issuer with one of: %s", joinIssuers(servers))
 	}
-	return endLogins(w, r, query, servers[0].authority())
+	return revokeLogins(w, r, query, servers[0].authority())
 }
 
-func serversFor(query url.Values) ([]*server, error) {
+func selectServers(query url.Values) ([]*server, error) {
 	servers := runningServers()
 	if len(servers) == 0 {
 		return nil, caddy.APIError{HTTPStatus: http.StatusNotFound, Err: errors.New("the config has no mcp_login")}
@@ -81,27 +81,27 @@ func serversFor(query url.Values) ([]*server, error) {
 	if i := slices.IndexFunc(servers, func(s *server) bool { return s.issuer == query.Get("issuer") }); i >= 0 {
 		return servers[i : i+1], nil
 	} else if query.Has("issuer") {
-		return nil, badRequest("issuer must be one of: %s", issuersOf(servers))
+		return nil, badRequest("issuer must be one of: %s", joinIssuers(servers))
 	}
 	return servers, nil
 }
 
-func issuersOf(servers []*server) string {
-	var all []string
+func joinIssuers(servers []*server) string {
+	var issuers []string
 	for _, s := range servers {
-		all = append(all, s.issuer)
+		issuers = append(issuers, s.issuer)
 	}
-	return strings.Join(all, " ")
+	return strings.Join(issuers, " ")
 }
 
 // listLogins goes through the issuers in turn. A page's next is the number of an issuer, a dot, and the last key there.
 func listLogins(w http.ResponseWriter, r *http.Request, query url.Values, servers []*server) error {
-	limit, err := strconv.Atoi(cmp.Or(query.Get("limit"), strconv.Itoa(defaultPage)))
-	if err != nil || limit < 1 || limit > maxPage {
-		return badRequest("limit must be from 1 to %d", maxPage)
+	limit, err := strconv.Atoi(cmp.Or(query.Get("limit"), strconv.Itoa(defaultPageSize)))
+	if err != nil || limit < 1 || limit > maxPageSize {
+		return badRequest("limit must be from 1 to %d", maxPageSize)
 	}
-	number, after, _ := strings.Cut(cmp.Or(query.Get("after"), "0"), ".")
-	first, err := strconv.Atoi(number)
+	issuerIndex, after, _ := strings.Cut(cmp.Or(query.Get("after"), "0"), ".")
+	first, err := strconv.Atoi(issuerIndex)
 	if err != nil || first < 0 || first >= len(servers) || after != "" && !store.IsKey(after) {
 		return badRequest("after must be the next of an earlier page")
 	}
@@ -118,32 +118,32 @@ func listLogins(w http.ResponseWriter, r *http.Request, query url.Values, server
 	return writeJSON(w, page)
 }
 
-func endLogins(w http.ResponseWriter, r *http.Request, query url.Values, authority *grant.Authority) (err error) {
+func revokeLogins(w http.ResponseWriter, r *http.Request, query url.Values, authority *grant.Authority) (err error) {
 	query.Del("issuer")
-	var ended logins.RevokeResult
+	var result logins.RevokeResult
 	switch subject, email := query.Get("subject"), query.Get("email"); {
 	case len(query) == 1 && subject != "":
-		err = authority.RevokeBySubject(r.Context(), subject, &ended)
+		err = authority.RevokeBySubject(r.Context(), subject, &result)
 	case len(query) == 1 && email != "":
-		err = authority.RevokeByEmail(r.Context(), email, &ended)
+		err = authority.RevokeByEmail(r.Context(), email, &result)
 	case len(query) == 1 && query.Get("all") == "true":
-		ended.All, err = true, authority.RevokeAll(r.Context())
+		result.All, err = true, authority.RevokeAll(r.Context())
 	default:
 		return badRequest("give one of subject, email and all=true")
 	}
 	if err != nil {
 		return storageError(err)
 	}
-	return writeJSON(w, ended)
+	return writeJSON(w, result)
 }
 
 func storageError(err error) error {
 	return caddy.APIError{HTTPStatus: http.StatusServiceUnavailable, Err: fmt.Errorf("storage: %w", err)}
 }
 
-func writeJSON[T logins.Page | logins.RevokeResult](w http.ResponseWriter, answer T) error {
+func writeJSON[T logins.Page | logins.RevokeResult](w http.ResponseWriter, response T) error {
 	w.Header().Set("Content-Type", "application/json")
-	return json.NewEncoder(w).Encode(answer)
+	return json.NewEncoder(w).Encode(response)
 }
 
 // Interface guard

@@ -20,15 +20,15 @@ func init() {
 	caddy.RegisterModule(new(app))
 }
 
-var process store.Process
+var processState store.Process
 
 // app holds the issuers of one config, where `mcp_auth` handlers find them. It has no
 // options, the first handler loads it, and without an `mcp_login` it does nothing.
 type app struct {
-	ctx     caddy.Context
-	servers []*server
-	atlas   *routes.Servers
-	started bool
+	ctx         caddy.Context
+	servers     []*server
+	routeTables *routes.Servers
+	started     bool
 }
 
 // CaddyModule returns the Caddy module information.
@@ -45,8 +45,8 @@ func loadApp(ctx caddy.Context) (*app, error) {
 		return nil, err
 	}
 	a := loaded.(*app)
-	if a.atlas == nil {
-		a.atlas = routes.NewServers(ctx)
+	if a.routeTables == nil {
+		a.routeTables = routes.NewServers(ctx)
 		return a, ctx.GetMetricsRegistry().Register(event.Counter)
 	}
 	return a, nil
@@ -60,12 +60,12 @@ func (a *app) Provision(ctx caddy.Context) error {
 		var fields struct{ Issuer string }
 		_ = json.Unmarshal(raw, &fields) // the handler's own load reports these errors
 		new(config.Resolver).Resolve("issuer", &fields.Issuer)
-		a.serverOf(fields.Issuer)
+		a.findOrAddServer(fields.Issuer)
 	}
 	return err
 }
 
-func (a *app) serverOf(issuer string) *server {
+func (a *app) findOrAddServer(issuer string) *server {
 	if i := slices.IndexFunc(a.servers, func(s *server) bool { return s.issuer == issuer }); i >= 0 {
 		return a.servers[i]
 	}
@@ -73,23 +73,23 @@ func (a *app) serverOf(issuer string) *server {
 	return a.servers[len(a.servers)-1]
 }
 
-// configured returns the servers whose handler was loaded.
-func (a *app) configured() []*server {
+// configuredServers returns the servers whose handler was loaded.
+func (a *app) configuredServers() []*server {
 	return slices.DeleteFunc(slices.Clone(a.servers), func(s *server) bool { return s.config == nil })
 }
 
 // runningServers returns those of the config that runs now.
 func runningServers() []*server {
 	if loaded, err := caddy.ActiveContext().AppIfConfigured(localissuer.AppID); err == nil {
-		return loaded.(*app).configured()
+		return loaded.(*app).configuredServers()
 	}
 	return nil
 }
 
 // Attach implements localissuer.Directory.
-func (a *app) Attach(issuerURL string, r localissuer.Resource) (localissuer.Issuer, error) {
+func (a *app) Attach(issuerURL string, block localissuer.Resource) (localissuer.Issuer, error) {
 	if i := slices.IndexFunc(a.servers, func(s *server) bool { return s.issuer == issuerURL }); i >= 0 {
-		a.servers[i].blocks = append(a.servers[i].blocks, r)
+		a.servers[i].blocks = append(a.servers[i].blocks, block)
 		return a.servers[i], nil
 	}
 	u, err := weburl.ParseIdentifier(issuerURL)
@@ -104,8 +104,8 @@ func (a *app) Attach(issuerURL string, r localissuer.Resource) (localissuer.Issu
 // Start does what needs the network or storage, which `caddy validate` so never touches.
 func (a *app) Start() error {
 	a.started = true
-	for _, s := range a.configured() {
-		s.announce()
+	for _, s := range a.configuredServers() {
+		s.logSetupAndWarnings()
 		s.start()
 	}
 	return nil
@@ -119,10 +119,10 @@ func (a *app) Cleanup() error {
 	var errs []error
 	for _, s := range a.servers {
 		if s.config != nil && !a.started {
-			s.announce()
+			s.logSetupAndWarnings()
 		}
-		if s.lease != nil {
-			errs = append(errs, s.lease.Release())
+		if s.providerLease != nil {
+			errs = append(errs, s.providerLease.Release())
 		}
 	}
 	return errors.Join(errs...)

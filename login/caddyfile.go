@@ -57,7 +57,7 @@ func (h *Handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		"recheck":               config.OptionalDuration(&h.Recheck),
 		"secret":                config.String(&h.Secret),
 	})
-	return cmp.Or(err, config.WrapWithLine(d, h.checkComplete()))
+	return cmp.Or(err, config.WrapWithLine(d, h.checkRequiredOptions()))
 }
 
 // parseProvider reads:

@@ -39,7 +39,7 @@ const everyOption = `mcp_login {
 	secret {env.SEAL}
 }`
 
-func TestEveryOptionHasItsJSON(t *testing.T) {
+func TestEveryCaddyfileOptionAdaptsToJSON(t *testing.T) {
 	var h Handler
 	if err := h.UnmarshalCaddyfile(caddyfile.NewTestDispenser(everyOption)); err != nil {
 		t.Fatal(err)
@@ -55,7 +55,7 @@ func TestEveryOptionHasItsJSON(t *testing.T) {
 	}
 }
 
-func TestTheManualHasEveryOption(t *testing.T) {
+func TestEveryJSONFieldIsDocumented(t *testing.T) {
 	manual, err := os.ReadFile("../docs/login.md")
 	if err != nil {
 		t.Fatal(err)
@@ -70,7 +70,7 @@ func TestTheManualHasEveryOption(t *testing.T) {
 	}
 }
 
-func FuzzWhatParsesPassesTheChecksOfJSON(f *testing.F) {
+func FuzzParsedCaddyfilePassesValidation(f *testing.F) {
 	f.Add(everyOption)
 	f.Add("mcp_login {\nallow team a/b\nissuer http://localhost\nprovider github {\nclient_id a\nclient_secret b\n}\n}")
 	f.Fuzz(func(t *testing.T, text string) {
@@ -79,7 +79,7 @@ func FuzzWhatParsesPassesTheChecksOfJSON(f *testing.F) {
 		if err != nil || h.UnmarshalCaddyfile(caddyfile.NewDispenser(tokens)) != nil {
 			return
 		}
-		if h.checkOptions() != nil || h.checkComplete() != nil || len(h.Allow) == 0 {
+		if h.checkOptions() != nil || h.checkRequiredOptions() != nil || len(h.Allow) == 0 {
 			t.Fatalf("%q parses, but does not load", text)
 		}
 	})

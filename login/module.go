@@ -66,8 +66,8 @@ type Handler struct {
 	// Seals client IDs and tokens, and encrypts what is stored. Default: generated, and kept in Caddy's storage.
 	Secret string `json:"secret,omitempty"`
 
-	server *server
-	site   *routes.Table // the routes that the handler is in
+	server     *server
+	routeTable *routes.Table // the routes that the handler is in
 }
 
 // Provider is where users sign in, and the operator's app there.
@@ -153,9 +153,9 @@ func (*Handler) CaddyModule() caddy.ModuleInfo {
 
 // Provision checks the config and sets the handler up. It needs no network and no storage.
 func (h *Handler) Provision(ctx caddy.Context) error {
-	resolved, err := h.resolved()
+	resolved, err := h.resolvedCopy()
 	if err == nil {
-		h.server, err = resolved.join(ctx, h)
+		h.server, err = resolved.joinServer(ctx, h)
 	}
 	if err != nil {
 		return fmt.Errorf("mcp_login %s: %w", resolved.Issuer, err)
@@ -165,13 +165,13 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	if path := h.server.endpointPath(r, h.site); path != "" {
+	if path := h.server.endpointPath(r, h.routeTable); path != "" {
 		// A new config gets requests before Caddy has accepted it. Its rules must not end a login until then.
 		s := cmp.Or(runningServer(h.server.issuer), h.server)
 		s.endpoints()[path].ServeHTTP(w, r)
 		return nil
 	}
-	if r.Header["Cookie"] != nil && !h.server.app.mayAnswer(r, h.site) {
+	if r.Header["Cookie"] != nil && !h.server.app.hasEndpointFor(r, h.routeTable) {
 		browser.RemoveCookies(r.Header)
 	}
 	return next.ServeHTTP(w, r)

@@ -26,8 +26,8 @@ const (
 )
 
 var (
-	// ownParams are those of the provider's login URL that a login's safety depends on.
-	ownParams = []string{
+	// reservedParams are those of the provider's login URL that a login's safety depends on.
+	reservedParams = []string{
 		"client_id", "redirect_uri", "response_type", "response_mode", "scope", "state", "nonce", "code_challenge", "code_challenge_method", "request", "request_uri",
 	}
 	gitHubClaims = []string{"sub", "preferred_username", "email", "email_verified", "org", "team"}
@@ -35,8 +35,8 @@ var (
 	membershipSyntax = map[string]*regexp.Regexp{"org": regexp.MustCompile(`^\w[\w.-]*$`), "team": regexp.MustCompile(`^\w[\w.-]*/\w[\w.-]*$`)}
 )
 
-// parseSecure is for a URL that tokens or secrets go to.
-func parseSecure(parse func(string) (*url.URL, error)) func(string) (*url.URL, error) {
+// requireHTTPS is for a URL that tokens or secrets go to.
+func requireHTTPS(parse func(string) (*url.URL, error)) func(string) (*url.URL, error) {
 	return func(raw string) (*url.URL, error) {
 		u, err := parse(raw)
 		if err == nil && u.Scheme != "https" && !weburl.IsLoopback(u) {
@@ -50,7 +50,7 @@ func parseSecure(parse func(string) (*url.URL, error)) func(string) (*url.URL, e
 func (h *Handler) checkOptions() error {
 	_, badRedirect := client.NewRedirectPolicy(slices.DeleteFunc(slices.Clone(h.RedirectURIs), config.HasPlaceholder))
 	err := cmp.Or(
-		config.CheckURL("issuer", h.Issuer, parseSecure(weburl.ParseIdentifier)),
+		config.CheckURL("issuer", h.Issuer, requireHTTPS(weburl.ParseIdentifier)),
 		h.Provider.checkOptions(), badRedirect, config.CheckLiteral("claims", h.Claims...), h.checkDurations(),
 	)
 	for _, a := range h.Allow {
@@ -82,7 +82,7 @@ func (h *Handler) checkDurations() error {
 	switch lifetime := h.tokenLifetime(); {
 	case lifetime < time.Second || lifetime > maxTokenLifetime:
 		return errors.New("access_token_lifetime must be from 1s to 24h")
-	case h.MaxAge < 0, h.MaxIdle < 0, h.grace() < 0, h.recheck() < 0:
+	case h.MaxAge < 0, h.MaxIdle < 0, h.refreshGrace() < 0, h.recheckInterval() < 0:
 		return errors.New("max_age, max_idle, refresh_grace and recheck must not be negative")
 	case time.Duration(max(h.MaxAge, h.MaxIdle)) > 3650*day:
 		return errors.New("max_age and max_idle must be at most 3650d")
@@ -94,7 +94,7 @@ func (h *Handler) checkCondition(c access.Condition) error {
 	if (c.Claim == "") != (len(c.Patterns) == 0) || slices.Contains(c.Patterns, "") {
 		return errors.New("a condition of allow or scope needs both a claim and its patterns")
 	}
-	if c.Claim != "" && h.Provider.is("github") {
+	if c.Claim != "" && h.Provider.hasType("github") {
 		if err := config.CheckChoice("the claim of a GitHub user", c.Claim, gitHubClaims...); err != nil {
 			return err
 		}
@@ -110,28 +110,28 @@ func (h *Handler) checkCondition(c access.Condition) error {
 	return config.CheckLiteral("allow or scope", append([]string{c.Claim}, c.Patterns...)...)
 }
 
-// checkComplete checks what can be missing only once all options are known.
-func (h *Handler) checkComplete() error {
+// checkRequiredOptions checks what can be missing only once all options are known.
+func (h *Handler) checkRequiredOptions() error {
 	switch p := h.Provider; {
 	case h.Issuer == "":
 		return errors.New("issuer is missing; add the public URL of this site, or of a path in it")
 	case p == nil:
 		return errors.New("provider is missing; add where users sign in: github, google, or oidc and its issuer")
-	case p.ClientID == "", p.ClientSecret == "" && !p.is("oidc"):
+	case p.ClientID == "", p.ClientSecret == "" && !p.hasType("oidc"):
 		return errors.New("provider needs the client_id and client_secret of your app there")
 	case p.ClientSecret == "" && p.TokenEndpointAuthMethod != "":
 		return errors.New("token_endpoint_auth_method says how to send a client_secret, but there is none; add it")
-	case p.is("oidc") && p.URL == h.Issuer:
+	case p.hasType("oidc") && p.URL == h.Issuer:
 		return errors.New("provider has the same issuer as mcp_login itself; name the provider's own")
 	case len(h.Allow) == 0:
 		return errors.New("allow is missing; say who may sign in, such as: allow email *@example.com")
-	case len(h.memberships(nil)) > maxMemberships:
+	case len(h.gitHubMemberships(nil)) > maxMemberships:
 		return fmt.Errorf("allow and scope name more than %d of GitHub's orgs and teams", maxMemberships)
 	}
 	return nil
 }
 
-func (p *Provider) is(kind string) bool { return p != nil && p.Type == kind }
+func (p *Provider) hasType(kind string) bool { return p != nil && p.Type == kind }
 
 func (p *Provider) checkOptions() error {
 	if p == nil {
@@ -139,31 +139,31 @@ func (p *Provider) checkOptions() error {
 	}
 	err := cmp.Or(
 		config.CheckChoice("provider", p.Type, "github", "google", "oidc"),
-		config.CheckURL("provider", p.URL, parseSecure(weburl.ParseIdentifier)),
+		config.CheckURL("provider", p.URL, requireHTTPS(weburl.ParseIdentifier)),
 		config.CheckURL("discovery_url", p.DiscoveryURL, weburl.Parse),
 		config.CheckScopes("scopes", p.Scopes), config.CheckLiteral("subject_claim", p.SubjectClaim),
 		config.CheckChoice("offline_access", cmp.Or(p.OfflineAccess, "on"), "on", "off"),
 		config.CheckChoice("token_endpoint_auth_method", cmp.Or(p.TokenEndpointAuthMethod, "client_secret_basic"), "client_secret_basic", "client_secret_post"),
 	)
 	for _, name := range slices.Sorted(maps.Keys(p.Params)) {
-		if name == "" || slices.Contains(ownParams, strings.ToLower(name)) {
+		if name == "" || slices.Contains(reservedParams, strings.ToLower(name)) {
 			err = cmp.Or(err, fmt.Errorf("param %s is one that mcp_login sets itself; remove it", name))
 		}
 	}
 	switch {
 	case err != nil:
 		return err
-	case p.is("oidc") && p.URL == "":
+	case p.hasType("oidc") && p.URL == "":
 		return errors.New("provider oidc needs the provider's issuer after it")
-	case p.is("google") && p.URL != "":
+	case p.hasType("google") && p.URL != "":
 		return errors.New("provider google takes no URL")
-	case p.is("github") && p.DiscoveryURL != "":
+	case p.hasType("github") && p.DiscoveryURL != "":
 		return errors.New("provider github takes no discovery_url; put an Enterprise Server's URL after github")
-	case p.is("github") && (p.OfflineAccess != "" || p.TokenEndpointAuthMethod != ""):
+	case p.hasType("github") && (p.OfflineAccess != "" || p.TokenEndpointAuthMethod != ""):
 		return errors.New("provider github takes neither offline_access nor token_endpoint_auth_method; remove them")
 	case p.OfflineAccess == "off" && slices.Contains(p.Scopes, "offline_access"):
 		return errors.New("offline_access is off, but scopes has it; keep one or the other")
-	case p.is("github") && p.SubjectClaim != "":
+	case p.hasType("github") && p.SubjectClaim != "":
 		return config.CheckChoice("subject_claim of a GitHub user", p.SubjectClaim, gitHubClaims[:3]...)
 	}
 	return nil
@@ -185,10 +185,12 @@ func (h *Handler) tokenLifetime() time.Duration {
 }
 func (h *Handler) maxAge() time.Duration  { return cmp.Or(time.Duration(h.MaxAge), 30*day) }
 func (h *Handler) maxIdle() time.Duration { return cmp.Or(time.Duration(h.MaxIdle), 14*day) }
-func (h *Handler) grace() time.Duration   { return config.DurationOr(h.RefreshGrace, 10*time.Minute) }
-func (h *Handler) recheck() time.Duration { return config.DurationOr(h.Recheck, 5*time.Minute) }
+func (h *Handler) refreshGrace() time.Duration {
+	return config.DurationOr(h.RefreshGrace, 10*time.Minute)
+}
+func (h *Handler) recheckInterval() time.Duration { return config.DurationOr(h.Recheck, 5*time.Minute) }
 
-func (h *Handler) claims() []string {
+func (h *Handler) copiedClaims() []string {
 	if len(h.Claims) > 0 {
 		return h.Claims
 	}

@@ -29,8 +29,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
 
-// resolved returns a copy of the config with its placeholders resolved, so that no secret is in a field that Caddy could write out.
-func (h *Handler) resolved() (*Handler, error) {
+// resolvedCopy returns a copy of the config with its placeholders resolved, so that no secret is in a field that Caddy could write out.
+func (h *Handler) resolvedCopy() (*Handler, error) {
 	c := *h
 	var r config.Resolver
 	r.Resolve("issuer", &c.Issuer)
@@ -57,17 +57,17 @@ func (h *Handler) resolved() (*Handler, error) {
 	return &c, r.Err
 }
 
-// join gives a resolved config to its issuer's server. A site with several addresses has the same handler several times.
-func (h *Handler) join(ctx caddy.Context, loaded *Handler) (*server, error) {
-	if err := errors.Join(h.checkOptions(), h.checkComplete()); err != nil {
+// joinServer gives a resolved config to its issuer's server. A site with several addresses has the same handler several times.
+func (h *Handler) joinServer(ctx caddy.Context, loaded *Handler) (*server, error) {
+	if err := errors.Join(h.checkOptions(), h.checkRequiredOptions()); err != nil {
 		return nil, err
 	}
 	shared, err := loadApp(ctx)
 	if err != nil {
 		return nil, err
 	}
-	s := shared.serverOf(h.Issuer)
-	loaded.site = shared.atlas.TableFor(ctx)
+	s := shared.findOrAddServer(h.Issuer)
+	loaded.routeTable = shared.routeTables.TableFor(ctx)
 	s.handlers = append(s.handlers, loaded)
 	if s.config != nil && !reflect.DeepEqual(s.config, h) {
 		return nil, errors.New("another mcp_login has this issuer and other options; keep one, or give each an issuer of its own")
@@ -79,14 +79,14 @@ func (h *Handler) join(ctx caddy.Context, loaded *Handler) (*server, error) {
 	if own, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok && own.MaxHeaderBytes > 0 {
 		s.maxTokenSize = min(own.MaxHeaderBytes/4*3, token.MaxSize) // the rest is for a request's other headers
 	}
-	if err := s.connect(h.Provider); err != nil {
+	if err := s.setUpProviderClient(h.Provider); err != nil {
 		return nil, err
 	}
 	return s, s.configure(h)
 }
 
-// address returns the provider's issuer, or GitHub's URL.
-func (p *Provider) address() string {
+// baseURL returns the provider's issuer, or GitHub's URL.
+func (p *Provider) baseURL() string {
 	switch p.Type {
 	case "google":
 		return provider.GoogleIssuer
@@ -97,52 +97,52 @@ func (p *Provider) address() string {
 }
 
 func (p *Provider) displayName() string {
-	switch p.address() {
+	switch p.baseURL() {
 	case provider.GoogleIssuer:
 		return "Google"
 	case provider.GitHubURL:
 		return "GitHub"
 	}
-	u, _ := url.Parse(p.address()) // checked at load
+	u, _ := url.Parse(p.baseURL()) // checked at load
 	return u.Host
 }
 
-// connect sets up the calls to the provider. An OpenID provider's metadata and keys are shared with the next config.
-func (s *server) connect(p *Provider) error {
+// setUpProviderClient sets up the calls to the provider. An OpenID provider's metadata and keys are shared with the next config.
+func (s *server) setUpProviderClient(p *Provider) error {
 	lease, err := issuerpool.Acquire(p.CAFile, issuer.Settings{
 		// Where a provider has RFC 8414's document too, as Okta does, that one lacks userinfo.
-		URL: p.address(), DiscoveryURL: cmp.Or(p.DiscoveryURL, strings.TrimSuffix(p.address(), "/")+"/.well-known/openid-configuration"),
+		URL: p.baseURL(), DiscoveryURL: cmp.Or(p.DiscoveryURL, strings.TrimSuffix(p.baseURL(), "/")+"/.well-known/openid-configuration"),
 		Refresh: 10 * time.Minute, Cooldown: 2 * time.Second, MaxStale: day,
 	}, nil)
 	if err != nil {
 		return err
 	}
-	if s.client = lease.Issuer.HTTPClient(); p.is("github") {
+	if s.providerClient = lease.Issuer.HTTPClient(); p.hasType("github") {
 		return lease.Release() // it has neither
 	}
-	s.lease = lease
+	s.providerLease = lease
 	return nil
 }
 
-// memberships returns the GitHub orgs and teams that the config names: here, or as claims in blocks.
-func (h *Handler) memberships(blocks []localissuer.Resource) (names []string) {
+// gitHubMemberships returns the GitHub orgs and teams that the config names: here, or as claims in blocks.
+func (h *Handler) gitHubMemberships(blocks []localissuer.Resource) (names []string) {
 	conditions := h.conditions()
 	for _, block := range blocks {
 		for _, claim := range block.Claims {
-			if slices.Contains(h.claims(), claim.Name) {
+			if slices.Contains(h.copiedClaims(), claim.Name) {
 				conditions = append(conditions, access.Condition{Claim: claim.Name, Patterns: claim.Values})
 			}
 		}
 	}
 	for _, c := range conditions {
-		if syntax := membershipSyntax[c.Claim]; syntax != nil && h.Provider.is("github") {
+		if syntax := membershipSyntax[c.Claim]; syntax != nil && h.Provider.hasType("github") {
 			names = append(names, slices.DeleteFunc(slices.Clone(c.Patterns), func(name string) bool { return !syntax.MatchString(name) })...)
 		}
 	}
 	return token.UnionScopes(names)
 }
 
-func (h *Handler) rules(blocks []localissuer.Resource) *access.Rules {
+func (h *Handler) newRules(blocks []localissuer.Resource) *access.Rules {
 	conditions := h.conditions()
 	rules := &access.Rules{Allow: conditions[:len(h.Allow)]}
 	for i, scope := range h.Scopes {
@@ -154,7 +154,7 @@ func (h *Handler) rules(blocks []localissuer.Resource) *access.Rules {
 	for _, r := range h.Resources {
 		rules.AddBlock(r.URL, access.Block{Scopes: r.Scopes})
 	}
-	if h.Provider.is("github") {
+	if h.Provider.hasType("github") {
 		rules.CaseInsensitiveClaims = provider.GitHubNameClaims
 	}
 	return rules
@@ -165,7 +165,7 @@ func (h *Handler) rules(blocks []localissuer.Resource) *access.Rules {
 func (h *Handler) accessClaims(blocks []localissuer.Resource) []string {
 	names := slices.Clone(h.Claims)
 	for _, block := range blocks {
-		names = append(names, slices.DeleteFunc(claimsUsedBy(block), func(name string) bool { return !h.copies(name) })...)
+		names = append(names, slices.DeleteFunc(claimsUsedBy(block), func(name string) bool { return !h.copiesClaim(name) })...)
 	}
 	return token.UnionScopes(names)
 }
@@ -179,9 +179,9 @@ func claimsUsedBy(block localissuer.Resource) []string {
 	return names
 }
 
-// copies reports whether tokens have a claim of the user's, or the claim that it is a part of.
-func (h *Handler) copies(claim string) bool {
-	return slices.ContainsFunc(h.claims(), func(name string) bool {
+// copiesClaim reports whether tokens have a claim of the user's, or the claim that it is a part of.
+func (h *Handler) copiesClaim(claim string) bool {
+	return slices.ContainsFunc(h.copiedClaims(), func(name string) bool {
 		return claim == name || strings.HasPrefix(claim, name+".") || claim == "email_verified" && name == "email"
 	})
 }
@@ -190,26 +190,26 @@ func (h *Handler) copies(claim string) bool {
 func (s *server) newAuthority() *grant.Authority {
 	h, p := s.config, s.config.Provider
 	app := provider.App{
-		ID: p.ClientID, Secret: p.ClientSecret, Callback: s.base + callbackPath, Scopes: p.Scopes, Params: p.Params,
+		ID: p.ClientID, Secret: p.ClientSecret, CallbackURL: s.endpointsURL + callbackPath, Scopes: p.Scopes, Params: p.Params,
 		SubjectClaim: cmp.Or(p.SubjectClaim, "sub"), TrustEmail: p.TrustEmail,
 		AuthMethod: p.TokenEndpointAuthMethod, NoOfflineAccess: p.OfflineAccess == "off",
 	}
 	var from provider.Provider
-	if p.is("github") {
-		from = provider.NewGitHub(app, p.address(), s.client, h.memberships(s.blocks))
+	if p.hasType("github") {
+		from = provider.NewGitHub(app, p.baseURL(), s.providerClient, h.gitHubMemberships(s.blocks))
 	} else {
-		from = provider.NewOpenID(app, p.address(), s.lease.Issuer)
+		from = provider.NewOpenID(app, p.baseURL(), s.providerLease.Issuer)
 	}
 	redirects, _ := client.NewRedirectPolicy(h.RedirectURIs) // checked at load
 	return grant.New(grant.Settings{
-		Issuer: h.Issuer, Provider: from, Rules: h.rules(s.blocks), Redirects: redirects, Log: event.NewLog(h.Issuer, s.logger),
+		Issuer: h.Issuer, Provider: from, Rules: h.newRules(s.blocks), Redirects: redirects, Log: event.NewLog(h.Issuer, s.logger),
 		ForwardingConsent: seal.Digest(strings.Join(slices.Sorted(slices.Values(p.Scopes)), " ")),
-		TrustEmail:        p.TrustEmail, Claims: h.claims(), AccessClaims: h.accessClaims(s.blocks),
-		MaxTokenSize: s.maxTokenSize, RefreshGrace: h.grace(), RecheckInterval: h.recheck(),
+		TrustEmail:        p.TrustEmail, Claims: h.copiedClaims(), AccessClaims: h.accessClaims(s.blocks),
+		MaxTokenSize: s.maxTokenSize, RefreshGrace: h.refreshGrace(), RecheckInterval: h.recheckInterval(),
 		IsRunning: func() bool { return runningServer(s.issuer) == s },
 		Store: store.New(store.Settings{
-			Storage: s.app.ctx.Storage(), Process: &process, Issuer: h.Issuer, Secret: h.Secret, TokenLifetime: h.tokenLifetime(),
-			Provider: fmt.Sprintf("%s %s", p.address(), app.SubjectClaim), Limits: store.Limits{MaxAge: h.maxAge(), MaxIdle: h.maxIdle()},
+			Storage: s.app.ctx.Storage(), Process: &processState, Issuer: h.Issuer, Secret: h.Secret, TokenLifetime: h.tokenLifetime(),
+			Provider: fmt.Sprintf("%s %s", p.baseURL(), app.SubjectClaim), Limits: store.Limits{MaxAge: h.maxAge(), MaxIdle: h.maxIdle()},
 		}),
 	})
 }

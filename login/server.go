@@ -39,14 +39,14 @@ type server struct {
 	blocks   []localissuer.Resource
 	handlers []*Handler // as Caddy loaded them
 
-	config       *Handler // resolved
-	url          *url.URL
-	base         string // the URL that the endpoints are under
-	basePath     string
-	logger       *zap.Logger
-	client       *http.Client      // for the provider
-	lease        *issuerpool.Lease // nil for GitHub
-	maxTokenSize int
+	config         *Handler // resolved
+	issuerURL      *url.URL
+	endpointsURL   string // the URL that the endpoints are under
+	endpointsPath  string
+	logger         *zap.Logger
+	providerClient *http.Client      // for the provider
+	providerLease  *issuerpool.Lease // nil for GitHub
+	maxTokenSize   int
 
 	// These are first called once the config is loaded.
 	authority func() *grant.Authority
@@ -54,11 +54,11 @@ type server struct {
 }
 
 func (s *server) configure(h *Handler) (err error) {
-	if s.url, err = weburl.ParseIdentifier(h.Issuer); err != nil {
+	if s.issuerURL, err = weburl.ParseIdentifier(h.Issuer); err != nil {
 		return err
 	}
-	s.base, s.basePath = strings.TrimSuffix(h.Issuer, "/")+endpointPrefix, strings.TrimSuffix(s.url.EscapedPath(), "/")+endpointPrefix
-	if slices.ContainsFunc(s.app.servers, func(other *server) bool { return other.config != nil && weburl.SameResource(s.url, other.issuer) }) {
+	s.endpointsURL, s.endpointsPath = strings.TrimSuffix(h.Issuer, "/")+endpointPrefix, strings.TrimSuffix(s.issuerURL.EscapedPath(), "/")+endpointPrefix
+	if slices.ContainsFunc(s.app.servers, func(other *server) bool { return other.config != nil && weburl.SameResource(s.issuerURL, other.issuer) }) {
 		return errors.New("another mcp_login has the same URL in another spelling; keep one")
 	}
 	s.config, s.authority, s.endpoints = h, sync.OnceValue(s.newAuthority), sync.OnceValue(s.newEndpoints)
@@ -66,25 +66,25 @@ func (s *server) configure(h *Handler) (err error) {
 }
 
 func (s *server) metadataPath() string {
-	return metadataPrefix + strings.TrimSuffix(s.basePath, endpointPrefix)
+	return metadataPrefix + strings.TrimSuffix(s.endpointsPath, endpointPrefix)
 }
 
 func (s *server) newEndpoints() map[string]http.Handler {
 	authority := s.authority()
 	forClients := api.Endpoints{Authority: authority}
 	forUsers := browser.New(browser.Settings{
-		Authority: authority, URL: s.url, FormPath: s.basePath + authorizePath,
-		Name: cmp.Or(s.config.Name, s.url.Host), ProviderName: s.config.Provider.displayName(),
-		Clients: &client.Finder{Redirects: authority.Redirects, Documents: client.NewDocuments(weburl.IsLoopback(s.url))},
+		Authority: authority, URL: s.issuerURL, FormPath: s.endpointsPath + authorizePath,
+		Name: cmp.Or(s.config.Name, s.issuerURL.Host), ProviderName: s.config.Provider.displayName(),
+		Clients: &client.Finder{Redirects: authority.Redirects, Documents: client.NewDocuments(weburl.IsLoopback(s.issuerURL))},
 	})
 	return map[string]http.Handler{
-		s.metadataPath():           forClients.Metadata(s.base),
-		s.basePath + "/register":   forClients.Register(),
-		s.basePath + authorizePath: http.HandlerFunc(forUsers.Authorize),
-		s.basePath + callbackPath:  http.HandlerFunc(forUsers.Callback),
-		s.basePath + "/token":      forClients.Token(),
-		s.basePath + "/revoke":     forClients.Revoke(),
-		s.basePath + "/jwks":       forClients.Keys(),
+		s.metadataPath():                forClients.Metadata(s.endpointsURL),
+		s.endpointsPath + "/register":   forClients.Register(),
+		s.endpointsPath + authorizePath: http.HandlerFunc(forUsers.Authorize),
+		s.endpointsPath + callbackPath:  http.HandlerFunc(forUsers.Callback),
+		s.endpointsPath + "/token":      forClients.Token(),
+		s.endpointsPath + "/revoke":     forClients.Revoke(),
+		s.endpointsPath + "/jwks":       forClients.Keys(),
 	}
 }
 
@@ -104,12 +104,12 @@ func (s *server) Verify(ctx context.Context, t *token.JWT) (*issuer.KeySet, erro
 	return s.authority().Verify(ctx, t)
 }
 
-func (s *server) CheckLogin(ctx context.Context, caller *identity.Identity, acting bool) *refusal.Refusal {
-	current := s.current()
+func (s *server) CheckLogin(ctx context.Context, caller *identity.Identity, forwardsProviderToken bool) *refusal.Refusal {
+	current := s.activeServer()
 	if current == nil {
 		return localissuer.LoginEnded.With("", "its issuer is no longer in the config")
 	}
-	refused := current.authority().CheckLogin(ctx, caller, acting)
+	refused := current.authority().CheckLogin(ctx, caller, forwardsProviderToken)
 	if refused == nil {
 		return nil
 	}
@@ -122,16 +122,16 @@ func (s *server) CheckLogin(ctx context.Context, caller *identity.Identity, acti
 }
 
 func (s *server) HandleUpstream401(ctx context.Context, caller *identity.Identity) *refusal.Refusal {
-	current := s.current()
+	current := s.activeServer()
 	if current == nil {
 		return localissuer.LoginEnded.With("", "its issuer is no longer in the config")
 	}
 	return current.authority().HandleUpstream401(ctx, caller)
 }
 
-// current returns s or, after a reload, the server that has taken its place, if
+// activeServer returns s or, after a reload, the server that has taken its place, if
 // any. A request can outlive its config, whose storage, secret and rules no longer count.
-func (s *server) current() *server {
+func (s *server) activeServer() *server {
 	if s.app.ctx.Err() == nil {
 		return s
 	}

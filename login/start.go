@@ -9,8 +9,8 @@ import (
 // start begins a server's work in the background. It destroys nothing that is stored, since Caddy may still reject the config.
 func (s *server) start() {
 	ctx, logins := s.app.ctx, s.authority().Store
-	if s.lease != nil {
-		s.lease.Issuer.Start(ctx.Logger())
+	if s.providerLease != nil {
+		s.providerLease.Issuer.Start(ctx.Logger())
 	}
 	if err := logins.Start(ctx); err != nil {
 		s.logger.Error("can't load the secret and the keys from storage; logins get 503 until it is repaired", zap.Error(err))
@@ -20,7 +20,7 @@ func (s *server) start() {
 
 	// During a reload, the running config is still the old one.
 	replaced := runningServer(s.issuer)
-	go s.warnOfNewProvider(replaced)
+	go s.warnIfProviderChanged(replaced)
 }
 
 // runningServer returns the server of an issuer in the config that runs now, or nil.
@@ -32,8 +32,8 @@ func runningServer(issuer string) *server {
 	return nil
 }
 
-// warnOfNewProvider warns if users have signed in at another provider. replaced is the server that a reload replaces, or nil.
-func (s *server) warnOfNewProvider(replaced *server) {
+// warnIfProviderChanged warns if users have signed in at another provider. replaced is the server that a reload replaces, or nil.
+func (s *server) warnIfProviderChanged(replaced *server) {
 	logins := s.authority().Store
 	var previous string
 	switch {

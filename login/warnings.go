@@ -21,11 +21,11 @@ import (
 // minSecretSize is the length below which a secret could be guessed from a client ID, which anyone can get.
 const minSecretSize = 24
 
-// announce is for when all of the config is loaded.
-func (s *server) announce() {
-	s.logger.Info("register this callback URL in your app at the provider", zap.String("callback_url", s.base+callbackPath))
-	warnings := slices.Concat(s.config.warnings(), s.config.commaWarnings(), s.gitHubClaimWarnings(), s.layoutWarnings(), s.hiddenRouteWarnings(), s.sharedAppWarnings())
-	rules := s.config.rules(s.blocks)
+// logSetupAndWarnings is for when all of the config is loaded.
+func (s *server) logSetupAndWarnings() {
+	s.logger.Info("register this callback URL in your app at the provider", zap.String("callback_url", s.endpointsURL+callbackPath))
+	warnings := slices.Concat(s.config.optionWarnings(), s.config.commaWarnings(), s.gitHubClaimWarnings(), s.layoutWarnings(), s.hiddenRouteWarnings(), s.sharedAppWarnings())
+	rules := s.config.newRules(s.blocks)
 	for _, block := range s.blocks {
 		warnings = append(warnings, s.config.scopeWarnings(rules, block)...)
 		warnings = append(warnings, s.config.blockWarnings(block)...)
@@ -35,14 +35,14 @@ func (s *server) announce() {
 	}
 }
 
-func (h *Handler) warnings() (warnings []string) {
+func (h *Handler) optionWarnings() (warnings []string) {
 	add := func(holds bool, warning string) {
 		if holds {
 			warnings = append(warnings, warning)
 		}
 	}
 	p := h.Provider
-	isPublic := p.address() == provider.GoogleIssuer || p.address() == provider.GitHubURL
+	isPublic := p.baseURL() == provider.GoogleIssuer || p.baseURL() == provider.GitHubURL
 	for _, a := range h.Allow {
 		add(isPublic && (a.Anyone || slices.Contains(a.Patterns, "*") && a.Claim != "hd"),
 			"allow anyone admits everyone with an account at "+p.displayName()+"; name an org, a domain or some users")
@@ -53,7 +53,7 @@ func (h *Handler) warnings() (warnings []string) {
 			_, domain, hasDomain := strings.Cut(pattern, "@")
 			add(c.Claim == "email" && pattern != "*" && (!hasDomain || strings.HasSuffix(domain, "*") || strings.HasPrefix(domain, "*") && !strings.HasPrefix(domain, "*.")),
 				"the email pattern "+pattern+" matches no address, or addresses at domains that anyone can own; write it as *@example.com")
-			add(c.Claim == "email" && p.is("google") && strings.HasPrefix(pattern, "*@"),
+			add(c.Claim == "email" && p.hasType("google") && strings.HasPrefix(pattern, "*@"),
 				"a personal Google account can have an address that matches "+pattern+", and outlives its owner's job; admit a company by its domain in the claim hd")
 		}
 	}
@@ -79,7 +79,7 @@ func (h *Handler) commaWarnings() []string {
 	for _, resource := range h.Resources {
 		warnings = append(warnings, config.CommaWarnings("resource", resource.Scopes)...)
 	}
-	if !h.Provider.is("github") { // GitHub takes commas between scopes.
+	if !h.Provider.hasType("github") { // GitHub takes commas between scopes.
 		warnings = append(warnings, config.CommaWarnings("the provider's scopes", h.Provider.Scopes)...)
 	}
 	return warnings
@@ -87,10 +87,10 @@ func (h *Handler) commaWarnings() []string {
 
 // gitHubClaimWarnings names the claims that the config copies into tokens, but that no GitHub user can have.
 func (s *server) gitHubClaimWarnings() (warnings []string) {
-	if !s.config.Provider.is("github") {
+	if !s.config.Provider.hasType("github") {
 		return nil
 	}
-	memberships := s.config.memberships(s.blocks)
+	memberships := s.config.gitHubMemberships(s.blocks)
 	for _, name := range s.config.Claims {
 		isOfThisKind := func(membership string) bool { return membershipSyntax[name].MatchString(membership) }
 		switch {
@@ -106,8 +106,8 @@ func (s *server) gitHubClaimWarnings() (warnings []string) {
 
 func (s *server) sharedAppWarnings() (warnings []string) {
 	own := s.config.Provider
-	for _, other := range s.app.configured() {
-		if p := other.config.Provider; other != s && p.address() == own.address() && p.ClientID == own.ClientID {
+	for _, other := range s.app.configuredServers() {
+		if p := other.config.Provider; other != s && p.baseURL() == own.baseURL() && p.ClientID == own.ClientID {
 			warnings = append(warnings, "the issuer "+other.issuer+" has the same client_id at the same provider; if the provider keeps one refresh token "+
 				"for each user and app, as Dex does, signing in at one issuer ends the user's logins at the other; register an app for each")
 		}
@@ -118,11 +118,11 @@ func (s *server) sharedAppWarnings() (warnings []string) {
 func (s *server) hiddenRouteWarnings() []string {
 	var hidden []string
 	for _, path := range slices.Sorted(maps.Keys(s.endpoints())) {
-		base := s.url.EscapedPath()
+		base := s.issuerURL.EscapedPath()
 		if path == s.metadataPath() {
 			base = "/.well-known" // A route for all of that is common, and is not meant for this path.
 		}
-		if slices.ContainsFunc(s.handlers, func(h *Handler) bool { return h.site.ShadowsRoute(h, s.urlOf(path), base) }) {
+		if slices.ContainsFunc(s.handlers, func(h *Handler) bool { return h.routeTable.ShadowsRoute(h, s.urlOf(path), base) }) {
 			hidden = append(hidden, path)
 		}
 	}
@@ -135,7 +135,7 @@ func (s *server) hiddenRouteWarnings() []string {
 
 // urlOf returns the URL of an escaped path on the issuer's host.
 func (s *server) urlOf(path string) *url.URL {
-	target := *s.url
+	target := *s.issuerURL
 	target.Path, target.RawPath = weburl.Unescape(path), path
 	return &target
 }
@@ -144,8 +144,8 @@ func (s *server) layoutWarnings() (warnings []string) {
 	if len(s.blocks)+len(s.config.Resources) == 0 {
 		warnings = append(warnings, "no mcp_auth block names this issuer and there is no resource line, so no login can succeed")
 	}
-	for _, path := range [...]string{s.metadataPath(), s.basePath + authorizePath} {
-		if !slices.ContainsFunc(s.handlers, func(h *Handler) bool { return h.site.Reaches(h, s.urlOf(path)) }) {
+	for _, path := range [...]string{s.metadataPath(), s.endpointsPath + authorizePath} {
+		if !slices.ContainsFunc(s.handlers, func(h *Handler) bool { return h.routeTable.Reaches(h, s.urlOf(path)) }) {
 			return append(warnings, "no request for "+path+" reaches mcp_login before a block asks for a token; "+
 				"put it in the issuer's site with no matcher, outside any handle, and in a route or in JSON before mcp_auth")
 		}
@@ -182,12 +182,12 @@ var issuedClaims = []string{"iss", "sub", "aud", "client_id", "scope", "iat", "e
 
 func (h *Handler) blockWarnings(block localissuer.Resource) (warnings []string) {
 	for _, name := range claimsUsedBy(block) {
-		if !h.copies(name) && !slices.Contains(issuedClaims, name) {
+		if !h.copiesClaim(name) && !slices.Contains(issuedClaims, name) {
 			warnings = append(warnings, block.URL+" uses the claim "+name+", which this issuer's tokens lack; add it to claims in mcp_login")
 		}
 	}
 	for _, claim := range block.Claims {
-		if syntax := membershipSyntax[claim.Name]; syntax != nil && h.Provider.is("github") && slices.ContainsFunc(claim.Values, func(name string) bool { return !syntax.MatchString(name) }) {
+		if syntax := membershipSyntax[claim.Name]; syntax != nil && h.Provider.hasType("github") && slices.ContainsFunc(claim.Values, func(name string) bool { return !syntax.MatchString(name) }) {
 			warnings = append(warnings, block.URL+" has a pattern for "+claim.Name+", which matches only the memberships that the config names elsewhere, as GitHub is asked about each by name")
 		}
 	}

@@ -31,14 +31,14 @@ type Rules struct {
 	CaseInsensitiveClaims []string
 }
 
-func (r *Rules) holds(c Condition, claims token.Claims) bool {
+func (r *Rules) meetsCondition(c Condition, claims token.Claims) bool {
 	user := policy.Caller{Claims: claims, CaseInsensitiveClaims: r.CaseInsensitiveClaims}
 	return c.Claim == "" || user.FirstUnmetClaim([]policy.Claim{policy.ClaimLike(c.Claim, c.Patterns)}) == nil
 }
 
 // Admits reports whether any allow line holds.
 func (r *Rules) Admits(claims token.Claims) bool {
-	return slices.ContainsFunc(r.Allow, func(c Condition) bool { return r.holds(c, claims) })
+	return slices.ContainsFunc(r.Allow, func(c Condition) bool { return r.meetsCondition(c, claims) })
 }
 
 // WithholdsScope reports whether a scope has scope lines, none of which holds for the user.
@@ -48,7 +48,7 @@ func (r *Rules) WithholdsScope(scope string, claims token.Claims) bool {
 		if line.Name != scope {
 			continue
 		}
-		if r.holds(line.Condition, claims) {
+		if r.meetsCondition(line.Condition, claims) {
 			return false
 		}
 		named = true

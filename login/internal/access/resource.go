@@ -47,18 +47,18 @@ func (r *Rules) AddBlock(resourceURL string, block Block) {
 }
 
 // FindResource returns the one that a request's resource parameter names or, for "", the only one.
-func (r *Rules) FindResource(asked string) (*Resource, *refusal.Refusal) {
+func (r *Rules) FindResource(requestedURL string) (*Resource, *refusal.Refusal) {
 	for _, known := range r.Resources {
-		if known.Matches(asked) || asked == "" && len(r.Resources) == 1 {
+		if known.Matches(requestedURL) || requestedURL == "" && len(r.Resources) == 1 {
 			return known, nil
 		}
 	}
-	return nil, event.UnknownResource.With("resource, with the URL of an MCP server that uses this issuer", weburl.WithoutQuery(asked))
+	return nil, event.UnknownResource.With("resource, with the URL of an MCP server that uses this issuer", weburl.WithoutQuery(requestedURL))
 }
 
 // Matches ignores a query, which some users have in their client's URL.
-func (r *Resource) Matches(asked string) bool {
-	return !strings.Contains(asked, "#") && weburl.SameResource(r.URL, weburl.WithoutQuery(asked))
+func (r *Resource) Matches(requestedURL string) bool {
+	return !strings.Contains(requestedURL, "#") && weburl.SameResource(r.URL, weburl.WithoutQuery(requestedURL))
 }
 
 // Accepts reports whether a token with these scopes would pass at least one of the resource's blocks.

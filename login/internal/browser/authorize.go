@@ -33,88 +33,88 @@ type Settings struct {
 type Endpoints struct {
 	Settings
 	sameOrigin *http.CrossOriginProtection
-	tries      tries
+	callbacks  callbackLimiter
 }
 
 // New returns a Browser.
 func New(s Settings) *Endpoints {
-	b := &Endpoints{s, http.NewCrossOriginProtection(), newTries()}
+	b := &Endpoints{s, http.NewCrossOriginProtection(), newCallbackLimiter()}
 	// A proxy before Caddy may change Host.
 	_ = b.sameOrigin.AddTrustedOrigin(weburl.Origin(s.URL)) // it is an origin
 	return b
 }
 
-// visit is one request, and how far an error of it may go.
-type visit struct {
-	w     http.ResponseWriter
-	r     *http.Request
-	about event.Details
+// requestState is one request, and how far an error of it may go.
+type requestState struct {
+	w       http.ResponseWriter
+	r       *http.Request
+	details event.Details
 
-	flow    *flow             // once its client and redirect URI are known to be good
-	acted   bool              // the user has pressed a button
-	account *provider.Account // that the user has signed in with
+	flow           *flow             // once its client and redirect URI are known to be good
+	userHasDecided bool              // the user has pressed a button
+	account        *provider.Account // that the user has signed in with
 }
 
 // Authorize shows the consent page for a GET, and takes the decision from a POST.
-func (b *Endpoints) Authorize(w http.ResponseWriter, r *http.Request) {
-	b.serve(w, r, map[string]step{http.MethodGet: b.ask, http.MethodPost: b.decide}, "GET, POST")
+func (e *Endpoints) Authorize(w http.ResponseWriter, r *http.Request) {
+	e.serve(w, r, map[string]methodHandler{http.MethodGet: e.serveConsentPage, http.MethodPost: e.handleDecision}, "GET, POST")
 }
 
-type step func(*visit, *seal.Sealer) *refusal.Refusal
+type methodHandler func(*requestState, *seal.Sealer) *refusal.Refusal
 
-func (b *Endpoints) serve(w http.ResponseWriter, r *http.Request, steps map[string]step, allow string) {
-	protect(w.Header())
-	v := &visit{w: w, r: r}
-	sealer, refused := b.Sealer(r.Context())
+func (e *Endpoints) serve(w http.ResponseWriter, r *http.Request, steps map[string]methodHandler, allow string) {
+	setSecurityHeaders(w.Header())
+	state := &requestState{w: w, r: r}
+	sealer, refused := e.Sealer(r.Context())
 	if run := steps[r.Method]; run == nil {
 		w.Header().Set("Allow", allow)
 		refused = event.BadRequest.With("one of the methods "+allow, r.Method)
 		refused.Status = http.StatusMethodNotAllowed
 	} else if refused == nil {
-		refused = run(v, sealer)
+		refused = run(state, sealer)
 	}
 	if refused != nil {
-		b.Log.RecordRefusal(r.Context(), refused, &v.about)
-		b.refuse(v, refused)
+		e.Log.RecordRefusal(r.Context(), refused, &state.details)
+		e.writeRefusal(state, refused)
 	}
 }
 
-// ask comes before the provider, every time. With a remembered approval, a hostile server could send the browser through unseen.
-func (b *Endpoints) ask(v *visit, sealer *seal.Sealer) *refusal.Refusal {
-	query, err := oauth.ParseParams(v.r.URL.RawQuery)
+// serveConsentPage comes before the provider, every time. With a remembered approval, a hostile server could send the browser through unseen.
+func (e *Endpoints) serveConsentPage(state *requestState, sealer *seal.Sealer) *refusal.Refusal {
+	query, err := oauth.ParseParams(state.r.URL.RawQuery)
 	if err != nil {
 		return event.BadRequest.With(err.Error(), "")
 	}
-	v.about.ClientID = query.Get("client_id")
-	redirect, state := query.Get("redirect_uri"), query.Get("state")
+	state.details.ClientID = query.Get("client_id")
+	redirect, clientState := query.Get("redirect_uri"), query.Get("state")
 	if refused := event.CheckRepeatedParams(query); refused != nil {
 		return refused
-	} else if len(state) > maxState {
-		return event.BadRequest.With(fmt.Sprintf("a state of at most %d bytes", maxState), fmt.Sprint(len(state), " bytes"))
+	} else if len(clientState) > maxStateSize {
+		return event.BadRequest.With(fmt.Sprintf("a state of at most %d bytes", maxStateSize), fmt.Sprint(len(clientState), " bytes"))
 	}
 	req := new(grant.AuthRequest)
 	var refused *refusal.Refusal
-	req.Client, req.RedirectURI, refused = b.Clients.Find(v.r.Context(), sealer, v.about.ClientID, redirect)
-	if v.about.ClientName = req.Client.Name; refused != nil {
+	req.Client, req.RedirectURI, refused = e.Clients.Find(state.r.Context(), sealer, state.details.ClientID, redirect)
+	if state.details.ClientName = req.Client.Name; refused != nil {
 		return refused
 	}
 
-	f := &flow{ID: rand.Text(), Expiry: time.Now().Add(flowLifetime).Unix(), Request: req, state: state}
-	v.flow = f
-	if refused := b.readRequest(query, req); refused != nil {
+	f := &flow{ID: rand.Text(), Expiry: time.Now().Add(flowLifetime).Unix(), Request: req, clientState: clientState}
+	state.flow = f
+	if refused := e.readAuthParams(query, req); refused != nil {
 		return refused
 	}
-	providerScopes := b.Provider.Scopes()
+	providerScopes := e.Provider.Scopes()
 	req.ProviderScopesDigest = grant.ScopesDigest(providerScopes)
-	if size := len(f.approved().seal(sealer, seal.Cookie)); size > maxCookieValue {
+	if size := len(f.approved().seal(sealer, seal.Cookie)); size > maxCookieValueSize {
 		return event.BadRequest.With("a shorter state, redirect URI or list of scopes, as they must fit in one cookie", fmt.Sprint(size, " bytes"))
 	}
-	b.setCookie(v.w, v.r, sealer, &flow{ID: f.ID, Expiry: f.Expiry})
-	b.showConsent(v.w, req, providerScopes, f.seal(sealer, seal.Form))
+	e.setFlowCookie(state.w, state.r, sealer, &flow{ID: f.ID, Expiry: f.Expiry})
+	e.showConsent(state.w, req, providerScopes, f.seal(sealer, seal.Form))
 	return nil
 }
 
-func (b *Endpoints) readRequest(query *oauth.Params, req *grant.AuthRequest) *refusal.Refusal {
+func (e *Endpoints) readAuthParams(query *oauth.Params, req *grant.AuthRequest) *refusal.Refusal {
 	req.CodeChallenge = query.Get("code_challenge")
 	kind, method, target, scope := query.Get("response_type"), query.Get("code_challenge_method"), query.Get("resource"), query.Get("scope")
 	switch refused := event.CheckRepeatedParams(query); {
@@ -127,11 +127,11 @@ func (b *Endpoints) readRequest(query *oauth.Params, req *grant.AuthRequest) *re
 	case !oauth.IsS256Challenge(req.CodeChallenge, method):
 		return event.PKCERequired.With("", "code_challenge_method "+method)
 	}
-	resource, refused := b.Rules.FindResource(target)
+	resource, refused := e.Rules.FindResource(target)
 	if refused == nil {
-		req.Resource, req.Scopes = resource.Name, b.Rules.OfferedScopes(resource, strings.Fields(scope))
+		req.Resource, req.Scopes = resource.Name, e.Rules.OfferedScopes(resource, strings.Fields(scope))
 		if resource.ForwardsProviderToken {
-			req.ForwardingConsent = b.ForwardingConsent
+			req.ForwardingConsent = e.ForwardingConsent
 		}
 	}
 	return refused
@@ -139,15 +139,15 @@ func (b *Endpoints) readRequest(query *oauth.Params, req *grant.AuthRequest) *re
 
 // approved returns the flow with a state for the provider, which nobody can know before this.
 func (f flow) approved() *flow {
-	f.Approval, f.Expiry = rand.Text(), time.Now().Add(flowLifetime).Unix()
+	f.ProviderState, f.Expiry = rand.Text(), time.Now().Add(flowLifetime).Unix()
 	return &f
 }
 
-func (b *Endpoints) decide(v *visit, sealer *seal.Sealer) *refusal.Refusal {
-	if err := b.sameOrigin.Check(v.r); err != nil {
-		return event.ForeignForm.With("", "Origin "+v.r.Header.Get("Origin"))
+func (e *Endpoints) handleDecision(state *requestState, sealer *seal.Sealer) *refusal.Refusal {
+	if err := e.sameOrigin.Check(state.r); err != nil {
+		return event.ForeignForm.With("", "Origin "+state.r.Header.Get("Origin"))
 	}
-	form, err := oauth.ReadForm(v.w, v.r)
+	form, err := oauth.ReadForm(state.w, state.r)
 	if err != nil {
 		return event.BadRequest.With(err.Error(), "")
 	}
@@ -155,40 +155,40 @@ func (b *Endpoints) decide(v *visit, sealer *seal.Sealer) *refusal.Refusal {
 	switch {
 	case f == nil:
 		return event.NoFlow.With("", "a form that has expired, or is not this issuer's")
-	case b.findFlow(v.r, sealer, func(own *flow) bool { return own.ID == f.ID }) == nil:
+	case e.findFlow(state.r, sealer, func(own *flow) bool { return own.ID == f.ID }) == nil:
 		return event.NoFlow.With("", "a form without its cookie")
 	case decision != "allow" && decision != "deny":
 		return event.BadRequest.With("the decision allow or deny", decision)
 	}
-	if refused := b.resume(v, f); refused != nil {
+	if refused := e.resumeFlow(state, f); refused != nil {
 		return refused
 	}
 	if decision == "deny" {
-		http.SetCookie(v.w, b.cookie(f.ID))
+		http.SetCookie(state.w, e.expiredCookie(f.ID))
 		return event.UserDeclined.With("", "")
 	}
 	f = f.approved()
-	address, err := b.Provider.LoginURL(f.attempt(sealer))
+	address, err := e.Provider.LoginURL(f.attempt(sealer))
 	if err != nil {
 		return event.ProviderUnavailable.WithError(err)
 	}
-	b.setCookie(v.w, v.r, sealer, f)
-	redirect(v.w, address)
+	e.setFlowCookie(state.w, state.r, sealer, f)
+	redirect(state.w, address)
 	return nil
 }
 
-// resume takes up a flow, if today's config still allows it.
-func (b *Endpoints) resume(v *visit, f *flow) *refusal.Refusal {
-	v.about.ClientName, v.about.Resource = f.Request.Client.Name, f.Request.Resource
-	if refused := b.Redirects.Check(f.Request.RedirectURI); refused != nil {
+// resumeFlow takes up a flow, if today's config still allows it.
+func (e *Endpoints) resumeFlow(state *requestState, f *flow) *refusal.Refusal {
+	state.details.ClientName, state.details.Resource = f.Request.Client.Name, f.Request.Resource
+	if refused := e.Redirects.Check(f.Request.RedirectURI); refused != nil {
 		return refused
 	}
-	v.flow, v.acted = f, true
+	state.flow, state.userHasDecided = f, true
 	// A flow from before an upgrade has no digest.
-	if shown := f.Request.ProviderScopesDigest; shown != "" && shown != grant.ScopesDigest(b.Provider.Scopes()) {
+	if shown := f.Request.ProviderScopesDigest; shown != "" && shown != grant.ScopesDigest(e.Provider.Scopes()) {
 		return event.NoFlow.With("", "a flow whose consent page showed other scopes at the provider than the config has now").WithRemedy("start again from the client")
 	}
-	_, refused := b.Rules.FindResource(f.Request.Resource)
+	_, refused := e.Rules.FindResource(f.Request.Resource)
 	return refused
 }
 

@@ -14,50 +14,50 @@ import (
 )
 
 // Callback is where the provider sends the browser.
-func (b *Endpoints) Callback(w http.ResponseWriter, r *http.Request) {
+func (e *Endpoints) Callback(w http.ResponseWriter, r *http.Request) {
 	// The access log would have the provider's code in the request, and ours in Location. Each callback has a line of our own.
 	caddyhttp.SetVar(r.Context(), caddyhttp.LogSkipVar, true)
-	b.serve(w, r, map[string]step{http.MethodGet: b.finish}, "GET")
+	e.serve(w, r, map[string]methodHandler{http.MethodGet: e.finishSignIn}, "GET")
 }
 
-func (b *Endpoints) finish(v *visit, sealer *seal.Sealer) *refusal.Refusal {
-	query, err := oauth.ParseParams(v.r.URL.RawQuery)
+func (e *Endpoints) finishSignIn(state *requestState, sealer *seal.Sealer) *refusal.Refusal {
+	query, err := oauth.ParseParams(state.r.URL.RawQuery)
 	if err != nil {
 		return event.BadRequest.With(err.Error(), "")
 	}
-	state := query.Get("state")
-	f := b.findFlow(v.r, sealer, func(f *flow) bool {
-		return state != "" && subtle.ConstantTimeCompare([]byte(f.Approval), []byte(state)) == 1
+	providerState := query.Get("state")
+	f := e.findFlow(state.r, sealer, func(f *flow) bool {
+		return providerState != "" && subtle.ConstantTimeCompare([]byte(f.ProviderState), []byte(providerState)) == 1
 	})
 	if f == nil {
 		return event.NoFlow.With("", "a callback without the cookie of an approved flow")
 	}
-	http.SetCookie(v.w, b.cookie(f.ID))
-	if !b.tries.spend(f.Approval) {
+	http.SetCookie(state.w, e.expiredCookie(f.ID))
+	if !e.callbacks.markStateUsed(f.ProviderState) {
 		return event.NoFlow.With("", "a callback whose state was used before")
 	}
-	if refused := b.resume(v, f); refused != nil {
+	if refused := e.resumeFlow(state, f); refused != nil {
 		return refused
 	}
 
-	ctx := v.r.Context()
+	ctx := state.r.Context()
 	// The address pays first, or else calls that overlap would all pass. A real user's call is refunded.
-	if !b.tries.failures.Allow(ctx) {
+	if !e.callbacks.failures.Allow(ctx) {
 		return event.TooManyFailures.With("", "")
 	}
-	code, account, refused := b.SignIn(ctx, sealer, f.attempt(sealer), query, f.Request, &v.about)
-	v.account = account
+	code, account, refused := e.SignIn(ctx, sealer, f.attempt(sealer), query, f.Request, &state.details)
+	state.account = account
 	if account != nil || refused.Reason == event.ProviderDeclined {
-		b.tries.failures.Refund(ctx)
+		e.callbacks.failures.Refund(ctx)
 	}
 	if refused != nil {
 		return refused
 	}
-	b.Log.RecordSuccess(ctx, event.SignedIn, &v.about)
-	redirect(v.w, b.answer(f, url.Values{"code": {code}}))
+	e.Log.RecordSuccess(ctx, event.SignedIn, &state.details)
+	redirect(state.w, e.responseURL(f, url.Values{"code": {code}}))
 	return nil
 }
 
-func (b *Endpoints) answer(f *flow, answer url.Values) string {
-	return oauth.AuthorizationResponseURL(f.Request.RedirectURI, b.Issuer, f.state, answer)
+func (e *Endpoints) responseURL(f *flow, answer url.Values) string {
+	return oauth.AuthorizationResponseURL(f.Request.RedirectURI, e.Issuer, f.clientState, answer)
 }

@@ -16,21 +16,21 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
 )
 
-var box = seal.New([]byte("secret"), "https://mcp.example.com")
+var testSealer = seal.New([]byte("secret"), "https://mcp.example.com")
 
-func TestAFlowLastsTenMinutes(t *testing.T) {
+func TestFlowExpiresAfterTenMinutes(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		sealed := flow{ID: "a"}.approved().seal(box, seal.Cookie)
+		sealed := flow{ID: "a"}.approved().seal(testSealer, seal.Cookie)
 		for _, want := range []bool{true, false} {
 			time.Sleep(5 * time.Minute)
-			if got := openFlow(box, seal.Cookie, sealed) != nil; got != want {
+			if got := openFlow(testSealer, seal.Cookie, sealed) != nil; got != want {
 				t.Errorf("at %s it opens: %v", time.Now(), got)
 			}
 		}
 	})
 }
 
-func TestCookiesStayBoundedAndUnapprovedFlowsGoFirst(t *testing.T) {
+func TestCookieLimitsEvictUnapprovedFlowsFirst(t *testing.T) {
 	b := &Endpoints{Settings: Settings{URL: &url.URL{Scheme: "https", Host: "mcp.example.com"}}}
 	jar, _ := cookiejar.New(nil)
 	request := func() *http.Request {
@@ -42,37 +42,37 @@ func TestCookiesStayBoundedAndUnapprovedFlowsGoFirst(t *testing.T) {
 	}
 	set := func(f *flow) {
 		w := httptest.NewRecorder()
-		b.setCookie(w, request(), box, f)
+		b.setFlowCookie(w, request(), testSealer, f)
 		jar.SetCookies(b.URL, w.Result().Cookies())
-		if r := request(); len(r.Cookies()) > maxCookies || len(r.Header.Get("Cookie")) > maxCookieBytes+3*maxCookies {
+		if r := request(); len(r.Cookies()) > maxCookies || len(r.Header.Get("Cookie")) > maxTotalCookieSize+3*maxCookies {
 			t.Fatalf("%d cookies of %d bytes", len(r.Cookies()), len(r.Header.Get("Cookie")))
 		}
 	}
 	for n := range 9 {
-		set(flow{ID: "approved" + strconv.Itoa(n), Request: new(grant.AuthRequest), state: strings.Repeat("s", maxState)}.approved())
+		set(flow{ID: "approved" + strconv.Itoa(n), Request: new(grant.AuthRequest), clientState: strings.Repeat("s", maxStateSize)}.approved())
 	}
 	for n := range 99 {
 		set(&flow{ID: strconv.Itoa(n), Expiry: time.Now().Add(time.Hour).Unix()})
 	}
 	for id, want := range map[string]bool{"approved8": true, "approved7": true, "approved0": false, "98": true, "97": true, "0": false} {
-		if got := b.findFlow(request(), box, func(f *flow) bool { return f.ID == id }) != nil; got != want {
+		if got := b.findFlow(request(), testSealer, func(f *flow) bool { return f.ID == id }) != nil; got != want {
 			t.Errorf("flow %s is kept: %v", id, got)
 		}
 	}
 }
 
-func FuzzAnyStateComesBackWhole(f *testing.F) {
+func FuzzClientStateSurvivesSealing(f *testing.F) {
 	f.Add("\n\"\xff", "a\nb")
 	f.Fuzz(func(t *testing.T, state, name string) {
-		sent := flow{ID: "a", Request: new(grant.AuthRequest), state: state}.approved()
+		sent := flow{ID: "a", Request: new(grant.AuthRequest), clientState: state}.approved()
 		sent.Request.Client.Name = name
-		if got := openFlow(box, seal.Form, sent.seal(box, seal.Form)); got == nil || got.state != state {
+		if got := openFlow(testSealer, seal.Form, sent.seal(testSealer, seal.Form)); got == nil || got.clientState != state {
 			t.Fatalf("got %+v", got)
 		}
 	})
 }
 
-func FuzzOnlyOurCookiesAreRemoved(f *testing.F) {
+func FuzzRemoveCookiesRemovesOnlyFlowCookies(f *testing.F) {
 	f.Add(`a=1; __Host-mcp_login_X=2; b="mcp_login_3"`, "mcp_login_Y=4;c=5")
 	f.Fuzz(func(t *testing.T, first, second string) {
 		r := &http.Request{Header: http.Header{"Cookie": {first, second}}}

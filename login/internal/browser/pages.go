@@ -25,12 +25,12 @@ var (
 	styleDigest = sha256.Sum256([]byte(style))
 
 	// It has no form-action, which Chrome would apply to the redirects that follow the form.
-	contentPolicy = "default-src 'none'; style-src 'sha256-" + base64.StdEncoding.EncodeToString(styleDigest[:]) + "'; base-uri 'none'; frame-ancestors 'none'"
+	contentSecurityPolicy = "default-src 'none'; style-src 'sha256-" + base64.StdEncoding.EncodeToString(styleDigest[:]) + "'; base-uri 'none'; frame-ancestors 'none'"
 )
 
-// protect sets no Cross-Origin-Opener-Policy: a client that logs in through a pop-up would lose its result.
-func protect(header http.Header) {
-	header.Set("Content-Security-Policy", contentPolicy)
+// setSecurityHeaders sets no Cross-Origin-Opener-Policy: a client that logs in through a pop-up would lose its result.
+func setSecurityHeaders(header http.Header) {
+	header.Set("Content-Security-Policy", contentSecurityPolicy)
 	header.Set("X-Frame-Options", "DENY")
 	header.Set("X-Content-Type-Options", "nosniff")
 	header.Set("Referrer-Policy", "same-origin")
@@ -59,10 +59,10 @@ type consentPage struct {
 	Action, Form     string
 }
 
-func (b *Endpoints) showConsent(w http.ResponseWriter, req *grant.AuthRequest, providerScopes []string, form string) {
-	show(w, http.StatusOK, "consent", consentPage{
-		Server: b.Name, Provider: b.ProviderName, AuthRequest: req, To: destinationOf(req.RedirectURI),
-		ScopesAtProvider: providerScopes, Action: b.FormPath, Form: form,
+func (e *Endpoints) showConsent(w http.ResponseWriter, req *grant.AuthRequest, providerScopes []string, form string) {
+	renderPage(w, http.StatusOK, "consent", consentPage{
+		Server: e.Name, Provider: e.ProviderName, AuthRequest: req, To: destinationOf(req.RedirectURI),
+		ScopesAtProvider: providerScopes, Action: e.FormPath, Form: form,
 	})
 }
 
@@ -77,33 +77,33 @@ type errorPage struct {
 	To               destination
 }
 
-// refuse sends an error to the client only if that can't make this server a redirector for strangers, and else shows it.
-func (b *Endpoints) refuse(v *visit, refused *refusal.Refusal) {
-	page := errorPage{Server: b.Name, Provider: b.ProviderName, Reason: refused.Code, Message: event.Describe(refused), Remedy: refused.Remedy}
+// writeRefusal sends an error to the client only if that can't make this server a redirector for strangers, and else shows it.
+func (e *Endpoints) writeRefusal(state *requestState, refused *refusal.Refusal) {
+	page := errorPage{Server: e.Name, Provider: e.ProviderName, Reason: refused.Code, Message: event.Describe(refused), Remedy: refused.Remedy}
 	page.Refused = refused.Reason == event.UserNotAllowed
 	if page.Refused {
-		page.Account, page.Advice = v.account.Label(), v.account.Advice()
+		page.Account, page.Advice = state.account.Label(), state.account.Advice()
 	}
 	page.Declined = refused.Reason == event.UserDeclined
-	if v.flow != nil {
+	if state.flow != nil {
 		failure := event.OAuthError(refused)
-		back := b.answer(v.flow, url.Values{"error": {failure.Code}, "error_description": {failure.Description}})
-		trusted := !b.Redirects.Any || v.acted && b.Redirects.Trusts(v.flow.Request.RedirectURI)
+		back := e.responseURL(state.flow, url.Values{"error": {failure.Code}, "error_description": {failure.Description}})
+		trusted := !e.Redirects.AllowsAny || state.userHasDecided && e.Redirects.Trusts(state.flow.Request.RedirectURI)
 		if trusted && !page.Refused && refused.Reason != event.StorageFailed {
-			redirect(v.w, back)
+			redirect(state.w, back)
 			return
 		}
 		// html/template would refuse an app's own scheme. ParseRedirect has refused the unsafe ones.
-		page.Back, page.To = template.URL(back), destinationOf(v.flow.Request.RedirectURI)
+		page.Back, page.To = template.URL(back), destinationOf(state.flow.Request.RedirectURI)
 	}
 	status := refused.Status
 	if status == http.StatusUnauthorized {
 		status = http.StatusBadRequest // a page asks for no credentials
 	}
-	show(v.w, status, "error", page)
+	renderPage(state.w, status, "error", page)
 }
 
-func show[T consentPage | errorPage](w http.ResponseWriter, status int, name string, page T) {
+func renderPage[T consentPage | errorPage](w http.ResponseWriter, status int, name string, page T) {
 	w.Header().Set("Content-Type", "text/html; charset=utf-8")
 	w.WriteHeader(status)
 	_ = pages.ExecuteTemplate(w, name, page) // it fails only if the browser has gone

@@ -15,14 +15,14 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
 )
 
-// maxID bounds a registered client's ID, which is in every request and token of that client.
-const maxID = 2048
+// maxClientIDSize bounds a registered client's ID, which is in every request and token of that client.
+const maxClientIDSize = 2048
 
 // sealedClient is the format of a client ID.
 type sealedClient struct {
-	Name      string   `json:"n,omitempty"`
-	Redirects []string `json:"r"`
-	HasSecret bool     `json:"s,omitzero"`
+	Name         string   `json:"n,omitempty"`
+	RedirectURIs []string `json:"r"`
+	HasSecret    bool     `json:"s,omitzero"`
 }
 
 // Ref is what a login keeps of its client.
@@ -41,16 +41,18 @@ func Register(sealer *seal.Sealer, metadata []byte) (oauth.RegistrationResponse,
 		return oauth.RegistrationResponse{}, event.BadClientMetadata.With(err.Error(), "")
 	}
 	c.ChooseAuthMethod()
-	if c.ID = seal.Seal(sealer, seal.ClientID, &sealedClient{c.Name, c.RedirectURIs, c.AuthMethod != "none"}); len(c.ID) > maxID {
+	if c.ID = seal.Seal(sealer, seal.ClientID, &sealedClient{c.Name, c.RedirectURIs, c.AuthMethod != "none"}); len(c.ID) > maxClientIDSize {
 		return oauth.RegistrationResponse{}, event.BadClientMetadata.With("fewer or shorter redirect URIs, as they must fit in the client ID", fmt.Sprint(len(c.ID), " bytes"))
 	}
 	if c.AuthMethod == "none" {
 		return c.RegistrationResponse(""), nil
 	}
-	return c.RegistrationResponse(secretOf(sealer, c.ID)), nil
+	return c.RegistrationResponse(deriveClientSecret(sealer, c.ID)), nil
 }
 
-func secretOf(sealer *seal.Sealer, id string) string { return sealer.Derive("client secret", id) }
+func deriveClientSecret(sealer *seal.Sealer, id string) string {
+	return sealer.Derive("client secret", id)
+}
 
 // Authenticate is for the token and revocation endpoints, and fetches nothing. A client with a document is public: its grant shows that it was accepted.
 func Authenticate(sealer *seal.Sealer, id, secret string) *refusal.Refusal {
@@ -61,15 +63,15 @@ func Authenticate(sealer *seal.Sealer, id, secret string) *refusal.Refusal {
 	}
 	switch c := seal.Open[sealedClient](sealer, seal.ClientID, id); {
 	case c == nil:
-		return unknownClient(id)
-	case c.HasSecret && subtle.ConstantTimeCompare([]byte(secret), []byte(secretOf(sealer, id))) != 1:
+		return refuseUnknownClient(id)
+	case c.HasSecret && subtle.ConstantTimeCompare([]byte(secret), []byte(deriveClientSecret(sealer, id))) != 1:
 		return event.WrongClientSecret.With("", "")
 	}
 	return nil
 }
 
-// unknownClient tells an ID that this server once issued from one that somebody typed in, which no new login would mend.
-func unknownClient(id string) *refusal.Refusal {
+// refuseUnknownClient tells an ID that this server once issued from one that somebody typed in, which no new login would mend.
+func refuseUnknownClient(id string) *refusal.Refusal {
 	if strings.HasPrefix(id, string(seal.ClientID)) {
 		return event.UnknownClient.With("client_id, from a registration at this server", "an ID that was changed, or issued with another secret or storage")
 	}
@@ -90,15 +92,15 @@ func (f *Finder) Find(ctx context.Context, sealer *seal.Sealer, id, redirect str
 	var c oauth.Client
 	var document *url.URL
 	if sealed := seal.Open[sealedClient](sealer, seal.ClientID, id); sealed != nil {
-		c = oauth.Client{Name: sealed.Name, RedirectURIs: sealed.Redirects}
+		c = oauth.Client{Name: sealed.Name, RedirectURIs: sealed.RedirectURIs}
 	} else if !strings.Contains(id, "://") {
-		return ref, "", unknownClient(id)
+		return ref, "", refuseUnknownClient(id)
 	} else {
 		var err error
 		if document, err = parseDocumentURL(id); err != nil {
 			return ref, "", event.BadClientDocument.With(err.Error(), "")
 		}
-		c, ref.Host = known[id], strings.ToLower(document.Host)
+		c, ref.Host = knownClients[id], strings.ToLower(document.Host)
 	}
 	if redirect == "" && len(c.RedirectURIs) == 1 {
 		redirect = c.RedirectURIs[0]

@@ -16,24 +16,24 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
 )
 
-var box = seal.New([]byte("secret"), "https://mcp.example.com")
+var testSealer = seal.New([]byte("secret"), "https://mcp.example.com")
 
-func TestTheKnownClientsGetShortIDs(t *testing.T) {
+func TestKnownClientsGetShortClientIDs(t *testing.T) {
 	clients := []oauth.Client{{Name: "Visual Studio Code - Insiders", RedirectURIs: []string{
 		"https://insiders.vscode.dev/redirect", "https://vscode.dev/redirect", "http://localhost/", "http://127.0.0.1/", "http://localhost:33418/", "http://127.0.0.1:33418/",
 	}}}
-	for _, c := range known {
+	for _, c := range knownClients {
 		clients = append(clients, c)
 	}
 	for _, c := range clients {
 		metadata, _ := json.Marshal(c)
-		if got, refused := Register(box, metadata); refused != nil || len(got.ID) >= 400 || len(got.RedirectURIs) != len(c.RedirectURIs) {
+		if got, refused := Register(testSealer, metadata); refused != nil || len(got.ID) >= 400 || len(got.RedirectURIs) != len(c.RedirectURIs) {
 			t.Errorf("%s: an ID of %d bytes, %v", c.Name, len(got.ID), refused)
 		}
 	}
 }
 
-func TestAPatternMatchesPartByPart(t *testing.T) {
+func TestRedirectPatternMatchesEachURIComponent(t *testing.T) {
 	redirects, err := NewRedirectPolicy([]string{"https://*.example.com/cb", "https://app.example.org:*/oauth/*", "myapp://done", "https://q.example.org/cb?tenant=*"})
 	if err != nil {
 		t.Fatal(err)
@@ -57,7 +57,7 @@ func TestAPatternMatchesPartByPart(t *testing.T) {
 	}
 }
 
-func FuzzTheLineThatARefusalNamesAllowsThatURIAlone(f *testing.F) {
+func FuzzSuggestedRedirectLineAllowsOnlyTheRefusedURI(f *testing.F) {
 	f.Add("https://app.example.com:8443/cb?a=b", "https://app.example.com/cb")
 	f.Add("app://x", "app://y")
 	f.Add("https://[2001:db8::1]/", "app:/")
@@ -86,7 +86,7 @@ func FuzzTheLineThatARefusalNamesAllowsThatURIAlone(f *testing.F) {
 }
 
 // The guard is only asked here. Nothing is dialled.
-func TestTheGuardPassesOnlyPublicAddresses(t *testing.T) {
+func TestDialGuardAllowsOnlyPublicAddresses(t *testing.T) {
 	const never, onLoopback, always = 0, 1, 2
 	for address, when := range map[string]int{
 		"93.184.216.34:443": always, "93.184.216.34:8443": always, "[2606:2800:220:1::1]:443": always,
@@ -96,32 +96,32 @@ func TestTheGuardPassesOnlyPublicAddresses(t *testing.T) {
 		"[64:ff9b::a00:1]:443": never, "[2002:a00:1::]:443": never,
 	} {
 		network := map[bool]string{true: "tcp6", false: "tcp4"}[address[0] == '[']
-		if got, want := guard(false)(network, address, nil) == nil, when == always; got != want {
+		if got, want := newDialGuard(false)(network, address, nil) == nil, when == always; got != want {
 			t.Errorf("%s: got %v", address, got)
 		}
-		if got, want := guard(true)(network, address, nil) == nil, when != never; got != want {
+		if got, want := newDialGuard(true)(network, address, nil) == nil, when != never; got != want {
 			t.Errorf("%s, for an issuer on loopback: got %v", address, got)
 		}
 	}
 }
 
-// host stands in for the network, and serves a good document at every URL.
-type host struct {
+// fakeHost stands in for the network, and serves a good document at every URL.
+type fakeHost struct {
 	fetches, status int
-	down            bool
+	isDown          bool
 }
 
-func (h *host) RoundTrip(r *http.Request) (*http.Response, error) {
-	if h.fetches++; h.down {
+func (h *fakeHost) RoundTrip(r *http.Request) (*http.Response, error) {
+	if h.fetches++; h.isDown {
 		return nil, errors.New("an outage")
 	}
 	body := `{"client_id":"` + r.URL.String() + `","redirect_uris":["http://localhost/cb"]}`
 	return &http.Response{StatusCode: cmp.Or(h.status, 200), Header: http.Header{"Cache-Control": {"public, max-age=3600"}}, Body: io.NopCloser(strings.NewReader(body))}, nil
 }
 
-func TestADocumentIsKeptWithinBoundsAndAnErrorNever(t *testing.T) {
+func TestDocumentsAreCachedWithinLimitsAndErrorsAreNot(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		d, h := NewDocuments(false), new(host)
+		d, h := NewDocuments(false), new(fakeHost)
 		d.client.Transport = h
 		for _, step := range []struct {
 			wait       time.Duration
@@ -131,13 +131,13 @@ func TestADocumentIsKeptWithinBoundsAndAnErrorNever(t *testing.T) {
 			{0, true, false, 1}, {0, false, true, 2}, {59 * time.Minute, false, true, 2}, {time.Minute, true, true, 3}, {maxStale, true, false, 4},
 		} {
 			time.Sleep(step.wait)
-			h.down = step.down
+			h.isDown = step.down
 			if _, refused := d.Get(t.Context(), "https://client.example/c"); (refused == nil) != step.good || h.fetches != step.fetches {
 				t.Errorf("%+v: %v after %d fetches", step, refused, h.fetches)
 			}
 		}
 
-		h.down, h.fetches = false, 0
+		h.isDown, h.fetches = false, 0
 		for n := range 100 * maxDocuments {
 			time.Sleep(5 * time.Millisecond)
 			d.Get(t.Context(), "https://client.example/"+strconv.Itoa(n))
@@ -148,11 +148,11 @@ func TestADocumentIsKeptWithinBoundsAndAnErrorNever(t *testing.T) {
 	})
 }
 
-func FuzzADocumentIsItsOwnAndPublic(f *testing.F) {
+func FuzzAcceptedDocumentMatchesItsURLAndHasNoSecret(f *testing.F) {
 	const id = "https://client.example/c"
 	f.Add([]byte(`{"client_id":"`+id+`","redirect_uris":["http://localhost/cb"],"token_endpoint_auth_method":"none"}`), "max-age=99999999999")
 	f.Fuzz(func(t *testing.T, body []byte, cacheControl string) {
-		if fresh := freshFor(cacheControl); fresh < minFresh || fresh > maxFresh {
+		if fresh := cacheLifetime(cacheControl); fresh < minCacheLifetime || fresh > maxCacheLifetime {
 			t.Fatalf("fresh for %s", fresh)
 		}
 		if _, err := parseDocument(id, body); err == nil {
@@ -164,32 +164,32 @@ func FuzzADocumentIsItsOwnAndPublic(f *testing.F) {
 	})
 }
 
-func TestAKnownClientsDocumentIsFetchedOnlyForAnAllowedURIThatTheTableLacks(t *testing.T) {
-	f, h := &Finder{new(RedirectPolicy), NewDocuments(false)}, new(host)
+func TestKnownClientIsFetchedOnlyForAnAllowedUnlistedRedirectURI(t *testing.T) {
+	f, h := &Finder{new(RedirectPolicy), NewDocuments(false)}, new(fakeHost)
 	if f.Documents.client.Transport.(*http.Transport).Proxy != nil {
 		t.Error("a proxy would dial in the guard's place")
 	}
 	f.Documents.client.Transport = h
-	for id, c := range known {
+	for id, c := range knownClients {
 		h.fetches = 0
 		for _, uri := range c.RedirectURIs {
-			if ref, _, refused := f.Find(t.Context(), box, id, uri); refused != nil || ref.Name != c.Name || !strings.HasPrefix(id, "https://"+ref.Host+"/") {
+			if ref, _, refused := f.Find(t.Context(), testSealer, id, uri); refused != nil || ref.Name != c.Name || !strings.HasPrefix(id, "https://"+ref.Host+"/") {
 				t.Errorf("%s with %s: %+v, %v", id, uri, ref, refused)
 			}
 		}
-		if _, _, refused := f.Find(t.Context(), box, id, "https://stranger.example/cb"); refused == nil || refused.Code != "redirect_not_allowed" || h.fetches > 0 {
+		if _, _, refused := f.Find(t.Context(), testSealer, id, "https://stranger.example/cb"); refused == nil || refused.Code != "redirect_not_allowed" || h.fetches > 0 {
 			t.Errorf("%s: %v after %d fetches", id, refused, h.fetches)
 		}
-		if _, _, refused := f.Find(t.Context(), box, id, "http://localhost:1/cb"); refused != nil || h.fetches != 1 {
+		if _, _, refused := f.Find(t.Context(), testSealer, id, "http://localhost:1/cb"); refused != nil || h.fetches != 1 {
 			t.Errorf("%s: %v after %d fetches", id, refused, h.fetches)
 		}
 	}
 }
 
-func TestAnOwnerCanWithdrawADocument(t *testing.T) {
+func TestOnly404And410RemoveACachedDocument(t *testing.T) {
 	for status, kept := range map[int]bool{404: false, 410: false, 403: true, 429: true, 500: true} {
 		synctest.Test(t, func(t *testing.T) {
-			d, h := NewDocuments(false), new(host)
+			d, h := NewDocuments(false), new(fakeHost)
 			d.client.Transport = h
 			_, before := d.Get(t.Context(), "https://client.example/c")
 			time.Sleep(time.Hour)

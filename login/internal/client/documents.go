@@ -30,34 +30,34 @@ import (
 // Bounds on what anyone can make the server fetch and keep. The rate and the time also bound the fetches under way.
 const (
 	maxDocumentSize = 16 << 10
-	fetchTime       = 5 * time.Second
+	fetchTimeout    = 5 * time.Second
 	maxDocuments    = 1000
 
 	// One client address may cause fetchBurst fetches, and then fetchRate a second. All addresses together may cause sharedFactor times that.
-	fetchRate    = 5
-	fetchBurst   = 20
-	sharedFactor = 5
+	fetchRate     = 5
+	fetchBurst    = 20
+	overallFactor = 5
 
-	minFresh = time.Minute
-	maxFresh = 24 * time.Hour
-	maxStale = 24 * time.Hour // how long the last good copy serves after that, while fetches fail
+	minCacheLifetime = time.Minute
+	maxCacheLifetime = 24 * time.Hour
+	maxStale         = 24 * time.Hour // how long the last good copy serves after that, while fetches fail
 )
 
 var (
-	errBusy      = errors.New("too many fetches")
-	errWithdrawn = errors.New("the host has no usable document")
+	errRateLimited = errors.New("too many fetches")
+	errWithdrawn   = errors.New("the host has no usable document")
 )
 
 // Documents fetches client ID metadata documents. A stranger chooses each URL.
 type Documents struct {
 	client     *http.Client
 	perAddress *ratelimit.PerAddress
-	shared     *rate.Limiter
-	flights    singleflight.Group
-	cache      *otter.Cache[string, document]
+	overall    *rate.Limiter
+	fetches    singleflight.Group
+	cache      *otter.Cache[string, cachedDocument]
 }
 
-type document struct {
+type cachedDocument struct {
 	oauth.Client
 	freshUntil time.Time
 }
@@ -66,22 +66,22 @@ type document struct {
 func NewDocuments(loopback bool) *Documents {
 	return &Documents{
 		client: &http.Client{
-			Timeout: fetchTime,
+			Timeout: fetchTimeout,
 			// It has no proxy, which would dial in our place.
 			Transport: &http.Transport{
-				DialContext:       (&net.Dialer{Timeout: fetchTime, Control: guard(loopback)}).DialContext,
-				DisableKeepAlives: true, DisableCompression: true, MaxResponseHeaderBytes: maxDocumentSize, TLSHandshakeTimeout: fetchTime,
+				DialContext:       (&net.Dialer{Timeout: fetchTimeout, Control: newDialGuard(loopback)}).DialContext,
+				DisableKeepAlives: true, DisableCompression: true, MaxResponseHeaderBytes: maxDocumentSize, TLSHandshakeTimeout: fetchTimeout,
 			},
 			CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		},
 		perAddress: ratelimit.NewPerAddress(fetchRate, fetchBurst),
-		shared:     rate.NewLimiter(sharedFactor*fetchRate, sharedFactor*fetchBurst),
-		cache:      otter.Must(&otter.Options[string, document]{MaximumSize: maxDocuments, Executor: func(upkeep func()) { upkeep() }}),
+		overall:    rate.NewLimiter(overallFactor*fetchRate, overallFactor*fetchBurst),
+		cache:      otter.Must(&otter.Options[string, cachedDocument]{MaximumSize: maxDocuments, Executor: func(upkeep func()) { upkeep() }}),
 	}
 }
 
-// guard judges the address that is about to be dialled, so no answer of DNS can get around it.
-func guard(loopback bool) func(network, address string, _ syscall.RawConn) error {
+// newDialGuard judges the address that is about to be dialled, so no answer of DNS can get around it.
+func newDialGuard(loopback bool) func(network, address string, _ syscall.RawConn) error {
 	options := []ssrf.Option{ssrf.WithAnyPort()}
 	if loopback {
 		options = append(options, ssrf.WithAllowedV4Prefixes(netip.MustParsePrefix("127.0.0.0/8")), ssrf.WithAllowedV6Prefixes(netip.MustParsePrefix("::1/128")))
@@ -104,7 +104,7 @@ func (d *Documents) Get(ctx context.Context, id string) (oauth.Client, *refusal.
 	if time.Now().Before(last.freshUntil) {
 		return last.Client, nil
 	}
-	fetched, err, _ := d.flights.Do(id, func() (any, error) { return d.fetch(context.WithoutCancel(ctx), id) })
+	fetched, err, _ := d.fetches.Do(id, func() (any, error) { return d.fetch(context.WithoutCancel(ctx), id) })
 	switch {
 	case err == nil:
 		return fetched.(oauth.Client), nil
@@ -112,7 +112,7 @@ func (d *Documents) Get(ctx context.Context, id string) (oauth.Client, *refusal.
 		d.cache.Invalidate(id)
 	case time.Since(last.freshUntil) < maxStale:
 		return last.Client, nil
-	case errors.Is(err, errBusy):
+	case errors.Is(err, errRateLimited):
 		return oauth.Client{}, event.ClientDocumentsBusy.With("", id)
 	}
 	// What went wrong is only for the log: it would tell a stranger which names and ports answer.
@@ -120,8 +120,8 @@ func (d *Documents) Get(ctx context.Context, id string) (oauth.Client, *refusal.
 }
 
 func (d *Documents) fetch(ctx context.Context, id string) (oauth.Client, error) {
-	if !d.perAddress.Allow(ctx) || !d.shared.Allow() {
-		return oauth.Client{}, errBusy
+	if !d.perAddress.Allow(ctx) || !d.overall.Allow() {
+		return oauth.Client{}, errRateLimited
 	}
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, id, nil)
 	if err != nil {
@@ -144,7 +144,7 @@ func (d *Documents) fetch(ctx context.Context, id string) (oauth.Client, error) 
 	}
 	c, err := parseDocument(id, body)
 	if err == nil {
-		d.cache.Set(id, document{c, time.Now().Add(freshFor(resp.Header.Get("Cache-Control")))})
+		d.cache.Set(id, cachedDocument{c, time.Now().Add(cacheLifetime(resp.Header.Get("Cache-Control")))})
 	} else if json.Valid(body) {
 		err = fmt.Errorf("%w: %w", errWithdrawn, err)
 	}
@@ -169,13 +169,13 @@ func parseDocument(id string, body []byte) (oauth.Client, error) {
 	}
 }
 
-var maxAge = regexp.MustCompile(`(?i)(?:^|[, ])max-age=([0-9]{1,9})`)
+var maxAgeDirective = regexp.MustCompile(`(?i)(?:^|[, ])max-age=([0-9]{1,9})`)
 
-// freshFor follows Cache-Control, within bounds.
-func freshFor(cacheControl string) time.Duration {
+// cacheLifetime follows Cache-Control, within bounds.
+func cacheLifetime(cacheControl string) time.Duration {
 	seconds := 0
-	if found := maxAge.FindStringSubmatch(cacheControl); found != nil {
+	if found := maxAgeDirective.FindStringSubmatch(cacheControl); found != nil {
 		seconds, _ = strconv.Atoi(found[1]) // nine digits fit
 	}
-	return min(max(time.Duration(seconds)*time.Second, minFresh), maxFresh)
+	return min(max(time.Duration(seconds)*time.Second, minCacheLifetime), maxCacheLifetime)
 }

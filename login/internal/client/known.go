@@ -8,9 +8,9 @@ import (
 
 var loopbackCallbacks = []string{"http://localhost/callback", "http://127.0.0.1/callback"}
 
-// known has the documents of the widely used clients, whose hosts refuse some data centres. They follow
+// knownClients has the documents of the widely used clients, whose hosts refuse some data centres. They follow
 // published copies of October 2026. A document is fetched all the same for a redirect URI that is not here.
-var known = map[string]oauth.Client{
+var knownClients = map[string]oauth.Client{
 	"https://claude.ai/oauth/mcp-oauth-client-metadata": {
 		Name: "Claude", RedirectURIs: []string{"https://claude.ai/api/mcp/auth_callback", "https://claude.com/api/mcp/auth_callback"},
 	},
@@ -27,8 +27,8 @@ var known = map[string]oauth.Client{
 	},
 }
 
-// registeredOnly are the URIs of known clients that are in no document. They follow the vendors' docs and public reports.
-var registeredOnly = []string{
+// otherKnownRedirectURIs are the URIs of known clients that are in no document. They follow the vendors' docs and public reports.
+var otherKnownRedirectURIs = []string{
 	"https://insiders.vscode.dev/redirect",
 	"https://vertexaisearch.cloud.google.com/oauth-redirect",      // Gemini Enterprise
 	"https://teams.microsoft.com/api/platform/v1.0/oAuthRedirect", // Microsoft 365 Copilot
@@ -44,11 +44,11 @@ var perUserPrefixes = map[string]string{
 	"https://oauth-redirect.googleusercontent.com/r/user_bound_custom-mcp-": "the Gemini app",
 }
 
-func isKnownRedirect(uri string) bool {
-	for _, c := range known {
+func isKnownRedirectURI(uri string) bool {
+	for _, c := range knownClients {
 		if slices.Contains(c.RedirectURIs, uri) {
 			return true
 		}
 	}
-	return slices.Contains(registeredOnly, uri)
+	return slices.Contains(otherKnownRedirectURIs, uri)
 }

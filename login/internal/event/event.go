@@ -19,17 +19,17 @@ var Counter = prometheus.NewCounterVec(prometheus.CounterOpts{
 	Namespace: "caddy", Subsystem: "mcp_login", Name: "events_total", Help: "Registrations, logins, refreshes, revocations and refusals.",
 }, []string{"issuer", "outcome", "reason"})
 
-// endings are the refusals that end logins. Like successes they take a user to cause, so each gets its line.
-var endings = []*refusal.Reason{CodeReused, RefreshTokenReused, ConsentOutdated, NoLongerAllowed, ProviderRefused}
+// revokingReasons are the refusals that end logins. Like successes they take a user to cause, so each gets its line.
+var revokingReasons = []*refusal.Reason{CodeReused, RefreshTokenReused, ConsentOutdated, NoLongerAllowed, ProviderRefused}
 
 // Details says whom a request concerns, as far as that has become known.
 type Details struct{ Subject, Email, ClientID, ClientName, Resource string }
 
 // Log is one issuer's.
 type Log struct {
-	issuer    string
-	logger    *zap.Logger
-	throttled *audit.Log
+	issuer  string
+	logger  *zap.Logger
+	sampled *audit.Log
 }
 
 // NewLog returns a Log.
@@ -51,21 +51,21 @@ func (l *Log) RecordRefusal(ctx context.Context, refused *refusal.Refusal, detai
 	Counter.WithLabelValues(l.issuer, "refused", refused.Code).Inc()
 	fields := append(details.fields(ctx, "refused", refused.Reason),
 		audit.TextField("expected", refused.Expected), audit.TextField("received", refused.Received), zap.String("remedy", refused.Remedy))
-	if slices.Contains(endings, refused.Reason) {
+	if slices.Contains(revokingReasons, refused.Reason) {
 		l.logger.Log(refused.Level, msg, fields...)
 	} else {
-		l.throttled.SampledByTopic(refused.Code, refused.Level, msg, fields...)
+		l.sampled.SampledByTopic(refused.Code, refused.Level, msg, fields...)
 	}
 }
 
 // Warn logs what is no refusal, but can come with any login. msg must be fixed text.
-func (l *Log) Warn(msg string) { l.throttled.Sampled(zap.WarnLevel, msg) }
+func (l *Log) Warn(msg string) { l.sampled.Sampled(zap.WarnLevel, msg) }
 
-func (a *Details) fields(ctx context.Context, outcome string, reason *refusal.Reason) []zap.Field {
+func (d *Details) fields(ctx context.Context, outcome string, reason *refusal.Reason) []zap.Field {
 	clientIP, _ := caddyhttp.GetVar(ctx, caddyhttp.ClientIPVarKey).(string)
 	return []zap.Field{
-		zap.String("outcome", outcome), zap.String("reason", reason.Code), audit.TextField("subject", a.Subject), audit.TextField("email", a.Email),
-		audit.TextField("client_id", a.ClientID), audit.TextField("client_name", a.ClientName), audit.TextField("resource", a.Resource), audit.TextField("client_ip", clientIP),
+		zap.String("outcome", outcome), zap.String("reason", reason.Code), audit.TextField("subject", d.Subject), audit.TextField("email", d.Email),
+		audit.TextField("client_id", d.ClientID), audit.TextField("client_name", d.ClientName), audit.TextField("resource", d.Resource), audit.TextField("client_ip", clientIP),
 	}
 }
 

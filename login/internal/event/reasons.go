@@ -6,15 +6,15 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 )
 
-func answer(status int, code string) refusal.Response {
+func errorResponse(status int, code string) refusal.Response {
 	return refusal.Response{Status: status, ErrorCode: code}
 }
 
 var (
 	invalidRequest = refusal.BadRequest(http.StatusBadRequest)
-	invalidClient  = answer(http.StatusUnauthorized, "invalid_client")
-	invalidGrant   = answer(http.StatusBadRequest, "invalid_grant")
-	accessDenied   = answer(http.StatusForbidden, "access_denied")
+	invalidClient  = errorResponse(http.StatusUnauthorized, "invalid_client")
+	invalidGrant   = errorResponse(http.StatusBadRequest, "invalid_grant")
+	accessDenied   = errorResponse(http.StatusForbidden, "access_denied")
 )
 
 // This module's rows of the table of reasons: what went well,
@@ -32,9 +32,9 @@ var (
 var (
 	BadRequest = refusal.New("bad_oauth_request", invalidRequest, refusal.LevelNoteworthy,
 		"The request is malformed", "none here: the client does not follow OAuth")
-	BadClientMetadata = refusal.New("bad_client_metadata", answer(http.StatusBadRequest, "invalid_client_metadata"), refusal.LevelNoteworthy,
+	BadClientMetadata = refusal.New("bad_client_metadata", errorResponse(http.StatusBadRequest, "invalid_client_metadata"), refusal.LevelNoteworthy,
 		"The client's metadata can't be used", "none here: the client must register for the code flow")
-	NoUsableRedirect = refusal.New("no_usable_redirect", answer(http.StatusBadRequest, "invalid_redirect_uri"), refusal.LevelNoteworthy,
+	NoUsableRedirect = refusal.New("no_usable_redirect", errorResponse(http.StatusBadRequest, "invalid_redirect_uri"), refusal.LevelNoteworthy,
 		"The client has no redirect URI that can be used", "give the client an https or loopback redirect URI")
 	UnknownClient = refusal.New("unknown_client", invalidClient, refusal.LevelNoteworthy,
 		"The client is not known here", "clear the client's saved login so that it registers again; if that recurs, make storage persist, and give all instances the same storage and secret")
@@ -42,17 +42,17 @@ var (
 		"The client's secret is missing or wrong", "clear the client's saved login so that it registers again")
 	BadClientDocument = refusal.New("bad_client_document", invalidRequest, refusal.LevelNoteworthy,
 		"The client's metadata document can't be used", "make the document reachable from Caddy at a public address, or have the client register")
-	ClientDocumentsBusy = refusal.New("client_documents_busy", answer(http.StatusTooManyRequests, "temporarily_unavailable"), refusal.LevelMisconfigured,
+	ClientDocumentsBusy = refusal.New("client_documents_busy", errorResponse(http.StatusTooManyRequests, "temporarily_unavailable"), refusal.LevelMisconfigured,
 		"Too many clients' metadata documents are being fetched", "try again in a moment; if it lasts, limit the rate of requests before Caddy")
 	UnregisteredRedirect = refusal.New("unregistered_redirect", invalidGrant, refusal.LevelNoteworthy,
 		"The redirect URI is not the client's", "clear the client's saved login so that it registers again")
 	RedirectNotAllowed = refusal.New("redirect_not_allowed", invalidGrant, refusal.LevelMisconfigured,
 		"This server does not send logins to the client's redirect URI", "if you trust the client, add its URI to redirect_uris")
-	UnsupportedResponseType = refusal.New("unsupported_response_type", answer(http.StatusBadRequest, "unsupported_response_type"), refusal.LevelNoteworthy,
+	UnsupportedResponseType = refusal.New("unsupported_response_type", errorResponse(http.StatusBadRequest, "unsupported_response_type"), refusal.LevelNoteworthy,
 		"Only the code flow is offered", "none here: the client must use the code flow")
 	PKCERequired = refusal.New("pkce_required", invalidRequest, refusal.LevelNoteworthy,
 		"PKCE with S256 is required", "none here: the client must use PKCE")
-	UnknownResource = refusal.New("unknown_resource", answer(http.StatusBadRequest, "invalid_target"), refusal.LevelMisconfigured,
+	UnknownResource = refusal.New("unknown_resource", errorResponse(http.StatusBadRequest, "invalid_target"), refusal.LevelMisconfigured,
 		"The resource is not one that this login can be for", "give the client the URL exactly as in resource, and name this issuer in that mcp_auth block")
 )
 
@@ -70,7 +70,7 @@ var (
 		"The provider could not finish the sign-in", "try again; if many users get this, look at the provider's own log")
 	BadProviderAnswer = refusal.New("bad_provider_answer", refusal.BadGateway, refusal.LevelMisconfigured,
 		"The provider's answer can't be used", "check the app at the provider: its callback URL, its scopes and the claims in its ID token")
-	TooManyFailures = refusal.New("too_many_failures", answer(http.StatusTooManyRequests, "temporarily_unavailable"), refusal.LevelMisconfigured,
+	TooManyFailures = refusal.New("too_many_failures", errorResponse(http.StatusTooManyRequests, "temporarily_unavailable"), refusal.LevelMisconfigured,
 		"Too many sign-ins from this address have failed", "look for bad_provider_answer in the log; behind a proxy, set trusted_proxies")
 	UserNotAllowed = refusal.New("user_not_allowed", accessDenied, refusal.LevelNoteworthy,
 		"This account may not use this server", "if it should, add an allow line, or have the provider send the claim")
@@ -78,7 +78,7 @@ var (
 
 // what is wrong with a grant,
 var (
-	UnsupportedGrantType = refusal.New("unsupported_grant_type", answer(http.StatusBadRequest, "unsupported_grant_type"), refusal.LevelNoteworthy,
+	UnsupportedGrantType = refusal.New("unsupported_grant_type", errorResponse(http.StatusBadRequest, "unsupported_grant_type"), refusal.LevelNoteworthy,
 		"Only the code and refresh grants are offered", "give a caller without a browser an api_key")
 	BadCode = refusal.New("bad_code", invalidGrant, refusal.LevelNoteworthy,
 		"The code is not valid or has expired", "none: the client logs in again; if that recurs, check the instances' clocks and secret")

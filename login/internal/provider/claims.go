@@ -16,24 +16,24 @@ import (
 
 // Bounds on what is kept of a user.
 const (
-	maxClaimsSize = 64 << 10
-	maxNested     = 5000 // so that no record is too deep to encode
-	maxSubject    = 255
+	maxClaimsSize   = 64 << 10
+	maxNestedValues = 5000 // so that no record is too deep to encode
+	maxSubjectSize  = 255
 )
 
 // Claims are a user's, as the provider wrote them. All are kept, since tomorrow's config may
 // name any of them, and a refresh may bring no ID token.
 type Claims map[string]jsontext.Value
 
-// ofOneToken are the claims that speak of an ID token and not of the user.
-var ofOneToken = []string{"iss", "aud", "azp", "exp", "iat", "nbf", "jti", "nonce", "at_hash", "c_hash", "s_hash", "sid"}
+// idTokenOnlyClaims are the claims that speak of an ID token and not of the user.
+var idTokenOnlyClaims = []string{"iss", "aud", "azp", "exp", "iat", "nbf", "jti", "nonce", "at_hash", "c_hash", "s_hash", "sid"}
 
-func claimsOf(members token.Claims) Claims {
+func userClaims(members token.Claims) Claims {
 	c := Claims{}
 	for _, m := range members {
 		c[string(m.Name)] = jsontext.Value(m.Value).Clone()
 	}
-	for _, name := range ofOneToken {
+	for _, name := range idTokenOnlyClaims {
 		delete(c, name)
 	}
 	return c
@@ -41,7 +41,7 @@ func claimsOf(members token.Claims) Claims {
 
 func (c Claims) text(name string) string { return rawjson.Value(c[name]).String() }
 
-func encode[T string | []string | bool](value T) jsontext.Value {
+func encodeClaim[T string | []string | bool](value T) jsontext.Value {
 	data, _ := json.Marshal(value, jsontext.AllowInvalidUTF8(true)) // which leaves nothing that can fail
 	return data
 }
@@ -69,8 +69,8 @@ func (c Claims) Trusted(trustEmail bool) token.Claims {
 	}
 	// Cognito writes true as a string.
 	if email, _ := rawjson.Value(c["email"]).Text(); email != "" && (trustEmail || c.text("email_verified") == "true") {
-		add("email", encode(glob.LowerASCII(email)))
-		add("email_verified", encode(true))
+		add("email", encodeClaim(glob.LowerASCII(email)))
+		add("email_verified", encodeClaim(true))
 	}
 	return trusted
 }
@@ -106,8 +106,8 @@ func (a *Account) Advice() []string {
 	return token.UnionScopes(advice)
 }
 
-// identify takes fresh claims into the account, if they are whole and of the same user.
-func (app *App) identify(account *Account, claims Claims, asked []string) error {
+// setClaims takes fresh claims into the account, if they are whole and of the same user.
+func (app *App) setClaims(account *Account, claims Claims, asked []string) error {
 	size, nested := 0, 0
 	for name, value := range claims {
 		size += len(name) + len(value)
@@ -118,10 +118,10 @@ func (app *App) identify(account *Account, claims Claims, asked []string) error 
 	switch {
 	case size > maxClaimsSize:
 		return fmt.Errorf("%w: the user's claims have %d bytes, and at most %d are kept", ErrBadResponse, size, maxClaimsSize)
-	case nested > maxNested:
-		return fmt.Errorf("%w: the user's claims have more than %d arrays and objects", ErrBadResponse, maxNested)
-	case kind != '"' && (kind < '0' || kind > '9'), subject == "", len(subject) > maxSubject:
-		return fmt.Errorf("%w: %s is missing, or is no string or number of at most %d bytes", ErrBadResponse, app.SubjectClaim, maxSubject)
+	case nested > maxNestedValues:
+		return fmt.Errorf("%w: the user's claims have more than %d arrays and objects", ErrBadResponse, maxNestedValues)
+	case kind != '"' && (kind < '0' || kind > '9'), subject == "", len(subject) > maxSubjectSize:
+		return fmt.Errorf("%w: %s is missing, or is no string or number of at most %d bytes", ErrBadResponse, app.SubjectClaim, maxSubjectSize)
 	case account.Subject != "" && account.Subject != subject:
 		return fmt.Errorf("%w: its %s has changed", ErrInvalidGrant, app.SubjectClaim)
 	}

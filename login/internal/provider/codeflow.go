@@ -37,7 +37,7 @@ func (f *codeFlow) loginURL(attempt Attempt, params map[string]string) string {
 	for name, value := range params {
 		options = append(options, oauth2.SetAuthURLParam(name, value))
 	}
-	config := oauth2.Config{ClientID: f.ID, Endpoint: oauth2.Endpoint{AuthURL: f.authURL}, RedirectURL: f.Callback, Scopes: f.scopes}
+	config := oauth2.Config{ClientID: f.ID, Endpoint: oauth2.Endpoint{AuthURL: f.authURL}, RedirectURL: f.CallbackURL, Scopes: f.scopes}
 	return config.AuthCodeURL(attempt.State, options...)
 }
 
@@ -53,7 +53,7 @@ func (f *codeFlow) readCallback(callback *oauth.Params) (string, error) {
 		return "", fmt.Errorf("%w: the callback's iss is %.200q, not %q", ErrBadResponse, iss, f.issuer)
 	case errorCode != "" && f.blamesOfflineAccess(errorCode, description):
 		return "", fmt.Errorf("%w: the callback says %s", ErrOfflineAccess, reported)
-	case slices.Contains(userCodes, errorCode):
+	case slices.Contains(userDeniedCodes, errorCode):
 		return "", fmt.Errorf("%w: %s", ErrDeclined, reported)
 	case errorCode == "temporarily_unavailable", errorCode == "server_error":
 		return "", fmt.Errorf("%w: %s", ErrCallbackError, reported)
@@ -74,15 +74,15 @@ func (f *codeFlow) blamesOfflineAccess(errorCode, description string) bool {
 	return strings.Contains(strings.ToLower(description), "offline") || errorCode == "invalid_scope" && len(f.Scopes) == 0
 }
 
-// redeem reads a callback, and returns the credential that its code gives, with any ID token.
-func (f *codeFlow) redeem(ctx context.Context, attempt Attempt, callback *oauth.Params) (c Credential, idToken string, err error) {
+// redeemCode reads a callback, and returns the credential that its code gives, with any ID token.
+func (f *codeFlow) redeemCode(ctx context.Context, attempt Attempt, callback *oauth.Params) (c Credential, idToken string, err error) {
 	code, err := f.readCallback(callback)
 	if err != nil {
 		return c, "", err
 	}
 	c = Credential{ClientID: f.ID, Scopes: f.scopes, GrantedAt: time.Now()}
 	response, err := f.requestTokens(ctx, url.Values{
-		"grant_type": {"authorization_code"}, "code": {code}, "code_verifier": {attempt.CodeVerifier}, "redirect_uri": {f.Callback},
+		"grant_type": {"authorization_code"}, "code": {code}, "code_verifier": {attempt.CodeVerifier}, "redirect_uri": {f.CallbackURL},
 	})
 	if failure, ok := errors.AsType[*tokenError](err); ok && f.blamesOfflineAccess(failure.code, failure.description) {
 		return c, "", fmt.Errorf("%w: %w", ErrOfflineAccess, err)
@@ -90,14 +90,14 @@ func (f *codeFlow) redeem(ctx context.Context, attempt Attempt, callback *oauth.
 	if err != nil {
 		return c, "", err
 	}
-	c.HasExtraScopes = grantsMore(response.scope, f.scopes)
+	c.HasExtraScopes = hasExtraScopes(response.scope, f.scopes)
 	err = c.update(response)
 	return c, response.idToken, err
 }
 
-// grantsMore reports whether a token response's scope has one that was not requested. Providers
+// hasExtraScopes reports whether a token response's scope has one that was not requested. Providers
 // respell scopes, so it compares only the part after the last slash, and ignores case.
-func grantsMore(granted string, requested []string) bool {
+func hasExtraScopes(granted string, requested []string) bool {
 	shorten := func(scope string) string { return strings.TrimPrefix(strings.ToLower(path.Base(scope)), "userinfo.") }
 	known := slices.Clone(openIDScopes)
 	for _, scope := range requested {
@@ -110,8 +110,8 @@ func grantsMore(granted string, requested []string) bool {
 	return slices.ContainsFunc(scopes, func(scope string) bool { return !slices.Contains(known, shorten(scope)) })
 }
 
-// renew spends the refresh token, and returns any ID token.
-func (f *codeFlow) renew(ctx context.Context, c *Credential) (idToken string, err error) {
+// refresh spends the refresh token, and returns any ID token.
+func (f *codeFlow) refresh(ctx context.Context, c *Credential) (idToken string, err error) {
 	form := url.Values{"grant_type": {"refresh_token"}, "refresh_token": {c.RefreshToken}}
 	// Without scope, Entra gives a token for another API, and Okta gives no ID token.
 	if len(c.Scopes) > 0 && !c.OmitScope {
@@ -125,11 +125,11 @@ func (f *codeFlow) renew(ctx context.Context, c *Credential) (idToken string, er
 		c.OmitScope = err == nil
 	}
 	if failure, ok := errors.AsType[*tokenError](err); ok {
-		failure.otherApp = c.ClientID != f.ID
+		failure.grantedToOtherApp = c.ClientID != f.ID
 	}
 	if err != nil {
 		return "", err
 	}
-	c.HasExtraScopes = grantsMore(response.scope, c.Scopes)
+	c.HasExtraScopes = hasExtraScopes(response.scope, c.Scopes)
 	return response.idToken, c.update(response)
 }

@@ -39,29 +39,29 @@ var (
 
 // These error codes mean the same at every provider that uses them.
 var (
-	transientCodes = []string{"temporarily_unavailable", "slow_down", "too_many_requests"}
-	internalCodes  = []string{"server_error", "internal_error", "internal_failure", "internal_server_error"}
-	deadGrantCodes = []string{"invalid_grant", "bad_refresh_token", "bad_verification_code"}
-	userCodes      = []string{"access_denied", "login_required", "consent_required", "interaction_required"}
-	appCodes       = []string{
+	transientCodes    = []string{"temporarily_unavailable", "slow_down", "too_many_requests"}
+	internalCodes     = []string{"server_error", "internal_error", "internal_failure", "internal_server_error"}
+	invalidGrantCodes = []string{"invalid_grant", "bad_refresh_token", "bad_verification_code"}
+	userDeniedCodes   = []string{"access_denied", "login_required", "consent_required", "interaction_required"}
+	appRefusedCodes   = []string{
 		"invalid_client", "incorrect_client_credentials", "disabled_client", "deleted_client", "redirect_uri_mismatch", "unsupported_grant_type",
 	}
 )
 
-// errorCodeForm tells an OAuth error code from the sentence or the HTTP reason phrase that some servers put in its place.
-var errorCodeForm = regexp.MustCompile(`^[a-z][a-z0-9_.-]*$`)
+// errorCodeSyntax tells an OAuth error code from the sentence or the HTTP reason phrase that some servers put in its place.
+var errorCodeSyntax = regexp.MustCompile(`^[a-z][a-z0-9_.-]*$`)
 
 // Where a code can mean several things, these find what the answer is about. For example, unauthorized_client
 // is a dead refresh token at Gitea, a wrong secret at Keycloak, and an unknown app at Entra.
 var (
-	mentionsDelay  = regexp.MustCompile(`(?i)rate.?limit|too.many|throttl|temporar|try again later|maintenance`)
-	mentionsServer = regexp.MustCompile(`(?i)\bip\b|firewall|network zone|user-agent|realm (is )?not enabled`)
-	mentionsApp    = regexp.MustCompile(`(?i)client.?(secret|credential|authentic|id\b)|(invalid|unknown).client|application|tenant|grant.?type|` +
+	mentionsDelay         = regexp.MustCompile(`(?i)rate.?limit|too.many|throttl|temporar|try again later|maintenance`)
+	mentionsBlockedServer = regexp.MustCompile(`(?i)\bip\b|firewall|network zone|user-agent|realm (is )?not enabled`)
+	mentionsApp           = regexp.MustCompile(`(?i)client.?(secret|credential|authentic|id\b)|(invalid|unknown).client|application|tenant|grant.?type|` +
 		`(client|app).?(is |was )?(disabled|not.?(found|active|allowed|authorized to))`)
 	mentionsGrant = regexp.MustCompile(`(?i)token|session|user|account`)
 	mentionsUser  = regexp.MustCompile(`(?i)refresh.?token|session|user|account|\byou\b`)
 
-	saysGrantIsDead = regexp.MustCompile(`(?i)(invalid|expired|revoked|unknown|parse) refresh.?token|` +
+	saysGrantIsInvalid = regexp.MustCompile(`(?i)(invalid|expired|revoked|unknown|parse) refresh.?token|` +
 		`refresh.?token.?(is |was |has |has been )?(invalid|expired|revoked|issued to|not found)|` +
 		`\buser( account)? (is |was |has |has been )?(disabled|suspended|locked|deleted|revoked|not found)`)
 )
@@ -76,18 +76,18 @@ type tokenError struct {
 	// secrets were sent in the request. Some providers repeat them, so Error leaves them out.
 	secrets []string
 
-	// otherApp is true if the grant was given to another client_id than today's.
-	otherApp bool
+	// grantedToOtherApp is true if the grant was given to another client_id than today's.
+	grantedToOtherApp bool
 }
 
-func newTokenError(r reply, fields url.Values, secrets ...string) *tokenError {
+func newTokenError(r httpResponse, fields url.Values, secrets ...string) *tokenError {
 	// The names errorCode and errorSummary are Okta's.
 	code := cmp.Or(fields.Get("error"), fields.Get("errorCode"))
 	description := cmp.Or(fields.Get("error_description"), fields.Get("errorSummary"), fields.Get("message"))
-	if lower := strings.ToLower(code); strings.Contains(code, "_") && errorCodeForm.MatchString(lower) {
+	if lower := strings.ToLower(code); strings.Contains(code, "_") && errorCodeSyntax.MatchString(lower) {
 		code = lower
 	}
-	if !errorCodeForm.MatchString(code) {
+	if !errorCodeSyntax.MatchString(code) {
 		code, description = "", joinNonEmpty(code, description)
 	}
 	return &tokenError{status: r.status, code: code, description: description, isHTML: r.isHTML(), secrets: secrets}
@@ -128,50 +128,50 @@ func (e *tokenError) kind() error {
 		return ErrUnclearResponse
 	case !isClientError:
 		return nil
-	case slices.Contains(deadGrantCodes, e.code):
+	case slices.Contains(invalidGrantCodes, e.code):
 		return ErrInvalidGrant
-	case slices.Contains(appCodes, e.code):
+	case slices.Contains(appRefusedCodes, e.code):
 		return ErrAppRefused
-	case e.isDenial(), e.status == http.StatusBadRequest, e.status == http.StatusOK:
-		return e.kindByWords()
+	case e.isAccessDenied(), e.status == http.StatusBadRequest, e.status == http.StatusOK:
+		return e.kindFromText()
 	}
 	return nil // A 404, for example, comes from a proxy that has lost the provider.
 }
 
-func (e *tokenError) isDenial() bool {
+func (e *tokenError) isAccessDenied() bool {
 	return e.status == http.StatusUnauthorized || e.status == http.StatusForbidden
 }
 
-// kindByWords is kind for an answer whose status and code leave the cause open.
+// kindFromText is kind for an answer whose status and code leave the cause open.
 //
 // Providers name a dead grant in too many ways to list: invalid_request at Zitadel and LemonLDAP::NG, for example.
 // So this rules out the other causes, and takes any OAuth error with status 400 that remains for a dead grant.
-func (e *tokenError) kindByWords() error {
+func (e *tokenError) kindFromText() error {
 	words := e.code + " " + e.description
 	switch {
 	case mentionsDelay.MatchString(words):
 		return nil
-	case mentionsServer.MatchString(words), e.isHTML && e.isDenial():
+	case mentionsBlockedServer.MatchString(words), e.isHTML && e.isAccessDenied():
 		return ErrAppRefused
 	case e.isHTML:
 		return nil
-	case saysGrantIsDead.MatchString(words):
+	case saysGrantIsInvalid.MatchString(words):
 		return ErrInvalidGrant
-	case slices.Contains(userCodes, e.code) && e.status != http.StatusUnauthorized:
+	case slices.Contains(userDeniedCodes, e.code) && e.status != http.StatusUnauthorized:
 		// With status 401, access_denied is Auth0's answer to a wrong secret.
 		return ErrInvalidGrant
 	case mentionsApp.MatchString(words):
 		return ErrAppRefused
-	case e.code == "unauthorized_client" && e.otherApp && e.status == http.StatusUnauthorized:
+	case e.code == "unauthorized_client" && e.grantedToOtherApp && e.status == http.StatusUnauthorized:
 		// This is Google's answer to a refresh token of the operator's previous app.
 		return ErrInvalidGrant
-	case e.code == "unauthorized_client" && e.otherApp:
+	case e.code == "unauthorized_client" && e.grantedToOtherApp:
 		// The new client_id may be mistyped: Entra answers 400 for an app that does not exist.
 		return ErrAppRefused
-	case e.code == "" && (!e.isDenial() || mentionsUser.MatchString(words)):
+	case e.code == "" && (!e.isAccessDenied() || mentionsUser.MatchString(words)):
 		// An answer that is no OAuth error may come from the provider or from a gateway in front of it.
 		return ErrUnclearResponse
-	case e.code != "" && (!e.isDenial() || mentionsGrant.MatchString(words)):
+	case e.code != "" && (!e.isAccessDenied() || mentionsGrant.MatchString(words)):
 		return ErrInvalidGrant
 	}
 	return ErrAppRefused

@@ -10,20 +10,20 @@ import (
 	"testing"
 )
 
-// fixedAnswer stands in for a token endpoint.
-type fixedAnswer struct {
+// fixedResponse stands in for a token endpoint.
+type fixedResponse struct {
 	status int
 	body   string
 }
 
-func (a fixedAnswer) RoundTrip(*http.Request) (*http.Response, error) {
+func (a fixedResponse) RoundTrip(*http.Request) (*http.Response, error) {
 	return &http.Response{StatusCode: a.status, Body: io.NopCloser(strings.NewReader(a.body))}, nil
 }
 
-func (a fixedAnswer) renew(ctx context.Context, grantedTo string) (Credential, error) {
+func (a fixedResponse) refresh(ctx context.Context, grantedTo string) (Credential, error) {
 	f := codeFlow{App: &App{ID: "app", Secret: "the-secret"}, client: &http.Client{Transport: a}, tokenURL: "https://id.example/token"}
 	c := Credential{ClientID: grantedTo, RefreshToken: "rt-1"}
-	_, err := f.renew(ctx, &c)
+	_, err := f.refresh(ctx, &c)
 	return c, err
 }
 
@@ -43,7 +43,7 @@ func oauthError(code, description string) string {
 	return `{"error":"` + code + `","error_description":"` + description + `"}`
 }
 
-func TestEachAnswerToARefreshIsOfOneKind(t *testing.T) {
+func TestRefreshResponsesAreClassified(t *testing.T) {
 	for _, c := range []struct {
 		name   string
 		status int
@@ -113,7 +113,7 @@ func TestEachAnswerToARefreshIsOfOneKind(t *testing.T) {
 		{"only an ID token", 200, `{"id_token":"x"}`, "tokens"},
 		{"a null error", 200, `{"access_token":"a","error":null,"expires_in":"60"}`, "tokens"},
 	} {
-		_, err := fixedAnswer{c.status, c.body}.renew(t.Context(), "app")
+		_, err := fixedResponse{c.status, c.body}.refresh(t.Context(), "app")
 		if got := kindOf(err); got != c.want {
 			t.Errorf("%s: got %s (%v), want %s", c.name, got, err, c.want)
 		}
@@ -123,8 +123,8 @@ func TestEachAnswerToARefreshIsOfOneKind(t *testing.T) {
 	}
 }
 
-func TestANewAppEndsLoginsAndAMistypedOneDoesNot(t *testing.T) {
-	for answer, want := range map[fixedAnswer]string{
+func TestNewAppInvalidatesGrantsButMistypedClientIDDoesNot(t *testing.T) {
+	for answer, want := range map[fixedResponse]string{
 		{401, oauthError("unauthorized_client", "Unauthorized")}:                                 "dead",
 		{401, oauthError("unauthorized_client", "Invalid client or Invalid client credentials")}: "app",
 		{400, oauthError("unauthorized_client", "")}:                                             "app",
@@ -132,14 +132,14 @@ func TestANewAppEndsLoginsAndAMistypedOneDoesNot(t *testing.T) {
 		{400, oauthError("invalid_request", "Refresh token was issued to another client_id")}:    "dead",
 		{401, oauthError("invalid_client", "")}:                                                  "app",
 	} {
-		if _, err := answer.renew(t.Context(), "the-old-app"); kindOf(err) != want {
+		if _, err := answer.refresh(t.Context(), "the-old-app"); kindOf(err) != want {
 			t.Errorf("%v: got %s, want %s", answer, kindOf(err), want)
 		}
 	}
 }
 
-func TestACodeFromAStrangerDoesNotChangeTheKindOfTheAnswer(t *testing.T) {
-	answer := fixedAnswer{403, oauthError("invalid_grant", "Invalid authorization code")}
+func TestAuthorizationCodeDoesNotAffectClassification(t *testing.T) {
+	answer := fixedResponse{403, oauthError("invalid_grant", "Invalid authorization code")}
 	f := codeFlow{App: &App{ID: "app"}, client: &http.Client{Transport: answer}, tokenURL: "https://id.example/token"}
 	for _, code := range []string{"junk", "_", "invalid_grant"} {
 		if _, err := f.requestTokens(t.Context(), url.Values{"code": {code}}); kindOf(err) != "dead" {
@@ -148,26 +148,26 @@ func TestACodeFromAStrangerDoesNotChangeTheKindOfTheAnswer(t *testing.T) {
 	}
 }
 
-func TestAnOrganizationsNameDoesNotChangeWhatA403IsAbout(t *testing.T) {
+func TestOrganizationNameDoesNotAffectClassificationOf403(t *testing.T) {
 	for _, org := range []string{"acme", "samlabs", "scope-ai", "abuse-ch"} {
 		message := "Although you appear to have the correct authorization credentials, the `" + org + "` organization has an IP allow list enabled"
-		client := &http.Client{Transport: fixedAnswer{403, `{"message":"` + message + `"}`}}
-		p := gitHub{codeFlow: codeFlow{client: client}, api: "https://api.example"}
-		answer, err := p.ask(t.Context(), "token", "/user/memberships/orgs/"+org)
+		client := &http.Client{Transport: fixedResponse{403, `{"message":"` + message + `"}`}}
+		p := gitHub{codeFlow: codeFlow{client: client}, apiURL: "https://api.example"}
+		answer, err := p.callAPI(t.Context(), "token", "/user/memberships/orgs/"+org)
 		if err != nil || answer.forbidden.isAboutUser() {
 			t.Errorf("%s: got %+v, %v", org, answer.forbidden, err)
 		}
 	}
 }
 
-func TestARotatedRefreshTokenIsKeptFromAnAnswerThatIsOtherwiseBad(t *testing.T) {
-	c, err := fixedAnswer{200, `{"access_token":"a b","refresh_token":"rt-2"}`}.renew(t.Context(), "app")
+func TestRotatedRefreshTokenIsSavedFromAnInvalidResponse(t *testing.T) {
+	c, err := fixedResponse{200, `{"access_token":"a b","refresh_token":"rt-2"}`}.refresh(t.Context(), "app")
 	if kindOf(err) != "bad" || c.RefreshToken != "rt-2" {
 		t.Errorf("got %q, %v", c.RefreshToken, err)
 	}
 }
 
-func TestOnlyAScopeThatWasNotRequestedCountsAsMore(t *testing.T) {
+func TestOnlyUnrequestedScopesAreExtra(t *testing.T) {
 	for _, c := range []struct {
 		granted, requested string
 		want               bool
@@ -180,17 +180,17 @@ func TestOnlyAScopeThatWasNotRequestedCountsAsMore(t *testing.T) {
 		{"Files.Read Files.ReadWrite", "Files.Read", true},
 		{"repo,user:email", "user:email", true},
 	} {
-		if got := grantsMore(c.granted, strings.Fields(c.requested)); got != c.want {
+		if got := hasExtraScopes(c.granted, strings.Fields(c.requested)); got != c.want {
 			t.Errorf("%+v: got %v", c, got)
 		}
 	}
 }
 
-func FuzzATokenResponseGivesUsableTokensOrAnError(f *testing.F) {
+func FuzzTokenResponseGivesUsableTokensOrAnError(f *testing.F) {
 	f.Add(200, `{"access_token":"a","refresh_token":"b","expires_in":1e400}`)
 	f.Add(400, "error=invalid_grant&error_description=rt-1")
 	f.Fuzz(func(t *testing.T, status int, body string) {
-		c, err := fixedAnswer{status, body}.renew(t.Context(), "app")
+		c, err := fixedResponse{status, body}.refresh(t.Context(), "app")
 		if c.RefreshToken == "" || err == nil && (status/100 != 2 || strings.ContainsAny(c.AccessToken, " \r\n")) {
 			t.Fatalf("%+v", c)
 		}

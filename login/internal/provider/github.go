@@ -19,8 +19,8 @@ import (
 // GitHubURL is that of provider github, unless the config names an Enterprise Server.
 const GitHubURL = "https://github.com"
 
-// maxAsking bounds the questions about one user that are under way at once.
-const maxAsking = 4
+// maxConcurrentQueries bounds the questions about one user that are under way at once.
+const maxConcurrentQueries = 4
 
 // GitHubNameClaims are the claims whose values GitHub compares without case.
 var GitHubNameClaims = []string{"preferred_username", "org", "team"}
@@ -30,7 +30,7 @@ var memberRoles = []string{"", "member", "maintainer", "admin"}
 
 type gitHub struct {
 	codeFlow
-	api         string
+	apiURL      string
 	memberships []string
 }
 
@@ -38,9 +38,9 @@ type gitHub struct {
 // GitHub's lists come in pages and leave out what is private, so each is a question of its own.
 func NewGitHub(app App, address string, client *http.Client, memberships []string) Provider {
 	address = strings.TrimSuffix(address, "/")
-	p := &gitHub{api: address + "/api/v3", memberships: memberships}
+	p := &gitHub{apiURL: address + "/api/v3", memberships: memberships}
 	if address == GitHubURL || strings.HasSuffix(address, ".ghe.com") {
-		p.api = strings.Replace(address, "://", "://api.", 1)
+		p.apiURL = strings.Replace(address, "://", "://api.", 1)
 	}
 	scopes := []string{"user:email"}
 	if len(memberships) > 0 {
@@ -61,7 +61,7 @@ func (p *gitHub) LoginURL(attempt Attempt) (string, error) {
 }
 
 func (p *gitHub) SignIn(ctx context.Context, attempt Attempt, callback *oauth.Params) (account Account, err error) {
-	account.Credential, _, err = p.redeem(ctx, attempt, callback)
+	account.Credential, _, err = p.redeemCode(ctx, attempt, callback)
 	if err != nil {
 		return account, err
 	}
@@ -69,7 +69,7 @@ func (p *gitHub) SignIn(ctx context.Context, attempt Attempt, callback *oauth.Pa
 		return account, fmt.Errorf("%w: it has no access token", ErrBadResponse)
 	}
 	account.Credential.NeverExpires = account.Credential.Expiry.IsZero()
-	err = p.describe(ctx, &account)
+	err = p.updateAccount(ctx, &account)
 	return account, err
 }
 
@@ -77,37 +77,37 @@ func (p *gitHub) SignIn(ctx context.Context, attempt Attempt, callback *oauth.Pa
 func (p *gitHub) Recheck(ctx context.Context, account *Account, _ bool) error {
 	c := &account.Credential
 	if !c.DueForRenewal(time.Now()) {
-		err := p.describe(ctx, account)
+		err := p.updateAccount(ctx, account)
 		if errors.Is(err, errTokenRefused) && c.RefreshToken != "" {
 			// A stray 401 must not cost the access token, which an upstream may be using.
-			err = p.describe(ctx, account)
+			err = p.updateAccount(ctx, account)
 		}
 		if !errors.Is(err, errTokenRefused) || c.RefreshToken == "" {
 			return err
 		}
 	}
-	if _, err := p.renew(ctx, c); err != nil {
+	if _, err := p.refresh(ctx, c); err != nil {
 		return err
 	}
-	return p.describe(ctx, account)
+	return p.updateAccount(ctx, account)
 }
 
 func (p *gitHub) Outdated(account *Account) bool {
 	return slices.ContainsFunc(p.memberships, func(name string) bool { return !slices.Contains(account.Queried, name) })
 }
 
-// gitHubQuestion is one call to the API, whose answer gives a claim its value.
-type gitHubQuestion struct {
+// gitHubQuery is one call to the API, whose answer gives a claim its value.
+type gitHubQuery struct {
 	claim      string
 	membership string // the organization or team, for the claims org and team
 	path       string
-	gitHubAnswer
+	gitHubResult
 }
 
-func (p *gitHub) questionsAbout(login string) []gitHubQuestion {
-	questions := []gitHubQuestion{{claim: "email", path: "/user/emails?per_page=100"}}
+func (p *gitHub) queriesFor(login string) []gitHubQuery {
+	questions := []gitHubQuery{{claim: "email", path: "/user/emails?per_page=100"}}
 	for _, name := range p.memberships {
-		q := gitHubQuestion{claim: "org", membership: name, path: "/user/memberships/orgs/" + url.PathEscape(name)}
+		q := gitHubQuery{claim: "org", membership: name, path: "/user/memberships/orgs/" + url.PathEscape(name)}
 		if org, team, isTeam := strings.Cut(name, "/"); isTeam {
 			q.claim = "team"
 			q.path = "/orgs/" + url.PathEscape(org) + "/teams/" + url.PathEscape(team) + "/memberships/" + url.PathEscape(login)
@@ -117,10 +117,10 @@ func (p *gitHub) questionsAbout(login string) []gitHubQuestion {
 	return questions
 }
 
-// describe asks GitHub who the user is, and replaces the account's claims.
-func (p *gitHub) describe(ctx context.Context, account *Account) error {
+// updateAccount asks GitHub who the user is, and replaces the account's claims.
+func (p *gitHub) updateAccount(ctx context.Context, account *Account) error {
 	accessToken := account.Credential.AccessToken
-	answer, err := p.ask(ctx, accessToken, "/user")
+	answer, err := p.callAPI(ctx, accessToken, "/user")
 	if err != nil {
 		return err
 	}
@@ -130,12 +130,12 @@ func (p *gitHub) describe(ctx context.Context, account *Account) error {
 		return errors.New("/user names no user")
 	}
 
-	questions := p.questionsAbout(login)
+	questions := p.queriesFor(login)
 	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(maxAsking)
+	group.SetLimit(maxConcurrentQueries)
 	for i := range questions {
 		group.Go(func() (err error) {
-			questions[i].gitHubAnswer, err = p.ask(ctx, accessToken, questions[i].path)
+			questions[i].gitHubResult, err = p.callAPI(ctx, accessToken, questions[i].path)
 			return err
 		})
 	}
@@ -146,17 +146,17 @@ func (p *gitHub) describe(ctx context.Context, account *Account) error {
 	account.DeniedQueries = nil
 	for _, q := range questions {
 		if q.forbidden != nil {
-			account.DeniedQueries = append(account.DeniedQueries, q.forbidden.asWithheld(q.claim, q.membership))
+			account.DeniedQueries = append(account.DeniedQueries, q.forbidden.asDeniedQuery(q.claim, q.membership))
 		}
 	}
-	claims := claimsFrom(questions)
-	claims["sub"] = encode(user.Get("id").String())
-	claims["preferred_username"] = encode(login)
-	return p.identify(account, claims, p.memberships)
+	claims := claimsFromQueries(questions)
+	claims["sub"] = encodeClaim(user.Get("id").String())
+	claims["preferred_username"] = encodeClaim(login)
+	return p.setClaims(account, claims, p.memberships)
 }
 
-// claimsFrom returns the user's primary address and active memberships.
-func claimsFrom(questions []gitHubQuestion) Claims {
+// claimsFromQueries returns the user's primary address and active memberships.
+func claimsFromQueries(questions []gitHubQuery) Claims {
 	claims := Claims{}
 	memberships := map[string][]string{}
 	for _, q := range questions {
@@ -164,14 +164,14 @@ func claimsFrom(questions []gitHubQuestion) Claims {
 			fields, _ := token.ParseClaims(item)
 			switch {
 			case q.claim == "email" && fields.Has("primary", []string{"true"}):
-				claims["email"] = encode(fields.FirstString("email"))
-				claims["email_verified"] = encode(fields.Has("verified", []string{"true"}))
+				claims["email"] = encodeClaim(fields.FirstString("email"))
+				claims["email_verified"] = encodeClaim(fields.Has("verified", []string{"true"}))
 			case q.claim != "email" && q.body.Kind() == '{' && fields.FirstString("state") == "active" && slices.Contains(memberRoles, fields.FirstString("role")):
 				memberships[q.claim] = append(memberships[q.claim], q.membership)
 			}
 		}
 	}
-	claims["org"] = encode(memberships["org"])
-	claims["team"] = encode(memberships["team"])
+	claims["org"] = encodeClaim(memberships["org"])
+	claims["team"] = encodeClaim(memberships["team"])
 	return claims
 }

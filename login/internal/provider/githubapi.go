@@ -18,18 +18,18 @@ var errTokenRefused = fmt.Errorf("%w: the API answered 401", ErrInvalidGrant)
 // quotedOrg finds an organization's name in a message. A name such as samlabs must not be read as the cause.
 var quotedOrg = regexp.MustCompile(`the \W[\w.-]+\W organization`)
 
-// gitHubAnswer is the API's answer to one call. It is empty where GitHub has nothing to show.
-type gitHubAnswer struct {
+// gitHubResult is the API's answer to one call. It is empty where GitHub has nothing to show.
+type gitHubResult struct {
 	body      rawjson.Value
 	forbidden *gitHubForbidden
 }
 
-// ask calls the API. A 404 or 403 from any path but /user is an answer and no error,
+// callAPI calls the API. A 404 or 403 from any path but /user is an answer and no error,
 // because one organization's refusal must not stop a user whom another one admits.
-func (p *gitHub) ask(ctx context.Context, accessToken, path string) (gitHubAnswer, error) {
-	r, err := get(ctx, p.client, p.api+path, accessToken)
+func (p *gitHub) callAPI(ctx context.Context, accessToken, path string) (gitHubResult, error) {
+	r, err := getWithToken(ctx, p.client, p.apiURL+path, accessToken)
 	if err != nil {
-		return gitHubAnswer{}, err
+		return gitHubResult{}, err
 	}
 	isJSON := jsontext.Value(r.body).IsValid()
 	message := r.fields().Get("message")
@@ -39,25 +39,25 @@ func (p *gitHub) ask(ctx context.Context, accessToken, path string) (gitHubAnswe
 		strings.Contains(message, "rate limit") || strings.Contains(message, "abuse")
 	switch {
 	case r.status == http.StatusOK && isJSON:
-		return gitHubAnswer{body: r.body}, nil
+		return gitHubResult{body: r.body}, nil
 	case r.isHTML():
-		return gitHubAnswer{}, fmt.Errorf("%s answered %d with an HTML page", path, r.status)
+		return gitHubResult{}, fmt.Errorf("%s answered %d with an HTML page", path, r.status)
 	case r.status == http.StatusUnauthorized:
-		return gitHubAnswer{}, errTokenRefused
+		return gitHubResult{}, errTokenRefused
 	case r.status == http.StatusNotFound && path != "/user":
-		return gitHubAnswer{}, nil
+		return gitHubResult{}, nil
 	case r.status != http.StatusForbidden, rateLimited, !isJSON:
-		return gitHubAnswer{}, errors.New(summary)
+		return gitHubResult{}, errors.New(summary)
 	}
 
 	forbidden := &gitHubForbidden{summary: summary, message: message, needsSSO: r.header.Get("X-Github-Sso") != "" || strings.Contains(message, "saml")}
 	switch {
 	case path != "/user":
-		return gitHubAnswer{forbidden: forbidden}, nil
+		return gitHubResult{forbidden: forbidden}, nil
 	case forbidden.isAboutUser():
-		return gitHubAnswer{}, fmt.Errorf("%w: %s", ErrInvalidGrant, summary)
+		return gitHubResult{}, fmt.Errorf("%w: %s", ErrInvalidGrant, summary)
 	}
-	return gitHubAnswer{}, forbidden.asError()
+	return gitHubResult{}, forbidden.asError()
 }
 
 // gitHubForbidden is a 403 from the API that is no rate limit.
@@ -66,18 +66,18 @@ type gitHubForbidden struct {
 	needsSSO         bool
 }
 
-// mentionsStanding finds the messages that are about the user's account, membership or consent.
-var mentionsStanding = regexp.MustCompile(`\bscopes?\b|(must be|not) a member|suspended|you (are|have been) blocked|two-factor`)
+// mentionsUserStatus finds the messages that are about the user's account, membership or consent.
+var mentionsUserStatus = regexp.MustCompile(`\bscopes?\b|(must be|not) a member|suspended|you (are|have been) blocked|two-factor`)
 
 // isAboutUser is false for an IP allow list, for an organization that has not approved the app, and for any unknown cause.
 func (f *gitHubForbidden) isAboutUser() bool {
-	return f.needsSSO || mentionsStanding.MatchString(f.message)
+	return f.needsSSO || mentionsUserStatus.MatchString(f.message)
 }
 
 func (f *gitHubForbidden) asError() error { return fmt.Errorf("%w: %s", ErrAppRefused, f.summary) }
 
-// asWithheld says who can help. membership is an organization or a team from the config, or empty.
-func (f *gitHubForbidden) asWithheld(claim, membership string) DeniedQuery {
+// asDeniedQuery says who can help. membership is an organization or a team from the config, or empty.
+func (f *gitHubForbidden) asDeniedQuery(claim, membership string) DeniedQuery {
 	withheld := DeniedQuery{Response: f.summary, Claim: claim, Value: membership}
 	if !f.isAboutUser() {
 		withheld.Err = f.asError()

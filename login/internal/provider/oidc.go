@@ -20,15 +20,15 @@ import (
 // GoogleIssuer is the issuer of provider google.
 const GoogleIssuer = "https://accounts.google.com"
 
-// leeway allows for the provider's clock.
-const leeway = time.Minute
+// clockLeeway allows for the provider's clock.
+const clockLeeway = time.Minute
 
 var errOtherAudience = fmt.Errorf("%w: the ID token is for another app", ErrBadResponse)
 
 type openID struct {
-	app    App
-	url    string
-	remote *issuer.Issuer
+	app       App
+	issuerURL string
+	discovery *issuer.Issuer
 }
 
 // NewOpenID returns the provider whose metadata and keys remote keeps.
@@ -36,12 +36,12 @@ func NewOpenID(app App, issuerURL string, remote *issuer.Issuer) Provider {
 	return &openID{app, issuerURL, remote}
 }
 
-func (p *openID) flow() (*codeFlow, *issuer.Metadata, error) {
-	m, err := p.remote.Metadata()
+func (p *openID) newCodeFlow() (*codeFlow, *issuer.Metadata, error) {
+	m, err := p.discovery.Metadata()
 	if err != nil {
 		return nil, nil, err
 	}
-	f := &codeFlow{App: &p.app, client: p.remote.HTTPClient(), scopes: p.scopesAt(m), issuer: p.url, sendsIssuer: m.IssParameter}
+	f := &codeFlow{App: &p.app, client: p.discovery.HTTPClient(), scopes: p.scopesToRequest(m), issuer: p.issuerURL, sendsIssuer: m.IssParameter}
 	var badLogin, badToken error
 	f.authURL, badLogin = m.Endpoint("authorization_endpoint", m.AuthorizationEndpoint)
 	f.tokenURL, badToken = m.Endpoint("token_endpoint", m.TokenEndpoint)
@@ -53,8 +53,8 @@ func (p *openID) flow() (*codeFlow, *issuer.Metadata, error) {
 	return f, m, cmp.Or(badLogin, badToken)
 }
 
-// scopesAt returns the scopes to request. It adds only those that the provider lists, since Cognito refuses offline_access.
-func (p *openID) scopesAt(m *issuer.Metadata) []string {
+// scopesToRequest returns the scopes to request. It adds only those that the provider lists, since Cognito refuses offline_access.
+func (p *openID) scopesToRequest(m *issuer.Metadata) []string {
 	scopes := []string{"openid"}
 	for _, scope := range [...]string{"email", "profile"} {
 		if m.Scopes == nil || slices.Contains(m.Scopes, scope) {
@@ -68,22 +68,22 @@ func (p *openID) scopesAt(m *issuer.Metadata) []string {
 }
 
 func (p *openID) Scopes() []string {
-	m, err := p.remote.Metadata()
+	m, err := p.discovery.Metadata()
 	if err != nil {
 		m = new(issuer.Metadata) // The consent page still shows. LoginURL reports the error.
 	}
-	return p.scopesAt(m)
+	return p.scopesToRequest(m)
 }
 
 func (p *openID) LoginURL(attempt Attempt) (string, error) {
-	f, _, err := p.flow()
+	f, _, err := p.newCodeFlow()
 	if err != nil {
 		return "", err
 	}
 	params := map[string]string{"nonce": attempt.Nonce}
 	// OpenID Connect wants prompt=consent with offline_access. Entra does not, and where only an admin may consent, it would stop every user.
-	isEntra := strings.HasSuffix(strings.TrimSuffix(p.url, "/"), "/v2.0")
-	if p.url == GoogleIssuer && !p.app.NoOfflineAccess {
+	isEntra := strings.HasSuffix(strings.TrimSuffix(p.issuerURL, "/"), "/v2.0")
+	if p.issuerURL == GoogleIssuer && !p.app.NoOfflineAccess {
 		params["access_type"], params["prompt"] = "offline", "consent"
 	} else if slices.Contains(f.scopes, "offline_access") && !isEntra {
 		params["prompt"] = "consent"
@@ -92,44 +92,44 @@ func (p *openID) LoginURL(attempt Attempt) (string, error) {
 }
 
 func (p *openID) SignIn(ctx context.Context, attempt Attempt, callback *oauth.Params) (account Account, err error) {
-	f, m, err := p.flow()
+	f, m, err := p.newCodeFlow()
 	if err != nil {
 		return account, err
 	}
 	var idToken string
-	account.Credential, idToken, err = f.redeem(ctx, attempt, callback)
+	account.Credential, idToken, err = f.redeemCode(ctx, attempt, callback)
 	if err != nil {
 		return account, err
 	}
-	claims, err := p.checkIDToken(ctx, idToken, attempt.Nonce)
+	claims, err := p.verifyIDToken(ctx, idToken, attempt.Nonce)
 	if err != nil {
 		return account, err
 	}
-	err = p.describe(ctx, m, &account, claims)
+	err = p.updateAccount(ctx, m, &account, claims)
 	return account, err
 }
 
 func (p *openID) Recheck(ctx context.Context, account *Account, keepAccessToken bool) error {
-	f, m, err := p.flow()
+	f, m, err := p.newCodeFlow()
 	if err != nil {
 		return err
 	}
 	userinfoWorks := len(account.Queried) > 0
 	if keepAccessToken && userinfoWorks && time.Now().Before(account.Credential.RenewAt) {
 		// If userinfo refuses the token, it is of no use to an upstream either, and a refresh decides.
-		err := p.describe(ctx, m, account, nil)
+		err := p.updateAccount(ctx, m, account, nil)
 		if !errors.Is(err, ErrInvalidGrant) && !errors.Is(err, ErrUnclearResponse) {
 			return err
 		}
 	}
-	idToken, err := f.renew(ctx, &account.Credential)
+	idToken, err := f.refresh(ctx, &account.Credential)
 	if err != nil {
 		return err
 	}
 	if idToken == "" {
-		return p.describe(ctx, m, account, nil)
+		return p.updateAccount(ctx, m, account, nil)
 	}
-	claims, err := p.checkIDToken(ctx, idToken, "")
+	claims, err := p.verifyIDToken(ctx, idToken, "")
 	if errors.Is(err, errOtherAudience) && account.Credential.ClientID != p.app.ID {
 		// Gitea refreshes the grant of the operator's previous app, which is of no use to this one.
 		return fmt.Errorf("%w: it was given to the previous client_id", ErrInvalidGrant)
@@ -140,15 +140,15 @@ func (p *openID) Recheck(ctx context.Context, account *Account, keepAccessToken 
 	if claims.text("sub") != account.Claims.text("sub") {
 		return fmt.Errorf("%w: the new ID token is another user's", ErrInvalidGrant)
 	}
-	return p.describe(ctx, m, account, claims)
+	return p.updateAccount(ctx, m, account, claims)
 }
 
 func (*openID) Outdated(*Account) bool { return false }
 
-// describe gives the account the claims of an ID token and of userinfo. Without a new ID token, idClaims is
+// updateAccount gives the account the claims of an ID token and of userinfo. Without a new ID token, idClaims is
 // nil. The claims that only the earlier ID token had are then kept, and userinfo must repeat all others.
-func (p *openID) describe(ctx context.Context, m *issuer.Metadata, account *Account, idClaims Claims) error {
-	info, err := p.userinfo(ctx, m, account)
+func (p *openID) updateAccount(ctx context.Context, m *issuer.Metadata, account *Account, idClaims Claims) error {
+	info, err := p.fetchUserinfo(ctx, m, account)
 	if err != nil {
 		return err
 	}
@@ -165,7 +165,7 @@ func (p *openID) describe(ctx context.Context, m *issuer.Metadata, account *Acco
 			return name != "sub" && info[name] == nil && slices.Contains(account.Queried, name)
 		})
 	}
-	if err := p.app.identify(account, claims, slices.Sorted(maps.Keys(info))); err != nil {
+	if err := p.app.setClaims(account, claims, slices.Sorted(maps.Keys(info))); err != nil {
 		return err
 	}
 	account.IDTokenIsOld = idClaims == nil
@@ -175,8 +175,8 @@ func (p *openID) describe(ctx context.Context, m *issuer.Metadata, account *Acco
 	return nil
 }
 
-// checkIDToken follows OpenID Connect Core section 3.1.3.7. A refreshed one needs no nonce.
-func (p *openID) checkIDToken(ctx context.Context, raw, nonce string) (Claims, error) {
+// verifyIDToken follows OpenID Connect Core section 3.1.3.7. A refreshed one needs no nonce.
+func (p *openID) verifyIDToken(ctx context.Context, raw, nonce string) (Claims, error) {
 	bad := func(format string, args ...any) error {
 		return fmt.Errorf("%w: the ID token "+format, append([]any{ErrBadResponse}, args...)...)
 	}
@@ -192,21 +192,21 @@ func (p *openID) checkIDToken(ctx context.Context, raw, nonce string) (Claims, e
 		return nil, bad("has the algorithm %.20q; give the app an asymmetric signing key at the provider", t.Algorithm)
 	case t.Critical() != nil:
 		return nil, bad("has a crit header, whose extensions are not supported")
-	case iss != p.url && (p.url != GoogleIssuer || "https://"+iss != p.url):
+	case iss != p.issuerURL && (p.issuerURL != GoogleIssuer || "https://"+iss != p.issuerURL):
 		return nil, bad("has the iss %.200q", iss)
 	case !t.Claims.Has("aud", []string{p.app.ID}), azp != "" && azp != p.app.ID:
 		return nil, errOtherAudience
 	case azp == "" && t.Claims.HasFunc("aud", func(audience string) bool { return audience != p.app.ID }):
 		return nil, bad("has several audiences, and no azp that names this app")
-	case time.Since(expiry) > leeway, badStart != nil, time.Until(start) > leeway:
+	case time.Since(expiry) > clockLeeway, badStart != nil, time.Until(start) > clockLeeway:
 		return nil, bad("has expired or is not valid yet; check both clocks")
 	case nonce != "" && t.Claims.FirstString("nonce") != nonce:
 		return nil, bad("has another nonce")
 	case t.Claims.FirstString("sub") == "":
 		return nil, bad("has no sub")
 	}
-	if _, err = p.remote.Verify(ctx, t); errors.Is(err, issuer.ErrBadSignature) || errors.Is(err, issuer.ErrUnknownKey) {
+	if _, err = p.discovery.Verify(ctx, t); errors.Is(err, issuer.ErrBadSignature) || errors.Is(err, issuer.ErrUnknownKey) {
 		return nil, bad("is not signed by the provider: %v", err)
 	}
-	return claimsOf(t.Claims), err
+	return userClaims(t.Claims), err
 }

@@ -30,13 +30,13 @@ type Provider interface {
 
 // App is the operator's app at the provider.
 type App struct {
-	ID, Secret, Callback string
-	AuthMethod           string            // for the token endpoint; empty lets the provider's metadata decide
-	Scopes               []string          // besides what a login needs
-	NoOfflineAccess      bool              // leaves offline_access out, though the provider lists it
-	Params               map[string]string // for the login URL
-	SubjectClaim         string
-	TrustEmail           bool
+	ID, Secret, CallbackURL string
+	AuthMethod              string            // for the token endpoint; empty lets the provider's metadata decide
+	Scopes                  []string          // besides what a login needs
+	NoOfflineAccess         bool              // leaves offline_access out, though the provider lists it
+	Params                  map[string]string // for the login URL
+	SubjectClaim            string
+	TrustEmail              bool
 }
 
 // Attempt has the random values of one sign-in.
@@ -74,12 +74,12 @@ type DeniedQuery struct {
 }
 
 // WasAnsweredFor reports whether an earlier answer to this question gave the account something that it could now lose.
-func (w DeniedQuery) WasAnsweredFor(account *Account) bool {
-	if w.Claim == "" {
+func (q DeniedQuery) WasAnsweredFor(account *Account) bool {
+	if q.Claim == "" {
 		return len(account.Queried) > 0
 	}
-	return account.Claims.Trusted(true).HasFunc(w.Claim, func(value string) bool {
-		return w.Value == "" || strings.EqualFold(value, w.Value)
+	return account.Claims.Trusted(true).HasFunc(q.Claim, func(value string) bool {
+		return q.Value == "" || strings.EqualFold(value, q.Value)
 	})
 }
 

@@ -16,11 +16,11 @@ const (
 	maxTokenSize = 16 << 10
 
 	// An access token is renewed this long before it expires, or in the last quarter of a shorter lifetime.
-	renewEarly = 5 * time.Minute
+	renewalMargin = 5 * time.Minute
 
-	// renewAfter bounds how long one access token is used. Some providers' userinfo goes on accepting the token of a
+	// maxAccessTokenAge bounds how long one access token is used. Some providers' userinfo goes on accepting the token of a
 	// disabled user, and only a refresh shows that.
-	renewAfter = 24 * time.Hour
+	maxAccessTokenAge = 24 * time.Hour
 )
 
 // tokenResponse is a token endpoint's successful answer (RFC 6749 section 5.1).
@@ -87,11 +87,11 @@ func (c *Credential) update(response tokenResponse) error {
 	now := time.Now()
 	c.AccessToken = response.accessToken
 	c.Expiry = time.Time{}
-	c.RenewAt = now.Add(renewAfter)
+	c.RenewAt = now.Add(maxAccessTokenAge)
 	if response.lifetime != 0 {
-		early := min(renewEarly, response.lifetime/4)
+		early := min(renewalMargin, response.lifetime/4)
 		c.Expiry = now.Add(response.lifetime)
-		c.RenewAt = now.Add(min(response.lifetime-early, renewAfter))
+		c.RenewAt = now.Add(min(response.lifetime-early, maxAccessTokenAge))
 	}
 	return nil
 }

@@ -11,8 +11,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
-// userinfo returns the user's claims (OpenID Connect Core section 5.3), or nil if the provider offers none to this token.
-func (p *openID) userinfo(ctx context.Context, m *issuer.Metadata, account *Account) (Claims, error) {
+// fetchUserinfo returns the user's claims (OpenID Connect Core section 5.3), or nil if the provider offers none to this token.
+func (p *openID) fetchUserinfo(ctx context.Context, m *issuer.Metadata, account *Account) (Claims, error) {
 	if m.UserinfoEndpoint == "" || account.Credential.AccessToken == "" {
 		return nil, nil
 	}
@@ -20,7 +20,7 @@ func (p *openID) userinfo(ctx context.Context, m *issuer.Metadata, account *Acco
 	if err != nil {
 		return nil, err
 	}
-	r, err := get(ctx, p.remote.HTTPClient(), address, account.Credential.AccessToken)
+	r, err := getWithToken(ctx, p.discovery.HTTPClient(), address, account.Credential.AccessToken)
 	if err != nil {
 		return nil, err
 	}
@@ -56,5 +56,5 @@ func (p *openID) userinfo(ctx context.Context, m *issuer.Metadata, account *Acco
 	if err != nil {
 		return nil, fmt.Errorf("%w: userinfo %w", ErrBadResponse, err)
 	}
-	return claimsOf(members), nil
+	return userClaims(members), nil
 }

@@ -37,19 +37,19 @@ func NewPerAddress(limit rate.Limit, burst int) *PerAddress {
 
 // Allow reports whether the client of the request with this context may cause one more event, and counts it.
 func (p *PerAddress) Allow(ctx context.Context) bool {
-	bucket, _ := p.buckets.SetIfAbsent(networkOf(ctx), rate.NewLimiter(p.limit, p.burst))
+	bucket, _ := p.buckets.SetIfAbsent(clientNetwork(ctx), rate.NewLimiter(p.limit, p.burst))
 	return bucket.Allow()
 }
 
 // Refund takes back one event that Allow has counted.
 func (p *PerAddress) Refund(ctx context.Context) {
-	if bucket, known := p.buckets.GetIfPresent(networkOf(ctx)); known {
+	if bucket, known := p.buckets.GetIfPresent(clientNetwork(ctx)); known {
 		bucket.AllowN(time.Now(), -1) // A Reservation can't be cancelled once its time has passed.
 	}
 }
 
-// networkOf returns the client's IPv4 address or IPv6 network. Clients without an address count as one.
-func networkOf(ctx context.Context) netip.Prefix {
+// clientNetwork returns the client's IPv4 address or IPv6 network. Clients without an address count as one.
+func clientNetwork(ctx context.Context) netip.Prefix {
 	address, _ := caddyhttp.GetVar(ctx, caddyhttp.ClientIPVarKey).(string)
 	ip, _ := netip.ParseAddr(address)
 	ip = ip.Unmap()

@@ -44,30 +44,30 @@ func New(secret []byte, issuer string) *Sealer {
 		key, _ := hkdf.Key(sha256.New, secret, []byte(issuer), "mcp_login "+purpose, chacha20poly1305.KeySize) // fails only for a wrong size
 		return key
 	}
-	b := &Sealer{ciphers: map[Kind]cipher.AEAD{}, macKey: derive("mac")}
+	s := &Sealer{ciphers: map[Kind]cipher.AEAD{}, macKey: derive("mac")}
 	for _, kind := range [...]Kind{ClientID, RefreshToken, Record, RecordV1, Keyring, Code, Form, Cookie} {
 		// Anyone can have a client ID sealed, so nonces must be long enough to be random without limit.
-		b.ciphers[kind], _ = chacha20poly1305.NewX(derive(string(kind)))
+		s.ciphers[kind], _ = chacha20poly1305.NewX(derive(string(kind)))
 	}
-	return b
+	return s
 }
 
 // SealBytes encrypts data.
-func (b *Sealer) SealBytes(kind Kind, data []byte) string {
+func (s *Sealer) SealBytes(kind Kind, data []byte) string {
 	nonce := make([]byte, chacha20poly1305.NonceSizeX, chacha20poly1305.NonceSizeX+len(data)+chacha20poly1305.Overhead)
 	rand.Read(nonce)
-	return string(kind) + base64url.EncodeToString(b.ciphers[kind].Seal(nonce, nonce, data, nil))
+	return string(kind) + base64url.EncodeToString(s.ciphers[kind].Seal(nonce, nonce, data, nil))
 }
 
 // OpenBytes returns what was sealed. Each sealed thing has one spelling.
-func (b *Sealer) OpenBytes(kind Kind, text string) (data []byte, ok bool) {
+func (s *Sealer) OpenBytes(kind Kind, text string) (data []byte, ok bool) {
 	encoded, ok := strings.CutPrefix(text, string(kind))
 	sealed, err := base64url.DecodeString(encoded)
 	// encoding/base64 passes over line breaks.
 	if !ok || err != nil || len(sealed) < chacha20poly1305.NonceSizeX || base64url.EncodedLen(len(sealed)) != len(encoded) {
 		return nil, false
 	}
-	data, err = b.ciphers[kind].Open(nil, sealed[:chacha20poly1305.NonceSizeX], sealed[chacha20poly1305.NonceSizeX:], nil)
+	data, err = s.ciphers[kind].Open(nil, sealed[:chacha20poly1305.NonceSizeX], sealed[chacha20poly1305.NonceSizeX:], nil)
 	return data, err == nil
 }
 
@@ -81,27 +81,27 @@ func Encode[T any](value *T) []byte {
 }
 
 // Seal encrypts a value as JSON.
-func Seal[T any](b *Sealer, kind Kind, value *T) string { return b.SealBytes(kind, Encode(value)) }
+func Seal[T any](s *Sealer, kind Kind, value *T) string { return s.SealBytes(kind, Encode(value)) }
 
 // Open returns the value that was sealed, or nil.
-func Open[T any](b *Sealer, kind Kind, text string) *T {
+func Open[T any](s *Sealer, kind Kind, text string) *T {
 	value := new(T)
-	if data, ok := b.OpenBytes(kind, text); !ok || json.Unmarshal(data, value) != nil {
+	if data, ok := s.OpenBytes(kind, text); !ok || json.Unmarshal(data, value) != nil {
 		return nil
 	}
 	return value
 }
 
 // MAC derives 32 bytes from text. purpose is a fixed word.
-func (b *Sealer) MAC(purpose, text string) []byte {
-	mac := hmac.New(sha256.New, b.macKey)
+func (s *Sealer) MAC(purpose, text string) []byte {
+	mac := hmac.New(sha256.New, s.macKey)
 	mac.Write([]byte(purpose + "\x00" + text))
 	return mac.Sum(nil)
 }
 
 // Derive is MAC, in base64url.
-func (b *Sealer) Derive(purpose, text string) string {
-	return base64url.EncodeToString(b.MAC(purpose, text))
+func (s *Sealer) Derive(purpose, text string) string {
+	return base64url.EncodeToString(s.MAC(purpose, text))
 }
 
 // Digest returns a short name for text, from which the text can't be found.

@@ -8,7 +8,7 @@ import (
 
 var kinds = []Kind{ClientID, RefreshToken, Record, Keyring, Code, Form, Cookie}
 
-func TestNothingOpensAsAnotherKindOrForAnotherIssuerOrSecret(t *testing.T) {
+func TestSealedTextOpensOnlyWithItsKindIssuerAndSecret(t *testing.T) {
 	sealer := New([]byte("secret"), "https://a.example.com")
 	for _, kind := range kinds {
 		sealed := sealer.SealBytes(kind, []byte("{}"))
@@ -25,7 +25,7 @@ func TestNothingOpensAsAnotherKindOrForAnotherIssuerOrSecret(t *testing.T) {
 	}
 }
 
-func FuzzASealedThingHasOneSpelling(f *testing.F) {
+func FuzzAlteredSealedTextDoesNotOpen(f *testing.F) {
 	sealer := New([]byte("secret"), "https://a.example.com")
 	f.Add([]byte("data"), uint(10), "\n", uint(0))
 	f.Add([]byte{}, uint(59), "=", uint(1))
