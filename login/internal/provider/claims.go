@@ -14,39 +14,51 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 )
 
-// Bounds on what is kept of a user.
+// These limit what is stored about a user. Sizes are in bytes.
 const (
-	maxClaimsSize   = 64 << 10
-	maxNestedValues = 5000 // so that no record is too deep to encode
-	maxSubjectSize  = 255
+	maxClaimsSize  = 64 << 10
+	maxSubjectSize = 255
+
+	// maxNestedValues limits the arrays and objects in a user's claims, so that no record is nested
+	// too deeply to encode.
+	maxNestedValues = 5000
 )
 
-// Claims are a user's, as the provider wrote them. All are kept, since tomorrow's config may
-// name any of them, and a refresh may bring no ID token.
+// Claims maps the name of each of a user's claims to its JSON, as the provider wrote it. All claims
+// are stored, because a later config may use any of them, and a refresh may bring no new ID token.
 type Claims map[string]jsontext.Value
 
-// idTokenOnlyClaims are the claims that speak of an ID token and not of the user.
+// idTokenOnlyClaims describe an ID token itself, and not the user.
 var idTokenOnlyClaims = []string{"iss", "aud", "azp", "exp", "iat", "nbf", "jti", "nonce", "at_hash", "c_hash", "s_hash", "sid"}
 
+// userClaims copies the members of an ID token or a userinfo response, without idTokenOnlyClaims.
 func userClaims(members token.Claims) Claims {
-	c := Claims{}
-	for _, m := range members {
-		c[string(m.Name)] = jsontext.Value(m.Value).Clone()
+	claims := Claims{}
+	for _, member := range members {
+		claims[string(member.Name)] = jsontext.Value(member.Value).Clone()
 	}
 	for _, name := range idTokenOnlyClaims {
-		delete(c, name)
+		delete(claims, name)
 	}
-	return c
+	return claims
 }
 
-func (c Claims) text(name string) string { return rawjson.Value(c[name]).String() }
+// text returns a claim as text: a string without its quotes, and another value as its JSON. It returns
+// "" for a missing claim.
+func (c Claims) text(name string) string {
+	return rawjson.Value(c[name]).String()
+}
 
+// encodeClaim returns the JSON of a claim's value.
 func encodeClaim[T string | []string | bool](value T) jsontext.Value {
-	data, _ := json.Marshal(value, jsontext.AllowInvalidUTF8(true)) // which leaves nothing that can fail
+	// With invalid UTF-8 allowed, none of these types can fail to encode.
+	data, _ := json.Marshal(value, jsontext.AllowInvalidUTF8(true))
 	return data
 }
 
-// merge lays newer claims over c. email_verified speaks only of the address that it came with.
+// merge copies newer claims into c, replacing those with the same name. email_verified applies only
+// to the address that it came with. So merge deletes it from newer if newer has no email, and from c
+// if newer has a different email.
 func (c Claims) merge(newer Claims) {
 	if newer["email"] == nil {
 		delete(newer, "email_verified")
@@ -56,7 +68,8 @@ func (c Claims) merge(newer Claims) {
 	maps.Copy(c, newer)
 }
 
-// Trusted returns the claims that count. email is among them only if it is verified, and then in lower case.
+// Trusted returns the claims that may be used in access decisions and copied into access tokens. They
+// include email, in lower case, only if the provider has verified it or trustEmail is true.
 func (c Claims) Trusted(trustEmail bool) token.Claims {
 	var trusted token.Claims
 	add := func(name string, value jsontext.Value) {
@@ -67,25 +80,29 @@ func (c Claims) Trusted(trustEmail bool) token.Claims {
 			add(name, value)
 		}
 	}
-	// Cognito writes true as a string.
-	if email, _ := rawjson.Value(c["email"]).Text(); email != "" && (trustEmail || c.text("email_verified") == "true") {
+
+	// email_verified is compared as text, because Cognito sends it as the string "true".
+	email, _ := rawjson.Value(c["email"]).Text()
+	if email != "" && (trustEmail || c.text("email_verified") == "true") {
 		add("email", encodeClaim(glob.LowerASCII(email)))
 		add("email_verified", encodeClaim(true))
 	}
 	return trusted
 }
 
-// UserinfoClaims returns those of an OpenID account's claims that can be confirmed without a new ID token.
+// UserinfoClaims returns those of an OpenID account's claims that a recheck can confirm without a new
+// ID token. These are sub, the claims that came from userinfo, and email_verified, because an address
+// that was verified stays verified for as long as userinfo repeats it.
 func (a *Account) UserinfoClaims() Claims {
 	claims := maps.Clone(a.Claims)
 	maps.DeleteFunc(claims, func(name string, _ jsontext.Value) bool {
-		// An address that was verified stays so for as long as userinfo repeats it.
 		return name != "sub" && name != "email_verified" && !slices.Contains(a.Queried, name)
 	})
 	return claims
 }
 
-// Label returns what a person would know the account by. It need not be verified.
+// Label returns a name by which the user would recognize the account: its email address, or else its
+// user name, or else its subject. The label may be unverified, so it is only for display.
 func (a *Account) Label() string {
 	for _, name := range [...]string{"email", "preferred_username"} {
 		if text, _ := rawjson.Value(a.Claims[name]).Text(); text != "" {
@@ -95,36 +112,58 @@ func (a *Account) Label() string {
 	return a.Subject
 }
 
-// Advice returns what a refused user can do about the answers that the provider withheld.
+// Advice returns what a refused user can do about the queries that the provider denied, such as
+// signing in through an organization's single sign-on. It has no duplicates, and may be empty.
 func (a *Account) Advice() []string {
 	var advice []string
-	for _, withheld := range a.DeniedQueries {
-		if withheld.Advice != "" {
-			advice = append(advice, withheld.Advice)
+	for _, denied := range a.DeniedQueries {
+		if denied.Advice != "" {
+			advice = append(advice, denied.Advice)
 		}
 	}
 	return token.UnionScopes(advice)
 }
 
-// setClaims takes fresh claims into the account, if they are whole and of the same user.
-func (app *App) setClaims(account *Account, claims Claims, asked []string) error {
-	size, nested := 0, 0
-	for name, value := range claims {
-		size += len(name) + len(value)
-		nested += bytes.Count(value, []byte("[")) + bytes.Count(value, []byte("{"))
+// setClaims validates fresh claims, and stores them in the account with their subject and with
+// queried as its Queried. It returns ErrBadResponse if the claims are too large or lack a valid
+// subject, and ErrInvalidGrant if the account has a different subject. The account is then unchanged.
+func (app *App) setClaims(account *Account, claims Claims, queried []string) error {
+	if err := claims.checkLimits(); err != nil {
+		return err
 	}
+
 	value := claims.Trusted(app.TrustEmail).Find(app.SubjectClaim)
-	kind, subject := value.Kind(), value.String()
-	switch {
-	case size > maxClaimsSize:
-		return fmt.Errorf("%w: the user's claims have %d bytes, and at most %d are kept", ErrBadResponse, size, maxClaimsSize)
-	case nested > maxNestedValues:
-		return fmt.Errorf("%w: the user's claims have more than %d arrays and objects", ErrBadResponse, maxNestedValues)
-	case kind != '"' && (kind < '0' || kind > '9'), subject == "", len(subject) > maxSubjectSize:
-		return fmt.Errorf("%w: %s is missing, or is no string or number of at most %d bytes", ErrBadResponse, app.SubjectClaim, maxSubjectSize)
-	case account.Subject != "" && account.Subject != subject:
+	subject := value.String()
+	isString := value.Kind() == '"'
+	isNonNegativeNumber := '0' <= value.Kind() && value.Kind() <= '9'
+	if (!isString && !isNonNegativeNumber) || subject == "" || len(subject) > maxSubjectSize {
+		return fmt.Errorf("%w: %s is missing, or is no string or number of at most %d bytes",
+			ErrBadResponse, app.SubjectClaim, maxSubjectSize)
+	}
+	if account.Subject != "" && account.Subject != subject {
 		return fmt.Errorf("%w: its %s has changed", ErrInvalidGrant, app.SubjectClaim)
 	}
-	account.Subject, account.Claims, account.Queried = subject, claims, asked
+
+	account.Subject = subject
+	account.Claims = claims
+	account.Queried = queried
+	return nil
+}
+
+// checkLimits returns ErrBadResponse if the claims exceed maxClaimsSize or maxNestedValues. It counts
+// opening brackets, even inside strings, as an upper limit on the depth of nesting.
+func (c Claims) checkLimits() error {
+	var size, nestedValues int
+	for name, value := range c {
+		size += len(name) + len(value)
+		nestedValues += bytes.Count(value, []byte("[")) + bytes.Count(value, []byte("{"))
+	}
+
+	if size > maxClaimsSize {
+		return fmt.Errorf("%w: the user's claims have %d bytes, and at most %d are kept", ErrBadResponse, size, maxClaimsSize)
+	}
+	if nestedValues > maxNestedValues {
+		return fmt.Errorf("%w: the user's claims have more than %d arrays and objects", ErrBadResponse, maxNestedValues)
+	}
 	return nil
 }

@@ -11,99 +11,147 @@ import (
 	"strings"
 )
 
-// These are the kinds of failure. An error of none of these kinds means that the
-// provider can't answer now, as in an outage or under a rate limit. Only ErrGrantDead ends logins.
+// These are the kinds of error that a Provider returns, for use with errors.Is. An error of none of
+// these kinds means that the provider is temporarily unavailable, as in an outage or under a rate
+// limit. Only ErrInvalidGrant is evidence that a user's logins should be revoked.
 var (
-	// ErrInvalidGrant means that the provider no longer accepts this user's code, refresh token or account.
+	// ErrInvalidGrant means that the provider no longer accepts the user's authorization code,
+	// refresh token or account.
 	ErrInvalidGrant = errors.New("the provider refuses the user's grant")
 
-	// ErrAppRefused means that the provider, or a firewall in front of it, refuses Caddy's app or address.
+	// ErrAppRefused means that the provider, or a firewall in front of it, refuses the operator's app
+	// or Caddy's IP address.
 	ErrAppRefused = errors.New("the provider refuses this server's app or address")
 
-	// ErrUnclearResponse is for an answer that could mean a dead grant or a fault of the provider. For
-	// example, Dex answers 500 both when its database fails and when its upstream refuses a user.
+	// ErrUnclearResponse means that a response could indicate either an invalid grant or a fault at
+	// the provider. For example, Dex responds with 500 both when its database fails and when its
+	// upstream provider refuses a user.
 	ErrUnclearResponse = errors.New("the provider's answer does not say what is wrong")
 
-	// ErrBadResponse means that an answer breaks the protocol or a limit.
+	// ErrBadResponse means that a response violates the protocol or exceeds a limit.
 	ErrBadResponse = errors.New("the answer can't be used")
 
-	// ErrDeclined means that the user cancelled the sign-in, or that the provider did not let the user in.
+	// ErrDeclined means that the user cancelled the sign-in, or that the provider did not let the
+	// user in.
 	ErrDeclined = errors.New("the sign-in was declined")
 
-	// ErrCallbackError is for a callback that reports an outage. Anyone can send one, so it is no evidence of an outage.
+	// ErrCallbackError means that a callback reports an outage at the provider. Anyone can send such
+	// a callback, so it is not evidence of an outage.
 	ErrCallbackError = errors.New("the callback reports a failure")
 
-	// ErrOfflineAccess means that the provider lists the scope offline_access, but refuses it to this app or user.
+	// ErrOfflineAccess means that the provider lists the scope offline_access, but refuses it to this
+	// app or user.
 	ErrOfflineAccess = errors.New("the provider refuses the scope offline_access")
 )
 
-// These error codes mean the same at every provider that uses them.
+// These OAuth error codes mean the same at every provider that uses them.
 var (
 	transientCodes    = []string{"temporarily_unavailable", "slow_down", "too_many_requests"}
 	internalCodes     = []string{"server_error", "internal_error", "internal_failure", "internal_server_error"}
 	invalidGrantCodes = []string{"invalid_grant", "bad_refresh_token", "bad_verification_code"}
 	userDeniedCodes   = []string{"access_denied", "login_required", "consent_required", "interaction_required"}
 	appRefusedCodes   = []string{
-		"invalid_client", "incorrect_client_credentials", "disabled_client", "deleted_client", "redirect_uri_mismatch", "unsupported_grant_type",
+		"invalid_client", "incorrect_client_credentials", "disabled_client", "deleted_client",
+		"redirect_uri_mismatch", "unsupported_grant_type",
 	}
 )
 
-// errorCodeSyntax tells an OAuth error code from the sentence or the HTTP reason phrase that some servers put in its place.
+// errorCodeSyntax distinguishes an OAuth error code from the sentence or HTTP reason phrase that some
+// servers put in its place.
 var errorCodeSyntax = regexp.MustCompile(`^[a-z][a-z0-9_.-]*$`)
 
-// Where a code can mean several things, these find what the answer is about. For example, unauthorized_client
-// is a dead refresh token at Gitea, a wrong secret at Keycloak, and an unknown app at Entra.
+// These patterns find the cause in the text of an error whose code can mean several things. For
+// example, unauthorized_client means an invalid refresh token at Gitea, a wrong client secret at
+// Keycloak, and an unknown app at Entra.
 var (
-	mentionsDelay         = regexp.MustCompile(`(?i)rate.?limit|too.many|throttl|temporar|try again later|maintenance`)
-	mentionsBlockedServer = regexp.MustCompile(`(?i)\bip\b|firewall|network zone|user-agent|realm (is )?not enabled`)
-	mentionsApp           = regexp.MustCompile(`(?i)client.?(secret|credential|authentic|id\b)|(invalid|unknown).client|application|tenant|grant.?type|` +
-		`(client|app).?(is |was )?(disabled|not.?(found|active|allowed|authorized to))`)
-	mentionsGrant = regexp.MustCompile(`(?i)token|session|user|account`)
-	mentionsUser  = regexp.MustCompile(`(?i)refresh.?token|session|user|account|\byou\b`)
+	// mentionsDelay finds a rate limit or a temporary outage.
+	mentionsDelay = regexp.MustCompile(`(?i)rate.?limit|too.many|throttl|temporar|try again later|maintenance`)
 
+	// mentionsBlockedServer finds a refusal of all of Caddy's requests, whichever user they are for.
+	mentionsBlockedServer = regexp.MustCompile(`(?i)\bip\b|firewall|network zone|user-agent|realm (is )?not enabled`)
+
+	// mentionsApp finds a problem with the app's credentials or registration.
+	mentionsApp = regexp.MustCompile(`(?i)client.?(secret|credential|authentic|id\b)|(invalid|unknown).client|` +
+		`application|tenant|grant.?type|` +
+		`(client|app).?(is |was )?(disabled|not.?(found|active|allowed|authorized to))`)
+
+	// mentionsGrant finds a hint that an OAuth error with status 401 or 403 is about the user's grant.
+	mentionsGrant = regexp.MustCompile(`(?i)token|session|user|account`)
+
+	// mentionsUser finds the same hint in a response that has no OAuth error code. The word token alone
+	// is not enough there, because a gateway may say "Missing Authentication Token".
+	mentionsUser = regexp.MustCompile(`(?i)refresh.?token|session|user|account|\byou\b`)
+
+	// saysGrantIsInvalid finds an explicit statement that the refresh token or the user is not valid.
 	saysGrantIsInvalid = regexp.MustCompile(`(?i)(invalid|expired|revoked|unknown|parse) refresh.?token|` +
 		`refresh.?token.?(is |was |has |has been )?(invalid|expired|revoked|issued to|not found)|` +
 		`\buser( account)? (is |was |has |has been )?(disabled|suspended|locked|deleted|revoked|not found)`)
 )
 
-// tokenError is a token endpoint's answer without tokens (RFC 6749 section 5.2).
+// tokenError is an error response from the provider's token endpoint (RFC 6749 section 5.2), or from
+// a proxy in front of it.
 type tokenError struct {
-	status      int
-	code        string // empty if the answer is no OAuth error
+	status int
+
+	// code is the OAuth error code. It is empty if the response is not an OAuth error.
+	code string
+
 	description string
 	isHTML      bool
 
-	// secrets were sent in the request. Some providers repeat them, so Error leaves them out.
+	// secrets are the secret values that were sent in the request. Some providers repeat them in the
+	// description, so Error removes them.
 	secrets []string
 
-	// grantedToOtherApp is true if the grant was given to another client_id than today's.
+	// grantedToOtherApp is true if the refresh token was issued to another client_id than the one
+	// that the config has now.
 	grantedToOtherApp bool
 }
 
-func newTokenError(r httpResponse, fields url.Values, secrets ...string) *tokenError {
-	// The names errorCode and errorSummary are Okta's.
+// newTokenError reads the error code and description from the fields of a token endpoint's response.
+// If the error field is not an OAuth error code, it becomes part of the description. secrets are the
+// values that the error's text must not contain.
+func newTokenError(resp httpResponse, fields url.Values, secrets []string) *tokenError {
+	// Okta uses the names errorCode and errorSummary.
 	code := cmp.Or(fields.Get("error"), fields.Get("errorCode"))
 	description := cmp.Or(fields.Get("error_description"), fields.Get("errorSummary"), fields.Get("message"))
-	if lower := strings.ToLower(code); strings.Contains(code, "_") && errorCodeSyntax.MatchString(lower) {
-		code = lower
+
+	// INVALID_GRANT is an error code in capitals, while a single word such as Forbidden is not.
+	lowerCaseCode := strings.ToLower(code)
+	if strings.Contains(code, "_") && errorCodeSyntax.MatchString(lowerCaseCode) {
+		code = lowerCaseCode
 	}
 	if !errorCodeSyntax.MatchString(code) {
-		code, description = "", joinNonEmpty(code, description)
+		description = joinNonEmpty(code, description)
+		code = ""
 	}
-	return &tokenError{status: r.status, code: code, description: description, isHTML: r.isHTML(), secrets: secrets}
+
+	return &tokenError{
+		status:      resp.status,
+		code:        code,
+		description: description,
+		isHTML:      resp.isHTML(),
+		secrets:     secrets,
+	}
 }
 
+// joinNonEmpty joins two texts with a colon. If either is empty, it returns the other.
 func joinNonEmpty(first, second string) string {
-	if first == "" || second == "" {
-		return first + second
+	switch {
+	case first == "":
+		return second
+	case second == "":
+		return first
 	}
 	return first + ": " + second
 }
 
+// Error describes the response for the log, shortened and without the request's secrets.
 func (e *tokenError) Error() string {
 	if e.isHTML {
 		return fmt.Sprintf("the token endpoint answered %d with an HTML page", e.status)
 	}
+
 	text := joinNonEmpty(e.code, e.description)
 	for _, secret := range e.secrets {
 		if secret != "" {
@@ -113,16 +161,16 @@ func (e *tokenError) Error() string {
 	return fmt.Sprintf("the token endpoint answered %d %.380q", e.status, text)
 }
 
-// Unwrap lets errors.Is find the kind of the failure.
+// Unwrap returns the error's kind, so that errors.Is can find it.
 func (e *tokenError) Unwrap() error { return e.kind() }
 
-// kind returns ErrGrantDead, ErrAppRefused or ErrUnclear, or nil if the provider can't answer now.
-// It goes by the status and the error code where those are certain, and by the answer's words otherwise.
+// kind classifies the response as ErrInvalidGrant, ErrAppRefused or ErrUnclearResponse. It returns nil
+// if the provider is temporarily unavailable. It relies on the status and the error code where they
+// are unambiguous, and on the text otherwise.
 func (e *tokenError) kind() error {
-	isBusy := e.status == http.StatusTooManyRequests || e.status == http.StatusRequestTimeout
 	isClientError := e.status/100 == 4 || e.status == http.StatusOK // GitHub's errors have status 200.
 	switch {
-	case isBusy, slices.Contains(transientCodes, e.code):
+	case isBusyStatus(e.status), slices.Contains(transientCodes, e.code):
 		return nil
 	case slices.Contains(internalCodes, e.code), e.status == http.StatusInternalServerError && !e.isHTML:
 		return ErrUnclearResponse
@@ -135,43 +183,47 @@ func (e *tokenError) kind() error {
 	case e.isAccessDenied(), e.status == http.StatusBadRequest, e.status == http.StatusOK:
 		return e.kindFromText()
 	}
-	return nil // A 404, for example, comes from a proxy that has lost the provider.
+	return nil // A 404, for example, comes from a proxy that can't reach the provider.
 }
 
+// isAccessDenied reports whether the status is 401 or 403.
 func (e *tokenError) isAccessDenied() bool {
 	return e.status == http.StatusUnauthorized || e.status == http.StatusForbidden
 }
 
-// kindFromText is kind for an answer whose status and code leave the cause open.
+// kindFromText classifies a response whose status and error code are ambiguous, by the words in its
+// code and description. It returns the same values as kind.
 //
-// Providers name a dead grant in too many ways to list: invalid_request at Zitadel and LemonLDAP::NG, for example.
-// So this rules out the other causes, and takes any OAuth error with status 400 that remains for a dead grant.
+// Providers report an invalid grant in too many ways to list. Zitadel and LemonLDAP::NG, for example,
+// use invalid_request. So this function rules out the other causes, and treats any remaining OAuth
+// error with status 400 as an invalid grant.
 func (e *tokenError) kindFromText() error {
-	words := e.code + " " + e.description
+	text := e.code + " " + e.description
+	isOAuthError := e.code != ""
 	switch {
-	case mentionsDelay.MatchString(words):
+	case mentionsDelay.MatchString(text):
 		return nil
-	case mentionsBlockedServer.MatchString(words), e.isHTML && e.isAccessDenied():
+	case mentionsBlockedServer.MatchString(text), e.isHTML && e.isAccessDenied():
 		return ErrAppRefused
 	case e.isHTML:
 		return nil
-	case saysGrantIsInvalid.MatchString(words):
+	case saysGrantIsInvalid.MatchString(text):
 		return ErrInvalidGrant
 	case slices.Contains(userDeniedCodes, e.code) && e.status != http.StatusUnauthorized:
-		// With status 401, access_denied is Auth0's answer to a wrong secret.
+		// Status 401 is excluded, because Auth0 sends it with access_denied for a wrong client secret.
 		return ErrInvalidGrant
-	case mentionsApp.MatchString(words):
+	case mentionsApp.MatchString(text):
 		return ErrAppRefused
 	case e.code == "unauthorized_client" && e.grantedToOtherApp && e.status == http.StatusUnauthorized:
-		// This is Google's answer to a refresh token of the operator's previous app.
+		// This is Google's response to a refresh token of the operator's previous app.
 		return ErrInvalidGrant
 	case e.code == "unauthorized_client" && e.grantedToOtherApp:
-		// The new client_id may be mistyped: Entra answers 400 for an app that does not exist.
+		// The new client_id may be mistyped: Entra responds with 400 for an app that does not exist.
 		return ErrAppRefused
-	case e.code == "" && (!e.isAccessDenied() || mentionsUser.MatchString(words)):
-		// An answer that is no OAuth error may come from the provider or from a gateway in front of it.
+	case !isOAuthError && (!e.isAccessDenied() || mentionsUser.MatchString(text)):
+		// Such a response may come from the provider, or from a gateway in front of it.
 		return ErrUnclearResponse
-	case e.code != "" && (!e.isAccessDenied() || mentionsGrant.MatchString(words)):
+	case isOAuthError && (!e.isAccessDenied() || mentionsGrant.MatchString(text)):
 		return ErrInvalidGrant
 	}
 	return ErrAppRefused

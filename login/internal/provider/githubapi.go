@@ -13,82 +13,124 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 )
 
+// userPath is the API's path for the user whom an access token belongs to.
+const userPath = "/user"
+
+// errTokenRefused means that GitHub's API does not accept the user's access token.
 var errTokenRefused = fmt.Errorf("%w: the API answered 401", ErrInvalidGrant)
 
-// quotedOrg finds an organization's name in a message. A name such as samlabs must not be read as the cause.
+// quotedOrg finds an organization's name in one of GitHub's messages. The name is removed before the
+// message is searched for a cause, so that a name such as samlabs is not mistaken for SAML.
 var quotedOrg = regexp.MustCompile(`the \W[\w.-]+\W organization`)
 
-// gitHubResult is the API's answer to one call. It is empty where GitHub has nothing to show.
+// gitHubResult is the result of one API request. It is empty after a 404, which is how GitHub says
+// that a user is not a member.
 type gitHubResult struct {
-	body      rawjson.Value
+	// body is the JSON of a successful response.
+	body rawjson.Value
+
+	// forbidden is set if GitHub denied the request.
 	forbidden *gitHubForbidden
 }
 
-// callAPI calls the API. A 404 or 403 from any path but /user is an answer and no error,
-// because one organization's refusal must not stop a user whom another one admits.
+// callAPI sends a GET for a path of GitHub's API with a user's access token. A 404 or 403 for any path
+// but userPath is a result and not an error, because one organization's denial must not stop a user
+// whom another organization admits. A 401 gives errTokenRefused, and a rate limit gives an error of no
+// kind.
 func (p *gitHub) callAPI(ctx context.Context, accessToken, path string) (gitHubResult, error) {
-	r, err := getWithToken(ctx, p.client, p.apiURL+path, accessToken)
+	resp, err := getWithToken(ctx, p.client, p.apiURL+path, accessToken)
 	if err != nil {
 		return gitHubResult{}, err
 	}
-	isJSON := jsontext.Value(r.body).IsValid()
-	message := r.fields().Get("message")
-	summary := fmt.Sprintf("%s answered %d %.250q", path, r.status, message)
-	message = strings.ToLower(quotedOrg.ReplaceAllString(message, "the organization"))
-	rateLimited := r.header.Get("X-Ratelimit-Remaining") == "0" || r.header.Get("Retry-After") != "" ||
-		strings.Contains(message, "rate limit") || strings.Contains(message, "abuse")
+
+	isJSON := jsontext.Value(resp.body).IsValid()
+	rawMessage := resp.fields().Get("message")
+	summary := fmt.Sprintf("%s answered %d %.250q", path, resp.status, rawMessage)
+	message := strings.ToLower(quotedOrg.ReplaceAllString(rawMessage, "the organization"))
 	switch {
-	case r.status == http.StatusOK && isJSON:
-		return gitHubResult{body: r.body}, nil
-	case r.isHTML():
-		return gitHubResult{}, fmt.Errorf("%s answered %d with an HTML page", path, r.status)
-	case r.status == http.StatusUnauthorized:
+	case resp.status == http.StatusOK && isJSON:
+		return gitHubResult{body: resp.body}, nil
+	case resp.isHTML():
+		return gitHubResult{}, fmt.Errorf("%s answered %d with an HTML page", path, resp.status)
+	case resp.status == http.StatusUnauthorized:
 		return gitHubResult{}, errTokenRefused
-	case r.status == http.StatusNotFound && path != "/user":
+	case resp.status == http.StatusNotFound && path != userPath:
 		return gitHubResult{}, nil
-	case r.status != http.StatusForbidden, rateLimited, !isJSON:
+	case resp.status != http.StatusForbidden, isRateLimited(resp.header, message), !isJSON:
 		return gitHubResult{}, errors.New(summary)
 	}
 
-	forbidden := &gitHubForbidden{summary: summary, message: message, needsSSO: r.header.Get("X-Github-Sso") != "" || strings.Contains(message, "saml")}
-	switch {
-	case path != "/user":
+	forbidden := &gitHubForbidden{
+		summary:  summary,
+		message:  message,
+		needsSSO: resp.header.Get("X-Github-Sso") != "" || strings.Contains(message, "saml"),
+	}
+	if path != userPath {
 		return gitHubResult{forbidden: forbidden}, nil
-	case forbidden.isAboutUser():
+	}
+	if forbidden.isAboutUser() {
 		return gitHubResult{}, fmt.Errorf("%w: %s", ErrInvalidGrant, summary)
 	}
 	return gitHubResult{}, forbidden.asError()
 }
 
-// gitHubForbidden is a 403 from the API that is no rate limit.
+// isRateLimited reports whether a 403 from the API is due to one of GitHub's rate limits, going by the
+// response's header and its lower-case message.
+func isRateLimited(header http.Header, message string) bool {
+	return header.Get("X-Ratelimit-Remaining") == "0" ||
+		header.Get("Retry-After") != "" ||
+		strings.Contains(message, "rate limit") ||
+		strings.Contains(message, "abuse")
+}
+
+// gitHubForbidden is a 403 from the API that is not due to a rate limit.
 type gitHubForbidden struct {
-	summary, message string
-	needsSSO         bool
+	// summary describes the request and the response, for the log.
+	summary string
+
+	// message is GitHub's message in lower case, without any organization's name.
+	message string
+
+	// needsSSO is true if the user must first sign in through an organization's SAML single sign-on.
+	needsSSO bool
 }
 
 // mentionsUserStatus finds the messages that are about the user's account, membership or consent.
 var mentionsUserStatus = regexp.MustCompile(`\bscopes?\b|(must be|not) a member|suspended|you (are|have been) blocked|two-factor`)
 
-// isAboutUser is false for an IP allow list, for an organization that has not approved the app, and for any unknown cause.
+// isAboutUser reports whether the cause of the 403 is known to be the user. It is false for an IP
+// allow list, for an organization that has not approved the app, and for any unknown cause, because
+// those must not cost the user a membership.
 func (f *gitHubForbidden) isAboutUser() bool {
 	return f.needsSSO || mentionsUserStatus.MatchString(f.message)
 }
 
-func (f *gitHubForbidden) asError() error { return fmt.Errorf("%w: %s", ErrAppRefused, f.summary) }
+// asError returns the 403 as an ErrAppRefused, for a cause that is not the user.
+func (f *gitHubForbidden) asError() error {
+	return fmt.Errorf("%w: %s", ErrAppRefused, f.summary)
+}
 
-// asDeniedQuery says who can help. membership is an organization or a team from the config, or empty.
+// asDeniedQuery returns the 403 as the DeniedQuery for a claim, with advice for the user if the cause
+// is single sign-on or an app that the organization has not approved. membership is the organization
+// or team that was looked up, or empty.
 func (f *gitHubForbidden) asDeniedQuery(claim, membership string) DeniedQuery {
-	withheld := DeniedQuery{Response: f.summary, Claim: claim, Value: membership}
+	denied := DeniedQuery{Response: f.summary, Claim: claim, Value: membership}
 	if !f.isAboutUser() {
-		withheld.Err = f.asError()
+		denied.Err = f.asError()
 	}
+
 	org, _, _ := strings.Cut(membership, "/")
-	switch {
-	case f.needsSSO && org != "":
-		withheld.Advice = "The organization " + org + " uses SAML single sign-on. Sign in to it on GitHub through its single sign-on, then start again from your app."
-	case strings.Contains(f.message, "access restrictions") && org != "":
-		withheld.Routine = true // GitHub gives this answer to strangers too.
-		withheld.Advice = "The organization " + org + " has not approved this server's app. If you are a member, ask an owner to approve it."
+	if org == "" {
+		return denied
 	}
-	return withheld
+	switch {
+	case f.needsSSO:
+		denied.Advice = "The organization " + org + " uses SAML single sign-on. " +
+			"Sign in to it on GitHub through its single sign-on, then start again from your app."
+	case strings.Contains(f.message, "access restrictions"):
+		denied.Routine = true // GitHub gives the same response for a user who is not a member.
+		denied.Advice = "The organization " + org + " has not approved this server's app. " +
+			"If you are a member, ask an owner to approve it."
+	}
+	return denied
 }

@@ -1,7 +1,6 @@
 package provider
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,203 +9,221 @@ import (
 	"strings"
 	"time"
 
-	"github.com/go-json-experiment/json/jsontext"
-
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/issuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
-// GoogleIssuer is the issuer of provider google.
+// GoogleIssuer is the issuer that the option provider google stands for.
 const GoogleIssuer = "https://accounts.google.com"
 
-// clockLeeway allows for the provider's clock.
-const clockLeeway = time.Minute
-
-var errOtherAudience = fmt.Errorf("%w: the ID token is for another app", ErrBadResponse)
-
+// openID is the Provider for any OpenID provider, including Google. A user's claims come from the ID
+// token and from userinfo.
 type openID struct {
 	app       App
 	issuerURL string
+
+	// discovery fetches and caches the provider's metadata and signing keys.
 	discovery *issuer.Issuer
 }
 
-// NewOpenID returns the provider whose metadata and keys remote keeps.
-func NewOpenID(app App, issuerURL string, remote *issuer.Issuer) Provider {
-	return &openID{app, issuerURL, remote}
+// NewOpenID returns the Provider for the OpenID provider at issuerURL. discovery supplies that
+// provider's metadata and keys, and the HTTP client. The caller must start it.
+func NewOpenID(app App, issuerURL string, discovery *issuer.Issuer) Provider {
+	return &openID{app: app, issuerURL: issuerURL, discovery: discovery}
 }
 
+// newCodeFlow returns the provider's current metadata, and a codeFlow that is configured from it. It
+// fails if the metadata is unavailable, or lacks a valid authorization endpoint or token endpoint.
 func (p *openID) newCodeFlow() (*codeFlow, *issuer.Metadata, error) {
-	m, err := p.discovery.Metadata()
+	metadata, err := p.discovery.Metadata()
 	if err != nil {
 		return nil, nil, err
 	}
-	f := &codeFlow{App: &p.app, client: p.discovery.HTTPClient(), scopes: p.scopesToRequest(m), issuer: p.issuerURL, sendsIssuer: m.IssParameter}
-	var badLogin, badToken error
-	f.authURL, badLogin = m.Endpoint("authorization_endpoint", m.AuthorizationEndpoint)
-	f.tokenURL, badToken = m.Endpoint("token_endpoint", m.TokenEndpoint)
-	if p.app.AuthMethod != "" {
-		f.secretInForm = p.app.AuthMethod == "client_secret_post"
-	} else {
-		f.secretInForm = p.app.Secret == "" || issuer.WantsSecretInForm(m.TokenAuthMethods)
+	authURL, err := metadata.Endpoint("authorization_endpoint", metadata.AuthorizationEndpoint)
+	if err != nil {
+		return nil, nil, err
 	}
-	return f, m, cmp.Or(badLogin, badToken)
+	tokenURL, err := metadata.Endpoint("token_endpoint", metadata.TokenEndpoint)
+	if err != nil {
+		return nil, nil, err
+	}
+
+	flow := &codeFlow{
+		App:          &p.app,
+		client:       p.discovery.HTTPClient(),
+		authURL:      authURL,
+		tokenURL:     tokenURL,
+		secretInForm: p.sendsSecretInForm(metadata),
+		scopes:       p.scopesToRequest(metadata),
+		issuer:       p.issuerURL,
+		sendsIssuer:  metadata.IssParameter,
+	}
+	return flow, metadata, nil
 }
 
-// scopesToRequest returns the scopes to request. It adds only those that the provider lists, since Cognito refuses offline_access.
-func (p *openID) scopesToRequest(m *issuer.Metadata) []string {
+// sendsSecretInForm reports whether the app's credentials go in the body of a token request, and not
+// in HTTP Basic authentication. The operator's choice overrides the provider's metadata. An app without
+// a secret sends its client ID in the body.
+func (p *openID) sendsSecretInForm(metadata *issuer.Metadata) bool {
+	if p.app.AuthMethod != "" {
+		return p.app.AuthMethod == "client_secret_post"
+	}
+	return p.app.Secret == "" || issuer.WantsSecretInForm(metadata.TokenAuthMethods)
+}
+
+// scopesToRequest returns openid, the operator's scopes, and those of email, profile and
+// offline_access that the provider's metadata lists. The list matters because Cognito, for example,
+// refuses offline_access. If the metadata has no list, email and profile are requested anyway.
+func (p *openID) scopesToRequest(metadata *issuer.Metadata) []string {
 	scopes := []string{"openid"}
 	for _, scope := range [...]string{"email", "profile"} {
-		if m.Scopes == nil || slices.Contains(m.Scopes, scope) {
+		if metadata.Scopes == nil || slices.Contains(metadata.Scopes, scope) {
 			scopes = append(scopes, scope)
 		}
 	}
-	if slices.Contains(m.Scopes, "offline_access") && !p.app.NoOfflineAccess {
+	if slices.Contains(metadata.Scopes, "offline_access") && !p.app.NoOfflineAccess {
 		scopes = append(scopes, "offline_access")
 	}
 	return token.UnionScopes(scopes, p.app.Scopes)
 }
 
+// Scopes implements Provider. While the provider's metadata is unavailable, it returns the default
+// scopes, so that the consent page can still be shown. LoginURL then reports the error.
 func (p *openID) Scopes() []string {
-	m, err := p.discovery.Metadata()
+	metadata, err := p.discovery.Metadata()
 	if err != nil {
-		m = new(issuer.Metadata) // The consent page still shows. LoginURL reports the error.
+		metadata = new(issuer.Metadata)
 	}
-	return p.scopesToRequest(m)
+	return p.scopesToRequest(metadata)
 }
 
+// LoginURL implements Provider. It adds the attempt's nonce to the authorization request, and the
+// parameters that the provider needs in order to issue a refresh token.
 func (p *openID) LoginURL(attempt Attempt) (string, error) {
-	f, _, err := p.newCodeFlow()
+	flow, _, err := p.newCodeFlow()
 	if err != nil {
 		return "", err
 	}
+
 	params := map[string]string{"nonce": attempt.Nonce}
-	// OpenID Connect wants prompt=consent with offline_access. Entra does not, and where only an admin may consent, it would stop every user.
 	isEntra := strings.HasSuffix(strings.TrimSuffix(p.issuerURL, "/"), "/v2.0")
-	if p.issuerURL == GoogleIssuer && !p.app.NoOfflineAccess {
-		params["access_type"], params["prompt"] = "offline", "consent"
-	} else if slices.Contains(f.scopes, "offline_access") && !isEntra {
+	switch {
+	case p.issuerURL == GoogleIssuer && !p.app.NoOfflineAccess:
+		// Google has its own parameter, and issues a refresh token only when it asks for consent.
+		params["access_type"] = "offline"
+		params["prompt"] = "consent"
+	case slices.Contains(flow.scopes, "offline_access") && !isEntra:
+		// OpenID Connect Core section 11 requires prompt=consent with offline_access. Entra does not,
+		// and in a tenant where only an admin may consent, the parameter would stop every user.
 		params["prompt"] = "consent"
 	}
-	return f.loginURL(attempt, params), nil
+	return flow.loginURL(attempt, params), nil
 }
 
-func (p *openID) SignIn(ctx context.Context, attempt Attempt, callback *oauth.Params) (account Account, err error) {
-	f, m, err := p.newCodeFlow()
+// SignIn implements Provider. It redeems the authorization code, verifies the ID token, and returns
+// an account with the claims of the ID token and of userinfo.
+func (p *openID) SignIn(ctx context.Context, attempt Attempt, callback *oauth.Params) (Account, error) {
+	flow, metadata, err := p.newCodeFlow()
+	if err != nil {
+		return Account{}, err
+	}
+
+	credential, idToken, err := flow.redeemCode(ctx, attempt, callback)
+	account := Account{Credential: credential}
 	if err != nil {
 		return account, err
 	}
-	var idToken string
-	account.Credential, idToken, err = f.redeemCode(ctx, attempt, callback)
+	idTokenClaims, err := p.verifyIDToken(ctx, idToken, attempt.Nonce)
 	if err != nil {
 		return account, err
 	}
-	claims, err := p.verifyIDToken(ctx, idToken, attempt.Nonce)
-	if err != nil {
-		return account, err
-	}
-	err = p.updateAccount(ctx, m, &account, claims)
+	err = p.updateAccount(ctx, metadata, &account, idTokenClaims)
 	return account, err
 }
 
+// Recheck implements Provider. It refreshes the user's tokens, and updates the claims from userinfo
+// and from any new ID token. With keepAccessToken, it first tries userinfo alone, if userinfo has
+// worked for this user before and the access token is not yet due for renewal.
 func (p *openID) Recheck(ctx context.Context, account *Account, keepAccessToken bool) error {
-	f, m, err := p.newCodeFlow()
+	flow, metadata, err := p.newCodeFlow()
 	if err != nil {
 		return err
 	}
+
 	userinfoWorks := len(account.Queried) > 0
 	if keepAccessToken && userinfoWorks && time.Now().Before(account.Credential.RenewAt) {
-		// If userinfo refuses the token, it is of no use to an upstream either, and a refresh decides.
-		err := p.updateAccount(ctx, m, account, nil)
-		if !errors.Is(err, ErrInvalidGrant) && !errors.Is(err, ErrUnclearResponse) {
+		err := p.updateAccount(ctx, metadata, account, nil)
+		// An access token that userinfo refuses is useless to an upstream too, so it is then refreshed.
+		tokenWasRefused := errors.Is(err, ErrInvalidGrant) || errors.Is(err, ErrUnclearResponse)
+		if !tokenWasRefused {
 			return err
 		}
 	}
-	idToken, err := f.refresh(ctx, &account.Credential)
+
+	idToken, err := flow.refresh(ctx, &account.Credential)
 	if err != nil {
 		return err
 	}
 	if idToken == "" {
-		return p.updateAccount(ctx, m, account, nil)
+		return p.updateAccount(ctx, metadata, account, nil)
 	}
-	claims, err := p.verifyIDToken(ctx, idToken, "")
+
+	idTokenClaims, err := p.verifyIDToken(ctx, idToken, "")
 	if errors.Is(err, errOtherAudience) && account.Credential.ClientID != p.app.ID {
-		// Gitea refreshes the grant of the operator's previous app, which is of no use to this one.
+		// Gitea refreshes a grant of the operator's previous app, but the current app can't use it.
 		return fmt.Errorf("%w: it was given to the previous client_id", ErrInvalidGrant)
 	}
 	if err != nil {
 		return err
 	}
-	if claims.text("sub") != account.Claims.text("sub") {
+	// A refreshed ID token must have the same sub (OpenID Connect Core section 12.2).
+	if idTokenClaims.text("sub") != account.Claims.text("sub") {
 		return fmt.Errorf("%w: the new ID token is another user's", ErrInvalidGrant)
 	}
-	return p.updateAccount(ctx, m, account, claims)
+	return p.updateAccount(ctx, metadata, account, idTokenClaims)
 }
 
+// Outdated implements Provider. It is always false, because all of an OpenID user's claims are
+// stored, whichever of them the config uses.
 func (*openID) Outdated(*Account) bool { return false }
 
-// updateAccount gives the account the claims of an ID token and of userinfo. Without a new ID token, idClaims is
-// nil. The claims that only the earlier ID token had are then kept, and userinfo must repeat all others.
-func (p *openID) updateAccount(ctx context.Context, m *issuer.Metadata, account *Account, idClaims Claims) error {
-	info, err := p.fetchUserinfo(ctx, m, account)
+// updateAccount fetches userinfo, and sets the account's claims to those of a verified ID token with
+// those of userinfo laid over them.
+//
+// idTokenClaims is nil if there is no new ID token. The account then retains the claims that only the
+// earlier ID token had, but loses each claim that came from userinfo and that userinfo no longer has.
+func (p *openID) updateAccount(ctx context.Context, metadata *issuer.Metadata, account *Account, idTokenClaims Claims) error {
+	userinfo, err := p.fetchUserinfo(ctx, metadata, account)
 	if err != nil {
 		return err
 	}
-	claims := idClaims
-	if idClaims == nil {
+
+	hasNewIDToken := idTokenClaims != nil
+	claims := idTokenClaims
+	if !hasNewIDToken {
 		claims = maps.Clone(account.Claims)
 	}
-	if info != nil && info.text("sub") != claims.text("sub") {
+	// Userinfo must be about the same user as the ID token (OpenID Connect Core section 5.3.2).
+	if userinfo != nil && userinfo.text("sub") != claims.text("sub") {
 		return fmt.Errorf("%w: userinfo's sub is not the ID token's", ErrBadResponse)
 	}
-	claims.merge(info)
-	if idClaims == nil {
-		maps.DeleteFunc(claims, func(name string, _ jsontext.Value) bool {
-			return name != "sub" && info[name] == nil && slices.Contains(account.Queried, name)
-		})
+	claims.merge(userinfo)
+	if !hasNewIDToken {
+		for _, name := range account.Queried {
+			if name != "sub" && userinfo[name] == nil {
+				delete(claims, name)
+			}
+		}
 	}
-	if err := p.app.setClaims(account, claims, slices.Sorted(maps.Keys(info))); err != nil {
+
+	userinfoNames := slices.Sorted(maps.Keys(userinfo))
+	if err := p.app.setClaims(account, claims, userinfoNames); err != nil {
 		return err
 	}
-	account.IDTokenIsOld = idClaims == nil
-	if idClaims != nil {
+	account.IDTokenIsOld = !hasNewIDToken
+	if hasNewIDToken {
 		account.IDTokenTime = time.Now()
 	}
 	return nil
-}
-
-// verifyIDToken follows OpenID Connect Core section 3.1.3.7. A refreshed one needs no nonce.
-func (p *openID) verifyIDToken(ctx context.Context, raw, nonce string) (Claims, error) {
-	bad := func(format string, args ...any) error {
-		return fmt.Errorf("%w: the ID token "+format, append([]any{ErrBadResponse}, args...)...)
-	}
-	t, err := token.Parse(raw)
-	if err != nil {
-		return nil, bad("is missing, or is no signed JWT")
-	}
-	iss, azp := t.Claims.FirstString("iss"), t.Claims.FirstString("azp")
-	expiry, _ := t.Claims.Time("exp") // one that is no number has passed
-	start, badStart := t.Claims.Time("nbf")
-	switch {
-	case !slices.Contains(token.Algorithms, t.Algorithm):
-		return nil, bad("has the algorithm %.20q; give the app an asymmetric signing key at the provider", t.Algorithm)
-	case t.Critical() != nil:
-		return nil, bad("has a crit header, whose extensions are not supported")
-	case iss != p.issuerURL && (p.issuerURL != GoogleIssuer || "https://"+iss != p.issuerURL):
-		return nil, bad("has the iss %.200q", iss)
-	case !t.Claims.Has("aud", []string{p.app.ID}), azp != "" && azp != p.app.ID:
-		return nil, errOtherAudience
-	case azp == "" && t.Claims.HasFunc("aud", func(audience string) bool { return audience != p.app.ID }):
-		return nil, bad("has several audiences, and no azp that names this app")
-	case time.Since(expiry) > clockLeeway, badStart != nil, time.Until(start) > clockLeeway:
-		return nil, bad("has expired or is not valid yet; check both clocks")
-	case nonce != "" && t.Claims.FirstString("nonce") != nonce:
-		return nil, bad("has another nonce")
-	case t.Claims.FirstString("sub") == "":
-		return nil, bad("has no sub")
-	}
-	if _, err = p.discovery.Verify(ctx, t); errors.Is(err, issuer.ErrBadSignature) || errors.Is(err, issuer.ErrUnknownKey) {
-		return nil, bad("is not signed by the provider: %v", err)
-	}
-	return userClaims(t.Claims), err
 }
