@@ -1,4 +1,8 @@
-// Package api has the endpoints that clients call themselves. None uses cookies, so any origin may call them.
+// Package api serves the endpoints of mcp_login that OAuth clients call directly: metadata, keys,
+// registration, token and revocation. None of them uses cookies, so any origin may call them.
+//
+// Package login maps paths to these handlers. They parse requests and authenticate clients, and
+// leave the decisions about logins to package grant.
 package api
 
 import (
@@ -17,174 +21,243 @@ import (
 )
 
 const (
-	maxRegistrationSize = 64 << 10         // bytes; some clients send a logo
-	keysMaxAge          = 10 * time.Second // of the published keys
+	// maxRegistrationSize limits the body of a registration request, in bytes. It is this large
+	// because some clients include a logo.
+	maxRegistrationSize = 64 << 10
+
+	// keysMaxAge is how long the JWKS endpoint serves cached keys before it reads storage again.
+	keysMaxAge = 10 * time.Second
 )
 
-// Endpoints is one issuer's.
+// Endpoints creates the HTTP handlers that the clients of one issuer call.
 type Endpoints struct{ *grant.Authority }
 
-// Metadata serves RFC 8414's document, for endpoints under base.
-func (e Endpoints) Metadata(base string) http.Handler {
-	m := oauth.NewMetadata(e.Issuer, base)
-	m.Scopes = token.UnionScopes(e.Rules.AllScopes(), []string{"offline_access"})
-	m.RevocationEndpoint, m.RevocationAuthMethods, m.ClientIDDocuments = base+"/revoke", oauth.AuthMethods, true
-	return oauth.Endpoint(http.MethodGet, func(w http.ResponseWriter, _ *http.Request) { oauth.WriteJSON(w, http.StatusOK, m) })
+// request is the state of one request to an endpoint.
+type request struct {
+	w      http.ResponseWriter
+	r      *http.Request
+	sealer *seal.Sealer
+
+	// details collects what is learned about the client and the user, for the log.
+	details event.Details
 }
 
-// Keys serves the public keys. While storage fails, the last that were read will do.
+// Metadata returns the handler that serves the authorization server metadata (RFC 8414).
+// endpointsURL is the URL that the other endpoints are under.
+func (e Endpoints) Metadata(endpointsURL string) http.Handler {
+	metadata := oauth.NewMetadata(e.Issuer, endpointsURL)
+	metadata.Scopes = token.UnionScopes(e.Rules.AllScopes(), []string{"offline_access"})
+	metadata.RevocationEndpoint = endpointsURL + "/revoke"
+	metadata.RevocationAuthMethods = oauth.AuthMethods
+	metadata.ClientIDDocuments = true
+
+	return oauth.Endpoint(http.MethodGet, func(w http.ResponseWriter, _ *http.Request) {
+		oauth.WriteJSON(w, http.StatusOK, metadata)
+	})
+}
+
+// Keys returns the handler that serves the issuer's public keys as a JWK Set (RFC 7517 section 5).
+// While storage fails, it serves the keys that were read last.
 func (e Endpoints) Keys() http.Handler {
-	return e.endpoint(http.MethodGet, func(w http.ResponseWriter, r *http.Request, _ *seal.Sealer, _ *event.Details) *refusal.Refusal {
-		ring, err := e.Store.Keyring(r.Context(), keysMaxAge)
-		if ring == nil {
+	return e.endpoint(http.MethodGet, func(req *request) *refusal.Refusal {
+		keyring, err := e.Store.Keyring(req.r.Context(), keysMaxAge)
+		if keyring == nil {
 			return event.StorageFailed.WithError(err)
 		}
-		w.Header().Set("Cache-Control", "no-cache")
-		refusal.WriteJSON(w, http.StatusOK, ring.JWKS)
+		req.w.Header().Set("Cache-Control", "no-cache")
+		refusal.WriteJSON(req.w, http.StatusOK, keyring.JWKS)
 		return nil
 	})
 }
 
-// Register serves RFC 7591.
+// Register returns the handler for dynamic client registration (RFC 7591).
 func (e Endpoints) Register() http.Handler {
-	return e.endpoint(http.MethodPost, func(w http.ResponseWriter, r *http.Request, sealer *seal.Sealer, details *event.Details) *refusal.Refusal {
-		body, err := oauth.ReadBody(w, r, maxRegistrationSize)
+	return e.endpoint(http.MethodPost, func(req *request) *refusal.Refusal {
+		body, err := oauth.ReadBody(req.w, req.r, maxRegistrationSize)
 		if err != nil {
 			return event.BadClientMetadata.With(err.Error(), "")
 		}
-		registration, refused := client.Register(sealer, body)
-		if refused == nil {
-			details.ClientName = registration.Name
-			e.Log.RecordSuccess(r.Context(), event.Registered, details)
-			oauth.WriteJSON(w, http.StatusCreated, registration)
+		registration, refused := client.Register(req.sealer, body)
+		if refused != nil {
+			return refused
 		}
-		return refused
+
+		req.details.ClientName = registration.Name
+		e.Log.RecordSuccess(req.r.Context(), event.Registered, &req.details)
+		oauth.WriteJSON(req.w, http.StatusCreated, registration)
+		return nil
 	})
 }
 
-// Token serves the code and refresh grants.
+// Token returns the handler of the token endpoint (RFC 6749 section 3.2), which supports the
+// authorization code and refresh token grants.
 func (e Endpoints) Token() http.Handler {
-	return e.formEndpoint(func(w http.ResponseWriter, r *http.Request, sealer *seal.Sealer, form *oauth.Params, details *event.Details) *refusal.Refusal {
-		// The grant comes before the client, since no client ID would mend a grant that is not offered.
-		kind := form.Get("grant_type")
-		if kind != "" && !slices.Contains(oauth.GrantTypes, kind) {
-			return refuseGrantType(kind)
+	return e.formEndpoint(func(req *request, form *oauth.Params) *refusal.Refusal {
+		// An unsupported grant type is reported first, because no client ID would make it work.
+		grantType := form.Get("grant_type")
+		if grantType != "" && !slices.Contains(oauth.GrantTypes, grantType) {
+			return refuseGrantType(grantType)
 		}
-		if refused := authenticateClient(r, sealer, form, details, kind == "refresh_token"); refused != nil {
+		tokenNamesClient := grantType == "refresh_token"
+		if refused := req.authenticateClient(form, tokenNamesClient); refused != nil {
 			return refused
 		}
-		req := &grant.TokenRequest{ClientID: details.ClientID, Resource: form.Get("resource")}
-		serve, missing := e.RedeemCode, ""
-		switch kind {
-		case "authorization_code":
-			req.Code, req.CodeVerifier, req.RedirectURI = form.Get("code"), form.Get("code_verifier"), form.Get("redirect_uri")
-			if req.Code == "" || req.CodeVerifier == "" {
-				missing = "code and code_verifier"
-			}
-		case "refresh_token":
-			serve = e.Refresh
-			req.RefreshToken, req.Scopes = form.Get("refresh_token"), strings.Fields(form.Get("scope"))
-			if req.RefreshToken == "" {
-				missing = "refresh_token"
-			}
-		default:
-			missing = "grant_type"
-		}
-		if refused := checkParams(form, missing); refused != nil {
+		tokenRequest, refused := readTokenRequest(form, grantType, req.details.ClientID)
+		if refused != nil {
 			return refused
 		}
-		tokens, refused := serve(r.Context(), sealer, req, details)
-		if refused == nil {
-			oauth.WriteJSON(w, http.StatusOK, tokens)
+
+		var tokens *oauth.TokenResponse
+		if grantType == "refresh_token" {
+			tokens, refused = e.Refresh(req.r.Context(), req.sealer, tokenRequest, &req.details)
+		} else {
+			tokens, refused = e.RedeemCode(req.r.Context(), req.sealer, tokenRequest, &req.details)
 		}
-		return refused
+		if refused != nil {
+			return refused
+		}
+		oauth.WriteJSON(req.w, http.StatusOK, tokens)
+		return nil
 	})
 }
 
-// unsupportedGrantTypes are the registered ones that are not offered. An error may repeat these, but no other text from a request.
+// readTokenRequest reads the parameters of an authorization code grant (RFC 6749 section 4.1.3) or
+// a refresh token grant (section 6). It refuses a form with a missing or repeated parameter.
+func readTokenRequest(form *oauth.Params, grantType, clientID string) (*grant.TokenRequest, *refusal.Refusal) {
+	tokenRequest := &grant.TokenRequest{ClientID: clientID, Resource: form.Get("resource")}
+	var missing string
+	switch grantType {
+	case "authorization_code":
+		tokenRequest.Code = form.Get("code")
+		tokenRequest.CodeVerifier = form.Get("code_verifier")
+		tokenRequest.RedirectURI = form.Get("redirect_uri")
+		if tokenRequest.Code == "" || tokenRequest.CodeVerifier == "" {
+			missing = "code and code_verifier"
+		}
+	case "refresh_token":
+		tokenRequest.RefreshToken = form.Get("refresh_token")
+		tokenRequest.Scopes = strings.Fields(form.Get("scope"))
+		if tokenRequest.RefreshToken == "" {
+			missing = "refresh_token"
+		}
+	default:
+		missing = "grant_type"
+	}
+
+	if missing != "" {
+		return nil, refuseMissingParams(form, missing)
+	}
+	if refused := event.CheckRepeatedParams(form); refused != nil {
+		return nil, refused
+	}
+	return tokenRequest, nil
+}
+
+// unsupportedGrantTypes are registered grant types that mcp_login does not support. An error
+// response may name one of these, but must not echo arbitrary text from a request.
 var unsupportedGrantTypes = []string{
-	"client_credentials", "password", "urn:ietf:params:oauth:grant-type:device_code",
-	"urn:ietf:params:oauth:grant-type:jwt-bearer", "urn:ietf:params:oauth:grant-type:token-exchange",
+	"client_credentials",
+	"password",
+	"urn:ietf:params:oauth:grant-type:device_code",
+	"urn:ietf:params:oauth:grant-type:jwt-bearer",
+	"urn:ietf:params:oauth:grant-type:token-exchange",
 }
 
-func refuseGrantType(kind string) *refusal.Refusal {
+// refuseGrantType returns the refusal for an unsupported grant type, which lists the supported ones.
+func refuseGrantType(grantType string) *refusal.Refusal {
 	expected := "the grant_type " + strings.Join(oauth.GrantTypes, " or ")
-	if slices.Contains(unsupportedGrantTypes, kind) {
-		expected += ", not " + kind
+	if slices.Contains(unsupportedGrantTypes, grantType) {
+		expected += ", not " + grantType
 	}
-	return event.UnsupportedGrantType.With(expected, kind)
+	return event.UnsupportedGrantType.With(expected, grantType)
 }
 
-// Revoke serves RFC 7009.
+// Revoke returns the handler of the revocation endpoint (RFC 7009), which revokes the login that a
+// refresh token or access token belongs to.
 func (e Endpoints) Revoke() http.Handler {
-	return e.formEndpoint(func(w http.ResponseWriter, r *http.Request, sealer *seal.Sealer, form *oauth.Params, details *event.Details) *refusal.Refusal {
-		if refused := authenticateClient(r, sealer, form, details, true); refused != nil {
+	return e.formEndpoint(func(req *request, form *oauth.Params) *refusal.Refusal {
+		const tokenNamesClient = true
+		if refused := req.authenticateClient(form, tokenNamesClient); refused != nil {
 			return refused
 		}
-		raw := form.Get("token")
-		if raw == "" {
-			return checkParams(form, "token")
+		rawToken := form.Get("token")
+		if rawToken == "" {
+			return refuseMissingParams(form, "token")
 		}
-		refused := e.Authority.Revoke(r.Context(), sealer, details.ClientID, raw, details)
-		if refused == nil {
-			oauth.WriteJSON(w, http.StatusOK, struct{}{})
+
+		refused := e.Authority.Revoke(req.r.Context(), req.sealer, req.details.ClientID, rawToken, &req.details)
+		if refused != nil {
+			return refused
 		}
-		return refused
+		oauth.WriteJSON(req.w, http.StatusOK, struct{}{})
+		return nil
 	})
 }
 
-// checkParams refuses a form in which a parameter is repeated or, unless missing is "", absent.
-func checkParams(form *oauth.Params, missing string) *refusal.Refusal {
-	if refused := event.CheckRepeatedParams(form); refused != nil || missing == "" {
+// refuseMissingParams returns the refusal for a form in which the named parameters are empty. A
+// repeated parameter also reads as empty, so a repetition is reported in preference.
+func refuseMissingParams(form *oauth.Params, names string) *refusal.Refusal {
+	if refused := event.CheckRepeatedParams(form); refused != nil {
 		return refused
 	}
-	return event.BadRequest.With(missing, "none")
+	return event.BadRequest.With(names, "none")
 }
 
-// formEndpoint serves a POST whose body is a form.
-func (e Endpoints) formEndpoint(serve func(http.ResponseWriter, *http.Request, *seal.Sealer, *oauth.Params, *event.Details) *refusal.Refusal) http.Handler {
-	return e.endpoint(http.MethodPost, func(w http.ResponseWriter, r *http.Request, sealer *seal.Sealer, details *event.Details) *refusal.Refusal {
-		form, err := oauth.ReadForm(w, r)
-		if err != nil {
-			return event.BadRequest.With(err.Error(), "")
-		}
-		return serve(w, r, sealer, form, details)
-	})
-}
-
-// authenticateClient checks a request's client, and notes its ID in about. If tokenNamesClient is true, a request
-// may have no credentials at all. The ID then stays empty, and package grant checks that the token's client is public.
-func authenticateClient(r *http.Request, sealer *seal.Sealer, form *oauth.Params, details *event.Details, tokenNamesClient bool) *refusal.Refusal {
-	id, secret, err := oauth.ClientCredentials(r, form)
+// authenticateClient verifies the request's client credentials (RFC 6749 section 2.3), and records
+// the client ID in req.details.
+//
+// tokenNamesClient says that the request carries a token that identifies its client. Such a request
+// may have no credentials at all. The client ID then stays empty, and package grant checks that the
+// token belongs to a public client.
+func (req *request) authenticateClient(form *oauth.Params, tokenNamesClient bool) *refusal.Refusal {
+	clientID, clientSecret, err := oauth.ClientCredentials(req.r, form)
 	if err != nil {
 		return event.BadRequest.With(err.Error(), "")
 	}
 	if refused := event.CheckRepeatedParams(form); refused != nil {
 		return refused
 	}
-	if id == "" && secret == "" && tokenNamesClient {
+	if clientID == "" && clientSecret == "" && tokenNamesClient {
 		return nil
 	}
-	if refused := client.Authenticate(sealer, id, secret); refused != nil {
+
+	if refused := client.Authenticate(req.sealer, clientID, clientSecret); refused != nil {
 		return refused
 	}
-	details.ClientID = id
+	req.details.ClientID = clientID
 	return nil
 }
 
-func (e Endpoints) endpoint(method string, serve func(http.ResponseWriter, *http.Request, *seal.Sealer, *event.Details) *refusal.Refusal) http.Handler {
-	return oauth.Endpoint(method, func(w http.ResponseWriter, r *http.Request) {
-		var details event.Details
-		sealer, refused := e.Sealer(r.Context())
-		if refused == nil {
-			refused = serve(w, r, sealer, &details)
+// formEndpoint is like endpoint, for a POST whose body is a form. It passes the parsed form to serve.
+func (e Endpoints) formEndpoint(serve func(*request, *oauth.Params) *refusal.Refusal) http.Handler {
+	return e.endpoint(http.MethodPost, func(req *request) *refusal.Refusal {
+		form, err := oauth.ReadForm(req.w, req.r)
+		if err != nil {
+			return event.BadRequest.With(err.Error(), "")
 		}
-		if refused != nil && refused.Reason == event.StorageFailed && r.Context().Err() != nil {
+		return serve(req, form)
+	})
+}
+
+// endpoint returns a handler for one HTTP method that loads the issuer's sealer and calls serve.
+// serve writes a successful response itself. If it returns a refusal, the handler logs the refusal
+// and sends it as an OAuth error response (RFC 6749 section 5.2).
+func (e Endpoints) endpoint(method string, serve func(*request) *refusal.Refusal) http.Handler {
+	return oauth.Endpoint(method, func(w http.ResponseWriter, r *http.Request) {
+		sealer, refused := e.Sealer(r.Context())
+		req := &request{w: w, r: r, sealer: sealer}
+		if refused == nil {
+			refused = serve(req)
+		}
+		if refused == nil {
+			return
+		}
+
+		// A storage call also fails if the client disconnects, which is no fault of the storage.
+		if refused.Reason == event.StorageFailed && r.Context().Err() != nil {
 			refused = event.ClientLeft.With("", refused.Received)
 		}
-		if refused != nil {
-			e.Log.RecordRefusal(r.Context(), refused, &details)
-			event.OAuthError(refused).Write(w, refused.Status)
-		}
+		e.Log.RecordRefusal(r.Context(), refused, &req.details)
+		event.OAuthError(refused).Write(w, refused.Status)
 	})
 }

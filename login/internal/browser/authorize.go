@@ -1,148 +1,132 @@
-// Package browser has the two endpoints that users see: consent, and the way back from the provider.
 package browser
 
 import (
 	"crypto/rand"
 	"fmt"
 	"net/http"
-	"net/url"
 	"strings"
 	"time"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
-	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/client"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/grant"
-	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/provider"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
 )
 
-// Settings are one issuer's.
-type Settings struct {
-	*grant.Authority
-	URL     *url.URL // the issuer, parsed
-	Clients *client.Finder
-
-	Name, ProviderName string // as pages show them
-	FormPath           string
-}
-
-// Endpoints serves the endpoints.
-type Endpoints struct {
-	Settings
-	sameOrigin *http.CrossOriginProtection
-	callbacks  callbackLimiter
-}
-
-// New returns a Browser.
-func New(s Settings) *Endpoints {
-	b := &Endpoints{s, http.NewCrossOriginProtection(), newCallbackLimiter()}
-	// A proxy before Caddy may change Host.
-	_ = b.sameOrigin.AddTrustedOrigin(weburl.Origin(s.URL)) // it is an origin
-	return b
-}
-
-// requestState is one request, and how far an error of it may go.
-type requestState struct {
-	w       http.ResponseWriter
-	r       *http.Request
-	details event.Details
-
-	flow           *flow             // once its client and redirect URI are known to be good
-	userHasDecided bool              // the user has pressed a button
-	account        *provider.Account // that the user has signed in with
-}
-
-// Authorize shows the consent page for a GET, and takes the decision from a POST.
+// Authorize serves the authorization endpoint (RFC 6749 section 3.1). A GET shows the consent page,
+// and a POST receives the user's decision.
 func (e *Endpoints) Authorize(w http.ResponseWriter, r *http.Request) {
-	e.serve(w, r, map[string]methodHandler{http.MethodGet: e.serveConsentPage, http.MethodPost: e.handleDecision}, "GET, POST")
+	handlers := map[string]methodHandler{
+		http.MethodGet:  e.serveConsentPage,
+		http.MethodPost: e.handleDecision,
+	}
+	e.serve(w, r, handlers, "GET, POST")
 }
 
-type methodHandler func(*requestState, *seal.Sealer) *refusal.Refusal
-
-func (e *Endpoints) serve(w http.ResponseWriter, r *http.Request, steps map[string]methodHandler, allow string) {
-	setSecurityHeaders(w.Header())
-	state := &requestState{w: w, r: r}
-	sealer, refused := e.Sealer(r.Context())
-	if run := steps[r.Method]; run == nil {
-		w.Header().Set("Allow", allow)
-		refused = event.BadRequest.With("one of the methods "+allow, r.Method)
-		refused.Status = http.StatusMethodNotAllowed
-	} else if refused == nil {
-		refused = run(state, sealer)
-	}
-	if refused != nil {
-		e.Log.RecordRefusal(r.Context(), refused, &state.details)
-		e.writeRefusal(state, refused)
-	}
-}
-
-// serveConsentPage comes before the provider, every time. With a remembered approval, a hostile server could send the browser through unseen.
+// serveConsentPage validates an authorization request, begins a flow, and shows the consent page.
+//
+// Consent is requested every time, before the user goes to the provider. If an approval were
+// remembered, a hostile server could send the browser through a sign-in without the user seeing it.
 func (e *Endpoints) serveConsentPage(state *requestState, sealer *seal.Sealer) *refusal.Refusal {
 	query, err := oauth.ParseParams(state.r.URL.RawQuery)
 	if err != nil {
 		return event.BadRequest.With(err.Error(), "")
 	}
-	state.details.ClientID = query.Get("client_id")
-	redirect, clientState := query.Get("redirect_uri"), query.Get("state")
-	if refused := event.CheckRepeatedParams(query); refused != nil {
-		return refused
-	} else if len(clientState) > maxStateSize {
-		return event.BadRequest.With(fmt.Sprintf("a state of at most %d bytes", maxStateSize), fmt.Sprint(len(clientState), " bytes"))
-	}
-	req := new(grant.AuthRequest)
-	var refused *refusal.Refusal
-	req.Client, req.RedirectURI, refused = e.Clients.Find(state.r.Context(), sealer, state.details.ClientID, redirect)
-	if state.details.ClientName = req.Client.Name; refused != nil {
+	f, refused := e.beginFlow(state, sealer, query)
+	if refused != nil {
 		return refused
 	}
 
-	f := &flow{ID: rand.Text(), Expiry: time.Now().Add(flowLifetime).Unix(), Request: req, clientState: clientState}
+	// The client and its redirect URI are valid, so errors from here on may be sent to the client.
 	state.flow = f
-	if refused := e.readAuthParams(query, req); refused != nil {
+	if refused := e.readAuthParams(query, f.Request); refused != nil {
 		return refused
 	}
 	providerScopes := e.Provider.Scopes()
-	req.ProviderScopesDigest = grant.ScopesDigest(providerScopes)
-	if size := len(f.approved().seal(sealer, seal.Cookie)); size > maxCookieValueSize {
-		return event.BadRequest.With("a shorter state, redirect URI or list of scopes, as they must fit in one cookie", fmt.Sprint(size, " bytes"))
+	f.Request.ProviderScopesDigest = grant.ScopesDigest(providerScopes)
+
+	// After approval the whole flow is stored in the cookie, so check now that it will fit.
+	cookieSize := len(f.approved().seal(sealer, seal.Cookie))
+	if cookieSize > maxCookieValueSize {
+		const expected = "a shorter state, redirect URI or list of scopes, as they must fit in one cookie"
+		return event.BadRequest.With(expected, fmt.Sprint(cookieSize, " bytes"))
 	}
+
 	e.setFlowCookie(state.w, state.r, sealer, &flow{ID: f.ID, Expiry: f.Expiry})
-	e.showConsent(state.w, req, providerScopes, f.seal(sealer, seal.Form))
+	e.showConsent(state.w, f.Request, providerScopes, f.seal(sealer, seal.Form))
 	return nil
 }
 
+// beginFlow validates the client_id, redirect_uri and state of an authorization request, which are
+// the parameters needed to send an error to the client. It returns a new flow with those values.
+func (e *Endpoints) beginFlow(state *requestState, sealer *seal.Sealer, query *oauth.Params) (*flow, *refusal.Refusal) {
+	clientID := query.Get("client_id")
+	requestedRedirectURI := query.Get("redirect_uri")
+	clientState := query.Get("state")
+	state.details.ClientID = clientID
+	if refused := event.CheckRepeatedParams(query); refused != nil {
+		return nil, refused
+	}
+	if len(clientState) > maxStateSize {
+		expected := fmt.Sprintf("a state of at most %d bytes", maxStateSize)
+		return nil, event.BadRequest.With(expected, fmt.Sprint(len(clientState), " bytes"))
+	}
+
+	clientRef, redirectURI, refused := e.Clients.Find(state.r.Context(), sealer, clientID, requestedRedirectURI)
+	state.details.ClientName = clientRef.Name
+	if refused != nil {
+		return nil, refused
+	}
+
+	return &flow{
+		ID:          rand.Text(),
+		Expiry:      time.Now().Add(flowLifetime).Unix(),
+		Request:     &grant.AuthRequest{Client: clientRef, RedirectURI: redirectURI},
+		clientState: clientState,
+	}, nil
+}
+
+// readAuthParams validates the response type, the PKCE challenge (RFC 7636) and the resource
+// (RFC 8707) of an authorization request. It stores the challenge and the resource in req, with the
+// scopes and the forwarding consent that the consent page asks for.
 func (e *Endpoints) readAuthParams(query *oauth.Params, req *grant.AuthRequest) *refusal.Refusal {
 	req.CodeChallenge = query.Get("code_challenge")
-	kind, method, target, scope := query.Get("response_type"), query.Get("code_challenge_method"), query.Get("resource"), query.Get("scope")
-	switch refused := event.CheckRepeatedParams(query); {
-	case refused != nil:
+	responseType := query.Get("response_type")
+	challengeMethod := query.Get("code_challenge_method")
+	resourceURL := query.Get("resource")
+	requestedScopes := strings.Fields(query.Get("scope"))
+	if refused := event.CheckRepeatedParams(query); refused != nil {
 		return refused
-	case kind == "":
+	}
+
+	switch {
+	case responseType == "":
 		return event.BadRequest.With("response_type", "none")
-	case kind != "code":
-		return event.UnsupportedResponseType.With("", kind)
-	case !oauth.IsS256Challenge(req.CodeChallenge, method):
-		return event.PKCERequired.With("", "code_challenge_method "+method)
+	case responseType != "code":
+		return event.UnsupportedResponseType.With("", responseType)
+	case !oauth.IsS256Challenge(req.CodeChallenge, challengeMethod):
+		return event.PKCERequired.With("", "code_challenge_method "+challengeMethod)
 	}
-	resource, refused := e.Rules.FindResource(target)
-	if refused == nil {
-		req.Resource, req.Scopes = resource.Name, e.Rules.OfferedScopes(resource, strings.Fields(scope))
-		if resource.ForwardsProviderToken {
-			req.ForwardingConsent = e.ForwardingConsent
-		}
+
+	resource, refused := e.Rules.FindResource(resourceURL)
+	if refused != nil {
+		return refused
 	}
-	return refused
+	req.Resource = resource.Name
+	req.Scopes = e.Rules.OfferedScopes(resource, requestedScopes)
+	if resource.ForwardsProviderToken {
+		req.ForwardingConsent = e.ForwardingConsent
+	}
+	return nil
 }
 
-// approved returns the flow with a state for the provider, which nobody can know before this.
-func (f flow) approved() *flow {
-	f.ProviderState, f.Expiry = rand.Text(), time.Now().Add(flowLifetime).Unix()
-	return &f
-}
-
+// handleDecision serves the POST of the consent form. If the user pressed Allow, it stores the
+// approved flow in the cookie and redirects to the provider. If the user pressed Deny, it deletes
+// the cookie and returns a refusal.
+//
+// To prevent cross-site request forgery, the form must come from the issuer's origin, and from the
+// browser that has the flow's cookie.
 func (e *Endpoints) handleDecision(state *requestState, sealer *seal.Sealer) *refusal.Refusal {
 	if err := e.sameOrigin.Check(state.r); err != nil {
 		return event.ForeignForm.With("", "Origin "+state.r.Header.Get("Origin"))
@@ -151,15 +135,20 @@ func (e *Endpoints) handleDecision(state *requestState, sealer *seal.Sealer) *re
 	if err != nil {
 		return event.BadRequest.With(err.Error(), "")
 	}
-	f, decision := openFlow(sealer, seal.Form, form.Get("request")), form.Get("decision")
-	switch {
-	case f == nil:
+
+	f := openFlow(sealer, seal.Form, form.Get("request"))
+	if f == nil {
 		return event.NoFlow.With("", "a form that has expired, or is not this issuer's")
-	case e.findFlow(state.r, sealer, func(own *flow) bool { return own.ID == f.ID }) == nil:
+	}
+	hasSameID := func(inCookie *flow) bool { return inCookie.ID == f.ID }
+	if e.findFlow(state.r, sealer, hasSameID) == nil {
 		return event.NoFlow.With("", "a form without its cookie")
-	case decision != "allow" && decision != "deny":
+	}
+	decision := form.Get("decision")
+	if decision != "allow" && decision != "deny" {
 		return event.BadRequest.With("the decision allow or deny", decision)
 	}
+
 	if refused := e.resumeFlow(state, f); refused != nil {
 		return refused
 	}
@@ -167,33 +156,13 @@ func (e *Endpoints) handleDecision(state *requestState, sealer *seal.Sealer) *re
 		http.SetCookie(state.w, e.expiredCookie(f.ID))
 		return event.UserDeclined.With("", "")
 	}
-	f = f.approved()
-	address, err := e.Provider.LoginURL(f.attempt(sealer))
+
+	approved := f.approved()
+	loginURL, err := e.Provider.LoginURL(approved.attempt(sealer))
 	if err != nil {
 		return event.ProviderUnavailable.WithError(err)
 	}
-	e.setFlowCookie(state.w, state.r, sealer, f)
-	redirect(state.w, address)
+	e.setFlowCookie(state.w, state.r, sealer, approved)
+	redirect(state.w, loginURL)
 	return nil
-}
-
-// resumeFlow takes up a flow, if today's config still allows it.
-func (e *Endpoints) resumeFlow(state *requestState, f *flow) *refusal.Refusal {
-	state.details.ClientName, state.details.Resource = f.Request.Client.Name, f.Request.Resource
-	if refused := e.Redirects.Check(f.Request.RedirectURI); refused != nil {
-		return refused
-	}
-	state.flow, state.userHasDecided = f, true
-	// A flow from before an upgrade has no digest.
-	if shown := f.Request.ProviderScopesDigest; shown != "" && shown != grant.ScopesDigest(e.Provider.Scopes()) {
-		return event.NoFlow.With("", "a flow whose consent page showed other scopes at the provider than the config has now").WithRemedy("start again from the client")
-	}
-	_, refused := e.Rules.FindResource(f.Request.Resource)
-	return refused
-}
-
-// redirect uses 303, after which no browser posts the form again (RFC 9700 section 4.12).
-func redirect(w http.ResponseWriter, address string) {
-	w.Header().Set("Location", address)
-	w.WriteHeader(http.StatusSeeOther)
 }

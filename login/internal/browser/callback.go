@@ -13,35 +13,43 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
 )
 
-// Callback is where the provider sends the browser.
+// Callback serves the redirect URI that the operator registered at the identity provider. The
+// provider sends the browser there after the user has signed in.
 func (e *Endpoints) Callback(w http.ResponseWriter, r *http.Request) {
-	// The access log would have the provider's code in the request, and ours in Location. Each callback has a line of our own.
+	// Skip Caddy's access log, which would record the provider's authorization code from the query
+	// and this server's from the Location header. Each callback is logged as an event instead.
 	caddyhttp.SetVar(r.Context(), caddyhttp.LogSkipVar, true)
 	e.serve(w, r, map[string]methodHandler{http.MethodGet: e.finishSignIn}, "GET")
 }
 
+// finishSignIn completes a flow: it has the provider's authorization code redeemed and a login
+// created, and redirects to the client with this server's authorization code. The callback's state
+// must match an approved flow in this browser's cookies (RFC 6749 section 10.12), and works once.
 func (e *Endpoints) finishSignIn(state *requestState, sealer *seal.Sealer) *refusal.Refusal {
 	query, err := oauth.ParseParams(state.r.URL.RawQuery)
 	if err != nil {
 		return event.BadRequest.With(err.Error(), "")
 	}
+
+	// An empty state must not match, because that is the ProviderState of every unapproved flow.
 	providerState := query.Get("state")
-	f := e.findFlow(state.r, sealer, func(f *flow) bool {
-		return providerState != "" && subtle.ConstantTimeCompare([]byte(f.ProviderState), []byte(providerState)) == 1
+	f := e.findFlow(state.r, sealer, func(inCookie *flow) bool {
+		return providerState != "" && subtle.ConstantTimeCompare([]byte(inCookie.ProviderState), []byte(providerState)) == 1
 	})
 	if f == nil {
 		return event.NoFlow.With("", "a callback without the cookie of an approved flow")
 	}
 	http.SetCookie(state.w, e.expiredCookie(f.ID))
-	if !e.callbacks.markStateUsed(f.ProviderState) {
+	if isFirstUse := e.callbacks.markStateUsed(f.ProviderState); !isFirstUse {
 		return event.NoFlow.With("", "a callback whose state was used before")
 	}
 	if refused := e.resumeFlow(state, f); refused != nil {
 		return refused
 	}
 
+	// Count the callback as a failure in advance, or concurrent callbacks would all pass the limit.
+	// It is refunded if the provider identifies a user, or if the sign-in was declined there.
 	ctx := state.r.Context()
-	// The address pays first, or else calls that overlap would all pass. A real user's call is refunded.
 	if !e.callbacks.failures.Allow(ctx) {
 		return event.TooManyFailures.With("", "")
 	}
@@ -53,11 +61,8 @@ func (e *Endpoints) finishSignIn(state *requestState, sealer *seal.Sealer) *refu
 	if refused != nil {
 		return refused
 	}
+
 	e.Log.RecordSuccess(ctx, event.SignedIn, &state.details)
 	redirect(state.w, e.responseURL(f, url.Values{"code": {code}}))
 	return nil
-}
-
-func (e *Endpoints) responseURL(f *flow, answer url.Values) string {
-	return oauth.AuthorizationResponseURL(f.Request.RedirectURI, e.Issuer, f.clientState, answer)
 }

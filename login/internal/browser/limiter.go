@@ -6,14 +6,21 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/ratelimit"
 )
 
-// Anyone can approve a flow and come back with a made-up code, which costs a call to the provider and so some of its rate limit.
 const (
-	maxUsedStates = 20_000 // states that one instance remembers
-	failureBurst  = 100    // for each address,
-	failureRate   = 1      // and then this many a second
+	// maxUsedStates is the number of used states that one Caddy instance remembers.
+	maxUsedStates = 20_000
+
+	// One client address may cause failureBurst failed callbacks at once, and then failureRate per
+	// second.
+	failureBurst = 100
+	failureRate  = 1
 )
 
-// callbackLimiter bounds those calls. It holds nothing that a login needs.
+// callbackLimiter limits the requests to the provider that an unauthenticated caller can cause.
+// Anyone can approve a flow and then send a callback with a made-up authorization code, and each
+// attempt to redeem one uses some of the provider's rate limit.
+//
+// Its state is only in memory. No login depends on it, so it may be lost in a reload.
 type callbackLimiter struct {
 	usedStates *otter.Cache[string, struct{}]
 	failures   *ratelimit.PerAddress
@@ -21,13 +28,17 @@ type callbackLimiter struct {
 
 func newCallbackLimiter() callbackLimiter {
 	return callbackLimiter{
-		otter.Must(&otter.Options[string, struct{}]{MaximumSize: maxUsedStates, Executor: func(upkeep func()) { upkeep() }}),
-		ratelimit.NewPerAddress(failureRate, failureBurst),
+		usedStates: otter.Must(&otter.Options[string, struct{}]{
+			MaximumSize: maxUsedStates,
+			Executor:    func(maintain func()) { maintain() }, // Evict in the calling goroutine.
+		}),
+		failures: ratelimit.NewPerAddress(failureRate, failureBurst),
 	}
 }
 
-// markStateUsed reports whether a state is used for the first time here.
-func (t callbackLimiter) markStateUsed(state string) bool {
-	_, first := t.usedStates.SetIfAbsent(state, struct{}{})
-	return first
+// markStateUsed records the state of a callback, and reports whether this Caddy instance sees it for
+// the first time. Deleting the cookie is not enough to stop a replay, because a caller can keep it.
+func (l callbackLimiter) markStateUsed(providerState string) (isFirstUse bool) {
+	_, isFirstUse = l.usedStates.SetIfAbsent(providerState, struct{}{})
+	return isFirstUse
 }

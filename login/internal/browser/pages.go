@@ -16,19 +16,28 @@ import (
 
 var (
 	//go:embed pages.html
-	markup string
+	pageMarkup string
+
 	//go:embed pages.css
-	style string
+	stylesheet string
 
-	pages = template.Must(template.New("").Funcs(template.FuncMap{"style": func() template.CSS { return template.CSS(style) }}).Parse(markup))
+	// pages has the templates "consent" and "error", which include the stylesheet inline.
+	pages = template.Must(template.New("").Funcs(template.FuncMap{
+		"style": func() template.CSS { return template.CSS(stylesheet) },
+	}).Parse(pageMarkup))
 
-	styleDigest = sha256.Sum256([]byte(style))
+	stylesheetDigest = sha256.Sum256([]byte(stylesheet))
 
-	// It has no form-action, which Chrome would apply to the redirects that follow the form.
-	contentSecurityPolicy = "default-src 'none'; style-src 'sha256-" + base64.StdEncoding.EncodeToString(styleDigest[:]) + "'; base-uri 'none'; frame-ancestors 'none'"
+	// contentSecurityPolicy allows nothing but the inline stylesheet. It has no form-action, because
+	// Chrome would apply that directive to the redirects that follow the consent form.
+	contentSecurityPolicy = "default-src 'none'; " +
+		"style-src 'sha256-" + base64.StdEncoding.EncodeToString(stylesheetDigest[:]) + "'; " +
+		"base-uri 'none'; frame-ancestors 'none'"
 )
 
-// setSecurityHeaders sets no Cross-Origin-Opener-Policy: a client that logs in through a pop-up would lose its result.
+// setSecurityHeaders keeps a response from being framed, sniffed or cached, and its URL from being
+// sent to other sites as the referrer. It sets no Cross-Origin-Opener-Policy, because a client that
+// signs in through a pop-up would then not receive the result.
 func setSecurityHeaders(header http.Header) {
 	header.Set("Content-Security-Policy", contentSecurityPolicy)
 	header.Set("X-Frame-Options", "DENY")
@@ -37,11 +46,23 @@ func setSecurityHeaders(header http.Header) {
 	header.Set("Cache-Control", "no-store")
 }
 
-// destination is where a result will go, in a user's words.
-type destination struct{ Loopback, Host, App string }
+// destination describes where a redirect URI leads, so that a page can say it in plain words.
+// Exactly one field is set.
+type destination struct {
+	// Loopback is the host and port of a URI on the user's own computer.
+	Loopback string
 
-func destinationOf(redirect string) destination {
-	switch u, _ := oauth.ParseRedirectURI(redirect); { // it was checked
+	// Host is the host of an https URI.
+	Host string
+
+	// App is the private-use scheme of a native app, followed by a colon (RFC 8252 section 7.1).
+	App string
+}
+
+// destinationOf returns the destination of a redirect URI, which must have been validated already.
+func destinationOf(redirectURI string) destination {
+	u, _ := oauth.ParseRedirectURI(redirectURI)
+	switch {
 	case oauth.IsLoopback(u):
 		return destination{Loopback: u.Host}
 	case u.Scheme == "https":
@@ -51,60 +72,120 @@ func destinationOf(redirect string) destination {
 	}
 }
 
+// consentPage is the data of the template "consent". The template also reads the fields of the
+// embedded request by name.
 type consentPage struct {
-	Server, Provider string
 	*grant.AuthRequest
-	To               destination
-	ScopesAtProvider []string
-	Action, Form     string
+
+	ServerName   string
+	ProviderName string
+	Destination  destination
+
+	// ProviderScopes are the scopes that the sign-in will request from the provider.
+	ProviderScopes []string
+
+	// FormPath is the form's action, and SealedFlow is the value of its hidden field.
+	FormPath   string
+	SealedFlow string
 }
 
-func (e *Endpoints) showConsent(w http.ResponseWriter, req *grant.AuthRequest, providerScopes []string, form string) {
+// showConsent writes the consent page for an authorization request. The page's form posts sealedFlow
+// back with the user's decision.
+func (e *Endpoints) showConsent(w http.ResponseWriter, req *grant.AuthRequest, providerScopes []string, sealedFlow string) {
 	renderPage(w, http.StatusOK, "consent", consentPage{
-		Server: e.Name, Provider: e.ProviderName, AuthRequest: req, To: destinationOf(req.RedirectURI),
-		ScopesAtProvider: providerScopes, Action: e.FormPath, Form: form,
+		AuthRequest:    req,
+		ServerName:     e.Name,
+		ProviderName:   e.ProviderName,
+		Destination:    destinationOf(req.RedirectURI),
+		ProviderScopes: providerScopes,
+		FormPath:       e.FormPath,
+		SealedFlow:     sealedFlow,
 	})
 }
 
+// errorPage is the data of the template "error".
 type errorPage struct {
-	Server, Provider string
-	Reason, Message  string
-	Remedy, Account  string
-	Declined         bool         // the user pressed Deny
-	Refused          bool         // the user is, and not the request
-	Advice           []string     // for a refused user
-	Back             template.URL // takes the error to the client
-	To               destination
+	ServerName   string
+	ProviderName string
+
+	// Message is for the user. ReasonCode and Remedy are shown in the footer, for the operator.
+	Message    string
+	ReasonCode string
+	Remedy     string
+
+	// UserDeclined is true if the user pressed Deny.
+	UserDeclined bool
+
+	// UserNotAllowed is true if the user signed in, but the config does not admit the account.
+	// Account then names that account, and Advice has anything that the user can do about it.
+	UserNotAllowed bool
+	Account        string
+	Advice         []string
+
+	// ReturnURL is a link that takes the error to the client, and Destination is where it leads.
+	// Both are empty if the client's redirect URI has not been validated.
+	ReturnURL   template.URL
+	Destination destination
 }
 
-// writeRefusal sends an error to the client only if that can't make this server a redirector for strangers, and else shows it.
+// writeRefusal sends a refusal to the client's redirect URI as an OAuth error if that is safe, and
+// otherwise shows an error page (RFC 6749 section 4.1.2.1). A user who is not allowed and a failure
+// of storage always get a page. A page links back to the client if the redirect URI is valid.
 func (e *Endpoints) writeRefusal(state *requestState, refused *refusal.Refusal) {
-	page := errorPage{Server: e.Name, Provider: e.ProviderName, Reason: refused.Code, Message: event.Describe(refused), Remedy: refused.Remedy}
-	page.Refused = refused.Reason == event.UserNotAllowed
-	if page.Refused {
-		page.Account, page.Advice = state.account.Label(), state.account.Advice()
+	page := errorPage{
+		ServerName:     e.Name,
+		ProviderName:   e.ProviderName,
+		Message:        event.Describe(refused),
+		ReasonCode:     refused.Code,
+		Remedy:         refused.Remedy,
+		UserDeclined:   refused.Reason == event.UserDeclined,
+		UserNotAllowed: refused.Reason == event.UserNotAllowed,
 	}
-	page.Declined = refused.Reason == event.UserDeclined
+	if page.UserNotAllowed {
+		page.Account = state.account.Label()
+		page.Advice = state.account.Advice()
+	}
+
 	if state.flow != nil {
-		failure := event.OAuthError(refused)
-		back := e.responseURL(state.flow, url.Values{"error": {failure.Code}, "error_description": {failure.Description}})
-		trusted := !e.Redirects.AllowsAny || state.userHasDecided && e.Redirects.Trusts(state.flow.Request.RedirectURI)
-		if trusted && !page.Refused && refused.Reason != event.StorageFailed {
-			redirect(state.w, back)
+		oauthErr := event.OAuthError(refused)
+		returnURL := e.responseURL(state.flow, url.Values{
+			"error":             {oauthErr.Code},
+			"error_description": {oauthErr.Description},
+		})
+		needsPage := page.UserNotAllowed || refused.Reason == event.StorageFailed
+		if !needsPage && e.mayRedirectError(state) {
+			redirect(state.w, returnURL)
 			return
 		}
-		// html/template would refuse an app's own scheme. ParseRedirect has refused the unsafe ones.
-		page.Back, page.To = template.URL(back), destinationOf(state.flow.Request.RedirectURI)
+
+		// html/template would reject a native app's scheme in a plain string. The conversion is safe
+		// because oauth.ParseRedirectURI has refused the dangerous schemes.
+		page.ReturnURL = template.URL(returnURL)
+		page.Destination = destinationOf(state.flow.Request.RedirectURI)
 	}
+
 	status := refused.Status
 	if status == http.StatusUnauthorized {
-		status = http.StatusBadRequest // a page asks for no credentials
+		status = http.StatusBadRequest // A 401 asks for HTTP credentials, which a page does not want.
 	}
 	renderPage(state.w, status, "error", page)
 }
 
-func renderPage[T consentPage | errorPage](w http.ResponseWriter, status int, name string, page T) {
+// mayRedirectError reports whether an error may be sent to the validated redirect URI of state.flow
+// without making this server an open redirector. Under redirect_uris any, anyone can choose that URI,
+// so the user must have pressed a button and the URI must be on loopback or a well-known client's.
+func (e *Endpoints) mayRedirectError(state *requestState) bool {
+	if !e.Redirects.AllowsAny {
+		return true
+	}
+	return state.userHasDecided && e.Redirects.Trusts(state.flow.Request.RedirectURI)
+}
+
+// renderPage writes an HTML response from the named template in pages.html.
+func renderPage[T consentPage | errorPage](w http.ResponseWriter, status int, templateName string, page T) {
 	w.Header().Set("Content-Type", "text/html; charset=utf-8")
 	w.WriteHeader(status)
-	_ = pages.ExecuteTemplate(w, name, page) // it fails only if the browser has gone
+
+	// The templates are tested, so an error here means that the browser has disconnected.
+	_ = pages.ExecuteTemplate(w, templateName, page)
 }

@@ -1,6 +1,7 @@
 package browser
 
 import (
+	"net/http"
 	"net/http/httptest"
 	"strings"
 	"testing"
@@ -24,6 +25,24 @@ func TestConsentPageRendersCompletely(t *testing.T) {
 		}
 		if got, want := strings.Contains(page, "will act for you"), forwardingConsent != ""; got != want {
 			t.Errorf("the page has the forwarding notice: %v, want %v", got, want)
+		}
+	}
+}
+
+func TestErrorPagesRenderCompletely(t *testing.T) {
+	const returnURL = "https://client.example/callback"
+	for want, page := range map[string]errorPage{
+		"the message":            {Message: "the message"},
+		"the remedy":             {Remedy: "the remedy"},
+		"You denied the request": {UserDeclined: true},
+		"ann@example.com":        {UserNotAllowed: true, Account: "ann@example.com"},
+		"the advice":             {UserNotAllowed: true, Advice: []string{"the advice"}},
+		returnURL:                {ReturnURL: returnURL, Destination: destinationOf(returnURL)},
+	} {
+		w := httptest.NewRecorder()
+		renderPage(w, http.StatusBadRequest, "error", page)
+		if body := w.Body.String(); !strings.Contains(body, want) || !strings.Contains(body, "</html>") {
+			t.Errorf("the page lacks %q or is cut short: %s", want, body)
 		}
 	}
 }
