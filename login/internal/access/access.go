@@ -1,4 +1,8 @@
-// Package access applies the config to a user: who is admitted, to which resources, and with which scopes.
+// Package access decides, from mcp_login's config and a user's claims, whether the user is admitted,
+// to which resources, and with which scopes.
+//
+// Package login builds the Rules. Package grant applies them at each sign-in and refresh and when
+// an mcp_auth block checks a login, and packages browser and api read the scopes that are offered.
 package access
 
 import (
@@ -9,41 +13,55 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
-// Condition holds if a claim matches a pattern, as under claim_like. The zero Condition holds for all.
+// Condition is the part of an allow or scope line that selects users. A user meets it if the claim
+// matches one of the patterns, in the same way as for mcp_auth's claim_like. Every user meets the
+// zero Condition.
 type Condition struct {
 	Claim    string
 	Patterns []string
 }
 
-// Scope says who may have one.
+// Scope is a scope line: the users who meet the condition may have the named scope. If several lines
+// name the same scope, a user needs to meet only one of their conditions.
 type Scope struct {
 	Name string
 	Condition
 }
 
-// Rules are one issuer's.
+// Rules are the access rules of one issuer. Once built, they are safe for concurrent use.
 type Rules struct {
-	Allow     []Condition
-	Scopes    []Scope
+	// Allow has the conditions of the allow lines.
+	Allow []Condition
+
+	// Scopes has the scope lines.
+	Scopes []Scope
+
+	// Resources has the MCP servers that access tokens can be issued for. AddBlock fills it.
 	Resources []*Resource
 
 	// CaseInsensitiveClaims names the claims whose values the provider compares without case.
 	CaseInsensitiveClaims []string
 }
 
-func (r *Rules) meetsCondition(c Condition, claims token.Claims) bool {
+// meetsCondition reports whether a user with these claims meets a condition.
+func (r *Rules) meetsCondition(condition Condition, claims token.Claims) bool {
+	if condition.Claim == "" {
+		return true
+	}
 	user := policy.Caller{Claims: claims, CaseInsensitiveClaims: r.CaseInsensitiveClaims}
-	return c.Claim == "" || user.FirstUnmetClaim([]policy.Claim{policy.ClaimLike(c.Claim, c.Patterns)}) == nil
+	required := policy.ClaimLike(condition.Claim, condition.Patterns)
+	return user.FirstUnmetClaim([]policy.Claim{required}) == nil
 }
 
-// Admits reports whether any allow line holds.
+// Admits reports whether a user with these claims matches at least one allow line.
 func (r *Rules) Admits(claims token.Claims) bool {
-	return slices.ContainsFunc(r.Allow, func(c Condition) bool { return r.meetsCondition(c, claims) })
+	return slices.ContainsFunc(r.Allow, func(condition Condition) bool { return r.meetsCondition(condition, claims) })
 }
 
-// WithholdsScope reports whether a scope has scope lines, none of which holds for the user.
+// WithholdsScope reports whether the scope lines deny a scope to a user with these claims. That is
+// the case if at least one line names the scope, and the user matches none of those lines.
 func (r *Rules) WithholdsScope(scope string, claims token.Claims) bool {
-	named := false
+	hasScopeLine := false
 	for _, line := range r.Scopes {
 		if line.Name != scope {
 			continue
@@ -51,13 +69,14 @@ func (r *Rules) WithholdsScope(scope string, claims token.Claims) bool {
 		if r.meetsCondition(line.Condition, claims) {
 			return false
 		}
-		named = true
+		hasScopeLine = true
 	}
-	return named
+	return hasScopeLine
 }
 
-// OfferedScopes returns the scopes that a user is asked to allow: those that the
-// resource requires, and those that the client requested and a scope line names.
+// OfferedScopes returns the scopes to show on the consent page: those that the resource requires,
+// and those that the client requested and a scope line names. The user is not known at that point,
+// so the conditions are applied later, by GrantedScopes.
 func (r *Rules) OfferedScopes(resource *Resource, requested []string) []string {
 	var optional []string
 	for _, line := range r.Scopes {
@@ -68,59 +87,74 @@ func (r *Rules) OfferedScopes(resource *Resource, requested []string) []string {
 	return token.UnionScopes(resource.Scopes, optional)
 }
 
-// GrantedScopes returns the scopes of a token: those that the user allowed on the consent page, and that
-// today's config still offers and does not withhold from this user. The rest is dropped without an error.
+// GrantedScopes returns the scopes to put in an access token: those that the user consented to, that
+// the current config still offers, and that it does not withhold from this user. Any other scope is
+// dropped without an error, as RFC 6749 section 3.3 allows.
 func (r *Rules) GrantedScopes(resource *Resource, consented []string, claims token.Claims) []string {
 	return slices.DeleteFunc(r.OfferedScopes(resource, consented), func(scope string) bool {
 		return !slices.Contains(consented, scope) || r.WithholdsScope(scope, claims)
 	})
 }
 
-// Permits reports whether the user is admitted, and would get a token that is of use at the resource.
+// Permits reports whether a user with these claims is admitted, and would be granted enough of the
+// consented scopes for the resource to accept the access token.
 func (r *Rules) Permits(resource *Resource, consented []string, claims token.Claims) bool {
 	return r.Admits(claims) && resource.Accepts(r.GrantedScopes(resource, consented, claims))
 }
 
-// AllScopes returns every scope that a token can have.
-func (r *Rules) AllScopes() (all []string) {
+// AllScopes returns every scope that any of the issuer's access tokens can have, without duplicates.
+func (r *Rules) AllScopes() []string {
+	var scopes []string
 	for _, resource := range r.Resources {
-		all = append(all, resource.Scopes...)
+		scopes = append(scopes, resource.Scopes...)
 	}
-	for _, scope := range r.Scopes {
-		all = append(all, scope.Name)
+	for _, line := range r.Scopes {
+		scopes = append(scopes, line.Name)
 	}
-	return token.UnionScopes(all)
+	return token.UnionScopes(scopes)
 }
 
-// ExplainRefusal says, for the log, why Permits is false. It gives the values of the claims that the config looks at.
+// ExplainRefusal describes why Permits is false for a user. The text is only for the log, because it
+// includes the user's values for the claims in the conditions that were not met.
 func (r *Rules) ExplainRefusal(resource *Resource, claims token.Claims) string {
 	if !r.Admits(claims) {
 		return describeClaims(r.Allow, claims)
 	}
+
 	var withheld []string
-	var conditions []Condition
+	var unmet []Condition
 	for _, line := range r.Scopes {
 		if slices.Contains(resource.Scopes, line.Name) && r.WithholdsScope(line.Name, claims) {
 			withheld = append(withheld, line.Name)
-			conditions = append(conditions, line.Condition)
+			unmet = append(unmet, line.Condition)
 		}
 	}
-	return "the resource requires the scope " + strings.Join(token.UnionScopes(withheld), " ") + ", and no scope line for it holds: " + describeClaims(conditions, claims)
+	scopes := strings.Join(token.UnionScopes(withheld), " ")
+	return "the resource requires the scope " + scopes + ", and no scope line for it holds: " + describeClaims(unmet, claims)
 }
 
+// describeClaims describes the user's value for each claim that the conditions name, once per claim.
 func describeClaims(conditions []Condition, claims token.Claims) string {
-	var parts []string
-	for _, c := range conditions {
-		switch value := claims.Find(c.Claim); {
-		case !value.Absent():
-			parts = append(parts, c.Claim+" "+value.String())
-		case c.Claim == "email":
-			parts = append(parts, "no verified email (see trust_email)")
-		case !claims.Find("_claim_names." + c.Claim).Absent():
-			parts = append(parts, "no "+c.Claim+", as the provider found them too many and sent _claim_names in their place")
-		default:
-			parts = append(parts, "no "+c.Claim+" (the claim must be in the ID token or userinfo, since the provider's access token is not read)")
-		}
+	var descriptions []string
+	for _, condition := range conditions {
+		descriptions = append(descriptions, describeClaim(condition.Claim, claims))
 	}
-	return strings.Join(token.UnionScopes(parts), "; ")
+	return strings.Join(token.UnionScopes(descriptions), "; ")
+}
+
+// describeClaim returns the name and value of one of the user's claims or, if the claim is missing,
+// the likely cause.
+func describeClaim(name string, claims token.Claims) string {
+	value := claims.Find(name)
+	switch {
+	case !value.Absent():
+		return name + " " + value.String()
+	case name == "email":
+		return "no verified email (see trust_email)"
+	case !claims.Find("_claim_names." + name).Absent():
+		// The provider sent a reference in place of the value (OpenID Connect Core section 5.6.2).
+		return "no " + name + ", as the provider found them too many and sent _claim_names in their place"
+	default:
+		return "no " + name + " (the claim must be in the ID token or userinfo, since the provider's access token is not read)"
+	}
 }

@@ -11,57 +11,89 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
 )
 
-// Resource is a server that tokens can be for.
+// Resource is an MCP server that access tokens can be issued for (RFC 8707).
 type Resource struct {
-	Name                  string // as its tokens' audience
-	URL                   *url.URL
-	Scopes                []string // that any of its blocks requires
-	ForwardsProviderToken bool     // one of its blocks does
+	// Name is the resource's URL as the config has it. It is the audience of the access tokens.
+	Name string
+
+	// URL is Name, parsed.
+	URL *url.URL
+
+	// Scopes is the union of the scopes that the resource's blocks require.
+	Scopes []string
+
+	// ForwardsProviderToken is true if any of the resource's blocks forwards the provider's token.
+	ForwardsProviderToken bool
 
 	blocks []Block
 }
 
-// Block is an mcp_auth block that guards a resource. A resource line counts as one.
+// Block describes an mcp_auth block that protects a resource. A resource line in mcp_login is
+// treated as a block that has only Scopes.
 type Block struct {
-	Scopes                []string            // that it requires of every token
-	Implies               map[string][]string // for each scope, those that it grants as well
-	ForwardsProviderToken bool                // it has upstream_token provider
+	// Scopes are the scopes that the block requires of every access token.
+	Scopes []string
+
+	// Implies maps a scope to the other scopes that it grants, as set by scope_implies.
+	Implies map[string][]string
+
+	// ForwardsProviderToken is true if the block has the option upstream_token provider.
+	ForwardsProviderToken bool
 }
 
+// accepts reports whether an access token's scopes, with those that they imply, include every scope
+// that the block requires.
 func (b Block) accepts(scopes []string) bool {
 	scopes = token.WithImpliedScopes(scopes, b.Implies)
-	return !slices.ContainsFunc(b.Scopes, func(required string) bool { return !slices.Contains(scopes, required) })
-}
-
-// AddBlock adds a block to the resource with this URL. A token is for a URL, so blocks with one URL share a resource.
-func (r *Rules) AddBlock(resourceURL string, block Block) {
-	resource, unknown := r.FindResource(resourceURL)
-	if unknown != nil {
-		u, _ := weburl.ParseIdentifier(resourceURL) // It was checked at load.
-		resource = &Resource{Name: resourceURL, URL: u}
-		r.Resources = append(r.Resources, resource)
-	}
-	resource.blocks = append(resource.blocks, block)
-	resource.Scopes = token.UnionScopes(resource.Scopes, block.Scopes)
-	resource.ForwardsProviderToken = resource.ForwardsProviderToken || block.ForwardsProviderToken
-}
-
-// FindResource returns the one that a request's resource parameter names or, for "", the only one.
-func (r *Rules) FindResource(requestedURL string) (*Resource, *refusal.Refusal) {
-	for _, known := range r.Resources {
-		if known.Matches(requestedURL) || requestedURL == "" && len(r.Resources) == 1 {
-			return known, nil
+	for _, required := range b.Scopes {
+		if !slices.Contains(scopes, required) {
+			return false
 		}
 	}
-	return nil, event.UnknownResource.With("resource, with the URL of an MCP server that uses this issuer", weburl.WithoutQuery(requestedURL))
+	return true
 }
 
-// Matches ignores a query, which some users have in their client's URL.
+// AddBlock adds a block to the resource at resourceURL, and creates that resource if it is new.
+// Blocks with the same URL share one resource, because an access token's audience is only a URL.
+func (r *Rules) AddBlock(resourceURL string, block Block) {
+	resource, refused := r.FindResource(resourceURL)
+	if refused != nil {
+		parsed, _ := weburl.ParseIdentifier(resourceURL) // The URL was validated at load.
+		resource = &Resource{Name: resourceURL, URL: parsed}
+		r.Resources = append(r.Resources, resource)
+	}
+
+	resource.blocks = append(resource.blocks, block)
+	resource.Scopes = token.UnionScopes(resource.Scopes, block.Scopes)
+	if block.ForwardsProviderToken {
+		resource.ForwardsProviderToken = true
+	}
+}
+
+// FindResource returns the resource that a request's resource parameter names, or a refusal if the
+// issuer has no such resource. An empty parameter is accepted if the issuer has exactly one resource.
+func (r *Rules) FindResource(requestedURL string) (*Resource, *refusal.Refusal) {
+	if requestedURL == "" && len(r.Resources) == 1 {
+		return r.Resources[0], nil
+	}
+	for _, resource := range r.Resources {
+		if resource.Matches(requestedURL) {
+			return resource, nil
+		}
+	}
+	const expected = "resource, with the URL of an MCP server that uses this issuer"
+	return nil, event.UnknownResource.With(expected, weburl.WithoutQuery(requestedURL))
+}
+
+// Matches reports whether a request's resource parameter names this resource. A query is ignored,
+// because some users have one in the URL that they give their client. A URL with a fragment never
+// matches (RFC 8707 section 2).
 func (r *Resource) Matches(requestedURL string) bool {
 	return !strings.Contains(requestedURL, "#") && weburl.SameResource(r.URL, weburl.WithoutQuery(requestedURL))
 }
 
-// Accepts reports whether a token with these scopes would pass at least one of the resource's blocks.
+// Accepts reports whether an access token with these scopes would pass at least one of the
+// resource's blocks.
 func (r *Resource) Accepts(scopes []string) bool {
 	return slices.ContainsFunc(r.blocks, func(b Block) bool { return b.accepts(scopes) })
 }

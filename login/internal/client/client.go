@@ -1,4 +1,9 @@
-// Package client knows the MCP clients: those that registered, those with a metadata document, and where their codes may go.
+// Package client identifies and authenticates OAuth clients, and decides which redirect URIs may
+// receive authorization codes. A client either registers (RFC 7591), or uses the URL of a client ID
+// metadata document as its ID.
+//
+// Package api calls it to register and authenticate clients, package browser to check an
+// authorization request, and package grant to check a login's client again later.
 package client
 
 import (
@@ -15,111 +20,173 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
 )
 
-// maxClientIDSize bounds a registered client's ID, which is in every request and token of that client.
+// maxClientIDSize limits the size in bytes of a registered client's ID, because the ID is part of
+// every request and access token of that client.
 const maxClientIDSize = 2048
 
-// sealedClient is the format of a client ID.
+// sealedClient is the metadata that is sealed in a registered client's ID.
 type sealedClient struct {
 	Name         string   `json:"n,omitempty"`
 	RedirectURIs []string `json:"r"`
 	HasSecret    bool     `json:"s,omitzero"`
 }
 
-// Ref is what a login keeps of its client.
+// Ref is the short description of a client that is saved with each of its logins.
 type Ref struct {
-	Digest string `json:"d"`           // of its ID
-	Name   string `json:"n,omitempty"` // as the client claims
-	Host   string `json:"h,omitempty"` // of its ID, if that is a URL
+	// Digest is the seal.Digest of the client ID.
+	Digest string `json:"d"`
+
+	// Name is the name that the client gave itself. It is not verified.
+	Name string `json:"n,omitempty"`
+
+	// Host is the host of the client's metadata document. It is empty for a registered client.
+	Host string `json:"h,omitempty"`
 }
 
-// Register stores nothing: the ID is the sealed metadata, and the secret is derived from the ID.
-func Register(sealer *seal.Sealer, metadata []byte) (oauth.RegistrationResponse, *refusal.Refusal) {
-	c, err := oauth.ParseClient(metadata)
+// Register registers a client from the JSON body of a registration request (RFC 7591 section 3.1).
+// It stores nothing: the client ID is the sealed metadata, and the client secret is derived from the
+// ID. A public client gets no secret.
+func Register(sealer *seal.Sealer, body []byte) (oauth.RegistrationResponse, *refusal.Refusal) {
+	metadata, err := oauth.ParseClient(body)
 	if errors.Is(err, oauth.ErrNoRedirectURI) {
 		return oauth.RegistrationResponse{}, event.NoUsableRedirect.With(err.Error(), "")
-	} else if err != nil {
+	}
+	if err != nil {
 		return oauth.RegistrationResponse{}, event.BadClientMetadata.With(err.Error(), "")
 	}
-	c.ChooseAuthMethod()
-	if c.ID = seal.Seal(sealer, seal.ClientID, &sealedClient{c.Name, c.RedirectURIs, c.AuthMethod != "none"}); len(c.ID) > maxClientIDSize {
-		return oauth.RegistrationResponse{}, event.BadClientMetadata.With("fewer or shorter redirect URIs, as they must fit in the client ID", fmt.Sprint(len(c.ID), " bytes"))
+
+	metadata.ChooseAuthMethod()
+	hasSecret := metadata.AuthMethod != "none"
+	metadata.ID = seal.Seal(sealer, seal.ClientID, &sealedClient{
+		Name:         metadata.Name,
+		RedirectURIs: metadata.RedirectURIs,
+		HasSecret:    hasSecret,
+	})
+	if len(metadata.ID) > maxClientIDSize {
+		const expected = "fewer or shorter redirect URIs, as they must fit in the client ID"
+		return oauth.RegistrationResponse{}, event.BadClientMetadata.With(expected, fmt.Sprint(len(metadata.ID), " bytes"))
 	}
-	if c.AuthMethod == "none" {
-		return c.RegistrationResponse(""), nil
+
+	if !hasSecret {
+		return metadata.RegistrationResponse(""), nil
 	}
-	return c.RegistrationResponse(deriveClientSecret(sealer, c.ID)), nil
+	return metadata.RegistrationResponse(deriveClientSecret(sealer, metadata.ID)), nil
 }
 
-func deriveClientSecret(sealer *seal.Sealer, id string) string {
-	return sealer.Derive("client secret", id)
+// deriveClientSecret computes a registered client's secret from its ID, so that no secret is stored.
+func deriveClientSecret(sealer *seal.Sealer, clientID string) string {
+	return sealer.Derive("client secret", clientID)
 }
 
-// Authenticate is for the token and revocation endpoints, and fetches nothing. A client with a document is public: its grant shows that it was accepted.
-func Authenticate(sealer *seal.Sealer, id, secret string) *refusal.Refusal {
-	if _, err := parseDocumentURL(id); err == nil && secret != "" {
-		return event.WrongClientSecret.With("none, as a client with a metadata document has none", "")
-	} else if err == nil {
+// Authenticate verifies a client's credentials for the token and revocation endpoints, and returns
+// nil if they are valid.
+//
+// A client whose ID is the URL of a metadata document is public, and must send no secret. Its
+// document is not fetched, because its authorization code or token proves that it was accepted.
+func Authenticate(sealer *seal.Sealer, clientID, clientSecret string) *refusal.Refusal {
+	if _, err := parseDocumentURL(clientID); err == nil {
+		if clientSecret != "" {
+			return event.WrongClientSecret.With("none, as a client with a metadata document has none", "")
+		}
 		return nil
 	}
-	switch c := seal.Open[sealedClient](sealer, seal.ClientID, id); {
-	case c == nil:
-		return refuseUnknownClient(id)
-	case c.HasSecret && subtle.ConstantTimeCompare([]byte(secret), []byte(deriveClientSecret(sealer, id))) != 1:
+
+	registered := seal.Open[sealedClient](sealer, seal.ClientID, clientID)
+	if registered == nil {
+		return refuseUnknownClient(clientID)
+	}
+	if !registered.HasSecret {
+		return nil
+	}
+	wantSecret := deriveClientSecret(sealer, clientID)
+	if subtle.ConstantTimeCompare([]byte(clientSecret), []byte(wantSecret)) != 1 {
 		return event.WrongClientSecret.With("", "")
 	}
 	return nil
 }
 
-// refuseUnknownClient tells an ID that this server once issued from one that somebody typed in, which no new login would mend.
-func refuseUnknownClient(id string) *refusal.Refusal {
-	if strings.HasPrefix(id, string(seal.ClientID)) {
-		return event.UnknownClient.With("client_id, from a registration at this server", "an ID that was changed, or issued with another secret or storage")
+// refuseUnknownClient returns the refusal for a client ID that does not open. If the ID looks like
+// one that mcp_login issued, the remedy is to register again. Any other ID was probably typed in by
+// hand, so clearing the client's saved login would not help, and it gets a different remedy.
+func refuseUnknownClient(clientID string) *refusal.Refusal {
+	if strings.HasPrefix(clientID, string(seal.ClientID)) {
+		return event.UnknownClient.With(
+			"client_id, from a registration at this server",
+			"an ID that was changed, or issued with another secret or storage",
+		)
 	}
-	return event.UnknownClient.With("a client_id from this server's registration endpoint, or the URL of a client ID metadata document", "no ID, or one that this server did not issue").
-		WithRemedy("leave the client ID and secret empty in the client, so that it registers by itself; " +
-			"if it needs them, POST its redirect_uris as JSON to /oauth/register under the issuer, and enter the client_id and client_secret of the answer")
+
+	const remedy = "leave the client ID and secret empty in the client, so that it registers by itself; " +
+		"if it needs them, POST its redirect_uris as JSON to /oauth/register under the issuer, " +
+		"and enter the client_id and client_secret of the answer"
+	return event.UnknownClient.With(
+		"a client_id from this server's registration endpoint, or the URL of a client ID metadata document",
+		"no ID, or one that this server did not issue",
+	).WithRemedy(remedy)
 }
 
-// Finder vets the client and the redirect URI of an authorization request.
+// Finder validates the client ID and the redirect URI of an authorization request.
 type Finder struct {
 	Redirects *RedirectPolicy
 	Documents *Documents
 }
 
-// Find returns the client, and the redirect URI to use: the one that was asked for, or if none was, the client's only one.
-func (f *Finder) Find(ctx context.Context, sealer *seal.Sealer, id, redirect string) (Ref, string, *refusal.Refusal) {
-	ref := Ref{Digest: seal.Digest(id)}
-	var c oauth.Client
-	var document *url.URL
-	if sealed := seal.Open[sealedClient](sealer, seal.ClientID, id); sealed != nil {
-		c = oauth.Client{Name: sealed.Name, RedirectURIs: sealed.RedirectURIs}
-	} else if !strings.Contains(id, "://") {
-		return ref, "", refuseUnknownClient(id)
-	} else {
-		var err error
-		if document, err = parseDocumentURL(id); err != nil {
-			return ref, "", event.BadClientDocument.With(err.Error(), "")
-		}
-		c, ref.Host = knownClients[id], strings.ToLower(document.Host)
+// Find identifies the client of an authorization request, and returns it with the redirect URI to
+// use. That URI must be one of the client's own, and the redirect policy must allow it. redirectURI
+// may be empty if the client is registered or well known, and has only one (RFC 6749 section 3.1.2.3).
+//
+// With a refusal, the Ref has what is known about the client so far, for the log.
+func (f *Finder) Find(ctx context.Context, sealer *seal.Sealer, clientID, redirectURI string) (Ref, string, *refusal.Refusal) {
+	ref := Ref{Digest: seal.Digest(clientID)}
+	metadata, documentURL, refused := lookUpWithoutFetching(sealer, clientID)
+	if refused != nil {
+		return ref, "", refused
 	}
-	if redirect == "" && len(c.RedirectURIs) == 1 {
-		redirect = c.RedirectURIs[0]
-	} else if redirect == "" {
-		return ref, "", event.BadRequest.With("redirect_uri", "none")
+	if documentURL != nil {
+		ref.Host = strings.ToLower(documentURL.Host)
 	}
 
-	if document != nil && !oauth.MatchesRedirectURI(c.RedirectURIs, redirect) {
-		// The URI comes first, so that a request which can't succeed causes no fetch.
-		refused := f.Redirects.Check(redirect)
-		if refused == nil {
-			c, refused = f.Documents.Get(ctx, id)
+	if redirectURI == "" {
+		if len(metadata.RedirectURIs) != 1 {
+			return ref, "", event.BadRequest.With("redirect_uri", "none")
 		}
+		redirectURI = metadata.RedirectURIs[0]
+	}
+
+	needsFetch := documentURL != nil && !oauth.MatchesRedirectURI(metadata.RedirectURIs, redirectURI)
+	if needsFetch {
+		// Check the policy first, so that a request that can't succeed causes no fetch.
+		if refused := f.Redirects.Check(redirectURI); refused != nil {
+			return ref, "", refused
+		}
+		metadata, refused = f.Documents.Get(ctx, clientID)
 		if refused != nil {
 			return ref, "", refused
 		}
 	}
-	if ref.Name = c.Name; !oauth.MatchesRedirectURI(c.RedirectURIs, redirect) {
-		return ref, "", event.UnregisteredRedirect.With("", redirect)
+
+	ref.Name = metadata.Name
+	if !oauth.MatchesRedirectURI(metadata.RedirectURIs, redirectURI) {
+		return ref, "", event.UnregisteredRedirect.With("", redirectURI)
 	}
-	return ref, redirect, f.Redirects.Check(redirect)
+	return ref, redirectURI, f.Redirects.Check(redirectURI)
+}
+
+// lookUpWithoutFetching returns the metadata that is available for a client ID without the network.
+// For a registered client, that is the metadata sealed in the ID, and the URL is nil. For the URL of
+// a metadata document, it returns the parsed URL, and metadata that is empty unless the client is in
+// knownClients. Any other client ID is refused.
+func lookUpWithoutFetching(sealer *seal.Sealer, clientID string) (oauth.Client, *url.URL, *refusal.Refusal) {
+	if registered := seal.Open[sealedClient](sealer, seal.ClientID, clientID); registered != nil {
+		return oauth.Client{Name: registered.Name, RedirectURIs: registered.RedirectURIs}, nil, nil
+	}
+	if !strings.Contains(clientID, "://") {
+		return oauth.Client{}, nil, refuseUnknownClient(clientID)
+	}
+
+	documentURL, err := parseDocumentURL(clientID)
+	if err != nil {
+		return oauth.Client{}, nil, event.BadClientDocument.With(err.Error(), "")
+	}
+	return knownClients[clientID], documentURL, nil
 }

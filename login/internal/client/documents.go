@@ -1,7 +1,6 @@
 package client
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -27,28 +26,40 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/ratelimit"
 )
 
-// Bounds on what anyone can make the server fetch and keep. The rate and the time also bound the fetches under way.
+// These limit what an unauthenticated caller can make the server fetch and cache. The rate and the
+// timeout together also limit the number of fetches in progress.
 const (
 	maxDocumentSize = 16 << 10
 	fetchTimeout    = 5 * time.Second
 	maxDocuments    = 1000
 
-	// One client address may cause fetchBurst fetches, and then fetchRate a second. All addresses together may cause sharedFactor times that.
+	// One client address may cause fetchBurst fetches at once, and then fetchRate per second. All
+	// addresses together may cause overallFactor times as many.
 	fetchRate     = 5
 	fetchBurst    = 20
 	overallFactor = 5
+)
 
+const (
+	// minCacheLifetime and maxCacheLifetime limit how long a cached document is fresh.
 	minCacheLifetime = time.Minute
 	maxCacheLifetime = 24 * time.Hour
-	maxStale         = 24 * time.Hour // how long the last good copy serves after that, while fetches fail
+
+	// maxStale is how long a document that is no longer fresh is still used while fetches fail.
+	maxStale = 24 * time.Hour
 )
 
 var (
+	// errRateLimited means that the document was not fetched because of a rate limit.
 	errRateLimited = errors.New("too many fetches")
-	errWithdrawn   = errors.New("the host has no usable document")
+
+	// errWithdrawn means that the host responded with 404, 410, or JSON that is no valid document.
+	// Unlike an outage, this is the owner's decision, so a cached copy must not be used.
+	errWithdrawn = errors.New("the host has no usable document")
 )
 
-// Documents fetches client ID metadata documents. A stranger chooses each URL.
+// Documents fetches and caches client ID metadata documents. An unauthenticated caller chooses each
+// URL, so fetches are rate-limited and reach only public addresses. It is safe for concurrent use.
 type Documents struct {
 	client     *http.Client
 	perAddress *ratelimit.PerAddress
@@ -57,73 +68,104 @@ type Documents struct {
 	cache      *otter.Cache[string, cachedDocument]
 }
 
+// cachedDocument is a valid metadata document, with the time after which it is fetched again.
 type cachedDocument struct {
 	oauth.Client
 	freshUntil time.Time
 }
 
-// NewDocuments returns a Documents that dials only public addresses and, if loopback is true, this machine.
-func NewDocuments(loopback bool) *Documents {
+// NewDocuments returns a Documents that connects only to public addresses and, if allowLoopback is
+// true, to loopback. It follows no redirects.
+func NewDocuments(allowLoopback bool) *Documents {
+	dialer := &net.Dialer{Timeout: fetchTimeout, Control: newDialGuard(allowLoopback)}
+
+	// The transport must have no proxy, because a proxy's connections would bypass the dial guard.
+	transport := &http.Transport{
+		DialContext:            dialer.DialContext,
+		DisableKeepAlives:      true,
+		DisableCompression:     true,
+		MaxResponseHeaderBytes: maxDocumentSize,
+		TLSHandshakeTimeout:    fetchTimeout,
+	}
+
 	return &Documents{
 		client: &http.Client{
-			Timeout: fetchTimeout,
-			// It has no proxy, which would dial in our place.
-			Transport: &http.Transport{
-				DialContext:       (&net.Dialer{Timeout: fetchTimeout, Control: newDialGuard(loopback)}).DialContext,
-				DisableKeepAlives: true, DisableCompression: true, MaxResponseHeaderBytes: maxDocumentSize, TLSHandshakeTimeout: fetchTimeout,
-			},
+			Timeout:       fetchTimeout,
+			Transport:     transport,
 			CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		},
 		perAddress: ratelimit.NewPerAddress(fetchRate, fetchBurst),
 		overall:    rate.NewLimiter(overallFactor*fetchRate, overallFactor*fetchBurst),
-		cache:      otter.Must(&otter.Options[string, cachedDocument]{MaximumSize: maxDocuments, Executor: func(upkeep func()) { upkeep() }}),
+		cache: otter.Must(&otter.Options[string, cachedDocument]{
+			MaximumSize: maxDocuments,
+			Executor:    func(maintain func()) { maintain() }, // Evict in the calling goroutine.
+		}),
 	}
 }
 
-// newDialGuard judges the address that is about to be dialled, so no answer of DNS can get around it.
-func newDialGuard(loopback bool) func(network, address string, _ syscall.RawConn) error {
+// newDialGuard returns a net.Dialer Control function that prevents server-side request forgery. It
+// refuses any address that is not public, except loopback if allowLoopback is true. It checks the IP
+// address that is about to be dialled, so no DNS response can bypass it.
+func newDialGuard(allowLoopback bool) func(network, address string, _ syscall.RawConn) error {
 	options := []ssrf.Option{ssrf.WithAnyPort()}
-	if loopback {
-		options = append(options, ssrf.WithAllowedV4Prefixes(netip.MustParsePrefix("127.0.0.0/8")), ssrf.WithAllowedV6Prefixes(netip.MustParsePrefix("::1/128")))
+	if allowLoopback {
+		options = append(options,
+			ssrf.WithAllowedV4Prefixes(netip.MustParsePrefix("127.0.0.0/8")),
+			ssrf.WithAllowedV6Prefixes(netip.MustParsePrefix("::1/128")),
+		)
 	}
 	return ssrf.New(options...).Safe
 }
 
-// parseDocumentURL's errors say what was expected.
-func parseDocumentURL(id string) (*url.URL, error) {
-	u, err := oauth.ParseRedirectURI(id)
-	if err != nil || u.Scheme != "https" || len(u.Path) < 2 {
-		return nil, fmt.Errorf("an https URL of at most %d bytes, with a path, and with no user name, dot segment or fragment", oauth.MaxURILength)
+// parseDocumentURL parses a client ID as the URL of a metadata document, which must be https and
+// have a path. The text of the error describes a valid URL, for use as a refusal's Expected.
+func parseDocumentURL(clientID string) (*url.URL, error) {
+	u, err := oauth.ParseRedirectURI(clientID)
+	if err != nil || u.Scheme != "https" || len(u.Path) <= len("/") {
+		return nil, fmt.Errorf("an https URL of at most %d bytes, with a path, and with no user name, dot segment or fragment",
+			oauth.MaxURILength)
 	}
 	return u, nil
 }
 
-// Get returns the document at id. An error is never kept.
-func (d *Documents) Get(ctx context.Context, id string) (oauth.Client, *refusal.Refusal) {
-	last, _ := d.cache.GetIfPresent(id)
-	if time.Now().Before(last.freshUntil) {
-		return last.Client, nil
+// Get returns the metadata document at the URL clientID, from the cache while it is fresh. If a
+// fetch fails, a stale copy is used for up to maxStale. A 404, a 410 or an invalid JSON document
+// removes the copy from the cache. Failures are never cached.
+func (d *Documents) Get(ctx context.Context, clientID string) (oauth.Client, *refusal.Refusal) {
+	// If nothing is cached, freshUntil is the zero time, which is too old even for a stale copy.
+	cached, _ := d.cache.GetIfPresent(clientID)
+	if time.Now().Before(cached.freshUntil) {
+		return cached.Client, nil
 	}
-	fetched, err, _ := d.fetches.Do(id, func() (any, error) { return d.fetch(context.WithoutCancel(ctx), id) })
+
+	// Concurrent requests share one fetch, so the first request must not be able to cancel it.
+	fetched, err, _ := d.fetches.Do(clientID, func() (any, error) {
+		return d.fetch(context.WithoutCancel(ctx), clientID)
+	})
 	switch {
 	case err == nil:
 		return fetched.(oauth.Client), nil
-	case errors.Is(err, errWithdrawn): // that is the owner's word, and no failure
-		d.cache.Invalidate(id)
-	case time.Since(last.freshUntil) < maxStale:
-		return last.Client, nil
+	case errors.Is(err, errWithdrawn):
+		d.cache.Invalidate(clientID)
+	case time.Since(cached.freshUntil) < maxStale:
+		return cached.Client, nil
 	case errors.Is(err, errRateLimited):
-		return oauth.Client{}, event.ClientDocumentsBusy.With("", id)
+		return oauth.Client{}, event.ClientDocumentsBusy.With("", clientID)
 	}
-	// What went wrong is only for the log: it would tell a stranger which names and ports answer.
-	return oauth.Client{}, event.BadClientDocument.With("a public client's metadata, as JSON with status 200, at a public address", err.Error())
+
+	// The error is only logged. In a response, it would tell anyone which hosts and ports respond.
+	const expected = "a public client's metadata, as JSON with status 200, at a public address"
+	return oauth.Client{}, event.BadClientDocument.With(expected, err.Error())
 }
 
-func (d *Documents) fetch(ctx context.Context, id string) (oauth.Client, error) {
+// fetch downloads and validates the document at the URL clientID, and caches it if it is valid. The
+// error is errRateLimited, wraps errWithdrawn, or describes a failure that may be temporary.
+func (d *Documents) fetch(ctx context.Context, clientID string) (oauth.Client, error) {
 	if !d.perAddress.Allow(ctx) || !d.overall.Allow() {
 		return oauth.Client{}, errRateLimited
 	}
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, id, nil)
+
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, clientID, nil)
 	if err != nil {
 		return oauth.Client{}, err
 	}
@@ -133,49 +175,63 @@ func (d *Documents) fetch(ctx context.Context, id string) (oauth.Client, error) 
 		return oauth.Client{}, err
 	}
 	defer func() { _ = resp.Body.Close() }()
+
 	if resp.StatusCode == http.StatusNotFound || resp.StatusCode == http.StatusGone {
 		return oauth.Client{}, fmt.Errorf("%w: status %d", errWithdrawn, resp.StatusCode)
-	} else if resp.StatusCode != http.StatusOK {
+	}
+	if resp.StatusCode != http.StatusOK {
 		return oauth.Client{}, fmt.Errorf("status %d", resp.StatusCode)
 	}
 	body, err := io.ReadAll(io.LimitReader(resp.Body, maxDocumentSize+1))
 	if err != nil {
 		return oauth.Client{}, err
 	}
-	c, err := parseDocument(id, body)
-	if err == nil {
-		d.cache.Set(id, cachedDocument{c, time.Now().Add(cacheLifetime(resp.Header.Get("Cache-Control")))})
-	} else if json.Valid(body) {
-		err = fmt.Errorf("%w: %w", errWithdrawn, err)
+
+	metadata, err := parseDocument(clientID, body)
+	if err != nil && json.Valid(body) {
+		return oauth.Client{}, fmt.Errorf("%w: %w", errWithdrawn, err)
 	}
-	return c, err
+	if err != nil {
+		return oauth.Client{}, err
+	}
+
+	lifetime := cacheLifetime(resp.Header.Get("Cache-Control"))
+	d.cache.Set(clientID, cachedDocument{Client: metadata, freshUntil: time.Now().Add(lifetime)})
+	return metadata, nil
 }
 
-func parseDocument(id string, body []byte) (oauth.Client, error) {
+// parseDocument parses the metadata document that was fetched from the URL clientID. The document
+// must have that URL as its client_id, and must describe a public client.
+func parseDocument(clientID string, body []byte) (oauth.Client, error) {
 	if len(body) > maxDocumentSize {
 		return oauth.Client{}, fmt.Errorf("more than %d bytes", maxDocumentSize)
 	}
-	switch c, err := oauth.ParseClient(body); {
+
+	metadata, err := oauth.ParseClient(body)
+	switch {
 	case err != nil:
-		return c, fmt.Errorf("it lacks %w", err)
-	case c.ID != id:
-		return c, errors.New("its client_id is not its URL")
-	case c.HasSecret:
-		return c, errors.New("it has a client_secret")
-	case cmp.Or(c.AuthMethod, "none") != "none":
-		return c, fmt.Errorf("it does not list the method none, only %.40q", c.AuthMethod)
-	default:
-		return c, nil
+		return oauth.Client{}, fmt.Errorf("it lacks %w", err)
+	case metadata.ID != clientID:
+		return oauth.Client{}, errors.New("its client_id is not its URL")
+	case metadata.HasSecret:
+		return oauth.Client{}, errors.New("it has a client_secret")
+	case metadata.AuthMethod != "" && metadata.AuthMethod != "none":
+		return oauth.Client{}, fmt.Errorf("it does not list the method none, only %.40q", metadata.AuthMethod)
 	}
+	return metadata, nil
 }
 
+// maxAgeDirective captures the seconds of max-age in a Cache-Control header. It captures at most
+// nine digits, so that the number fits in an int.
 var maxAgeDirective = regexp.MustCompile(`(?i)(?:^|[, ])max-age=([0-9]{1,9})`)
 
-// cacheLifetime follows Cache-Control, within bounds.
+// cacheLifetime returns how long a document is fresh: the max-age of its Cache-Control header, but
+// at least minCacheLifetime and at most maxCacheLifetime.
 func cacheLifetime(cacheControl string) time.Duration {
 	seconds := 0
-	if found := maxAgeDirective.FindStringSubmatch(cacheControl); found != nil {
-		seconds, _ = strconv.Atoi(found[1]) // nine digits fit
+	if match := maxAgeDirective.FindStringSubmatch(cacheControl); match != nil {
+		seconds, _ = strconv.Atoi(match[1])
 	}
-	return min(max(time.Duration(seconds)*time.Second, minCacheLifetime), maxCacheLifetime)
+	maxAge := time.Duration(seconds) * time.Second
+	return min(max(maxAge, minCacheLifetime), maxCacheLifetime)
 }

@@ -1,5 +1,6 @@
-// Package ratelimit limits what each client address may cause, in bounded memory. Package
-// browser uses it for callbacks that fail, and package client for fetches of metadata documents.
+// Package ratelimit limits how often each client IP address may cause an event, using a fixed amount
+// of memory. Package browser uses it for failed callbacks, and package client for fetches of client
+// ID metadata documents.
 package ratelimit
 
 import (
@@ -13,42 +14,51 @@ import (
 )
 
 const (
+	// maxAddresses is the number of addresses whose buckets are cached.
 	maxAddresses = 10_000
 
-	// ipv6PrefixBits is the size of the network that one subscriber commonly has.
+	// ipv6PrefixBits is the prefix length of the IPv6 network that one subscriber commonly has. All
+	// addresses in such a network share a bucket.
 	ipv6PrefixBits = 56
 )
 
-// PerAddress has a token bucket for each client address.
+// PerAddress is a rate limiter with a token bucket for each client address. It is safe for
+// concurrent use.
 type PerAddress struct {
 	limit   rate.Limit
 	burst   int
 	buckets *otter.Cache[netip.Prefix, *rate.Limiter]
 }
 
-// NewPerAddress returns a limiter that allows each address burst events, and then limit events a second.
+// NewPerAddress returns a limiter that allows each address burst events at once, and then limit
+// events per second.
 func NewPerAddress(limit rate.Limit, burst int) *PerAddress {
 	buckets := otter.Must(&otter.Options[netip.Prefix, *rate.Limiter]{
 		MaximumSize: maxAddresses,
-		Executor:    func(upkeep func()) { upkeep() },
+		Executor:    func(maintain func()) { maintain() }, // Evict in the calling goroutine.
 	})
-	return &PerAddress{limit, burst, buckets}
+	return &PerAddress{limit: limit, burst: burst, buckets: buckets}
 }
 
-// Allow reports whether the client of the request with this context may cause one more event, and counts it.
+// Allow reports whether the client may cause one more event, and if so counts the event. ctx is the
+// context of the client's request, in which Caddy has stored the client's IP address.
 func (p *PerAddress) Allow(ctx context.Context) bool {
 	bucket, _ := p.buckets.SetIfAbsent(clientNetwork(ctx), rate.NewLimiter(p.limit, p.burst))
 	return bucket.Allow()
 }
 
-// Refund takes back one event that Allow has counted.
+// Refund takes back one event that Allow has counted for the same client. It lets a caller count an
+// attempt before it knows whether the attempt will fail.
 func (p *PerAddress) Refund(ctx context.Context) {
-	if bucket, known := p.buckets.GetIfPresent(clientNetwork(ctx)); known {
-		bucket.AllowN(time.Now(), -1) // A Reservation can't be cancelled once its time has passed.
+	if bucket, ok := p.buckets.GetIfPresent(clientNetwork(ctx)); ok {
+		// A negative count returns a token. A rate.Reservation can't be used for this, because it
+		// can't be cancelled once its time has passed.
+		bucket.AllowN(time.Now(), -1)
 	}
 }
 
-// clientNetwork returns the client's IPv4 address or IPv6 network. Clients without an address count as one.
+// clientNetwork returns the client's IPv4 address or IPv6 network from a request's context. All
+// clients without an IP address get the zero Prefix, and so share one bucket.
 func clientNetwork(ctx context.Context) netip.Prefix {
 	address, _ := caddyhttp.GetVar(ctx, caddyhttp.ClientIPVarKey).(string)
 	ip, _ := netip.ParseAddr(address)
