@@ -20,10 +20,13 @@ func init() {
 	caddy.RegisterModule(new(app))
 }
 
+// processState is the part of the store that must outlive a config reload, such as the queues for
+// users' locks and the records that could not be saved yet.
 var processState store.Process
 
-// app holds the issuers of one config, where `mcp_auth` handlers find them. It has no
-// options, the first handler loads it, and without an `mcp_login` it does nothing.
+// app is the Caddy app that holds the issuers of one config, where `mcp_auth` handlers find them.
+// It has no options. The first handler that needs it loads it, and without an `mcp_login` handler it
+// does nothing.
 type app struct {
 	ctx         caddy.Context
 	servers     []*server
@@ -39,69 +42,100 @@ func (*app) CaddyModule() caddy.ModuleInfo {
 	}
 }
 
+// loadApp returns the app of the config that is being loaded. The first call for a config also
+// registers the metric, which therefore exists only in configs that have an mcp_login handler.
 func loadApp(ctx caddy.Context) (*app, error) {
 	loaded, err := ctx.App(localissuer.AppID)
 	if err != nil {
 		return nil, err
 	}
 	a := loaded.(*app)
-	if a.routeTables == nil {
-		a.routeTables = routes.NewServers(ctx)
-		return a, ctx.GetMetricsRegistry().Register(event.Counter)
+	if a.routeTables != nil {
+		return a, nil
 	}
-	return a, nil
+	a.routeTables = routes.NewServers(ctx)
+	return a, ctx.GetMetricsRegistry().Register(event.Counter)
 }
 
-// Provision looks ahead for the config's issuers, since Caddy may load a block before the handler that it names.
+// Provision adds an unconfigured server for each mcp_login handler in the raw config. It looks ahead
+// because Caddy may load an mcp_auth block before the handler whose issuer the block names.
 func (a *app) Provision(ctx caddy.Context) error {
 	a.ctx = ctx
 	declared, err := routes.DeclaredHandlers(ctx, "mcp_login")
 	for _, raw := range declared {
+		// Errors in the JSON and in placeholders are reported when Caddy loads the handler itself.
 		var fields struct{ Issuer string }
-		_ = json.Unmarshal(raw, &fields) // the handler's own load reports these errors
+		_ = json.Unmarshal(raw, &fields)
 		new(config.Resolver).Resolve("issuer", &fields.Issuer)
 		a.findOrAddServer(fields.Issuer)
 	}
 	return err
 }
 
-func (a *app) findOrAddServer(issuer string) *server {
-	if i := slices.IndexFunc(a.servers, func(s *server) bool { return s.issuer == issuer }); i >= 0 {
-		return a.servers[i]
-	}
-	a.servers = append(a.servers, &server{app: a, issuer: issuer})
-	return a.servers[len(a.servers)-1]
-}
-
-// configuredServers returns the servers whose handler was loaded.
-func (a *app) configuredServers() []*server {
-	return slices.DeleteFunc(slices.Clone(a.servers), func(s *server) bool { return s.config == nil })
-}
-
-// runningServers returns those of the config that runs now.
-func runningServers() []*server {
-	if loaded, err := caddy.ActiveContext().AppIfConfigured(localissuer.AppID); err == nil {
-		return loaded.(*app).configuredServers()
+// findServer returns the server that has exactly this issuer, or nil.
+func findServer(servers []*server, issuer string) *server {
+	for _, s := range servers {
+		if s.issuer == issuer {
+			return s
+		}
 	}
 	return nil
 }
 
-// Attach implements localissuer.Directory.
-func (a *app) Attach(issuerURL string, block localissuer.Resource) (localissuer.Issuer, error) {
-	if i := slices.IndexFunc(a.servers, func(s *server) bool { return s.issuer == issuerURL }); i >= 0 {
-		a.servers[i].blocks = append(a.servers[i].blocks, block)
-		return a.servers[i], nil
+// findOrAddServer returns the server of an issuer, and adds an unconfigured one if there is none.
+func (a *app) findOrAddServer(issuer string) *server {
+	s := findServer(a.servers, issuer)
+	if s == nil {
+		s = &server{app: a, issuer: issuer}
+		a.servers = append(a.servers, s)
 	}
-	u, err := weburl.ParseIdentifier(issuerURL)
+	return s
+}
+
+// configuredServers returns a new slice of the servers whose mcp_login handler has been loaded.
+func (a *app) configuredServers() []*server {
+	return slices.DeleteFunc(slices.Clone(a.servers), func(s *server) bool { return s.config == nil })
+}
+
+// runningServers returns the configured servers of the config that Caddy has accepted and is
+// running. During a reload, that is still the old config.
+func runningServers() []*server {
+	loaded, err := caddy.ActiveContext().AppIfConfigured(localissuer.AppID)
+	if err != nil {
+		return nil
+	}
+	return loaded.(*app).configuredServers()
+}
+
+// runningServer returns an issuer's server in the running config, or nil if it has no such issuer.
+func runningServer(issuer string) *server {
+	return findServer(runningServers(), issuer)
+}
+
+// Attach implements localissuer.Registry. It registers an mcp_auth block with the local issuer at
+// issuerURL and returns that issuer, or nil if no mcp_login in this config has the URL. A URL that
+// differs from a local issuer's only in how it is written is an error, because issuers are compared
+// exactly.
+func (a *app) Attach(issuerURL string, block localissuer.Resource) (localissuer.Issuer, error) {
+	if s := findServer(a.servers, issuerURL); s != nil {
+		s.blocks = append(s.blocks, block)
+		return s, nil
+	}
+
+	parsed, err := weburl.ParseIdentifier(issuerURL)
+	if err != nil {
+		return nil, err
+	}
 	for _, s := range a.servers {
-		if err == nil && weburl.SameResource(u, s.issuer) {
+		if weburl.SameResource(parsed, s.issuer) {
 			return nil, fmt.Errorf("mcp_login spells it %s; write it exactly so", s.issuer)
 		}
 	}
-	return nil, err
+	return nil, nil
 }
 
-// Start does what needs the network or storage, which `caddy validate` so never touches.
+// Start logs each issuer's warnings and starts its background work. Everything that needs the
+// network or storage begins here, so that `caddy validate`, which starts no app, touches neither.
 func (a *app) Start() error {
 	a.started = true
 	for _, s := range a.configuredServers() {
@@ -111,10 +145,13 @@ func (a *app) Start() error {
 	return nil
 }
 
-// Stop implements caddy.App. The upkeep ends with the config's context.
+// Stop implements caddy.App. It does nothing, because the background work ends when Caddy cancels
+// the config's context.
 func (*app) Stop() error { return nil }
 
-// Cleanup is also the only call that `caddy validate` makes once all routes are known.
+// Cleanup releases the providers' entries in the issuer pool. If the app was never started, it also
+// logs the warnings, because this is the only call that `caddy validate` makes after all routes are
+// loaded.
 func (a *app) Cleanup() error {
 	var errs []error
 	for _, s := range a.servers {

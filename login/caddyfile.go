@@ -1,8 +1,6 @@
 package login
 
 import (
-	"cmp"
-
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -37,7 +35,7 @@ func init() {
 //		secret <secret>
 //	}
 func (h *Handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	d.Next() // the directive's name
+	d.Next() // Skip the directive's name.
 	if d.NextArg() {
 		return d.Err("mcp_login takes nothing on its first line; put issuer, provider and allow in its block")
 	}
@@ -57,10 +55,13 @@ func (h *Handler) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		"recheck":               config.OptionalDuration(&h.Recheck),
 		"secret":                config.String(&h.Secret),
 	})
-	return cmp.Or(err, config.WrapWithLine(d, h.checkRequiredOptions()))
+	if err != nil {
+		return err
+	}
+	return config.WrapWithLine(d, h.checkRequiredOptions())
 }
 
-// parseProvider reads:
+// parseProvider parses the provider option and its block. Syntax:
 //
 //	provider github [<url>] | google | oidc <issuer> {
 //		client_id <id>
@@ -80,12 +81,14 @@ func (h *Handler) parseProvider(d *caddyfile.Dispenser) error {
 		return err
 	}
 	p := &Provider{Type: args[0]}
-	if h.Provider = p; len(args) == 2 {
+	if len(args) == 2 {
 		p.URL = args[1]
 	}
+	h.Provider = p
 	if err := p.checkOptions(); err != nil {
 		return d.WrapErr(err)
 	}
+
 	return config.ParseBlock(d, "provider", p.checkOptions, config.Options{
 		"client_id":                  config.String(&p.ClientID),
 		"client_secret":              config.String(&p.ClientSecret),
@@ -100,26 +103,35 @@ func (h *Handler) parseProvider(d *caddyfile.Dispenser) error {
 	})
 }
 
+// parseParam parses one param line of the provider's block. Syntax:
+//
+//	param <name> <value>
 func (p *Provider) parseParam(d *caddyfile.Dispenser) error {
 	args, err := config.Arguments(d, 2, 2, "a name and a value")
 	if err != nil {
 		return err
 	}
-	if p.Params[args[0]] != "" {
-		return d.Errf("param %s is given twice; keep one", args[0])
+	name, value := args[0], args[1]
+	if p.Params[name] != "" {
+		return d.Errf("param %s is given twice; keep one", name)
 	}
+
 	if p.Params == nil {
 		p.Params = map[string]string{}
 	}
-	p.Params[args[0]] = args[1]
+	p.Params[name] = value
 	return nil
 }
 
+// parseAllow parses one allow line. Syntax:
+//
+//	allow anyone | <claim> <pattern...>
 func (h *Handler) parseAllow(d *caddyfile.Dispenser) error {
 	args, err := config.Arguments(d, 1, config.Unlimited, "anyone, or a claim and its patterns")
-	switch {
-	case err != nil:
+	if err != nil {
 		return err
+	}
+	switch {
 	case args[0] != "anyone":
 		h.Allow = append(h.Allow, Allow{Claim: args[0], Patterns: args[1:]})
 	case len(args) == 1:
@@ -130,6 +142,9 @@ func (h *Handler) parseAllow(d *caddyfile.Dispenser) error {
 	return nil
 }
 
+// parseScope parses one scope line. Syntax:
+//
+//	scope <scope> [<claim> <pattern...>]
 func (h *Handler) parseScope(d *caddyfile.Dispenser) error {
 	args, err := config.Arguments(d, 1, config.Unlimited, "one scope, and then a claim and its patterns if it is not for all")
 	if err != nil {
@@ -137,24 +152,35 @@ func (h *Handler) parseScope(d *caddyfile.Dispenser) error {
 	}
 	scope := Scope{Name: args[0]}
 	if len(args) > 1 {
-		scope.Claim, scope.Patterns = args[1], args[2:]
+		scope.Claim = args[1]
+		scope.Patterns = args[2:]
 	}
 	h.Scopes = append(h.Scopes, scope)
 	return nil
 }
 
+// parseResource parses one resource line. Syntax:
+//
+//	resource <url> [<scope...>]
 func (h *Handler) parseResource(d *caddyfile.Dispenser) error {
 	args, err := config.Arguments(d, 1, config.Unlimited, "a URL, and then its scopes")
-	if err == nil {
-		h.Resources = append(h.Resources, Resource{URL: args[0], Scopes: args[1:]})
+	if err != nil {
+		return err
 	}
-	return err
+	h.Resources = append(h.Resources, Resource{URL: args[0], Scopes: args[1:]})
+	return nil
 }
 
+// parseRedirectURIs parses one redirect_uris line, and adds to the values of earlier lines. Syntax:
+//
+//	redirect_uris any | <pattern...>
 func (h *Handler) parseRedirectURIs(d *caddyfile.Dispenser) error {
 	args, err := config.Arguments(d, 1, config.Unlimited, "any, or patterns")
+	if err != nil {
+		return err
+	}
 	h.RedirectURIs = append(h.RedirectURIs, args...)
-	return err
+	return nil
 }
 
 // Interface guard

@@ -44,12 +44,17 @@ func TestEveryCaddyfileOptionAdaptsToJSON(t *testing.T) {
 	if err := h.UnmarshalCaddyfile(caddyfile.NewTestDispenser(everyOption)); err != nil {
 		t.Fatal(err)
 	}
-	const want = `{"issuer":"https://mcp.example.com/auth","name":"Acme tools","provider":{"type":"oidc","url":"https://id.example.com","client_id":"app",` +
-		`"client_secret":"{env.SECRET}","scopes":["groups"],"params":{"prompt":"login"},"subject_claim":"oid","trust_email":true,` +
-		`"discovery_url":"https://id.example.com/discovery","ca_file":"ca.pem"},"allow":[{"anyone":true},{"claim":"groups","patterns":["staff","ops-*"]}],` +
-		`"scopes":[{"name":"read"},{"name":"write","claim":"groups","patterns":["ops-*"]}],"claims":["email","groups"],` +
-		`"resources":[{"url":"https://other.example.com/mcp","scopes":["use"]}],"redirect_uris":["https://*.example.com/cb"],` +
-		`"access_token_lifetime":1000000000,"max_age":2000000000,"max_idle":3000000000,"refresh_grace":0,"recheck":0,"secret":"{env.SEAL}"}`
+	const want = `{"issuer":"https://mcp.example.com/auth","name":"Acme tools",` +
+		`"provider":{"type":"oidc","url":"https://id.example.com","client_id":"app","client_secret":"{env.SECRET}",` +
+		`"scopes":["groups"],"params":{"prompt":"login"},"subject_claim":"oid","trust_email":true,` +
+		`"discovery_url":"https://id.example.com/discovery","ca_file":"ca.pem"},` +
+		`"allow":[{"anyone":true},{"claim":"groups","patterns":["staff","ops-*"]}],` +
+		`"scopes":[{"name":"read"},{"name":"write","claim":"groups","patterns":["ops-*"]}],` +
+		`"claims":["email","groups"],` +
+		`"resources":[{"url":"https://other.example.com/mcp","scopes":["use"]}],` +
+		`"redirect_uris":["https://*.example.com/cb"],` +
+		`"access_token_lifetime":1000000000,"max_age":2000000000,"max_idle":3000000000,` +
+		`"refresh_grace":0,"recheck":0,"secret":"{env.SEAL}"}`
 	if got, _ := json.Marshal(&h); string(got) != want {
 		t.Errorf("got %s", got)
 	}
@@ -70,13 +75,17 @@ func TestEveryJSONFieldIsDocumented(t *testing.T) {
 	}
 }
 
+// Provision validates a config again, and must accept whatever the Caddyfile parser has accepted.
 func FuzzParsedCaddyfilePassesValidation(f *testing.F) {
 	f.Add(everyOption)
 	f.Add("mcp_login {\nallow team a/b\nissuer http://localhost\nprovider github {\nclient_id a\nclient_secret b\n}\n}")
 	f.Fuzz(func(t *testing.T, text string) {
 		tokens, err := caddyfile.Tokenize([]byte(text), "Caddyfile")
+		if err != nil {
+			return
+		}
 		var h Handler
-		if err != nil || h.UnmarshalCaddyfile(caddyfile.NewDispenser(tokens)) != nil {
+		if h.UnmarshalCaddyfile(caddyfile.NewDispenser(tokens)) != nil {
 			return
 		}
 		if h.checkOptions() != nil || h.checkRequiredOptions() != nil || len(h.Allow) == 0 {

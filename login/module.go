@@ -1,8 +1,12 @@
-// Package login is a Caddy module that lets any MCP client sign in with the provider that the operator already has.
+// Package login is the Caddy module mcp_login: an OAuth authorization server that lets any MCP
+// client sign in with the identity provider that the operator already has.
+//
+// Caddy loads the package's HTTP handler, app and admin API as modules. An mcp_auth block in the
+// same config reaches the app through package localissuer. This package holds the config and maps
+// request paths to endpoints, and the packages in login/internal implement the protocol.
 package login
 
 import (
-	"cmp"
 	"fmt"
 	"net/http"
 
@@ -18,128 +22,151 @@ func init() {
 	caddy.RegisterModule(new(Handler))
 }
 
-// Handler is an OAuth authorization server for MCP clients. It signs users in at one provider, through
-// one app that the operator registered there, and issues tokens for the `mcp_auth` handlers that
-// name its issuer. It answers its own paths, and passes all other requests on.
+// Handler is an OAuth authorization server for MCP clients. It signs users in at one identity
+// provider, through one app that the operator registered there, and issues access tokens for the
+// `mcp_auth` handlers that name its issuer. It serves its own endpoints, and passes all other
+// requests to the next handler.
+//
+// A login is one client's grant for one resource. It begins when the user signs in at the provider,
+// and the client keeps it alive with a refresh token.
 //
 // `{env.*}` and `{file.*}` work in URLs, paths, client IDs and secrets, and are resolved at load.
 type Handler struct {
-	// Its public URL: https, or http on loopback. The endpoints are under `/oauth` there. Required.
+	// The public URL of this authorization server. It must be https, or http on loopback. The
+	// endpoints are under `/oauth` at this URL. Required.
 	Issuer string `json:"issuer,omitempty"`
 
-	// What its pages call the server. Default: the issuer's host.
+	// The name that the consent and error pages show for this server. Default: the issuer's host.
 	Name string `json:"name,omitempty"`
 
-	// Where users sign in. Required.
+	// The identity provider where users sign in. Required.
 	Provider *Provider `json:"provider,omitempty"`
 
-	// Who is admitted: any one of these must hold. Required.
+	// The users who may sign in. A user must match at least one entry. Required.
 	Allow []Allow `json:"allow,omitempty"`
 
-	// Who may have each scope. A scope that a resource requires, and that is not named here, goes to all who are admitted.
+	// The users who may have each scope. If a resource requires a scope that is not listed here,
+	// every user who may sign in gets that scope.
 	Scopes []Scope `json:"scopes,omitempty"`
 
-	// The user's claims that are copied into access tokens. Default: `email` and `preferred_username`.
+	// The names of the user's claims to copy into access tokens. Default: `email` and
+	// `preferred_username`.
 	Claims []string `json:"claims,omitempty"`
 
-	// MCP servers that are guarded elsewhere.
+	// MCP servers that accept this issuer's access tokens but are protected outside this config.
+	// An `mcp_auth` handler in this config that names the issuer needs no entry.
 	Resources []Resource `json:"resources,omitempty"`
 
-	// Patterns of the redirect URIs to allow besides loopback and the known clients', or `any`.
+	// Patterns of the redirect URIs to allow, or the single value `any`. Loopback URIs and the URIs
+	// of well-known clients are always allowed.
 	RedirectURIs []string `json:"redirect_uris,omitempty"`
 
-	// How long an access token lasts. Default: 1h.
+	// How long an access token is valid, from 1s to 24h. Default: 1h.
 	AccessTokenLifetime caddy.Duration `json:"access_token_lifetime,omitempty"`
 
-	// How long a login lasts, however often it is refreshed. Default: 30d.
+	// How long a login lasts, however often the client refreshes it. Default: 30d.
 	MaxAge caddy.Duration `json:"max_age,omitempty"`
 
 	// How long a login lasts without a refresh. Default: 14d.
 	MaxIdle caddy.Duration `json:"max_idle,omitempty"`
 
-	// How long a refresh token still works after it was replaced. Default: 10m.
+	// How long a refresh token still works after it was replaced. Some clients need this because
+	// they refresh from several processes at once. Default: 10m.
 	RefreshGrace *caddy.Duration `json:"refresh_grace,omitempty"`
 
-	// The least time between checks of a user at the provider, which a refresh makes. Default: 5m.
+	// The minimum time between rechecks of a user at the provider. Once this time has passed, the
+	// next refresh asks the provider about the user again. Default: 5m.
 	Recheck *caddy.Duration `json:"recheck,omitempty"`
 
-	// Seals client IDs and tokens, and encrypts what is stored. Default: generated, and kept in Caddy's storage.
+	// The secret that encrypts and authenticates client IDs, authorization codes, refresh tokens
+	// and stored records. Default: a generated secret, which is saved in Caddy's storage.
 	Secret string `json:"secret,omitempty"`
 
-	server     *server
-	routeTable *routes.Table // the routes that the handler is in
+	// server is shared by all handlers of this config that have the same issuer.
+	server *server
+
+	// routeTable has the routes of the HTTP server that this handler is in.
+	routeTable *routes.Table
 }
 
-// Provider is where users sign in, and the operator's app there.
+// Provider configures the identity provider where users sign in, and the app that the operator
+// registered there.
 type Provider struct {
-	// `github`, `google` or `oidc`. Required.
+	// The kind of provider: `github`, `google` or `oidc`. Required.
 	Type string `json:"type,omitempty"`
 
-	// For `oidc`, its issuer. For `github`, the URL of an Enterprise Server.
+	// For `oidc`, the provider's issuer URL, which is required. For `github`, the URL of a GitHub
+	// Enterprise Server, if you use one.
 	URL string `json:"url,omitempty"`
 
 	// The app's client ID. Required.
 	ClientID string `json:"client_id,omitempty"`
 
-	// The app's secret. Only `oidc` can do without.
+	// The app's client secret. Required, except for `oidc`.
 	ClientSecret string `json:"client_secret,omitempty"`
 
-	// How the secret is sent to the token endpoint: `client_secret_basic` or `client_secret_post`.
-	// Default: `client_secret_basic`, unless the provider's metadata lists only the other.
+	// How the client secret is sent to the provider's token endpoint: `client_secret_basic` or
+	// `client_secret_post`. Default: `client_secret_basic`, unless the provider's metadata lists
+	// only `client_secret_post`.
 	TokenEndpointAuthMethod string `json:"token_endpoint_auth_method,omitempty"`
 
-	// The scopes to ask for, besides those that a login needs.
+	// Scopes to request from the provider, in addition to those that a sign-in needs.
 	Scopes []string `json:"scopes,omitempty"`
 
-	// Whether to ask for offline access where the provider offers it: `on` (default) or `off`.
+	// Whether to request offline access if the provider offers it: `on` (default) or `off`.
 	OfflineAccess string `json:"offline_access,omitempty"`
 
-	// More parameters for the provider's login URL.
+	// Additional query parameters for the authorization request to the provider.
 	Params map[string]string `json:"params,omitempty"`
 
-	// The claim with the user's stable ID. Default: `sub`.
+	// The claim that has the user's stable ID. Default: `sub`.
 	SubjectClaim string `json:"subject_claim,omitempty"`
 
-	// Takes `email` as verified, whatever the provider says.
+	// Treats the `email` claim as verified, whatever the provider's `email_verified` says.
 	TrustEmail bool `json:"trust_email,omitempty"`
 
-	// Where its OpenID metadata is, if not at the standard place.
+	// The URL of the provider's OpenID metadata. Default: `/.well-known/openid-configuration` under
+	// the provider's issuer.
 	DiscoveryURL string `json:"discovery_url,omitempty"`
 
-	// A PEM file with more CAs to trust in calls to it.
+	// A PEM file with additional CA certificates to trust in requests to the provider.
 	CAFile string `json:"ca_file,omitempty"`
 }
 
-// Allow admits some users.
+// Allow admits the users who have a matching claim, or all users.
 type Allow struct {
-	// Admits all who can sign in at the provider.
+	// Admits everyone who can sign in at the provider. It can't be combined with `claim`.
 	Anyone bool `json:"anyone,omitempty"`
 
-	// The claim to look at. Its name is tried whole, and then as a dotted path.
+	// The name of the claim to match. If no claim has exactly this name, the name is read as a
+	// dotted path into nested objects.
 	Claim string `json:"claim,omitempty"`
 
-	// The claim, or an item of it, must match one of these. `*` matches any run of characters.
+	// The claim, or an item of it, must match one of these patterns. `*` matches any run of
+	// characters.
 	Patterns []string `json:"patterns,omitempty"`
 }
 
-// Scope lets some users have a scope.
+// Scope lets the users who have a matching claim, or all admitted users, have a scope.
 type Scope struct {
-	// The scope. Required.
+	// The name of the scope. Required.
 	Name string `json:"name,omitempty"`
 
-	// As in Allow. Without a claim, all who are admitted may have it.
+	// The name of the claim to match, as in `allow`. Without a claim, every admitted user may have
+	// the scope.
 	Claim string `json:"claim,omitempty"`
 
-	// As in Allow.
+	// The claim, or an item of it, must match one of these patterns, as in `allow`.
 	Patterns []string `json:"patterns,omitempty"`
 }
 
-// Resource is an MCP server whose tokens are checked outside this config.
+// Resource is an MCP server whose access tokens are verified outside this config.
 type Resource struct {
-	// Its public URL, which is its tokens' audience. Required.
+	// The MCP server's public URL, which is the audience of its access tokens. Required.
 	URL string `json:"url,omitempty"`
 
-	// The scopes that each of its tokens has. A user who may not have them all is refused.
+	// The scopes that every access token for this server has. A user who may not have all of them
+	// is refused.
 	Scopes []string `json:"scopes,omitempty"`
 }
 
@@ -151,33 +178,40 @@ func (*Handler) CaddyModule() caddy.ModuleInfo {
 	}
 }
 
-// Provision checks the config and sets the handler up. It needs no network and no storage.
+// Provision validates the config and sets the handler up. It uses neither the network nor storage.
 func (h *Handler) Provision(ctx caddy.Context) error {
 	resolved, err := h.resolvedCopy()
-	if err == nil {
-		h.server, err = resolved.joinServer(ctx, h)
-	}
 	if err != nil {
+		return fmt.Errorf("mcp_login %s: %w", resolved.Issuer, err)
+	}
+	if err := h.joinServer(ctx, resolved); err != nil {
 		return fmt.Errorf("mcp_login %s: %w", resolved.Issuer, err)
 	}
 	return nil
 }
 
-// ServeHTTP implements caddyhttp.MiddlewareHandler.
+// ServeHTTP serves a request for one of the issuer's endpoints. It passes any other request to the
+// next handler, without mcp_login's cookies unless a later mcp_login may need them.
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	if path := h.server.endpointPath(r, h.routeTable); path != "" {
-		// A new config gets requests before Caddy has accepted it. Its rules must not end a login until then.
-		s := cmp.Or(runningServer(h.server.issuer), h.server)
+		// A new config receives requests before Caddy has accepted it, and its rules must not revoke
+		// a login until then. So the running config serves the request, if it has this issuer.
+		s := runningServer(h.server.issuer)
+		if s == nil {
+			s = h.server
+		}
 		s.endpoints()[path].ServeHTTP(w, r)
 		return nil
 	}
+
 	if r.Header["Cookie"] != nil && !h.server.app.hasEndpointFor(r, h.routeTable) {
 		browser.RemoveCookies(r.Header)
 	}
 	return next.ServeHTTP(w, r)
 }
 
-// MarshalLogObject is all that Caddy's trace log gets. It would otherwise write out every field, secrets too.
+// MarshalLogObject limits Caddy's trace log to the issuer. Without this method, Caddy would log
+// every field of the handler, including the secrets.
 func (h *Handler) MarshalLogObject(enc zapcore.ObjectEncoder) error {
 	enc.AddString("issuer", h.Issuer)
 	return nil

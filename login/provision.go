@@ -3,12 +3,11 @@ package login
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"maps"
-	"net/url"
 	"reflect"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
@@ -17,199 +16,137 @@ import (
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/config"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/caddyext/issuerpool"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/localissuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/issuer"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
-	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/access"
-	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/client"
-	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/event"
-	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/grant"
-	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/provider"
-	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/seal"
-	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-// resolvedCopy returns a copy of the config with its placeholders resolved, so that no secret is in a field that Caddy could write out.
+// resolvedCopy returns a copy of the config with its {env.*} and {file.*} placeholders resolved.
+// The original is not changed, so that no resolved secret is in a field that Caddy could log. The
+// copy is returned even with an error, so that the caller can name the issuer.
 func (h *Handler) resolvedCopy() (*Handler, error) {
-	c := *h
-	var r config.Resolver
-	r.Resolve("issuer", &c.Issuer)
-	r.Resolve("name", &c.Name)
-	r.Resolve("secret", &c.Secret)
-	r.ResolveAll("redirect_uris", &c.RedirectURIs)
-	c.Resources = slices.Clone(c.Resources)
-	for i := range c.Resources {
-		r.Resolve("resource", &c.Resources[i].URL)
+	resolved := *h
+	var resolver config.Resolver
+	resolver.Resolve("issuer", &resolved.Issuer)
+	resolver.Resolve("name", &resolved.Name)
+	resolver.Resolve("secret", &resolved.Secret)
+	resolver.ResolveAll("redirect_uris", &resolved.RedirectURIs)
+
+	resolved.Resources = slices.Clone(h.Resources)
+	for i := range resolved.Resources {
+		resolver.Resolve("resource", &resolved.Resources[i].URL)
 	}
-	if c.Provider != nil {
-		p := new(*c.Provider)
-		r.Resolve("provider", &p.URL)
-		r.Resolve("client_id", &p.ClientID)
-		r.Resolve("client_secret", &p.ClientSecret)
-		r.Resolve("discovery_url", &p.DiscoveryURL)
-		r.Resolve("ca_file", &p.CAFile)
-		c.Provider, p.Params = p, maps.Clone(p.Params)
-		for name, value := range p.Params {
-			r.Resolve("param "+name, &value)
-			p.Params[name] = value
+	if h.Provider != nil {
+		resolved.Provider = h.Provider.resolvedCopy(&resolver)
+	}
+	return &resolved, resolver.Err
+}
+
+// resolvedCopy returns a copy of the provider's config with its placeholders resolved. The resolver
+// records the first error.
+func (p *Provider) resolvedCopy(resolver *config.Resolver) *Provider {
+	resolved := *p
+	resolver.Resolve("provider", &resolved.URL)
+	resolver.Resolve("client_id", &resolved.ClientID)
+	resolver.Resolve("client_secret", &resolved.ClientSecret)
+	resolver.Resolve("discovery_url", &resolved.DiscoveryURL)
+	resolver.Resolve("ca_file", &resolved.CAFile)
+
+	resolved.Params = maps.Clone(p.Params)
+	for name, value := range resolved.Params {
+		resolver.Resolve("param "+name, &value)
+		resolved.Params[name] = value
+	}
+	return &resolved
+}
+
+// joinServer validates resolved, which is h's resolved copy, and attaches h to the server of its
+// issuer. The first handler of an issuer configures the server. Later handlers must have the same
+// options, as they do when Caddy repeats a handler for each address of a site.
+func (h *Handler) joinServer(ctx caddy.Context, resolved *Handler) error {
+	if err := errors.Join(resolved.checkOptions(), resolved.checkRequiredOptions()); err != nil {
+		return err
+	}
+	loginApp, err := loadApp(ctx)
+	if err != nil {
+		return err
+	}
+
+	s := loginApp.findOrAddServer(resolved.Issuer)
+	h.server = s
+	h.routeTable = loginApp.routeTables.TableFor(ctx)
+	s.handlers = append(s.handlers, h)
+
+	if s.config == nil {
+		return s.configure(ctx, resolved)
+	}
+	if !reflect.DeepEqual(s.config, resolved) {
+		return errors.New("another mcp_login has this issuer and other options; keep one, or give each an issuer of its own")
+	}
+	return nil
+}
+
+// configure sets the server up from a resolved and validated config. The authority and the
+// endpoints are built on first use, because Caddy may not have loaded the issuer's blocks yet.
+func (s *server) configure(ctx caddy.Context, resolved *Handler) error {
+	s.logger = ctx.Logger().With(zap.String("issuer", resolved.Issuer))
+	s.maxTokenSize = maxAccessTokenSize(ctx)
+	if err := s.setUpProviderClient(resolved.Provider); err != nil {
+		return err
+	}
+
+	issuerURL, err := weburl.ParseIdentifier(resolved.Issuer)
+	if err != nil {
+		return err
+	}
+	s.issuerURL = issuerURL
+	s.endpointsURL = strings.TrimSuffix(resolved.Issuer, "/") + endpointPrefix
+	s.endpointsPath = strings.TrimSuffix(issuerURL.EscapedPath(), "/") + endpointPrefix
+
+	for _, other := range s.app.configuredServers() {
+		if weburl.SameResource(issuerURL, other.issuer) {
+			return errors.New("another mcp_login has the same URL in another spelling; keep one")
 		}
 	}
-	return &c, r.Err
+
+	s.config = resolved
+	s.authority = sync.OnceValue(s.newAuthority)
+	s.endpoints = sync.OnceValue(s.newEndpoints)
+	return nil
 }
 
-// joinServer gives a resolved config to its issuer's server. A site with several addresses has the same handler several times.
-func (h *Handler) joinServer(ctx caddy.Context, loaded *Handler) (*server, error) {
-	if err := errors.Join(h.checkOptions(), h.checkRequiredOptions()); err != nil {
-		return nil, err
+// maxAccessTokenSize returns the size in bytes of the largest access token to issue. If the HTTP
+// server that is being loaded limits the size of headers, a quarter of that limit is left for a
+// request's other headers.
+func maxAccessTokenSize(ctx caddy.Context) int {
+	httpServer, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
+	if !ok || httpServer.MaxHeaderBytes <= 0 {
+		return token.MaxSize
 	}
-	shared, err := loadApp(ctx)
-	if err != nil {
-		return nil, err
-	}
-	s := shared.findOrAddServer(h.Issuer)
-	loaded.routeTable = shared.routeTables.TableFor(ctx)
-	s.handlers = append(s.handlers, loaded)
-	if s.config != nil && !reflect.DeepEqual(s.config, h) {
-		return nil, errors.New("another mcp_login has this issuer and other options; keep one, or give each an issuer of its own")
-	} else if s.config != nil {
-		return s, nil
-	}
-
-	s.logger, s.maxTokenSize = ctx.Logger().With(zap.String("issuer", h.Issuer)), token.MaxSize
-	if own, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok && own.MaxHeaderBytes > 0 {
-		s.maxTokenSize = min(own.MaxHeaderBytes/4*3, token.MaxSize) // the rest is for a request's other headers
-	}
-	if err := s.setUpProviderClient(h.Provider); err != nil {
-		return nil, err
-	}
-	return s, s.configure(h)
+	return min(httpServer.MaxHeaderBytes/4*3, token.MaxSize)
 }
 
-// baseURL returns the provider's issuer, or GitHub's URL.
-func (p *Provider) baseURL() string {
-	switch p.Type {
-	case "google":
-		return provider.GoogleIssuer
-	case "github":
-		return strings.TrimSuffix(cmp.Or(p.URL, provider.GitHubURL), "/")
-	}
-	return p.URL
-}
-
-func (p *Provider) displayName() string {
-	switch p.baseURL() {
-	case provider.GoogleIssuer:
-		return "Google"
-	case provider.GitHubURL:
-		return "GitHub"
-	}
-	u, _ := url.Parse(p.baseURL()) // checked at load
-	return u.Host
-}
-
-// setUpProviderClient sets up the calls to the provider. An OpenID provider's metadata and keys are shared with the next config.
+// setUpProviderClient creates the HTTP client for requests to the provider. For an OpenID provider
+// it also leases the provider's metadata and keys from the issuer pool, where they survive a reload.
 func (s *server) setUpProviderClient(p *Provider) error {
+	// Only the OpenID document is fetched. Where a provider also has an RFC 8414 document, as Okta
+	// does, that document lacks the userinfo endpoint.
+	defaultDiscoveryURL := strings.TrimSuffix(p.baseURL(), "/") + "/.well-known/openid-configuration"
 	lease, err := issuerpool.Acquire(p.CAFile, issuer.Settings{
-		// Where a provider has RFC 8414's document too, as Okta does, that one lacks userinfo.
-		URL: p.baseURL(), DiscoveryURL: cmp.Or(p.DiscoveryURL, strings.TrimSuffix(p.baseURL(), "/")+"/.well-known/openid-configuration"),
-		Refresh: 10 * time.Minute, Cooldown: 2 * time.Second, MaxStale: day,
+		URL:          p.baseURL(),
+		DiscoveryURL: cmp.Or(p.DiscoveryURL, defaultDiscoveryURL),
+		Refresh:      10 * time.Minute,
+		Cooldown:     2 * time.Second,
+		MaxStale:     day,
 	}, nil)
 	if err != nil {
 		return err
 	}
-	if s.providerClient = lease.Issuer.HTTPClient(); p.hasType("github") {
-		return lease.Release() // it has neither
+
+	s.providerClient = lease.Issuer.HTTPClient()
+	if p.hasType("github") {
+		return lease.Release() // GitHub has no metadata or keys to fetch.
 	}
 	s.providerLease = lease
 	return nil
-}
-
-// gitHubMemberships returns the GitHub orgs and teams that the config names: here, or as claims in blocks.
-func (h *Handler) gitHubMemberships(blocks []localissuer.Resource) (names []string) {
-	conditions := h.conditions()
-	for _, block := range blocks {
-		for _, claim := range block.Claims {
-			if slices.Contains(h.copiedClaims(), claim.Name) {
-				conditions = append(conditions, access.Condition{Claim: claim.Name, Patterns: claim.Values})
-			}
-		}
-	}
-	for _, c := range conditions {
-		if syntax := membershipSyntax[c.Claim]; syntax != nil && h.Provider.hasType("github") {
-			names = append(names, slices.DeleteFunc(slices.Clone(c.Patterns), func(name string) bool { return !syntax.MatchString(name) })...)
-		}
-	}
-	return token.UnionScopes(names)
-}
-
-func (h *Handler) newRules(blocks []localissuer.Resource) *access.Rules {
-	conditions := h.conditions()
-	rules := &access.Rules{Allow: conditions[:len(h.Allow)]}
-	for i, scope := range h.Scopes {
-		rules.Scopes = append(rules.Scopes, access.Scope{Name: scope.Name, Condition: conditions[len(h.Allow)+i]})
-	}
-	for _, block := range blocks {
-		rules.AddBlock(block.URL, access.Block{Scopes: block.Scopes, Implies: block.Implies, ForwardsProviderToken: block.ForwardsProviderToken})
-	}
-	for _, r := range h.Resources {
-		rules.AddBlock(r.URL, access.Block{Scopes: r.Scopes})
-	}
-	if h.Provider.hasType("github") {
-		rules.CaseInsensitiveClaims = provider.GitHubNameClaims
-	}
-	return rules
-}
-
-// accessClaims returns the claims in tokens that a block or an MCP server may
-// decide by: all that the operator named in claims, and those that a block looks at.
-func (h *Handler) accessClaims(blocks []localissuer.Resource) []string {
-	names := slices.Clone(h.Claims)
-	for _, block := range blocks {
-		names = append(names, slices.DeleteFunc(claimsUsedBy(block), func(name string) bool { return !h.copiesClaim(name) })...)
-	}
-	return token.UnionScopes(names)
-}
-
-// claimsUsedBy returns the name of each claim that a block looks at.
-func claimsUsedBy(block localissuer.Resource) []string {
-	names := slices.Clone(block.ReadClaims)
-	for _, claim := range block.Claims {
-		names = append(names, claim.Name)
-	}
-	return names
-}
-
-// copiesClaim reports whether tokens have a claim of the user's, or the claim that it is a part of.
-func (h *Handler) copiesClaim(claim string) bool {
-	return slices.ContainsFunc(h.copiedClaims(), func(name string) bool {
-		return claim == name || strings.HasPrefix(claim, name+".") || claim == "email_verified" && name == "email"
-	})
-}
-
-// newAuthority is for when all of the config is loaded, since the server's blocks may come after it.
-func (s *server) newAuthority() *grant.Authority {
-	h, p := s.config, s.config.Provider
-	app := provider.App{
-		ID: p.ClientID, Secret: p.ClientSecret, CallbackURL: s.endpointsURL + callbackPath, Scopes: p.Scopes, Params: p.Params,
-		SubjectClaim: cmp.Or(p.SubjectClaim, "sub"), TrustEmail: p.TrustEmail,
-		AuthMethod: p.TokenEndpointAuthMethod, NoOfflineAccess: p.OfflineAccess == "off",
-	}
-	var from provider.Provider
-	if p.hasType("github") {
-		from = provider.NewGitHub(app, p.baseURL(), s.providerClient, h.gitHubMemberships(s.blocks))
-	} else {
-		from = provider.NewOpenID(app, p.baseURL(), s.providerLease.Issuer)
-	}
-	redirects, _ := client.NewRedirectPolicy(h.RedirectURIs) // checked at load
-	return grant.New(grant.Settings{
-		Issuer: h.Issuer, Provider: from, Rules: h.newRules(s.blocks), Redirects: redirects, Log: event.NewLog(h.Issuer, s.logger),
-		ForwardingConsent: seal.Digest(strings.Join(slices.Sorted(slices.Values(p.Scopes)), " ")),
-		TrustEmail:        p.TrustEmail, Claims: h.copiedClaims(), AccessClaims: h.accessClaims(s.blocks),
-		MaxTokenSize: s.maxTokenSize, RefreshGrace: h.refreshGrace(), RecheckInterval: h.recheckInterval(),
-		IsRunning: func() bool { return runningServer(s.issuer) == s },
-		Store: store.New(store.Settings{
-			Storage: s.app.ctx.Storage(), Process: &processState, Issuer: h.Issuer, Secret: h.Secret, TokenLifetime: h.tokenLifetime(),
-			Provider: fmt.Sprintf("%s %s", p.baseURL(), app.SubjectClaim), Limits: store.Limits{MaxAge: h.maxAge(), MaxIdle: h.maxIdle()},
-		}),
-	})
 }

@@ -1,53 +1,51 @@
 package login
 
 import (
-	"slices"
-
 	"go.uber.org/zap"
 )
 
-// start begins a server's work in the background. It destroys nothing that is stored, since Caddy may still reject the config.
+// start loads the issuer's secret and keys, and starts its background work: fetching the provider's
+// metadata, and maintaining and testing storage. It deletes nothing from storage, because Caddy may
+// still reject the config.
 func (s *server) start() {
-	ctx, logins := s.app.ctx, s.authority().Store
+	ctx := s.app.ctx
+	loginStore := s.authority().Store
 	if s.providerLease != nil {
 		s.providerLease.Issuer.Start(ctx.Logger())
 	}
-	if err := logins.Start(ctx); err != nil {
+	if err := loginStore.Start(ctx); err != nil {
 		s.logger.Error("can't load the secret and the keys from storage; logins get 503 until it is repaired", zap.Error(err))
 	}
-	go logins.Maintain(ctx, s.logger)
-	go logins.SelfTest(ctx, s.logger)
+	go loginStore.Maintain(ctx, s.logger)
+	go loginStore.SelfTest(ctx, s.logger)
 
-	// During a reload, the running config is still the old one.
+	// During a reload, the running config is still the old one at this point.
 	replaced := runningServer(s.issuer)
 	go s.warnIfProviderChanged(replaced)
 }
 
-// runningServer returns the server of an issuer in the config that runs now, or nil.
-func runningServer(issuer string) *server {
-	servers := runningServers()
-	if i := slices.IndexFunc(servers, func(s *server) bool { return s.issuer == issuer }); i >= 0 {
-		return servers[i]
-	}
-	return nil
-}
-
-// warnIfProviderChanged warns if users have signed in at another provider. replaced is the server that a reload replaces, or nil.
+// warnIfProviderChanged logs a warning if this issuer's users have signed in at another provider or
+// under another subject_claim, because one subject could then stand for two people. replaced is the
+// server that a reload replaces, or nil.
 func (s *server) warnIfProviderChanged(replaced *server) {
-	logins := s.authority().Store
-	var previous string
+	loginStore := s.authority().Store
+	var oldProvider string
 	switch {
-	case replaced != nil && replaced.authority().Store.Provider == logins.Provider:
+	case replaced != nil && replaced.authority().Store.Provider == loginStore.Provider:
 		return
 	case replaced != nil && replaced.authority().HasConfirmedUsers():
-		previous = replaced.authority().Store.Provider
+		oldProvider = replaced.authority().Store.Provider
 	default:
-		previous, _ = logins.OtherProvider(s.app.ctx) // The self-test reports storage that can't be listed.
+		// The error is ignored because the self-test reports storage that can't be listed.
+		oldProvider, _ = loginStore.OtherProvider(s.app.ctx)
 	}
-	if previous == "" || s.app.ctx.Err() != nil {
+	if oldProvider == "" || s.app.ctx.Err() != nil {
 		return
 	}
-	s.logger.Warn("the provider or its subject_claim has changed but the issuer has not, so a subject from the old provider may now be another person; "+
-		"check what the MCP server keeps under X-Auth-Subject, or use a new issuer. The old provider's logins can't be used unless you put it back",
-		zap.String("old_provider", previous), zap.String("provider", logins.Provider))
+
+	const warning = "the provider or its subject_claim has changed but the issuer has not, " +
+		"so a subject from the old provider may now be another person; " +
+		"check what the MCP server keeps under X-Auth-Subject, or use a new issuer. " +
+		"The old provider's logins can't be used unless you put it back"
+	s.logger.Warn(warning, zap.String("old_provider", oldProvider), zap.String("provider", loginStore.Provider))
 }

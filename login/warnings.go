@@ -1,6 +1,7 @@
 package login
 
 import (
+	"fmt"
 	"maps"
 	"net/url"
 	"slices"
@@ -16,62 +17,119 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/provider"
 )
 
-// What is here loads, since it may be meant, but most often is not.
+// This file warns about configs that are probably mistakes. They still load, because the operator
+// may mean them.
 
-// minSecretSize is the length below which a secret could be guessed from a client ID, which anyone can get.
+// minSecretSize is the length below which the secret could be guessed from a sealed client ID,
+// which anyone can get by registering a client.
 const minSecretSize = 24
 
-// logSetupAndWarnings is for when all of the config is loaded.
+// logSetupAndWarnings logs the callback URL to register at the provider, and then each warning about
+// the issuer's config once. Call it only after the whole config is loaded.
 func (s *server) logSetupAndWarnings() {
 	s.logger.Info("register this callback URL in your app at the provider", zap.String("callback_url", s.endpointsURL+callbackPath))
-	warnings := slices.Concat(s.config.optionWarnings(), s.config.commaWarnings(), s.gitHubClaimWarnings(), s.layoutWarnings(), s.hiddenRouteWarnings(), s.sharedAppWarnings())
+
+	warnings := slices.Concat(
+		s.config.conditionWarnings(),
+		s.config.optionWarnings(),
+		s.config.commaWarnings(),
+		s.gitHubClaimWarnings(),
+		s.layoutWarnings(),
+		s.hiddenRouteWarnings(),
+		s.sharedAppWarnings(),
+	)
 	rules := s.config.newRules(s.blocks)
 	for _, block := range s.blocks {
 		warnings = append(warnings, s.config.scopeWarnings(rules, block)...)
 		warnings = append(warnings, s.config.blockWarnings(block)...)
 	}
-	for _, warning := range token.UnionScopes(warnings) {
+
+	withoutDuplicates := token.UnionScopes(warnings)
+	for _, warning := range withoutDuplicates {
 		s.logger.Warn(warning)
 	}
 }
 
-func (h *Handler) optionWarnings() (warnings []string) {
-	add := func(holds bool, warning string) {
-		if holds {
-			warnings = append(warnings, warning)
-		}
-	}
+// conditionWarnings warns about allow and scope lines that may match more people than the operator
+// intends.
+func (h *Handler) conditionWarnings() (warnings []string) {
 	p := h.Provider
-	isPublic := p.baseURL() == provider.GoogleIssuer || p.baseURL() == provider.GitHubURL
-	for _, a := range h.Allow {
-		add(isPublic && (a.Anyone || slices.Contains(a.Patterns, "*") && a.Claim != "hd"),
-			"allow anyone admits everyone with an account at "+p.displayName()+"; name an org, a domain or some users")
-	}
-	for _, c := range h.conditions() {
-		add(c.Claim == "preferred_username", "a user name can pass to another person, who then meets the condition on preferred_username; name users by sub")
-		for _, pattern := range c.Patterns {
-			_, domain, hasDomain := strings.Cut(pattern, "@")
-			add(c.Claim == "email" && pattern != "*" && (!hasDomain || strings.HasSuffix(domain, "*") || strings.HasPrefix(domain, "*") && !strings.HasPrefix(domain, "*.")),
-				"the email pattern "+pattern+" matches no address, or addresses at domains that anyone can own; write it as *@example.com")
-			add(c.Claim == "email" && p.hasType("google") && strings.HasPrefix(pattern, "*@"),
-				"a personal Google account can have an address that matches "+pattern+", and outlives its owner's job; admit a company by its domain in the claim hd")
+	anyoneCanSignUp := p.baseURL() == provider.GoogleIssuer || p.baseURL() == provider.GitHubURL
+	for _, allow := range h.Allow {
+		// Only the Google accounts that an organization manages have the claim hd.
+		matchesEveryone := allow.Anyone || (slices.Contains(allow.Patterns, "*") && allow.Claim != "hd")
+		if anyoneCanSignUp && matchesEveryone {
+			warnings = append(warnings, fmt.Sprintf(
+				"allow anyone admits everyone with an account at %s; name an org, a domain or some users",
+				p.displayName()))
 		}
 	}
-	add(p.SubjectClaim == "email" || p.SubjectClaim == "preferred_username",
-		"subject_claim "+p.SubjectClaim+" can pass from one person to another, with all that the MCP server keeps under it; use an ID")
-	add(h.Secret != "" && len(h.Secret) < minSecretSize, "secret is short enough to guess; use 24 or more random characters")
-	add(h.maxIdle() <= h.tokenLifetime(), "max_idle is no longer than access_token_lifetime, so logins end before clients refresh them")
-	if u, err := weburl.Parse(p.DiscoveryURL); err == nil {
-		add(u.Scheme == "http" && !weburl.IsLoopback(u), "discovery_url is reached over plain http, so anyone on the way can sign in as anyone; use https")
+
+	for _, condition := range h.conditions() {
+		switch condition.Claim {
+		case "preferred_username":
+			warnings = append(warnings,
+				"a user name can pass to another person, who then meets the condition on preferred_username; name users by sub")
+		case "email":
+			warnings = append(warnings, h.emailPatternWarnings(condition.Patterns)...)
+		}
 	}
 	return warnings
 }
 
-// commaWarnings covers each option that takes a list.
+// emailPatternWarnings warns about patterns for the email claim that do not restrict users to a
+// domain that the operator controls.
+func (h *Handler) emailPatternWarnings(patterns []string) (warnings []string) {
+	for _, pattern := range patterns {
+		_, domain, hasDomain := strings.Cut(pattern, "@")
+		matchesAnySuffix := strings.HasSuffix(domain, "*")
+		matchesLongerNames := strings.HasPrefix(domain, "*") && !strings.HasPrefix(domain, "*.")
+		if pattern != "*" && (!hasDomain || matchesAnySuffix || matchesLongerNames) {
+			warnings = append(warnings, fmt.Sprintf(
+				"the email pattern %s matches no address, or addresses at domains that anyone can own; write it as *@example.com",
+				pattern))
+		}
+		if h.Provider.hasType("google") && strings.HasPrefix(pattern, "*@") {
+			warnings = append(warnings, fmt.Sprintf(
+				"a personal Google account can have an address that matches %s, and outlives its owner's job; admit a company by its domain in the claim hd",
+				pattern))
+		}
+	}
+	return warnings
+}
+
+// optionWarnings warns about unsafe or unworkable values of subject_claim, secret, max_idle and
+// discovery_url.
+func (h *Handler) optionWarnings() (warnings []string) {
+	p := h.Provider
+	if p.SubjectClaim == "email" || p.SubjectClaim == "preferred_username" {
+		warnings = append(warnings, fmt.Sprintf(
+			"subject_claim %s can pass from one person to another, with all that the MCP server keeps under it; use an ID",
+			p.SubjectClaim))
+	}
+	if h.Secret != "" && len(h.Secret) < minSecretSize {
+		warnings = append(warnings, "secret is short enough to guess; use 24 or more random characters")
+	}
+	if h.maxIdle() <= h.tokenLifetime() {
+		warnings = append(warnings,
+			"max_idle is no longer than access_token_lifetime, so logins end before clients refresh them")
+	}
+
+	discoveryURL, err := weburl.Parse(p.DiscoveryURL)
+	if err == nil && discoveryURL.Scheme == "http" && !weburl.IsLoopback(discoveryURL) {
+		warnings = append(warnings,
+			"discovery_url is reached over plain http, so anyone on the way can sign in as anyone; use https")
+	}
+	return warnings
+}
+
+// commaWarnings warns about list values that contain a comma or semicolon. The operator probably
+// meant several values, but a Caddyfile separates values with spaces.
 func (h *Handler) commaWarnings() []string {
-	warnings := slices.Concat(config.CommaWarnings("claims", h.Claims), config.CommaWarnings("redirect_uris", h.RedirectURIs))
-	for _, c := range h.conditions() {
-		warnings = append(warnings, config.CommaWarnings("the condition on "+c.Claim, c.Patterns)...)
+	warnings := config.CommaWarnings("claims", h.Claims)
+	warnings = append(warnings, config.CommaWarnings("redirect_uris", h.RedirectURIs)...)
+	for _, condition := range h.conditions() {
+		warnings = append(warnings, config.CommaWarnings("the condition on "+condition.Claim, condition.Patterns)...)
 	}
 	for _, scope := range h.Scopes {
 		warnings = append(warnings, config.CommaWarnings("scope", []string{scope.Name})...)
@@ -79,118 +137,164 @@ func (h *Handler) commaWarnings() []string {
 	for _, resource := range h.Resources {
 		warnings = append(warnings, config.CommaWarnings("resource", resource.Scopes)...)
 	}
-	if !h.Provider.hasType("github") { // GitHub takes commas between scopes.
+	if !h.Provider.hasType("github") { // GitHub accepts commas between scopes.
 		warnings = append(warnings, config.CommaWarnings("the provider's scopes", h.Provider.Scopes)...)
 	}
 	return warnings
 }
 
-// gitHubClaimWarnings names the claims that the config copies into tokens, but that no GitHub user can have.
+// gitHubClaimWarnings warns about names in the claims option that would be missing or empty for
+// every GitHub user.
 func (s *server) gitHubClaimWarnings() (warnings []string) {
 	if !s.config.Provider.hasType("github") {
 		return nil
 	}
+
 	memberships := s.config.gitHubMemberships(s.blocks)
 	for _, name := range s.config.Claims {
-		isOfThisKind := func(membership string) bool { return membershipSyntax[name].MatchString(membership) }
+		syntax := membershipSyntax[name]
 		switch {
 		case !slices.Contains(gitHubClaims, name):
-			warnings = append(warnings, "claims has "+name+", which a GitHub user never has; use any of "+strings.Join(gitHubClaims[1:], ", "))
-		case membershipSyntax[name] != nil && !slices.ContainsFunc(memberships, isOfThisKind):
-			warnings = append(warnings, "claims has "+name+", which stays empty, as GitHub is asked only about the memberships that the config names; "+
-				"name them in an allow or scope line")
+			copyableClaims := gitHubClaims[1:] // The first is sub, which is reserved.
+			warnings = append(warnings, fmt.Sprintf(
+				"claims has %s, which a GitHub user never has; use any of %s",
+				name, strings.Join(copyableClaims, ", ")))
+		case syntax != nil && !slices.ContainsFunc(memberships, syntax.MatchString):
+			warnings = append(warnings, fmt.Sprintf(
+				"claims has %s, which stays empty, as GitHub is asked only about the memberships that the config names; name them in an allow or scope line",
+				name))
 		}
 	}
 	return warnings
 }
 
+// sharedAppWarnings warns about each other issuer in the config that uses the same app at the same
+// provider. Some providers keep only one refresh token for each user and app.
 func (s *server) sharedAppWarnings() (warnings []string) {
 	own := s.config.Provider
 	for _, other := range s.app.configuredServers() {
-		if p := other.config.Provider; other != s && p.baseURL() == own.baseURL() && p.ClientID == own.ClientID {
-			warnings = append(warnings, "the issuer "+other.issuer+" has the same client_id at the same provider; if the provider keeps one refresh token "+
-				"for each user and app, as Dex does, signing in at one issuer ends the user's logins at the other; register an app for each")
+		theirs := other.config.Provider
+		if other != s && theirs.baseURL() == own.baseURL() && theirs.ClientID == own.ClientID {
+			warnings = append(warnings, fmt.Sprintf(
+				"the issuer %s has the same client_id at the same provider; "+
+					"if the provider keeps one refresh token for each user and app, as Dex does, "+
+					"signing in at one issuer ends the user's logins at the other; register an app for each",
+				other.issuer))
 		}
 	}
 	return warnings
 }
 
+// hiddenRouteWarnings warns if the site has its own route for the path of an endpoint. Such a route
+// never gets the request, because mcp_login serves it first.
 func (s *server) hiddenRouteWarnings() []string {
-	var hidden []string
+	var hiddenPaths []string
 	for _, path := range slices.Sorted(maps.Keys(s.endpoints())) {
-		base := s.issuerURL.EscapedPath()
+		// A route for everything under catchAllPrefix is common, and is not meant for this path.
+		catchAllPrefix := s.issuerURL.EscapedPath()
 		if path == s.metadataPath() {
-			base = "/.well-known" // A route for all of that is common, and is not meant for this path.
+			catchAllPrefix = "/.well-known"
 		}
-		if slices.ContainsFunc(s.handlers, func(h *Handler) bool { return h.routeTable.ShadowsRoute(h, s.urlOf(path), base) }) {
-			hidden = append(hidden, path)
+		shadowsRoute := func(h *Handler) bool { return h.routeTable.ShadowsRoute(h, s.urlOf(path), catchAllPrefix) }
+		if slices.ContainsFunc(s.handlers, shadowsRoute) {
+			hiddenPaths = append(hiddenPaths, path)
 		}
 	}
-	if hidden == nil {
+	if hiddenPaths == nil {
 		return nil
 	}
-	return []string{"mcp_login answers " + strings.Join(hidden, ", ") + ", which hides the site's own route for that; " +
-		"to keep both, give the issuer a path, as in " + strings.TrimSuffix(s.issuer, "/") + "/login"}
+	return []string{fmt.Sprintf(
+		"mcp_login answers %s, which hides the site's own route for that; to keep both, give the issuer a path, as in %s/login",
+		strings.Join(hiddenPaths, ", "), strings.TrimSuffix(s.issuer, "/"))}
 }
 
 // urlOf returns the URL of an escaped path on the issuer's host.
-func (s *server) urlOf(path string) *url.URL {
+func (s *server) urlOf(escapedPath string) *url.URL {
 	target := *s.issuerURL
-	target.Path, target.RawPath = weburl.Unescape(path), path
+	target.Path = weburl.Unescape(escapedPath)
+	target.RawPath = escapedPath
 	return &target
 }
 
+// layoutWarnings warns if no login could succeed, either because the issuer has no resource or
+// because requests for its metadata or its authorization endpoint never reach the handler.
 func (s *server) layoutWarnings() (warnings []string) {
-	if len(s.blocks)+len(s.config.Resources) == 0 {
+	if len(s.blocks) == 0 && len(s.config.Resources) == 0 {
 		warnings = append(warnings, "no mcp_auth block names this issuer and there is no resource line, so no login can succeed")
 	}
 	for _, path := range [...]string{s.metadataPath(), s.endpointsPath + authorizePath} {
-		if !slices.ContainsFunc(s.handlers, func(h *Handler) bool { return h.routeTable.Reaches(h, s.urlOf(path)) }) {
-			return append(warnings, "no request for "+path+" reaches mcp_login before a block asks for a token; "+
-				"put it in the issuer's site with no matcher, outside any handle, and in a route or in JSON before mcp_auth")
+		isReached := func(h *Handler) bool { return h.routeTable.Reaches(h, s.urlOf(path)) }
+		if !slices.ContainsFunc(s.handlers, isReached) {
+			return append(warnings, fmt.Sprintf(
+				"no request for %s reaches mcp_login before a block asks for a token; "+
+					"put it in the issuer's site with no matcher, outside any handle, and in a route or in JSON before mcp_auth",
+				path))
 		}
 	}
 	return warnings
 }
 
+// scopeWarnings warns about scopes that an mcp_auth block names but no user can get, and about scope
+// lines whose condition the block's scope_implies bypasses. rules must include the block.
 func (h *Handler) scopeWarnings(rules *access.Rules, block localissuer.Resource) (warnings []string) {
-	resource, _ := rules.FindResource(block.URL) // The rules were made from the blocks.
+	resource, _ := rules.FindResource(block.URL)
 	grantable := append(slices.Clone(resource.Scopes), "offline_access")
 	for _, scope := range h.Scopes {
 		grantable = append(grantable, scope.Name)
 	}
-	usable := token.WithImpliedScopes(grantable, block.Implies)
+
+	obtainable := token.WithImpliedScopes(grantable, block.Implies)
 	for _, scope := range block.NamedScopes {
-		if !slices.Contains(usable, scope) {
-			warnings = append(warnings, block.URL+" names the scope "+scope+", which nothing grants; add to mcp_login: scope "+scope+", and then who may have it")
+		if !slices.Contains(obtainable, scope) {
+			warnings = append(warnings, fmt.Sprintf(
+				"%s names the scope %s, which nothing grants; add to mcp_login: scope %s, and then who may have it",
+				block.URL, scope, scope))
 		}
 	}
 
-	// A user without any claim gets just the scopes that have no condition.
+	// A user without any claims gets exactly the scopes that have no condition.
 	unconditional := rules.GrantedScopes(resource, grantable, nil)
 	for _, scope := range token.WithImpliedScopes(unconditional, block.Implies) {
 		if rules.WithholdsScope(scope, nil) {
-			warnings = append(warnings, "every admitted user has "+scope+" at "+block.URL+", whatever its scope line says, "+
-				"since scope_implies grants it with a scope that has no condition; give that scope a condition, or remove it from scope_implies")
+			warnings = append(warnings, fmt.Sprintf(
+				"every admitted user has %s at %s, whatever its scope line says, "+
+					"since scope_implies grants it with a scope that has no condition; "+
+					"give that scope a condition, or remove it from scope_implies",
+				scope, block.URL))
 		}
 	}
 	return warnings
 }
 
-// issuedClaims are in every access token.
+// issuedClaims are the claims that package grant writes into every access token, and must be kept
+// in step with it. grant.ReservedClaims can't be used here, because it also has claims that these
+// access tokens never have.
 var issuedClaims = []string{"iss", "sub", "aud", "client_id", "scope", "iat", "exp", "jti", "sid"}
 
+// blockWarnings warns about requirements of an mcp_auth block that this issuer's access tokens can't
+// meet: a claim that is not copied, a wildcard for a GitHub membership, or DPoP.
 func (h *Handler) blockWarnings(block localissuer.Resource) (warnings []string) {
 	for _, name := range claimsUsedBy(block) {
 		if !h.copiesClaim(name) && !slices.Contains(issuedClaims, name) {
-			warnings = append(warnings, block.URL+" uses the claim "+name+", which this issuer's tokens lack; add it to claims in mcp_login")
+			warnings = append(warnings, fmt.Sprintf(
+				"%s uses the claim %s, which this issuer's tokens lack; add it to claims in mcp_login",
+				block.URL, name))
 		}
 	}
+
 	for _, claim := range block.Claims {
-		if syntax := membershipSyntax[claim.Name]; syntax != nil && h.Provider.hasType("github") && slices.ContainsFunc(claim.Values, func(name string) bool { return !syntax.MatchString(name) }) {
-			warnings = append(warnings, block.URL+" has a pattern for "+claim.Name+", which matches only the memberships that the config names elsewhere, as GitHub is asked about each by name")
+		syntax := membershipSyntax[claim.Name]
+		if syntax == nil || !h.Provider.hasType("github") {
+			continue
+		}
+		isPattern := func(value string) bool { return !syntax.MatchString(value) }
+		if slices.ContainsFunc(claim.Values, isPattern) {
+			warnings = append(warnings, fmt.Sprintf(
+				"%s has a pattern for %s, which matches only the memberships that the config names elsewhere, as GitHub is asked about each by name",
+				block.URL, claim.Name))
 		}
 	}
+
 	if block.RequiresDPoP {
 		warnings = append(warnings, block.URL+" has dpop required, but mcp_login issues only bearer tokens")
 	}
