@@ -119,9 +119,12 @@ func (p redirectPattern) matches(u *url.URL) bool {
 // one of the operator's patterns. A URI that is allowed only by redirect_uris any is not trusted.
 func (r *RedirectPolicy) Trusts(uri string) bool {
 	u, err := oauth.ParseRedirectURI(uri)
-	if err != nil {
-		return false
-	}
+	return err == nil && r.trustsParsed(uri, u)
+}
+
+// trustsParsed is Trusts for a valid redirect URI that has already been parsed as u. It needs the text
+// too, because the URIs of well-known clients are compared exactly.
+func (r *RedirectPolicy) trustsParsed(uri string, u *url.URL) bool {
 	if oauth.IsLoopback(u) || isKnownRedirectURI(uri) {
 		return true
 	}
@@ -131,10 +134,11 @@ func (r *RedirectPolicy) Trusts(uri string) bool {
 // Check returns nil if an authorization code may be sent to a redirect URI, and a refusal otherwise.
 // A malformed or unsafe URI is refused even under redirect_uris any.
 func (r *RedirectPolicy) Check(uri string) *refusal.Refusal {
-	if _, err := oauth.ParseRedirectURI(uri); err != nil {
+	u, err := oauth.ParseRedirectURI(uri)
+	if err != nil {
 		return event.NoUsableRedirect.With("another URI, as this one "+err.Error(), uri)
 	}
-	if r.AllowsAny || r.Trusts(uri) {
+	if r.AllowsAny || r.trustsParsed(uri, u) {
 		return nil
 	}
 	return refuseRedirectURI(uri)
