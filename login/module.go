@@ -200,7 +200,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 		if s == nil {
 			s = h.server
 		}
-		s.endpoints()[path].ServeHTTP(w, r)
+		s.endpoints().byPath[path].ServeHTTP(w, r)
 		return nil
 	}
 

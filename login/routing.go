@@ -18,7 +18,7 @@ import (
 // such a path, even if handle_path has stripped a prefix since. It also matches if a rewrite gives
 // it such a path, as is needed behind an ingress that strips a prefix.
 func (s *server) endpointPath(r *http.Request, routeTable *routes.Table) string {
-	endpoints := s.endpoints()
+	endpoints := s.endpoints().byPath
 
 	_, originalURL := routes.OriginalRequest(r)
 	candidate := originalURL.EscapedPath()
@@ -26,7 +26,7 @@ func (s *server) endpointPath(r *http.Request, routeTable *routes.Table) string 
 		candidate = r.URL.EscapedPath()
 	}
 	if endpoints[candidate] == nil {
-		candidate = pathAfterRewrite(r, routeTable)
+		candidate = s.pathAfterRewrite(r, routeTable)
 	}
 
 	if endpoints[candidate] == nil || s.isForAnotherIssuer(r.Host) {
@@ -35,15 +35,12 @@ func (s *server) endpointPath(r *http.Request, routeTable *routes.Table) string 
 	return candidate
 }
 
-// endpointNames are the last segments of the endpoints' paths, apart from the metadata's.
-var endpointNames = []string{"register", "authorize", "callback", "token", "revoke", "jwks"}
-
 // pathAfterRewrite returns the path that the site's rewrites will give a request, or "" if the
 // request can't be meant for an endpoint. It has to look ahead because, outside a route block, Caddy
 // runs mcp_login before rewrite, whatever their order in the Caddyfile.
-func pathAfterRewrite(r *http.Request, routeTable *routes.Table) string {
+func (s *server) pathAfterRewrite(r *http.Request, routeTable *routes.Table) string {
 	// Following the routes takes time, so it is skipped for ordinary requests to the MCP server.
-	hasEndpointName := slices.Contains(endpointNames, path.Base(r.URL.Path))
+	hasEndpointName := slices.Contains(s.endpoints().names, path.Base(r.URL.Path))
 	if !hasEndpointName && !strings.Contains(r.URL.Path, "/.well-known/") {
 		return ""
 	}

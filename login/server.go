@@ -64,7 +64,16 @@ type server struct {
 	// authority and endpoints build their results on the first call, which must come after the whole
 	// config is loaded.
 	authority func() *grant.Authority
-	endpoints func() map[string]http.Handler
+	endpoints func() *endpointTable
+}
+
+// endpointTable has the endpoints of one issuer.
+type endpointTable struct {
+	// byPath maps each endpoint's escaped path to its handler.
+	byPath map[string]http.Handler
+
+	// names has the last path segment of each endpoint under endpointPrefix, such as "token".
+	names []string
 }
 
 // metadataPath returns the path of the authorization server metadata. The well-known part comes
@@ -74,8 +83,8 @@ func (s *server) metadataPath() string {
 	return metadataPrefix + issuerPath
 }
 
-// newEndpoints returns the handlers of the issuer's endpoints, by escaped path.
-func (s *server) newEndpoints() map[string]http.Handler {
+// newEndpoints creates the handlers of the issuer's endpoints, and assigns their paths.
+func (s *server) newEndpoints() *endpointTable {
 	authority := s.authority()
 	forClients := api.Endpoints{Authority: authority}
 	forUsers := browser.New(browser.Settings{
@@ -90,13 +99,20 @@ func (s *server) newEndpoints() map[string]http.Handler {
 		},
 	})
 
-	return map[string]http.Handler{
-		s.metadataPath():                forClients.Metadata(s.endpointsURL),
-		s.endpointsPath + "/register":   forClients.Register(),
-		s.endpointsPath + authorizePath: http.HandlerFunc(forUsers.Authorize),
-		s.endpointsPath + callbackPath:  http.HandlerFunc(forUsers.Callback),
-		s.endpointsPath + "/token":      forClients.Token(),
-		s.endpointsPath + "/revoke":     forClients.Revoke(),
-		s.endpointsPath + "/jwks":       forClients.Keys(),
+	bySubpath := map[string]http.Handler{
+		"/register":   forClients.Register(),
+		authorizePath: http.HandlerFunc(forUsers.Authorize),
+		callbackPath:  http.HandlerFunc(forUsers.Callback),
+		"/token":      forClients.Token(),
+		"/revoke":     forClients.Revoke(),
+		"/jwks":       forClients.Keys(),
 	}
+
+	table := &endpointTable{byPath: map[string]http.Handler{}}
+	table.byPath[s.metadataPath()] = forClients.Metadata(s.endpointsURL)
+	for subpath, handler := range bySubpath {
+		table.byPath[s.endpointsPath+subpath] = handler
+		table.names = append(table.names, strings.TrimPrefix(subpath, "/"))
+	}
+	return table
 }

@@ -189,7 +189,7 @@ func (s *server) sharedAppWarnings() (warnings []string) {
 // never gets the request, because mcp_login serves it first.
 func (s *server) hiddenRouteWarnings() []string {
 	var hiddenPaths []string
-	for _, path := range slices.Sorted(maps.Keys(s.endpoints())) {
+	for _, path := range slices.Sorted(maps.Keys(s.endpoints().byPath)) {
 		// A route for everything under catchAllPrefix is common, and is not meant for this path.
 		catchAllPrefix := s.issuerURL.EscapedPath()
 		if path == s.metadataPath() {
