@@ -61,7 +61,7 @@ func serveLogins(w http.ResponseWriter, r *http.Request) error {
 		return listLogins(w, r, query, servers)
 	}
 	if len(servers) > 1 {
-		return badRequest("the config has several issuers; give issuer with one of: %s", joinIssuers(servers))
+		return badRequest("the config has several issuers; set the issuer parameter to one of: %s", joinIssuers(servers))
 	}
 	return revokeLogins(w, r, query, servers[0].authority())
 }
@@ -86,7 +86,8 @@ func parseAdminQuery(r *http.Request) (url.Values, error) {
 	}
 	for name, values := range query {
 		if !slices.Contains(allowedParams, name) || len(values) > 1 {
-			return nil, badRequest("%.40q is unknown or repeated; %s takes: %s", name, r.Method, strings.Join(allowedParams, ", "))
+			return nil, badRequest("the parameter %.40q is unknown or repeated; %s accepts: %s",
+				name, r.Method, strings.Join(allowedParams, ", "))
 		}
 	}
 	return query, nil
@@ -129,7 +130,7 @@ func listLogins(w http.ResponseWriter, r *http.Request, query url.Values, server
 	}
 	firstServer, afterKey, ok := parseCursor(query.Get("after"), len(servers))
 	if !ok {
-		return badRequest("after must be the next of an earlier page")
+		return badRequest("after must be the value of next from an earlier page")
 	}
 
 	page := logins.Page{Users: []logins.User{}}
@@ -184,7 +185,7 @@ func revokeLogins(w http.ResponseWriter, r *http.Request, query url.Values, auth
 		result.All = true
 		err = authority.RevokeAll(r.Context())
 	default:
-		return badRequest("give one of subject, email and all=true")
+		return badRequest("give exactly one of the parameters subject, email and all=true")
 	}
 	if err != nil {
 		return storageError(err)

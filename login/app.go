@@ -128,7 +128,7 @@ func (a *app) Attach(issuerURL string, block localissuer.Resource) (localissuer.
 	}
 	for _, s := range a.servers {
 		if weburl.SameResource(parsed, s.issuer) {
-			return nil, fmt.Errorf("mcp_login spells it %s; write it exactly so", s.issuer)
+			return nil, fmt.Errorf("mcp_login writes this issuer as %s; use exactly the same text here", s.issuer)
 		}
 	}
 	return nil, nil

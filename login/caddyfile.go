@@ -137,7 +137,7 @@ func (h *Handler) parseAllow(d *caddyfile.Dispenser) error {
 	case len(args) == 1:
 		h.Allow = append(h.Allow, Allow{Anyone: true})
 	default:
-		return d.Err("allow anyone takes nothing after it; to admit some, write a claim and its patterns in its place")
+		return d.Err("allow anyone takes nothing after it; to admit only some users, replace anyone with a claim and its patterns")
 	}
 	return nil
 }
@@ -146,7 +146,7 @@ func (h *Handler) parseAllow(d *caddyfile.Dispenser) error {
 //
 //	scope <scope> [<claim> <pattern...>]
 func (h *Handler) parseScope(d *caddyfile.Dispenser) error {
-	args, err := config.Arguments(d, 1, config.Unlimited, "one scope, and then a claim and its patterns if it is not for all")
+	args, err := config.Arguments(d, 1, config.Unlimited, "one scope, optionally followed by a claim and its patterns")
 	if err != nil {
 		return err
 	}
@@ -163,7 +163,7 @@ func (h *Handler) parseScope(d *caddyfile.Dispenser) error {
 //
 //	resource <url> [<scope...>]
 func (h *Handler) parseResource(d *caddyfile.Dispenser) error {
-	args, err := config.Arguments(d, 1, config.Unlimited, "a URL, and then its scopes")
+	args, err := config.Arguments(d, 1, config.Unlimited, "a URL, optionally followed by scopes")
 	if err != nil {
 		return err
 	}
@@ -175,7 +175,7 @@ func (h *Handler) parseResource(d *caddyfile.Dispenser) error {
 //
 //	redirect_uris any | <pattern...>
 func (h *Handler) parseRedirectURIs(d *caddyfile.Dispenser) error {
-	args, err := config.Arguments(d, 1, config.Unlimited, "any, or patterns")
+	args, err := config.Arguments(d, 1, config.Unlimited, "either any, or redirect URI patterns")
 	if err != nil {
 		return err
 	}

@@ -28,7 +28,7 @@ func (s *server) Keys() *issuer.KeySet {
 // every token if the issuer's mcp_login handler was never loaded.
 func (s *server) Verify(ctx context.Context, accessToken *token.JWT) (*issuer.KeySet, error) {
 	if s.config == nil {
-		return nil, errors.New("this issuer's mcp_login is in the config, but in no route")
+		return nil, errors.New("this issuer's mcp_login is in the config, but is not part of any route")
 	}
 	return s.authority().Verify(ctx, accessToken)
 }
@@ -52,8 +52,8 @@ func (s *server) CheckLogin(ctx context.Context, caller *identity.Identity, forw
 	isStillLoading := running != nil && running != active
 	if isStillLoading && running.authority().CheckLogin(ctx, caller, false) == nil {
 		return localissuer.LoginUnchecked.
-			With("", "a config that is still loading refuses the login, and the running one accepts it").
-			WithRemedy("none: the client can try again")
+			With("", "a config that is still loading refuses the login, but the running config accepts it").
+			WithRemedy("no action is needed; the client can try again")
 	}
 	return refused
 }
@@ -80,5 +80,5 @@ func (s *server) activeServer() *server {
 
 // refuseRemovedIssuer returns the refusal for a request whose issuer was removed by a reload.
 func refuseRemovedIssuer() *refusal.Refusal {
-	return localissuer.LoginEnded.With("", "its issuer is no longer in the config")
+	return localissuer.LoginEnded.With("", "the login's issuer is no longer in the config")
 }

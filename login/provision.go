@@ -81,7 +81,7 @@ func (h *Handler) joinServer(ctx caddy.Context, resolved *Handler) error {
 		return s.configure(ctx, resolved)
 	}
 	if !reflect.DeepEqual(s.config, resolved) {
-		return errors.New("another mcp_login has this issuer and other options; keep one, or give each an issuer of its own")
+		return errors.New("another mcp_login has the same issuer but other options; remove one of them, or give each its own issuer")
 	}
 	return nil
 }
@@ -105,7 +105,7 @@ func (s *server) configure(ctx caddy.Context, resolved *Handler) error {
 
 	for _, other := range s.app.configuredServers() {
 		if weburl.SameResource(issuerURL, other.issuer) {
-			return errors.New("another mcp_login has the same URL in another spelling; keep one")
+			return errors.New("another mcp_login has the same issuer URL, written differently; remove one of them")
 		}
 	}
 

@@ -14,7 +14,7 @@ func (s *server) start() {
 		s.providerLease.Issuer.Start(ctx.Logger())
 	}
 	if err := loginStore.Start(ctx); err != nil {
-		s.logger.Error("can't load the secret and the keys from storage; logins get 503 until it is repaired", zap.Error(err))
+		s.logger.Error("can't load the secret and the keys from storage; logins get 503 until storage is repaired", zap.Error(err))
 	}
 	go loginStore.Maintain(ctx, s.logger)
 	go loginStore.SelfTest(ctx, s.logger)
@@ -45,7 +45,7 @@ func (s *server) warnIfProviderChanged(replaced *server) {
 
 	const warning = "the provider or its subject_claim has changed but the issuer has not, " +
 		"so a subject from the old provider may now be another person; " +
-		"check what the MCP server keeps under X-Auth-Subject, or use a new issuer. " +
-		"The old provider's logins can't be used unless you put it back"
+		"check the data that the MCP server stores under X-Auth-Subject, or use a new issuer. " +
+		"Existing logins can't be used unless you restore the old provider"
 	s.logger.Warn(warning, zap.String("old_provider", oldProvider), zap.String("provider", loginStore.Provider))
 }

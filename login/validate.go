@@ -87,7 +87,7 @@ func (h *Handler) checkOptions() error {
 	}
 	for _, name := range h.Claims {
 		if slices.Contains(grant.ReservedClaims, name) {
-			return fmt.Errorf("claims has %s, which says what a token is or allows, and is never copied; remove it", name)
+			return fmt.Errorf("claims has %s, which is reserved and can't be copied from the provider; remove it", name)
 		}
 	}
 	return h.checkResources()
@@ -134,7 +134,7 @@ func (h *Handler) checkCondition(condition access.Condition) error {
 	hasClaim := condition.Claim != ""
 	hasPatterns := len(condition.Patterns) > 0
 	if hasClaim != hasPatterns || slices.Contains(condition.Patterns, "") {
-		return errors.New("a condition of allow or scope needs both a claim and its patterns")
+		return errors.New("a condition in allow or scope needs both a claim and its patterns, as in `allow email ann@example.com`")
 	}
 	if hasClaim && h.Provider.hasType("github") {
 		if err := checkGitHubCondition(condition); err != nil {
@@ -161,7 +161,8 @@ func checkGitHubCondition(condition access.Condition) error {
 	}
 	for _, pattern := range condition.Patterns {
 		if !syntax.MatchString(pattern) {
-			return fmt.Errorf("%s has %q; GitHub is asked about each by name, so write an org as acme and a team as acme/ops, with no *",
+			return fmt.Errorf("%s has %q, but GitHub memberships are looked up by exact name; "+
+				"write an organization as acme and a team as acme/ops, with no *",
 				condition.Claim, pattern)
 		}
 	}
@@ -172,7 +173,7 @@ func checkGitHubCondition(condition access.Condition) error {
 func (h *Handler) checkResources() error {
 	for _, resource := range h.Resources {
 		if resource.URL == "" {
-			return errors.New("a resource has no url")
+			return errors.New("a resource has no url; add the MCP server's public URL")
 		}
 		if err := config.CheckURL("resource", resource.URL, weburl.ParseIdentifier); err != nil {
 			return err
@@ -190,19 +191,19 @@ func (h *Handler) checkRequiredOptions() error {
 	p := h.Provider
 	switch {
 	case h.Issuer == "":
-		return errors.New("issuer is missing; add the public URL of this site, or of a path in it")
+		return errors.New("issuer is missing; add the public URL of this site, with or without a path")
 	case p == nil:
-		return errors.New("provider is missing; add where users sign in: github, google, or oidc and its issuer")
+		return errors.New("provider is missing; add the identity provider where users sign in: github, google, or oidc with its issuer URL")
 	case p.ClientID == "", p.ClientSecret == "" && !p.hasType("oidc"):
-		return errors.New("provider needs the client_id and client_secret of your app there")
+		return errors.New("provider needs the client_id and client_secret of the app that you registered at the provider")
 	case p.ClientSecret == "" && p.TokenEndpointAuthMethod != "":
-		return errors.New("token_endpoint_auth_method says how to send a client_secret, but there is none; add it")
+		return errors.New("token_endpoint_auth_method says how to send a client_secret, but there is none; add client_secret")
 	case p.hasType("oidc") && p.URL == h.Issuer:
-		return errors.New("provider has the same issuer as mcp_login itself; name the provider's own")
+		return errors.New("provider has the same issuer as mcp_login itself; use the identity provider's issuer URL")
 	case len(h.Allow) == 0:
 		return errors.New("allow is missing; say who may sign in, such as: allow email *@example.com")
 	case len(h.gitHubMemberships(nil)) > maxMemberships:
-		return fmt.Errorf("allow and scope name more than %d of GitHub's orgs and teams", maxMemberships)
+		return fmt.Errorf("the allow and scope lines name more than %d GitHub organizations and teams; remove some", maxMemberships)
 	}
 	return nil
 }
@@ -239,7 +240,7 @@ func (p *Provider) checkValues() error {
 
 	for _, name := range slices.Sorted(maps.Keys(p.Params)) {
 		if name == "" || slices.Contains(reservedParams, strings.ToLower(name)) {
-			return fmt.Errorf("param %s is one that mcp_login sets itself; remove it", name)
+			return fmt.Errorf("param %s is a parameter that mcp_login sets itself; remove it", name)
 		}
 	}
 	return nil
@@ -250,15 +251,15 @@ func (p *Provider) checkValues() error {
 func (p *Provider) checkCombinations() error {
 	switch {
 	case p.hasType("oidc") && p.URL == "":
-		return errors.New("provider oidc needs the provider's issuer after it")
+		return errors.New("provider oidc needs the provider's issuer; add its URL after oidc")
 	case p.hasType("google") && p.URL != "":
-		return errors.New("provider google takes no URL")
+		return errors.New("provider google takes no URL; remove it")
 	case p.hasType("github") && p.DiscoveryURL != "":
 		return errors.New("provider github takes no discovery_url; put an Enterprise Server's URL after github")
 	case p.hasType("github") && (p.OfflineAccess != "" || p.TokenEndpointAuthMethod != ""):
 		return errors.New("provider github takes neither offline_access nor token_endpoint_auth_method; remove them")
 	case p.OfflineAccess == "off" && slices.Contains(p.Scopes, "offline_access"):
-		return errors.New("offline_access is off, but scopes has it; keep one or the other")
+		return errors.New("offline_access is off, but scopes includes offline_access; keep one or the other")
 	case p.hasType("github") && p.SubjectClaim != "":
 		return config.CheckChoice("subject_claim of a GitHub user", p.SubjectClaim, gitHubSubjectClaims...)
 	}

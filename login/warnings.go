@@ -60,7 +60,7 @@ func (h *Handler) conditionWarnings() (warnings []string) {
 		matchesEveryone := allow.Anyone || (slices.Contains(allow.Patterns, "*") && allow.Claim != "hd")
 		if anyoneCanSignUp && matchesEveryone {
 			warnings = append(warnings, fmt.Sprintf(
-				"allow anyone admits everyone with an account at %s; name an org, a domain or some users",
+				"allow anyone admits everyone with an account at %s; allow only an organization, a domain or specific users",
 				p.displayName()))
 		}
 	}
@@ -69,7 +69,7 @@ func (h *Handler) conditionWarnings() (warnings []string) {
 		switch condition.Claim {
 		case "preferred_username":
 			warnings = append(warnings,
-				"a user name can pass to another person, who then meets the condition on preferred_username; name users by sub")
+				"a condition uses preferred_username, but another person can take over a user name; identify users by sub")
 		case "email":
 			warnings = append(warnings, h.emailPatternWarnings(condition.Patterns)...)
 		}
@@ -91,7 +91,8 @@ func (h *Handler) emailPatternWarnings(patterns []string) (warnings []string) {
 		}
 		if h.Provider.hasType("google") && strings.HasPrefix(pattern, "*@") {
 			warnings = append(warnings, fmt.Sprintf(
-				"a personal Google account can have an address that matches %s, and outlives its owner's job; admit a company by its domain in the claim hd",
+				"a personal Google account can have an address that matches %s, and keeps it after its owner leaves the company; "+
+					"to admit a company, match its domain in the claim hd",
 				pattern))
 		}
 	}
@@ -104,7 +105,8 @@ func (h *Handler) optionWarnings() (warnings []string) {
 	p := h.Provider
 	if p.SubjectClaim == "email" || p.SubjectClaim == "preferred_username" {
 		warnings = append(warnings, fmt.Sprintf(
-			"subject_claim %s can pass from one person to another, with all that the MCP server keeps under it; use an ID",
+			"subject_claim %s can be reassigned to another person, who would then get the first person's data at the MCP server; "+
+				"use a claim with a stable ID",
 			p.SubjectClaim))
 	}
 	if h.Secret != "" && len(h.Secret) < minSecretSize {
@@ -112,13 +114,13 @@ func (h *Handler) optionWarnings() (warnings []string) {
 	}
 	if h.maxIdle() <= h.tokenLifetime() {
 		warnings = append(warnings,
-			"max_idle is no longer than access_token_lifetime, so logins end before clients refresh them")
+			"max_idle is no longer than access_token_lifetime, so logins expire before clients refresh them; raise max_idle")
 	}
 
 	discoveryURL, err := weburl.Parse(p.DiscoveryURL)
 	if err == nil && discoveryURL.Scheme == "http" && !weburl.IsLoopback(discoveryURL) {
 		warnings = append(warnings,
-			"discovery_url is reached over plain http, so anyone on the way can sign in as anyone; use https")
+			"discovery_url is plain http, so an attacker on the network could sign in as any user; use https")
 	}
 	return warnings
 }
@@ -161,7 +163,8 @@ func (s *server) gitHubClaimWarnings() (warnings []string) {
 				name, strings.Join(copyableClaims, ", ")))
 		case syntax != nil && !slices.ContainsFunc(memberships, syntax.MatchString):
 			warnings = append(warnings, fmt.Sprintf(
-				"claims has %s, which stays empty, as GitHub is asked only about the memberships that the config names; name them in an allow or scope line",
+				"claims has %s, which stays empty, because only the GitHub memberships that the config names are looked up; "+
+					"name them in an allow or scope line",
 				name))
 		}
 	}
@@ -178,7 +181,7 @@ func (s *server) sharedAppWarnings() (warnings []string) {
 			warnings = append(warnings, fmt.Sprintf(
 				"the issuer %s has the same client_id at the same provider; "+
 					"if the provider keeps one refresh token for each user and app, as Dex does, "+
-					"signing in at one issuer ends the user's logins at the other; register an app for each",
+					"signing in at one issuer revokes the user's logins at the other; register a separate app for each issuer",
 				other.issuer))
 		}
 	}
@@ -204,7 +207,7 @@ func (s *server) hiddenRouteWarnings() []string {
 		return nil
 	}
 	return []string{fmt.Sprintf(
-		"mcp_login answers %s, which hides the site's own route for that; to keep both, give the issuer a path, as in %s/login",
+		"mcp_login serves %s, which hides the site's own route there; to keep both, give the issuer a path, as in %s/login",
 		strings.Join(hiddenPaths, ", "), strings.TrimSuffix(s.issuer, "/"))}
 }
 
@@ -220,14 +223,16 @@ func (s *server) urlOf(escapedPath string) *url.URL {
 // because requests for its metadata or its authorization endpoint never reach the handler.
 func (s *server) layoutWarnings() (warnings []string) {
 	if len(s.blocks) == 0 && len(s.config.Resources) == 0 {
-		warnings = append(warnings, "no mcp_auth block names this issuer and there is no resource line, so no login can succeed")
+		warnings = append(warnings,
+			"no mcp_auth block names this issuer and there is no resource line, so no login can succeed; add one or the other")
 	}
 	for _, path := range [...]string{s.metadataPath(), s.endpointsPath + authorizePath} {
 		isReached := func(h *Handler) bool { return h.routeTable.Reaches(h, s.urlOf(path)) }
 		if !slices.ContainsFunc(s.handlers, isReached) {
 			return append(warnings, fmt.Sprintf(
-				"no request for %s reaches mcp_login before a block asks for a token; "+
-					"put it in the issuer's site with no matcher, outside any handle, and in a route or in JSON before mcp_auth",
+				"no request for %s reaches mcp_login before an mcp_auth block requires a token; "+
+					"put mcp_login in the issuer's site with no matcher and outside any handle; "+
+					"in a route or in JSON, put it before mcp_auth",
 				path))
 		}
 	}
@@ -247,7 +252,7 @@ func (h *Handler) scopeWarnings(rules *access.Rules, block localissuer.Resource)
 	for _, scope := range block.NamedScopes {
 		if !slices.Contains(obtainable, scope) {
 			warnings = append(warnings, fmt.Sprintf(
-				"%s names the scope %s, which nothing grants; add to mcp_login: scope %s, and then who may have it",
+				"%s names the scope %s, which nothing grants; add a scope line for %s to mcp_login",
 				block.URL, scope, scope))
 		}
 	}
@@ -258,8 +263,8 @@ func (h *Handler) scopeWarnings(rules *access.Rules, block localissuer.Resource)
 		if rules.WithholdsScope(scope, nil) {
 			warnings = append(warnings, fmt.Sprintf(
 				"every admitted user has %s at %s, whatever its scope line says, "+
-					"since scope_implies grants it with a scope that has no condition; "+
-					"give that scope a condition, or remove it from scope_implies",
+					"because scope_implies grants it along with a scope that has no condition; "+
+					"give the implying scope a condition, or remove it from scope_implies",
 				scope, block.URL))
 		}
 	}
@@ -290,13 +295,14 @@ func (h *Handler) blockWarnings(block localissuer.Resource) (warnings []string) 
 		isPattern := func(value string) bool { return !syntax.MatchString(value) }
 		if slices.ContainsFunc(claim.Values, isPattern) {
 			warnings = append(warnings, fmt.Sprintf(
-				"%s has a pattern for %s, which matches only the memberships that the config names elsewhere, as GitHub is asked about each by name",
+				"%s has a pattern for %s, which matches only the GitHub memberships that the config names elsewhere, "+
+					"because each is looked up by name; list the exact names",
 				block.URL, claim.Name))
 		}
 	}
 
 	if block.RequiresDPoP {
-		warnings = append(warnings, block.URL+" has dpop required, but mcp_login issues only bearer tokens")
+		warnings = append(warnings, block.URL+" has dpop required, but mcp_login issues only bearer tokens; make DPoP optional there")
 	}
 	return warnings
 }

@@ -130,7 +130,7 @@ func (r *Rules) ExplainRefusal(resource *Resource, claims token.Claims) string {
 		}
 	}
 	scopes := strings.Join(token.UnionScopes(withheld), " ")
-	return "the resource requires the scope " + scopes + ", and no scope line for it holds: " + describeClaims(unmet, claims)
+	return "the resource requires the scope " + scopes + ", and the user matches no scope line for it: " + describeClaims(unmet, claims)
 }
 
 // describeClaims describes the user's value for each claim that the conditions name, once per claim.
@@ -153,7 +153,7 @@ func describeClaim(name string, claims token.Claims) string {
 		return "no verified email (see trust_email)"
 	case !claims.Find("_claim_names." + name).Absent():
 		// The provider sent a reference in place of the value (OpenID Connect Core section 5.6.2).
-		return "no " + name + ", as the provider found them too many and sent _claim_names in their place"
+		return "no " + name + ", because the user has too many values and the provider sent _claim_names instead"
 	default:
 		return "no " + name + " (the claim must be in the ID token or userinfo, since the provider's access token is not read)"
 	}

@@ -81,7 +81,7 @@ func (r *Rules) FindResource(requestedURL string) (*Resource, *refusal.Refusal) 
 			return resource, nil
 		}
 	}
-	const expected = "resource, with the URL of an MCP server that uses this issuer"
+	const expected = "a resource parameter with the URL of an MCP server that uses this issuer"
 	return nil, event.UnknownResource.With(expected, weburl.WithoutQuery(requestedURL))
 }
 

@@ -138,11 +138,11 @@ func (e *Endpoints) handleDecision(state *requestState, sealer *seal.Sealer) *re
 
 	f := openFlow(sealer, seal.Form, form.Get("request"))
 	if f == nil {
-		return event.NoFlow.With("", "a form that has expired, or is not this issuer's")
+		return event.NoFlow.With("", "a consent form that has expired, or that this issuer did not create")
 	}
 	hasSameID := func(inCookie *flow) bool { return inCookie.ID == f.ID }
 	if e.findFlow(state.r, sealer, hasSameID) == nil {
-		return event.NoFlow.With("", "a form without its cookie")
+		return event.NoFlow.With("", "a consent form without its cookie")
 	}
 	decision := form.Get("decision")
 	if decision != "allow" && decision != "deny" {

@@ -121,7 +121,7 @@ func (e *Endpoints) resumeFlow(state *requestState, f *flow) *refusal.Refusal {
 	shownScopes := f.Request.ProviderScopesDigest
 	if shownScopes != "" && shownScopes != grant.ScopesDigest(e.Provider.Scopes()) {
 		return event.NoFlow.
-			With("", "a flow whose consent page showed other scopes at the provider than the config has now").
+			With("", "a sign-in whose consent page showed provider scopes that have since changed in the config").
 			WithRemedy("start again from the client")
 	}
 	_, refused := e.Rules.FindResource(f.Request.Resource)

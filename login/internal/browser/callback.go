@@ -37,7 +37,7 @@ func (e *Endpoints) finishSignIn(state *requestState, sealer *seal.Sealer) *refu
 		return providerState != "" && subtle.ConstantTimeCompare([]byte(inCookie.ProviderState), []byte(providerState)) == 1
 	})
 	if f == nil {
-		return event.NoFlow.With("", "a callback without the cookie of an approved flow")
+		return event.NoFlow.With("", "a callback without the cookie of an approved sign-in")
 	}
 	http.SetCookie(state.w, e.expiredCookie(f.ID))
 	if isFirstUse := e.callbacks.markStateUsed(f.ProviderState); !isFirstUse {

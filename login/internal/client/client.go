@@ -86,7 +86,7 @@ func deriveClientSecret(sealer *seal.Sealer, clientID string) string {
 func Authenticate(sealer *seal.Sealer, clientID, clientSecret string) *refusal.Refusal {
 	if _, err := parseDocumentURL(clientID); err == nil {
 		if clientSecret != "" {
-			return event.WrongClientSecret.With("none, as a client with a metadata document has none", "")
+			return event.WrongClientSecret.With("no client secret, because a client with a metadata document is public", "")
 		}
 		return nil
 	}
@@ -111,17 +111,17 @@ func Authenticate(sealer *seal.Sealer, clientID, clientSecret string) *refusal.R
 func refuseUnknownClient(clientID string) *refusal.Refusal {
 	if strings.HasPrefix(clientID, string(seal.ClientID)) {
 		return event.UnknownClient.With(
-			"client_id, from a registration at this server",
-			"an ID that was changed, or issued with another secret or storage",
+			"a client_id from a registration at this server",
+			"a client ID that was altered, or was issued with another secret or storage",
 		)
 	}
 
 	const remedy = "leave the client ID and secret empty in the client, so that it registers by itself; " +
-		"if it needs them, POST its redirect_uris as JSON to /oauth/register under the issuer, " +
-		"and enter the client_id and client_secret of the answer"
+		"if the client requires them, POST its redirect_uris as JSON to /oauth/register under the issuer, " +
+		"and enter the client_id and client_secret from the response"
 	return event.UnknownClient.With(
 		"a client_id from this server's registration endpoint, or the URL of a client ID metadata document",
-		"no ID, or one that this server did not issue",
+		"no client ID, or one that this server did not issue",
 	).WithRemedy(remedy)
 }
 

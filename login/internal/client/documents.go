@@ -204,19 +204,19 @@ func (d *Documents) fetch(ctx context.Context, clientID string) (oauth.Client, e
 // must have that URL as its client_id, and must describe a public client.
 func parseDocument(clientID string, body []byte) (oauth.Client, error) {
 	if len(body) > maxDocumentSize {
-		return oauth.Client{}, fmt.Errorf("more than %d bytes", maxDocumentSize)
+		return oauth.Client{}, fmt.Errorf("the document has more than %d bytes", maxDocumentSize)
 	}
 
 	metadata, err := oauth.ParseClient(body)
 	switch {
 	case err != nil:
-		return oauth.Client{}, fmt.Errorf("it lacks %w", err)
+		return oauth.Client{}, fmt.Errorf("the document lacks %w", err)
 	case metadata.ID != clientID:
-		return oauth.Client{}, errors.New("its client_id is not its URL")
+		return oauth.Client{}, errors.New("the document's client_id is not its URL")
 	case metadata.HasSecret:
-		return oauth.Client{}, errors.New("it has a client_secret")
+		return oauth.Client{}, errors.New("the document has a client_secret")
 	case metadata.AuthMethod != "" && metadata.AuthMethod != "none":
-		return oauth.Client{}, fmt.Errorf("it does not list the method none, only %.40q", metadata.AuthMethod)
+		return oauth.Client{}, fmt.Errorf("the document does not list the authentication method none, only %.40q", metadata.AuthMethod)
 	}
 	return metadata, nil
 }

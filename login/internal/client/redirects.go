@@ -65,7 +65,8 @@ var patternSyntax = regexp.MustCompile(`^([^:/?*]+):(?://(\[[^\]]*\]|[^:/?]*)(?:
 func parsePattern(text string) (redirectPattern, error) {
 	match := patternSyntax.FindStringSubmatch(text)
 	if match == nil {
-		return redirectPattern{}, errors.New("is not a URI with a scheme, in which * stands within the host, port, path or query")
+		return redirectPattern{}, errors.New(
+			"is not a valid pattern; write a URI with a scheme, and use * only in the host, port, path or query")
 	}
 	scheme, host, port, path, query := match[1], match[2], match[3], match[4], match[5]
 	host = strings.ToLower(host)
@@ -136,7 +137,7 @@ func (r *RedirectPolicy) trustsParsed(uri string, u *url.URL) bool {
 func (r *RedirectPolicy) Check(uri string) *refusal.Refusal {
 	u, err := oauth.ParseRedirectURI(uri)
 	if err != nil {
-		return event.NoUsableRedirect.With("another URI, as this one "+err.Error(), uri)
+		return event.NoUsableRedirect.With("a different redirect URI, because this one "+err.Error(), uri)
 	}
 	if r.AllowsAny || r.trustsParsed(uri, u) {
 		return nil

@@ -54,150 +54,150 @@ var (
 var (
 	BadRequest = refusal.New("bad_oauth_request", invalidRequest, refusal.LevelNoteworthy,
 		"The request is malformed",
-		"none here: the client does not follow OAuth")
+		"report this to the client's developer, because the client does not follow OAuth")
 
 	BadClientMetadata = refusal.New("bad_client_metadata", invalidClientMetadata, refusal.LevelNoteworthy,
 		"The client's metadata can't be used",
-		"none here: the client must register for the code flow")
+		"have the client register valid metadata for the authorization code flow")
 
 	NoUsableRedirect = refusal.New("no_usable_redirect", invalidRedirectURI, refusal.LevelNoteworthy,
 		"The client has no redirect URI that can be used",
 		"give the client an https or loopback redirect URI")
 
 	UnknownClient = refusal.New("unknown_client", invalidClient, refusal.LevelNoteworthy,
-		"The client is not known here",
-		"clear the client's saved login so that it registers again; if that recurs, make storage persist, and give all instances the same storage and secret")
+		"The client is not registered with this server",
+		"clear the client's saved login so that it registers again; if this happens again, make storage persistent and give all instances the same storage and secret")
 
 	WrongClientSecret = refusal.New("wrong_client_secret", invalidClient, refusal.LevelNoteworthy,
-		"The client's secret is missing or wrong",
+		"The client secret is missing or wrong",
 		"clear the client's saved login so that it registers again")
 
 	BadClientDocument = refusal.New("bad_client_document", invalidRequest, refusal.LevelNoteworthy,
 		"The client's metadata document can't be used",
-		"make the document reachable from Caddy at a public address, or have the client register")
+		"serve a valid document at a public address that Caddy can reach, or have the client use dynamic client registration")
 
 	ClientDocumentsBusy = refusal.New("client_documents_busy", tooManyRequests, refusal.LevelMisconfigured,
-		"Too many clients' metadata documents are being fetched",
-		"try again in a moment; if it lasts, limit the rate of requests before Caddy")
+		"Too many client metadata documents are being fetched",
+		"try again in a moment; if this continues, add a rate limit in front of Caddy")
 
 	UnregisteredRedirect = refusal.New("unregistered_redirect", invalidGrant, refusal.LevelNoteworthy,
-		"The redirect URI is not the client's",
+		"The redirect URI is not registered for this client",
 		"clear the client's saved login so that it registers again")
 
 	RedirectNotAllowed = refusal.New("redirect_not_allowed", invalidGrant, refusal.LevelMisconfigured,
-		"This server does not send logins to the client's redirect URI",
-		"if you trust the client, add its URI to redirect_uris")
+		"This server does not allow the client's redirect URI",
+		"if you trust the client, add its redirect URI to redirect_uris")
 
 	UnsupportedResponseType = refusal.New("unsupported_response_type", unsupportedResponseType, refusal.LevelNoteworthy,
-		"Only the code flow is offered",
-		"none here: the client must use the code flow")
+		"Only the authorization code flow is supported",
+		"have the client use the authorization code flow")
 
 	PKCERequired = refusal.New("pkce_required", invalidRequest, refusal.LevelNoteworthy,
 		"PKCE with S256 is required",
-		"none here: the client must use PKCE")
+		"have the client send a PKCE code challenge with the method S256")
 
 	UnknownResource = refusal.New("unknown_resource", invalidTarget, refusal.LevelMisconfigured,
-		"The resource is not one that this login can be for",
-		"give the client the URL exactly as in resource, and name this issuer in that mcp_auth block")
+		"This login can't be used for the requested resource",
+		"give the client the URL exactly as it is in the mcp_auth block's resource, and name this issuer in that block")
 )
 
 // These reasons stop a user's sign-in in the browser.
 var (
 	ForeignForm = refusal.New("foreign_form", accessDenied, refusal.LevelNoteworthy,
-		"The form was sent from another site",
-		"none, unless issuer is not the address that browsers use")
+		"The consent form was sent from another site",
+		"check that issuer is the URL that browsers use; if it is, no action is needed")
 
 	NoFlow = refusal.New("no_flow", invalidRequest, refusal.LevelNoteworthy,
-		"This sign-in has expired or was begun in another browser",
-		"start again from the client, with cookies on; issuer must be the address that browsers use")
+		"This sign-in has expired or was started in another browser",
+		"start again from the client with cookies enabled, and check that issuer is the URL that browsers use")
 
 	UserDeclined = refusal.New("user_declined", accessDenied, refusal.LevelNoteworthy,
-		"The user did not allow it",
-		"none")
+		"The user denied the request",
+		"no action is needed")
 
 	ProviderDeclined = refusal.New("provider_declined", accessDenied, refusal.LevelNoteworthy,
 		"The sign-in at the provider was cancelled or refused",
-		"none if the user cancelled; otherwise assign the user to the app at the provider")
+		"if the user did not cancel, assign the user to the app at the provider")
 
 	ProviderReportedError = refusal.New("provider_reported_error", refusal.Unavailable, refusal.LevelNoteworthy,
 		"The provider could not finish the sign-in",
-		"try again; if many users get this, look at the provider's own log")
+		"try again; if this happens to many users, check the provider's own log")
 
 	BadProviderAnswer = refusal.New("bad_provider_answer", refusal.BadGateway, refusal.LevelMisconfigured,
-		"The provider's answer can't be used",
-		"check the app at the provider: its callback URL, its scopes and the claims in its ID token")
+		"The provider's response can't be used",
+		"check the app's callback URL, scopes and ID token claims at the provider")
 
 	TooManyFailures = refusal.New("too_many_failures", tooManyRequests, refusal.LevelMisconfigured,
 		"Too many sign-ins from this address have failed",
-		"look for bad_provider_answer in the log; behind a proxy, set trusted_proxies")
+		"look for bad_provider_answer in the log; if Caddy is behind a proxy, set trusted_proxies")
 
 	UserNotAllowed = refusal.New("user_not_allowed", accessDenied, refusal.LevelNoteworthy,
 		"This account may not use this server",
-		"if it should, add an allow line, or have the provider send the claim")
+		"to admit this user, add an allow line that matches their claims, or have the provider send the missing claim")
 )
 
 // These reasons refuse a request to the token or revocation endpoint.
 var (
 	UnsupportedGrantType = refusal.New("unsupported_grant_type", unsupportedGrantType, refusal.LevelNoteworthy,
-		"Only the code and refresh grants are offered",
-		"give a caller without a browser an api_key")
+		"Only the authorization code and refresh token grants are supported",
+		"if the caller has no browser, give it an api_key in the mcp_auth block")
 
 	BadCode = refusal.New("bad_code", invalidGrant, refusal.LevelNoteworthy,
-		"The code is not valid or has expired",
-		"none: the client logs in again; if that recurs, check the instances' clocks and secret")
+		"The authorization code is not valid or has expired",
+		"have the client log in again; if this happens again, check that all instances have the right time and the same secret")
 
 	WrongVerifier = refusal.New("wrong_verifier", invalidGrant, refusal.LevelNoteworthy,
-		"The code verifier does not match the challenge",
-		"none here: the client mixed up two logins, or the code is not its own")
+		"The code verifier does not match the code challenge",
+		"have the client log in again; it mixed up two logins, or used an authorization code that is not its own")
 
 	OtherClientsGrant = refusal.New("other_clients_grant", invalidGrant, refusal.LevelNoteworthy,
-		"The code or token is another client's",
-		"clear the client's saved login")
+		"The authorization code or token was issued to another client",
+		"clear the client's saved login so that it logs in again")
 
 	CodeReused = refusal.New("code_reused", invalidGrant, refusal.LevelMisconfigured,
-		"The code was used before and its login has ended",
-		"none: the client logs in again; the code may have been stolen")
+		"The authorization code was already used and its login has been revoked",
+		"have the client log in again, and check whether the authorization code was stolen")
 
 	BadRefreshToken = refusal.New("bad_refresh_token", invalidGrant, refusal.LevelNoteworthy,
 		"The refresh token is not valid",
-		"none: the client logs in again; if that recurs, make storage persist, and give all instances the same storage and secret")
+		"have the client log in again; if this happens again, make storage persistent and give all instances the same storage and secret")
 
 	RefreshTokenReused = refusal.New("refresh_token_reused", invalidGrant, refusal.LevelMisconfigured,
-		"The refresh token was replaced long ago and its login has ended",
-		"the token may have been stolen; if a client's own processes cause it, raise refresh_grace")
+		"The refresh token was already replaced and its login has been revoked",
+		"check whether the refresh token was stolen; if the client's own processes share it, raise refresh_grace")
 
 	LoginOver = refusal.New("login_over", invalidGrant, refusal.LevelNoteworthy,
 		"The login has ended",
-		"none: it was revoked, or reached max_age or max_idle, and the client logs in again")
+		"have the client log in again; the login was revoked, or reached max_age or max_idle")
 
 	ConsentOutdated = refusal.New("consent_outdated", invalidGrant, refusal.LevelNoteworthy,
-		"The server requires a scope that the user was not asked to allow",
-		"none: the client logs in again, and the consent page shows the new scopes")
+		"The server requires a scope that the user has not consented to",
+		"have the client log in again, so that the user can allow the new scopes")
 
 	NoLongerAllowed = refusal.New("no_longer_allowed", invalidGrant, refusal.LevelNoteworthy,
 		"The user may no longer use this server",
-		"if the user should, add an allow line")
+		"to admit this user again, add an allow or scope line that matches their claims")
 
 	ProviderRefused = refusal.New("provider_refused", invalidGrant, refusal.LevelNoteworthy,
-		"The provider no longer vouches for the user",
-		"none: the user was disabled or withdrew the app, or the provider's refresh token expired")
+		"The provider no longer accepts the user's sign-in",
+		"have the user sign in again; the provider disabled the user, the user revoked the app, or the provider's refresh token expired")
 
 	ClaimsTooLarge = refusal.New("claims_too_large", invalidRequest, refusal.LevelMisconfigured,
 		"The access token would be too large to send",
-		"name fewer claims in claims, or raise max_header_size in the global servers options")
+		"list fewer claims in the claims option, or raise max_header_size in the global servers options")
 )
 
 // These reasons mean that the request could not be completed, and that the client may try again.
 var (
 	ProviderUnavailable = refusal.New("provider_unavailable", refusal.Unavailable, refusal.LevelMisconfigured,
-		"The provider could not be asked",
+		"The provider is not available",
 		"make the provider reachable from Caddy, and check client_id and client_secret")
 
 	ClientLeft = refusal.New("client_left", refusal.Unavailable, refusal.LevelNoteworthy,
-		"The client left before its answer was ready",
-		"none, unless the provider or storage is slow; its code or token still works")
+		"The client disconnected before the response was ready",
+		"check whether the provider or storage is slow; the client can try again with the same authorization code or refresh token")
 
 	StorageFailed = refusal.New("storage_failed", refusal.Unavailable, refusal.LevelMisconfigured,
 		"The server's storage is not available",
-		"repair Caddy's storage; logins are kept meanwhile")
+		"repair Caddy's storage; no login is revoked in the meantime")
 )

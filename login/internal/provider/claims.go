@@ -137,11 +137,11 @@ func (app *App) setClaims(account *Account, claims Claims, queried []string) err
 	isString := value.Kind() == '"'
 	isNonNegativeNumber := '0' <= value.Kind() && value.Kind() <= '9'
 	if (!isString && !isNonNegativeNumber) || subject == "" || len(subject) > maxSubjectSize {
-		return fmt.Errorf("%w: %s is missing, or is no string or number of at most %d bytes",
+		return fmt.Errorf("%w: the claim %s is missing, or is not a string or number of at most %d bytes",
 			ErrBadResponse, app.SubjectClaim, maxSubjectSize)
 	}
 	if account.Subject != "" && account.Subject != subject {
-		return fmt.Errorf("%w: its %s has changed", ErrInvalidGrant, app.SubjectClaim)
+		return fmt.Errorf("%w: the user's %s has changed", ErrInvalidGrant, app.SubjectClaim)
 	}
 
 	account.Subject = subject
@@ -160,7 +160,7 @@ func (c Claims) checkLimits() error {
 	}
 
 	if size > maxClaimsSize {
-		return fmt.Errorf("%w: the user's claims have %d bytes, and at most %d are kept", ErrBadResponse, size, maxClaimsSize)
+		return fmt.Errorf("%w: the user's claims have %d bytes, and the limit is %d", ErrBadResponse, size, maxClaimsSize)
 	}
 	if nestedValues > maxNestedValues {
 		return fmt.Errorf("%w: the user's claims have more than %d arrays and objects", ErrBadResponse, maxNestedValues)

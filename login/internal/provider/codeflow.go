@@ -79,7 +79,7 @@ func (f *codeFlow) readCallback(callback *oauth.Params) (string, error) {
 	case errorCode == "temporarily_unavailable", errorCode == "server_error":
 		return "", fmt.Errorf("%w: %s", ErrCallbackError, reported)
 	case errorCode != "", code == "":
-		return "", fmt.Errorf("%w: the callback has no code, and says %s", ErrBadResponse, reported)
+		return "", fmt.Errorf("%w: the callback has an error or no authorization code: %s", ErrBadResponse, reported)
 	case iss == "" && f.sendsIssuer:
 		return "", fmt.Errorf("%w: the callback has no iss, though the provider's metadata promises one (RFC 9207 section 2.4)",
 			ErrBadResponse)

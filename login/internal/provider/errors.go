@@ -26,10 +26,10 @@ var (
 	// ErrUnclearResponse means that a response could indicate either an invalid grant or a fault at
 	// the provider. For example, Dex responds with 500 both when its database fails and when its
 	// upstream provider refuses a user.
-	ErrUnclearResponse = errors.New("the provider's answer does not say what is wrong")
+	ErrUnclearResponse = errors.New("the provider's response does not say what is wrong")
 
 	// ErrBadResponse means that a response violates the protocol or exceeds a limit.
-	ErrBadResponse = errors.New("the answer can't be used")
+	ErrBadResponse = errors.New("the provider's response can't be used")
 
 	// ErrDeclined means that the user cancelled the sign-in, or that the provider did not let the
 	// user in.
@@ -149,7 +149,7 @@ func joinNonEmpty(first, second string) string {
 // Error describes the response for the log, shortened and without the request's secrets.
 func (e *tokenError) Error() string {
 	if e.isHTML {
-		return fmt.Sprintf("the token endpoint answered %d with an HTML page", e.status)
+		return fmt.Sprintf("the token endpoint returned status %d with an HTML page", e.status)
 	}
 
 	text := joinNonEmpty(e.code, e.description)
@@ -158,7 +158,7 @@ func (e *tokenError) Error() string {
 			text = strings.NewReplacer(secret, "…", url.QueryEscape(secret), "…").Replace(text)
 		}
 	}
-	return fmt.Sprintf("the token endpoint answered %d %.380q", e.status, text)
+	return fmt.Sprintf("the token endpoint returned status %d %.380q", e.status, text)
 }
 
 // Unwrap returns the error's kind, so that errors.Is can find it.

@@ -94,7 +94,7 @@ func (p *gitHub) SignIn(ctx context.Context, attempt Attempt, callback *oauth.Pa
 		return account, err
 	}
 	if credential.AccessToken == "" {
-		return account, fmt.Errorf("%w: it has no access token", ErrBadResponse)
+		return account, fmt.Errorf("%w: the token response has no access token", ErrBadResponse)
 	}
 
 	account.Credential.NeverExpires = credential.Expiry.IsZero()
@@ -189,7 +189,7 @@ func (p *gitHub) updateAccount(ctx context.Context, account *Account) error {
 	user, _ := token.ParseClaims(result.body)
 	username := user.FirstString("login")
 	if username == "" || user.Get("id").Absent() {
-		return errors.New("/user names no user")
+		return errors.New("GitHub's response for /user lacks the user's login or id")
 	}
 
 	queries := p.queriesFor(username)

@@ -17,7 +17,7 @@ import (
 const userPath = "/user"
 
 // errTokenRefused means that GitHub's API does not accept the user's access token.
-var errTokenRefused = fmt.Errorf("%w: the API answered 401", ErrInvalidGrant)
+var errTokenRefused = fmt.Errorf("%w: GitHub's API returned status 401", ErrInvalidGrant)
 
 // quotedOrg finds an organization's name in one of GitHub's messages. The name is removed before the
 // message is searched for a cause, so that a name such as samlabs is not mistaken for SAML.
@@ -45,13 +45,13 @@ func (p *gitHub) callAPI(ctx context.Context, accessToken, path string) (gitHubR
 
 	isJSON := jsontext.Value(resp.body).IsValid()
 	rawMessage := resp.fields().Get("message")
-	summary := fmt.Sprintf("%s answered %d %.250q", path, resp.status, rawMessage)
+	summary := fmt.Sprintf("%s returned status %d %.250q", path, resp.status, rawMessage)
 	message := strings.ToLower(quotedOrg.ReplaceAllString(rawMessage, "the organization"))
 	switch {
 	case resp.status == http.StatusOK && isJSON:
 		return gitHubResult{body: resp.body}, nil
 	case resp.isHTML():
-		return gitHubResult{}, fmt.Errorf("%s answered %d with an HTML page", path, resp.status)
+		return gitHubResult{}, fmt.Errorf("%s returned status %d with an HTML page", path, resp.status)
 	case resp.status == http.StatusUnauthorized:
 		return gitHubResult{}, errTokenRefused
 	case resp.status == http.StatusNotFound && path != userPath:

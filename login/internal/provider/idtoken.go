@@ -23,7 +23,7 @@ var errOtherAudience = fmt.Errorf("%w: the ID token is for another app", ErrBadR
 func (p *openID) verifyIDToken(ctx context.Context, raw, nonce string) (Claims, error) {
 	idToken, err := token.Parse(raw)
 	if err != nil {
-		return nil, invalidIDToken("is missing, or is no signed JWT")
+		return nil, invalidIDToken("is missing, or is not a signed JWT")
 	}
 	if !slices.Contains(token.Algorithms, idToken.Algorithm) {
 		return nil, invalidIDToken("has the algorithm %.20q; give the app an asymmetric signing key at the provider", idToken.Algorithm)
@@ -52,7 +52,7 @@ func (p *openID) checkIDTokenClaims(claims token.Claims, nonce string) error {
 	iss := claims.FirstString("iss")
 	isGoogleWithoutScheme := p.issuerURL == GoogleIssuer && "https://"+iss == GoogleIssuer
 	if iss != p.issuerURL && !isGoogleWithoutScheme {
-		return invalidIDToken("has the iss %.200q", iss)
+		return invalidIDToken("has the wrong iss %.200q", iss)
 	}
 
 	azp := claims.FirstString("azp")
@@ -68,7 +68,7 @@ func (p *openID) checkIDTokenClaims(claims token.Claims, nonce string) error {
 	expiry, _ := claims.Time("exp")
 	notBefore, err := claims.Time("nbf")
 	if time.Since(expiry) > clockLeeway || err != nil || time.Until(notBefore) > clockLeeway {
-		return invalidIDToken("has expired or is not valid yet; check both clocks")
+		return invalidIDToken("has expired or is not valid yet; check the clocks of Caddy and the provider")
 	}
 
 	if nonce != "" && claims.FirstString("nonce") != nonce {

@@ -172,14 +172,14 @@ func (p *openID) Recheck(ctx context.Context, account *Account, keepAccessToken 
 	idTokenClaims, err := p.verifyIDToken(ctx, idToken, "")
 	if errors.Is(err, errOtherAudience) && account.Credential.ClientID != p.app.ID {
 		// Gitea refreshes a grant of the operator's previous app, but the current app can't use it.
-		return fmt.Errorf("%w: it was given to the previous client_id", ErrInvalidGrant)
+		return fmt.Errorf("%w: the refresh token was issued to the previous client_id", ErrInvalidGrant)
 	}
 	if err != nil {
 		return err
 	}
 	// A refreshed ID token must have the same sub (OpenID Connect Core section 12.2).
 	if idTokenClaims.text("sub") != account.Claims.text("sub") {
-		return fmt.Errorf("%w: the new ID token is another user's", ErrInvalidGrant)
+		return fmt.Errorf("%w: the new ID token is for another user", ErrInvalidGrant)
 	}
 	return p.updateAccount(ctx, metadata, account, idTokenClaims)
 }
@@ -206,7 +206,7 @@ func (p *openID) updateAccount(ctx context.Context, metadata *issuer.Metadata, a
 	}
 	// Userinfo must be about the same user as the ID token (OpenID Connect Core section 5.3.2).
 	if userinfo != nil && userinfo.text("sub") != claims.text("sub") {
-		return fmt.Errorf("%w: userinfo's sub is not the ID token's", ErrBadResponse)
+		return fmt.Errorf("%w: userinfo and the ID token have different values for sub", ErrBadResponse)
 	}
 	claims.merge(userinfo)
 	if !hasNewIDToken {

@@ -95,7 +95,7 @@ func (c *Credential) update(response tokenResponse) error {
 
 	hasAccessToken := response.accessToken != ""
 	if !hasAccessToken && response.idToken == "" {
-		return fmt.Errorf("%w: it has neither an access token nor an ID token", ErrBadResponse)
+		return fmt.Errorf("%w: the token response has neither an access token nor an ID token", ErrBadResponse)
 	}
 	if hasAccessToken && (!token.FitsInHeader(response.accessToken) || len(response.accessToken) > maxTokenSize) {
 		return fmt.Errorf("%w: the access token is not printable ASCII of at most %d bytes", ErrBadResponse, maxTokenSize)

@@ -31,7 +31,7 @@ func (p *openID) fetchUserinfo(ctx context.Context, metadata *issuer.Metadata, a
 		return nil, err
 	}
 
-	summary := fmt.Sprintf("userinfo answered %d", resp.status)
+	summary := fmt.Sprintf("userinfo returned status %d", resp.status)
 	isRefusal := resp.status/100 == 4 && !isBusyStatus(resp.status)
 	isSigned := resp.status == http.StatusOK && strings.HasPrefix(resp.header.Get("Content-Type"), "application/jwt")
 	workedBefore := len(account.Queried) > 0
@@ -40,14 +40,14 @@ func (p *openID) fetchUserinfo(ctx context.Context, metadata *issuer.Metadata, a
 		// AD FS and Entra routinely refuse an access token that is for another API.
 		isFirewall := resp.status == http.StatusForbidden && resp.isHTML()
 		account.DeniedQueries = []DeniedQuery{{
-			Response: summary + ", so only the ID token's claims count",
+			Response: summary + ", so only the ID token's claims are used",
 			Err:      fmt.Errorf("%w: %s", ErrAppRefused, summary),
 			Routine:  !isFirewall,
 		}}
 		return nil, nil
 	case isSigned && !workedBefore:
 		account.DeniedQueries = []DeniedQuery{{
-			Response: summary + " with a JWT, which is not read, so only the ID token's claims count",
+			Response: summary + " with a JWT, which is not read, so only the ID token's claims are used",
 		}}
 		return nil, nil
 	case saysInvalidToken(resp):
