@@ -31,16 +31,16 @@ Exits 0 if no step failed, 1 if one did, and 2 on misuse.`,
 	var f checkFlags
 	cmd.Flags().StringVar(&f.tokenFile, "token-file", "", "File with an access token or API key, or - for standard input")
 	cmd.Flags().StringVar(&f.caFile, "ca-file", "", "PEM file with a CA to trust besides the system's")
-	return reporting(cmd, func(args []string) (report.Report, error) {
+	return withReportOutput(cmd, func(args []string) (report.Report, error) {
 		// An unset variable in a script must not turn into a check without the token, which passes.
 		if cmd.Flags().Changed("token-file") && f.tokenFile == "" {
 			return report.Report{}, errors.New("--token-file needs a path")
 		}
-		return f.run(cmd.Context(), args)
+		return f.runCheck(cmd.Context(), args)
 	})
 }
 
-func (f *checkFlags) run(ctx context.Context, args []string) (_ report.Report, err error) {
+func (f *checkFlags) runCheck(ctx context.Context, args []string) (_ report.Report, err error) {
 	if len(args) != 1 {
 		return report.Report{}, errors.New("check takes one URL, as you would give it to an MCP client")
 	}

@@ -19,14 +19,14 @@ const (
 )
 
 // Command returns mcp-auth, with its commands.
-func Command(ask ExplainFunc) caddycmd.Command {
+func Command(explain ExplainFunc) caddycmd.Command {
 	return caddycmd.Command{
 		Name:  "mcp-auth",
 		Usage: "<command>",
 		Short: "Finds out why an MCP client can't connect, makes API keys, and ends logins",
 		CobraFunc: func(cmd *cobra.Command) {
 			var names []string
-			for _, command := range []*cobra.Command{checkCommand(), explainCommand(ask), newKeyCommand(), loginsCommand()} {
+			for _, command := range []*cobra.Command{checkCommand(), explainCommand(explain), newKeyCommand(), loginsCommand()} {
 				cmd.AddCommand(command)
 				names = append(names, command.Name())
 			}
@@ -50,8 +50,8 @@ func exitOnMisuse(cmd *cobra.Command, err error) {
 	}
 }
 
-// reporting makes cmd print what run finds. An error from run is a misuse.
-func reporting(cmd *cobra.Command, run func(args []string) (report.Report, error)) *cobra.Command {
+// withReportOutput makes cmd print what run finds. An error from run is a misuse.
+func withReportOutput(cmd *cobra.Command, run func(args []string) (report.Report, error)) *cobra.Command {
 	asJSON := cmd.Flags().Bool("json", false, "Print JSON")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		found, err := run(args)

@@ -27,7 +27,7 @@ type explainFlags struct {
 	tool, prompt, uri, arguments, clientIP string
 }
 
-func explainCommand(ask ExplainFunc) *cobra.Command {
+func explainCommand(explain ExplainFunc) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "explain --config <path> [--adapter <name>] [--resource <url>] --token-file <path> [--tool <name> | --prompt <name> | --uri <uri>] [--json]",
 		Short: "Shows what a config makes of a token",
@@ -49,18 +49,18 @@ Exits 0 if the request would be allowed, 1 if refused, and 2 on misuse.`,
 	flags.StringVar(&f.uri, "uri", "", "Explain a read of this resource")
 	flags.StringVar(&f.arguments, "arguments", "", "Arguments of the tool or prompt, as a JSON object")
 	flags.StringVar(&f.clientIP, "client-ip", "127.0.0.1", "Address that matchers see")
-	return reporting(cmd, func(args []string) (report.Report, error) {
+	return withReportOutput(cmd, func(args []string) (report.Report, error) {
 		for _, name := range [...]string{"tool", "prompt", "uri"} {
 			// An unset shell variable must not turn the question into one about initialize.
 			if flags.Changed(name) && flags.Lookup(name).Value.String() == "" {
 				return report.Report{}, fmt.Errorf("--%s is empty", name)
 			}
 		}
-		return f.run(cmd.Context(), ask, args)
+		return f.runExplain(cmd.Context(), explain, args)
 	})
 }
 
-func (f *explainFlags) check(args []string) error {
+func (f *explainFlags) validate(args []string) error {
 	_, badIP := netip.ParseAddr(f.clientIP)
 	switch {
 	case len(args) > 0:
@@ -79,8 +79,8 @@ func (f *explainFlags) check(args []string) error {
 	return nil
 }
 
-func (f *explainFlags) run(ctx context.Context, ask ExplainFunc, args []string) (report.Report, error) {
-	if err := f.check(args); err != nil {
+func (f *explainFlags) runExplain(ctx context.Context, explain ExplainFunc, args []string) (report.Report, error) {
+	if err := f.validate(args); err != nil {
 		return report.Report{}, err
 	}
 	raw, err := readTokenFile(f.tokenFile)
@@ -92,10 +92,10 @@ func (f *explainFlags) run(ctx context.Context, ask ExplainFunc, args []string) 
 		return report.Report{}, err
 	}
 	byResource := map[string][]json.RawMessage{}
-	if err := collectHandlers(config, byResource); err != nil {
+	if err := collectBlocks(config, byResource); err != nil {
 		return report.Report{}, err
 	}
-	resource, err := f.choose(byResource)
+	resource, err := f.chooseResource(byResource)
 	if err != nil {
 		return report.Report{}, err
 	}
@@ -105,25 +105,25 @@ func (f *explainFlags) run(ctx context.Context, ask ExplainFunc, args []string) 
 	if err != nil {
 		return report.Report{}, err
 	}
-	e := explanation{loader: loader, ask: ask}
-	if _, err := e.load(byResource[resource][0]); err != nil {
+	e := explainer{caddyCtx: loader, explain: explain}
+	if _, err := e.loadBlock(byResource[resource][0]); err != nil {
 		return report.Report{}, err // which says what is wrong with its resource
 	}
-	r, err := f.request(ctx, resource, raw)
+	r, err := f.newRequest(ctx, resource, raw)
 	if err != nil {
 		return report.Report{}, err
 	}
-	if !e.follow(config, resource, r) {
+	if !e.followRoutes(config, resource, r) {
 		for _, block := range byResource[resource] {
-			e.addBlock(block, r, len(byResource[resource]))
+			e.runBlock(block, r, len(byResource[resource]))
 		}
 	}
-	e.last.URL, e.last.Steps, e.last.OK = resource, e.steps, report.New(resource, e.steps).OK
-	return e.last, e.err
+	e.lastReport.URL, e.lastReport.Steps, e.lastReport.OK = resource, e.steps, report.New(resource, e.steps).OK
+	return e.lastReport, e.err
 }
 
-// request returns the request that a client would send, prepared as Caddy's server does.
-func (f *explainFlags) request(ctx context.Context, resource, raw string) (*http.Request, error) {
+// newRequest returns the request that a client would send, prepared as Caddy's server does.
+func (f *explainFlags) newRequest(ctx context.Context, resource, raw string) (*http.Request, error) {
 	var call struct {
 		Version string `json:"jsonrpc"`
 		ID      int    `json:"id"`

@@ -23,8 +23,8 @@ func resourceOf(block json.RawMessage) string {
 	return fields.Resource
 }
 
-// collectHandlers finds each distinct mcp_auth handler, at any depth of a JSON config.
-func collectHandlers(value rawjson.Value, byResource map[string][]json.RawMessage) error {
+// collectBlocks finds each distinct mcp_auth handler, at any depth of a JSON config.
+func collectBlocks(value rawjson.Value, byResource map[string][]json.RawMessage) error {
 	found, err := routes.FindHandlers(value, "mcp_auth")
 	for _, raw := range found {
 		resource := resourceOf(raw)
@@ -36,7 +36,7 @@ func collectHandlers(value rawjson.Value, byResource map[string][]json.RawMessag
 	return err
 }
 
-func (f *explainFlags) choose(byResource map[string][]json.RawMessage) (string, error) {
+func (f *explainFlags) chooseResource(byResource map[string][]json.RawMessage) (string, error) {
 	resources := slices.Sorted(maps.Keys(byResource))
 	switch {
 	case len(resources) == 0:

@@ -26,39 +26,39 @@ type Explanation struct {
 	Refusal, ReportOnlyRefusal *refusal.Refusal
 }
 
-// explanation gathers what the routes, and each block on a request's way, make of it.
-type explanation struct {
-	loader caddy.Context
-	ask    ExplainFunc
-	steps  []report.Step
-	asked  int
-	last   report.Report
-	err    error
+// explainer gathers what the routes, and each block on a request's way, make of it.
+type explainer struct {
+	caddyCtx   caddy.Context
+	explain    ExplainFunc
+	steps      []report.Step
+	blocksRun  int
+	lastReport report.Report
+	err        error
 }
 
-func (e *explanation) load(config json.RawMessage) (caddy.Module, error) {
-	module, err := e.loader.LoadModuleByID("http.handlers.mcp_auth", config)
+func (e *explainer) loadBlock(config json.RawMessage) (caddy.Module, error) {
+	module, err := e.caddyCtx.LoadModuleByID("http.handlers.mcp_auth", config)
 	if err != nil {
 		return nil, err
 	}
 	return module.(caddy.Module), nil
 }
 
-// follow reports whether the routes lead r to a block of the resource.
-func (e *explanation) follow(config []byte, resource string, r *http.Request) bool {
-	atlas, err := routes.LoadRoutesOnly(e.loader, config, resourceOf)
+// followRoutes reports whether the routes lead r to a block of the resource.
+func (e *explainer) followRoutes(config []byte, resource string, r *http.Request) bool {
+	servers, err := routes.LoadRoutesOnly(e.caddyCtx, config, resourceOf)
 	if err != nil {
 		e.steps = append(e.steps, report.Step{Name: "route", Status: report.Warning, Detail: "the routes don't load here: " + err.Error(), Remedy: "run caddy validate where Caddy runs"})
 		return false
 	}
-	for _, f := range atlas.CheckLayout() {
+	for _, f := range servers.CheckLayout() {
 		if f.Resource == resource {
 			e.steps = append(e.steps, report.Step{Name: "route", Status: report.Warning, Detail: f.Problem, Remedy: f.Remedy})
 		}
 	}
 	findings := len(e.steps)
-	reached, open := atlas.Follow(resource, r, func(b *routes.Block, r *http.Request, of int) {
-		e.addBlock(b.Handler.(*routes.UnloadedHandler).Config, r, of)
+	reached, open := servers.Follow(resource, r, func(b *routes.Block, r *http.Request, of int) {
+		e.runBlock(b.Handler.(*routes.UnloadedHandler).Config, r, of)
 	})
 	switch {
 	case reached:
@@ -71,56 +71,56 @@ func (e *explanation) follow(config []byte, resource string, r *http.Request) bo
 	return reached
 }
 
-// addBlock adds a block's steps, unless an earlier one has refused.
-func (e *explanation) addBlock(config json.RawMessage, r *http.Request, of int) {
-	if e.err != nil || e.asked > 0 && !e.last.OK {
+// runBlock adds a block's steps, unless an earlier one has refused.
+func (e *explainer) runBlock(config json.RawMessage, r *http.Request, of int) {
+	if e.err != nil || e.blocksRun > 0 && !e.lastReport.OK {
 		return
 	}
 	var block caddy.Module
-	if block, e.err = e.load(config); e.err != nil {
+	if block, e.err = e.loadBlock(config); e.err != nil {
 		return
 	}
-	verdict := e.ask(block, r)
-	if e.asked++; of > 1 {
-		e.steps = append(e.steps, report.Step{Name: "block", Status: report.Pass, Detail: fmt.Sprintf("%d of %d, for %s", e.asked, of, verdict.Resource)})
+	explanation := e.explain(block, r)
+	if e.blocksRun++; of > 1 {
+		e.steps = append(e.steps, report.Step{Name: "block", Status: report.Pass, Detail: fmt.Sprintf("%d of %d, for %s", e.blocksRun, of, explanation.Resource)})
 	}
-	e.last = verdict.report()
-	e.steps = append(e.steps, e.last.Steps...)
+	e.lastReport = explanation.toReport()
+	e.steps = append(e.steps, e.lastReport.Steps...)
 }
 
-// report tells how far the request got.
-func (v Explanation) report() report.Report {
+// toReport tells how far the request got.
+func (e Explanation) toReport() report.Report {
 	var steps []report.Step
-	for _, s := range v.Stages {
-		if v.Refusal != nil && slices.Contains(s.Reasons, v.Refusal.Reason) {
-			failure := stepOf(v.Refusal, s.Name, report.Failure)
-			if v.Refusal.Reason == authorize.MatchFailed {
+	for _, s := range e.Stages {
+		if e.Refusal != nil && slices.Contains(s.Reasons, e.Refusal.Reason) {
+			failure := refusalStep(e.Refusal, s.Name, report.Failure)
+			if e.Refusal.Reason == authorize.MatchFailed {
 				failure.Detail += " (matchers saw a request for the resource's URL, with no header or query of a client)"
 			}
 			steps = append(steps, failure)
 			break
 		}
 		step := report.Step{Name: s.Name, Status: report.Pass, Expected: s.Expected, Received: s.Received}
-		if v.ReportOnlyRefusal != nil && slices.Contains(s.Reasons, v.ReportOnlyRefusal.Reason) {
-			step = stepOf(v.ReportOnlyRefusal, s.Name, report.Warning)
+		if e.ReportOnlyRefusal != nil && slices.Contains(s.Reasons, e.ReportOnlyRefusal.Reason) {
+			step = refusalStep(e.ReportOnlyRefusal, s.Name, report.Warning)
 			step.Detail += " (report_only lets it through)"
 		}
 		steps = append(steps, step)
 	}
-	found := report.New(v.Resource, steps)
-	if v.Refusal != nil {
+	found := report.New(e.Resource, steps)
+	if e.Refusal != nil {
 		if found.OK { // a check that has no stage
-			found = report.New(v.Resource, []report.Step{stepOf(v.Refusal, "request", report.Failure)})
+			found = report.New(e.Resource, []report.Step{refusalStep(e.Refusal, "request", report.Failure)})
 		}
-		found.HTTPStatus = v.Refusal.Status
+		found.HTTPStatus = e.Refusal.Status
 	}
-	found.Outcome, found.Reason = string(v.Record.Outcome), v.Record.Reason.Code
-	if v.Record.Rule != nil {
-		found.Rule = v.Record.Rule.String()
+	found.Outcome, found.Reason = string(e.Record.Outcome), e.Record.Reason.Code
+	if e.Record.Rule != nil {
+		found.Rule = e.Record.Rule.String()
 	}
 	return found
 }
 
-func stepOf(refused *refusal.Refusal, name string, status report.Status) report.Step {
+func refusalStep(refused *refusal.Refusal, name string, status report.Status) report.Step {
 	return report.Step{Name: name, Status: status, Detail: refused.Description, Expected: refused.Expected, Received: refused.Received, Remedy: refused.Remedy}
 }

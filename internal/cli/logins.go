@@ -58,14 +58,14 @@ Exits 0 on success, 1 on failure or if --revoke finds no login, and 2 on misuse.
 		}
 		exitOnMisuse(cmd, err)
 		if f.revoke != "" || f.revokeAll {
-			return f.end(cmd.OutOrStdout())
+			return f.revokeLogins(cmd.OutOrStdout())
 		}
-		return f.list(cmd.OutOrStdout())
+		return f.listLogins(cmd.OutOrStdout())
 	}
 	return cmd
 }
 
-func askAdmin[T logins.Page | logins.RevokeResult](f *loginsFlags, method string, query url.Values) (answer T, err error) {
+func callAdminAPI[T logins.Page | logins.RevokeResult](f *loginsFlags, method string, query url.Values) (answer T, err error) {
 	if f.issuer != "" {
 		query.Set("issuer", f.issuer)
 	}
@@ -77,7 +77,7 @@ func askAdmin[T logins.Page | logins.RevokeResult](f *loginsFlags, method string
 	return answer, json.NewDecoder(resp.Body).Decode(&answer)
 }
 
-func (f *loginsFlags) end(out io.Writer) error {
+func (f *loginsFlags) revokeLogins(out io.Writer) error {
 	queries := []url.Values{{"subject": {f.revoke}}}
 	if f.revokeAll {
 		queries = []url.Values{{"all": {"true"}}}
@@ -86,7 +86,7 @@ func (f *loginsFlags) end(out io.Writer) error {
 	}
 	var total logins.RevokeResult
 	for _, query := range queries {
-		ended, err := askAdmin[logins.RevokeResult](f, http.MethodDelete, query)
+		ended, err := callAdminAPI[logins.RevokeResult](f, http.MethodDelete, query)
 		if err != nil {
 			return err
 		}
@@ -105,13 +105,13 @@ func (f *loginsFlags) end(out io.Writer) error {
 	return err
 }
 
-// list prints a page at a time, so it needs no more memory for a million users.
-func (f *loginsFlags) list(out io.Writer) error {
+// listLogins prints a page at a time, so it needs no more memory for a million users.
+func (f *loginsFlags) listLogins(out io.Writer) error {
 	table, listed := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0), 0
 	var text strings.Builder
 	for page := (logins.Page{}); ; {
 		var err error
-		if page, err = askAdmin[logins.Page](f, http.MethodGet, url.Values{"limit": {"1000"}, "after": {page.Next}}); err != nil {
+		if page, err = callAdminAPI[logins.Page](f, http.MethodGet, url.Values{"limit": {"1000"}, "after": {page.Next}}); err != nil {
 			return err
 		}
 		for _, user := range page.Users {
@@ -121,7 +121,7 @@ func (f *loginsFlags) list(out io.Writer) error {
 			listed++
 		}
 		if page.Next == "" {
-			text.WriteString(f.ending(listed))
+			text.WriteString(f.listFooter(listed))
 		}
 		_, err = io.WriteString(table, text.String())
 		if err = cmp.Or(err, table.Flush()); err != nil || page.Next == "" {
@@ -153,7 +153,7 @@ func (f *loginsFlags) writeUser(text *strings.Builder, user logins.User, first b
 	return nil
 }
 
-func (f *loginsFlags) ending(listed int) string {
+func (f *loginsFlags) listFooter(listed int) string {
 	switch {
 	case !f.asJSON:
 		return fmt.Sprintf("users: %d\n", listed)

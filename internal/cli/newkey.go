@@ -10,8 +10,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
-// newKey is what new-key prints.
-type newKey struct {
+// newKeyOutput is what new-key prints.
+type newKeyOutput struct {
 	Name      string `json:"name"`
 	Key       string `json:"key"`
 	SHA256    string `json:"sha256"`
@@ -43,7 +43,7 @@ Exits 0, or 2 on misuse.`,
 			exitOnMisuse(cmd, errors.New("new-key takes one name, that of the key's holder"))
 		}
 		exitOnMisuse(cmd, token.CheckAPIKeyName(args[0]))
-		made := newKey{Name: args[0], Key: token.NewAPIKey()}
+		made := newKeyOutput{Name: args[0], Key: token.NewAPIKey()}
 		made.SHA256 = fmt.Sprintf("%x", token.Sum(made.Key))
 		made.Caddyfile = fmt.Sprintf("api_key %s {\n\tsha256 %s\n}\n", made.Name, made.SHA256)
 		if *asJSON {

@@ -12,8 +12,8 @@ import (
 
 // Bounds on what is kept of a client's metadata.
 const (
-	maxRedirects = 16
-	maxNameBytes = 80
+	maxRedirectURIs = 16
+	maxNameBytes    = 80
 )
 
 // ErrNoRedirectURI is the error for metadata without a usable redirect URI.
@@ -54,18 +54,18 @@ func ParseClient(data []byte) (Client, error) {
 	if err != nil {
 		return Client{}, errors.New("a JSON object in UTF-8 with distinct names")
 	}
-	c := Client{
-		ID: members.FirstString("client_id"), Name: plainName(members.FirstString("client_name")),
+	client := Client{
+		ID: members.FirstString("client_id"), Name: sanitizeClientName(members.FirstString("client_name")),
 		AuthMethod: members.FirstString("token_endpoint_auth_method"), HasSecret: !members.Get("client_secret").Absent(),
 	}
 	for _, method := range members.Get("token_endpoint_auth_methods_supported").Items() {
-		if c.AuthMethod == "" || method.String() == "none" {
-			c.AuthMethod = method.String()
+		if client.AuthMethod == "" || method.String() == "none" {
+			client.AuthMethod = method.String()
 		}
 	}
 	for _, need := range [...][2]string{{"grant_types", "authorization_code"}, {"response_types", "code"}} {
 		if list := members.Get(need[0]); !list.Absent() && len(list.Items()) > 0 && !members.Has(need[0], need[1:]) {
-			return c, fmt.Errorf("%s in %s", need[1], need[0])
+			return client, fmt.Errorf("%s in %s", need[1], need[0])
 		}
 	}
 	unusable := errors.New("is missing")
@@ -73,14 +73,14 @@ func ParseClient(data []byte) (Client, error) {
 		uri, _ := item.Text()
 		if _, err := ParseRedirectURI(uri); err != nil {
 			unusable = err
-		} else if len(c.RedirectURIs) < maxRedirects && !slices.Contains(c.RedirectURIs, uri) {
-			c.RedirectURIs = append(c.RedirectURIs, uri)
+		} else if len(client.RedirectURIs) < maxRedirectURIs && !slices.Contains(client.RedirectURIs, uri) {
+			client.RedirectURIs = append(client.RedirectURIs, uri)
 		}
 	}
-	if c.RedirectURIs == nil {
-		return c, fmt.Errorf("%w, but the last one %w", ErrNoRedirectURI, unusable)
+	if client.RedirectURIs == nil {
+		return client, fmt.Errorf("%w, but the last one %w", ErrNoRedirectURI, unusable)
 	}
-	return c, nil
+	return client, nil
 }
 
 // ChooseAuthMethod picks the method of a registration. A client that names none has a secret (RFC 7591 section 2).
@@ -90,8 +90,8 @@ func (c *Client) ChooseAuthMethod() {
 	}
 }
 
-// plainName returns a name on one line, short, and without what could reorder or hide the text around it.
-func plainName(name string) string {
+// sanitizeClientName returns a name on one line, short, and without what could reorder or hide the text around it.
+func sanitizeClientName(name string) string {
 	name = strings.Join(strings.Fields(strings.Map(func(r rune) rune {
 		if unicode.IsSpace(r) || unicode.IsGraphic(r) {
 			return r

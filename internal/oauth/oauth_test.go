@@ -12,7 +12,7 @@ import (
 	whatwg "github.com/nlnwa/whatwg-url/url"
 )
 
-var redirects = map[string]bool{
+var redirectURICases = map[string]bool{
 	"http://localhost:6274/cb": true, "http://[::1]:1/cb": true, "http://127.0.0.1": true, "https://app.example.com/cb?tenant=1": true,
 	"cursor://anysphere.cursor-mcp/oauth/callback": true, "com.example.app:/cb": true,
 
@@ -26,15 +26,15 @@ var redirects = map[string]bool{
 	"https://app.example.com/" + strings.Repeat("a", MaxURILength): false,
 }
 
-func TestOnlyASafeRedirectURIParses(t *testing.T) {
-	for uri, want := range redirects {
+func TestParseRedirectURIAcceptsOnlySafeURIs(t *testing.T) {
+	for uri, want := range redirectURICases {
 		if _, err := ParseRedirectURI(uri); (err == nil) != want {
 			t.Errorf("%q: %v", uri, err)
 		}
 	}
 }
 
-func TestOnlyALoopbackPortMayDiffer(t *testing.T) {
+func TestRedirectURIsMatchExactlyExceptForALoopbackPort(t *testing.T) {
 	registered := []string{"http://127.0.0.1:1/cb", "http://[::1]/cb", "https://app.example.com/cb"}
 	for uri, want := range map[string]bool{
 		"http://127.0.0.1:2/cb": true, "http://127.0.0.1/cb": true, "http://[::1]:2/cb": true, "https://app.example.com/cb": true,
@@ -47,8 +47,8 @@ func TestOnlyALoopbackPortMayDiffer(t *testing.T) {
 	}
 }
 
-func FuzzABrowserGoesWhereARedirectWasJudgedToGo(f *testing.F) {
-	for uri := range redirects {
+func FuzzBrowsersParseAnAcceptedRedirectURIAsWeDo(f *testing.F) {
+	for uri := range redirectURICases {
 		f.Add(uri, "a b&c=\xff#")
 	}
 	f.Fuzz(func(t *testing.T, uri, state string) {
@@ -68,7 +68,7 @@ func FuzzABrowserGoesWhereARedirectWasJudgedToGo(f *testing.F) {
 	})
 }
 
-func FuzzAClientsMetadataIsBoundedAndPlain(f *testing.F) {
+func FuzzParsedClientMetadataIsLimitedAndSanitized(f *testing.F) {
 	f.Add([]byte(`{"client_name":" a\u202e\n b","redirect_uris":["javascript:/x",7,"http://localhost/cb"],"grant_types":["authorization_code","x"]}`))
 	f.Add([]byte(`{"client_name":"` + strings.Repeat("é", 99) + `","redirect_uris":"http://localhost/cb","token_endpoint_auth_methods_supported":["none"]}`))
 	f.Fuzz(func(t *testing.T, data []byte) {
@@ -79,13 +79,13 @@ func FuzzAClientsMetadataIsBoundedAndPlain(f *testing.F) {
 		unsafe := func(uri string) bool { _, err := ParseRedirectURI(uri); return err != nil }
 		hidden := func(r rune) bool { return unicode.In(r, unicode.C) }
 		if len(c.Name) > maxNameBytes || !utf8.ValidString(c.Name) || strings.ContainsFunc(c.Name, hidden) ||
-			len(c.RedirectURIs) == 0 || len(c.RedirectURIs) > maxRedirects || slices.ContainsFunc(c.RedirectURIs, unsafe) {
+			len(c.RedirectURIs) == 0 || len(c.RedirectURIs) > maxRedirectURIs || slices.ContainsFunc(c.RedirectURIs, unsafe) {
 			t.Fatalf("%+v", c)
 		}
 	})
 }
 
-func FuzzAParameterHasOneValue(f *testing.F) {
+func FuzzARepeatedParameterIsDetected(f *testing.F) {
 	f.Add("client_id=a&client_id=&x=1&x=2", "Basic YTpi")
 	f.Add("client_id=a&client%5Fid=b", "")
 	f.Fuzz(func(t *testing.T, encoded, authorization string) {

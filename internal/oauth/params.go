@@ -16,8 +16,8 @@ import (
 
 // Bounds on a request.
 const (
-	MaxParamsSize = 16 << 10 // bytes of a query or form
-	bodyTime      = 10 * time.Second
+	MaxParamsSize   = 16 << 10 // bytes of a query or form
+	bodyReadTimeout = 10 * time.Second
 )
 
 // Params are a request's parameters, read as OAuth 2.1 section 3.1 says: an empty one is
@@ -68,10 +68,10 @@ func ReadForm(w http.ResponseWriter, r *http.Request) (*Params, error) {
 // ReadBody reads a body of at most limit bytes, and does not wait long for it.
 func ReadBody(w http.ResponseWriter, r *http.Request, limit int64) ([]byte, error) {
 	control := http.NewResponseController(w)
-	_ = control.SetReadDeadline(time.Now().Add(bodyTime)) // a writer without deadlines has no slow peer
+	_ = control.SetReadDeadline(time.Now().Add(bodyReadTimeout)) // a writer without deadlines has no slow peer
 	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, limit))
 	if err != nil {
-		return nil, fmt.Errorf("a whole body of at most %d bytes, within %s", limit, bodyTime)
+		return nil, fmt.Errorf("a whole body of at most %d bytes, within %s", limit, bodyReadTimeout)
 	}
 	_ = control.SetReadDeadline(time.Time{})
 	return body, nil
@@ -93,7 +93,7 @@ func ClientCredentials(r *http.Request, form *Params) (id, secret string, err er
 	return user, password, nil
 }
 
-var verifierSyntax = regexp.MustCompile(`^[A-Za-z0-9._~-]{43,128}$`)
+var codeVerifierSyntax = regexp.MustCompile(`^[A-Za-z0-9._~-]{43,128}$`)
 
 // IsS256Challenge reports whether a request has PKCE's challenge, by S256.
 func IsS256Challenge(challenge, method string) bool {
@@ -104,5 +104,5 @@ func IsS256Challenge(challenge, method string) bool {
 // VerifyPKCE reports whether verifier is the one behind an S256 challenge (RFC 7636).
 func VerifyPKCE(verifier, challenge string) bool {
 	digest := sha256.Sum256([]byte(verifier))
-	return verifierSyntax.MatchString(verifier) && base64.RawURLEncoding.EncodeToString(digest[:]) == challenge
+	return codeVerifierSyntax.MatchString(verifier) && base64.RawURLEncoding.EncodeToString(digest[:]) == challenge
 }

@@ -44,28 +44,28 @@ func ParseRedirectURI(raw string) (*url.URL, error) {
 	if err != nil || !uriSyntax.MatchString(raw) {
 		return nil, errors.New("is not an absolute URI in plain ASCII")
 	}
-	query, badQuery := url.ParseQuery(u.RawQuery)
-	_, badPort := strconv.ParseUint("0"+u.Port(), 10, 16)
-	_, noAddress := netip.ParseAddr(u.Hostname())
+	query, queryErr := url.ParseQuery(u.RawQuery)
+	_, portErr := strconv.ParseUint("0"+u.Port(), 10, 16)
+	_, addrErr := netip.ParseAddr(u.Hostname())
 	switch web := u.Scheme == "http" || u.Scheme == "https"; {
 	case slices.Contains(unsafeSchemes, u.Scheme), strings.HasPrefix(u.Scheme, "ms-"):
 		return nil, errors.New("has a scheme that is never allowed")
 	case u.User != nil:
 		return nil, errors.New("has a user name")
-	case (web || u.Host != "") && !hostSyntax.MatchString(u.Host), badPort != nil, web && noAddress != nil && endsInNumber.MatchString(u.Hostname()):
+	case (web || u.Host != "") && !hostSyntax.MatchString(u.Host), portErr != nil, web && addrErr != nil && endsInNumber.MatchString(u.Hostname()):
 		return nil, errors.New("has no plain host and port")
 	case u.Scheme == "http" && !IsLoopback(u):
 		return nil, errors.New("is plain http, and not on 127.0.0.1, [::1] or localhost")
-	case slices.ContainsFunc(strings.FieldsFunc(weburl.Unescape(u.Path), isSeparator), func(s string) bool { return s == "." || s == ".." }):
+	case slices.ContainsFunc(strings.FieldsFunc(weburl.Unescape(u.Path), isSegmentSeparator), func(s string) bool { return s == "." || s == ".." }):
 		return nil, errors.New("has a dot segment")
-	case badQuery != nil, slices.ContainsFunc([]string{"code", "state", "iss", "error"}, query.Has):
+	case queryErr != nil, slices.ContainsFunc([]string{"code", "state", "iss", "error"}, query.Has):
 		return nil, errors.New("has a query that is malformed, or has a parameter of the answer")
 	}
 	return u, nil
 }
 
-// isSeparator has all that some server ends a path's segment at.
-func isSeparator(r rune) bool { return r == '/' || r == '\\' || r == ';' }
+// isSegmentSeparator has all that some server ends a path's segment at.
+func isSegmentSeparator(r rune) bool { return r == '/' || r == '\\' || r == ';' }
 
 // IsLoopback reports whether a redirect URI is a native app's (RFC 8252 section 7.3).
 func IsLoopback(u *url.URL) bool {
@@ -87,14 +87,14 @@ func withoutLoopbackPort(uri string) string {
 }
 
 // AuthorizationResponseURL returns where to send the browser: the redirect URI as it is, with the answer, iss (RFC 9207) and any state.
-func AuthorizationResponseURL(uri, issuer, state string, answer url.Values) string {
-	if answer.Set("iss", issuer); state != "" {
-		answer.Set("state", state)
+func AuthorizationResponseURL(uri, issuer, state string, params url.Values) string {
+	if params.Set("iss", issuer); state != "" {
+		params.Set("state", state)
 	}
 	separator := "?"
 	if strings.Contains(uri, "?") {
 		separator = "&"
 	}
 	// Not every client takes + for a space.
-	return uri + separator + strings.ReplaceAll(answer.Encode(), "+", "%20")
+	return uri + separator + strings.ReplaceAll(params.Encode(), "+", "%20")
 }

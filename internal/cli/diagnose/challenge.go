@@ -55,9 +55,9 @@ func oauthChallenge(header string) challenge {
 	return challenge{}
 }
 
-// misread returns a parameter that the TypeScript and Python clients get wrong, or "".
+// misreadParam returns a parameter that the TypeScript and Python clients get wrong, or "".
 // They take the first match of an unanchored regular expression.
-func (c challenge) misread(header string) string {
+func (c challenge) misreadParam(header string) string {
 	for _, name := range [...]string{"resource_metadata", "scope"} {
 		var theirs string
 		if m := regexp.MustCompile(name + `=(?:"([^"]*)"|([^\s,]+))`).FindStringSubmatch(header); m != nil {

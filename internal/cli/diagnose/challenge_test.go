@@ -32,7 +32,7 @@ func TestChallengesAreReadAsFarAsPossible(t *testing.T) {
 	}
 }
 
-func TestChallengesAreJudgedAsClientsReadThem(t *testing.T) {
+func TestChallengesAreEvaluatedAsClientsReadThem(t *testing.T) {
 	const place = `resource_metadata="https://a.example/m"`
 	for _, c := range []struct {
 		header string
@@ -48,7 +48,7 @@ func TestChallengesAreJudgedAsClientsReadThem(t *testing.T) {
 		{`Bearer error_description="try scope=b", scope="a", ` + place, report.Warning, "misread scope"},
 		{`Bearer old_resource_metadata="x", ` + place, report.Warning, "misread resource_metadata"},
 	} {
-		if got := judgeChallenge(c.header); got.Status != c.status || !strings.Contains(got.Detail, c.says) {
+		if got := evaluateChallenge(c.header); got.Status != c.status || !strings.Contains(got.Detail, c.says) {
 			t.Errorf("%s: got %+v, want a %s with %q", c.header, got, c.status, c.says)
 		}
 	}
@@ -59,7 +59,7 @@ func FuzzParseChallenges(f *testing.F) {
 		f.Add(c.header)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		if step := judgeChallenge(text); step.Status != report.Pass && step.Remedy == "" {
+		if step := evaluateChallenge(text); step.Status != report.Pass && step.Remedy == "" {
 			t.Errorf("no remedy: %+v", step)
 		}
 		// Whatever is inside quotes stays one value.

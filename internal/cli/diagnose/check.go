@@ -31,10 +31,10 @@ type checker struct {
 	client *http.Client // for the target's origin
 	steps  []report.Step
 
-	challenge challenge                 // the Bearer challenge that starts a login
-	skew      time.Duration             // of the server's clock, ahead of ours
-	metadata  document                  // the one that clients would use
-	keys      map[string]*issuer.KeySet // by issuer
+	challenge       challenge                 // the Bearer challenge that starts a login
+	serverClockSkew time.Duration             // of the server's clock, ahead of ours
+	metadata        resourceMetadata          // the one that clients would use
+	keysByIssuer    map[string]*issuer.KeySet // by issuer
 }
 
 // Check runs every step that the server's answers allow. It fails only if the URL is not one.
@@ -45,7 +45,7 @@ func Check(ctx context.Context, options Options) (report.Report, error) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, runTimeout)
 	defer cancel()
-	c := &checker{Options: options, target: target, client: newClient(target, options.Roots), keys: map[string]*issuer.KeySet{}}
+	c := &checker{Options: options, target: target, client: newTargetClient(target, options.Roots), keysByIssuer: map[string]*issuer.KeySet{}}
 
 	c.checkScheme("url", target)
 	if g := c.probe(ctx, c.URL); c.checkChallenge(g) {
@@ -53,26 +53,28 @@ func Check(ctx context.Context, options Options) (report.Report, error) {
 		if c.checkMetadata(ctx) {
 			c.checkIssuers(ctx)
 		}
-		c.checkSpellings(ctx, g.level)
+		c.checkPathVariants(ctx, g.exposure)
 		// The token goes last, so nothing that is fetched from elsewhere can be made to carry it.
-		c.checkExchange(ctx, g.level)
+		c.checkHandshakes(ctx, g.exposure)
 	}
 	if ctx.Err() != nil {
-		c.add("time", failure("the check was cut off, at most "+runTimeout.String()+" after it began", "repair the first step that timed out, and check again"))
+		c.addStep("time", failure("the check was cut off, at most "+runTimeout.String()+" after it began", "repair the first step that timed out, and check again"))
 	}
-	return redacted(report.New(c.URL, c.steps), c.Token), nil
+	return redactToken(report.New(c.URL, c.steps), c.Token), nil
 }
 
-// at returns the URL of a path, spelled as it is, on the target's origin.
-func (c *checker) at(path string) string { return c.target.Scheme + "://" + c.target.Host + path }
+// urlForPath returns the URL of a path, spelled as it is, on the target's origin.
+func (c *checker) urlForPath(path string) string {
+	return c.target.Scheme + "://" + c.target.Host + path
+}
 
 func (c *checker) checkScheme(name string, u *url.URL) {
 	if u.Scheme == "http" && !weburl.IsLoopback(u) {
-		c.add(name, warning(u.String()+" is plain http, so tokens can be read on the way", "use https; most clients allow http only on loopback"))
+		c.addStep(name, warning(u.String()+" is plain http, so tokens can be read on the way", "use https; most clients allow http only on loopback"))
 	}
 }
 
-func (c *checker) add(name string, step report.Step) {
+func (c *checker) addStep(name string, step report.Step) {
 	step.Name = name
 	c.steps = append(c.steps, step)
 }
@@ -91,8 +93,8 @@ func mismatch(detail, expected, received, remedy string) report.Step {
 	return report.Step{Status: report.Failure, Detail: detail, Expected: expected, Received: received, Remedy: remedy}
 }
 
-// softened turns a failure into a warning, for what only some clients meet.
-func softened(step report.Step) report.Step {
+// asWarning turns a failure into a warning, for what only some clients meet.
+func asWarning(step report.Step) report.Step {
 	if step.Status == report.Failure {
 		step.Status = report.Warning
 	}

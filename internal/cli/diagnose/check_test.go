@@ -19,33 +19,33 @@ func TestPiecesOfTheTokenAreRedacted(t *testing.T) {
 		{"short", "a short one", "a [token] one"},
 		{"", "nothing", "nothing"},
 	} {
-		got := redacted(report.New(c.text, []report.Step{mismatch(c.text, c.text, c.text, c.text)}), c.token)
+		got := redactToken(report.New(c.text, []report.Step{mismatch(c.text, c.text, c.text, c.text)}), c.token)
 		if got.URL != c.want || got.Steps[0] != mismatch(c.want, c.want, c.want, c.want) {
 			t.Errorf("%q: got %+v, want %q", c.text, got, c.want)
 		}
 	}
 }
 
-func TestNeighboursLeaveOutThePathItself(t *testing.T) {
+func TestCommonMCPPathsLeaveOutThePathItself(t *testing.T) {
 	for path, want := range map[string]string{
 		"":        "/messages /sse",
 		"/sse":    "/messages /sse/ /sse/messages /sse/sse",
 		"/a/mcp/": "/a/mcp /a/mcp/messages /a/mcp/sse /a/messages /a/sse /messages /sse",
 	} {
-		if got := strings.Join(neighbours(path), " "); got != want {
+		if got := strings.Join(commonMCPPaths(path), " "); got != want {
 			t.Errorf("%q: got %s, want %s", path, got, want)
 		}
 	}
 }
 
-func TestDetoursAreBoundedAndSentAsSpelled(t *testing.T) {
+func TestBypassPathsAreLimitedAndSentUnchanged(t *testing.T) {
 	for _, path := range []string{"", "/", "/mcp", "/MCP/", "//a//mcp", "/%C3%A9/mcp", "/%41", "/a;b/c:d@e"} {
-		found := detours(path)
+		found := bypassPaths(path)
 		if len(found) < 10 || len(found) > 20 || slices.Contains(found, path) {
 			t.Errorf("%q: got %q", path, found)
 		}
 		for _, detour := range found {
-			v := conversation{url: "http://localhost" + detour}
+			v := mcpClient{url: "http://localhost" + detour}
 			req, err := v.newRequest(t.Context(), http.MethodGet, "", http.Header{})
 			if err != nil {
 				t.Fatal(err)
@@ -57,7 +57,7 @@ func TestDetoursAreBoundedAndSentAsSpelled(t *testing.T) {
 	}
 }
 
-func TestPlainHTTPEarnsAWarningExceptOnLoopback(t *testing.T) {
+func TestPlainHTTPGetsAWarningExceptOnLoopback(t *testing.T) {
 	for _, c := range []struct {
 		url      url.URL
 		warnings int

@@ -16,40 +16,40 @@ import (
 )
 
 const (
-	maxIssuers = 5
-	maxSkew    = 30 * time.Second // mcp_auth's default leeway
+	maxIssuers   = 5
+	maxClockSkew = 30 * time.Second // mcp_auth's default leeway
 )
 
 func (c *checker) checkIssuers(ctx context.Context) {
 	issuers := c.metadata.Issuers
 	if len(issuers) == 0 && token.IsAPIKey(c.Token) {
-		c.add("issuer", warning("the metadata has no authorization_servers, so no client can log in", "none if the server takes only API keys; otherwise list the issuer there"))
+		c.addStep("issuer", warning("the metadata has no authorization_servers, so no client can log in", "none if the server takes only API keys; otherwise list the issuer there"))
 	} else if len(issuers) == 0 {
-		c.add("issuer", failure("the metadata has no authorization_servers", "list the issuer there; if the server takes only API keys, give one with --token-file"))
+		c.addStep("issuer", failure("the metadata has no authorization_servers", "list the issuer there; if the server takes only API keys, give one with --token-file"))
 	}
 	for i, name := range issuers[:min(len(issuers), maxIssuers)] {
 		before := len(c.steps)
 		c.checkIssuer(ctx, name)
 		for j := before; j < len(c.steps) && i > 0; j++ {
 			// Clients log in only at the first.
-			c.steps[j] = softened(c.steps[j])
+			c.steps[j] = asWarning(c.steps[j])
 			c.steps[j].Name += fmt.Sprintf(" #%d", i+1)
 		}
 	}
 	if len(issuers) > maxIssuers {
-		c.add("issuer", warning(fmt.Sprintf("only the first %d of %d issuers were checked", maxIssuers, len(issuers)), "list fewer: clients use only the first"))
+		c.addStep("issuer", warning(fmt.Sprintf("only the first %d of %d issuers were checked", maxIssuers, len(issuers)), "list fewer: clients use only the first"))
 	}
 }
 
 func (c *checker) checkIssuer(ctx context.Context, name string) {
 	u, err := weburl.ParseIdentifier(name)
 	if err != nil {
-		c.add("issuer", mismatch("the issuer "+err.Error(), "", name, "list the issuer in authorization_servers by the URL that its own metadata has, with no query or fragment"))
+		c.addStep("issuer", mismatch("the issuer "+err.Error(), "", name, "list the issuer in authorization_servers by the URL that its own metadata has, with no query or fragment"))
 		return
 	}
 	c.checkScheme("issuer", u)
 	if weburl.IsLoopback(u) && !weburl.IsLoopback(c.target) {
-		c.add("issuer", warning(name+" is on loopback, where other machines' clients can't reach it", innerName))
+		c.addStep("issuer", warning(name+" is on loopback, where other machines' clients can't reach it", internalAddressRemedy))
 	}
 	client := issuer.NewHTTPClient(name, c.Roots)
 	defer client.CloseIdleConnections()
@@ -57,28 +57,28 @@ func (c *checker) checkIssuer(ctx context.Context, name string) {
 	found, err := issuer.Discover(ctx, client, name, "")
 	if other, ok := errors.AsType[*issuer.MismatchError](err); ok {
 		found = other.Found
-		c.add("issuer", failure(other.Error(), issuerNameRemedy(found.Issuer)))
+		c.addStep("issuer", failure(other.Error(), issuerNameRemedy(found.Issuer)))
 	} else if err != nil {
-		remedy := "check the issuer's URL, path and all; clients must find its metadata at a standard place, whatever discovery_url says; " + innerName
-		if untrusted(err) {
+		remedy := "check the issuer's URL, path and all; clients must find its metadata at a standard place, whatever discovery_url says; " + internalAddressRemedy
+		if isCertificateError(err) {
 			remedy = connectionRemedy(err) + "; Caddy needs it as ca_file"
 		}
-		c.add("issuer", failure(name+": "+err.Error(), remedy))
+		c.addStep("issuer", failure(name+": "+err.Error(), remedy))
 		return
 	} else {
-		c.add("issuer", pass(name+", described at "+found.URL))
+		c.addStep("issuer", pass(name+", described at "+found.URL))
 	}
-	clock := c.judgeClock(found.Date) // before more time passes
-	c.add("code flow", judgeCodeFlow(found))
-	c.add("pkce", judgePKCE(found))
-	c.add("registration", judgeRegistration(found))
-	c.add("keys", c.fetchKeys(ctx, client, found))
-	c.add("clock", clock)
+	clock := c.evaluateClock(found.Date) // before more time passes
+	c.addStep("code flow", evaluateCodeFlow(found))
+	c.addStep("pkce", evaluatePKCE(found))
+	c.addStep("registration", evaluateRegistration(found))
+	c.addStep("keys", c.fetchKeys(ctx, client, found))
+	c.addStep("clock", clock)
 }
 
-const innerName = "an address that only Caddy can reach belongs in discovery_url or jwks_url"
+const internalAddressRemedy = "an address that only Caddy can reach belongs in discovery_url or jwks_url"
 
-func judgeCodeFlow(m *issuer.Metadata) report.Step {
+func evaluateCodeFlow(m *issuer.Metadata) report.Step {
 	const remedy = "turn the authorization code flow on at the issuer, with its endpoints on https"
 	for _, endpoint := range [...][2]string{{"authorization_endpoint", m.AuthorizationEndpoint}, {"token_endpoint", m.TokenEndpoint}} {
 		if _, err := m.Endpoint(endpoint[0], endpoint[1]); err != nil {
@@ -94,7 +94,7 @@ func judgeCodeFlow(m *issuer.Metadata) report.Step {
 	return pass("users log in at " + m.AuthorizationEndpoint)
 }
 
-func judgePKCE(m *issuer.Metadata) report.Step {
+func evaluatePKCE(m *issuer.Metadata) report.Step {
 	switch {
 	case slices.Contains(m.CodeChallengeMethods, "S256"):
 		return pass("S256")
@@ -105,7 +105,7 @@ func judgePKCE(m *issuer.Metadata) report.Step {
 	return mismatch("code_challenge_methods_supported lacks S256", "S256", strings.Join(m.CodeChallengeMethods, " "), "turn PKCE with S256 on at the issuer")
 }
 
-func judgeRegistration(m *issuer.Metadata) report.Step {
+func evaluateRegistration(m *issuer.Metadata) report.Step {
 	var ways []string
 	if m.ClientIDDocuments {
 		ways = append(ways, "client ID metadata documents")
@@ -122,7 +122,7 @@ func judgeRegistration(m *issuer.Metadata) report.Step {
 
 func (c *checker) fetchKeys(ctx context.Context, client *http.Client, m *issuer.Metadata) report.Step {
 	if m.JWKSURI == "" {
-		return warning("the issuer names no jwks_uri", "set jwks_url or jwks_file, or if its tokens are opaque, "+addIntrospection)
+		return warning("the issuer names no jwks_uri", "set jwks_url or jwks_file, or if its tokens are opaque, "+addIntrospectionRemedy)
 	}
 	var keys *issuer.KeySet
 	url, err := m.Endpoint("jwks_uri", m.JWKSURI)
@@ -132,7 +132,7 @@ func (c *checker) fetchKeys(ctx context.Context, client *http.Client, m *issuer.
 	if err != nil {
 		return failure(err.Error(), "have the issuer publish an asymmetric signing key there; until then tokens get 503, unless jwks_url, jwks_file or introspection is set")
 	}
-	c.keys[m.Issuer] = keys
+	c.keysByIssuer[m.Issuer] = keys
 	detail := fmt.Sprintf("%d usable at %s", len(keys.IDs), url)
 	if keys.Skipped != nil {
 		detail += "; skipped " + strings.Join(keys.Skipped, "; ")
@@ -143,18 +143,18 @@ func (c *checker) fetchKeys(ctx context.Context, client *http.Client, m *issuer.
 	return pass(detail)
 }
 
-// judgeClock compares the issuer's clock with the server's, which is the one that judges tokens.
-func (c *checker) judgeClock(date time.Time) report.Step {
+// evaluateClock compares the issuer's clock with the server's, which is the one that judges tokens.
+func (c *checker) evaluateClock(date time.Time) report.Step {
 	if date.IsZero() {
 		return warning("the issuer sends no Date, so its clock is unknown", "keep both clocks set with NTP")
 	}
-	skew, direction := (time.Until(date) - c.skew).Round(time.Second), "ahead of"
+	skew, direction := (time.Until(date) - c.serverClockSkew).Round(time.Second), "ahead of"
 	if skew < 0 {
 		direction = "behind"
 	}
-	if skew.Abs() > maxSkew {
+	if skew.Abs() > maxClockSkew {
 		return warning(fmt.Sprintf("the issuer's clock is %s %s the server's", skew.Abs(), direction),
 			clockRemedy(skew)+"; a cache before the issuer can also make it look behind")
 	}
-	return pass("within " + maxSkew.String() + " of the server's")
+	return pass("within " + maxClockSkew.String() + " of the server's")
 }

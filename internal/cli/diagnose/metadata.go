@@ -14,8 +14,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-// document is a resource's metadata (RFC 9728).
-type document struct {
+// resourceMetadata is a resource's metadata (RFC 9728).
+type resourceMetadata struct {
 	Resource     string   `json:"resource"`
 	Issuers      []string `json:"authorization_servers"`
 	Scopes       []string `json:"scopes_supported"`
@@ -25,15 +25,15 @@ type document struct {
 }
 
 const (
-	serveMetadata = "add `mcp_auth_metadata` at site level, since an mcp_auth inside handle or handle_path never sees this path; " +
+	serveMetadataRemedy = "add `mcp_auth_metadata` at site level, since an mcp_auth inside handle or handle_path never sees this path; " +
 		"if it is there, check the path in resource. Any other server must serve RFC 9728 metadata here, with no token"
-	publicResource = "set resource to the URL that clients use, without any query, and not to one behind a proxy"
+	publicResourceRemedy = "set resource to the URL that clients use, without any query, and not to one behind a proxy"
 )
 
 // checkMetadata looks at the three places in the order that clients do, and reports whether one has a document.
 func (c *checker) checkMetadata(ctx context.Context) bool {
 	named, standard := c.challenge.params["resource_metadata"], weburl.MetadataURL(c.target)
-	root := c.at(weburl.MetadataPrefix)
+	root := c.urlForPath(weburl.MetadataPrefix)
 	places := slices.DeleteFunc([]string{named, standard, root}, func(place string) bool { return place == "" })
 	var steps []report.Step
 	for i, place := range places {
@@ -41,12 +41,12 @@ func (c *checker) checkMetadata(ctx context.Context) bool {
 			continue
 		}
 		known := c.metadata.url != ""
-		found, step, served := c.fetchDocument(ctx, place)
+		found, step, served := c.fetchMetadata(ctx, place)
 		switch {
 		case found.url != "" && !known:
 			c.metadata = found
 		case found.url != "" && (found.Resource != c.metadata.Resource || !slices.Equal(found.Issuers, c.metadata.Issuers)):
-			step = softened(mismatch(place+" has other metadata, and clients stop at the first that they find", c.metadata.String(), found.String(),
+			step = asWarning(mismatch(place+" has other metadata, and clients stop at the first that they find", c.metadata.String(), found.String(),
 				"serve the same document here; where a host has several resources, answer 404 at the root"))
 		case served, place == named, place == standard:
 		case known:
@@ -60,39 +60,41 @@ func (c *checker) checkMetadata(ctx context.Context) bool {
 	for i, step := range steps {
 		// Clients that are told a place try no other.
 		if found && (i > 0 || named == "") {
-			step = softened(step)
+			step = asWarning(step)
 		}
-		c.add("metadata", step)
+		c.addStep("metadata", step)
 	}
 	if found {
-		c.add("resource", c.judgeResource(named == "" && c.metadata.url == root))
-		c.add("scopes", c.judgeScopes())
+		c.addStep("resource", c.evaluateResource(named == "" && c.metadata.url == root))
+		c.addStep("scopes", c.evaluateScopes())
 	}
 	return found
 }
 
-func (d document) String() string { return d.Resource + ", from " + strings.Join(d.Issuers, " ") }
+func (d resourceMetadata) String() string {
+	return d.Resource + ", from " + strings.Join(d.Issuers, " ")
+}
 
-// fetchDocument returns the zero document unless the step is a pass. served is whether place has any content.
-func (c *checker) fetchDocument(ctx context.Context, place string) (d document, step report.Step, served bool) {
+// fetchMetadata returns the zero document unless the step is a pass. served is whether place has any content.
+func (c *checker) fetchMetadata(ctx context.Context, place string) (d resourceMetadata, step report.Step, served bool) {
 	u, err := weburl.Parse(place)
 	switch {
 	case err != nil:
 		return d, mismatch("resource_metadata "+err.Error(), "", place, "name the metadata by its whole URL"), false
 	case u.Scheme == "http" && c.target.Scheme == "https":
-		return d, failure(place+" is http, but the server is https", publicResource), false
+		return d, failure(place+" is http, but the server is https", publicResourceRemedy), false
 	}
 	req := (&http.Request{Method: http.MethodGet, URL: u, Header: http.Header{"Accept": {"application/json"}}}).WithContext(ctx)
 	client := issuer.NewHTTPClient(place, c.Roots)
 	defer client.CloseIdleConnections()
 	r := send(client, req, maxDocumentSize, nil)
 
-	step = mismatch("no metadata at "+place, "", r.String(), serveMetadata)
+	step = mismatch("no metadata at "+place, "", r.String(), serveMetadataRemedy)
 	// Caddy answers a request that no route takes with an empty 200.
 	served = r.status == http.StatusOK && r.body != ""
 	switch err := json.Unmarshal([]byte(r.body), &d); {
 	case weburl.Origin(u) != weburl.Origin(c.target) && !served:
-		step.Remedy = "the challenge names another origin: " + publicResource + "; or " + serveMetadata
+		step.Remedy = "the challenge names another origin: " + publicResourceRemedy + "; or " + serveMetadataRemedy
 	case r.err != nil:
 		step.Remedy = connectionRemedy(r.err)
 	case !served:
@@ -102,11 +104,11 @@ func (c *checker) fetchDocument(ctx context.Context, place string) (d document, 
 		d.url = place
 		return d, pass(place), true
 	}
-	return document{}, step, served
+	return resourceMetadata{}, step, served
 }
 
-// judgeResource compares as the strictest clients do. A document that was found only at the root may be the whole origin's.
-func (c *checker) judgeResource(onlyAtRoot bool) report.Step {
+// evaluateResource compares as the strictest clients do. A document that was found only at the root may be the whole origin's.
+func (c *checker) evaluateResource(onlyAtRoot bool) report.Step {
 	resource := c.metadata.Resource
 	withoutQuery := weburl.WithoutQuery(c.URL)
 	const exact = "; the Go SDK, VS Code and Gemini CLI need the two to be equal"
@@ -127,13 +129,13 @@ func (c *checker) judgeResource(onlyAtRoot bool) report.Step {
 	return step
 }
 
-// askedScopes returns what clients ask for in a first login.
-func (c *checker) askedScopes() []string {
+// requestedScopes returns what clients ask for in a first login.
+func (c *checker) requestedScopes() []string {
 	return strings.Fields(cmp.Or(c.challenge.params["scope"], strings.Join(c.metadata.Scopes, " ")))
 }
 
-func (c *checker) judgeScopes() report.Step {
-	scopes := strings.Join(c.askedScopes(), " ")
+func (c *checker) evaluateScopes() report.Step {
+	scopes := strings.Join(c.requestedScopes(), " ")
 	if scopes == "" {
 		return warning("no scope is advertised, so clients ask for nothing, or for all that the issuer lists", "set scopes or scopes_supported")
 	}

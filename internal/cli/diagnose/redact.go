@@ -6,15 +6,15 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/cli/report"
 )
 
-// pieceSize is the shortest piece of a token that is removed, since a server may echo one cut short or partly escaped.
-const pieceSize = 12
+// minRedactedLength is the shortest piece of a token that is removed, since a server may echo one cut short or partly escaped.
+const minRedactedLength = 12
 
-// redacted removes the token from all of a report.
-func redacted(found report.Report, token string) report.Report {
+// redactToken removes the token from all of a report.
+func redactToken(found report.Report, token string) report.Report {
 	if token == "" {
 		return found
 	}
-	size := min(pieceSize, len(token))
+	size := min(minRedactedLength, len(token))
 	pieces := map[string]bool{}
 	for i := range len(token) - size + 1 {
 		pieces[token[i:i+size]] = true

@@ -12,71 +12,71 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 )
 
-// largeToken is the size from which common servers and proxies refuse a header.
-const largeToken = 8 << 10
+// largeTokenSize is the size from which common servers and proxies refuse a header.
+const largeTokenSize = 8 << 10
 
-const askExplain = "run caddy mcp-auth explain with this token, or look in the server's log"
+const runExplainRemedy = "run caddy mcp-auth explain with this token, or look in the server's log"
 
-func (r reply) refusesToken() bool {
-	return r.unauthorized() || r.status == http.StatusForbidden && (r.authenticate() != "" || mentions(r.body, "insufficient_scope"))
+func (r response) refusesToken() bool {
+	return r.isUnauthorized() || r.status == http.StatusForbidden && (r.wwwAuthenticate() != "" || containsLower(r.body, "insufficient_scope"))
 }
 
-// explainRefusal reports whether the token is why r failed, and if so adds the causes.
-func (c *checker) explainRefusal(r reply) bool {
-	refused := oauthChallenge(r.authenticate())
-	step := mismatch(r.asked+" is refused with this token", "", r.String(), askExplain)
+// reportTokenRefusal reports whether the token is why r failed, and if so adds the causes.
+func (c *checker) reportTokenRefusal(r response) bool {
+	refused := oauthChallenge(r.wwwAuthenticate())
+	step := mismatch(r.method+" is refused with this token", "", r.String(), runExplainRemedy)
 	var causes []report.Step
 	switch {
 	case r.status == http.StatusRequestHeaderFieldsTooLarge,
 		// HTTP/2 may give no status, and nginx gives 400.
-		len(c.Token) >= largeToken && (r.status == 0 || r.status == http.StatusBadRequest && mentions(r.body, "too large")):
+		len(c.Token) >= largeTokenSize && (r.status == 0 || r.status == http.StatusBadRequest && containsLower(r.body, "too large")):
 		step.Detail = fmt.Sprintf("the token has %d bytes, too many for the server's headers", len(c.Token))
 		step.Remedy = "raise max_header_size in the global servers block, or have the issuer put fewer claims, such as groups, in tokens"
 	case r.status == http.StatusServiceUnavailable:
 		step.Detail = "the server can't judge the token, most often because it can't reach the issuer or its keys"
 		step.Remedy = "make the issuer reachable from Caddy, or set discovery_url, jwks_url or ca_file; GET /mcp_auth/issuers on the admin API has the last error. " +
 			"If it has none, look for an upstream that is down"
-	case r.status == http.StatusInternalServerError && c.expired():
+	case r.status == http.StatusInternalServerError && c.isTokenExpired():
 		step.Detail, step.Remedy = "the token has expired, and the server fails on it", "get a new token, and have the server answer 401: clients refresh only then"
-	case r.says(http.StatusBadGateway, upstreamUnauthorized):
-		step = fault(r)
+	case r.hasDescription(http.StatusBadGateway, upstreamUnauthorizedDescription):
+		step = diagnoseResponse(r)
 	case !r.refusesToken():
 		return false
-	case refused.params["error"] == "insufficient_scope" || mentions(r.body, "insufficient_scope"):
+	case refused.params["error"] == "insufficient_scope" || containsLower(r.body, "insufficient_scope"):
 		causes = c.scopeCauses(strings.Fields(refused.params["scope"]))
 	case r.status == http.StatusForbidden:
-		step.Detail = "the token is good, but may not send " + r.asked + ", and more scope would not help"
-		step.Remedy = "check the claim lines, the policy, and the exchange if upstream_token has one: " + askExplain
+		step.Detail = "the token is good, but may not send " + r.method + ", and more scope would not help"
+		step.Remedy = "check the claim lines, the policy, and the exchange if upstream_token has one: " + runExplainRemedy
 	case refused.params["resource_metadata"] != c.challenge.params["resource_metadata"]:
 		causes = c.tokenCauses() // some servers just leave it out once there is a token
 		step.Detail = "this 401 is unlike the first, so it may be from an upstream with auth of its own"
-		step.Remedy = "if upstream_token forwards the token, have the upstream accept it; otherwise " + upstreamAuth
+		step.Remedy = "if upstream_token forwards the token, have the upstream accept it; otherwise " + upstreamAuthRemedy
 	default:
 		causes = c.tokenCauses()
 	}
 	if len(causes) > 0 && token.ContainsAPIKey(c.Token) && token.DescribeMistake(c.Token) == "" {
-		causes = []report.Step{keyCause(r)}
+		causes = []report.Step{apiKeyCause(r)}
 	}
-	if len(causes) > 0 && step.Remedy == askExplain {
+	if len(causes) > 0 && step.Remedy == runExplainRemedy {
 		step.Remedy = "see the cause below"
 	}
-	c.add("token", step)
+	c.addStep("token", step)
 	for i, cause := range causes {
 		// From outside, the server's options are unknown: one may allow what looks wrong.
 		if i > 0 {
-			cause = softened(cause)
+			cause = asWarning(cause)
 		}
-		c.add("cause", cause)
+		c.addStep("cause", cause)
 	}
 	return true
 }
 
-// keyCause is for an API key, which says nothing of itself, and which no issuer could repair.
-func keyCause(r reply) report.Step {
+// apiKeyCause is for an API key, which says nothing of itself, and which no issuer could repair.
+func apiKeyCause(r response) report.Step {
 	switch {
-	case !r.unauthorized():
+	case !r.isUnauthorized():
 		return failure("the API key lacks a scope", "add the scope to its api_key, and reload")
-	case mentions(r.body, "expired"):
+	case containsLower(r.body, "expired"):
 		return failure("the API key has expired", "make a new one with caddy mcp-auth new-key, or move its expires")
 	}
 	return failure("the API key is not known", "save the key whole, put its api_key in each mcp_auth block on the way, and reload")
@@ -88,7 +88,7 @@ func (c *checker) scopeCauses(needs []string) []report.Step {
 		return []report.Step{failure("a scope is missing, and the challenge does not say which", "put all the scopes that the request needs in the 403's scope")}
 	}
 	const otherClaims = ", beside any other that holds scopes" // the option replaces its default
-	claims := c.claims()
+	claims := c.tokenClaims()
 	has := slices.Concat(token.Scopes(claims.Get("scope")), token.Scopes(claims.Get("scp")), token.Scopes(claims.Get("scopes")))
 	missing := without(needs, has)
 	step := mismatch("the token lacks a scope: "+strings.Join(missing, " "), strings.Join(needs, " "), cmp.Or(strings.Join(has, " "), "no scope"),
@@ -110,7 +110,7 @@ func (c *checker) scopeCauses(needs []string) []report.Step {
 	}
 	causes := []report.Step{step}
 
-	asked := c.askedScopes()
+	asked := c.requestedScopes()
 	if unasked := without(missing, asked); len(unasked) > 0 {
 		causes = append(causes, failure("a login does not ask for "+strings.Join(unasked, " ")+", and some clients can't step up", "list it in scopes_supported, beside those that a login asks for now"))
 	}

@@ -20,21 +20,21 @@ const maxLeeway = 24 * time.Hour
 // plainPath has nothing that a Caddyfile, or rewrite, would read as more than a path.
 var plainPath = regexp.MustCompile(`^(/[\w~-][\w.~-]*)*/?$`)
 
-// configurable reports whether name can be the value of resource or issuer. Braces would be a placeholder.
-func configurable(name string) bool {
+// isConfigurable reports whether name can be the value of resource or issuer. Braces would be a placeholder.
+func isConfigurable(name string) bool {
 	u, err := weburl.ParseIdentifier(name)
 	return err == nil && !strings.ContainsAny(name, "{}\x60") &&
 		!slices.ContainsFunc(strings.Split(u.Path, "/"), func(segment string) bool { return segment == "." || segment == ".." })
 }
 
 func resourceRemedy(typed string) string {
-	if resource := weburl.WithoutQuery(typed); configurable(resource) {
+	if resource := weburl.WithoutQuery(typed); isConfigurable(resource) {
 		return fmt.Sprintf("give clients the URL in resource, or write `resource %s` if this is the URL that clients use, not one behind a proxy", resource)
 	}
 	return "give clients the URL in resource: this one can't be a resource"
 }
 
-func redirectRemedy(r reply) string {
+func redirectRemedy(r response) string {
 	if to, err := url.Parse(r.header.Get("Location")); err == nil && to.Path != "" && plainPath.MatchString(to.Path) {
 		// The upstream names the path as it sees it, so without a prefix that was stripped.
 		bare := strings.TrimSuffix(to.Path, "/")
@@ -57,15 +57,15 @@ func clockRemedy(skew time.Duration) string {
 
 // issuerNameRemedy is for an issuer whose metadata calls it name.
 func issuerNameRemedy(name string) string {
-	if !configurable(name) {
+	if !isConfigurable(name) {
 		return "the name in that document can't be an issuer: if it stands for many tenants, use the URL of one tenant; otherwise have the issuer name itself by its URL"
 	}
-	return "set issuer, or advertise if you use it, to the name in that document; " + innerName
+	return "set issuer, or advertise if you use it, to the name in that document; " + internalAddressRemedy
 }
 
 // tokenIssuerRemedy is for a token whose iss is not advertised.
 func tokenIssuerRemedy(iss string) string {
-	if !configurable(iss) {
+	if !isConfigurable(iss) {
 		return "log in at the advertised issuer, and have it put its URL in iss"
 	}
 	return "log in at the advertised issuer; if this one is yours, write it in issuer exactly as the token does, " +

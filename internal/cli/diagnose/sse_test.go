@@ -29,7 +29,7 @@ func allEvents(t *testing.T, stream string) (events []event) {
 	return events
 }
 
-func TestEventsAreReadAsBrowsersDo(t *testing.T) {
+func TestEventsAreParsedAsBrowsersParseThem(t *testing.T) {
 	for stream, want := range streamCases {
 		if got := allEvents(t, stream); !slices.Equal(got, want) {
 			t.Errorf("%q: got %q, want %q", stream, got, want)
@@ -37,7 +37,7 @@ func TestEventsAreReadAsBrowsersDo(t *testing.T) {
 	}
 }
 
-func TestNothingAfterTheWantedEventIsWaitedFor(t *testing.T) {
+func TestFindEventDoesNotWaitForDataAfterTheWantedEvent(t *testing.T) {
 	stream := io.MultiReader(strings.NewReader("data: a\r\rdata: b\r\r"), iotest.ErrReader(errors.New("read too far")))
 	if got, err := findEvent(stream, func(e event) bool { return e.data == "b" }); err != nil || got.data != "b" {
 		t.Errorf("got %q, %v", got, err)

@@ -13,20 +13,20 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-const addIntrospection = "add introspection to the issuer, with client_id and client_secret"
+const addIntrospectionRemedy = "add introspection to the issuer, with client_id and client_secret"
 
-// claims is nil unless the token is a JWT.
-func (c *checker) claims() token.Claims {
+// tokenClaims is nil unless the token is a JWT.
+func (c *checker) tokenClaims() token.Claims {
 	if t, err := token.Parse(c.Token); err == nil {
 		return t.Claims
 	}
 	return nil
 }
 
-func (c *checker) serverTime() time.Time { return time.Now().Add(c.skew) }
+func (c *checker) serverTime() time.Time { return time.Now().Add(c.serverClockSkew) }
 
-func (c *checker) expired() bool {
-	expiry, _ := c.claims().Time("exp") // zero if it can't be read
+func (c *checker) isTokenExpired() bool {
+	expiry, _ := c.tokenClaims().Time("exp") // zero if it can't be read
 	return !expiry.IsZero() && expiry.Before(c.serverTime())
 }
 
@@ -38,19 +38,19 @@ func (c *checker) tokenCauses() []report.Step {
 	t, err := token.Parse(c.Token)
 	switch {
 	case errors.Is(err, token.ErrOpaque):
-		return []report.Step{failure("the token is opaque, not a JWT", addIntrospection+", or have it issue JWT access tokens; if introspection is on, get a new token")}
+		return []report.Step{failure("the token is opaque, not a JWT", addIntrospectionRemedy+", or have it issue JWT access tokens; if introspection is on, get a new token")}
 	case errors.Is(err, token.ErrEncrypted):
-		return []report.Step{failure("the token is encrypted (a JWE)", "have the issuer honour the resource parameter or set a default audience (Auth0 issues a JWE without one), or "+addIntrospection)}
+		return []report.Step{failure("the token is encrypted (a JWE)", "have the issuer honour the resource parameter or set a default audience (Auth0 issues a JWE without one), or "+addIntrospectionRemedy)}
 	case err != nil:
 		return []report.Step{failure("the token is malformed: "+err.Error(), "save the token whole")}
 	}
-	causes := []report.Step{c.judgeTime(t.Claims), c.judgeSignature(t), c.judgeUse(t), c.judgeIssuer(t.Claims.FirstString("iss")), c.judgeAudience(t.Claims.Get("aud"))}
+	causes := []report.Step{c.validityCause(t.Claims), c.signatureCause(t), c.usageCause(t), c.issuerCause(t.Claims.FirstString("iss")), c.audienceCause(t.Claims.Get("aud"))}
 	return slices.DeleteFunc(causes, func(s report.Step) bool { return s.Status == "" })
 }
 
 // Each judgement below is the zero step if it finds nothing wrong.
 
-func (c *checker) judgeTime(claims token.Claims) report.Step {
+func (c *checker) validityCause(claims token.Claims) report.Step {
 	stamp := func(t time.Time) string { return t.UTC().Format(time.RFC3339) }
 	now := "valid at " + stamp(c.serverTime()) + ", the server's time"
 	expiry, _ := claims.Time("exp")
@@ -58,19 +58,19 @@ func (c *checker) judgeTime(claims token.Claims) report.Step {
 	switch {
 	case expiry.IsZero():
 		return failure("the token has no expiry", "give tokens a lifetime at the issuer")
-	case c.expired():
+	case c.isTokenExpired():
 		return mismatch("the token has expired", now, "exp "+stamp(expiry), "get a new token; if that fails too, set both clocks")
-	case start.After(c.serverTime().Add(maxSkew)):
+	case start.After(c.serverTime().Add(maxClockSkew)):
 		return mismatch("the token is not valid yet", now, "nbf "+stamp(start), clockRemedy(start.Sub(c.serverTime())))
 	}
 	return report.Step{}
 }
 
-func (c *checker) judgeSignature(t *token.JWT) report.Step {
+func (c *checker) signatureCause(t *token.JWT) report.Step {
 	if !slices.Contains(token.Algorithms, t.Algorithm) {
 		return mismatch("the token is not signed with a public key", strings.Join(token.Algorithms, " "), t.Algorithm, "give the issuer an asymmetric signing key")
 	}
-	if keys := c.keys[t.Claims.FirstString("iss")]; keys != nil {
+	if keys := c.keysByIssuer[t.Claims.FirstString("iss")]; keys != nil {
 		if err := keys.Verify(t); err != nil {
 			return mismatch(err.Error(), "signed by one of: "+strings.Join(keys.IDs, " "), "kid "+cmp.Or(t.KeyID, "absent"),
 				"get a new token: this one was altered, or its key is not published")
@@ -79,7 +79,7 @@ func (c *checker) judgeSignature(t *token.JWT) report.Step {
 	return report.Step{}
 }
 
-func (c *checker) judgeUse(t *token.JWT) report.Step {
+func (c *checker) usageCause(t *token.JWT) report.Step {
 	switch purpose := token.NonAccessTokenSign(t.Type, t.Claims); {
 	case purpose != "":
 		return mismatch("the token is not an access token", "", purpose, "use the access token, not the ID or refresh token")
@@ -91,7 +91,7 @@ func (c *checker) judgeUse(t *token.JWT) report.Step {
 	return report.Step{}
 }
 
-func (c *checker) judgeIssuer(named string) report.Step {
+func (c *checker) issuerCause(named string) report.Step {
 	issuers := c.metadata.Issuers
 	if len(issuers) == 0 || slices.Contains(issuers, named) {
 		return report.Step{}
@@ -103,7 +103,7 @@ func (c *checker) judgeIssuer(named string) report.Step {
 	return step
 }
 
-func (c *checker) judgeAudience(audience rawjson.Value) report.Step {
+func (c *checker) audienceCause(audience rawjson.Value) report.Step {
 	resource, err := weburl.Parse(c.metadata.Resource)
 	if err != nil {
 		resource = c.target

@@ -12,8 +12,8 @@ import (
 	"unicode/utf16"
 )
 
-// maxText bounds each field, since a server or a token chose some of it.
-const maxText = 1000
+// maxFieldSize bounds each field, since a server or a token chose some of it.
+const maxFieldSize = 1000
 
 // Status is how a step ended.
 type Status string
@@ -78,13 +78,13 @@ func (r Report) WriteText(w io.Writer) error {
 	if r.Outcome == "" {
 		fmt.Fprintf(&out, "passed: %d, warnings: %d, failures: %d\n", counts[Pass], counts[Warning], counts[Failure])
 	} else {
-		fmt.Fprintf(&out, "%s (%s)\n", r.Outcome, r.grounds())
+		fmt.Fprintf(&out, "%s (%s)\n", r.Outcome, r.decisionDetails())
 	}
 	_, err := io.WriteString(w, out.String())
 	return err
 }
 
-func (r Report) grounds() string {
+func (r Report) decisionDetails() string {
 	grounds := "reason: " + r.Reason
 	if r.HTTPStatus != 0 {
 		grounds += ", HTTP " + strconv.Itoa(r.HTTPStatus)
@@ -101,7 +101,7 @@ func (r Report) WriteJSON(w io.Writer) error {
 	r.Steps = slices.Clone(r.Steps)
 	for i := range r.Steps {
 		s := &r.Steps[i]
-		s.Detail, s.Expected, s.Received, s.Remedy = clip(s.Detail), clip(s.Expected), clip(s.Received), clip(s.Remedy)
+		s.Detail, s.Expected, s.Received, s.Remedy = truncate(s.Detail), truncate(s.Expected), truncate(s.Received), truncate(s.Remedy)
 	}
 	data, err := json.MarshalIndent(r, "", "  ")
 	if err != nil {
@@ -129,7 +129,7 @@ func PrintableJSON(data []byte) string {
 // Printable returns text on one line, and with nothing in it that could drive a terminal.
 func Printable(text string) string {
 	var out strings.Builder
-	for _, c := range clip(text) {
+	for _, c := range truncate(text) {
 		if unicode.IsPrint(c) {
 			out.WriteRune(c)
 		} else {
@@ -139,9 +139,9 @@ func Printable(text string) string {
 	return out.String()
 }
 
-func clip(text string) string {
-	if len(text) <= maxText {
+func truncate(text string) string {
+	if len(text) <= maxFieldSize {
 		return text
 	}
-	return strings.ToValidUTF8(text[:maxText], "") + "…"
+	return strings.ToValidUTF8(text[:maxFieldSize], "") + "…"
 }

@@ -12,54 +12,54 @@ import (
 	"time"
 )
 
-func TestAProofIsRememberedForAsLongAsItIsAcceptable(t *testing.T) {
+func TestReplayCacheKeepsAProofForAsLongAsItIsAcceptable(t *testing.T) {
 	for _, step := range []time.Duration{7 * time.Second, Window, 2 * Window} {
 		synctest.Test(t, func(t *testing.T) {
-			var ledger ReplayCache
+			var cache ReplayCache
 			for n := range 100 {
 				// A proof may be first seen a window before its iat, and is good until a window after.
 				for earlier := max(0, n-int(2*Window/step)); earlier < n; earlier++ {
-					if err := ledger.MarkUsed("user", "key", strconv.Itoa(earlier)); !errors.Is(err, ErrReplayed) {
+					if err := cache.MarkUsed("user", "key", strconv.Itoa(earlier)); !errors.Is(err, ErrReplayed) {
 						t.Fatalf("a replay after %s gave %v", time.Duration(n-earlier)*step, err)
 					}
 				}
-				if err := errors.Join(ledger.MarkUsed("user", "key", strconv.Itoa(n)), ledger.MarkUsed("user", "other key", strconv.Itoa(n))); err != nil {
+				if err := errors.Join(cache.MarkUsed("user", "key", strconv.Itoa(n)), cache.MarkUsed("user", "other key", strconv.Itoa(n))); err != nil {
 					t.Fatal(err)
 				}
 				time.Sleep(step)
 			}
-			if kept := len(ledger.current) + len(ledger.previous); kept > 2*(int(4*Window/step)+2) {
+			if kept := len(cache.current) + len(cache.previous); kept > 2*(int(4*Window/step)+2) {
 				t.Errorf("%d proofs are kept", kept)
 			}
 		})
 	}
 }
 
-func TestAFullLedgerRefuses(t *testing.T) {
+func TestFullReplayCacheRefusesNewProofs(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		var ledger ReplayCache
+		var cache ReplayCache
 		for user := range maxProofs / maxProofsPerUser {
 			name := strconv.Itoa(user)
 			for n := range maxProofsPerUser {
-				if err := ledger.MarkUsed(name, name, strconv.Itoa(n)); err != nil {
+				if err := cache.MarkUsed(name, name, strconv.Itoa(n)); err != nil {
 					t.Fatalf("user %d, proof %d: %v", user, n, err)
 				}
 			}
-			if err := ledger.MarkUsed(name, "a new key", "1"); !errors.Is(err, ErrFull) {
+			if err := cache.MarkUsed(name, "a new key", "1"); !errors.Is(err, ErrFull) {
 				t.Fatalf("past one user's share: %v", err)
 			}
 		}
-		if full, replay := ledger.MarkUsed("new", "new", "1"), ledger.MarkUsed("0", "0", "0"); !errors.Is(full, ErrFull) || !errors.Is(replay, ErrReplayed) {
+		if full, replay := cache.MarkUsed("new", "new", "1"), cache.MarkUsed("0", "0", "0"); !errors.Is(full, ErrFull) || !errors.Is(replay, ErrReplayed) {
 			t.Fatal(full, replay)
 		}
 		time.Sleep(generationSpan + time.Second)
-		if err := ledger.MarkUsed("new", "new", "1"); err != nil {
+		if err := cache.MarkUsed("new", "new", "1"); err != nil {
 			t.Error(err)
 		}
 	})
 }
 
-func TestANonceLastsFiveToTenMinutesOnItsOwnOrigin(t *testing.T) {
+func TestNonceIsValidForFiveToTenMinutesOnItsOwnOrigin(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		nonces := Nonces{[]byte("secret"), "https://a.example"}
 		nonce, empty := nonces.Check("")
@@ -75,7 +75,7 @@ func TestANonceLastsFiveToTenMinutesOnItsOwnOrigin(t *testing.T) {
 	})
 }
 
-func FuzzOnlyTheKeysOwnerMakesAProof(f *testing.F) {
+func FuzzAProofSignedByAnotherKeyIsRefused(f *testing.F) {
 	encode := base64.RawURLEncoding.EncodeToString
 	owner, thief := ed25519.NewKeyFromSeed(make([]byte, 32)), ed25519.NewKeyFromSeed([]byte("0123456789abcdef0123456789abcdef"))
 	jwk := func(key ed25519.PrivateKey) string {

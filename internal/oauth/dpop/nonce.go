@@ -21,12 +21,12 @@ type Nonces struct {
 // Check reports whether nonce is acceptable, and returns the one that the client should use next.
 func (n Nonces) Check(nonce string) (current string, ok bool) {
 	period := uint64(time.Now().Unix()) / uint64(noncePeriod/time.Second)
-	current = n.of(period)
+	current = n.forPeriod(period)
 	is := func(good string) bool { return hmac.Equal([]byte(nonce), []byte(good)) }
-	return current, is(current) || is(n.of(period-1)) || is(n.of(period+1))
+	return current, is(current) || is(n.forPeriod(period-1)) || is(n.forPeriod(period+1))
 }
 
-func (n Nonces) of(period uint64) string {
+func (n Nonces) forPeriod(period uint64) string {
 	mac := hmac.New(sha256.New, n.Secret)
 	mac.Write(binary.BigEndian.AppendUint64([]byte("mcp_auth nonce v1 "+n.Origin+" "), period))
 	return base64.RawURLEncoding.EncodeToString(mac.Sum(nil)[:18])

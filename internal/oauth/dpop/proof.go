@@ -53,7 +53,7 @@ func Check(headers []string, r Request) (Proof, error) {
 	if err := checkClaims(t.Claims, r); err != nil {
 		return Proof{}, err
 	}
-	if err := checkSigner(t, r.Thumbprint); err != nil {
+	if err := checkHeaderAndSignature(t, r.Thumbprint); err != nil {
 		return Proof{}, err
 	}
 	return Proof{ID: t.Claims.FirstString("jti"), Nonce: t.Claims.FirstString("nonce")}, nil
@@ -67,7 +67,7 @@ func checkClaims(claims token.Claims, r Request) error {
 		return errors.New("the proof lacks jti or iat")
 	case method != r.Method: // 8
 		return fmt.Errorf("the proof's htm is %.20q, not %q", method, r.Method)
-	case !r.isTarget(target): // 9
+	case !r.matchesHTU(target): // 9
 		target, _, _ = strings.Cut(target, "?")
 		return fmt.Errorf("the proof's htu is %.100q, not %.100q", target, r.Origin+r.Path)
 	case time.Since(issued).Abs() > Window: // 11
@@ -78,13 +78,13 @@ func checkClaims(claims token.Claims, r Request) error {
 	return nil
 }
 
-// isTarget compares as RFC 3986 section 6.2 normalises, without query and fragment.
-func (r Request) isTarget(htu string) bool {
+// matchesHTU compares as RFC 3986 section 6.2 normalises, without query and fragment.
+func (r Request) matchesHTU(htu string) bool {
 	u, err := url.Parse(htu)
 	return err == nil && u.User == nil && weburl.Origin(u) == r.Origin && (u.Path == r.Path || u.Path == "" && r.Path == "/")
 }
 
-func checkSigner(t *token.JWT, thumbprint string) error {
+func checkHeaderAndSignature(t *token.JWT, thumbprint string) error {
 	switch {
 	case t.Type != "dpop+jwt": // 4
 		return fmt.Errorf("the proof's typ is %.20q, not dpop+jwt", t.Type)
@@ -102,7 +102,7 @@ func checkSigner(t *token.JWT, thumbprint string) error {
 		return fmt.Errorf("the proof's jwk is unusable: %w", err)
 	}
 	// The thumbprint goes first, so that a thief of the token can't cost a signature check.
-	if thumbprintOf(members) != thumbprint { // 12
+	if jwkThumbprint(members) != thumbprint { // 12
 		return ErrWrongKey
 	}
 	if fitting := key.Marshal().ALG.String(); fitting != "" && fitting != t.Algorithm || !t.SignedBy(key.Key()) { // 6
@@ -111,8 +111,8 @@ func checkSigner(t *token.JWT, thumbprint string) error {
 	return nil
 }
 
-// thumbprintOf follows RFC 7638. A key that has been parsed has no character that needs escaping.
-func thumbprintOf(key token.Claims) string {
+// jwkThumbprint follows RFC 7638. A key that has been parsed has no character that needs escaping.
+func jwkThumbprint(key token.Claims) string {
 	names := []string{"crv", "kty", "x"}
 	switch key.FirstString("kty") {
 	case "RSA":

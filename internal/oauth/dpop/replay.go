@@ -36,32 +36,32 @@ func fingerprintOf(a, b string) fingerprint {
 type ReplayCache struct {
 	mu                sync.Mutex
 	current, previous map[fingerprint]struct{}
-	perUser           map[fingerprint]int // in current
-	began             time.Time           // of current
+	countByUser       map[fingerprint]int // in current
+	generationStart   time.Time           // of current
 }
 
 // MarkUsed records the proof with this ID, which user sent with the key that has this thumbprint.
-func (l *ReplayCache) MarkUsed(user, thumbprint, id string) error {
+func (c *ReplayCache) MarkUsed(user, thumbprint, id string) error {
 	proof, sender := fingerprintOf(thumbprint, id), fingerprintOf(user, "")
-	l.mu.Lock()
-	defer l.mu.Unlock()
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	// Proofs age by the wall clock, so generations do too.
 	now := time.Now().Round(0)
-	if age := now.Sub(l.began); age > generationSpan {
-		if l.previous = l.current; age > 2*generationSpan {
-			l.previous = nil
+	if age := now.Sub(c.generationStart); age > generationSpan {
+		if c.previous = c.current; age > 2*generationSpan {
+			c.previous = nil
 		}
-		l.current, l.perUser, l.began = map[fingerprint]struct{}{}, map[fingerprint]int{}, now
+		c.current, c.countByUser, c.generationStart = map[fingerprint]struct{}{}, map[fingerprint]int{}, now
 	}
-	_, recent := l.current[proof]
-	_, earlier := l.previous[proof]
+	_, recent := c.current[proof]
+	_, earlier := c.previous[proof]
 	switch {
 	case recent || earlier:
 		return ErrReplayed
-	case len(l.current) >= maxProofs || l.perUser[sender] >= maxProofsPerUser:
+	case len(c.current) >= maxProofs || c.countByUser[sender] >= maxProofsPerUser:
 		return ErrFull
 	}
-	l.current[proof] = struct{}{}
-	l.perUser[sender]++
+	c.current[proof] = struct{}{}
+	c.countByUser[sender]++
 	return nil
 }

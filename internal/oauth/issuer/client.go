@@ -20,10 +20,10 @@ import (
 
 // Bounds on each lane of calls, and on what a Client remembers.
 const (
-	maxCalls       = 32
-	maxCallWaiters = 1024
-	maxCacheBytes  = 64 << 20
-	maxRefusals    = 50_000
+	maxConcurrentCalls = 32
+	maxCallWaiters     = 1024
+	maxCacheBytes      = 64 << 20
+	maxInactiveTokens  = 50_000
 )
 
 // ClientSettings say who we are to an issuer. Equal settings can share one Client.
@@ -39,47 +39,47 @@ type Client struct {
 	settings ClientSettings
 
 	// Anyone can send junk, so it has a lane and a cache apart from tokens that are known good.
-	strangers, regulars lane
-	active              *otter.Cache[token.Digest, *Introspection]
-	inactive            *otter.Cache[token.Digest, time.Time]
-	lookups             singleflight.Group
+	unknownTokenLimiter, knownTokenLimiter callLimiter
+	activeCache                            *otter.Cache[token.Digest, *Introspection]
+	inactiveCache                          *otter.Cache[token.Digest, time.Time]
+	introspectionGroup                     singleflight.Group
 
-	exchanging lane
-	exchanged  *otter.Cache[exchangeKey, *exchanged]
-	exchanges  singleflight.Group
+	exchangeLimiter callLimiter
+	exchangeCache   *otter.Cache[exchangeKey, *exchangeResult]
+	exchangeGroup   singleflight.Group
 }
 
 // NewClient returns a Client of the issuer.
 func NewClient(issuer *Issuer, settings ClientSettings) *Client {
 	return &Client{
-		issuer:     issuer,
-		settings:   settings,
-		strangers:  lane{slots: make(chan struct{}, maxCalls)},
-		regulars:   lane{slots: make(chan struct{}, maxCalls)},
-		exchanging: lane{slots: make(chan struct{}, maxCalls)},
-		active:     newActiveCache(),
-		inactive:   newInactiveCache(),
-		exchanged:  newExchangeCache(),
+		issuer:              issuer,
+		settings:            settings,
+		unknownTokenLimiter: callLimiter{slots: make(chan struct{}, maxConcurrentCalls)},
+		knownTokenLimiter:   callLimiter{slots: make(chan struct{}, maxConcurrentCalls)},
+		exchangeLimiter:     callLimiter{slots: make(chan struct{}, maxConcurrentCalls)},
+		activeCache:         newActiveCache(),
+		inactiveCache:       newInactiveCache(),
+		exchangeCache:       newExchangeCache(),
 	}
 }
 
 // Destruct ends the goroutines of the Client's caches.
 func (c *Client) Destruct() error {
-	c.active.StopAllGoroutines()
-	c.inactive.StopAllGoroutines()
-	c.exchanged.StopAllGoroutines()
+	c.activeCache.StopAllGoroutines()
+	c.inactiveCache.StopAllGoroutines()
+	c.exchangeCache.StopAllGoroutines()
 	return nil
 }
 
-// lane bounds the calls in flight, and the queue behind them.
-type lane struct {
+// callLimiter bounds the calls in flight, and the queue behind them.
+type callLimiter struct {
 	slots   chan struct{}
-	waiting atomic.Int32
+	waiters atomic.Int32
 }
 
-func (l *lane) enter() error {
-	defer l.waiting.Add(-1)
-	if l.waiting.Add(1) > maxCallWaiters {
+func (l *callLimiter) acquire() error {
+	defer l.waiters.Add(-1)
+	if l.waiters.Add(1) > maxCallWaiters {
 		return ErrBusy
 	}
 	select {
@@ -90,18 +90,18 @@ func (l *lane) enter() error {
 	}
 }
 
-func (l *lane) leave() { <-l.slots }
+func (l *callLimiter) release() { <-l.slots }
 
-// share runs call in a lane, once for all who ask with the same key. It runs on
+// callOnce runs call in a lane, once for all who ask with the same key. It runs on
 // if one of them hangs up, since the others still want the answer.
-func share[T any](ctx context.Context, group *singleflight.Group, key string, l *lane, call func() (T, error)) (T, error) {
+func callOnce[T any](ctx context.Context, group *singleflight.Group, key string, l *callLimiter, call func() (T, error)) (T, error) {
 	var none T
 	select {
 	case result := <-group.DoChan(key, func() (any, error) {
-		if err := l.enter(); err != nil {
+		if err := l.acquire(); err != nil {
 			return nil, err
 		}
-		defer l.leave()
+		defer l.release()
 		return call()
 	}):
 		if result.Err != nil {
@@ -130,10 +130,10 @@ func (e *EndpointError) RefusesCredentials() bool {
 	return e.Status == http.StatusUnauthorized || e.Code == "invalid_client"
 }
 
-var errorCode = regexp.MustCompile(`^(invalid|unsupported|unauthorized|access|server|temporarily|insufficient)_[a-z_]{1,24}$`)
+var errorCodePattern = regexp.MustCompile(`^(invalid|unsupported|unauthorized|access|server|temporarily|insufficient)_[a-z_]{1,24}$`)
 
-// post sends a form with our credentials, and returns the members of a 200 reply and its size.
-func (c *Client) post(endpoint string, authMethods []string, form url.Values) (token.Claims, int, error) {
+// postForm sends a form with our credentials, and returns the members of a 200 reply and its size.
+func (c *Client) postForm(endpoint string, authMethods []string, form url.Values) (token.Claims, int, error) {
 	inForm := WantsSecretInForm(authMethods)
 	if c.settings.ID != "" && inForm {
 		form.Set("client_id", c.settings.ID)
@@ -157,7 +157,7 @@ func (c *Client) post(endpoint string, authMethods []string, form url.Values) (t
 	}
 	members, err := token.ParseClaims(slices.Clone(r.body)) // a copy with no spare room, for the caches
 	if r.status != http.StatusOK {
-		return nil, 0, &EndpointError{weburl.WithoutQuery(endpoint), r.status, errorCode.FindString(members.FirstString("error"))}
+		return nil, 0, &EndpointError{weburl.WithoutQuery(endpoint), r.status, errorCodePattern.FindString(members.FirstString("error"))}
 	}
 	if err != nil {
 		return nil, 0, fmt.Errorf("the reply of %s %w", weburl.WithoutQuery(endpoint), err)

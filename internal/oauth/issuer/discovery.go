@@ -55,17 +55,17 @@ func (e *MismatchError) Error() string {
 
 // Discover finds an issuer's metadata: at discoveryURL, or if that is empty at the standard places.
 func Discover(ctx context.Context, client *http.Client, issuerURL, discoveryURL string) (*Metadata, error) {
-	places := []string{discoveryURL}
+	metadataURLs := []string{discoveryURL}
 	if discoveryURL == "" {
 		var err error
-		if places, err = standardPlaces(issuerURL); err != nil {
+		if metadataURLs, err = wellKnownURLs(issuerURL); err != nil {
 			return nil, err
 		}
 	}
 	var keyless *Metadata
 	var failures []error
-	for _, place := range places {
-		found, err := fetchMetadata(ctx, client, issuerURL, place)
+	for _, metadataURL := range metadataURLs {
+		found, err := fetchMetadata(ctx, client, issuerURL, metadataURL)
 		switch {
 		case err != nil:
 			failures = append(failures, err)
@@ -77,7 +77,7 @@ func Discover(ctx context.Context, client *http.Client, issuerURL, discoveryURL 
 		}
 		// The other places are on the same host. They would take as long, and
 		// if it came up just now, their document would be taken out of turn.
-		if os.IsTimeout(err) || unreached(err, place) || ctx.Err() != nil {
+		if os.IsTimeout(err) || isDialError(err, metadataURL) || ctx.Err() != nil {
 			break
 		}
 	}
@@ -90,17 +90,17 @@ func Discover(ctx context.Context, client *http.Client, issuerURL, discoveryURL 
 	return nil, fmt.Errorf("discovery failed: %s", strings.ReplaceAll(errors.Join(failures...).Error(), "\n", "; "))
 }
 
-// unreached reports whether err is a failure to connect to place itself, not to where it redirects.
-func unreached(err error, place string) bool {
+// isDialError reports whether err is a failure to connect to place itself, not to where it redirects.
+func isDialError(err error, metadataURL string) bool {
 	call, ok := errors.AsType[*url.Error](err)
-	if !ok || call.URL != place {
+	if !ok || call.URL != metadataURL {
 		return false
 	}
 	network, ok := errors.AsType[*net.OpError](err)
 	return ok && network.Op == "dial"
 }
 
-func standardPlaces(issuerURL string) ([]string, error) {
+func wellKnownURLs(issuerURL string) ([]string, error) {
 	u, err := weburl.ParseIdentifier(issuerURL)
 	if err != nil {
 		return nil, fmt.Errorf("the issuer %w", err)
@@ -113,13 +113,13 @@ func standardPlaces(issuerURL string) ([]string, error) {
 	}), nil
 }
 
-func fetchMetadata(ctx context.Context, client *http.Client, issuerURL, place string) (*Metadata, error) {
-	r, err := get(ctx, client, place)
+func fetchMetadata(ctx context.Context, client *http.Client, issuerURL, metadataURL string) (*Metadata, error) {
+	r, err := get(ctx, client, metadataURL)
 	if err != nil {
 		return nil, err
 	}
-	found := &Metadata{URL: weburl.WithoutQuery(place)}
-	if err := found.read(r.body); err != nil {
+	found := &Metadata{URL: weburl.WithoutQuery(metadataURL)}
+	if err := found.parse(r.body); err != nil {
 		return nil, fmt.Errorf("%s is not issuer metadata: %w", found.URL, err)
 	}
 	if found.Issuer == "" {
@@ -132,8 +132,8 @@ func fetchMetadata(ctx context.Context, client *http.Client, issuerURL, place st
 	return found, nil
 }
 
-// read takes a member of the wrong type as absent, so that one which nothing needs can't cause an outage.
-func (m *Metadata) read(document []byte) error {
+// parse takes a member of the wrong type as absent, so that one which nothing needs can't cause an outage.
+func (m *Metadata) parse(document []byte) error {
 	texts := map[string]*string{
 		"issuer": &m.Issuer, "jwks_uri": &m.JWKSURI, "userinfo_endpoint": &m.UserinfoEndpoint,
 		"authorization_endpoint": &m.AuthorizationEndpoint, "token_endpoint": &m.TokenEndpoint,

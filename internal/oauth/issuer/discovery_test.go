@@ -11,7 +11,7 @@ import (
 	"testing"
 )
 
-func TestDiscoveryPassesOverAPlaceOnlyIfItsHostWasReached(t *testing.T) {
+func TestDiscoveryTriesTheNextURLOnlyIfTheHostWasReached(t *testing.T) {
 	const first, second = "/.well-known/oauth-authorization-server", "/.well-known/openid-configuration"
 	document := func(w http.ResponseWriter, _ *http.Request) {
 		_, _ = io.WriteString(w, `{"issuer":"http://issuer.test","jwks_uri":"http://issuer.test/keys"}`)

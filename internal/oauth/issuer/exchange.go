@@ -22,9 +22,9 @@ var ErrExchangeRefused = errors.New("the issuer refused the exchange")
 const accessTokenType = "urn:ietf:params:oauth:token-type:access_token"
 
 const (
-	refusalMemory   = 5 * time.Second  // so that a client that retries can't hammer the issuer
-	unknownLifetime = 30 * time.Second // for a token that does not say how long it lasts
-	renewalMargin   = 30 * time.Second // so that a token does not expire on its way
+	exchangeRetryInterval = 5 * time.Second  // so that a client that retries can't hammer the issuer
+	defaultTokenLifetime  = 30 * time.Second // for a token that does not say how long it lasts
+	renewalMargin         = 30 * time.Second // so that a token does not expire on its way
 )
 
 // ExchangeTarget says what the upstream's token is for (RFC 8693 section 2.1).
@@ -37,19 +37,19 @@ type exchangeKey struct {
 	target  ExchangeTarget
 }
 
-// exchanged is the upstream's token, or why there is none.
-type exchanged struct {
-	token        string
-	refusal      error
-	since, until time.Time
+// exchangeResult is the upstream's token, or why there is none.
+type exchangeResult struct {
+	token                   string
+	refusal                 error
+	requestedAt, validUntil time.Time
 }
 
-func newExchangeCache() *otter.Cache[exchangeKey, *exchanged] {
-	return otter.Must(&otter.Options[exchangeKey, *exchanged]{
+func newExchangeCache() *otter.Cache[exchangeKey, *exchangeResult] {
+	return otter.Must(&otter.Options[exchangeKey, *exchangeResult]{
 		MaximumWeight: maxCacheBytes,
-		Weigher:       func(_ exchangeKey, e *exchanged) uint32 { return uint32(384 + len(e.token)) },
-		ExpiryCalculator: otter.ExpiryWritingFunc(func(e otter.Entry[exchangeKey, *exchanged]) time.Duration {
-			return max(time.Until(e.Value.until), 1)
+		Weigher:       func(_ exchangeKey, e *exchangeResult) uint32 { return uint32(384 + len(e.token)) },
+		ExpiryCalculator: otter.ExpiryWritingFunc(func(e otter.Entry[exchangeKey, *exchangeResult]) time.Duration {
+			return max(time.Until(e.Value.validUntil), 1)
 		}),
 	})
 }
@@ -58,22 +58,22 @@ func newExchangeCache() *otter.Cache[exchangeKey, *exchanged] {
 // upstream's. Any error but ErrExchangeRefused means that there is no verdict.
 func (c *Client) Exchange(ctx context.Context, raw string, digest token.Digest, expiry time.Time, target ExchangeTarget) (string, error) {
 	key := exchangeKey{digest, target}
-	result := c.recallExchange(key)
+	result := c.cachedExchange(key)
 	if result == nil {
 		var err error
-		result, err = share(ctx, &c.exchanges, fmt.Sprintf("%x%q", digest, target), &c.exchanging, func() (*exchanged, error) {
+		result, err = callOnce(ctx, &c.exchangeGroup, fmt.Sprintf("%x%q", digest, target), &c.exchangeLimiter, func() (*exchangeResult, error) {
 			// Another exchange may have ended since.
-			if result := c.recallExchange(key); result != nil {
+			if result := c.cachedExchange(key); result != nil {
 				return result, nil
 			}
-			result, err := c.exchange(raw, target)
+			result, err := c.requestExchange(raw, target)
 			if err != nil {
 				return nil, err
 			}
-			if result.refusal == nil && expiry.Before(result.until) {
-				result.until = expiry
+			if result.refusal == nil && expiry.Before(result.validUntil) {
+				result.validUntil = expiry
 			}
-			c.exchanged.Set(key, result)
+			c.exchangeCache.Set(key, result)
 			return result, nil
 		})
 		if err != nil {
@@ -83,14 +83,14 @@ func (c *Client) Exchange(ctx context.Context, raw string, digest token.Digest, 
 	return result.token, result.refusal
 }
 
-func (c *Client) recallExchange(key exchangeKey) *exchanged {
-	if result, ok := c.exchanged.GetIfPresent(key); ok && time.Now().Before(result.until) {
+func (c *Client) cachedExchange(key exchangeKey) *exchangeResult {
+	if result, ok := c.exchangeCache.GetIfPresent(key); ok && time.Now().Before(result.validUntil) {
 		return result
 	}
 	return nil
 }
 
-func (c *Client) exchange(raw string, target ExchangeTarget) (*exchanged, error) {
+func (c *Client) requestExchange(raw string, target ExchangeTarget) (*exchangeResult, error) {
 	metadata, err := c.issuer.Metadata()
 	if err != nil {
 		return nil, err
@@ -111,21 +111,21 @@ func (c *Client) exchange(raw string, target ExchangeTarget) (*exchanged, error)
 		}
 	}
 
-	asked := time.Now()
-	var result *exchanged
-	members, _, err := c.post(endpoint, metadata.TokenAuthMethods, form)
+	requestedAt := time.Now()
+	var result *exchangeResult
+	members, _, err := c.postForm(endpoint, metadata.TokenAuthMethods, form)
 	if err == nil {
-		result, err = readExchanged(members, raw, asked)
+		result, err = parseExchangeResponse(members, raw, requestedAt)
 	}
-	c.issuer.report("exchange", err)
+	c.issuer.observeCall("exchange", err)
 	if answer, ok := errors.AsType[*EndpointError](err); ok && !answer.RefusesCredentials() &&
 		(answer.Status == http.StatusBadRequest || answer.Status == http.StatusForbidden) {
-		return &exchanged{refusal: fmt.Errorf("%w: %w", ErrExchangeRefused, err), until: asked.Add(refusalMemory)}, nil
+		return &exchangeResult{refusal: fmt.Errorf("%w: %w", ErrExchangeRefused, err), validUntil: requestedAt.Add(exchangeRetryInterval)}, nil
 	}
 	return result, err
 }
 
-func readExchanged(members token.Claims, subject string, asked time.Time) (*exchanged, error) {
+func parseExchangeResponse(members token.Claims, subject string, requestedAt time.Time) (*exchangeResult, error) {
 	issued := members.FirstString("access_token")
 	switch kind := members.FirstString("issued_token_type"); {
 	case !token.FitsInHeader(issued):
@@ -143,21 +143,21 @@ func readExchanged(members token.Claims, subject string, asked time.Time) (*exch
 	}
 	if parsed, err := token.Parse(issued); err == nil {
 		if expiry, _ := parsed.Claims.Time("exp"); !expiry.IsZero() {
-			lifetimes = append(lifetimes, expiry.Sub(asked))
+			lifetimes = append(lifetimes, expiry.Sub(requestedAt))
 		}
 	}
-	lifetime := unknownLifetime
+	lifetime := defaultTokenLifetime
 	if len(lifetimes) > 0 {
 		lifetime = slices.Min(lifetimes)
 	}
-	return &exchanged{token: issued, since: asked, until: asked.Add(lifetime - min(lifetime/4, renewalMargin))}, nil
+	return &exchangeResult{token: issued, requestedAt: requestedAt, validUntil: requestedAt.Add(lifetime - min(lifetime/4, renewalMargin))}, nil
 }
 
 // ForgetExchange drops a token that the upstream has refused, so that the next request gets another.
 // One that is new stays, or an upstream that refuses them all would cost the issuer a call for each request.
 func (c *Client) ForgetExchange(digest token.Digest, target ExchangeTarget) {
 	key := exchangeKey{digest, target}
-	if result := c.recallExchange(key); result != nil && time.Since(result.since) > refusalMemory {
-		c.exchanged.Invalidate(key)
+	if result := c.cachedExchange(key); result != nil && time.Since(result.requestedAt) > exchangeRetryInterval {
+		c.exchangeCache.Invalidate(key)
 	}
 }

@@ -22,9 +22,9 @@ import (
 
 // Bounds on one call to an issuer.
 const (
-	callTimeout  = 10 * time.Second
-	maxReplySize = 1 << 20
-	maxRedirects = 5
+	callTimeout     = 10 * time.Second
+	maxResponseSize = 1 << 20
+	maxRedirects    = 5
 )
 
 // CertPool returns the system's roots plus the certificates in pem.
@@ -57,7 +57,7 @@ func NewHTTPClient(issuerURL string, roots *x509.CertPool) *http.Client {
 			TLSHandshakeTimeout:    callTimeout,
 			ForceAttemptHTTP2:      true,
 			HTTP2:                  &http.HTTP2Config{SendPingTimeout: callTimeout},
-			MaxIdleConnsPerHost:    maxCalls,
+			MaxIdleConnsPerHost:    maxConcurrentCalls,
 			IdleConnTimeout:        time.Minute,
 			MaxResponseHeaderBytes: 64 << 10,
 		},
@@ -79,14 +79,14 @@ func NewHTTPClient(issuerURL string, roots *x509.CertPool) *http.Client {
 
 func isHTTPS(address string) bool { return strings.HasPrefix(strings.ToLower(address), "https:") }
 
-// reply is an issuer's whole answer.
-type reply struct {
+// response is an issuer's whole answer.
+type response struct {
 	status int
 	header http.Header
 	body   []byte
 }
 
-func send(client *http.Client, req *http.Request) (reply, error) {
+func send(client *http.Client, req *http.Request) (response, error) {
 	req.Header.Set("Accept", "application/json, application/jwk-set+json")
 	req.Header.Set("User-Agent", "caddy-mcp-auth")
 	shown := weburl.WithoutQuery(req.URL.String())
@@ -95,35 +95,35 @@ func send(client *http.Client, req *http.Request) (reply, error) {
 		if failure, ok := errors.AsType[*url.Error](err); ok {
 			failure.URL = weburl.WithoutQuery(failure.URL)
 		}
-		return reply{}, err
+		return response{}, err
 	}
 	defer func() { _ = resp.Body.Close() }()
-	body, err := io.ReadAll(io.LimitReader(resp.Body, maxReplySize+1))
+	body, err := io.ReadAll(io.LimitReader(resp.Body, maxResponseSize+1))
 	if err != nil {
-		return reply{}, fmt.Errorf("reading the reply of %s: %w", shown, err)
+		return response{}, fmt.Errorf("reading the reply of %s: %w", shown, err)
 	}
-	if len(body) > maxReplySize {
-		return reply{}, fmt.Errorf("the reply of %s is larger than 1 MiB", shown)
+	if len(body) > maxResponseSize {
+		return response{}, fmt.Errorf("the reply of %s is larger than 1 MiB", shown)
 	}
-	return reply{resp.StatusCode, resp.Header, body}, nil
+	return response{resp.StatusCode, resp.Header, body}, nil
 }
 
 // get returns a 200 reply, without the byte-order mark that some servers send.
-func get(ctx context.Context, client *http.Client, address string) (reply, error) {
+func get(ctx context.Context, client *http.Client, address string) (response, error) {
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, address, nil)
 	if err != nil {
-		return reply{}, err
+		return response{}, err
 	}
 	r, err := send(client, req)
 	if err != nil {
-		return reply{}, err
+		return response{}, err
 	}
 	if r.status != http.StatusOK {
-		return reply{}, fmt.Errorf("%s answered %d", weburl.WithoutQuery(address), r.status)
+		return response{}, fmt.Errorf("%s answered %d", weburl.WithoutQuery(address), r.status)
 	}
 	r.body = bytes.TrimPrefix(r.body, []byte("\uFEFF"))
 	if rawjson.Value(r.body).Kind() == '<' {
-		return reply{}, fmt.Errorf("%s answered HTML, not JSON", weburl.WithoutQuery(address))
+		return response{}, fmt.Errorf("%s answered HTML, not JSON", weburl.WithoutQuery(address))
 	}
 	return r, nil
 }

@@ -14,8 +14,8 @@ import (
 // ErrInactive is the error for a token that its issuer does not vouch for.
 var ErrInactive = errors.New("the issuer says that the token is not active")
 
-// regularFor is how long a token counts as known good after its last look-up.
-const regularFor = time.Hour
+// knownTokenRetention is how long a token counts as known good after its last look-up.
+const knownTokenRetention = time.Hour
 
 // Introspection is what an issuer said of an active token (RFC 7662).
 type Introspection struct {
@@ -31,14 +31,14 @@ func newActiveCache() *otter.Cache[token.Digest, *Introspection] {
 			return uint32(256 + found.Size + found.Claims.Overhead())
 		},
 		ExpiryCalculator: otter.ExpiryWritingFunc(func(e otter.Entry[token.Digest, *Introspection]) time.Duration {
-			return max(time.Until(e.Value.Until), 0) + regularFor
+			return max(time.Until(e.Value.Until), 0) + knownTokenRetention
 		}),
 	})
 }
 
 func newInactiveCache() *otter.Cache[token.Digest, time.Time] {
 	return otter.Must(&otter.Options[token.Digest, time.Time]{
-		MaximumSize: maxRefusals,
+		MaximumSize: maxInactiveTokens,
 		ExpiryCalculator: otter.ExpiryWritingFunc(func(e otter.Entry[token.Digest, time.Time]) time.Duration {
 			return max(time.Until(e.Value), 1)
 		}),
@@ -49,63 +49,63 @@ func newInactiveCache() *otter.Cache[token.Digest, time.Time] {
 // signed says that its signature has been verified, so that it is no junk.
 // Any error but ErrInactive means that there is no verdict.
 func (c *Client) Introspect(ctx context.Context, raw string, digest token.Digest, signed bool) (*Introspection, error) {
-	found, fresh, err := c.recall(digest)
+	found, fresh, err := c.cachedIntrospection(digest)
 	if fresh {
 		return found, err
 	}
-	lane := &c.strangers
+	lane := &c.unknownTokenLimiter
 	if signed || found != nil {
-		lane = &c.regulars
+		lane = &c.knownTokenLimiter
 	}
-	return share(ctx, &c.lookups, string(digest[:]), lane, func() (*Introspection, error) {
+	return callOnce(ctx, &c.introspectionGroup, string(digest[:]), lane, func() (*Introspection, error) {
 		// Another look-up may have ended since.
-		if found, fresh, err := c.recall(digest); fresh {
+		if found, fresh, err := c.cachedIntrospection(digest); fresh {
 			return found, err
 		}
-		return c.lookUp(raw, digest)
+		return c.requestIntrospection(raw, digest)
 	})
 }
 
-func (c *Client) recall(digest token.Digest) (found *Introspection, fresh bool, err error) {
+func (c *Client) cachedIntrospection(digest token.Digest) (found *Introspection, fresh bool, err error) {
 	now := time.Now()
-	if found, ok := c.active.GetIfPresent(digest); ok {
+	if found, ok := c.activeCache.GetIfPresent(digest); ok {
 		return found, now.Before(found.Until), nil
 	}
-	until, ok := c.inactive.GetIfPresent(digest)
+	until, ok := c.inactiveCache.GetIfPresent(digest)
 	return nil, ok && now.Before(until), ErrInactive
 }
 
-func (c *Client) lookUp(raw string, digest token.Digest) (*Introspection, error) {
+func (c *Client) requestIntrospection(raw string, digest token.Digest) (*Introspection, error) {
 	// Counting from before the call keeps a revocation's lag within the cache time.
 	until := time.Now().Add(c.settings.IntrospectionCache)
 	endpoint, authMethods, err := c.introspectionEndpoint()
 	if err != nil {
 		return nil, err
 	}
-	claims, size, err := c.post(endpoint, authMethods, url.Values{"token": {raw}, "token_type_hint": {"access_token"}})
+	claims, size, err := c.postForm(endpoint, authMethods, url.Values{"token": {raw}, "token_type_hint": {"access_token"}})
 	if err == nil && claims.Get("active") == nil {
 		err = errors.New("the introspection reply has no active member")
 	}
-	c.issuer.report("introspection", err)
+	c.issuer.observeCall("introspection", err)
 	if err != nil {
 		return nil, err
 	}
 	if string(claims.Get("active")) != "true" {
-		c.inactive.Set(digest, until)
-		c.active.Invalidate(digest)
+		c.inactiveCache.Set(digest, until)
+		c.activeCache.Invalidate(digest)
 		return nil, ErrInactive
 	}
 	if expiry, _ := claims.Time("exp"); !expiry.IsZero() && expiry.Before(until) {
 		until = expiry
 	}
 	found := &Introspection{Claims: claims, Size: size, Until: until}
-	c.active.Set(digest, found)
+	c.activeCache.Set(digest, found)
 	return found, nil
 }
 
 func (c *Client) introspectionEndpoint() (endpoint string, authMethods []string, err error) {
 	endpoint = c.settings.IntrospectionURL
-	if endpoint != "" && c.issuer.discovery.Load().failedSoFar() {
+	if endpoint != "" && c.issuer.discovery.Load().hasOnlyFailed() {
 		// An issuer that is configured in full may have no metadata. Don't wait for it again.
 		c.issuer.rediscover()
 		return endpoint, nil, nil

@@ -35,20 +35,20 @@ type Issuer struct {
 	observe  Observer
 	logger   atomic.Pointer[zap.Logger]
 
-	life    context.Context
-	end     context.CancelFunc
-	start   sync.Once
-	retired atomic.Bool
+	ctx        context.Context
+	cancel     context.CancelFunc
+	startOnce  sync.Once
+	destructed atomic.Bool
 
 	// Requests read the keys through one pointer, and so take no lock.
-	keys     atomic.Pointer[keyState]
-	wanted   chan struct{} // holds a request for an early fetch
-	reloaded chan struct{} // holds a request for a fetch that no cooldown delays
-	fetches  atomic.Uint64 // how many have begun
-	waiting  atomic.Int32
+	keys            atomic.Pointer[keyState]
+	fetchRequested  chan struct{} // holds a request for an early fetch
+	reloadRequested chan struct{} // holds a request for a fetch that no cooldown delays
+	fetchesStarted  atomic.Uint64 // how many have begun
+	waiters         atomic.Int32
 
-	discovery  atomic.Pointer[discoveryState]
-	discovered singleflight.Group
+	discovery      atomic.Pointer[discoveryState]
+	discoveryGroup singleflight.Group
 }
 
 // New returns an Issuer that makes no call until it is started or asked.
@@ -61,13 +61,13 @@ func New(settings Settings, observe Observer) (*Issuer, error) {
 		}
 	}
 	i := &Issuer{
-		settings: settings,
-		client:   NewHTTPClient(settings.URL, roots),
-		observe:  observe,
-		reloaded: make(chan struct{}, 1),
-		wanted:   make(chan struct{}, 1),
+		settings:        settings,
+		client:          NewHTTPClient(settings.URL, roots),
+		observe:         observe,
+		reloadRequested: make(chan struct{}, 1),
+		fetchRequested:  make(chan struct{}, 1),
 	}
-	i.life, i.end = context.WithCancel(context.Background())
+	i.ctx, i.cancel = context.WithCancel(context.Background())
 	i.logger.Store(zap.NewNop())
 	i.keys.Store(&keyState{replaced: make(chan struct{})})
 	i.discovery.Store(&discoveryState{})
@@ -79,8 +79,8 @@ func New(settings Settings, observe Observer) (*Issuer, error) {
 func (i *Issuer) Inherit(other *Issuer) {
 	theirs, state := other.settings, other.keys.Load()
 	theirs.Refresh, theirs.Cooldown, theirs.MaxStale = i.settings.Refresh, i.settings.Cooldown, i.settings.MaxStale
-	if theirs == i.settings && state.fetched.After(i.keys.Load().fetched) {
-		i.keys.Store(&keyState{set: state.set, fetched: state.fetched, err: state.err, replaced: make(chan struct{})})
+	if theirs == i.settings && state.fetchedAt.After(i.keys.Load().fetchedAt) {
+		i.keys.Store(&keyState{set: state.set, fetchedAt: state.fetchedAt, err: state.err, replaced: make(chan struct{})})
 		i.discovery.Store(&discoveryState{metadata: other.discovery.Load().metadata})
 	}
 }
@@ -91,34 +91,34 @@ func (i *Issuer) Start(logger *zap.Logger) {
 	i.logger.Store(logger.With(zap.String("issuer", i.settings.URL)))
 	if !i.ensureRunning() && i.settings.JWKSFile != "" {
 		// Whoever edits the file and reloads expects the new keys now.
-		signal(i.reloaded)
+		notify(i.reloadRequested)
 	}
 }
 
 func (i *Issuer) ensureRunning() (started bool) {
-	i.start.Do(func() {
+	i.startOnce.Do(func() {
 		started = true
-		go i.keepKeysCurrent()
+		go i.runFetchLoop()
 	})
 	return started
 }
 
 // Destruct ends the Issuer's goroutine, as soon as no request waits for it.
 func (i *Issuer) Destruct() error {
-	i.retired.Store(true)
-	i.endIfUnwanted()
+	i.destructed.Store(true)
+	i.stopIfUnused()
 	return nil
 }
 
-func (i *Issuer) endIfUnwanted() {
-	if i.retired.Load() && i.waiting.Load() == 0 {
-		i.end()
+func (i *Issuer) stopIfUnused() {
+	if i.destructed.Load() && i.waiters.Load() == 0 {
+		i.cancel()
 		i.client.CloseIdleConnections()
 	}
 }
 
-// signal leaves a mark in a channel with room for one.
-func signal(c chan<- struct{}) {
+// notify leaves a mark in a channel with room for one.
+func notify(c chan<- struct{}) {
 	select {
 	case c <- struct{}{}:
 	default:
@@ -127,9 +127,9 @@ func signal(c chan<- struct{}) {
 
 // discoveryState is the outcome of discovery so far.
 type discoveryState struct {
-	metadata *Metadata // the last that was found
-	err      error     // of the last try
-	tried    time.Time
+	metadata    *Metadata // the last that was found
+	err         error     // of the last try
+	attemptedAt time.Time
 }
 
 // HTTPClient returns the client for calls to the issuer.
@@ -141,7 +141,7 @@ func (i *Issuer) Metadata() (*Metadata, error) {
 	state := i.discovery.Load()
 	if state.metadata == nil {
 		state = (<-i.rediscover()).Val.(*discoveryState)
-	} else if time.Since(state.tried) >= i.settings.Refresh {
+	} else if time.Since(state.attemptedAt) >= i.settings.Refresh {
 		i.rediscover()
 	}
 	if state.metadata == nil {
@@ -152,15 +152,15 @@ func (i *Issuer) Metadata() (*Metadata, error) {
 
 // rediscover runs discovery once for all who ask, unless it ran within the cooldown.
 func (i *Issuer) rediscover() <-chan singleflight.Result {
-	return i.discovered.DoChan("", func() (any, error) {
+	return i.discoveryGroup.DoChan("", func() (any, error) {
 		last := i.discovery.Load()
-		if time.Since(last.tried) < i.settings.Cooldown {
+		if time.Since(last.attemptedAt) < i.settings.Cooldown {
 			return last, nil
 		}
 		next := &discoveryState{}
-		next.metadata, next.err = Discover(i.life, i.client, i.settings.URL, i.settings.DiscoveryURL)
-		next.tried = time.Now()
-		i.report("discovery", next.err)
+		next.metadata, next.err = Discover(i.ctx, i.client, i.settings.URL, i.settings.DiscoveryURL)
+		next.attemptedAt = time.Now()
+		i.observeCall("discovery", next.err)
 		if next.err != nil {
 			next.metadata = last.metadata
 		}
@@ -169,11 +169,11 @@ func (i *Issuer) rediscover() <-chan singleflight.Result {
 	})
 }
 
-// report passes a call's outcome on, unless our own end cut it short.
-func (i *Issuer) report(call string, err error) {
-	if i.life.Err() == nil {
+// observeCall passes a call's outcome on, unless our own end cut it short.
+func (i *Issuer) observeCall(call string, err error) {
+	if i.ctx.Err() == nil {
 		i.observe(call, err)
 	}
 }
 
-func (s *discoveryState) failedSoFar() bool { return s.metadata == nil && s.err != nil }
+func (s *discoveryState) hasOnlyFailed() bool { return s.metadata == nil && s.err != nil }

@@ -15,9 +15,9 @@ import (
 
 // Bounds on the requests that wait for a fetch, and on the pause after failed fetches.
 const (
-	maxWaiters = 4096
-	maxWait    = 30 * time.Second
-	maxRetry   = 30 * time.Second
+	maxKeyWaiters  = 4096
+	keyWaitTimeout = 30 * time.Second
+	maxRetryDelay  = 30 * time.Second
 )
 
 // Why a request can't wait for an issuer.
@@ -28,21 +28,21 @@ var (
 
 // keyState is the outcome of the fetches so far. Each fetch replaces it whole.
 type keyState struct {
-	set      *KeySet   // from the last good fetch
-	fetched  time.Time // when that ended
-	tried    time.Time // when the last fetch ended
-	err      error     // of the last fetch
-	failures int       // in a row
-	number   uint64    // of the last fetch
-	replaced chan struct{}
+	set                 *KeySet   // from the last good fetch
+	fetchedAt           time.Time // when that ended
+	attemptedAt         time.Time // when the last fetch ended
+	err                 error     // of the last fetch
+	consecutiveFailures int       // in a row
+	fetchNumber         uint64    // of the last fetch
+	replaced            chan struct{}
 }
 
 // Keys returns the keys that may verify a token now, or nil. The pointer stays
 // the same for as long as the issuer publishes the same keys.
-func (i *Issuer) Keys() *KeySet { return i.usable(i.keys.Load()) }
+func (i *Issuer) Keys() *KeySet { return i.usableKeys(i.keys.Load()) }
 
-func (i *Issuer) usable(state *keyState) *KeySet {
-	if state.err != nil && time.Since(state.fetched) > i.settings.MaxStale {
+func (i *Issuer) usableKeys(state *keyState) *KeySet {
+	if state.err != nil && time.Since(state.fetchedAt) > i.settings.MaxStale {
 		return nil
 	}
 	return state.set
@@ -52,49 +52,49 @@ func (i *Issuer) usable(state *keyState) *KeySet {
 // fits, it waits for a fetch that began after the call. Any error but
 // ErrUnknownKey and ErrBadSignature means that there is no verdict.
 func (i *Issuer) Verify(ctx context.Context, t *token.JWT) (*KeySet, error) {
-	begun := i.fetches.Load()
+	begun := i.fetchesStarted.Load()
 	state := i.keys.Load()
-	set := i.usable(state)
+	set := i.usableKeys(state)
 	if set != nil {
 		if err := set.Verify(t); !errors.Is(err, ErrUnknownKey) {
 			if err != nil {
 				// The issuer may have put a new key under an old ID.
-				signal(i.wanted)
+				notify(i.fetchRequested)
 			}
 			return set, err
 		}
 	}
 
 	i.ensureRunning()
-	signal(i.wanted)
+	notify(i.fetchRequested)
 	switch {
-	case set == nil && state.failures > 1:
+	case set == nil && state.consecutiveFailures > 1:
 		// One failure may be a race with the issuer's start. In an outage, waiting only piles requests up.
 		return nil, state.err
-	case time.Until(state.tried.Add(i.settings.Cooldown)) > maxWait:
+	case time.Until(state.attemptedAt.Add(i.settings.Cooldown)) > keyWaitTimeout:
 		return nil, cmp.Or(state.err, ErrCooldown)
 	}
-	defer i.endIfUnwanted()
-	defer i.waiting.Add(-1)
-	if i.waiting.Add(1) > maxWaiters {
+	defer i.stopIfUnused()
+	defer i.waiters.Add(-1)
+	if i.waiters.Add(1) > maxKeyWaiters {
 		return nil, ErrBusy
 	}
 	return i.awaitKey(ctx, t, state, begun)
 }
 
 func (i *Issuer) awaitKey(ctx context.Context, t *token.JWT, state *keyState, begun uint64) (*KeySet, error) {
-	ctx, cancel := context.WithTimeout(ctx, maxWait)
+	ctx, cancel := context.WithTimeout(ctx, keyWaitTimeout)
 	defer cancel()
-	for tried := i.usable(state); ; {
+	for tried := i.usableKeys(state); ; {
 		select {
 		case <-state.replaced:
 		case <-ctx.Done():
 			return nil, fmt.Errorf("waiting for the issuer's keys: %w", ctx.Err())
-		case <-i.life.Done():
+		case <-i.ctx.Done():
 			return nil, errors.New("the issuer was removed from the config")
 		}
 		state = i.keys.Load()
-		set := i.usable(state)
+		set := i.usableKeys(state)
 		if set != nil && set != tried {
 			if err := set.Verify(t); !errors.Is(err, ErrUnknownKey) {
 				return set, err
@@ -102,7 +102,7 @@ func (i *Issuer) awaitKey(ctx context.Context, t *token.JWT, state *keyState, be
 			tried = set
 		}
 		// A fetch that was already under way may have missed the rotation.
-		if state.number > begun || set == nil && state.failures > 1 {
+		if state.fetchNumber > begun || set == nil && state.consecutiveFailures > 1 {
 			if state.err != nil {
 				return nil, state.err
 			}
@@ -111,21 +111,21 @@ func (i *Issuer) awaitKey(ctx context.Context, t *token.JWT, state *keyState, be
 	}
 }
 
-// keepKeysCurrent makes every fetch, so none can come sooner than the cooldown.
-func (i *Issuer) keepKeysCurrent() {
-	for i.life.Err() == nil {
+// runFetchLoop makes every fetch, so none can come sooner than the cooldown.
+func (i *Issuer) runFetchLoop() {
+	for i.ctx.Err() == nil {
 		// This fetch serves all who have asked so far.
 		select {
-		case <-i.wanted:
+		case <-i.fetchRequested:
 		default:
 		}
-		state := i.refresh()
+		state := i.refreshKeys()
 		pause := i.settings.Refresh
 		if state.err != nil {
-			pause = min(pause, maxRetry, i.settings.Cooldown<<min(state.failures-1, 10))
+			pause = min(pause, maxRetryDelay, i.settings.Cooldown<<min(state.consecutiveFailures-1, 10))
 		}
 		if i.sleep(i.settings.Cooldown, nil) {
-			i.sleep(pause-i.settings.Cooldown, i.wanted)
+			i.sleep(pause-i.settings.Cooldown, i.fetchRequested)
 		}
 	}
 }
@@ -135,27 +135,27 @@ func (i *Issuer) sleep(d time.Duration, wake <-chan struct{}) bool {
 	select {
 	case <-time.After(d):
 	case <-wake:
-	case <-i.reloaded:
+	case <-i.reloadRequested:
 		return false
-	case <-i.life.Done():
+	case <-i.ctx.Done():
 		return false
 	}
 	return true
 }
 
-func (i *Issuer) refresh() *keyState {
+func (i *Issuer) refreshKeys() *keyState {
 	last := i.keys.Load()
-	next := &keyState{set: last.set, fetched: last.fetched, number: i.fetches.Add(1), replaced: make(chan struct{})}
+	next := &keyState{set: last.set, fetchedAt: last.fetchedAt, fetchNumber: i.fetchesStarted.Add(1), replaced: make(chan struct{})}
 	set, err := i.fetchKeys(last.err != nil)
-	next.tried, next.err = time.Now(), err
+	next.attemptedAt, next.err = time.Now(), err
 	if err != nil {
-		next.failures = last.failures + 1
-	} else if next.fetched = next.tried; last.set == nil || last.set.sum != set.sum || !slices.Equal(last.set.Skipped, set.Skipped) {
+		next.consecutiveFailures = last.consecutiveFailures + 1
+	} else if next.fetchedAt = next.attemptedAt; last.set == nil || last.set.fingerprint != set.fingerprint || !slices.Equal(last.set.Skipped, set.Skipped) {
 		next.set = set
 	}
 	i.keys.Store(next)
 	close(last.replaced)
-	if i.life.Err() == nil {
+	if i.ctx.Err() == nil {
 		i.logFetch(last, next)
 	}
 	return next
@@ -178,9 +178,9 @@ func (i *Issuer) fetchKeys(lastFailed bool) (set *KeySet, err error) {
 	if url == "" {
 		set, err = ReadKeySet(i.settings.JWKSFile)
 	} else {
-		set, err = FetchKeySet(i.life, i.client, url)
+		set, err = FetchKeySet(i.ctx, i.client, url)
 	}
-	i.report("keys", err)
+	i.observeCall("keys", err)
 	return set, err
 }
 
@@ -188,9 +188,9 @@ func (i *Issuer) fetchKeys(lastFailed bool) (set *KeySet, err error) {
 func (i *Issuer) logFetch(last, next *keyState) {
 	logger := i.logger.Load()
 	switch {
-	case next.err != nil && (next.failures <= 3 || next.failures%20 == 0):
+	case next.err != nil && (next.consecutiveFailures <= 3 || next.consecutiveFailures%20 == 0):
 		logger.Warn("could not load keys; will try again", zap.Error(next.err),
-			zap.Int("failures", next.failures), zap.Bool("serving_earlier_keys", i.usable(next) != nil))
+			zap.Int("failures", next.consecutiveFailures), zap.Bool("serving_earlier_keys", i.usableKeys(next) != nil))
 	case next.err == nil && (next.set != last.set || last.err != nil):
 		logger.Info("loaded keys", zap.Strings("key_ids", next.set.IDs))
 		for _, why := range next.set.Skipped {

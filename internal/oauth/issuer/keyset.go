@@ -37,13 +37,13 @@ type KeySet struct {
 	Skipped []string // why each other key is unusable
 
 	// keyfunc tries only the first key with a given ID, so each ID is a group of its own.
-	byID map[string]keyGroup
-	all  keyGroup
-	sum  [sha256.Size]byte
+	byID        map[string]keysByAlgorithm
+	all         keysByAlgorithm
+	fingerprint [sha256.Size]byte
 }
 
-// keyGroup has, for each algorithm, the keys that allow it.
-type keyGroup map[string][]jwt.VerificationKey
+// keysByAlgorithm has, for each algorithm, the keys that allow it.
+type keysByAlgorithm map[string][]jwt.VerificationKey
 
 // FetchKeySet gets the key set at url.
 func FetchKeySet(ctx context.Context, client *http.Client, url string) (*KeySet, error) {
@@ -73,11 +73,11 @@ func parseKeySetFrom(source string, data []byte) (*KeySet, error) {
 
 // ParseKeySet reads a JSON Web Key Set.
 func ParseKeySet(data []byte) (*KeySet, error) {
-	list, err := keyList(data)
+	list, err := findKeysArray(data)
 	if err != nil {
 		return nil, err
 	}
-	set := &KeySet{byID: map[string]keyGroup{}}
+	set := &KeySet{byID: map[string]keysByAlgorithm{}}
 	var usable []jwkset.JWK
 	for i, raw := range list.Items() {
 		var key jwkset.JWK
@@ -97,11 +97,11 @@ func ParseKeySet(data []byte) (*KeySet, error) {
 	if len(usable) == 0 {
 		return nil, errors.New(strings.Join(append([]string{"has no usable key"}, set.Skipped...), "; "))
 	}
-	return set, set.index(usable)
+	return set, set.buildIndex(usable)
 }
 
-// keyList finds the array of keys. It is lenient, since each key is vetted alone.
-func keyList(data []byte) (rawjson.Value, error) {
+// findKeysArray finds the array of keys. It is lenient, since each key is vetted alone.
+func findKeysArray(data []byte) (rawjson.Value, error) {
 	var list rawjson.Value
 	var single bool
 	err := rawjson.Object(data, rawjson.Lenient, func(m rawjson.Member) error {
@@ -128,7 +128,7 @@ func keyList(data []byte) (rawjson.Value, error) {
 	return list, nil
 }
 
-func (s *KeySet) index(keys []jwkset.JWK) (err error) {
+func (s *KeySet) buildIndex(keys []jwkset.JWK) (err error) {
 	groups := map[string][]jwkset.JWK{}
 	var prints []string
 	for _, key := range keys {
@@ -138,18 +138,18 @@ func (s *KeySet) index(keys []jwkset.JWK) (err error) {
 		prints = append(prints, fmt.Sprintf("%q", []string{m.KID, string(m.ALG), m.N, m.E, m.X, m.Y}))
 	}
 	slices.Sort(prints)
-	s.sum = sha256.Sum256([]byte(strings.Join(prints, "")))
+	s.fingerprint = sha256.Sum256([]byte(strings.Join(prints, "")))
 	for id, group := range groups {
-		if s.byID[id], err = newKeyGroup(group); err != nil {
+		if s.byID[id], err = groupByAlgorithm(group); err != nil {
 			return err
 		}
 	}
-	s.all, err = newKeyGroup(keys)
+	s.all, err = groupByAlgorithm(keys)
 	return err
 }
 
-// newKeyGroup asks keyfunc once for each algorithm, so that a request needs neither its lock nor its copies.
-func newKeyGroup(keys []jwkset.JWK) (keyGroup, error) {
+// groupByAlgorithm asks keyfunc once for each algorithm, so that a request needs neither its lock nor its copies.
+func groupByAlgorithm(keys []jwkset.JWK) (keysByAlgorithm, error) {
 	storage := jwkset.NewMemoryStorage()
 	if err := storage.KeyReplaceAll(context.Background(), keys); err != nil {
 		return nil, err
@@ -158,7 +158,7 @@ func newKeyGroup(keys []jwkset.JWK) (keyGroup, error) {
 	if err != nil {
 		return nil, err
 	}
-	group := keyGroup{}
+	group := keysByAlgorithm{}
 	for _, algorithm := range token.Algorithms {
 		// Asked without a key ID, it gives each key that allows the algorithm.
 		found, err := selector.Keyfunc(&jwt.Token{Header: map[string]any{"alg": algorithm}})

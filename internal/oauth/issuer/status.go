@@ -24,12 +24,12 @@ func (i *Issuer) Status() Status {
 	state := i.keys.Load()
 	status := Status{
 		Issuer: i.settings.URL, State: "loading", Source: weburl.WithoutQuery(i.settings.JWKSURL) + i.settings.JWKSFile,
-		KeyIDs: []string{}, LastFetch: state.fetched, LastAttempt: state.tried,
+		KeyIDs: []string{}, LastFetch: state.fetchedAt, LastAttempt: state.attemptedAt,
 	}
 	if metadata := i.discovery.Load().metadata; status.Source == "" && metadata != nil {
 		status.Source = weburl.WithoutQuery(metadata.JWKSURI)
 	}
-	set := i.usable(state)
+	set := i.usableKeys(state)
 	if set != nil {
 		status.State, status.KeyIDs, status.SkippedKeys = "ready", set.IDs, set.Skipped
 	}

@@ -28,23 +28,23 @@ func NewAPIKey() string {
 // IsAPIKey reports whether raw is offered as an API key, right or wrong.
 func IsAPIKey(raw string) bool { return strings.HasPrefix(raw, APIKeyPrefix) }
 
-// keyInText is the prefix where a word begins, in any case and escaped or not. Within a word
+// apiKeyInText is the prefix where a word begins, in any case and escaped or not. Within a word
 // it takes a run of a key's alphabet too, since five characters do turn up in random tokens.
-var keyInText = regexp.MustCompile(`(?i:(^|[^\w-])mcpk(_|%5f|\\_))|mcpk(_|%5[fF])[a-z2-7]{20}`)
+var apiKeyInText = regexp.MustCompile(`(?i:(^|[^\w-])mcpk(_|%5f|\\_))|mcpk(_|%5[fF])[a-z2-7]{20}`)
 
 // ContainsAPIKey reports whether text may have an API key in it, however mangled.
 func ContainsAPIKey(text string) bool {
-	return strings.Contains(glob.LowerASCII(text), "mcpk") && keyInText.MatchString(text)
+	return strings.Contains(glob.LowerASCII(text), "mcpk") && apiKeyInText.MatchString(text)
 }
 
-var keyName = regexp.MustCompile(`^[A-Za-z0-9][\w.@:/+-]*$`)
+var apiKeyNameSyntax = regexp.MustCompile(`^[A-Za-z0-9][\w.@:/+-]*$`)
 
 // CheckAPIKeyName takes what can stand in a Caddyfile and a header as it is. Its errors don't repeat the name.
 func CheckAPIKeyName(name string) error {
 	switch {
 	case ContainsAPIKey(name):
 		return errors.New("an api_key's name looks like a key, and names are logged; name it after its holder")
-	case len(name) > 128 || !keyName.MatchString(name):
+	case len(name) > 128 || !apiKeyNameSyntax.MatchString(name):
 		return errors.New("an api_key needs a name of up to 128 ASCII letters, digits and _ . @ : / + - that begins with a letter or digit")
 	}
 	return nil

@@ -8,7 +8,7 @@ import (
 	"testing"
 )
 
-func TestANewAPIKeyHas256BitsAndIsNoSlip(t *testing.T) {
+func TestNewAPIKeyHas256RandomBitsAndIsNotReportedAsAMistake(t *testing.T) {
 	key := NewAPIKey()
 	random, err := base32.StdEncoding.WithPadding(base32.NoPadding).DecodeString(strings.ToUpper(strings.TrimPrefix(key, "mcpk_")))
 	if err != nil || len(random) != 32 || len(key) != APIKeySize || !IsAPIKey(key) || DescribeMistake(key) != "" || key == NewAPIKey() {
@@ -16,7 +16,7 @@ func TestANewAPIKeyHas256BitsAndIsNoSlip(t *testing.T) {
 	}
 }
 
-func TestAMangledAPIKeyIsFound(t *testing.T) {
+func TestContainsAPIKeyFindsAMangledKey(t *testing.T) {
 	key := NewAPIKey()
 	rest := key[len(APIKeyPrefix):]
 	for _, text := range []string{
@@ -29,7 +29,7 @@ func TestAMangledAPIKeyIsFound(t *testing.T) {
 	}
 }
 
-func TestARandomTokenThatHasThePrefixInsideIsNoAPIKey(t *testing.T) {
+func TestContainsAPIKeyIgnoresThePrefixInsideARandomToken(t *testing.T) {
 	random, data := rand.NewChaCha8([32]byte{14}), make([]byte, 48)
 	for range 2000 {
 		_, _ = random.Read(data)
@@ -40,7 +40,7 @@ func TestARandomTokenThatHasThePrefixInsideIsNoAPIKey(t *testing.T) {
 	}
 }
 
-func FuzzNoTextAroundAnAPIKeyHidesIt(f *testing.F) {
+func FuzzSurroundingTextDoesNotHideAnAPIKey(f *testing.F) {
 	key := APIKeyPrefix + strings.Repeat("a2z7", 13)
 	f.Add("Bearer", "\n")
 	f.Add("\xff", "mcpk")

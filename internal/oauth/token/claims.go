@@ -17,8 +17,8 @@ type Claims []rawjson.Member
 
 // ParseClaims reads a JSON object. The result points into data.
 func ParseClaims(data []byte) (Claims, error) {
-	var room [24]rawjson.Member
-	claims := room[:0]
+	var stackBuffer [24]rawjson.Member
+	claims := stackBuffer[:0]
 	if rawjson.Object(data, rawjson.Strict, func(m rawjson.Member) error {
 		claims = append(claims, m)
 		return nil

@@ -32,8 +32,8 @@ type Digest [sha256.Size]byte
 
 // Sum returns a token's digest.
 func Sum(raw string) Digest {
-	var room [1536]byte // spares most tokens a copy on the heap
-	return sha256.Sum256(append(room[:0], raw...))
+	var stackBuffer [1536]byte // spares most tokens a copy on the heap
+	return sha256.Sum256(append(stackBuffer[:0], raw...))
 }
 
 // JWT is a signed token that has been taken apart, but not verified.
@@ -44,8 +44,8 @@ type JWT struct {
 	Header    Claims
 	Claims    Claims
 
-	signed    string
-	signature []byte
+	signingInput string
+	signature    []byte
 }
 
 // Strict decoding gives each signature one spelling.
@@ -68,7 +68,7 @@ func Parse(raw string) (*JWT, error) {
 		return nil, errors.New("the token has a line break")
 	}
 
-	t := &JWT{Header: header, signed: raw[:len(head)+1+len(payload)]}
+	t := &JWT{Header: header, signingInput: raw[:len(head)+1+len(payload)]}
 	if t.Claims, err = decodeObject(payload); err != nil {
 		return nil, fmt.Errorf("the payload %w", err)
 	}
@@ -107,7 +107,7 @@ func canonicalAlgorithm(name string) string {
 // public key has the type that it needs.
 func (t *JWT) SignedBy(key crypto.PublicKey) bool {
 	method := jwt.GetSigningMethod(t.Algorithm)
-	return method != nil && method.Verify(t.signed, t.signature, key) == nil
+	return method != nil && method.Verify(t.signingInput, t.signature, key) == nil
 }
 
 // Critical returns the header's crit. No extension is understood, so any value

@@ -45,7 +45,7 @@ func FuzzParseAgreesWithGolangJWT(f *testing.F) {
 	})
 }
 
-func FuzzParseKeyTakesOnlySoundKeys(f *testing.F) {
+func FuzzParseKeyAcceptsOnlySecureKeys(f *testing.F) {
 	f.Add(`{"kty":"RSA","e":"AQAB","n":"` + strings.Repeat("_", 344) + `"}`)
 	f.Add(`{"kty":"OKP","crv":"Ed25519","x":"` + strings.Repeat("A", 43) + `"}`)
 	f.Add(`{"kty":"EC","crv":"P-256","x":"axfR8uEsQkf4vOblY6RA8ncDfYEt6zOg9KE5RdiYwpY","y":"T-NC4v4af5uO5-tKfA-eFivOM1drMV7Oy7ZAaDe_UfU"}`)
@@ -64,7 +64,7 @@ func FuzzParseKeyTakesOnlySoundKeys(f *testing.F) {
 		}
 		for _, algorithm := range append([]string{"HS256", "none"}, Algorithms...) {
 			for _, size := range []int{0, 32, 64, 256} {
-				forged := &JWT{Algorithm: algorithm, signed: "a.b", signature: []byte(strings.Repeat("\x07", size))}
+				forged := &JWT{Algorithm: algorithm, signingInput: "a.b", signature: []byte(strings.Repeat("\x07", size))}
 				if forged.SignedBy(key.Key()) {
 					t.Fatalf("junk verified as %s", algorithm)
 				}

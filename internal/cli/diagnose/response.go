@@ -22,8 +22,8 @@ const (
 	byteOrderMark   = "\uFEFF"
 )
 
-// newClient returns the only client that is given the token. It follows no redirect.
-func newClient(target *url.URL, roots *x509.CertPool) *http.Client {
+// newTargetClient returns the only client that is given the token. It follows no redirect.
+func newTargetClient(target *url.URL, roots *x509.CertPool) *http.Client {
 	client := issuer.NewHTTPClient(target.String(), roots)
 	client.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
 	if transport, ok := client.Transport.(*http.Transport); ok {
@@ -36,29 +36,29 @@ func newClient(target *url.URL, roots *x509.CertPool) *http.Client {
 	return client
 }
 
-// reply is what came of one request.
-type reply struct {
-	asked  string // the MCP or HTTP method
-	path   string // of the request
-	err    error  // with a status too, if the body broke off
-	status int
-	header http.Header
-	body   string // of a stream, the data of the event that answers
-	stream bool
-	rpc    response
+// response is what came of one request.
+type response struct {
+	method     string // the MCP or HTTP method
+	path       string // of the request
+	err        error  // with a status too, if the body broke off
+	status     int
+	header     http.Header
+	body       string // of a stream, the data of the event that answers
+	fromStream bool
+	rpc        rpcResponse
 }
 
-// response is a JSON-RPC response.
-type response struct {
+// rpcResponse is a JSON-RPC response.
+type rpcResponse struct {
 	ID     jsontext.Value `json:"id"`
-	Result *result        `json:"result"`
+	Result *rpcResult     `json:"result"`
 	Error  *struct {
 		Message string `json:"message"`
 	} `json:"error"`
 }
 
-// result has what is read of any method's result.
-type result struct {
+// rpcResult has what is read of any method's result.
+type rpcResult struct {
 	ProtocolVersion   string   `json:"protocolVersion"`
 	SupportedVersions []string `json:"supportedVersions"`
 	Capabilities      struct {
@@ -67,40 +67,40 @@ type result struct {
 	Tools []struct{} `json:"tools"`
 }
 
-// parseResponse returns the zero value for anything but a response.
-func parseResponse(text string) response {
-	var r response
+// parseRPCResponse returns the zero value for anything but a response.
+func parseRPCResponse(text string) rpcResponse {
+	var r rpcResponse
 	if json.Unmarshal([]byte(text), &r) != nil || r.Result == nil && r.Error == nil {
-		return response{}
+		return rpcResponse{}
 	}
 	return r
 }
 
 // send reads at most limit bytes of the reply, and of a stream only up to the event that is wanted.
-func send(client *http.Client, req *http.Request, limit int64, wanted func(event) bool) reply {
-	r, body := start(client, req)
+func send(client *http.Client, req *http.Request, limit int64, wanted func(event) bool) response {
+	r, body := startRequest(client, req)
 	if body == nil {
 		return r
 	}
-	return r.read(body, limit, wanted)
+	return r.readBody(body, limit, wanted)
 }
 
-// start returns a reply's head, and its body unless the request failed.
-func start(client *http.Client, req *http.Request) (reply, io.ReadCloser) {
+// startRequest returns a reply's head, and its body unless the request failed.
+func startRequest(client *http.Client, req *http.Request) (response, io.ReadCloser) {
 	req.Header.Set("User-Agent", "caddy-mcp-auth check")
 	resp, err := client.Do(req)
 	if err != nil {
-		return reply{asked: req.Method, err: err}, nil
+		return response{method: req.Method, err: err}, nil
 	}
-	return reply{asked: req.Method, path: req.URL.Path, status: resp.StatusCode, header: resp.Header}, resp.Body
+	return response{method: req.Method, path: req.URL.Path, status: resp.StatusCode, header: resp.Header}, resp.Body
 }
 
-// read completes r from its body, which it closes.
-func (r reply) read(whole io.ReadCloser, limit int64, wanted func(event) bool) reply {
+// readBody completes r from its body, which it closes.
+func (r response) readBody(whole io.ReadCloser, limit int64, wanted func(event) bool) response {
 	defer func() { _ = whole.Close() }()
-	r.stream = wanted != nil && r.isEventStream()
+	r.fromStream = wanted != nil && r.isEventStream()
 	body := &io.LimitedReader{R: whole, N: limit + 1}
-	if r.stream {
+	if r.fromStream {
 		e, err := findEvent(body, wanted)
 		if r.body = e.data; !errors.Is(err, io.EOF) {
 			r.err = err
@@ -112,36 +112,38 @@ func (r reply) read(whole io.ReadCloser, limit int64, wanted func(event) bool) r
 	if body.N == 0 {
 		r.body, r.err = "", fmt.Errorf("the reply is larger than %d MiB", limit>>20)
 	}
-	r.rpc = parseResponse(r.body)
+	r.rpc = parseRPCResponse(r.body)
 	return r
 }
 
-func (r reply) succeeded() bool { return r.status/100 == 2 }
+func (r response) succeeded() bool { return r.status/100 == 2 }
 
-func (r reply) isEventStream() bool {
+func (r response) isEventStream() bool {
 	return r.succeeded() && strings.HasPrefix(strings.ToLower(r.header.Get("Content-Type")), "text/event-stream")
 }
 
 // The descriptions by which mcp_auth's own answers are known.
 const (
-	ambiguousPath        = "The path can be read as more than one place"
-	streamNeedsToken     = "There is no GET stream without an access token"
-	upstreamUnauthorized = "The server refused this proxy's request"
+	ambiguousPathDescription        = "The path can be read as more than one place"
+	streamNeedsTokenDescription     = "There is no GET stream without an access token"
+	upstreamUnauthorizedDescription = "The server refused this proxy's request"
 )
 
-func (r reply) says(status int, description string) bool {
+func (r response) hasDescription(status int, description string) bool {
 	return r.status == status && strings.Contains(r.String(), description)
 }
 
-// answered reports whether an MCP server gave a result.
-func (r reply) answered() bool { return r.succeeded() && r.rpc.Result != nil }
+// hasResult reports whether an MCP server gave a result.
+func (r response) hasResult() bool { return r.succeeded() && r.rpc.Result != nil }
 
-func (r reply) unauthorized() bool { return r.status == http.StatusUnauthorized }
+func (r response) isUnauthorized() bool { return r.status == http.StatusUnauthorized }
 
-func (r reply) authenticate() string { return strings.Join(r.header.Values("WWW-Authenticate"), ", ") }
+func (r response) wwwAuthenticate() string {
+	return strings.Join(r.header.Values("WWW-Authenticate"), ", ")
+}
 
 // String gives the status, and the server's own words.
-func (r reply) String() string {
+func (r response) String() string {
 	if r.status == 0 {
 		return r.err.Error()
 	}
@@ -157,6 +159,6 @@ func (r reply) String() string {
 	case json.Unmarshal([]byte(r.body), &oauth) == nil:
 		words = cmp.Or(oauth.Description, words)
 	}
-	words = cmp.Or(oauthChallenge(r.authenticate()).params["error_description"], strings.TrimSpace(words), "no content")
+	words = cmp.Or(oauthChallenge(r.wwwAuthenticate()).params["error_description"], strings.TrimSpace(words), "no content")
 	return fmt.Sprintf("HTTP %d: %.200s", r.status, words)
 }

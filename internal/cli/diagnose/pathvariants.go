@@ -12,18 +12,18 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/cli/report"
 )
 
-const probesAtOnce = 8
+const maxConcurrentProbes = 8
 
-// checkSpellings looks for a path that is guarded less than the URL itself.
-func (c *checker) checkSpellings(ctx context.Context, own level) {
-	near, around := neighbours(c.target.EscapedPath()), detours(c.target.EscapedPath())
+// checkPathVariants looks for a path that is guarded less than the URL itself.
+func (c *checker) checkPathVariants(ctx context.Context, own exposure) {
+	near, around := commonMCPPaths(c.target.EscapedPath()), bypassPaths(c.target.EscapedPath())
 	paths := slices.Concat(near, around)
-	guards := make([]guard, len(paths))
+	guards := make([]probeResult, len(paths))
 	var probes errgroup.Group
-	probes.SetLimit(probesAtOnce)
+	probes.SetLimit(maxConcurrentProbes)
 	for i, path := range paths {
 		probes.Go(func() error {
-			guards[i] = c.probe(ctx, c.at(path))
+			guards[i] = c.probe(ctx, c.urlForPath(path))
 			return nil
 		})
 	}
@@ -32,12 +32,12 @@ func (c *checker) checkSpellings(ctx context.Context, own level) {
 	var open, weaker, silent []string
 	for i, g := range guards {
 		switch {
-		case g.level <= own:
-		case g.level == unprotected, g.level == allPublic && g.first.answered(), g.level == absent && wantsSession(g.first):
+		case g.exposure <= own:
+		case g.exposure == unprotected, g.exposure == allToolsPublic && g.firstResponse.hasResult(), g.exposure == noMCPServer && isMissingSessionError(g.firstResponse):
 			open = append(open, paths[i])
-		case g.first.answered() && g.level != absent:
+		case g.firstResponse.hasResult() && g.exposure != noMCPServer:
 			weaker = append(weaker, paths[i])
-		case g.first.err != nil, g.first.status == http.StatusTooManyRequests:
+		case g.firstResponse.err != nil, g.firstResponse.status == http.StatusTooManyRequests:
 			silent = append(silent, paths[i])
 		}
 	}
@@ -46,19 +46,19 @@ func (c *checker) checkSpellings(ctx context.Context, own level) {
 	note := func(paths []string, step report.Step) {
 		if paths != nil {
 			step.Detail += strings.Join(paths, " ")
-			c.add("spellings", step)
+			c.addStep("spellings", step)
 		}
 	}
 	note(open, failure("a server is reached with no token at ", remedy))
 	note(weaker, warning("initialize needs no token at ", "none if that is another service with public tools; otherwise "+remedy))
 	note(silent, warning("no verdict came from ", "see where these paths lead, lift any rate limit, and check again"))
 	if open == nil && weaker == nil && silent == nil {
-		c.add("spellings", pass(fmt.Sprintf("guarded alike, or not served: %s and %d paths that could get around a guard", strings.Join(near, " "), len(around))))
+		c.addStep("spellings", pass(fmt.Sprintf("guarded alike, or not served: %s and %d paths that could get around a guard", strings.Join(near, " "), len(around))))
 	}
 }
 
-// wantsSession recognises the message endpoint of HTTP+SSE, which answers nothing else without a session.
-func wantsSession(r reply) bool {
+// isMissingSessionError recognises the message endpoint of HTTP+SSE, which answers nothing else without a session.
+func isMissingSessionError(r response) bool {
 	return (r.status == http.StatusBadRequest || r.status == http.StatusNotFound) &&
-		mentions(r.body, "session") && !mentions(r.body, "<html")
+		containsLower(r.body, "session") && !containsLower(r.body, "<html")
 }
