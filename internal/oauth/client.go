@@ -10,26 +10,32 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
-// Bounds on what is kept of a client's metadata.
+// These limits cap how much of a client's metadata is kept.
 const (
 	maxRedirectURIs = 16
 	maxNameBytes    = 80
 )
 
-// ErrNoRedirectURI is the error for metadata without a usable redirect URI.
+// ErrNoRedirectURI is wrapped by ParseClient's error if the metadata has no usable redirect URI.
+// Like ParseClient's other errors, its text says what was expected.
 var ErrNoRedirectURI = errors.New("a usable redirect URI in redirect_uris")
 
-// Client is the part of RFC 7591's metadata that counts.
+// Client is the part of a client's metadata (RFC 7591 section 2) that the server uses.
 type Client struct {
 	ID           string   `json:"client_id"`
 	Name         string   `json:"client_name,omitempty"`
 	RedirectURIs []string `json:"redirect_uris"`
-	AuthMethod   string   `json:"token_endpoint_auth_method"` // as the client wrote it, or none if it lists that
 
+	// AuthMethod is the method that the client named, which may be unsupported until
+	// ChooseAuthMethod has run. It is "none" if the client lists "none" among the methods it supports.
+	AuthMethod string `json:"token_endpoint_auth_method"`
+
+	// HasSecret is true if the parsed metadata contained a client_secret.
 	HasSecret bool `json:"-"`
 }
 
-// RegistrationResponse is the answer to one.
+// RegistrationResponse is the body of a successful response to dynamic client registration
+// (RFC 7591 section 3.2.1).
 type RegistrationResponse struct {
 	Client
 	Secret        string   `json:"client_secret,omitempty"`
@@ -38,66 +44,106 @@ type RegistrationResponse struct {
 	ResponseTypes []string `json:"response_types"`
 }
 
-// RegistrationResponse returns the answer for a client whose secret, if it has one, never expires.
+// RegistrationResponse returns the response to the client's registration. secret is the client
+// secret, which never expires, or "" for a public client.
 func (c Client) RegistrationResponse(secret string) RegistrationResponse {
-	r := RegistrationResponse{Client: c, Secret: secret, GrantTypes: GrantTypes, ResponseTypes: ResponseTypes}
+	response := RegistrationResponse{Client: c, Secret: secret, GrantTypes: GrantTypes, ResponseTypes: ResponseTypes}
 	if secret != "" {
-		r.SecretExpires = new(0)
+		response.SecretExpires = new(0)
 	}
-	return r
+	return response
 }
 
-// ParseClient reads a registration or a client ID metadata document. What is not offered is left out, and only a
-// client that could not log in at all is refused. Errors say what was expected, and quote nothing.
+// ParseClient parses the body of a registration request, or a client ID metadata document. It
+// ignores what the server does not support, and fails only for a client that could not log in at
+// all. An error's text says what was expected, and quotes nothing from data.
 func ParseClient(data []byte) (Client, error) {
 	members, err := token.ParseClaims(data)
 	if err != nil {
 		return Client{}, errors.New("a JSON object in UTF-8 with distinct names")
 	}
+
 	client := Client{
-		ID: members.FirstString("client_id"), Name: sanitizeClientName(members.FirstString("client_name")),
-		AuthMethod: members.FirstString("token_endpoint_auth_method"), HasSecret: !members.Get("client_secret").Absent(),
+		ID:         members.FirstString("client_id"),
+		Name:       sanitizeClientName(members.FirstString("client_name")),
+		AuthMethod: requestedAuthMethod(members),
+		HasSecret:  !members.Get("client_secret").Absent(),
 	}
-	for _, method := range members.Get("token_endpoint_auth_methods_supported").Items() {
-		if client.AuthMethod == "" || method.String() == "none" {
-			client.AuthMethod = method.String()
+	if err := requireListed(members, "grant_types", "authorization_code"); err != nil {
+		return client, err
+	}
+	if err := requireListed(members, "response_types", "code"); err != nil {
+		return client, err
+	}
+	client.RedirectURIs, err = usableRedirectURIs(members)
+	return client, err
+}
+
+// requestedAuthMethod returns the authentication method that a client's metadata asks for: "none"
+// if the client lists it as supported, or else token_endpoint_auth_method, or else the first
+// method that the client lists.
+func requestedAuthMethod(members token.Claims) string {
+	method := members.FirstString("token_endpoint_auth_method")
+	for _, supported := range members.Get("token_endpoint_auth_methods_supported").Items() {
+		if method == "" || supported.String() == "none" {
+			method = supported.String()
 		}
 	}
-	for _, need := range [...][2]string{{"grant_types", "authorization_code"}, {"response_types", "code"}} {
-		if list := members.Get(need[0]); !list.Absent() && len(list.Items()) > 0 && !members.Has(need[0], need[1:]) {
-			return client, fmt.Errorf("%s in %s", need[1], need[0])
-		}
+	return method
+}
+
+// requireListed returns an error if the named list in a client's metadata has items but lacks
+// value. An absent or empty list is accepted, and stands for the default of RFC 7591 section 2.
+func requireListed(members token.Claims, listName, value string) error {
+	if len(members.Get(listName).Items()) > 0 && !members.Has(listName, []string{value}) {
+		return fmt.Errorf("%s in %s", value, listName)
 	}
-	unusable := errors.New("is missing")
+	return nil
+}
+
+// usableRedirectURIs returns the first maxRedirectURIs distinct redirect URIs in a client's metadata
+// that ParseRedirectURI accepts. If there is none, the error wraps ErrNoRedirectURI.
+func usableRedirectURIs(members token.Claims) ([]string, error) {
+	var uris []string
+	lastErr := errors.New("is missing")
 	for _, item := range members.Get("redirect_uris").Items() {
 		uri, _ := item.Text()
 		if _, err := ParseRedirectURI(uri); err != nil {
-			unusable = err
-		} else if len(client.RedirectURIs) < maxRedirectURIs && !slices.Contains(client.RedirectURIs, uri) {
-			client.RedirectURIs = append(client.RedirectURIs, uri)
+			lastErr = err
+			continue
+		}
+		if len(uris) < maxRedirectURIs && !slices.Contains(uris, uri) {
+			uris = append(uris, uri)
 		}
 	}
-	if client.RedirectURIs == nil {
-		return client, fmt.Errorf("%w, but the last one %w", ErrNoRedirectURI, unusable)
+	if uris == nil {
+		return nil, fmt.Errorf("%w, but the last one %w", ErrNoRedirectURI, lastErr)
 	}
-	return client, nil
+	return uris, nil
 }
 
-// ChooseAuthMethod picks the method of a registration. A client that names none has a secret (RFC 7591 section 2).
+// ChooseAuthMethod sets the authentication method of a client that is registering. A client that
+// named no method, or an unsupported one, gets client_secret_basic, which is the default of
+// RFC 7591 section 2.
 func (c *Client) ChooseAuthMethod() {
 	if !slices.Contains(AuthMethods, c.AuthMethod) {
 		c.AuthMethod = "client_secret_basic"
 	}
 }
 
-// sanitizeClientName returns a name on one line, short, and without what could reorder or hide the text around it.
+// sanitizeClientName makes a name that a client chose safe to show. The result is one line of at
+// most maxNameBytes, without the control and format characters that could reorder or hide the text
+// around it.
 func sanitizeClientName(name string) string {
-	name = strings.Join(strings.Fields(strings.Map(func(r rune) rune {
+	dropInvisible := func(r rune) rune {
 		if unicode.IsSpace(r) || unicode.IsGraphic(r) {
 			return r
 		}
 		return -1
-	}, name)), " ")
+	}
+	name = strings.Map(dropInvisible, name)
+	name = strings.Join(strings.Fields(name), " ")
+
 	if len(name) > maxNameBytes {
 		name = strings.ToValidUTF8(name[:maxNameBytes-len("…")], "") + "…"
 	}

@@ -1,5 +1,7 @@
-// Package oauth has the parts of an authorization server that hold no state and make no choices.
-// mcp_login and the development issuer are both built on it.
+// Package oauth has the stateless parts of an OAuth authorization server: parsing of request
+// parameters and client metadata, validation of redirect URIs and PKCE, and the JSON responses. It
+// makes no decision about which users or clients to allow. mcp_login (the packages under
+// login/internal) and the development issuer (internal/dev/devissuer) are both built on it.
 package oauth
 
 import (
@@ -11,43 +13,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 )
 
-// What both servers offer.
-var (
-	ResponseTypes = []string{"code"}
-	GrantTypes    = []string{"authorization_code", "refresh_token"}
-	AuthMethods   = []string{"none", "client_secret_basic", "client_secret_post"}
-)
-
-// Metadata is what a server says of itself (RFC 8414).
-type Metadata struct {
-	Issuer                string   `json:"issuer"`
-	AuthorizationEndpoint string   `json:"authorization_endpoint"`
-	TokenEndpoint         string   `json:"token_endpoint"`
-	RegistrationEndpoint  string   `json:"registration_endpoint"`
-	RevocationEndpoint    string   `json:"revocation_endpoint,omitempty"`
-	JWKSURI               string   `json:"jwks_uri"`
-	Scopes                []string `json:"scopes_supported,omitempty"`
-	ResponseTypes         []string `json:"response_types_supported"`
-	ResponseModes         []string `json:"response_modes_supported"`
-	GrantTypes            []string `json:"grant_types_supported"`
-	AuthMethods           []string `json:"token_endpoint_auth_methods_supported"`
-	RevocationAuthMethods []string `json:"revocation_endpoint_auth_methods_supported,omitempty"`
-	ChallengeMethods      []string `json:"code_challenge_methods_supported"`
-	IssParameter          bool     `json:"authorization_response_iss_parameter_supported"`
-	ClientIDDocuments     bool     `json:"client_id_metadata_document_supported,omitzero"`
-}
-
-// NewMetadata returns the metadata of a server whose endpoints are under base.
-func NewMetadata(issuer, base string) Metadata {
-	return Metadata{
-		Issuer: issuer, AuthorizationEndpoint: base + "/authorize", TokenEndpoint: base + "/token",
-		RegistrationEndpoint: base + "/register", JWKSURI: base + "/jwks",
-		ResponseTypes: ResponseTypes, ResponseModes: []string{"query"}, GrantTypes: GrantTypes, AuthMethods: AuthMethods,
-		ChallengeMethods: []string{"S256"}, IssParameter: true,
-	}
-}
-
-// TokenResponse is the token endpoint's answer.
+// TokenResponse is the body of a successful response from the token endpoint (RFC 6749 section 5.1).
 type TokenResponse struct {
 	AccessToken  string `json:"access_token"`
 	TokenType    string `json:"token_type"`
@@ -56,23 +22,27 @@ type TokenResponse struct {
 	Scope        string `json:"scope"`
 }
 
-// Error is that of RFC 6749 section 5.2.
+// Error is the body of an OAuth error response (RFC 6749 section 5.2).
 type Error struct {
 	Code        string `json:"error"`
 	Description string `json:"error_description"`
 }
 
-// NewError leaves out the characters that a description may not have.
+// NewError returns an Error with the given OAuth error code. It removes from description the
+// characters that RFC 6749 section 5.2 forbids: double quotes, backslashes, and everything outside
+// printable ASCII.
 func NewError(code, description string) *Error {
-	return &Error{code, strings.Map(func(r rune) rune {
+	dropForbidden := func(r rune) rune {
 		if r < ' ' || r > '~' || r == '"' || r == '\\' {
 			return -1
 		}
 		return r
-	}, description)}
+	}
+	return &Error{Code: code, Description: strings.Map(dropForbidden, description)}
 }
 
-// Write sends the error.
+// Write sends the error as JSON with the given HTTP status. A 401 also gets a Basic challenge for
+// client authentication (RFC 6749 section 5.2), and a 503 gets a Retry-After header.
 func (e *Error) Write(w http.ResponseWriter, status int) {
 	switch status {
 	case http.StatusUnauthorized:
@@ -83,16 +53,20 @@ func (e *Error) Write(w http.ResponseWriter, status int) {
 	WriteJSON(w, status, e)
 }
 
-// WriteJSON sends a body that is made of checked text.
+// WriteJSON sends body as a JSON response that must not be cached, since it may contain tokens or
+// secrets. Every string in body must be valid UTF-8.
 func WriteJSON[T any](w http.ResponseWriter, status int, body T) {
-	data, _ := json.Marshal(body) // only invalid UTF-8 could fail, and that is refused on the way in
+	// Only invalid UTF-8 could make Marshal fail, and such input is refused when it arrives.
+	data, _ := json.Marshal(body)
+
 	w.Header().Set("Cache-Control", "no-store")
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	refusal.WriteJSON(w, status, data)
 }
 
-// Endpoint serves one method to any origin, so that clients that run in a
-// browser work. That is safe because no such endpoint relies on cookies.
+// Endpoint returns a handler that calls serve for one HTTP method (GET includes HEAD), responds to
+// CORS preflight requests, and refuses other methods with 405. It allows every origin, so that
+// clients that run in a browser work. That is safe only if serve does not rely on cookies.
 func Endpoint(method string, serve http.HandlerFunc) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Access-Control-Allow-Origin", "*")
@@ -101,7 +75,7 @@ func Endpoint(method string, serve http.HandlerFunc) http.Handler {
 			serve(w, r)
 		case r.Method == http.MethodOptions:
 			w.Header().Set("Access-Control-Allow-Methods", method)
-			// The wildcard does not cover Authorization.
+			// The wildcard does not cover Authorization, so that header is named separately.
 			w.Header().Set("Access-Control-Allow-Headers", "Authorization, *")
 			w.Header().Set("Access-Control-Max-Age", "7200")
 			w.WriteHeader(http.StatusNoContent)

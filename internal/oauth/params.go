@@ -1,33 +1,34 @@
 package oauth
 
 import (
-	"crypto/sha256"
-	"encoding/base64"
 	"errors"
 	"fmt"
 	"io"
 	"mime"
 	"net/http"
 	"net/url"
-	"regexp"
 	"slices"
 	"time"
 )
 
-// Bounds on a request.
-const (
-	MaxParamsSize   = 16 << 10 // bytes of a query or form
-	bodyReadTimeout = 10 * time.Second
-)
+// MaxParamsSize is the size of the largest query or form that is accepted, in bytes.
+const MaxParamsSize = 16 << 10
 
-// Params are a request's parameters, read as OAuth 2.1 section 3.1 says: an empty one is
-// absent, an unknown one is ignored, and one that counts may not repeat.
+// bodyReadTimeout is how long a client may take to send a request's body.
+const bodyReadTimeout = 10 * time.Second
+
+// Params holds a request's parameters, and reads them as OAuth 2.1 section 3.1 requires: an empty
+// parameter is treated as absent, an unknown one is ignored, and a known one must not be repeated.
 type Params struct {
-	values   url.Values
-	Repeated string // the first name that Get found more than once
+	values url.Values
+
+	// Repeated is the name of the first parameter for which Get found several values, or "". Check
+	// it after reading every parameter, and refuse the request if it is set.
+	Repeated string
 }
 
-// ParseParams reads a query or a form. Its errors quote nothing of it.
+// ParseParams parses a URL-encoded query or form. An error's text says what was expected, and
+// quotes nothing from the input.
 func ParseParams(encoded string) (*Params, error) {
 	if len(encoded) > MaxParamsSize {
 		return nil, fmt.Errorf("at most %d bytes of parameters", MaxParamsSize)
@@ -36,13 +37,15 @@ func ParseParams(encoded string) (*Params, error) {
 	if err != nil {
 		return nil, errors.New("parameters that are percent-encoded, and joined by &")
 	}
+
 	for name, all := range values {
 		values[name] = slices.DeleteFunc(all, func(value string) bool { return value == "" })
 	}
 	return &Params{values: values}, nil
 }
 
-// Get returns "" for a parameter that is absent or repeated.
+// Get returns the value of the named parameter, or "" if the parameter is absent or repeated. It
+// records the name of the first repeated parameter in p, so that the caller can refuse the request.
 func (p *Params) Get(name string) string {
 	if len(p.values[name]) < 2 {
 		return p.values.Get(name)
@@ -53,9 +56,11 @@ func (p *Params) Get(name string) string {
 	return ""
 }
 
-// ReadForm reads the parameters in a body. Errors, here and in ReadBody, say what was expected.
+// ReadForm reads and parses a request body of type application/x-www-form-urlencoded. An error's
+// text says what was expected.
 func ReadForm(w http.ResponseWriter, r *http.Request) (*Params, error) {
-	if kind, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type")); kind != "application/x-www-form-urlencoded" {
+	mediaType, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type"))
+	if mediaType != "application/x-www-form-urlencoded" {
 		return nil, errors.New("a body of type application/x-www-form-urlencoded")
 	}
 	body, err := ReadBody(w, r, MaxParamsSize)
@@ -65,44 +70,39 @@ func ReadForm(w http.ResponseWriter, r *http.Request) (*Params, error) {
 	return ParseParams(string(body))
 }
 
-// ReadBody reads a body of at most limit bytes, and does not wait long for it.
+// ReadBody reads a request's body. It fails if the body is larger than limit bytes, or does not
+// arrive within bodyReadTimeout. An error's text says what was expected.
 func ReadBody(w http.ResponseWriter, r *http.Request, limit int64) ([]byte, error) {
-	control := http.NewResponseController(w)
-	_ = control.SetReadDeadline(time.Now().Add(bodyReadTimeout)) // a writer without deadlines has no slow peer
+	controller := http.NewResponseController(w)
+	// The error is ignored, because a writer that does not support deadlines has no slow peer.
+	_ = controller.SetReadDeadline(time.Now().Add(bodyReadTimeout))
+
 	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, limit))
 	if err != nil {
 		return nil, fmt.Errorf("a whole body of at most %d bytes, within %s", limit, bodyReadTimeout)
 	}
-	_ = control.SetReadDeadline(time.Time{})
+	_ = controller.SetReadDeadline(time.Time{})
 	return body, nil
 }
 
-// ClientCredentials returns the client's ID and secret from wherever they are, since clients do not all keep to the method that they registered.
+// ClientCredentials returns the client ID and client secret from the request's Basic authorization
+// or from its form. Either place is accepted, because not all clients use the method that they
+// registered. It fails if the header's values are malformed, or differ from those in the form.
 func ClientCredentials(r *http.Request, form *Params) (id, secret string, err error) {
-	id, secret = form.Get("client_id"), form.Get("client_secret")
-	user, password, basic := r.BasicAuth()
-	if !basic {
-		return id, secret, nil
+	formID := form.Get("client_id")
+	formSecret := form.Get("client_secret")
+	user, password, hasBasicAuth := r.BasicAuth()
+	if !hasBasicAuth {
+		return formID, formSecret, nil
 	}
-	// RFC 6749 section 2.3.1: each is form-encoded first.
-	user, badUser := url.QueryUnescape(user)
-	password, badPassword := url.QueryUnescape(password)
-	if badUser != nil || badPassword != nil || id != "" && id != user || secret != "" && secret != password {
+
+	// The client form-encodes both values before it puts them in the header (RFC 6749 section 2.3.1).
+	id, idErr := url.QueryUnescape(user)
+	secret, secretErr := url.QueryUnescape(password)
+	idDiffers := formID != "" && formID != id
+	secretDiffers := formSecret != "" && formSecret != secret
+	if idErr != nil || secretErr != nil || idDiffers || secretDiffers {
 		return "", "", errors.New("one client ID and secret, in Authorization or in the form")
 	}
-	return user, password, nil
-}
-
-var codeVerifierSyntax = regexp.MustCompile(`^[A-Za-z0-9._~-]{43,128}$`)
-
-// IsS256Challenge reports whether a request has PKCE's challenge, by S256.
-func IsS256Challenge(challenge, method string) bool {
-	digest, err := base64.RawURLEncoding.Strict().DecodeString(challenge)
-	return method == "S256" && err == nil && len(digest) == sha256.Size && len(challenge) == 43
-}
-
-// VerifyPKCE reports whether verifier is the one behind an S256 challenge (RFC 7636).
-func VerifyPKCE(verifier, challenge string) bool {
-	digest := sha256.Sum256([]byte(verifier))
-	return codeVerifierSyntax.MatchString(verifier) && base64.RawURLEncoding.EncodeToString(digest[:]) == challenge
+	return id, secret, nil
 }

@@ -7,61 +7,90 @@ import (
 	"time"
 )
 
-// Bounds on the proofs that are remembered in one generation. The second keeps
-// one user from filling the cache for all.
+// These limits cap the proofs in one generation of a ReplayCache. The limit for each user keeps one
+// user from filling the cache for everyone.
 const (
 	maxProofs        = 1 << 20
 	maxProofsPerUser = maxProofs / 8
 )
 
-// generationSpan is the longest that a proof can stay acceptable after it is first seen.
+// generationSpan is how long one generation of a ReplayCache accepts new proofs. It is the longest
+// that a proof can stay acceptable after it is first seen: from one Window before its iat until one
+// Window after.
 const generationSpan = 2 * Window
 
-// Errors of Spend.
+// ReplayCache.MarkUsed returns these errors.
 var (
 	ErrReplayed = errors.New("the proof has been used before")
 	ErrFull     = errors.New("too many proofs are being remembered")
 )
 
+// fingerprint is a truncated SHA-256 hash. It gives every key of the cache the same small size,
+// however long the strings are that a client sent.
 type fingerprint [16]byte
 
-func fingerprintOf(a, b string) fingerprint {
-	sum := sha256.Sum256([]byte(a + "\x00" + b))
+// fingerprintOf returns the fingerprint of a pair of strings.
+func fingerprintOf(first, second string) fingerprint {
+	sum := sha256.Sum256([]byte(first + "\x00" + second))
 	return fingerprint(sum[:16])
 }
 
-// ReplayCache remembers each proof for at least as long as it is acceptable. A cache
-// that evicts would let a replay through, so this one refuses when it is full.
-// The zero Ledger is ready for use.
+// ReplayCache records each proof for at least as long as the proof is acceptable, so that none can
+// be used twice (RFC 9449 section 11.1). Evicting a proof early would allow a replay, so a full
+// cache refuses new proofs instead. The zero value is ready for use, and is safe for concurrent use.
 type ReplayCache struct {
-	mu                sync.Mutex
-	current, previous map[fingerprint]struct{}
-	countByUser       map[fingerprint]int // in current
-	generationStart   time.Time           // of current
+	mu sync.Mutex
+
+	// Proofs expire a generation at a time. New proofs go into current, which replaces previous
+	// after generationSpan.
+	current  map[fingerprint]struct{}
+	previous map[fingerprint]struct{}
+
+	// countByUser and generationStart describe the current generation.
+	countByUser     map[fingerprint]int
+	generationStart time.Time
 }
 
-// MarkUsed records the proof with this ID, which user sent with the key that has this thumbprint.
-func (c *ReplayCache) MarkUsed(user, thumbprint, id string) error {
-	proof, sender := fingerprintOf(thumbprint, id), fingerprintOf(user, "")
+// MarkUsed records a proof, which is identified by its key's thumbprint and its jti claim. It returns
+// ErrReplayed if the proof is already recorded, and ErrFull if the cache or the user's share of it
+// is full. The request must be refused in both cases.
+func (c *ReplayCache) MarkUsed(user, thumbprint, proofID string) error {
+	proofKey := fingerprintOf(thumbprint, proofID)
+	userKey := fingerprintOf(user, "")
+
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	// Proofs age by the wall clock, so generations do too.
-	now := time.Now().Round(0)
-	if age := now.Sub(c.generationStart); age > generationSpan {
-		if c.previous = c.current; age > 2*generationSpan {
-			c.previous = nil
-		}
-		c.current, c.countByUser, c.generationStart = map[fingerprint]struct{}{}, map[fingerprint]int{}, now
-	}
-	_, recent := c.current[proof]
-	_, earlier := c.previous[proof]
+	c.rotateIfDue()
+
+	_, inCurrent := c.current[proofKey]
+	_, inPrevious := c.previous[proofKey]
 	switch {
-	case recent || earlier:
+	case inCurrent || inPrevious:
 		return ErrReplayed
-	case len(c.current) >= maxProofs || c.countByUser[sender] >= maxProofsPerUser:
+	case len(c.current) >= maxProofs || c.countByUser[userKey] >= maxProofsPerUser:
 		return ErrFull
 	}
-	c.current[proof] = struct{}{}
-	c.countByUser[sender]++
+
+	c.current[proofKey] = struct{}{}
+	c.countByUser[userKey]++
 	return nil
+}
+
+// rotateIfDue starts a new generation if the current one is older than generationSpan, and drops the
+// generations whose proofs have all expired. The caller must have locked c.mu.
+func (c *ReplayCache) rotateIfDue() {
+	// Proofs expire by the wall clock, so generations must too. Round(0) removes the monotonic time.
+	now := time.Now().Round(0)
+	age := now.Sub(c.generationStart)
+	if age <= generationSpan {
+		return
+	}
+
+	c.previous = c.current
+	if age > 2*generationSpan {
+		c.previous = nil
+	}
+	c.current = map[fingerprint]struct{}{}
+	c.countByUser = map[fingerprint]int{}
+	c.generationStart = now
 }

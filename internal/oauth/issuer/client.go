@@ -1,14 +1,12 @@
 package issuer
 
 import (
-	"context"
 	"fmt"
 	"net/http"
 	"net/url"
 	"regexp"
 	"slices"
 	"strings"
-	"sync/atomic"
 	"time"
 
 	"github.com/maypok86/otter/v2"
@@ -18,52 +16,59 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-// Bounds on each lane of calls, and on what a Client remembers.
-const (
-	maxConcurrentCalls = 32
-	maxCallWaiters     = 1024
-	maxCacheBytes      = 64 << 20
-	maxInactiveTokens  = 50_000
-)
+// maxCacheBytes is the capacity of the cache of active tokens, and also that of the exchange cache.
+const maxCacheBytes = 64 << 20
 
-// ClientSettings say who we are to an issuer. Equal settings can share one Client.
+// ClientSettings holds the credentials with which mcp_auth authenticates to an issuer, and its
+// introspection options. It is comparable, so that blocks with equal settings can share one Client.
 type ClientSettings struct {
-	ID, Secret         string
-	IntrospectionURL   string // empty: as the metadata says
+	// ID and Secret are the client credentials. If ID is empty, requests are not authenticated.
+	ID     string
+	Secret string
+
+	// IntrospectionURL overrides the metadata's introspection_endpoint, unless it is empty.
+	IntrospectionURL string
+
+	// IntrospectionCache is how long the result of an introspection is reused.
 	IntrospectionCache time.Duration
 }
 
-// Client makes the calls that carry a user's token: introspection and exchange.
+// Client makes and caches the requests that send a user's token to the issuer: token introspection
+// and token exchange. It is safe for concurrent use.
 type Client struct {
 	issuer   *Issuer
 	settings ClientSettings
 
-	// Anyone can send junk, so it has a lane and a cache apart from tokens that are known good.
-	unknownTokenLimiter, knownTokenLimiter callLimiter
-	activeCache                            *otter.Cache[token.Digest, *Introspection]
-	inactiveCache                          *otter.Cache[token.Digest, time.Time]
-	introspectionGroup                     singleflight.Group
+	// Anyone can send invalid tokens. Unknown tokens therefore have their own limiter, and inactive
+	// ones their own cache, so that a flood of them can neither delay nor evict valid tokens.
+	unknownTokenLimiter callLimiter
+	knownTokenLimiter   callLimiter
+	activeCache         *otter.Cache[token.Digest, *Introspection]
+	inactiveCache       *otter.Cache[token.Digest, time.Time]
+	introspectionGroup  singleflight.Group
 
 	exchangeLimiter callLimiter
 	exchangeCache   *otter.Cache[exchangeKey, *exchangeResult]
 	exchangeGroup   singleflight.Group
 }
 
-// NewClient returns a Client of the issuer.
+// NewClient returns a Client that finds its endpoints in issuer's metadata. Call Destruct when the
+// Client is no longer needed.
 func NewClient(issuer *Issuer, settings ClientSettings) *Client {
 	return &Client{
 		issuer:              issuer,
 		settings:            settings,
-		unknownTokenLimiter: callLimiter{slots: make(chan struct{}, maxConcurrentCalls)},
-		knownTokenLimiter:   callLimiter{slots: make(chan struct{}, maxConcurrentCalls)},
-		exchangeLimiter:     callLimiter{slots: make(chan struct{}, maxConcurrentCalls)},
+		unknownTokenLimiter: newCallLimiter(),
+		knownTokenLimiter:   newCallLimiter(),
+		exchangeLimiter:     newCallLimiter(),
 		activeCache:         newActiveCache(),
 		inactiveCache:       newInactiveCache(),
 		exchangeCache:       newExchangeCache(),
 	}
 }
 
-// Destruct ends the goroutines of the Client's caches.
+// Destruct stops the goroutines of the Client's caches. It implements caddy.Destructor, and always
+// returns nil.
 func (c *Client) Destruct() error {
 	c.activeCache.StopAllGoroutines()
 	c.inactiveCache.StopAllGoroutines()
@@ -71,96 +76,79 @@ func (c *Client) Destruct() error {
 	return nil
 }
 
-// callLimiter bounds the calls in flight, and the queue behind them.
-type callLimiter struct {
-	slots   chan struct{}
-	waiters atomic.Int32
-}
-
-func (l *callLimiter) acquire() error {
-	defer l.waiters.Add(-1)
-	if l.waiters.Add(1) > maxCallWaiters {
-		return ErrBusy
-	}
-	select {
-	case l.slots <- struct{}{}:
-		return nil
-	case <-time.After(callTimeout):
-		return ErrBusy
-	}
-}
-
-func (l *callLimiter) release() { <-l.slots }
-
-// callOnce runs call in a lane, once for all who ask with the same key. It runs on
-// if one of them hangs up, since the others still want the answer.
-func callOnce[T any](ctx context.Context, group *singleflight.Group, key string, l *callLimiter, call func() (T, error)) (T, error) {
-	var none T
-	select {
-	case result := <-group.DoChan(key, func() (any, error) {
-		if err := l.acquire(); err != nil {
-			return nil, err
-		}
-		defer l.release()
-		return call()
-	}):
-		if result.Err != nil {
-			return none, result.Err
-		}
-		return result.Val.(T), nil
-	case <-ctx.Done():
-		return none, ctx.Err()
-	}
-}
-
-// EndpointError is an endpoint's answer other than 200. It keeps only the error
-// code, since a description may repeat the token or the secret that was sent.
+// EndpointError is the error for a status other than 200 from the introspection or token endpoint. It
+// leaves out the error_description, which may repeat the token or the client secret that was sent.
 type EndpointError struct {
 	URL    string
 	Status int
-	Code   string
+
+	// Code is the OAuth error code, or "" if the response had none that matches errorCodePattern.
+	Code string
 }
 
 func (e *EndpointError) Error() string {
 	return strings.TrimSpace(fmt.Sprintf("%s answered %d %s", e.URL, e.Status, e.Code))
 }
 
-// RefusesCredentials reports whether the fault is in client_id or client_secret.
+// RefusesCredentials reports whether the issuer refused the configured client_id and client_secret,
+// as opposed to the user's token.
 func (e *EndpointError) RefusesCredentials() bool {
 	return e.Status == http.StatusUnauthorized || e.Code == "invalid_client"
 }
 
+// errorCodePattern matches text that looks like a standard OAuth error code, and so is safe to log.
 var errorCodePattern = regexp.MustCompile(`^(invalid|unsupported|unauthorized|access|server|temporarily|insufficient)_[a-z_]{1,24}$`)
 
-// postForm sends a form with our credentials, and returns the members of a 200 reply and its size.
+// postForm posts a form to an endpoint, with the client credentials in the place that the endpoint's
+// authMethods call for. It returns the members of the JSON response and its size in bytes. A status
+// other than 200 gives an *EndpointError.
 func (c *Client) postForm(endpoint string, authMethods []string, form url.Values) (token.Claims, int, error) {
-	inForm := WantsSecretInForm(authMethods)
-	if c.settings.ID != "" && inForm {
+	req, err := c.newFormRequest(endpoint, authMethods, form)
+	if err != nil {
+		return nil, 0, err
+	}
+	resp, err := send(c.issuer.client, req)
+	if err != nil {
+		return nil, 0, err
+	}
+
+	// The members point into the body and may be cached, so parse a copy without spare capacity.
+	members, parseErr := token.ParseClaims(slices.Clone(resp.body))
+	if resp.status != http.StatusOK {
+		return nil, 0, &EndpointError{
+			URL:    weburl.WithoutQuery(endpoint),
+			Status: resp.status,
+			Code:   errorCodePattern.FindString(members.FirstString("error")),
+		}
+	}
+	if parseErr != nil {
+		return nil, 0, fmt.Errorf("the reply of %s %w", weburl.WithoutQuery(endpoint), parseErr)
+	}
+	return members, len(resp.body), nil
+}
+
+// newFormRequest builds the POST for postForm, and may add the client credentials to form. The request
+// has no context: only the timeout ends it, so that a reload does not fail the callers waiting for it.
+func (c *Client) newFormRequest(endpoint string, authMethods []string, form url.Values) (*http.Request, error) {
+	hasCredentials := c.settings.ID != ""
+	secretInForm := WantsSecretInForm(authMethods)
+	if hasCredentials && secretInForm {
 		form.Set("client_id", c.settings.ID)
 		form.Set("client_secret", c.settings.Secret)
 	}
-	// Only its timeout ends the call, so that a reload fails no request that waits for it.
+
 	req, err := http.NewRequest(http.MethodPost, endpoint, strings.NewReader(form.Encode()))
 	if err != nil {
-		return nil, 0, err
+		return nil, err
 	}
 	req.Header.Set("Content-Type", "application/x-www-form-urlencoded")
-	// This lets net/http send it again if the issuer has just closed an idle connection. No header goes out.
+	// This key lets net/http retry the POST if the issuer has just closed an idle connection. Because
+	// its value is nil, no header is sent.
 	req.Header["Idempotency-Key"] = nil
-	if c.settings.ID != "" && !inForm {
-		// RFC 6749 section 2.3.1: each is form-encoded first.
+
+	if hasCredentials && !secretInForm {
+		// Both values are form-encoded before they go in the header (RFC 6749 section 2.3.1).
 		req.SetBasicAuth(url.QueryEscape(c.settings.ID), url.QueryEscape(c.settings.Secret))
 	}
-	r, err := send(c.issuer.client, req)
-	if err != nil {
-		return nil, 0, err
-	}
-	members, err := token.ParseClaims(slices.Clone(r.body)) // a copy with no spare room, for the caches
-	if r.status != http.StatusOK {
-		return nil, 0, &EndpointError{weburl.WithoutQuery(endpoint), r.status, errorCodePattern.FindString(members.FirstString("error"))}
-	}
-	if err != nil {
-		return nil, 0, fmt.Errorf("the reply of %s %w", weburl.WithoutQuery(endpoint), err)
-	}
-	return members, len(r.body), nil
+	return req, nil
 }

@@ -16,73 +16,109 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
-// ErrExchangeRefused is the error when the issuer will not exchange a token.
+// ErrExchangeRefused is wrapped by Exchange's error when the issuer refuses to exchange a token.
 var ErrExchangeRefused = errors.New("the issuer refused the exchange")
 
-const accessTokenType = "urn:ietf:params:oauth:token-type:access_token"
-
+// These are token type identifiers of RFC 8693 section 3.
 const (
-	exchangeRetryInterval = 5 * time.Second  // so that a client that retries can't hammer the issuer
-	defaultTokenLifetime  = 30 * time.Second // for a token that does not say how long it lasts
-	renewalMargin         = 30 * time.Second // so that a token does not expire on its way
+	accessTokenType = "urn:ietf:params:oauth:token-type:access_token"
+	jwtTokenType    = "urn:ietf:params:oauth:token-type:jwt"
 )
 
-// ExchangeTarget says what the upstream's token is for (RFC 8693 section 2.1).
+const (
+	// exchangeRetryInterval is how long a result stays cached after the issuer refused the exchange, or
+	// at the least if the upstream refuses the token. It keeps a client that retries from flooding
+	// the issuer.
+	exchangeRetryInterval = 5 * time.Second
+
+	// defaultTokenLifetime is assumed for an issued token that has neither expires_in nor exp.
+	defaultTokenLifetime = 30 * time.Second
+
+	// renewalMargin is how long before its expiry an issued token is replaced, so that it does not
+	// expire on its way to the upstream. The margin is at most a quarter of the token's lifetime.
+	renewalMargin = 30 * time.Second
+
+	// maxExpiresInSeconds keeps a huge expires_in from overflowing a time.Duration.
+	maxExpiresInSeconds = 1e9
+
+	// exchangeOverhead estimates the bytes that a cache entry uses in addition to its token.
+	exchangeOverhead = 384
+)
+
+// ExchangeTarget holds the parameters that say what the upstream's token is for (RFC 8693
+// section 2.1). Empty fields are not sent.
 type ExchangeTarget struct {
-	Audience, Resource, Scope string
+	Audience string
+	Resource string
+	Scope    string
 }
 
+// exchangeKey identifies a cached exchange by the digest of the client's token and by the target.
 type exchangeKey struct {
 	subject token.Digest
 	target  ExchangeTarget
 }
 
-// exchangeResult is the upstream's token, or why there is none.
+// exchangeResult is a cached exchange. It holds either the token for the upstream, or the issuer's
+// refusal.
 type exchangeResult struct {
-	token                   string
-	refusal                 error
-	requestedAt, validUntil time.Time
+	token   string
+	refusal error
+
+	// requestedAt is when the token was requested. It is zero for a refusal.
+	requestedAt time.Time
+	validUntil  time.Time
 }
 
+// newExchangeCache returns the cache of exchange results, which is limited by their size.
 func newExchangeCache() *otter.Cache[exchangeKey, *exchangeResult] {
 	return otter.Must(&otter.Options[exchangeKey, *exchangeResult]{
 		MaximumWeight: maxCacheBytes,
-		Weigher:       func(_ exchangeKey, e *exchangeResult) uint32 { return uint32(384 + len(e.token)) },
-		ExpiryCalculator: otter.ExpiryWritingFunc(func(e otter.Entry[exchangeKey, *exchangeResult]) time.Duration {
-			return max(time.Until(e.Value.validUntil), 1)
+		Weigher: func(_ exchangeKey, result *exchangeResult) uint32 {
+			return uint32(exchangeOverhead + len(result.token))
+		},
+		ExpiryCalculator: otter.ExpiryWritingFunc(func(entry otter.Entry[exchangeKey, *exchangeResult]) time.Duration {
+			return max(time.Until(entry.Value.validUntil), time.Nanosecond)
 		}),
 	})
 }
 
-// Exchange trades a client's verified token, which ends at expiry, for the
-// upstream's. Any error but ErrExchangeRefused means that there is no verdict.
+// Exchange trades a client's verified access token for a token to send to the upstream (RFC 8693).
+// raw, digest and expiry describe the client's token. The upstream's token is cached until shortly
+// before it expires, but never beyond expiry.
+//
+// An error that wraps ErrExchangeRefused means that the issuer refused. Any other error means that
+// the issuer was unavailable, misconfigured or sent an unusable response.
 func (c *Client) Exchange(ctx context.Context, raw string, digest token.Digest, expiry time.Time, target ExchangeTarget) (string, error) {
-	key := exchangeKey{digest, target}
-	result := c.cachedExchange(key)
-	if result == nil {
-		var err error
-		result, err = callOnce(ctx, &c.exchangeGroup, fmt.Sprintf("%x%q", digest, target), &c.exchangeLimiter, func() (*exchangeResult, error) {
-			// Another exchange may have ended since.
-			if result := c.cachedExchange(key); result != nil {
-				return result, nil
-			}
-			result, err := c.requestExchange(raw, target)
-			if err != nil {
-				return nil, err
-			}
-			if result.refusal == nil && expiry.Before(result.validUntil) {
-				result.validUntil = expiry
-			}
-			c.exchangeCache.Set(key, result)
-			return result, nil
-		})
-		if err != nil {
-			return "", err
+	key := exchangeKey{subject: digest, target: target}
+	if cached := c.cachedExchange(key); cached != nil {
+		return cached.token, cached.refusal
+	}
+
+	groupKey := fmt.Sprintf("%x%q", digest, target)
+	result, err := callOnce(ctx, &c.exchangeGroup, groupKey, &c.exchangeLimiter, func() (*exchangeResult, error) {
+		// Another exchange of this token may have finished since the cache was checked.
+		if cached := c.cachedExchange(key); cached != nil {
+			return cached, nil
 		}
+
+		result, err := c.requestExchange(raw, target)
+		if err != nil {
+			return nil, err
+		}
+		if result.refusal == nil && expiry.Before(result.validUntil) {
+			result.validUntil = expiry
+		}
+		c.exchangeCache.Set(key, result)
+		return result, nil
+	})
+	if err != nil {
+		return "", err
 	}
 	return result.token, result.refusal
 }
 
+// cachedExchange returns the unexpired result of an exchange, or nil if there is none.
 func (c *Client) cachedExchange(key exchangeKey) *exchangeResult {
 	if result, ok := c.exchangeCache.GetIfPresent(key); ok && time.Now().Before(result.validUntil) {
 		return result
@@ -90,7 +126,9 @@ func (c *Client) cachedExchange(key exchangeKey) *exchangeResult {
 	return nil
 }
 
-func (c *Client) requestExchange(raw string, target ExchangeTarget) (*exchangeResult, error) {
+// requestExchange sends a token exchange request to the issuer's token endpoint. If the issuer refuses
+// the exchange, that is returned in the result so that it can be cached. Other failures are errors.
+func (c *Client) requestExchange(subjectToken string, target ExchangeTarget) (*exchangeResult, error) {
 	metadata, err := c.issuer.Metadata()
 	if err != nil {
 		return nil, err
@@ -99,65 +137,101 @@ func (c *Client) requestExchange(raw string, target ExchangeTarget) (*exchangeRe
 	if err != nil {
 		return nil, err
 	}
-	form := url.Values{
-		"grant_type":           {"urn:ietf:params:oauth:grant-type:token-exchange"},
-		"subject_token":        {raw},
-		"subject_token_type":   {accessTokenType},
-		"requested_token_type": {accessTokenType},
-	}
-	for name, value := range map[string]string{"audience": target.Audience, "resource": target.Resource, "scope": target.Scope} {
-		if value != "" {
-			form.Set(name, value)
-		}
-	}
+	form := exchangeForm(subjectToken, target)
 
 	requestedAt := time.Now()
 	var result *exchangeResult
 	members, _, err := c.postForm(endpoint, metadata.TokenAuthMethods, form)
 	if err == nil {
-		result, err = parseExchangeResponse(members, raw, requestedAt)
+		result, err = parseExchangeResponse(members, subjectToken, requestedAt)
 	}
 	c.issuer.observeCall("exchange", err)
-	if answer, ok := errors.AsType[*EndpointError](err); ok && !answer.RefusesCredentials() &&
-		(answer.Status == http.StatusBadRequest || answer.Status == http.StatusForbidden) {
-		return &exchangeResult{refusal: fmt.Errorf("%w: %w", ErrExchangeRefused, err), validUntil: requestedAt.Add(exchangeRetryInterval)}, nil
+
+	if isExchangeRefusal(err) {
+		return &exchangeResult{
+			refusal:    fmt.Errorf("%w: %w", ErrExchangeRefused, err),
+			validUntil: requestedAt.Add(exchangeRetryInterval),
+		}, nil
 	}
 	return result, err
 }
 
-func parseExchangeResponse(members token.Claims, subject string, requestedAt time.Time) (*exchangeResult, error) {
+// exchangeForm returns the parameters of a request to exchange one access token for another
+// (RFC 8693 section 2.1).
+func exchangeForm(subjectToken string, target ExchangeTarget) url.Values {
+	form := url.Values{
+		"grant_type":           {"urn:ietf:params:oauth:grant-type:token-exchange"},
+		"subject_token":        {subjectToken},
+		"subject_token_type":   {accessTokenType},
+		"requested_token_type": {accessTokenType},
+	}
+	optional := map[string]string{"audience": target.Audience, "resource": target.Resource, "scope": target.Scope}
+	for name, value := range optional {
+		if value != "" {
+			form.Set(name, value)
+		}
+	}
+	return form
+}
+
+// isExchangeRefusal reports whether err is the issuer's refusal of this particular exchange, as
+// opposed to an outage or a refusal of the client credentials.
+func isExchangeRefusal(err error) bool {
+	endpointErr, ok := errors.AsType[*EndpointError](err)
+	if !ok || endpointErr.RefusesCredentials() {
+		return false
+	}
+	return endpointErr.Status == http.StatusBadRequest || endpointErr.Status == http.StatusForbidden
+}
+
+// parseExchangeResponse validates a successful exchange response (RFC 8693 section 2.2.1). The issued
+// token must be a bearer access token that fits in a header. It must also differ from subjectToken,
+// because the purpose of the exchange is to keep the client's token from the upstream.
+func parseExchangeResponse(members token.Claims, subjectToken string, requestedAt time.Time) (*exchangeResult, error) {
 	issued := members.FirstString("access_token")
-	switch kind := members.FirstString("issued_token_type"); {
+	issuedType := members.FirstString("issued_token_type")
+	isAccessToken := issuedType == "" || issuedType == accessTokenType || issuedType == jwtTokenType
+	isBearer := strings.EqualFold(members.FirstString("token_type"), "Bearer")
+	switch {
 	case !token.FitsInHeader(issued):
 		return nil, errors.New("the exchange gave no access_token that fits a header")
-	case issued == subject:
+	case issued == subjectToken:
 		return nil, errors.New("the exchange gave the client's own token back")
-	case !strings.EqualFold(members.FirstString("token_type"), "Bearer"),
-		kind != "" && kind != accessTokenType && kind != "urn:ietf:params:oauth:token-type:jwt":
+	case !isBearer || !isAccessToken:
 		return nil, errors.New("the exchange gave something other than a bearer access token")
 	}
 
+	lifetime := issuedTokenLifetime(members, issued, requestedAt)
+	margin := min(lifetime/4, renewalMargin)
+	return &exchangeResult{token: issued, requestedAt: requestedAt, validUntil: requestedAt.Add(lifetime - margin)}, nil
+}
+
+// issuedTokenLifetime returns how long after requestedAt an issued token expires. It is the shorter
+// of the response's expires_in and the token's own exp, or defaultTokenLifetime if neither is known.
+func issuedTokenLifetime(members token.Claims, issued string, requestedAt time.Time) time.Duration {
 	var lifetimes []time.Duration
 	if seconds, err := strconv.ParseFloat(members.Get("expires_in").String(), 64); err == nil {
-		lifetimes = append(lifetimes, time.Duration(min(max(seconds, 0), 1e9)*float64(time.Second)))
+		seconds = min(max(seconds, 0), maxExpiresInSeconds)
+		lifetimes = append(lifetimes, time.Duration(seconds*float64(time.Second)))
 	}
 	if parsed, err := token.Parse(issued); err == nil {
 		if expiry, _ := parsed.Claims.Time("exp"); !expiry.IsZero() {
 			lifetimes = append(lifetimes, expiry.Sub(requestedAt))
 		}
 	}
-	lifetime := defaultTokenLifetime
-	if len(lifetimes) > 0 {
-		lifetime = slices.Min(lifetimes)
+
+	if len(lifetimes) == 0 {
+		return defaultTokenLifetime
 	}
-	return &exchangeResult{token: issued, requestedAt: requestedAt, validUntil: requestedAt.Add(lifetime - min(lifetime/4, renewalMargin))}, nil
+	return slices.Min(lifetimes)
 }
 
-// ForgetExchange drops a token that the upstream has refused, so that the next request gets another.
-// One that is new stays, or an upstream that refuses them all would cost the issuer a call for each request.
+// ForgetExchange removes a cached token that the upstream has refused, so that the next request gets
+// a new one. digest is that of the client's token. A token younger than exchangeRetryInterval is
+// kept, because an upstream that refuses every token would otherwise cause an exchange per request.
 func (c *Client) ForgetExchange(digest token.Digest, target ExchangeTarget) {
-	key := exchangeKey{digest, target}
-	if result := c.cachedExchange(key); result != nil && time.Since(result.requestedAt) > exchangeRetryInterval {
+	key := exchangeKey{subject: digest, target: target}
+	if cached := c.cachedExchange(key); cached != nil && time.Since(cached.requestedAt) > exchangeRetryInterval {
 		c.exchangeCache.Invalidate(key)
 	}
 }

@@ -11,78 +11,106 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
-// ErrInactive is the error for a token that its issuer does not vouch for.
+// ErrInactive is the error for a token that its issuer reports as not active.
 var ErrInactive = errors.New("the issuer says that the token is not active")
 
-// knownTokenRetention is how long a token counts as known good after its last look-up.
-const knownTokenRetention = time.Hour
+const (
+	// knownTokenRetention is how long an active token's result stays in the cache after it has
+	// expired. An expired result admits nobody. It only shows that the token was valid, so that the
+	// token's next introspection does not queue behind unknown tokens.
+	knownTokenRetention = time.Hour
 
-// Introspection is what an issuer said of an active token (RFC 7662).
+	// maxInactiveTokens is the capacity of the cache of inactive tokens.
+	maxInactiveTokens = 50_000
+
+	// introspectionOverhead estimates the bytes that a cache entry uses in addition to its claims.
+	introspectionOverhead = 256
+)
+
+// Introspection is an issuer's description of an active token (RFC 7662 section 2.2).
 type Introspection struct {
 	Claims token.Claims
-	Size   int       // of the reply, in bytes
-	Until  time.Time // when the issuer must be asked again
+
+	// Size is the size of the introspection response, in bytes.
+	Size int
+
+	// Until is when this result expires, and the token must be introspected again.
+	Until time.Time
 }
 
+// newActiveCache returns the cache of results for active tokens, which is limited by their size. An
+// entry outlives its result by knownTokenRetention, so readers must check the result's own expiry.
 func newActiveCache() *otter.Cache[token.Digest, *Introspection] {
 	return otter.Must(&otter.Options[token.Digest, *Introspection]{
 		MaximumWeight: maxCacheBytes,
-		Weigher: func(_ token.Digest, found *Introspection) uint32 {
-			return uint32(256 + found.Size + found.Claims.Overhead())
+		Weigher: func(_ token.Digest, result *Introspection) uint32 {
+			return uint32(introspectionOverhead + result.Size + result.Claims.Overhead())
 		},
-		ExpiryCalculator: otter.ExpiryWritingFunc(func(e otter.Entry[token.Digest, *Introspection]) time.Duration {
-			return max(time.Until(e.Value.Until), 0) + knownTokenRetention
+		ExpiryCalculator: otter.ExpiryWritingFunc(func(entry otter.Entry[token.Digest, *Introspection]) time.Duration {
+			return max(time.Until(entry.Value.Until), 0) + knownTokenRetention
 		}),
 	})
 }
 
+// newInactiveCache returns the cache of inactive tokens. An entry's value is the time when it expires.
 func newInactiveCache() *otter.Cache[token.Digest, time.Time] {
 	return otter.Must(&otter.Options[token.Digest, time.Time]{
 		MaximumSize: maxInactiveTokens,
-		ExpiryCalculator: otter.ExpiryWritingFunc(func(e otter.Entry[token.Digest, time.Time]) time.Duration {
-			return max(time.Until(e.Value), 1)
+		ExpiryCalculator: otter.ExpiryWritingFunc(func(entry otter.Entry[token.Digest, time.Time]) time.Duration {
+			return max(time.Until(entry.Value), time.Nanosecond)
 		}),
 	})
 }
 
-// Introspect asks the issuer about a token, unless a recent answer is at hand.
-// signed says that its signature has been verified, so that it is no junk.
-// Any error but ErrInactive means that there is no verdict.
-func (c *Client) Introspect(ctx context.Context, raw string, digest token.Digest, signed bool) (*Introspection, error) {
-	found, fresh, err := c.cachedIntrospection(digest)
-	if fresh {
-		return found, err
+// Introspect asks the issuer whether a token is active (RFC 7662), unless an unexpired result is
+// cached. digest is the digest of raw. signatureVerified says that the token is a JWT with a valid
+// signature, which spares it from queuing behind unknown tokens.
+//
+// ErrInactive means that the token is invalid. Any other error means that it could not be verified.
+func (c *Client) Introspect(ctx context.Context, raw string, digest token.Digest, signatureVerified bool) (*Introspection, error) {
+	cached, isFresh, err := c.cachedIntrospection(digest)
+	if isFresh {
+		return cached, err
 	}
-	lane := &c.unknownTokenLimiter
-	if signed || found != nil {
-		lane = &c.knownTokenLimiter
+
+	limiter := &c.unknownTokenLimiter
+	if signatureVerified || cached != nil {
+		limiter = &c.knownTokenLimiter
 	}
-	return callOnce(ctx, &c.introspectionGroup, string(digest[:]), lane, func() (*Introspection, error) {
-		// Another look-up may have ended since.
-		if found, fresh, err := c.cachedIntrospection(digest); fresh {
-			return found, err
+	return callOnce(ctx, &c.introspectionGroup, string(digest[:]), limiter, func() (*Introspection, error) {
+		// Another introspection of this token may have finished since the cache was checked.
+		if cached, isFresh, err := c.cachedIntrospection(digest); isFresh {
+			return cached, err
 		}
 		return c.requestIntrospection(raw, digest)
 	})
 }
 
-func (c *Client) cachedIntrospection(digest token.Digest) (found *Introspection, fresh bool, err error) {
+// cachedIntrospection looks a token up in both caches. If isFresh is true, result and err are what
+// Introspect should return. Otherwise the issuer must be asked, err is meaningless, and a non-nil
+// result only shows that the token was active earlier.
+func (c *Client) cachedIntrospection(digest token.Digest) (result *Introspection, isFresh bool, err error) {
 	now := time.Now()
-	if found, ok := c.activeCache.GetIfPresent(digest); ok {
-		return found, now.Before(found.Until), nil
+	if result, ok := c.activeCache.GetIfPresent(digest); ok {
+		return result, now.Before(result.Until), nil
 	}
-	until, ok := c.inactiveCache.GetIfPresent(digest)
-	return nil, ok && now.Before(until), ErrInactive
+	expiry, ok := c.inactiveCache.GetIfPresent(digest)
+	return nil, ok && now.Before(expiry), ErrInactive
 }
 
+// requestIntrospection sends a token to the introspection endpoint, and caches the result whether the
+// token is active or not. Failures are not cached. It returns what Introspect does.
 func (c *Client) requestIntrospection(raw string, digest token.Digest) (*Introspection, error) {
-	// Counting from before the call keeps a revocation's lag within the cache time.
-	until := time.Now().Add(c.settings.IntrospectionCache)
+	// The lifetime counts from before the request, so that a revoked token is never accepted for
+	// longer than IntrospectionCache.
+	validUntil := time.Now().Add(c.settings.IntrospectionCache)
 	endpoint, authMethods, err := c.introspectionEndpoint()
 	if err != nil {
 		return nil, err
 	}
-	claims, size, err := c.postForm(endpoint, authMethods, url.Values{"token": {raw}, "token_type_hint": {"access_token"}})
+
+	form := url.Values{"token": {raw}, "token_type_hint": {"access_token"}}
+	claims, size, err := c.postForm(endpoint, authMethods, form)
 	if err == nil && claims.Get("active") == nil {
 		err = errors.New("the introspection reply has no active member")
 	}
@@ -90,38 +118,47 @@ func (c *Client) requestIntrospection(raw string, digest token.Digest) (*Introsp
 	if err != nil {
 		return nil, err
 	}
+
 	if string(claims.Get("active")) != "true" {
-		c.inactiveCache.Set(digest, until)
+		c.inactiveCache.Set(digest, validUntil)
 		c.activeCache.Invalidate(digest)
 		return nil, ErrInactive
 	}
-	if expiry, _ := claims.Time("exp"); !expiry.IsZero() && expiry.Before(until) {
-		until = expiry
+
+	if expiry, _ := claims.Time("exp"); !expiry.IsZero() && expiry.Before(validUntil) {
+		validUntil = expiry
 	}
-	found := &Introspection{Claims: claims, Size: size, Until: until}
-	c.activeCache.Set(digest, found)
-	return found, nil
+	result := &Introspection{Claims: claims, Size: size, Until: validUntil}
+	c.activeCache.Set(digest, result)
+	return result, nil
 }
 
+// introspectionEndpoint returns the URL for introspection, and the client authentication methods that
+// the metadata lists for it. A configured URL takes precedence, and works even if the issuer has no
+// metadata. authMethods is nil in that case.
 func (c *Client) introspectionEndpoint() (endpoint string, authMethods []string, err error) {
-	endpoint = c.settings.IntrospectionURL
-	if endpoint != "" && c.issuer.discovery.Load().hasOnlyFailed() {
-		// An issuer that is configured in full may have no metadata. Don't wait for it again.
+	configured := c.settings.IntrospectionURL
+	if configured != "" && c.issuer.discovery.Load().hasOnlyFailed() {
+		// This issuer may have no metadata at all, so retry discovery without waiting for it.
 		c.issuer.rediscover()
-		return endpoint, nil, nil
+		return configured, nil, nil
 	}
+
 	metadata, err := c.issuer.Metadata()
 	if err != nil {
-		if endpoint != "" {
-			return endpoint, nil, nil
+		if configured != "" {
+			return configured, nil, nil
 		}
 		return "", nil, err
 	}
-	if authMethods = metadata.IntrospectionAuthMethods; len(authMethods) == 0 {
+
+	authMethods = metadata.IntrospectionAuthMethods
+	if len(authMethods) == 0 {
 		authMethods = metadata.TokenAuthMethods
 	}
-	if endpoint == "" {
-		endpoint, err = metadata.Endpoint("introspection_endpoint", metadata.IntrospectionEndpoint)
+	if configured != "" {
+		return configured, authMethods, nil
 	}
+	endpoint, err = metadata.Endpoint("introspection_endpoint", metadata.IntrospectionEndpoint)
 	return endpoint, authMethods, err
 }

@@ -19,42 +19,50 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-// maxKeys bounds the signature checks that a token without a key ID can cause.
+// maxKeys is how many usable keys of a set are kept. It limits the signature checks that a token
+// without a key ID can cause.
 const maxKeys = 100
 
-// maxSkipped bounds the notes on unusable keys.
+// maxSkipped is how many unusable keys are described in KeySet.Skipped.
 const maxSkipped = 20
 
-// Errors of a signature check.
+// KeySet.Verify returns these errors.
 var (
 	ErrUnknownKey   = errors.New("no key of the issuer fits the token")
 	ErrBadSignature = errors.New("the signature does not match the key that the token names")
 )
 
-// KeySet is an issuer's vetted keys at one time. It never changes.
+// KeySet holds the usable public keys from one fetch of an issuer's JSON Web Key Set. It is immutable.
 type KeySet struct {
-	IDs     []string // of the usable keys; "" for one without
-	Skipped []string // why each other key is unusable
+	// IDs has the key ID of each usable key, with "" for a key that has none.
+	IDs []string
 
-	// keyfunc tries only the first key with a given ID, so each ID is a group of its own.
-	byID        map[string]keysByAlgorithm
-	all         keysByAlgorithm
+	// Skipped has a message for each unusable key, which says why the key was left out.
+	Skipped []string
+
+	// byID groups the keys by their ID. Several keys may share an ID, and Verify tries them all.
+	byID map[string]keysByAlgorithm
+
+	// all has every key, for tokens that name no key ID.
+	all keysByAlgorithm
+
+	// fingerprint is a hash of the usable keys, which does not depend on their order.
 	fingerprint [sha256.Size]byte
 }
 
-// keysByAlgorithm has, for each algorithm, the keys that allow it.
+// keysByAlgorithm maps each signature algorithm to the keys that allow it.
 type keysByAlgorithm map[string][]jwt.VerificationKey
 
-// FetchKeySet gets the key set at url.
+// FetchKeySet downloads and parses the JSON Web Key Set at url.
 func FetchKeySet(ctx context.Context, client *http.Client, url string) (*KeySet, error) {
-	r, err := get(ctx, client, url)
+	resp, err := get(ctx, client, url)
 	if err != nil {
 		return nil, err
 	}
-	return parseKeySetFrom(weburl.WithoutQuery(url), r.body)
+	return parseKeySetFrom(weburl.WithoutQuery(url), resp.body)
 }
 
-// ReadKeySet reads the key set in a file.
+// ReadKeySet reads and parses the JSON Web Key Set in a file.
 func ReadKeySet(path string) (*KeySet, error) {
 	text, err := textfile.Read(path)
 	if err != nil {
@@ -63,6 +71,7 @@ func ReadKeySet(path string) (*KeySet, error) {
 	return parseKeySetFrom(path, []byte(text))
 }
 
+// parseKeySetFrom calls ParseKeySet, and begins any error with source, the URL or path of the data.
 func parseKeySetFrom(source string, data []byte) (*KeySet, error) {
 	set, err := ParseKeySet(data)
 	if err != nil {
@@ -71,46 +80,63 @@ func parseKeySetFrom(source string, data []byte) (*KeySet, error) {
 	return set, nil
 }
 
-// ParseKeySet reads a JSON Web Key Set.
+// ParseKeySet parses a JSON Web Key Set (RFC 7517 section 5). It skips unusable keys, so that one odd
+// key does not cause an outage, and fails if no usable key remains. An error's text has no subject,
+// so that the caller can name the source.
 func ParseKeySet(data []byte) (*KeySet, error) {
-	list, err := findKeysArray(data)
+	keysArray, err := findKeysArray(data)
 	if err != nil {
 		return nil, err
 	}
+
 	set := &KeySet{byID: map[string]keysByAlgorithm{}}
 	var usable []jwkset.JWK
-	for i, raw := range list.Items() {
-		var key jwkset.JWK
-		members, err := token.ParseClaims(raw)
-		if err == nil {
-			key, err = token.ParseKey(members)
-		}
+	for i, raw := range keysArray.Items() {
+		key, keyID, err := parseJWK(raw)
 		if err == nil && len(usable) == maxKeys {
 			err = fmt.Errorf("only the first %d usable keys count", maxKeys)
 		}
-		if err == nil {
+		switch {
+		case err == nil:
 			usable = append(usable, key)
-		} else if len(set.Skipped) < maxSkipped {
-			set.Skipped = append(set.Skipped, fmt.Sprintf("key %d (kid %.80q): %v", i+1, members.FirstString("kid"), err))
+		case len(set.Skipped) < maxSkipped:
+			set.Skipped = append(set.Skipped, fmt.Sprintf("key %d (kid %.80q): %v", i+1, keyID, err))
 		}
 	}
+
 	if len(usable) == 0 {
-		return nil, errors.New(strings.Join(append([]string{"has no usable key"}, set.Skipped...), "; "))
+		problems := append([]string{"has no usable key"}, set.Skipped...)
+		return nil, errors.New(strings.Join(problems, "; "))
 	}
 	return set, set.buildIndex(usable)
 }
 
-// findKeysArray finds the array of keys. It is lenient, since each key is vetted alone.
+// parseJWK parses one item of a key set's "keys" array. It returns the key's ID even if the key is
+// unusable, so that a message can name the key.
+func parseJWK(raw rawjson.Value) (key jwkset.JWK, keyID string, err error) {
+	members, err := token.ParseClaims(raw)
+	if err != nil {
+		return jwkset.JWK{}, "", err
+	}
+	key, err = token.ParseKey(members)
+	return key, members.FirstString("kid"), err
+}
+
+// findKeysArray returns the "keys" array of a JSON Web Key Set. Its errors name the common mistakes,
+// such as a PEM file or a single key. It parses leniently, because each key is validated separately.
 func findKeysArray(data []byte) (rawjson.Value, error) {
-	var list rawjson.Value
-	var single bool
-	err := rawjson.Object(data, rawjson.Lenient, func(m rawjson.Member) error {
-		if string(m.Name) == "keys" {
-			list = m.Value
+	var keysArray rawjson.Value
+	var isSingleKey bool
+	err := rawjson.Object(data, rawjson.Lenient, func(member rawjson.Member) error {
+		switch string(member.Name) {
+		case "keys":
+			keysArray = member.Value
+		case "kty":
+			isSingleKey = true
 		}
-		single = single || string(m.Name) == "kty"
 		return nil
 	})
+
 	switch {
 	case strings.HasPrefix(string(data), "-----BEGIN"):
 		return nil, errors.New(`is PEM, not a JSON Web Key Set ({"keys": […]})`)
@@ -120,26 +146,29 @@ func findKeysArray(data []byte) (rawjson.Value, error) {
 		return nil, errors.New(`is not a JSON Web Key Set: it must begin with {"keys":, with no comment or other text before it`)
 	case err != nil:
 		return nil, fmt.Errorf("is not a JSON Web Key Set: %w", err)
-	case list == nil && single:
+	case keysArray == nil && isSingleKey:
 		return nil, errors.New(`is a single key; put it in {"keys": […]}`)
-	case list.Kind() != '[':
+	case keysArray.Kind() != '[':
 		return nil, errors.New(`is not a JSON Web Key Set: it has no "keys" array`)
 	}
-	return list, nil
+	return keysArray, nil
 }
 
+// buildIndex fills in a new KeySet's IDs, fingerprint and lookup tables from its usable keys.
 func (s *KeySet) buildIndex(keys []jwkset.JWK) (err error) {
-	groups := map[string][]jwkset.JWK{}
-	var prints []string
+	keysWithID := map[string][]jwkset.JWK{}
+	var serialized []string
 	for _, key := range keys {
-		m := key.Marshal()
-		s.IDs = append(s.IDs, m.KID)
-		groups[m.KID] = append(groups[m.KID], key)
-		prints = append(prints, fmt.Sprintf("%q", []string{m.KID, string(m.ALG), m.N, m.E, m.X, m.Y}))
+		jwk := key.Marshal()
+		s.IDs = append(s.IDs, jwk.KID)
+		keysWithID[jwk.KID] = append(keysWithID[jwk.KID], key)
+		serialized = append(serialized, fmt.Sprintf("%q", []string{jwk.KID, string(jwk.ALG), jwk.N, jwk.E, jwk.X, jwk.Y}))
 	}
-	slices.Sort(prints)
-	s.fingerprint = sha256.Sum256([]byte(strings.Join(prints, "")))
-	for id, group := range groups {
+
+	slices.Sort(serialized)
+	s.fingerprint = sha256.Sum256([]byte(strings.Join(serialized, "")))
+
+	for id, group := range keysWithID {
 		if s.byID[id], err = groupByAlgorithm(group); err != nil {
 			return err
 		}
@@ -148,7 +177,8 @@ func (s *KeySet) buildIndex(keys []jwkset.JWK) (err error) {
 	return err
 }
 
-// groupByAlgorithm asks keyfunc once for each algorithm, so that a request needs neither its lock nor its copies.
+// groupByAlgorithm lists, for each accepted algorithm, the keys that allow it. It asks keyfunc in
+// advance, so that a request needs neither keyfunc's lock nor its copies of the keys.
 func groupByAlgorithm(keys []jwkset.JWK) (keysByAlgorithm, error) {
 	storage := jwkset.NewMemoryStorage()
 	if err := storage.KeyReplaceAll(context.Background(), keys); err != nil {
@@ -158,31 +188,40 @@ func groupByAlgorithm(keys []jwkset.JWK) (keysByAlgorithm, error) {
 	if err != nil {
 		return nil, err
 	}
-	group := keysByAlgorithm{}
+
+	grouped := keysByAlgorithm{}
 	for _, algorithm := range token.Algorithms {
-		// Asked without a key ID, it gives each key that allows the algorithm.
+		// For a token without a key ID, keyfunc returns every key that allows the algorithm. With an
+		// ID, it would return only the first key that has the ID.
 		found, err := selector.Keyfunc(&jwt.Token{Header: map[string]any{"alg": algorithm}})
 		if err != nil {
 			return nil, err
 		}
 		set, _ := found.(jwt.VerificationKeySet)
-		group[algorithm] = set.Keys
+		grouped[algorithm] = set.Keys
 	}
-	return group, nil
+	return grouped, nil
 }
 
-// Verify checks t's signature. It returns ErrUnknownKey where newer keys might pass it.
-func (s *KeySet) Verify(t *token.JWT) error {
-	candidates, failure := s.all, ErrUnknownKey
-	if t.KeyID != "" {
-		if candidates = s.byID[t.KeyID]; candidates != nil {
+// Verify checks a JWT's signature against the keys that have its key ID, or else against the keys
+// that have no ID. A token without a key ID is checked against every key.
+//
+// It returns ErrBadSignature if the set has the token's key ID but the signature does not verify. Any
+// other failure is ErrUnknownKey, which means that a newer key set might verify the token.
+func (s *KeySet) Verify(signed *token.JWT) error {
+	candidates := s.all
+	failure := ErrUnknownKey
+	if signed.KeyID != "" {
+		candidates = s.byID[signed.KeyID]
+		if candidates != nil {
 			failure = ErrBadSignature
-		} else if candidates = s.byID[""]; candidates == nil {
-			return ErrUnknownKey
+		} else {
+			candidates = s.byID[""]
 		}
 	}
-	for _, key := range candidates[t.Algorithm] {
-		if t.SignedBy(key) {
+
+	for _, key := range candidates[signed.Algorithm] {
+		if signed.SignedBy(key) {
 			return nil
 		}
 	}

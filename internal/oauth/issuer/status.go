@@ -6,38 +6,66 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-// Status is an issuer's state, for its operator.
+// Status describes the state of an issuer's keys, for the admin API and for metrics.
 type Status struct {
 	Issuer string `json:"issuer"`
-	// State is loading, ready, stale (fetches fail, earlier keys serve) or unavailable.
-	State       string    `json:"state"`
-	Source      string    `json:"source,omitempty"`
-	KeyIDs      []string  `json:"key_ids"`
-	SkippedKeys []string  `json:"skipped_keys,omitempty"`
-	LastFetch   time.Time `json:"last_fetch,omitzero"`
+
+	// State is "loading", "ready", "stale" (the last fetch failed, and earlier keys are in use) or
+	// "unavailable" (the last fetch failed, and there are no usable keys).
+	State string `json:"state"`
+
+	// Source is the URL or file that the keys come from. A URL's query is left out.
+	Source      string   `json:"source,omitempty"`
+	KeyIDs      []string `json:"key_ids"`
+	SkippedKeys []string `json:"skipped_keys,omitempty"`
+
+	// LastFetch is when the last successful fetch ended.
+	LastFetch time.Time `json:"last_fetch,omitzero"`
+
+	// LastAttempt and LastError describe the most recent fetch, successful or not.
 	LastAttempt time.Time `json:"last_attempt,omitzero"`
 	LastError   string    `json:"last_error,omitempty"`
 }
 
-// Status returns the issuer's state now.
+// Status returns the current state of the issuer's keys. It makes no request.
 func (i *Issuer) Status() Status {
 	state := i.keys.Load()
 	status := Status{
-		Issuer: i.settings.URL, State: "loading", Source: weburl.WithoutQuery(i.settings.JWKSURL) + i.settings.JWKSFile,
-		KeyIDs: []string{}, LastFetch: state.fetchedAt, LastAttempt: state.attemptedAt,
+		Issuer:      i.settings.URL,
+		State:       "loading",
+		Source:      i.keySource(),
+		KeyIDs:      []string{},
+		LastFetch:   state.fetchedAt,
+		LastAttempt: state.attemptedAt,
 	}
-	if metadata := i.discovery.Load().metadata; status.Source == "" && metadata != nil {
-		status.Source = weburl.WithoutQuery(metadata.JWKSURI)
-	}
+
 	set := i.usableKeys(state)
 	if set != nil {
-		status.State, status.KeyIDs, status.SkippedKeys = "ready", set.IDs, set.Skipped
+		status.State = "ready"
+		status.KeyIDs = set.IDs
+		status.SkippedKeys = set.Skipped
 	}
 	if state.err != nil {
-		status.State, status.LastError = "stale", state.err.Error()
+		status.LastError = state.err.Error()
+		status.State = "stale"
 		if set == nil {
 			status.State = "unavailable"
 		}
 	}
 	return status
+}
+
+// keySource returns the URL or file that the keys come from, or "" if discovery has yet to find the
+// URL. A URL's query is left out, because it may contain a secret.
+func (i *Issuer) keySource() string {
+	if i.settings.JWKSURL != "" {
+		return weburl.WithoutQuery(i.settings.JWKSURL)
+	}
+	if i.settings.JWKSFile != "" {
+		return i.settings.JWKSFile
+	}
+	if metadata := i.discovery.Load().metadata; metadata != nil {
+		return weburl.WithoutQuery(metadata.JWKSURI)
+	}
+	return ""
 }

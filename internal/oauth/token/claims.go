@@ -5,30 +5,34 @@ import (
 	"math"
 	"slices"
 	"strconv"
-	"strings"
 	"time"
 	"unsafe"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 )
 
-// Claims are the members of a JWT's payload or header, or of an introspection reply.
+// Claims holds the members of a JSON object, such as a JWT's payload or header, a JWK, or an
+// introspection response. Values stay as raw JSON, and names are matched exactly, case included.
 type Claims []rawjson.Member
 
-// ParseClaims reads a JSON object. The result points into data.
+// ParseClaims parses a JSON object, and refuses one with duplicate names or invalid UTF-8. The
+// result points into data, which must not change afterwards. The error's text has no subject, so
+// that the caller can name one.
 func ParseClaims(data []byte) (Claims, error) {
+	// Collecting the members on the stack lets most objects cost a single allocation.
 	var stackBuffer [24]rawjson.Member
 	claims := stackBuffer[:0]
-	if rawjson.Object(data, rawjson.Strict, func(m rawjson.Member) error {
-		claims = append(claims, m)
+	err := rawjson.Object(data, rawjson.Strict, func(member rawjson.Member) error {
+		claims = append(claims, member)
 		return nil
-	}) != nil {
+	})
+	if err != nil {
 		return nil, errors.New("is not a JSON object in UTF-8 with distinct names")
 	}
 	return slices.Clone(claims), nil
 }
 
-// Get returns the claim with exactly this name.
+// Get returns the top-level claim with exactly this name, or nil if there is none.
 func (c Claims) Get(name string) rawjson.Value {
 	for i := range c {
 		if string(c[i].Name) == name {
@@ -38,27 +42,31 @@ func (c Claims) Get(name string) rawjson.Value {
 	return nil
 }
 
-// Find tries name whole, and then as a dotted path. A step of the path may
-// have dots too, as a client ID under Keycloak's resource_access can.
+// Find returns the top-level claim with exactly this name, or else treats name as a dotted path into
+// nested objects, such as realm_access.roles. It returns nil if neither exists. A name along the
+// path may itself contain dots, as a client ID under Keycloak's resource_access can.
 func (c Claims) Find(name string) rawjson.Value {
 	if value := c.Get(name); value != nil {
 		return value
 	}
 	for i := range c {
-		n := len(c[i].Name)
-		if n >= len(name) || name[n] != '.' || name[:n] != string(c[i].Name) {
+		end := len(c[i].Name)
+		beginsPath := end < len(name) && name[end] == '.' && name[:end] == string(c[i].Name)
+		if !beginsPath {
 			continue
 		}
-		if inner, err := ParseClaims(c[i].Value); err == nil {
-			if value := inner.Find(name[n+1:]); value != nil {
-				return value
-			}
+		nested, err := ParseClaims(c[i].Value)
+		if err != nil {
+			continue
+		}
+		if value := nested.Find(name[end+1:]); value != nil {
+			return value
 		}
 	}
 	return nil
 }
 
-// FirstString returns the first of the named claims that is a string with content.
+// FirstString returns the first of the named top-level claims that is a non-empty string, or "".
 func (c Claims) FirstString(names ...string) string {
 	for _, name := range names {
 		if text, _ := c.Get(name).Text(); text != "" {
@@ -68,25 +76,30 @@ func (c Claims) FirstString(names ...string) string {
 	return ""
 }
 
-// Has reports whether the claim is one of values, or an array that holds one.
+// Has reports whether the named claim equals one of values, or is an array with an item that does.
+// The name may be a dotted path, as in Find.
 func (c Claims) Has(name string, values []string) bool {
 	return c.HasFunc(name, func(value string) bool { return slices.Contains(values, value) })
 }
 
-// HasFunc reports whether the claim is wanted, or an array with an item that is.
-// Numbers and booleans count as they are written.
-func (c Claims) HasFunc(name string, wanted func(string) bool) bool {
+// HasFunc reports whether matches returns true for the named claim or, if the claim is an array, for
+// one of its items. The name may be a dotted path, as in Find. Numbers and booleans are passed as
+// their JSON text. Nulls, objects and nested arrays never match.
+func (c Claims) HasFunc(name string, matches func(string) bool) bool {
 	return slices.ContainsFunc(c.Find(name).Items(), func(item rawjson.Value) bool {
-		return !item.Absent() && item.Kind() != '{' && item.Kind() != '[' && wanted(item.String())
+		isScalar := !item.Absent() && item.Kind() != '{' && item.Kind() != '['
+		return isScalar && matches(item.String())
 	})
 }
 
-// ClientID returns the client's ID, under whichever name the provider gives it.
+// ClientID returns the ID of the client that the token was issued to, or "". Providers use several
+// names for that claim.
 func (c Claims) ClientID() string { return c.FirstString("client_id", "azp", "cid", "appid") }
 
-// Subject returns sub or, for a token that a client got for itself, the client's ID.
+// Subject returns the sub claim. For a token without one, which a client got for itself, it returns
+// the client ID. It returns "" if sub is not a string, because falling back to the client ID would
+// then give all users of that client the same subject.
 func (c Claims) Subject() string {
-	// A subject that can't be read must not make all of a client's users one.
 	if sub := c.Get("sub"); !sub.Absent() && sub.Kind() != '"' {
 		return ""
 	}
@@ -96,7 +109,9 @@ func (c Claims) Subject() string {
 	return c.ClientID()
 }
 
-// Time returns a claim that counts seconds since 1970, or the zero time if it is absent.
+// Time returns a claim that counts seconds since 1970, such as exp (a NumericDate of RFC 7519
+// section 2), clamped to the years 1970 to 9999. It returns the zero time if the claim is absent,
+// and an error if the claim is not a number.
 func (c Claims) Time(name string) (time.Time, error) {
 	value := c.Get(name)
 	if value.Absent() {
@@ -106,50 +121,12 @@ func (c Claims) Time(name string) (time.Time, error) {
 	if err != nil {
 		return time.Time{}, errors.New(name + " is not a number")
 	}
-	const year9999 = 253402300799
-	return time.UnixMilli(int64(math.Round(1000 * min(max(seconds, 0), year9999)))), nil
+
+	const endOfYear9999 = 253402300799
+	seconds = min(max(seconds, 0), endOfYear9999)
+	return time.UnixMilli(int64(math.Round(1000 * seconds))), nil
 }
 
-// Scopes returns the scopes in a claim that is a string or an array. What is no
-// valid scope is left out, so that the result is safe to join with spaces.
-func Scopes(claim rawjson.Value) []string {
-	var scopes []string
-	if text, ok := claim.Text(); ok {
-		scopes = strings.Split(text, " ")
-	} else {
-		for _, item := range claim.Items() {
-			text, _ := item.Text()
-			scopes = append(scopes, text)
-		}
-	}
-	return slices.DeleteFunc(scopes, func(scope string) bool { return !ValidScope(scope) })
-}
-
-// ValidScope reports whether scope has only the characters of RFC 6750 section 3.
-func ValidScope(scope string) bool {
-	return scope != "" && !strings.ContainsFunc(scope, func(r rune) bool {
-		return r <= ' ' || r > '~' || r == '"' || r == '\\'
-	})
-}
-
-// Overhead returns the bytes that the claims take besides their JSON, for a cache's accounts.
+// Overhead returns the bytes of memory that the claims use in addition to the JSON they point into.
+// Caches add it to the size of an entry.
 func (c Claims) Overhead() int { return cap(c) * int(unsafe.Sizeof(rawjson.Member{})) }
-
-// UnionScopes returns the scopes of all lists in order, each once.
-func UnionScopes(lists ...[]string) []string {
-	all := slices.Concat(lists...)
-	seen := make(map[string]bool, len(all))
-	return slices.DeleteFunc(all, func(s string) bool {
-		repeated := seen[s]
-		seen[s] = true
-		return repeated
-	})
-}
-
-// WithImpliedScopes returns scopes, followed by all that they imply, directly or through other scopes.
-func WithImpliedScopes(scopes []string, implies map[string][]string) []string {
-	for i := 0; i < len(scopes); i++ {
-		scopes = UnionScopes(scopes, implies[scopes[i]])
-	}
-	return scopes
-}

@@ -1,5 +1,7 @@
-// Package token reads JWTs, their claims, and the public keys that sign them.
-// It decides nothing about whom to trust.
+// Package token parses JWTs, their claims and scopes, and the public keys that verify them. It also
+// generates and recognizes API keys. It makes no decision about which issuers or callers to trust:
+// that is up to its callers, chiefly step/tokencheck, oauth/issuer, oauth/dpop, mcp_login and the
+// commands in cli.
 package token
 
 import (
@@ -15,86 +17,108 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 )
 
-// MaxSize is the largest token that is looked at, in bytes.
+// MaxSize is the size of the largest token that is accepted, in bytes.
 const MaxSize = 64 << 10
 
-// Algorithms lists every signature algorithm that can be accepted. None is symmetric.
+// Algorithms lists every signature algorithm that can be accepted. All of them are asymmetric.
 var Algorithms = []string{"RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA"}
 
-// Errors for tokens that only their issuer can read.
+// Parse returns these errors for tokens that only their issuer can read, and so need introspection.
 var (
 	ErrOpaque    = errors.New("an opaque token")
 	ErrEncrypted = errors.New("an encrypted token (JWE)")
 )
 
-// Digest stands for a token in caches, which so hold nothing that can be presented.
+// Digest is the SHA-256 hash of a token. Caches use it as their key, so that they contain nothing
+// that could be presented as the token.
 type Digest [sha256.Size]byte
 
-// Sum returns a token's digest.
+// Sum returns the digest of a token.
 func Sum(raw string) Digest {
-	var stackBuffer [1536]byte // spares most tokens a copy on the heap
+	// Most tokens fit in this buffer, which saves copying them to the heap.
+	var stackBuffer [1536]byte
 	return sha256.Sum256(append(stackBuffer[:0], raw...))
 }
 
-// JWT is a signed token that has been taken apart, but not verified.
+// JWT is a signed token that has been parsed. Its signature and claims have not been verified.
 type JWT struct {
 	Algorithm string
 	KeyID     string
-	Type      string // typ, in lower case and without "application/"
-	Header    Claims
-	Claims    Claims
 
+	// Type is the header's typ, in lower case and without the prefix "application/".
+	Type string
+
+	Header Claims
+	Claims Claims
+
+	// signingInput is the encoded header and payload, which the signature covers.
 	signingInput string
 	signature    []byte
 }
 
-// Strict decoding gives each signature one spelling.
+// base64url decodes strictly, so that each signature has only one valid encoding.
 var base64url = base64.RawURLEncoding.Strict()
 
-// Parse takes a JWT apart. Errors quote no part of it.
+const (
+	// encodedObjectPrefix is how a JSON object, and so a JWT, normally begins in base64: `{"`.
+	encodedObjectPrefix = "eyJ"
+
+	// A signed JWT has three parts separated by dots, and an encrypted one (a JWE) has five.
+	dotsInJWS = 2
+	dotsInJWE = 4
+)
+
+// Parse splits and decodes a signed JWT, without verifying it. It returns ErrEncrypted for a JWE,
+// ErrOpaque for text that does not look like a JWT, and another error for a malformed JWT. No error
+// quotes any part of the token.
 func Parse(raw string) (*JWT, error) {
-	head, rest, _ := strings.Cut(raw, ".")
-	payload, signature, _ := strings.Cut(rest, ".")
-	header, err := decodeObject(head)
+	encodedHeader, rest, _ := strings.Cut(raw, ".")
+	encodedPayload, encodedSignature, _ := strings.Cut(rest, ".")
+	header, err := decodeObject(encodedHeader)
 	dots := strings.Count(raw, ".")
 	switch {
-	case dots == 4 && err == nil:
+	case dots == dotsInJWE && err == nil:
 		return nil, ErrEncrypted
-	case dots < 2, err != nil && !strings.HasPrefix(head, "eyJ"): // `{"` in base64
+	case dots < dotsInJWS, err != nil && !strings.HasPrefix(encodedHeader, encodedObjectPrefix):
 		return nil, ErrOpaque
 	case err != nil:
 		return nil, fmt.Errorf("the header %w", err)
-	case strings.Contains(raw, "\r") || strings.Contains(raw, "\n"): // which encoding/base64 passes over
+	case strings.Contains(raw, "\r") || strings.Contains(raw, "\n"):
+		// encoding/base64 skips line breaks, which would give one token many valid encodings.
 		return nil, errors.New("the token has a line break")
 	}
 
-	t := &JWT{Header: header, signingInput: raw[:len(head)+1+len(payload)]}
-	if t.Claims, err = decodeObject(payload); err != nil {
+	parsed := &JWT{Header: header, signingInput: raw[:len(encodedHeader)+len(".")+len(encodedPayload)]}
+	if parsed.Claims, err = decodeObject(encodedPayload); err != nil {
 		return nil, fmt.Errorf("the payload %w", err)
 	}
-	if t.signature, err = base64url.DecodeString(signature); err != nil {
+	if parsed.signature, err = base64url.DecodeString(encodedSignature); err != nil {
 		return nil, errors.New("the signature is not base64url")
 	}
+
 	for _, name := range [...]string{"alg", "kid", "typ"} {
 		if value := header.Get(name); !value.Absent() && value.Kind() != '"' {
 			return nil, fmt.Errorf("the header's %s is not a string", name)
 		}
 	}
-	t.Algorithm = canonicalAlgorithm(header.FirstString("alg"))
-	t.KeyID = header.FirstString("kid")
-	t.Type = strings.TrimPrefix(strings.ToLower(header.FirstString("typ")), "application/")
-	return t, nil
+	parsed.Algorithm = canonicalAlgorithm(header.FirstString("alg"))
+	parsed.KeyID = header.FirstString("kid")
+	parsed.Type = strings.TrimPrefix(strings.ToLower(header.FirstString("typ")), "application/")
+	return parsed, nil
 }
 
-func decodeObject(part string) (Claims, error) {
-	data, err := base64url.DecodeString(part)
+// decodeObject decodes a JWT's header or payload. An error's text has no subject, so that the
+// caller can name the part.
+func decodeObject(encoded string) (Claims, error) {
+	data, err := base64url.DecodeString(encoded)
 	if err != nil {
 		return nil, errors.New("is not base64url")
 	}
 	return ParseClaims(data)
 }
 
-// canonicalAlgorithm maps RFC 9864's name for EdDSA on its one supported curve to the older name.
+// canonicalAlgorithm returns the name under which Algorithms lists a signature algorithm. Only
+// "Ed25519" changes: it is RFC 9864's name for EdDSA on the one curve that is supported.
 func canonicalAlgorithm(name string) string {
 	if name == "Ed25519" {
 		return "EdDSA"
@@ -102,20 +126,20 @@ func canonicalAlgorithm(name string) string {
 	return name
 }
 
-// SignedBy reports whether the signature is key's. The caller has checked the
-// algorithm against its own list; a symmetric one never verifies, since no
-// public key has the type that it needs.
+// SignedBy reports whether key verifies the token's signature, under the algorithm that the token
+// names. The caller must first check that algorithm against its own list. A symmetric algorithm
+// never verifies, because no public key has the Go type that such an algorithm needs.
 func (t *JWT) SignedBy(key crypto.PublicKey) bool {
 	method := jwt.GetSigningMethod(t.Algorithm)
 	return method != nil && method.Verify(t.signingInput, t.signature, key) == nil
 }
 
-// Critical returns the header's crit. No extension is understood, so any value
-// makes the token invalid (RFC 7515 section 4.1.11).
+// Critical returns the header's crit parameter, or nil if there is none. No extension is supported,
+// so the caller must refuse a token that has one (RFC 7515 section 4.1.11).
 func (t *JWT) Critical() rawjson.Value { return t.Header.Get("crit") }
 
-// FitsInHeader reports whether raw can be a token in an Authorization header:
-// printable ASCII without spaces, and not too long.
+// FitsInHeader reports whether raw can be sent as the token in an Authorization header: it must be
+// 1 to MaxSize bytes of printable ASCII without spaces.
 func FitsInHeader(raw string) bool {
 	for i := range len(raw) {
 		if raw[i] <= ' ' || raw[i] > '~' {

@@ -5,37 +5,43 @@ import (
 	"strings"
 )
 
-// nonAccessTokenTypes are the words that providers use for what is no access token.
+// nonAccessTokenTypes lists the type names that providers give to tokens other than access tokens.
 var nonAccessTokenTypes = []string{
 	"id", "id_token", "id-token", "idtoken", "identity",
 	"refresh", "refresh_token", "refresh-token", "refreshtoken", "offline",
 	"logout", "logout_token", "id-jag",
 }
 
-// refreshTokenPrefixes mark opaque refresh tokens. Authelia introspects one exactly as it does an access token.
+// refreshTokenPrefixes lists the prefixes with which providers mark opaque refresh tokens.
 var refreshTokenPrefixes = []string{"authelia_rt_", "ory_rt_"}
 
-// IsMarkedAsRefresh reports whether an opaque token's own text says that it is a refresh token.
+// IsMarkedAsRefresh reports whether an opaque token has the prefix of a refresh token. Introspection
+// can't always tell: Authelia describes a refresh token exactly as it does an access token.
 func IsMarkedAsRefresh(raw string) bool {
 	return slices.ContainsFunc(refreshTokenPrefixes, func(prefix string) bool { return strings.HasPrefix(raw, prefix) })
 }
 
-// NonAccessTokenSign returns what in a token says that it is not an access token, or
-// "". typ is a JWT's Type, and empty for an introspected token. nonce and
-// at_hash say nothing: Dex and Authentik put them in access tokens.
+// NonAccessTokenSign describes the header or claim which shows that a token is not an access token
+// but, for example, an ID token or a refresh token. It returns "" if nothing shows that. typ is a
+// JWT's Type, or "" for an introspected token. The claims nonce and at_hash are not treated as
+// evidence, because Dex and Authentik put them in access tokens.
 func NonAccessTokenSign(typ string, claims Claims) string {
-	// Each explicit type (RFC 8725 section 3.11) but one names another purpose.
-	if strings.HasSuffix(typ, "+jwt") && typ != "at+jwt" || slices.Contains(nonAccessTokenTypes, typ) {
+	// Every explicit type (RFC 8725 section 3.11) except at+jwt (RFC 9068) names another purpose.
+	hasOtherExplicitType := strings.HasSuffix(typ, "+jwt") && typ != "at+jwt"
+	if hasOtherExplicitType || slices.Contains(nonAccessTokenTypes, typ) {
 		return "header typ " + typ
 	}
+
 	for _, name := range [...]string{"typ", "token_use", "token_type", "type"} {
 		if value := claims.FirstString(name); slices.Contains(nonAccessTokenTypes, strings.ToLower(value)) {
 			return name + " " + value
 		}
 	}
+
 	if events := claims.Get("events"); events.Kind() == '{' {
-		inner, _ := ParseClaims(events) // checked with the claims around it
-		if inner.Get("http://schemas.openid.net/event/backchannel-logout") != nil {
+		// This can't fail, because the object was validated with the claims that contain it.
+		eventsByType, _ := ParseClaims(events)
+		if eventsByType.Get("http://schemas.openid.net/event/backchannel-logout") != nil {
 			return "a logout event"
 		}
 	}
