@@ -13,9 +13,13 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/textfile"
 )
 
-// checkFlags say what check has besides a URL.
-type checkFlags struct{ tokenFile, caFile string }
+// checkFlags holds the flags of the check command.
+type checkFlags struct {
+	tokenFile string
+	caFile    string
+}
 
+// checkCommand returns the check command, which tests a running MCP server from the outside.
 func checkCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "check <url> [--token-file <path>] [--ca-file <path>] [--json]",
@@ -28,28 +32,37 @@ goes only to the URL that you give.
 Exits 0 if no step failed, 1 if one did, and 2 on misuse.`,
 		DisableFlagsInUseLine: true,
 	}
+
 	var f checkFlags
-	cmd.Flags().StringVar(&f.tokenFile, "token-file", "", "File with an access token or API key, or - for standard input")
-	cmd.Flags().StringVar(&f.caFile, "ca-file", "", "PEM file with a CA to trust besides the system's")
+	flags := cmd.Flags()
+	flags.StringVar(&f.tokenFile, "token-file", "", "File with an access token or API key, or - for standard input")
+	flags.StringVar(&f.caFile, "ca-file", "", "PEM file with a CA to trust besides the system's")
+
 	return withReportOutput(cmd, func(args []string) (report.Report, error) {
-		// An unset variable in a script must not turn into a check without the token, which passes.
-		if cmd.Flags().Changed("token-file") && f.tokenFile == "" {
+		// An unset variable in a script must not turn this into a check without a token, which may pass.
+		if flags.Changed("token-file") && f.tokenFile == "" {
 			return report.Report{}, errors.New("--token-file needs a path")
 		}
 		return f.runCheck(cmd.Context(), args)
 	})
 }
 
-func (f *checkFlags) runCheck(ctx context.Context, args []string) (_ report.Report, err error) {
+// runCheck reads the files that the flags name, and checks the one URL in args. An error means that
+// the arguments are invalid. Problems with the server are steps in the report.
+func (f *checkFlags) runCheck(ctx context.Context, args []string) (report.Report, error) {
 	if len(args) != 1 {
 		return report.Report{}, errors.New("check takes one URL, as you would give it to an MCP client")
 	}
 	options := diagnose.Options{URL: args[0]}
+
 	if f.tokenFile != "" {
-		if options.Token, err = readTokenFile(f.tokenFile); err != nil {
+		token, err := readTokenFile(f.tokenFile)
+		if err != nil {
 			return report.Report{}, err
 		}
+		options.Token = token
 	}
+
 	if f.caFile != "" {
 		pem, err := textfile.Read(f.caFile)
 		if err != nil {

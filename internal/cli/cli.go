@@ -1,4 +1,5 @@
-// Package cli is `caddy mcp-auth`. Each of its commands has a file here.
+// Package cli implements the command `caddy mcp-auth` and its subcommands: check, explain, new-key
+// and logins. The top-level package registers the command with Caddy.
 package cli
 
 import (
@@ -12,13 +13,14 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/cli/report"
 )
 
-// The exit codes of the commands, besides 0.
+// These are the exit codes of the commands, other than 0 for success.
 const (
 	exitFailure = 1
 	exitMisuse  = 2
 )
 
-// Command returns mcp-auth, with its commands.
+// Command returns the mcp-auth command with all its subcommands. The explain subcommand calls explain
+// to run a request through an mcp_auth block.
 func Command(explain ExplainFunc) caddycmd.Command {
 	return caddycmd.Command{
 		Name:  "mcp-auth",
@@ -26,10 +28,12 @@ func Command(explain ExplainFunc) caddycmd.Command {
 		Short: "Finds out why an MCP client can't connect, makes API keys, and ends logins",
 		CobraFunc: func(cmd *cobra.Command) {
 			var names []string
-			for _, command := range []*cobra.Command{checkCommand(), explainCommand(explain), newKeyCommand(), loginsCommand()} {
-				cmd.AddCommand(command)
-				names = append(names, command.Name())
+			for _, subcommand := range []*cobra.Command{checkCommand(), explainCommand(explain), newKeyCommand(), loginsCommand()} {
+				cmd.AddCommand(subcommand)
+				names = append(names, subcommand.Name())
 			}
+
+			// A missing or unknown subcommand, and an invalid flag, must all exit with exitMisuse.
 			cmd.Args = cobra.ArbitraryArgs
 			cmd.Run = func(cmd *cobra.Command, _ []string) {
 				exitOnMisuse(cmd, errors.New("name a command: "+strings.Join(names, ", ")))
@@ -42,7 +46,8 @@ func Command(explain ExplainFunc) caddycmd.Command {
 	}
 }
 
-// exitOnMisuse ends the process, since Caddy gives every error of a command the code 1.
+// exitOnMisuse prints err and exits the process with exitMisuse. It does nothing if err is nil.
+// Returning the error instead would not work, because Caddy exits with 1 for every command's error.
 func exitOnMisuse(cmd *cobra.Command, err error) {
 	if err != nil {
 		cmd.PrintErrf("Error: %s\nSee '%s --help'.\n", report.Printable(err.Error()), cmd.CommandPath())
@@ -50,20 +55,24 @@ func exitOnMisuse(cmd *cobra.Command, err error) {
 	}
 }
 
-// withReportOutput makes cmd print what run finds. An error from run is a misuse.
+// withReportOutput adds a --json flag to cmd, makes cmd print the report that run returns, and
+// returns cmd. The process exits with exitFailure if the report is not OK, and with exitMisuse if
+// run returns an error.
 func withReportOutput(cmd *cobra.Command, run func(args []string) (report.Report, error)) *cobra.Command {
 	asJSON := cmd.Flags().Bool("json", false, "Print JSON")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		found, err := run(args)
+		result, err := run(args)
 		exitOnMisuse(cmd, err)
-		write := found.WriteText
+
+		write := result.WriteText
 		if *asJSON {
-			write = found.WriteJSON
+			write = result.WriteJSON
 		}
 		if err := write(cmd.OutOrStdout()); err != nil {
 			return err
 		}
-		if !found.OK {
+
+		if !result.OK {
 			os.Exit(exitFailure)
 		}
 		return nil

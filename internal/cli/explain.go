@@ -10,7 +10,6 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
-	"slices"
 
 	"github.com/caddyserver/caddy/v2"
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
@@ -21,15 +20,28 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 )
 
-// explainFlags say which request to explain.
+// explainFlags holds the flags of the explain command.
 type explainFlags struct {
-	config, adapter, resource, tokenFile   string
-	tool, prompt, uri, arguments, clientIP string
+	// These flags select the config, and the mcp_auth blocks in it.
+	config   string
+	adapter  string
+	resource string
+
+	// These flags describe the request. At most one of tool, prompt and uri may be set.
+	tokenFile string
+	tool      string
+	prompt    string
+	uri       string
+	arguments string
+	clientIP  string
 }
 
+// explainCommand returns the explain command, which runs one request through a config's mcp_auth
+// blocks without a running Caddy.
 func explainCommand(explain ExplainFunc) *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "explain --config <path> [--adapter <name>] [--resource <url>] --token-file <path> [--tool <name> | --prompt <name> | --uri <uri>] [--json]",
+		Use: "explain --config <path> [--adapter <name>] [--resource <url>] --token-file <path> " +
+			"[--tool <name> | --prompt <name> | --uri <uri>] [--json]",
 		Short: "Shows what a config makes of a token",
 		Long: `Runs mcp_auth's own checks on a token, and on a call if you name one, and shows
 each with what was expected and what came. Caddy need not be running, but the
@@ -38,6 +50,7 @@ issuer must be reachable as it would be for Caddy.
 Exits 0 if the request would be allowed, 1 if refused, and 2 on misuse.`,
 		DisableFlagsInUseLine: true,
 	}
+
 	var f explainFlags
 	flags := cmd.Flags()
 	flags.StringVarP(&f.config, "config", "c", "", "Configuration file (required)")
@@ -49,9 +62,10 @@ Exits 0 if the request would be allowed, 1 if refused, and 2 on misuse.`,
 	flags.StringVar(&f.uri, "uri", "", "Explain a read of this resource")
 	flags.StringVar(&f.arguments, "arguments", "", "Arguments of the tool or prompt, as a JSON object")
 	flags.StringVar(&f.clientIP, "client-ip", "127.0.0.1", "Address that matchers see")
+
 	return withReportOutput(cmd, func(args []string) (report.Report, error) {
 		for _, name := range [...]string{"tool", "prompt", "uri"} {
-			// An unset shell variable must not turn the question into one about initialize.
+			// An unset variable in a script must not silently turn the request into initialize.
 			if flags.Changed(name) && flags.Lookup(name).Value.String() == "" {
 				return report.Report{}, fmt.Errorf("--%s is empty", name)
 			}
@@ -60,8 +74,19 @@ Exits 0 if the request would be allowed, 1 if refused, and 2 on misuse.`,
 	})
 }
 
+// validate returns an error if there are positional arguments, or if a flag is missing, malformed or
+// in conflict with another.
 func (f *explainFlags) validate(args []string) error {
-	_, badIP := netip.ParseAddr(f.clientIP)
+	targets := 0
+	for _, target := range []string{f.tool, f.prompt, f.uri} {
+		if target != "" {
+			targets++
+		}
+	}
+	acceptsArguments := f.tool != "" || f.prompt != ""
+	argumentsAreObject := rawjson.Value(f.arguments).Kind() == '{' && json.Valid([]byte(f.arguments))
+	_, clientIPErr := netip.ParseAddr(f.clientIP)
+
 	switch {
 	case len(args) > 0:
 		return errors.New("explain takes only flags")
@@ -69,96 +94,122 @@ func (f *explainFlags) validate(args []string) error {
 		return errors.New("--config and --token-file are required")
 	case f.config == "-" && f.tokenFile == "-":
 		return errors.New("only one of --config and --token-file can be standard input")
-	case len(slices.DeleteFunc([]string{f.tool, f.prompt, f.uri}, func(s string) bool { return s == "" })) > 1:
+	case targets > 1:
 		return errors.New("give only one of --tool, --prompt and --uri")
-	case f.arguments != "" && (f.tool+f.prompt == "" || rawjson.Value(f.arguments).Kind() != '{' || !json.Valid([]byte(f.arguments))):
+	case f.arguments != "" && (!acceptsArguments || !argumentsAreObject):
 		return errors.New("--arguments takes a JSON object, and goes with --tool or --prompt")
-	case badIP != nil:
+	case clientIPErr != nil:
 		return errors.New("--client-ip is not an IP address")
 	}
 	return nil
 }
 
+// runExplain loads the token and the config, builds the request that the flags describe, and reports
+// what the config's routes and mcp_auth blocks do with it. An error means that the arguments or the
+// config are invalid. A refusal is a step in the report.
 func (f *explainFlags) runExplain(ctx context.Context, explain ExplainFunc, args []string) (report.Report, error) {
 	if err := f.validate(args); err != nil {
 		return report.Report{}, err
 	}
-	raw, err := readTokenFile(f.tokenFile)
+	token, err := readTokenFile(f.tokenFile)
 	if err != nil {
 		return report.Report{}, err
 	}
+
 	config, _, _, err := caddycmd.LoadConfig(f.config, f.adapter)
 	if err != nil {
 		return report.Report{}, err
 	}
-	byResource := map[string][]json.RawMessage{}
-	if err := collectBlocks(config, byResource); err != nil {
-		return report.Report{}, err
-	}
-	resource, err := f.chooseResource(byResource)
+	blocksByResource, err := collectBlocks(config)
 	if err != nil {
 		return report.Report{}, err
 	}
-	// Only routes and blocks are loaded, so no log is opened and no certificate made.
-	quiet := &caddy.CustomLog{BaseLog: caddy.BaseLog{WriterRaw: json.RawMessage(`{"output":"discard"}`)}}
-	loader, err := caddy.ProvisionContext(&caddy.Config{Logging: &caddy.Logging{Logs: map[string]*caddy.CustomLog{"default": quiet}}})
+	resource, err := f.chooseResource(blocksByResource)
 	if err != nil {
 		return report.Report{}, err
 	}
-	e := explainer{caddyCtx: loader, explain: explain}
-	if _, err := e.loadBlock(byResource[resource][0]); err != nil {
-		return report.Report{}, err // which says what is wrong with its resource
-	}
-	r, err := f.newRequest(ctx, resource, raw)
+	blocks := blocksByResource[resource]
+
+	e, err := newExplainer(explain)
 	if err != nil {
 		return report.Report{}, err
 	}
-	if !e.followRoutes(config, resource, r) {
-		for _, block := range byResource[resource] {
-			e.runBlock(block, r, len(byResource[resource]))
+	// Load a block before building a request for its resource. If the resource is invalid, the
+	// block's own error says what is wrong with it.
+	if _, err := e.loadBlock(blocks[0]); err != nil {
+		return report.Report{}, err
+	}
+	r, err := f.newRequest(ctx, resource, token)
+	if err != nil {
+		return report.Report{}, err
+	}
+
+	if reached := e.followRoutes(config, resource, r); !reached {
+		// Show what the blocks would have decided if the request had reached them.
+		for _, block := range blocks {
+			e.runBlock(block, r, len(blocks))
 		}
 	}
-	e.lastReport.URL, e.lastReport.Steps, e.lastReport.OK = resource, e.steps, report.New(resource, e.steps).OK
-	return e.lastReport, e.err
+	return e.finalReport(resource)
 }
 
-// newRequest returns the request that a client would send, prepared as Caddy's server does.
-func (f *explainFlags) newRequest(ctx context.Context, resource, raw string) (*http.Request, error) {
-	var call struct {
-		Version string `json:"jsonrpc"`
-		ID      int    `json:"id"`
-		Method  string `json:"method"`
-		Params  struct {
-			Name      string          `json:"name,omitempty"`
-			URI       string          `json:"uri,omitempty"`
-			Arguments json.RawMessage `json:"arguments,omitempty"`
-		} `json:"params"`
-	}
-	call.Version, call.ID, call.Method = "2.0", 1, "initialize"
-	call.Params.Name, call.Params.URI, call.Params.Arguments = f.tool+f.prompt, f.uri, json.RawMessage(f.arguments)
-	switch {
-	case f.tool != "":
-		call.Method = "tools/call"
-	case f.prompt != "":
-		call.Method = "prompts/get"
-	case f.uri != "":
-		call.Method = "resources/read"
-	}
-	var body bytes.Buffer
-	encoder := json.NewEncoder(&body)
-	encoder.SetEscapeHTML(false) // a matcher may read the body as it is
-	if err := encoder.Encode(call); err != nil {
-		return nil, err
-	}
-	r, err := http.NewRequestWithContext(ctx, http.MethodPost, resource, &body)
+// newRequest returns the POST that an MCP client would send to the resource's URL with the token. The
+// request is prepared as Caddy's server prepares one, so that matchers and placeholders work on it.
+func (f *explainFlags) newRequest(ctx context.Context, resource, token string) (*http.Request, error) {
+	body, err := f.requestBody()
 	if err != nil {
 		return nil, err
 	}
+	r, err := http.NewRequestWithContext(ctx, http.MethodPost, resource, body)
+	if err != nil {
+		return nil, err
+	}
+
 	r.Header.Set("Content-Type", "application/json")
-	r.Header.Set("Authorization", "Bearer "+raw)
+	r.Header.Set("Authorization", "Bearer "+token)
 	if r.URL.Scheme == "https" {
 		r.TLS = &tls.ConnectionState{HandshakeComplete: true, ServerName: r.URL.Hostname()}
 	}
 	r.RemoteAddr = net.JoinHostPort(f.clientIP, "0")
 	return caddyhttp.PrepareRequest(r, caddy.NewReplacer(), nil, new(caddyhttp.Server)), nil
+}
+
+// requestBody returns the JSON-RPC request that --tool, --prompt or --uri describes, or an initialize
+// request if none of them is set.
+func (f *explainFlags) requestBody() (*bytes.Buffer, error) {
+	type rpcParams struct {
+		Name      string          `json:"name,omitempty"`
+		URI       string          `json:"uri,omitempty"`
+		Arguments json.RawMessage `json:"arguments,omitempty"`
+	}
+	type rpcRequest struct {
+		Version string    `json:"jsonrpc"`
+		ID      int       `json:"id"`
+		Method  string    `json:"method"`
+		Params  rpcParams `json:"params"`
+	}
+
+	request := rpcRequest{Version: "2.0", ID: 1, Params: rpcParams{Arguments: json.RawMessage(f.arguments)}}
+	switch {
+	case f.tool != "":
+		request.Method = "tools/call"
+		request.Params.Name = f.tool
+	case f.prompt != "":
+		request.Method = "prompts/get"
+		request.Params.Name = f.prompt
+	case f.uri != "":
+		request.Method = "resources/read"
+		request.Params.URI = f.uri
+	default:
+		request.Method = "initialize"
+	}
+
+	var body bytes.Buffer
+	encoder := json.NewEncoder(&body)
+	// A matcher may read the raw body, so characters such as "<" must stay as they were typed.
+	encoder.SetEscapeHTML(false)
+	if err := encoder.Encode(request); err != nil {
+		return nil, err
+	}
+	return &body, nil
 }

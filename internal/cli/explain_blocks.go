@@ -16,36 +16,48 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
+// resourceOf returns the resource in an mcp_auth block's JSON config, with its placeholders resolved.
+// It ignores errors, which are reported later if this block is loaded.
 func resourceOf(block json.RawMessage) string {
 	var fields struct{ Resource string }
-	_ = json.Unmarshal(block, &fields) // an error shows if this block is chosen
+	_ = json.Unmarshal(block, &fields)
 	new(config.Resolver).Resolve("resource", &fields.Resource)
 	return fields.Resource
 }
 
-// collectBlocks finds each distinct mcp_auth handler, at any depth of a JSON config.
-func collectBlocks(value rawjson.Value, byResource map[string][]json.RawMessage) error {
-	found, err := routes.FindHandlers(value, "mcp_auth")
-	for _, raw := range found {
-		resource := resourceOf(raw)
-		raw = caddy.RemoveMetaFields(raw)
-		if !slices.ContainsFunc(byResource[resource], func(other json.RawMessage) bool { return bytes.Equal(other, raw) }) {
-			byResource[resource] = append(byResource[resource], raw)
+// collectBlocks returns the JSON config of every mcp_auth block at any depth of a Caddy config, grouped
+// by resource. Identical blocks are listed once.
+func collectBlocks(caddyConfig rawjson.Value) (map[string][]json.RawMessage, error) {
+	blocks, err := routes.FindHandlers(caddyConfig, "mcp_auth")
+	if err != nil {
+		return nil, err
+	}
+
+	byResource := map[string][]json.RawMessage{}
+	for _, block := range blocks {
+		resource := resourceOf(block)
+		block = caddy.RemoveMetaFields(block)
+		isSame := func(other json.RawMessage) bool { return bytes.Equal(other, block) }
+		if !slices.ContainsFunc(byResource[resource], isSame) {
+			byResource[resource] = append(byResource[resource], block)
 		}
 	}
-	return err
+	return byResource, nil
 }
 
-func (f *explainFlags) chooseResource(byResource map[string][]json.RawMessage) (string, error) {
-	resources := slices.Sorted(maps.Keys(byResource))
+// chooseResource returns the key of blocksByResource that --resource names, exactly or as an
+// equivalent URL. The flag may be omitted if the config has only one resource.
+func (f *explainFlags) chooseResource(blocksByResource map[string][]json.RawMessage) (string, error) {
+	resources := slices.Sorted(maps.Keys(blocksByResource))
 	switch {
 	case len(resources) == 0:
 		return "", fmt.Errorf("%s has no mcp_auth block", f.config)
 	case f.resource == "" && len(resources) == 1:
 		return resources[0], nil
-	case byResource[f.resource] != nil:
+	case blocksByResource[f.resource] != nil:
 		return f.resource, nil
 	}
+
 	for _, resource := range resources {
 		if u, err := weburl.ParseIdentifier(resource); err == nil && weburl.SameResource(u, f.resource) {
 			return resource, nil

@@ -10,7 +10,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
-// newKeyOutput is what new-key prints.
+// newKeyOutput is the JSON output of the new-key command.
 type newKeyOutput struct {
 	Name      string `json:"name"`
 	Key       string `json:"key"`
@@ -18,6 +18,7 @@ type newKeyOutput struct {
 	Caddyfile string `json:"caddyfile"`
 }
 
+// newKeyText is the format of new-key's text output. Its arguments are the key and its api_key block.
 const newKeyText = `The key, which is stored nowhere and can't be shown again. Its holder sends it as a Bearer token:
 
 %s
@@ -26,6 +27,8 @@ Paste this into mcp_auth, add the scopes and claims that the holder needs, and r
 
 %s`
 
+// newKeyCommand returns the new-key command, which generates an API key and prints it together with
+// the api_key block that admits it.
 func newKeyCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "new-key <name> [--json]",
@@ -37,19 +40,23 @@ written.
 Exits 0, or 2 on misuse.`,
 		DisableFlagsInUseLine: true,
 	}
+
 	asJSON := cmd.Flags().Bool("json", false, "Print JSON")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if len(args) != 1 {
 			exitOnMisuse(cmd, errors.New("new-key takes one name, that of the key's holder"))
 		}
-		exitOnMisuse(cmd, token.CheckAPIKeyName(args[0]))
-		made := newKeyOutput{Name: args[0], Key: token.NewAPIKey()}
-		made.SHA256 = fmt.Sprintf("%x", token.Sum(made.Key))
-		made.Caddyfile = fmt.Sprintf("api_key %s {\n\tsha256 %s\n}\n", made.Name, made.SHA256)
+		name := args[0]
+		exitOnMisuse(cmd, token.CheckAPIKeyName(name))
+
+		key := token.NewAPIKey()
+		hash := fmt.Sprintf("%x", token.Sum(key))
+		block := fmt.Sprintf("api_key %s {\n\tsha256 %s\n}\n", name, hash)
+
 		if *asJSON {
-			return json.NewEncoder(cmd.OutOrStdout()).Encode(made)
+			return json.NewEncoder(cmd.OutOrStdout()).Encode(newKeyOutput{Name: name, Key: key, SHA256: hash, Caddyfile: block})
 		}
-		_, err := fmt.Fprintf(cmd.OutOrStdout(), newKeyText, made.Key, made.Caddyfile)
+		_, err := fmt.Fprintf(cmd.OutOrStdout(), newKeyText, key, block)
 		return err
 	}
 	return cmd

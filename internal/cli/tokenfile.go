@@ -10,37 +10,32 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/textfile"
 )
 
-// readTokenFile takes a token as people save one: bare, or as the header that carries it.
-// The path "-" is standard input. Errors repeat no part of a token.
+// readTokenFile returns the access token or API key in the file that --token-file names, or on standard
+// input if path is "-". The token may be in quotes, and may follow "Bearer" or "Authorization: Bearer".
+// No error repeats any part of a token.
 func readTokenFile(path string) (string, error) {
-	file := os.Stdin
-	if path != "-" {
-		var err error
-		// Unlike a file in the config, this may be a pipe, as with <(command).
-		if file, err = os.Open(path); err != nil {
-			// The error's own text has the path, which may be the token.
-			return "", fmt.Errorf("--token-file: %w; it takes the path of a file, or -, not the token itself", errors.Unwrap(err))
-		}
-		defer func() { _ = file.Close() }()
-	}
-	text, err := textfile.Decode(file)
+	text, err := readFileOrStdin(path)
 	if err != nil {
-		return "", fmt.Errorf("--token-file %s: %w", path, err)
+		return "", err
 	}
 
-	// cmd.exe's echo, and jq without -r, keep the quotes.
+	// The quotes are left by cmd.exe's echo, and by jq without -r.
 	words := strings.Fields(strings.Trim(text, `"'`))
-	for _, lead := range [...]string{"Authorization:", "Bearer"} {
-		if len(words) > 0 && strings.EqualFold(words[0], lead) {
+	for _, prefix := range [...]string{"Authorization:", "Bearer"} {
+		if len(words) > 0 && strings.EqualFold(words[0], prefix) {
 			words = words[1:]
 		}
 	}
-	switch {
-	case len(words) == 0:
+	if len(words) == 0 {
 		return "", fmt.Errorf("--token-file %s is empty", path)
-	case (len(words) > 1 || words[0][0] == '{') && token.ContainsAPIKey(text):
-		return "", fmt.Errorf("--token-file %s has more than an API key; save only the word that begins with %s, on one line", path, token.APIKeyPrefix)
-	case words[0][0] == '{':
+	}
+
+	isJSON := strings.HasPrefix(words[0], "{")
+	switch {
+	case (len(words) > 1 || isJSON) && token.ContainsAPIKey(text):
+		return "", fmt.Errorf("--token-file %s has more than an API key; save only the word that begins with %s, on one line",
+			path, token.APIKeyPrefix)
+	case isJSON:
 		return "", fmt.Errorf("--token-file %s is JSON; save only its access_token", path)
 	case len(words) > 1:
 		return "", fmt.Errorf("--token-file %s has several words or lines; save one token, on one line", path)
@@ -48,4 +43,24 @@ func readTokenFile(path string) (string, error) {
 		return "", fmt.Errorf("--token-file %s is over 64 KiB, or has characters that are not ASCII, such as curly quotes", path)
 	}
 	return words[0], nil
+}
+
+// readFileOrStdin returns the text of the token file, or of standard input if path is "-". Unlike a
+// file that a config names, the file may be a pipe, as with the shell's <(command).
+func readFileOrStdin(path string) (string, error) {
+	file := os.Stdin
+	if path != "-" {
+		var err error
+		if file, err = os.Open(path); err != nil {
+			// Unwrapping removes the path from the error, in case the token itself was given as the path.
+			return "", fmt.Errorf("--token-file: %w; it takes the path of a file, or -, not the token itself", errors.Unwrap(err))
+		}
+		defer func() { _ = file.Close() }()
+	}
+
+	text, err := textfile.Decode(file)
+	if err != nil {
+		return "", fmt.Errorf("--token-file %s: %w", path, err)
+	}
+	return text, nil
 }

@@ -9,8 +9,10 @@ import (
 )
 
 var challengeCases = []struct {
-	header, want string
-	whole        bool
+	header string
+	// want is the parsed challenges, as fmt.Sprint prints them.
+	want          string
+	wantParsedAll bool
 }{
 	{``, `[]`, true},
 	{`Bearer`, `[{bearer map[]}]`, true},
@@ -25,48 +27,50 @@ var challengeCases = []struct {
 }
 
 func TestChallengesAreReadAsFarAsPossible(t *testing.T) {
-	for _, c := range challengeCases {
-		if found, whole := parseChallenges(c.header); fmt.Sprint(found) != c.want || whole != c.whole {
-			t.Errorf("%s: got %v, %t; want %s, %t", c.header, found, whole, c.want, c.whole)
+	for _, tc := range challengeCases {
+		challenges, parsedAll := parseChallenges(tc.header)
+		if fmt.Sprint(challenges) != tc.want || parsedAll != tc.wantParsedAll {
+			t.Errorf("%s: got %v, %t; want %s, %t", tc.header, challenges, parsedAll, tc.want, tc.wantParsedAll)
 		}
 	}
 }
 
 func TestChallengesAreEvaluatedAsClientsReadThem(t *testing.T) {
-	const place = `resource_metadata="https://a.example/m"`
-	for _, c := range []struct {
-		header string
-		status report.Status
-		says   string
+	const metadataParam = `resource_metadata="https://a.example/m"`
+	for _, tc := range []struct {
+		header     string
+		wantStatus report.Status
+		wantDetail string
 	}{
-		{`Bearer scope="a", ` + place + `, DPoP algs="ES256"`, report.Pass, place},
+		{`Bearer scope="a", ` + metadataParam + `, DPoP algs="ES256"`, report.Pass, metadataParam},
 		{``, report.Warning, "no WWW-Authenticate"},
 		{`Basic realm="a"`, report.Failure, "no Bearer"},
 		{`Bearer realm="a"`, report.Warning, "no resource_metadata"},
-		{`Bearer ` + place + `, realm="open`, report.Warning, "malformed"},
-		{`DPoP algs="ES256", Bearer ` + place, report.Warning, "first challenge"},
-		{`Bearer error_description="try scope=b", scope="a", ` + place, report.Warning, "misread scope"},
-		{`Bearer old_resource_metadata="x", ` + place, report.Warning, "misread resource_metadata"},
+		{`Bearer ` + metadataParam + `, realm="open`, report.Warning, "malformed"},
+		{`DPoP algs="ES256", Bearer ` + metadataParam, report.Warning, "first challenge"},
+		{`Bearer error_description="try scope=b", scope="a", ` + metadataParam, report.Warning, "misread scope"},
+		{`Bearer old_resource_metadata="x", ` + metadataParam, report.Warning, "misread resource_metadata"},
 	} {
-		if got := evaluateChallenge(c.header); got.Status != c.status || !strings.Contains(got.Detail, c.says) {
-			t.Errorf("%s: got %+v, want a %s with %q", c.header, got, c.status, c.says)
+		if got := evaluateChallenge(tc.header); got.Status != tc.wantStatus || !strings.Contains(got.Detail, tc.wantDetail) {
+			t.Errorf("%s: got %+v, want a %s with %q", tc.header, got, tc.wantStatus, tc.wantDetail)
 		}
 	}
 }
 
-func FuzzParseChallenges(f *testing.F) {
-	for _, c := range challengeCases {
-		f.Add(c.header)
+func FuzzChallengeProblemsHaveARemedyAndQuotedValuesRoundTrip(f *testing.F) {
+	for _, tc := range challengeCases {
+		f.Add(tc.header)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
 		if step := evaluateChallenge(text); step.Status != report.Pass && step.Remedy == "" {
 			t.Errorf("no remedy: %+v", step)
 		}
-		// Whatever is inside quotes stays one value.
+
+		// Any text inside quotes must be parsed as a single value.
 		quoted := strings.NewReplacer(`\`, `\\`, `"`, `\"`).Replace(text)
-		found, whole := parseChallenges(`Bearer a="` + quoted + `", b=1`)
-		if !whole || len(found) != 1 || len(found[0].params) != 2 || found[0].params["a"] != text {
-			t.Errorf("%q came back as %v, %t", text, found, whole)
+		challenges, parsedAll := parseChallenges(`Bearer a="` + quoted + `", b=1`)
+		if !parsedAll || len(challenges) != 1 || len(challenges[0].params) != 2 || challenges[0].params["a"] != text {
+			t.Errorf("%q came back as %v, %t", text, challenges, parsedAll)
 		}
 	})
 }

@@ -1,4 +1,9 @@
-// Package diagnose acts as a careful MCP client against any URL, and says what would keep a real one from connecting.
+// Package diagnose implements `caddy mcp-auth check`, for package cli. It makes the requests that an MCP
+// client would make to a URL, and reports whatever would keep a real client from connecting or would
+// let a caller in without a token. It knows nothing of the server's config, so it works on any server.
+//
+// Methods named check... add steps to the report. Those named evaluate... return one step without a
+// name, for their caller to add.
 package diagnose
 
 import (
@@ -14,30 +19,44 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-// runTimeout bounds a whole check. Each request has the shorter bound of issuer.NewHTTPClient.
+// runTimeout limits a whole run. Each request also has the shorter timeout of issuer.NewHTTPClient.
 const runTimeout = 2 * time.Minute
 
-// Options say what to check.
+// Options says what to check.
 type Options struct {
-	URL   string         // as a user would type it into a client
-	Token string         // optional
-	Roots *x509.CertPool // nil for the system's
+	// URL is the MCP server's URL, exactly as a user would type it into a client.
+	URL string
+
+	// Token is an access token or an API key. If it is empty, nothing that needs a token is checked.
+	Token string
+
+	// Roots holds the certificates to trust. If it is nil, the system's are used.
+	Roots *x509.CertPool
 }
 
-// checker is one run: what it has learned, and its steps so far.
+// checker holds the state of one run: the steps so far, and what earlier steps learned for later ones.
 type checker struct {
 	Options
 	target *url.URL
-	client *http.Client // for the target's origin
 	steps  []report.Step
 
-	challenge       challenge                 // the Bearer challenge that starts a login
-	serverClockSkew time.Duration             // of the server's clock, ahead of ours
-	metadata        resourceMetadata          // the one that clients would use
-	keysByIssuer    map[string]*issuer.KeySet // by issuer
+	// client is used only for the target's origin, because its requests may carry the token.
+	client *http.Client
+
+	// challenge is the OAuth challenge in the server's first 401, which starts a client's login.
+	challenge challenge
+
+	// serverClockSkew is how far the server's clock is ahead of the local one.
+	serverClockSkew time.Duration
+
+	// metadata is the document that clients would use, or the zero value if none was found.
+	metadata resourceMetadata
+
+	keysByIssuer map[string]*issuer.KeySet
 }
 
-// Check runs every step that the server's answers allow. It fails only if the URL is not one.
+// Check runs every step that the server's responses make possible, and returns a report from which the
+// token has been redacted. It returns an error only if the URL is invalid.
 func Check(ctx context.Context, options Options) (report.Report, error) {
 	target, err := weburl.Parse(options.URL)
 	if err != nil {
@@ -45,35 +64,60 @@ func Check(ctx context.Context, options Options) (report.Report, error) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, runTimeout)
 	defer cancel()
-	c := &checker{Options: options, target: target, client: newTargetClient(target, options.Roots), keysByIssuer: map[string]*issuer.KeySet{}}
 
-	c.checkScheme("url", target)
-	if g := c.probe(ctx, c.URL); c.checkChallenge(g) {
-		c.checkBadToken(ctx)
-		if c.checkMetadata(ctx) {
-			c.checkIssuers(ctx)
-		}
-		c.checkPathVariants(ctx, g.exposure)
-		// The token goes last, so nothing that is fetched from elsewhere can be made to carry it.
-		c.checkHandshakes(ctx, g.exposure)
+	c := &checker{
+		Options:      options,
+		target:       target,
+		client:       newTargetClient(target, options.Roots),
+		keysByIssuer: map[string]*issuer.KeySet{},
 	}
+	c.checkAll(ctx)
 	if ctx.Err() != nil {
-		c.addStep("time", failure("the check was cut off, at most "+runTimeout.String()+" after it began", "repair the first step that timed out, and check again"))
+		c.addStep("time", failure(
+			"the check was cut off, at most "+runTimeout.String()+" after it began",
+			"repair the first step that timed out, and check again"))
 	}
 	return redactToken(report.New(c.URL, c.steps), c.Token), nil
 }
 
-// urlForPath returns the URL of a path, spelled as it is, on the target's origin.
+// checkAll adds the steps in the order in which a client meets them. It stops early if the server gives
+// a client no way to start a login.
+func (c *checker) checkAll(ctx context.Context) {
+	c.checkScheme("url", c.target)
+	probed := c.probe(ctx, c.URL)
+	if !c.checkUnauthorized(probed) {
+		return
+	}
+	if !c.checkChallenge(probed.unauthorizedResponse) {
+		return
+	}
+
+	c.checkInvalidToken(ctx)
+	if c.checkMetadata(ctx) {
+		c.checkIssuers(ctx)
+	}
+	c.checkPathVariants(ctx, probed.exposure)
+
+	// The token is sent last, so that the server can't put it into a URL that a later step would fetch
+	// from another host.
+	c.checkHandshakes(ctx, probed.exposure)
+}
+
+// urlForPath returns the URL of path on the target's origin. It neither cleans nor escapes the path.
 func (c *checker) urlForPath(path string) string {
 	return c.target.Scheme + "://" + c.target.Host + path
 }
 
-func (c *checker) checkScheme(name string, u *url.URL) {
+// checkScheme adds a warning with the given step name if u is plain http and not on loopback.
+func (c *checker) checkScheme(stepName string, u *url.URL) {
 	if u.Scheme == "http" && !weburl.IsLoopback(u) {
-		c.addStep(name, warning(u.String()+" is plain http, so tokens can be read on the way", "use https; most clients allow http only on loopback"))
+		c.addStep(stepName, warning(
+			u.String()+" is plain http, so tokens can be read on the way",
+			"use https; most clients allow http only on loopback"))
 	}
 }
 
+// addStep appends step to the report under the given name.
 func (c *checker) addStep(name string, step report.Step) {
 	step.Name = name
 	c.steps = append(c.steps, step)
@@ -89,11 +133,18 @@ func failure(detail, remedy string) report.Step {
 	return report.Step{Status: report.Failure, Detail: detail, Remedy: remedy}
 }
 
+// mismatch returns a failed step that shows the expected and the received value. Either may be empty.
 func mismatch(detail, expected, received, remedy string) report.Step {
 	return report.Step{Status: report.Failure, Detail: detail, Expected: expected, Received: received, Remedy: remedy}
 }
 
-// asWarning turns a failure into a warning, for what only some clients meet.
+// responseFailure returns a failed step that shows the server's response as the received value.
+func responseFailure(resp response, detail, remedy string) report.Step {
+	return mismatch(detail, "", resp.String(), remedy)
+}
+
+// asWarning turns a failure into a warning, for a problem that is uncertain or affects only some
+// clients. It returns any other step unchanged.
 func asWarning(step report.Step) report.Step {
 	if step.Status == report.Failure {
 		step.Status = report.Warning

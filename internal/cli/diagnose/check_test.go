@@ -12,16 +12,16 @@ import (
 
 func TestPiecesOfTheTokenAreRedacted(t *testing.T) {
 	const long = "abcdefghijklmnop/qrstuvwxyz0123456789"
-	for _, c := range []struct{ token, text, want string }{
+	for _, tc := range []struct{ token, text, want string }{
 		{long, "bad " + long + ", " + long, "bad [token], [token]"},
 		{long, long[:20] + "…", "[token]…"},
 		{long, url.QueryEscape(long), "[token]%2F[token]"},
 		{"short", "a short one", "a [token] one"},
 		{"", "nothing", "nothing"},
 	} {
-		got := redactToken(report.New(c.text, []report.Step{mismatch(c.text, c.text, c.text, c.text)}), c.token)
-		if got.URL != c.want || got.Steps[0] != mismatch(c.want, c.want, c.want, c.want) {
-			t.Errorf("%q: got %+v, want %q", c.text, got, c.want)
+		got := redactToken(report.New(tc.text, []report.Step{mismatch(tc.text, tc.text, tc.text, tc.text)}), tc.token)
+		if got.URL != tc.want || got.Steps[0] != mismatch(tc.want, tc.want, tc.want, tc.want) {
+			t.Errorf("%q: got %+v, want %q", tc.text, got, tc.want)
 		}
 	}
 }
@@ -40,25 +40,25 @@ func TestCommonMCPPathsLeaveOutThePathItself(t *testing.T) {
 
 func TestBypassPathsAreLimitedAndSentUnchanged(t *testing.T) {
 	for _, path := range []string{"", "/", "/mcp", "/MCP/", "//a//mcp", "/%C3%A9/mcp", "/%41", "/a;b/c:d@e"} {
-		found := bypassPaths(path)
-		if len(found) < 10 || len(found) > 20 || slices.Contains(found, path) {
-			t.Errorf("%q: got %q", path, found)
+		variants := bypassPaths(path)
+		if len(variants) < 10 || len(variants) > 20 || slices.Contains(variants, path) {
+			t.Errorf("%q: got %q", path, variants)
 		}
-		for _, detour := range found {
-			v := mcpClient{url: "http://localhost" + detour}
-			req, err := v.newRequest(t.Context(), http.MethodGet, "", http.Header{})
+		for _, variant := range variants {
+			client := mcpClient{url: "http://localhost" + variant}
+			req, err := client.newRequest(t.Context(), http.MethodGet, "", http.Header{})
 			if err != nil {
 				t.Fatal(err)
 			}
-			if req.URL.Host != "localhost" || req.URL.RequestURI() != detour {
-				t.Errorf("%s goes to %s as %s", detour, req.URL.Host, req.URL.RequestURI())
+			if req.URL.Host != "localhost" || req.URL.RequestURI() != variant {
+				t.Errorf("%s goes to %s as %s", variant, req.URL.Host, req.URL.RequestURI())
 			}
 		}
 	}
 }
 
 func TestPlainHTTPGetsAWarningExceptOnLoopback(t *testing.T) {
-	for _, c := range []struct {
+	for _, tc := range []struct {
 		url      url.URL
 		warnings int
 	}{
@@ -66,9 +66,10 @@ func TestPlainHTTPGetsAWarningExceptOnLoopback(t *testing.T) {
 		{url.URL{Scheme: "https", Host: "mcp.example.com"}, 0},
 		{url.URL{Scheme: "http", Host: "localhost:8080"}, 0},
 	} {
-		var run checker
-		if run.checkScheme("url", &c.url); len(run.steps) != c.warnings {
-			t.Errorf("%s: got %+v", &c.url, run.steps)
+		var c checker
+		c.checkScheme("url", &tc.url)
+		if len(c.steps) != tc.warnings {
+			t.Errorf("%s: got %+v", &tc.url, c.steps)
 		}
 	}
 }

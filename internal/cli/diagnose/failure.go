@@ -12,37 +12,62 @@ const (
 	upstreamAuthRemedy = "turn the upstream's auth off, renew its own key, or set upstream_token"
 )
 
-// diagnoseResponse names the cause of a reply that is neither an MCP result nor a verdict on a token.
-func diagnoseResponse(r response) report.Step {
-	detail, remedy := "the answer to "+r.method+" is not an MCP result",
-		"check the URL's path, that a route takes it (Caddy answers an empty 200 if none does), and the upstream's log"
+// diagnoseResponse returns a failed step with the likeliest cause of a response, and its remedy. It is
+// for a response that is neither an MCP result nor a refusal of the token.
+func diagnoseResponse(resp response) report.Step {
 	switch {
-	case r.status == 0:
-		detail, remedy = "no answer came to "+r.method, connectionRemedy(r.err)
-	case r.fromStream && r.body == "":
-		detail, remedy = "the event stream gave no answer to "+r.method, "look in the upstream's log, and for a proxy that buffers streams"
-	case r.status/100 == 3:
-		detail = "the server redirects to " + r.header.Get("Location") + ", which many clients don't follow, or follow without their token"
-		remedy = redirectRemedy(r)
-	case r.hasDescription(http.StatusBadRequest, ambiguousPathDescription):
-		detail, remedy = "Caddy and the upstream could take this path for different places", "use the URL exactly as in resource, with no dot segment; if it is so, make the block's matcher or handle cover that path"
-	case r.hasDescription(http.StatusBadGateway, upstreamUnauthorizedDescription):
-		detail, remedy = "mcp_auth let "+r.method+" through, but the upstream has auth of its own, and answered 401", upstreamAuthRemedy
-	case r.status == http.StatusMisdirectedRequest, r.status == http.StatusForbidden && containsLower(r.body, "host"):
-		detail, remedy = "the upstream refuses the Host header", rewriteHostRemedy
-	case r.status == http.StatusForbidden:
-		detail = r.method + " is forbidden, and clients log in only after a 401"
-		remedy = "if the upstream refuses the Host header: " + rewriteHostRemedy + "; otherwise look for a firewall or other auth on the way"
-	case r.status == http.StatusNotFound, r.status == http.StatusMethodNotAllowed:
-		detail, remedy = "no MCP server takes "+r.method+" at this path", "check the URL, and the path that the upstream gets: handle_path strips its prefix, and handle does not"
-	case r.status == http.StatusBadGateway, r.status == http.StatusGatewayTimeout:
-		detail, remedy = "the proxy got no usable answer from the upstream", "start the upstream, and check its address in reverse_proxy; Caddy's log has the error"
-	case r.status/100 == 5:
-		detail, remedy = "the server failed on "+r.method, "look in its log"
+	case resp.status == 0:
+		return responseFailure(resp, "no answer came to "+resp.method, connectionRemedy(resp.err))
+
+	case resp.fromStream && resp.body == "":
+		return responseFailure(resp,
+			"the event stream gave no answer to "+resp.method,
+			"look in the upstream's log, and for a proxy that buffers streams")
+
+	case resp.isRedirect():
+		return responseFailure(resp,
+			"the server redirects to "+resp.header.Get("Location")+", which many clients don't follow, or follow without their token",
+			redirectRemedy(resp))
+
+	case resp.hasDescription(http.StatusBadRequest, ambiguousPathDescription):
+		return responseFailure(resp,
+			"Caddy and the upstream could take this path for different places",
+			"use the URL exactly as in resource, with no dot segment; if it is so, make the block's matcher or handle cover that path")
+
+	case resp.hasDescription(http.StatusBadGateway, upstreamUnauthorizedDescription):
+		return responseFailure(resp,
+			"mcp_auth let "+resp.method+" through, but the upstream has auth of its own, and answered 401",
+			upstreamAuthRemedy)
+
+	case resp.status == http.StatusMisdirectedRequest, resp.status == http.StatusForbidden && containsLower(resp.body, "host"):
+		return responseFailure(resp, "the upstream refuses the Host header", rewriteHostRemedy)
+
+	case resp.status == http.StatusForbidden:
+		return responseFailure(resp,
+			resp.method+" is forbidden, and clients log in only after a 401",
+			"if the upstream refuses the Host header: "+rewriteHostRemedy+
+				"; otherwise look for a firewall or other auth on the way")
+
+	case resp.status == http.StatusNotFound, resp.status == http.StatusMethodNotAllowed:
+		return responseFailure(resp,
+			"no MCP server takes "+resp.method+" at this path",
+			"check the URL, and the path that the upstream gets: handle_path strips its prefix, and handle does not")
+
+	case resp.status == http.StatusBadGateway, resp.status == http.StatusGatewayTimeout:
+		return responseFailure(resp,
+			"the proxy got no usable answer from the upstream",
+			"start the upstream, and check its address in reverse_proxy; Caddy's log has the error")
+
+	case resp.isServerError():
+		return responseFailure(resp, "the server failed on "+resp.method, "look in its log")
 	}
-	return mismatch(detail, "", r.String(), remedy)
+
+	return responseFailure(resp,
+		"the answer to "+resp.method+" is not an MCP result",
+		"check the URL's path, that a route takes it (Caddy answers an empty 200 if none does), and the upstream's log")
 }
 
+// connectionRemedy returns the remedy for a request that failed before a whole response arrived.
 func connectionRemedy(err error) string {
 	switch {
 	case isCertificateError(err):
@@ -53,7 +78,8 @@ func connectionRemedy(err error) string {
 	return "check the scheme, host and port, that the server is running, and its log"
 }
 
-// isCertificateError goes by the text, since issuer.Discover keeps no more of its errors.
+// isCertificateError reports whether err is a failure to verify a TLS certificate. It matches the error's
+// text, because issuer.Discover does not wrap the errors that it reports.
 func isCertificateError(err error) bool {
 	return containsLower(err.Error(), "failed to verify certificate")
 }

@@ -8,97 +8,132 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/cli/report"
 )
 
-// handshakeResult is how an exchange in one revision ended.
+// handshakeResult is the outcome of connecting, and then listing the tools, in one revision of MCP.
 type handshakeResult struct {
-	revisionSupported bool   // the server speaks the revision
-	summary           string // what worked, if all did
-	lastResponse      response
+	// revisionSupported is true if the server accepted the revision's first request.
+	revisionSupported bool
+
+	// summary lists the requests that worked. It is empty if the handshake failed.
+	summary string
+
+	lastResponse response
 }
 
-// checkHandshakes talks to the server behind the guard, if the token or a public tool lets it through.
-func (c *checker) checkHandshakes(ctx context.Context, own exposure) {
+func (h handshakeResult) succeeded() bool { return h.summary != "" }
+
+// checkHandshakes connects to the MCP server with the user's token, in both revisions of MCP, and falls
+// back to HTTP+SSE if neither works. Without a token, it connects only if the server has public tools.
+func (c *checker) checkHandshakes(ctx context.Context, targetExposure exposure) {
 	if c.Token == "" {
-		c.addStep("token", warning("none was given, so nothing behind the login was checked", "check again with --token-file"))
-		if own == tokenRequired {
+		c.addStep("token", warning(
+			"none was given, so nothing behind the login was checked",
+			"check again with --token-file"))
+		if targetExposure == tokenRequired {
 			return
 		}
 	}
-	old := c.runHandshake(ctx, c.newMCPClient(c.URL, c.Token, sessionRevision))
-	if !old.revisionSupported && !old.lastResponse.mayBeRevisionMismatch() {
-		c.reportHandshakeFailure(sessionRevision, old)
+
+	session := c.runHandshake(ctx, c.newMCPClient(c.URL, c.Token, sessionRevision))
+	if !session.revisionSupported && !session.lastResponse.mayBeRevisionMismatch() {
+		c.reportHandshakeFailure(sessionRevision, session)
 		return
 	}
+
 	stateless := c.runHandshake(ctx, c.newMCPClient(c.URL, c.Token, statelessRevision))
-	if !old.revisionSupported && !stateless.revisionSupported {
-		switch {
-		case c.checkSSETransport(ctx, own, old.lastResponse):
-		case stateless.lastResponse.mayBeRevisionMismatch():
-			c.reportHandshakeFailure(sessionRevision, old)
-		default:
+	if !session.revisionSupported && !stateless.revisionSupported {
+		if explained := c.checkSSETransport(ctx, targetExposure, session.lastResponse); explained {
+			return
+		}
+		if stateless.lastResponse.mayBeRevisionMismatch() {
+			c.reportHandshakeFailure(sessionRevision, session)
+		} else {
 			c.reportHandshakeFailure(statelessRevision, stateless)
 		}
 		return
 	}
-	if c.Token != "" && !old.lastResponse.refusesToken() && !stateless.lastResponse.refusesToken() {
+
+	if c.Token != "" && !session.lastResponse.refusesToken() && !stateless.lastResponse.refusesToken() {
 		c.addStep("token", pass("accepted"))
 	}
-	c.reportHandshake(sessionRevision, old, warning("initialize is refused, so only clients of "+statelessRevision+" can connect", "serve both revisions"))
+	c.reportHandshake(sessionRevision, session, warning(
+		"initialize is refused, so only clients of "+statelessRevision+" can connect",
+		"serve both revisions"))
 	c.reportHandshake(statelessRevision, stateless, pass("not offered, so clients fall back to initialize"))
 }
 
-func (c *checker) reportHandshake(revision string, a handshakeResult, notOffered report.Step) {
+// reportHandshake adds the step for one revision's handshake, when the server supports at least one
+// revision. ifUnsupported is the step to add if the server simply does not support this one.
+func (c *checker) reportHandshake(revision string, result handshakeResult, ifUnsupported report.Step) {
 	switch {
-	case a.summary != "":
-		c.addStep("mcp "+revision, pass(a.summary))
-	case a.revisionSupported:
-		c.reportHandshakeFailure(revision, a)
-	case !a.lastResponse.mayBeRevisionMismatch() && !a.lastResponse.isUnauthorized():
-		c.addStep("mcp "+revision, asWarning(diagnoseResponse(a.lastResponse)))
+	case result.succeeded():
+		c.addStep("mcp "+revision, pass(result.summary))
+	case result.revisionSupported:
+		c.reportHandshakeFailure(revision, result)
+	case !result.lastResponse.mayBeRevisionMismatch() && !result.lastResponse.isUnauthorized():
+		c.addStep("mcp "+revision, asWarning(diagnoseResponse(result.lastResponse)))
 	default:
-		c.addStep("mcp "+revision, notOffered)
+		c.addStep("mcp "+revision, ifUnsupported)
 	}
 }
 
-// mayBeRevisionMismatch reports whether a first request may have failed only for its revision.
+// mayBeRevisionMismatch reports whether r, the response to a failed first request, may only mean that
+// the server does not support that request's revision of MCP. Another revision is then worth trying.
 func (r response) mayBeRevisionMismatch() bool {
-	return r.err == nil && (r.succeeded() || r.status == http.StatusBadRequest || r.status == http.StatusNotFound || r.status == http.StatusMethodNotAllowed)
+	if r.err != nil {
+		return false
+	}
+	return r.succeeded() || r.status == http.StatusBadRequest || r.status == http.StatusNotFound || r.status == http.StatusMethodNotAllowed
 }
 
-// runHandshake goes as far as a client does by itself: up to the list of tools.
-func (c *checker) runHandshake(ctx context.Context, v *mcpClient) handshakeResult {
-	first, speaks := v.connect(ctx)
-	defer v.endSession(ctx)
-	if !speaks {
+// runHandshake makes the requests that a client makes without being asked: it connects, and lists the
+// tools if the server has any. It then ends the session. If no token was given, a 401 after the first
+// request is not a failure.
+func (c *checker) runHandshake(ctx context.Context, client *mcpClient) handshakeResult {
+	first, supported := client.connect(ctx)
+	defer client.endSession(ctx)
+	if !supported {
 		return handshakeResult{lastResponse: first}
 	}
-	done := first.method
-	if v.protocolVersion != v.revision {
-		done += " as " + v.protocolVersion
+	summary := first.method
+	if client.protocolVersion != client.revision {
+		summary += " as " + client.protocolVersion
 	}
-	r := v.sendInitialized(ctx)
-	if r.succeeded() && first.rpc.Result.Capabilities.Tools != nil {
-		if r = v.call(ctx, "tools/list", ""); r.hasResult() {
-			done += fmt.Sprintf(", tools/list (tools: %d)", len(r.rpc.Result.Tools))
-		} else if r.succeeded() {
-			return handshakeResult{revisionSupported: true, lastResponse: r}
+
+	last := client.sendInitialized(ctx)
+	if last.succeeded() && first.rpc.Result.Capabilities.Tools != nil {
+		last = client.call(ctx, "tools/list", "")
+		switch {
+		case last.hasResult():
+			summary += fmt.Sprintf(", tools/list (tools: %d)", len(last.rpc.Result.Tools))
+		case last.succeeded():
+			// A 2xx status without a JSON-RPC result is a failure.
+			return handshakeResult{revisionSupported: true, lastResponse: last}
 		}
 	}
+
 	switch {
-	case c.Token == "" && r.isUnauthorized():
-		done += "; " + r.method + " needs a token"
-	case !r.succeeded():
-		done = ""
+	case c.Token == "" && last.isUnauthorized():
+		summary += "; " + last.method + " needs a token"
+	case !last.succeeded():
+		summary = ""
 	}
-	return handshakeResult{true, done, r}
+	return handshakeResult{revisionSupported: true, summary: summary, lastResponse: last}
 }
 
-func (c *checker) reportHandshakeFailure(revision string, a handshakeResult) {
-	switch r := a.lastResponse; {
-	case c.Token != "" && c.reportTokenRefusal(r):
-	case a.revisionSupported && revision == sessionRevision && (r.status == http.StatusNotFound || isMissingSessionError(r)):
-		c.addStep("mcp "+revision, mismatch("the session was lost right after initialize", "", r.String(),
-			"give all Caddy instances the same storage or secret, send a session's requests to one upstream (lb_policy), and let Mcp-Session-Id through"))
-	default:
-		c.addStep("mcp "+revision, diagnoseResponse(r))
+// reportHandshakeFailure adds the steps that explain a failed handshake: a refused token, a lost
+// session, or whatever else the last response points to.
+func (c *checker) reportHandshakeFailure(revision string, result handshakeResult) {
+	resp := result.lastResponse
+	if c.Token != "" && c.reportTokenRefusal(resp) {
+		return
 	}
+
+	hadSession := result.revisionSupported && revision == sessionRevision
+	if hadSession && (resp.status == http.StatusNotFound || isMissingSessionError(resp)) {
+		c.addStep("mcp "+revision, responseFailure(resp,
+			"the session was lost right after initialize",
+			"give all Caddy instances the same storage or secret, send a session's requests to one upstream (lb_policy), and let Mcp-Session-Id through"))
+		return
+	}
+	c.addStep("mcp "+revision, diagnoseResponse(resp))
 }

@@ -16,145 +16,212 @@ import (
 )
 
 const (
-	maxIssuers   = 5
-	maxClockSkew = 30 * time.Second // mcp_auth's default leeway
+	// maxIssuers is how many of the metadata's authorization servers are checked.
+	maxIssuers = 5
+
+	// maxClockSkew is the largest difference between clocks that passes. It is mcp_auth's default leeway.
+	maxClockSkew = 30 * time.Second
 )
 
+const internalAddressRemedy = "an address that only Caddy can reach belongs in discovery_url or jwks_url"
+
+// checkIssuers checks the authorization servers that the resource's metadata lists. Clients log in only
+// at the first, so the steps of the others are numbered, and their failures become warnings.
 func (c *checker) checkIssuers(ctx context.Context) {
 	issuers := c.metadata.Issuers
-	if len(issuers) == 0 && token.IsAPIKey(c.Token) {
-		c.addStep("issuer", warning("the metadata has no authorization_servers, so no client can log in", "none if the server takes only API keys; otherwise list the issuer there"))
-	} else if len(issuers) == 0 {
-		c.addStep("issuer", failure("the metadata has no authorization_servers", "list the issuer there; if the server takes only API keys, give one with --token-file"))
+	if len(issuers) == 0 {
+		c.addStep("issuer", c.evaluateMissingIssuer())
+		return
 	}
-	for i, name := range issuers[:min(len(issuers), maxIssuers)] {
-		before := len(c.steps)
-		c.checkIssuer(ctx, name)
-		for j := before; j < len(c.steps) && i > 0; j++ {
-			// Clients log in only at the first.
+
+	for i, issuerURL := range issuers[:min(len(issuers), maxIssuers)] {
+		firstStep := len(c.steps)
+		c.checkIssuer(ctx, issuerURL)
+		if i == 0 {
+			continue
+		}
+		for j := firstStep; j < len(c.steps); j++ {
 			c.steps[j] = asWarning(c.steps[j])
 			c.steps[j].Name += fmt.Sprintf(" #%d", i+1)
 		}
 	}
+
 	if len(issuers) > maxIssuers {
-		c.addStep("issuer", warning(fmt.Sprintf("only the first %d of %d issuers were checked", maxIssuers, len(issuers)), "list fewer: clients use only the first"))
+		c.addStep("issuer", warning(
+			fmt.Sprintf("only the first %d of %d issuers were checked", maxIssuers, len(issuers)),
+			"list fewer: clients use only the first"))
 	}
 }
 
-func (c *checker) checkIssuer(ctx context.Context, name string) {
-	u, err := weburl.ParseIdentifier(name)
+// evaluateMissingIssuer returns the step for metadata that lists no authorization server. That is a
+// failure, unless the user's token is an API key, which needs no login.
+func (c *checker) evaluateMissingIssuer() report.Step {
+	if token.IsAPIKey(c.Token) {
+		return warning(
+			"the metadata has no authorization_servers, so no client can log in",
+			"none if the server takes only API keys; otherwise list the issuer there")
+	}
+	return failure(
+		"the metadata has no authorization_servers",
+		"list the issuer there; if the server takes only API keys, give one with --token-file")
+}
+
+// checkIssuer discovers one authorization server's metadata as a client does. If it finds a document, it
+// adds the steps for the code flow, PKCE, client registration, the keys and the clock.
+func (c *checker) checkIssuer(ctx context.Context, issuerURL string) {
+	u, err := weburl.ParseIdentifier(issuerURL)
 	if err != nil {
-		c.addStep("issuer", mismatch("the issuer "+err.Error(), "", name, "list the issuer in authorization_servers by the URL that its own metadata has, with no query or fragment"))
+		c.addStep("issuer", mismatch("the issuer "+err.Error(), "", issuerURL,
+			"list the issuer in authorization_servers by the URL that its own metadata has, with no query or fragment"))
 		return
 	}
 	c.checkScheme("issuer", u)
 	if weburl.IsLoopback(u) && !weburl.IsLoopback(c.target) {
-		c.addStep("issuer", warning(name+" is on loopback, where other machines' clients can't reach it", internalAddressRemedy))
+		c.addStep("issuer", warning(
+			issuerURL+" is on loopback, where other machines' clients can't reach it",
+			internalAddressRemedy))
 	}
-	client := issuer.NewHTTPClient(name, c.Roots)
+
+	client := issuer.NewHTTPClient(issuerURL, c.Roots)
 	defer client.CloseIdleConnections()
-
-	found, err := issuer.Discover(ctx, client, name, "")
-	if other, ok := errors.AsType[*issuer.MismatchError](err); ok {
-		found = other.Found
-		c.addStep("issuer", failure(other.Error(), issuerNameRemedy(found.Issuer)))
-	} else if err != nil {
-		remedy := "check the issuer's URL, path and all; clients must find its metadata at a standard place, whatever discovery_url says; " + internalAddressRemedy
-		if isCertificateError(err) {
-			remedy = connectionRemedy(err) + "; Caddy needs it as ca_file"
-		}
-		c.addStep("issuer", failure(name+": "+err.Error(), remedy))
+	metadata, err := issuer.Discover(ctx, client, issuerURL, "")
+	mismatchErr, namesOtherIssuer := errors.AsType[*issuer.MismatchError](err)
+	switch {
+	case namesOtherIssuer:
+		// The rest of the document can still be checked.
+		metadata = mismatchErr.Found
+		c.addStep("issuer", failure(mismatchErr.Error(), issuerNameRemedy(metadata.Issuer)))
+	case err != nil:
+		c.addStep("issuer", failure(issuerURL+": "+err.Error(), discoveryRemedy(err)))
 		return
-	} else {
-		c.addStep("issuer", pass(name+", described at "+found.URL))
+	default:
+		c.addStep("issuer", pass(issuerURL+", described at "+metadata.URL))
 	}
-	clock := c.evaluateClock(found.Date) // before more time passes
-	c.addStep("code flow", evaluateCodeFlow(found))
-	c.addStep("pkce", evaluatePKCE(found))
-	c.addStep("registration", evaluateRegistration(found))
-	c.addStep("keys", c.fetchKeys(ctx, client, found))
-	c.addStep("clock", clock)
+
+	// Compare the clocks now, because the time spent fetching the keys would count as skew.
+	clockStep := c.evaluateClock(metadata.Date)
+	c.addStep("code flow", evaluateCodeFlow(metadata))
+	c.addStep("pkce", evaluatePKCE(metadata))
+	c.addStep("registration", evaluateRegistration(metadata))
+	c.addStep("keys", c.fetchKeys(ctx, client, metadata))
+	c.addStep("clock", clockStep)
 }
 
-const internalAddressRemedy = "an address that only Caddy can reach belongs in discovery_url or jwks_url"
+// discoveryRemedy returns the remedy for an issuer whose metadata could not be fetched.
+func discoveryRemedy(err error) string {
+	if isCertificateError(err) {
+		return connectionRemedy(err) + "; Caddy needs it as ca_file"
+	}
+	return "check the issuer's URL, path and all; clients must find its metadata at a standard place, whatever discovery_url says; " + internalAddressRemedy
+}
 
-func evaluateCodeFlow(m *issuer.Metadata) report.Step {
+// evaluateCodeFlow checks that an authorization server supports the authorization code flow, and has
+// usable authorization and token endpoints.
+func evaluateCodeFlow(metadata *issuer.Metadata) report.Step {
 	const remedy = "turn the authorization code flow on at the issuer, with its endpoints on https"
-	for _, endpoint := range [...][2]string{{"authorization_endpoint", m.AuthorizationEndpoint}, {"token_endpoint", m.TokenEndpoint}} {
-		if _, err := m.Endpoint(endpoint[0], endpoint[1]); err != nil {
-			return failure(err.Error(), remedy)
-		}
+	if _, err := metadata.Endpoint("authorization_endpoint", metadata.AuthorizationEndpoint); err != nil {
+		return failure(err.Error(), remedy)
 	}
-	switch {
-	case !slices.Contains(m.ResponseTypes, "code"):
-		return mismatch("response_types_supported lacks code", "code", strings.Join(m.ResponseTypes, ", "), remedy)
-	case m.GrantTypes != nil && !slices.Contains(m.GrantTypes, "authorization_code"): // RFC 8414's default has it
-		return mismatch("grant_types_supported lacks authorization_code", "authorization_code", strings.Join(m.GrantTypes, ", "), remedy)
+	if _, err := metadata.Endpoint("token_endpoint", metadata.TokenEndpoint); err != nil {
+		return failure(err.Error(), remedy)
 	}
-	return pass("users log in at " + m.AuthorizationEndpoint)
+
+	if !slices.Contains(metadata.ResponseTypes, "code") {
+		return mismatch("response_types_supported lacks code", "code", strings.Join(metadata.ResponseTypes, ", "), remedy)
+	}
+	// If the list is omitted, its default includes authorization_code (RFC 8414 section 2).
+	if metadata.GrantTypes != nil && !slices.Contains(metadata.GrantTypes, "authorization_code") {
+		return mismatch("grant_types_supported lacks authorization_code", "authorization_code", strings.Join(metadata.GrantTypes, ", "), remedy)
+	}
+	return pass("users log in at " + metadata.AuthorizationEndpoint)
 }
 
-func evaluatePKCE(m *issuer.Metadata) report.Step {
+// evaluatePKCE checks that an authorization server lists S256 among its PKCE methods. A server that has
+// no such list gets only a warning, because most clients then use S256 anyway.
+func evaluatePKCE(metadata *issuer.Metadata) report.Step {
 	switch {
-	case slices.Contains(m.CodeChallengeMethods, "S256"):
+	case slices.Contains(metadata.CodeChallengeMethods, "S256"):
 		return pass("S256")
-	case m.CodeChallengeMethods == nil:
-		return warning("the issuer omits code_challenge_methods_supported; most clients use S256 anyway, but a strict one refuses to log in",
+	case metadata.CodeChallengeMethods == nil:
+		return warning(
+			"the issuer omits code_challenge_methods_supported; most clients use S256 anyway, but a strict one refuses to log in",
 			"have it list S256; Entra and Cognito don't, so a strict client needs mcp_login in between")
 	}
-	return mismatch("code_challenge_methods_supported lacks S256", "S256", strings.Join(m.CodeChallengeMethods, " "), "turn PKCE with S256 on at the issuer")
+	return mismatch("code_challenge_methods_supported lacks S256", "S256", strings.Join(metadata.CodeChallengeMethods, " "),
+		"turn PKCE with S256 on at the issuer")
 }
 
-func evaluateRegistration(m *issuer.Metadata) report.Step {
-	var ways []string
-	if m.ClientIDDocuments {
-		ways = append(ways, "client ID metadata documents")
+// evaluateRegistration warns unless a client can get a client ID from an authorization server by itself,
+// through a client ID metadata document or dynamic client registration.
+func evaluateRegistration(metadata *issuer.Metadata) report.Step {
+	var methods []string
+	if metadata.ClientIDDocuments {
+		methods = append(methods, "client ID metadata documents")
 	}
-	if m.RegistrationEndpoint != "" {
-		ways = append(ways, "dynamic registration")
+	if metadata.RegistrationEndpoint != "" {
+		methods = append(methods, "dynamic registration")
 	}
-	if ways == nil {
-		return warning("the issuer offers neither dynamic registration nor client ID metadata documents, so clients that have only a URL will stop here",
+
+	if methods == nil {
+		return warning(
+			"the issuer offers neither dynamic registration nor client ID metadata documents, "+
+				"so clients that have only a URL will stop here",
 			"add mcp_login to the site, which registers clients and signs users in at this issuer; or turn one on, or register each client at the issuer and give it its client ID")
 	}
-	return pass("by " + strings.Join(ways, " or "))
+	return pass("by " + strings.Join(methods, " or "))
 }
 
-func (c *checker) fetchKeys(ctx context.Context, client *http.Client, m *issuer.Metadata) report.Step {
-	if m.JWKSURI == "" {
-		return warning("the issuer names no jwks_uri", "set jwks_url or jwks_file, or if its tokens are opaque, "+addIntrospectionRemedy)
+// fetchKeys downloads an authorization server's signing keys, and records them so that the user's token
+// can be checked against them later. It returns the step "keys".
+func (c *checker) fetchKeys(ctx context.Context, client *http.Client, metadata *issuer.Metadata) report.Step {
+	if metadata.JWKSURI == "" {
+		return warning(
+			"the issuer names no jwks_uri",
+			"set jwks_url or jwks_file, or if its tokens are opaque, "+addIntrospectionRemedy)
 	}
-	var keys *issuer.KeySet
-	url, err := m.Endpoint("jwks_uri", m.JWKSURI)
-	if err == nil {
-		keys, err = issuer.FetchKeySet(ctx, client, url)
-	}
+
+	const publishKeyRemedy = "have the issuer publish an asymmetric signing key there; until then tokens get 503, unless jwks_url, jwks_file or introspection is set"
+	jwksURL, err := metadata.Endpoint("jwks_uri", metadata.JWKSURI)
 	if err != nil {
-		return failure(err.Error(), "have the issuer publish an asymmetric signing key there; until then tokens get 503, unless jwks_url, jwks_file or introspection is set")
+		return failure(err.Error(), publishKeyRemedy)
 	}
-	c.keysByIssuer[m.Issuer] = keys
-	detail := fmt.Sprintf("%d usable at %s", len(keys.IDs), url)
+	keys, err := issuer.FetchKeySet(ctx, client, jwksURL)
+	if err != nil {
+		return failure(err.Error(), publishKeyRemedy)
+	}
+	c.keysByIssuer[metadata.Issuer] = keys
+
+	detail := fmt.Sprintf("%d usable at %s", len(keys.IDs), jwksURL)
 	if keys.Skipped != nil {
 		detail += "; skipped " + strings.Join(keys.Skipped, "; ")
 	}
-	if slices.ContainsFunc(keys.Skipped, func(why string) bool { return strings.Contains(why, "private or symmetric") }) {
+	// These words come from token.ParseKey's error for a key that contains secret material.
+	isSecretKey := func(reason string) bool { return strings.Contains(reason, "private or symmetric") }
+	if slices.ContainsFunc(keys.Skipped, isSecretKey) {
 		return warning(detail, "replace that key at the issuer, and publish only public keys")
 	}
 	return pass(detail)
 }
 
-// evaluateClock compares the issuer's clock with the server's, which is the one that judges tokens.
-func (c *checker) evaluateClock(date time.Time) report.Step {
-	if date.IsZero() {
-		return warning("the issuer sends no Date, so its clock is unknown", "keep both clocks set with NTP")
+// evaluateClock compares an issuer's clock with the MCP server's, which is the clock that tokens are
+// checked against. issuerDate is the Date header of a response that has just arrived, or the zero time.
+func (c *checker) evaluateClock(issuerDate time.Time) report.Step {
+	if issuerDate.IsZero() {
+		return warning(
+			"the issuer sends no Date, so its clock is unknown",
+			"keep both clocks set with NTP")
 	}
-	skew, direction := (time.Until(date) - c.serverClockSkew).Round(time.Second), "ahead of"
+
+	skew := (time.Until(issuerDate) - c.serverClockSkew).Round(time.Second)
+	if skew.Abs() <= maxClockSkew {
+		return pass("within " + maxClockSkew.String() + " of the server's")
+	}
+
+	direction := "ahead of"
 	if skew < 0 {
 		direction = "behind"
 	}
-	if skew.Abs() > maxClockSkew {
-		return warning(fmt.Sprintf("the issuer's clock is %s %s the server's", skew.Abs(), direction),
-			clockRemedy(skew)+"; a cache before the issuer can also make it look behind")
-	}
-	return pass("within " + maxClockSkew.String() + " of the server's")
+	return warning(
+		fmt.Sprintf("the issuer's clock is %s %s the server's", skew.Abs(), direction),
+		clockRemedy(skew)+"; a cache before the issuer can also make it look behind")
 }

@@ -14,14 +14,28 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-// resourceMetadata is a resource's metadata (RFC 9728).
+// resourceMetadata is a protected resource's metadata document (RFC 9728 section 2).
 type resourceMetadata struct {
 	Resource     string   `json:"resource"`
 	Issuers      []string `json:"authorization_servers"`
 	Scopes       []string `json:"scopes_supported"`
 	DPoPRequired bool     `json:"dpop_bound_access_tokens_required"`
 
-	url string // where it was found
+	// url is where the document was found.
+	url string
+}
+
+// wasFound reports whether m is a document that was fetched, as opposed to the zero value.
+func (m resourceMetadata) wasFound() bool { return m.url != "" }
+
+// agreesWith reports whether two documents name the same resource and the same issuers.
+func (m resourceMetadata) agreesWith(other resourceMetadata) bool {
+	return m.Resource == other.Resource && slices.Equal(m.Issuers, other.Issuers)
+}
+
+// String returns the resource and the issuers, for a report.
+func (m resourceMetadata) String() string {
+	return m.Resource + ", from " + strings.Join(m.Issuers, " ")
 }
 
 const (
@@ -30,114 +44,140 @@ const (
 	publicResourceRemedy = "set resource to the URL that clients use, without any query, and not to one behind a proxy"
 )
 
-// checkMetadata looks at the three places in the order that clients do, and reports whether one has a document.
+// checkMetadata looks for the resource's metadata where clients do, and in their order: at the URL in
+// the challenge, at the resource's well-known URL, and at the origin's. It records the first document,
+// adds the steps "metadata", "resource" and "scopes", and reports whether it found a document.
 func (c *checker) checkMetadata(ctx context.Context) bool {
-	named, standard := c.challenge.params["resource_metadata"], weburl.MetadataURL(c.target)
-	root := c.urlForPath(weburl.MetadataPrefix)
-	places := slices.DeleteFunc([]string{named, standard, root}, func(place string) bool { return place == "" })
+	challengeURL := c.challenge.params["resource_metadata"]
+	standardURL := weburl.MetadataURL(c.target)
+	rootURL := c.urlForPath(weburl.MetadataPrefix)
+	candidates := []string{challengeURL, standardURL, rootURL}
+
 	var steps []report.Step
-	for i, place := range places {
-		if slices.Contains(places[:i], place) {
+	for i, metadataURL := range candidates {
+		if metadataURL == "" || slices.Contains(candidates[:i], metadataURL) {
 			continue
 		}
-		known := c.metadata.url != ""
-		found, step, served := c.fetchMetadata(ctx, place)
+
+		document, step, hasContent := c.fetchMetadata(ctx, metadataURL)
+		isOptional := metadataURL != challengeURL && metadataURL != standardURL
 		switch {
-		case found.url != "" && !known:
-			c.metadata = found
-		case found.url != "" && (found.Resource != c.metadata.Resource || !slices.Equal(found.Issuers, c.metadata.Issuers)):
-			step = asWarning(mismatch(place+" has other metadata, and clients stop at the first that they find", c.metadata.String(), found.String(),
+		case document.wasFound() && !c.metadata.wasFound():
+			c.metadata = document
+		case document.wasFound() && !document.agreesWith(c.metadata):
+			step = asWarning(mismatch(
+				metadataURL+" has other metadata, and clients stop at the first that they find",
+				c.metadata.String(),
+				document.String(),
 				"serve the same document here; where a host has several resources, answer 404 at the root"))
-		case served, place == named, place == standard:
-		case known:
-			step = pass(place + " has none, as is right for a host with several resources")
-		default:
-			continue // the root is optional, and the other places have said what is wrong
+		case isOptional && !hasContent:
+			if !c.metadata.wasFound() {
+				// The steps for the other URLs already say what is wrong.
+				continue
+			}
+			step = pass(metadataURL + " has none, as is right for a host with several resources")
 		}
 		steps = append(steps, step)
 	}
-	found := c.metadata.url != ""
+
 	for i, step := range steps {
-		// Clients that are told a place try no other.
-		if found && (i > 0 || named == "") {
+		// Once a document was found, only a problem at the challenge's URL is still a failure, because
+		// a client that is given a URL tries no other.
+		isChallengeURL := i == 0 && challengeURL != ""
+		if c.metadata.wasFound() && !isChallengeURL {
 			step = asWarning(step)
 		}
 		c.addStep("metadata", step)
 	}
-	if found {
-		c.addStep("resource", c.evaluateResource(named == "" && c.metadata.url == root))
-		c.addStep("scopes", c.evaluateScopes())
+	if !c.metadata.wasFound() {
+		return false
 	}
-	return found
+
+	foundOnlyAtRoot := challengeURL == "" && c.metadata.url == rootURL
+	c.addStep("resource", c.evaluateResource(foundOnlyAtRoot))
+	c.addStep("scopes", c.evaluateScopes())
+	return true
 }
 
-func (d resourceMetadata) String() string {
-	return d.Resource + ", from " + strings.Join(d.Issuers, " ")
-}
-
-// fetchMetadata returns the zero document unless the step is a pass. served is whether place has any content.
-func (c *checker) fetchMetadata(ctx context.Context, place string) (d resourceMetadata, step report.Step, served bool) {
-	u, err := weburl.Parse(place)
-	switch {
-	case err != nil:
-		return d, mismatch("resource_metadata "+err.Error(), "", place, "name the metadata by its whole URL"), false
-	case u.Scheme == "http" && c.target.Scheme == "https":
-		return d, failure(place+" is http, but the server is https", publicResourceRemedy), false
+// fetchMetadata fetches a resource's metadata, and returns a step that describes the result. The
+// document is the zero value unless the step is a pass. hasContent reports whether the URL returned
+// 200 with a body, whether or not that body is valid metadata.
+func (c *checker) fetchMetadata(ctx context.Context, metadataURL string) (document resourceMetadata, step report.Step, hasContent bool) {
+	u, err := weburl.Parse(metadataURL)
+	if err != nil {
+		step = mismatch("resource_metadata "+err.Error(), "", metadataURL, "name the metadata by its whole URL")
+		return resourceMetadata{}, step, false
 	}
-	req := (&http.Request{Method: http.MethodGet, URL: u, Header: http.Header{"Accept": {"application/json"}}}).WithContext(ctx)
-	client := issuer.NewHTTPClient(place, c.Roots)
+	if u.Scheme == "http" && c.target.Scheme == "https" {
+		return resourceMetadata{}, failure(metadataURL+" is http, but the server is https", publicResourceRemedy), false
+	}
+
+	req := &http.Request{Method: http.MethodGet, URL: u, Header: http.Header{"Accept": {"application/json"}}}
+	client := issuer.NewHTTPClient(metadataURL, c.Roots)
 	defer client.CloseIdleConnections()
-	r := send(client, req, maxDocumentSize, nil)
+	resp := send(client, req.WithContext(ctx), maxDocumentSize, nil)
 
-	step = mismatch("no metadata at "+place, "", r.String(), serveMetadataRemedy)
-	// Caddy answers a request that no route takes with an empty 200.
-	served = r.status == http.StatusOK && r.body != ""
-	switch err := json.Unmarshal([]byte(r.body), &d); {
-	case weburl.Origin(u) != weburl.Origin(c.target) && !served:
+	// The status alone is not enough, because Caddy sends an empty 200 if no route handles a request.
+	hasContent = resp.status == http.StatusOK && resp.body != ""
+	parseErr := json.Unmarshal([]byte(resp.body), &document)
+
+	step = responseFailure(resp, "no metadata at "+metadataURL, serveMetadataRemedy)
+	switch {
+	case !hasContent && weburl.Origin(u) != weburl.Origin(c.target):
 		step.Remedy = "the challenge names another origin: " + publicResourceRemedy + "; or " + serveMetadataRemedy
-	case r.err != nil:
-		step.Remedy = connectionRemedy(r.err)
-	case !served:
-	case err != nil && strings.HasPrefix(r.body, "{"):
-		step = failure(place+" is not valid metadata: "+err.Error(), "give each member the type that RFC 9728 does")
-	case err == nil && d.Resource != "":
-		d.url = place
-		return d, pass(place), true
+	case resp.err != nil:
+		step.Remedy = connectionRemedy(resp.err)
+	case hasContent && parseErr != nil && strings.HasPrefix(resp.body, "{"):
+		step = failure(metadataURL+" is not valid metadata: "+parseErr.Error(), "give each member the type that RFC 9728 does")
+	case hasContent && parseErr == nil && document.Resource != "":
+		document.url = metadataURL
+		return document, pass(metadataURL), true
 	}
-	return resourceMetadata{}, step, served
+	return resourceMetadata{}, step, hasContent
 }
 
-// evaluateResource compares as the strictest clients do. A document that was found only at the root may be the whole origin's.
-func (c *checker) evaluateResource(onlyAtRoot bool) report.Step {
+// evaluateResource checks that the metadata's resource equals the URL as it was typed, which the
+// strictest clients require (RFC 9728 section 3.3). If the document was found only at the origin's
+// well-known URL, a resource that is the whole origin gets just a warning.
+func (c *checker) evaluateResource(foundOnlyAtRoot bool) report.Step {
 	resource := c.metadata.Resource
-	withoutQuery := weburl.WithoutQuery(c.URL)
-	const exact = "; the Go SDK, VS Code and Gemini CLI need the two to be equal"
+	if resource == c.URL {
+		return pass(resource)
+	}
+
+	const mustBeEqual = "; the Go SDK, VS Code and Gemini CLI need the two to be equal"
+	urlWithoutQuery := weburl.WithoutQuery(c.URL)
 	step := mismatch("resource is not this URL", c.URL, resource, resourceRemedy(c.URL))
 	switch {
-	case resource == c.URL:
-		return pass(resource)
-	case resource == withoutQuery:
-		step.Status, step.Detail = report.Warning, "resource lacks this URL's query"+exact
-		step.Remedy = "resource takes no query: give those clients " + resource + ", or give what the query selects a path and a block of its own"
-	case strings.TrimSuffix(resource, "/") == strings.TrimSuffix(withoutQuery, "/"):
-		step.Detail = "resource differs from this URL by a final slash" + exact
+	case resource == urlWithoutQuery:
+		step.Status = report.Warning
+		step.Detail = "resource lacks this URL's query" + mustBeEqual
+		step.Remedy = "resource takes no query: give those clients " + resource +
+			", or give what the query selects a path and a block of its own"
+	case strings.TrimSuffix(resource, "/") == strings.TrimSuffix(urlWithoutQuery, "/"):
+		step.Detail = "resource differs from this URL by a final slash" + mustBeEqual
 	case weburl.SameResource(c.target, resource):
-		step.Detail = "resource is spelled otherwise than this URL" + exact
-	case onlyAtRoot && strings.TrimSuffix(resource, "/") == weburl.Origin(c.target):
-		step.Status, step.Detail = report.Warning, "resource is the whole origin, which not all clients accept"
+		step.Detail = "resource is spelled otherwise than this URL" + mustBeEqual
+	case foundOnlyAtRoot && strings.TrimSuffix(resource, "/") == weburl.Origin(c.target):
+		step.Status = report.Warning
+		step.Detail = "resource is the whole origin, which not all clients accept"
 	}
 	return step
 }
 
-// requestedScopes returns what clients ask for in a first login.
+// requestedScopes returns the scopes that clients request at their first login: those in the challenge
+// or, if it has none, the metadata's scopes_supported.
 func (c *checker) requestedScopes() []string {
 	return strings.Fields(cmp.Or(c.challenge.params["scope"], strings.Join(c.metadata.Scopes, " ")))
 }
 
+// evaluateScopes shows which scopes clients will request, and warns if the server advertises none.
 func (c *checker) evaluateScopes() report.Step {
-	scopes := strings.Join(c.requestedScopes(), " ")
-	if scopes == "" {
-		return warning("no scope is advertised, so clients ask for nothing, or for all that the issuer lists", "set scopes or scopes_supported")
+	scopes := c.requestedScopes()
+	if len(scopes) == 0 {
+		return warning(
+			"no scope is advertised, so clients ask for nothing, or for all that the issuer lists",
+			"set scopes or scopes_supported")
 	}
-	return pass("clients ask for " + scopes)
+	return pass("clients ask for " + strings.Join(scopes, " "))
 }

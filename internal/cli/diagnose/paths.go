@@ -6,42 +6,76 @@ import (
 	"strings"
 )
 
-// commonMCPPaths returns the other paths at which MCP servers commonly answer: at most seven.
+// commonMCPPaths returns up to seven other paths at which the MCP server at path may also respond: path
+// with or without a final slash, and /sse and /messages at the root, beside path and below it.
 func commonMCPPaths(path string) []string {
-	bare := strings.TrimSuffix(path, "/")
-	paths := []string{bare, bare + "/"}
-	for _, base := range [...]string{"", bare[:max(0, strings.LastIndex(bare, "/"))], bare} {
+	trimmed := strings.TrimSuffix(path, "/")
+	parent := trimmed[:max(0, strings.LastIndex(trimmed, "/"))]
+
+	paths := []string{trimmed, trimmed + "/"}
+	for _, base := range [...]string{"", parent, trimmed} {
 		paths = append(paths, base+"/sse", base+"/messages")
 	}
 	return distinctOtherPaths(paths, path)
 }
 
-// bypassPaths returns paths that a guard may take for another place, and a server for this one: at most twenty.
+// bypassPaths returns up to twenty variants of an escaped path that could bypass authentication: a
+// proxy's matcher may treat them as another path, while the MCP server treats them as this one.
 func bypassPaths(path string) []string {
-	rest := strings.TrimLeft(path, "/")
-	own, bare := "/"+rest, strings.TrimSuffix("/"+rest, "/")
-	climb := func(step string) string {
-		return bare + "/" + strings.Repeat(step, max(1, strings.Count(bare, "/"))) + "x"
+	relative := strings.TrimLeft(path, "/")
+	absolute := "/" + relative
+	trimmed := strings.TrimSuffix(absolute, "/")
+	firstSegment, _, _ := strings.Cut(relative, "/")
+
+	// climbToRoot appends one way of writing "../" often enough to reach the root, and then "x".
+	climbToRoot := func(parentSegment string) string {
+		depth := max(1, strings.Count(trimmed, "/"))
+		return trimmed + "/" + strings.Repeat(parentSegment, depth) + "x"
 	}
-	first, _, _ := strings.Cut(rest, "/")
+
 	return distinctOtherPaths([]string{
-		// Out of the guard's reach, for a server that is mounted on a prefix, or takes every path.
-		bare + "/../x", climb("../"), climb("%2e%2e/"), climb("..%2f"), climb("..;/"), climb(`..\`),
-		// In from outside it, for a server that resolves what the guard did not. Servlet containers resolve "..;".
-		"/." + own, "/" + own, "/x/.." + own, "/x/%2e%2e" + own, "/x/..%2f" + rest, "/x/..;" + own,
-		// JavaScript's new URL() takes a backslash for a slash, two slashes for a host, and %2f for neither.
-		`/x\..\` + rest, "//x.invalid" + own, `/\x.invalid` + own, "/x%2fx/.." + own,
-		// The same segments in other words.
-		own + ";x", "/" + first + ";x" + rest[len(first):], withOtherCase(own), withEncodedLetter(own),
+		// These leave the protected path once they are cleaned. They reach a server that is mounted on
+		// a prefix, or that accepts every path.
+		trimmed + "/../x",
+		climbToRoot("../"),
+		climbToRoot("%2e%2e/"),
+		climbToRoot("..%2f"),
+		climbToRoot("..;/"),
+		climbToRoot(`..\`),
+
+		// These become the protected path once they are cleaned. They reach a server that cleans what
+		// the proxy did not. Servlet containers resolve "..;".
+		"/." + absolute,
+		"/" + absolute,
+		"/x/.." + absolute,
+		"/x/%2e%2e" + absolute,
+		"/x/..%2f" + relative,
+		"/x/..;" + absolute,
+
+		// JavaScript's new URL() treats a backslash as a slash, two leading slashes as the start of a
+		// host, and %2f as an ordinary character.
+		`/x\..\` + relative,
+		"//x.invalid" + absolute,
+		`/\x.invalid` + absolute,
+		"/x%2fx/.." + absolute,
+
+		// These have the same segments, with a path parameter, in another case, or percent-encoded.
+		absolute + ";x",
+		"/" + firstSegment + ";x" + relative[len(firstSegment):],
+		withOtherCase(absolute),
+		withEncodedLetter(absolute),
 	}, path)
 }
 
-// distinctOtherPaths sorts paths, and leaves out repeats, the root and own.
-func distinctOtherPaths(paths []string, own string) []string {
+// distinctOtherPaths sorts paths in place, and removes duplicates, the root, and targetPath.
+func distinctOtherPaths(paths []string, targetPath string) []string {
 	slices.Sort(paths)
-	return slices.DeleteFunc(slices.Compact(paths), func(p string) bool { return p == own || p == "" || p == "/" })
+	return slices.DeleteFunc(slices.Compact(paths), func(path string) bool {
+		return path == targetPath || path == "" || path == "/"
+	})
 }
 
+// withOtherCase returns path in upper case, or in lower case if it is in upper case already.
 func withOtherCase(path string) string {
 	if upper := strings.ToUpper(path); upper != path {
 		return upper
@@ -49,13 +83,15 @@ func withOtherCase(path string) string {
 	return strings.ToLower(path)
 }
 
-// withEncodedLetter percent-encodes the first character that is neither a slash nor encoded already.
+// withEncodedLetter percent-encodes the first character of path that is neither a slash nor already
+// encoded. It returns path unchanged if there is no such character.
 func withEncodedLetter(path string) string {
 	for i := 0; i < len(path); i++ {
 		switch path[i] {
 		case '/':
+			continue
 		case '%':
-			i += 2
+			i += 2 // Skip the two hexadecimal digits.
 		default:
 			return fmt.Sprintf("%s%%%02x%s", path[:i], path[i], path[i+1:])
 		}

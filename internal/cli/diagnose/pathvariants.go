@@ -8,57 +8,93 @@ import (
 	"strings"
 
 	"golang.org/x/sync/errgroup"
-
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/cli/report"
 )
 
 const maxConcurrentProbes = 8
 
-// checkPathVariants looks for a path that is guarded less than the URL itself.
-func (c *checker) checkPathVariants(ctx context.Context, own exposure) {
-	near, around := commonMCPPaths(c.target.EscapedPath()), bypassPaths(c.target.EscapedPath())
-	paths := slices.Concat(near, around)
-	guards := make([]probeResult, len(paths))
+const protectAllPathsRemedy = "a matcher on mcp_auth guards only what it matches: drop it, or put mcp_auth and reverse_proxy in one handle block, " +
+	"and let no other route lead to that upstream. Any other guard must cover every path that reaches the server"
+
+// checkPathVariants adds the step "spellings", which looks for other paths on the target's origin that
+// reach an MCP server with less protection than the target URL has. It never sends the user's token.
+func (c *checker) checkPathVariants(ctx context.Context, targetExposure exposure) {
+	common := commonMCPPaths(c.target.EscapedPath())
+	bypasses := bypassPaths(c.target.EscapedPath())
+	paths := slices.Concat(common, bypasses)
+
+	var open, weaker, inconclusive []string
+	for i, probed := range c.probePaths(ctx, paths) {
+		if probed.exposure <= targetExposure {
+			continue
+		}
+		switch {
+		case probed.reachesServerWithoutToken():
+			open = append(open, paths[i])
+		case probed.firstResponse.hasResult() && probed.exposure != noMCPServer:
+			weaker = append(weaker, paths[i])
+		case probed.firstResponse.err != nil, probed.firstResponse.status == http.StatusTooManyRequests:
+			inconclusive = append(inconclusive, paths[i])
+		}
+	}
+
+	if open != nil {
+		c.addStep("spellings", failure(
+			"a server is reached with no token at "+strings.Join(open, " "),
+			protectAllPathsRemedy))
+	}
+	if weaker != nil {
+		c.addStep("spellings", warning(
+			"initialize needs no token at "+strings.Join(weaker, " "),
+			"none if that is another service with public tools; otherwise "+protectAllPathsRemedy))
+	}
+	if inconclusive != nil {
+		c.addStep("spellings", warning(
+			"no verdict came from "+strings.Join(inconclusive, " "),
+			"see where these paths lead, lift any rate limit, and check again"))
+	}
+	if open == nil && weaker == nil && inconclusive == nil {
+		c.addStep("spellings", pass(fmt.Sprintf(
+			"guarded alike, or not served: %s and %d paths that could get around a guard",
+			strings.Join(common, " "), len(bypasses))))
+	}
+}
+
+// probePaths probes paths on the target's origin, several at a time, and returns the results in the
+// order of paths.
+func (c *checker) probePaths(ctx context.Context, paths []string) []probeResult {
+	results := make([]probeResult, len(paths))
 	var probes errgroup.Group
 	probes.SetLimit(maxConcurrentProbes)
 	for i, path := range paths {
 		probes.Go(func() error {
-			guards[i] = c.probe(ctx, c.urlForPath(path))
+			results[i] = c.probe(ctx, c.urlForPath(path))
 			return nil
 		})
 	}
-	_ = probes.Wait() // a probe's errors are in its guard
-
-	var open, weaker, silent []string
-	for i, g := range guards {
-		switch {
-		case g.exposure <= own:
-		case g.exposure == unprotected, g.exposure == allToolsPublic && g.firstResponse.hasResult(), g.exposure == noMCPServer && isMissingSessionError(g.firstResponse):
-			open = append(open, paths[i])
-		case g.firstResponse.hasResult() && g.exposure != noMCPServer:
-			weaker = append(weaker, paths[i])
-		case g.firstResponse.err != nil, g.firstResponse.status == http.StatusTooManyRequests:
-			silent = append(silent, paths[i])
-		}
-	}
-	const remedy = "a matcher on mcp_auth guards only what it matches: drop it, or put mcp_auth and reverse_proxy in one handle block, " +
-		"and let no other route lead to that upstream. Any other guard must cover every path that reaches the server"
-	note := func(paths []string, step report.Step) {
-		if paths != nil {
-			step.Detail += strings.Join(paths, " ")
-			c.addStep("spellings", step)
-		}
-	}
-	note(open, failure("a server is reached with no token at ", remedy))
-	note(weaker, warning("initialize needs no token at ", "none if that is another service with public tools; otherwise "+remedy))
-	note(silent, warning("no verdict came from ", "see where these paths lead, lift any rate limit, and check again"))
-	if open == nil && weaker == nil && silent == nil {
-		c.addStep("spellings", pass(fmt.Sprintf("guarded alike, or not served: %s and %d paths that could get around a guard", strings.Join(near, " "), len(around))))
-	}
+	_ = probes.Wait() // A probe's errors are in its result.
+	return results
 }
 
-// isMissingSessionError recognises the message endpoint of HTTP+SSE, which answers nothing else without a session.
-func isMissingSessionError(r response) bool {
-	return (r.status == http.StatusBadRequest || r.status == http.StatusNotFound) &&
-		containsLower(r.body, "session") && !containsLower(r.body, "<html")
+// reachesServerWithoutToken reports whether the probed URL lets a caller with no token call any tool, or
+// reach the message endpoint of an HTTP+SSE server.
+func (p probeResult) reachesServerWithoutToken() bool {
+	switch p.exposure {
+	case unprotected:
+		return true
+	case allToolsPublic:
+		return p.firstResponse.hasResult()
+	case noMCPServer:
+		return isMissingSessionError(p.firstResponse)
+	}
+	return false
+}
+
+// isMissingSessionError reports whether a response looks like an MCP server's error about a missing or
+// unknown session. That is the only way to recognize the message endpoint of HTTP+SSE, which gives no
+// other response without a session.
+func isMissingSessionError(resp response) bool {
+	if resp.status != http.StatusBadRequest && resp.status != http.StatusNotFound {
+		return false
+	}
+	return containsLower(resp.body, "session") && !containsLower(resp.body, "<html")
 }

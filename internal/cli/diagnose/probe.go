@@ -3,103 +3,138 @@ package diagnose
 import (
 	"context"
 	"net/http"
-	"strings"
 	"time"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/cli/report"
 )
 
-// invalidToken looks like a broken JWT, so that a server refuses it without asking its issuer.
+// invalidToken is the made-up token that probes send. It looks like a malformed JWT, so that a server
+// refuses it without asking its issuer.
 const invalidToken = "eyJ.mcp-auth-check.not-a-token"
 
-// exposure is how far a caller without a token gets.
+// exposure is how far a caller without a valid token gets at a URL. The values are ordered, and a
+// higher one means that fewer requests get 401.
 type exposure int
 
 const (
-	tokenRequired   exposure = iota // the first request gets 401
-	someToolsPublic                 // a call of an unknown tool does
-	allToolsPublic                  // only a bad token does
-	unprotected                     // nothing does, and an MCP server answers
-	noMCPServer                     // nothing does, and none answers
+	// tokenRequired means that a client's first request gets 401.
+	tokenRequired exposure = iota
+
+	// someToolsPublic means that the first request is not refused, but a call of an unknown tool gets 401.
+	someToolsPublic
+
+	// allToolsPublic means that only a request with an invalid token gets 401.
+	allToolsPublic
+
+	// unprotected means that no request gets 401, and an MCP server responds.
+	unprotected
+
+	// noMCPServer means that no request gets 401, and no MCP server responds.
+	noMCPServer
 )
 
-// probeResult is what stands before a URL.
+// probeResult describes how a URL responds to a caller without a valid token.
 type probeResult struct {
-	exposure             exposure
-	firstResponse        response // to the first request
-	unauthorizedResponse response // the 401, if any
+	exposure exposure
+
+	// firstResponse is the response to initialize without a token.
+	firstResponse response
+
+	// unauthorizedResponse is the first 401, or the zero value if there was none.
+	unauthorizedResponse response
 }
 
-// probe asks for more and more without a good token, until it is refused.
+// probe finds out how far a caller without a valid token gets at url. It tries to connect, to call an
+// unknown tool, to call it with an invalid token, and to open an HTTP+SSE stream, and stops at the
+// first 401. It never sends the user's token, and is safe to call concurrently.
 func (c *checker) probe(ctx context.Context, url string) probeResult {
-	v := c.newMCPClient(url, "", sessionRevision)
-	first, speaks := v.connect(ctx)
-	defer v.endSession(ctx)
+	client := c.newMCPClient(url, "", sessionRevision)
+	first, isMCPServer := client.connect(ctx)
+	defer client.endSession(ctx)
+	refusedAt := func(level exposure, unauthorized response) probeResult {
+		return probeResult{exposure: level, firstResponse: first, unauthorizedResponse: unauthorized}
+	}
+
 	switch {
 	case first.isUnauthorized():
-		return probeResult{tokenRequired, first, first}
+		return refusedAt(tokenRequired, first)
 	case first.err != nil, first.hasDescription(http.StatusBadRequest, ambiguousPathDescription):
 		return probeResult{exposure: noMCPServer, firstResponse: first}
-	case !speaks:
-		stateless := c.newMCPClient(url, "", statelessRevision)
-		r, ok := stateless.connect(ctx)
-		if r.isUnauthorized() {
-			return probeResult{tokenRequired, first, r}
-		}
-		if ok {
-			v, speaks = stateless, true
-		}
+	case isMCPServer:
+		client.sendInitialized(ctx)
 	default:
-		v.sendInitialized(ctx)
+		statelessClient := c.newMCPClient(url, "", statelessRevision)
+		resp, supported := statelessClient.connect(ctx)
+		if resp.isUnauthorized() {
+			return refusedAt(tokenRequired, resp)
+		}
+		if supported {
+			client = statelessClient
+			isMCPServer = true
+		}
 	}
 
-	if r := v.callUnknownTool(ctx); r.isUnauthorized() {
-		return probeResult{someToolsPublic, first, r}
+	if resp := client.callUnknownTool(ctx); resp.isUnauthorized() {
+		return refusedAt(someToolsPublic, resp)
 	}
-	forged := *v
-	forged.token = invalidToken
-	if r := forged.callUnknownTool(ctx); r.isUnauthorized() {
-		return probeResult{allToolsPublic, first, r}
+
+	withInvalidToken := *client
+	withInvalidToken.token = invalidToken
+	if resp := withInvalidToken.callUnknownTool(ctx); resp.isUnauthorized() {
+		return refusedAt(allToolsPublic, resp)
 	}
-	if !speaks {
-		var r response
-		if r, speaks = v.tryStream(ctx); r.isUnauthorized() {
-			return probeResult{tokenRequired, first, r}
+
+	if !isMCPServer {
+		resp, opened := client.tryStream(ctx)
+		if resp.isUnauthorized() {
+			return refusedAt(tokenRequired, resp)
+		}
+		if !opened {
+			return probeResult{exposure: noMCPServer, firstResponse: first}
 		}
 	}
-	if speaks {
-		return probeResult{exposure: unprotected, firstResponse: first}
-	}
-	return probeResult{exposure: noMCPServer, firstResponse: first}
+	return probeResult{exposure: unprotected, firstResponse: first}
 }
 
-// checkChallenge reports whether there is a login to look into.
-func (c *checker) checkChallenge(g probeResult) bool {
-	switch g.exposure {
+// checkUnauthorized adds the steps "401" and "public" for the probe of the target URL. It reports
+// whether any request got a 401, without which there is no login to check.
+func (c *checker) checkUnauthorized(probed probeResult) bool {
+	switch probed.exposure {
 	case noMCPServer:
-		c.addStep("401", diagnoseResponse(g.firstResponse))
+		c.addStep("401", diagnoseResponse(probed.firstResponse))
 		return false
 	case unprotected:
-		c.addStep("401", failure("the server has no auth here: it let in a caller with no token, and one with a made-up token",
+		c.addStep("401", failure(
+			"the server has no auth here: it let in a caller with no token, and one with a made-up token",
 			"put mcp_auth before reverse_proxy; if it is there, its matcher or handle does not cover this URL, or a rewrite takes the URL out of it"))
 		return false
 	case tokenRequired:
-		c.addStep("401", pass(g.unauthorizedResponse.method+" without a token is refused"))
+		c.addStep("401", pass(probed.unauthorizedResponse.method+" without a token is refused"))
 	case someToolsPublic:
 		c.addStep("401", pass("a client may connect without a token, but a tool that is not public needs one"))
 	case allToolsPublic:
-		c.addStep("401", warning("a token that is sent is checked, but a call of an unknown tool needs none",
+		c.addStep("401", warning(
+			"a token that is sent is checked, but a call of an unknown tool needs none",
 			"none if tools are meant to be public unless a rule says otherwise; if not, name the public ones"))
 	}
-	if g.exposure != tokenRequired {
-		c.addStep("public", warning("the first request is not refused, as under a public rule, so some clients, such as opencode and mcporter, never log in",
+
+	if probed.exposure != tokenRequired {
+		c.addStep("public", warning(
+			"the first request is not refused, as under a public rule, so some clients, such as opencode and mcporter, never log in",
 			"give those clients a second URL whose block has no public rule, or remove the rule"))
 	}
-	if date, err := http.ParseTime(g.unauthorizedResponse.header.Get("Date")); err == nil {
+	return true
+}
+
+// checkChallenge adds the step "challenge" for a 401's WWW-Authenticate header, and records the
+// challenge and the server's clock for later steps. It reports whether a client could start a login.
+func (c *checker) checkChallenge(unauthorized response) bool {
+	if date, err := http.ParseTime(unauthorized.header.Get("Date")); err == nil {
 		c.serverClockSkew = time.Until(date)
 	}
-	header := g.unauthorizedResponse.wwwAuthenticate()
+	header := unauthorized.wwwAuthenticate()
 	c.challenge = oauthChallenge(header)
+
 	step := evaluateChallenge(header)
 	if step.Status != report.Pass {
 		step.Received = header
@@ -108,51 +143,69 @@ func (c *checker) checkChallenge(g probeResult) bool {
 	return step.Status != report.Failure
 }
 
+// evaluateChallenge checks that a WWW-Authenticate header tells clients where the resource's metadata is
+// (RFC 9728 section 5.1), in a form that even clients with a simplistic parser read correctly.
 func evaluateChallenge(header string) report.Step {
-	const form = `send WWW-Authenticate: Bearer resource_metadata="…"`
-	all, whole := parseChallenges(header)
+	const sendChallenge = `send WWW-Authenticate: Bearer resource_metadata="…"`
+	challenges, parsedAll := parseChallenges(header)
 	oauth := oauthChallenge(header)
+
 	switch {
 	case header == "":
-		return warning("the 401 has no WWW-Authenticate, so clients must guess where the metadata is", form+", and keep proxies from dropping or renaming it")
+		return warning(
+			"the 401 has no WWW-Authenticate, so clients must guess where the metadata is",
+			sendChallenge+", and keep proxies from dropping or renaming it")
 	case oauth.scheme == "":
-		return failure("the 401 has no Bearer challenge", "take other auth, such as basic_auth, off this URL, and "+form)
-	case !whole:
-		return warning("the challenge is malformed", form+", with each value in quotes")
-	case all[0].scheme != "bearer":
-		return warning("the first challenge is not Bearer, and some clients read no other", "put Bearer first")
+		return failure(
+			"the 401 has no Bearer challenge",
+			"take other auth, such as basic_auth, off this URL, and "+sendChallenge)
+	case !parsedAll:
+		return warning("the challenge is malformed", sendChallenge+", with each value in quotes")
+	case challenges[0].scheme != "bearer":
+		return warning(
+			"the first challenge is not Bearer, and some clients read no other",
+			"put Bearer first")
 	case oauth.params["resource_metadata"] == "":
-		return warning("the challenge has no resource_metadata, which clients of 2025-06-18 need", form)
+		return warning("the challenge has no resource_metadata, which clients of 2025-06-18 need", sendChallenge)
 	}
+
 	if name := oauth.misreadParam(header); name != "" {
-		return warning("the TypeScript and Python clients would misread "+name, "write "+name+`="…" just so, and keep `+name+"= out of other names and values")
+		return warning(
+			"the TypeScript and Python clients would misread "+name,
+			"write "+name+`="…" just so, and keep `+name+"= out of other names and values")
 	}
 	return pass(header)
 }
 
-// checkBadToken needs a 401, since that alone makes a client refresh its token.
-func (c *checker) checkBadToken(ctx context.Context) {
-	v := c.newMCPClient(c.URL, invalidToken, sessionRevision)
-	r, speaks := v.connect(ctx)
-	defer v.endSession(ctx)
-	if speaks {
-		// A server with public tools may look at a token only when it needs one.
-		v.sendInitialized(ctx)
-		r = v.callUnknownTool(ctx)
-	} else if !r.isUnauthorized() && r.status/100 == 4 {
-		if old, _ := v.tryStream(ctx); old.isUnauthorized() {
-			r = old
+// checkInvalidToken adds the step "bad token", which passes if a made-up token gets 401. No other
+// status makes a client refresh its access token.
+func (c *checker) checkInvalidToken(ctx context.Context) {
+	client := c.newMCPClient(c.URL, invalidToken, sessionRevision)
+	resp, connected := client.connect(ctx)
+	defer client.endSession(ctx)
+
+	switch {
+	case connected:
+		// A server with public tools may look at the token only when a request needs one.
+		client.sendInitialized(ctx)
+		resp = client.callUnknownTool(ctx)
+	case resp.isClientError() && !resp.isUnauthorized():
+		// A server of HTTP+SSE may refuse the POST for its method, before it looks at the token.
+		if streamResp, _ := client.tryStream(ctx); streamResp.isUnauthorized() {
+			resp = streamResp
 		}
 	}
+
 	switch {
-	case r.isUnauthorized():
+	case resp.isUnauthorized():
 		c.addStep("bad token", pass("a made-up token gets 401"))
-	case r.succeeded():
-		c.addStep("bad token", failure("a made-up token is accepted", "verify tokens, as mcp_auth does; it is not enough that the header is there"))
+	case resp.succeeded():
+		c.addStep("bad token", failure(
+			"a made-up token is accepted",
+			"verify tokens, as mcp_auth does; it is not enough that the header is there"))
 	default:
-		c.addStep("bad token", report.Step{Status: report.Warning, Detail: "a made-up token does not get 401", Received: r.String(),
-			Remedy: "answer a bad or expired token with 401: clients refresh only then"})
+		c.addStep("bad token", asWarning(responseFailure(resp,
+			"a made-up token does not get 401",
+			"answer a bad or expired token with 401: clients refresh only then")))
 	}
 }
-
-func containsLower(text, word string) bool { return strings.Contains(strings.ToLower(text), word) }

@@ -6,39 +6,48 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/cli/report"
 )
 
-// minRedactedLength is the shortest piece of a token that is removed, since a server may echo one cut short or partly escaped.
+// minRedactedLength is the length of the shortest piece of a token that is redacted. Looking for the
+// whole token is not enough, because a server may echo it truncated or partly escaped.
 const minRedactedLength = 12
 
-// redactToken removes the token from all of a report.
-func redactToken(found report.Report, token string) report.Report {
+// redactToken returns the report with the token, and every piece of it of at least minRedactedLength
+// bytes, replaced by "[token]". It changes the report's steps in place.
+func redactToken(result report.Report, token string) report.Report {
 	if token == "" {
-		return found
+		return result
 	}
-	size := min(minRedactedLength, len(token))
+
+	pieceLength := min(minRedactedLength, len(token))
 	pieces := map[string]bool{}
-	for i := range len(token) - size + 1 {
-		pieces[token[i:i+size]] = true
+	for i := range len(token) - pieceLength + 1 {
+		pieces[token[i:i+pieceLength]] = true
 	}
-	redact := func(text string) string {
-		var out strings.Builder
-		end := -1 // of the pieces found so far
-		for i := range len(text) {
-			if i+size <= len(text) && pieces[text[i:i+size]] {
-				if i > end {
-					out.WriteString("[token]")
-				}
-				end = i + size
-			}
-			if i >= end {
-				out.WriteByte(text[i])
-			}
+
+	result.URL = redactPieces(result.URL, pieces, pieceLength)
+	for i := range result.Steps {
+		step := &result.Steps[i]
+		for _, field := range []*string{&step.Detail, &step.Expected, &step.Received, &step.Remedy} {
+			*field = redactPieces(*field, pieces, pieceLength)
 		}
-		return out.String()
 	}
-	found.URL = redact(found.URL)
-	for i := range found.Steps {
-		s := &found.Steps[i]
-		s.Detail, s.Expected, s.Received, s.Remedy = redact(s.Detail), redact(s.Expected), redact(s.Received), redact(s.Remedy)
+	return result
+}
+
+// redactPieces replaces each run of overlapping or adjacent pieces in text with a single "[token]".
+// Every key of pieces is pieceLength bytes long.
+func redactPieces(text string, pieces map[string]bool, pieceLength int) string {
+	var out strings.Builder
+	redactedUntil := -1
+	for i := range len(text) {
+		if i+pieceLength <= len(text) && pieces[text[i:i+pieceLength]] {
+			if i > redactedUntil {
+				out.WriteString("[token]")
+			}
+			redactedUntil = i + pieceLength
+		}
+		if i >= redactedUntil {
+			out.WriteByte(text[i])
+		}
 	}
-	return found
+	return out.String()
 }

@@ -17,52 +17,36 @@ const largeTokenSize = 8 << 10
 
 const runExplainRemedy = "run caddy mcp-auth explain with this token, or look in the server's log"
 
+// refusesToken reports whether the response is an OAuth refusal: a 401, or a 403 that has a challenge or
+// mentions insufficient_scope. Any other 403 may come from a firewall or a check of the Host header.
 func (r response) refusesToken() bool {
-	return r.isUnauthorized() || r.status == http.StatusForbidden && (r.wwwAuthenticate() != "" || containsLower(r.body, "insufficient_scope"))
+	if r.status == http.StatusForbidden {
+		return r.wwwAuthenticate() != "" || containsLower(r.body, "insufficient_scope")
+	}
+	return r.isUnauthorized()
 }
 
-// reportTokenRefusal reports whether the token is why r failed, and if so adds the causes.
-func (c *checker) reportTokenRefusal(r response) bool {
-	refused := oauthChallenge(r.wwwAuthenticate())
-	step := mismatch(r.method+" is refused with this token", "", r.String(), runExplainRemedy)
-	var causes []report.Step
-	switch {
-	case r.status == http.StatusRequestHeaderFieldsTooLarge,
-		// HTTP/2 may give no status, and nginx gives 400.
-		len(c.Token) >= largeTokenSize && (r.status == 0 || r.status == http.StatusBadRequest && containsLower(r.body, "too large")):
-		step.Detail = fmt.Sprintf("the token has %d bytes, too many for the server's headers", len(c.Token))
-		step.Remedy = "raise max_header_size in the global servers block, or have the issuer put fewer claims, such as groups, in tokens"
-	case r.status == http.StatusServiceUnavailable:
-		step.Detail = "the server can't judge the token, most often because it can't reach the issuer or its keys"
-		step.Remedy = "make the issuer reachable from Caddy, or set discovery_url, jwks_url or ca_file; GET /mcp_auth/issuers on the admin API has the last error. " +
-			"If it has none, look for an upstream that is down"
-	case r.status == http.StatusInternalServerError && c.isTokenExpired():
-		step.Detail, step.Remedy = "the token has expired, and the server fails on it", "get a new token, and have the server answer 401: clients refresh only then"
-	case r.hasDescription(http.StatusBadGateway, upstreamUnauthorizedDescription):
-		step = diagnoseResponse(r)
-	case !r.refusesToken():
+// reportTokenRefusal reports whether a request failed because of the user's token. If so, it adds the step
+// "token", and a step "cause" for each likely cause.
+func (c *checker) reportTokenRefusal(resp response) bool {
+	step, causes, isAboutToken := c.diagnoseTokenRefusal(resp)
+	if !isAboutToken {
 		return false
-	case refused.params["error"] == "insufficient_scope" || containsLower(r.body, "insufficient_scope"):
-		causes = c.scopeCauses(strings.Fields(refused.params["scope"]))
-	case r.status == http.StatusForbidden:
-		step.Detail = "the token is good, but may not send " + r.method + ", and more scope would not help"
-		step.Remedy = "check the claim lines, the policy, and the exchange if upstream_token has one: " + runExplainRemedy
-	case refused.params["resource_metadata"] != c.challenge.params["resource_metadata"]:
-		causes = c.tokenCauses() // some servers just leave it out once there is a token
-		step.Detail = "this 401 is unlike the first, so it may be from an upstream with auth of its own"
-		step.Remedy = "if upstream_token forwards the token, have the upstream accept it; otherwise " + upstreamAuthRemedy
-	default:
-		causes = c.tokenCauses()
 	}
-	if len(causes) > 0 && token.ContainsAPIKey(c.Token) && token.DescribeMistake(c.Token) == "" {
-		causes = []report.Step{apiKeyCause(r)}
+
+	// The causes were found by treating the token as an access token, so an API key needs its own.
+	isAPIKey := token.ContainsAPIKey(c.Token) && token.DescribeMistake(c.Token) == ""
+	if len(causes) > 0 && isAPIKey {
+		causes = []report.Step{apiKeyCause(resp)}
 	}
 	if len(causes) > 0 && step.Remedy == runExplainRemedy {
 		step.Remedy = "see the cause below"
 	}
+
 	c.addStep("token", step)
 	for i, cause := range causes {
-		// From outside, the server's options are unknown: one may allow what looks wrong.
+		// Only the likeliest cause is a failure. The server's options are not visible from outside,
+		// and may allow the other things that look wrong.
 		if i > 0 {
 			cause = asWarning(cause)
 		}
@@ -71,60 +55,154 @@ func (c *checker) reportTokenRefusal(r response) bool {
 	return true
 }
 
-// apiKeyCause is for an API key, which says nothing of itself, and which no issuer could repair.
-func apiKeyCause(r response) report.Step {
+// diagnoseTokenRefusal returns the failed step "token" for a response, and any causes that the token itself
+// reveals, with the likeliest first. isAboutToken is false if the request failed for another reason.
+func (c *checker) diagnoseTokenRefusal(resp response) (step report.Step, causes []report.Step, isAboutToken bool) {
+	refusalParams := oauthChallenge(resp.wwwAuthenticate()).params
+	step = responseFailure(resp, resp.method+" is refused with this token", runExplainRemedy)
+
 	switch {
-	case !r.isUnauthorized():
-		return failure("the API key lacks a scope", "add the scope to its api_key, and reload")
-	case containsLower(r.body, "expired"):
-		return failure("the API key has expired", "make a new one with caddy mcp-auth new-key, or move its expires")
+	case c.isTokenTooLarge(resp):
+		step.Detail = fmt.Sprintf("the token has %d bytes, too many for the server's headers", len(c.Token))
+		step.Remedy = "raise max_header_size in the global servers block, or have the issuer put fewer claims, such as groups, in tokens"
+
+	case resp.status == http.StatusServiceUnavailable:
+		step.Detail = "the server can't judge the token, most often because it can't reach the issuer or its keys"
+		step.Remedy = "make the issuer reachable from Caddy, or set discovery_url, jwks_url or ca_file; GET /mcp_auth/issuers on the admin API has the last error. " +
+			"If it has none, look for an upstream that is down"
+
+	case resp.status == http.StatusInternalServerError && c.isTokenExpired():
+		step.Detail = "the token has expired, and the server fails on it"
+		step.Remedy = "get a new token, and have the server answer 401: clients refresh only then"
+
+	case resp.hasDescription(http.StatusBadGateway, upstreamUnauthorizedDescription):
+		step = diagnoseResponse(resp)
+
+	case !resp.refusesToken():
+		return report.Step{}, nil, false
+
+	case refusalParams["error"] == "insufficient_scope" || containsLower(resp.body, "insufficient_scope"):
+		causes = c.scopeCauses(strings.Fields(refusalParams["scope"]))
+
+	case resp.status == http.StatusForbidden:
+		step.Detail = "the token is good, but may not send " + resp.method + ", and more scope would not help"
+		step.Remedy = "check the claim lines, the policy, and the exchange if upstream_token has one: " +
+			runExplainRemedy
+
+	case refusalParams["resource_metadata"] != c.challenge.params["resource_metadata"]:
+		// The token may still be the cause, because some servers omit resource_metadata once a request
+		// has a token.
+		causes = c.tokenCauses()
+		step.Detail = "this 401 is unlike the first, so it may be from an upstream with auth of its own"
+		step.Remedy = "if upstream_token forwards the token, have the upstream accept it; otherwise " + upstreamAuthRemedy
+
+	default:
+		causes = c.tokenCauses()
 	}
-	return failure("the API key is not known", "save the key whole, put its api_key in each mcp_auth block on the way, and reload")
+	return step, causes, true
 }
 
-// scopeCauses explains insufficient_scope. needs is the scope of its challenge.
-func (c *checker) scopeCauses(needs []string) []report.Step {
-	if len(needs) == 0 {
-		return []report.Step{failure("a scope is missing, and the challenge does not say which", "put all the scopes that the request needs in the 403's scope")}
+// isTokenTooLarge reports whether a request failed because the user's token made its headers too large.
+// The status for that is 431, but nginx sends 400, and over HTTP/2 there may be no response at all.
+func (c *checker) isTokenTooLarge(resp response) bool {
+	if resp.status == http.StatusRequestHeaderFieldsTooLarge {
+		return true
 	}
-	const otherClaims = ", beside any other that holds scopes" // the option replaces its default
-	claims := c.tokenClaims()
-	has := slices.Concat(token.Scopes(claims.Get("scope")), token.Scopes(claims.Get("scp")), token.Scopes(claims.Get("scopes")))
-	missing := without(needs, has)
-	step := mismatch("the token lacks a scope: "+strings.Join(missing, " "), strings.Join(needs, " "), cmp.Or(strings.Join(has, " "), "no scope"),
-		"have the issuer grant it, and log in again")
-	holder := slices.IndexFunc(claims, func(claim rawjson.Member) bool {
-		return len(missing) > 0 && slices.Contains(token.Scopes(claim.Value), missing[0])
-	})
-	switch {
-	case claims == nil:
-		step.Detail, step.Received = "the token lacks one of these scopes", ""
-	case len(missing) == 0:
-		step.Detail, step.Remedy = "the token has these scopes, but not where the server reads them", "name the token's claim in scope_claims"+otherClaims
-	case holder >= 0:
-		step.Remedy = fmt.Sprintf("the token has it in %s: name that claim in scope_claims", claims[holder].Name) + otherClaims
-	case slices.ContainsFunc(has, func(scope string) bool { return strings.HasSuffix(missing[0], "/"+scope) }):
-		step.Remedy = "the token has it without its prefix: set scope_prefix"
-	case slices.ContainsFunc(has, func(scope string) bool { return strings.HasSuffix(scope, "/"+missing[0]) }):
-		step.Remedy = "the token has it with a prefix: write it so in scopes"
-	}
-	causes := []report.Step{step}
+	gotNoResponse := resp.status == 0
+	saysTooLarge := resp.status == http.StatusBadRequest && containsLower(resp.body, "too large")
+	return len(c.Token) >= largeTokenSize && (gotNoResponse || saysTooLarge)
+}
 
-	asked := c.requestedScopes()
-	if unasked := without(missing, asked); len(unasked) > 0 {
-		causes = append(causes, failure("a login does not ask for "+strings.Join(unasked, " ")+", and some clients can't step up", "list it in scopes_supported, beside those that a login asks for now"))
+// apiKeyCause returns the failed step that explains the refusal of an API key. It relies on the response,
+// because a key has no claims to inspect, and its remedies involve no issuer.
+func apiKeyCause(resp response) report.Step {
+	switch {
+	case !resp.isUnauthorized():
+		return failure("the API key lacks a scope", "add the scope to its api_key, and reload")
+	case containsLower(resp.body, "expired"):
+		return failure("the API key has expired", "make a new one with caddy mcp-auth new-key, or move its expires")
 	}
-	if lost := without(without(has, without(has, asked)), needs); len(lost) > 0 {
-		causes = append(causes, failure("the 403 leaves out "+strings.Join(lost, " ")+", so clients that replace their scopes would loop", "name the scopes that the token has too"))
+	return failure("the API key is not known",
+		"save the key whole, put its api_key in each mcp_auth block on the way, and reload")
+}
+
+// scopeCauses returns the failed steps that explain an insufficient_scope refusal whose challenge lists
+// the required scopes. The first step says what the token lacks. Any others say why a client could not
+// recover by logging in again.
+func (c *checker) scopeCauses(required []string) []report.Step {
+	if len(required) == 0 {
+		return []report.Step{failure(
+			"a scope is missing, and the challenge does not say which",
+			"put all the scopes that the request needs in the 403's scope")}
+	}
+
+	claims := c.tokenClaims()
+	granted := slices.Concat(token.Scopes(claims.Get("scope")), token.Scopes(claims.Get("scp")), token.Scopes(claims.Get("scopes")))
+	causes := []report.Step{missingScopeCause(claims, required, granted)}
+
+	requested := c.requestedScopes()
+	missing := without(required, granted)
+	if notRequested := without(missing, requested); len(notRequested) > 0 {
+		causes = append(causes, failure(
+			"a login does not ask for "+strings.Join(notRequested, " ")+", and some clients can't step up",
+			"list it in scopes_supported, beside those that a login asks for now"))
+	}
+
+	// Some clients log in again with only the scopes in the 403, and so lose those from their first login.
+	grantedUnrequested := without(granted, requested)
+	grantedOnRequest := without(granted, grantedUnrequested)
+	if lost := without(grantedOnRequest, required); len(lost) > 0 {
+		causes = append(causes, failure(
+			"the 403 leaves out "+strings.Join(lost, " ")+", so clients that replace their scopes would loop",
+			"name the scopes that the token has too"))
 	}
 	return causes
 }
 
-// without returns the items of list that are not in others.
-func without(list, others []string) []string {
-	known := map[string]bool{}
-	for _, item := range others {
-		known[item] = true
+// missingScopeCause returns the failed step that says which required scopes a token lacks. granted has the
+// scopes in the token's usual scope claims, and claims is nil if the token is not a JWT. If the token has
+// the first missing scope in another claim or with another prefix, the remedy names the option for that.
+func missingScopeCause(claims token.Claims, required, granted []string) report.Step {
+	// Setting scope_claims replaces its default, so the operator has to list the other claims too.
+	const keepOtherClaims = ", beside any other that holds scopes"
+
+	missing := without(required, granted)
+	step := mismatch(
+		"the token lacks a scope: "+strings.Join(missing, " "),
+		strings.Join(required, " "),
+		cmp.Or(strings.Join(granted, " "), "no scope"),
+		"have the issuer grant it, and log in again")
+	if claims == nil {
+		step.Detail = "the token lacks one of these scopes"
+		step.Received = ""
+		return step
 	}
-	return slices.DeleteFunc(slices.Clone(list), func(item string) bool { return known[item] })
+	if len(missing) == 0 {
+		step.Detail = "the token has these scopes, but not where the server reads them"
+		step.Remedy = "name the token's claim in scope_claims" + keepOtherClaims
+		return step
+	}
+
+	wanted := missing[0]
+	claimIndex := slices.IndexFunc(claims, func(claim rawjson.Member) bool {
+		return slices.Contains(token.Scopes(claim.Value), wanted)
+	})
+	switch {
+	case claimIndex >= 0:
+		step.Remedy = fmt.Sprintf("the token has it in %s: name that claim in scope_claims", claims[claimIndex].Name) + keepOtherClaims
+	case slices.ContainsFunc(granted, func(scope string) bool { return strings.HasSuffix(wanted, "/"+scope) }):
+		step.Remedy = "the token has it without its prefix: set scope_prefix"
+	case slices.ContainsFunc(granted, func(scope string) bool { return strings.HasSuffix(scope, "/"+wanted) }):
+		step.Remedy = "the token has it with a prefix: write it so in scopes"
+	}
+	return step
+}
+
+// without returns a new list with the items of list that are not in excluded.
+func without(list, excluded []string) []string {
+	isExcluded := map[string]bool{}
+	for _, item := range excluded {
+		isExcluded[item] = true
+	}
+	return slices.DeleteFunc(slices.Clone(list), func(item string) bool { return isExcluded[item] })
 }

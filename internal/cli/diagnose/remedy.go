@@ -1,5 +1,9 @@
 package diagnose
 
+// The remedies in this file depend on a value that the server or the user supplied. Each suggests that
+// value for the config only if the config would accept it. In any remedy, backticks surround a whole
+// Caddyfile line, and never the bare name of an option.
+
 import (
 	"fmt"
 	"net/url"
@@ -11,42 +15,56 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-// These remedies depend on a value, and advise only what a config can hold.
-// A whole config line is between backticks, and an option's bare name is not.
-
-// maxLeeway is the most that mcp_auth takes.
+// maxLeeway is the largest leeway that mcp_auth accepts.
 const maxLeeway = 24 * time.Hour
 
-// plainPath has nothing that a Caddyfile, or rewrite, would read as more than a path.
+// plainPath matches a path with no character that is special in a Caddyfile or to rewrite.
 var plainPath = regexp.MustCompile(`^(/[\w~-][\w.~-]*)*/?$`)
 
-// isConfigurable reports whether name can be the value of resource or issuer. Braces would be a placeholder.
-func isConfigurable(name string) bool {
-	u, err := weburl.ParseIdentifier(name)
-	return err == nil && !strings.ContainsAny(name, "{}\x60") &&
-		!slices.ContainsFunc(strings.Split(u.Path, "/"), func(segment string) bool { return segment == "." || segment == ".." })
-}
-
-func resourceRemedy(typed string) string {
-	if resource := weburl.WithoutQuery(typed); isConfigurable(resource) {
-		return fmt.Sprintf("give clients the URL in resource, or write `resource %s` if this is the URL that clients use, not one behind a proxy", resource)
+// isConfigurable reports whether a URL can be suggested as the value of resource or issuer. It must be a
+// valid identifier without dot segments, backticks, or braces, which Caddy would read as a placeholder.
+func isConfigurable(rawURL string) bool {
+	u, err := weburl.ParseIdentifier(rawURL)
+	if err != nil || strings.ContainsAny(rawURL, "{}\x60") {
+		return false
 	}
-	return "give clients the URL in resource: this one can't be a resource"
+	segments := strings.Split(u.Path, "/")
+	return !slices.Contains(segments, ".") && !slices.Contains(segments, "..")
 }
 
-func redirectRemedy(r response) string {
-	if to, err := url.Parse(r.header.Get("Location")); err == nil && to.Path != "" && plainPath.MatchString(to.Path) {
-		// The upstream names the path as it sees it, so without a prefix that was stripped.
-		bare := strings.TrimSuffix(to.Path, "/")
-		if bare != "" && strings.HasSuffix(strings.TrimSuffix(r.path, "/"), bare) && strings.HasSuffix(r.path, "/") != strings.HasSuffix(to.Path, "/") {
-			// The rewrite directive would run before mcp_auth's matcher, and take the URL out of its reach.
-			return fmt.Sprintf("inside the reverse_proxy block, add `rewrite %s`. That sends every path there, so keep mcp_auth and reverse_proxy "+
-				"in one handle block or site, with no matcher of their own. Or change the final slash in clients and in resource", to.Path)
-		}
+// resourceRemedy returns the remedy for metadata whose resource is not the URL that the user typed.
+func resourceRemedy(typedURL string) string {
+	resource := weburl.WithoutQuery(typedURL)
+	if !isConfigurable(resource) {
+		return "give clients the URL in resource: this one can't be a resource"
 	}
-	return "if that is this server, give clients its public URL, and write that in resource without any query; if it is a login page, take that login off this URL"
+	return fmt.Sprintf("give clients the URL in resource, or write `resource %s` if this is the URL that clients use, not one behind a proxy", resource)
 }
 
+// redirectRemedy returns the remedy for an MCP request that got a redirect. If the redirect only adds or
+// removes a final slash, the remedy is a rewrite to the path that the upstream wants.
+func redirectRemedy(resp response) string {
+	location, err := url.Parse(resp.header.Get("Location"))
+	if err != nil || !plainPath.MatchString(location.Path) || !differsByFinalSlash(resp.path, location.Path) {
+		return "if that is this server, give clients its public URL, and write that in resource without any query; if it is a login page, take that login off this URL"
+	}
+
+	// The rewrite must be inside reverse_proxy. Caddy's rewrite directive would run before mcp_auth's
+	// matcher, which would then no longer match the request.
+	return fmt.Sprintf("inside the reverse_proxy block, add `rewrite %s`. That sends every path there, so keep mcp_auth and reverse_proxy "+
+		"in one handle block or site, with no matcher of their own. Or change the final slash in clients and in resource", location.Path)
+}
+
+// differsByFinalSlash reports whether a redirect's path is the request's with a final slash added or
+// removed. The redirect's path may lack a prefix, because the upstream never sees one that was stripped.
+func differsByFinalSlash(requestPath, redirectPath string) bool {
+	requestBase, requestHasSlash := strings.CutSuffix(requestPath, "/")
+	redirectBase, redirectHasSlash := strings.CutSuffix(redirectPath, "/")
+	return redirectBase != "" && strings.HasSuffix(requestBase, redirectBase) && requestHasSlash != redirectHasSlash
+}
+
+// clockRemedy returns the remedy for clocks that differ by skew. It suggests a larger leeway only if
+// mcp_auth would accept one that large.
 func clockRemedy(skew time.Duration) string {
 	const remedy = "set the server's clock and the issuer's with NTP"
 	if skew.Abs() > maxLeeway {
@@ -55,15 +73,16 @@ func clockRemedy(skew time.Duration) string {
 	return remedy + ", or raise leeway"
 }
 
-// issuerNameRemedy is for an issuer whose metadata calls it name.
-func issuerNameRemedy(name string) string {
-	if !isConfigurable(name) {
+// issuerNameRemedy returns the remedy for an authorization server whose metadata gives documentIssuer as
+// its issuer, instead of the URL that the resource advertises.
+func issuerNameRemedy(documentIssuer string) string {
+	if !isConfigurable(documentIssuer) {
 		return "the name in that document can't be an issuer: if it stands for many tenants, use the URL of one tenant; otherwise have the issuer name itself by its URL"
 	}
 	return "set issuer, or advertise if you use it, to the name in that document; " + internalAddressRemedy
 }
 
-// tokenIssuerRemedy is for a token whose iss is not advertised.
+// tokenIssuerRemedy returns the remedy for a token whose iss claim is not an advertised issuer.
 func tokenIssuerRemedy(iss string) string {
 	if !isConfigurable(iss) {
 		return "log in at the advertised issuer, and have it put its URL in iss"

@@ -6,49 +6,79 @@ import (
 	"io"
 )
 
-// event is a server-sent event that has data.
-type event struct{ name, data string }
+// event is a server-sent event that has data. Its name is "" if the server sent none.
+type event struct {
+	name string
+	data string
+}
 
-// findEvent returns the first event that is wanted, without waiting for anything after it.
-// At the stream's end it returns io.EOF. The caller bounds the stream.
-func findEvent(stream io.Reader, wanted func(event) bool) (event, error) {
-	var (
-		in         = bufio.NewReader(stream)
-		line, data []byte
-		name       string
-		previous   byte
-		begun      bool
-	)
-	for {
-		b, err := in.ReadByte()
+// findEvent parses a stream of server-sent events as browsers do, and returns the first event for which
+// isWanted returns true, without waiting for anything after it. It returns io.EOF if the stream ends
+// first. The caller must limit the stream's size.
+func findEvent(stream io.Reader, isWanted func(event) bool) (event, error) {
+	lines := lineReader{in: bufio.NewReader(stream)}
+	var name string
+	var data []byte
+	for isFirstLine := true; ; isFirstLine = false {
+		line, err := lines.next()
 		if err != nil {
 			return event{}, err
 		}
-		endsCRLF := previous == '\r' && b == '\n'
-		if previous = b; endsCRLF {
-			continue
+		if isFirstLine {
+			line = bytes.TrimPrefix(line, []byte(byteOrderMark))
 		}
-		if b != '\r' && b != '\n' {
-			line = append(line, b)
-			continue
-		}
-		if !begun {
-			line, begun = bytes.TrimPrefix(line, []byte(byteOrderMark)), true
-		}
-		field, value, _ := bytes.Cut(line, []byte(":"))
-		switch value = bytes.TrimPrefix(value, []byte(" ")); {
-		case string(field) == "event":
-			name = string(value)
-		case string(field) == "data":
-			data = append(append(data, value...), '\n')
-		case len(line) == 0:
+
+		// An empty line ends an event. An event without data is ignored.
+		if len(line) == 0 {
 			if len(data) > 0 {
-				if e := (event{name, string(data[:len(data)-1])}); wanted(e) {
-					return e, nil
+				complete := event{name: name, data: string(bytes.TrimSuffix(data, []byte("\n")))}
+				if isWanted(complete) {
+					return complete, nil
 				}
 			}
-			name, data = "", nil
+			name = ""
+			data = nil
+			continue
 		}
-		line = line[:0]
+
+		field, value, _ := bytes.Cut(line, []byte(":"))
+		value = bytes.TrimPrefix(value, []byte(" "))
+		switch string(field) {
+		case "event":
+			name = string(value)
+		case "data":
+			data = append(data, value...)
+			data = append(data, '\n')
+		}
+	}
+}
+
+// lineReader splits an event stream into lines, which may end in CR, LF or CRLF.
+type lineReader struct {
+	in *bufio.Reader
+
+	// afterCR is true if the last byte was a CR, so that an LF that follows is part of the same line end.
+	afterCR bool
+}
+
+// next returns the next line without its ending. It returns at a CR without waiting to see whether an LF
+// follows, since the server may send nothing more. An unfinished last line is dropped.
+func (r *lineReader) next() ([]byte, error) {
+	var line []byte
+	for {
+		char, err := r.in.ReadByte()
+		if err != nil {
+			return nil, err
+		}
+		completesCRLF := r.afterCR && char == '\n'
+		r.afterCR = char == '\r'
+
+		switch {
+		case completesCRLF:
+			continue
+		case char == '\r', char == '\n':
+			return line, nil
+		}
+		line = append(line, char)
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"testing/iotest"
 )
 
+// streamCases maps the text of an event stream to the events that a browser finds in it.
 var streamCases = map[string][]event{
 	"data: a\n\n":                             {{"", "a"}},
 	"\uFEFFdata:a\r\ndata:  b\r\n\r\n":        {{"", "a\n b"}},
@@ -18,12 +19,14 @@ var streamCases = map[string][]event{
 	"\n\uFEFFdata: a\n\nData: b\n\n":          nil,
 }
 
+// allEvents returns every event in stream, and checks that findEvent then reports io.EOF.
 func allEvents(t *testing.T, stream string) (events []event) {
 	t.Helper()
-	if _, err := findEvent(strings.NewReader(stream), func(e event) bool {
+	collect := func(e event) bool {
 		events = append(events, e)
 		return false
-	}); !errors.Is(err, io.EOF) {
+	}
+	if _, err := findEvent(strings.NewReader(stream), collect); !errors.Is(err, io.EOF) {
 		t.Errorf("%q ended with %v", stream, err)
 	}
 	return events
@@ -44,15 +47,15 @@ func TestFindEventDoesNotWaitForDataAfterTheWantedEvent(t *testing.T) {
 	}
 }
 
-func FuzzFindEvent(f *testing.F) {
+func FuzzLineEndingsDoNotChangeTheEvents(f *testing.F) {
 	for stream := range streamCases {
 		f.Add(stream)
 	}
 	f.Fuzz(func(t *testing.T, stream string) {
 		want := allEvents(t, stream)
-		plain := strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(stream)
+		withLF := strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(stream)
 		for _, ending := range []string{"\n", "\r", "\r\n"} {
-			if got := allEvents(t, strings.ReplaceAll(plain, "\n", ending)); !slices.Equal(got, want) {
+			if got := allEvents(t, strings.ReplaceAll(withLF, "\n", ending)); !slices.Equal(got, want) {
 				t.Errorf("with lines that end in %q: got %q, want %q", ending, got, want)
 			}
 		}

@@ -9,68 +9,104 @@ import (
 	"time"
 )
 
-// sseStream is the GET of HTTP+SSE, the transport of 2024-11-05. It names the endpoint for POSTs, and brings their answers.
+// eventBufferSize is how many events are read ahead. Without a buffer, a server would block if it wrote
+// to the stream before it responded to the POST.
+const eventBufferSize = 8
+
+// sseStream is the long-lived GET of HTTP+SSE, the transport of MCP 2024-11-05. Its first event names the
+// endpoint to which the client posts its requests, and later events carry the responses.
 type sseStream struct {
-	endpoint string // as the server wrote it
-	timeout  time.Duration
-	cancel   context.CancelCauseFunc
-	events   chan event
-	err      error // why events was closed, unless the stream just ended
+	// endpoint is the data of the endpoint event, exactly as the server sent it.
+	endpoint string
+
+	// timeout limits each wait on the stream, and not the stream's lifetime.
+	timeout time.Duration
+	cancel  context.CancelCauseFunc
+	events  chan event
+
+	// err says why events was closed, and may be read only after that. It is nil if the stream just ended.
+	err error
 }
 
-// openStream returns a stream, which the caller must close, only if a GET starts HTTP+SSE.
+// openStream sends a GET, and returns its response. If the server starts HTTP+SSE with an endpoint event,
+// it also returns the open stream, which the caller must close. Otherwise the stream is nil.
 func (m *mcpClient) openStream(ctx context.Context) (response, *sseStream) {
-	ctx, stop := context.WithCancelCause(ctx)
-	// Room for a few events keeps a server going that writes to the stream before it answers the POST.
-	s := &sseStream{timeout: m.httpClient.Timeout, cancel: stop, events: make(chan event, 8)}
-	r := s.sendGET(ctx, m)
-	if r.fromStream {
-		var first event
-		if first, r.err = s.await(func(event) bool { return true }); first.name == "endpoint" {
-			s.endpoint = first.data
-			return r, s
-		}
+	ctx, cancel := context.WithCancelCause(ctx)
+	stream := &sseStream{timeout: m.httpClient.Timeout, cancel: cancel, events: make(chan event, eventBufferSize)}
+	resp := stream.sendGET(ctx, m)
+	if !resp.fromStream {
+		stream.close()
+		return resp, nil
 	}
-	s.close()
-	return r, nil
+
+	first, err := stream.await(func(event) bool { return true })
+	resp.err = err
+	if first.name != "endpoint" {
+		stream.close()
+		return resp, nil
+	}
+	stream.endpoint = first.data
+	return resp, stream
 }
 
-func (s *sseStream) sendGET(ctx context.Context, v *mcpClient) response {
-	defer s.startTimeout().Stop()
-	req, err := v.newRequest(ctx, http.MethodGet, "", http.Header{"Accept": {"text/event-stream"}})
+// tryStream sends a GET, and reports whether the server starts HTTP+SSE. It closes the stream at once.
+func (m *mcpClient) tryStream(ctx context.Context) (resp response, opened bool) {
+	resp, stream := m.openStream(ctx)
+	if stream == nil {
+		return resp, false
+	}
+	stream.close()
+	return resp, true
+}
+
+// sendGET requests the stream from the client's URL. If the response is an event stream, it sets the
+// response's fromStream and reads the events in the background. Any other response is read in full.
+func (s *sseStream) sendGET(ctx context.Context, client *mcpClient) response {
+	timer := s.startTimeout()
+	defer timer.Stop()
+
+	req, err := client.newRequest(ctx, http.MethodGet, "", http.Header{"Accept": {"text/event-stream"}})
 	if err != nil {
 		return response{method: http.MethodGet, err: err}
 	}
-	client := *v.httpClient
-	client.Timeout = 0 // the stream outlasts several requests, so each wait has its own deadline
-	r, body := startRequest(&client, req)
+	// The stream must stay open for several requests, so each wait has a timeout instead.
+	withoutTimeout := *client.httpClient
+	withoutTimeout.Timeout = 0
+	resp, body := startRequest(&withoutTimeout, req)
 	if body == nil {
-		return r
+		return resp
 	}
-	if r.fromStream = r.isEventStream(); !r.fromStream {
-		return r.readBody(body, maxMessageSize, nil)
+
+	if !resp.isEventStream() {
+		return resp.readBody(body, maxMessageSize, nil)
 	}
+	resp.fromStream = true
 	go s.readEvents(ctx, body)
-	return r
+	return resp
 }
 
-// readEvents passes on the first event, and then each response.
+// readEvents sends the stream's first event to s.events, and after that each JSON-RPC response. When the
+// stream ends, exceeds maxMessageSize or is canceled, it sets s.err and closes both body and s.events.
 func (s *sseStream) readEvents(ctx context.Context, body io.ReadCloser) {
 	defer close(s.events)
 	defer func() { _ = body.Close() }()
-	limited, begun := &io.LimitedReader{R: body, N: maxMessageSize + 1}, false
-	_, err := findEvent(limited, func(e event) bool {
-		if begun && (e.name != "" && e.name != "message" || parseRPCResponse(e.data).ID == nil) {
+
+	isFirst := true
+	forward := func(e event) (stop bool) {
+		if !isFirst && !e.isRPCResponse() {
 			return false
 		}
-		begun = true
+		isFirst = false
 		select {
 		case s.events <- e:
 			return false
 		case <-ctx.Done():
 			return true
 		}
-	})
+	}
+	limited := &io.LimitedReader{R: body, N: maxMessageSize + 1}
+	_, err := findEvent(limited, forward)
+
 	switch {
 	case limited.N == 0:
 		s.err = fmt.Errorf("the stream is larger than %d MiB", maxMessageSize>>20)
@@ -81,38 +117,45 @@ func (s *sseStream) readEvents(ctx context.Context, body io.ReadCloser) {
 	}
 }
 
-// await returns the zero event if the stream ends first.
-func (s *sseStream) await(wanted func(event) bool) (event, error) {
-	defer s.startTimeout().Stop()
+// isRPCResponse reports whether e is a message event whose data is a JSON-RPC response with an ID.
+func (e event) isRPCResponse() bool {
+	isMessage := e.name == "" || e.name == "message"
+	return isMessage && parseRPCResponse(e.data).ID != nil
+}
+
+// await returns the next event for which isWanted returns true, and discards those before it. If the
+// stream ends or the wait times out first, it returns the zero event and s.err, which may be nil.
+func (s *sseStream) await(isWanted func(event) bool) (event, error) {
+	timer := s.startTimeout()
+	defer timer.Stop()
+
 	for e := range s.events {
-		if wanted(e) {
+		if isWanted(e) {
 			return e, nil
 		}
 	}
 	return event{}, s.err
 }
 
+// startTimeout returns a timer that cancels the whole stream unless it is stopped within s.timeout.
 func (s *sseStream) startTimeout() *time.Timer {
 	return time.AfterFunc(s.timeout, func() { s.cancel(context.DeadlineExceeded) })
 }
 
-// awaitResponse completes the reply to a POST with its answer from the stream.
-func (s *sseStream) awaitResponse(r response, wanted func(event) bool) response {
-	if !r.succeeded() || r.rpc.Error != nil {
-		return r
+// awaitResponse completes resp, the HTTP response to a POST, with the JSON-RPC response that arrives on the
+// stream and satisfies isResponse. If the POST itself failed, it returns resp unchanged.
+func (s *sseStream) awaitResponse(resp response, isResponse func(event) bool) response {
+	if !resp.succeeded() || resp.rpc.Error != nil {
+		return resp
 	}
-	e, err := s.await(wanted)
-	r.fromStream, r.body, r.rpc, r.err = true, e.data, parseRPCResponse(e.data), err
-	return r
+
+	received, err := s.await(isResponse)
+	resp.fromStream = true
+	resp.body = received.data
+	resp.rpc = parseRPCResponse(received.data)
+	resp.err = err
+	return resp
 }
 
+// close cancels the stream's request, which also ends readEvents.
 func (s *sseStream) close() { s.cancel(nil) }
-
-// tryStream reports whether a GET starts HTTP+SSE, and goes no further.
-func (m *mcpClient) tryStream(ctx context.Context) (response, bool) {
-	r, s := m.openStream(ctx)
-	if s != nil {
-		s.close()
-	}
-	return r, s != nil
-}

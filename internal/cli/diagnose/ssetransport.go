@@ -10,7 +10,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-// sseTransport stands in the place of a revision in the name of a step.
+// sseTransport is the name of the transport of MCP 2024-11-05. In the name of a step, it takes the
+// place of a revision.
 const sseTransport = "HTTP+SSE"
 
 const (
@@ -18,113 +19,171 @@ const (
 	removePublicRulesRemedy = "remove the public rules from the policy, or give HTTP+SSE a URL whose block has none, or serve Streamable HTTP"
 )
 
-// checkSSETransport falls back to HTTP+SSE as clients do, after posted failed. It reports whether it has explained that failure.
-func (c *checker) checkSSETransport(ctx context.Context, own exposure, posted response) bool {
-	r, s := c.newMCPClient(c.URL, c.Token, sessionRevision).openStream(ctx)
-	switch {
-	case s != nil:
-		defer s.close()
-	case posted.succeeded():
-		return false
-	case c.Token == "" && r.hasDescription(http.StatusMethodNotAllowed, streamNeedsTokenDescription):
-		// Only a token would show what is behind the 405.
-		c.addStep("stream", mismatch("initialize is not taken, and a GET without a token gets 405, so no client of HTTP+SSE can log in", "", posted.String(),
-			"if the server speaks HTTP+SSE, "+removePublicRulesRemedy+"; if not, "+diagnoseResponse(posted).Remedy+". A check with --token-file tells which"))
-		return true
-	// The POST may have been turned away for its method, before whatever stops the GET.
-	case r.fromStream, r.status == http.StatusForbidden, r.status == http.StatusMisdirectedRequest, r.status/100 == 5, r.isUnauthorized() && c.Token != "":
-		c.reportHandshakeFailure(sseTransport, handshakeResult{lastResponse: r})
-		return true
-	default:
-		return false
+// checkSSETransport falls back to HTTP+SSE as clients do, after the POST of initialize has failed with
+// postResponse. It reports whether it added steps that explain that failure, either because the server
+// uses HTTP+SSE or because the GET showed what is wrong.
+func (c *checker) checkSSETransport(ctx context.Context, targetExposure exposure, postResponse response) bool {
+	getResponse, stream := c.newMCPClient(c.URL, c.Token, sessionRevision).openStream(ctx)
+	if stream == nil {
+		return c.reportStreamFailure(getResponse, postResponse)
 	}
+	defer stream.close()
 
-	c.addStep("mcp", warning("the server speaks only HTTP+SSE, which newer clients drop", "serve Streamable HTTP, or give clients the URL that does"))
-	c.checkEndpoint(ctx, own, s)
+	c.addStep("mcp", warning(
+		"the server speaks only HTTP+SSE, which newer clients drop",
+		"serve Streamable HTTP, or give clients the URL that does"))
+	c.checkEndpoint(ctx, targetExposure, stream)
 	if c.Token != "" {
-		// Last, since some servers keep only their latest stream.
-		c.addStep("stream", c.evaluateStreamWithoutToken(ctx, own))
+		// This opens a second stream. It comes last, because some servers keep only their newest stream.
+		c.addStep("stream", c.evaluateStreamWithoutToken(ctx, targetExposure))
 	}
 	return true
 }
 
-// evaluateStreamWithoutToken makes a client's first request, which must start its login.
-func (c *checker) evaluateStreamWithoutToken(ctx context.Context, own exposure) report.Step {
-	switch r, opened := c.newMCPClient(c.URL, "", sessionRevision).tryStream(ctx); {
-	case r.isUnauthorized():
+// reportStreamFailure handles a URL at which both the POST of initialize and the GET for an HTTP+SSE stream
+// have failed. If the GET's response says more about the cause than the POST's, it adds steps for that
+// and returns true.
+func (c *checker) reportStreamFailure(getResponse, postResponse response) bool {
+	if postResponse.succeeded() {
+		return false
+	}
+
+	if c.Token == "" && getResponse.hasDescription(http.StatusMethodNotAllowed, streamNeedsTokenDescription) {
+		// mcp_auth itself refused the GET, so only a token would show which transport the server uses.
+		c.addStep("stream", responseFailure(postResponse,
+			"initialize is not taken, and a GET without a token gets 405, so no client of HTTP+SSE can log in",
+			"if the server speaks HTTP+SSE, "+removePublicRulesRemedy+"; if not, "+diagnoseResponse(postResponse).Remedy+
+				". A check with --token-file tells which"))
+		return true
+	}
+
+	// The POST may have been refused for its method alone, before it met the problem that stops the GET.
+	getShowsCause := getResponse.fromStream ||
+		getResponse.status == http.StatusForbidden ||
+		getResponse.status == http.StatusMisdirectedRequest ||
+		getResponse.isServerError() ||
+		getResponse.isUnauthorized() && c.Token != ""
+	if getShowsCause {
+		c.reportHandshakeFailure(sseTransport, handshakeResult{lastResponse: getResponse})
+	}
+	return getShowsCause
+}
+
+// evaluateStreamWithoutToken sends an HTTP+SSE client's first request, a GET without a token. That request
+// must get 401 to start the client's login, unless the server has public tools and opens the stream.
+func (c *checker) evaluateStreamWithoutToken(ctx context.Context, targetExposure exposure) report.Step {
+	resp, opened := c.newMCPClient(c.URL, "", sessionRevision).tryStream(ctx)
+	switch {
+	case resp.isUnauthorized():
 		return pass("a GET without a token gets 401")
-	case opened && own != tokenRequired:
+	case opened && targetExposure != tokenRequired:
 		return pass("a client may connect without a token")
 	case opened:
 		return warning("the stream opens with no token", "guard GET as well as POST")
-	case r.status == http.StatusMethodNotAllowed:
-		return mismatch("a GET without a token gets 405, so no client of HTTP+SSE can log in", "", r.String(), removePublicRulesRemedy)
-	default:
-		return mismatch("a GET without a token does not get 401, so no client of HTTP+SSE can log in", "", r.String(), "answer it with 401 and the challenge")
+	case resp.status == http.StatusMethodNotAllowed:
+		return responseFailure(resp, "a GET without a token gets 405, so no client of HTTP+SSE can log in", removePublicRulesRemedy)
 	}
+	return responseFailure(resp,
+		"a GET without a token does not get 401, so no client of HTTP+SSE can log in",
+		"answer it with 401 and the challenge")
 }
 
-// resolveEndpoint reads an endpoint as the TypeScript client does. The result is on the URL's own origin, or else it is "".
+// resolveEndpoint resolves the URL in a stream's endpoint event against the target URL, by the WHATWG rules
+// that the TypeScript client uses. It returns "" if the URL is invalid or on another origin, where the
+// token must not be sent.
 func (c *checker) resolveEndpoint(endpoint string) string {
 	base, err := whatwg.Parse(c.URL)
 	if err != nil {
 		return ""
 	}
-	u, err := base.Parse(endpoint)
-	if err != nil || u.Protocol() != base.Protocol() || u.Host() != base.Host() {
+	resolved, err := base.Parse(endpoint)
+	if err != nil || resolved.Protocol() != base.Protocol() || resolved.Host() != base.Host() {
 		return ""
 	}
-	return c.urlForPath(u.Pathname() + u.Search())
+	return c.urlForPath(resolved.Pathname() + resolved.Search())
 }
 
-func (c *checker) checkEndpoint(ctx context.Context, own exposure, s *sseStream) {
-	endpoint := c.resolveEndpoint(s.endpoint)
+// checkEndpoint runs the handshake through the message endpoint of an open HTTP+SSE stream, and adds steps
+// for the result. If the handshake works, it also checks that the endpoint requires a token.
+func (c *checker) checkEndpoint(ctx context.Context, targetExposure exposure, stream *sseStream) {
+	endpoint := c.resolveEndpoint(stream.endpoint)
 	if endpoint == "" {
-		c.addStep("endpoint", mismatch("the endpoint is not on the stream's origin, so clients refuse it; nothing was sent there",
-			weburl.Origin(c.target), weburl.WithoutQuery(s.endpoint), "have the server name its endpoint by a path alone, or by the origin that clients use"))
+		c.addStep("endpoint", mismatch(
+			"the endpoint is not on the stream's origin, so clients refuse it; nothing was sent there",
+			weburl.Origin(c.target),
+			weburl.WithoutQuery(stream.endpoint),
+			"have the server name its endpoint by a path alone, or by the origin that clients use"))
 		return
 	}
-	shown := weburl.WithoutQuery(endpoint) // the query is the session's ID
-	v := c.newMCPClient(endpoint, c.Token, sessionRevision)
-	v.stream = s
-	a := c.runHandshake(ctx, v)
-	switch r := a.lastResponse; {
-	case a.summary != "":
-		if c.Token != "" {
-			c.addStep("token", pass("accepted"))
-		}
-		c.addStep("mcp "+sseTransport, pass(a.summary))
-		c.addStep("endpoint", c.evaluateEndpointAuth(ctx, own, endpoint))
-	case a.revisionSupported:
-		c.reportHandshakeFailure(sseTransport, a)
-	case isMissingSessionError(r):
-		c.addStep("endpoint", mismatch(shown+" does not know the stream's session", "", r.String(),
+
+	client := c.newMCPClient(endpoint, c.Token, sessionRevision)
+	client.stream = stream
+	result := c.runHandshake(ctx, client)
+	if !result.succeeded() {
+		c.reportEndpointFailure(endpoint, result)
+		return
+	}
+
+	if c.Token != "" {
+		c.addStep("token", pass("accepted"))
+	}
+	c.addStep("mcp "+sseTransport, pass(result.summary))
+	c.addStep("endpoint", c.evaluateEndpointAuth(ctx, targetExposure, endpoint))
+}
+
+// reportEndpointFailure adds the steps that explain a failed handshake at an HTTP+SSE message endpoint. If
+// the very first request failed, the endpoint is often routed differently from the stream.
+func (c *checker) reportEndpointFailure(endpoint string, result handshakeResult) {
+	if result.revisionSupported {
+		c.reportHandshakeFailure(sseTransport, result)
+		return
+	}
+
+	resp := result.lastResponse
+	displayURL := weburl.WithoutQuery(endpoint) // The query contains the session ID.
+	// Caddy sends an empty 200 if no route handles a request, whereas an MCP server sends 202.
+	hasNoRoute := resp.status == http.StatusOK && resp.body == ""
+
+	switch {
+	case isMissingSessionError(resp):
+		c.addStep("endpoint", responseFailure(resp,
+			displayURL+" does not know the stream's session",
 			"send a client's stream and its messages to one upstream (lb_policy), and keep the endpoint's query"))
-	// Caddy answers a request that no route takes with an empty 200, where a server answers 202.
-	case r.status == http.StatusNotFound, r.status == http.StatusMethodNotAllowed, r.status == http.StatusOK && r.body == "":
-		c.addStep("endpoint", mismatch("the stream names "+shown+", which is not served", "", r.String(),
+	case resp.status == http.StatusNotFound, resp.status == http.StatusMethodNotAllowed, hasNoRoute:
+		c.addStep("endpoint", responseFailure(resp,
+			"the stream names "+displayURL+", which is not served",
 			sameBlockRemedy+"; if a prefix is stripped on the way, have the server put it in the endpoint"))
-	case r.isUnauthorized() && c.Token != "":
-		c.addStep("endpoint", mismatch(shown+" refuses the token that opened the stream", "", r.String(), sameBlockRemedy))
+	case resp.isUnauthorized() && c.Token != "":
+		c.addStep("endpoint", responseFailure(resp, displayURL+" refuses the token that opened the stream", sameBlockRemedy))
 	default:
-		c.reportHandshakeFailure(sseTransport, a)
+		c.reportHandshakeFailure(sseTransport, result)
 	}
 }
 
-// evaluateEndpointAuth posts to a live session, as someone would who had only its URL.
-func (c *checker) evaluateEndpointAuth(ctx context.Context, own exposure, endpoint string) report.Step {
-	shown := weburl.WithoutQuery(endpoint)
-	for _, caller := range [...]struct{ token, has string }{{"", "no token"}, {invalidToken, "a made-up token"}} {
-		switch r := c.newMCPClient(endpoint, caller.token, sessionRevision).callUnknownTool(ctx); {
-		case r.isUnauthorized(), r.succeeded() && caller.token == "" && own == allToolsPublic:
-		case r.succeeded():
-			return failure(shown+" takes a call with "+caller.has, sameBlockRemedy)
+// evaluateEndpointAuth checks that knowing the URL of a live HTTP+SSE session is not enough to use it. A call
+// to the endpoint must get 401 with a made-up token, and also with no token unless all tools are public.
+func (c *checker) evaluateEndpointAuth(ctx context.Context, targetExposure exposure, endpoint string) report.Step {
+	displayURL := weburl.WithoutQuery(endpoint) // The query contains the session ID.
+	callers := []struct{ token, description string }{
+		{token: "", description: "no token"},
+		{token: invalidToken, description: "a made-up token"},
+	}
+
+	for _, caller := range callers {
+		resp := c.newMCPClient(endpoint, caller.token, sessionRevision).callUnknownTool(ctx)
+		isAllowed := caller.token == "" && targetExposure == allToolsPublic
+		switch {
+		case resp.isUnauthorized(), resp.succeeded() && isAllowed:
+			continue
+		case resp.succeeded():
+			return failure(displayURL+" takes a call with "+caller.description, sameBlockRemedy)
 		default:
-			return asWarning(mismatch(shown+" does not answer 401 to a call with "+caller.has, "", r.String(), sameBlockRemedy))
+			return asWarning(responseFailure(resp, displayURL+" does not answer 401 to a call with "+caller.description, sameBlockRemedy))
 		}
 	}
-	if own == allToolsPublic {
-		return pass(shown + " checks a token that is sent")
+
+	if targetExposure == allToolsPublic {
+		return pass(displayURL + " checks a token that is sent")
 	}
-	return pass(shown + " needs a token")
+	return pass(displayURL + " needs a token")
 }

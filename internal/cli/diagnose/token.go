@@ -15,106 +15,153 @@ import (
 
 const addIntrospectionRemedy = "add introspection to the issuer, with client_id and client_secret"
 
-// tokenClaims is nil unless the token is a JWT.
+// tokenClaims returns the unverified claims of the user's token, or nil if the token is not a JWT.
 func (c *checker) tokenClaims() token.Claims {
-	if t, err := token.Parse(c.Token); err == nil {
-		return t.Claims
+	jwt, err := token.Parse(c.Token)
+	if err != nil {
+		return nil
 	}
-	return nil
+	return jwt.Claims
 }
 
+// serverTime returns the current time by the server's clock, as estimated from its Date header.
 func (c *checker) serverTime() time.Time { return time.Now().Add(c.serverClockSkew) }
 
+// isTokenExpired reports whether the user's token is a JWT whose exp has passed by the server's clock.
 func (c *checker) isTokenExpired() bool {
-	expiry, _ := c.tokenClaims().Time("exp") // zero if it can't be read
+	expiry, _ := c.tokenClaims().Time("exp") // The time is zero if exp is absent or malformed.
 	return !expiry.IsZero() && expiry.Before(c.serverTime())
 }
 
-// tokenCauses returns what may have earned the token a 401, the surest first.
+// tokenCauses inspects the user's token, and returns a failed step for each thing that may have caused
+// its 401, with the most certain first. The result is empty if the token looks valid.
 func (c *checker) tokenCauses() []report.Step {
-	if slip := token.DescribeMistake(c.Token); slip != "" {
-		return []report.Step{failure("what was sent is no token, but "+slip, "save the access token itself, and repair whatever wrote this in its place")}
+	if mistake := token.DescribeMistake(c.Token); mistake != "" {
+		return []report.Step{failure(
+			"what was sent is no token, but "+mistake,
+			"save the access token itself, and repair whatever wrote this in its place")}
 	}
-	t, err := token.Parse(c.Token)
-	switch {
-	case errors.Is(err, token.ErrOpaque):
-		return []report.Step{failure("the token is opaque, not a JWT", addIntrospectionRemedy+", or have it issue JWT access tokens; if introspection is on, get a new token")}
-	case errors.Is(err, token.ErrEncrypted):
-		return []report.Step{failure("the token is encrypted (a JWE)", "have the issuer honour the resource parameter or set a default audience (Auth0 issues a JWE without one), or "+addIntrospectionRemedy)}
-	case err != nil:
-		return []report.Step{failure("the token is malformed: "+err.Error(), "save the token whole")}
+
+	jwt, err := token.Parse(c.Token)
+	if err != nil {
+		return []report.Step{parseErrorCause(err)}
 	}
-	causes := []report.Step{c.validityCause(t.Claims), c.signatureCause(t), c.usageCause(t), c.issuerCause(t.Claims.FirstString("iss")), c.audienceCause(t.Claims.Get("aud"))}
-	return slices.DeleteFunc(causes, func(s report.Step) bool { return s.Status == "" })
+	causes := []report.Step{
+		c.validityCause(jwt.Claims),
+		c.signatureCause(jwt),
+		c.usageCause(jwt),
+		c.issuerCause(jwt.Claims.FirstString("iss")),
+		c.audienceCause(jwt.Claims.Get("aud")),
+	}
+	return slices.DeleteFunc(causes, func(step report.Step) bool { return step == report.Step{} })
 }
 
-// Each judgement below is the zero step if it finds nothing wrong.
+// parseErrorCause returns the failed step for a token that is opaque, encrypted or malformed, according
+// to the error from token.Parse.
+func parseErrorCause(err error) report.Step {
+	switch {
+	case errors.Is(err, token.ErrOpaque):
+		return failure(
+			"the token is opaque, not a JWT",
+			addIntrospectionRemedy+", or have it issue JWT access tokens; if introspection is on, get a new token")
+	case errors.Is(err, token.ErrEncrypted):
+		return failure(
+			"the token is encrypted (a JWE)",
+			"have the issuer honour the resource parameter or set a default audience (Auth0 issues a JWE without one), or "+
+				addIntrospectionRemedy)
+	}
+	return failure("the token is malformed: "+err.Error(), "save the token whole")
+}
 
+// validityCause returns a failed step if the user's token has no expiry, has expired or is not valid yet,
+// by the server's clock. Otherwise it returns the zero step.
 func (c *checker) validityCause(claims token.Claims) report.Step {
-	stamp := func(t time.Time) string { return t.UTC().Format(time.RFC3339) }
-	now := "valid at " + stamp(c.serverTime()) + ", the server's time"
+	format := func(t time.Time) string { return t.UTC().Format(time.RFC3339) }
+	expected := "valid at " + format(c.serverTime()) + ", the server's time"
 	expiry, _ := claims.Time("exp")
-	start, _ := claims.Time("nbf")
+	notBefore, _ := claims.Time("nbf")
+
 	switch {
 	case expiry.IsZero():
 		return failure("the token has no expiry", "give tokens a lifetime at the issuer")
 	case c.isTokenExpired():
-		return mismatch("the token has expired", now, "exp "+stamp(expiry), "get a new token; if that fails too, set both clocks")
-	case start.After(c.serverTime().Add(maxClockSkew)):
-		return mismatch("the token is not valid yet", now, "nbf "+stamp(start), clockRemedy(start.Sub(c.serverTime())))
+		return mismatch("the token has expired", expected, "exp "+format(expiry),
+			"get a new token; if that fails too, set both clocks")
+	case notBefore.After(c.serverTime().Add(maxClockSkew)):
+		return mismatch("the token is not valid yet", expected, "nbf "+format(notBefore), clockRemedy(notBefore.Sub(c.serverTime())))
 	}
 	return report.Step{}
 }
 
-func (c *checker) signatureCause(t *token.JWT) report.Step {
-	if !slices.Contains(token.Algorithms, t.Algorithm) {
-		return mismatch("the token is not signed with a public key", strings.Join(token.Algorithms, " "), t.Algorithm, "give the issuer an asymmetric signing key")
+// signatureCause returns a failed step if the JWT's algorithm is not accepted, or if its issuer's keys
+// were fetched and do not verify it. Otherwise it returns the zero step.
+func (c *checker) signatureCause(jwt *token.JWT) report.Step {
+	if !slices.Contains(token.Algorithms, jwt.Algorithm) {
+		return mismatch("the token is not signed with a public key", strings.Join(token.Algorithms, " "), jwt.Algorithm,
+			"give the issuer an asymmetric signing key")
 	}
-	if keys := c.keysByIssuer[t.Claims.FirstString("iss")]; keys != nil {
-		if err := keys.Verify(t); err != nil {
-			return mismatch(err.Error(), "signed by one of: "+strings.Join(keys.IDs, " "), "kid "+cmp.Or(t.KeyID, "absent"),
-				"get a new token: this one was altered, or its key is not published")
-		}
-	}
-	return report.Step{}
-}
 
-func (c *checker) usageCause(t *token.JWT) report.Step {
-	switch purpose := token.NonAccessTokenSign(t.Type, t.Claims); {
-	case purpose != "":
-		return mismatch("the token is not an access token", "", purpose, "use the access token, not the ID or refresh token")
-	case !t.Claims.Get("cnf").Absent(), c.metadata.DPoPRequired:
-		return failure("the token or the server needs DPoP or a client certificate, and this command sends a bare bearer token", "try a client that holds the key")
-	case t.Claims.Subject() == "":
-		return failure("the token names no subject", "have the issuer put sub in access tokens, or name the claim that has the caller in subject_claim")
-	}
-	return report.Step{}
-}
-
-func (c *checker) issuerCause(named string) report.Step {
-	issuers := c.metadata.Issuers
-	if len(issuers) == 0 || slices.Contains(issuers, named) {
+	keys := c.keysByIssuer[jwt.Claims.FirstString("iss")]
+	if keys == nil {
 		return report.Step{}
 	}
-	step := mismatch("the token is from another issuer", strings.Join(issuers, " "), cmp.Or(named, "no iss"), tokenIssuerRemedy(named))
-	if slices.Contains(issuers, named+"/") || slices.Contains(issuers, strings.TrimSuffix(named, "/")) {
-		step.Detail = "the token's issuer differs by a final slash"
+	if err := keys.Verify(jwt); err != nil {
+		return mismatch(err.Error(), "signed by one of: "+strings.Join(keys.IDs, " "), "kid "+cmp.Or(jwt.KeyID, "absent"),
+			"get a new token: this one was altered, or its key is not published")
 	}
-	return step
+	return report.Step{}
 }
 
-func (c *checker) audienceCause(audience rawjson.Value) report.Step {
+// usageCause returns a failed step if the JWT can't be used as a plain bearer access token: it is another
+// kind of token, needs proof of possession, or has no subject. Otherwise it returns the zero step.
+func (c *checker) usageCause(jwt *token.JWT) report.Step {
+	if evidence := token.NonAccessTokenSign(jwt.Type, jwt.Claims); evidence != "" {
+		return mismatch("the token is not an access token", "", evidence, "use the access token, not the ID or refresh token")
+	}
+	if !jwt.Claims.Get("cnf").Absent() || c.metadata.DPoPRequired {
+		return failure(
+			"the token or the server needs DPoP or a client certificate, and this command sends a bare bearer token",
+			"try a client that holds the key")
+	}
+	if jwt.Claims.Subject() == "" {
+		return failure(
+			"the token names no subject",
+			"have the issuer put sub in access tokens, or name the claim that has the caller in subject_claim")
+	}
+	return report.Step{}
+}
+
+// issuerCause returns a failed step if the metadata lists authorization servers, and the token's iss claim
+// is none of them. Otherwise it returns the zero step.
+func (c *checker) issuerCause(iss string) report.Step {
+	issuers := c.metadata.Issuers
+	if len(issuers) == 0 || slices.Contains(issuers, iss) {
+		return report.Step{}
+	}
+
+	detail := "the token is from another issuer"
+	if slices.Contains(issuers, iss+"/") || slices.Contains(issuers, strings.TrimSuffix(iss, "/")) {
+		detail = "the token's issuer differs by a final slash"
+	}
+	return mismatch(detail, strings.Join(issuers, " "), cmp.Or(iss, "no iss"), tokenIssuerRemedy(iss))
+}
+
+// audienceCause returns the zero step if the token's aud claim names the metadata's resource (or the
+// target URL, if the metadata has no valid resource). Otherwise it returns a failed step.
+func (c *checker) audienceCause(aud rawjson.Value) report.Step {
 	resource, err := weburl.Parse(c.metadata.Resource)
 	if err != nil {
 		resource = c.target
 	}
-	if slices.ContainsFunc(audience.Items(), func(item rawjson.Value) bool { return weburl.SameResource(resource, item.String()) }) {
+	audiences := aud.Items()
+	if slices.ContainsFunc(audiences, func(item rawjson.Value) bool { return weburl.SameResource(resource, item.String()) }) {
 		return report.Step{}
 	}
-	otherwise := "add its name for this server to audience"
-	if len(audience.Items()) == 0 {
-		otherwise = "name in audience_claim a claim that stands for this server, and put its value in audience"
+
+	alternative := "add its name for this server to audience"
+	if len(audiences) == 0 {
+		alternative = "name in audience_claim a claim that stands for this server, and put its value in audience"
 	}
-	return mismatch("the token's audience is not this resource", resource.String(), cmp.Or(string(audience), "no aud"),
-		"have the issuer put the resource URL in aud (Keycloak needs an audience mapper), or "+otherwise)
+	return mismatch("the token's audience is not this resource", resource.String(), cmp.Or(string(aud), "no aud"),
+		"have the issuer put the resource URL in aud (Keycloak needs an audience mapper), or "+alternative)
 }

@@ -9,27 +9,40 @@ import (
 )
 
 func TestOnlyAFailureFailsAReport(t *testing.T) {
-	for status, ok := range map[Status]bool{Pass: true, Warning: true, Failure: false} {
-		if New("", []Step{{Status: Pass}, {Status: status}}).OK != ok {
-			t.Errorf("%s: want %v", status, ok)
+	for status, wantOK := range map[Status]bool{Pass: true, Warning: true, Failure: false} {
+		if New("", []Step{{Status: Pass}, {Status: status}}).OK != wantOK {
+			t.Errorf("%s: want %v", status, wantOK)
 		}
 	}
 }
 
-func FuzzTextCannotDriveATerminal(f *testing.F) {
+func FuzzUntrustedTextCannotControlATerminal(f *testing.F) {
 	f.Add("\x1b[2J\r\npass \u009b\u202e\U000e0001\xff'")
 	f.Fuzz(func(t *testing.T, hostile string) {
-		r := New(hostile, []Step{{Name: hostile, Status: Failure, Received: "x" + hostile}})
-		var text, asJSON strings.Builder
-		if r.WriteText(&text) != nil || r.WriteJSON(&asJSON) != nil || strings.Count(text.String(), "\n") != 3 {
-			t.Fatalf("%q", text.String())
+		original := New(hostile, []Step{{Name: hostile, Status: Failure, Received: "x" + hostile}})
+		var asText, asJSON strings.Builder
+		if err := original.WriteText(&asText); err != nil {
+			t.Fatal(err)
 		}
-		if strings.ContainsFunc(text.String()+asJSON.String(), func(c rune) bool { return c != '\n' && !unicode.IsPrint(c) }) {
-			t.Fatalf("%q %q", text.String(), asJSON.String())
+		if err := original.WriteJSON(&asJSON); err != nil {
+			t.Fatal(err)
 		}
-		var back Report
-		if err := json.Unmarshal([]byte(asJSON.String()), &back); err != nil || utf8.ValidString(hostile) && back.URL != hostile {
-			t.Fatalf("%v: %q", err, back.URL)
+
+		// The three lines are the URL, the step and the summary.
+		if strings.Count(asText.String(), "\n") != 3 {
+			t.Fatalf("%q", asText.String())
+		}
+		isUnprintable := func(char rune) bool { return char != '\n' && !unicode.IsPrint(char) }
+		if strings.ContainsFunc(asText.String()+asJSON.String(), isUnprintable) {
+			t.Fatalf("%q %q", asText.String(), asJSON.String())
+		}
+
+		var decoded Report
+		if err := json.Unmarshal([]byte(asJSON.String()), &decoded); err != nil {
+			t.Fatal(err)
+		}
+		if utf8.ValidString(hostile) && decoded.URL != hostile {
+			t.Fatalf("the URL was decoded as %q", decoded.URL)
 		}
 	})
 }
