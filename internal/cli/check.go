@@ -23,20 +23,25 @@ type checkFlags struct {
 func checkCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "check <url> [--token-file <path>] [--ca-file <path>] [--json]",
-		Short: "Tries an MCP URL as a client would",
-		Long: `Follows the path of an MCP client, from the first 401 through the metadata to
-each issuer, and prints each step with its remedy. The server need not be Caddy.
-With a token it also connects and lists the tools, but calls none. The token
-goes only to the URL that you give.
+		Short: "Connects to an MCP URL as a client would, and reports what is wrong",
+		Long: `Makes the requests that an MCP client makes before it logs in: it gets the 401
+response, then the resource's metadata, then each authorization server's
+metadata and keys. It prints the result of each step, and how to fix each
+problem. It works with any MCP server, whether or not Caddy is in front of it.
 
-Exits 0 if no step failed, 1 if one did, and 2 on misuse.`,
+With --token-file, it also connects with that token and lists the tools. It
+never calls any of the server's tools. The token is sent only to the URL that
+you give, and to an HTTP+SSE message endpoint on the same origin.
+
+The exit code is 0 if no step failed, 1 if a step failed, and 2 if the
+arguments are invalid.`,
 		DisableFlagsInUseLine: true,
 	}
 
 	var f checkFlags
 	flags := cmd.Flags()
 	flags.StringVar(&f.tokenFile, "token-file", "", "File with an access token or API key, or - for standard input")
-	flags.StringVar(&f.caFile, "ca-file", "", "PEM file with a CA to trust besides the system's")
+	flags.StringVar(&f.caFile, "ca-file", "", "PEM file with a CA certificate to trust in addition to the system's")
 
 	return withReportOutput(cmd, func(args []string) (report.Report, error) {
 		// An unset variable in a script must not turn this into a check without a token, which may pass.

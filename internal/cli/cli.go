@@ -25,7 +25,7 @@ func Command(explain ExplainFunc) caddycmd.Command {
 	return caddycmd.Command{
 		Name:  "mcp-auth",
 		Usage: "<command>",
-		Short: "Finds out why an MCP client can't connect, makes API keys, and ends logins",
+		Short: "Diagnoses MCP authorization, generates API keys, and revokes logins",
 		CobraFunc: func(cmd *cobra.Command) {
 			var names []string
 			for _, subcommand := range []*cobra.Command{checkCommand(), explainCommand(explain), newKeyCommand(), loginsCommand()} {
@@ -36,7 +36,7 @@ func Command(explain ExplainFunc) caddycmd.Command {
 			// A missing or unknown subcommand, and an invalid flag, must all exit with exitMisuse.
 			cmd.Args = cobra.ArbitraryArgs
 			cmd.Run = func(cmd *cobra.Command, _ []string) {
-				exitOnMisuse(cmd, errors.New("name a command: "+strings.Join(names, ", ")))
+				exitOnMisuse(cmd, errors.New("expected one of these commands: "+strings.Join(names, ", ")))
 			}
 			cmd.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 				exitOnMisuse(cmd, err)

@@ -42,12 +42,16 @@ func explainCommand(explain ExplainFunc) *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "explain --config <path> [--adapter <name>] [--resource <url>] --token-file <path> " +
 			"[--tool <name> | --prompt <name> | --uri <uri>] [--json]",
-		Short: "Shows what a config makes of a token",
-		Long: `Runs mcp_auth's own checks on a token, and on a call if you name one, and shows
-each with what was expected and what came. Caddy need not be running, but the
-issuer must be reachable as it would be for Caddy.
+		Short: "Shows whether a config would allow a request with a token, and why",
+		Long: `Loads a config and runs mcp_auth's checks on one request with the given token.
+It prints each check, with the expected and the received value. The request is
+initialize, unless you give --tool, --prompt or --uri.
 
-Exits 0 if the request would be allowed, 1 if refused, and 2 on misuse.`,
+Caddy does not have to be running, but this command must be able to reach the
+issuer at the addresses in the config.
+
+The exit code is 0 if the request would be allowed, 1 if it would be refused or
+would bypass mcp_auth, and 2 if the arguments or the config are invalid.`,
 		DisableFlagsInUseLine: true,
 	}
 
@@ -55,13 +59,13 @@ Exits 0 if the request would be allowed, 1 if refused, and 2 on misuse.`,
 	flags := cmd.Flags()
 	flags.StringVarP(&f.config, "config", "c", "", "Configuration file (required)")
 	flags.StringVarP(&f.adapter, "adapter", "a", "", "Name of config adapter to apply")
-	flags.StringVar(&f.resource, "resource", "", "Resource of the block to ask, if the config has several")
+	flags.StringVar(&f.resource, "resource", "", "Resource URL of the mcp_auth block to use, if the config has several")
 	flags.StringVar(&f.tokenFile, "token-file", "", "File with the access token or API key, or - for standard input (required)")
 	flags.StringVar(&f.tool, "tool", "", "Explain a call of this tool")
 	flags.StringVar(&f.prompt, "prompt", "", "Explain a request for this prompt")
-	flags.StringVar(&f.uri, "uri", "", "Explain a read of this resource")
+	flags.StringVar(&f.uri, "uri", "", "Explain a request to read the MCP resource with this URI")
 	flags.StringVar(&f.arguments, "arguments", "", "Arguments of the tool or prompt, as a JSON object")
-	flags.StringVar(&f.clientIP, "client-ip", "127.0.0.1", "Address that matchers see")
+	flags.StringVar(&f.clientIP, "client-ip", "127.0.0.1", "Client IP address of the request, for matchers")
 
 	return withReportOutput(cmd, func(args []string) (report.Report, error) {
 		for _, name := range [...]string{"tool", "prompt", "uri"} {
@@ -97,7 +101,7 @@ func (f *explainFlags) validate(args []string) error {
 	case targets > 1:
 		return errors.New("give only one of --tool, --prompt and --uri")
 	case f.arguments != "" && (!acceptsArguments || !argumentsAreObject):
-		return errors.New("--arguments takes a JSON object, and goes with --tool or --prompt")
+		return errors.New("--arguments must be a JSON object, and needs --tool or --prompt")
 	case clientIPErr != nil:
 		return errors.New("--client-ip is not an IP address")
 	}

@@ -80,8 +80,8 @@ func (e *explainer) followRoutes(caddyConfig []byte, resource string, r *http.Re
 	servers, err := routes.LoadRoutesOnly(e.caddyCtx, caddyConfig, resourceOf)
 	if err != nil {
 		e.steps = append(e.steps, routeStep(report.Warning,
-			"the routes don't load here: "+err.Error(),
-			"run caddy validate where Caddy runs"))
+			"the routes could not be loaded on this machine: "+err.Error(),
+			"run caddy validate on the machine where Caddy runs"))
 		return false
 	}
 	for _, warning := range servers.CheckLayout() {
@@ -99,10 +99,10 @@ func (e *explainer) followRoutes(caddyConfig []byte, resource string, r *http.Re
 		e.steps = slices.Insert(e.steps, firstBlockStep, routeStep(report.Pass, "this request reaches the block", ""))
 	case reachesUpstream:
 		e.steps = append(e.steps, routeStep(report.Failure,
-			"this request reaches the upstream with no check; the block would have said what follows", ""))
+			"this request reaches the upstream with no check; the steps below show what the mcp_auth block would have decided", ""))
 	default:
 		e.steps = append(e.steps, routeStep(report.Warning,
-			"this request does not reach the block, which would have said what follows", ""))
+			"this request does not reach the block; the steps below show what the block would have decided", ""))
 	}
 	return reached
 }
@@ -175,7 +175,7 @@ func (e Explanation) stageSteps() []report.Step {
 		if e.Refusal != nil && slices.Contains(stage.Reasons, e.Refusal.Reason) {
 			step := refusalStep(e.Refusal, stage.Name, report.Failure)
 			if e.Refusal.Reason == authorize.MatchFailed {
-				step.Detail += " (matchers saw a request for the resource's URL, with no header or query of a client)"
+				step.Detail += " (matchers saw a request for the resource's URL, without the headers or query that a real client adds)"
 			}
 			return append(steps, step)
 		}

@@ -41,23 +41,26 @@ func loginsCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "logins [--revoke <subject or email> | --revoke-all] [--issuer <url>] [--json] " +
 			"[--address <interface> | --config <path> [--adapter <name>]]",
-		Short: "Lists or ends the logins of mcp_login",
-		Long: `Asks a running Caddy's admin API. An ended login stops working within 30 seconds
-on every instance. Its user can log in again, unless the allow lines or the
-provider refuse that. --revoke-all also replaces the signing keys.
+		Short: "Lists or revokes the logins of mcp_login",
+		Long: `Lists or revokes logins through the admin API of a running Caddy.
 
-Exits 0 on success, 1 on failure or if --revoke finds no login, and 2 on misuse.`,
+A revoked login stops working within 30 seconds on every instance. The user can
+log in again, unless the allow lines or the identity provider refuse them.
+--revoke-all also replaces the signing keys.
+
+The exit code is 0 on success, 1 on failure or if --revoke finds no login, and
+2 if the arguments are invalid.`,
 		DisableFlagsInUseLine: true,
 	}
 
 	var f loginsFlags
 	flags := cmd.Flags()
-	flags.StringVar(&f.revoke, "revoke", "", "End the logins of the user with this subject or email")
-	flags.BoolVar(&f.revokeAll, "revoke-all", false, "End every login")
-	flags.StringVar(&f.issuer, "issuer", "", "Issuer to ask, if the config has several")
+	flags.StringVar(&f.revoke, "revoke", "", "Revoke the logins of the user with this subject or email")
+	flags.BoolVar(&f.revokeAll, "revoke-all", false, "Revoke every login")
+	flags.StringVar(&f.issuer, "issuer", "", "Issuer URL of the mcp_login to use, if the config has several")
 	flags.BoolVar(&f.asJSON, "json", false, "Print JSON")
 	flags.StringVar(&f.address, "address", "", "Address of the admin API, if it is not the default")
-	flags.StringVarP(&f.config, "config", "c", "", "Configuration file that names the admin API's address")
+	flags.StringVarP(&f.config, "config", "c", "", "Configuration file from which to read the admin API's address")
 	flags.StringVarP(&f.adapter, "adapter", "a", "", "Name of config adapter to apply")
 
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -122,16 +125,16 @@ func (f *loginsFlags) revokeLogins(out io.Writer) error {
 	}
 
 	if total == (logins.RevokeResult{}) {
-		return fmt.Errorf("no login has the subject or email %s; a user name will not do, so take the subject from the list",
+		return fmt.Errorf("no login has the subject or email %s; a user name is not accepted, so use the subject from the list of logins",
 			report.Printable(f.revoke))
 	}
 	if f.asJSON {
 		return json.NewEncoder(out).Encode(total)
 	}
 
-	summary := fmt.Sprintf("ended logins: %d, of users: %d", total.Logins, total.Users)
+	summary := fmt.Sprintf("logins revoked: %d, users affected: %d", total.Logins, total.Users)
 	if total.All {
-		summary = "ended every login, and replaced the signing keys"
+		summary = "revoked every login, and replaced the signing keys"
 	}
 	_, err := fmt.Fprintln(out, summary)
 	return err

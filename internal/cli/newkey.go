@@ -19,11 +19,11 @@ type newKeyOutput struct {
 }
 
 // newKeyText is the format of new-key's text output. Its arguments are the key and its api_key block.
-const newKeyText = `The key, which is stored nowhere and can't be shown again. Its holder sends it as a Bearer token:
+const newKeyText = `This is the API key. It is not stored, and can't be shown again. The caller sends it as a Bearer token:
 
 %s
 
-Paste this into mcp_auth, add the scopes and claims that the holder needs, and reload:
+Paste this into your mcp_auth block, add the scopes and claims that the caller needs, and reload Caddy:
 
 %s`
 
@@ -32,19 +32,19 @@ Paste this into mcp_auth, add the scopes and claims that the holder needs, and r
 func newKeyCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "new-key <name> [--json]",
-		Short: "Makes an API key for a caller that can't log in",
-		Long: `Prints a random key, and the api_key block that admits it. The block has only
-the key's hash. The name becomes the caller's subject. No file is read or
-written.
+		Short: "Generates an API key for a caller that can't log in",
+		Long: `Prints a random API key, and an api_key block to paste into mcp_auth. The block
+contains only the key's hash. The name becomes the subject of the caller who
+sends the key. No file is read or written.
 
-Exits 0, or 2 on misuse.`,
+The exit code is 0 on success, and 2 if the arguments are invalid.`,
 		DisableFlagsInUseLine: true,
 	}
 
 	asJSON := cmd.Flags().Bool("json", false, "Print JSON")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if len(args) != 1 {
-			exitOnMisuse(cmd, errors.New("new-key takes one name, that of the key's holder"))
+			exitOnMisuse(cmd, errors.New("new-key takes one name, which identifies the caller who will use the key"))
 		}
 		name := args[0]
 		exitOnMisuse(cmd, token.CheckAPIKeyName(name))

@@ -81,7 +81,7 @@ func Endpoint(method string, serve http.HandlerFunc) http.Handler {
 			w.WriteHeader(http.StatusNoContent)
 		default:
 			w.Header().Set("Allow", method+", OPTIONS")
-			NewError("invalid_request", "This endpoint takes only "+method).Write(w, http.StatusMethodNotAllowed)
+			NewError("invalid_request", "This endpoint accepts only "+method).Write(w, http.StatusMethodNotAllowed)
 		}
 	})
 }

@@ -60,13 +60,13 @@ func ParseRedirectURI(raw string) (*url.URL, error) {
 	case u.User != nil:
 		return nil, errors.New("has a user name")
 	case !hasUnambiguousHost(u):
-		return nil, errors.New("has no plain host and port")
+		return nil, errors.New("has an invalid or ambiguous host or port")
 	case u.Scheme == "http" && !IsLoopback(u):
 		return nil, errors.New("is plain http, and not on 127.0.0.1, [::1] or localhost")
 	case hasDotSegment(u.Path):
 		return nil, errors.New("has a dot segment")
 	case queryErr != nil, slices.ContainsFunc(responseParams, query.Has):
-		return nil, errors.New("has a query that is malformed, or has a parameter of the answer")
+		return nil, errors.New("has a query that is malformed, or has a code, state, iss or error parameter")
 	}
 	return u, nil
 }

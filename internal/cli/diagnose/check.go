@@ -74,8 +74,8 @@ func Check(ctx context.Context, options Options) (report.Report, error) {
 	c.checkAll(ctx)
 	if ctx.Err() != nil {
 		c.addStep("time", failure(
-			"the check was cut off, at most "+runTimeout.String()+" after it began",
-			"repair the first step that timed out, and check again"))
+			"the check was stopped before it finished; its time limit is "+runTimeout.String(),
+			"fix the first step that timed out, and run check again"))
 	}
 	return redactToken(report.New(c.URL, c.steps), c.Token), nil
 }
@@ -112,7 +112,7 @@ func (c *checker) urlForPath(path string) string {
 func (c *checker) checkScheme(stepName string, u *url.URL) {
 	if u.Scheme == "http" && !weburl.IsLoopback(u) {
 		c.addStep(stepName, warning(
-			u.String()+" is plain http, so tokens can be read on the way",
+			u.String()+" uses plain http, so anyone on the network can read the tokens",
 			"use https; most clients allow http only on loopback"))
 	}
 }

@@ -26,8 +26,8 @@ func (h handshakeResult) succeeded() bool { return h.summary != "" }
 func (c *checker) checkHandshakes(ctx context.Context, targetExposure exposure) {
 	if c.Token == "" {
 		c.addStep("token", warning(
-			"none was given, so nothing behind the login was checked",
-			"check again with --token-file"))
+			"no token was given, so requests that need one were not checked",
+			"run check again with --token-file"))
 		if targetExposure == tokenRequired {
 			return
 		}
@@ -57,8 +57,8 @@ func (c *checker) checkHandshakes(ctx context.Context, targetExposure exposure) 
 	}
 	c.reportHandshake(sessionRevision, session, warning(
 		"initialize is refused, so only clients of "+statelessRevision+" can connect",
-		"serve both revisions"))
-	c.reportHandshake(statelessRevision, stateless, pass("not offered, so clients fall back to initialize"))
+		"have the server support both revisions of MCP"))
+	c.reportHandshake(statelessRevision, stateless, pass("not offered by the server, so clients fall back to initialize"))
 }
 
 // reportHandshake adds the step for one revision's handshake, when the server supports at least one
@@ -132,7 +132,8 @@ func (c *checker) reportHandshakeFailure(revision string, result handshakeResult
 	if hadSession && (resp.status == http.StatusNotFound || isMissingSessionError(resp)) {
 		c.addStep("mcp "+revision, responseFailure(resp,
 			"the session was lost right after initialize",
-			"give all Caddy instances the same storage or secret, send a session's requests to one upstream (lb_policy), and let Mcp-Session-Id through"))
+			"give all Caddy instances the same storage or secret, send all requests of a session to the same upstream (lb_policy), "+
+				"and make sure that no proxy removes the Mcp-Session-Id header"))
 		return
 	}
 	c.addStep("mcp "+revision, diagnoseResponse(resp))

@@ -23,7 +23,7 @@ const (
 	maxClockSkew = 30 * time.Second
 )
 
-const internalAddressRemedy = "an address that only Caddy can reach belongs in discovery_url or jwks_url"
+const internalAddressRemedy = "if Caddy reaches the issuer at an internal address, put that address in discovery_url or jwks_url"
 
 // checkIssuers checks the authorization servers that the resource's metadata lists. Clients log in only
 // at the first, so the steps of the others are numbered, and their failures become warnings.
@@ -49,7 +49,7 @@ func (c *checker) checkIssuers(ctx context.Context) {
 	if len(issuers) > maxIssuers {
 		c.addStep("issuer", warning(
 			fmt.Sprintf("only the first %d of %d issuers were checked", maxIssuers, len(issuers)),
-			"list fewer: clients use only the first"))
+			"list fewer issuers; clients use only the first"))
 	}
 }
 
@@ -59,11 +59,11 @@ func (c *checker) evaluateMissingIssuer() report.Step {
 	if token.IsAPIKey(c.Token) {
 		return warning(
 			"the metadata has no authorization_servers, so no client can log in",
-			"none if the server takes only API keys; otherwise list the issuer there")
+			"if the server accepts only API keys, do nothing; otherwise list the issuer in authorization_servers")
 	}
 	return failure(
 		"the metadata has no authorization_servers",
-		"list the issuer there; if the server takes only API keys, give one with --token-file")
+		"list the issuer in authorization_servers; if the server accepts only API keys, give one with --token-file")
 }
 
 // checkIssuer discovers one authorization server's metadata as a client does. If it finds a document, it
@@ -72,13 +72,13 @@ func (c *checker) checkIssuer(ctx context.Context, issuerURL string) {
 	u, err := weburl.ParseIdentifier(issuerURL)
 	if err != nil {
 		c.addStep("issuer", mismatch("the issuer "+err.Error(), "", issuerURL,
-			"list the issuer in authorization_servers by the URL that its own metadata has, with no query or fragment"))
+			"in authorization_servers, write the issuer's URL exactly as its own metadata does, with no query or fragment"))
 		return
 	}
 	c.checkScheme("issuer", u)
 	if weburl.IsLoopback(u) && !weburl.IsLoopback(c.target) {
 		c.addStep("issuer", warning(
-			issuerURL+" is on loopback, where other machines' clients can't reach it",
+			issuerURL+" is a loopback address, which clients on other machines can't reach",
 			internalAddressRemedy))
 	}
 
@@ -95,7 +95,7 @@ func (c *checker) checkIssuer(ctx context.Context, issuerURL string) {
 		c.addStep("issuer", failure(issuerURL+": "+err.Error(), discoveryRemedy(err)))
 		return
 	default:
-		c.addStep("issuer", pass(issuerURL+", described at "+metadata.URL))
+		c.addStep("issuer", pass(issuerURL+", with metadata at "+metadata.URL))
 	}
 
 	// Compare the clocks now, because the time spent fetching the keys would count as skew.
@@ -110,15 +110,16 @@ func (c *checker) checkIssuer(ctx context.Context, issuerURL string) {
 // discoveryRemedy returns the remedy for an issuer whose metadata could not be fetched.
 func discoveryRemedy(err error) string {
 	if isCertificateError(err) {
-		return connectionRemedy(err) + "; Caddy needs it as ca_file"
+		return connectionRemedy(err) + "; Caddy needs the same CA certificate as ca_file"
 	}
-	return "check the issuer's URL, path and all; clients must find its metadata at a standard place, whatever discovery_url says; " + internalAddressRemedy
+	return "check the issuer's URL, including its path; clients don't use discovery_url, " +
+		"so the metadata must be at a standard well-known URL; " + internalAddressRemedy
 }
 
 // evaluateCodeFlow checks that an authorization server supports the authorization code flow, and has
 // usable authorization and token endpoints.
 func evaluateCodeFlow(metadata *issuer.Metadata) report.Step {
-	const remedy = "turn the authorization code flow on at the issuer, with its endpoints on https"
+	const remedy = "enable the authorization code flow at the issuer, and serve its endpoints over https"
 	if _, err := metadata.Endpoint("authorization_endpoint", metadata.AuthorizationEndpoint); err != nil {
 		return failure(err.Error(), remedy)
 	}
@@ -131,7 +132,8 @@ func evaluateCodeFlow(metadata *issuer.Metadata) report.Step {
 	}
 	// If the list is omitted, its default includes authorization_code (RFC 8414 section 2).
 	if metadata.GrantTypes != nil && !slices.Contains(metadata.GrantTypes, "authorization_code") {
-		return mismatch("grant_types_supported lacks authorization_code", "authorization_code", strings.Join(metadata.GrantTypes, ", "), remedy)
+		return mismatch("grant_types_supported lacks authorization_code", "authorization_code",
+			strings.Join(metadata.GrantTypes, ", "), remedy)
 	}
 	return pass("users log in at " + metadata.AuthorizationEndpoint)
 }
@@ -144,11 +146,11 @@ func evaluatePKCE(metadata *issuer.Metadata) report.Step {
 		return pass("S256")
 	case metadata.CodeChallengeMethods == nil:
 		return warning(
-			"the issuer omits code_challenge_methods_supported; most clients use S256 anyway, but a strict one refuses to log in",
-			"have it list S256; Entra and Cognito don't, so a strict client needs mcp_login in between")
+			"the issuer omits code_challenge_methods_supported; most clients use S256 anyway, but a strict client refuses to log in",
+			"have the issuer list S256; Entra and Cognito don't, so put mcp_login in front of them for strict clients")
 	}
 	return mismatch("code_challenge_methods_supported lacks S256", "S256", strings.Join(metadata.CodeChallengeMethods, " "),
-		"turn PKCE with S256 on at the issuer")
+		"enable PKCE with S256 at the issuer")
 }
 
 // evaluateRegistration warns unless a client can get a client ID from an authorization server by itself,
@@ -166,9 +168,10 @@ func evaluateRegistration(metadata *issuer.Metadata) report.Step {
 		return warning(
 			"the issuer offers neither dynamic registration nor client ID metadata documents, "+
 				"so clients that have only a URL will stop here",
-			"add mcp_login to the site, which registers clients and signs users in at this issuer; or turn one on, or register each client at the issuer and give it its client ID")
+			"add mcp_login to the site, which registers clients and signs users in at this issuer; "+
+				"or enable one of the two at the issuer; or register each client there by hand, and configure the client with its ID")
 	}
-	return pass("by " + strings.Join(methods, " or "))
+	return pass("clients can register through " + strings.Join(methods, " or "))
 }
 
 // fetchKeys downloads an authorization server's signing keys, and records them so that the user's token
@@ -176,11 +179,12 @@ func evaluateRegistration(metadata *issuer.Metadata) report.Step {
 func (c *checker) fetchKeys(ctx context.Context, client *http.Client, metadata *issuer.Metadata) report.Step {
 	if metadata.JWKSURI == "" {
 		return warning(
-			"the issuer names no jwks_uri",
-			"set jwks_url or jwks_file, or if its tokens are opaque, "+addIntrospectionRemedy)
+			"the issuer's metadata has no jwks_uri",
+			"set jwks_url or jwks_file; or, if the issuer's tokens are opaque, "+addIntrospectionRemedy)
 	}
 
-	const publishKeyRemedy = "have the issuer publish an asymmetric signing key there; until then tokens get 503, unless jwks_url, jwks_file or introspection is set"
+	const publishKeyRemedy = "have the issuer publish an asymmetric signing key at its jwks_uri; " +
+		"until it does, requests with a token get 503, unless jwks_url, jwks_file or introspection is set"
 	jwksURL, err := metadata.Endpoint("jwks_uri", metadata.JWKSURI)
 	if err != nil {
 		return failure(err.Error(), publishKeyRemedy)
@@ -198,7 +202,7 @@ func (c *checker) fetchKeys(ctx context.Context, client *http.Client, metadata *
 	// These words come from token.ParseKey's error for a key that contains secret material.
 	isSecretKey := func(reason string) bool { return strings.Contains(reason, "private or symmetric") }
 	if slices.ContainsFunc(keys.Skipped, isSecretKey) {
-		return warning(detail, "replace that key at the issuer, and publish only public keys")
+		return warning(detail, "replace the exposed key at the issuer, and publish only public keys")
 	}
 	return pass(detail)
 }
@@ -208,13 +212,13 @@ func (c *checker) fetchKeys(ctx context.Context, client *http.Client, metadata *
 func (c *checker) evaluateClock(issuerDate time.Time) report.Step {
 	if issuerDate.IsZero() {
 		return warning(
-			"the issuer sends no Date, so its clock is unknown",
-			"keep both clocks set with NTP")
+			"the issuer sends no Date header, so its clock could not be checked",
+			"synchronize the server's clock and the issuer's with NTP")
 	}
 
 	skew := (time.Until(issuerDate) - c.serverClockSkew).Round(time.Second)
 	if skew.Abs() <= maxClockSkew {
-		return pass("within " + maxClockSkew.String() + " of the server's")
+		return pass("the issuer's clock is within " + maxClockSkew.String() + " of the server's")
 	}
 
 	direction := "ahead of"
@@ -223,5 +227,5 @@ func (c *checker) evaluateClock(issuerDate time.Time) report.Step {
 	}
 	return warning(
 		fmt.Sprintf("the issuer's clock is %s %s the server's", skew.Abs(), direction),
-		clockRemedy(skew)+"; a cache before the issuer can also make it look behind")
+		clockRemedy(skew)+"; a cache in front of the issuer can also make its clock appear to be behind")
 }

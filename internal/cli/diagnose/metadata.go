@@ -35,13 +35,14 @@ func (m resourceMetadata) agreesWith(other resourceMetadata) bool {
 
 // String returns the resource and the issuers, for a report.
 func (m resourceMetadata) String() string {
-	return m.Resource + ", from " + strings.Join(m.Issuers, " ")
+	return m.Resource + ", with the issuers " + strings.Join(m.Issuers, " ")
 }
 
 const (
-	serveMetadataRemedy = "add `mcp_auth_metadata` at site level, since an mcp_auth inside handle or handle_path never sees this path; " +
-		"if it is there, check the path in resource. Any other server must serve RFC 9728 metadata here, with no token"
-	publicResourceRemedy = "set resource to the URL that clients use, without any query, and not to one behind a proxy"
+	serveMetadataRemedy = "add `mcp_auth_metadata` at the site level, because an mcp_auth block inside handle or handle_path " +
+		"never gets requests for this path; if it is already there, check the path in the resource option. " +
+		"A server that does not use mcp_auth must serve its RFC 9728 metadata here, without requiring a token"
+	publicResourceRemedy = "set resource to the public URL that clients use, without any query, and not to an address behind a proxy"
 )
 
 // checkMetadata looks for the resource's metadata where clients do, and in their order: at the URL in
@@ -66,16 +67,16 @@ func (c *checker) checkMetadata(ctx context.Context) bool {
 			c.metadata = document
 		case document.wasFound() && !document.agreesWith(c.metadata):
 			step = asWarning(mismatch(
-				metadataURL+" has other metadata, and clients stop at the first that they find",
+				metadataURL+" has different metadata, and a client uses the first document that it finds",
 				c.metadata.String(),
 				document.String(),
-				"serve the same document here; where a host has several resources, answer 404 at the root"))
+				"serve the same document at this URL; if the host has several resources, respond with 404 at the root"))
 		case isOptional && !hasContent:
 			if !c.metadata.wasFound() {
 				// The steps for the other URLs already say what is wrong.
 				continue
 			}
-			step = pass(metadataURL + " has none, as is right for a host with several resources")
+			step = pass(metadataURL + " has no metadata, which is correct for a host with several resources")
 		}
 		steps = append(steps, step)
 	}
@@ -105,7 +106,7 @@ func (c *checker) checkMetadata(ctx context.Context) bool {
 func (c *checker) fetchMetadata(ctx context.Context, metadataURL string) (document resourceMetadata, step report.Step, hasContent bool) {
 	u, err := weburl.Parse(metadataURL)
 	if err != nil {
-		step = mismatch("resource_metadata "+err.Error(), "", metadataURL, "name the metadata by its whole URL")
+		step = mismatch("resource_metadata "+err.Error(), "", metadataURL, "put the metadata's absolute URL in the challenge")
 		return resourceMetadata{}, step, false
 	}
 	if u.Scheme == "http" && c.target.Scheme == "https" {
@@ -124,11 +125,11 @@ func (c *checker) fetchMetadata(ctx context.Context, metadataURL string) (docume
 	step = responseFailure(resp, "no metadata at "+metadataURL, serveMetadataRemedy)
 	switch {
 	case !hasContent && weburl.Origin(u) != weburl.Origin(c.target):
-		step.Remedy = "the challenge names another origin: " + publicResourceRemedy + "; or " + serveMetadataRemedy
+		step.Remedy = "the challenge points to another origin: " + publicResourceRemedy + "; or " + serveMetadataRemedy
 	case resp.err != nil:
 		step.Remedy = connectionRemedy(resp.err)
 	case hasContent && parseErr != nil && strings.HasPrefix(resp.body, "{"):
-		step = failure(metadataURL+" is not valid metadata: "+parseErr.Error(), "give each member the type that RFC 9728 does")
+		step = failure(metadataURL+" is not valid metadata: "+parseErr.Error(), "give each member the JSON type that RFC 9728 specifies")
 	case hasContent && parseErr == nil && document.Resource != "":
 		document.url = metadataURL
 		return document, pass(metadataURL), true
@@ -147,20 +148,20 @@ func (c *checker) evaluateResource(foundOnlyAtRoot bool) report.Step {
 
 	const mustBeEqual = "; the Go SDK, VS Code and Gemini CLI need the two to be equal"
 	urlWithoutQuery := weburl.WithoutQuery(c.URL)
-	step := mismatch("resource is not this URL", c.URL, resource, resourceRemedy(c.URL))
+	step := mismatch("the metadata's resource is not this URL", c.URL, resource, resourceRemedy(c.URL))
 	switch {
 	case resource == urlWithoutQuery:
 		step.Status = report.Warning
-		step.Detail = "resource lacks this URL's query" + mustBeEqual
-		step.Remedy = "resource takes no query: give those clients " + resource +
-			", or give what the query selects a path and a block of its own"
+		step.Detail = "the metadata's resource lacks this URL's query" + mustBeEqual
+		step.Remedy = "resource can't have a query: give those clients " + resource +
+			", or use a separate path and mcp_auth block instead of the query"
 	case strings.TrimSuffix(resource, "/") == strings.TrimSuffix(urlWithoutQuery, "/"):
-		step.Detail = "resource differs from this URL by a final slash" + mustBeEqual
+		step.Detail = "the metadata's resource differs from this URL by a final slash" + mustBeEqual
 	case weburl.SameResource(c.target, resource):
-		step.Detail = "resource is spelled otherwise than this URL" + mustBeEqual
+		step.Detail = "the metadata's resource is equivalent to this URL, but is written differently" + mustBeEqual
 	case foundOnlyAtRoot && strings.TrimSuffix(resource, "/") == weburl.Origin(c.target):
 		step.Status = report.Warning
-		step.Detail = "resource is the whole origin, which not all clients accept"
+		step.Detail = "the metadata's resource is the whole origin, which not all clients accept"
 	}
 	return step
 }
@@ -176,8 +177,8 @@ func (c *checker) evaluateScopes() report.Step {
 	scopes := c.requestedScopes()
 	if len(scopes) == 0 {
 		return warning(
-			"no scope is advertised, so clients ask for nothing, or for all that the issuer lists",
-			"set scopes or scopes_supported")
+			"no scope is advertised, so clients request either no scope or every scope that the issuer lists",
+			"set scopes or scopes_supported in mcp_auth")
 	}
-	return pass("clients ask for " + strings.Join(scopes, " "))
+	return pass("clients request " + strings.Join(scopes, " "))
 }

@@ -12,8 +12,9 @@ import (
 
 const maxConcurrentProbes = 8
 
-const protectAllPathsRemedy = "a matcher on mcp_auth guards only what it matches: drop it, or put mcp_auth and reverse_proxy in one handle block, " +
-	"and let no other route lead to that upstream. Any other guard must cover every path that reaches the server"
+const protectAllPathsRemedy = "a matcher on mcp_auth protects only the paths that it matches, so remove the matcher, " +
+	"or put mcp_auth and reverse_proxy in one handle block and let no other route lead to that upstream. " +
+	"If you don't use mcp_auth, your authentication must cover every path that reaches the server"
 
 // checkPathVariants adds the step "spellings", which looks for other paths on the target's origin that
 // reach an MCP server with less protection than the target URL has. It never sends the user's token.
@@ -39,22 +40,22 @@ func (c *checker) checkPathVariants(ctx context.Context, targetExposure exposure
 
 	if open != nil {
 		c.addStep("spellings", failure(
-			"a server is reached with no token at "+strings.Join(open, " "),
+			"an MCP server can be reached with no token at "+strings.Join(open, " "),
 			protectAllPathsRemedy))
 	}
 	if weaker != nil {
 		c.addStep("spellings", warning(
 			"initialize needs no token at "+strings.Join(weaker, " "),
-			"none if that is another service with public tools; otherwise "+protectAllPathsRemedy))
+			"if those paths belong to another service with public tools, do nothing; otherwise "+protectAllPathsRemedy))
 	}
 	if inconclusive != nil {
 		c.addStep("spellings", warning(
-			"no verdict came from "+strings.Join(inconclusive, " "),
-			"see where these paths lead, lift any rate limit, and check again"))
+			"these paths could not be checked, because the request failed or got 429: "+strings.Join(inconclusive, " "),
+			"find out where these paths lead, lift any rate limit, and run check again"))
 	}
 	if open == nil && weaker == nil && inconclusive == nil {
 		c.addStep("spellings", pass(fmt.Sprintf(
-			"guarded alike, or not served: %s and %d paths that could get around a guard",
+			"protected like this URL, or not served: %s and %d paths that could bypass a matcher",
 			strings.Join(common, " "), len(bypasses))))
 	}
 }

@@ -105,23 +105,25 @@ func (c *checker) checkUnauthorized(probed probeResult) bool {
 		return false
 	case unprotected:
 		c.addStep("401", failure(
-			"the server has no auth here: it let in a caller with no token, and one with a made-up token",
-			"put mcp_auth before reverse_proxy; if it is there, its matcher or handle does not cover this URL, or a rewrite takes the URL out of it"))
+			"this URL has no authentication: the server accepted a request with no token, and a request with a made-up token",
+			"put mcp_auth before reverse_proxy; if it is already there, make sure that its matcher or handle block covers this URL, "+
+				"and that no rewrite changes the URL first"))
 		return false
 	case tokenRequired:
 		c.addStep("401", pass(probed.unauthorizedResponse.method+" without a token is refused"))
 	case someToolsPublic:
-		c.addStep("401", pass("a client may connect without a token, but a tool that is not public needs one"))
+		c.addStep("401", pass("a client can connect without a token, but needs one to call a tool that is not public"))
 	case allToolsPublic:
 		c.addStep("401", warning(
-			"a token that is sent is checked, but a call of an unknown tool needs none",
-			"none if tools are meant to be public unless a rule says otherwise; if not, name the public ones"))
+			"an invalid token is refused, but an unknown tool can be called with no token at all",
+			"if tools should be public by default, do nothing; otherwise list the public tools by name"))
 	}
 
 	if probed.exposure != tokenRequired {
 		c.addStep("public", warning(
-			"the first request is not refused, as under a public rule, so some clients, such as opencode and mcporter, never log in",
-			"give those clients a second URL whose block has no public rule, or remove the rule"))
+			"a client's first request does not get 401, as happens with a public rule, "+
+				"so some clients (such as opencode and mcporter) never log in",
+			"give those clients a second URL whose mcp_auth block has no public rule, or remove the rule"))
 	}
 	return true
 }
@@ -153,26 +155,26 @@ func evaluateChallenge(header string) report.Step {
 	switch {
 	case header == "":
 		return warning(
-			"the 401 has no WWW-Authenticate, so clients must guess where the metadata is",
-			sendChallenge+", and keep proxies from dropping or renaming it")
+			"the 401 has no WWW-Authenticate header, so clients must guess where the metadata is",
+			sendChallenge+", and make sure that no proxy removes or renames that header")
 	case oauth.scheme == "":
 		return failure(
 			"the 401 has no Bearer challenge",
-			"take other auth, such as basic_auth, off this URL, and "+sendChallenge)
+			"remove other authentication, such as basic_auth, from this URL, and "+sendChallenge)
 	case !parsedAll:
 		return warning("the challenge is malformed", sendChallenge+", with each value in quotes")
 	case challenges[0].scheme != "bearer":
 		return warning(
-			"the first challenge is not Bearer, and some clients read no other",
-			"put Bearer first")
+			"the first challenge is not Bearer, and some clients read only the first",
+			"put the Bearer challenge first")
 	case oauth.params["resource_metadata"] == "":
-		return warning("the challenge has no resource_metadata, which clients of 2025-06-18 need", sendChallenge)
+		return warning("the challenge has no resource_metadata, which clients of MCP 2025-06-18 need", sendChallenge)
 	}
 
 	if name := oauth.misreadParam(header); name != "" {
 		return warning(
 			"the TypeScript and Python clients would misread "+name,
-			"write "+name+`="…" just so, and keep `+name+"= out of other names and values")
+			"write exactly "+name+`="…", and make sure that `+name+"= appears nowhere else in the header")
 	}
 	return pass(header)
 }
@@ -202,10 +204,10 @@ func (c *checker) checkInvalidToken(ctx context.Context) {
 	case resp.succeeded():
 		c.addStep("bad token", failure(
 			"a made-up token is accepted",
-			"verify tokens, as mcp_auth does; it is not enough that the header is there"))
+			"verify every token, as mcp_auth does; checking that the Authorization header is present is not enough"))
 	default:
 		c.addStep("bad token", asWarning(responseFailure(resp,
 			"a made-up token does not get 401",
-			"answer a bad or expired token with 401: clients refresh only then")))
+			"respond to an invalid or expired token with 401, because clients refresh their token only after a 401")))
 	}
 }

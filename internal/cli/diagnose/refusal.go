@@ -15,7 +15,7 @@ import (
 // largeTokenSize is the size from which common servers and proxies refuse a header.
 const largeTokenSize = 8 << 10
 
-const runExplainRemedy = "run caddy mcp-auth explain with this token, or look in the server's log"
+const runExplainRemedy = "run caddy mcp-auth explain with this token, or check the server's log"
 
 // refusesToken reports whether the response is an OAuth refusal: a 401, or a 403 that has a challenge or
 // mentions insufficient_scope. Any other 403 may come from a firewall or a check of the Host header.
@@ -63,17 +63,17 @@ func (c *checker) diagnoseTokenRefusal(resp response) (step report.Step, causes 
 
 	switch {
 	case c.isTokenTooLarge(resp):
-		step.Detail = fmt.Sprintf("the token has %d bytes, too many for the server's headers", len(c.Token))
+		step.Detail = fmt.Sprintf("the token has %d bytes, which exceeds the server's limit on headers", len(c.Token))
 		step.Remedy = "raise max_header_size in the global servers block, or have the issuer put fewer claims, such as groups, in tokens"
 
 	case resp.status == http.StatusServiceUnavailable:
-		step.Detail = "the server can't judge the token, most often because it can't reach the issuer or its keys"
-		step.Remedy = "make the issuer reachable from Caddy, or set discovery_url, jwks_url or ca_file; GET /mcp_auth/issuers on the admin API has the last error. " +
-			"If it has none, look for an upstream that is down"
+		step.Detail = "the server could not verify the token, most likely because it can't reach the issuer or fetch its keys"
+		step.Remedy = "make the issuer reachable from Caddy, or set discovery_url, jwks_url or ca_file. " +
+			"GET /mcp_auth/issuers on the admin API shows the last error; if there is none, check whether the upstream is down"
 
 	case resp.status == http.StatusInternalServerError && c.isTokenExpired():
-		step.Detail = "the token has expired, and the server fails on it"
-		step.Remedy = "get a new token, and have the server answer 401: clients refresh only then"
+		step.Detail = "the token has expired, and the server responds to it with 500"
+		step.Remedy = "get a new token, and have the server respond with 401, because clients refresh their token only after a 401"
 
 	case resp.hasDescription(http.StatusBadGateway, upstreamUnauthorizedDescription):
 		step = diagnoseResponse(resp)
@@ -85,15 +85,15 @@ func (c *checker) diagnoseTokenRefusal(resp response) (step report.Step, causes 
 		causes = c.scopeCauses(strings.Fields(refusalParams["scope"]))
 
 	case resp.status == http.StatusForbidden:
-		step.Detail = "the token is good, but may not send " + resp.method + ", and more scope would not help"
-		step.Remedy = "check the claim lines, the policy, and the exchange if upstream_token has one: " +
+		step.Detail = "the token is valid, but the caller is not allowed to send " + resp.method + ", and more scope would not help"
+		step.Remedy = "check the claim lines, the policy, and any token exchange in upstream_token; to find out which refused, " +
 			runExplainRemedy
 
 	case refusalParams["resource_metadata"] != c.challenge.params["resource_metadata"]:
 		// The token may still be the cause, because some servers omit resource_metadata once a request
 		// has a token.
 		causes = c.tokenCauses()
-		step.Detail = "this 401 is unlike the first, so it may be from an upstream with auth of its own"
+		step.Detail = "this 401 differs from the 401 without a token, so it may come from an upstream with its own authentication"
 		step.Remedy = "if upstream_token forwards the token, have the upstream accept it; otherwise " + upstreamAuthRemedy
 
 	default:
@@ -118,12 +118,13 @@ func (c *checker) isTokenTooLarge(resp response) bool {
 func apiKeyCause(resp response) report.Step {
 	switch {
 	case !resp.isUnauthorized():
-		return failure("the API key lacks a scope", "add the scope to its api_key, and reload")
+		return failure("the API key lacks a scope", "add the scope to the key's api_key block, and reload Caddy")
 	case containsLower(resp.body, "expired"):
-		return failure("the API key has expired", "make a new one with caddy mcp-auth new-key, or move its expires")
+		return failure("the API key has expired",
+			"generate a new key with caddy mcp-auth new-key, or set a later expires in its api_key block")
 	}
 	return failure("the API key is not known",
-		"save the key whole, put its api_key in each mcp_auth block on the way, and reload")
+		"make sure that the file has the complete key, add its api_key to each mcp_auth block that the request passes, and reload Caddy")
 }
 
 // scopeCauses returns the failed steps that explain an insufficient_scope refusal whose challenge lists
@@ -133,7 +134,7 @@ func (c *checker) scopeCauses(required []string) []report.Step {
 	if len(required) == 0 {
 		return []report.Step{failure(
 			"a scope is missing, and the challenge does not say which",
-			"put all the scopes that the request needs in the 403's scope")}
+			"have the server list every scope that the request needs in the scope parameter of the 403's challenge")}
 	}
 
 	claims := c.tokenClaims()
@@ -144,8 +145,8 @@ func (c *checker) scopeCauses(required []string) []report.Step {
 	missing := without(required, granted)
 	if notRequested := without(missing, requested); len(notRequested) > 0 {
 		causes = append(causes, failure(
-			"a login does not ask for "+strings.Join(notRequested, " ")+", and some clients can't step up",
-			"list it in scopes_supported, beside those that a login asks for now"))
+			"clients don't request "+strings.Join(notRequested, " ")+" when they log in, and some can't request more scopes later",
+			"list that scope in scopes_supported, together with the scopes that clients request now"))
 	}
 
 	// Some clients log in again with only the scopes in the 403, and so lose those from their first login.
@@ -153,8 +154,8 @@ func (c *checker) scopeCauses(required []string) []report.Step {
 	grantedOnRequest := without(granted, grantedUnrequested)
 	if lost := without(grantedOnRequest, required); len(lost) > 0 {
 		causes = append(causes, failure(
-			"the 403 leaves out "+strings.Join(lost, " ")+", so clients that replace their scopes would loop",
-			"name the scopes that the token has too"))
+			"the 403 leaves out "+strings.Join(lost, " ")+", so clients that request only the 403's scopes would log in again in a loop",
+			"have the server also list the token's current scopes in the 403's challenge"))
 	}
 	return causes
 }
@@ -164,22 +165,22 @@ func (c *checker) scopeCauses(required []string) []report.Step {
 // the first missing scope in another claim or with another prefix, the remedy names the option for that.
 func missingScopeCause(claims token.Claims, required, granted []string) report.Step {
 	// Setting scope_claims replaces its default, so the operator has to list the other claims too.
-	const keepOtherClaims = ", beside any other that holds scopes"
+	const keepOtherClaims = ", beside any other claims that contain scopes"
 
 	missing := without(required, granted)
 	step := mismatch(
 		"the token lacks a scope: "+strings.Join(missing, " "),
 		strings.Join(required, " "),
 		cmp.Or(strings.Join(granted, " "), "no scope"),
-		"have the issuer grant it, and log in again")
+		"have the issuer grant the scope, and log in again")
 	if claims == nil {
 		step.Detail = "the token lacks one of these scopes"
 		step.Received = ""
 		return step
 	}
 	if len(missing) == 0 {
-		step.Detail = "the token has these scopes, but not where the server reads them"
-		step.Remedy = "name the token's claim in scope_claims" + keepOtherClaims
+		step.Detail = "the token has these scopes, but in a claim that the server does not read"
+		step.Remedy = "name that claim in scope_claims" + keepOtherClaims
 		return step
 	}
 
@@ -189,11 +190,12 @@ func missingScopeCause(claims token.Claims, required, granted []string) report.S
 	})
 	switch {
 	case claimIndex >= 0:
-		step.Remedy = fmt.Sprintf("the token has it in %s: name that claim in scope_claims", claims[claimIndex].Name) + keepOtherClaims
+		step.Remedy = fmt.Sprintf("the token has the scope in %s: name that claim in scope_claims", claims[claimIndex].Name) +
+			keepOtherClaims
 	case slices.ContainsFunc(granted, func(scope string) bool { return strings.HasSuffix(wanted, "/"+scope) }):
-		step.Remedy = "the token has it without its prefix: set scope_prefix"
+		step.Remedy = "the token has the scope without its prefix: set scope_prefix"
 	case slices.ContainsFunc(granted, func(scope string) bool { return strings.HasSuffix(scope, "/"+wanted) }):
-		step.Remedy = "the token has it with a prefix: write it so in scopes"
+		step.Remedy = "the token has the scope with a prefix: include that prefix in the scopes option"
 	}
 	return step
 }

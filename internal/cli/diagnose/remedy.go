@@ -36,9 +36,10 @@ func isConfigurable(rawURL string) bool {
 func resourceRemedy(typedURL string) string {
 	resource := weburl.WithoutQuery(typedURL)
 	if !isConfigurable(resource) {
-		return "give clients the URL in resource: this one can't be a resource"
+		return "give clients the URL in resource, because the URL that you checked is not a valid value for that option"
 	}
-	return fmt.Sprintf("give clients the URL in resource, or write `resource %s` if this is the URL that clients use, not one behind a proxy", resource)
+	return fmt.Sprintf("give clients the URL in resource; "+
+		"or, if you checked the public URL that clients use and not an address behind a proxy, write `resource %s`", resource)
 }
 
 // redirectRemedy returns the remedy for an MCP request that got a redirect. If the redirect only adds or
@@ -46,13 +47,15 @@ func resourceRemedy(typedURL string) string {
 func redirectRemedy(resp response) string {
 	location, err := url.Parse(resp.header.Get("Location"))
 	if err != nil || !plainPath.MatchString(location.Path) || !differsByFinalSlash(resp.path, location.Path) {
-		return "if that is this server, give clients its public URL, and write that in resource without any query; if it is a login page, take that login off this URL"
+		return "if the redirect leads to this MCP server, give clients its public URL, " +
+			"and set resource to that URL without any query; if it leads to a login page, remove that login from this URL"
 	}
 
 	// The rewrite must be inside reverse_proxy. Caddy's rewrite directive would run before mcp_auth's
 	// matcher, which would then no longer match the request.
-	return fmt.Sprintf("inside the reverse_proxy block, add `rewrite %s`. That sends every path there, so keep mcp_auth and reverse_proxy "+
-		"in one handle block or site, with no matcher of their own. Or change the final slash in clients and in resource", location.Path)
+	return fmt.Sprintf("inside the reverse_proxy block, add `rewrite %s`. That sends every request to this path, "+
+		"so keep mcp_auth and reverse_proxy in one handle block or site, with no matcher of their own. "+
+		"Alternatively, add or remove the final slash both in clients and in resource", location.Path)
 }
 
 // differsByFinalSlash reports whether a redirect's path is the request's with a final slash added or
@@ -66,7 +69,7 @@ func differsByFinalSlash(requestPath, redirectPath string) bool {
 // clockRemedy returns the remedy for clocks that differ by skew. It suggests a larger leeway only if
 // mcp_auth would accept one that large.
 func clockRemedy(skew time.Duration) string {
-	const remedy = "set the server's clock and the issuer's with NTP"
+	const remedy = "synchronize the server's clock and the issuer's with NTP"
 	if skew.Abs() > maxLeeway {
 		return remedy
 	}
@@ -77,16 +80,17 @@ func clockRemedy(skew time.Duration) string {
 // its issuer, instead of the URL that the resource advertises.
 func issuerNameRemedy(documentIssuer string) string {
 	if !isConfigurable(documentIssuer) {
-		return "the name in that document can't be an issuer: if it stands for many tenants, use the URL of one tenant; otherwise have the issuer name itself by its URL"
+		return "the issuer in that document is not a valid issuer URL: if it is a template for many tenants, " +
+			"use the URL of one tenant; otherwise have the authorization server put its own URL there"
 	}
-	return "set issuer, or advertise if you use it, to the name in that document; " + internalAddressRemedy
+	return "set issuer (or advertise, if you use that option) to the name in that document; " + internalAddressRemedy
 }
 
 // tokenIssuerRemedy returns the remedy for a token whose iss claim is not an advertised issuer.
 func tokenIssuerRemedy(iss string) string {
 	if !isConfigurable(iss) {
-		return "log in at the advertised issuer, and have it put its URL in iss"
+		return "get a token from the advertised issuer, and have that issuer put its URL in iss"
 	}
-	return "log in at the advertised issuer; if this one is yours, write it in issuer exactly as the token does, " +
-		"and if its metadata has another name, put that in advertise and set jwks_url"
+	return "get a token from the advertised issuer; if this token's issuer is yours, write its URL in issuer exactly as the token does, " +
+		"and if its metadata gives a different issuer URL, put that URL in advertise and set jwks_url"
 }

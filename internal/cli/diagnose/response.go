@@ -147,7 +147,7 @@ func (r response) readBody(body io.ReadCloser, limit int64, isWanted func(event)
 
 	if limited.N == 0 {
 		r.body = ""
-		r.err = fmt.Errorf("the reply is larger than %d MiB", limit>>20)
+		r.err = fmt.Errorf("the response is larger than %d MiB", limit>>20)
 	}
 	r.rpc = parseRPCResponse(r.body)
 	return r

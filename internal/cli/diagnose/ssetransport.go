@@ -15,8 +15,10 @@ import (
 const sseTransport = "HTTP+SSE"
 
 const (
-	sameBlockRemedy         = "route the endpoint's path as the stream's: put mcp_auth and reverse_proxy in one handle block that matches both, with no matcher of their own"
-	removePublicRulesRemedy = "remove the public rules from the policy, or give HTTP+SSE a URL whose block has none, or serve Streamable HTTP"
+	sameBlockRemedy = "route the message endpoint in the same way as the stream: " +
+		"put mcp_auth and reverse_proxy in one handle block that matches both paths, with no matcher of their own"
+	removePublicRulesRemedy = "remove the public rules from the policy, or give HTTP+SSE a URL whose block has none, " +
+		"or serve Streamable HTTP"
 )
 
 // checkSSETransport falls back to HTTP+SSE as clients do, after the POST of initialize has failed with
@@ -30,8 +32,8 @@ func (c *checker) checkSSETransport(ctx context.Context, targetExposure exposure
 	defer stream.close()
 
 	c.addStep("mcp", warning(
-		"the server speaks only HTTP+SSE, which newer clients drop",
-		"serve Streamable HTTP, or give clients the URL that does"))
+		"the server supports only HTTP+SSE, which newer clients no longer support",
+		"serve Streamable HTTP, or give clients the URL at which the server already does"))
 	c.checkEndpoint(ctx, targetExposure, stream)
 	if c.Token != "" {
 		// This opens a second stream. It comes last, because some servers keep only their newest stream.
@@ -51,9 +53,9 @@ func (c *checker) reportStreamFailure(getResponse, postResponse response) bool {
 	if c.Token == "" && getResponse.hasDescription(http.StatusMethodNotAllowed, streamNeedsTokenDescription) {
 		// mcp_auth itself refused the GET, so only a token would show which transport the server uses.
 		c.addStep("stream", responseFailure(postResponse,
-			"initialize is not taken, and a GET without a token gets 405, so no client of HTTP+SSE can log in",
-			"if the server speaks HTTP+SSE, "+removePublicRulesRemedy+"; if not, "+diagnoseResponse(postResponse).Remedy+
-				". A check with --token-file tells which"))
+			"initialize failed, and a GET without a token gets 405, so no HTTP+SSE client can log in",
+			"if the server uses HTTP+SSE, "+removePublicRulesRemedy+"; if not, "+diagnoseResponse(postResponse).Remedy+
+				". Run check with --token-file to find out which transport it uses"))
 		return true
 	}
 
@@ -77,15 +79,15 @@ func (c *checker) evaluateStreamWithoutToken(ctx context.Context, targetExposure
 	case resp.isUnauthorized():
 		return pass("a GET without a token gets 401")
 	case opened && targetExposure != tokenRequired:
-		return pass("a client may connect without a token")
+		return pass("a client can connect without a token")
 	case opened:
-		return warning("the stream opens with no token", "guard GET as well as POST")
+		return warning("the stream opens with no token", "require a token for GET as well as for POST")
 	case resp.status == http.StatusMethodNotAllowed:
-		return responseFailure(resp, "a GET without a token gets 405, so no client of HTTP+SSE can log in", removePublicRulesRemedy)
+		return responseFailure(resp, "a GET without a token gets 405, so no HTTP+SSE client can log in", removePublicRulesRemedy)
 	}
 	return responseFailure(resp,
-		"a GET without a token does not get 401, so no client of HTTP+SSE can log in",
-		"answer it with 401 and the challenge")
+		"a GET without a token does not get 401, so no HTTP+SSE client can log in",
+		"respond to that GET with 401 and a Bearer challenge")
 }
 
 // resolveEndpoint resolves the URL in a stream's endpoint event against the target URL, by the WHATWG rules
@@ -109,10 +111,10 @@ func (c *checker) checkEndpoint(ctx context.Context, targetExposure exposure, st
 	endpoint := c.resolveEndpoint(stream.endpoint)
 	if endpoint == "" {
 		c.addStep("endpoint", mismatch(
-			"the endpoint is not on the stream's origin, so clients refuse it; nothing was sent there",
+			"the message endpoint is not on the stream's origin, so clients refuse it; nothing was sent there",
 			weburl.Origin(c.target),
 			weburl.WithoutQuery(stream.endpoint),
-			"have the server name its endpoint by a path alone, or by the origin that clients use"))
+			"have the server send its endpoint as a path alone, or with the origin that clients use"))
 		return
 	}
 
@@ -148,11 +150,11 @@ func (c *checker) reportEndpointFailure(endpoint string, result handshakeResult)
 	case isMissingSessionError(resp):
 		c.addStep("endpoint", responseFailure(resp,
 			displayURL+" does not know the stream's session",
-			"send a client's stream and its messages to one upstream (lb_policy), and keep the endpoint's query"))
+			"send a client's stream and its messages to the same upstream (lb_policy), and don't remove the endpoint's query"))
 	case resp.status == http.StatusNotFound, resp.status == http.StatusMethodNotAllowed, hasNoRoute:
 		c.addStep("endpoint", responseFailure(resp,
-			"the stream names "+displayURL+", which is not served",
-			sameBlockRemedy+"; if a prefix is stripped on the way, have the server put it in the endpoint"))
+			"the stream's message endpoint is "+displayURL+", which is not served",
+			sameBlockRemedy+"; if a proxy strips a path prefix, have the server include that prefix in the endpoint"))
 	case resp.isUnauthorized() && c.Token != "":
 		c.addStep("endpoint", responseFailure(resp, displayURL+" refuses the token that opened the stream", sameBlockRemedy))
 	default:
@@ -176,14 +178,14 @@ func (c *checker) evaluateEndpointAuth(ctx context.Context, targetExposure expos
 		case resp.isUnauthorized(), resp.succeeded() && isAllowed:
 			continue
 		case resp.succeeded():
-			return failure(displayURL+" takes a call with "+caller.description, sameBlockRemedy)
+			return failure(displayURL+" accepts a call with "+caller.description, sameBlockRemedy)
 		default:
-			return asWarning(responseFailure(resp, displayURL+" does not answer 401 to a call with "+caller.description, sameBlockRemedy))
+			return asWarning(responseFailure(resp, displayURL+" does not send 401 for a call with "+caller.description, sameBlockRemedy))
 		}
 	}
 
 	if targetExposure == allToolsPublic {
-		return pass(displayURL + " checks a token that is sent")
+		return pass(displayURL + " refuses an invalid token")
 	}
 	return pass(displayURL + " needs a token")
 }

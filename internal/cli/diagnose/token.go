@@ -13,7 +13,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-const addIntrospectionRemedy = "add introspection to the issuer, with client_id and client_secret"
+const addIntrospectionRemedy = "add introspection to the issuer block, with client_id and client_secret"
 
 // tokenClaims returns the unverified claims of the user's token, or nil if the token is not a JWT.
 func (c *checker) tokenClaims() token.Claims {
@@ -38,8 +38,8 @@ func (c *checker) isTokenExpired() bool {
 func (c *checker) tokenCauses() []report.Step {
 	if mistake := token.DescribeMistake(c.Token); mistake != "" {
 		return []report.Step{failure(
-			"what was sent is no token, but "+mistake,
-			"save the access token itself, and repair whatever wrote this in its place")}
+			"the token file does not contain just a token; found "+mistake,
+			"save only the access token in the file, and fix whatever wrote this value")}
 	}
 
 	jwt, err := token.Parse(c.Token)
@@ -63,14 +63,14 @@ func parseErrorCause(err error) report.Step {
 	case errors.Is(err, token.ErrOpaque):
 		return failure(
 			"the token is opaque, not a JWT",
-			addIntrospectionRemedy+", or have it issue JWT access tokens; if introspection is on, get a new token")
+			addIntrospectionRemedy+", or have the issuer use JWT access tokens; if introspection is already on, get a new token")
 	case errors.Is(err, token.ErrEncrypted):
 		return failure(
 			"the token is encrypted (a JWE)",
 			"have the issuer honour the resource parameter or set a default audience (Auth0 issues a JWE without one), or "+
 				addIntrospectionRemedy)
 	}
-	return failure("the token is malformed: "+err.Error(), "save the token whole")
+	return failure("the token is malformed: "+err.Error(), "save the complete token, with nothing added to it")
 }
 
 // validityCause returns a failed step if the user's token has no expiry, has expired or is not valid yet,
@@ -83,10 +83,10 @@ func (c *checker) validityCause(claims token.Claims) report.Step {
 
 	switch {
 	case expiry.IsZero():
-		return failure("the token has no expiry", "give tokens a lifetime at the issuer")
+		return failure("the token has no expiry", "set a lifetime for access tokens at the issuer")
 	case c.isTokenExpired():
 		return mismatch("the token has expired", expected, "exp "+format(expiry),
-			"get a new token; if that fails too, set both clocks")
+			"get a new token; if that one fails too, synchronize the server's clock and the issuer's")
 	case notBefore.After(c.serverTime().Add(maxClockSkew)):
 		return mismatch("the token is not valid yet", expected, "nbf "+format(notBefore), clockRemedy(notBefore.Sub(c.serverTime())))
 	}
@@ -97,7 +97,7 @@ func (c *checker) validityCause(claims token.Claims) report.Step {
 // were fetched and do not verify it. Otherwise it returns the zero step.
 func (c *checker) signatureCause(jwt *token.JWT) report.Step {
 	if !slices.Contains(token.Algorithms, jwt.Algorithm) {
-		return mismatch("the token is not signed with a public key", strings.Join(token.Algorithms, " "), jwt.Algorithm,
+		return mismatch("the token is not signed with a supported asymmetric algorithm", strings.Join(token.Algorithms, " "), jwt.Algorithm,
 			"give the issuer an asymmetric signing key")
 	}
 
@@ -107,7 +107,7 @@ func (c *checker) signatureCause(jwt *token.JWT) report.Step {
 	}
 	if err := keys.Verify(jwt); err != nil {
 		return mismatch(err.Error(), "signed by one of: "+strings.Join(keys.IDs, " "), "kid "+cmp.Or(jwt.KeyID, "absent"),
-			"get a new token: this one was altered, or its key is not published")
+			"get a new token: this one was altered, or the issuer does not publish the key that signed it")
 	}
 	return report.Step{}
 }
@@ -120,13 +120,13 @@ func (c *checker) usageCause(jwt *token.JWT) report.Step {
 	}
 	if !jwt.Claims.Get("cnf").Absent() || c.metadata.DPoPRequired {
 		return failure(
-			"the token or the server needs DPoP or a client certificate, and this command sends a bare bearer token",
-			"try a client that holds the key")
+			"the token or the server requires DPoP or a client certificate, but this command sends only a bearer token",
+			"test with a client that has the private key")
 	}
 	if jwt.Claims.Subject() == "" {
 		return failure(
-			"the token names no subject",
-			"have the issuer put sub in access tokens, or name the claim that has the caller in subject_claim")
+			"the token has no subject",
+			"have the issuer put sub in access tokens, or set subject_claim to the claim that identifies the caller")
 	}
 	return report.Step{}
 }
@@ -141,7 +141,7 @@ func (c *checker) issuerCause(iss string) report.Step {
 
 	detail := "the token is from another issuer"
 	if slices.Contains(issuers, iss+"/") || slices.Contains(issuers, strings.TrimSuffix(iss, "/")) {
-		detail = "the token's issuer differs by a final slash"
+		detail = "the token's issuer differs from the advertised issuer by a final slash"
 	}
 	return mismatch(detail, strings.Join(issuers, " "), cmp.Or(iss, "no iss"), tokenIssuerRemedy(iss))
 }
@@ -158,9 +158,9 @@ func (c *checker) audienceCause(aud rawjson.Value) report.Step {
 		return report.Step{}
 	}
 
-	alternative := "add its name for this server to audience"
+	alternative := "add the issuer's name for this server to the audience option"
 	if len(audiences) == 0 {
-		alternative = "name in audience_claim a claim that stands for this server, and put its value in audience"
+		alternative = "set audience_claim to a claim that identifies this server, and put that claim's value in audience"
 	}
 	return mismatch("the token's audience is not this resource", resource.String(), cmp.Or(string(aud), "no aud"),
 		"have the issuer put the resource URL in aud (Keycloak needs an audience mapper), or "+alternative)

@@ -22,7 +22,7 @@ const generationSpan = 2 * Window
 // ReplayCache.MarkUsed returns these errors.
 var (
 	ErrReplayed = errors.New("the proof has been used before")
-	ErrFull     = errors.New("too many proofs are being remembered")
+	ErrFull     = errors.New("the cache of used proofs is full")
 )
 
 // fingerprint is a truncated SHA-256 hash. It gives every key of the cache the same small size,

@@ -87,7 +87,7 @@ type EndpointError struct {
 }
 
 func (e *EndpointError) Error() string {
-	return strings.TrimSpace(fmt.Sprintf("%s answered %d %s", e.URL, e.Status, e.Code))
+	return strings.TrimSpace(fmt.Sprintf("%s responded with %d %s", e.URL, e.Status, e.Code))
 }
 
 // RefusesCredentials reports whether the issuer refused the configured client_id and client_secret,
@@ -122,7 +122,7 @@ func (c *Client) postForm(endpoint string, authMethods []string, form url.Values
 		}
 	}
 	if parseErr != nil {
-		return nil, 0, fmt.Errorf("the reply of %s %w", weburl.WithoutQuery(endpoint), parseErr)
+		return nil, 0, fmt.Errorf("the response from %s %w", weburl.WithoutQuery(endpoint), parseErr)
 	}
 	return members, len(resp.body), nil
 }

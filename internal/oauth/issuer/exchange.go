@@ -194,11 +194,11 @@ func parseExchangeResponse(members token.Claims, subjectToken string, requestedA
 	isBearer := strings.EqualFold(members.FirstString("token_type"), "Bearer")
 	switch {
 	case !token.FitsInHeader(issued):
-		return nil, errors.New("the exchange gave no access_token that fits a header")
+		return nil, errors.New("the exchange returned no access_token that can be sent in a header")
 	case issued == subjectToken:
-		return nil, errors.New("the exchange gave the client's own token back")
+		return nil, errors.New("the exchange returned the client's own token")
 	case !isBearer || !isAccessToken:
-		return nil, errors.New("the exchange gave something other than a bearer access token")
+		return nil, errors.New("the exchange returned something other than a bearer access token")
 	}
 
 	lifetime := issuedTokenLifetime(members, issued, requestedAt)

@@ -41,7 +41,7 @@ func CertPool(pem string) (*x509.CertPool, error) {
 		}
 	}
 	if !pool.AppendCertsFromPEM([]byte(unindented.String())) {
-		return nil, errors.New("holds no PEM certificate (-----BEGIN CERTIFICATE-----)")
+		return nil, errors.New("contains no PEM certificate (-----BEGIN CERTIFICATE-----)")
 	}
 	return pool, nil
 }
@@ -116,10 +116,10 @@ func send(client *http.Client, req *http.Request) (response, error) {
 
 	body, err := io.ReadAll(io.LimitReader(resp.Body, maxResponseSize+1))
 	if err != nil {
-		return response{}, fmt.Errorf("reading the reply of %s: %w", displayURL, err)
+		return response{}, fmt.Errorf("reading the response from %s: %w", displayURL, err)
 	}
 	if len(body) > maxResponseSize {
-		return response{}, fmt.Errorf("the reply of %s is larger than 1 MiB", displayURL)
+		return response{}, fmt.Errorf("the response from %s is larger than 1 MiB", displayURL)
 	}
 	return response{status: resp.StatusCode, header: resp.Header, body: body}, nil
 }
@@ -136,12 +136,12 @@ func get(ctx context.Context, client *http.Client, address string) (response, er
 		return response{}, err
 	}
 	if resp.status != http.StatusOK {
-		return response{}, fmt.Errorf("%s answered %d", weburl.WithoutQuery(address), resp.status)
+		return response{}, fmt.Errorf("%s responded with %d", weburl.WithoutQuery(address), resp.status)
 	}
 
 	resp.body = bytes.TrimPrefix(resp.body, []byte("\uFEFF"))
 	if rawjson.Value(resp.body).Kind() == '<' {
-		return response{}, fmt.Errorf("%s answered HTML, not JSON", weburl.WithoutQuery(address))
+		return response{}, fmt.Errorf("%s responded with HTML, not JSON", weburl.WithoutQuery(address))
 	}
 	return resp, nil
 }

@@ -112,7 +112,7 @@ func (c *Client) requestIntrospection(raw string, digest token.Digest) (*Introsp
 	form := url.Values{"token": {raw}, "token_type_hint": {"access_token"}}
 	claims, size, err := c.postForm(endpoint, authMethods, form)
 	if err == nil && claims.Get("active") == nil {
-		err = errors.New("the introspection reply has no active member")
+		err = errors.New("the introspection response has no active member")
 	}
 	c.issuer.observeCall("introspection", err)
 	if err != nil {

@@ -28,7 +28,7 @@ const maxSkipped = 20
 
 // KeySet.Verify returns these errors.
 var (
-	ErrUnknownKey   = errors.New("no key of the issuer fits the token")
+	ErrUnknownKey   = errors.New("no key of the issuer matches the token")
 	ErrBadSignature = errors.New("the signature does not match the key that the token names")
 )
 
@@ -94,7 +94,7 @@ func ParseKeySet(data []byte) (*KeySet, error) {
 	for i, raw := range keysArray.Items() {
 		key, keyID, err := parseJWK(raw)
 		if err == nil && len(usable) == maxKeys {
-			err = fmt.Errorf("only the first %d usable keys count", maxKeys)
+			err = fmt.Errorf("only the first %d usable keys are kept", maxKeys)
 		}
 		switch {
 		case err == nil:

@@ -51,7 +51,7 @@ var apiKeyNameSyntax = regexp.MustCompile(`^[A-Za-z0-9][\w.@:/+-]*$`)
 func CheckAPIKeyName(name string) error {
 	switch {
 	case ContainsAPIKey(name):
-		return errors.New("an api_key's name looks like a key, and names are logged; name it after its holder")
+		return errors.New("an api_key's name looks like a key, and names are logged; name it after the caller who uses it")
 	case len(name) > maxAPIKeyNameLength || !apiKeyNameSyntax.MatchString(name):
 		return errors.New("an api_key needs a name of up to 128 ASCII letters, digits and _ . @ : / + - that begins with a letter or digit")
 	}

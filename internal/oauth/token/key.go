@@ -50,7 +50,7 @@ func ParseKey(members Claims) (jwkset.JWK, error) {
 		Y:   toBase64URL(members.FirstString("y")),
 	}, jwkset.JWKMarshalOptions{}, jwkset.JWKValidateOptions{SkipAll: true})
 	if err != nil {
-		return jwkset.JWK{}, errors.New("its numbers are missing or malformed")
+		return jwkset.JWK{}, errors.New("its key parameters are missing or malformed")
 	}
 	return key, checkKeyStrength(key)
 }
@@ -71,7 +71,7 @@ func checkKeyUse(members Claims) error {
 	for _, secretMember := range [...]string{"d", "p", "q", "dp", "dq", "qi", "k"} {
 		if !members.Get(secretMember).Absent() {
 			// Package diagnose looks for the words "private or symmetric" in this message.
-			return errors.New("it is a private or symmetric key, with which anyone who has read it can sign")
+			return errors.New("it is a private or symmetric key, so anyone who has read it can sign tokens")
 		}
 	}
 	return nil
@@ -102,7 +102,7 @@ func keyAlgorithm(members Claims) (string, error) {
 	default:
 		return "", fmt.Errorf("its type %.20q is not supported", keyType)
 	}
-	return "", fmt.Errorf("its algorithm %.20q is no signature algorithm for such a key", algorithm)
+	return "", fmt.Errorf("its algorithm %.20q is not a signature algorithm for this type of key", algorithm)
 }
 
 // checkKeyStrength returns an error unless key is an RSA key with an accepted size and a plausible
@@ -114,7 +114,7 @@ func checkKeyStrength(key jwkset.JWK) error {
 			return fmt.Errorf("it has %d bits; RSA keys need %d to %d", bits, minRSABits, maxRSABits)
 		}
 		if public.E < 3 || public.E%2 == 0 || public.N.Bit(0) == 0 {
-			return errors.New("its numbers are not those of an RSA key")
+			return errors.New("its modulus or exponent is not valid for an RSA key")
 		}
 	case *ecdsa.PublicKey:
 		if _, err := public.Bytes(); err != nil {

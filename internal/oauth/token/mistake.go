@@ -42,15 +42,15 @@ func DescribeMistake(raw string) string {
 	case repeatedSchemePattern.MatchString(raw):
 		return "the scheme twice"
 	case namePrefixPattern.MatchString(raw):
-		return "a header's or parameter's name before the token"
+		return "a header or parameter name before the token"
 	case len(raw) < missingValueLengthLimit && slices.Contains(missingValueWords, strings.ToLower(raw)):
 		return "the word " + raw + ", from a program that has no token"
 	case unexpandedVariablePattern.MatchString(raw):
 		return "a variable that was not expanded"
 	case exampleTextPattern.MatchString(raw):
-		return "an example's text that was not replaced"
+		return "example text that was not replaced"
 	case strings.HasPrefix(raw, `{"`):
-		return "JSON, where only its access_token belongs"
+		return "a JSON object instead of its access_token"
 	case strings.HasPrefix(raw, `"`), strings.HasPrefix(raw, "'"), strings.HasPrefix(raw, "b'"), strings.HasPrefix(raw, "`"):
 		return "a token in quotes"
 	}
