@@ -44,7 +44,8 @@ arguments are invalid.`,
 	flags.StringVar(&f.caFile, "ca-file", "", "PEM file with a CA certificate to trust in addition to the system's")
 
 	return withReportOutput(cmd, func(args []string) (report.Report, error) {
-		// An unset variable in a script must not turn this into a check without a token, which may pass.
+		// An unset variable in a script must not turn this into a check without a token, which may
+		// pass.
 		if flags.Changed("token-file") && f.tokenFile == "" {
 			return report.Report{}, errors.New("--token-file needs a path")
 		}

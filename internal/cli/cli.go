@@ -19,8 +19,8 @@ const (
 	exitMisuse  = 2
 )
 
-// Command returns the mcp-auth command with all its subcommands. The explain subcommand calls explain
-// to run a request through an mcp_auth block.
+// Command returns the mcp-auth command with all its subcommands. The explain subcommand calls
+// explain to run a request through an mcp_auth block.
 func Command(explain ExplainFunc) caddycmd.Command {
 	return caddycmd.Command{
 		Name:  "mcp-auth",

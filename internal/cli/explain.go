@@ -157,8 +157,9 @@ func (f *explainFlags) runExplain(ctx context.Context, explain ExplainFunc, args
 	return e.finalReport(resource)
 }
 
-// newRequest returns the POST that an MCP client would send to the resource's URL with the token. The
-// request is prepared as Caddy's server prepares one, so that matchers and placeholders work on it.
+// newRequest returns the POST that an MCP client would send to the resource's URL with the token.
+// The request is prepared as Caddy's server prepares one, so that matchers and placeholders work on
+// it.
 func (f *explainFlags) newRequest(ctx context.Context, resource, token string) (*http.Request, error) {
 	body, err := f.requestBody()
 	if err != nil {
@@ -178,8 +179,8 @@ func (f *explainFlags) newRequest(ctx context.Context, resource, token string) (
 	return caddyhttp.PrepareRequest(r, caddy.NewReplacer(), nil, new(caddyhttp.Server)), nil
 }
 
-// requestBody returns the JSON-RPC request that --tool, --prompt or --uri describes, or an initialize
-// request if none of them is set.
+// requestBody returns the JSON-RPC request that --tool, --prompt or --uri describes, or an
+// initialize request if none of them is set.
 func (f *explainFlags) requestBody() (*bytes.Buffer, error) {
 	type rpcParams struct {
 		Name      string          `json:"name,omitempty"`

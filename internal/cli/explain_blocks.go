@@ -16,8 +16,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-// resourceOf returns the resource in an mcp_auth block's JSON config, with its placeholders resolved.
-// It ignores errors, which are reported later if this block is loaded.
+// resourceOf returns the resource in an mcp_auth block's JSON config, with its placeholders
+// resolved. It ignores errors, which are reported later if this block is loaded.
 func resourceOf(block json.RawMessage) string {
 	var fields struct{ Resource string }
 	_ = json.Unmarshal(block, &fields)
@@ -25,8 +25,8 @@ func resourceOf(block json.RawMessage) string {
 	return fields.Resource
 }
 
-// collectBlocks returns the JSON config of every mcp_auth block at any depth of a Caddy config, grouped
-// by resource. Identical blocks are listed once.
+// collectBlocks returns the JSON config of every mcp_auth block at any depth of a Caddy config,
+// grouped by resource. Identical blocks are listed once.
 func collectBlocks(caddyConfig rawjson.Value) (map[string][]json.RawMessage, error) {
 	blocks, err := routes.FindHandlers(caddyConfig, "mcp_auth")
 	if err != nil {

@@ -23,7 +23,8 @@ type ExplainFunc func(block caddy.Module, r *http.Request) Explanation
 type Explanation struct {
 	Resource string
 
-	// Stages describes the block's checks in order. It may include checks after the one that refused.
+	// Stages describes the block's checks in order. It may include checks after the one that
+	// refused.
 	Stages []refusal.Stage
 
 	// Record has the outcome, reason and rule that the block would log.
@@ -52,8 +53,8 @@ type explainer struct {
 	err error
 }
 
-// newExplainer returns an explainer with an empty Caddy context whose log is discarded. Only routes and
-// mcp_auth blocks are loaded into it, so explain opens no log file and obtains no certificate.
+// newExplainer returns an explainer with an empty Caddy context whose log is discarded. Only routes
+// and mcp_auth blocks are loaded into it, so explain opens no log file and obtains no certificate.
 func newExplainer(explain ExplainFunc) (*explainer, error) {
 	discardLog := &caddy.CustomLog{BaseLog: caddy.BaseLog{WriterRaw: json.RawMessage(`{"output":"discard"}`)}}
 	logging := &caddy.Logging{Logs: map[string]*caddy.CustomLog{"default": discardLog}}
@@ -73,9 +74,9 @@ func (e *explainer) loadBlock(blockConfig json.RawMessage) (caddy.Module, error)
 	return module.(caddy.Module), nil
 }
 
-// followRoutes takes r through the routes of a Caddy config, and reports whether r reaches an mcp_auth
-// block of the resource. If it does, every block on the way is run. It adds "route" steps for that
-// result, and for any warnings about the resource's routes.
+// followRoutes takes r through the routes of a Caddy config, and reports whether r reaches an
+// mcp_auth block of the resource. If it does, every block on the way is run. It adds "route" steps
+// for that result, and for any warnings about the resource's routes.
 func (e *explainer) followRoutes(caddyConfig []byte, resource string, r *http.Request) bool {
 	servers, err := routes.LoadRoutesOnly(e.caddyCtx, caddyConfig, resourceOf)
 	if err != nil {
@@ -138,8 +139,8 @@ func (e *explainer) runBlock(blockConfig json.RawMessage, r *http.Request, block
 	e.steps = append(e.steps, e.lastReport.Steps...)
 }
 
-// finalReport returns all the steps that were collected, together with the last block's decision. The
-// error is that of a block that failed to load.
+// finalReport returns all the steps that were collected, together with the last block's decision.
+// The error is that of a block that failed to load.
 func (e *explainer) finalReport(resource string) (report.Report, error) {
 	final := e.lastReport
 	final.URL = resource

@@ -35,8 +35,8 @@ type loginsFlags struct {
 	asJSON    bool
 }
 
-// loginsCommand returns the logins command, which lists or revokes the logins of mcp_login through the
-// admin API of a running Caddy.
+// loginsCommand returns the logins command, which lists or revokes the logins of mcp_login through
+// the admin API of a running Caddy.
 func loginsCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "logins [--revoke <subject or email> | --revoke-all] [--issuer <url>] [--json] " +
@@ -92,8 +92,8 @@ func (f *loginsFlags) validate(args []string, revokeGiven bool) error {
 	return nil
 }
 
-// callAdminAPI sends one request to the admin API's logins endpoint, and decodes the JSON response. It
-// adds the --issuer flag to query.
+// callAdminAPI sends one request to the admin API's logins endpoint, and decodes the JSON response.
+// It adds the --issuer flag to query.
 func callAdminAPI[T logins.Page | logins.RevokeResult](f *loginsFlags, method string, query url.Values) (T, error) {
 	if f.issuer != "" {
 		query.Set("issuer", f.issuer)
@@ -140,8 +140,9 @@ func (f *loginsFlags) revokeLogins(out io.Writer) error {
 	return err
 }
 
-// revokeQueries returns the query of each DELETE request that the revoke flags call for. A value with
-// an "@" is tried both as a subject and as an email, because a subject may contain that character too.
+// revokeQueries returns the query of each DELETE request that the revoke flags call for. A value
+// with an "@" is tried both as a subject and as an email, because a subject may contain that
+// character too.
 func (f *loginsFlags) revokeQueries() []url.Values {
 	switch {
 	case f.revokeAll:
@@ -152,8 +153,8 @@ func (f *loginsFlags) revokeQueries() []url.Values {
 	return []url.Values{{"subject": {f.revoke}}}
 }
 
-// listLogins prints every user's logins, as a table or as JSON. It prints each page before it fetches
-// the next, so that its memory use does not grow with the number of users.
+// listLogins prints every user's logins, as a table or as JSON. It prints each page before it
+// fetches the next, so that its memory use does not grow with the number of users.
 func (f *loginsFlags) listLogins(out io.Writer) error {
 	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	usersListed := 0
@@ -215,8 +216,8 @@ func (f *loginsFlags) writeUser(text *strings.Builder, user logins.User, isFirst
 	return nil
 }
 
-// writeLoginRow appends one tab-separated row of the table. Text that a client or a provider chose is
-// escaped, so that it can't break the table or control the terminal.
+// writeLoginRow appends one tab-separated row of the table. Text that a client or a provider chose
+// is escaped, so that it can't break the table or control the terminal.
 func writeLoginRow(text *strings.Builder, user logins.User, login logins.Login) {
 	client := cmp.Or(login.ClientName, "-")
 	if login.ClientHost != "" {

@@ -18,7 +18,8 @@ type newKeyOutput struct {
 	Caddyfile string `json:"caddyfile"`
 }
 
-// newKeyText is the format of new-key's text output. Its arguments are the key and its api_key block.
+// newKeyText is the format of new-key's text output. Its arguments are the key and its api_key
+// block.
 const newKeyText = `This is the API key. It is not stored, and can't be shown again. The caller sends it as a Bearer token:
 
 %s

@@ -10,9 +10,9 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/textfile"
 )
 
-// readTokenFile returns the access token or API key in the file that --token-file names, or on standard
-// input if path is "-". The token may be in quotes, and may follow "Bearer" or "Authorization: Bearer".
-// No error repeats any part of a token.
+// readTokenFile returns the access token or API key in the file that --token-file names, or on
+// standard input if path is "-". The token may be in quotes, and may follow "Bearer" or
+// "Authorization: Bearer". No error repeats any part of a token.
 func readTokenFile(path string) (string, error) {
 	text, err := readFileOrStdin(path)
 	if err != nil {
@@ -52,7 +52,8 @@ func readFileOrStdin(path string) (string, error) {
 	if path != "-" {
 		var err error
 		if file, err = os.Open(path); err != nil {
-			// Unwrapping removes the path from the error, in case the token itself was given as the path.
+			// Unwrapping removes the path from the error, in case the token itself was given as the
+			// path.
 			return "", fmt.Errorf("--token-file: %w; it takes the path of a file, or -, not the token itself", errors.Unwrap(err))
 		}
 		defer func() { _ = file.Close() }()

@@ -27,7 +27,8 @@ type Client struct {
 	RedirectURIs []string `json:"redirect_uris"`
 
 	// AuthMethod is the method that the client named, which may be unsupported until
-	// ChooseAuthMethod has run. It is "none" if the client lists "none" among the methods it supports.
+	// ChooseAuthMethod has run. It is "none" if the client lists "none" among the methods it
+	// supports.
 	AuthMethod string `json:"token_endpoint_auth_method"`
 
 	// HasSecret is true if the parsed metadata contained a client_secret.

@@ -96,7 +96,8 @@ func ClientCredentials(r *http.Request, form *Params) (id, secret string, err er
 		return formID, formSecret, nil
 	}
 
-	// The client form-encodes both values before it puts them in the header (RFC 6749 section 2.3.1).
+	// The client form-encodes both values before it puts them in the header (RFC 6749
+	// section 2.3.1).
 	id, idErr := url.QueryUnescape(user)
 	secret, secretErr := url.QueryUnescape(password)
 	idDiffers := formID != "" && formID != id

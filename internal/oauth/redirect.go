@@ -22,7 +22,8 @@ var (
 	uriSyntax  = regexp.MustCompile(`^[a-zA-Z][a-zA-Z0-9+.-]*:/[a-zA-Z0-9._~:/?@!$&'()*+,;=%\[\]-]*$`)
 	hostSyntax = regexp.MustCompile(`^([a-zA-Z0-9_-]+(\.[a-zA-Z0-9_-]+)*|\[[0-9a-fA-F:]+\])(:[0-9]+)?$`)
 
-	// endsInNumber matches a host that browsers treat as an IPv4 address, such as 2130706433 or 0x7f.1.
+	// endsInNumber matches a host that browsers treat as an IPv4 address, such as 2130706433 or
+	// 0x7f.1.
 	endsInNumber = regexp.MustCompile(`(?i)(^|\.)([0-9]+|0x[0-9a-f]*)$`)
 )
 

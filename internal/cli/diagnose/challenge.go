@@ -5,8 +5,8 @@ import (
 	"strings"
 )
 
-// challenge is one challenge of a WWW-Authenticate header. Its scheme and the names of its parameters
-// are in lower case.
+// challenge is one challenge of a WWW-Authenticate header. Its scheme and the names of its
+// parameters are in lower case.
 type challenge struct {
 	scheme string
 	params map[string]string
@@ -20,16 +20,17 @@ var (
 	// schemePattern captures a scheme, and skips any token68 that follows it.
 	schemePattern = regexp.MustCompile(`^(` + httpToken + `)(?:[ \t]+[-._~+/0-9A-Za-z]+=*[ \t]*(?:,|$)|[ \t,]|$)`)
 
-	// paramPattern captures a name, and then either a quoted or an unquoted value. It allows more in an
-	// unquoted value than the RFC does, because servers send URLs unquoted and clients accept them.
+	// paramPattern captures a name, and then either a quoted or an unquoted value. It allows more
+	// in an unquoted value than the RFC does, because servers send URLs unquoted and clients accept
+	// them.
 	paramPattern = regexp.MustCompile(`^(` + httpToken + `)[ \t]*=[ \t]*(?:"((?:[^"\\]|\\.)*)"|([^ \t,"]+))`)
 
 	// escapePattern captures the character after a backslash in a quoted value.
 	escapePattern = regexp.MustCompile(`\\(.)`)
 )
 
-// parseChallenges parses a WWW-Authenticate header up to its first malformed part, and reports whether
-// it reached the end. If a challenge repeats a parameter, the first value is kept.
+// parseChallenges parses a WWW-Authenticate header up to its first malformed part, and reports
+// whether it reached the end. If a challenge repeats a parameter, the first value is kept.
 func parseChallenges(header string) (challenges []challenge, parsedAll bool) {
 	rest := header
 	for {
@@ -61,8 +62,8 @@ func parseChallenges(header string) (challenges []challenge, parsedAll bool) {
 	}
 }
 
-// oauthChallenge returns the Bearer challenge in a WWW-Authenticate header, or else the DPoP challenge,
-// or else the zero value.
+// oauthChallenge returns the Bearer challenge in a WWW-Authenticate header, or else the DPoP
+// challenge, or else the zero value.
 func oauthChallenge(header string) challenge {
 	challenges, _ := parseChallenges(header)
 	for _, scheme := range [...]string{"bearer", "dpop"} {
@@ -75,9 +76,9 @@ func oauthChallenge(header string) challenge {
 	return challenge{}
 }
 
-// misreadParam returns the name of a parameter of c that the TypeScript and Python MCP clients would read
-// wrongly from header, or "" if there is none. Instead of parsing the header, those clients take the
-// first match of an unanchored regular expression.
+// misreadParam returns the name of a parameter of c that the TypeScript and Python MCP clients
+// would read wrongly from header, or "" if there is none. Instead of parsing the header, those
+// clients take the first match of an unanchored regular expression.
 func (c challenge) misreadParam(header string) string {
 	for _, name := range [...]string{"resource_metadata", "scope"} {
 		clientPattern := regexp.MustCompile(name + `=(?:"([^"]*)"|([^\s,]+))`)

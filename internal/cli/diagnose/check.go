@@ -1,6 +1,7 @@
-// Package diagnose implements `caddy mcp-auth check`, for package cli. It makes the requests that an MCP
-// client would make to a URL, and reports whatever would keep a real client from connecting or would
-// let a caller in without a token. It knows nothing of the server's config, so it works on any server.
+// Package diagnose implements `caddy mcp-auth check`, for package cli. It makes the requests that
+// an MCP client would make to a URL, and reports whatever would keep a real client from connecting
+// or would let a caller in without a token. It knows nothing of the server's config, so it works on
+// any server.
 //
 // Methods named check... add steps to the report. Those named evaluate... return one step without a
 // name, for their caller to add.
@@ -34,7 +35,8 @@ type Options struct {
 	Roots *x509.CertPool
 }
 
-// checker holds the state of one run: the steps so far, and what earlier steps learned for later ones.
+// checker holds the state of one run: the steps so far, and what earlier steps learned for later
+// ones.
 type checker struct {
 	Options
 	target *url.URL
@@ -55,8 +57,8 @@ type checker struct {
 	keysByIssuer map[string]*issuer.KeySet
 }
 
-// Check runs every step that the server's responses make possible, and returns a report from which the
-// token has been redacted. It returns an error only if the URL is invalid.
+// Check runs every step that the server's responses make possible, and returns a report from which
+// the token has been redacted. It returns an error only if the URL is invalid.
 func Check(ctx context.Context, options Options) (report.Report, error) {
 	target, err := weburl.Parse(options.URL)
 	if err != nil {
@@ -80,8 +82,8 @@ func Check(ctx context.Context, options Options) (report.Report, error) {
 	return redactToken(report.New(c.URL, c.steps), c.Token), nil
 }
 
-// checkAll adds the steps in the order in which a client meets them. It stops early if the server gives
-// a client no way to start a login.
+// checkAll adds the steps in the order in which a client meets them. It stops early if the server
+// gives a client no way to start a login.
 func (c *checker) checkAll(ctx context.Context) {
 	c.checkScheme("url", c.target)
 	probed := c.probe(ctx, c.URL)
@@ -98,8 +100,8 @@ func (c *checker) checkAll(ctx context.Context) {
 	}
 	c.checkPathVariants(ctx, probed.exposure)
 
-	// The token is sent last, so that the server can't put it into a URL that a later step would fetch
-	// from another host.
+	// The token is sent last, so that the server can't put it into a URL that a later step would
+	// fetch from another host.
 	c.checkHandshakes(ctx, probed.exposure)
 }
 
@@ -133,7 +135,8 @@ func failure(detail, remedy string) report.Step {
 	return report.Step{Status: report.Failure, Detail: detail, Remedy: remedy}
 }
 
-// mismatch returns a failed step that shows the expected and the received value. Either may be empty.
+// mismatch returns a failed step that shows the expected and the received value. Either may be
+// empty.
 func mismatch(detail, expected, received, remedy string) report.Step {
 	return report.Step{Status: report.Failure, Detail: detail, Expected: expected, Received: received, Remedy: remedy}
 }

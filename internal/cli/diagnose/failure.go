@@ -13,8 +13,8 @@ const (
 	upstreamAuthRemedy = "turn off the upstream's own authentication, renew the key that Caddy sends to it, or set upstream_token"
 )
 
-// diagnoseResponse returns a failed step with the likeliest cause of a response, and its remedy. It is
-// for a response that is neither an MCP result nor a refusal of the token.
+// diagnoseResponse returns a failed step with the likeliest cause of a response, and its remedy. It
+// is for a response that is neither an MCP result nor a refusal of the token.
 func diagnoseResponse(resp response) report.Step {
 	switch {
 	case resp.status == 0:
@@ -81,8 +81,8 @@ func connectionRemedy(err error) string {
 	return "check the URL's scheme, host and port, make sure that the server is running, and check its log"
 }
 
-// isCertificateError reports whether err is a failure to verify a TLS certificate. It matches the error's
-// text, because issuer.Discover does not wrap the errors that it reports.
+// isCertificateError reports whether err is a failure to verify a TLS certificate. It matches the
+// error's text, because issuer.Discover does not wrap the errors that it reports.
 func isCertificateError(err error) bool {
 	return containsLower(err.Error(), "failed to verify certificate")
 }

@@ -21,8 +21,9 @@ type handshakeResult struct {
 
 func (h handshakeResult) succeeded() bool { return h.summary != "" }
 
-// checkHandshakes connects to the MCP server with the user's token, in both revisions of MCP, and falls
-// back to HTTP+SSE if neither works. Without a token, it connects only if the server has public tools.
+// checkHandshakes connects to the MCP server with the user's token, in both revisions of MCP, and
+// falls back to HTTP+SSE if neither works. Without a token, it connects only if the server has
+// public tools.
 func (c *checker) checkHandshakes(ctx context.Context, targetExposure exposure) {
 	if c.Token == "" {
 		c.addStep("token", warning(
@@ -76,8 +77,9 @@ func (c *checker) reportHandshake(revision string, result handshakeResult, ifUns
 	}
 }
 
-// mayBeRevisionMismatch reports whether r, the response to a failed first request, may only mean that
-// the server does not support that request's revision of MCP. Another revision is then worth trying.
+// mayBeRevisionMismatch reports whether r, the response to a failed first request, may only mean
+// that the server does not support that request's revision of MCP. Another revision is then worth
+// trying.
 func (r response) mayBeRevisionMismatch() bool {
 	if r.err != nil {
 		return false
@@ -85,9 +87,9 @@ func (r response) mayBeRevisionMismatch() bool {
 	return r.succeeded() || r.status == http.StatusBadRequest || r.status == http.StatusNotFound || r.status == http.StatusMethodNotAllowed
 }
 
-// runHandshake makes the requests that a client makes without being asked: it connects, and lists the
-// tools if the server has any. It then ends the session. If no token was given, a 401 after the first
-// request is not a failure.
+// runHandshake makes the requests that a client makes without being asked: it connects, and lists
+// the tools if the server has any. It then ends the session. If no token was given, a 401 after the
+// first request is not a failure.
 func (c *checker) runHandshake(ctx context.Context, client *mcpClient) handshakeResult {
 	first, supported := client.connect(ctx)
 	defer client.endSession(ctx)

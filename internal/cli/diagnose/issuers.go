@@ -19,14 +19,15 @@ const (
 	// maxIssuers is how many of the metadata's authorization servers are checked.
 	maxIssuers = 5
 
-	// maxClockSkew is the largest difference between clocks that passes. It is mcp_auth's default leeway.
+	// maxClockSkew is the largest difference between clocks that passes. It is mcp_auth's default
+	// leeway.
 	maxClockSkew = 30 * time.Second
 )
 
 const internalAddressRemedy = "if Caddy reaches the issuer at an internal address, put that address in discovery_url or jwks_url"
 
-// checkIssuers checks the authorization servers that the resource's metadata lists. Clients log in only
-// at the first, so the steps of the others are numbered, and their failures become warnings.
+// checkIssuers checks the authorization servers that the resource's metadata lists. Clients log in
+// only at the first, so the steps of the others are numbered, and their failures become warnings.
 func (c *checker) checkIssuers(ctx context.Context) {
 	issuers := c.metadata.Issuers
 	if len(issuers) == 0 {
@@ -66,8 +67,8 @@ func (c *checker) evaluateMissingIssuer() report.Step {
 		"list the issuer in authorization_servers; if the server accepts only API keys, give one with --token-file")
 }
 
-// checkIssuer discovers one authorization server's metadata as a client does. If it finds a document, it
-// adds the steps for the code flow, PKCE, client registration, the keys and the clock.
+// checkIssuer discovers one authorization server's metadata as a client does. If it finds a
+// document, it adds the steps for the code flow, PKCE, client registration, the keys and the clock.
 func (c *checker) checkIssuer(ctx context.Context, issuerURL string) {
 	u, err := weburl.ParseIdentifier(issuerURL)
 	if err != nil {
@@ -138,8 +139,8 @@ func evaluateCodeFlow(metadata *issuer.Metadata) report.Step {
 	return pass("users log in at " + metadata.AuthorizationEndpoint)
 }
 
-// evaluatePKCE checks that an authorization server lists S256 among its PKCE methods. A server that has
-// no such list gets only a warning, because most clients then use S256 anyway.
+// evaluatePKCE checks that an authorization server lists S256 among its PKCE methods. A server that
+// has no such list gets only a warning, because most clients then use S256 anyway.
 func evaluatePKCE(metadata *issuer.Metadata) report.Step {
 	switch {
 	case slices.Contains(metadata.CodeChallengeMethods, "S256"):
@@ -153,8 +154,8 @@ func evaluatePKCE(metadata *issuer.Metadata) report.Step {
 		"enable PKCE with S256 at the issuer")
 }
 
-// evaluateRegistration warns unless a client can get a client ID from an authorization server by itself,
-// through a client ID metadata document or dynamic client registration.
+// evaluateRegistration warns unless a client can get a client ID from an authorization server by
+// itself, through a client ID metadata document or dynamic client registration.
 func evaluateRegistration(metadata *issuer.Metadata) report.Step {
 	var methods []string
 	if metadata.ClientIDDocuments {
@@ -174,8 +175,8 @@ func evaluateRegistration(metadata *issuer.Metadata) report.Step {
 	return pass("clients can register through " + strings.Join(methods, " or "))
 }
 
-// fetchKeys downloads an authorization server's signing keys, and records them so that the user's token
-// can be checked against them later. It returns the step "keys".
+// fetchKeys downloads an authorization server's signing keys, and records them so that the user's
+// token can be checked against them later. It returns the step "keys".
 func (c *checker) fetchKeys(ctx context.Context, client *http.Client, metadata *issuer.Metadata) report.Step {
 	if metadata.JWKSURI == "" {
 		return warning(
@@ -207,8 +208,9 @@ func (c *checker) fetchKeys(ctx context.Context, client *http.Client, metadata *
 	return pass(detail)
 }
 
-// evaluateClock compares an issuer's clock with the MCP server's, which is the clock that tokens are
-// checked against. issuerDate is the Date header of a response that has just arrived, or the zero time.
+// evaluateClock compares an issuer's clock with the MCP server's, which is the clock that tokens
+// are checked against. issuerDate is the Date header of a response that has just arrived, or the
+// zero time.
 func (c *checker) evaluateClock(issuerDate time.Time) report.Step {
 	if issuerDate.IsZero() {
 		return warning(

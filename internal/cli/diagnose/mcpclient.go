@@ -29,8 +29,8 @@ const statelessMeta = `"_meta":{` +
 	`"io.modelcontextprotocol/clientInfo":` + clientInfo + `,` +
 	`"io.modelcontextprotocol/clientCapabilities":{}}`
 
-// mcpClient is a minimal MCP client for one URL and one revision. Its methods return every response as
-// it is, errors included, because those are what check reports on.
+// mcpClient is a minimal MCP client for one URL and one revision. Its methods return every response
+// as it is, errors included, because those are what check reports on.
 type mcpClient struct {
 	httpClient *http.Client
 	url        string
@@ -55,8 +55,8 @@ func (c *checker) newMCPClient(url, token, revision string) *mcpClient {
 	return &mcpClient{httpClient: c.client, url: url, token: token, revision: revision}
 }
 
-// connect sends the revision's first request, which is initialize or server/discover. It reports whether
-// the server supports the revision, or agreed to another version through initialize.
+// connect sends the revision's first request, which is initialize or server/discover. It reports
+// whether the server supports the revision, or agreed to another version through initialize.
 func (m *mcpClient) connect(ctx context.Context) (resp response, supported bool) {
 	if m.revision == statelessRevision {
 		m.protocolVersion = statelessRevision
@@ -72,8 +72,9 @@ func (m *mcpClient) connect(ctx context.Context) (resp response, supported bool)
 	return resp, m.protocolVersion != ""
 }
 
-// sendInitialized sends the notification that completes the initialize handshake. The stateless revision
-// has no handshake, so for that revision it sends nothing and returns a successful response.
+// sendInitialized sends the notification that completes the initialize handshake. The stateless
+// revision has no handshake, so for that revision it sends nothing and returns a successful
+// response.
 func (m *mcpClient) sendInitialized(ctx context.Context) response {
 	if m.revision == statelessRevision {
 		return response{status: http.StatusAccepted}
@@ -83,23 +84,23 @@ func (m *mcpClient) sendInitialized(ctx context.Context) response {
 	return resp
 }
 
-// endSession sends DELETE if the server started a session. It ignores the response, because a server is
-// allowed to refuse.
+// endSession sends DELETE if the server started a session. It ignores the response, because a
+// server is allowed to refuse.
 func (m *mcpClient) endSession(ctx context.Context) {
 	if m.sessionID != "" {
 		m.send(ctx, http.MethodDelete, "", http.Header{}, nil)
 	}
 }
 
-// callUnknownTool calls a tool with a random name, to see whether a call needs a token without running
-// any real tool. It is the only tools/call that check ever sends.
+// callUnknownTool calls a tool with a random name, to see whether a call needs a token without
+// running any real tool. It is the only tools/call that check ever sends.
 func (m *mcpClient) callUnknownTool(ctx context.Context) response {
 	return m.call(ctx, "tools/call", "mcp-auth-check-"+rand.Text(), `"arguments":{}`)
 }
 
-// call sends a JSON-RPC request, and waits for its response. name is the tool's name, or "" for a method
-// that has none. Each of params is a JSON member, such as `"arguments":{}`. Nothing is escaped, so no
-// argument may come from the server or the user.
+// call sends a JSON-RPC request, and waits for its response. name is the tool's name, or "" for a
+// method that has none. Each of params is a JSON member, such as `"arguments":{}`. Nothing is
+// escaped, so no argument may come from the server or the user.
 func (m *mcpClient) call(ctx context.Context, method, name string, params ...string) response {
 	header := http.Header{}
 	if name != "" {
@@ -125,8 +126,9 @@ func (m *mcpClient) call(ctx context.Context, method, name string, params ...str
 	return resp
 }
 
-// send makes one HTTP request to the client's URL, and reads the response. If isWanted is not nil and
-// the response is an event stream, it reads only up to the first event for which isWanted returns true.
+// send makes one HTTP request to the client's URL, and reads the response. If isWanted is not nil
+// and the response is an event stream, it reads only up to the first event for which isWanted
+// returns true.
 func (m *mcpClient) send(ctx context.Context, httpMethod, body string, header http.Header, isWanted func(event) bool) response {
 	header.Set("Accept", "application/json, text/event-stream")
 	req, err := m.newRequest(ctx, httpMethod, body, header)
@@ -136,8 +138,9 @@ func (m *mcpClient) send(ctx context.Context, httpMethod, body string, header ht
 	return send(m.httpClient, req, maxMessageSize, isWanted)
 }
 
-// newRequest builds a request to the client's URL, and adds the client's token, session ID and protocol
-// version to header. The URL's path is sent exactly as it is written, as the path variants require.
+// newRequest builds a request to the client's URL, and adds the client's token, session ID and
+// protocol version to header. The URL's path is sent exactly as it is written, as the path variants
+// require.
 func (m *mcpClient) newRequest(ctx context.Context, httpMethod, body string, header http.Header) (*http.Request, error) {
 	req, err := http.NewRequestWithContext(ctx, httpMethod, m.url, strings.NewReader(body))
 	if err != nil {

@@ -45,9 +45,10 @@ const (
 	publicResourceRemedy = "set resource to the public URL that clients use, without any query, and not to an address behind a proxy"
 )
 
-// checkMetadata looks for the resource's metadata where clients do, and in their order: at the URL in
-// the challenge, at the resource's well-known URL, and at the origin's. It records the first document,
-// adds the steps "metadata", "resource" and "scopes", and reports whether it found a document.
+// checkMetadata looks for the resource's metadata where clients do, and in their order: at the URL
+// in the challenge, at the resource's well-known URL, and at the origin's. It records the first
+// document, adds the steps "metadata", "resource" and "scopes", and reports whether it found a
+// document.
 func (c *checker) checkMetadata(ctx context.Context) bool {
 	challengeURL := c.challenge.params["resource_metadata"]
 	standardURL := weburl.MetadataURL(c.target)
@@ -82,8 +83,8 @@ func (c *checker) checkMetadata(ctx context.Context) bool {
 	}
 
 	for i, step := range steps {
-		// Once a document was found, only a problem at the challenge's URL is still a failure, because
-		// a client that is given a URL tries no other.
+		// Once a document was found, only a problem at the challenge's URL is still a failure,
+		// because a client that is given a URL tries no other.
 		isChallengeURL := i == 0 && challengeURL != ""
 		if c.metadata.wasFound() && !isChallengeURL {
 			step = asWarning(step)
@@ -118,7 +119,8 @@ func (c *checker) fetchMetadata(ctx context.Context, metadataURL string) (docume
 	defer client.CloseIdleConnections()
 	resp := send(client, req.WithContext(ctx), maxDocumentSize, nil)
 
-	// The status alone is not enough, because Caddy sends an empty 200 if no route handles a request.
+	// The status alone is not enough, because Caddy sends an empty 200 if no route handles a
+	// request.
 	hasContent = resp.status == http.StatusOK && resp.body != ""
 	parseErr := json.Unmarshal([]byte(resp.body), &document)
 
@@ -166,8 +168,8 @@ func (c *checker) evaluateResource(foundOnlyAtRoot bool) report.Step {
 	return step
 }
 
-// requestedScopes returns the scopes that clients request at their first login: those in the challenge
-// or, if it has none, the metadata's scopes_supported.
+// requestedScopes returns the scopes that clients request at their first login: those in the
+// challenge or, if it has none, the metadata's scopes_supported.
 func (c *checker) requestedScopes() []string {
 	return strings.Fields(cmp.Or(c.challenge.params["scope"], strings.Join(c.metadata.Scopes, " ")))
 }

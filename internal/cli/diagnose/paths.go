@@ -6,8 +6,8 @@ import (
 	"strings"
 )
 
-// commonMCPPaths returns up to seven other paths at which the MCP server at path may also respond: path
-// with or without a final slash, and /sse and /messages at the root, beside path and below it.
+// commonMCPPaths returns up to seven other paths at which the MCP server at path may also respond:
+// path with or without a final slash, and /sse and /messages at the root, beside path and below it.
 func commonMCPPaths(path string) []string {
 	trimmed := strings.TrimSuffix(path, "/")
 	parent := trimmed[:max(0, strings.LastIndex(trimmed, "/"))]
@@ -34,8 +34,8 @@ func bypassPaths(path string) []string {
 	}
 
 	return distinctOtherPaths([]string{
-		// These leave the protected path once they are cleaned. They reach a server that is mounted on
-		// a prefix, or that accepts every path.
+		// These leave the protected path once they are cleaned. They reach a server that is mounted
+		// on a prefix, or that accepts every path.
 		trimmed + "/../x",
 		climbToRoot("../"),
 		climbToRoot("%2e%2e/"),
@@ -43,8 +43,8 @@ func bypassPaths(path string) []string {
 		climbToRoot("..;/"),
 		climbToRoot(`..\`),
 
-		// These become the protected path once they are cleaned. They reach a server that cleans what
-		// the proxy did not. Servlet containers resolve "..;".
+		// These become the protected path once they are cleaned. They reach a server that cleans
+		// what the proxy did not. Servlet containers resolve "..;".
 		"/." + absolute,
 		"/" + absolute,
 		"/x/.." + absolute,
@@ -52,8 +52,8 @@ func bypassPaths(path string) []string {
 		"/x/..%2f" + relative,
 		"/x/..;" + absolute,
 
-		// JavaScript's new URL() treats a backslash as a slash, two leading slashes as the start of a
-		// host, and %2f as an ordinary character.
+		// JavaScript's new URL() treats a backslash as a slash, two leading slashes as the start of
+		// a host, and %2f as an ordinary character.
 		`/x\..\` + relative,
 		"//x.invalid" + absolute,
 		`/\x.invalid` + absolute,

@@ -8,8 +8,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/cli/report"
 )
 
-// invalidToken is the made-up token that probes send. It looks like a malformed JWT, so that a server
-// refuses it without asking its issuer.
+// invalidToken is the made-up token that probes send. It looks like a malformed JWT, so that a
+// server refuses it without asking its issuer.
 const invalidToken = "eyJ.mcp-auth-check.not-a-token"
 
 // exposure is how far a caller without a valid token gets at a URL. The values are ordered, and a
@@ -20,7 +20,8 @@ const (
 	// tokenRequired means that a client's first request gets 401.
 	tokenRequired exposure = iota
 
-	// someToolsPublic means that the first request is not refused, but a call of an unknown tool gets 401.
+	// someToolsPublic means that the first request is not refused, but a call of an unknown tool
+	// gets 401.
 	someToolsPublic
 
 	// allToolsPublic means that only a request with an invalid token gets 401.
@@ -44,9 +45,9 @@ type probeResult struct {
 	unauthorizedResponse response
 }
 
-// probe finds out how far a caller without a valid token gets at url. It tries to connect, to call an
-// unknown tool, to call it with an invalid token, and to open an HTTP+SSE stream, and stops at the
-// first 401. It never sends the user's token, and is safe to call concurrently.
+// probe finds out how far a caller without a valid token gets at url. It tries to connect, to call
+// an unknown tool, to call it with an invalid token, and to open an HTTP+SSE stream, and stops at
+// the first 401. It never sends the user's token, and is safe to call concurrently.
 func (c *checker) probe(ctx context.Context, url string) probeResult {
 	client := c.newMCPClient(url, "", sessionRevision)
 	first, isMCPServer := client.connect(ctx)
@@ -145,8 +146,9 @@ func (c *checker) checkChallenge(unauthorized response) bool {
 	return step.Status != report.Failure
 }
 
-// evaluateChallenge checks that a WWW-Authenticate header tells clients where the resource's metadata is
-// (RFC 9728 section 5.1), in a form that even clients with a simplistic parser read correctly.
+// evaluateChallenge checks that a WWW-Authenticate header tells clients where the resource's
+// metadata is (RFC 9728 section 5.1), in a form that even clients with a simplistic parser read
+// correctly.
 func evaluateChallenge(header string) report.Step {
 	const sendChallenge = `send WWW-Authenticate: Bearer resource_metadata="…"`
 	challenges, parsedAll := parseChallenges(header)

@@ -17,8 +17,9 @@ const largeTokenSize = 8 << 10
 
 const runExplainRemedy = "run caddy mcp-auth explain with this token, or check the server's log"
 
-// refusesToken reports whether the response is an OAuth refusal: a 401, or a 403 that has a challenge or
-// mentions insufficient_scope. Any other 403 may come from a firewall or a check of the Host header.
+// refusesToken reports whether the response is an OAuth refusal: a 401, or a 403 that has a
+// challenge or mentions insufficient_scope. Any other 403 may come from a firewall or a check of
+// the Host header.
 func (r response) refusesToken() bool {
 	if r.status == http.StatusForbidden {
 		return r.wwwAuthenticate() != "" || containsLower(r.body, "insufficient_scope")
@@ -26,8 +27,8 @@ func (r response) refusesToken() bool {
 	return r.isUnauthorized()
 }
 
-// reportTokenRefusal reports whether a request failed because of the user's token. If so, it adds the step
-// "token", and a step "cause" for each likely cause.
+// reportTokenRefusal reports whether a request failed because of the user's token. If so, it adds
+// the step "token", and a step "cause" for each likely cause.
 func (c *checker) reportTokenRefusal(resp response) bool {
 	step, causes, isAboutToken := c.diagnoseTokenRefusal(resp)
 	if !isAboutToken {
@@ -55,8 +56,9 @@ func (c *checker) reportTokenRefusal(resp response) bool {
 	return true
 }
 
-// diagnoseTokenRefusal returns the failed step "token" for a response, and any causes that the token itself
-// reveals, with the likeliest first. isAboutToken is false if the request failed for another reason.
+// diagnoseTokenRefusal returns the failed step "token" for a response, and any causes that the
+// token itself reveals, with the likeliest first. isAboutToken is false if the request failed for
+// another reason.
 func (c *checker) diagnoseTokenRefusal(resp response) (step report.Step, causes []report.Step, isAboutToken bool) {
 	refusalParams := oauthChallenge(resp.wwwAuthenticate()).params
 	step = responseFailure(resp, resp.method+" is refused with this token", runExplainRemedy)
@@ -90,8 +92,8 @@ func (c *checker) diagnoseTokenRefusal(resp response) (step report.Step, causes 
 			runExplainRemedy
 
 	case refusalParams["resource_metadata"] != c.challenge.params["resource_metadata"]:
-		// The token may still be the cause, because some servers omit resource_metadata once a request
-		// has a token.
+		// The token may still be the cause, because some servers omit resource_metadata once a
+		// request has a token.
 		causes = c.tokenCauses()
 		step.Detail = "this 401 differs from the 401 without a token, so it may come from an upstream with its own authentication"
 		step.Remedy = "if upstream_token forwards the token, have the upstream accept it; otherwise " + upstreamAuthRemedy
@@ -102,8 +104,9 @@ func (c *checker) diagnoseTokenRefusal(resp response) (step report.Step, causes 
 	return step, causes, true
 }
 
-// isTokenTooLarge reports whether a request failed because the user's token made its headers too large.
-// The status for that is 431, but nginx sends 400, and over HTTP/2 there may be no response at all.
+// isTokenTooLarge reports whether a request failed because the user's token made its headers too
+// large. The status for that is 431, but nginx sends 400, and over HTTP/2 there may be no response
+// at all.
 func (c *checker) isTokenTooLarge(resp response) bool {
 	if resp.status == http.StatusRequestHeaderFieldsTooLarge {
 		return true
@@ -113,8 +116,8 @@ func (c *checker) isTokenTooLarge(resp response) bool {
 	return len(c.Token) >= largeTokenSize && (gotNoResponse || saysTooLarge)
 }
 
-// apiKeyCause returns the failed step that explains the refusal of an API key. It relies on the response,
-// because a key has no claims to inspect, and its remedies involve no issuer.
+// apiKeyCause returns the failed step that explains the refusal of an API key. It relies on the
+// response, because a key has no claims to inspect, and its remedies involve no issuer.
 func apiKeyCause(resp response) report.Step {
 	switch {
 	case !resp.isUnauthorized():
@@ -127,9 +130,9 @@ func apiKeyCause(resp response) report.Step {
 		"make sure that the file has the complete key, add its api_key to each mcp_auth block that the request passes, and reload Caddy")
 }
 
-// scopeCauses returns the failed steps that explain an insufficient_scope refusal whose challenge lists
-// the required scopes. The first step says what the token lacks. Any others say why a client could not
-// recover by logging in again.
+// scopeCauses returns the failed steps that explain an insufficient_scope refusal whose challenge
+// lists the required scopes. The first step says what the token lacks. Any others say why a client
+// could not recover by logging in again.
 func (c *checker) scopeCauses(required []string) []report.Step {
 	if len(required) == 0 {
 		return []report.Step{failure(
@@ -149,7 +152,8 @@ func (c *checker) scopeCauses(required []string) []report.Step {
 			"list that scope in scopes_supported, together with the scopes that clients request now"))
 	}
 
-	// Some clients log in again with only the scopes in the 403, and so lose those from their first login.
+	// Some clients log in again with only the scopes in the 403, and so lose those from their first
+	// login.
 	grantedUnrequested := without(granted, requested)
 	grantedOnRequest := without(granted, grantedUnrequested)
 	if lost := without(grantedOnRequest, required); len(lost) > 0 {
@@ -160,9 +164,10 @@ func (c *checker) scopeCauses(required []string) []report.Step {
 	return causes
 }
 
-// missingScopeCause returns the failed step that says which required scopes a token lacks. granted has the
-// scopes in the token's usual scope claims, and claims is nil if the token is not a JWT. If the token has
-// the first missing scope in another claim or with another prefix, the remedy names the option for that.
+// missingScopeCause returns the failed step that says which required scopes a token lacks. granted
+// has the scopes in the token's usual scope claims, and claims is nil if the token is not a JWT. If
+// the token has the first missing scope in another claim or with another prefix, the remedy names
+// the option for that.
 func missingScopeCause(claims token.Claims, required, granted []string) report.Step {
 	// Setting scope_claims replaces its default, so the operator has to list the other claims too.
 	const keepOtherClaims = ", beside any other claims that contain scopes"

@@ -1,8 +1,8 @@
 package diagnose
 
-// The remedies in this file depend on a value that the server or the user supplied. Each suggests that
-// value for the config only if the config would accept it. In any remedy, backticks surround a whole
-// Caddyfile line, and never the bare name of an option.
+// The remedies in this file depend on a value that the server or the user supplied. Each suggests
+// that value for the config only if the config would accept it. In any remedy, backticks surround a
+// whole Caddyfile line, and never the bare name of an option.
 
 import (
 	"fmt"
@@ -21,8 +21,9 @@ const maxLeeway = 24 * time.Hour
 // plainPath matches a path with no character that is special in a Caddyfile or to rewrite.
 var plainPath = regexp.MustCompile(`^(/[\w~-][\w.~-]*)*/?$`)
 
-// isConfigurable reports whether a URL can be suggested as the value of resource or issuer. It must be a
-// valid identifier without dot segments, backticks, or braces, which Caddy would read as a placeholder.
+// isConfigurable reports whether a URL can be suggested as the value of resource or issuer. It must
+// be a valid identifier without dot segments, backticks, or braces, which Caddy would read as a
+// placeholder.
 func isConfigurable(rawURL string) bool {
 	u, err := weburl.ParseIdentifier(rawURL)
 	if err != nil || strings.ContainsAny(rawURL, "{}\x60") {
@@ -42,8 +43,8 @@ func resourceRemedy(typedURL string) string {
 		"or, if you checked the public URL that clients use and not an address behind a proxy, write `resource %s`", resource)
 }
 
-// redirectRemedy returns the remedy for an MCP request that got a redirect. If the redirect only adds or
-// removes a final slash, the remedy is a rewrite to the path that the upstream wants.
+// redirectRemedy returns the remedy for an MCP request that got a redirect. If the redirect only
+// adds or removes a final slash, the remedy is a rewrite to the path that the upstream wants.
 func redirectRemedy(resp response) string {
 	location, err := url.Parse(resp.header.Get("Location"))
 	if err != nil || !plainPath.MatchString(location.Path) || !differsByFinalSlash(resp.path, location.Path) {
@@ -51,15 +52,16 @@ func redirectRemedy(resp response) string {
 			"and set resource to that URL without any query; if it leads to a login page, remove that login from this URL"
 	}
 
-	// The rewrite must be inside reverse_proxy. Caddy's rewrite directive would run before mcp_auth's
-	// matcher, which would then no longer match the request.
+	// The rewrite must be inside reverse_proxy. Caddy's rewrite directive would run before
+	// mcp_auth's matcher, which would then no longer match the request.
 	return fmt.Sprintf("inside the reverse_proxy block, add `rewrite %s`. That sends every request to this path, "+
 		"so keep mcp_auth and reverse_proxy in one handle block or site, with no matcher of their own. "+
 		"Alternatively, add or remove the final slash both in clients and in resource", location.Path)
 }
 
-// differsByFinalSlash reports whether a redirect's path is the request's with a final slash added or
-// removed. The redirect's path may lack a prefix, because the upstream never sees one that was stripped.
+// differsByFinalSlash reports whether a redirect's path is the request's with a final slash added
+// or removed. The redirect's path may lack a prefix, because the upstream never sees one that was
+// stripped.
 func differsByFinalSlash(requestPath, redirectPath string) bool {
 	requestBase, requestHasSlash := strings.CutSuffix(requestPath, "/")
 	redirectBase, redirectHasSlash := strings.CutSuffix(redirectPath, "/")
@@ -76,8 +78,8 @@ func clockRemedy(skew time.Duration) string {
 	return remedy + ", or raise leeway"
 }
 
-// issuerNameRemedy returns the remedy for an authorization server whose metadata gives documentIssuer as
-// its issuer, instead of the URL that the resource advertises.
+// issuerNameRemedy returns the remedy for an authorization server whose metadata gives
+// documentIssuer as its issuer, instead of the URL that the resource advertises.
 func issuerNameRemedy(documentIssuer string) string {
 	if !isConfigurable(documentIssuer) {
 		return "the issuer in that document is not a valid issuer URL: if it is a template for many tenants, " +

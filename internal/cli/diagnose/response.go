@@ -35,9 +35,9 @@ const (
 	upstreamUnauthorizedDescription = "The server refused this proxy's request"
 )
 
-// newTargetClient returns the HTTP client for the target's origin, which is the only client that sends
-// the token. To keep the token from leaking, it follows no redirects, keeps no idle connections, and
-// uses no proxy for plain http.
+// newTargetClient returns the HTTP client for the target's origin, which is the only client that
+// sends the token. To keep the token from leaking, it follows no redirects, keeps no idle
+// connections, and uses no proxy for plain http.
 func newTargetClient(target *url.URL, roots *x509.CertPool) *http.Client {
 	client := issuer.NewHTTPClient(target.String(), roots)
 	client.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
@@ -64,7 +64,8 @@ type response struct {
 	status int
 	header http.Header
 
-	// body is the response's body or, if fromStream is true, the data of the event that was waited for.
+	// body is the response's body or, if fromStream is true, the data of the event that was waited
+	// for.
 	body       string
 	fromStream bool
 
@@ -81,7 +82,8 @@ type rpcResponse struct {
 	} `json:"error"`
 }
 
-// rpcResult has the members that are read from the results of initialize, server/discover and tools/list.
+// rpcResult has the members that are read from the results of initialize, server/discover and
+// tools/list.
 type rpcResult struct {
 	ProtocolVersion   string   `json:"protocolVersion"`
 	SupportedVersions []string `json:"supportedVersions"`
@@ -91,8 +93,8 @@ type rpcResult struct {
 	Tools []struct{} `json:"tools"`
 }
 
-// parseRPCResponse parses a JSON-RPC response. It returns the zero value for any other text, including
-// a JSON-RPC request or notification.
+// parseRPCResponse parses a JSON-RPC response. It returns the zero value for any other text,
+// including a JSON-RPC request or notification.
 func parseRPCResponse(text string) rpcResponse {
 	var parsed rpcResponse
 	if err := json.Unmarshal([]byte(text), &parsed); err != nil {
@@ -104,8 +106,9 @@ func parseRPCResponse(text string) rpcResponse {
 	return parsed
 }
 
-// send makes a request, and reads at most limit bytes of the response. If isWanted is not nil and the
-// response is an event stream, it reads only up to the first event for which isWanted returns true.
+// send makes a request, and reads at most limit bytes of the response. If isWanted is not nil and
+// the response is an event stream, it reads only up to the first event for which isWanted returns
+// true.
 func send(client *http.Client, req *http.Request, limit int64, isWanted func(event) bool) response {
 	resp, body := startRequest(client, req)
 	if body == nil {
@@ -114,8 +117,8 @@ func send(client *http.Client, req *http.Request, limit int64, isWanted func(eve
 	return resp.readBody(body, limit, isWanted)
 }
 
-// startRequest makes a request, and returns the response's status and header together with its unread
-// body, which the caller must close. The body is nil if the request failed.
+// startRequest makes a request, and returns the response's status and header together with its
+// unread body, which the caller must close. The body is nil if the request failed.
 func startRequest(client *http.Client, req *http.Request) (response, io.ReadCloser) {
 	req.Header.Set("User-Agent", "caddy-mcp-auth check")
 	resp, err := client.Do(req)
@@ -125,9 +128,9 @@ func startRequest(client *http.Client, req *http.Request) (response, io.ReadClos
 	return response{method: req.Method, path: req.URL.Path, status: resp.StatusCode, header: resp.Header}, resp.Body
 }
 
-// readBody returns a copy of r that is completed from body, and closes body. A body larger than limit
-// sets the response's err. If isWanted is not nil and the body is an event stream, only the first
-// event for which isWanted returns true is kept.
+// readBody returns a copy of r that is completed from body, and closes body. A body larger than
+// limit sets the response's err. If isWanted is not nil and the body is an event stream, only the
+// first event for which isWanted returns true is kept.
 func (r response) readBody(body io.ReadCloser, limit int64, isWanted func(event) bool) response {
 	defer func() { _ = body.Close() }()
 	limited := &io.LimitedReader{R: body, N: limit + 1}
@@ -194,8 +197,8 @@ func (r response) String() string {
 	return fmt.Sprintf("HTTP %d: %.200s", r.status, message)
 }
 
-// bodyMessage returns the most useful text about the body: the error from reading it, the message of a
-// JSON-RPC error, the description of an OAuth error, or else the body itself.
+// bodyMessage returns the most useful text about the body: the error from reading it, the message
+// of a JSON-RPC error, the description of an OAuth error, or else the body itself.
 func (r response) bodyMessage() string {
 	if r.err != nil {
 		return r.err.Error()

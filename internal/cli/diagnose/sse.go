@@ -12,9 +12,9 @@ type event struct {
 	data string
 }
 
-// findEvent parses a stream of server-sent events as browsers do, and returns the first event for which
-// isWanted returns true, without waiting for anything after it. It returns io.EOF if the stream ends
-// first. The caller must limit the stream's size.
+// findEvent parses a stream of server-sent events as browsers do, and returns the first event for
+// which isWanted returns true, without waiting for anything after it. It returns io.EOF if the
+// stream ends first. The caller must limit the stream's size.
 func findEvent(stream io.Reader, isWanted func(event) bool) (event, error) {
 	lines := lineReader{in: bufio.NewReader(stream)}
 	var name string
@@ -57,12 +57,13 @@ func findEvent(stream io.Reader, isWanted func(event) bool) (event, error) {
 type lineReader struct {
 	in *bufio.Reader
 
-	// afterCR is true if the last byte was a CR, so that an LF that follows is part of the same line end.
+	// afterCR is true if the last byte was a CR, so that an LF that follows is part of the same
+	// line end.
 	afterCR bool
 }
 
-// next returns the next line without its ending. It returns at a CR without waiting to see whether an LF
-// follows, since the server may send nothing more. An unfinished last line is dropped.
+// next returns the next line without its ending. It returns at a CR without waiting to see whether
+// an LF follows, since the server may send nothing more. An unfinished last line is dropped.
 func (r *lineReader) next() ([]byte, error) {
 	var line []byte
 	for {

@@ -9,12 +9,12 @@ import (
 	"time"
 )
 
-// eventBufferSize is how many events are read ahead. Without a buffer, a server would block if it wrote
-// to the stream before it responded to the POST.
+// eventBufferSize is how many events are read ahead. Without a buffer, a server would block if it
+// wrote to the stream before it responded to the POST.
 const eventBufferSize = 8
 
-// sseStream is the long-lived GET of HTTP+SSE, the transport of MCP 2024-11-05. Its first event names the
-// endpoint to which the client posts its requests, and later events carry the responses.
+// sseStream is the long-lived GET of HTTP+SSE, the transport of MCP 2024-11-05. Its first event
+// names the endpoint to which the client posts its requests, and later events carry the responses.
 type sseStream struct {
 	// endpoint is the data of the endpoint event, exactly as the server sent it.
 	endpoint string
@@ -24,12 +24,13 @@ type sseStream struct {
 	cancel  context.CancelCauseFunc
 	events  chan event
 
-	// err says why events was closed, and may be read only after that. It is nil if the stream just ended.
+	// err says why events was closed, and may be read only after that. It is nil if the stream just
+	// ended.
 	err error
 }
 
-// openStream sends a GET, and returns its response. If the server starts HTTP+SSE with an endpoint event,
-// it also returns the open stream, which the caller must close. Otherwise the stream is nil.
+// openStream sends a GET, and returns its response. If the server starts HTTP+SSE with an endpoint
+// event, it also returns the open stream, which the caller must close. Otherwise the stream is nil.
 func (m *mcpClient) openStream(ctx context.Context) (response, *sseStream) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	stream := &sseStream{timeout: m.httpClient.Timeout, cancel: cancel, events: make(chan event, eventBufferSize)}
@@ -49,7 +50,8 @@ func (m *mcpClient) openStream(ctx context.Context) (response, *sseStream) {
 	return resp, stream
 }
 
-// tryStream sends a GET, and reports whether the server starts HTTP+SSE. It closes the stream at once.
+// tryStream sends a GET, and reports whether the server starts HTTP+SSE. It closes the stream at
+// once.
 func (m *mcpClient) tryStream(ctx context.Context) (resp response, opened bool) {
 	resp, stream := m.openStream(ctx)
 	if stream == nil {
@@ -85,8 +87,9 @@ func (s *sseStream) sendGET(ctx context.Context, client *mcpClient) response {
 	return resp
 }
 
-// readEvents sends the stream's first event to s.events, and after that each JSON-RPC response. When the
-// stream ends, exceeds maxMessageSize or is canceled, it sets s.err and closes both body and s.events.
+// readEvents sends the stream's first event to s.events, and after that each JSON-RPC response.
+// When the stream ends, exceeds maxMessageSize or is canceled, it sets s.err and closes both body
+// and s.events.
 func (s *sseStream) readEvents(ctx context.Context, body io.ReadCloser) {
 	defer close(s.events)
 	defer func() { _ = body.Close() }()
@@ -142,8 +145,9 @@ func (s *sseStream) startTimeout() *time.Timer {
 	return time.AfterFunc(s.timeout, func() { s.cancel(context.DeadlineExceeded) })
 }
 
-// awaitResponse completes resp, the HTTP response to a POST, with the JSON-RPC response that arrives on the
-// stream and satisfies isResponse. If the POST itself failed, it returns resp unchanged.
+// awaitResponse completes resp, the HTTP response to a POST, with the JSON-RPC response that
+// arrives on the stream and satisfies isResponse. If the POST itself failed, it returns resp
+// unchanged.
 func (s *sseStream) awaitResponse(resp response, isResponse func(event) bool) response {
 	if !resp.succeeded() || resp.rpc.Error != nil {
 		return resp

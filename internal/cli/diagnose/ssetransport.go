@@ -21,9 +21,9 @@ const (
 		"or serve Streamable HTTP"
 )
 
-// checkSSETransport falls back to HTTP+SSE as clients do, after the POST of initialize has failed with
-// postResponse. It reports whether it added steps that explain that failure, either because the server
-// uses HTTP+SSE or because the GET showed what is wrong.
+// checkSSETransport falls back to HTTP+SSE as clients do, after the POST of initialize has failed
+// with postResponse. It reports whether it added steps that explain that failure, either because
+// the server uses HTTP+SSE or because the GET showed what is wrong.
 func (c *checker) checkSSETransport(ctx context.Context, targetExposure exposure, postResponse response) bool {
 	getResponse, stream := c.newMCPClient(c.URL, c.Token, sessionRevision).openStream(ctx)
 	if stream == nil {
@@ -36,22 +36,24 @@ func (c *checker) checkSSETransport(ctx context.Context, targetExposure exposure
 		"serve Streamable HTTP, or give clients the URL at which the server already does"))
 	c.checkEndpoint(ctx, targetExposure, stream)
 	if c.Token != "" {
-		// This opens a second stream. It comes last, because some servers keep only their newest stream.
+		// This opens a second stream. It comes last, because some servers keep only their newest
+		// stream.
 		c.addStep("stream", c.evaluateStreamWithoutToken(ctx, targetExposure))
 	}
 	return true
 }
 
-// reportStreamFailure handles a URL at which both the POST of initialize and the GET for an HTTP+SSE stream
-// have failed. If the GET's response says more about the cause than the POST's, it adds steps for that
-// and returns true.
+// reportStreamFailure handles a URL at which both the POST of initialize and the GET for an
+// HTTP+SSE stream have failed. If the GET's response says more about the cause than the POST's, it
+// adds steps for that and returns true.
 func (c *checker) reportStreamFailure(getResponse, postResponse response) bool {
 	if postResponse.succeeded() {
 		return false
 	}
 
 	if c.Token == "" && getResponse.hasDescription(http.StatusMethodNotAllowed, streamNeedsTokenDescription) {
-		// mcp_auth itself refused the GET, so only a token would show which transport the server uses.
+		// mcp_auth itself refused the GET, so only a token would show which transport the server
+		// uses.
 		c.addStep("stream", responseFailure(postResponse,
 			"initialize failed, and a GET without a token gets 405, so no HTTP+SSE client can log in",
 			"if the server uses HTTP+SSE, "+removePublicRulesRemedy+"; if not, "+diagnoseResponse(postResponse).Remedy+
@@ -59,7 +61,8 @@ func (c *checker) reportStreamFailure(getResponse, postResponse response) bool {
 		return true
 	}
 
-	// The POST may have been refused for its method alone, before it met the problem that stops the GET.
+	// The POST may have been refused for its method alone, before it met the problem that stops the
+	// GET.
 	getShowsCause := getResponse.fromStream ||
 		getResponse.status == http.StatusForbidden ||
 		getResponse.status == http.StatusMisdirectedRequest ||
@@ -71,8 +74,9 @@ func (c *checker) reportStreamFailure(getResponse, postResponse response) bool {
 	return getShowsCause
 }
 
-// evaluateStreamWithoutToken sends an HTTP+SSE client's first request, a GET without a token. That request
-// must get 401 to start the client's login, unless the server has public tools and opens the stream.
+// evaluateStreamWithoutToken sends an HTTP+SSE client's first request, a GET without a token. That
+// request must get 401 to start the client's login, unless the server has public tools and opens
+// the stream.
 func (c *checker) evaluateStreamWithoutToken(ctx context.Context, targetExposure exposure) report.Step {
 	resp, opened := c.newMCPClient(c.URL, "", sessionRevision).tryStream(ctx)
 	switch {
@@ -90,9 +94,9 @@ func (c *checker) evaluateStreamWithoutToken(ctx context.Context, targetExposure
 		"respond to that GET with 401 and a Bearer challenge")
 }
 
-// resolveEndpoint resolves the URL in a stream's endpoint event against the target URL, by the WHATWG rules
-// that the TypeScript client uses. It returns "" if the URL is invalid or on another origin, where the
-// token must not be sent.
+// resolveEndpoint resolves the URL in a stream's endpoint event against the target URL, by the
+// WHATWG rules that the TypeScript client uses. It returns "" if the URL is invalid or on another
+// origin, where the token must not be sent.
 func (c *checker) resolveEndpoint(endpoint string) string {
 	base, err := whatwg.Parse(c.URL)
 	if err != nil {
@@ -105,8 +109,9 @@ func (c *checker) resolveEndpoint(endpoint string) string {
 	return c.urlForPath(resolved.Pathname() + resolved.Search())
 }
 
-// checkEndpoint runs the handshake through the message endpoint of an open HTTP+SSE stream, and adds steps
-// for the result. If the handshake works, it also checks that the endpoint requires a token.
+// checkEndpoint runs the handshake through the message endpoint of an open HTTP+SSE stream, and
+// adds steps for the result. If the handshake works, it also checks that the endpoint requires a
+// token.
 func (c *checker) checkEndpoint(ctx context.Context, targetExposure exposure, stream *sseStream) {
 	endpoint := c.resolveEndpoint(stream.endpoint)
 	if endpoint == "" {
@@ -133,8 +138,9 @@ func (c *checker) checkEndpoint(ctx context.Context, targetExposure exposure, st
 	c.addStep("endpoint", c.evaluateEndpointAuth(ctx, targetExposure, endpoint))
 }
 
-// reportEndpointFailure adds the steps that explain a failed handshake at an HTTP+SSE message endpoint. If
-// the very first request failed, the endpoint is often routed differently from the stream.
+// reportEndpointFailure adds the steps that explain a failed handshake at an HTTP+SSE message
+// endpoint. If the very first request failed, the endpoint is often routed differently from the
+// stream.
 func (c *checker) reportEndpointFailure(endpoint string, result handshakeResult) {
 	if result.revisionSupported {
 		c.reportHandshakeFailure(sseTransport, result)
@@ -162,8 +168,9 @@ func (c *checker) reportEndpointFailure(endpoint string, result handshakeResult)
 	}
 }
 
-// evaluateEndpointAuth checks that knowing the URL of a live HTTP+SSE session is not enough to use it. A call
-// to the endpoint must get 401 with a made-up token, and also with no token unless all tools are public.
+// evaluateEndpointAuth checks that knowing the URL of a live HTTP+SSE session is not enough to use
+// it. A call to the endpoint must get 401 with a made-up token, and also with no token unless all
+// tools are public.
 func (c *checker) evaluateEndpointAuth(ctx context.Context, targetExposure exposure, endpoint string) report.Step {
 	displayURL := weburl.WithoutQuery(endpoint) // The query contains the session ID.
 	callers := []struct{ token, description string }{

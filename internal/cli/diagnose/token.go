@@ -27,14 +27,15 @@ func (c *checker) tokenClaims() token.Claims {
 // serverTime returns the current time by the server's clock, as estimated from its Date header.
 func (c *checker) serverTime() time.Time { return time.Now().Add(c.serverClockSkew) }
 
-// isTokenExpired reports whether the user's token is a JWT whose exp has passed by the server's clock.
+// isTokenExpired reports whether the user's token is a JWT whose exp has passed by the server's
+// clock.
 func (c *checker) isTokenExpired() bool {
 	expiry, _ := c.tokenClaims().Time("exp") // The time is zero if exp is absent or malformed.
 	return !expiry.IsZero() && expiry.Before(c.serverTime())
 }
 
-// tokenCauses inspects the user's token, and returns a failed step for each thing that may have caused
-// its 401, with the most certain first. The result is empty if the token looks valid.
+// tokenCauses inspects the user's token, and returns a failed step for each thing that may have
+// caused its 401, with the most certain first. The result is empty if the token looks valid.
 func (c *checker) tokenCauses() []report.Step {
 	if mistake := token.DescribeMistake(c.Token); mistake != "" {
 		return []report.Step{failure(
@@ -56,8 +57,8 @@ func (c *checker) tokenCauses() []report.Step {
 	return slices.DeleteFunc(causes, func(step report.Step) bool { return step == report.Step{} })
 }
 
-// parseErrorCause returns the failed step for a token that is opaque, encrypted or malformed, according
-// to the error from token.Parse.
+// parseErrorCause returns the failed step for a token that is opaque, encrypted or malformed,
+// according to the error from token.Parse.
 func parseErrorCause(err error) report.Step {
 	switch {
 	case errors.Is(err, token.ErrOpaque):
@@ -73,8 +74,8 @@ func parseErrorCause(err error) report.Step {
 	return failure("the token is malformed: "+err.Error(), "save the complete token, with nothing added to it")
 }
 
-// validityCause returns a failed step if the user's token has no expiry, has expired or is not valid yet,
-// by the server's clock. Otherwise it returns the zero step.
+// validityCause returns a failed step if the user's token has no expiry, has expired or is not
+// valid yet, by the server's clock. Otherwise it returns the zero step.
 func (c *checker) validityCause(claims token.Claims) report.Step {
 	format := func(t time.Time) string { return t.UTC().Format(time.RFC3339) }
 	expected := "valid at " + format(c.serverTime()) + ", the server's time"
@@ -93,8 +94,8 @@ func (c *checker) validityCause(claims token.Claims) report.Step {
 	return report.Step{}
 }
 
-// signatureCause returns a failed step if the JWT's algorithm is not accepted, or if its issuer's keys
-// were fetched and do not verify it. Otherwise it returns the zero step.
+// signatureCause returns a failed step if the JWT's algorithm is not accepted, or if its issuer's
+// keys were fetched and do not verify it. Otherwise it returns the zero step.
 func (c *checker) signatureCause(jwt *token.JWT) report.Step {
 	if !slices.Contains(token.Algorithms, jwt.Algorithm) {
 		return mismatch("the token is not signed with a supported asymmetric algorithm", strings.Join(token.Algorithms, " "), jwt.Algorithm,
@@ -112,8 +113,9 @@ func (c *checker) signatureCause(jwt *token.JWT) report.Step {
 	return report.Step{}
 }
 
-// usageCause returns a failed step if the JWT can't be used as a plain bearer access token: it is another
-// kind of token, needs proof of possession, or has no subject. Otherwise it returns the zero step.
+// usageCause returns a failed step if the JWT can't be used as a plain bearer access token: it is
+// another kind of token, needs proof of possession, or has no subject. Otherwise it returns the
+// zero step.
 func (c *checker) usageCause(jwt *token.JWT) report.Step {
 	if evidence := token.NonAccessTokenSign(jwt.Type, jwt.Claims); evidence != "" {
 		return mismatch("the token is not an access token", "", evidence, "use the access token, not the ID or refresh token")
@@ -131,8 +133,8 @@ func (c *checker) usageCause(jwt *token.JWT) report.Step {
 	return report.Step{}
 }
 
-// issuerCause returns a failed step if the metadata lists authorization servers, and the token's iss claim
-// is none of them. Otherwise it returns the zero step.
+// issuerCause returns a failed step if the metadata lists authorization servers, and the token's
+// iss claim is none of them. Otherwise it returns the zero step.
 func (c *checker) issuerCause(iss string) report.Step {
 	issuers := c.metadata.Issuers
 	if len(issuers) == 0 || slices.Contains(issuers, iss) {

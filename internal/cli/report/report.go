@@ -14,7 +14,8 @@ import (
 	"unicode/utf16"
 )
 
-// maxFieldSize is how many bytes of a field are printed, since a server or a token may supply its text.
+// maxFieldSize is how many bytes of a field are printed, since a server or a token may supply its
+// text.
 const maxFieldSize = 1000
 
 // Status is the result of a step.
@@ -60,8 +61,8 @@ func New(url string, steps []Step) Report {
 	return Report{URL: url, Steps: steps, OK: !anyFailed}
 }
 
-// WriteText prints the report for a person: the URL, then each step, and then either the decision or,
-// if the report has none, the number of steps with each status.
+// WriteText prints the report for a person: the URL, then each step, and then either the decision
+// or, if the report has none, the number of steps with each status.
 func (r Report) WriteText(w io.Writer) error {
 	counts := map[Status]int{}
 	nameWidth := 0
@@ -112,8 +113,8 @@ func (s Step) writeText(out *strings.Builder, nameWidth int) {
 	}
 }
 
-// decisionDetails returns the decision's reason code for the last line of the text output, followed by
-// the HTTP status and the rule if the report has them.
+// decisionDetails returns the decision's reason code for the last line of the text output, followed
+// by the HTTP status and the rule if the report has them.
 func (r Report) decisionDetails() string {
 	details := "reason: " + r.Reason
 	if r.HTTPStatus != 0 {
@@ -145,8 +146,9 @@ func (r Report) WriteJSON(w io.Writer) error {
 	return err
 }
 
-// PrintableJSON returns equivalent JSON in which every unprintable character other than a newline is a
-// \u escape. JSON allows some control characters unescaped, and those could control a terminal.
+// PrintableJSON returns equivalent JSON in which every unprintable character other than a newline
+// is a \u escape. JSON allows some control characters unescaped, and those could control a
+// terminal.
 func PrintableJSON(data []byte) string {
 	var out strings.Builder
 	for _, char := range string(data) {

@@ -17,7 +17,8 @@ func TestReplayCacheKeepsAProofForAsLongAsItIsAcceptable(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			var cache ReplayCache
 			for i := range 100 {
-				// A proof may first be seen one Window before its iat, and is valid until one Window after.
+				// A proof may first be seen one Window before its iat, and is valid until one
+				// Window after.
 				oldestValid := max(0, i-int(2*Window/interval))
 				for earlier := oldestValid; earlier < i; earlier++ {
 					if err := cache.MarkUsed("user", "key", strconv.Itoa(earlier)); !errors.Is(err, ErrReplayed) {

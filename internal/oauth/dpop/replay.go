@@ -51,9 +51,9 @@ type ReplayCache struct {
 	generationStart time.Time
 }
 
-// MarkUsed records a proof, which is identified by its key's thumbprint and its jti claim. It returns
-// ErrReplayed if the proof is already recorded, and ErrFull if the cache or the user's share of it
-// is full. The request must be refused in both cases.
+// MarkUsed records a proof, which is identified by its key's thumbprint and its jti claim. It
+// returns ErrReplayed if the proof is already recorded, and ErrFull if the cache or the user's
+// share of it is full. The request must be refused in both cases.
 func (c *ReplayCache) MarkUsed(user, thumbprint, proofID string) error {
 	proofKey := fingerprintOf(thumbprint, proofID)
 	userKey := fingerprintOf(user, "")

@@ -76,8 +76,9 @@ func (c *Client) Destruct() error {
 	return nil
 }
 
-// EndpointError is the error for a status other than 200 from the introspection or token endpoint. It
-// leaves out the error_description, which may repeat the token or the client secret that was sent.
+// EndpointError is the error for a status other than 200 from the introspection or token endpoint.
+// It leaves out the error_description, which may repeat the token or the client secret that was
+// sent.
 type EndpointError struct {
 	URL    string
 	Status int
@@ -127,8 +128,9 @@ func (c *Client) postForm(endpoint string, authMethods []string, form url.Values
 	return members, len(resp.body), nil
 }
 
-// newFormRequest builds the POST for postForm, and may add the client credentials to form. The request
-// has no context: only the timeout ends it, so that a reload does not fail the callers waiting for it.
+// newFormRequest builds the POST for postForm, and may add the client credentials to form. The
+// request has no context: only the timeout ends it, so that a reload does not fail the callers
+// waiting for it.
 func (c *Client) newFormRequest(endpoint string, authMethods []string, form url.Values) (*http.Request, error) {
 	hasCredentials := c.settings.ID != ""
 	secretInForm := WantsSecretInForm(authMethods)
@@ -142,8 +144,8 @@ func (c *Client) newFormRequest(endpoint string, authMethods []string, form url.
 		return nil, err
 	}
 	req.Header.Set("Content-Type", "application/x-www-form-urlencoded")
-	// This key lets net/http retry the POST if the issuer has just closed an idle connection. Because
-	// its value is nil, no header is sent.
+	// This key lets net/http retry the POST if the issuer has just closed an idle connection.
+	// Because its value is nil, no header is sent.
 	req.Header["Idempotency-Key"] = nil
 
 	if hasCredentials && !secretInForm {

@@ -18,8 +18,8 @@ import (
 // activeToken is the only token that fakeEndpoints reports as active.
 const activeToken = "good"
 
-// fakeEndpoints is an HTTP transport that acts as an issuer, and counts the requests to it. It serves
-// metadata and introspection at once, and takes a second to refuse each exchange.
+// fakeEndpoints is an HTTP transport that acts as an issuer, and counts the requests to it. It
+// serves metadata and introspection at once, and takes a second to refuse each exchange.
 type fakeEndpoints struct {
 	introspections atomic.Int32
 	exchanges      atomic.Int32
@@ -44,7 +44,8 @@ func (e *fakeEndpoints) RoundTrip(r *http.Request) (*http.Response, error) {
 	return &http.Response{StatusCode: status, Body: io.NopCloser(strings.NewReader(body))}, nil
 }
 
-// withClient runs test on a fake clock, with a Client that caches introspection results for a minute.
+// withClient runs test on a fake clock, with a Client that caches introspection results for a
+// minute.
 func withClient(t *testing.T, test func(*testing.T, *Client, *fakeEndpoints)) {
 	synctest.Test(t, func(t *testing.T) {
 		issuer, err := New(Settings{URL: "http://a.test", Refresh: time.Hour}, func(string, error) {})

@@ -85,12 +85,14 @@ func Discover(ctx context.Context, client *http.Client, issuerURL, discoveryURL 
 		case metadata.JWKSURI != "":
 			return metadata, nil
 		case withoutJWKS == nil:
-			// jwks_uri is optional in RFC 8414 but required in OpenID Connect, so a later URL may have it.
+			// jwks_uri is optional in RFC 8414 but required in OpenID Connect, so a later URL may
+			// have it.
 			withoutJWKS = metadata
 		}
 
-		// Stop if the host is unreachable. The remaining URLs are on the same host, so they would take
-		// as long to fail. And if the host came up just now, a less preferred document would be used.
+		// Stop if the host is unreachable. The remaining URLs are on the same host, so they would
+		// take as long to fail. And if the host came up just now, a less preferred document would
+		// be used.
 		if os.IsTimeout(err) || isDialError(err, metadataURL) || ctx.Err() != nil {
 			break
 		}
@@ -158,8 +160,8 @@ func fetchMetadata(ctx context.Context, client *http.Client, issuerURL, metadata
 	return metadata, nil
 }
 
-// parse fills in m from a JSON metadata document. A member of the wrong type is treated as absent, so
-// that a malformed member which nothing needs can't cause an outage.
+// parse fills in m from a JSON metadata document. A member of the wrong type is treated as absent,
+// so that a malformed member which nothing needs can't cause an outage.
 func (m *Metadata) parse(document []byte) error {
 	stringFields := map[string]*string{
 		"issuer":                 &m.Issuer,
@@ -201,9 +203,9 @@ func (m *Metadata) parse(document []byte) error {
 	})
 }
 
-// Endpoint validates an endpoint URL from the document, and returns it if requests may be sent there.
-// field is the member's name, for error messages. An https issuer's endpoint must be https too,
-// unless it is on the origin that the document came from: an operator who configures an http
+// Endpoint validates an endpoint URL from the document, and returns it if requests may be sent
+// there. field is the member's name, for error messages. An https issuer's endpoint must be https
+// too, unless it is on the origin that the document came from: an operator who configures an http
 // discovery_url has chosen to trust the network to that origin, and to no other.
 func (m *Metadata) Endpoint(field, address string) (string, error) {
 	if address == "" {

@@ -26,9 +26,9 @@ const (
 )
 
 const (
-	// exchangeRetryInterval is how long a result stays cached after the issuer refused the exchange, or
-	// at the least if the upstream refuses the token. It keeps a client that retries from flooding
-	// the issuer.
+	// exchangeRetryInterval is how long a result stays cached after the issuer refused the
+	// exchange, or at the least if the upstream refuses the token. It keeps a client that retries
+	// from flooding the issuer.
 	exchangeRetryInterval = 5 * time.Second
 
 	// defaultTokenLifetime is assumed for an issued token that has neither expires_in nor exp.
@@ -126,8 +126,9 @@ func (c *Client) cachedExchange(key exchangeKey) *exchangeResult {
 	return nil
 }
 
-// requestExchange sends a token exchange request to the issuer's token endpoint. If the issuer refuses
-// the exchange, that is returned in the result so that it can be cached. Other failures are errors.
+// requestExchange sends a token exchange request to the issuer's token endpoint. If the issuer
+// refuses the exchange, that is returned in the result so that it can be cached. Other failures are
+// errors.
 func (c *Client) requestExchange(subjectToken string, target ExchangeTarget) (*exchangeResult, error) {
 	metadata, err := c.issuer.Metadata()
 	if err != nil {
@@ -184,9 +185,10 @@ func isExchangeRefusal(err error) bool {
 	return endpointErr.Status == http.StatusBadRequest || endpointErr.Status == http.StatusForbidden
 }
 
-// parseExchangeResponse validates a successful exchange response (RFC 8693 section 2.2.1). The issued
-// token must be a bearer access token that fits in a header. It must also differ from subjectToken,
-// because the purpose of the exchange is to keep the client's token from the upstream.
+// parseExchangeResponse validates a successful exchange response (RFC 8693 section 2.2.1). The
+// issued token must be a bearer access token that fits in a header. It must also differ from
+// subjectToken, because the purpose of the exchange is to keep the client's token from the
+// upstream.
 func parseExchangeResponse(members token.Claims, subjectToken string, requestedAt time.Time) (*exchangeResult, error) {
 	issued := members.FirstString("access_token")
 	issuedType := members.FirstString("issued_token_type")

@@ -52,7 +52,8 @@ func newActiveCache() *otter.Cache[token.Digest, *Introspection] {
 	})
 }
 
-// newInactiveCache returns the cache of inactive tokens. An entry's value is the time when it expires.
+// newInactiveCache returns the cache of inactive tokens. An entry's value is the time when it
+// expires.
 func newInactiveCache() *otter.Cache[token.Digest, time.Time] {
 	return otter.Must(&otter.Options[token.Digest, time.Time]{
 		MaximumSize: maxInactiveTokens,
@@ -98,8 +99,8 @@ func (c *Client) cachedIntrospection(digest token.Digest) (result *Introspection
 	return nil, ok && now.Before(expiry), ErrInactive
 }
 
-// requestIntrospection sends a token to the introspection endpoint, and caches the result whether the
-// token is active or not. Failures are not cached. It returns what Introspect does.
+// requestIntrospection sends a token to the introspection endpoint, and caches the result whether
+// the token is active or not. Failures are not cached. It returns what Introspect does.
 func (c *Client) requestIntrospection(raw string, digest token.Digest) (*Introspection, error) {
 	// The lifetime counts from before the request, so that a revoked token is never accepted for
 	// longer than IntrospectionCache.
@@ -133,9 +134,9 @@ func (c *Client) requestIntrospection(raw string, digest token.Digest) (*Introsp
 	return result, nil
 }
 
-// introspectionEndpoint returns the URL for introspection, and the client authentication methods that
-// the metadata lists for it. A configured URL takes precedence, and works even if the issuer has no
-// metadata. authMethods is nil in that case.
+// introspectionEndpoint returns the URL for introspection, and the client authentication methods
+// that the metadata lists for it. A configured URL takes precedence, and works even if the issuer
+// has no metadata. authMethods is nil in that case.
 func (c *Client) introspectionEndpoint() (endpoint string, authMethods []string, err error) {
 	configured := c.settings.IntrospectionURL
 	if configured != "" && c.issuer.discovery.Load().hasOnlyFailed() {

@@ -28,7 +28,8 @@ type Settings struct {
 	// DiscoveryURL is the URL of the metadata. If it is empty, the well-known URLs are tried.
 	DiscoveryURL string
 
-	// JWKSURL or JWKSFile is the source of the keys. If both are empty, the metadata's jwks_uri is used.
+	// JWKSURL or JWKSFile is the source of the keys. If both are empty, the metadata's jwks_uri is
+	// used.
 	JWKSURL  string
 	JWKSFile string
 
@@ -45,8 +46,8 @@ type Settings struct {
 	MaxStale time.Duration
 }
 
-// Observer is called after each call to an issuer, so that calls can be counted. call is "discovery",
-// "keys", "introspection" or "exchange", and err is nil if the call succeeded.
+// Observer is called after each call to an issuer, so that calls can be counted. call is
+// "discovery", "keys", "introspection" or "exchange", and err is nil if the call succeeded.
 type Observer func(call string, err error)
 
 // Issuer keeps one authorization server's metadata and signing keys current, and verifies signatures
@@ -72,7 +73,8 @@ type Issuer struct {
 	// reloadRequested asks the fetch loop to fetch at once, regardless of the cooldown.
 	reloadRequested chan struct{}
 
-	// fetchesStarted numbers the key fetches, so that Verify can tell which began after it was called.
+	// fetchesStarted numbers the key fetches, so that Verify can tell which began after it was
+	// called.
 	fetchesStarted atomic.Uint64
 
 	// waiters counts the requests that are waiting for a key fetch.

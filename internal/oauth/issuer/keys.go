@@ -35,7 +35,8 @@ var (
 	ErrCooldown = errors.New("the token's key is not known, and jwks_cooldown allows no fetch within 30 s")
 )
 
-// keyState is an immutable snapshot of the results of the key fetches. Each fetch publishes a new one.
+// keyState is an immutable snapshot of the results of the key fetches. Each fetch publishes a new
+// one.
 type keyState struct {
 	// set holds the keys from the last successful fetch, which ended at fetchedAt. It is nil if no
 	// fetch has succeeded.
@@ -49,7 +50,8 @@ type keyState struct {
 
 	consecutiveFailures int
 
-	// replaced is closed when the next state is published, which wakes the requests that wait for it.
+	// replaced is closed when the next state is published, which wakes the requests that wait for
+	// it.
 	replaced chan struct{}
 }
 
@@ -142,7 +144,8 @@ func (i *Issuer) awaitKey(ctx context.Context, jwt *token.JWT, state *keyState, 
 			alreadyTried = set
 		}
 
-		// A fetch that was already in progress may have missed a rotation, so only a later one is final.
+		// A fetch that was already in progress may have missed a rotation, so only a later one is
+		// final.
 		startedAfterCall := state.fetchNumber > fetchesBeforeCall
 		inOutage := set == nil && state.failedRepeatedly()
 		if !startedAfterCall && !inOutage {

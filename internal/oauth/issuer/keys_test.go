@@ -44,8 +44,8 @@ func signedJWT(t *testing.T, kid string, seed byte) *token.JWT {
 	return parsed
 }
 
-// fakeKeyServer is an HTTP transport that serves a key set. Each response takes a second, and has the
-// keys from the time when the request arrived.
+// fakeKeyServer is an HTTP transport that serves a key set. Each response takes a second, and has
+// the keys from the time when the request arrived.
 type fakeKeyServer struct {
 	// keys holds a string: the JSON text inside the "keys" array.
 	keys    atomic.Value

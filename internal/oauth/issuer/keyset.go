@@ -32,7 +32,8 @@ var (
 	ErrBadSignature = errors.New("the signature does not match the key that the token names")
 )
 
-// KeySet holds the usable public keys from one fetch of an issuer's JSON Web Key Set. It is immutable.
+// KeySet holds the usable public keys from one fetch of an issuer's JSON Web Key Set. It is
+// immutable.
 type KeySet struct {
 	// IDs has the key ID of each usable key, with "" for a key that has none.
 	IDs []string
@@ -80,9 +81,9 @@ func parseKeySetFrom(source string, data []byte) (*KeySet, error) {
 	return set, nil
 }
 
-// ParseKeySet parses a JSON Web Key Set (RFC 7517 section 5). It skips unusable keys, so that one odd
-// key does not cause an outage, and fails if no usable key remains. An error's text has no subject,
-// so that the caller can name the source.
+// ParseKeySet parses a JSON Web Key Set (RFC 7517 section 5). It skips unusable keys, so that one
+// odd key does not cause an outage, and fails if no usable key remains. An error's text has no
+// subject, so that the caller can name the source.
 func ParseKeySet(data []byte) (*KeySet, error) {
 	keysArray, err := findKeysArray(data)
 	if err != nil {
@@ -206,8 +207,8 @@ func groupByAlgorithm(keys []jwkset.JWK) (keysByAlgorithm, error) {
 // Verify checks a JWT's signature against the keys that have its key ID, or else against the keys
 // that have no ID. A token without a key ID is checked against every key.
 //
-// It returns ErrBadSignature if the set has the token's key ID but the signature does not verify. Any
-// other failure is ErrUnknownKey, which means that a newer key set might verify the token.
+// It returns ErrBadSignature if the set has the token's key ID but the signature does not verify.
+// Any other failure is ErrUnknownKey, which means that a newer key set might verify the token.
 func (s *KeySet) Verify(signed *token.JWT) error {
 	candidates := s.all
 	failure := ErrUnknownKey

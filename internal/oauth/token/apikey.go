@@ -30,7 +30,8 @@ func NewAPIKey() string {
 	return APIKeyPrefix + strings.ToLower(encoded)
 }
 
-// IsAPIKey reports whether raw has the prefix of an API key. It does not check that the key is valid.
+// IsAPIKey reports whether raw has the prefix of an API key. It does not check that the key is
+// valid.
 func IsAPIKey(raw string) bool { return strings.HasPrefix(raw, APIKeyPrefix) }
 
 // apiKeyInText matches the API key prefix at the start of a word, in any case, and with its
