@@ -2,6 +2,7 @@ package issuer
 
 import (
 	"context"
+	"crypto"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -10,8 +11,6 @@ import (
 	"strings"
 
 	"github.com/MicahParks/jwkset"
-	"github.com/MicahParks/keyfunc/v3"
-	"github.com/golang-jwt/jwt/v5"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
@@ -52,7 +51,7 @@ type KeySet struct {
 }
 
 // keysByAlgorithm maps each signature algorithm to the keys that allow it.
-type keysByAlgorithm map[string][]jwt.VerificationKey
+type keysByAlgorithm map[string][]crypto.PublicKey
 
 // FetchKeySet downloads and parses the JSON Web Key Set at url.
 func FetchKeySet(ctx context.Context, client *http.Client, url string) (*KeySet, error) {
@@ -109,7 +108,8 @@ func ParseKeySet(data []byte) (*KeySet, error) {
 		problems := append([]string{"has no usable key"}, set.Skipped...)
 		return nil, errors.New(strings.Join(problems, "; "))
 	}
-	return set, set.buildIndex(usable)
+	set.buildIndex(usable)
+	return set, nil
 }
 
 // parseJWK parses one item of a key set's "keys" array. It returns the key's ID even if the key is
@@ -156,7 +156,7 @@ func findKeysArray(data []byte) (rawjson.Value, error) {
 }
 
 // buildIndex fills in a new KeySet's IDs, fingerprint and lookup tables from its usable keys.
-func (s *KeySet) buildIndex(keys []jwkset.JWK) (err error) {
+func (s *KeySet) buildIndex(keys []jwkset.JWK) {
 	keysWithID := map[string][]jwkset.JWK{}
 	var serialized []string
 	for _, key := range keys {
@@ -170,38 +170,25 @@ func (s *KeySet) buildIndex(keys []jwkset.JWK) (err error) {
 	s.fingerprint = sha256.Sum256([]byte(strings.Join(serialized, "")))
 
 	for id, group := range keysWithID {
-		if s.byID[id], err = groupByAlgorithm(group); err != nil {
-			return err
-		}
+		s.byID[id] = groupByAlgorithm(group)
 	}
-	s.all, err = groupByAlgorithm(keys)
-	return err
+	s.all = groupByAlgorithm(keys)
 }
 
-// groupByAlgorithm lists, for each accepted algorithm, the keys that allow it. It asks keyfunc in
-// advance, so that a request needs neither keyfunc's lock nor its copies of the keys.
-func groupByAlgorithm(keys []jwkset.JWK) (keysByAlgorithm, error) {
-	storage := jwkset.NewMemoryStorage()
-	if err := storage.KeyReplaceAll(context.Background(), keys); err != nil {
-		return nil, err
-	}
-	selector, err := keyfunc.New(keyfunc.Options{Storage: storage})
-	if err != nil {
-		return nil, err
-	}
-
+// groupByAlgorithm lists, for each accepted algorithm, the public keys that allow it. A key without
+// an alg is listed under every algorithm. That is safe, because a signature never verifies with a
+// key of the wrong type.
+func groupByAlgorithm(keys []jwkset.JWK) keysByAlgorithm {
 	grouped := keysByAlgorithm{}
-	for _, algorithm := range token.Algorithms {
-		// For a token without a key ID, keyfunc returns every key that allows the algorithm. With an
-		// ID, it would return only the first key that has the ID.
-		found, err := selector.Keyfunc(&jwt.Token{Header: map[string]any{"alg": algorithm}})
-		if err != nil {
-			return nil, err
+	for _, key := range keys {
+		keyAlgorithm := key.Marshal().ALG.String()
+		for _, algorithm := range token.Algorithms {
+			if keyAlgorithm == "" || keyAlgorithm == algorithm {
+				grouped[algorithm] = append(grouped[algorithm], key.Key())
+			}
 		}
-		set, _ := found.(jwt.VerificationKeySet)
-		grouped[algorithm] = set.Keys
 	}
-	return grouped, nil
+	return grouped
 }
 
 // Verify checks a JWT's signature against the keys that have its key ID, or else against the keys
@@ -209,11 +196,11 @@ func groupByAlgorithm(keys []jwkset.JWK) (keysByAlgorithm, error) {
 //
 // It returns ErrBadSignature if the set has the token's key ID but the signature does not verify.
 // Any other failure is ErrUnknownKey, which means that a newer key set might verify the token.
-func (s *KeySet) Verify(signed *token.JWT) error {
+func (s *KeySet) Verify(jwt *token.JWT) error {
 	candidates := s.all
 	failure := ErrUnknownKey
-	if signed.KeyID != "" {
-		candidates = s.byID[signed.KeyID]
+	if jwt.KeyID != "" {
+		candidates = s.byID[jwt.KeyID]
 		if candidates != nil {
 			failure = ErrBadSignature
 		} else {
@@ -221,8 +208,8 @@ func (s *KeySet) Verify(signed *token.JWT) error {
 		}
 	}
 
-	for _, key := range candidates[signed.Algorithm] {
-		if signed.SignedBy(key) {
+	for _, key := range candidates[jwt.Algorithm] {
+		if jwt.SignedBy(key) {
 			return nil
 		}
 	}
