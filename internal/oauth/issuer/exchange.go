@@ -26,8 +26,8 @@ const (
 )
 
 const (
-	// exchangeRetryInterval is how long a result stays cached after the issuer refused the
-	// exchange, or at the least if the upstream refuses the token. It keeps a client that retries
+	// exchangeRetryInterval is the minimum time before an exchange is repeated, after the issuer
+	// refused the exchange or the upstream refused the issued token. It keeps a client that retries
 	// from flooding the issuer.
 	exchangeRetryInterval = 5 * time.Second
 
