@@ -5,8 +5,8 @@ import (
 	"testing"
 )
 
-// rewrite feeds a stream in pieces of one size.
-func rewrite(stream string, size int, place func(string) string) string {
+// rewriteInPieces feeds a stream in pieces of one size.
+func rewriteInPieces(stream string, size int, place func(string) string) string {
 	w, out := Rewriter{RewriteURL: place}, []byte{}
 	for ; stream != ""; stream = stream[min(size, len(stream)):] {
 		out = append(out, w.Rewrite([]byte(stream[:min(size, len(stream))]))...)
@@ -14,7 +14,7 @@ func rewrite(stream string, size int, place func(string) string) string {
 	return string(append(out, w.Flush()...))
 }
 
-func prefixed(address string) string { return "/a" + address }
+func addPrefix(address string) string { return "/a" + address }
 
 // In these streams, § stands where the prefix is wanted.
 var streams = []string{
@@ -29,31 +29,31 @@ var streams = []string{
 	"event: endpoint\ndata: /" + strings.Repeat("m", MaxSize) + "\n\n",
 }
 
-func TestOnlyAFirstEndpointChanges(t *testing.T) {
+func TestOnlyAnEndpointInTheFirstEventIsRewritten(t *testing.T) {
 	for _, stream := range streams {
 		for _, size := range []int{1, 2, 7, len(stream)} {
-			if got, want := rewrite(strings.Replace(stream, "§", "", 1), size, prefixed), strings.Replace(stream, "§", "/a", 1); got != want {
+			if got, want := rewriteInPieces(strings.Replace(stream, "§", "", 1), size, addPrefix), strings.Replace(stream, "§", "/a", 1); got != want {
 				t.Errorf("in pieces of %d: got %.80q, want %.80q", size, got, want)
 			}
 		}
 	}
 }
 
-func TestACommentIsNotHeld(t *testing.T) {
+func TestACommentIsNotBuffered(t *testing.T) {
 	if got := string(new(Rewriter).Rewrite([]byte(": ping\n"))); got != ": ping\n" {
 		t.Errorf("got %q", got)
 	}
 }
 
-func FuzzNoByteIsLostAndPiecesDontMatter(f *testing.F) {
+func FuzzRewriteLosesNoByteHoweverTheStreamIsSplit(f *testing.F) {
 	for _, stream := range streams {
 		f.Add(stream, uint8(3))
 	}
 	f.Fuzz(func(t *testing.T, stream string, size uint8) {
-		if got := rewrite(stream, int(size)+1, strings.Clone); got != stream {
+		if got := rewriteInPieces(stream, int(size)+1, strings.Clone); got != stream {
 			t.Errorf("got %q", got)
 		}
-		if pieces, whole := rewrite(stream, int(size)+1, prefixed), rewrite(stream, len(stream), prefixed); pieces != whole {
+		if pieces, whole := rewriteInPieces(stream, int(size)+1, addPrefix), rewriteInPieces(stream, len(stream), addPrefix); pieces != whole {
 			t.Errorf("in pieces %q, and whole %q", pieces, whole)
 		}
 	})

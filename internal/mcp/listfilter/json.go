@@ -21,14 +21,14 @@ var (
 // KeepFunc reports whether an entry stays in its list.
 type KeepFunc func(message.Target) bool
 
-// list is a member of a result that holds entries. A stream does not say which
+// listType is a member of a result that holds entries. A stream does not say which
 // request a result answers, so lists are known by their shape.
-type list struct {
-	member, key string
-	kind        message.Kind
+type listType struct {
+	resultKey, nameKey string
+	kind               message.Kind
 }
 
-var lists = [...]list{
+var listTypes = [...]listType{
 	{"tools", "name", message.Tool},
 	{"prompts", "name", message.Prompt},
 	{"resources", "uri", message.Resource},
@@ -36,14 +36,14 @@ var lists = [...]list{
 	{"skills", "uri", message.Resource},
 }
 
-func (l *list) errNameless() error {
-	return fmt.Errorf("%w: an entry of %s has no %s", ErrUnreadable, l.member, l.key)
+func (l *listType) missingNameError() error {
+	return fmt.Errorf("%w: an entry of %s has no %s", ErrUnreadable, l.resultKey, l.nameKey)
 }
 
-func listNamed(name []byte) *list {
-	for i := range lists {
-		if rawjson.CouldBeReadAs(name, lists[i].member) {
-			return &lists[i]
+func findListType(name []byte) *listType {
+	for i := range listTypes {
+		if rawjson.CouldBeReadAs(name, listTypes[i].resultKey) {
+			return &listTypes[i]
 		}
 	}
 	return nil
@@ -53,8 +53,8 @@ func listNamed(name []byte) *list {
 const maxDepth = 10_000
 
 // Filter filters a JSON-RPC message or batch into a new buffer of package buffer. It returns nil if nothing changes.
-func Filter(data []byte, keep KeepFunc, memory *Cache) ([]byte, error) {
-	edits, err := findEdits(data, keep, memory)
+func Filter(data []byte, keep KeepFunc, cache *Cache) ([]byte, error) {
+	edits, err := findEdits(data, keep, cache)
 	if edits == nil {
 		return nil, err
 	}
@@ -63,15 +63,15 @@ func Filter(data []byte, keep KeepFunc, memory *Cache) ([]byte, error) {
 
 // findEdits returns them in order, or nil. A server's JSON may be loose, as with half an emoji in a
 // description, so this reads leniently and filters whatever any client could take for a list.
-func findEdits(data []byte, keep KeepFunc, memory *Cache) ([]edit, error) {
-	f := filter{keep: keep}
+func findEdits(data []byte, keep KeepFunc, cache *Cache) ([]edit, error) {
+	f := editCollector{keep: keep}
 	err := rawjson.Read(data, rawjson.Lenient, maxDepth, func(r *rawjson.Reader) error {
 		if r.Kind() == '[' {
 			// Its lists lie one level deeper than those that are remembered.
-			return r.Array(func() error { return f.message(r) })
+			return r.Array(func() error { return f.readMessage(r) })
 		}
-		f.memory = memory
-		return f.message(r)
+		f.cache = cache
+		return f.readMessage(r)
 	})
 	if err != nil && !errors.Is(err, ErrUnreadable) {
 		err = ErrUnreadable
@@ -95,7 +95,7 @@ func appendEdited(out, data []byte, edits []edit) []byte {
 	return append(out, data[copied:]...)
 }
 
-const private = `"private"`
+const privateScope = `"private"`
 
 // edit puts text in the place of some bytes of the reply.
 type edit struct {
@@ -103,32 +103,32 @@ type edit struct {
 	text       string
 }
 
-// filter collects a reply's edits.
-type filter struct {
-	keep   KeepFunc
-	memory *Cache
-	edits  []edit
+// editCollector collects a reply's edits.
+type editCollector struct {
+	keep  KeepFunc
+	cache *Cache
+	edits []edit
 }
 
-func (f *filter) message(r *rawjson.Reader) error {
+func (c *editCollector) readMessage(r *rawjson.Reader) error {
 	return r.Object(func(name []byte) error {
 		if !rawjson.CouldBeReadAs(name, "result") || r.Kind() == 'n' {
 			return nil
 		}
-		return f.result(r)
+		return c.readResult(r)
 	})
 }
 
-func (f *filter) result(r *rawjson.Reader) error {
+func (c *editCollector) readResult(r *rawjson.Reader) error {
 	var isList bool
 	var cacheScopes []edit
 	err := r.Object(func(name []byte) error {
 		start := r.Offset()
-		if l := listNamed(name); l != nil && r.Kind() != 'n' {
+		if l := findListType(name); l != nil && r.Kind() != 'n' {
 			isList = true
-			entries, err := f.memory.entries(r, l)
+			entries, err := c.cache.readEntries(r, l)
 			if err == nil {
-				f.cut(entries, start, l)
+				c.removeHidden(entries, start, l)
 			}
 			return err
 		}
@@ -136,38 +136,38 @@ func (f *filter) result(r *rawjson.Reader) error {
 			return nil
 		}
 		scope, err := r.Value()
-		if string(scope) != private {
-			cacheScopes = append(cacheScopes, edit{start, r.Offset(), private})
+		if string(scope) != privateScope {
+			cacheScopes = append(cacheScopes, edit{start, r.Offset(), privateScope})
 		}
 		return err
 	})
 	if isList {
 		// The list now depends on who asked, so no cache may give it to another.
-		f.edits = append(f.edits, cacheScopes...)
+		c.edits = append(c.edits, cacheScopes...)
 	}
 	return err
 }
 
-// cut takes a hidden entry out with the comma before it or, while none has been kept, the comma after it. The list starts at at.
-func (f *filter) cut(entries []entry, at int, l *list) {
+// removeHidden takes a hidden entry out with the comma before it or, while none has been kept, the comma after it. The list starts at at.
+func (c *editCollector) removeHidden(entries []entry, at int, l *listType) {
 	var anyKept bool
 	for i, e := range entries {
-		stays := f.stays(e, l)
+		stays := c.keepsEntry(e, l)
 		if i > 0 && (!anyKept || !stays) {
-			f.edits = append(f.edits, edit{start: at + entries[i-1].end, end: at + e.start})
+			c.edits = append(c.edits, edit{start: at + entries[i-1].end, end: at + e.start})
 		}
 		if !stays {
-			f.edits = append(f.edits, edit{start: at + e.start, end: at + e.end})
+			c.edits = append(c.edits, edit{start: at + e.start, end: at + e.end})
 		}
 		anyKept = anyKept || stays
 	}
 }
 
-// stays keeps an entry only if each name that it could be read as having is kept.
-func (f *filter) stays(e entry, l *list) bool {
+// keepsEntry keeps an entry only if each name that it could be read as having is kept.
+func (c *editCollector) keepsEntry(e entry, l *listType) bool {
 	for _, name := range e.names {
 		// No request for a longer name gets through.
-		if len(name) > message.MaxNameSize || !f.keep(message.Target{Kind: l.kind, Name: name, Template: l.key == "uriTemplate"}) {
+		if len(name) > message.MaxNameSize || !c.keep(message.Target{Kind: l.kind, Name: name, Template: l.nameKey == "uriTemplate"}) {
 			return false
 		}
 	}
@@ -180,25 +180,25 @@ type entry struct {
 	names      []string
 }
 
-func readEntries(r *rawjson.Reader, l *list) ([]entry, error) {
+func readEntries(r *rawjson.Reader, l *listType) ([]entry, error) {
 	var entries []entry
 	at := r.Offset()
 	err := r.Array(func() error {
 		e := entry{start: r.Offset() - at}
 		err := r.Object(func(key []byte) error {
-			if !rawjson.CouldBeReadAs(key, l.key) {
+			if !rawjson.CouldBeReadAs(key, l.nameKey) {
 				return nil
 			}
 			value, err := r.Value()
 			name, ok := value.Text()
 			if !ok {
-				return l.errNameless()
+				return l.missingNameError()
 			}
 			e.names = append(e.names, name)
 			return err
 		})
 		if err != nil || e.names == nil {
-			return l.errNameless()
+			return l.missingNameError()
 		}
 		e.end = r.Offset() - at
 		entries = append(entries, e)

@@ -11,9 +11,9 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/message"
 )
 
-func notHidden(entry message.Target) bool { return !strings.Contains(entry.Name, "hidden") }
+func keepUnlessHidden(entry message.Target) bool { return !strings.Contains(entry.Name, "hidden") }
 
-func TestJSON(t *testing.T) {
+func TestFilterRemovesHiddenEntriesOrRefusesTheResponse(t *testing.T) {
 	const unchanged, unreadable = "", "unreadable"
 	for in, want := range map[string]string{
 		` {"id":1e0, "result": {"tools": [ {"name":"hidden"} , { "name":"a\u0062" } ] ,"x":1}} `: ` {"id":1e0, "result": {"tools": [ { "name":"a\u0062" } ] ,"x":1}} `,
@@ -29,7 +29,7 @@ func TestJSON(t *testing.T) {
 		`{"result":[{"name":"hidden"}]}`:              unreadable,
 		`{} {"result":{"tools":[{"name":"hidden"}]}}`: unreadable,
 	} {
-		out, err := JSON([]byte(in), notHidden)
+		out, err := filterWithSharedCache([]byte(in), keepUnlessHidden)
 		if errors.Is(err, ErrUnreadable) {
 			out = []byte(unreadable)
 		}
@@ -39,7 +39,7 @@ func TestJSON(t *testing.T) {
 	}
 }
 
-func TestIsContent(t *testing.T) {
+func TestContentResultIsRecognizedFromItsStart(t *testing.T) {
 	for start, want := range map[string]bool{
 		`{"id":1,"result" : {"_meta":{"tools":[]},"content"`: true, `{"result":{"messages":[`: true,
 		`{"result":{"_meta":{"content":1`: false, `{"result":{"tools":[],"content":[]}}`: false, `{"params":{"content":1}}`: false,
@@ -52,16 +52,16 @@ func TestIsContent(t *testing.T) {
 	}
 }
 
-// filtered writes in in pieces of this size, and returns the output and the most that was held.
-func filtered(t *testing.T, in string, size, limit int) (string, int) {
+// filterStream writes in in pieces of this size, and returns the output and the most that was held.
+func filterStream(t *testing.T, in string, size, limit int) (string, int) {
 	var out bytes.Buffer
-	s := &Stream{Out: &out, Keep: notHidden, Limit: limit, PassContent: true, Substitute: func(error) []byte { return []byte("refused") }}
+	s := &Stream{Out: &out, Keep: keepUnlessHidden, Limit: limit, PassContent: true, Substitute: func(error) []byte { return []byte("refused") }}
 	var most int
 	for piece := range slices.Chunk([]byte(in), size) {
 		if _, err := s.Write(piece); err != nil {
 			t.Fatal(err)
 		}
-		most = max(most, len(s.held))
+		most = max(most, len(s.buffered))
 	}
 	if err := s.Close(); err != nil {
 		t.Fatal(err)
@@ -71,7 +71,7 @@ func filtered(t *testing.T, in string, size, limit int) (string, int) {
 
 const hiddenTool = `{"result":{"tools":[{"name":"hidden"}]}}`
 
-func TestStream(t *testing.T) {
+func TestStreamFiltersOrReplacesEachEvent(t *testing.T) {
 	for in, want := range map[string]string{
 		"data:" + hiddenTool:                        "data: " + `{"result":{"tools":[]}}` + "\n",
 		"data: " + hiddenTool + "\nid: 1\r\r":       "id: 1\rdata: " + `{"result":{"tools":[]}}` + "\n\r",
@@ -79,7 +79,7 @@ func TestStream(t *testing.T) {
 		"data: " + strings.Repeat(" ", 100) + "\r\ndata: " + hiddenTool + "\r\n\r\ndata: {}\n\n": "data: refused\n\n\ndata: {}\n\n",
 	} {
 		for _, size := range []int{1, 7, 1000} {
-			if got, most := filtered(t, in, size, 64); got != want || most > 65 {
+			if got, most := filterStream(t, in, size, 64); got != want || most > 65 {
 				t.Errorf("%q in pieces of %d held %d bytes and\n gave %q\n want %q", in, size, most, got, want)
 			}
 		}
@@ -91,24 +91,24 @@ func FuzzStreamDoesNotDependOnItsSplit(f *testing.F) {
 	f.Add("data: {\"result\":{\"content\":[\r\ndata: ]}}\r\n\r\ndata: "+hiddenTool+"\n\n", uint8(2))
 	f.Add("data: [\ndata: "+hiddenTool+"]\r\rdata: {", uint8(5))
 	f.Fuzz(func(t *testing.T, in string, size uint8) {
-		whole, _ := filtered(t, in, len(in)+1, 1<<20)
-		if split, _ := filtered(t, in, int(size)+1, 1<<20); split != whole {
+		whole, _ := filterStream(t, in, len(in)+1, 1<<20)
+		if split, _ := filterStream(t, in, int(size)+1, 1<<20); split != whole {
 			t.Fatalf("whole: %q\nsplit: %q", whole, split)
 		}
-		if again, _ := filtered(t, whole, len(whole)+1, 1<<21); again != whole {
+		if again, _ := filterStream(t, whole, len(whole)+1, 1<<21); again != whole {
 			t.Fatalf("a second pass found more:\n%q\n%q", whole, again)
 		}
-		if _, most := filtered(t, in, int(size)+1, 16); most > 17 {
+		if _, most := filterStream(t, in, int(size)+1, 16); most > 17 {
 			t.Fatalf("%d bytes were held", most)
 		}
 	})
 }
 
-func FuzzJSONLetsNoHiddenToolOut(f *testing.F) {
+func FuzzFilterNeverLeaksAHiddenTool(f *testing.F) {
 	f.Add(hiddenTool)
 	f.Add(`{"result":{"cacheScope":1,"tools":[{"name":"a"},{"Name":"hidden"}]}}`)
 	f.Fuzz(func(t *testing.T, in string) {
-		out, err := JSON([]byte(in), notHidden)
+		out, err := filterWithSharedCache([]byte(in), keepUnlessHidden)
 		if err != nil {
 			return
 		}

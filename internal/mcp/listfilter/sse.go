@@ -24,42 +24,42 @@ type Stream struct {
 	// filtered. For ErrUnreadable it may return nil, which leaves the event as it is.
 	Substitute func(error) []byte
 
-	// held and ready are of package buffer, and nil while the stream is idle.
-	held      []byte // whole lines of the event, and then the line so far
-	lineStart int    // of the line so far, in held
-	begun     bool   // the first line has ended
-	afterCR   bool   // the last byte was a CR, which an LF may yet join
-	rest      fate   // of the event
-	midLine   bool   // while the event is not held: the line so far is not empty
-	ready     []byte // what the current Write passes on
+	// buffered and ready are of package buffer, and nil while the stream is idle.
+	buffered      []byte    // whole lines of the event, and then the line so far
+	lineStart     int       // of the line so far, in held
+	pastFirstLine bool      // the first line has ended
+	afterCR       bool      // the last byte was a CR, which an LF may yet join
+	mode          eventMode // of the event
+	midLine       bool      // while the event is not held: the line so far is not empty
+	output        []byte    // what the current Write passes on
 }
 
-// fate is what becomes of the rest of an event.
-type fate int
+// eventMode is what becomes of the rest of an event.
+type eventMode int
 
 const (
-	hold fate = iota
-	pass      // it is no list
-	drop      // it is too large
+	bufferEvent eventMode = iota
+	passEvent             // it is no list
+	dropEvent             // it is too large
 )
 
 // Write takes the next bytes of the stream, split anywhere.
 func (s *Stream) Write(p []byte) (int, error) {
-	if s.rest == pass && s.midLine && lineEnd(p) < 0 {
+	if s.mode == passEvent && s.midLine && indexLineEnd(p) < 0 {
 		return s.Out.Write(p) // the bulk of a large result, which needs no copy
 	}
 	for rest := p; len(rest) > 0; {
 		if s.afterCR && rest[0] == '\n' {
-			s.joinLF()
+			s.completeCRLF()
 			rest = rest[1:]
 			continue
 		}
-		end := lineEnd(rest)
+		end := indexLineEnd(rest)
 		if end < 0 {
-			s.take(rest, false)
+			s.consume(rest, false)
 			break
 		}
-		s.take(rest[:end+1], true)
+		s.consume(rest[:end+1], true)
 		s.afterCR, rest = rest[end] == '\r', rest[end+1:]
 	}
 	return len(p), s.flush()
@@ -72,106 +72,106 @@ func (s *Stream) Close() error {
 }
 
 func (s *Stream) flush() error {
-	if len(s.ready) == 0 {
+	if len(s.output) == 0 {
 		return nil
 	}
-	err := buffer.WriteAndFree(s.Out, s.ready)
-	s.ready = nil
+	err := buffer.WriteAndFree(s.Out, s.output)
+	s.output = nil
 	return err
 }
 
-func (s *Stream) send(p []byte) { s.ready = buffer.Append(s.ready, p) }
+func (s *Stream) queue(p []byte) { s.output = buffer.Append(s.output, p) }
 
-func (s *Stream) dropHeld() {
-	buffer.Free(s.held)
-	s.held, s.lineStart = nil, 0
+func (s *Stream) freeBuffered() {
+	buffer.Free(s.buffered)
+	s.buffered, s.lineStart = nil, 0
 }
 
-func (s *Stream) joinLF() {
+func (s *Stream) completeCRLF() {
 	s.afterCR = false
 	switch {
-	case s.rest == drop:
-	case len(s.held) > 0:
-		s.held = buffer.Append(s.held, "\n")
+	case s.mode == dropEvent:
+	case len(s.buffered) > 0:
+		s.buffered = buffer.Append(s.buffered, "\n")
 		s.lineStart++
 	default:
-		s.send([]byte("\n"))
+		s.queue([]byte("\n"))
 	}
 }
 
-// take adds a piece of a line, which ends with the line's first CR or LF if it is whole.
-func (s *Stream) take(piece []byte, whole bool) {
+// consume adds a piece of a line, which ends with the line's first CR or LF if it is whole.
+func (s *Stream) consume(piece []byte, whole bool) {
 	s.afterCR = false
-	if s.rest == hold && s.isContent(piece) {
-		s.send(s.held)
-		s.stopHolding(pass)
-	} else if s.rest == hold && len(s.held)+len(piece) > s.Limit {
-		s.sendData(s.Substitute(ErrTooLarge), "\n")
-		s.send([]byte("\n"))
-		s.stopHolding(drop)
+	if s.mode == bufferEvent && s.startsContentResult(piece) {
+		s.queue(s.buffered)
+		s.stopBuffering(passEvent)
+	} else if s.mode == bufferEvent && len(s.buffered)+len(piece) > s.Limit {
+		s.queueData(s.Substitute(ErrTooLarge), "\n")
+		s.queue([]byte("\n"))
+		s.stopBuffering(dropEvent)
 	}
-	if s.rest == hold {
-		if s.held = buffer.Append(s.held, piece); whole {
+	if s.mode == bufferEvent {
+		if s.buffered = buffer.Append(s.buffered, piece); whole {
 			s.endLine()
 		}
 		return
 	}
-	if s.rest == pass {
-		s.send(piece)
+	if s.mode == passEvent {
+		s.queue(piece)
 	}
 	if whole && !s.midLine && len(piece) == 1 {
-		s.rest = hold
+		s.mode = bufferEvent
 	}
 	s.midLine = !whole
 }
 
-// isContent looks at the start of the event's first data line, with the piece that has just come.
-func (s *Stream) isContent(piece []byte) bool {
-	if !s.PassContent || s.lineStart > 0 || len(s.held) >= SniffSize {
+// startsContentResult looks at the start of the event's first data line, with the piece that has just come.
+func (s *Stream) startsContentResult(piece []byte) bool {
+	if !s.PassContent || s.lineStart > 0 || len(s.buffered) >= SniffSize {
 		return false
 	}
-	line := piece[:min(len(piece), SniffSize-len(s.held))]
-	if len(s.held) > 0 {
-		line = slices.Concat(s.held, line)
+	line := piece[:min(len(piece), SniffSize-len(s.buffered))]
+	if len(s.buffered) > 0 {
+		line = slices.Concat(s.buffered, line)
 	}
-	data, isData := dataOf(line)
+	data, isData := parseDataLine(line)
 	return isData && IsContentResult(data)
 }
 
-func (s *Stream) stopHolding(rest fate) {
-	s.rest, s.midLine, s.begun = rest, len(s.held) > s.lineStart, true
-	s.dropHeld()
+func (s *Stream) stopBuffering(rest eventMode) {
+	s.mode, s.midLine, s.pastFirstLine = rest, len(s.buffered) > s.lineStart, true
+	s.freeBuffered()
 }
 
 func (s *Stream) endLine() {
 	s.passByteOrderMark()
-	line := s.held[s.lineStart:]
-	switch _, isData := dataOf(line); {
+	line := s.buffered[s.lineStart:]
+	switch _, isData := parseDataLine(line); {
 	case len(line) == 1:
-		s.held = s.held[:s.lineStart]
+		s.buffered = s.buffered[:s.lineStart]
 		s.endEvent(line)
 	case s.lineStart == 0 && !isData:
 		// Comments keep a connection alive, so they can't wait.
-		s.send(line)
-		s.dropHeld()
+		s.queue(line)
+		s.freeBuffered()
 	default:
-		s.lineStart = len(s.held)
+		s.lineStart = len(s.buffered)
 	}
 }
 
 func (s *Stream) passByteOrderMark() {
-	if rest, found := bytes.CutPrefix(s.held, []byte(byteOrderMark)); found && !s.begun {
-		s.send([]byte(byteOrderMark))
-		s.held = rest
+	if rest, found := bytes.CutPrefix(s.buffered, []byte(byteOrderMark)); found && !s.pastFirstLine {
+		s.queue([]byte(byteOrderMark))
+		s.buffered = rest
 	}
-	s.begun = true
+	s.pastFirstLine = true
 }
 
 // endEvent passes on the held event, and the blank line that ends it.
 func (s *Stream) endEvent(blank []byte) {
 	s.passByteOrderMark()
-	event := s.held
-	defer s.dropHeld()
+	event := s.buffered
+	defer s.freeBuffered()
 
 	var data, joined, others []byte
 	defer func() { buffer.Free(joined) }()
@@ -179,7 +179,7 @@ func (s *Stream) endEvent(blank []byte) {
 	for rest := event; len(rest) > 0; {
 		var line []byte
 		line, rest = cutLine(rest)
-		if value, isData := dataOf(line); isData {
+		if value, isData := parseDataLine(line); isData {
 			if dataLines++; dataLines == 1 {
 				data = value // most events have one line, which needs no copy
 				continue
@@ -206,28 +206,28 @@ func (s *Stream) endEvent(blank []byte) {
 				newline = "\r\n"
 			}
 			// The data goes last: a field that ends in CR would join the blank line's LF.
-			s.send(others)
+			s.queue(others)
 			switch {
 			case substitute != nil:
-				s.sendData(substitute, newline)
+				s.queueData(substitute, newline)
 			case dataLines == 1: // it can go straight out
-				s.ready = buffer.Append(appendEdited(buffer.Append(s.ready, "data: "), data, edits), newline)
+				s.output = buffer.Append(appendEdited(buffer.Append(s.output, "data: "), data, edits), newline)
 			default:
 				filtered := appendEdited(nil, data, edits)
-				s.sendData(filtered, newline)
+				s.queueData(filtered, newline)
 				buffer.Free(filtered)
 			}
-			s.send(blank)
+			s.queue(blank)
 			return
 		}
 	}
-	s.send(event)
-	s.send(blank)
+	s.queue(event)
+	s.queue(blank)
 }
 
-// lineEnd returns the index of the first CR or LF, or -1. It looks in ever larger
+// indexLineEnd returns the index of the first CR or LF, or -1. It looks in ever larger
 // windows, or each line that ends in the one would be searched to the end of text for the other.
-func lineEnd(text []byte) int {
+func indexLineEnd(text []byte) int {
 	for start, size := 0, 128; start < len(text); start, size = start+size, 2*size {
 		window := text[start:min(start+size, len(text))]
 		end := bytes.IndexByte(window, '\n')
@@ -246,7 +246,7 @@ func lineEnd(text []byte) int {
 
 // cutLine splits text after its first CRLF, CR or LF.
 func cutLine(text []byte) (line, rest []byte) {
-	end := lineEnd(text)
+	end := indexLineEnd(text)
 	if end < 0 {
 		return text, nil
 	}
@@ -256,13 +256,13 @@ func cutLine(text []byte) (line, rest []byte) {
 	return text[:end+1], text[end+1:]
 }
 
-func dataOf(line []byte) (value []byte, isData bool) {
+func parseDataLine(line []byte) (value []byte, isData bool) {
 	field, value, _ := bytes.Cut(bytes.TrimRight(line, "\r\n"), []byte(":"))
 	return bytes.TrimPrefix(value, []byte(" ")), string(field) == "data"
 }
 
-func (s *Stream) sendData(data []byte, newline string) {
+func (s *Stream) queueData(data []byte, newline string) {
 	for line := range bytes.SplitSeq(data, []byte("\n")) {
-		s.ready = buffer.Append(buffer.Append(buffer.Append(s.ready, "data: "), line), newline)
+		s.output = buffer.Append(buffer.Append(buffer.Append(s.output, "data: "), line), newline)
 	}
 }

@@ -6,8 +6,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 )
 
-// alreadyChecked is the mode for a part of the body: the pass over the whole was strict, at every depth.
-const alreadyChecked = rawjson.Lenient
+// alreadyValidated is the mode for a part of the body: the pass over the whole was strict, at every depth.
+const alreadyValidated = rawjson.Lenient
 
 // envelope is what one pass over a message finds.
 type envelope struct {
@@ -30,7 +30,7 @@ func (e *envelope) read(r *rawjson.Reader) error {
 	}
 	keys := [...]string{"id", "method", "params", "result", "error"}
 	return r.Object(func(name []byte) error {
-		i, err := which(name, keys[:])
+		i, err := matchKey(name, keys[:])
 		if i < 0 || err != nil {
 			return err
 		}
@@ -61,7 +61,7 @@ func (p *params) read(r *rawjson.Reader) error {
 		return nil
 	}
 	return r.Object(func(name []byte) (err error) {
-		if i, lookalike := which(name, keys[:]); lookalike != nil {
+		if i, lookalike := matchKey(name, keys[:]); lookalike != nil {
 			places[i].err = lookalike
 		} else if i >= 0 {
 			places[i].value, err = r.Value()
@@ -70,14 +70,14 @@ func (p *params) read(r *rawjson.Reader) error {
 	})
 }
 
-// pick finds the values of keys in an object that was checked, and refuses their lookalikes. An absent object has none.
-func pick(object rawjson.Value, values []rawjson.Value, keys ...string) error {
+// findMembers finds the values of keys in an object that was checked, and refuses their lookalikes. An absent object has none.
+func findMembers(object rawjson.Value, values []rawjson.Value, keys ...string) error {
 	if object.Absent() {
 		return nil
 	}
-	return rawjson.Read(object, alreadyChecked, MaxDepth, func(r *rawjson.Reader) error {
+	return rawjson.Read(object, alreadyValidated, MaxDepth, func(r *rawjson.Reader) error {
 		return r.Object(func(name []byte) error {
-			i, err := which(name, keys)
+			i, err := matchKey(name, keys)
 			if i >= 0 && err == nil {
 				values[i], err = r.Value()
 			}
@@ -86,8 +86,8 @@ func pick(object rawjson.Value, values []rawjson.Value, keys ...string) error {
 	})
 }
 
-// which returns the index of the key that name is or, with an error, looks like. For any other name it is -1.
-func which(name []byte, keys []string) (int, error) {
+// matchKey returns the index of the key that name is or, with an error, looks like. For any other name it is -1.
+func matchKey(name []byte, keys []string) (int, error) {
 	for i, key := range keys {
 		if string(name) == key {
 			return i, nil
@@ -95,14 +95,16 @@ func which(name []byte, keys []string) (int, error) {
 	}
 	for i, key := range keys {
 		if rawjson.CouldBeReadAs(name, key) {
-			return i, lookalikeOf(key)
+			return i, ambiguousKeyError(key)
 		}
 	}
 	return -1, nil
 }
 
-// lookalikeOf is the ErrLookalike of one key. It is worded only when it is shown, since params may hold any number.
-type lookalikeOf string
+// ambiguousKeyError is the ErrLookalike of one key. It is worded only when it is shown, since params may hold any number.
+type ambiguousKeyError string
 
-func (key lookalikeOf) Error() string { return fmt.Sprintf("%v from %s", ErrAmbiguousKey, string(key)) }
-func (lookalikeOf) Unwrap() error     { return ErrAmbiguousKey }
+func (key ambiguousKeyError) Error() string {
+	return fmt.Sprintf("%v from %s", ErrAmbiguousKey, string(key))
+}
+func (ambiguousKeyError) Unwrap() error { return ErrAmbiguousKey }

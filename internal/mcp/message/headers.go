@@ -32,15 +32,15 @@ func (m *Message) CheckHeaders(header http.Header) error {
 		return errors.New("the Mcp-Method header is missing")
 	case method != nil && (len(method) > 1 || DecodeHeader(method[0]) != m.Method):
 		return errors.New("the Mcp-Method header differs from the body")
-	case name == nil && required && m.needsName:
+	case name == nil && required && m.requiresNameHeader:
 		return errors.New("the Mcp-Name header is missing")
-	case name != nil && (len(name) > 1 || !m.agreesWith(DecodeHeader(name[0]))):
+	case name != nil && (len(name) > 1 || !m.matchesNameHeader(DecodeHeader(name[0]))):
 		return errors.New("the Mcp-Name header differs from the body")
 	}
 	return nil
 }
 
-func (m *Message) agreesWith(name string) bool {
+func (m *Message) matchesNameHeader(name string) bool {
 	if len(m.Targets) == 0 {
 		// An extension's method may have a name that is not read here.
 		return m.taskID == "" || m.taskID == name

@@ -24,7 +24,7 @@ const (
 // ErrAmbiguousKey is the error for a key that some server would take for one that is read here.
 var ErrAmbiguousKey = errors.New("a key differs only by case or a NUL")
 
-var errTooMany = fmt.Errorf("the request has more than %d messages or names, or 64 KiB of names", MaxItems)
+var errTooManyItems = fmt.Errorf("the request has more than %d messages or names, or 64 KiB of names", MaxItems)
 
 // Target is a tool, prompt or resource that a message names.
 type Target struct {
@@ -52,9 +52,9 @@ func Parse(body []byte) ([]Message, error) {
 		var e envelope
 		messages := make([]Message, 1)
 		if err := rawjson.Read(body, rawjson.Strict, MaxDepth, e.read); err != nil {
-			return messages, plain(err)
+			return messages, explainTooDeep(err)
 		}
-		return messages, messages[0].interpret(&e)
+		return messages, messages[0].fillFrom(&e)
 	}
 	var messages []Message
 	var names, namesSize int
@@ -64,12 +64,12 @@ func Parse(body []byte) ([]Message, error) {
 			var m Message
 			err := e.read(r)
 			if err == nil {
-				err = m.interpret(&e)
+				err = m.fillFrom(&e)
 			}
 			messages = append(messages, m)
 			names, namesSize = names+len(m.Targets), namesSize+m.namesSize
 			if len(messages) > MaxItems || names > MaxItems || namesSize > maxNamesSize {
-				return errTooMany
+				return errTooManyItems
 			}
 			return err
 		})
@@ -77,18 +77,18 @@ func Parse(body []byte) ([]Message, error) {
 	if err == nil && len(messages) == 0 {
 		err = errors.New("the batch is empty")
 	}
-	return messages, plain(err)
+	return messages, explainTooDeep(err)
 }
 
-// plain names the limit that the Reader was given.
-func plain(err error) error {
+// explainTooDeep names the limit that the Reader was given.
+func explainTooDeep(err error) error {
 	if errors.Is(err, rawjson.ErrTooDeep) {
 		return errTooDeep
 	}
 	return err
 }
 
-func (m *Message) interpret(e *envelope) error {
+func (m *Message) fillFrom(e *envelope) error {
 	if !e.id.Absent() {
 		m.ID = e.id
 	}
@@ -100,11 +100,11 @@ func (m *Message) interpret(e *envelope) error {
 	}
 
 	var err error
-	if m.Method, err = text(e.method, "method"); err != nil {
+	if m.Method, err = parseName(e.method, "method"); err != nil {
 		return err
 	}
-	if m.MethodInfo = methods[m.Method]; m.params != nil {
-		return m.params(m, e.params)
+	if m.MethodInfo = methods[m.Method]; m.readParams != nil {
+		return m.readParams(m, e.params)
 	}
 	if !m.Known {
 		// A wide method rule must not let "Tools/Call" past the tool rules.
@@ -128,7 +128,7 @@ func (m *Message) Detach(keepArguments bool) {
 	m.arguments = bytes.Clone(m.arguments)
 }
 
-func text(value rawjson.Value, what string) (string, error) {
+func parseName(value rawjson.Value, what string) (string, error) {
 	s, _ := value.Text()
 	if s == "" || len(s) > MaxNameSize || strings.IndexByte(s, 0) >= 0 {
 		return "", fmt.Errorf("%s is not a string of 1 to %d bytes without a NUL", what, MaxNameSize)
@@ -150,7 +150,7 @@ func (m *Message) Argument(name string) (rawjson.Value, error) {
 		return nil, nil
 	}
 	var value [1]rawjson.Value
-	err := pick(m.arguments, value[:], name)
+	err := findMembers(m.arguments, value[:], name)
 	return value[0], err
 }
 

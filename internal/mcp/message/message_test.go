@@ -10,7 +10,7 @@ import (
 	"testing/iotest"
 )
 
-func TestParseRefusesWhatIsUnclear(t *testing.T) {
+func TestParseRefusesMalformedOrAmbiguousBodies(t *testing.T) {
 	call := func(params string) string { return `{"method":"tools/call","params":` + params + `}` }
 	for body, cause := range map[string]string{
 		``: "not a JSON object", `[]`: "empty", `[[]]`: "not a JSON object", `[null]`: "no method", `{}`: "no method", `"x"`: "not a JSON object",
@@ -43,21 +43,21 @@ func TestParseRefusesWhatIsUnclear(t *testing.T) {
 	}
 }
 
-// endless repeats one byte, and counts how many were taken.
-type endless struct {
-	c    byte
-	read int
+// endlessReader repeats one byte, and counts how many were taken.
+type endlessReader struct {
+	fill      byte
+	bytesRead int
 }
 
-func (e *endless) Read(p []byte) (int, error) {
+func (e *endlessReader) Read(p []byte) (int, error) {
 	for i := range p {
-		p[i] = e.c
+		p[i] = e.fill
 	}
-	e.read += len(p)
+	e.bytesRead += len(p)
 	return len(p), nil
 }
 
-func post(body io.Reader, length int64) *http.Request {
+func newPOST(body io.Reader, length int64) *http.Request {
 	r := httptest.NewRequest(http.MethodPost, "/", body)
 	r.ContentLength = length
 	r.Header.Set("Content-Type", "application/json")
@@ -71,19 +71,19 @@ func TestReadStopsAtItsLimits(t *testing.T) {
 		length   int64
 		tooLarge bool
 		most     int
-	}{{' ', limit + 1, true, 0}, {' ', -1, true, limit + 1}, {'[', -1, false, 1024}, {'[', limit, false, firstRoom}} {
-		body := &endless{c: tc.c}
-		if _, err := Read(post(body, tc.length), limit); err == nil || errors.Is(err, ErrTooLarge) != tc.tooLarge || body.read > tc.most {
-			t.Errorf("%+v: %v after %d bytes", tc, err, body.read)
+	}{{' ', limit + 1, true, 0}, {' ', -1, true, limit + 1}, {'[', -1, false, 1024}, {'[', limit, false, initialCapacity}} {
+		body := &endlessReader{fill: tc.c}
+		if _, err := Read(newPOST(body, tc.length), limit); err == nil || errors.Is(err, ErrTooLarge) != tc.tooLarge || body.bytesRead > tc.most {
+			t.Errorf("%+v: %v after %d bytes", tc, err, body.bytesRead)
 		}
 	}
 }
 
-func TestReadTakesNoMoreRoomThanTheBody(t *testing.T) {
-	for _, size := range []int{0, 100, firstRoom, 1 << 20} {
+func TestReadAllocatesNoMoreThanTheDeclaredLength(t *testing.T) {
+	for _, size := range []int{0, 100, initialCapacity, 1 << 20} {
 		// Brackets in a string are no nesting.
 		text := `"\\\"` + strings.Repeat("[", size) + `"`
-		body, err := Read(post(iotest.HalfReader(strings.NewReader(text)), int64(len(text))), int64(len(text)))
+		body, err := Read(newPOST(iotest.HalfReader(strings.NewReader(text)), int64(len(text))), int64(len(text)))
 		if err != nil || string(body) != text || cap(body) > len(text)+1 {
 			t.Errorf("%d bytes took %d: %v", len(text), cap(body), err)
 		}
@@ -97,7 +97,7 @@ func TestCharsetMustBePlainUTF8(t *testing.T) {
 		`application/json; x="; charset=utf-7"`: false, "application/json; charset*=utf-8''utf-8": false,
 		"application/json, text/plain": false, "application/json-seq": false, "": false,
 	} {
-		if isPlainJSON(http.Header{"Content-Type": {contentType}}) != want {
+		if isUncompressedUTF8JSON(http.Header{"Content-Type": {contentType}}) != want {
 			t.Errorf("%q: want %v", contentType, want)
 		}
 	}

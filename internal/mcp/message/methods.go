@@ -26,21 +26,21 @@ type MethodInfo struct {
 	// Retired methods name a resource, and are not in 2026-07-28.
 	Retired bool
 
-	needsName bool // in Mcp-Name, under 2026-07-28
-	params    func(*Message, params) error
+	requiresNameHeader bool // in Mcp-Name, under 2026-07-28
+	readParams         func(*Message, params) error
 }
 
 // methods is the whole of what this package knows of MCP's methods.
 var methods = map[string]MethodInfo{
-	"tools/call":               {Known: true, AllowsAnonymous: true, needsName: true, params: readCall(Tool)},
-	"prompts/get":              {Known: true, AllowsAnonymous: true, needsName: true, params: readCall(Prompt)},
-	"resources/read":           {Known: true, AllowsAnonymous: true, needsName: true, params: readURI},
-	"resources/subscribe":      {Known: true, AllowsAnonymous: true, Retired: true, params: readURI},
-	"resources/unsubscribe":    {Known: true, AllowsAnonymous: true, Retired: true, params: readURI},
-	"resources/directory/read": {Known: true, AllowsAnonymous: true, ReturnsList: true, params: readURI},
-	"skills/get":               {Known: true, AllowsAnonymous: true, params: readURI},
-	"completion/complete":      {Known: true, AllowsAnonymous: true, params: readCompletion},
-	ListenMethod:               {Known: true, AllowsAnonymous: true, params: readListen},
+	"tools/call":               {Known: true, AllowsAnonymous: true, requiresNameHeader: true, readParams: callParamsReader(Tool)},
+	"prompts/get":              {Known: true, AllowsAnonymous: true, requiresNameHeader: true, readParams: callParamsReader(Prompt)},
+	"resources/read":           {Known: true, AllowsAnonymous: true, requiresNameHeader: true, readParams: readURIParams},
+	"resources/subscribe":      {Known: true, AllowsAnonymous: true, Retired: true, readParams: readURIParams},
+	"resources/unsubscribe":    {Known: true, AllowsAnonymous: true, Retired: true, readParams: readURIParams},
+	"resources/directory/read": {Known: true, AllowsAnonymous: true, ReturnsList: true, readParams: readURIParams},
+	"skills/get":               {Known: true, AllowsAnonymous: true, readParams: readURIParams},
+	"completion/complete":      {Known: true, AllowsAnonymous: true, readParams: readCompletionParams},
+	ListenMethod:               {Known: true, AllowsAnonymous: true, readParams: readListenParams},
 
 	"tools/list":               {Known: true, AllowsAnonymous: true, ReturnsList: true},
 	"prompts/list":             {Known: true, AllowsAnonymous: true, ReturnsList: true},
@@ -53,10 +53,10 @@ var methods = map[string]MethodInfo{
 	"ping":             {Known: true, AllowsAnonymous: true},
 	"logging/setLevel": {Known: true, AllowsAnonymous: true},
 
-	"tasks/get":    {Known: true, params: readTask},
-	"tasks/result": {Known: true, params: readTask},
-	"tasks/update": {Known: true, params: readTask},
-	"tasks/cancel": {Known: true, params: readTask},
+	"tasks/get":    {Known: true, readParams: readTaskParams},
+	"tasks/result": {Known: true, readParams: readTaskParams},
+	"tasks/update": {Known: true, readParams: readTaskParams},
+	"tasks/cancel": {Known: true, readParams: readTaskParams},
 
 	"sampling/createMessage": {Known: true},
 	"elicitation/create":     {Known: true},

@@ -8,7 +8,7 @@ import (
 	"testing/iotest"
 )
 
-func TestParamsAreJudgedByAMethodThatComesAfterThem(t *testing.T) {
+func TestParamsAreCheckedForAMethodThatComesAfterThem(t *testing.T) {
 	for _, tc := range [][3]string{
 		{`{"name":"a","URI":1}`, "tools/call", "a <nil>"},
 		{`{"Name":"a","uri":"b"}`, "resources/read", "b <nil>"},
@@ -30,9 +30,9 @@ func TestParamsAreJudgedByAMethodThatComesAfterThem(t *testing.T) {
 func TestNestingIsBoundedAnywhereInABody(t *testing.T) {
 	for _, frame := range []string{`{"method":"ping","a":"%s","b":[%s]}`, `[{"method":"ping","a":"%s","params":%s}]`} {
 		for depth, want := range map[int]error{MaxDepth: nil, MaxDepth + 1: errTooDeep} {
-			text := fmt.Sprintf(frame, strings.Repeat("x", 2*watchedSize), strings.Repeat("[", depth-2)+strings.Repeat("]", depth-2))
+			text := fmt.Sprintf(frame, strings.Repeat("x", 2*earlyDepthCheckSize), strings.Repeat("[", depth-2)+strings.Repeat("]", depth-2))
 			for _, length := range []int64{-1, int64(len(text))} {
-				body, err := Read(post(strings.NewReader(text), length), 1<<20)
+				body, err := Read(newPOST(strings.NewReader(text), length), 1<<20)
 				if err == nil {
 					_, err = Parse(body)
 				}
@@ -44,12 +44,12 @@ func TestNestingIsBoundedAnywhereInABody(t *testing.T) {
 	}
 }
 
-func TestRoomFollowsTheBytesThatHaveCome(t *testing.T) {
+func TestBufferGrowsInProportionToTheBytesReceived(t *testing.T) {
 	const size = 3 << 20
 	for _, declared := range []int64{-1, size} {
-		r := post(iotest.HalfReader(strings.NewReader(strings.Repeat(" ", size))), declared)
+		r := newPOST(iotest.HalfReader(strings.NewReader(strings.Repeat(" ", size))), declared)
 		body, err := ReadWith(r, size, func(data []byte, room int) ([]byte, error) {
-			if room > max(firstRoom, 4*len(data)) || len(data) >= 64<<10 && room > 2*len(data)+1 {
+			if room > max(initialCapacity, 4*len(data)) || len(data) >= 64<<10 && room > 2*len(data)+1 {
 				t.Errorf("%d bytes asked for %d", len(data), room)
 			}
 			return append(make([]byte, 0, room), data...), nil

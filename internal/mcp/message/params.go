@@ -9,16 +9,16 @@ import (
 
 func (m *Message) addTarget(kind Kind, value rawjson.Value, what string, template bool) error {
 	if m.namesSize += len(value); len(m.Targets) == MaxItems || m.namesSize > maxNamesSize {
-		return errTooMany
+		return errTooManyItems
 	}
-	name, err := text(value, what)
+	name, err := parseName(value, what)
 	if err == nil {
 		m.Targets = append(m.Targets, Target{kind, name, template})
 	}
 	return err
 }
 
-func readCall(kind Kind) func(*Message, params) error {
+func callParamsReader(kind Kind) func(*Message, params) error {
 	return func(m *Message, p params) error {
 		if err := cmp.Or(p.name.err, p.arguments.err); err != nil {
 			return err
@@ -28,18 +28,18 @@ func readCall(kind Kind) func(*Message, params) error {
 	}
 }
 
-func readURI(m *Message, p params) error {
+func readURIParams(m *Message, p params) error {
 	if p.uri.err != nil {
 		return p.uri.err
 	}
 	return m.addTarget(Resource, p.uri.value, "params.uri", false)
 }
 
-// readCompletion takes both the name and the URI if both are there, so that it
+// readCompletionParams takes both the name and the URI if both are there, so that it
 // does not matter which of them a server goes by.
-func readCompletion(m *Message, p params) error {
+func readCompletionParams(m *Message, p params) error {
 	var ref [3]rawjson.Value
-	if err := cmp.Or(p.ref.err, pick(p.ref.value, ref[:], "type", "name", "uri")); err != nil {
+	if err := cmp.Or(p.ref.err, findMembers(p.ref.value, ref[:], "type", "name", "uri")); err != nil {
 		return err
 	}
 	kind, name, uri := ref[0].String(), ref[1], ref[2]
@@ -54,9 +54,9 @@ func readCompletion(m *Message, p params) error {
 	return nil
 }
 
-func readListen(m *Message, p params) error {
+func readListenParams(m *Message, p params) error {
 	var wanted [4]rawjson.Value
-	err := pick(p.notifications.value, wanted[:], "resourceSubscriptions", "taskIds", "resource_subscriptions", "task_ids")
+	err := findMembers(p.notifications.value, wanted[:], "resourceSubscriptions", "taskIds", "resource_subscriptions", "task_ids")
 	if err := cmp.Or(p.notifications.err, err); err != nil {
 		return err
 	}
@@ -66,17 +66,17 @@ func readListen(m *Message, p params) error {
 	}
 	uris, tasks := wanted[0], wanted[1]
 	if !tasks.Absent() {
-		m.NamesTask = rawjson.Array(tasks, alreadyChecked, func(rawjson.Member) error { return errors.ErrUnsupported }) != nil
+		m.NamesTask = rawjson.Array(tasks, alreadyValidated, func(rawjson.Member) error { return errors.ErrUnsupported }) != nil
 	}
 	if uris.Absent() {
 		return nil
 	}
-	return rawjson.Array(uris, alreadyChecked, func(uri rawjson.Member) error {
+	return rawjson.Array(uris, alreadyValidated, func(uri rawjson.Member) error {
 		return m.addTarget(Resource, uri.Value, "a resource subscription", false)
 	})
 }
 
-func readTask(m *Message, p params) error {
+func readTaskParams(m *Message, p params) error {
 	m.taskID, _ = p.taskID.value.Text()
 	m.NamesTask = true
 	return p.taskID.err

@@ -13,11 +13,11 @@ import (
 // MaxDepth is how deep a body's arrays and objects may nest.
 const MaxDepth = 512
 
-// firstRoom is the most that is set aside on the word of Content-Length alone.
-const firstRoom = 4 << 10
+// initialCapacity is the most that is set aside on the word of Content-Length alone.
+const initialCapacity = 4 << 10
 
-// watchedSize is how much of a body with a declared length is checked for depth as it comes. Parse checks it all.
-const watchedSize = 1 << 10
+// earlyDepthCheckSize is how much of a body with a declared length is checked for depth as it comes. Parse checks it all.
+const earlyDepthCheckSize = 1 << 10
 
 var errTooDeep = errors.New("the body nests deeper than 512 levels")
 
@@ -31,8 +31,10 @@ var (
 // GrowFunc moves what has come of a body to a buffer of at least size bytes.
 type GrowFunc func(data []byte, size int) ([]byte, error)
 
-// IsSmall reports whether Read takes r's body in one small buffer.
-func IsSmall(r *http.Request) bool { return 0 <= r.ContentLength && r.ContentLength < firstRoom }
+// HasSmallBody reports whether Read takes r's body in one small buffer.
+func HasSmallBody(r *http.Request) bool {
+	return 0 <= r.ContentLength && r.ContentLength < initialCapacity
+}
 
 // Read returns the body of an MCP request without a byte-order mark, or nil for
 // GET and DELETE. It stops at the first byte past limit.
@@ -49,12 +51,12 @@ func ReadWith(r *http.Request, limit int64, grow GrowFunc) ([]byte, error) {
 		return nil, errors.New("the request asks for a WebSocket, after which no message could be checked")
 	case r.Method != http.MethodPost:
 		return nil, expectNoBody(r)
-	case !isPlainJSON(r.Header):
+	case !isUncompressedUTF8JSON(r.Header):
 		return nil, ErrMediaType
 	case r.ContentLength > limit:
 		return nil, ErrTooLarge
 	}
-	data, err := readBounded(r.Body, r.ContentLength, limit, grow)
+	data, err := readLimited(r.Body, r.ContentLength, limit, grow)
 	return bytes.TrimPrefix(data, []byte("\uFEFF")), err
 }
 
@@ -73,7 +75,7 @@ func expectNoBody(r *http.Request) error {
 	return errors.New("a GET or DELETE request has a body")
 }
 
-func isPlainJSON(header http.Header) bool {
+func isUncompressedUTF8JSON(header http.Header) bool {
 	for _, encoding := range header["Content-Encoding"] {
 		if !strings.EqualFold(encoding, "identity") {
 			return false
@@ -101,12 +103,12 @@ func isPlainJSON(header http.Header) bool {
 	return false
 }
 
-func readBounded(body io.Reader, declared, limit int64, grow GrowFunc) (data []byte, err error) {
-	var depth nesting
+func readLimited(body io.Reader, declared, limit int64, grow GrowFunc) (data []byte, err error) {
+	var depth depthTracker
 	for {
 		have := int64(len(data))
 		if len(data) == cap(data) {
-			if data, err = grow(data, int(nextRoom(have, declared, limit))); err != nil {
+			if data, err = grow(data, int(nextCapacity(have, declared, limit))); err != nil {
 				return nil, err
 			}
 		}
@@ -114,13 +116,13 @@ func readBounded(body io.Reader, declared, limit int64, grow GrowFunc) (data []b
 		fresh := data[len(data) : len(data)+n]
 		data = data[:len(data)+n]
 		if declared >= 0 {
-			fresh = fresh[:min(int64(n), max(watchedSize-have, 0))]
+			fresh = fresh[:min(int64(n), max(earlyDepthCheckSize-have, 0))]
 		}
 		_, capped := errors.AsType[*http.MaxBytesError](err) // by Caddy's request_body
 		switch {
 		case capped || int64(len(data)) > limit:
 			return nil, ErrTooLarge
-		case !depth.within(fresh):
+		case !depth.staysWithinLimit(fresh):
 			return nil, errTooDeep
 		case errors.Is(err, io.EOF):
 			return data, nil
@@ -130,11 +132,11 @@ func readBounded(body io.Reader, declared, limit int64, grow GrowFunc) (data []b
 	}
 }
 
-// nextRoom is at most four times what has come, and twice from 64 KiB on.
-func nextRoom(have, declared, limit int64) int64 {
+// nextCapacity is at most four times what has come, and twice from 64 KiB on.
+func nextCapacity(have, declared, limit int64) int64 {
 	room := max(min(4*have, 64<<10), 2*have, 1024)
 	if declared >= have {
-		limit, room = declared, max(room, firstRoom)
+		limit, room = declared, max(room, initialCapacity)
 	}
 	if room >= limit {
 		return limit + 1 // the spare byte lets the read that finds the end, or the excess, fit
@@ -142,14 +144,14 @@ func nextRoom(have, declared, limit int64) int64 {
 	return room
 }
 
-// nesting follows the depth of JSON that arrives in pieces. It need not notice
+// depthTracker follows the depth of JSON that arrives in pieces. It need not notice
 // bad syntax, which Parse refuses.
-type nesting struct {
+type depthTracker struct {
 	depth             int
 	inString, escaped bool
 }
 
-func (n *nesting) within(piece []byte) bool {
+func (n *depthTracker) staysWithinLimit(piece []byte) bool {
 	for _, c := range piece {
 		switch {
 		case n.escaped:

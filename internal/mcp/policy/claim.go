@@ -28,7 +28,7 @@ func ClaimLike(name string, patterns []string) Claim {
 	return c
 }
 
-func (c *Claim) metBy(caller *Caller) bool {
+func (c *Claim) isMetBy(caller *Caller) bool {
 	// An address has the case in which its owner typed it, so a pattern for email ignores case.
 	ignoreCase := slices.Contains(caller.CaseInsensitiveClaims, c.Name) || c.Name == "email" && c.patterns != nil
 	return slices.ContainsFunc(caller.Claims.Find(c.Name).Items(), func(item rawjson.Value) bool {
@@ -36,17 +36,17 @@ func (c *Claim) metBy(caller *Caller) bool {
 		case item.Absent(), item.Kind() == '[':
 			return false
 		case item.Kind() != '{':
-			return c.accepts(item.String(), ignoreCase)
+			return c.acceptsValue(item.String(), ignoreCase)
 		}
 		// Zitadel's roles are the keys of an object. A key with another kind of value, as in {"admin": false}, grants nothing.
 		members, _ := token.ParseClaims(item)
 		return slices.ContainsFunc(members, func(m rawjson.Member) bool {
-			return m.Value.Kind() == '{' && c.accepts(string(m.Name), ignoreCase)
+			return m.Value.Kind() == '{' && c.acceptsValue(string(m.Name), ignoreCase)
 		})
 	})
 }
 
-func (c *Claim) accepts(value string, ignoreCase bool) bool {
+func (c *Claim) acceptsValue(value string, ignoreCase bool) bool {
 	patterns := c.patterns
 	if ignoreCase {
 		value = glob.LowerASCII(value)

@@ -8,12 +8,12 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/message"
 )
 
-// globs returns a rule's pattern in each spelling that a name is tried in. A
+// compilePattern returns a rule's pattern in each spelling that a name is tried in. A
 // rule for "file:///my%20docs/*" would otherwise miss the decoded URI.
-func globs(kind message.Kind, pattern string) []glob.Pattern {
+func compilePattern(kind message.Kind, pattern string) []glob.Pattern {
 	spellings := []string{pattern}
 	if kind == message.Resource {
-		spellings = patternSpellings(pattern)
+		spellings = patternVariants(pattern)
 	}
 	var all []glob.Pattern
 	for _, spelling := range spellings {
@@ -25,20 +25,20 @@ func globs(kind message.Kind, pattern string) []glob.Pattern {
 	return all
 }
 
-// table finds the first rule of one kind that matches a name.
-type table struct {
-	rules []*Rule
-	exact map[string]int // to a position in rules
-	wild  []wildcard
+// ruleTable finds the first rule of one kind that matches a name.
+type ruleTable struct {
+	rules     []*Rule
+	exact     map[string]int // to a position in rules
+	wildcards []wildcardRule
 }
 
-type wildcard struct {
+type wildcardRule struct {
 	glob     glob.Pattern
 	position int
 }
 
-func (t *table) add(rule *Rule) error {
-	all := globs(rule.Kind, rule.Pattern)
+func (t *ruleTable) add(rule *Rule) error {
+	all := compilePattern(rule.Kind, rule.Pattern)
 	for _, g := range all {
 		// Taken as a name, a pattern's * is matched only by another *.
 		if earlier := t.find(strings.Join(g, "*")); earlier < len(t.rules) {
@@ -47,7 +47,7 @@ func (t *table) add(rule *Rule) error {
 	}
 	for _, g := range all {
 		if len(g) > 1 {
-			t.wild = append(t.wild, wildcard{g, len(t.rules)})
+			t.wildcards = append(t.wildcards, wildcardRule{g, len(t.rules)})
 		} else {
 			t.exact[g[0]] = len(t.rules)
 		}
@@ -57,14 +57,14 @@ func (t *table) add(rule *Rule) error {
 }
 
 // find returns the position of the first rule that matches, or len(t.rules).
-func (t *table) find(name string) int {
+func (t *ruleTable) find(name string) int {
 	position, exact := t.exact[name]
 	if !exact {
 		position = len(t.rules)
 	}
-	for i := 0; i < len(t.wild) && t.wild[i].position < position; i++ {
-		if t.wild[i].glob.Matches(name) {
-			return t.wild[i].position
+	for i := 0; i < len(t.wildcards) && t.wildcards[i].position < position; i++ {
+		if t.wildcards[i].glob.Matches(name) {
+			return t.wildcards[i].position
 		}
 	}
 	return position

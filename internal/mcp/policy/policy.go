@@ -28,9 +28,9 @@ type Rule struct {
 
 // The rules that stand in where none is written.
 var (
-	defaultAllow = &Rule{Kind: "default", Pattern: "allow"}
-	defaultDeny  = &Rule{Kind: "default", Pattern: "deny", Deny: true}
-	unreadable   = &Rule{Kind: "a URI", Pattern: "that can't be read safely", Deny: true}
+	defaultAllow  = &Rule{Kind: "default", Pattern: "allow"}
+	defaultDeny   = &Rule{Kind: "default", Pattern: "deny", Deny: true}
+	denyUnsafeURI = &Rule{Kind: "a URI", Pattern: "that can't be read safely", Deny: true}
 )
 
 func (r *Rule) String() string { return string(r.Kind) + " " + r.Pattern }
@@ -58,7 +58,7 @@ func (c *Caller) MissingScopes(scopes []string) []string {
 // FirstUnmetClaim returns the first of claims that the caller does not have, or nil.
 func (c *Caller) FirstUnmetClaim(claims []Claim) *Claim {
 	for i := range claims {
-		if !claims[i].metBy(c) {
+		if !claims[i].isMetBy(c) {
 			return &claims[i]
 		}
 	}
@@ -70,61 +70,61 @@ type Policy struct {
 	// DefaultDeny refuses the tools, prompts and resources that no rule names.
 	DefaultDeny bool
 
-	tables         map[message.Kind]*table
-	hasPublic      bool
-	matchesMethods bool // a method rule has a matcher, which may look at a URI
+	tables           map[message.Kind]*ruleTable
+	hasPublicRule    bool
+	hasMethodMatcher bool // a method rule has a matcher, which may look at a URI
 }
 
 // New returns a policy without rules.
 func New() *Policy {
-	p := &Policy{tables: map[message.Kind]*table{}}
+	p := &Policy{tables: map[message.Kind]*ruleTable{}}
 	for _, kind := range [...]message.Kind{message.Tool, message.Prompt, message.Resource, message.Method} {
-		p.tables[kind] = &table{exact: map[string]int{}}
+		p.tables[kind] = &ruleTable{exact: map[string]int{}}
 	}
 	return p
 }
 
 // Add puts a rule after the others of its kind, unless one of them hides it.
 func (p *Policy) Add(rule *Rule) error {
-	p.hasPublic = p.hasPublic || rule.Public
-	p.matchesMethods = p.matchesMethods || rule.Kind == message.Method && rule.Match != nil
+	p.hasPublicRule = p.hasPublicRule || rule.Public
+	p.hasMethodMatcher = p.hasMethodMatcher || rule.Kind == message.Method && rule.Match != nil
 	return p.tables[rule.Kind].add(rule)
 }
 
 // HasPublicRule reports whether a caller without a token may do anything at all.
-func (p *Policy) HasPublicRule() bool { return p.hasPublic }
+func (p *Policy) HasPublicRule() bool { return p.hasPublicRule }
 
-// reading is one way to read a name, and the rule that it must pass when it is read so.
-type reading struct {
+// nameVariant is one way to read a name, and the rule that it must pass when it is read so.
+type nameVariant struct {
 	name string
 	rule *Rule
 }
 
-// readings appends those of a target.
-func (p *Policy) readings(all []reading, target message.Target) []reading {
+// appendVariants appends those of a target.
+func (p *Policy) appendVariants(all []nameVariant, target message.Target) []nameVariant {
 	t := p.tables[target.Kind]
-	if target.Kind != message.Resource || len(t.rules) == 0 && !p.matchesMethods {
-		return append(all, reading{target.Name, p.ruleAt(t, t.find(target.Name))})
+	if target.Kind != message.Resource || len(t.rules) == 0 && !p.hasMethodMatcher {
+		return append(all, nameVariant{target.Name, p.ruleOrDefault(t, t.find(target.Name))})
 	}
-	names, ok := spellings(target.Name)
+	names, ok := uriVariants(target.Name)
 	if !ok && !target.Template {
-		return append(all, reading{target.Name, unreadable})
+		return append(all, nameVariant{target.Name, denyUnsafeURI})
 	}
 	for _, name := range names {
 		position := t.find(name)
-		all = append(all, reading{name, p.ruleAt(t, position)})
+		all = append(all, nameVariant{name, p.ruleOrDefault(t, position)})
 		// A loose spelling counts only against a rule that comes first. Otherwise
 		// "file:///pub/" would fail "file:///pub/* allow" for want of a rule for "file:///pub".
-		for _, loose := range looseSpellings(name) {
+		for _, loose := range looseURIVariants(name) {
 			if earlier := t.find(loose); earlier < position {
-				all = append(all, reading{loose, t.rules[earlier]})
+				all = append(all, nameVariant{loose, t.rules[earlier]})
 			}
 		}
 	}
 	return all
 }
 
-func (p *Policy) ruleAt(t *table, position int) *Rule {
+func (p *Policy) ruleOrDefault(t *ruleTable, position int) *Rule {
 	switch {
 	case position < len(t.rules):
 		return t.rules[position]

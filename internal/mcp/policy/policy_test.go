@@ -12,8 +12,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/message"
 )
 
-// resourcePolicy takes pairs of a pattern and "allow" or "deny".
-func resourcePolicy(t testing.TB, defaultDeny bool, rules ...string) func(uri string) bool {
+// newResourceChecker takes pairs of a pattern and "allow" or "deny".
+func newResourceChecker(t testing.TB, defaultDeny bool, rules ...string) func(uri string) bool {
 	p := New()
 	p.DefaultDeny = defaultDeny
 	for i := 0; i < len(rules); i += 2 {
@@ -27,8 +27,8 @@ func resourcePolicy(t testing.TB, defaultDeny bool, rules ...string) func(uri st
 	}
 }
 
-func TestNoSpellingOfAURIDodgesARule(t *testing.T) {
-	allows := resourcePolicy(t, false, "file:///secret/*", "deny", "file:///key.pem", "deny", "https://example.com/private*", "deny",
+func TestDenyRuleCoversEveryVariantOfAURI(t *testing.T) {
+	allows := newResourceChecker(t, false, "file:///secret/*", "deny", "file:///key.pem", "deny", "https://example.com/private*", "deny",
 		"file:///my%20docs/*", "deny", "file:///été/*", "deny", "db://t?id=1", "deny")
 	for _, uri := range []string{
 		"file:///secret/x", "file://localhost/secret/x", "file:secret/x", `file:///secret\x`, "FILE:///secret/x", " file:///sec\tret/x",
@@ -53,7 +53,7 @@ func TestNoSpellingOfAURIDodgesARule(t *testing.T) {
 }
 
 func TestAllowedURIsStayWithinTheirRule(t *testing.T) {
-	allows := resourcePolicy(t, true, "file:///pub/*", "allow", "file:///my docs/*", "allow", "*.md", "allow", "file:///star%2A", "allow", "cache://x/https://*", "allow", "*", "deny")
+	allows := newResourceChecker(t, true, "file:///pub/*", "allow", "file:///my docs/*", "allow", "*.md", "allow", "file:///star%2A", "allow", "cache://x/https://*", "allow", "*", "deny")
 	for uri, want := range map[string]bool{
 		"file:///pub/a b?q=1#f": true, "file:///pub/": true, "file:///my%20docs/é": true, "file:///a/b.md": true, "cache://x/https://example.com/a": true,
 		"file:///pub/x%2f..%2f..%2fa%5C..%5Cpub%5Cb%2f..%2fsecret/x": false,
@@ -83,7 +83,7 @@ func TestARuleThatCanNeverApplyIsRefused(t *testing.T) {
 	}
 }
 
-func TestARuleThatIsHiddenInAnotherSpellingIsRefused(t *testing.T) {
+func TestARuleThatIsShadowedInAnotherVariantIsRefused(t *testing.T) {
 	p := New()
 	if p.Add(&Rule{Kind: message.Resource, Pattern: "file:///ok/*"}) != nil || p.Add(&Rule{Kind: message.Resource, Pattern: "file://localhost/ok/private/*"}) == nil {
 		t.Error("want the second rule refused, and the first taken")
@@ -97,7 +97,7 @@ func FuzzFirstMatchAgreesWithRegexp(f *testing.F) {
 		if !utf8.ValidString(patterns) || !utf8.ValidString(name) || len(patterns) > 200 {
 			return
 		}
-		rules := table{exact: map[string]int{}}
+		rules := ruleTable{exact: map[string]int{}}
 		want := "no rule"
 		for pattern := range strings.SplitSeq(patterns, ",") {
 			_ = rules.add(&Rule{Kind: message.Tool, Pattern: pattern}) // leaving out a hidden rule must change nothing
@@ -115,13 +115,13 @@ func FuzzFirstMatchAgreesWithRegexp(f *testing.F) {
 	})
 }
 
-func FuzzAnAllowedURIIsNoDeniedFile(f *testing.F) {
+func FuzzAllowedURINeverResolvesToADeniedFile(f *testing.F) {
 	for _, seed := range []string{"file:///pub/x", "file:///pub/%2e%2e//secret/x?a#b", `file:secret\x`, "file://h/%"} {
 		f.Add(seed)
 	}
-	allows := resourcePolicy(f, false, "file:///secret/*", "deny")
+	allows := newResourceChecker(f, false, "file:///secret/*", "deny")
 	f.Fuzz(func(t *testing.T, uri string) {
-		if all, _ := spellings(uri); !slices.Contains(all, uri) {
+		if all, _ := uriVariants(uri); !slices.Contains(all, uri) {
 			t.Fatal("the URI as sent is not tried")
 		}
 		// This is how a Go server finds the file.

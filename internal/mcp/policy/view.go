@@ -17,16 +17,16 @@ const (
 
 // View is a policy's lists as one caller sees them. It is for one goroutine.
 type View struct {
-	policy  *Policy
-	caller  *Caller
-	listing Listing
-	shown   map[viewKey]bool // a claim can be long, so each rule is applied once
+	policy      *Policy
+	caller      *Caller
+	listing     Listing
+	shownByRule map[viewKey]bool // a claim can be long, so each rule is applied once
 
 	// Most entries of a list have the kind and the rule of the one before, and so need no look-up.
-	kind      message.Kind
-	ofMethod  bool // the rule for the method that uses this kind lets it be shown
-	last      viewKey
-	lastShown bool
+	lastKind      message.Kind
+	lastKindShown bool // the rule for the method that uses this kind lets it be shown
+	lastKey       viewKey
+	lastKeyShown  bool
 }
 
 type viewKey struct {
@@ -48,32 +48,32 @@ func (v *View) Shows(entry message.Target) bool {
 	if listing == All {
 		return true
 	}
-	var room [2]reading
-	for _, r := range v.policy.readings(room[:0], entry) {
-		if !v.allows(r.rule, listing) {
+	var room [2]nameVariant
+	for _, r := range v.policy.appendVariants(room[:0], entry) {
+		if !v.showsRule(r.rule, listing) {
 			return false
 		}
 	}
-	if v.kind != entry.Kind {
+	if v.lastKind != entry.Kind {
 		rule := v.policy.methodRule(entry.Kind.MethodName())
-		v.kind, v.ofMethod = entry.Kind, rule == nil || v.allows(rule, listing)
+		v.lastKind, v.lastKindShown = entry.Kind, rule == nil || v.showsRule(rule, listing)
 	}
-	return v.ofMethod
+	return v.lastKindShown
 }
 
-func (v *View) allows(rule *Rule, listing Listing) bool {
-	if v.last == (viewKey{rule, listing}) {
-		return v.lastShown
+func (v *View) showsRule(rule *Rule, listing Listing) bool {
+	if v.lastKey == (viewKey{rule, listing}) {
+		return v.lastKeyShown
 	}
-	shown, known := v.shown[viewKey{rule, listing}]
+	shown, known := v.shownByRule[viewKey{rule, listing}]
 	if !known {
-		outcome := rule.admits(v.caller)
+		outcome := rule.checkCaller(v.caller)
 		shown = outcome == Allowed || listing == Reachable && outcome < Denied && !rule.Deny
-		if v.shown == nil {
-			v.shown = map[viewKey]bool{}
+		if v.shownByRule == nil {
+			v.shownByRule = map[viewKey]bool{}
 		}
-		v.shown[viewKey{rule, listing}] = shown
+		v.shownByRule[viewKey{rule, listing}] = shown
 	}
-	v.last, v.lastShown = viewKey{rule, listing}, shown
+	v.lastKey, v.lastKeyShown = viewKey{rule, listing}, shown
 	return shown
 }

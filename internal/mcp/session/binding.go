@@ -9,7 +9,7 @@ import (
 )
 
 // Binder ties one resource's sessions to their owners. The nil Binder leaves IDs as they are.
-type Binder struct{ sealer func() (*Sealer, error) }
+type Binder struct{ loadSealer func() (*Sealer, error) }
 
 // NewBinder asks for the secret only once it is needed.
 func NewBinder(secret func() []byte, resource string) *Binder {
@@ -21,9 +21,9 @@ type Binding struct {
 	ID        string // the upstream's; empty if the request has no session
 	Anonymous bool   // it was begun without a token
 
-	binder *Binder
-	owner  Owner
-	sealed string // the client's
+	binder   *Binder
+	owner    Owner
+	sealedID string // the client's
 }
 
 // IsActive reports whether the response's session ID will be sealed.
@@ -39,7 +39,7 @@ func (b *Binder) Open(sent []string, caller Owner) (Binding, *refusal.Refusal) {
 	case len(sent) == 0 || sent[0] == "":
 		return Binding{binder: b, owner: caller}, nil
 	}
-	sealer, err := b.sealer()
+	sealer, err := b.loadSealer()
 	if err != nil {
 		return Binding{}, unknownSession.WithError(err)
 	}
@@ -59,8 +59,8 @@ func (b *Binding) Seal(header http.Header) {
 	for i, id := range ids {
 		if id == b.ID {
 			// The Go client hangs up if an echoed ID differs from the one that it sent.
-			ids[i] = b.sealed
-		} else if sealer, err := b.binder.sealer(); err == nil && id != "" {
+			ids[i] = b.sealedID
+		} else if sealer, err := b.binder.loadSealer(); err == nil && id != "" {
 			ids[i] = sealer.Seal(id, b.owner)
 		} else {
 			ids[i] = ""

@@ -21,9 +21,9 @@ import (
 const SecretKey = "mcp_auth/secret.json"
 
 const (
-	keyInfo      = "mcp_auth session v1"
-	userPrefix   = "v1.u."
-	publicPrefix = "v1.a."
+	keyInfo         = "mcp_auth session v1"
+	userPrefix      = "v1.u."
+	anonymousPrefix = "v1.a."
 )
 
 // maxSealedSize bounds the work on an ID that a caller makes up.
@@ -60,15 +60,15 @@ func NewSealer(secret []byte, resource string) (*Sealer, error) {
 func (s *Sealer) Seal(id string, owner Owner) string {
 	prefix := userPrefix
 	if owner == (Owner{}) {
-		prefix = publicPrefix
+		prefix = anonymousPrefix
 	}
-	return prefix + base64url.EncodeToString(s.aead.Seal(nil, nil, []byte(id), s.appendBinding(nil, owner)))
+	return prefix + base64url.EncodeToString(s.aead.Seal(nil, nil, []byte(id), s.appendAssociatedData(nil, owner)))
 }
 
 // Open returns the upstream's ID, if the caller may use the session. A public
 // session, which is one begun without a token, opens for anyone who has its ID.
 func (s *Sealer) Open(sealed string, caller Owner) (id string, public, ok bool) {
-	encoded, public := strings.CutPrefix(sealed, publicPrefix)
+	encoded, public := strings.CutPrefix(sealed, anonymousPrefix)
 	if public {
 		caller = Owner{}
 	} else if encoded, ok = strings.CutPrefix(sealed, userPrefix); !ok || caller == (Owner{}) {
@@ -79,7 +79,7 @@ func (s *Sealer) Open(sealed string, caller Owner) (id string, public, ok bool) 
 	}
 	// One buffer holds the associated data, the sealed ID and the opened one.
 	room := make([]byte, 0, 16+len(s.resource)+len(caller.Issuer)+len(caller.Subject)+2*len(encoded))
-	binding := s.appendBinding(room, caller)
+	binding := s.appendAssociatedData(room, caller)
 	box, err := base64url.AppendDecode(binding[len(binding):], []byte(encoded))
 	// encoding/base64 passes over line breaks, which would give one ID many spellings.
 	if err != nil || base64url.EncodedLen(len(box)) != len(encoded) {
@@ -89,7 +89,7 @@ func (s *Sealer) Open(sealed string, caller Owner) (id string, public, ok bool) 
 	return string(plain), public && err == nil, err == nil
 }
 
-func (s *Sealer) appendBinding(data []byte, owner Owner) []byte {
+func (s *Sealer) appendAssociatedData(data []byte, owner Owner) []byte {
 	for _, part := range [...]string{s.resource, owner.Issuer, owner.Subject} {
 		data = append(binary.AppendUvarint(data, uint64(len(part))), part...)
 	}

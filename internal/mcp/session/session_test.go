@@ -42,14 +42,14 @@ func TestFormatVersion1StillOpens(t *testing.T) {
 	}
 }
 
-func TestPartsOfAnOwnerCannotBeShifted(t *testing.T) {
+func TestBytesCannotMoveBetweenIssuerAndSubject(t *testing.T) {
 	s := newSealer(t, storedsecret.New(), resource)
 	if _, _, ok := s.Open(s.Seal("id", Owner{"https://a.example/x", "y"}), Owner{"https://a.example/", "xy"}); ok {
 		t.Error("another issuer's user opened it")
 	}
 }
 
-func TestCallersAtOnceGetOneSecret(t *testing.T) {
+func TestConcurrentLoadsGetTheSameSecret(t *testing.T) {
 	folder := t.TempDir()
 	secrets := make([][]byte, 8)
 	var loading sync.WaitGroup

@@ -51,29 +51,31 @@ type Decision struct {
 }
 
 // AdmitsAnonymous reports whether a caller without a token may do anything at all.
-func (a *Rules) AdmitsAnonymous() bool { return a.Policy != nil && a.Policy.HasPublicRule() }
-
-// Decide takes a request without a token only if AdmitsAnonymous.
-func (a *Rules) Decide(r Request) (Decision, *refusal.Refusal) {
-	switch {
-	case r.Identity == nil:
-		return a.decideAnonymous(r)
-	case r.Identity.UnmetClaim != nil:
-		return Decision{}, lacksClaim(r.Identity, r.Identity.UnmetClaim)
-	case a.Policy == nil:
-		return Decision{}, requireScopes(r.Identity, a.Scopes)
-	}
-	j := a.judge(r)
-	if a.ReportOnly {
-		return Decision{j.Rule, j.RequiredScopes, j.refusal()}, requireScopes(r.Identity, a.Scopes)
-	}
-	if j.Outcome == policy.Allowed && r.Identity.MissingScopes(a.Scopes) != nil {
-		j.Outcome, j.Rule = policy.NeedsScope, nil
-	}
-	return Decision{Rule: j.Rule, RequiredScopes: j.RequiredScopes}, j.refusal()
+func (rules *Rules) AdmitsAnonymous() bool {
+	return rules.Policy != nil && rules.Policy.HasPublicRule()
 }
 
-func (a *Rules) decideAnonymous(r Request) (d Decision, refused *refusal.Refusal) {
+// Decide takes a request without a token only if AdmitsAnonymous.
+func (rules *Rules) Decide(r Request) (Decision, *refusal.Refusal) {
+	switch {
+	case r.Identity == nil:
+		return rules.decideAnonymous(r)
+	case r.Identity.UnmetClaim != nil:
+		return Decision{}, refuseForClaim(r.Identity, r.Identity.UnmetClaim)
+	case rules.Policy == nil:
+		return Decision{}, requireScopes(r.Identity, rules.Scopes)
+	}
+	j := rules.evaluatePolicy(r)
+	if rules.ReportOnly {
+		return Decision{j.Rule, j.RequiredScopes, j.refusalForOutcome()}, requireScopes(r.Identity, rules.Scopes)
+	}
+	if j.Outcome == policy.Allowed && r.Identity.MissingScopes(rules.Scopes) != nil {
+		j.Outcome, j.Rule = policy.NeedsScope, nil
+	}
+	return Decision{Rule: j.Rule, RequiredScopes: j.RequiredScopes}, j.refusalForOutcome()
+}
+
+func (rules *Rules) decideAnonymous(r Request) (d Decision, refused *refusal.Refusal) {
 	switch r.HTTP.Method {
 	case http.MethodGet:
 		// Clients open this stream by themselves, and a 401 would start a login that nobody asked for.
@@ -83,12 +85,12 @@ func (a *Rules) decideAnonymous(r Request) (d Decision, refused *refusal.Refusal
 			return d, nil
 		}
 	default:
-		j := a.judge(r)
+		j := rules.evaluatePolicy(r)
 		if d = (Decision{Rule: j.Rule, RequiredScopes: j.RequiredScopes}); j.Outcome == policy.Allowed {
 			return d, nil
 		}
-		if j.unmatched != nil && j.unmatched.Reason == tooEarly {
-			return d, j.unmatched
+		if j.matchRefusal != nil && j.matchRefusal.Reason == tooEarly {
+			return d, j.matchRefusal
 		}
 	}
 	refused = credential.Missing(r.Original.Authorization, r.HTTP.URL.RawQuery)
@@ -97,48 +99,48 @@ func (a *Rules) decideAnonymous(r Request) (d Decision, refused *refusal.Refusal
 }
 
 // RequiredScopes returns those that the policy asks of a request without a good token.
-func (a *Rules) RequiredScopes(r Request) []string {
-	return a.Policy.Evaluate(nil, r.Call.Messages, &judgement{rules: a, request: r}).RequiredScopes
+func (rules *Rules) RequiredScopes(r Request) []string {
+	return rules.Policy.Evaluate(nil, r.Call.Messages, &evaluation{rules: rules, request: r}).RequiredScopes
 }
 
-// judgement is the policy's verdict on one request.
-type judgement struct {
+// evaluation is the policy's verdict on one request.
+type evaluation struct {
 	policy.Result
-	rules     *Rules
-	request   Request
-	unmatched *refusal.Refusal // why the last matcher did not pass
+	rules        *Rules
+	request      Request
+	matchRefusal *refusal.Refusal // why the last matcher did not pass
 }
 
-func (a *Rules) judge(r Request) *judgement {
-	j := &judgement{rules: a, request: r}
+func (rules *Rules) evaluatePolicy(r Request) *evaluation {
+	j := &evaluation{rules: rules, request: r}
 	if len(r.Call.Messages) > 0 {
-		j.Result = a.Policy.Evaluate(r.Identity.PolicyCaller(), r.Call.Messages, j)
+		j.Result = rules.Policy.Evaluate(r.Identity.PolicyCaller(), r.Call.Messages, j)
 		r.Values.Message, r.Values.Name = j.Message, j.Name
 	}
 	return j
 }
 
 // InAnonymousSession implements policy.Request.
-func (j *judgement) InAnonymousSession() bool { return j.request.AnonymousSession }
+func (e *evaluation) InAnonymousSession() bool { return e.request.AnonymousSession }
 
-// refusal is for a caller with a token.
-func (j *judgement) refusal() *refusal.Refusal {
-	switch j.Outcome {
+// refusalForOutcome is for a caller with a token.
+func (e *evaluation) refusalForOutcome() *refusal.Refusal {
+	switch e.Outcome {
 	case policy.Allowed:
 		return nil
 	case policy.NeedsScope:
-		return requireScopes(j.request.Identity, token.UnionScopes(j.rules.Scopes, j.RequiredScopes))
+		return requireScopes(e.request.Identity, token.UnionScopes(e.rules.Scopes, e.RequiredScopes))
 	case policy.WrongClaim:
-		return lacksClaim(j.request.Identity, j.Claim)
+		return refuseForClaim(e.request.Identity, e.Claim)
 	case policy.Unmatched:
-		return j.unmatched
+		return e.matchRefusal
 	case policy.UnknownMethod:
-		return unknownMethod(j.Message, j.request.HTTP.Header)
+		return refuseUnknownMethod(e.Message, e.request.HTTP.Header)
 	}
-	return denied.With("a name that no rule denies", cmp.Or(j.Name, j.Message.Method))
+	return denied.With("a name that no rule denies", cmp.Or(e.Name, e.Message.Method))
 }
 
-func unknownMethod(m *message.Message, header http.Header) *refusal.Refusal {
+func refuseUnknownMethod(m *message.Message, header http.Header) *refusal.Refusal {
 	refused := call.UnknownMethod.With("a method of MCP, or one that a method rule allows", m.Method)
 	// Before 2026-07-28, a 404 tells the client that its session has ended.
 	switch {
@@ -164,7 +166,7 @@ func requireScopes(caller *identity.Identity, needs []string) *refusal.Refusal {
 	return refused
 }
 
-func lacksClaim(caller *identity.Identity, claim *policy.Claim) *refusal.Refusal {
+func refuseForClaim(caller *identity.Identity, claim *policy.Claim) *refusal.Refusal {
 	refused := wrongClaim.With(claim.Requirement(), cmp.Or(string(caller.Claims.Find(claim.Name)), "no such claim"))
 	if caller.HasAPIKey() {
 		refused.Remedy = "if this key's holder should pass, add the claim to its api_key"

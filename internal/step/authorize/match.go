@@ -13,23 +13,23 @@ import (
 )
 
 // Matches implements policy.Request.
-func (j *judgement) Matches(matcher policy.Matcher, m *message.Message, name string) bool {
-	j.request.Values.Message, j.request.Values.Name = m, name
-	j.unmatched = j.rules.evaluate(matcher.(*match.Condition), &j.request)
-	return j.unmatched == nil
+func (e *evaluation) Matches(matcher policy.Matcher, m *message.Message, name string) bool {
+	e.request.Values.Message, e.request.Values.Name = m, name
+	e.matchRefusal = e.rules.checkCondition(matcher.(*match.Condition), &e.request)
+	return e.matchRefusal == nil
 }
 
-func (a *Rules) evaluate(condition *match.Condition, r *Request) *refusal.Refusal {
+func (rules *Rules) checkCondition(condition *match.Condition, r *Request) *refusal.Refusal {
 	if r.HTTP.TLS != nil && !r.HTTP.TLS.HandshakeComplete {
 		return tooEarly.With("a complete handshake, which proves the client's address", "early data")
 	}
-	if condition.ReadsURL && !a.Routes.IsUnambiguous(r.HTTP) {
+	if condition.ReadsURL && !rules.Routes.IsUnambiguous(r.HTTP) {
 		return routes.AmbiguousPath.With("", "a path that a rule's match and a server may read differently")
 	}
 	var failure *match.Failure
 	// Caddy makes an absent placeholder null, for which `!= "prod"` holds.
 	miss := r.Values.FirstMissing(func() {
-		failure = condition.Evaluate(a.Forwarder.Preview(r.HTTP, r.Original, r.Identity), r.HTTP.Header, r.Call.Body.Bytes())
+		failure = condition.Evaluate(rules.Forwarder.Preview(r.HTTP, r.Original, r.Identity), r.HTTP.Header, r.Call.Body.Bytes())
 	})
 	switch {
 	case errors.Is(miss.Err, message.ErrAmbiguousKey), errors.Is(miss.Err, rawjson.ErrAmbiguousNames):

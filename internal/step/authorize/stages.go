@@ -11,16 +11,16 @@ import (
 )
 
 // Stages describes Decide for explain. about has the caller, and the message that decided.
-func (a *Rules) Stages(about *placeholder.Values, d Decision) (stages []refusal.Stage) {
+func (rules *Rules) Stages(about *placeholder.Values, d Decision) (stages []refusal.Stage) {
 	caller := about.Identity
-	for i := range a.Claims {
-		values := lacksClaim(caller, &a.Claims[i])
-		if &a.Claims[i] == caller.UnmetClaim {
+	for i := range rules.Claims {
+		values := refuseForClaim(caller, &rules.Claims[i])
+		if &rules.Claims[i] == caller.UnmetClaim {
 			return append(stages, refusal.NewStage("claim", values.Expected, values.Received, wrongClaim))
 		}
 		stages = append(stages, refusal.NewStage("claim", values.Expected, values.Received))
 	}
-	if a.Policy != nil {
+	if rules.Policy != nil {
 		rule := "no rule applies"
 		if d.Rule != nil {
 			rule = d.Rule.String()
@@ -28,6 +28,6 @@ func (a *Rules) Stages(about *placeholder.Values, d Decision) (stages []refusal.
 		stages = append(stages, refusal.NewStage("rule", rule, strings.TrimSpace(about.Message.Method+" "+about.Name),
 			denied, wrongClaim, MatchFailed, call.BadMessage, call.UnknownMethod))
 	}
-	return append(stages, refusal.NewStage("scopes", cmp.Or(strings.Join(token.UnionScopes(a.Scopes, d.RequiredScopes), " "), "none"),
+	return append(stages, refusal.NewStage("scopes", cmp.Or(strings.Join(token.UnionScopes(rules.Scopes, d.RequiredScopes), " "), "none"),
 		cmp.Or(strings.Join(caller.Scopes, " "), "none"), insufficientScope))
 }

@@ -13,15 +13,15 @@ import (
 // the buffer is reused only once the block has released it and each reader has had its last byte. If that
 // never happens, the garbage collector takes it.
 type Body struct {
-	reused bool // the buffer is of package buffer
+	pooled bool // the buffer is of package buffer
 
-	mu       sync.Mutex
-	data     []byte
-	readers  int // that have bytes left
-	released bool
+	mu            sync.Mutex
+	data          []byte
+	activeReaders int // that have bytes left
+	released      bool
 }
 
-func newBody(data []byte, reused bool) *Body { return &Body{data: data, reused: reused} }
+func newBody(data []byte, reused bool) *Body { return &Body{data: data, pooled: reused} }
 
 // Bytes are the block's to read until Release, and nil after it.
 func (b *Body) Bytes() []byte {
@@ -43,38 +43,38 @@ func (b *Body) Release() {
 }
 
 func (b *Body) freeIfUnused() {
-	if b.released && b.readers == 0 {
-		if b.reused {
+	if b.released && b.activeReaders == 0 {
+		if b.pooled {
 			buffer.Free(b.data)
 		}
 		b.data = nil
 	}
 }
 
-// open returns a reader of a body that is not empty.
-func (b *Body) open() io.ReadCloser {
+// newReader returns a reader of a body that is not empty.
+func (b *Body) newReader() io.ReadCloser {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.readers++
-	return &bodyReader{body: b, left: len(b.data)}
+	b.activeReaders++
+	return &bodyReader{body: b, remaining: len(b.data)}
 }
 
 // bodyReader only ever copies. With a WriteTo it would hand the buffer out.
 type bodyReader struct {
-	body *Body
-	left int
+	body      *Body
+	remaining int
 }
 
 func (r *bodyReader) Read(p []byte) (int, error) {
 	b := r.body
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if r.left == 0 {
+	if r.remaining == 0 {
 		return 0, io.EOF
 	}
-	n := copy(p, b.data[len(b.data)-r.left:])
-	if r.left -= n; r.left == 0 {
-		b.readers--
+	n := copy(p, b.data[len(b.data)-r.remaining:])
+	if r.remaining -= n; r.remaining == 0 {
+		b.activeReaders--
 		b.freeIfUnused()
 	}
 	return n, nil

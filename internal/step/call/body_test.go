@@ -11,8 +11,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
 )
 
-// read takes a call whose argument is 50 KB of one letter.
-func read(t *testing.T, keepArguments bool, letter string) (c Call, r *http.Request, sent string) {
+// readLargeCall takes a call whose argument is 50 KB of one letter.
+func readLargeCall(t *testing.T, keepArguments bool, letter string) (c Call, r *http.Request, sent string) {
 	sent = `{"id":"` + letter + `","method":"tools/call","params":{"name":"x","arguments":{"a":"` + strings.Repeat(letter, 50_000) + `"}}}`
 	r = httptest.NewRequest(http.MethodPost, "/", strings.NewReader(sent))
 	r.Header.Set("Content-Type", "application/json")
@@ -28,7 +28,7 @@ func TestABodyIsFreedOnlyWhenNobodyCanReadIt(t *testing.T) {
 		"all release": true, "release all": true, "some release all": true, "all rewind all release": true,
 		"all": false, "release": false, "some close release": false, "all rewind release": false, "some rewind all release": false,
 	} {
-		c, r, _ := read(t, false, "a")
+		c, r, _ := readLargeCall(t, false, "a")
 		for step := range strings.FieldsSeq(steps) {
 			switch step {
 			case "all":
@@ -53,13 +53,13 @@ func TestLateReadersGetTheirOwnBytes(t *testing.T) {
 	var all sync.WaitGroup
 	for i := range 200 {
 		letter, keep := string(rune('a'+i%26)), i%2 == 0
-		c, r, sent := read(t, keep, letter)
+		c, r, sent := readLargeCall(t, keep, letter)
 		all.Go(c.Body.Release)
 		all.Go(func() {
 			if got, err := io.ReadAll(r.Body); err != nil || string(got) != sent {
 				t.Errorf("the transport of %s got other bytes: %v", letter, err)
 			}
-			read(t, keep, "0") // which may take the same buffer
+			readLargeCall(t, keep, "0") // which may take the same buffer
 			want := ""
 			if keep {
 				want = strings.Repeat(letter, 50_000)

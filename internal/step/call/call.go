@@ -40,9 +40,9 @@ func (rd *Reader) Read(w http.ResponseWriter, r *http.Request, caller *identity.
 	if caller == nil {
 		limit = min(limit, maxAnonymousBodySize)
 	}
-	body, err := receive(w, r, caller, limit)
+	body, err := readBody(w, r, caller, limit)
 	if err != nil {
-		return Call{}, whyUnread(r, limit, err)
+		return Call{}, refuseUnreadBody(r, limit, err)
 	}
 	c := Call{Body: body}
 	if c.Rewind(r); r.Method != http.MethodPost {
@@ -58,7 +58,7 @@ func (rd *Reader) Read(w http.ResponseWriter, r *http.Request, caller *identity.
 		return c, BadMessage.WithError(err)
 	}
 	c.Messages = messages
-	if body.reused {
+	if body.pooled {
 		for i := range messages {
 			messages[i].Detach(rd.KeepArguments)
 		}
@@ -72,24 +72,24 @@ func (rd *Reader) Read(w http.ResponseWriter, r *http.Request, caller *identity.
 	return c, nil
 }
 
-func receive(w http.ResponseWriter, r *http.Request, caller *identity.Identity, limit int64) (*Body, error) {
-	if message.IsSmall(r) {
+func readBody(w http.ResponseWriter, r *http.Request, caller *identity.Identity, limit int64) (*Body, error) {
+	if message.HasSmallBody(r) {
 		data, err := message.Read(r, limit)
 		return newBody(data, false), err
 	}
-	a := arrive(w, r, caller, limit)
-	defer a.end() // in case of a panic
+	a := newIncomingBody(w, r, caller, limit)
+	defer a.finish() // in case of a panic
 	data, err := message.ReadWith(r, limit, a.grow)
-	if !a.end() {
+	if !a.finish() {
 		return newBody(data, true), err
 	}
 	if r.ProtoMajor == 1 {
 		w.Header().Set("Connection", "close") // also if a 401 stands in the place of this refusal
 	}
-	return nil, errCrowdedOut
+	return nil, errEvicted
 }
 
-func whyUnread(r *http.Request, limit int64, err error) *refusal.Refusal {
+func refuseUnreadBody(r *http.Request, limit int64, err error) *refusal.Refusal {
 	refused := BadMessage.WithError(err)
 	switch {
 	case errors.Is(err, message.ErrHTTPMethod):
@@ -98,7 +98,7 @@ func whyUnread(r *http.Request, limit int64, err error) *refusal.Refusal {
 		return wrongMediaType.With("application/json", strings.Join(append(r.Header.Values("Content-Type"), r.Header.Values("Content-Encoding")...), ", "))
 	case errors.Is(err, message.ErrTooLarge):
 		refused = bodyTooLarge.With("at most "+strconv.FormatInt(limit, 10)+" bytes", "more")
-	case errors.Is(err, errCrowdedOut):
+	case errors.Is(err, errEvicted):
 		refused = tooManyBodies.WithError(err)
 	}
 	refused.BodyUnread = true
@@ -115,7 +115,7 @@ func (c Call) Rewind(r *http.Request) {
 	}
 	r.Body = http.NoBody
 	if size > 0 {
-		r.Body = c.Body.open()
+		r.Body = c.Body.newReader()
 	}
 }
 

@@ -17,8 +17,8 @@ import (
 
 var exposedHeaders = []string{"WWW-Authenticate", "Mcp-Session-Id", "DPoP-Nonce", "Retry-After"}
 
-// plainOrigin is one that can stand in a Caddyfile as it is.
-var plainOrigin = regexp.MustCompile(`^[\w.+:/\[\]-]{1,300}$`)
+// caddyfileSafeOrigin is one that can stand in a Caddyfile as it is.
+var caddyfileSafeOrigin = regexp.MustCompile(`^[\w.+:/\[\]-]{1,300}$`)
 
 // canonicalOrigin takes any scheme, since editors and browser extensions have their own.
 func canonicalOrigin(origin string) (string, bool) {
@@ -34,15 +34,15 @@ type Origins struct {
 	// Warnings are about patterns that admit more than they seem to.
 	Warnings []string
 
-	own      string
-	written  []string
-	allowed  map[string]bool
-	patterns []pattern
+	own        string
+	configured []string
+	allowed    map[string]bool
+	patterns   []originPattern
 }
 
 // New takes the resource's own origin and allow_origins. It passes over a placeholder, which waits for the load.
 func New(own string, others []string) (*Origins, error) {
-	o := &Origins{own: own, written: others, allowed: map[string]bool{}}
+	o := &Origins{own: own, configured: others, allowed: map[string]bool{}}
 	for _, origin := range others {
 		canonical, ok := canonicalOrigin(strings.TrimSuffix(origin, "/"))
 		switch {
@@ -52,7 +52,7 @@ func New(own string, others []string) (*Origins, error) {
 			o.allowed[canonical] = true
 		case config.HasPlaceholder(origin):
 		case strings.Contains(origin, "*"):
-			p, warning, err := newPattern(strings.TrimSuffix(origin, "/"))
+			p, warning, err := parsePattern(strings.TrimSuffix(origin, "/"))
 			if err != nil {
 				return nil, fmt.Errorf("allow_origins has %q; %w", origin, err)
 			}
@@ -83,22 +83,22 @@ func (o *Origins) Check(sent []string) (AllowedOrigin, *refusal.Refusal) {
 	case len(sent) == 1 && o.matchesPattern(sent[0]):
 		return AllowedOrigin(sent[0]), nil
 	}
-	refused := foreignOrigin.With(strings.Join(append([]string{o.own}, o.written...), " "), strings.Join(sent, ", "))
+	refused := foreignOrigin.With(strings.Join(append([]string{o.own}, o.configured...), " "), strings.Join(sent, ", "))
 	switch _, unusable := New(o.own, []string{origin}); {
 	case len(sent) > 1:
 		refused.Remedy = "remove the Origin header that the client or a proxy adds"
-	case unusable != nil || !plainOrigin.MatchString(origin):
+	case unusable != nil || !caddyfileSafeOrigin.MatchString(origin):
 		refused.Remedy = "this origin can't be named, as that of a file or a sandboxed frame can't; serve the page from a host, or admit every page with `allow_origins *`"
 	default:
 		// The option does not repeat, so the line has the others too.
-		refused.Remedy = "if you trust this page, write in mcp_auth: allow_origins " + strings.Join(append(slices.Clone(o.written), origin), " ")
+		refused.Remedy = "if you trust this page, write in mcp_auth: allow_origins " + strings.Join(append(slices.Clone(o.configured), origin), " ")
 	}
 	return "", refused
 }
 
 // ServePreflight answers r if it is a granted origin's preflight.
-func (g AllowedOrigin) ServePreflight(w http.ResponseWriter, r *http.Request) (answered bool) {
-	if g == "" || r.Method != http.MethodOptions {
+func (allowed AllowedOrigin) ServePreflight(w http.ResponseWriter, r *http.Request) (answered bool) {
+	if allowed == "" || r.Method != http.MethodOptions {
 		return false
 	}
 	AllowPreflight(w.Header(), r, "GET, POST, DELETE")
@@ -117,19 +117,19 @@ func AllowPreflight(header http.Header, r *http.Request, methods string) {
 }
 
 // SetHeaders replaces the upstream's, since a browser refuses a doubled one.
-func (g AllowedOrigin) SetHeaders(header http.Header) {
-	if g == "" {
+func (allowed AllowedOrigin) SetHeaders(header http.Header) {
+	if allowed == "" {
 		return
 	}
-	header.Set("Access-Control-Allow-Origin", string(g))
+	header.Set("Access-Control-Allow-Origin", string(allowed))
 	// An upstream's consent to cookies was for the origins that it knew of, and it no longer sees Origin.
 	header.Del("Access-Control-Allow-Credentials")
-	addToList(header, "Access-Control-Expose-Headers", exposedHeaders...)
-	addToList(header, "Vary", "Origin")
+	addToHeaderList(header, "Access-Control-Expose-Headers", exposedHeaders...)
+	addToHeaderList(header, "Vary", "Origin")
 }
 
-// addToList leaves one header line, which names each item once.
-func addToList(header http.Header, name string, more ...string) {
+// addToHeaderList leaves one header line, which names each item once.
+func addToHeaderList(header http.Header, name string, more ...string) {
 	var items []string
 	for _, item := range append(message.SplitHeaderList(header[name]), more...) {
 		if !slices.ContainsFunc(items, func(have string) bool { return strings.EqualFold(have, item) }) {

@@ -12,7 +12,7 @@ func TestAPatternMatchesPartByPart(t *testing.T) {
 			"https://a.example.com https://a.b.example.com HTTPS://A.Example.com:443",
 			"https://example.com https://badexample.com http://a.example.com https://a.example.com:8443 https://a.example.com.other.test https://other.test/.example.com " +
 				"https://other.test#.example.com https://other.test?.example.com https://other.test:1.example.com https://u@a.example.com https://a.example.com/ " +
-				"https://*.example.com https://other.test,https://a.example.com null https://" + strings.Repeat("a", maxOrigin) + ".example.com",
+				"https://*.example.com https://other.test,https://a.example.com null https://" + strings.Repeat("a", maxOriginLength) + ".example.com",
 		},
 		"HTTPS://PR-*.Example.com:443/": {"https://pr-1.example.com", "https://www.example.com"},
 		"https://*.example.com:8443":    {"https://a.example.com:8443", "https://a.example.com https://a.example.com:84430"},
@@ -64,12 +64,12 @@ func TestAPatternThatMatchesTooMuchIsRefusedOrWarnedOf(t *testing.T) {
 }
 
 // net/url is the second reader.
-func FuzzAPatternGrantsOnlyItsOwnDomain(f *testing.F) {
+func FuzzAPatternAllowsOnlyItsOwnDomain(f *testing.F) {
 	f.Add("https://*.example.com:*", "https://a.example.com:1")
 	f.Add("http://[::1]:*", "http://[::1]")
 	f.Fuzz(func(t *testing.T, text, sent string) {
-		p, _, err := newPattern(text)
-		if err != nil || !(&Origins{patterns: []pattern{p}}).matchesPattern(sent) {
+		p, _, err := parsePattern(text)
+		if err != nil || !(&Origins{patterns: []originPattern{p}}).matchesPattern(sent) {
 			return
 		}
 		u, err := url.Parse(sent)
@@ -77,7 +77,7 @@ func FuzzAPatternGrantsOnlyItsOwnDomain(f *testing.F) {
 			return // brackets around what is no address, which no browser sends
 		}
 		if err != nil || u.Scheme != p.scheme || !strings.EqualFold(sent, u.Scheme+"://"+u.Host) ||
-			!strings.HasSuffix(strings.ToLower(u.Hostname()), strings.Trim(p.hosts[len(p.hosts)-1], "[]")) {
+			!strings.HasSuffix(strings.ToLower(u.Hostname()), strings.Trim(p.hostGlob[len(p.hostGlob)-1], "[]")) {
 			t.Errorf("%q grants %q: %v", text, sent, err)
 		}
 	})

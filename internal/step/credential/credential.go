@@ -74,21 +74,21 @@ func Missing(authorization []string, query string) *refusal.Refusal {
 		received = "an API key with no Bearer before it"
 	case len(authorization) > 0:
 		received = "an empty token, or another scheme"
-	case WithoutToken(query) != query:
+	case StripAccessToken(query) != query:
 		received = "a token in the query, which MCP forbids"
 	}
 	return noToken.With("Authorization: Bearer <token>", received)
 }
 
-// WithoutToken returns a query without its access_token.
-func WithoutToken(query string) string {
+// StripAccessToken returns a query without its access_token.
+func StripAccessToken(query string) string {
 	if query == "" {
 		return ""
 	}
-	return strings.Join(slices.DeleteFunc(strings.Split(query, "&"), isTokenParameter), "&")
+	return strings.Join(slices.DeleteFunc(strings.Split(query, "&"), isAccessTokenParameter), "&")
 }
 
-func isTokenParameter(pair string) bool {
+func isAccessTokenParameter(pair string) bool {
 	name, _, _ := strings.Cut(pair, "=")
 	name, err := url.QueryUnescape(name)
 	return err == nil && name == "access_token"

@@ -36,18 +36,18 @@ type HeaderBuffer [4]string
 func (f *Forwarder) Prepare(r *http.Request, sent *credential.OriginalHeaders, caller *identity.Identity, sessionID string, token Token, room *HeaderBuffer) {
 	f.scrub(r, sent.Scrubbed)
 	sent.Scrubbed = true
-	setIdentity(r.Header, caller, room[:0])
+	setIdentityHeaders(r.Header, caller, room[:0])
 	if sessionID != "" {
 		r.Header.Set(message.SessionHeader, sessionID)
 	}
 	switch {
-	case token.exchanged != "":
-		r.Header.Set("Authorization", "Bearer "+token.exchanged)
-	case token.lender != nil:
-		r.Header.Set("Authorization", token.lender.ProviderToken)
+	case token.exchangedToken != "":
+		r.Header.Set("Authorization", "Bearer "+token.exchangedToken)
+	case token.providerUser != nil:
+		r.Header.Set("Authorization", token.providerUser.ProviderToken)
 	case token.Forwarded:
 		r.Header["Authorization"] = slices.Clone(sent.Authorization)
-		if token.client.DPoP {
+		if token.clientCredential.DPoP {
 			r.Header[credential.ProofHeader] = slices.Clone(sent.Proofs)
 		}
 	}
@@ -58,7 +58,7 @@ func (f *Forwarder) Prepare(r *http.Request, sent *credential.OriginalHeaders, c
 func (f *Forwarder) Preview(r *http.Request, sent *credential.OriginalHeaders, caller *identity.Identity) *http.Request {
 	view := r.Clone(r.Context())
 	f.scrub(view, sent.Scrubbed)
-	setIdentity(view.Header, caller, nil)
+	setIdentityHeaders(view.Header, caller, nil)
 	for name, values := range map[string][]string{"Authorization": sent.Authorization, credential.ProofHeader: sent.Proofs, "Origin": sent.Origin} {
 		if values != nil {
 			view.Header[name] = values
@@ -71,7 +71,7 @@ func (f *Forwarder) Preview(r *http.Request, sent *credential.OriginalHeaders, c
 	return view
 }
 
-func setIdentity(header http.Header, caller *identity.Identity, values []string) {
+func setIdentityHeaders(header http.Header, caller *identity.Identity, values []string) {
 	if caller == nil {
 		return
 	}
@@ -88,7 +88,7 @@ func (f *Forwarder) Scrub(r *http.Request) { f.scrub(r, false) }
 // scrub removes what the upstream must not get from a client. again is true if another block has done so.
 func (f *Forwarder) scrub(r *http.Request, again bool) {
 	for name := range r.Header {
-		if f.withholds(name, again) {
+		if f.mustRemoveHeader(name, again) {
 			delete(r.Header, name)
 		}
 	}
@@ -103,22 +103,22 @@ func (f *Forwarder) scrub(r *http.Request, again bool) {
 	// A proxy drops each header that Connection names.
 	if lines := r.Header["Connection"]; len(lines) > 1 || len(lines) == 1 && lines[0] != "keep-alive" {
 		r.Header.Set("Connection", strings.Join(slices.DeleteFunc(message.SplitHeaderList(lines), func(name string) bool {
-			return isIdentityHeader(name) || f.isClaimHeader(name) || isOneOf(name, checkedHeaders)
+			return isIdentityHeader(name) || f.isClaimHeader(name) || isAmongHeaders(name, checkedHeaders)
 		}), ", "))
 	}
-	if query := credential.WithoutToken(r.URL.RawQuery); query != r.URL.RawQuery {
+	if query := credential.StripAccessToken(r.URL.RawQuery); query != r.URL.RawQuery {
 		r.URL.RawQuery = query
 		r.RequestURI = r.URL.RequestURI()
 	}
 }
 
-func (f *Forwarder) withholds(name string, again bool) bool {
+func (f *Forwarder) mustRemoveHeader(name string, again bool) bool {
 	switch {
 	case name == "Authorization", name == credential.ProofHeader, name == "Origin", f.isClaimHeader(name):
 		return true
 	case isIdentityHeader(name):
 		// A second block leaves the other X-Auth-* that the first one set.
-		return !again || slices.Contains(ownHeaders, name)
+		return !again || slices.Contains(standardIdentityHeaders, name)
 	}
-	return strings.ContainsAny(name, "_.") && isOneOf(name, checkedHeaders)
+	return strings.ContainsAny(name, "_.") && isAmongHeaders(name, checkedHeaders)
 }

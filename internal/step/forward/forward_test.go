@@ -12,7 +12,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
 )
 
-func TestASecondBlockKeepsOnlyTheFirstsClaimHeaders(t *testing.T) {
+func TestASecondBlockKeepsClaimHeadersButReplacesTheIdentity(t *testing.T) {
 	r := httptest.NewRequest("POST", "/mcp?access_token=t&a=1", nil)
 	r.Header = http.Header{"Authorization": {"Bearer t"}, "X-Auth-Team": {"forged"}, "X-Auth-Role": {"forged"}, "X_mail": {"forged"}, "Accept": {"*/*"}}
 	sent := credential.NewOriginalHeaders(r)

@@ -29,17 +29,17 @@ var checkedHeaders = []string{
 	message.SessionHeader, message.VersionHeader, message.MethodHeader, message.NameHeader,
 }
 
-// ownHeaders are those that each block sets anew.
-var ownHeaders = []string{subjectHeader, issuerHeader, clientIDHeader, scopesHeader}
+// standardIdentityHeaders are those that each block sets anew.
+var standardIdentityHeaders = []string{subjectHeader, issuerHeader, clientIDHeader, scopesHeader}
 
 // reservedHeaders can't carry a claim, because the plugin sets them or a proxy drops them.
-var reservedHeaders = slices.Concat(checkedHeaders, ownHeaders, []string{
+var reservedHeaders = slices.Concat(checkedHeaders, standardIdentityHeaders, []string{
 	"Origin", "Host", "Content-Length",
 	"Connection", "Keep-Alive", "Proxy-Authorization", "Proxy-Connection", "Te", "Trailer", "Transfer-Encoding", "Upgrade",
 })
 
-// sameHeader compares as CGI and its heirs do, for which -, _ and . are one.
-func sameHeader(a, b string) bool {
+// isSameHeaderName compares as CGI and its heirs do, for which -, _ and . are one.
+func isSameHeaderName(a, b string) bool {
 	if len(a) != len(b) {
 		return false
 	}
@@ -61,8 +61,8 @@ func foldHeaderByte(c byte) byte {
 	return c
 }
 
-func isOneOf(name string, headers []string) bool {
-	return slices.ContainsFunc(headers, func(other string) bool { return sameHeader(name, other) })
+func isAmongHeaders(name string, headers []string) bool {
+	return slices.ContainsFunc(headers, func(other string) bool { return isSameHeaderName(name, other) })
 }
 
 // CheckClaimHeaders checks claim_header.
@@ -72,9 +72,9 @@ func CheckClaimHeaders(claimHeaders map[string]string) error {
 		switch {
 		case !httpguts.ValidHeaderFieldName(name) || claimHeaders[name] == "":
 			return fmt.Errorf("claim_header %q needs a valid header name and then a claim, such as: claim_header X-Auth-Email email", name)
-		case isOneOf(name, reservedHeaders):
+		case isAmongHeaders(name, reservedHeaders):
 			return fmt.Errorf("claim_header can't set %s, which the plugin or the proxy controls; pick another name", name)
-		case isOneOf(name, names[:i]):
+		case isAmongHeaders(name, names[:i]):
 			return fmt.Errorf("claim_header %s is given twice, in spellings that servers take for one; keep one", name)
 		}
 	}
@@ -102,7 +102,7 @@ func (f *Forwarder) HeadersFor(caller *identity.Identity) []identity.Header {
 }
 
 func isIdentityHeader(name string) bool {
-	return len(name) >= len(identityPrefix) && sameHeader(name[:len(identityPrefix)], identityPrefix)
+	return len(name) >= len(identityPrefix) && isSameHeaderName(name[:len(identityPrefix)], identityPrefix)
 }
 
-func (f *Forwarder) isClaimHeader(name string) bool { return isOneOf(name, f.claimHeaderNames) }
+func (f *Forwarder) isClaimHeader(name string) bool { return isAmongHeaders(name, f.claimHeaderNames) }

@@ -27,11 +27,11 @@ type Exchange struct {
 type Token struct {
 	Forwarded bool // it is the client's own
 
-	client    credential.Credential
-	exchanged string
-	source    *issuer.Client
-	target    *issuer.ExchangeTarget
-	lender    *identity.Identity // whose token at the provider it is
+	clientCredential credential.Credential
+	exchangedToken   string
+	exchangeClient   *issuer.Client
+	exchangeTarget   *issuer.ExchangeTarget
+	providerUser     *identity.Identity // whose token at the provider it is
 }
 
 // TokenFor may call the caller's issuer. The holder of an API key brings the upstream no token, in any mode.
@@ -39,21 +39,21 @@ func (f *Forwarder) TokenFor(r *http.Request, sent credential.Credential, caller
 	if caller.HasAPIKey() {
 		return Token{}, nil
 	}
-	if caller != nil && (caller.ProviderToken != "" || f.Exchange != nil) && asksForEcho(r) {
+	if caller != nil && (caller.ProviderToken != "" || f.Exchange != nil) && isTraceRequest(r) {
 		return Token{}, traceRefused.With("", "TRACE or TRACK")
 	}
 	if caller != nil && caller.ProviderToken != "" {
-		return Token{lender: caller}, nil
+		return Token{providerUser: caller}, nil
 	}
 	if caller == nil || f.Exchange == nil {
-		return Token{Forwarded: caller != nil && f.ForwardToken, client: sent}, nil
+		return Token{Forwarded: caller != nil && f.ForwardToken, clientCredential: sent}, nil
 	}
 	source := f.Exchange.Clients[caller.Issuer]
 	switch exchanged, err := source.Exchange(r.Context(), sent.Token, sent.Digest, caller.Expiry, f.Exchange.Target); {
 	case err == nil:
-		return Token{client: sent, exchanged: exchanged, source: source, target: &f.Exchange.Target}, nil
+		return Token{clientCredential: sent, exchangedToken: exchanged, exchangeClient: source, exchangeTarget: &f.Exchange.Target}, nil
 	case !errors.Is(err, issuer.ErrExchangeRefused):
-		return Token{}, tokencheck.IssuerFailure(exchangeFailed, err)
+		return Token{}, tokencheck.RefusalForIssuerError(exchangeFailed, err)
 	case time.Now().After(caller.Expiry):
 		// The issuer grants no leeway, and only a 401 makes the client refresh.
 		return Token{}, tokencheck.Expired.WithError(err)
@@ -62,9 +62,9 @@ func (f *Forwarder) TokenFor(r *http.Request, sent credential.Credential, caller
 	}
 }
 
-// asksForEcho reports whether a server may answer r with r's own headers (RFC 9110 section 9.3.8), which would give the
+// isTraceRequest reports whether a server may answer r with r's own headers (RFC 9110 section 9.3.8), which would give the
 // client a token that is only for the upstream. Some frameworks take the method from a header, and IIS also has TRACK.
-func asksForEcho(r *http.Request) bool {
+func isTraceRequest(r *http.Request) bool {
 	isEcho := func(method string) bool {
 		return strings.EqualFold(method, http.MethodTrace) || strings.EqualFold(method, "TRACK")
 	}
@@ -78,11 +78,11 @@ func asksForEcho(r *http.Request) bool {
 
 // HandleUpstream401 is told that the upstream did not take the token. It returns the cause, if that is at a sibling's provider.
 func (t *Token) HandleUpstream401(ctx context.Context) *refusal.Refusal {
-	if t.source != nil {
-		t.source.ForgetExchange(t.client.Digest, *t.target)
+	if t.exchangeClient != nil {
+		t.exchangeClient.ForgetExchange(t.clientCredential.Digest, *t.exchangeTarget)
 	}
-	if t.lender != nil {
-		return t.lender.Verifier.(localissuer.Issuer).HandleUpstream401(ctx, t.lender)
+	if t.providerUser != nil {
+		return t.providerUser.Verifier.(localissuer.Issuer).HandleUpstream401(ctx, t.providerUser)
 	}
 	return nil
 }

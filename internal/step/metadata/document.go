@@ -32,8 +32,8 @@ type document struct {
 	DPoPRequired         bool     `json:"dpop_bound_access_tokens_required,omitzero"`
 }
 
-// ownFields has, for each field of document, the option that sets it.
-var ownFields = map[string]string{
+// generatedFields has, for each field of document, the option that sets it.
+var generatedFields = map[string]string{
 	"resource":                          "resource",
 	"authorization_servers":             "issuer",
 	"scopes_supported":                  "scopes_supported",
@@ -83,7 +83,7 @@ func Value(field string, words []string) ([]byte, error) {
 func CheckFields(fields map[string]stdjson.RawMessage) error {
 	for _, field := range slices.Sorted(maps.Keys(fields)) {
 		value := rawjson.Value(fields[field])
-		if option := ownFields[field]; option != "" {
+		if option := generatedFields[field]; option != "" {
 			return fmt.Errorf("metadata %s is set by %s; remove it here", field, option)
 		}
 		if field == "" || value.Absent() || slices.Contains([]string{"", "[]", "{}"}, value.String()) {
@@ -107,16 +107,16 @@ func CheckFields(fields map[string]stdjson.RawMessage) error {
 }
 
 // Document returns the JSON.
-func (r Description) Document() ([]byte, error) {
-	d := document{Resource: r.Resource, AuthorizationServers: token.UnionScopes(r.Issuers), ScopesSupported: token.UnionScopes(r.Scopes), BearerMethods: []string{"header"}}
-	if r.DPoP {
-		d.DPoPAlgorithms, d.DPoPRequired = token.Algorithms, r.DPoPRequired
+func (d Description) Document() ([]byte, error) {
+	doc := document{Resource: d.Resource, AuthorizationServers: token.UnionScopes(d.Issuers), ScopesSupported: token.UnionScopes(d.Scopes), BearerMethods: []string{"header"}}
+	if d.DPoP {
+		doc.DPoPAlgorithms, doc.DPoPRequired = token.Algorithms, d.DPoPRequired
 	}
-	own, err := json.Marshal(d)
-	if err != nil || len(r.Fields) == 0 {
+	own, err := json.Marshal(doc)
+	if err != nil || len(d.Fields) == 0 {
 		return own, err
 	}
-	more, err := json.Marshal(r.Fields, json.Deterministic(true))
+	more, err := json.Marshal(d.Fields, json.Deterministic(true))
 	if err != nil {
 		return nil, fmt.Errorf("metadata: %w", err)
 	}

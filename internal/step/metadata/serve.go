@@ -83,26 +83,26 @@ func pickResource(resources []*routes.Block, suffix, host string) *routes.Block 
 	onHost := func(b *routes.Block) bool { return strings.EqualFold(b.URL.Host, host) }
 	atPath := func(b *routes.Block) bool { return strings.TrimSuffix(b.URL.Path, "/") == trimmed }
 	if trimmed == "" {
-		resources = prefer(resources, onHost)
+		resources = preferBlocks(resources, onHost)
 		// Clients stop at the first 200, so the bare path must not guess between resources.
 		if len(resources) > 0 && !slices.ContainsFunc(resources, func(b *routes.Block) bool { return b.Resource != resources[0].Resource }) {
 			return resources[0]
 		}
 	}
-	resources = prefer(prefer(keep(resources, atPath), onHost), func(b *routes.Block) bool { return b.URL.Path == suffix })
+	resources = preferBlocks(preferBlocks(filterBlocks(resources, atPath), onHost), func(b *routes.Block) bool { return b.URL.Path == suffix })
 	if len(resources) == 0 {
 		return nil
 	}
 	return resources[0]
 }
 
-func keep(resources []*routes.Block, wanted func(*routes.Block) bool) []*routes.Block {
+func filterBlocks(resources []*routes.Block, wanted func(*routes.Block) bool) []*routes.Block {
 	return slices.DeleteFunc(slices.Clone(resources), func(b *routes.Block) bool { return !wanted(b) })
 }
 
-// prefer is keep, unless that would leave nothing. Behind a TLS terminator, no resource is on the request's host.
-func prefer(resources []*routes.Block, wanted func(*routes.Block) bool) []*routes.Block {
-	if kept := keep(resources, wanted); len(kept) > 0 {
+// preferBlocks is keep, unless that would leave nothing. Behind a TLS terminator, no resource is on the request's host.
+func preferBlocks(resources []*routes.Block, wanted func(*routes.Block) bool) []*routes.Block {
+	if kept := filterBlocks(resources, wanted); len(kept) > 0 {
 		return kept
 	}
 	return resources

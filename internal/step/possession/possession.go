@@ -19,8 +19,8 @@ import (
 // NonceHeader hands out a nonce. It is in net/http's spelling.
 const NonceHeader = "Dpop-Nonce"
 
-// proofs belongs to the process, so that neither a reload nor another block takes a proof twice.
-var proofs dpop.ReplayCache
+// usedProofs belongs to the process, so that neither a reload nor another block takes a proof twice.
+var usedProofs dpop.ReplayCache
 
 // Checker is one block's.
 type Checker struct {
@@ -80,7 +80,7 @@ func (c *Checker) checkProof(r *http.Request, sent *credential.OriginalHeaders, 
 	if sent.ProofUsed {
 		return nonce, nil
 	}
-	switch err := proofs.MarkUsed(caller.Issuer+" "+caller.Subject, caller.DPoPThumbprint, proof.ID); {
+	switch err := usedProofs.MarkUsed(caller.Issuer+" "+caller.Subject, caller.DPoPThumbprint, proof.ID); {
 	case errors.Is(err, dpop.ErrReplayed):
 		return nonce, replayedProof.WithError(err)
 	case err != nil:

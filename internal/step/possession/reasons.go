@@ -6,7 +6,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 )
 
-var badProof = refusal.Response{Status: http.StatusUnauthorized, Challenge: refusal.DPoPError, ErrorCode: "invalid_dpop_proof"}
+var invalidProofResponse = refusal.Response{Status: http.StatusUnauthorized, Challenge: refusal.DPoPError, ErrorCode: "invalid_dpop_proof"}
 
 // This package's rows of the table of reasons.
 var (
@@ -16,9 +16,9 @@ var (
 		"The access token is bound to a key and needs the DPoP scheme", "set dpop, and have the client send the token with the DPoP scheme and a proof")
 	unboundToken = refusal.New("unbound_token", refusal.InvalidToken, refusal.LevelMisconfigured,
 		"The access token is not bound to a DPoP key", "turn DPoP on in the client and the issuer, or use `dpop optional` and the Bearer scheme")
-	invalidProof = refusal.New("invalid_dpop_proof", badProof, refusal.LevelMisconfigured,
+	invalidProof = refusal.New("invalid_dpop_proof", invalidProofResponse, refusal.LevelMisconfigured,
 		"The DPoP proof is not valid", "for htu, make resource the URL that the client calls; for iat, set the client's clock")
-	replayedProof = refusal.New("replayed_dpop_proof", badProof, refusal.LevelMisconfigured,
+	replayedProof = refusal.New("replayed_dpop_proof", invalidProofResponse, refusal.LevelMisconfigured,
 		"The DPoP proof has been used before", "have the client make a new proof for each request, and keep proxies from resending one")
 	nonceNeeded = refusal.New("dpop_nonce_needed", refusal.Response{Status: http.StatusUnauthorized, Challenge: refusal.DPoPError, ErrorCode: "use_dpop_nonce"}, refusal.LevelRoutine,
 		"The DPoP proof needs the nonce in DPoP-Nonce", "none: the client tries again; if it loops, give all instances the same storage or secret")

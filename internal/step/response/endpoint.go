@@ -15,8 +15,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-// expectEndpoint returns nil unless the request may open a stream of HTTP+SSE.
-func (w *Writer) expectEndpoint() *endpointevent.Rewriter {
+// prepareEndpointRewriter returns nil unless the request may open a stream of HTTP+SSE.
+func (w *Writer) prepareEndpointRewriter() *endpointevent.Rewriter {
 	if w.r.Method != http.MethodGet || w.r.Header[message.SessionHeader] != nil {
 		return nil
 	}
@@ -26,7 +26,7 @@ func (w *Writer) expectEndpoint() *endpointevent.Rewriter {
 	return &endpointevent.Rewriter{RewriteURL: w.publicEndpoint}
 }
 
-func beginsPlainStream(status int, header http.Header) bool {
+func isUncompressedEventStream(status int, header http.Header) bool {
 	return status == http.StatusOK && header["Content-Encoding"] == nil && strings.HasPrefix(strings.ToLower(header.Get("Content-Type")), "text/event-stream")
 }
 
@@ -34,7 +34,7 @@ func beginsPlainStream(status int, header http.Header) bool {
 func (w *Writer) publicEndpoint(address string) string {
 	named, err := url.Parse(address)
 	// A relative path is right wherever the stream is. Of several blocks, the last one speaks.
-	if err != nil || !strings.HasPrefix(named.Path, "/") || w.overtaken {
+	if err != nil || !strings.HasPrefix(named.Path, "/") || w.hasLaterBlock {
 		return address
 	}
 	isOwnOrigin := named.Host == "" || weburl.Origin(named) == weburl.Origin(w.settings.Metadata)

@@ -42,23 +42,23 @@ type Writer struct {
 	r        *http.Request
 	record   *audit.Record
 
-	earlier   *Writer // of another block on the request
-	overtaken bool    // a later block speaks for the upstream
+	earlier       *Writer // of another block on the request
+	hasLaterBlock bool    // a later block speaks for the upstream
 
 	// What the steps have found, for a refusal too.
-	cors  cors.AllowedOrigin
-	Nonce string
-	Call  call.Call
+	allowedOrigin cors.AllowedOrigin
+	Nonce         string
+	Call          call.Call
 
 	session *session.Binding
 	token   forward.Token
 
-	begun   bool // the status has been given, though a list may still be held
-	own     bool // the response is a refusal,
-	dropped bool // and the next handler's is thrown away
+	wroteHeader     bool // the status has been given, though a list may still be held
+	refusing        bool // the response is a refusal,
+	discardUpstream bool // and the next handler's is thrown away
 
 	endpoint *endpointevent.Rewriter // nil unless the reply may begin with HTTP+SSE's endpoint
-	list     *listReply              // nil unless the reply may hold a list
+	list     *listResponse           // nil unless the reply may hold a list
 	expiry   *streamExpiry           // nil unless the reply ends with the token
 }
 
@@ -66,13 +66,13 @@ type Writer struct {
 func (w *Writer) Init(s *Settings, out http.ResponseWriter, r *http.Request, record *audit.Record, earlier *Writer) {
 	w.ResponseWriter, w.settings, w.r, w.record, w.earlier = out, s, r, record, earlier
 	if earlier != nil {
-		earlier.overtaken = true
+		earlier.hasLaterBlock = true
 	}
 }
 
 // AllowOrigin gives the response CORS headers. They are set at once too, since Caddy writes an error without going through w.
 func (w *Writer) AllowOrigin(origin cors.AllowedOrigin) {
-	w.cors = origin
+	w.allowedOrigin = origin
 	origin.SetHeaders(w.Header())
 }
 
@@ -82,11 +82,11 @@ func (w *Writer) Refuse(refused *refusal.Refusal) {
 	if refused.Status == http.StatusServiceUnavailable && !refused.BodyUnread && w.r.Context().Err() != nil {
 		refused = clientGone.With("", "") // or anyone could raise the alarm of an outage
 	}
-	w.list, w.endpoint, w.own = nil, nil, true
-	w.refuseTo(w, refused)
+	w.list, w.endpoint, w.refusing = nil, nil, true
+	w.writeRefusal(w, refused)
 }
 
-func (w *Writer) refuseTo(out http.ResponseWriter, refused *refusal.Refusal) {
+func (w *Writer) writeRefusal(out http.ResponseWriter, refused *refusal.Refusal) {
 	w.settings.Audit.RecordRefusal(w.r, w.record, refused)
 	w.settings.Responder.Write(out, w.r, refused, w.Call.ResponseID(w.record.Message))
 }
@@ -95,28 +95,28 @@ func (w *Writer) refuseTo(out http.ResponseWriter, refused *refusal.Refusal) {
 // no answer, Caddy writes one itself or has handle_errors do so.
 func (w *Writer) ServeNext(next caddyhttp.Handler, binding *session.Binding, token forward.Token) (answered bool, err error) {
 	w.session, w.token = binding, token
-	w.list, w.endpoint = w.expectList(), w.expectEndpoint()
-	if caller := w.record.Identity; caller != nil && (w.settings.EndAtExpiry || caller.ChangeCounter != nil) && listens(w.r, w.Call.Messages) {
-		w.r, w.expiry = watch(w.r, caller, w.settings)
+	w.list, w.endpoint = w.prepareListFilter(), w.prepareEndpointRewriter()
+	if caller := w.record.Identity; caller != nil && (w.settings.EndAtExpiry || caller.ChangeCounter != nil) && opensListeningStream(w.r, w.Call.Messages) {
+		w.r, w.expiry = startStreamExpiry(w.r, caller, w.settings)
 		defer w.expiry.stop()
 	}
 	if w.list == nil && w.expiry == nil && w.endpoint == nil {
 		err = next.ServeHTTP(w, w.r)
 	} else {
-		err = w.passOnInterruptibly(next)
+		err = w.serveNextInterruptibly(next)
 	}
-	if w.begun {
+	if w.wroteHeader {
 		return true, err
 	}
-	if failure, ok := errors.AsType[caddyhttp.HandlerError](err); ok && w.Header()["Www-Authenticate"] != nil && w.overrule(failure.StatusCode) {
+	if failure, ok := errors.AsType[caddyhttp.HandlerError](err); ok && w.Header()["Www-Authenticate"] != nil && w.replaceResponse(failure.StatusCode) {
 		return true, nil // basic_auth's, which never sees a password
 	}
 	w.finishHeaders()
 	return false, err
 }
 
-// passOnInterruptibly is for a reply that this handler may cut short.
-func (w *Writer) passOnInterruptibly(next caddyhttp.Handler) (err error) {
+// serveNextInterruptibly is for a reply that this handler may cut short.
+func (w *Writer) serveNextInterruptibly(next caddyhttp.Handler) (err error) {
 	defer func() {
 		interrupted := w.expiry.hasEnded() || w.list.hasFailed()
 		if !interrupted {
@@ -127,18 +127,18 @@ func (w *Writer) passOnInterruptibly(next caddyhttp.Handler) (err error) {
 		if abort, _ := cause.(error); cause != nil && !errors.Is(abort, http.ErrAbortHandler) {
 			panic(cause)
 		}
-		if err = nil; !w.begun {
-			w.overrule(0)
+		if err = nil; !w.wroteHeader {
+			w.replaceResponse(0)
 		}
 	}()
-	if err = next.ServeHTTP(w, w.r); w.endpoint != nil && w.begun {
-		_, _ = w.send(w.endpoint.Flush()) // it fails only if the client has gone
+	if err = next.ServeHTTP(w, w.r); w.endpoint != nil && w.wroteHeader {
+		_, _ = w.writeBody(w.endpoint.Flush()) // it fails only if the client has gone
 	}
 	return w.list.finish(err)
 }
 
 func (w *Writer) finishHeaders() {
-	w.cors.SetHeaders(w.Header())
+	w.allowedOrigin.SetHeaders(w.Header())
 	if w.session != nil {
 		w.session.Seal(w.Header())
 	}
@@ -148,22 +148,22 @@ func (w *Writer) finishHeaders() {
 }
 
 func (w *Writer) WriteHeader(status int) {
-	if w.begun {
+	if w.wroteHeader {
 		return
 	}
 	if status >= http.StatusOK || status == http.StatusSwitchingProtocols {
-		if w.overrule(status) {
+		if w.replaceResponse(status) {
 			return
 		}
-		w.begun = true
+		w.wroteHeader = true
 		w.Call.Body.Release() // nothing will send it again, and a stream may last for hours
 		w.finishHeaders()
-		if w.endpoint != nil && !beginsPlainStream(status, w.Header()) {
+		if w.endpoint != nil && !isUncompressedEventStream(status, w.Header()) {
 			w.endpoint = nil
 		} else if w.endpoint != nil {
 			w.Header().Del("Content-Length")
 		}
-		if w.list != nil && !w.list.begin(status) {
+		if w.list != nil && !w.list.start(status) {
 			return
 		}
 	}
@@ -172,18 +172,18 @@ func (w *Writer) WriteHeader(status int) {
 
 func (w *Writer) Write(p []byte) (int, error) {
 	w.WriteHeader(http.StatusOK)
-	if w.dropped {
+	if w.discardUpstream {
 		return len(p), nil
 	}
 	if w.endpoint == nil {
-		return w.send(p)
+		return w.writeBody(p)
 	}
-	_, err := w.send(w.endpoint.Rewrite(p))
+	_, err := w.writeBody(w.endpoint.Rewrite(p))
 	return len(p), err
 }
 
-func (w *Writer) send(p []byte) (int, error) {
-	w.expiry.note(p)
+func (w *Writer) writeBody(p []byte) (int, error) {
+	w.expiry.observeWrite(p)
 	if w.list != nil {
 		return w.list.Write(p)
 	}
@@ -193,7 +193,7 @@ func (w *Writer) send(p []byte) (int, error) {
 // FlushError is what http.ResponseController calls.
 func (w *Writer) FlushError() error {
 	w.WriteHeader(http.StatusOK)
-	if w.list.isHeld() {
+	if w.list.isBuffering() {
 		return nil
 	}
 	return http.NewResponseController(w.ResponseWriter).Flush()

@@ -22,23 +22,23 @@ type APIKey struct {
 	Expiry time.Time
 }
 
-// isForKeys reports whether only API keys may judge a token, so that no issuer sees it.
-func (c *Checker) isForKeys(sent credential.Credential, isJWT bool) bool {
+// isAPIKeyCandidate reports whether only API keys may judge a token, so that no issuer sees it.
+func (c *Checker) isAPIKeyCandidate(sent credential.Credential, isJWT bool) bool {
 	return len(c.Issuers) == 0 ||
-		!isJWT && (token.ContainsAPIKey(sent.Token) || c.APIKeys[sent.Digest] != nil || c.keyOf(token.APIKeyPrefix+sent.Token) != nil)
+		!isJWT && (token.ContainsAPIKey(sent.Token) || c.APIKeys[sent.Digest] != nil || c.findAPIKey(token.APIKeyPrefix+sent.Token) != nil)
 }
 
-func (c *Checker) keyOf(raw string) *APIKey { return c.APIKeys[token.Sum(raw)] }
+func (c *Checker) findAPIKey(raw string) *APIKey { return c.APIKeys[token.Sum(raw)] }
 
 // checkAPIKey looks a key up by its hash, so the time that this takes tells nothing of any key.
 func (c *Checker) checkAPIKey(sent credential.Credential) (*identity.Identity, *refusal.Refusal) {
 	key := c.APIKeys[sent.Digest]
 	if key == nil || !token.IsAPIKey(sent.Token) {
-		return nil, c.unknownAPIKey(sent)
+		return nil, c.refuseUnknownAPIKey(sent)
 	}
 	// There is no leeway, since no other clock has a say.
 	if now := time.Now(); !now.Before(key.Expiry) {
-		return nil, apiKeyExpired.With("expires after "+stamp(now), key.Name+", which expired at "+stamp(key.Expiry))
+		return nil, apiKeyExpired.With("expires after "+formatTime(now), key.Name+", which expired at "+formatTime(key.Expiry))
 	}
 	return c.APIKeyIdentity(key), nil
 }
@@ -46,30 +46,30 @@ func (c *Checker) checkAPIKey(sent credential.Credential) (*identity.Identity, *
 // APIKeyIdentity returns a new identity for whoever has the key.
 func (c *Checker) APIKeyIdentity(key *APIKey) *identity.Identity {
 	return &identity.Identity{
-		Caller: policy.Caller{Claims: key.Claims, Scopes: c.withImplied(key.Scopes)},
+		Caller: policy.Caller{Claims: key.Claims, Scopes: c.withImpliedScopes(key.Scopes)},
 		Issuer: identity.APIKeyIssuer, Subject: key.Name, ClientID: key.Claims.ClientID(),
 		GrantedScopes: key.Scopes, Expiry: key.Expiry, ValidUntil: key.Expiry,
 	}
 }
 
-const knownAPIKey = "a key whose hash is in an api_key"
+const expectedAPIKey = "a key whose hash is in an api_key"
 
-// unknownAPIKey repeats no part of what was sent.
-func (c *Checker) unknownAPIKey(sent credential.Credential) *refusal.Refusal {
+// refuseUnknownAPIKey repeats no part of what was sent.
+func (c *Checker) refuseUnknownAPIKey(sent credential.Credential) *refusal.Refusal {
 	const sendAsPrinted = "have the client send Bearer and then the whole key, with nothing around it"
-	refused := unknownAPIKey.With(knownAPIKey, fmt.Sprintf("a key whose hash begins %x", sent.Digest[:4]))
+	refused := unknownAPIKey.With(expectedAPIKey, fmt.Sprintf("a key whose hash begins %x", sent.Digest[:4]))
 	switch isKey := token.IsAPIKey(sent.Token); {
 	case c.APIKeys[sent.Digest] != nil:
 		refused.Received, refused.Remedy = "a key that does not begin with "+token.APIKeyPrefix, "replace it with one from caddy mcp-auth new-key"
 	case !isKey && token.ContainsAPIKey(sent.Token):
 		refused.Received, refused.Remedy = "a key that was altered, or has other text before it", sendAsPrinted
-	case !isKey && c.keyOf(token.APIKeyPrefix+sent.Token) != nil:
+	case !isKey && c.findAPIKey(token.APIKeyPrefix+sent.Token) != nil:
 		refused.Received, refused.Remedy = "a key without its "+token.APIKeyPrefix, sendAsPrinted
 	case !isKey:
 		refused.Received, refused.Remedy = "a token that is no API key", "this block has no issuer; have the client send a key, or add the token's issuer"
 	case len(c.APIKeys) == 0:
 		refused.Remedy = "this block has no api_key; a key must be in each block that its requests pass"
-	case c.keyOf(sent.Token+"\n") != nil, c.keyOf(sent.Token+"\r\n") != nil:
+	case c.findAPIKey(sent.Token+"\n") != nil, c.findAPIKey(sent.Token+"\r\n") != nil:
 		refused.Remedy = "its sha256 was taken with a line break after the key, as echo adds; take it of the key alone"
 	case len(sent.Token) != token.APIKeySize:
 		refused.Received += fmt.Sprintf(", with %d characters where new-key's have %d", len(sent.Token), token.APIKeySize)
@@ -83,12 +83,12 @@ func (c *Checker) apiKeyStages(sent credential.Credential) []refusal.Stage {
 	if found := c.APIKeys[sent.Digest]; found != nil {
 		key = *found
 	}
-	expiry := "expires " + stamp(key.Expiry)
+	expiry := "expires " + formatTime(key.Expiry)
 	if key.Expiry.Equal(NoExpiry) {
 		expiry = "no expiry"
 	}
 	return []refusal.Stage{
-		refusal.NewStage("api key", knownAPIKey, key.Name, credential.TooLarge, malformedToken, unknownAPIKey),
-		refusal.NewStage("time", "valid at "+stamp(time.Now()), expiry, apiKeyExpired),
+		refusal.NewStage("api key", expectedAPIKey, key.Name, credential.TooLarge, malformedToken, unknownAPIKey),
+		refusal.NewStage("time", "valid at "+formatTime(time.Now()), expiry, apiKeyExpired),
 	}
 }

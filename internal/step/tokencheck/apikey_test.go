@@ -14,7 +14,7 @@ func bearer(raw string) credential.Credential {
 	return credential.Credential{Token: raw, Digest: token.Sum(raw)}
 }
 
-func TestAnAPIKeyEndsAtItsExpiryWithoutLeeway(t *testing.T) {
+func TestAnAPIKeyExpiresWithoutLeeway(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		sent := bearer(token.NewAPIKey())
 		c := New(Settings{Leeway: time.Hour, APIKeys: map[token.Digest]*APIKey{sent.Digest: {Name: "ci", Expiry: time.Now().Add(time.Minute)}}})

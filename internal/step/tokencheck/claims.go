@@ -23,22 +23,22 @@ func (c *Checker) checkTime(caller *identity.Identity) *refusal.Refusal {
 	case expiry.IsZero():
 		return noExpiry.With("exp", "none")
 	case !now.Before(caller.ValidUntil):
-		return Expired.With("exp after "+stamp(now.Add(-c.Leeway)), stamp(expiry))
+		return Expired.With("exp after "+formatTime(now.Add(-c.Leeway)), formatTime(expiry))
 	case now.Before(caller.ValidFrom):
-		return notYetValid.With("nbf by "+stamp(now.Add(c.Leeway)), stamp(start))
+		return notYetValid.With("nbf by "+formatTime(now.Add(c.Leeway)), formatTime(start))
 	}
 	return nil
 }
 
-func stamp(t time.Time) string { return t.UTC().Format(time.RFC3339) }
+func formatTime(t time.Time) string { return t.UTC().Format(time.RFC3339) }
 
-// identify checks claims that the issuer has vouched for, in a JWT or by introspection, and fills in who.
-func (c *Checker) identify(caller *identity.Identity, iss *Issuer, typ string) *refusal.Refusal {
+// checkClaims checks claims that the issuer has vouched for, in a JWT or by introspection, and fills in who.
+func (c *Checker) checkClaims(caller *identity.Identity, iss *Issuer, typ string) *refusal.Refusal {
 	if purpose := token.NonAccessTokenSign(typ, caller.Claims); purpose != "" {
 		return notAccessToken.With("an access token", purpose)
 	}
-	if !slices.ContainsFunc(iss.audienceOf(caller.Claims).Items(), func(aud rawjson.Value) bool { return c.isAudience(iss, aud) }) {
-		return wrongAudience.With(c.audiences(iss), cmp.Or(string(iss.audienceOf(caller.Claims)), "none"))
+	if !slices.ContainsFunc(iss.audienceOf(caller.Claims).Items(), func(aud rawjson.Value) bool { return c.acceptsAudience(iss, aud) }) {
+		return wrongAudience.With(c.describeAudiences(iss), cmp.Or(string(iss.audienceOf(caller.Claims)), "none"))
 	}
 	if caller.Subject, caller.ClientID = iss.subjectOf(caller.Claims), caller.Claims.ClientID(); caller.Subject == "" {
 		return noSubject.With("a string in "+cmp.Or(strings.Join(iss.SubjectClaims, " or "), "sub, client_id, azp, cid or appid"), "none")
@@ -47,20 +47,20 @@ func (c *Checker) identify(caller *identity.Identity, iss *Issuer, typ string) *
 		return refused
 	}
 	caller.GrantedScopes = iss.scopesOf(caller.Claims)
-	caller.Scopes = c.withImplied(caller.GrantedScopes)
+	caller.Scopes = c.withImpliedScopes(caller.GrantedScopes)
 	return nil
 }
 
-func (i *Issuer) audienceOf(claims token.Claims) rawjson.Value {
-	return claims.Find(i.AudienceClaim)
+func (iss *Issuer) audienceOf(claims token.Claims) rawjson.Value {
+	return claims.Find(iss.AudienceClaim)
 }
 
 // subjectOf never falls back on a claim that subject_claim does not name: the client ID would make all of a client's users one.
-func (i *Issuer) subjectOf(claims token.Claims) string {
-	if len(i.SubjectClaims) == 0 {
+func (iss *Issuer) subjectOf(claims token.Claims) string {
+	if len(iss.SubjectClaims) == 0 {
 		return claims.Subject()
 	}
-	for _, name := range i.SubjectClaims {
+	for _, name := range iss.SubjectClaims {
 		value := claims.Find(name)
 		if text, isText := value.Text(); text != "" || !isText && !value.Absent() {
 			return text
@@ -69,11 +69,11 @@ func (i *Issuer) subjectOf(claims token.Claims) string {
 	return ""
 }
 
-func (c *Checker) audiences(iss *Issuer) string {
+func (c *Checker) describeAudiences(iss *Issuer) string {
 	return strings.Join(append([]string{c.Resource}, iss.Audience...), " ")
 }
 
-func (c *Checker) isAudience(iss *Issuer, value rawjson.Value) bool {
+func (c *Checker) acceptsAudience(iss *Issuer, value rawjson.Value) bool {
 	audience, ok := value.Text()
 	return ok && (audience == c.Resource || slices.Contains(iss.Audience, audience) || weburl.SameResource(c.URL, audience))
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
-func TestClaimsGiveAnIdentityOrTheirFault(t *testing.T) {
+func TestCheckClaimsFillsTheIdentityOrRefuses(t *testing.T) {
 	const resource = "https://mcp.example.com/mcp"
 	iss := &Issuer{Audience: []string{"api"}, AudienceClaim: "aud"}
 	c := New(Settings{Resource: resource, URL: &url.URL{Scheme: "https", Host: "mcp.example.com", Path: "/mcp"}, ScopeImplies: map[string][]string{"a": {"b"}, "b": {"c", "a"}}})
@@ -27,7 +27,7 @@ func TestClaimsGiveAnIdentityOrTheirFault(t *testing.T) {
 		if caller.Claims, err = token.ParseClaims([]byte("{" + claims + "}")); err != nil {
 			t.Fatal(err)
 		}
-		refused := c.identify(caller, iss, "")
+		refused := c.checkClaims(caller, iss, "")
 		got := fmt.Sprint(caller.Subject, " ", caller.Scopes)
 		if refused != nil {
 			got = refused.Code
@@ -38,7 +38,7 @@ func TestClaimsGiveAnIdentityOrTheirFault(t *testing.T) {
 	}
 }
 
-func TestSubjectClaimTakesOnlyWhatItNames(t *testing.T) {
+func TestSubjectComesOnlyFromTheConfiguredClaims(t *testing.T) {
 	for _, tc := range []struct{ names, claims, want string }{
 		{"", `"sub":"","azp":"c"`, "c"},
 		{"sub", `"sub":"","azp":"c"`, ""},

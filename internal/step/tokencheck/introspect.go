@@ -16,30 +16,30 @@ func (c *Checker) checkOpaque(ctx context.Context, sent credential.Credential) (
 	if token.IsMarkedAsRefresh(sent.Token) {
 		return nil, notAccessToken.With("an access token", "a refresh token, by its prefix")
 	}
-	found, refused := c.opaque.introspect(ctx, sent, false)
+	found, refused := c.opaqueIssuer.introspect(ctx, sent, false)
 	if refused != nil {
 		return nil, refused
 	}
-	if named := found.Claims.Get("iss"); !named.Absent() && found.Claims.FirstString("iss") != c.opaque.URL {
-		return nil, unknownIssuer.With(c.opaque.URL, named.String())
+	if named := found.Claims.Get("iss"); !named.Absent() && found.Claims.FirstString("iss") != c.opaqueIssuer.URL {
+		return nil, unknownIssuer.With(c.opaqueIssuer.URL, named.String())
 	}
-	caller := &identity.Identity{Issuer: c.opaque.URL, SourceSize: found.Size, Caller: policy.Caller{Claims: found.Claims}}
+	caller := &identity.Identity{Issuer: c.opaqueIssuer.URL, SourceSize: found.Size, Caller: policy.Caller{Claims: found.Claims}}
 	if refused := c.checkTime(caller); refused != nil {
 		return nil, refused
 	}
-	if refused := c.identify(caller, c.opaque, ""); refused != nil {
+	if refused := c.checkClaims(caller, c.opaqueIssuer, ""); refused != nil {
 		return nil, refused
 	}
 	caller.LimitValidity(found.Until)
 	return caller, nil
 }
 
-func (i *Issuer) introspect(ctx context.Context, sent credential.Credential, signed bool) (*issuer.Introspection, *refusal.Refusal) {
-	found, err := i.Client.Introspect(ctx, sent.Token, sent.Digest, signed)
+func (iss *Issuer) introspect(ctx context.Context, sent credential.Credential, signed bool) (*issuer.Introspection, *refusal.Refusal) {
+	found, err := iss.Client.Introspect(ctx, sent.Token, sent.Digest, signed)
 	if err == nil {
 		return found, nil
 	}
-	refused := IssuerFailure(introspectionFailed, err)
+	refused := RefusalForIssuerError(introspectionFailed, err)
 	var code string
 	if answer, ok := errors.AsType[*issuer.EndpointError](err); ok {
 		code = answer.Code

@@ -17,9 +17,9 @@ import (
 
 func (c *Checker) checkJWT(ctx context.Context, sent credential.Credential, t *token.JWT) (*identity.Identity, *refusal.Refusal) {
 	// The unverified iss only picks among the configured issuers.
-	iss := c.byURL[t.Claims.FirstString("iss")]
+	iss := c.issuersByURL[t.Claims.FirstString("iss")]
 	if iss == nil {
-		return nil, c.unknownIssuer(t.Claims)
+		return nil, c.refuseUnknownIssuer(t.Claims)
 	}
 	if refused := iss.checkHeader(t); refused != nil {
 		return nil, refused
@@ -36,7 +36,7 @@ func (c *Checker) checkJWT(ctx context.Context, sent credential.Credential, t *t
 		}
 		return nil, refused
 	}
-	if refused := c.identify(caller, iss, t.Type); refused != nil {
+	if refused := c.checkClaims(caller, iss, t.Type); refused != nil {
 		return nil, refused
 	}
 	if iss.Local != nil {
@@ -54,22 +54,22 @@ func (c *Checker) checkJWT(ctx context.Context, sent credential.Credential, t *t
 	return caller, nil
 }
 
-func (c *Checker) unknownIssuer(claims token.Claims) *refusal.Refusal {
+func (c *Checker) refuseUnknownIssuer(claims token.Claims) *refusal.Refusal {
 	named := claims.FirstString("iss")
-	refused := unknownIssuer.With(c.issuerURLs(), cmp.Or(named, "no iss"))
-	if c.byURL[named+"/"] != nil || c.byURL[strings.TrimSuffix(named, "/")] != nil {
+	refused := unknownIssuer.With(c.describeIssuers(), cmp.Or(named, "no iss"))
+	if c.issuersByURL[named+"/"] != nil || c.issuersByURL[strings.TrimSuffix(named, "/")] != nil {
 		refused.Remedy = "the two differ by a final slash; write issuer exactly as the token does"
 	}
 	return refused
 }
 
-func (i *Issuer) checkHeader(t *token.JWT) *refusal.Refusal {
+func (iss *Issuer) checkHeader(t *token.JWT) *refusal.Refusal {
 	switch {
-	case !slices.Contains(i.Algorithms, t.Algorithm):
-		return wrongAlgorithm.With(strings.Join(i.Algorithms, " "), t.Algorithm)
+	case !slices.Contains(iss.Algorithms, t.Algorithm):
+		return wrongAlgorithm.With(strings.Join(iss.Algorithms, " "), t.Algorithm)
 	case t.Critical() != nil:
 		return criticalHeader.With("no crit", t.Critical().String())
-	case i.RequireATJWT && t.Type != "at+jwt":
+	case iss.RequireATJWT && t.Type != "at+jwt":
 		return notATJWT.With("at+jwt", cmp.Or(t.Type, "no typ"))
 	}
 	return nil

@@ -7,12 +7,12 @@ import (
 )
 
 // scopesOf returns the scopes that a token of this issuer grants, each once.
-func (i *Issuer) scopesOf(claims token.Claims) []string {
+func (iss *Issuer) scopesOf(claims token.Claims) []string {
 	var scopes []string
-	for _, name := range i.ScopeClaims {
+	for _, name := range iss.ScopeClaims {
 		scopes = append(scopes, token.Scopes(claims.Find(name))...)
 	}
-	if len(i.ScopeClaims) == 0 {
+	if len(iss.ScopeClaims) == 0 {
 		for _, name := range [...]string{"scope", "scp", "scopes"} {
 			if claim := claims.Get(name); !claim.Absent() {
 				scopes = token.Scopes(claim)
@@ -21,15 +21,15 @@ func (i *Issuer) scopesOf(claims token.Claims) []string {
 		}
 	}
 	for n, scope := range scopes {
-		if !strings.HasPrefix(scope, i.ScopePrefix) {
-			scopes[n] = i.ScopePrefix + scope
+		if !strings.HasPrefix(scope, iss.ScopePrefix) {
+			scopes[n] = iss.ScopePrefix + scope
 		}
 	}
 	return token.UnionScopes(scopes)
 }
 
-// closure returns, for each scope, all that it grants by any number of steps.
-func closure(implies map[string][]string) map[string][]string {
+// transitiveImplications returns, for each scope, all that it grants by any number of steps.
+func transitiveImplications(implies map[string][]string) map[string][]string {
 	all := map[string][]string{}
 	for scope := range implies {
 		reached := token.WithImpliedScopes([]string{scope}, implies)
@@ -38,10 +38,10 @@ func closure(implies map[string][]string) map[string][]string {
 	return all
 }
 
-func (c *Checker) withImplied(granted []string) []string {
+func (c *Checker) withImpliedScopes(granted []string) []string {
 	var implied []string
 	for _, scope := range granted {
-		implied = append(implied, c.implied[scope]...)
+		implied = append(implied, c.impliedScopes[scope]...)
 	}
 	if implied == nil {
 		return granted

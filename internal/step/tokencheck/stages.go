@@ -21,7 +21,7 @@ func (c *Checker) Stages(ctx context.Context, sent credential.Credential, failed
 	}
 
 	t, err := token.Parse(sent.Token)
-	if c.isForKeys(sent, err == nil) {
+	if c.isAPIKeyCandidate(sent, err == nil) {
 		return c.apiKeyStages(sent)
 	}
 	if err != nil {
@@ -30,18 +30,18 @@ func (c *Checker) Stages(ctx context.Context, sent credential.Credential, failed
 			format.Reasons = append(format.Reasons, notAccessToken)
 		}
 		stages := []refusal.Stage{format, introspection}
-		if c.opaque == nil || slices.Contains(format.Reasons, failed) || slices.Contains(introspection.Reasons, failed) {
+		if c.opaqueIssuer == nil || slices.Contains(format.Reasons, failed) || slices.Contains(introspection.Reasons, failed) {
 			return stages
 		}
-		found, refused := c.opaque.introspect(ctx, sent, false)
+		found, refused := c.opaqueIssuer.introspect(ctx, sent, false)
 		if refused != nil {
 			return nil
 		}
-		return append(append(stages, c.issuerStage(found.Claims), c.timeStage(found.Claims)), c.claimStages(c.opaque, found.Claims)...)
+		return append(append(stages, c.issuerStage(found.Claims), c.timeStage(found.Claims)), c.claimStages(c.opaqueIssuer, found.Claims)...)
 	}
 
 	stages := []refusal.Stage{format, c.issuerStage(t.Claims)}
-	iss := c.byURL[t.Claims.FirstString("iss")]
+	iss := c.issuersByURL[t.Claims.FirstString("iss")]
 	if iss == nil {
 		return stages
 	}
@@ -61,23 +61,23 @@ func (c *Checker) Stages(ctx context.Context, sent credential.Credential, failed
 }
 
 func (c *Checker) issuerStage(claims token.Claims) refusal.Stage {
-	return refusal.NewStage("issuer", c.issuerURLs(), cmp.Or(claims.FirstString("iss"), "no iss"), unknownIssuer)
+	return refusal.NewStage("issuer", c.describeIssuers(), cmp.Or(claims.FirstString("iss"), "no iss"), unknownIssuer)
 }
 
 func (c *Checker) timeStage(claims token.Claims) refusal.Stage {
 	expiry, _ := claims.Time("exp")
-	received := "exp " + stamp(expiry)
+	received := "exp " + formatTime(expiry)
 	if start, _ := claims.Time("nbf"); !start.IsZero() {
-		received += ", nbf " + stamp(start)
+		received += ", nbf " + formatTime(start)
 	}
-	return refusal.NewStage("time", "valid at "+stamp(time.Now())+", give or take "+c.Leeway.String(), received, noExpiry, Expired, notYetValid)
+	return refusal.NewStage("time", "valid at "+formatTime(time.Now())+", give or take "+c.Leeway.String(), received, noExpiry, Expired, notYetValid)
 }
 
 // claimStages follows identify.
 func (c *Checker) claimStages(iss *Issuer, claims token.Claims) []refusal.Stage {
 	return []refusal.Stage{
 		refusal.NewStage("purpose", "an access token", "nothing that says otherwise", notAccessToken),
-		refusal.NewStage("audience", c.audiences(iss), iss.audienceOf(claims).String(), wrongAudience),
+		refusal.NewStage("audience", c.describeAudiences(iss), iss.audienceOf(claims).String(), wrongAudience),
 		refusal.NewStage("subject", cmp.Or(strings.Join(iss.SubjectClaims, " or "), "sub, or a client ID"), iss.subjectOf(claims), noSubject),
 	}
 }

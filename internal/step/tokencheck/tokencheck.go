@@ -49,17 +49,17 @@ type Issuer struct {
 // Checker is one block's.
 type Checker struct {
 	Settings
-	byURL   map[string]*Issuer
-	opaque  *Issuer // the one that takes opaque tokens, if any
-	implied map[string][]string
+	issuersByURL  map[string]*Issuer
+	opaqueIssuer  *Issuer // the one that takes opaque tokens, if any
+	impliedScopes map[string][]string
 }
 
 // New returns a Checker.
 func New(s Settings) *Checker {
-	c := &Checker{Settings: s, byURL: map[string]*Issuer{}, implied: closure(s.ScopeImplies)}
+	c := &Checker{Settings: s, issuersByURL: map[string]*Issuer{}, impliedScopes: transitiveImplications(s.ScopeImplies)}
 	for _, iss := range s.Issuers {
-		if c.byURL[iss.URL] = iss; iss.IntrospectOpaque {
-			c.opaque = iss
+		if c.issuersByURL[iss.URL] = iss; iss.IntrospectOpaque {
+			c.opaqueIssuer = iss
 		}
 	}
 	return c
@@ -76,13 +76,13 @@ func (c *Checker) Check(ctx context.Context, sent credential.Credential) (*ident
 	}
 	t, err := token.Parse(sent.Token)
 	switch opaque, encrypted := errors.Is(err, token.ErrOpaque), errors.Is(err, token.ErrEncrypted); {
-	case c.isForKeys(sent, err == nil):
+	case c.isAPIKeyCandidate(sent, err == nil):
 		return c.checkAPIKey(sent)
 	case err == nil:
 		return c.checkJWT(ctx, sent, t)
 	case !opaque && !encrypted, !token.FitsInHeader(sent.Token):
 		return nil, malformedToken.WithError(err)
-	case c.opaque != nil:
+	case c.opaqueIssuer != nil:
 		return c.checkOpaque(ctx, sent)
 	case encrypted:
 		return nil, encryptedToken.With("a signed JWT", err.Error())
@@ -90,7 +90,7 @@ func (c *Checker) Check(ctx context.Context, sent credential.Credential) (*ident
 	return nil, opaqueToken.With("a signed JWT", err.Error())
 }
 
-func (c *Checker) issuerURLs() string {
+func (c *Checker) describeIssuers() string {
 	var urls []string
 	for _, iss := range c.Issuers {
 		urls = append(urls, iss.URL)
@@ -98,8 +98,8 @@ func (c *Checker) issuerURLs() string {
 	return strings.Join(urls, " ")
 }
 
-// IssuerFailure says why a call that carried our credentials gave no verdict.
-func IssuerFailure(otherwise *refusal.Reason, err error) *refusal.Refusal {
+// RefusalForIssuerError says why a call that carried our credentials gave no verdict.
+func RefusalForIssuerError(otherwise *refusal.Reason, err error) *refusal.Refusal {
 	if answer, ok := errors.AsType[*issuer.EndpointError](err); ok && answer.RefusesCredentials() {
 		return CredentialsRefused.WithError(err)
 	}

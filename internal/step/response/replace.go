@@ -13,15 +13,15 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-// overrule answers in the next handler's place, if a status would mislead the client.
-func (w *Writer) overrule(status int) bool {
+// replaceResponse answers in the next handler's place, if a status would mislead the client.
+func (w *Writer) replaceResponse(status int) bool {
 	var refused *refusal.Refusal
 	switch {
-	case w.own:
+	case w.refusing:
 		return false
 	case w.expiry.hasEnded():
 		refused = tokencheck.Expired.With("a token that outlasts the upstream's first answer", "it expired")
-	case w.loginCannotHelp(status):
+	case w.isMisleadingChallenge(status):
 		if refused = w.token.HandleUpstream401(w.r.Context()); refused == nil {
 			refused = upstreamUnauthorized.With("an answer to a request with a good token", strconv.Itoa(status))
 		}
@@ -32,17 +32,17 @@ func (w *Writer) overrule(status int) bool {
 		w.Header().Del(name)
 	}
 	w.Refuse(refused)
-	w.dropped = true
+	w.discardUpstream = true
 	return true
 }
 
-// loginCannotHelp reports whether an answer from further in would start a login about something other than the
+// isMisleadingChallenge reports whether an answer from further in would start a login about something other than the
 // client's token. A challenge that names a block's own metadata is the upstream's way to ask for a new one.
-func (w *Writer) loginCannotHelp(status int) bool {
-	if status != http.StatusUnauthorized && status != http.StatusForbidden || w.record.Identity == nil || w.token.Forwarded || w.overtaken {
+func (w *Writer) isMisleadingChallenge(status int) bool {
+	if status != http.StatusUnauthorized && status != http.StatusForbidden || w.record.Identity == nil || w.token.Forwarded || w.hasLaterBlock {
 		return false
 	}
-	named := namedMetadata.FindAllStringSubmatch(strings.Join(w.Header().Values("WWW-Authenticate"), ", "), -1)
+	named := resourceMetadataParam.FindAllStringSubmatch(strings.Join(w.Header().Values("WWW-Authenticate"), ", "), -1)
 	for block := w; block != nil; block = block.earlier {
 		if slices.ContainsFunc(named, func(found []string) bool { return weburl.SameResource(block.settings.Metadata, found[1]) }) {
 			return false
@@ -52,4 +52,4 @@ func (w *Writer) loginCannotHelp(status int) bool {
 	return status == http.StatusUnauthorized || named != nil
 }
 
-var namedMetadata = regexp.MustCompile(`(?i)\bresource_metadata\s*=\s*"?([^", ]+)`)
+var resourceMetadataParam = regexp.MustCompile(`(?i)\bresource_metadata\s*=\s*"?([^", ]+)`)

@@ -38,79 +38,79 @@ type Request interface {
 
 // Evaluate applies the rules to each message of a request.
 func (p *Policy) Evaluate(caller *Caller, messages []message.Message, r Request) Result {
-	j := judgement{caller: caller, request: r}
+	j := evaluation{caller: caller, request: r}
 	for i := range messages {
 		m := &messages[i]
 		if m.Method == "" {
-			j.record(j.tokenUnless(p.hasPublic && r.InAnonymousSession()), m, "", nil)
+			j.record(j.needsTokenUnless(p.hasPublicRule && r.InAnonymousSession()), m, "", nil)
 			continue
 		}
 		ofMethod := p.methodRule(m.Method)
 		switch {
 		case ofMethod != nil:
-			j.apply(reading{m.Name(), ofMethod}, m, m.Name())
+			j.applyRule(nameVariant{m.Name(), ofMethod}, m, m.Name())
 		case !m.Known && caller != nil:
 			j.record(UnknownMethod, m, "", nil)
 		default:
-			j.record(j.tokenUnless(p.hasPublic && m.AllowsAnonymous), m, m.Name(), nil)
+			j.record(j.needsTokenUnless(p.hasPublicRule && m.AllowsAnonymous), m, m.Name(), nil)
 		}
 		if m.NamesTask && m.Method == message.ListenMethod {
-			j.record(j.tokenUnless(false), m, "", j.Rule)
+			j.record(j.needsTokenUnless(false), m, "", j.Rule)
 		}
 		for _, target := range m.Targets {
-			var room [2]reading
-			for _, r := range p.readings(room[:0], target) {
+			var room [2]nameVariant
+			for _, r := range p.appendVariants(room[:0], target) {
 				// A matcher may look at the name, so it must pass each one in each spelling.
 				if ofMethod != nil && ofMethod.Match != nil && r.name != m.Name() {
-					j.apply(reading{r.name, ofMethod}, m, target.Name)
+					j.applyRule(nameVariant{r.name, ofMethod}, m, target.Name)
 				}
-				j.apply(r, m, target.Name)
+				j.applyRule(r, m, target.Name)
 			}
 		}
 	}
 	return j.Result
 }
 
-type judgement struct {
+type evaluation struct {
 	Result
 	caller  *Caller
 	request Request
 }
 
-func (j *judgement) tokenUnless(open bool) Outcome {
-	if j.caller == nil && !open {
+func (e *evaluation) needsTokenUnless(open bool) Outcome {
+	if e.caller == nil && !open {
 		return NeedsToken
 	}
 	return Allowed
 }
 
-// apply judges one reading of a name. The verdict has the name as it was sent.
-func (j *judgement) apply(r reading, m *message.Message, name string) {
+// applyRule judges one reading of a name. The verdict has the name as it was sent.
+func (e *evaluation) applyRule(r nameVariant, m *message.Message, name string) {
 	rule := r.rule
-	j.RequiredScopes = appendNew(j.RequiredScopes, rule.Scopes...)
-	if j.Outcome >= NeedsToken {
+	e.RequiredScopes = appendUnique(e.RequiredScopes, rule.Scopes...)
+	if e.Outcome >= NeedsToken {
 		return
 	}
-	outcome := rule.admits(j.caller)
-	if outcome <= NeedsScope && rule.Match != nil && !j.request.Matches(rule.Match, m, r.name) {
-		if outcome = Unmatched; j.caller == nil {
+	outcome := rule.checkCaller(e.caller)
+	if outcome <= NeedsScope && rule.Match != nil && !e.request.Matches(rule.Match, m, r.name) {
+		if outcome = Unmatched; e.caller == nil {
 			outcome = NeedsToken
 		}
 	}
-	j.record(outcome, m, name, rule)
+	e.record(outcome, m, name, rule)
 	if outcome == WrongClaim {
-		j.Claim = j.caller.FirstUnmetClaim(rule.Claims)
+		e.Claim = e.caller.FirstUnmetClaim(rule.Claims)
 	}
 }
 
-func (j *judgement) record(outcome Outcome, m *message.Message, name string, rule *Rule) {
-	if j.Outcome == Allowed || j.Outcome == NeedsScope && outcome > NeedsScope {
-		j.Outcome, j.Message, j.Name, j.Rule = outcome, m, name, rule
+func (e *evaluation) record(outcome Outcome, m *message.Message, name string, rule *Rule) {
+	if e.Outcome == Allowed || e.Outcome == NeedsScope && outcome > NeedsScope {
+		e.Outcome, e.Message, e.Name, e.Rule = outcome, m, name, rule
 	}
 }
 
-// admits applies all of a rule but its matcher.
-func (r *Rule) admits(caller *Caller) Outcome {
+// checkCaller applies all of a rule but its matcher.
+func (r *Rule) checkCaller(caller *Caller) Outcome {
 	switch {
 	case r.Public:
 		return Allowed

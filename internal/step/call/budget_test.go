@@ -9,21 +9,21 @@ import (
 	"time"
 )
 
-// connection notes whether its read was interrupted.
-type connection struct {
+// fakeConnection notes whether its read was interrupted.
+type fakeConnection struct {
 	http.ResponseWriter
-	stuck, interrupted bool
+	uninterruptible, interrupted bool
 }
 
-func (c *connection) SetReadDeadline(deadline time.Time) error {
-	if c.stuck {
+func (c *fakeConnection) SetReadDeadline(deadline time.Time) error {
+	if c.uninterruptible {
 		return errors.ErrUnsupported
 	}
 	c.interrupted = deadline.Before(time.Now())
 	return nil
 }
 
-func TestWhoIsCrowdedOut(t *testing.T) {
+func TestBudgetEvictsTheOldestBodyPreferringHeavySenders(t *testing.T) {
 	// "a1=20" has the first body of the sender a take 20 of the 100 bytes. The connections of s can't be interrupted.
 	for name, tc := range map[string]struct {
 		steps, want string
@@ -40,7 +40,7 @@ func TestWhoIsCrowdedOut(t *testing.T) {
 		"the newcomer, if no room can be made":       {steps: "s1=25 b1=25 c1=25 d1=25 e1=1", want: "e1"},
 		"nobody for a large max_body_size":           {steps: "a1=200 b1=200", maxSize: 200},
 	} {
-		all, bodies := &arrivals{limit: 100}, map[string]*arrival{}
+		all, bodies := &memoryBudget{limit: 100}, map[string]*incomingBody{}
 		var order, out []string
 		for step := range strings.FieldsSeq(tc.steps) {
 			body, room := step[:2], int64(0)
@@ -48,25 +48,25 @@ func TestWhoIsCrowdedOut(t *testing.T) {
 				t.Fatal(err)
 			}
 			if bodies[body] == nil {
-				bodies[body] = &arrival{all: all, sender: sender{name: body[:1]}, w: &connection{stuck: body[0] == 's'}, maxSize: tc.maxSize}
+				bodies[body] = &incomingBody{budget: all, sender: sender{name: body[:1]}, w: &fakeConnection{uninterruptible: body[0] == 's'}, maxSize: tc.maxSize}
 				order = append(order, body)
 			}
-			if !bodies[body].take(room) {
-				bodies[body].w.(*connection).interrupted = true // it is not reading
+			if !bodies[body].reserve(room) {
+				bodies[body].w.(*fakeConnection).interrupted = true // it is not reading
 			}
-			if all.held > all.limit {
-				t.Errorf("%s: %d bytes are held after %s", name, all.held, step)
+			if all.used > all.limit {
+				t.Errorf("%s: %d bytes are held after %s", name, all.used, step)
 			}
 		}
 		for _, body := range order {
-			if crowdedOut := bodies[body].end(); crowdedOut != bodies[body].w.(*connection).interrupted {
+			if crowdedOut := bodies[body].finish(); crowdedOut != bodies[body].w.(*fakeConnection).interrupted {
 				t.Errorf("%s: %s is crowded out or interrupted, but not both", name, body)
 			} else if crowdedOut {
 				out = append(out, body)
 			}
 		}
-		if got := strings.Join(out, " "); got != tc.want || all.held != 0 || len(all.shares) != 0 || all.queue.Len() != 0 {
-			t.Errorf("%s: %q went, and %d bytes of %d senders are left", name, got, all.held, len(all.shares))
+		if got := strings.Join(out, " "); got != tc.want || all.used != 0 || len(all.usageBySender) != 0 || all.queue.Len() != 0 {
+			t.Errorf("%s: %q went, and %d bytes of %d senders are left", name, got, all.used, len(all.usageBySender))
 		}
 	}
 }
