@@ -1,5 +1,8 @@
-// Package endpointevent rewrites the event with which a stream of HTTP+SSE, the transport of
-// 2024-11-05, tells its client where to POST.
+// Package endpointevent rewrites the endpoint event of HTTP+SSE, the transport of MCP 2024-11-05.
+// That event is the first in a stream, and tells the client which URL to POST its messages to.
+//
+// Package step/response uses it, because the upstream does not know the URL under which Caddy's
+// routes make it reachable.
 package endpointevent
 
 import (
@@ -7,77 +10,110 @@ import (
 	"slices"
 )
 
-// MaxSize is the most that is held of a stream's first event, in bytes.
+// MaxSize is the most that is buffered of a stream's first event, in bytes. A larger event is
+// passed on unchanged.
 const MaxSize = 8 << 10
 
-// Rewriter changes a stream's first event if that is an endpoint, and nothing else.
+// Rewriter replaces the URL in the first event of a stream, if that is an endpoint event. It
+// changes nothing else.
 type Rewriter struct {
-	// RewriteURL returns the address, on one line, to give in the place of the upstream's.
+	// RewriteURL returns the URL that replaces the upstream's. It must not contain a line break.
 	RewriteURL func(address string) string
 
-	buffered  []byte // whole lines from the event's first field on, and then the line so far
+	// buffered contains the complete lines from the event's first data line on, followed by the
+	// incomplete line that begins at lineStart.
+	buffered  []byte
 	lineStart int
-	afterCR   bool
-	done      bool
+	// afterCR is true if the last byte was a CR, so that a following LF is part of the same line
+	// ending.
+	afterCR bool
+	// done is true once the rest of the stream is passed on unchanged.
+	done bool
 
-	isEndpoint         bool // as an endpoint
-	dataLines          int
-	dataStart, dataEnd int // of the last data line's value, in held
+	// isEndpoint is true if the current event's type is "endpoint".
+	isEndpoint bool
+	dataLines  int
+	// dataStart and dataEnd are the offsets in buffered of the last data line's value.
+	dataStart, dataEnd int
 }
 
-// Rewrite takes the stream's next bytes, split anywhere, and returns those that can go on.
+// Rewrite accepts the next bytes of the stream, which may be split anywhere, and returns the bytes
+// that can be sent to the client now. It buffers the first event's data until that event ends.
 func (rw *Rewriter) Rewrite(p []byte) []byte {
 	if rw.done {
 		return p
 	}
-	var ready []byte
+
+	var output []byte
 	for i, c := range p {
 		if len(rw.buffered) == MaxSize {
-			return slices.Concat(ready, rw.Flush(), p[i:])
+			return slices.Concat(output, rw.Flush(), p[i:])
 		}
-		endsCRLF := rw.afterCR && c == '\n'
-		rw.buffered, rw.afterCR = append(rw.buffered, c), c == '\r'
-		if !endsCRLF && (c == '\r' || c == '\n') && rw.endLine() {
-			return slices.Concat(ready, rw.finishEvent(), p[i+1:])
+
+		completesCRLF := rw.afterCR && c == '\n'
+		rw.buffered = append(rw.buffered, c)
+		rw.afterCR = c == '\r'
+		if c != '\r' && c != '\n' {
+			continue
 		}
-		if c == '\r' || c == '\n' {
-			rw.lineStart = len(rw.buffered)
-			if rw.dataLines == 0 {
-				// Comments keep a connection alive, so what comes before the data does not wait.
-				ready, rw.buffered, rw.lineStart = append(ready, rw.buffered...), rw.buffered[:0], 0
+
+		if !completesCRLF {
+			if endsEvent := rw.endLine(); endsEvent {
+				return slices.Concat(output, rw.finishEvent(), p[i+1:])
 			}
 		}
+		// Lines before the data are sent at once, because a comment that keeps the connection
+		// alive must not wait.
+		if rw.dataLines == 0 {
+			output = append(output, rw.buffered...)
+			rw.buffered = rw.buffered[:0]
+		}
+		rw.lineStart = len(rw.buffered)
 	}
-	return ready
+	return output
 }
 
-// endLine reads the line that has just ended, and reports whether it ends an event with data.
-func (rw *Rewriter) endLine() bool {
+// endLine records the event type or the data in the buffered line that has just ended. It reports
+// whether that line is the blank line that ends an event with data.
+func (rw *Rewriter) endLine() (endsEvent bool) {
 	end := len(rw.buffered) - 1
 	line := bytes.TrimPrefix(rw.buffered[rw.lineStart:end], []byte("\uFEFF"))
 	field, value, _ := bytes.Cut(line, []byte(":"))
-	switch value = bytes.TrimPrefix(value, []byte(" ")); {
+	value = bytes.TrimPrefix(value, []byte(" "))
+
+	switch {
 	case len(line) == 0 && rw.dataLines > 0:
 		return true
-	case len(line) == 0, string(field) == "event":
+	case len(line) == 0:
+		// Clients ignore an event without data, and its type does not carry over to the next.
+		rw.isEndpoint = false
+	case string(field) == "event":
 		rw.isEndpoint = string(value) == "endpoint"
 	case string(field) == "data":
-		rw.dataLines, rw.dataStart, rw.dataEnd = rw.dataLines+1, end-len(value), end
+		rw.dataLines++
+		rw.dataStart = end - len(value)
+		rw.dataEnd = end
 	}
 	return false
 }
 
+// finishEvent returns the buffered event and ends the rewriting. The event's URL is replaced if it
+// is an endpoint event with exactly one data line, which is not empty.
 func (rw *Rewriter) finishEvent() []byte {
 	event := rw.Flush()
 	if !rw.isEndpoint || rw.dataLines > 1 || rw.dataStart == rw.dataEnd {
 		return event
 	}
-	return slices.Concat(event[:rw.dataStart], []byte(rw.RewriteURL(string(event[rw.dataStart:rw.dataEnd]))), event[rw.dataEnd:])
+
+	address := rw.RewriteURL(string(event[rw.dataStart:rw.dataEnd]))
+	return slices.Concat(event[:rw.dataStart], []byte(address), event[rw.dataEnd:])
 }
 
-// Flush returns what is still held, and ends the search.
+// Flush returns the bytes that are still buffered, unchanged, and ends the rewriting. It must be
+// called when the stream ends, so that an unfinished event is not lost.
 func (rw *Rewriter) Flush() []byte {
-	held := rw.buffered
-	rw.buffered, rw.done = nil, true
-	return held
+	buffered := rw.buffered
+	rw.buffered = nil
+	rw.done = true
+	return buffered
 }

@@ -5,18 +5,23 @@ import (
 	"testing"
 )
 
-// rewriteInPieces feeds a stream in pieces of one size.
-func rewriteInPieces(stream string, size int, place func(string) string) string {
-	w, out := Rewriter{RewriteURL: place}, []byte{}
-	for ; stream != ""; stream = stream[min(size, len(stream)):] {
-		out = append(out, w.Rewrite([]byte(stream[:min(size, len(stream))]))...)
+// rewriteInPieces passes stream through a Rewriter in pieces of pieceSize bytes, and returns the
+// whole output.
+func rewriteInPieces(stream string, pieceSize int, rewriteURL func(string) string) string {
+	rewriter := Rewriter{RewriteURL: rewriteURL}
+	var output []byte
+	for stream != "" {
+		size := min(pieceSize, len(stream))
+		output = append(output, rewriter.Rewrite([]byte(stream[:size]))...)
+		stream = stream[size:]
 	}
-	return string(append(out, w.Flush()...))
+	return string(append(output, rewriter.Flush()...))
 }
 
 func addPrefix(address string) string { return "/a" + address }
 
-// In these streams, § stands where the prefix is wanted.
+// streams are test inputs in which § marks where addPrefix must take effect. A stream without §
+// must stay unchanged.
 var streams = []string{
 	"event: endpoint\ndata: §/m?s=1\n\nevent: endpoint\ndata: /again\n\n",
 	"\uFEFFevent:endpoint\r\ndata:§/m\r\n\r\n",
@@ -31,9 +36,11 @@ var streams = []string{
 
 func TestOnlyAnEndpointInTheFirstEventIsRewritten(t *testing.T) {
 	for _, stream := range streams {
-		for _, size := range []int{1, 2, 7, len(stream)} {
-			if got, want := rewriteInPieces(strings.Replace(stream, "§", "", 1), size, addPrefix), strings.Replace(stream, "§", "/a", 1); got != want {
-				t.Errorf("in pieces of %d: got %.80q, want %.80q", size, got, want)
+		input := strings.Replace(stream, "§", "", 1)
+		want := strings.Replace(stream, "§", "/a", 1)
+		for _, pieceSize := range []int{1, 2, 7, len(stream)} {
+			if got := rewriteInPieces(input, pieceSize, addPrefix); got != want {
+				t.Errorf("in pieces of %d: got %.80q, want %.80q", pieceSize, got, want)
 			}
 		}
 	}
@@ -50,11 +57,15 @@ func FuzzRewriteLosesNoByteHoweverTheStreamIsSplit(f *testing.F) {
 		f.Add(stream, uint8(3))
 	}
 	f.Fuzz(func(t *testing.T, stream string, size uint8) {
-		if got := rewriteInPieces(stream, int(size)+1, strings.Clone); got != stream {
+		pieceSize := int(size) + 1
+		if got := rewriteInPieces(stream, pieceSize, strings.Clone); got != stream {
 			t.Errorf("got %q", got)
 		}
-		if pieces, whole := rewriteInPieces(stream, int(size)+1, addPrefix), rewriteInPieces(stream, len(stream), addPrefix); pieces != whole {
-			t.Errorf("in pieces %q, and whole %q", pieces, whole)
+
+		inPieces := rewriteInPieces(stream, pieceSize, addPrefix)
+		whole := rewriteInPieces(stream, len(stream), addPrefix)
+		if inPieces != whole {
+			t.Errorf("in pieces %q, and whole %q", inPieces, whole)
 		}
 	})
 }

@@ -1,10 +1,13 @@
-// Package listfilter takes entries out of MCP's list results, and leaves every other byte as it is.
+// Package listfilter removes entries from MCP's list results, such as that of tools/list, in a
+// JSON response or in a stream of server-sent events. It also marks a list's cacheScope as private,
+// and leaves every other byte of the JSON unchanged.
+//
+// Package step/response uses it to hide what a policy does not let the caller see.
 package listfilter
 
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"slices"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/buffer"
@@ -12,47 +15,24 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 )
 
-// Errors for a reply that can't be filtered. They quote nothing from it.
+// These are the errors for an upstream response that can't be filtered. They never quote it.
 var (
 	ErrUnreadable = errors.New("the reply is not JSON-RPC with a well-formed list")
 	ErrTooLarge   = errors.New("the reply is over the size limit")
 )
 
+// maxDepth is how deep the arrays and objects in an upstream response may nest.
+const maxDepth = 10_000
+
+// privateScope is the JSON value that replaces the cacheScope of a list result.
+const privateScope = `"private"`
+
 // KeepFunc reports whether an entry stays in its list.
 type KeepFunc func(message.Target) bool
 
-// listType is a member of a result that holds entries. A stream does not say which
-// request a result answers, so lists are known by their shape.
-type listType struct {
-	resultKey, nameKey string
-	kind               message.Kind
-}
-
-var listTypes = [...]listType{
-	{"tools", "name", message.Tool},
-	{"prompts", "name", message.Prompt},
-	{"resources", "uri", message.Resource},
-	{"resourceTemplates", "uriTemplate", message.Resource},
-	{"skills", "uri", message.Resource},
-}
-
-func (l *listType) missingNameError() error {
-	return fmt.Errorf("%w: an entry of %s has no %s", ErrUnreadable, l.resultKey, l.nameKey)
-}
-
-func findListType(name []byte) *listType {
-	for i := range listTypes {
-		if rawjson.CouldBeReadAs(name, listTypes[i].resultKey) {
-			return &listTypes[i]
-		}
-	}
-	return nil
-}
-
-// maxDepth is how deep a reply may nest.
-const maxDepth = 10_000
-
-// Filter filters a JSON-RPC message or batch into a new buffer of package buffer. It returns nil if nothing changes.
+// Filter returns a copy of a JSON-RPC message or batch without the list entries that keep rejects.
+// It returns nil if nothing changes, and ErrUnreadable if data or a list in it is malformed. The
+// copy is a pooled buffer from package buffer, which the caller owns. cache may be nil.
 func Filter(data []byte, keep KeepFunc, cache *Cache) ([]byte, error) {
 	edits, err := findEdits(data, keep, cache)
 	if edits == nil {
@@ -61,55 +41,68 @@ func Filter(data []byte, keep KeepFunc, cache *Cache) ([]byte, error) {
 	return appendEdited(nil, data, edits), nil
 }
 
-// findEdits returns them in order, or nil. A server's JSON may be loose, as with half an emoji in a
-// description, so this reads leniently and filters whatever any client could take for a list.
-func findEdits(data []byte, keep KeepFunc, cache *Cache) ([]edit, error) {
-	f := editCollector{keep: keep}
-	err := rawjson.Read(data, rawjson.Lenient, maxDepth, func(r *rawjson.Reader) error {
-		if r.Kind() == '[' {
-			// Its lists lie one level deeper than those that are remembered.
-			return r.Array(func() error { return f.readMessage(r) })
-		}
-		f.cache = cache
-		return f.readMessage(r)
-	})
-	if err != nil && !errors.Is(err, ErrUnreadable) {
-		err = ErrUnreadable
-	}
-	if err != nil {
-		return nil, err
-	}
-	slices.SortFunc(f.edits, func(a, b edit) int { return cmp.Compare(a.start, b.start) })
-	return f.edits, nil
-}
-
-func appendEdited(out, data []byte, edits []edit) []byte {
-	size := len(out) + len(data) + len("\r\n\r\n") // the end of an event then takes no larger buffer
-	for _, e := range edits {
-		size += len(e.text) - (e.end - e.start)
-	}
-	out, copied := buffer.Grow(out, size), 0
-	for _, e := range edits {
-		out, copied = append(append(out, data[copied:e.start]...), e.text...), e.end
-	}
-	return append(out, data[copied:]...)
-}
-
-const privateScope = `"private"`
-
-// edit puts text in the place of some bytes of the reply.
+// edit replaces the bytes from start up to end with text. An empty text deletes them.
 type edit struct {
 	start, end int
 	text       string
 }
 
-// editCollector collects a reply's edits.
+// findEdits returns the edits that filter a JSON-RPC message or batch, sorted by position, or nil
+// if none are needed. Every error is an ErrUnreadable.
+//
+// A server's JSON may be slightly invalid, as with half an emoji in a description. So findEdits
+// reads leniently, and filters everything that any client could interpret as a list.
+func findEdits(data []byte, keep KeepFunc, cache *Cache) ([]edit, error) {
+	collector := editCollector{keep: keep}
+	err := rawjson.Read(data, rawjson.Lenient, maxDepth, func(r *rawjson.Reader) error {
+		if r.Kind() == '[' {
+			// A batch does not use the cache. Its lists are nested one level deeper than the
+			// cached ones, so a cached list might exceed maxDepth here.
+			return r.Array(func() error { return collector.readMessage(r) })
+		}
+		collector.cache = cache
+		return collector.readMessage(r)
+	})
+	if errors.Is(err, ErrUnreadable) {
+		return nil, err
+	}
+	if err != nil {
+		return nil, ErrUnreadable
+	}
+
+	slices.SortFunc(collector.edits, func(a, b edit) int { return cmp.Compare(a.start, b.start) })
+	return collector.edits, nil
+}
+
+// appendEdited appends data to out with the sorted edits applied. out is nil or a pooled buffer
+// from package buffer, and so is the result.
+func appendEdited(out, data []byte, edits []edit) []byte {
+	// Leave space for the end of a server-sent event, so that adding it needs no larger buffer.
+	size := len(out) + len(data) + len("\r\n\r\n")
+	for _, e := range edits {
+		size += len(e.text) - (e.end - e.start)
+	}
+	out = buffer.Grow(out, size)
+
+	copiedUpTo := 0
+	for _, e := range edits {
+		out = append(out, data[copiedUpTo:e.start]...)
+		out = append(out, e.text...)
+		copiedUpTo = e.end
+	}
+	return append(out, data[copiedUpTo:]...)
+}
+
+// editCollector walks through one upstream response, and collects the edits that filter it.
 type editCollector struct {
-	keep  KeepFunc
+	keep KeepFunc
+	// cache is nil if every list must be read in full.
 	cache *Cache
 	edits []edit
 }
 
+// readMessage collects the edits for the JSON-RPC message at r. It reads each member that a client
+// could interpret as "result".
 func (c *editCollector) readMessage(r *rawjson.Reader) error {
 	return r.Object(func(name []byte) error {
 		if !rawjson.CouldBeReadAs(name, "result") || r.Kind() == 'n' {
@@ -119,90 +112,72 @@ func (c *editCollector) readMessage(r *rawjson.Reader) error {
 	})
 }
 
+// readResult collects the edits that remove hidden entries from each list in the result at r. If
+// the result has a list, its cacheScope becomes private: the list depends on the caller, so a
+// shared cache must not give it to another.
 func (c *editCollector) readResult(r *rawjson.Reader) error {
-	var isList bool
-	var cacheScopes []edit
+	var hasList bool
+	var cacheScopeEdits []edit
 	err := r.Object(func(name []byte) error {
 		start := r.Offset()
-		if l := findListType(name); l != nil && r.Kind() != 'n' {
-			isList = true
-			entries, err := c.cache.readEntries(r, l)
-			if err == nil {
-				c.removeHidden(entries, start, l)
+
+		if list := findListType(name); list != nil && r.Kind() != 'n' {
+			hasList = true
+			entries, err := c.cache.readEntries(r, list)
+			if err != nil {
+				return err
 			}
-			return err
+			c.removeHidden(entries, start, list)
+			return nil
 		}
+
 		if string(name) != "cacheScope" {
 			return nil
 		}
 		scope, err := r.Value()
 		if string(scope) != privateScope {
-			cacheScopes = append(cacheScopes, edit{start, r.Offset(), privateScope})
+			cacheScopeEdits = append(cacheScopeEdits, edit{start: start, end: r.Offset(), text: privateScope})
 		}
 		return err
 	})
-	if isList {
-		// The list now depends on who asked, so no cache may give it to another.
-		c.edits = append(c.edits, cacheScopes...)
+
+	if hasList {
+		c.edits = append(c.edits, cacheScopeEdits...)
 	}
 	return err
 }
 
-// removeHidden takes a hidden entry out with the comma before it or, while none has been kept, the comma after it. The list starts at at.
-func (c *editCollector) removeHidden(entries []entry, at int, l *listType) {
-	var anyKept bool
-	for i, e := range entries {
-		stays := c.keepsEntry(e, l)
-		if i > 0 && (!anyKept || !stays) {
-			c.edits = append(c.edits, edit{start: at + entries[i-1].end, end: at + e.start})
+// removeHidden collects the edits that delete a list's hidden entries, and the commas that are no
+// longer needed. listStart is the offset of the list in the response.
+func (c *editCollector) removeHidden(entries []entry, listStart int, list *listType) {
+	var keptAny bool
+	for i, current := range entries {
+		kept := c.keepsEntry(current, list)
+
+		// The comma before an entry stays only if that entry and an earlier one are both kept.
+		keepsComma := kept && keptAny
+		if i > 0 && !keepsComma {
+			c.edits = append(c.edits, edit{start: listStart + entries[i-1].end, end: listStart + current.start})
 		}
-		if !stays {
-			c.edits = append(c.edits, edit{start: at + e.start, end: at + e.end})
+		if kept {
+			keptAny = true
+		} else {
+			c.edits = append(c.edits, edit{start: listStart + current.start, end: listStart + current.end})
 		}
-		anyKept = anyKept || stays
 	}
 }
 
-// keepsEntry keeps an entry only if each name that it could be read as having is kept.
-func (c *editCollector) keepsEntry(e entry, l *listType) bool {
+// keepsEntry reports whether an entry stays in its list, which it does only if c.keep accepts each
+// of its names. A name over message.MaxNameSize is hidden, because no request could use it.
+func (c *editCollector) keepsEntry(e entry, list *listType) bool {
 	for _, name := range e.names {
-		// No request for a longer name gets through.
-		if len(name) > message.MaxNameSize || !c.keep(message.Target{Kind: l.kind, Name: name, Template: l.nameKey == "uriTemplate"}) {
+		if len(name) > message.MaxNameSize {
+			return false
+		}
+		target := message.Target{Kind: list.kind, Name: name, Template: list.nameKey == "uriTemplate"}
+		if !c.keep(target) {
 			return false
 		}
 	}
 	return true
-}
-
-// entry is all that a filter needs to know of one, whoever asks.
-type entry struct {
-	start, end int // from the start of its list
-	names      []string
-}
-
-func readEntries(r *rawjson.Reader, l *listType) ([]entry, error) {
-	var entries []entry
-	at := r.Offset()
-	err := r.Array(func() error {
-		e := entry{start: r.Offset() - at}
-		err := r.Object(func(key []byte) error {
-			if !rawjson.CouldBeReadAs(key, l.nameKey) {
-				return nil
-			}
-			value, err := r.Value()
-			name, ok := value.Text()
-			if !ok {
-				return l.missingNameError()
-			}
-			e.names = append(e.names, name)
-			return err
-		})
-		if err != nil || e.names == nil {
-			return l.missingNameError()
-		}
-		e.end = r.Offset() - at
-		entries = append(entries, e)
-		return nil
-	})
-	return entries, err
 }

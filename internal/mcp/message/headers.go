@@ -8,7 +8,8 @@ import (
 	"strings"
 )
 
-// The headers of MCP's HTTP transport, in net/http's spelling.
+// These are the headers of MCP's Streamable HTTP transport. The names are in net/http's canonical
+// form, so they can index an http.Header directly.
 const (
 	SessionHeader = "Mcp-Session-Id"
 	VersionHeader = "Mcp-Protocol-Version"
@@ -16,45 +17,63 @@ const (
 	NameHeader    = "Mcp-Name"
 )
 
-const base64Prefix, base64Suffix = "=?base64?", "?="
+// statelessVersion is the revision of MCP that has no sessions, and that repeats a request's
+// method and name in headers.
+const statelessVersion = "2026-07-28"
 
-// IsStateless reports whether a request claims revision 2026-07-28.
+// MCP puts these markers around a header value that is encoded in base64.
+const (
+	base64Prefix = "=?base64?"
+	base64Suffix = "?="
+)
+
+// IsStateless reports whether a request's headers declare revision 2026-07-28 of MCP.
 func IsStateless(header http.Header) bool {
-	return slices.Contains(header[VersionHeader], "2026-07-28")
+	return slices.Contains(header[VersionHeader], statelessVersion)
 }
 
-// CheckHeaders refuses an Mcp-Method or Mcp-Name that says something other than
-// the message, whatever the version, and a missing one under 2026-07-28.
+// CheckHeaders returns an error if Mcp-Method or Mcp-Name is repeated or disagrees with the
+// message, because the policy reads the body and a server may route by the headers. That applies
+// to every revision of MCP. Under 2026-07-28, a header that the request must have is also required.
 func (m *Message) CheckHeaders(header http.Header) error {
-	required := m.Method != "" && m.ID != nil && IsStateless(header)
-	switch method, name := header[MethodHeader], header[NameHeader]; {
-	case method == nil && required:
+	isRequest := m.Method != "" && m.ID != nil
+	required := isRequest && IsStateless(header)
+	methodValues := header[MethodHeader]
+	nameValues := header[NameHeader]
+
+	switch {
+	case methodValues == nil && required:
 		return errors.New("the Mcp-Method header is missing")
-	case method != nil && (len(method) > 1 || DecodeHeader(method[0]) != m.Method):
+	case methodValues != nil && (len(methodValues) > 1 || DecodeHeader(methodValues[0]) != m.Method):
 		return errors.New("the Mcp-Method header differs from the body")
-	case name == nil && required && m.requiresNameHeader:
+	case nameValues == nil && required && m.requiresNameHeader:
 		return errors.New("the Mcp-Name header is missing")
-	case name != nil && (len(name) > 1 || !m.matchesNameHeader(DecodeHeader(name[0]))):
+	case nameValues != nil && (len(nameValues) > 1 || !m.matchesNameHeader(DecodeHeader(nameValues[0]))):
 		return errors.New("the Mcp-Name header differs from the body")
 	}
 	return nil
 }
 
+// matchesNameHeader reports whether a decoded Mcp-Name value is one of the message's targets, or
+// its task ID. A message with neither matches any value, because the method of an MCP extension
+// may carry a name that this package does not read.
 func (m *Message) matchesNameHeader(name string) bool {
 	if len(m.Targets) == 0 {
-		// An extension's method may have a name that is not read here.
 		return m.taskID == "" || m.taskID == name
 	}
-	return slices.ContainsFunc(m.Targets, func(t Target) bool { return t.Name == name })
+	return slices.ContainsFunc(m.Targets, func(target Target) bool { return target.Name == name })
 }
 
-// DecodeHeader undoes EncodeHeader. Bad base64 gives a NUL, which no name holds.
+// DecodeHeader decodes a header value that is in MCP's base64 form, and returns any other value
+// unchanged. For invalid base64 it returns a NUL, which can't equal any method or name that Parse
+// accepts.
 func DecodeHeader(value string) string {
-	encoded, prefixed := strings.CutPrefix(value, base64Prefix)
-	encoded, suffixed := strings.CutSuffix(encoded, base64Suffix)
-	if !prefixed || !suffixed {
+	encoded, hasPrefix := strings.CutPrefix(value, base64Prefix)
+	encoded, hasSuffix := strings.CutSuffix(encoded, base64Suffix)
+	if !hasPrefix || !hasSuffix {
 		return value
 	}
+
 	decoded, err := base64.StdEncoding.DecodeString(encoded)
 	if err != nil {
 		return "\x00"
@@ -62,16 +81,23 @@ func DecodeHeader(value string) string {
 	return string(decoded)
 }
 
-// EncodeHeader returns value as it is if a header can carry it unchanged, and otherwise in MCP's base64 form.
+// EncodeHeader returns value unchanged if a header can carry it as it is. Otherwise it returns
+// value in MCP's base64 form, "=?base64?...?=".
 func EncodeHeader(value string) string {
-	if !strings.ContainsFunc(value, func(r rune) bool { return r < ' ' || r > '~' }) &&
-		strings.TrimSpace(value) == value && !strings.HasPrefix(value, base64Prefix) {
+	needsEncoding := strings.ContainsFunc(value, isOutsidePrintableASCII) ||
+		strings.TrimSpace(value) != value ||
+		strings.HasPrefix(value, base64Prefix)
+	if !needsEncoding {
 		return value
 	}
 	return base64Prefix + base64.StdEncoding.EncodeToString([]byte(value)) + base64Suffix
 }
 
-// SplitHeaderList returns the items of a header that is a list, such as Connection.
-func SplitHeaderList(lines []string) []string {
-	return strings.FieldsFunc(strings.Join(lines, ","), func(r rune) bool { return r == ',' || r == ' ' || r == '\t' })
+func isOutsidePrintableASCII(r rune) bool { return r < ' ' || r > '~' }
+
+// SplitHeaderList returns the items in all values of a comma-separated header, such as Connection.
+// White space separates items too, and empty items are dropped.
+func SplitHeaderList(values []string) []string {
+	isSeparator := func(r rune) bool { return r == ',' || r == ' ' || r == '\t' }
+	return strings.FieldsFunc(strings.Join(values, ","), isSeparator)
 }

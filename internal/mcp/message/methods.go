@@ -1,9 +1,9 @@
 package message
 
-// Kind is what a rule or a list entry is about.
+// Kind is the type of thing that a policy rule, a target or a list entry refers to.
 type Kind string
 
-// The kinds.
+// Each kind has the name of its rule in a policy. Only rules have the kind Method.
 const (
 	Tool     Kind = "tool"
 	Prompt   Kind = "prompt"
@@ -11,26 +11,30 @@ const (
 	Method   Kind = "method"
 )
 
-// ListenMethod is the method that opens a listening stream under 2026-07-28.
+// ListenMethod is the method that opens a stream of notifications under MCP 2026-07-28.
 const ListenMethod = "subscriptions/listen"
 
-// MethodInfo are what is known of a method.
+// MethodInfo describes how a JSON-RPC method is parsed and authorized.
 type MethodInfo struct {
-	// Known is true for the methods of MCP 2025-06-18, 2025-11-25 and 2026-07-28, and of the tasks and
-	// skills extensions. tasks/list is left out, since it shows one user another's tasks.
+	// Known is true for the methods of MCP 2025-06-18, 2025-11-25 and 2026-07-28, and of the tasks
+	// and skills extensions. tasks/list is left out, because it shows one user another's tasks.
 	Known bool
-	// AllowsAnonymous methods need no token once a policy has a public rule, if all that they name is public.
+	// AllowsAnonymous is true if the method needs no token under a policy that has a public rule.
+	// Each of the message's targets must still be public.
 	AllowsAnonymous bool
-	// ReturnsList methods are answered with a list of tools, prompts, resources or skills.
+	// ReturnsList is true if the result is a list of tools, prompts, resources or skills.
 	ReturnsList bool
-	// Retired methods name a resource, and are not in 2026-07-28.
+	// Retired is true for a method that names a resource, and that MCP 2026-07-28 has removed.
 	Retired bool
 
-	requiresNameHeader bool // in Mcp-Name, under 2026-07-28
-	readParams         func(*Message, params) error
+	// requiresNameHeader is true if MCP 2026-07-28 requires the method's target in Mcp-Name.
+	requiresNameHeader bool
+	// readParams copies the method's targets or task from its params into the message. It is nil
+	// for a method that has neither.
+	readParams func(*Message, params) error
 }
 
-// methods is the whole of what this package knows of MCP's methods.
+// methods describes every known method. To support a new method of MCP, add it here.
 var methods = map[string]MethodInfo{
 	"tools/call":               {Known: true, AllowsAnonymous: true, requiresNameHeader: true, readParams: callParamsReader(Tool)},
 	"prompts/get":              {Known: true, AllowsAnonymous: true, requiresNameHeader: true, readParams: callParamsReader(Prompt)},
@@ -77,7 +81,7 @@ var methods = map[string]MethodInfo{
 	"notifications/tasks/status":               {Known: true, AllowsAnonymous: true},
 }
 
-// MethodName returns the method by which something of this kind is used.
+// MethodName returns the method with which a client uses a tool, a prompt or a resource.
 func (k Kind) MethodName() string {
 	switch k {
 	case Tool:

@@ -1,33 +1,45 @@
 package message
 
 import (
-	"cmp"
 	"errors"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 )
 
-func (m *Message) addTarget(kind Kind, value rawjson.Value, what string, template bool) error {
-	if m.namesSize += len(value); len(m.Targets) == MaxItems || m.namesSize > maxNamesSize {
+// addTarget validates a name or URI from the message's params, and appends it to m.Targets. It
+// returns an error if the value is invalid, or if the message has too many names. field names the
+// value in the error.
+func (m *Message) addTarget(kind Kind, value rawjson.Value, field string, isTemplate bool) error {
+	m.namesSize += len(value)
+	if len(m.Targets) == MaxItems || m.namesSize > maxNamesSize {
 		return errTooManyItems
 	}
-	name, err := parseName(value, what)
-	if err == nil {
-		m.Targets = append(m.Targets, Target{kind, name, template})
+
+	name, err := parseName(value, field)
+	if err != nil {
+		return err
 	}
-	return err
+	m.Targets = append(m.Targets, Target{Kind: kind, Name: name, Template: isTemplate})
+	return nil
 }
 
+// callParamsReader returns the function that reads the params of tools/call or prompts/get. That
+// function adds params.name as a target of the given kind, and keeps params.arguments for matchers.
 func callParamsReader(kind Kind) func(*Message, params) error {
 	return func(m *Message, p params) error {
-		if err := cmp.Or(p.name.err, p.arguments.err); err != nil {
-			return err
+		if p.name.err != nil {
+			return p.name.err
 		}
+		if p.arguments.err != nil {
+			return p.arguments.err
+		}
+
 		m.arguments = p.arguments.value
 		return m.addTarget(kind, p.name.value, "params.name", false)
 	}
 }
 
+// readURIParams adds params.uri to the message as a resource target.
 func readURIParams(m *Message, p params) error {
 	if p.uri.err != nil {
 		return p.uri.err
@@ -35,38 +47,54 @@ func readURIParams(m *Message, p params) error {
 	return m.addTarget(Resource, p.uri.value, "params.uri", false)
 }
 
-// readCompletionParams takes both the name and the URI if both are there, so that it
-// does not matter which of them a server goes by.
+// readCompletionParams adds the prompt or resource template that completion/complete refers to as
+// a target. If params.ref has both a name and a URI, both become targets whatever its type says,
+// so that it does not matter which of them the server uses.
 func readCompletionParams(m *Message, p params) error {
+	if p.ref.err != nil {
+		return p.ref.err
+	}
 	var ref [3]rawjson.Value
-	if err := cmp.Or(p.ref.err, findMembers(p.ref.value, ref[:], "type", "name", "uri")); err != nil {
+	if err := findMembers(p.ref.value, ref[:], "type", "name", "uri"); err != nil {
 		return err
 	}
-	kind, name, uri := ref[0].String(), ref[1], ref[2]
-	if !name.Absent() || kind == "ref/prompt" {
+	isPromptRef := ref[0].String() == "ref/prompt"
+	name := ref[1]
+	uri := ref[2]
+
+	if isPromptRef || !name.Absent() {
 		if err := m.addTarget(Prompt, name, "params.ref.name", false); err != nil {
 			return err
 		}
 	}
-	if !uri.Absent() || kind != "ref/prompt" {
+	if !isPromptRef || !uri.Absent() {
 		return m.addTarget(Resource, uri, "params.ref.uri", true)
 	}
 	return nil
 }
 
+// readListenParams adds each resource that subscriptions/listen subscribes to as a target, and
+// notes whether the message also subscribes to tasks. It refuses those two keys in snake case,
+// because a server whose models also accept their own field names, as Python's can, would read them.
 func readListenParams(m *Message, p params) error {
-	var wanted [4]rawjson.Value
-	err := findMembers(p.notifications.value, wanted[:], "resourceSubscriptions", "taskIds", "resource_subscriptions", "task_ids")
-	if err := cmp.Or(p.notifications.err, err); err != nil {
+	if p.notifications.err != nil {
+		return p.notifications.err
+	}
+	var members [4]rawjson.Value
+	err := findMembers(p.notifications.value, members[:],
+		"resourceSubscriptions", "taskIds", "resource_subscriptions", "task_ids")
+	if err != nil {
 		return err
 	}
-	if wanted[2] != nil || wanted[3] != nil {
-		// A server whose models also take their fields' own names, as Python's can, would read these.
+	uris := members[0]
+	taskIDs := members[1]
+	hasSnakeCaseKey := members[2] != nil || members[3] != nil
+	if hasSnakeCaseKey {
 		return errors.New("a key of params.notifications is in snake case")
 	}
-	uris, tasks := wanted[0], wanted[1]
-	if !tasks.Absent() {
-		m.NamesTask = rawjson.Array(tasks, alreadyValidated, func(rawjson.Member) error { return errors.ErrUnsupported }) != nil
+
+	if !taskIDs.Absent() {
+		m.NamesTask = !isEmptyArray(taskIDs)
 	}
 	if uris.Absent() {
 		return nil
@@ -76,6 +104,14 @@ func readListenParams(m *Message, p params) error {
 	})
 }
 
+// isEmptyArray reports whether value is a JSON array with no elements.
+func isEmptyArray(value rawjson.Value) bool {
+	failAtFirstElement := func(rawjson.Member) error { return errors.ErrUnsupported }
+	return rawjson.Array(value, alreadyValidated, failAtFirstElement) == nil
+}
+
+// readTaskParams marks the message as one about a task, and keeps params.taskId so that
+// CheckHeaders can compare it with Mcp-Name.
 func readTaskParams(m *Message, p params) error {
 	m.taskID, _ = p.taskID.value.Text()
 	m.NamesTask = true

@@ -9,57 +9,78 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/rawjson"
 )
 
-// Claim requires that a claim be one of Values, an array that holds one, or an object that has one as a key.
+// Claim is a requirement on one of the caller's claims, from a claim or claim_like option. The
+// caller's claim must be one of Values, an array that contains one of them, or an object in which
+// one of them is the key of another object.
 type Claim struct {
+	// Name is the claim's name, or a dotted path to a nested claim.
 	Name   string
 	Values []string
 
-	// Both are nil if Values are literal.
-	patterns, lowerCasePatterns []glob.Pattern
+	// patterns are the compiled Values of claim_like, and lowerCasePatterns are the same in lower
+	// case. Both are nil if Values are literal.
+	patterns          []glob.Pattern
+	lowerCasePatterns []glob.Pattern
 }
 
-// ClaimLike returns a Claim whose values are patterns.
+// ClaimLike returns a Claim whose values are patterns, in which * matches any run of characters.
 func ClaimLike(name string, patterns []string) Claim {
-	c := Claim{Name: name, Values: patterns}
+	claim := Claim{Name: name, Values: patterns}
 	for _, pattern := range patterns {
-		c.patterns = append(c.patterns, glob.New(pattern))
-		c.lowerCasePatterns = append(c.lowerCasePatterns, glob.New(glob.LowerASCII(pattern)))
+		claim.patterns = append(claim.patterns, glob.New(pattern))
+		claim.lowerCasePatterns = append(claim.lowerCasePatterns, glob.New(glob.LowerASCII(pattern)))
 	}
-	return c
+	return claim
 }
 
+// isMetBy reports whether the caller has the claim with one of the required values.
 func (c *Claim) isMetBy(caller *Caller) bool {
-	// An address has the case in which its owner typed it, so a pattern for email ignores case.
-	ignoreCase := slices.Contains(caller.CaseInsensitiveClaims, c.Name) || c.Name == "email" && c.patterns != nil
+	// An email address has whatever case its owner typed, so a pattern for it ignores case.
+	isEmailPattern := c.Name == "email" && c.patterns != nil
+	ignoreCase := isEmailPattern || slices.Contains(caller.CaseInsensitiveClaims, c.Name)
+
 	return slices.ContainsFunc(caller.Claims.Find(c.Name).Items(), func(item rawjson.Value) bool {
 		switch {
 		case item.Absent(), item.Kind() == '[':
 			return false
-		case item.Kind() != '{':
-			return c.acceptsValue(item.String(), ignoreCase)
+		case item.Kind() == '{':
+			return c.acceptsKeyOf(item, ignoreCase)
 		}
-		// Zitadel's roles are the keys of an object. A key with another kind of value, as in {"admin": false}, grants nothing.
-		members, _ := token.ParseClaims(item)
-		return slices.ContainsFunc(members, func(m rawjson.Member) bool {
-			return m.Value.Kind() == '{' && c.acceptsValue(string(m.Name), ignoreCase)
-		})
+		return c.acceptsValue(item.String(), ignoreCase)
 	})
 }
 
+// acceptsKeyOf reports whether a required value is a key of object, which is how Zitadel lists
+// roles. The key's own value must be an object too, so that {"admin": false} grants nothing.
+func (c *Claim) acceptsKeyOf(object rawjson.Value, ignoreCase bool) bool {
+	members, _ := token.ParseClaims(object)
+	return slices.ContainsFunc(members, func(member rawjson.Member) bool {
+		return member.Value.Kind() == '{' && c.acceptsValue(string(member.Name), ignoreCase)
+	})
+}
+
+// acceptsValue reports whether value equals one of the required values, or matches one of the
+// patterns. An empty value matches no pattern: issuers write "" for something that a user does not
+// have, and a lone * is meant to require that the user has it.
 func (c *Claim) acceptsValue(value string, ignoreCase bool) bool {
 	patterns := c.patterns
 	if ignoreCase {
 		value = glob.LowerASCII(value)
 		patterns = c.lowerCasePatterns
 	}
+
 	if patterns == nil {
-		return slices.ContainsFunc(c.Values, func(wanted string) bool { return wanted == value || ignoreCase && glob.LowerASCII(wanted) == value })
+		return slices.ContainsFunc(c.Values, func(required string) bool {
+			return required == value || (ignoreCase && glob.LowerASCII(required) == value)
+		})
 	}
-	// Issuers write "" for what a user does not have, and a lone * asks that they have it.
-	return value != "" && slices.ContainsFunc(patterns, func(p glob.Pattern) bool { return p.Matches(value) })
+	if value == "" {
+		return false
+	}
+	return slices.ContainsFunc(patterns, func(pattern glob.Pattern) bool { return pattern.Matches(value) })
 }
 
-// Requirement says what is required, for a log.
+// Requirement describes the requirement for a log, as in "groups: admins or staff".
 func (c *Claim) Requirement() string {
 	if c.patterns == nil {
 		return c.Name + ": " + strings.Join(c.Values, " or ")

@@ -9,8 +9,10 @@ import (
 
 func TestClaimLikeMatchesWholeValues(t *testing.T) {
 	for _, tc := range []struct {
-		line, claims string
-		met          bool
+		// option is the arguments of claim_like: a claim's name, and then its patterns.
+		option  string
+		claims  string
+		wantMet bool
 	}{
 		{"email *@example.com", `"email":"a@example.com"`, true},
 		{"email *@Example.com", `"email":"A@EXAMPLE.COM"`, true},
@@ -32,9 +34,12 @@ func TestClaimLikeMatchesWholeValues(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		words := strings.Fields(tc.line)
-		if met := (&Caller{Claims: claims}).FirstUnmetClaim([]Claim{ClaimLike(words[0], words[1:])}) == nil; met != tc.met {
-			t.Errorf("%s with %s: got %v", tc.line, tc.claims, met)
+		caller := &Caller{Claims: claims}
+		args := strings.Fields(tc.option)
+		required := []Claim{ClaimLike(args[0], args[1:])}
+
+		if met := caller.FirstUnmetClaim(required) == nil; met != tc.wantMet {
+			t.Errorf("%s with %s: got %v", tc.option, tc.claims, met)
 		}
 	}
 }

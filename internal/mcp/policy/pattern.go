@@ -8,60 +8,75 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/message"
 )
 
-// compilePattern returns a rule's pattern in each spelling that a name is tried in. A
-// rule for "file:///my%20docs/*" would otherwise miss the decoded URI.
+// compilePattern returns the globs for a rule's pattern. A resource pattern gets one for each of
+// its variants, because a URI is matched in its variants too: a rule for "file:///my%20docs/*"
+// would otherwise miss the decoded URI.
 func compilePattern(kind message.Kind, pattern string) []glob.Pattern {
-	spellings := []string{pattern}
+	variants := []string{pattern}
 	if kind == message.Resource {
-		spellings = patternVariants(pattern)
+		variants = patternVariants(pattern)
 	}
-	var all []glob.Pattern
-	for _, spelling := range spellings {
-		// Decoding %2A must not add a wildcard.
-		if strings.Count(spelling, "*") == strings.Count(pattern, "*") {
-			all = append(all, glob.New(spelling))
+
+	var globs []glob.Pattern
+	for _, variant := range variants {
+		// Skip a variant with other wildcards than the operator wrote, as after decoding %2A.
+		if strings.Count(variant, "*") == strings.Count(pattern, "*") {
+			globs = append(globs, glob.New(variant))
 		}
 	}
-	return all
+	return globs
 }
 
-// ruleTable finds the first rule of one kind that matches a name.
+// ruleTable contains the rules of one kind, and finds the first that matches a name.
 type ruleTable struct {
-	rules     []*Rule
-	exact     map[string]int // to a position in rules
+	// rules is in the order of the config.
+	rules []*Rule
+	// exact maps each pattern without a wildcard to its rule's position in rules.
+	exact map[string]int
+	// wildcards lists the other patterns, in order of position.
 	wildcards []wildcardRule
 }
 
+// wildcardRule is a pattern that contains a *, with its rule's position in ruleTable.rules.
 type wildcardRule struct {
 	glob     glob.Pattern
 	position int
 }
 
+// add appends a rule to the table. It returns an error if an earlier rule matches everything that
+// a variant of the new pattern matches, because the new rule would silently fail to apply.
 func (t *ruleTable) add(rule *Rule) error {
-	all := compilePattern(rule.Kind, rule.Pattern)
-	for _, g := range all {
-		// Taken as a name, a pattern's * is matched only by another *.
-		if earlier := t.find(strings.Join(g, "*")); earlier < len(t.rules) {
-			return fmt.Errorf("the rule %q can never apply, since the earlier rule %q hides it; put the narrower rule first", rule, t.rules[earlier])
+	globs := compilePattern(rule.Kind, rule.Pattern)
+	for _, pattern := range globs {
+		// Look the pattern up as if it were a name. Only a wildcard can match its literal *, so an
+		// earlier rule that matches this text matches every name that the pattern does.
+		if earlier := t.find(strings.Join(pattern, "*")); earlier < len(t.rules) {
+			return fmt.Errorf("the rule %q can never apply, since the earlier rule %q hides it; put the narrower rule first",
+				rule, t.rules[earlier])
 		}
 	}
-	for _, g := range all {
-		if len(g) > 1 {
-			t.wildcards = append(t.wildcards, wildcardRule{g, len(t.rules)})
+
+	position := len(t.rules)
+	for _, pattern := range globs {
+		// A glob.Pattern is the text split at each *.
+		if hasWildcard := len(pattern) > 1; hasWildcard {
+			t.wildcards = append(t.wildcards, wildcardRule{glob: pattern, position: position})
 		} else {
-			t.exact[g[0]] = len(t.rules)
+			t.exact[pattern[0]] = position
 		}
 	}
 	t.rules = append(t.rules, rule)
 	return nil
 }
 
-// find returns the position of the first rule that matches, or len(t.rules).
+// find returns the position of the first rule that matches name, or len(t.rules) if none does.
 func (t *ruleTable) find(name string) int {
-	position, exact := t.exact[name]
-	if !exact {
+	position, isExact := t.exact[name]
+	if !isExact {
 		position = len(t.rules)
 	}
+
+	// Only a wildcard that comes before the exact match can take precedence over it.
 	for i := 0; i < len(t.wildcards) && t.wildcards[i].position < position; i++ {
 		if t.wildcards[i].glob.Matches(name) {
 			return t.wildcards[i].position

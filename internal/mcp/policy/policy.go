@@ -1,4 +1,9 @@
-// Package policy decides who may use each tool, prompt, resource and method.
+// Package policy decides who may use each tool, prompt, resource and method of an MCP server. It
+// implements the policy option of mcp_auth, and does not depend on Caddy.
+//
+// The top-level package builds a Policy at load. Package step/authorize evaluates it for each
+// request, and step/response filters lists through a View of it. Caller and Claim also serve a
+// block's own claim options, and the allow and scope options of mcp_login.
 package policy
 
 import (
@@ -9,45 +14,57 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
-// Matcher is a condition on the HTTP request.
+// Matcher is a rule's condition on the HTTP request. This package never calls a Matcher itself,
+// but passes it to Request.Matches.
 type Matcher interface {
 	MatchWithError(*http.Request) (bool, error)
 }
 
-// Rule says what it takes to use the names that match Pattern. One that sets nothing takes a token.
+// Rule lists the requirements for using the tools, prompts, resources or methods that match
+// Pattern. A rule with no requirements allows any caller that has a token.
 type Rule struct {
-	Kind    message.Kind
+	Kind message.Kind
+	// Pattern is a name or URI, in which * matches any run of characters.
 	Pattern string
 
+	// Public allows anonymous callers too.
 	Public bool
-	Deny   bool
+	// Deny refuses every caller.
+	Deny bool
+	// The caller must have all of Scopes, and must meet all of Claims.
 	Scopes []string
 	Claims []Claim
-	Match  Matcher
+	// Match is nil if the rule has no condition on the request.
+	Match Matcher
 }
 
-// The rules that stand in where none is written.
+// These built-in rules apply where no configured rule does. Their Kind and Pattern serve only to
+// name them in logs, through String.
 var (
 	defaultAllow  = &Rule{Kind: "default", Pattern: "allow"}
 	defaultDeny   = &Rule{Kind: "default", Pattern: "deny", Deny: true}
 	denyUnsafeURI = &Rule{Kind: "a URI", Pattern: "that can't be read safely", Deny: true}
 )
 
+// String names the rule as the Caddyfile does, for example "tool delete_*".
 func (r *Rule) String() string { return string(r.Kind) + " " + r.Pattern }
 
-// Caller is who sent a request. Without a token it is nil.
+// Caller is the part of an authenticated identity that rules can test. A nil *Caller stands for an
+// anonymous request.
 type Caller struct {
-	Scopes []string // implied ones included
+	// Scopes includes the scopes that scope_implies adds.
+	Scopes []string
 	Claims token.Claims
 
-	// CaseInsensitiveClaims names the claims whose values the issuer compares without case, such as user names at GitHub.
+	// CaseInsensitiveClaims names the claims whose values the issuer compares without regard to
+	// case, such as user names at GitHub.
 	CaseInsensitiveClaims []string
 }
 
-// MissingScopes returns those of scopes that the caller lacks.
-func (c *Caller) MissingScopes(scopes []string) []string {
+// MissingScopes returns the required scopes that the caller lacks, or nil if it has them all.
+func (c *Caller) MissingScopes(required []string) []string {
 	var missing []string
-	for _, scope := range scopes {
+	for _, scope := range required {
 		if !slices.Contains(c.Scopes, scope) {
 			missing = append(missing, scope)
 		}
@@ -55,24 +72,28 @@ func (c *Caller) MissingScopes(scopes []string) []string {
 	return missing
 }
 
-// FirstUnmetClaim returns the first of claims that the caller does not have, or nil.
-func (c *Caller) FirstUnmetClaim(claims []Claim) *Claim {
-	for i := range claims {
-		if !claims[i].isMetBy(c) {
-			return &claims[i]
+// FirstUnmetClaim returns a pointer to the first element of required that the caller does not
+// meet, or nil if it meets them all.
+func (c *Caller) FirstUnmetClaim(required []Claim) *Claim {
+	for i := range required {
+		if !required[i].isMetBy(c) {
+			return &required[i]
 		}
 	}
 	return nil
 }
 
-// Policy is a set of rules. Once they are added, it is safe for concurrent use.
+// Policy is an ordered list of rules for each kind, in which the first match decides. It is safe
+// for concurrent use once all rules have been added.
 type Policy struct {
-	// DefaultDeny refuses the tools, prompts and resources that no rule names.
+	// DefaultDeny refuses the tools, prompts and resources that no rule matches.
 	DefaultDeny bool
 
-	tables           map[message.Kind]*ruleTable
-	hasPublicRule    bool
-	hasMethodMatcher bool // a method rule has a matcher, which may look at a URI
+	tables        map[message.Kind]*ruleTable
+	hasPublicRule bool
+	// hasMethodMatcher is true if a method rule has a matcher. Such a matcher may look at a URI,
+	// so the variants of URIs are needed even if there are no resource rules.
+	hasMethodMatcher bool
 }
 
 // New returns a policy without rules.
@@ -84,61 +105,76 @@ func New() *Policy {
 	return p
 }
 
-// Add puts a rule after the others of its kind, unless one of them hides it.
+// Add appends a rule to those of its kind. It returns an error if an earlier rule would keep the
+// new one from applying.
 func (p *Policy) Add(rule *Rule) error {
-	p.hasPublicRule = p.hasPublicRule || rule.Public
-	p.hasMethodMatcher = p.hasMethodMatcher || rule.Kind == message.Method && rule.Match != nil
+	if rule.Public {
+		p.hasPublicRule = true
+	}
+	if rule.Kind == message.Method && rule.Match != nil {
+		p.hasMethodMatcher = true
+	}
 	return p.tables[rule.Kind].add(rule)
 }
 
-// HasPublicRule reports whether a caller without a token may do anything at all.
+// HasPublicRule reports whether any rule is public. If none is, every request needs a token.
 func (p *Policy) HasPublicRule() bool { return p.hasPublicRule }
 
-// nameVariant is one way to read a name, and the rule that it must pass when it is read so.
+// nameVariant is one way in which a server may interpret a name or URI, with the rule that applies
+// to that interpretation.
 type nameVariant struct {
 	name string
 	rule *Rule
 }
 
-// appendVariants appends those of a target.
-func (p *Policy) appendVariants(all []nameVariant, target message.Target) []nameVariant {
-	t := p.tables[target.Kind]
-	if target.Kind != message.Resource || len(t.rules) == 0 && !p.hasMethodMatcher {
-		return append(all, nameVariant{target.Name, p.ruleOrDefault(t, t.find(target.Name))})
+// appendVariants appends each variant of the target's name, with its rule, to variants. The target
+// is allowed only if all of them are. A tool or a prompt has one variant. A URI can have several,
+// because servers normalize URIs, and one that can't be normalized safely gets denyUnsafeURI.
+func (p *Policy) appendVariants(variants []nameVariant, target message.Target) []nameVariant {
+	table := p.tables[target.Kind]
+	needsURIVariants := target.Kind == message.Resource && (len(table.rules) > 0 || p.hasMethodMatcher)
+	if !needsURIVariants {
+		rule := p.ruleOrDefault(table, table.find(target.Name))
+		return append(variants, nameVariant{name: target.Name, rule: rule})
 	}
-	names, ok := uriVariants(target.Name)
-	if !ok && !target.Template {
-		return append(all, nameVariant{target.Name, denyUnsafeURI})
+
+	uris, isSafe := uriVariants(target.Name)
+	if !isSafe && !target.Template {
+		return append(variants, nameVariant{name: target.Name, rule: denyUnsafeURI})
 	}
-	for _, name := range names {
-		position := t.find(name)
-		all = append(all, nameVariant{name, p.ruleOrDefault(t, position)})
-		// A loose spelling counts only against a rule that comes first. Otherwise
-		// "file:///pub/" would fail "file:///pub/* allow" for want of a rule for "file:///pub".
-		for _, loose := range looseURIVariants(name) {
-			if earlier := t.find(loose); earlier < position {
-				all = append(all, nameVariant{loose, t.rules[earlier]})
+	for _, uri := range uris {
+		position := table.find(uri)
+		variants = append(variants, nameVariant{name: uri, rule: p.ruleOrDefault(table, position)})
+
+		// A loose variant is checked only if it matches an earlier rule. Otherwise default deny
+		// would refuse "file:///pub/" under "file:///pub/* allow", as no rule has "file:///pub".
+		for _, loose := range looseURIVariants(uri) {
+			if loosePosition := table.find(loose); loosePosition < position {
+				variants = append(variants, nameVariant{name: loose, rule: table.rules[loosePosition]})
 			}
 		}
 	}
-	return all
+	return variants
 }
 
-func (p *Policy) ruleOrDefault(t *ruleTable, position int) *Rule {
+// ruleOrDefault returns the rule at a position that table.find returned, or the policy's default
+// rule if find matched nothing.
+func (p *Policy) ruleOrDefault(table *ruleTable, position int) *Rule {
 	switch {
-	case position < len(t.rules):
-		return t.rules[position]
+	case position < len(table.rules):
+		return table.rules[position]
 	case p.DefaultDeny:
 		return defaultDeny
 	}
 	return defaultAllow
 }
 
-// methodRule returns nil if there is none, since the default does not cover methods.
+// methodRule returns the first rule that matches a JSON-RPC method. It returns nil if there is
+// none, because the default rule does not cover methods.
 func (p *Policy) methodRule(method string) *Rule {
-	t := p.tables[message.Method]
-	if position := t.find(method); position < len(t.rules) {
-		return t.rules[position]
+	table := p.tables[message.Method]
+	if position := table.find(method); position < len(table.rules) {
+		return table.rules[position]
 	}
 	return nil
 }

@@ -2,78 +2,98 @@ package policy
 
 import "github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/message"
 
-// Listing says which entries a list shows.
+// Listing is the value of a policy's list option, which selects the entries that lists show.
 type Listing string
 
-// The listings.
 const (
-	// Reachable keeps what a login or more scope would unlock, since a hidden tool can never start a step-up.
+	// Reachable shows what the caller may use now, and what a login or more scopes would unlock.
+	// A client can never start a step-up for a tool that it can't see.
 	Reachable Listing = "reachable"
-	// Usable keeps only what the caller may use now.
+	// Usable shows only what the caller may use now.
 	Usable Listing = "usable"
-	// All hides nothing from a caller with a token.
+	// All hides nothing from a caller that has a token.
 	All Listing = "all"
 )
 
-// View is a policy's lists as one caller sees them. It is for one goroutine.
+// View decides which list entries one caller may see. It is not safe for concurrent use.
 type View struct {
-	policy      *Policy
-	caller      *Caller
-	listing     Listing
-	shownByRule map[viewKey]bool // a claim can be long, so each rule is applied once
+	policy  *Policy
+	caller  *Caller
+	listing Listing
 
-	// Most entries of a list have the kind and the rule of the one before, and so need no look-up.
+	// shownByRule caches the results of showsRule, because checking a long claim is slow.
+	shownByRule map[viewKey]bool
+
+	// Most entries of a list have the same kind and the same rule as the entry before them, so the
+	// latest result for each is cached outside the map. lastKindShown is the result of the method
+	// rule for lastKind, such as the rule for tools/call.
 	lastKind      message.Kind
-	lastKindShown bool // the rule for the method that uses this kind lets it be shown
+	lastKindShown bool
 	lastKey       viewKey
 	lastKeyShown  bool
 }
 
+// viewKey is the arguments of one call of showsRule.
 type viewKey struct {
 	rule    *Rule
 	listing Listing
 }
 
-// View returns the caller's view.
+// View returns the view of lists for a caller, which is nil for an anonymous request.
 func (p *Policy) View(caller *Caller, listing Listing) *View {
 	return &View{policy: p, caller: caller, listing: listing}
 }
 
-// Shows reports whether a list may hold the entry. Matchers have no say: they judge a call, and there is none yet.
+// Shows reports whether the caller may see an entry in a list. The rules for all variants of the
+// entry's name must show it, and so must the rule for the method that uses it. Matchers are
+// ignored, because they test a call and there is no call yet.
 func (v *View) Shows(entry message.Target) bool {
 	listing := v.listing
 	if v.caller == nil && entry.Kind == message.Resource {
-		listing = Usable // a URI is data
+		// A URI can itself reveal data, so an anonymous caller sees only public resources.
+		listing = Usable
 	}
 	if listing == All {
 		return true
 	}
-	var room [2]nameVariant
-	for _, r := range v.policy.appendVariants(room[:0], entry) {
-		if !v.showsRule(r.rule, listing) {
+
+	var scratch [2]nameVariant
+	for _, variant := range v.policy.appendVariants(scratch[:0], entry) {
+		if !v.showsRule(variant.rule, listing) {
 			return false
 		}
 	}
+
 	if v.lastKind != entry.Kind {
-		rule := v.policy.methodRule(entry.Kind.MethodName())
-		v.lastKind, v.lastKindShown = entry.Kind, rule == nil || v.showsRule(rule, listing)
+		methodRule := v.policy.methodRule(entry.Kind.MethodName())
+		v.lastKind = entry.Kind
+		v.lastKindShown = methodRule == nil || v.showsRule(methodRule, listing)
 	}
 	return v.lastKindShown
 }
 
+// showsRule reports whether the caller may see the entries that a rule covers, under a listing of
+// Usable or Reachable. The result is cached.
 func (v *View) showsRule(rule *Rule, listing Listing) bool {
-	if v.lastKey == (viewKey{rule, listing}) {
+	key := viewKey{rule: rule, listing: listing}
+	if key == v.lastKey {
 		return v.lastKeyShown
 	}
-	shown, known := v.shownByRule[viewKey{rule, listing}]
-	if !known {
+
+	shown, isCached := v.shownByRule[key]
+	if !isCached {
 		outcome := rule.checkCaller(v.caller)
-		shown = outcome == Allowed || listing == Reachable && outcome < Denied && !rule.Deny
+		// An anonymous caller gets NeedsToken even from a deny rule, which no login would unlock.
+		canBeUnlocked := outcome < Denied && !rule.Deny
+		shown = outcome == Allowed || (listing == Reachable && canBeUnlocked)
+
 		if v.shownByRule == nil {
 			v.shownByRule = map[viewKey]bool{}
 		}
-		v.shownByRule[viewKey{rule, listing}] = shown
+		v.shownByRule[key] = shown
 	}
-	v.lastKey, v.lastKeyShown = viewKey{rule, listing}, shown
+
+	v.lastKey = key
+	v.lastKeyShown = shown
 	return shown
 }

@@ -8,62 +8,90 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 )
 
-// Binder ties one resource's sessions to their owners. The nil Binder leaves IDs as they are.
-type Binder struct{ loadSealer func() (*Sealer, error) }
+// Binder binds the sessions of one resource to their owners. A nil *Binder, as under
+// session_binding off, leaves session IDs unchanged.
+type Binder struct {
+	// loadSealer creates the Sealer at its first call, and returns the same one after that.
+	loadSealer func() (*Sealer, error)
+}
 
-// NewBinder asks for the secret only once it is needed.
+// NewBinder returns the Binder for a resource. It does not call secret until a session ID first
+// has to be sealed or opened.
 func NewBinder(secret func() []byte, resource string) *Binder {
-	return &Binder{sync.OnceValues(func() (*Sealer, error) { return NewSealer(secret(), resource) })}
+	loadSealer := sync.OnceValues(func() (*Sealer, error) { return NewSealer(secret(), resource) })
+	return &Binder{loadSealer: loadSealer}
 }
 
-// Binding is a request's session, or the one that its response may begin. The zero Binding does nothing.
+// Binding is the session of one request, or the session that the request's response may begin.
+// The zero Binding seals nothing.
 type Binding struct {
-	ID        string // the upstream's; empty if the request has no session
-	Anonymous bool   // it was begun without a token
+	// ID is the upstream's own session ID. It is empty if the request has no session.
+	ID string
+	// Anonymous is true if the session was begun without a token.
+	Anonymous bool
 
-	binder   *Binder
-	owner    Owner
-	sealedID string // the client's
+	binder *Binder
+	// owner is the caller, to whom a new session ID in the response is sealed.
+	owner Owner
+	// sealedID is the session ID as the client sent it.
+	sealedID string
 }
 
-// IsActive reports whether the response's session ID will be sealed.
+// IsActive reports whether Seal will seal the session ID in the response.
 func (b *Binding) IsActive() bool { return b.binder != nil }
 
-// Open takes the lines of Mcp-Session-Id, and checks that the session is the caller's.
-func (b *Binder) Open(sent []string, caller Owner) (Binding, *refusal.Refusal) {
+// Open unseals the session ID in the values of a request's Mcp-Session-Id header. It refuses the
+// request unless the session is the caller's own, or is anonymous. A request without a session
+// gets an active Binding with no ID, because its response may begin a session.
+func (b *Binder) Open(headerValues []string, caller Owner) (Binding, *refusal.Refusal) {
 	switch {
 	case b == nil:
 		return Binding{}, nil
-	case len(sent) > 1:
+	case len(headerValues) > 1:
 		return Binding{}, unknownSession.With("one session ID", "several")
-	case len(sent) == 0 || sent[0] == "":
+	case len(headerValues) == 0 || headerValues[0] == "":
 		return Binding{binder: b, owner: caller}, nil
 	}
+
 	sealer, err := b.loadSealer()
 	if err != nil {
 		return Binding{}, unknownSession.WithError(err)
 	}
-	id, public, ok := sealer.Open(sent[0], caller)
+	sealedID := headerValues[0]
+	id, anonymous, ok := sealer.Open(sealedID, caller)
 	if !ok {
-		return Binding{}, unknownSession.With("an ID that was sealed for this caller", "another user's, an unsealed one, or one from another secret")
+		return Binding{}, unknownSession.With(
+			"an ID that was sealed for this caller",
+			"another user's, an unsealed one, or one from another secret",
+		)
 	}
-	return Binding{id, public, b, caller, sent[0]}, nil
+	return Binding{ID: id, Anonymous: anonymous, binder: b, owner: caller, sealedID: sealedID}, nil
 }
 
-// Seal replaces the upstream's session ID in a response's headers.
+// Seal replaces the upstream's session ID in a response's headers with a sealed one. It does
+// nothing if the Binding is not active.
 func (b *Binding) Seal(header http.Header) {
 	if !b.IsActive() {
 		return
 	}
 	ids := header[message.SessionHeader]
 	for i, id := range ids {
-		if id == b.ID {
-			// The Go client hangs up if an echoed ID differs from the one that it sent.
-			ids[i] = b.sealedID
-		} else if sealer, err := b.binder.loadSealer(); err == nil && id != "" {
-			ids[i] = sealer.Seal(id, b.owner)
-		} else {
-			ids[i] = ""
-		}
+		ids[i] = b.idForClient(id)
 	}
+}
+
+// idForClient returns the sealed form of a session ID in the upstream's response. It returns "" if
+// the ID is empty or can't be sealed, so that an unsealed ID never reaches the client.
+func (b *Binding) idForClient(upstreamID string) string {
+	// Sealing the same ID again would give another text, and the Go SDK's client disconnects if an
+	// echoed ID differs from the one that it sent.
+	if upstreamID == b.ID {
+		return b.sealedID
+	}
+
+	sealer, err := b.binder.loadSealer()
+	if err != nil || upstreamID == "" {
+		return ""
+	}
+	return sealer.Seal(upstreamID, b.owner)
 }
