@@ -1,4 +1,8 @@
-// Package authorize decides whether a caller may do what a request asks: by the block's claims and scopes, and then its policy.
+// Package authorize is the step that decides whether a caller may make a request. It applies the
+// claims and scopes that the mcp_auth block requires of every token, and then the block's policy.
+//
+// The mcp_auth handler calls it once the token has been verified and the body has been read. The
+// explain command uses its stages and reasons to describe the decision.
 package authorize
 
 import (
@@ -18,112 +22,150 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/forward"
 )
 
-// Rules are one block's.
+// Rules are the authorization requirements of one mcp_auth block.
 type Rules struct {
+	// Every token must have all of Scopes and meet all of Claims, whatever the request is for.
 	Scopes []string
 	Claims []policy.Claim
 
-	Policy     *policy.Policy // nil if there is none; its matchers are *match.Condition
+	// Policy is nil if the block has none. Each of its matchers must be a *match.Condition.
+	Policy *policy.Policy
+	// ReportOnly admits a caller with a token even if Policy would refuse it.
 	ReportOnly bool
 
-	// For matchers.
-	Routes    *routes.Table
+	// Routes tells whether a matcher can rely on the request's path.
+	Routes *routes.Table
+	// Forwarder shows a matcher the request as the upstream will get it.
 	Forwarder *forward.Forwarder
 }
 
-// Request is what the rules may look at.
+// Request is everything about a request that the rules may look at.
 type Request struct {
-	HTTP             *http.Request
-	Original         *credential.OriginalHeaders
-	Identity         *identity.Identity // nil without a token
-	Call             call.Call
-	AnonymousSession bool // it is part of a session that was begun without a token
+	HTTP     *http.Request
+	Original *credential.OriginalHeaders
+	// Identity is nil for an anonymous request.
+	Identity *identity.Identity
+	Call     call.Call
+	// AnonymousSession is true if the request belongs to a session that was begun without a token.
+	AnonymousSession bool
 
-	// Values are set to each message and name in turn, and are left at those that decided.
+	// Values supplies the placeholders that matchers read. Its message and name are set for each
+	// matcher in turn, and are left at those that decided the request.
 	Values *placeholder.Values
 }
 
-// Decision has the grounds of a verdict, with a refusal too.
+// Decision says what the policy made of a request. It is filled in for a refused request too.
 type Decision struct {
-	Rule              *policy.Rule     // nil if no rule had a say
-	RequiredScopes    []string         // every scope that the rules ask of the request
-	ReportOnlyRefusal *refusal.Refusal // what report_only let through
+	// Rule is the rule that decided, or nil if no rule did.
+	Rule *policy.Rule
+	// RequiredScopes lists every scope that the policy requires for the request.
+	RequiredScopes []string
+	// ReportOnlyRefusal is the refusal that the policy would have given without report_only.
+	ReportOnlyRefusal *refusal.Refusal
 }
 
-// AdmitsAnonymous reports whether a caller without a token may do anything at all.
+// AdmitsAnonymous reports whether a request without a token can be admitted at all, which takes a
+// policy with a public rule.
 func (rules *Rules) AdmitsAnonymous() bool {
 	return rules.Policy != nil && rules.Policy.HasPublicRule()
 }
 
-// Decide takes a request without a token only if AdmitsAnonymous.
+// Decide applies the block's claims, scopes and policy to a request, and returns a refusal unless
+// the request may proceed. It may be called for an anonymous request only if AdmitsAnonymous.
 func (rules *Rules) Decide(r Request) (Decision, *refusal.Refusal) {
+	caller := r.Identity
 	switch {
-	case r.Identity == nil:
+	case caller == nil:
 		return rules.decideAnonymous(r)
-	case r.Identity.UnmetClaim != nil:
-		return Decision{}, refuseForClaim(r.Identity, r.Identity.UnmetClaim)
+	case caller.UnmetClaim != nil:
+		// rules.Claims were checked when the token was verified, and the result was cached with it.
+		return Decision{}, refuseForClaim(caller, caller.UnmetClaim)
 	case rules.Policy == nil:
-		return Decision{}, requireScopes(r.Identity, rules.Scopes)
+		return Decision{}, requireScopes(caller, rules.Scopes)
 	}
-	j := rules.evaluatePolicy(r)
+
+	result := rules.evaluatePolicy(r)
+	decision := Decision{Rule: result.Rule, RequiredScopes: result.RequiredScopes}
 	if rules.ReportOnly {
-		return Decision{j.Rule, j.RequiredScopes, j.refusalForOutcome()}, requireScopes(r.Identity, rules.Scopes)
+		// report_only suspends the policy, but not the block's own scopes.
+		decision.ReportOnlyRefusal = result.refusalForOutcome()
+		return decision, requireScopes(caller, rules.Scopes)
 	}
-	if j.Outcome == policy.Allowed && r.Identity.MissingScopes(rules.Scopes) != nil {
-		j.Outcome, j.Rule = policy.NeedsScope, nil
+
+	if result.Outcome == policy.Allowed && caller.MissingScopes(rules.Scopes) != nil {
+		// The block's own scopes refuse the request, so no rule decided.
+		result.Outcome = policy.NeedsScope
+		decision.Rule = nil
 	}
-	return Decision{Rule: j.Rule, RequiredScopes: j.RequiredScopes}, j.refusalForOutcome()
+	return decision, result.refusalForOutcome()
 }
 
-func (rules *Rules) decideAnonymous(r Request) (d Decision, refused *refusal.Refusal) {
+// decideAnonymous is Decide for a request without a token. It admits a POST whose messages are all
+// public, and the DELETE of an anonymous session. Most other requests get the 401 that starts a
+// login, even under report_only.
+func (rules *Rules) decideAnonymous(r Request) (Decision, *refusal.Refusal) {
+	var decision Decision
 	switch r.HTTP.Method {
 	case http.MethodGet:
-		// Clients open this stream by themselves, and a 401 would start a login that nobody asked for.
-		return d, streamNeedsToken.With("a token", "none")
+		// Clients open the GET stream on their own, so a 401 would start a login that the user
+		// did not ask for.
+		return decision, streamNeedsToken.With("a token", "none")
 	case http.MethodDelete:
 		if r.AnonymousSession {
-			return d, nil
+			return decision, nil
 		}
 	default:
-		j := rules.evaluatePolicy(r)
-		if d = (Decision{Rule: j.Rule, RequiredScopes: j.RequiredScopes}); j.Outcome == policy.Allowed {
-			return d, nil
+		result := rules.evaluatePolicy(r)
+		decision = Decision{Rule: result.Rule, RequiredScopes: result.RequiredScopes}
+		if result.Outcome == policy.Allowed {
+			return decision, nil
 		}
-		if j.matchRefusal != nil && j.matchRefusal.Reason == tooEarly {
-			return d, j.matchRefusal
+		// A request that came as TLS early data needs a retry, not a login.
+		if result.matchRefusal != nil && result.matchRefusal.Reason == tooEarly {
+			return decision, result.matchRefusal
 		}
 	}
-	refused = credential.Missing(r.Original.Authorization, r.HTTP.URL.RawQuery)
-	refused.RequiredScopes = d.RequiredScopes
-	return d, refused
+
+	refused := credential.Missing(r.Original.Authorization, r.HTTP.URL.RawQuery)
+	refused.RequiredScopes = decision.RequiredScopes
+	return decision, refused
 }
 
-// RequiredScopes returns those that the policy asks of a request without a good token.
+// RequiredScopes returns the scopes that the policy requires for a request that has no valid token,
+// so that the 401 can ask for all of them in one login. The block must have a policy.
 func (rules *Rules) RequiredScopes(r Request) []string {
 	return rules.Policy.Evaluate(nil, r.Call.Messages, &evaluation{rules: rules, request: r}).RequiredScopes
 }
 
-// evaluation is the policy's verdict on one request.
+// evaluation is one run of the policy on one request. It implements policy.Request during the run,
+// and contains the result afterwards.
 type evaluation struct {
 	policy.Result
-	rules        *Rules
-	request      Request
-	matchRefusal *refusal.Refusal // why the last matcher did not pass
+	rules   *Rules
+	request Request
+	// matchRefusal says why the latest matcher failed. It is nil if that matcher passed.
+	matchRefusal *refusal.Refusal
 }
 
+// evaluatePolicy runs the policy on the request's messages, and sets r.Values to the message and
+// the name that decided. A request without messages, which is a GET or a DELETE, is allowed.
 func (rules *Rules) evaluatePolicy(r Request) *evaluation {
-	j := &evaluation{rules: rules, request: r}
-	if len(r.Call.Messages) > 0 {
-		j.Result = rules.Policy.Evaluate(r.Identity.PolicyCaller(), r.Call.Messages, j)
-		r.Values.Message, r.Values.Name = j.Message, j.Name
+	e := &evaluation{rules: rules, request: r}
+	if len(r.Call.Messages) == 0 {
+		return e
 	}
-	return j
+
+	e.Result = rules.Policy.Evaluate(r.Identity.PolicyCaller(), r.Call.Messages, e)
+	r.Values.Message = e.Message
+	r.Values.Name = e.Name
+	return e
 }
 
 // InAnonymousSession implements policy.Request.
 func (e *evaluation) InAnonymousSession() bool { return e.request.AnonymousSession }
 
-// refusalForOutcome is for a caller with a token.
+// refusalForOutcome turns the policy's outcome into a refusal, or nil if the request is allowed.
+// The caller must have a token.
 func (e *evaluation) refusalForOutcome() *refusal.Refusal {
 	switch e.Outcome {
 	case policy.Allowed:
@@ -140,34 +182,48 @@ func (e *evaluation) refusalForOutcome() *refusal.Refusal {
 	return denied.With("a name that no rule denies", cmp.Or(e.Name, e.Message.Method))
 }
 
-func refuseUnknownMethod(m *message.Message, header http.Header) *refusal.Refusal {
-	refused := call.UnknownMethod.With("a method of MCP, or one that a method rule allows", m.Method)
-	// Before 2026-07-28, a 404 tells the client that its session has ended.
-	switch {
-	case message.IsStateless(header):
-	case m.ID == nil:
-		refused.Status = http.StatusBadRequest // a notification can have no JSON-RPC answer
-	default:
+// refuseUnknownMethod returns the refusal for a JSON-RPC method that is neither known nor allowed
+// by a rule. Its status is 404 only under MCP 2026-07-28, because in earlier revisions a 404 tells
+// the client that its session has ended.
+func refuseUnknownMethod(msg *message.Message, header http.Header) *refusal.Refusal {
+	refused := call.UnknownMethod.With("a method of MCP, or one that a method rule allows", msg.Method)
+	if message.IsStateless(header) {
+		return refused
+	}
+
+	if msg.ID == nil {
+		// A notification has no JSON-RPC response, so only the status can report the error.
+		refused.Status = http.StatusBadRequest
+	} else {
 		refused.Status = http.StatusOK
 	}
 	return refused
 }
 
-func requireScopes(caller *identity.Identity, needs []string) *refusal.Refusal {
-	missing := caller.MissingScopes(needs)
+// requireScopes returns nil if the caller has all of the required scopes. Otherwise it returns an
+// insufficient_scope refusal (RFC 6750 section 3.1), with the scopes that a step-up must ask for.
+func requireScopes(caller *identity.Identity, required []string) *refusal.Refusal {
+	missing := caller.MissingScopes(required)
 	if missing == nil {
 		return nil
 	}
-	refused := insufficientScope.With(strings.Join(needs, " "), cmp.Or(strings.Join(caller.Scopes, " "), "no scope"))
-	refused.RequiredScopes, refused.MissingScopes, refused.GrantedScopes = needs, missing, caller.GrantedScopes
+
+	received := cmp.Or(strings.Join(caller.Scopes, " "), "no scope")
+	refused := insufficientScope.With(strings.Join(required, " "), received)
+	refused.RequiredScopes = required
+	refused.MissingScopes = missing
+	refused.GrantedScopes = caller.GrantedScopes
 	if caller.HasAPIKey() {
 		refused.Remedy = "if this key's holder should pass, add the scope to its api_key"
 	}
 	return refused
 }
 
+// refuseForClaim returns the refusal for a caller that does not meet a claim requirement. The
+// refusal records both the requirement and the value that the caller has.
 func refuseForClaim(caller *identity.Identity, claim *policy.Claim) *refusal.Refusal {
-	refused := wrongClaim.With(claim.Requirement(), cmp.Or(string(caller.Claims.Find(claim.Name)), "no such claim"))
+	received := cmp.Or(string(caller.Claims.Find(claim.Name)), "no such claim")
+	refused := wrongClaim.With(claim.Requirement(), received)
 	if caller.HasAPIKey() {
 		refused.Remedy = "if this key's holder should pass, add the claim to its api_key"
 	}

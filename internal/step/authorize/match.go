@@ -12,13 +12,18 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/call"
 )
 
-// Matches implements policy.Request.
-func (e *evaluation) Matches(matcher policy.Matcher, m *message.Message, name string) bool {
-	e.request.Values.Message, e.request.Values.Name = m, name
+// Matches implements policy.Request. It sets the placeholders to this message and name, evaluates
+// the rule's matchers, and records in e.matchRefusal why they failed.
+func (e *evaluation) Matches(matcher policy.Matcher, msg *message.Message, name string) bool {
+	e.request.Values.Message = msg
+	e.request.Values.Name = name
 	e.matchRefusal = e.rules.checkCondition(matcher.(*match.Condition), &e.request)
 	return e.matchRefusal == nil
 }
 
+// checkCondition evaluates a rule's matchers on the request as the upstream will get it, and
+// returns nil if they match. It also refuses whenever a match could not be trusted: for TLS early
+// data, for an ambiguous path, and for a placeholder that has no value.
 func (rules *Rules) checkCondition(condition *match.Condition, r *Request) *refusal.Refusal {
 	if r.HTTP.TLS != nil && !r.HTTP.TLS.HandshakeComplete {
 		return tooEarly.With("a complete handshake, which proves the client's address", "early data")
@@ -26,18 +31,22 @@ func (rules *Rules) checkCondition(condition *match.Condition, r *Request) *refu
 	if condition.ReadsURL && !rules.Routes.IsUnambiguous(r.HTTP) {
 		return routes.AmbiguousPath.With("", "a path that a rule's match and a server may read differently")
 	}
+
+	// Caddy evaluates a placeholder without a value as null, which would pass a test such as
+	// != "prod". So any such placeholder refuses the request, whatever the matchers say.
 	var failure *match.Failure
-	// Caddy makes an absent placeholder null, for which `!= "prod"` holds.
-	miss := r.Values.FirstMissing(func() {
-		failure = condition.Evaluate(rules.Forwarder.Preview(r.HTTP, r.Original, r.Identity), r.HTTP.Header, r.Call.Body.Bytes())
+	missing := r.Values.FirstMissing(func() {
+		preview := rules.Forwarder.Preview(r.HTTP, r.Original, r.Identity)
+		failure = condition.Evaluate(preview, r.HTTP.Header, r.Call.Body.Bytes())
 	})
+
 	switch {
-	case errors.Is(miss.Err, message.ErrAmbiguousKey), errors.Is(miss.Err, rawjson.ErrAmbiguousNames):
-		return call.BadMessage.WithError(miss.Err)
-	case miss.Err != nil:
-		return MatchFailed.With("{"+miss.Key+"}", miss.Err.Error())
-	case miss.Key != "":
-		return MatchFailed.With("{"+miss.Key+"}", "no such value")
+	case errors.Is(missing.Err, message.ErrAmbiguousKey), errors.Is(missing.Err, rawjson.ErrAmbiguousNames):
+		return call.BadMessage.WithError(missing.Err)
+	case missing.Err != nil:
+		return MatchFailed.With("{"+missing.Key+"}", missing.Err.Error())
+	case missing.Key != "":
+		return MatchFailed.With("{"+missing.Key+"}", "no such value")
 	case failure != nil:
 		return MatchFailed.With(failure.Expected, failure.Received)
 	}

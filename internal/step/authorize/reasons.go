@@ -6,18 +6,39 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 )
 
-// This package's rows of the table of reasons.
+// stepUpResponse is the 403 whose challenge lists the scopes to request (RFC 6750 section 3.1).
+var stepUpResponse = refusal.Response{
+	Status:    http.StatusForbidden,
+	Challenge: refusal.StepUp,
+	ErrorCode: "insufficient_scope",
+}
+
+// These are the reasons for refusing a request that the caller is not authorized to make. Each has
+// a code, a response and a log level, then the description that the client gets, then the remedy
+// that the log gives the operator.
 var (
-	insufficientScope = refusal.New("insufficient_scope", refusal.Response{Status: http.StatusForbidden, Challenge: refusal.StepUp, ErrorCode: "insufficient_scope"}, refusal.LevelNoteworthy,
-		"The access token lacks a required scope", "none if the client steps up; otherwise grant the scope at the issuer, list it in scopes_supported, or check scope_claims and scope_prefix")
+	insufficientScope = refusal.New("insufficient_scope", stepUpResponse, refusal.LevelNoteworthy,
+		"The access token lacks a required scope",
+		"none if the client steps up; otherwise grant the scope at the issuer, list it in scopes_supported, or check scope_claims and scope_prefix",
+	)
 	wrongClaim = refusal.New("wrong_claim", refusal.Forbidden, refusal.LevelNoteworthy,
-		"The access token lacks a required claim", "give the user the group or role, and have the issuer put the claim in access tokens")
+		"The access token lacks a required claim",
+		"give the user the group or role, and have the issuer put the claim in access tokens",
+	)
 	denied = refusal.New("denied", refusal.Forbidden, refusal.LevelNoteworthy,
-		"The policy denies this request", "if it should pass, put a rule for it before the rule that denied it")
+		"The policy denies this request",
+		"if it should pass, put a rule for it before the rule that denied it",
+	)
 	MatchFailed = refusal.New("match_failed", refusal.Forbidden, refusal.LevelNoteworthy,
-		"The request does not meet the policy's conditions", "check the rule's match; an absent claim or argument refuses")
+		"The request does not meet the policy's conditions",
+		"check the rule's match; an absent claim or argument refuses",
+	)
 	tooEarly = refusal.New("too_early", refusal.BadRequest(http.StatusTooEarly), refusal.LevelRoutine,
-		"The request came as early data", "none: the client sends it again once its handshake is complete")
+		"The request came as early data",
+		"none: the client sends it again once its handshake is complete",
+	)
 	streamNeedsToken = refusal.New("stream_needs_token", refusal.MethodNotAllowed("POST, DELETE"), refusal.LevelRoutine,
-		"There is no GET stream without an access token", "none if clients go on without the stream; one of HTTP+SSE can't, so give that transport a block with no public rule")
+		"There is no GET stream without an access token",
+		"none if clients go on without the stream; one of HTTP+SSE can't, so give that transport a block with no public rule",
+	)
 )

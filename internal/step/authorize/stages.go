@@ -10,24 +10,34 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/call"
 )
 
-// Stages describes Decide for explain. about has the caller, and the message that decided.
-func (rules *Rules) Stages(about *placeholder.Values, d Decision) (stages []refusal.Stage) {
-	caller := about.Identity
+// Stages describes the checks of Decide for the explain command: one stage for each of the block's
+// claims up to the first unmet one, then the policy's rule, then the scopes. values has the caller
+// and the message that decided, and decision is what Decide returned.
+func (rules *Rules) Stages(values *placeholder.Values, decision Decision) []refusal.Stage {
+	caller := values.Identity
+	var stages []refusal.Stage
+
 	for i := range rules.Claims {
-		values := refuseForClaim(caller, &rules.Claims[i])
-		if &rules.Claims[i] == caller.UnmetClaim {
-			return append(stages, refusal.NewStage("claim", values.Expected, values.Received, wrongClaim))
+		claim := &rules.Claims[i]
+		// The refusal serves only to describe the requirement and the caller's value.
+		described := refuseForClaim(caller, claim)
+		if claim == caller.UnmetClaim {
+			return append(stages, refusal.NewStage("claim", described.Expected, described.Received, wrongClaim))
 		}
-		stages = append(stages, refusal.NewStage("claim", values.Expected, values.Received))
+		stages = append(stages, refusal.NewStage("claim", described.Expected, described.Received))
 	}
+
 	if rules.Policy != nil {
 		rule := "no rule applies"
-		if d.Rule != nil {
-			rule = d.Rule.String()
+		if decision.Rule != nil {
+			rule = decision.Rule.String()
 		}
-		stages = append(stages, refusal.NewStage("rule", rule, strings.TrimSpace(about.Message.Method+" "+about.Name),
+		methodAndName := strings.TrimSpace(values.Message.Method + " " + values.Name)
+		stages = append(stages, refusal.NewStage("rule", rule, methodAndName,
 			denied, wrongClaim, MatchFailed, call.BadMessage, call.UnknownMethod))
 	}
-	return append(stages, refusal.NewStage("scopes", cmp.Or(strings.Join(token.UnionScopes(rules.Scopes, d.RequiredScopes), " "), "none"),
-		cmp.Or(strings.Join(caller.Scopes, " "), "none"), insufficientScope))
+
+	required := cmp.Or(strings.Join(token.UnionScopes(rules.Scopes, decision.RequiredScopes), " "), "none")
+	granted := cmp.Or(strings.Join(caller.Scopes, " "), "none")
+	return append(stages, refusal.NewStage("scopes", required, granted, insufficientScope))
 }

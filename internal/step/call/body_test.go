@@ -11,12 +11,19 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
 )
 
-// readLargeCall takes a call whose argument is 50 KB of one letter.
+// argumentSize is large enough for the body to go into a pooled buffer.
+const argumentSize = 50_000
+
+// readLargeCall reads a tool call whose id is letter, and whose argument "a" repeats that letter.
+// It returns the Call, the request as it would go to the upstream, and the body that was sent.
 func readLargeCall(t *testing.T, keepArguments bool, letter string) (c Call, r *http.Request, sent string) {
-	sent = `{"id":"` + letter + `","method":"tools/call","params":{"name":"x","arguments":{"a":"` + strings.Repeat(letter, 50_000) + `"}}}`
+	argument := strings.Repeat(letter, argumentSize)
+	sent = `{"id":"` + letter + `","method":"tools/call","params":{"name":"x","arguments":{"a":"` + argument + `"}}}`
 	r = httptest.NewRequest(http.MethodPost, "/", strings.NewReader(sent))
 	r.Header.Set("Content-Type", "application/json")
-	c, refused := (&Reader{MaxBodySize: 1 << 20, KeepArguments: keepArguments}).Read(httptest.NewRecorder(), r, &identity.Identity{})
+
+	reader := &Reader{MaxBodySize: 1 << 20, KeepArguments: keepArguments}
+	c, refused := reader.Read(httptest.NewRecorder(), r, &identity.Identity{})
 	if refused != nil {
 		t.Error(refused.Received)
 	}
@@ -24,16 +31,26 @@ func readLargeCall(t *testing.T, keepArguments bool, letter string) (c Call, r *
 }
 
 func TestABodyIsFreedOnlyWhenNobodyCanReadIt(t *testing.T) {
-	for steps, wantFreed := range map[string]bool{
-		"all release": true, "release all": true, "some release all": true, "all rewind all release": true,
-		"all": false, "release": false, "some close release": false, "all rewind release": false, "some rewind all release": false,
+	for _, tc := range []struct {
+		steps     string
+		wantFreed bool
+	}{
+		{"readAll release", true},
+		{"release readAll", true},
+		{"readSome release readAll", true},
+		{"readAll rewind readAll release", true},
+		{"readAll", false},
+		{"release", false},
+		{"readSome close release", false},
+		{"readAll rewind release", false},
+		{"readSome rewind readAll release", false},
 	} {
 		c, r, _ := readLargeCall(t, false, "a")
-		for step := range strings.FieldsSeq(steps) {
+		for step := range strings.FieldsSeq(tc.steps) {
 			switch step {
-			case "all":
+			case "readAll":
 				_, _ = io.Copy(io.Discard, r.Body)
-			case "some":
+			case "readSome":
 				_, _ = io.CopyN(io.Discard, r.Body, 100)
 			case "close":
 				_ = r.Body.Close()
@@ -43,32 +60,41 @@ func TestABodyIsFreedOnlyWhenNobodyCanReadIt(t *testing.T) {
 				c.Body.Release()
 			}
 		}
-		if freed := c.Body.data == nil; freed != wantFreed {
-			t.Errorf("%s: freed is %v", steps, freed)
+		if freed := c.Body.data == nil; freed != tc.wantFreed {
+			t.Errorf("%s: freed is %v", tc.steps, freed)
 		}
 	}
 }
 
+// A transport that reads after Release, and a placeholder that is read after the buffer has been
+// reused, must never see the bytes of another request.
 func TestLateReadersGetTheirOwnBytes(t *testing.T) {
-	var all sync.WaitGroup
+	var wg sync.WaitGroup
 	for i := range 200 {
-		letter, keep := string(rune('a'+i%26)), i%2 == 0
-		c, r, sent := readLargeCall(t, keep, letter)
-		all.Go(c.Body.Release)
-		all.Go(func() {
+		letter := string(rune('a' + i%26))
+		keepArguments := i%2 == 0
+		c, r, sent := readLargeCall(t, keepArguments, letter)
+
+		wg.Go(c.Body.Release)
+		wg.Go(func() {
 			if got, err := io.ReadAll(r.Body); err != nil || string(got) != sent {
 				t.Errorf("the transport of %s got other bytes: %v", letter, err)
 			}
-			readLargeCall(t, keep, "0") // which may take the same buffer
+
+			// Another request may reuse the buffer.
+			readLargeCall(t, keepArguments, "0")
+
 			want := ""
-			if keep {
-				want = strings.Repeat(letter, 50_000)
+			if keepArguments {
+				want = strings.Repeat(letter, argumentSize)
 			}
 			argument, err := c.Last.Argument("a")
-			if text, _ := argument.Text(); err != nil || text != want || c.ResponseID(c.Last).String() != letter {
-				t.Errorf("%s has the argument %.10q and the id %s: %v", letter, text, c.ResponseID(c.Last), err)
+			text, _ := argument.Text()
+			id := c.ResponseID(c.Last)
+			if err != nil || text != want || id.String() != letter {
+				t.Errorf("%s has the argument %.10q and the id %s: %v", letter, text, id, err)
 			}
 		})
 	}
-	all.Wait()
+	wg.Wait()
 }

@@ -13,10 +13,20 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/identity"
 )
 
-// uncountedSize is what any body may take uncounted. It is less than its connection costs, and an ordinary call never needs more.
-const uncountedSize = 16 << 10
+const (
+	// uncountedSize is the buffer that any body may use without counting against a budget. It is
+	// less than the connection itself costs, and an ordinary call never needs more.
+	uncountedSize = 16 << 10
+	// minBodiesPerBudget is how many bodies of max_body_size a budget must be able to contain.
+	minBodiesPerBudget = 8
+	// maxCountedBodySize keeps the product with minBodiesPerBudget from overflowing.
+	maxCountedBodySize = 1 << 59
+	// heavySenderDivisor defines a heavy sender, as one that uses over a quarter of the budget.
+	heavySenderDivisor = 4
+)
 
-// The process's caps. Callers without a token have their own, so that they take nothing from the others.
+// The whole process shares these budgets. Anonymous callers have their own, so that they can't take
+// memory from authenticated callers.
 var (
 	authenticatedBudget = &memoryBudget{limit: 256 << 20}
 	anonymousBudget     = &memoryBudget{limit: 64 << 20}
@@ -24,78 +34,105 @@ var (
 
 var errEvicted = errors.New("a body that was still arriving when the room for all such bodies ran out")
 
-// memoryBudget caps the room that bodies take while they are arriving. To refuse the newest body at the cap
-// would let slow callers shut everyone out, so it is the oldest that has to go.
+// memoryBudget limits the memory that request bodies take while they are still arriving. At the
+// limit it evicts old bodies, because refusing the newest would let slow callers lock everyone out.
 type memoryBudget struct {
-	mu            sync.Mutex
-	limit, used   int64
-	queue         list.List // of *arrival, oldest first
+	mu sync.Mutex
+	// limit and used are in bytes.
+	limit int64
+	used  int64
+	// queue contains an *incomingBody for each counted body, oldest first.
+	queue         list.List
 	usageBySender map[sender]*senderUsage
 }
 
-// sender is a user or, without a token, an address.
-type sender struct{ issuer, name string }
+// sender identifies who is sending a body. For an authenticated caller, name is the subject. For an
+// anonymous caller, name is the client's IP address and issuer is empty.
+type sender struct {
+	issuer string
+	name   string
+}
 
-// senderUsage is the room that one sender's bodies take.
+// senderUsage is the number of bytes that all of one sender's bodies have reserved.
 type senderUsage struct{ used int64 }
 
-// incomingBody is one body on its way in.
+// incomingBody is one request body that is still arriving.
 type incomingBody struct {
-	budget  *memoryBudget
-	sender  sender
-	w       http.ResponseWriter
+	budget *memoryBudget
+	sender sender
+	// w is used to interrupt the read if the body is evicted.
+	w http.ResponseWriter
+	// maxSize is the size limit that applies to this request.
 	maxSize int64
 
-	// Guarded by all.mu.
-	element     *list.Element // nil while it is not counted
+	// The remaining fields are guarded by budget.mu.
+
+	// element is the body's place in budget.queue. It is nil while the body is not counted.
+	element     *list.Element
 	senderUsage *senderUsage
 	reserved    int64
 	evicted     bool
 }
 
+// newIncomingBody starts to track r's body under the budget for its caller, which is nil for an
+// anonymous request. Nothing is reserved until the body outgrows uncountedSize.
 func newIncomingBody(w http.ResponseWriter, r *http.Request, caller *identity.Identity, maxSize int64) *incomingBody {
+	body := &incomingBody{w: w, maxSize: maxSize}
 	if caller != nil {
-		return &incomingBody{budget: authenticatedBudget, sender: sender{caller.Issuer, caller.Subject}, w: w, maxSize: maxSize}
+		body.budget = authenticatedBudget
+		body.sender = sender{issuer: caller.Issuer, name: caller.Subject}
+		return body
 	}
-	address, _ := caddyhttp.GetVar(r.Context(), caddyhttp.ClientIPVarKey).(string)
-	return &incomingBody{budget: anonymousBudget, sender: sender{name: address}, w: w, maxSize: maxSize}
+
+	clientIP, _ := caddyhttp.GetVar(r.Context(), caddyhttp.ClientIPVarKey).(string)
+	body.budget = anonymousBudget
+	body.sender = sender{name: clientIP}
+	return body
 }
 
-// grow is a message.Grow.
+// grow is a message.GrowFunc that moves data into a larger pooled buffer, after reserving that
+// buffer's capacity in the budget. It returns errEvicted if the body has been evicted.
 func (body *incomingBody) grow(data []byte, size int) ([]byte, error) {
-	if room := buffer.CapacityFor(size); room > uncountedSize && !body.reserve(int64(room)) {
+	capacity := buffer.CapacityFor(size)
+	if capacity > uncountedSize && !body.reserve(int64(capacity)) {
 		return nil, errEvicted
 	}
 	return buffer.Grow(data, size), nil
 }
 
-// reserve counts room as a's, and reports whether a may go on.
-func (body *incomingBody) reserve(room int64) bool {
-	all := body.budget
-	all.mu.Lock()
-	defer all.mu.Unlock()
+// reserve raises the body's reservation to size bytes in all, and evicts bodies until the budget is
+// within its limit again. It returns false if this body has been evicted, now or earlier.
+func (body *incomingBody) reserve(size int64) bool {
+	budget := body.budget
+	budget.mu.Lock()
+	defer budget.mu.Unlock()
 	if body.evicted {
 		return false
 	}
+
 	if body.element == nil {
-		all.add(body)
+		budget.add(body)
 	}
-	body.setReserved(room)
-	// A large max_body_size must not be a size that can never arrive.
-	all.limit = max(all.limit, 8*min(body.maxSize, 1<<59))
-	for all.used > all.limit && !body.evicted {
-		loser := all.nextToEvict()
-		if loser != body && !loser.interrupt() {
-			loser = body
+	body.setReserved(size)
+
+	// The limit grows with max_body_size, so that a body of any allowed size can arrive.
+	budget.limit = max(budget.limit, minBodiesPerBudget*min(body.maxSize, maxCountedBodySize))
+
+	for budget.used > budget.limit && !body.evicted {
+		victim := budget.nextToEvict()
+		// A body whose read can't be interrupted would keep its memory, so this one goes instead.
+		if victim != body && !victim.interrupt() {
+			victim = body
 		}
-		loser.evicted = true
-		all.remove(loser)
+		victim.evicted = true
+		budget.remove(victim)
 	}
 	return !body.evicted
 }
 
-// finish gives the room back, and reports whether a was crowded out. If so its connection is spent, even if the body is whole.
-func (body *incomingBody) finish() (crowdedOut bool) {
+// finish returns the body's reservation to the budget, and reports whether the body was evicted.
+// If it was, the connection is unusable even if the whole body had arrived.
+func (body *incomingBody) finish() (evicted bool) {
 	body.budget.mu.Lock()
 	defer body.budget.mu.Unlock()
 	if body.element != nil {
@@ -104,42 +141,56 @@ func (body *incomingBody) finish() (crowdedOut bool) {
 	return body.evicted
 }
 
-// interrupt ends the read in which a waits. Its handler is still running, since end needs the lock.
+// interrupt makes the body's pending read fail, by setting a deadline in the past, and reports
+// whether that worked. budget.mu must be locked. The lock keeps the body's handler from getting
+// past finish, and so guarantees that body.w is still valid.
 func (body *incomingBody) interrupt() bool {
 	return http.NewResponseController(body.w).SetReadDeadline(time.Unix(1, 0)) == nil
 }
 
-func (body *incomingBody) setReserved(room int64) {
-	body.budget.used += room - body.reserved
-	body.senderUsage.used += room - body.reserved
-	body.reserved = room
+// setReserved changes the body's reservation to size bytes, and updates the totals of the budget
+// and of the sender. budget.mu must be locked.
+func (body *incomingBody) setReserved(size int64) {
+	change := size - body.reserved
+	body.budget.used += change
+	body.senderUsage.used += change
+	body.reserved = size
 }
 
-// nextToEvict is the oldest body of a sender who holds over a quarter of the cap, or else the oldest of all.
+// nextToEvict returns the oldest body of any sender that uses over a quarter of the budget, or else
+// the oldest body of all. b.mu must be locked, and the queue must not be empty.
 func (b *memoryBudget) nextToEvict() *incomingBody {
-	for e := b.queue.Front(); e != nil; e = e.Next() {
-		if a := e.Value.(*incomingBody); a.senderUsage.used > b.limit/4 {
-			return a
+	for element := b.queue.Front(); element != nil; element = element.Next() {
+		body := element.Value.(*incomingBody)
+		if body.senderUsage.used > b.limit/heavySenderDivisor {
+			return body
 		}
 	}
 	return b.queue.Front().Value.(*incomingBody)
 }
 
-func (b *memoryBudget) add(a *incomingBody) {
+// add starts to count a body, as the newest in the queue. b.mu must be locked.
+func (b *memoryBudget) add(body *incomingBody) {
 	if b.usageBySender == nil {
 		b.usageBySender = map[sender]*senderUsage{}
 	}
-	if a.senderUsage = b.usageBySender[a.sender]; a.senderUsage == nil {
-		a.senderUsage = new(senderUsage)
-		b.usageBySender[a.sender] = a.senderUsage
+	usage := b.usageBySender[body.sender]
+	if usage == nil {
+		usage = new(senderUsage)
+		b.usageBySender[body.sender] = usage
 	}
-	a.element = b.queue.PushBack(a)
+
+	body.senderUsage = usage
+	body.element = b.queue.PushBack(body)
 }
 
-func (b *memoryBudget) remove(a *incomingBody) {
-	b.queue.Remove(a.element)
-	a.element = nil
-	if a.setReserved(0); a.senderUsage.used == 0 {
-		delete(b.usageBySender, a.sender)
+// remove stops counting a body, and forgets its sender if that has no other. b.mu must be locked.
+func (b *memoryBudget) remove(body *incomingBody) {
+	b.queue.Remove(body.element)
+	body.element = nil
+
+	body.setReserved(0)
+	if body.senderUsage.used == 0 {
+		delete(b.usageBySender, body.sender)
 	}
 }

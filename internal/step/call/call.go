@@ -1,4 +1,9 @@
-// Package call reads what a request asks of the MCP server, for a policy to judge.
+// Package call is the step that reads a request's body and parses the MCP messages in it, so that a
+// policy can check them. It limits the memory that slowly arriving bodies can take, and gives the
+// upstream the same bytes that were checked.
+//
+// The mcp_auth handler calls it for each request to a block that has a policy. Packages
+// step/authorize and step/response use the resulting Call.
 package call
 
 import (
@@ -13,29 +18,39 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 )
 
-// maxAnonymousBodySize bounds what is read for a caller without a good token.
+// maxAnonymousBodySize limits the body that is read for a caller without a valid token.
 const maxAnonymousBodySize = 1 << 20
 
-// Call is a request's body, as far as it could be read.
+// Call is a request's body and the MCP messages in it, as far as they could be read. The zero Call
+// means that no body was read.
 type Call struct {
-	Body     *Body // nil unless it is a POST's
+	// Body is nil unless the request is a POST.
+	Body *Body
+	// Messages is nil if the body could not be parsed.
 	Messages []message.Message
-	Last     *message.Message // the one that was refused, or else the last
+	// Last is the message that disagrees with the request's headers, or else the last message.
+	Last *message.Message
 }
 
-// Reader reads the bodies of one block. The nil Reader, that of a block without a policy, reads none.
+// Reader reads request bodies for one mcp_auth block. A block without a policy has a nil *Reader,
+// which reads nothing.
 type Reader struct {
 	MaxBodySize int64
-	// KeepArguments is for a config that may read them. A placeholder outlasts the body, and so needs a copy.
+	// KeepArguments must be true if the config may read {http.mcp_auth.arguments.*}. The arguments
+	// are then copied, because a placeholder can be read after the body's buffer has been reused.
 	KeepArguments bool
 }
 
-// Read leaves the same bytes in r for the upstream. With a refusal, it returns what it has so far.
-// who is nil without a good token, and w serves to interrupt a body that comes too slowly.
+// Read reads and parses r's body, checks the messages against Mcp-Method and Mcp-Name, and leaves
+// the same bytes in r for the upstream. With a refusal, it returns as much of the Call as it has.
+//
+// caller is nil without a valid token, which lowers the size limit. w is used to interrupt a body
+// that arrives too slowly.
 func (rd *Reader) Read(w http.ResponseWriter, r *http.Request, caller *identity.Identity) (Call, *refusal.Refusal) {
 	if rd == nil {
 		return Call{}, nil
 	}
+
 	limit := rd.MaxBodySize
 	if caller == nil {
 		limit = min(limit, maxAnonymousBodySize)
@@ -45,17 +60,14 @@ func (rd *Reader) Read(w http.ResponseWriter, r *http.Request, caller *identity.
 		return Call{}, refuseUnreadBody(r, limit, err)
 	}
 	c := Call{Body: body}
-	if c.Rewind(r); r.Method != http.MethodPost {
+	c.Rewind(r)
+	if r.Method != http.MethodPost {
 		return Call{}, nil
 	}
 
 	messages, err := message.Parse(body.Bytes())
-	if err != nil && len(messages) == 1 && messages[0].Retired && message.IsStateless(r.Header) {
-		// A server of this revision says that the method is gone, whatever its params.
-		return c, UnknownMethod.With("a method of 2026-07-28", messages[0].Method)
-	}
 	if err != nil {
-		return c, BadMessage.WithError(err)
+		return c, refuseUnparsedBody(r, messages, err)
 	}
 	c.Messages = messages
 	if body.pooled {
@@ -63,6 +75,7 @@ func (rd *Reader) Read(w http.ResponseWriter, r *http.Request, caller *identity.
 			messages[i].Detach(rd.KeepArguments)
 		}
 	}
+
 	for i := range messages {
 		c.Last = &messages[i]
 		if err := c.Last.CheckHeaders(r.Header); err != nil {
@@ -72,65 +85,92 @@ func (rd *Reader) Read(w http.ResponseWriter, r *http.Request, caller *identity.
 	return c, nil
 }
 
+// readBody reads at most limit bytes of r's body. A body that is large, or of unknown length, goes
+// into a pooled buffer and counts against a memoryBudget while it arrives. readBody returns
+// errEvicted if that budget ran out.
 func readBody(w http.ResponseWriter, r *http.Request, caller *identity.Identity, limit int64) (*Body, error) {
 	if message.HasSmallBody(r) {
 		data, err := message.Read(r, limit)
-		return newBody(data, false), err
+		return &Body{data: data}, err
 	}
-	a := newIncomingBody(w, r, caller, limit)
-	defer a.finish() // in case of a panic
-	data, err := message.ReadWith(r, limit, a.grow)
-	if !a.finish() {
-		return newBody(data, true), err
+
+	incoming := newIncomingBody(w, r, caller, limit)
+	// This releases the budget if the read panics. A second call of finish does no harm.
+	defer incoming.finish()
+
+	data, err := message.ReadWith(r, limit, incoming.grow)
+	if evicted := incoming.finish(); evicted {
+		// An eviction leaves an HTTP/1 connection unusable. The header is set here, because the
+		// handler may send a 401 instead of the refusal for this error.
+		if r.ProtoMajor == 1 {
+			w.Header().Set("Connection", "close")
+		}
+		return nil, errEvicted
 	}
-	if r.ProtoMajor == 1 {
-		w.Header().Set("Connection", "close") // also if a 401 stands in the place of this refusal
-	}
-	return nil, errEvicted
+	return &Body{data: data, pooled: true}, err
 }
 
+// refuseUnreadBody returns the refusal for an error of readBody.
 func refuseUnreadBody(r *http.Request, limit int64, err error) *refusal.Refusal {
-	refused := BadMessage.WithError(err)
+	var refused *refusal.Refusal
 	switch {
 	case errors.Is(err, message.ErrHTTPMethod):
 		return wrongHTTPMethod.With("GET, POST or DELETE", r.Method)
 	case errors.Is(err, message.ErrMediaType):
-		return wrongMediaType.With("application/json", strings.Join(append(r.Header.Values("Content-Type"), r.Header.Values("Content-Encoding")...), ", "))
+		typeAndEncoding := append(r.Header.Values("Content-Type"), r.Header.Values("Content-Encoding")...)
+		return wrongMediaType.With("application/json", strings.Join(typeAndEncoding, ", "))
 	case errors.Is(err, message.ErrTooLarge):
 		refused = bodyTooLarge.With("at most "+strconv.FormatInt(limit, 10)+" bytes", "more")
 	case errors.Is(err, errEvicted):
 		refused = tooManyBodies.WithError(err)
+	default:
+		refused = BadMessage.WithError(err)
 	}
 	refused.BodyUnread = true
 	return refused
 }
 
-// Rewind makes the call's bytes r's body.
+// refuseUnparsedBody returns the refusal for an error of message.Parse, given the messages that
+// Parse read. A method that MCP 2026-07-28 has removed is reported as unknown under that revision,
+// because that is how a server responds, whatever is wrong with the params.
+func refuseUnparsedBody(r *http.Request, messages []message.Message, err error) *refusal.Refusal {
+	if len(messages) == 1 && messages[0].Retired && message.IsStateless(r.Header) {
+		return UnknownMethod.With("a method of 2026-07-28", messages[0].Method)
+	}
+	return BadMessage.WithError(err)
+}
+
+// Rewind replaces r's body with a new reader of the call's bytes, and sets r's length to match.
 func (c Call) Rewind(r *http.Request) {
 	size := len(c.Body.Bytes())
+	// The lengths differ if the body came in chunks, or had a byte-order mark.
 	if int64(size) != r.ContentLength {
-		// It came in chunks, or with a byte-order mark.
-		r.ContentLength, r.TransferEncoding = int64(size), nil
+		r.ContentLength = int64(size)
+		r.TransferEncoding = nil
 		r.Header.Set("Content-Length", strconv.Itoa(size))
 	}
+
 	r.Body = http.NoBody
 	if size > 0 {
 		r.Body = c.Body.newReader()
 	}
 }
 
-// ResponseID returns the id for an answer about one of the call's messages, or nil if no body was read.
-func (c Call) ResponseID(about *message.Message) rawjson.Value {
+// ResponseID returns the JSON-RPC id for an error response to msg, which is one of the call's
+// messages. If the body could not be parsed, msg is ignored and the id is taken from the raw body.
+// ResponseID returns nil if no body was read.
+func (c Call) ResponseID(msg *message.Message) rawjson.Value {
 	switch {
 	case c.Messages != nil:
-		return message.SafeID(about.ID)
+		return message.SafeID(msg.ID)
 	case c.Body != nil:
 		return message.ResponseID(c.Body.Bytes())
 	}
 	return nil
 }
 
-// Stages describes Read for explain, which has something to say of it only if it failed.
+// Stages describes Read for the explain command. It returns a stage only if the body could not be
+// read or parsed, because there is nothing to show otherwise.
 func (rd *Reader) Stages(c Call) []refusal.Stage {
 	if rd == nil || c.Messages != nil {
 		return nil

@@ -12,69 +12,110 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/glob"
 )
 
-// maxOriginLength bounds what is matched against patterns. A host has at most 253 bytes.
+// maxOriginLength limits the text that is matched against patterns. A host has at most 253 bytes.
 const maxOriginLength = 300
 
-var (
-	originSyntax = regexp.MustCompile(`^([a-z][a-z0-9+.-]*)://([a-z0-9_.*-]+|\[[0-9a-f:.]+\])(?::(\*|[1-9][0-9]{0,4}))?$`)
-	defaultPorts = map[string]string{"http": "80", "https": "443"}
-)
+// originSyntax captures the scheme, host and port of an origin or a pattern in lower case.
+var originSyntax = regexp.MustCompile(`^([a-z][a-z0-9+.-]*)://([a-z0-9_.*-]+|\[[0-9a-f:.]+\])(?::(\*|[1-9][0-9]{0,4}))?$`)
 
-// originParts are those of an origin, or of a pattern. The scheme's default port is empty.
-type originParts struct{ scheme, host, port string }
+var defaultPorts = map[string]string{"http": "80", "https": "443"}
 
-func splitOrigin(origin string) (p originParts, ok bool) {
-	if len(origin) > maxOriginLength {
-		return p, false
-	}
-	found := originSyntax.FindStringSubmatch(glob.LowerASCII(origin))
-	if found == nil {
-		return p, false
-	}
-	if p = (originParts{found[1], found[2], found[3]}); p.port == defaultPorts[p.scheme] {
-		p.port = ""
-	}
-	return p, true
+// originParts is an origin or a pattern, split up and in lower case.
+type originParts struct {
+	scheme string
+	host   string
+	// port is empty for the scheme's default port.
+	port string
 }
 
-// originPattern is an origin with a * in its host or for its port. Each part is matched alone, so no * reaches into another.
+// splitOrigin splits an origin or a pattern into its parts. It returns false if the text is too
+// long, or is not scheme://host[:port] in ASCII.
+func splitOrigin(origin string) (originParts, bool) {
+	if len(origin) > maxOriginLength {
+		return originParts{}, false
+	}
+	match := originSyntax.FindStringSubmatch(glob.LowerASCII(origin))
+	if match == nil {
+		return originParts{}, false
+	}
+
+	parts := originParts{scheme: match[1], host: match[2], port: match[3]}
+	if parts.port == defaultPorts[parts.scheme] {
+		parts.port = ""
+	}
+	return parts, true
+}
+
+// originPattern is an origin with a * in its host, or as its port. Each part is matched separately,
+// so that a * can never match across parts.
 type originPattern struct {
 	originParts
 	hostGlob glob.Pattern
 }
 
 func (p originPattern) matches(origin originParts) bool {
-	return origin.scheme == p.scheme && (p.port == "*" || origin.port == p.port) && p.hostGlob.Matches(origin.host)
+	portMatches := p.port == "*" || origin.port == p.port
+	return origin.scheme == p.scheme && portMatches && p.hostGlob.Matches(origin.host)
 }
 
-// parsePattern refuses one that anybody could get a matching host for. It only warns where a company gives out
-// such hosts, since that may be meant, and since that part of the public suffix list changes with each release.
-func parsePattern(text string) (_ originPattern, warning string, err error) {
-	written, ok := splitOrigin(text)
+// parsePattern parses a value of allow_origins that contains a *. It returns an error if the value
+// is malformed, and an error or a warning if anyone could get a host that matches it.
+func parsePattern(text string) (pattern originPattern, warning string, err error) {
+	parts, ok := splitOrigin(text)
 	if !ok {
-		return originPattern{}, "", errors.New("write a pattern as scheme://host[:port] in ASCII, with no path, and with * only in the host or as the whole port")
+		return originPattern{}, "", errors.New(
+			"write a pattern as scheme://host[:port] in ASCII, with no path, and with * only in the host or as the whole port")
 	}
-	p := originPattern{written, glob.New(written.host)}
-	if len(p.hostGlob) == 1 || defaultPorts[p.scheme] == "" { // an extension's or an editor's host is no domain
-		return p, "", nil
+	pattern = originPattern{originParts: parts, hostGlob: glob.New(parts.host)}
+
+	// Under other schemes than http and https, as in an editor or a browser extension, the host is
+	// not a domain name.
+	isWebScheme := defaultPorts[parts.scheme] != ""
+	if !isWebScheme || !strings.Contains(parts.host, "*") {
+		return pattern, "", nil
 	}
-	// Only whole labels after the last * are the operator's: *example.com also matches badexample.com.
-	_, domain, _ := strings.Cut(p.hostGlob[len(p.hostGlob)-1], ".")
-	labels := strings.Split(domain, ".")
-	suffix, icann := publicsuffix.PublicSuffix("x." + domain)
-	switch public := len(suffix) >= len(domain); {
-	case slices.Contains(labels, ""), strings.Trim(labels[len(labels)-1], "0123456789") == "", public && icann:
-		return originPattern{}, "", errors.New("it would match hosts that are not yours; end it with a dot and your own domain, as in https://*.example.com, or admit every page with a lone *")
-	case public && len(labels) > 1: // one label that is in no registry, such as localhost or internal, is private
-		warning = fmt.Sprintf("allow_origins has %s, and anybody can get a host under %s; name your own hosts", text, domain)
+
+	warning, err = checkWildcardHost(text, parts.host)
+	if err != nil {
+		return originPattern{}, "", err
 	}
-	return p, warning, nil
+	return pattern, warning, nil
 }
 
-func (o *Origins) matchesPattern(sent string) bool {
-	if len(o.patterns) == 0 || strings.Contains(sent, "*") {
+// checkWildcardHost returns an error if anyone could register a domain that matches host, which
+// contains a *. patternText is the whole pattern, for the warning.
+//
+// It only warns if the host is under a domain where a company hands out subdomains, such as
+// github.io. That may be intended, and that part of the Public Suffix List changes with each release.
+func checkWildcardHost(patternText, host string) (warning string, err error) {
+	// The operator controls only the whole labels after the last *. For example, *example.com
+	// also matches badexample.com.
+	afterWildcard := host[strings.LastIndexByte(host, '*')+1:]
+	_, domain, _ := strings.Cut(afterWildcard, ".")
+	labels := strings.Split(domain, ".")
+
+	hasEmptyLabel := slices.Contains(labels, "")
+	looksLikeIPAddress := strings.Trim(labels[len(labels)-1], "0123456789") == ""
+	suffix, isICANN := publicsuffix.PublicSuffix("x." + domain)
+	isPublicSuffix := len(suffix) >= len(domain)
+
+	if hasEmptyLabel || looksLikeIPAddress || (isPublicSuffix && isICANN) {
+		return "", errors.New(
+			"it would match hosts that are not yours; end it with a dot and your own domain, as in https://*.example.com, or admit every page with a lone *")
+	}
+	// A single label that ICANN does not manage, such as localhost or internal, is private.
+	if isPublicSuffix && len(labels) > 1 {
+		return fmt.Sprintf("allow_origins has %s, and anybody can get a host under %s; name your own hosts", patternText, domain), nil
+	}
+	return "", nil
+}
+
+// matchesPattern reports whether a request's Origin matches any pattern in allow_origins. An origin
+// that itself contains a * never does.
+func (o *Origins) matchesPattern(origin string) bool {
+	if len(o.patterns) == 0 || strings.Contains(origin, "*") {
 		return false
 	}
-	origin, ok := splitOrigin(sent)
-	return ok && slices.ContainsFunc(o.patterns, func(p originPattern) bool { return p.matches(origin) })
+	parts, ok := splitOrigin(origin)
+	return ok && slices.ContainsFunc(o.patterns, func(p originPattern) bool { return p.matches(parts) })
 }

@@ -1,4 +1,9 @@
-// Package credential finds the token in a request.
+// Package credential is the step that finds the access token or API key in a request's
+// Authorization header. It also preserves the headers that the client sent, for a request that
+// passes through several mcp_auth blocks.
+//
+// The mcp_auth handler calls it for each request, and passes the Credential to step/tokencheck,
+// step/possession and step/forward.
 package credential
 
 import (
@@ -13,83 +18,125 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 )
 
-// ProofHeader carries a DPoP proof. It is in net/http's spelling.
+// ProofHeader is the header that carries a DPoP proof (RFC 9449 section 4.1), in net/http's
+// canonical form.
 const ProofHeader = "Dpop"
 
-// OriginalHeaders is what the client itself sent. The first block on a request takes
-// these headers off it or changes them, and a second must still judge them.
-type OriginalHeaders struct {
-	Authorization, Proofs, Origin, Session []string
+// jwtPrefix is how nearly every JWT starts. It is the base64url of the start of a JSON object.
+const jwtPrefix = "eyJ"
 
-	Scrubbed  bool // a block has taken off the headers that only the plugin may set
+// OriginalHeaders contains the values of the security-related headers as the client sent them. The
+// first block on a request removes or changes those headers, and a later block must still check
+// them. All blocks on one request share one OriginalHeaders.
+type OriginalHeaders struct {
+	Authorization []string
+	// Proofs has the values of the DPoP header.
+	Proofs []string
+	Origin []string
+	// Session has the values of the Mcp-Session-Id header.
+	Session []string
+
+	// Scrubbed is true once a block has removed the headers that only the plugin may set. Any such
+	// header that is on the request after that did not come from the client.
+	Scrubbed bool
+	// ProofUsed is true once a block has recorded the DPoP proof in the replay cache, so that a
+	// later block does not mistake the same proof for a replay.
 	ProofUsed bool
 }
 
-// NewOriginalHeaders returns what r has, before any block has changed it.
+// NewOriginalHeaders captures r's headers. It must be called before any block has changed them.
 func NewOriginalHeaders(r *http.Request) OriginalHeaders {
-	return OriginalHeaders{Authorization: r.Header["Authorization"], Proofs: r.Header[ProofHeader], Origin: r.Header["Origin"], Session: r.Header[message.SessionHeader]}
+	return OriginalHeaders{
+		Authorization: r.Header["Authorization"],
+		Proofs:        r.Header[ProofHeader],
+		Origin:        r.Header["Origin"],
+		Session:       r.Header[message.SessionHeader],
+	}
 }
 
-// Credential is the token in a request's Authorization header.
+// Credential is the access token or API key in a request's Authorization header, not yet verified.
 type Credential struct {
-	Token  string // empty if there is none
+	// Token is empty if the request has none.
+	Token string
+	// Digest is the hash of Token, under which caches and API keys are looked up.
 	Digest token.Digest
-	DPoP   bool // its scheme is DPoP, not Bearer
+	// DPoP is true if the scheme is DPoP, and false if it is Bearer.
+	DPoP bool
 }
 
-// Read takes the lines of the Authorization header.
-func Read(authorization []string, takesDPoP bool) (Credential, *refusal.Refusal) {
+// Read returns the credential in the values of the Authorization header (RFC 6750 section 2.1, and
+// RFC 9449 section 7.1). A missing header, an empty token and an unknown scheme all give the zero
+// Credential and no refusal. Read refuses a repeated header, an oversized token, and the DPoP
+// scheme if it comes with an API key or acceptsDPoP is false.
+func Read(authorization []string, acceptsDPoP bool) (Credential, *refusal.Refusal) {
 	if len(authorization) == 0 {
 		return Credential{}, nil
 	}
 	if len(authorization) > 1 {
 		return Credential{}, multipleAuthorization.With("1 header", strconv.Itoa(len(authorization))+" headers")
 	}
-	scheme, raw, _ := strings.Cut(authorization[0], " ")
-	raw = strings.TrimLeft(raw, " ")
+
+	scheme, rawToken, _ := strings.Cut(authorization[0], " ")
+	rawToken = strings.TrimLeft(rawToken, " ")
 	isDPoP := strings.EqualFold(scheme, "DPoP")
+	isKnownScheme := isDPoP || strings.EqualFold(scheme, "Bearer")
+
 	switch {
-	case raw == "", !isDPoP && !strings.EqualFold(scheme, "Bearer"):
+	case rawToken == "" || !isKnownScheme:
 		return Credential{}, nil
-	case isDPoP && token.IsAPIKey(raw):
-		return Credential{}, dpopOff.With("Bearer", "an API key after DPoP").WithRemedy("have the client send the key with the Bearer scheme")
-	case isDPoP && !takesDPoP:
+	case isDPoP && token.IsAPIKey(rawToken):
+		refused := dpopOff.With("Bearer", "an API key after DPoP")
+		return Credential{}, refused.WithRemedy("have the client send the key with the Bearer scheme")
+	case isDPoP && !acceptsDPoP:
 		return Credential{}, dpopOff.With("Bearer", "DPoP")
-	case len(raw) > token.MaxSize:
-		return Credential{}, TooLarge.With("at most 65536 bytes", strconv.Itoa(len(raw))+" bytes")
+	case len(rawToken) > token.MaxSize:
+		return Credential{}, TooLarge.With("at most 65536 bytes", strconv.Itoa(len(rawToken))+" bytes")
 	}
-	return Credential{Token: raw, Digest: token.Sum(raw), DPoP: isDPoP}, nil
+	return Credential{Token: rawToken, Digest: token.Sum(rawToken), DPoP: isDPoP}, nil
 }
 
-// Missing returns the refusal that starts a login, for a request with these Authorization lines and this query.
+// Missing returns the 401 that starts a login, for a request in which Read found no token. It uses
+// the request's Authorization values and raw query to tell the operator what was sent instead.
 func Missing(authorization []string, query string) *refusal.Refusal {
-	// What stands in the place of a scheme may be a token, so it is not logged.
-	received := "no Authorization header"
-	switch {
-	case len(authorization) > 0 && token.DescribeMistake(authorization[0]) == token.JoinedHeaders:
-		received = token.JoinedHeaders + ", of which the first has no Bearer"
-	case len(authorization) > 0 && strings.HasPrefix(authorization[0], "eyJ"):
-		received = "a token with no Bearer before it"
-	case len(authorization) > 0 && token.ContainsAPIKey(authorization[0]):
-		received = "an API key with no Bearer before it"
-	case len(authorization) > 0:
-		received = "an empty token, or another scheme"
-	case StripAccessToken(query) != query:
-		received = "a token in the query, which MCP forbids"
-	}
-	return noToken.With("Authorization: Bearer <token>", received)
+	return noToken.With("Authorization: Bearer <token>", describeMissing(authorization, query))
 }
 
-// StripAccessToken returns a query without its access_token.
+// describeMissing says, for the log, what a request has instead of a token. It never quotes the
+// header, because the text in the position of the scheme may itself be a token.
+func describeMissing(authorization []string, query string) string {
+	if len(authorization) == 0 {
+		if StripAccessToken(query) != query {
+			return "a token in the query, which MCP forbids"
+		}
+		return "no Authorization header"
+	}
+
+	value := authorization[0]
+	switch {
+	case token.DescribeMistake(value) == token.JoinedHeaders:
+		return token.JoinedHeaders + ", of which the first has no Bearer"
+	case strings.HasPrefix(value, jwtPrefix):
+		return "a token with no Bearer before it"
+	case token.ContainsAPIKey(value):
+		return "an API key with no Bearer before it"
+	}
+	return "an empty token, or another scheme"
+}
+
+// StripAccessToken returns a raw query without any access_token parameter (RFC 6750 section 2.3).
+// The other parameters keep their order and their encoding.
 func StripAccessToken(query string) string {
 	if query == "" {
 		return ""
 	}
-	return strings.Join(slices.DeleteFunc(strings.Split(query, "&"), isAccessTokenParameter), "&")
+	pairs := slices.DeleteFunc(strings.Split(query, "&"), isAccessTokenParameter)
+	return strings.Join(pairs, "&")
 }
 
+// isAccessTokenParameter reports whether a query's "name=value" pair has the name access_token, in
+// any percent-encoding.
 func isAccessTokenParameter(pair string) bool {
-	name, _, _ := strings.Cut(pair, "=")
-	name, err := url.QueryUnescape(name)
+	encodedName, _, _ := strings.Cut(pair, "=")
+	name, err := url.QueryUnescape(encodedName)
 	return err == nil && name == "access_token"
 }

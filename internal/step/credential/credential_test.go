@@ -8,25 +8,41 @@ import (
 )
 
 func TestReadReturnsTheTokenOrARefusal(t *testing.T) {
-	for sent, want := range map[string]string{
-		"Bearer a": "a", "bearer   a": "a", "Bearer": "", "Basic a": "", "a": "",
-		"DPoP a": "dpop_off", "Bearer a\nBearer a": "multiple_authorization", "Bearer " + strings.Repeat("a", token.MaxSize+1): "token_too_large",
+	for _, tc := range []struct {
+		authorization []string
+		wantToken     string
+		wantReason    string
+	}{
+		{[]string{"Bearer a"}, "a", ""},
+		{[]string{"bearer   a"}, "a", ""},
+		{[]string{"Bearer"}, "", ""},
+		{[]string{"Basic a"}, "", ""},
+		{[]string{"a"}, "", ""},
+		{[]string{"DPoP a"}, "", "dpop_off"},
+		{[]string{"Bearer a", "Bearer a"}, "", "multiple_authorization"},
+		{[]string{"Bearer " + strings.Repeat("a", token.MaxSize+1)}, "", "token_too_large"},
 	} {
-		c, refused := Read(strings.Split(sent, "\n"), false)
-		got := c.Token
+		found, refused := Read(tc.authorization, false)
+		var reason string
 		if refused != nil {
-			got += refused.Code
+			reason = refused.Code
 		}
-		if got != want {
-			t.Errorf("%.20q: got %.20q, want %q", sent, got, want)
+		if found.Token != tc.wantToken || reason != tc.wantReason {
+			t.Errorf("%.20q: got %.20q and %q, want %q and %q",
+				tc.authorization, found.Token, reason, tc.wantToken, tc.wantReason)
 		}
 	}
 }
 
 func TestOnlyAccessTokenIsStrippedFromAQuery(t *testing.T) {
-	for query, want := range map[string]string{"": "", "a=%zz&&b": "a=%zz&&b", "access_token=x": "", "a=1&access%5Ftoken=x&my_access_token=y": "a=1&my_access_token=y"} {
-		if got := StripAccessToken(query); got != want {
-			t.Errorf("%q: got %q, want %q", query, got, want)
+	for _, tc := range []struct{ query, want string }{
+		{"", ""},
+		{"a=%zz&&b", "a=%zz&&b"},
+		{"access_token=x", ""},
+		{"a=1&access%5Ftoken=x&my_access_token=y", "a=1&my_access_token=y"},
+	} {
+		if got := StripAccessToken(tc.query); got != tc.want {
+			t.Errorf("%q: got %q, want %q", tc.query, got, tc.want)
 		}
 	}
 }

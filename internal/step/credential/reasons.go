@@ -6,14 +6,31 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 )
 
-// This package's rows of the table of reasons.
+// invalidRequestResponse is the 400 with a Bearer challenge of RFC 6750 section 3.1.
+var invalidRequestResponse = refusal.Response{
+	Status:    http.StatusBadRequest,
+	Challenge: refusal.BearerError,
+	ErrorCode: "invalid_request",
+}
+
+// These are the reasons for refusing a request before its token is verified. Each has a code, a
+// response and a log level, then the description that the client gets, then the remedy that the log
+// gives the operator.
 var (
 	noToken = refusal.New("no_token", refusal.Unauthorized, refusal.LevelRoutine,
-		"An access token is required", "none: this answer starts a client's login")
-	multipleAuthorization = refusal.New("multiple_authorization", refusal.Response{Status: http.StatusBadRequest, Challenge: refusal.BearerError, ErrorCode: "invalid_request"}, refusal.LevelMisconfigured,
-		"The request has more than one Authorization header", "remove the header that is set by hand in the client, or added by a proxy")
+		"An access token is required",
+		"none: this answer starts a client's login",
+	)
+	multipleAuthorization = refusal.New("multiple_authorization", invalidRequestResponse, refusal.LevelMisconfigured,
+		"The request has more than one Authorization header",
+		"remove the header that is set by hand in the client, or added by a proxy",
+	)
 	dpopOff = refusal.New("dpop_off", refusal.Unauthorized, refusal.LevelMisconfigured,
-		"DPoP is not accepted here", "add `dpop optional`")
+		"DPoP is not accepted here",
+		"add `dpop optional`",
+	)
 	TooLarge = refusal.New("token_too_large", refusal.InvalidToken, refusal.LevelMisconfigured,
-		"The access token is too large", "have the issuer put fewer claims, such as groups, in tokens")
+		"The access token is too large",
+		"have the issuer put fewer claims, such as groups, in tokens",
+	)
 )

@@ -1,4 +1,9 @@
-// Package forward turns a client's request into the one that the upstream gets.
+// Package forward is the step that turns a client's request into the one that the upstream gets.
+// It removes the client's credentials and any forged identity headers, and adds the real identity
+// headers and the token that upstream_token selects.
+//
+// The mcp_auth handler calls it last, for an admitted request. Package step/authorize previews the
+// result for matchers, and step/response reports back if the upstream rejects the token.
 package forward
 
 import (
@@ -13,112 +18,176 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
 )
 
-// Settings say what one block's upstream is told.
+// Settings say what one mcp_auth block sends to its upstream.
 type Settings struct {
-	ClaimHeaders map[string]string // for each header, its claim
+	// ClaimHeaders maps the name of each claim_header to the claim that it carries.
+	ClaimHeaders map[string]string
+	// ForwardToken is true under upstream_token forward, where the upstream gets the client's token.
 	ForwardToken bool
-	Exchange     *Exchange // nil unless the upstream gets a token of its own
+	// Exchange is nil except under upstream_token exchange.
+	Exchange *Exchange
 }
 
-// Forwarder is one block's.
+// Forwarder prepares requests for the upstream of one mcp_auth block.
 type Forwarder struct {
 	Settings
 	claimHeaderNames []string
 }
 
-// New returns a Forwarder.
-func New(s Settings) *Forwarder { return &Forwarder{s, slices.Collect(maps.Keys(s.ClaimHeaders))} }
+// New returns a Forwarder with the given settings.
+func New(settings Settings) *Forwarder {
+	return &Forwarder{
+		Settings:         settings,
+		claimHeaderNames: slices.Collect(maps.Keys(settings.ClaimHeaders)),
+	}
+}
 
-// HeaderBuffer is for the values of a request's identity headers, which so need no allocation of their own.
+// HeaderBuffer is storage for the values of one request's standard identity headers. It is part of
+// the request's state, so that setting those headers needs no allocation.
 type HeaderBuffer [4]string
 
-// Prepare takes the client's credentials off r, and puts on its identity, if it has one, and the upstream's session ID and token.
-func (f *Forwarder) Prepare(r *http.Request, sent *credential.OriginalHeaders, caller *identity.Identity, sessionID string, token Token, room *HeaderBuffer) {
-	f.scrub(r, sent.Scrubbed)
-	sent.Scrubbed = true
-	setIdentityHeaders(r.Header, caller, room[:0])
+// Prepare changes r into the request for the upstream. It removes the client's credentials, and
+// sets the caller's identity headers, the upstream's own session ID and upstreamToken. caller is
+// nil for an anonymous request, and an empty sessionID leaves the session header unchanged.
+func (f *Forwarder) Prepare(
+	r *http.Request,
+	original *credential.OriginalHeaders,
+	caller *identity.Identity,
+	sessionID string,
+	upstreamToken Token,
+	headerBuffer *HeaderBuffer,
+) {
+	f.scrub(r, original.Scrubbed)
+	original.Scrubbed = true
+
+	setIdentityHeaders(r.Header, caller, headerBuffer[:0])
 	if sessionID != "" {
 		r.Header.Set(message.SessionHeader, sessionID)
 	}
+
 	switch {
-	case token.exchangedToken != "":
-		r.Header.Set("Authorization", "Bearer "+token.exchangedToken)
-	case token.providerUser != nil:
-		r.Header.Set("Authorization", token.providerUser.ProviderToken)
-	case token.Forwarded:
-		r.Header["Authorization"] = slices.Clone(sent.Authorization)
-		if token.clientCredential.DPoP {
-			r.Header[credential.ProofHeader] = slices.Clone(sent.Proofs)
+	case upstreamToken.exchangedToken != "":
+		r.Header.Set("Authorization", "Bearer "+upstreamToken.exchangedToken)
+	case upstreamToken.providerUser != nil:
+		// ProviderToken is a whole header value, with its scheme.
+		r.Header.Set("Authorization", upstreamToken.providerUser.ProviderToken)
+	case upstreamToken.Forwarded:
+		r.Header["Authorization"] = slices.Clone(original.Authorization)
+		if upstreamToken.clientCredential.DPoP {
+			r.Header[credential.ProofHeader] = slices.Clone(original.Proofs)
 		}
 	}
 }
 
-// Preview returns a copy of r as the upstream will get it. It keeps the headers
-// that the block has checked and withholds, since none of those is forged.
-func (f *Forwarder) Preview(r *http.Request, sent *credential.OriginalHeaders, caller *identity.Identity) *http.Request {
-	view := r.Clone(r.Context())
-	f.scrub(view, sent.Scrubbed)
-	setIdentityHeaders(view.Header, caller, nil)
-	for name, values := range map[string][]string{"Authorization": sent.Authorization, credential.ProofHeader: sent.Proofs, "Origin": sent.Origin} {
+// Preview returns a copy of r for a rule's matchers, with the headers that the upstream will get.
+// The copy also has the client's Authorization, DPoP and Origin. The block withholds those from
+// the upstream, but it has checked them, so a matcher can rely on them.
+func (f *Forwarder) Preview(r *http.Request, original *credential.OriginalHeaders, caller *identity.Identity) *http.Request {
+	preview := r.Clone(r.Context())
+	f.scrub(preview, original.Scrubbed)
+	setIdentityHeaders(preview.Header, caller, nil)
+
+	restore := func(name string, values []string) {
 		if values != nil {
-			view.Header[name] = values
+			preview.Header[name] = values
 		}
 	}
-	// A matcher can hand what it captures to later handlers, so it sees only that there is a key.
-	if caller.HasAPIKey() || caller == nil && slices.ContainsFunc(sent.Authorization, token.ContainsAPIKey) {
-		view.Header["Authorization"] = []string{"Bearer " + token.APIKeyPrefix}
+	restore("Authorization", original.Authorization)
+	restore(credential.ProofHeader, original.Proofs)
+	restore("Origin", original.Origin)
+
+	// A matcher can pass what it captures to later handlers, so it sees only an API key's prefix.
+	// An anonymous request can contain a key too, for example one without the Bearer scheme.
+	hasUnverifiedKey := caller == nil && slices.ContainsFunc(original.Authorization, token.ContainsAPIKey)
+	if caller.HasAPIKey() || hasUnverifiedKey {
+		preview.Header["Authorization"] = []string{"Bearer " + token.APIKeyPrefix}
 	}
-	return view
+	return preview
 }
 
-func setIdentityHeaders(header http.Header, caller *identity.Identity, values []string) {
+// setIdentityHeaders sets the caller's identity headers, unless caller is nil. It stores their
+// values by appending to storage, which must be empty and may be nil.
+func setIdentityHeaders(header http.Header, caller *identity.Identity, storage []string) {
 	if caller == nil {
 		return
 	}
-	// Later handlers edit header values in place, so each request needs its own slices.
-	for i, h := range caller.Headers {
-		values = append(values, h.Value)
-		header[h.Name] = values[i : i+1 : i+1]
+
+	// Later handlers edit header values in place, so requests can't share the slices. Each slice's
+	// capacity is limited, so that an append to one header can't overwrite the next.
+	for i, identityHeader := range caller.Headers {
+		storage = append(storage, identityHeader.Value)
+		header[identityHeader.Name] = storage[i : i+1 : i+1]
 	}
 }
 
-// Scrub is for a request that passes the block without being judged.
+// Scrub removes credentials and forged identity headers from a request that passes through the
+// block without being authenticated, which is a request for another route's metadata.
 func (f *Forwarder) Scrub(r *http.Request) { f.scrub(r, false) }
 
-// scrub removes what the upstream must not get from a client. again is true if another block has done so.
-func (f *Forwarder) scrub(r *http.Request, again bool) {
+// scrub removes from r everything that the upstream must not get from a client: credentials,
+// identity headers, and the means to get around the block's checks. alreadyScrubbed is true if an
+// earlier block on this request has done the same.
+func (f *Forwarder) scrub(r *http.Request, alreadyScrubbed bool) {
 	for name := range r.Header {
-		if f.mustRemoveHeader(name, again) {
+		if f.mustRemoveHeader(name, alreadyScrubbed) {
 			delete(r.Header, name)
 		}
 	}
+
 	// Trailers arrive after every check, and some servers merge them into the headers.
 	r.Trailer = nil
 
-	// After an upgrade to h2c, the client would send the upstream requests that nothing checks.
-	if upgrade := r.Header["Upgrade"]; upgrade != nil && (len(upgrade) > 1 || !strings.EqualFold(upgrade[0], "websocket")) {
-		r.Header.Del("Upgrade")
-		r.Header.Del("Http2-Settings")
-	}
-	// A proxy drops each header that Connection names.
-	if lines := r.Header["Connection"]; len(lines) > 1 || len(lines) == 1 && lines[0] != "keep-alive" {
-		r.Header.Set("Connection", strings.Join(slices.DeleteFunc(message.SplitHeaderList(lines), func(name string) bool {
-			return isIdentityHeader(name) || f.isClaimHeader(name) || isAmongHeaders(name, checkedHeaders)
-		}), ", "))
-	}
+	removeUpgradeUnlessWebSocket(r.Header)
+	f.scrubConnectionHeader(r.Header)
+
 	if query := credential.StripAccessToken(r.URL.RawQuery); query != r.URL.RawQuery {
 		r.URL.RawQuery = query
 		r.RequestURI = r.URL.RequestURI()
 	}
 }
 
-func (f *Forwarder) mustRemoveHeader(name string, again bool) bool {
+// removeUpgradeUnlessWebSocket removes an offer to upgrade the connection, unless the offer is for
+// a WebSocket alone. After an upgrade to h2c, the client could send the upstream requests that
+// nothing checks.
+func removeUpgradeUnlessWebSocket(header http.Header) {
+	upgrade := header["Upgrade"]
+	if upgrade == nil {
+		return
+	}
+	if len(upgrade) > 1 || !strings.EqualFold(upgrade[0], "websocket") {
+		header.Del("Upgrade")
+		header.Del("Http2-Settings")
+	}
+}
+
+// scrubConnectionHeader removes from Connection the names of the headers that the block sets or has
+// checked. A proxy drops each header that Connection names (RFC 9110 section 7.6.1), so a client
+// could otherwise keep those headers from the upstream.
+func (f *Forwarder) scrubConnectionHeader(header http.Header) {
+	values := header["Connection"]
+	isOnlyKeepAlive := len(values) == 1 && values[0] == "keep-alive"
+	if len(values) == 0 || isOnlyKeepAlive {
+		return
+	}
+
+	names := slices.DeleteFunc(message.SplitHeaderList(values), func(name string) bool {
+		return isIdentityHeader(name) || f.isClaimHeader(name) || isAmongHeaders(name, checkedHeaders)
+	})
+	header.Set("Connection", strings.Join(names, ", "))
+}
+
+// mustRemoveHeader reports whether a request header must be kept from the upstream. That applies to
+// credentials, Origin, identity and claim headers, and any name that a server could mistake for a
+// checked header. alreadyScrubbed is true if an earlier block has removed the client's headers.
+func (f *Forwarder) mustRemoveHeader(name string, alreadyScrubbed bool) bool {
 	switch {
 	case name == "Authorization", name == credential.ProofHeader, name == "Origin", f.isClaimHeader(name):
 		return true
 	case isIdentityHeader(name):
-		// A second block leaves the other X-Auth-* that the first one set.
-		return !again || slices.Contains(standardIdentityHeaders, name)
+		// A later block replaces the standard identity headers, but keeps any other X-Auth-*
+		// header that an earlier block has set.
+		return !alreadyScrubbed || slices.Contains(standardIdentityHeaders, name)
 	}
+	// This catches a name such as Mcp_Session_Id.
 	return strings.ContainsAny(name, "_.") && isAmongHeaders(name, checkedHeaders)
 }

@@ -15,6 +15,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
 )
 
+// These headers tell the upstream who the caller is. A client may not set any header that begins
+// with identityPrefix.
 const (
 	identityPrefix = "X-Auth-"
 	subjectHeader  = identityPrefix + "Subject"
@@ -23,22 +25,25 @@ const (
 	scopesHeader   = identityPrefix + "Scopes"
 )
 
-// checkedHeaders reach the upstream only as they were checked: in this spelling, whatever Connection says.
+// checkedHeaders are the headers that the block's checks depend on, and that the upstream must
+// therefore see as the block leaves them. A client can neither smuggle one in under a similar
+// name, nor have one dropped by naming it in Connection.
 var checkedHeaders = []string{
 	"Authorization", credential.ProofHeader, "Content-Type", "Content-Encoding", "Accept-Encoding",
 	message.SessionHeader, message.VersionHeader, message.MethodHeader, message.NameHeader,
 }
 
-// standardIdentityHeaders are those that each block sets anew.
+// standardIdentityHeaders are the headers that every block sets, replacing an earlier block's.
 var standardIdentityHeaders = []string{subjectHeader, issuerHeader, clientIDHeader, scopesHeader}
 
-// reservedHeaders can't carry a claim, because the plugin sets them or a proxy drops them.
+// reservedHeaders can't be used in claim_header, because the plugin sets them or a proxy drops them.
 var reservedHeaders = slices.Concat(checkedHeaders, standardIdentityHeaders, []string{
 	"Origin", "Host", "Content-Length",
 	"Connection", "Keep-Alive", "Proxy-Authorization", "Proxy-Connection", "Te", "Trailer", "Transfer-Encoding", "Upgrade",
 })
 
-// isSameHeaderName compares as CGI and its heirs do, for which -, _ and . are one.
+// isSameHeaderName reports whether a server could treat two header names as one. CGI, and the
+// interfaces that are modelled on it, ignore case and do not distinguish "-", "_" and ".".
 func isSameHeaderName(a, b string) bool {
 	if len(a) != len(b) {
 		return false
@@ -51,6 +56,7 @@ func isSameHeaderName(a, b string) bool {
 	return true
 }
 
+// foldHeaderByte converts an ASCII letter to lower case, and "_" or "." to "-".
 func foldHeaderByte(c byte) byte {
 	switch {
 	case c == '_' || c == '.':
@@ -61,11 +67,14 @@ func foldHeaderByte(c byte) byte {
 	return c
 }
 
+// isAmongHeaders reports whether a server could treat name as one of headers.
 func isAmongHeaders(name string, headers []string) bool {
 	return slices.ContainsFunc(headers, func(other string) bool { return isSameHeaderName(name, other) })
 }
 
-// CheckClaimHeaders checks claim_header.
+// CheckClaimHeaders validates the claim_header options, given as a map from header name to claim.
+// It returns an error for a name that is invalid, reserved or repeated, and for a claim that is
+// empty or contains a placeholder.
 func CheckClaimHeaders(claimHeaders map[string]string) error {
 	names := slices.Sorted(maps.Keys(claimHeaders))
 	for i, name := range names {
@@ -81,14 +90,17 @@ func CheckClaimHeaders(claimHeaders map[string]string) error {
 	return config.CheckLiteral("claim_header", slices.Collect(maps.Values(claimHeaders))...)
 }
 
-// HeadersFor returns what the upstream is told of a caller.
+// HeadersFor returns the identity and claim headers that the upstream gets for a caller. A header
+// without a value is left out, and a value that a header can't carry is in MCP's base64 form. The
+// result is cached with the identity, so it is computed once for each token.
 func (f *Forwarder) HeadersFor(caller *identity.Identity) []identity.Header {
-	headers := make([]identity.Header, 0, 4+len(f.ClaimHeaders))
+	headers := make([]identity.Header, 0, len(standardIdentityHeaders)+len(f.ClaimHeaders))
 	add := func(name, value string) {
 		if value != "" {
 			headers = append(headers, identity.Header{Name: name, Value: message.EncodeHeader(value)})
 		}
 	}
+
 	add(subjectHeader, caller.Subject)
 	add(issuerHeader, caller.Issuer)
 	add(clientIDHeader, caller.ClientID)
@@ -101,8 +113,10 @@ func (f *Forwarder) HeadersFor(caller *identity.Identity) []identity.Header {
 	return headers
 }
 
+// isIdentityHeader reports whether a server could treat name as an X-Auth-* header.
 func isIdentityHeader(name string) bool {
 	return len(name) >= len(identityPrefix) && isSameHeaderName(name[:len(identityPrefix)], identityPrefix)
 }
 
+// isClaimHeader reports whether a server could treat name as one of the block's claim headers.
 func (f *Forwarder) isClaimHeader(name string) bool { return isAmongHeaders(name, f.claimHeaderNames) }

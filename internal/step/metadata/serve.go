@@ -13,47 +13,70 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-// Documents has the documents of one config, by resource.
+const (
+	allowedMethods = "GET, HEAD, OPTIONS"
+	notFoundBody   = `{"error":"not_found","error_description":"No protected resource has its metadata at this path"}`
+)
+
+// Documents maps the URL of each resource in one config to its metadata document.
 type Documents map[string][]byte
 
-// Add is for the time of loading.
-func (d Documents) Add(r Description) error {
-	document, err := r.Document()
+// Add builds and stores a resource's document. It returns an error if another block has given the
+// same resource a different document. It may be called only while the config loads.
+func (d Documents) Add(description Description) error {
+	document, err := description.Document()
 	if err != nil {
 		return err
 	}
-	if earlier := d[r.Resource]; earlier != nil && !bytes.Equal(earlier, document) {
+	if earlier := d[description.Resource]; earlier != nil && !bytes.Equal(earlier, document) {
 		return errors.New("another block declares this resource with different metadata, and clients can be told only one; " +
 			"give both the same issuers, scopes_supported, metadata and dpop")
 	}
-	d[r.Resource] = document
+	d[description.Resource] = document
 	return nil
 }
 
-// ServeResult is what a request has to do with the well-known path.
+// ServeResult says what Serve did with a request.
 type ServeResult int
 
-// The fates.
 const (
-	NotMetadata   ServeResult = iota
-	Served                    // it has been answered
-	ForOtherRoute             // it asks for metadata that another route has
+	// NotMetadata means that the request is not for the well-known path. Nothing was written.
+	NotMetadata ServeResult = iota
+	// Served means that Serve has written the response, which may be an error.
+	Served
+	// ForOtherRoute means that the request is for metadata that another route of the site serves.
+	// Nothing was written, and the request should go on to that route.
+	ForOtherRoute
 )
 
-// Serve answers r if path, the one that its client sent, is the well-known one. asked is the block that got it, if any.
-func (d Documents) Serve(w http.ResponseWriter, r *http.Request, path string, site *routes.Table, asked *routes.Block) ServeResult {
-	suffix, ok := strings.CutPrefix(path, weburl.MetadataPrefix)
-	if !ok || suffix != "" && suffix[0] != '/' {
+// Serve responds to r if it is a request for protected resource metadata (RFC 9728 section 3). It
+// serves only the resources of r's own site, and lets any web origin read them.
+//
+// path is the path that the client sent, before any rewrite. block is the mcp_auth block that is
+// handling r, or nil if mcp_auth_metadata is.
+func (d Documents) Serve(
+	w http.ResponseWriter,
+	r *http.Request,
+	path string,
+	table *routes.Table,
+	block *routes.Block,
+) ServeResult {
+	resourcePath, hasPrefix := strings.CutPrefix(path, weburl.MetadataPrefix)
+	if !hasPrefix || (resourcePath != "" && resourcePath[0] != '/') {
 		return NotMetadata
 	}
-	resources := site.SiteBlocks(r)
-	if asked != nil {
-		// It may be in a place that the search of the routes does not know.
-		resources = append(resources, asked)
+
+	blocks := table.SiteBlocks(r)
+	if block != nil {
+		// The block may be in a part of the config that SiteBlocks can't search.
+		blocks = append(blocks, block)
 	}
+	found := pickResource(blocks, resourcePath, r.Host)
+
 	method, _ := routes.OriginalRequest(r)
-	found := pickResource(resources, suffix, r.Host)
-	if reads := method == http.MethodGet || method == http.MethodHead || method == http.MethodOptions; found == nil && reads && site.BelongsToOtherRoute(r, asked) {
+	isRead := method == http.MethodGet || method == http.MethodHead
+	isPreflight := method == http.MethodOptions
+	if found == nil && (isRead || isPreflight) && table.BelongsToOtherRoute(r, block) {
 		return ForOtherRoute
 	}
 
@@ -61,14 +84,15 @@ func (d Documents) Serve(w http.ResponseWriter, r *http.Request, path string, si
 	header.Set("Access-Control-Allow-Origin", "*")
 	header.Set("Cache-Control", "no-store")
 	switch {
-	case method == http.MethodOptions:
-		// Also for an unknown path, or a browser's client would not get to see the 404 and try the next.
-		cors.AllowPreflight(header, r, "GET, HEAD, OPTIONS")
+	case isPreflight:
+		// The preflight succeeds for an unknown path too. Otherwise a client in a browser would
+		// never see the 404, and would not go on to try the next path.
+		cors.AllowPreflight(header, r, allowedMethods)
 		w.WriteHeader(http.StatusNoContent)
 	case found == nil:
-		refusal.WriteJSON(w, http.StatusNotFound, []byte(`{"error":"not_found","error_description":"No protected resource has its metadata at this path"}`))
-	case method != http.MethodGet && method != http.MethodHead:
-		header.Set("Allow", "GET, HEAD, OPTIONS")
+		refusal.WriteJSON(w, http.StatusNotFound, []byte(notFoundBody))
+	case !isRead:
+		header.Set("Allow", allowedMethods)
 		w.WriteHeader(http.StatusMethodNotAllowed)
 	default:
 		header.Set("Cache-Control", "public, max-age=300")
@@ -77,33 +101,51 @@ func (d Documents) Serve(w http.ResponseWriter, r *http.Request, path string, si
 	return Served
 }
 
-// pickResource returns the resource whose metadata is at this suffix of the well-known path, or nil.
-func pickResource(resources []*routes.Block, suffix, host string) *routes.Block {
-	trimmed := strings.TrimSuffix(suffix, "/")
-	onHost := func(b *routes.Block) bool { return strings.EqualFold(b.URL.Host, host) }
-	atPath := func(b *routes.Block) bool { return strings.TrimSuffix(b.URL.Path, "/") == trimmed }
-	if trimmed == "" {
-		resources = preferBlocks(resources, onHost)
-		// Clients stop at the first 200, so the bare path must not guess between resources.
-		if len(resources) > 0 && !slices.ContainsFunc(resources, func(b *routes.Block) bool { return b.Resource != resources[0].Resource }) {
-			return resources[0]
+// pickResource returns the block whose resource has resourcePath, the part of the request's path
+// after the well-known prefix, or nil if there is none. A final slash may differ. Among several,
+// it prefers a resource on the request's host, and then one with exactly that path.
+//
+// The host is only a preference, because behind a TLS terminator no resource may be on the
+// request's host.
+func pickResource(blocks []*routes.Block, resourcePath, host string) *routes.Block {
+	trimmedPath := strings.TrimSuffix(resourcePath, "/")
+	isOnHost := func(b *routes.Block) bool { return strings.EqualFold(b.URL.Host, host) }
+	hasPath := func(b *routes.Block) bool { return strings.TrimSuffix(b.URL.Path, "/") == trimmedPath }
+	hasExactPath := func(b *routes.Block) bool { return b.URL.Path == resourcePath }
+
+	// The bare well-known path also serves a resource that has a path, but only if it is the only
+	// resource. Clients stop at the first 200, so a wrong guess would mislead them.
+	if trimmedPath == "" {
+		blocks = preferBlocks(blocks, isOnHost)
+		if haveOneResource(blocks) {
+			return blocks[0]
 		}
 	}
-	resources = preferBlocks(preferBlocks(filterBlocks(resources, atPath), onHost), func(b *routes.Block) bool { return b.URL.Path == suffix })
-	if len(resources) == 0 {
+
+	blocks = filterBlocks(blocks, hasPath)
+	blocks = preferBlocks(blocks, isOnHost)
+	blocks = preferBlocks(blocks, hasExactPath)
+	if len(blocks) == 0 {
 		return nil
 	}
-	return resources[0]
+	return blocks[0]
 }
 
-func filterBlocks(resources []*routes.Block, wanted func(*routes.Block) bool) []*routes.Block {
-	return slices.DeleteFunc(slices.Clone(resources), func(b *routes.Block) bool { return !wanted(b) })
+// haveOneResource reports whether there is at least one block, and all have the same resource.
+func haveOneResource(blocks []*routes.Block) bool {
+	differsFromFirst := func(b *routes.Block) bool { return b.Resource != blocks[0].Resource }
+	return len(blocks) > 0 && !slices.ContainsFunc(blocks, differsFromFirst)
 }
 
-// preferBlocks is keep, unless that would leave nothing. Behind a TLS terminator, no resource is on the request's host.
-func preferBlocks(resources []*routes.Block, wanted func(*routes.Block) bool) []*routes.Block {
-	if kept := filterBlocks(resources, wanted); len(kept) > 0 {
-		return kept
+// filterBlocks returns a new slice of the blocks for which wanted returns true.
+func filterBlocks(blocks []*routes.Block, wanted func(*routes.Block) bool) []*routes.Block {
+	return slices.DeleteFunc(slices.Clone(blocks), func(b *routes.Block) bool { return !wanted(b) })
+}
+
+// preferBlocks is like filterBlocks, but returns all of the blocks if none is wanted.
+func preferBlocks(blocks []*routes.Block, wanted func(*routes.Block) bool) []*routes.Block {
+	if preferred := filterBlocks(blocks, wanted); len(preferred) > 0 {
+		return preferred
 	}
-	return resources
+	return blocks
 }

@@ -1,4 +1,8 @@
-// Package possession checks that a bound token is its sender's, by a client certificate or a DPoP proof.
+// Package possession is the step that checks proof of possession. A sender-constrained access token
+// is accepted only with the client certificate (RFC 8705) or the DPoP key (RFC 9449) that it is
+// bound to.
+//
+// The mcp_auth handler calls it for each request with a valid token, after step/tokencheck.
 package possession
 
 import (
@@ -16,36 +20,57 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/tokencheck"
 )
 
-// NonceHeader hands out a nonce. It is in net/http's spelling.
+// NonceHeader is the response header that gives the client a DPoP nonce (RFC 9449 section 9), in
+// net/http's canonical form.
 const NonceHeader = "Dpop-Nonce"
 
-// usedProofs belongs to the process, so that neither a reload nor another block takes a proof twice.
+// usedProofs is shared by the whole process, so that a proof can't be replayed at another block or
+// after a config reload.
 var usedProofs dpop.ReplayCache
 
-// Checker is one block's.
+// Checker checks proof of possession for one mcp_auth block.
 type Checker struct {
-	Origin      string // the resource's
+	// Origin is the resource's origin, with which a proof's htu claim must begin.
+	Origin string
+	// RequireDPoP refuses tokens that are not bound to a DPoP key.
 	RequireDPoP bool
-	NonceSecret func() []byte // nil unless proofs need a nonce
+	// NonceSecret returns the secret from which nonces are derived. It is nil if proofs need no
+	// nonce.
+	NonceSecret func() []byte
 }
 
-// Check is for every request, since only the token is remembered. It returns the nonce to hand out, if any, with a refusal too.
-func (c *Checker) Check(r *http.Request, sent *credential.OriginalHeaders, token credential.Credential, caller *identity.Identity) (nonce string, refused *refusal.Refusal) {
+// Check refuses a request that does not prove possession of the certificate or key that its token
+// is bound to, or whose Authorization scheme does not fit the token. It must run on every request,
+// because only the token's own verification is cached.
+//
+// nonce is the DPoP nonce to send to the client, if any. It can accompany a refusal.
+func (c *Checker) Check(
+	r *http.Request,
+	original *credential.OriginalHeaders,
+	cred credential.Credential,
+	caller *identity.Identity,
+) (nonce string, refused *refusal.Refusal) {
 	if refused := checkCertificate(r.TLS, caller.CertificateThumbprint); refused != nil {
 		return "", refused
 	}
-	switch bound := caller.DPoPThumbprint != ""; {
-	case bound && !token.DPoP:
-		return "", boundTokenAsBearer.With("DPoP", "Bearer")
-	case !bound && (token.DPoP || c.RequireDPoP):
-		return "", unboundToken.With("cnf.jkt", "none")
-	case !bound:
+
+	isBoundToKey := caller.DPoPThumbprint != ""
+	if !isBoundToKey {
+		if cred.DPoP || c.RequireDPoP {
+			return "", unboundToken.With("cnf.jkt", "none")
+		}
 		return "", nil
 	}
-	return c.checkProof(r, sent, token, caller)
+	// RFC 9449 section 7.2 forbids accepting a bound token as a bearer token.
+	if !cred.DPoP {
+		return "", boundTokenAsBearer.With("DPoP", "Bearer")
+	}
+	return c.checkProof(r, original, cred, caller)
 }
 
-// checkCertificate follows RFC 8705 section 3.
+// checkCertificate refuses a connection whose client certificate does not have the SHA-256
+// thumbprint that the token is bound to (RFC 8705 section 3). An empty thumbprint means that the
+// token is not bound to a certificate. connection is nil without TLS.
 func checkCertificate(connection *tls.ConnectionState, thumbprint string) *refusal.Refusal {
 	if thumbprint == "" {
 		return nil
@@ -53,6 +78,7 @@ func checkCertificate(connection *tls.ConnectionState, thumbprint string) *refus
 	if connection == nil || len(connection.PeerCertificates) == 0 {
 		return wrongCertificate.With(thumbprint, "no client certificate")
 	}
+
 	sum := sha256.Sum256(connection.PeerCertificates[0].Raw)
 	if presented := base64.RawURLEncoding.EncodeToString(sum[:]); presented != thumbprint {
 		return wrongCertificate.With(thumbprint, presented)
@@ -60,37 +86,57 @@ func checkCertificate(connection *tls.ConnectionState, thumbprint string) *refus
 	return nil
 }
 
-// checkProof follows RFC 9449 section 7.
-func (c *Checker) checkProof(r *http.Request, sent *credential.OriginalHeaders, token credential.Credential, caller *identity.Identity) (nonce string, refused *refusal.Refusal) {
+// checkProof validates the request's DPoP proof (RFC 9449 section 7), checks its nonce if the block
+// requires one, and records it so that it can't be replayed. It returns the current nonce unless
+// the proof already has that one.
+func (c *Checker) checkProof(
+	r *http.Request,
+	original *credential.OriginalHeaders,
+	cred credential.Credential,
+	caller *identity.Identity,
+) (nonce string, refused *refusal.Refusal) {
 	method, target := routes.OriginalRequest(r)
-	proof, err := dpop.Check(sent.Proofs, dpop.Request{Method: method, Origin: c.Origin, Path: target.Path, Token: token.Digest, Thumbprint: caller.DPoPThumbprint})
+	proof, err := dpop.Check(original.Proofs, dpop.Request{
+		Method:     method,
+		Origin:     c.Origin,
+		Path:       target.Path,
+		Token:      cred.Digest,
+		Thumbprint: caller.DPoPThumbprint,
+	})
 	if err != nil {
 		return "", invalidProof.WithError(err)
 	}
+
 	if c.NonceSecret != nil {
-		// Nonces go by origin, as clients keep them, and so two blocks on one request agree.
-		current, ok := dpop.Nonces{Secret: c.NonceSecret(), Origin: c.Origin}.Check(proof.Nonce)
+		// Nonces depend on the origin and not on the resource, because clients store one for each
+		// origin. That also makes two blocks on one request agree.
+		nonces := dpop.Nonces{Secret: c.NonceSecret(), Origin: c.Origin}
+		current, isRecent := nonces.Check(proof.Nonce)
 		if current != proof.Nonce {
 			nonce = current
 		}
-		if !ok {
+		if !isRecent {
 			return nonce, nonceNeeded.With("a recent nonce", "none, or an old one")
 		}
 	}
-	if sent.ProofUsed {
+
+	// An earlier block on this request has recorded the proof, so it is not a replay here.
+	if original.ProofUsed {
 		return nonce, nil
 	}
-	switch err := usedProofs.MarkUsed(caller.Issuer+" "+caller.Subject, caller.DPoPThumbprint, proof.ID); {
-	case errors.Is(err, dpop.ErrReplayed):
+	err = usedProofs.MarkUsed(caller.Issuer+" "+caller.Subject, caller.DPoPThumbprint, proof.ID)
+	if errors.Is(err, dpop.ErrReplayed) {
 		return nonce, replayedProof.WithError(err)
-	case err != nil:
+	}
+	if err != nil {
 		return nonce, replayCacheFull.WithError(err)
 	}
-	sent.ProofUsed = true
+	original.ProofUsed = true
 	return nonce, nil
 }
 
-// Stage describes Check for explain.
+// Stage describes Check for the explain command. That command has no key or certificate, so any
+// bound token fails at this stage.
 func Stage() refusal.Stage {
 	return refusal.NewStage("binding", "a bearer token, as explain has no key or certificate to show", "a bearer token",
 		tokencheck.UnknownBinding, wrongCertificate, boundTokenAsBearer, unboundToken)

@@ -15,41 +15,66 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-// prepareEndpointRewriter returns nil unless the request may open a stream of HTTP+SSE.
+const eventStreamType = "text/event-stream"
+
+// prepareEndpointRewriter returns a rewriter for the endpoint event if the request may open a
+// stream of HTTP+SSE, which is a GET without a session. Otherwise it returns nil. If the request
+// accepts an event stream, its Accept-Encoding is removed so that the event can be read.
 func (w *Writer) prepareEndpointRewriter() *endpointevent.Rewriter {
 	if w.r.Method != http.MethodGet || w.r.Header[message.SessionHeader] != nil {
 		return nil
 	}
-	if slices.ContainsFunc(w.r.Header["Accept"], func(accept string) bool { return strings.Contains(accept, "text/event-stream") }) {
+
+	acceptsEventStream := slices.ContainsFunc(w.r.Header["Accept"], func(accept string) bool {
+		return strings.Contains(accept, eventStreamType)
+	})
+	if acceptsEventStream {
 		w.r.Header.Del("Accept-Encoding")
 	}
 	return &endpointevent.Rewriter{RewriteURL: w.publicEndpoint}
 }
 
+// isUncompressedEventStream reports whether a response is a successful stream of server-sent events
+// without a Content-Encoding.
 func isUncompressedEventStream(status int, header http.Header) bool {
-	return status == http.StatusOK && header["Content-Encoding"] == nil && strings.HasPrefix(strings.ToLower(header.Get("Content-Type")), "text/event-stream")
+	return status == http.StatusOK &&
+		header["Content-Encoding"] == nil &&
+		strings.HasPrefix(strings.ToLower(header.Get("Content-Type")), eventStreamType)
 }
 
-// publicEndpoint turns the address that the upstream names into the one that its client must use.
+// publicEndpoint converts the URL in the upstream's endpoint event to the URL by which the client
+// reaches that endpoint through this block. It returns address unchanged if that is already right.
+// If no route leads to the endpoint, it logs a warning and returns address unchanged too.
 func (w *Writer) publicEndpoint(address string) string {
-	named, err := url.Parse(address)
-	// A relative path is right wherever the stream is. Of several blocks, the last one speaks.
-	if err != nil || !strings.HasPrefix(named.Path, "/") || w.hasLaterBlock {
+	// The last block on the request has rewritten the event already.
+	if w.hasLaterBlock {
 		return address
 	}
-	isOwnOrigin := named.Host == "" || weburl.Origin(named) == weburl.Origin(w.settings.Metadata)
-	path, ok := w.settings.Routes.PublicPath(w.r, named.EscapedPath())
-	if !ok {
-		w.settings.Audit.Sampled(refusal.LevelMisconfigured, "a stream of HTTP+SSE names an endpoint that no route takes through this block to its upstream",
-			audit.TextField("endpoint", named.EscapedPath()), zap.String("remedy", "put the block and reverse_proxy in one handle or handle_path that covers both paths"))
+	// A relative path is right wherever the routes put the stream.
+	endpoint, err := url.Parse(address)
+	if err != nil || !strings.HasPrefix(endpoint.Path, "/") {
 		return address
 	}
-	if isOwnOrigin && path == named.EscapedPath() {
+
+	upstreamPath := endpoint.EscapedPath()
+	publicPath, isRouted := w.settings.Routes.PublicPath(w.r, upstreamPath)
+	if !isRouted {
+		w.settings.Audit.Sampled(refusal.LevelMisconfigured,
+			"a stream of HTTP+SSE names an endpoint that no route takes through this block to its upstream",
+			audit.TextField("endpoint", upstreamPath),
+			zap.String("remedy", "put the block and reverse_proxy in one handle or handle_path that covers both paths"),
+		)
 		return address
 	}
-	// Clients refuse another origin, such as the upstream's own.
-	if named.RawQuery != "" {
-		path += "?" + named.RawQuery
+
+	hasPublicOrigin := endpoint.Host == "" || weburl.Origin(endpoint) == weburl.Origin(w.settings.Metadata)
+	if hasPublicOrigin && publicPath == upstreamPath {
+		return address
 	}
-	return path
+	// The result has no origin, because clients refuse an endpoint on another origin than the
+	// stream's, such as the upstream's own.
+	if endpoint.RawQuery != "" {
+		return publicPath + "?" + endpoint.RawQuery
+	}
+	return publicPath
 }

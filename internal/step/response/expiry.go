@@ -13,88 +13,140 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/message"
 )
 
-// eventGracePeriod is how long an event that is half sent may take to finish.
-const eventGracePeriod = time.Second
+const (
+	// eventGracePeriod is how long a half-sent event may take to finish when its stream must end.
+	eventGracePeriod = time.Second
+	// The local issuer sets the time between two checks of a stream's login, within these limits.
+	minLoginCheckInterval = time.Second
+	maxLoginCheckInterval = time.Hour
+)
 
-// streamExpiry ends a listening stream when its token expires, or its login ends. Its methods but stop work on nil.
+// streamExpiry ends a listening stream when its token expires or its login ends, by cancelling the
+// request's context. observeWrite and hasEnded can be called on a nil *streamExpiry.
 type streamExpiry struct {
-	expiryTimer *time.Timer                // nil unless it ends at expiry
-	loginTimer  atomic.Pointer[time.Timer] // of the next question about the login
-	ctx         context.Context
-	cancel      context.CancelFunc
+	// expiryTimer fires when the token expires. It is nil without end_streams_at_expiry.
+	expiryTimer *time.Timer
+	// loginTimer fires when the login is to be checked next. It is nil unless the token is from a
+	// local issuer.
+	loginTimer atomic.Pointer[time.Timer]
 
-	endRequested, midEvent, ended atomic.Bool
+	ctx    context.Context
+	cancel context.CancelFunc
+
+	// endRequested is true once the stream must end, as soon as it is between two events.
+	endRequested atomic.Bool
+	// midEvent is true if the latest write stopped in the middle of an event.
+	midEvent atomic.Bool
+	// ended is true if ctx was cancelled because the token or the login ended.
+	ended atomic.Bool
 }
 
-// startStreamExpiry returns r with a context that ends with a sibling's login and, if the settings say so, with the token.
+// needsStreamExpiry reports whether the request opens a listening stream that must end with its
+// token, under end_streams_at_expiry, or with its login at a local issuer.
+func (w *Writer) needsStreamExpiry() bool {
+	caller := w.record.Identity
+	if caller == nil {
+		return false
+	}
+	isFromLocalIssuer := caller.ChangeCounter != nil
+	return (w.settings.EndAtExpiry || isFromLocalIssuer) && opensListeningStream(w.r, w.Call.Messages)
+}
+
+// opensListeningStream reports whether r is a GET or a subscriptions/listen. A block without a
+// policy reads no messages, and so relies on Mcp-Method. The revision of MCP that has
+// subscriptions/listen requires that header.
+func opensListeningStream(r *http.Request, messages []message.Message) bool {
+	return r.Method == http.MethodGet ||
+		message.DecodeHeader(r.Header.Get(message.MethodHeader)) == message.ListenMethod ||
+		slices.ContainsFunc(messages, func(msg message.Message) bool { return msg.Method == message.ListenMethod })
+}
+
+// startStreamExpiry returns a copy of r whose context is cancelled when the caller's login at a
+// local issuer ends and, under end_streams_at_expiry, when the token expires. The streamExpiry's
+// stop method must be called when the request is over.
 func startStreamExpiry(r *http.Request, caller *identity.Identity, settings *Settings) (*http.Request, *streamExpiry) {
 	e := new(streamExpiry)
 	e.ctx, e.cancel = context.WithCancel(r.Context())
+
 	if settings.EndAtExpiry {
-		left := time.Until(caller.Expiry)
-		if left <= 0 {
-			// Ending it at once would send the client into a loop for as long as the leeway lasts.
-			left += settings.Leeway
+		remaining := time.Until(caller.Expiry)
+		if remaining <= 0 {
+			// The token has expired, and was accepted within the leeway. Ending the stream at once
+			// would make the client reconnect in a loop until the leeway is over.
+			remaining += settings.Leeway
 		}
-		e.expiryTimer = time.AfterFunc(left, e.endAfterCurrentEvent)
+		e.expiryTimer = time.AfterFunc(remaining, e.endAfterCurrentEvent)
 	}
-	if issuer, ok := caller.Verifier.(localissuer.Issuer); ok {
+	if issuer, isLocal := caller.Verifier.(localissuer.Issuer); isLocal {
 		e.scheduleLoginCheck(issuer, caller)
 	}
 	return r.WithContext(e.ctx), e
 }
 
-// scheduleLoginCheck asks about the login each time that the last answer runs out.
-func (e *streamExpiry) scheduleLoginCheck(issuer localissuer.Issuer, last *identity.Identity) {
-	e.loginTimer.Store(time.AfterFunc(max(time.Until(last.ValidUntil), time.Second), func() {
+// scheduleLoginCheck checks the login with its local issuer again when the previous check's result
+// expires, at lastChecked.ValidUntil. The checks repeat until one fails, which ends the stream.
+func (e *streamExpiry) scheduleLoginCheck(issuer localissuer.Issuer, lastChecked *identity.Identity) {
+	checkLogin := func() {
 		if e.ctx.Err() != nil {
 			return
 		}
-		next := &identity.Identity{Caller: last.Caller, ValidUntil: time.Now().Add(time.Hour)}
-		if issuer.CheckLogin(e.ctx, next, false) == nil {
-			e.scheduleLoginCheck(issuer, next)
-		} else {
+
+		// Requests share a cached identity, so CheckLogin gets a new one in which to shorten
+		// ValidUntil. The stream is already open, and so needs no provider token.
+		caller := &identity.Identity{Caller: lastChecked.Caller, ValidUntil: time.Now().Add(maxLoginCheckInterval)}
+		if refused := issuer.CheckLogin(e.ctx, caller, false); refused != nil {
 			e.endAfterCurrentEvent()
+			return
 		}
-	}))
+		e.scheduleLoginCheck(issuer, caller)
+	}
+
+	delay := max(time.Until(lastChecked.ValidUntil), minLoginCheckInterval)
+	e.loginTimer.Store(time.AfterFunc(delay, checkLogin))
 }
 
+// endAfterCurrentEvent ends the stream. If an event is half sent, it first blocks until that event
+// is complete, for at most eventGracePeriod.
 func (e *streamExpiry) endAfterCurrentEvent() {
-	if e.endRequested.Store(true); e.midEvent.Load() {
+	e.endRequested.Store(true)
+	if e.midEvent.Load() {
 		select {
 		case <-time.After(eventGracePeriod):
 		case <-e.ctx.Done():
+			// observeWrite has seen the end of the event, or the request is over.
 		}
 	}
 	e.end()
 }
 
-// opensListeningStream goes by Mcp-Method where the body is not read. The revision that has subscriptions/listen requires that header.
-func opensListeningStream(r *http.Request, messages []message.Message) bool {
-	return r.Method == http.MethodGet || message.DecodeHeader(r.Header.Get(message.MethodHeader)) == message.ListenMethod ||
-		slices.ContainsFunc(messages, func(m message.Message) bool { return m.Method == message.ListenMethod })
-}
-
-// observeWrite is told of each write, so that the stream can end between two events.
+// observeWrite must be called with each piece of the response's body. It tracks whether the stream
+// is between two events, and ends the stream there if an end has been requested.
 func (e *streamExpiry) observeWrite(p []byte) {
 	if e == nil || len(p) == 0 {
 		return
 	}
-	between := bytes.HasSuffix(p, []byte("\n\n")) || bytes.HasSuffix(p, []byte("\n\r\n")) || bytes.HasSuffix(p, []byte("\r\r"))
-	if e.midEvent.Store(!between); between && e.endRequested.Load() {
+
+	endsEvent := bytes.HasSuffix(p, []byte("\n\n")) ||
+		bytes.HasSuffix(p, []byte("\n\r\n")) ||
+		bytes.HasSuffix(p, []byte("\r\r"))
+	e.midEvent.Store(!endsEvent)
+	if endsEvent && e.endRequested.Load() {
 		e.end()
 	}
 }
 
+// end marks the stream as expired and cancels its context, which stops the next handler.
 func (e *streamExpiry) end() {
 	e.ended.Store(true)
 	e.cancel()
 }
 
+// hasEnded reports whether the stream was ended because of its token or its login.
 func (e *streamExpiry) hasEnded() bool { return e != nil && e.ended.Load() }
 
+// stop releases the timers and the context once the request is over. A pending timer would keep
+// the whole request in memory.
 func (e *streamExpiry) stop() {
-	// A timer that is left would keep the whole request in memory.
 	for _, timer := range [...]*time.Timer{e.expiryTimer, e.loginTimer.Load()} {
 		if timer != nil {
 			timer.Stop()

@@ -13,8 +13,17 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-// replaceResponse answers in the next handler's place, if a status would mislead the client.
-func (w *Writer) replaceResponse(status int) bool {
+// noStatus is the status to pass to replaceResponse if the next handler has not given one.
+const noStatus = 0
+
+// resourceMetadataParam captures the URL in a challenge's resource_metadata parameter (RFC 9728
+// section 5.1).
+var resourceMetadataParam = regexp.MustCompile(`(?i)\bresource_metadata\s*=\s*"?([^", ]+)`)
+
+// replaceResponse writes a refusal instead of the next handler's response if that response would
+// mislead the client, and reports whether it did. That is the case if the stream's token or login
+// ended before the response began, or if status and the headers make a misleading challenge.
+func (w *Writer) replaceResponse(status int) (replaced bool) {
 	var refused *refusal.Refusal
 	switch {
 	case w.refusing:
@@ -22,12 +31,15 @@ func (w *Writer) replaceResponse(status int) bool {
 	case w.expiry.hasEnded():
 		refused = tokencheck.Expired.With("a token that outlasts the upstream's first answer", "it expired")
 	case w.isMisleadingChallenge(status):
-		if refused = w.token.HandleUpstream401(w.r.Context()); refused == nil {
+		refused = w.token.HandleUpstream401(w.r.Context())
+		if refused == nil {
 			refused = upstreamUnauthorized.With("an answer to a request with a good token", strconv.Itoa(status))
 		}
 	default:
 		return false
 	}
+
+	// These headers belong to the response that is being replaced.
 	for _, name := range [...]string{"WWW-Authenticate", "Content-Encoding", "Etag", "Trailer", message.SessionHeader} {
 		w.Header().Del(name)
 	}
@@ -36,20 +48,30 @@ func (w *Writer) replaceResponse(status int) bool {
 	return true
 }
 
-// isMisleadingChallenge reports whether an answer from further in would start a login about something other than the
-// client's token. A challenge that names a block's own metadata is the upstream's way to ask for a new one.
+// isMisleadingChallenge reports whether the next handler's 401 or 403 would start a login that
+// can't help. The block has accepted the client's token, so an upstream that never saw that token
+// is rejecting something else, such as a stale key of its own.
+//
+// A challenge that names the metadata of a block on this request is not misleading, because that is
+// how an upstream deliberately asks for a new login.
 func (w *Writer) isMisleadingChallenge(status int) bool {
-	if status != http.StatusUnauthorized && status != http.StatusForbidden || w.record.Identity == nil || w.token.Forwarded || w.hasLaterBlock {
+	if status != http.StatusUnauthorized && status != http.StatusForbidden {
 		return false
 	}
-	named := resourceMetadataParam.FindAllStringSubmatch(strings.Join(w.Header().Values("WWW-Authenticate"), ", "), -1)
-	for block := w; block != nil; block = block.earlier {
-		if slices.ContainsFunc(named, func(found []string) bool { return weburl.SameResource(block.settings.Metadata, found[1]) }) {
+	if w.record.Identity == nil || w.token.Forwarded || w.hasLaterBlock {
+		return false
+	}
+
+	challenges := strings.Join(w.Header().Values("WWW-Authenticate"), ", ")
+	metadataMatches := resourceMetadataParam.FindAllStringSubmatch(challenges, -1)
+	for writer := w; writer != nil; writer = writer.earlier {
+		namesThisBlock := func(match []string) bool { return weburl.SameResource(writer.settings.Metadata, match[1]) }
+		if slices.ContainsFunc(metadataMatches, namesThisBlock) {
 			return false
 		}
 	}
-	// A 403 that names no other resource may be about X-Auth-Scopes.
-	return status == http.StatusUnauthorized || named != nil
-}
 
-var resourceMetadataParam = regexp.MustCompile(`(?i)\bresource_metadata\s*=\s*"?([^", ]+)`)
+	// A 403 that names no other resource may be the upstream's own decision about X-Auth-Scopes.
+	namesOtherResource := metadataMatches != nil
+	return status == http.StatusUnauthorized || namesOtherResource
+}

@@ -11,82 +11,116 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
 )
 
-// NoExpiry is the expiry of an API key that has none.
+// NoExpiry is the Expiry of an API key that never expires.
 var NoExpiry = time.Date(9999, time.December, 31, 23, 59, 59, 0, time.UTC)
 
-// APIKey is what the config says of a key's holder.
+// expectedAPIKey is what a refusal and the explain command show as expected of an API key.
+const expectedAPIKey = "a key whose hash is in an api_key"
+
+// loggedDigestSize is how many bytes of an unknown key's hash are logged.
+const loggedDigestSize = 4
+
+// APIKey is the identity that an api_key option gives to a caller that has the key.
 type APIKey struct {
+	// Name becomes the caller's subject.
 	Name   string
 	Scopes []string
 	Claims token.Claims
 	Expiry time.Time
 }
 
-// isAPIKeyCandidate reports whether only API keys may judge a token, so that no issuer sees it.
-func (c *Checker) isAPIKeyCandidate(sent credential.Credential, isJWT bool) bool {
-	return len(c.Issuers) == 0 ||
-		!isJWT && (token.ContainsAPIKey(sent.Token) || c.APIKeys[sent.Digest] != nil || c.findAPIKey(token.APIKeyPrefix+sent.Token) != nil)
+// isAPIKeyCandidate reports whether a credential must be checked as an API key and in no other way.
+// That includes a key that is mangled or lacks its prefix, so that introspection never shows a key
+// to an issuer. In a block without issuers, it includes every credential.
+func (c *Checker) isAPIKeyCandidate(cred credential.Credential, isJWT bool) bool {
+	if len(c.Issuers) == 0 {
+		return true
+	}
+	if isJWT {
+		return false
+	}
+	return token.ContainsAPIKey(cred.Token) ||
+		c.APIKeys[cred.Digest] != nil ||
+		c.findAPIKey(token.APIKeyPrefix+cred.Token) != nil
 }
 
-func (c *Checker) findAPIKey(raw string) *APIKey { return c.APIKeys[token.Sum(raw)] }
+// findAPIKey returns the configured API key whose hash is that of rawKey, or nil.
+func (c *Checker) findAPIKey(rawKey string) *APIKey { return c.APIKeys[token.Sum(rawKey)] }
 
-// checkAPIKey looks a key up by its hash, so the time that this takes tells nothing of any key.
-func (c *Checker) checkAPIKey(sent credential.Credential) (*identity.Identity, *refusal.Refusal) {
-	key := c.APIKeys[sent.Digest]
-	if key == nil || !token.IsAPIKey(sent.Token) {
-		return nil, c.refuseUnknownAPIKey(sent)
+// checkAPIKey returns the identity for an API key, or a refusal if the key is unknown or has
+// expired. It looks the key up by its hash, so its timing reveals nothing about any key.
+func (c *Checker) checkAPIKey(cred credential.Credential) (*identity.Identity, *refusal.Refusal) {
+	key := c.APIKeys[cred.Digest]
+	if key == nil || !token.IsAPIKey(cred.Token) {
+		return nil, c.refuseUnknownAPIKey(cred)
 	}
-	// There is no leeway, since no other clock has a say.
+
+	// The leeway does not apply, because no other machine's clock is involved.
 	if now := time.Now(); !now.Before(key.Expiry) {
-		return nil, apiKeyExpired.With("expires after "+formatTime(now), key.Name+", which expired at "+formatTime(key.Expiry))
+		return nil, apiKeyExpired.With(
+			"expires after "+formatTime(now),
+			key.Name+", which expired at "+formatTime(key.Expiry),
+		)
 	}
 	return c.APIKeyIdentity(key), nil
 }
 
-// APIKeyIdentity returns a new identity for whoever has the key.
+// APIKeyIdentity returns a new identity for a caller that has the key. It does not check whether
+// the key has expired.
 func (c *Checker) APIKeyIdentity(key *APIKey) *identity.Identity {
 	return &identity.Identity{
-		Caller: policy.Caller{Claims: key.Claims, Scopes: c.withImpliedScopes(key.Scopes)},
-		Issuer: identity.APIKeyIssuer, Subject: key.Name, ClientID: key.Claims.ClientID(),
-		GrantedScopes: key.Scopes, Expiry: key.Expiry, ValidUntil: key.Expiry,
+		Caller:        policy.Caller{Claims: key.Claims, Scopes: c.withImpliedScopes(key.Scopes)},
+		Issuer:        identity.APIKeyIssuer,
+		Subject:       key.Name,
+		ClientID:      key.Claims.ClientID(),
+		GrantedScopes: key.Scopes,
+		Expiry:        key.Expiry,
+		ValidUntil:    key.Expiry,
 	}
 }
 
-const expectedAPIKey = "a key whose hash is in an api_key"
+// refuseUnknownAPIKey returns the refusal for a credential that is not one of the block's API keys,
+// with a remedy for the most likely mistake. The refusal never quotes any part of the credential.
+func (c *Checker) refuseUnknownAPIKey(cred credential.Credential) *refusal.Refusal {
+	const sendWholeKey = "have the client send Bearer and then the whole key, with nothing around it"
+	refused := unknownAPIKey.With(expectedAPIKey, fmt.Sprintf("a key whose hash begins %x", cred.Digest[:loggedDigestSize]))
+	hasPrefix := token.IsAPIKey(cred.Token)
 
-// refuseUnknownAPIKey repeats no part of what was sent.
-func (c *Checker) refuseUnknownAPIKey(sent credential.Credential) *refusal.Refusal {
-	const sendAsPrinted = "have the client send Bearer and then the whole key, with nothing around it"
-	refused := unknownAPIKey.With(expectedAPIKey, fmt.Sprintf("a key whose hash begins %x", sent.Digest[:4]))
-	switch isKey := token.IsAPIKey(sent.Token); {
-	case c.APIKeys[sent.Digest] != nil:
-		refused.Received, refused.Remedy = "a key that does not begin with "+token.APIKeyPrefix, "replace it with one from caddy mcp-auth new-key"
-	case !isKey && token.ContainsAPIKey(sent.Token):
-		refused.Received, refused.Remedy = "a key that was altered, or has other text before it", sendAsPrinted
-	case !isKey && c.findAPIKey(token.APIKeyPrefix+sent.Token) != nil:
-		refused.Received, refused.Remedy = "a key without its "+token.APIKeyPrefix, sendAsPrinted
-	case !isKey:
-		refused.Received, refused.Remedy = "a token that is no API key", "this block has no issuer; have the client send a key, or add the token's issuer"
+	switch {
+	case c.APIKeys[cred.Digest] != nil:
+		// The hash is configured, so only the missing prefix can have caused the refusal.
+		refused.Received = "a key that does not begin with " + token.APIKeyPrefix
+		refused.Remedy = "replace it with one from caddy mcp-auth new-key"
+	case !hasPrefix && token.ContainsAPIKey(cred.Token):
+		refused.Received = "a key that was altered, or has other text before it"
+		refused.Remedy = sendWholeKey
+	case !hasPrefix && c.findAPIKey(token.APIKeyPrefix+cred.Token) != nil:
+		refused.Received = "a key without its " + token.APIKeyPrefix
+		refused.Remedy = sendWholeKey
+	case !hasPrefix:
+		refused.Received = "a token that is no API key"
+		refused.Remedy = "this block has no issuer; have the client send a key, or add the token's issuer"
 	case len(c.APIKeys) == 0:
 		refused.Remedy = "this block has no api_key; a key must be in each block that its requests pass"
-	case c.findAPIKey(sent.Token+"\n") != nil, c.findAPIKey(sent.Token+"\r\n") != nil:
+	case c.findAPIKey(cred.Token+"\n") != nil, c.findAPIKey(cred.Token+"\r\n") != nil:
 		refused.Remedy = "its sha256 was taken with a line break after the key, as echo adds; take it of the key alone"
-	case len(sent.Token) != token.APIKeySize:
-		refused.Received += fmt.Sprintf(", with %d characters where new-key's have %d", len(sent.Token), token.APIKeySize)
+	case len(cred.Token) != token.APIKeySize:
+		refused.Received += fmt.Sprintf(", with %d characters where new-key's have %d", len(cred.Token), token.APIKeySize)
 	}
 	return refused
 }
 
-// apiKeyStages follows checkAPIKey.
-func (c *Checker) apiKeyStages(sent credential.Credential) []refusal.Stage {
+// apiKeyStages describes the checks of checkAPIKey for the explain command.
+func (c *Checker) apiKeyStages(cred credential.Credential) []refusal.Stage {
 	var key APIKey
-	if found := c.APIKeys[sent.Digest]; found != nil {
+	if found := c.APIKeys[cred.Digest]; found != nil {
 		key = *found
 	}
 	expiry := "expires " + formatTime(key.Expiry)
 	if key.Expiry.Equal(NoExpiry) {
 		expiry = "no expiry"
 	}
+
 	return []refusal.Stage{
 		refusal.NewStage("api key", expectedAPIKey, key.Name, credential.TooLarge, malformedToken, unknownAPIKey),
 		refusal.NewStage("time", "valid at "+formatTime(time.Now()), expiry, apiKeyExpired),

@@ -10,58 +10,73 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
 )
 
-func bearer(raw string) credential.Credential {
-	return credential.Credential{Token: raw, Digest: token.Sum(raw)}
+// bearer returns the credential for a token that is sent with the Bearer scheme.
+func bearer(rawToken string) credential.Credential {
+	return credential.Credential{Token: rawToken, Digest: token.Sum(rawToken)}
 }
 
 func TestAnAPIKeyExpiresWithoutLeeway(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		sent := bearer(token.NewAPIKey())
-		c := New(Settings{Leeway: time.Hour, APIKeys: map[token.Digest]*APIKey{sent.Digest: {Name: "ci", Expiry: time.Now().Add(time.Minute)}}})
-		time.Sleep(time.Minute - 1)
-		caller, refused := c.Check(t.Context(), sent)
+		cred := bearer(token.NewAPIKey())
+		key := &APIKey{Name: "ci", Expiry: time.Now().Add(time.Minute)}
+		checker := New(Settings{Leeway: time.Hour, APIKeys: map[token.Digest]*APIKey{cred.Digest: key}})
+
+		time.Sleep(time.Minute - time.Nanosecond)
+		caller, refused := checker.Check(t.Context(), cred)
 		if refused != nil || !caller.IsValidAt(time.Now()) {
-			t.Fatalf("just before: %v", refused)
+			t.Fatalf("just before its expiry: %v", refused)
 		}
+
 		time.Sleep(time.Nanosecond)
-		if _, refused := c.Check(t.Context(), sent); refused == nil || refused.Reason != apiKeyExpired || caller.IsValidAt(time.Now()) {
+		_, refused = checker.Check(t.Context(), cred)
+		if refused == nil || refused.Reason != apiKeyExpired || caller.IsValidAt(time.Now()) {
 			t.Errorf("at its expiry: %v", refused)
 		}
 	})
 }
 
-// The issuer has no client, so a look-up would panic.
 func TestAWrongAPIKeyIsExplainedButNotRepeated(t *testing.T) {
-	key, echoed, ownMake := token.NewAPIKey(), token.NewAPIKey(), strings.Repeat("0f", 32)
+	key := token.NewAPIKey()
+	hashedWithNewline := token.NewAPIKey()
+	homeMade := strings.Repeat("0f", 32)
 	keys := map[token.Digest]*APIKey{}
-	for _, raw := range []string{key, echoed + "\n", ownMake} {
-		keys[token.Sum(raw)] = &APIKey{Expiry: NoExpiry}
+	for _, rawKey := range []string{key, hashedWithNewline + "\n", homeMade} {
+		keys[token.Sum(rawKey)] = &APIKey{Expiry: NoExpiry}
 	}
+
+	// The issuer has no Client, so the test panics if a key is ever sent to introspection.
 	issuers := []*Issuer{{IntrospectOpaque: true}}
-	both, noKeys, noIssuer := New(Settings{Issuers: issuers, APIKeys: keys}), New(Settings{Issuers: issuers}), New(Settings{APIKeys: keys})
+	withBoth := New(Settings{Issuers: issuers, APIKeys: keys})
+	withoutKeys := New(Settings{Issuers: issuers})
+	withoutIssuer := New(Settings{APIKeys: keys})
+
 	for _, tc := range []struct {
-		c         *Checker
-		raw, want string
+		checker  *Checker
+		sent     string
+		wantText string
 	}{
-		{both, token.NewAPIKey(), "withdrawn"},
-		{both, key[:40], "with 40 characters where new-key's have 57"},
-		{both, strings.ToUpper(key), "altered"},
-		{both, "ci:" + key, "other text before it"},
-		{both, key[5:], "without its mcpk_"},
-		{both, echoed, "line break"},
-		{both, ownMake, "does not begin with mcpk_"},
-		{noKeys, key, "this block has no api_key"},
-		{noIssuer, "an-opaque-token-of-some-issuer", "this block has no issuer"},
+		{withBoth, token.NewAPIKey(), "withdrawn"},
+		{withBoth, key[:40], "with 40 characters where new-key's have 57"},
+		{withBoth, strings.ToUpper(key), "altered"},
+		{withBoth, "ci:" + key, "other text before it"},
+		{withBoth, key[len(token.APIKeyPrefix):], "without its mcpk_"},
+		{withBoth, hashedWithNewline, "line break"},
+		{withBoth, homeMade, "does not begin with mcpk_"},
+		{withoutKeys, key, "this block has no api_key"},
+		{withoutIssuer, "an-opaque-token-of-some-issuer", "this block has no issuer"},
 	} {
-		_, refused := tc.c.Check(t.Context(), bearer(tc.raw))
+		_, refused := tc.checker.Check(t.Context(), bearer(tc.sent))
 		if refused == nil || refused.Reason != unknownAPIKey {
-			t.Fatalf("%s: got %v", tc.want, refused)
+			t.Fatalf("%s: got %v", tc.wantText, refused)
 		}
-		if told := refused.Expected + refused.Received + refused.Remedy; !strings.Contains(told, tc.want) || strings.Contains(told, tc.raw[10:22]) {
-			t.Errorf("got %s, want %s", told, tc.want)
+
+		logged := refused.Expected + refused.Received + refused.Remedy
+		partOfKey := tc.sent[10:22]
+		if !strings.Contains(logged, tc.wantText) || strings.Contains(logged, partOfKey) {
+			t.Errorf("got %s, want %s", logged, tc.wantText)
 		}
-		if stages := tc.c.Stages(t.Context(), bearer(tc.raw), refused.Reason); stages[0].Name != "api key" {
-			t.Errorf("%s: explain begins with %s", tc.want, stages[0].Name)
+		if stages := tc.checker.Stages(t.Context(), bearer(tc.sent), refused.Reason); stages[0].Name != "api key" {
+			t.Errorf("%s: explain begins with %s", tc.wantText, stages[0].Name)
 		}
 	}
 }

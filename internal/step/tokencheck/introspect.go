@@ -12,45 +12,73 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
 )
 
-func (c *Checker) checkOpaque(ctx context.Context, sent credential.Credential) (*identity.Identity, *refusal.Refusal) {
-	if token.IsMarkedAsRefresh(sent.Token) {
+// checkOpaque verifies an opaque or encrypted token by introspection (RFC 7662), and applies the
+// same checks to the returned claims as to a JWT's. The identity is valid only for as long as the
+// introspection result may be cached. The block must have an opaqueIssuer.
+func (c *Checker) checkOpaque(ctx context.Context, cred credential.Credential) (*identity.Identity, *refusal.Refusal) {
+	if token.IsMarkedAsRefresh(cred.Token) {
 		return nil, notAccessToken.With("an access token", "a refresh token, by its prefix")
 	}
-	found, refused := c.opaqueIssuer.introspect(ctx, sent, false)
+
+	iss := c.opaqueIssuer
+	result, refused := iss.introspect(ctx, cred, false)
 	if refused != nil {
 		return nil, refused
 	}
-	if named := found.Claims.Get("iss"); !named.Absent() && found.Claims.FirstString("iss") != c.opaqueIssuer.URL {
-		return nil, unknownIssuer.With(c.opaqueIssuer.URL, named.String())
+	// iss is optional in an introspection response (RFC 7662 section 2.2).
+	if issClaim := result.Claims.Get("iss"); !issClaim.Absent() && result.Claims.FirstString("iss") != iss.URL {
+		return nil, unknownIssuer.With(iss.URL, issClaim.String())
 	}
-	caller := &identity.Identity{Issuer: c.opaqueIssuer.URL, SourceSize: found.Size, Caller: policy.Caller{Claims: found.Claims}}
+
+	caller := &identity.Identity{
+		Caller:     policy.Caller{Claims: result.Claims},
+		Issuer:     iss.URL,
+		SourceSize: result.Size,
+	}
 	if refused := c.checkTime(caller); refused != nil {
 		return nil, refused
 	}
-	if refused := c.checkClaims(caller, c.opaqueIssuer, ""); refused != nil {
+	if refused := c.checkClaims(caller, iss, ""); refused != nil {
 		return nil, refused
 	}
-	caller.LimitValidity(found.Until)
+	caller.LimitValidity(result.Until)
 	return caller, nil
 }
 
-func (iss *Issuer) introspect(ctx context.Context, sent credential.Credential, signed bool) (*issuer.Introspection, *refusal.Refusal) {
-	found, err := iss.Client.Introspect(ctx, sent.Token, sent.Digest, signed)
+// introspect returns the issuer's introspection result for an active token. It returns a refusal if
+// the token is inactive or the call fails. isVerifiedJWT is true if the token's signature has been
+// verified, so that the token is known to come from this issuer.
+func (iss *Issuer) introspect(
+	ctx context.Context,
+	cred credential.Credential,
+	isVerifiedJWT bool,
+) (*issuer.Introspection, *refusal.Refusal) {
+	result, err := iss.Client.Introspect(ctx, cred.Token, cred.Digest, isVerifiedJWT)
 	if err == nil {
-		return found, nil
+		return result, nil
 	}
-	refused := RefusalForIssuerError(introspectionFailed, err)
-	var code string
-	if answer, ok := errors.AsType[*issuer.EndpointError](err); ok {
-		code = answer.Code
+
+	var errorCode string
+	if endpointErr, ok := errors.AsType[*issuer.EndpointError](err); ok {
+		errorCode = endpointErr.Code
 	}
+
+	var refused *refusal.Refusal
 	switch {
 	case errors.Is(err, issuer.ErrInactive):
 		refused = inactiveToken.WithError(err)
-	case code == "unauthorized_client": // Zitadel's word for a wrong secret
+	case errorCode == "unauthorized_client":
+		// Zitadel reports a wrong client secret with this code.
 		refused = CredentialsRefused.WithError(err)
+	default:
+		refused = RefusalForIssuerError(introspectionFailed, err)
 	}
-	if signed && (refused.Reason == inactiveToken || code == "unsupported_token_type" || code == "invalid_request") {
+
+	// An issuer that does not introspect JWTs responds in one of these ways.
+	mayNotSupportJWTs := refused.Reason == inactiveToken ||
+		errorCode == "unsupported_token_type" ||
+		errorCode == "invalid_request"
+	if isVerifiedJWT && mayNotSupportJWTs {
 		refused.Remedy = "some issuers won't introspect a JWT; if every token fails so, remove `always`"
 	}
 	return nil, refused

@@ -15,81 +15,104 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/credential"
 )
 
-func (c *Checker) checkJWT(ctx context.Context, sent credential.Credential, t *token.JWT) (*identity.Identity, *refusal.Refusal) {
-	// The unverified iss only picks among the configured issuers.
-	iss := c.issuersByURL[t.Claims.FirstString("iss")]
+// checkJWT verifies a JWT access token, and returns the caller's identity or a refusal. It checks
+// the issuer, header, time, signature and claims, in that order. Then it checks the login if the
+// issuer is a local one, and introspects the token if the issuer is configured for that.
+func (c *Checker) checkJWT(ctx context.Context, cred credential.Credential, jwt *token.JWT) (*identity.Identity, *refusal.Refusal) {
+	// The iss claim is not verified yet, so it only selects one of the configured issuers.
+	iss := c.issuersByURL[jwt.Claims.FirstString("iss")]
 	if iss == nil {
-		return nil, c.refuseUnknownIssuer(t.Claims)
+		return nil, c.refuseUnknownIssuer(jwt.Claims)
 	}
-	if refused := iss.checkHeader(t); refused != nil {
+	if refused := iss.checkHeader(jwt); refused != nil {
 		return nil, refused
 	}
-	// Time comes before the keys: an expired token is no reason to wait for a fetch, and needs a 401 even in an outage.
-	caller := &identity.Identity{Issuer: iss.URL, Verifier: iss.Verifier, SourceSize: len(sent.Token), Caller: policy.Caller{Claims: t.Claims}}
+
+	caller := &identity.Identity{
+		Caller:     policy.Caller{Claims: jwt.Claims},
+		Issuer:     iss.URL,
+		Verifier:   iss.Verifier,
+		SourceSize: len(cred.Token),
+	}
+	// The time is checked before the signature. An expired token should not wait for keys to be
+	// fetched, and needs its 401 even while the issuer is down.
 	if refused := c.checkTime(caller); refused != nil {
 		return nil, refused
 	}
-	if refused := checkSignature(ctx, caller, t); refused != nil {
+	if refused := checkSignature(ctx, caller, jwt); refused != nil {
 		if refused.Reason == unknownKey && iss.Local != nil {
 			refused.Remedy = "mcp_login keeps its keys in Caddy's storage, which must persist across restarts and be the same for all instances; " +
 				"none if you have just ended all logins or changed secret"
 		}
 		return nil, refused
 	}
-	if refused := c.checkClaims(caller, iss, t.Type); refused != nil {
+	if refused := c.checkClaims(caller, iss, jwt.Type); refused != nil {
 		return nil, refused
 	}
+
 	if iss.Local != nil {
 		if refused := iss.Local.CheckLogin(ctx, caller, c.ForwardsProviderToken); refused != nil {
 			return nil, refused
 		}
 	}
 	if iss.IntrospectJWTs {
-		found, refused := iss.introspect(ctx, sent, true)
+		result, refused := iss.introspect(ctx, cred, true)
 		if refused != nil {
 			return nil, refused
 		}
-		caller.LimitValidity(found.Until)
+		caller.LimitValidity(result.Until)
 	}
 	return caller, nil
 }
 
+// refuseUnknownIssuer returns the refusal for a JWT whose iss is not a configured issuer. Its remedy
+// points out if the only difference is a final slash.
 func (c *Checker) refuseUnknownIssuer(claims token.Claims) *refusal.Refusal {
-	named := claims.FirstString("iss")
-	refused := unknownIssuer.With(c.describeIssuers(), cmp.Or(named, "no iss"))
-	if c.issuersByURL[named+"/"] != nil || c.issuersByURL[strings.TrimSuffix(named, "/")] != nil {
+	issClaim := claims.FirstString("iss")
+	refused := unknownIssuer.With(c.describeIssuers(), cmp.Or(issClaim, "no iss"))
+	if c.issuersByURL[issClaim+"/"] != nil || c.issuersByURL[strings.TrimSuffix(issClaim, "/")] != nil {
 		refused.Remedy = "the two differ by a final slash; write issuer exactly as the token does"
 	}
 	return refused
 }
 
-func (iss *Issuer) checkHeader(t *token.JWT) *refusal.Refusal {
+// checkHeader refuses a JWT whose algorithm is not accepted for this issuer, that has a crit header
+// (RFC 7515 section 4.1.11), or whose typ is not at+jwt although require_at_jwt is set.
+func (iss *Issuer) checkHeader(jwt *token.JWT) *refusal.Refusal {
 	switch {
-	case !slices.Contains(iss.Algorithms, t.Algorithm):
-		return wrongAlgorithm.With(strings.Join(iss.Algorithms, " "), t.Algorithm)
-	case t.Critical() != nil:
-		return criticalHeader.With("no crit", t.Critical().String())
-	case iss.RequireATJWT && t.Type != "at+jwt":
-		return notATJWT.With("at+jwt", cmp.Or(t.Type, "no typ"))
+	case !slices.Contains(iss.Algorithms, jwt.Algorithm):
+		return wrongAlgorithm.With(strings.Join(iss.Algorithms, " "), jwt.Algorithm)
+	case jwt.Critical() != nil:
+		return criticalHeader.With("no crit", jwt.Critical().String())
+	case iss.RequireATJWT && jwt.Type != "at+jwt":
+		return notATJWT.With("at+jwt", cmp.Or(jwt.Type, "no typ"))
 	}
 	return nil
 }
 
-// checkSignature notes in who the keys that it went by.
-func checkSignature(ctx context.Context, caller *identity.Identity, t *token.JWT) *refusal.Refusal {
-	var err error
-	switch caller.Keys, err = caller.Verifier.Verify(ctx, t); {
-	case err == nil:
+// checkSignature verifies the JWT's signature with caller.Verifier. It stores the key set that was
+// used in caller.Keys, so that a cached identity can be discarded when the issuer's keys change.
+//
+// If the keys are unavailable, the refusal is a 503 and not a 401. Clients react to a 401 with a
+// new login, so an outage must not look like an invalid token.
+func checkSignature(ctx context.Context, caller *identity.Identity, jwt *token.JWT) *refusal.Refusal {
+	keys, err := caller.Verifier.Verify(ctx, jwt)
+	caller.Keys = keys
+	if err == nil {
 		return nil
-	case errors.Is(err, issuer.ErrBadSignature), errors.Is(err, issuer.ErrUnknownKey) && t.KeyID == "":
-		return badSignature.With("a signature by one of the issuer's keys", t.Algorithm+" by "+cmp.Or(t.KeyID, "an unnamed key"))
-	case errors.Is(err, issuer.ErrUnknownKey):
-		return unknownKey.With(strings.Join(caller.Keys.IDs, " "), t.KeyID)
+	}
+
+	isUnknownKey := errors.Is(err, issuer.ErrUnknownKey)
+	switch {
+	case errors.Is(err, issuer.ErrBadSignature), isUnknownKey && jwt.KeyID == "":
+		received := jwt.Algorithm + " by " + cmp.Or(jwt.KeyID, "an unnamed key")
+		return badSignature.With("a signature by one of the issuer's keys", received)
+	case isUnknownKey:
+		return unknownKey.With(strings.Join(keys.IDs, " "), jwt.KeyID)
 	case errors.Is(err, issuer.ErrBusy):
 		return IssuerBusy.WithError(err)
 	case errors.Is(err, issuer.ErrCooldown):
 		return keysUnavailable.WithError(err).WithRemedy("lower jwks_cooldown to 30s or less, so that a new key can be waited for")
 	}
-	// Clients answer a 401 with a login, so an outage must not look like a bad token.
 	return keysUnavailable.WithError(err)
 }
