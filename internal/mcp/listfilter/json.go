@@ -17,8 +17,8 @@ import (
 
 // These are the errors for an upstream response that can't be filtered. They never quote it.
 var (
-	ErrUnreadable = errors.New("the reply is not JSON-RPC with a well-formed list")
-	ErrTooLarge   = errors.New("the reply is over the size limit")
+	ErrUnreadable = errors.New("the upstream response is not JSON-RPC with a well-formed list")
+	ErrTooLarge   = errors.New("the upstream response is over the size limit")
 )
 
 // maxDepth is how deep the arrays and objects in an upstream response may nest.

@@ -63,7 +63,7 @@ func ReadWith(r *http.Request, limit int64, grow GrowFunc) ([]byte, error) {
 		return nil, ErrHTTPMethod
 	case slices.ContainsFunc(r.Header["Upgrade"], isWebSocket):
 		// Any other upgrade is not an error, because package forward removes the header.
-		return nil, errors.New("the request asks for a WebSocket, after which no message could be checked")
+		return nil, errors.New("the request is a WebSocket upgrade, and a policy can't check the messages on a WebSocket")
 	case r.Method != http.MethodPost:
 		return nil, expectNoBody(r)
 	case !isUncompressedUTF8JSON(r.Header):

@@ -62,7 +62,7 @@ func (b *Binder) Open(headerValues []string, caller Owner) (Binding, *refusal.Re
 	if !ok {
 		return Binding{}, unknownSession.With(
 			"an ID that was sealed for this caller",
-			"another user's, an unsealed one, or one from another secret",
+			"an ID that belongs to another user, is not sealed, or was sealed with another secret",
 		)
 	}
 	return Binding{ID: id, Anonymous: anonymous, binder: b, owner: caller, sealedID: sealedID}, nil

@@ -20,6 +20,6 @@ var sessionNotFoundResponse = refusal.Response{
 var (
 	unknownSession = refusal.New("unknown_session", sessionNotFoundResponse, refusal.LevelMisconfigured,
 		"The session was not found",
-		"none if the client starts a new session; if it keeps happening, give all instances the same storage or secret",
+		"do nothing if the client starts a new session; if this keeps happening, give all instances the same storage or secret",
 	)
 )

@@ -186,7 +186,7 @@ func (e *evaluation) refusalForOutcome() *refusal.Refusal {
 // by a rule. Its status is 404 only under MCP 2026-07-28, because in earlier revisions a 404 tells
 // the client that its session has ended.
 func refuseUnknownMethod(msg *message.Message, header http.Header) *refusal.Refusal {
-	refused := call.UnknownMethod.With("a method of MCP, or one that a method rule allows", msg.Method)
+	refused := call.UnknownMethod.With("a known MCP method, or one that a method rule allows", msg.Method)
 	if message.IsStateless(header) {
 		return refused
 	}
@@ -214,7 +214,7 @@ func requireScopes(caller *identity.Identity, required []string) *refusal.Refusa
 	refused.MissingScopes = missing
 	refused.GrantedScopes = caller.GrantedScopes
 	if caller.HasAPIKey() {
-		refused.Remedy = "if this key's holder should pass, add the scope to its api_key"
+		refused.Remedy = "to allow this API key, add the scope to its api_key block"
 	}
 	return refused
 }
@@ -225,7 +225,7 @@ func refuseForClaim(caller *identity.Identity, claim *policy.Claim) *refusal.Ref
 	received := cmp.Or(string(caller.Claims.Find(claim.Name)), "no such claim")
 	refused := wrongClaim.With(claim.Requirement(), received)
 	if caller.HasAPIKey() {
-		refused.Remedy = "if this key's holder should pass, add the claim to its api_key"
+		refused.Remedy = "to allow this API key, add the claim to its api_key block"
 	}
 	return refused
 }

@@ -29,7 +29,7 @@ func (rules *Rules) checkCondition(condition *match.Condition, r *Request) *refu
 		return tooEarly.With("a complete handshake, which proves the client's address", "early data")
 	}
 	if condition.ReadsURL && !rules.Routes.IsUnambiguous(r.HTTP) {
-		return routes.AmbiguousPath.With("", "a path that a rule's match and a server may read differently")
+		return routes.AmbiguousPath.With("", "a path that a rule's matcher and the upstream may interpret differently")
 	}
 
 	// Caddy evaluates a placeholder without a value as null, which would pass a test such as

@@ -19,7 +19,7 @@ var stepUpResponse = refusal.Response{
 var (
 	insufficientScope = refusal.New("insufficient_scope", stepUpResponse, refusal.LevelNoteworthy,
 		"The access token lacks a required scope",
-		"none if the client steps up; otherwise grant the scope at the issuer, list it in scopes_supported, or check scope_claims and scope_prefix",
+		"do nothing if the client then requests the scope; otherwise grant the scope at the issuer, list it in scopes_supported, or check scope_claims and scope_prefix",
 	)
 	wrongClaim = refusal.New("wrong_claim", refusal.Forbidden, refusal.LevelNoteworthy,
 		"The access token lacks a required claim",
@@ -27,18 +27,18 @@ var (
 	)
 	denied = refusal.New("denied", refusal.Forbidden, refusal.LevelNoteworthy,
 		"The policy denies this request",
-		"if it should pass, put a rule for it before the rule that denied it",
+		"to allow this request, add a rule for it above the rule that denied it",
 	)
 	MatchFailed = refusal.New("match_failed", refusal.Forbidden, refusal.LevelNoteworthy,
 		"The request does not meet the policy's conditions",
-		"check the rule's match; an absent claim or argument refuses",
+		"check the rule's match conditions, and that every claim and argument that they read is present",
 	)
 	tooEarly = refusal.New("too_early", refusal.BadRequest(http.StatusTooEarly), refusal.LevelRoutine,
-		"The request came as early data",
-		"none: the client sends it again once its handshake is complete",
+		"The request was sent as TLS early data",
+		"do nothing: the client repeats the request once its TLS handshake is complete",
 	)
 	streamNeedsToken = refusal.New("stream_needs_token", refusal.MethodNotAllowed("POST, DELETE"), refusal.LevelRoutine,
 		"There is no GET stream without an access token",
-		"none if clients go on without the stream; one of HTTP+SSE can't, so give that transport a block with no public rule",
+		"do nothing if clients work without the stream; for clients of the older HTTP+SSE transport, add an mcp_auth block with no public rule",
 	)
 )

@@ -32,7 +32,7 @@ var (
 	anonymousBudget     = &memoryBudget{limit: 64 << 20}
 )
 
-var errEvicted = errors.New("a body that was still arriving when the room for all such bodies ran out")
+var errEvicted = errors.New("a body that was still arriving when the memory limit for incoming bodies was reached")
 
 // memoryBudget limits the memory that request bodies take while they are still arriving. At the
 // limit it evicts old bodies, because refusing the newest would let slow callers lock everyone out.

@@ -135,7 +135,7 @@ func refuseUnreadBody(r *http.Request, limit int64, err error) *refusal.Refusal 
 // because that is how a server responds, whatever is wrong with the params.
 func refuseUnparsedBody(r *http.Request, messages []message.Message, err error) *refusal.Refusal {
 	if len(messages) == 1 && messages[0].Retired && message.IsStateless(r.Header) {
-		return UnknownMethod.With("a method of 2026-07-28", messages[0].Method)
+		return UnknownMethod.With("a method of MCP 2026-07-28", messages[0].Method)
 	}
 	return BadMessage.WithError(err)
 }

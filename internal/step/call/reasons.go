@@ -31,7 +31,7 @@ var (
 var (
 	wrongHTTPMethod = refusal.New("wrong_http_method", refusal.MethodNotAllowed("GET, POST, DELETE"), refusal.LevelNoteworthy,
 		"Only GET and POST and DELETE are allowed",
-		"route what is not MCP around a block that has a policy",
+		"route requests that are not MCP so that they do not reach an mcp_auth block with a policy",
 	)
 	wrongMediaType = refusal.New("wrong_media_type", refusal.BadRequest(http.StatusUnsupportedMediaType), refusal.LevelNoteworthy,
 		"The body must be uncompressed application/json in UTF-8",
@@ -39,22 +39,22 @@ var (
 	)
 	bodyTooLarge = refusal.New("body_too_large", refusal.BadRequest(http.StatusRequestEntityTooLarge), refusal.LevelMisconfigured,
 		"The body is too large",
-		"raise max_body_size; without a token the limit is 1 MiB",
+		"raise max_body_size; a request without a token is always limited to 1 MiB",
 	)
 	tooManyBodies = refusal.New("too_many_bodies", refusal.Unavailable, refusal.LevelMisconfigured,
 		"Too many large bodies are arriving at once and this one was too slow",
-		"look for callers that send slowly, and limit their connections or rate before Caddy",
+		"find the callers that send bodies slowly, and limit their connections or request rate in front of Caddy",
 	)
 	BadMessage = refusal.New("bad_message", refusal.BadRequest(http.StatusBadRequest), refusal.LevelNoteworthy,
-		"The request is not a JSON-RPC message that can be read in only one way",
-		"repair the client; no option relaxes this",
+		"The request is not a valid and unambiguous JSON-RPC message",
+		"fix the client, because no option turns this check off",
 	)
 	headerMismatch = refusal.New("header_mismatch", headerMismatchResponse, refusal.LevelNoteworthy,
 		"Mcp-Method or Mcp-Name is missing or differs from the body",
-		"check that no proxy before Caddy drops or changes these headers",
+		"check that no proxy in front of Caddy drops or changes these headers",
 	)
 	UnknownMethod = refusal.New("unknown_method", methodNotFoundResponse, refusal.LevelMisconfigured,
 		"Method not found",
-		"if the server has this method, add to the policy: `method <name> allow`",
+		"if the upstream supports this method, add `method <name> allow` to the policy",
 	)
 )

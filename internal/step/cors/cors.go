@@ -103,7 +103,7 @@ func (o *Origins) Check(headerValues []string) (AllowedOrigin, *refusal.Refusal)
 		return "", nil
 	}
 	if len(headerValues) > 1 {
-		return "", o.refuse(headerValues, "remove the Origin header that the client or a proxy adds")
+		return "", o.refuse(headerValues, "remove the extra Origin header that the client or a proxy adds")
 	}
 
 	sent := headerValues[0]
@@ -130,12 +130,12 @@ func (o *Origins) refuse(headerValues []string, remedy string) *refusal.Refusal 
 func (o *Origins) remedyFor(origin string) string {
 	_, err := New(o.own, []string{origin})
 	if err != nil || !caddyfileSafeOrigin.MatchString(origin) {
-		return "this origin can't be named, as that of a file or a sandboxed frame can't; serve the page from a host, or admit every page with `allow_origins *`"
+		return "this origin can't be listed, as happens with a local file or a sandboxed frame; serve the page from a host, or allow every page with `allow_origins *`"
 	}
 
 	// A block can have only one allow_origins line, so the suggested line has the others too.
 	origins := append(slices.Clone(o.configured), origin)
-	return "if you trust this page, write in mcp_auth: allow_origins " + strings.Join(origins, " ")
+	return "if you trust this page, put this line in the mcp_auth block: allow_origins " + strings.Join(origins, " ")
 }
 
 // ServePreflight responds to r if it is a CORS preflight from this origin, and reports whether it

@@ -101,11 +101,11 @@ func checkWildcardHost(patternText, host string) (warning string, err error) {
 
 	if hasEmptyLabel || looksLikeIPAddress || (isPublicSuffix && isICANN) {
 		return "", errors.New(
-			"it would match hosts that are not yours; end it with a dot and your own domain, as in https://*.example.com, or admit every page with a lone *")
+			"this pattern would match hosts that are not yours; end it with a dot and your own domain, as in https://*.example.com, or allow every page with a lone *")
 	}
 	// A single label that ICANN does not manage, such as localhost or internal, is private.
 	if isPublicSuffix && len(labels) > 1 {
-		return fmt.Sprintf("allow_origins has %s, and anybody can get a host under %s; name your own hosts", patternText, domain), nil
+		return fmt.Sprintf("allow_origins has %s, and anybody can get a host under %s; list your own hosts instead", patternText, domain), nil
 	}
 	return "", nil
 }

@@ -19,18 +19,18 @@ var invalidRequestResponse = refusal.Response{
 var (
 	noToken = refusal.New("no_token", refusal.Unauthorized, refusal.LevelRoutine,
 		"An access token is required",
-		"none: this answer starts a client's login",
+		"do nothing: this response makes the client start a login",
 	)
 	multipleAuthorization = refusal.New("multiple_authorization", invalidRequestResponse, refusal.LevelMisconfigured,
 		"The request has more than one Authorization header",
-		"remove the header that is set by hand in the client, or added by a proxy",
+		"remove the extra Authorization header from the client's config, or from the proxy that adds it",
 	)
 	dpopOff = refusal.New("dpop_off", refusal.Unauthorized, refusal.LevelMisconfigured,
 		"DPoP is not accepted here",
-		"add `dpop optional`",
+		"to accept DPoP, add `dpop optional` to the mcp_auth block",
 	)
 	TooLarge = refusal.New("token_too_large", refusal.InvalidToken, refusal.LevelMisconfigured,
 		"The access token is too large",
-		"have the issuer put fewer claims, such as groups, in tokens",
+		"have the issuer put fewer claims, such as groups, in access tokens",
 	)
 )

@@ -84,7 +84,7 @@ func CheckClaimHeaders(claimHeaders map[string]string) error {
 		case isAmongHeaders(name, reservedHeaders):
 			return fmt.Errorf("claim_header can't set %s, which the plugin or the proxy controls; pick another name", name)
 		case isAmongHeaders(name, names[:i]):
-			return fmt.Errorf("claim_header %s is given twice, in spellings that servers take for one; keep one", name)
+			return fmt.Errorf("claim_header %s is given twice, under names that servers treat as the same header; remove one", name)
 		}
 	}
 	return config.CheckLiteral("claim_header", slices.Collect(maps.Values(claimHeaders))...)

@@ -10,14 +10,14 @@ import (
 var (
 	exchangeRefused = refusal.New("exchange_refused", refusal.Forbidden, refusal.LevelMisconfigured,
 		"The issuer refused a token for the upstream",
-		"at the issuer, let client_id exchange tokens for this audience and these scopes",
+		"at the issuer, allow the client in client_id to exchange tokens for this audience and these scopes",
 	)
 	traceRefused = refusal.New("trace_refused", refusal.MethodNotAllowed("GET, POST, DELETE"), refusal.LevelNoteworthy,
 		"TRACE is not allowed here",
-		"none: the upstream's answer could show the client a token that is not its own",
+		"do nothing: TRACE is refused because its response could reveal the upstream's token to the client",
 	)
 	exchangeFailed = refusal.New("exchange_failed", refusal.Unavailable, refusal.LevelMisconfigured,
-		"The issuer could not be asked for the upstream's token",
+		"The exchange for the upstream's token could not be completed",
 		"make the issuer's token endpoint reachable from Caddy, and check that it follows RFC 8693",
 	)
 )

@@ -29,8 +29,8 @@ func (d Documents) Add(description Description) error {
 		return err
 	}
 	if earlier := d[description.Resource]; earlier != nil && !bytes.Equal(earlier, document) {
-		return errors.New("another block declares this resource with different metadata, and clients can be told only one; " +
-			"give both the same issuers, scopes_supported, metadata and dpop")
+		return errors.New("another block declares this resource with different metadata, but a resource has only one metadata document; " +
+			"give both blocks the same issuers, scopes_supported, metadata and dpop")
 	}
 	d[description.Resource] = document
 	return nil

@@ -138,6 +138,6 @@ func (c *Checker) checkProof(
 // Stage describes Check for the explain command. That command has no key or certificate, so any
 // bound token fails at this stage.
 func Stage() refusal.Stage {
-	return refusal.NewStage("binding", "a bearer token, as explain has no key or certificate to show", "a bearer token",
+	return refusal.NewStage("binding", "a bearer token, because explain has no DPoP key or client certificate", "a bearer token",
 		tokencheck.UnknownBinding, wrongCertificate, boundTokenAsBearer, unboundToken)
 }

@@ -26,11 +26,11 @@ var (
 var (
 	wrongCertificate = refusal.New("wrong_certificate", refusal.InvalidToken, refusal.LevelMisconfigured,
 		"The access token is bound to another client certificate",
-		"end TLS in this site, with client_auth, and have the client present the certificate that it got the token with",
+		"terminate TLS in this site with client_auth, and have the client present the certificate that it used to get the token",
 	)
 	boundTokenAsBearer = refusal.New("bound_token_as_bearer", refusal.InvalidToken, refusal.LevelMisconfigured,
 		"The access token is bound to a key and needs the DPoP scheme",
-		"set dpop, and have the client send the token with the DPoP scheme and a proof",
+		"set the dpop option, and have the client send the token with the DPoP scheme and a proof",
 	)
 	unboundToken = refusal.New("unbound_token", refusal.InvalidToken, refusal.LevelMisconfigured,
 		"The access token is not bound to a DPoP key",
@@ -38,18 +38,18 @@ var (
 	)
 	invalidProof = refusal.New("invalid_dpop_proof", invalidProofResponse, refusal.LevelMisconfigured,
 		"The DPoP proof is not valid",
-		"for htu, make resource the URL that the client calls; for iat, set the client's clock",
+		"if htu is wrong, set resource to the URL that the client calls; if iat is wrong, correct the client's clock",
 	)
 	replayedProof = refusal.New("replayed_dpop_proof", invalidProofResponse, refusal.LevelMisconfigured,
 		"The DPoP proof has been used before",
-		"have the client make a new proof for each request, and keep proxies from resending one",
+		"have the client make a new proof for each request, and stop proxies from resending requests",
 	)
 	nonceNeeded = refusal.New("dpop_nonce_needed", useNonceResponse, refusal.LevelRoutine,
 		"The DPoP proof needs the nonce in DPoP-Nonce",
-		"none: the client tries again; if it loops, give all instances the same storage or secret",
+		"do nothing if the client retries with the nonce; if it keeps retrying, give all instances the same storage or secret",
 	)
 	replayCacheFull = refusal.New("replay_cache_full", refusal.Unavailable, refusal.LevelMisconfigured,
 		"Too many DPoP proofs have been seen",
-		"find the caller that floods, or add instances",
+		"find the caller that sends too many requests, or add instances",
 	)
 )

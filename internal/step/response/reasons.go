@@ -9,15 +9,15 @@ import (
 // operator.
 var (
 	clientGone = refusal.New("client_gone", refusal.Unavailable, refusal.LevelRoutine,
-		"The client left while the issuer was being asked",
-		"none, unless the issuer is slow",
+		"The client disconnected while its request was waiting for the issuer",
+		"do nothing if this is rare; otherwise check whether the issuer is slow",
 	)
 	upstreamUnauthorized = refusal.New("upstream_unauthorized", refusal.BadGateway, refusal.LevelMisconfigured,
 		"The server refused this proxy's request",
-		"turn the upstream's own auth off, renew the key that Caddy sends it, or set upstream_token",
+		"turn off the upstream's own authentication, renew the key that Caddy sends it, or set upstream_token",
 	)
 	unreadableList = refusal.New("unreadable_list", refusal.BadGateway, refusal.LevelMisconfigured,
 		"The server's list could not be filtered",
-		"have the upstream answer with uncompressed JSON-RPC; for a list over 16 MiB, raise max_body_size",
+		"have the upstream respond with uncompressed JSON-RPC; for a list over 16 MiB, raise max_body_size",
 	)
 )

@@ -29,11 +29,11 @@ func (w *Writer) replaceResponse(status int) (replaced bool) {
 	case w.refusing:
 		return false
 	case w.expiry.hasEnded():
-		refused = tokencheck.Expired.With("a token that outlasts the upstream's first answer", "it expired")
+		refused = tokencheck.Expired.With("a token that stays valid until the upstream responds", "a token that expired first")
 	case w.isMisleadingChallenge(status):
 		refused = w.token.HandleUpstream401(w.r.Context())
 		if refused == nil {
-			refused = upstreamUnauthorized.With("an answer to a request with a good token", strconv.Itoa(status))
+			refused = upstreamUnauthorized.With("a response that accepts the authenticated request", strconv.Itoa(status))
 		}
 	default:
 		return false

@@ -90,22 +90,22 @@ func (c *Checker) refuseUnknownAPIKey(cred credential.Credential) *refusal.Refus
 	case c.APIKeys[cred.Digest] != nil:
 		// The hash is configured, so only the missing prefix can have caused the refusal.
 		refused.Received = "a key that does not begin with " + token.APIKeyPrefix
-		refused.Remedy = "replace it with one from caddy mcp-auth new-key"
+		refused.Remedy = "replace the key with one from caddy mcp-auth new-key"
 	case !hasPrefix && token.ContainsAPIKey(cred.Token):
 		refused.Received = "a key that was altered, or has other text before it"
 		refused.Remedy = sendWholeKey
 	case !hasPrefix && c.findAPIKey(token.APIKeyPrefix+cred.Token) != nil:
-		refused.Received = "a key without its " + token.APIKeyPrefix
+		refused.Received = "a key without its prefix " + token.APIKeyPrefix
 		refused.Remedy = sendWholeKey
 	case !hasPrefix:
-		refused.Received = "a token that is no API key"
-		refused.Remedy = "this block has no issuer; have the client send a key, or add the token's issuer"
+		refused.Received = "a token that is not an API key"
+		refused.Remedy = "this block has no issuer; have the client send an API key, or add the token's issuer to the block"
 	case len(c.APIKeys) == 0:
-		refused.Remedy = "this block has no api_key; a key must be in each block that its requests pass"
+		refused.Remedy = "this block has no api_key; add the key to every mcp_auth block that its requests pass through"
 	case c.findAPIKey(cred.Token+"\n") != nil, c.findAPIKey(cred.Token+"\r\n") != nil:
-		refused.Remedy = "its sha256 was taken with a line break after the key, as echo adds; take it of the key alone"
+		refused.Remedy = "the configured sha256 is of the key followed by a line break, which echo adds; hash the key alone"
 	case len(cred.Token) != token.APIKeySize:
-		refused.Received += fmt.Sprintf(", with %d characters where new-key's have %d", len(cred.Token), token.APIKeySize)
+		refused.Received += fmt.Sprintf(", with %d characters where a key from new-key has %d", len(cred.Token), token.APIKeySize)
 	}
 	return refused
 }

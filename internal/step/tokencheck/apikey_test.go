@@ -56,10 +56,10 @@ func TestAWrongAPIKeyIsExplainedButNotRepeated(t *testing.T) {
 		wantText string
 	}{
 		{withBoth, token.NewAPIKey(), "withdrawn"},
-		{withBoth, key[:40], "with 40 characters where new-key's have 57"},
+		{withBoth, key[:40], "with 40 characters where a key from new-key has 57"},
 		{withBoth, strings.ToUpper(key), "altered"},
 		{withBoth, "ci:" + key, "other text before it"},
-		{withBoth, key[len(token.APIKeyPrefix):], "without its mcpk_"},
+		{withBoth, key[len(token.APIKeyPrefix):], "without its prefix mcpk_"},
 		{withBoth, hashedWithNewline, "line break"},
 		{withBoth, homeMade, "does not begin with mcpk_"},
 		{withoutKeys, key, "this block has no api_key"},

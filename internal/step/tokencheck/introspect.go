@@ -79,7 +79,7 @@ func (iss *Issuer) introspect(
 		errorCode == "unsupported_token_type" ||
 		errorCode == "invalid_request"
 	if isVerifiedJWT && mayNotSupportJWTs {
-		refused.Remedy = "some issuers won't introspect a JWT; if every token fails so, remove `always`"
+		refused.Remedy = "some issuers do not introspect JWTs; if every token fails this way, remove `always` from introspection"
 	}
 	return nil, refused
 }

@@ -42,7 +42,7 @@ func (c *Checker) checkJWT(ctx context.Context, cred credential.Credential, jwt 
 	if refused := checkSignature(ctx, caller, jwt); refused != nil {
 		if refused.Reason == unknownKey && iss.Local != nil {
 			refused.Remedy = "mcp_login keeps its keys in Caddy's storage, which must persist across restarts and be the same for all instances; " +
-				"none if you have just ended all logins or changed secret"
+				"do nothing if you have just revoked all logins or changed the secret"
 		}
 		return nil, refused
 	}
@@ -71,7 +71,7 @@ func (c *Checker) refuseUnknownIssuer(claims token.Claims) *refusal.Refusal {
 	issClaim := claims.FirstString("iss")
 	refused := unknownIssuer.With(c.describeIssuers(), cmp.Or(issClaim, "no iss"))
 	if c.issuersByURL[issClaim+"/"] != nil || c.issuersByURL[strings.TrimSuffix(issClaim, "/")] != nil {
-		refused.Remedy = "the two differ by a final slash; write issuer exactly as the token does"
+		refused.Remedy = "the configured issuer and the token's iss differ by a final slash; write issuer exactly as the token does"
 	}
 	return refused
 }
@@ -112,7 +112,7 @@ func checkSignature(ctx context.Context, caller *identity.Identity, jwt *token.J
 	case errors.Is(err, issuer.ErrBusy):
 		return IssuerBusy.WithError(err)
 	case errors.Is(err, issuer.ErrCooldown):
-		return keysUnavailable.WithError(err).WithRemedy("lower jwks_cooldown to 30s or less, so that a new key can be waited for")
+		return keysUnavailable.WithError(err).WithRemedy("lower jwks_cooldown to 30s or less, so that a request can wait for a new key to be fetched")
 	}
 	return keysUnavailable.WithError(err)
 }

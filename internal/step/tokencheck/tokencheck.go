@@ -132,9 +132,9 @@ func (c *Checker) Check(ctx context.Context, cred credential.Credential) (*ident
 // refuseHeaderMistake returns the refusal for an Authorization header that was put together
 // wrongly. mistake is the result of token.DescribeMistake.
 func refuseHeaderMistake(mistake string) *refusal.Refusal {
-	remedy := "repair the header where the client is configured, or remove it so that the client logs in"
+	remedy := "correct the Authorization header in the client's config, or remove it so that the client logs in"
 	if mistake == token.JoinedHeaders {
-		remedy = "remove the second Authorization header, which is set by hand in the client or added by a proxy"
+		remedy = "remove the second Authorization header from the client's config, or from the proxy that adds it"
 	}
 	return malformedToken.With("Bearer, and then an access token", mistake).WithRemedy(remedy)
 }
