@@ -25,8 +25,8 @@ type View struct {
 	shownByRule map[viewKey]bool
 
 	// Most entries of a list have the same kind and the same rule as the entry before them, so the
-	// latest result for each is cached outside the map. lastKindShown is the result of the method
-	// rule for lastKind, such as the rule for tools/call.
+	// latest result for each is cached outside the map, which saves two lookups for each entry.
+	// lastKindShown is the result of the method rule for lastKind, such as the rule for tools/call.
 	lastKind      message.Kind
 	lastKindShown bool
 	lastKey       viewKey

@@ -130,7 +130,8 @@ func (o *Origins) refuse(headerValues []string, remedy string) *refusal.Refusal 
 func (o *Origins) remedyFor(origin string) string {
 	_, err := New(o.own, []string{origin})
 	if err != nil || !caddyfileSafeOrigin.MatchString(origin) {
-		return "this origin can't be listed, as happens with a local file or a sandboxed frame; serve the page from a host, or allow every page with `allow_origins *`"
+		return "this origin can't be listed, as happens with a local file or a sandboxed frame; " +
+			"serve the page from a host, or allow every page with `allow_origins *`"
 	}
 
 	// A block can have only one allow_origins line, so the suggested line has the others too.

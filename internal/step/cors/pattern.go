@@ -105,9 +105,10 @@ func checkWildcardHost(patternText, host string) (warning string, err error) {
 	}
 	// A single label that ICANN does not manage, such as localhost or internal, is private.
 	if isPublicSuffix && len(labels) > 1 {
-		return fmt.Sprintf("allow_origins has %s, and anybody can get a host under %s; list your own hosts instead", patternText, domain), nil
+		warning = fmt.Sprintf("allow_origins has %s, and anybody can get a host under %s; list your own hosts instead",
+			patternText, domain)
 	}
-	return "", nil
+	return warning, nil
 }
 
 // matchesPattern reports whether a request's Origin matches any pattern in allow_origins. An origin

@@ -41,7 +41,8 @@ func (c *Checker) checkJWT(ctx context.Context, cred credential.Credential, jwt 
 	}
 	if refused := checkSignature(ctx, caller, jwt); refused != nil {
 		if refused.Reason == unknownKey && iss.Local != nil {
-			refused.Remedy = "mcp_login keeps its keys in Caddy's storage, which must persist across restarts and be the same for all instances; " +
+			refused.Remedy = "mcp_login keeps its keys in Caddy's storage, " +
+				"which must persist across restarts and be the same for all instances; " +
 				"do nothing if you have just revoked all logins or changed the secret"
 		}
 		return nil, refused
@@ -112,7 +113,8 @@ func checkSignature(ctx context.Context, caller *identity.Identity, jwt *token.J
 	case errors.Is(err, issuer.ErrBusy):
 		return IssuerBusy.WithError(err)
 	case errors.Is(err, issuer.ErrCooldown):
-		return keysUnavailable.WithError(err).WithRemedy("lower jwks_cooldown to 30s or less, so that a request can wait for a new key to be fetched")
+		return keysUnavailable.WithError(err).
+			WithRemedy("lower jwks_cooldown to 30s or less, so that a request can wait for a new key to be fetched")
 	}
 	return keysUnavailable.WithError(err)
 }
