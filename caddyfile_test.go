@@ -335,7 +335,7 @@ func TestInvalidJSONConfigOrFileFailsToLoad(t *testing.T) {
 		issuerWith("jwks_file", file("one.json", `{"kty":"RSA"}`)):                         "is a single key",
 		issuerWith("jwks_file", file("oct.json", `{"keys":[{"k":"hunter2"}]}`)):            "private or symmetric key",
 		issuerWith("ca_file", file("ca.der", "\x30\x82\x01")):                              "must be PEM text",
-		issuerWith("ca_file", file("ca.txt", "hunter2")):                                   "holds no PEM certificate",
+		issuerWith("ca_file", file("ca.txt", "hunter2")):                                   "contains no PEM certificate",
 		issuerWith("ca_file", file("ca.pem", "\n")):                                        "is empty",
 	} {
 		_, err := newContext(t).LoadModuleByID("http.handlers.mcp_auth", []byte("{"+fields+"}"))

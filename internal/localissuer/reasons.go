@@ -9,19 +9,19 @@ import (
 var (
 	LoginEnded = refusal.New("login_ended", refusal.InvalidToken, refusal.LevelNoteworthy,
 		"The login that this access token is from has ended",
-		"none: the client logs in again")
+		"do nothing: the client logs in again")
 
 	ScopeWithdrawn = refusal.New("scope_withdrawn", refusal.InvalidToken, refusal.LevelNoteworthy,
 		"The access token has a scope that the user may no longer have",
-		"none: the client refreshes, and gets a token without that scope")
+		"do nothing: the client refreshes its token, and gets one without that scope")
 
 	LoginUnchecked = refusal.New("login_unchecked", refusal.Unavailable, refusal.LevelMisconfigured,
 		"The login that this access token is from could not be looked up",
 		"repair Caddy's storage")
 
 	ProviderTokenWithdrawn = refusal.New("provider_token_withdrawn", refusal.InvalidToken, refusal.LevelNoteworthy,
-		"The server can no longer act for the user at the provider",
-		"none: the client logs in again")
+		"The user's token from the provider can no longer be forwarded",
+		"do nothing: the client logs in again")
 
 	ProviderTokenUnavailable = refusal.New("provider_token_unavailable", refusal.Unavailable, refusal.LevelMisconfigured,
 		"The user's token at the provider could not be renewed",

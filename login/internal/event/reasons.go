@@ -105,7 +105,7 @@ var (
 var (
 	ForeignForm = refusal.New("foreign_form", accessDenied, refusal.LevelNoteworthy,
 		"The consent form was sent from another site",
-		"check that issuer is the URL that browsers use; if it is, no action is needed")
+		"check that issuer is the URL that browsers use; if it is, do nothing")
 
 	NoFlow = refusal.New("no_flow", invalidRequest, refusal.LevelNoteworthy,
 		"This sign-in has expired or was started in another browser",
@@ -113,7 +113,7 @@ var (
 
 	UserDeclined = refusal.New("user_declined", accessDenied, refusal.LevelNoteworthy,
 		"The user denied the request",
-		"no action is needed")
+		"do nothing")
 
 	ProviderDeclined = refusal.New("provider_declined", accessDenied, refusal.LevelNoteworthy,
 		"The sign-in at the provider was cancelled or refused",
