@@ -195,7 +195,7 @@ func (h *Handler) loadAPIKeys() (map[token.Digest]*tokencheck.APIKey, error) {
 
 		keys[digest] = &tokencheck.APIKey{
 			Name:   key.Name,
-			Scopes: token.UnionScopes(key.Scopes),
+			Scopes: token.Union(key.Scopes),
 			Claims: key.allClaims(h.Resource, expiry),
 			Expiry: expiry,
 		}
@@ -214,7 +214,7 @@ func (k *APIKey) allClaims(resource string, expiry time.Time) token.Claims {
 	add("iss", jsonString(identity.APIKeyIssuer))
 	add("sub", jsonString(k.Name))
 	add("aud", jsonString(resource))
-	add("scope", jsonString(strings.Join(token.UnionScopes(k.Scopes), " ")))
+	add("scope", jsonString(strings.Join(token.Union(k.Scopes), " ")))
 	add("exp", strconv.AppendInt(nil, expiry.Unix(), 10))
 	for _, name := range slices.Sorted(maps.Keys(k.Claims)) {
 		add(name, k.Claims[name])

@@ -281,7 +281,7 @@ func (h *Handler) newResponseSettings(s *steps) (response.Settings, error) {
 		Audit: s.audit,
 		Responder: refusal.Responder{
 			MetadataURL: metadataURL,
-			LoginScopes: token.UnionScopes(h.scopesSupported(), h.Scopes),
+			LoginScopes: token.Union(h.scopesSupported(), h.Scopes),
 			NamedScopes: h.namedScopes(),
 			DPoP:        h.DPoP != nil,
 		},

@@ -132,7 +132,7 @@ func (h *Handler) gitHubMemberships(blocks []localissuer.Resource) []string {
 			}
 		}
 	}
-	return token.UnionScopes(memberships)
+	return token.Union(memberships)
 }
 
 // accessClaims returns the names of the claims in access tokens on which a block or an MCP server
@@ -147,7 +147,7 @@ func (h *Handler) accessClaims(blocks []localissuer.Resource) []string {
 			}
 		}
 	}
-	return token.UnionScopes(names)
+	return token.Union(names)
 }
 
 // claimsUsedBy returns the name of each claim that an mcp_auth block requires or reads.

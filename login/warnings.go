@@ -44,7 +44,7 @@ func (s *server) logSetupAndWarnings() {
 		warnings = append(warnings, s.config.blockWarnings(block)...)
 	}
 
-	withoutDuplicates := token.UnionScopes(warnings)
+	withoutDuplicates := token.Union(warnings)
 	for _, warning := range withoutDuplicates {
 		s.logger.Warn(warning)
 	}

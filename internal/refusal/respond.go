@@ -102,9 +102,9 @@ func (rs *Responder) challengeScopes(refused *Refusal) []string {
 	case refused.Challenge == StepUp:
 		isUnnamed := func(scope string) bool { return !rs.NamedScopes[scope] }
 		granted := slices.DeleteFunc(slices.Clone(refused.GrantedScopes), isUnnamed)
-		return token.UnionScopes(refused.RequiredScopes, granted)
+		return token.Union(refused.RequiredScopes, granted)
 	case refused.Status == http.StatusUnauthorized:
-		return token.UnionScopes(rs.LoginScopes, refused.RequiredScopes)
+		return token.Union(rs.LoginScopes, refused.RequiredScopes)
 	}
 	return nil
 }

@@ -30,8 +30,8 @@ func ValidScope(scope string) bool {
 	})
 }
 
-// UnionScopes returns a new list with the scopes of all the lists, in order and without duplicates.
-func UnionScopes(lists ...[]string) []string {
+// Union returns a new list with the scopes of all the lists, in order and without duplicates.
+func Union(lists ...[]string) []string {
 	all := slices.Concat(lists...)
 	seen := make(map[string]bool, len(all))
 	return slices.DeleteFunc(all, func(scope string) bool {
@@ -46,7 +46,7 @@ func UnionScopes(lists ...[]string) []string {
 func WithImpliedScopes(scopes []string, implies map[string][]string) []string {
 	// The list grows during the loop, so the scopes that are added get expanded too.
 	for i := 0; i < len(scopes); i++ {
-		scopes = UnionScopes(scopes, implies[scopes[i]])
+		scopes = Union(scopes, implies[scopes[i]])
 	}
 	return scopes
 }

@@ -171,7 +171,7 @@ func (e *evaluation) refusalForOutcome() *refusal.Refusal {
 	case policy.Allowed:
 		return nil
 	case policy.NeedsScope:
-		return requireScopes(e.request.Identity, token.UnionScopes(e.rules.Scopes, e.RequiredScopes))
+		return requireScopes(e.request.Identity, token.Union(e.rules.Scopes, e.RequiredScopes))
 	case policy.WrongClaim:
 		return refuseForClaim(e.request.Identity, e.Claim)
 	case policy.Unmatched:

@@ -37,7 +37,7 @@ func (rules *Rules) Stages(values *placeholder.Values, decision Decision) []refu
 			denied, wrongClaim, MatchFailed, call.BadMessage, call.UnknownMethod))
 	}
 
-	required := cmp.Or(strings.Join(token.UnionScopes(rules.Scopes, decision.RequiredScopes), " "), "none")
+	required := cmp.Or(strings.Join(token.Union(rules.Scopes, decision.RequiredScopes), " "), "none")
 	granted := cmp.Or(strings.Join(caller.Scopes, " "), "none")
 	return append(stages, refusal.NewStage("scopes", required, granted, insufficientScope))
 }

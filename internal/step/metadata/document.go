@@ -133,8 +133,8 @@ func (d Description) Document() ([]byte, error) {
 	// UnionScopes serves only to remove duplicates, and so works for issuers too.
 	doc := document{
 		Resource:             d.Resource,
-		AuthorizationServers: token.UnionScopes(d.Issuers),
-		ScopesSupported:      token.UnionScopes(d.Scopes),
+		AuthorizationServers: token.Union(d.Issuers),
+		ScopesSupported:      token.Union(d.Scopes),
 		BearerMethods:        []string{"header"},
 	}
 	if d.DPoP {

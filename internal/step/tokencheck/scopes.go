@@ -22,7 +22,7 @@ func (iss *Issuer) scopesOf(claims token.Claims) []string {
 			scopes[i] = iss.ScopePrefix + scope
 		}
 	}
-	return token.UnionScopes(scopes)
+	return token.Union(scopes)
 }
 
 // defaultScopesOf returns the scopes in the first claim that is present of scope, scp and scopes.
@@ -57,5 +57,5 @@ func (c *Checker) withImpliedScopes(granted []string) []string {
 	if implied == nil {
 		return granted
 	}
-	return token.UnionScopes(granted, implied)
+	return token.Union(granted, implied)
 }

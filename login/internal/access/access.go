@@ -84,7 +84,7 @@ func (r *Rules) OfferedScopes(resource *Resource, requested []string) []string {
 			optional = append(optional, line.Name)
 		}
 	}
-	return token.UnionScopes(resource.Scopes, optional)
+	return token.Union(resource.Scopes, optional)
 }
 
 // GrantedScopes returns the scopes to put in an access token: those that the user consented to, that
@@ -111,7 +111,7 @@ func (r *Rules) AllScopes() []string {
 	for _, line := range r.Scopes {
 		scopes = append(scopes, line.Name)
 	}
-	return token.UnionScopes(scopes)
+	return token.Union(scopes)
 }
 
 // ExplainRefusal describes why Permits is false for a user. The text is only for the log, because it
@@ -129,7 +129,7 @@ func (r *Rules) ExplainRefusal(resource *Resource, claims token.Claims) string {
 			unmet = append(unmet, line.Condition)
 		}
 	}
-	scopes := strings.Join(token.UnionScopes(withheld), " ")
+	scopes := strings.Join(token.Union(withheld), " ")
 	return "the resource requires the scope " + scopes + ", and the user matches no scope line for it: " + describeClaims(unmet, claims)
 }
 
@@ -139,7 +139,7 @@ func describeClaims(conditions []Condition, claims token.Claims) string {
 	for _, condition := range conditions {
 		descriptions = append(descriptions, describeClaim(condition.Claim, claims))
 	}
-	return strings.Join(token.UnionScopes(descriptions), "; ")
+	return strings.Join(token.Union(descriptions), "; ")
 }
 
 // describeClaim returns the name and value of one of the user's claims or, if the claim is missing,

@@ -64,7 +64,7 @@ func (r *Rules) AddBlock(resourceURL string, block Block) {
 	}
 
 	resource.blocks = append(resource.blocks, block)
-	resource.Scopes = token.UnionScopes(resource.Scopes, block.Scopes)
+	resource.Scopes = token.Union(resource.Scopes, block.Scopes)
 	if block.ForwardsProviderToken {
 		resource.ForwardsProviderToken = true
 	}

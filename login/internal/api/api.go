@@ -46,7 +46,7 @@ type request struct {
 // endpointsURL is the URL that the other endpoints are under.
 func (e Endpoints) Metadata(endpointsURL string) http.Handler {
 	metadata := oauth.NewMetadata(e.Issuer, endpointsURL)
-	metadata.Scopes = token.UnionScopes(e.Rules.AllScopes(), []string{"offline_access"})
+	metadata.Scopes = token.Union(e.Rules.AllScopes(), []string{"offline_access"})
 	metadata.RevocationEndpoint = endpointsURL + "/revoke"
 	metadata.RevocationAuthMethods = oauth.AuthMethods
 	metadata.ClientIDDocuments = true

@@ -297,7 +297,7 @@ func TestKnownClientIsFetchedOnlyForAnAllowedUnlistedRedirectURI(t *testing.T) {
 	}
 }
 
-func TestOnly404And410RemoveACachedDocument(t *testing.T) {
+func TestStatus404Or410RemovesACachedDocumentAndOtherErrorStatusesDoNot(t *testing.T) {
 	for status, wantCached := range map[int]bool{404: false, 410: false, 403: true, 429: true, 500: true} {
 		synctest.Test(t, func(t *testing.T) {
 			documents, host := newDocumentsWithFakeHost()

@@ -121,7 +121,7 @@ func (a *Account) Advice() []string {
 			advice = append(advice, denied.Advice)
 		}
 	}
-	return token.UnionScopes(advice)
+	return token.Union(advice)
 }
 
 // setClaims validates fresh claims, and stores them in the account with their subject and with

@@ -59,7 +59,7 @@ func NewGitHub(app App, baseURL string, client *http.Client, memberships []strin
 			authURL:      oauthURL + "/authorize",
 			tokenURL:     oauthURL + "/access_token",
 			secretInForm: true,
-			scopes:       token.UnionScopes(scopes, app.Scopes),
+			scopes:       token.Union(scopes, app.Scopes),
 			issuer:       oauthURL,
 		},
 		apiURL:      gitHubAPIURL(baseURL),

@@ -85,7 +85,7 @@ func (p *openID) scopesToRequest(metadata *issuer.Metadata) []string {
 	if slices.Contains(metadata.Scopes, "offline_access") && !p.app.NoOfflineAccess {
 		scopes = append(scopes, "offline_access")
 	}
-	return token.UnionScopes(scopes, p.app.Scopes)
+	return token.Union(scopes, p.app.Scopes)
 }
 
 // Scopes implements Provider. While the provider's metadata is unavailable, it returns the default
