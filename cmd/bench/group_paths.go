@@ -119,12 +119,12 @@ const maxVariantsPath = "/a%2Fb/c%5Cd/e./f//%67"
 // service's prefix. The names are row labels in docs/performance.md, and a "reading" in them is a
 // path variant.
 var costlyPaths = []struct{ name, path string }{
-	{"32 readings", maxVariantsPath},
-	{"32 readings of 500 bytes", "/" + strings.Repeat("A", 460) + maxVariantsPath},
-	{"32 readings of 170 escapes", "/" + strings.Repeat("%C3%89", 85) + maxVariantsPath},
-	{"2 readings of 8 KiB", "/" + strings.Repeat("A", 8<<10) + "%2Fb"},
+	{"32 variants", maxVariantsPath},
+	{"32 variants of 500 bytes", "/" + strings.Repeat("A", 460) + maxVariantsPath},
+	{"32 variants of 170 escapes", "/" + strings.Repeat("%C3%89", 85) + maxVariantsPath},
+	{"2 variants of 8 KiB", "/" + strings.Repeat("A", 8<<10) + "%2Fb"},
 	{"430 double escapes", "/" + strings.Repeat("%2541", 430)},
-	{"2 readings of 9 KB, not all ASCII", "/%C3%89" + strings.Repeat("A", 9000) + "//"},
+	{"2 variants of 9 KB, not all ASCII", "/%C3%89" + strings.Repeat("A", 9000) + "//"},
 	{"16 KB of slashes", strings.Repeat("/", 16000)},
 	{"16 KB of plain capitals", "/" + strings.Repeat("A", 16000)},
 }
