@@ -96,8 +96,7 @@ func (s *cacheSimulation) reload() {
 	}
 }
 
-// issueToken adds a token with a random signing key, audience and lifetime. Most such tokens are
-// valid.
+// issueToken adds a token with a random signing key, audience and lifetime.
 func (s *cacheSimulation) issueToken(subject string) {
 	now := time.Now().Unix()
 	keyNumber := oneOf(s.random, s.publishedKeys[0], s.publishedKeys[0], s.random.IntN(signingKeyCount))

@@ -53,7 +53,7 @@ func (s *server) CheckLogin(ctx context.Context, caller *identity.Identity, forw
 	if isStillLoading && running.authority().CheckLogin(ctx, caller, false) == nil {
 		return localissuer.LoginUnchecked.
 			With("", "a config that is still loading refuses the login, but the running config accepts it").
-			WithRemedy("no action is needed; the client can try again")
+			WithRemedy("do nothing: the client can try again")
 	}
 	return refused
 }

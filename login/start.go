@@ -5,8 +5,8 @@ import (
 )
 
 // start loads the issuer's secret and keys, and starts its background work: fetching the provider's
-// metadata, and maintaining and testing storage. It deletes nothing from storage, because Caddy may
-// still reject the config.
+// metadata, and maintaining and testing storage. It changes nothing that is already stored, because
+// Caddy may still reject the config. Sweeps begin only later.
 func (s *server) start() {
 	ctx := s.app.ctx
 	loginStore := s.authority().Store
@@ -46,6 +46,6 @@ func (s *server) warnIfProviderChanged(replaced *server) {
 	const warning = "the provider or its subject_claim has changed but the issuer has not, " +
 		"so a subject from the old provider may now be another person; " +
 		"check the data that the MCP server stores under X-Auth-Subject, or use a new issuer. " +
-		"Existing logins can't be used unless you restore the old provider"
+		"Logins from the old provider can't be used unless you restore that provider"
 	s.logger.Warn(warning, zap.String("old_provider", oldProvider), zap.String("provider", loginStore.Provider))
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/access"
+	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/grant"
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/provider"
 )
 
@@ -271,16 +272,11 @@ func (h *Handler) scopeWarnings(rules *access.Rules, block localissuer.Resource)
 	return warnings
 }
 
-// issuedClaims are the claims that package grant writes into every access token, and must be kept
-// in step with it. grant.ReservedClaims can't be used here, because it also has claims that these
-// access tokens never have.
-var issuedClaims = []string{"iss", "sub", "aud", "client_id", "scope", "iat", "exp", "jti", "sid"}
-
 // blockWarnings warns about requirements of an mcp_auth block that this issuer's access tokens can't
 // meet: a claim that is not copied, a wildcard for a GitHub membership, or DPoP.
 func (h *Handler) blockWarnings(block localissuer.Resource) (warnings []string) {
 	for _, name := range claimsUsedBy(block) {
-		if !h.copiesClaim(name) && !slices.Contains(issuedClaims, name) {
+		if !h.copiesClaim(name) && !slices.Contains(grant.IssuedClaims, name) {
 			warnings = append(warnings, fmt.Sprintf(
 				"%s uses the claim %s, which this issuer's tokens lack; add it to claims in mcp_login",
 				block.URL, name))

@@ -56,9 +56,9 @@ type Issuer interface {
 	// sets caller.ProviderToken to the user's token from the identity provider.
 	CheckLogin(ctx context.Context, caller *identity.Identity, forwardProviderToken bool) *refusal.Refusal
 
-	// HandleUpstream401 is called when an upstream has responded 401 to caller.ProviderToken. If the
-	// cause is on the provider's side, such as a revoked or replaced token, it returns the refusal to
-	// send to the client. Otherwise it returns nil.
+	// HandleUpstream401 is called when an upstream has refused caller.ProviderToken, usually with a
+	// 401. If the cause is on the provider's side, such as a revoked or replaced token, it returns
+	// the refusal to send to the client. Otherwise it returns nil.
 	HandleUpstream401(ctx context.Context, caller *identity.Identity) *refusal.Refusal
 }
 

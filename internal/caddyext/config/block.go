@@ -19,8 +19,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
-// errAPIKeyInConfig replaces any error that would quote a line with an API key in it, and so would
-// put the key in a log.
+// errAPIKeyInConfig replaces the error for an unknown or a swallowed option if that error would
+// quote an API key, and so put the key in a log.
 var errAPIKeyInConfig = errors.New("this line contains an API key, which only the caller should have; " +
 	"remove it, and put its hash in an api_key block")
 

@@ -52,8 +52,8 @@ func (t *Table) CheckPath(r *http.Request) (string, error) {
 }
 
 // IsUnambiguous reports whether r's original path is a resource's own, or is one that all servers
-// interpret alike apart from case. It is stricter than CheckPath, which accepts variants that pass
-// the same blocks. A policy rule that matches on the URL needs the stricter test.
+// interpret alike apart from case. Unlike CheckPath, it rejects variants even if they pass the same
+// blocks. A policy rule that matches on the URL needs this test in addition to CheckPath.
 func (t *Table) IsUnambiguous(r *http.Request) bool {
 	_, target := OriginalRequest(r)
 	path := target.EscapedPath()

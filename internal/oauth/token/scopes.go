@@ -30,7 +30,8 @@ func ValidScope(scope string) bool {
 	})
 }
 
-// Union returns a new list with the scopes of all the lists, in order and without duplicates.
+// Union returns a new list with the items of all the lists, such as lists of scopes, in order and
+// without duplicates.
 func Union(lists ...[]string) []string {
 	all := slices.Concat(lists...)
 	seen := make(map[string]bool, len(all))

@@ -97,7 +97,8 @@ type AllowedOrigin string
 
 // Check refuses a request whose Origin header is repeated, or is neither the resource's own origin
 // nor in allow_origins. MCP requires that check against DNS rebinding. A request without the
-// header, or from the resource's own origin, is admitted and needs no CORS headers.
+// header is admitted and gets no CORS headers. The same is true of a request from the resource's
+// own origin, unless allow_origins has that origin or a lone *.
 func (o *Origins) Check(headerValues []string) (AllowedOrigin, *refusal.Refusal) {
 	if len(headerValues) == 0 {
 		return "", nil

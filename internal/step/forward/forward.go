@@ -81,7 +81,8 @@ func (f *Forwarder) Prepare(
 
 // Preview returns a copy of r for a rule's matchers, with the headers that the upstream will get.
 // The copy also has the client's Authorization, DPoP and Origin. The block withholds those from
-// the upstream, but it has checked them, so a matcher can rely on them.
+// the upstream. They are as the client sent them: a DPoP proof is verified only for a bound token,
+// and an anonymous request's Authorization is not verified at all.
 func (f *Forwarder) Preview(r *http.Request, original *credential.OriginalHeaders, caller *identity.Identity) *http.Request {
 	preview := r.Clone(r.Context())
 	f.scrub(preview, original.Scrubbed)

@@ -130,7 +130,6 @@ func (t fieldType) accepts(value rawjson.Value) bool {
 // Document returns the metadata document as JSON: the generated fields, and then the operator's in
 // sorted order. The same Description always gives the same bytes, so documents can be compared.
 func (d Description) Document() ([]byte, error) {
-	// UnionScopes serves only to remove duplicates, and so works for issuers too.
 	doc := document{
 		Resource:             d.Resource,
 		AuthorizationServers: token.Union(d.Issuers),

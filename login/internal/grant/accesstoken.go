@@ -19,12 +19,14 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
 
+// IssuedClaims are the claims that issueTokens writes into every access token.
+var IssuedClaims = []string{"iss", "sub", "aud", "client_id", "scope", "iat", "exp", "jti", "sid"}
+
 // ReservedClaims are the claims that say what a token is and what it allows. The config may not
 // copy any of them from the provider into an access token.
-var ReservedClaims = []string{
-	"iss", "sub", "aud", "exp", "nbf", "iat", "jti", "sid", "client_id", "azp",
-	"scope", "scp", "scopes", "cnf", "typ", "type", "token_use", "token_type", "events",
-}
+var ReservedClaims = slices.Concat(IssuedClaims, []string{
+	"nbf", "azp", "scp", "scopes", "cnf", "typ", "type", "token_use", "token_type", "events",
+})
 
 // issueTokens applies the current config to a login, signs an access token (RFC 9068), saves the
 // record, and returns the token response. The caller has already set the login's refresh token. The

@@ -189,7 +189,7 @@ func (a *Authority) recheckAfterUpstream401(ctx context.Context, key store.Key, 
 		a.Store.ChangeCounter(key).Add(1)
 		return localissuer.ProviderTokenUnavailable.
 			With("", "the provider's token was replaced while the request was under way").
-			WithRemedy("none: the next request uses the new token")
+			WithRemedy("do nothing: the next request uses the new token")
 	case refused == nil:
 		return nil
 	case refused.Status == event.ProviderUnavailable.Status:

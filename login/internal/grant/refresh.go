@@ -97,7 +97,7 @@ func (a *Authority) publicClientID(ctx context.Context, sealer *seal.Sealer, pre
 		// invalid_client, this refusal lets the client keep its registration.
 		return "", event.BadRefreshToken.
 			With("client_id, because this login is from an earlier release", "none").
-			WithRemedy("none: the client logs in again")
+			WithRemedy("do nothing: the client logs in again")
 	}
 	return login.ClientID, client.Authenticate(sealer, login.ClientID, "")
 }
@@ -136,7 +136,7 @@ func (a *Authority) validateLogin(locked *store.LockedRecord, login *store.Login
 		// The login stays in the record, so that it works again if this config was a mistake.
 		return nil, event.LoginOver.
 			With("", "the login is from a different provider than the one in the config").
-			WithRemedy("none if you changed the provider on purpose; otherwise restore the old provider, and its logins will work again")
+			WithRemedy("do nothing if you changed the provider on purpose; otherwise restore the old provider, and its logins will work again")
 	}
 	if login == nil || locked.User.State == store.Refused {
 		return nil, revokeAndReturn(locked, login, event.LoginOver.With("", ""))

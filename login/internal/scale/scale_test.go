@@ -10,7 +10,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/login/internal/store"
 )
 
-var maxUsers = flag.Int("users", 100_000, "users in the largeTimest storage of BenchmarkScale")
+var maxUsers = flag.Int("users", 100_000, "users in the largest storage of BenchmarkScale")
 
 // BenchmarkScale compares listing, sweeping and refreshing on storages of different sizes, and
 // reports medians. It runs a fixed number of rounds, because filling the storages takes longer than

@@ -13,7 +13,8 @@ type State string
 
 // The values of the states are part of the stored format.
 const (
-	// Ready means that no recheck has failed since the provider last confirmed the user.
+	// Ready means that no failed recheck is on record. A first refusal is not recorded until a
+	// second one confirms it.
 	Ready State = ""
 
 	// Refreshing means that an instance is using the provider's refresh token, or used it and has
