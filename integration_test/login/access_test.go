@@ -10,7 +10,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
-func TestLoginAdmitsWhomAnyAllowLineNames(t *testing.T) {
+func TestAUserWhoMatchesAnyAllowLineIsAdmitted(t *testing.T) {
 	t.Parallel()
 	type c = mockidp.Claims
 	b := testbed.StartWithLogin(t, "allow email *@Corp.example kim@other.example\nallow groups staff team-*\nallow realm.roles admin\nallow department *\nallow sub id-root")
@@ -51,7 +51,7 @@ func TestLoginAdmitsWhomAnyAllowLineNames(t *testing.T) {
 	assert.Equal(t, "an unverified email in a token", testbed.AccessTokenClaims(t, b.LogIn(t, "root", nil).AccessToken)["email"], nil)
 }
 
-func TestLoginGivesEachUserTheScopesOfTheirRole(t *testing.T) {
+func TestATokenHasTheRequestedScopesThatTheUserIsAllowed(t *testing.T) {
 	t.Parallel()
 	b := testbed.NewLoginBed(t, mockidp.OIDC)
 	b.Start(b.Site("", "allow anyone\nscope read\nscope write groups writers\nscope write email root@example.com\nscope admin groups admins",
@@ -72,7 +72,7 @@ func TestLoginGivesEachUserTheScopesOfTheirRole(t *testing.T) {
 	}
 }
 
-func TestLoginOptionsOfClaimsAndOfTheProvider(t *testing.T) {
+func TestClaimsAndProviderOptionsTakeEffect(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone")
 
@@ -115,7 +115,7 @@ func TestLoginOptionsOfClaimsAndOfTheProvider(t *testing.T) {
 	})
 }
 
-func TestLoginTrustsOnlyTheProviderThatItsOptionsName(t *testing.T) {
+func TestOnlyTheConfiguredProviderIsTrusted(t *testing.T) {
 	t.Parallel()
 	b := testbed.NewLoginBed(t, mockidp.Google) // which is served over TLS, at its discovery_url
 	config := b.Site("", "allow sub *", "")

@@ -13,7 +13,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
-func TestLoginAdminAPI(t *testing.T) {
+func TestTheAdminAPIListsAndRevokesLogins(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone")
 	assert.Equal(t, "the empty list", strings.TrimSpace(b.CallLoginsAPI("GET", "").Body), `{"users":[]}`)
@@ -101,7 +101,7 @@ func TestLoginAdminAPI(t *testing.T) {
 	assert.Equal(t, "the status without mcp_login", b.CallLoginsAPI("GET", "").Status, 404)
 }
 
-func TestLoginsCommand(t *testing.T) {
+func TestTheLoginsCommandListsAndRevokesLogins(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone")
 	b.Env = []string{"CADDY_ADMIN=" + b.Upstream.Address} // in place of the default, for a run that ignores its flags
@@ -158,7 +158,7 @@ func TestLoginsCommand(t *testing.T) {
 	}
 }
 
-func TestAnEndedLoginStopsOnAnotherInstance(t *testing.T) {
+func TestARevokedLoginLosesItsRequestsAndStreamsOnAnotherInstance(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone")
 	other := b.StartSecondInstance(b.Site("", "allow anyone", "scopes mcp:use"))

@@ -14,8 +14,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
-// answeringOnceAt has one endpoint of the provider give this answer to its next request only.
-func answeringOnceAt(at mockidp.Endpoint, handler http.HandlerFunc) func(*mockidp.Behavior) {
+// respondOnceAt has one endpoint of the provider give this answer to its next request only.
+func respondOnceAt(at mockidp.Endpoint, handler http.HandlerFunc) func(*mockidp.Behavior) {
 	var used atomic.Bool
 	return func(now *mockidp.Behavior) {
 		now.Intercept = func(endpoint mockidp.Endpoint, w http.ResponseWriter, r *http.Request) bool {
@@ -32,7 +32,7 @@ func jsonError(status int, body string) http.HandlerFunc {
 	return testbed.Respond(status, "application/json", body)
 }
 
-func TestADeadRefreshTokenStartsANewLoginWhateverItIsCalled(t *testing.T) {
+func TestAnInvalidGrantEndsTheLoginWhateverTheProviderCallsIt(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone\nrecheck 0s")
 	for name, dead := range map[string]mockidp.OAuthError{"Zitadel": mockidp.ZitadelDeadGrant, "Gitea": mockidp.GiteaDeadGrant, "LemonLDAP::NG": mockidp.LemonLDAPDeadGrant} {
@@ -48,13 +48,13 @@ func TestADeadRefreshTokenStartsANewLoginWhateverItIsCalled(t *testing.T) {
 
 	t.Run("a refusal of the app has a remedy of its own", func(t *testing.T) {
 		login := b.LogIn(t, testbed.NewUserName(), nil)
-		b.SetProviderBehavior(t, answeringAt(mockidp.Refresh, jsonError(400, `{"error":"unauthorized_client","error_description":"Invalid client secret"}`)))
+		b.SetProviderBehavior(t, respondAt(mockidp.Refresh, jsonError(400, `{"error":"unauthorized_client","error_description":"Invalid client secret"}`)))
 		testbed.WantOAuthError(t, login.Refresh(t, nil), 503, "temporarily_unavailable")
 		b.WantLog(`"reason":"provider_unavailable"`, "Invalid client secret", "token_endpoint_auth_method")
 	})
 }
 
-func TestOneStrayAnswerEndsNoLogin(t *testing.T) {
+func TestOneSpuriousProviderErrorEndsNoLogin(t *testing.T) {
 	t.Parallel()
 	badCredentials := jsonError(401, `{"message":"Bad credentials"}`)
 	for name, c := range map[string]struct {
@@ -71,12 +71,12 @@ func TestOneStrayAnswerEndsNoLogin(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			b := vendorBed(t, c.shape, "")
+			b := startWithRecipe(t, c.shape, "")
 			// GitHub's older apps have tokens that never expire, and no refresh token to fall back on.
 			for _, lifetime := range []time.Duration{time.Hour, 0} {
 				b.Provider.Set(func(now *mockidp.Behavior) { now.TokenLifetime = lifetime })
 				login := newVendorLogin(b, testbed.NewUserName())
-				undo := b.SetProviderBehavior(t, answeringOnceAt(c.at, c.answer))
+				undo := b.SetProviderBehavior(t, respondOnceAt(c.at, c.answer))
 				login.refresh(t, "with a stray answer", "")
 				undo()
 				b.Want(t, 200, testbed.Request{Token: login.tokens.AccessToken})
@@ -86,9 +86,9 @@ func TestOneStrayAnswerEndsNoLogin(t *testing.T) {
 	}
 }
 
-func TestGitHubsRefusalOfAMembershipCall(t *testing.T) {
+func TestARefusedGitHubMembershipLookupIsHandledByItsCause(t *testing.T) {
 	t.Parallel()
-	b := vendorBed(t, mockidp.GitHub, "")
+	b := startWithRecipe(t, mockidp.GitHub, "")
 
 	t.Run("keeps the logins if it is not about the user", func(t *testing.T) {
 		var logins []*vendorLogin
@@ -103,7 +103,7 @@ func TestGitHubsRefusalOfAMembershipCall(t *testing.T) {
 		}
 		for _, handler := range []http.HandlerFunc{jsonError(403, `{"message":"Something new"}`), testbed.Respond(404, "text/html", "<p>No such page")} {
 			login := newVendorLogin(b, testbed.NewUserName())
-			undo := b.SetProviderBehavior(t, answeringAt(mockidp.Org, handler))
+			undo := b.SetProviderBehavior(t, respondAt(mockidp.Org, handler))
 			login.refresh(t, "with an answer of no known cause", "temporarily_unavailable")
 			undo()
 			logins = append(logins, login)
@@ -137,7 +137,7 @@ func TestGitHubsRefusalOfAMembershipCall(t *testing.T) {
 	})
 }
 
-func TestACheckLeavesAProviderTokenThatIsInUse(t *testing.T) {
+func TestARecheckDoesNotInvalidateAForwardedProviderToken(t *testing.T) {
 	t.Parallel()
 	b := testbed.NewLoginBed(t, mockidp.OIDC)
 	b.Provider.Set(func(now *mockidp.Behavior) { now.RefreshKillsAccessToken = true })
@@ -168,7 +168,7 @@ func TestACheckLeavesAProviderTokenThatIsInUse(t *testing.T) {
 	left.WantEnded(t)
 }
 
-func TestALoginOnAClaimThatCannotBeCheckedLastsADay(t *testing.T) {
+func TestALoginThatNeedsAClaimThatCannotBeRecheckedLastsADay(t *testing.T) {
 	t.Parallel()
 	for name, c := range map[string]struct {
 		lines, block string
@@ -195,7 +195,7 @@ func TestALoginOnAClaimThatCannotBeCheckedLastsADay(t *testing.T) {
 	}
 }
 
-func TestAStrangersCallbackIsNoOutageOfTheProvider(t *testing.T) {
+func TestAForgedCallbackIsNotCountedAsAProviderOutage(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone")
 	client := b.RegisterClient()
@@ -207,8 +207,8 @@ func TestAStrangersCallbackIsNoOutageOfTheProvider(t *testing.T) {
 		visit(func(now *mockidp.Behavior) { now.EditCallback = func(v url.Values) { v.Set("error", code) } })
 	}
 	// These are the answers of Zitadel and Gitea to a made-up code.
-	visit(answeringAt(mockidp.Token, jsonError(400, `{"error":"invalid_request","error_description":"Errors.User.Code.Invalid"}`)))
-	visit(answeringAt(mockidp.Token, jsonError(400, `{"error":"unauthorized_client","error_description":"client is not authorized"}`)))
+	visit(respondAt(mockidp.Token, jsonError(400, `{"error":"invalid_request","error_description":"Errors.User.Code.Invalid"}`)))
+	visit(respondAt(mockidp.Token, jsonError(400, `{"error":"unauthorized_client","error_description":"client is not authorized"}`)))
 	metrics := testbed.Must(b.Caddy.Get("/metrics"))
 	assert.Contains(t, "the metrics", metrics, `reason="provider_reported_error"} 2`, `reason="bad_provider_answer"} 3`)
 	assert.NotContains(t, "the metrics", metrics, "provider_unavailable")
@@ -222,7 +222,7 @@ func TestAProvidersTokenFollowsNoRedirectToAnotherOrigin(t *testing.T) {
 	for _, shape := range []mockidp.Shape{mockidp.OIDC, mockidp.GitHub} {
 		b := testbed.NewLoginBed(t, shape)
 		b.Start(b.Site("", "allow anyone", ""))
-		b.SetProviderBehavior(t, answeringAt(mockidp.UserInfo, http.RedirectHandler(elsewhere.URL, http.StatusTemporaryRedirect).ServeHTTP))
+		b.SetProviderBehavior(t, respondAt(mockidp.UserInfo, http.RedirectHandler(elsewhere.URL, http.StatusTemporaryRedirect).ServeHTTP))
 		assert.Equal(t, "a code came", testbed.Must(b.RegisterClient().Authorize(t.Context(), b.NewBrowser("ada"), nil)).Result.Has("code"), false)
 		b.WantLog("answered 307")
 	}

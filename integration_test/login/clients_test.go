@@ -11,7 +11,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loginclient"
 )
 
-func TestLoginRegistration(t *testing.T) {
+func TestClientsRegisterAndAuthenticate(t *testing.T) {
 	t.Parallel()
 	type m = map[string]any
 	b := testbed.StartWithLogin(t, "allow anyone\nscope notes:write")
@@ -94,8 +94,8 @@ func TestLoginRegistration(t *testing.T) {
 	})
 }
 
-// redirectingTo returns a new client with this one redirect URI.
-func redirectingTo(t *testing.T, b *testbed.LoginBed, uri string) *loginclient.Client {
+// registerWithRedirectURI returns a new client with this one redirect URI.
+func registerWithRedirectURI(t *testing.T, b *testbed.LoginBed, uri string) *loginclient.Client {
 	t.Helper()
 	client := b.NewClient()
 	client.RedirectURI = uri
@@ -103,7 +103,7 @@ func redirectingTo(t *testing.T, b *testbed.LoginBed, uri string) *loginclient.C
 	return client
 }
 
-func TestLoginRedirectURIs(t *testing.T) {
+func TestARedirectURIMustBeRegisteredAndAllowed(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone")
 	allowing := func(patterns string) { b.Reload(b.Site("", "allow anyone\n"+patterns, "")) }
@@ -134,10 +134,10 @@ func TestLoginRedirectURIs(t *testing.T) {
 			"https://claude.ai/api/mcp/auth_callback", "https://claude.com/api/mcp/auth_callback", "https://chatgpt.com/connector_platform_oauth_redirect",
 			"https://insiders.vscode.dev/redirect", "https://www.cursor.com/agents/mcp/oauth/callback", "cursor://anysphere.cursor-mcp/oauth/callback",
 		} {
-			testbed.WantConsentPage(t, b.GetAuthorizePage(redirectingTo(t, b, uri), nil))
+			testbed.WantConsentPage(t, b.GetAuthorizePage(registerWithRedirectURI(t, b, uri), nil))
 		}
 		for _, uri := range []string{"https://app.example/callback", "https://claude.ai/other", "https://claude.ai.other.example/api/mcp/auth_callback", "myapp://callback"} {
-			page := b.GetAuthorizePage(redirectingTo(t, b, uri), nil)
+			page := b.GetAuthorizePage(registerWithRedirectURI(t, b, uri), nil)
 			testbed.WantErrorPage(t, page, 400, "redirect_uris "+uri)
 			assert.Equal(t, "links on the page", len(page.Links()), 0)
 			b.WantLog(`"reason":"redirect_not_allowed"`, "redirect_uris "+uri)
@@ -154,7 +154,7 @@ func TestLoginRedirectURIs(t *testing.T) {
 			"https://a.corp.example/callback/x": false, "https://app.example/oauth/a?next=x": false, "https://app.example/other": false, "otherapp://callback": false,
 		} {
 			t.Run(uri, func(t *testing.T) {
-				if page := b.GetAuthorizePage(redirectingTo(t, b, uri), nil); allowed {
+				if page := b.GetAuthorizePage(registerWithRedirectURI(t, b, uri), nil); allowed {
 					testbed.WantConsentPage(t, page)
 				} else {
 					testbed.WantErrorPage(t, page, 400, "redirect_not_allowed")
@@ -183,7 +183,7 @@ func TestLoginRedirectURIs(t *testing.T) {
 
 	t.Run("each step checks it against today's config", func(t *testing.T) {
 		allowing("redirect_uris https://app.example/callback")
-		client, browser := redirectingTo(t, b, "https://app.example/callback"), b.NewBrowser("ada")
+		client, browser := registerWithRedirectURI(t, b, "https://app.example/callback"), b.NewBrowser("ada")
 		consent := testbed.Must(browser.Get(t.Context(), client.Begin(nil).URL))
 		callback, flow := b.CallbackURL(t, browser, client.Begin(nil)), b.Authorize(t, client, "ada", nil)
 		login := b.LogInClient(t, client, "ada", nil)

@@ -12,7 +12,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
-func TestLoginRefusesToLoadAMistake(t *testing.T) {
+func TestAnInvalidCaddyfileDoesNotLoad(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone")
 	login := b.LogIn(t, "ada", nil)
@@ -104,7 +104,7 @@ func TestLoginRefusesToLoadAMistake(t *testing.T) {
 	login.WantRefreshOK(t)
 }
 
-func TestLoginWarnsOfWhatIsSeldomMeant(t *testing.T) {
+func TestALikelyConfigMistakeGetsOneWarning(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone")
 	b.WantLog(`"level":"info"`, `"callback_url":"`+b.Origin+`/oauth/callback"`)
@@ -161,7 +161,7 @@ func TestLoginWarnsOfWhatIsSeldomMeant(t *testing.T) {
 	}
 }
 
-func TestLoginValidatesWithoutNetworkOrStorage(t *testing.T) {
+func TestValidateUsesNeitherTheProviderNorStorage(t *testing.T) {
 	t.Parallel()
 	b := testbed.NewLoginBed(t, mockidp.OIDC)
 	validate := func(config string) testbed.CommandResult {
@@ -181,7 +181,7 @@ func TestLoginValidatesWithoutNetworkOrStorage(t *testing.T) {
 	assert.Equal(t, "locks", len(locks), 0)
 }
 
-func TestLoginLoadsWhileItsProviderIsDown(t *testing.T) {
+func TestTheConfigLoadsWhileTheProviderIsDown(t *testing.T) {
 	t.Parallel()
 	b := testbed.NewLoginBed(t, mockidp.OIDC)
 	undo := b.SetProviderBehavior(t, func(now *mockidp.Behavior) { now.Outage = 503 })
@@ -195,7 +195,7 @@ func TestLoginLoadsWhileItsProviderIsDown(t *testing.T) {
 	})
 }
 
-func TestLoginInJSON(t *testing.T) {
+func TestAJSONConfigMatchesTheCaddyfileAndIsValidated(t *testing.T) {
 	t.Parallel()
 	b := testbed.NewLoginBed(t, mockidp.OIDC)
 	handler := b.Expand(`{"handler":"mcp_login","issuer":"$ORIGIN","name":"Notes",

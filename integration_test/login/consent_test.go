@@ -13,7 +13,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
-func TestLoginConsent(t *testing.T) {
+func TestEachLoginNeedsConsentInTheUsersOwnBrowser(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "name \"Team notes\"\nallow email *@example.com\nscope notes:write\nredirect_uris https://app.example/callback")
 	client := b.RegisterClient()
@@ -40,7 +40,7 @@ func TestLoginConsent(t *testing.T) {
 		_, page := open(t, b.NewBrowser("ada"), url.Values{"scope": {"notes:write made:up"}})
 		assert.Contains(t, "the page", page.Text(), "Team notes", "calls itself “Test client”", "a program on this computer", b.Resource, "mcp:use", "notes:write", testbed.Must(url.Parse(b.Provider.URL)).Host)
 		assert.NotContains(t, "the page", page.Text(), "made:up", "act for you")
-		text := b.GetAuthorizePage(redirectingTo(t, b, "https://app.example/callback"), nil).Text()
+		text := b.GetAuthorizePage(registerWithRedirectURI(t, b, "https://app.example/callback"), nil).Text()
 		assert.Contains(t, "the page", text, "https://app.example/callback", "openid, email, profile, offline_access")
 		assert.NotContains(t, "the page", text, "this computer", "notes:write")
 	})
@@ -199,7 +199,7 @@ func TestLoginConsent(t *testing.T) {
 	})
 }
 
-func TestLoginSendsAnErrorOnlyToAClientThatIsKnownGood(t *testing.T) {
+func TestAnErrorIsRedirectedOnlyToATrustedRedirectURI(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone")
 	rows := []struct {
@@ -223,12 +223,12 @@ func TestLoginSendsAnErrorOnlyToAClientThatIsKnownGood(t *testing.T) {
 			flow := client.Begin(tc.changes)
 			b.WantErrorAtClient(t, testbed.Must(b.NewBrowser("ada").Get(t.Context(), flow.URL)).Location(), flow, tc.code)
 			testbed.WantErrorPage(t, b.GetAuthorizePage(b.NewClient(), tc.changes), 400, "unknown_client")
-			testbed.WantErrorPage(t, b.GetAuthorizePage(redirectingTo(t, b, "https://app.example/callback"), tc.changes), 400, "redirect_not_allowed")
+			testbed.WantErrorPage(t, b.GetAuthorizePage(registerWithRedirectURI(t, b, "https://app.example/callback"), tc.changes), 400, "redirect_not_allowed")
 		})
 	}
 
 	b.Reload(b.Site("", "allow anyone\nredirect_uris any", ""))
-	client, browser := redirectingTo(t, b, "https://app.example/callback"), b.NewBrowser("ada")
+	client, browser := registerWithRedirectURI(t, b, "https://app.example/callback"), b.NewBrowser("ada")
 	for _, tc := range rows {
 		t.Run(tc.name+" under redirect_uris any", func(t *testing.T) { testbed.WantErrorPage(t, b.GetAuthorizePage(client, tc.changes), 400, "") })
 	}

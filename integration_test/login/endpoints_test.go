@@ -14,7 +14,7 @@ import (
 
 const loginMetadataPath = "/.well-known/oauth-authorization-server"
 
-func TestLoginEndpoints(t *testing.T) {
+func TestTheEndpointsFollowOAuth(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone\nscope notes:write")
 	client := b.RegisterClient()

@@ -54,11 +54,11 @@ func TestExampleWorksBehindAnIngressThatStripsAPrefix(t *testing.T) {
 	testbed.RunCheck(t, b.Bed, b.Resource, token).WantProblemsAt()
 }
 
-func TestLoginHonoursARewriteWhereverItIsWritten(t *testing.T) {
+func TestARewriteToTheEndpointsWorksWhereverItIsWritten(t *testing.T) {
 	t.Parallel()
 	b, public := newIngressBed(t)
 	issuer := public + "/team"
-	login, block := loginAt(b, issuer), blockTrusting(issuer)
+	login, block := loginDirective(b, issuer), protectedProxy(issuer)
 	b.Start(":$PORT {\n" + login + block + "}")
 	b.Want(t, 401, testbed.Request{Method: "GET", Path: "/oauth/jwks"}) // Without a rewrite, this path is not the issuer's.
 
@@ -66,7 +66,7 @@ func TestLoginHonoursARewriteWhereverItIsWritten(t *testing.T) {
 		"in a route":              "route {\nrewrite /oauth/* /team{uri}\n" + login + block + "}",
 		"for every path":          "rewrite * /team{uri}\n" + login + block,
 		"as uri, in a handle":     "@login path /oauth/* /team/oauth/*\nhandle @login {\nuri replace /oauth/ /team/oauth/\n" + login + "}\nhandle {\n" + block + "}",
-		"after another mcp_login": loginAt(b, public+"/other") + "rewrite /oauth/* /team{uri}\n" + login + block,
+		"after another mcp_login": loginDirective(b, public+"/other") + "rewrite /oauth/* /team{uri}\n" + login + block,
 		"away from the endpoints": "rewrite /team/oauth/* /elsewhere\nrewrite /oauth/* /team{uri}\n" + login + block,
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -77,7 +77,7 @@ func TestLoginHonoursARewriteWhereverItIsWritten(t *testing.T) {
 	}
 }
 
-func TestLoginHonoursAnAliasButLeavesAnotherServersEndpointsAlone(t *testing.T) {
+func TestAnEndpointAliasWorksAndAnotherServersEndpointsAreLeftAlone(t *testing.T) {
 	t.Parallel()
 	b := testbed.NewLoginBed(t, mockidp.OIDC)
 	b.Start(`:$PORT {
@@ -87,7 +87,7 @@ func TestLoginHonoursAnAliasButLeavesAnotherServersEndpointsAlone(t *testing.T) 
 		handle_path /other/* {
 			respond 418
 		}
-		` + loginAt(b, b.Origin) + "handle {\n" + blockTrusting(b.Origin) + "}\n}")
+		` + loginDirective(b, b.Origin) + "handle {\n" + protectedProxy(b.Origin) + "}\n}")
 	for path, status := range map[string]int{
 		"/.well-known/openid-configuration": 200, "/jwks": 200, "/added/oauth/jwks": 200, "/other/oauth/jwks": 418, "/token": 401,
 	} {

@@ -17,7 +17,7 @@ import (
 
 func TestInstancesOnASharedFolderActAsOneIssuer(t *testing.T) {
 	t.Parallel()
-	actAsOneIssuer(t, func(t *testing.T) string { return "storage file_system " + t.TempDir() })
+	testInstancesActAsOneIssuer(t, func(t *testing.T) string { return "storage file_system " + t.TempDir() })
 }
 
 // instancePair is two Caddys with one issuer, that have only their storage in common. The issuer's URL leads to the first.
@@ -71,8 +71,8 @@ func (p *instancePair) slowRefreshes() {
 	})
 }
 
-// actAsOneIssuer tests what must hold on any storage. newStorage returns the global option for an empty one.
-func actAsOneIssuer(t *testing.T, newStorage func(*testing.T) string) {
+// testInstancesActAsOneIssuer tests what must hold on any storage. newStorage returns the global option for an empty one.
+func testInstancesActAsOneIssuer(t *testing.T, newStorage func(*testing.T) string) {
 	for _, c := range []struct {
 		name, loginOptions, authOptions string
 		test                            func(*testing.T, *instancePair)

@@ -54,10 +54,10 @@ func (r *redisServer) start(t *testing.T) {
 
 func TestInteropInstancesOnRedisActAsOneIssuer(t *testing.T) {
 	t.Parallel()
-	actAsOneIssuer(t, func(t *testing.T) string { return startRedis(t).option() })
+	testInstancesActAsOneIssuer(t, func(t *testing.T) string { return startRedis(t).option() })
 }
 
-func TestInteropLoginsGet503WhileRedisIsDownAndGoOnAfterIt(t *testing.T) {
+func TestInteropLoginsGet503WhileRedisIsDownAndThenRecover(t *testing.T) {
 	t.Parallel()
 	redis := startRedis(t)
 	p := startInstancePair(t, redis.option(), "recheck 0s", "")
@@ -79,7 +79,7 @@ func TestInteropLoginsGet503WhileRedisIsDownAndGoOnAfterIt(t *testing.T) {
 }
 
 // What the tests above show of Redis holds only if the storage on it keeps the contract.
-func TestInteropTheRedisStorageAnswersAsFileStorageDoes(t *testing.T) {
+func TestInteropRedisStorageBehavesLikeFileStorage(t *testing.T) {
 	t.Parallel()
 	for name, s := range map[string]certmagic.Storage{"files": &certmagic.FileStorage{Path: t.TempDir()}, "Redis": redisstore.New(startRedis(t).address())} {
 		t.Run(name, func(t *testing.T) {

@@ -16,13 +16,13 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/sampleserver"
 )
 
-// loginAt returns an mcp_login with this issuer, which admits anyone.
-func loginAt(b *testbed.LoginBed, issuer string) string {
+// loginDirective returns an mcp_login with this issuer, which admits anyone.
+func loginDirective(b *testbed.LoginBed, issuer string) string {
 	return "mcp_login {\nissuer " + issuer + "\n" + b.Provider.Block("") + "\nallow anyone\n}\n"
 }
 
-// holdAt logs a new client in at this issuer.
-func holdAt(t *testing.T, b *testbed.LoginBed, issuer, user string) *testbed.Login {
+// logInAtIssuer logs a new client in at this issuer.
+func logInAtIssuer(t *testing.T, b *testbed.LoginBed, issuer, user string) *testbed.Login {
 	t.Helper()
 	client := b.NewClient()
 	client.Issuer = b.Expand(issuer)
@@ -30,7 +30,7 @@ func holdAt(t *testing.T, b *testbed.LoginBed, issuer, user string) *testbed.Log
 	return b.LogInClient(t, client, user, nil)
 }
 
-func blockTrusting(issuers ...string) string {
+func protectedProxy(issuers ...string) string {
 	return "mcp_auth {\nresource $RESOURCE\nissuer " + strings.Join(issuers, "\nissuer ") + "\n}\n$PROXY\n"
 }
 
@@ -39,13 +39,13 @@ func TestLoginWorksInEachLayout(t *testing.T) {
 	const ownHost = "http://localhost:$PORT"
 	b := testbed.NewLoginBed(t, mockidp.OIDC, "$ORIGIN/auth/v1", ownHost)
 	b.Start(b.Site("", "allow anyone", ""))
-	at := func(issuer string) string { return loginAt(b, issuer) }
+	at := func(issuer string) string { return loginDirective(b, issuer) }
 	for _, tc := range []struct{ name, config, issuer, metadata, elsewhere string }{
-		{"written last", ":$PORT {\n" + blockTrusting("$ORIGIN") + at("$ORIGIN") + "}", "$ORIGIN", "$ORIGIN" + loginMetadataPath, "/auth/v1/oauth/jwks"},
-		{"with a slash at its end", ":$PORT {\n" + blockTrusting("$ORIGIN/") + at("$ORIGIN/") + "}", "$ORIGIN/", "$ORIGIN" + loginMetadataPath, "//oauth/jwks"},
-		{"beside a handle", ":$PORT {\nhandle {\n" + blockTrusting("$ORIGIN") + "}\n" + at("$ORIGIN") + "}", "$ORIGIN", "$ORIGIN" + loginMetadataPath, "/oauth/"},
-		{"with a path", ":$PORT {\n" + at("$ORIGIN/auth/v1") + blockTrusting("$ORIGIN/auth/v1") + "}", "$ORIGIN/auth/v1", "$ORIGIN" + loginMetadataPath + "/auth/v1", "/oauth/jwks"},
-		{"on a host of its own", "$ORIGIN {\n" + blockTrusting(ownHost) + "}\n" + ownHost + " {\n" + at(ownHost) + "}", ownHost, ownHost + loginMetadataPath, "/oauth/jwks"},
+		{"written last", ":$PORT {\n" + protectedProxy("$ORIGIN") + at("$ORIGIN") + "}", "$ORIGIN", "$ORIGIN" + loginMetadataPath, "/auth/v1/oauth/jwks"},
+		{"with a slash at its end", ":$PORT {\n" + protectedProxy("$ORIGIN/") + at("$ORIGIN/") + "}", "$ORIGIN/", "$ORIGIN" + loginMetadataPath, "//oauth/jwks"},
+		{"beside a handle", ":$PORT {\nhandle {\n" + protectedProxy("$ORIGIN") + "}\n" + at("$ORIGIN") + "}", "$ORIGIN", "$ORIGIN" + loginMetadataPath, "/oauth/"},
+		{"with a path", ":$PORT {\n" + at("$ORIGIN/auth/v1") + protectedProxy("$ORIGIN/auth/v1") + "}", "$ORIGIN/auth/v1", "$ORIGIN" + loginMetadataPath + "/auth/v1", "/oauth/jwks"},
+		{"on a host of its own", "$ORIGIN {\n" + protectedProxy(ownHost) + "}\n" + ownHost + " {\n" + at(ownHost) + "}", ownHost, ownHost + loginMetadataPath, "/oauth/jwks"},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
 			b.Reload(tc.config)
@@ -53,7 +53,7 @@ func TestLoginWorksInEachLayout(t *testing.T) {
 			base := strings.TrimSuffix(issuer, "/")
 			assert.Contains(t, "the metadata", testbed.Must(b.NewBrowser("").Get(t.Context(), b.Expand(tc.metadata))).Body, `"issuer":"`+issuer+`"`, `"`+base+`/oauth/token"`)
 			b.Want(t, 401, testbed.Request{Method: "GET", Path: tc.elsewhere})
-			login := holdAt(t, b, base, "ada")
+			login := logInAtIssuer(t, b, base, "ada")
 			assert.Equal(t, "iss", testbed.AccessTokenClaims(t, login.AccessToken)["iss"], any(issuer))
 			b.Want(t, 200, login.PingRequest())
 			testbed.WantSuccess(t, testbed.Must(login.Client.Revoke(t.Context(), login.RefreshToken, nil)))
@@ -64,11 +64,11 @@ func TestLoginWorksInEachLayout(t *testing.T) {
 	assert.Equal(t, "warnings", fmt.Sprint(b.LogLines(`"level":"warn"`, "mcp_login")), "[]")
 }
 
-func TestLoginOnHTTPSHasHostCookies(t *testing.T) {
+func TestCookiesHaveTheHostPrefixOnHTTPS(t *testing.T) {
 	t.Parallel()
 	const issuer = "https://localhost:$PORT"
 	b := testbed.NewLoginBed(t, mockidp.OIDC, issuer)
-	b.Start(":$PORT {\n" + loginAt(b, issuer) + blockTrusting(issuer) + "}")
+	b.Start(":$PORT {\n" + loginDirective(b, issuer) + protectedProxy(issuer) + "}")
 	// As if a proxy before Caddy ended TLS.
 	terminated := &http.Transport{DisableKeepAlives: true, DialTLSContext: func(ctx context.Context, network, _ string) (net.Conn, error) {
 		return new(net.Dialer).DialContext(ctx, network, "127.0.0.1:"+b.Port)
@@ -88,13 +88,13 @@ func TestLoginOnHTTPSHasHostCookies(t *testing.T) {
 	testbed.WantErrorPage(t, testbed.Must(browser.Decide(t.Context(), consent, "allow")), 400, "no_flow")
 }
 
-func TestTwoLoginsInOneSiteShareNothing(t *testing.T) {
+func TestTwoIssuersInOneSiteShareNothing(t *testing.T) {
 	t.Parallel()
 	b := testbed.NewLoginBed(t, mockidp.OIDC, "$ORIGIN/a", "$ORIGIN/b")
-	b.Start(":$PORT {\n" + loginAt(b, "$ORIGIN/a") + loginAt(b, "$ORIGIN/b") + blockTrusting("$ORIGIN/a", "$ORIGIN/b") + "}")
+	b.Start(":$PORT {\n" + loginDirective(b, "$ORIGIN/a") + loginDirective(b, "$ORIGIN/b") + protectedProxy("$ORIGIN/a", "$ORIGIN/b") + "}")
 	b.WantLog(`"level":"warn"`, "has the same client_id at the same provider")
-	first, second := holdAt(t, b, "$ORIGIN/a", "ada"), holdAt(t, b, "$ORIGIN/b", "ada")
-	holdAt(t, b, "$ORIGIN/b", "bob")
+	first, second := logInAtIssuer(t, b, "$ORIGIN/a", "ada"), logInAtIssuer(t, b, "$ORIGIN/b", "ada")
+	logInAtIssuer(t, b, "$ORIGIN/b", "bob")
 	testbed.WantErrorPage(t, b.GetAuthorizePage(second.Client, url.Values{"client_id": {first.Client.ID}}), 400, "unknown_client")
 	testbed.WantOAuthError(t, testbed.Must(second.Client.Refresh(t.Context(), first.RefreshToken, nil)), 400, "invalid_grant")
 
@@ -112,7 +112,7 @@ func TestTwoLoginsInOneSiteShareNothing(t *testing.T) {
 	second.WantRefreshOK(t)
 }
 
-func TestAnotherCaddyChecksTheTokensOfAResourceLine(t *testing.T) {
+func TestAnotherCaddyVerifiesTheTokensForAResourceLine(t *testing.T) {
 	t.Parallel()
 	b, remote := testbed.NewLoginBed(t, mockidp.OIDC), testbed.New(t)
 	b.Start(b.Site("", "allow anyone\nresource "+remote.Resource+" read", ""))
@@ -128,7 +128,7 @@ func TestAnotherCaddyChecksTheTokensOfAResourceLine(t *testing.T) {
 	remote.Want(t, 200, login.PingRequest())
 }
 
-func TestCheckAndExplainKnowLogin(t *testing.T) {
+func TestCheckAndExplainWorkWithALocalIssuer(t *testing.T) {
 	t.Parallel()
 	b := testbed.NewLoginBed(t, mockidp.OIDC)
 	b.Upstream.SetHandler(sampleserver.Handler(nil))
@@ -154,7 +154,7 @@ func TestCheckAndExplainKnowLogin(t *testing.T) {
 	})
 
 	t.Run("check names mcp_login for an issuer without registration", func(t *testing.T) {
-		b.Reload(":$PORT {\n" + blockTrusting(b.Provider.Issuer()) + "}")
+		b.Reload(":$PORT {\n" + protectedProxy(b.Provider.Issuer()) + "}")
 		testbed.RunCheck(t, b.Bed, b.Resource, "").WantStep(report.Warning, "registration", "mcp_login")
 	})
 }

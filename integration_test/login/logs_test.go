@@ -133,8 +133,8 @@ func TestEachEventOfALoginIsLoggedAndCounted(t *testing.T) {
 	}
 }
 
-// answerTap keeps each answer that comes from one host, headers and all.
-type answerTap struct {
+// responseRecorder keeps each answer that comes from one host, headers and all.
+type responseRecorder struct {
 	http.RoundTripper
 	host string
 
@@ -142,7 +142,7 @@ type answerTap struct {
 	seen strings.Builder
 }
 
-func (a *answerTap) RoundTrip(r *http.Request) (*http.Response, error) {
+func (a *responseRecorder) RoundTrip(r *http.Request) (*http.Response, error) {
 	resp, err := a.RoundTripper.RoundTrip(r)
 	if err == nil && r.URL.Host == a.host {
 		a.mu.Lock()
@@ -173,7 +173,7 @@ func TestNoSecretOfALoginLeaks(t *testing.T) {
 			b.GlobalOptions, b.Env = "debug\nservers {\ntrace\n}", []string{"SEAL=" + seal, "APP=" + b.Provider.ClientSecret}
 			literal := strings.Replace(b.Site("", "allow email *@example.com\nrecheck 0s\nsecret "+seal, "upstream_token provider"), "$PROXY", "log\n$PROXY", 1)
 			b.Start(strings.NewReplacer(seal, "{env.SEAL}", b.Provider.ClientSecret, "{env.APP}").Replace(literal))
-			tap := &answerTap{RoundTripper: testbed.NoKeepAlive(nil), host: "127.0.0.1:" + b.Port}
+			tap := &responseRecorder{RoundTripper: testbed.NoKeepAlive(nil), host: "127.0.0.1:" + b.Port}
 			client := b.NewClient()
 			client.HTTP.Transport, b.Client.Transport = tap, tap
 			testbed.WantSuccess(t, testbed.Must(client.Register(ctx, map[string]any{"token_endpoint_auth_method": "client_secret_basic"})))
@@ -206,7 +206,7 @@ func TestNoSecretOfALoginLeaks(t *testing.T) {
 			repeat := func(w http.ResponseWriter, r *http.Request) {
 				testbed.Respond(400, "application/json", testbed.ToJSON(map[string]string{"error": "invalid_client", "error_description": "Invalid: " + r.Form.Get("refresh_token") + " " + b.Provider.ClientSecret}))(w, r)
 			}
-			b.Provider.Set(answeringAt(mockidp.Refresh, repeat))
+			b.Provider.Set(respondAt(mockidp.Refresh, repeat))
 			testbed.WantOAuthError(t, bob.Refresh(t, nil), 503, "temporarily_unavailable")
 			b.Want(t, 503, bob.PingRequest())
 

@@ -16,8 +16,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
-// answeringAt has one endpoint of the provider give this answer.
-func answeringAt(at mockidp.Endpoint, handler http.HandlerFunc) func(*mockidp.Behavior) {
+// respondAt has one endpoint of the provider give this answer.
+func respondAt(at mockidp.Endpoint, handler http.HandlerFunc) func(*mockidp.Behavior) {
 	return func(now *mockidp.Behavior) {
 		now.Intercept = func(endpoint mockidp.Endpoint, w http.ResponseWriter, r *http.Request) bool {
 			if endpoint == at {
@@ -28,7 +28,7 @@ func answeringAt(at mockidp.Endpoint, handler http.HandlerFunc) func(*mockidp.Be
 	}
 }
 
-func TestLoginTakesOnlyAGoodAnswerFromTheProvider(t *testing.T) {
+func TestASignInFailsOnAnInvalidProviderResponse(t *testing.T) {
 	t.Parallel()
 	type behavior = mockidp.Behavior
 	b := testbed.StartWithLogin(t, "allow anyone")
@@ -48,8 +48,8 @@ func TestLoginTakesOnlyAGoodAnswerFromTheProvider(t *testing.T) {
 		code   string
 	}{
 		{"the user cancels", func(now *behavior) { now.Deny = true }, "access_denied"},
-		{"an outage", answeringAt(mockidp.Token, testbed.Respond(502, "text/html", "down")), "temporarily_unavailable"},
-		{"no userinfo", answeringAt(mockidp.UserInfo, testbed.Respond(500, "text/html", "down")), "temporarily_unavailable"},
+		{"an outage", respondAt(mockidp.Token, testbed.Respond(502, "text/html", "down")), "temporarily_unavailable"},
+		{"no userinfo", respondAt(mockidp.UserInfo, testbed.Respond(500, "text/html", "down")), "temporarily_unavailable"},
 		{"another issuer's callback", callback("iss", "https://other.example"), "server_error"},
 		{"a callback without the iss that the provider promises", callback("iss"), "server_error"},
 		{"no code", callback("code"), "server_error"},
@@ -89,7 +89,7 @@ func TestLoginTakesOnlyAGoodAnswerFromTheProvider(t *testing.T) {
 	assert.Equal(t, "storage is as it was", maps.Equal(b.StoredFiles(), stored), true)
 }
 
-func TestLoginAsksTheProviderAgainAtARefresh(t *testing.T) {
+func TestARefreshRechecksTheUserAtTheProvider(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow groups staff\nscope write groups writers\nrecheck 0s")
 	staff := func(t *testing.T) (string, *testbed.Login) {
@@ -134,7 +134,7 @@ func TestLoginAsksTheProviderAgainAtARefresh(t *testing.T) {
 		b.SetProviderBehavior(t, func(now *mockidp.Behavior) { now.MaxGrants = 1 })
 		user, first := staff(t)
 		logins := []*testbed.Login{first, b.LogIn(t, user, nil), b.LogIn(t, user, nil)}
-		for _, reply := range allAtOnce(len(logins), func(i int) *loginclient.Reply { return logins[i].Refresh(t, nil) }) {
+		for _, reply := range runConcurrently(len(logins), func(i int) *loginclient.Reply { return logins[i].Refresh(t, nil) }) {
 			testbed.WantSuccess(t, reply)
 		}
 	})
@@ -168,7 +168,7 @@ func TestLoginAsksTheProviderAgainAtARefresh(t *testing.T) {
 	assert.Equal(t, "refresh tokens that the provider saw twice", b.Provider.Reuses(), 0)
 }
 
-func TestLoginOutlastsAProviderThatGivesNoVerdict(t *testing.T) {
+func TestALoginSurvivesWhileTheProviderIsUnavailable(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone\nrecheck 0s")
 	config := b.Site("", "allow anyone\nrecheck 0s", "scopes mcp:use")
@@ -184,11 +184,11 @@ func TestLoginOutlastsAProviderThatGivesNoVerdict(t *testing.T) {
 	for name, change := range map[string]func(*mockidp.Behavior){
 		"an outage":                  func(now *mockidp.Behavior) { now.Outage = 503 },
 		"a rate limit":               func(now *mockidp.Behavior) { now.RateLimited = true },
-		"a proxy's refusal":          answeringAt(mockidp.Refresh, testbed.Respond(403, "text/html", "<p>Forbidden")),
-		"invalid_grant in an outage": answeringAt(mockidp.Refresh, testbed.Respond(500, "application/json", `{"error":"invalid_grant"}`)),
-		"an empty success":           answeringAt(mockidp.Refresh, testbed.RespondJSON("{}")),
-		"a dropped connection":       answeringAt(mockidp.Refresh, func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }),
-		"no userinfo after rotating": answeringAt(mockidp.UserInfo, testbed.Respond(502, "text/html", "down")),
+		"a proxy's refusal":          respondAt(mockidp.Refresh, testbed.Respond(403, "text/html", "<p>Forbidden")),
+		"invalid_grant in an outage": respondAt(mockidp.Refresh, testbed.Respond(500, "application/json", `{"error":"invalid_grant"}`)),
+		"an empty success":           respondAt(mockidp.Refresh, testbed.RespondJSON("{}")),
+		"a dropped connection":       respondAt(mockidp.Refresh, func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }),
+		"no userinfo after rotating": respondAt(mockidp.UserInfo, testbed.Respond(502, "text/html", "down")),
 		"a forged ID token":          func(now *mockidp.Behavior) { now.ForgeIDToken = true },
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -211,7 +211,7 @@ func TestLoginOutlastsAProviderThatGivesNoVerdict(t *testing.T) {
 	assert.Equal(t, "refresh tokens that the provider saw twice", b.Provider.Reuses(), 0)
 }
 
-func TestLoginKeepsAnEmailVerifiedThatOnlyTheFirstIDTokenSaidWas(t *testing.T) {
+func TestAnEmailVerifiedAtSignInStaysVerifiedUntilItChanges(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow email *@example.com\nrecheck 0s")
 	b.SetProviderBehavior(t, func(now *mockidp.Behavior) {
@@ -224,7 +224,7 @@ func TestLoginKeepsAnEmailVerifiedThatOnlyTheFirstIDTokenSaidWas(t *testing.T) {
 	login.WantEnded(t)
 }
 
-func TestLoginBoundsTheCallsThatMadeUpCodesCause(t *testing.T) {
+func TestProviderCallsForMadeUpCodesAreRateLimited(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone")
 	login := b.LogIn(t, "ada", nil)
@@ -244,11 +244,11 @@ func TestLoginBoundsTheCallsThatMadeUpCodesCause(t *testing.T) {
 	login.WantRefreshOK(t)
 }
 
-func TestLoginsOfAnotherAppEndWhenTheProviderSaysSo(t *testing.T) {
+func TestARefusalOfTheAppEndsALoginOnlyIfTheClientIDChanged(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone\nrecheck 0s")
 	ada, bob := b.LogIn(t, "ada", nil), b.LogIn(t, "bob", nil)
-	b.SetProviderBehavior(t, answeringAt(mockidp.Refresh, testbed.Respond(401, "application/json", `{"error":"unauthorized_client"}`)))
+	b.SetProviderBehavior(t, respondAt(mockidp.Refresh, testbed.Respond(401, "application/json", `{"error":"unauthorized_client"}`)))
 	testbed.WantOAuthError(t, ada.Refresh(t, nil), 503, "temporarily_unavailable")
 	b.Reload(strings.Replace(b.Site("", "allow anyone\nrecheck 0s", ""), b.Provider.ClientID, "another-app", 1))
 	bob.WantEnded(t)

@@ -11,7 +11,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
-func TestLoginRefreshes(t *testing.T) {
+func TestARefreshRotatesTheTokenAndDetectsReuse(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone\nscope read\nscope write\nscope admin")
 
@@ -42,7 +42,7 @@ func TestLoginRefreshes(t *testing.T) {
 
 	t.Run("refreshes at once converge", func(t *testing.T) {
 		login := b.LogIn(t, "ada", nil)
-		replies := allAtOnce(8, func(int) *loginclient.Reply {
+		replies := runConcurrently(8, func(int) *loginclient.Reply {
 			return testbed.Must(login.Client.Refresh(t.Context(), login.RefreshToken, nil))
 		})
 		for _, reply := range replies {
@@ -79,7 +79,7 @@ func TestLoginRefreshes(t *testing.T) {
 	})
 }
 
-func TestLoginRefreshAppliesTodaysConfig(t *testing.T) {
+func TestARefreshAppliesTheCurrentConfig(t *testing.T) {
 	t.Parallel()
 	const before = "allow email *@example.com\nscope write\nscope read"
 	b := testbed.StartWithLogin(t, before)
@@ -123,7 +123,7 @@ func TestLoginEndsAtMaxAgeAndMaxIdle(t *testing.T) {
 	}
 }
 
-func TestLoginWithNothingToAskWithLastsADayAtMost(t *testing.T) {
+func TestALoginWithoutAProviderRefreshTokenLastsADay(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone\nrecheck 0s")
 	b.LogIn(t, "askable", nil)

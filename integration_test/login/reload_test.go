@@ -93,7 +93,7 @@ func statusOfCall(ctx context.Context, address, accessToken string) int {
 	return resp.StatusCode
 }
 
-func TestLoginsOfAnotherProviderWaitUntilTheConfigGoesBack(t *testing.T) {
+func TestChangingTheProviderSuspendsLoginsUntilItIsChangedBack(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone")
 	login, revoked := b.LogIn(t, "ada", nil), b.LogIn(t, "bob", nil)
@@ -144,7 +144,7 @@ func TestAReloadReplacesNoSecretOrKeyringThatHasGoneMissing(t *testing.T) {
 	}
 }
 
-func TestAReloadToOtherStorageMakesItsOwnSecret(t *testing.T) {
+func TestAReloadToOtherStorageGeneratesANewSecret(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone")
 	old := b.LogIn(t, "ada", nil)

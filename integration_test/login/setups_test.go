@@ -48,7 +48,7 @@ func TestOfflineAccessCanBeTurnedOff(t *testing.T) {
 	assert.Equal(t, "refreshes at the provider", b.Provider.Calls(mockidp.Refresh), 1)
 }
 
-func TestTheSecretGoesWhereTheAppIsRegisteredToSendIt(t *testing.T) {
+func TestTheAppAuthenticatesWithTheConfiguredMethod(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone")
 	methods := []string{"client_secret_basic", "client_secret_post"}
@@ -66,7 +66,7 @@ func TestTheSecretGoesWhereTheAppIsRegisteredToSendIt(t *testing.T) {
 	b.WantLog("invalid_client", "token_endpoint_auth_method")
 }
 
-func TestAValidIDTokenIsEnough(t *testing.T) {
+func TestAValidIDTokenIsEnoughWithoutUserInfo(t *testing.T) {
 	t.Parallel()
 	const lines = "allow groups staff\nrecheck 0s"
 	b := testbed.StartWithLogin(t, lines)
@@ -75,9 +75,9 @@ func TestAValidIDTokenIsEnough(t *testing.T) {
 	}
 	for name, quirk := range map[string]func(*mockidp.Behavior){
 		"Azure AD B2C gives no access token": onlyIDToken,
-		"AD FS answers userinfo with 401":    answeringAt(mockidp.UserInfo, jsonError(401, `{"error":"invalid_token"}`)),
-		"userinfo is missing":                answeringAt(mockidp.UserInfo, http.NotFound),
-		"userinfo is signed":                 answeringAt(mockidp.UserInfo, testbed.Respond(200, "application/jwt", "eyJ.a.b")),
+		"AD FS answers userinfo with 401":    respondAt(mockidp.UserInfo, jsonError(401, `{"error":"invalid_token"}`)),
+		"userinfo is missing":                respondAt(mockidp.UserInfo, http.NotFound),
+		"userinfo is signed":                 respondAt(mockidp.UserInfo, testbed.Respond(200, "application/jwt", "eyJ.a.b")),
 	} {
 		t.Run(name, func(t *testing.T) {
 			b.SetProviderBehavior(t, quirk)
@@ -127,7 +127,7 @@ func TestOnlyGitHubsNamesCompareWithoutCase(t *testing.T) {
 	testbed.WantErrorPage(t, testbed.StartWithLogin(t, "allow preferred_username annlee").WantLoginStopped("AnnLee"), 403, "user_not_allowed")
 }
 
-func TestAPublicClientNeedNotNameItself(t *testing.T) {
+func TestOnlyAPublicClientMayOmitItsClientID(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone")
 	unnamed := url.Values{"client_id": nil, "client_secret": nil}
@@ -144,7 +144,7 @@ func TestAPublicClientNeedNotNameItself(t *testing.T) {
 	confidential.WantRefreshOK(t)
 }
 
-func TestAClientsMistakeIsNamed(t *testing.T) {
+func TestCommonClientMistakesAreExplained(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone")
 	login, typed := b.LogIn(t, "ada", nil), b.NewClient()
@@ -163,7 +163,7 @@ func TestAClientsMistakeIsNamed(t *testing.T) {
 	assert.NotContains(t, "the log", b.WantLog("malformed_token", "two Authorization headers joined by a comma"), login.AccessToken[:40])
 }
 
-func TestHostedClientsRedirectURIs(t *testing.T) {
+func TestAHostedClientIsAllowedByDefaultOrByTheSuggestedLine(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone")
 	for _, uri := range []string{
@@ -171,17 +171,17 @@ func TestHostedClientsRedirectURIs(t *testing.T) {
 		"https://www.perplexity.ai/rest/connections/oauth_callback", "https://callback.mistral.ai/v1/integrations_auth/oauth2_callback",
 		"https://grok.com/connectors-oauth-exchange-code/",
 	} {
-		testbed.WantConsentPage(t, b.GetAuthorizePage(redirectingTo(t, b, uri), nil))
+		testbed.WantConsentPage(t, b.GetAuthorizePage(registerWithRedirectURI(t, b, uri), nil))
 	}
 	for _, prefix := range []string{"https://global.consent.azure-apim.net/redirect/", "https://oauth-redirect.googleusercontent.com/r/user_bound_custom-mcp-"} {
-		client, line := redirectingTo(t, b, prefix+"123-abc"), "redirect_uris "+prefix+"*"
+		client, line := registerWithRedirectURI(t, b, prefix+"123-abc"), "redirect_uris "+prefix+"*"
 		testbed.WantErrorPage(t, b.GetAuthorizePage(client, nil), 400, line)
 		b.Reload(b.Site("", "allow anyone\n"+line, ""))
 		testbed.WantConsentPage(t, b.GetAuthorizePage(client, nil))
 	}
 }
 
-func TestOneAddressCannotUseUpTheFetchesOfDocuments(t *testing.T) {
+func TestOneAddressCannotExhaustTheDocumentFetchLimit(t *testing.T) {
 	t.Parallel()
 	b := newDocumentBed(t)
 	b.GlobalOptions = "servers {\ntrusted_proxies static 127.0.0.1\n}"

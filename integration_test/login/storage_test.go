@@ -21,7 +21,7 @@ func addedSince(b *testbed.LoginBed, before map[string]string) []string {
 	return slices.DeleteFunc(slices.Collect(maps.Keys(b.StoredFiles())), func(path string) bool { return before[path] != "" })
 }
 
-func TestLoginStorage(t *testing.T) {
+func TestStorageHasOneSealedRecordForEachAdmittedUser(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow email *@example.com")
 
@@ -100,7 +100,7 @@ func TestLoginStorage(t *testing.T) {
 	})
 }
 
-func TestLoginAnswers503WhileStorageFails(t *testing.T) {
+func TestRequestsGet503WhileStorageFails(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone")
 	folder, away := b.LoginFolder(), filepath.Join(b.Home, "away")
@@ -138,7 +138,7 @@ func TestLoginAnswers503WhileStorageFails(t *testing.T) {
 	login.WantRefreshOK(t)
 }
 
-func TestLoginSecretDecidesWhatIsKnown(t *testing.T) {
+func TestClientsAndLoginsWorkOnlyUnderTheSecretThatSealedThem(t *testing.T) {
 	t.Parallel()
 	const first, second = "the-first-secret-of-this-test", "the-second-secret-of-this-test"
 	b := testbed.StartWithLogin(t, "allow anyone\nsecret "+first)
@@ -158,7 +158,7 @@ func TestLoginSecretDecidesWhatIsKnown(t *testing.T) {
 	assert.NotContains(t, "storage", strings.Join(slices.Collect(maps.Values(b.StoredFiles())), ""), first, second)
 }
 
-func TestLoginWorksAcrossInstancesOnASharedFolder(t *testing.T) {
+func TestAConfidentialClientWorksAcrossInstancesOnASharedFolder(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone\nrecheck 0s")
 	other := b.StartSecondInstance(b.Site("", "allow anyone\nrecheck 0s", "scopes mcp:use"))
@@ -177,7 +177,7 @@ func TestLoginWorksAcrossInstancesOnASharedFolder(t *testing.T) {
 
 	t.Run("a code works once", func(t *testing.T) {
 		flow, successes := b.Authorize(t, client, "bob", nil), 0
-		for _, reply := range allAtOnce(6, func(i int) *loginclient.Reply { return testbed.Must(clients[i%2].Redeem(t.Context(), flow, nil)) }) {
+		for _, reply := range runConcurrently(6, func(i int) *loginclient.Reply { return testbed.Must(clients[i%2].Redeem(t.Context(), flow, nil)) }) {
 			if reply.Err() == nil {
 				successes++
 				(&testbed.Login{Client: client, Reply: reply}).WantEnded(t)
@@ -190,7 +190,7 @@ func TestLoginWorksAcrossInstancesOnASharedFolder(t *testing.T) {
 
 	t.Run("refreshes at once converge, with one writer", func(t *testing.T) {
 		token := b.LogInClient(t, client, "cy", nil).RefreshToken
-		replies := allAtOnce(6, func(i int) *loginclient.Reply { return testbed.Must(clients[i%2].Refresh(t.Context(), token, nil)) })
+		replies := runConcurrently(6, func(i int) *loginclient.Reply { return testbed.Must(clients[i%2].Refresh(t.Context(), token, nil)) })
 		for _, reply := range replies {
 			assert.Equal(t, "the refresh token", testbed.WantSuccess(t, reply).RefreshToken, replies[0].RefreshToken)
 		}

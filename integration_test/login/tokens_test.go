@@ -17,8 +17,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
-// allAtOnce runs n calls together, and returns what each gave.
-func allAtOnce[T any](n int, call func(i int) T) []T {
+// runConcurrently runs n calls together, and returns what each gave.
+func runConcurrently[T any](n int, call func(i int) T) []T {
 	results := make([]T, n)
 	var group sync.WaitGroup
 	for i := range n {
@@ -28,7 +28,7 @@ func allAtOnce[T any](n int, call func(i int) T) []T {
 	return results
 }
 
-func TestLoginCodes(t *testing.T) {
+func TestAnAuthorizationCodeWorksOnceAndOnlyForItsOwnRequest(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone\nresource https://second.example/mcp")
 	client := b.RegisterClient()
@@ -111,7 +111,7 @@ func TestLoginCodes(t *testing.T) {
 	})
 }
 
-func TestLoginBindsATokenToOneKnownResource(t *testing.T) {
+func TestAnAccessTokenIsBoundToOneKnownResource(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone")
 	audience := func(asked ...string) any {
@@ -142,7 +142,7 @@ func TestLoginBindsATokenToOneKnownResource(t *testing.T) {
 	testbed.WantOAuthError(t, second.Refresh(t, url.Values{"resource": nil}), 400, "invalid_grant")
 }
 
-func TestLoginAccessTokens(t *testing.T) {
+func TestAccessTokensAreJWTsOfLimitedSizeAndLifetime(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone")
 
@@ -201,7 +201,7 @@ func TestLoginAccessTokens(t *testing.T) {
 	})
 }
 
-func TestLoginRevocation(t *testing.T) {
+func TestAClientRevokesItsOwnLoginWithAnyOfItsTokens(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone")
 	other := b.LogIn(t, "ada", nil)

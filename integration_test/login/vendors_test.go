@@ -36,8 +36,8 @@ var vendorHeadings = map[mockidp.Shape]string{
 	mockidp.Okta: "Okta", mockidp.Cognito: "Amazon Cognito", mockidp.Keycloak: "Keycloak", mockidp.OIDC: "Any OpenID provider",
 }
 
-// vendorBed starts a mock with the options that the docs give for it, and more. Each refresh asks the provider.
-func vendorBed(t *testing.T, shape mockidp.Shape, loginOptions string) *testbed.LoginBed {
+// startWithRecipe starts a mock with the options that the docs give for it, and more. Each refresh asks the provider.
+func startWithRecipe(t *testing.T, shape mockidp.Shape, loginOptions string) *testbed.LoginBed {
 	t.Helper()
 	b, recipe := testbed.NewLoginBed(t, shape), vendorRecipes()[vendorHeadings[shape]]
 	b.Start(b.Site(recipe.providerOptions, recipe.loginOptions+"recheck 1ns\n"+loginOptions, "scopes mcp:use"))
@@ -129,7 +129,7 @@ func TestEachVendorsRecipeAdmitsKeepsAndEndsLogins(t *testing.T) {
 	for _, shape := range mockidp.Shapes {
 		t.Run(string(shape), func(t *testing.T) {
 			t.Parallel()
-			b := vendorBed(t, shape, "")
+			b := startWithRecipe(t, shape, "")
 			wantRefusedAt(b, "mallory")
 
 			first, second := newVendorLogin(b, "alice"), newVendorLogin(b, "alice")
@@ -200,7 +200,7 @@ func TestAWrongSecretAtEachVendorEndsNoLogin(t *testing.T) {
 
 func TestGitHubAdmitsOnlyActiveMemberships(t *testing.T) {
 	t.Parallel()
-	b := vendorBed(t, mockidp.GitHub, "allow email *@example.org")
+	b := startWithRecipe(t, mockidp.GitHub, "allow email *@example.org")
 	for user, c := range map[string]struct {
 		group    string
 		standing mockidp.Membership
@@ -235,7 +235,7 @@ func TestGitHubAdmitsOnlyActiveMemberships(t *testing.T) {
 
 func TestGitHubTokensWorkWhetherOrNotTheyExpire(t *testing.T) {
 	t.Parallel()
-	b := vendorBed(t, mockidp.GitHub, "")
+	b := startWithRecipe(t, mockidp.GitHub, "")
 	b.Provider.Set(func(now *mockidp.Behavior) { now.TokenLifetime = 0 })
 	lasting := newVendorLogin(b, "alice")
 	lasting.refresh(t, "with a token that never expires", "")
@@ -258,7 +258,7 @@ func TestGitHubTokensWorkWhetherOrNotTheyExpire(t *testing.T) {
 
 func TestGoogleAdmitsByDomainAndNotByAddress(t *testing.T) {
 	t.Parallel()
-	b := vendorBed(t, mockidp.Google, "")
+	b := startWithRecipe(t, mockidp.Google, "")
 	b.Provider.SetClaims("other-company", mockidp.Claims{"hd": "example.org"})
 	wantRefusedAt(b, "other-company")
 	wantRefusedAt(b, "private-account") // whose address is at example.com
@@ -272,7 +272,7 @@ func TestGoogleAdmitsByDomainAndNotByAddress(t *testing.T) {
 
 func TestEntraGetsNoLongStateAndItsMissingClaimsAdmitNobody(t *testing.T) {
 	t.Parallel()
-	b := vendorBed(t, mockidp.Entra, "allow groups group-0\nallow email *@example.com")
+	b := startWithRecipe(t, mockidp.Entra, "allow groups group-0\nallow email *@example.com")
 	wantRefusedAt(b, "unverified")
 
 	var groups []string
@@ -292,13 +292,13 @@ func TestEntraGetsNoLongStateAndItsMissingClaimsAdmitNobody(t *testing.T) {
 	assert.Equal(t, "the client's state", flow.Result.Get("state"), flow.State)
 }
 
-func TestAnEmailCountsOnlyWhereTheVendorVerifiedIt(t *testing.T) {
+func TestAnEmailIsAcceptedOnlyIfTheVendorVerifiedIt(t *testing.T) {
 	t.Parallel()
 	// Okta says so only in userinfo, and Cognito says so there in a string.
 	for _, shape := range []mockidp.Shape{mockidp.Okta, mockidp.Cognito} {
 		t.Run(string(shape), func(t *testing.T) {
 			t.Parallel()
-			b := vendorBed(t, shape, "allow email *@example.com")
+			b := startWithRecipe(t, shape, "allow email *@example.com")
 			b.ClientAndTokens("alice")
 			b.Provider.SetClaims("mallory", mockidp.Claims{"email_verified": false})
 			wantRefusedAt(b, "mallory")
@@ -306,12 +306,12 @@ func TestAnEmailCountsOnlyWhereTheVendorVerifiedIt(t *testing.T) {
 	}
 }
 
-func TestARefreshWithNoIDTokenKeepsTheClaimsThatOnlyItHad(t *testing.T) {
+func TestARefreshWithoutAnIDTokenKeepsTheEarlierIDTokensClaims(t *testing.T) {
 	t.Parallel()
 	for _, shape := range []mockidp.Shape{mockidp.Entra, mockidp.Cognito} {
 		t.Run(string(shape), func(t *testing.T) {
 			t.Parallel()
-			b := vendorBed(t, shape, "")
+			b := startWithRecipe(t, shape, "")
 			b.Provider.Set(func(now *mockidp.Behavior) { now.NoIDTokenOnRefresh = true })
 			login := newVendorLogin(b, "alice")
 			for range 2 {

@@ -57,7 +57,7 @@ func (b *documentBed) publish(changes map[string]any, serve func(document string
 	return client, fetches
 }
 
-func TestLoginWithAMetadataDocument(t *testing.T) {
+func TestAClientLogsInWithAMetadataDocument(t *testing.T) {
 	t.Parallel()
 	b := newDocumentBed(t)
 	config := b.Site("", "allow anyone", "")
@@ -113,7 +113,7 @@ func TestLoginWithAMetadataDocument(t *testing.T) {
 	})
 }
 
-func TestLoginRefusesABadMetadataDocument(t *testing.T) {
+func TestAnInvalidMetadataDocumentIsRefused(t *testing.T) {
 	t.Parallel()
 	type m = map[string]any
 	b := newDocumentBed(t)
@@ -160,7 +160,7 @@ func TestLoginRefusesABadMetadataDocument(t *testing.T) {
 	assert.Equal(t, "fetches of the redirect's target", targetsFetches.Load(), 0)
 }
 
-func TestLoginBoundsTheRateOfFetches(t *testing.T) {
+func TestDocumentFetchesAreRateLimited(t *testing.T) {
 	t.Parallel()
 	b := newDocumentBed(t)
 	b.Start(b.Site("", "allow anyone", ""))
@@ -187,7 +187,7 @@ func TestLoginBoundsTheRateOfFetches(t *testing.T) {
 	testbed.WantConsentPage(t, b.GetAuthorizePage(cached, nil))
 }
 
-func TestLoginFetchesFromLoopbackOnlyIfItIsOnLoopbackItself(t *testing.T) {
+func TestOnlyAnIssuerOnLoopbackFetchesDocumentsFromLoopback(t *testing.T) {
 	t.Parallel()
 	b := newDocumentBed(t)
 	config := b.Site("", "allow anyone", "")

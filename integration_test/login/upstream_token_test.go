@@ -23,7 +23,7 @@ func serveAsTheProvidersAPI(b *testbed.LoginBed) {
 	}))
 }
 
-func TestUpstreamTokenProvider(t *testing.T) {
+func TestTheProvidersTokenIsForwardedToTheUpstream(t *testing.T) {
 	t.Parallel()
 	for _, shape := range []mockidp.Shape{mockidp.GitHub, mockidp.OIDC} {
 		t.Run(string(shape), func(t *testing.T) {
@@ -93,7 +93,7 @@ func testUpstreamTokenProvider(t *testing.T, b *testbed.LoginBed) {
 
 	t.Run("it is renewed once for all waiting requests and instances", func(t *testing.T) {
 		instances := []*testbed.Bed{b.Bed, other}
-		for _, got := range allAtOnce(12, func(i int) testbed.Response { return instances[i%2].Do(renewed.PingRequest()) }) {
+		for _, got := range runConcurrently(12, func(i int) testbed.Response { return instances[i%2].Do(renewed.PingRequest()) }) {
 			wantActingAs(t, got, "renewed")
 		}
 		assert.Equal(t, "renewals", b.Provider.Calls(mockidp.Refresh), 1)
@@ -113,7 +113,7 @@ func testUpstreamTokenProvider(t *testing.T, b *testbed.LoginBed) {
 		b.Want(t, 200, current.PingRequest())
 		b.Provider.Withdraw("withdrawn")
 		b.Provider.Withdraw("current")
-		allAtOnce(2, func(i int) bool { wantNewLogin(t, []*testbed.Login{withdrawn, current}[i]); return true })
+		runConcurrently(2, func(i int) bool { wantNewLogin(t, []*testbed.Login{withdrawn, current}[i]); return true })
 		b.WantLog(`"reason":"provider_token_withdrawn"`)
 		wantActingAs(t, b.Want(t, 200, b.LogIn(t, "current", nil).PingRequest()), "current")
 	})
@@ -142,7 +142,7 @@ func testUpstreamTokenProvider(t *testing.T, b *testbed.LoginBed) {
 	assert.Equal(t, "refresh tokens that the provider saw twice", b.Provider.Reuses(), 0)
 }
 
-func TestUpstreamTokenProviderIsRenewedBeforeItExpires(t *testing.T) {
+func TestAForwardedProviderTokenIsRenewedBeforeItExpires(t *testing.T) {
 	t.Parallel()
 	b := testbed.NewLoginBed(t, mockidp.GitHub)
 	b.Start(b.Site("", "allow anyone", "upstream_token provider"))
