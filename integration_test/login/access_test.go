@@ -1,8 +1,7 @@
 package login
 
 import (
-	"net/url"
-	"strings"
+	"fmt"
 	"testing"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
@@ -12,124 +11,100 @@ import (
 
 func TestAUserWhoMatchesAnyAllowLineIsAdmitted(t *testing.T) {
 	t.Parallel()
-	type c = mockidp.Claims
-	b := testbed.StartWithLogin(t, "allow email *@Corp.example kim@other.example\nallow groups staff team-*\nallow realm.roles admin\nallow department *\nallow sub id-root")
+	type claims = mockidp.Claims
+	b := testbed.StartWithLogin(t, `
+		allow email *@Corp.example kim@other.example
+		allow groups staff team-*
+		allow realm.roles admin
+		allow department *
+		allow sub id-root`)
+
 	for _, tc := range []struct {
 		name     string
-		claims   c
+		claims   claims
 		admitted bool
 	}{
-		{"an address at the domain", c{"email": "ada@corp.example"}, true},
-		{"in another case", c{"email": "KIM@Other.Example"}, true},
-		{"one of several groups", c{"groups": []string{"guests", "team-red"}}, true},
-		{"a nested claim", c{"realm": c{"roles": []string{"admin"}}}, true},
-		{"any value, for a star", c{"department": "sales"}, true},
-		{"no line", nil, false},
-		{"an address that is not verified", c{"email": "ada@corp.example", "email_verified": false}, false},
-		{"verified as the text false", c{"email": "ada@corp.example", "email_verified": "false"}, false},
-		{"no word on verification", c{"email": "ada@corp.example", "email_verified": nil}, false},
-		{"a longer domain", c{"email": "ada@corp.example.other.example"}, false},
-		{"a subdomain", c{"email": "ada@mail.corp.example"}, false},
-		{"any character for the dot", c{"email": "ada@corpxexample"}, false},
-		{"the Kelvin sign for a k", c{"email": "\u212aim@other.example"}, false},
-		{"a group in another case", c{"groups": []string{"Staff"}}, false},
-		{"a group that has the name in it", c{"groups": []string{"ex-staff", "staff x", "*"}}, false},
-		{"an empty value, for a star", c{"department": ""}, false},
-		{"an empty list, for a star", c{"department": []string{}}, false},
+		{"an address at the domain", claims{"email": "ada@corp.example"}, true},
+		{"an address in another case", claims{"email": "KIM@Other.Example"}, true},
+		{"one of several groups", claims{"groups": []string{"guests", "team-red"}}, true},
+		{"a nested claim", claims{"realm": claims{"roles": []string{"admin"}}}, true},
+		{"any value, for a star", claims{"department": "sales"}, true},
+
+		{"no matching line", nil, false},
+		{"an address that is not verified", claims{"email": "ada@corp.example", "email_verified": false}, false},
+		{"email_verified is the string false", claims{"email": "ada@corp.example", "email_verified": "false"}, false},
+		{"email_verified is missing", claims{"email": "ada@corp.example", "email_verified": nil}, false},
+		{"a longer domain", claims{"email": "ada@corp.example.other.example"}, false},
+		{"a subdomain", claims{"email": "ada@mail.corp.example"}, false},
+		{"any character for the dot", claims{"email": "ada@corpxexample"}, false},
+		{"the Kelvin sign for a k", claims{"email": "\u212aim@other.example"}, false},
+		{"a group in another case", claims{"groups": []string{"Staff"}}, false},
+		{"a group that only contains the name", claims{"groups": []string{"ex-staff", "staff x", "*"}}, false},
+		{"an empty value, for a star", claims{"department": ""}, false},
+		{"an empty list, for a star", claims{"department": []string{}}, false},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
 			user := testbed.NewUserName()
-			if b.Provider.SetClaims(user, tc.claims); tc.admitted {
-				b.Want(t, 200, b.LogIn(t, user, nil).PingRequest())
-			} else {
-				testbed.WantErrorPage(t, b.WantLoginStopped(user), 403, "user_not_allowed")
+			b.Provider.SetClaims(user, tc.claims)
+
+			if !tc.admitted {
+				wantUserNotAllowed(t, b, user)
+				return
 			}
+			login := b.LogIn(t, user, nil)
+			b.Want(t, 200, login.PingRequest())
 		})
 	}
 
-	b.Provider.SetClaims("root", c{"email_verified": false})
-	assert.Equal(t, "an unverified email in a token", testbed.AccessTokenClaims(t, b.LogIn(t, "root", nil).AccessToken)["email"], nil)
+	// This user is admitted by subject, but the unverified address must stay out of the access token.
+	b.Provider.SetClaims("root", claims{"email_verified": false})
+	root := b.LogIn(t, "root", nil)
+	assert.Equal(t, "the token's email", tokenClaim(t, root.AccessToken, "email"), nil)
 }
 
-func TestATokenHasTheRequestedScopesThatTheUserIsAllowed(t *testing.T) {
+// Zitadel sends roles as the keys of an object, with the organizations that grant each as its value.
+func TestARoleMayBeTheKeyOfAnObject(t *testing.T) {
 	t.Parallel()
+	type object = mockidp.Claims
+	const rolesClaim = "urn:zitadel:iam:org:project:roles"
+	loginOptions := fmt.Sprintf(`
+		allow %[1]s admin
+		scope write %[1]s admin
+		claims %[1]s`, rolesClaim)
 	b := testbed.NewLoginBed(t, mockidp.OIDC)
-	b.Start(b.Site("", "allow anyone\nscope read\nscope write groups writers\nscope write email root@example.com\nscope admin groups admins",
-		"scopes mcp:use\nscopes_supported mcp:use read write admin\npolicy {\ntool save scopes write\ntool audit scopes ungranted\n}"))
-	b.Provider.SetClaims("writer", mockidp.Claims{"groups": []string{"writers"}})
-	b.Provider.SetClaims("pretender", mockidp.Claims{"email": "root@example.com", "email_verified": false, "scope": "write"})
-	const all = "mcp:use read write admin ungranted offline_access"
-	for _, tc := range []struct{ user, asked, want string }{
-		{"reader", all, "mcp:use read"}, {"writer", all, "mcp:use read write"}, {"root", all, "mcp:use read write"}, {"pretender", all, "mcp:use read"},
-		{"writer", "", "mcp:use"}, {"writer", "write", "mcp:use write"}, {"writer", "WRITE * wri*", "mcp:use"},
-	} {
-		t.Run(tc.user+" asks for "+tc.asked, func(t *testing.T) {
-			login := b.LogIn(t, tc.user, url.Values{"scope": {tc.asked}})
-			assert.Equal(t, "the scopes", login.Scope, tc.want)
-			b.Want(t, map[bool]int{true: 200, false: 403}[strings.Contains(tc.want, "write")], testbed.Request{Token: login.AccessToken, Body: testbed.ToolCall("save")})
-			b.Want(t, 403, testbed.Request{Token: login.AccessToken, Body: testbed.ToolCall("audit")})
-		})
+	b.Start(b.Site("", loginOptions, "scopes write\nclaim "+rolesClaim+" admin"))
+	organization := object{"2001": "acme.example"}
+
+	withAdminRole := []any{
+		object{"admin": organization},
+		[]object{{"viewer": organization}, {"admin": organization}},
 	}
-}
-
-func TestClaimsAndProviderOptionsTakeEffect(t *testing.T) {
-	t.Parallel()
-	b := testbed.StartWithLogin(t, "allow anyone")
-
-	t.Run("claims replaces what is copied", func(t *testing.T) {
-		b.Reload(b.Site("", "allow anyone\nclaims groups", "claim groups staff"))
-		b.Provider.SetClaims("ada", mockidp.Claims{"groups": []string{"staff"}, "salary": 1})
+	for _, roles := range withAdminRole {
+		b.Provider.SetClaims("ada", object{rolesClaim: roles})
 		login := b.LogIn(t, "ada", nil)
 		b.Want(t, 200, login.PingRequest())
-		assert.NotContains(t, "the claims", testbed.ToJSON(testbed.AccessTokenClaims(t, login.AccessToken)), "email", "preferred_username", "salary")
-		b.Want(t, 403, b.LogIn(t, "bob", nil).PingRequest())
-	})
+	}
 
-	t.Run("trust_email takes an address as verified", func(t *testing.T) {
-		b.Provider.SetClaims("unverified", mockidp.Claims{"email_verified": nil})
-		b.Reload(b.Site("trust_email", "allow email *@example.com", ""))
-		login := b.LogIn(t, "unverified", nil)
-		assert.Equal(t, "the token's email", testbed.AccessTokenClaims(t, login.AccessToken)["email"], any("unverified@example.com"))
-		b.Reload(b.Site("", "allow email *@example.com", ""))
-		login.WantEnded(t)
-	})
-
-	t.Run("scopes and param go to the provider, and the client's own do not", func(t *testing.T) {
-		b.Reload(b.Site("scopes groups\nparam login_hint hinted\nparam ui_locales de", "allow anyone", ""))
-		login := b.LogIn(t, "ada", url.Values{"login_hint": {"root"}, "scope": {"repo"}})
-		assert.Equal(t, "the subject", testbed.AccessTokenClaims(t, login.AccessToken)["sub"], any("id-hinted"))
-		sent := b.Provider.LastForm(mockidp.Authorize)
-		assert.Contains(t, "the request to the provider", sent.Encode(), "groups", "openid", "ui_locales=de")
-		assert.NotContains(t, "the scopes", sent.Get("scope"), "repo")
-	})
-
-	t.Run("subject_claim names the user, who must have it", func(t *testing.T) {
-		b.Reload(b.Site("subject_claim employee", "allow anyone", ""))
-		b.Provider.SetClaims("ada", mockidp.Claims{"employee": "e-1"})
-		assert.Equal(t, "the subject", testbed.AccessTokenClaims(t, b.LogIn(t, "ada", nil).AccessToken)["sub"], any("e-1"))
-		for _, value := range []any{nil, "", []string{"e-1"}, true, strings.Repeat("x", 1000)} {
-			b.Provider.SetClaims("eve", mockidp.Claims{"employee": value})
-			flow := b.RegisterClient().Begin(nil)
-			b.WantErrorAtClient(t, testbed.Must(b.NewBrowser("eve").Visit(t.Context(), flow.URL, flow.RedirectURI)), flow, "server_error")
-		}
-	})
+	withoutAdminRole := []any{
+		object{"viewer": object{"admin": organization}},
+		object{"admin": false},
+		object{"admin": nil},
+		object{"role": "admin"},
+	}
+	for _, roles := range withoutAdminRole {
+		b.Provider.SetClaims("eve", object{rolesClaim: roles})
+		wantUserNotAllowed(t, b, "eve")
+	}
 }
 
-func TestOnlyTheConfiguredProviderIsTrusted(t *testing.T) {
+func TestOnlyGitHubsNamesCompareWithoutCase(t *testing.T) {
 	t.Parallel()
-	b := testbed.NewLoginBed(t, mockidp.Google) // which is served over TLS, at its discovery_url
-	config := b.Site("", "allow sub *", "")
-	b.Start(config).Want(t, 200, b.LogIn(t, "ada", nil).PingRequest())
-	other := testbed.NewLoginBed(t, mockidp.OIDC).Provider
-	for name, changed := range map[string]string{
-		"without its ca_file":                   strings.Replace(config, "ca_file", "# ca_file", 1),
-		"with another provider's discovery_url": strings.Replace(config, b.Provider.DiscoveryURL(), other.DiscoveryURL(), 1),
-	} {
-		t.Run(name, func(t *testing.T) {
-			b.Reload(changed)
-			flow := b.RegisterClient().Begin(nil)
-			b.WantErrorAtClient(t, testbed.Must(b.NewBrowser("ada").Visit(t.Context(), flow.URL, flow.RedirectURI)), flow, "temporarily_unavailable")
-		})
-	}
-	assert.Equal(t, "visits to the other provider", other.Calls(mockidp.Authorize), 0)
+	gitHub := testbed.NewLoginBed(t, mockidp.GitHub)
+	gitHub.Start(gitHub.Site("", "allow preferred_username annlee\nscope write org ACME", "scopes write\nclaim preferred_username ANNLEE"))
+	gitHub.Provider.SetMembership("AnnLee", "acme", mockidp.Active)
+	login := gitHub.LogIn(t, "AnnLee", nil)
+	gitHub.Want(t, 200, login.PingRequest())
+
+	openID := testbed.StartWithLogin(t, "allow preferred_username annlee")
+	wantUserNotAllowed(t, openID, "AnnLee")
 }

@@ -12,135 +12,241 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-const loginMetadataPath = "/.well-known/oauth-authorization-server"
-
 func TestTheEndpointsFollowOAuth(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone\nscope notes:write")
 	client := b.RegisterClient()
 
-	t.Run("the metadata offers what the server does, and no OpenID", func(t *testing.T) {
-		got := b.Want(t, 200, testbed.Request{Method: "GET", Path: loginMetadataPath, Host: "internal:8080", Header: http.Header{"X-Forwarded-Host": {"other.example"}}})
-		var document map[string]any
-		assert.Equal(t, "decoding", json.Unmarshal([]byte(got.Body), &document), nil)
-		for name, want := range map[string]string{
-			"issuer": `"$ORIGIN"`, "authorization_endpoint": `"$ORIGIN/oauth/authorize"`, "token_endpoint": `"$ORIGIN/oauth/token"`,
-			"registration_endpoint": `"$ORIGIN/oauth/register"`, "revocation_endpoint": `"$ORIGIN/oauth/revoke"`, "jwks_uri": `"$ORIGIN/oauth/jwks"`,
-			"code_challenge_methods_supported": `["S256"]`, "response_types_supported": `["code"]`, "grant_types_supported": `["authorization_code","refresh_token"]`,
+	t.Run("the metadata lists what the server supports, and nothing of OpenID Connect", func(t *testing.T) {
+		// The URLs in the metadata must come from the config, and not from the request's host.
+		response := b.Want(t, 200, testbed.Request{
+			Method: "GET",
+			Path:   loginMetadataPath,
+			Host:   "internal:8080",
+			Header: http.Header{"X-Forwarded-Host": {"other.example"}},
+		})
+
+		var metadata map[string]any
+		assert.Equal(t, "decoding", json.Unmarshal([]byte(response.Body), &metadata), nil)
+		for name, wantJSON := range map[string]string{
+			"issuer":                 `"$ORIGIN"`,
+			"authorization_endpoint": `"$ORIGIN/oauth/authorize"`,
+			"token_endpoint":         `"$ORIGIN/oauth/token"`,
+			"registration_endpoint":  `"$ORIGIN/oauth/register"`,
+			"revocation_endpoint":    `"$ORIGIN/oauth/revoke"`,
+			"jwks_uri":               `"$ORIGIN/oauth/jwks"`,
+
+			"code_challenge_methods_supported":               `["S256"]`,
+			"response_types_supported":                       `["code"]`,
+			"grant_types_supported":                          `["authorization_code","refresh_token"]`,
 			"token_endpoint_auth_methods_supported":          `["none","client_secret_basic","client_secret_post"]`,
 			"scopes_supported":                               `["mcp:use","notes:write","offline_access"]`,
-			"authorization_response_iss_parameter_supported": "true", "client_id_metadata_document_supported": "true",
+			"authorization_response_iss_parameter_supported": "true",
+			"client_id_metadata_document_supported":          "true",
 		} {
-			assert.Equal(t, name, testbed.ToJSON(document[name]), b.Expand(want))
+			assert.Equal(t, name, testbed.ToJSON(metadata[name]), b.Expand(wantJSON))
 		}
-		assert.NotContains(t, "the metadata", got.Body, "openid", "id_token", "private_key_jwt")
-		assert.NotContains(t, "the answer to a login with openid", b.LogIn(t, "ada", url.Values{"scope": {"openid mcp:use"}}).Body, "id_token", "openid")
+		assert.NotContains(t, "the metadata", response.Body, "openid", "id_token", "private_key_jwt")
+
+		login := b.LogIn(t, "ada", url.Values{"scope": {"openid mcp:use"}})
+		assert.NotContains(t, "the token response for the scope openid", login.Body, "id_token", "openid")
 	})
 
-	t.Run("the keys are public ones", func(t *testing.T) {
-		var set struct{ Keys []map[string]string }
-		assert.Equal(t, "decoding", json.Unmarshal([]byte(b.Want(t, 200, testbed.Request{Method: "GET", Path: "/oauth/jwks"}).Body), &set), nil)
-		assert.Equal(t, "has keys", len(set.Keys) > 0, true)
-		for _, key := range set.Keys {
-			assert.Equal(t, "crv, alg and d", [3]string{key["crv"], key["alg"], key["d"]}, [3]string{"P-256", "ES256", ""})
+	t.Run("the key set has only public keys", func(t *testing.T) {
+		response := b.Want(t, 200, testbed.Request{Method: "GET", Path: "/oauth/jwks"})
+
+		var keySet struct{ Keys []map[string]string }
+		assert.Equal(t, "decoding", json.Unmarshal([]byte(response.Body), &keySet), nil)
+		assert.Equal(t, "has keys", len(keySet.Keys) > 0, true)
+		for _, key := range keySet.Keys {
+			assert.Equal(t, "crv", key["crv"], "P-256")
+			assert.Equal(t, "alg", key["alg"], "ES256")
+			assert.Equal(t, "the private member d", key["d"], "")
 		}
 	})
 
-	t.Run("any origin may call all but the browser's endpoints, without cookies", func(t *testing.T) {
-		for path, method := range map[string]string{
-			loginMetadataPath: "GET", "/oauth/jwks": "GET", "/oauth/register": "POST", "/oauth/token": "POST", "/oauth/revoke": "POST",
-			"/oauth/authorize": "GET", "/oauth/callback": "GET",
+	t.Run("CORS allows any origin without cookies, except at the browser's endpoints", func(t *testing.T) {
+		for _, tc := range []struct {
+			method, path        string
+			wantPreflightStatus int
+			wantAllowOrigin     string
+		}{
+			{"GET", loginMetadataPath, 204, "*"},
+			{"GET", "/oauth/jwks", 204, "*"},
+			{"POST", "/oauth/register", 204, "*"},
+			{"POST", "/oauth/token", 204, "*"},
+			{"POST", "/oauth/revoke", 204, "*"},
+			{"GET", "/oauth/authorize", 405, ""},
+			{"GET", "/oauth/callback", 405, ""},
 		} {
-			origin, preflight := "*", 204
-			if path == "/oauth/authorize" || path == "/oauth/callback" {
-				origin, preflight = "", 405
+			header := http.Header{"Origin": {"https://app.example"}, "Access-Control-Request-Method": {tc.method}}
+			preflight := b.Want(t, tc.wantPreflightStatus, testbed.Request{Method: "OPTIONS", Path: tc.path, Header: header})
+			actual := b.Do(testbed.Request{Method: tc.method, Path: tc.path, Header: header})
+			for _, response := range []testbed.Response{preflight, actual} {
+				assert.Equal(t, tc.path+": origins", response.Header.Get("Access-Control-Allow-Origin"), tc.wantAllowOrigin)
+				assert.Equal(t, tc.path+": credentials", response.Header.Get("Access-Control-Allow-Credentials"), "")
+				assert.Equal(t, tc.path+": cookies", response.Header.Get("Set-Cookie"), "")
 			}
-			header := http.Header{"Origin": {"https://app.example"}, "Access-Control-Request-Method": {method}}
-			for _, got := range []testbed.Response{b.Want(t, preflight, testbed.Request{Method: "OPTIONS", Path: path, Header: header}), b.Do(testbed.Request{Method: method, Path: path, Header: header})} {
-				assert.Equal(t, path+": origins", got.Header.Get("Access-Control-Allow-Origin"), origin)
-				assert.Equal(t, path+": cookies", got.Header.Get("Access-Control-Allow-Credentials")+got.Header.Get("Set-Cookie"), "")
-			}
-			assert.Contains(t, path+": Allow", b.Want(t, 405, testbed.Request{Method: "PUT", Path: path}).Header.Get("Allow"), method)
+
+			wrongMethod := b.Want(t, 405, testbed.Request{Method: "PUT", Path: tc.path})
+			assert.Contains(t, tc.path+": Allow", wrongMethod.Header.Get("Allow"), tc.method)
 		}
 	})
 
-	t.Run("other paths pass on, without its cookies", func(t *testing.T) {
-		own, _, _ := strings.Cut(b.GetAuthorizePage(client, nil).Header.Get("Set-Cookie"), ";")
-		token := b.LogIn(t, "ada", nil).AccessToken
+	t.Run("other paths go to the next handler, without mcp_login's cookies", func(t *testing.T) {
+		consent := b.GetAuthorizePage(client, nil)
+		flowCookie, _, _ := strings.Cut(consent.Header.Get("Set-Cookie"), ";")
+		login := b.LogIn(t, "ada", nil)
+
 		for _, path := range []string{"/oauth", "/oauth/token/", "/oauth/other", "/.well-known/openid-configuration"} {
 			b.Want(t, 401, testbed.Request{Path: path})
 		}
-		for want, sent := range map[string][]string{
-			"":                  {own, "__Host-" + own},
-			`a=1; b="two; c=3`:  {"a=1; " + own + `; b="two`, "c=3"},
-			"next=mcp_login_no": {own + "; next=mcp_login_no"},
+
+		for _, tc := range []struct {
+			sent          []string
+			wantForwarded string
+		}{
+			{[]string{flowCookie, "__Host-" + flowCookie}, ""},
+			{[]string{"a=1; " + flowCookie + `; b="two`, "c=3"}, `a=1; b="two; c=3`},
+			{[]string{flowCookie + "; next=mcp_login_no"}, "next=mcp_login_no"},
 		} {
-			b.Want(t, 200, testbed.Request{Token: token, Header: http.Header{"Cookie": sent}})
-			assert.Equal(t, "the upstream's cookies", strings.Join(b.Upstream.LastRequest().Header["Cookie"], "; "), want)
+			b.Want(t, 200, testbed.Request{Token: login.AccessToken, Header: http.Header{"Cookie": tc.sent}})
+			forwarded := b.Upstream.LastRequest().Header["Cookie"]
+			assert.Equal(t, "the upstream's cookies", strings.Join(forwarded, "; "), tc.wantForwarded)
 		}
 	})
 
-	t.Run("an unknown parameter is ignored, and an empty one is absent", func(t *testing.T) {
-		flow := b.Authorize(t, client, "ada", url.Values{"ui_locales": {"en"}, "prompt": {"none"}, "state": {""}, "scope": {""}, "resource": {"", b.Resource}})
-		assert.Equal(t, "the answer has a state", flow.Result.Has("state"), false)
-		tokens := testbed.WantSuccess(t, testbed.Must(client.Redeem(t.Context(), flow, url.Values{"audience": {"other"}, "resource": {""}, "client_secret": {""}})))
-		testbed.WantOAuthError(t, testbed.Must(client.Refresh(t.Context(), tokens.RefreshToken, url.Values{"grant_type": {""}})), 400, "invalid_request")
+	// The rules of the next two tests are in RFC 6749 sections 3.1 and 3.2.
+	t.Run("an unknown parameter is ignored, and an empty one is treated as omitted", func(t *testing.T) {
+		flow := b.Authorize(t, client, "ada", url.Values{
+			"ui_locales": {"en"},
+			"prompt":     {"none"},
+			"state":      {""},
+			"scope":      {""},
+			"resource":   {"", b.Resource},
+		})
+		assert.Equal(t, "the response has a state", flow.Result.Has("state"), false)
+
+		tokens := redeem(t, client, flow, url.Values{"audience": {"other"}, "resource": {""}, "client_secret": {""}})
+		testbed.WantSuccess(t, tokens)
+
+		response := refresh(t, client, tokens.RefreshToken, url.Values{"grant_type": {""}})
+		testbed.WantOAuthError(t, response, 400, "invalid_request")
 	})
 
 	t.Run("a repeated parameter is refused", func(t *testing.T) {
-		for name, values := range testbed.Must(url.Parse(client.Begin(url.Values{"scope": {"mcp:use"}}).URL)).Query() {
-			page := b.GetAuthorizePage(client, url.Values{name: {values[0], values[0]}})
+		twice := func(name, value string) url.Values { return url.Values{name: {value, value}} }
+
+		authorizeURL := client.Begin(url.Values{"scope": {"mcp:use"}}).URL
+		for name, values := range testbed.Must(url.Parse(authorizeURL)).Query() {
+			page := b.GetAuthorizePage(client, twice(name, values[0]))
+
+			// An error can be redirected to the client only if these three are unambiguous.
 			if slices.Contains([]string{"client_id", "redirect_uri", "state"}, name) {
 				testbed.WantErrorPage(t, page, 400, "bad_oauth_request")
-			} else if to := page.Location(); to == nil || !strings.HasPrefix(to.Query().Get("error"), "invalid_") {
-				t.Errorf("%s twice: got %d %v", name, page.Status, to)
+				continue
+			}
+			redirect := page.Location()
+			if redirect == nil || !strings.HasPrefix(redirect.Query().Get("error"), "invalid_") {
+				t.Errorf("%s twice: got %d %v", name, page.Status, redirect)
 			}
 		}
-		flow, login := b.Authorize(t, client, "ada", nil), b.LogIn(t, "ada", nil)
+
+		flow := b.Authorize(t, client, "ada", nil)
+		login := b.LogIn(t, "ada", nil)
 		for name, value := range map[string]string{
-			"grant_type": "authorization_code", "client_id": client.ID, "code": flow.Result.Get("code"), "code_verifier": flow.Verifier, "redirect_uri": flow.RedirectURI,
+			"grant_type":    "authorization_code",
+			"client_id":     client.ID,
+			"code":          flow.Result.Get("code"),
+			"code_verifier": flow.Verifier,
+			"redirect_uri":  flow.RedirectURI,
 		} {
-			testbed.WantOAuthError(t, testbed.Must(client.Redeem(t.Context(), flow, url.Values{name: {value, value}})), 400, "invalid_request")
+			testbed.WantOAuthError(t, redeem(t, client, flow, twice(name, value)), 400, "invalid_request")
 		}
-		testbed.WantOAuthError(t, login.Refresh(t, url.Values{"resource": {b.Resource, b.Resource}}), 400, "invalid_target")
+
+		testbed.WantOAuthError(t, login.Refresh(t, twice("resource", b.Resource)), 400, "invalid_target")
 		testbed.WantOAuthError(t, login.Refresh(t, url.Values{"scope": {"a", "b"}}), 400, "invalid_request")
-		testbed.WantOAuthError(t, login.Refresh(t, url.Values{"refresh_token": {login.RefreshToken, login.RefreshToken}}), 400, "invalid_request")
-		testbed.WantOAuthError(t, testbed.Must(login.Client.Revoke(t.Context(), "", url.Values{"token": {login.RefreshToken, login.RefreshToken}})), 400, "invalid_request")
+		testbed.WantOAuthError(t, login.Refresh(t, twice("refresh_token", login.RefreshToken)), 400, "invalid_request")
+		testbed.WantOAuthError(t, revoke(t, login.Client, "", twice("token", login.RefreshToken)), 400, "invalid_request")
 		login.WantRefreshOK(t)
 	})
 
-	t.Run("bad input gets OAuth's error", func(t *testing.T) {
-		form, id := http.Header{"Content-Type": {"application/x-www-form-urlencoded"}}, "client_id="+client.ID
+	t.Run("malformed input gets an OAuth error", func(t *testing.T) {
+		postForm := func(path, body string) testbed.Request {
+			return testbed.Request{Path: path, Body: body, Header: http.Header{"Content-Type": {"application/x-www-form-urlencoded"}}}
+		}
+		postJSON := func(path, body string) testbed.Request { return testbed.Request{Path: path, Body: body} }
+		clientID := "client_id=" + client.ID
+
 		for _, tc := range []struct {
-			name    string
-			request testbed.Request
-			status  int
-			code    string
+			name       string
+			request    testbed.Request
+			wantStatus int
+			wantError  string
 		}{
-			{"JSON for a form", testbed.Request{Path: "/oauth/token", Body: `{"grant_type":"refresh_token"}`}, 400, "invalid_request"},
-			{"a bad escape", testbed.Request{Path: "/oauth/token", Body: id + "&code=%zz", Header: form}, 400, "invalid_request"},
-			{"a long form", testbed.Request{Path: "/oauth/token", Body: id + "&grant_type=x&pad=" + strings.Repeat("x", 100_000), Header: form}, 400, "invalid_request"},
-			{"parameters in the URL", testbed.Request{Path: "/oauth/token?" + id + "&grant_type=refresh_token&refresh_token=x", Body: "a=b", Header: form}, 401, "invalid_client"},
-			{"an ID that is no UTF-8", testbed.Request{Path: "/oauth/token", Body: "client_id=%ff%00", Header: form}, 401, "invalid_client"},
-			{"a grant that is no UTF-8", testbed.Request{Path: "/oauth/token", Body: id + "&grant_type=%ff%22", Header: form}, 400, "unsupported_grant_type"},
-			{"client credentials", testbed.Request{Path: "/oauth/token", Body: id + "&grant_type=client_credentials", Header: form}, 400, "unsupported_grant_type"},
-			{"a password", testbed.Request{Path: "/oauth/token", Body: id + "&grant_type=password&username=ada&password=x", Header: form}, 400, "unsupported_grant_type"},
-			{"nothing to revoke", testbed.Request{Path: "/oauth/revoke", Body: id, Header: form}, 400, "invalid_request"},
-			{"a form for JSON", testbed.Request{Path: "/oauth/register", Body: "redirect_uris=x", Header: form}, 400, "invalid_client_metadata"},
-			{"a list for an object", testbed.Request{Path: "/oauth/register", Body: "[]"}, 400, "invalid_client_metadata"},
-			{"half a character", testbed.Request{Path: "/oauth/register", Body: `{"client_name":"\ud800","redirect_uris":["http://localhost/"]}`}, 400, "invalid_client_metadata"},
-			{"a member twice", testbed.Request{Path: "/oauth/register", Body: `{"redirect_uris":["http://localhost/a"],"redirect_uris":["http://localhost/b"]}`}, 400, "invalid_client_metadata"},
-			{"deep nesting", testbed.Request{Path: "/oauth/register", Body: `{"a":` + strings.Repeat("[", 20_000) + strings.Repeat("]", 20_000) + "}"}, 400, "invalid_client_metadata"},
-			{"long metadata", testbed.Request{Path: "/oauth/register", Body: `{"redirect_uris":["http://localhost/"],"a":"` + strings.Repeat("x", 100_000) + `"}`}, 400, "invalid_client_metadata"},
+			{"JSON for a form", postJSON("/oauth/token", `{"grant_type":"refresh_token"}`), 400, "invalid_request"},
+			{"a bad escape", postForm("/oauth/token", clientID+"&code=%zz"), 400, "invalid_request"},
+			{"a long form", postForm("/oauth/token", clientID+"&grant_type=x&pad="+strings.Repeat("x", 100_000)), 400, "invalid_request"},
+			{
+				name:       "parameters in the URL",
+				request:    postForm("/oauth/token?"+clientID+"&grant_type=refresh_token&refresh_token=x", "a=b"),
+				wantStatus: 401,
+				wantError:  "invalid_client",
+			},
+			{"an ID that is not UTF-8", postForm("/oauth/token", "client_id=%ff%00"), 401, "invalid_client"},
+			{"a grant that is not UTF-8", postForm("/oauth/token", clientID+"&grant_type=%ff%22"), 400, "unsupported_grant_type"},
+			{"client credentials", postForm("/oauth/token", clientID+"&grant_type=client_credentials"), 400, "unsupported_grant_type"},
+			{
+				name:       "a password",
+				request:    postForm("/oauth/token", clientID+"&grant_type=password&username=ada&password=x"),
+				wantStatus: 400,
+				wantError:  "unsupported_grant_type",
+			},
+			{"nothing to revoke", postForm("/oauth/revoke", clientID), 400, "invalid_request"},
+			{"a form for JSON", postForm("/oauth/register", "redirect_uris=x"), 400, "invalid_client_metadata"},
+			{"a list for an object", postJSON("/oauth/register", "[]"), 400, "invalid_client_metadata"},
+			{
+				name:       "an unpaired surrogate",
+				request:    postJSON("/oauth/register", `{"client_name":"\ud800","redirect_uris":["http://localhost/"]}`),
+				wantStatus: 400,
+				wantError:  "invalid_client_metadata",
+			},
+			{
+				name:       "a member twice",
+				request:    postJSON("/oauth/register", `{"redirect_uris":["http://localhost/a"],"redirect_uris":["http://localhost/b"]}`),
+				wantStatus: 400,
+				wantError:  "invalid_client_metadata",
+			},
+			{
+				name:       "deep nesting",
+				request:    postJSON("/oauth/register", `{"a":`+strings.Repeat("[", 20_000)+strings.Repeat("]", 20_000)+"}"),
+				wantStatus: 400,
+				wantError:  "invalid_client_metadata",
+			},
+			{
+				name:       "long metadata",
+				request:    postJSON("/oauth/register", `{"redirect_uris":["http://localhost/"],"a":"`+strings.Repeat("x", 100_000)+`"}`),
+				wantStatus: 400,
+				wantError:  "invalid_client_metadata",
+			},
 		} {
 			t.Run(tc.name, func(t *testing.T) {
-				got := b.Want(t, tc.status, tc.request)
-				assert.Contains(t, "the body", got.Body, `{"error":"`+tc.code+`","error_description":"`)
-				assert.Equal(t, "Cache-Control", got.Header.Get("Cache-Control"), "no-store")
+				response := b.Want(t, tc.wantStatus, tc.request)
+				assert.Contains(t, "the body", response.Body, `{"error":"`+tc.wantError+`","error_description":"`)
+				assert.Equal(t, "Cache-Control", response.Header.Get("Cache-Control"), "no-store")
 			})
 		}
-		for _, path := range []string{"/oauth/authorize", "/oauth/authorize?a=%zz", "/oauth/callback", "/oauth/callback?a;b", "/oauth/callback?state=%ff&code=x"} {
-			assert.Contains(t, path, b.Want(t, 400, testbed.Request{Method: "GET", Path: path}).Body, "<h1>")
+
+		// The browser's endpoints respond with an HTML page instead.
+		for _, path := range []string{
+			"/oauth/authorize",
+			"/oauth/authorize?a=%zz",
+			"/oauth/callback",
+			"/oauth/callback?a;b",
+			"/oauth/callback?state=%ff&code=x",
+		} {
+			response := b.Want(t, 400, testbed.Request{Method: "GET", Path: path})
+			assert.Contains(t, path, response.Body, "<h1>")
 		}
 	})
 }

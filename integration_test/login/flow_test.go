@@ -15,17 +15,21 @@ func TestAClientLogsInCallsRefreshesAndLogsOutAtEachKindOfProvider(t *testing.T)
 			t.Parallel()
 			b := testbed.NewLoginBed(t, shape)
 			b.Start(b.Site("", "allow anyone\nrecheck 0s", "scopes mcp:use"))
+
 			client, tokens := b.ClientAndTokens("ada")
 			b.Want(t, 200, testbed.Request{Token: tokens.AccessToken})
-			assert.Equal(t, "the subject", b.Upstream.LastRequest().Header.Get("X-Auth-Subject"), b.Provider.Subject("ada"))
+			subject := b.Upstream.LastRequest().Header.Get("X-Auth-Subject")
+			assert.Equal(t, "the subject", subject, b.Provider.Subject("ada"))
 
-			renewed := testbed.Must(client.Refresh(t.Context(), tokens.RefreshToken, nil))
+			renewed := refresh(t, client, tokens.RefreshToken, nil)
 			assert.Equal(t, "the refresh's error", renewed.Err(), nil)
 			b.Want(t, 200, testbed.Request{Token: renewed.AccessToken})
 
-			assert.Equal(t, "the revocation's error", testbed.Must(client.Revoke(t.Context(), renewed.RefreshToken, nil)).Err(), nil)
+			revocation := revoke(t, client, renewed.RefreshToken, nil)
+			assert.Equal(t, "the revocation's error", revocation.Err(), nil)
 			b.Want(t, 401, testbed.Request{Token: renewed.AccessToken})
-			assert.Equal(t, "a refresh after it", testbed.Must(client.Refresh(t.Context(), renewed.RefreshToken, nil)).Error, "invalid_grant")
+			refused := refresh(t, client, renewed.RefreshToken, nil)
+			assert.Equal(t, "the error of a refresh after the revocation", refused.Error, "invalid_grant")
 		})
 	}
 }

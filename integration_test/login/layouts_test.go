@@ -2,7 +2,6 @@ package login
 
 import (
 	"context"
-	"fmt"
 	"net"
 	"net/http"
 	"net/url"
@@ -11,150 +10,178 @@ import (
 
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/cli/report"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/sampleserver"
 )
-
-// loginDirective returns an mcp_login with this issuer, which admits anyone.
-func loginDirective(b *testbed.LoginBed, issuer string) string {
-	return "mcp_login {\nissuer " + issuer + "\n" + b.Provider.Block("") + "\nallow anyone\n}\n"
-}
-
-// logInAtIssuer logs a new client in at this issuer.
-func logInAtIssuer(t *testing.T, b *testbed.LoginBed, issuer, user string) *testbed.Login {
-	t.Helper()
-	client := b.NewClient()
-	client.Issuer = b.Expand(issuer)
-	testbed.WantSuccess(t, testbed.Must(client.Register(t.Context(), nil)))
-	return b.LogInClient(t, client, user, nil)
-}
-
-func protectedProxy(issuers ...string) string {
-	return "mcp_auth {\nresource $RESOURCE\nissuer " + strings.Join(issuers, "\nissuer ") + "\n}\n$PROXY\n"
-}
 
 func TestLoginWorksInEachLayout(t *testing.T) {
 	t.Parallel()
-	const ownHost = "http://localhost:$PORT"
-	b := testbed.NewLoginBed(t, mockidp.OIDC, "$ORIGIN/auth/v1", ownHost)
+	const separateHost = "http://localhost:$PORT"
+	b := testbed.NewLoginBed(t, mockidp.OIDC, "$ORIGIN/auth/v1", separateHost)
 	b.Start(b.Site("", "allow anyone", ""))
-	at := func(issuer string) string { return loginDirective(b, issuer) }
-	for _, tc := range []struct{ name, config, issuer, metadata, elsewhere string }{
-		{"written last", ":$PORT {\n" + protectedProxy("$ORIGIN") + at("$ORIGIN") + "}", "$ORIGIN", "$ORIGIN" + loginMetadataPath, "/auth/v1/oauth/jwks"},
-		{"with a slash at its end", ":$PORT {\n" + protectedProxy("$ORIGIN/") + at("$ORIGIN/") + "}", "$ORIGIN/", "$ORIGIN" + loginMetadataPath, "//oauth/jwks"},
-		{"beside a handle", ":$PORT {\nhandle {\n" + protectedProxy("$ORIGIN") + "}\n" + at("$ORIGIN") + "}", "$ORIGIN", "$ORIGIN" + loginMetadataPath, "/oauth/"},
-		{"with a path", ":$PORT {\n" + at("$ORIGIN/auth/v1") + protectedProxy("$ORIGIN/auth/v1") + "}", "$ORIGIN/auth/v1", "$ORIGIN" + loginMetadataPath + "/auth/v1", "/oauth/jwks"},
-		{"on a host of its own", "$ORIGIN {\n" + protectedProxy(ownHost) + "}\n" + ownHost + " {\n" + at(ownHost) + "}", ownHost, ownHost + loginMetadataPath, "/oauth/jwks"},
+
+	for _, tc := range []struct {
+		name        string
+		config      string
+		issuer      string
+		metadataURL string
+		// nonEndpointPath is a path at the bed's origin that resembles an endpoint, but which
+		// mcp_login must leave to the mcp_auth block.
+		nonEndpointPath string
+	}{
+		{
+			name:            "mcp_login written last",
+			config:          siteWith(protectedProxy("$ORIGIN"), loginDirective(b, "$ORIGIN")),
+			issuer:          "$ORIGIN",
+			metadataURL:     "$ORIGIN" + loginMetadataPath,
+			nonEndpointPath: "/auth/v1/oauth/jwks",
+		},
+		{
+			name:            "an issuer with a trailing slash",
+			config:          siteWith(protectedProxy("$ORIGIN/"), loginDirective(b, "$ORIGIN/")),
+			issuer:          "$ORIGIN/",
+			metadataURL:     "$ORIGIN" + loginMetadataPath,
+			nonEndpointPath: "//oauth/jwks",
+		},
+		{
+			name:            "mcp_login beside a handle",
+			config:          siteWith("handle {", protectedProxy("$ORIGIN"), "}", loginDirective(b, "$ORIGIN")),
+			issuer:          "$ORIGIN",
+			metadataURL:     "$ORIGIN" + loginMetadataPath,
+			nonEndpointPath: "/oauth/",
+		},
+		{
+			name:            "an issuer with a path",
+			config:          siteWith(loginDirective(b, "$ORIGIN/auth/v1"), protectedProxy("$ORIGIN/auth/v1")),
+			issuer:          "$ORIGIN/auth/v1",
+			metadataURL:     "$ORIGIN" + loginMetadataPath + "/auth/v1",
+			nonEndpointPath: "/oauth/jwks",
+		},
+		{
+			name: "an issuer on a host of its own",
+			config: "$ORIGIN {\n" + protectedProxy(separateHost) + "}\n" +
+				separateHost + " {\n" + loginDirective(b, separateHost) + "}",
+			issuer:          separateHost,
+			metadataURL:     separateHost + loginMetadataPath,
+			nonEndpointPath: "/oauth/jwks",
+		},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
 			b.Reload(tc.config)
 			issuer := b.Expand(tc.issuer)
-			base := strings.TrimSuffix(issuer, "/")
-			assert.Contains(t, "the metadata", testbed.Must(b.NewBrowser("").Get(t.Context(), b.Expand(tc.metadata))).Body, `"issuer":"`+issuer+`"`, `"`+base+`/oauth/token"`)
-			b.Want(t, 401, testbed.Request{Method: "GET", Path: tc.elsewhere})
-			login := logInAtIssuer(t, b, base, "ada")
-			assert.Equal(t, "iss", testbed.AccessTokenClaims(t, login.AccessToken)["iss"], any(issuer))
+			baseURL := strings.TrimSuffix(issuer, "/")
+
+			metadata := getPage(t, b.NewBrowser(""), b.Expand(tc.metadataURL))
+			assert.Contains(t, "the metadata", metadata.Body, `"issuer":"`+issuer+`"`, `"`+baseURL+`/oauth/token"`)
+			b.Want(t, 401, testbed.Request{Method: "GET", Path: tc.nonEndpointPath})
+
+			login := logInAtIssuer(t, b, baseURL, "ada")
+			assert.Equal(t, "iss", tokenClaim(t, login.AccessToken, "iss"), any(issuer))
 			b.Want(t, 200, login.PingRequest())
-			testbed.WantSuccess(t, testbed.Must(login.Client.Revoke(t.Context(), login.RefreshToken, nil)))
+
+			logOut(t, login)
 			b.Want(t, 401, login.PingRequest())
 		})
 	}
-	assert.NotContains(t, "the metrics", testbed.Must(b.Caddy.Get("/metrics")), `call="keys",issuer="`+b.Origin, `call="discovery",issuer="`+b.Origin)
-	assert.Equal(t, "warnings", fmt.Sprint(b.LogLines(`"level":"warn"`, "mcp_login")), "[]")
+
+	// A block gets a local issuer's keys within the process, and never over HTTP.
+	metrics := testbed.Must(b.Caddy.Get("/metrics"))
+	assert.NotContains(t, "the metrics", metrics, `call="keys",issuer="`+b.Origin, `call="discovery",issuer="`+b.Origin)
+	if warnings := b.LogLines(`"level":"warn"`, "mcp_login"); len(warnings) > 0 {
+		t.Errorf("got the warnings %q, want none", warnings)
+	}
 }
 
 func TestCookiesHaveTheHostPrefixOnHTTPS(t *testing.T) {
 	t.Parallel()
 	const issuer = "https://localhost:$PORT"
 	b := testbed.NewLoginBed(t, mockidp.OIDC, issuer)
-	b.Start(":$PORT {\n" + loginDirective(b, issuer) + protectedProxy(issuer) + "}")
-	// As if a proxy before Caddy ended TLS.
-	terminated := &http.Transport{DisableKeepAlives: true, DialTLSContext: func(ctx context.Context, network, _ string) (net.Conn, error) {
-		return new(net.Dialer).DialContext(ctx, network, "127.0.0.1:"+b.Port)
-	}}
-	client, browser := b.NewClient(), b.NewBrowser("ada")
-	client.Issuer, client.HTTP.Transport, browser.HTTP.Transport = b.Expand(issuer), terminated, terminated
-	b.Want(t, 200, testbed.Request{Token: testbed.Must(client.Login(t.Context(), browser)).AccessToken})
+	b.Start(siteWith(loginDirective(b, issuer), protectedProxy(issuer)))
 
-	consent := testbed.Must(browser.Get(t.Context(), client.Begin(nil).URL))
+	// This transport sends https requests in plain text, as if a proxy before Caddy terminated TLS.
+	withoutTLS := &http.Transport{
+		DisableKeepAlives: true,
+		DialTLSContext: func(ctx context.Context, network, _ string) (net.Conn, error) {
+			return new(net.Dialer).DialContext(ctx, network, "127.0.0.1:"+b.Port)
+		},
+	}
+	client := b.NewClient()
+	client.Issuer = b.Expand(issuer)
+	client.HTTP.Transport = withoutTLS
+	browser := b.NewBrowser("ada")
+	browser.HTTP.Transport = withoutTLS
+
+	tokens := testbed.Must(client.Login(t.Context(), browser))
+	b.Want(t, 200, testbed.Request{Token: tokens.AccessToken})
+
+	consent := getPage(t, browser, client.Begin(nil).URL)
 	cookie := testbed.Must(http.ParseSetCookie(consent.Header.Get("Set-Cookie")))
-	plain, prefixed := strings.CutPrefix(cookie.Name, "__Host-")
-	if !prefixed || !cookie.Secure || !cookie.HttpOnly || cookie.Path != "/" || cookie.Domain != "" {
+	unprefixedName, hasPrefix := strings.CutPrefix(cookie.Name, "__Host-")
+	if !hasPrefix || !cookie.Secure || !cookie.HttpOnly || cookie.Path != "/" || cookie.Domain != "" {
 		t.Errorf("the cookie is %s", cookie)
 	}
-	// A neighbouring host can set a cookie only without the prefix.
-	browser.HTTP.Jar, browser.Header = nil, http.Header{"Cookie": {plain + "=" + cookie.Value}}
-	testbed.WantErrorPage(t, testbed.Must(browser.Decide(t.Context(), consent, "allow")), 400, "no_flow")
+
+	// Another host of the same domain can set a cookie only without the prefix, so such a cookie
+	// must not be accepted.
+	browser.HTTP.Jar = nil
+	browser.Header = http.Header{"Cookie": {unprefixedName + "=" + cookie.Value}}
+	testbed.WantErrorPage(t, decide(t, browser, consent, "allow"), 400, "no_flow")
 }
 
 func TestTwoIssuersInOneSiteShareNothing(t *testing.T) {
 	t.Parallel()
 	b := testbed.NewLoginBed(t, mockidp.OIDC, "$ORIGIN/a", "$ORIGIN/b")
-	b.Start(":$PORT {\n" + loginDirective(b, "$ORIGIN/a") + loginDirective(b, "$ORIGIN/b") + protectedProxy("$ORIGIN/a", "$ORIGIN/b") + "}")
+	issuerA := b.Origin + "/a"
+	issuerB := b.Origin + "/b"
+	b.Start(siteWith(loginDirective(b, issuerA), loginDirective(b, issuerB), protectedProxy(issuerA, issuerB)))
 	b.WantLog(`"level":"warn"`, "has the same client_id at the same provider")
-	first, second := logInAtIssuer(t, b, "$ORIGIN/a", "ada"), logInAtIssuer(t, b, "$ORIGIN/b", "ada")
-	logInAtIssuer(t, b, "$ORIGIN/b", "bob")
-	testbed.WantErrorPage(t, b.GetAuthorizePage(second.Client, url.Values{"client_id": {first.Client.ID}}), 400, "unknown_client")
-	testbed.WantOAuthError(t, testbed.Must(second.Client.Refresh(t.Context(), first.RefreshToken, nil)), 400, "invalid_grant")
+	loginAtA := logInAtIssuer(t, b, issuerA, "ada")
+	loginAtB := logInAtIssuer(t, b, issuerB, "ada")
+	logInAtIssuer(t, b, issuerB, "bob")
 
+	// One issuer accepts neither the other's client ID nor its refresh token.
+	page := b.GetAuthorizePage(loginAtB.Client, url.Values{"client_id": {loginAtA.Client.ID}})
+	testbed.WantErrorPage(t, page, 400, "unknown_client")
+	testbed.WantOAuthError(t, refresh(t, loginAtB.Client, loginAtA.RefreshToken, nil), 400, "invalid_grant")
+
+	// The admin API lists the users of both, but a revocation must name its issuer.
 	for _, limit := range []int{1, 2, 3} {
 		assert.Equal(t, "the subjects", b.ListAllSubjects(t, limit), "id-ada id-ada id-bob")
 	}
-	assert.Equal(t, "the first one's users", len(b.ListLogins(t, "issuer="+b.Origin+"/a").Users), 1)
-	unnamed := b.CallLoginsAPI("DELETE", "subject=id-ada")
-	assert.Equal(t, "the status without issuer", unnamed.Status, 400)
-	assert.Contains(t, "the error", unnamed.Body, b.Origin+"/a", b.Origin+"/b")
+	assert.Equal(t, "the first issuer's users", len(b.ListLogins(t, "issuer="+issuerA).Users), 1)
+	withoutIssuer := b.CallLoginsAPI("DELETE", "subject=id-ada")
+	assert.Equal(t, "the status without issuer", withoutIssuer.Status, 400)
+	assert.Contains(t, "the error", withoutIssuer.Body, issuerA, issuerB)
 
-	assert.Equal(t, "the exit code", b.RunLoginsCommand("--revoke-all", "--issuer", b.Origin+"/a").Code, 0)
-	b.Want(t, 401, first.PingRequest())
-	b.Want(t, 200, second.PingRequest())
-	second.WantRefreshOK(t)
+	revocation := b.RunLoginsCommand("--revoke-all", "--issuer", issuerA)
+	assert.Equal(t, "the exit code", revocation.Code, 0)
+	b.Want(t, 401, loginAtA.PingRequest())
+	b.Want(t, 200, loginAtB.PingRequest())
+	loginAtB.WantRefreshOK(t)
 }
 
 func TestAnotherCaddyVerifiesTheTokensForAResourceLine(t *testing.T) {
 	t.Parallel()
-	b, remote := testbed.NewLoginBed(t, mockidp.OIDC), testbed.New(t)
-	b.Start(b.Site("", "allow anyone\nresource "+remote.Resource+" read", ""))
-	remote.Start(":$PORT {\nmcp_auth {\nresource $RESOURCE\nissuer " + b.Origin + "\nscopes read\n}\n$PROXY\n}")
-	login := b.LogIn(t, "ada", url.Values{"resource": {remote.Resource}})
-	remote.Want(t, 200, login.PingRequest())
-	b.Want(t, 401, login.PingRequest())
-	remote.Want(t, 401, b.LogIn(t, "ada", nil).PingRequest())
-
-	// It knows nothing of logins, so a token works there until it expires.
-	testbed.WantSuccess(t, testbed.Must(login.Client.Revoke(t.Context(), login.RefreshToken, nil)))
-	login.WantEnded(t)
-	remote.Want(t, 200, login.PingRequest())
-}
-
-func TestCheckAndExplainWorkWithALocalIssuer(t *testing.T) {
-	t.Parallel()
 	b := testbed.NewLoginBed(t, mockidp.OIDC)
-	b.Upstream.SetHandler(sampleserver.Handler(nil))
-	config := b.Site("", "allow anyone\nscope write groups writers", "scopes mcp:use\nupstream_token provider\npolicy {\ntool create_note scopes write\n}")
-	b.Start(config)
-	login := b.LogIn(t, "ada", nil)
+	other := testbed.New(t)
+	b.Start(b.Site("", "allow anyone\nresource "+other.Resource+" read", ""))
+	other.Start(`:$PORT {
+		mcp_auth {
+			resource $RESOURCE
+			issuer ` + b.Origin + `
+			scopes read
+		}
+		$PROXY
+	}`)
 
-	t.Run("check passes, with a token and without", func(t *testing.T) {
-		testbed.RunCheck(t, b.Bed, b.Resource, "").WantProblemsAt("token") // which it was not given
-		testbed.RunCheck(t, b.Bed, b.Resource, login.AccessToken).WantProblemsAt()
-	})
+	forOtherResource := b.LogIn(t, "ada", url.Values{"resource": {other.Resource}})
+	other.Want(t, 200, forOtherResource.PingRequest())
+	b.Want(t, 401, forOtherResource.PingRequest())
 
-	t.Run("explain gives the verdict on a token", func(t *testing.T) {
-		path := b.WriteFile("Caddyfile", b.Config(config))
-		found, code := b.RunExplain(t, path, login.AccessToken, "--tool", "whoami")
-		assert.Equal(t, "the exit code for "+testbed.ToJSON(found), code, 0)
-		assert.NotContains(t, "the report", testbed.ToJSON(found), mockidp.AccessPrefix)
-		found, code = b.RunExplain(t, path, login.AccessToken, "--tool", "create_note")
-		assert.Equal(t, "the exit code", code, 1)
-		assert.Contains(t, "the report", testbed.ToJSON(found), "insufficient_scope")
-		_, code = b.RunExplain(t, path, login.AccessToken[:len(login.AccessToken)-40]+strings.Repeat("A", 40))
-		assert.Equal(t, "the exit code for another signature", code, 1)
-	})
+	forOwnResource := b.LogIn(t, "ada", nil)
+	other.Want(t, 401, forOwnResource.PingRequest())
 
-	t.Run("check names mcp_login for an issuer without registration", func(t *testing.T) {
-		b.Reload(":$PORT {\n" + protectedProxy(b.Provider.Issuer()) + "}")
-		testbed.RunCheck(t, b.Bed, b.Resource, "").WantStep(report.Warning, "registration", "mcp_login")
-	})
+	// The other Caddy cannot look logins up, so an access token works there until it expires.
+	logOut(t, forOtherResource)
+	forOtherResource.WantEnded(t)
+	other.Want(t, 200, forOtherResource.PingRequest())
 }

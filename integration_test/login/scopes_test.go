@@ -1,7 +1,6 @@
 package login
 
 import (
-	"net/http"
 	"net/url"
 	"strings"
 	"testing"
@@ -11,58 +10,129 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
+func TestATokenHasTheRequestedScopesThatTheUserIsAllowed(t *testing.T) {
+	t.Parallel()
+	const loginOptions = `
+		allow anyone
+		scope read
+		scope write groups writers
+		scope write email root@example.com
+		scope admin groups admins`
+	const authOptions = `
+		scopes mcp:use
+		scopes_supported mcp:use read write admin
+		policy {
+			tool save scopes write
+			tool audit scopes ungranted
+		}`
+	b := testbed.NewLoginBed(t, mockidp.OIDC)
+	b.Start(b.Site("", loginOptions, authOptions))
+	setGroups(b, "writer", "writers")
+	b.Provider.SetClaims("pretender", mockidp.Claims{"email": "root@example.com", "email_verified": false, "scope": "write"})
+
+	const allScopes = "mcp:use read write admin ungranted offline_access"
+	for _, tc := range []struct {
+		user, requested, wantScopes string
+		wantSaveStatus              int
+	}{
+		{"reader", allScopes, "mcp:use read", 403},
+		{"writer", allScopes, "mcp:use read write", 200},
+		{"root", allScopes, "mcp:use read write", 200},
+		{"pretender", allScopes, "mcp:use read", 403},
+		{"writer", "", "mcp:use", 403},
+		{"writer", "write", "mcp:use write", 200},
+		{"writer", "WRITE * wri*", "mcp:use", 403},
+	} {
+		t.Run(tc.user+" requests "+tc.requested, func(t *testing.T) {
+			login := b.LogIn(t, tc.user, url.Values{"scope": {tc.requested}})
+
+			assert.Equal(t, "the scopes", login.Scope, tc.wantScopes)
+			b.Want(t, tc.wantSaveStatus, testbed.Request{Token: login.AccessToken, Body: testbed.ToolCall("save")})
+			b.Want(t, 403, testbed.Request{Token: login.AccessToken, Body: testbed.ToolCall("audit")})
+		})
+	}
+}
+
 func TestAScopeLinesConditionAlwaysApplies(t *testing.T) {
 	t.Parallel()
-	const lines = "allow anyone\nscope admin groups admins\nrecheck 0s"
-	b := testbed.StartWithLogin(t, lines)
-	b.Provider.SetClaims("root", mockidp.Claims{"groups": []string{"admins"}})
-	askForAdmin := url.Values{"scope": {"admin"}}
+	const loginOptions = `
+		allow anyone
+		scope admin groups admins
+		recheck 0s`
+	b := testbed.StartWithLogin(t, loginOptions)
+	setGroups(b, "root", "admins")
+	requestAdmin := url.Values{"scope": {"admin"}}
 
-	t.Run("where a second block of the resource requires the scope", func(t *testing.T) {
-		admin := "handle /mcp/admin* {\nmcp_auth {\nresource $RESOURCE\nissuer $ORIGIN\nscopes admin\nscopes_supported mcp:use\n}\n$PROXY\n}\n$PROXY"
-		b.Reload(strings.Replace(b.Site("", lines, "scopes mcp:use"), "$PROXY", admin, 1))
-		for user, want := range map[string]int{"root": 200, "ada": 403} {
-			login := b.LogIn(t, user, askForAdmin)
+	t.Run("it applies when a second block of the resource requires the scope", func(t *testing.T) {
+		const adminRoute = `
+			handle /mcp/admin* {
+				mcp_auth {
+					resource $RESOURCE
+					issuer $ORIGIN
+					scopes admin
+					scopes_supported mcp:use
+				}
+				$PROXY
+			}`
+		site := b.Site("", loginOptions, "scopes mcp:use")
+		b.Reload(strings.Replace(site, "$PROXY", adminRoute+"\n$PROXY", 1))
+
+		for user, wantAdminStatus := range map[string]int{"root": 200, "ada": 403} {
+			login := b.LogIn(t, user, requestAdmin)
 			for range 2 {
 				b.Want(t, 200, login.PingRequest())
-				b.Want(t, want, testbed.Request{Path: "/mcp/admin", Token: login.AccessToken})
+				b.Want(t, wantAdminStatus, testbed.Request{Path: "/mcp/admin", Token: login.AccessToken})
 				login.WantRefreshOK(t)
 			}
 		}
 	})
 
 	t.Run("a user who could pass no block gets the 403 page", func(t *testing.T) {
-		for _, config := range []string{
-			b.Site("", lines, "scopes mcp:use admin"),
-			":$PORT {\nmcp_login {\nissuer $ORIGIN\n" + b.Provider.Block("") + "\n" + lines + "\nresource $RESOURCE admin\n}\n}",
-		} {
+		requiredByBlock := b.Site("", loginOptions, "scopes mcp:use admin")
+		requiredByResourceLine := siteWith(
+			"mcp_login {",
+			"issuer $ORIGIN",
+			b.Provider.Block(""),
+			loginOptions,
+			"resource $RESOURCE admin",
+			"}",
+		)
+		for _, config := range []string{requiredByBlock, requiredByResourceLine} {
 			b.Reload(config)
-			testbed.WantErrorPage(t, b.WantLoginStopped("ada"), 403, "user_not_allowed")
-			assert.Contains(t, "root's scopes", b.LogIn(t, "root", nil).Scope, "admin")
+			wantUserNotAllowed(t, b, "ada")
+			root := b.LogIn(t, "root", nil)
+			assert.Contains(t, "root's scopes", root.Scope, "admin")
 		}
 		b.WantLog("user_not_allowed", "the resource requires the scope admin", "no groups")
 	})
 
 	t.Run("a scope that implies the required one is enough", func(t *testing.T) {
-		b.Reload(b.Site("", lines+"\nscope write groups editors", "scopes write\nscope_implies admin write"))
-		b.Want(t, 200, b.LogIn(t, "root", askForAdmin).PingRequest())
-		testbed.WantErrorPage(t, b.WantLoginStopped("ada"), 403, "user_not_allowed")
+		b.Reload(b.Site("", loginOptions+"\nscope write groups editors", "scopes write\nscope_implies admin write"))
+
+		root := b.LogIn(t, "root", requestAdmin)
+		b.Want(t, 200, root.PingRequest())
+		wantUserNotAllowed(t, b, "ada")
 	})
 
-	t.Run("a new condition stops the tokens that were issued before it", func(t *testing.T) {
+	t.Run("a new condition stops the access tokens that were issued before it", func(t *testing.T) {
 		b.Reload(b.Site("", "allow anyone\nscope admin", "scopes mcp:use"))
-		login := b.LogIn(t, "ada", askForAdmin)
-		b.Reload(b.Site("", lines, "scopes mcp:use"))
+		login := b.LogIn(t, "ada", requestAdmin)
+
+		b.Reload(b.Site("", loginOptions, "scopes mcp:use"))
 		b.Want(t, 401, login.PingRequest())
 		b.WantLog(`"reason":"scope_withdrawn"`)
-		assert.Equal(t, "the scopes", testbed.WantSuccess(t, login.Refresh(t, nil)).Scope, "mcp:use")
+
+		login.WantRefreshOK(t)
+		assert.Equal(t, "the scopes", login.Scope, "mcp:use")
 		b.Want(t, 200, login.PingRequest())
 	})
 
 	t.Run("a user who loses the required scope must sign in again", func(t *testing.T) {
-		b.Reload(b.Site("", lines, "scopes admin"))
+		b.Reload(b.Site("", loginOptions, "scopes admin"))
 		login := b.LogIn(t, "root", nil)
-		b.Provider.SetClaims("root", mockidp.Claims{"groups": nil})
+
+		removeGroups(b, "root")
+
 		login.WantEnded(t)
 	})
 }
@@ -71,66 +141,22 @@ func TestARefreshNeverAddsAScope(t *testing.T) {
 	t.Parallel()
 	b := testbed.NewLoginBed(t, mockidp.OIDC)
 	b.Start(b.Site("", "allow anyone", "scopes read"))
-	required, optional := b.LogIn(t, "ada", nil), b.LogIn(t, "ada", nil)
-	flow := b.Authorize(t, required.Client, "ada", nil)
+	first := b.LogIn(t, "ada", nil)
+	second := b.LogIn(t, "ada", nil)
+	unredeemed := b.Authorize(t, first.Client, "ada", nil)
 
+	// A new optional scope is left out of the refreshed token.
 	b.Reload(b.Site("", "allow anyone\nscope write", "scopes read"))
-	assert.Equal(t, "the scopes", testbed.WantSuccess(t, optional.Refresh(t, url.Values{"scope": {"read write"}})).Scope, "read")
+	response := second.Refresh(t, url.Values{"scope": {"read write"}})
+	testbed.WantSuccess(t, response)
+	assert.Equal(t, "the scopes", response.Scope, "read")
 
+	// A new required scope needs new consent, so older logins and authorization codes stop working.
 	b.Reload(b.Site("", "allow anyone", "scopes read write"))
-	required.WantEnded(t)
-	testbed.WantOAuthError(t, testbed.Must(required.Client.Redeem(t.Context(), flow, nil)), 400, "invalid_grant")
+	first.WantEnded(t)
+	testbed.WantOAuthError(t, redeem(t, first.Client, unredeemed, nil), 400, "invalid_grant")
 	b.WantLog(`"reason":"consent_outdated"`)
-	assert.Equal(t, "the scopes of a new login", b.LogInClient(t, required.Client, "ada", nil).Scope, "read write")
-}
 
-func TestTheUpstreamGetsNoMoreThanTheConsentPageShowed(t *testing.T) {
-	t.Parallel()
-	b := testbed.NewLoginBed(t, mockidp.OIDC)
-	asking := func(scope string) string {
-		return b.Site("scopes "+scope, "allow anyone\nrecheck 0s", "upstream_token provider")
-	}
-	b.Start(asking("drive.full"))
-
-	t.Run("a refresh token for more is dropped, though the provider sends no new one", func(t *testing.T) {
-		b.LogIn(t, "ada", nil)
-		b.Reload(asking("drive.readonly"))
-		b.SetProviderBehavior(t, func(now *mockidp.Behavior) { now.NoRefreshToken = true })
-		login := b.LogIn(t, "ada", nil)
-		b.Want(t, 200, login.PingRequest())
-		narrow := b.Upstream.LastRequest().Header.Get("Authorization")
-		login.WantRefreshOK(t)
-		b.Want(t, 200, login.PingRequest())
-		assert.Equal(t, "the upstream's token", b.Upstream.LastRequest().Header.Get("Authorization"), narrow)
-		assert.Equal(t, "refreshes at the provider", b.Provider.Calls(mockidp.Refresh), 0)
-	})
-
-	t.Run("a flow does not outlast the scopes that its page showed", func(t *testing.T) {
-		browser, flow := b.NewBrowser("bob"), b.RegisterClient().Begin(nil)
-		consent := testbed.Must(browser.Get(t.Context(), flow.URL))
-		b.Reload(asking("drive.full"))
-		b.WantErrorAtClient(t, testbed.Must(browser.Decide(t.Context(), consent, "allow")).Location(), flow, "invalid_request")
-	})
-
-	t.Run("the log says if the provider grants more by itself", func(t *testing.T) {
-		const warning = "the provider granted scopes that were not requested"
-		assert.Equal(t, "warnings so far", len(b.LogLines(warning)), 0)
-		b.SetProviderBehavior(t, func(now *mockidp.Behavior) {
-			now.EditTokens = func(c mockidp.Claims) { c["scope"] = "drive.full mail" }
-		})
-		b.LogIn(t, "cy", nil)
-		b.WantLog(warning)
-	})
-
-	t.Run("no request that a server echoes carries the token", func(t *testing.T) {
-		login := b.LogIn(t, "dee", nil)
-		before := b.Upstream.RequestCount()
-		for _, r := range []testbed.Request{
-			{Method: "TRACE"}, {Method: "TRACK"}, {Method: "trace"}, {Header: http.Header{"X-Http-Method-Override": {"TRACE"}}},
-		} {
-			r.Token = login.AccessToken
-			b.Want(t, 405, r)
-		}
-		assert.Equal(t, "requests to the upstream", b.Upstream.RequestCount(), before)
-	})
+	newLogin := b.LogInClient(t, first.Client, "ada", nil)
+	assert.Equal(t, "the scopes of a new login", newLogin.Scope, "read write")
 }

@@ -1,7 +1,6 @@
 package login
 
 import (
-	"errors"
 	"maps"
 	"os"
 	"path/filepath"
@@ -12,13 +11,26 @@ import (
 
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
-	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loginclient"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
-// addedSince returns the paths of mcp_login's files that were not there before.
-func addedSince(b *testbed.LoginBed, before map[string]string) []string {
-	return slices.DeleteFunc(slices.Collect(maps.Keys(b.StoredFiles())), func(path string) bool { return before[path] != "" })
+// filesAddedSince returns the paths of mcp_login's files that an earlier result of StoredFiles lacks.
+func filesAddedSince(b *testbed.LoginBed, before map[string]string) []string {
+	var added []string
+	for path := range b.StoredFiles() {
+		if before[path] == "" {
+			added = append(added, path)
+		}
+	}
+	return added
+}
+
+// replaceFolderWithFile puts an empty file at a folder's path, so that every read and write below
+// that path fails.
+func replaceFolderWithFile(t *testing.T, folder string) {
+	t.Helper()
+	assert.Equal(t, "removing the folder", os.RemoveAll(folder), nil)
+	assert.Equal(t, "writing a file in its place", os.WriteFile(folder, nil, 0o600), nil)
 }
 
 func TestStorageHasOneSealedRecordForEachAdmittedUser(t *testing.T) {
@@ -26,174 +38,172 @@ func TestStorageHasOneSealedRecordForEachAdmittedUser(t *testing.T) {
 	b := testbed.StartWithLogin(t, "allow email *@example.com")
 
 	t.Run("nothing is written before a user is admitted", func(t *testing.T) {
-		before := b.StoredFiles()
-		assert.Equal(t, "has a secret and keys", len(before), 2)
+		filesBefore := b.StoredFiles()
+		assert.Equal(t, "the files for the secret and the keyring", len(filesBefore), 2)
+
 		client := b.RegisterClient()
 		b.CallbackURL(t, b.NewBrowser("ada"), client.Begin(nil))
 		b.Provider.SetClaims("eve", mockidp.Claims{"email": "eve@other.example"})
 		_ = b.WantLoginStopped("eve")
-		testbed.Must(client.Refresh(t.Context(), "unknown", nil))
-		testbed.Must(client.Revoke(t.Context(), "unknown", nil))
-		assert.Equal(t, "storage is as it was", maps.Equal(b.StoredFiles(), before), true)
+		refresh(t, client, "unknown", nil)
+		revoke(t, client, "unknown", nil)
+
+		assert.Equal(t, "storage is unchanged", maps.Equal(b.StoredFiles(), filesBefore), true)
 	})
 
-	t.Run("a user has one record, under a digest, until the last login ends", func(t *testing.T) {
+	t.Run("a user has one record, named by a digest, until the last login ends", func(t *testing.T) {
 		const user = "../../outside"
-		before := b.StoredFiles()
-		logins := []*testbed.Login{b.LogIn(t, user, nil), b.LogIn(t, user, nil)}
-		if added := addedSince(b, before); len(added) != 1 || !regexp.MustCompile(`^[0-9a-f]+/users/[0-9a-f/]+$`).MatchString(added[0]) {
+		recordPath := regexp.MustCompile(`^[0-9a-f]+/users/[0-9a-f/]+$`)
+		filesBefore := b.StoredFiles()
+
+		first := b.LogIn(t, user, nil)
+		second := b.LogIn(t, user, nil)
+		added := filesAddedSince(b, filesBefore)
+		if len(added) != 1 || !recordPath.MatchString(added[0]) {
 			t.Errorf("the new files are %q", added)
 		}
-		for _, login := range logins {
-			testbed.WantSuccess(t, testbed.Must(login.Client.Revoke(t.Context(), login.RefreshToken, nil)))
-		}
-		assert.Equal(t, "files that are left", len(addedSince(b, before)), 0)
+
+		logOut(t, first)
+		logOut(t, second)
+		assert.Equal(t, "files that are left", len(filesAddedSince(b, filesBefore)), 0)
 	})
 
-	t.Run("a user's logins are bounded, and the least used one goes", func(t *testing.T) {
-		idle, busy := b.LogIn(t, "many", nil), b.LogIn(t, "many", nil)
-		for i := range 70 {
-			if b.LogInClient(t, idle.Client, "many", nil); i%20 == 0 {
+	t.Run("a user's logins are limited, and the least recently used one is evicted", func(t *testing.T) {
+		const moreThanTheLimit = 70
+		idle := b.LogIn(t, "many", nil)
+		busy := b.LogIn(t, "many", nil)
+		client := idle.Client
+
+		for i := range moreThanTheLimit {
+			b.LogInClient(t, client, "many", nil)
+			if i%20 == 0 {
 				busy.WantRefreshOK(t)
 			}
 		}
 		idle.WantEnded(t)
-		// Codes that are never redeemed push out only each other.
-		first := b.Authorize(t, idle.Client, "many", nil)
-		for range 70 {
-			b.Authorize(t, idle.Client, "many", nil)
+
+		// Authorization codes that are never redeemed evict only each other.
+		oldestFlow := b.Authorize(t, client, "many", nil)
+		for range moreThanTheLimit {
+			b.Authorize(t, client, "many", nil)
 		}
-		testbed.WantOAuthError(t, testbed.Must(idle.Client.Redeem(t.Context(), first, nil)), 400, "invalid_grant")
+		testbed.WantOAuthError(t, redeem(t, client, oldestFlow, nil), 400, "invalid_grant")
 		busy.WantRefreshOK(t)
 	})
 
-	t.Run("a record that is altered, or in another user's place, gives no token", func(t *testing.T) {
-		before := b.StoredFiles()
-		login := b.LogIn(t, "victim", nil)
-		path := addedSince(b, before)[0]
-		before = b.StoredFiles()
-		b.LogIn(t, "neighbour", nil)
-		write := func(content string) {
-			assert.Equal(t, "writing", os.WriteFile(filepath.Join(b.LoginFolder(), path), []byte(content), 0o600), nil)
+	t.Run("a record that is altered, or copied from another user, gives no token", func(t *testing.T) {
+		logInAndFindRecord := func(user string) (login *testbed.Login, path string) {
+			filesBefore := b.StoredFiles()
+			login = b.LogIn(t, user, nil)
+			return login, filesAddedSince(b, filesBefore)[0]
 		}
-		for _, content := range []string{testbed.Tamper(before[path]), b.StoredFiles()[addedSince(b, before)[0]], "{}"} {
-			write(content)
+		login, path := logInAndFindRecord("victim")
+		original := b.StoredFiles()[path]
+		_, otherUsersPath := logInAndFindRecord("neighbour")
+		otherUsersRecord := b.StoredFiles()[otherUsersPath]
+		overwriteRecord := func(content string) {
+			err := os.WriteFile(filepath.Join(b.LoginFolder(), path), []byte(content), 0o600)
+			assert.Equal(t, "writing", err, nil)
+		}
+
+		for _, content := range []string{testbed.Tamper(original), otherUsersRecord, "{}"} {
+			overwriteRecord(content)
 			testbed.WantOAuthError(t, login.Refresh(t, nil), 503, "temporarily_unavailable")
 			b.Want(t, 503, login.PingRequest())
 		}
-		write(before[path])
+		overwriteRecord(original)
 		login.WantRefreshOK(t)
 
-		write("damaged")
-		assert.Equal(t, "the status of its removal", b.CallLoginsAPI("DELETE", "subject=id-victim").Status, 200)
+		// An operator can remove a damaged record, after which the user can log in again.
+		overwriteRecord("damaged")
+		removal := b.CallLoginsAPI("DELETE", "subject=id-victim")
+		assert.Equal(t, "the status of the removal", removal.Status, 200)
 		b.LogIn(t, "victim", nil).WantRefreshOK(t)
 	})
 
-	t.Run("a dead token takes no lock", func(t *testing.T) {
-		dead, live := b.LogIn(t, "ada", nil), b.LogIn(t, "ada", nil)
-		testbed.WantSuccess(t, testbed.Must(dead.Client.Revoke(t.Context(), dead.RefreshToken, nil)))
-		locks := filepath.Join(b.Home, "caddy", "locks")
-		assert.Equal(t, "making locks fail", errors.Join(os.RemoveAll(locks), os.WriteFile(locks, nil, 0o600)), nil)
-		testbed.WantOAuthError(t, live.Refresh(t, nil), 503, "temporarily_unavailable")
-		dead.WantEnded(t)
-		testbed.WantSuccess(t, testbed.Must(dead.Client.Revoke(t.Context(), dead.AccessToken, nil)))
+	t.Run("a revoked login's tokens are handled without taking a lock", func(t *testing.T) {
+		revoked := b.LogIn(t, "ada", nil)
+		active := b.LogIn(t, "ada", nil)
+		logOut(t, revoked)
+
+		replaceFolderWithFile(t, filepath.Join(b.Home, "caddy", "locks"))
+
+		testbed.WantOAuthError(t, active.Refresh(t, nil), 503, "temporarily_unavailable")
+		revoked.WantEnded(t)
+		testbed.WantSuccess(t, revoke(t, revoked.Client, revoked.AccessToken, nil))
 	})
 }
 
 func TestRequestsGet503WhileStorageFails(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone")
-	folder, away := b.LoginFolder(), filepath.Join(b.Home, "away")
-	login, browser := b.LogIn(t, "ada", nil), b.NewBrowser("bob")
+	folder := b.LoginFolder()
+	movedFolder := filepath.Join(b.Home, "away")
+	login := b.LogIn(t, "ada", nil)
 	client := login.Client
-	flow, callback := b.Authorize(t, client, "ada", nil), b.CallbackURL(t, browser, client.Begin(nil))
-	wantNoVerdict := func() {
+	unredeemed := b.Authorize(t, client, "ada", nil)
+	browser := b.NewBrowser("bob")
+	callbackURL := b.CallbackURL(t, browser, client.Begin(nil))
+	wantLoginsUnavailable := func() {
 		t.Helper()
 		testbed.WantOAuthError(t, login.Refresh(t, nil), 503, "temporarily_unavailable")
-		testbed.WantOAuthError(t, testbed.Must(client.Redeem(t.Context(), flow, nil)), 503, "temporarily_unavailable")
-		testbed.WantOAuthError(t, testbed.Must(client.Revoke(t.Context(), login.RefreshToken, nil)), 503, "temporarily_unavailable")
+		testbed.WantOAuthError(t, redeem(t, client, unredeemed, nil), 503, "temporarily_unavailable")
+		testbed.WantOAuthError(t, revoke(t, client, login.RefreshToken, nil), 503, "temporarily_unavailable")
 		b.Want(t, 503, login.PingRequest())
 		assert.Equal(t, "the list's status", b.CallLoginsAPI("GET", "").Status, 503)
 		assert.Equal(t, "a revocation's status", b.CallLoginsAPI("DELETE", "all=true").Status, 503)
 	}
 
-	// A volume that has gone looks like storage with nothing in it.
-	assert.Equal(t, "moving the folder", os.Rename(folder, away), nil)
-	wantNoVerdict()
-	assert.Equal(t, "files made in its place", len(b.StoredFiles()), 0)
+	// A volume that has disappeared looks like empty storage.
+	assert.Equal(t, "moving the folder", os.Rename(folder, movedFolder), nil)
+	wantLoginsUnavailable()
+	assert.Equal(t, "files created in its place", len(b.StoredFiles()), 0)
 
-	assert.Equal(t, "putting a file there", errors.Join(os.RemoveAll(folder), os.WriteFile(folder, nil, 0o600)), nil)
-	wantNoVerdict()
-	testbed.WantErrorPage(t, testbed.Must(browser.Get(t.Context(), callback)), 503, "storage_failed")
+	// From here on, storage returns errors.
+	replaceFolderWithFile(t, folder)
+	wantLoginsUnavailable()
+	testbed.WantErrorPage(t, getPage(t, browser, callbackURL), 503, "storage_failed")
 
+	// After a restart Caddy has neither the secret nor the keys, so more endpoints fail.
 	b.Restart(b.Site("", "allow anyone", "scopes mcp:use"))
 	b.WantLog(`"level":"error"`, "storage")
-	wantNoVerdict()
-	testbed.WantOAuthError(t, testbed.Must(b.NewClient().Register(t.Context(), nil)), 503, "temporarily_unavailable")
+	wantLoginsUnavailable()
+	testbed.WantOAuthError(t, register(t, b.NewClient(), nil), 503, "temporarily_unavailable")
 	testbed.WantErrorPage(t, b.GetAuthorizePage(client, nil), 503, "storage_failed")
 	b.Want(t, 503, testbed.Request{Method: "GET", Path: "/oauth/jwks"})
 
-	assert.Equal(t, "repairing it", errors.Join(os.Remove(folder), os.Rename(away, folder)), nil)
+	// The login works again as soon as storage does.
+	assert.Equal(t, "removing the file", os.Remove(folder), nil)
+	assert.Equal(t, "moving the folder back", os.Rename(movedFolder, folder), nil)
 	b.Want(t, 200, login.PingRequest())
 	login.WantRefreshOK(t)
 }
 
 func TestClientsAndLoginsWorkOnlyUnderTheSecretThatSealedThem(t *testing.T) {
 	t.Parallel()
-	const first, second = "the-first-secret-of-this-test", "the-second-secret-of-this-test"
-	b := testbed.StartWithLogin(t, "allow anyone\nsecret "+first)
+	const (
+		firstSecret  = "the-first-secret-of-this-test"
+		secondSecret = "the-second-secret-of-this-test"
+	)
+	b := testbed.StartWithLogin(t, "allow anyone\nsecret "+firstSecret)
 	login := b.LogIn(t, "ada", nil)
 	assert.Equal(t, "a generated secret", b.StoredFiles()["secret.json"], "")
 
-	for _, other := range []string{"secret " + second, ""} {
-		b.Reload(b.Site("", "allow anyone\n"+other, ""))
+	// Without the option, mcp_login generates a secret.
+	for _, secretOption := range []string{"secret " + secondSecret, ""} {
+		b.Reload(b.Site("", "allow anyone\n"+secretOption, ""))
 		testbed.WantOAuthError(t, login.Refresh(t, nil), 401, "invalid_client")
 		b.Want(t, 401, login.PingRequest())
-		b.Want(t, 200, b.LogIn(t, "ada", nil).PingRequest())
+
+		newLogin := b.LogIn(t, "ada", nil)
+		b.Want(t, 200, newLogin.PingRequest())
 	}
 
-	b.Restart(b.Site("", "allow anyone\nsecret {file."+b.WriteFile("secret", first)+"}", ""))
+	secretFile := b.WriteFile("secret", firstSecret)
+	b.Restart(b.Site("", "allow anyone\nsecret {file."+secretFile+"}", ""))
 	b.Want(t, 200, login.PingRequest())
 	login.WantRefreshOK(t)
-	assert.NotContains(t, "storage", strings.Join(slices.Collect(maps.Values(b.StoredFiles())), ""), first, second)
-}
 
-func TestAConfidentialClientWorksAcrossInstancesOnASharedFolder(t *testing.T) {
-	t.Parallel()
-	b := testbed.StartWithLogin(t, "allow anyone\nrecheck 0s")
-	other := b.StartSecondInstance(b.Site("", "allow anyone\nrecheck 0s", "scopes mcp:use"))
-	client := b.NewClient()
-	testbed.WantSuccess(t, testbed.Must(client.Register(t.Context(), map[string]any{"token_endpoint_auth_method": "client_secret_basic"})))
-	there := *client
-	there.Issuer = other.Origin
-	clients := []*loginclient.Client{client, &there}
-
-	t.Run("each step may come to another instance", func(t *testing.T) {
-		login := (&testbed.Login{Client: client, Reply: testbed.WantSuccess(t, testbed.Must(client.Redeem(t.Context(), b.Authorize(t, &there, "ada", nil), nil)))}).AtInstance(other)
-		other.Want(t, 200, login.PingRequest())
-		login.WantRefreshOK(t)
-		b.Want(t, 200, login.PingRequest())
-	})
-
-	t.Run("a code works once", func(t *testing.T) {
-		flow, successes := b.Authorize(t, client, "bob", nil), 0
-		for _, reply := range runConcurrently(6, func(i int) *loginclient.Reply { return testbed.Must(clients[i%2].Redeem(t.Context(), flow, nil)) }) {
-			if reply.Err() == nil {
-				successes++
-				(&testbed.Login{Client: client, Reply: reply}).WantEnded(t)
-			} else {
-				testbed.WantOAuthError(t, reply, 400, "invalid_grant")
-			}
-		}
-		assert.Equal(t, "successes", successes, 1)
-	})
-
-	t.Run("refreshes at once converge, with one writer", func(t *testing.T) {
-		token := b.LogInClient(t, client, "cy", nil).RefreshToken
-		replies := runConcurrently(6, func(i int) *loginclient.Reply { return testbed.Must(clients[i%2].Refresh(t.Context(), token, nil)) })
-		for _, reply := range replies {
-			assert.Equal(t, "the refresh token", testbed.WantSuccess(t, reply).RefreshToken, replies[0].RefreshToken)
-		}
-		assert.Equal(t, "refresh tokens that the provider saw twice", b.Provider.Reuses(), 0)
-	})
+	contents := slices.Collect(maps.Values(b.StoredFiles()))
+	assert.NotContains(t, "storage", strings.Join(contents, ""), firstSecret, secondSecret)
 }

@@ -3,6 +3,7 @@ package login
 import (
 	"net/http"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -11,16 +12,43 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
-// serveAsTheProvidersAPI has the upstream take only a token that works at the provider, and say whose it is.
-func serveAsTheProvidersAPI(b *testbed.LoginBed) {
+// serveProviderAPIAtUpstream makes the upstream act like the provider's API. It responds to a valid
+// provider access token with the name of that token's user, and to anything else with a 401 that
+// quotes the token.
+func serveProviderAPIAtUpstream(b *testbed.LoginBed) {
 	b.Upstream.SetHandler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		token, isBearer := strings.CutPrefix(r.Header.Get("Authorization"), "Bearer ")
-		if user, live := b.Provider.Owner(token); isBearer && live {
-			testbed.RespondJSON(`{"jsonrpc":"2.0","id":1,"result":{"user":"`+user+`"}}`)(w, r)
-		} else {
+		user, valid := b.Provider.Owner(token)
+		if !isBearer || !valid {
 			testbed.Respond(401, "text/plain", "bad credentials: "+token)(w, r)
+			return
 		}
+		testbed.RespondJSON(`{"jsonrpc":"2.0","id":1,"result":{"user":"`+user+`"}}`)(w, r)
 	}))
+}
+
+// lastUpstreamAuthorization returns the Authorization header of the upstream's latest request.
+func lastUpstreamAuthorization(b *testbed.LoginBed) string {
+	return b.Upstream.LastRequest().Header.Get("Authorization")
+}
+
+// wantProviderTokenOf calls the resource with the login, and checks that the upstream received a
+// valid provider token of this user. It needs serveProviderAPIAtUpstream.
+func wantProviderTokenOf(t *testing.T, b *testbed.LoginBed, login *testbed.Login, user string) {
+	t.Helper()
+	response := b.Want(t, 200, login.PingRequest())
+	assert.Contains(t, "the response", response.Body, `"user":"`+user+`"`)
+}
+
+// wantNewLoginRequired checks that a call with the login gets the 401 challenge that makes a client
+// log in again, that the response reveals no provider token, and that the login cannot be refreshed.
+func wantNewLoginRequired(t *testing.T, b *testbed.LoginBed, login *testbed.Login) {
+	t.Helper()
+	response := b.Do(login.PingRequest())
+	assert.Equal(t, "the status", response.Status, 401)
+	assert.Contains(t, "the challenge", response.Challenge(), `error="invalid_token"`, "resource_metadata=")
+	assert.NotContains(t, "the response", response.Body, mockidp.AccessPrefix)
+	login.WantEnded(t)
 }
 
 func TestTheProvidersTokenIsForwardedToTheUpstream(t *testing.T) {
@@ -28,129 +56,219 @@ func TestTheProvidersTokenIsForwardedToTheUpstream(t *testing.T) {
 	for _, shape := range []mockidp.Shape{mockidp.GitHub, mockidp.OIDC} {
 		t.Run(string(shape), func(t *testing.T) {
 			t.Parallel()
-			testUpstreamTokenProvider(t, testbed.NewLoginBed(t, shape))
+			testProviderTokenForwarding(t, testbed.NewLoginBed(t, shape))
 		})
 	}
 }
 
-func testUpstreamTokenProvider(t *testing.T, b *testbed.LoginBed) {
+// testProviderTokenForwarding starts the bed, and tests upstream_token provider from consent through
+// renewal to withdrawal. Its subtests share logins, so they depend on their order.
+func testProviderTokenForwarding(t *testing.T, b *testbed.LoginBed) {
 	b.Start(b.Site("scopes repo", "allow anyone", ""))
-	unasked := b.LogIn(t, "unasked", nil)
-	b.Want(t, 200, unasked.PingRequest())
-	assert.Equal(t, "Authorization without the option", b.Upstream.LastRequest().Header.Get("Authorization"), "")
+	withoutConsent := b.LogIn(t, "unasked", nil)
+	b.Want(t, 200, withoutConsent.PingRequest())
+	assert.Equal(t, "Authorization without the option", lastUpstreamAuthorization(b), "")
 
-	config := b.Site("scopes repo", "allow anyone", "upstream_token provider\npolicy {\ntool open public\n}")
+	config := b.Site("scopes repo", "allow anyone", `
+		upstream_token provider
+		policy {
+			tool open public
+		}`)
 	b.Reload(config)
-	other := b.StartSecondInstance(config)
-	serveAsTheProvidersAPI(b)
-	wantActingAs := func(t *testing.T, got testbed.Response, user string) {
-		t.Helper()
-		assert.Contains(t, "the answer", got.Body, `"user":"`+user+`"`)
-	}
-	wantNewLogin := func(t *testing.T, login *testbed.Login) {
-		t.Helper()
-		got := b.Do(login.PingRequest())
-		assert.Equal(t, "the status", got.Status, 401)
-		assert.Contains(t, "the challenge", got.Challenge(), `error="invalid_token"`, "resource_metadata=")
-		assert.NotContains(t, "the answer", got.Body, mockidp.AccessPrefix)
-		login.WantEnded(t)
-	}
+	second := b.StartSecondInstance(config)
+	serveProviderAPIAtUpstream(b)
 
-	// These users' tokens at the provider have expired when their rows come.
-	undo := b.SetProviderBehavior(t, func(now *mockidp.Behavior) { now.EditTokens = func(c mockidp.Claims) { c["expires_in"] = 1 } })
-	renewed, withdrawn, stalled := b.LogIn(t, "renewed", nil), b.LogIn(t, "withdrawn", nil), b.LogIn(t, "stalled", nil)
-	b.Provider.Set(func(now *mockidp.Behavior) { now.NoRefreshToken = true })
+	// These users' provider tokens last one second, and have expired by the time their subtests run.
+	undo := b.SetProviderBehavior(t, reportExpiresIn(1))
+	renewed := b.LogIn(t, "renewed", nil)
+	withdrawn := b.LogIn(t, "withdrawn", nil)
+	stalled := b.LogIn(t, "stalled", nil)
+	b.Provider.Set(withholdRefreshTokens)
 	unrenewable := b.LogIn(t, "unrenewable", nil)
-	expired := time.After(time.Second)
+	providerTokensExpired := time.After(time.Second)
 	undo()
 
-	t.Run("the consent page says so, with the provider's scopes", func(t *testing.T) {
-		assert.Contains(t, "the page", b.GetAuthorizePage(b.RegisterClient(), nil).Text(), "will act for you", "repo")
+	t.Run("the consent page mentions forwarding, with the provider's scopes", func(t *testing.T) {
+		page := b.GetAuthorizePage(b.RegisterClient(), nil)
+		assert.Contains(t, "the page", page.Text(), "will act for you", "repo")
 	})
 
-	t.Run("a user who was not asked must log in again", func(t *testing.T) {
-		before := b.Upstream.RequestCount()
-		wantNewLogin(t, unasked)
-		assert.Equal(t, "requests to the upstream", b.Upstream.RequestCount(), before)
+	t.Run("a user who has not consented to forwarding must log in again", func(t *testing.T) {
+		requestsBefore := b.Upstream.RequestCount()
+		wantNewLoginRequired(t, b, withoutConsent)
+		assert.Equal(t, "requests to the upstream", b.Upstream.RequestCount(), requestsBefore)
 	})
 
-	t.Run("the upstream gets each user's own token, and a stranger's call gets none", func(t *testing.T) {
+	t.Run("the upstream gets each user's own token, and none for an anonymous call", func(t *testing.T) {
 		logins := map[string]*testbed.Login{"ada": b.LogIn(t, "ada", nil), "bob": b.LogIn(t, "bob", nil)}
 		for range 2 {
 			for user, login := range logins {
-				wantActingAs(t, b.Want(t, 200, login.PingRequest()), user)
+				wantProviderTokenOf(t, b, login, user)
 			}
 		}
-		b.Want(t, 401, testbed.Request{Token: strings.TrimPrefix(b.Upstream.LastRequest().Header.Get("Authorization"), "Bearer ")})
+
+		// The provider's token is not an access token for the resource.
+		providerToken := strings.TrimPrefix(lastUpstreamAuthorization(b), "Bearer ")
+		b.Want(t, 401, testbed.Request{Token: providerToken})
+
 		b.Do(testbed.Request{Body: testbed.ToolCall("open")})
-		assert.Equal(t, "a public call, and its Authorization", b.Upstream.LastRequest().Body+b.Upstream.LastRequest().Header.Get("Authorization"), testbed.ToolCall("open"))
-		assert.Equal(t, "renewals of tokens that are good", b.Provider.Calls(mockidp.Refresh), 0)
+		assert.Equal(t, "the upstream's last request", b.Upstream.LastRequest().Body, testbed.ToolCall("open"))
+		assert.Equal(t, "Authorization of an anonymous call", lastUpstreamAuthorization(b), "")
+		assert.Equal(t, "renewals of valid tokens", b.Provider.Calls(mockidp.Refresh), 0)
 
 		b.CallLoginsAPI("DELETE", "subject="+b.Provider.Subject("ada"))
 		b.Want(t, 401, logins["ada"].PingRequest())
 	})
-	<-expired
 
-	t.Run("it is renewed once for all waiting requests and instances", func(t *testing.T) {
-		instances := []*testbed.Bed{b.Bed, other}
-		for _, got := range runConcurrently(12, func(i int) testbed.Response { return instances[i%2].Do(renewed.PingRequest()) }) {
-			wantActingAs(t, got, "renewed")
+	<-providerTokensExpired
+
+	t.Run("an expired token is renewed once for all waiting requests and instances", func(t *testing.T) {
+		instances := []*testbed.Bed{b.Bed, second}
+
+		responses := runConcurrently(12, func(i int) testbed.Response { return instances[i%2].Do(renewed.PingRequest()) })
+
+		for _, response := range responses {
+			assert.Contains(t, "the response", response.Body, `"user":"renewed"`)
 		}
 		assert.Equal(t, "renewals", b.Provider.Calls(mockidp.Refresh), 1)
 	})
 
-	t.Run("an outage is 503, and keeps the login", func(t *testing.T) {
-		b.SetProviderBehavior(t, func(now *mockidp.Behavior) { now.Outage = 502 })
-		assert.Equal(t, "the challenge", b.Want(t, 503, stalled.PingRequest()).Challenge(), "")
+	t.Run("during an outage, a call that needs a renewal gets 503 and no challenge", func(t *testing.T) {
+		b.SetProviderBehavior(t, func(behavior *mockidp.Behavior) { behavior.Outage = 502 })
+
+		response := b.Want(t, 503, stalled.PingRequest())
+
+		assert.Equal(t, "the challenge", response.Challenge(), "")
 		b.WantLog(`"reason":"provider_token_unavailable"`)
-		wantActingAs(t, b.Want(t, 200, renewed.PingRequest()), "renewed")
+		wantProviderTokenOf(t, b, renewed, "renewed")
 	})
 
-	t.Run("one that has expired, and can't be renewed, starts a login", func(t *testing.T) { wantNewLogin(t, unrenewable) })
+	t.Run("an expired token that cannot be renewed requires a new login", func(t *testing.T) {
+		wantNewLoginRequired(t, b, unrenewable)
+	})
 
-	t.Run("one that is withdrawn starts a login, whether its renewal or the upstream shows that", func(t *testing.T) {
-		current := b.LogIn(t, "current", nil)
-		b.Want(t, 200, current.PingRequest())
+	t.Run("a withdrawn grant requires a new login, whether a renewal or the upstream reveals it", func(t *testing.T) {
+		unexpired := b.LogIn(t, "current", nil)
+		b.Want(t, 200, unexpired.PingRequest())
+
 		b.Provider.Withdraw("withdrawn")
 		b.Provider.Withdraw("current")
-		runConcurrently(2, func(i int) bool { wantNewLogin(t, []*testbed.Login{withdrawn, current}[i]); return true })
-		b.WantLog(`"reason":"provider_token_withdrawn"`)
-		wantActingAs(t, b.Want(t, 200, b.LogIn(t, "current", nil).PingRequest()), "current")
-	})
 
-	t.Run("after the outage it is renewed", func(t *testing.T) {
-		testbed.Eventually(t, "a verdict", func() bool { return b.Do(stalled.PingRequest()).Status != 503 })
-		wantActingAs(t, b.Want(t, 200, stalled.PingRequest()), "stalled")
-	})
-
-	t.Run("an upstream that refuses a good token ends no login, and does not flood the provider", func(t *testing.T) {
-		b.Upstream.SetHandler(testbed.Respond(401, "text/plain", "never"))
-		before := b.Provider.Calls(mockidp.UserInfo)
-		for range 10 {
-			assert.Equal(t, "the status", b.Do(renewed.PingRequest()).Status, 502)
+		var group sync.WaitGroup
+		for _, login := range []*testbed.Login{withdrawn, unexpired} {
+			group.Go(func() { wantNewLoginRequired(t, b, login) })
 		}
-		assert.Equal(t, "checked the user for most of them", b.Provider.Calls(mockidp.UserInfo)-before > 4, false)
+		group.Wait()
+		b.WantLog(`"reason":"provider_token_withdrawn"`)
+
+		newLogin := b.LogIn(t, "current", nil)
+		wantProviderTokenOf(t, b, newLogin, "current")
+	})
+
+	t.Run("after the outage, the token is renewed", func(t *testing.T) {
+		testbed.Eventually(t, "a call that does not get 503", func() bool { return b.Do(stalled.PingRequest()).Status != 503 })
+		wantProviderTokenOf(t, b, stalled, "stalled")
+	})
+
+	t.Run("an upstream that refuses a valid token ends no login, and does not flood the provider", func(t *testing.T) {
+		b.Upstream.SetHandler(testbed.Respond(401, "text/plain", "never"))
+		rechecksBefore := b.Provider.Calls(mockidp.UserInfo)
+
+		for range 10 {
+			response := b.Do(renewed.PingRequest())
+			assert.Equal(t, "the status", response.Status, 502)
+		}
+
+		if rechecks := b.Provider.Calls(mockidp.UserInfo) - rechecksBefore; rechecks > 4 {
+			t.Errorf("10 refused calls caused %d rechecks, want at most 4", rechecks)
+		}
 		renewed.WantRefreshOK(t)
 	})
 
-	t.Run("a user who was shown other scopes must log in again", func(t *testing.T) {
+	t.Run("a user who consented to other scopes must log in again", func(t *testing.T) {
 		b.Reload(strings.Replace(config, "scopes repo", "scopes repo delete_repo", 1))
-		serveAsTheProvidersAPI(b)
-		wantActingAs(t, b.Want(t, 200, b.LogIn(t, "renewed", nil).PingRequest()), "renewed")
-		wantNewLogin(t, renewed)
+		serveProviderAPIAtUpstream(b)
+
+		newLogin := b.LogIn(t, "renewed", nil)
+		wantProviderTokenOf(t, b, newLogin, "renewed")
+		wantNewLoginRequired(t, b, renewed)
 	})
-	assert.Equal(t, "refresh tokens that the provider saw twice", b.Provider.Reuses(), 0)
+
+	wantNoRefreshTokenReuse(t, b)
 }
 
 func TestAForwardedProviderTokenIsRenewedBeforeItExpires(t *testing.T) {
 	t.Parallel()
 	b := testbed.NewLoginBed(t, mockidp.GitHub)
 	b.Start(b.Site("", "allow anyone", "upstream_token provider"))
-	// The provider names a short life but goes on taking the token, so that no step has to be in time.
-	b.SetProviderBehavior(t, func(now *mockidp.Behavior) { now.EditTokens = func(c mockidp.Claims) { c["expires_in"] = 3 } })
+	b.SetProviderBehavior(t, reportExpiresIn(3))
 	login := b.LogIn(t, "ada", nil)
 	time.Sleep(2400 * time.Millisecond)
-	serveAsTheProvidersAPI(b)
+	serveProviderAPIAtUpstream(b)
+
 	b.Want(t, 200, login.PingRequest())
+
 	assert.Equal(t, "renewals", b.Provider.Calls(mockidp.Refresh), 1)
+}
+
+func TestTheUpstreamGetsNoMoreThanTheConsentPageShowed(t *testing.T) {
+	t.Parallel()
+	b := testbed.NewLoginBed(t, mockidp.OIDC)
+	withProviderScope := func(scope string) string {
+		return b.Site("scopes "+scope, "allow anyone\nrecheck 0s", "upstream_token provider")
+	}
+	b.Start(withProviderScope("drive.full"))
+
+	t.Run("a provider refresh token with wider scopes is dropped, even if no new one is issued", func(t *testing.T) {
+		b.LogIn(t, "ada", nil)
+		b.Reload(withProviderScope("drive.readonly"))
+		b.SetProviderBehavior(t, withholdRefreshTokens)
+		login := b.LogIn(t, "ada", nil)
+		b.Want(t, 200, login.PingRequest())
+		readOnlyAuthorization := lastUpstreamAuthorization(b)
+
+		login.WantRefreshOK(t)
+
+		b.Want(t, 200, login.PingRequest())
+		assert.Equal(t, "the upstream's token", lastUpstreamAuthorization(b), readOnlyAuthorization)
+		assert.Equal(t, "refreshes at the provider", b.Provider.Calls(mockidp.Refresh), 0)
+	})
+
+	t.Run("a flow fails if the provider's scopes change after the consent page was shown", func(t *testing.T) {
+		browser := b.NewBrowser("bob")
+		flow := b.RegisterClient().Begin(nil)
+		consent := getPage(t, browser, flow.URL)
+		b.Reload(withProviderScope("drive.full"))
+
+		response := decide(t, browser, consent, "allow")
+
+		b.WantErrorAtClient(t, response.Location(), flow, "invalid_request")
+	})
+
+	t.Run("the log warns if the provider grants more than was requested", func(t *testing.T) {
+		const warning = "the provider granted scopes that were not requested"
+		assert.Equal(t, "warnings so far", len(b.LogLines(warning)), 0)
+		b.SetProviderBehavior(t, setTokenResponseField("scope", "drive.full mail"))
+
+		b.LogIn(t, "cy", nil)
+
+		b.WantLog(warning)
+	})
+
+	t.Run("a method that could echo the provider's token to the client is refused", func(t *testing.T) {
+		login := b.LogIn(t, "dee", nil)
+		requestsBefore := b.Upstream.RequestCount()
+
+		for _, request := range []testbed.Request{
+			{Method: "TRACE"},
+			{Method: "TRACK"},
+			{Method: "trace"},
+			{Header: http.Header{"X-Http-Method-Override": {"TRACE"}}},
+		} {
+			request.Token = login.AccessToken
+			b.Want(t, 405, request)
+		}
+
+		assert.Equal(t, "requests to the upstream", b.Upstream.RequestCount(), requestsBefore)
+	})
 }

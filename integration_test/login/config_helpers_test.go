@@ -1,0 +1,27 @@
+package login
+
+import (
+	"strings"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
+)
+
+// loginMetadataPath is where mcp_login serves its authorization server metadata (RFC 8414 section 3).
+const loginMetadataPath = "/.well-known/oauth-authorization-server"
+
+// siteWith returns a Caddyfile site on the bed's port that has these directives.
+func siteWith(directives ...string) string {
+	return ":$PORT {\n" + strings.Join(directives, "\n") + "\n}"
+}
+
+// loginDirective returns an mcp_login directive with this issuer and the bed's provider, which
+// admits anyone.
+func loginDirective(b *testbed.LoginBed, issuer string) string {
+	return "mcp_login {\nissuer " + issuer + "\n" + b.Provider.Block("") + "\nallow anyone\n}\n"
+}
+
+// protectedProxy returns an mcp_auth block that trusts these issuers, followed by the reverse proxy
+// to the bed's upstream.
+func protectedProxy(issuers ...string) string {
+	return "mcp_auth {\nresource $RESOURCE\nissuer " + strings.Join(issuers, "\nissuer ") + "\n}\n$PROXY\n"
+}

@@ -1,0 +1,146 @@
+package login
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
+	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
+)
+
+func TestALikelyConfigMistakeGetsOneWarning(t *testing.T) {
+	t.Parallel()
+	b := testbed.StartWithLogin(t, "allow anyone")
+	b.WantLog(`"level":"info"`, `"callback_url":"`+b.Origin+`/oauth/callback"`)
+
+	// Each of these functions adds to a config that gets no warning.
+	with := func(loginOptions, authOptions string) string {
+		return b.Site("", "allow sub x\n"+loginOptions, authOptions)
+	}
+	inLogin := func(options string) string { return with(options, "") }
+	inAuth := func(options string) string { return with("", options) }
+	withRoute := func(route string) string { return strings.Replace(with("", ""), "$PROXY", route+"\n$PROXY", 1) }
+	withHandle := func(path string) string { return withRoute("handle " + path + " {\nrespond mine\n}") }
+
+	google := testbed.NewLoginBed(t, mockidp.Google).Provider.Block("")
+	gitHub := testbed.NewLoginBed(t, mockidp.GitHub).Provider.Block("")
+	loggedWarnings := func() []string { return b.LogLines(`"level":"warn"`, `"logger":"http.handlers.mcp_login"`) }
+	completedLoads := func() int { return len(b.LogLines("load complete")) }
+
+	const noWarning = ""
+	for _, tc := range []struct{ name, config, wantWarning string }{
+		{
+			name: "nothing for a scope that is granted",
+			config: with("scope write\nclaims groups", `
+				scopes mcp:use
+				claim groups staff
+				scope_implies write read
+				policy {
+					tool a scopes read
+				}`),
+			wantWarning: noWarning,
+		},
+
+		// Allow lines that admit more users than intended.
+		{"nothing for anyone at one's own provider", b.Site("", "allow anyone", ""), noWarning},
+		{"nothing for a company at Google", testbed.LoginSite(google+"\nallow hd example.com", ""), noWarning},
+		{"anyone at Google", testbed.LoginSite(google+"\nallow anyone", ""), "everyone with an account at Google"},
+		{"a company by its addresses at Google", testbed.LoginSite(google+"\nallow email *@example.com", ""), "claim hd"},
+		{"an email pattern without its at sign", inLogin("allow email *example.com"), "domains that anyone can own"},
+
+		// Scopes that nobody gets, or that everybody gets.
+		{"a rule's scope that nothing grants", inAuth("policy {\ntool a scopes write\n}"), "scope write, which nothing grants"},
+		{"a listed scope that nothing grants", inAuth("scopes_supported listed"), "scope listed, which nothing grants"},
+		{"nothing for a condition on a scope that a block requires", with("scope admin groups admins", "scopes admin"), noWarning},
+		{
+			name:        "a condition that scope_implies gets around",
+			config:      with("scope admin groups admins", "scopes use\nscope_implies use admin"),
+			wantWarning: "every admitted user has admin",
+		},
+
+		// Claims that a block needs.
+		{
+			name:        "a header's claim that tokens lack",
+			config:      inAuth("claim_header X-Auth-Groups groups"),
+			wantWarning: "claim groups, which this issuer's tokens lack",
+		},
+		{
+			name:        "a rule's claim that tokens lack",
+			config:      inAuth("policy {\ntool a claim groups staff\n}"),
+			wantWarning: "claim groups, which this issuer's tokens lack",
+		},
+		{
+			name: "a match's claim that tokens lack",
+			config: inAuth(`
+				policy {
+					tool a match {
+						vars {http.mcp_auth.claims.team} ops
+					}
+				}`),
+			wantWarning: "claim team, which this issuer's tokens lack",
+		},
+		{"nothing for claims that tokens have", inAuth("claim_header X-Auth-Email email\nclaim_header X-Auth-Login sid"), noWarning},
+
+		// Commas in lists.
+		{"addresses joined by a comma", inLogin("allow email a@example.com,b@example.com"), "not with a comma"},
+		{"a comma after a group", inLogin("scope write groups a, b"), "not with a comma"},
+		{"claims joined by a comma", inLogin("claims email,groups"), "not with a comma"},
+		{"the provider's scopes joined by a comma", b.Site("scopes groups,roles", "allow sub x", ""), "not with a comma"},
+		{"nothing for an LDAP name", inLogin("allow groups cn=ops,dc=example"), noWarning},
+
+		// Routes that mcp_login's endpoints hide.
+		{"a route of the site's own under /oauth/", withHandle("/oauth/*"), "give the issuer a path"},
+		{
+			name: "a route for a single endpoint",
+			config: withRoute(`
+				@token {
+					method POST
+					path /oauth/token
+				}
+				reverse_proxy @token $UPSTREAM`),
+			wantWarning: "answers /oauth/token, which hides",
+		},
+		{"nothing for a route beside the endpoints", withHandle("/oauth/other"), noWarning},
+		{"a route for the metadata", withHandle(loginMetadataPath), "answers " + loginMetadataPath + ", which hides"},
+		{"nothing for a route for all well-known paths", withHandle("/.well-known/*"), noWarning},
+
+		// The remaining cases.
+		{"a claim that GitHub lacks", testbed.LoginSite(gitHub+"\nallow org acme\nclaims groups", ""), "a GitHub user never has"},
+		{
+			name:        "a kind of membership that is never looked up",
+			config:      testbed.LoginSite(gitHub+"\nallow org acme\nclaims org team", ""),
+			wantWarning: "claims has team, which stays empty",
+		},
+		{"a claim that tokens lack", inAuth("claim groups staff"), "add it to claims"},
+		{"a block that needs DPoP", inAuth("dpop required"), "only bearer tokens"},
+		{"a subject that can change hands", b.Site("subject_claim email", "allow sub x", ""), "subject_claim email"},
+		{"a name that can change hands", inLogin("allow preferred_username ada"), "preferred_username"},
+		{"a short secret", inLogin("secret short"), "short enough to guess"},
+		{"logins that end before a refresh", inLogin("max_idle 30m"), "max_idle"},
+		{"no resource", siteWith(loginDirective(b, "$ORIGIN")), "no login can succeed"},
+		{
+			name:        "a matcher that excludes some endpoints",
+			config:      strings.Replace(with("", ""), "mcp_login {", "mcp_login /oauth/* {", 1),
+			wantWarning: "no request for " + loginMetadataPath,
+		},
+	} {
+		t.Run(tc.name, func(t *testing.T) {
+			warningsBefore := len(loggedWarnings())
+			loadsBefore := completedLoads()
+
+			b.Reload(tc.config)
+			testbed.Eventually(t, "the load in the log", func() bool { return completedLoads() > loadsBefore })
+
+			warnings := loggedWarnings()[warningsBefore:]
+			if tc.wantWarning == noWarning {
+				if len(warnings) > 0 {
+					t.Errorf("got %q, want no warning", warnings)
+				}
+				return
+			}
+			if len(warnings) != 1 || !strings.Contains(warnings[0], tc.wantWarning) {
+				t.Errorf("got %q, want one warning with %q", warnings, tc.wantWarning)
+			}
+		})
+	}
+}
