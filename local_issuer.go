@@ -30,7 +30,7 @@ func (h *Handler) attachLocalIssuers(ctx caddy.Context) ([]localissuer.Issuer, e
 
 	localIssuers := make([]localissuer.Issuer, len(h.Issuers))
 	for i, iss := range h.Issuers {
-		resource.ReadClaims = h.indirectlyReadClaims(iss)
+		resource.IndirectlyReadClaims = h.indirectlyReadClaims(iss)
 		local, err := registry.Attach(iss.URL, resource)
 		switch {
 		case err != nil:
@@ -47,14 +47,14 @@ func (h *Handler) attachLocalIssuers(ctx caddy.Context) ([]localissuer.Issuer, e
 }
 
 // localIssuerResource describes the block to a local issuer, so that the issuer can put the scopes
-// and claims that the block needs in its access tokens. ReadClaims is left empty, because it
+// and claims that the block needs in its access tokens. IndirectlyReadClaims is left empty, because it
 // differs for each issuer.
 func (h *Handler) localIssuerResource() localissuer.Resource {
 	resource := localissuer.Resource{
 		URL:                   h.Resource,
 		Scopes:                h.Scopes,
 		NamedScopes:           slices.Sorted(maps.Keys(h.namedScopes())),
-		Implies:               h.ScopeImplies,
+		ScopeImplies:          h.ScopeImplies,
 		Claims:                policyClaims(h.Claims, h.ClaimsLike),
 		ForwardsProviderToken: h.UpstreamToken.hasMode(upstreamTokenProvider),
 		RequiresDPoP:          h.DPoP.isRequired(),

@@ -135,7 +135,7 @@ func listLogins(w http.ResponseWriter, r *http.Request, query url.Values, server
 
 	page := logins.Page{Users: []logins.User{}}
 	for i := firstServer; i < len(servers); i++ {
-		users, nextKey, err := servers[i].authority().List(r.Context(), afterKey, limit-len(page.Users))
+		users, nextKey, err := servers[i].authority().ListUsers(r.Context(), afterKey, limit-len(page.Users))
 		if err != nil {
 			return storageError(err)
 		}

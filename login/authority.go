@@ -88,7 +88,7 @@ func (h *Handler) newRules(blocks []localissuer.Resource) *access.Rules {
 	for _, block := range blocks {
 		rules.AddBlock(block.URL, access.Block{
 			Scopes:                block.Scopes,
-			Implies:               block.Implies,
+			ScopeImplies:          block.ScopeImplies,
 			ForwardsProviderToken: block.ForwardsProviderToken,
 		})
 	}
@@ -152,7 +152,7 @@ func (h *Handler) accessClaims(blocks []localissuer.Resource) []string {
 
 // claimsUsedBy returns the name of each claim that an mcp_auth block requires or reads.
 func claimsUsedBy(block localissuer.Resource) []string {
-	names := slices.Clone(block.ReadClaims)
+	names := slices.Clone(block.IndirectlyReadClaims)
 	for _, claim := range block.Claims {
 		names = append(names, claim.Name)
 	}

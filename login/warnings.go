@@ -249,7 +249,7 @@ func (h *Handler) scopeWarnings(rules *access.Rules, block localissuer.Resource)
 		grantable = append(grantable, scope.Name)
 	}
 
-	obtainable := token.WithImpliedScopes(grantable, block.Implies)
+	obtainable := token.WithImpliedScopes(grantable, block.ScopeImplies)
 	for _, scope := range block.NamedScopes {
 		if !slices.Contains(obtainable, scope) {
 			warnings = append(warnings, fmt.Sprintf(
@@ -260,7 +260,7 @@ func (h *Handler) scopeWarnings(rules *access.Rules, block localissuer.Resource)
 
 	// A user without any claims gets exactly the scopes that have no condition.
 	unconditional := rules.GrantedScopes(resource, grantable, nil)
-	for _, scope := range token.WithImpliedScopes(unconditional, block.Implies) {
+	for _, scope := range token.WithImpliedScopes(unconditional, block.ScopeImplies) {
 		if rules.WithholdsScope(scope, nil) {
 			warnings = append(warnings, fmt.Sprintf(
 				"every admitted user has %s at %s, whatever its scope line says, "+

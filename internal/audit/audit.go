@@ -137,16 +137,16 @@ func (l *Log) countAndLog(r *http.Request, record *Record, outcome Outcome, refu
 	)
 }
 
-// Sampled logs an event that is not a refusal, but that any request can cause. Lines over the rate
+// Throttled logs an event that is not a refusal, but that any request can cause. Lines over the rate
 // limit are lowered to the debug level. msg must be fixed text, because each distinct msg gets a
 // throttle that is never freed.
-func (l *Log) Sampled(level zapcore.Level, msg string, fields ...zap.Field) {
-	l.SampledByTopic(msg, level, msg, fields...)
+func (l *Log) Throttled(level zapcore.Level, msg string, fields ...zap.Field) {
+	l.ThrottledByTopic(msg, level, msg, fields...)
 }
 
-// SampledByTopic is like Sampled, but has a rate limit for each topic and not for each msg, so that
+// ThrottledByTopic is like Throttled, but has a rate limit for each topic and not for each msg, so that
 // a flood on one topic does not hide the others. topic must be fixed text.
-func (l *Log) SampledByTopic(topic string, level zapcore.Level, msg string, fields ...zap.Field) {
+func (l *Log) ThrottledByTopic(topic string, level zapcore.Level, msg string, fields ...zap.Field) {
 	if entry, suppressed := l.checkThrottled(topic, level, msg); entry != nil {
 		entry.Write(append(fields, suppressed)...)
 	}

@@ -227,7 +227,7 @@ func writeLoginRow(text *strings.Builder, user logins.User, login logins.Login) 
 		text.WriteString(report.Printable(cell) + "\t")
 	}
 	fmt.Fprintf(text, "%s\t%s\t%s\n",
-		login.Created.Format(time.RFC3339), login.Refreshed.Format(time.RFC3339), login.Expires.Format(time.RFC3339))
+		login.CreatedAt.Format(time.RFC3339), login.RefreshedAt.Format(time.RFC3339), login.ExpiresAt.Format(time.RFC3339))
 }
 
 // listFooter returns the text that ends the list: the count of users below a table, or whatever

@@ -121,7 +121,7 @@ const (
 
 // Size estimates the identity's memory use in bytes, which is its weight in the token cache.
 func (caller *Identity) Size() uint32 {
-	size := entryOverhead + caller.SourceSize + len(caller.ProviderToken) + caller.Claims.Overhead()
+	size := entryOverhead + caller.SourceSize + len(caller.ProviderToken) + caller.Claims.MemoryOverhead()
 	size += scopeOverhead * (len(caller.GrantedScopes) + len(caller.Scopes))
 	for _, header := range caller.Headers {
 		// Count the value twice: once for itself, and once for the text that it was made from.

@@ -31,14 +31,14 @@ type Resource struct {
 	// NamedScopes are all the scopes that the block's config mentions for access tokens.
 	NamedScopes []string
 
-	// Implies maps each scope to the other scopes that it grants.
-	Implies map[string][]string
+	// ScopeImplies maps each scope to the other scopes that it grants.
+	ScopeImplies map[string][]string
 
 	// Claims are the claim and claim_like requirements of the block and of its rules.
 	Claims []policy.Claim
 
-	// ReadClaims names the claims that the block reads in other ways, such as claim_header or match.
-	ReadClaims []string
+	// IndirectlyReadClaims names the claims that the block reads in other ways, such as claim_header or match.
+	IndirectlyReadClaims []string
 
 	// ForwardsProviderToken is true if the block has `upstream_token provider`.
 	ForwardsProviderToken bool

@@ -159,7 +159,7 @@ func FuzzARepeatedParameterIsDetected(f *testing.F) {
 		sentIDs := slices.DeleteFunc(all["client_id"], func(value string) bool { return value == "" })
 
 		id, _, err := ClientCredentials(&http.Request{Header: http.Header{"Authorization": {authorization}}}, params)
-		missedRepeat := len(sentIDs) > 1 && params.Repeated == ""
+		missedRepeat := len(sentIDs) > 1 && params.FirstRepeated == ""
 		wrongID := len(sentIDs) == 1 && err == nil && id != sentIDs[0]
 		if missedRepeat || wrongID {
 			t.Fatalf("%q gives %q", encoded, id)

@@ -22,9 +22,9 @@ const bodyReadTimeout = 10 * time.Second
 type Params struct {
 	values url.Values
 
-	// Repeated is the name of the first parameter for which Get found several values, or "". Check
+	// FirstRepeated is the name of the first parameter for which Get found several values, or "". Check
 	// it after reading every parameter, and refuse the request if it is set.
-	Repeated string
+	FirstRepeated string
 }
 
 // ParseParams parses a URL-encoded query or form. An error's text says what was expected, and
@@ -50,8 +50,8 @@ func (p *Params) Get(name string) string {
 	if len(p.values[name]) < 2 {
 		return p.values.Get(name)
 	}
-	if p.Repeated == "" {
-		p.Repeated = name
+	if p.FirstRepeated == "" {
+		p.FirstRepeated = name
 	}
 	return ""
 }

@@ -40,7 +40,7 @@ func CheckChoice(option, value string, choices ...string) error {
 // section 3 allows. A scope that passes can go in a WWW-Authenticate header without escaping.
 func CheckScopes(option string, scopes []string) error {
 	for _, scope := range scopes {
-		if !token.ValidScope(scope) {
+		if !token.IsValidScope(scope) {
 			return fmt.Errorf(`%s has %q; a scope is printable ASCII without spaces, " or \ (RFC 6750), so give each as its own word`,
 				option, scope)
 		}

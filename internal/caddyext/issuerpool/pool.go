@@ -91,7 +91,7 @@ func acquireIssuer(settings issuer.Settings) (*issuer.Issuer, error) {
 			return nil, err
 		}
 		for _, other := range existing {
-			created.Inherit(other)
+			created.InheritKeys(other)
 		}
 		return created, nil
 	})

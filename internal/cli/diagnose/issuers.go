@@ -121,10 +121,10 @@ func discoveryRemedy(err error) string {
 // usable authorization and token endpoints.
 func evaluateCodeFlow(metadata *issuer.Metadata) report.Step {
 	const remedy = "enable the authorization code flow at the issuer, and serve its endpoints over https"
-	if _, err := metadata.Endpoint("authorization_endpoint", metadata.AuthorizationEndpoint); err != nil {
+	if _, err := metadata.ValidateEndpoint("authorization_endpoint", metadata.AuthorizationEndpoint); err != nil {
 		return failure(err.Error(), remedy)
 	}
-	if _, err := metadata.Endpoint("token_endpoint", metadata.TokenEndpoint); err != nil {
+	if _, err := metadata.ValidateEndpoint("token_endpoint", metadata.TokenEndpoint); err != nil {
 		return failure(err.Error(), remedy)
 	}
 
@@ -186,7 +186,7 @@ func (c *checker) fetchKeys(ctx context.Context, client *http.Client, metadata *
 
 	const publishKeyRemedy = "have the issuer publish an asymmetric signing key at its jwks_uri; " +
 		"until it does, requests with a token get 503, unless jwks_url, jwks_file or introspection is set"
-	jwksURL, err := metadata.Endpoint("jwks_uri", metadata.JWKSURI)
+	jwksURL, err := metadata.ValidateEndpoint("jwks_uri", metadata.JWKSURI)
 	if err != nil {
 		return failure(err.Error(), publishKeyRemedy)
 	}

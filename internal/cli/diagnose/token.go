@@ -117,7 +117,7 @@ func (c *checker) signatureCause(jwt *token.JWT) report.Step {
 // another kind of token, needs proof of possession, or has no subject. Otherwise it returns the
 // zero step.
 func (c *checker) usageCause(jwt *token.JWT) report.Step {
-	if evidence := token.NonAccessTokenSign(jwt.Type, jwt.Claims); evidence != "" {
+	if evidence := token.NonAccessTokenEvidence(jwt.Type, jwt.Claims); evidence != "" {
 		return mismatch("the token is not an access token", "", evidence, "use the access token, not the ID or refresh token")
 	}
 	if !jwt.Claims.Get("cnf").Absent() || c.metadata.DPoPRequired {

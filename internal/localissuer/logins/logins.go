@@ -29,8 +29,8 @@ type User struct {
 
 	Username string `json:"preferred_username,omitempty"`
 
-	// Checked is when the identity provider last confirmed the user, at a sign-in or a recheck.
-	Checked time.Time `json:"checked"`
+	// CheckedAt is when the identity provider last confirmed the user, at a sign-in or a recheck.
+	CheckedAt time.Time `json:"checked"`
 
 	Logins []Login `json:"logins"`
 }
@@ -50,11 +50,11 @@ type Login struct {
 	// Scopes are the scopes that the user consented to.
 	Scopes []string `json:"scopes,omitempty"`
 
-	Created   time.Time `json:"created"`
-	Refreshed time.Time `json:"refreshed"`
+	CreatedAt   time.Time `json:"created"`
+	RefreshedAt time.Time `json:"refreshed"`
 
-	// Expires is when the login will expire if it is not refreshed.
-	Expires time.Time `json:"expires"`
+	// ExpiresAt is when the login will expire if it is not refreshed.
+	ExpiresAt time.Time `json:"expires"`
 }
 
 // RevokeResult is the response to a DELETE.

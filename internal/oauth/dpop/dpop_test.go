@@ -115,7 +115,7 @@ func FuzzAProofSignedByAnotherKeyIsRefused(f *testing.F) {
 	request := Request{Method: "POST", Origin: "https://a.example", Path: "/mcp", Thumbprint: encode(thumbprint[:])}
 	requestURL := request.Origin + request.Path
 	signAndCheck := func(key ed25519.PrivateKey, header, htu string) error {
-		payload := fmt.Sprintf(`{"jti":"1","htm":"POST","htu":%q,"iat":%d,"ath":%q}`, htu, time.Now().Unix(), encode(request.Token[:]))
+		payload := fmt.Sprintf(`{"jti":"1","htm":"POST","htu":%q,"iat":%d,"ath":%q}`, htu, time.Now().Unix(), encode(request.TokenDigest[:]))
 		signingInput := encode([]byte(header)) + "." + encode([]byte(payload))
 		proof := signingInput + "." + encode(ed25519.Sign(key, []byte(signingInput)))
 		_, err := Check([]string{proof}, request)

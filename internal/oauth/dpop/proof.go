@@ -35,8 +35,8 @@ type Request struct {
 	// Path is the request's path, with its percent-encoding decoded.
 	Path string
 
-	// Token is the digest of the access token, which the proof's ath claim must equal.
-	Token token.Digest
+	// TokenDigest is the digest of the access token, which the proof's ath claim must equal.
+	TokenDigest token.Digest
 
 	// Thumbprint is the access token's cnf.jkt claim, which identifies the key it is bound to.
 	Thumbprint string
@@ -92,7 +92,7 @@ func checkClaims(claims token.Claims, request Request) error {
 		return fmt.Errorf("the proof's htu is %.100q, not %.100q", withoutQuery, request.Origin+request.Path)
 	case time.Since(issuedAt).Abs() > Window: // check 11
 		return fmt.Errorf("the proof's iat is %s from now; at most %s is allowed", time.Until(issuedAt).Round(time.Second), Window)
-	case claims.FirstString("ath") != base64.RawURLEncoding.EncodeToString(request.Token[:]): // check 12
+	case claims.FirstString("ath") != base64.RawURLEncoding.EncodeToString(request.TokenDigest[:]): // check 12
 		return errors.New("the proof's ath is not the hash of the access token")
 	}
 	return nil
@@ -136,7 +136,7 @@ func checkHeaderAndSignature(proof *token.JWT, thumbprint string) error {
 	}
 	keyAlgorithm := key.Marshal().ALG.String()
 	keyAllowsAlgorithm := keyAlgorithm == "" || keyAlgorithm == proof.Algorithm
-	if !keyAllowsAlgorithm || !proof.SignedBy(key.Key()) { // check 6
+	if !keyAllowsAlgorithm || !proof.IsSignedBy(key.Key()) { // check 6
 		return errors.New("the proof's signature does not match its jwk")
 	}
 	return nil

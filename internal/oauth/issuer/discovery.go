@@ -203,11 +203,11 @@ func (m *Metadata) parse(document []byte) error {
 	})
 }
 
-// Endpoint validates an endpoint URL from the document, and returns it if requests may be sent
+// ValidateEndpoint validates an endpoint URL from the document, and returns it if requests may be sent
 // there. field is the member's name, for error messages. An https issuer's endpoint must be https
 // too, unless it is on the origin that the document came from: an operator who configures an http
 // discovery_url has chosen to trust the network to that origin, and to no other.
-func (m *Metadata) Endpoint(field, address string) (string, error) {
+func (m *Metadata) ValidateEndpoint(field, address string) (string, error) {
 	if address == "" {
 		return "", fmt.Errorf("%s has no %s", m.URL, field)
 	}

@@ -134,7 +134,7 @@ func (c *Client) requestExchange(subjectToken string, target ExchangeTarget) (*e
 	if err != nil {
 		return nil, err
 	}
-	endpoint, err := metadata.Endpoint("token_endpoint", metadata.TokenEndpoint)
+	endpoint, err := metadata.ValidateEndpoint("token_endpoint", metadata.TokenEndpoint)
 	if err != nil {
 		return nil, err
 	}

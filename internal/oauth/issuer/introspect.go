@@ -34,8 +34,8 @@ type Introspection struct {
 	// Size is the size of the introspection response, in bytes.
 	Size int
 
-	// Until is when this result expires, and the token must be introspected again.
-	Until time.Time
+	// ValidUntil is when this result expires, and the token must be introspected again.
+	ValidUntil time.Time
 }
 
 // newActiveCache returns the cache of results for active tokens, which is limited by their size. An
@@ -44,10 +44,10 @@ func newActiveCache() *otter.Cache[token.Digest, *Introspection] {
 	return otter.Must(&otter.Options[token.Digest, *Introspection]{
 		MaximumWeight: maxCacheBytes,
 		Weigher: func(_ token.Digest, result *Introspection) uint32 {
-			return uint32(introspectionOverhead + result.Size + result.Claims.Overhead())
+			return uint32(introspectionOverhead + result.Size + result.Claims.MemoryOverhead())
 		},
 		ExpiryCalculator: otter.ExpiryWritingFunc(func(entry otter.Entry[token.Digest, *Introspection]) time.Duration {
-			return max(time.Until(entry.Value.Until), 0) + knownTokenRetention
+			return max(time.Until(entry.Value.ValidUntil), 0) + knownTokenRetention
 		}),
 	})
 }
@@ -93,7 +93,7 @@ func (c *Client) Introspect(ctx context.Context, raw string, digest token.Digest
 func (c *Client) cachedIntrospection(digest token.Digest) (result *Introspection, isFresh bool, err error) {
 	now := time.Now()
 	if result, ok := c.activeCache.GetIfPresent(digest); ok {
-		return result, now.Before(result.Until), nil
+		return result, now.Before(result.ValidUntil), nil
 	}
 	expiry, ok := c.inactiveCache.GetIfPresent(digest)
 	return nil, ok && now.Before(expiry), ErrInactive
@@ -129,7 +129,7 @@ func (c *Client) requestIntrospection(raw string, digest token.Digest) (*Introsp
 	if expiry, _ := claims.Time("exp"); !expiry.IsZero() && expiry.Before(validUntil) {
 		validUntil = expiry
 	}
-	result := &Introspection{Claims: claims, Size: size, Until: validUntil}
+	result := &Introspection{Claims: claims, Size: size, ValidUntil: validUntil}
 	c.activeCache.Set(digest, result)
 	return result, nil
 }
@@ -160,6 +160,6 @@ func (c *Client) introspectionEndpoint() (endpoint string, authMethods []string,
 	if configured != "" {
 		return configured, authMethods, nil
 	}
-	endpoint, err = metadata.Endpoint("introspection_endpoint", metadata.IntrospectionEndpoint)
+	endpoint, err = metadata.ValidateEndpoint("introspection_endpoint", metadata.IntrospectionEndpoint)
 	return endpoint, authMethods, err
 }

@@ -109,10 +109,10 @@ func New(settings Settings, observe Observer) (*Issuer, error) {
 	return i, nil
 }
 
-// Inherit copies other's keys and metadata, if other's settings differ only in their durations and
+// InheritKeys copies other's keys and metadata, if other's settings differ only in their durations and
 // its keys are newer. This lets an operator raise MaxStale during an outage without losing the keys.
 // It must be called before i is started or used.
-func (i *Issuer) Inherit(other *Issuer) {
+func (i *Issuer) InheritKeys(other *Issuer) {
 	otherState := other.keys.Load()
 	otherSettings := other.settings
 	otherSettings.Refresh = i.settings.Refresh

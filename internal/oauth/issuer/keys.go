@@ -243,7 +243,7 @@ func (i *Issuer) fetchKeys(lastFetchFailed bool) (set *KeySet, err error) {
 		if err != nil {
 			return nil, err
 		}
-		if jwksURL, err = metadata.Endpoint("jwks_uri", metadata.JWKSURI); err != nil {
+		if jwksURL, err = metadata.ValidateEndpoint("jwks_uri", metadata.JWKSURI); err != nil {
 			return nil, fmt.Errorf("%w; set jwks_url", err)
 		}
 	}

@@ -209,7 +209,7 @@ func (s *KeySet) Verify(jwt *token.JWT) error {
 	}
 
 	for _, key := range candidates[jwt.Algorithm] {
-		if jwt.SignedBy(key) {
+		if jwt.IsSignedBy(key) {
 			return nil
 		}
 	}

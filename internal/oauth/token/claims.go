@@ -127,6 +127,6 @@ func (c Claims) Time(name string) (time.Time, error) {
 	return time.UnixMilli(int64(math.Round(1000 * seconds))), nil
 }
 
-// Overhead returns the bytes of memory that the claims use in addition to the JSON they point into.
+// MemoryOverhead returns the bytes of memory that the claims use in addition to the JSON they point into.
 // Caches add it to the size of an entry.
-func (c Claims) Overhead() int { return cap(c) * int(unsafe.Sizeof(rawjson.Member{})) }
+func (c Claims) MemoryOverhead() int { return cap(c) * int(unsafe.Sizeof(rawjson.Member{})) }

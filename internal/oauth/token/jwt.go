@@ -126,10 +126,10 @@ func canonicalAlgorithm(name string) string {
 	return name
 }
 
-// SignedBy reports whether key verifies the token's signature, under the algorithm that the token
+// IsSignedBy reports whether key verifies the token's signature, under the algorithm that the token
 // names. The caller must first check that algorithm against its own list. A symmetric algorithm
 // never verifies, because no public key has the Go type that such an algorithm needs.
-func (t *JWT) SignedBy(key crypto.PublicKey) bool {
+func (t *JWT) IsSignedBy(key crypto.PublicKey) bool {
 	method := jwt.GetSigningMethod(t.Algorithm)
 	return method != nil && method.Verify(t.signingInput, t.signature, key) == nil
 }

@@ -15,17 +15,17 @@ var nonAccessTokenTypes = []string{
 // refreshTokenPrefixes lists the prefixes with which providers mark opaque refresh tokens.
 var refreshTokenPrefixes = []string{"authelia_rt_", "ory_rt_"}
 
-// IsMarkedAsRefresh reports whether an opaque token has the prefix of a refresh token. Introspection
+// HasRefreshTokenPrefix reports whether an opaque token has the prefix of a refresh token. Introspection
 // can't always tell: Authelia describes a refresh token exactly as it does an access token.
-func IsMarkedAsRefresh(raw string) bool {
+func HasRefreshTokenPrefix(raw string) bool {
 	return slices.ContainsFunc(refreshTokenPrefixes, func(prefix string) bool { return strings.HasPrefix(raw, prefix) })
 }
 
-// NonAccessTokenSign describes the header or claim which shows that a token is not an access token
+// NonAccessTokenEvidence describes the header or claim which shows that a token is not an access token
 // but, for example, an ID token or a refresh token. It returns "" if nothing shows that. typ is a
 // JWT's Type, or "" for an introspected token. The claims nonce and at_hash are not treated as
 // evidence, because Dex and Authentik put them in access tokens.
-func NonAccessTokenSign(typ string, claims Claims) string {
+func NonAccessTokenEvidence(typ string, claims Claims) string {
 	// Every explicit type (RFC 8725 section 3.11) except at+jwt (RFC 9068) names another purpose.
 	hasOtherExplicitType := strings.HasSuffix(typ, "+jwt") && typ != "at+jwt"
 	if hasOtherExplicitType || slices.Contains(nonAccessTokenTypes, typ) {

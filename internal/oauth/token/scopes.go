@@ -19,12 +19,12 @@ func Scopes(claim rawjson.Value) []string {
 			scopes = append(scopes, text)
 		}
 	}
-	return slices.DeleteFunc(scopes, func(scope string) bool { return !ValidScope(scope) })
+	return slices.DeleteFunc(scopes, func(scope string) bool { return !IsValidScope(scope) })
 }
 
-// ValidScope reports whether scope is non-empty and has only the characters that RFC 6750 section 3
+// IsValidScope reports whether scope is non-empty and has only the characters that RFC 6750 section 3
 // allows: printable ASCII other than spaces, double quotes and backslashes.
-func ValidScope(scope string) bool {
+func IsValidScope(scope string) bool {
 	return scope != "" && !strings.ContainsFunc(scope, func(r rune) bool {
 		return r <= ' ' || r > '~' || r == '"' || r == '\\'
 	})

@@ -31,7 +31,7 @@ func FuzzParseAgreesWithGolangJWT(f *testing.F) {
 		}
 
 		// Arbitrary claims must not cause a panic either.
-		NonAccessTokenSign(ours.Type, ours.Claims)
+		NonAccessTokenEvidence(ours.Type, ours.Claims)
 		ours.Claims.Has("a.b", []string{"1"})
 
 		for _, scope := range Scopes(ours.Claims.Get("scope")) {
@@ -40,7 +40,7 @@ func FuzzParseAgreesWithGolangJWT(f *testing.F) {
 			}
 		}
 
-		verified := ours.SignedBy(key.Public())
+		verified := ours.IsSignedBy(key.Public())
 		if verified != (ours.Algorithm == "EdDSA" && suffix == "") {
 			t.Fatalf("verified: %v, with alg %q and %q appended", verified, ours.Algorithm, suffix)
 		}
@@ -77,7 +77,7 @@ func FuzzParseKeyAcceptsOnlySecureKeys(f *testing.F) {
 		for _, algorithm := range append([]string{"HS256", "none"}, Algorithms...) {
 			for _, size := range []int{0, 32, 64, 256} {
 				forged := &JWT{Algorithm: algorithm, signingInput: "a.b", signature: []byte(strings.Repeat("\x07", size))}
-				if forged.SignedBy(key.Key()) {
+				if forged.IsSignedBy(key.Key()) {
 					t.Fatalf("a forged signature verified as %s", algorithm)
 				}
 			}

@@ -97,11 +97,11 @@ func (c *Checker) checkProof(
 ) (nonce string, refused *refusal.Refusal) {
 	method, target := routes.OriginalRequest(r)
 	proof, err := dpop.Check(original.Proofs, dpop.Request{
-		Method:     method,
-		Origin:     c.Origin,
-		Path:       target.Path,
-		Token:      cred.Digest,
-		Thumbprint: caller.DPoPThumbprint,
+		Method:      method,
+		Origin:      c.Origin,
+		Path:        target.Path,
+		TokenDigest: cred.Digest,
+		Thumbprint:  caller.DPoPThumbprint,
 	})
 	if err != nil {
 		return "", invalidProof.WithError(err)

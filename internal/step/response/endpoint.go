@@ -59,7 +59,7 @@ func (w *Writer) publicEndpoint(address string) string {
 	upstreamPath := endpoint.EscapedPath()
 	publicPath, isRouted := w.settings.Routes.PublicPath(w.r, upstreamPath)
 	if !isRouted {
-		w.settings.Audit.Sampled(refusal.LevelMisconfigured,
+		w.settings.Audit.Throttled(refusal.LevelMisconfigured,
 			"a stream of HTTP+SSE names an endpoint that no route takes through this block to its upstream",
 			audit.TextField("endpoint", upstreamPath),
 			zap.String("remedy", "put the block and reverse_proxy in one handle or handle_path that covers both paths"),

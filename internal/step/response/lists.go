@@ -195,7 +195,7 @@ func (l *listResponse) logWouldHide() {
 	if len(l.wouldHide) == 0 {
 		return
 	}
-	l.writer.settings.Audit.Sampled(refusal.LevelNoteworthy,
+	l.writer.settings.Audit.Throttled(refusal.LevelNoteworthy,
 		"would hide list entries, but for report_only",
 		zap.Inline(l.writer.record),
 		zap.Strings("entries", l.wouldHide),

@@ -59,7 +59,7 @@ func formatTime(t time.Time) string { return t.UTC().Format(time.RFC3339) }
 // subject, client ID, thumbprints and scopes. The claims must already be known to come from the
 // issuer, by signature or by introspection. jwtType is the JWT's typ, or "" for an opaque token.
 func (c *Checker) checkClaims(caller *identity.Identity, iss *Issuer, jwtType string) *refusal.Refusal {
-	if sign := token.NonAccessTokenSign(jwtType, caller.Claims); sign != "" {
+	if sign := token.NonAccessTokenEvidence(jwtType, caller.Claims); sign != "" {
 		return notAccessToken.With("an access token", sign)
 	}
 

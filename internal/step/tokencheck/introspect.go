@@ -16,7 +16,7 @@ import (
 // same checks to the returned claims as to a JWT's. The identity is valid only for as long as the
 // introspection result may be cached. The block must have an opaqueIssuer.
 func (c *Checker) checkOpaque(ctx context.Context, cred credential.Credential) (*identity.Identity, *refusal.Refusal) {
-	if token.IsMarkedAsRefresh(cred.Token) {
+	if token.HasRefreshTokenPrefix(cred.Token) {
 		return nil, notAccessToken.With("an access token", "a refresh token, by its prefix")
 	}
 
@@ -41,7 +41,7 @@ func (c *Checker) checkOpaque(ctx context.Context, cred credential.Credential) (
 	if refused := c.checkClaims(caller, iss, ""); refused != nil {
 		return nil, refused
 	}
-	caller.LimitValidity(result.Until)
+	caller.LimitValidity(result.ValidUntil)
 	return caller, nil
 }
 

@@ -61,7 +61,7 @@ func (c *Checker) checkJWT(ctx context.Context, cred credential.Credential, jwt 
 		if refused != nil {
 			return nil, refused
 		}
-		caller.LimitValidity(result.Until)
+		caller.LimitValidity(result.ValidUntil)
 	}
 	return caller, nil
 }

@@ -48,7 +48,7 @@ func (c *Checker) jwtStages(jwt *token.JWT, failed *refusal.Reason) []refusal.St
 // returns nil if that fails.
 func (c *Checker) opaqueStages(ctx context.Context, cred credential.Credential, parseErr error, failed *refusal.Reason) []refusal.Stage {
 	format := formatStage("a signed JWT, or a token to introspect", parseErr.Error())
-	if token.IsMarkedAsRefresh(cred.Token) {
+	if token.HasRefreshTokenPrefix(cred.Token) {
 		format.Reasons = append(format.Reasons, notAccessToken)
 	}
 	introspection := introspectionStage(failed)

@@ -34,8 +34,8 @@ type Block struct {
 	// Scopes are the scopes that the block requires of every access token.
 	Scopes []string
 
-	// Implies maps a scope to the other scopes that it grants, as set by scope_implies.
-	Implies map[string][]string
+	// ScopeImplies maps a scope to the other scopes that it grants, as set by scope_implies.
+	ScopeImplies map[string][]string
 
 	// ForwardsProviderToken is true if the block has the option upstream_token provider.
 	ForwardsProviderToken bool
@@ -44,7 +44,7 @@ type Block struct {
 // accepts reports whether an access token's scopes, with those that they imply, include every scope
 // that the block requires.
 func (b Block) accepts(scopes []string) bool {
-	scopes = token.WithImpliedScopes(scopes, b.Implies)
+	scopes = token.WithImpliedScopes(scopes, b.ScopeImplies)
 	for _, required := range b.Scopes {
 		if !slices.Contains(scopes, required) {
 			return false

@@ -84,14 +84,14 @@ func (l *Log) RecordRefusal(ctx context.Context, refused *refusal.Refusal, detai
 	if slices.Contains(revokingReasons, refused.Reason) {
 		l.logger.Log(refused.Level, msg, fields...)
 	} else {
-		l.sampled.SampledByTopic(refused.Code, refused.Level, msg, fields...)
+		l.sampled.ThrottledByTopic(refused.Code, refused.Level, msg, fields...)
 	}
 }
 
 // Warn logs a problem that refuses no request but could recur with every login. Repeats are sampled
 // by their message, so msg must be a constant.
 func (l *Log) Warn(msg string) {
-	l.sampled.Sampled(zap.WarnLevel, msg)
+	l.sampled.Throttled(zap.WarnLevel, msg)
 }
 
 // fields returns the log fields that successes and refusals have in common.
@@ -127,12 +127,12 @@ func OAuthError(refused *refusal.Refusal) *oauth.Error {
 // CheckRepeatedParams refuses a request that repeats a parameter (RFC 6749 sections 3.1 and 3.2). It
 // sees only the parameters that were read with Get, so call it after reading them.
 func CheckRepeatedParams(params *oauth.Params) *refusal.Refusal {
-	switch params.Repeated {
+	switch params.FirstRepeated {
 	case "":
 		return nil
 	case "resource":
 		// RFC 8707 section 2 allows several resources, but these access tokens have one audience.
 		return UnknownResource.With("one resource", "several")
 	}
-	return BadRequest.With(params.Repeated+" once", "several")
+	return BadRequest.With(params.FirstRepeated+" once", "several")
 }

@@ -123,7 +123,7 @@ var (
 		"The provider could not finish the sign-in",
 		"try again; if this happens to many users, check the provider's own log")
 
-	BadProviderAnswer = refusal.New("bad_provider_answer", refusal.BadGateway, refusal.LevelMisconfigured,
+	BadProviderResponse = refusal.New("bad_provider_answer", refusal.BadGateway, refusal.LevelMisconfigured,
 		"The provider's response can't be used",
 		"check the app's callback URL, scopes and ID token claims at the provider")
 

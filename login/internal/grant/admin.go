@@ -13,9 +13,9 @@ import (
 
 // This file has the methods that the admin API calls.
 
-// List returns one page of the users who have logins: up to limit of them, whose keys are greater
+// ListUsers returns one page of the users who have logins: up to limit of them, whose keys are greater
 // than after. next is the value of after for the next page, or "" if no users are left.
-func (a *Authority) List(ctx context.Context, after store.Key, limit int) (users []logins.User, next store.Key, err error) {
+func (a *Authority) ListUsers(ctx context.Context, after store.Key, limit int) (users []logins.User, next store.Key, err error) {
 	for entry, err := range a.Store.Scan(ctx, after) {
 		if err != nil {
 			return nil, "", err
@@ -43,25 +43,25 @@ func (a *Authority) describeUser(record *store.Record) logins.User {
 	forDisplay := func(t time.Time) time.Time { return t.UTC().Truncate(time.Second) }
 	claims := claimsWithAnyEmail(record)
 	user := logins.User{
-		Issuer:   a.Issuer,
-		Subject:  record.User.Account.Subject,
-		Email:    claims.FirstString("email"),
-		Username: claims.FirstString("preferred_username"),
-		Checked:  forDisplay(record.User.CheckedAt),
+		Issuer:    a.Issuer,
+		Subject:   record.User.Account.Subject,
+		Email:     claims.FirstString("email"),
+		Username:  claims.FirstString("preferred_username"),
+		CheckedAt: forDisplay(record.User.CheckedAt),
 	}
 	for _, login := range record.Logins {
 		if login.IsPending() {
 			continue
 		}
 		user.Logins = append(user.Logins, logins.Login{
-			ID:         login.SessionID(),
-			ClientName: login.Client.Name,
-			ClientHost: login.Client.Host,
-			Resource:   login.Resource,
-			Scopes:     login.Scopes,
-			Created:    forDisplay(login.CreatedAt),
-			Refreshed:  forDisplay(login.UsedAt),
-			Expires:    forDisplay(a.Store.Expiry(login, &record.User)),
+			ID:          login.SessionID(),
+			ClientName:  login.Client.Name,
+			ClientHost:  login.Client.Host,
+			Resource:    login.Resource,
+			Scopes:      login.Scopes,
+			CreatedAt:   forDisplay(login.CreatedAt),
+			RefreshedAt: forDisplay(login.UsedAt),
+			ExpiresAt:   forDisplay(a.Store.Expiry(login, &record.User)),
 		})
 	}
 	return user

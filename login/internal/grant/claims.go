@@ -112,7 +112,7 @@ func (a *Authority) checkDeniedQueries(record *store.Record, fresh *provider.Acc
 		return a.accessDiffers(login, a.trustedClaims(stored), a.trustedClaims(fresh))
 	}
 	for _, denied := range fresh.DeniedQueries {
-		if denied.Err != nil && denied.WasAnsweredFor(stored) && slices.ContainsFunc(record.Logins, isAffected) {
+		if denied.Err != nil && denied.SucceededEarlierFor(stored) && slices.ContainsFunc(record.Logins, isAffected) {
 			return denied.Err
 		}
 	}

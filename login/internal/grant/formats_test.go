@@ -103,7 +103,7 @@ func testFixture(t *testing.T, file string, kind seal.Kind) {
 				wantEqual(t, path, kept[path], value)
 			}
 		}
-		users, _, _ := r.instances[0].List(t.Context(), "", 10)
+		users, _, _ := r.instances[0].ListUsers(t.Context(), "", 10)
 		wantEqual(t, "the list", string(seal.Encode(&users)), string(seal.Encode(&fixture.Users)))
 
 		caller, refused := r.call(0, fixture.Access)
@@ -127,7 +127,7 @@ func recordFixture(r *rig) {
 	sealer, _ := r.instances[0].Sealer(r.t.Context())
 	registration, refused := client.Register(sealer, []byte(`{"client_name":"A client","redirect_uris":["`+rigRedirect+`"]}`))
 	r.wantReason("", refused)
-	users, _, _ := r.instances[0].List(r.t.Context(), "", 10)
+	users, _, _ := r.instances[0].ListUsers(r.t.Context(), "", 10)
 
 	data, _ := json.MarshalIndent(storedFormats{
 		Storage:       r.storage.Files(),

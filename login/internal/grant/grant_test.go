@@ -443,7 +443,7 @@ func TestNoRequestOfAClientListsStorage(t *testing.T) {
 		sealer, _ := r.instances[0].Sealer(r.t.Context())
 		r.wantReason("", r.instances[0].Revoke(r.t.Context(), sealer, rigClient, tokens.RefreshToken, new(event.Details)))
 		wantEqual(t, "lists", r.storage.Lists.Load(), 0)
-		_, _, err := r.instances[0].List(r.t.Context(), "", 1)
+		_, _, err := r.instances[0].ListUsers(r.t.Context(), "", 1)
 		wantEqual(t, "the operator's list is counted", err == nil && r.storage.Lists.Load() > 0, true)
 	})
 }
@@ -459,7 +459,7 @@ func TestThePagesOfTheListHaveEachUserOnceAndListFewFolders(t *testing.T) {
 			listed := 0
 			var after store.Key
 			for {
-				page, next, err := r.instances[0].List(r.t.Context(), after, 250)
+				page, next, err := r.instances[0].ListUsers(r.t.Context(), after, 250)
 				wantEqual(t, "the error", err, nil)
 				for _, user := range page {
 					seen[user.Subject] = true

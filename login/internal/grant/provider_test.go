@@ -77,7 +77,7 @@ func (p *strictProvider) withLock(change func()) {
 
 func (*strictProvider) LoginURL(provider.Attempt) (string, error) { return "", nil }
 func (p *strictProvider) Scopes() []string                        { return append([]string{"openid"}, p.scopes...) }
-func (*strictProvider) Outdated(*provider.Account) bool           { return false }
+func (*strictProvider) IsOutdated(*provider.Account) bool         { return false }
 
 // SignIn signs in the user whose name is the attempt's state.
 func (p *strictProvider) SignIn(_ context.Context, attempt provider.Attempt, _ *oauth.Params) (provider.Account, error) {

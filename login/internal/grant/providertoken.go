@@ -35,7 +35,7 @@ func (a *Authority) attachProviderToken(
 	ctx context.Context, key store.Key, caller *identity.Identity, login *store.Login, lookup *recordLookup,
 ) *refusal.Refusal {
 	credential := &lookup.User.Account.Credential
-	isExpired := credential.Expired(time.Now())
+	isExpired := credential.IsExpired(time.Now())
 	switch {
 	case login.ForwardingConsent != a.ForwardingConsent:
 		return a.revokeUnforwardable(ctx, key, login.ID,
@@ -51,7 +51,7 @@ func (a *Authority) attachProviderToken(
 		return localissuer.ProviderTokenUnavailable.With("", lookup.refused.Received)
 	}
 
-	if credential.DueForRenewal(time.Now()) {
+	if credential.IsDueForRenewal(time.Now()) {
 		// The token has not been renewed in time, so the block must check again soon.
 		caller.LimitValidity(time.Now().Add(recheckRetryInterval))
 	} else if credential.RefreshToken != "" && !credential.RenewAt.IsZero() {
@@ -121,7 +121,7 @@ func shouldRenewProviderToken(user *store.User) bool {
 	credential := &user.Account.Credential
 	now := time.Now()
 	failedRecently := rechecksAreFailing(user) && now.Sub(user.TriedAt) < renewalBackoff
-	return credential.DueForRenewal(now) && (!failedRecently || credential.Expired(now))
+	return credential.IsDueForRenewal(now) && (!failedRecently || credential.IsExpired(now))
 }
 
 // recheckIf locks a user's record, and rechecks the user if isNeeded reports true for the stored

@@ -53,7 +53,7 @@ func TestARefusedUserIsNotListedAndIsSweptAway(t *testing.T) {
 		delete(r.provider.current, "ada")
 		r.wantReason("provider_refused", refusalOf(r.refresh(0, first.RefreshToken)))
 		r.wantReason("login_ended", refusalOf(r.call(1, second.AccessToken)))
-		users, _, _ := r.instances[0].List(r.t.Context(), "", 10)
+		users, _, _ := r.instances[0].ListUsers(r.t.Context(), "", 10)
 		wantEqual(t, "listed users", len(users), 0)
 		time.Sleep(time.Minute)
 		deleted, _ := r.instances[0].Store.Sweep(r.t.Context())

@@ -177,7 +177,7 @@ func (a *Authority) replacementsInGrace(login *store.Login) []time.Time {
 // isRecheckDue reports whether a refresh must recheck the user: either the recheck interval has
 // passed, or the config needs claims that the last recheck did not ask the provider for.
 func (a *Authority) isRecheckDue(user *store.User) bool {
-	return time.Since(user.CheckedAt) >= a.RecheckInterval || a.Provider.Outdated(&user.Account)
+	return time.Since(user.CheckedAt) >= a.RecheckInterval || a.Provider.IsOutdated(&user.Account)
 }
 
 // recheckForRefresh rechecks the user of a login that is being refreshed. A recheck reads the

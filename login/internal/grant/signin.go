@@ -86,7 +86,7 @@ func (a *Authority) redeemAtProvider(ctx context.Context, attempt provider.Attem
 func signInFailure(err error) *refusal.Refusal {
 	switch {
 	case errors.Is(err, provider.ErrOfflineAccess):
-		return event.BadProviderAnswer.
+		return event.BadProviderResponse.
 			With("a provider that grants the scope offline_access, or the option offline_access off", err.Error()).
 			WithRemedy("allow offline_access for the app and its users at the provider, or add `offline_access off` to the provider block")
 	case errors.Is(err, provider.ErrDeclined):
@@ -94,7 +94,7 @@ func signInFailure(err error) *refusal.Refusal {
 	case errors.Is(err, provider.ErrCallbackError):
 		return event.ProviderReportedError.WithError(err)
 	case errors.Is(err, provider.ErrBadResponse), errors.Is(err, provider.ErrInvalidGrant):
-		return event.BadProviderAnswer.WithError(err)
+		return event.BadProviderResponse.WithError(err)
 	}
 	return providerUnavailable(err)
 }
@@ -186,7 +186,7 @@ func (a *Authority) checkAccount(req *AuthRequest, account *provider.Account) *r
 	claims := a.trustedClaims(account)
 	if !a.Rules.Permits(resource, a.Rules.AllScopes(), claims) {
 		for _, denied := range account.DeniedQueries {
-			if denied.Err != nil && !denied.Routine {
+			if denied.Err != nil && !denied.IsRoutine {
 				// The claim that the provider would not give to Caddy might have admitted the user.
 				return providerUnavailable(denied.Err)
 			}
@@ -200,7 +200,7 @@ func (a *Authority) checkAccount(req *AuthRequest, account *provider.Account) *r
 			WithRemedy("have the client request those scopes, and sign in again")
 	}
 	if resource.ForwardsProviderToken && account.Credential.AccessToken == "" {
-		return event.BadProviderAnswer.
+		return event.BadProviderResponse.
 			With("an access token, which upstream_token provider needs", "only an ID token").
 			WithRemedy("add a scope for one of the provider's APIs to scopes in the provider block")
 	}

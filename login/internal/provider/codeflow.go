@@ -68,8 +68,8 @@ func (f *codeFlow) readCallback(callback *oauth.Params) (string, error) {
 	reported := fmt.Sprintf("%.80q %.300q", errorCode, description)
 
 	switch {
-	case callback.Repeated != "":
-		return "", fmt.Errorf("%w: the callback has %s twice", ErrBadResponse, callback.Repeated)
+	case callback.FirstRepeated != "":
+		return "", fmt.Errorf("%w: the callback has %s twice", ErrBadResponse, callback.FirstRepeated)
 	case iss != "" && iss != f.issuer:
 		return "", fmt.Errorf("%w: the callback's iss is %.200q, not %q", ErrBadResponse, iss, f.issuer)
 	case errorCode != "" && f.blamesOfflineAccess(errorCode, description):

@@ -106,7 +106,7 @@ func (p *gitHub) SignIn(ctx context.Context, attempt Attempt, callback *oauth.Pa
 // is always kept if possible. It is refreshed only if it is due for renewal, or if the API refuses it
 // twice.
 func (p *gitHub) Recheck(ctx context.Context, account *Account, _ bool) error {
-	if !account.Credential.DueForRenewal(time.Now()) {
+	if !account.Credential.IsDueForRenewal(time.Now()) {
 		err := p.updateAccount(ctx, account)
 		if !errors.Is(err, errTokenRefused) || account.Credential.RefreshToken == "" {
 			return err
@@ -125,9 +125,9 @@ func (p *gitHub) Recheck(ctx context.Context, account *Account, _ bool) error {
 	return p.updateAccount(ctx, account)
 }
 
-// Outdated implements Provider. It reports whether the config names a membership that has not been
+// IsOutdated implements Provider. It reports whether the config names a membership that has not been
 // looked up for the account.
-func (p *gitHub) Outdated(account *Account) bool {
+func (p *gitHub) IsOutdated(account *Account) bool {
 	return slices.ContainsFunc(p.memberships, func(name string) bool { return !slices.Contains(account.Queried, name) })
 }
 

@@ -128,7 +128,7 @@ func (f *gitHubForbidden) asDeniedQuery(claim, membership string) DeniedQuery {
 		denied.Advice = "The organization " + org + " uses SAML single sign-on. " +
 			"Sign in to it on GitHub through its single sign-on, then start again from your app."
 	case strings.Contains(f.message, "access restrictions"):
-		denied.Routine = true // GitHub gives the same response for a user who is not a member.
+		denied.IsRoutine = true // GitHub gives the same response for a user who is not a member.
 		denied.Advice = "The organization " + org + " has not approved this server's app. " +
 			"If you are a member, ask an owner to approve it."
 	}

@@ -40,11 +40,11 @@ func (p *openID) newCodeFlow() (*codeFlow, *issuer.Metadata, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	authURL, err := metadata.Endpoint("authorization_endpoint", metadata.AuthorizationEndpoint)
+	authURL, err := metadata.ValidateEndpoint("authorization_endpoint", metadata.AuthorizationEndpoint)
 	if err != nil {
 		return nil, nil, err
 	}
-	tokenURL, err := metadata.Endpoint("token_endpoint", metadata.TokenEndpoint)
+	tokenURL, err := metadata.ValidateEndpoint("token_endpoint", metadata.TokenEndpoint)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -184,9 +184,9 @@ func (p *openID) Recheck(ctx context.Context, account *Account, keepAccessToken 
 	return p.updateAccount(ctx, metadata, account, idTokenClaims)
 }
 
-// Outdated implements Provider. It is always false, because all of an OpenID user's claims are
+// IsOutdated implements Provider. It is always false, because all of an OpenID user's claims are
 // stored, whichever of them the config uses.
-func (*openID) Outdated(*Account) bool { return false }
+func (*openID) IsOutdated(*Account) bool { return false }
 
 // updateAccount fetches userinfo, and sets the account's claims to those of a verified ID token with
 // those of userinfo laid over them.

@@ -35,9 +35,9 @@ type Provider interface {
 	// With keepAccessToken, Recheck avoids a refresh while that access token is valid.
 	Recheck(ctx context.Context, account *Account, keepAccessToken bool) error
 
-	// Outdated reports whether the current config needs something, such as a GitHub membership, that
+	// IsOutdated reports whether the current config needs something, such as a GitHub membership, that
 	// was not queried at the account's latest sign-in or recheck.
-	Outdated(account *Account) bool
+	IsOutdated(account *Account) bool
 }
 
 // App is the OAuth client that the operator registered at the provider, with its options.
@@ -122,14 +122,14 @@ type DeniedQuery struct {
 	// user may then still have the claim. If Err is nil, the claim can be treated as absent.
 	Err error
 
-	// Routine is true if a correct setup gets this denial too, so that at a sign-in it does not
+	// IsRoutine is true if a correct setup gets this denial too, so that at a sign-in it does not
 	// indicate a fault.
-	Routine bool
+	IsRoutine bool
 }
 
-// WasAnsweredFor reports whether the same query succeeded for the account earlier, and gave it a
+// SucceededEarlierFor reports whether the same query succeeded for the account earlier, and gave it a
 // claim or membership that the denial would now remove.
-func (q DeniedQuery) WasAnsweredFor(account *Account) bool {
+func (q DeniedQuery) SucceededEarlierFor(account *Account) bool {
 	isUserinfo := q.Claim == ""
 	if isUserinfo {
 		return len(account.Queried) > 0
@@ -183,14 +183,14 @@ func (c *Credential) CanRecheck() bool {
 	return c.RefreshToken != "" || c.NeverExpires
 }
 
-// Expired reports whether the access token has expired. A token without an expiry never does.
-func (c *Credential) Expired(now time.Time) bool {
+// IsExpired reports whether the access token has expired. A token without an expiry never does.
+func (c *Credential) IsExpired(now time.Time) bool {
 	return !c.Expiry.IsZero() && !now.Before(c.Expiry)
 }
 
-// DueForRenewal reports whether the access token has reached RenewAt, and there is a refresh token
+// IsDueForRenewal reports whether the access token has reached RenewAt, and there is a refresh token
 // with which to replace it.
-func (c *Credential) DueForRenewal(now time.Time) bool {
+func (c *Credential) IsDueForRenewal(now time.Time) bool {
 	return c.RefreshToken != "" && !c.RenewAt.IsZero() && !now.Before(c.RenewAt)
 }
 

@@ -22,7 +22,7 @@ func (p *openID) fetchUserinfo(ctx context.Context, metadata *issuer.Metadata, a
 	if metadata.UserinfoEndpoint == "" || account.Credential.AccessToken == "" {
 		return nil, nil
 	}
-	endpoint, err := metadata.Endpoint("userinfo_endpoint", metadata.UserinfoEndpoint)
+	endpoint, err := metadata.ValidateEndpoint("userinfo_endpoint", metadata.UserinfoEndpoint)
 	if err != nil {
 		return nil, err
 	}
@@ -40,9 +40,9 @@ func (p *openID) fetchUserinfo(ctx context.Context, metadata *issuer.Metadata, a
 		// AD FS and Entra routinely refuse an access token that is for another API.
 		isFirewall := resp.status == http.StatusForbidden && resp.isHTML()
 		account.DeniedQueries = []DeniedQuery{{
-			Response: summary + ", so only the ID token's claims are used",
-			Err:      fmt.Errorf("%w: %s", ErrAppRefused, summary),
-			Routine:  !isFirewall,
+			Response:  summary + ", so only the ID token's claims are used",
+			Err:       fmt.Errorf("%w: %s", ErrAppRefused, summary),
+			IsRoutine: !isFirewall,
 		}}
 		return nil, nil
 	case isSigned && !workedBefore:

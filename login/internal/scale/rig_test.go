@@ -104,7 +104,7 @@ func (p *slowProvider) Recheck(_ context.Context, account *provider.Account, _ b
 	return nil
 }
 
-func (*slowProvider) Outdated(*provider.Account) bool { return false }
+func (*slowProvider) IsOutdated(*provider.Account) bool { return false }
 
 // rig is one issuer on file storage. It has the default lifetimes, but rechecks only once an hour.
 type rig struct {

@@ -42,7 +42,7 @@ func BenchmarkScale(b *testing.B) {
 			listed := 0
 			var after store.Key
 			for {
-				page, next, err := r.List(b.Context(), after, 1000)
+				page, next, err := r.ListUsers(b.Context(), after, 1000)
 				check(err)
 				listed += len(page)
 				if next == "" {
