@@ -76,10 +76,10 @@ func TestTheLoginsCommandListsAndRevokesLogins(t *testing.T) {
 		wantRevoked *testbed.Login
 		wantOutput  string
 	}{
-		{[]string{"--revoke", "id-ada"}, ada, "ended logins: 1"},
+		{[]string{"--revoke", "id-ada"}, ada, "logins revoked: 1"},
 		{[]string{"--revoke", "bob@example.com", "--json"}, bob, `{"users":1,"logins":1}`},
-		{[]string{"--revoke", "id-cy@home"}, cy, "ended logins: 1"},
-		{[]string{"--revoke-all"}, eve, "ended every login"},
+		{[]string{"--revoke", "id-cy@home"}, cy, "logins revoked: 1"},
+		{[]string{"--revoke-all"}, eve, "revoked every login"},
 	} {
 		t.Run(strings.Join(tc.args, " "), func(t *testing.T) {
 			tc.wantRevoked.WantRefreshOK(t)

@@ -111,12 +111,12 @@ func TestAnInvalidCaddyfileDoesNotLoad(t *testing.T) {
 		{
 			name:      "a block that spells the issuer differently",
 			config:    replaced("$RESOURCE\nissuer $ORIGIN", "$RESOURCE\nissuer $ORIGIN/"),
-			wantError: "write it exactly so",
+			wantError: "use exactly the same text here",
 		},
 		{
 			name:      "a block with a jwks_url for the local issuer",
 			config:    replaced("$RESOURCE\nissuer $ORIGIN", "$RESOURCE\nissuer $ORIGIN {\njwks_url $ISSUER/jwks\n}"),
-			wantError: "asked in the process",
+			wantError: "called without HTTP",
 		},
 		{
 			name:      "upstream_token provider beside another issuer",

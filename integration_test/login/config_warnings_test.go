@@ -98,10 +98,10 @@ func TestALikelyConfigMistakeGetsOneWarning(t *testing.T) {
 					path /oauth/token
 				}
 				reverse_proxy @token $UPSTREAM`),
-			wantWarning: "answers /oauth/token, which hides",
+			wantWarning: "serves /oauth/token, which hides",
 		},
 		{"nothing for a route beside the endpoints", withHandle("/oauth/other"), noWarning},
-		{"a route for the metadata", withHandle(loginMetadataPath), "answers " + loginMetadataPath + ", which hides"},
+		{"a route for the metadata", withHandle(loginMetadataPath), "serves " + loginMetadataPath + ", which hides"},
 		{"nothing for a route for all well-known paths", withHandle("/.well-known/*"), noWarning},
 
 		// The remaining cases.

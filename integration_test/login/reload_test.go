@@ -183,5 +183,5 @@ func TestAReloadToOtherStorageGeneratesANewSecret(t *testing.T) {
 	assert.Contains(t, "the log", line, "must persist")
 	assert.NotContains(t, "the log", b.Caddy.Log(), "jwks_url")
 	testbed.WantOAuthError(t, oldLogin.Refresh(t, nil), 401, "invalid_client")
-	b.WantLog(`"reason":"unknown_client"`, "make storage persist")
+	b.WantLog(`"reason":"unknown_client"`, "make storage persistent")
 }

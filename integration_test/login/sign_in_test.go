@@ -102,7 +102,7 @@ func TestAValidIDTokenIsEnoughWithoutUserInfo(t *testing.T) {
 			login.WantEnded(t)
 		})
 	}
-	b.WantLog("user_not_allowed", "no groups (the claim must be in the ID token or userinfo", "userinfo answered 401")
+	b.WantLog("user_not_allowed", "no groups (the claim must be in the ID token or userinfo", "userinfo returned status 401")
 
 	t.Run("upstream_token provider still needs an access token", func(t *testing.T) {
 		b.Reload(b.Site("", "allow anyone", "upstream_token provider"))
@@ -181,7 +181,7 @@ func TestAProvidersTokenFollowsNoRedirectToAnotherOrigin(t *testing.T) {
 		b.SetProviderBehavior(t, respondAt(mockidp.UserInfo, redirect.ServeHTTP))
 
 		wantNoCode(t, b, b.RegisterClient(), "ada")
-		b.WantLog("answered 307")
+		b.WantLog("returned status 307")
 	}
 	assert.Equal(t, "requests to the other origin", redirectedRequests.Load(), 0)
 }

@@ -31,7 +31,7 @@ func TestLoginsAreListedAndRevokedOnEachStoragePlugin(t *testing.T) {
 			assert.Contains(t, "the list", list.Stdout, "ada@example.com", "bob@example.com", "users: 2\n")
 
 			revocation := b.RunLoginsCommand("--revoke", "ada@example.com")
-			assert.Contains(t, "the output", revocation.Stdout, "ended logins: 1, of users: 1")
+			assert.Contains(t, "the output", revocation.Stdout, "logins revoked: 1, users affected: 1")
 			ada.WantEnded(t)
 			bob.WantRefreshOK(t)
 			assert.Equal(t, "the remaining subjects", b.ListAllSubjects(t, 1), "id-bob")
@@ -61,6 +61,6 @@ func TestAStorageThatCannotListIsNamedInTheLogAndByTheCommand(t *testing.T) {
 
 	// The log recommends revoking by subject, so that must work.
 	revocationBySubject := b.RunLoginsCommand("--revoke", "id-ada")
-	assert.Contains(t, "the output", revocationBySubject.Stdout, "ended logins: 1")
+	assert.Contains(t, "the output", revocationBySubject.Stdout, "logins revoked: 1")
 	ada.WantEnded(t)
 }
