@@ -120,8 +120,8 @@ func (a *app) Start() error {
 // issuers that Start started for it.
 func (*app) Stop() error { return nil }
 
-// Cleanup logs the layout warnings if Start never ran. Under `caddy validate`, Cleanup is the only
-// method that Caddy calls after all routes are known.
+// Cleanup logs the warnings about how the config's routes are arranged, if Start never ran. Under
+// `caddy validate`, Cleanup is the only method that Caddy calls after all routes are known.
 func (a *app) Cleanup() error {
 	if !a.started {
 		a.logLayoutWarnings()

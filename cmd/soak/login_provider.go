@@ -256,8 +256,9 @@ func (p *loginProvider) recordConfirmation(claims mockidp.Claims) {
 }
 
 // recordTokens is called with each token response, after the provider has issued the tokens and
-// before it sends them. It records the tokens, shortens expires_in for a user with short-lived
-// tokens, and blocks if a pause was requested for the user.
+// before it sends them. It records the tokens, and shortens expires_in for a user with short-lived
+// tokens. It then blocks if a pause was requested for the user, unless this is a user whom
+// interceptRefresh pauses before the refresh token is used.
 func (p *loginProvider) recordTokens(tokenResponse mockidp.Claims) {
 	accessToken := fmt.Sprint(tokenResponse["access_token"])
 	user, _ := p.Owner(accessToken)

@@ -137,8 +137,9 @@ func (l *loginLoad) keepUsingLogin(ctx context.Context, group processGroup, refr
 	l.retryUntilRecovered(ctx, group, recoveryLimit)
 }
 
-// retryUntilRecovered sends bursts with a refresh until a whole burst works or the login ends. If
-// neither happens within timeout, it records the user as locked out, which is a violation.
+// retryUntilRecovered has each of a user's client processes refresh its tokens and make several
+// calls. It repeats that until all of those requests work, the login ends or ctx is done. If
+// timeout passes first, it records the user as locked out, which the soak reports as a violation.
 func (l *loginLoad) retryUntilRecovered(ctx context.Context, group processGroup, timeout time.Duration) {
 	deadline := time.Now().Add(timeout)
 	for time.Now().Before(deadline) {

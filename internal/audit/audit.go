@@ -31,7 +31,8 @@ const (
 // maxLoggedText is the most bytes of a caller's text that a log field contains.
 const maxLoggedText = 512
 
-// Log writes the log lines and updates the metrics of one block. It is safe for concurrent use.
+// Log writes the log lines and updates the metrics of one mcp_auth block. It is safe for concurrent
+// use.
 type Log struct {
 	*Counters
 	logger *zap.Logger
@@ -49,8 +50,8 @@ type throttle struct {
 	suppressed atomic.Int64
 }
 
-// New returns the Log for a block that guards resource. Call Close when the block is unloaded, to
-// release its metrics.
+// New returns the Log for an mcp_auth block that guards resource. Call Close when the block is
+// unloaded, to release its metrics.
 func New(resource string, logger *zap.Logger) *Log {
 	return &Log{Counters: acquireCounters(resource), logger: logger}
 }

@@ -64,8 +64,8 @@ type decisionLabels struct {
 	reason  string
 }
 
-// acquireCounters returns the Counters that all blocks of a resource share. Each call must be
-// matched by a call to Close.
+// acquireCounters returns the Counters that all mcp_auth blocks of a resource share. Each call must
+// be matched by a call to Close.
 func acquireCounters(resource string) *Counters {
 	pooled, _ := countersPool.LoadOrStore(resource, &Counters{
 		Resource:    resource,
@@ -84,7 +84,8 @@ func (c *Counters) count(outcome Outcome, reason *refusal.Reason) {
 	decisions.WithLabelValues(c.Resource, string(outcome), reason.Code).Inc()
 }
 
-// Close releases one block's reference to the counters. Releasing the last one calls Destruct.
+// Close releases one mcp_auth block's reference to the counters. Releasing the last one calls
+// Destruct.
 func (c *Counters) Close() error {
 	_, err := countersPool.Delete(c.Resource)
 	return err

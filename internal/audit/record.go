@@ -13,7 +13,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 )
 
-// Outcome is a block's decision on a request, as it appears in logs and metrics.
+// Outcome is an mcp_auth block's decision on a request, as it appears in logs and metrics.
 type Outcome string
 
 const (
@@ -32,8 +32,8 @@ var (
 	admittedAsPublic  = refusal.New("public", refusal.Response{}, refusal.LevelRoutine, "", "")
 )
 
-// Record describes one request at one block: who called, what they requested, and what the block
-// decided. It is filled in as the checks run, and is the source of the log fields and the
+// Record describes one request at one mcp_auth block: who called, what they requested, and what the
+// block decided. It is filled in as the checks run, and is the source of the log fields and the
 // placeholders.
 type Record struct {
 	placeholder.Values

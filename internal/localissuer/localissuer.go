@@ -47,7 +47,7 @@ type Resource struct {
 	RequiresDPoP bool
 }
 
-// Issuer is one mcp_login, as a block sees it.
+// Issuer is one mcp_login, as an mcp_auth block sees it.
 type Issuer interface {
 	identity.SignatureVerifier
 
@@ -70,7 +70,7 @@ type Registry interface {
 	Attach(issuerURL string, resource Resource) (Issuer, error)
 }
 
-// Load returns the Registry of the config that is being loaded.
+// Load returns the Registry of the mcp_login issuers in the config that is being loaded.
 func Load(ctx caddy.Context) (Registry, error) {
 	app, err := ctx.App(AppID)
 	if err != nil {

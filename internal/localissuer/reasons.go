@@ -4,8 +4,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/refusal"
 )
 
-// The reasons for which a local issuer has a block refuse an access token whose signature and
-// claims are valid.
+// The reasons for which a local issuer has an mcp_auth block refuse an access token whose signature
+// and claims are valid.
 var (
 	LoginEnded = refusal.New("login_ended", refusal.InvalidToken, refusal.LevelNoteworthy,
 		"The login that this access token is from has ended",

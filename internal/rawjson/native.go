@@ -22,7 +22,10 @@ type (
 	object map[string]any
 )
 
-func (l list) String() string   { return marshal(l) }
+// String returns the array as JSON, which is what a placeholder expands to.
+func (l list) String() string { return marshal(l) }
+
+// String returns the object as JSON, which is what a placeholder expands to.
 func (o object) String() string { return marshal(o) }
 
 // marshal returns a list or an object as compact JSON, with each object's names sorted.

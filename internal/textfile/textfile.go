@@ -87,8 +87,9 @@ func detectUTF16(data []byte) binary.ByteOrder {
 	return nil
 }
 
-// decodeUTF16 converts UTF-16 to UTF-8. It returns an error for an odd number of bytes, and for an
-// unpaired surrogate or U+FFFD, which it can't tell apart.
+// decodeUTF16 converts UTF-16 to UTF-8. It returns an error for an odd number of bytes, unless the
+// last is a newline, which it drops. It also returns an error for an unpaired surrogate or U+FFFD,
+// which it can't tell apart.
 func decodeUTF16(data []byte, order binary.ByteOrder) (string, error) {
 	// A Unix tool that adds a final newline adds a single byte.
 	if len(data)%2 == 1 {

@@ -74,9 +74,9 @@ func swallowedOptionError(name string, values []string, start int) error {
 		values[start], name, strings.Join(values[:start], " "), strings.Join(values[start:], " "))
 }
 
-// isRequirement reports whether name and values form a complete option that restricts access, so
-// that losing the option would admit more requests. opensBlock is true if the line ends by opening
-// a block.
+// isRequirement reports whether name and values form a complete option that restricts access. If
+// such an option were parsed as more values of an earlier option on its line, it would silently not
+// be enforced. opensBlock is true if the line ends by opening a block.
 func isRequirement(name string, values []string, opensBlock bool) bool {
 	switch name {
 	case "require_at_jwt", "end_streams_at_expiry":

@@ -174,6 +174,7 @@ func (l matcherLine) overwrites(earlier matcherLine) bool {
 // buildModuleMap returns the JSON config of a matcher set in which every group must match and none
 // of negatedSets may. Caddy's JSON has only one key for each matcher name, so a further group of
 // the same name is written as "not not". removeDoubleNegation reverses that when the config loads.
+// A group is one or more Caddyfile lines that Caddy parses into a single matcher.
 func buildModuleMap(groups [][]matcherLine, negatedSets []caddy.ModuleMap) (caddy.ModuleMap, error) {
 	set := caddy.ModuleMap{}
 	for _, group := range groups {

@@ -143,9 +143,10 @@ func soleMatcher(set caddyhttp.MatcherSet) caddyhttp.RequestMatcherWithError {
 	return matcher
 }
 
-// prepareSet validates each matcher in set, records in c what Evaluate needs to know about it, and
-// returns the set to evaluate in its place. negated is true if the set is inside an odd number of
-// `not` matchers.
+// prepareSet validates each matcher in set, and records in c the placeholders, words and values
+// that it uses. It returns a copy of set in which vars and vars_regexp matchers are split by key,
+// because a rule requires every key and Caddy requires only one. negated is true if the set is
+// inside an odd number of `not` matchers. There, the keys stay alternatives.
 func (c *Condition) prepareSet(set caddyhttp.MatcherSet, negated bool) (caddyhttp.MatcherSet, error) {
 	var prepared caddyhttp.MatcherSet
 	for _, matcher := range set {

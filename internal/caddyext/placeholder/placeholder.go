@@ -54,7 +54,8 @@ func (v *Values) FirstMissing(read func()) Missing {
 
 // Get is a caddy.ReplacerFunc. It reports every key under http.mcp_auth as known, with a nil value
 // if there is none. Caddy does not expand placeholders in the result, so text from a token or a
-// request body is safe to return.
+// request body is safe to return. For an authenticated caller, Get also gives the subject as
+// http.auth.user.id.
 func (v *Values) Get(key string) (any, bool) {
 	if key == "http.auth.user.id" && v.Identity != nil {
 		return v.Identity.Subject, true
@@ -98,8 +99,8 @@ func (v *Values) lookUp(name string) (any, error) {
 	return nil, nil
 }
 
-// lookUpText returns the value of a placeholder that is a single string, or "" if the name is
-// unknown or has no value yet.
+// lookUpText returns the value of the reason, method, name, issuer, subject or client_id
+// placeholder. It returns "" for any other name, or if there is no value yet.
 func (v *Values) lookUpText(name string) string {
 	switch {
 	case name == "reason" && v.Reason != nil:

@@ -22,8 +22,8 @@ var (
 )
 
 // CheckPath returns the decoded path that r's client sent. It also returns an error if the request
-// must be refused: the path is ambiguous, so that it could bypass a block, or it exceeds a limit.
-// The package comment describes the check.
+// must be refused: the path is ambiguous, so that it could bypass an mcp_auth block, or it exceeds
+// a limit. The package comment describes the check.
 func (t *Table) CheckPath(r *http.Request) (string, error) {
 	method, target := OriginalRequest(r)
 
@@ -51,9 +51,10 @@ func (t *Table) CheckPath(r *http.Request) (string, error) {
 	return target.Path, nil
 }
 
-// IsUnambiguous reports whether r's original path is a resource's own, or is one that all servers
-// interpret alike apart from case. Unlike CheckPath, it rejects variants even if they pass the same
-// blocks. A policy rule that matches on the URL needs this test in addition to CheckPath.
+// IsUnambiguous reports whether the path that r's client sent is exactly a configured resource's
+// path, or is one that all servers interpret alike apart from case. CheckPath can accept a path
+// with several interpretations if all are routed through the same mcp_auth blocks. A policy rule
+// that matches on the URL therefore needs this test in addition to CheckPath.
 func (t *Table) IsUnambiguous(r *http.Request) bool {
 	_, target := OriginalRequest(r)
 	path := target.EscapedPath()
@@ -174,7 +175,7 @@ func (c *pathCheck) resultInMode(mode matchMode, target url.URL, probe routeResu
 }
 
 // compareVariants returns an error if some variant of the path, in some mode, would pass other
-// blocks than the request actually does. variants is the result of pathVariants.
+// mcp_auth blocks than the request actually does. variants is the result of pathVariants.
 func (c *pathCheck) compareVariants(variants []string) error {
 	probe := c.walkInMode(modeProbe, c.target)
 	actual := c.resultInMode(modeCaddy, c.target, probe)
@@ -216,8 +217,9 @@ func (c *pathCheck) pathsToCompare(variants []string) []string {
 	return paths
 }
 
-// compareModes returns an error if, in some mode, a variant would pass other blocks than those of
-// actual, the route that Caddy takes for the request. probe is the variant's result in modeProbe.
+// compareModes returns an error if, in some mode, a variant would pass other mcp_auth blocks than
+// those of actual, the route that Caddy takes for the request. probe is the variant's result in
+// modeProbe.
 func (c *pathCheck) compareModes(actual routeResult, variant url.URL, probe routeResult) error {
 	for _, mode := range [...]matchMode{modeCaddy, modeCaseSensitive, modeCaseInsensitive} {
 		other := c.resultInMode(mode, variant, probe)
@@ -233,9 +235,9 @@ func (c *pathCheck) compareModes(actual routeResult, variant url.URL, probe rout
 	return c.table.compareLenient(actual, c.resultInMode(modeLenient, variant, probe))
 }
 
-// compareLenient returns an error if the result in modeLenient reaches the same upstream through a
-// block that the actual route misses. For example, Express takes /admin for /admin/, which a block
-// on /admin/* is meant to guard. An extra block on the actual route is no fault here, or an
+// compareLenient returns an error if the result in modeLenient reaches the same upstream through an
+// mcp_auth block that the actual route misses. For example, Express takes /admin for /admin/, which
+// a block on /admin/* is meant to guard. An extra block on the actual route is no fault here, or an
 // unguarded /health would make a guarded /health/ ambiguous.
 func (t *Table) compareLenient(actual, lenient routeResult) error {
 	missesBlock := slices.ContainsFunc(lenient.blocks, func(block *Block) bool {
@@ -264,7 +266,8 @@ func (t *Table) hasRouteForExactPath(result routeResult) bool {
 	})
 }
 
-// differentBlocksError describes an ambiguous path by the blocks on its two conflicting routes.
+// differentBlocksError describes an ambiguous path by the mcp_auth blocks on its two conflicting
+// routes.
 func differentBlocksError(actual, other routeResult) error {
 	return fmt.Errorf("a path that Caddy routes through %s, but that an upstream could take for a path behind %s",
 		actual.describeBlocks(), other.describeBlocks())

@@ -64,9 +64,10 @@ func (s *Servers) CheckLayout() []LayoutWarning {
 	return warnings
 }
 
-// resourceWarnings runs the checks of all the blocks for one resource, and returns their distinct
-// warnings. The resource is unguarded if any one site leaves it so. But one site is enough to reach
-// the block or serve the metadata, since a site for plain HTTP may well do nothing but redirect.
+// resourceWarnings runs the checks of all the mcp_auth blocks for one resource, and returns their
+// distinct warnings. The resource is unguarded if any one site leaves it so. But one site is enough
+// to reach the block or serve the metadata, since a site for plain HTTP may well do nothing but
+// redirect.
 func resourceWarnings(checks []*layoutCheck) []LayoutWarning {
 	first := checks[0]
 	var warnings []LayoutWarning
@@ -138,8 +139,8 @@ func (t *Table) newSiteLayout(r *http.Request) *siteLayout {
 	return site
 }
 
-// traitsToTry returns the variations of a request to try for a block. The traits on the way to the
-// block itself come first, because a large site has more combinations than maxTraitSets.
+// traitsToTry returns the variations of a request to try for an mcp_auth block. The traits on the
+// way to the block itself come first, because a large site has more combinations than maxTraitSets.
 func (s *siteLayout) traitsToTry(block *Block) []requestTraits {
 	key := traitsKey(s.byBlock[block])
 	if s.traitsCache[key] == nil {
@@ -148,8 +149,8 @@ func (s *siteLayout) traitsToTry(block *Block) []requestTraits {
 	return s.traitsCache[key]
 }
 
-// layoutCheck looks for faults in the routes around one block. Each of its methods whose name starts
-// with "check" returns nil if it finds no fault.
+// layoutCheck looks for faults in the routes around one mcp_auth block. Each of its methods whose
+// name starts with "check" returns nil if it finds no fault.
 type layoutCheck struct {
 	table *Table
 	site  *siteLayout
@@ -164,8 +165,8 @@ type layoutCheck struct {
 	traitSets []requestTraits
 }
 
-// newLayoutCheck prepares the check of a block. It adds the block's site to sitesByHost, unless an
-// earlier block of the server has done so.
+// newLayoutCheck prepares the check of an mcp_auth block. It adds the block's site to sitesByHost,
+// unless an earlier block of the server has done so.
 func (t *Table) newLayoutCheck(block *Block, sitesByHost map[string]*siteLayout) *layoutCheck {
 	r := t.clientRequest(block)
 	site := sitesByHost[r.Host]
@@ -203,8 +204,8 @@ func (c *layoutCheck) mayReachResourceUpstream(result routeResult) bool {
 }
 
 // checkResourceURL warns if some request for the resource's own URL reaches the resource's upstream
-// without passing a block. A request that goes to another upstream is no fault, since it may be
-// meant for something else, such as a page for browsers.
+// without passing an mcp_auth block. A request that goes to another upstream is no fault, since it
+// may be meant for something else, such as a page for browsers.
 func (c *layoutCheck) checkResourceURL() *LayoutWarning {
 	for _, traits := range c.traitSets {
 		for _, method := range mcpMethods {
@@ -221,8 +222,9 @@ func (c *layoutCheck) checkResourceURL() *LayoutWarning {
 	return nil
 }
 
-// reachesBlock reports whether some request for the resource's URL passes a block for the resource.
-// An inconclusive walk counts as passing one, to avoid a false warning.
+// reachesBlock reports whether some simulated request for the resource's URL is routed through an
+// mcp_auth block for that resource. A simulation that can't finish counts as reaching one, to avoid
+// a false warning.
 func (c *layoutCheck) reachesBlock() bool {
 	if c.baseResult.passesBlockFor(c.block.Resource) {
 		return true
@@ -238,7 +240,8 @@ func (c *layoutCheck) reachesBlock() bool {
 	return false
 }
 
-// unreachedBlockWarning returns the warning for a block that no request for its resource reaches.
+// unreachedBlockWarning returns the warning for an mcp_auth block that no request for its resource
+// reaches.
 func (c *layoutCheck) unreachedBlockWarning() *LayoutWarning {
 	return &LayoutWarning{
 		Problem: "no request for " + c.path + " reaches this block",
@@ -248,8 +251,8 @@ func (c *layoutCheck) unreachedBlockWarning() *LayoutWarning {
 }
 
 // explainMissedBlock returns the cause and the remedy for a request to the resource's URL that is
-// known to miss the block. It finds the cause by repeating the walk and watching the routes around
-// the block.
+// known to miss the mcp_auth block. It finds the cause by repeating the walk and watching the
+// routes around the block.
 func (c *layoutCheck) explainMissedBlock(traits requestTraits, method string) string {
 	w := c.newWalker(traits, method, c.path)
 	for _, location := range c.site.byBlock[c.block] {
@@ -274,7 +277,7 @@ func (c *layoutCheck) explainMissedBlock(traits requestTraits, method string) st
 }
 
 // checkOtherPaths warns if a path other than the resource's reaches the same endpoint of the
-// upstream without passing the resource's block.
+// upstream without passing the resource's mcp_auth block.
 func (c *layoutCheck) checkOtherPaths() *LayoutWarning {
 	if !c.baseResult.isProxied() {
 		return nil
@@ -306,8 +309,8 @@ func (c *layoutCheck) checkDotSegments() *LayoutWarning {
 	return nil
 }
 
-// checkAliasPaths warns if one of the aliasPaths reaches the resource's upstream without passing the
-// resource's block, and without being refused as ambiguous.
+// checkAliasPaths warns if one of the aliasPaths reaches the resource's upstream without passing
+// the resource's mcp_auth block, and without being refused as ambiguous.
 func (c *layoutCheck) checkAliasPaths() *LayoutWarning {
 	for _, path := range c.aliasPaths() {
 		result := c.walkPOST(path)
@@ -326,9 +329,9 @@ func (c *layoutCheck) checkAliasPaths() *LayoutWarning {
 	return nil
 }
 
-// aliasPaths returns public paths that the routes rewrite to the same upstream path as the resource's
-// own, on any upstream. It leaves out a path behind a block whose own resource has that upstream path
-// too, since two resources may be meant to share one endpoint.
+// aliasPaths returns public paths that the routes rewrite to the same upstream path as the
+// resource's own, on any upstream. It leaves out a path behind an mcp_auth block whose own resource
+// has that upstream path too, since two resources may be meant to share one endpoint.
 func (c *layoutCheck) aliasPaths() []string {
 	upstreamPath := c.baseResult.finalPath
 	if aliases, ok := c.site.aliasCache[upstreamPath]; ok {
@@ -356,8 +359,9 @@ func (c *layoutCheck) aliasPaths() []string {
 }
 
 // checkErrorRoutes warns if handle_errors proxies a request that Caddy refused before routing, and
-// that no block has therefore seen. Anyone can cause such an error: 400 with an invalid Host, 405
-// with a long method, and, under strict_sni_host, 421 with a Host that is not the TLS server name.
+// that no mcp_auth block has therefore seen. Anyone can cause such an error: 400 with an invalid
+// Host, 405 with a long method, and, under strict_sni_host, 421 with a Host that is not the TLS
+// server name.
 func (c *layoutCheck) checkErrorRoutes() *LayoutWarning {
 	server := c.table.server
 	if server.Errors == nil {
@@ -382,9 +386,9 @@ func (c *layoutCheck) checkErrorRoutes() *LayoutWarning {
 	return nil
 }
 
-// isUnguardedOnError reports whether a request for the resource's URL that Caddy refuses with status
-// goes through the error routes to an upstream without passing a block. An error page is no fault,
-// and is recognized by having both a path and an upstream of its own.
+// isUnguardedOnError reports whether a request for the resource's URL that Caddy refuses with
+// status goes through the error routes to an upstream without passing an mcp_auth block. An error
+// page is no fault, and is recognized by having both a path and an upstream of its own.
 func (c *layoutCheck) isUnguardedOnError(status int, traits requestTraits) bool {
 	methods := mcpMethods
 	if status == http.StatusMethodNotAllowed {

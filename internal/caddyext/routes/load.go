@@ -161,8 +161,8 @@ func (l routeLoader) loadHandler(raw json.RawMessage) (caddyhttp.MiddlewareHandl
 }
 
 // Follow walks a request for a resource's URL, with r's method, headers and body, through the first
-// server in which it reaches a block for that resource. It calls visit for each block on the way,
-// with the request as that block would see it and the total number of blocks on the way.
+// server in which it reaches an mcp_auth block for that resource. It calls visit for each block on
+// the way, with the request as that block would see it and the total number of blocks on the way.
 //
 // If no server leads the request to such a block, reached is false, and unguarded says whether the
 // request reaches an upstream without passing any block.

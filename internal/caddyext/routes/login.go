@@ -12,9 +12,9 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
-// RewrittenPath returns the escaped path that r will have, after rewrites, when it reaches the first
-// block or a handler that responds. This lets mcp_login see a rewrite that Caddy has yet to run.
-// hasResponder is true if r reaches a handler such as reverse_proxy before any block.
+// RewrittenPath returns the escaped path that r will have, after rewrites, when it reaches the
+// first mcp_auth block or a handler that responds. This lets mcp_login see a rewrite that Caddy has
+// yet to run. hasResponder is true if r reaches a handler such as reverse_proxy before any block.
 func (t *Table) RewrittenPath(r *http.Request) (path string, hasResponder bool) {
 	method, target := OriginalRequest(r)
 	w := t.newWalker(r, method, *target)
@@ -24,9 +24,9 @@ func (t *Table) RewrittenPath(r *http.Request) (path string, hasResponder bool) 
 	return w.r.URL.EscapedPath(), responder != nil && moduleID(responder) != blockModuleID
 }
 
-// Reaches reports whether a GET of target can reach handler before any block requires a token or
-// another handler responds. It tries each client address that the routes around handler name. When
-// it can't tell, it returns true, so that its caller gives no false warning.
+// Reaches reports whether a GET of target can reach handler before any mcp_auth block requires a
+// token or another handler responds. It tries each client address that the routes around handler
+// name. When it can't tell, it returns true, so that its caller gives no false warning.
 func (t *Table) Reaches(handler caddyhttp.MiddlewareHandler, target *url.URL) bool {
 	if t.server == noServer || !t.isLoaded() {
 		return true

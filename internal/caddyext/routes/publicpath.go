@@ -9,8 +9,9 @@ import (
 // stream, into the path that the client must POST to. Inside handle_path /a/*, /message becomes
 // /a/message. Both paths are escaped.
 //
-// It derives the public path from how the routes changed r's own path, and verifies that it leads to
-// the same upstream through a block for the same resource. If not, it returns upstreamPath and false.
+// It derives the public path from how the routes changed r's own path, and verifies that it leads
+// to the same upstream through an mcp_auth block for the same resource. If not, it returns
+// upstreamPath and false.
 func (t *Table) PublicPath(r *http.Request, upstreamPath string) (string, bool) {
 	method, target := OriginalRequest(r)
 	stream := t.newWalker(r, method, *target).run()

@@ -13,8 +13,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/weburl"
 )
 
-// routeResult is the outcome of a walk: where a request would go if every block and every other
-// authentication handler on its way admitted it.
+// routeResult is the outcome of a walk: where a request would go if every mcp_auth block and every
+// other authentication handler on its way admitted it.
 type routeResult struct {
 	// blocks has the mcp_auth blocks that the request passes, in order.
 	blocks []*Block
@@ -48,15 +48,16 @@ func (r routeResult) isProxied() bool {
 	return ok
 }
 
-// isUnguarded reports whether the request reaches an upstream without passing any block.
+// isUnguarded reports whether the request reaches an upstream without passing any mcp_auth block.
 func (r routeResult) isUnguarded() bool { return r.isProxied() && len(r.blocks) == 0 }
 
-// passesBlockFor reports whether the request passes a block that guards the resource.
+// passesBlockFor reports whether the request passes an mcp_auth block that guards the resource.
 func (r routeResult) passesBlockFor(resource string) bool {
 	return slices.ContainsFunc(r.blocks, func(block *Block) bool { return block.Resource == resource })
 }
 
-// describeBlocks names, for a message, the resources of the blocks that the request passes.
+// describeBlocks names, for a message, the resources of the mcp_auth blocks that the request
+// passes.
 func (r routeResult) describeBlocks() string {
 	if len(r.blocks) == 0 {
 		return "no block"

@@ -28,7 +28,8 @@ type handlerLocations struct {
 	byHandler map[caddyhttp.MiddlewareHandler][]handlerLocation
 }
 
-// SiteBlocks returns the blocks of r's site, whatever r's path. It leaves out error routes.
+// SiteBlocks returns the mcp_auth blocks of r's site, whatever r's path. It leaves out error
+// routes.
 func (t *Table) SiteBlocks(r *http.Request) []*Block {
 	isBlock := func(location handlerLocation) bool { return location.block != nil }
 	var blocks []*Block

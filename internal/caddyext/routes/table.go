@@ -116,7 +116,7 @@ type Table struct {
 	ignoresArguments bool
 }
 
-// AddBlock registers a block, so that walks recognize its handler and CheckPath knows its
+// AddBlock registers an mcp_auth block, so that walks recognize its handler and CheckPath knows its
 // resource's path. It must be called only while the config loads.
 func (t *Table) AddBlock(block *Block) {
 	t.allBlocks = append(t.allBlocks, block)

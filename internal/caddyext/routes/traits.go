@@ -23,8 +23,8 @@ import (
 // maxTraitSets limits the variations of a request that are tried for one resource.
 const maxTraitSets = 64
 
-// clientRequest returns the POST that an ordinary MCP client would send to the site of a block. The
-// request is only for walks, which supply its URL, and is never sent.
+// clientRequest returns the POST that an ordinary MCP client would send to the site of an mcp_auth
+// block. The request is only for walks, which supply its URL, and is never sent.
 func (t *Table) clientRequest(block *Block) *http.Request {
 	r := &http.Request{
 		Method:     http.MethodPost,
@@ -47,9 +47,9 @@ func (t *Table) clientRequest(block *Block) *http.Request {
 	return r
 }
 
-// siteHost returns the Host header with which requests reach a block. That is the resource's host,
-// which r must have, unless the block's site has another name, as it may behind a proxy. The result
-// is then made up from a host matcher around the block.
+// siteHost returns the Host header with which requests reach an mcp_auth block. That is the
+// resource's host, which r must have, unless the block's site has another name, as it may behind a
+// proxy. The result is then made up from a host matcher around the block.
 func (t *Table) siteHost(block *Block, r *http.Request) string {
 	host := block.URL.Host
 	for _, location := range t.locationsOf(block.Handler) {
@@ -82,7 +82,7 @@ type requestTraits struct {
 }
 
 // String describes the traits for a warning, with a leading space. It names no header's or
-// parameter's value, since that may be a secret which lets a caller bypass the block.
+// parameter's value, since that may be a secret which lets a caller bypass the mcp_auth block.
 func (t requestTraits) String() string {
 	var text string
 	for _, name := range slices.Sorted(maps.Keys(t.header)) {

@@ -336,8 +336,8 @@ func (w *walker) runProxy(proxy *reverseproxy.Handler) error {
 	return w.stopAt(proxy)
 }
 
-// visitOtherHandler records a handler that the walker identifies by module ID and does not run, such
-// as a block. An unknown handler is assumed to pass the request on unchanged.
+// visitOtherHandler records a handler that the walker identifies by module ID and does not run,
+// such as an mcp_auth block. An unknown handler is assumed to pass the request on unchanged.
 func (w *walker) visitOtherHandler(handler caddyhttp.MiddlewareHandler) error {
 	id := moduleID(handler)
 	if w.soughtHandler != nil && (handler == w.soughtHandler || id == blockModuleID) {

@@ -38,7 +38,8 @@ type Rewriter struct {
 }
 
 // Rewrite accepts the next bytes of the stream, which may be split anywhere, and returns the bytes
-// that can be sent to the client now. It buffers the first event's data until that event ends.
+// that can be sent to the client now. It buffers the first event's data until that event ends. An
+// event that is larger than MaxSize is passed on unchanged.
 func (rw *Rewriter) Rewrite(p []byte) []byte {
 	if rw.done {
 		return p

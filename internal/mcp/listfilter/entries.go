@@ -53,7 +53,7 @@ type entry struct {
 }
 
 // readEntries reads the array at r as a list of the given type. It returns an error unless every
-// element is an object whose name is a string.
+// element is an object with a string under list.nameKey, which is name, uri or uriTemplate.
 func readEntries(r *rawjson.Reader, list *listType) ([]entry, error) {
 	var entries []entry
 	listStart := r.Offset()

@@ -83,16 +83,14 @@ func (p *params) read(r *rawjson.Reader) error {
 		return nil
 	}
 
-	return r.Object(func(name []byte) error {
-		i, err := matchKey(name, keys[:])
-		if i < 0 {
-			return nil
+	return r.Object(func(name []byte) (err error) {
+		i, ambiguous := matchKey(name, keys[:])
+		if ambiguous != nil {
+			// The error is reported only if the message's method uses this member.
+			members[i].err = ambiguous
+		} else if i >= 0 {
+			members[i].value, err = r.Value()
 		}
-		if err != nil {
-			members[i].err = err
-			return nil
-		}
-		members[i].value, err = r.Value()
 		return err
 	})
 }

@@ -122,8 +122,9 @@ func explainTooDeep(err error) error {
 	return err
 }
 
-// fillFrom sets the message's ID, method and targets from its raw members. It returns an error if
-// the method, or a parameter that the method uses, is missing, invalid or ambiguous.
+// fillFrom sets the message's ID and method, and the tools, prompts or resources that it names. It
+// returns an error if the method or a parameter that it uses is missing or invalid, or if a server
+// could read it differently, as with "Tools/Call". A response needs no method.
 func (m *Message) fillFrom(raw *envelope) error {
 	if !raw.id.Absent() {
 		m.ID = raw.id

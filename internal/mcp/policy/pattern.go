@@ -44,7 +44,8 @@ type wildcardRule struct {
 }
 
 // add appends a rule to the table. It returns an error if an earlier rule matches everything that
-// a variant of the new pattern matches, because the new rule would silently fail to apply.
+// the new pattern matches, because the new rule would silently fail to apply. For a resource
+// pattern, the same goes for each of its normalized and percent-decoded forms.
 func (t *ruleTable) add(rule *Rule) error {
 	globs := compilePattern(rule.Kind, rule.Pattern)
 	for _, pattern := range globs {

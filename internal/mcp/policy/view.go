@@ -44,9 +44,10 @@ func (p *Policy) View(caller *Caller, listing Listing) *View {
 	return &View{policy: p, caller: caller, listing: listing}
 }
 
-// Shows reports whether the caller may see an entry in a list. The rules for all variants of the
-// entry's name must show it, and so must the rule for the method that uses it. Matchers are
-// ignored, because they test a call and there is no call yet.
+// Shows reports whether the caller may see a tool, prompt or resource in a list. Unless the listing
+// is All, the entry's rule must show it, and so must any rule for its method, such as tools/call. A
+// URI is checked in each form that a server could normalize it to. Matchers are ignored, because
+// they test a call and there is no call yet.
 func (v *View) Shows(entry message.Target) bool {
 	listing := v.listing
 	if v.caller == nil && entry.Kind == message.Resource {

@@ -42,7 +42,7 @@ func (b *Binding) IsActive() bool { return b.binder != nil }
 
 // Open unseals the session ID in the values of a request's Mcp-Session-Id header. It refuses the
 // request unless the session is the caller's own, or is anonymous. A request without a session
-// gets an active Binding with no ID, because its response may begin a session.
+// gets a Binding with no ID, which will seal the ID of any session that the response begins.
 func (b *Binder) Open(headerValues []string, caller Owner) (Binding, *refusal.Refusal) {
 	switch {
 	case b == nil:

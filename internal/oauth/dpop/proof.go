@@ -98,8 +98,10 @@ func checkClaims(claims token.Claims, request Request) error {
 	return nil
 }
 
-// matchesHTU reports whether a proof's htu claim is the request's URL. The two are compared after
-// the normalization of RFC 3986 section 6.2, and without their query and fragment.
+// matchesHTU reports whether a proof's htu claim is the request's URL (RFC 9449 section 4.3). It
+// ignores the case of the scheme and host, a default port, the query and the fragment. Paths are
+// compared fully decoded, and an empty path counts as "/". An htu with user information never
+// matches.
 func (r Request) matchesHTU(htu string) bool {
 	u, err := url.Parse(htu)
 	if err != nil || u.User != nil || weburl.Origin(u) != r.Origin {

@@ -186,17 +186,16 @@ func (m *Metadata) parse(document []byte) error {
 	}
 
 	return rawjson.Object(document, rawjson.Lenient, func(member rawjson.Member) error {
-		name := string(member.Name)
-		if field := stringFields[name]; field != nil {
+		if field := stringFields[string(member.Name)]; field != nil {
 			*field, _ = member.Value.Text()
 		}
-		if field := listFields[name]; field != nil && member.Value.Kind() == '[' {
+		if field := listFields[string(member.Name)]; field != nil && member.Value.Kind() == '[' {
 			*field = []string{}
 			for _, item := range member.Value.Items() {
 				*field = append(*field, item.String())
 			}
 		}
-		if field := boolFields[name]; field != nil {
+		if field := boolFields[string(member.Name)]; field != nil {
 			*field = string(member.Value) == "true"
 		}
 		return nil

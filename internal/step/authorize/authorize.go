@@ -70,8 +70,9 @@ func (rules *Rules) AdmitsAnonymous() bool {
 	return rules.Policy != nil && rules.Policy.HasPublicRule()
 }
 
-// Decide applies the block's claims, scopes and policy to a request, and returns a refusal unless
-// the request may proceed. It may be called for an anonymous request only if AdmitsAnonymous.
+// Decide applies the mcp_auth block's claims, scopes and policy to a request, and returns a refusal
+// unless the request may proceed. It may be called for an anonymous request only if
+// AdmitsAnonymous.
 func (rules *Rules) Decide(r Request) (Decision, *refusal.Refusal) {
 	caller := r.Identity
 	switch {
@@ -132,7 +133,7 @@ func (rules *Rules) decideAnonymous(r Request) (Decision, *refusal.Refusal) {
 }
 
 // RequiredScopes returns the scopes that the policy requires for a request that has no valid token,
-// so that the 401 can ask for all of them in one login. The block must have a policy.
+// so that the 401 can ask for all of them in one login. The mcp_auth block must have a policy.
 func (rules *Rules) RequiredScopes(r Request) []string {
 	return rules.Policy.Evaluate(nil, r.Call.Messages, &evaluation{rules: rules, request: r}).RequiredScopes
 }

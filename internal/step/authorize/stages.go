@@ -10,9 +10,10 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/step/call"
 )
 
-// Stages describes the checks of Decide for the explain command: one stage for each of the block's
-// claims up to the first unmet one, then the policy's rule, then the scopes. values has the caller
-// and the message that decided, and decision is what Decide returned.
+// Stages describes the checks of Decide for the explain command: one stage for each claim that the
+// mcp_auth block requires, then the policy's rule, then the scopes. It ends at the first unmet
+// claim. decision is what Decide returned, and values has the caller and the JSON-RPC message that
+// the decision was about.
 func (rules *Rules) Stages(values *placeholder.Values, decision Decision) []refusal.Stage {
 	caller := values.Identity
 	var stages []refusal.Stage

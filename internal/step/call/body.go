@@ -11,8 +11,9 @@ import (
 // Release can be called on a nil *Body.
 //
 // An HTTP transport may go on reading after the handler has returned, and its call of Close does
-// not show that it has stopped. So the buffer is reused only once the block has called Release and
-// every reader has read its last byte. If that never happens, the garbage collector frees it.
+// not show that it has stopped. So the buffer is reused only once the mcp_auth block has called
+// Release and every reader has read its last byte. If that never happens, the garbage collector
+// frees it.
 type Body struct {
 	// pooled is true if data is a buffer from package buffer, to which it must be returned.
 	pooled bool
@@ -32,7 +33,8 @@ func (b *Body) Bytes() []byte {
 	return b.data
 }
 
-// Release declares that the block no longer needs the body. Existing readers can still finish.
+// Release declares that the mcp_auth block no longer needs the body. Existing readers can still
+// finish.
 func (b *Body) Release() {
 	if b == nil {
 		return

@@ -74,8 +74,9 @@ type incomingBody struct {
 	evicted     bool
 }
 
-// newIncomingBody starts to track r's body under the budget for its caller, which is nil for an
-// anonymous request. Nothing is reserved until the body outgrows uncountedSize.
+// newIncomingBody starts to track the memory that r's body takes while it arrives. caller is nil
+// for an anonymous request, and those requests share a separate memory budget. Nothing is reserved
+// until the body outgrows uncountedSize.
 func newIncomingBody(w http.ResponseWriter, r *http.Request, caller *identity.Identity, maxSize int64) *incomingBody {
 	body := &incomingBody{w: w, maxSize: maxSize}
 	if caller != nil {
@@ -130,8 +131,9 @@ func (body *incomingBody) reserve(size int64) bool {
 	return !body.evicted
 }
 
-// finish returns the body's reservation to the budget, and reports whether the body was evicted.
-// If it was, the connection is unusable even if the whole body had arrived.
+// finish returns the body's reserved memory to the budget. It reports whether the body was evicted,
+// which means that it was abandoned because the budget was full. Eviction can set a read deadline
+// in the past, so the connection must not be reused even if the whole body had arrived.
 func (body *incomingBody) finish() (evicted bool) {
 	body.budget.mu.Lock()
 	defer body.budget.mu.Unlock()

@@ -26,8 +26,8 @@ const ProofHeader = "Dpop"
 const jwtPrefix = "eyJ"
 
 // OriginalHeaders contains the values of the security-related headers as the client sent them. The
-// first block on a request removes or changes those headers, and a later block must still check
-// them. All blocks on one request share one OriginalHeaders.
+// first mcp_auth block on a request removes or changes those headers, and a later block must still
+// check them. All blocks on one request share one OriginalHeaders.
 type OriginalHeaders struct {
 	Authorization []string
 	// Proofs has the values of the DPoP header.
@@ -44,7 +44,9 @@ type OriginalHeaders struct {
 	ProofUsed bool
 }
 
-// NewOriginalHeaders captures r's headers. It must be called before any block has changed them.
+// NewOriginalHeaders saves r's Authorization, DPoP, Origin and Mcp-Session-Id headers, so that
+// every mcp_auth block on the request can check what the client sent. It must be called before the
+// first of those blocks changes them.
 func NewOriginalHeaders(r *http.Request) OriginalHeaders {
 	return OriginalHeaders{
 		Authorization: r.Header["Authorization"],

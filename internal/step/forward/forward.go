@@ -80,9 +80,9 @@ func (f *Forwarder) Prepare(
 }
 
 // Preview returns a copy of r for a rule's matchers, with the headers that the upstream will get.
-// The copy also has the client's Authorization, DPoP and Origin. The block withholds those from
-// the upstream. They are as the client sent them: a DPoP proof is verified only for a bound token,
-// and an anonymous request's Authorization is not verified at all.
+// The copy also has the client's Authorization, DPoP and Origin. The mcp_auth block withholds those
+// from the upstream. They are as the client sent them: a DPoP proof is verified only for a bound
+// token, and an anonymous request's Authorization is not verified at all.
 func (f *Forwarder) Preview(r *http.Request, original *credential.OriginalHeaders, caller *identity.Identity) *http.Request {
 	preview := r.Clone(r.Context())
 	f.scrub(preview, original.Scrubbed)
@@ -122,12 +122,12 @@ func setIdentityHeaders(header http.Header, caller *identity.Identity, storage [
 }
 
 // Scrub removes credentials and forged identity headers from a request that passes through the
-// block without being authenticated, which is a request for another route's metadata.
+// mcp_auth block without being authenticated, which is a request for another route's metadata.
 func (f *Forwarder) Scrub(r *http.Request) { f.scrub(r, false) }
 
 // scrub removes from r everything that the upstream must not get from a client: credentials,
-// identity headers, and the means to get around the block's checks. alreadyScrubbed is true if an
-// earlier block on this request has done the same.
+// identity headers, and the means to get around the mcp_auth block's checks. alreadyScrubbed is
+// true if an earlier block on this request has done the same.
 func (f *Forwarder) scrub(r *http.Request, alreadyScrubbed bool) {
 	for name := range r.Header {
 		if f.mustRemoveHeader(name, alreadyScrubbed) {
@@ -161,9 +161,9 @@ func removeUpgradeUnlessWebSocket(header http.Header) {
 	}
 }
 
-// scrubConnectionHeader removes from Connection the names of the headers that the block sets or has
-// checked. A proxy drops each header that Connection names (RFC 9110 section 7.6.1), so a client
-// could otherwise keep those headers from the upstream.
+// scrubConnectionHeader removes from Connection the names of the headers that the mcp_auth block
+// sets or has checked. A proxy drops each header that Connection names (RFC 9110 section 7.6.1), so
+// a client could otherwise keep those headers from the upstream.
 func (f *Forwarder) scrubConnectionHeader(header http.Header) {
 	values := header["Connection"]
 	isOnlyKeepAlive := len(values) == 1 && values[0] == "keep-alive"
@@ -178,8 +178,9 @@ func (f *Forwarder) scrubConnectionHeader(header http.Header) {
 }
 
 // mustRemoveHeader reports whether a request header must be kept from the upstream. That applies to
-// credentials, Origin, identity and claim headers, and any name that a server could mistake for a
-// checked header. alreadyScrubbed is true if an earlier block has removed the client's headers.
+// credentials, Origin, identity and claim headers, and any name that a server could mistake for one
+// in checkedHeaders, such as Mcp_Session_Id. alreadyScrubbed is true if an earlier mcp_auth block
+// has removed the client's headers. Nonstandard X-Auth-* headers from that block are then kept.
 func (f *Forwarder) mustRemoveHeader(name string, alreadyScrubbed bool) bool {
 	switch {
 	case name == "Authorization", name == credential.ProofHeader, name == "Origin", f.isClaimHeader(name):

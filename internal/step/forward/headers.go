@@ -25,15 +25,16 @@ const (
 	scopesHeader   = identityPrefix + "Scopes"
 )
 
-// checkedHeaders are the headers that the block's checks depend on, and that the upstream must
-// therefore see as the block leaves them. A client can neither smuggle one in under a similar
+// checkedHeaders are the headers that the mcp_auth block's checks depend on, and that the upstream
+// must therefore see as the block leaves them. A client can neither smuggle one in under a similar
 // name, nor have one dropped by naming it in Connection.
 var checkedHeaders = []string{
 	"Authorization", credential.ProofHeader, "Content-Type", "Content-Encoding", "Accept-Encoding",
 	message.SessionHeader, message.VersionHeader, message.MethodHeader, message.NameHeader,
 }
 
-// standardIdentityHeaders are the headers that every block sets, replacing an earlier block's.
+// standardIdentityHeaders are the headers that every mcp_auth block sets, replacing an earlier
+// block's.
 var standardIdentityHeaders = []string{subjectHeader, issuerHeader, clientIDHeader, scopesHeader}
 
 // reservedHeaders can't be used in claim_header, because the plugin sets them or a proxy drops them.
@@ -118,5 +119,6 @@ func isIdentityHeader(name string) bool {
 	return len(name) >= len(identityPrefix) && isSameHeaderName(name[:len(identityPrefix)], identityPrefix)
 }
 
-// isClaimHeader reports whether a server could treat name as one of the block's claim headers.
+// isClaimHeader reports whether a server could treat name as one of the mcp_auth block's claim
+// headers.
 func (f *Forwarder) isClaimHeader(name string) bool { return isAmongHeaders(name, f.claimHeaderNames) }

@@ -21,8 +21,8 @@ const (
 // Documents maps the URL of each resource in one config to its metadata document.
 type Documents map[string][]byte
 
-// Add builds and stores a resource's document. It returns an error if another block has given the
-// same resource a different document. It may be called only while the config loads.
+// Add builds and stores a resource's document. It returns an error if another mcp_auth block has
+// given the same resource a different document. It may be called only while the config loads.
 func (d Documents) Add(description Description) error {
 	document, err := description.Document()
 	if err != nil {
@@ -101,9 +101,9 @@ func (d Documents) Serve(
 	return Served
 }
 
-// pickResource returns the block whose resource has resourcePath, the part of the request's path
-// after the well-known prefix, or nil if there is none. A final slash may differ. Among several,
-// it prefers a resource on the request's host, and then one with exactly that path.
+// pickResource returns the mcp_auth block whose resource has resourcePath, the part of the
+// request's path after the well-known prefix, or nil if there is none. A final slash may differ.
+// Among several, it prefers a resource on the request's host, and then one with exactly that path.
 //
 // The host is only a preference, because behind a TLS terminator no resource may be on the
 // request's host.
@@ -131,18 +131,19 @@ func pickResource(blocks []*routes.Block, resourcePath, host string) *routes.Blo
 	return blocks[0]
 }
 
-// haveOneResource reports whether there is at least one block, and all have the same resource.
+// haveOneResource reports whether there is at least one mcp_auth block, and all have the same
+// resource.
 func haveOneResource(blocks []*routes.Block) bool {
 	differsFromFirst := func(b *routes.Block) bool { return b.Resource != blocks[0].Resource }
 	return len(blocks) > 0 && !slices.ContainsFunc(blocks, differsFromFirst)
 }
 
-// filterBlocks returns a new slice of the blocks for which wanted returns true.
+// filterBlocks returns a new slice of the mcp_auth blocks for which wanted returns true.
 func filterBlocks(blocks []*routes.Block, wanted func(*routes.Block) bool) []*routes.Block {
 	return slices.DeleteFunc(slices.Clone(blocks), func(b *routes.Block) bool { return !wanted(b) })
 }
 
-// preferBlocks is like filterBlocks, but returns all of the blocks if none is wanted.
+// preferBlocks is like filterBlocks, but returns all of the mcp_auth blocks if none is wanted.
 func preferBlocks(blocks []*routes.Block, wanted func(*routes.Block) bool) []*routes.Block {
 	if preferred := filterBlocks(blocks, wanted); len(preferred) > 0 {
 		return preferred

@@ -24,8 +24,8 @@ import (
 // net/http's canonical form.
 const NonceHeader = "Dpop-Nonce"
 
-// usedProofs is shared by the whole process, so that a proof can't be replayed at another block or
-// after a config reload.
+// usedProofs is shared by the whole process, so that a proof can't be replayed at another mcp_auth
+// block or after a config reload.
 var usedProofs dpop.ReplayCache
 
 // Checker checks proof of possession for one mcp_auth block.
@@ -43,7 +43,8 @@ type Checker struct {
 // is bound to, or whose Authorization scheme does not fit the token. It must run on every request,
 // because only the token's own verification is cached.
 //
-// nonce is the DPoP nonce to send to the client, if any. It can accompany a refusal.
+// nonce is the DPoP nonce to send to the client, if any. It can accompany a refusal. Under `dpop
+// required`, it also refuses a token that is not bound to a key.
 func (c *Checker) Check(
 	r *http.Request,
 	original *credential.OriginalHeaders,
@@ -86,9 +87,9 @@ func checkCertificate(connection *tls.ConnectionState, thumbprint string) *refus
 	return nil
 }
 
-// checkProof validates the request's DPoP proof (RFC 9449 section 7), checks its nonce if the block
-// requires one, and records it so that it can't be replayed. It returns the current nonce unless
-// the proof already has that one.
+// checkProof validates the request's DPoP proof (RFC 9449 section 7), checks its nonce if the
+// mcp_auth block requires one, and records it so that it can't be replayed. It returns the current
+// nonce unless the proof already has that one.
 func (c *Checker) checkProof(
 	r *http.Request,
 	original *credential.OriginalHeaders,

@@ -43,8 +43,9 @@ func isUncompressedEventStream(status int, header http.Header) bool {
 }
 
 // publicEndpoint converts the URL in the upstream's endpoint event to the URL by which the client
-// reaches that endpoint through this block. It returns address unchanged if that is already right.
-// If no route leads to the endpoint, it logs a warning and returns address unchanged too.
+// reaches that endpoint through this mcp_auth block. It returns address unchanged if that is
+// already right. If no route leads to the endpoint, it logs a warning and returns address unchanged
+// too.
 func (w *Writer) publicEndpoint(address string) string {
 	// The last block on the request has rewritten the event already.
 	if w.hasLaterBlock {

@@ -52,8 +52,8 @@ func (w *Writer) needsStreamExpiry() bool {
 	return (w.settings.EndAtExpiry || isFromLocalIssuer) && opensListeningStream(w.r, w.Call.Messages)
 }
 
-// opensListeningStream reports whether r is a GET or a subscriptions/listen. A block without a
-// policy reads no messages, and so relies on Mcp-Method. The revision of MCP that has
+// opensListeningStream reports whether r is a GET or a subscriptions/listen. An mcp_auth block
+// without a policy reads no messages, and so relies on Mcp-Method. The revision of MCP that has
 // subscriptions/listen requires that header.
 func opensListeningStream(r *http.Request, messages []message.Message) bool {
 	return r.Method == http.MethodGet ||
@@ -105,8 +105,8 @@ func (e *streamExpiry) scheduleLoginCheck(issuer localissuer.Issuer, lastChecked
 	e.loginTimer.Store(time.AfterFunc(delay, checkLogin))
 }
 
-// endAfterCurrentEvent ends the stream. If an event is half sent, it first blocks until that event
-// is complete, for at most eventGracePeriod.
+// endAfterCurrentEvent ends the stream. If an event is half sent, it first blocks until
+// that event is complete, for at most eventGracePeriod.
 func (e *streamExpiry) endAfterCurrentEvent() {
 	e.endRequested.Store(true)
 	if e.midEvent.Load() {

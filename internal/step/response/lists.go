@@ -62,9 +62,9 @@ type listResponse struct {
 	wouldHide []string
 }
 
-// prepareListFilter returns the filter for the request's response, or nil if the block has no
-// policy or the response can't contain a list. With a filter, it also removes the request headers
-// that would let the upstream respond with a compressed or partial body.
+// prepareListFilter returns the filter for the request's response, or nil if the mcp_auth block has
+// no policy or the response can't contain a list. With a filter, it also removes the request
+// headers that would let the upstream respond with a compressed or partial body.
 func (w *Writer) prepareListFilter() *listResponse {
 	lists := w.settings.Lists
 	if lists == nil {

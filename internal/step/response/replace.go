@@ -49,8 +49,8 @@ func (w *Writer) replaceResponse(status int) (replaced bool) {
 }
 
 // isMisleadingChallenge reports whether the next handler's 401 or 403 would start a login that
-// can't help. The block has accepted the client's token, so an upstream that never saw that token
-// is rejecting something else, such as a stale key of its own.
+// can't help. The mcp_auth block has accepted the client's token, so an upstream that never saw
+// that token is rejecting something else, such as a stale key of its own.
 //
 // A challenge that names the metadata of a block on this request is not misleading, because that is
 // how an upstream deliberately asks for a new login.

@@ -50,9 +50,9 @@ type Settings struct {
 	Routes *routes.Table
 }
 
-// Writer is the http.ResponseWriter for one request in one block. It adjusts the response's headers
-// before they are sent. It passes the body straight on, unless that may contain a list or an
-// endpoint event.
+// Writer is the http.ResponseWriter for one request in one mcp_auth block. It adjusts the
+// response's headers before they are sent. It passes the body straight on, unless that may contain
+// a list or an endpoint event.
 type Writer struct {
 	http.ResponseWriter
 	settings *Settings

@@ -31,7 +31,7 @@ type APIKey struct {
 
 // isAPIKeyCandidate reports whether a credential must be checked as an API key and in no other way.
 // That includes a key that is mangled or lacks its prefix, so that introspection never shows a key
-// to an issuer. In a block without issuers, it includes every credential.
+// to an issuer. In an mcp_auth block without issuers, it includes every credential.
 func (c *Checker) isAPIKeyCandidate(cred credential.Credential, isJWT bool) bool {
 	if len(c.Issuers) == 0 {
 		return true
@@ -79,8 +79,9 @@ func (c *Checker) APIKeyIdentity(key *APIKey) *identity.Identity {
 	}
 }
 
-// refuseUnknownAPIKey returns the refusal for a credential that is not one of the block's API keys,
-// with a remedy for the most likely mistake. The refusal never quotes any part of the credential.
+// refuseUnknownAPIKey returns the refusal for a credential that is not one of the mcp_auth block's
+// API keys, with a remedy for the most likely mistake. The refusal never quotes any part of the
+// credential.
 func (c *Checker) refuseUnknownAPIKey(cred credential.Credential) *refusal.Refusal {
 	const sendWholeKey = "have the client send Bearer and then the whole key, with nothing around it"
 	refused := unknownAPIKey.With(expectedAPIKey, fmt.Sprintf("a key whose hash begins %x", cred.Digest[:loggedDigestSize]))

@@ -14,7 +14,7 @@ import (
 
 // checkOpaque verifies an opaque or encrypted token by introspection (RFC 7662), and applies the
 // same checks to the returned claims as to a JWT's. The identity is valid only for as long as the
-// introspection result may be cached. The block must have an opaqueIssuer.
+// introspection result may be cached. The mcp_auth block must have an opaqueIssuer.
 func (c *Checker) checkOpaque(ctx context.Context, cred credential.Credential) (*identity.Identity, *refusal.Refusal) {
 	if token.HasRefreshTokenPrefix(cred.Token) {
 		return nil, notAccessToken.With("an access token", "a refresh token, by its prefix")

@@ -67,7 +67,7 @@ func (c *Checker) opaqueStages(ctx context.Context, cred credential.Credential, 
 	return append(stages, c.claimStages(c.opaqueIssuer, result.Claims)...)
 }
 
-// formatStage describes the check that the token is in a form which the block can verify.
+// formatStage describes the check that the token is in a form which the mcp_auth block can verify.
 func formatStage(expected, received string) refusal.Stage {
 	return refusal.NewStage("format", expected, received, credential.TooLarge, malformedToken, opaqueToken, encryptedToken)
 }

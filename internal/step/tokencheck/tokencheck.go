@@ -139,7 +139,7 @@ func refuseHeaderMistake(mistake string) *refusal.Refusal {
 	return malformedToken.With("Bearer, and then an access token", mistake).WithRemedy(remedy)
 }
 
-// describeIssuers returns the URLs of the block's issuers, separated by spaces, for a log.
+// describeIssuers returns the URLs of the mcp_auth block's issuers, separated by spaces, for a log.
 func (c *Checker) describeIssuers() string {
 	var urls []string
 	for _, iss := range c.Issuers {

@@ -42,7 +42,7 @@ type Block struct {
 }
 
 // accepts reports whether an access token's scopes, with those that they imply, include every scope
-// that the block requires.
+// that the mcp_auth block requires.
 func (b Block) accepts(scopes []string) bool {
 	scopes = token.WithImpliedScopes(scopes, b.ScopeImplies)
 	for _, required := range b.Scopes {
@@ -53,8 +53,9 @@ func (b Block) accepts(scopes []string) bool {
 	return true
 }
 
-// AddBlock adds a block to the resource at resourceURL, and creates that resource if it is new.
-// Blocks with the same URL share one resource, because an access token's audience is only a URL.
+// AddBlock adds an mcp_auth block to the resource at resourceURL, and creates that resource if it
+// is new. Blocks with the same URL share one resource, because an access token's audience is only a
+// URL.
 func (r *Rules) AddBlock(resourceURL string, block Block) {
 	resource, refused := r.FindResource(resourceURL)
 	if refused != nil {
@@ -92,8 +93,8 @@ func (r *Resource) Matches(requestedURL string) bool {
 	return !strings.Contains(requestedURL, "#") && weburl.SameResource(r.URL, weburl.WithoutQuery(requestedURL))
 }
 
-// Accepts reports whether an access token with these scopes would pass at least one of the
-// resource's blocks.
+// Accepts reports whether these scopes, with those that they imply, include every scope that one of
+// the resource's mcp_auth blocks requires. A resource line in mcp_login counts as such a block.
 func (r *Resource) Accepts(scopes []string) bool {
 	return slices.ContainsFunc(r.blocks, func(b Block) bool { return b.accepts(scopes) })
 }

@@ -74,8 +74,9 @@ type cachedDocument struct {
 	freshUntil time.Time
 }
 
-// NewDocuments returns a Documents that connects only to public addresses and, if allowLoopback is
-// true, to loopback. It follows no redirects.
+// NewDocuments returns a fetcher of client ID metadata documents, with an empty cache. Anyone can
+// choose the URL to fetch, so it connects only to public addresses and, if allowLoopback is true,
+// to loopback. It follows no redirects.
 func NewDocuments(allowLoopback bool) *Documents {
 	dialer := &net.Dialer{Timeout: fetchTimeout, Control: newDialGuard(allowLoopback)}
 
@@ -129,8 +130,9 @@ func parseDocumentURL(clientID string) (*url.URL, error) {
 }
 
 // Get returns the metadata document at the URL clientID, from the cache while it is fresh. If a
-// fetch fails, a stale copy is used for up to maxStale. A 404, a 410 or an invalid JSON document
-// removes the copy from the cache. Failures are never cached.
+// fetch fails, a stale copy is used for up to maxStale. The copy is removed instead if the host
+// responds with 404, 410, or well-formed JSON that is not a valid metadata document. Failures are
+// never cached.
 func (d *Documents) Get(ctx context.Context, clientID string) (oauth.Client, *refusal.Refusal) {
 	// If nothing is cached, freshUntil is the zero time, which is too old even for a stale copy.
 	cached, _ := d.cache.GetIfPresent(clientID)

@@ -29,8 +29,8 @@ const (
 )
 
 // attachProviderToken sets caller.ProviderToken to the user's access token at the provider. It lets
-// the block cache that token only until it is due for renewal, because from then on any instance
-// may replace it. If this login can never get a token to forward, the login is revoked.
+// the mcp_auth block cache that token only until it is due for renewal, because from then on any
+// instance may replace it. If this login can never get a token to forward, the login is revoked.
 func (a *Authority) attachProviderToken(
 	ctx context.Context, key store.Key, caller *identity.Identity, login *store.Login, lookup *recordLookup,
 ) *refusal.Refusal {

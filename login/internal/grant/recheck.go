@@ -62,10 +62,15 @@ func (a *Authority) recheckUser(ctx context.Context, locked *store.LockedRecord)
 	return a.saveRecheck(locked, first)
 }
 
-// confirmRecheck handles a first result that would end a login. It lets the sign-ins that are under
-// way finish, because one of them may have caused that result. Unless the matter is settled
-// meanwhile, it then asks the provider again and stores the second result. before is the user as
-// stored before the first request.
+// confirmRecheck asks the provider about the user a second time, because its first response would
+// end a login, and stores the second result. Before that, it unlocks the record and waits for the
+// sign-ins that this instance is handling, because a new sign-in at the provider can invalidate the
+// user's old refresh token.
+//
+// It does not ask again if the user has meanwhile been confirmed or refused, has no logins left, or
+// can no longer be rechecked. If the first response was an invalid grant and storage has just
+// failed, it returns a 503 refusal instead of asking. before is the user as stored before the first
+// request.
 func (a *Authority) confirmRecheck(
 	ctx context.Context, locked *store.LockedRecord, before *store.User, first recheckResult,
 ) *refusal.Refusal {

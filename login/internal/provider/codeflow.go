@@ -97,7 +97,7 @@ func (f *codeFlow) blamesOfflineAccess(errorCode, description string) bool {
 	if strings.Contains(strings.ToLower(description), "offline") {
 		return true
 	}
-	return errorCode == "invalid_scope" && len(f.App.Scopes) == 0
+	return errorCode == "invalid_scope" && len(f.Scopes) == 0
 }
 
 // redeemCode exchanges a callback's authorization code at the token endpoint (RFC 6749 section
@@ -155,9 +155,9 @@ func (f *codeFlow) refresh(ctx context.Context, credential *Credential) (idToken
 	return response.idToken, credential.update(response)
 }
 
-// hasExtraScopes reports whether the scope parameter of a token response has a scope that was not
-// requested, apart from the OpenID scopes. The scopes may be separated by spaces or, as at GitHub, by
-// commas.
+// hasExtraScopes reports whether granted, the scope parameter of a token response, has a scope that
+// was not requested, apart from the OpenID scopes. The scopes may be separated by spaces or, as at
+// GitHub, by commas. It reports false if Microsoft Entra's .default scope was requested.
 func hasExtraScopes(granted string, requested []string) bool {
 	expected := slices.Clone(openIDScopes)
 	for _, scope := range requested {
