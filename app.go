@@ -97,9 +97,9 @@ func (a *app) secretSource(configured string) func() []byte {
 	return a.storedSecret
 }
 
-// Start begins to fetch the issuers' keys, loads the stored secret and logs the layout warnings.
-// Work that needs the network or storage is done here and not in Provision, so that
-// `caddy validate` touches neither.
+// Start begins to fetch the issuers' keys, loads the stored secret if a block needs it, and warns
+// of problems in how the config's routes are arranged. Work that needs the network or storage is
+// done here and not in Provision, so that `caddy validate` touches neither.
 func (a *app) Start() error {
 	a.started = true
 	for _, block := range a.blocks {

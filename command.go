@@ -19,8 +19,9 @@ func init() {
 }
 
 // explain returns the block's decision on a request for `caddy mcp-auth explain`, and writes no
-// response. It calls admit, as serve does, so the explanation can't differ from the real decision.
-// If the request is admitted, explain rewrites r as the next block would receive it.
+// response. It calls admit, as serve does, so it runs the real checks. It skips the checks of the
+// path and the Origin header that serve makes before admit. If the request is admitted, explain
+// rewrites r as the next block would receive it.
 func (s *steps) explain(r *http.Request) cli.Explanation {
 	state := newRequestState(nil, r, &s.responseSettings)
 	result, refused := s.admit(r, state)

@@ -200,8 +200,9 @@ func (i *Issuer) resolved(resolver *config.Resolver) *Issuer {
 	return &clone
 }
 
-// acquireLease returns a lease on this issuer from the process's issuer pool. It reads jwks_file
-// and ca_file at once, so that an unusable file stops the config from loading.
+// acquireLease returns a counted reference to this issuer in the pool that the whole process
+// shares. The lease must be released. acquireLease reads jwks_file and ca_file at once, so that an
+// unusable file stops the config from loading.
 func (i *Issuer) acquireLease() (*issuerpool.Lease, error) {
 	if i.JWKSFile != "" {
 		if _, err := issuer.ReadKeySet(i.JWKSFile); err != nil {

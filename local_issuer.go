@@ -70,7 +70,7 @@ var claimPlaceholder = regexp.MustCompile(`\{http\.mcp_auth\.claims\.([^{}"]+)\}
 
 // indirectlyReadClaims returns the names of the claims that the block reads from an issuer's access
 // tokens through claim_header, subject_claim or a placeholder in the policy. It does not cover
-// claim and claim_like.
+// claim, claim_like or the fallback of subject_claim.
 func (h *Handler) indirectlyReadClaims(iss *Issuer) []string {
 	names := slices.Sorted(maps.Values(h.ClaimHeaders))
 	if iss.SubjectClaim != "" {

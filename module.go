@@ -33,9 +33,10 @@ func init() {
 	caddy.RegisterModule(new(Handler))
 }
 
-// Handler admits only requests whose OAuth access token is valid for one MCP server, and tells
-// the next handler who is calling. It also sends the challenge that starts a login, and serves
-// the site's protected resource metadata (RFC 9728).
+// Handler admits requests whose OAuth access token or API key is valid for one MCP server, and
+// tells the next handler who is calling. If its policy has a `public` rule, it admits some requests
+// without a token too. It also sends the challenge that starts a login, and serves the site's
+// protected resource metadata (RFC 9728).
 //
 // It sets these placeholders:
 //
@@ -102,7 +103,8 @@ type Handler struct {
 	// Accepts or requires DPoP-bound access tokens. Default: they are refused.
 	DPoP *DPoP `json:"dpop,omitempty"`
 
-	// Whether a session ID works only for the user who began the session: `on` (default) or `off`.
+	// Whether a session ID works only for the user who began the session: `on` (default) or `off`. A
+	// session that was begun without a token works for anyone who has its ID.
 	SessionBinding string `json:"session_binding,omitempty"`
 
 	// Ends a GET stream or a `subscriptions/listen` stream when its access token expires.
@@ -191,8 +193,9 @@ type steps struct {
 }
 
 // serve handles one request. It responds itself to a metadata request, a CORS preflight and any
-// request that it refuses. It passes an admitted request to next, with the caller's identity in
-// its headers. A refusal is written as a response, and is never returned as an error.
+// request that it refuses. It passes an admitted request to next, with the caller's identity in its
+// headers. A request for metadata that another route serves goes to next unauthenticated, without
+// its credentials. A refusal is written as a response, and is never returned as an error.
 func (s *steps) serve(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	path, err := s.routes.CheckPath(r)
 	if err != nil {
@@ -246,8 +249,9 @@ type admission struct {
 }
 
 // admit decides whether a request may reach the upstream, and returns a nil refusal if it may. It
-// authenticates the caller, reads the body, opens the session, applies the rules and gets the
-// upstream's token. It notes its findings in state.record, for the logs and the placeholders.
+// authenticates the caller, reads the body if there is a policy, unseals the session ID, applies
+// the rules and gets the upstream's token. The path and the Origin header are checked earlier, by
+// serve. admit notes its findings in state.record, for the logs and the placeholders.
 func (s *steps) admit(r *http.Request, state *requestState) (result admission, refused *refusal.Refusal) {
 	result.authentication, refused = s.verifier.authenticate(r, &state.shared.original)
 	if refused != nil {

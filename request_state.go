@@ -102,9 +102,11 @@ func (s *requestState) serveNext(r *http.Request, next caddyhttp.Handler, result
 	return err
 }
 
-// openSession unseals the request's session ID and checks that it belongs to the caller. If an
-// earlier block on this request has done so already, the result only says whether the session
-// is anonymous, so that the response's session ID is not sealed twice.
+// openSession unseals the request's session ID and checks that it belongs to the caller, unless the
+// session was begun without a token. binder is nil under `session_binding off`, and then nothing is
+// checked. If an earlier block on this request binds sessions, the ID is not checked again. The
+// result then only says whether the session is anonymous, so that the response's session ID is not
+// sealed twice.
 func (s *sharedState) openSession(binder *session.Binder, caller *identity.Identity) (session.Binding, *refusal.Refusal) {
 	if s.session.IsActive() {
 		return session.Binding{Anonymous: s.session.Anonymous}, nil

@@ -138,7 +138,8 @@ var (
 	regexpSyntax = regexp.MustCompile(`^\^|\$$|^\.[*+]|\\\.`)
 
 	// fixedEmailDomain matches an email pattern that ends in a literal domain, such as *@example.com
-	// or *@*.example.com. The * in such a pattern can't match someone else's domain.
+	// or *@*.example.com. The * in such a pattern can't match outside that domain. A public suffix of
+	// two labels, as in *@*.co.uk, counts as a domain too.
 	fixedEmailDomain = regexp.MustCompile(`(@|\.[^.*@]+\.)[^*@]+$`)
 )
 
@@ -203,8 +204,9 @@ func (r *Rule) warnings(kind message.Kind) []string {
 	return warnings
 }
 
-// hasTrailingDeny reports whether the rule's scopes or one of its claims has "deny" after other
-// values. A line such as `tool x claim groups guests deny` reads as a refusal, but admits guests.
+// hasTrailingDeny reports whether the rule's scopes or one of its claims has "deny" as the last of
+// several values. A line such as `tool x claim groups guests deny` reads as a refusal, but admits
+// guests.
 func (r *Rule) hasTrailingDeny() bool {
 	valueLists := [][]string{r.Scopes}
 	for _, claim := range slices.Concat(r.Claims, r.ClaimsLike) {

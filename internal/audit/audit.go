@@ -57,7 +57,8 @@ func New(resource string, logger *zap.Logger) *Log {
 }
 
 // NewWithoutResource returns a Log for a handler that has no resource, such as mcp_auth_metadata.
-// It can record refusals and sampled lines, but not admissions, and need not be closed.
+// It supports RecordRefusal, Throttled and ThrottledByTopic, but not RecordAdmission, and need not
+// be closed.
 func NewWithoutResource(logger *zap.Logger) *Log {
 	return &Log{Counters: new(Counters), logger: logger}
 }

@@ -95,8 +95,9 @@ type Header struct {
 
 // IsValidAt reports whether a cached identity may still be used at now, in place of verifying its
 // token again. It returns false outside the validity period, or if the issuer's keys have changed.
-// For a token from an mcp_login in this config, it also returns false if one of the user's logins
-// may have ended, or the user's token from the identity provider may have been replaced.
+// For a token from an mcp_login in this config, it also returns false if this process may have
+// ended one of the user's logins, or replaced the user's token from the identity provider. Such a
+// change by another instance is not seen until ValidUntil.
 func (caller *Identity) IsValidAt(now time.Time) bool {
 	if now.Before(caller.ValidFrom) || !now.Before(caller.ValidUntil) {
 		return false

@@ -51,9 +51,11 @@ type Resource struct {
 type Issuer interface {
 	identity.SignatureVerifier
 
-	// CheckLogin returns nil if the login that a verified access token belongs to is still active. It
-	// updates caller with how long that result may be cached. If forwardProviderToken is true, it also
-	// sets caller.ProviderToken to the user's token from the identity provider.
+	// CheckLogin returns a refusal unless the login that a verified access token belongs to is still
+	// active, and the issuer's current config still allows the user and the token's scopes. It
+	// updates caller with how long that result may be cached. If forwardProviderToken is true, it
+	// also sets caller.ProviderToken to the user's token from the identity provider, or refuses if it
+	// can't.
 	CheckLogin(ctx context.Context, caller *identity.Identity, forwardProviderToken bool) *refusal.Refusal
 
 	// HandleUpstream401 is called when an upstream has refused caller.ProviderToken, usually with a

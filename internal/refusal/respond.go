@@ -93,10 +93,14 @@ func (rs *Responder) challenge(refused *Refusal) string {
 	return "Bearer " + strings.Join(params, ", ")
 }
 
-// challengeScopes returns the scopes that a challenge tells the client to request, or nil if more
-// scopes would not help. A step-up also repeats the scopes that the token already has, because some
-// clients replace their scopes with the challenge's, and would otherwise loop. It repeats only
-// scopes that the config names, so that no text from a token is echoed.
+// challengeScopes returns the scopes that a challenge tells the client to request. A 401 names
+// LoginScopes and the scopes that the request needs. A step-up, which is the 403 for a missing
+// scope, names the scopes that the request needs. Other refusals get nil, because more scopes would
+// not help.
+//
+// A step-up also repeats the scopes that the token already has, because some clients replace their
+// scopes with the challenge's, and would otherwise loop. It repeats only scopes that the config
+// names, so that no text from a token is echoed.
 func (rs *Responder) challengeScopes(refused *Refusal) []string {
 	switch {
 	case refused.Challenge == StepUp:

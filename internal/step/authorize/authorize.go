@@ -71,8 +71,11 @@ func (rules *Rules) AdmitsAnonymous() bool {
 }
 
 // Decide applies the mcp_auth block's claims, scopes and policy to a request, and returns a refusal
-// unless the request may proceed. It may be called for an anonymous request only if
-// AdmitsAnonymous.
+// unless the request may proceed. Under report_only, the policy's refusal of a caller with a token
+// goes in the Decision instead, but the block's own claims and scopes are still enforced.
+//
+// Decide may be called for an anonymous request only if AdmitsAnonymous. Such a request is not held
+// to the block's claims and scopes.
 func (rules *Rules) Decide(r Request) (Decision, *refusal.Refusal) {
 	caller := r.Identity
 	switch {
@@ -101,8 +104,10 @@ func (rules *Rules) Decide(r Request) (Decision, *refusal.Refusal) {
 	return decision, result.refusalForOutcome()
 }
 
-// decideAnonymous is Decide for a request without a token. It admits a POST whose messages are all
-// public, and the DELETE of an anonymous session. Most other requests get the 401 that starts a
+// decideAnonymous is Decide for a request without a token. It admits the DELETE of a session that
+// was begun without a token, and a POST whose messages the policy all allows without one. Those are
+// the messages that public rules cover, and basic ones such as initialize. A GET gets a 405, and
+// TLS early data that reaches a rule's matcher gets a 425. Other requests get the 401 that starts a
 // login, even under report_only.
 func (rules *Rules) decideAnonymous(r Request) (Decision, *refusal.Refusal) {
 	var decision Decision

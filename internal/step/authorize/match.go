@@ -21,9 +21,10 @@ func (e *evaluation) Matches(matcher policy.Matcher, msg *message.Message, name 
 	return e.matchRefusal == nil
 }
 
-// checkCondition evaluates a rule's matchers on the request as the upstream will get it, and
-// returns nil if they match. It also refuses whenever a match could not be trusted: for TLS early
-// data, for an ambiguous path, and for a placeholder that has no value.
+// checkCondition evaluates a rule's matchers on a preview of the upstream's request, and returns
+// nil if they match. It also refuses whenever a match could not be trusted: for TLS early data, for
+// an ambiguous path if a matcher reads the URL, and if a matcher reads an {http.mcp_auth.*}
+// placeholder that has no value.
 func (rules *Rules) checkCondition(condition *match.Condition, r *Request) *refusal.Refusal {
 	if r.HTTP.TLS != nil && !r.HTTP.TLS.HandshakeComplete {
 		return tooEarly.With("a complete handshake, which proves the client's address", "early data")

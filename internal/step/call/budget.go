@@ -35,7 +35,8 @@ var (
 var errEvicted = errors.New("a body that was still arriving when the memory limit for incoming bodies was reached")
 
 // memoryBudget limits the memory that request bodies take while they are still arriving. At the
-// limit it evicts old bodies, because refusing the newest would let slow callers lock everyone out.
+// limit it evicts old bodies, which means that their reads are interrupted and their requests
+// refused. Refusing the newest body instead would let slow callers lock everyone out.
 type memoryBudget struct {
 	mu sync.Mutex
 	// limit and used are in bytes.
@@ -91,8 +92,9 @@ func newIncomingBody(w http.ResponseWriter, r *http.Request, caller *identity.Id
 	return body
 }
 
-// grow is a message.GrowFunc that moves data into a larger pooled buffer, after reserving that
-// buffer's capacity in the budget. It returns errEvicted if the body has been evicted.
+// grow is a message.GrowFunc that moves data into a larger pooled buffer. A buffer over
+// uncountedSize is first reserved in the memory budget, and grow returns errEvicted if this body
+// has been abandoned because that budget was full.
 func (body *incomingBody) grow(data []byte, size int) ([]byte, error) {
 	capacity := buffer.CapacityFor(size)
 	if capacity > uncountedSize && !body.reserve(int64(capacity)) {
@@ -101,8 +103,9 @@ func (body *incomingBody) grow(data []byte, size int) ([]byte, error) {
 	return buffer.Grow(data, size), nil
 }
 
-// reserve raises the body's reservation to size bytes in all, and evicts bodies until the budget is
-// within its limit again. It returns false if this body has been evicted, now or earlier.
+// reserve raises the body's share of the memory budget to size bytes in all. While the budget is
+// over its limit, reserve evicts bodies that are still arriving, which makes their reads fail. It
+// returns false if this body has been evicted, now or earlier.
 func (body *incomingBody) reserve(size int64) bool {
 	budget := body.budget
 	budget.mu.Lock()

@@ -41,11 +41,13 @@ type Reader struct {
 	KeepArguments bool
 }
 
-// Read reads and parses r's body, checks the messages against Mcp-Method and Mcp-Name, and leaves
-// the same bytes in r for the upstream. With a refusal, it returns as much of the Call as it has.
+// Read reads and parses the body of a POST, checks the messages against Mcp-Method and Mcp-Name,
+// and leaves the same bytes in r for the upstream, less any byte-order mark. A GET or DELETE must
+// have no body, and gives the zero Call. Other methods and WebSocket upgrades are refused. With a
+// refusal, Read returns as much of the Call as it has.
 //
-// caller is nil without a valid token, which lowers the size limit. w is used to interrupt a body
-// that arrives too slowly.
+// caller is nil without a valid token, which limits the body to maxAnonymousBodySize as well. w is
+// used to interrupt the read if the memory for arriving bodies runs out. Read has no timeout.
 func (rd *Reader) Read(w http.ResponseWriter, r *http.Request, caller *identity.Identity) (Call, *refusal.Refusal) {
 	if rd == nil {
 		return Call{}, nil
@@ -85,9 +87,10 @@ func (rd *Reader) Read(w http.ResponseWriter, r *http.Request, caller *identity.
 	return c, nil
 }
 
-// readBody reads at most limit bytes of r's body. A body that is large, or of unknown length, goes
-// into a pooled buffer and counts against a memoryBudget while it arrives. readBody returns
-// errEvicted if that budget ran out.
+// readBody reads r's body. It fails if that is longer than limit bytes, or if r has a method or
+// headers that a policy can't check. A body that is large, or of unknown length, goes into a pooled
+// buffer, and counts against a memoryBudget once it outgrows uncountedSize. readBody returns
+// errEvicted if this body was abandoned because that budget was full.
 func readBody(w http.ResponseWriter, r *http.Request, caller *identity.Identity, limit int64) (*Body, error) {
 	if message.HasSmallBody(r) {
 		data, err := message.Read(r, limit)

@@ -51,7 +51,8 @@ type Origins struct {
 }
 
 // New returns the Origins for a resource's own origin and the values of allow_origins. It returns
-// an error for a value that is neither an origin nor a safe pattern. It skips a value with a
+// an error for a value that is not an origin, a pattern or a lone *, and for a pattern such as
+// https://*.com, which matches domains that anyone can register. It skips a value with a
 // placeholder, which can be checked only once it has been resolved at load.
 func New(own string, allowOrigins []string) (*Origins, error) {
 	o := &Origins{own: own, configured: allowOrigins, allowed: map[string]bool{}}
@@ -140,8 +141,9 @@ func (o *Origins) remedyFor(origin string) string {
 	return "if you trust this page, put this line in the mcp_auth block: allow_origins " + strings.Join(origins, " ")
 }
 
-// ServePreflight responds to r if it is a CORS preflight from this origin, and reports whether it
-// did. A preflight never carries a token, so this comes before authentication.
+// ServePreflight responds to r as a CORS preflight if its method is OPTIONS and the origin is not
+// empty, and reports whether it did. A preflight never carries a token, so this comes before
+// authentication.
 func (allowed AllowedOrigin) ServePreflight(w http.ResponseWriter, r *http.Request) (served bool) {
 	if allowed == "" || r.Method != http.MethodOptions {
 		return false

@@ -59,7 +59,8 @@ func (p originPattern) matches(origin originParts) bool {
 }
 
 // parsePattern parses a value of allow_origins that contains a *. It returns an error if the value
-// is malformed, and an error or a warning if anyone could get a host that matches it.
+// is malformed. For http and https, it also returns an error or a warning if anyone could get a
+// host that matches. Under other schemes, any host pattern is accepted.
 func parsePattern(text string) (pattern originPattern, warning string, err error) {
 	parts, ok := splitOrigin(text)
 	if !ok {
@@ -83,7 +84,8 @@ func parsePattern(text string) (pattern originPattern, warning string, err error
 }
 
 // checkWildcardHost returns an error if anyone could register a domain that matches host, which
-// contains a *. patternText is the whole pattern, for the warning.
+// contains a *, or if host ends like an IP address or in an empty label. patternText is the whole
+// pattern, for the warning.
 //
 // It only warns if the host is under a domain where a company hands out subdomains, such as
 // github.io. That may be intended, and that part of the Public Suffix List changes with each release.

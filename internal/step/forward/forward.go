@@ -79,10 +79,13 @@ func (f *Forwarder) Prepare(
 	}
 }
 
-// Preview returns a copy of r for a rule's matchers, with the headers that the upstream will get.
-// The copy also has the client's Authorization, DPoP and Origin. The mcp_auth block withholds those
-// from the upstream. They are as the client sent them: a DPoP proof is verified only for a bound
-// token, and an anonymous request's Authorization is not verified at all.
+// Preview returns a copy of r for a rule's matchers, with the identity headers that the upstream
+// will get and without the headers that it must not get. The session ID is not unsealed, and the
+// upstream's token is not added.
+//
+// The copy does have the client's Authorization, DPoP and Origin, which Prepare removes. An API key
+// is cut down to its prefix. Otherwise they are as the client sent them: a DPoP proof is verified
+// only for a bound token, and an anonymous request's Authorization is not verified at all.
 func (f *Forwarder) Preview(r *http.Request, original *credential.OriginalHeaders, caller *identity.Identity) *http.Request {
 	preview := r.Clone(r.Context())
 	f.scrub(preview, original.Scrubbed)
@@ -125,9 +128,10 @@ func setIdentityHeaders(header http.Header, caller *identity.Identity, storage [
 // mcp_auth block without being authenticated, which is a request for another route's metadata.
 func (f *Forwarder) Scrub(r *http.Request) { f.scrub(r, false) }
 
-// scrub removes from r everything that the upstream must not get from a client: credentials,
-// identity headers, and the means to get around the mcp_auth block's checks. alreadyScrubbed is
-// true if an earlier block on this request has done the same.
+// scrub removes from r what the upstream must not get from a client: credentials, Origin and
+// identity headers. It also removes what could get around the mcp_auth block's checks: trailers,
+// look-alike header names, upgrades other than to a WebSocket, and the names of checked headers in
+// Connection. alreadyScrubbed is true if an earlier block on this request has done the same.
 func (f *Forwarder) scrub(r *http.Request, alreadyScrubbed bool) {
 	for name := range r.Header {
 		if f.mustRemoveHeader(name, alreadyScrubbed) {

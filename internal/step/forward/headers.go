@@ -37,7 +37,8 @@ var checkedHeaders = []string{
 // block's.
 var standardIdentityHeaders = []string{subjectHeader, issuerHeader, clientIDHeader, scopesHeader}
 
-// reservedHeaders can't be used in claim_header, because the plugin sets them or a proxy drops them.
+// reservedHeaders can't be used in claim_header, because the plugin checks or sets them, or a proxy
+// controls them.
 var reservedHeaders = slices.Concat(checkedHeaders, standardIdentityHeaders, []string{
 	"Origin", "Host", "Content-Length",
 	"Connection", "Keep-Alive", "Proxy-Authorization", "Proxy-Connection", "Te", "Trailer", "Transfer-Encoding", "Upgrade",

@@ -110,10 +110,10 @@ func isTraceRequest(r *http.Request) bool {
 	return isTrace(r.Method)
 }
 
-// HandleUpstream401 reacts to the upstream's rejection of this token. For an exchanged token, it
-// tells the issuer's client to drop the token from its cache. For a provider's token, it asks the
-// local issuer, and returns a refusal if the provider explains the rejection. Otherwise it returns
-// nil.
+// HandleUpstream401 reacts to the upstream's rejection of this token. An exchanged token is dropped
+// from the cache, unless it was obtained only just now. For a token from the identity provider, it
+// asks the local issuer, and returns a refusal if that finds a cause such as a revoked token.
+// Otherwise it returns nil.
 func (t *Token) HandleUpstream401(ctx context.Context) *refusal.Refusal {
 	if t.exchangeClient != nil {
 		t.exchangeClient.ForgetExchange(t.clientCredential.Digest, *t.exchangeTarget)

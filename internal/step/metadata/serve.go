@@ -104,6 +104,8 @@ func (d Documents) Serve(
 // pickResource returns the mcp_auth block whose resource has resourcePath, the part of the
 // request's path after the well-known prefix, or nil if there is none. A final slash may differ.
 // Among several, it prefers a resource on the request's host, and then one with exactly that path.
+// If resourcePath is empty or /, a resource with any path is picked too, provided that it is the
+// only one on the request's host, or the only one of all.
 //
 // The host is only a preference, because behind a TLS terminator no resource may be on the
 // request's host.

@@ -40,11 +40,11 @@ type Checker struct {
 }
 
 // Check refuses a request that does not prove possession of the certificate or key that its token
-// is bound to, or whose Authorization scheme does not fit the token. It must run on every request,
-// because only the token's own verification is cached.
+// is bound to, or whose Authorization scheme does not fit the token. Under `dpop required`, it also
+// refuses a token that is not bound to a key. It must run on every request, because only the
+// token's own verification is cached.
 //
-// nonce is the DPoP nonce to send to the client, if any. It can accompany a refusal. Under `dpop
-// required`, it also refuses a token that is not bound to a key.
+// nonce is the DPoP nonce to send to the client, if any. It can accompany a refusal.
 func (c *Checker) Check(
 	r *http.Request,
 	original *credential.OriginalHeaders,
@@ -88,8 +88,9 @@ func checkCertificate(connection *tls.ConnectionState, thumbprint string) *refus
 }
 
 // checkProof validates the request's DPoP proof (RFC 9449 section 7), checks its nonce if the
-// mcp_auth block requires one, and records it so that it can't be replayed. It returns the current
-// nonce unless the proof already has that one.
+// mcp_auth block requires one, and records it so that it can't be replayed. It skips the replay
+// check if an earlier block on this request has recorded the proof. If nonces are required and a
+// well-formed proof for this request lacks the current one, checkProof returns that nonce.
 func (c *Checker) checkProof(
 	r *http.Request,
 	original *credential.OriginalHeaders,

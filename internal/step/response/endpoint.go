@@ -42,10 +42,11 @@ func isUncompressedEventStream(status int, header http.Header) bool {
 		strings.HasPrefix(strings.ToLower(header.Get("Content-Type")), eventStreamType)
 }
 
-// publicEndpoint converts the URL in the upstream's endpoint event to the URL by which the client
-// reaches that endpoint through this mcp_auth block. It returns address unchanged if that is
-// already right. If no route leads to the endpoint, it logs a warning and returns address unchanged
-// too.
+// publicEndpoint converts the URL in the upstream's endpoint event, to which a client of HTTP+SSE
+// posts its messages, to the URL by which the client reaches that endpoint through this mcp_auth
+// block. It returns address unchanged if that is already right or can't be parsed, or if a later
+// block has converted it. If no route leads to the endpoint, it logs a warning and returns address
+// unchanged too.
 func (w *Writer) publicEndpoint(address string) string {
 	// The last block on the request has rewritten the event already.
 	if w.hasLaterBlock {

@@ -41,8 +41,8 @@ type streamExpiry struct {
 	ended atomic.Bool
 }
 
-// needsStreamExpiry reports whether the request opens a listening stream that must end with its
-// token, under end_streams_at_expiry, or with its login at a local issuer.
+// needsStreamExpiry reports whether the request opens a GET or subscriptions/listen stream that
+// must end with its token, under end_streams_at_expiry, or with its login at a local issuer.
 func (w *Writer) needsStreamExpiry() bool {
 	caller := w.record.Identity
 	if caller == nil {
@@ -62,8 +62,9 @@ func opensListeningStream(r *http.Request, messages []message.Message) bool {
 }
 
 // startStreamExpiry returns a copy of r whose context is cancelled when the caller's login at a
-// local issuer ends and, under end_streams_at_expiry, when the token expires. The streamExpiry's
-// stop method must be called when the request is over.
+// local issuer ends and, under end_streams_at_expiry, when the token expires. A token that has
+// expired already lasts until the end of the leeway. The streamExpiry's stop method must be called
+// when the request is over.
 func startStreamExpiry(r *http.Request, caller *identity.Identity, settings *Settings) (*http.Request, *streamExpiry) {
 	e := new(streamExpiry)
 	e.ctx, e.cancel = context.WithCancel(r.Context())

@@ -99,6 +99,10 @@ func (l *listResponse) hasFailed() bool   { return l != nil && l.failed }
 // start chooses how to treat the body, from the response's status and headers. It reports whether
 // those can be sent now. They can't if the response is JSON, which is buffered first, or if it is
 // in a form that can't be filtered, for which start writes a refusal.
+//
+// Some responses pass unfiltered: a 204, and a status of 300 or more unless it has an event stream.
+// So does a body that is neither JSON nor an event stream, if its status is 202 or no list was
+// requested.
 func (l *listResponse) start(status int) (sendHeaderNow bool) {
 	header := l.writer.Header()
 	mediaType, _, _ := strings.Cut(strings.ToLower(header.Get("Content-Type")), ";")
@@ -154,8 +158,9 @@ func (l *listResponse) startBuffering(status int) {
 }
 
 // Write buffers, filters or passes on the next bytes of the body, as start has chosen. If no list
-// was requested, buffering stops as soon as the response turns out not to be a list. A JSON
-// response over MaxSize is replaced by a refusal, after which Write returns errListRefused.
+// was requested, and the response begins like the result of a tool call, a resource read or a
+// prompt, buffering stops and the response passes unfiltered. A buffered response over MaxSize is
+// replaced by a refusal, after which Write returns errListRefused.
 func (l *listResponse) Write(p []byte) (int, error) {
 	out := l.writer.ResponseWriter
 	if l.buffering && !l.listRequested && l.startsContentResult(p) {
@@ -274,8 +279,9 @@ func (l *listResponse) sendFiltered() {
 	_ = buffer.WriteAndFree(out, body)
 }
 
-// keepEntry is the listfilter.KeepFunc that applies the caller's view of the policy, and counts
-// each hidden entry. Under report_only, it keeps such an entry and notes it for the log.
+// keepEntry is the listfilter.KeepFunc that reports whether the policy lets the caller see a list
+// entry, and counts each hidden entry. Under report_only, it keeps such an entry and notes it for
+// the log, except that a resource stays hidden from an anonymous caller.
 func (l *listResponse) keepEntry(entry message.Target) bool {
 	if l.view.Shows(entry) {
 		return true
@@ -297,8 +303,8 @@ func (l *listResponse) keepEntry(entry message.Target) bool {
 	return true
 }
 
-// fail discards the upstream response, and writes a refusal instead. No part of the upstream
-// response may have been sent.
+// fail discards the upstream response, and writes a refusal instead. It must be called before any
+// part of the upstream response has been sent.
 func (l *listResponse) fail(refused *refusal.Refusal) {
 	l.failed = true
 	buffer.Free(l.takeBuffered())

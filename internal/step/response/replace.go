@@ -22,7 +22,8 @@ var resourceMetadataParam = regexp.MustCompile(`(?i)\bresource_metadata\s*=\s*"?
 
 // replaceResponse writes a refusal instead of the next handler's response if that response would
 // mislead the client, and reports whether it did. That is the case if the stream's token or login
-// ended before the response began, or if status and the headers make a misleading challenge.
+// ended before the response began, or if the response is a 401 or 403 that would start a login that
+// can't help.
 func (w *Writer) replaceResponse(status int) (replaced bool) {
 	var refused *refusal.Refusal
 	switch {
@@ -53,7 +54,9 @@ func (w *Writer) replaceResponse(status int) (replaced bool) {
 // that token is rejecting something else, such as a stale key of its own.
 //
 // A challenge that names the metadata of a block on this request is not misleading, because that is
-// how an upstream deliberately asks for a new login.
+// how an upstream deliberately asks for a new login. Nor is a 403 that names no metadata. The
+// result is also false if the caller is anonymous, if the upstream got the client's own token, or
+// if a later block has handled the response.
 func (w *Writer) isMisleadingChallenge(status int) bool {
 	if status != http.StatusUnauthorized && status != http.StatusForbidden {
 		return false

@@ -30,8 +30,9 @@ type APIKey struct {
 }
 
 // isAPIKeyCandidate reports whether a credential must be checked as an API key and in no other way.
-// That includes a key that is mangled or lacks its prefix, so that introspection never shows a key
-// to an issuer. In an mcp_auth block without issuers, it includes every credential.
+// That is so if it is not a JWT, and it contains what looks like a key, has a configured key's
+// hash, or is a configured key without its prefix. This keeps introspection from showing such a key
+// to an issuer. In an mcp_auth block without issuers, every credential is checked as a key.
 func (c *Checker) isAPIKeyCandidate(cred credential.Credential, isJWT bool) bool {
 	if len(c.Issuers) == 0 {
 		return true

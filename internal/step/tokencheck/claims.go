@@ -55,9 +55,11 @@ func (c *Checker) checkTime(caller *identity.Identity) *refusal.Refusal {
 // formatTime formats a time for a refusal or a stage, as RFC 3339 in UTC.
 func formatTime(t time.Time) string { return t.UTC().Format(time.RFC3339) }
 
-// checkClaims checks a token's purpose, audience, subject and binding, and fills in the caller's
-// subject, client ID, thumbprints and scopes. The claims must already be known to come from the
-// issuer, by signature or by introspection. jwtType is the JWT's typ, or "" for an opaque token.
+// checkClaims refuses a token that shows signs of not being an access token, is for another
+// audience, has no subject, or has a cnf claim that the plugin can't enforce. It fills in the
+// caller's subject, client ID, thumbprints and scopes. The claims must already be known to come
+// from the issuer, by signature or by introspection. jwtType is the JWT's typ, or "" for an opaque
+// token.
 func (c *Checker) checkClaims(caller *identity.Identity, iss *Issuer, jwtType string) *refusal.Refusal {
 	if sign := token.NonAccessTokenEvidence(jwtType, caller.Claims); sign != "" {
 		return notAccessToken.With("an access token", sign)

@@ -13,8 +13,9 @@ import (
 )
 
 // checkOpaque verifies an opaque or encrypted token by introspection (RFC 7662), and applies the
-// same checks to the returned claims as to a JWT's. The identity is valid only for as long as the
-// introspection result may be cached. The mcp_auth block must have an opaqueIssuer.
+// same checks to the returned claims as to a JWT's, except that iss may be absent. A token with a
+// refresh token's prefix is refused without a call. The identity is valid only for as long as the
+// introspection result may be cached. c.opaqueIssuer must not be nil.
 func (c *Checker) checkOpaque(ctx context.Context, cred credential.Credential) (*identity.Identity, *refusal.Refusal) {
 	if token.HasRefreshTokenPrefix(cred.Token) {
 		return nil, notAccessToken.With("an access token", "a refresh token, by its prefix")

@@ -43,9 +43,9 @@ func (c *Checker) jwtStages(jwt *token.JWT, failed *refusal.Reason) []refusal.St
 	return stages
 }
 
-// opaqueStages describes the checks on a token that is not a JWT, for the reason in parseErr. If the
-// token got past introspection, opaqueStages introspects it again to describe its claims, and
-// returns nil if that fails.
+// opaqueStages describes the checks on a token that is not a JWT. parseErr says why it is not one,
+// and failed is the reason for which it was refused, or nil. If the token got past introspection,
+// opaqueStages introspects it again to describe its claims, and returns nil if that fails.
 func (c *Checker) opaqueStages(ctx context.Context, cred credential.Credential, parseErr error, failed *refusal.Reason) []refusal.Stage {
 	format := formatStage("a signed JWT, or a token to introspect", parseErr.Error())
 	if token.HasRefreshTokenPrefix(cred.Token) {
