@@ -12,8 +12,9 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
-// minValuesOfVariadicOption lists the options that accept any number of values, with the number of
-// values that each needs. Only a value after those could be the start of another option.
+// minValuesOfVariadicOption lists the options that checkSwallowedOption examines, all of which
+// accept any number of values, with the number of values that each needs. Only a value after those
+// could be the start of another option.
 var minValuesOfVariadicOption = map[string]int{
 	"audience":         1,
 	"claim":            2,
@@ -28,8 +29,10 @@ var minValuesOfVariadicOption = map[string]int{
 
 // checkSwallowedOption returns an error if a line has a second requirement after its first option,
 // as in `claim groups admins scopes write`. The second would be parsed as more values of the first,
-// and so would silently not be enforced. A value is accepted if it is quoted, or if it equals an
-// option's name but is not followed by what that option needs.
+// and so would silently not be enforced. In a policy rule, a request matcher counts as a
+// requirement too. A value is accepted if it is quoted, or if it equals an option's name but is not
+// followed by what that option needs. Only the options in minValuesOfVariadicOption are checked,
+// and not a match line that has an expression.
 func (o Options) checkSwallowedOption(segment caddyfile.Segment) error {
 	name := segment[0].Text
 	minValues, isVariadic := minValuesOfVariadicOption[name]

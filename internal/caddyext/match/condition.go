@@ -72,7 +72,9 @@ var (
 )
 
 // Load provisions a rule's matchers from their JSON config. Besides Caddy's own errors, it returns
-// an error for any matcher that would admit the requests that it was written to refuse.
+// an error for these mistakes, which would admit the requests that a matcher was written to refuse:
+// an empty matcher, a negated matcher with a value that keeps it from ever matching, and an
+// expression that Caddy would compile to something other than it appears to say.
 func Load(ctx caddy.Context, raw caddy.ModuleMap) (*Condition, error) {
 	route := caddyhttp.Route{MatcherSetsRaw: caddyhttp.RawMatcherSets{raw}}
 	if err := route.ProvisionMatchers(ctx); err != nil {
@@ -181,9 +183,9 @@ func (c *Condition) prepareSet(set caddyhttp.MatcherSet, negated bool) (caddyhtt
 	return prepared, nil
 }
 
-// checkCanMatchAndFail returns an error for a matcher that would admit every request: an empty
-// matcher, which always matches, or a negated matcher that never matches. Any other matcher or
-// alternative that never matches only adds a warning to c.
+// checkCanMatchAndFail returns an error for two kinds of matcher that would admit every request: an
+// empty matcher that is not negated, and a negated matcher that whyNeverMatches shows can never
+// match. Any other problem that whyNeverMatches finds only adds a warning to c.
 func (c *Condition) checkCanMatchAndFail(matcher caddy.Module, negated bool) error {
 	if isEmpty(matcher) && !negated {
 		return fmt.Errorf("%s is empty, and so would match everything; remove it", caddy.GetModuleName(matcher))
@@ -252,9 +254,10 @@ func (c *Condition) warnOfRepeatedSubjects(matcher caddy.Module) {
 	}
 }
 
-// recordWords adds the matcher's name and the words in its config to c's word sets. It also warns
-// of an {env.*} or {file.*} placeholder that is empty. It skips a `not`, whose matchers are
-// recorded one by one.
+// recordWords adds the matcher's name and the words in its config to c's word sets, from which
+// Evaluate infers the headers and query parameters that the matchers may read. It also warns of an
+// {env.*} or {file.*} placeholder that is empty. It skips a `not`, whose matchers are recorded one
+// by one.
 func (c *Condition) recordWords(matcher caddy.Module) {
 	if _, isNot := matcher.(*caddyhttp.MatchNot); isNot {
 		return

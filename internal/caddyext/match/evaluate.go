@@ -25,7 +25,10 @@ type Failure struct {
 }
 
 // Evaluate returns nil if the request meets the condition, and otherwise why not. A request also
-// fails if the matchers and the upstream could interpret it differently.
+// fails if the matchers and the upstream could interpret it differently, because of a header that
+// is not forwarded, a malformed query or a repeated header or parameter. It fails too if it puts a
+// wildcard in a pattern through a placeholder, or if a matcher reads a placeholder that looks
+// misspelled.
 //
 // r must be a copy of the request with the headers that the upstream will get, and Evaluate
 // modifies it. incoming is the headers as they reached the block, and body is the request body.
@@ -145,7 +148,8 @@ func looksMisspelled(key string) bool {
 
 // checkWithheldHeaders fails a request that has a header which the matchers name, but which the
 // upstream will not get as it was sent. No evaluation of such a header is safe: if the matchers saw
-// it, a forged value could satisfy them, and if they did not, its absence could satisfy a `not`.
+// it, a forged value could satisfy them, and if they did not, its absence could satisfy a `not`. A
+// header that mcp_auth replaces with a value of its own passes, since r has that value.
 func (c *Condition) checkWithheldHeaders(r *http.Request, incoming http.Header) *Failure {
 	fromTrustedProxy, _ := caddyhttp.GetVar(r.Context(), caddyhttp.TrustedProxyVarKey).(bool)
 
@@ -181,8 +185,9 @@ func isForwardedHeader(lowerName string) bool {
 
 // checkRepeatedValues fails a request that repeats a header or query parameter with a value that
 // the matchers don't allow. Caddy's matchers pass if any one value matches, but the upstream may
-// use another. Under a header or query matcher, every value must be allowed. Under any other
-// matcher, all values must be equal.
+// use another. Under a header or query matcher, every value must be allowed, unless the matcher is
+// negated or only tests whether a header is present. If any other matcher has the name in its
+// config, all values must be equal.
 func (c *Condition) checkRepeatedValues(r *http.Request, query url.Values) *Failure {
 	for _, fields := range [...]map[string][]string{r.Header, query} {
 		for name, values := range fields {

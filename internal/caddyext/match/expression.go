@@ -48,9 +48,11 @@ var expandingFunctions = map[string]bool{
 	"file":        false,
 }
 
-// checkExpression returns an error if Caddy would compile a CEL expression to something other than
-// it appears to say. Otherwise it returns the expression's string literals that are used as
-// wildcard patterns. negated is true if the expression is inside an odd number of `not` matchers.
+// checkExpression returns an error if a CEL expression does not parse, or has one of two mistakes
+// that make it mean something other than it appears to say: a placeholder in quotes that Caddy
+// leaves as constant text, or a vars() call with several keys that is not negated. Otherwise it
+// returns the expression's string literals that are used as wildcard patterns. negated is true if
+// the expression is inside an odd number of `not` matchers.
 func checkExpression(expression string, negated bool) (patterns []string, err error) {
 	parsed, err := parseExpression(expression)
 	if err != nil {

@@ -31,8 +31,9 @@ var protocols = []string{
 	"http/1.0", "http/1.0+", "http/1.1", "http/1.1+", "http/2", "http/2+", "http/3", "http/3+",
 }
 
-// isEmpty reports whether matcher has nothing to check, and so matches every request. Only a JSON
-// config can have such a matcher.
+// isEmpty reports whether matcher is a vars, vars_regexp, header, header_regexp or not matcher with
+// nothing to check. Such a matcher matches every request, except for vars_regexp, which matches
+// none. Only a JSON config can have such a matcher.
 func isEmpty(matcher caddy.Module) bool {
 	switch m := matcher.(type) {
 	case *caddyhttp.VarsMatcher:

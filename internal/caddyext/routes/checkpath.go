@@ -94,9 +94,10 @@ func (t *Table) canSkipWalk(target *url.URL) bool {
 	return target.Opaque == "" && t.isSimple(target.Path) && !t.patterns.mayMatchLeniently(target.Path)
 }
 
-// isSimple reports whether an escaped path is plain (see isPlain), is in lower case, and resembles
-// neither a known path nor a segment that the config writes with a capital. Such a path has no
-// variants, and only needs to be checked in modeLenient.
+// isSimple reports whether an escaped path is plain (see isPlain) and in lower case, is not a
+// resource's path even if case and a final slash are ignored, and does not contain the text of a
+// segment that the config writes with a capital. No server takes such a path for another, except by
+// ignoring a final slash or the case of a pattern, so it only needs to be checked in modeLenient.
 func (t *Table) isSimple(path string) bool {
 	plain, lowerCase := isPlain(path)
 	return plain && lowerCase && t.knownPathsLike(path) == nil && !containsAnyOf(path, t.capitalizedSegments...)
@@ -175,7 +176,9 @@ func (c *pathCheck) resultInMode(mode matchMode, target url.URL, probe routeResu
 }
 
 // compareVariants returns an error if some variant of the path, in some mode, would pass other
-// mcp_auth blocks than the request actually does. variants is the result of pathVariants.
+// mcp_auth blocks than the request actually does, with the exceptions that compareModes makes.
+// variants is the result of pathVariants: the path that the client sent, and then the paths that
+// some server could take it for. The resources' paths that resemble a variant are compared too.
 func (c *pathCheck) compareVariants(variants []string) error {
 	probe := c.walkInMode(modeProbe, c.target)
 	actual := c.resultInMode(modeCaddy, c.target, probe)
@@ -193,8 +196,9 @@ func (c *pathCheck) compareVariants(variants []string) error {
 	return nil
 }
 
-// pathsToCompare returns the variants and the known paths that resemble them, without duplicates
-// and without the path that the client sent.
+// pathsToCompare returns the path's variants, and the resources' paths that equal one of them apart
+// from escaping, case and a final slash. It leaves out duplicates and the path that the client
+// sent.
 func (c *pathCheck) pathsToCompare(variants []string) []string {
 	sentPath := variants[0]
 	if c.target.Path == "" {
@@ -217,9 +221,10 @@ func (c *pathCheck) pathsToCompare(variants []string) []string {
 	return paths
 }
 
-// compareModes returns an error if, in some mode, a variant would pass other mcp_auth blocks than
-// those of actual, the route that Caddy takes for the request. probe is the variant's result in
-// modeProbe.
+// compareModes returns an error if, in some mode, a variant of the request's URL would pass other
+// mcp_auth blocks than those of actual, the route that Caddy takes for the request. It allows the
+// difference if actual has no block and the two routes can't end at the same upstream. In
+// modeLenient, it applies compareLenient instead. probe is the variant's result in modeProbe.
 func (c *pathCheck) compareModes(actual routeResult, variant url.URL, probe routeResult) error {
 	for _, mode := range [...]matchMode{modeCaddy, modeCaseSensitive, modeCaseInsensitive} {
 		other := c.resultInMode(mode, variant, probe)
@@ -235,10 +240,11 @@ func (c *pathCheck) compareModes(actual routeResult, variant url.URL, probe rout
 	return c.table.compareLenient(actual, c.resultInMode(modeLenient, variant, probe))
 }
 
-// compareLenient returns an error if the result in modeLenient reaches the same upstream through an
-// mcp_auth block that the actual route misses. For example, Express takes /admin for /admin/, which
-// a block on /admin/* is meant to guard. An extra block on the actual route is no fault here, or an
-// unguarded /health would make a guarded /health/ ambiguous.
+// compareLenient returns an error if the result in modeLenient may reach the same upstream through
+// an mcp_auth block that the actual route misses. For example, Express takes /admin for /admin/,
+// which a block on /admin/* is meant to guard. It makes an exception if a path matcher on the
+// actual route names exactly the path that is forwarded. An extra block on the actual route is no
+// fault here, or an unguarded /health would make a guarded /health/ ambiguous.
 func (t *Table) compareLenient(actual, lenient routeResult) error {
 	missesBlock := slices.ContainsFunc(lenient.blocks, func(block *Block) bool {
 		return !slices.Contains(actual.blocks, block)

@@ -34,9 +34,11 @@ type routeIndex struct {
 type pathMatcherInfo struct {
 	// literals has one entry for each pattern.
 	literals []requiredLiterals
-	// decisiveLength is the result of the function of that name.
+	// decisiveLength is how many bytes at the start of a path are enough to decide the matcher, or
+	// 0 if it needs the whole path.
 	decisiveLength int
-	// caseSensitive builds its result once, since that takes a pass over the capitalized resources.
+	// caseSensitive returns the matcher as prepared for modeCaseSensitive. It builds that once,
+	// since doing so takes a pass over the resources whose path has a capital.
 	caseSensitive func() caseSensitivePatterns
 }
 

@@ -37,9 +37,10 @@ type LayoutWarning struct {
 	Remedy string
 }
 
-// CheckLayout returns a warning for each way in which the routes leave a resource unguarded, keep
-// requests from its block, or fail to serve its metadata. It walks made-up requests through each
-// server that has a block for the resource, and sends nothing. Call it once all routes are loaded.
+// CheckLayout returns warnings about routes that leave a resource unguarded, keep requests from its
+// block, or fail to serve its metadata. It walks a limited set of made-up requests through each
+// server that has a block for the resource, so it can miss a fault. It sends nothing. Call it once
+// all routes are loaded.
 func (s *Servers) CheckLayout() []LayoutWarning {
 	var resources []string
 	checksByResource := map[string][]*layoutCheck{}
@@ -139,8 +140,10 @@ func (t *Table) newSiteLayout(r *http.Request) *siteLayout {
 	return site
 }
 
-// traitsToTry returns the variations of a request to try for an mcp_auth block. The traits on the
-// way to the block itself come first, because a large site has more combinations than maxTraitSets.
+// traitsToTry returns the variations of a request to try for an mcp_auth block, which are
+// combinations of the headers, query parameters and client addresses that the site's matchers test
+// for. Those on the way to the block itself come first, because a large site has more combinations
+// than maxTraitSets.
 func (s *siteLayout) traitsToTry(block *Block) []requestTraits {
 	key := traitsKey(s.byBlock[block])
 	if s.traitsCache[key] == nil {
@@ -277,7 +280,8 @@ func (c *layoutCheck) explainMissedBlock(traits requestTraits, method string) st
 }
 
 // checkOtherPaths warns if a path other than the resource's reaches the same endpoint of the
-// upstream without passing the resource's mcp_auth block.
+// upstream without passing the resource's mcp_auth block. It tries only two paths with a dot
+// segment and the aliasPaths, and only if an ordinary request for the resource reaches an upstream.
 func (c *layoutCheck) checkOtherPaths() *LayoutWarning {
 	if !c.baseResult.isProxied() {
 		return nil
@@ -309,8 +313,9 @@ func (c *layoutCheck) checkDotSegments() *LayoutWarning {
 	return nil
 }
 
-// checkAliasPaths warns if one of the aliasPaths reaches the resource's upstream without passing
-// the resource's mcp_auth block, and without being refused as ambiguous.
+// checkAliasPaths warns if a path that the routes rewrite to the resource's upstream path (see
+// aliasPaths) reaches the resource's upstream without passing the resource's mcp_auth block, and
+// without being refused as ambiguous.
 func (c *layoutCheck) checkAliasPaths() *LayoutWarning {
 	for _, path := range c.aliasPaths() {
 		result := c.walkPOST(path)

@@ -24,8 +24,9 @@ var lightweightRequest = new(http.Request).WithContext(
 	context.WithValue(context.Background(), caddy.ReplacerCtxKey, globalReplacer),
 )
 
-// walkLightweight is walkURL without the cost of setting up placeholders and variables. If it comes
-// to a route that may need them, ok is false and the result must be discarded.
+// walkLightweight takes a request like r through the routes, as walkURL does, but without the cost
+// of setting up placeholders and variables. If it comes to a route that may need them, ok is false
+// and the result must be discarded.
 func (t *Table) walkLightweight(r *http.Request, method string, target url.URL, mode matchMode, limit *budget) (_ routeResult, ok bool) {
 	request := *lightweightRequest
 	request.Method = method

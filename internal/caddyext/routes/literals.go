@@ -56,8 +56,9 @@ func newPathForms(path string) pathForms {
 	return forms
 }
 
-// mayMatch reports whether a matcher has to be run. It is false if the path lacks the required
-// literals of every one of the matcher's patterns, or if the budget has run out.
+// mayMatch reports whether a matcher has to be run. It is false for a path or path_regexp matcher
+// if each of its patterns requires some literal text that the request's path lacks. It is false for
+// any matcher if the budget, which limits the work for one path, has run out.
 func (w *walker) mayMatch(matcher any) bool {
 	patterns := w.index.literalsOf(matcher)
 	searchText := w.pathForms().searchText

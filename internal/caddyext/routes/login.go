@@ -25,8 +25,9 @@ func (t *Table) RewrittenPath(r *http.Request) (path string, hasResponder bool) 
 }
 
 // Reaches reports whether a GET of target can reach handler before any mcp_auth block requires a
-// token or another handler responds. It tries each client address that the routes around handler
-// name. When it can't tell, it returns true, so that its caller gives no false warning.
+// token or another handler responds. Besides an ordinary client's address, it tries one from each
+// IP matcher of the routes around handler. When it can't tell, it returns true, so that its caller
+// gives no false warning.
 func (t *Table) Reaches(handler caddyhttp.MiddlewareHandler, target *url.URL) bool {
 	if t.server == noServer || !t.isLoaded() {
 		return true

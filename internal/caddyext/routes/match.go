@@ -19,7 +19,8 @@ const (
 	// modeCaseInsensitive also tries other matchers on the path in lower case, since Express and
 	// ASP.NET ignore case.
 	modeCaseInsensitive
-	// modeLenient ignores a final slash and the case of a pattern itself, as those two also do.
+	// modeLenient ignores a final slash and the case of a path_regexp pattern itself, as Express
+	// and ASP.NET also do.
 	modeLenient
 	// modeProbe matches as Caddy does, and records each other mode in which some matcher would decide
 	// differently. Usually there is none, so that one walk does the work of four.
@@ -106,7 +107,8 @@ func (w *walker) matchesAsCaddy(single singleMatcher) (bool, error) {
 
 // recordModeDifferences marks in the result each mode in which a matcher's decision is not
 // caddyMatches. A mode that agrees with Caddy on every matcher of a walk takes the same route, and
-// needs no walk of its own.
+// needs no walk of its own. It marks all modes if trying the matcher on the lower-case path may
+// have left captures that mislead the rest of this walk.
 func (w *walker) recordModeDifferences(single singleMatcher, caddyMatches bool) {
 	mayDifferIn := &w.result.mayDifferIn
 
@@ -148,7 +150,8 @@ func (w *walker) applyMode(mode matchMode, single singleMatcher, caddyMatches bo
 }
 
 // matchesCaseSensitively reports whether a path matcher would match the request if it respected the
-// case in which its patterns were written.
+// case in which its patterns were written, or in which a resource's path writes the same text. A
+// pattern with a placeholder, an escape, a ? or a character class still ignores case.
 func (w *walker) matchesCaseSensitively(patterns *caddyhttp.MatchPath) bool {
 	var caseSensitive caseSensitivePatterns
 	if info, ok := w.index.paths[patterns]; ok {

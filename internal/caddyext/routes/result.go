@@ -70,8 +70,8 @@ func (r routeResult) describeBlocks() string {
 }
 
 // mayShareUpstream reports whether two requests could end at the same server: they have the same
-// responder, or their proxies have an address in common. To be safe, a proxy whose addresses are
-// unknown is assumed to share an upstream with every other proxy.
+// responder or both have none, or their proxies have an address in common. To be safe, a proxy
+// whose addresses are unknown is assumed to share an upstream with every other proxy.
 func (r routeResult) mayShareUpstream(other routeResult) bool {
 	if r.responder == other.responder {
 		return true

@@ -128,7 +128,8 @@ func (t requestTraits) newWalker(table *Table, base *http.Request, method, path 
 }
 
 // traitCombinations returns up to maxTraitSets distinct variations of a request, from the matchers
-// around the given locations. The most useful come first, in case the limit cuts the list short:
+// around the given locations. A trait is one header, query parameter or client address that such a
+// matcher tests for. The most useful come first, in case the limit cuts the list short:
 //
 //  1. the ordinary request;
 //  2. for each location in order, each trait on the way to it, alone and with the traits before it;
@@ -173,7 +174,8 @@ func appendTraits(list []requestTraits, traits requestTraits) []requestTraits {
 	return append(list, traits)
 }
 
-// traitsOnTheWay returns each trait that a matcher of the routes around the handler names.
+// traitsOnTheWay returns the headers, query parameters and client addresses that traitsNamedBy
+// finds in the matchers of the routes around the handler, each as a trait of its own.
 func (l handlerLocation) traitsOnTheWay() []requestTraits {
 	var traits []requestTraits
 	for _, route := range l.enclosingRoutes {
@@ -200,8 +202,10 @@ func traitsKey(locations []handlerLocation) string {
 // "query"), the name and the text.
 var fieldComparison = regexp.MustCompile(`(header|query)(?:\.|\(\{\s*["'])([\w-]+)(?:\}\s*[!=]=|["']\s*:)\s*["']([^"']*)`)
 
-// traitsNamedBy returns one trait for each header value, query parameter value and client address
-// that the matchers test for, whether or not the test is negated.
+// traitsNamedBy returns one trait for each header value and query parameter value that a header,
+// query, vars or expression matcher tests for, and for one address in the first range of each IP
+// matcher. It does so whether or not the test is negated. It ignores other matchers, such as
+// header_regexp, and understands only the comparisons that fieldComparison finds in an expression.
 func traitsNamedBy(matchers caddyhttp.MatcherSet) []requestTraits {
 	var traits []requestTraits
 	addField := func(kind, name string, patterns ...string) {

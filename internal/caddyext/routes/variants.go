@@ -21,8 +21,9 @@ const (
 	oddSequenceWeight = 16
 )
 
-// pathVariants returns an escaped path, followed by each other path that some combination of
-// serverQuirks turns it into. It returns nil if they exceed maxVariants or maxVariantBytes.
+// pathVariants returns an escaped path, followed by its variants, which are the other paths that
+// some server could take it for. They come from applying each subset of serverQuirks, in the order
+// of that list. It returns nil if they exceed maxVariants or maxVariantBytes.
 func pathVariants(path string) []string {
 	variants := []string{path}
 	for _, quirk := range serverQuirks {
@@ -257,9 +258,9 @@ func isPlain(path string) (plain, lowerCase bool) {
 // maxDecodings is how often a path may be decoded on its way: by a rewrite, a proxy and a server.
 const maxDecodings = 3
 
-// hasDotSegment reports whether any server could find a . or .. segment in an escaped path. It
-// allows for repeated decoding, backslashes as separators, white space around the dots, and a segment
-// that is cut short by ;, ?, # or NUL.
+// hasDotSegment reports whether a server could find a . or .. segment in an escaped path. It allows
+// for decoding up to maxDecodings times, backslashes as separators, spaces and control characters
+// around or between the dots, and a segment that is cut short by ;, ?, # or NUL.
 func hasDotSegment(path string) bool {
 	for range maxDecodings {
 		path = weburl.Unescape(path)

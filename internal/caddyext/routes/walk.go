@@ -337,7 +337,8 @@ func (w *walker) runProxy(proxy *reverseproxy.Handler) error {
 }
 
 // visitOtherHandler records a handler that the walker identifies by module ID and does not run,
-// such as an mcp_auth block. An unknown handler is assumed to pass the request on unchanged.
+// such as an mcp_auth block. It ends the walk at the metrics handler, which responds, and as
+// soughtHandler requires. An unknown handler is assumed to pass the request on unchanged.
 func (w *walker) visitOtherHandler(handler caddyhttp.MiddlewareHandler) error {
 	id := moduleID(handler)
 	if w.soughtHandler != nil && (handler == w.soughtHandler || id == blockModuleID) {
@@ -381,8 +382,9 @@ func (w *walker) stopAt(handler caddyhttp.MiddlewareHandler) error {
 	return errStopWalk
 }
 
-// isForwardAuth reports whether a proxy has the shape that the forward_auth directive produces. Such
-// a proxy only checks whether the request may go on, and is not the request's destination.
+// isForwardAuth reports whether a proxy has the shape that the forward_auth directive produces: it
+// rewrites the method to GET and has a handle_response. Such a proxy only checks whether the
+// request may go on, and is not the request's destination.
 func isForwardAuth(proxy *reverseproxy.Handler) bool {
 	return proxy.Rewrite != nil && proxy.Rewrite.Method == http.MethodGet && len(proxy.HandleResponse) > 0
 }

@@ -30,9 +30,10 @@ const privateScope = `"private"`
 // KeepFunc reports whether an entry stays in its list.
 type KeepFunc func(message.Target) bool
 
-// Filter returns a copy of a JSON-RPC message or batch without the list entries that keep rejects.
-// It returns nil if nothing changes, and ErrUnreadable if data or a list in it is malformed. The
-// copy is a pooled buffer from package buffer, which the caller owns. cache may be nil.
+// Filter returns a copy of a JSON-RPC message or batch without the list entries that keep rejects,
+// and with any cacheScope of a list result set to private. It returns nil if nothing changes, and
+// ErrUnreadable if data or a list in it is malformed. The copy is a pooled buffer from package
+// buffer, which the caller owns. cache may be nil.
 func Filter(data []byte, keep KeepFunc, cache *Cache) ([]byte, error) {
 	edits, err := findEdits(data, keep, cache)
 	if edits == nil {
@@ -113,8 +114,8 @@ func (c *editCollector) readMessage(r *rawjson.Reader) error {
 }
 
 // readResult collects the edits that remove hidden entries from each list in the result at r. If
-// the result has a list, its cacheScope becomes private: the list depends on the caller, so a
-// shared cache must not give it to another.
+// the result has a list and a cacheScope, the cacheScope becomes private: the list depends on the
+// caller, so a shared cache must not give it to another. A missing cacheScope is not added.
 func (c *editCollector) readResult(r *rawjson.Reader) error {
 	var hasList bool
 	var cacheScopeEdits []edit

@@ -33,8 +33,10 @@ func IsStateless(header http.Header) bool {
 }
 
 // CheckHeaders returns an error if Mcp-Method or Mcp-Name is repeated or disagrees with the
-// message, because the policy reads the body and a server may route by the headers. That applies
-// to every revision of MCP. Under 2026-07-28, a header that the request must have is also required.
+// message, because the policy reads the body and a server may route by the headers. That applies to
+// every revision of MCP. Any Mcp-Name agrees with a message that names no tool, prompt, resource or
+// task. Under 2026-07-28, a message with a method and an ID must also have Mcp-Method, and one for
+// tools/call, prompts/get or resources/read must have Mcp-Name.
 func (m *Message) CheckHeaders(header http.Header) error {
 	isRequest := m.Method != "" && m.ID != nil
 	required := isRequest && IsStateless(header)

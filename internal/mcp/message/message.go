@@ -64,8 +64,10 @@ type Message struct {
 	arguments rawjson.Value
 }
 
-// Parse reads a body that contains one message or a batch, in a single pass. With an error, it
-// also returns the messages as far as it read them. Errors never quote the body.
+// Parse reads a body that contains one JSON-RPC message or a batch, in a single pass. It returns an
+// error if the body is not strictly valid JSON, exceeds a limit, lacks a method or a name that a
+// message needs, or has a key or method that a server could mistake for one that Parse looks for.
+// With an error, it also returns the messages as far as it read them. Errors never quote the body.
 //
 // The messages point into body until they are detached with Detach.
 func Parse(body []byte) ([]Message, error) {

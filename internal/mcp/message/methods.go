@@ -19,8 +19,9 @@ type MethodInfo struct {
 	// Known is true for the methods of MCP 2025-06-18, 2025-11-25 and 2026-07-28, and of the tasks
 	// and skills extensions. tasks/list is left out, because it shows one user another's tasks.
 	Known bool
-	// AllowsAnonymous is true if the method needs no token under a policy that has a public rule.
-	// Each of the message's targets must still be public.
+	// AllowsAnonymous is true if the method needs no token under a policy that has a public rule,
+	// unless a rule for the method says otherwise. Each of the message's targets must still be
+	// public.
 	AllowsAnonymous bool
 	// ReturnsList is true if the result is a list of tools, prompts, resources or skills.
 	ReturnsList bool

@@ -47,8 +47,9 @@ func HasSmallBody(r *http.Request) bool {
 
 // Read returns the body of an MCP POST request without its byte-order mark, or nil for a GET or a
 // DELETE. It returns an error for a request whose messages could not be checked: one with another
-// method, a WebSocket upgrade, a body on GET or DELETE, or a body that is not plain JSON. It stops
-// with ErrTooLarge at the first byte past limit.
+// method, a WebSocket upgrade, a body on GET or DELETE, or headers that do not declare uncompressed
+// JSON in UTF-8. It stops with ErrTooLarge at the first byte past limit. It may also stop at
+// nesting deeper than MaxDepth, but otherwise leaves the validation of the JSON to Parse.
 func Read(r *http.Request, limit int64) ([]byte, error) {
 	return ReadWith(r, limit, func(data []byte, size int) ([]byte, error) {
 		return append(make([]byte, 0, size), data...), nil

@@ -33,7 +33,9 @@ func ClaimLike(name string, patterns []string) Claim {
 	return claim
 }
 
-// isMetBy reports whether the caller has the claim with one of the required values.
+// isMetBy reports whether the caller has the claim with one of the required values. It ignores
+// ASCII case if the claim is one of the caller's CaseInsensitiveClaims, or if c has patterns for
+// the email claim.
 func (c *Claim) isMetBy(caller *Caller) bool {
 	// An email address has whatever case its owner typed, so a pattern for it ignores case.
 	isEmailPattern := c.Name == "email" && c.patterns != nil

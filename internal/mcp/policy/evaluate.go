@@ -51,8 +51,8 @@ type Request interface {
 	InAnonymousSession() bool
 }
 
-// Evaluate applies the rules to a request, which is allowed only if each of its messages is.
-// caller is nil for an anonymous request.
+// Evaluate applies the rules to a request, which is allowed only if each of its messages is. With
+// no messages the outcome is Allowed, for any caller. caller is nil for an anonymous request.
 func (p *Policy) Evaluate(caller *Caller, messages []message.Message, request Request) Result {
 	e := evaluation{caller: caller, request: request}
 	for i := range messages {
@@ -68,7 +68,10 @@ type evaluation struct {
 	request Request
 }
 
-// checkMessage checks a message's method and then each of its targets, and records the outcomes.
+// checkMessage checks a message's method and then each tool, prompt or resource that it names, and
+// records the outcomes. An unknown method is refused unless a method rule covers it. A known method
+// without a rule needs a token, unless it allows anonymous callers and the policy has a public
+// rule.
 func (e *evaluation) checkMessage(p *Policy, msg *message.Message) {
 	if msg.Method == "" {
 		// The message is the client's response to a request from the server. An anonymous caller
@@ -115,9 +118,11 @@ func (e *evaluation) needsTokenUnless(anonymousAllowed bool) Outcome {
 	return Allowed
 }
 
-// applyRule checks one variant of a name against its rule, and records the outcome under sentName,
-// the name as the client sent it. It collects the rule's scopes even after the request has been
-// refused, so that a challenge can list all the scopes that the request needs.
+// applyRule checks one form in which a server may interpret a name against the rule for that form,
+// and records the outcome under sentName, the name as the client sent it. An anonymous caller that
+// fails the rule's matcher gets NeedsToken, not Unmatched. applyRule collects the rule's scopes
+// even after the request has been refused, so that a challenge can list all the scopes that the
+// request needs.
 func (e *evaluation) applyRule(variant nameVariant, msg *message.Message, sentName string) {
 	rule := variant.rule
 	e.RequiredScopes = appendUnique(e.RequiredScopes, rule.Scopes...)

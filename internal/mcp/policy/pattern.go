@@ -8,9 +8,9 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/message"
 )
 
-// compilePattern returns the globs for a rule's pattern. A resource pattern gets one for each of
-// its variants, because a URI is matched in its variants too: a rule for "file:///my%20docs/*"
-// would otherwise miss the decoded URI.
+// compilePattern returns the globs for a rule's pattern. A resource pattern gets one as written and
+// one for each of its normalized and percent-decoded forms, because a URI is matched in those forms
+// too: a rule for "file:///my%20docs/*" would otherwise miss the decoded URI.
 func compilePattern(kind message.Kind, pattern string) []glob.Pattern {
 	variants := []string{pattern}
 	if kind == message.Resource {

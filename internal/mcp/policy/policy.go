@@ -127,9 +127,11 @@ type nameVariant struct {
 	rule *Rule
 }
 
-// appendVariants appends each variant of the target's name, with its rule, to variants. The target
-// is allowed only if all of them are. A tool or a prompt has one variant. A URI can have several,
-// because servers normalize URIs, and one that can't be normalized safely gets denyUnsafeURI.
+// appendVariants appends to variants each form in which a server may interpret the target's name,
+// with the rule for that form. The target is allowed only if all of them are. A tool or a prompt
+// has one variant. A URI can have several, because servers normalize URIs, and one that can't be
+// normalized safely gets denyUnsafeURI, unless it may be a template. If the policy has no resource
+// rule and no method rule with a matcher, a URI is taken as it is and gets the default rule.
 func (p *Policy) appendVariants(variants []nameVariant, target message.Target) []nameVariant {
 	table := p.tables[target.Kind]
 	needsURIVariants := target.Kind == message.Resource && (len(table.rules) > 0 || p.hasMethodMatcher)

@@ -38,7 +38,7 @@ var (
 //   - each of those decoded and cleaned, as a file system would see it.
 //
 // isSafe is false if a server's interpretation can't be predicted, because the URI has a scheme
-// but can't be parsed, or contains an encoded NUL.
+// but can't be parsed, is too expensive to parse, or contains an encoded NUL.
 func uriVariants(uri string) (variants []string, isSafe bool) {
 	forms, isSafe := sentAndNormalized(uri)
 	for _, form := range forms {

@@ -45,9 +45,10 @@ func (p *Policy) View(caller *Caller, listing Listing) *View {
 }
 
 // Shows reports whether the caller may see a tool, prompt or resource in a list. Unless the listing
-// is All, the entry's rule must show it, and so must any rule for its method, such as tools/call. A
-// URI is checked in each form that a server could normalize it to. Matchers are ignored, because
-// they test a call and there is no call yet.
+// is All, the entry's rule must show it, and so must any rule for its method, such as tools/call.
+// An anonymous caller sees only public resources, whatever the listing. A URI is checked in each
+// form that a server could normalize it to. Matchers are ignored, because they test a call and
+// there is no call yet.
 func (v *View) Shows(entry message.Target) bool {
 	listing := v.listing
 	if v.caller == nil && entry.Kind == message.Resource {

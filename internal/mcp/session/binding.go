@@ -41,8 +41,9 @@ type Binding struct {
 func (b *Binding) IsActive() bool { return b.binder != nil }
 
 // Open unseals the session ID in the values of a request's Mcp-Session-Id header. It refuses the
-// request unless the session is the caller's own, or is anonymous. A request without a session
-// gets a Binding with no ID, which will seal the ID of any session that the response begins.
+// request if there are several values, or if the session is neither the caller's own nor anonymous.
+// A request without a session gets a Binding with no ID, which will seal the ID of any session that
+// the response begins. A nil Binder refuses nothing, and returns the zero Binding.
 func (b *Binder) Open(headerValues []string, caller Owner) (Binding, *refusal.Refusal) {
 	switch {
 	case b == nil:
