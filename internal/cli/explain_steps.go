@@ -75,8 +75,9 @@ func (e *explainer) loadBlock(blockConfig json.RawMessage) (caddy.Module, error)
 }
 
 // followRoutes takes r through the routes of a Caddy config, and reports whether r reaches an
-// mcp_auth block of the resource. If it does, every block on the way is run. It adds "route" steps
-// for that result, and for any warnings about the resource's routes.
+// mcp_auth block of the resource. If it does, the blocks on the way are run until one refuses r or
+// fails to load. The result is false if the routes can't be loaded. It adds "route" steps for that
+// result, and for any warnings about the resource's routes.
 func (e *explainer) followRoutes(caddyConfig []byte, resource string, r *http.Request) bool {
 	servers, err := routes.LoadRoutesOnly(e.caddyCtx, caddyConfig, resourceOf)
 	if err != nil {

@@ -56,8 +56,10 @@ func (c Client) RegistrationResponse(secret string) RegistrationResponse {
 }
 
 // ParseClient parses the body of a registration request, or a client ID metadata document. It
-// ignores what the server does not support, and fails only for a client that could not log in at
-// all. An error's text says what was expected, and quotes nothing from data.
+// ignores what the server does not support, and fails only for invalid JSON or for a client that
+// could not log in at all: one that lists grant or response types without those of the code flow,
+// or has no usable redirect URI. An error's text says what was expected, and quotes nothing from
+// data.
 func ParseClient(data []byte) (Client, error) {
 	members, err := token.ParseClaims(data)
 	if err != nil {

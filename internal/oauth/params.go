@@ -87,7 +87,8 @@ func ReadBody(w http.ResponseWriter, r *http.Request, limit int64) ([]byte, erro
 
 // ClientCredentials returns the client ID and client secret from the request's Basic authorization
 // or from its form. Either place is accepted, because not all clients use the method that they
-// registered. It fails if the header's values are malformed, or differ from those in the form.
+// registered. It fails if the header's values are not validly form-encoded, or differ from those in
+// the form. An Authorization header that can't be parsed as Basic is ignored.
 func ClientCredentials(r *http.Request, form *Params) (id, secret string, err error) {
 	formID := form.Get("client_id")
 	formSecret := form.Get("client_secret")

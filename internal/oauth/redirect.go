@@ -40,8 +40,10 @@ var unsafeSchemes = []string{
 var responseParams = []string{"code", "state", "iss", "error"}
 
 // ParseRedirectURI parses a redirect URI, and accepts it only if an authorization code could safely
-// be sent there. Whether the operator allows the URI is for the caller to check. An error's text
-// has no subject ("has a fragment"), so that the caller can name one, and quotes nothing from raw.
+// be sent there. The scheme may be https, http on loopback, or any other that unsafeSchemes does
+// not rule out, such as an app's own. Whether the operator allows the URI is for the caller to
+// check. An error's text has no subject ("has a fragment"), so that the caller can name one, and
+// quotes nothing from raw.
 func ParseRedirectURI(raw string) (*url.URL, error) {
 	if len(raw) > MaxURILength {
 		return nil, fmt.Errorf("is longer than %d bytes", MaxURILength)

@@ -38,7 +38,8 @@ type memberName struct {
 }
 
 // grow doubles the capacity of a full stack. If the innermost object already has a duplicate name,
-// grow returns its offset instead, or else one short name, repeated, could fill memory.
+// grow returns that name's offset and does not grow the stack, because one short name, repeated,
+// could otherwise fill memory.
 func (s *nameStack) grow(firstIndex int) (duplicateOffset int, found bool) {
 	if offset, found := s.findDuplicate(s.entries[firstIndex:]); found {
 		return offset, true

@@ -36,9 +36,9 @@ func marshal[T list | object](value T) string {
 }
 
 // Native converts the value to Go types for Caddy's placeholders and CEL expressions: nil, bool,
-// string, int64, float64, a slice or a map. An expression may read any member at any depth, so Native
-// returns ErrAmbiguousNames if any object has names that an upstream could confuse. It also fails
-// for more than maxNativeValues values.
+// string, int64, float64, a slice or a map. An expression may read any member at any depth, so
+// Native returns ErrAmbiguousNames if any object has names that an upstream could confuse. It also
+// fails for more than maxNativeValues values, and for a number too large for a float64.
 func (v Value) Native() (any, error) {
 	if text, ok := v.Text(); ok {
 		return text, nil

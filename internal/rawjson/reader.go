@@ -81,7 +81,8 @@ func (r *Reader) Value() (Value, error) {
 }
 
 // Object consumes the current value, which must be an object. For each member, it calls visit with
-// the unescaped name, and with the Reader positioned at the member's value.
+// the unescaped name, and with the Reader positioned at the member's value. In Strict mode, visit
+// may see both members of a duplicate name before Object returns the error.
 func (r *Reader) Object(visit func(name []byte) error) error {
 	if r.Kind() != '{' {
 		return ErrNotObject

@@ -13,7 +13,8 @@ import (
 type Mode bool
 
 const (
-	// Strict refuses duplicate names and invalid UTF-8, at any depth.
+	// Strict refuses duplicate names, invalid UTF-8 and escapes of unpaired surrogates, at any
+	// depth.
 	Strict Mode = false
 	// Lenient accepts duplicate names and invalid UTF-8, as most JSON parsers do.
 	Lenient Mode = true

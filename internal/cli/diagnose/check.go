@@ -36,7 +36,7 @@ type Options struct {
 }
 
 // checker holds the state of one run: the steps so far, and what earlier steps learned for later
-// ones.
+// ones. Its target is the MCP URL that is being checked, parsed from Options.URL.
 type checker struct {
 	Options
 	target *url.URL

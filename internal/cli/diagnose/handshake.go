@@ -22,8 +22,10 @@ type handshakeResult struct {
 func (h handshakeResult) succeeded() bool { return h.summary != "" }
 
 // checkHandshakes connects to the MCP server with the user's token, in both revisions of MCP, and
-// falls back to HTTP+SSE if neither works. Without a token, it connects only if the server has
-// public tools.
+// falls back to HTTP+SSE if the server supports neither. It stops after initialize if that fails
+// for a reason other than the revision, such as a refused token. Without a token, it connects only
+// if targetExposure, which is how far a caller without a token got at this URL, shows that
+// connecting needs none.
 func (c *checker) checkHandshakes(ctx context.Context, targetExposure exposure) {
 	if c.Token == "" {
 		c.addStep("token", warning(

@@ -26,8 +26,9 @@ const (
 
 const internalAddressRemedy = "if Caddy reaches the issuer at an internal address, put that address in discovery_url or jwks_url"
 
-// checkIssuers checks the authorization servers that the resource's metadata lists. Clients log in
-// only at the first, so the steps of the others are numbered, and their failures become warnings.
+// checkIssuers checks the first maxIssuers authorization servers that the resource's metadata
+// lists. Clients log in only at the first, so the steps of the others are numbered, and their
+// failures become warnings.
 func (c *checker) checkIssuers(ctx context.Context) {
 	issuers := c.metadata.Issuers
 	if len(issuers) == 0 {

@@ -139,8 +139,8 @@ func (m *mcpClient) send(ctx context.Context, httpMethod, body string, header ht
 }
 
 // newRequest builds a request to the client's URL, and adds the client's token, session ID and
-// protocol version to header. The URL's path is sent exactly as it is written, as the path variants
-// require.
+// protocol version to header. The URL's path is sent exactly as it is written, because
+// checkPathVariants tests paths that must not be cleaned or escaped on the way.
 func (m *mcpClient) newRequest(ctx context.Context, httpMethod, body string, header http.Header) (*http.Request, error) {
 	req, err := http.NewRequestWithContext(ctx, httpMethod, m.url, strings.NewReader(body))
 	if err != nil {

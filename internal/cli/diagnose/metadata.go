@@ -140,8 +140,9 @@ func (c *checker) fetchMetadata(ctx context.Context, metadataURL string) (docume
 }
 
 // evaluateResource checks that the metadata's resource equals the URL as it was typed, which the
-// strictest clients require (RFC 9728 section 3.3). If the document was found only at the origin's
-// well-known URL, a resource that is the whole origin gets just a warning.
+// strictest clients require (RFC 9728 section 3.3). Two differences get just a warning: a resource
+// that lacks only the URL's query, and a resource that is the whole origin if the document was
+// found only at the origin's well-known URL.
 func (c *checker) evaluateResource(foundOnlyAtRoot bool) report.Step {
 	resource := c.metadata.Resource
 	if resource == c.URL {

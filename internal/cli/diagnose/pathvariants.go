@@ -16,9 +16,9 @@ const protectAllPathsRemedy = "a matcher on mcp_auth protects only the paths tha
 	"or put mcp_auth and reverse_proxy in one handle block and let no other route lead to that upstream. " +
 	"If you don't use mcp_auth, your authentication must cover every path that reaches the server"
 
-// checkPathVariants adds the step "spellings", which looks for other paths on the target's origin
-// that reach an MCP server with less protection than the target URL has. It never sends the user's
-// token.
+// checkPathVariants adds the step "spellings", which looks for other paths on the checked URL's
+// origin that reach an MCP server with less protection than that URL has. targetExposure is how far
+// a caller without a valid token got at the checked URL. It never sends the user's token.
 func (c *checker) checkPathVariants(ctx context.Context, targetExposure exposure) {
 	common := commonMCPPaths(c.target.EscapedPath())
 	bypasses := bypassPaths(c.target.EscapedPath())
@@ -77,8 +77,8 @@ func (c *checker) probePaths(ctx context.Context, paths []string) []probeResult 
 	return results
 }
 
-// reachesServerWithoutToken reports whether the probed URL lets a caller with no token call any
-// tool, or reach the message endpoint of an HTTP+SSE server.
+// reachesServerWithoutToken reports whether the probed URL lets a caller with no token call
+// whichever tool they like, or reach the message endpoint of an HTTP+SSE server.
 func (p probeResult) reachesServerWithoutToken() bool {
 	switch p.exposure {
 	case unprotected:

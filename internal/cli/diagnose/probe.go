@@ -97,8 +97,9 @@ func (c *checker) probe(ctx context.Context, url string) probeResult {
 	return probeResult{exposure: unprotected, firstResponse: first}
 }
 
-// checkUnauthorized adds the steps "401" and "public" for the probe of the target URL. It reports
-// whether any request got a 401, without which there is no login to check.
+// checkUnauthorized adds the step "401", which says whether the checked URL refuses a caller
+// without a valid token, and the warning "public" if only a request after the first gets 401. It
+// reports whether any request got a 401, without which there is no login to check.
 func (c *checker) checkUnauthorized(probed probeResult) bool {
 	switch probed.exposure {
 	case noMCPServer:

@@ -27,8 +27,9 @@ func (r response) refusesToken() bool {
 	return r.isUnauthorized()
 }
 
-// reportTokenRefusal reports whether a request failed because of the user's token. If so, it adds
-// the step "token", and a step "cause" for each likely cause.
+// reportTokenRefusal reports whether a request failed because of the user's token: the token was
+// refused, was too large or could not be verified, or the upstream responded with 401. If so, it
+// adds the step "token", and a step "cause" for each likely cause.
 func (c *checker) reportTokenRefusal(resp response) bool {
 	step, causes, isAboutToken := c.diagnoseTokenRefusal(resp)
 	if !isAboutToken {

@@ -146,8 +146,8 @@ func (s *sseStream) startTimeout() *time.Timer {
 }
 
 // awaitResponse completes resp, the HTTP response to a POST, with the JSON-RPC response that
-// arrives on the stream and satisfies isResponse. If the POST itself failed, it returns resp
-// unchanged.
+// arrives on the stream and satisfies isResponse. If the POST got no 2xx status, or its own body is
+// a JSON-RPC error, it returns resp unchanged.
 func (s *sseStream) awaitResponse(resp response, isResponse func(event) bool) response {
 	if !resp.succeeded() || resp.rpc.Error != nil {
 		return resp

@@ -74,8 +74,8 @@ func parseErrorCause(err error) report.Step {
 	return failure("the token is malformed: "+err.Error(), "save the complete token, with nothing added to it")
 }
 
-// validityCause returns a failed step if the user's token has no expiry, has expired or is not
-// valid yet, by the server's clock. Otherwise it returns the zero step.
+// validityCause returns a failed step if the user's token has no expiry, has expired or will not be
+// valid within maxClockSkew, by the server's clock. Otherwise it returns the zero step.
 func (c *checker) validityCause(claims token.Claims) report.Step {
 	format := func(t time.Time) string { return t.UTC().Format(time.RFC3339) }
 	expected := "valid at " + format(c.serverTime()) + ", the server's time"
@@ -114,8 +114,8 @@ func (c *checker) signatureCause(jwt *token.JWT) report.Step {
 }
 
 // usageCause returns a failed step if the JWT can't be used as a plain bearer access token: it is
-// another kind of token, needs proof of possession, or has no subject. Otherwise it returns the
-// zero step.
+// another kind of token, it or the server requires proof of possession, or it has no subject.
+// Otherwise it returns the zero step.
 func (c *checker) usageCause(jwt *token.JWT) report.Step {
 	if evidence := token.NonAccessTokenEvidence(jwt.Type, jwt.Claims); evidence != "" {
 		return mismatch("the token is not an access token", "", evidence, "use the access token, not the ID or refresh token")

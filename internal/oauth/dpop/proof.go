@@ -75,8 +75,8 @@ func Check(headerValues []string, request Request) (Proof, error) {
 	return Proof{ID: proof.Claims.FirstString("jti"), Nonce: proof.Claims.FirstString("nonce")}, nil
 }
 
-// checkClaims returns an error unless a proof's claims have an ID, are recent, and match the
-// request's method, URL and access token.
+// checkClaims returns an error unless a proof's claims have a jti, have an iat within Window of the
+// current time, and match the request's method, URL and access token.
 func checkClaims(claims token.Claims, request Request) error {
 	htm := claims.FirstString("htm")
 	htu := claims.FirstString("htu")
@@ -144,8 +144,9 @@ func checkHeaderAndSignature(proof *token.JWT, thumbprint string) error {
 	return nil
 }
 
-// jwkThumbprint returns the SHA-256 thumbprint of a JWK (RFC 7638) in base64url. token.ParseKey must
-// have accepted the key, so that no member has a character that needs escaping in JSON.
+// jwkThumbprint returns the SHA-256 thumbprint of a JWK (RFC 7638) in base64url. It does not escape
+// the members as JSON, so token.ParseKey must have accepted the key, which rules out quotes and
+// backslashes in them.
 func jwkThumbprint(key token.Claims) string {
 	// The thumbprint covers the members that the key's type requires, in alphabetical order.
 	members := []string{"crv", "kty", "x"}

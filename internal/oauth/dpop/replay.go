@@ -7,8 +7,9 @@ import (
 	"time"
 )
 
-// These limits cap the proofs in one generation of a ReplayCache. The limit for each user keeps one
-// user from filling the cache for everyone.
+// These limits cap the proofs in one generation of a ReplayCache, which is a set of proofs that
+// were recorded in the same period and are dropped together. The limit for each user keeps one user
+// from filling the cache for everyone.
 const (
 	maxProofs        = 1 << 20
 	maxProofsPerUser = maxProofs / 8
@@ -76,8 +77,9 @@ func (c *ReplayCache) MarkUsed(user, thumbprint, proofID string) error {
 	return nil
 }
 
-// rotateIfDue starts a new generation if the current one is older than generationSpan, and drops the
-// generations whose proofs have all expired. The caller must have locked c.mu.
+// rotateIfDue starts a new generation (a set of proofs that are dropped together) if the current
+// one is older than generationSpan, and drops the generations whose proofs have all expired. The
+// caller must have locked c.mu.
 func (c *ReplayCache) rotateIfDue() {
 	// Proofs expire by the wall clock, so generations must too. Round(0) removes the monotonic time.
 	now := time.Now().Round(0)

@@ -39,8 +39,9 @@ type Client struct {
 	issuer   *Issuer
 	settings ClientSettings
 
-	// Anyone can send invalid tokens. Unknown tokens therefore have their own limiter, and inactive
-	// ones their own cache, so that a flood of them can neither delay nor evict valid tokens.
+	// Anyone can send invalid tokens. Unknown tokens, which have neither a verified signature nor
+	// an entry in activeCache, therefore have their own limiter, and inactive ones their own cache,
+	// so that a flood of them can neither delay nor evict valid tokens.
 	unknownTokenLimiter callLimiter
 	knownTokenLimiter   callLimiter
 	activeCache         *otter.Cache[token.Digest, *Introspection]

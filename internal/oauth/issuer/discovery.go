@@ -64,8 +64,9 @@ func (e *MismatchError) Error() string {
 }
 
 // Discover fetches an issuer's metadata from discoveryURL or, if that is empty, from the well-known
-// URLs in turn. It prefers the first document that has a jwks_uri. If it finds no valid document but
-// one for another issuer, the error is a *MismatchError.
+// URLs in turn. It returns the first valid document that has a jwks_uri, or else the first valid
+// one. It tries no further URL after a timeout or a failure to connect. If it finds no valid
+// document but one for another issuer, the error is a *MismatchError.
 func Discover(ctx context.Context, client *http.Client, issuerURL, discoveryURL string) (*Metadata, error) {
 	metadataURLs := []string{discoveryURL}
 	if discoveryURL == "" {

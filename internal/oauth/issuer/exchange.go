@@ -87,8 +87,9 @@ func newExchangeCache() *otter.Cache[exchangeKey, *exchangeResult] {
 // raw, digest and expiry describe the client's token. The upstream's token is cached until shortly
 // before it expires, but never beyond expiry.
 //
-// An error that wraps ErrExchangeRefused means that the issuer refused. Any other error means that
-// the issuer was unavailable, misconfigured or sent an unusable response.
+// An error that wraps ErrExchangeRefused means that the issuer refused, which is cached for
+// exchangeRetryInterval. Any other error means that the issuer was unavailable, misconfigured or
+// sent an unusable response, that too many exchanges were waiting (ErrBusy), or that ctx ended.
 func (c *Client) Exchange(ctx context.Context, raw string, digest token.Digest, expiry time.Time, target ExchangeTarget) (string, error) {
 	key := exchangeKey{subject: digest, target: target}
 	if cached := c.cachedExchange(key); cached != nil {
@@ -185,10 +186,11 @@ func isExchangeRefusal(err error) bool {
 	return endpointErr.Status == http.StatusBadRequest || endpointErr.Status == http.StatusForbidden
 }
 
-// parseExchangeResponse validates a successful exchange response (RFC 8693 section 2.2.1). The
-// issued token must be a bearer access token that fits in a header. It must also differ from
-// subjectToken, because the purpose of the exchange is to keep the client's token from the
-// upstream.
+// parseExchangeResponse validates a successful exchange response (RFC 8693 section 2.2.1). It
+// returns the issued token, with the time until which it may be reused. The token must be a bearer
+// access token that fits in a header, and is taken for an access token if issued_token_type is
+// missing or says JWT. It must also differ from subjectToken, because the purpose of the exchange
+// is to keep the client's token from the upstream.
 func parseExchangeResponse(members token.Claims, subjectToken string, requestedAt time.Time) (*exchangeResult, error) {
 	issued := members.FirstString("access_token")
 	issuedType := members.FirstString("issued_token_type")

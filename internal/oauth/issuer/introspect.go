@@ -17,7 +17,7 @@ var ErrInactive = errors.New("the issuer says that the token is not active")
 const (
 	// knownTokenRetention is how long an active token's result stays in the cache after it has
 	// expired. An expired result admits nobody. It only shows that the token was valid, so that the
-	// token's next introspection does not queue behind unknown tokens.
+	// token's next introspection does not queue behind tokens that anyone could have made up.
 	knownTokenRetention = time.Hour
 
 	// maxInactiveTokens is the capacity of the cache of inactive tokens.
@@ -65,7 +65,8 @@ func newInactiveCache() *otter.Cache[token.Digest, time.Time] {
 
 // Introspect asks the issuer whether a token is active (RFC 7662), unless an unexpired result is
 // cached. digest is the digest of raw. signatureVerified says that the token is a JWT with a valid
-// signature, which spares it from queuing behind unknown tokens.
+// signature, which spares it from queuing behind the tokens that anyone could have made up. A token
+// that was recently active is spared too.
 //
 // ErrInactive means that the token is invalid. Any other error means that it could not be verified.
 func (c *Client) Introspect(ctx context.Context, raw string, digest token.Digest, signatureVerified bool) (*Introspection, error) {
@@ -135,8 +136,9 @@ func (c *Client) requestIntrospection(raw string, digest token.Digest) (*Introsp
 }
 
 // introspectionEndpoint returns the URL for introspection, and the client authentication methods
-// that the metadata lists for it. A configured URL takes precedence, and works even if the issuer
-// has no metadata. authMethods is nil in that case.
+// that the metadata lists for it, or else for the token endpoint. A configured URL takes precedence
+// over the metadata's. It works even if the issuer has no metadata, in which case authMethods is
+// nil.
 func (c *Client) introspectionEndpoint() (endpoint string, authMethods []string, err error) {
 	configured := c.settings.IntrospectionURL
 	if configured != "" && c.issuer.discovery.Load().hasOnlyFailed() {

@@ -1,6 +1,7 @@
 // Package issuer makes the requests to an authorization server: discovery of its metadata, fetching
 // of its signing keys, token introspection and token exchange. It contacts only URLs that the
-// operator configured, or that the server's own metadata names.
+// operator configured, the issuer's well-known URLs, those that the server's own metadata names,
+// and those to which a GET is redirected.
 //
 // An Issuer keeps the metadata and keys current. A Client makes and caches the requests that carry
 // a user's token. Package caddyext/issuerpool creates both, for step/tokencheck, step/forward and
@@ -39,7 +40,8 @@ type Settings struct {
 	// Refresh is the interval between routine fetches.
 	Refresh time.Duration
 
-	// Cooldown is the minimum interval between any two fetches.
+	// Cooldown is the minimum interval between two fetches of the keys, and between two runs of
+	// discovery. A config reload rereads a JWKSFile regardless of it.
 	Cooldown time.Duration
 
 	// MaxStale is how long after the last successful fetch the keys stay in use while fetches fail.

@@ -24,7 +24,8 @@ const (
 	maxRetryDelay     = 30 * time.Second
 	maxRetryDoublings = 10
 
-	// The first few failures in a row are all logged, and after that only one in each interval.
+	// Of the fetches that fail in a row, the first failuresAlwaysLogged are all logged, and after
+	// that only one in every failureLogInterval.
 	failuresAlwaysLogged = 3
 	failureLogInterval   = 20
 )
@@ -75,7 +76,9 @@ func (i *Issuer) usableKeys(state *keyState) *KeySet {
 
 // Verify checks a JWT's signature, and returns the key set that it was checked against. If the
 // token's key is not known, the issuer may have rotated its keys, so Verify waits for a fetch that
-// starts after this call.
+// starts after this call. It fails without waiting if repeated failures have left no usable keys,
+// if the cooldown allows no fetch within keyWaitTimeout, or if too many requests are waiting
+// already.
 //
 // ErrUnknownKey and ErrBadSignature mean that the token is invalid, and come with a key set. Any
 // other error means that the token could not be verified.
@@ -118,9 +121,10 @@ func (i *Issuer) Verify(ctx context.Context, jwt *token.JWT) (*KeySet, error) {
 	return i.awaitKey(ctx, jwt, state, fetchesBeforeCall)
 }
 
-// awaitKey waits for the states that follow state, and checks the JWT against each new key set. It
-// returns what Verify does. It gives up when a fetch numbered above fetchesBeforeCall has not
-// brought the key, when an outage has left no usable keys, or after keyWaitTimeout.
+// awaitKey waits for the key fetches that end after state was published, and checks the JWT against
+// each new key set. It returns what Verify does. fetchesBeforeCall is how many fetches had started
+// when Verify was called. It gives up when a later fetch has not brought the token's key, when an
+// outage has left no usable keys, or after keyWaitTimeout.
 func (i *Issuer) awaitKey(ctx context.Context, jwt *token.JWT, state *keyState, fetchesBeforeCall uint64) (*KeySet, error) {
 	ctx, cancel := context.WithTimeout(ctx, keyWaitTimeout)
 	defer cancel()

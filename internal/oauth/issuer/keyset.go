@@ -37,7 +37,8 @@ type KeySet struct {
 	// IDs has the key ID of each usable key, with "" for a key that has none.
 	IDs []string
 
-	// Skipped has a message for each unusable key, which says why the key was left out.
+	// Skipped has a message for each of the first maxSkipped unusable keys, which says why the key
+	// was left out.
 	Skipped []string
 
 	// byID groups the keys by their ID. Several keys may share an ID, and Verify tries them all.
@@ -81,8 +82,8 @@ func parseKeySetFrom(source string, data []byte) (*KeySet, error) {
 }
 
 // ParseKeySet parses a JSON Web Key Set (RFC 7517 section 5). It skips unusable keys, so that one
-// odd key does not cause an outage, and fails if no usable key remains. An error's text has no
-// subject, so that the caller can name the source.
+// odd key does not cause an outage, and fails if no usable key remains. It keeps only the first
+// maxKeys usable keys. An error's text has no subject, so that the caller can name the source.
 func ParseKeySet(data []byte) (*KeySet, error) {
 	keysArray, err := findKeysArray(data)
 	if err != nil {
@@ -191,8 +192,8 @@ func groupByAlgorithm(keys []jwkset.JWK) keysByAlgorithm {
 	return grouped
 }
 
-// Verify checks a JWT's signature against the keys that have its key ID, or else against the keys
-// that have no ID. A token without a key ID is checked against every key.
+// Verify checks a JWT's signature against the keys that have its key ID or, if no key has that ID,
+// against the keys that have no ID. A token without a key ID is checked against every key.
 //
 // It returns ErrBadSignature if the set has the token's key ID but the signature does not verify.
 // Any other failure is ErrUnknownKey, which means that a newer key set might verify the token.

@@ -35,12 +35,14 @@ func NewAPIKey() string {
 func IsAPIKey(raw string) bool { return strings.HasPrefix(raw, APIKeyPrefix) }
 
 // apiKeyInText matches the API key prefix at the start of a word, in any case, and with its
-// underscore escaped or not. Inside a word, the prefix must be followed by 20 base32 characters,
-// because the five characters of the prefix alone do occur in random tokens.
+// underscore escaped or not. Inside a word, the prefix must be in lower case and be followed by 20
+// lower-case base32 characters, because the five characters of the prefix alone do occur in random
+// tokens.
 var apiKeyInText = regexp.MustCompile(`(?i:(^|[^\w-])mcpk(_|%5f|\\_))|mcpk(_|%5[fF])[a-z2-7]{20}`)
 
 // ContainsAPIKey reports whether text may contain an API key, even one that was quoted, escaped,
-// changed in case or joined to other text. Such text must not be logged or sent to an issuer.
+// changed in case or joined to other text. Such text must not be logged or sent to an issuer. A key
+// that continues a word is found only in its original lower case.
 func ContainsAPIKey(text string) bool {
 	return strings.Contains(glob.LowerASCII(text), "mcpk") && apiKeyInText.MatchString(text)
 }
@@ -48,7 +50,8 @@ func ContainsAPIKey(text string) bool {
 var apiKeyNameSyntax = regexp.MustCompile(`^[A-Za-z0-9][\w.@:/+-]*$`)
 
 // CheckAPIKeyName returns an error unless name can appear without escaping in both a Caddyfile and
-// an HTTP header. The error does not repeat the name, which may be a key given by mistake.
+// an HTTP header, is at most maxAPIKeyNameLength bytes long, and does not look like an API key. The
+// error does not repeat the name, which may be a key given by mistake.
 func CheckAPIKeyName(name string) error {
 	switch {
 	case ContainsAPIKey(name):

@@ -77,7 +77,8 @@ func (c Claims) FirstString(names ...string) string {
 }
 
 // Has reports whether the named claim equals one of values, or is an array with an item that does.
-// The name may be a dotted path, as in Find.
+// The name may be a dotted path, as in Find. Numbers and booleans are compared as their JSON text,
+// so true equals "true".
 func (c Claims) Has(name string, values []string) bool {
 	return c.HasFunc(name, func(value string) bool { return slices.Contains(values, value) })
 }
@@ -97,8 +98,9 @@ func (c Claims) HasFunc(name string, matches func(string) bool) bool {
 func (c Claims) ClientID() string { return c.FirstString("client_id", "azp", "cid", "appid") }
 
 // Subject returns the sub claim. For a token without one, which a client got for itself, it returns
-// the client ID. It returns "" if sub is not a string, because falling back to the client ID would
-// then give all users of that client the same subject.
+// the client ID, as it does if sub is null or empty. It returns "" if sub is any other value that
+// is not a string, because falling back to the client ID would then give all users of that client
+// the same subject.
 func (c Claims) Subject() string {
 	if sub := c.Get("sub"); !sub.Absent() && sub.Kind() != '"' {
 		return ""
@@ -110,8 +112,8 @@ func (c Claims) Subject() string {
 }
 
 // Time returns a claim that counts seconds since 1970, such as exp (a NumericDate of RFC 7519
-// section 2), clamped to the years 1970 to 9999. It returns the zero time if the claim is absent,
-// and an error if the claim is not a number.
+// section 2), clamped to the years 1970 to 9999. It returns the zero time if the claim is absent or
+// null, and an error if it is anything else but a number.
 func (c Claims) Time(name string) (time.Time, error) {
 	value := c.Get(name)
 	if value.Absent() {
