@@ -121,8 +121,9 @@ func joinIssuers(servers []*server) string {
 	return strings.Join(issuers, " ")
 }
 
-// listLogins writes one page of users with their logins, going through the servers in order. If more
-// users follow, the page has a cursor that the caller passes back in the after parameter.
+// listLogins writes one page of users with their logins, going through the servers in order. A full
+// page has a cursor that the caller passes back in the after parameter, even if no more users
+// follow.
 func listLogins(w http.ResponseWriter, r *http.Request, query url.Values, servers []*server) error {
 	limit, err := strconv.Atoi(cmp.Or(query.Get("limit"), strconv.Itoa(defaultPageSize)))
 	if err != nil || limit < 1 || limit > maxPageSize {

@@ -149,9 +149,9 @@ func (a *app) Start() error {
 // the config's context.
 func (*app) Stop() error { return nil }
 
-// Cleanup releases the providers' entries in the issuer pool. If the app was never started, it also
-// logs the warnings, because this is the only call that `caddy validate` makes after all routes are
-// loaded.
+// Cleanup releases this config's hold on the OpenID providers' metadata and keys, which configs
+// share through the issuer pool. If the app was never started, it also logs the warnings, because
+// this is the only call that `caddy validate` makes after all routes are loaded.
 func (a *app) Cleanup() error {
 	var errs []error
 	for _, s := range a.servers {

@@ -15,8 +15,8 @@ import (
 // access tokens without HTTP. A block is given the server and not its grant.Authority, because the
 // authority can't be built until all blocks are loaded.
 
-// Keys returns the public keys that verify the issuer's access tokens. It returns nil if the
-// issuer's mcp_login handler was never loaded.
+// Keys returns the public keys that verify the issuer's access tokens. It returns nil if none have
+// been read from storage yet, or if the issuer's mcp_login handler was never loaded.
 func (s *server) Keys() *issuer.KeySet {
 	if s.config == nil {
 		return nil

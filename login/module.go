@@ -74,8 +74,9 @@ type Handler struct {
 	// they refresh from several processes at once. Default: 10m.
 	RefreshGrace *caddy.Duration `json:"refresh_grace,omitempty"`
 
-	// The minimum time between rechecks of a user at the provider. Once this time has passed, the
-	// next refresh asks the provider about the user again. Default: 5m.
+	// How long after the provider has confirmed a user the next refresh asks it about the user
+	// again. The provider is asked sooner if a forwarded token is due for renewal or an upstream
+	// refuses it, or if the config names a new GitHub membership. Default: 5m.
 	Recheck *caddy.Duration `json:"recheck,omitempty"`
 
 	// The secret that encrypts and authenticates client IDs, authorization codes, refresh tokens

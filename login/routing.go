@@ -16,7 +16,8 @@ import (
 //
 // The endpoints' paths are those of the issuer's public URL. A request matches if the client sent
 // such a path, even if handle_path has stripped a prefix since. It also matches if a rewrite gives
-// it such a path, as is needed behind an ingress that strips a prefix.
+// it such a path, as is needed behind an ingress that strips a prefix. It does not match if its
+// Host belongs to another issuer in this config that has the same paths.
 func (s *server) endpointPath(r *http.Request, routeTable *routes.Table) string {
 	endpoints := s.endpoints().byPath
 
@@ -36,8 +37,9 @@ func (s *server) endpointPath(r *http.Request, routeTable *routes.Table) string 
 }
 
 // pathAfterRewrite returns the path that the site's rewrites will give a request, or "" if the
-// request can't be meant for an endpoint. It has to look ahead because, outside a route block, Caddy
-// runs mcp_login before rewrite, whatever their order in the Caddyfile.
+// request's path does not look like an endpoint's, or the rewrite seems meant for another handler.
+// It has to look ahead because, outside a route block, Caddy runs mcp_login before rewrite,
+// whatever their order in the Caddyfile.
 func (s *server) pathAfterRewrite(r *http.Request, routeTable *routes.Table) string {
 	// Following the routes takes time, so it is skipped for ordinary requests to the MCP server.
 	hasEndpointName := slices.Contains(s.endpoints().names, path.Base(r.URL.Path))

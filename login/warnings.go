@@ -79,7 +79,7 @@ func (h *Handler) conditionWarnings() (warnings []string) {
 }
 
 // emailPatternWarnings warns about patterns for the email claim that do not restrict users to a
-// domain that the operator controls.
+// domain that the operator controls. It does not warn about the pattern * alone.
 func (h *Handler) emailPatternWarnings(patterns []string) (warnings []string) {
 	for _, pattern := range patterns {
 		_, domain, hasDomain := strings.Cut(pattern, "@")

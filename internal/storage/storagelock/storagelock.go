@@ -141,8 +141,9 @@ func pauseBeforeRetry(ctx context.Context) {
 	}
 }
 
-// Try calls the storage's Lock once, which may block for up to callTimeout. A lock that is granted
-// later than that is released again, and Try returns ErrTimeout.
+// Try calls the storage's Lock once, with a context that ends if the call takes longer than
+// callTimeout. If storage still grants the lock after that, the lock is released again, and Try
+// returns ErrTimeout.
 func Try(storage certmagic.Locker, name string) (*Lock, error) {
 	ctx, cancel := context.WithCancel(context.Background())
 	timer := time.AfterFunc(callTimeout, cancel)

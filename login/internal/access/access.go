@@ -114,7 +114,8 @@ func (r *Rules) AllScopes() []string {
 	return token.Union(scopes)
 }
 
-// ExplainRefusal describes why Permits is false for a user. The text is only for the log, because it
+// ExplainRefusal describes why no allow line admits a user or, if one does, which of the resource's
+// required scopes the scope lines withhold from the user. The text is only for the log, because it
 // includes the user's values for the claims in the conditions that were not met.
 func (r *Rules) ExplainRefusal(resource *Resource, claims token.Claims) string {
 	if !r.Admits(claims) {

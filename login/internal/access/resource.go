@@ -93,8 +93,9 @@ func (r *Resource) Matches(requestedURL string) bool {
 	return !strings.Contains(requestedURL, "#") && weburl.SameResource(r.URL, weburl.WithoutQuery(requestedURL))
 }
 
-// Accepts reports whether these scopes, with those that they imply, include every scope that one of
-// the resource's mcp_auth blocks requires. A resource line in mcp_login counts as such a block.
+// Accepts reports whether these scopes, with those that they imply, satisfy at least one of the
+// resource's mcp_auth blocks, by including every scope that the block requires. A resource line in
+// mcp_login counts as such a block.
 func (r *Resource) Accepts(scopes []string) bool {
 	return slices.ContainsFunc(r.blocks, func(b Block) bool { return b.accepts(scopes) })
 }

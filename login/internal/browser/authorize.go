@@ -24,7 +24,8 @@ func (e *Endpoints) Authorize(w http.ResponseWriter, r *http.Request) {
 	e.serve(w, r, handlers, "GET, POST")
 }
 
-// serveConsentPage validates an authorization request, begins a flow, and shows the consent page.
+// serveConsentPage validates an authorization request and shows the consent page. That begins a
+// flow, which is the state of one sign-in that the browser carries in the form and in a cookie.
 //
 // Consent is requested every time, before the user goes to the provider. If an approval were
 // remembered, a hostile server could send the browser through a sign-in without the user seeing it.
@@ -87,9 +88,10 @@ func (e *Endpoints) beginFlow(state *requestState, sealer *seal.Sealer, query *o
 	}, nil
 }
 
-// readAuthParams validates the response type, the PKCE challenge (RFC 7636) and the resource
-// (RFC 8707) of an authorization request. It stores the challenge and the resource in req, with the
-// scopes and the forwarding consent that the consent page asks for.
+// readAuthParams validates the response type, the PKCE challenge (RFC 7636) and the resource (RFC
+// 8707) of an authorization request. It stores the challenge and the resource in req, with what the
+// consent page asks the user to allow: the scopes, and the forwarding of the provider's token if
+// the resource needs that.
 func (e *Endpoints) readAuthParams(query *oauth.Params, req *grant.AuthRequest) *refusal.Refusal {
 	req.CodeChallenge = query.Get("code_challenge")
 	responseType := query.Get("response_type")
@@ -125,8 +127,9 @@ func (e *Endpoints) readAuthParams(query *oauth.Params, req *grant.AuthRequest) 
 // approved flow in the cookie and redirects to the provider. If the user pressed Deny, it deletes
 // the cookie and returns a refusal.
 //
-// To prevent cross-site request forgery, the form must come from the issuer's origin, and from the
-// browser that has the flow's cookie.
+// To prevent cross-site request forgery, the form must come from the browser that has the flow's
+// cookie, and is refused if Sec-Fetch-Site or Origin shows that it comes from another origin than
+// the issuer's or the request's own. A request with neither header passes that second check.
 func (e *Endpoints) handleDecision(state *requestState, sealer *seal.Sealer) *refusal.Refusal {
 	if err := e.sameOrigin.Check(state.r); err != nil {
 		return event.ForeignForm.With("", "Origin "+state.r.Header.Get("Origin"))

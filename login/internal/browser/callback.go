@@ -24,7 +24,8 @@ func (e *Endpoints) Callback(w http.ResponseWriter, r *http.Request) {
 
 // finishSignIn completes a flow: it has the provider's authorization code redeemed and a login
 // created, and redirects to the client with this server's authorization code. The callback's state
-// must match an approved flow in this browser's cookies (RFC 6749 section 10.12), and works once.
+// must match an approved flow in this browser's cookies (RFC 6749 section 10.12), and works once on
+// each Caddy instance.
 func (e *Endpoints) finishSignIn(state *requestState, sealer *seal.Sealer) *refusal.Refusal {
 	query, err := oauth.ParseParams(state.r.URL.RawQuery)
 	if err != nil {

@@ -36,8 +36,9 @@ func newCallbackLimiter() callbackLimiter {
 	}
 }
 
-// markStateUsed records the state of a callback, and reports whether this Caddy instance sees it for
-// the first time. Deleting the cookie is not enough to stop a replay, because a caller can keep it.
+// markStateUsed records the state of a callback, and reports whether this Caddy instance sees it
+// for the first time. Deleting the cookie is not enough to stop a replay, because a caller can keep
+// it. A state is forgotten at a reload, and may be once more than maxUsedStates have been used.
 func (l callbackLimiter) markStateUsed(providerState string) (isFirstUse bool) {
 	_, isFirstUse = l.usedStates.SetIfAbsent(providerState, struct{}{})
 	return isFirstUse

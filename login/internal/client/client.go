@@ -44,8 +44,9 @@ type Ref struct {
 }
 
 // Register registers a client from the JSON body of a registration request (RFC 7591 section 3.1).
-// It stores nothing: the client ID is the sealed metadata, and the client secret is derived from the
-// ID. A public client gets no secret.
+// It stores nothing: the client ID is the sealed metadata, and the client secret is derived from
+// the ID. A public client gets no secret. The redirect policy is applied only later, to each
+// authorization request.
 func Register(sealer *seal.Sealer, body []byte) (oauth.RegistrationResponse, *refusal.Refusal) {
 	metadata, err := oauth.ParseClient(body)
 	if errors.Is(err, oauth.ErrNoRedirectURI) {
@@ -79,7 +80,7 @@ func deriveClientSecret(sealer *seal.Sealer, clientID string) string {
 }
 
 // Authenticate verifies a client's credentials for the token and revocation endpoints, and returns
-// nil if they are valid.
+// nil if they are valid. For a client that registered without a secret, clientSecret is ignored.
 //
 // A client whose ID is the URL of a metadata document is public, and must send no secret. Its
 // document is not fetched, because its authorization code or token proves that it was accepted.
@@ -132,8 +133,9 @@ type Finder struct {
 }
 
 // Find identifies the client of an authorization request, and returns it with the redirect URI to
-// use. That URI must be one of the client's own, and the redirect policy must allow it. redirectURI
-// may be empty if the client is registered or well known, and has only one (RFC 6749 section 3.1.2.3).
+// use. That URI must be one of the client's own, apart from the port of a loopback URI, and the
+// redirect policy must allow it. redirectURI may be empty if the client is registered or well
+// known, and has only one (RFC 6749 section 3.1.2.3).
 //
 // With a refusal, the Ref has what is known about the client so far, for the log.
 func (f *Finder) Find(ctx context.Context, sealer *seal.Sealer, clientID, redirectURI string) (Ref, string, *refusal.Refusal) {

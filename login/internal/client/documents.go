@@ -59,7 +59,8 @@ var (
 )
 
 // Documents fetches and caches client ID metadata documents. An unauthenticated caller chooses each
-// URL, so fetches are rate-limited and reach only public addresses. It is safe for concurrent use.
+// URL, so fetches are rate-limited and reach only public addresses, or loopback if NewDocuments was
+// told to allow it. It is safe for concurrent use.
 type Documents struct {
 	client     *http.Client
 	perAddress *ratelimit.PerAddress

@@ -59,9 +59,10 @@ func NewRedirectPolicy(values []string) (*RedirectPolicy, error) {
 // It also accepts * as the port.
 var patternSyntax = regexp.MustCompile(`^([^:/?*]+):(?://(\[[^\]]*\]|[^:/?]*)(?::([0-9]+|\*))?)?(/[^?]*)?(?:\?(.*))?$`)
 
-// parsePattern parses one pattern of redirect_uris. It refuses an https pattern whose wildcard would
-// match other people's domains, and a pattern for URIs that are never allowed. The text of an error
-// completes a sentence whose subject is the pattern.
+// parsePattern parses one pattern of redirect_uris. It refuses a pattern for URIs that are never
+// allowed, and an https pattern with fewer than two dots after the last * of its host, which would
+// match other people's domains. It does not know public suffixes, so *.co.uk passes. The text of an
+// error completes a sentence whose subject is the pattern.
 func parsePattern(text string) (redirectPattern, error) {
 	match := patternSyntax.FindStringSubmatch(text)
 	if match == nil {

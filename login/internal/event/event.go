@@ -33,8 +33,9 @@ const (
 	outcomeRefused = "refused"
 )
 
-// revokingReasons are the reasons of the refusals that revoke logins. Only a user who has signed in
-// can cause them, so they are always logged and never sampled.
+// revokingReasons are reasons of refusals that revoke logins, though others, such as LoginOver, can
+// revoke one too. Only a user who has signed in can cause them, so they are always logged and never
+// sampled.
 var revokingReasons = []*refusal.Reason{CodeReused, RefreshTokenReused, ConsentOutdated, NoLongerAllowed, ProviderRefused}
 
 // Details identifies the user, client and resource of a request in the log. The code that handles

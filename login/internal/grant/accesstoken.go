@@ -29,9 +29,10 @@ var ReservedClaims = slices.Concat(IssuedClaims, []string{
 })
 
 // issueTokens applies the current config to a login, signs an access token (RFC 9068), saves the
-// record, and returns the token response. The caller has already set the login's refresh token. The
-// save comes last, so that after a temporary failure the client's authorization code or refresh
-// token still works.
+// record, and returns the token response. If the config no longer permits the login, it revokes the
+// login and refuses instead. The caller has already set the login's refresh token. The save comes
+// last, so that after a temporary failure the client's authorization code or refresh token still
+// works.
 func (a *Authority) issueTokens(
 	ctx context.Context, locked *store.LockedRecord, login *store.Login, resource *access.Resource, req *TokenRequest,
 ) (*oauth.TokenResponse, *refusal.Refusal) {

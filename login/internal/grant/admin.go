@@ -13,8 +13,10 @@ import (
 
 // This file has the methods that the admin API calls.
 
-// ListUsers returns one page of the users who have logins: up to limit of them, whose keys are greater
-// than after. next is the value of after for the next page, or "" if no users are left.
+// ListUsers returns one page of the users who have logins: up to limit of them, whose keys are
+// greater than after. next is the value of after for the next page, or "" if this page has fewer
+// than limit users, so the last page may be empty. It leaves out logins whose authorization code is
+// not yet redeemed, and users of another provider or whom the provider has refused.
 func (a *Authority) ListUsers(ctx context.Context, after store.Key, limit int) (users []logins.User, next store.Key, err error) {
 	for entry, err := range a.Store.Scan(ctx, after) {
 		if err != nil {
@@ -85,7 +87,8 @@ func (a *Authority) RevokeBySubject(ctx context.Context, subject string, result 
 
 // RevokeByEmail revokes all logins of each user with this email address, verified or not, and adds
 // what it revoked to result. It reads every record, and so also revokes logins from an earlier
-// provider, which would work again if the config went back to that provider.
+// provider, which would work again if the config went back to that provider. It ignores ASCII case
+// in the address, and skips records that can't be opened.
 func (a *Authority) RevokeByEmail(ctx context.Context, email string, result *logins.RevokeResult) error {
 	email = glob.LowerASCII(email)
 	for entry, err := range a.Store.Scan(ctx, "") {

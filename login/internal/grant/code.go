@@ -42,9 +42,10 @@ type TokenRequest struct {
 	Scopes       []string
 }
 
-// RedeemCode exchanges an authorization code for a login's first tokens (RFC 6749 section 4.1.3).
-// A code works once, and a second use revokes its login (section 4.1.2). The request is validated
-// first, so that someone who has only the code can neither use it up nor revoke the login.
+// RedeemCode exchanges an authorization code for a login's first tokens (RFC 6749 section 4.1.3). A
+// code works once, and a second use before it expires revokes its login (section 4.1.2). The
+// request is validated first, so that someone who has only the code can neither use it up nor
+// revoke the login.
 func (a *Authority) RedeemCode(
 	ctx context.Context, sealer *seal.Sealer, req *TokenRequest, details *event.Details,
 ) (*oauth.TokenResponse, *refusal.Refusal) {
@@ -86,8 +87,8 @@ func (a *Authority) RedeemCode(
 }
 
 // openCode opens the request's authorization code and makes the checks that need no storage: the
-// expiry, the client, the redirect URI and the code verifier (RFC 7636 section 4.6). The config
-// must also still allow the redirect URI.
+// expiry, the client, the redirect URI if the request has one, and the code verifier (RFC 7636
+// section 4.6). The config must also still allow the redirect URI.
 func (a *Authority) openCode(sealer *seal.Sealer, req *TokenRequest) (*authCode, *refusal.Refusal) {
 	code := seal.Open[authCode](sealer, seal.Code, req.Code)
 	switch {

@@ -33,9 +33,10 @@
 //	Refused     The provider said twice in a row     Gets invalid_grant, as do all of the user's
 //	            that the user's grant is invalid     logins
 //
-// Any response that would end a login is confirmed with a second request, so that one spurious
-// response ends nothing. Some providers invalidate a user's refresh token when that user signs in
-// again. So the second request waits for this instance's sign-ins, and a sign-in that was under way
-// on another instance takes the user out of Refused. Just after storage has failed, another
-// instance may have such a sign-in unsaved, so the refresh gets 503 instead of a second request.
+// A response that would end a login is confirmed with a second request, so that one spurious
+// response ends nothing. The exception is the last of a long run of unclear responses. Some
+// providers invalidate a user's refresh token when that user signs in again. So the second request
+// waits for this instance's sign-ins, and a sign-in that was under way on another instance takes
+// the user out of Refused. Just after storage has failed, another instance may have such a sign-in
+// unsaved, so the refresh gets 503 instead of a second request.
 package grant

@@ -88,7 +88,8 @@ type Authority struct {
 	// lookups merges concurrent calls about one user from the mcp_auth blocks.
 	lookups singleflight.Group
 
-	// lastConfirmation is when the provider last confirmed any user, in Unix nanoseconds.
+	// lastConfirmation is when the provider last confirmed any user, in Unix nanoseconds. A recheck
+	// that kept the provider's access token for an upstream does not count.
 	lastConfirmation atomic.Int64
 
 	// lastUpstreamRecheck has, for each user, when an upstream's 401 last caused a recheck.
@@ -108,7 +109,8 @@ func New(settings Settings) *Authority {
 	}
 }
 
-// HasConfirmedUsers reports whether any sign-in or recheck has succeeded under this config.
+// HasConfirmedUsers reports whether any sign-in or recheck has succeeded at the provider under this
+// config. A recheck that kept the provider's access token for an upstream does not count.
 func (a *Authority) HasConfirmedUsers() bool { return a.lastConfirmation.Load() != 0 }
 
 // Sealer returns the issuer's sealer, or a 503 refusal if the secret can't be loaded from storage.

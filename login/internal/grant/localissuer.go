@@ -49,10 +49,11 @@ func (a *Authority) Verify(ctx context.Context, accessToken *token.JWT) (*issuer
 	return keyring.Public, keyring.Public.Verify(accessToken)
 }
 
-// CheckLogin returns a refusal unless the login behind the caller's verified access token is still
-// valid, under the current config. On success it notes in caller how long that result may be
-// cached and, if forwardsProviderToken is true, the user's access token at the provider. It
-// implements localissuer.Issuer.
+// CheckLogin returns a refusal unless the login behind the caller's verified access token has not
+// ended, the current allow lines admit its user, and the scope lines withhold none of the token's
+// scopes. On success it notes in caller how long that result may be cached and, if
+// forwardsProviderToken is true, the user's access token at the provider. It implements
+// localissuer.Issuer.
 func (a *Authority) CheckLogin(ctx context.Context, caller *identity.Identity, forwardsProviderToken bool) *refusal.Refusal {
 	sealer, err := a.Store.Sealer(ctx)
 	if err != nil {
@@ -127,7 +128,8 @@ type recordLookup struct {
 	refused *refusal.Refusal
 }
 
-// lookUpRecord calls readAndRenew once for all requests that ask about a user at the same time. It
+// lookUpRecord reads a user's record, and renews the provider's token if that is to be forwarded
+// and is due. It does so once for all requests that ask the same about a user at the same time. It
 // never returns nil. The work is shared, so it goes on even if ctx ends.
 func (a *Authority) lookUpRecord(ctx context.Context, key store.Key, forwardsProviderToken bool) *recordLookup {
 	ctx = context.WithoutCancel(ctx)

@@ -77,7 +77,9 @@ func (a *Authority) exceedsConsent(credential *provider.Credential, login *store
 	return slices.ContainsFunc(provider.APIScopes(credential.Scopes), wasNotShown)
 }
 
-// anyHasForwardingConsent reports whether the provider's token may be forwarded for any login.
+// anyHasForwardingConsent reports whether the user consented to the forwarding of the provider's
+// token for any of the logins. It does not check that the consent is for the current config's
+// scopes.
 func anyHasForwardingConsent(logins []*store.Login) bool {
 	return slices.ContainsFunc(logins, func(login *store.Login) bool { return login.ForwardingConsent != "" })
 }
@@ -95,7 +97,8 @@ func (a *Authority) warnOfExtraScopes(logins []*store.Login, credential *provide
 
 // revokeUnforwardable revokes a login for which the provider's token can't be forwarded, and
 // returns the 401 refusal with cause for the log, or a 503 if storage fails. If the login stayed,
-// the client would react to the 401 with a refresh, which would not help.
+// the client would react to the 401 with a refresh, which would not help. While Caddy has not
+// accepted this config, it returns the 401 without revoking the login.
 func (a *Authority) revokeUnforwardable(ctx context.Context, key store.Key, loginID, cause string) *refusal.Refusal {
 	if !a.IsRunning() {
 		// The login stays, because Caddy may still reject this config.
@@ -126,7 +129,8 @@ func shouldRenewProviderToken(user *store.User) bool {
 
 // recheckIf locks a user's record, and rechecks the user if isNeeded reports true for the stored
 // user. Because isNeeded runs under the lock, only the first of several instances calls the
-// provider. It returns nil if the recheck succeeded or was not needed.
+// provider. It returns nil if the recheck succeeded or was not needed. It refuses without calling
+// isNeeded if the user has no logins left or the provider has refused the user.
 func (a *Authority) recheckIf(ctx context.Context, key store.Key, isNeeded func(*store.User) bool) *refusal.Refusal {
 	locked, err := a.Store.Lock(ctx, key)
 	if err != nil {

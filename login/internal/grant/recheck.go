@@ -36,8 +36,9 @@ type recheckResult struct {
 }
 
 // recheckUser asks the provider about the user of a locked record, and stores the outcome. It
-// returns nil if the user is confirmed, or if there is no credential to recheck with. A response
-// that would end a login is confirmed with a second request; the package comment has the rules.
+// returns nil if the user is confirmed, or if there is no credential to recheck with. If the
+// response is an invalid grant, or has claims that would end a login, it is confirmed with a second
+// request; the package comment has the rules.
 //
 // recheckUser reads the record again, so the caller must look up its login again. It may release
 // the lock for a while, and after a 503 refusal the record may be left unlocked.
@@ -122,9 +123,9 @@ func (a *Authority) yieldToSignIns(ctx context.Context, locked *store.LockedReco
 	return storageFailure(locked.Relock(ctx))
 }
 
-// recheckOnce marks the user as Refreshing in storage, asks the provider once, and returns the
-// result without saving it. A failure at the provider is part of the result. A refusal means that
-// markRefreshing refused, and that the provider was not asked.
+// recheckOnce marks a user who has a refresh token as Refreshing in storage, asks the provider
+// once, and returns the result without saving it. A failure at the provider is part of the result.
+// A refusal means that markRefreshing refused, and that the provider was not asked.
 func (a *Authority) recheckOnce(locked *store.LockedRecord) (recheckResult, *refusal.Refusal) {
 	before := locked.User
 	if refused := a.markRefreshing(locked); refused != nil {
@@ -165,8 +166,9 @@ func (a *Authority) recheckOnce(locked *store.LockedRecord) (recheckResult, *ref
 }
 
 // updateAccount has the provider bring account, a copy of the record's, up to date. It also fails
-// if the provider denied a query that one of the record's logins needs. Even when it fails, the
-// account may have a new credential.
+// if the provider denied a query that it answered before, for a reason that is not about the user,
+// and the access of one of the record's logins would change. Even when it fails, the account may
+// have a new credential.
 func (a *Authority) updateAccount(ctx context.Context, record *store.Record, account *provider.Account, keepAccessToken bool) error {
 	if err := acquireSlot(ctx, a.recheckSlots); err != nil {
 		return err
@@ -227,9 +229,10 @@ func (a *Authority) stateAfter(user *store.User, err error) store.State {
 }
 
 // hasBeenUnclearTooLong reports whether err, one more unclear response about a user, counts as an
-// invalid grant. The time is measured up to the user's previous recheck, and the shorter limit
-// applies only if another user has been confirmed since then. That way the start of an outage is
-// not blamed on this user.
+// invalid grant. It does if, at the user's previous recheck, responses had been unclear for
+// maxUnclearForOneUser, and another user has been confirmed since then. That way the start of an
+// outage is not blamed on this user. If no other user has been confirmed, the limit is maxUnclear,
+// and a broken response (ErrBadResponse) does not count.
 func (a *Authority) hasBeenUnclearTooLong(user *store.User, err error) bool {
 	if user.State != store.Unclear {
 		return false

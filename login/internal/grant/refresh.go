@@ -30,7 +30,8 @@ type refreshToken struct {
 
 // Refresh exchanges a refresh token for a new access token, and rotates the refresh token (RFC 6749
 // section 6). It first rechecks the user at the provider if that is due. A token that was replaced
-// within the grace period gets the current refresh token, and an older one revokes the login.
+// within the grace period gets the current refresh token, and an older one revokes the login. After
+// maxRotations rotations within the grace period, the refresh token is returned unchanged.
 func (a *Authority) Refresh(
 	ctx context.Context, sealer *seal.Sealer, req *TokenRequest, details *event.Details,
 ) (*oauth.TokenResponse, *refusal.Refusal) {
@@ -128,9 +129,11 @@ func (a *Authority) lockLogin(
 	return locked, login, resource, nil
 }
 
-// validateLogin returns a login's resource if the login can serve req. login is nil if the record
-// does not have it. A login that is refused as ended is also revoked, so that no later config can
-// bring it back. The exception is a login from another provider than the configured one.
+// validateLogin returns a login's resource if the login can serve req: the provider has not refused
+// its user, the config still has its provider and its resource and allows its redirect URI, and req
+// names no other resource. login is nil if the record does not have it. A login that is refused as
+// ended is also revoked, so that no later config can bring it back. The exception is a login from
+// another provider than the configured one.
 func (a *Authority) validateLogin(locked *store.LockedRecord, login *store.Login, req *TokenRequest) (*access.Resource, *refusal.Refusal) {
 	if login != nil && locked.Provider != a.Store.Provider {
 		// The login stays in the record, so that it works again if this config was a mistake.
@@ -215,8 +218,8 @@ func revokeIfInvalidGrant(locked *store.LockedRecord, login *store.Login, refuse
 	return revokeAndReturn(locked, login, refused)
 }
 
-// rotateRefreshToken gives a login the refresh token that follows the presented one, unless the
-// login has reached maxRotations. It does not save the record.
+// rotateRefreshToken gives a login the refresh token that follows the presented one, unless its
+// token has been replaced maxRotations times within the grace period. It does not save the record.
 func (a *Authority) rotateRefreshToken(sealer *seal.Sealer, login *store.Login, presented *refreshToken) {
 	replacedAt := a.replacementsInGrace(login)
 	if presented.Generation > login.TokenGeneration {

@@ -72,8 +72,8 @@ type revocationTarget struct {
 }
 
 // findRevocationTarget identifies the login of a refresh token or an access token, which may have
-// expired. It returns nil and no error if the token is not this issuer's, and an error only if the
-// signature could not be verified, as when storage fails.
+// expired. It returns nil and no error if the token is not this issuer's, and an error only if it
+// could not tell whether the signature is valid, as when storage fails.
 func (a *Authority) findRevocationTarget(ctx context.Context, sealer *seal.Sealer, rawToken string) (*revocationTarget, error) {
 	if refresh := seal.Open[refreshToken](sealer, seal.RefreshToken, rawToken); refresh != nil {
 		return &revocationTarget{

@@ -230,7 +230,8 @@ func (a *Authority) saveRefusedSignIn(ctx context.Context, key store.Key, accoun
 }
 
 // saveCredential stores a sign-in's credential, but not its claims, in the user's record. It
-// returns a refusal only if storage fails, and the credential is then kept as unsaved.
+// returns a refusal only if storage fails, and this process then keeps the credential in memory and
+// retries the write.
 func saveCredential(locked *store.LockedRecord, account *provider.Account) *refusal.Refusal {
 	locked.SetUserIfNewer(withNewCredential(&locked.User, account))
 	defer locked.NotifyChange()

@@ -13,7 +13,8 @@ import (
 
 // These are the kinds of error that a Provider returns, for use with errors.Is. An error of none of
 // these kinds means that the provider is temporarily unavailable, as in an outage or under a rate
-// limit. Only ErrInvalidGrant is evidence that a user's logins should be revoked.
+// limit. Only ErrInvalidGrant is by itself evidence that a user's logins should be revoked.
+// ErrUnclearResponse and ErrBadResponse can count as such if they go on for long.
 var (
 	// ErrInvalidGrant means that the provider no longer accepts the user's authorization code,
 	// refresh token or account.

@@ -27,8 +27,9 @@ const maxConcurrentQueries = 4
 // GitHubNameClaims are the claims whose values GitHub compares without case.
 var GitHubNameClaims = []string{"preferred_username", "org", "team"}
 
-// memberRoles are the roles that make a user a member. billing_manager is left out: GitHub reports
-// that membership as active, but the user is not a member of the organization.
+// memberRoles are the roles that make a user a member, with "" for a response that names no role.
+// billing_manager is left out: GitHub reports that membership as active, but the user is not a
+// member of the organization.
 var memberRoles = []string{"", "member", "maintainer", "admin"}
 
 // gitHub is the Provider for GitHub and GitHub Enterprise. GitHub issues no ID token, so a user's

@@ -33,10 +33,11 @@ type gitHubResult struct {
 	forbidden *gitHubForbidden
 }
 
-// callAPI sends a GET for a path of GitHub's API with a user's access token. A 404 or 403 for any path
-// but userPath is a result and not an error, because one organization's denial must not stop a user
-// whom another organization admits. A 401 gives errTokenRefused, and a rate limit gives an error of no
-// kind.
+// callAPI sends a GET for a path of GitHub's API with a user's access token. A 404 or 403 for any
+// path but userPath is a result and not an error, because one organization's denial must not stop a
+// user whom another organization admits. A 401 gives errTokenRefused. The exceptions are a rate
+// limit, an HTML page and a 403 that is not JSON, whose errors mean only that GitHub is temporarily
+// unavailable.
 func (p *gitHub) callAPI(ctx context.Context, accessToken, path string) (gitHubResult, error) {
 	resp, err := getWithToken(ctx, p.client, p.apiURL+path, accessToken)
 	if err != nil {

@@ -18,8 +18,9 @@ const clockLeeway = time.Minute
 var errOtherAudience = fmt.Errorf("%w: the ID token is for another app", ErrBadResponse)
 
 // verifyIDToken validates an ID token and its signature (OpenID Connect Core section 3.1.3.7), and
-// returns its claims about the user. nonce is empty for an ID token from a refresh, which needs none.
-// An invalid token gives ErrBadResponse. Any other error means that it could not be verified.
+// returns its claims about the user. nonce is empty for an ID token from a refresh, which needs
+// none. An invalid token gives ErrBadResponse. Any other error means that the signature could not
+// be checked, as when the provider's keys are unavailable.
 func (p *openID) verifyIDToken(ctx context.Context, raw, nonce string) (Claims, error) {
 	idToken, err := token.Parse(raw)
 	if err != nil {
@@ -46,7 +47,8 @@ func (p *openID) verifyIDToken(ctx context.Context, raw, nonce string) (Claims, 
 }
 
 // checkIDTokenClaims checks that an ID token is from this provider, is for this app, is valid now,
-// and names a user. Unless nonce is empty, the token must have that nonce.
+// and names a user. Unless nonce is empty, the token must have that nonce. The times may be off by
+// clockLeeway, and Google's iss may lack its scheme.
 func (p *openID) checkIDTokenClaims(claims token.Claims, nonce string) error {
 	// Google may leave the scheme out of iss.
 	iss := claims.FirstString("iss")

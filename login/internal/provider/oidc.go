@@ -28,7 +28,7 @@ type openID struct {
 }
 
 // NewOpenID returns the Provider for the OpenID provider at issuerURL. discovery supplies that
-// provider's metadata and keys, and the HTTP client. The caller must start it.
+// provider's metadata and keys, and the HTTP client. The caller must start discovery.
 func NewOpenID(app App, issuerURL string, discovery *issuer.Issuer) Provider {
 	return &openID{app: app, issuerURL: issuerURL, discovery: discovery}
 }
@@ -74,7 +74,8 @@ func (p *openID) sendsSecretInForm(metadata *issuer.Metadata) bool {
 
 // scopesToRequest returns openid, the operator's scopes, and those of email, profile and
 // offline_access that the provider's metadata lists. The list matters because Cognito, for example,
-// refuses offline_access. If the metadata has no list, email and profile are requested anyway.
+// refuses offline_access. If the metadata has no list, email and profile are requested anyway. With
+// NoOfflineAccess, offline_access is not added.
 func (p *openID) scopesToRequest(metadata *issuer.Metadata) []string {
 	scopes := []string{"openid"}
 	for _, scope := range [...]string{"email", "profile"} {

@@ -32,7 +32,8 @@ type Provider interface {
 	// account's credential even when it fails, so the caller must save the credential in any case.
 	//
 	// At some providers a refresh invalidates the old access token, which an upstream may be using.
-	// With keepAccessToken, Recheck avoids a refresh while that access token is valid.
+	// With keepAccessToken, Recheck avoids a refresh if that access token is not due for renewal
+	// and the provider confirms the user with it.
 	Recheck(ctx context.Context, account *Account, keepAccessToken bool) error
 
 	// IsOutdated reports whether the current config needs something, such as a GitHub membership, that
@@ -118,8 +119,9 @@ type DeniedQuery struct {
 	Claim string
 	Value string
 
-	// Err is set if the cause is not the user, but for example an app that the provider blocks. The
-	// user may then still have the claim. If Err is nil, the claim can be treated as absent.
+	// Err is set if the provider refused and the cause is not known to be the user. It may be an
+	// app that the provider blocks, for example. The user may then still have the claim. If Err is
+	// nil, the claim can be treated as absent.
 	Err error
 
 	// IsRoutine is true if a correct setup gets this denial too, so that at a sign-in it does not

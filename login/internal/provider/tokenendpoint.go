@@ -20,8 +20,9 @@ const (
 	// lifetime is renewed in the last quarter of that lifetime instead.
 	renewalMargin = 5 * time.Minute
 
-	// maxAccessTokenAge limits how long one access token is used. At some providers, userinfo still
-	// accepts the access token of a disabled user, and only a refresh reveals that the user is disabled.
+	// maxAccessTokenAge is the age at which an access token is due for renewal at the latest, if
+	// there is a refresh token. At some providers, userinfo still accepts the access token of a
+	// disabled user, and only a refresh reveals that the user is disabled.
 	maxAccessTokenAge = 24 * time.Hour
 
 	// maxExpiresIn is ten years in seconds. It caps expires_in, which could overflow a time.Duration.
@@ -35,7 +36,7 @@ type tokenResponse struct {
 	idToken      string
 	scope        string
 
-	// lifetime is zero if the access token does not expire.
+	// lifetime is zero if the response states none. The access token is then taken to never expire.
 	lifetime time.Duration
 }
 

@@ -110,8 +110,8 @@ func (s *Store) keyringReadAfter(ctx context.Context, readsBegun uint64) (*Keyri
 }
 
 // createKeyring stores a new keyring, unless another instance does so first, and returns the one
-// that is stored. It first checks that reads work, so that it does not replace a keyring that only
-// seems to be missing. The secret must have been loaded.
+// that is stored. On a storage plugin it first checks that reads work, so that it does not replace
+// a keyring that only seems to be missing. The secret must have been loaded.
 func (s *Store) createKeyring(ctx context.Context) (*Keyring, error) {
 	if err := secret.CheckReads(ctx, s.Storage, s.keyringPath(s.sealer.Load())); err != nil {
 		return nil, err
@@ -155,8 +155,8 @@ func (s *Store) readKeyring(ctx context.Context) (*Keyring, error) {
 // noChange makes updateKeyring only create the keyring or rotate its keys.
 func noChange(*storedKeyring) {}
 
-// updateKeyring locks the keyring, applies change to it, rotates the signing keys, and stores the
-// result if it differs. If there has never been a keyring, it starts with a new one.
+// updateKeyring locks the keyring, applies change to it, rotates the signing keys if that is due,
+// and stores the result if it differs. If there has never been a keyring, it starts with a new one.
 func (s *Store) updateKeyring(ctx context.Context, change func(*storedKeyring)) error {
 	sealer, err := s.Sealer(ctx)
 	if err != nil {

@@ -78,8 +78,9 @@ func recordKeys(entries []string) []Key {
 }
 
 // listRecords finds a way to call List that works on this storage, and passes the entries to visit
-// until visit returns false. Depending on the storage, visit gets all entries at once, or one shard
-// at a time from the shard of the key after. If no way shows the keyring, it returns errNotListed.
+// until visit returns false. Depending on the storage, visit gets all entries at once, or one
+// folder of records (a shard) at a time, beginning with the folder that would have the key after.
+// If no way shows the keyring, it returns errNotListed.
 func (s *Store) listRecords(ctx context.Context, after Key, visit func(entries []string) bool) error {
 	sealer, err := s.Sealer(ctx)
 	if err != nil {
@@ -127,8 +128,9 @@ type shardWalk struct {
 	listsFolders bool
 }
 
-// walkShards passes the entries of each shard's folder to visit, in order, until visit returns
-// false. It begins with the shard of the key after.
+// walkShards lists the folders that records are spread over (the shards) in order, and passes the
+// entries of each to visit, until visit returns false. It begins with the folder that would have
+// the key after. After the last folder, it returns an error unless listing still shows the keyring.
 //
 // It tries each possible folder instead of listing the folder users, because file storage reads
 // every subfolder in order to list their parent. Only when many folders in a row are empty, so that

@@ -88,9 +88,10 @@ func (s *Store) unlockWithRetries(path string, cleanup func()) {
 	}()
 }
 
-// tryUnlock asks storage once to release the lock of a path. It reports false only if the lock is
-// certainly still ours, so that a retry is safe. After a timeout, the lock may have been released
-// and taken by another instance. A lock that is left behind goes stale, or is broken.
+// tryUnlock asks storage once to release the lock of a path. It reports false if storage returns an
+// error that is neither a timeout nor a missing lock. The lock is then taken to be still ours, so
+// the caller may retry. After a timeout a retry is not safe, because the lock may have been
+// released and taken by another instance. A lock that is left behind goes stale, or is broken.
 func (s *Store) tryUnlock(path string) bool {
 	ctx, cancel := context.WithTimeout(context.Background(), storageTimeout)
 	defer cancel()

@@ -136,7 +136,8 @@ func (locked *LockedRecord) write(path string, recordJSON []byte) error {
 }
 
 // SaveUser is Save for a record that has a new credential from the provider. The provider may have
-// invalidated the stored credential, so if storage fails, the user is kept as unsaved.
+// invalidated the stored credential, so if storage fails, this process keeps the user in memory and
+// retries the write (see KeepUnsaved).
 func (locked *LockedRecord) SaveUser() error {
 	err := locked.Save()
 	if err != nil {

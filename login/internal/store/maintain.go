@@ -12,9 +12,9 @@ const (
 	rotationCheckInterval = 10 * time.Second
 )
 
-// Maintain does a running config's background work, and blocks until ctx ends. It stores
-// unsaved users, rotates the signing keys, and sweeps ended logins. Each job has its own goroutine,
-// so that a long sweep delays neither of the others.
+// Maintain does a running config's background work, and blocks until ctx ends. It retries the
+// writes of users' credentials that have failed, rotates the signing keys, and sweeps ended logins.
+// Each job has its own goroutine, so that a long sweep delays neither of the others.
 func (s *Store) Maintain(ctx context.Context, logger *zap.Logger) {
 	go runEvery(ctx, flushInterval, func() { s.FlushUnsaved(ctx) })
 	go runEvery(ctx, rotationCheckInterval, func() {

@@ -41,10 +41,11 @@ func setInMap[V any](m *map[string]V, key string, value V) {
 	(*m)[key] = value
 }
 
-// ChangeCounter returns a counter that grows when this process ends one of a user's logins or
-// replaces the user's token at the provider. An mcp_auth block uses a cached check of a login only
-// while the counter is unchanged. The users of one shard share a counter, which keeps the memory
-// fixed and costs at most a needless check.
+// ChangeCounter returns a counter that callers increment when this process ends one of a user's
+// logins or replaces the user's token at the provider. RevokeAll does not increment it, and nor
+// does the removal of a login because its user has too many. An mcp_auth block uses a cached check
+// of a login only while the counter is unchanged. The users of one shard share a counter, which
+// keeps the memory fixed and costs at most a needless check.
 func (s *Store) ChangeCounter(key Key) *atomic.Uint64 {
 	shard, _ := strconv.ParseUint(key.shard(), 16, 4*shardDigits) // A Key is always hex.
 	return &s.Process.changeCounters[shard]

@@ -57,9 +57,10 @@ func (s *Store) bringUpToDate(key Key, record *Record, generation string) *Recor
 	return record
 }
 
-// LacksLogin reports whether find certainly finds no login in a user's stored record. It reports
-// false if storage fails. Callers use it before Lock, so that someone who keeps sending a revoked
-// token can't tie up the user's lock.
+// LacksLogin reports whether a login is certainly gone: the user has no stored record, or find
+// returns nil for that record. It takes no lock. It reports false if storage fails, and for a login
+// that has ended but is still stored. Callers use it before Lock, so that someone who keeps sending
+// a revoked token can't tie up the user's lock.
 func (s *Store) LacksLogin(ctx context.Context, key Key, find func(*Record) *Login) bool {
 	ctx, cancel := context.WithTimeout(ctx, storageTimeout)
 	defer cancel()
@@ -95,7 +96,8 @@ func (s *Store) readStoredConfirmed(ctx context.Context, key Key) (*Record, erro
 }
 
 // readStored returns a user's record as it is stored, including logins that have ended. It returns
-// nil and no error if storage reports no record, and errUnreadable if the record can't be opened.
+// nil and no error if storage reports no record, and errUnreadable if the record can't be opened or
+// belongs to another user of the configured provider.
 func (s *Store) readStored(ctx context.Context, key Key) (*Record, error) {
 	sealer, err := s.Sealer(ctx)
 	if err != nil {

@@ -35,10 +35,11 @@ const (
 // lockTestTime is how long the self-test holds a lock while it requests the same lock again.
 const lockTestTime = 500 * time.Millisecond
 
-// SelfTest tries out each operation that mcp_login needs from storage, and logs an error for each
-// one that does not work. It takes a few seconds, so call it in the background, after Start. It
-// logs nothing once ctx has ended. A storage that has passed is not tested again at a reload,
-// because listing is costly on some plugins.
+// SelfTest tries out each operation that mcp_login needs from storage, and logs an error for those
+// that do not work. Of writing, reading and deleting, it reports only the first that fails. It
+// takes a few seconds, so call it in the background, after Start. It logs nothing once ctx has
+// ended. A storage that has passed is not tested again at a reload, because listing is costly on
+// some plugins.
 func (s *Store) SelfTest(ctx context.Context, logger *zap.Logger) {
 	if ctx.Err() != nil || s.Process.passedSelfTest.Has(s.Storage, s.folder) {
 		return
@@ -118,7 +119,8 @@ func (s *Store) testWriteReadDelete(ctx context.Context, name string) (message s
 
 // testLocks takes the lock name, requests it a second time, and expects the second request to
 // succeed only after the first lock is released. If locks do not work that way, it returns an error
-// and the message to log. The message means nothing without an error.
+// and the message to log. The message means nothing without an error. A storage that grants the
+// lock twice still passes if it refuses the second unlock, as Consul's plugin does.
 func (s *Store) testLocks(ctx context.Context, name string) (message string, err error) {
 	first, err := storagelock.Try(s.Storage, name)
 	if err != nil {
@@ -163,8 +165,9 @@ func (s *Store) testLocks(ctx context.Context, name string) (message string, err
 	return msgLocksNotExclusive, errors.New("the same lock was granted twice")
 }
 
-// testListing returns an error unless some way to call List shows the keyring. It skips all shards
-// but the last where the storage allows that, so it is cheap with many users.
+// testListing returns an error unless some way to call List shows the keyring. It returns nil
+// without a test if no keyring has been read. Where the storage allows it, it lists only the last
+// folder of records, so it is cheap with many users.
 func (s *Store) testListing(ctx context.Context) error {
 	if s.LastKeyring() == nil {
 		// Without a keyring there is nothing to look for, and Start has reported why there is none.

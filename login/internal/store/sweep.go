@@ -8,7 +8,8 @@ import (
 
 const (
 	// The time between sweeps is sweepInterval, or max_idle if that is less, but never less than
-	// minSweepInterval. A process's first sweep is due firstSweepDelay after it begins to ask.
+	// minSweepInterval. A process's first sweep is due firstSweepDelay after its first call of
+	// claimSweep, or one interval after it if that is sooner.
 	sweepInterval    = 6 * time.Hour
 	minSweepInterval = 10 * time.Second
 	firstSweepDelay  = time.Minute

@@ -18,7 +18,7 @@ const (
 
 // unsavedUser is a user whose latest credential from the provider could not be written to storage.
 type unsavedUser struct {
-	// folder is the issuer's folder, which tells the Store that is to retry the write.
+	// folder is the issuer's folder, by which that issuer's Store finds the writes to retry.
 	folder  string
 	key     Key
 	user    User
@@ -27,14 +27,16 @@ type unsavedUser struct {
 
 // KeepUnsaved keeps a user in the process after a failure to store the user's new credential. The
 // provider may have invalidated the stored credential, so the new one must not be lost. Read and
-// Lock apply it to the stored record, until a Save or FlushUnsaved succeeds.
+// Lock apply it to the stored record, until a Save or FlushUnsaved succeeds. It is lost all the
+// same if the process already keeps maxUnsavedUsers others, or once unsavedLifetime has passed.
 func (s *Store) KeepUnsaved(key Key, user User) {
 	s.Process.addUnsaved(s.recordPath(key), unsavedUser{folder: s.folder, key: key, user: user, addedAt: time.Now()})
 }
 
-// FlushUnsaved tries to store each of the issuer's unsaved users. It works on several at once,
-// because other instances wait only briefly for these writes, and one slow lock must not delay the
-// rest. A user whose write fails stays unsaved for the next call.
+// FlushUnsaved tries to store each of the issuer's users that KeepUnsaved has kept after a failed
+// write. It works on several at once, because other instances wait only briefly for these writes,
+// and one slow lock must not delay the rest. A user whose write fails stays unsaved for the next
+// call.
 func (s *Store) FlushUnsaved(ctx context.Context) {
 	var flushes errgroup.Group
 	flushes.SetLimit(maxConcurrentFlushes)
@@ -55,8 +57,10 @@ func (s *Store) FlushUnsaved(ctx context.Context) {
 // noteWriteFailure notes, for FailedWithin, that a lock or a write has just failed.
 func (s *Store) noteWriteFailure() { s.Process.lastFailure.Store(time.Now().UnixNano()) }
 
-// FailedWithin reports whether a lock or a write has failed in this process within the last period.
-// If so, writes may have failed on another instance too, which may then have an unsaved credential.
+// FailedWithin reports whether locking or saving any user's record has failed in this process
+// within the last period. A wait for a lock that timed out, was cancelled or found the queue full
+// does not count. If so, writes may have failed on another instance too, which may then have an
+// unsaved credential.
 func (s *Store) FailedWithin(period time.Duration) bool {
 	return time.Since(time.Unix(0, s.Process.lastFailure.Load())) < period
 }
@@ -85,8 +89,9 @@ func (p *Process) findUnsaved(path string) (User, bool) {
 	return entry.user, ok
 }
 
-// forgetUnsaved is called after the record at path was saved with the user stored, or was deleted.
-// It drops the record's unsaved user, unless the record still exists and has an older credential.
+// forgetUnsaved drops the unsaved user of the record at path, after that record was saved or
+// deleted. stored is the user that was saved. If the record still exists and stored has an older
+// credential, the unsaved user stays.
 func (p *Process) forgetUnsaved(path string, stored *User, isDeleted bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()

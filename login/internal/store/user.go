@@ -68,8 +68,11 @@ func (u *User) WithCredential(credential provider.Credential) User {
 }
 
 // SetUserIfNewer replaces the record's user with the result of a sign-in or a recheck, unless the
-// record already has a newer credential. It keeps the old refresh token if the new credential needs
-// it. If the provider had refused the user before this sign-in began, it removes the old logins.
+// record already has a newer credential. If the provider had refused the user before the new
+// credential was granted, it removes the old logins. If the user was not refused and the new
+// credential can't be used for a recheck, it keeps the old refresh token, provided that both have
+// the same scopes for the provider's APIs. It clears the logins' deadlines unless the user's latest
+// recheck brought no ID token.
 func (r *Record) SetUserIfNewer(user User) {
 	if r.User.supersedes(&user) {
 		return
