@@ -82,7 +82,8 @@ func (a *sdkBearerAuth) verifyToken(_ context.Context, token string, _ *http.Req
 	}, nil
 }
 
-// ServeHTTP runs the SDK's middleware, which calls next only if the access token is valid.
+// ServeHTTP runs the SDK's middleware, which calls next only if the access token is valid and has
+// the scope mcp:use.
 func (a *sdkBearerAuth) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) (err error) {
 	callNext := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		err = next.ServeHTTP(w, r)

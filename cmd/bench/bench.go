@@ -112,8 +112,9 @@ func (b *bench) distinctTokens(count int) []string {
 }
 
 // verifyTokenChecks returns an error unless a proxy or handler admits a valid access token and
-// refuses each kind of invalid token with 401. One that skipped a check would look fast.
-// statusFor sends it an encoded request, and name identifies it in the error.
+// responds with 401 to a forged, unsigned, expired or missing token, and to one for another
+// audience or from another issuer. A proxy that skipped a check would look fast. statusFor sends it
+// an encoded request, and name identifies it in the error.
 func (b *bench) verifyTokenChecks(name, algorithm string, statusFor func(request []byte) (int, error)) error {
 	key := b.keys[algorithm]
 	claims := b.issuer.Claims("user-000000")

@@ -111,13 +111,14 @@ func (b *bench) comparePaths(ctx context.Context, plain, plugin proxy, routeCoun
 	return nil
 }
 
-// maxVariantsPath has five features that servers interpret in different ways. That gives it 32 path
-// variants, which is the most that mcp_auth follows through the routes.
+// maxVariantsPath has five features that servers interpret in different ways. Each combination of
+// those interpretations is a path variant, so it has 32, which is the most that mcp_auth follows
+// through the routes.
 const maxVariantsPath = "/a%2Fb/c%5Cd/e./f//%67"
 
 // costlyPaths are the paths that mcp_auth is known to take longest to check. Each is appended to a
-// service's prefix. The names are row labels in docs/performance.md, and a "reading" in them is a
-// path variant.
+// service's prefix. The names are row labels in docs/performance.md. A variant is one of the ways
+// in which a server could interpret the path.
 var costlyPaths = []struct{ name, path string }{
 	{"32 variants", maxVariantsPath},
 	{"32 variants of 500 bytes", "/" + strings.Repeat("A", 460) + maxVariantsPath},

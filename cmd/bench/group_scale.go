@@ -176,7 +176,8 @@ func (b *bench) lastResourceWork(req request) scalableWork {
 	}
 }
 
-// loadSiteWork is loadCaddyfileWork for a Caddyfile with a single site, whose directives site returns.
+// loadSiteWork returns the work of provisioning a config with a single site and dropping it again.
+// site returns that site's directives for a given size.
 func loadSiteWork(site func(size int) string) scalableWork {
 	return loadCaddyfileWork(func(size int) string { return loadtest.Caddyfile(unusedPort, site(size)) })
 }

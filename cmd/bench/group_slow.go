@@ -42,9 +42,10 @@ type tricklerKind struct {
 	token func(index int) string
 }
 
-// measureSlowCallers runs the group "slow". It measures how much memory tricklers make mcp_auth use,
-// and how long valid calls take meanwhile. It fails if a valid call is refused, or if a trickler
-// gets any response other than 503.
+// measureSlowCallers runs the group "slow". It measures how much memory mcp_auth uses for
+// tricklers, which are connections that send a large body slowly and never finish it, and how long
+// valid calls take meanwhile. It fails if a valid call is refused, or if a trickler gets any
+// response other than 503.
 func (b *bench) measureSlowCallers(ctx context.Context) error {
 	sharedToken := b.signToken("ES256")
 	kinds := []tricklerKind{

@@ -56,9 +56,10 @@ type loadGenerator struct {
 	sent atomic.Int64
 }
 
-// newProxyCase returns a case that puts the proxy under a load of the encoded requests. It first
-// verifies the proxy's token checks with the given signature algorithm, and sends every request at
-// least once, so that the proxy's caches are warm. workload describes the requests in the case's name.
+// newProxyCase returns a case that puts the proxy under a load of the encoded requests. If
+// p.checksTokens is true, it first verifies those checks with the given signature algorithm. It
+// then sends every request at least once, so that the proxy's caches are warm. workload describes
+// the requests in the case's name.
 func (b *bench) newProxyCase(p proxy, algorithm, workload string, requests ...[]byte) (*benchCase, error) {
 	name := p.name + ", " + workload
 	if p.checksTokens {

@@ -76,8 +76,9 @@ func turnOrder(round int, cases []*benchCase) []*benchCase {
 }
 
 // runRounds measures the cases in interleaved turns, appends each turn's cost to its case, and then
-// saves any profiles. Short turns that run close together meet the same background noise, which
-// therefore cancels out in a ratio between two cases.
+// saves any profiles. It begins with an extra round as a warm-up, whose costs are discarded. Short
+// turns that run close together meet the same background noise, which therefore cancels out in a
+// ratio between two cases.
 func (b *bench) runRounds(ctx context.Context, turnLength time.Duration, cases ...*benchCase) error {
 	for round := range b.rounds + 1 {
 		isWarmUp := round == 0

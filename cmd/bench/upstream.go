@@ -77,8 +77,9 @@ var serialPlaceholder = strings.Repeat("#", 8)
 // nextSerial returns the next serial number, with exactly the length of serialPlaceholder.
 func (u *upstream) nextSerial() []byte { return fmt.Appendf(nil, "%08d", u.serial.Add(1)%1e8) }
 
-// setFixedResponse makes the upstream respond to every request with body, in which it replaces any
-// serialPlaceholder. An SSE body is sent with chunked encoding.
+// setFixedResponse makes the upstream respond to every request with body, in which it replaces the
+// first serialPlaceholder, if there is one, with a new serial number each time. An SSE body is sent
+// with chunked encoding.
 func (u *upstream) setFixedResponse(mediaType, body string) {
 	response := "HTTP/1.1 200 OK\r\nContent-Type: " + mediaType + "\r\n"
 	if mediaType == mediaTypeSSE {

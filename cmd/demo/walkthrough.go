@@ -41,7 +41,7 @@ type walkthrough struct {
 
 	// oauthClient is the plain OAuth client that logInAsReader creates.
 	oauthClient *loginclient.Client
-	// tokens is the latest token response that oauthClient received.
+	// tokens is the latest successful token response that oauthClient received.
 	tokens *loginclient.Reply
 }
 

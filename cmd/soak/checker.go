@@ -75,7 +75,10 @@ type timeline struct {
 }
 
 // classify returns the outcome of a finished request. A failure is a violation unless it overlaps a
-// fault that can explain it.
+// fault that can explain it. A kill explains a missing response from that instance, and so does a
+// reload if no handler saw the request. The issuer's outage explains a 503 for a token whose key
+// the instance does not have. No fault excuses a request that wrongly reached the upstream, or
+// reached it with the wrong identity.
 func (t timeline) classify(record *requestRecord) outcome {
 	shouldBeServed := record.kind.shouldBeServed()
 	instanceFailed := record.failedInstance != ""
@@ -121,7 +124,8 @@ type summary struct {
 
 // summarize classifies the requests from firstID on against the faults, and returns the counts and
 // the violations. It is also a violation if no request of one of requiredKinds got its wanted
-// status, because the run then did not test that kind.
+// status, because the run then did not test that kind, or if any request reached the upstream
+// without a known ID.
 func (l *requestLog) summarize(firstID int, faults timeline, requiredKinds []*requestKind) summary {
 	l.mu.Lock()
 	defer l.mu.Unlock()

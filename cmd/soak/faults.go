@@ -131,8 +131,9 @@ func (c *cluster) rotateKey(step int) {
 }
 
 // propagateKeys makes sure that every instance has the issuer's current key set, by sending each a
-// token signed with the current key. An instance that accepts the token has also dropped the
-// withdrawn key, which therefore becomes the retired key.
+// token signed with the current key. An instance that accepts the token has also dropped the key
+// that the issuer last stopped publishing. That key is then recorded as retired, which means that
+// tokens signed with it must be refused.
 func (c *cluster) propagateKeys(ctx context.Context) error {
 	// Wait until the last reload can no longer drop the probe's connection.
 	time.Sleep(settleTime)

@@ -36,7 +36,9 @@ func (c *cluster) startTraffic(ctx context.Context) (stop func()) {
 }
 
 // runLoadPhase sends traffic while injectFaults runs, then classifies every request and prints the
-// results. If injecting a fault fails, it returns that error along with the violations so far.
+// results. It is also a violation if the foreign issuer was called, if no session was used on both
+// instances, or if no instance called the issuer during its outage. If injecting a fault fails, it
+// returns that error along with the violations so far.
 func (c *cluster) runLoadPhase(ctx context.Context, reloadPause time.Duration) (violationList, error) {
 	start := time.Now()
 	firstID := c.requests.nextID()

@@ -60,7 +60,7 @@ type attempt struct {
 	timeSpan
 	// response has the status and the detail of the step's stepResult.
 	response
-	// denied is as in stepResult.
+	// denied is true if the response makes a client give up its login.
 	denied bool
 
 	// config is the kind of config that responded.
@@ -96,8 +96,8 @@ func (a *attempt) succeeded() bool { return a.status == http.StatusOK }
 // isTokenRequest reports whether the attempt asked the token endpoint for tokens.
 func (a *attempt) isTokenRequest() bool { return a.step == stepRedeemCode || a.step == stepRefresh }
 
-// isNonAdminRefusal reports whether the admin block refused a user outside adminGroup with 403,
-// which is correct.
+// isNonAdminRefusal reports whether the mcp_auth block that requires adminScope refused a user
+// outside adminGroup with 403, which is correct.
 func (a *attempt) isNonAdminRefusal() bool {
 	return a.toAdminBlock && !a.login.inAdminGroup && a.status == http.StatusForbidden
 }
@@ -120,7 +120,10 @@ func (a *attempt) beganAfterLoginEnded(delay time.Duration) bool {
 	return !a.login.endedAt.IsZero() && a.from.Sub(a.login.endedAt) > delay
 }
 
-// mustBeRefused reports whether it is a violation for the attempt to succeed or to reach the upstream.
+// mustBeRefused reports whether it is a violation for the attempt to succeed or to reach the
+// upstream. That is so if its login is unauthorized, if it is a call to adminPath by a user outside
+// adminGroup, or if it began after its login had ended. A call may still be served if it began
+// within maxRevocationDelay of that end.
 func (a *attempt) mustBeRefused() bool {
 	switch {
 	case a.login.unauthorized, a.toAdminBlock && !a.login.inAdminGroup:

@@ -120,7 +120,9 @@ func newLoginChecker(history loginTimeline, attempts []*attempt) *loginChecker {
 }
 
 // classify returns the outcome of a finished attempt. A failure is a violation unless the state of
-// the login or an injected fault explains it.
+// the login or an injected fault explains it. A sign-in that overlaps the kill is excused for any
+// status other than 403 and 503, even if the killed instance is not known to have served it. No
+// fault excuses an attempt that was wrongly admitted, or had the wrong identity or scope.
 func (c *loginChecker) classify(a *attempt) outcome {
 	switch {
 	// What got through is checked first, because no fault excuses it.
@@ -158,7 +160,8 @@ func (c *loginChecker) classify(a *attempt) outcome {
 	return outcomeWrongStatus
 }
 
-// classifySuccess returns the outcome of an attempt that got 200 and was allowed to succeed.
+// classifySuccess returns the outcome of an attempt that got 200 and was allowed to succeed. It is
+// a violation only for a call that the upstream never saw.
 func classifySuccess(a *attempt) outcome {
 	switch {
 	case a.step == stepCall && !a.reachedUpstream:
@@ -172,7 +175,8 @@ func classifySuccess(a *attempt) outcome {
 }
 
 // classifyDenial returns the outcome of an attempt whose response makes the client give up its
-// login. That is a violation unless the login was meant to end or the kill explains it.
+// login. That is a violation unless the login is unauthorized, the soak had begun to end it, or the
+// kill explains it. The kill does not excuse a response from a config that Caddy then rejected.
 func (c *loginChecker) classifyDenial(a *attempt) outcome {
 	switch {
 	case a.login.unauthorized || a.loginMayHaveEnded():
@@ -185,8 +189,8 @@ func (c *loginChecker) classifyDenial(a *attempt) outcome {
 	return outcomeWronglyLoggedOut
 }
 
-// classifyUnavailable returns the outcome of an attempt that got 503. That is a violation unless a
-// rejected config responded or a fault explains it.
+// classifyUnavailable returns the outcome of an attempt that got 503. That is a violation unless
+// the response came from a config that Caddy then rejected, or a fault explains it.
 func (c *loginChecker) classifyUnavailable(a *attempt) outcome {
 	switch {
 	case a.config == rejectedConfig:
@@ -210,9 +214,10 @@ func (c *loginChecker) wasDroppedInReload(a *attempt) bool {
 	return a.failedInstance != "" && !reachedHandler && a.overlapsAny(c.reloads[a.failedInstance])
 }
 
-// killExplainsLogout reports whether the kill may have ended the attempt's login. That can happen if
-// the user had a request inside the killed instance, because a rotated refresh token from the
-// provider is lost with an instance that has not stored it yet.
+// killExplainsLogout reports whether the kill may have ended the attempt's login. That can happen
+// if the user had a request inside the killed instance, because a rotated refresh token from the
+// provider is lost with an instance that has not stored it yet. It is never true for a login that
+// is marked mustSurviveKill, or that started after the kill.
 func (c *loginChecker) killExplainsLogout(a *attempt) bool {
 	loginExistedAtKill := a.login.startedAt.Before(c.kill.to)
 	finishedAfterKill := a.to.After(c.kill.from)
@@ -231,8 +236,9 @@ func (c *loginChecker) firstGrantAfter(user string, f fault) *attempt {
 }
 
 // explainingFault returns the latest fault that can explain a 503 for the attempt, or nil. A fault
-// explains a user's 503s from its start until the user has got tokens again, and also in the case
-// that metRefusalAfterStorageFault describes.
+// explains a user's 503s from its start until the user has got tokens in an attempt that began
+// after its end. A fault of storage also explains a 503 if the provider may have refused the user
+// during that fault or shortly after it.
 func (c *loginChecker) explainingFault(a *attempt) *fault {
 	for i, f := range slices.Backward(c.faults) {
 		faultHadBegun := !a.to.Before(f.from)
@@ -248,6 +254,8 @@ func (c *loginChecker) explainingFault(a *attempt) *fault {
 // metRefusalAfterStorageFault reports whether f is a fault of storage, and the provider may have
 // refused the attempt's user during f or in the storageRecoveryWindow after it. Another instance
 // may then have a newer credential that it has not stored yet, so 503 is the documented response.
+// The provider counts as having refused the user if it injected a spurious refusal during the
+// attempt, or if the soak had begun to end the login by any method.
 func (c *loginChecker) metRefusalAfterStorageFault(a *attempt, f fault) bool {
 	if f.name != storageOutage && f.name != fullDisk {
 		return false

@@ -18,7 +18,8 @@ import (
 const (
 	// processesPerLogin is how many client processes share one login.
 	processesPerLogin = 4
-	// callsPerBurst is how many calls each process makes in a burst. The last goes to the admin block.
+	// callsPerBurst is how many calls each process makes in a burst, which is one batch of requests
+	// from all processes of a login. The last call goes to adminPath.
 	callsPerBurst = 3
 )
 
@@ -78,7 +79,8 @@ func (p *clientProcess) signIn(ctx context.Context) (flow *loginclient.Flow, _ *
 
 // signInResult converts the results of registerAndAuthorize to the result of a sign-in attempt. An
 // authorization response (RFC 6749, section 4.1.2) is given the status 200 if it has a code, 503 if
-// its error is temporarily_unavailable, and otherwise the redirect's own status.
+// its error is temporarily_unavailable, and otherwise 303. If the browser stopped at a page, the
+// result has that page's status, and 403 counts as denied.
 func signInResult(flow *loginclient.Flow, err error) stepResult {
 	page, stoppedAtPage := errors.AsType[*loginclient.Page](err)
 	switch {
@@ -222,9 +224,10 @@ func (g processGroup) runConcurrently(act func(*clientProcess) []*attempt) []*at
 	return slices.Concat(attempts...)
 }
 
-// sendBurst has all processes make callsPerBurst calls at the same time, after a refresh if
-// withRefresh is true. allWorked is true if every attempt succeeded, except that the admin block may
-// refuse a user who is no admin. loginEnded is true if any attempt was denied.
+// sendBurst runs all processes at the same time. Each refreshes its tokens if withRefresh is true,
+// and then makes callsPerBurst calls one after another, the last to adminPath. allWorked is true if
+// every attempt succeeded, except that the admin block may refuse a user who is no admin.
+// loginEnded is true if any attempt was denied.
 func (g processGroup) sendBurst(ctx context.Context, withRefresh bool) (allWorked, loginEnded bool) {
 	attempts := g.runConcurrently(func(process *clientProcess) (made []*attempt) {
 		if withRefresh {

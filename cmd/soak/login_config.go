@@ -80,7 +80,7 @@ const busySiteConfig = ":%d {\nbind 127.0.0.1\nrespond 204\n}\n"
 
 // config returns a version of the instance's Caddyfile that Caddy accepts. The kind changes with
 // every second version. The two instances take turns to reload, so each of them alternates between
-// the narrow and the wide config.
+// narrowConfig and wideConfig, which grants two more scopes.
 func (c *loginCluster) config(inst *instance, version int) string {
 	kind := narrowConfig
 	if version/2%2 == 1 {

@@ -13,8 +13,8 @@ type coverage struct {
 	adminCalls int
 	// nonAdminRefusals counts the calls that the admin block refused to users outside adminGroup.
 	nonAdminRefusals int
-	// widerRefreshes counts the refreshes that a wide config served for a login whose user had
-	// consented under a narrow config.
+	// widerRefreshes counts the refreshes that were served by a config that grants more scopes than
+	// the consent page had shown for that login.
 	widerRefreshes int
 	// grantedScopes is the set of scopes that were in any access token.
 	grantedScopes map[string]bool
@@ -95,7 +95,8 @@ func (c *coverage) violations(checker *loginChecker) (found violationList) {
 }
 
 // survivedSpuriousRefusal reports whether any user got tokens from a refresh that began after the
-// provider had given that user a spurious refusal of this kind.
+// provider had given that user a spurious refusal of this kind, which is a refusal of one request
+// although the user's grant is valid.
 func (c *loginChecker) survivedSpuriousRefusal(kind spuriousRefusalKind) bool {
 	for _, refusal := range c.provider.spuriousRefusals {
 		if refusal.kind != kind {

@@ -17,7 +17,8 @@ const (
 	maxFaultLength = 40 * time.Second
 )
 
-// These are the names of the faults, as they are printed.
+// These are the names of the faults, as they are printed. In appRefusal, the provider refuses
+// mcp_login's own client credentials.
 const (
 	appRefusal     = "refusal of the app"
 	providerOutage = "provider outage"
@@ -125,9 +126,9 @@ func (l *loginLoad) startPausedUser(ctx context.Context, process *clientProcess,
 	})
 }
 
-// killAndRestart kills the second instance while it has the locks of killUsers, records the kill in
-// history, and starts the instance again. It waits for faultLength before the kill, before the
-// restart and after the restart.
+// killAndRestart kills the second instance while it is refreshing for each of killUsers and so has
+// their locks in storage, records the kill in history, and starts the instance again. It waits for
+// faultLength before the kill, before the restart and after the restart.
 func (l *loginLoad) killAndRestart(
 	ctx context.Context,
 	killUsers []*clientProcess,

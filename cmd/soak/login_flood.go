@@ -19,8 +19,8 @@ const anonymousHeapLimit = 4 << 20
 
 // runAnonymousFlood checks that callers who never sign in can't make mcp_login use up resources. It
 // floods one instance with registrations and authorization requests, each from a new client. It is
-// a violation if storage changes, the provider is called, the live heap grows past
-// anonymousHeapLimit, or a login from before the flood stops working.
+// a violation if storage changes, the provider's token or userinfo endpoint is called, the live
+// heap grows past anonymousHeapLimit, or a login from before the flood stops working.
 //
 // The flood has its own cluster, in which no signing key is due for rotation and no login ends, so
 // storage has no other reason to change.

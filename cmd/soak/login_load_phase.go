@@ -46,7 +46,8 @@ type loginLoad struct {
 
 // runLoginLoadPhase has users log in, call and refresh through the load balancer while configs
 // reload and faults are injected. It then classifies every attempt, prints the results, and returns
-// the violations.
+// the violations. It is also a violation if a user's login did not work again in time, if the
+// instances' logs have a panic or a token of the provider, or if the full disk made no write fail.
 func runLoginLoadPhase(ctx context.Context, opts options) (violationList, error) {
 	c, err := startLoginCluster(loadPhaseTokenLifetime, !opts.noFullDisk, "a", "b")
 	defer c.close()

@@ -177,9 +177,11 @@ func (p *loginProvider) intercept(endpoint mockidp.Endpoint, w http.ResponseWrit
 	return false
 }
 
-// interceptRefresh gives a refresh request a spurious refusal if one is due, or pauses the request
-// before the refresh token is used. It reports whether it did either. The mock therefore never
-// handles a request that was paused here, and that refresh token stays valid.
+// interceptRefresh gives a refresh request a spurious refusal if one is due, which is an
+// invalid_grant for a valid token. Otherwise, if a pause was requested for a user whose pause comes
+// before the refresh token is used, it blocks until that pause is released. It reports whether it
+// did either. The mock therefore never handles a request that was paused here, and that refresh
+// token stays valid.
 func (p *loginProvider) interceptRefresh(w http.ResponseWriter, r *http.Request) (handled bool) {
 	p.mu.Lock()
 	user := p.refreshTokenUsers[r.Form.Get("refresh_token")]
@@ -279,8 +281,9 @@ func (p *loginProvider) recordTokens(tokenResponse mockidp.Claims) {
 	}
 }
 
-// stateOf returns whether a refresh has revoked the access token before it was due for renewal. An
-// upstream that used such a token now would be refused by the provider.
+// stateOf returns whether a refresh has revoked the provider's access token although it is not yet
+// due for renewal, and if so, whether userinfo had spuriously refused it first. An upstream that
+// used such a token now would be refused by the provider.
 func (p *loginProvider) stateOf(accessToken string) providerTokenState {
 	// The clock is read after this check, so that a refresh that comes on time never looks early.
 	isReplaced := p.KilledByRefresh(accessToken)

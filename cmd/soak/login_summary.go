@@ -54,7 +54,8 @@ func newLoginSummary(faults []fault) *loginSummary {
 }
 
 // summarize classifies all attempts against the history of faults, and returns the counts and the
-// violations. It is also a violation if the run never exercised something that it is meant to test.
+// violations. It is also a violation if the run never exercised something that it is meant to test,
+// or if a request reached the upstream without a known ID.
 func (l *attemptLog) summarize(history loginTimeline) *loginSummary {
 	l.mu.Lock()
 	defer l.mu.Unlock()

@@ -20,15 +20,16 @@ const (
 	// recoveryLimit is how soon after the last fault every login must work again.
 	recoveryLimit = 2 * time.Minute
 
-	// pausedUserRecoveryLimit is how soon after its own fault a paused user's login must work again.
-	// It is shorter than recoveryLimit, because the instance that has this user's lock stays alive,
-	// so the lock does not have to be broken.
+	// pausedUserRecoveryLimit is how soon after a fault the login must work again for the user
+	// whose refresh was timed to meet that fault. It is shorter than recoveryLimit, because the
+	// instance that has this user's lock stays alive, so the lock does not have to be broken.
 	pausedUserRecoveryLimit = 45 * time.Second
 )
 
-// startUsers starts a goroutine for each user of the load phase. There are usersPerKind users who
-// refresh in every burst, as many who refresh rarely, and as many whose logins are ended again and
-// again. A few more users each test one special case.
+// startUsers starts a goroutine for each user of the load phase. Users send their calls in bursts,
+// with a pause in between. There are usersPerKind users who refresh in every burst, as many who
+// refresh rarely, and as many whose logins are ended again and again. A few more users each test
+// one special case.
 func (l *loginLoad) startUsers(ctx context.Context, usersPerKind int) {
 	for i := range usersPerKind {
 		busyUser := fmt.Sprint("busy-", i)
@@ -81,17 +82,18 @@ func (l *loginLoad) logIn(ctx context.Context, user string) *clientProcess {
 	}
 }
 
-// runSteadyUser uses a single login for the whole load phase, and refreshes in one of every
-// refreshEvery bursts. The user never signs in again, because a new sign-in would replace a lost
-// provider credential and so hide the loss.
+// runSteadyUser uses a single login for the whole load phase, and refreshes before one of every
+// refreshEvery bursts of calls. The user never signs in again, because a new sign-in would replace
+// a lost provider credential and so hide the loss.
 func (l *loginLoad) runSteadyUser(ctx context.Context, user string, refreshEvery int) {
 	if process := l.logIn(ctx, user); process != nil {
 		l.keepUsingLogin(ctx, l.forkProcesses(process), refreshEvery)
 	}
 }
 
-// runSpuriouslyRefusedUser uses a single login of a user who gets spurious refusals of one kind from
-// the provider. The refusals never come twice in a row, so the login must go on.
+// runSpuriouslyRefusedUser uses a single login of a user whose requests of one kind the provider
+// sometimes refuses although the grant is valid. The refusals never come twice in a row, so the
+// login must go on.
 func (l *loginLoad) runSpuriouslyRefusedUser(ctx context.Context, kind spuriousRefusalKind) {
 	user := "spurious-" + strings.ReplaceAll(string(kind), " ", "-")
 	if process := l.logIn(ctx, user); process != nil {
@@ -126,8 +128,9 @@ func (l *loginLoad) runInvalidGrantUser(ctx context.Context, vendor string) {
 	}
 }
 
-// keepUsingLogin sends bursts until the load phase stops, with a refresh in one of every
-// refreshEvery bursts, and then checks that the login works. It returns early if the login ends.
+// keepUsingLogin has all processes of a login make a few calls, which is one burst, and pause. It
+// repeats that until the load phase stops, with a refresh in one of every refreshEvery bursts, and
+// then checks that the login works. It returns early if the login ends.
 func (l *loginLoad) keepUsingLogin(ctx context.Context, group processGroup, refreshEvery int) {
 	for burst := 1; l.pauseAndContinue(ctx); burst++ {
 		if _, loginEnded := group.sendBurst(ctx, burst%refreshEvery == 0); loginEnded {
@@ -228,9 +231,10 @@ func (l *loginLoad) useEndedLogin(ctx context.Context, process *clientProcess) {
 	}
 }
 
-// runCodeRaceUser signs in again and again, and has several processes redeem each authorization code
-// at the same time. At most one may get tokens. The code's second use must also end the login
-// (RFC 6749, section 4.1.2), so the winner then tries to use its tokens.
+// runCodeRaceUser signs in again and again, and has several processes redeem each authorization
+// code at the same time. At most one may get tokens. The code's second use must also end the login,
+// as RFC 6749, section 4.1.2 recommends. So if another process got invalid_grant, the winner then
+// tries to use its tokens.
 func (l *loginLoad) runCodeRaceUser(ctx context.Context, user string) {
 	for l.pauseAndContinue(ctx) {
 		process := l.newClientProcess(user)

@@ -12,8 +12,9 @@ import (
 )
 
 // serveUpstream is the MCP server behind the cluster. It serves every request, and records in the
-// request log that the request arrived and whether it had the right identity. Its session IDs have
-// the form subject@instance, so it can tell whose a session is and where the session began.
+// request log that the request arrived and whether it had the right identity. In the cluster
+// without the plugin, any identity counts as right. Its session IDs have the form subject@instance,
+// so it can tell whose a session is and where the session began.
 func (c *cluster) serveUpstream(w http.ResponseWriter, r *http.Request) {
 	// The request counts as arrived even if its body is incomplete.
 	_, _ = io.Copy(io.Discard, r.Body)

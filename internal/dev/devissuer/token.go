@@ -64,8 +64,9 @@ func (i *Issuer) handleTokenRequest(r *http.Request) (*oauth.TokenResponse, *oau
 }
 
 // authenticateClient checks a token request's client credentials and returns the client ID. It
-// accepts the client secret in the Authorization header or in the form, whichever method the client
-// registered, because not all clients keep to the method that they chose.
+// accepts the client secret in the Authorization header or in the form, regardless of the method
+// that the client registered, because not all clients keep to the method that they chose. A public
+// client passes with its ID and no secret.
 func (i *Issuer) authenticateClient(r *http.Request) (string, *oauth.Error) {
 	id, secret, ok := r.BasicAuth()
 	if !ok {
@@ -98,7 +99,7 @@ func (i *Issuer) redeemGrant(form url.Values) (grant, *oauth.Error) {
 
 // redeemCode invalidates the form's authorization code, and returns its grant if the redirect URI
 // and the code verifier match the authorization request (RFC 6749 section 4.1.3, RFC 7636 section
-// 4.6).
+// 4.6). A form with no redirect_uri needs only the right code verifier.
 func (i *Issuer) redeemCode(form url.Values) (grant, *oauth.Error) {
 	request, ok := i.codes.take(form.Get("code"))
 	if !ok {

@@ -104,8 +104,8 @@ func (i *Issuer) Claims(subject string) Claims {
 	}
 }
 
-// Expired returns a copy of the claims that expired an hour ago, which is well beyond any leeway for
-// clock skew.
+// Expired returns a copy of the claims that expired an hour ago, which is well beyond the default
+// leeway for clock skew.
 func (c Claims) Expired() Claims {
 	c.ExpiresAt = jwt.NewNumericDate(time.Now().Add(-time.Hour))
 	return c

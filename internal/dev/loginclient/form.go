@@ -62,7 +62,8 @@ func (p *Page) Links() []*url.URL {
 	return links
 }
 
-// Text returns the visible text of the page's body, with each run of whitespace reduced to a space.
+// Text returns the text of the page's body, without style elements, and with each run of whitespace
+// reduced to a space.
 func (p *Page) Text() string {
 	var text strings.Builder
 	for _, body := range p.elements("body") {

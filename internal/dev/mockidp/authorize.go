@@ -46,8 +46,10 @@ var signInPage = template.Must(template.New("").Parse(`<!doctype html>
 </form>
 </html>`))
 
-// serveAuthorize is the authorization endpoint. It shows the sign-in page if it does not yet know
-// who the user is. Otherwise it redirects to the client with an authorization code or an error.
+// serveAuthorize is the authorization endpoint. It shows an error page for some problems, such as
+// an unknown client or redirect URI, and redirects to the client with any other error. For a valid
+// request, it shows the sign-in page if it does not yet know who the user is, and otherwise
+// redirects with an authorization code.
 func (p *Provider) serveAuthorize(w http.ResponseWriter, r *http.Request, behavior Behavior) {
 	query := r.URL.Query()
 	if message := p.errorPageMessage(query); message != "" {
@@ -120,8 +122,8 @@ func (p *Provider) errorPageMessage(query url.Values) string {
 }
 
 // checkAuthorizationRequest returns the OAuth error that is redirected to the client, or an empty
-// code if the request is valid. It is stricter than the real vendors in one way: it requires state,
-// PKCE and, except at GitHub, a nonce.
+// code if the request is valid. It requires state, PKCE and, except at GitHub, a nonce, even where
+// the real vendor does not.
 func (p *Provider) checkAuthorizationRequest(query url.Values) (code, description string) {
 	scopes := parseScopes(query)
 	switch {

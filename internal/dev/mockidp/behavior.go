@@ -31,8 +31,9 @@ type Behavior struct {
 	// RefreshDisabledUsers lets a disabled user's refresh succeed. The userinfo endpoint still
 	// refuses that user.
 	RefreshDisabledUsers bool
-	// DeadGrant is sent instead of invalid_grant when a refresh token is unknown or revoked. It is
-	// ignored if its Code is empty.
+	// DeadGrant is sent instead of invalid_grant when a refresh token is refused because it is
+	// unknown, replaced or revoked, or its user is disabled. It is ignored if its Code is empty.
+	// GitHub uses only its Description.
 	DeadGrant OAuthError
 	// RefreshKillsAccessToken revokes a grant's access tokens when its refresh token rotates. GitHub
 	// always does so.
@@ -69,7 +70,7 @@ type Behavior struct {
 }
 
 // OAuthError is an error response of the token endpoint (RFC 6749 section 5.2). It is sent with
-// status 400.
+// status 400, except that GitHub uses 200 and invalid_client usually gets 401.
 type OAuthError struct {
 	Code        string
 	Description string

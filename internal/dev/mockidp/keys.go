@@ -28,7 +28,8 @@ type signingKey struct {
 	unpublished func() crypto.Signer
 }
 
-// vendorKey is shared by all providers in the process, because RSA keys are slow to generate.
+// vendorKey is shared by all providers in the process except the generic OIDC ones, because RSA
+// keys are slow to generate.
 var vendorKey = signingKey{
 	method:      jwt.SigningMethodRS256,
 	published:   sync.OnceValue(newRSAKey),

@@ -46,9 +46,11 @@ func (p *Provider) serveKeys(w http.ResponseWriter, _ *http.Request, _ Behavior)
 	writeJSON(w, http.StatusOK, Claims{"keys": []Claims{key}})
 }
 
-// releasedClaims returns a copy of the user's claims, without those that the grant's scopes do not
-// cover (OpenID Connect Core section 5.4) or that the vendor never sends. Both the ID token and the
-// userinfo response start from these claims. The caller must hold p.mu.
+// releasedClaims returns a copy of the user's claims, with sub added and without those that the
+// vendor withholds. email and email_verified need the scope email, name and preferred_username need
+// the scope profile (OpenID Connect Core section 5.4), and at Okta groups needs the scope groups.
+// Other claims need no scope. Both the ID token and the userinfo response start from these claims.
+// The caller must hold p.mu.
 func (p *Provider) releasedClaims(granted *grant) Claims {
 	claims := maps.Clone(granted.account.claims)
 	claims["sub"] = p.Subject(granted.account.name)

@@ -17,7 +17,8 @@ const gitHubRefreshTokenSeconds = 15897600
 
 // tokenError is the reason why the token endpoint refuses a request.
 type tokenError struct {
-	// code is the error code that every vendor but GitHub sends.
+	// code is the error code that the vendors other than GitHub send, except that Keycloak replaces
+	// invalid_client with unauthorized_client.
 	code string
 	// gitHubCode is the error code that GitHub sends for the same problem.
 	gitHubCode  string

@@ -87,7 +87,8 @@ func (p *Provider) SetMembership(user, group string, membership Membership) {
 }
 
 // SetDisabled disables or enables a user's account. A disabled user can't sign in, and the user's
-// tokens are refused until the account is enabled again.
+// tokens are refused until the account is enabled again. With Behavior.RefreshDisabledUsers, a
+// refresh still succeeds.
 func (p *Provider) SetDisabled(user string, disabled bool) {
 	p.updateAccount(user, func(a *account) { a.disabled = disabled })
 }

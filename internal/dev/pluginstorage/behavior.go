@@ -9,13 +9,17 @@ import (
 	"time"
 )
 
-// Behavior lists the quirks of one storage plugin. The fields are independent, so a test can combine
-// them. With the zero value, List works as on a disk, but Stat and Exists do not see folders.
+// Behavior lists the quirks of one storage plugin. The fields are independent, so a test can
+// combine them. With the zero value, List returns the files and folders in one folder or, if it is
+// recursive, the files at any depth. It gives no error for a missing folder, and Stat and Exists do
+// not see folders.
 type Behavior struct {
 	// Name identifies the behavior in test names and in the Caddyfile.
 	Name string
 
-	// ListDeep makes List return the files at any depth, even if the call is not recursive.
+	// ListDeep makes List return the files at any depth, even if the call is not recursive. The
+	// prefix is then matched as plain text, so "a/b" also matches "a/bc" unless ListAddsSlash is
+	// set.
 	ListDeep bool
 	// ListRefusesDeep makes a recursive List fail.
 	ListRefusesDeep bool
@@ -187,5 +191,6 @@ var (
 	Unlistable = Behavior{Name: "unlistable", ListFindsNothing: true}
 )
 
-// Plugins lists the behavior of each published plugin, so that a test can run against all of them.
+// Plugins lists the behavior of each published plugin that this package imitates, so that a test
+// can run against all of them.
 var Plugins = []Behavior{Postgres, DynamoDB, GCS, SS098S3, TechknowlogickS3, TechknowlogickS3WithPrefix, Redis, Consul}

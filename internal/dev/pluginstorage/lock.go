@@ -26,8 +26,9 @@ func (s *Server) HeldLocks() int {
 	return len(s.locks)
 }
 
-// Lock implements certmagic.Locker. It polls until it gets the lock, unless the Behavior makes it
-// fail or give up first.
+// Lock implements certmagic.Locker. It polls until it gets the lock, unless ctx ends, the server
+// fails, or the Behavior makes it fail or give up first. It can return nil without the lock: with
+// LockDoesNothing, or when it gives up and LockGivesUpWith is nil.
 func (c *connection) Lock(ctx context.Context, name string) error {
 	if c.LockDoesNothing {
 		return nil

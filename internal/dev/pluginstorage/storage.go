@@ -32,13 +32,14 @@ type Server struct {
 	// Latency is how long each call takes. Set it only while no call is in progress.
 	Latency time.Duration
 
-	// Down makes every call fail.
+	// Down makes every call fail, except a Lock or Unlock with LockDoesNothing. The Behavior may
+	// hide the error from the caller.
 	Down atomic.Bool
 	// ReadsDown makes Load, Stat, Exists and List fail.
 	ReadsDown atomic.Bool
 	// ListsDown makes List fail after half of its results.
 	ListsDown atomic.Bool
-	// ReadOnly makes Store, Delete, Lock and Unlock fail.
+	// ReadOnly makes Store and Delete fail, and also Lock and Unlock unless LockDoesNothing is set.
 	ReadOnly atomic.Bool
 
 	// Lists counts the calls to List.
