@@ -20,18 +20,18 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
-// apiKey returns a new key, and its block with these options.
-func apiKey(name, options string) (key, block string) {
+// newAPIKey returns a new key, and its block with these options.
+func newAPIKey(name, options string) (key, block string) {
 	key = token.NewAPIKey()
 	return key, fmt.Sprintf("api_key %s {\nsha256 %x\n%s\n}\n", name, sha256.Sum256([]byte(key)), options)
 }
 
-// keysOnlySite is a reasonSite without an issuer.
-func keysOnlySite(options string) string {
+// apiKeysOnlySite is a reasonSite without an issuer.
+func apiKeysOnlySite(options string) string {
 	return strings.Replace(testbed.ReasonSite("", options), "issuer $ISSUER {\n\n}\n", "", 1)
 }
 
-func TestANewKeyWorksAsPrintedUntilAReloadWithdrawsIt(t *testing.T) {
+func TestNewAPIKeyWorksAsPrintedUntilAReloadRemovesIt(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
 	printed := b.RunCommand("", "mcp-auth", "new-key", "ci")
@@ -67,13 +67,13 @@ func TestANewKeyWorksAsPrintedUntilAReloadWithdrawsIt(t *testing.T) {
 	}
 }
 
-func TestAKeysHolderIsACallerLikeAnyOther(t *testing.T) {
+func TestAPIKeyCallerIsSubjectToScopesClaimsRulesAndSessions(t *testing.T) {
 	t.Parallel()
-	key, ci := apiKey("ci", "scopes write\nclaim team red\nclaim groups a b\nclaim limit 100\nclaim client_id runner\nclaim email ci@example.com")
-	noScope, second := apiKey("no-scope", "claim team red")
-	noClaim, third := apiKey("no-claim", "scopes read")
-	old, fourth := apiKey("old", "expires 2020-01-01")
-	_, fifth := apiKey("older", "expires 0001-01-01")
+	key, ci := newAPIKey("ci", "scopes write\nclaim team red\nclaim groups a b\nclaim limit 100\nclaim client_id runner\nclaim email ci@example.com")
+	noScope, second := newAPIKey("no-scope", "claim team red")
+	noClaim, third := newAPIKey("no-claim", "scopes read")
+	old, fourth := newAPIKey("old", "expires 2020-01-01")
+	_, fifth := newAPIKey("older", "expires 0001-01-01")
 	b := testbed.New(t)
 	config := testbed.ReasonSite("", ci+second+third+fourth+fifth+`scopes read
 		scope_implies write read
@@ -93,7 +93,7 @@ func TestAKeysHolderIsACallerLikeAnyOther(t *testing.T) {
 	b.WantLog(`"level":"warn"`, "api_key no-claim lacks one of the block's claims")
 
 	b.Want(t, 200, testbed.Request{Token: key, Header: http.Header{"X-Auth-Subject": {"forged"}}})
-	assert.Equal(t, "the identity", testbed.ToJSON(providerIdentity(b.Upstream.LastRequest().Header)),
+	assert.Equal(t, "the identity", testbed.ToJSON(identityHeaders(b.Upstream.LastRequest().Header)),
 		`{"X-Auth-Client-Id":"runner","X-Auth-Issuer":"api_key","X-Auth-Scopes":"write read","X-Auth-Subject":"ci"}`)
 	assert.Equal(t, "a claim", b.Upstream.LastRequest().Header.Get("X-Groups"), `["a","b"]`)
 
@@ -134,9 +134,9 @@ func TestAKeysHolderIsACallerLikeAnyOther(t *testing.T) {
 	b.Want(t, 404, testbed.InSession("POST", key, b.BeginSession(t, namesake)))
 }
 
-func TestAKeyGoesNoFurtherThanTheBlock(t *testing.T) {
+func TestAPIKeyNeverReachesTheUpstreamIssuerOrLog(t *testing.T) {
 	t.Parallel()
-	key, ci := apiKey("ci", "")
+	key, ci := newAPIKey("ci", "")
 	wrong := token.NewAPIKey()
 	b := testbed.New(t)
 	c := b.ServeBackChannel("")
@@ -199,10 +199,10 @@ func TestAKeyGoesNoFurtherThanTheBlock(t *testing.T) {
 	assert.NotContains(t, "the log and the admin API", strings.ToLower(b.Caddy.Log()+testbed.Must(b.Caddy.Get("/config/"))+testbed.Must(b.Caddy.Get("/metrics"))), key[5:25], wrong[5:25])
 }
 
-func TestABlockWithOnlyKeysNamesNoIssuer(t *testing.T) {
+func TestBlockWithOnlyAPIKeysAdvertisesNoIssuer(t *testing.T) {
 	t.Parallel()
-	key, ci := apiKey("ci", "")
-	b := testbed.New(t).Start(keysOnlySite(ci))
+	key, ci := newAPIKey("ci", "")
+	b := testbed.New(t).Start(apiKeysOnlySite(ci))
 	b.WantReason(t, 200, "ok", testbed.Request{Token: key})
 	b.WantReason(t, 401, "no_token", testbed.Request{})
 	b.WantReason(t, 401, "unknown_api_key", testbed.Request{Token: b.Token(nil)})
@@ -211,12 +211,12 @@ func TestABlockWithOnlyKeysNamesNoIssuer(t *testing.T) {
 	assert.Equal(t, "calls to the issuer", b.Issuer.RequestCount("*"), 0)
 }
 
-func TestCheckAndExplainTakeAKeyFile(t *testing.T) {
+func TestCheckAndExplainAcceptAnAPIKey(t *testing.T) {
 	t.Parallel()
-	key, ci := apiKey("ci", "scopes use")
-	noScope, second := apiKey("no-scope", "")
-	old, third := apiKey("old", "expires 2020-01-01")
-	config := keysOnlySite("scopes use\n" + ci + second + third)
+	key, ci := newAPIKey("ci", "scopes use")
+	noScope, second := newAPIKey("no-scope", "")
+	old, third := newAPIKey("old", "expires 2020-01-01")
+	config := apiKeysOnlySite("scopes use\n" + ci + second + third)
 	b := testbed.New(t).Start(config)
 	b.Upstream.SetHandler(sampleserver.Handler(nil))
 	for sent, want := range map[string]string{key: "accepted", noScope: "add the scope to its api_key", old: "the API key has expired", token.NewAPIKey(): "the API key is not known"} {
@@ -238,9 +238,9 @@ func TestCheckAndExplainTakeAKeyFile(t *testing.T) {
 	assert.Contains(t, "the message", whole.Stderr, "save only the word that begins with mcpk_")
 }
 
-func TestAStreamEndsWithItsKeyOnlyIfThatExpires(t *testing.T) {
+func TestStreamWithAnAPIKeyEndsOnlyWhenTheKeyExpires(t *testing.T) {
 	t.Parallel()
-	lasting, first := apiKey("lasting", "")
+	lasting, first := newAPIKey("lasting", "")
 	b := testbed.StartProtected(t, first+"end_streams_at_expiry\nleeway 0s")
 	source := b.ServeEvents()
 	body := b.OpenStream(t.Context(), t, testbed.Request{Method: "GET", Token: lasting})
@@ -249,7 +249,7 @@ func TestAStreamEndsWithItsKeyOnlyIfThatExpires(t *testing.T) {
 	source.WantRelayed(t, body, "data: after\n\n")
 
 	expiry := time.Now().Add(5 * time.Second)
-	ending, second := apiKey("ending", "expires "+expiry.Format(time.RFC3339Nano))
+	ending, second := newAPIKey("ending", "expires "+expiry.Format(time.RFC3339Nano))
 	source = b.ServeEvents()
 	b.Reload(testbed.ReasonSite("", second+"end_streams_at_expiry\nleeway 1h"))
 	body = b.OpenStream(t.Context(), t, testbed.Request{Method: "GET", Token: ending})

@@ -14,7 +14,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-func TestOpaqueTokensPassTheSameChecks(t *testing.T) {
+func TestOpaqueTokensGetTheSameChecksAsJWTs(t *testing.T) {
 	t.Parallel()
 	type m = jwt.MapClaims
 	b, other := testbed.New(t), testbed.NewIssuer(t)
@@ -63,7 +63,7 @@ func TestOpaqueTokensPassTheSameChecks(t *testing.T) {
 	assert.Equal(t, "look-ups", b.Issuer.RequestCount("/introspect"), calls)
 }
 
-func TestRevocationCountsAfterTheCacheTime(t *testing.T) {
+func TestRevocationTakesEffectWhenTheIntrospectionCacheExpires(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
 	c := b.ServeBackChannel("")
@@ -112,7 +112,7 @@ func TestClientAuthenticationFollowsTheMetadata(t *testing.T) {
 	}
 }
 
-func TestIntrospectionFailureIsNoVerdict(t *testing.T) {
+func TestFailedIntrospectionGets503AndIsNotCached(t *testing.T) {
 	t.Parallel()
 	b, elsewhere := testbed.New(t), testbed.NewIssuer(t)
 	b.Issuer.Handle("*", http.NotFound)
@@ -135,7 +135,7 @@ func TestIntrospectionFailureIsNoVerdict(t *testing.T) {
 	b.Want(t, 200, testbed.Request{Token: "opaque"})
 }
 
-func TestOneNewTokenMakesOneCallOfEachKind(t *testing.T) {
+func TestConcurrentRequestsShareOneIntrospectionAndOneExchange(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
 	c := b.ServeBackChannel("")
@@ -148,7 +148,7 @@ func TestOneNewTokenMakesOneCallOfEachKind(t *testing.T) {
 	assert.Equal(t, "exchanges", b.Issuer.RequestCount("/token"), 1)
 }
 
-func TestJunkNeitherFloodsTheIssuerNorBlocksKnownTokens(t *testing.T) {
+func TestInvalidTokensNeitherFloodTheIssuerNorBlockKnownTokens(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
 	c := b.ServeBackChannel("")
@@ -181,7 +181,7 @@ func TestJunkNeitherFloodsTheIssuerNorBlocksKnownTokens(t *testing.T) {
 	<-flooded
 }
 
-func TestExchangedTokenIsTheCallersAlone(t *testing.T) {
+func TestExchangedTokenIsCachedPerAccessTokenAndAudience(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
 	b.ServeBackChannel("")
@@ -206,7 +206,7 @@ func TestExchangedTokenIsTheCallersAlone(t *testing.T) {
 	assert.Equal(t, "for another audience", b.Do(testbed.Request{Token: tokens[0]}).Body, "Bearer "+testbed.ExchangedToken(tokens[0], "secondurn:rx y"))
 }
 
-func TestAFailedExchangeNeverFallsBack(t *testing.T) {
+func TestFailedExchangeRefusesTheRequest(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
 	b.ServeBackChannel("")

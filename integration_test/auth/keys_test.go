@@ -20,7 +20,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-func rotate(t *testing.T, i *testbed.Issuer) {
+func rotateKey(t *testing.T, i *testbed.Issuer) {
 	t.Helper()
 	if err := i.Rotate(); err != nil {
 		t.Fatal(err)
@@ -41,7 +41,7 @@ func concurrently(n, goroutines int, do func(i int)) {
 	running.Wait()
 }
 
-func TestRotationSurvivesJunkKeyIDs(t *testing.T) {
+func TestKeyRotationWorksDuringAFloodOfUnknownKeyIDs(t *testing.T) {
 	t.Parallel()
 	const cooldown = 200 * time.Millisecond
 	began := time.Now()
@@ -52,7 +52,7 @@ func TestRotationSurvivesJunkKeyIDs(t *testing.T) {
 		junk := testbed.Base64URL(fmt.Appendf(nil, `{"alg":"RS256","kid":"junk-%d"}`, i)) + "." + payload + ".c2ln"
 		assert.Equal(t, "a junk token", b.Do(testbed.Request{Token: junk}).Status, 401)
 		if i%2500 == 1250 {
-			rotate(t, b.Issuer)
+			rotateKey(t, b.Issuer)
 			assert.Equal(t, "a new key's first token", b.Do(testbed.Request{Token: b.Token(nil)}).Status, 200)
 			assert.Equal(t, "an older token", b.Do(testbed.Request{Token: good}).Status, 200)
 		}
@@ -66,7 +66,7 @@ func TestRotationSurvivesJunkKeyIDs(t *testing.T) {
 	}
 }
 
-func TestGoodTokensDoNotWaitForAFetch(t *testing.T) {
+func TestTokensWithAKnownKeyDoNotWaitForAFetch(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t).Start(testbed.Site("jwks_cooldown 10ms", ""))
 	b.Want(t, 200, testbed.Request{Token: b.Token(nil)})
@@ -92,7 +92,7 @@ func TestRemovedKeyStopsWorkingAtTheNextRefresh(t *testing.T) {
 	b := testbed.New(t).Start(testbed.Site("jwks_refresh 50ms", ""))
 	cached, unseen := b.Token(nil), b.Token(jwt.MapClaims{"jti": "2"})
 	b.Want(t, 200, testbed.Request{Token: cached})
-	rotate(t, b.Issuer)
+	rotateKey(t, b.Issuer)
 	b.Issuer.Retire()
 	// The second fetch from here begins only once the first one's keys are in use.
 	fetches := b.Issuer.RequestCount("/jwks")
@@ -102,7 +102,7 @@ func TestRemovedKeyStopsWorkingAtTheNextRefresh(t *testing.T) {
 	b.Want(t, 200, testbed.Request{Token: b.Token(nil)})
 }
 
-func TestABrokenIssuerCostsNothingElse(t *testing.T) {
+func TestBrokenIssuerAffectsNeitherCachedKeysNorOtherIssuers(t *testing.T) {
 	t.Parallel()
 	for fault, tc := range map[string]struct {
 		handler http.HandlerFunc
@@ -132,7 +132,7 @@ func TestABrokenIssuerCostsNothingElse(t *testing.T) {
 			late := b.NewInstance(t.TempDir()).Start(config)
 			late.Want(t, 200, testbed.Request{Token: healthy.Token(b.Resource, nil)})
 			b.Reload(config)
-			rotate(t, healthy)
+			rotateKey(t, healthy)
 			b.Want(t, 200, testbed.Request{Token: healthy.Token(b.Resource, nil)})
 
 			b.WantLog("could not load keys", tc.cause, `"serving_earlier_keys":true`)
@@ -149,7 +149,7 @@ func TestABrokenIssuerCostsNothingElse(t *testing.T) {
 	}
 }
 
-func TestKeysServeOnlyUntilMaxStale(t *testing.T) {
+func TestCachedKeysAreUsedOnlyUntilMaxStale(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t).Start(testbed.Site("jwks_refresh 20ms\njwks_max_stale 200ms", ""))
 	cached := testbed.Request{Token: b.Token(nil)}
@@ -161,7 +161,7 @@ func TestKeysServeOnlyUntilMaxStale(t *testing.T) {
 	testbed.Eventually(t, "a 200", func() bool { return b.Do(cached).Status == 200 })
 }
 
-func TestIssuerBehindTheSameCaddy(t *testing.T) {
+func TestIssuerCanBeBehindTheSameCaddy(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
 	key, front := testbed.NewSigner("ES256", "k"), "http://127.0.0.1:"+testbed.FreePort(t)
@@ -201,7 +201,7 @@ func TestDiscoveryMustNameTheIssuer(t *testing.T) {
 	b.Want(t, 200, token)
 }
 
-func TestPrivateCA(t *testing.T) {
+func TestIssuerWithAPrivateCANeedsCAFile(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
 	secure := httptest.NewUnstartedServer(b.Issuer)
@@ -229,7 +229,7 @@ func TestPrivateCA(t *testing.T) {
 	b.WantLog("could not load keys", "from https to http")
 }
 
-func TestKeysFromAFile(t *testing.T) {
+func TestKeyFileIsReadInAnyEncodingAndAgainOnReload(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t).Start(":$PORT")
 	var previous string
@@ -255,7 +255,7 @@ func TestKeysFromAFile(t *testing.T) {
 	assert.Equal(t, "calls to the issuer", b.Issuer.RequestCount("*"), 0)
 }
 
-func TestOddMembersOfADiscoveryDocumentDoNoHarm(t *testing.T) {
+func TestMalformedUnusedMembersOfIssuerMetadataAreIgnored(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
 	b.Issuer.Handle(testbed.IssuerMetadataPath, testbed.RespondJSON(b.Expand("\uFEFF"+`{"issuer":"$ISSUER","jwks_uri":"$ISSUER/jwks","Issuer":"other",
@@ -263,7 +263,7 @@ func TestOddMembersOfADiscoveryDocumentDoNoHarm(t *testing.T) {
 	b.Start(testbed.Site("", "")).Want(t, 200, testbed.Request{Token: b.Token(nil)})
 }
 
-func TestAQueryOfAnIssuersURLIsNeverShown(t *testing.T) {
+func TestQueryInAnIssuersURLIsNeverShown(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
 	b.Env = []string{"KEY=an-api-key"}
@@ -277,7 +277,7 @@ func TestAQueryOfAnIssuersURLIsNeverShown(t *testing.T) {
 	assert.NotContains(t, "what the operator sees", b.Caddy.Log()+testbed.Must(b.Caddy.Get("/metrics"))+testbed.Must(b.Caddy.Get("/mcp_auth/issuers")), "an-api-key")
 }
 
-func TestAClientThatLeavesIsNoOutage(t *testing.T) {
+func TestClientDisconnectIsNotLoggedAsAnIssuerOutage(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
 	b.GlobalOptions = "debug"
@@ -293,7 +293,7 @@ func TestAClientThatLeavesIsNoOutage(t *testing.T) {
 	assert.NotContains(t, "the log", b.Caddy.Log(), "keys_unavailable")
 }
 
-func TestRiskySettingsEarnAWarning(t *testing.T) {
+func TestRiskyKeySettingsGetAWarning(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
 	// Validating calls no issuer.

@@ -28,9 +28,9 @@ const (
 	providerIssued   = "token-for-the-upstream"
 )
 
-// providerShape is a file in testdata/providers: what one provider serves and issues.
+// providerFixture is a file in testdata/providers: what one provider serves and issues.
 // Its URLs are the page's, and are rewritten in the same way.
-type providerShape struct {
+type providerFixture struct {
 	DiscoveryURL string           `json:"discovery_url"` // the other standard places answer 404
 	Discovery    map[string]any   `json:"discovery"`
 	Algorithm    string           `json:"algorithm"`
@@ -44,17 +44,17 @@ type providerShape struct {
 	Reply            map[string]any    `json:"reply"`    // for a good opaque token
 	Exchange         map[string]string `json:"exchange"` // the form that the token endpoint demands
 
-	Recipes map[string]providerRecipe `json:"recipes"` // by the heading above the block
+	Recipes map[string]recipeTests `json:"recipes"` // by the heading above the block
 }
 
-type providerRecipe struct {
-	Server string         `json:"authorization_server"` // where clients are sent
-	Scope  string         `json:"scope"`                // and what they are told to ask for
-	Cases  []providerCase `json:"cases"`
+type recipeTests struct {
+	Server string      `json:"authorization_server"` // where clients are sent
+	Scope  string      `json:"scope"`                // and what they are told to ask for
+	Cases  []tokenCase `json:"cases"`
 }
 
-// providerCase is the good token with some changes, in which null removes a member.
-type providerCase struct {
+// tokenCase is the good token with some changes, in which null removes a member.
+type tokenCase struct {
 	Name   string         `json:"name"`
 	Key    int            `json:"key"`
 	Header map[string]any `json:"header"`
@@ -67,18 +67,18 @@ type providerCase struct {
 	Upstream map[string]string `json:"upstream"` // every X-Auth-* and Authorization header but the issuer's
 }
 
-func TestProviderRecipes(t *testing.T) {
-	blocks := providerBlocks(t)
+func TestDocumentedProviderRecipesAdmitAndRefuseTheRightTokens(t *testing.T) {
+	blocks := readRecipeBlocks(t)
 	tested := map[string]bool{}
 	for _, file := range testbed.Must(filepath.Glob("testdata/providers/*.json")) {
 		text := string(testbed.Must(os.ReadFile(file)))
-		for _, heading := range slices.Sorted(maps.Keys(providerParse(t, text).Recipes)) {
+		for _, heading := range slices.Sorted(maps.Keys(parseFixture(t, text).Recipes)) {
 			if blocks[heading] == "" || tested[heading] {
 				t.Errorf("%s: %q has no block in %s, or has cases in another file", file, heading, providerPage)
 				continue
 			}
 			tested[heading] = true
-			t.Run(heading, func(t *testing.T) { providerRun(t, heading, blocks[heading], text) })
+			t.Run(heading, func(t *testing.T) { testRecipe(t, heading, blocks[heading], text) })
 		}
 	}
 	for heading := range blocks {
@@ -88,8 +88,8 @@ func TestProviderRecipes(t *testing.T) {
 	}
 }
 
-// providerBlocks returns the page's Caddyfile blocks, by the heading above each.
-func providerBlocks(t *testing.T) map[string]string {
+// readRecipeBlocks returns the page's Caddyfile blocks, by the heading above each.
+func readRecipeBlocks(t *testing.T) map[string]string {
 	t.Helper()
 	blocks := map[string]string{}
 	var heading string
@@ -110,7 +110,7 @@ func providerBlocks(t *testing.T) map[string]string {
 	return blocks
 }
 
-func providerParse(t *testing.T, text string) (shape providerShape) {
+func parseFixture(t *testing.T, text string) (shape providerFixture) {
 	t.Helper()
 	decoder := json.NewDecoder(strings.NewReader(text))
 	decoder.DisallowUnknownFields() // a misspelt member would quietly test nothing
@@ -120,8 +120,8 @@ func providerParse(t *testing.T, text string) (shape providerShape) {
 	return shape
 }
 
-func providerRun(t *testing.T, heading, block, shape string) {
-	mock := providerStartMock(t, shape)
+func testRecipe(t *testing.T, heading, block, shape string) {
+	mock := startMockProvider(t, shape)
 	recipe := mock.shape.Recipes[heading]
 	block = mock.rewrite(block)
 	mock.wantOnlyMocks(block)
@@ -140,8 +140,8 @@ func providerRun(t *testing.T, heading, block, shape string) {
 	assert.Contains(t, "the metadata", b.Do(testbed.Request{Method: http.MethodGet, Path: testbed.ResourceMetadataPath + "/mcp"}).Body,
 		`"authorization_servers":["`+recipe.Server+`"]`)
 
-	passes := func(c providerCase) bool { return c.Status == http.StatusOK }
-	if !slices.ContainsFunc(recipe.Cases, passes) || !slices.ContainsFunc(recipe.Cases, func(c providerCase) bool { return !passes(c) }) {
+	passes := func(c tokenCase) bool { return c.Status == http.StatusOK }
+	if !slices.ContainsFunc(recipe.Cases, passes) || !slices.ContainsFunc(recipe.Cases, func(c tokenCase) bool { return !passes(c) }) {
 		t.Error("a block needs a token that passes and one that is refused")
 	}
 	for _, c := range recipe.Cases {
@@ -153,7 +153,7 @@ func providerRun(t *testing.T, heading, block, shape string) {
 			case passes(c):
 				want := map[string]string{"X-Auth-Issuer": mock.shape.Discovery["issuer"].(string)}
 				maps.Copy(want, c.Upstream)
-				assert.Equal(t, "the upstream's headers", testbed.ToJSON(providerIdentity(b.Upstream.LastRequest().Header)), testbed.ToJSON(want))
+				assert.Equal(t, "the upstream's headers", testbed.ToJSON(identityHeaders(b.Upstream.LastRequest().Header)), testbed.ToJSON(want))
 			default:
 				// The status alone would let a token be refused for a slip in the test.
 				testbed.Eventually(t, reason+" in the log", func() bool { return len(b.LogLines(reason)) > logged })
@@ -162,7 +162,7 @@ func providerRun(t *testing.T, heading, block, shape string) {
 	}
 }
 
-func providerIdentity(header http.Header) map[string]string {
+func identityHeaders(header http.Header) map[string]string {
 	identity := map[string]string{}
 	for name, values := range header {
 		if strings.HasPrefix(name, "X-Auth-") || name == "Authorization" {
@@ -172,11 +172,11 @@ func providerIdentity(header http.Header) map[string]string {
 	return identity
 }
 
-// providerMock plays a provider, with a loopback server for each of its hosts.
-type providerMock struct {
+// mockProvider plays a provider, with a loopback server for each of its hosts.
+type mockProvider struct {
 	t       *testing.T
 	origins map[string]string // the provider's, to the server's
-	shape   providerShape
+	shape   providerFixture
 	signers []testbed.Signer
 
 	mu     sync.Mutex
@@ -184,10 +184,10 @@ type providerMock struct {
 	routes map[string]http.HandlerFunc
 }
 
-func providerStartMock(t *testing.T, shape string) *providerMock {
+func startMockProvider(t *testing.T, shape string) *mockProvider {
 	t.Helper()
-	m := &providerMock{t: t, origins: map[string]string{}, known: map[string]map[string]any{}}
-	m.shape = providerParse(t, m.rewrite(shape))
+	m := &mockProvider{t: t, origins: map[string]string{}, known: map[string]map[string]any{}}
+	m.shape = parseFixture(t, m.rewrite(shape))
 	var keys []map[string]any
 	for _, members := range m.shape.Keys {
 		key := testbed.NewSigner(m.shape.Algorithm, "").WithJWKMembers(members)
@@ -204,11 +204,11 @@ func providerStartMock(t *testing.T, shape string) *providerMock {
 	return m
 }
 
-var providerOrigin = regexp.MustCompile(`https?://[\w.:-]+`)
+var originPattern = regexp.MustCompile(`https?://[\w.:-]+`)
 
 // rewrite changes only schemes and hosts, so paths and final slashes are tested as written.
-func (m *providerMock) rewrite(text string) string {
-	return providerOrigin.ReplaceAllStringFunc(text, func(origin string) string {
+func (m *mockProvider) rewrite(text string) string {
+	return originPattern.ReplaceAllStringFunc(text, func(origin string) string {
 		if origin == providerResource {
 			return origin
 		}
@@ -222,7 +222,7 @@ func (m *providerMock) rewrite(text string) string {
 }
 
 // wantOnlyMocks stops the test before Caddy starts if it could learn of any other server.
-func (m *providerMock) wantOnlyMocks(block string) {
+func (m *mockProvider) wantOnlyMocks(block string) {
 	m.t.Helper()
 	var addresses []string
 	for _, found := range regexp.MustCompile(`(?m)^\s*(?:issuer|discovery_url|jwks_url|introspection)[ \t]+(\S+)`).FindAllStringSubmatch(block, -1) {
@@ -246,7 +246,7 @@ func (m *providerMock) wantOnlyMocks(block string) {
 	}
 }
 
-func (m *providerMock) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+func (m *mockProvider) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if route := m.routes["http://"+r.Host+r.URL.Path]; route != nil {
@@ -257,7 +257,7 @@ func (m *providerMock) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 // admits also refuses credentials that the endpoint does not take.
-func (m *providerMock) admits(w http.ResponseWriter, r *http.Request) bool {
+func (m *mockProvider) admits(w http.ResponseWriter, r *http.Request) bool {
 	id, secret, sent := r.BasicAuth()
 	if id == m.shape.ClientID && (!sent || secret == providerSecret) {
 		return true
@@ -266,7 +266,7 @@ func (m *providerMock) admits(w http.ResponseWriter, r *http.Request) bool {
 	return false
 }
 
-func (m *providerMock) introspect(w http.ResponseWriter, r *http.Request) {
+func (m *mockProvider) introspect(w http.ResponseWriter, r *http.Request) {
 	if !m.admits(w, r) {
 		return
 	}
@@ -278,7 +278,7 @@ func (m *providerMock) introspect(w http.ResponseWriter, r *http.Request) {
 }
 
 // exchange follows Keycloak, which trades only a token that has the asking client in its audience.
-func (m *providerMock) exchange(w http.ResponseWriter, r *http.Request) {
+func (m *mockProvider) exchange(w http.ResponseWriter, r *http.Request) {
 	if !m.admits(w, r) {
 		return
 	}
@@ -297,7 +297,7 @@ func (m *providerMock) exchange(w http.ResponseWriter, r *http.Request) {
 	}))(w, r)
 }
 
-func (m *providerMock) token(c providerCase) string {
+func (m *mockProvider) token(c tokenCase) string {
 	if c.Raw != "" {
 		return c.Raw
 	}

@@ -14,7 +14,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-func TestReloadUnderTraffic(t *testing.T) {
+func TestReloadLosesNoRequest(t *testing.T) {
 	t.Parallel()
 	b, second := testbed.New(t), testbed.NewIssuer(t)
 	configs := []string{testbed.Site("", "scopes a"), testbed.Site("", "scopes b\nissuer "+second.URL)}
@@ -94,7 +94,7 @@ func TestBlocksShareKeysAndLeaveNoGoroutine(t *testing.T) {
 	assert.Equal(t, "issuers", testbed.Must(b.Caddy.Get("/mcp_auth/issuers")), "[]\n")
 }
 
-func TestNewTimingsCostNeitherKeysNorRequestsUnderWay(t *testing.T) {
+func TestReloadWithNewTimingsKeepsKeysAndRequestsInFlight(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
 	c := b.ServeBackChannel("")
@@ -107,7 +107,7 @@ func TestNewTimingsCostNeitherKeysNorRequestsUnderWay(t *testing.T) {
 	hold := func(string) { arrived <- struct{}{}; <-release }
 	c.BeforeResponse.Store(&hold)
 	b.Issuer.Handle("/jwks", func(w http.ResponseWriter, r *http.Request) { hold(""); b.Issuer.Issuer.ServeHTTP(w, r) })
-	rotate(t, b.Issuer)
+	rotateKey(t, b.Issuer)
 	var underWay sync.WaitGroup
 	for _, r := range []testbed.Request{c.Activate(b, "opaque", nil), {Token: b.Token(nil)}} {
 		underWay.Go(func() { assert.Equal(t, "a request under way", b.Do(r).Status, 200) })

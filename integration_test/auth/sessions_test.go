@@ -13,7 +13,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-func TestASessionIsItsOwnersAlone(t *testing.T) {
+func TestOnlyItsOwnerCanUseASession(t *testing.T) {
 	t.Parallel()
 	second := testbed.NewIssuer(t)
 	for name, options := range map[string]string{"without a policy": "", "with a policy": "policy"} {
@@ -45,7 +45,7 @@ func TestASessionIsItsOwnersAlone(t *testing.T) {
 	}
 }
 
-func TestASessionOutlivesTokenConfigAndProcess(t *testing.T) {
+func TestSessionSurvivesANewTokenAReloadAndARestart(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartProtected(t, "")
 	id := b.BeginSession(t, b.Token(nil))
@@ -93,7 +93,7 @@ func TestSecretOptionTakesThePlaceOfStorage(t *testing.T) {
 	}
 }
 
-func TestStorageThatCannotBeWritten(t *testing.T) {
+func TestSessionsWorkWhenStorageCannotBeWritten(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
 	// Not even root can make a folder below a file.
@@ -110,7 +110,7 @@ func TestStorageThatCannotBeWritten(t *testing.T) {
 	b.Want(t, 404, testbed.InSession("POST", b.Token(jwt.MapClaims{"sub": "user-2"}), id))
 }
 
-func TestSessionBindingOff(t *testing.T) {
+func TestSessionBindingOffPassesSessionIDsThrough(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartProtected(t, "session_binding off\npolicy {\ntool * public\n}")
 	assert.Equal(t, "the ID", b.BeginSession(t, b.Token(nil)), testbed.UpstreamSessionID)
@@ -119,7 +119,7 @@ func TestSessionBindingOff(t *testing.T) {
 	b.Want(t, 401, testbed.InSession("DELETE", "", testbed.UpstreamSessionID))
 }
 
-func TestASessionBegunWithoutAToken(t *testing.T) {
+func TestCallerWithoutATokenCanUseOnlyAnonymousSessions(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartProtected(t, "policy {\ntool search public\n}")
 	token := b.Token(nil)

@@ -21,26 +21,26 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/sampleserver"
 )
 
-// checkReading gives the place that a proxy or a server takes a request's target for.
-type checkReading func(target string) string
+// pathInterpreter gives the place that a proxy or a server takes a request's target for.
+type pathInterpreter func(target string) string
 
-func checkAsSent(target string) string { return target }
+func pathAsSent(target string) string { return target }
 
-func checkDecoded(target string) string { return testbed.Must(url.PathUnescape(target)) }
+func decodedPath(target string) string { return testbed.Must(url.PathUnescape(target)) }
 
-func checkCleaned(target string) string { return path.Clean(checkDecoded(target)) }
+func cleanedPath(target string) string { return path.Clean(decodedPath(target)) }
 
-// checkAsCaddy is how Caddy's path matcher reads.
-func checkAsCaddy(target string) string { return strings.ToLower(checkCleaned(target)) }
+// caddyPath is how Caddy's path matcher reads.
+func caddyPath(target string) string { return strings.ToLower(cleanedPath(target)) }
 
-// checkAsNewURL is JavaScript's new URL(target, base).pathname.
-func checkAsNewURL(target string) string {
+// javaScriptPath is JavaScript's new URL(target, base).pathname.
+func javaScriptPath(target string) string {
 	return testbed.Must(whatwg.ParseRef("http://localhost", target)).Pathname()
 }
 
-// checkAsServlet drops each segment's parameters first.
-func checkAsServlet(target string) string {
-	return checkCleaned(regexp.MustCompile(`;[^/]*`).ReplaceAllString(target, ""))
+// servletPath drops each segment's parameters first.
+func servletPath(target string) string {
+	return cleanedPath(regexp.MustCompile(`;[^/]*`).ReplaceAllString(target, ""))
 }
 
 func TestCheckFindsPathsAroundAGuard(t *testing.T) {
@@ -48,16 +48,16 @@ func TestCheckFindsPathsAroundAGuard(t *testing.T) {
 	server := sampleserver.Handler(nil)
 	for name, c := range map[string]struct {
 		path          string
-		guard, server checkReading
+		guard, server pathInterpreter
 		mounted       bool // the server takes all that is below its path
 		open          []string
 	}{
-		"a server on a prefix":        {"/mcp", checkAsCaddy, checkAsSent, true, []string{"/mcp/../x", "/mcp/%2e%2e/x", "/mcp/..%2fx"}},
-		"a server on a deeper prefix": {"/a/mcp", checkAsCaddy, checkAsSent, true, []string{"/a/mcp/../x", "/a/mcp/../../x"}},
-		"new URL":                     {"/mcp", checkAsCaddy, checkAsNewURL, false, []string{`/x\..\mcp`, "//x.invalid/mcp", `/\x.invalid/mcp`, "/x%2fx/../mcp"}},
-		"a servlet":                   {"/a/mcp", checkAsCaddy, checkAsServlet, false, []string{"/x/..;/a/mcp", "/a;x/mcp"}},
-		"a guard that does not clean": {"/mcp", checkAsSent, checkCleaned, false, []string{"/x/../mcp", "/x/%2e%2e/mcp", "/x/..%2fmcp", "/./mcp", "//mcp", "/%6dcp"}},
-		"a guard that minds case":     {"/mcp", checkCleaned, strings.ToLower, false, []string{"/MCP"}},
+		"a server on a prefix":        {"/mcp", caddyPath, pathAsSent, true, []string{"/mcp/../x", "/mcp/%2e%2e/x", "/mcp/..%2fx"}},
+		"a server on a deeper prefix": {"/a/mcp", caddyPath, pathAsSent, true, []string{"/a/mcp/../x", "/a/mcp/../../x"}},
+		"new URL":                     {"/mcp", caddyPath, javaScriptPath, false, []string{`/x\..\mcp`, "//x.invalid/mcp", `/\x.invalid/mcp`, "/x%2fx/../mcp"}},
+		"a servlet":                   {"/a/mcp", caddyPath, servletPath, false, []string{"/x/..;/a/mcp", "/a;x/mcp"}},
+		"a guard that does not clean": {"/mcp", pathAsSent, cleanedPath, false, []string{"/x/../mcp", "/x/%2e%2e/mcp", "/x/..%2fmcp", "/./mcp", "//mcp", "/%6dcp"}},
+		"a guard that minds case":     {"/mcp", cleanedPath, strings.ToLower, false, []string{"/MCP"}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			b.Origin = "http://" + b.Upstream.Address
@@ -85,11 +85,11 @@ func TestCheckFindsPathsAroundAGuard(t *testing.T) {
 	}
 }
 
-func TestCheckSendsEachPathAsSpelledAndWithinItsBound(t *testing.T) {
+func TestCheckSendsALimitedNumberOfPathVariantsUnchanged(t *testing.T) {
 	for _, protocol := range []string{"HTTP/1.1", "HTTP/2.0"} {
 		t.Run(protocol, func(t *testing.T) {
 			b := testbed.New(t)
-			token := checkToken(b)
+			token := validToken(b)
 			var mu sync.Mutex
 			requests := map[string]int{}
 			server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -131,8 +131,8 @@ func TestCheckSendsEachPathAsSpelledAndWithinItsBound(t *testing.T) {
 
 func TestCheckDoesNotTakeARateLimitForAGuard(t *testing.T) {
 	b := testbed.New(t)
-	checkAlone(b, sampleserver.Handler(nil)).Handle("/sse", testbed.Respond(http.StatusTooManyRequests, "text/plain", ""))
-	testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("spellings").WantStep(report.Warning, "spellings", "/sse", "rate limit")
+	serveWithSDKAuth(b, sampleserver.Handler(nil)).Handle("/sse", testbed.Respond(http.StatusTooManyRequests, "text/plain", ""))
+	testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt("spellings").WantStep(report.Warning, "spellings", "/sse", "rate limit")
 }
 
 func TestCheckCountsARefusedPathAsGuarded(t *testing.T) {

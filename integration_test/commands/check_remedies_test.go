@@ -17,7 +17,7 @@ import (
 )
 
 func TestCheckGivesAResourceLineThatWorks(t *testing.T) {
-	b := checkBed(t).Start(testbed.Site("", "scopes use"))
+	b := newSampleServerBed(t).Start(testbed.Site("", "scopes use"))
 	for _, c := range []struct {
 		resource, typed string
 		left            []string
@@ -30,12 +30,12 @@ func TestCheckGivesAResourceLineThatWorks(t *testing.T) {
 			b.Reload(strings.Replace(testbed.Site("", "scopes use"), "$RESOURCE", c.resource, 1))
 			line := testbed.RunCheck(t, b, b.Origin+c.typed, "").QuotedLine("resource")
 			b.Reload(strings.Replace(testbed.Site("", "scopes use"), "resource $RESOURCE", line, 1))
-			testbed.RunCheck(t, b, b.Origin+c.typed, checkToken(b)).WantProblemsAt(c.left...)
+			testbed.RunCheck(t, b, b.Origin+c.typed, validToken(b)).WantProblemsAt(c.left...)
 		})
 	}
 	t.Run("a query", func(t *testing.T) {
 		b.Reload(testbed.Site("", "scopes use"))
-		got := testbed.RunCheck(t, b, b.Resource+"?tools=a", checkToken(b)).WantProblemsAt("resource").WantStep(report.Warning, "resource", "resource takes no query", "give those clients "+b.Resource+",")
+		got := testbed.RunCheck(t, b, b.Resource+"?tools=a", validToken(b)).WantProblemsAt("resource").WantStep(report.Warning, "resource", "resource takes no query", "give those clients "+b.Resource+",")
 		assert.NotContains(t, "the remedy", got.Step("resource").Remedy, "set resource", "`")
 	})
 	t.Run("a URL that would be read as a placeholder", func(t *testing.T) {
@@ -62,37 +62,37 @@ func TestCheckGivesARewriteThatLeavesNothingOpen(t *testing.T) {
 				server.ServeHTTP(w, r)
 			}))
 			config := func(line string) string {
-				return ":$PORT {\nmcp_auth_metadata\n" + c.handle + " {\n" + checkBlock + "reverse_proxy $UPSTREAM {\n" + line + "\n}\n}\n}"
+				return ":$PORT {\nmcp_auth_metadata\n" + c.handle + " {\n" + authBlock + "reverse_proxy $UPSTREAM {\n" + line + "\n}\n}\n}"
 			}
-			got := testbed.RunCheck(t, b.Start(config("")), b.Resource, checkToken(b)).WantStep(report.Failure, "mcp 2025-11-25", "inside the reverse_proxy block", "one handle block")
+			got := testbed.RunCheck(t, b.Start(config("")), b.Resource, validToken(b)).WantStep(report.Failure, "mcp 2025-11-25", "inside the reverse_proxy block", "one handle block")
 			b.Reload(config(got.QuotedLine("mcp 2025-11-25")))
-			testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt()
+			testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt()
 			b.Want(t, http.StatusUnauthorized, testbed.Request{Path: c.typed})
 		})
 	}
 }
 
-func TestCheckQuotesNoRewriteThatAServerMadeUp(t *testing.T) {
+func TestCheckSuggestsNoRewriteForAnUnrelatedRedirect(t *testing.T) {
 	b := testbed.New(t)
 	for _, location := range []string{"/login", "/{env.KEY}/mcp/", "/mcp"} {
-		checkAlone(b, http.RedirectHandler(location, http.StatusFound))
-		got := testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantStep(report.Failure, "mcp 2025-11-25", "redirects to")
+		serveWithSDKAuth(b, http.RedirectHandler(location, http.StatusFound))
+		got := testbed.RunCheck(t, b, b.Resource, validToken(b)).WantStep(report.Failure, "mcp 2025-11-25", "redirects to")
 		assert.NotContains(t, "the remedy for "+location, got.Step("mcp 2025-11-25").Remedy, "rewrite")
 	}
 }
 
-func TestCheckQuotesFixedLinesThatWork(t *testing.T) {
-	b := checkBed(t)
+func TestCheckGivesMetadataAndHostLinesThatWork(t *testing.T) {
+	b := newSampleServerBed(t)
 	config := func(inSite, inProxy string) string {
-		return ":$PORT {\n" + inSite + "\nhandle /mcp {\n" + checkBlock + "reverse_proxy $UPSTREAM {\n" + inProxy + "\n}\n}\n}"
+		return ":$PORT {\n" + inSite + "\nhandle /mcp {\n" + authBlock + "reverse_proxy $UPSTREAM {\n" + inProxy + "\n}\n}\n}"
 	}
-	got := testbed.RunCheck(t, b.Start(config("", "header_up Host mcp.example.com")), b.Resource, checkToken(b))
+	got := testbed.RunCheck(t, b.Start(config("", "header_up Host mcp.example.com")), b.Resource, validToken(b))
 	b.Reload(config(got.QuotedLine("metadata"), got.QuotedLine("mcp 2025-11-25")))
-	testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt()
+	testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt()
 }
 
-func TestCheckGivesRemediesForATokenThatWork(t *testing.T) {
-	b := checkBed(t).Start(testbed.Site("", "scopes use read"))
+func TestCheckGivesWorkingRemediesForARefusedToken(t *testing.T) {
+	b := newSampleServerBed(t).Start(testbed.Site("", "scopes use read"))
 	with := func(claims jwt.MapClaims) string {
 		all := jwt.MapClaims{"scope": "use read"}
 		maps.Copy(all, claims)
@@ -123,7 +123,7 @@ func TestCheckGivesRemediesForATokenThatWork(t *testing.T) {
 }
 
 func TestCheckAdvisesNoValueThatCannotLoad(t *testing.T) {
-	b := checkBed(t).Start(testbed.Site("", "scopes use"))
+	b := newSampleServerBed(t).Start(testbed.Site("", "scopes use"))
 	for name, c := range map[string]struct {
 		claims    jwt.MapClaims
 		says, not string
@@ -147,11 +147,11 @@ func TestCheckAdvisesNoValueThatCannotLoad(t *testing.T) {
 }
 
 func TestCheckPassesAnIssuerShapedLikeEntra(t *testing.T) {
-	b := checkBed(t).Start(testbed.Site("", "scopes use"))
+	b := newSampleServerBed(t).Start(testbed.Site("", "scopes use"))
 	recorder := httptest.NewRecorder()
 	b.Issuer.Issuer.ServeHTTP(recorder, httptest.NewRequest(http.MethodGet, checkDiscovery, nil))
 	b.Issuer.Handle(checkDiscovery, testbed.RespondJSON(strings.NewReplacer("code_challenge_methods_supported", "x", "registration_endpoint", "y").Replace(recorder.Body.String())))
 
-	got := testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("pkce", "registration").WantStep(report.Warning, "registration", "clients that have only a URL will stop")
+	got := testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt("pkce", "registration").WantStep(report.Warning, "registration", "clients that have only a URL will stop")
 	assert.Equal(t, "ok", got.OK, true)
 }

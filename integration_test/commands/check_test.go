@@ -30,24 +30,24 @@ import (
 )
 
 const (
-	checkBlock     = "mcp_auth {\nresource $RESOURCE\nissuer $ISSUER\nscopes use\n}\n"
-	checkPublic    = "scopes use\npolicy {\ntool search_docs public\n}"
-	checkDiscovery = "/.well-known/oauth-authorization-server"
+	authBlock         = "mcp_auth {\nresource $RESOURCE\nissuer $ISSUER\nscopes use\n}\n"
+	publicToolOptions = "scopes use\npolicy {\ntool search_docs public\n}"
+	checkDiscovery    = "/.well-known/oauth-authorization-server"
 )
 
-// checkBed has the SDK's server as its upstream, and no Caddy yet.
-func checkBed(t *testing.T) *testbed.Bed {
+// newSampleServerBed has the SDK's server as its upstream, and no Caddy yet.
+func newSampleServerBed(t *testing.T) *testbed.Bed {
 	t.Helper()
 	b := testbed.New(t)
 	b.Upstream.SetHandler(sampleserver.Handler(nil))
 	return b
 }
 
-func checkToken(b *testbed.Bed) string { return b.Token(jwt.MapClaims{"scope": "use"}) }
+func validToken(b *testbed.Bed) string { return b.Token(jwt.MapClaims{"scope": "use"}) }
 
-// checkAlone makes the upstream a server with the SDK's own auth, and no Caddy before it.
+// serveWithSDKAuth makes the upstream a server with the SDK's own auth, and no Caddy before it.
 // The returned mux lets a test take over a path by a narrower pattern.
-func checkAlone(b *testbed.Bed, server http.Handler) *http.ServeMux {
+func serveWithSDKAuth(b *testbed.Bed, server http.Handler) *http.ServeMux {
 	b.Origin = "http://" + b.Upstream.Address
 	b.Resource = b.Origin + "/mcp"
 	verify := func(_ context.Context, raw string, _ *http.Request) (*auth.TokenInfo, error) {
@@ -64,11 +64,11 @@ func checkAlone(b *testbed.Bed, server http.Handler) *http.ServeMux {
 	return mux
 }
 
-func checkOldTransport() http.Handler {
+func singlePathSSEServer() http.Handler {
 	return mcp.NewSSEHandler(func(*http.Request) *mcp.Server { return sampleserver.New() }, nil)
 }
 
-func TestCheckPassesSoundSetUps(t *testing.T) {
+func TestCheckPassesCorrectConfigs(t *testing.T) {
 	for _, c := range []struct {
 		name, config, path string
 		server             mcp.StreamableHTTPOptions
@@ -77,8 +77,8 @@ func TestCheckPassesSoundSetUps(t *testing.T) {
 		{name: "plain", config: testbed.Site("", "scopes use")},
 		{name: "JSON replies", config: testbed.Site("", "scopes use"), server: mcp.StreamableHTTPOptions{JSONResponse: true}},
 		{name: "stateless", config: testbed.Site("", "scopes use"), server: mcp.StreamableHTTPOptions{Stateless: true}, stateless: "server/discover, tools/list (tools: 4)"},
-		{name: "handle_path", path: "/a/mcp", config: ":$PORT {\nmcp_auth_metadata\nhandle_path /a/* {\n" + checkBlock + "$PROXY\n}\nhandle_path /b/* {\n" +
-			strings.Replace(checkBlock, "$RESOURCE", "$ORIGIN/b/mcp", 1) + "$PROXY\n}\n}"},
+		{name: "handle_path", path: "/a/mcp", config: ":$PORT {\nmcp_auth_metadata\nhandle_path /a/* {\n" + authBlock + "$PROXY\n}\nhandle_path /b/* {\n" +
+			strings.Replace(authBlock, "$RESOURCE", "$ORIGIN/b/mcp", 1) + "$PROXY\n}\n}"},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			b := testbed.New(t)
@@ -86,7 +86,7 @@ func TestCheckPassesSoundSetUps(t *testing.T) {
 			b.Upstream.SetHandler(sampleserver.Handler(&c.server))
 			b.Start(c.config)
 			testbed.RunCheck(t, b, b.Resource, "").WantProblemsAt("token").WantStep(report.Warning, "token", "--token-file")
-			testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt().
+			testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt().
 				WantStep(report.Pass, "mcp 2025-11-25", "initialize, tools/list (tools: 4)").
 				WantStep(report.Pass, "mcp 2026-07-28", cmp.Or(c.stateless, "not offered"))
 		})
@@ -94,17 +94,17 @@ func TestCheckPassesSoundSetUps(t *testing.T) {
 }
 
 func TestCheckWarnsThatAPublicRuleKeepsSomeClientsFromLoggingIn(t *testing.T) {
-	b := checkBed(t).Start(testbed.Site("", checkPublic))
+	b := newSampleServerBed(t).Start(testbed.Site("", publicToolOptions))
 	for stateless, handshake := range map[bool]string{false: "not offered", true: "server/discover, tools/list (tools: 4)"} {
 		b.Upstream.SetHandler(sampleserver.Handler(&mcp.StreamableHTTPOptions{Stateless: stateless}))
 		testbed.RunCheck(t, b, b.Resource, "").WantProblemsAt("public", "token")
-		testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("public").
+		testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt("public").
 			WantStep(report.Warning, "public", "never log in", "second URL").
 			WantStep(report.Pass, "mcp 2025-11-25", "initialize, tools/list (tools: 4)").
 			WantStep(report.Pass, "mcp 2026-07-28", handshake)
 	}
 	b.Reload(testbed.Site("", "scopes use\npolicy {\ntool search_docs allow\n}"))
-	testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt()
+	testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt()
 }
 
 func TestCheckCallsNoRealToolAndEndsItsSessions(t *testing.T) {
@@ -125,7 +125,7 @@ func TestCheckCallsNoRealToolAndEndsItsSessions(t *testing.T) {
 	b.Upstream.SetHandler(mcp.NewStreamableHTTPHandler(func(*http.Request) *mcp.Server { return server }, nil))
 	b.Start(testbed.Site("", "scopes use\npolicy {\ntool whoami allow\ntool * public\n}"))
 
-	testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("401", "public").WantStep(report.Warning, "401", "unknown tool")
+	testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt("401", "public").WantStep(report.Warning, "401", "unknown tool")
 	mu.Lock()
 	defer mu.Unlock()
 	if len(called) == 0 || slices.ContainsFunc(called, func(name string) bool { return !strings.HasPrefix(name, "mcp-auth-check-") }) {
@@ -135,11 +135,11 @@ func TestCheckCallsNoRealToolAndEndsItsSessions(t *testing.T) {
 }
 
 func TestCheckNamesMistakesInTheCaddyfile(t *testing.T) {
-	b := checkBed(t).Start(testbed.Site("", ""))
+	b := newSampleServerBed(t).Start(testbed.Site("", ""))
 	down := "127.0.0.1:" + testbed.FreePort(t)
 	inSite := func(body string) string { return ":$PORT {\n" + body + "\n}" }
 	blockWith := func(old, replacement string) string {
-		return inSite(strings.Replace(checkBlock, old, replacement, 1) + "$PROXY")
+		return inSite(strings.Replace(authBlock, old, replacement, 1) + "$PROXY")
 	}
 	const publicHost = "reverse_proxy $UPSTREAM {\nheader_up Host mcp.example.com\n}" // as Caddy passes on a public name
 	for _, c := range []struct {
@@ -150,11 +150,11 @@ func TestCheckNamesMistakesInTheCaddyfile(t *testing.T) {
 		{"no route", inSite("handle /other {\n$PROXY\n}"), "401", []string{"empty 200"}},
 		{"login page", inSite("redir $ISSUER/authorize"), "401", []string{"redirects to " + b.Issuer.URL}},
 		{"other auth", inSite("header WWW-Authenticate Basic\nrespond 401"), "challenge", []string{"no Bearer"}},
-		{"header only", inSite("mcp_auth_metadata\n@bare not header Authorization *\nhandle @bare {\n" + checkBlock + "}\n$PROXY"), "bad token", []string{"accepted"}},
+		{"header only", inSite("mcp_auth_metadata\n@bare not header Authorization *\nhandle @bare {\n" + authBlock + "}\n$PROXY"), "bad token", []string{"accepted"}},
 		{"matcher", blockWith("mcp_auth", "mcp_auth /mcp"), "spellings", []string{"at /mcp/messages /mcp/sse /messages /sse", "matcher"}},
-		{"matcher and public tools", strings.Replace(testbed.Site("", checkPublic), "mcp_auth", "mcp_auth /mcp", 1), "spellings", []string{"/sse"}},
-		{"metadata 404", inSite("handle /mcp {\n" + checkBlock + "$PROXY\n}\nhandle {\nrespond 404\n}"), "metadata", []string{"HTTP 404", "mcp_auth_metadata"}},
-		{"metadata with no route", inSite("handle_path /mcp* {\n" + checkBlock + "$PROXY\n}"), "metadata", []string{"mcp_auth_metadata"}},
+		{"matcher and public tools", strings.Replace(testbed.Site("", publicToolOptions), "mcp_auth", "mcp_auth /mcp", 1), "spellings", []string{"/sse"}},
+		{"metadata 404", inSite("handle /mcp {\n" + authBlock + "$PROXY\n}\nhandle {\nrespond 404\n}"), "metadata", []string{"HTTP 404", "mcp_auth_metadata"}},
+		{"metadata with no route", inSite("handle_path /mcp* {\n" + authBlock + "$PROXY\n}"), "metadata", []string{"mcp_auth_metadata"}},
 		{"resource with a slash", blockWith("$RESOURCE", "$RESOURCE/"), "resource", []string{"final slash"}},
 		{"resource with no path", blockWith("$RESOURCE", "$ORIGIN"), "resource", []string{"not this URL"}},
 		{"inner resource", blockWith("$RESOURCE", "http://"+down+"/mcp"), "metadata", []string{"another origin", "URL that clients use"}},
@@ -163,35 +163,35 @@ func TestCheckNamesMistakesInTheCaddyfile(t *testing.T) {
 		{"keys out of reach", testbed.Site("jwks_url http://"+down, "scopes use"), "token", []string{"HTTP 503", "jwks_url", "ca_file"}},
 		{"claim", testbed.Site("", "scopes use\nclaim groups admins"), "token", []string{"more scope would not help", "required claim"}},
 		{"DPoP", testbed.Site("", "scopes use\ndpop required"), "cause", []string{"DPoP"}},
-		{"Host", inSite(checkBlock + publicHost), "mcp 2025-11-25", []string{"refuses the Host", "header_up Host {upstream_hostport}"}},
-		{"upstream down", inSite(checkBlock + "reverse_proxy " + down), "mcp 2025-11-25", []string{"HTTP 502", "start the upstream"}},
+		{"Host", inSite(authBlock + publicHost), "mcp 2025-11-25", []string{"refuses the Host", "header_up Host {upstream_hostport}"}},
+		{"upstream down", inSite(authBlock + "reverse_proxy " + down), "mcp 2025-11-25", []string{"HTTP 502", "start the upstream"}},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			b.Reload(c.config)
-			testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantStep(report.Failure, c.step, c.says...)
+			testbed.RunCheck(t, b, b.Resource, validToken(b)).WantStep(report.Failure, c.step, c.says...)
 		})
 	}
 	t.Run("Host, with public tools and no token", func(t *testing.T) {
-		b.Reload(strings.Replace(testbed.Site("", checkPublic), "$PROXY", publicHost, 1))
+		b.Reload(strings.Replace(testbed.Site("", publicToolOptions), "$PROXY", publicHost, 1))
 		testbed.RunCheck(t, b, b.Resource, "").WantProblemsAt("public", "token", "mcp 2025-11-25").WantStep(report.Failure, "mcp 2025-11-25", "header_up Host {upstream_hostport}")
 	})
 	t.Run("no scopes", func(t *testing.T) {
 		b.Reload(testbed.Site("", ""))
-		testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("scopes").WantStep(report.Warning, "scopes", "scopes_supported")
+		testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt("scopes").WantStep(report.Warning, "scopes", "scopes_supported")
 	})
 	t.Run("open HTTP+SSE", func(t *testing.T) {
 		mux := http.NewServeMux()
 		mux.Handle("/mcp", sampleserver.Handler(nil))
-		mux.Handle("GET /sse", checkOldTransport())
-		mux.Handle("POST /messages", checkOldTransport())
+		mux.Handle("GET /sse", singlePathSSEServer())
+		mux.Handle("POST /messages", singlePathSSEServer())
 		b.Upstream.SetHandler(mux)
 		b.Reload(blockWith("mcp_auth", "mcp_auth /mcp*"))
-		testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("spellings").WantStep(report.Failure, "spellings", "at /messages /sse")
+		testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt("spellings").WantStep(report.Failure, "spellings", "at /messages /sse")
 	})
 }
 
 func TestCheckNamesWhyATokenIsRefused(t *testing.T) {
-	b := checkBed(t).Start(testbed.Site("", "scopes use api://app/read"))
+	b := newSampleServerBed(t).Start(testbed.Site("", "scopes use api://app/read"))
 	const scopes = "use api://app/read"
 	with := func(claims jwt.MapClaims) string {
 		all := jwt.MapClaims{"scope": scopes}
@@ -243,7 +243,7 @@ func TestCheckNamesWhyATokenIsRefused(t *testing.T) {
 }
 
 func TestCheckNamesFaultsOfTheUpstream(t *testing.T) {
-	b := checkBed(t).Start(testbed.Site("", "scopes use"))
+	b := newSampleServerBed(t).Start(testbed.Site("", "scopes use"))
 	elsewhere := testbed.NewUpstream(t)
 	forgetful := func(w http.ResponseWriter, r *http.Request) { sampleserver.Handler(nil).ServeHTTP(w, r) }
 	for name, c := range map[string]struct {
@@ -260,7 +260,7 @@ func TestCheckNamesFaultsOfTheUpstream(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			b.Upstream.SetHandler(c.server)
-			testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt(c.step).WantStep(report.Failure, c.step, c.says)
+			testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt(c.step).WantStep(report.Failure, c.step, c.says)
 		})
 	}
 	assert.Equal(t, "requests that followed the redirect", elsewhere.RequestCount(), 0)
@@ -270,17 +270,17 @@ func TestCheckNamesAnUpstreamWithAuthOfItsOwn(t *testing.T) {
 	b := testbed.New(t).Start(testbed.Site("", "scopes use"))
 	b.Upstream.SetHandler(testbed.Respond(401, "text/plain", "no key"))
 	says := []string{"HTTP 502", "turn the upstream's auth off, renew its own key, or set upstream_token"}
-	testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("token").WantStep(report.Failure, "token", says...)
+	testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt("token").WantStep(report.Failure, "token", says...)
 
 	b.Reload(testbed.Site("", "scopes use\npolicy {\ntool * allow\n}"))
-	testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("token").WantStep(report.Failure, "token", says...)
+	testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt("token").WantStep(report.Failure, "token", says...)
 
 	b.Reload(testbed.Site("", "scopes use\nupstream_token forward"))
-	testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("token").WantStep(report.Failure, "token", "HTTP 401", "have the upstream accept it")
+	testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt("token").WantStep(report.Failure, "token", "HTTP 401", "have the upstream accept it")
 }
 
 func TestCheckNamesFaultsOfTheIssuer(t *testing.T) {
-	b := checkBed(t).Start(testbed.Site("", "scopes use"))
+	b := newSampleServerBed(t).Start(testbed.Site("", "scopes use"))
 	fetch := func(path string) string {
 		recorder := httptest.NewRecorder()
 		b.Issuer.Issuer.ServeHTTP(recorder, httptest.NewRequest(http.MethodGet, path, nil))
@@ -328,18 +328,18 @@ func TestCheckNamesFaultsOfTheIssuer(t *testing.T) {
 	}
 }
 
-func TestCheckWorksOnOtherServers(t *testing.T) {
+func TestCheckWorksOnServersWithoutThePlugin(t *testing.T) {
 	b := testbed.New(t)
 	server := sampleserver.Handler(nil)
 	document := func(resource string, issuers ...string) http.Handler {
 		return auth.ProtectedResourceMetadataHandler(&oauthex.ProtectedResourceMetadata{Resource: resource, AuthorizationServers: issuers})
 	}
 	t.Run("the SDK's own auth", func(t *testing.T) {
-		checkAlone(b, server)
-		testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt().WantStep(report.Pass, "mcp 2025-11-25", "tools: 4")
+		serveWithSDKAuth(b, server)
+		testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt().WantStep(report.Pass, "mcp 2025-11-25", "tools: 4")
 		testbed.RunCheck(t, b, b.Resource, b.Token(nil)).WantStep(report.Failure, "cause", "lacks a scope: use")
 		testbed.RunCheck(t, b, b.Resource, b.Token(jwt.MapClaims{"aud": "other"})).WantStep(report.Failure, "cause", "audience")
-		testbed.RunCheck(t, b, b.Resource+"?a=b", checkToken(b)).WantProblemsAt("resource").WantStep(report.Warning, "resource", "query")
+		testbed.RunCheck(t, b, b.Resource+"?a=b", validToken(b)).WantProblemsAt("resource").WantStep(report.Warning, "resource", "query")
 	})
 	t.Run("only 2026-07-28", func(t *testing.T) {
 		stateless := sampleserver.Handler(&mcp.StreamableHTTPOptions{Stateless: true})
@@ -350,47 +350,47 @@ func TestCheckWorksOnOtherServers(t *testing.T) {
 			}
 			stateless.ServeHTTP(w, r)
 		})
-		checkAlone(b, newest).Handle("/mcp/", newest)
-		testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantStep(report.Warning, "mcp 2025-11-25", "only clients of 2026-07-28").
+		serveWithSDKAuth(b, newest).Handle("/mcp/", newest)
+		testbed.RunCheck(t, b, b.Resource, validToken(b)).WantStep(report.Warning, "mcp 2025-11-25", "only clients of 2026-07-28").
 			WantStep(report.Pass, "mcp 2026-07-28", "tools: 4").WantStep(report.Failure, "spellings", "/mcp/ ")
 	})
 	t.Run("an error for 2026-07-28", func(t *testing.T) {
-		checkAlone(b, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		serveWithSDKAuth(b, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			if r.Header.Get("Mcp-Method") != "" {
 				w.WriteHeader(http.StatusInternalServerError)
 				return
 			}
 			server.ServeHTTP(w, r)
 		}))
-		testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("mcp 2026-07-28").WantStep(report.Warning, "mcp 2026-07-28", "HTTP 500")
+		testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt("mcp 2026-07-28").WantStep(report.Warning, "mcp 2026-07-28", "HTTP 500")
 	})
 	t.Run("public tools at another spelling", func(t *testing.T) {
-		checkAlone(b, server).HandleFunc("/mcp/{$}", func(w http.ResponseWriter, r *http.Request) {
+		serveWithSDKAuth(b, server).HandleFunc("/mcp/{$}", func(w http.ResponseWriter, r *http.Request) {
 			if r.Method == http.MethodPost && r.Header.Get("Mcp-Session-Id") != "" {
 				w.WriteHeader(http.StatusUnauthorized)
 				return
 			}
 			server.ServeHTTP(w, r)
 		})
-		testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("spellings").WantStep(report.Warning, "spellings", "needs no token at /mcp/")
+		testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt("spellings").WantStep(report.Warning, "spellings", "needs no token at /mcp/")
 	})
 	t.Run("only HTTP+SSE", func(t *testing.T) {
-		checkAlone(b, checkOldTransport())
-		testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("mcp").WantStep(report.Warning, "mcp", "HTTP+SSE")
+		serveWithSDKAuth(b, singlePathSSEServer())
+		testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt("mcp").WantStep(report.Warning, "mcp", "HTTP+SSE")
 	})
 	t.Run("another resource at the root", func(t *testing.T) {
-		checkAlone(b, server).Handle(testbed.ResourceMetadataPath, document(b.Origin+"/other", b.Issuer.URL))
-		testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("metadata").WantStep(report.Warning, "metadata", "/other", "404 at the root")
+		serveWithSDKAuth(b, server).Handle(testbed.ResourceMetadataPath, document(b.Origin+"/other", b.Issuer.URL))
+		testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt("metadata").WantStep(report.Warning, "metadata", "/other", "404 at the root")
 	})
 	t.Run("no challenge, and metadata only at the root", func(t *testing.T) {
-		mux := checkAlone(b, server)
+		mux := serveWithSDKAuth(b, server)
 		mux.Handle("POST /mcp", testbed.Respond(401, "text/plain", ""))
 		mux.Handle("GET "+testbed.ResourceMetadataPath+"/mcp", http.NotFoundHandler())
 		mux.Handle(testbed.ResourceMetadataPath, document(b.Origin, b.Issuer.URL))
 		assert.Equal(t, "ok", testbed.RunCheck(t, b, b.Resource, "").WantProblemsAt("challenge", "metadata", "resource", "scopes", "token").OK, true)
 	})
 	t.Run("500 for an expired token", func(t *testing.T) {
-		checkAlone(b, testbed.Respond(500, "text/plain", "")).HandleFunc("POST /mcp", func(w http.ResponseWriter, r *http.Request) {
+		serveWithSDKAuth(b, testbed.Respond(500, "text/plain", "")).HandleFunc("POST /mcp", func(w http.ResponseWriter, r *http.Request) {
 			if r.Header.Get("Authorization") == "" {
 				w.WriteHeader(http.StatusUnauthorized)
 				return
@@ -400,11 +400,11 @@ func TestCheckWorksOnOtherServers(t *testing.T) {
 		testbed.RunCheck(t, b, b.Resource, b.Token(jwt.MapClaims{"exp": 1})).WantStep(report.Warning, "bad token", "HTTP 500").WantStep(report.Failure, "token", "expired", "401")
 	})
 	t.Run("a step-up that loses scopes", func(t *testing.T) {
-		checkAlone(b, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		serveWithSDKAuth(b, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 			w.Header().Set("WWW-Authenticate", `Bearer error="insufficient_scope", scope="more"`)
 			w.WriteHeader(http.StatusForbidden)
 		}))
-		testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantStep(report.Warning, "cause", "leaves out use", "loop")
+		testbed.RunCheck(t, b, b.Resource, validToken(b)).WantStep(report.Warning, "cause", "leaves out use", "loop")
 	})
 	for name, c := range map[string]struct {
 		metadata   http.Handler
@@ -416,15 +416,15 @@ func TestCheckWorksOnOtherServers(t *testing.T) {
 		"endless redirect": {http.RedirectHandler(testbed.ResourceMetadataPath+"/mcp", http.StatusFound), "metadata", "more than 5 redirects"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			checkAlone(b, server).Handle("GET "+testbed.ResourceMetadataPath+"/mcp", c.metadata)
-			testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt(c.step).WantStep(report.Failure, c.step, c.says)
+			serveWithSDKAuth(b, server).Handle("GET "+testbed.ResourceMetadataPath+"/mcp", c.metadata)
+			testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt(c.step).WantStep(report.Failure, c.step, c.says)
 		})
 	}
 	t.Run("many issuers", func(t *testing.T) {
 		broken := testbed.NewUpstream(t)
 		broken.SetHandler(http.NotFoundHandler())
-		checkAlone(b, server).Handle("GET "+testbed.ResourceMetadataPath+"/mcp", document(b.Resource, append([]string{b.Issuer.URL}, slices.Repeat([]string{"http://" + broken.Address}, 50)...)...))
-		got := testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("issuer #2", "issuer #3", "issuer #4", "issuer #5", "issuer")
+		serveWithSDKAuth(b, server).Handle("GET "+testbed.ResourceMetadataPath+"/mcp", document(b.Resource, append([]string{b.Issuer.URL}, slices.Repeat([]string{"http://" + broken.Address}, 50)...)...))
+		got := testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt("issuer #2", "issuer #3", "issuer #4", "issuer #5", "issuer")
 		assert.Equal(t, "ok", got.WantStep(report.Warning, "issuer", "first 5 of 51").OK, true)
 		assert.Equal(t, "requests to the other issuers", broken.RequestCount(), 4*2)
 	})
@@ -448,41 +448,41 @@ func TestCheckIsNotHungByAnEndlessStream(t *testing.T) {
 	t.Run("with no answer", func(t *testing.T) {
 		t.Parallel()
 		b := testbed.New(t)
-		checkAlone(b, endless(""))
-		testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("mcp 2025-11-25").WantStep(report.Failure, "mcp 2025-11-25", "stream gave no answer")
+		serveWithSDKAuth(b, endless(""))
+		testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt("mcp 2025-11-25").WantStep(report.Failure, "mcp 2025-11-25", "stream gave no answer")
 	})
 	t.Run("after the answer", func(t *testing.T) {
 		t.Parallel()
 		b := testbed.New(t)
-		checkAlone(b, endless("\uFEFFdata: {\"id\":9,\"result\":{}}\r\n\r\ndata: {\"id\":1,\r\ndata: \"result\":{\"protocolVersion\":\"2025-06-18\"}}\r\n\r\n"))
-		testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt().WantStep(report.Pass, "mcp 2025-11-25", "initialize as 2025-06-18")
+		serveWithSDKAuth(b, endless("\uFEFFdata: {\"id\":9,\"result\":{}}\r\n\r\ndata: {\"id\":1,\r\ndata: \"result\":{\"protocolVersion\":\"2025-06-18\"}}\r\n\r\n"))
+		testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt().WantStep(report.Pass, "mcp 2025-11-25", "initialize as 2025-06-18")
 	})
 }
 
 func TestCheckTrustsAPrivateCAOnlyIfToldTo(t *testing.T) {
-	b := checkBed(t)
+	b := newSampleServerBed(t)
 	b.Origin = "https://127.0.0.1:" + b.Port
 	b.Resource = b.Origin + "/mcp"
 	b.GlobalOptions = "auto_https disable_redirects"
-	b.Start("$ORIGIN {\ntls internal\n" + checkBlock + "$PROXY\n}")
+	b.Start("$ORIGIN {\ntls internal\n" + authBlock + "$PROXY\n}")
 	b.WantLog("certificate obtained successfully")
 	ca := "--ca-file=" + filepath.Join(b.Home, "caddy/pki/authorities/local/root.crt")
 	testbed.Eventually(t, "the certificate to be served", func() bool { return b.RunCommand("", "mcp-auth", "check", b.Resource, ca).Code == 0 })
 
-	testbed.RunCheck(t, b, b.Resource, checkToken(b)).WantProblemsAt("401").WantStep(report.Failure, "401", "--ca-file")
-	testbed.RunCheck(t, b, b.Resource, checkToken(b), ca).WantProblemsAt()
+	testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt("401").WantStep(report.Failure, "401", "--ca-file")
+	testbed.RunCheck(t, b, b.Resource, validToken(b), ca).WantProblemsAt()
 	// HTTP/2 refuses a large header in its own way.
 	testbed.RunCheck(t, b, b.Resource, b.Token(jwt.MapClaims{"groups": strings.Repeat("g", 20_000)}), ca).WantStep(report.Failure, "token", "max_header_size")
 
-	b.Reload("$ORIGIN {\ntls internal\n" + strings.Replace(checkBlock, "$RESOURCE", "http://127.0.0.1:$PORT/mcp", 1) + "$PROXY\n}")
+	b.Reload("$ORIGIN {\ntls internal\n" + strings.Replace(authBlock, "$RESOURCE", "http://127.0.0.1:$PORT/mcp", 1) + "$PROXY\n}")
 	testbed.RunCheck(t, b, b.Resource, "", ca).WantStep(report.Failure, "metadata", "is http, but the server is https").WantStep(report.Failure, "resource", "URL that clients use")
 }
 
-func TestCheckKeepsTheTokenAndTheTerminalSafe(t *testing.T) {
+func TestCheckLeaksNoTokenAndPrintsNoControlCharacters(t *testing.T) {
 	b := testbed.New(t)
 	const hostile = "\x1b]0;title\a\x1b[2J\u009b31m\u202e\r\npass  forged"
 	elsewhere := testbed.NewUpstream(t)
-	mux := checkAlone(b, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	mux := serveWithSDKAuth(b, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, hostile+r.Header.Get("Authorization"), http.StatusTeapot)
 	}))
 	mux.Handle("GET "+testbed.ResourceMetadataPath+"/mcp", http.RedirectHandler("http://"+elsewhere.Address, http.StatusFound))
@@ -491,7 +491,7 @@ func TestCheckKeepsTheTokenAndTheTerminalSafe(t *testing.T) {
 		assert.Equal(t, "the issuer's Authorization", r.Header.Get("Authorization"), "")
 		b.Issuer.Issuer.ServeHTTP(w, r)
 	})
-	token := checkToken(b)
+	token := validToken(b)
 	for _, format := range []string{"--json=false", "--json"} {
 		got := b.RunCommand("", "mcp-auth", "check", b.Resource, format, "--token-file", b.WriteFile("token", "Bearer "+token+"\r\n"))
 		assert.Equal(t, "exit code", got.Code, 1)

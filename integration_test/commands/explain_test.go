@@ -104,7 +104,7 @@ func TestExplainAgreesWithTheLiveHandler(t *testing.T) {
 	assert.Equal(t, "from another address", found.Reason, "match_failed")
 }
 
-func TestExplainAsAUserRunsIt(t *testing.T) {
+func TestExplainReadsTokenFilesPrintsResultsAndReportsMisuse(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
 	one := b.WriteFile("Caddyfile", b.Config(testbed.Site("", "")))

@@ -13,7 +13,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-func TestMetricsAreRightAcrossReloads(t *testing.T) {
+func TestMetricsKeepCountingAcrossReloads(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
 	config := testbed.Site("", "policy {\ntool denied deny\ntool open public\n}")
@@ -53,7 +53,7 @@ caddy_mcp_auth_keys_age_seconds{issuer="$ISSUER",source="$ISSUER/jwks"} `), "\n"
 	assert.NotContains(t, "metrics of what was removed", testbed.Must(b.Caddy.Get("/metrics")), `"`+b.Resource+`"`, `"`+b.Issuer.URL+`"`)
 }
 
-func TestAccessLogIsAnAuditTrail(t *testing.T) {
+func TestAccessLogRecordsEachDecision(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t).Start(strings.Replace(testbed.Site("", "policy {\ntool drop deny\n}"), "$PROXY", "log\n$PROXY", 1))
 	token := b.Token(nil)

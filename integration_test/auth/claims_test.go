@@ -13,7 +13,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-func TestClaimLikeGuardsABlockARuleAndItsList(t *testing.T) {
+func TestClaimLikeAppliesToBlocksRulesAndLists(t *testing.T) {
 	t.Parallel()
 	type m = jwt.MapClaims
 	config := testbed.ReasonSite("", "claim_like email *@example.com *@*.example.com\nclaim email_verified true\npolicy {\ntool deploy claim_like groups ops-*\n}")
@@ -58,7 +58,7 @@ func TestClaimLikeGuardsABlockARuleAndItsList(t *testing.T) {
 	}
 }
 
-func TestSubjectClaimNamesTheCallerOfAnyToken(t *testing.T) {
+func TestSubjectClaimIdentifiesTheCallerOfJWTsAndOpaqueTokens(t *testing.T) {
 	t.Parallel()
 	type m = jwt.MapClaims
 	b := testbed.New(t)

@@ -16,32 +16,32 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-// prover is a client with a DPoP key, and a token that is bound to it.
-type prover struct {
+// dpopClient is a client with a DPoP key, and a token that is bound to it.
+type dpopClient struct {
 	testbed.Signer
 	token, htu string
 }
 
-func newProver(b *testbed.Bed, alg string) prover {
+func newDPoPClient(b *testbed.Bed, alg string) dpopClient {
 	key := testbed.NewSigner(alg, "").WithJWKMembers(map[string]any{"kid": nil})
 	// encoding/json sorts the members and adds no space, as RFC 7638 asks.
-	return prover{key, b.Token(jwt.MapClaims{"cnf": map[string]string{"jkt": testbed.Base64SHA256(testbed.ToJSON(key.JWK))}}), b.Resource}
+	return dpopClient{key, b.Token(jwt.MapClaims{"cnf": map[string]string{"jkt": testbed.Base64SHA256(testbed.ToJSON(key.JWK))}}), b.Resource}
 }
 
-func (p prover) proof(header, claims map[string]any) string {
+func (p dpopClient) proof(header, claims map[string]any) string {
 	return p.Sign(testbed.Merge(map[string]any{"typ": "dpop+jwt", "jwk": p.JWK}, header),
 		testbed.Merge(map[string]any{"jti": rand.Text(), "htm": "POST", "htu": p.htu, "iat": time.Now().Unix(), "ath": testbed.Base64SHA256(p.token)}, claims))
 }
 
-func (p prover) request(proofs ...string) testbed.Request {
+func (p dpopClient) request(proofs ...string) testbed.Request {
 	return testbed.Request{Header: http.Header{"Authorization": {"DPoP " + p.token}, "Dpop": proofs}}
 }
 
-func TestEachCheckOfADPoPProof(t *testing.T) {
+func TestInvalidAndReplayedDPoPProofsAreRefused(t *testing.T) {
 	t.Parallel()
 	type m = map[string]any
 	b := testbed.New(t).Start(testbed.ReasonSite("", "dpop optional"))
-	p, thief := newProver(b, "ES256"), newProver(b, "ES256")
+	p, thief := newDPoPClient(b, "ES256"), newDPoPClient(b, "ES256")
 	thief.token = p.token
 	b.Want(t, 200, p.request(p.proof(nil, nil))) // from here on, the token is in the cache
 	good := p.proof(nil, nil)
@@ -94,17 +94,17 @@ func TestEachCheckOfADPoPProof(t *testing.T) {
 	b.WantReason(t, 401, "replayed_dpop_proof", p.request(good))
 
 	for _, alg := range []string{"RS256", "PS256", "ES384", "EdDSA"} {
-		p := newProver(b, alg)
+		p := newDPoPClient(b, alg)
 		proof := p.proof(nil, m{"htu": strings.ToUpper(b.Origin) + "/%6dcp?query#fragment"})
 		b.Want(t, 200, p.request(proof))
 		assert.Equal(t, "the forwarded proof", b.Upstream.LastRequest().Header.Get("DPoP"), proof)
 	}
 }
 
-func TestDPoPModes(t *testing.T) {
+func TestDPoPCanBeOptionalRequiredOrRequireANonce(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t).Start(testbed.ReasonSite("", "dpop optional"))
-	p := newProver(b, "ES256")
+	p := newDPoPClient(b, "ES256")
 	unbound := p
 	unbound.token = b.Token(nil)
 	asBearer := testbed.Request{Token: p.token, Header: http.Header{"Dpop": {p.proof(nil, nil)}}}
@@ -133,14 +133,14 @@ func TestDPoPModes(t *testing.T) {
 	b.NewInstance(t.TempDir()).Start(config).Want(t, 401, p.request(p.proof(nil, nonce)))
 }
 
-func TestProofIsForThePublicURL(t *testing.T) {
+func TestDPoPProofMustNameThePublicURL(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
 	b.Resource = "https://mcp.example.com/svc/mcp"
 	block := "mcp_auth {\nresource $RESOURCE\nissuer $ISSUER\ndpop required\n}\n"
 	// The second block must not take the first one's proof for a replay.
 	b.Start(":$PORT {\n" + block + "handle_path /svc/* {\n" + block + "$PROXY\n}\n}")
-	p := newProver(b, "ES256")
+	p := newDPoPClient(b, "ES256")
 	for htu, status := range map[string]int{
 		b.Resource: 200, "https://mcp.example.com:443/svc/mcp": 200,
 		"https://mcp.example.com/mcp": 401, "http://internal:8080/svc/mcp": 401, "http://mcp.example.com/svc/mcp": 401,

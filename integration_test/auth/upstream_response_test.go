@@ -12,7 +12,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-func TestAnOfferOfH2CIsDroppedUnderAPolicy(t *testing.T) {
+func TestH2CUpgradeIsDroppedUnderAPolicy(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartProtected(t, "policy {\ntool drop deny\n}")
 	// As Java's HttpClient sends it on plain HTTP.
@@ -25,7 +25,7 @@ func TestAnOfferOfH2CIsDroppedUnderAPolicy(t *testing.T) {
 	b.Want(t, 400, testbed.Request{Method: "GET", Token: b.Token(nil), Header: http.Header{"Upgrade": {"h2c, WebSocket"}, "Connection": {"Upgrade"}}})
 }
 
-func TestAnUpstreamsOwn401StartsNoLogin(t *testing.T) {
+func TestUpstream401Becomes502UnlessALoginCouldHelp(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
 	b.ServeBackChannel("")
@@ -87,7 +87,7 @@ func TestAnUpstreamsOwn401StartsNoLogin(t *testing.T) {
 	assert.Contains(t, "a later block's challenge", b.Want(t, 401, testbed.Request{Token: b.Token(nil)}).Challenge(), testbed.ResourceMetadataPath+"/other")
 }
 
-func TestATokenThatEndsBeforeTheUpstreamsHeadersGets401(t *testing.T) {
+func TestTokenThatExpiresBeforeTheUpstreamRespondsGets401(t *testing.T) {
 	t.Parallel()
 	for _, options := range []string{"", "policy"} {
 		b := testbed.StartProtected(t, "end_streams_at_expiry\n"+options)
@@ -108,7 +108,7 @@ func TestAnUnknownNotificationGetsAnHTTPError(t *testing.T) {
 	}
 }
 
-func TestAParameterHeaderWithAnUnderscoreNeedsCaddysLeave(t *testing.T) {
+func TestParameterHeaderWithAnUnderscoreIsForwardedOnlyIfCaddyExpectsIt(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartProtected(t, "policy")
 	call := testbed.Request{Token: b.Token(nil), Header: http.Header{"Mcp-Param-project_id": {"7"}}}
@@ -120,7 +120,7 @@ func TestAParameterHeaderWithAnUnderscoreNeedsCaddysLeave(t *testing.T) {
 	assert.Equal(t, "once it is expected", b.Upstream.LastRequest().Header.Get("Mcp-Param-project_id"), "7")
 }
 
-func TestTheLogNamesASlipInTheAuthorizationHeader(t *testing.T) {
+func TestLogDescribesMistakesInTheAuthorizationHeader(t *testing.T) {
 	t.Parallel()
 	for _, issuerOptions := range []string{"", testbed.ClientCredentials + "introspection"} {
 		b := testbed.New(t)

@@ -15,7 +15,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-func TestTokenAndKeyShapes(t *testing.T) {
+func TestEachKindOfJWTAndKeyGetsTheRightReason(t *testing.T) {
 	t.Parallel()
 	type m = map[string]any
 	b := testbed.New(t)

@@ -13,7 +13,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-func TestEachAnswerOfTheContract(t *testing.T) {
+func TestEachRefusalHasItsStatusChallengeAndLogLine(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
 	down := testbed.NewIssuer(t)
@@ -104,7 +104,7 @@ func TestEachAnswerOfTheContract(t *testing.T) {
 	assert.NotContains(t, "the plugin's log", strings.Join(b.LogLines("mcp_auth"), ""), good[len(good)-40:], "2YotnFZFEjr1zCsicMWpAA")
 }
 
-func TestNothingInATokenCausesAFetch(t *testing.T) {
+func TestURLsInATokenAreNeverFetched(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t).Start(testbed.Site("jwks_cooldown 50ms", ""))
 	other := testbed.NewIssuer(t)

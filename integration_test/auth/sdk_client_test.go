@@ -11,7 +11,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/sampleserver"
 )
 
-func TestStockClientLogsInAndCallsATool(t *testing.T) {
+func TestSDKClientLogsInAndCallsATool(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartProtected(t, "scopes mcp:use")
 	b.Upstream.SetHandler(sampleserver.Handler(nil))
@@ -27,7 +27,7 @@ func TestStockClientLogsInAndCallsATool(t *testing.T) {
 	assert.NotContains(t, "the upstream's headers", testbed.ToJSON(b.Upstream.LastRequest().Header), "eyJ")
 }
 
-func TestLoginPublicToolAndStepUpOnOneConnection(t *testing.T) {
+func TestSDKClientCallsAPublicToolLogsInAndStepsUpOnOneConnection(t *testing.T) {
 	t.Parallel()
 	for _, version := range []string{"2025-11-25", "2026-07-28"} {
 		for listing, lists := range map[string][3]string{

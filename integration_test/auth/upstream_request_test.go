@@ -61,7 +61,7 @@ func TestIdentityHeadersCannotBeForgedOrRemoved(t *testing.T) {
 	})
 }
 
-func TestClaimsReachTheUpstreamAsText(t *testing.T) {
+func TestClaimsReachTheUpstreamAsLiteralText(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
 	b.Env = []string{"HIDDEN=from the environment"}
@@ -101,7 +101,7 @@ func TestClaimsReachTheUpstreamAsText(t *testing.T) {
 	}
 }
 
-func TestTokenIsForwardedOnlyOnRequest(t *testing.T) {
+func TestAccessTokenIsForwardedOnlyIfConfigured(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartProtected(t, "")
 	token := b.Token(nil)
@@ -152,7 +152,7 @@ func TestTwoBlocksOnOneRequestMustBothPass(t *testing.T) {
 	assert.Equal(t, "the upstream's session", b.Upstream.LastRequest().Header.Get(testbed.SessionHeader), testbed.UpstreamSessionID)
 }
 
-func TestBrowserOrigins(t *testing.T) {
+func TestOnlyAllowedOriginsAreAdmittedAndGetCORSHeaders(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartProtected(t, "allow_origins https://App.example.com:443/ vscode-file://vscode-app")
 	b.Upstream.SetHandler(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
@@ -234,7 +234,7 @@ func TestEventsArriveAsSentAndADisconnectReachesTheUpstream(t *testing.T) {
 	}
 }
 
-func TestListeningStreamsEndWithTheirToken(t *testing.T) {
+func TestListeningStreamsEndWhenTheirTokenExpires(t *testing.T) {
 	t.Parallel()
 	listen := testbed.RPC("subscriptions/listen", "{}")
 	for _, tc := range []struct {
