@@ -1,17 +1,15 @@
 package auth
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"encoding/json"
 	"fmt"
-	"io"
 	"net/http"
 	"regexp"
 	"strings"
 	"testing"
-	"time"
 
-	"github.com/golang-jwt/jwt/v5"
 	"github.com/modelcontextprotocol/go-sdk/mcp"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
@@ -20,47 +18,77 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/oauth/token"
 )
 
-// newAPIKey returns a new key, and its block with these options.
+// newAPIKey returns a new API key, and the api_key block that configures it with these options.
 func newAPIKey(name, options string) (key, block string) {
 	key = token.NewAPIKey()
-	return key, fmt.Sprintf("api_key %s {\nsha256 %x\n%s\n}\n", name, sha256.Sum256([]byte(key)), options)
+	block = fmt.Sprintf("api_key %s {\nsha256 %x\n%s\n}\n", name, sha256.Sum256([]byte(key)), options)
+	return key, block
 }
 
-// apiKeysOnlySite is a reasonSite without an issuer.
+// secretPart returns the part of an API key after the prefix that all keys share.
+func secretPart(key string) string {
+	return key[len("mcpk_"):]
+}
+
+// apiKeysOnlySite returns a Caddyfile like testbed.ReasonSite's, but with no issuer.
 func apiKeysOnlySite(options string) string {
-	return strings.Replace(testbed.ReasonSite("", options), "issuer $ISSUER {\n\n}\n", "", 1)
+	return `:$PORT {
+		mcp_auth {
+			resource $RESOURCE
+			` + options + `
+		}
+		header >X-Reason {http.mcp_auth.reason}
+		$PROXY
+	}`
 }
 
 func TestNewAPIKeyWorksAsPrintedUntilAReloadRemovesIt(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
-	printed := b.RunCommand("", "mcp-auth", "new-key", "ci")
-	keys := regexp.MustCompile(`mcpk_\w+`).FindAllString(printed.Stdout+printed.Stderr, -1)
-	if printed.Code != 0 || len(keys) != 1 {
-		t.Fatal(printed)
+
+	// Create one key with text output, which must show the key exactly once, and one with JSON output.
+	textOutput := b.RunCommand("", "mcp-auth", "new-key", "ci")
+	printedKeys := regexp.MustCompile(`mcpk_\w+`).FindAllString(textOutput.Stdout+textOutput.Stderr, -1)
+	if textOutput.Code != 0 || len(printedKeys) != 1 {
+		t.Fatal(textOutput)
 	}
-	var other struct{ Name, Key, SHA256, Caddyfile string }
-	if err := json.Unmarshal([]byte(b.RunCommand("", "mcp-auth", "new-key", "--json", "bot@example.com").Stdout), &other); err != nil {
+	ciKey := printedKeys[0]
+	ciBlock := regexp.MustCompile(`(?s)api_key ci \{.*`).FindString(textOutput.Stdout)
+
+	jsonOutput := b.RunCommand("", "mcp-auth", "new-key", "--json", "bot@example.com")
+	var bot struct{ Name, Key, SHA256, Caddyfile string }
+	if err := json.Unmarshal([]byte(jsonOutput.Stdout), &bot); err != nil {
 		t.Fatal(err)
 	}
-	b.Env = []string{"HASH=" + strings.ToUpper(other.SHA256)}
-	b.Start(testbed.ReasonSite("", regexp.MustCompile(`(?s)api_key ci \{.*`).FindString(printed.Stdout)+other.Caddyfile))
-	b.WantReason(t, 200, "ok", testbed.Request{Token: b.Token(nil)})
-	b.WantReason(t, 200, "ok", testbed.Request{Token: other.Key})
-	b.WantReason(t, 401, "unknown_api_key", testbed.Request{Token: "mcpk_" + other.SHA256})
 
+	// The printed blocks load beside an issuer. The hash in the config is not itself a valid key.
+	b.Env = []string{"HASH=" + strings.ToUpper(bot.SHA256)}
+	b.Start(testbed.ReasonSite("", ciBlock+bot.Caddyfile))
+	b.WantReason(t, 200, "ok", testbed.Request{Token: b.Token(nil)})
+	b.WantReason(t, 200, "ok", testbed.Request{Token: bot.Key})
+	b.WantReason(t, 401, "unknown_api_key", testbed.Request{Token: "mcpk_" + bot.SHA256})
+
+	// The SDK's client can send the key as a bearer token.
 	b.Upstream.SetHandler(sampleserver.Handler(nil))
-	session := testbed.Must(mcp.NewClient(&mcp.Implementation{Name: "test", Version: "1"}, nil).Connect(t.Context(),
-		&mcp.StreamableClientTransport{Endpoint: b.Resource, HTTPClient: &http.Client{Transport: testbed.BearerTransport(keys[0])}}, nil))
-	assert.Contains(t, "whoami", testbed.ToJSON(testbed.Must(session.CallTool(t.Context(), &mcp.CallToolParams{Name: "whoami"}))), "ci", "api_key")
+	client := mcp.NewClient(&mcp.Implementation{Name: "test", Version: "1"}, nil)
+	transport := &mcp.StreamableClientTransport{
+		Endpoint:   b.Resource,
+		HTTPClient: &http.Client{Transport: testbed.BearerTransport(ciKey)},
+	}
+	session := testbed.Must(client.Connect(t.Context(), transport, nil))
+	result := testbed.Must(session.CallTool(t.Context(), &mcp.CallToolParams{Name: "whoami"}))
+	assert.Contains(t, "whoami", testbed.ToJSON(result), "ci", "api_key")
 	_ = session.Close()
 
+	// A reload removes the first key, and reads the second key's hash from the environment.
 	b.Upstream.SetHandler(testbed.SessionServer)
-	b.Reload(testbed.ReasonSite("", "api_key "+other.Name+" {\nsha256 {env.HASH}\n}"))
-	assert.Contains(t, "the challenge", b.WantReason(t, 401, "unknown_api_key", testbed.Request{Token: keys[0]}).Challenge(), `error="invalid_token"`)
-	b.WantReason(t, 200, "ok", testbed.Request{Token: other.Key})
+	b.Reload(testbed.ReasonSite("", "api_key "+bot.Name+" {\nsha256 {env.HASH}\n}"))
+	refused := b.WantReason(t, 401, "unknown_api_key", testbed.Request{Token: ciKey})
+	assert.Contains(t, "the challenge", refused.Challenge(), `error="invalid_token"`)
+	b.WantReason(t, 200, "ok", testbed.Request{Token: bot.Key})
 
-	for _, args := range [][]string{{}, {"a", "b"}, {""}, {"a b"}, {"{env.A}"}, {keys[0]}} {
+	// With invalid arguments, the command neither prints a new key nor echoes one.
+	for _, args := range [][]string{{}, {"a", "b"}, {""}, {"a b"}, {"{env.A}"}, {ciKey}} {
 		misuse := b.RunCommand("", append([]string{"mcp-auth", "new-key"}, args...)...)
 		assert.Equal(t, fmt.Sprint("exit code for ", args), misuse.Code, 2)
 		assert.NotContains(t, "the output", misuse.Stdout+misuse.Stderr, "mcpk_")
@@ -69,13 +97,18 @@ func TestNewAPIKeyWorksAsPrintedUntilAReloadRemovesIt(t *testing.T) {
 
 func TestAPIKeyCallerIsSubjectToScopesClaimsRulesAndSessions(t *testing.T) {
 	t.Parallel()
-	key, ci := newAPIKey("ci", "scopes write\nclaim team red\nclaim groups a b\nclaim limit 100\nclaim client_id runner\nclaim email ci@example.com")
-	noScope, second := newAPIKey("no-scope", "claim team red")
-	noClaim, third := newAPIKey("no-claim", "scopes read")
-	old, fourth := newAPIKey("old", "expires 2020-01-01")
-	_, fifth := newAPIKey("older", "expires 0001-01-01")
+	key, keyBlock := newAPIKey("ci", `scopes write
+		claim team red
+		claim groups a b
+		claim limit 100
+		claim client_id runner
+		claim email ci@example.com`)
+	noScopeKey, noScopeBlock := newAPIKey("no-scope", "claim team red")
+	noClaimKey, noClaimBlock := newAPIKey("no-claim", "scopes read")
+	expiredKey, expiredBlock := newAPIKey("old", "expires 2020-01-01")
+	_, zeroTimeBlock := newAPIKey("older", "expires 0001-01-01")
 	b := testbed.New(t)
-	config := testbed.ReasonSite("", ci+second+third+fourth+fifth+`scopes read
+	config := testbed.ReasonSite("", keyBlock+noScopeBlock+noClaimBlock+expiredBlock+zeroTimeBlock+`scopes read
 		scope_implies write read
 		claim team red
 		claim_header X-Groups groups
@@ -87,17 +120,22 @@ func TestAPIKeyCallerIsSubjectToScopesClaimsRulesAndSessions(t *testing.T) {
 			tool staff claim groups staff
 			tool refund match expression {http.mcp_auth.arguments.amount} <= {http.mcp_auth.claims.limit} && "a" in {http.mcp_auth.claims.groups}
 		}`)
-	path := b.Start(config).WriteFile("Caddyfile", b.Config(config))
+	b.Start(config)
+	configPath := b.WriteFile("Caddyfile", b.Config(config))
+
+	// Keys that can never be admitted get a warning when the config loads.
 	b.WantLog(`"level":"warn"`, "api_key old (and 1 more) has expired")
 	b.WantLog(`"level":"warn"`, "api_key no-scope lacks one of the block's scopes")
 	b.WantLog(`"level":"warn"`, "api_key no-claim lacks one of the block's claims")
 
+	// The upstream gets the identity that the key's block configures.
 	b.Want(t, 200, testbed.Request{Token: key, Header: http.Header{"X-Auth-Subject": {"forged"}}})
-	assert.Equal(t, "the identity", testbed.ToJSON(identityHeaders(b.Upstream.LastRequest().Header)),
+	assert.Equal(t, "the identity", testbed.ToJSON(upstreamIdentityHeaders(b)),
 		`{"X-Auth-Client-Id":"runner","X-Auth-Issuer":"api_key","X-Auth-Scopes":"write read","X-Auth-Subject":"ci"}`)
-	assert.Equal(t, "a claim", b.Upstream.LastRequest().Header.Get("X-Groups"), `["a","b"]`)
+	assert.Equal(t, "a claim", upstreamHeader(b, "X-Groups"), `["a","b"]`)
 
-	namesake := b.Token(jwt.MapClaims{"sub": "ci", "scope": "read", "team": "red"})
+	// The running handler and the explain command reach the same decisions.
+	jwtWithSameSubject := b.Token(object{"sub": "ci", "scope": "read", "team": "red"})
 	for _, tc := range []struct {
 		token, tool, arguments string
 		status                 int
@@ -110,153 +148,210 @@ func TestAPIKeyCallerIsSubjectToScopesClaimsRulesAndSessions(t *testing.T) {
 		{key, "drop", "{}", 403, "denied", "rule"},
 		{key, "staff", "{}", 403, "wrong_claim", "rule"},
 		{key, "admin", "{}", 403, "insufficient_scope", "scopes"},
-		{noScope, "x", "{}", 403, "insufficient_scope", "scopes"},
-		{noClaim, "x", "{}", 403, "wrong_claim", "claim"},
-		{old, "x", "{}", 401, "api_key_expired", "time"},
+		{noScopeKey, "x", "{}", 403, "insufficient_scope", "scopes"},
+		{noClaimKey, "x", "{}", 403, "wrong_claim", "claim"},
+		{expiredKey, "x", "{}", 401, "api_key_expired", "time"},
 		{token.NewAPIKey(), "x", "{}", 401, "unknown_api_key", "api key"},
-		{namesake, "robots", "{}", 403, "wrong_claim", "rule"},
-		{b.Token(jwt.MapClaims{"iss": "api_key", "sub": "ci"}), "x", "{}", 401, "unknown_issuer", "issuer"},
+		{jwtWithSameSubject, "robots", "{}", 403, "wrong_claim", "rule"},
+		{b.Token(object{"iss": "api_key", "sub": "ci"}), "x", "{}", 401, "unknown_issuer", "issuer"},
 	} {
 		t.Run(tc.tool+" "+tc.reason, func(t *testing.T) {
-			b.WantReason(t, tc.status, tc.reason, testbed.Request{Token: tc.token, Body: testbed.RPC("tools/call", `{"name":"`+tc.tool+`","arguments":`+tc.arguments+`}`)})
-			found, _ := b.RunExplain(t, path, tc.token, "--tool", tc.tool, "--arguments", tc.arguments)
-			assert.Equal(t, "explain", found.Reason+" at "+found.Steps[len(found.Steps)-1].Name, tc.reason+" at "+tc.lastStep)
+			body := testbed.RPC("tools/call", `{"name":"`+tc.tool+`","arguments":`+tc.arguments+`}`)
+			b.WantReason(t, tc.status, tc.reason, testbed.Request{Token: tc.token, Body: body})
+
+			explained, _ := b.RunExplain(t, configPath, tc.token, "--tool", tc.tool, "--arguments", tc.arguments)
+			lastStep := explained.Steps[len(explained.Steps)-1]
+			assert.Equal(t, "explain's reason", explained.Reason, tc.reason)
+			assert.Equal(t, "explain's last step", lastStep.Name, tc.lastStep)
 		})
 	}
 	b.WantLog(`"issuer":"api_key"`, `"subject":"ci"`, `"name":"admin"`, "add the scope to its api_key")
 
-	b.Upstream.SetHandler(testbed.RespondJSON(`{"jsonrpc":"2.0","id":7,"result":{"tools":[{"name":"drop"},{"name":"mail"},{"name":"staff"}]}}`))
-	assert.Contains(t, "the list", b.Want(t, 200, testbed.Request{Token: key, Body: testbed.RPC("tools/list", "{}")}).Body, `"tools":[{"name":"mail"}]`)
+	// Lists are filtered for the key.
+	const allTools = `{"jsonrpc":"2.0","id":7,"result":{"tools":[{"name":"drop"},{"name":"mail"},{"name":"staff"}]}}`
+	b.Upstream.SetHandler(testbed.RespondJSON(allTools))
+	list := b.Want(t, 200, testbed.Request{Token: key, Body: testbed.RPC("tools/list", "{}")})
+	assert.Contains(t, "the list", list.Body, `"tools":[{"name":"mail"}]`)
 
-	id := b.BeginSession(t, key)
-	b.WantSessionWorks(t, key, id)
-	b.Want(t, 404, testbed.InSession("POST", namesake, id))
-	b.Want(t, 404, testbed.InSession("POST", key, b.BeginSession(t, namesake)))
+	// The key and a JWT with the same subject cannot use each other's sessions.
+	keySession := b.BeginSession(t, key)
+	b.WantSessionWorks(t, key, keySession)
+	b.Want(t, 404, testbed.InSession("POST", jwtWithSameSubject, keySession))
+	jwtSession := b.BeginSession(t, jwtWithSameSubject)
+	b.Want(t, 404, testbed.InSession("POST", key, jwtSession))
 }
 
 func TestAPIKeyNeverReachesTheUpstreamIssuerOrLog(t *testing.T) {
 	t.Parallel()
-	key, ci := newAPIKey("ci", "")
-	wrong := token.NewAPIKey()
+	key, keyBlock := newAPIKey("ci", "")
+	unknownKey := token.NewAPIKey()
 	b := testbed.New(t)
-	c := b.ServeBackChannel("")
+	backChannel := b.ServeBackChannel("")
 	b.GlobalOptions = "debug\nservers {\ntrace\n}"
-	block := func(options string) string {
-		return "mcp_auth {\nresource $RESOURCE\nissuer $ISSUER {\n" + testbed.ClientCredentials + "introspection {\nalways\n}\n}\ndpop optional\n" + options + "\n}\n"
-	}
-	// The matcher and the proxy both try to hand the header on.
-	siteOf := func(blocks string) string {
-		return ":$PORT {\nlog\nroute {\n" + blocks + "reverse_proxy $UPSTREAM {\nheader_up X-Seen \"{header.Authorization} {re.sent.1} {vars.mcp_auth.client}\"\n}\n}\n}"
-	}
-	const capture = "policy {\nmethod ping {\npublic\nmatch header_regexp sent Authorization (.*)\n}\n}"
-	b.Start(siteOf(block("")))
-	for _, tc := range []struct {
-		name, blocks string
-		status       int
-	}{
-		{"strip", block(ci), 200},
-		{"forward", block(ci + "upstream_token forward"), 200},
-		{"exchange", block(ci + "upstream_token exchange"), 200},
-		{"a matcher", block(ci + capture), 200},
-		{"no keys", block("upstream_token exchange"), 401},
-		{"a second block that forwards", block(ci+"upstream_token exchange") + block(ci+"upstream_token forward"), 200},
-		{"a second block without the key", block(ci+"upstream_token forward") + block(""), 401},
-	} {
-		t.Run(tc.name, func(t *testing.T) {
-			b.Reload(siteOf(tc.blocks))
-			calls := func() int { return b.Issuer.RequestCount("/introspect") + b.Issuer.RequestCount("/token") }
-			before := calls()
-			if b.Want(t, tc.status, testbed.Request{Token: key}).Status == 200 {
-				assert.NotContains(t, "the upstream's request", testbed.ToJSON(b.Upstream.LastRequest().Header), key[5:], `"Authorization"`)
-			}
-			for _, sent := range []string{wrong, "mcpk_x", key + "x", key + ".a.b", "Bearer " + key, "Bearer" + key, `"` + key + `"`, "<" + key + ">", "token=" + key, "ci:" + key, strings.ToUpper(key)} {
-				b.Want(t, 401, testbed.Request{Token: sent})
-			}
-			for _, sent := range []string{"DPoP " + key, "DPoP " + wrong, "DPoP ci:" + key, key, "Token " + key} {
-				if b.Do(testbed.Request{Header: http.Header{"Authorization": {sent}}}).Status == 200 {
-					assert.Equal(t, "the caller on a public method", tc.name+b.Upstream.LastRequest().Header.Get("X-Auth-Subject"), "a matcher")
-					assert.NotContains(t, "the upstream's request", testbed.ToJSON(b.Upstream.LastRequest().Header), key[5:])
+	authBlock := func(options string) string {
+		return `mcp_auth {
+			resource $RESOURCE
+			issuer $ISSUER {
+				` + testbed.ClientCredentials + `
+				introspection {
+					always
 				}
 			}
-			path := b.WriteFile("Caddyfile", b.Config(siteOf(tc.blocks)))
-			found, _ := b.RunExplain(t, path, key)
-			assert.Equal(t, "explain's status", max(found.HTTPStatus, 200), tc.status)
-			assert.NotContains(t, "explain", testbed.ToJSON(found), `"exchange"`)
-			assert.Equal(t, "calls to the issuer", calls(), before)
+			dpop optional
+			` + options + `
+		}
+		`
+	}
+	// The X-Seen header tries to pass the credential to the upstream in three ways: from the request's
+	// header, from the capture group of capturingPolicy's matcher, and from the plugin's own variable.
+	siteWith := func(authBlocks string) string {
+		return `:$PORT {
+			log
+			route {
+				` + authBlocks + `
+				reverse_proxy $UPSTREAM {
+					header_up X-Seen "{header.Authorization} {re.sent.1} {vars.mcp_auth.client}"
+				}
+			}
+		}`
+	}
+	const capturingPolicy = `policy {
+		method ping {
+			public
+			match header_regexp sent Authorization (.*)
+		}
+	}`
+	const matcherCase = "a matcher"
+	issuerRequests := func() int {
+		return b.Issuer.RequestCount("/introspect") + b.Issuer.RequestCount("/token")
+	}
+	invalidBearerTokens := []string{
+		unknownKey, "mcpk_x", key + "x", key + ".a.b", "Bearer " + key, "Bearer" + key,
+		`"` + key + `"`, "<" + key + ">", "token=" + key, "ci:" + key, strings.ToUpper(key),
+	}
+	headersWithoutBearer := []string{"DPoP " + key, "DPoP " + unknownKey, "DPoP ci:" + key, key, "Token " + key}
+	b.Start(siteWith(authBlock("")))
 
-			b.Want(t, 200, c.Activate(b, "opaque-"+testbed.Base64SHA256(tc.name), nil))
-			assert.Equal(t, "a token is shown to the issuer", calls() > before, true)
-			if tc.name == "a matcher" {
-				assert.Contains(t, "what a matcher gets of a token", b.Upstream.LastRequest().Header.Get("X-Seen"), "opaque-")
+	for _, tc := range []struct {
+		name, authBlocks string
+		status           int
+	}{
+		{"strip", authBlock(keyBlock), 200},
+		{"forward", authBlock(keyBlock + "upstream_token forward"), 200},
+		{"exchange", authBlock(keyBlock + "upstream_token exchange"), 200},
+		{matcherCase, authBlock(keyBlock + capturingPolicy), 200},
+		{"no keys", authBlock("upstream_token exchange"), 401},
+		{
+			name:       "a second block that forwards",
+			authBlocks: authBlock(keyBlock+"upstream_token exchange") + authBlock(keyBlock+"upstream_token forward"),
+			status:     200,
+		},
+		{
+			name:       "a second block without the key",
+			authBlocks: authBlock(keyBlock+"upstream_token forward") + authBlock(""),
+			status:     401,
+		},
+	} {
+		t.Run(tc.name, func(t *testing.T) {
+			config := siteWith(tc.authBlocks)
+			b.Reload(config)
+			issuerRequestsBefore := issuerRequests()
+
+			got := b.Want(t, tc.status, testbed.Request{Token: key})
+			if got.Status == 200 {
+				assert.NotContains(t, "the upstream's request", upstreamHeadersJSON(b), secretPart(key), `"Authorization"`)
+			}
+
+			for _, invalid := range invalidBearerTokens {
+				b.Want(t, 401, testbed.Request{Token: invalid})
+			}
+
+			// Only the public rule may admit these requests, and only as anonymous ones.
+			for _, authorization := range headersWithoutBearer {
+				got := b.Do(requestWithAuthorization(authorization))
+				if got.Status == 200 {
+					assert.Equal(t, "the case that admits "+authorization, tc.name, matcherCase)
+					assert.Equal(t, "the caller on a public method", upstreamHeader(b, "X-Auth-Subject"), "")
+					assert.NotContains(t, "the upstream's request", upstreamHeadersJSON(b), secretPart(key))
+				}
+			}
+
+			configPath := b.WriteFile("Caddyfile", b.Config(config))
+			explained, _ := b.RunExplain(t, configPath, key)
+			explainedStatus := cmp.Or(explained.HTTPStatus, 200) // Only a refusal's report has a status.
+			assert.Equal(t, "explain's status", explainedStatus, tc.status)
+			assert.NotContains(t, "explain", testbed.ToJSON(explained), `"exchange"`)
+			assert.Equal(t, "requests to the issuer", issuerRequests(), issuerRequestsBefore)
+
+			// As a control, an access token does reach the issuer and the matcher.
+			b.Want(t, 200, backChannel.Activate(b, "opaque-"+testbed.Base64SHA256(tc.name), nil))
+			assert.Equal(t, "an access token is sent to the issuer", issuerRequests() > issuerRequestsBefore, true)
+			if tc.name == matcherCase {
+				assert.Contains(t, "what a matcher gets of a token", upstreamHeader(b, "X-Seen"), "opaque-")
 			}
 		})
 	}
+
+	// Wait for each kind of log line that could contain a key before searching the log.
 	b.WantLog("log.trace", `"msg":"mcp_auth"`)
 	b.WantLog("log.access", `"subject":"ci"`)
 	b.WantLog(`"level":"warn"`, "upstream_token forward does not apply to an api_key")
 	b.WantLog("an API key after DPoP")
 	b.WantLog("an API key with no Bearer before it")
-	assert.NotContains(t, "the log and the admin API", strings.ToLower(b.Caddy.Log()+testbed.Must(b.Caddy.Get("/config/"))+testbed.Must(b.Caddy.Get("/metrics"))), key[5:25], wrong[5:25])
+	output := strings.ToLower(b.Caddy.Log() + getAdmin(b, "/config/") + getAdmin(b, "/metrics"))
+	assert.NotContains(t, "the log and the admin API", output, secretPart(key)[:20], secretPart(unknownKey)[:20])
 }
 
 func TestBlockWithOnlyAPIKeysAdvertisesNoIssuer(t *testing.T) {
 	t.Parallel()
-	key, ci := newAPIKey("ci", "")
-	b := testbed.New(t).Start(apiKeysOnlySite(ci))
+	key, keyBlock := newAPIKey("ci", "")
+	b := testbed.New(t).Start(apiKeysOnlySite(keyBlock))
+
 	b.WantReason(t, 200, "ok", testbed.Request{Token: key})
 	b.WantReason(t, 401, "no_token", testbed.Request{})
 	b.WantReason(t, 401, "unknown_api_key", testbed.Request{Token: b.Token(nil)})
 	b.WantLog("this block has no issuer")
-	assert.Equal(t, "the metadata", b.Do(testbed.Request{Method: "GET", Path: testbed.ResourceMetadataPath + "/mcp"}).Body, `{"resource":"`+b.Resource+`","bearer_methods_supported":["header"]}`)
-	assert.Equal(t, "calls to the issuer", b.Issuer.RequestCount("*"), 0)
+
+	metadata := getBody(b, testbed.ResourceMetadataPath+"/mcp")
+	assert.Equal(t, "the metadata", metadata, `{"resource":"`+b.Resource+`","bearer_methods_supported":["header"]}`)
+	assert.Equal(t, "requests to the issuer", b.Issuer.RequestCount("*"), 0)
 }
 
 func TestCheckAndExplainAcceptAnAPIKey(t *testing.T) {
 	t.Parallel()
-	key, ci := newAPIKey("ci", "scopes use")
-	noScope, second := newAPIKey("no-scope", "")
-	old, third := newAPIKey("old", "expires 2020-01-01")
-	config := apiKeysOnlySite("scopes use\n" + ci + second + third)
+	key, keyBlock := newAPIKey("ci", "scopes use")
+	noScopeKey, noScopeBlock := newAPIKey("no-scope", "")
+	expiredKey, expiredBlock := newAPIKey("old", "expires 2020-01-01")
+	config := apiKeysOnlySite("scopes use\n" + keyBlock + noScopeBlock + expiredBlock)
 	b := testbed.New(t).Start(config)
 	b.Upstream.SetHandler(sampleserver.Handler(nil))
-	for sent, want := range map[string]string{key: "accepted", noScope: "add the scope to its api_key", old: "the API key has expired", token.NewAPIKey(): "the API key is not known"} {
-		result := b.RunCommand(sent, "mcp-auth", "check", b.Resource, "--token-file", "-")
-		assert.Equal(t, "check passes", result.Code == 0, sent == key)
-		assert.Contains(t, "check", result.Stdout, want)
-		assert.NotContains(t, "check", result.Stdout+result.Stderr, sent[5:], "introspection", "log in again")
+
+	for sentKey, wantOutput := range map[string]string{
+		key:               "accepted",
+		noScopeKey:        "add the scope to its api_key",
+		expiredKey:        "the API key has expired",
+		token.NewAPIKey(): "the API key is not known",
+	} {
+		result := b.RunCommand(sentKey, "mcp-auth", "check", b.Resource, "--token-file", "-")
+
+		assert.Equal(t, "check passes", result.Code == 0, sentKey == key)
+		assert.Contains(t, "check", result.Stdout, wantOutput)
+		assert.NotContains(t, "check", result.Stdout+result.Stderr, secretPart(sentKey), "introspection", "log in again")
 	}
 
-	path := b.WriteFile("Caddyfile", b.Config(config))
-	explain := func(content string) testbed.CommandResult {
-		return b.RunCommand("", "mcp-auth", "explain", "--config", path, "--token-file", b.WriteFile("key", content))
+	configPath := b.WriteFile("Caddyfile", b.Config(config))
+	explainKeyFile := func(content string) testbed.CommandResult {
+		keyPath := b.WriteFile("key", content)
+		return b.RunCommand("", "mcp-auth", "explain", "--config", configPath, "--token-file", keyPath)
 	}
-	for form, content := range testbed.FileEncodings(key) {
-		assert.Contains(t, form, explain(content).Stdout, "pass  api key", "received: ci", "no expiry", "allowed (reason: ok)")
+	for encoding, content := range testbed.FileEncodings(key) {
+		result := explainKeyFile(content)
+		assert.Contains(t, encoding, result.Stdout, "pass  api key", "received: ci", "no expiry", "allowed (reason: ok)")
 	}
-	whole := explain(b.RunCommand("", "mcp-auth", "new-key", "ci").Stdout)
-	assert.Equal(t, "exit code for all that new-key printed", whole.Code, 2)
-	assert.Contains(t, "the message", whole.Stderr, "save only the word that begins with mcpk_")
-}
 
-func TestStreamWithAnAPIKeyEndsOnlyWhenTheKeyExpires(t *testing.T) {
-	t.Parallel()
-	lasting, first := newAPIKey("lasting", "")
-	b := testbed.StartProtected(t, first+"end_streams_at_expiry\nleeway 0s")
-	source := b.ServeEvents()
-	body := b.OpenStream(t.Context(), t, testbed.Request{Method: "GET", Token: lasting})
-	source.WantRelayed(t, body, "data: before\n\n")
-	time.Sleep(200 * time.Millisecond)
-	source.WantRelayed(t, body, "data: after\n\n")
-
-	expiry := time.Now().Add(5 * time.Second)
-	ending, second := newAPIKey("ending", "expires "+expiry.Format(time.RFC3339Nano))
-	source = b.ServeEvents()
-	b.Reload(testbed.ReasonSite("", second+"end_streams_at_expiry\nleeway 1h"))
-	body = b.OpenStream(t.Context(), t, testbed.Request{Method: "GET", Token: ending})
-	source.WantRelayed(t, body, "data: before\n\n")
-	if rest, err := io.ReadAll(body); err != nil || len(rest) > 0 || time.Until(expiry) > 10*time.Millisecond {
-		t.Errorf("the stream ended with %q and %v, %s before its key", rest, err, time.Until(expiry))
-	}
-	testbed.Eventually(t, "the key's expiry", func() bool { return time.Now().After(expiry) })
-	b.WantReason(t, 401, "api_key_expired", testbed.Request{Token: ending})
+	// A user may save the whole output of new-key by mistake.
+	newKeyOutput := b.RunCommand("", "mcp-auth", "new-key", "ci").Stdout
+	result := explainKeyFile(newKeyOutput)
+	assert.Equal(t, "exit code for all that new-key printed", result.Code, 2)
+	assert.Contains(t, "the message", result.Stderr, "save only the word that begins with mcpk_")
 }

@@ -3,65 +3,59 @@ package auth
 import (
 	"context"
 	"encoding/json"
-	"encoding/pem"
 	"fmt"
 	"io"
 	"net/http"
 	"net/http/httptest"
 	"strings"
-	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
-
-	"github.com/golang-jwt/jwt/v5"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-func rotateKey(t *testing.T, i *testbed.Issuer) {
-	t.Helper()
-	if err := i.Rotate(); err != nil {
-		t.Fatal(err)
-	}
-}
-
-// concurrently calls do with 0 to n-1, from so many goroutines.
-func concurrently(n, goroutines int, do func(i int)) {
-	var next atomic.Int64
-	var running sync.WaitGroup
-	for range goroutines {
-		running.Go(func() {
-			for i := next.Add(1) - 1; i < int64(n); i = next.Add(1) - 1 {
-				do(int(i))
-			}
-		})
-	}
-	running.Wait()
+// tokenWithUnknownKey returns a JWT with valid claims and a key ID that the issuer does not publish.
+// A request with such a token waits for the plugin's next fetch of the keys.
+func tokenWithUnknownKey(b *testbed.Bed) string {
+	return testbed.NewSigner("ES256", "unknown").Sign(nil, b.Claims(nil))
 }
 
 func TestKeyRotationWorksDuringAFloodOfUnknownKeyIDs(t *testing.T) {
 	t.Parallel()
 	const cooldown = 200 * time.Millisecond
-	began := time.Now()
+	start := time.Now()
 	b := testbed.New(t).Start(testbed.Site("jwks_cooldown "+cooldown.String(), ""))
 	payload := testbed.Base64URL([]byte(testbed.ToJSON(b.Claims(nil))))
-	good := b.Token(nil)
+	oldKeyToken := b.Token(nil)
+
 	concurrently(10_000, 400, func(i int) {
-		junk := testbed.Base64URL(fmt.Appendf(nil, `{"alg":"RS256","kid":"junk-%d"}`, i)) + "." + payload + ".c2ln"
-		assert.Equal(t, "a junk token", b.Do(testbed.Request{Token: junk}).Status, 401)
+		header := testbed.Base64URL(fmt.Appendf(nil, `{"alg":"RS256","kid":"unknown-%d"}`, i))
+		got := b.Do(testbed.Request{Token: header + "." + payload + ".c2ln"})
+		assert.Equal(t, "a token with an unknown key ID", got.Status, 401)
+
+		// The issuer rotates its key four times during the flood.
 		if i%2500 == 1250 {
 			rotateKey(t, b.Issuer)
-			assert.Equal(t, "a new key's first token", b.Do(testbed.Request{Token: b.Token(nil)}).Status, 200)
-			assert.Equal(t, "an older token", b.Do(testbed.Request{Token: good}).Status, 200)
+			withNewKey := b.Do(testbed.Request{Token: b.Token(nil)})
+			assert.Equal(t, "a new key's first token", withNewKey.Status, 200)
+			withOldKey := b.Do(testbed.Request{Token: oldKeyToken})
+			assert.Equal(t, "an older token", withOldKey.Status, 200)
 		}
 	})
-	if fetches, most := b.Issuer.RequestCount("/jwks"), int(time.Since(began)/cooldown)+1; fetches > most {
-		t.Errorf("%d fetches in %d cooldowns", fetches, most)
+
+	fetches := b.Issuer.RequestCount("/jwks")
+	maxFetches := int(time.Since(start)/cooldown) + 1
+	if fetches > maxFetches {
+		t.Errorf("%d fetches in %d cooldowns", fetches, maxFetches)
 	}
 	assert.Equal(t, "discoveries", b.Issuer.RequestCount(testbed.IssuerMetadataPath), 1)
-	if lines := len(b.LogLines(`"reason":"unknown_key"`)); lines == 0 || lines > 11+int(time.Since(began)/(10*time.Second)) {
+
+	// For each reason, the plugin logs a burst of lines and then one line per interval.
+	const logBurst, logInterval = 10, 10 * time.Second
+	lines := len(b.LogLines(`"reason":"unknown_key"`))
+	maxLines := logBurst + int(time.Since(start)/logInterval) + 1
+	if lines == 0 || lines > maxLines {
 		t.Errorf("the flood made %d lines in the log", lines)
 	}
 }
@@ -70,81 +64,102 @@ func TestTokensWithAKnownKeyDoNotWaitForAFetch(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t).Start(testbed.Site("jwks_cooldown 10ms", ""))
 	b.Want(t, 200, testbed.Request{Token: b.Token(nil)})
-	fetching, release := make(chan struct{}, 1), make(chan struct{})
+
+	// An unknown key ID starts a fetch, which the issuer blocks until release is closed.
+	fetchStarted := make(chan struct{}, 1)
+	release := make(chan struct{})
 	b.Issuer.Handle("/jwks", func(w http.ResponseWriter, r *http.Request) {
-		fetching <- struct{}{}
+		fetchStarted <- struct{}{}
 		<-release
 		b.Issuer.Issuer.ServeHTTP(w, r)
 	})
-	junk := make(chan int)
+	unknownKeyStatus := make(chan int)
 	go func() {
-		junk <- b.Do(testbed.Request{Token: testbed.NewSigner("ES256", "junk").Sign(nil, b.Claims(nil))}).Status
+		got := b.Do(testbed.Request{Token: tokenWithUnknownKey(b)})
+		unknownKeyStatus <- got.Status
 	}()
-	<-fetching
-	b.Want(t, 200, testbed.Request{Token: b.Token(jwt.MapClaims{"jti": "never seen"})})
+	<-fetchStarted
+
+	uncachedToken := b.Token(object{"jti": "never seen"})
+	b.Want(t, 200, testbed.Request{Token: uncachedToken})
 	close(release)
-	// Had the good token waited, the fetch would have timed out, and this would be a 503.
-	assert.Equal(t, "the junk token", <-junk, 401)
+
+	// If the valid token had waited, the fetch would have timed out, and this status would be 503.
+	assert.Equal(t, "the token with an unknown key ID", <-unknownKeyStatus, 401)
 }
 
 func TestRemovedKeyStopsWorkingAtTheNextRefresh(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t).Start(testbed.Site("jwks_refresh 50ms", ""))
-	cached, unseen := b.Token(nil), b.Token(jwt.MapClaims{"jti": "2"})
-	b.Want(t, 200, testbed.Request{Token: cached})
+	cachedToken := b.Token(nil)
+	uncachedToken := b.Token(object{"jti": "2"})
+	b.Want(t, 200, testbed.Request{Token: cachedToken})
+
 	rotateKey(t, b.Issuer)
 	b.Issuer.Retire()
-	// The second fetch from here begins only once the first one's keys are in use.
+	// Wait for two more fetches, because the second begins only once the first one's keys are in use.
 	fetches := b.Issuer.RequestCount("/jwks")
 	testbed.Eventually(t, "two refreshes", func() bool { return b.Issuer.RequestCount("/jwks") >= fetches+2 })
-	b.Want(t, 401, testbed.Request{Token: cached})
-	b.Want(t, 401, testbed.Request{Token: unseen})
+
+	b.Want(t, 401, testbed.Request{Token: cachedToken})
+	b.Want(t, 401, testbed.Request{Token: uncachedToken})
 	b.Want(t, 200, testbed.Request{Token: b.Token(nil)})
 }
 
 func TestBrokenIssuerAffectsNeitherCachedKeysNorOtherIssuers(t *testing.T) {
 	t.Parallel()
-	for fault, tc := range map[string]struct {
-		handler http.HandlerFunc
-		cause   string
-	}{
-		"hangs":        {func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() }, "Timeout"},
-		"answers 500":  {testbed.Respond(500, "text/plain", ""), "answered 500"},
-		"answers HTML": {testbed.Respond(200, "text/html", "\n<!doctype html>"), "HTML"},
-		"has no keys":  {testbed.RespondJSON(`{"keys":[]}`), "no usable key"},
-		"loops":        {func(w http.ResponseWriter, r *http.Request) { http.Redirect(w, r, r.URL.Path, http.StatusFound) }, "redirects"},
-		"sends 100 MB": {func(w http.ResponseWriter, _ *http.Request) {
-			for range 100 {
-				if _, err := io.WriteString(w, strings.Repeat(" ", 1<<20)); err != nil {
-					return
-				}
+	hang := func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() }
+	redirectToSelf := func(w http.ResponseWriter, r *http.Request) { http.Redirect(w, r, r.URL.Path, http.StatusFound) }
+	send100MB := func(w http.ResponseWriter, _ *http.Request) {
+		for range 100 {
+			if _, err := io.WriteString(w, strings.Repeat(" ", 1<<20)); err != nil {
+				return
 			}
-		}, "larger than 1 MiB"},
+		}
+	}
+
+	for fault, tc := range map[string]struct {
+		handler   http.HandlerFunc
+		wantError string
+	}{
+		"hangs":        {hang, "Timeout"},
+		"returns 500":  {testbed.Respond(500, "text/plain", ""), "answered 500"},
+		"returns HTML": {testbed.Respond(200, "text/html", "\n<!doctype html>"), "HTML"},
+		"has no keys":  {testbed.RespondJSON(`{"keys":[]}`), "no usable key"},
+		"loops":        {redirectToSelf, "redirects"},
+		"sends 100 MB": {send100MB, "larger than 1 MiB"},
 	} {
 		t.Run(fault, func(t *testing.T) {
 			t.Parallel()
-			b, healthy := testbed.New(t), testbed.NewIssuer(t)
-			config := testbed.Site("jwks_url $ISSUER/jwks\njwks_refresh 50ms", "issuer "+healthy.URL+" {\njwks_cooldown 10ms\n}")
-			b.Start(config).Want(t, 200, testbed.Request{Token: b.Token(nil)})
+			b := testbed.New(t)
+			healthyIssuer := testbed.NewIssuer(t)
+			healthyIssuerBlock := "issuer " + healthyIssuer.URL + " {\njwks_cooldown 10ms\n}"
+			config := testbed.Site("jwks_url $ISSUER/jwks\njwks_refresh 50ms", healthyIssuerBlock)
+			b.Start(config)
+			b.Want(t, 200, testbed.Request{Token: b.Token(nil)})
 			b.Issuer.Handle("*", tc.handler)
 
-			// A Caddy that starts now has no keys, but serves the other issuer.
-			late := b.NewInstance(t.TempDir()).Start(config)
-			late.Want(t, 200, testbed.Request{Token: healthy.Token(b.Resource, nil)})
+			// The healthy issuer's tokens work at a Caddy that starts during the outage, and after a reload.
+			lateInstance := b.NewInstance(t.TempDir()).Start(config)
+			lateInstance.Want(t, 200, testbed.Request{Token: healthyIssuer.Token(b.Resource, nil)})
 			b.Reload(config)
-			rotateKey(t, healthy)
-			b.Want(t, 200, testbed.Request{Token: healthy.Token(b.Resource, nil)})
+			rotateKey(t, healthyIssuer)
+			b.Want(t, 200, testbed.Request{Token: healthyIssuer.Token(b.Resource, nil)})
 
-			b.WantLog("could not load keys", tc.cause, `"serving_earlier_keys":true`)
-			b.Want(t, 200, testbed.Request{Token: b.Token(jwt.MapClaims{"jti": "never seen"})})
-			assert.Contains(t, "the admin API", testbed.Must(b.Caddy.Get("/mcp_auth/issuers")), `"state":"stale"`, tc.cause)
-			late.WantLog("could not load keys", `"serving_earlier_keys":false`)
-			late.Want(t, 503, testbed.Request{Token: b.Token(nil)})
-			late.Want(t, 401, testbed.Request{Token: b.Token(jwt.MapClaims{"exp": 1})})
+			// The first Caddy keeps using the keys that it fetched before the outage.
+			b.WantLog("could not load keys", tc.wantError, `"serving_earlier_keys":true`)
+			b.Want(t, 200, testbed.Request{Token: b.Token(object{"jti": "never seen"})})
+			assert.Contains(t, "the admin API", getAdmin(b, "/mcp_auth/issuers"), `"state":"stale"`, tc.wantError)
 
+			// The late Caddy has no keys for this issuer, but needs none to refuse an expired token.
+			lateInstance.WantLog("could not load keys", `"serving_earlier_keys":false`)
+			lateInstance.Want(t, 503, testbed.Request{Token: b.Token(nil)})
+			lateInstance.Want(t, 401, testbed.Request{Token: b.Token(object{"exp": 1})})
+
+			// When the issuer recovers, the late Caddy fetches its keys without a reload.
 			b.Issuer.Handle("*", nil)
-			late.WantLog("loaded keys", `"issuer":"`+b.Issuer.URL+`"`)
-			late.Want(t, 200, testbed.Request{Token: b.Token(nil)})
+			lateInstance.WantLog("loaded keys", `"issuer":"`+b.Issuer.URL+`"`)
+			lateInstance.Want(t, 200, testbed.Request{Token: b.Token(nil)})
 		})
 	}
 }
@@ -152,79 +167,47 @@ func TestBrokenIssuerAffectsNeitherCachedKeysNorOtherIssuers(t *testing.T) {
 func TestCachedKeysAreUsedOnlyUntilMaxStale(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t).Start(testbed.Site("jwks_refresh 20ms\njwks_max_stale 200ms", ""))
-	cached := testbed.Request{Token: b.Token(nil)}
-	b.Want(t, 200, cached)
+	request := testbed.Request{Token: b.Token(nil)}
+	b.Want(t, 200, request)
+
 	b.Issuer.Handle("*", testbed.Respond(500, "text/plain", ""))
-	testbed.Eventually(t, "a 503", func() bool { return b.Do(cached).Status == 503 })
-	assert.Contains(t, "the admin API", testbed.Must(b.Caddy.Get("/mcp_auth/issuers")), `"state":"unavailable"`)
+	testbed.Eventually(t, "a 503", func() bool { return b.Do(request).Status == 503 })
+	assert.Contains(t, "the admin API", getAdmin(b, "/mcp_auth/issuers"), `"state":"unavailable"`)
+
 	b.Issuer.Handle("*", nil)
-	testbed.Eventually(t, "a 200", func() bool { return b.Do(cached).Status == 200 })
-}
-
-func TestIssuerCanBeBehindTheSameCaddy(t *testing.T) {
-	t.Parallel()
-	b := testbed.New(t)
-	key, front := testbed.NewSigner("ES256", "k"), "http://127.0.0.1:"+testbed.FreePort(t)
-	b.Issuer.Handle("/tenant/.well-known/openid-configuration", testbed.RespondJSON(testbed.ToJSON(map[string]string{"issuer": front + "/tenant/", "jwks_uri": front + "/keys"})))
-	b.Issuer.Handle("/keys", testbed.RespondJSON(testbed.KeySet(key.JWK)))
-	b.Start(strings.Replace(testbed.Site("", ""), "$ISSUER", front+"/tenant/", 1) + "\n" + front + " {\nreverse_proxy $ISSUER\n}")
-	b.Want(t, 200, testbed.Request{Token: key.Sign(nil, b.Claims(jwt.MapClaims{"iss": front + "/tenant/"}))})
-	assert.Contains(t, "metadata", b.Do(testbed.Request{Method: "GET", Path: testbed.ResourceMetadataPath}).Body, `["`+front+`/tenant/"]`)
-	for _, place := range []string{testbed.IssuerMetadataPath + "/tenant", "/.well-known/openid-configuration/tenant"} {
-		assert.Equal(t, "tried "+place+" first", b.Issuer.RequestCount(place) > 0, true)
-	}
-}
-
-func TestDiscoveryMustNameTheIssuer(t *testing.T) {
-	t.Parallel()
-	b := testbed.New(t)
-	b.Start(strings.Replace(testbed.Site("jwks_cooldown 10ms", ""), "$ISSUER", "$ISSUER/", 1))
-	b.Want(t, 503, testbed.Request{Token: b.Token(jwt.MapClaims{"iss": b.Issuer.URL + "/"})})
-	b.WantLog("could not load keys", "by a final slash")
-
-	const named = "https://sts.example.com/tenant/"
-	config := strings.Replace(testbed.Site("jwks_cooldown 10ms\ndiscovery_url $ISSUER/elsewhere", ""), "$ISSUER", named, 1)
-	token := testbed.Request{Token: b.Token(jwt.MapClaims{"iss": named})}
-	b.Issuer.Handle("/elsewhere", testbed.RespondJSON(b.Expand(`{"issuer":"https://other.example.com","jwks_uri":"$ISSUER/jwks"}`)))
-	b.Reload(config)
-	b.Want(t, 503, token)
-	b.WantLog("could not load keys", "must match exactly")
-	b.Issuer.Handle("/elsewhere", testbed.RespondJSON(b.Expand(`{"issuer":"`+named+`","jwks_uri":"`+strings.Replace(b.Issuer.URL, "127.0.0.1", "localhost", 1)+`/jwks"}`)))
-	testbed.Eventually(t, "the refusal of http", func() bool {
-		return b.Do(token).Status == 503 && strings.Contains(testbed.Must(b.Caddy.Get("/mcp_auth/issuers")), "is http, but the issuer is https")
-	})
-	assert.Equal(t, "fetches of keys", b.Issuer.RequestCount("/jwks"), 0)
-
-	// Plain http is accepted on the origin that the operator wrote.
-	b.Issuer.Handle("/elsewhere", testbed.RespondJSON(b.Expand(`{"issuer":"`+named+`","jwks_uri":"$ISSUER/jwks"}`)))
-	b.Reload(strings.Replace(config, "/elsewhere", "/elsewhere?again", 1))
-	b.Want(t, 200, token)
+	testbed.Eventually(t, "a 200", func() bool { return b.Do(request).Status == 200 })
 }
 
 func TestIssuerWithAPrivateCANeedsCAFile(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
-	secure := httptest.NewUnstartedServer(b.Issuer)
-	secure.Config.ErrorLog = testbed.QuietLog
-	secure.StartTLS()
-	t.Cleanup(secure.Close)
-	certificate := string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: secure.Certificate().Raw}))
-	keysAt := func(path string) string { return "jwks_cooldown 10ms\njwks_url " + secure.URL + path + "\n" }
+	tlsServer := httptest.NewUnstartedServer(b.Issuer)
+	tlsServer.Config.ErrorLog = testbed.QuietLog
+	tlsServer.StartTLS()
+	t.Cleanup(tlsServer.Close)
+	certificate := encodePEM("CERTIFICATE", tlsServer.Certificate().Raw)
+	keysAt := func(path string) string { return "jwks_cooldown 10ms\njwks_url " + tlsServer.URL + path + "\n" }
 
-	b.Start(testbed.Site(keysAt("/jwks"), "")).Want(t, 503, testbed.Request{Token: b.Token(nil)})
+	b.Start(testbed.Site(keysAt("/jwks"), ""))
+	b.Want(t, 503, testbed.Request{Token: b.Token(nil)})
 	b.WantLog("could not load keys", "certificate")
-	for form, content := range testbed.FileEncodings(certificate) {
-		t.Run(form, func(t *testing.T) {
-			b.Reload(testbed.Site(keysAt("/jwks?"+testbed.Base64URL([]byte(form)))+"ca_file "+b.WriteFile("ca.pem", content), ""))
+
+	for encoding, content := range testbed.FileEncodings(certificate) {
+		t.Run(encoding, func(t *testing.T) {
+			// Each case has its own URL, so that it cannot use the keys that an earlier case fetched.
+			keysPath := "/jwks?" + testbed.Base64URL([]byte(encoding))
+			caPath := b.WriteFile("ca.pem", content)
+			b.Reload(testbed.Site(keysAt(keysPath)+"ca_file "+caPath, ""))
+
 			b.Want(t, 200, testbed.Request{Token: b.Token(nil)})
-			b.Want(t, 401, testbed.Request{Token: b.Token(jwt.MapClaims{"iss": secure.URL})})
+			b.Want(t, 401, testbed.Request{Token: b.Token(object{"iss": tlsServer.URL})})
 		})
 	}
 
-	b.Issuer.Handle("/moved", func(w http.ResponseWriter, r *http.Request) {
-		http.Redirect(w, r, b.Issuer.URL+"/jwks", http.StatusFound)
-	})
-	b.Reload(testbed.Site(keysAt("/moved")+"ca_file "+b.WriteFile("ca.pem", certificate), ""))
+	// A redirect from https to http is not followed.
+	b.Issuer.Handle("/moved", http.RedirectHandler(b.Issuer.URL+"/jwks", http.StatusFound).ServeHTTP)
+	caPath := b.WriteFile("ca.pem", certificate)
+	b.Reload(testbed.Site(keysAt("/moved")+"ca_file "+caPath, ""))
 	b.Want(t, 503, testbed.Request{Token: b.Token(nil)})
 	b.WantLog("could not load keys", "from https to http")
 }
@@ -232,63 +215,51 @@ func TestIssuerWithAPrivateCANeedsCAFile(t *testing.T) {
 func TestKeyFileIsReadInAnyEncodingAndAgainOnReload(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t).Start(":$PORT")
-	var previous string
-	for form := range testbed.FileEncodings("") {
-		t.Run(form, func(t *testing.T) {
-			key := testbed.NewSigner("ES256", "clé "+form)
-			text := string(testbed.Must(json.MarshalIndent(json.RawMessage(testbed.KeySet(key.JWK)), "", "  ")))
-			// Under this cooldown, only the reload can make it read the file.
-			b.Reload(testbed.Site("jwks_cooldown 10m\njwks_file "+b.WriteFile("keys.json", testbed.FileEncodings(text)[form]), ""))
+	var previousToken string
+	for encoding := range testbed.FileEncodings("") {
+		t.Run(encoding, func(t *testing.T) {
+			key := testbed.NewSigner("ES256", "clé "+encoding)
+			keySet := testbed.Must(json.MarshalIndent(json.RawMessage(testbed.KeySet(key.JWK)), "", "  "))
+			keysPath := b.WriteFile("keys.json", testbed.FileEncodings(string(keySet))[encoding])
+
+			// With so long a cooldown, only the reload can make the plugin read the file.
+			b.Reload(testbed.Site("jwks_cooldown 10m\njwks_file "+keysPath, ""))
+
 			token := key.Sign(nil, b.Claims(nil))
 			testbed.Eventually(t, "the new key", func() bool { return b.Do(testbed.Request{Token: token}).Status == 200 })
-			if previous != "" {
-				b.Want(t, 503, testbed.Request{Token: previous})
+			if previousToken != "" {
+				// The previous key is gone, and a request does not wait out this cooldown for another read.
+				b.Want(t, 503, testbed.Request{Token: previousToken})
 				b.WantLog("lower jwks_cooldown")
 			}
-			previous = token
+			previousToken = token
 		})
 	}
+
+	// When the file becomes invalid, an unknown key cannot be verified, but the cached key still works.
 	b.Reload(testbed.Site("jwks_cooldown 10ms\njwks_file "+b.Home+"/keys.json", ""))
 	b.WriteFile("keys.json", "{")
 	b.Want(t, 503, testbed.Request{Token: b.Token(nil)})
-	b.Want(t, 200, testbed.Request{Token: previous})
-	assert.Equal(t, "calls to the issuer", b.Issuer.RequestCount("*"), 0)
-}
-
-func TestMalformedUnusedMembersOfIssuerMetadataAreIgnored(t *testing.T) {
-	t.Parallel()
-	b := testbed.New(t)
-	b.Issuer.Handle(testbed.IssuerMetadataPath, testbed.RespondJSON(b.Expand("\uFEFF"+`{"issuer":"$ISSUER","jwks_uri":"$ISSUER/jwks","Issuer":"other",
-		"grant_types_supported":"authorization_code","registration_endpoint":false,"x":1,"x":1,"op_name":"caf`+"\xe9"+`"}`)))
-	b.Start(testbed.Site("", "")).Want(t, 200, testbed.Request{Token: b.Token(nil)})
-}
-
-func TestQueryInAnIssuersURLIsNeverShown(t *testing.T) {
-	t.Parallel()
-	b := testbed.New(t)
-	b.Env = []string{"KEY=an-api-key"}
-	b.Start(testbed.Site("jwks_refresh 20ms\njwks_url $ISSUER/jwks?key={env.KEY}\nintrospection $ISSUER/absent?key={env.KEY}",
-		"issuer https://a.example {\ndiscovery_url http://127.0.0.1:"+testbed.FreePort(t)+"/?key={env.KEY}\n}"))
-	b.Want(t, 200, testbed.Request{Token: b.Token(nil)})
-	b.Want(t, 503, testbed.Request{Token: "opaque"})
-	b.Issuer.Handle("/jwks", testbed.RespondJSON("{}"))
-	b.WantLog("could not load keys", `no \"keys\" array`)
-	b.WantLog("could not load keys", "connection refused")
-	assert.NotContains(t, "what the operator sees", b.Caddy.Log()+testbed.Must(b.Caddy.Get("/metrics"))+testbed.Must(b.Caddy.Get("/mcp_auth/issuers")), "an-api-key")
+	b.Want(t, 200, testbed.Request{Token: previousToken})
+	assert.Equal(t, "requests to the issuer", b.Issuer.RequestCount("*"), 0)
 }
 
 func TestClientDisconnectIsNotLoggedAsAnIssuerOutage(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
 	b.GlobalOptions = "debug"
-	b.Start(testbed.Site("jwks_cooldown 20s", "")).Want(t, 200, testbed.Request{Token: b.Token(nil)})
-	ctx, hangUp := context.WithCancel(t.Context())
-	junk := b.NewRequest(testbed.Request{Method: "GET", Token: testbed.NewSigner("ES256", "junk").Sign(nil, b.Claims(nil))})
-	go testbed.Send(b.Client, junk.WithContext(ctx))
+	b.Start(testbed.Site("jwks_cooldown 20s", ""))
+	b.Want(t, 200, testbed.Request{Token: b.Token(nil)})
+
+	ctx, disconnect := context.WithCancel(t.Context())
+	request := b.NewRequest(testbed.Request{Method: "GET", Token: tokenWithUnknownKey(b)})
+	go testbed.Send(b.Client, request.WithContext(ctx))
+	// awaitKey is the plugin's function in which a request waits for the next fetch of the keys.
 	testbed.Eventually(t, "the request to wait", func() bool {
-		return strings.Contains(testbed.Must(b.Caddy.Get("/debug/pprof/goroutine?debug=1")), "awaitKey")
+		return strings.Contains(getAdmin(b, "/debug/pprof/goroutine?debug=1"), "awaitKey")
 	})
-	hangUp()
+	disconnect()
+
 	b.WantLog(`"level":"debug"`, `"reason":"client_gone"`)
 	assert.NotContains(t, "the log", b.Caddy.Log(), "keys_unavailable")
 }
@@ -296,11 +267,18 @@ func TestClientDisconnectIsNotLoggedAsAnIssuerOutage(t *testing.T) {
 func TestRiskyKeySettingsGetAWarning(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
-	// Validating calls no issuer.
-	validate := func(issuerOptions string) string {
-		return b.RunCommand("", "validate", "--config", b.WriteFile("Caddyfile", b.Config(testbed.Site(issuerOptions, "")))).Stderr
+	// `caddy validate` sends no request to an issuer, so a config may name any host.
+	warningsFor := func(issuerOptions string) string {
+		configPath := b.WriteFile("Caddyfile", b.Config(testbed.Site(issuerOptions, "")))
+		return b.RunCommand("", "validate", "--config", configPath).Stderr
 	}
-	assert.NotContains(t, "an issuer on loopback", validate(""), "plain http", "jwks_cooldown")
-	assert.Contains(t, "keys over http", validate("jwks_url http://keys.example.com/jwks"), "plain http", "http://keys.example.com/jwks")
-	assert.Contains(t, "a long cooldown", validate("jwks_cooldown 1h"), "jwks_cooldown is longer than jwks_refresh")
+
+	warnings := warningsFor("")
+	assert.NotContains(t, "an issuer on loopback", warnings, "plain http", "jwks_cooldown")
+
+	warnings = warningsFor("jwks_url http://keys.example.com/jwks")
+	assert.Contains(t, "keys over http", warnings, "plain http", "http://keys.example.com/jwks")
+
+	warnings = warningsFor("jwks_cooldown 1h")
+	assert.Contains(t, "a long cooldown", warnings, "jwks_cooldown is longer than jwks_refresh")
 }

@@ -4,83 +4,101 @@ import (
 	"encoding/json"
 	"maps"
 	"net/http"
-	"net/http/httptest"
-	"net/url"
 	"os"
 	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
-	"sync"
 	"testing"
-	"time"
-
-	"github.com/golang-jwt/jwt/v5"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-const (
-	providerPage     = "../../docs/providers.md"
-	providerResource = "https://mcp.example.com" // never called, so it stays as the page has it
-	providerSecret   = "secret-1"
-	providerIssued   = "token-for-the-upstream"
-)
+// providersPage is the documentation page whose Caddyfile recipes these tests run.
+const providersPage = "../../docs/providers.md"
 
-// providerFixture is a file in testdata/providers: what one provider serves and issues.
-// Its URLs are the page's, and are rewritten in the same way.
+// providerFixture is a file in testdata/providers. It describes what one identity provider serves
+// and issues, and how each of the page's recipes for that provider must treat its tokens. A fixture
+// uses the same URLs as the page, and mockProvider rewrites both in the same way.
 type providerFixture struct {
-	DiscoveryURL string           `json:"discovery_url"` // the other standard places answer 404
-	Discovery    map[string]any   `json:"discovery"`
-	Algorithm    string           `json:"algorithm"`
-	Keys         []map[string]any `json:"keys"` // without their numbers, which each run makes anew
+	// DiscoveryURL is where Discovery is served. The other standard locations return 404.
+	DiscoveryURL string `json:"discovery_url"`
+	Discovery    object `json:"discovery"`
+	Algorithm    string `json:"algorithm"`
+	// Keys are JWKs without their key material, which each run generates anew.
+	Keys []object `json:"keys"`
 
-	Header map[string]any `json:"header"` // of a good JWT
-	Claims map[string]any `json:"claims"`
+	// Header and Claims are those of a valid JWT.
+	Header object `json:"header"`
+	Claims object `json:"claims"`
 
-	ClientID         string            `json:"client_id"` // that the endpoints demand of Caddy, if any
-	IntrospectionURL string            `json:"introspection_url"`
-	Reply            map[string]any    `json:"reply"`    // for a good opaque token
-	Exchange         map[string]string `json:"exchange"` // the form that the token endpoint demands
+	// ClientID is the client ID with which Caddy must authenticate to the provider, if any.
+	ClientID         string `json:"client_id"`
+	IntrospectionURL string `json:"introspection_url"`
+	// IntrospectionResponse is the response for a valid opaque token.
+	IntrospectionResponse object `json:"reply"`
+	// ExchangeParams are the form parameters that the token endpoint requires for a token exchange.
+	ExchangeParams map[string]string `json:"exchange"`
 
-	Recipes map[string]recipeTests `json:"recipes"` // by the heading above the block
+	// Recipes is keyed by the heading above each recipe in the page.
+	Recipes map[string]recipeTests `json:"recipes"`
 }
 
+// recipeTests is what a fixture expects of one recipe.
 type recipeTests struct {
-	Server string      `json:"authorization_server"` // where clients are sent
-	Scope  string      `json:"scope"`                // and what they are told to ask for
-	Cases  []tokenCase `json:"cases"`
+	// AuthorizationServer is the server that the resource's metadata must send clients to.
+	AuthorizationServer string `json:"authorization_server"`
+	// Scope is the scope that the challenge must tell clients to request, or empty for none.
+	Scope string      `json:"scope"`
+	Cases []tokenCase `json:"cases"`
 }
 
-// tokenCase is the good token with some changes, in which null removes a member.
+// tokenCase describes one token as changes to the fixture's valid token, and the expected result.
 type tokenCase struct {
-	Name   string         `json:"name"`
-	Key    int            `json:"key"`
-	Header map[string]any `json:"header"`
-	Claims map[string]any `json:"claims"` // of the JWT, or of the reply for Opaque
-	Opaque string         `json:"opaque"` // a token that introspection knows
-	Raw    string         `json:"raw"`    // one that it does not
+	Name string `json:"name"`
+	// KeyIndex selects the signing key from the fixture's Keys.
+	KeyIndex int `json:"key"`
+	// Header and Claims are the changes, in which null removes a member. For an opaque token, Claims
+	// changes the introspection response.
+	Header object `json:"header"`
+	Claims object `json:"claims"`
+	// OpaqueToken, if set, is sent in place of a JWT, and the provider can introspect it.
+	OpaqueToken string `json:"opaque"`
+	// UnknownToken, if set, is sent in place of a JWT, and the provider does not know it.
+	UnknownToken string `json:"raw"`
 
-	Status   int               `json:"status"`
-	Reason   string            `json:"reason"`   // of a refusal, in the log
-	Upstream map[string]string `json:"upstream"` // every X-Auth-* and Authorization header but the issuer's
+	Status int `json:"status"`
+	// Reason is the reason code that a refusal must log.
+	Reason string `json:"reason"`
+	// UpstreamHeaders are all the X-Auth-* and Authorization headers that the upstream must get, apart
+	// from X-Auth-Issuer.
+	UpstreamHeaders map[string]string `json:"upstream"`
 }
 
+// isAdmitted reports whether the case expects its token to be admitted.
+func (c tokenCase) isAdmitted() bool { return c.Status == http.StatusOK }
+
+// isRefused reports whether the case expects its token to be refused.
+func (c tokenCase) isRefused() bool { return !c.isAdmitted() }
+
+// Each Caddyfile block in the page must have test cases in exactly one fixture.
 func TestDocumentedProviderRecipesAdmitAndRefuseTheRightTokens(t *testing.T) {
 	blocks := readRecipeBlocks(t)
 	tested := map[string]bool{}
 	for _, file := range testbed.Must(filepath.Glob("testdata/providers/*.json")) {
-		text := string(testbed.Must(os.ReadFile(file)))
-		for _, heading := range slices.Sorted(maps.Keys(parseFixture(t, text).Recipes)) {
+		fixtureJSON := string(testbed.Must(os.ReadFile(file)))
+		fixture := parseFixture(t, fixtureJSON)
+		for _, heading := range slices.Sorted(maps.Keys(fixture.Recipes)) {
 			if blocks[heading] == "" || tested[heading] {
-				t.Errorf("%s: %q has no block in %s, or has cases in another file", file, heading, providerPage)
+				t.Errorf("%s: %q has no block in %s, or has cases in another file", file, heading, providersPage)
 				continue
 			}
 			tested[heading] = true
-			t.Run(heading, func(t *testing.T) { testRecipe(t, heading, blocks[heading], text) })
+			t.Run(heading, func(t *testing.T) { testRecipe(t, heading, blocks[heading], fixtureJSON) })
 		}
 	}
+
 	for heading := range blocks {
 		if !tested[heading] {
 			t.Errorf("the block under %q has no cases in testdata/providers", heading)
@@ -88,236 +106,106 @@ func TestDocumentedProviderRecipesAdmitAndRefuseTheRightTokens(t *testing.T) {
 	}
 }
 
-// readRecipeBlocks returns the page's Caddyfile blocks, by the heading above each.
+func TestTheCloudflareRecipeTakesTheTokenFromItsHeader(t *testing.T) {
+	t.Parallel()
+	page := string(testbed.Must(os.ReadFile(providersPage)))
+	recipe := regexp.MustCompile("(?s)## Cloudflare Access.*?```text\n(.*?)```").FindStringSubmatch(page)[1]
+	route := strings.NewReplacer("...", "resource $RESOURCE\nissuer $ISSUER", "localhost:8000", "$UPSTREAM").Replace(recipe)
+	b := testbed.New(t).Start(":$PORT {\n" + route + "}")
+	token := b.Token(nil)
+
+	b.Want(t, 200, testbed.Request{Token: "the client's own", Header: http.Header{"Cf-Access-Jwt-Assertion": {token}}})
+	assert.NotContains(t, "the upstream's request", upstreamHeadersJSON(b), token)
+
+	// The client's own Authorization header is ignored, even with a valid token.
+	b.Want(t, 401, testbed.Request{Token: token})
+}
+
+// readRecipeBlocks returns the Caddyfile blocks of providersPage, keyed by the heading above each.
 func readRecipeBlocks(t *testing.T) map[string]string {
 	t.Helper()
+	page := string(testbed.Must(os.ReadFile(providersPage)))
+	page = strings.ReplaceAll(page, "\r\n", "\n")
+	headingOrBlock := regexp.MustCompile("(?ms)^#+ ([^\n]+)|^ *```caddyfile\n(.*?)^ *```")
+
 	blocks := map[string]string{}
-	var heading string
-	page := strings.ReplaceAll(string(testbed.Must(os.ReadFile(providerPage))), "\r\n", "\n")
-	for _, found := range regexp.MustCompile("(?ms)^#+ ([^\n]+)|^ *```caddyfile\n(.*?)^ *```").FindAllStringSubmatch(page, -1) {
+	var currentHeading string
+	for _, match := range headingOrBlock.FindAllStringSubmatch(page, -1) {
+		heading, block := match[1], match[2]
 		switch {
-		case found[1] != "":
-			heading = found[1]
-		case blocks[heading] != "":
-			t.Fatalf("%q has two blocks; give each a heading", heading)
+		case heading != "":
+			currentHeading = heading
+		case blocks[currentHeading] != "":
+			t.Fatalf("%q has two blocks; give each a heading", currentHeading)
 		default:
-			blocks[heading] = found[2]
+			blocks[currentHeading] = block
 		}
 	}
 	if len(blocks) == 0 {
-		t.Fatalf("%s has no blocks", providerPage)
+		t.Fatalf("%s has no blocks", providersPage)
 	}
 	return blocks
 }
 
-func parseFixture(t *testing.T, text string) (shape providerFixture) {
+// parseFixture decodes a fixture. An unknown member fails the test, because a misspelled member
+// would otherwise test nothing without anyone noticing.
+func parseFixture(t *testing.T, fixtureJSON string) providerFixture {
 	t.Helper()
-	decoder := json.NewDecoder(strings.NewReader(text))
-	decoder.DisallowUnknownFields() // a misspelt member would quietly test nothing
-	if err := decoder.Decode(&shape); err != nil {
+	decoder := json.NewDecoder(strings.NewReader(fixtureJSON))
+	decoder.DisallowUnknownFields()
+	var fixture providerFixture
+	if err := decoder.Decode(&fixture); err != nil {
 		t.Fatal(err)
 	}
-	return shape
+	return fixture
 }
 
-func testRecipe(t *testing.T, heading, block, shape string) {
-	mock := startMockProvider(t, shape)
-	recipe := mock.shape.Recipes[heading]
-	block = mock.rewrite(block)
-	mock.wantOnlyMocks(block)
+// testRecipe runs a Caddy with block, the recipe under heading, against a mock of the fixture's
+// provider. It checks the challenge, the resource's metadata, and each of the recipe's token cases.
+func testRecipe(t *testing.T, heading, block, fixtureJSON string) {
+	provider := startMockProvider(t, fixtureJSON)
+	recipe := provider.fixture.Recipes[heading]
+	block = provider.replaceOrigins(block)
+	provider.requireOnlyMockURLs(block)
 
 	b := testbed.New(t)
-	for _, found := range regexp.MustCompile(`\{env\.(\w+)\}`).FindAllStringSubmatch(block, -1) {
-		b.Env = append(b.Env, found[1]+"="+providerSecret)
+	for _, match := range regexp.MustCompile(`\{env\.(\w+)\}`).FindAllStringSubmatch(block, -1) {
+		b.Env = append(b.Env, match[1]+"="+mockClientSecret)
 	}
 	b.Start(":$PORT {\n" + block + "$PROXY\n}")
 
-	if challenge := b.Want(t, http.StatusUnauthorized, testbed.Request{}).Challenge(); recipe.Scope == "" {
+	challenge := b.Want(t, http.StatusUnauthorized, testbed.Request{}).Challenge()
+	if recipe.Scope == "" {
 		assert.NotContains(t, "the challenge", challenge, "scope=")
 	} else {
 		assert.Contains(t, "the challenge", challenge, `scope="`+recipe.Scope+`"`)
 	}
-	assert.Contains(t, "the metadata", b.Do(testbed.Request{Method: http.MethodGet, Path: testbed.ResourceMetadataPath + "/mcp"}).Body,
-		`"authorization_servers":["`+recipe.Server+`"]`)
+	metadata := getBody(b, testbed.ResourceMetadataPath+"/mcp")
+	assert.Contains(t, "the metadata", metadata, `"authorization_servers":["`+recipe.AuthorizationServer+`"]`)
 
-	passes := func(c tokenCase) bool { return c.Status == http.StatusOK }
-	if !slices.ContainsFunc(recipe.Cases, passes) || !slices.ContainsFunc(recipe.Cases, func(c tokenCase) bool { return !passes(c) }) {
-		t.Error("a block needs a token that passes and one that is refused")
+	if !slices.ContainsFunc(recipe.Cases, tokenCase.isAdmitted) || !slices.ContainsFunc(recipe.Cases, tokenCase.isRefused) {
+		t.Error("a block needs a token that is admitted and one that is refused")
 	}
-	for _, c := range recipe.Cases {
-		t.Run(c.Name, func(t *testing.T) {
-			reason := `"reason":"` + c.Reason + `"`
-			logged := len(b.LogLines(reason))
-			switch got := b.Want(t, c.Status, testbed.Request{Token: mock.token(c)}); {
-			case got.Status != c.Status: // want has said so
-			case passes(c):
-				want := map[string]string{"X-Auth-Issuer": mock.shape.Discovery["issuer"].(string)}
-				maps.Copy(want, c.Upstream)
-				assert.Equal(t, "the upstream's headers", testbed.ToJSON(identityHeaders(b.Upstream.LastRequest().Header)), testbed.ToJSON(want))
-			default:
-				// The status alone would let a token be refused for a slip in the test.
-				testbed.Eventually(t, reason+" in the log", func() bool { return len(b.LogLines(reason)) > logged })
+	for _, tc := range recipe.Cases {
+		t.Run(tc.Name, func(t *testing.T) {
+			reasonField := `"reason":"` + tc.Reason + `"`
+			linesBefore := len(b.LogLines(reasonField))
+
+			got := b.Want(t, tc.Status, testbed.Request{Token: provider.issueToken(tc)})
+			if got.Status != tc.Status {
+				return // Want has already reported the failure.
 			}
+
+			if tc.isRefused() {
+				// The status alone would also pass if a mistake in the test caused the refusal.
+				testbed.Eventually(t, reasonField+" in the log", func() bool {
+					return len(b.LogLines(reasonField)) > linesBefore
+				})
+				return
+			}
+			wantHeaders := map[string]string{"X-Auth-Issuer": provider.fixture.Discovery["issuer"].(string)}
+			maps.Copy(wantHeaders, tc.UpstreamHeaders)
+			assert.Equal(t, "the upstream's headers", testbed.ToJSON(upstreamIdentityHeaders(b)), testbed.ToJSON(wantHeaders))
 		})
 	}
-}
-
-func identityHeaders(header http.Header) map[string]string {
-	identity := map[string]string{}
-	for name, values := range header {
-		if strings.HasPrefix(name, "X-Auth-") || name == "Authorization" {
-			identity[name] = strings.Join(values, "\n")
-		}
-	}
-	return identity
-}
-
-// mockProvider plays a provider, with a loopback server for each of its hosts.
-type mockProvider struct {
-	t       *testing.T
-	origins map[string]string // the provider's, to the server's
-	shape   providerFixture
-	signers []testbed.Signer
-
-	mu     sync.Mutex
-	known  map[string]map[string]any // each token made, to what it says
-	routes map[string]http.HandlerFunc
-}
-
-func startMockProvider(t *testing.T, shape string) *mockProvider {
-	t.Helper()
-	m := &mockProvider{t: t, origins: map[string]string{}, known: map[string]map[string]any{}}
-	m.shape = parseFixture(t, m.rewrite(shape))
-	var keys []map[string]any
-	for _, members := range m.shape.Keys {
-		key := testbed.NewSigner(m.shape.Algorithm, "").WithJWKMembers(members)
-		m.signers, keys = append(m.signers, key), append(keys, key.JWK)
-	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.routes = map[string]http.HandlerFunc{
-		m.shape.DiscoveryURL:                         testbed.RespondJSON(testbed.ToJSON(m.shape.Discovery)),
-		m.shape.Discovery["jwks_uri"].(string):       testbed.RespondJSON(testbed.KeySet(keys...)),
-		m.shape.Discovery["token_endpoint"].(string): m.exchange,
-		m.shape.IntrospectionURL:                     m.introspect,
-	}
-	return m
-}
-
-var originPattern = regexp.MustCompile(`https?://[\w.:-]+`)
-
-// rewrite changes only schemes and hosts, so paths and final slashes are tested as written.
-func (m *mockProvider) rewrite(text string) string {
-	return originPattern.ReplaceAllStringFunc(text, func(origin string) string {
-		if origin == providerResource {
-			return origin
-		}
-		if m.origins[origin] == "" {
-			server := httptest.NewServer(m)
-			m.t.Cleanup(func() { server.CloseClientConnections(); server.Close() })
-			m.origins[origin] = server.URL
-		}
-		return m.origins[origin]
-	})
-}
-
-// wantOnlyMocks stops the test before Caddy starts if it could learn of any other server.
-func (m *mockProvider) wantOnlyMocks(block string) {
-	m.t.Helper()
-	var addresses []string
-	for _, found := range regexp.MustCompile(`(?m)^\s*(?:issuer|discovery_url|jwks_url|introspection)[ \t]+(\S+)`).FindAllStringSubmatch(block, -1) {
-		if found[1] != "{" {
-			addresses = append(addresses, found[1])
-		}
-	}
-	if addresses == nil {
-		m.t.Fatal("found no issuer in the block")
-	}
-	for name, value := range m.shape.Discovery {
-		if name == "jwks_uri" || strings.HasSuffix(name, "_endpoint") {
-			addresses = append(addresses, value.(string))
-		}
-	}
-	mocks := slices.Collect(maps.Values(m.origins))
-	for _, address := range addresses {
-		if u, err := url.Parse(address); err != nil || !slices.Contains(mocks, u.Scheme+"://"+u.Host) {
-			m.t.Fatalf("%s is not one of the loopback mocks", address)
-		}
-	}
-}
-
-func (m *mockProvider) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if route := m.routes["http://"+r.Host+r.URL.Path]; route != nil {
-		route(w, r)
-	} else {
-		http.NotFound(w, r)
-	}
-}
-
-// admits also refuses credentials that the endpoint does not take.
-func (m *mockProvider) admits(w http.ResponseWriter, r *http.Request) bool {
-	id, secret, sent := r.BasicAuth()
-	if id == m.shape.ClientID && (!sent || secret == providerSecret) {
-		return true
-	}
-	testbed.Respond(http.StatusUnauthorized, "application/json", `{"error":"invalid_client"}`)(w, r)
-	return false
-}
-
-func (m *mockProvider) introspect(w http.ResponseWriter, r *http.Request) {
-	if !m.admits(w, r) {
-		return
-	}
-	reply := m.known[r.PostFormValue("token")]
-	if reply["active"] == nil {
-		reply = map[string]any{"active": false}
-	}
-	testbed.RespondJSON(testbed.ToJSON(reply))(w, r)
-}
-
-// exchange follows Keycloak, which trades only a token that has the asking client in its audience.
-func (m *mockProvider) exchange(w http.ResponseWriter, r *http.Request) {
-	if !m.admits(w, r) {
-		return
-	}
-	audience, _ := jwt.MapClaims(m.known[r.PostFormValue("subject_token")]).GetAudience()
-	granted := slices.Contains(audience, m.shape.ClientID) && !r.PostForm.Has("resource")
-	for name, value := range m.shape.Exchange {
-		granted = granted && r.PostFormValue(name) == value
-	}
-	if !granted {
-		testbed.Respond(http.StatusForbidden, "application/json", `{"error":"access_denied"}`)(w, r)
-		return
-	}
-	testbed.RespondJSON(testbed.ToJSON(map[string]any{
-		"access_token": providerIssued, "token_type": "Bearer", "expires_in": 300, "refresh_expires_in": 0,
-		"issued_token_type": "urn:ietf:params:oauth:token-type:access_token",
-	}))(w, r)
-}
-
-func (m *mockProvider) token(c tokenCase) string {
-	if c.Raw != "" {
-		return c.Raw
-	}
-	now := time.Now()
-	times := map[string]any{"iat": now.Unix(), "exp": now.Add(time.Hour).Unix()}
-	token, claims := c.Opaque, testbed.Merge(testbed.Merge(times, m.shape.Reply), c.Claims)
-	if token == "" {
-		key := m.signers[c.Key]
-		header := testbed.Merge(testbed.Merge(map[string]any{"alg": key.Alg, "kid": key.JWK["kid"]}, m.shape.Header), c.Header)
-		claims = testbed.Merge(testbed.Merge(times, m.shape.Claims), c.Claims)
-		if algorithm := header["alg"].(string); strings.HasPrefix(algorithm, "HS") {
-			symmetric := jwt.NewWithClaims(jwt.GetSigningMethod(algorithm), jwt.MapClaims(claims))
-			symmetric.Header = header
-			token = testbed.Must(symmetric.SignedString([]byte(providerSecret)))
-		} else {
-			token = key.Sign(header, claims)
-		}
-	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.known[token] = claims
-	return token
 }

@@ -1,13 +1,10 @@
 package auth
 
 import (
-	"maps"
 	"net/http"
 	"strings"
 	"testing"
 	"time"
-
-	"github.com/golang-jwt/jwt/v5"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
@@ -16,14 +13,16 @@ import (
 func TestEachRefusalHasItsStatusChallengeAndLogLine(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
-	down := testbed.NewIssuer(t)
-	down.Handle("*", testbed.Respond(http.StatusServiceUnavailable, "text/plain", "down"))
+	downIssuer := testbed.NewIssuer(t)
+	downIssuer.Handle("*", testbed.Respond(http.StatusServiceUnavailable, "text/plain", "down"))
+	untrustedIssuer := testbed.NewIssuer(t)
 	b.GlobalOptions = "debug"
+	// The handle_errors route is there to show that it does not replace a refusal's response.
 	b.Start(`:$PORT {
 		mcp_auth {
 			resource $RESOURCE
 			issuer $ISSUER
-			issuer ` + down.URL + ` {
+			issuer ` + downIssuer.URL + ` {
 				jwks_cooldown 50ms
 			}
 			scopes a b
@@ -35,111 +34,232 @@ func TestEachRefusalHasItsStatusChallengeAndLogLine(t *testing.T) {
 		}
 		$PROXY
 	}`)
-	claims := func(more jwt.MapClaims) string {
-		all := jwt.MapClaims{"scope": "a b", "groups": []string{"admins"}}
-		maps.Copy(all, more)
-		return b.Token(all)
+
+	tokenWith := func(changes object) string {
+		return b.Token(withChanges(object{"scope": "a b", "groups": []string{"admins"}}, changes))
 	}
-	good, foreign := claims(nil), testbed.NewIssuer(t)
-	other := claims(jwt.MapClaims{"sub": "user-2"})
-	altered := other[:strings.LastIndex(other, ".")] + good[strings.LastIndex(good, "."):]
-	authorization := func(values ...string) testbed.Request {
-		return testbed.Request{Header: http.Header{"Authorization": values}}
-	}
-	metadata := `resource_metadata="` + b.Origin + testbed.ResourceMetadataPath + `/mcp"`
-	logIn := `Bearer scope="a extra b", ` + metadata
-	invalid := func(description string) string {
-		return `Bearer error="invalid_token", scope="a extra b", ` + metadata + `, error_description="` + description + `"`
+	validToken := tokenWith(nil)
+	otherUsersToken := tokenWith(object{"sub": "user-2"})
+	validSignature := validToken[strings.LastIndex(validToken, "."):]
+	alteredToken := otherUsersToken[:strings.LastIndex(otherUsersToken, ".")] + validSignature
+
+	metadataParam := `resource_metadata="` + b.Origin + testbed.ResourceMetadataPath + `/mcp"`
+	loginChallenge := `Bearer scope="a extra b", ` + metadataParam
+	invalidTokenChallenge := func(description string) string {
+		return `Bearer error="invalid_token", scope="a extra b", ` + metadataParam + `, error_description="` + description + `"`
 	}
 
 	for _, tc := range []struct {
-		name              string
-		request           testbed.Request
-		status            int
-		challenge, reason string
+		name      string
+		request   testbed.Request
+		status    int
+		challenge string
+		reason    string
 	}{
-		{"no token", testbed.Request{}, 401, logIn, "no_token"},
-		{"an empty token", authorization("Bearer "), 401, logIn, "no_token"},
-		{"another scheme", authorization("Basic dTpw"), 401, logIn, "no_token"},
-		{"a token without a scheme", authorization(good), 401, logIn, "no_token"},
-		{"DPoP while it is off", authorization("DPoP " + good), 401, logIn, "dpop_off"},
-		{"a token in the query", testbed.Request{Path: "/mcp?access_token=" + good}, 401, logIn, "no_token"},
-		{"behind a TLS terminator", testbed.Request{Host: "internal:8080", Header: http.Header{"X-Forwarded-Host": {"evil.example"}}}, 401, logIn, "no_token"},
-		{"malformed", testbed.Request{Token: "eyJhbGciOi.x.y"}, 401, invalid("The access token is malformed"), "malformed_token"},
-		{"two words", testbed.Request{Token: "two words"}, 401, invalid("The access token is malformed"), "malformed_token"},
-		{"opaque", testbed.Request{Token: "2YotnFZFEjr1zCsicMWpAA"}, 401, invalid("The access token is not a JWT"), "opaque_token"},
-		{"a JWE", testbed.Request{Token: "eyJhbGciOiJkaXIifQ..aXY.Y2lwaGVy.dGFn"}, 401, invalid("The access token is encrypted"), "encrypted_token"},
-		{"altered", testbed.Request{Token: altered}, 401, invalid("The access token's signature is wrong"), "bad_signature"},
-		{"expired", testbed.Request{Token: claims(jwt.MapClaims{"exp": time.Now().Add(-time.Hour).Unix()})}, 401, invalid("The access token has expired"), "expired"},
-		{"foreign", testbed.Request{Token: foreign.Token(b.Resource, nil)}, 401, invalid("The access token is from an issuer that is not trusted"), "unknown_issuer"},
-		{"for another resource", testbed.Request{Token: claims(jwt.MapClaims{"aud": b.Origin + "/other"})}, 401, invalid("The access token is not meant for this resource"), "wrong_audience"},
-		{"two headers", authorization("Bearer "+good, "Bearer "+good), 400,
-			`Bearer error="invalid_request", ` + metadata + `, error_description="The request has more than one Authorization header"`, "multiple_authorization"},
-		{"a missing scope", testbed.Request{Token: claims(jwt.MapClaims{"scope": "unnamed extra a"})}, 403,
-			`Bearer error="insufficient_scope", scope="a b extra", ` + metadata + `, error_description="The access token lacks a required scope"`, "insufficient_scope"},
-		{"a wrong claim", testbed.Request{Token: claims(jwt.MapClaims{"groups": "guests"})}, 403, "Bearer " + metadata, "wrong_claim"},
-		{"a wrong claim and a missing scope", testbed.Request{Token: claims(jwt.MapClaims{"groups": nil, "scope": "a"})}, 403, "Bearer " + metadata, "wrong_claim"},
-		{"a foreign origin", testbed.Request{Token: good, Header: http.Header{"Origin": {"https://evil.example"}}}, 403, "", "foreign_origin"},
-		{"no keys", testbed.Request{Token: down.Token(b.Resource, nil)}, 503, "", "keys_unavailable"},
+		{"no token", testbed.Request{}, 401, loginChallenge, "no_token"},
+		{"an empty token", requestWithAuthorization("Bearer "), 401, loginChallenge, "no_token"},
+		{"another scheme", requestWithAuthorization("Basic dTpw"), 401, loginChallenge, "no_token"},
+		{"a token without a scheme", requestWithAuthorization(validToken), 401, loginChallenge, "no_token"},
+		{"DPoP while it is off", requestWithAuthorization("DPoP " + validToken), 401, loginChallenge, "dpop_off"},
+		{"a token in the query", testbed.Request{Path: "/mcp?access_token=" + validToken}, 401, loginChallenge, "no_token"},
+		{
+			name:      "behind a TLS terminator",
+			request:   testbed.Request{Host: "internal:8080", Header: http.Header{"X-Forwarded-Host": {"evil.example"}}},
+			status:    401,
+			challenge: loginChallenge,
+			reason:    "no_token",
+		},
+		{
+			name:      "malformed",
+			request:   testbed.Request{Token: "eyJhbGciOi.x.y"},
+			status:    401,
+			challenge: invalidTokenChallenge("The access token is malformed"),
+			reason:    "malformed_token",
+		},
+		{
+			name:      "two words",
+			request:   testbed.Request{Token: "two words"},
+			status:    401,
+			challenge: invalidTokenChallenge("The access token is malformed"),
+			reason:    "malformed_token",
+		},
+		{
+			name:      "opaque",
+			request:   testbed.Request{Token: "2YotnFZFEjr1zCsicMWpAA"},
+			status:    401,
+			challenge: invalidTokenChallenge("The access token is not a JWT"),
+			reason:    "opaque_token",
+		},
+		{
+			name:      "a JWE",
+			request:   testbed.Request{Token: "eyJhbGciOiJkaXIifQ..aXY.Y2lwaGVy.dGFn"},
+			status:    401,
+			challenge: invalidTokenChallenge("The access token is encrypted"),
+			reason:    "encrypted_token",
+		},
+		{
+			name:      "altered",
+			request:   testbed.Request{Token: alteredToken},
+			status:    401,
+			challenge: invalidTokenChallenge("The access token's signature is wrong"),
+			reason:    "bad_signature",
+		},
+		{
+			name:      "expired",
+			request:   testbed.Request{Token: tokenWith(object{"exp": time.Now().Add(-time.Hour).Unix()})},
+			status:    401,
+			challenge: invalidTokenChallenge("The access token has expired"),
+			reason:    "expired",
+		},
+		{
+			name:      "an untrusted issuer",
+			request:   testbed.Request{Token: untrustedIssuer.Token(b.Resource, nil)},
+			status:    401,
+			challenge: invalidTokenChallenge("The access token is from an issuer that is not trusted"),
+			reason:    "unknown_issuer",
+		},
+		{
+			name:      "for another resource",
+			request:   testbed.Request{Token: tokenWith(object{"aud": b.Origin + "/other"})},
+			status:    401,
+			challenge: invalidTokenChallenge("The access token is not meant for this resource"),
+			reason:    "wrong_audience",
+		},
+		{
+			name:    "two headers",
+			request: requestWithAuthorization("Bearer "+validToken, "Bearer "+validToken),
+			status:  400,
+			challenge: `Bearer error="invalid_request", ` + metadataParam +
+				`, error_description="The request has more than one Authorization header"`,
+			reason: "multiple_authorization",
+		},
+		{
+			name:    "a missing scope",
+			request: testbed.Request{Token: tokenWith(object{"scope": "unnamed extra a"})},
+			status:  403,
+			challenge: `Bearer error="insufficient_scope", scope="a b extra", ` + metadataParam +
+				`, error_description="The access token lacks a required scope"`,
+			reason: "insufficient_scope",
+		},
+		{
+			name:      "a wrong claim",
+			request:   testbed.Request{Token: tokenWith(object{"groups": "guests"})},
+			status:    403,
+			challenge: "Bearer " + metadataParam,
+			reason:    "wrong_claim",
+		},
+		{
+			name:      "a wrong claim and a missing scope",
+			request:   testbed.Request{Token: tokenWith(object{"groups": nil, "scope": "a"})},
+			status:    403,
+			challenge: "Bearer " + metadataParam,
+			reason:    "wrong_claim",
+		},
+		{
+			name:    "a foreign origin",
+			request: testbed.Request{Token: validToken, Header: http.Header{"Origin": {"https://evil.example"}}},
+			status:  403,
+			reason:  "foreign_origin",
+		},
+		{
+			name:    "no keys",
+			request: testbed.Request{Token: downIssuer.Token(b.Resource, nil)},
+			status:  503,
+			reason:  "keys_unavailable",
+		},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
-			before := len(b.LogLines(`"reason":"` + tc.reason + `"`))
+			reasonField := `"reason":"` + tc.reason + `"`
+			linesBefore := len(b.LogLines(reasonField))
+
 			got := b.Want(t, tc.status, tc.request)
+			repeated := b.Do(tc.request)
+
 			assert.Equal(t, "challenge", got.Challenge(), tc.challenge)
-			assert.Equal(t, "the same request again", b.Do(tc.request).Challenge(), got.Challenge())
+			assert.Equal(t, "the same request again", repeated.Challenge(), got.Challenge())
 			assert.Equal(t, "Cache-Control", got.Header.Get("Cache-Control"), "no-store")
-			assert.Equal(t, "has Retry-After", got.Header.Get("Retry-After") != "", tc.status == 503)
+			hasRetryAfter := got.Header.Get("Retry-After") != ""
+			assert.Equal(t, "has Retry-After", hasRetryAfter, tc.status == 503)
+
 			assert.Contains(t, "body", got.Body, `{"error":"`, `"error_description":"`)
-			assert.Equal(t, "names the missing scope", strings.Contains(got.Body, `"missing_scopes":["b"]`), tc.reason == "insufficient_scope")
-			assert.NotContains(t, "body", got.Body, "unnamed", "guests", "other", foreign.URL)
-			testbed.Eventually(t, "the reason in the log", func() bool { return len(b.LogLines(`"reason":"`+tc.reason+`"`, `"remedy":"`)) > before })
+			namesMissingScope := strings.Contains(got.Body, `"missing_scopes":["b"]`)
+			assert.Equal(t, "names the missing scope", namesMissingScope, tc.reason == "insufficient_scope")
+			// The body must not echo the values in the token.
+			assert.NotContains(t, "body", got.Body, "unnamed", "guests", "other", untrustedIssuer.URL)
+
+			testbed.Eventually(t, "the reason in the log", func() bool {
+				return len(b.LogLines(reasonField, `"remedy":"`)) > linesBefore
+			})
 		})
 	}
 
-	b.Want(t, 200, testbed.Request{Token: good})
-	b.Want(t, 200, authorization("bearer   "+good))
-	assert.Equal(t, "requests to the foreign issuer", foreign.RequestCount("*"), 0)
+	b.Want(t, 200, testbed.Request{Token: validToken})
+	b.Want(t, 200, requestWithAuthorization("bearer   "+validToken))
+	assert.Equal(t, "requests to the untrusted issuer", untrustedIssuer.RequestCount("*"), 0)
+
 	b.WantLog(`"level":"warn"`, `"reason":"wrong_audience"`, `"expected":"`+b.Resource+`"`, `"received":"\"`+b.Origin+`/other\""`)
 	b.WantLog(`"reason":"foreign_origin"`, "allow_origins https://evil.example")
-	assert.NotContains(t, "the plugin's log", strings.Join(b.LogLines("mcp_auth"), ""), good[len(good)-40:], "2YotnFZFEjr1zCsicMWpAA")
-}
-
-func TestURLsInATokenAreNeverFetched(t *testing.T) {
-	t.Parallel()
-	b := testbed.New(t).Start(testbed.Site("jwks_cooldown 50ms", ""))
-	other := testbed.NewIssuer(t)
-	key := testbed.NewSigner("ES256", "theirs")
-	other.Handle("*", testbed.RespondJSON(testbed.KeySet(key.JWK)))
-	for _, iss := range []string{b.Issuer.URL, other.URL} {
-		header := map[string]any{"jku": other.URL + "/jwks", "x5u": other.URL + "/cert", "jwk": key.JWK}
-		b.Want(t, 401, testbed.Request{Token: key.Sign(header, b.Claims(jwt.MapClaims{"iss": iss}))})
-	}
-	assert.Equal(t, "requests to the place that the token named", other.RequestCount("*"), 0)
+	pluginLog := strings.Join(b.LogLines("mcp_auth"), "")
+	assert.NotContains(t, "the plugin's log", pluginLog, validToken[len(validToken)-40:], "2YotnFZFEjr1zCsicMWpAA")
 }
 
 func TestLargeTokensNeedMaxHeaderSize(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartProtected(t, "")
-	sized := func(n int) testbed.Request {
-		return testbed.Request{Token: b.Token(jwt.MapClaims{"pad": strings.Repeat("x", n*3/4)})}
+	requestWithTokenSize := func(size int) testbed.Request {
+		padding := strings.Repeat("x", size*3/4) // Base64 turns 3 bytes into 4.
+		return testbed.Request{Token: b.Token(object{"pad": padding})}
 	}
-	b.Want(t, 200, sized(10_000))
-	b.Want(t, 431, sized(25_000))
 
+	// By default, Caddy limits a request's headers to 16 KiB.
+	b.Want(t, 200, requestWithTokenSize(10_000))
+	b.Want(t, 431, requestWithTokenSize(25_000))
+
+	// With a higher limit in Caddy, the plugin's own limit of 64 KiB for a token applies.
 	b.GlobalOptions = "servers {\nmax_header_size 128KiB\n}"
 	b.Reload(testbed.Site("", ""))
-	b.Want(t, 200, sized(25_000))
-	b.Want(t, 401, sized(66_000))
+	b.Want(t, 200, requestWithTokenSize(25_000))
+	b.Want(t, 401, requestWithTokenSize(66_000))
 	b.WantLog(`"reason":"token_too_large"`)
 }
 
-func TestScopesImplyOthersTransitively(t *testing.T) {
+func TestAnUnknownNotificationGetsAnHTTPError(t *testing.T) {
 	t.Parallel()
-	b := testbed.StartProtected(t, "scopes read\nscope_implies admin write\nscope_implies write read\nscope_implies read write")
-	b.Want(t, 200, testbed.Request{Token: b.Token(jwt.MapClaims{"scope": "admin"})})
-	assert.Equal(t, "scopes", b.Upstream.LastRequest().Header.Get("X-Auth-Scopes"), "admin write read")
-	b.Want(t, 403, testbed.Request{Token: b.Token(jwt.MapClaims{"scope": "other"})})
+	b := testbed.StartProtected(t, "policy")
+	for version, status := range map[string]int{"": 400, "2025-06-18": 400, "2025-11-25": 400, "2026-07-28": 404} {
+		notification := testbed.Request{Token: b.Token(nil), Body: `{"jsonrpc":"2.0","method":"vendor/note"}`}
+		notification = testbed.WithProtocolVersion(version, "vendor/note", "", notification)
 
-	b.Reload(testbed.Site("", "scopes admin\nscope_implies admin write"))
-	b.Want(t, 403, testbed.Request{Token: b.Token(jwt.MapClaims{"scope": "write"})})
+		got := b.Want(t, status, notification)
+
+		assert.Contains(t, "body", got.Body, "-32601") // This is JSON-RPC's "method not found".
+	}
+}
+
+func TestLogDescribesMistakesInTheAuthorizationHeader(t *testing.T) {
+	t.Parallel()
+	for _, issuerOptions := range []string{"", testbed.ClientCredentials + "introspection"} {
+		b := testbed.New(t)
+		b.ServeBackChannel("")
+		b.GlobalOptions = "debug"
+		b.Start(testbed.Site(issuerOptions, ""))
+		token := b.Token(nil)
+
+		for _, tc := range []struct{ authorization, wantLogged string }{
+			{"Bearer Bearer " + token, "the scheme twice"},
+			{"Bearer ${TOKEN}", "not expanded"},
+			{"Bearer undefined", "the word undefined"},
+			{"Bearer None", "the word None"},
+			{"Bearer <your-token>", "example's text"},
+			{`Bearer "` + token + `"`, "in quotes"},
+			{`Bearer {"access_token":"` + token + `"}`, "only its access_token"},
+			{token, "no Bearer before it"},
+		} {
+			b.Want(t, 401, requestWithAuthorization(tc.authorization))
+
+			line := b.WantLog("refused a request", tc.wantLogged)
+			assert.NotContains(t, "the log", line, "introspection", token[len(token)-20:])
+		}
+		assert.Equal(t, "introspection requests", b.Issuer.RequestCount("/introspect"), 0)
+	}
 }

@@ -21,24 +21,35 @@ func TestSDKClientLogsInAndCallsATool(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
+
 	assert.Contains(t, "the tool's result", testbed.ToJSON(result), "demo-user", b.Issuer.URL, "mcp:use")
 	assert.Equal(t, "logins", logins.Load(), 1)
-	assert.Equal(t, "the upstream's Authorization", b.Upstream.LastRequest().Header.Get("Authorization"), "")
-	assert.NotContains(t, "the upstream's headers", testbed.ToJSON(b.Upstream.LastRequest().Header), "eyJ")
+	assert.Equal(t, "the upstream's Authorization", upstreamHeader(b, "Authorization"), "")
+	assert.NotContains(t, "the upstream's headers", upstreamHeadersJSON(b), "eyJ") // A JWT begins with "eyJ".
 }
 
 func TestSDKClientCallsAPublicToolLogsInAndStepsUpOnOneConnection(t *testing.T) {
 	t.Parallel()
+	const allTools = "create_note search_docs whoami"
+	// The first call is public, the second needs a login, and the third needs a login with more scopes.
+	newCalls := func() []*mcp.CallToolParams {
+		return []*mcp.CallToolParams{
+			{Name: "search_docs", Arguments: map[string]string{"query": "auth"}},
+			{Name: "whoami"},
+			{Name: "create_note", Arguments: map[string]string{"text": "hello"}},
+		}
+	}
+
 	for _, version := range []string{"2025-11-25", "2026-07-28"} {
-		for listing, lists := range map[string][3]string{
-			"reachable": {"create_note search_docs whoami", "create_note search_docs whoami", "create_note search_docs whoami"},
-			"usable":    {"search_docs", "search_docs whoami", "create_note search_docs whoami"},
+		for listMode, toolsAfterCall := range map[string][3]string{
+			"reachable": {allTools, allTools, allTools},
+			"usable":    {"search_docs", "search_docs whoami", allTools},
 		} {
-			t.Run(version+" "+listing, func(t *testing.T) {
+			t.Run(version+" "+listMode, func(t *testing.T) {
 				t.Parallel()
 				b := testbed.StartProtected(t, `scopes mcp:use
 					policy {
-						list `+listing+`
+						list `+listMode+`
 						tool search_docs public
 						tool debug_* deny
 						tool create_* scopes notes:write
@@ -47,19 +58,18 @@ func TestSDKClientCallsAPublicToolLogsInAndStepsUpOnOneConnection(t *testing.T) 
 				session, logins := testbed.ConnectGoClient(t, b.Resource, version)
 				assert.Equal(t, "the version in use", session.InitializeResult().ProtocolVersion, version)
 
-				for stage, call := range []*mcp.CallToolParams{
-					{Name: "search_docs", Arguments: map[string]string{"query": "auth"}},
-					{Name: "whoami"},
-					{Name: "create_note", Arguments: map[string]string{"text": "hello"}},
-				} {
-					if result, err := session.CallTool(t.Context(), call); err != nil || result.IsError {
+				for i, call := range newCalls() {
+					result, err := session.CallTool(t.Context(), call)
+					if err != nil || result.IsError {
 						t.Fatalf("%s: %v %s", call.Name, err, testbed.ToJSON(result))
 					}
-					assert.Equal(t, "logins after "+call.Name, int(logins.Load()), stage)
-					assert.Equal(t, "tools after "+call.Name, toolNames(t, session), lists[stage])
+					assert.Equal(t, "logins after "+call.Name, int(logins.Load()), i)
+					assert.Equal(t, "tools after "+call.Name, listToolNames(t, session), toolsAfterCall[i])
 				}
 
-				if _, err := session.CallTool(t.Context(), &mcp.CallToolParams{Name: "debug_dump"}); err == nil || !strings.Contains(err.Error(), "denies") {
+				// A denied call neither breaks the connection nor starts another login.
+				_, err := session.CallTool(t.Context(), &mcp.CallToolParams{Name: "debug_dump"})
+				if err == nil || !strings.Contains(err.Error(), "denies") {
 					t.Errorf("a denied tool gave %v", err)
 				}
 				if _, err := session.CallTool(t.Context(), &mcp.CallToolParams{Name: "whoami"}); err != nil {
@@ -71,7 +81,8 @@ func TestSDKClientCallsAPublicToolLogsInAndStepsUpOnOneConnection(t *testing.T) 
 	}
 }
 
-func toolNames(t *testing.T, session *mcp.ClientSession) string {
+// listToolNames sends tools/list, and returns the tools' names separated by spaces.
+func listToolNames(t *testing.T, session *mcp.ClientSession) string {
 	t.Helper()
 	list, err := session.ListTools(t.Context(), nil)
 	if err != nil {

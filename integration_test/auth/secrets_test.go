@@ -1,7 +1,6 @@
 package auth
 
 import (
-	"strings"
 	"testing"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
@@ -10,32 +9,86 @@ import (
 
 func TestNoSecretReachesCaddysLogsOrAdminAPI(t *testing.T) {
 	t.Parallel()
-	const hush = "hush-hush-hush"
+	// Every secret in this test begins with the marker, so that one search finds any of them.
+	const marker = "hush-hush-hush"
 	b := testbed.New(t)
 	b.ServeBackChannel("")
 	b.GlobalOptions = "debug\nservers {\ntrace\n}"
-	b.Env = []string{"CLIENT=" + hush + "-client", "QUERY=" + hush + "-query", "SEAL=" + hush + "-seal"}
-	block := func(secret, clientSecret string) string {
-		return "mcp_auth {\nresource $RESOURCE\nissuer $ISSUER {\njwks_url $ISSUER/jwks?key={env.QUERY}\nclient_id id\nclient_secret " + clientSecret +
-			"\nintrospection $ISSUER/introspect?key={env.QUERY}\n}\nissuer https://down.example.com {\njwks_url http://127.0.0.1:1/?key={env.QUERY}\n}\nsecret " + secret + "\n}\n"
+	b.Env = []string{"CLIENT=" + marker + "-client", "QUERY=" + marker + "-query", "SEAL=" + marker + "-seal"}
+	authBlock := func(secret, clientSecret, moreIssuerOptions string) string {
+		return `mcp_auth {
+			resource $RESOURCE
+			issuer $ISSUER {
+				jwks_url $ISSUER/jwks?key={env.QUERY}
+				client_id id
+				` + moreIssuerOptions + `
+				client_secret ` + clientSecret + `
+				introspection $ISSUER/introspect?key={env.QUERY}
+			}
+			issuer https://down.example.com {
+				jwks_url http://127.0.0.1:1/?key={env.QUERY}
+			}
+			secret ` + secret + `
+		}
+		`
 	}
-	use := func() {
+	sendRequests := func() {
 		b.Want(t, 200, testbed.Request{Token: b.Token(nil)})
-		b.Want(t, 503, testbed.Request{Token: "opaque"}) // the issuer repeats the wrong secret in its answer
+		// The issuer refuses the client secret, and echoes it in its response.
+		b.Want(t, 503, testbed.Request{Token: "opaque"})
 		b.WantLog("log.trace", `"msg":"mcp_auth"`, b.Resource)
 	}
-	file := "{file." + b.WriteFile("secret", hush+"-file") + "}"
-	b.Start("&(named) {\nroute {\n" + block(file, file) + "}\n}\n:$PORT {\nlog\nlog_append client {vars.mcp_auth.client}\n" + block("{env.SEAL}", "{env.CLIENT}") + "invoke named\n$PROXY\n}")
-	use()
+
+	// The secrets come from a file and from the environment.
+	fromFile := "{file." + b.WriteFile("secret", marker+"-file") + "}"
+	b.Start(`&(named) {
+		route {
+			` + authBlock(fromFile, fromFile, "") + `
+		}
+	}
+	:$PORT {
+		log
+		log_append client {vars.mcp_auth.client}
+		` + authBlock("{env.SEAL}", "{env.CLIENT}", "") + `
+		invoke named
+		$PROXY
+	}`)
+	sendRequests()
 	for _, path := range []string{"/config/", "/mcp_auth/issuers", "/metrics", "/debug/vars"} {
-		assert.NotContains(t, path, testbed.Must(b.Caddy.Get(path)), hush)
+		assert.NotContains(t, path, getAdmin(b, path), marker)
 	}
 
-	// Caddy shows a secret that is written in the config wherever it shows the config, but the trace does not.
-	b.Reload(":$PORT {\n" + block(hush+"-literal", hush+"-literal") + "$PROXY\n}")
-	use()
-	err := b.Caddy.Load(b.Config(strings.Replace(":$PORT {\n"+block("{env.SEAL}", "{env.CLIENT}")+"}", "client_id id", "client_id id\nca_file /absent", 1)))
+	// Caddy's admin API shows a secret that is written in the config itself, but the trace log must not.
+	b.Reload(":$PORT {\n" + authBlock(marker+"-literal", marker+"-literal", "") + "$PROXY\n}")
+	sendRequests()
+
+	invalidConfig := ":$PORT {\n" + authBlock("{env.SEAL}", "{env.CLIENT}", "ca_file /absent") + "}"
+	err := b.Caddy.Load(b.Config(invalidConfig))
 	assert.Contains(t, "a failed load", err.Error(), "ca_file")
-	assert.NotContains(t, "a failed load", err.Error(), hush)
-	assert.NotContains(t, "the log", b.Caddy.Log(), hush)
+	assert.NotContains(t, "a failed load", err.Error(), marker)
+
+	assert.NotContains(t, "the log", b.Caddy.Log(), marker)
+}
+
+func TestQueryInAnIssuersURLIsNeverShown(t *testing.T) {
+	t.Parallel()
+	b := testbed.New(t)
+	b.Env = []string{"KEY=an-api-key"}
+	issuerOptions := `jwks_refresh 20ms
+		jwks_url $ISSUER/jwks?key={env.KEY}
+		introspection $ISSUER/absent?key={env.KEY}`
+	unreachableIssuer := `issuer https://a.example {
+		discovery_url http://127.0.0.1:` + testbed.FreePort(t) + `/?key={env.KEY}
+	}`
+	b.Start(testbed.Site(issuerOptions, unreachableIssuer))
+
+	// Cause a successful fetch, then a failure at each of the three URLs.
+	b.Want(t, 200, testbed.Request{Token: b.Token(nil)})
+	b.Want(t, 503, testbed.Request{Token: "opaque"})
+	b.Issuer.Handle("/jwks", testbed.RespondJSON("{}"))
+	b.WantLog("could not load keys", `no \"keys\" array`)
+	b.WantLog("could not load keys", "connection refused")
+
+	output := b.Caddy.Log() + getAdmin(b, "/metrics") + getAdmin(b, "/mcp_auth/issuers")
+	assert.NotContains(t, "what the operator sees", output, "an-api-key")
 }

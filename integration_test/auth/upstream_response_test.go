@@ -4,138 +4,131 @@ import (
 	"net/http"
 	"strings"
 	"testing"
-	"time"
-
-	"github.com/golang-jwt/jwt/v5"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-func TestH2CUpgradeIsDroppedUnderAPolicy(t *testing.T) {
-	t.Parallel()
-	b := testbed.StartProtected(t, "policy {\ntool drop deny\n}")
-	// As Java's HttpClient sends it on plain HTTP.
-	offer := http.Header{"Upgrade": {"h2c"}, "Connection": {"Upgrade, HTTP2-Settings"}, "Http2-Settings": {"AAEAAEAAAAIAAAAB"}}
-	for _, method := range []string{"POST", "GET", "DELETE"} {
-		b.Want(t, 200, testbed.Request{Method: method, Token: b.Token(nil), Header: offer})
-		assert.NotContains(t, "what the upstream got", testbed.ToJSON(b.Upstream.LastRequest().Header), "h2c", "AAEAAE")
-	}
-	b.Want(t, 403, testbed.Request{Token: b.Token(nil), Header: offer, Body: testbed.ToolCall("drop")})
-	b.Want(t, 400, testbed.Request{Method: "GET", Token: b.Token(nil), Header: http.Header{"Upgrade": {"h2c, WebSocket"}, "Connection": {"Upgrade"}}})
-}
-
+// A 401 makes an MCP client log in again. If the upstream refused a credential that is not the
+// client's, a new login would not help, so the plugin responds with 502 instead.
 func TestUpstream401Becomes502UnlessALoginCouldHelp(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
 	b.ServeBackChannel("")
-	b.Start(testbed.Site("", ""))
-	const theirs = `Bearer error="invalid_token", resource_metadata="https://upstream.example.com/metadata"`
-	ours := `Bearer error="invalid_token", resource_metadata="` + b.Origin + testbed.ResourceMetadataPath + `/mcp"`
-	forward := testbed.BlockFor("", "/mcp", "upstream_token forward")
+	defaultSite := testbed.Site("", "")
+	b.Start(defaultSite)
+
+	const upstreamBody = "the upstream's words"
+	const foreignChallenge = `Bearer error="invalid_token", resource_metadata="https://upstream.example.com/metadata"`
+	challengeFor := func(resourcePath string) string {
+		return `Bearer error="invalid_token", resource_metadata="` + b.Origin + testbed.ResourceMetadataPath + resourcePath + `"`
+	}
+	strippingBlock := testbed.BlockFor("", "/mcp", "")
+	forwardingBlock := testbed.BlockFor("", "/mcp", "upstream_token forward")
+	siteWithBlocks := func(first, second string) string {
+		return ":$PORT {\nroute {\n" + first + second + "$PROXY\n}\n}"
+	}
+	bcryptHash := "$2a$04$" + strings.Repeat(".", 53)
+	basicAuthSite := `:$PORT {
+		` + strippingBlock + `
+		basic_auth {
+			user ` + bcryptHash + `
+		}
+		$PROXY
+	}`
+	countWarnings := func() int { return len(b.LogLines(`"level":"warn"`, "upstream_unauthorized")) }
+
 	for _, tc := range []struct {
-		name, config, challenge string
-		anonymous               bool
-		status                  int
+		name              string
+		config            string
+		upstreamChallenge string
+		anonymous         bool
+		wantStatus        int
 	}{
-		{name: "its own challenge", config: testbed.Site("", ""), challenge: theirs, status: 502},
-		{name: "no challenge", config: testbed.Site("", ""), status: 502},
-		{name: "under a policy", config: testbed.Site("", "policy"), challenge: theirs, status: 502},
-		{name: "an exchanged token", config: testbed.Site(testbed.ClientCredentials, "upstream_token exchange"), challenge: theirs, status: 502},
-		{name: "a longer path", config: testbed.Site("", ""), challenge: ours[:len(ours)-1] + `2"`, status: 502},
-		{name: "a later block that strips", config: ":$PORT {\nroute {\n" + forward + testbed.BlockFor("", "/mcp", "") + "$PROXY\n}\n}", challenge: theirs, status: 502},
-		{name: "basic_auth", config: ":$PORT {\n" + testbed.BlockFor("", "/mcp", "") + "basic_auth {\nuser $2a$04$" + strings.Repeat(".", 53) + "\n}\n$PROXY\n}", status: 502},
-		{name: "our metadata", config: testbed.Site("", ""), challenge: ours, status: 401},
-		{name: "a forwarded token", config: testbed.Site("", "upstream_token forward"), challenge: theirs, status: 401},
-		{name: "a later block that forwards", config: ":$PORT {\nroute {\n" + testbed.BlockFor("", "/mcp", "") + forward + "$PROXY\n}\n}", challenge: theirs, status: 401},
-		{name: "no token yet", config: testbed.Site("", "policy {\ntool * public\n}"), challenge: "Bearer", anonymous: true, status: 401},
+		{name: "its own challenge", config: defaultSite, upstreamChallenge: foreignChallenge, wantStatus: 502},
+		{name: "no challenge", config: defaultSite, wantStatus: 502},
+		{name: "under a policy", config: testbed.Site("", "policy"), upstreamChallenge: foreignChallenge, wantStatus: 502},
+		{
+			name:              "an exchanged token",
+			config:            testbed.Site(testbed.ClientCredentials, "upstream_token exchange"),
+			upstreamChallenge: foreignChallenge,
+			wantStatus:        502,
+		},
+		{name: "a longer path", config: defaultSite, upstreamChallenge: challengeFor("/mcp2"), wantStatus: 502},
+		{
+			name:              "a later block that strips",
+			config:            siteWithBlocks(forwardingBlock, strippingBlock),
+			upstreamChallenge: foreignChallenge,
+			wantStatus:        502,
+		},
+		{name: "basic_auth", config: basicAuthSite, wantStatus: 502},
+		{name: "the block's own metadata", config: defaultSite, upstreamChallenge: challengeFor("/mcp"), wantStatus: 401},
+		{
+			name:              "a forwarded token",
+			config:            testbed.Site("", "upstream_token forward"),
+			upstreamChallenge: foreignChallenge,
+			wantStatus:        401,
+		},
+		{
+			name:              "a later block that forwards",
+			config:            siteWithBlocks(strippingBlock, forwardingBlock),
+			upstreamChallenge: foreignChallenge,
+			wantStatus:        401,
+		},
+		{
+			name:              "no token yet",
+			config:            testbed.Site("", "policy {\ntool * public\n}"),
+			upstreamChallenge: "Bearer",
+			anonymous:         true,
+			wantStatus:        401,
+		},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
 			b.Reload(tc.config)
 			b.Upstream.SetHandler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-				if tc.challenge != "" {
-					w.Header().Set("WWW-Authenticate", tc.challenge)
+				if tc.upstreamChallenge != "" {
+					w.Header().Set("WWW-Authenticate", tc.upstreamChallenge)
 				}
-				testbed.Respond(401, "text/plain", "the upstream's words")(w, r)
+				testbed.Respond(401, "text/plain", upstreamBody)(w, r)
 			}))
-			call, warned := testbed.Request{Token: b.Token(nil), Body: testbed.RPC("tools/list", "{}")}, len(b.LogLines(`"level":"warn"`, "upstream_unauthorized"))
-			if tc.anonymous {
-				call.Token = ""
+			request := testbed.Request{Body: testbed.RPC("tools/list", "{}")}
+			if !tc.anonymous {
+				request.Token = b.Token(nil)
 			}
-			got := b.Do(call)
-			if assert.Equal(t, "status", got.Status, tc.status); tc.status == 401 {
-				assert.Equal(t, "the answer", got.Challenge()+got.Body, tc.challenge+"the upstream's words")
+			warningsBefore := countWarnings()
+
+			got := b.Do(request)
+
+			assert.Equal(t, "status", got.Status, tc.wantStatus)
+			if tc.wantStatus == 401 {
+				assert.Equal(t, "challenge", got.Challenge(), tc.upstreamChallenge)
+				assert.Equal(t, "body", got.Body, upstreamBody)
 				return
 			}
 			assert.Equal(t, "challenge", got.Challenge(), "")
 			assert.Contains(t, "body", got.Body, "The server refused this proxy's request")
 			assert.NotContains(t, "body", got.Body, "words")
-			testbed.Eventually(t, "a warning", func() bool { return len(b.LogLines(`"level":"warn"`, "upstream_unauthorized")) == warned+1 })
+			testbed.Eventually(t, "a warning", func() bool { return countWarnings() == warningsBefore+1 })
 		})
 	}
 
-	b.Reload(testbed.Site("", ""))
-	for challenge, status := range map[string]int{theirs: 502, ours: 403, `Bearer error="insufficient_scope", scope="write"`: 403} {
+	// The upstream's 403 is replaced only if its challenge points to other metadata.
+	b.Reload(defaultSite)
+	for challenge, wantStatus := range map[string]int{
+		foreignChallenge:     502,
+		challengeFor("/mcp"): 403,
+		`Bearer error="insufficient_scope", scope="write"`: 403,
+	} {
 		b.Upstream.SetHandler(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 			w.Header().Set("WWW-Authenticate", challenge)
 			w.WriteHeader(http.StatusForbidden)
 		}))
-		assert.Equal(t, "a 403 with "+challenge, b.Do(testbed.Request{Token: b.Token(nil)}).Status, status)
+		got := b.Do(testbed.Request{Token: b.Token(nil)})
+		assert.Equal(t, "a 403 with "+challenge, got.Status, wantStatus)
 	}
 
-	b.Reload(":$PORT {\nroute {\n" + testbed.BlockFor("", "/mcp", "") + testbed.BlockFor("", "/other", "") + "$PROXY\n}\n}")
-	assert.Contains(t, "a later block's challenge", b.Want(t, 401, testbed.Request{Token: b.Token(nil)}).Challenge(), testbed.ResourceMetadataPath+"/other")
-}
-
-func TestTokenThatExpiresBeforeTheUpstreamRespondsGets401(t *testing.T) {
-	t.Parallel()
-	for _, options := range []string{"", "policy"} {
-		b := testbed.StartProtected(t, "end_streams_at_expiry\n"+options)
-		b.Upstream.SetHandler(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() }))
-		got := b.Do(testbed.Request{Method: "GET", Token: b.Token(jwt.MapClaims{"exp": time.Now().Add(3 * time.Second).Unix()})})
-		assert.Equal(t, "requests at the upstream", b.Upstream.RequestCount(), 1)
-		assert.Equal(t, "status", got.Status, 401)
-		assert.Contains(t, "the answer", got.Challenge()+got.Body, `error="invalid_token"`, `"error_description":"The access token has expired"`)
-	}
-}
-
-func TestAnUnknownNotificationGetsAnHTTPError(t *testing.T) {
-	t.Parallel()
-	b := testbed.StartProtected(t, "policy")
-	for version, status := range map[string]int{"": 400, "2025-06-18": 400, "2025-11-25": 400, "2026-07-28": 404} {
-		got := b.Want(t, status, testbed.WithProtocolVersion(version, "vendor/note", "", testbed.Request{Token: b.Token(nil), Body: `{"jsonrpc":"2.0","method":"vendor/note"}`}))
-		assert.Contains(t, "body", got.Body, "-32601")
-	}
-}
-
-func TestParameterHeaderWithAnUnderscoreIsForwardedOnlyIfCaddyExpectsIt(t *testing.T) {
-	t.Parallel()
-	b := testbed.StartProtected(t, "policy")
-	call := testbed.Request{Token: b.Token(nil), Header: http.Header{"Mcp-Param-project_id": {"7"}}}
-	b.Want(t, 200, call)
-	assert.Equal(t, "by default", b.Upstream.LastRequest().Header.Get("Mcp-Param-project_id"), "")
-	b.GlobalOptions = "servers {\nexpected_underscore_headers Mcp-Param-project_id\n}"
-	b.Reload(testbed.Site("", "policy"))
-	b.Want(t, 200, call)
-	assert.Equal(t, "once it is expected", b.Upstream.LastRequest().Header.Get("Mcp-Param-project_id"), "7")
-}
-
-func TestLogDescribesMistakesInTheAuthorizationHeader(t *testing.T) {
-	t.Parallel()
-	for _, issuerOptions := range []string{"", testbed.ClientCredentials + "introspection"} {
-		b := testbed.New(t)
-		b.ServeBackChannel("")
-		b.GlobalOptions = "debug"
-		b.Start(testbed.Site(issuerOptions, ""))
-		token := b.Token(nil)
-		for sent, slip := range map[string]string{
-			"Bearer Bearer " + token: "the scheme twice", "Bearer ${TOKEN}": "not expanded", "Bearer undefined": "the word undefined",
-			"Bearer None": "the word None", "Bearer <your-token>": "example's text", `Bearer "` + token + `"`: "in quotes",
-			`Bearer {"access_token":"` + token + `"}`: "only its access_token", token: "no Bearer before it",
-		} {
-			b.Want(t, 401, testbed.Request{Header: http.Header{"Authorization": {sent}}})
-			assert.NotContains(t, "the log", b.WantLog("refused a request", slip), "introspection", token[len(token)-20:])
-		}
-		assert.Equal(t, "calls for introspection", b.Issuer.RequestCount("/introspect"), 0)
-	}
+	// A 401 from a later mcp_auth block is not mistaken for the upstream's.
+	b.Reload(siteWithBlocks(strippingBlock, testbed.BlockFor("", "/other", "")))
+	got := b.Want(t, 401, testbed.Request{Token: b.Token(nil)})
+	assert.Contains(t, "a later block's challenge", got.Challenge(), testbed.ResourceMetadataPath+"/other")
 }
