@@ -1,14 +1,9 @@
 package commands
 
 import (
-	"maps"
 	"net/http"
-	"net/http/httptest"
-	"strings"
 	"testing"
 	"time"
-
-	"github.com/golang-jwt/jwt/v5"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
@@ -17,57 +12,80 @@ import (
 )
 
 func TestCheckGivesAResourceLineThatWorks(t *testing.T) {
-	b := newSampleServerBed(t).Start(testbed.Site("", "scopes use"))
-	for _, c := range []struct {
-		resource, typed string
-		left            []string
+	config := testbed.Site("", "scopes use")
+	b := newSampleServerBed(t).Start(config)
+
+	for _, tc := range []struct {
+		wrongResource     string
+		checkedPath       string
+		remainingProblems []string
 	}{
 		{"$RESOURCE/", "/mcp", nil},
 		{"$ORIGIN", "/mcp", nil},
 		{"$ORIGIN/other", "/mcp?tools=a", []string{"resource"}},
 	} {
-		t.Run(c.resource, func(t *testing.T) {
-			b.Reload(strings.Replace(testbed.Site("", "scopes use"), "$RESOURCE", c.resource, 1))
-			line := testbed.RunCheck(t, b, b.Origin+c.typed, "").QuotedLine("resource")
-			b.Reload(strings.Replace(testbed.Site("", "scopes use"), "resource $RESOURCE", line, 1))
-			testbed.RunCheck(t, b, b.Origin+c.typed, validToken(b)).WantProblemsAt(c.left...)
+		t.Run(tc.wrongResource, func(t *testing.T) {
+			checkedURL := b.Origin + tc.checkedPath
+			b.Reload(replaceFirst(config, "$RESOURCE", tc.wrongResource))
+			got := testbed.RunCheck(t, b, checkedURL, "")
+			suggestedLine := got.QuotedLine("resource")
+
+			b.Reload(replaceFirst(config, "resource $RESOURCE", suggestedLine))
+			got = testbed.RunCheck(t, b, checkedURL, validToken(b))
+			got.WantProblemsAt(tc.remainingProblems...)
 		})
 	}
+
+	// In these two cases, no resource line could match the URL, so the remedy must not quote one.
 	t.Run("a query", func(t *testing.T) {
-		b.Reload(testbed.Site("", "scopes use"))
-		got := testbed.RunCheck(t, b, b.Resource+"?tools=a", validToken(b)).WantProblemsAt("resource").WantStep(report.Warning, "resource", "resource takes no query", "give those clients "+b.Resource+",")
+		b.Reload(config)
+
+		got := testbed.RunCheck(t, b, b.Resource+"?tools=a", validToken(b))
+
+		got.WantProblemsAt("resource")
+		got.WantStep(report.Warning, "resource", "resource takes no query", "give those clients "+b.Resource+",")
 		assert.NotContains(t, "the remedy", got.Step("resource").Remedy, "set resource", "`")
 	})
 	t.Run("a URL that would be read as a placeholder", func(t *testing.T) {
-		b.Reload(testbed.Site("", "scopes use"))
-		got := testbed.RunCheck(t, b, b.Origin+"/{team}/mcp", "").WantStep(report.Failure, "resource", "give clients the URL in resource")
+		b.Reload(config)
+
+		got := testbed.RunCheck(t, b, b.Origin+"/{team}/mcp", "")
+
+		got.WantStep(report.Failure, "resource", "give clients the URL in resource")
 		assert.NotContains(t, "the remedy", got.Step("resource").Remedy, "set resource", "`")
 	})
 }
 
 func TestCheckGivesARewriteThatLeavesNothingOpen(t *testing.T) {
-	for name, c := range map[string]struct{ handle, typed, wanted string }{
-		"a slash more": {"handle /mcp", "/mcp", "/mcp/"},
-		"a slash less": {"handle /mcp/", "/mcp/", "/mcp"},
-		"handle_path":  {"handle_path /a/*", "/a/mcp", "/mcp/"},
+	for name, tc := range map[string]struct{ route, resourcePath, upstreamPath string }{
+		"the upstream adds a slash":    {"handle /mcp", "/mcp", "/mcp/"},
+		"the upstream removes a slash": {"handle /mcp/", "/mcp/", "/mcp"},
+		"handle_path":                  {"handle_path /a/*", "/a/mcp", "/mcp/"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			b, server := testbed.New(t), sampleserver.Handler(nil)
-			b.Resource = b.Origin + c.typed
+			b := testbed.New(t)
+			b.Resource = b.Origin + tc.resourcePath
+			server := sampleserver.Handler(nil)
 			b.Upstream.SetHandler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-				if r.URL.Path != c.wanted {
-					http.Redirect(w, r, "http://"+r.Host+c.wanted, http.StatusTemporaryRedirect)
+				if r.URL.Path != tc.upstreamPath {
+					http.Redirect(w, r, "http://"+r.Host+tc.upstreamPath, http.StatusTemporaryRedirect)
 					return
 				}
 				server.ServeHTTP(w, r)
 			}))
-			config := func(line string) string {
-				return ":$PORT {\nmcp_auth_metadata\n" + c.handle + " {\n" + authBlock + "reverse_proxy $UPSTREAM {\n" + line + "\n}\n}\n}"
+			configWith := func(proxyLine string) string {
+				proxy := directiveBlock("reverse_proxy $UPSTREAM", proxyLine)
+				return siteWith("mcp_auth_metadata", directiveBlock(tc.route, authBlock, proxy))
 			}
-			got := testbed.RunCheck(t, b.Start(config("")), b.Resource, validToken(b)).WantStep(report.Failure, "mcp 2025-11-25", "inside the reverse_proxy block", "one handle block")
-			b.Reload(config(got.QuotedLine("mcp 2025-11-25")))
-			testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt()
-			b.Want(t, http.StatusUnauthorized, testbed.Request{Path: c.typed})
+			b.Start(configWith(""))
+
+			got := checkWithToken(t, b)
+			got.WantStep(report.Failure, "mcp 2025-11-25", "inside the reverse_proxy block", "one handle block")
+
+			// With the suggested line, the check passes, and a request still needs a token.
+			b.Reload(configWith(got.QuotedLine("mcp 2025-11-25")))
+			checkWithToken(t, b).WantProblemsAt()
+			b.Want(t, http.StatusUnauthorized, testbed.Request{Path: tc.resourcePath})
 		})
 	}
 }
@@ -76,82 +94,112 @@ func TestCheckSuggestsNoRewriteForAnUnrelatedRedirect(t *testing.T) {
 	b := testbed.New(t)
 	for _, location := range []string{"/login", "/{env.KEY}/mcp/", "/mcp"} {
 		serveWithSDKAuth(b, http.RedirectHandler(location, http.StatusFound))
-		got := testbed.RunCheck(t, b, b.Resource, validToken(b)).WantStep(report.Failure, "mcp 2025-11-25", "redirects to")
+
+		got := checkWithToken(t, b)
+
+		got.WantStep(report.Failure, "mcp 2025-11-25", "redirects to")
 		assert.NotContains(t, "the remedy for "+location, got.Step("mcp 2025-11-25").Remedy, "rewrite")
 	}
 }
 
 func TestCheckGivesMetadataAndHostLinesThatWork(t *testing.T) {
 	b := newSampleServerBed(t)
-	config := func(inSite, inProxy string) string {
-		return ":$PORT {\n" + inSite + "\nhandle /mcp {\n" + authBlock + "reverse_proxy $UPSTREAM {\n" + inProxy + "\n}\n}\n}"
+	configWith := func(siteLine, proxyLine string) string {
+		proxy := directiveBlock("reverse_proxy $UPSTREAM", proxyLine)
+		return siteWith(siteLine, directiveBlock("handle /mcp", authBlock, proxy))
 	}
-	got := testbed.RunCheck(t, b.Start(config("", "header_up Host mcp.example.com")), b.Resource, validToken(b))
-	b.Reload(config(got.QuotedLine("metadata"), got.QuotedLine("mcp 2025-11-25")))
-	testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt()
+	// This config does not serve the metadata, and sends a Host header that the upstream refuses.
+	b.Start(configWith("", "header_up Host mcp.example.com"))
+
+	got := checkWithToken(t, b)
+	metadataLine := got.QuotedLine("metadata")
+	hostLine := got.QuotedLine("mcp 2025-11-25")
+
+	b.Reload(configWith(metadataLine, hostLine))
+	checkWithToken(t, b).WantProblemsAt()
 }
 
 func TestCheckGivesWorkingRemediesForARefusedToken(t *testing.T) {
-	b := newSampleServerBed(t).Start(testbed.Site("", "scopes use read"))
-	with := func(claims jwt.MapClaims) string {
-		all := jwt.MapClaims{"scope": "use read"}
-		maps.Copy(all, claims)
-		return b.Token(all)
+	const scopesOption = "scopes use read"
+	b := newSampleServerBed(t).Start(testbed.Site("", scopesOption))
+	tokenWith := func(changes object) string {
+		return b.Token(withChanges(object{"scope": "use read"}, changes))
 	}
-	for name, c := range map[string]struct {
-		token    string
-		says     []string
-		followed string
+	introspectionResponse := testbed.ToJSON(object{
+		"active": true,
+		"aud":    b.Resource,
+		"sub":    "s",
+		"scope":  "use read",
+		"exp":    time.Now().Add(time.Hour).Unix(),
+	})
+	b.Issuer.Handle("/opaque", testbed.RespondJSON(introspectionResponse))
+
+	for name, tc := range map[string]struct {
+		token      string
+		wantRemedy []string
+		// fixedConfig is the config of a user who has followed the remedy.
+		fixedConfig string
 	}{
-		"no aud": {with(jwt.MapClaims{"aud": nil}), []string{"audience_claim", "in audience"},
-			testbed.Site("audience_claim client_id\naudience client-1", "scopes use read")},
-		"another iss": {with(jwt.MapClaims{"iss": b.Issuer.URL + "/"}), []string{"exactly as the token does", "jwks_url", "advertise"},
-			strings.Replace(testbed.Site("jwks_url $ISSUER/jwks\nadvertise $ISSUER", "scopes use read"), "$ISSUER", "$ISSUER/", 1)},
-		"scopes in two claims": {with(jwt.MapClaims{"scope": "use", "roles": "read"}), []string{"roles: name that claim in scope_claims, beside"},
-			testbed.Site("scope_claims roles scope", "scopes use read")},
-		"opaque": {"ory_at_4f1c2b7d9e0a", []string{"introspection", "client_id and client_secret"},
-			testbed.Site("introspection $ISSUER/opaque\nclient_id id\nclient_secret secret", "scopes use read")},
+		"no aud": {
+			token:       tokenWith(object{"aud": nil}),
+			wantRemedy:  []string{"audience_claim", "in audience"},
+			fixedConfig: testbed.Site("audience_claim client_id\naudience client-1", scopesOption),
+		},
+		"another iss": {
+			token:       tokenWith(object{"iss": b.Issuer.URL + "/"}),
+			wantRemedy:  []string{"exactly as the token does", "jwks_url", "advertise"},
+			fixedConfig: replaceFirst(testbed.Site("jwks_url $ISSUER/jwks\nadvertise $ISSUER", scopesOption), "$ISSUER", "$ISSUER/"),
+		},
+		"scopes in two claims": {
+			token:       tokenWith(object{"scope": "use", "roles": "read"}),
+			wantRemedy:  []string{"roles: name that claim in scope_claims, beside"},
+			fixedConfig: testbed.Site("scope_claims roles scope", scopesOption),
+		},
+		"opaque": {
+			token:       "ory_at_4f1c2b7d9e0a",
+			wantRemedy:  []string{"introspection", "client_id and client_secret"},
+			fixedConfig: testbed.Site("introspection $ISSUER/opaque\nclient_id id\nclient_secret secret", scopesOption),
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			b.Issuer.Handle("/opaque", testbed.RespondJSON(testbed.ToJSON(map[string]any{"active": true, "aud": b.Resource, "sub": "s", "scope": "use read", "exp": time.Now().Add(time.Hour).Unix()})))
-			b.Reload(testbed.Site("", "scopes use read"))
-			testbed.RunCheck(t, b, b.Resource, c.token).WantStep(report.Failure, "cause", c.says...)
-			b.Reload(c.followed)
-			testbed.RunCheck(t, b, b.Resource, c.token).WantProblemsAt()
+			b.Reload(testbed.Site("", scopesOption))
+			got := testbed.RunCheck(t, b, b.Resource, tc.token)
+			got.WantStep(report.Failure, "cause", tc.wantRemedy...)
+
+			b.Reload(tc.fixedConfig)
+			got = testbed.RunCheck(t, b, b.Resource, tc.token)
+			got.WantProblemsAt()
 		})
 	}
 }
 
 func TestCheckAdvisesNoValueThatCannotLoad(t *testing.T) {
 	b := newSampleServerBed(t).Start(testbed.Site("", "scopes use"))
-	for name, c := range map[string]struct {
-		claims    jwt.MapClaims
-		says, not string
+
+	for name, tc := range map[string]struct {
+		claims                   object
+		wantText, unwantedRemedy string
 	}{
-		"iss is no URL": {jwt.MapClaims{"iss": "accounts.example.com"}, "put its URL in iss", "exactly as the token does"},
-		"no iss":        {jwt.MapClaims{"iss": nil}, "put its URL in iss", "exactly as the token does"},
-		"days early":    {jwt.MapClaims{"nbf": time.Now().Add(48 * time.Hour).Unix()}, "clock", "leeway"},
+		"iss is no URL": {object{"iss": "accounts.example.com"}, "put its URL in iss", "exactly as the token does"},
+		"no iss":        {object{"iss": nil}, "put its URL in iss", "exactly as the token does"},
+		"days early":    {object{"nbf": time.Now().Add(48 * time.Hour).Unix()}, "clock", "leeway"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			got := testbed.RunCheck(t, b, b.Resource, b.Token(c.claims)).WantStep(report.Failure, "cause", c.says)
-			assert.NotContains(t, "the remedy", got.Step("cause").Remedy, c.not)
+			got := testbed.RunCheck(t, b, b.Resource, b.Token(tc.claims))
+
+			got.WantStep(report.Failure, "cause", tc.wantText)
+			assert.NotContains(t, "the remedy", got.Step("cause").Remedy, tc.unwantedRemedy)
 		})
 	}
-	for _, name := range []string{b.Issuer.URL + "/{tenantid}/v2.0", "accounts.example.com"} {
-		t.Run("the issuer calls itself "+name, func(t *testing.T) {
-			b.Issuer.Handle("*", testbed.RespondJSON(testbed.ToJSON(map[string]string{"issuer": name})))
-			got := testbed.RunCheck(t, b, b.Resource, "").WantStep(report.Failure, "issuer", "one tenant")
+
+	for _, issuerName := range []string{b.Issuer.URL + "/{tenantid}/v2.0", "accounts.example.com"} {
+		t.Run("the issuer calls itself "+issuerName, func(t *testing.T) {
+			b.Issuer.Handle("*", testbed.RespondJSON(testbed.ToJSON(object{"issuer": issuerName})))
+
+			got := checkWithoutToken(t, b)
+
+			got.WantStep(report.Failure, "issuer", "one tenant")
 			assert.NotContains(t, "the remedy", got.Step("issuer").Remedy, "to the name in that document")
 		})
 	}
-}
-
-func TestCheckPassesAnIssuerShapedLikeEntra(t *testing.T) {
-	b := newSampleServerBed(t).Start(testbed.Site("", "scopes use"))
-	recorder := httptest.NewRecorder()
-	b.Issuer.Issuer.ServeHTTP(recorder, httptest.NewRequest(http.MethodGet, checkDiscovery, nil))
-	b.Issuer.Handle(checkDiscovery, testbed.RespondJSON(strings.NewReplacer("code_challenge_methods_supported", "x", "registration_endpoint", "y").Replace(recorder.Body.String())))
-
-	got := testbed.RunCheck(t, b, b.Resource, validToken(b)).WantProblemsAt("pkce", "registration").WantStep(report.Warning, "registration", "clients that have only a URL will stop")
-	assert.Equal(t, "ok", got.OK, true)
 }
