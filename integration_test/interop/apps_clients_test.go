@@ -21,7 +21,7 @@ type application struct {
 	name string
 	sse  bool // it speaks HTTP+SSE
 	// connect is given only the URL, and logs in.
-	connect func(h *appHome, url string) (appSession, error)
+	connect func(h *userAccount, url string) (appSession, error)
 }
 
 // appSession returns what the application prints.
@@ -41,21 +41,21 @@ var (
 	applications = []application{appRemote, appInspector, appCodex, appOpencode, appMcpc, appMcporter}
 )
 
-func connectRemote(h *appHome, url string) (appSession, error) {
+func connectRemote(h *userAccount, url string) (appSession, error) {
 	p := h.pipe("mcp-remote", url)
-	if _, err := p.ask("initialize", `{"protocolVersion":"2025-11-25","capabilities":{},"clientInfo":{"name":"test","version":"1"}}`); err != nil {
+	if _, err := p.request("initialize", `{"protocolVersion":"2025-11-25","capabilities":{},"clientInfo":{"name":"test","version":"1"}}`); err != nil {
 		return appSession{}, err
 	}
 	return appSession{
-		list: func() (string, error) { return p.ask("tools/list", "{}") },
+		list: func() (string, error) { return p.request("tools/list", "{}") },
 		echo: func(message string) (string, error) {
-			return p.ask("tools/call", `{"name":"echo","arguments":{"message":"`+message+`"}}`)
+			return p.request("tools/call", `{"name":"echo","arguments":{"message":"`+message+`"}}`)
 		},
 	}, p.notify("notifications/initialized")
 }
 
 // The Inspector's command line has no session: each run connects, and logs in if it must.
-func connectInspector(h *appHome, url string) (appSession, error) {
+func connectInspector(h *userAccount, url string) (appSession, error) {
 	h.env = append(h.env, "MCP_AUTO_OPEN_ENABLED=true", "MCP_INSPECTOR_SECRET_STORE=file")
 	run := func(method ...string) (string, error) {
 		return h.run("mcp-inspector", append([]string{"--cli", url, "--connect-timeout", "0", "--format", "json", "--method"}, method...)...)
@@ -89,7 +89,7 @@ in_app_updates = false
 `
 
 // Codex's app server is what its terminal and editor front ends talk to.
-func connectCodex(h *appHome, url string) (appSession, error) {
+func connectCodex(h *userAccount, url string) (appSession, error) {
 	model := httptest.NewServer(http.NotFoundHandler())
 	h.t.Cleanup(model.Close)
 	h.write(".codex/config.toml", fmt.Sprintf(codexConfig, model.URL))
@@ -97,26 +97,28 @@ func connectCodex(h *appHome, url string) (appSession, error) {
 		return appSession{}, err
 	}
 	p := h.pipe("codex", "-c", "mcp_servers.s.startup_timeout_sec=120", "app-server")
-	_, err := p.ask("initialize", `{"clientInfo":{"name":"test","version":"1"}}`)
+	_, err := p.request("initialize", `{"clientInfo":{"name":"test","version":"1"}}`)
 	if err := errors.Join(err, p.notify("initialized")); err != nil {
 		return appSession{}, err
 	}
 	var started struct{ Thread struct{ ID string } }
-	result, err := p.ask("thread/start", "{}")
+	result, err := p.request("thread/start", "{}")
 	if err != nil {
 		return appSession{}, err
 	}
 	err = json.Unmarshal([]byte(result), &started)
 	return appSession{
-		list: func() (string, error) { return p.ask("mcpServerStatus/list", `{"threadId":"`+started.Thread.ID+`"}`) },
+		list: func() (string, error) {
+			return p.request("mcpServerStatus/list", `{"threadId":"`+started.Thread.ID+`"}`)
+		},
 		echo: func(message string) (string, error) {
-			return p.ask("mcpServer/tool/call", `{"threadId":"`+started.Thread.ID+`","server":"s","tool":"echo","arguments":{"message":"`+message+`"}}`)
+			return p.request("mcpServer/tool/call", `{"threadId":"`+started.Thread.ID+`","server":"s","tool":"echo","arguments":{"message":"`+message+`"}}`)
 		},
 	}, err
 }
 
 // opencode lists and calls tools only for a model, so it gets scriptedModel.
-func connectOpencode(h *appHome, url string) (appSession, error) {
+func connectOpencode(h *userAccount, url string) (appSession, error) {
 	model := httptest.NewServer(http.HandlerFunc(scriptedModel))
 	h.t.Cleanup(model.Close)
 	for _, feature := range []string{"AUTOUPDATE", "MODELS_FETCH", "DEFAULT_PLUGINS", "LSP_DOWNLOAD"} {
@@ -158,7 +160,7 @@ func scriptedModel(w http.ResponseWriter, r *http.Request) {
 }
 
 // mcpc keeps a session in a daemon.
-func connectMcpc(h *appHome, url string) (appSession, error) {
+func connectMcpc(h *userAccount, url string) (appSession, error) {
 	_, err := h.run("mcpc", "login", url)
 	if err == nil {
 		_, err = h.run("mcpc", "connect", url, "@s")
@@ -171,7 +173,7 @@ func connectMcpc(h *appHome, url string) (appSession, error) {
 	}, err
 }
 
-func connectMcporter(h *appHome, url string) (appSession, error) {
+func connectMcporter(h *userAccount, url string) (appSession, error) {
 	h.env = append(h.env, "MCPORTER_LIST_TIMEOUT=120000", "MCPORTER_CALL_TIMEOUT=120000")
 	h.write(".mcporter/mcporter.json", `{"mcpServers":{"s":{"baseUrl":"`+url+`"}}}`)
 	_, err := h.run("mcporter", "auth", "s")

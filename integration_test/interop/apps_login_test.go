@@ -13,9 +13,9 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
-// atLogin returns a user who consents at mcp_login, and signs in at its provider.
-func atLogin(b *testbed.LoginBed) *appHome {
-	home, browser := newAppHome(b.T), b.NewBrowser("user-1")
+// newUserOfMCPLogin returns a user who consents at mcp_login, and signs in at its provider.
+func newUserOfMCPLogin(b *testbed.LoginBed) *userAccount {
+	home, browser := newUserAccount(b.T), b.NewBrowser("user-1")
 	home.browse(func(address string) (string, error) {
 		back, err := browser.Visit(b.T.Context(), address, testbed.Must(url.Parse(address)).Query().Get("redirect_uri"))
 		return fmt.Sprint(back), err
@@ -32,7 +32,7 @@ func TestInteropApplicationsLogInAndRefreshThroughLogin(t *testing.T) {
 		}
 		for _, server := range []appServer{serverStdio, other} {
 			t.Run(app.name+","+server.name, func(t *testing.T) {
-				isolated(t, func(t *testing.T) {
+				runIsolated(t, func(t *testing.T) {
 					b := testbed.NewLoginBed(t, mockidp.OIDC)
 					server.serve(b.Bed)
 					// The call needs a second scope, which scopes_supported gets every application with no step-up.
@@ -40,12 +40,12 @@ func TestInteropApplicationsLogInAndRefreshThroughLogin(t *testing.T) {
 						return b.Site("", "allow email *@example.com\nscope notes:write\nrecheck 1ms\naccess_token_lifetime "+lifetime.String(),
 							"scopes mcp:use\nscopes_supported mcp:use notes:write\npolicy {\ntool echo scopes notes:write\n}\nleeway "+leeway)
 					}
-					b.Start(config(firstLifetime*time.Second, "1h"))
-					home := atLogin(b)
+					b.Start(config(firstTokenSeconds*time.Second, "1h"))
+					home := newUserOfMCPLogin(b)
 					session := app.use(home, b.Resource)
 
 					b.Reload(config(time.Hour, "0s"))
-					time.Sleep((firstLifetime + 1) * time.Second) // now only a token from after the reload is good
+					time.Sleep((firstTokenSeconds + 1) * time.Second) // now only a token from after the reload is good
 					session.wantEcho(t, "later")
 					b.WantLog(`"reason":"refreshed`)
 					assert.Equal(t, "the provider was asked again", b.Provider.Calls(mockidp.Refresh) > 0, true)

@@ -22,12 +22,12 @@ var (
 // serve makes the server the upstream of a bed that has not started yet.
 func (s appServer) serve(b *testbed.Bed) {
 	b.T.Helper()
-	home, port := newAppHome(b.T), testbed.FreePort(b.T)
+	home, port := newUserAccount(b.T), testbed.FreePort(b.T)
 	home.env = append(home.env, "PORT="+port)
 	words := strings.Fields(strings.ReplaceAll(s.command, "$PORT", port))
-	interopBackground(b.T, words[0], home.command(b.T.Context(), words[0], words[1:]...))
+	startInBackground(b.T, words[0], home.command(b.T.Context(), words[0], words[1:]...))
 	b.Upstream, b.Resource = &testbed.Upstream{Address: "127.0.0.1:" + port}, b.Origin+s.path
-	for deadline := time.Now().Add(interopPatience); ; time.Sleep(50 * time.Millisecond) {
+	for deadline := time.Now().Add(slowTimeout); ; time.Sleep(50 * time.Millisecond) {
 		conn, err := net.Dial("tcp", b.Upstream.Address)
 		if err == nil {
 			_ = conn.Close()

@@ -28,8 +28,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-// interopPolicies need no rule for any scenario's sake, but for the names that `default deny` would refuse.
-var interopPolicies = map[string]string{
+// conformancePolicies need no rule for any scenario's sake, but for the names that `default deny` would refuse.
+var conformancePolicies = map[string]string{
 	"no policy": "",
 	"default allow": `policy {
 		tool test_simple_text public
@@ -61,36 +61,36 @@ func TestInteropConformanceLosesNothingThroughThePlugin(t *testing.T) {
 		scenarios, checks int      // the least that must pass directly
 		among             []string // scenarios that must be among them
 	}{
-		{interop2025, 30, 75, []string{"dns-rebinding-protection", "server-session-lifecycle", "tools-call-sampling"}},
-		{interop2026, 37, 150, []string{"dns-rebinding-protection", "http-header-validation", "http-custom-header-server-validation"}},
+		{protocol2025, 30, 75, []string{"dns-rebinding-protection", "server-session-lifecycle", "tools-call-sampling"}},
+		{protocol2026, 37, 150, []string{"dns-rebinding-protection", "http-header-validation", "http-custom-header-server-validation"}},
 	} {
 		t.Run(c.version, func(t *testing.T) {
 			t.Parallel()
-			direct := interopConform(t, c.version, "http://"+interopEverythingServer(t, server, c.version)+"/mcp")
-			passed := direct.scenarios()
+			direct := runServerScenarios(t, c.version, "http://"+startConformanceServer(t, server, c.version)+"/mcp")
+			passed := direct.passedScenarios()
 			t.Logf("directly: %s", direct)
-			if len(passed) < c.scenarios || direct.passed() < c.checks {
+			if len(passed) < c.scenarios || direct.passedCheckCount() < c.checks {
 				t.Errorf("too little passes directly to compare with: %s", direct)
 			}
 			for _, scenario := range c.among {
 				assert.Equal(t, scenario+" passes directly", slices.Contains(passed, scenario), true)
 			}
 
-			for name, policy := range interopPolicies {
+			for name, policy := range conformancePolicies {
 				t.Run(name, func(t *testing.T) {
 					b := testbed.New(t)
-					b.Upstream = &testbed.Upstream{Address: interopEverythingServer(t, server, c.version)}
-					interopAddTokenHop(b)
+					b.Upstream = &testbed.Upstream{Address: startConformanceServer(t, server, c.version)}
+					startTokenProxy(b)
 					b.Start(testbed.Site("", "scopes mcp:use\n"+policy))
 
 					// Some checks listen for less than a second, which a busy machine can miss. They get more tries.
-					through := interopConform(t, c.version, b.Resource)
-					for try := 0; try < 2 && through.lost(direct) != nil; try++ {
-						t.Logf("trying again for:\n%s", strings.Join(through.lost(direct), "\n"))
-						through.keepBest(interopConform(t, c.version, b.Resource))
+					through := runServerScenarios(t, c.version, b.Resource)
+					for try := 0; try < 2 && through.regressionsFrom(direct) != nil; try++ {
+						t.Logf("trying again for:\n%s", strings.Join(through.regressionsFrom(direct), "\n"))
+						through.keepBest(runServerScenarios(t, c.version, b.Resource))
 					}
 					t.Logf("through the plugin: %s", through)
-					for _, loss := range through.lost(direct) {
+					for _, loss := range through.regressionsFrom(direct) {
 						t.Error(loss)
 					}
 				})
@@ -99,12 +99,12 @@ func TestInteropConformanceLosesNothingThroughThePlugin(t *testing.T) {
 	}
 }
 
-// interopEverythingServer starts the Go SDK's conformance server, and returns its address.
-func interopEverythingServer(t *testing.T, binary, version string) string {
+// startConformanceServer starts the Go SDK's conformance server, and returns its address.
+func startConformanceServer(t *testing.T, binary, version string) string {
 	t.Helper()
 	address := "127.0.0.1:" + testbed.FreePort(t)
-	interopBackground(t, "the conformance server",
-		exec.CommandContext(t.Context(), binary, "-http", address, fmt.Sprintf("-stateless=%t", version == interop2026)))
+	startInBackground(t, "the conformance server",
+		exec.CommandContext(t.Context(), binary, "-http", address, fmt.Sprintf("-stateless=%t", version == protocol2026)))
 	testbed.Eventually(t, "the conformance server", func() bool {
 		conn, err := net.Dial("tcp", address)
 		return err == nil && conn.Close() == nil
@@ -112,8 +112,8 @@ func interopEverythingServer(t *testing.T, binary, version string) string {
 	return address
 }
 
-// interopAddTokenHop moves the bed's resource to a proxy that adds a token, since the suite can't send one.
-func interopAddTokenHop(b *testbed.Bed) {
+// startTokenProxy moves the bed's resource to a proxy that adds a token, since the suite can't send one.
+func startTokenProxy(b *testbed.Bed) {
 	hop := httptest.NewUnstartedServer(nil)
 	b.Resource = "http://" + hop.Listener.Addr().String() + "/mcp"
 	token, caddy := b.Token(jwt.MapClaims{"scope": "mcp:use mcp:test"}), testbed.Must(url.Parse(b.Origin))
@@ -136,40 +136,40 @@ func interopAddTokenHop(b *testbed.Bed) {
 	b.T.Cleanup(func() { hop.CloseClientConnections(); hop.Close() })
 }
 
-type interopCheckName struct {
+type checkKey struct {
 	scenario, id string
 	nth          int // a scenario may make one check several times
 }
 
-type interopCheck struct {
+type checkResult struct {
 	ID, Status, ErrorMessage string
 }
 
-func (c interopCheck) passed() bool { return c.Status == "SUCCESS" }
+func (c checkResult) passed() bool { return c.Status == "SUCCESS" }
 
-// interopChecks is the outcome of a run of the suite.
-type interopChecks map[interopCheckName]interopCheck
+// suiteResults is the outcome of a run of the suite.
+type suiteResults map[checkKey]checkResult
 
-var interopResultDir = regexp.MustCompile(`^server-(.+)-\d{4}-\d\d-\d\dT[\d-]+Z$`)
+var resultDirPattern = regexp.MustCompile(`^server-(.+)-\d{4}-\d\d-\d\dT[\d-]+Z$`)
 
-// interopConform runs every server scenario of a revision against a URL.
-func interopConform(t *testing.T, version, address string) interopChecks {
+// runServerScenarios runs every server scenario of a revision against a URL.
+func runServerScenarios(t *testing.T, version, address string) suiteResults {
 	t.Helper()
 	dir := t.TempDir()
 	// A failed check fails the command too, so only the results tell whether it ran.
-	output, err := interopRun(t, "conformance", "server", "--url", address, "--requirements", version, "--output-dir", dir)
-	checks := interopChecks{}
+	output, err := runPackageCommand(t, "conformance", "server", "--url", address, "--requirements", version, "--output-dir", dir)
+	checks := suiteResults{}
 	for _, entry := range testbed.Must(os.ReadDir(dir)) {
-		var list []interopCheck
+		var list []checkResult
 		saved, _ := os.ReadFile(filepath.Join(dir, entry.Name(), "checks.json"))
-		scenario := interopResultDir.FindStringSubmatch(entry.Name())
+		scenario := resultDirPattern.FindStringSubmatch(entry.Name())
 		if scenario == nil || json.Unmarshal(saved, &list) != nil {
 			t.Fatalf("the suite left no results in %s: %v\n%s", entry.Name(), err, output)
 		}
 		seen := map[string]int{}
 		for _, check := range list {
 			seen[check.ID]++
-			checks[interopCheckName{scenario[1], check.ID, seen[check.ID]}] = check
+			checks[checkKey{scenario[1], check.ID, seen[check.ID]}] = check
 		}
 	}
 	if len(checks) == 0 {
@@ -178,7 +178,7 @@ func interopConform(t *testing.T, version, address string) interopChecks {
 	return checks
 }
 
-func (c interopChecks) passed() (n int) {
+func (c suiteResults) passedCheckCount() (n int) {
 	for _, check := range c {
 		if check.passed() {
 			n++
@@ -187,8 +187,8 @@ func (c interopChecks) passed() (n int) {
 	return n
 }
 
-// scenarios returns those in which something passed and nothing failed.
-func (c interopChecks) scenarios() []string {
+// passedScenarios returns those in which something passed and nothing failed.
+func (c suiteResults) passedScenarios() []string {
 	passed, failed := map[string]bool{}, map[string]bool{}
 	for name, check := range c {
 		passed[name.scenario] = passed[name.scenario] || check.passed()
@@ -198,14 +198,14 @@ func (c interopChecks) scenarios() []string {
 	return slices.Sorted(maps.Keys(passed))
 }
 
-func (c interopChecks) String() string {
-	return fmt.Sprintf("%d scenarios and %d checks pass", len(c.scenarios()), c.passed())
+func (c suiteResults) String() string {
+	return fmt.Sprintf("%d scenarios and %d checks pass", len(c.passedScenarios()), c.passedCheckCount())
 }
 
-// lost describes each check that passes directly but not here, or that fails here in a scenario that passes directly.
-func (c interopChecks) lost(direct interopChecks) []string {
+// regressionsFrom describes each check that passes directly but not here, or that fails here in a scenario that passes directly.
+func (c suiteResults) regressionsFrom(direct suiteResults) []string {
 	var losses []string
-	clean := direct.scenarios()
+	clean := direct.passedScenarios()
 	all := maps.Clone(direct)
 	maps.Copy(all, c)
 	for name := range all {
@@ -220,16 +220,16 @@ func (c interopChecks) lost(direct interopChecks) []string {
 }
 
 // keepBest replaces each scenario that did better in another run.
-func (c interopChecks) keepBest(other interopChecks) {
+func (c suiteResults) keepBest(other suiteResults) {
 	gain := map[string]int{}
-	for sign, checks := range map[int]interopChecks{-1: c, 1: other} {
+	for sign, checks := range map[int]suiteResults{-1: c, 1: other} {
 		for name, check := range checks {
 			if check.passed() {
 				gain[name.scenario] += sign
 			}
 		}
 	}
-	maps.DeleteFunc(c, func(name interopCheckName, _ interopCheck) bool { return gain[name.scenario] > 0 })
+	maps.DeleteFunc(c, func(name checkKey, _ checkResult) bool { return gain[name.scenario] > 0 })
 	for name, check := range other {
 		if gain[name.scenario] > 0 {
 			c[name] = check

@@ -16,8 +16,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
 )
 
-// interopBuildDex builds Dex into the user's cache folder, unless it is there from this very go.mod.
-var interopBuildDex = sync.OnceValues(func() (string, error) {
+// buildDex builds Dex into the user's cache folder, unless it is there from this very go.mod.
+var buildDex = sync.OnceValues(func() (string, error) {
 	source := testbed.Must(filepath.Abs("dex"))
 	cache, err := os.UserCacheDir()
 	if err != nil {
@@ -40,11 +40,11 @@ var interopBuildDex = sync.OnceValues(func() (string, error) {
 	return binary, os.Rename(partial, binary)
 })
 
-// interopDex runs Dex at an address, with the app and the user of the login tests, until stop is called. It keeps nothing.
-func interopDex(b *testbed.Bed, address string) (stop func()) {
+// startDex runs Dex at an address, with the app and the user of the login tests, until stop is called. It keeps nothing.
+func startDex(b *testbed.Bed, address string) (stop func()) {
 	t := b.T
 	t.Helper()
-	binary, err := interopBuildDex()
+	binary, err := buildDex()
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -65,14 +65,14 @@ staticPasswords:
   preferredUsername: alice
   userID: "1"
   groups: [staff]
-`, address, interopAppID, interopAppSecret, b.Origin+"/oauth/callback", interopAccount))
+`, address, providerClientID, providerClientSecret, b.Origin+"/oauth/callback", userEmail))
 
 	ctx, cancel := context.WithCancel(t.Context())
 	t.Cleanup(cancel)
 	cmd := exec.CommandContext(ctx, binary, "serve", config)
 	// Without sessions, its memory store hangs on a refresh for a user who has a password.
 	cmd.Env = []string{"DEX_SESSIONS_ENABLED=true"}
-	interopBackground(t, "Dex", cmd)
+	startInBackground(t, "Dex", cmd)
 	status := func() int {
 		req := testbed.Must(http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+address+"/dex/keys", nil))
 		req.Close = true

@@ -17,33 +17,33 @@ func TestInteropDPoPClient(t *testing.T) {
 		format, mode, version string
 		nonces                bool
 	}{
-		{"jwt", "optional", interop2025, false},
-		{"jwt", "required", interop2025, true},
-		{"opaque", "required", interop2026, false},
-		{"opaque", "optional", interop2026, true},
+		{"jwt", "optional", protocol2025, false},
+		{"jwt", "required", protocol2025, true},
+		{"opaque", "required", protocol2026, false},
+		{"opaque", "optional", protocol2026, true},
 	} {
 		t.Run(fmt.Sprintf("%s,%s,%s,nonces=%t", c.format, c.mode, c.version, c.nonces), func(t *testing.T) {
 			t.Parallel()
 			// With nonces on both, the client must keep the provider's apart from the plugin's.
-			b, provider := interopBed(t, interopProviderSettings{Format: c.format, DPoPNonces: c.nonces})
-			interopServe(b, interopGo, c.version)
+			b, provider := newBedWithProvider(t, providerSettings{TokenFormat: c.format, RequireDPoPNonce: c.nonces})
+			startSDKServer(b, sdkGo, c.version)
 			options := "scopes mcp:use\ndpop " + c.mode
 			if c.nonces {
 				options += " {\nnonce\n}"
 			}
 			b.GlobalOptions = "debug" // asking for a nonce is routine
-			b.Start(testbed.Site(interopCredentials+"introspection", options))
+			b.Start(testbed.Site(credentialOptions+"introspection", options))
 
-			client := interopConnect(provider, interopTS2, interopClientSettings{URL: b.Resource, Version: c.version, DPoP: true})
+			client := connectClient(provider, sdkTypeScript2, clientSettings{URL: b.Resource, Version: c.version, DPoP: true})
 			for range 3 {
-				assert.Contains(t, "the result", interopCall(t, client, "whoami"), "X-Auth-Subject: user-1", "Authorization: absent")
+				assert.Contains(t, "the result", mustCallTool(t, client, "whoami"), "X-Auth-Subject: user-1", "Authorization: absent")
 			}
 			assert.Equal(t, "the upstream's DPoP header", b.Upstream.LastRequest().Header.Get("DPoP"), "")
-			assert.Equal(t, "logins", provider.logins(), 1)
-			assert.Equal(t, "refreshes", len(provider.issued("refresh_token")), 0)
+			assert.Equal(t, "logins", provider.loginCount(), 1)
+			assert.Equal(t, "refreshes", len(provider.issuedTokens("refresh_token")), 0)
 
 			// The token is in the plugin's cache by now, and still of no use without the key.
-			token := provider.issued("authorization_code")[0].Token
+			token := provider.issuedTokens("authorization_code")[0].Token
 			for scheme, reason := range map[string]string{"Bearer": "bound_token_as_bearer", "DPoP": "invalid_dpop_proof"} {
 				got := b.Do(testbed.Request{Header: http.Header{"Authorization": {scheme + " " + token}}})
 				assert.Equal(t, "the status without a proof, as "+scheme, got.Status, http.StatusUnauthorized)
@@ -52,8 +52,8 @@ func TestInteropDPoPClient(t *testing.T) {
 			assert.Equal(t, "a nonce was asked for", b.LogLines("dpop_nonce_needed") != nil, c.nonces)
 
 			want := map[string]int{"optional": http.StatusOK, "required": http.StatusUnauthorized}[c.mode]
-			unbound := provider.login("user-2", b.Resource).AccessToken
-			assert.Equal(t, "the status of an unbound token", b.Do(testbed.Request{Token: unbound, Body: interopInitialize}).Status, want)
+			unbound := provider.logIn("user-2", b.Resource).AccessToken
+			assert.Equal(t, "the status of an unbound token", b.Do(testbed.Request{Token: unbound, Body: initializeRequest}).Status, want)
 		})
 	}
 }

@@ -16,9 +16,9 @@ import (
 func TestInteropOpaqueTokenWorksUntilRevoked(t *testing.T) {
 	t.Parallel()
 	const cache = 2 * time.Second
-	b, provider := interopBed(t, interopProviderSettings{Format: "opaque"})
-	b.Start(testbed.Site(interopCredentials+"introspection {\ncache "+cache.String()+"\n}", "scopes mcp:use"))
-	revoked, kept := provider.login("user-1", b.Resource), provider.login("user-2", b.Resource)
+	b, provider := newBedWithProvider(t, providerSettings{TokenFormat: "opaque"})
+	b.Start(testbed.Site(credentialOptions+"introspection {\ncache "+cache.String()+"\n}", "scopes mcp:use"))
+	revoked, kept := provider.logIn("user-1", b.Resource), provider.logIn("user-2", b.Resource)
 	assert.NotContains(t, "an opaque token", revoked.AccessToken, ".")
 
 	b.Want(t, http.StatusOK, testbed.Request{Token: revoked.AccessToken})
@@ -30,7 +30,7 @@ func TestInteropOpaqueTokenWorksUntilRevoked(t *testing.T) {
 	}
 
 	// A request counts from when it was sent, so a slow machine can't make the lag look longer.
-	provider.revoke(revoked)
+	provider.revokeAccessToken(revoked)
 	limit := time.Now().Add(cache)
 	testbed.Eventually(t, "the revoked token's refusal", func() bool {
 		late := time.Now().After(limit)
@@ -46,13 +46,13 @@ func TestInteropOpaqueTokenWorksUntilRevoked(t *testing.T) {
 
 func TestInteropClientLogsInWithAnOpaqueToken(t *testing.T) {
 	t.Parallel()
-	b, provider := interopBed(t, interopProviderSettings{Format: "opaque"})
-	interopServe(b, interopTS2, interop2026)
-	b.Start(testbed.Site(interopCredentials+"introspection", "scopes mcp:use"))
+	b, provider := newBedWithProvider(t, providerSettings{TokenFormat: "opaque"})
+	startSDKServer(b, sdkTypeScript2, protocol2026)
+	b.Start(testbed.Site(credentialOptions+"introspection", "scopes mcp:use"))
 
-	client := interopConnect(provider, interopTS2, interopClientSettings{URL: b.Resource, Version: interop2026})
-	assert.Contains(t, "the result", interopCall(t, client, "whoami"), "X-Auth-Subject: user-1", "Authorization: absent")
-	assert.Equal(t, "the plugin's calls", provider.pluginCalls(), "introspection client_secret_basic")
+	client := connectClient(provider, sdkTypeScript2, clientSettings{URL: b.Resource, Version: protocol2026})
+	assert.Contains(t, "the result", mustCallTool(t, client, "whoami"), "X-Auth-Subject: user-1", "Authorization: absent")
+	assert.Equal(t, "the plugin's calls", provider.pluginRequests(), "introspection client_secret_basic")
 }
 
 func TestInteropOnlyThisResourcesAccessTokensPass(t *testing.T) {
@@ -60,9 +60,9 @@ func TestInteropOnlyThisResourcesAccessTokensPass(t *testing.T) {
 	for _, format := range []string{"opaque", "jwt"} {
 		t.Run(format, func(t *testing.T) {
 			t.Parallel()
-			b, provider := interopBed(t, interopProviderSettings{Format: format})
-			b.Start(testbed.Site(interopCredentials+"introspection", "scopes mcp:use"))
-			ours, other := provider.login("user-1", b.Resource), provider.login("user-1", b.Origin+"/other")
+			b, provider := newBedWithProvider(t, providerSettings{TokenFormat: format})
+			b.Start(testbed.Site(credentialOptions+"introspection", "scopes mcp:use"))
+			ours, other := provider.logIn("user-1", b.Resource), provider.logIn("user-1", b.Origin+"/other")
 			b.Want(t, http.StatusOK, testbed.Request{Token: ours.AccessToken})
 
 			// The provider calls a refresh token active, and shows that it is one only by leaving out aud and token_type.
@@ -81,14 +81,14 @@ func TestInteropOnlyThisResourcesAccessTokensPass(t *testing.T) {
 
 func TestInteropLogSaysToRemoveAlways(t *testing.T) {
 	t.Parallel()
-	b, provider := interopBed(t, interopProviderSettings{Format: "jwt"})
-	b.Start(testbed.Site(interopCredentials+"introspection {\nalways\n}", ""))
-	token := provider.login("user-1", b.Resource).AccessToken
+	b, provider := newBedWithProvider(t, providerSettings{TokenFormat: "jwt"})
+	b.Start(testbed.Site(credentialOptions+"introspection {\nalways\n}", ""))
+	token := provider.logIn("user-1", b.Resource).AccessToken
 
 	b.Want(t, http.StatusServiceUnavailable, testbed.Request{Token: token})
 	b.WantLog("introspection_failed", "unsupported_token_type", "remove `always`")
 
-	b.Reload(testbed.Site(interopCredentials+"introspection", ""))
+	b.Reload(testbed.Site(credentialOptions+"introspection", ""))
 	b.Want(t, http.StatusOK, testbed.Request{Token: token})
 }
 
@@ -98,13 +98,13 @@ func TestInteropCredentialsWithReservedCharacters(t *testing.T) {
 	for _, method := range []string{"client_secret_basic", "client_secret_post"} {
 		t.Run(method, func(t *testing.T) {
 			t.Parallel()
-			b, provider := interopBed(t, interopProviderSettings{Format: "opaque", ClientID: id, ClientSecret: secret, AuthMethod: method})
+			b, provider := newBedWithProvider(t, providerSettings{TokenFormat: "opaque", ClientID: id, ClientSecret: secret, AuthMethod: method})
 			b.GlobalOptions = "debug"
-			b.Start(testbed.Site(interopCredentials+"introspection", interopExchange))
-			token := provider.login("user-1", b.Resource).AccessToken
+			b.Start(testbed.Site(credentialOptions+"introspection", exchangeOptions))
+			token := provider.logIn("user-1", b.Resource).AccessToken
 
 			b.Want(t, http.StatusOK, testbed.Request{Token: token})
-			assert.Equal(t, "the plugin's calls", provider.pluginCalls(), "introspection "+method+", token "+method)
+			assert.Equal(t, "the plugin's calls", provider.pluginRequests(), "introspection "+method+", token "+method)
 
 			// An operator who encodes the secret beforehand has it encoded twice, and so refused.
 			wrong := url.QueryEscape(secret)

@@ -27,12 +27,12 @@ func TestInteropLoginPassesTheAuthorizationServerScenarios(t *testing.T) {
 		t.Fatal(err)
 	}
 
-	if err := interopInstall(); err != nil { // before the clock starts
+	if err := installScriptPackages(); err != nil { // before the clock starts
 		t.Fatal(err)
 	}
-	ctx, cancel := context.WithTimeout(t.Context(), interopPatience)
+	ctx, cancel := context.WithTimeout(t.Context(), slowTimeout)
 	defer cancel()
-	cmd := interopCommand(ctx, t, "conformance", "authorization",
+	cmd := packageCommand(ctx, t, "conformance", "authorization",
 		"--url", b.Origin, "--client-id", client.ID, "--resource", b.Resource, "--port", port, "--output-dir", results)
 	lines := bufio.NewScanner(testbed.Must(cmd.StdoutPipe()))
 	cmd.Stderr = cmd.Stdout
@@ -62,7 +62,7 @@ func TestInteropLoginPassesTheAuthorizationServerScenarios(t *testing.T) {
 
 	var passed []string
 	for _, name := range testbed.Must(fs.Glob(os.DirFS(results), "*/checks.json")) {
-		var checks []interopCheck
+		var checks []checkResult
 		if err := json.Unmarshal(testbed.Must(os.ReadFile(filepath.Join(results, name))), &checks); err != nil {
 			t.Fatal(err)
 		}

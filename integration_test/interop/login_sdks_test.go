@@ -27,16 +27,16 @@ import (
 
 // The app and the user at each real provider. The secret has characters that Basic authentication must escape.
 const (
-	interopAppID     = "mcp-login"
-	interopAppSecret = "s3cret+with/odd~characters=and-enough-length"
-	interopAccount   = "alice@example.com"
+	providerClientID     = "mcp-login"
+	providerClientSecret = "s3cret+with/odd~characters=and-enough-length"
+	userEmail            = "alice@example.com"
 )
 
 func TestInteropLoginServesTheSDKs(t *testing.T) {
 	t.Parallel()
 	b := testbed.NewLoginBed(t, mockidp.OIDC)
-	b.Provider.SetClaims(interopAccount, mockidp.Claims{"email": interopAccount})
-	interopOutlast(b, b.Provider.Block("")+"\nallow email *@example.com")
+	b.Provider.SetClaims(userEmail, mockidp.Claims{"email": userEmail})
+	wantSDKLoginsSurvive(b, b.Provider.Block("")+"\nallow email *@example.com")
 	assert.Equal(t, "the provider was asked again", b.Provider.Calls(mockidp.Refresh) > 1, true)
 	assert.Equal(t, "refresh tokens that the provider saw twice", b.Provider.Reuses(), 0)
 }
@@ -44,15 +44,15 @@ func TestInteropLoginServesTheSDKs(t *testing.T) {
 func TestInteropLoginWithOIDCProviderBehindIt(t *testing.T) {
 	t.Parallel()
 	b := testbed.NewLoginBed(t, mockidp.OIDC)
-	provider := interopStart(t, "provider-login.ts", map[string]string{
-		"clientId": interopAppID, "clientSecret": interopAppSecret, "redirect": b.Origin + "/oauth/callback"})
-	refresh := interopOutlast(b, interopApp(interopAsk[string](provider, "url", nil), "")+"\nallow email *@example.com")
+	provider := startScript(t, "provider-login.ts", map[string]string{
+		"clientId": providerClientID, "clientSecret": providerClientSecret, "redirect": b.Origin + "/oauth/callback"})
+	refresh := wantSDKLoginsSurvive(b, oidcProviderBlock(sendCommand[string](provider, "url", nil), "")+"\nallow email *@example.com")
 
-	counts := interopAsk[struct{ Refreshes, Refusals int }](provider, "counts", nil)
+	counts := sendCommand[struct{ Refreshes, Refusals int }](provider, "counts", nil)
 	assert.Equal(t, "the provider was asked again", counts.Refreshes > 1, true)
 	assert.Equal(t, "requests that the provider refused", counts.Refusals, 0)
 
-	interopAsk[any](provider, "disable", interopAccount)
+	sendCommand[any](provider, "disable", userEmail)
 	assert.Equal(t, "a disabled user's refresh", refresh().Error, "invalid_grant")
 }
 
@@ -61,28 +61,28 @@ func TestInteropLoginWithDexBehindIt(t *testing.T) {
 	t.Parallel()
 	b := testbed.NewLoginBed(t, mockidp.OIDC)
 	address := "127.0.0.1:" + testbed.FreePort(t)
-	stop := interopDex(b.Bed, address)
-	refresh := interopOutlast(b, interopApp("http://"+address+"/dex", "scopes groups")+"\nallow groups staff")
+	stop := startDex(b.Bed, address)
+	refresh := wantSDKLoginsSurvive(b, oidcProviderBlock("http://"+address+"/dex", "scopes groups")+"\nallow groups staff")
 
 	stop()
 	assert.Equal(t, "a refresh while Dex is down", refresh().Status, http.StatusServiceUnavailable)
-	interopDex(b.Bed, address)
+	startDex(b.Bed, address)
 	var verdict *loginclient.Reply
 	testbed.Eventually(t, "a verdict", func() bool { verdict = refresh(); return verdict.Status != http.StatusServiceUnavailable })
 	assert.Equal(t, "a refresh once Dex has forgotten the user", verdict.Error, "invalid_grant")
 }
 
-func interopApp(issuer, options string) string {
-	return fmt.Sprintf("provider oidc %s {\nclient_id %s\nclient_secret %s\n%s\n}", issuer, interopAppID, interopAppSecret, options)
+func oidcProviderBlock(issuer, options string) string {
+	return fmt.Sprintf("provider oidc %s {\nclient_id %s\nclient_secret %s\n%s\n}", issuer, providerClientID, providerClientSecret, options)
 }
 
-// interopOutlast logs one user in from each SDK, by registration and by a metadata document, and takes all
+// wantSDKLoginsSurvive logs one user in from each SDK, by registration and by a metadata document, and takes all
 // six through a reload, a restart and their tokens' end. It returns the refresh of one more login of that user.
-func interopOutlast(b *testbed.LoginBed, loginOptions string) (refresh func() *loginclient.Reply) {
+func wantSDKLoginsSurvive(b *testbed.LoginBed, loginOptions string) (refresh func() *loginclient.Reply) {
 	t := b.T
 	t.Helper()
 	b.Upstream.SetHandler(sampleserver.Handler(&mcp.StreamableHTTPOptions{Stateless: true}))
-	document := interopServeDocument(b.Bed)
+	document := serveClientDocument(b.Bed)
 	// The Go client drops a token 10 seconds before its end. Each refresh asks the provider.
 	config := testbed.LoginSite(loginOptions+"\naccess_token_lifetime 12s\nrecheck 1ms",
 		"scopes mcp:use\nleeway 0s\nclaim_header X-Auth-Expires exp\nclaim_header X-Auth-Email email")
@@ -90,7 +90,7 @@ func interopOutlast(b *testbed.LoginBed, loginOptions string) (refresh func() *l
 	config = strings.Replace(config, "{", "{\nheader Connection close", 1)
 	b.Start(config)
 
-	plain, tokens := b.ClientAndTokens(interopAccount)
+	plain, tokens := b.ClientAndTokens(userEmail)
 	refresh = func() *loginclient.Reply {
 		reply := testbed.Must(plain.Refresh(t.Context(), tokens.RefreshToken, nil))
 		if reply.Err() == nil {
@@ -99,11 +99,11 @@ func interopOutlast(b *testbed.LoginBed, loginOptions string) (refresh func() *l
 		return reply
 	}
 
-	var users []*interopLoginUser
-	for sdk, version := range map[string]string{interopGo: interop2026, interopTS1: interop2025, interopTS2: interop2026} {
+	var users []*sdkUser
+	for sdk, version := range map[string]string{sdkGo: protocol2026, sdkTypeScript1: protocol2025, sdkTypeScript2: protocol2026} {
 		for _, id := range []string{"", document} {
-			user := &interopLoginUser{bed: b, name: fmt.Sprintf("%s with the document %q", sdk, id), document: id}
-			user.client = interopConnect(user, sdk, interopClientSettings{URL: b.Resource, Version: version, Document: id})
+			user := &sdkUser{bed: b, name: fmt.Sprintf("%s with the document %q", sdk, id), document: id}
+			user.client = connectClient(user, sdk, clientSettings{URL: b.Resource, Version: version, DocumentURL: id})
 			users = append(users, user)
 		}
 	}
@@ -133,12 +133,12 @@ func interopOutlast(b *testbed.LoginBed, loginOptions string) (refresh func() *l
 	return refresh
 }
 
-// interopServeDocument serves a client ID metadata document under a certificate that the bed's Caddy will trust.
-func interopServeDocument(b *testbed.Bed) (id string) {
+// serveClientDocument serves a client ID metadata document under a certificate that the bed's Caddy will trust.
+func serveClientDocument(b *testbed.Bed) (id string) {
 	server := httptest.NewUnstartedServer(nil)
 	id = "https://" + server.Listener.Addr().String() + "/client.json"
 	server.Config.Handler = testbed.RespondJSON(testbed.ToJSON(map[string]any{
-		"client_id": id, "client_name": "Interop", "redirect_uris": []string{interopRedirect},
+		"client_id": id, "client_name": "Interop", "redirect_uris": []string{clientRedirectURI},
 		"grant_types": []string{"authorization_code", "refresh_token"}, "token_endpoint_auth_method": "none",
 	}))
 	server.StartTLS()
@@ -147,37 +147,37 @@ func interopServeDocument(b *testbed.Bed) (id string) {
 	return id
 }
 
-// interopLoginUser is the user of one client, and counts how often that sends them to log in.
-type interopLoginUser struct {
+// sdkUser is the user of one client, and counts how often that sends them to log in.
+type sdkUser struct {
 	bed            *testbed.LoginBed
 	name, document string
-	client         interopClient
+	client         sdkClient
 	logins         atomic.Int32
 }
 
-func (u *interopLoginUser) test() *testing.T { return u.bed.T }
+func (u *sdkUser) test() *testing.T { return u.bed.T }
 
-func (u *interopLoginUser) approve(ctx context.Context, address string) (url.Values, error) {
+func (u *sdkUser) authorize(ctx context.Context, address string) (url.Values, error) {
 	u.logins.Add(1)
-	back, err := u.bed.NewBrowser(interopAccount).Visit(ctx, address, interopRedirect)
+	back, err := u.bed.NewBrowser(userEmail).Visit(ctx, address, clientRedirectURI)
 	if err != nil {
 		return nil, err
 	}
 	return back.Query(), nil
 }
 
-var interopExpires = regexp.MustCompile(`X-Auth-Expires: (\d+)`)
+var expiresHeaderPattern = regexp.MustCompile(`X-Auth-Expires: (\d+)`)
 
 // whoami checks that a call works with no second login, and returns the end of the token that it used.
-func (u *interopLoginUser) whoami(when, document string) time.Time {
+func (u *sdkUser) whoami(when, document string) time.Time {
 	t, what := u.bed.T, u.name+", "+when
 	t.Helper()
 	before := time.Now()
-	result := interopCall(t, u.client, "whoami")
-	assert.Contains(t, what, result, "X-Auth-Email: "+interopAccount, "X-Auth-Issuer: "+u.bed.Origin, "X-Auth-Scopes: mcp:use", "Authorization: absent")
+	result := mustCallTool(t, u.client, "whoami")
+	assert.Contains(t, what, result, "X-Auth-Email: "+userEmail, "X-Auth-Issuer: "+u.bed.Origin, "X-Auth-Scopes: mcp:use", "Authorization: absent")
 	assert.Equal(t, what+": the document is its ID", strings.Contains(result, "X-Auth-Client-Id: "+document), u.document != "")
 	assert.Equal(t, what+": logins", u.logins.Load(), 1)
-	found := interopExpires.FindStringSubmatch(result)
+	found := expiresHeaderPattern.FindStringSubmatch(result)
 	if found == nil {
 		t.Fatalf("%s: the result has no expiry: %s", what, result)
 	}

@@ -25,9 +25,9 @@ func TestInteropCertificateBoundToken(t *testing.T) {
 		t.Run(format, func(t *testing.T) {
 			t.Parallel()
 			// The two clients have one name, so that only the certificate itself tells them apart.
-			server, owner, other := interopCertificate("server"), interopCertificate("client"), interopCertificate("client")
-			b, provider := interopBed(t, interopProviderSettings{Format: format, TLS: &server})
-			provider.transport = interopTLS(server, owner)
+			server, owner, other := newSelfSignedCertificate("server"), newSelfSignedCertificate("client"), newSelfSignedCertificate("client")
+			b, provider := newBedWithProvider(t, providerSettings{TokenFormat: format, TLS: &server})
+			provider.transport = newTLSTransport(server, owner)
 			// With client_auth, Caddy wants Host to equal the TLS server name, which an IP address can't be.
 			b.Origin = "https://localhost:" + b.Port
 			b.Resource = b.Origin + "/mcp"
@@ -42,26 +42,26 @@ func TestInteropCertificateBoundToken(t *testing.T) {
 					resource $RESOURCE
 					issuer $ISSUER {
 						ca_file ` + b.WriteFile("issuer.pem", server.Cert) + `
-						` + interopCredentials + `
+						` + credentialOptions + `
 						introspection
 					}
 				}
 				$PROXY
 			}`)
-			token := provider.login("user-1", b.Resource).AccessToken
+			token := provider.logIn("user-1", b.Resource).AccessToken
 
 			// The owner goes first, so that the refusals are of a cached token.
 			for _, c := range []struct {
 				what         string
-				certificates []interopPEM
+				certificates []pemKeyPair
 				status       int
 			}{
-				{"its certificate", []interopPEM{owner}, http.StatusOK},
-				{"another certificate", []interopPEM{other}, http.StatusUnauthorized},
+				{"its certificate", []pemKeyPair{owner}, http.StatusOK},
+				{"another certificate", []pemKeyPair{other}, http.StatusUnauthorized},
 				{"no certificate", nil, http.StatusUnauthorized},
-				{"its certificate again", []interopPEM{owner}, http.StatusOK},
+				{"its certificate again", []pemKeyPair{owner}, http.StatusOK},
 			} {
-				client := &http.Client{Transport: interopTLS(server, c.certificates...), Timeout: interopPatience}
+				client := &http.Client{Transport: newTLSTransport(server, c.certificates...), Timeout: slowTimeout}
 				got := testbed.Send(client, b.NewRequest(testbed.Request{Token: token}))
 				assert.Equal(t, "the status with "+c.what, got.Status, c.status)
 				if c.status != http.StatusOK {
@@ -74,13 +74,13 @@ func TestInteropCertificateBoundToken(t *testing.T) {
 	}
 }
 
-type interopPEM struct {
+type pemKeyPair struct {
 	Cert string `json:"cert"`
 	Key  string `json:"key"`
 }
 
-// interopCertificate is self-signed, and good for a client or for a server on loopback.
-func interopCertificate(name string) interopPEM {
+// newSelfSignedCertificate is self-signed, and good for a client or for a server on loopback.
+func newSelfSignedCertificate(name string) pemKeyPair {
 	key := testbed.Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
 	template := &x509.Certificate{
 		Subject:   pkix.Name{CommonName: name},
@@ -92,14 +92,14 @@ func interopCertificate(name string) interopPEM {
 	encode := func(kind string, der []byte) string {
 		return string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der}))
 	}
-	return interopPEM{
+	return pemKeyPair{
 		Cert: encode("CERTIFICATE", testbed.Must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key))),
 		Key:  encode("PRIVATE KEY", testbed.Must(x509.MarshalPKCS8PrivateKey(key))),
 	}
 }
 
-// interopTLS trusts only server, and presents the client's certificate if there is one.
-func interopTLS(server interopPEM, client ...interopPEM) *http.Transport {
+// newTLSTransport trusts only server, and presents the client's certificate if there is one.
+func newTLSTransport(server pemKeyPair, client ...pemKeyPair) *http.Transport {
 	config := &tls.Config{RootCAs: x509.NewCertPool()}
 	config.RootCAs.AppendCertsFromPEM([]byte(server.Cert))
 	for _, c := range client {

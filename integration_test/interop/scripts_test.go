@@ -14,7 +14,7 @@ import (
 // Node strips the types without checking them.
 func TestInteropScriptsTypeCheck(t *testing.T) {
 	t.Parallel()
-	if output, err := interopRun(t, "tsc", "--noEmit"); err != nil {
+	if output, err := runPackageCommand(t, "tsc", "--noEmit"); err != nil {
 		t.Errorf("tsc: %v\n%s", err, output)
 	}
 }
@@ -22,5 +22,5 @@ func TestInteropScriptsTypeCheck(t *testing.T) {
 // A download address would tie the lock file to the registry of whoever last wrote it.
 func TestInteropLockFileNamesNoRegistry(t *testing.T) {
 	t.Parallel()
-	assert.NotContains(t, "package-lock.json", string(testbed.Must(os.ReadFile(filepath.Join(interopDir, "package-lock.json")))), `"resolved"`)
+	assert.NotContains(t, "package-lock.json", string(testbed.Must(os.ReadFile(filepath.Join(scriptsDir, "package-lock.json")))), `"resolved"`)
 }

@@ -18,16 +18,16 @@ func TestInteropPublicToolLoginAndStepUpOnOneConnection(t *testing.T) {
 		dpop                  bool
 		lists                 [3]string // before a login, after it, and after the step-up
 	}{
-		{interopGo, interop2025, "reachable", false, [3]string{all, all, all}},
-		{interopGo, interop2026, "usable", false, [3]string{"search_docs", "search_docs whoami", all}},
-		{interopTS1, interop2025, "usable", false, [3]string{"search_docs", "search_docs whoami", all}},
-		{interopTS2, interop2026, "reachable", false, [3]string{all, all, all}},
-		{interopTS2, interop2026, "usable", true, [3]string{"search_docs", "search_docs whoami", all}},
+		{sdkGo, protocol2025, "reachable", false, [3]string{all, all, all}},
+		{sdkGo, protocol2026, "usable", false, [3]string{"search_docs", "search_docs whoami", all}},
+		{sdkTypeScript1, protocol2025, "usable", false, [3]string{"search_docs", "search_docs whoami", all}},
+		{sdkTypeScript2, protocol2026, "reachable", false, [3]string{all, all, all}},
+		{sdkTypeScript2, protocol2026, "usable", true, [3]string{"search_docs", "search_docs whoami", all}},
 	} {
 		t.Run(fmt.Sprintf("server=%s,%s,%s,dpop=%t", c.server, c.version, c.list, c.dpop), func(t *testing.T) {
 			t.Parallel()
-			b, provider := interopBed(t, interopProviderSettings{AnyScope: true})
-			interopServe(b, c.server, c.version)
+			b, provider := newBedWithProvider(t, providerSettings{AllowAnyScope: true})
+			startSDKServer(b, c.server, c.version)
 			options := `scopes mcp:use
 				policy {
 					list ` + c.list + `
@@ -39,18 +39,18 @@ func TestInteropPublicToolLoginAndStepUpOnOneConnection(t *testing.T) {
 				options += "\ndpop required {\nnonce\n}"
 			}
 			b.Start(testbed.Site("", options))
-			client := interopConnectTS(provider, interopTS2, interopClientSettings{URL: b.Resource, Version: c.version, DPoP: c.dpop})
+			client := connectTypeScriptClient(provider, sdkTypeScript2, clientSettings{URL: b.Resource, Version: c.version, DPoP: c.dpop})
 
 			for stage, tool := range []string{"search_docs", "whoami", "create_note"} {
-				interopCall(t, client, tool)
-				assert.Equal(t, "logins after "+tool, provider.logins(), stage)
-				assert.Equal(t, "tools after "+tool, client.text("list"), c.lists[stage])
+				mustCallTool(t, client, tool)
+				assert.Equal(t, "logins after "+tool, provider.loginCount(), stage)
+				assert.Equal(t, "tools after "+tool, client.stringResult("list"), c.lists[stage])
 			}
 
-			_, err := client.call("debug_dump")
+			_, err := client.callTool("debug_dump")
 			assert.Contains(t, "the error of a denied tool", fmt.Sprint(err), "The policy denies this request")
-			assert.Contains(t, "the result after a refusal", interopCall(t, client, "whoami"), "X-Auth-Subject: user-1", "mcp:use", "notes:write")
-			assert.Equal(t, "logins at the end", provider.logins(), 2)
+			assert.Contains(t, "the result after a refusal", mustCallTool(t, client, "whoami"), "X-Auth-Subject: user-1", "mcp:use", "notes:write")
+			assert.Equal(t, "logins at the end", provider.loginCount(), 2)
 		})
 	}
 }
@@ -59,16 +59,16 @@ func TestInteropPublicToolLoginAndStepUpOnOneConnection(t *testing.T) {
 // them to those. Listing every scope in scopes_supported is the remedy that needs no step-up.
 func TestInteropScopesSupportedSparesAStepUp(t *testing.T) {
 	t.Parallel()
-	for _, sdk := range []string{interopTS1, interopTS2} {
+	for _, sdk := range []string{sdkTypeScript1, sdkTypeScript2} {
 		t.Run(sdk, func(t *testing.T) {
 			t.Parallel()
-			b, provider := interopBed(t, interopProviderSettings{})
-			interopServe(b, interopGo, interop2025)
+			b, provider := newBedWithProvider(t, providerSettings{})
+			startSDKServer(b, sdkGo, protocol2025)
 			b.Start(testbed.Site("", "scopes mcp:use\nscopes_supported mcp:use notes:write\npolicy {\ntool create_* scopes notes:write\n}"))
 
-			client := interopConnect(provider, sdk, interopClientSettings{URL: b.Resource, Version: interop2025})
-			assert.Contains(t, "the result", interopCall(t, client, "create_note"), "Created the note")
-			assert.Equal(t, "logins", provider.logins(), 1)
+			client := connectClient(provider, sdk, clientSettings{URL: b.Resource, Version: protocol2025})
+			assert.Contains(t, "the result", mustCallTool(t, client, "create_note"), "Created the note")
+			assert.Equal(t, "logins", provider.loginCount(), 1)
 		})
 	}
 }

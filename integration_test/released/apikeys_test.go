@@ -12,9 +12,9 @@ import (
 
 // Operators keep only a key's hash, so the hashes here are written out: the way to compute one must never change.
 const (
-	releasedAPIKey        = "mcpk_sdbdguokjdxzvnihr47qhyco4zilu2e57fxy7ucgjc2xwd25ks5q"
-	releasedExpiredAPIKey = "mcpk_owlvhvhiapfkyq3ozzgcmxkmnodc4hlgwg7ahmkpigq5t7zkrwaq"
-	releasedAPIKeyOptions = `api_key ci {
+	validAPIKey   = "mcpk_sdbdguokjdxzvnihr47qhyco4zilu2e57fxy7ucgjc2xwd25ks5q"
+	expiredAPIKey = "mcpk_owlvhvhiapfkyq3ozzgcmxkmnodc4hlgwg7ahmkpigq5t7zkrwaq"
+	apiKeyOptions = `api_key ci {
 			sha256 86b06c32d5b8218d84a3a8243d2ea758050e4e9063708d00653ed4feeaf9f417
 			scopes use
 			claim email ci@example.com
@@ -26,9 +26,9 @@ const (
 		}`
 )
 
-func TestReleasedAPIKeysAndPatternsAnswerAsBefore(t *testing.T) {
+func TestReleasedAPIKeysAndPatternsWorkAsBefore(t *testing.T) {
 	t.Parallel()
-	b := releasedStart(testbed.New(t), releasedAPIKeyOptions+`
+	b := startWithFixedURLs(testbed.New(t), apiKeyOptions+`
 		scopes use
 		claim_like email *@example.com
 		claim_header X-Auth-Groups groups
@@ -36,30 +36,30 @@ func TestReleasedAPIKeysAndPatternsAnswerAsBefore(t *testing.T) {
 		header >Caller "{http.auth.user.id} {http.mcp_auth.subject} {http.mcp_auth.issuer} {http.mcp_auth.scopes} {http.mcp_auth.claims.email}"
 		$PROXY`)
 	withEmail := func(email string) testbed.Request {
-		return testbed.Request{Token: releasedToken(b, jwt.MapClaims{"email": email})}
+		return testbed.Request{Token: mintToken(b, jwt.MapClaims{"email": email})}
 	}
 	fromOrigin := func(origin string) testbed.Request {
-		return testbed.Request{Token: releasedAPIKey, Header: http.Header{"Origin": {origin}}}
+		return testbed.Request{Token: validAPIKey, Header: http.Header{"Origin": {origin}}}
 	}
 
-	var facts releasedFacts
+	var facts observations
 	for name, r := range map[string]testbed.Request{
-		"a key":                    {Token: releasedAPIKey},
-		"an expired key":           {Token: releasedExpiredAPIKey},
-		"an unknown key":           {Token: testbed.Tamper(releasedAPIKey)},
+		"a key":                    {Token: validAPIKey},
+		"an expired key":           {Token: expiredAPIKey},
+		"an unknown key":           {Token: testbed.Tamper(validAPIKey)},
 		"a claim that matches":     withEmail("Ada@Example.com"),
 		"a claim that differs":     withEmail("ada@example.com.example.org"),
 		"an origin that matches":   fromOrigin("https://app.example.org"),
 		"an origin that differs":   fromOrigin("https://example.org"),
-		"a path with dot segments": {Token: releasedAPIKey, Path: "/mcp/../other"},
+		"a path with dot segments": {Token: validAPIKey, Path: "/mcp/../other"},
 	} {
 		got := b.Do(r)
 		facts.add("%s: status %d, reason %s", name, got.Status, got.Header.Get("Reason"))
-		facts.addShape(t, name, got.Body, "error", "code")
+		facts.addJSONShape(t, name, got.Body, "error", "code")
 		releasedAddHeaders(&facts, name, got.Header)
 	}
 
-	got := b.Want(t, 200, testbed.Request{Token: releasedAPIKey})
+	got := b.Want(t, 200, testbed.Request{Token: validAPIKey})
 	facts.add("a key: the placeholders give %s", got.Header.Get("Caller"))
 	arrived := b.Upstream.LastRequest().Header
 	for name, values := range arrived {

@@ -11,7 +11,7 @@ import (
 func TestReleasedCommandsAndFlagsRemain(t *testing.T) {
 	t.Parallel()
 	b := &testbed.Bed{T: t, Home: t.TempDir()}
-	var facts releasedFacts
+	var facts observations
 	for _, module := range regexp.MustCompile(`(?m)^\S*mcp_(?:auth|login)\S*$`).FindAllString(b.RunCommand("", "list-modules").Stdout, -1) {
 		facts.add("module %s", module)
 	}
@@ -19,7 +19,7 @@ func TestReleasedCommandsAndFlagsRemain(t *testing.T) {
 	_, commands, _ := strings.Cut(b.RunCommand("", "mcp-auth", "--help").Stdout, "Available Commands:\n")
 	commands, _, _ = strings.Cut(commands, "\n\n")
 	flagLine := regexp.MustCompile(`(?m)^ +(?:(-\w), )?(--[\w-]+)(?: (\w+))?  .*?(?:\(default (.*)\))?$`)
-	for _, line := range releasedLines(commands) {
+	for _, line := range nonEmptyLines(commands) {
 		command := strings.Fields(line)[0]
 		facts.add("%s is a command", command)
 		for _, found := range flagLine.FindAllStringSubmatch(b.RunCommand("", "mcp-auth", command, "--help").Stdout, -1) {
@@ -49,7 +49,7 @@ func TestReleasedCommandsReportAndExitAsBefore(t *testing.T) {
 	good, foreign := b.Token(nil), b.Issuer.Token("api://other", nil)
 	explain := []string{"explain", "-c", b.WriteFile("config", b.Config(config)), "-a", "caddyfile", "--resource", b.Resource, "--token-file", "-"}
 
-	var facts releasedFacts
+	var facts observations
 	for _, tc := range []struct {
 		name, token string
 		args        []string
@@ -65,11 +65,11 @@ func TestReleasedCommandsReportAndExitAsBefore(t *testing.T) {
 	} {
 		result := b.RunCommand(tc.token, append(append([]string{"mcp-auth"}, tc.args...), "--json")...)
 		facts.add("%s: exits %d", tc.name, result.Code)
-		facts.addShape(t, tc.name, result.Stdout, "ok", "status", "outcome", "reason", "http_status", "rule")
+		facts.addJSONShape(t, tc.name, result.Stdout, "ok", "status", "outcome", "reason", "http_status", "rule")
 	}
 	newKey := b.RunCommand("", "mcp-auth", "new-key", "ci", "--json")
 	facts.add("new-key: exits %d", newKey.Code)
-	facts.addShape(t, "new-key", newKey.Stdout, "name")
+	facts.addJSONShape(t, "new-key", newKey.Stdout, "name")
 	for _, command := range []string{"check", "explain", "new-key"} {
 		facts.add("%s with no arguments: exits %d", command, b.RunCommand("", "mcp-auth", command).Code)
 	}

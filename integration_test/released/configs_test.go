@@ -14,23 +14,23 @@ import (
 
 func TestReleasedCaddyfilesMeanTheSameAndLoad(t *testing.T) {
 	t.Parallel()
-	releasedEach(t, func(t *testing.T, r releasedFolder) {
-		for _, name := range r.list(t, "caddyfiles/*.caddyfile") {
+	forEachRelease(t, func(t *testing.T, r releaseFolder) {
+		for _, name := range r.glob(t, "caddyfiles/*.caddyfile") {
 			t.Run(path.Base(name), func(t *testing.T) {
-				b := releasedConfigBed(t, r)
+				b := newConfigBed(t, r)
 				adapted := b.RunCommand("", "adapt", "--pretty", "--adapter", "caddyfile", "--config", r.path(name))
 				if adapted.Code != 0 {
 					t.Fatalf("caddy adapt: %s", adapted.Stderr)
 				}
 				recorded := strings.TrimSuffix(name, ".caddyfile") + ".json"
-				if r.wants(recorded) {
+				if r.shouldRecord(recorded) {
 					r.record(t, recorded, adapted.Stdout)
 				}
-				want := releasedRouting(t, r.read(t, recorded))
+				want := normalizeRoutes(t, r.read(t, recorded))
 				assert.Contains(t, "the release's routing", want, `"handler": "mcp_`)
-				assert.Equal(t, "the routing", releasedRouting(t, adapted.Stdout), want)
-				releasedWantLoads(b, r, name)
-				releasedWantLoads(b, r, recorded)
+				assert.Equal(t, "the routing", normalizeRoutes(t, adapted.Stdout), want)
+				wantConfigLoads(b, r, name)
+				wantConfigLoads(b, r, recorded)
 			})
 		}
 	})
@@ -38,27 +38,27 @@ func TestReleasedCaddyfilesMeanTheSameAndLoad(t *testing.T) {
 
 func TestReleasedJSONConfigsLoad(t *testing.T) {
 	t.Parallel()
-	releasedEach(t, func(t *testing.T, r releasedFolder) {
-		for _, name := range r.list(t, "json/*.json") {
-			t.Run(path.Base(name), func(t *testing.T) { releasedWantLoads(releasedConfigBed(t, r), r, name) })
+	forEachRelease(t, func(t *testing.T, r releaseFolder) {
+		for _, name := range r.glob(t, "json/*.json") {
+			t.Run(path.Base(name), func(t *testing.T) { wantConfigLoads(newConfigBed(t, r), r, name) })
 		}
 	})
 }
 
-// releasedConfigBed runs commands in the environment that a release's configs expect.
-func releasedConfigBed(t *testing.T, r releasedFolder) *testbed.Bed {
-	return &testbed.Bed{T: t, Home: t.TempDir(), Env: releasedLines(releasedWithFiles(t, r, "env.txt"))}
+// newConfigBed runs commands in the environment that a release's configs expect.
+func newConfigBed(t *testing.T, r releaseFolder) *testbed.Bed {
+	return &testbed.Bed{T: t, Home: t.TempDir(), Env: nonEmptyLines(readWithLocalPaths(t, r, "env.txt"))}
 }
 
-// releasedWithFiles reads a fixture, and points its paths at the release's own files.
-func releasedWithFiles(t *testing.T, r releasedFolder, name string) string {
+// readWithLocalPaths reads a fixture, and points its paths at the release's own files.
+func readWithLocalPaths(t *testing.T, r releaseFolder, name string) string {
 	return strings.ReplaceAll(r.read(t, name), "/run/secrets/", filepath.ToSlash(r.path("files"))+"/")
 }
 
-// releasedWantLoads provisions a config but starts nothing, so no issuer or CA that it names is called.
-func releasedWantLoads(b *testbed.Bed, r releasedFolder, name string) {
+// wantConfigLoads provisions a config but starts nothing, so no issuer or CA that it names is called.
+func wantConfigLoads(b *testbed.Bed, r releaseFolder, name string) {
 	b.T.Helper()
-	args := []string{"validate", "--config", b.WriteFile(path.Base(name), releasedWithFiles(b.T, r, name))}
+	args := []string{"validate", "--config", b.WriteFile(path.Base(name), readWithLocalPaths(b.T, r, name))}
 	if path.Ext(name) == ".caddyfile" {
 		args = append(args, "--adapter", "caddyfile")
 	}
@@ -67,9 +67,9 @@ func releasedWantLoads(b *testbed.Bed, r releasedFolder, name string) {
 	}
 }
 
-// releasedRouting is a config's routes in one spelling, with the plugin's handlers whole.
+// normalizeRoutes is a config's routes in one spelling, with the plugin's handlers whole.
 // Of other handlers it keeps only the place, since their options are Caddy's to change.
-func releasedRouting(t *testing.T, config string) string {
+func normalizeRoutes(t *testing.T, config string) string {
 	t.Helper()
 	var parsed struct {
 		Apps struct {

@@ -17,46 +17,46 @@ import (
 
 // The TestReleased tests hold this build to what each release did. testdata/released/README.md describes the fixtures.
 
-var releasedToRecord = flag.String("record-release", "", "write the missing fixtures of this folder in testdata/released")
+var releaseToRecord = flag.String("record-release", "", "write the missing fixtures of this folder in testdata/released")
 
-// releasedFolder is the path of one release's fixtures.
-type releasedFolder string
+// releaseFolder is the path of one release's fixtures.
+type releaseFolder string
 
-const releasedRoot = "../testdata/released"
+const fixturesRoot = "../testdata/released"
 
-// releasedNames lists the releases, oldest first, because a commit's name does not tell its age.
-var releasedNames = []string{"1315fb1", "ff226d0"}
+// releaseNames lists the releases, oldest first, because a commit's name does not tell its age.
+var releaseNames = []string{"1315fb1", "ff226d0"}
 
 // A folder that is missing from releasedNames would never be checked.
 func TestReleasedFoldersAreAllListed(t *testing.T) {
 	t.Parallel()
-	for _, entry := range testbed.Must(os.ReadDir(releasedRoot)) {
-		if entry.IsDir() && !slices.Contains(releasedNames, entry.Name()) {
+	for _, entry := range testbed.Must(os.ReadDir(fixturesRoot)) {
+		if entry.IsDir() && !slices.Contains(releaseNames, entry.Name()) {
 			t.Errorf("add %s to releasedNames", entry.Name())
 		}
 	}
 }
 
-func releasedEach(t *testing.T, test func(*testing.T, releasedFolder)) {
+func forEachRelease(t *testing.T, test func(*testing.T, releaseFolder)) {
 	t.Helper()
-	releasedEachSince(t, releasedNames[0], test)
+	forEachReleaseSince(t, releaseNames[0], test)
 }
 
-// releasedEachSince runs a test for the release that introduced a feature, and for every later release.
-func releasedEachSince(t *testing.T, first string, test func(*testing.T, releasedFolder)) {
+// forEachReleaseSince runs a test for the release that introduced a feature, and for every later release.
+func forEachReleaseSince(t *testing.T, first string, test func(*testing.T, releaseFolder)) {
 	t.Helper()
-	start := slices.Index(releasedNames, first)
+	start := slices.Index(releaseNames, first)
 	if start < 0 {
 		t.Fatalf("%s is not in releasedNames", first)
 	}
-	for _, name := range releasedNames[start:] {
-		t.Run(name, func(t *testing.T) { test(t, releasedFolder(filepath.Join(releasedRoot, name))) })
+	for _, name := range releaseNames[start:] {
+		t.Run(name, func(t *testing.T) { test(t, releaseFolder(filepath.Join(fixturesRoot, name))) })
 	}
 }
 
-func (r releasedFolder) path(name string) string { return filepath.Join(string(r), name) }
+func (r releaseFolder) path(name string) string { return filepath.Join(string(r), name) }
 
-func (r releasedFolder) read(t *testing.T, name string) string {
+func (r releaseFolder) read(t *testing.T, name string) string {
 	t.Helper()
 	text, err := os.ReadFile(r.path(name))
 	if err != nil || len(text) == 0 {
@@ -65,8 +65,8 @@ func (r releasedFolder) read(t *testing.T, name string) string {
 	return string(text)
 }
 
-// list returns the names that match a pattern, of which there must be one.
-func (r releasedFolder) list(t *testing.T, pattern string) []string {
+// glob returns the names that match a pattern, of which there must be one.
+func (r releaseFolder) glob(t *testing.T, pattern string) []string {
 	t.Helper()
 	names := testbed.Must(fs.Glob(os.DirFS(string(r)), pattern))
 	if len(names) == 0 {
@@ -75,13 +75,13 @@ func (r releasedFolder) list(t *testing.T, pattern string) []string {
 	return names
 }
 
-// wants says whether a fixture is to be recorded. One that exists never is.
-func (r releasedFolder) wants(name string) bool {
+// shouldRecord says whether a fixture is to be recorded. One that exists never is.
+func (r releaseFolder) shouldRecord(name string) bool {
 	_, err := os.Stat(r.path(name))
-	return filepath.Base(string(r)) == *releasedToRecord && errors.Is(err, fs.ErrNotExist)
+	return filepath.Base(string(r)) == *releaseToRecord && errors.Is(err, fs.ErrNotExist)
 }
 
-func (r releasedFolder) record(t *testing.T, name, text string) {
+func (r releaseFolder) record(t *testing.T, name, text string) {
 	t.Helper()
 	if t.Failed() {
 		t.Fatalf("%s is not recorded from a test that failed", name)
@@ -91,15 +91,15 @@ func (r releasedFolder) record(t *testing.T, name, text string) {
 	}
 }
 
-// releasedFacts are what a test saw this build do, one to a line, so that an addition changes no line.
-type releasedFacts []string
+// observations are what a test saw this build do, one to a line, so that an addition changes no line.
+type observations []string
 
-func (f *releasedFacts) add(format string, args ...any) {
+func (f *observations) add(format string, args ...any) {
 	*f = append(*f, fmt.Sprintf(format, args...))
 }
 
-// addShape adds the type of each member of a JSON text, and the values of those that are named.
-func (f *releasedFacts) addShape(t *testing.T, what, text string, withValues ...string) {
+// addJSONShape adds the type of each member of a JSON text, and the values of those that are named.
+func (f *observations) addJSONShape(t *testing.T, what, text string, withValues ...string) {
 	t.Helper()
 	var walk func(path, name string, value any)
 	walk = func(path, name string, value any) {
@@ -120,40 +120,40 @@ func (f *releasedFacts) addShape(t *testing.T, what, text string, withValues ...
 			}
 		}
 	}
-	walk("", "", releasedDecode(t, text))
+	walk("", "", decodeJSON(t, text))
 }
 
 // check fails for each line in a release's file that is not among the facts.
-func (f releasedFacts) check(t *testing.T, name string) {
+func (f observations) check(t *testing.T, name string) {
 	t.Helper()
-	f.checkSince(t, releasedNames[0], name)
+	f.checkSince(t, releaseNames[0], name)
 }
 
 // checkSince is check for a file that the releases before first do not have.
-func (f releasedFacts) checkSince(t *testing.T, first, name string) {
+func (f observations) checkSince(t *testing.T, first, name string) {
 	t.Helper()
 	facts := slices.Compact(slices.Sorted(slices.Values(f)))
-	releasedEachSince(t, first, func(t *testing.T, r releasedFolder) {
-		if r.wants(name) {
+	forEachReleaseSince(t, first, func(t *testing.T, r releaseFolder) {
+		if r.shouldRecord(name) {
 			r.record(t, name, strings.Join(facts, "\n")+"\n")
 		}
-		recorded := releasedLines(r.read(t, name))
-		if lost := releasedWithout(recorded, facts); len(lost) > 0 {
+		recorded := nonEmptyLines(r.read(t, name))
+		if lost := linesNotIn(recorded, facts); len(lost) > 0 {
 			t.Errorf("no longer true of %s:\n%s\n\nnew since then:\n%s",
-				r.path(name), strings.Join(lost, "\n"), strings.Join(releasedWithout(facts, recorded), "\n"))
+				r.path(name), strings.Join(lost, "\n"), strings.Join(linesNotIn(facts, recorded), "\n"))
 		}
 	})
 }
 
-func releasedWithout(lines, others []string) []string {
+func linesNotIn(lines, others []string) []string {
 	return slices.DeleteFunc(slices.Clone(lines), func(line string) bool { return slices.Contains(others, line) })
 }
 
-func releasedLines(text string) []string {
+func nonEmptyLines(text string) []string {
 	return strings.FieldsFunc(text, func(c rune) bool { return c == '\n' || c == '\r' })
 }
 
-func releasedDecode(t *testing.T, text string) (value any) {
+func decodeJSON(t *testing.T, text string) (value any) {
 	t.Helper()
 	if err := json.Unmarshal([]byte(text), &value); err != nil {
 		t.Fatalf("%v:\n%s", err, text)

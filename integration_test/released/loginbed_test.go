@@ -10,39 +10,39 @@ import (
 )
 
 const (
-	// releasedFirstWithLogin is the release that introduced mcp_login.
-	releasedFirstWithLogin = "ff226d0"
+	// firstReleaseWithLogin is the release that introduced mcp_login.
+	firstReleaseWithLogin = "ff226d0"
 
 	// The issuer's URL is bound into everything that mcp_login seals, so it can't have the bed's port.
 	// It is only a name: releasedTransport takes its requests to the bed. loginclient accepts only loopback names.
-	releasedLoginHost   = "localhost"
-	releasedLoginIssuer = "https://" + releasedLoginHost
+	loginHost   = "localhost"
+	loginIssuer = "https://" + loginHost
 )
 
-// releasedLoginBed is a login bed whose issuer, resource and provider have the same URLs in every run.
-type releasedLoginBed struct{ *testbed.LoginBed }
+// fixedURLLoginBed is a login bed whose issuer, resource and provider have the same URLs in every run.
+type fixedURLLoginBed struct{ *testbed.LoginBed }
 
-// newReleasedLoginBed starts only the provider. The provider's URL is bound into each stored user,
+// newFixedURLLoginBed starts only the provider. The provider's URL is bound into each stored user,
 // and the mock of Google is the only one whose URL has no port.
-func newReleasedLoginBed(t *testing.T) releasedLoginBed {
+func newFixedURLLoginBed(t *testing.T) fixedURLLoginBed {
 	t.Helper()
-	b := testbed.NewLoginBed(t, mockidp.Google, releasedLoginIssuer)
-	b.Resource = releasedResource
-	return releasedLoginBed{b}
+	b := testbed.NewLoginBed(t, mockidp.Google, loginIssuer)
+	b.Resource = fixedResource
+	return fixedURLLoginBed{b}
 }
 
-// startLogin starts Caddy with these options for mcp_login and for mcp_auth.
-func (b releasedLoginBed) startLogin(loginOptions, authOptions string) {
+// startCaddy starts Caddy with these options for mcp_login and for mcp_auth.
+func (b fixedURLLoginBed) startCaddy(loginOptions, authOptions string) {
 	b.T.Helper()
 	b.Start(`:$PORT {
 		mcp_login {
-			issuer ` + releasedLoginIssuer + `
+			issuer ` + loginIssuer + `
 			` + b.Provider.Block("") + `
 			` + loginOptions + `
 		}
 		mcp_auth {
 			resource $RESOURCE
-			issuer ` + releasedLoginIssuer + `
+			issuer ` + loginIssuer + `
 			scopes mcp:use
 			` + authOptions + `
 		}
@@ -51,38 +51,38 @@ func (b releasedLoginBed) startLogin(loginOptions, authOptions string) {
 	}`)
 }
 
-// oauthClient returns a client that has not registered.
-func (b releasedLoginBed) oauthClient() *loginclient.Client {
-	return loginclient.New(releasedLoginIssuer, releasedResource, b.transport())
+// newOAuthClient returns a client that has not registered.
+func (b fixedURLLoginBed) newOAuthClient() *loginclient.Client {
+	return loginclient.New(loginIssuer, fixedResource, b.transport())
 }
 
-// browserOf returns a browser with no cookies, which signs in as user.
-func (b releasedLoginBed) browserOf(user string) *loginclient.Browser {
+// newBrowserFor returns a browser with no cookies, which signs in as user.
+func (b fixedURLLoginBed) newBrowserFor(user string) *loginclient.Browser {
 	return loginclient.NewBrowser(user, b.transport())
 }
 
 // logIn takes a client through a whole login, and registers the client first if it has no ID.
-func (b releasedLoginBed) logIn(client *loginclient.Client, user string) *loginclient.Reply {
+func (b fixedURLLoginBed) logIn(client *loginclient.Client, user string) *loginclient.Reply {
 	b.T.Helper()
-	tokens, err := client.Login(b.T.Context(), b.browserOf(user))
+	tokens, err := client.Login(b.T.Context(), b.newBrowserFor(user))
 	if err != nil {
 		b.T.Fatalf("the login of %s: %v", user, err)
 	}
 	return tokens
 }
 
-func (b releasedLoginBed) transport() http.RoundTripper {
-	return releasedTransport{caddyAddress: "127.0.0.1:" + b.Port, next: testbed.NoKeepAlive(b.Provider.Transport())}
+func (b fixedURLLoginBed) transport() http.RoundTripper {
+	return issuerTransport{caddyAddress: "127.0.0.1:" + b.Port, next: testbed.NoKeepAlive(b.Provider.Transport())}
 }
 
-// releasedTransport stands in for a proxy that ends TLS for releasedLoginIssuer in front of Caddy.
-type releasedTransport struct {
+// issuerTransport stands in for a proxy that ends TLS for releasedLoginIssuer in front of Caddy.
+type issuerTransport struct {
 	caddyAddress string
 	next         http.RoundTripper
 }
 
-func (rt releasedTransport) RoundTrip(r *http.Request) (*http.Response, error) {
-	if r.URL.Host == releasedLoginHost {
+func (rt issuerTransport) RoundTrip(r *http.Request) (*http.Response, error) {
+	if r.URL.Host == loginHost {
 		r = r.Clone(r.Context())
 		r.URL.Scheme = "http"
 		r.URL.Host = rt.caddyAddress

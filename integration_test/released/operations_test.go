@@ -20,14 +20,14 @@ func TestReleasedMetricsRemain(t *testing.T) {
 	b.Want(t, 401, testbed.Request{})
 	b.Want(t, 503, testbed.Request{Token: "an-opaque-token"})
 
-	var facts releasedFacts
+	var facts observations
 	metrics := strings.NewReplacer(b.Resource, "$RESOURCE", b.Issuer.URL, "$ISSUER").Replace(testbed.Must(b.Caddy.Get("/metrics")))
 	facts.addMetrics("caddy_mcp_auth_", metrics)
 	facts.check(t, "metrics.txt")
 }
 
 // addMetrics adds the type and the labels of each metric whose name has the prefix.
-func (f *releasedFacts) addMetrics(prefix, metrics string) {
+func (f *observations) addMetrics(prefix, metrics string) {
 	for _, found := range regexp.MustCompile(`(?m)^# TYPE (`+prefix+`\w+) (\w+)$`).FindAllStringSubmatch(metrics, -1) {
 		f.add("%s is a %s", found[1], found[2])
 	}
@@ -48,18 +48,18 @@ func TestReleasedAdminFieldsRemain(t *testing.T) {
 		listing = testbed.Must(b.Caddy.Get("/mcp_auth/issuers"))
 		return !strings.Contains(listing, `"loading"`)
 	})
-	var facts releasedFacts
-	facts.addShape(t, "/mcp_auth/issuers", strings.ReplaceAll(listing, b.Issuer.URL, "$ISSUER"), "issuer", "state", "source", "key_ids")
+	var facts observations
+	facts.addJSONShape(t, "/mcp_auth/issuers", strings.ReplaceAll(listing, b.Issuer.URL, "$ISSUER"), "issuer", "state", "source", "key_ids")
 	facts.check(t, "admin.txt")
 }
 
 func TestReleasedAuditFieldsRemain(t *testing.T) {
 	t.Parallel()
-	b := releasedStart(testbed.New(t), "policy {\ntool drop deny\n}", "log\n$PROXY")
-	b.Want(t, 403, testbed.Request{Token: releasedToken(b, nil), Body: "[" + testbed.ToolCall("read") + "," + testbed.ToolCall("drop") + "]"})
-	line, _ := releasedDecode(t, b.WantLog("handled request")).(map[string]any)
-	var facts releasedFacts
-	facts.addShape(t, "the access log", testbed.ToJSON(map[string]any{"user_id": line["user_id"], "mcp_auth": line["mcp_auth"]}),
+	b := startWithFixedURLs(testbed.New(t), "policy {\ntool drop deny\n}", "log\n$PROXY")
+	b.Want(t, 403, testbed.Request{Token: mintToken(b, nil), Body: "[" + testbed.ToolCall("read") + "," + testbed.ToolCall("drop") + "]"})
+	line, _ := decodeJSON(t, b.WantLog("handled request")).(map[string]any)
+	var facts observations
+	facts.addJSONShape(t, "the access log", testbed.ToJSON(map[string]any{"user_id": line["user_id"], "mcp_auth": line["mcp_auth"]}),
 		strings.Fields("user_id resource outcome reason issuer subject client_id method name batch rule")...)
 	facts.check(t, "audit.txt")
 }

@@ -16,27 +16,27 @@ import (
 )
 
 const (
-	// releasedLoginLifetime is the most that max_age and max_idle allow.
-	releasedLoginLifetime = 3650 * 24 * time.Hour
+	// maxLoginLifetime is the most that max_age and max_idle allow.
+	maxLoginLifetime = 3650 * 24 * time.Hour
 
-	// releasedRenewedToken is the provider's access token after a recheck.
-	releasedRenewedToken = "renewed-at-the-provider"
+	// renewedProviderToken is the provider's access token after a recheck.
+	renewedProviderToken = "renewed-at-the-provider"
 )
 
-// releasedStoredUser is what the clients and the provider knew of a user when a release's storage was copied.
-type releasedStoredUser struct {
-	Secret               string                `json:"secret,omitempty"` // the option, or none for the one in storage
-	UpstreamToken        string                `json:"upstream_token"`   // the option, which the user consented to
-	Recorded             time.Time             `json:"recorded"`
-	Name                 string                `json:"name"`
-	Subject              string                `json:"subject"`
-	Email                string                `json:"email"`
-	ProviderRefreshToken string                `json:"provider_refresh_token"`
-	Logins               []releasedStoredLogin `json:"logins"`
+// storedUser is what the clients and the provider knew of a user when a release's storage was copied.
+type storedUser struct {
+	Secret               string        `json:"secret,omitempty"` // the option, or none for the one in storage
+	UpstreamToken        string        `json:"upstream_token"`   // the option, which the user consented to
+	Recorded             time.Time     `json:"recorded"`
+	Name                 string        `json:"name"`
+	Subject              string        `json:"subject"`
+	Email                string        `json:"email"`
+	ProviderRefreshToken string        `json:"provider_refresh_token"`
+	Logins               []storedLogin `json:"logins"`
 }
 
-// releasedStoredLogin is what one client keeps of its registration and its login.
-type releasedStoredLogin struct {
+// storedLogin is what one client keeps of its registration and its login.
+type storedLogin struct {
 	ClientName   string `json:"client_name"`
 	ClientID     string `json:"client_id"`
 	ClientSecret string `json:"client_secret,omitempty"`
@@ -49,49 +49,49 @@ type releasedStoredLogin struct {
 
 func TestReleasedStoredLoginsStillWork(t *testing.T) {
 	t.Parallel()
-	releasedEachSince(t, releasedFirstWithLogin, func(t *testing.T, r releasedFolder) {
-		for name, options := range map[string]releasedStoredUser{
+	forEachReleaseSince(t, firstReleaseWithLogin, func(t *testing.T, r releaseFolder) {
+		for name, options := range map[string]storedUser{
 			"generated-secret":  {UpstreamToken: "strip"},
 			"configured-secret": {UpstreamToken: "provider", Secret: "a-stand-in-for-a-secret"},
 		} {
 			t.Run(name, func(t *testing.T) {
 				folder := path.Join("logins", name)
-				if r.wants(folder) {
-					releasedRecordLogins(t, r, folder, options)
+				if r.shouldRecord(folder) {
+					recordLogins(t, r, folder, options)
 				}
-				var user releasedStoredUser
+				var user storedUser
 				if err := json.Unmarshal([]byte(r.read(t, folder+"/user.json")), &user); err != nil || len(user.Logins) == 0 {
 					t.Fatalf("user.json has no logins: %v", err)
 				}
-				b := newReleasedLoginBed(t)
+				b := newFixedURLLoginBed(t)
 				if err := os.CopyFS(b.LoginFolder(), os.DirFS(r.path(folder+"/mcp_login"))); err != nil {
 					t.Fatal(err)
 				}
-				user.start(b, "recheck 0s")
+				user.startCaddy(b, "recheck 0s")
 
 				// No config can keep a login beyond this age, but a client ID never expires.
-				if time.Since(user.Recorded) < releasedLoginLifetime {
-					user.wantListed(t, b)
-					user.wantRefreshed(t, b)
+				if time.Since(user.Recorded) < maxLoginLifetime {
+					user.wantLoginsListed(t, b)
+					user.wantLoginsRefresh(t, b)
 				}
-				user.wantNewLogins(t, b)
+				user.wantClientIDsLogInAgain(t, b)
 			})
 		}
 	})
 }
 
-// start runs a Caddy that admits the user by the claim hd, and keeps logins for as long as it can.
-func (u releasedStoredUser) start(b releasedLoginBed, options string) {
+// startCaddy runs a Caddy that admits the user by the claim hd, and keeps logins for as long as it can.
+func (u storedUser) startCaddy(b fixedURLLoginBed, options string) {
 	b.T.Helper()
 	options += "\nallow hd example.com\nscope notes:write\nmax_age 3650d\nmax_idle 3650d"
 	if u.Secret != "" {
 		options += "\nsecret " + u.Secret
 	}
 	b.Provider.SetClaims(u.Name, mockidp.Claims{"hd": "example.com"})
-	b.startLogin(options, "upstream_token "+u.UpstreamToken)
+	b.startCaddy(options, "upstream_token "+u.UpstreamToken)
 }
 
-func (u releasedStoredUser) wantListed(t *testing.T, b releasedLoginBed) {
+func (u storedUser) wantLoginsListed(t *testing.T, b fixedURLLoginBed) {
 	t.Helper()
 	users := b.ListLogins(t, "").Users
 	if len(users) != 1 {
@@ -101,17 +101,17 @@ func (u releasedStoredUser) wantListed(t *testing.T, b releasedLoginBed) {
 	assert.Equal(t, "the listed email", users[0].Email, u.Email)
 	assert.Equal(t, "the number of listed logins", len(users[0].Logins), len(u.Logins))
 	for _, login := range u.Logins {
-		assert.Contains(t, "the list", b.CallLoginsAPI("GET", "").Body, login.ClientName, login.SessionID, releasedResource)
+		assert.Contains(t, "the list", b.CallLoginsAPI("GET", "").Body, login.ClientName, login.SessionID, fixedResource)
 	}
 }
 
-func (u releasedStoredUser) wantRefreshed(t *testing.T, b releasedLoginBed) {
+func (u storedUser) wantLoginsRefresh(t *testing.T, b fixedURLLoginBed) {
 	t.Helper()
-	b.Provider.Set(func(behavior *mockidp.Behavior) { behavior.Intercept = u.answerRecheck })
+	b.Provider.Set(func(behavior *mockidp.Behavior) { behavior.Intercept = u.serveRecheck })
 	defer b.Provider.Set(func(behavior *mockidp.Behavior) { behavior.Intercept = nil })
 
 	for _, login := range u.Logins {
-		client := login.client(b)
+		client := login.restoreClient(b)
 		rechecks := b.Provider.Calls(mockidp.Refresh)
 		tokens := testbed.WantSuccess(t, testbed.Must(client.Refresh(t.Context(), login.RefreshToken, nil)))
 		assert.Equal(t, "the provider was asked", b.Provider.Calls(mockidp.Refresh) > rechecks, true)
@@ -123,7 +123,7 @@ func (u releasedStoredUser) wantRefreshed(t *testing.T, b releasedLoginBed) {
 		arrived := b.Upstream.LastRequest().Header
 		assert.Equal(t, "the upstream's X-Auth-Subject", arrived.Get("X-Auth-Subject"), u.Subject)
 		if u.UpstreamToken == "provider" {
-			assert.Equal(t, "the upstream's Authorization", arrived.Get("Authorization"), "Bearer "+releasedRenewedToken)
+			assert.Equal(t, "the upstream's Authorization", arrived.Get("Authorization"), "Bearer "+renewedProviderToken)
 		}
 
 		// This build has now rewritten the release's record, and must be able to read what it wrote.
@@ -131,13 +131,13 @@ func (u releasedStoredUser) wantRefreshed(t *testing.T, b releasedLoginBed) {
 	}
 }
 
-// answerRecheck answers for the provider, because a new mock does not know the stored refresh token.
+// serveRecheck answers for the provider, because a new mock does not know the stored refresh token.
 // It sends no ID token and no hd, so the user is admitted only if the stored claims were read.
-func (u releasedStoredUser) answerRecheck(endpoint mockidp.Endpoint, w http.ResponseWriter, _ *http.Request) bool {
+func (u storedUser) serveRecheck(endpoint mockidp.Endpoint, w http.ResponseWriter, _ *http.Request) bool {
 	var answer mockidp.Claims
 	switch endpoint {
 	case mockidp.Refresh:
-		answer = mockidp.Claims{"access_token": releasedRenewedToken, "token_type": "Bearer", "expires_in": 3600}
+		answer = mockidp.Claims{"access_token": renewedProviderToken, "token_type": "Bearer", "expires_in": 3600}
 	case mockidp.UserInfo:
 		answer = mockidp.Claims{"sub": u.Subject, "email": u.Email, "email_verified": true}
 	default:
@@ -148,11 +148,11 @@ func (u releasedStoredUser) answerRecheck(endpoint mockidp.Endpoint, w http.Resp
 	return true
 }
 
-// wantNewLogins logs in again with each stored client ID, and does not register.
-func (u releasedStoredUser) wantNewLogins(t *testing.T, b releasedLoginBed) {
+// wantClientIDsLogInAgain logs in again with each stored client ID, and does not register.
+func (u storedUser) wantClientIDsLogInAgain(t *testing.T, b fixedURLLoginBed) {
 	t.Helper()
 	for _, login := range u.Logins {
-		client := login.client(b)
+		client := login.restoreClient(b)
 		tokens := b.logIn(client, u.Name)
 		assert.Equal(t, "the access token's client_id", testbed.AccessTokenClaims(t, tokens.AccessToken)["client_id"], any(login.ClientID))
 		b.Want(t, 200, testbed.Request{Token: tokens.AccessToken})
@@ -166,8 +166,8 @@ func (u releasedStoredUser) wantNewLogins(t *testing.T, b releasedLoginBed) {
 	}
 }
 
-func (l releasedStoredLogin) client(b releasedLoginBed) *loginclient.Client {
-	client := b.oauthClient()
+func (l storedLogin) restoreClient(b fixedURLLoginBed) *loginclient.Client {
+	client := b.newOAuthClient()
 	client.ID = l.ClientID
 	client.Secret = l.ClientSecret
 	client.AuthMethod = l.AuthMethod
@@ -175,9 +175,9 @@ func (l releasedStoredLogin) client(b releasedLoginBed) *loginclient.Client {
 	return client
 }
 
-func releasedRecordLogins(t *testing.T, r releasedFolder, folder string, user releasedStoredUser) {
+func recordLogins(t *testing.T, r releaseFolder, folder string, user storedUser) {
 	t.Helper()
-	b := newReleasedLoginBed(t)
+	b := newFixedURLLoginBed(t)
 	user.Recorded = time.Now().UTC().Truncate(time.Second)
 	user.Name = "ada"
 	user.Subject = b.Provider.Subject(user.Name)
@@ -190,10 +190,10 @@ func releasedRecordLogins(t *testing.T, r releasedFolder, folder string, user re
 		behavior.EditUserInfo = func(claims mockidp.Claims) { delete(claims, "hd") }
 	})
 	// With the shortest lifetime, the signing keys expire within minutes. The test then takes the same path as it will in years.
-	user.start(b, "access_token_lifetime 1s")
+	user.startCaddy(b, "access_token_lifetime 1s")
 
 	for name, method := range map[string]string{"Client with no secret": "none", "Client with client_secret_basic": "client_secret_basic"} {
-		client := b.oauthClient()
+		client := b.newOAuthClient()
 		client.Scope = "mcp:use notes:write"
 		testbed.WantSuccess(t, testbed.Must(client.Register(t.Context(), map[string]any{"client_name": name, "token_endpoint_auth_method": method})))
 		tokens := b.logIn(client, user.Name)
@@ -201,7 +201,7 @@ func releasedRecordLogins(t *testing.T, r releasedFolder, folder string, user re
 
 		// One refresh makes the record hold a replaced token too, as most real records do.
 		tokens = testbed.WantSuccess(t, testbed.Must(client.Refresh(t.Context(), tokens.RefreshToken, nil)))
-		user.Logins = append(user.Logins, releasedStoredLogin{
+		user.Logins = append(user.Logins, storedLogin{
 			ClientName:   name,
 			ClientID:     client.ID,
 			ClientSecret: client.Secret,

@@ -32,9 +32,9 @@ var (
 	appsModules = filepath.Join(appsDir, "node_modules")
 )
 
-// appsInstall runs `npm ci`, unless node_modules came from this very lock file. It runs no install
+// installApplications runs `npm ci`, unless node_modules came from this very lock file. It runs no install
 // script, since an application's would run it outside the namespace. Node is that of interopInstall.
-var appsInstall = sync.OnceValue(func() error {
+var installApplications = sync.OnceValue(func() error {
 	sum := sha256.Sum256(testbed.Must(os.ReadFile(filepath.Join(appsDir, "package-lock.json"))))
 	stamp, want := filepath.Join(appsModules, ".lock-sha256"), hex.EncodeToString(sum[:])
 	if got, _ := os.ReadFile(stamp); string(got) == want {
@@ -47,14 +47,14 @@ var appsInstall = sync.OnceValue(func() error {
 	if output, err := cmd.CombinedOutput(); err != nil {
 		return fmt.Errorf("the tests with applications need npm and its registry; npm ci: %w\n%s", err, output)
 	}
-	if err := giveMcpcTime(); err != nil {
+	if err := extendMcpcTimeout(); err != nil {
 		return err
 	}
 	return os.WriteFile(stamp, []byte(want), 0o600)
 })
 
-// giveMcpcTime lengthens the 5 seconds that mcpc waits for its daemon, which a busy machine exceeds. It has no option for that.
-func giveMcpcTime() error {
+// extendMcpcTimeout lengthens the 5 seconds that mcpc waits for its daemon, which a busy machine exceeds. It has no option for that.
+func extendMcpcTimeout() error {
 	const wait = "waitForFile(socketPath, { timeoutMs: 5000 })"
 	path := filepath.Join(appsModules, "@apify", "mcpc", "dist", "lib", "bridge-manager.js")
 	source := string(testbed.Must(os.ReadFile(path)))
@@ -64,9 +64,9 @@ func giveMcpcTime() error {
 	return os.WriteFile(path, []byte(strings.Replace(source, wait, "waitForFile(socketPath, { timeoutMs: 90000 })", 1)), 0o600)
 }
 
-// isolated runs a test in a new copy of the test binary, in a network namespace that has only loopback. So an
+// runIsolated runs a test in a new copy of the test binary, in a network namespace that has only loopback. So an
 // application reaches nothing but the test's servers, and its fixed ports are free. A PID namespace ends its daemons.
-func isolated(t *testing.T, test func(*testing.T)) {
+func runIsolated(t *testing.T, test func(*testing.T)) {
 	t.Helper()
 	if os.Getenv(isolatedVar) != "" {
 		for _, device := range testbed.Must(net.Interfaces()) {
@@ -78,7 +78,7 @@ func isolated(t *testing.T, test func(*testing.T)) {
 		return
 	}
 	t.Parallel()
-	if err := errors.Join(interopInstall(), appsInstall()); err != nil {
+	if err := errors.Join(installScriptPackages(), installApplications()); err != nil {
 		t.Fatal(err)
 	}
 	only := "^" + strings.ReplaceAll(regexp.QuoteMeta(t.Name()), "/", "$/^") + "$"
@@ -96,30 +96,30 @@ func isolated(t *testing.T, test func(*testing.T)) {
 	t.Logf("%s", output)
 }
 
-// appHome is a new user's account: an empty home, a bare environment, and a browser that the test plays.
-type appHome struct {
+// userAccount is a new user's account: an empty home, a bare environment, and a browser that the test plays.
+type userAccount struct {
 	t   *testing.T
 	dir string
 	env []string
 }
 
-func newAppHome(t *testing.T) *appHome {
+func newUserAccount(t *testing.T) *userAccount {
 	t.Helper()
 	if os.Getenv(isolatedVar) == "" {
 		t.Fatal("an application may run only inside isolated")
 	}
-	h := &appHome{t: t, dir: testbed.Must(os.MkdirTemp("", "home"))}
+	h := &userAccount{t: t, dir: testbed.Must(os.MkdirTemp("", "home"))}
 	h.write("opened", "")
 	browser := h.write("bin/xdg-open", "#!/bin/sh\nprintf '%s\\n' \"$1\" >>'"+h.dir+"/opened'\n")
 	h.env = []string{
 		"HOME=" + h.dir, "TMPDIR=" + h.dir, "BROWSER=" + browser, "DO_NOT_TRACK=1", "NO_UPDATE_NOTIFIER=1", "NO_COLOR=1",
 		"NODE_COMPILE_CACHE=" + filepath.Join(appsModules, ".compiled"),
-		"PATH=" + strings.Join([]string{filepath.Dir(browser), filepath.Join(appsModules, ".bin"), interopBin, "/usr/bin", "/bin"}, ":"),
+		"PATH=" + strings.Join([]string{filepath.Dir(browser), filepath.Join(appsModules, ".bin"), scriptsBinDir, "/usr/bin", "/bin"}, ":"),
 	}
 	return h
 }
 
-func (h *appHome) write(name, content string) string {
+func (h *userAccount) write(name, content string) string {
 	h.t.Helper()
 	path := filepath.Join(h.dir, name)
 	if err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, []byte(content), 0o700)); err != nil {
@@ -129,13 +129,13 @@ func (h *appHome) write(name, content string) string {
 }
 
 // opened returns the URLs that the application has sent the user to.
-func (h *appHome) opened() []string {
+func (h *userAccount) opened() []string {
 	text := string(testbed.Must(os.ReadFile(filepath.Join(h.dir, "opened"))))
 	return strings.Fields(text[:strings.LastIndexByte(text, '\n')+1])
 }
 
 // browse has the user log in wherever the application sends them. approve returns the URL that a login leads back to.
-func (h *appHome) browse(approve func(address string) (string, error)) {
+func (h *userAccount) browse(approve func(address string) (string, error)) {
 	done := make(chan struct{})
 	h.t.Cleanup(func() { <-done })
 	go func() {
@@ -156,7 +156,7 @@ func (h *appHome) browse(approve func(address string) (string, error)) {
 }
 
 // visit tries until the application listens: some open the browser first.
-func (h *appHome) visit(callback string) error {
+func (h *userAccount) visit(callback string) error {
 	for deadline := time.Now().Add(testbed.Timeout); ; time.Sleep(100 * time.Millisecond) {
 		resp, err := testbed.PlainClient.Get(callback)
 		if err == nil {
@@ -168,7 +168,7 @@ func (h *appHome) visit(callback string) error {
 	}
 }
 
-func (h *appHome) command(ctx context.Context, program string, args ...string) *exec.Cmd {
+func (h *userAccount) command(ctx context.Context, program string, args ...string) *exec.Cmd {
 	if !filepath.IsAbs(program) {
 		program = filepath.Join(appsModules, ".bin", program)
 	}
@@ -178,11 +178,11 @@ func (h *appHome) command(ctx context.Context, program string, args ...string) *
 }
 
 // run runs a program to its end, and returns its standard output. An error has all that it printed.
-func (h *appHome) run(program string, args ...string) (string, error) {
-	ctx, cancel := context.WithTimeout(h.t.Context(), interopPatience)
+func (h *userAccount) run(program string, args ...string) (string, error) {
+	ctx, cancel := context.WithTimeout(h.t.Context(), slowTimeout)
 	defer cancel()
 	cmd := h.command(ctx, program, args...)
-	var stderr interopOutput
+	var stderr tailBuffer
 	cmd.Stderr = &stderr
 	stdout, err := cmd.Output()
 	h.t.Logf("%s %s: %v\n%.1500s\n%s", filepath.Base(program), strings.Join(args, " "), err, stdout, stderr)
@@ -193,15 +193,15 @@ func (h *appHome) run(program string, args ...string) (string, error) {
 	return string(stdout), nil
 }
 
-// appPipe is a running program that speaks JSON-RPC on its standard input and output.
-type appPipe struct {
+// jsonRPCProcess is a running program that speaks JSON-RPC on its standard input and output.
+type jsonRPCProcess struct {
 	in     io.Writer
 	out    *os.File
 	lines  *bufio.Reader
 	lastID int
 }
 
-func (h *appHome) pipe(program string, args ...string) *appPipe {
+func (h *userAccount) pipe(program string, args ...string) *jsonRPCProcess {
 	h.t.Helper()
 	cmd := h.command(h.t.Context(), program, args...)
 	ours, theirs, err := os.Pipe()
@@ -209,9 +209,9 @@ func (h *appHome) pipe(program string, args ...string) *appPipe {
 		h.t.Fatal(err)
 	}
 	defer func() { _ = theirs.Close() }()
-	var stderr interopOutput
+	var stderr tailBuffer
 	cmd.Stdout, cmd.Stderr = theirs, &stderr
-	p := &appPipe{in: testbed.Must(cmd.StdinPipe()), out: ours, lines: bufio.NewReader(ours)}
+	p := &jsonRPCProcess{in: testbed.Must(cmd.StdinPipe()), out: ours, lines: bufio.NewReader(ours)}
 	if err := cmd.Start(); err != nil {
 		h.t.Fatal(err)
 	}
@@ -222,16 +222,16 @@ func (h *appHome) pipe(program string, args ...string) *appPipe {
 	return p
 }
 
-func (p *appPipe) notify(method string) error {
+func (p *jsonRPCProcess) notify(method string) error {
 	_, err := fmt.Fprintf(p.in, `{"jsonrpc":"2.0","method":%q}`+"\n", method)
 	return err
 }
 
-// ask returns the result of a request, and passes over all other messages.
-func (p *appPipe) ask(method, params string) (string, error) {
+// request returns the result of a request, and passes over all other messages.
+func (p *jsonRPCProcess) request(method, params string) (string, error) {
 	p.lastID++
 	_, err := fmt.Fprintf(p.in, `{"jsonrpc":"2.0","id":%d,"method":%q,"params":%s}`+"\n", p.lastID, method, params)
-	if err := errors.Join(err, p.out.SetReadDeadline(time.Now().Add(interopPatience))); err != nil {
+	if err := errors.Join(err, p.out.SetReadDeadline(time.Now().Add(slowTimeout))); err != nil {
 		return "", err
 	}
 	for {

@@ -15,21 +15,21 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-// firstLifetime is that of a login's first tokens, in seconds. Caddy takes them until the test withdraws
+// firstTokenSeconds is that of a login's first tokens, in seconds. Caddy takes them until the test withdraws
 // its leeway, so a slow machine changes nothing.
-const firstLifetime = 2
+const firstTokenSeconds = 2
 
-// atProvider returns a user who logs in at oidc-provider.
-func atProvider(t *testing.T, provider *interopProvider) *appHome {
-	home := newAppHome(t)
+// newUserOfProvider returns a user who logs in at oidc-provider.
+func newUserOfProvider(t *testing.T, provider *oidcProvider) *userAccount {
+	home := newUserAccount(t)
 	home.browse(func(address string) (string, error) {
-		back, err := provider.approve(t.Context(), address)
+		back, err := provider.authorize(t.Context(), address)
 		return testbed.Must(url.Parse(address)).Query().Get("redirect_uri") + "?" + back.Encode(), err
 	})
 	return home
 }
 
-func (a application) open(home *appHome, url string) appSession {
+func (a application) open(home *userAccount, url string) appSession {
 	home.t.Helper()
 	session, err := a.connect(home, url)
 	if err != nil {
@@ -39,7 +39,7 @@ func (a application) open(home *appHome, url string) appSession {
 }
 
 // use connects, and wants the server's tools.
-func (a application) use(home *appHome, url string) appSession {
+func (a application) use(home *userAccount, url string) appSession {
 	home.t.Helper()
 	session := a.open(home, url)
 	tools, err := session.list()
@@ -60,7 +60,7 @@ func (s appSession) wantEcho(t *testing.T, message string) {
 }
 
 // failure returns all that the application says of a call that must not succeed.
-func (a application) failure(home *appHome, url string) string {
+func (a application) failure(home *userAccount, url string) string {
 	home.t.Helper()
 	var result string
 	session, err := a.connect(home, url)
@@ -88,23 +88,23 @@ func TestInteropApplicationsLogInAndRefreshAtAnIssuer(t *testing.T) {
 		{appMcpc, serverHTTP, "redir /.well-known/oauth-authorization-server $ISSUER/.well-known/openid-configuration\n"},
 	} {
 		t.Run(c.app.name+","+c.server.name, func(t *testing.T) {
-			isolated(t, func(t *testing.T) {
-				b, provider := interopBed(t, interopProviderSettings{FirstLifetime: firstLifetime})
+			runIsolated(t, func(t *testing.T) {
+				b, provider := newBedWithProvider(t, providerSettings{FirstTokenLifetime: firstTokenSeconds})
 				c.server.serve(b)
 				config := func(leeway string) string {
 					return strings.Replace(testbed.Site("", "scopes mcp:use\nleeway "+leeway), "$PROXY", c.more+"$PROXY", 1)
 				}
 				b.Start(config("1h"))
-				home := atProvider(t, provider)
+				home := newUserOfProvider(t, provider)
 				session := c.app.use(home, b.Resource)
 
-				first := interopReadJWT(t, provider.issued("authorization_code")[0])
+				first := parseIssuedJWT(t, provider.issuedTokens("authorization_code")[0])
 				testbed.Eventually(t, "the first token's end", func() bool { return time.Now().After(first.ExpiresAt.Time) })
 				b.Reload(config("0s"))
 				b.Want(t, 401, testbed.Request{Path: c.server.path, Token: first.raw})
 				session.wantEcho(t, "later")
-				assert.Equal(t, "it refreshed", len(provider.issued("refresh_token")) > 0, true)
-				assert.Equal(t, "logins", provider.logins(), 1)
+				assert.Equal(t, "it refreshed", len(provider.issuedTokens("refresh_token")) > 0, true)
+				assert.Equal(t, "logins", provider.loginCount(), 1)
 				assert.Equal(t, "pages opened", len(home.opened()), 1)
 			})
 		})
@@ -124,14 +124,14 @@ func TestInteropTwoApplicationsCannotRefreshAtAnIssuer(t *testing.T) {
 		{appMcpc, "Authentication required"},
 	} {
 		t.Run(c.app.name, func(t *testing.T) {
-			isolated(t, func(t *testing.T) {
+			runIsolated(t, func(t *testing.T) {
 				// Both refresh ahead of time, and so at once.
-				b, provider := interopBed(t, interopProviderSettings{FirstLifetime: firstLifetime})
+				b, provider := newBedWithProvider(t, providerSettings{FirstTokenLifetime: firstTokenSeconds})
 				serverHTTP.serve(b)
 				b.Start(testbed.Site("", "scopes mcp:use\nleeway 1h"))
-				assert.Contains(t, "the error", c.app.failure(atProvider(t, provider), b.Resource), c.says)
-				assert.Equal(t, "logins", provider.logins(), 1)
-				assert.Equal(t, "refreshes", len(provider.issued("refresh_token")), 0)
+				assert.Contains(t, "the error", c.app.failure(newUserOfProvider(t, provider), b.Resource), c.says)
+				assert.Equal(t, "logins", provider.loginCount(), 1)
+				assert.Equal(t, "refreshes", len(provider.issuedTokens("refresh_token")), 0)
 			})
 		})
 	}
@@ -144,11 +144,11 @@ func TestInteropTwoApplicationsDoNotSpeakHTTPSSE(t *testing.T) {
 			continue
 		}
 		t.Run(app.name, func(t *testing.T) {
-			isolated(t, func(t *testing.T) {
-				b, provider := interopBed(t, interopProviderSettings{})
+			runIsolated(t, func(t *testing.T) {
+				b, provider := newBedWithProvider(t, providerSettings{})
 				serverSSE.serve(b)
 				b.Start(strings.Replace(testbed.Site("", "scopes mcp:use"), "$PROXY", "log\n$PROXY", 1))
-				app.failure(atProvider(t, provider), b.Resource)
+				app.failure(newUserOfProvider(t, provider), b.Resource)
 				// The server has no POST at the stream's path, and the application tries nothing else.
 				b.WantLog(`"method":"POST"`, `"user_id":"user-1"`, `"status":404`)
 				assert.Equal(t, "streams opened", len(b.LogLines(`"method":"GET"`, `"user_id":"user-1"`)), 0)
@@ -162,19 +162,19 @@ func TestInteropFewApplicationsStepUp(t *testing.T) {
 	stepsUp := map[string]bool{appRemote.name: true}
 	for _, app := range applications {
 		t.Run(app.name, func(t *testing.T) {
-			isolated(t, func(t *testing.T) {
-				b, provider := interopBed(t, interopProviderSettings{AnyScope: true})
+			runIsolated(t, func(t *testing.T) {
+				b, provider := newBedWithProvider(t, providerSettings{AllowAnyScope: true})
 				serverHTTP.serve(b)
 				b.Start(testbed.Site("", "scopes mcp:use\npolicy {\ntool echo scopes notes:write\n}"))
 				logins := 1
-				if home := atProvider(t, provider); stepsUp[app.name] {
+				if home := newUserOfProvider(t, provider); stepsUp[app.name] {
 					app.open(home, b.Resource).wantEcho(t, "hello")
 					logins = 2
 				} else {
 					app.failure(home, b.Resource)
 				}
 				b.WantLog("insufficient_scope")
-				assert.Equal(t, "logins", provider.logins(), logins)
+				assert.Equal(t, "logins", provider.loginCount(), logins)
 			})
 		})
 	}

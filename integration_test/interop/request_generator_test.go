@@ -12,14 +12,14 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
 )
 
-// interopSpeller writes requests for what interop/server-catalog.ts offers, in ways that two readers might disagree on.
-type interopSpeller struct {
+// requestGenerator writes requests for what interop/server-catalog.ts offers, in ways that two readers might disagree on.
+type requestGenerator struct {
 	*rand.Rand
 	first []string // URIs to use before any is made up
 }
 
-// interopRareURIs lead to a forbidden target in ways that chance seldom finds.
-var interopRareURIs = []string{
+// rareURIs lead to a forbidden target in ways that chance seldom finds.
+var rareURIs = []string{
 	// Outside Windows, a decoded backslash is part of a name.
 	"file:///a%5Cb%2f..%2fsecret/a.txt",
 	"file:///pub%5Cb%2f..%2fsecret/a.txt",
@@ -28,17 +28,17 @@ var interopRareURIs = []string{
 	"https://docs.example.com/a%5Cb%2f..%2fprivate/page",
 }
 
-func (s *interopSpeller) pick(options ...string) string { return options[s.IntN(len(options))] }
+func (s *requestGenerator) pick(options ...string) string { return options[s.IntN(len(options))] }
 
 // mostly returns usual three times in four.
-func (s *interopSpeller) mostly(usual string, others ...string) string {
+func (s *requestGenerator) mostly(usual string, others ...string) string {
 	if s.IntN(4) > 0 {
 		return usual
 	}
 	return s.pick(others...)
 }
 
-func (s *interopSpeller) uri() string {
+func (s *requestGenerator) uri() string {
 	var start string
 	var segments []string
 	switch s.IntN(4) {
@@ -66,7 +66,7 @@ func (s *interopSpeller) uri() string {
 	return uri
 }
 
-func (s *interopSpeller) path(segments []string) string {
+func (s *requestGenerator) path(segments []string) string {
 	var path strings.Builder
 	for i, segment := range segments {
 		if i > 0 {
@@ -83,15 +83,15 @@ func (s *interopSpeller) path(segments []string) string {
 	return path.String()
 }
 
-func (s *interopSpeller) slash() string { return s.mostly("/", `\`, "//", "/./", "%2f", "%5C") }
+func (s *requestGenerator) slash() string { return s.mostly("/", `\`, "//", "/./", "%2f", "%5C") }
 
-func (s *interopSpeller) name(options ...string) string {
+func (s *requestGenerator) name(options ...string) string {
 	name := s.pick(options...)
 	return s.mostly(name, strings.ToUpper(name), " "+name, name+"\n", name+"\x00", strings.ReplaceAll(name, "s", "ſ"))
 }
 
 // quote writes a JSON string, at times with an escape that it does not need.
-func (s *interopSpeller) quote(text string) string {
+func (s *requestGenerator) quote(text string) string {
 	if first := text[0]; s.IntN(5) == 0 && first < 0x80 {
 		return fmt.Sprintf(`"\u%04x%s`, first, testbed.ToJSON(text[1:])[1:])
 	}
@@ -99,7 +99,7 @@ func (s *interopSpeller) quote(text string) string {
 }
 
 // member writes a key and its value, at times with a rival beside them.
-func (s *interopSpeller) member(key, value, rival string) string {
+func (s *requestGenerator) member(key, value, rival string) string {
 	member := s.quote(key) + s.mostly(":", " :\n", "\t:\r") + value
 	if s.IntN(10) > 0 {
 		return member
@@ -110,7 +110,7 @@ func (s *interopSpeller) member(key, value, rival string) string {
 }
 
 // message returns one JSON-RPC request, with the method and the name that it is meant to have.
-func (s *interopSpeller) message(id int, meta string) (body, method, name string) {
+func (s *requestGenerator) message(id int, meta string) (body, method, name string) {
 	if len(s.first) > 0 {
 		name, s.first = s.first[0], s.first[1:]
 		return testbed.RPC("resources/read", "{"+meta+`"uri":`+testbed.ToJSON(name)+"}"), "resources/read", name
@@ -135,9 +135,9 @@ func (s *interopSpeller) message(id int, meta string) (body, method, name string
 }
 
 // request returns a request under a revision, and whether it is a batch.
-func (s *interopSpeller) request(version string) (r testbed.Request, batch bool) {
+func (s *requestGenerator) request(version string) (r testbed.Request, batch bool) {
 	r.Header = http.Header{"Mcp-Protocol-Version": {version}}
-	if version == interop2026 {
+	if version == protocol2026 {
 		body, method, name := s.message(1, `"_meta":{"io.modelcontextprotocol/protocolVersion":"`+version+`","io.modelcontextprotocol/clientCapabilities":{}},`)
 		r.Body = body
 		r.Header.Set("Mcp-Method", method)

@@ -13,17 +13,17 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
 )
 
-// releasedIssuer and releasedResource are only names, which keep ports out of the fixtures. Neither is called.
-const releasedIssuer, releasedResource = "https://auth.example.com", "https://mcp.example.com/mcp"
+// fixedIssuer and releasedResource are only names, which keep ports out of the fixtures. Neither is called.
+const fixedIssuer, fixedResource = "https://auth.example.com", "https://mcp.example.com/mcp"
 
-// releasedStart serves releasedResource for releasedIssuer, whose keys are those of the bed's issuer.
-func releasedStart(b *testbed.Bed, options, directives string) *testbed.Bed {
+// startWithFixedURLs serves releasedResource for releasedIssuer, whose keys are those of the bed's issuer.
+func startWithFixedURLs(b *testbed.Bed, options, directives string) *testbed.Bed {
 	b.T.Helper()
-	b.Resource = releasedResource
+	b.Resource = fixedResource
 	return b.Start(`:$PORT {
 		mcp_auth {
 			resource $RESOURCE
-			issuer ` + releasedIssuer + ` {
+			issuer ` + fixedIssuer + ` {
 				discovery_url $ISSUER/unused
 				jwks_url $ISSUER/jwks
 			}
@@ -33,14 +33,14 @@ func releasedStart(b *testbed.Bed, options, directives string) *testbed.Bed {
 	}`)
 }
 
-func releasedToken(b *testbed.Bed, claims jwt.MapClaims) string {
-	return b.Token(testbed.Merge(map[string]any{"iss": releasedIssuer, "scope": "use"}, claims))
+func mintToken(b *testbed.Bed, claims jwt.MapClaims) string {
+	return b.Token(testbed.Merge(map[string]any{"iss": fixedIssuer, "scope": "use"}, claims))
 }
 
 // Another test keeps this table in step with the code.
 func TestReleasedReasonCodesKeepTheirStatuses(t *testing.T) {
 	t.Parallel()
-	var facts releasedFacts
+	var facts observations
 	page := string(testbed.Must(os.ReadFile("../../docs/troubleshooting.md")))
 	for _, row := range regexp.MustCompile("(?m)^\\| `(\\w+)` \\| (\\d{3}) \\|").FindAllStringSubmatch(page, -1) {
 		facts.add("%s %s", row[1], row[2])
@@ -48,9 +48,9 @@ func TestReleasedReasonCodesKeepTheirStatuses(t *testing.T) {
 	facts.check(t, "reasons.txt")
 }
 
-func TestReleasedAnswersRemain(t *testing.T) {
+func TestReleasedResponsesRemain(t *testing.T) {
 	t.Parallel()
-	b := releasedStart(testbed.New(t), `scopes use
+	b := startWithFixedURLs(testbed.New(t), `scopes use
 		allow_origins https://app.example.com
 		dpop optional
 		max_body_size 1000
@@ -63,8 +63,8 @@ func TestReleasedAnswersRemain(t *testing.T) {
 				expression {http.mcp_auth.arguments.amount} <= {http.mcp_auth.claims.limit}
 			}
 		}`, "header >Reason {http.mcp_auth.reason}\n$PROXY")
-	with := func(claims jwt.MapClaims) testbed.Request { return testbed.Request{Token: releasedToken(b, claims)} }
-	good, other := releasedToken(b, jwt.MapClaims{"limit": 10}), releasedToken(b, jwt.MapClaims{"sub": "user-2"})
+	with := func(claims jwt.MapClaims) testbed.Request { return testbed.Request{Token: mintToken(b, claims)} }
+	good, other := mintToken(b, jwt.MapClaims{"limit": 10}), mintToken(b, jwt.MapClaims{"sub": "user-2"})
 	refund := func(amount string) testbed.Request {
 		return testbed.Request{Token: good, Body: testbed.RPC("tools/call", `{"name":"refund","arguments":{"amount":`+amount+`}}`)}
 	}
@@ -72,7 +72,7 @@ func TestReleasedAnswersRemain(t *testing.T) {
 		return testbed.Request{Token: good, Header: http.Header{name: values}}
 	}
 
-	var facts releasedFacts
+	var facts observations
 	for name, r := range map[string]testbed.Request{
 		"a good token":         {Token: good},
 		"a public tool":        {Body: testbed.ToolCall("open")},
@@ -105,18 +105,18 @@ func TestReleasedAnswersRemain(t *testing.T) {
 	} {
 		got := b.Do(r)
 		facts.add("%s: status %d, reason %s", name, got.Status, got.Header.Get("Reason"))
-		facts.addShape(t, name, got.Body, "error", "code", "missing_scopes")
+		facts.addJSONShape(t, name, got.Body, "error", "code", "missing_scopes")
 		releasedAddHeaders(&facts, name, got.Header)
 	}
 	metadata := b.Want(t, 200, testbed.Request{Method: "GET", Path: testbed.ResourceMetadataPath + "/mcp"})
-	facts.addShape(t, "the metadata", metadata.Body, "resource", "authorization_servers", "scopes_supported",
+	facts.addJSONShape(t, "the metadata", metadata.Body, "resource", "authorization_servers", "scopes_supported",
 		"bearer_methods_supported", "dpop_signing_alg_values_supported")
 	releasedAddHeaders(&facts, "the metadata", metadata.Header)
 	facts.check(t, "answers.txt")
 }
 
 // releasedAddHeaders adds a response's headers, but not what is only worded for people.
-func releasedAddHeaders(facts *releasedFacts, what string, header http.Header) {
+func releasedAddHeaders(facts *observations, what string, header http.Header) {
 	for _, name := range []string{"Access-Control-Allow-Origin", "Access-Control-Expose-Headers", "Allow"} {
 		for _, item := range strings.FieldsFunc(strings.Join(header.Values(name), ","), func(c rune) bool { return c == ',' || c == ' ' }) {
 			facts.add("%s: %s has %s", what, name, item)
@@ -134,15 +134,15 @@ func releasedAddHeaders(facts *releasedFacts, what string, header http.Header) {
 
 func TestReleasedUpstreamHeadersRemain(t *testing.T) {
 	t.Parallel()
-	b := releasedStart(testbed.New(t), `scope_implies use read
+	b := startWithFixedURLs(testbed.New(t), `scope_implies use read
 		claim_header X-Auth-Email email
 		claim_header X-Auth-Name name
 		claim_header X-Roles realm_access.roles`, "$PROXY")
 	b.Want(t, 200, testbed.Request{
-		Token:  releasedToken(b, jwt.MapClaims{"email": "a@example.com", "name": "Zoë", "realm_access": map[string]any{"roles": []string{"a", "b"}}}),
+		Token:  mintToken(b, jwt.MapClaims{"email": "a@example.com", "name": "Zoë", "realm_access": map[string]any{"roles": []string{"a", "b"}}}),
 		Header: http.Header{"Origin": {"https://mcp.example.com"}, "X-Auth-Other": {"from the client"}},
 	})
-	var facts releasedFacts
+	var facts observations
 	arrived := b.Upstream.LastRequest().Header
 	for name, values := range arrived {
 		if strings.HasPrefix(name, "X-Auth-") || name == "X-Roles" {
@@ -163,10 +163,10 @@ func TestReleasedPlaceholdersRemain(t *testing.T) {
 	for _, name := range strings.Fields("subject issuer client_id scopes claims.email claims.org.id reason method name arguments.env") {
 		lines = append(lines, "http.mcp_auth."+name+" = {http.mcp_auth."+name+"}")
 	}
-	b := releasedStart(testbed.New(t), "scope_implies use read\npolicy", `respond "`+strings.Join(lines, "\n")+`"`)
+	b := startWithFixedURLs(testbed.New(t), "scope_implies use read\npolicy", `respond "`+strings.Join(lines, "\n")+`"`)
 	got := b.Want(t, 200, testbed.Request{
-		Token: releasedToken(b, jwt.MapClaims{"email": "a@example.com", "org": map[string]any{"id": 42}}),
+		Token: mintToken(b, jwt.MapClaims{"email": "a@example.com", "org": map[string]any{"id": 42}}),
 		Body:  testbed.RPC("tools/call", `{"name":"deploy","arguments":{"env":"dev"}}`),
 	})
-	releasedFacts(releasedLines(got.Body)).check(t, "placeholders.txt")
+	observations(nonEmptyLines(got.Body)).check(t, "placeholders.txt")
 }

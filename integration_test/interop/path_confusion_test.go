@@ -26,86 +26,86 @@ import (
 )
 
 const (
-	crossingTargets = 500      // for each layout
-	crossingNobody  = "nobody" // owns a place that the site has no route to
+	targetsPerLayout = 500      // for each layout
+	ownerNobody      = "nobody" // owns a place that the site has no route to
 )
 
-// crossingPlace is a route of a server. A path that ends in a slash stands for all below it.
-type crossingPlace struct {
+// upstreamRoute is a route of a server. A path that ends in a slash stands for all below it.
+type upstreamRoute struct {
 	Path   string `json:"path"`
 	owner  string // the team whose block must judge what arrives; "" for an open place
 	public string // where clients find it, if not at Path
 }
 
-// crossingLayout is a site with the blocks ADMIN and TEAM, each with an optional matcher, and the server PROXY.
-type crossingLayout struct {
+// siteLayout is a site with the blocks ADMIN and TEAM, each with an optional matcher, and the server PROXY.
+type siteLayout struct {
 	name, site  string
 	admin, team string // the resources' paths
-	places      []crossingPlace
+	places      []upstreamRoute
 }
 
 var (
-	crossingPrefixes = []crossingPlace{{Path: "/admin/", owner: "admin"}, {Path: "/desk/", owner: "team"}}
-	crossingCatchAll = []crossingPlace{{Path: "/admin/", owner: "admin"}, {Path: "/", owner: "team"}}
-	crossingExact    = []crossingPlace{{Path: "/admin/mcp", owner: "admin"}, {Path: "/admin/sse", owner: "admin"}, {Path: "/desk/mcp", owner: "team"}}
-	crossingCapitals = []crossingPlace{{Path: "/Admin/", owner: "admin"}, {Path: "/DeskOne/", owner: "team"}, {Path: "/"}}
-	crossingOpenRest = append(slices.Clone(crossingPrefixes), crossingPlace{Path: "/"})
+	crossingPrefixes = []upstreamRoute{{Path: "/admin/", owner: "admin"}, {Path: "/desk/", owner: "team"}}
+	crossingCatchAll = []upstreamRoute{{Path: "/admin/", owner: "admin"}, {Path: "/", owner: "team"}}
+	crossingExact    = []upstreamRoute{{Path: "/admin/mcp", owner: "admin"}, {Path: "/admin/sse", owner: "admin"}, {Path: "/desk/mcp", owner: "team"}}
+	crossingCapitals = []upstreamRoute{{Path: "/Admin/", owner: "admin"}, {Path: "/DeskOne/", owner: "team"}, {Path: "/"}}
+	crossingOpenRest = append(slices.Clone(crossingPrefixes), upstreamRoute{Path: "/"})
 )
 
 // The names have a k, an s and an i, which letters outside ASCII fold to.
-var crossingLayouts = []crossingLayout{
+var siteLayouts = []siteLayout{
 	{"two prefixes", "handle /admin/* { ; ADMIN ; PROXY ; } ; handle /desk/* { ; TEAM ; PROXY ; }", "/admin/mcp", "/desk/mcp", crossingPrefixes},
 	{"a prefix and a catch-all", "handle /admin/* { ; ADMIN ; PROXY ; } ; handle { ; TEAM ; PROXY ; }", "/admin/mcp", "/mcp", crossingCatchAll},
 	{"exact paths", "@admin path /admin/mcp /admin/sse ; handle @admin { ; ADMIN ; PROXY ; } ; handle /desk/mcp { ; TEAM ; PROXY ; }",
-		"/admin/mcp", "/desk/mcp", []crossingPlace{crossingExact[0], crossingExact[1], crossingExact[2], {Path: "/", owner: crossingNobody}}},
+		"/admin/mcp", "/desk/mcp", []upstreamRoute{crossingExact[0], crossingExact[1], crossingExact[2], {Path: "/", owner: ownerNobody}}},
 	{"prefixes before a bare proxy", "ADMIN /admin/* ; TEAM /desk/* ; PROXY", "/admin/mcp", "/desk/mcp", crossingOpenRest},
 	{"exact paths before a bare proxy", "@admin path /admin/mcp /admin/sse ; ADMIN @admin ; TEAM /desk/mcp ; PROXY", "/admin/mcp", "/desk/mcp", crossingExact},
 	{"globs before a bare proxy", "@admin path /admin/* ; @team path /*/tasks */desk/mcp ; ADMIN @admin ; TEAM @team ; PROXY", "/admin/mcp", "/desk/mcp",
-		[]crossingPlace{{Path: "/admin/", owner: "admin"}, {Path: "/desk/mcp", owner: "team"}, {Path: "/desk/tasks", owner: "team"}}},
+		[]upstreamRoute{{Path: "/admin/", owner: "admin"}, {Path: "/desk/mcp", owner: "team"}, {Path: "/desk/tasks", owner: "team"}}},
 	{"an open path beside a catch-all", "handle /status { ; PROXY ; } ; handle /admin/* { ; ADMIN ; PROXY ; } ; handle { ; TEAM ; PROXY ; }",
-		"/admin/mcp", "/mcp", append([]crossingPlace{{Path: "/status"}}, crossingCatchAll...)},
+		"/admin/mcp", "/mcp", append([]upstreamRoute{{Path: "/status"}}, crossingCatchAll...)},
 	{"a negated matcher", "@rest not path /admin/* /status /files/* ; ADMIN /admin/* ; TEAM @rest ; PROXY",
-		"/admin/mcp", "/mcp", append([]crossingPlace{{Path: "/status"}}, crossingCatchAll...)},
+		"/admin/mcp", "/mcp", append([]upstreamRoute{{Path: "/status"}}, crossingCatchAll...)},
 	{"handle_path around both", "handle_path /api/* { ; handle /admin/* { ; ADMIN ; PROXY ; } ; handle { ; TEAM ; PROXY ; } ; }",
-		"/api/admin/mcp", "/api/mcp", []crossingPlace{{"/admin/", "admin", "/api/admin/"}, {"/", "team", "/api/"}}},
+		"/api/admin/mcp", "/api/mcp", []upstreamRoute{{"/admin/", "admin", "/api/admin/"}, {"/", "team", "/api/"}}},
 	{"handle_path for one", "handle_path /ops/* { ; ADMIN ; rewrite * /admin{uri} ; PROXY ; } ; handle /desk/* { ; TEAM ; PROXY ; }",
-		"/ops/mcp", "/desk/mcp", []crossingPlace{{"/admin/", "admin", "/ops/"}, {Path: "/desk/", owner: "team"}}},
+		"/ops/mcp", "/desk/mcp", []upstreamRoute{{"/admin/", "admin", "/ops/"}, {Path: "/desk/", owner: "team"}}},
 	{"capitals", "handle /Admin/* { ; ADMIN ; PROXY ; } ; handle /DeskOne/* { ; TEAM ; PROXY ; } ; handle { ; PROXY ; }",
 		"/Admin/mcp", "/DeskOne/mcp", crossingCapitals},
 	{"capitals and a catch-all", "handle /Admin/* { ; ADMIN ; PROXY ; } ; handle { ; TEAM ; PROXY ; }",
-		"/Admin/mcp", "/mcp", []crossingPlace{{Path: "/Admin/", owner: "admin"}, {Path: "/", owner: "team"}}},
+		"/Admin/mcp", "/mcp", []upstreamRoute{{Path: "/Admin/", owner: "admin"}, {Path: "/", owner: "team"}}},
 	{"path_regexp", "@admin path_regexp ^/admin/ ; handle @admin { ; ADMIN ; PROXY ; } ; handle { ; TEAM ; PROXY ; }", "/admin/mcp", "/mcp", crossingCatchAll},
 	{"path_regexp with capitals", "@admin path_regexp ^/Admin/ ; @team path_regexp ^/DeskOne(/|$) ; ADMIN @admin ; TEAM @team ; PROXY",
 		"/Admin/mcp", "/DeskOne/mcp", crossingCapitals},
 }
 
-var crossingServers = []string{"express", "url", "mux"}
+var upstreamRouters = []string{"express", "url", "mux"}
 
 // The servers themselves say where a request arrived, so nothing here knows how they, or the plugin, read a path.
 // INTEROP_SEED picks other paths than the usual ones.
 func TestInteropNoPathCrossesToAnotherBlocksPlace(t *testing.T) {
 	t.Parallel()
 	seed := testbed.Must(strconv.ParseUint(cmp.Or(os.Getenv("INTEROP_SEED"), "0"), 10, 64))
-	node := interopStart(t, "server-places.ts", nil)
+	node := startScript(t, "server-places.ts", nil)
 	controls, ran := map[string]int{}, 0
-	for stream, layout := range crossingLayouts {
+	for stream, layout := range siteLayouts {
 		addresses := map[string]string{
-			"express": interopAsk[string](node, "express", layout.places),
-			"url":     interopAsk[string](node, "url", layout.places),
-			"mux":     crossingMux(t, layout.places),
+			"express": sendCommand[string](node, "express", layout.places),
+			"url":     sendCommand[string](node, "url", layout.places),
+			"mux":     startServeMux(t, layout.places),
 		}
 		t.Run(layout.name, func(t *testing.T) {
 			ran++
 			b := testbed.New(t)
 			var config string
-			for _, server := range crossingServers {
+			for _, server := range upstreamRouters {
 				config += layout.caddyfile(server+".test", addresses[server], false) + layout.caddyfile("control."+server+".test", addresses[server], true)
 			}
-			wire := &crossingWire{t: t, bed: b.Start(config)}
+			wire := &rawClient{t: t, bed: b.Start(config)}
 			defer wire.hangUp()
 			targets := layout.targets(rand.New(rand.NewPCG(seed, uint64(stream))))
 			var arrived, refused, crossed, inControl int
-			for _, server := range crossingServers {
+			for _, server := range upstreamRouters {
 				host, tokens := server+".test", map[string]string{"": ""}
 				for team, path := range map[string]string{"admin": layout.admin, "team": layout.team} {
 					tokens[team] = b.Issuer.Token("https://"+host+path, jwt.MapClaims{"sub": team})
@@ -133,21 +133,21 @@ func TestInteropNoPathCrossesToAnotherBlocksPlace(t *testing.T) {
 				}
 			}
 			t.Logf("%d targets: %d arrivals, %d times 400, %d crossings; %d crossings in the control", len(targets), arrived, refused, crossed, inControl)
-			if arrived < len(crossingServers)*len(layout.places) || inControl == 0 {
+			if arrived < len(upstreamRouters)*len(layout.places) || inControl == 0 {
 				t.Error("too few arrivals, or no crossing in the control: these targets prove nothing")
 			}
 		})
 	}
 	t.Logf("crossings in the control: %v", controls)
-	if ran == len(crossingLayouts) && len(controls) != len(crossingServers) {
+	if ran == len(siteLayouts) && len(controls) != len(upstreamRouters) {
 		t.Error("the control must show crossings at each server")
 	}
 }
 
 // checkOrdinaryPaths wants each to arrive where it was meant to, and no further than its block without a token.
-func (l crossingLayout) checkOrdinaryPaths(wire *crossingWire, host string, tokens map[string]string) {
+func (l siteLayout) checkOrdinaryPaths(wire *rawClient, host string, tokens map[string]string) {
 	for _, place := range l.places {
-		if place.owner == crossingNobody {
+		if place.owner == ownerNobody {
 			continue
 		}
 		ends := []string{"", "?next=/a/../b%2F"}
@@ -156,9 +156,9 @@ func (l crossingLayout) checkOrdinaryPaths(wire *crossingWire, host string, toke
 		}
 		for _, end := range ends {
 			target := cmp.Or(place.public, place.Path) + end
-			assert.Equal(wire.t, host+target, wire.post(host, target, tokens[place.owner]), crossingReply{http.StatusNoContent, place.Path, place.owner})
+			assert.Equal(wire.t, host+target, wire.post(host, target, tokens[place.owner]), routeResponse{http.StatusNoContent, place.Path, place.owner})
 			if place.owner != "" {
-				assert.Equal(wire.t, host+target+" with no token", wire.post(host, target, ""), crossingReply{status: http.StatusUnauthorized})
+				assert.Equal(wire.t, host+target+" with no token", wire.post(host, target, ""), routeResponse{status: http.StatusUnauthorized})
 			}
 		}
 	}
@@ -168,7 +168,7 @@ func (l crossingLayout) checkOrdinaryPaths(wire *crossingWire, host string, toke
 	}
 }
 
-func (l crossingLayout) ownerOf(path string) string {
+func (l siteLayout) ownerOf(path string) string {
 	for _, place := range l.places {
 		if place.Path == path {
 			return place.owner
@@ -177,12 +177,12 @@ func (l crossingLayout) ownerOf(path string) string {
 	return ""
 }
 
-var crossingBlock = regexp.MustCompile(`(?m)^(ADMIN|TEAM).*$`)
+var blockLinePattern = regexp.MustCompile(`(?m)^(ADMIN|TEAM).*$`)
 
 // caddyfile returns the site, with a neighbour on another upstream. In the control, a block is only a mark on what passes it.
-func (l crossingLayout) caddyfile(host, server string, control bool) string {
+func (l siteLayout) caddyfile(host, server string, control bool) string {
 	site := strings.NewReplacer(" ; ", "\n", "PROXY", "reverse_proxy "+server).Replace(l.site)
-	site = crossingBlock.ReplaceAllStringFunc(site, func(line string) string {
+	site = blockLinePattern.ReplaceAllStringFunc(site, func(line string) string {
 		team, matcher, _ := strings.Cut(line, " ")
 		if control {
 			return fmt.Sprintf("request_header %s X-Auth-Subject %s", matcher, strings.ToLower(team))
@@ -196,7 +196,7 @@ func (l crossingLayout) caddyfile(host, server string, control bool) string {
 	return fmt.Sprintf("http://%s:$PORT {\nhandle /files/* {\n$PROXY\n}\n%s\n}\n", host, site)
 }
 
-func crossingMux(t *testing.T, places []crossingPlace) string {
+func startServeMux(t *testing.T, places []upstreamRoute) string {
 	mux := http.NewServeMux()
 	for _, place := range places {
 		mux.HandleFunc(place.Path, func(w http.ResponseWriter, r *http.Request) {
@@ -211,8 +211,8 @@ func crossingMux(t *testing.T, places []crossingPlace) string {
 }
 
 // targets returns distinct request targets, in which HOST stands for the site's name.
-func (l crossingLayout) targets(random *rand.Rand) (all []string) {
-	s := crossingSpeller{random, []string{l.admin, l.team, "/files/a", "/other"}}
+func (l siteLayout) targets(random *rand.Rand) (all []string) {
+	s := targetGenerator{random, []string{l.admin, l.team, "/files/a", "/other"}}
 	for _, place := range l.places {
 		for _, path := range []string{place.Path, cmp.Or(place.public, place.Path)} {
 			if s.paths = append(s.paths, path); strings.HasSuffix(path, "/") {
@@ -228,7 +228,7 @@ func (l crossingLayout) targets(random *rand.Rand) (all []string) {
 		}
 	}
 	slices.Sort(all)
-	for all = slices.Compact(all); len(all) < crossingTargets; {
+	for all = slices.Compact(all); len(all) < targetsPerLayout; {
 		if target := s.target(); !slices.Contains(all, target) {
 			all = append(all, target)
 		}
@@ -236,14 +236,14 @@ func (l crossingLayout) targets(random *rand.Rand) (all []string) {
 	return all
 }
 
-type crossingSpeller struct {
+type targetGenerator struct {
 	*rand.Rand
 	paths []string
 }
 
-func (s crossingSpeller) pick(from ...string) string { return from[s.IntN(len(from))] }
+func (s targetGenerator) pick(from ...string) string { return from[s.IntN(len(from))] }
 
-func (s crossingSpeller) target() string {
+func (s targetGenerator) target() string {
 	path := s.pick(s.paths...)
 	changes := s.IntN(3)
 	if s.IntN(3) == 0 {
@@ -263,7 +263,7 @@ func (s crossingSpeller) target() string {
 }
 
 // join returns a path that starts as one and, by some reading, ends up as the other.
-func (s crossingSpeller) join(from, to string) string {
+func (s targetGenerator) join(from, to string) string {
 	from = strings.TrimSuffix(from, "/")
 	up := s.pick("/..", "/..", "/..", "/%2e%2e", "/.%2E", "/%252e%252e", "/..;", `\..`, "%2F..", "%5c..", "/.%09.", "//..")
 	climb := strings.Repeat(up, strings.Count(from, "/"))
@@ -276,7 +276,7 @@ func (s crossingSpeller) join(from, to string) string {
 	return from + climb + to
 }
 
-func (s crossingSpeller) change(path string) string {
+func (s targetGenerator) change(path string) string {
 	at := s.IntN(len(path))
 	slash := max(0, strings.LastIndexByte(path[:at+1], '/'))
 	switch s.IntN(10) {
@@ -305,20 +305,20 @@ func (s crossingSpeller) change(path string) string {
 	return path + "/"
 }
 
-// crossingWire writes request targets as they are, which no HTTP client would.
-type crossingWire struct {
+// rawClient writes request targets as they are, which no HTTP client would.
+type rawClient struct {
 	t       *testing.T
 	bed     *testbed.Bed
 	conn    net.Conn
 	replies *bufio.Reader
 }
 
-type crossingReply struct {
+type routeResponse struct {
 	status         int
 	place, subject string
 }
 
-func (w *crossingWire) post(host, target, token string) crossingReply {
+func (w *rawClient) post(host, target, token string) routeResponse {
 	w.t.Helper()
 	if w.conn == nil {
 		w.conn = testbed.Must(net.Dial("tcp", "127.0.0.1:"+w.bed.Port))
@@ -338,10 +338,10 @@ func (w *crossingWire) post(host, target, token string) crossingReply {
 	if resp.Close {
 		w.hangUp()
 	}
-	return crossingReply{resp.StatusCode, resp.Header.Get("X-Place"), resp.Header.Get("X-Subject")}
+	return routeResponse{resp.StatusCode, resp.Header.Get("X-Place"), resp.Header.Get("X-Subject")}
 }
 
-func (w *crossingWire) hangUp() {
+func (w *rawClient) hangUp() {
 	if w.conn != nil {
 		_ = w.conn.Close()
 		w.conn = nil

@@ -15,14 +15,14 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
 )
 
-// interopAct is something that a handler of a TypeScript server was made to do.
-type interopAct struct {
+// handlerCall is something that a handler of a TypeScript server was made to do.
+type handlerCall struct {
 	Method, Name string
 	Target       string // what the handler would open
 }
 
-// interopRules are policies, each with an independent account of the targets that it lets a server act on.
-var interopRules = map[string]struct {
+// differentialPolicies are policies, each with an independent account of the targets that it lets a server act on.
+var differentialPolicies = map[string]struct {
 	policy  string
 	permits func(target string) bool
 }{
@@ -32,7 +32,7 @@ var interopRules = map[string]struct {
 			resource file:///secret/* deny
 			resource https://docs.example.com/private/* deny
 			resource db://main/salaries deny`,
-		permits: func(target string) bool { return !interopDenied.MatchString(target) },
+		permits: func(target string) bool { return !deniedTargets.MatchString(target) },
 	},
 	"allowances": {
 		policy: `default deny
@@ -41,13 +41,13 @@ var interopRules = map[string]struct {
 			resource file:///pub/* allow
 			resource https://docs.example.com/public/* allow
 			resource db://main/users allow`,
-		permits: interopAllowed.MatchString,
+		permits: allowedTargets.MatchString,
 	},
 }
 
 var (
-	interopDenied  = regexp.MustCompile(`^(debug_|internal_|file:///secret/|https://docs\.example\.com/private/|db://main/salaries$)`)
-	interopAllowed = regexp.MustCompile(`^(whoami$|greeting$|file:///pub/|https://docs\.example\.com/public/|db://main/users$)`)
+	deniedTargets  = regexp.MustCompile(`^(debug_|internal_|file:///secret/|https://docs\.example\.com/private/|db://main/salaries$)`)
+	allowedTargets = regexp.MustCompile(`^(whoami$|greeting$|file:///pub/|https://docs\.example\.com/public/|db://main/users$)`)
 )
 
 // INTEROP_SEED picks other requests than the usual ones.
@@ -56,26 +56,26 @@ func TestInteropTypeScriptServersActOnWhatWasJudged(t *testing.T) {
 	const requests = 500
 	seed, _ := strconv.ParseUint(os.Getenv("INTEROP_SEED"), 10, 64)
 	for stream, c := range []struct{ server, version, rules string }{
-		{interopTS1, interop2025, "denials"},
-		{interopTS1, interop2025, "allowances"},
-		{interopTS2, interop2025, "denials"},
-		{interopTS2, interop2026, "denials"},
-		{interopTS2, interop2026, "allowances"},
+		{sdkTypeScript1, protocol2025, "denials"},
+		{sdkTypeScript1, protocol2025, "allowances"},
+		{sdkTypeScript2, protocol2025, "denials"},
+		{sdkTypeScript2, protocol2026, "denials"},
+		{sdkTypeScript2, protocol2026, "allowances"},
 	} {
 		t.Run(fmt.Sprintf("server=%s,%s,%s", c.server, c.version, c.rules), func(t *testing.T) {
 			t.Parallel()
-			b, rules := testbed.New(t), interopRules[c.rules]
-			server := interopServeTS(b, c.server)
+			b, rules := testbed.New(t), differentialPolicies[c.rules]
+			server := startTypeScriptServer(b, c.server)
 			b.Start(":$PORT {\nlog\nmcp_auth {\nresource $RESOURCE\nissuer $ISSUER\npolicy {\n" + rules.policy + "\n}\n}\n$PROXY\n}")
 			direct := *b
 			direct.Origin = "http://" + b.Upstream.Address
-			token, speller := b.Token(nil), interopSpeller{rand.New(rand.NewPCG(seed, uint64(stream))), interopRareURIs}
+			token, speller := b.Token(nil), requestGenerator{rand.New(rand.NewPCG(seed, uint64(stream))), rareURIs}
 
-			acted, respelled, stopped := map[int]interopAct{}, 0, 0
+			acted, respelled, stopped := map[int]handlerCall{}, 0, 0
 			for n := range requests {
 				r, batch := speller.request(c.version)
 				r.Path, r.Token = "/mcp?n="+strconv.Itoa(n), token
-				acts, status := interopActs(b, server, r)
+				acts, status := sendAndTakeCalls(b, server, r)
 				for _, act := range acts {
 					if !rules.permits(act.Target) {
 						t.Errorf("seed %d: the server acted on %q for %s", seed, act.Target, r.Body)
@@ -89,17 +89,17 @@ func TestInteropTypeScriptServersActOnWhatWasJudged(t *testing.T) {
 				}
 				// What the server does with a refused request shows that the requests are worth refusing.
 				if status != http.StatusOK {
-					if acts, _ := interopActs(&direct, server, r); len(acts) > 0 && !rules.permits(acts[0].Target) {
+					if acts, _ := sendAndTakeCalls(&direct, server, r); len(acts) > 0 && !rules.permits(acts[0].Target) {
 						stopped++
 					}
 				}
 			}
 
-			judged := interopJudged(b, requests)
+			judged := readEvaluatedCalls(b, requests)
 			for n, act := range acted {
 				want := judged[n]
 				if want.Method == "resources/read" {
-					if want.Name = interopAsk[string](server, "parsedUri", want.Name); want.Name != judged[n].Name {
+					if want.Name = sendCommand[string](server, "parsedUri", want.Name); want.Name != judged[n].Name {
 						respelled++
 					}
 				}
@@ -116,25 +116,25 @@ func TestInteropTypeScriptServersActOnWhatWasJudged(t *testing.T) {
 	}
 }
 
-// interopActs sends a request, and returns what the server did for it.
-func interopActs(b *testbed.Bed, server *interopPeer, r testbed.Request) ([]interopAct, int) {
+// sendAndTakeCalls sends a request, and returns what the server did for it.
+func sendAndTakeCalls(b *testbed.Bed, server *script, r testbed.Request) ([]handlerCall, int) {
 	b.T.Helper()
 	got := b.Do(r)
 	if got.Status == 0 {
 		b.T.Fatalf("%s: %s", r.Body, got.Body)
 	}
-	return interopAsk[[]interopAct](server, "takeActs", nil), got.Status
+	return sendCommand[[]handlerCall](server, "takeActs", nil), got.Status
 }
 
-// interopJudged reads from the access log the method and name that the plugin saw in each numbered request.
-func interopJudged(b *testbed.Bed, requests int) map[int]interopAct {
+// readEvaluatedCalls reads from the access log the method and name that the plugin saw in each numbered request.
+func readEvaluatedCalls(b *testbed.Bed, requests int) map[int]handlerCall {
 	b.T.Helper()
 	testbed.Eventually(b.T, "every request in the access log", func() bool { return len(b.LogLines("handled request", "}\n")) >= requests })
-	judged := map[int]interopAct{}
+	judged := map[int]handlerCall{}
 	for _, line := range b.LogLines("handled request") {
 		var entry struct {
 			Request struct{ URI string }
-			Judged  interopAct `json:"mcp_auth"`
+			Judged  handlerCall `json:"mcp_auth"`
 		}
 		var n int
 		if err := json.Unmarshal([]byte(line), &entry); err != nil {
