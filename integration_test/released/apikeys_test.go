@@ -10,7 +10,8 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
 )
 
-// Operators keep only a key's hash, so the hashes here are written out: the way to compute one must never change.
+// Operators keep only a key's hash, so the way to compute the hash must never change. That is why
+// the hashes of these two keys are written out.
 const (
 	validAPIKey   = "mcpk_sdbdguokjdxzvnihr47qhyco4zilu2e57fxy7ucgjc2xwd25ks5q"
 	expiredAPIKey = "mcpk_owlvhvhiapfkyq3ozzgcmxkmnodc4hlgwg7ahmkpigq5t7zkrwaq"
@@ -28,13 +29,15 @@ const (
 
 func TestReleasedAPIKeysAndPatternsWorkAsBefore(t *testing.T) {
 	t.Parallel()
-	b := startWithFixedURLs(testbed.New(t), apiKeyOptions+`
+	const options = apiKeyOptions + `
 		scopes use
 		claim_like email *@example.com
 		claim_header X-Auth-Groups groups
-		allow_origins https://*.example.org`, `header >Reason {http.mcp_auth.reason}
+		allow_origins https://*.example.org`
+	const directives = `header >Reason {http.mcp_auth.reason}
 		header >Caller "{http.auth.user.id} {http.mcp_auth.subject} {http.mcp_auth.issuer} {http.mcp_auth.scopes} {http.mcp_auth.claims.email}"
-		$PROXY`)
+		$PROXY`
+	b := startWithFixedURLs(testbed.New(t), options, directives)
 	withEmail := func(email string) testbed.Request {
 		return testbed.Request{Token: mintToken(b, jwt.MapClaims{"email": email})}
 	}
@@ -42,8 +45,8 @@ func TestReleasedAPIKeysAndPatternsWorkAsBefore(t *testing.T) {
 		return testbed.Request{Token: validAPIKey, Header: http.Header{"Origin": {origin}}}
 	}
 
-	var facts observations
-	for name, r := range map[string]testbed.Request{
+	var observed observations
+	for label, request := range map[string]testbed.Request{
 		"a key":                    {Token: validAPIKey},
 		"an expired key":           {Token: expiredAPIKey},
 		"an unknown key":           {Token: testbed.Tamper(validAPIKey)},
@@ -53,22 +56,23 @@ func TestReleasedAPIKeysAndPatternsWorkAsBefore(t *testing.T) {
 		"an origin that differs":   fromOrigin("https://example.org"),
 		"a path with dot segments": {Token: validAPIKey, Path: "/mcp/../other"},
 	} {
-		got := b.Do(r)
-		facts.add("%s: status %d, reason %s", name, got.Status, got.Header.Get("Reason"))
-		facts.addJSONShape(t, name, got.Body, "error", "code")
-		releasedAddHeaders(&facts, name, got.Header)
+		response := b.Do(request)
+		observed.add("%s: status %d, reason %s", label, response.Status, response.Header.Get("Reason"))
+		observed.addJSONShape(t, label, response.Body, "error", "code")
+		observed.addHeaders(label, response.Header)
 	}
 
-	got := b.Want(t, 200, testbed.Request{Token: validAPIKey})
-	facts.add("a key: the placeholders give %s", got.Header.Get("Caller"))
-	arrived := b.Upstream.LastRequest().Header
-	for name, values := range arrived {
+	response := b.Want(t, 200, testbed.Request{Token: validAPIKey})
+	observed.add("a key: the placeholders give %s", response.Header.Get("Caller"))
+	upstreamHeader := b.Upstream.LastRequest().Header
+	for name, values := range upstreamHeader {
 		if strings.HasPrefix(name, "X-Auth-") {
-			facts.add("a key: the upstream gets %s: %s", name, strings.Join(values, ", "))
+			observed.add("a key: the upstream gets %s: %s", name, strings.Join(values, ", "))
 		}
 	}
-	if arrived["Authorization"] == nil {
-		facts.add("a key: Authorization is withheld")
+	if upstreamHeader["Authorization"] == nil {
+		observed.add("a key: Authorization is withheld")
 	}
-	facts.checkSince(t, "ff226d0", "api-keys-and-patterns.txt")
+
+	observed.checkSince(t, firstReleaseWithAPIKeys, "api-keys-and-patterns.txt")
 }

@@ -2,35 +2,50 @@ package released
 
 import (
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
 )
 
+var (
+	// moduleLinePattern matches the plugin's modules in the output of `caddy list-modules`.
+	moduleLinePattern = regexp.MustCompile(`(?m)^\S*mcp_(?:auth|login)\S*$`)
+
+	// flagLinePattern matches a flag in a command's help. Its groups are the short name, the long
+	// name, the type of the value and the default.
+	flagLinePattern = regexp.MustCompile(`(?m)^ +(?:(-\w), )?(--[\w-]+)(?: (\w+))?  .*?(?:\(default (.*)\))?$`)
+)
+
 func TestReleasedCommandsAndFlagsRemain(t *testing.T) {
 	t.Parallel()
 	b := &testbed.Bed{T: t, Home: t.TempDir()}
-	var facts observations
-	for _, module := range regexp.MustCompile(`(?m)^\S*mcp_(?:auth|login)\S*$`).FindAllString(b.RunCommand("", "list-modules").Stdout, -1) {
-		facts.add("module %s", module)
+
+	var observed observations
+	modules := b.RunCommand("", "list-modules").Stdout
+	for _, module := range moduleLinePattern.FindAllString(modules, -1) {
+		observed.add("module %s", module)
 	}
 
-	_, commands, _ := strings.Cut(b.RunCommand("", "mcp-auth", "--help").Stdout, "Available Commands:\n")
-	commands, _, _ = strings.Cut(commands, "\n\n")
-	flagLine := regexp.MustCompile(`(?m)^ +(?:(-\w), )?(--[\w-]+)(?: (\w+))?  .*?(?:\(default (.*)\))?$`)
-	for _, line := range nonEmptyLines(commands) {
+	help := b.RunCommand("", "mcp-auth", "--help").Stdout
+	_, commandList, _ := strings.Cut(help, "Available Commands:\n")
+	commandList, _, _ = strings.Cut(commandList, "\n\n")
+	for _, line := range nonEmptyLines(commandList) {
 		command := strings.Fields(line)[0]
-		facts.add("%s is a command", command)
-		for _, found := range flagLine.FindAllStringSubmatch(b.RunCommand("", "mcp-auth", command, "--help").Stdout, -1) {
-			short, name, takes, fallback := found[1], found[2], found[3], found[4]
-			facts.add("%s %s takes [%s], default [%s]", command, name, takes, fallback)
-			if short != "" {
-				facts.add("%s %s is also %s", command, name, short)
+		observed.add("%s is a command", command)
+
+		commandHelp := b.RunCommand("", "mcp-auth", command, "--help").Stdout
+		for _, match := range flagLinePattern.FindAllStringSubmatch(commandHelp, -1) {
+			shortName, longName, valueType, defaultValue := match[1], match[2], match[3], match[4]
+			observed.add("%s %s takes [%s], default [%s]", command, longName, valueType, defaultValue)
+			if shortName != "" {
+				observed.add("%s %s is also %s", command, longName, shortName)
 			}
 		}
 	}
-	facts.check(t, "commands.txt")
+
+	observed.check(t, "commands.txt")
 }
 
 func TestReleasedCommandsReportAndExitAsBefore(t *testing.T) {
@@ -46,32 +61,47 @@ func TestReleasedCommandsReportAndExitAsBefore(t *testing.T) {
 		}
 	}`)
 	b.Start(config)
-	good, foreign := b.Token(nil), b.Issuer.Token("api://other", nil)
-	explain := []string{"explain", "-c", b.WriteFile("config", b.Config(config)), "-a", "caddyfile", "--resource", b.Resource, "--token-file", "-"}
+	validToken := b.Token(nil)
+	foreignToken := b.Issuer.Token("api://other", nil)
+	configFile := b.WriteFile("config", b.Config(config))
+	explain := func(flags ...string) []string {
+		args := []string{"explain", "-c", configFile, "-a", "caddyfile", "--resource", b.Resource, "--token-file", "-"}
+		return append(args, flags...)
+	}
 
-	var facts observations
+	var observed observations
 	for _, tc := range []struct {
-		name, token string
-		args        []string
+		label string
+		token string
+		args  []string
 	}{
 		{"check", "", []string{"check", b.Resource}},
-		{"check a foreign token", foreign, []string{"check", b.Resource, "--token-file", "-"}},
-		{"explain", good, explain},
-		{"explain a foreign token", foreign, explain},
-		{"explain a denied tool", good, append(explain, "--tool", "drop")},
-		{"explain a denied prompt", good, append(explain, "--prompt", "hidden")},
-		{"explain a denied URI", good, append(explain, "--uri", "docs://hidden")},
-		{"explain a match", good, append(explain, "--tool", "deploy", "--arguments", `{"env":"dev"}`, "--client-ip", "10.0.0.1")},
+		{"check a foreign token", foreignToken, []string{"check", b.Resource, "--token-file", "-"}},
+		{"explain", validToken, explain()},
+		{"explain a foreign token", foreignToken, explain()},
+		{"explain a denied tool", validToken, explain("--tool", "drop")},
+		{"explain a denied prompt", validToken, explain("--prompt", "hidden")},
+		{"explain a denied URI", validToken, explain("--uri", "docs://hidden")},
+		{
+			label: "explain a match",
+			token: validToken,
+			args:  explain("--tool", "deploy", "--arguments", `{"env":"dev"}`, "--client-ip", "10.0.0.1"),
+		},
 	} {
-		result := b.RunCommand(tc.token, append(append([]string{"mcp-auth"}, tc.args...), "--json")...)
-		facts.add("%s: exits %d", tc.name, result.Code)
-		facts.addJSONShape(t, tc.name, result.Stdout, "ok", "status", "outcome", "reason", "http_status", "rule")
+		args := slices.Concat([]string{"mcp-auth"}, tc.args, []string{"--json"})
+		result := b.RunCommand(tc.token, args...)
+		observed.add("%s: exits %d", tc.label, result.Code)
+		observed.addJSONShape(t, tc.label, result.Stdout, "ok", "status", "outcome", "reason", "http_status", "rule")
 	}
+
 	newKey := b.RunCommand("", "mcp-auth", "new-key", "ci", "--json")
-	facts.add("new-key: exits %d", newKey.Code)
-	facts.addJSONShape(t, "new-key", newKey.Stdout, "name")
+	observed.add("new-key: exits %d", newKey.Code)
+	observed.addJSONShape(t, "new-key", newKey.Stdout, "name")
+
 	for _, command := range []string{"check", "explain", "new-key"} {
-		facts.add("%s with no arguments: exits %d", command, b.RunCommand("", "mcp-auth", command).Code)
+		result := b.RunCommand("", "mcp-auth", command)
+		observed.add("%s with no arguments: exits %d", command, result.Code)
 	}
-	facts.check(t, "reports.txt")
+
+	observed.check(t, "reports.txt")
 }

@@ -14,23 +14,26 @@ import (
 
 func TestReleasedCaddyfilesMeanTheSameAndLoad(t *testing.T) {
 	t.Parallel()
-	forEachRelease(t, func(t *testing.T, r releaseFolder) {
-		for _, name := range r.glob(t, "caddyfiles/*.caddyfile") {
-			t.Run(path.Base(name), func(t *testing.T) {
-				b := newConfigBed(t, r)
-				adapted := b.RunCommand("", "adapt", "--pretty", "--adapter", "caddyfile", "--config", r.path(name))
+	forEachRelease(t, func(t *testing.T, release releaseFolder) {
+		for _, caddyfile := range release.glob(t, "caddyfiles/*.caddyfile") {
+			t.Run(path.Base(caddyfile), func(t *testing.T) {
+				b := newConfigBed(t, release)
+
+				adapted := b.RunCommand("", "adapt", "--pretty", "--adapter", "caddyfile", "--config", release.path(caddyfile))
 				if adapted.Code != 0 {
 					t.Fatalf("caddy adapt: %s", adapted.Stderr)
 				}
-				recorded := strings.TrimSuffix(name, ".caddyfile") + ".json"
-				if r.shouldRecord(recorded) {
-					r.record(t, recorded, adapted.Stdout)
+				jsonFixture := strings.TrimSuffix(caddyfile, ".caddyfile") + ".json"
+				if release.shouldRecord(jsonFixture) {
+					release.record(t, jsonFixture, adapted.Stdout)
 				}
-				want := normalizeRoutes(t, r.read(t, recorded))
-				assert.Contains(t, "the release's routing", want, `"handler": "mcp_`)
-				assert.Equal(t, "the routing", normalizeRoutes(t, adapted.Stdout), want)
-				wantConfigLoads(b, r, name)
-				wantConfigLoads(b, r, recorded)
+
+				wantRoutes := normalizeRoutes(t, release.read(t, jsonFixture))
+				gotRoutes := normalizeRoutes(t, adapted.Stdout)
+				assert.Contains(t, "the release's routes", wantRoutes, `"handler": "mcp_`)
+				assert.Equal(t, "the routes", gotRoutes, wantRoutes)
+				wantConfigLoads(b, release, caddyfile)
+				wantConfigLoads(b, release, jsonFixture)
 			})
 		}
 	})
@@ -38,44 +41,55 @@ func TestReleasedCaddyfilesMeanTheSameAndLoad(t *testing.T) {
 
 func TestReleasedJSONConfigsLoad(t *testing.T) {
 	t.Parallel()
-	forEachRelease(t, func(t *testing.T, r releaseFolder) {
-		for _, name := range r.glob(t, "json/*.json") {
-			t.Run(path.Base(name), func(t *testing.T) { wantConfigLoads(newConfigBed(t, r), r, name) })
+	forEachRelease(t, func(t *testing.T, release releaseFolder) {
+		for _, fixture := range release.glob(t, "json/*.json") {
+			t.Run(path.Base(fixture), func(t *testing.T) {
+				b := newConfigBed(t, release)
+				wantConfigLoads(b, release, fixture)
+			})
 		}
 	})
 }
 
-// newConfigBed runs commands in the environment that a release's configs expect.
-func newConfigBed(t *testing.T, r releaseFolder) *testbed.Bed {
-	return &testbed.Bed{T: t, Home: t.TempDir(), Env: nonEmptyLines(readWithLocalPaths(t, r, "env.txt"))}
+// newConfigBed returns a bed that has no servers and only runs commands, with the environment
+// variables that a release's configs expect.
+func newConfigBed(t *testing.T, release releaseFolder) *testbed.Bed {
+	env := nonEmptyLines(readWithLocalPaths(t, release, "env.txt"))
+	return &testbed.Bed{T: t, Home: t.TempDir(), Env: env}
 }
 
-// readWithLocalPaths reads a fixture, and points its paths at the release's own files.
-func readWithLocalPaths(t *testing.T, r releaseFolder, name string) string {
-	return strings.ReplaceAll(r.read(t, name), "/run/secrets/", filepath.ToSlash(r.path("files"))+"/")
+// readWithLocalPaths returns a fixture's text, with each path under /run/secrets/ changed to point
+// into the release's folder "files".
+func readWithLocalPaths(t *testing.T, release releaseFolder, fixture string) string {
+	filesFolder := filepath.ToSlash(release.path("files"))
+	return strings.ReplaceAll(release.read(t, fixture), "/run/secrets/", filesFolder+"/")
 }
 
-// wantConfigLoads provisions a config but starts nothing, so no issuer or CA that it names is called.
-func wantConfigLoads(b *testbed.Bed, r releaseFolder, name string) {
+// wantConfigLoads fails the test unless `caddy validate` accepts a recorded config. That command
+// provisions the config but starts nothing, so no issuer or CA that the config names is called.
+func wantConfigLoads(b *testbed.Bed, release releaseFolder, fixture string) {
 	b.T.Helper()
-	args := []string{"validate", "--config", b.WriteFile(path.Base(name), readWithLocalPaths(b.T, r, name))}
-	if path.Ext(name) == ".caddyfile" {
+	configFile := b.WriteFile(path.Base(fixture), readWithLocalPaths(b.T, release, fixture))
+	args := []string{"validate", "--config", configFile}
+	if path.Ext(fixture) == ".caddyfile" {
 		args = append(args, "--adapter", "caddyfile")
 	}
+
 	if result := b.RunCommand("", args...); result.Code != 0 {
-		b.T.Errorf("%s does not load:\n%s", name, result.Stderr)
+		b.T.Errorf("%s does not load:\n%s", fixture, result.Stderr)
 	}
 }
 
-// normalizeRoutes is a config's routes in one spelling, with the plugin's handlers whole.
-// Of other handlers it keeps only the place, since their options are Caddy's to change.
+// normalizeRoutes reduces a JSON config to its routes and the plugin's own apps, and formats them so
+// that two configs can be compared as text. Other handlers lose their options, which are Caddy's to
+// change.
 func normalizeRoutes(t *testing.T, config string) string {
 	t.Helper()
 	var parsed struct {
 		Apps struct {
-			Plugin map[string]any `json:"mcp_auth,omitempty"`
-			Login  map[string]any `json:"mcp_login,omitempty"`
-			HTTP   struct {
+			Auth  map[string]any `json:"mcp_auth,omitempty"`
+			Login map[string]any `json:"mcp_login,omitempty"`
+			HTTP  struct {
 				Servers map[string]struct {
 					Routes []any
 					Errors map[string]any `json:",omitempty"`
@@ -86,24 +100,27 @@ func normalizeRoutes(t *testing.T, config string) string {
 	if err := json.Unmarshal([]byte(config), &parsed); err != nil {
 		t.Fatal(err)
 	}
-	var prune func(any)
-	prune = func(value any) {
-		switch value := value.(type) {
-		case []any:
-			for _, item := range value {
-				prune(item)
-			}
-		case map[string]any:
-			if handler, ok := value["handler"].(string); ok && !strings.HasPrefix(handler, "mcp_") {
-				maps.DeleteFunc(value, func(name string, _ any) bool { return name != "handler" && name != "routes" })
-			}
-			prune(value["routes"])
-			prune(value["handle"])
-		}
-	}
+
 	for _, server := range parsed.Apps.HTTP.Servers {
-		prune(server.Routes)
-		prune(server.Errors)
+		removeOtherHandlersOptions(server.Routes)
+		removeOtherHandlersOptions(server.Errors)
 	}
 	return string(testbed.Must(json.MarshalIndent(parsed, "", " ")))
+}
+
+// removeOtherHandlersOptions edits decoded JSON routes in place. Each handler that is not the
+// plugin's keeps only its name and its subroutes.
+func removeOtherHandlersOptions(value any) {
+	switch value := value.(type) {
+	case []any:
+		for _, item := range value {
+			removeOtherHandlersOptions(item)
+		}
+	case map[string]any:
+		if handler, ok := value["handler"].(string); ok && !strings.HasPrefix(handler, "mcp_") {
+			maps.DeleteFunc(value, func(key string, _ any) bool { return key != "handler" && key != "routes" })
+		}
+		removeOtherHandlersOptions(value["routes"])
+		removeOtherHandlersOptions(value["handle"])
+	}
 }

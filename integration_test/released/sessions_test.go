@@ -12,71 +12,103 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-const secretFixture = "storage/mcp_auth/secret.json"
+const (
+	sessionsFixture = "sessions.json"
 
-// recordedSession is an ID that a release sealed for releasedResource and releasedIssuer.
+	// secretFixture is the secret that the release generated and kept in Caddy's storage.
+	secretFixture = "storage/mcp_auth/secret.json"
+)
+
+// recordedSession is a session ID that a release sealed for fixedResource and fixedIssuer.
 type recordedSession struct {
-	Secret   string `json:"secret,omitempty"`  // the option, or none for the one in storage
-	Subject  string `json:"subject,omitempty"` // none if it was begun without a token
-	Upstream string `json:"upstream"`
-	Sealed   string `json:"sealed"`
+	// Secret is the value of the option secret. If it is empty, the secret in storage was used.
+	Secret string `json:"secret,omitempty"`
+
+	// Subject is the session's owner. It is empty for an anonymous session.
+	Subject string `json:"subject,omitempty"`
+
+	UpstreamID string `json:"upstream"`
+	SealedID   string `json:"sealed"`
 }
 
-func TestReleasedSessionsOpen(t *testing.T) {
+func TestReleasedSessionIDsStillOpen(t *testing.T) {
 	t.Parallel()
-	forEachRelease(t, func(t *testing.T, r releaseFolder) {
-		if r.shouldRecord("sessions.json") && r.shouldRecord(secretFixture) {
-			recordSessions(t, r)
+	forEachRelease(t, func(t *testing.T, release releaseFolder) {
+		if release.shouldRecord(sessionsFixture) && release.shouldRecord(secretFixture) {
+			recordSessions(t, release)
 		}
 		var sessions []recordedSession
-		if err := json.Unmarshal([]byte(r.read(t, "sessions.json")), &sessions); err != nil || len(sessions) == 0 {
+		err := json.Unmarshal([]byte(release.read(t, sessionsFixture)), &sessions)
+		if err != nil || len(sessions) == 0 {
 			t.Fatalf("sessions.json has no sessions: %v", err)
 		}
-		for _, s := range sessions {
+
+		for _, session := range sessions {
 			b := testbed.New(t)
-			if err := os.CopyFS(filepath.Join(b.Home, "caddy"), os.DirFS(r.path("storage"))); err != nil {
+			if err := os.CopyFS(filepath.Join(b.Home, "caddy"), os.DirFS(release.path("storage"))); err != nil {
 				t.Fatal(err)
 			}
-			token := s.startCaddy(b)
+			ownerToken := session.startCaddy(b)
+
 			for _, method := range []string{"POST", "DELETE"} {
-				got := b.Want(t, 200, testbed.InSession(method, token, s.Sealed))
-				assert.Equal(t, "the upstream's ID", b.Upstream.LastRequest().Header.Get(testbed.SessionHeader), s.Upstream)
-				assert.Equal(t, "the echoed ID", got.Header.Get(testbed.SessionHeader), s.Sealed)
+				response := b.Want(t, 200, testbed.InSession(method, ownerToken, session.SealedID))
+				upstreamHeader := b.Upstream.LastRequest().Header
+				assert.Equal(t, "the upstream's ID", upstreamHeader.Get(testbed.SessionHeader), session.UpstreamID)
+				assert.Equal(t, "the echoed ID", response.Header.Get(testbed.SessionHeader), session.SealedID)
 			}
-			stranger := testbed.InSession("POST", mintToken(b, jwt.MapClaims{"sub": "someone-else"}), s.Sealed)
-			if s.Subject == "" {
-				b.Want(t, 200, stranger)
+
+			// Another user may use the session only if it is anonymous.
+			otherToken := mintToken(b, jwt.MapClaims{"sub": "someone-else"})
+			otherRequest := testbed.InSession("POST", otherToken, session.SealedID)
+			if session.Subject == "" {
+				b.Want(t, 200, otherRequest)
 			} else {
-				b.Want(t, 404, stranger)
+				b.Want(t, 404, otherRequest)
 			}
 		}
 	})
 }
 
-// startCaddy runs a Caddy for the session, and returns its owner's token.
-func (s recordedSession) startCaddy(b *testbed.Bed) (token string) {
+// startCaddy starts the bed's Caddy with the session's secret. It returns an access token for the
+// session's owner, or "" if the session is anonymous.
+func (s recordedSession) startCaddy(b *testbed.Bed) (ownerToken string) {
 	b.T.Helper()
 	options := "policy {\ntool open public\n}"
 	if s.Secret != "" {
 		options += "\nsecret " + s.Secret
 	}
-	startWithFixedURLs(b, options, "$PROXY").Upstream.SetHandler(testbed.SessionServer)
+	startWithFixedURLs(b, options, "$PROXY")
+	b.Upstream.SetHandler(testbed.SessionServer)
+
 	if s.Subject == "" {
 		return ""
 	}
 	return mintToken(b, jwt.MapClaims{"sub": s.Subject})
 }
 
-func recordSessions(t *testing.T, r releaseFolder) {
+// recordSessions writes a release's session fixtures from this build: a user's session and an
+// anonymous session, each under a generated and under a configured secret.
+func recordSessions(t *testing.T, release releaseFolder) {
 	t.Helper()
 	const secret = "a-stand-in-for-a-secret"
-	sessions := []recordedSession{{Subject: "user-1"}, {}, {Secret: secret, Subject: "auth0|Zoë"}, {Secret: secret}}
+	sessions := []recordedSession{
+		{Subject: "user-1"},
+		{},
+		{Secret: secret, Subject: "auth0|Zoë"},
+		{Secret: secret},
+	}
+
+	// Every Caddy has the same storage, and so the same generated secret.
 	home := t.TempDir()
-	for i, s := range sessions {
+	for i, session := range sessions {
 		b := testbed.New(t)
 		b.Home = home
-		sessions[i].Upstream, sessions[i].Sealed = testbed.UpstreamSessionID, b.BeginSession(t, s.startCaddy(b))
+		ownerToken := session.startCaddy(b)
+		sessions[i].UpstreamID = testbed.UpstreamSessionID
+		sessions[i].SealedID = b.BeginSession(t, ownerToken)
 	}
-	r.record(t, secretFixture, string(testbed.Must(os.ReadFile(filepath.Join(home, "caddy/mcp_auth/secret.json")))))
-	r.record(t, "sessions.json", string(testbed.Must(json.MarshalIndent(sessions, "", "\t")))+"\n")
+
+	generatedSecret := testbed.Must(os.ReadFile(filepath.Join(home, "caddy/mcp_auth/secret.json")))
+	release.record(t, secretFixture, string(generatedSecret))
+	release.recordJSON(t, sessionsFixture, sessions)
 }

@@ -19,15 +19,20 @@ const (
 	// maxLoginLifetime is the most that max_age and max_idle allow.
 	maxLoginLifetime = 3650 * 24 * time.Hour
 
-	// renewedProviderToken is the provider's access token after a recheck.
+	// renewedProviderToken is the identity provider's access token after a recheck.
 	renewedProviderToken = "renewed-at-the-provider"
 )
 
-// storedUser is what the clients and the provider knew of a user when a release's storage was copied.
+// storedUser is what the clients and the identity provider knew of a user when a release's storage
+// was copied. It is the content of the fixture user.json.
 type storedUser struct {
-	Secret               string        `json:"secret,omitempty"` // the option, or none for the one in storage
-	UpstreamToken        string        `json:"upstream_token"`   // the option, which the user consented to
-	Recorded             time.Time     `json:"recorded"`
+	// Secret is the value of the option secret. If it is empty, the secret in storage was used.
+	Secret string `json:"secret,omitempty"`
+
+	// UpstreamToken is the value of the option upstream_token, to which the user consented.
+	UpstreamToken string `json:"upstream_token"`
+
+	RecordedAt           time.Time     `json:"recorded"`
 	Name                 string        `json:"name"`
 	Subject              string        `json:"subject"`
 	Email                string        `json:"email"`
@@ -49,28 +54,30 @@ type storedLogin struct {
 
 func TestReleasedStoredLoginsStillWork(t *testing.T) {
 	t.Parallel()
-	forEachReleaseSince(t, firstReleaseWithLogin, func(t *testing.T, r releaseFolder) {
-		for name, options := range map[string]storedUser{
+	forEachReleaseSince(t, firstReleaseWithLogin, func(t *testing.T, release releaseFolder) {
+		for name, userToRecord := range map[string]storedUser{
 			"generated-secret":  {UpstreamToken: "strip"},
 			"configured-secret": {UpstreamToken: "provider", Secret: "a-stand-in-for-a-secret"},
 		} {
 			t.Run(name, func(t *testing.T) {
 				folder := path.Join("logins", name)
-				if r.shouldRecord(folder) {
-					recordLogins(t, r, folder, options)
+				if release.shouldRecord(folder) {
+					recordLogins(t, release, folder, userToRecord)
 				}
 				var user storedUser
-				if err := json.Unmarshal([]byte(r.read(t, folder+"/user.json")), &user); err != nil || len(user.Logins) == 0 {
+				err := json.Unmarshal([]byte(release.read(t, folder+"/user.json")), &user)
+				if err != nil || len(user.Logins) == 0 {
 					t.Fatalf("user.json has no logins: %v", err)
 				}
+
 				b := newFixedURLLoginBed(t)
-				if err := os.CopyFS(b.LoginFolder(), os.DirFS(r.path(folder+"/mcp_login"))); err != nil {
+				if err := os.CopyFS(b.LoginFolder(), os.DirFS(release.path(folder+"/mcp_login"))); err != nil {
 					t.Fatal(err)
 				}
 				user.startCaddy(b, "recheck 0s")
 
 				// No config can keep a login beyond this age, but a client ID never expires.
-				if time.Since(user.Recorded) < maxLoginLifetime {
+				if time.Since(user.RecordedAt) < maxLoginLifetime {
 					user.wantLoginsListed(t, b)
 					user.wantLoginsRefresh(t, b)
 				}
@@ -80,17 +87,23 @@ func TestReleasedStoredLoginsStillWork(t *testing.T) {
 	})
 }
 
-// startCaddy runs a Caddy that admits the user by the claim hd, and keeps logins for as long as it can.
-func (u storedUser) startCaddy(b fixedURLLoginBed, options string) {
+// startCaddy starts a Caddy that has the user's options, admits the user by the claim hd, and keeps
+// logins for as long as it can. loginOptions are further options for mcp_login.
+func (u storedUser) startCaddy(b fixedURLLoginBed, loginOptions string) {
 	b.T.Helper()
-	options += "\nallow hd example.com\nscope notes:write\nmax_age 3650d\nmax_idle 3650d"
+	loginOptions += `
+		allow hd example.com
+		scope notes:write
+		max_age 3650d
+		max_idle 3650d`
 	if u.Secret != "" {
-		options += "\nsecret " + u.Secret
+		loginOptions += "\nsecret " + u.Secret
 	}
 	b.Provider.SetClaims(u.Name, mockidp.Claims{"hd": "example.com"})
-	b.startCaddy(options, "upstream_token "+u.UpstreamToken)
+	b.startCaddy(loginOptions, "upstream_token "+u.UpstreamToken)
 }
 
+// wantLoginsListed checks that the admin API lists only this user, with each stored login.
 func (u storedUser) wantLoginsListed(t *testing.T, b fixedURLLoginBed) {
 	t.Helper()
 	users := b.ListLogins(t, "").Users
@@ -100,11 +113,15 @@ func (u storedUser) wantLoginsListed(t *testing.T, b fixedURLLoginBed) {
 	assert.Equal(t, "the listed subject", users[0].Subject, u.Subject)
 	assert.Equal(t, "the listed email", users[0].Email, u.Email)
 	assert.Equal(t, "the number of listed logins", len(users[0].Logins), len(u.Logins))
+
 	for _, login := range u.Logins {
-		assert.Contains(t, "the list", b.CallLoginsAPI("GET", "").Body, login.ClientName, login.SessionID, fixedResource)
+		listing := b.CallLoginsAPI("GET", "").Body
+		assert.Contains(t, "the list", listing, login.ClientName, login.SessionID, fixedResource)
 	}
 }
 
+// wantLoginsRefresh checks that each stored refresh token still gives a working access token, and
+// that the recheck sends the identity provider's stored refresh token to the provider.
 func (u storedUser) wantLoginsRefresh(t *testing.T, b fixedURLLoginBed) {
 	t.Helper()
 	b.Provider.Set(func(behavior *mockidp.Behavior) { behavior.Intercept = u.serveRecheck })
@@ -112,60 +129,69 @@ func (u storedUser) wantLoginsRefresh(t *testing.T, b fixedURLLoginBed) {
 
 	for _, login := range u.Logins {
 		client := login.restoreClient(b)
-		rechecks := b.Provider.Calls(mockidp.Refresh)
-		tokens := testbed.WantSuccess(t, testbed.Must(client.Refresh(t.Context(), login.RefreshToken, nil)))
-		assert.Equal(t, "the provider was asked", b.Provider.Calls(mockidp.Refresh) > rechecks, true)
-		assert.Equal(t, "the refresh token that the provider got", b.Provider.LastForm(mockidp.Refresh).Get("refresh_token"), u.ProviderRefreshToken)
+		rechecksBefore := b.Provider.Calls(mockidp.Refresh)
+
+		tokens := mustRefresh(t, client, login.RefreshToken)
+		assert.Equal(t, "the user was rechecked", b.Provider.Calls(mockidp.Refresh) > rechecksBefore, true)
+		sentToProvider := b.Provider.LastForm(mockidp.Refresh).Get("refresh_token")
+		assert.Equal(t, "the refresh token that the provider got", sentToProvider, u.ProviderRefreshToken)
 		assert.Equal(t, "the scope", tokens.Scope, login.Scope)
-		assert.Equal(t, "the access token's sid", testbed.AccessTokenClaims(t, tokens.AccessToken)["sid"], any(login.SessionID))
+		claims := testbed.AccessTokenClaims(t, tokens.AccessToken)
+		assert.Equal(t, "the access token's sid", claims["sid"], any(login.SessionID))
 
 		b.Want(t, 200, testbed.Request{Token: tokens.AccessToken})
-		arrived := b.Upstream.LastRequest().Header
-		assert.Equal(t, "the upstream's X-Auth-Subject", arrived.Get("X-Auth-Subject"), u.Subject)
+		upstreamHeader := b.Upstream.LastRequest().Header
+		assert.Equal(t, "the upstream's X-Auth-Subject", upstreamHeader.Get("X-Auth-Subject"), u.Subject)
 		if u.UpstreamToken == "provider" {
-			assert.Equal(t, "the upstream's Authorization", arrived.Get("Authorization"), "Bearer "+renewedProviderToken)
+			assert.Equal(t, "the upstream's Authorization", upstreamHeader.Get("Authorization"), "Bearer "+renewedProviderToken)
 		}
 
-		// This build has now rewritten the release's record, and must be able to read what it wrote.
-		testbed.WantSuccess(t, testbed.Must(client.Refresh(t.Context(), tokens.RefreshToken, nil)))
+		// This build has rewritten the release's record, and must be able to read what it wrote.
+		mustRefresh(t, client, tokens.RefreshToken)
 	}
 }
 
-// serveRecheck answers for the provider, because a new mock does not know the stored refresh token.
-// It sends no ID token and no hd, so the user is admitted only if the stored claims were read.
+// serveRecheck responds to a recheck in place of the mock provider, which does not know the stored
+// refresh token, and reports whether it has responded. It sends no ID token and no hd, so the user
+// is admitted only if the stored claims were read.
 func (u storedUser) serveRecheck(endpoint mockidp.Endpoint, w http.ResponseWriter, _ *http.Request) bool {
-	var answer mockidp.Claims
+	var body mockidp.Claims
 	switch endpoint {
 	case mockidp.Refresh:
-		answer = mockidp.Claims{"access_token": renewedProviderToken, "token_type": "Bearer", "expires_in": 3600}
+		body = mockidp.Claims{"access_token": renewedProviderToken, "token_type": "Bearer", "expires_in": 3600}
 	case mockidp.UserInfo:
-		answer = mockidp.Claims{"sub": u.Subject, "email": u.Email, "email_verified": true}
+		body = mockidp.Claims{"sub": u.Subject, "email": u.Email, "email_verified": true}
 	default:
 		return false
 	}
+
 	w.Header().Set("Content-Type", "application/json")
-	_, _ = io.WriteString(w, testbed.ToJSON(answer))
+	_, _ = io.WriteString(w, testbed.ToJSON(body))
 	return true
 }
 
-// wantClientIDsLogInAgain logs in again with each stored client ID, and does not register.
+// wantClientIDsLogInAgain checks that each stored client ID can start a new login without
+// registering again.
 func (u storedUser) wantClientIDsLogInAgain(t *testing.T, b fixedURLLoginBed) {
 	t.Helper()
 	for _, login := range u.Logins {
 		client := login.restoreClient(b)
 		tokens := b.logIn(client, u.Name)
-		assert.Equal(t, "the access token's client_id", testbed.AccessTokenClaims(t, tokens.AccessToken)["client_id"], any(login.ClientID))
+		claims := testbed.AccessTokenClaims(t, tokens.AccessToken)
+		assert.Equal(t, "the access token's client_id", claims["client_id"], any(login.ClientID))
 		b.Want(t, 200, testbed.Request{Token: tokens.AccessToken})
 
 		// A client that registered with a secret must not become a public client.
 		if client.Secret != "" {
 			client.Secret = ""
 			client.AuthMethod = "none"
-			testbed.WantOAuthError(t, testbed.Must(client.Refresh(t.Context(), tokens.RefreshToken, nil)), 401, "invalid_client")
+			response := testbed.Must(client.Refresh(t.Context(), tokens.RefreshToken, nil))
+			testbed.WantOAuthError(t, response, 401, "invalid_client")
 		}
 	}
 }
 
+// restoreClient returns a client that has the login's stored registration.
 func (l storedLogin) restoreClient(b fixedURLLoginBed) *loginclient.Client {
 	client := b.newOAuthClient()
 	client.ID = l.ClientID
@@ -175,34 +201,43 @@ func (l storedLogin) restoreClient(b fixedURLLoginBed) *loginclient.Client {
 	return client
 }
 
-func recordLogins(t *testing.T, r releaseFolder, folder string, user storedUser) {
+// recordLogins logs one user in from a public and from a confidential client. It then writes
+// mcp_login's storage and user.json to folder, as fixtures of the release. The caller sets only
+// Secret and UpstreamToken in user.
+func recordLogins(t *testing.T, release releaseFolder, folder string, user storedUser) {
 	t.Helper()
 	b := newFixedURLLoginBed(t)
-	user.Recorded = time.Now().UTC().Truncate(time.Second)
+	user.RecordedAt = time.Now().UTC().Truncate(time.Second)
 	user.Name = "ada"
 	user.Subject = b.Provider.Subject(user.Name)
 	user.Email = "ada@example.com"
 
-	providerTokens := make(chan string, 1)
+	providerRefreshTokens := make(chan string, 1)
 	b.Provider.Set(func(behavior *mockidp.Behavior) {
-		behavior.EditTokens = func(tokens mockidp.Claims) { providerTokens <- tokens["refresh_token"].(string) }
-		// A claim that only the ID token had outlasts a recheck, which answerRecheck relies on.
+		behavior.EditTokens = func(tokens mockidp.Claims) { providerRefreshTokens <- tokens["refresh_token"].(string) }
+		// A claim that only the ID token had survives a recheck, which serveRecheck relies on.
 		behavior.EditUserInfo = func(claims mockidp.Claims) { delete(claims, "hd") }
 	})
-	// With the shortest lifetime, the signing keys expire within minutes. The test then takes the same path as it will in years.
+	// With the shortest lifetime, the recorded signing keys expire within minutes. From then on, the
+	// test takes the same path through the code as it will in years.
 	user.startCaddy(b, "access_token_lifetime 1s")
 
-	for name, method := range map[string]string{"Client with no secret": "none", "Client with client_secret_basic": "client_secret_basic"} {
+	for clientName, authMethod := range map[string]string{
+		"Client with no secret":           "none",
+		"Client with client_secret_basic": "client_secret_basic",
+	} {
 		client := b.newOAuthClient()
 		client.Scope = "mcp:use notes:write"
-		testbed.WantSuccess(t, testbed.Must(client.Register(t.Context(), map[string]any{"client_name": name, "token_endpoint_auth_method": method})))
+		metadata := map[string]any{"client_name": clientName, "token_endpoint_auth_method": authMethod}
+		registration := testbed.Must(client.Register(t.Context(), metadata))
+		testbed.WantSuccess(t, registration)
 		tokens := b.logIn(client, user.Name)
-		user.ProviderRefreshToken = <-providerTokens
+		user.ProviderRefreshToken = <-providerRefreshTokens
 
-		// One refresh makes the record hold a replaced token too, as most real records do.
-		tokens = testbed.WantSuccess(t, testbed.Must(client.Refresh(t.Context(), tokens.RefreshToken, nil)))
+		// After one refresh the record has a replaced token too, as most real records do.
+		tokens = mustRefresh(t, client, tokens.RefreshToken)
 		user.Logins = append(user.Logins, storedLogin{
-			ClientName:   name,
+			ClientName:   clientName,
 			ClientID:     client.ID,
 			ClientSecret: client.Secret,
 			AuthMethod:   client.AuthMethod,
@@ -215,7 +250,7 @@ func recordLogins(t *testing.T, r releaseFolder, folder string, user storedUser)
 
 	b.Caddy.Kill()
 	for name, content := range b.StoredFiles() {
-		r.record(t, path.Join(folder, "mcp_login", name), content)
+		release.record(t, path.Join(folder, "mcp_login", name), content)
 	}
-	r.record(t, folder+"/user.json", string(testbed.Must(json.MarshalIndent(user, "", "\t")))+"\n")
+	release.recordJSON(t, folder+"/user.json", user)
 }

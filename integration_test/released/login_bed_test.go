@@ -9,21 +9,20 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
+// The issuer's URL is bound into everything that mcp_login seals, so it can't have the bed's port.
+// It is only a name: issuerTransport takes its requests to the bed's Caddy. The host is localhost
+// because loginclient accepts only loopback names.
 const (
-	// firstReleaseWithLogin is the release that introduced mcp_login.
-	firstReleaseWithLogin = "ff226d0"
-
-	// The issuer's URL is bound into everything that mcp_login seals, so it can't have the bed's port.
-	// It is only a name: releasedTransport takes its requests to the bed. loginclient accepts only loopback names.
 	loginHost   = "localhost"
 	loginIssuer = "https://" + loginHost
 )
 
-// fixedURLLoginBed is a login bed whose issuer, resource and provider have the same URLs in every run.
+// fixedURLLoginBed is a login bed whose issuer, resource and identity provider have the same URLs in
+// every run, so that it can open what a release stored.
 type fixedURLLoginBed struct{ *testbed.LoginBed }
 
-// newFixedURLLoginBed starts only the provider. The provider's URL is bound into each stored user,
-// and the mock of Google is the only one whose URL has no port.
+// newFixedURLLoginBed starts the identity provider, but not Caddy. It uses the mock of Google,
+// because the provider's URL is bound into each stored user and only that mock's URL has no port.
 func newFixedURLLoginBed(t *testing.T) fixedURLLoginBed {
 	t.Helper()
 	b := testbed.NewLoginBed(t, mockidp.Google, loginIssuer)
@@ -31,7 +30,8 @@ func newFixedURLLoginBed(t *testing.T) fixedURLLoginBed {
 	return fixedURLLoginBed{b}
 }
 
-// startCaddy starts Caddy with these options for mcp_login and for mcp_auth.
+// startCaddy starts Caddy with these options for mcp_login and for mcp_auth. The response header
+// Reason has mcp_auth's reason code.
 func (b fixedURLLoginBed) startCaddy(loginOptions, authOptions string) {
 	b.T.Helper()
 	b.Start(`:$PORT {
@@ -61,7 +61,8 @@ func (b fixedURLLoginBed) newBrowserFor(user string) *loginclient.Browser {
 	return loginclient.NewBrowser(user, b.transport())
 }
 
-// logIn takes a client through a whole login, and registers the client first if it has no ID.
+// logIn takes a client through a whole login, and returns the token response. It registers the
+// client first if the client has no ID.
 func (b fixedURLLoginBed) logIn(client *loginclient.Client, user string) *loginclient.Reply {
 	b.T.Helper()
 	tokens, err := client.Login(b.T.Context(), b.newBrowserFor(user))
@@ -71,16 +72,21 @@ func (b fixedURLLoginBed) logIn(client *loginclient.Client, user string) *loginc
 	return tokens
 }
 
+// transport returns a transport that reaches both loginIssuer and the identity provider.
 func (b fixedURLLoginBed) transport() http.RoundTripper {
-	return issuerTransport{caddyAddress: "127.0.0.1:" + b.Port, next: testbed.NoKeepAlive(b.Provider.Transport())}
+	return issuerTransport{
+		caddyAddress: "127.0.0.1:" + b.Port,
+		next:         testbed.NoKeepAlive(b.Provider.Transport()),
+	}
 }
 
-// issuerTransport stands in for a proxy that ends TLS for releasedLoginIssuer in front of Caddy.
+// issuerTransport stands in for a proxy that terminates TLS for loginIssuer in front of Caddy.
 type issuerTransport struct {
 	caddyAddress string
 	next         http.RoundTripper
 }
 
+// RoundTrip sends a request for loginIssuer to Caddy over plain HTTP, and any other request as it is.
 func (rt issuerTransport) RoundTrip(r *http.Request) (*http.Response, error) {
 	if r.URL.Host == loginHost {
 		r = r.Clone(r.Context())
@@ -88,4 +94,11 @@ func (rt issuerTransport) RoundTrip(r *http.Request) (*http.Response, error) {
 		r.URL.Host = rt.caddyAddress
 	}
 	return rt.next.RoundTrip(r)
+}
+
+// mustRefresh sends a refresh request that must succeed, and returns the token response.
+func mustRefresh(t *testing.T, client *loginclient.Client, refreshToken string) *loginclient.Reply {
+	t.Helper()
+	response := testbed.Must(client.Refresh(t.Context(), refreshToken, nil))
+	return testbed.WantSuccess(t, response)
 }
