@@ -5,251 +5,234 @@ package interop
 import (
 	"bufio"
 	"context"
-	"crypto/sha256"
-	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
-	"net"
+	"net/url"
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
 )
 
-// isolatedVar marks the copy of the test binary that runs inside the namespaces.
-const isolatedVar = "MCP_AUTH_TEST_ISOLATED"
+// openedURLsFile is the file in an account's home that lists the URLs opened in the browser.
+const openedURLsFile = "opened"
 
-var (
-	appsDir     = testbed.Must(filepath.Abs("apps"))
-	appsModules = filepath.Join(appsDir, "node_modules")
-)
-
-// installApplications runs `npm ci`, unless node_modules came from this very lock file. It runs no install
-// script, since an application's would run it outside the namespace. Node is that of interopInstall.
-var installApplications = sync.OnceValue(func() error {
-	sum := sha256.Sum256(testbed.Must(os.ReadFile(filepath.Join(appsDir, "package-lock.json"))))
-	stamp, want := filepath.Join(appsModules, ".lock-sha256"), hex.EncodeToString(sum[:])
-	if got, _ := os.ReadFile(stamp); string(got) == want {
-		return nil
-	}
-	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Minute)
-	defer cancel()
-	cmd := exec.CommandContext(ctx, "npm", "ci", "--include=dev", "--include=optional", "--ignore-scripts", "--no-audit", "--no-fund", "--no-update-notifier")
-	cmd.Dir, cmd.WaitDelay = appsDir, testbed.Timeout
-	if output, err := cmd.CombinedOutput(); err != nil {
-		return fmt.Errorf("the tests with applications need npm and its registry; npm ci: %w\n%s", err, output)
-	}
-	if err := extendMcpcTimeout(); err != nil {
-		return err
-	}
-	return os.WriteFile(stamp, []byte(want), 0o600)
-})
-
-// extendMcpcTimeout lengthens the 5 seconds that mcpc waits for its daemon, which a busy machine exceeds. It has no option for that.
-func extendMcpcTimeout() error {
-	const wait = "waitForFile(socketPath, { timeoutMs: 5000 })"
-	path := filepath.Join(appsModules, "@apify", "mcpc", "dist", "lib", "bridge-manager.js")
-	source := string(testbed.Must(os.ReadFile(path)))
-	if !strings.Contains(source, wait) {
-		return fmt.Errorf("%s no longer has %s", path, wait)
-	}
-	return os.WriteFile(path, []byte(strings.Replace(source, wait, "waitForFile(socketPath, { timeoutMs: 90000 })", 1)), 0o600)
-}
-
-// runIsolated runs a test in a new copy of the test binary, in a network namespace that has only loopback. So an
-// application reaches nothing but the test's servers, and its fixed ports are free. A PID namespace ends its daemons.
-func runIsolated(t *testing.T, test func(*testing.T)) {
-	t.Helper()
-	if os.Getenv(isolatedVar) != "" {
-		for _, device := range testbed.Must(net.Interfaces()) {
-			if device.Flags&net.FlagUp != 0 && device.Flags&net.FlagLoopback == 0 {
-				t.Fatalf("the test is not isolated: %s is up", device.Name)
-			}
-		}
-		test(t)
-		return
-	}
-	t.Parallel()
-	if err := errors.Join(installScriptPackages(), installApplications()); err != nil {
-		t.Fatal(err)
-	}
-	only := "^" + strings.ReplaceAll(regexp.QuoteMeta(t.Name()), "/", "$/^") + "$"
-	// The shell stays as process 1, to reap orphans. The parent removes the temporary files, once no daemon can write one.
-	cmd := exec.CommandContext(t.Context(), "unshare", "--map-root-user", "--net", "--pid", "--kill-child", "--mount-proc",
-		"sh", "-c", `ip link set lo up && "$@"; exit $?`, "sh", testbed.Must(os.Executable()), "-test.run", only, "-test.v", "-test.timeout", "10m")
-	// A short name, since applications make sockets in their homes.
-	temp := testbed.Must(os.MkdirTemp("", "app"))
-	defer func() { _ = os.RemoveAll(temp) }()
-	cmd.Env = append(os.Environ(), isolatedVar+"=1", "TMPDIR="+temp, "PATH="+os.Getenv("PATH")+":/usr/sbin:/sbin")
-	output, err := cmd.CombinedOutput()
-	if err != nil || !strings.Contains(string(output), "--- PASS: "+t.Name()+" ") {
-		t.Fatalf("in its namespaces, which need Linux, unshare and ip, the test did not pass: %v\n%s", err, output)
-	}
-	t.Logf("%s", output)
-}
-
-// userAccount is a new user's account: an empty home, a bare environment, and a browser that the test plays.
+// userAccount is a new account on a user's computer, in which applications run. It has an empty home
+// folder, a minimal environment, and a browser that the test plays.
 type userAccount struct {
-	t   *testing.T
-	dir string
-	env []string
+	t    *testing.T
+	home string
+	env  []string
 }
 
+// newUserAccount returns an account whose browser only records the URLs that it is given, until
+// playBrowser is called. It must be called inside runIsolated.
 func newUserAccount(t *testing.T) *userAccount {
 	t.Helper()
-	if os.Getenv(isolatedVar) == "" {
-		t.Fatal("an application may run only inside isolated")
+	if !isIsolated() {
+		t.Fatal("an application may run only inside runIsolated")
 	}
-	h := &userAccount{t: t, dir: testbed.Must(os.MkdirTemp("", "home"))}
-	h.write("opened", "")
-	browser := h.write("bin/xdg-open", "#!/bin/sh\nprintf '%s\\n' \"$1\" >>'"+h.dir+"/opened'\n")
-	h.env = []string{
-		"HOME=" + h.dir, "TMPDIR=" + h.dir, "BROWSER=" + browser, "DO_NOT_TRACK=1", "NO_UPDATE_NOTIFIER=1", "NO_COLOR=1",
+	a := &userAccount{t: t, home: testbed.Must(os.MkdirTemp("", "home"))}
+
+	urlsFile := a.writeFile(openedURLsFile, "")
+	browser := a.writeFile("bin/xdg-open", "#!/bin/sh\nprintf '%s\\n' \"$1\" >>'"+urlsFile+"'\n")
+	pathDirs := []string{filepath.Dir(browser), filepath.Join(appsModules, ".bin"), scriptsBinDir, "/usr/bin", "/bin"}
+	a.env = []string{
+		"HOME=" + a.home,
+		"TMPDIR=" + a.home,
+		"BROWSER=" + browser,
+		"DO_NOT_TRACK=1",
+		"NO_UPDATE_NOTIFIER=1",
+		"NO_COLOR=1",
 		"NODE_COMPILE_CACHE=" + filepath.Join(appsModules, ".compiled"),
-		"PATH=" + strings.Join([]string{filepath.Dir(browser), filepath.Join(appsModules, ".bin"), scriptsBinDir, "/usr/bin", "/bin"}, ":"),
+		"PATH=" + strings.Join(pathDirs, ":"),
 	}
-	return h
+	return a
 }
 
-func (h *userAccount) write(name, content string) string {
-	h.t.Helper()
-	path := filepath.Join(h.dir, name)
-	if err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, []byte(content), 0o700)); err != nil {
-		h.t.Fatal(err)
+// writeFile writes an executable file in the account's home, and returns its path.
+func (a *userAccount) writeFile(name, content string) string {
+	a.t.Helper()
+	file := filepath.Join(a.home, name)
+	if err := os.MkdirAll(filepath.Dir(file), 0o700); err != nil {
+		a.t.Fatal(err)
 	}
-	return path
+	if err := os.WriteFile(file, []byte(content), 0o700); err != nil {
+		a.t.Fatal(err)
+	}
+	return file
 }
 
-// opened returns the URLs that the application has sent the user to.
-func (h *userAccount) opened() []string {
-	text := string(testbed.Must(os.ReadFile(filepath.Join(h.dir, "opened"))))
-	return strings.Fields(text[:strings.LastIndexByte(text, '\n')+1])
+// openedURLs returns the URLs that applications have opened in the browser, oldest first.
+func (a *userAccount) openedURLs() []string {
+	text := string(testbed.Must(os.ReadFile(filepath.Join(a.home, openedURLsFile))))
+	completeLines := text[:strings.LastIndexByte(text, '\n')+1]
+	return strings.Fields(completeLines)
 }
 
-// browse has the user log in wherever the application sends them. approve returns the URL that a login leads back to.
-func (h *userAccount) browse(approve func(address string) (string, error)) {
+// authorizeFunc logs the user in at an authorization URL. It returns the callback URL to which the
+// authorization server redirects, without requesting that URL.
+type authorizeFunc func(authorizationURL string) (callbackURL string, err error)
+
+// playBrowser starts a goroutine that, until the test ends, logs the user in at each URL that an
+// application opens, and then delivers the redirect to the application.
+func (a *userAccount) playBrowser(authorize authorizeFunc) {
+	ctx := a.t.Context()
 	done := make(chan struct{})
-	h.t.Cleanup(func() { <-done })
+	a.t.Cleanup(func() { <-done })
+
 	go func() {
 		defer close(done)
-		for seen := 0; h.t.Context().Err() == nil; time.Sleep(50 * time.Millisecond) {
-			for _, address := range h.opened()[seen:] {
-				seen++
-				back, err := approve(address)
+		handled := 0
+		for ctx.Err() == nil {
+			for _, authorizationURL := range a.openedURLs()[handled:] {
+				handled++
+				callbackURL, err := authorize(authorizationURL)
 				if err == nil {
-					err = h.visit(back)
+					err = a.deliverCallback(callbackURL)
 				}
-				if err != nil && h.t.Context().Err() == nil {
-					h.t.Errorf("the browser: %v", err)
+				if err != nil && ctx.Err() == nil {
+					a.t.Errorf("the browser: %v", err)
 				}
 			}
+			time.Sleep(50 * time.Millisecond)
 		}
 	}()
 }
 
-// visit tries until the application listens: some open the browser first.
-func (h *userAccount) visit(callback string) error {
-	for deadline := time.Now().Add(testbed.Timeout); ; time.Sleep(100 * time.Millisecond) {
-		resp, err := testbed.PlainClient.Get(callback)
+// deliverCallback requests an application's callback URL. It retries, because some applications open
+// the browser before they listen.
+func (a *userAccount) deliverCallback(callbackURL string) error {
+	deadline := time.Now().Add(testbed.Timeout)
+	for {
+		response, err := testbed.PlainClient.Get(callbackURL)
 		if err == nil {
-			return resp.Body.Close()
+			return response.Body.Close()
 		}
-		if time.Now().After(deadline) || h.t.Context().Err() != nil {
+		if time.Now().After(deadline) || a.t.Context().Err() != nil {
 			return err
 		}
+		time.Sleep(100 * time.Millisecond)
 	}
 }
 
-func (h *userAccount) command(ctx context.Context, program string, args ...string) *exec.Cmd {
+// redirectURIOf returns the parameter redirect_uri of an authorization URL.
+func redirectURIOf(authorizationURL string) string {
+	return testbed.Must(url.Parse(authorizationURL)).Query().Get("redirect_uri")
+}
+
+// command returns a command that runs in the account's home and environment. program is an absolute
+// path, or the name of a program that installApplications has installed.
+func (a *userAccount) command(ctx context.Context, program string, args ...string) *exec.Cmd {
 	if !filepath.IsAbs(program) {
 		program = filepath.Join(appsModules, ".bin", program)
 	}
 	cmd := exec.CommandContext(ctx, program, args...)
-	cmd.Dir, cmd.Env, cmd.WaitDelay = h.dir, h.env, time.Second
+	cmd.Dir = a.home
+	cmd.Env = a.env
+	cmd.WaitDelay = time.Second
 	return cmd
 }
 
-// run runs a program to its end, and returns its standard output. An error has all that it printed.
-func (h *userAccount) run(program string, args ...string) (string, error) {
-	ctx, cancel := context.WithTimeout(h.t.Context(), slowTimeout)
+// run runs a program until it exits, and returns its standard output. If the program fails, the
+// error includes what it printed.
+func (a *userAccount) run(program string, args ...string) (string, error) {
+	ctx, cancel := context.WithTimeout(a.t.Context(), slowTimeout)
 	defer cancel()
-	cmd := h.command(ctx, program, args...)
+	cmd := a.command(ctx, program, args...)
 	var stderr tailBuffer
 	cmd.Stderr = &stderr
+
 	stdout, err := cmd.Output()
-	h.t.Logf("%s %s: %v\n%.1500s\n%s", filepath.Base(program), strings.Join(args, " "), err, stdout, stderr)
-	// A daemon that it started may keep its output open.
+	a.t.Logf("%s %s: %v\n%.1500s\n%s", filepath.Base(program), strings.Join(args, " "), err, stdout, stderr)
+	// ErrWaitDelay is no failure: a daemon that the program started may keep its output open.
 	if err != nil && !errors.Is(err, exec.ErrWaitDelay) {
 		return "", fmt.Errorf("%s: %w\n%s%s", filepath.Base(program), err, stdout, stderr)
 	}
 	return string(stdout), nil
 }
 
-// jsonRPCProcess is a running program that speaks JSON-RPC on its standard input and output.
+// jsonRPCProcess is a running program that speaks JSON-RPC on its standard input and output, with
+// one message on each line.
 type jsonRPCProcess struct {
-	in     io.Writer
-	out    *os.File
-	lines  *bufio.Reader
+	stdin  io.Writer
 	lastID int
+
+	// stdout reads from stdoutPipe, which is kept for setting deadlines.
+	stdout     *bufio.Reader
+	stdoutPipe *os.File
 }
 
-func (h *userAccount) pipe(program string, args ...string) *jsonRPCProcess {
-	h.t.Helper()
-	cmd := h.command(h.t.Context(), program, args...)
-	ours, theirs, err := os.Pipe()
+// startJSONRPC runs a program that speaks JSON-RPC, until the test ends.
+func (a *userAccount) startJSONRPC(program string, args ...string) *jsonRPCProcess {
+	a.t.Helper()
+	cmd := a.command(a.t.Context(), program, args...)
+	readEnd, writeEnd, err := os.Pipe()
 	if err != nil {
-		h.t.Fatal(err)
+		a.t.Fatal(err)
 	}
-	defer func() { _ = theirs.Close() }()
+	defer func() { _ = writeEnd.Close() }()
 	var stderr tailBuffer
-	cmd.Stdout, cmd.Stderr = theirs, &stderr
-	p := &jsonRPCProcess{in: testbed.Must(cmd.StdinPipe()), out: ours, lines: bufio.NewReader(ours)}
-	if err := cmd.Start(); err != nil {
-		h.t.Fatal(err)
+	cmd.Stdout = writeEnd
+	cmd.Stderr = &stderr
+	process := &jsonRPCProcess{
+		stdin:      testbed.Must(cmd.StdinPipe()),
+		stdout:     bufio.NewReader(readEnd),
+		stdoutPipe: readEnd,
 	}
-	h.t.Cleanup(func() {
-		_, _ = cmd.Wait(), ours.Close() // the end of the context has ended it
-		h.t.Logf("the end of the errors of %s:\n%s", program, stderr)
+
+	if err := cmd.Start(); err != nil {
+		a.t.Fatal(err)
+	}
+	a.t.Cleanup(func() {
+		_ = cmd.Wait() // The error only says that the context was canceled.
+		_ = readEnd.Close()
+		a.t.Logf("the end of the errors of %s:\n%s", program, stderr)
 	})
-	return p
+	return process
 }
 
+// notify sends a notification that has no params.
 func (p *jsonRPCProcess) notify(method string) error {
-	_, err := fmt.Fprintf(p.in, `{"jsonrpc":"2.0","method":%q}`+"\n", method)
+	_, err := fmt.Fprintf(p.stdin, `{"jsonrpc":"2.0","method":%q}`+"\n", method)
 	return err
 }
 
-// request returns the result of a request, and passes over all other messages.
+// request sends a request whose params are a JSON text, and returns the response's result as JSON.
+// It skips every other line that the program prints.
 func (p *jsonRPCProcess) request(method, params string) (string, error) {
 	p.lastID++
-	_, err := fmt.Fprintf(p.in, `{"jsonrpc":"2.0","id":%d,"method":%q,"params":%s}`+"\n", p.lastID, method, params)
-	if err := errors.Join(err, p.out.SetReadDeadline(time.Now().Add(slowTimeout))); err != nil {
+	_, sendErr := fmt.Fprintf(p.stdin, `{"jsonrpc":"2.0","id":%d,"method":%q,"params":%s}`+"\n", p.lastID, method, params)
+	deadlineErr := p.stdoutPipe.SetReadDeadline(time.Now().Add(slowTimeout))
+	if err := errors.Join(sendErr, deadlineErr); err != nil {
 		return "", err
 	}
+
 	for {
-		line, err := p.lines.ReadBytes('\n')
+		line, err := p.stdout.ReadBytes('\n')
 		if err != nil {
-			return "", fmt.Errorf("no answer to %s: %w", method, err)
+			return "", fmt.Errorf("no response to %s: %w", method, err)
 		}
-		var reply struct {
-			ID            int
-			Method        string
-			Result, Error json.RawMessage
+		var message struct {
+			ID     int
+			Method string
+			Result json.RawMessage
+			Error  json.RawMessage
 		}
-		switch {
-		case json.Unmarshal(line, &reply) != nil, reply.Method != "", reply.ID != p.lastID:
-		case reply.Error != nil:
-			return "", fmt.Errorf("%s: %s", method, reply.Error)
-		default:
-			return string(reply.Result), nil
+		isMessage := json.Unmarshal(line, &message) == nil
+		if !isMessage || message.Method != "" || message.ID != p.lastID {
+			continue
 		}
+
+		if message.Error != nil {
+			return "", fmt.Errorf("%s: %s", method, message.Error)
+		}
+		return string(message.Result), nil
 	}
 }

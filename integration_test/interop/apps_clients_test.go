@@ -4,71 +4,133 @@ package interop
 
 import (
 	"encoding/json"
-	"errors"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
 	"path/filepath"
 	"runtime"
 	"strings"
+	"testing"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
+	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-// application is a program that people use. Each is driven as docs/clients.md tells its users to,
-// but with time limits that allow for a busy machine.
+// application is an MCP client that people use. The tests drive each one as docs/clients.md tells
+// its users to, but with timeouts that allow for a busy machine.
 type application struct {
 	name string
-	sse  bool // it speaks HTTP+SSE
-	// connect is given only the URL, and logs in.
-	connect func(h *userAccount, url string) (appSession, error)
+
+	// speaksSSE is true if the application supports the HTTP+SSE transport.
+	speaksSSE bool
+
+	// connect gives the application only the server's URL, under the name "s" if it needs a name.
+	// The application logs in during connect or at its first request.
+	connect func(account *userAccount, serverURL string) (appSession, error)
 }
 
-// appSession returns what the application prints.
+// appSession has an application use the server to which it is connected. Each function returns what
+// the application prints.
 type appSession struct {
-	list func() (string, error)
-	echo func(message string) (string, error)
+	listTools func() (string, error)
+	callEcho  func(message string) (string, error)
 }
 
 var (
-	appRemote    = application{"mcp-remote", true, connectRemote}
-	appInspector = application{"inspector", true, connectInspector}
-	appCodex     = application{"codex", false, connectCodex}
-	appOpencode  = application{"opencode", true, connectOpencode}
-	appMcpc      = application{"mcpc", false, connectMcpc}
-	appMcporter  = application{"mcporter", true, connectMcporter}
+	appMCPRemote = application{name: "mcp-remote", speaksSSE: true, connect: connectMCPRemote}
+	appInspector = application{name: "inspector", speaksSSE: true, connect: connectInspector}
+	appCodex     = application{name: "codex", connect: connectCodex}
+	appOpencode  = application{name: "opencode", speaksSSE: true, connect: connectOpencode}
+	appMcpc      = application{name: "mcpc", connect: connectMcpc}
+	appMcporter  = application{name: "mcporter", speaksSSE: true, connect: connectMcporter}
 
-	applications = []application{appRemote, appInspector, appCodex, appOpencode, appMcpc, appMcporter}
+	applications = []application{appMCPRemote, appInspector, appCodex, appOpencode, appMcpc, appMcporter}
 )
 
-func connectRemote(h *userAccount, url string) (appSession, error) {
-	p := h.pipe("mcp-remote", url)
-	if _, err := p.request("initialize", `{"protocolVersion":"2025-11-25","capabilities":{},"clientInfo":{"name":"test","version":"1"}}`); err != nil {
-		return appSession{}, err
+// mustConnect connects the application to serverURL, and stops the test if that fails.
+func (app application) mustConnect(account *userAccount, serverURL string) appSession {
+	account.t.Helper()
+	session, err := app.connect(account, serverURL)
+	if err != nil {
+		account.t.Fatal(err)
 	}
-	return appSession{
-		list: func() (string, error) { return p.request("tools/list", "{}") },
-		echo: func(message string) (string, error) {
-			return p.request("tools/call", `{"name":"echo","arguments":{"message":"`+message+`"}}`)
-		},
-	}, p.notify("notifications/initialized")
+	return session
 }
 
-// The Inspector's command line has no session: each run connects, and logs in if it must.
-func connectInspector(h *userAccount, url string) (appSession, error) {
-	h.env = append(h.env, "MCP_AUTO_OPEN_ENABLED=true", "MCP_INSPECTOR_SECRET_STORE=file")
-	run := func(method ...string) (string, error) {
-		return h.run("mcp-inspector", append([]string{"--cli", url, "--connect-timeout", "0", "--format", "json", "--method"}, method...)...)
+// mustConnectAndList is like mustConnect, and also checks that the application lists the tools of
+// server-everything.
+func (app application) mustConnectAndList(account *userAccount, serverURL string) appSession {
+	account.t.Helper()
+	session := app.mustConnect(account, serverURL)
+	tools, err := session.listTools()
+	if err != nil {
+		account.t.Fatal(err)
 	}
+	assert.Contains(account.t, "the list", tools, "echo", "get-sum")
+	return session
+}
+
+// wantEchoFails checks that the application can't connect to serverURL and call the tool echo. It
+// returns the application's output and error, for checking the cause.
+func (app application) wantEchoFails(account *userAccount, serverURL string) string {
+	account.t.Helper()
+	session, err := app.connect(account, serverURL)
+	if err != nil {
+		return err.Error()
+	}
+	result, err := session.callEcho("hello")
+	assert.NotContains(account.t, "the result", result, "Echo: hello")
+	return fmt.Sprint(result, err)
+}
+
+// wantEchoWorks checks that a call of the tool echo returns message.
+func (s appSession) wantEchoWorks(t *testing.T, message string) {
+	t.Helper()
+	result, err := s.callEcho(message)
+	if err != nil {
+		t.Fatal(err)
+	}
+	assert.Contains(t, "the result", result, "Echo: "+message)
+}
+
+// connectMCPRemote starts mcp-remote, a bridge from stdio to HTTP, and speaks MCP to it over stdio.
+func connectMCPRemote(account *userAccount, serverURL string) (appSession, error) {
+	const initializeParams = `{"protocolVersion":"2025-11-25","capabilities":{},"clientInfo":{"name":"test","version":"1"}}`
+	bridge := account.startJSONRPC("mcp-remote", serverURL)
+	if _, err := bridge.request("initialize", initializeParams); err != nil {
+		return appSession{}, err
+	}
+	if err := bridge.notify("notifications/initialized"); err != nil {
+		return appSession{}, err
+	}
+
 	return appSession{
-		list: func() (string, error) { return run("tools/list") },
-		echo: func(message string) (string, error) {
-			return run("tools/call", "--tool-name", "echo", "--tool-arg", "message="+message)
+		listTools: func() (string, error) { return bridge.request("tools/list", "{}") },
+		callEcho: func(message string) (string, error) {
+			return bridge.request("tools/call", `{"name":"echo","arguments":{"message":"`+message+`"}}`)
 		},
 	}, nil
 }
 
-// codexConfig keeps tokens in a file, and turns off all that would call OpenAI. No turn is started, so the model is never asked.
+// connectInspector sends no request, because MCP Inspector's command line has no session. Each run
+// connects, and logs in if it must.
+func connectInspector(account *userAccount, serverURL string) (appSession, error) {
+	account.env = append(account.env, "MCP_AUTO_OPEN_ENABLED=true", "MCP_INSPECTOR_SECRET_STORE=file")
+	runMethod := func(method string, flags ...string) (string, error) {
+		args := []string{"--cli", serverURL, "--connect-timeout", "0", "--format", "json", "--method", method}
+		return account.run("mcp-inspector", append(args, flags...)...)
+	}
+
+	return appSession{
+		listTools: func() (string, error) { return runMethod("tools/list") },
+		callEcho: func(message string) (string, error) {
+			return runMethod("tools/call", "--tool-name", "echo", "--tool-arg", "message="+message)
+		},
+	}, nil
+}
+
+// codexConfig is a format for the model's URL. It keeps tokens in a file, and turns off everything
+// that would call OpenAI. The tests start no turn, so the model gets no request.
 const codexConfig = `mcp_oauth_credentials_store = "file"
 check_for_update_on_startup = false
 model = "none"
@@ -88,56 +150,88 @@ daemon_updates = false
 in_app_updates = false
 `
 
-// Codex's app server is what its terminal and editor front ends talk to.
-func connectCodex(h *userAccount, url string) (appSession, error) {
+// connectCodex logs in with `codex mcp add`, and then drives Codex's app server, as Codex's own
+// terminal and editor front ends do.
+func connectCodex(account *userAccount, serverURL string) (appSession, error) {
 	model := httptest.NewServer(http.NotFoundHandler())
-	h.t.Cleanup(model.Close)
-	h.write(".codex/config.toml", fmt.Sprintf(codexConfig, model.URL))
-	if _, err := h.run("codex", "mcp", "add", "s", "--url", url); err != nil {
+	account.t.Cleanup(model.Close)
+	account.writeFile(".codex/config.toml", fmt.Sprintf(codexConfig, model.URL))
+	if _, err := account.run("codex", "mcp", "add", "s", "--url", serverURL); err != nil {
 		return appSession{}, err
 	}
-	p := h.pipe("codex", "-c", "mcp_servers.s.startup_timeout_sec=120", "app-server")
-	_, err := p.request("initialize", `{"clientInfo":{"name":"test","version":"1"}}`)
-	if err := errors.Join(err, p.notify("initialized")); err != nil {
+
+	codex := account.startJSONRPC("codex", "-c", "mcp_servers.s.startup_timeout_sec=120", "app-server")
+	if _, err := codex.request("initialize", `{"clientInfo":{"name":"test","version":"1"}}`); err != nil {
 		return appSession{}, err
 	}
-	var started struct{ Thread struct{ ID string } }
-	result, err := p.request("thread/start", "{}")
+	if err := codex.notify("initialized"); err != nil {
+		return appSession{}, err
+	}
+
+	result, err := codex.request("thread/start", "{}")
 	if err != nil {
 		return appSession{}, err
 	}
-	err = json.Unmarshal([]byte(result), &started)
+	var started struct{ Thread struct{ ID string } }
+	if err := json.Unmarshal([]byte(result), &started); err != nil {
+		return appSession{}, err
+	}
+	threadID := started.Thread.ID
+
 	return appSession{
-		list: func() (string, error) {
-			return p.request("mcpServerStatus/list", `{"threadId":"`+started.Thread.ID+`"}`)
+		listTools: func() (string, error) { return codex.request("mcpServerStatus/list", `{"threadId":"`+threadID+`"}`) },
+		callEcho: func(message string) (string, error) {
+			params := `{"threadId":"` + threadID + `","server":"s","tool":"echo","arguments":{"message":"` + message + `"}}`
+			return codex.request("mcpServer/tool/call", params)
 		},
-		echo: func(message string) (string, error) {
-			return p.request("mcpServer/tool/call", `{"threadId":"`+started.Thread.ID+`","server":"s","tool":"echo","arguments":{"message":"`+message+`"}}`)
-		},
-	}, err
+	}, nil
 }
 
-// opencode lists and calls tools only for a model, so it gets scriptedModel.
-func connectOpencode(h *userAccount, url string) (appSession, error) {
-	model := httptest.NewServer(http.HandlerFunc(scriptedModel))
-	h.t.Cleanup(model.Close)
-	for _, feature := range []string{"AUTOUPDATE", "MODELS_FETCH", "DEFAULT_PLUGINS", "LSP_DOWNLOAD"} {
-		h.env = append(h.env, "OPENCODE_DISABLE_"+feature+"=1")
+// opencodeConfig is a format for the MCP server's URL and the model's URL.
+const opencodeConfig = `{
+	"mcp": {"s": {"type": "remote", "url": "%s", "timeout": 120000}},
+	"share": "disabled",
+	"snapshot": false,
+	"enabled_providers": ["test"],
+	"model": "test/script",
+	"provider": {
+		"test": {"npm": "@ai-sdk/openai-compatible", "options": {"baseURL": "%s"}, "models": {"script": {}}}
 	}
-	h.env = append(h.env, "npm_config_offline=true") // or it fetches its package for plugins
-	h.write("opencode.json", `{"mcp":{"s":{"type":"remote","url":"`+url+`","timeout":120000}},"share":"disabled","snapshot":false,"enabled_providers":["test"],"model":"test/script",
-		"provider":{"test":{"npm":"@ai-sdk/openai-compatible","options":{"baseURL":"`+model.URL+`"},"models":{"script":{}}}}}`)
-	// The package opencode-ai only chooses among such builds, with an install script.
+}`
+
+// connectOpencode logs in with `opencode mcp auth`. opencode lists and calls tools only on behalf of
+// a model, so the session sends prompts to serveScriptedModel.
+func connectOpencode(account *userAccount, serverURL string) (appSession, error) {
+	model := httptest.NewServer(http.HandlerFunc(serveScriptedModel))
+	account.t.Cleanup(model.Close)
+	for _, feature := range []string{"AUTOUPDATE", "MODELS_FETCH", "DEFAULT_PLUGINS", "LSP_DOWNLOAD"} {
+		account.env = append(account.env, "OPENCODE_DISABLE_"+feature+"=1")
+	}
+	// Without this, opencode fetches its npm package for plugins.
+	account.env = append(account.env, "npm_config_offline=true")
+	account.writeFile("opencode.json", fmt.Sprintf(opencodeConfig, serverURL, model.URL))
+
+	// The test picks the build itself. The package opencode-ai does no more than that, and needs an
+	// install script for it.
 	build := map[string]string{"amd64": "x64-baseline", "arm64": "arm64"}[runtime.GOARCH]
 	program := filepath.Join(appsModules, "opencode-linux-"+build, "bin", "opencode")
-	_, err := h.run(program, "--pure", "mcp", "auth", "s")
-	prompt := func(text string) (string, error) { return h.run(program, "--pure", "run", "--title", "test", text) }
-	return appSession{list: func() (string, error) { return prompt("list") }, echo: prompt}, err
+	if _, err := account.run(program, "--pure", "mcp", "auth", "s"); err != nil {
+		return appSession{}, err
+	}
+
+	sendPrompt := func(prompt string) (string, error) {
+		return account.run(program, "--pure", "run", "--title", "test", prompt)
+	}
+	return appSession{
+		listTools: func() (string, error) { return sendPrompt("list") },
+		callEcho:  sendPrompt,
+	}, nil
 }
 
-// scriptedModel speaks OpenAI's chat completions. It answers "list" with the names of its tools, any
-// other prompt with a call of echo, and a tool's result with that result.
-func scriptedModel(w http.ResponseWriter, r *http.Request) {
+// serveScriptedModel stands in for a language model, with OpenAI's chat completions API. It responds
+// to the prompt "list" with the names of its tools, to any other prompt with a call of the tool
+// echo, and to a tool's result by repeating that result.
+func serveScriptedModel(w http.ResponseWriter, r *http.Request) {
 	var chat struct {
 		Tools    []struct{ Function struct{ Name string } }
 		Messages []struct{ Role, Content string }
@@ -146,39 +240,57 @@ func scriptedModel(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, fmt.Sprint("not a chat: ", err), http.StatusBadRequest)
 		return
 	}
-	last := chat.Messages[len(chat.Messages)-1]
-	delta, finish := `{"content":`+testbed.ToJSON(last.Content)+`}`, "stop"
-	switch prompt := strings.TrimSpace(last.Content); {
-	case last.Role == "tool":
+	lastMessage := chat.Messages[len(chat.Messages)-1]
+	prompt := strings.TrimSpace(lastMessage.Content)
+
+	var delta string
+	finishReason := "stop"
+	switch {
+	case lastMessage.Role == "tool":
+		delta = `{"content":` + testbed.ToJSON(lastMessage.Content) + `}`
 	case prompt == "list":
-		delta = `{"content":` + testbed.ToJSON(testbed.ToJSON(chat.Tools)) + `}`
+		toolList := testbed.ToJSON(chat.Tools)
+		delta = `{"content":` + testbed.ToJSON(toolList) + `}`
 	default:
-		arguments := testbed.ToJSON(`{"message":` + testbed.ToJSON(prompt) + `}`)
-		delta, finish = `{"tool_calls":[{"index":0,"id":"1","type":"function","function":{"name":"s_echo","arguments":`+arguments+`}}]}`, "tool_calls"
+		arguments := `{"message":` + testbed.ToJSON(prompt) + `}`
+		function := `{"name":"s_echo","arguments":` + testbed.ToJSON(arguments) + `}`
+		delta = `{"tool_calls":[{"index":0,"id":"1","type":"function","function":` + function + `}]}`
+		finishReason = "tool_calls"
 	}
-	testbed.Respond(http.StatusOK, "text/event-stream", `data: {"choices":[{"index":0,"delta":`+delta+`,"finish_reason":"`+finish+`"}]}`+"\n\ndata: [DONE]\n\n")(w, r)
+
+	chunk := `{"choices":[{"index":0,"delta":` + delta + `,"finish_reason":"` + finishReason + `"}]}`
+	testbed.Respond(http.StatusOK, "text/event-stream", "data: "+chunk+"\n\ndata: [DONE]\n\n")(w, r)
 }
 
-// mcpc keeps a session in a daemon.
-func connectMcpc(h *userAccount, url string) (appSession, error) {
-	_, err := h.run("mcpc", "login", url)
-	if err == nil {
-		_, err = h.run("mcpc", "connect", url, "@s")
+// connectMcpc logs in with `mcpc login`, and opens the session @s, which mcpc keeps in a daemon.
+func connectMcpc(account *userAccount, serverURL string) (appSession, error) {
+	if _, err := account.run("mcpc", "login", serverURL); err != nil {
+		return appSession{}, err
 	}
+	if _, err := account.run("mcpc", "connect", serverURL, "@s"); err != nil {
+		return appSession{}, err
+	}
+
 	return appSession{
-		list: func() (string, error) { return h.run("mcpc", "@s", "tools-list", "--json") },
-		echo: func(message string) (string, error) {
-			return h.run("mcpc", "@s", "tools-call", "echo", "message:="+message, "--json")
+		listTools: func() (string, error) { return account.run("mcpc", "@s", "tools-list", "--json") },
+		callEcho: func(message string) (string, error) {
+			return account.run("mcpc", "@s", "tools-call", "echo", "message:="+message, "--json")
 		},
-	}, err
+	}, nil
 }
 
-func connectMcporter(h *userAccount, url string) (appSession, error) {
-	h.env = append(h.env, "MCPORTER_LIST_TIMEOUT=120000", "MCPORTER_CALL_TIMEOUT=120000")
-	h.write(".mcporter/mcporter.json", `{"mcpServers":{"s":{"baseUrl":"`+url+`"}}}`)
-	_, err := h.run("mcporter", "auth", "s")
+// connectMcporter adds the server to mcporter's config, and logs in with `mcporter auth`.
+func connectMcporter(account *userAccount, serverURL string) (appSession, error) {
+	account.env = append(account.env, "MCPORTER_LIST_TIMEOUT=120000", "MCPORTER_CALL_TIMEOUT=120000")
+	account.writeFile(".mcporter/mcporter.json", `{"mcpServers":{"s":{"baseUrl":"`+serverURL+`"}}}`)
+	if _, err := account.run("mcporter", "auth", "s"); err != nil {
+		return appSession{}, err
+	}
+
 	return appSession{
-		list: func() (string, error) { return h.run("mcporter", "list", "s", "--json") },
-		echo: func(message string) (string, error) { return h.run("mcporter", "call", "s.echo", "message="+message) },
-	}, err
+		listTools: func() (string, error) { return account.run("mcporter", "list", "s", "--json") },
+		callEcho: func(message string) (string, error) {
+			return account.run("mcporter", "call", "s.echo", "message="+message)
+		},
+	}, nil
 }

@@ -3,8 +3,7 @@
 package interop
 
 import (
-	"fmt"
-	"net/url"
+	"strings"
 	"testing"
 	"time"
 
@@ -13,45 +12,64 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
-// newUserOfMCPLogin returns a user who consents at mcp_login, and signs in at its provider.
+// newUserOfMCPLogin returns an account whose user consents at mcp_login, and signs in at its identity
+// provider, whenever an application opens the browser.
 func newUserOfMCPLogin(b *testbed.LoginBed) *userAccount {
-	home, browser := newUserAccount(b.T), b.NewBrowser("user-1")
-	home.browse(func(address string) (string, error) {
-		back, err := browser.Visit(b.T.Context(), address, testbed.Must(url.Parse(address)).Query().Get("redirect_uri"))
-		return fmt.Sprint(back), err
+	account := newUserAccount(b.T)
+	browser := b.NewBrowser("user-1")
+	account.playBrowser(func(authorizationURL string) (string, error) {
+		callback, err := browser.Visit(b.T.Context(), authorizationURL, redirectURIOf(authorizationURL))
+		if err != nil {
+			return "", err
+		}
+		return callback.String(), nil
 	})
-	return home
+	return account
 }
 
 func TestInteropApplicationsLogInAndRefreshThroughLogin(t *testing.T) {
 	t.Parallel()
+	// The tool echo needs a second scope. Because scopes_supported lists it, every application gets
+	// that scope with no step-up.
+	config := func(b *testbed.LoginBed, tokenLifetime time.Duration, leeway string) string {
+		loginOptions := `allow email *@example.com
+			scope notes:write
+			recheck 1ms
+			access_token_lifetime ` + tokenLifetime.String()
+		authOptions := `scopes mcp:use
+			scopes_supported mcp:use notes:write
+			policy {
+				tool echo scopes notes:write
+			}
+			leeway ` + leeway
+		return b.Site("", loginOptions, authOptions)
+	}
+
 	for _, app := range applications {
-		other := serverHTTP
-		if app.sse {
-			other = serverSSE
+		secondServer := serverHTTP
+		if app.speaksSSE {
+			secondServer = serverSSE
 		}
-		for _, server := range []appServer{serverStdio, other} {
+		for _, server := range []appServer{serverStdio, secondServer} {
 			t.Run(app.name+","+server.name, func(t *testing.T) {
 				runIsolated(t, func(t *testing.T) {
 					b := testbed.NewLoginBed(t, mockidp.OIDC)
-					server.serve(b.Bed)
-					// The call needs a second scope, which scopes_supported gets every application with no step-up.
-					config := func(lifetime time.Duration, leeway string) string {
-						return b.Site("", "allow email *@example.com\nscope notes:write\nrecheck 1ms\naccess_token_lifetime "+lifetime.String(),
-							"scopes mcp:use\nscopes_supported mcp:use notes:write\npolicy {\ntool echo scopes notes:write\n}\nleeway "+leeway)
-					}
-					b.Start(config(firstTokenSeconds*time.Second, "1h"))
-					home := newUserOfMCPLogin(b)
-					session := app.use(home, b.Resource)
+					server.startAsUpstream(b.Bed)
+					b.Start(config(b, firstTokenSeconds*time.Second, "1h"))
+					account := newUserOfMCPLogin(b)
+					session := app.mustConnectAndList(account, b.Resource)
 
-					b.Reload(config(time.Hour, "0s"))
-					time.Sleep((firstTokenSeconds + 1) * time.Second) // now only a token from after the reload is good
-					session.wantEcho(t, "later")
+					// After the sleep, only a token that was issued since the reload is valid.
+					b.Reload(config(b, time.Hour, "0s"))
+					time.Sleep((firstTokenSeconds + 1) * time.Second)
+					session.wantEchoWorks(t, "later")
+
 					b.WantLog(`"reason":"refreshed`)
-					assert.Equal(t, "the provider was asked again", b.Provider.Calls(mockidp.Refresh) > 0, true)
+					assert.Equal(t, "the user was rechecked", b.Provider.Calls(mockidp.Refresh) > 0, true)
 					assert.Equal(t, "sign-ins at the provider", b.Provider.Calls(mockidp.Token), 1)
-					assert.Equal(t, "pages opened", len(home.opened()), 1)
-					assert.Equal(t, "warnings of mcp_login", fmt.Sprint(b.LogLines(`"level":"warn"`, "mcp_login")), "[]")
+					assert.Equal(t, "pages opened", len(account.openedURLs()), 1)
+					warnings := b.LogLines(`"level":"warn"`, "mcp_login")
+					assert.Equal(t, "warnings of mcp_login", strings.Join(warnings, ""), "")
 				})
 			})
 		}

@@ -10,31 +10,52 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
 )
 
-// appServer is a real MCP server, with the command that starts it on $PORT.
-type appServer struct{ name, path, command string }
+// appServer is a real MCP server, for the tests with applications.
+type appServer struct {
+	name string
 
+	// path is that of the server's MCP endpoint.
+	path string
+
+	// command starts the server. The port is in the environment variable PORT, and replaces $PORT.
+	command string
+}
+
+// These are server-everything on each transport. mcp-proxy bridges stdio to Streamable HTTP.
 var (
-	serverHTTP  = appServer{"streamable", "/mcp", "mcp-server-everything streamableHttp"}
-	serverSSE   = appServer{"sse", "/sse", "mcp-server-everything sse"}
-	serverStdio = appServer{"stdio", "/mcp", "mcp-proxy --host 127.0.0.1 --port $PORT --server stream -- mcp-server-everything stdio"}
+	serverHTTP  = appServer{name: "streamable", path: "/mcp", command: "mcp-server-everything streamableHttp"}
+	serverSSE   = appServer{name: "sse", path: "/sse", command: "mcp-server-everything sse"}
+	serverStdio = appServer{
+		name:    "stdio",
+		path:    "/mcp",
+		command: "mcp-proxy --host 127.0.0.1 --port $PORT --server stream -- mcp-server-everything stdio",
+	}
 )
 
-// serve makes the server the upstream of a bed that has not started yet.
-func (s appServer) serve(b *testbed.Bed) {
+// startAsUpstream starts the server, waits until it listens, and makes it the bed's upstream and
+// resource. Call it before the bed is started.
+func (s appServer) startAsUpstream(b *testbed.Bed) {
 	b.T.Helper()
-	home, port := newUserAccount(b.T), testbed.FreePort(b.T)
-	home.env = append(home.env, "PORT="+port)
+	account := newUserAccount(b.T)
+	port := testbed.FreePort(b.T)
+	account.env = append(account.env, "PORT="+port)
 	words := strings.Fields(strings.ReplaceAll(s.command, "$PORT", port))
-	startInBackground(b.T, words[0], home.command(b.T.Context(), words[0], words[1:]...))
-	b.Upstream, b.Resource = &testbed.Upstream{Address: "127.0.0.1:" + port}, b.Origin+s.path
-	for deadline := time.Now().Add(slowTimeout); ; time.Sleep(50 * time.Millisecond) {
+	program, args := words[0], words[1:]
+	startInBackground(b.T, program, account.command(b.T.Context(), program, args...))
+
+	b.Upstream = &testbed.Upstream{Address: "127.0.0.1:" + port}
+	b.Resource = b.Origin + s.path
+
+	deadline := time.Now().Add(slowTimeout)
+	for {
 		conn, err := net.Dial("tcp", b.Upstream.Address)
 		if err == nil {
 			_ = conn.Close()
 			return
 		}
 		if time.Now().After(deadline) {
-			b.T.Fatalf("%s does not listen: %v", words[0], err)
+			b.T.Fatalf("%s does not listen: %v", program, err)
 		}
+		time.Sleep(50 * time.Millisecond)
 	}
 }

@@ -17,7 +17,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-func TestInteropBrowserOnAnAllowedOrigin(t *testing.T) {
+func TestInteropPageOnAnAllowedOriginLogsInAndCallsATool(t *testing.T) {
 	t.Parallel()
 	b, provider := newBedWithProvider(t, providerSettings{})
 	startSDKServer(b, sdkGo, protocol2025)
@@ -25,51 +25,71 @@ func TestInteropBrowserOnAnAllowedOrigin(t *testing.T) {
 	b.Start(testbed.Site("", "scopes mcp:use\nallow_origins "+page.origin))
 
 	report := page.visit(t)
-	assert.Contains(t, "the challenge", report.Challenge, "401 Bearer", `scope="mcp:use"`, `resource_metadata="`+b.Origin+testbed.ResourceMetadataPath+`/mcp"`)
-	assert.Contains(t, "the call", report.Call, "X-Auth-Subject: user-1", "Authorization: absent")
+
+	metadataURL := b.Origin + testbed.ResourceMetadataPath + "/mcp"
+	assert.Contains(t, "the challenge", report.Challenge, "401 Bearer", `scope="mcp:use"`, `resource_metadata="`+metadataURL+`"`)
+	assert.Contains(t, "the call", report.ToolCall, "X-Auth-Subject: user-1", "Authorization: absent")
 	assert.Equal(t, "logins", provider.loginCount(), 1)
 	assert.Equal(t, "the upstream's Origin", b.Upstream.LastRequest().Header.Get("Origin"), "")
 }
 
-func TestInteropBrowserOnAnotherOrigin(t *testing.T) {
+func TestInteropPageOnAnotherOriginCannotReachTheUpstream(t *testing.T) {
 	t.Parallel()
 	b, provider := newBedWithProvider(t, providerSettings{})
 	startSDKServer(b, sdkGo, protocol2025)
 	page := serveClientPage(t, b.Resource)
-	// With a public tool, nothing but its origin keeps the page from the upstream.
-	b.Start(testbed.Site("", "allow_origins https://app.example.com\npolicy {\ntool whoami public\n}"))
+	// The tool is public, so only the check of Origin keeps the page from the upstream.
+	b.Start(testbed.Site("", `allow_origins https://app.example.com
+		policy {
+			tool whoami public
+		}`))
 
 	report := page.visit(t)
+
 	assert.Equal(t, "the challenge", report.Challenge, "TypeError: Failed to fetch")
-	assert.Contains(t, "the call", report.Call, "Failed to fetch")
-	assert.Equal(t, "the answer to a POST with no preflight", report.BlindPost, "opaque")
-	testbed.Eventually(t, "the refusal of all three", func() bool { return len(b.LogLines("foreign_origin", page.origin)) >= 3 })
+	assert.Contains(t, "the call", report.ToolCall, "Failed to fetch")
+	assert.Equal(t, "the response to a POST with no preflight", report.PostWithoutPreflight, "opaque")
+	testbed.Eventually(t, "the refusal of all three requests", func() bool {
+		return len(b.LogLines("foreign_origin", page.origin)) >= 3
+	})
 	assert.Equal(t, "requests that reached the upstream", b.Upstream.RequestCount(), 0)
 	assert.Equal(t, "logins", provider.loginCount(), 0)
 }
 
-// clientPage serves interop/browser-page.ts on an origin of its own.
+// clientPage is a web page that runs the MCP client in node/browser-page.ts, on an origin of its own.
 type clientPage struct {
 	origin  string
 	reports chan pageReport
 }
 
-// pageReport has the result, or the error, of each thing that the page tried.
+// pageReport has the result, or the error, of each request that a clientPage tried.
 type pageReport struct {
-	Challenge, BlindPost, Call string
+	// Challenge is the status and the WWW-Authenticate header for a request with no token.
+	Challenge string
+
+	// PostWithoutPreflight is the type of the response to a fetch in the mode no-cors.
+	PostWithoutPreflight string
+
+	// ToolCall is the result of the tool whoami, as JSON.
+	ToolCall string
 }
 
+// serveClientPage bundles node/browser-page.ts, and serves it until the test ends as a page that
+// will connect to resource.
 func serveClientPage(t *testing.T, resource string) clientPage {
 	t.Helper()
-	bundle := filepath.Join(t.TempDir(), "page.js")
-	if output, err := runPackageCommand(t, "esbuild", "browser-page.ts", "--bundle", "--format=esm", "--outfile="+bundle); err != nil {
+	bundleFile := filepath.Join(t.TempDir(), "page.js")
+	output, err := runPackageCommand(t, "esbuild", "browser-page.ts", "--bundle", "--format=esm", "--outfile="+bundleFile)
+	if err != nil {
 		t.Fatalf("esbuild: %v\n%s", err, output)
 	}
+	bundle := string(testbed.Must(os.ReadFile(bundleFile)))
+	html := `<!doctype html><body data-resource="` + resource + `"><script type="module" src="/page.js"></script>`
+
 	reports := make(chan pageReport, 1)
 	mux := http.NewServeMux()
-	mux.Handle("GET /{$}", testbed.Respond(http.StatusOK, "text/html",
-		`<!doctype html><body data-resource="`+resource+`"><script type="module" src="/page.js"></script>`))
-	mux.Handle("GET /page.js", testbed.Respond(http.StatusOK, "text/javascript", string(testbed.Must(os.ReadFile(bundle)))))
+	mux.Handle("GET /{$}", testbed.Respond(http.StatusOK, "text/html", html))
+	mux.Handle("GET /page.js", testbed.Respond(http.StatusOK, "text/javascript", bundle))
 	mux.HandleFunc("POST /report", func(_ http.ResponseWriter, r *http.Request) {
 		var report pageReport
 		if err := json.NewDecoder(r.Body).Decode(&report); err != nil {
@@ -81,28 +101,32 @@ func serveClientPage(t *testing.T, resource string) clientPage {
 			t.Error("the page reported more than once")
 		}
 	})
+
 	server := httptest.NewServer(mux)
 	t.Cleanup(server.Close)
-	return clientPage{server.URL, reports}
+	return clientPage{origin: server.URL, reports: reports}
 }
 
-// visit opens the page in headless Chromium, and waits for its report.
+// visit opens the page in headless Chromium, and waits for the page's report.
 func (p clientPage) visit(t *testing.T) pageReport {
 	t.Helper()
-	home := t.TempDir()
+	profileDir := t.TempDir()
 	args := []string{
-		"--headless", "--disable-gpu", "--no-first-run", "--disable-dev-shm-usage", "--user-data-dir=" + home,
-		// Chromium calls home by itself. These leave it only loopback.
+		"--headless", "--disable-gpu", "--no-first-run", "--disable-dev-shm-usage", "--user-data-dir=" + profileDir,
+		// Chromium makes requests of its own to the internet. These flags limit it to loopback.
 		"--disable-quic", "--disable-background-networking", "--disable-component-update", "--disable-sync",
 		"--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
 	}
 	if os.Geteuid() == 0 {
-		args = append(args, "--no-sandbox") // it won't start as root otherwise
+		args = append(args, "--no-sandbox") // Chromium does not start as root without this flag.
 	}
+
 	cmd := exec.CommandContext(t.Context(), findChromium(t), append(args, p.origin)...)
-	cmd.Env = append(os.Environ(), "XDG_CONFIG_HOME="+home, "XDG_CACHE_HOME="+home)
-	// Interrupted, it ends its helpers too, so that none writes to the directory while that is removed.
-	cmd.Cancel, cmd.WaitDelay = func() error { return cmd.Process.Signal(os.Interrupt) }, testbed.Timeout
+	cmd.Env = append(os.Environ(), "XDG_CONFIG_HOME="+profileDir, "XDG_CACHE_HOME="+profileDir)
+	// On an interrupt Chromium ends its child processes too, so that none of them writes to the
+	// profile while the test removes it.
+	cmd.Cancel = func() error { return cmd.Process.Signal(os.Interrupt) }
+	cmd.WaitDelay = testbed.Timeout
 	startInBackground(t, "Chromium", cmd)
 
 	select {
@@ -114,11 +138,13 @@ func (p clientPage) visit(t *testing.T) pageReport {
 	}
 }
 
+// findChromium returns the path of the program that the environment variable CHROMIUM names, or else
+// of chromium on PATH. It fails the test if there is no such program.
 func findChromium(t *testing.T) string {
 	t.Helper()
-	path, err := exec.LookPath(cmp.Or(os.Getenv("CHROMIUM"), "chromium"))
+	program, err := exec.LookPath(cmp.Or(os.Getenv("CHROMIUM"), "chromium"))
 	if err != nil {
 		t.Fatalf("this test needs Chromium: put chromium on PATH, or its path in CHROMIUM: %v", err)
 	}
-	return path
+	return program
 }

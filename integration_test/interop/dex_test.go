@@ -16,40 +16,38 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
 )
 
-// buildDex builds Dex into the user's cache folder, unless it is there from this very go.mod.
+// buildDex builds the Dex that dex/go.mod pins, and returns the binary's path. The build takes
+// minutes, so the binary is kept in the user's cache folder under the hash of that go.mod.
 var buildDex = sync.OnceValues(func() (string, error) {
-	source := testbed.Must(filepath.Abs("dex"))
-	cache, err := os.UserCacheDir()
+	moduleDir := testbed.Must(filepath.Abs("dex"))
+	cacheDir, err := os.UserCacheDir()
 	if err != nil {
 		return "", err
 	}
-	sum := sha256.Sum256(testbed.Must(os.ReadFile(filepath.Join(source, "go.mod"))))
-	binary := filepath.Join(cache, "caddy-mcp-auth", fmt.Sprintf("dex-%x", sum[:8]))
+	goMod := testbed.Must(os.ReadFile(filepath.Join(moduleDir, "go.mod")))
+	sum := sha256.Sum256(goMod)
+	binary := filepath.Join(cacheDir, "caddy-mcp-auth", fmt.Sprintf("dex-%x", sum[:8]))
 	if _, err := os.Stat(binary); err == nil {
 		return binary, nil
 	}
+
 	ctx, cancel := context.WithTimeout(context.Background(), 20*time.Minute)
 	defer cancel()
-	partial := fmt.Sprint(binary, ".", os.Getpid())
-	cmd := exec.CommandContext(ctx, "nice", "go", "build", "-o", partial, "github.com/dexidp/dex/cmd/dex")
-	// Dex needs a newer Go than the plugin does, and C only for SQLite.
-	cmd.Dir, cmd.Env, cmd.WaitDelay = source, append(os.Environ(), "GOTOOLCHAIN=auto", "CGO_ENABLED=0"), testbed.Timeout
+	tempBinary := fmt.Sprint(binary, ".", os.Getpid())
+	cmd := exec.CommandContext(ctx, "nice", "go", "build", "-o", tempBinary, "github.com/dexidp/dex/cmd/dex")
+	cmd.Dir = moduleDir
+	// Dex needs a newer Go than the plugin does, and needs cgo only for SQLite.
+	cmd.Env = append(os.Environ(), "GOTOOLCHAIN=auto", "CGO_ENABLED=0")
+	cmd.WaitDelay = testbed.Timeout
 	if output, err := cmd.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("building Dex: %w\n%s", err, output)
 	}
-	return binary, os.Rename(partial, binary)
+	return binary, os.Rename(tempBinary, binary)
 })
 
-// startDex runs Dex at an address, with the app and the user of the login tests, until stop is called. It keeps nothing.
-func startDex(b *testbed.Bed, address string) (stop func()) {
-	t := b.T
-	t.Helper()
-	binary, err := buildDex()
-	if err != nil {
-		t.Fatal(err)
-	}
-	// The hash is that of "password".
-	config := b.WriteFile("dex.yaml", fmt.Sprintf(`
+// dexConfig is a format for Dex's address, the client's ID, secret and redirect URI, and the user's
+// email address. The user's password is "password".
+const dexConfig = `
 issuer: http://%[1]s/dex
 web: {http: "%[1]s"}
 storage: {type: memory}
@@ -65,22 +63,36 @@ staticPasswords:
   preferredUsername: alice
   userID: "1"
   groups: [staff]
-`, address, providerClientID, providerClientSecret, b.Origin+"/oauth/callback", userEmail))
+`
+
+// startDex runs Dex at address until stop is called or the test ends. Dex has a client for the bed's
+// mcp_login, and the user userEmail. Its storage is in memory, so a new Dex knows no earlier token.
+func startDex(b *testbed.Bed, address string) (stop func()) {
+	t := b.T
+	t.Helper()
+	binary, err := buildDex()
+	if err != nil {
+		t.Fatal(err)
+	}
+	config := fmt.Sprintf(dexConfig, address, providerClientID, providerClientSecret, b.Origin+"/oauth/callback", userEmail)
+	configFile := b.WriteFile("dex.yaml", config)
 
 	ctx, cancel := context.WithCancel(t.Context())
 	t.Cleanup(cancel)
-	cmd := exec.CommandContext(ctx, binary, "serve", config)
-	// Without sessions, its memory store hangs on a refresh for a user who has a password.
+	cmd := exec.CommandContext(ctx, binary, "serve", configFile)
+	// Without sessions, Dex's memory store hangs on a refresh for a user who has a password.
 	cmd.Env = []string{"DEX_SESSIONS_ENABLED=true"}
 	startInBackground(t, "Dex", cmd)
-	status := func() int {
-		req := testbed.Must(http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+address+"/dex/keys", nil))
-		req.Close = true
-		return testbed.Send(testbed.PlainClient, req).Status
+
+	// The status is 0 while nothing listens at the address.
+	keysStatus := func() int {
+		request := testbed.Must(http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+address+"/dex/keys", nil))
+		request.Close = true
+		return testbed.Send(testbed.PlainClient, request).Status
 	}
-	testbed.Eventually(t, "Dex", func() bool { return status() == http.StatusOK })
+	testbed.Eventually(t, "Dex to start", func() bool { return keysStatus() == http.StatusOK })
 	return func() {
 		cancel()
-		testbed.Eventually(t, "the end of Dex", func() bool { return status() == 0 })
+		testbed.Eventually(t, "Dex to stop", func() bool { return keysStatus() == 0 })
 	}
 }

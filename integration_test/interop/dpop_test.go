@@ -11,49 +11,55 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-func TestInteropDPoPClient(t *testing.T) {
+func TestInteropDPoPBoundTokenWorksOnlyWithAProof(t *testing.T) {
 	t.Parallel()
-	for _, c := range []struct {
-		format, mode, version string
-		nonces                bool
+	for _, tc := range []struct {
+		tokenFormat       string
+		dpopMode          string
+		version           string
+		useNonces         bool
+		wantUnboundStatus int
 	}{
-		{"jwt", "optional", protocol2025, false},
-		{"jwt", "required", protocol2025, true},
-		{"opaque", "required", protocol2026, false},
-		{"opaque", "optional", protocol2026, true},
+		{"jwt", "optional", protocol2025, false, http.StatusOK},
+		{"jwt", "required", protocol2025, true, http.StatusUnauthorized},
+		{"opaque", "required", protocol2026, false, http.StatusUnauthorized},
+		{"opaque", "optional", protocol2026, true, http.StatusOK},
 	} {
-		t.Run(fmt.Sprintf("%s,%s,%s,nonces=%t", c.format, c.mode, c.version, c.nonces), func(t *testing.T) {
+		t.Run(fmt.Sprintf("%s,%s,%s,nonces=%t", tc.tokenFormat, tc.dpopMode, tc.version, tc.useNonces), func(t *testing.T) {
 			t.Parallel()
-			// With nonces on both, the client must keep the provider's apart from the plugin's.
-			b, provider := newBedWithProvider(t, providerSettings{TokenFormat: c.format, RequireDPoPNonce: c.nonces})
-			startSDKServer(b, sdkGo, c.version)
-			options := "scopes mcp:use\ndpop " + c.mode
-			if c.nonces {
+			// When both require nonces, the client must keep the provider's apart from the plugin's.
+			b, provider := newBedWithProvider(t, providerSettings{TokenFormat: tc.tokenFormat, RequireDPoPNonce: tc.useNonces})
+			startSDKServer(b, sdkGo, tc.version)
+			options := "scopes mcp:use\ndpop " + tc.dpopMode
+			if tc.useNonces {
 				options += " {\nnonce\n}"
 			}
-			b.GlobalOptions = "debug" // asking for a nonce is routine
+			b.GlobalOptions = "debug" // A nonce challenge is routine, and is logged only at this level.
 			b.Start(testbed.Site(credentialOptions+"introspection", options))
 
-			client := connectClient(provider, sdkTypeScript2, clientSettings{URL: b.Resource, Version: c.version, DPoP: true})
+			client := connectClient(provider, sdkTypeScript2, clientSettings{URL: b.Resource, Version: tc.version, DPoP: true})
 			for range 3 {
-				assert.Contains(t, "the result", mustCallTool(t, client, "whoami"), "X-Auth-Subject: user-1", "Authorization: absent")
+				result := mustCallTool(t, client, "whoami")
+				assert.Contains(t, "the result", result, "X-Auth-Subject: user-1", "Authorization: absent")
 			}
 			assert.Equal(t, "the upstream's DPoP header", b.Upstream.LastRequest().Header.Get("DPoP"), "")
 			assert.Equal(t, "logins", provider.loginCount(), 1)
-			assert.Equal(t, "refreshes", len(provider.issuedTokens("refresh_token")), 0)
+			assert.Equal(t, "refreshes", provider.refreshCount(), 0)
 
-			// The token is in the plugin's cache by now, and still of no use without the key.
-			token := provider.issuedTokens("authorization_code")[0].Token
+			// The token is in the plugin's cache by now, and must still be refused without a proof.
+			boundToken := provider.firstToken().Token
 			for scheme, reason := range map[string]string{"Bearer": "bound_token_as_bearer", "DPoP": "invalid_dpop_proof"} {
-				got := b.Do(testbed.Request{Header: http.Header{"Authorization": {scheme + " " + token}}})
-				assert.Equal(t, "the status without a proof, as "+scheme, got.Status, http.StatusUnauthorized)
+				header := http.Header{"Authorization": {scheme + " " + boundToken}}
+				response := b.Do(testbed.Request{Header: header})
+				assert.Equal(t, "the status without a proof, as "+scheme, response.Status, http.StatusUnauthorized)
 				b.WantLog(`"reason":"` + reason)
 			}
-			assert.Equal(t, "a nonce was asked for", b.LogLines("dpop_nonce_needed") != nil, c.nonces)
+			nonceWasRequired := b.LogLines("dpop_nonce_needed") != nil
+			assert.Equal(t, "a nonce was required", nonceWasRequired, tc.useNonces)
 
-			want := map[string]int{"optional": http.StatusOK, "required": http.StatusUnauthorized}[c.mode]
-			unbound := provider.logIn("user-2", b.Resource).AccessToken
-			assert.Equal(t, "the status of an unbound token", b.Do(testbed.Request{Token: unbound, Body: initializeRequest}).Status, want)
+			unboundToken := provider.logIn("user-2", b.Resource).AccessToken
+			response := b.Do(testbed.Request{Token: unboundToken, Body: initializeRequest})
+			assert.Equal(t, "the status of an unbound token", response.Status, tc.wantUnboundStatus)
 		})
 	}
 }

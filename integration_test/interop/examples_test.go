@@ -13,36 +13,45 @@ import (
 func TestInteropExampleGuardsAStdioServer(t *testing.T) {
 	runIsolated(t, func(t *testing.T) {
 		b, provider := newBedWithProvider(t, providerSettings{})
-		bridge := regexp.MustCompile(`(?m)^#\t(.*)8000(.*)$`).FindStringSubmatch(testbed.ReadExample("stdio"))
-		appServer{path: "/mcp", command: bridge[1] + "$PORT" + bridge[2]}.serve(b)
+		// A comment in the example has the command that starts the bridge, on port 8000.
+		commandPattern := regexp.MustCompile(`(?m)^#\t(.*)8000(.*)$`)
+		match := commandPattern.FindStringSubmatch(testbed.ReadExample("stdio"))
+		bridge := appServer{path: "/mcp", command: match[1] + "$PORT" + match[2]}
+		bridge.startAsUpstream(b)
 		b.StartExample("stdio")
+		account := newUserOfProvider(t, provider)
 
-		session := appInspector.use(newUserOfProvider(t, provider), b.Resource)
-		session.wantEcho(t, "hello")
-		assert.NotContains(t, "the list", testbed.Must(session.list()), "get-env")
+		session := appInspector.mustConnectAndList(account, b.Resource)
+		session.wantEchoWorks(t, "hello")
+
+		tools := testbed.Must(session.listTools())
+		assert.NotContains(t, "the list", tools, "get-env")
 		b.Want(t, 401, testbed.Request{Body: testbed.ToolCall("echo")})
-		b.Want(t, 403, testbed.Request{Body: testbed.ToolCall("get-env"), Token: provider.issuedTokens("authorization_code")[0].Token})
+		b.Want(t, 403, testbed.Request{Body: testbed.ToolCall("get-env"), Token: provider.firstToken().Token})
 	})
 }
 
-func TestInteropExampleHasAURLForApplicationsThatAPublicRuleKeepsOut(t *testing.T) {
+func TestInteropExampleHasASecondURLForApplicationsThatNeverLogInUnderAPublicRule(t *testing.T) {
 	t.Parallel()
-	keptOut := map[string]bool{appOpencode.name: true, appMcporter.name: true}
+	needsSecondURL := map[string]bool{appOpencode.name: true, appMcporter.name: true}
 	for _, app := range applications {
 		t.Run(app.name, func(t *testing.T) {
 			runIsolated(t, func(t *testing.T) {
 				b, provider := newBedWithProvider(t, providerSettings{})
-				serverHTTP.serve(b)
+				serverHTTP.startAsUpstream(b)
 				b.GlobalOptions = "debug"
 				b.StartExample("always-login")
-				url := b.Resource
-				if keptOut[app.name] {
-					app.failure(newUserOfProvider(t, provider), url)
+
+				serverURL := b.Resource
+				if needsSecondURL[app.name] {
+					app.wantEchoFails(newUserOfProvider(t, provider), serverURL)
 					b.WantLog("no_token", `"echo"`)
 					assert.Equal(t, "logins at the first URL", provider.loginCount(), 0)
-					url = b.Origin + "/login/mcp"
+					serverURL = b.Origin + "/login/mcp"
 				}
-				app.open(newUserOfProvider(t, provider), url).wantEcho(t, "hello")
+
+				session := app.mustConnect(newUserOfProvider(t, provider), serverURL)
+				session.wantEchoWorks(t, "hello")
 				assert.Equal(t, "logins", provider.loginCount(), 1)
 			})
 		})

@@ -13,7 +13,9 @@ import (
 
 const (
 	tokenExchangeGrant = "urn:ietf:params:oauth:grant-type:token-exchange"
-	// exchangeOptions asks for just what interop/provider-exchange.ts grants.
+
+	// exchangeOptions request the only audience, resource and scopes that node/provider-exchange.ts
+	// grants.
 	exchangeOptions = `upstream_token exchange {
 		audience notes-api
 		resource https://notes.example.com/api
@@ -29,25 +31,35 @@ func TestInteropEachCallerGetsItsOwnExchangedToken(t *testing.T) {
 			b, provider := newBedWithProvider(t, providerSettings{TokenFormat: format})
 			b.Start(testbed.Site(credentialOptions+"introspection", exchangeOptions))
 			accounts := []string{"user-1", "user-2", "user-1"}
-			var tokens []string
+			var callerTokens []string
 			for _, account := range accounts {
-				tokens = append(tokens, provider.logIn(account, b.Resource).AccessToken)
+				callerTokens = append(callerTokens, provider.logIn(account, b.Resource).AccessToken)
 			}
 
+			// The first round exchanges each token. The later rounds must use the cached results.
 			for range 3 {
-				for i, token := range tokens {
-					b.Want(t, http.StatusOK, testbed.Request{Token: token})
+				for i, callerToken := range callerTokens {
+					b.Want(t, http.StatusOK, testbed.Request{Token: callerToken})
+
 					exchanged := provider.issuedTokens(tokenExchangeGrant)
 					if len(exchanged) <= i {
 						t.Fatalf("%d exchanges for %d tokens", len(exchanged), i+1)
 					}
-					sent := strings.TrimPrefix(b.Upstream.LastRequest().Header.Get("Authorization"), "Bearer ")
-					assert.Equal(t, "the upstream's token", exchanged[i], issuedToken{sent, tokenExchangeGrant, accounts[i], "notes-api", "notes:read notes:list"})
-					assert.NotContains(t, "the upstream's headers", testbed.ToJSON(b.Upstream.LastRequest().Header), token)
+					upstreamHeader := b.Upstream.LastRequest().Header
+					assert.Equal(t, "the upstream's token", exchanged[i], issuedToken{
+						Token:    strings.TrimPrefix(upstreamHeader.Get("Authorization"), "Bearer "),
+						Grant:    tokenExchangeGrant,
+						Account:  accounts[i],
+						Audience: "notes-api",
+						Scope:    "notes:read notes:list",
+					})
+					assert.NotContains(t, "the upstream's headers", testbed.ToJSON(upstreamHeader), callerToken)
 				}
 			}
 			exchanged := provider.issuedTokens(tokenExchangeGrant)
-			assert.Equal(t, "exchanges", len(exchanged), len(tokens))
+			assert.Equal(t, "exchanges", len(exchanged), len(callerTokens))
+
+			// An exchanged token is for the upstream, so the plugin itself refuses it.
 			b.Want(t, http.StatusUnauthorized, testbed.Request{Token: exchanged[0].Token})
 		})
 	}
@@ -57,25 +69,47 @@ func TestInteropFailedExchangeSendsNothingUpstream(t *testing.T) {
 	t.Parallel()
 	b, provider := newBedWithProvider(t, providerSettings{})
 	b.Start(testbed.Site(credentialOptions, exchangeOptions))
-	good := provider.logIn("user-1", b.Resource).AccessToken
-	b.Want(t, http.StatusOK, testbed.Request{Token: good})
+	validToken := provider.logIn("user-1", b.Resource).AccessToken
+	b.Want(t, http.StatusOK, testbed.Request{Token: validToken})
 
-	b.Want(t, http.StatusForbidden, testbed.Request{Token: provider.logIn("barred-user", b.Resource).AccessToken})
+	// The provider issues tokens to this account, but refuses to exchange them.
+	barredToken := provider.logIn("barred-user", b.Resource).AccessToken
+	b.Want(t, http.StatusForbidden, testbed.Request{Token: barredToken})
 	b.WantLog("exchange_refused", "invalid_request")
 
-	// The token that was got for the first settings must not serve for any other.
-	for _, c := range []struct {
-		issuer, exchange string
-		status           int
-		reason, code     string
+	// The token that was exchanged under the first config must not be reused under any other.
+	for _, tc := range []struct {
+		issuerOptions  string
+		options        string
+		wantStatus     int
+		wantReason     string
+		wantOAuthError string
 	}{
-		{credentialOptions, strings.Replace(exchangeOptions, "notes-api", "other-api", 1), http.StatusForbidden, "exchange_refused", "invalid_target"},
-		{credentialOptions, strings.Replace(exchangeOptions, "notes:list", "notes:erase", 1), http.StatusForbidden, "exchange_refused", "invalid_scope"},
-		{"client_id {env.INTEROP_CLIENT_ID}\nclient_secret wrong", exchangeOptions, http.StatusServiceUnavailable, "credentials_refused", "invalid_client"},
+		{
+			issuerOptions:  credentialOptions,
+			options:        strings.Replace(exchangeOptions, "notes-api", "other-api", 1),
+			wantStatus:     http.StatusForbidden,
+			wantReason:     "exchange_refused",
+			wantOAuthError: "invalid_target",
+		},
+		{
+			issuerOptions:  credentialOptions,
+			options:        strings.Replace(exchangeOptions, "notes:list", "notes:erase", 1),
+			wantStatus:     http.StatusForbidden,
+			wantReason:     "exchange_refused",
+			wantOAuthError: "invalid_scope",
+		},
+		{
+			issuerOptions:  "client_id {env.INTEROP_CLIENT_ID}\nclient_secret wrong",
+			options:        exchangeOptions,
+			wantStatus:     http.StatusServiceUnavailable,
+			wantReason:     "credentials_refused",
+			wantOAuthError: "invalid_client",
+		},
 	} {
-		b.Reload(testbed.Site(c.issuer, c.exchange))
-		b.Want(t, c.status, testbed.Request{Token: good})
-		b.WantLog(c.reason, c.code)
+		b.Reload(testbed.Site(tc.issuerOptions, tc.options))
+		b.Want(t, tc.wantStatus, testbed.Request{Token: validToken})
+		b.WantLog(tc.wantReason, tc.wantOAuthError)
 	}
 	assert.Equal(t, "requests that reached the upstream", b.Upstream.RequestCount(), 1)
 }

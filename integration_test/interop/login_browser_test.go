@@ -5,7 +5,6 @@ package interop
 import (
 	"crypto/tls"
 	"crypto/x509"
-	"encoding/pem"
 	"net/http"
 	"net/http/httptest"
 	"net/url"
@@ -19,151 +18,250 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/mockidp"
 )
 
-// Chromium finds these names on loopback. With https and real sites, its rules for cookies apply as they do in use.
+// Chromium resolves these names to loopback. With https and real site names, its rules for cookies
+// apply as they do in production.
 const (
 	issuerHost      = "mcp.example.com"
 	issuerURL       = "https://" + issuerHost
 	crossSiteOrigin = "https://app.example.org"
-	sameSiteOrigin  = "https://app.example.com" // gets the issuer's SameSite cookies sent
+
+	// sameSiteOrigin is on the issuer's site, so its requests carry the issuer's SameSite cookies.
+	sameSiteOrigin = "https://app.example.com"
 )
 
-func TestInteropLoginInChromium(t *testing.T) {
+// callbackPath is the path of every redirect URI in the tests with Chromium.
+const callbackPath = "/back"
+
+func TestInteropLoginPagesWorkInChromium(t *testing.T) {
 	t.Parallel()
 	b := newChromiumBed(t)
-	defer sendCommand[any](b.chromium, "close", nil) // so that it removes its profile
+	defer sendCommand[any](b.chromium, "close", nil) // Closing the browser removes its profile.
 
 	t.Run("in a pop-up", func(t *testing.T) {
-		client, flow := b.begin(t, crossSiteOrigin, "App")
-		b.finish(t, client, flow, sendCommand[string](b.in(t), "popUp", map[string]string{"app": crossSiteOrigin, "url": flow.URL}))
+		client, flow := b.beginLogin(t, crossSiteOrigin, "App")
+		callbackURL := b.browser(t).logInWithPopUp(crossSiteOrigin, flow.URL)
+		b.finishLogin(t, client, flow, callbackURL)
 	})
+
 	t.Run("in two tabs", func(t *testing.T) {
-		first, firstFlow := b.begin(t, crossSiteOrigin, "First")
-		second, secondFlow := b.begin(t, b.loopback, "Second")
-		back := sendCommand[[2]string](b.in(t), "tabs", []string{firstFlow.URL, secondFlow.URL})
-		b.finish(t, first, firstFlow, back[0])
-		b.finish(t, second, secondFlow, back[1])
+		firstClient, firstFlow := b.beginLogin(t, crossSiteOrigin, "First")
+		secondClient, secondFlow := b.beginLogin(t, b.loopbackOrigin, "Second")
+		callbackURLs := b.browser(t).logInWithTwoTabs(firstFlow.URL, secondFlow.URL)
+		b.finishLogin(t, firstClient, firstFlow, callbackURLs[0])
+		b.finishLogin(t, secondClient, secondFlow, callbackURLs[1])
 	})
+
 	t.Run("by keyboard, to another origin", func(t *testing.T) {
-		client, flow := b.begin(t, crossSiteOrigin, "App")
-		b.finish(t, client, flow, sendCommand[string](b.in(t), "byKeyboard", map[string]string{"url": flow.URL, "decision": "allow"}))
-		back := sendCommand[string](b.in(t), "byKeyboard", map[string]string{"url": flow.URL, "decision": "deny"})
-		assert.Contains(t, "the way back after deny", back, client.RedirectURI+"?", "error=access_denied", "state="+flow.State)
+		client, flow := b.beginLogin(t, crossSiteOrigin, "App")
+		callbackURL := b.browser(t).decideByKeyboard(flow.URL, "allow")
+		b.finishLogin(t, client, flow, callbackURL)
+
+		callbackURL = b.browser(t).decideByKeyboard(flow.URL, "deny")
+		assert.Contains(t, "the redirect after deny", callbackURL, client.RedirectURI+"?", "error=access_denied", "state="+flow.State)
 	})
-	for _, app := range []string{crossSiteOrigin, sameSiteOrigin} {
-		t.Run("not framed by "+app, func(t *testing.T) {
-			_, flow := b.begin(t, app, "App")
-			assert.Equal(t, "a page that allows it is framed", sendCommand[bool](b.in(t), "framed", map[string]string{"app": app, "url": "https://app.example.net"}), true)
-			assert.Equal(t, "the consent page is framed", sendCommand[bool](b.in(t), "framed", map[string]string{"app": app, "url": flow.URL}), false)
+
+	for _, origin := range []string{crossSiteOrigin, sameSiteOrigin} {
+		t.Run("not framed by "+origin, func(t *testing.T) {
+			_, flow := b.beginLogin(t, origin, "App")
+			browser := b.browser(t)
+			assert.Equal(t, "a page that allows it is framed", browser.canFrame(origin, "https://app.example.net"), true)
+			assert.Equal(t, "the consent page is framed", browser.canFrame(origin, flow.URL), false)
 		})
-		t.Run("not posted by "+app, func(t *testing.T) {
-			client, flow := b.begin(t, app, "App")
-			got := sendCommand[struct {
-				Status int
-				Back   string
-			}](b.in(t), "postFrom", map[string]string{"app": app, "url": flow.URL})
-			assert.Equal(t, "the answer to the other site's post", got.Status, http.StatusForbidden)
-			b.finish(t, client, flow, got.Back)
+
+		t.Run("not posted by "+origin, func(t *testing.T) {
+			client, flow := b.beginLogin(t, origin, "App")
+			copyStatus, callbackURL := b.browser(t).postCopiedConsentForm(origin, flow.URL)
+			assert.Equal(t, "the response to the other origin's post", copyStatus, http.StatusForbidden)
+			b.finishLogin(t, client, flow, callbackURL)
 		})
 	}
 
 	// go test -artifacts keeps the screenshots.
 	t.Run("light and dark, wide and narrow", func(t *testing.T) {
-		const hostile = `<img src=x onerror=alert(1)>WWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWW`
-		_, usual := b.begin(t, b.loopback, "Example Editor")
-		_, odd := b.begin(t, crossSiteOrigin, hostile)
-		for _, c := range []struct{ name, url, user, says string }{
-			{"consent", usual.URL, "", "a program on this computer"},
-			{"consent-odd-name", odd.URL, "", hostile},
-			{"refused", usual.URL, "mallory", "mallory"},
-			{"error", strings.Replace(usual.URL, "%2Fback", "%2Felsewhere", 1), "", "redirect"},
+		const hostileName = `<img src=x onerror=alert(1)>WWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWW`
+		_, usualFlow := b.beginLogin(t, b.loopbackOrigin, "Example Editor")
+		_, hostileFlow := b.beginLogin(t, crossSiteOrigin, hostileName)
+		wrongRedirectURL := strings.Replace(usualFlow.URL, url.QueryEscape(callbackPath), "%2Felsewhere", 1)
+
+		for _, tc := range []struct {
+			name     string
+			url      string
+			user     string
+			wantText string
+		}{
+			{name: "consent", url: usualFlow.URL, wantText: "a program on this computer"},
+			{name: "consent-odd-name", url: hostileFlow.URL, wantText: hostileName},
+			{name: "refused", url: usualFlow.URL, user: "mallory", wantText: "mallory"},
+			{name: "error", url: wrongRedirectURL, wantText: "redirect"},
 		} {
-			got := sendCommand[struct {
-				Text       string
-				Complaints []string
-				Looks      []struct {
-					Scheme                      string
-					Width, Overflow, Brightness int
-				}
-			}](b.in(t), "look", map[string]string{"url": c.url, "user": c.user, "prefix": filepath.Join(t.ArtifactDir(), c.name)})
-			assert.Contains(t, c.name, got.Text, c.says)
-			assert.Equal(t, c.name+": the browser's complaints", strings.Join(got.Complaints, "\n"), "")
-			assert.Equal(t, c.name+": looks", len(got.Looks), 4)
-			for _, look := range got.Looks {
-				if look.Overflow > 0 || (look.Brightness > 127) != (look.Scheme == "dark") {
-					t.Errorf("%s is too wide, or has the wrong colours: %+v", c.name, look)
+			page := b.browser(t).inspectPage(tc.url, tc.user, filepath.Join(t.ArtifactDir(), tc.name))
+
+			assert.Contains(t, tc.name, page.Text, tc.wantText)
+			assert.Equal(t, tc.name+": violations", strings.Join(page.Violations, "\n"), "")
+			assert.Equal(t, tc.name+": renderings", len(page.Renderings), 4)
+			for _, rendering := range page.Renderings {
+				textIsLight := rendering.Brightness > 127
+				schemeIsDark := rendering.Scheme == "dark"
+				if rendering.Overflow > 0 || textIsLight != schemeIsDark {
+					t.Errorf("%s is too wide, or has the wrong colours: %+v", tc.name, rendering)
 				}
 			}
 		}
 	})
 }
 
-// chromiumBed is a login bed at interopIssuer, with interop/browser-login.ts and the clients' sites.
+// chromiumBed is a login bed that serves TLS as issuerURL. It also has Chromium, and web servers for
+// the clients' pages.
 type chromiumBed struct {
 	*testbed.LoginBed
 	chromium *script
-	loopback string // the origin of a client on the user's computer
+
+	// loopbackOrigin is the origin of a client that runs on the user's computer.
+	loopbackOrigin string
 }
 
+// newChromiumBed starts Caddy, the clients' web servers and Chromium. Only the user alice is allowed
+// to log in.
 func newChromiumBed(t *testing.T) *chromiumBed {
 	t.Helper()
 	b := &chromiumBed{LoginBed: testbed.NewLoginBed(t, mockidp.OIDC, issuerURL)}
-	b.Origin, b.Resource = issuerURL, issuerURL+"/mcp"
+	b.Origin = issuerURL
+	b.Resource = issuerURL + "/mcp"
 	b.Client = &http.Client{Timeout: testbed.Timeout, Transport: b}
-	certificate := testbed.NewCertificate()
-	pair := b.WriteFile("server.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate.Certificate[0]}))+
-		string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: testbed.Must(x509.MarshalPKCS8PrivateKey(certificate.PrivateKey))})))
-	config := b.Site("", "allow email alice@example.com\nredirect_uris "+crossSiteOrigin+"/back "+sameSiteOrigin+"/back", "scopes mcp:use")
-	b.Start(strings.Replace(config, "{", "{\ntls "+pair+" "+pair, 1))
 
+	certificate := testbed.NewCertificate()
+	certificatePEM := encodePEM("CERTIFICATE", certificate.Certificate[0])
+	keyPEM := encodePEM("PRIVATE KEY", testbed.Must(x509.MarshalPKCS8PrivateKey(certificate.PrivateKey)))
+	pemFile := b.WriteFile("server.pem", certificatePEM+keyPEM)
+	loginOptions := `allow email alice@example.com
+		redirect_uris ` + crossSiteOrigin + callbackPath + ` ` + sameSiteOrigin + callbackPath
+	config := b.Site("", loginOptions, "scopes mcp:use")
+	b.Start(strings.Replace(config, "{", "{\ntls "+pemFile+" "+pemFile, 1))
+
+	// One server stands for every https site of a client, and one for a client on loopback.
 	page := testbed.Respond(http.StatusOK, "text/html", "<!doctype html><title>App</title><form>The client's page</form>")
-	sites, local := httptest.NewUnstartedServer(page), httptest.NewServer(page)
-	sites.Config.ErrorLog = testbed.QuietLog
-	sites.StartTLS()
-	t.Cleanup(func() { sites.CloseClientConnections(); sites.Close(); local.CloseClientConnections(); local.Close() })
-	b.loopback = local.URL
+	siteServer := httptest.NewUnstartedServer(page)
+	siteServer.Config.ErrorLog = testbed.QuietLog
+	siteServer.StartTLS()
+	loopbackServer := httptest.NewServer(page)
+	t.Cleanup(func() {
+		for _, server := range []*httptest.Server{siteServer, loopbackServer} {
+			server.CloseClientConnections()
+			server.Close()
+		}
+	})
+	b.loopbackOrigin = loopbackServer.URL
 
 	b.chromium = startScript(t, "browser-login.ts", map[string]any{
-		"chromium": findChromium(t), "callbackPath": "/back", "timeout": (2 * testbed.Timeout).Milliseconds(),
-		"hosts": map[string]string{issuerHost: "127.0.0.1:" + b.Port, "app.example.*": sites.Listener.Addr().String()},
+		"chromium":     findChromium(t),
+		"callbackPath": callbackPath,
+		"timeout":      (2 * testbed.Timeout).Milliseconds(),
+		"hosts": map[string]string{
+			issuerHost:      "127.0.0.1:" + b.Port,
+			"app.example.*": siteServer.Listener.Addr().String(),
+		},
 	})
 	return b
 }
 
-// RoundTrip takes each of the test's own requests to Caddy, under the issuer's name.
+// RoundTrip sends each of the test's own requests to Caddy, whatever its URL's host, with the
+// issuer's name in Host.
 func (b *chromiumBed) RoundTrip(r *http.Request) (*http.Response, error) {
 	r = r.Clone(r.Context())
-	r.Host, r.URL.Host = issuerHost, "127.0.0.1:"+b.Port
-	return (&http.Transport{DisableKeepAlives: true, TLSClientConfig: &tls.Config{InsecureSkipVerify: true}}).RoundTrip(r)
+	r.Host = issuerHost
+	r.URL.Host = "127.0.0.1:" + b.Port
+	transport := &http.Transport{DisableKeepAlives: true, TLSClientConfig: &tls.Config{InsecureSkipVerify: true}}
+	return transport.RoundTrip(r)
 }
 
-// in returns the browser, for a subtest.
-func (b *chromiumBed) in(t *testing.T) *script {
-	peer := *b.chromium
-	peer.t = t
-	return &peer
-}
-
-// begin registers a client at an origin, and makes its authorization request.
-func (b *chromiumBed) begin(t *testing.T, origin, name string) (*loginclient.Client, *loginclient.Flow) {
+// beginLogin registers a client whose redirect URI is on origin. It returns the client, and a flow
+// whose URL is the authorization request for Chromium to open.
+func (b *chromiumBed) beginLogin(t *testing.T, origin, clientName string) (*loginclient.Client, *loginclient.Flow) {
 	t.Helper()
+	// loginclient accepts only loopback names, so the flow's URL gets the issuer's name afterwards.
 	client := loginclient.New("https://127.0.0.1", b.Resource, b)
-	client.RedirectURI = origin + "/back"
-	if err := testbed.Must(client.Register(t.Context(), map[string]any{"client_name": name})).Err(); err != nil {
-		t.Fatal(err)
-	}
+	client.RedirectURI = origin + callbackPath
+	registration := testbed.Must(client.Register(t.Context(), map[string]any{"client_name": clientName}))
+	testbed.WantSuccess(t, registration)
+
 	flow := client.Begin(nil)
 	flow.URL = strings.Replace(flow.URL, client.Issuer, issuerURL, 1)
 	return client, flow
 }
 
-// finish checks that the URL at which the browser came back gives a token that works.
-func (b *chromiumBed) finish(t *testing.T, client *loginclient.Client, flow *loginclient.Flow, back string) {
+// finishLogin checks callbackURL, at which the browser returned to the client. It then redeems the
+// authorization code in that URL, and checks that the access token works.
+func (b *chromiumBed) finishLogin(t *testing.T, client *loginclient.Client, flow *loginclient.Flow, callbackURL string) {
 	t.Helper()
-	flow.Result = testbed.Must(url.Parse(back)).Query()
-	assert.Contains(t, "the way back", back, client.RedirectURI+"?", "state="+flow.State, "iss="+url.QueryEscape(issuerURL))
+	flow.Result = testbed.Must(url.Parse(callbackURL)).Query()
+	assert.Contains(t, "the redirect to the client", callbackURL,
+		client.RedirectURI+"?", "state="+flow.State, "iss="+url.QueryEscape(issuerURL))
+
 	tokens := testbed.Must(client.Redeem(t.Context(), flow, nil))
-	if err := tokens.Err(); err != nil {
-		t.Fatal(err)
-	}
+	testbed.WantSuccess(t, tokens)
 	b.Want(t, http.StatusOK, testbed.Request{Token: tokens.AccessToken})
+}
+
+// browser returns the bed's Chromium, set to report its failures to the subtest t.
+func (b *chromiumBed) browser(t *testing.T) chromiumBrowser {
+	forSubtest := *b.chromium
+	forSubtest.t = t
+	return chromiumBrowser{script: &forSubtest}
+}
+
+// chromiumBrowser has a method for each command of node/browser-login.ts. Each command starts with no
+// cookies.
+type chromiumBrowser struct{ script *script }
+
+// logInWithPopUp logs in through a pop-up that a page on origin opens. It returns the callback URL,
+// as the pop-up passed it to that page.
+func (c chromiumBrowser) logInWithPopUp(origin, authorizationURL string) string {
+	return sendCommand[string](c.script, "logInWithPopUp", map[string]string{"app": origin, "url": authorizationURL})
+}
+
+// logInWithTwoTabs interleaves two logins in two tabs, and returns the callback URL of each.
+func (c chromiumBrowser) logInWithTwoTabs(firstURL, secondURL string) [2]string {
+	return sendCommand[[2]string](c.script, "logInWithTabs", []string{firstURL, secondURL})
+}
+
+// decideByKeyboard chooses "allow" or "deny" on the consent page, with no mouse and no JavaScript.
+// It returns the callback URL.
+func (c chromiumBrowser) decideByKeyboard(authorizationURL, decision string) string {
+	return sendCommand[string](c.script, "decideByKeyboard", map[string]string{"url": authorizationURL, "decision": decision})
+}
+
+// canFrame reports whether a page on origin can show the form at pageURL in a frame.
+func (c chromiumBrowser) canFrame(origin, pageURL string) bool {
+	return sendCommand[bool](c.script, "canFrame", map[string]string{"app": origin, "url": pageURL})
+}
+
+// postCopiedConsentForm has a page on origin post an exact copy of the consent form, and then logs
+// in through the real form. It returns the status that the copy got, and the login's callback URL.
+func (c chromiumBrowser) postCopiedConsentForm(origin, authorizationURL string) (copyStatus int, callbackURL string) {
+	type outcome struct {
+		Status      int
+		CallbackURL string
+	}
+	result := sendCommand[outcome](c.script, "postCopiedConsentForm", map[string]string{"app": origin, "url": authorizationURL})
+	return result.Status, result.CallbackURL
+}
+
+// inspectedPage is what Chromium saw of a page. node/browser-login.ts describes the fields.
+type inspectedPage struct {
+	Text       string
+	Violations []string
+	Renderings []struct {
+		Scheme     string
+		Width      int
+		Overflow   int
+		Brightness int
+	}
+}
+
+// inspectPage renders a page light and dark, wide and narrow, and saves screenshots in files whose
+// paths begin with screenshotPrefix. If user is not empty, the page is the one at which that user's
+// login stops.
+func (c chromiumBrowser) inspectPage(pageURL, user, screenshotPrefix string) inspectedPage {
+	argument := map[string]string{"url": pageURL, "user": user, "prefix": screenshotPrefix}
+	return sendCommand[inspectedPage](c.script, "inspectPage", argument)
 }

@@ -19,16 +19,20 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-func TestInteropCertificateBoundToken(t *testing.T) {
+func TestInteropCertificateBoundTokenWorksOnlyWithItsCertificate(t *testing.T) {
 	t.Parallel()
 	for _, format := range []string{"jwt", "opaque"} {
 		t.Run(format, func(t *testing.T) {
 			t.Parallel()
-			// The two clients have one name, so that only the certificate itself tells them apart.
-			server, owner, other := newSelfSignedCertificate("server"), newSelfSignedCertificate("client"), newSelfSignedCertificate("client")
+			server := newSelfSignedCertificate("server")
+			// The two clients have the same name, so that only the certificate tells them apart.
+			owner := newSelfSignedCertificate("client")
+			other := newSelfSignedCertificate("client")
 			b, provider := newBedWithProvider(t, providerSettings{TokenFormat: format, TLS: &server})
 			provider.transport = newTLSTransport(server, owner)
-			// With client_auth, Caddy wants Host to equal the TLS server name, which an IP address can't be.
+
+			// With client_auth, Caddy requires Host to equal the TLS server name, which can't be an
+			// IP address.
 			b.Origin = "https://localhost:" + b.Port
 			b.Resource = b.Origin + "/mcp"
 			b.Start(`$ORIGIN {
@@ -50,22 +54,22 @@ func TestInteropCertificateBoundToken(t *testing.T) {
 			}`)
 			token := provider.logIn("user-1", b.Resource).AccessToken
 
-			// The owner goes first, so that the refusals are of a cached token.
-			for _, c := range []struct {
-				what         string
+			// The owner goes first, so that the token is in the plugin's cache when it is refused.
+			for _, tc := range []struct {
+				name         string
 				certificates []pemKeyPair
-				status       int
+				wantStatus   int
 			}{
 				{"its certificate", []pemKeyPair{owner}, http.StatusOK},
 				{"another certificate", []pemKeyPair{other}, http.StatusUnauthorized},
 				{"no certificate", nil, http.StatusUnauthorized},
 				{"its certificate again", []pemKeyPair{owner}, http.StatusOK},
 			} {
-				client := &http.Client{Transport: newTLSTransport(server, c.certificates...), Timeout: slowTimeout}
-				got := testbed.Send(client, b.NewRequest(testbed.Request{Token: token}))
-				assert.Equal(t, "the status with "+c.what, got.Status, c.status)
-				if c.status != http.StatusOK {
-					assert.Contains(t, "the challenge with "+c.what, got.Challenge(), `error="invalid_token"`, "client certificate")
+				client := &http.Client{Transport: newTLSTransport(server, tc.certificates...), Timeout: slowTimeout}
+				response := testbed.Send(client, b.NewRequest(testbed.Request{Token: token}))
+				assert.Equal(t, "the status with "+tc.name, response.Status, tc.wantStatus)
+				if tc.wantStatus != http.StatusOK {
+					assert.Contains(t, "the challenge with "+tc.name, response.Challenge(), `error="invalid_token"`, "client certificate")
 				}
 			}
 			assert.Equal(t, "requests that reached the upstream", b.Upstream.RequestCount(), 2)
@@ -74,36 +78,46 @@ func TestInteropCertificateBoundToken(t *testing.T) {
 	}
 }
 
+// pemKeyPair is a certificate and its private key, each in PEM. The JSON keys are those of Node's
+// TLS options.
 type pemKeyPair struct {
 	Cert string `json:"cert"`
 	Key  string `json:"key"`
 }
 
-// newSelfSignedCertificate is self-signed, and good for a client or for a server on loopback.
-func newSelfSignedCertificate(name string) pemKeyPair {
+// newSelfSignedCertificate returns a certificate that is valid for a client, and for a server on
+// loopback.
+func newSelfSignedCertificate(commonName string) pemKeyPair {
 	key := testbed.Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
 	template := &x509.Certificate{
-		Subject:   pkix.Name{CommonName: name},
-		NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(24 * time.Hour),
-		DNSNames: []string{"localhost"}, IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)},
+		Subject:     pkix.Name{CommonName: commonName},
+		NotBefore:   time.Now().Add(-time.Hour),
+		NotAfter:    time.Now().Add(24 * time.Hour),
+		DNSNames:    []string{"localhost"},
+		IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)},
 		KeyUsage:    x509.KeyUsageDigitalSignature,
 		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth},
 	}
-	encode := func(kind string, der []byte) string {
-		return string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der}))
-	}
+	certificateDER := testbed.Must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key))
+	keyDER := testbed.Must(x509.MarshalPKCS8PrivateKey(key))
 	return pemKeyPair{
-		Cert: encode("CERTIFICATE", testbed.Must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key))),
-		Key:  encode("PRIVATE KEY", testbed.Must(x509.MarshalPKCS8PrivateKey(key))),
+		Cert: encodePEM("CERTIFICATE", certificateDER),
+		Key:  encodePEM("PRIVATE KEY", keyDER),
 	}
 }
 
-// newTLSTransport trusts only server, and presents the client's certificate if there is one.
-func newTLSTransport(server pemKeyPair, client ...pemKeyPair) *http.Transport {
+func encodePEM(blockType string, der []byte) string {
+	return string(pem.EncodeToMemory(&pem.Block{Type: blockType, Bytes: der}))
+}
+
+// newTLSTransport returns a transport that trusts only the server's certificate, and presents a
+// client certificate if one is given.
+func newTLSTransport(server pemKeyPair, clientCertificates ...pemKeyPair) *http.Transport {
 	config := &tls.Config{RootCAs: x509.NewCertPool()}
 	config.RootCAs.AppendCertsFromPEM([]byte(server.Cert))
-	for _, c := range client {
-		config.Certificates = append(config.Certificates, testbed.Must(tls.X509KeyPair([]byte(c.Cert), []byte(c.Key))))
+	for _, pair := range clientCertificates {
+		certificate := testbed.Must(tls.X509KeyPair([]byte(pair.Cert), []byte(pair.Key)))
+		config.Certificates = append(config.Certificates, certificate)
 	}
 	return &http.Transport{TLSClientConfig: config, DisableKeepAlives: true}
 }

@@ -18,17 +18,25 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/sampleserver"
 )
 
-// The SDKs, and the revisions of MCP.
+// These are the official SDKs. The TypeScript values are part of the scripts' file names.
 const (
 	sdkGo          = "go"
 	sdkTypeScript1 = "v1"
 	sdkTypeScript2 = "v2"
+)
 
+// These are the revisions of MCP.
+const (
 	protocol2025 = "2025-11-25"
 	protocol2026 = "2026-07-28"
 )
 
-// startSDKServer makes an SDK's server the upstream of a bed that has not started.
+// initializeRequest is a body that every SDK's server accepts without a session.
+var initializeRequest = testbed.RPC("initialize",
+	`{"protocolVersion":"2025-11-25","capabilities":{},"clientInfo":{"name":"interop","version":"1"}}`)
+
+// startSDKServer makes an SDK's server the bed's upstream, for clients of one revision of MCP. Call
+// it before the bed is started.
 func startSDKServer(b *testbed.Bed, sdk, version string) {
 	b.T.Helper()
 	if sdk != sdkGo {
@@ -36,10 +44,12 @@ func startSDKServer(b *testbed.Bed, sdk, version string) {
 		return
 	}
 	// The Go server speaks 2026-07-28 only when it is stateless.
-	b.Upstream.SetHandler(sampleserver.Handler(&mcp.StreamableHTTPOptions{Stateless: version == protocol2026}))
+	options := &mcp.StreamableHTTPOptions{Stateless: version == protocol2026}
+	b.Upstream.SetHandler(sampleserver.Handler(options))
 }
 
-// startTypeScriptServer has Caddy talk straight to the server, so the bed's upstream records nothing.
+// startTypeScriptServer makes a TypeScript SDK's server the bed's upstream. Caddy connects straight
+// to that server, so b.Upstream records no requests.
 func startTypeScriptServer(b *testbed.Bed, sdk string) *script {
 	b.T.Helper()
 	server := startScript(b.T, "server-"+sdk+".ts", nil)
@@ -47,13 +57,14 @@ func startTypeScriptServer(b *testbed.Bed, sdk string) *script {
 	return server
 }
 
-// sdkClient is a connected client, which was told only the resource's URL and logs in when it has to.
+// sdkClient is an SDK's client that has connected. It was given only the resource's URL, and logs in
+// whenever it has to.
 type sdkClient interface {
-	// callTool returns a tool's result as JSON.
+	// callTool calls a tool with no arguments, and returns the result as JSON.
 	callTool(tool string) (string, error)
 }
 
-// clientSettings are those of interop/client-commands.ts.
+// clientSettings configure any SDK's client. node/client-commands.ts describes each of them.
 type clientSettings struct {
 	URL         string `json:"url"`
 	RedirectURI string `json:"redirect"`
@@ -62,24 +73,25 @@ type clientSettings struct {
 	DocumentURL string `json:"document,omitempty"`
 }
 
-// browserUser plays the browser when a client wants a login.
+// browserUser plays the user and their browser when a client needs a login.
 type browserUser interface {
+	// test returns the test that the user belongs to.
 	test() *testing.T
-	// authorize goes from an authorization URL to the query of the redirect to the client.
-	authorize(ctx context.Context, address string) (url.Values, error)
+
+	// authorize follows an authorization URL, and returns the query of the redirect to the client.
+	authorize(ctx context.Context, authorizationURL string) (url.Values, error)
 }
 
-func (p *oidcProvider) test() *testing.T { return p.t }
-
-func connectClient(p browserUser, sdk string, settings clientSettings) sdkClient {
-	p.test().Helper()
+// connectClient connects an SDK's client to settings.URL, and sends its logins to user.
+func connectClient(user browserUser, sdk string, settings clientSettings) sdkClient {
+	user.test().Helper()
 	if sdk == sdkGo {
-		return connectGoClient(p, settings)
+		return connectGoClient(user, settings)
 	}
-	return connectTypeScriptClient(p, sdk, settings)
+	return connectTypeScriptClient(user, sdk, settings)
 }
 
-// mustCallTool returns the result of a call that must succeed.
+// mustCallTool returns a tool's result as JSON. It fails the test if the call or the tool fails.
 func mustCallTool(t *testing.T, client sdkClient, tool string) string {
 	t.Helper()
 	result, err := client.callTool(tool)
@@ -90,38 +102,54 @@ func mustCallTool(t *testing.T, client sdkClient, tool string) string {
 	return result
 }
 
+// goClient is an sdkClient on the Go SDK.
 type goClient struct {
 	t       *testing.T
 	session *mcp.ClientSession
 }
 
-func connectGoClient(p browserUser, settings clientSettings) goClient {
-	t := p.test()
+// connectGoClient connects the Go SDK's client, and checks that it uses settings.Version.
+func connectGoClient(user browserUser, settings clientSettings) goClient {
+	t := user.test()
 	t.Helper()
-	var document *auth.ClientIDMetadataDocumentConfig
-	if settings.DocumentURL != "" {
-		document = &auth.ClientIDMetadataDocumentConfig{URL: settings.DocumentURL}
+	transport := &mcp.StreamableClientTransport{
+		Endpoint:     settings.URL,
+		OAuthHandler: newGoOAuthHandler(user, settings.DocumentURL),
 	}
-	oauth := testbed.Must(auth.NewAuthorizationCodeHandler(&auth.AuthorizationCodeHandlerConfig{
-		ClientIDMetadataDocumentConfig: document,
-		DynamicClientRegistrationConfig: &auth.DynamicClientRegistrationConfig{Metadata: &oauthex.ClientRegistrationMetadata{
-			RedirectURIs: []string{clientRedirectURI}, TokenEndpointAuthMethod: "none", GrantTypes: []string{"authorization_code", "refresh_token"},
-		}},
-		AuthorizationCodeFetcher: func(ctx context.Context, args *auth.AuthorizationArgs) (*auth.AuthorizationResult, error) {
-			back, err := p.authorize(ctx, args.URL)
-			return &auth.AuthorizationResult{Code: back.Get("code"), State: back.Get("state"), Iss: back.Get("iss")}, err
-		},
-	}))
+	client := mcp.NewClient(&mcp.Implementation{Name: "interop", Version: "1"}, nil)
+
 	ctx, cancel := context.WithTimeout(t.Context(), 2*slowTimeout)
 	t.Cleanup(cancel)
-	session, err := mcp.NewClient(&mcp.Implementation{Name: "interop", Version: "1"}, nil).Connect(ctx,
-		&mcp.StreamableClientTransport{Endpoint: settings.URL, OAuthHandler: oauth}, &mcp.ClientSessionOptions{ProtocolVersion: settings.Version})
+	session, err := client.Connect(ctx, transport, &mcp.ClientSessionOptions{ProtocolVersion: settings.Version})
 	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = session.Close() })
+
 	assert.Equal(t, "the version in use", session.InitializeResult().ProtocolVersion, settings.Version)
-	return goClient{t, session}
+	return goClient{t: t, session: session}
+}
+
+// newGoOAuthHandler returns the Go SDK's OAuth handler, which sends its logins to user. The client
+// has a client ID metadata document if documentURL is not empty, and otherwise registers.
+func newGoOAuthHandler(user browserUser, documentURL string) *auth.AuthorizationCodeHandler {
+	config := &auth.AuthorizationCodeHandlerConfig{
+		DynamicClientRegistrationConfig: &auth.DynamicClientRegistrationConfig{
+			Metadata: &oauthex.ClientRegistrationMetadata{
+				RedirectURIs:            []string{clientRedirectURI},
+				TokenEndpointAuthMethod: "none",
+				GrantTypes:              []string{"authorization_code", "refresh_token"},
+			},
+		},
+		AuthorizationCodeFetcher: func(ctx context.Context, args *auth.AuthorizationArgs) (*auth.AuthorizationResult, error) {
+			query, err := user.authorize(ctx, args.URL)
+			return &auth.AuthorizationResult{Code: query.Get("code"), State: query.Get("state"), Iss: query.Get("iss")}, err
+		},
+	}
+	if documentURL != "" {
+		config.ClientIDMetadataDocumentConfig = &auth.ClientIDMetadataDocumentConfig{URL: documentURL}
+	}
+	return testbed.Must(auth.NewAuthorizationCodeHandler(config))
 }
 
 func (c goClient) callTool(tool string) (string, error) {
@@ -131,22 +159,37 @@ func (c goClient) callTool(tool string) (string, error) {
 	return testbed.ToJSON(result), err
 }
 
+// typeScriptClient is an sdkClient on a TypeScript SDK: node/client-v1.ts or node/client-v2.ts.
 type typeScriptClient struct {
 	*script
 	user browserUser
 }
 
-func connectTypeScriptClient(p browserUser, sdk string, settings clientSettings) typeScriptClient {
-	p.test().Helper()
+// connectTypeScriptClient connects a TypeScript SDK's client, and checks that it uses
+// settings.Version.
+func connectTypeScriptClient(user browserUser, sdk string, settings clientSettings) typeScriptClient {
+	t := user.test()
+	t.Helper()
 	settings.RedirectURI = clientRedirectURI
-	c := typeScriptClient{startScript(p.test(), "client-"+sdk+".ts", settings), p}
-	assert.Equal(p.test(), "the version in use", c.stringResult("connect"), settings.Version)
-	return c
+	client := typeScriptClient{script: startScript(t, "client-"+sdk+".ts", settings), user: user}
+
+	version := client.stringResult("connect")
+	assert.Equal(t, "the version in use", version, settings.Version)
+	return client
 }
 
-func (c typeScriptClient) callTool(tool string) (string, error) { return c.sendWithLogin("call", tool) }
+func (c typeScriptClient) callTool(tool string) (string, error) {
+	return c.sendWithLogin("call", tool)
+}
 
-// stringResult returns the string that a command must give.
+// listTools returns the names of the tools that the client is shown, sorted and joined by spaces.
+func (c typeScriptClient) listTools() string {
+	c.t.Helper()
+	return c.stringResult("list")
+}
+
+// stringResult sends a command that has no argument, and returns its result. It fails the test
+// unless the result is a string.
 func (c typeScriptClient) stringResult(command string) string {
 	c.t.Helper()
 	var text string
@@ -157,22 +200,25 @@ func (c typeScriptClient) stringResult(command string) string {
 	return text
 }
 
-// sendWithLogin runs a command, and once more after the login that it may ask for.
+// sendWithLogin sends a command, and returns its result as JSON. If the client needs a login first,
+// the user logs in and the command is sent once more.
 func (c typeScriptClient) sendWithLogin(command string, argument any) (string, error) {
 	c.t.Helper()
 	for range 2 {
 		var outcome struct {
-			Value json.RawMessage
-			Login string
+			Value            json.RawMessage
+			AuthorizationURL string `json:"login"`
 		}
-		if err := c.tryCommand(command, argument, &outcome); err != nil || outcome.Login == "" {
+		err := c.tryCommand(command, argument, &outcome)
+		if err != nil || outcome.AuthorizationURL == "" {
 			return string(outcome.Value), err
 		}
-		back, err := c.user.authorize(c.t.Context(), outcome.Login)
-		if err == nil {
-			err = c.tryCommand("finishLogin", back.Encode(), nil)
-		}
+
+		callbackQuery, err := c.user.authorize(c.t.Context(), outcome.AuthorizationURL)
 		if err != nil {
+			return "", err
+		}
+		if err := c.tryCommand("finishLogin", callbackQuery.Encode(), nil); err != nil {
 			return "", err
 		}
 	}

@@ -8,21 +8,18 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
-
-	"github.com/golang-jwt/jwt/v5"
 
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-var initializeRequest = testbed.RPC("initialize", `{"protocolVersion":"2025-11-25","capabilities":{},"clientInfo":{"name":"interop","version":"1"}}`)
-
-func TestInteropClientsOutlastExpiryAndKeyRotation(t *testing.T) {
+func TestInteropClientsSurviveTokenExpiryAndKeyRotation(t *testing.T) {
 	t.Parallel()
-	for _, c := range []struct {
-		client, server, version string
-		dpop                    bool
+	for _, tc := range []struct {
+		client  string
+		server  string
+		version string
+		dpop    bool
 	}{
 		{sdkTypeScript1, sdkGo, protocol2025, false},
 		{sdkTypeScript1, sdkTypeScript1, protocol2025, false},
@@ -36,70 +33,74 @@ func TestInteropClientsOutlastExpiryAndKeyRotation(t *testing.T) {
 		{sdkGo, sdkTypeScript1, protocol2025, false},
 		{sdkGo, sdkTypeScript2, protocol2026, false},
 	} {
-		t.Run(fmt.Sprintf("client=%s,server=%s,%s,dpop=%t", c.client, c.server, c.version, c.dpop), func(t *testing.T) {
+		t.Run(fmt.Sprintf("client=%s,server=%s,%s,dpop=%t", tc.client, tc.server, tc.version, tc.dpop), func(t *testing.T) {
 			t.Parallel()
-			// A first token that runs out early only brings the refresh forward, so a slow machine passes too.
-			lifetime, loginsForRotation := 3, 0
-			if c.client == sdkGo {
-				// It drops a token 10 seconds before its end, and answers a 401 with a login, never a refresh.
-				lifetime, loginsForRotation = 12, 1
+			// If the first token expires before the test expects it to, the client only refreshes
+			// sooner, so a slow machine passes too.
+			lifetimeSeconds := 3
+			wantLoginsForRotation := 0
+			if tc.client == sdkGo {
+				// The Go client drops a token 10 seconds before it expires. After a 401 it always
+				// logs in again, and never refreshes.
+				lifetimeSeconds = 12
+				wantLoginsForRotation = 1
 			}
-			b, provider := newBedWithProvider(t, providerSettings{FirstTokenLifetime: lifetime})
-			startSDKServer(b, c.server, c.version)
-			options := "scopes mcp:use\nleeway 0s\nclaim_header X-Auth-Token jti\n"
-			if c.dpop {
-				options += "dpop optional {\nnonce\n}"
+			b, provider := newBedWithProvider(t, providerSettings{FirstTokenLifetime: lifetimeSeconds})
+			startSDKServer(b, tc.server, tc.version)
+			options := `scopes mcp:use
+				leeway 0s
+				claim_header X-Auth-Token jti`
+			if tc.dpop {
+				options += "\ndpop optional {\nnonce\n}"
 			}
 			b.Start(testbed.Site("jwks_cooldown 200ms", options))
 
-			client := connectClient(provider, c.client, clientSettings{URL: b.Resource, Version: c.version, DPoP: c.dpop})
-			assert.Contains(t, "the first result", mustCallTool(t, client, "whoami"),
+			// The client logs in.
+			client := connectClient(provider, tc.client, clientSettings{URL: b.Resource, Version: tc.version, DPoP: tc.dpop})
+			result := mustCallTool(t, client, "whoami")
+			assert.Contains(t, "the first result", result,
 				"X-Auth-Subject: user-1", "X-Auth-Issuer: "+provider.url, "X-Auth-Scopes: mcp:use", "Authorization: absent")
 
-			first := parseIssuedJWT(t, provider.issuedTokens("authorization_code")[0])
-			testbed.Eventually(t, "the first token's end", func() bool { return time.Now().After(first.ExpiresAt.Time) })
-			assert.Contains(t, "the answer to the first token", b.Want(t, http.StatusUnauthorized, testbed.Request{Token: first.raw}).Body, "expired")
-			refreshed := findTokenUsed(t, provider, mustCallTool(t, client, "whoami"))
-			assert.Equal(t, "the grant of the token after expiry", refreshed.grant, "refresh_token")
+			// Its first token expires, and it refreshes.
+			firstToken := parseIssuedJWT(t, provider.firstToken())
+			testbed.Eventually(t, "the first token to expire", firstToken.hasExpired)
+			refused := b.Want(t, http.StatusUnauthorized, testbed.Request{Token: firstToken.raw})
+			assert.Contains(t, "the response to the first token", refused.Body, "expired")
+			result = mustCallTool(t, client, "whoami")
+			refreshedToken := findTokenUsed(t, provider, result)
+			assert.Equal(t, "the grant of the token after expiry", refreshedToken.grantType, "refresh_token")
 			assert.Equal(t, "logins after expiry", provider.loginCount(), 1)
 
-			// The old key is withdrawn at once. Caddy learns of it from another user's token.
+			// The provider withdraws its key. Caddy learns of that from another user's token.
 			provider.rotateSigningKey()
-			b.Want(t, http.StatusOK, testbed.Request{Token: provider.logIn("user-2", b.Resource).AccessToken, Body: initializeRequest})
-			assert.Contains(t, "the answer to the old key's token", b.Want(t, http.StatusUnauthorized, testbed.Request{Token: refreshed.raw}).Body, "unknown key")
-			logins := provider.loginCount()
-			if rotated := findTokenUsed(t, provider, mustCallTool(t, client, "whoami")); rotated.keyID == refreshed.keyID {
+			otherLogin := provider.logIn("user-2", b.Resource)
+			b.Want(t, http.StatusOK, testbed.Request{Token: otherLogin.AccessToken, Body: initializeRequest})
+			refused = b.Want(t, http.StatusUnauthorized, testbed.Request{Token: refreshedToken.raw})
+			assert.Contains(t, "the response to the old key's token", refused.Body, "unknown key")
+
+			// The client gets a token that is signed with the new key.
+			loginsBefore := provider.loginCount()
+			result = mustCallTool(t, client, "whoami")
+			rotatedToken := findTokenUsed(t, provider, result)
+			if rotatedToken.keyID == refreshedToken.keyID {
 				t.Error("the call after the rotation used the old key")
 			}
-			assert.Equal(t, "logins for the rotation", provider.loginCount()-logins, loginsForRotation)
+			assert.Equal(t, "logins for the rotation", provider.loginCount()-loginsBefore, wantLoginsForRotation)
 		})
 	}
 }
 
-type issuedJWT struct {
-	jwt.RegisteredClaims
-	raw, grant, keyID string
-}
-
-func parseIssuedJWT(t *testing.T, issued issuedToken) issuedJWT {
+// findTokenUsed returns the access token with which a client called the tool whoami. The block must
+// send the token's jti upstream in X-Auth-Token, which whoami repeats in its result.
+func findTokenUsed(t *testing.T, provider *oidcProvider, whoamiResult string) issuedJWT {
 	t.Helper()
-	token := issuedJWT{raw: issued.Token, grant: issued.Grant}
-	parsed, _, err := jwt.NewParser().ParseUnverified(issued.Token, &token.RegisteredClaims)
-	if err != nil {
-		t.Fatal(err)
-	}
-	token.keyID = fmt.Sprint(parsed.Header["kid"])
-	return token
-}
-
-// findTokenUsed returns the token whose jti the upstream was told.
-func findTokenUsed(t *testing.T, provider *oidcProvider, whoami string) issuedJWT {
-	t.Helper()
-	for _, issued := range slices.Concat(provider.issuedTokens("authorization_code"), provider.issuedTokens("refresh_token")) {
-		if token := parseIssuedJWT(t, issued); strings.Contains(whoami, "X-Auth-Token: "+token.ID) {
+	candidates := slices.Concat(provider.issuedTokens("authorization_code"), provider.issuedTokens("refresh_token"))
+	for _, issued := range candidates {
+		token := parseIssuedJWT(t, issued)
+		if strings.Contains(whoamiResult, "X-Auth-Token: "+token.ID) {
 			return token
 		}
 	}
-	t.Fatalf("the result names none of the provider's tokens: %s", whoami)
+	t.Fatalf("the result names none of the provider's tokens: %s", whoamiResult)
 	return issuedJWT{}
 }

@@ -1,13 +1,16 @@
-// A user in headless Chromium, for the tests of mcp_login's pages. Each command has a profile of its own.
+// This script plays a user in headless Chromium, for the tests of mcp_login's pages. Each command
+// runs in a new browser profile.
 import { type BrowserContext, type BrowserContextOptions, chromium, type Page } from 'playwright-core';
-import { obey, readSettings } from './peer.ts';
+import { readSettings, serveCommands } from './control.ts';
 
 interface Settings {
+  /** The path of the Chromium program. */
   chromium: string;
   /** The loopback address that stands for each host name. No other name resolves. */
   hosts: Record<string, string>;
-  /** What the clients' redirect URIs end in. */
+  /** The path of every client's redirect URI. */
   callbackPath: string;
+  /** The time limit for each step, in milliseconds. */
   timeout: number;
 }
 
@@ -16,12 +19,21 @@ const rules = Object.entries(settings.hosts).map(([host, address]) => `MAP ${hos
 const browser = await chromium.launch({
   executablePath: settings.chromium,
   timeout: settings.timeout,
-  args: ['--disable-gpu', '--disable-quic', '--no-proxy-server', `--host-resolver-rules=${rules.join(', ')}, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1`],
+  args: [
+    '--disable-gpu',
+    '--disable-quic',
+    '--no-proxy-server',
+    `--host-resolver-rules=${rules.join(', ')}, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1`,
+  ],
 });
 
 const allowButton = 'button[name=decision][value=allow]';
 
-async function inProfile<Result>(work: (profile: BrowserContext) => Promise<Result>, options?: BrowserContextOptions): Promise<Result> {
+/** Runs work in a browser profile with no cookies, and discards the profile afterwards. */
+async function inNewProfile<Result>(
+  work: (profile: BrowserContext) => Promise<Result>,
+  options?: BrowserContextOptions,
+): Promise<Result> {
   const profile = await browser.newContext({ ignoreHTTPSErrors: true, ...options });
   profile.setDefaultTimeout(settings.timeout);
   try {
@@ -37,20 +49,24 @@ async function open(profile: BrowserContext, url: string): Promise<Page> {
   return page;
 }
 
+/** Submits the mock identity provider's sign-in form as user. */
 async function signIn(page: Page, user: string): Promise<void> {
   await page.fill('input[name=login]', user);
   await page.click('button');
 }
 
-/** Returns the URL at which the browser is back at the client. */
-async function arrival(page: Page): Promise<string> {
+/** Waits until the page has been redirected to the client, and returns that callback URL. */
+async function waitForCallback(page: Page): Promise<string> {
   await page.waitForURL((url) => url.pathname === settings.callbackPath);
   return page.url();
 }
 
-/** The client's page opens a pop-up, whose last page must still reach its opener. */
-function popUp({ app, url }: { app: string; url: string }): Promise<string> {
-  return inProfile(async (profile) => {
+/**
+ * Logs in through a pop-up that the client's page at app opens. The pop-up's last page must still
+ * be able to reach its opener. Returns the callback URL, as the opener received it.
+ */
+function logInWithPopUp({ app, url }: { app: string; url: string }): Promise<string> {
+  return inNewProfile(async (profile) => {
     const opener = await open(profile, app);
     const opened = opener.waitForEvent('popup');
     await opener.evaluate((address) => {
@@ -60,16 +76,19 @@ function popUp({ app, url }: { app: string; url: string }): Promise<string> {
     const page = await opened;
     await page.click(allowButton);
     await signIn(page, 'alice');
-    await arrival(page);
+    await waitForCallback(page);
     if (!await page.evaluate(() => window.opener !== null)) throw new Error('the pop-up has lost its opener');
     await page.evaluate(() => (window.opener as Window).postMessage(location.href, location.origin));
     return await opener.locator('body[data-result]').getAttribute('data-result') ?? '';
   });
 }
 
-/** Every tab takes each step before any takes the next, and they finish in the opposite order. */
-function tabs(urls: string[]): Promise<string[]> {
-  return inProfile(async (profile) => {
+/**
+ * Logs in at each authorization URL in a tab of its own. Every tab takes a step before any takes
+ * the next, and they finish in the opposite order. Returns the callback URLs, in the order of urls.
+ */
+function logInWithTabs(urls: string[]): Promise<string[]> {
+  return inNewProfile(async (profile) => {
     const pages: Page[] = [];
     for (const url of urls) pages.push(await open(profile, url));
     for (const page of pages) {
@@ -81,15 +100,15 @@ function tabs(urls: string[]): Promise<string[]> {
     for (const page of pages.toReversed()) {
       await page.bringToFront();
       await signIn(page, 'alice');
-      results.unshift(await arrival(page));
+      results.unshift(await waitForCallback(page));
     }
     return results;
   });
 }
 
-/** Decides with Tab and Enter alone, and with scripts off. */
-function byKeyboard({ url, decision }: { url: string; decision: 'allow' | 'deny' }): Promise<string> {
-  return inProfile(async (profile) => {
+/** Allows or denies on the consent page with only Tab and Enter, and no JavaScript. Returns the callback URL. */
+function decideByKeyboard({ url, decision }: { url: string; decision: 'allow' | 'deny' }): Promise<string> {
+  return inNewProfile(async (profile) => {
     const page = await open(profile, url);
     for (let presses = 0; await page.locator(`button[value=${decision}]:focus`).count() === 0; presses++) {
       if (presses === 10) throw new Error(`Tab does not reach ${decision}`);
@@ -97,13 +116,13 @@ function byKeyboard({ url, decision }: { url: string; decision: 'allow' | 'deny'
     }
     await page.keyboard.press('Enter');
     if (decision === 'allow') await signIn(page, 'alice');
-    return arrival(page);
+    return waitForCallback(page);
   }, { javaScriptEnabled: false });
 }
 
 /** Reports whether a page of the app can show a form from url in a frame. */
-function framed({ app, url }: { app: string; url: string }): Promise<boolean> {
-  return inProfile(async (profile) => {
+function canFrame({ app, url }: { app: string; url: string }): Promise<boolean> {
+  return inNewProfile(async (profile) => {
     const page = await open(profile, app);
     await page.evaluate((src) => new Promise((onload) => {
       document.body.append(Object.assign(document.createElement('iframe'), { src, onload }));
@@ -114,49 +133,59 @@ function framed({ app, url }: { app: string; url: string }): Promise<boolean> {
   });
 }
 
-/** With the consent page open, a page of the app posts an exact copy of its form. Then the user allows for real. */
-function postFrom({ app, url }: { app: string; url: string }): Promise<{ status: number; back: string }> {
-  return inProfile(async (profile) => {
+/**
+ * Opens the consent page, and has a page of the app post an exact copy of its form. The user then
+ * allows on the real page. Returns the status that the copy got, and the real login's callback URL.
+ */
+function postCopiedConsentForm({ app, url }: { app: string; url: string }): Promise<{ status: number; callbackUrl: string }> {
+  return inNewProfile(async (profile) => {
     const consent = await open(profile, url);
     const copy = await consent.$eval('form', (form) => ({ action: form.action, html: form.innerHTML }));
     const other = await open(profile, app);
     await other.evaluate(({ action, html }) => {
       document.body.append(Object.assign(document.createElement('form'), { method: 'post', action, innerHTML: html }));
     }, copy);
-    const [answer] = await Promise.all([other.waitForResponse((response) => response.request().method() === 'POST'), other.click(allowButton)]);
+    const [copyResponse] = await Promise.all([
+      other.waitForResponse((response) => response.request().method() === 'POST'),
+      other.click(allowButton),
+    ]);
     await consent.bringToFront();
     await consent.click(allowButton);
     await signIn(consent, 'alice');
-    return { status: answer.status(), back: await arrival(consent) };
+    return { status: copyResponse.status(), callbackUrl: await waitForCallback(consent) };
   });
 }
 
-interface View {
+interface PageToInspect {
   url: string;
   /** If set, the page is the one at which this user's login stops. */
   user?: string;
-  /** Screenshots go to files that begin with this. */
+  /** The screenshots are saved in files whose paths begin with this prefix. */
   prefix: string;
 }
 
-interface Look {
+/** What was measured of a page in one colour scheme and at one width. */
+interface Rendering {
   scheme: 'light' | 'dark';
   width: number;
   /** By how many pixels the page is wider than the screen. */
   overflow: number;
-  /** Of the text, from 0 to 255. */
+  /** The red component of the heading's colour, from 0 to 255, which tells light text from dark. */
   brightness: number;
 }
 
-/** Shows a page light and dark, wide and narrow. Complaints are the browser's about its policy, and requests for assets. */
-function look({ url, user, prefix }: View): Promise<{ text: string; looks: Look[]; complaints: string[] }> {
-  return inProfile(async (profile) => {
-    const complaints: string[] = [];
+/**
+ * Renders a page light and dark, wide and narrow. The violations are the browser's messages about
+ * the Content Security Policy, and the URLs of any assets that the page requested.
+ */
+function inspectPage({ url, user, prefix }: PageToInspect): Promise<{ text: string; renderings: Rendering[]; violations: string[] }> {
+  return inNewProfile(async (profile) => {
+    const violations: string[] = [];
     profile.on('console', (message) => {
-      if (message.text().includes('Content Security Policy')) complaints.push(message.text());
+      if (message.text().includes('Content Security Policy')) violations.push(message.text());
     });
     profile.on('request', (request) => {
-      if (!request.isNavigationRequest()) complaints.push(request.url());
+      if (!request.isNavigationRequest()) violations.push(request.url());
     });
     const page = await open(profile, url);
     if (user) {
@@ -164,20 +193,28 @@ function look({ url, user, prefix }: View): Promise<{ text: string; looks: Look[
       await signIn(page, user);
       await page.waitForURL((at) => at.origin === new URL(url).origin);
     }
-    const looks: Look[] = [];
+    const renderings: Rendering[] = [];
     for (const scheme of ['light', 'dark'] as const) {
       for (const width of [1000, 360]) {
         await page.emulateMedia({ colorScheme: scheme });
         await page.setViewportSize({ width, height: 720 });
         await page.screenshot({ path: `${prefix}-${scheme}-${width}.png`, fullPage: true });
-        looks.push({ scheme, width, ...await page.evaluate(() => ({
+        renderings.push({ scheme, width, ...await page.evaluate(() => ({
           overflow: document.documentElement.scrollWidth - document.documentElement.clientWidth,
           brightness: Number(/\d+/.exec(getComputedStyle(document.querySelector('h1') ?? document.body).color)),
         })) });
       }
     }
-    return { text: await page.innerText('body'), looks, complaints };
+    return { text: await page.innerText('body'), renderings, violations };
   });
 }
 
-await obey({ popUp, tabs, byKeyboard, framed, postFrom, look, close: () => browser.close() });
+await serveCommands({
+  logInWithPopUp,
+  logInWithTabs,
+  decideByKeyboard,
+  canFrame,
+  postCopiedConsentForm,
+  inspectPage,
+  close: () => browser.close(),
+});

@@ -2,17 +2,21 @@ import type { OAuthClientInformationMixed, OAuthClientMetadata, OAuthDiscoverySt
 
 type Store = Pick<Storage, 'getItem' | 'setItem'>;
 
+/** Returns a stand-in for the browser's sessionStorage, for clients that run in Node. */
 export function memoryStore(): Store {
   const items = new Map<string, string>();
   return { getItem: (key) => items.get(key) ?? null, setItem: (key, value) => void items.set(key, value) };
 }
 
-/** The least that either SDK asks of an application: a place for what it learns. It knows no issuer or scope. */
+/**
+ * The smallest OAuth client provider that both SDKs accept. It only stores what the SDK gives it,
+ * and is configured with no issuer and no scope, so the SDK must discover both.
+ */
 export class StoredAuth {
   readonly redirectUrl: string;
   readonly clientMetadata: OAuthClientMetadata;
   readonly clientMetadataUrl: string | undefined;
-  /** Where the SDK last asked to send the user. */
+  /** The authorization URL to which the SDK last wanted to send the user. */
   loginUrl: URL | undefined;
   readonly #store: Store;
 

@@ -3,14 +3,14 @@ import { Client } from '@modelcontextprotocol/sdk/client/index.js';
 import { StreamableHTTPClientTransport } from '@modelcontextprotocol/sdk/client/streamableHttp.js';
 import { memoryStore, StoredAuth } from './client-auth.ts';
 import { clientCommands, type ClientSettings } from './client-commands.ts';
-import { obey, readSettings } from './peer.ts';
+import { readSettings, serveCommands } from './control.ts';
 
 const settings = readSettings<ClientSettings>();
 const authProvider = new StoredAuth(settings.redirect, memoryStore(), settings.document);
 let client: Client;
 let transport: StreamableHTTPClientTransport;
 
-await obey(clientCommands(authProvider, {
+await serveCommands(clientCommands(authProvider, {
   async connect() {
     client = new Client({ name: 'interop', version: '1' });
     transport = new StreamableHTTPClientTransport(new URL(settings.url), { authProvider });

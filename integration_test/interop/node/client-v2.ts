@@ -2,7 +2,7 @@
 import { Client, DpopSession, StreamableHTTPClientTransport } from '@modelcontextprotocol/client';
 import { memoryStore, StoredAuth } from './client-auth.ts';
 import { clientCommands, type ClientSettings } from './client-commands.ts';
-import { obey, readSettings } from './peer.ts';
+import { readSettings, serveCommands } from './control.ts';
 
 const settings = readSettings<ClientSettings>();
 const dpop = settings.dpop ? await DpopSession.create() : undefined;
@@ -10,7 +10,7 @@ const authProvider = Object.assign(new StoredAuth(settings.redirect, memoryStore
 let client: Client;
 let transport: StreamableHTTPClientTransport;
 
-await obey(clientCommands(authProvider, {
+await serveCommands(clientCommands(authProvider, {
   async connect() {
     const mode = settings.version === '2026-07-28' ? 'auto' : 'legacy';
     client = new Client({ name: 'interop', version: '1' }, { versionNegotiation: { mode } });

@@ -1,14 +1,17 @@
-// RFC 8693 as a custom grant. oidc-provider itself checks the client, the form and repeated parameters.
+// This adds token exchange (RFC 8693) to oidc-provider as a custom grant. oidc-provider itself
+// checks the client, the form and repeated parameters.
 import { errors, type Provider } from 'oidc-provider';
 
 export const tokenExchange = 'urn:ietf:params:oauth:grant-type:token-exchange';
 
 const accessTokenType = 'urn:ietf:params:oauth:token-type:access_token';
 
-/** The only target that may be asked for. */
+/** The only audience, resource and scopes that an exchange may request. */
 const upstream = { audience: 'notes-api', resource: 'https://notes.example.com/api', scope: 'notes:read notes:list' };
+/** This account can log in, but its tokens are never exchanged. */
 const barredAccount = 'barred-user';
 
+/** The record of an access token that the provider has issued. */
 export interface IssuedToken {
   token: string;
   grant: string;
@@ -24,8 +27,8 @@ const parameters = [
 
 type ExchangeRequest = Partial<Record<(typeof parameters)[number], string>>;
 
-/** Follows sections 2.1 and 2.2.2, and returns the subject's token. */
-function check(request: ExchangeRequest, issued: IssuedToken[]): IssuedToken {
+/** Returns the record of the subject token, or throws an OAuth error (RFC 8693 sections 2.1 and 2.2.2). */
+function validateExchange(request: ExchangeRequest, issued: IssuedToken[]): IssuedToken {
   if (request.subject_token_type !== accessTokenType) throw new errors.InvalidRequest('wrong subject_token_type');
   if ((request.requested_token_type ?? accessTokenType) !== accessTokenType) throw new errors.InvalidRequest('wrong requested_token_type');
   if (request.actor_token !== undefined || request.actor_token_type !== undefined) throw new errors.InvalidRequest('no delegation');
@@ -37,9 +40,10 @@ function check(request: ExchangeRequest, issued: IssuedToken[]): IssuedToken {
   return subject;
 }
 
+/** Registers the grant with a provider. Only the tokens in issued can be exchanged. */
 export function addTokenExchange(provider: Provider, issued: IssuedToken[]): void {
   provider.registerGrantType<ExchangeRequest>(tokenExchange, async (ctx) => {
-    const subject = check(ctx.oidc.params, issued);
+    const subject = validateExchange(ctx.oidc.params, issued);
     const token = new provider.AccessToken({
       client: ctx.oidc.client,
       accountId: subject.account,

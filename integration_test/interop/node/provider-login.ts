@@ -1,9 +1,10 @@
-// oidc-provider as mcp_login meets a company's provider: one app, no registration, and refresh tokens
-// that rotate, so that a second use of one revokes the grant. Its own development pages take any password.
+// This runs oidc-provider as a company's identity provider behind mcp_login. It has one client and
+// no registration. Its refresh tokens rotate, so a second use of a refresh token revokes the grant.
+// Its own development pages accept any password.
 import { generateKeyPairSync, randomUUID } from 'node:crypto';
 import http from 'node:http';
 import Provider from 'oidc-provider';
-import { listen, obey, readSettings } from './peer.ts';
+import { listen, readSettings, serveCommands } from './control.ts';
 import { MemoryStore } from './provider-store.ts';
 
 interface Settings {
@@ -48,7 +49,7 @@ provider.on('grant.error', (_ctx, error) => {
 provider.on('server_error', (_ctx, error) => console.error(error));
 server.on('request', provider.callback());
 
-await obey({
+await serveCommands({
   url: () => issuer,
   counts: () => counts,
   disable: (account: string) => void disabled.add(account),

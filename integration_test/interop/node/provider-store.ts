@@ -2,7 +2,10 @@ import type { Adapter, AdapterPayload } from 'oidc-provider';
 
 const models = new Map<string, Map<string, AdapterPayload>>();
 
-/** Storage that outlasts a Provider, as a database outlasts a restart. Providers check expiry themselves. */
+/**
+ * Storage that every Provider in the process shares, so that data survives a new Provider as it
+ * would survive a restart in a database. It ignores expiry, which a Provider checks itself.
+ */
 export class MemoryStore implements Adapter {
   readonly #rows: Map<string, AdapterPayload>;
 

@@ -1,24 +1,28 @@
-// oidc-provider, with dynamic registration and resource indicators. It approves every login unasked.
+// This runs oidc-provider as the issuer that mcp_auth trusts, with dynamic client registration and
+// resource indicators. It approves every login without showing a page.
 import { generateKeyPairSync, randomBytes, randomUUID } from 'node:crypto';
 import http, { type IncomingMessage, type ServerResponse } from 'node:http';
 import https from 'node:https';
 import type { TLSSocket } from 'node:tls';
 import Provider, { type ClientAuthMethod, type Configuration, type KoaContextWithOIDC } from 'oidc-provider';
-import { listen, obey, readSettings } from './peer.ts';
+import { listen, readSettings, serveCommands } from './control.ts';
 import { addTokenExchange, type IssuedToken, tokenExchange } from './provider-exchange.ts';
 import { MemoryStore } from './provider-store.ts';
 
 interface Settings {
+  /** The format of the access tokens. */
   format: 'jwt' | 'opaque';
-  /** The plugin's own client. */
+  /** These three describe the client as which the plugin introspects and exchanges tokens. */
   clientId: string;
   clientSecret: string;
   authMethod: ClientAuthMethod;
-  /** Seconds that a login's first token lasts. A refreshed one lasts an hour. */
+  /** The lifetime of a login's first access token, in seconds. Any other token lasts an hour. */
   firstLifetime?: number;
-  /** Lets a client ask for scopes that it did not register with. */
+  /** Whether a client may request scopes that it did not register with. */
   anyScope?: boolean;
+  /** Whether a DPoP proof must have a nonce from this provider. */
   dpopNonces?: boolean;
+  /** If set, the provider serves TLS with this certificate, and asks for client certificates. */
   tls?: { cert: string; key: string };
 }
 
@@ -27,8 +31,8 @@ const scopes = ['mcp:use', 'notes:write'];
 const settings = readSettings<Settings>();
 const cookieKey = randomUUID();
 const issued: IssuedToken[] = [];
-/** The route of each call by the plugin's client, and where its secret was. */
-const pluginCalls: string[] = [];
+/** The endpoint and the authentication method of each request by the plugin's client. */
+const pluginRequests: string[] = [];
 
 const server = settings.tls
   ? https.createServer({ ...settings.tls, requestCert: true, rejectUnauthorized: false })
@@ -54,7 +58,7 @@ function features(): Configuration['features'] {
   };
 }
 
-/** Each provider has a key of its own and all share a store, so a new one is a key rotation. */
+/** Returns a provider with a new signing key. All providers share a store, so a new provider is a key rotation. */
 function newProvider(): Provider {
   const key = generateKeyPairSync('rsa', { modulusLength: 2048 }).privateKey.export({ format: 'jwk' });
   const provider = new Provider(issuer, {
@@ -90,15 +94,16 @@ function newProvider(): Provider {
   addTokenExchange(provider, issued);
   provider.use(async (ctx, next) => {
     await next();
-    record(ctx as KoaContextWithOIDC);
+    recordRequest(ctx as KoaContextWithOIDC);
   });
   provider.on('server_error', (_ctx, error) => console.error(error));
   return provider;
 }
 
-function record(ctx: KoaContextWithOIDC): void {
+/** Adds a finished request to pluginRequests, and its access token to issued, where those apply. */
+function recordRequest(ctx: KoaContextWithOIDC): void {
   if (ctx.oidc?.client?.clientId === settings.clientId) {
-    pluginCalls.push(`${ctx.oidc.route} ${ctx.get('authorization') ? 'client_secret_basic' : 'client_secret_post'}`);
+    pluginRequests.push(`${ctx.oidc.route} ${ctx.get('authorization') ? 'client_secret_basic' : 'client_secret_post'}`);
   }
   const token = ctx.oidc?.entities.AccessToken;
   if (ctx.oidc?.route === 'token' && ctx.status === 200 && token) {
@@ -112,7 +117,7 @@ function record(ctx: KoaContextWithOIDC): void {
   }
 }
 
-/** Logs in the account that login_hint names, and grants all that was asked for. */
+/** Logs in the account that login_hint names, and grants every scope that was requested. */
 async function approve(req: IncomingMessage, res: ServerResponse): Promise<void> {
   const { params } = await provider.interactionDetails(req, res);
   const accountId = String(params.login_hint ?? 'user-1');
@@ -136,11 +141,11 @@ server.on('request', (req: IncomingMessage, res: ServerResponse) => {
   else void provider.callback()(req, res);
 });
 
-await obey({
+await serveCommands({
   url: () => issuer,
   issued: () => issued,
-  pluginCalls: () => pluginCalls,
-  rotate: () => {
+  pluginRequests: () => pluginRequests,
+  rotateSigningKey: () => {
     settings.firstLifetime = hour;
     provider = newProvider();
   },

@@ -1,4 +1,5 @@
-// What both SDKs' servers offer, and a record of what they were made to do.
+// These are the tools, prompts and resources of both SDKs' servers. Every handler records its
+// calls, so that a test can compare them with what the plugin evaluated.
 import { posix } from 'node:path';
 
 export const tools = ['search_docs', 'whoami', 'create_note', 'debug_dump'];
@@ -6,19 +7,19 @@ export const prompts = ['greeting', 'internal_notes'];
 export const resources = ['db://main/users', 'db://main/salaries'];
 export const templates = ['file:///{+path}', 'https://docs.example.com/{+path}'];
 
-interface Act {
+interface HandlerCall {
   method: string;
   /** The name or URI that the SDK gave the handler. */
   name: string;
-  /** What a handler would open for it. */
+  /** What a real handler would open for that name. */
   target: string;
 }
 
-const acts: Act[] = [];
+const handlerCalls: HandlerCall[] = [];
 
-/** Returns the acts since the last call. */
-export function takeActs(): Act[] {
-  return acts.splice(0);
+/** Returns the recorded calls, and clears the record. */
+export function takeHandlerCalls(): HandlerCall[] {
+  return handlerCalls.splice(0);
 }
 
 interface Text {
@@ -26,9 +27,9 @@ interface Text {
   text: string;
 }
 
-/** Every tool answers as the Go sample server's whoami does. */
+/** Handles every tool as the Go sample server handles whoami: the result lists the identity headers. */
 export function callTool(name: string, headers: Iterable<[string, unknown]>): { content: Text[] } {
-  acts.push({ method: 'tools/call', name, target: name });
+  handlerCalls.push({ method: 'tools/call', name, target: name });
   const seen = new Map(headers);
   const lines = [...seen]
     .filter(([header]) => header.startsWith('x-auth-'))
@@ -37,19 +38,20 @@ export function callTool(name: string, headers: Iterable<[string, unknown]>): { 
   return { content: [{ type: 'text', text: lines.join('\n') }] };
 }
 
+/** Handles every prompt, with a message that has only the prompt's name. */
 export function getPrompt(name: string): { messages: { role: 'user'; content: Text }[] } {
-  acts.push({ method: 'prompts/get', name, target: name });
+  handlerCalls.push({ method: 'prompts/get', name, target: name });
   return { messages: [{ role: 'user', content: { type: 'text', text: name } }] };
 }
 
 /** Resolves the URI as a handler that serves files would, but opens nothing. */
 export function readResource(uri: URL): { contents: { uri: string; text: string }[] } {
   const target = `${uri.protocol}//${uri.host}${posix.normalize(decodeURIComponent(uri.pathname))}`;
-  acts.push({ method: 'resources/read', name: uri.href, target });
+  handlerCalls.push({ method: 'resources/read', name: uri.href, target });
   return { contents: [{ uri: uri.href, text: target }] };
 }
 
-/** The URI that the SDKs make of a string, or the string if they make none. */
+/** Returns a URI as the SDKs normalize it, or unchanged if they can't parse it. */
 export function parsedUri(uri: string): string {
   return URL.parse(uri)?.href ?? uri;
 }

@@ -1,11 +1,12 @@
-// A server on the TypeScript SDK 1.x. A client that initializes gets a session; any other request stands alone.
+// This is a server on the TypeScript SDK 1.x. A client that initializes gets a session. Any other
+// request without a session ID is served statelessly.
 import { randomUUID } from 'node:crypto';
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
 import { createMcpExpressApp } from '@modelcontextprotocol/sdk/server/express.js';
 import { McpServer, ResourceTemplate } from '@modelcontextprotocol/sdk/server/mcp.js';
 import { StreamableHTTPServerTransport } from '@modelcontextprotocol/sdk/server/streamableHttp.js';
 import { isInitializeRequest } from '@modelcontextprotocol/sdk/types.js';
-import { listen, obey } from './peer.ts';
+import { listen, serveCommands } from './control.ts';
 import * as catalog from './server-catalog.ts';
 
 function newServer(): McpServer {
@@ -23,6 +24,7 @@ function newServer(): McpServer {
 
 const sessions = new Map<string, StreamableHTTPServerTransport>();
 
+/** Connects a new server for a request with no session ID. Only an initialize request starts a session. */
 async function newTransport(body: unknown): Promise<StreamableHTTPServerTransport> {
   const transport: StreamableHTTPServerTransport = new StreamableHTTPServerTransport({
     sessionIdGenerator: isInitializeRequest(body) ? randomUUID : undefined,
@@ -41,4 +43,4 @@ app.all('/mcp', async (req: IncomingMessage & { body?: unknown }, res: ServerRes
 });
 
 const address = await listen(createServer(app));
-await obey({ address: () => address, takeActs: catalog.takeActs, parsedUri: catalog.parsedUri });
+await serveCommands({ address: () => address, takeHandlerCalls: catalog.takeHandlerCalls, parsedUri: catalog.parsedUri });

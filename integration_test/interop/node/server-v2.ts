@@ -1,8 +1,9 @@
-// A server on the TypeScript SDK 2.x, with its defaults and the guards that it advises on loopback.
+// This is a server on the TypeScript SDK 2.x, with the SDK's defaults and with the checks of Host and
+// Origin that the SDK advises on loopback.
 import { createServer } from 'node:http';
 import { localhostHostValidation, localhostOriginValidation, toNodeHandler } from '@modelcontextprotocol/node';
 import { createMcpHandler, type McpRequestContext, McpServer, ResourceTemplate } from '@modelcontextprotocol/server';
-import { listen, obey } from './peer.ts';
+import { listen, serveCommands } from './control.ts';
 import * as catalog from './server-catalog.ts';
 
 function newServer({ requestInfo }: McpRequestContext): McpServer {
@@ -22,4 +23,4 @@ const handle = toNodeHandler(createMcpHandler(newServer));
 const address = await listen(createServer((req, res) => {
   if (guards.every((passes) => passes(req, res))) void handle(req, res);
 }));
-await obey({ address: () => address, takeActs: catalog.takeActs, parsedUri: catalog.parsedUri });
+await serveCommands({ address: () => address, takeHandlerCalls: catalog.takeHandlerCalls, parsedUri: catalog.parsedUri });

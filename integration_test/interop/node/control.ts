@@ -1,12 +1,17 @@
-// How a script talks to the Go test that started it. Settings come as JSON in the one argument.
-// Commands come on stdin, a line each. Replies go to descriptor 3, since libraries print to stdout.
+// This is the protocol by which a Go test controls a script; ../script_test.go has the other end.
+// The script's only argument is its settings, as JSON. Each line on stdin is a JSON command. The
+// responses go to file descriptor 3, because libraries print to stdout.
 import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import type { AddressInfo, Server } from 'node:net';
 import { createInterface } from 'node:readline';
 
+const responseDescriptor = 3;
+
+/** A script's commands by name. Each gets the test's argument, and its result is sent back as JSON. */
 export type Commands = Record<string, (argument: never) => unknown>;
 
+/** Returns the settings that the test passed to the script. */
 export function readSettings<Settings>(): Settings {
   return JSON.parse(process.argv[2] ?? '{}') as Settings;
 }
@@ -18,15 +23,17 @@ export async function listen(server: Server): Promise<string> {
 }
 
 /** Runs commands until stdin closes, so that a script never outlives its test. */
-export async function obey(commands: Commands): Promise<never> {
+export async function serveCommands(commands: Commands): Promise<never> {
   for await (const line of createInterface({ input: process.stdin })) {
     const { command, argument } = JSON.parse(line) as { command: string; argument: never };
-    writeFileSync(3, `${JSON.stringify(await attempt(commands[command], argument))}\n`);
+    const response = await runCommand(commands[command], argument);
+    writeFileSync(responseDescriptor, `${JSON.stringify(response)}\n`);
   }
   process.exit(0);
 }
 
-async function attempt(run: Commands[string] | undefined, argument: never): Promise<object> {
+/** Returns the response to a command: its result, or the error that it threw. */
+async function runCommand(run: Commands[string] | undefined, argument: never): Promise<object> {
   if (run === undefined) return { error: 'no such command' };
   try {
     return { result: await run(argument) };
