@@ -56,7 +56,7 @@ func TestExampleOpensTheHealthProbeAndNothingElse(t *testing.T) {
 	testbed.RunCheck(t, b, b.Resource, b.Token(mcpUse)).WantProblemsAt()
 }
 
-func TestExampleAsksForALoginAtOnceOnlyAtItsSecondURL(t *testing.T) {
+func TestExampleRequiresALoginFromTheStartOnlyAtItsSecondURL(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t).StartExample("always-login")
 	const path = "/login/mcp"
@@ -97,7 +97,7 @@ func TestExampleGivesTheUpstreamItsKeyAndKeepsItFromClients(t *testing.T) {
 	assert.NotContains(t, "the log and the config", b.Caddy.Log()+testbed.Must(b.Caddy.Get("/config/")), key)
 }
 
-func TestExampleTakesTheTokenFromCloudflaresHeaderAlone(t *testing.T) {
+func TestExampleAcceptsATokenOnlyInCloudflaresHeader(t *testing.T) {
 	t.Parallel()
 	const team, tag = "https://your-team.cloudflareaccess.com", "your-application-aud-tag"
 	b := testbed.New(t).StartExample("cloudflare-access", team+"/cdn-cgi/access/certs", "$ISSUER/jwks", team, "$ISSUER")

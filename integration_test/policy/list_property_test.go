@@ -73,8 +73,8 @@ func randomStream(random *rand.Rand) (full, filtered string) {
 
 var lineEnd = regexp.MustCompile("\r\n|\r|\n")
 
-// eventsOf reads a stream as the HTML standard says. It gives each event's other lines, and its data without line breaks.
-func eventsOf(stream string) string {
+// normalizeEvents reads a stream as the HTML standard says. It gives each event's other lines, and its data without line breaks.
+func normalizeEvents(stream string) string {
 	stream, marked := strings.CutPrefix(stream, "\uFEFF")
 	events, data := fmt.Sprintln("byte-order mark:", marked), ""
 	for _, line := range lineEnd.Split(stream, -1) {
@@ -90,7 +90,7 @@ func eventsOf(stream string) string {
 	return events + "UNFINISHED " + data
 }
 
-func inPieces(random *rand.Rand, text string, write func(string)) {
+func writeInPieces(random *rand.Rand, text string, write func(string)) {
 	for most := pick(random, 1, 8, 200, 5000); text != ""; {
 		n := min(len(text), 1+random.IntN(most))
 		write(text[:n])
@@ -98,34 +98,34 @@ func inPieces(random *rand.Rand, text string, write func(string)) {
 	}
 }
 
-func TestStreamsLoseTheirHiddenEntriesAndNothingElse(t *testing.T) {
+func TestRandomStreamsLoseTheirHiddenEntriesAndNothingElse(t *testing.T) {
 	t.Parallel()
 	random := rand.New(rand.NewPCG(4, 4))
 	filter := func(stream string, keep listfilter.KeepFunc) string {
 		var out strings.Builder
 		s := &listfilter.Stream{Out: &out, Keep: keep, Limit: 1 << 20, Substitute: func(err error) []byte { return []byte(err.Error()) }}
-		inPieces(random, stream, func(piece string) { testbed.Must(io.WriteString(s, piece)) })
+		writeInPieces(random, stream, func(piece string) { testbed.Must(io.WriteString(s, piece)) })
 		testbed.Must(0, s.Close())
 		return out.String()
 	}
 	for n := 0; n < 2000 && !t.Failed(); n++ {
 		full, filtered := randomStream(random)
 		got := filter(full, func(entry message.Target) bool { return !strings.Contains(entry.Name, "hidden") })
-		assert.Equal(t, fmt.Sprintf("the events of %q", full), eventsOf(got), eventsOf(filtered))
+		assert.Equal(t, fmt.Sprintf("the events of %q", full), normalizeEvents(got), normalizeEvents(filtered))
 
 		private := strings.ReplaceAll(full, `"public"`, `"private"`)
 		assert.Equal(t, "a stream with nothing to hide", filter(private, func(message.Target) bool { return true }), private)
 	}
 }
 
-func TestListsLoseTheirHiddenEntriesThroughCaddy(t *testing.T) {
+func TestRandomListsLoseTheirHiddenEntriesThroughCaddy(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t).Start(strings.Replace(testbed.Site("", "policy {\ntool x://hidden* deny\nprompt x://hidden* deny\nresource x://hidden* deny\n}"),
 		"$PROXY", "encode gzip zstd {\nminimum_length 1\n}\n$PROXY", 1))
 	token, random := b.Token(nil), rand.New(rand.NewPCG(4, 5))
 	for n := 0; n < 200 && !t.Failed(); n++ {
 		r := testbed.Request{Token: token, Body: testbed.RPC("tools/list", "{}"), Header: http.Header{"Accept-Encoding": {"gzip, zstd"}}}
-		contentType, read := "text/event-stream", eventsOf
+		contentType, read := "text/event-stream", normalizeEvents
 		full, filtered := randomStream(random)
 		switch random.IntN(3) {
 		case 0:
@@ -145,7 +145,7 @@ func TestListsLoseTheirHiddenEntriesThroughCaddy(t *testing.T) {
 				defer func() { _ = packer.Close() }()
 				out, flush = packer, packer.Flush
 			}
-			inPieces(rand.New(rand.NewPCG(seed, 0)), full, func(piece string) {
+			writeInPieces(rand.New(rand.NewPCG(seed, 0)), full, func(piece string) {
 				_, _ = io.WriteString(out, piece)
 				_, _ = flush(), http.NewResponseController(w).Flush()
 			})

@@ -31,7 +31,7 @@ func wantProbes(t *testing.T, b *testbed.Bed, probes []probe) {
 	}
 }
 
-func TestAMatchDoesWhatItSays(t *testing.T) {
+func TestMatchersInARuleAdmitOnlyWhatTheyDescribe(t *testing.T) {
 	t.Parallel()
 	const dev, prod = `"env":"dev"`, `"env":"prod"`
 	refused, allowed := []probe{{status: 403}}, []probe{{status: 200}}
@@ -114,7 +114,7 @@ func TestAMatchDoesWhatItSays(t *testing.T) {
 	b.WantLog(`"level":"warn"`, "several lines of client_ip", `"rule":"tool x"`)
 }
 
-func TestEveryKeyOfVarsHoldsInJSONToo(t *testing.T) {
+func TestEveryKeyOfVarsMustMatchInAJSONConfig(t *testing.T) {
 	t.Parallel()
 	config := func(match string) string {
 		return `{"admin":{"config":{"persist":false}},"apps":{"http":{"servers":{"s":{"listen":["127.0.0.1:$PORT"],"routes":[{"handle":[
@@ -130,7 +130,7 @@ func TestEveryKeyOfVarsHoldsInJSONToo(t *testing.T) {
 	}
 }
 
-func TestAMatchJudgesTheRequestAfterForwardAuth(t *testing.T) {
+func TestMatchSeesTheBodyAndIdentityAfterForwardAuth(t *testing.T) {
 	t.Parallel()
 	gate := testbed.NewUpstream(t)
 	rule := "policy {\ntool x match {\nexpression `!{http.request.body}.contains(\"DROP\") && {header.X-Auth-Subject} == 'user-1'`\n}\n}"
@@ -139,14 +139,14 @@ func TestAMatchJudgesTheRequestAfterForwardAuth(t *testing.T) {
 	assert.Contains(t, "the upstream's body", b.Upstream.LastRequest().Body, "SELECT")
 }
 
-func TestWhatAMatchCapturesReachesLaterHandlers(t *testing.T) {
+func TestMatchCapturesReachLaterHandlers(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t).Start(strings.Replace(testbed.RuleSite("tool x match vars_regexp env {arg.env} ^(dev|test)$"), "$PROXY", "request_header X-Env {re.env.1}{re.none.1}\n$PROXY", 1))
 	wantProbes(t, b, []probe{{arguments: `"env":"dev"`, status: 200}})
 	assert.Contains(t, "the capture", b.Upstream.LastRequest().Header.Get("X-Env"), "dev")
 }
 
-func TestClientIPIsTheTerminatorsUntilItIsTrusted(t *testing.T) {
+func TestClientIPIsTheProxysAddressUntilTheProxyIsTrusted(t *testing.T) {
 	t.Parallel()
 	config, far := testbed.RuleSite("tool x match client_ip private_ranges"), http.Header{"X-Forwarded-For": {"10.0.0.1, 203.0.113.7"}}
 	b := testbed.New(t).Start(config)
@@ -156,7 +156,7 @@ func TestClientIPIsTheTerminatorsUntilItIsTrusted(t *testing.T) {
 	wantProbes(t, b, []probe{{header: far, status: 403}})
 }
 
-func TestARuleThatWouldPassWhatItRefusesStopsTheLoad(t *testing.T) {
+func TestAMistakeThatWouldWeakenARuleStopsTheLoad(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartProtected(t, "")
 	const inQuotes, runOn, passesAll = "take the quotes away", "a line of its own", "would pass everything"
@@ -198,7 +198,7 @@ func TestARuleThatWouldPassWhatItRefusesStopsTheLoad(t *testing.T) {
 	}
 }
 
-func TestAValueThatIsOnlyAnOptionsNameStaysAValue(t *testing.T) {
+func TestAValueMayEqualTheNameOfAnOption(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartProtected(t, "")
 	for line, group := range map[string]string{
@@ -212,7 +212,7 @@ func TestAValueThatIsOnlyAnOptionsNameStaysAValue(t *testing.T) {
 	b.Reload(testbed.Site("", "claim groups dev secret ops policy editors\nscopes read resource write"))
 }
 
-func TestWhatCanMatchNothingThatWasMeantIsWarnedOf(t *testing.T) {
+func TestAPatternThatCannotMatchAsIntendedGetsAWarning(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartProtected(t, "claim email *@example.com")
 	b.WantLog(`"level":"warn"`, "claim email has a *", "claim_like")

@@ -16,7 +16,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-func TestEveryWayInIsRefusedForADeniedName(t *testing.T) {
+func TestADeniedNameIsRefusedInEveryMethodThatCarriesIt(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t).Start(testbed.ReasonSite("", "policy {\ntool secret deny\nprompt secret deny\nresource file:///secret/* deny\n}"))
 	token := b.Token(nil)
@@ -60,7 +60,7 @@ func TestEveryWayInIsRefusedForADeniedName(t *testing.T) {
 	}
 }
 
-func TestRequestsThatCouldBeReadTwoWays(t *testing.T) {
+func TestMalformedAndAmbiguousRequestsAreRefused(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t).Start(testbed.ReasonSite("", "max_body_size 2MiB\npolicy {\ntool open public\nmethod vendor/* allow\n}"))
 	token := b.Token(nil)
@@ -145,7 +145,7 @@ func TestRequestsThatCouldBeReadTwoWays(t *testing.T) {
 	assert.Equal(t, "chunks that nest too deep", b.RawStatus(t, head+bearer+chunk(strings.Repeat("[", 513))), 400)
 }
 
-func TestRulesAndStepUp(t *testing.T) {
+func TestRulesDecideCallsAndChallengesNameTheScopesToRequest(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t).Start(testbed.ReasonSite("", `scopes base
 		scopes_supported base hint
@@ -210,7 +210,7 @@ func TestRulesAndStepUp(t *testing.T) {
 	}
 }
 
-func TestMatch(t *testing.T) {
+func TestMatchChecksArgumentsClaimsAndNames(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t).Start(strings.Replace(testbed.ReasonSite("", `policy {
 			tool deploy match {
@@ -289,7 +289,7 @@ func TestMatch(t *testing.T) {
 	assert.NotContains(t, "the log", b.Caddy.Log(), "hidden-argument", `"level":"error"`)
 }
 
-func TestWhatNeedsNoToken(t *testing.T) {
+func TestAPublicRuleAdmitsAnonymousCallersOnlyToPublicOperations(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartProtected(t, "scopes base\npolicy {\ntool search public\ntool debug deny\ntool mine allow\nprompt greet public\nresource docs://* public\n}")
 	listen := func(wanted string) string { return testbed.RPC("subscriptions/listen", `{"notifications":`+wanted+`}`) }
@@ -333,7 +333,7 @@ const listRules = `
 	resource x://scoped* scopes more
 `
 
-func TestWhatListsShow(t *testing.T) {
+func TestListEntriesDependOnTheCallerAndTheListMode(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartProtected(t, "")
 	b.Upstream.SetHandler(testbed.RespondJSON(testbed.UnfilteredList))
@@ -359,7 +359,7 @@ func TestWhatListsShow(t *testing.T) {
 	b.WantLog("would hide list entries", `"entries":["denied","claimed"`)
 }
 
-func TestListsAreFilteredHoweverTheyCome(t *testing.T) {
+func TestListsAreFilteredInEveryResponseFormat(t *testing.T) {
 	t.Parallel()
 	filtered := testbed.FullList("private", "open scoped matched other", "other", "open scoped other")
 	compress := func(text string) string {
@@ -436,7 +436,7 @@ func TestListsAreFilteredHoweverTheyCome(t *testing.T) {
 	}
 }
 
-func TestReportOnlyRefusesNothingButNeverWaivesAToken(t *testing.T) {
+func TestReportOnlyAdmitsWhatRulesRefuseButStillRequiresAToken(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t).Start(testbed.ReasonSite("", "scopes base\npolicy {"+listRules+"report_only\n}"))
 	token := b.Token(jwt.MapClaims{"scope": "base"})

@@ -24,7 +24,7 @@ const (
 
 // Real requests say what each layout does, so nothing here knows how Caddy routes.
 // LAYOUT_SEED is the first seed, and LAYOUT_SEEDS how many to run. Each makes one config.
-func TestComposedLayoutsWarnExactlyWhenOpen(t *testing.T) {
+func TestWarningsAgreeWithRealRequestsInRandomLayouts(t *testing.T) {
 	t.Parallel()
 	first := testbed.Must(strconv.ParseUint(cmp.Or(os.Getenv("LAYOUT_SEED"), "0"), 10, 64))
 	seeds := testbed.Must(strconv.ParseUint(cmp.Or(os.Getenv("LAYOUT_SEEDS"), "5"), 10, 64))
@@ -32,11 +32,11 @@ func TestComposedLayoutsWarnExactlyWhenOpen(t *testing.T) {
 	for seed := first; seed < first+seeds; seed++ {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			random := rand.New(rand.NewPCG(seed, 0))
-			var layouts []composedLayout
+			var layouts []siteLayout
 			for n := range composedPerConfig {
-				layouts = append(layouts, composeLayout(random, n))
+				layouts = append(layouts, randomLayout(random, n))
 			}
-			b := composedStart(t, layouts...)
+			b := startLayouts(t, layouts...)
 			for _, layout := range layouts {
 				total++
 				for _, outcome := range layout.check(t, b) {
@@ -53,7 +53,7 @@ func TestComposedLayoutsWarnExactlyWhenOpen(t *testing.T) {
 	}
 }
 
-func TestComposedLayoutsThatOnceMisledTheLoad(t *testing.T) {
+func TestWarningsAgreeWithRealRequestsInDifficultLayouts(t *testing.T) {
 	t.Parallel()
 	const guarded = "BLOCK ; PROXY ; "
 	bypass := func(conditions string) string {
@@ -79,11 +79,11 @@ func TestComposedLayoutsThatOnceMisledTheLoad(t *testing.T) {
 		{"metadata whose path is refused", "BLOCK /mcp/* ; rewrite * /mcp ; PROXY", "open, unserved"},
 		{"a stripped prefix", "mcp_auth_metadata ; handle_path /pub/* { ; PROXY ; } ; handle { ; " + guarded + "}", "open around, served"},
 	}
-	var layouts []composedLayout
+	var layouts []siteLayout
 	for n, row := range rows {
-		layouts = append(layouts, newComposedLayout(n, "/mcp", "", row.site))
+		layouts = append(layouts, newSiteLayout(n, "/mcp", "", row.site))
 	}
-	b := composedStart(t, layouts...)
+	b := startLayouts(t, layouts...)
 	for n, row := range rows {
 		t.Run(row.name, func(t *testing.T) {
 			assert.Equal(t, "what real requests show", strings.Join(layouts[n].check(t, b), ", "), row.outcomes)
@@ -91,26 +91,26 @@ func TestComposedLayoutsThatOnceMisledTheLoad(t *testing.T) {
 	}
 }
 
-func TestComposedSiteWithMoreConditionsThanAreTried(t *testing.T) {
+func TestASiteWithMoreConditionsThanAreTriedGetsNoFalseWarning(t *testing.T) {
 	t.Parallel()
 	var site string
 	for n := range 100 {
 		site += fmt.Sprintf("@h%d header X-%[1]d 1 ; respond @h%[1]d 404 ; ", n)
 	}
-	layout := newComposedLayout(0, "/mcp", "", "mcp_auth_metadata ; route { ; "+site+"@ours header X-Key k ; handle @ours { ; BLOCK ; PROXY ; } ; }")
-	assert.Equal(t, "what real requests show", strings.Join(layout.check(t, composedStart(t, layout)), ", "), "guarded, served")
+	layout := newSiteLayout(0, "/mcp", "", "mcp_auth_metadata ; route { ; "+site+"@ours header X-Key k ; handle @ours { ; BLOCK ; PROXY ; } ; }")
+	assert.Equal(t, "what real requests show", strings.Join(layout.check(t, startLayouts(t, layout)), ", "), "guarded, served")
 }
 
-// composedLayout is a site with one resource and one upstream, and the named routes that only it invokes.
-type composedLayout struct {
+// siteLayout is a site with one resource and one upstream, and the named routes that only it invokes.
+type siteLayout struct {
 	host, path, caddyfile string
 }
 
-func (l composedLayout) resource() string { return "https://" + l.host + l.path }
+func (l siteLayout) resource() string { return "https://" + l.host + l.path }
 
-// newComposedLayout takes text in which " ; " ends a line, and BLOCK and PROXY start one, with an optional matcher.
-func newComposedLayout(n int, path, named, site string) composedLayout {
-	l := composedLayout{host: fmt.Sprintf("mcp.site%d.test", n), path: path}
+// newSiteLayout takes text in which " ; " ends a line, and BLOCK and PROXY start one, with an optional matcher.
+func newSiteLayout(n int, path, named, site string) siteLayout {
+	l := siteLayout{host: fmt.Sprintf("mcp.site%d.test", n), path: path}
 	text := strings.NewReplacer(" ; ", "\n", "HOST", "*"+strings.TrimPrefix(l.host, "mcp")).Replace(named + "http://HOST:$PORT { ; " + site + " ; } ; ")
 	text = composedBlock.ReplaceAllString(text, "mcp_auth$1 {\nresource "+l.resource()+"\nissuer $$ISSUER\n}")
 	l.caddyfile = composedProxy.ReplaceAllString(text, "reverse_proxy$1 $$UPSTREAM {\nheader_up Host {upstream_hostport}\n}")
@@ -128,7 +128,7 @@ var (
 	composedDebug = regexp.MustCompile(`query.debug[}!= "]*(1?)`)
 )
 
-func composedStart(t *testing.T, layouts ...composedLayout) *testbed.Bed {
+func startLayouts(t *testing.T, layouts ...siteLayout) *testbed.Bed {
 	t.Helper()
 	var config strings.Builder
 	for _, layout := range layouts {
@@ -138,7 +138,7 @@ func composedStart(t *testing.T, layouts ...composedLayout) *testbed.Bed {
 }
 
 // check compares the load's warnings with what real requests do, and returns the latter.
-func (l composedLayout) check(t *testing.T, b *testbed.Bed) (outcomes []string) {
+func (l siteLayout) check(t *testing.T, b *testbed.Bed) (outcomes []string) {
 	t.Helper()
 	var warnings []string
 	for _, line := range b.LogLines(`"resource":"`+l.resource()+`"`, `"logger":"mcp_auth"`, `"level":"warn"`) {
@@ -212,7 +212,7 @@ func (l composedLayout) check(t *testing.T, b *testbed.Bed) (outcomes []string) 
 }
 
 // callers returns a request for each combination of the headers and parameters that the layout names.
-func (l composedLayout) callers() []testbed.Request {
+func (l siteLayout) callers() []testbed.Request {
 	all := []testbed.Request{{Host: l.host, Path: l.path, Header: http.Header{}}}
 	vary := func(named *regexp.Regexp, set func(r *testbed.Request, value string)) {
 		var values []string
@@ -244,16 +244,16 @@ func composedBadHost(b *testbed.Bed, r testbed.Request) *http.Request {
 	return req
 }
 
-// composer makes one layout at random.
-type composer struct {
+// layoutGenerator makes one layout at random.
+type layoutGenerator struct {
 	*rand.Rand
 	n, names int
 	named    string
 }
 
-func composeLayout(random *rand.Rand, n int) composedLayout {
+func randomLayout(random *rand.Rand, n int) siteLayout {
 	for {
-		c := &composer{Rand: random, n: n}
+		c := &layoutGenerator{Rand: random, n: n}
 		site := c.lines(0)
 		if c.IntN(4) == 0 {
 			site += " ; mcp_auth_metadata"
@@ -262,19 +262,19 @@ func composeLayout(random *rand.Rand, n int) composedLayout {
 			site += " ; handle_errors " + c.pick("", "", "400", "405", "4xx", "502 503", "5xx") + " { ; " + c.lines(1) + " ; }"
 		}
 		if all := c.named + site; strings.Contains(all, "BLOCK") && strings.Contains(all, "PROXY") {
-			return newComposedLayout(n, c.pick("/mcp", "/mcp", "/api/mcp", "/api/mcp", "/"), c.named, site)
+			return newSiteLayout(n, c.pick("/mcp", "/mcp", "/api/mcp", "/api/mcp", "/"), c.named, site)
 		}
 	}
 }
 
-func (c *composer) pick(from ...string) string { return from[c.IntN(len(from))] }
+func (c *layoutGenerator) pick(from ...string) string { return from[c.IntN(len(from))] }
 
-func (c *composer) name() string {
+func (c *layoutGenerator) name() string {
 	c.names++
 	return fmt.Sprintf("n%d-%d", c.n, c.names)
 }
 
-func (c *composer) lines(depth int) string {
+func (c *layoutGenerator) lines(depth int) string {
 	var lines []string
 	for range 1 + c.IntN(4-min(depth, 2)) {
 		lines = append(lines, c.line(depth))
@@ -282,7 +282,7 @@ func (c *composer) lines(depth int) string {
 	return strings.Join(lines, " ; ")
 }
 
-func (c *composer) line(depth int) string {
+func (c *layoutGenerator) line(depth int) string {
 	kinds := 20
 	if depth == 3 {
 		kinds = 13 // those that hold no others
@@ -318,7 +318,7 @@ func (c *composer) line(depth int) string {
 }
 
 // matched returns a directive with no matcher, with a path, or with a named matcher of one or two conditions.
-func (c *composer) matched(directive, rest string) string {
+func (c *layoutGenerator) matched(directive, rest string) string {
 	switch c.IntN(5) {
 	case 0, 1:
 		return directive + " * " + rest
@@ -332,11 +332,11 @@ func (c *composer) matched(directive, rest string) string {
 	return name + " { ; " + conditions + " ; } ; " + directive + " " + name + " " + rest
 }
 
-func (c *composer) path() string {
+func (c *layoutGenerator) path() string {
 	return c.pick("/mcp", "/mcp*", "/mcp/*", "/MCP", "/api/*", "/api/mcp", "/*/mcp", "/other", "/", "/*", "/.well-known/*")
 }
 
-func (c *composer) condition() string {
+func (c *layoutGenerator) condition() string {
 	switch c.IntN(9) {
 	case 0:
 		return "path " + c.path() + " " + c.path()

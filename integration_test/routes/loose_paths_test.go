@@ -10,7 +10,7 @@ import (
 )
 
 // Express takes /admin for /admin/, /sse/ for /sse, and any case for the one that a route has.
-func TestLoosePathsStayOutOfABlocksPlace(t *testing.T) {
+func TestAnotherCaseOrFinalSlashDoesNotGetAroundABlock(t *testing.T) {
 	t.Parallel()
 	long := "/x/" + strings.Repeat("a", 8<<10)
 	neighbour := testbed.NewUpstream(t)
@@ -32,8 +32,8 @@ func TestLoosePathsStayOutOfABlocksPlace(t *testing.T) {
 	for _, row := range rows {
 		t.Run(row.name, func(t *testing.T) {
 			// A config each, since one site's patterns can take another's paths off the fast path.
-			layout := newComposedLayout(0, "/mcp", "", "mcp_auth_metadata ; "+row.site)
-			b := composedStart(t, layout)
+			layout := newSiteLayout(0, "/mcp", "", "mcp_auth_metadata ; "+row.site)
+			b := startLayouts(t, layout)
 			for _, path := range row.refused {
 				b.Want(t, http.StatusBadRequest, testbed.Request{Host: layout.host, Path: path})
 			}

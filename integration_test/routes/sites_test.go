@@ -82,7 +82,7 @@ func TestResourcesOnOneHostStayApart(t *testing.T) {
 	}
 }
 
-func TestOneSiteNeverAnswersForAnother(t *testing.T) {
+func TestOneSiteNeverServesTheMetadataOfAnother(t *testing.T) {
 	t.Parallel()
 	block := func(resource string) string { return "mcp_auth {\nresource " + resource + "\nissuer $ISSUER\n}\n" }
 	b := testbed.New(t).Start(`
@@ -132,7 +132,7 @@ func TestOneSiteNeverAnswersForAnother(t *testing.T) {
 	}
 }
 
-func TestMetadataDocument(t *testing.T) {
+func TestTheMetadataDocumentDescribesTheConfiguredResource(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
 	b.Env = []string{"NAME=Ferramentas"}
@@ -186,7 +186,7 @@ func TestOneIssuerCannotSignForAnother(t *testing.T) {
 	b.Want(t, 401, testbed.Request{Token: second.Token(b.Resource, jwt.MapClaims{"iss": b.Issuer.URL})})
 }
 
-func TestMissingMetadataHandlerIsWarnedOf(t *testing.T) {
+func TestAMissingMetadataHandlerGetsAWarning(t *testing.T) {
 	t.Parallel()
 	const config = "http://mcp.example.com:$PORT {\nhandle_path /svc/* {\nmcp_auth {\nresource https://mcp.example.com/svc/mcp\nissuer $ISSUER\n}\n$PROXY\n}\n}"
 	const warning = "add the line mcp_auth_metadata"
@@ -198,7 +198,7 @@ func TestMissingMetadataHandlerIsWarnedOf(t *testing.T) {
 	b.Start(config).WantLog(warning, testbed.ResourceMetadataPath+"/svc/mcp")
 }
 
-func TestJSONConfig(t *testing.T) {
+func TestAJSONConfigGuardsTheResourceAndServesItsMetadata(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t).Start(`{"admin":{"config":{"persist":false}},"apps":{"http":{"servers":{"s":{"listen":["127.0.0.1:$PORT"],"routes":[
 		{"match":[{"path":["/.well-known/*"]}],"handle":[{"handler":"mcp_auth_metadata"}],"terminal":true},

@@ -12,11 +12,11 @@ import (
 
 const longMethod = "AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA"
 
-func inLayout(directives string) string {
+func expandLayout(directives string) string {
 	return strings.NewReplacer("$B", testbed.BlockFor("", "/mcp", ""), " ; ", "\n").Replace(directives)
 }
 
-func TestAnOpenLayoutIsWarnedOf(t *testing.T) {
+func TestAnUnguardedLayoutGetsAWarning(t *testing.T) {
 	t.Parallel()
 	for name, tc := range map[string]struct {
 		before, site string
@@ -55,7 +55,7 @@ func TestAnOpenLayoutIsWarnedOf(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			b, config := testbed.New(t), inLayout(tc.before+":$PORT { ; "+tc.site+" ; }")
+			b, config := testbed.New(t), expandLayout(tc.before+":$PORT { ; "+tc.site+" ; }")
 			path := b.WriteFile("Caddyfile", b.Config(config))
 			validation := b.RunCommand("", "validate", "--config", path)
 			assert.Equal(t, "exit code", validation.Code, 0)
@@ -71,7 +71,7 @@ func TestAnOpenLayoutIsWarnedOf(t *testing.T) {
 	}
 }
 
-func TestAnUnservedURLIsWarnedOf(t *testing.T) {
+func TestUnservedMetadataOrAnUnreachedBlockGetsAWarning(t *testing.T) {
 	t.Parallel()
 	for site, says := range map[string]string{
 		"handle /.well-known/* { ; respond 404 ; } ; handle { ; $B $PROXY ; }": testbed.WarningUnserved,
@@ -81,13 +81,13 @@ func TestAnUnservedURLIsWarnedOf(t *testing.T) {
 		"mcp_auth_metadata ; route { ; respond /mcp 404 ; $B $PROXY ; }":       testbed.WarningUnreached,
 	} {
 		b := testbed.New(t)
-		log := b.RunCommand("", "validate", "--config", b.WriteFile("Caddyfile", b.Config(inLayout(":$PORT { ; "+site+" ; }")))).Stderr
+		log := b.RunCommand("", "validate", "--config", b.WriteFile("Caddyfile", b.Config(expandLayout(":$PORT { ; "+site+" ; }")))).Stderr
 		assert.Contains(t, site, log, says)
 		assert.NotContains(t, site, log, testbed.WarningUnguarded)
 	}
 }
 
-func TestASoundLayoutGetsNoWarning(t *testing.T) {
+func TestACorrectLayoutGetsNoWarning(t *testing.T) {
 	t.Parallel()
 	const other = "reverse_proxy 127.0.0.1:1"
 	for _, config := range []string{
@@ -108,16 +108,16 @@ func TestASoundLayoutGetsNoWarning(t *testing.T) {
 		"http://a.example.com:$PORT, https://a.example.com { ; tls internal ; @plain protocol http ; redir @plain https://{host}{uri} ; $B $PROXY ; }",
 	} {
 		b := testbed.New(t)
-		result := b.RunCommand("", "validate", "--config", b.WriteFile("Caddyfile", b.Config(inLayout(config))))
+		result := b.RunCommand("", "validate", "--config", b.WriteFile("Caddyfile", b.Config(expandLayout(config))))
 		assert.Contains(t, config, result.Stdout+result.Stderr, "Valid configuration")
 		assert.NotContains(t, config, result.Stderr, testbed.WarningUnguarded, testbed.WarningUnserved, testbed.WarningUnreached)
 	}
 }
 
-func TestALoadThatFailsWarnsOfNoLayout(t *testing.T) {
+func TestAConfigThatFailsToLoadGetsNoLayoutWarning(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
-	result := b.RunCommand("", "validate", "--config", b.WriteFile("Caddyfile", b.Config(inLayout(":$PORT { ; route { ; $B @bad path_regexp ( ; respond @bad no ; $PROXY ; } ; }"))))
+	result := b.RunCommand("", "validate", "--config", b.WriteFile("Caddyfile", b.Config(expandLayout(":$PORT { ; route { ; $B @bad path_regexp ( ; respond @bad no ; $PROXY ; } ; }"))))
 	assert.Equal(t, "exit code", result.Code, 1)
 	assert.NotContains(t, "caddy validate", result.Stderr, testbed.WarningUnguarded, testbed.WarningUnserved, testbed.WarningUnreached)
 }
@@ -160,7 +160,7 @@ func TestExplainFollowsTheRoutes(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
 	explain := func(site string, flags ...string) (report.Report, int) {
-		return b.RunExplain(t, b.WriteFile("Caddyfile", b.Config(inLayout(":$PORT { ; "+site+" ; }"))), b.Token(nil), flags...)
+		return b.RunExplain(t, b.WriteFile("Caddyfile", b.Config(expandLayout(":$PORT { ; "+site+" ; }"))), b.Token(nil), flags...)
 	}
 	found, code := explain("vars zone inner ; rewrite /mcp /v2 ; "+testbed.BlockFor("", "/mcp", "policy {\ntool * match {\npath /v2\nvars zone inner\n}\n}")+"$PROXY", "--tool", "a")
 	assert.Equal(t, "after a rewrite", testbed.ToJSON([]any{code, found.Steps[0].Name, found.Steps[0].Status, found.Reason}), `[0,"route","pass","ok"]`)

@@ -12,7 +12,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-func pages() []string {
+func docPages() []string {
 	return append(testbed.Must(filepath.Glob("../../docs/*.md")), "../../README.md")
 }
 
@@ -20,7 +20,7 @@ func TestEveryConfigInTheDocsLoads(t *testing.T) {
 	t.Parallel()
 	configs := map[string]string{"Caddyfile.example": string(testbed.Must(os.ReadFile("../../Caddyfile.example")))}
 	fence := regexp.MustCompile("(?s)```(caddyfile|json)\n(.*?)```")
-	for _, page := range pages() {
+	for _, page := range docPages() {
 		for n, block := range fence.FindAllStringSubmatch(string(testbed.Must(os.ReadFile(page))), -1) {
 			switch name := fmt.Sprint(filepath.Base(page), " ", n+1); {
 			case block[1] == "caddyfile" && strings.HasPrefix(block[2], "mcp_auth {"):
@@ -54,7 +54,7 @@ func TestEveryLinkInTheDocsLeadsSomewhere(t *testing.T) {
 	t.Parallel()
 	link, heading := regexp.MustCompile(`\]\(([^):#]*)(?:#([^)]+))?\)`), regexp.MustCompile(`(?m)^#+ (.*)$`)
 	anchorOf := strings.NewReplacer(" ", "-", "'", "", "+", "", ",", "", "`", "")
-	for _, page := range pages() {
+	for _, page := range docPages() {
 		for _, found := range link.FindAllStringSubmatch(string(testbed.Must(os.ReadFile(page))), -1) {
 			target := page
 			if found[1] != "" {

@@ -21,15 +21,15 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/mcp/message"
 )
 
-// witness is a real SDK server that notes each method and name that it is about to act on.
-type witness struct {
+// recordingServer is a real SDK server that notes each method and name that it is about to act on.
+type recordingServer struct {
 	http.Handler
 	mu    sync.Mutex
 	acted []string
 }
 
-func newWitness() *witness {
-	w := new(witness)
+func newRecordingServer() *recordingServer {
+	w := new(recordingServer)
 	server := mcp.NewServer(&mcp.Implementation{Name: "witness"}, nil)
 	server.AddReceivingMiddleware(func(mcp.MethodHandler) mcp.MethodHandler {
 		return func(_ context.Context, method string, r mcp.Request) (mcp.Result, error) {
@@ -48,7 +48,7 @@ func newWitness() *witness {
 	return w
 }
 
-func (w *witness) take() []string {
+func (w *recordingServer) take() []string {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	acted := w.acted
@@ -103,8 +103,8 @@ func readWithEncodingJSON(body []byte) (acts []string) {
 	return acts
 }
 
-// wantAllJudged checks that nobody acts on anything in body but what the plugin read there.
-func wantAllJudged(t *testing.T, body []byte, sdkActs []string) {
+// wantOnlyCheckedActions checks that nobody acts on anything in body but what the plugin read there.
+func wantOnlyCheckedActions(t *testing.T, body []byte, sdkActs []string) {
 	t.Helper()
 	messages, err := message.Parse(body)
 	if err != nil {
@@ -128,8 +128,8 @@ func wantAllJudged(t *testing.T, body []byte, sdkActs []string) {
 
 func pick[T any](random *rand.Rand, from ...T) T { return from[random.IntN(len(from))] }
 
-// trickyBody returns a call of "safe" or "denied", now and then with keys that are repeated, escaped or misspelt.
-func trickyBody(random *rand.Rand) string {
+// randomBody returns a call of "safe" or "denied", now and then with keys that are repeated, escaped or misspelt.
+func randomBody(random *rand.Rand) string {
 	object := func(members ...func() (key, value string)) string {
 		var parts []string
 		for _, member := range members {
@@ -162,16 +162,16 @@ func trickyBody(random *rand.Rand) string {
 	return pick(random, "", "", "", " ", "\uFEFF") + pick(random, call(), call(), call(), "["+call()+","+call()+"]") + pick(random, "", "", "", "", "", "\n", call())
 }
 
-func TestServersActOnlyOnWhatWasJudged(t *testing.T) {
+func TestServersActOnlyOnWhatThePluginChecked(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t).Start(strings.Replace(testbed.Site("", "policy {\ntool denied deny\nprompt denied deny\nresource x://denied deny\n}"),
 		"$PROXY", "request_header X-Judged {http.mcp_auth.method}|{http.mcp_auth.name}\n$PROXY", 1))
-	server := newWitness()
+	server := newRecordingServer()
 	b.Upstream.SetHandler(server)
 	token, random := b.Token(nil), rand.New(rand.NewPCG(4, 3))
 	statuses, acted := map[int]int{}, 0
 	for range 3000 {
-		before, body := b.Upstream.RequestCount(), trickyBody(random)
+		before, body := b.Upstream.RequestCount(), randomBody(random)
 		got := b.Do(testbed.Request{Token: token, Body: body})
 		if b.Upstream.RequestCount() == before {
 			statuses[got.Status]++
@@ -179,7 +179,7 @@ func TestServersActOnlyOnWhatWasJudged(t *testing.T) {
 		}
 		arrived, acts := b.Upstream.LastRequest(), server.take()
 		assert.Equal(t, "the upstream's body", arrived.Body, strings.TrimPrefix(body, "\uFEFF"))
-		wantAllJudged(t, []byte(arrived.Body), acts)
+		wantOnlyCheckedActions(t, []byte(arrived.Body), acts)
 		assert.NotContains(t, "what was acted on", strings.Join(append(acts, readWithEncodingJSON([]byte(arrived.Body))...), " "), "denied")
 		if len(acts) == 2 && !strings.HasPrefix(acts[0], "completion") && json.Unmarshal([]byte(arrived.Body), new([]any)) != nil {
 			assert.Equal(t, "the running plugin's own word", arrived.Header.Get("X-Judged"), acts[1])
@@ -191,13 +191,13 @@ func TestServersActOnlyOnWhatWasJudged(t *testing.T) {
 	}
 }
 
-func FuzzServersActOnlyOnWhatWasJudged(f *testing.F) {
+func FuzzServersActOnlyOnWhatThePluginChecked(f *testing.F) {
 	random := rand.New(rand.NewPCG(1, 2))
 	for range 40 {
-		f.Add([]byte(trickyBody(random)))
+		f.Add([]byte(randomBody(random)))
 	}
 	f.Add([]byte(testbed.RPC("subscriptions/listen", `{"notifications":{"resourceSubscriptions":["x://a","x://b"]}}`)))
-	server := newWitness()
+	server := newRecordingServer()
 	f.Fuzz(func(t *testing.T, sent []byte) {
 		post := func(body []byte) *http.Request {
 			ctx, cancel := context.WithTimeout(t.Context(), time.Second) // the SDK waits for ever on some batches
@@ -215,7 +215,7 @@ func FuzzServersActOnlyOnWhatWasJudged(f *testing.F) {
 		}
 		if _, err := message.Parse(body); err == nil {
 			server.ServeHTTP(httptest.NewRecorder(), post(body))
-			wantAllJudged(t, body, server.take())
+			wantOnlyCheckedActions(t, body, server.take())
 		}
 	})
 }

@@ -81,7 +81,7 @@ func TestAPathThatCouldGetAroundABlockIsRefused(t *testing.T) {
 	}
 }
 
-func TestANeighboursPathsAreItsOwnAffair(t *testing.T) {
+func TestOddPathsToAnUnguardedServerPassUnchanged(t *testing.T) {
 	t.Parallel()
 	neighbour := testbed.NewUpstream(t)
 	b := testbed.New(t).Start(":$PORT {\nmcp_auth_metadata\nhandle /app/* {\nreverse_proxy " + neighbour.Address + "\n}\nhandle {\n" + testbed.BlockFor("", "/mcp", "") + "$PROXY\n}\n}")
@@ -91,7 +91,7 @@ func TestANeighboursPathsAreItsOwnAffair(t *testing.T) {
 	}
 }
 
-func TestANeighboursMetadataGoesToItsRoute(t *testing.T) {
+func TestAnotherServersMetadataGoesToItsOwnRoute(t *testing.T) {
 	t.Parallel()
 	neighbour := testbed.NewUpstream(t)
 	neighbour.SetHandler(testbed.RespondJSON(`{"resource":"the neighbour's"}`))
@@ -123,7 +123,7 @@ func TestANeighboursMetadataGoesToItsRoute(t *testing.T) {
 	assert.NotContains(t, "what passed the block", testbed.ToJSON(neighbour.LastRequest().Header), "forged")
 }
 
-func TestAnOddPathThatCostsTooMuchIsRefused(t *testing.T) {
+func TestAnOddPathThatCostsTooMuchToCheckIsRefused(t *testing.T) {
 	t.Parallel()
 	const fiveQuirks = "/a%2Fb/c%5Cd/e./f//%67"
 	letters := func(n int) string { return strings.Repeat("a", n) }

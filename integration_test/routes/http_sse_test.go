@@ -13,7 +13,7 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-func TestTheEndpointOfHTTPSSEIsNamedAsTheClientMustReachIt(t *testing.T) {
+func TestTheEndpointEventIsRewrittenToAPathThatTheClientCanReach(t *testing.T) {
 	t.Parallel()
 	block := testbed.BlockFor("", "/a/sse", "")
 	stripped := "mcp_auth_metadata\nhandle_path /a/* {\n" + block + "$PROXY\n}"
@@ -46,7 +46,7 @@ func TestTheEndpointOfHTTPSSEIsNamedAsTheClientMustReachIt(t *testing.T) {
 	assert.Equal(t, "such warnings", len(b.LogLines("names an endpoint")), 1)
 }
 
-func TestAStreamsFirstEventIsNotHeldBack(t *testing.T) {
+func TestTheEndpointEventArrivesWhileTheStreamIsOpen(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t).Start(":$PORT {\nmcp_auth_metadata\nhandle_path /a/* {\n" + testbed.BlockFor("", "/a/sse", "") + "$PROXY\n}\n}")
 	b.Upstream.SetHandler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

@@ -33,7 +33,7 @@ func postJSON(client *http.Client, url, token string, body io.Reader, length int
 	return resp.StatusCode, string(answer), err
 }
 
-func TestSlowBodiesAreCappedAndGoodCallersServed(t *testing.T) {
+func TestSlowBodiesAreCappedWhileOtherRequestsAreServed(t *testing.T) {
 	t.Parallel()
 	// Each takes 1 MiB of the 64 for callers without a token.
 	const tricklers, fit, sent = 80, 64, 600 << 10
@@ -86,7 +86,7 @@ func TestSlowBodiesAreCappedAndGoodCallersServed(t *testing.T) {
 	}
 }
 
-func TestEachCallerOfAnUpstreamThatAnswersFirstGetsItsOwnBytes(t *testing.T) {
+func TestBodiesStayIntactWhenTheUpstreamRespondsBeforeReadingThem(t *testing.T) {
 	t.Parallel()
 	echo := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		control := http.NewResponseController(w)
@@ -114,7 +114,7 @@ func TestEachCallerOfAnUpstreamThatAnswersFirstGetsItsOwnBytes(t *testing.T) {
 	callers.Wait()
 }
 
-func TestTheArgumentsOfALargeCallOutlastItsBody(t *testing.T) {
+func TestArgumentPlaceholdersWorkAfterALargeBodyIsForwarded(t *testing.T) {
 	t.Parallel()
 	const policy = "policy {\ntool open public\n}"
 	call := testbed.Request{Body: callWithText(strings.Repeat("x", 100_000))}
