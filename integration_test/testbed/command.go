@@ -14,33 +14,44 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/caddyproc"
 )
 
-// CommandResult is how a run of the caddy command ended.
+// CommandResult is the output and the exit code of one run of the caddy command.
 type CommandResult struct {
-	Stdout, Stderr string
-	Code           int
+	Stdout string
+	Stderr string
+	Code   int
 }
 
-// RunCommand runs `caddy args...` to its end.
+// RunCommand runs `caddy args...` with the bed's home folder and environment, and waits for it to
+// exit. An exit code other than 0 does not fail the test.
 func (b *Bed) RunCommand(stdin string, args ...string) CommandResult {
 	b.T.Helper()
 	ctx, cancel := context.WithTimeout(b.T.Context(), 4*Timeout)
 	defer cancel()
-	cmd := Must(caddyproc.Command(ctx, b.Home, args...))
+
 	var stdout, stderr bytes.Buffer
-	cmd.Env, cmd.Stdin, cmd.Stdout, cmd.Stderr = append(cmd.Env, b.Env...), strings.NewReader(stdin), &stdout, &stderr
+	cmd := Must(caddyproc.Command(ctx, b.Home, args...))
+	cmd.Env = append(cmd.Env, b.Env...)
+	cmd.Stdin = strings.NewReader(stdin)
+	cmd.Stdout = &stdout
+	cmd.Stderr = &stderr
+
 	if err := cmd.Run(); err != nil && !errors.As(err, new(*exec.ExitError)) {
 		b.T.Fatal(err)
 	}
-	return CommandResult{stdout.String(), stderr.String(), cmd.ProcessState.ExitCode()}
+	return CommandResult{Stdout: stdout.String(), Stderr: stderr.String(), Code: cmd.ProcessState.ExitCode()}
 }
 
-func (b *Bed) RunExplain(t *testing.T, config, token string, flags ...string) (report.Report, int) {
+// RunExplain runs `caddy mcp-auth explain` on a config file and an access token, and returns the
+// report and the exit code. It checks that the output does not reveal the token.
+func (b *Bed) RunExplain(t *testing.T, configPath, token string, flags ...string) (report.Report, int) {
 	t.Helper()
-	result := b.RunCommand(token, append([]string{"mcp-auth", "explain", "--config", config, "--token-file", "-", "--json"}, flags...)...)
-	var found report.Report
-	if err := json.Unmarshal([]byte(result.Stdout), &found); err != nil {
+	args := append([]string{"mcp-auth", "explain", "--config", configPath, "--token-file", "-", "--json"}, flags...)
+	result := b.RunCommand(token, args...)
+
+	var explanation report.Report
+	if err := json.Unmarshal([]byte(result.Stdout), &explanation); err != nil {
 		t.Fatal(err, result)
 	}
 	assert.NotContains(t, "the output", result.Stdout+result.Stderr, token)
-	return found, result.Code
+	return explanation, result.Code
 }

@@ -1,25 +1,27 @@
 package testbed
 
 import (
-	"encoding/json"
-	"io"
-	"log"
+	"maps"
 	"strings"
 	"testing"
 	"time"
-	"unicode/utf16"
 )
 
-func Eventually(t *testing.T, what string, holds func() bool) {
+// Eventually polls condition until it is true, and stops the test if that takes longer than
+// Timeout. description completes the failure message "gave up waiting for ...".
+func Eventually(t *testing.T, description string, condition func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(Timeout); !holds(); time.Sleep(20 * time.Millisecond) {
+	deadline := time.Now().Add(Timeout)
+	for !condition() {
 		if time.Now().After(deadline) {
-			t.Fatalf("gave up waiting for %s", what)
+			t.Fatalf("gave up waiting for %s", description)
 		}
+		time.Sleep(20 * time.Millisecond)
 	}
 }
 
-// Must is for calls that fail only if the test itself is broken.
+// Must returns value, and panics if err is not nil. It is for calls that fail only if the test
+// itself is broken.
 func Must[T any](value T, err error) T {
 	if err != nil {
 		panic(err)
@@ -27,35 +29,21 @@ func Must[T any](value T, err error) T {
 	return value
 }
 
-func ToJSON(value any) string { return string(Must(json.Marshal(value))) }
-
-// QuietLog is for a server whose failed handshakes are part of the test.
-var QuietLog = log.New(io.Discard, "", 0)
-
-// FileEncodings are the ways in which editors and shells save one text.
-func FileEncodings(text string) map[string]string {
-	inUTF16 := func(text string, bigEndian bool) string {
-		var data []byte
-		for _, unit := range utf16.Encode([]rune(text)) {
-			if bigEndian {
-				unit = unit>>8 | unit<<8
-			}
-			data = append(data, byte(unit), byte(unit>>8))
-		}
-		return string(data)
-	}
-	windows := strings.ReplaceAll(text+"\n", "\n", "\r\n")
-	return map[string]string{
-		"clean": text, "final newlines": text + "\n\n", "CRLF": windows, "byte-order mark": "\uFEFF" + windows,
-		"UTF-16LE": inUTF16("\uFEFF"+windows, false), "UTF-16BE": inUTF16("\uFEFF"+text, true), "UTF-16 without a mark": inUTF16(text, false),
-	}
+// Merge returns a copy of base, which must not be nil, with changes applied. Entries whose value is
+// nil are left out, which lets a test remove a claim or a header parameter.
+func Merge(base, changes map[string]any) map[string]any {
+	merged := maps.Clone(base)
+	maps.Copy(merged, changes)
+	maps.DeleteFunc(merged, func(_ string, value any) bool { return value == nil })
+	return merged
 }
 
-// Tamper returns sealed text with one character changed.
-func Tamper(text string) string {
-	i, letter := len(text)/2, "A"
-	if text[i] == 'A' {
-		letter = "B"
+// containsAll reports whether text contains every one of parts.
+func containsAll(text string, parts []string) bool {
+	for _, part := range parts {
+		if !strings.Contains(text, part) {
+			return false
+		}
 	}
-	return text[:i] + letter + text[i+1:]
+	return true
 }

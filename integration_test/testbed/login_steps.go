@@ -2,65 +2,49 @@ package testbed
 
 import (
 	"crypto/rand"
-	"net/http"
 	"net/url"
 	"strings"
 	"testing"
 
-	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/loginclient"
 )
 
-// This file has single steps of a login, and what their answers must be.
+// This file has the single steps of a login, in their order. To take all of them, see login.go.
 
-// WantSuccess wants a success of the registration, token or revocation endpoint.
-func WantSuccess(t *testing.T, reply *loginclient.Reply) *loginclient.Reply {
-	t.Helper()
-	if err := reply.Err(); err != nil {
-		t.Fatal(err)
-	}
-	return reply
+// NewUserName returns a random user name, for a test case that must not share its user's stored
+// logins with other cases.
+func NewUserName() string { return "user-" + strings.ToLower(rand.Text()[:8]) }
+
+// NewBrowser returns a browser without cookies, which signs in at the provider as user.
+func (b *LoginBed) NewBrowser(user string) *loginclient.Browser {
+	return loginclient.NewBrowser(user, NoKeepAlive(b.Provider.Transport()))
 }
 
-// WantOAuthError wants this error, and nothing that a client could use.
-func WantOAuthError(t *testing.T, reply *loginclient.Reply, status int, code string) {
-	t.Helper()
-	if reply.Status != status || reply.Error != code || reply.Description == "" || reply.AccessToken+reply.RefreshToken+reply.ClientID != "" {
-		t.Errorf("got %d %.300s, want %d %s", reply.Status, reply.Body, status, code)
-	}
+// NewClient returns an OAuth client for the bed's resource that has not registered yet. It reuses
+// no connection, so it works across a reload or a restart.
+func (b *LoginBed) NewClient() *loginclient.Client {
+	return loginclient.New(b.Origin, b.Resource, NoKeepAlive(nil))
 }
 
-// WantErrorPage wants a page that names the reason, and from which the browser goes nowhere by itself.
-func WantErrorPage(t *testing.T, page *loginclient.Page, status int, reason string) {
-	t.Helper()
-	if page.Status != status || page.Header.Get("Location") != "" || page.Form() != nil || !strings.Contains(page.Text(), reason) {
-		t.Errorf("got %d %s %.400s, want %d and a page with %s", page.Status, page.Header.Get("Location"), page.Text(), status, reason)
-	}
+// RegisterClient returns a new OAuth client that has registered dynamically as a public client.
+func (b *LoginBed) RegisterClient() *loginclient.Client {
+	b.T.Helper()
+	client := b.NewClient()
+	response := Must(client.Register(b.T.Context(), nil))
+	WantSuccess(b.T, response)
+	return client
 }
 
-func WantConsentPage(t *testing.T, page *loginclient.Page) {
-	t.Helper()
-	if form := page.Form(); page.Status != http.StatusOK || form == nil || !form.Offers("decision", "allow") || !form.Offers("decision", "deny") {
-		t.Fatalf("got %d %s %.400s, want the consent page", page.Status, page.Header.Get("Location"), page.Text())
-	}
-}
-
-// WantErrorAtClient wants the URL that takes an error to the flow's client.
-func (b *LoginBed) WantErrorAtClient(t *testing.T, to *url.URL, flow *loginclient.Flow, code string) {
-	t.Helper()
-	if to == nil || !strings.HasPrefix(to.String(), flow.RedirectURI+"?") {
-		t.Fatalf("got %v, want %s at %s", to, code, flow.RedirectURI)
-	}
-	query := to.Query()
-	assert.Equal(t, "error, state, iss and code", [4]string{query.Get("error"), query.Get("state"), query.Get("iss"), query.Get("code")}, [4]string{code, flow.State, b.Origin, ""})
-}
-
-// GetAuthorizePage is the answer to an authorization request from a new browser.
+// GetAuthorizePage sends the client's authorization request, with changes to its parameters, from a
+// new browser of the user "ada". It returns the first response, and follows no redirect.
 func (b *LoginBed) GetAuthorizePage(client *loginclient.Client, changes url.Values) *loginclient.Page {
-	return Must(b.NewBrowser("ada").Get(b.T.Context(), client.Begin(changes).URL))
+	browser := b.NewBrowser("ada")
+	flow := client.Begin(changes)
+	return Must(browser.Get(b.T.Context(), flow.URL))
 }
 
-// CallbackURL takes a browser through consent and the provider, and returns the callback's URL without asking for it.
+// CallbackURL takes a browser through consent and the sign-in at the provider. It returns the URL
+// of mcp_login's callback that the provider redirects to, without requesting it.
 func (b *LoginBed) CallbackURL(t *testing.T, browser *loginclient.Browser, flow *loginclient.Flow) string {
 	t.Helper()
 	callback, err := browser.Visit(t.Context(), flow.URL, b.Origin+"/oauth/callback")
@@ -70,63 +54,13 @@ func (b *LoginBed) CallbackURL(t *testing.T, browser *loginclient.Browser, flow 
 	return callback.String()
 }
 
-// Authorize returns a flow with a code that is not redeemed yet.
+// Authorize takes user through the client's authorization request, with changes to its parameters.
+// The flow that it returns has an authorization code that has not been redeemed.
 func (b *LoginBed) Authorize(t *testing.T, client *loginclient.Client, user string, changes url.Values) *loginclient.Flow {
 	t.Helper()
 	flow, err := client.Authorize(t.Context(), b.NewBrowser(user), changes)
 	if err != nil || flow.Result.Get("code") == "" {
-		t.Fatalf("no code for %s: %v %v", user, flow.Result, err)
+		t.Fatalf("no authorization code for %s: %v %v", user, flow.Result, err)
 	}
 	return flow
 }
-
-// Login is a client with its latest tokens.
-type Login struct {
-	Client *loginclient.Client
-	*loginclient.Reply
-}
-
-// LogIn logs a new client in, with changes to its authorization request.
-func (b *LoginBed) LogIn(t *testing.T, user string, changes url.Values) *Login {
-	t.Helper()
-	return b.LogInClient(t, b.RegisterClient(), user, changes)
-}
-
-func (b *LoginBed) LogInClient(t *testing.T, client *loginclient.Client, user string, changes url.Values) *Login {
-	t.Helper()
-	if changes.Has("resource") {
-		client.Resource = changes.Get("resource")
-	}
-	return &Login{client, WantSuccess(t, Must(client.Redeem(t.Context(), b.Authorize(t, client, user, changes), nil)))}
-}
-
-// Refresh sends a refresh, and keeps the new tokens if there are any.
-func (l *Login) Refresh(t *testing.T, changes url.Values) *loginclient.Reply {
-	reply := Must(l.Client.Refresh(t.Context(), l.RefreshToken, changes))
-	if reply.Err() == nil {
-		l.Reply = reply
-	}
-	return reply
-}
-
-func (l *Login) WantRefreshOK(t *testing.T) {
-	t.Helper()
-	WantSuccess(t, l.Refresh(t, nil))
-}
-
-func (l *Login) WantEnded(t *testing.T) {
-	t.Helper()
-	WantOAuthError(t, l.Refresh(t, nil), http.StatusBadRequest, "invalid_grant")
-}
-
-func (l *Login) PingRequest() Request { return Request{Token: l.AccessToken} }
-
-// AtInstance returns the same login, at another instance.
-func (l *Login) AtInstance(other *Bed) *Login {
-	client := *l.Client
-	client.Issuer = other.Origin
-	return &Login{&client, l.Reply}
-}
-
-// NewUserName is for a row that needs a user of its own.
-func NewUserName() string { return "user-" + strings.ToLower(rand.Text()[:8]) }

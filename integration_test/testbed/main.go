@@ -1,6 +1,3 @@
-// Package testbed starts what an integration test needs: a real Caddy in a child process, an
-// issuer, an upstream and a mock identity provider, all on loopback. It also sends requests to them
-// and checks the responses. Each package beside it uses it.
 package testbed
 
 import (

@@ -2,7 +2,6 @@ package testbed
 
 import (
 	"context"
-	"net/http"
 	"sync/atomic"
 	"testing"
 
@@ -13,39 +12,46 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/internal/dev/devissuer"
 )
 
-// ConnectGoClient connects the official Go SDK's client, which knows only the URL, and counts its logins.
+// ConnectGoClient connects the official Go SDK's client to the resource at url, with this MCP
+// version. The client knows only the URL, so it must discover the development issuer, register and
+// log in by itself. The counter that is returned says how many logins it has started so far.
 func ConnectGoClient(t *testing.T, url, version string) (*mcp.ClientSession, *atomic.Int32) {
 	t.Helper()
-	const redirect = "http://127.0.0.1/callback" // never called: Approve returns the redirect
-	logins := new(atomic.Int32)
-	oauth := Must(auth.NewAuthorizationCodeHandler(&auth.AuthorizationCodeHandlerConfig{
-		RedirectURL: redirect,
-		DynamicClientRegistrationConfig: &auth.DynamicClientRegistrationConfig{Metadata: &oauthex.ClientRegistrationMetadata{
-			RedirectURIs: []string{redirect}, TokenEndpointAuthMethod: "none", GrantTypes: []string{"authorization_code", "refresh_token"},
-		}},
-		AuthorizationCodeFetcher: func(ctx context.Context, args *auth.AuthorizationArgs) (*auth.AuthorizationResult, error) {
-			logins.Add(1)
-			back, err := devissuer.Approve(ctx, args.URL)
-			if err != nil {
-				return nil, err
-			}
-			query := back.Query()
-			return &auth.AuthorizationResult{Code: query.Get("code"), State: query.Get("state"), Iss: query.Get("iss")}, nil
-		},
-	}))
-	session, err := mcp.NewClient(&mcp.Implementation{Name: "test", Version: "1"}, nil).Connect(t.Context(),
-		&mcp.StreamableClientTransport{Endpoint: url, OAuthHandler: oauth}, &mcp.ClientSessionOptions{ProtocolVersion: version})
+	loginCount := new(atomic.Int32)
+	transport := &mcp.StreamableClientTransport{Endpoint: url, OAuthHandler: newOAuthHandler(loginCount)}
+	client := mcp.NewClient(&mcp.Implementation{Name: "test", Version: "1"}, nil)
+
+	session, err := client.Connect(t.Context(), transport, &mcp.ClientSessionOptions{ProtocolVersion: version})
 	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = session.Close() })
-	return session, logins
+	return session, loginCount
 }
 
-type BearerTransport string
+// newOAuthHandler returns the SDK's handler for a public client that registers dynamically. In
+// place of a user with a browser, it approves each authorization request and adds 1 to loginCount.
+func newOAuthHandler(loginCount *atomic.Int32) *auth.AuthorizationCodeHandler {
+	// Nothing listens at this URI, because devissuer.Approve returns the redirect without following it.
+	const redirectURI = "http://127.0.0.1/callback"
 
-func (token BearerTransport) RoundTrip(r *http.Request) (*http.Response, error) {
-	r = r.Clone(r.Context())
-	r.Header.Set("Authorization", "Bearer "+string(token))
-	return http.DefaultTransport.RoundTrip(r)
+	approve := func(ctx context.Context, args *auth.AuthorizationArgs) (*auth.AuthorizationResult, error) {
+		loginCount.Add(1)
+		redirect, err := devissuer.Approve(ctx, args.URL)
+		if err != nil {
+			return nil, err
+		}
+		query := redirect.Query()
+		return &auth.AuthorizationResult{Code: query.Get("code"), State: query.Get("state"), Iss: query.Get("iss")}, nil
+	}
+	metadata := &oauthex.ClientRegistrationMetadata{
+		RedirectURIs:            []string{redirectURI},
+		TokenEndpointAuthMethod: "none",
+		GrantTypes:              []string{"authorization_code", "refresh_token"},
+	}
+	return Must(auth.NewAuthorizationCodeHandler(&auth.AuthorizationCodeHandlerConfig{
+		RedirectURL:                     redirectURI,
+		DynamicClientRegistrationConfig: &auth.DynamicClientRegistrationConfig{Metadata: metadata},
+		AuthorizationCodeFetcher:        approve,
+	}))
 }

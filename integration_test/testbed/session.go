@@ -8,26 +8,42 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-const SessionHeader, UpstreamSessionID = "Mcp-Session-Id", "the-upstream's-own-ID"
+const (
+	// SessionHeader is the header that carries an MCP session ID.
+	SessionHeader = "Mcp-Session-Id"
 
-// SessionServer starts a session, or echoes the one that it is given.
+	// UpstreamSessionID is the ID that SessionServer gives every session, before the plugin seals it.
+	UpstreamSessionID = "the-upstream's-own-ID"
+)
+
+// SessionServer is a handler for the upstream. It echoes the request's session ID, or starts a
+// session with UpstreamSessionID if the request has none.
 var SessionServer = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set(SessionHeader, cmp.Or(r.Header.Get(SessionHeader), UpstreamSessionID))
-	RespondJSON(`{"jsonrpc":"2.0","id":1,"result":{}}`)(w, r)
+	RespondJSON(emptyResult)(w, r)
 })
 
+// BeginSession makes SessionServer the upstream's handler, starts a session with the access token,
+// and returns the session ID that the client receives.
 func (b *Bed) BeginSession(t *testing.T, token string) string {
 	t.Helper()
 	b.Upstream.SetHandler(SessionServer)
-	return b.Want(t, 200, Request{Token: token}).Header.Get(SessionHeader)
+	got := b.Want(t, 200, Request{Token: token})
+	return got.Header.Get(SessionHeader)
 }
 
-func InSession(method, token string, ids ...string) Request {
-	return Request{Method: method, Token: token, Header: http.Header{SessionHeader: ids}}
+// InSession returns a request with this HTTP method and access token, and with one session header
+// for each of sessionIDs.
+func InSession(method, token string, sessionIDs ...string) Request {
+	return Request{Method: method, Token: token, Header: http.Header{SessionHeader: sessionIDs}}
 }
 
-func (b *Bed) WantSessionWorks(t *testing.T, token, id string) {
+// WantSessionWorks checks that a request in a session from BeginSession is admitted, that the
+// client gets the same session ID back, and that the upstream sees its own ID.
+func (b *Bed) WantSessionWorks(t *testing.T, token, sessionID string) {
 	t.Helper()
-	assert.Equal(t, "the echoed ID", b.Want(t, 200, InSession("POST", token, id)).Header.Get(SessionHeader), id)
-	assert.Equal(t, "the upstream's ID", b.Upstream.LastRequest().Header.Get(SessionHeader), UpstreamSessionID)
+	got := b.Want(t, 200, InSession("POST", token, sessionID))
+	forwarded := b.Upstream.LastRequest()
+	assert.Equal(t, "the echoed ID", got.Header.Get(SessionHeader), sessionID)
+	assert.Equal(t, "the upstream's ID", forwarded.Header.Get(SessionHeader), UpstreamSessionID)
 }

@@ -7,89 +7,98 @@ import (
 	"crypto/elliptic"
 	"crypto/rand"
 	"crypto/rsa"
-	"crypto/sha256"
-	"crypto/tls"
-	"crypto/x509"
-	"encoding/base64"
-	"maps"
-	"math/big"
-	"net"
-	"time"
+	"strings"
 
 	"github.com/golang-jwt/jwt/v5"
 )
 
-// Signer makes tokens and proofs of any shape. It writes its JWK by hand, and so shares no code with what it tests.
+// Signer signs access tokens and DPoP proofs with any header and payload, valid or not. It builds
+// its JWK without a library, so that it shares no code with the key parsing that it tests.
 type Signer struct {
+	// Alg is the name of the JWS algorithm.
 	Alg string
+
+	// Key is the private key.
 	Key crypto.Signer
+
+	// JWK has the members of the public key.
 	JWK map[string]any
 }
 
-func Base64URL(data []byte) string { return base64.RawURLEncoding.EncodeToString(data) }
-
+// NewSigner returns a signer with a new key that suits alg: 2048-bit RSA for RS* and PS*, the
+// matching curve for ES256, ES384 and ES512, and Ed25519 for anything else.
 func NewSigner(alg, kid string) Signer {
-	if alg[0] == 'R' || alg[0] == 'P' {
+	switch {
+	case strings.HasPrefix(alg, "R"), strings.HasPrefix(alg, "P"):
 		return NewRSASigner(alg, kid, 2048)
+	case alg == "ES256":
+		return newECDSASigner(alg, kid, elliptic.P256())
+	case alg == "ES384":
+		return newECDSASigner(alg, kid, elliptic.P384())
+	case alg == "ES512":
+		return newECDSASigner(alg, kid, elliptic.P521())
+	default:
+		return newEd25519Signer(alg, kid)
 	}
-	s := Signer{Alg: alg}
-	if curve := map[string]elliptic.Curve{"ES256": elliptic.P256(), "ES384": elliptic.P384(), "ES512": elliptic.P521()}[alg]; curve != nil {
-		key := Must(ecdsa.GenerateKey(curve, rand.Reader))
-		point := Must(key.PublicKey.Bytes())[1:]
-		s.Key, s.JWK = key, map[string]any{"kty": "EC", "crv": curve.Params().Name, "x": Base64URL(point[:len(point)/2]), "y": Base64URL(point[len(point)/2:])}
-	} else {
-		public, key, _ := ed25519.GenerateKey(nil)
-		s.Key, s.JWK = key, map[string]any{"kty": "OKP", "crv": "Ed25519", "x": Base64URL(public)}
-	}
-	return s.WithJWKMembers(map[string]any{"kid": kid})
 }
 
+// NewRSASigner returns a signer with a new RSA key of this many bits.
 func NewRSASigner(alg, kid string, bits int) Signer {
 	key := Must(rsa.GenerateKey(rand.Reader, bits))
-	return Signer{alg, key, map[string]any{"kty": "RSA", "kid": kid, "n": Base64URL(key.N.Bytes()), "e": "AQAB"}}
+	jwk := map[string]any{"kty": "RSA", "kid": kid, "n": Base64URL(key.N.Bytes()), "e": "AQAB"}
+	return Signer{Alg: alg, Key: key, JWK: jwk}
 }
 
-// WithJWKMembers changes the JWK. A nil value removes a member.
+// newECDSASigner returns a signer with a new key on curve.
+func newECDSASigner(alg, kid string, curve elliptic.Curve) Signer {
+	key := Must(ecdsa.GenerateKey(curve, rand.Reader))
+
+	// An uncompressed point is one byte for the format, followed by x and y at equal lengths.
+	coordinates := Must(key.PublicKey.Bytes())[1:]
+	half := len(coordinates) / 2
+	jwk := map[string]any{
+		"kty": "EC",
+		"kid": kid,
+		"crv": curve.Params().Name,
+		"x":   Base64URL(coordinates[:half]),
+		"y":   Base64URL(coordinates[half:]),
+	}
+	return Signer{Alg: alg, Key: key, JWK: jwk}
+}
+
+// newEd25519Signer returns a signer with a new Ed25519 key.
+func newEd25519Signer(alg, kid string) Signer {
+	publicKey, key, _ := ed25519.GenerateKey(nil)
+	jwk := map[string]any{"kty": "OKP", "kid": kid, "crv": "Ed25519", "x": Base64URL(publicKey)}
+	return Signer{Alg: alg, Key: key, JWK: jwk}
+}
+
+// WithJWKMembers returns a copy of the signer with these members added to its JWK or replaced. A
+// nil value removes a member.
 func (s Signer) WithJWKMembers(members map[string]any) Signer {
 	s.JWK = Merge(s.JWK, members)
 	return s
 }
 
-func (s Signer) Sign(header map[string]any, claims jwt.MapClaims) string {
-	return s.SignText(ToJSON(Merge(map[string]any{"alg": s.Alg, "kid": s.JWK["kid"]}, header)), ToJSON(claims))
+// Sign returns a JWT with exactly these claims. Its header has the signer's alg and kid, with
+// headerChanges applied as in Merge.
+func (s Signer) Sign(headerChanges map[string]any, claims jwt.MapClaims) string {
+	header := Merge(map[string]any{"alg": s.Alg, "kid": s.JWK["kid"]}, headerChanges)
+	return s.SignText(ToJSON(header), ToJSON(claims))
 }
 
+// SignText returns a compact JWS with exactly this header and payload, which need not be valid
+// JSON. It signs with the signer's algorithm, whatever the header says.
 func (s Signer) SignText(header, payload string) string {
-	text := Base64URL([]byte(header)) + "." + Base64URL([]byte(payload))
-	return text + "." + Base64URL(Must(jwt.GetSigningMethod(s.Alg).Sign(text, s.Key)))
+	signingInput := Base64URL([]byte(header)) + "." + Base64URL([]byte(payload))
+	signature := Must(jwt.GetSigningMethod(s.Alg).Sign(signingInput, s.Key))
+	return signingInput + "." + Base64URL(signature)
 }
 
-func Merge(base, changes map[string]any) map[string]any {
-	all := maps.Clone(base)
-	maps.Copy(all, changes)
-	maps.DeleteFunc(all, func(_ string, value any) bool { return value == nil })
-	return all
-}
-
+// KeySet returns a JWK Set with these keys, as JSON.
 func KeySet(keys ...map[string]any) string {
-	return ToJSON(map[string]any{"keys": append([]map[string]any{}, keys...)})
-}
-
-// Claims are good for the bed's resource, but for what changes change.
-func (b *Bed) Claims(changes jwt.MapClaims) jwt.MapClaims {
-	return Merge(map[string]any{
-		"iss": b.Issuer.URL, "aud": b.Resource, "sub": "user-1", "client_id": "client-1", "exp": time.Now().Add(time.Hour).Unix(),
-	}, changes)
-}
-
-func Base64SHA256(text string) string {
-	sum := sha256.Sum256([]byte(text))
-	return Base64URL(sum[:])
-}
-
-func NewCertificate() tls.Certificate {
-	key := NewSigner("ES256", "").Key
-	template := &x509.Certificate{SerialNumber: big.NewInt(1), NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}}
-	der := Must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key))
-	return tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key, Leaf: Must(x509.ParseCertificate(der))}
+	if keys == nil {
+		keys = []map[string]any{} // A nil slice would be encoded as null.
+	}
+	return ToJSON(map[string]any{"keys": keys})
 }

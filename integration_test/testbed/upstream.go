@@ -7,120 +7,79 @@ import (
 	"net/http/httptest"
 	"sync"
 	"testing"
-	"time"
-
-	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-func Respond(status int, contentType, body string) http.HandlerFunc {
-	return func(w http.ResponseWriter, _ *http.Request) {
-		w.Header().Set("Content-Type", contentType)
-		w.WriteHeader(status)
-		_, _ = io.WriteString(w, body)
-	}
-}
+// emptyResult is a successful JSON-RPC response to the default ping of a Request.
+const emptyResult = `{"jsonrpc":"2.0","id":1,"result":{}}`
 
-func RespondJSON(body string) http.HandlerFunc {
-	return Respond(http.StatusOK, "application/json", body)
-}
-
-// Upstream records what reaches it. Until it is given a handler, it answers with an empty result.
+// Upstream stands in for the MCP server behind Caddy. It counts its requests and records the latest
+// one. Until SetHandler is called, it responds to everything with an empty JSON-RPC result.
 type Upstream struct {
+	// Address is the host and port that the upstream listens on.
 	Address string
 
-	mu       sync.Mutex
-	handler  http.Handler
-	requests int
-	latest   UpstreamRequest
+	mu           sync.Mutex
+	handler      http.Handler
+	requestCount int
+	lastRequest  UpstreamRequest
 }
 
+// UpstreamRequest is a request as the upstream received it.
 type UpstreamRequest struct {
-	method, URI, Body string
-	Header, Trailer   http.Header
+	// URI is the request target, exactly as Caddy sent it.
+	URI string
+
+	Body    string
+	Header  http.Header
+	Trailer http.Header
 }
 
+// NewUpstream starts an upstream on loopback, which stops when the test ends.
 func NewUpstream(t *testing.T) *Upstream {
 	t.Helper()
-	u := &Upstream{handler: RespondJSON(`{"jsonrpc":"2.0","id":1,"result":{}}`)}
+	u := &Upstream{handler: RespondJSON(emptyResult)}
 	server := httptest.NewServer(u)
 	u.Address = server.Listener.Addr().String()
-	t.Cleanup(func() { server.CloseClientConnections(); server.Close() })
+	closeAtCleanup(t, server)
 	return u
 }
 
+// ServeHTTP reads and records the whole request, and then passes it to the current handler.
 func (u *Upstream) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	body, _ := io.ReadAll(r.Body)
 	r.Body = io.NopCloser(bytes.NewReader(body))
+
 	u.mu.Lock()
-	u.requests++
-	u.latest = UpstreamRequest{r.Method, r.RequestURI, string(body), r.Header.Clone(), r.Trailer.Clone()}
+	u.requestCount++
+	u.lastRequest = UpstreamRequest{
+		URI:     r.RequestURI,
+		Body:    string(body),
+		Header:  r.Header.Clone(),
+		Trailer: r.Trailer.Clone(),
+	}
 	handler := u.handler
 	u.mu.Unlock()
+
 	handler.ServeHTTP(w, r)
 }
 
+// SetHandler makes handler respond to all later requests, which are still counted and recorded.
 func (u *Upstream) SetHandler(handler http.Handler) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	u.handler = handler
 }
 
+// RequestCount returns how many requests have reached the upstream.
 func (u *Upstream) RequestCount() int {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	return u.requests
+	return u.requestCount
 }
 
+// LastRequest returns the latest request to reach the upstream, or the zero value if none has.
 func (u *Upstream) LastRequest() UpstreamRequest {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	return u.latest
-}
-
-// EventSource is an upstream that sends each text that it is given, and tells when its client has gone.
-type EventSource struct {
-	send chan string
-	gone chan struct{}
-}
-
-func (b *Bed) ServeEvents() EventSource {
-	s := EventSource{make(chan string), make(chan struct{}, 8)}
-	b.Upstream.SetHandler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		w.Header().Set("Content-Type", "text/event-stream")
-		for {
-			_ = http.NewResponseController(w).Flush()
-			select {
-			case text := <-s.send:
-				_, _ = io.WriteString(w, text)
-			case <-r.Context().Done():
-				s.gone <- struct{}{}
-				return
-			}
-		}
-	}))
-	return s
-}
-
-func (s EventSource) WantDisconnected(t *testing.T) {
-	t.Helper()
-	select {
-	case <-s.gone:
-	case <-time.After(Timeout):
-		t.Fatal("the upstream's request is still open")
-	}
-}
-
-// WantRelayed sends text, and reads it from body before anything more is sent.
-func (s EventSource) WantRelayed(t *testing.T, body io.Reader, text string) {
-	t.Helper()
-	select {
-	case s.send <- text:
-	case <-time.After(Timeout):
-		t.Fatal("the upstream has no open stream")
-	}
-	got := make([]byte, len(text))
-	if _, err := io.ReadFull(body, got); err != nil {
-		t.Fatalf("reading %q: %v", text, err)
-	}
-	assert.Equal(t, "relayed", string(got), text)
+	return u.lastRequest
 }
