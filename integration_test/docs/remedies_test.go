@@ -1,6 +1,7 @@
 package docs
 
 import (
+	"cmp"
 	"encoding/json"
 	"go/scanner"
 	"go/token"
@@ -18,23 +19,104 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-// quotedLines finds the config lines that the plugin's messages quote: in backticks, or after "such as: " or "add the line ".
-func quotedLines(t *testing.T) (lines []string) {
-	quoted := regexp.MustCompile("`([^`]+)`|such as: (.+)$|add the line (\\w+)")
-	err := filepath.WalkDir("../..", func(path string, entry fs.DirEntry, err error) error {
-		if name := entry.Name(); entry.IsDir() && slices.Contains([]string{"cmd", "integration_test", ".git"}, name) {
+func TestEveryLineThatAMessageQuotesLoads(t *testing.T) {
+	t.Parallel()
+	b := testbed.StartProtected(t, "")
+
+	// A message may leave a blank for the user or for Sprintf to fill in, or name an example issuer.
+	fillBlanks := strings.NewReplacer(
+		"<name>", "vendor/x",
+		"<port>", "8000",
+		"resource %s", "resource $RESOURCE",
+		"rewrite %s", "rewrite /mcp/",
+		"%s", "tool",
+		"https://auth.example.com", b.Issuer.URL+"/second",
+	)
+	loadsSomewhere := func(line string) bool {
+		for _, config := range configsWithLine(fillBlanks.Replace(line)) {
+			if err := b.Caddy.Load(b.Config(config)); err == nil {
+				return true
+			}
+		}
+		return false
+	}
+	lines := quotedLines(t)
+
+	// First make sure that this test can find lines, and can fail.
+	for _, known := range []string{"dpop optional", "mcp_auth_metadata", "claim_header X-Auth-Email email"} {
+		assert.Equal(t, known+" was found", slices.Contains(lines, known), true)
+	}
+	assert.Equal(t, "a wrong line loads", loadsSomewhere("allow_origins null"), false)
+
+	for _, line := range lines {
+		assert.Equal(t, line+" loads", loadsSomewhere(line), true)
+	}
+}
+
+// configsWithLine returns one Caddyfile for each place where a message may mean line to go.
+func configsWithLine(line string) []string {
+	loginSite := func(providerOptions, loginOptions string) string {
+		return `:$PORT {
+			mcp_login {
+				issuer $ORIGIN
+				provider oidc $ISSUER {
+					client_id app
+					` + providerOptions + `
+				}
+				allow anyone
+				` + loginOptions + `
+			}
+		}`
+	}
+	return []string{
+		// In mcp_auth, as a new option or in place of the resource.
+		testbed.Site("", line),
+		strings.Replace(testbed.Site("", ""), "resource $RESOURCE", line, 1),
+
+		// In an issuer, or in its introspection options.
+		testbed.Site(line, ""),
+		testbed.Site(testbed.ClientCredentials+"introspection {\n"+line+"\n}", ""),
+
+		// In an mcp_auth whose issuer has client credentials.
+		testbed.Site(testbed.ClientCredentials, line),
+
+		// In a policy, or in a rule's match.
+		testbed.RuleSite(line),
+		testbed.RuleSite("tool x match {\n" + line + "\n}"),
+
+		// In mcp_login, or in its provider.
+		loginSite("", line),
+		loginSite(line, ""),
+
+		// In a site, or in reverse_proxy.
+		":$PORT {\n" + line + "\n}",
+		":$PORT {\nreverse_proxy $UPSTREAM {\n" + line + "\n}\n}",
+	}
+}
+
+// quotedLine matches a config line in a message: in backticks, after "such as: ", or after "add the
+// line ". Each of the three forms has its own capture group.
+var quotedLine = regexp.MustCompile("`([^`]+)`|such as: (.+)$|add the line (\\w+)")
+
+// quotedLines returns the distinct config lines that the plugin's messages quote, sorted. It finds
+// them in the string literals of all Go files, other than tests and the programs in cmd.
+func quotedLines(t *testing.T) []string {
+	skippedFolders := []string{"cmd", "integration_test", ".git"}
+	var lines []string
+	err := filepath.WalkDir(repoRoot, func(path string, entry fs.DirEntry, err error) error {
+		if entry.IsDir() && slices.Contains(skippedFolders, entry.Name()) {
 			return fs.SkipDir
-		} else if err != nil || !strings.HasSuffix(name, ".go") || strings.HasSuffix(name, "_test.go") {
+		}
+		if err != nil {
 			return err
 		}
-		var s scanner.Scanner
-		source := testbed.Must(os.ReadFile(path))
-		s.Init(token.NewFileSet().AddFile(path, -1, len(source)), source, nil, 0)
-		for _, kind, literal := s.Scan(); kind != token.EOF; _, kind, literal = s.Scan() {
-			if kind == token.STRING {
-				for _, found := range quoted.FindAllStringSubmatch(testbed.Must(strconv.Unquote(literal)), -1) {
-					lines = append(lines, found[1]+found[2]+found[3])
-				}
+		if !strings.HasSuffix(path, ".go") || strings.HasSuffix(path, "_test.go") {
+			return nil
+		}
+
+		for _, literal := range stringLiterals(path) {
+			for _, match := range quotedLine.FindAllStringSubmatch(literal, -1) {
+				lines = append(lines, cmp.Or(match[1], match[2], match[3]))
 			}
 		}
 		return nil
@@ -42,48 +124,60 @@ func quotedLines(t *testing.T) (lines []string) {
 	if err != nil {
 		t.Fatal(err)
 	}
+
 	slices.Sort(lines)
 	return slices.Compact(lines)
 }
 
-func TestEveryLineThatAMessageQuotesLoads(t *testing.T) {
-	t.Parallel()
-	b := testbed.StartProtected(t, "")
-	blanks := strings.NewReplacer("<name>", "vendor/x", "<port>", "8000", "resource %s", "resource $RESOURCE", "rewrite %s", "rewrite /mcp/", "%s", "tool", "https://auth.example.com", b.Issuer.URL+"/second")
-	loads := func(line string) bool {
-		line = blanks.Replace(line)
-		return slices.ContainsFunc([]string{
-			testbed.Site("", line), strings.Replace(testbed.Site("", ""), "resource $RESOURCE", line, 1), testbed.Site(line, ""), testbed.Site(testbed.ClientCredentials+"introspection {\n"+line+"\n}", ""),
-			testbed.Site(testbed.ClientCredentials, line), testbed.RuleSite(line), testbed.RuleSite("tool x match {\n" + line + "\n}"),
-			":$PORT {\nmcp_login {\nissuer $ORIGIN\nprovider oidc $ISSUER {\nclient_id app\n}\nallow anyone\n" + line + "\n}\n}",
-			":$PORT {\nmcp_login {\nissuer $ORIGIN\nprovider oidc $ISSUER {\nclient_id app\n" + line + "\n}\nallow anyone\n}\n}",
-			":$PORT {\n" + line + "\n}", ":$PORT {\nreverse_proxy $UPSTREAM {\n" + line + "\n}\n}",
-		}, func(config string) bool { return b.Caddy.Load(b.Config(config)) == nil })
-	}
-	lines := quotedLines(t)
-	for _, known := range []string{"dpop optional", "mcp_auth_metadata", "claim_header X-Auth-Email email"} {
-		assert.Equal(t, known+" was found", slices.Contains(lines, known), true)
-	}
-	assert.Equal(t, "a wrong line loads", loads("allow_origins null"), false)
-	for _, line := range lines {
-		assert.Equal(t, line+" loads", loads(line), true)
+// stringLiterals returns the value of every string literal in the Go file at path.
+func stringLiterals(path string) []string {
+	source := testbed.Must(os.ReadFile(path))
+	file := token.NewFileSet().AddFile(path, -1, len(source))
+	var s scanner.Scanner
+	s.Init(file, source, nil, 0)
+
+	var literals []string
+	for {
+		_, kind, text := s.Scan()
+		switch kind {
+		case token.EOF:
+			return literals
+		case token.STRING:
+			literals = append(literals, testbed.Must(strconv.Unquote(text)))
+		}
 	}
 }
 
 func TestTheRemedyForAnOriginCanBeFollowed(t *testing.T) {
 	t.Parallel()
-	const known = "https://known.example.com"
+	const knownOrigin = "https://known.example.com"
+	allowOriginsLine := regexp.MustCompile("allow_origins [^`]+")
 	b := testbed.StartProtected(t, "")
-	for _, origin := range []string{"https://app.example.com", "vscode-webview://a1", "http://[::1]:6274", "null", "file://", "https://*.example.com", `https://a"b`} {
-		b.Reload(testbed.Site("", "allow_origins "+known))
-		call := testbed.Request{Token: b.Token(nil), Header: http.Header{"Origin": {origin}}}
-		b.Want(t, 403, call)
-		var logged struct{ Remedy string }
-		if err := json.Unmarshal([]byte(b.WantLog("foreign_origin", `"received":`+testbed.ToJSON(origin))), &logged); err != nil {
+
+	for _, origin := range []string{
+		"https://app.example.com",
+		"vscode-webview://a1",
+		"http://[::1]:6274",
+		"null",
+		"file://",
+		"https://*.example.com",
+		`https://a"b`,
+	} {
+		b.Reload(testbed.Site("", "allow_origins "+knownOrigin))
+		token := b.Token(nil)
+		fromNewOrigin := testbed.Request{Token: token, Header: http.Header{"Origin": {origin}}}
+		fromKnownOrigin := testbed.Request{Token: token, Header: http.Header{"Origin": {knownOrigin}}}
+
+		b.Want(t, 403, fromNewOrigin)
+		logLine := b.WantLog("foreign_origin", `"received":`+testbed.ToJSON(origin))
+		var entry struct{ Remedy string }
+		if err := json.Unmarshal([]byte(logLine), &entry); err != nil {
 			t.Fatal(err)
 		}
-		b.Reload(testbed.Site("", regexp.MustCompile("allow_origins [^`]+").FindString(logged.Remedy)))
-		b.Want(t, 200, call)
-		b.Want(t, 200, testbed.Request{Token: call.Token, Header: http.Header{"Origin": {known}}})
+
+		// The remedy's line must allow the new origin, and still allow the known one.
+		b.Reload(testbed.Site("", allowOriginsLine.FindString(entry.Remedy)))
+		b.Want(t, 200, fromNewOrigin)
+		b.Want(t, 200, fromKnownOrigin)
 	}
 }
