@@ -92,7 +92,7 @@ func (b *bench) signToken(algorithm string) string {
 
 // signTokenForUser returns a new, valid access token for the user with the given number.
 func (b *bench) signTokenForUser(algorithm string, user int) string {
-	return b.keys[algorithm].Sign(b.issuer.Claims(fmt.Sprintf("user-%06d", user)))
+	return b.keys[algorithm].Sign(b.issuer.NewClaims(fmt.Sprintf("user-%06d", user)))
 }
 
 // distinctTokens returns one RS256 access token for each of count users. RSA signing is slow, so
@@ -117,7 +117,7 @@ func (b *bench) distinctTokens(count int) []string {
 // an encoded request, and name identifies it in the error.
 func (b *bench) verifyTokenChecks(name, algorithm string, statusFor func(request []byte) (int, error)) error {
 	key := b.keys[algorithm]
-	claims := b.issuer.Claims("user-000000")
+	claims := b.issuer.NewClaims("user-000000")
 	probes := []struct {
 		name       string
 		token      string
@@ -125,10 +125,10 @@ func (b *bench) verifyTokenChecks(name, algorithm string, statusFor func(request
 	}{
 		{"a valid token", key.Sign(claims), http.StatusOK},
 		{"a forged token", loadtest.NewKey(algorithm, key.ID).Sign(claims), http.StatusUnauthorized},
-		{"an unsigned token", loadtest.Unsigned(claims), http.StatusUnauthorized},
+		{"an unsigned token", loadtest.UnsignedToken(claims), http.StatusUnauthorized},
 		{"an expired token", key.Sign(claims.Expired()), http.StatusUnauthorized},
-		{"a token for another audience", key.Sign(claims.For("https://other.example.com/mcp")), http.StatusUnauthorized},
-		{"a token from another issuer", key.Sign(b.foreignIssuer.Claims("user-000000")), http.StatusUnauthorized},
+		{"a token for another audience", key.Sign(claims.WithAudience("https://other.example.com/mcp")), http.StatusUnauthorized},
+		{"a token from another issuer", key.Sign(b.foreignIssuer.NewClaims("user-000000")), http.StatusUnauthorized},
 		{"a request without a token", "", http.StatusUnauthorized},
 	}
 

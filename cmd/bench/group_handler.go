@@ -46,7 +46,7 @@ func (b *bench) measureHandlerAlone(ctx context.Context) error {
 	}
 
 	tokens := b.distinctTokens(min(b.tokens, maxUncachedTokens))
-	foreignToken := b.keys["RS256"].Sign(b.foreignIssuer.Claims("user-000000"))
+	foreignToken := b.keys["RS256"].Sign(b.foreignIssuer.NewClaims("user-000000"))
 	publicKey := b.keys["RS256"].Public().(*rsa.PublicKey)
 	want200 := wantStatus(http.StatusOK)
 	want401 := wantStatus(http.StatusUnauthorized)

@@ -87,7 +87,7 @@ func (b *bench) startLoginProxy(ctx context.Context, name, authOption string) (_
 	}
 	b.atGroupEnd(provider.Close)
 
-	site := fmt.Sprintf(loginSiteFormat, issuer, provider.Block(""), loadtest.Resource, authOption, b.upstream.Addr())
+	site := fmt.Sprintf(loginSiteFormat, issuer, provider.ProviderBlock(""), loadtest.Resource, authOption, b.upstream.Addr())
 	if caddy.Process, err = caddyproc.Start(b.tempDir, loadtest.Caddyfile(port, site)); err != nil {
 		return proxy{}, "", err
 	}

@@ -103,7 +103,7 @@ func (b *bench) measureTricklers(ctx context.Context, kind tricklerKind) (row []
 	for _, token := range []string{b.signToken("RS256"), ""} {
 		validCalls = append(validCalls, toolCall(token).encode(), sourceCallPayload(token, 1000).request.encode())
 	}
-	atRest, err := plugin.caddy.Memory()
+	atRest, err := plugin.caddy.MemoryUsage()
 	if err != nil {
 		return nil, err
 	}
@@ -114,7 +114,7 @@ func (b *bench) measureTricklers(ctx context.Context, kind tricklerKind) (row []
 			return nil, err
 		}
 	}
-	afterOneByte, err := plugin.caddy.Memory()
+	afterOneByte, err := plugin.caddy.MemoryUsage()
 	if err != nil {
 		return nil, err
 	}
@@ -123,7 +123,7 @@ func (b *bench) measureTricklers(ctx context.Context, kind tricklerKind) (row []
 	if err != nil {
 		return nil, err
 	}
-	atEnd, err := plugin.caddy.Memory()
+	atEnd, err := plugin.caddy.MemoryUsage()
 	if err != nil {
 		return nil, err
 	}

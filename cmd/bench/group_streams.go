@@ -68,13 +68,13 @@ func (b *bench) measureStreamMemory(ctx context.Context, name, directives string
 	}
 
 	streamRequest := request{method: "GET", path: "/mcp", token: b.signToken("RS256")}.encode()
-	memoryAfterOpening := func(count int) (loadtest.Memory, error) {
+	memoryAfterOpening := func(count int) (loadtest.MemoryUsage, error) {
 		for range count {
 			if err := b.openStream(ctx, streamProxy, streamRequest); err != nil {
-				return loadtest.Memory{}, err
+				return loadtest.MemoryUsage{}, err
 			}
 		}
-		return streamProxy.caddy.Memory()
+		return streamProxy.caddy.MemoryUsage()
 	}
 
 	// The first streams are a warm-up. They cause the allocations that happen only once, and they

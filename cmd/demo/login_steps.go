@@ -168,7 +168,7 @@ func (w *walkthrough) refreshReaderTokens(ctx context.Context) error {
 // revokeReaderAtProvider revokes readerUser's grant at the identity provider. It checks that the
 // next refresh fails with invalid_grant, and that the unexpired access token is then refused too.
 func (w *walkthrough) revokeReaderAtProvider(ctx context.Context) error {
-	w.provider.Withdraw(readerUser)
+	w.provider.RevokeGrants(readerUser)
 	w.transcript.note("%s revokes the app's access at the provider", readerUser)
 
 	response, err := w.oauthClient.Refresh(ctx, w.tokens.RefreshToken, nil)

@@ -35,7 +35,7 @@ func TestLoginWalkthroughPassesAndLeavesNoFiles(t *testing.T) {
 			t.Errorf("the output lacks %q:\n%s", want, &out)
 		}
 	}
-	if regexp.MustCompile(`eyJ[\w-]{10}|mcp[ar]1\.[\w-]{10}|` + mockidp.AccessPrefix).MatchString(out.String()) {
+	if regexp.MustCompile(`eyJ[\w-]{10}|mcp[ar]1\.[\w-]{10}|` + mockidp.AccessTokenPrefix).MatchString(out.String()) {
 		t.Errorf("the output contains a token that was not shortened:\n%s", &out)
 	}
 	if left, err := os.ReadDir(temp); err != nil || len(left) > 0 {

@@ -42,7 +42,7 @@ type walkthrough struct {
 	// oauthClient is the plain OAuth client that logInAsReader creates.
 	oauthClient *loginclient.Client
 	// tokens is the latest successful token response that oauthClient received.
-	tokens *loginclient.Reply
+	tokens *loginclient.Response
 }
 
 // runWalkthrough runs the stack's steps in order, and prints each step's title and transcript. It

@@ -95,7 +95,7 @@ func (c *cluster) runUser(ctx context.Context, subject string, kinds []*requestK
 		}
 
 		if key := c.keys.Load().current; key != signedBy {
-			call.token = key.Sign(c.issuer.Claims(subject))
+			call.token = key.Sign(c.issuer.NewClaims(subject))
 			signedBy = key
 		}
 		kind := kinds[rand.IntN(len(kinds))]

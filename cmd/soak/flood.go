@@ -39,7 +39,7 @@ func (c *cluster) floodWithTokens(ctx context.Context, tokenCount int) (violatio
 	}
 	c.closeConnections()
 	time.Sleep(settleTime)
-	before, err := inst.Memory()
+	before, err := inst.MemoryUsage()
 	if err != nil {
 		return nil, err
 	}
@@ -67,7 +67,7 @@ func (c *cluster) floodWithTokens(ctx context.Context, tokenCount int) (violatio
 			return nil, context.Cause(ctx)
 		}
 
-		memory, err := inst.Memory()
+		memory, err := inst.MemoryUsage()
 		if err != nil {
 			return nil, err
 		}

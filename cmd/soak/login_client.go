@@ -88,12 +88,12 @@ func signInResult(flow *loginclient.Flow, err error) stepResult {
 		return stepResult{status: page.Status, denied: page.Status == http.StatusForbidden, detail: page.URL.Path}
 	case err != nil:
 		return stepResult{detail: err.Error()}
-	case flow.Result.Has("code"):
+	case flow.AuthorizationResponse.Has("code"):
 		return stepResult{status: http.StatusOK}
-	case flow.Result.Get("error") == "temporarily_unavailable":
-		return stepResult{status: http.StatusServiceUnavailable, detail: flow.Result.Encode()}
+	case flow.AuthorizationResponse.Get("error") == "temporarily_unavailable":
+		return stepResult{status: http.StatusServiceUnavailable, detail: flow.AuthorizationResponse.Encode()}
 	}
-	return stepResult{status: http.StatusSeeOther, detail: flow.Result.Encode()}
+	return stepResult{status: http.StatusSeeOther, detail: flow.AuthorizationResponse.Encode()}
 }
 
 // registerAndAuthorize registers the client, and takes a browser from the authorization request to
@@ -107,7 +107,7 @@ func (p *clientProcess) registerAndAuthorize(ctx context.Context) (*loginclient.
 		return nil, err
 	}
 
-	flow := p.client.Begin(nil)
+	flow := p.client.NewFlow(nil)
 	browser := loginclient.NewBrowser(p.user, p.client.HTTP.Transport)
 	consentPage, err := browser.Get(ctx, flow.URL)
 	if err != nil {
@@ -124,7 +124,7 @@ func (p *clientProcess) registerAndAuthorize(ctx context.Context) (*loginclient.
 	if err != nil {
 		return nil, err
 	}
-	flow.Result = redirectURL.Query()
+	flow.AuthorizationResponse = redirectURL.Query()
 	return flow, nil
 }
 
@@ -133,7 +133,7 @@ func (p *clientProcess) registerAndAuthorize(ctx context.Context) (*loginclient.
 func (p *clientProcess) recordTokenRequest(
 	ctx context.Context,
 	s step,
-	send func(context.Context) (*loginclient.Reply, error),
+	send func(context.Context) (*loginclient.Response, error),
 ) *attempt {
 	return p.cluster.attempts.record(ctx, s, p.login, func(ctx context.Context) stepResult {
 		resp, err := send(ctx)
@@ -153,21 +153,21 @@ func (p *clientProcess) recordTokenRequest(
 
 // redeemCode exchanges the flow's authorization code for tokens (RFC 6749, section 4.1.3).
 func (p *clientProcess) redeemCode(ctx context.Context, flow *loginclient.Flow) *attempt {
-	return p.recordTokenRequest(ctx, stepRedeemCode, func(ctx context.Context) (*loginclient.Reply, error) {
-		return p.client.Redeem(ctx, flow, nil)
+	return p.recordTokenRequest(ctx, stepRedeemCode, func(ctx context.Context) (*loginclient.Response, error) {
+		return p.client.RedeemCode(ctx, flow, nil)
 	})
 }
 
 // refreshTokens exchanges the process's refresh token for new tokens (RFC 6749, section 6).
 func (p *clientProcess) refreshTokens(ctx context.Context) *attempt {
-	return p.recordTokenRequest(ctx, stepRefresh, func(ctx context.Context) (*loginclient.Reply, error) {
+	return p.recordTokenRequest(ctx, stepRefresh, func(ctx context.Context) (*loginclient.Response, error) {
 		return p.client.Refresh(ctx, p.refreshToken, nil)
 	})
 }
 
 // revoke revokes the process's refresh token (RFC 7009), which ends the whole login.
 func (p *clientProcess) revoke(ctx context.Context) *attempt {
-	return p.recordTokenRequest(ctx, stepRevoke, func(ctx context.Context) (*loginclient.Reply, error) {
+	return p.recordTokenRequest(ctx, stepRevoke, func(ctx context.Context) (*loginclient.Response, error) {
 		return p.client.Revoke(ctx, p.refreshToken, nil)
 	})
 }

@@ -128,7 +128,7 @@ func (c *loginCluster) serveUpstream(w http.ResponseWriter, r *http.Request) {
 	// The request counts as arrived even if its body is incomplete.
 	_, _ = io.Copy(io.Discard, r.Body)
 	providerToken := bearerToken(r)
-	tokenOwner, _ := c.provider.Owner(providerToken)
+	tokenOwner, _ := c.provider.AccessTokenOwner(providerToken)
 	c.attempts.recordAtUpstream(requestIDOf(r), c.provider.stateOf(providerToken), func(user string) bool {
 		return tokenOwner == user && r.Header.Get("X-Auth-Subject") == c.provider.Subject(user)
 	})

@@ -91,7 +91,7 @@ func (c *loginCluster) config(inst *instance, version int) string {
 
 // configOfKind returns a whole Caddyfile of the given kind for the instance.
 func (c *loginCluster) configOfKind(inst *instance, version int, kind configKind) string {
-	providerBlock := c.provider.Block("")
+	providerBlock := c.provider.ProviderBlock("")
 	authBlocks := fmt.Sprintf(blockConfig, adminPath, c.issuer, adminScope)
 	var scopeLine string
 	switch kind {

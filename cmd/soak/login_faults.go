@@ -162,8 +162,8 @@ func (l *loginLoad) killAndRestart(
 // failProviderUntil injects a provider outage, in which the provider responds with 502, and blocks
 // until end fires.
 func (l *loginLoad) failProviderUntil(end <-chan time.Time) error {
-	l.provider.Set(func(behavior *mockidp.Behavior) { behavior.Outage = http.StatusBadGateway })
+	l.provider.SetBehavior(func(behavior *mockidp.Behavior) { behavior.OutageStatus = http.StatusBadGateway })
 	<-end
-	l.provider.Set(func(behavior *mockidp.Behavior) { behavior.Outage = 0 })
+	l.provider.SetBehavior(func(behavior *mockidp.Behavior) { behavior.OutageStatus = 0 })
 	return nil
 }

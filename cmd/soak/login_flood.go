@@ -42,7 +42,7 @@ func runAnonymousFlood(ctx context.Context, opts options) (violations violationL
 	}
 	defer flood.transport.CloseIdleConnections()
 
-	memoryBefore, err := inst.Memory()
+	memoryBefore, err := inst.MemoryUsage()
 	if err != nil {
 		return nil, err
 	}
@@ -60,7 +60,7 @@ func runAnonymousFlood(ctx context.Context, opts options) (violations violationL
 		if err := flood.sendUntil(ctx, int64(opts.anonymousRequests*(i+1)/heapCheckpoints)); err != nil {
 			return nil, err
 		}
-		memory, err := inst.Memory()
+		memory, err := inst.MemoryUsage()
 		if err != nil {
 			return nil, err
 		}
@@ -139,7 +139,7 @@ func (f *anonymousFlood) runClient(ctx context.Context, clientNumber int64) erro
 		return err
 	}
 
-	consentPage, err := browser.Get(ctx, client.Begin(nil).URL)
+	consentPage, err := browser.Get(ctx, client.NewFlow(nil).URL)
 	if err != nil {
 		return err
 	}
@@ -151,7 +151,7 @@ func (f *anonymousFlood) runClient(ctx context.Context, clientNumber int64) erro
 	}
 
 	f.sent.Add(1)
-	redirect, err := browser.Decide(ctx, consentPage, "allow")
+	redirect, err := browser.SubmitConsent(ctx, consentPage, "allow")
 	if err != nil {
 		return err
 	}

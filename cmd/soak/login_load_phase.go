@@ -88,14 +88,14 @@ func runLoginLoadPhase(ctx context.Context, opts options) (violationList, error)
 		reloadCount, history.rejectedReloads, len(result.signingKeyIDs), time.Since(start).Round(time.Second))
 	result.print()
 	fmt.Printf("The provider got %d refreshes, %d of them with a refresh token that had been used before.\n",
-		c.provider.Calls(mockidp.Refresh), c.provider.Reuses())
+		c.provider.Calls(mockidp.Refresh), c.provider.RefreshTokenReuses())
 	history.provider.print()
 
 	violations := result.violations
 	violations.addIf(len(load.lockedOut) > 0, "locked out: %s", strings.Join(load.lockedOut, ", "))
 	violations.addIf(!opts.noFullDisk && !strings.Contains(log, "no space left on device"), "no write failed for lack of space")
 	violations.addIf(strings.Contains(log, "panic"), "an instance panicked")
-	logHasProviderToken := strings.Contains(log, mockidp.AccessPrefix) || strings.Contains(log, mockidp.RefreshPrefix)
+	logHasProviderToken := strings.Contains(log, mockidp.AccessTokenPrefix) || strings.Contains(log, mockidp.RefreshTokenPrefix)
 	violations.addIf(logHasProviderToken, "a token of the provider is in the log")
 	return violations, nil
 }

@@ -17,9 +17,9 @@ import (
 // invalidGrantResponses holds, by vendor, the error that the vendor's identity provider sends for an
 // invalid refresh token instead of invalid_grant (RFC 6749, section 5.2).
 var invalidGrantResponses = map[string]mockidp.OAuthError{
-	"Zitadel":   mockidp.ZitadelDeadGrant,
-	"Gitea":     mockidp.GiteaDeadGrant,
-	"LemonLDAP": mockidp.LemonLDAPDeadGrant,
+	"Zitadel":   mockidp.ZitadelInvalidGrant,
+	"Gitea":     mockidp.GiteaInvalidGrant,
+	"LemonLDAP": mockidp.LemonLDAPInvalidGrant,
 }
 
 // spuriousRefusal records that the provider refused one request although the user's grant was
@@ -129,11 +129,11 @@ func startLoginProvider(redirectURI, dir string) (*loginProvider, error) {
 		refreshTokenUsers: map[string]string{},
 		refusalSchedules:  map[string]*refusalSchedule{},
 	}
-	p.Set(func(behavior *mockidp.Behavior) {
+	p.SetBehavior(func(behavior *mockidp.Behavior) {
 		behavior.TokenLifetime = providerTokenLifetime
-		behavior.RefreshKillsAccessToken = true
+		behavior.RefreshRevokesAccessToken = true
 		behavior.Intercept = p.intercept
-		behavior.EditTokens = p.recordTokens
+		behavior.EditTokenResponse = p.recordTokens
 		behavior.EditUserInfo = p.recordConfirmation
 	})
 	return p, nil
@@ -263,7 +263,7 @@ func (p *loginProvider) recordConfirmation(claims mockidp.Claims) {
 // interceptRefresh pauses before the refresh token is used.
 func (p *loginProvider) recordTokens(tokenResponse mockidp.Claims) {
 	accessToken := fmt.Sprint(tokenResponse["access_token"])
-	user, _ := p.Owner(accessToken)
+	user, _ := p.AccessTokenOwner(accessToken)
 	lifetime := providerTokenLifetime
 	if p.pauser.hasShortLivedTokens(user) {
 		lifetime = recheckInterval
@@ -286,7 +286,7 @@ func (p *loginProvider) recordTokens(tokenResponse mockidp.Claims) {
 // used such a token now would be refused by the provider.
 func (p *loginProvider) stateOf(accessToken string) providerTokenState {
 	// The clock is read after this check, so that a refresh that comes on time never looks early.
-	isReplaced := p.KilledByRefresh(accessToken)
+	isReplaced := p.WasRevokedByRefresh(accessToken)
 
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -307,10 +307,10 @@ func (p *loginProvider) report() providerReport {
 	report := p.seen
 	report.invalidGrantCounts = map[string]int{}
 	for vendor, oauthError := range invalidGrantResponses {
-		report.invalidGrantCounts[vendor] = p.DeadGrantAnswers(oauthError)
+		report.invalidGrantCounts[vendor] = p.InvalidGrantCount(oauthError)
 	}
 	for accessToken := range p.accessTokens {
-		if p.KilledByRefresh(accessToken) {
+		if p.WasRevokedByRefresh(accessToken) {
 			report.replacedTokens++
 		}
 	}

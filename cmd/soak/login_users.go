@@ -112,7 +112,7 @@ func (l *loginLoad) runInvalidGrantUser(ctx context.Context, vendor string) {
 			return
 		}
 		process.invalidGrantVendor = vendor
-		l.provider.SetDeadGrant(process.user, invalidGrantResponses[vendor])
+		l.provider.SetInvalidGrantError(process.user, invalidGrantResponses[vendor])
 
 		process.mayEndAt = time.Now()
 		l.provider.SetDisabled(process.user, true)
@@ -274,7 +274,7 @@ func (l *loginLoad) runUnauthorizedUser(ctx context.Context, user string) {
 		process.unauthorized = true
 		process.signIn(ctx)
 
-		process.accessToken = ownKey.Named(keyID(genuine.accessToken)).Sign(unverifiedClaims(genuine.accessToken))
+		process.accessToken = ownKey.WithID(keyID(genuine.accessToken)).Sign(unverifiedClaims(genuine.accessToken))
 		process.refreshToken = genuine.refreshToken[:len(genuine.refreshToken)-4]
 		process.client.ID = genuine.client.ID
 		process.call(ctx)

@@ -86,13 +86,13 @@ var hostileKinds = []*requestKind{
 		name:       "wrong audience",
 		wantStatus: http.StatusUnauthorized,
 		modify: withNewToken(func(claims loadtest.Claims) loadtest.Claims {
-			return claims.For("https://other.example.com/mcp")
+			return claims.WithAudience("https://other.example.com/mcp")
 		}),
 	},
 	{
 		name:       "missing scope",
 		wantStatus: http.StatusForbidden,
-		modify:     withNewToken(func(claims loadtest.Claims) loadtest.Claims { return claims.Granting("files:read") }),
+		modify:     withNewToken(func(claims loadtest.Claims) loadtest.Claims { return claims.WithScopes("files:read") }),
 	},
 	{
 		name:       "missing a tool's scope",
@@ -108,14 +108,14 @@ var hostileKinds = []*requestKind{
 		name:       "alg none",
 		wantStatus: http.StatusUnauthorized,
 		modify: func(c *cluster, call *mcpCall) {
-			call.token = loadtest.Unsigned(c.issuer.Claims(call.subject))
+			call.token = loadtest.UnsignedToken(c.issuer.NewClaims(call.subject))
 		},
 	},
 	{
 		name:       "foreign issuer",
 		wantStatus: http.StatusUnauthorized,
 		modify: func(c *cluster, call *mcpCall) {
-			call.token = c.unpublishedKey.Sign(c.foreignIssuer.Claims(call.subject))
+			call.token = c.unpublishedKey.Sign(c.foreignIssuer.NewClaims(call.subject))
 		},
 	},
 	{
@@ -135,7 +135,7 @@ var hostileKinds = []*requestKind{
 		name:       "wrong key",
 		wantStatus: http.StatusUnauthorized,
 		modify: func(c *cluster, call *mcpCall) {
-			call.token = c.unpublishedKey.Named(c.keys.Load().current.ID).Sign(c.issuer.Claims(call.subject))
+			call.token = c.unpublishedKey.WithID(c.keys.Load().current.ID).Sign(c.issuer.NewClaims(call.subject))
 		},
 	},
 }
@@ -148,7 +148,7 @@ var unknownKeyKinds = []*requestKind{
 		wantStatus:  http.StatusUnauthorized,
 		needsIssuer: true,
 		modify: func(c *cluster, call *mcpCall) {
-			call.token = c.unpublishedKey.Named(rand.Text()).Sign(c.issuer.Claims(call.subject))
+			call.token = c.unpublishedKey.WithID(rand.Text()).Sign(c.issuer.NewClaims(call.subject))
 		},
 	},
 	{
@@ -156,7 +156,7 @@ var unknownKeyKinds = []*requestKind{
 		wantStatus:  http.StatusUnauthorized,
 		needsIssuer: true,
 		modify: func(c *cluster, call *mcpCall) {
-			call.token = c.keys.Load().retired.Sign(c.issuer.Claims(call.subject))
+			call.token = c.keys.Load().retired.Sign(c.issuer.NewClaims(call.subject))
 		},
 	},
 }
@@ -165,7 +165,7 @@ var unknownKeyKinds = []*requestKind{
 // issuer's current key. editClaims receives valid claims, and returns the claims to sign.
 func withNewToken(editClaims func(loadtest.Claims) loadtest.Claims) func(*cluster, *mcpCall) {
 	return func(c *cluster, call *mcpCall) {
-		call.token = c.keys.Load().current.Sign(editClaims(c.issuer.Claims(call.subject)))
+		call.token = c.keys.Load().current.Sign(editClaims(c.issuer.NewClaims(call.subject)))
 	}
 }
 

@@ -49,7 +49,7 @@ func TestNewAPIKeyWorksAsPrintedUntilAReloadRemovesIt(t *testing.T) {
 	// Create one key with text output, which must show the key exactly once, and one with JSON output.
 	textOutput := b.RunCommand("", "mcp-auth", "new-key", "ci")
 	printedKeys := regexp.MustCompile(`mcpk_\w+`).FindAllString(textOutput.Stdout+textOutput.Stderr, -1)
-	if textOutput.Code != 0 || len(printedKeys) != 1 {
+	if textOutput.ExitCode != 0 || len(printedKeys) != 1 {
 		t.Fatal(textOutput)
 	}
 	ciKey := printedKeys[0]
@@ -90,7 +90,7 @@ func TestNewAPIKeyWorksAsPrintedUntilAReloadRemovesIt(t *testing.T) {
 	// With invalid arguments, the command neither prints a new key nor echoes one.
 	for _, args := range [][]string{{}, {"a", "b"}, {""}, {"a b"}, {"{env.A}"}, {ciKey}} {
 		misuse := b.RunCommand("", append([]string{"mcp-auth", "new-key"}, args...)...)
-		assert.Equal(t, fmt.Sprint("exit code for ", args), misuse.Code, 2)
+		assert.Equal(t, fmt.Sprint("exit code for ", args), misuse.ExitCode, 2)
 		assert.NotContains(t, "the output", misuse.Stdout+misuse.Stderr, "mcpk_")
 	}
 }
@@ -334,7 +334,7 @@ func TestCheckAndExplainAcceptAnAPIKey(t *testing.T) {
 	} {
 		result := b.RunCommand(sentKey, "mcp-auth", "check", b.Resource, "--token-file", "-")
 
-		assert.Equal(t, "check passes", result.Code == 0, sentKey == key)
+		assert.Equal(t, "check passes", result.ExitCode == 0, sentKey == key)
 		assert.Contains(t, "check", result.Stdout, wantOutput)
 		assert.NotContains(t, "check", result.Stdout+result.Stderr, secretPart(sentKey), "introspection", "log in again")
 	}
@@ -352,6 +352,6 @@ func TestCheckAndExplainAcceptAnAPIKey(t *testing.T) {
 	// A user may save the whole output of new-key by mistake.
 	newKeyOutput := b.RunCommand("", "mcp-auth", "new-key", "ci").Stdout
 	result := explainKeyFile(newKeyOutput)
-	assert.Equal(t, "exit code for all that new-key printed", result.Code, 2)
+	assert.Equal(t, "exit code for all that new-key printed", result.ExitCode, 2)
 	assert.Contains(t, "the message", result.Stderr, "save only the word that begins with mcpk_")
 }

@@ -75,7 +75,7 @@ func TestRevocationTakesEffectWhenTheIntrospectionCacheExpires(t *testing.T) {
 	t.Parallel()
 	b := testbed.New(t)
 	backChannel := b.ServeBackChannel("")
-	revoke := func(token string) { backChannel.Responses.Delete(token) }
+	revoke := func(token string) { backChannel.IntrospectionResponses.Delete(token) }
 	siteWithCache := func(lifetime string) string {
 		return testbed.Site(testbed.ClientCredentials+`introspection {
 			always

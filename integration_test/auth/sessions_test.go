@@ -121,7 +121,7 @@ func TestSessionsWorkWhenStorageCannotBeWritten(t *testing.T) {
 
 	configPath := b.WriteFile("Caddyfile", b.Config(config))
 	validation := b.RunCommand("", "validate", "--config", configPath)
-	assert.Equal(t, "exit code of validate", validation.Code, 0)
+	assert.Equal(t, "exit code of validate", validation.ExitCode, 0)
 	assert.NotContains(t, "the output of validate", validation.Stderr, "`secret`")
 
 	b.Start(config)

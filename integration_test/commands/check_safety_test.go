@@ -64,7 +64,7 @@ func TestCheckTrustsAPrivateCAOnlyIfToldTo(t *testing.T) {
 	b.WantLog("certificate obtained successfully")
 	caFlag := "--ca-file=" + filepath.Join(b.Home, "caddy/pki/authorities/local/root.crt")
 	testbed.Eventually(t, "the certificate to be served", func() bool {
-		return b.RunCommand("", "mcp-auth", "check", b.Resource, caFlag).Code == 0
+		return b.RunCommand("", "mcp-auth", "check", b.Resource, caFlag).ExitCode == 0
 	})
 
 	got := checkWithToken(t, b)
@@ -113,7 +113,7 @@ func TestCheckLeaksNoTokenAndPrintsNoControlCharacters(t *testing.T) {
 		got := b.RunCommand("", "mcp-auth", "check", b.Resource, formatFlag, "--token-file", tokenPath)
 
 		output := got.Stdout + got.Stderr
-		assert.Equal(t, "exit code", got.Code, 1)
+		assert.Equal(t, "exit code", got.ExitCode, 1)
 		assert.Contains(t, "the output", got.Stdout, "Bearer [token]", "title")
 		assert.NotContains(t, "the output", output, token[:12], token[100:112], "\npass  forged")
 		assert.Equal(t, "index of a control character", strings.IndexFunc(output, isControlCharacter), -1)

@@ -32,7 +32,7 @@ func TestCheckExitsWith2OnMisuse(t *testing.T) {
 	} {
 		got := b.RunCommand("", append([]string{"mcp-auth", "check"}, tc.args...)...)
 
-		assert.Equal(t, tc.wantError+": exit code", got.Code, 2)
+		assert.Equal(t, tc.wantError+": exit code", got.ExitCode, 2)
 		assert.Equal(t, tc.wantError+": output", got.Stdout, "")
 		assert.Contains(t, "the error", got.Stderr, tc.wantError)
 	}

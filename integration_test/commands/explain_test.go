@@ -171,7 +171,7 @@ func TestExplainReadsTokenFilesPrintsResultsAndReportsMisuse(t *testing.T) {
 	tokenFiles["quoted"] = `"` + token + `" `
 	for form, content := range tokenFiles {
 		result := explain("--config", oneSitePath, "--token-file", b.WriteFile("token", content))
-		assert.Equal(t, form, result.Code, 0)
+		assert.Equal(t, form, result.ExitCode, 0)
 		assert.Contains(t, form, result.Stdout, "pass  audience", "expected: "+b.Resource, "allowed (reason: ok)")
 	}
 
@@ -183,7 +183,7 @@ func TestExplainReadsTokenFilesPrintsResultsAndReportsMisuse(t *testing.T) {
 		"--resource", "https://other.example.com/",
 		"--token-file", tokenPath,
 	)
-	assert.Equal(t, "exit code", result.Code, 1)
+	assert.Equal(t, "exit code", result.ExitCode, 1)
 	assert.Contains(t, "a refusal", result.Stdout,
 		"FAIL  audience",
 		"expected: https://other.example.com",
@@ -221,13 +221,13 @@ func TestExplainReadsTokenFilesPrintsResultsAndReportsMisuse(t *testing.T) {
 		"one token, on one line":     {"--config", oneSitePath, "--token-file", wrappedTokenPath},
 	} {
 		result := explain(args...)
-		assert.Equal(t, "exit code when "+wantError, result.Code, 2)
+		assert.Equal(t, "exit code when "+wantError, result.ExitCode, 2)
 		assert.Contains(t, "the message", result.Stderr, wantError)
 		assert.NotContains(t, "the message", result.Stderr, token[len(token)-40:])
 	}
 
 	unknownCommand := b.RunCommand("", "mcp-auth", "nonsense")
-	assert.Equal(t, "an unknown command", unknownCommand.Code, 2)
+	assert.Equal(t, "an unknown command", unknownCommand.ExitCode, 2)
 	help := b.RunCommand("", "mcp-auth", "--help")
 	assert.Contains(t, "help", help.Stdout, "explain")
 }

@@ -184,7 +184,7 @@ func (b *chromiumBed) beginLogin(t *testing.T, origin, clientName string) (*logi
 	registration := testbed.Must(client.Register(t.Context(), map[string]any{"client_name": clientName}))
 	testbed.WantSuccess(t, registration)
 
-	flow := client.Begin(nil)
+	flow := client.NewFlow(nil)
 	flow.URL = strings.Replace(flow.URL, client.Issuer, issuerURL, 1)
 	return client, flow
 }
@@ -193,11 +193,11 @@ func (b *chromiumBed) beginLogin(t *testing.T, origin, clientName string) (*logi
 // authorization code in that URL, and checks that the access token works.
 func (b *chromiumBed) finishLogin(t *testing.T, client *loginclient.Client, flow *loginclient.Flow, callbackURL string) {
 	t.Helper()
-	flow.Result = testbed.Must(url.Parse(callbackURL)).Query()
+	flow.AuthorizationResponse = testbed.Must(url.Parse(callbackURL)).Query()
 	assert.Contains(t, "the redirect to the client", callbackURL,
 		client.RedirectURI+"?", "state="+flow.State, "iss="+url.QueryEscape(issuerURL))
 
-	tokens := testbed.Must(client.Redeem(t.Context(), flow, nil))
+	tokens := testbed.Must(client.RedeemCode(t.Context(), flow, nil))
 	testbed.WantSuccess(t, tokens)
 	b.Want(t, http.StatusOK, testbed.Request{Token: tokens.AccessToken})
 }

@@ -36,10 +36,10 @@ func TestInteropSDKsStayLoggedInWithAMockProviderBehindLogin(t *testing.T) {
 	b := testbed.NewLoginBed(t, mockidp.OIDC)
 	b.Provider.SetClaims(userEmail, mockidp.Claims{"email": userEmail})
 
-	wantSDKLoginsSurvive(b, b.Provider.Block("")+"\nallow email *@example.com")
+	wantSDKLoginsSurvive(b, b.Provider.ProviderBlock("")+"\nallow email *@example.com")
 
 	assert.Equal(t, "the user was rechecked", b.Provider.Calls(mockidp.Refresh) > 1, true)
-	assert.Equal(t, "refresh tokens that the provider saw twice", b.Provider.Reuses(), 0)
+	assert.Equal(t, "refresh tokens that the provider saw twice", b.Provider.RefreshTokenReuses(), 0)
 }
 
 func TestInteropSDKsStayLoggedInWithOIDCProviderBehindLogin(t *testing.T) {
@@ -117,7 +117,7 @@ func wantSDKLoginsSurvive(b *testbed.LoginBed, loginOptions string) *testbed.Log
 	b.Start(config)
 
 	firstClient, tokens := b.ClientAndTokens(userEmail)
-	firstLogin := &testbed.Login{Client: firstClient, Reply: tokens}
+	firstLogin := &testbed.Login{Client: firstClient, Response: tokens}
 
 	var users []*sdkUser
 	for sdk, version := range map[string]string{sdkGo: protocol2026, sdkTypeScript1: protocol2025, sdkTypeScript2: protocol2026} {

@@ -41,7 +41,7 @@ func TestAnAccessTokenIsBoundToOneKnownResource(t *testing.T) {
 		{b.Resource, secondResource},
 	} {
 		t.Run(strings.Join(requested, " "), func(t *testing.T) {
-			flow := client.Begin(url.Values{"resource": requested})
+			flow := client.NewFlow(url.Values{"resource": requested})
 			page := getPage(t, b.NewBrowser("ada"), flow.URL)
 			b.WantErrorAtClient(t, page.Location(), flow, "invalid_target")
 		})

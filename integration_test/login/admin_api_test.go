@@ -48,7 +48,7 @@ func TestTheAdminAPIListsAndRevokesLogins(t *testing.T) {
 			}
 		}
 
-		tokens := []string{mockidp.AccessPrefix, mockidp.RefreshPrefix, adasSecondLogin.RefreshToken, adasSecondLogin.AccessToken}
+		tokens := []string{mockidp.AccessTokenPrefix, mockidp.RefreshTokenPrefix, adasSecondLogin.RefreshToken, adasSecondLogin.AccessToken}
 		assert.NotContains(t, "the list", responseBody("GET", ""), tokens...)
 	})
 

@@ -26,13 +26,13 @@ func TestAnAuthorizationCodeWorksOnceAndOnlyForItsOwnRequest(t *testing.T) {
 				wantError string
 			}{
 				{"no verifier", url.Values{"code_verifier": nil}, "invalid_request"},
-				{"another verifier", url.Values{"code_verifier": {testbed.Tamper(flow.Verifier)}}, "invalid_grant"},
+				{"another verifier", url.Values{"code_verifier": {testbed.Tamper(flow.CodeVerifier)}}, "invalid_grant"},
 				{"the challenge as the verifier", url.Values{"code_verifier": {challenge}}, "invalid_grant"},
 				{"another client", url.Values{"client_id": {b.RegisterClient().ID}}, "invalid_grant"},
 				{"another redirect URI", url.Values{"redirect_uri": {"http://127.0.0.1:7777/other"}}, "invalid_grant"},
 				{"another port", url.Values{"redirect_uri": {"http://127.0.0.1:7778/callback"}}, "invalid_grant"},
 				{"another of the resources", url.Values{"resource": {"https://second.example/mcp"}}, "invalid_target"},
-				{"an altered code", url.Values{"code": {testbed.Tamper(flow.Result.Get("code"))}}, "invalid_grant"},
+				{"an altered code", url.Values{"code": {testbed.Tamper(flow.AuthorizationResponse.Get("code"))}}, "invalid_grant"},
 			} {
 				t.Run(tc.name, func(t *testing.T) {
 					testbed.WantOAuthError(t, redeem(t, client, flow, tc.changes), 400, tc.wantError)
@@ -78,11 +78,11 @@ func TestAnAuthorizationCodeWorksOnceAndOnlyForItsOwnRequest(t *testing.T) {
 		browser := b.NewBrowser("ada")
 		flow := b.Authorize(t, client, "ada", nil)
 		login := b.LogInClient(t, client, "ada", nil)
-		consent := getPage(t, browser, client.Begin(nil).URL)
+		consent := getPage(t, browser, client.NewFlow(nil).URL)
 		cookie := testbed.Must(http.ParseSetCookie(consent.Header.Get("Set-Cookie")))
 		valuesByKind := map[string]string{
 			"client_id":     client.ID,
-			"code":          flow.Result.Get("code"),
+			"code":          flow.AuthorizationResponse.Get("code"),
 			"refresh_token": login.RefreshToken,
 			"request":       consent.Form().Values.Get("request"),
 			"cookie":        cookie.Value,

@@ -254,7 +254,7 @@ func TestOneAddressCannotExhaustTheDocumentFetchLimit(t *testing.T) {
 	client := b.NewClient()
 	for i := 0; ; i++ {
 		client.ID = fmt.Sprint(b.server.URL, "/missing-", i)
-		page := getPage(t, floodingBrowser, client.Begin(nil).URL)
+		page := getPage(t, floodingBrowser, client.NewFlow(nil).URL)
 		if page.Status == http.StatusTooManyRequests {
 			break
 		}

@@ -15,23 +15,23 @@ import (
 // changes, they replace the parameters that it would send, and a nil value removes a parameter.
 
 // register sends the client's registration request.
-func register(t *testing.T, client *loginclient.Client, changes map[string]any) *loginclient.Reply {
+func register(t *testing.T, client *loginclient.Client, changes map[string]any) *loginclient.Response {
 	return testbed.Must(client.Register(t.Context(), changes))
 }
 
 // redeem sends the flow's authorization code to the token endpoint.
-func redeem(t *testing.T, client *loginclient.Client, flow *loginclient.Flow, changes url.Values) *loginclient.Reply {
-	return testbed.Must(client.Redeem(t.Context(), flow, changes))
+func redeem(t *testing.T, client *loginclient.Client, flow *loginclient.Flow, changes url.Values) *loginclient.Response {
+	return testbed.Must(client.RedeemCode(t.Context(), flow, changes))
 }
 
 // refresh sends a refresh token to the token endpoint. Unlike Login.Refresh, it changes no state in
 // the test, so it can replay an old token or run in several goroutines.
-func refresh(t *testing.T, client *loginclient.Client, refreshToken string, changes url.Values) *loginclient.Reply {
+func refresh(t *testing.T, client *loginclient.Client, refreshToken string, changes url.Values) *loginclient.Response {
 	return testbed.Must(client.Refresh(t.Context(), refreshToken, changes))
 }
 
 // revoke sends an access token or a refresh token to the revocation endpoint.
-func revoke(t *testing.T, client *loginclient.Client, token string, changes url.Values) *loginclient.Reply {
+func revoke(t *testing.T, client *loginclient.Client, token string, changes url.Values) *loginclient.Response {
 	return testbed.Must(client.Revoke(t.Context(), token, changes))
 }
 
@@ -42,7 +42,7 @@ func getPage(t *testing.T, browser *loginclient.Browser, address string) *loginc
 
 // decide presses "allow" or "deny" on the consent page, and follows no redirect.
 func decide(t *testing.T, browser *loginclient.Browser, consent *loginclient.Page, decision string) *loginclient.Page {
-	return testbed.Must(browser.Decide(t.Context(), consent, decision))
+	return testbed.Must(browser.SubmitConsent(t.Context(), consent, decision))
 }
 
 // submitForm posts a form in the browser, and follows no redirect.
@@ -85,7 +85,7 @@ func registerConfidentialClient(t *testing.T, b *testbed.LoginBed, authMethod st
 func completeLogin(t *testing.T, client *loginclient.Client, flow *loginclient.Flow) *testbed.Login {
 	t.Helper()
 	tokens := testbed.WantSuccess(t, redeem(t, client, flow, nil))
-	return &testbed.Login{Client: client, Reply: tokens}
+	return &testbed.Login{Client: client, Response: tokens}
 }
 
 // logInAtIssuer logs a new client in at an issuer other than the bed's origin. The issuer's URL
@@ -114,7 +114,7 @@ func tokenClaim(t *testing.T, accessToken, name string) any {
 // receives this OAuth error code at its redirect URI.
 func wantLoginFailsWith(t *testing.T, b *testbed.LoginBed, user, errorCode string) {
 	t.Helper()
-	flow := b.RegisterClient().Begin(nil)
+	flow := b.RegisterClient().NewFlow(nil)
 	redirect := followToClient(t, b.NewBrowser(user), flow)
 	b.WantErrorAtClient(t, redirect, flow, errorCode)
 }
@@ -124,7 +124,7 @@ func wantLoginFailsWith(t *testing.T, b *testbed.LoginBed, user, errorCode strin
 func wantNoCode(t *testing.T, b *testbed.LoginBed, client *loginclient.Client, user string) {
 	t.Helper()
 	flow := authorize(t, client, b.NewBrowser(user))
-	assert.Equal(t, "the client received a code", flow.Result.Has("code"), false)
+	assert.Equal(t, "the client received a code", flow.AuthorizationResponse.Has("code"), false)
 }
 
 // wantUserNotAllowed checks that a login of the user stops at the 403 page for user_not_allowed.

@@ -22,7 +22,7 @@ func TestTheLoginsCommandListsAndRevokesLogins(t *testing.T) {
 	run := func(t *testing.T, wantExitCode int, args ...string) string {
 		t.Helper()
 		result := b.RunLoginsCommand(args...)
-		if result.Code != wantExitCode {
+		if result.ExitCode != wantExitCode {
 			t.Errorf("%q: got %+v, want exit code %d", args, result, wantExitCode)
 		}
 		return result.Stdout + result.Stderr
@@ -40,7 +40,7 @@ func TestTheLoginsCommandListsAndRevokesLogins(t *testing.T) {
 		asJSON := run(t, 0, "--json", "--issuer", b.Origin)
 
 		assert.Contains(t, "the table", table, "SUBJECT", "id-ada", "ada@example.com", "Test client", b.Resource, "users: 4")
-		assert.NotContains(t, "the output", table+asJSON, "\x1b", "\u009b", "\nid-root", ada.RefreshToken, mockidp.AccessPrefix)
+		assert.NotContains(t, "the output", table+asJSON, "\x1b", "\u009b", "\nid-root", ada.RefreshToken, mockidp.AccessTokenPrefix)
 
 		var printed testbed.LoginsPage
 		assert.Equal(t, "decoding", json.Unmarshal([]byte(asJSON), &printed), nil)
@@ -115,7 +115,7 @@ func TestCheckAndExplainWorkWithALocalIssuer(t *testing.T) {
 
 		allowed, exitCode := b.RunExplain(t, path, login.AccessToken, "--tool", "whoami")
 		assert.Equal(t, "the exit code for "+testbed.ToJSON(allowed), exitCode, 0)
-		assert.NotContains(t, "the report", testbed.ToJSON(allowed), mockidp.AccessPrefix)
+		assert.NotContains(t, "the report", testbed.ToJSON(allowed), mockidp.AccessTokenPrefix)
 
 		refused, exitCode := b.RunExplain(t, path, login.AccessToken, "--tool", "create_note")
 		assert.Equal(t, "the exit code", exitCode, 1)

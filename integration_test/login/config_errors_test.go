@@ -38,7 +38,7 @@ func TestAnInvalidCaddyfileDoesNotLoad(t *testing.T) {
 
 		// The provider.
 		{"no provider", testbed.LoginSite("allow anyone", ""), "provider is missing"},
-		{"two providers", inLogin(b.Provider.Block("")), "provider is given twice"},
+		{"two providers", inLogin(b.Provider.ProviderBlock("")), "provider is given twice"},
 		{"an unknown provider", replaced(providerLine, "provider okta"), "github, google, oidc"},
 		{"oidc without its issuer", replaced(providerLine, "provider oidc"), "needs the provider's issuer"},
 		{"google with a URL", atGoogle(inProvider("discovery_url $ISSUER")), "takes no URL"},
@@ -105,7 +105,7 @@ func TestAnInvalidCaddyfileDoesNotLoad(t *testing.T) {
 		// Conflicts between directives, and the remaining cases.
 		{
 			name:      "one issuer with two sets of options",
-			config:    replaced("mcp_auth {", "mcp_login {\nissuer $ORIGIN\n"+b.Provider.Block("")+"\nallow sub x\n}\nmcp_auth {"),
+			config:    replaced("mcp_auth {", "mcp_login {\nissuer $ORIGIN\n"+b.Provider.ProviderBlock("")+"\nallow sub x\n}\nmcp_auth {"),
 			wantError: "other options",
 		},
 		{

@@ -17,7 +17,7 @@ func siteWith(directives ...string) string {
 // loginDirective returns an mcp_login directive with this issuer and the bed's provider, which
 // admits anyone.
 func loginDirective(b *testbed.LoginBed, issuer string) string {
-	return "mcp_login {\nissuer " + issuer + "\n" + b.Provider.Block("") + "\nallow anyone\n}\n"
+	return "mcp_login {\nissuer " + issuer + "\n" + b.Provider.ProviderBlock("") + "\nallow anyone\n}\n"
 }
 
 // protectedProxy returns an mcp_auth block that trusts these issuers, followed by the reverse proxy

@@ -21,7 +21,7 @@ func TestValidateUsesNeitherTheProviderNorStorage(t *testing.T) {
 	}
 
 	result := validate(b.Site("", "allow anyone", "scopes_supported listed"))
-	assert.Equal(t, "the exit code", result.Code, 0)
+	assert.Equal(t, "the exit code", result.ExitCode, 0)
 	assert.Contains(t, "the output", result.Stderr, b.Origin+"/oauth/callback", "which nothing grants")
 
 	// GitHub has no metadata or keys, so only a login would call it.
@@ -42,17 +42,17 @@ func TestValidateUsesNeitherTheProviderNorStorage(t *testing.T) {
 func TestTheConfigLoadsWhileTheProviderIsDown(t *testing.T) {
 	t.Parallel()
 	b := testbed.NewLoginBed(t, mockidp.OIDC)
-	endOutage := b.SetProviderBehavior(t, func(behavior *mockidp.Behavior) { behavior.Outage = 503 })
+	endOutage := b.SetProviderBehavior(t, func(behavior *mockidp.Behavior) { behavior.OutageStatus = 503 })
 	b.Start(b.Site("", "allow anyone", ""))
 
 	client := b.RegisterClient()
-	flow := client.Begin(nil)
+	flow := client.NewFlow(nil)
 	redirect := followToClient(t, b.NewBrowser("ada"), flow)
 	b.WantErrorAtClient(t, redirect, flow, "temporarily_unavailable")
 
 	endOutage()
 	testbed.Eventually(t, "a login", func() bool {
-		return authorize(t, client, b.NewBrowser("ada")).Result.Has("code")
+		return authorize(t, client, b.NewBrowser("ada")).AuthorizationResponse.Has("code")
 	})
 }
 

@@ -22,8 +22,8 @@ func TestALikelyConfigMistakeGetsOneWarning(t *testing.T) {
 	withRoute := func(route string) string { return strings.Replace(with("", ""), "$PROXY", route+"\n$PROXY", 1) }
 	withHandle := func(path string) string { return withRoute("handle " + path + " {\nrespond mine\n}") }
 
-	google := testbed.NewLoginBed(t, mockidp.Google).Provider.Block("")
-	gitHub := testbed.NewLoginBed(t, mockidp.GitHub).Provider.Block("")
+	google := testbed.NewLoginBed(t, mockidp.Google).Provider.ProviderBlock("")
+	gitHub := testbed.NewLoginBed(t, mockidp.GitHub).Provider.ProviderBlock("")
 	loggedWarnings := func() []string { return b.LogLines(`"level":"warn"`, `"logger":"http.handlers.mcp_login"`) }
 	completedLoads := func() int { return len(b.LogLines("load complete")) }
 

@@ -18,7 +18,7 @@ func openConsentPage(
 	t *testing.T, client *loginclient.Client, browser *loginclient.Browser, changes url.Values,
 ) (*loginclient.Flow, *loginclient.Page) {
 	t.Helper()
-	flow := client.Begin(changes)
+	flow := client.NewFlow(changes)
 	page := getPage(t, browser, flow.URL)
 	testbed.WantConsentPage(t, page)
 	return flow, page
@@ -171,7 +171,7 @@ func TestEachLoginNeedsConsentInTheUsersOwnBrowser(t *testing.T) {
 
 	t.Run("the callback works only in the browser that approved, and once", func(t *testing.T) {
 		browser := b.NewBrowser("ada")
-		callbackURL := b.CallbackURL(t, browser, client.Begin(nil))
+		callbackURL := b.CallbackURL(t, browser, client.NewFlow(nil))
 		withoutState := testbed.Must(url.Parse(callbackURL))
 		withoutState.RawQuery = url.Values{"code": withoutState.Query()["code"]}.Encode()
 
@@ -179,7 +179,7 @@ func TestEachLoginNeedsConsentInTheUsersOwnBrowser(t *testing.T) {
 		withUnapprovedFlow := b.NewBrowser("eve")
 		_, _ = openConsentPage(t, client, withUnapprovedFlow, nil)
 		withApprovedFlow := b.NewBrowser("eve")
-		b.CallbackURL(t, withApprovedFlow, client.Begin(nil))
+		b.CallbackURL(t, withApprovedFlow, client.NewFlow(nil))
 
 		tokenCallsBefore := b.Provider.Calls(mockidp.Token)
 		for _, otherBrowser := range []*loginclient.Browser{withNoFlow, withUnapprovedFlow, withApprovedFlow} {
@@ -209,9 +209,9 @@ func TestEachLoginNeedsConsentInTheUsersOwnBrowser(t *testing.T) {
 
 		for flow, page := range map[*loginclient.Flow]*loginclient.Page{firstFlow: firstPage, secondFlow: secondPage} {
 			redirect := testbed.Must(browser.Follow(t.Context(), page, flow.RedirectURI))
-			flow.Result = redirect.Query()
-			assert.Equal(t, "state", flow.Result.Get("state"), flow.State)
-			assert.Equal(t, "iss", flow.Result.Get("iss"), b.Origin)
+			flow.AuthorizationResponse = redirect.Query()
+			assert.Equal(t, "state", flow.AuthorizationResponse.Get("state"), flow.State)
+			assert.Equal(t, "iss", flow.AuthorizationResponse.Get("iss"), b.Origin)
 			testbed.WantSuccess(t, redeem(t, client, flow, nil))
 		}
 
@@ -246,7 +246,7 @@ func TestEachLoginNeedsConsentInTheUsersOwnBrowser(t *testing.T) {
 	t.Run("the client's state comes back unchanged, up to 2 KB", func(t *testing.T) {
 		for _, state := range []string{strings.Repeat(`"`, 2048), "a b+c&code=d#e\n\xff%"} {
 			flow := b.Authorize(t, client, "ada", url.Values{"state": {state}})
-			assert.Equal(t, "the state", flow.Result.Get("state"), state)
+			assert.Equal(t, "the state", flow.AuthorizationResponse.Get("state"), state)
 		}
 
 		page := b.GetAuthorizePage(client, url.Values{"state": {strings.Repeat("s", 2049)}})
@@ -256,7 +256,7 @@ func TestEachLoginNeedsConsentInTheUsersOwnBrowser(t *testing.T) {
 	t.Run("a refused user sees which account signed in, and a link back to the client", func(t *testing.T) {
 		b.Provider.SetClaims("eve", mockidp.Claims{"email": "eve@other.example"})
 		browser := b.NewBrowser("eve")
-		flow := client.Begin(nil)
+		flow := client.NewFlow(nil)
 		callbackURL := b.CallbackURL(t, browser, flow)
 
 		page := getPage(t, browser, callbackURL)

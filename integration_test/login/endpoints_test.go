@@ -125,7 +125,7 @@ func TestTheEndpointsFollowOAuth(t *testing.T) {
 			"scope":      {""},
 			"resource":   {"", b.Resource},
 		})
-		assert.Equal(t, "the response has a state", flow.Result.Has("state"), false)
+		assert.Equal(t, "the response has a state", flow.AuthorizationResponse.Has("state"), false)
 
 		tokens := redeem(t, client, flow, url.Values{"audience": {"other"}, "resource": {""}, "client_secret": {""}})
 		testbed.WantSuccess(t, tokens)
@@ -137,7 +137,7 @@ func TestTheEndpointsFollowOAuth(t *testing.T) {
 	t.Run("a repeated parameter is refused", func(t *testing.T) {
 		twice := func(name, value string) url.Values { return url.Values{name: {value, value}} }
 
-		authorizeURL := client.Begin(url.Values{"scope": {"mcp:use"}}).URL
+		authorizeURL := client.NewFlow(url.Values{"scope": {"mcp:use"}}).URL
 		for name, values := range testbed.Must(url.Parse(authorizeURL)).Query() {
 			page := b.GetAuthorizePage(client, twice(name, values[0]))
 
@@ -157,8 +157,8 @@ func TestTheEndpointsFollowOAuth(t *testing.T) {
 		for name, value := range map[string]string{
 			"grant_type":    "authorization_code",
 			"client_id":     client.ID,
-			"code":          flow.Result.Get("code"),
-			"code_verifier": flow.Verifier,
+			"code":          flow.AuthorizationResponse.Get("code"),
+			"code_verifier": flow.CodeVerifier,
 			"redirect_uri":  flow.RedirectURI,
 		} {
 			testbed.WantOAuthError(t, redeem(t, client, flow, twice(name, value)), 400, "invalid_request")

@@ -166,14 +166,14 @@ func TestEachEventOfALoginIsLoggedAndCounted(t *testing.T) {
 		{
 			outcome: "refused", reason: "provider_unavailable", logsSubject: true,
 			trigger: func(t *testing.T, _ string, login *testbed.Login) {
-				b.SetProviderBehavior(t, func(behavior *mockidp.Behavior) { behavior.Outage = 500 })
+				b.SetProviderBehavior(t, func(behavior *mockidp.Behavior) { behavior.OutageStatus = 500 })
 				login.Refresh(t, nil)
 			},
 		},
 		{
 			outcome: "refused", reason: "provider_refused", logsSubject: true,
 			trigger: func(t *testing.T, user string, login *testbed.Login) {
-				b.Provider.Withdraw(user)
+				b.Provider.RevokeGrants(user)
 				login.WantEnded(t)
 			},
 		},

@@ -10,7 +10,7 @@ import (
 
 func TestAClientLogsInCallsRefreshesAndLogsOutAtEachKindOfProvider(t *testing.T) {
 	t.Parallel()
-	for _, shape := range mockidp.Shapes {
+	for _, shape := range mockidp.Vendors {
 		t.Run(string(shape), func(t *testing.T) {
 			t.Parallel()
 			b := testbed.NewLoginBed(t, shape)

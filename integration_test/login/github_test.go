@@ -25,7 +25,7 @@ func TestGitHubAdmitsOnlyActiveMemberships(t *testing.T) {
 		"member":       {"acme", mockidp.Active, nil, true},
 		"invited":      {"acme", mockidp.Pending, nil, false},
 		"billing":      {"acme", mockidp.BillingManager, nil, false},
-		"unapproved":   {"acme", mockidp.Hidden, nil, false},
+		"unapproved":   {"acme", mockidp.AppNotApproved, nil, false},
 		"contractor":   {"partner/contractors", mockidp.Active, nil, true},
 		"team-invited": {"partner/contractors", mockidp.Pending, nil, false},
 		"other-team":   {"partner/sales", mockidp.Active, nil, false},
@@ -36,7 +36,7 @@ func TestGitHubAdmitsOnlyActiveMemberships(t *testing.T) {
 		"public-address": {claims: mockidp.Claims{"public_email": "c@example.org"}},
 
 		// An organization that hides its members does not prevent another allow line from matching.
-		"hidden-elsewhere": {"acme", mockidp.Hidden, mockidp.Claims{"email": "d@example.org"}, true},
+		"hidden-elsewhere": {"acme", mockidp.AppNotApproved, mockidp.Claims{"email": "d@example.org"}, true},
 	} {
 		b.Provider.SetMembership(user, tc.orgOrTeam, tc.membership)
 		b.Provider.SetClaims(user, tc.claims)
@@ -59,7 +59,7 @@ func TestARefusedGitHubMembershipLookupIsHandledByItsCause(t *testing.T) {
 		var delayedLogins []*testbed.Login
 		for membership, wantInLog := range map[mockidp.Membership]string{
 			mockidp.AddressBlocked: "IP allow list",
-			mockidp.Hidden:         "access restrictions",
+			mockidp.AppNotApproved: "access restrictions",
 		} {
 			user := testbed.NewUserName()
 			login := logInAsMember(b, user)
@@ -87,7 +87,7 @@ func TestARefusedGitHubMembershipLookupIsHandledByItsCause(t *testing.T) {
 	})
 
 	t.Run("one organization's refusal does not affect a login that depends on another", func(t *testing.T) {
-		b.Provider.SetMembership("ada", "partner", mockidp.Hidden)
+		b.Provider.SetMembership("ada", "partner", mockidp.AppNotApproved)
 		login := logInAsMember(b, "ada")
 		wantRefreshSucceeds(t, login, "of a member")
 
@@ -116,28 +116,28 @@ func TestGitHubTokensWorkWhetherOrNotTheyExpire(t *testing.T) {
 	b := startWithRecipe(t, mockidp.GitHub, "")
 	gitHubRefreshes := func() int { return b.Provider.Calls(mockidp.Refresh) }
 
-	b.Provider.Set(func(behavior *mockidp.Behavior) { behavior.TokenLifetime = 0 })
+	b.Provider.SetBehavior(func(behavior *mockidp.Behavior) { behavior.TokenLifetime = 0 })
 	nonExpiring := logInAsMember(b, "alice")
 	wantRefreshSucceeds(t, nonExpiring, "with a token that never expires")
 	assert.Equal(t, "refreshes at GitHub", gitHubRefreshes(), 0)
-	b.Provider.Withdraw("alice")
+	b.Provider.RevokeGrants("alice")
 	wantRefreshFails(t, nonExpiring, "once that token is revoked", "invalid_grant")
 
-	b.Provider.Set(func(behavior *mockidp.Behavior) { behavior.TokenLifetime = 8 * time.Hour })
-	b.Provider.Set(reportExpiresIn(1))
+	b.Provider.SetBehavior(func(behavior *mockidp.Behavior) { behavior.TokenLifetime = 8 * time.Hour })
+	b.Provider.SetBehavior(reportExpiresIn(1))
 	expiring := logInAsMember(b, "bob")
-	refreshUntil(t, expiring, "a refresh at GitHub", func(response *loginclient.Reply) bool {
+	refreshUntil(t, expiring, "a refresh at GitHub", func(response *loginclient.Response) bool {
 		return succeeded(response) && gitHubRefreshes() > 0
 	})
 
 	// Under a rate limit the refresh at GitHub succeeds, which invalidates the old tokens, and only
 	// the API call after it fails. The new tokens must be saved despite that failure.
-	b.Provider.Set(func(behavior *mockidp.Behavior) { behavior.RateLimited = true })
+	b.Provider.SetBehavior(func(behavior *mockidp.Behavior) { behavior.RateLimited = true })
 	refreshesBefore := gitHubRefreshes()
-	refreshUntil(t, expiring, "a refresh at GitHub under a rate limit", func(*loginclient.Reply) bool {
+	refreshUntil(t, expiring, "a refresh at GitHub under a rate limit", func(*loginclient.Response) bool {
 		return gitHubRefreshes() > refreshesBefore
 	})
-	b.Provider.Set(func(behavior *mockidp.Behavior) { behavior.RateLimited = false })
+	b.Provider.SetBehavior(func(behavior *mockidp.Behavior) { behavior.RateLimited = false })
 	refreshUntil(t, expiring, "tokens after the rate limit", succeeded)
 	wantNoRefreshTokenReuse(t, b)
 }

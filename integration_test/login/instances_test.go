@@ -58,7 +58,7 @@ func (p *instancePair) clientAt(i int, client *loginclient.Client) *loginclient.
 // delayProviderRefreshes delays the provider's response to each refresh for long enough that the
 // other instance sends a refresh too, unless locking prevents that.
 func (p *instancePair) delayProviderRefreshes() {
-	p.Provider.Set(func(behavior *mockidp.Behavior) {
+	p.Provider.SetBehavior(func(behavior *mockidp.Behavior) {
 		behavior.Intercept = func(endpoint mockidp.Endpoint, _ http.ResponseWriter, _ *http.Request) bool {
 			if endpoint == mockidp.Refresh {
 				time.Sleep(300 * time.Millisecond)
@@ -124,7 +124,7 @@ func testLoginStepsAlternateBetweenInstances(t *testing.T, pair *instancePair) {
 	browser := pair.NewBrowser("ada")
 
 	// The second instance shows the consent page.
-	flow := clientAtSecond.Begin(nil)
+	flow := clientAtSecond.NewFlow(nil)
 	consent := getPage(t, browser, flow.URL)
 	assert.Equal(t, "the consent page's status on the second", consent.Status, 200)
 
@@ -135,7 +135,7 @@ func testLoginStepsAlternateBetweenInstances(t *testing.T, pair *instancePair) {
 	// The second instance receives the callback.
 	callback.Host = "127.0.0.1:" + pair.second.Port
 	redirect := testbed.Must(browser.Visit(t.Context(), callback.String(), flow.RedirectURI))
-	flow.Result = redirect.Query()
+	flow.AuthorizationResponse = redirect.Query()
 	pair.second.WantLog(`"signed_in"`)
 
 	// Each instance accepts the tokens that the other has issued.
@@ -161,11 +161,11 @@ func testCodeWorksOnceAcrossInstances(t *testing.T, pair *instancePair) {
 	for range 5 {
 		flow := authorize(t, client, pair.NewBrowser("ada"))
 
-		responses := runConcurrently(8, func(i int) *loginclient.Reply {
+		responses := runConcurrently(8, func(i int) *loginclient.Response {
 			return redeem(t, pair.clientAt(i, client), flow, nil)
 		})
 
-		var successes []*loginclient.Reply
+		var successes []*loginclient.Response
 		for _, response := range responses {
 			if response.Err() == nil {
 				successes = append(successes, response)
@@ -188,7 +188,7 @@ func testConcurrentRefreshesAgreeAcrossInstances(t *testing.T, pair *instancePai
 	pair.delayProviderRefreshes()
 	time.Sleep(8 * time.Second) // Wait until a recheck is due.
 
-	responses := runConcurrently(8, func(i int) *loginclient.Reply {
+	responses := runConcurrently(8, func(i int) *loginclient.Response {
 		return refresh(t, pair.clientAt(i, client), tokens.RefreshToken, nil)
 	})
 
@@ -213,7 +213,7 @@ func testRevocationReachesBothInstances(t *testing.T, pair *instancePair) {
 	_, active := pair.ClientAndTokens("cy")
 	// These requests put each access token in each instance's cache.
 	for i := range 2 {
-		for _, tokens := range []*loginclient.Reply{revokedByClient, revokedByAdmin, active} {
+		for _, tokens := range []*loginclient.Response{revokedByClient, revokedByAdmin, active} {
 			pair.instance(i).Want(t, 200, testbed.Request{Token: tokens.AccessToken})
 		}
 	}
@@ -228,7 +228,7 @@ func testRevocationReachesBothInstances(t *testing.T, pair *instancePair) {
 	deadline := time.Now().Add(30 * time.Second)
 	for i := range 2 {
 		instance := pair.instance(i)
-		for _, tokens := range []*loginclient.Reply{revokedByClient, revokedByAdmin} {
+		for _, tokens := range []*loginclient.Response{revokedByClient, revokedByAdmin} {
 			ping := testbed.Request{Token: tokens.AccessToken}
 			for time.Now().Before(deadline) && instance.Do(ping).Status == 200 {
 				time.Sleep(250 * time.Millisecond)
@@ -242,9 +242,9 @@ func testRevocationReachesBothInstances(t *testing.T, pair *instancePair) {
 func testProviderTokenIsRenewedOnceAcrossInstances(t *testing.T, pair *instancePair) {
 	// Only the provider's first access token has a short lifetime.
 	const lifetime = 4 * time.Second
-	pair.Provider.Set(func(behavior *mockidp.Behavior) { behavior.TokenLifetime = lifetime })
+	pair.Provider.SetBehavior(func(behavior *mockidp.Behavior) { behavior.TokenLifetime = lifetime })
 	_, tokens := pair.ClientAndTokens("ada")
-	pair.Provider.Set(func(behavior *mockidp.Behavior) { behavior.TokenLifetime = time.Hour })
+	pair.Provider.SetBehavior(func(behavior *mockidp.Behavior) { behavior.TokenLifetime = time.Hour })
 	pair.delayProviderRefreshes()
 	ping := testbed.Request{Token: tokens.AccessToken}
 	for i := range 2 {
@@ -263,7 +263,7 @@ func testProviderTokenIsRenewedOnceAcrossInstances(t *testing.T, pair *instanceP
 		assert.Equal(t, "a call's status", response.Status, 200)
 		assert.Equal(t, "the token at the upstream", response.Header.Get(echoHeader), forwarded)
 	}
-	owner, valid := pair.Provider.Owner(strings.TrimPrefix(forwarded, "Bearer "))
+	owner, valid := pair.Provider.AccessTokenOwner(strings.TrimPrefix(forwarded, "Bearer "))
 	assert.Equal(t, "the forwarded token's owner", owner, "ada")
 	assert.Equal(t, "the forwarded token is valid", valid, true)
 	assert.Equal(t, "refreshes at the provider", pair.Provider.Calls(mockidp.Refresh), 1)
@@ -277,15 +277,15 @@ func testLoginSurvivesACrashUnderTheLock(t *testing.T, pair *instancePair) {
 
 	// The second instance is killed while it waits for the provider, when it has the user's lock.
 	killSecond := func(http.ResponseWriter, *http.Request) { pair.second.Caddy.Kill() }
-	pair.Provider.Set(respondAt(mockidp.Refresh, killSecond))
+	pair.Provider.SetBehavior(respondAt(mockidp.Refresh, killSecond))
 	if response, err := pair.clientAt(1, client).Refresh(t.Context(), tokens.RefreshToken, nil); err == nil {
 		t.Fatalf("the instance that was to be killed responded with %d", response.Status)
 	}
-	pair.Provider.Set(func(behavior *mockidp.Behavior) { behavior.Intercept = nil })
+	pair.Provider.SetBehavior(func(behavior *mockidp.Behavior) { behavior.Intercept = nil })
 
 	// The first instance may respond with 503 until the abandoned lock expires.
 	deadline := time.Now().Add(4 * testbed.Timeout)
-	response := &loginclient.Reply{Status: 503}
+	response := &loginclient.Response{Status: 503}
 	for response.Status == 503 && time.Now().Before(deadline) {
 		response = refresh(t, client, tokens.RefreshToken, nil)
 		time.Sleep(250 * time.Millisecond)
@@ -312,7 +312,7 @@ func TestAConfidentialClientWorksAcrossInstancesOnASharedFolder(t *testing.T) {
 	t.Run("an authorization code works once", func(t *testing.T) {
 		flow := b.Authorize(t, client, "bob", nil)
 
-		responses := runConcurrently(6, func(i int) *loginclient.Reply {
+		responses := runConcurrently(6, func(i int) *loginclient.Response {
 			return redeem(t, pair.clientAt(i, client), flow, nil)
 		})
 
@@ -324,7 +324,7 @@ func TestAConfidentialClientWorksAcrossInstancesOnASharedFolder(t *testing.T) {
 			}
 			successes++
 			// The other requests reused the code, which ends the login that it began.
-			login := &testbed.Login{Client: client, Reply: response}
+			login := &testbed.Login{Client: client, Response: response}
 			login.WantEnded(t)
 		}
 		assert.Equal(t, "successes", successes, 1)
@@ -333,7 +333,7 @@ func TestAConfidentialClientWorksAcrossInstancesOnASharedFolder(t *testing.T) {
 	t.Run("concurrent refreshes get one refresh token, and reuse none at the provider", func(t *testing.T) {
 		login := b.LogInClient(t, client, "cy", nil)
 
-		responses := runConcurrently(6, func(i int) *loginclient.Reply {
+		responses := runConcurrently(6, func(i int) *loginclient.Response {
 			return refresh(t, pair.clientAt(i, client), login.RefreshToken, nil)
 		})
 

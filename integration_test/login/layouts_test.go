@@ -113,7 +113,7 @@ func TestCookiesHaveTheHostPrefixOnHTTPS(t *testing.T) {
 	tokens := testbed.Must(client.Login(t.Context(), browser))
 	b.Want(t, 200, testbed.Request{Token: tokens.AccessToken})
 
-	consent := getPage(t, browser, client.Begin(nil).URL)
+	consent := getPage(t, browser, client.NewFlow(nil).URL)
 	cookie := testbed.Must(http.ParseSetCookie(consent.Header.Get("Set-Cookie")))
 	unprefixedName, hasPrefix := strings.CutPrefix(cookie.Name, "__Host-")
 	if !hasPrefix || !cookie.Secure || !cookie.HttpOnly || cookie.Path != "/" || cookie.Domain != "" {
@@ -153,7 +153,7 @@ func TestTwoIssuersInOneSiteShareNothing(t *testing.T) {
 	assert.Contains(t, "the error", withoutIssuer.Body, issuerA, issuerB)
 
 	revocation := b.RunLoginsCommand("--revoke-all", "--issuer", issuerA)
-	assert.Equal(t, "the exit code", revocation.Code, 0)
+	assert.Equal(t, "the exit code", revocation.ExitCode, 0)
 	b.Want(t, 401, loginAtA.PingRequest())
 	b.Want(t, 200, loginAtB.PingRequest())
 	loginAtB.WantRefreshOK(t)

@@ -44,7 +44,7 @@ func TestALoginWithoutAProviderRefreshTokenLastsADay(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow anyone\nrecheck 0s")
 	b.LogIn(t, "with-token", nil)
-	b.Provider.Set(withholdRefreshTokens)
+	b.Provider.SetBehavior(withholdRefreshTokens)
 	b.LogIn(t, "without-token", nil).WantRefreshOK(t)
 
 	lifetimes := map[string]time.Duration{}
@@ -73,7 +73,7 @@ func TestALoginThatNeedsAClaimThatCannotBeRecheckedLastsADay(t *testing.T) {
 			t.Parallel()
 			b := testbed.NewLoginBed(t, mockidp.OIDC)
 			setGroups(b, "ada", "staff")
-			b.Provider.Set(sendClaimOnlyAtSignIn("groups"))
+			b.Provider.SetBehavior(sendClaimOnlyAtSignIn("groups"))
 			b.Start(b.Site("", tc.loginOptions+"\nrecheck 0s", tc.authOptions))
 
 			b.LogIn(t, "ada", nil).WantRefreshOK(t)

@@ -56,7 +56,7 @@ func reportExpiresIn(seconds int) behaviorChange {
 // setTokenResponseField sets one field in the responses of the provider's token endpoint.
 func setTokenResponseField(name string, value any) behaviorChange {
 	return func(behavior *mockidp.Behavior) {
-		behavior.EditTokens = func(response mockidp.Claims) { response[name] = value }
+		behavior.EditTokenResponse = func(response mockidp.Claims) { response[name] = value }
 	}
 }
 
@@ -108,5 +108,5 @@ func removeGroups(b *testbed.LoginBed, user string) {
 // provider had already replaced. A provider that rotates its tokens may end the grant for that.
 func wantNoRefreshTokenReuse(t *testing.T, b *testbed.LoginBed) {
 	t.Helper()
-	assert.Equal(t, "refresh tokens that the provider saw twice", b.Provider.Reuses(), 0)
+	assert.Equal(t, "refresh tokens that the provider saw twice", b.Provider.RefreshTokenReuses(), 0)
 }

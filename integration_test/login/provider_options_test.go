@@ -93,7 +93,7 @@ func TestLoginReachesAnHTTPSProviderAtAnInternalAddress(t *testing.T) {
 	t.Parallel()
 	const publicIssuer = "https://id.invalid"
 	b := testbed.NewLoginBed(t, mockidp.OIDC)
-	b.Provider.Set(func(behavior *mockidp.Behavior) {
+	b.Provider.SetBehavior(func(behavior *mockidp.Behavior) {
 		behavior.EditDiscovery = func(metadata mockidp.Claims) { metadata["issuer"] = publicIssuer }
 		behavior.EditIDToken = func(claims mockidp.Claims) { claims["iss"] = publicIssuer }
 		behavior.EditCallback = func(query url.Values) { query.Set("iss", publicIssuer) }
@@ -117,12 +117,12 @@ func TestLoginReachesAnHTTPSProviderAtAnInternalAddress(t *testing.T) {
 func TestOfflineAccessCanBeTurnedOff(t *testing.T) {
 	t.Parallel()
 	b := testbed.NewLoginBed(t, mockidp.Keycloak)
-	b.Provider.Set(func(behavior *mockidp.Behavior) { behavior.NoOfflineAccess = true })
+	b.Provider.SetBehavior(func(behavior *mockidp.Behavior) { behavior.NoOfflineAccess = true })
 	b.Start(b.Site("", "allow anyone\nrecheck 0s", ""))
 
 	// The provider refuses offline_access, and both the client and the log are told the remedy.
 	flow := authorize(t, b.RegisterClient(), b.NewBrowser("ada"))
-	assert.Contains(t, "the client's error", flow.Result.Get("error_description"), "offline_access off")
+	assert.Contains(t, "the client's error", flow.AuthorizationResponse.Get("error_description"), "offline_access off")
 	b.WantLog("Offline tokens not allowed", "`offline_access off`")
 
 	b.Reload(b.Site("offline_access off", "allow anyone\nrecheck 0s", ""))
@@ -141,7 +141,7 @@ func TestTheAppAuthenticatesWithTheConfiguredMethod(t *testing.T) {
 	for _, configured := range methods {
 		b.Reload(b.Site("token_endpoint_auth_method "+configured, "allow anyone\nrecheck 0s", ""))
 		for _, registered := range methods {
-			b.Provider.Set(func(behavior *mockidp.Behavior) { behavior.AuthMethod = registered })
+			b.Provider.SetBehavior(func(behavior *mockidp.Behavior) { behavior.AuthMethod = registered })
 			if configured == registered {
 				b.LogIn(t, "ada", nil).WantRefreshOK(t)
 			} else {

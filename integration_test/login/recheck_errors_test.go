@@ -16,16 +16,16 @@ func TestAnInvalidGrantEndsTheLoginWhateverTheProviderCallsIt(t *testing.T) {
 	b := testbed.StartWithLogin(t, "allow anyone\nrecheck 0s")
 
 	for vendor, invalidGrant := range map[string]mockidp.OAuthError{
-		"Zitadel":       mockidp.ZitadelDeadGrant,
-		"Gitea":         mockidp.GiteaDeadGrant,
-		"LemonLDAP::NG": mockidp.LemonLDAPDeadGrant,
+		"Zitadel":       mockidp.ZitadelInvalidGrant,
+		"Gitea":         mockidp.GiteaInvalidGrant,
+		"LemonLDAP::NG": mockidp.LemonLDAPInvalidGrant,
 	} {
 		t.Run(vendor, func(t *testing.T) {
 			user := testbed.NewUserName()
-			b.SetProviderBehavior(t, func(behavior *mockidp.Behavior) { behavior.DeadGrant = invalidGrant })
+			b.SetProviderBehavior(t, func(behavior *mockidp.Behavior) { behavior.InvalidGrantError = invalidGrant })
 			login := b.LogIn(t, user, nil)
 
-			b.Provider.Withdraw(user)
+			b.Provider.RevokeGrants(user)
 
 			login.WantEnded(t)
 			b.LogInClient(t, login.Client, user, nil).WantRefreshOK(t)
@@ -48,7 +48,7 @@ func TestOneSpuriousProviderErrorEndsNoLogin(t *testing.T) {
 	t.Parallel()
 	badCredentials := jsonError(401, `{"message":"Bad credentials"}`)
 	for name, tc := range map[string]struct {
-		shape    mockidp.Shape
+		shape    mockidp.Vendor
 		endpoint mockidp.Endpoint
 		handler  http.HandlerFunc
 	}{
@@ -66,7 +66,7 @@ func TestOneSpuriousProviderErrorEndsNoLogin(t *testing.T) {
 			// A lifetime of 0 imitates GitHub's older apps, whose access tokens never expire and
 			// which get no refresh token to fall back on.
 			for _, lifetime := range []time.Duration{time.Hour, 0} {
-				b.Provider.Set(func(behavior *mockidp.Behavior) { behavior.TokenLifetime = lifetime })
+				b.Provider.SetBehavior(func(behavior *mockidp.Behavior) { behavior.TokenLifetime = lifetime })
 				login := logInAsMember(b, testbed.NewUserName())
 
 				undo := b.SetProviderBehavior(t, respondOnceAt(tc.endpoint, tc.handler))
@@ -98,7 +98,7 @@ func TestALoginSurvivesWhileTheProviderIsUnavailable(t *testing.T) {
 	dropConnection := func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }
 
 	for name, failure := range map[string]behaviorChange{
-		"an outage":                  func(behavior *mockidp.Behavior) { behavior.Outage = 503 },
+		"an outage":                  func(behavior *mockidp.Behavior) { behavior.OutageStatus = 503 },
 		"a rate limit":               func(behavior *mockidp.Behavior) { behavior.RateLimited = true },
 		"a proxy's refusal":          respondAt(mockidp.Refresh, testbed.Respond(403, "text/html", "<p>Forbidden")),
 		"invalid_grant in an outage": respondAt(mockidp.Refresh, jsonError(500, `{"error":"invalid_grant"}`)),

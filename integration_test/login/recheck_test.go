@@ -71,7 +71,7 @@ func TestARefreshRechecksTheUserAtTheProvider(t *testing.T) {
 		user, first := logInNewWriter(t)
 		logins := []*testbed.Login{first, b.LogIn(t, user, nil), b.LogIn(t, user, nil)}
 
-		responses := runConcurrently(len(logins), func(i int) *loginclient.Reply { return logins[i].Refresh(t, nil) })
+		responses := runConcurrently(len(logins), func(i int) *loginclient.Response { return logins[i].Refresh(t, nil) })
 
 		for _, response := range responses {
 			testbed.WantSuccess(t, response)
@@ -81,7 +81,7 @@ func TestARefreshRechecksTheUserAtTheProvider(t *testing.T) {
 	t.Run("the provider's refresh token stays in use if no new one is issued", func(t *testing.T) {
 		user, login := logInNewWriter(t)
 		b.SetProviderBehavior(t, func(behavior *mockidp.Behavior) {
-			behavior.Rotate = false
+			behavior.RotateRefreshTokens = false
 			behavior.NoRefreshToken = true
 		})
 		b.LogIn(t, user, nil)
@@ -98,7 +98,7 @@ func TestARefreshRechecksTheUserAtTheProvider(t *testing.T) {
 		ctx, disconnect := context.WithCancel(t.Context())
 		defer disconnect()
 		undo := b.SetProviderBehavior(t, func(behavior *mockidp.Behavior) {
-			behavior.EditTokens = func(mockidp.Claims) {
+			behavior.EditTokenResponse = func(mockidp.Claims) {
 				disconnect()
 				time.Sleep(200 * time.Millisecond) // Give Caddy time to notice.
 			}
@@ -120,7 +120,7 @@ func TestARefreshRechecksTheUserAtTheProvider(t *testing.T) {
 func TestARecheckDoesNotInvalidateAForwardedProviderToken(t *testing.T) {
 	t.Parallel()
 	b := testbed.NewLoginBed(t, mockidp.OIDC)
-	b.Provider.Set(func(behavior *mockidp.Behavior) { behavior.RefreshKillsAccessToken = true })
+	b.Provider.SetBehavior(func(behavior *mockidp.Behavior) { behavior.RefreshRevokesAccessToken = true })
 	b.Start(b.Site("", "allow groups staff\nrecheck 0s", "upstream_token provider"))
 	logInAsStaff := func(user string) *testbed.Login {
 		setGroups(b, user, "staff")
@@ -135,7 +135,7 @@ func TestARecheckDoesNotInvalidateAForwardedProviderToken(t *testing.T) {
 
 	refreshing.WantRefreshOK(t)
 
-	_, stillValid := b.Provider.Owner(forwardedToken)
+	_, stillValid := b.Provider.AccessTokenOwner(forwardedToken)
 	assert.Equal(t, "the forwarded token is still valid", stillValid, true)
 	assert.Equal(t, "the user was rechecked", b.Provider.Calls(mockidp.UserInfo) > userInfoCallsBefore, true)
 

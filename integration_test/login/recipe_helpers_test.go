@@ -23,7 +23,7 @@ type recipe struct {
 }
 
 // recipeHeadings has the heading in docs/login.md of each mock provider's recipe.
-var recipeHeadings = map[mockidp.Shape]string{
+var recipeHeadings = map[mockidp.Vendor]string{
 	mockidp.GitHub:   "GitHub",
 	mockidp.Google:   "Google",
 	mockidp.Entra:    "Microsoft Entra ID",
@@ -53,7 +53,7 @@ func readRecipes() map[string]recipe {
 
 // startWithRecipe starts a mock of one vendor, and Caddy with that vendor's recipe plus more options
 // for mcp_login. Every refresh rechecks the user at the provider.
-func startWithRecipe(t *testing.T, shape mockidp.Shape, moreLoginOptions string) *testbed.LoginBed {
+func startWithRecipe(t *testing.T, shape mockidp.Vendor, moreLoginOptions string) *testbed.LoginBed {
 	t.Helper()
 	b := testbed.NewLoginBed(t, shape)
 	documented := readRecipes()[recipeHeadings[shape]]
@@ -85,7 +85,7 @@ func logInAsMember(b *testbed.LoginBed, user string) *testbed.Login {
 	b.T.Helper()
 	addMembership(b, user)
 	client, tokens := b.ClientAndTokens(user)
-	return &testbed.Login{Client: client, Reply: tokens}
+	return &testbed.Login{Client: client, Response: tokens}
 }
 
 // wantRefreshSucceeds refreshes the login, and stops the test unless it gets new tokens. The
@@ -111,7 +111,7 @@ func wantRefreshFails(t *testing.T, login *testbed.Login, situation, wantError s
 // refreshUntil refreshes the login until done returns true for a response. It tolerates only the
 // error temporarily_unavailable, because mcp_login waits a moment before it calls a provider that
 // has just failed.
-func refreshUntil(t *testing.T, login *testbed.Login, waitingFor string, done func(*loginclient.Reply) bool) {
+func refreshUntil(t *testing.T, login *testbed.Login, waitingFor string, done func(*loginclient.Response) bool) {
 	t.Helper()
 	testbed.Eventually(t, waitingFor, func() bool {
 		response := login.Refresh(t, nil)
@@ -122,7 +122,7 @@ func refreshUntil(t *testing.T, login *testbed.Login, waitingFor string, done fu
 	})
 }
 
-func succeeded(response *loginclient.Reply) bool { return response.Err() == nil }
+func succeeded(response *loginclient.Response) bool { return response.Err() == nil }
 
 // wantRefusedAfterSignIn checks that the user signs in at the provider, and then gets the 403 page.
 func wantRefusedAfterSignIn(t *testing.T, b *testbed.LoginBed, user string) {

@@ -178,8 +178,8 @@ func TestARedirectURIMustBeRegisteredAndAllowed(t *testing.T) {
 		reloadWith("redirect_uris https://app.example/callback")
 		client := registerWithRedirectURI(t, b, "https://app.example/callback")
 		browser := b.NewBrowser("ada")
-		consent := getPage(t, browser, client.Begin(nil).URL)
-		callbackURL := b.CallbackURL(t, browser, client.Begin(nil))
+		consent := getPage(t, browser, client.NewFlow(nil).URL)
+		callbackURL := b.CallbackURL(t, browser, client.NewFlow(nil))
 		unredeemed := b.Authorize(t, client, "ada", nil)
 		login := b.LogInClient(t, client, "ada", nil)
 
@@ -244,7 +244,7 @@ func TestAnErrorIsRedirectedOnlyToATrustedRedirectURI(t *testing.T) {
 	loopbackClient := registerConfidentialClient(t, b, "client_secret_post")
 	for _, tc := range invalidRequests {
 		t.Run(tc.name, func(t *testing.T) {
-			flow := loopbackClient.Begin(tc.changes)
+			flow := loopbackClient.NewFlow(tc.changes)
 			page := getPage(t, b.NewBrowser("ada"), flow.URL)
 			b.WantErrorAtClient(t, page.Location(), flow, tc.wantError)
 
@@ -268,7 +268,7 @@ func TestAnErrorIsRedirectedOnlyToATrustedRedirectURI(t *testing.T) {
 	browser := b.NewBrowser("ada")
 	wantPageWithLinkToClient := func(reason string) {
 		t.Helper()
-		flow := webClient.Begin(nil)
+		flow := webClient.NewFlow(nil)
 		_, err := browser.Visit(t.Context(), flow.URL, flow.RedirectURI)
 		page, stopped := errors.AsType[*loginclient.Page](err)
 		if !stopped || len(page.Links()) != 1 {
@@ -282,10 +282,10 @@ func TestAnErrorIsRedirectedOnlyToATrustedRedirectURI(t *testing.T) {
 
 	// A loopback URI is still redirected to: it leads to a program on the user's own computer that
 	// is waiting for the response, and not to a site that anyone could own.
-	flow := b.RegisterClient().Begin(nil)
+	flow := b.RegisterClient().NewFlow(nil)
 	b.WantErrorAtClient(t, followToClient(t, browser, flow), flow, "access_denied")
 
 	browser.Decision = "allow"
-	b.SetProviderBehavior(t, func(behavior *mockidp.Behavior) { behavior.Deny = true })
+	b.SetProviderBehavior(t, func(behavior *mockidp.Behavior) { behavior.DenySignIn = true })
 	wantPageWithLinkToClient("provider_declined")
 }

@@ -57,7 +57,7 @@ func TestARefreshRotatesTheTokenAndDetectsReuse(t *testing.T) {
 	t.Run("concurrent refreshes get the same refresh token", func(t *testing.T) {
 		login := b.LogIn(t, "ada", nil)
 
-		responses := runConcurrently(8, func(int) *loginclient.Reply {
+		responses := runConcurrently(8, func(int) *loginclient.Response {
 			return refresh(t, login.Client, login.RefreshToken, nil)
 		})
 

@@ -82,7 +82,7 @@ func TestARequestDuringARejectedReloadEndsNoLogin(t *testing.T) {
 				// Caddy drops some connections during a reload, so a failed request is ignored.
 				response, err := login.Client.Refresh(t.Context(), login.RefreshToken, nil)
 				if err == nil && response.Err() == nil {
-					login.Reply = response
+					login.Response = response
 				}
 				if statusWithToken(ctx, b.Resource, login.AccessToken) == http.StatusUnauthorized {
 					t.Error("a call got 401")
@@ -130,9 +130,9 @@ func TestChangingTheProviderSuspendsLoginsUntilItIsChangedBack(t *testing.T) {
 	// A suspended login is not listed, but it can be revoked.
 	assert.Equal(t, "the listed subjects", b.ListAllSubjects(t, 10), "id-ada")
 	revocation := b.RunLoginsCommand("--revoke", "bob@example.com")
-	assert.Equal(t, "the exit code", revocation.Code, 0)
+	assert.Equal(t, "the exit code", revocation.ExitCode, 0)
 
-	b.Reload(testbed.LoginSite(oldProvider.Block("")+"\nallow anyone", ""))
+	b.Reload(testbed.LoginSite(oldProvider.ProviderBlock("")+"\nallow anyone", ""))
 	b.Want(t, 200, suspended.PingRequest())
 	suspended.WantRefreshOK(t)
 	atNewProvider.WantEnded(t)

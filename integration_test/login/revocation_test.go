@@ -18,16 +18,16 @@ func TestAClientRevokesItsOwnLoginWithAnyOfItsTokens(t *testing.T) {
 	b := testbed.StartWithLogin(t, "allow anyone")
 	otherLogin := b.LogIn(t, "ada", nil)
 
-	for name, pickToken := range map[string]func(first, latest *loginclient.Reply) string{
-		"the refresh token":        func(_, latest *loginclient.Reply) string { return latest.RefreshToken },
-		"a replaced refresh token": func(first, _ *loginclient.Reply) string { return first.RefreshToken },
-		"an access token":          func(first, _ *loginclient.Reply) string { return first.AccessToken },
+	for name, pickToken := range map[string]func(first, latest *loginclient.Response) string{
+		"the refresh token":        func(_, latest *loginclient.Response) string { return latest.RefreshToken },
+		"a replaced refresh token": func(first, _ *loginclient.Response) string { return first.RefreshToken },
+		"an access token":          func(first, _ *loginclient.Response) string { return first.AccessToken },
 	} {
 		t.Run(name+" revokes its login, for its own client only", func(t *testing.T) {
 			login := b.LogIn(t, "ada", nil)
-			firstTokens := login.Reply
+			firstTokens := login.Response
 			login.WantRefreshOK(t)
-			token := pickToken(firstTokens, login.Reply)
+			token := pickToken(firstTokens, login.Response)
 
 			testbed.WantOAuthError(t, revoke(t, otherLogin.Client, token, nil), 400, "invalid_grant")
 			b.Want(t, 200, login.PingRequest())

@@ -92,7 +92,7 @@ func TestAScopeLinesConditionAlwaysApplies(t *testing.T) {
 		requiredByResourceLine := siteWith(
 			"mcp_login {",
 			"issuer $ORIGIN",
-			b.Provider.Block(""),
+			b.Provider.ProviderBlock(""),
 			loginOptions,
 			"resource $RESOURCE admin",
 			"}",

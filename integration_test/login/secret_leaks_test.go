@@ -52,7 +52,7 @@ func withBase64Decoded(text string) string {
 
 func TestNoSecretOfALoginLeaks(t *testing.T) {
 	t.Parallel()
-	for _, shape := range []mockidp.Shape{mockidp.GitHub, mockidp.OIDC} {
+	for _, shape := range []mockidp.Vendor{mockidp.GitHub, mockidp.OIDC} {
 		t.Run(string(shape), func(t *testing.T) {
 			t.Parallel()
 			testNoSecretLeaks(t, testbed.NewLoginBed(t, shape))
@@ -78,18 +78,18 @@ func testNoSecretLeaks(t *testing.T, b *testbed.LoginBed) {
 	testbed.WantSuccess(t, register(t, client, map[string]any{"token_endpoint_auth_method": "client_secret_basic"}))
 
 	// The server's secrets must appear nowhere. The client's secrets may appear only in responses.
-	serverSecrets := []string{mockidp.AccessPrefix, mockidp.RefreshPrefix, b.Provider.ClientSecret, sealingSecret}
+	serverSecrets := []string{mockidp.AccessTokenPrefix, mockidp.RefreshTokenPrefix, b.Provider.ClientSecret, sealingSecret}
 	clientSecrets := []string{client.Secret}
 	logInAndCollectSecrets := func(user string) *testbed.Login {
 		browser := b.NewBrowser(user)
 		browser.HTTP.Transport = recorder
 		flow := authorize(t, client, browser)
-		redeem(t, client, flow, url.Values{"code_verifier": {flow.Verifier + "x"}}) // This refusal is logged.
+		redeem(t, client, flow, url.Values{"code_verifier": {flow.CodeVerifier + "x"}}) // This refusal is logged.
 		login := completeLogin(t, client, flow)
 
 		sentToProvider := b.Provider.LastForm(mockidp.Token)
 		serverSecrets = append(serverSecrets, sentToProvider.Get("code"), sentToProvider.Get("code_verifier"))
-		clientSecrets = append(clientSecrets, flow.Result.Get("code"), flow.Verifier, login.RefreshToken, login.AccessToken)
+		clientSecrets = append(clientSecrets, flow.AuthorizationResponse.Get("code"), flow.CodeVerifier, login.RefreshToken, login.AccessToken)
 		return login
 	}
 
@@ -103,9 +103,9 @@ func testNoSecretLeaks(t *testing.T, b *testbed.LoginBed) {
 	}
 
 	// Some providers repeat in an error what they were sent.
-	b.Provider.Set(reportExpiresIn(-1))
+	b.Provider.SetBehavior(reportExpiresIn(-1))
 	bob := logInAndCollectSecrets("bob")
-	b.Provider.Set(respondAt(mockidp.Refresh, func(w http.ResponseWriter, r *http.Request) {
+	b.Provider.SetBehavior(respondAt(mockidp.Refresh, func(w http.ResponseWriter, r *http.Request) {
 		body := testbed.ToJSON(map[string]string{
 			"error":             "invalid_client",
 			"error_description": "Invalid: " + r.Form.Get("refresh_token") + " " + b.Provider.ClientSecret,

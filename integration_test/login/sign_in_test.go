@@ -28,7 +28,7 @@ func TestASignInFailsOnAnInvalidProviderResponse(t *testing.T) {
 		change    behaviorChange
 		wantError string
 	}{
-		{"the user cancels", func(behavior *mockidp.Behavior) { behavior.Deny = true }, "access_denied"},
+		{"the user cancels", func(behavior *mockidp.Behavior) { behavior.DenySignIn = true }, "access_denied"},
 		{"an outage", respondAt(mockidp.Token, testbed.Respond(502, "text/html", "down")), "temporarily_unavailable"},
 		{"no userinfo", respondAt(mockidp.UserInfo, testbed.Respond(500, "text/html", "down")), "temporarily_unavailable"},
 
@@ -59,7 +59,7 @@ func TestASignInFailsOnAnInvalidProviderResponse(t *testing.T) {
 		t.Run(tc.name, func(t *testing.T) {
 			b.SetProviderBehavior(t, tc.change)
 			tokenCallsBefore := b.Provider.Calls(mockidp.Token)
-			flow := client.Begin(nil)
+			flow := client.NewFlow(nil)
 
 			redirect, err := b.NewBrowser("ada").Visit(t.Context(), flow.URL, flow.RedirectURI)
 
@@ -76,7 +76,7 @@ func TestAValidIDTokenIsEnoughWithoutUserInfo(t *testing.T) {
 	t.Parallel()
 	b := testbed.StartWithLogin(t, "allow groups staff\nrecheck 0s")
 	omitAccessToken := func(behavior *mockidp.Behavior) {
-		behavior.EditTokens = func(response mockidp.Claims) {
+		behavior.EditTokenResponse = func(response mockidp.Claims) {
 			delete(response, "access_token")
 			delete(response, "expires_in")
 		}
@@ -110,7 +110,7 @@ func TestAValidIDTokenIsEnoughWithoutUserInfo(t *testing.T) {
 
 		flow := authorize(t, b.RegisterClient(), b.NewBrowser("ada"))
 
-		assert.Contains(t, "the client's error", flow.Result.Get("error_description"), "an access token")
+		assert.Contains(t, "the client's error", flow.AuthorizationResponse.Get("error_description"), "an access token")
 	})
 }
 
@@ -155,7 +155,7 @@ func TestProviderCallsForMadeUpCodesAreRateLimited(t *testing.T) {
 	for attempt := 1; ; attempt++ {
 		callsBefore := b.Provider.Calls(mockidp.Token)
 		flow := authorize(t, login.Client, b.NewBrowser("eve"))
-		if flow.Result.Get("error") == "temporarily_unavailable" {
+		if flow.AuthorizationResponse.Get("error") == "temporarily_unavailable" {
 			assert.Equal(t, "calls to the provider after the limited attempt", b.Provider.Calls(mockidp.Token), callsBefore)
 			break
 		}
@@ -175,7 +175,7 @@ func TestAProvidersTokenFollowsNoRedirectToAnotherOrigin(t *testing.T) {
 	t.Cleanup(otherOrigin.Close)
 	redirect := http.RedirectHandler(otherOrigin.URL, http.StatusTemporaryRedirect)
 
-	for _, shape := range []mockidp.Shape{mockidp.OIDC, mockidp.GitHub} {
+	for _, shape := range []mockidp.Vendor{mockidp.OIDC, mockidp.GitHub} {
 		b := testbed.NewLoginBed(t, shape)
 		b.Start(b.Site("", "allow anyone", ""))
 		b.SetProviderBehavior(t, respondAt(mockidp.UserInfo, redirect.ServeHTTP))

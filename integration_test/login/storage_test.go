@@ -42,7 +42,7 @@ func TestStorageHasOneSealedRecordForEachAdmittedUser(t *testing.T) {
 		assert.Equal(t, "the files for the secret and the keyring", len(filesBefore), 2)
 
 		client := b.RegisterClient()
-		b.CallbackURL(t, b.NewBrowser("ada"), client.Begin(nil))
+		b.CallbackURL(t, b.NewBrowser("ada"), client.NewFlow(nil))
 		b.Provider.SetClaims("eve", mockidp.Claims{"email": "eve@other.example"})
 		_ = b.WantLoginStopped("eve")
 		refresh(t, client, "unknown", nil)
@@ -143,7 +143,7 @@ func TestRequestsGet503WhileStorageFails(t *testing.T) {
 	client := login.Client
 	unredeemed := b.Authorize(t, client, "ada", nil)
 	browser := b.NewBrowser("bob")
-	callbackURL := b.CallbackURL(t, browser, client.Begin(nil))
+	callbackURL := b.CallbackURL(t, browser, client.NewFlow(nil))
 	wantLoginsUnavailable := func() {
 		t.Helper()
 		testbed.WantOAuthError(t, login.Refresh(t, nil), 503, "temporarily_unavailable")

@@ -18,7 +18,7 @@ import (
 func serveProviderAPIAtUpstream(b *testbed.LoginBed) {
 	b.Upstream.SetHandler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		token, isBearer := strings.CutPrefix(r.Header.Get("Authorization"), "Bearer ")
-		user, valid := b.Provider.Owner(token)
+		user, valid := b.Provider.AccessTokenOwner(token)
 		if !isBearer || !valid {
 			testbed.Respond(401, "text/plain", "bad credentials: "+token)(w, r)
 			return
@@ -47,13 +47,13 @@ func wantNewLoginRequired(t *testing.T, b *testbed.LoginBed, login *testbed.Logi
 	response := b.Do(login.PingRequest())
 	assert.Equal(t, "the status", response.Status, 401)
 	assert.Contains(t, "the challenge", response.Challenge(), `error="invalid_token"`, "resource_metadata=")
-	assert.NotContains(t, "the response", response.Body, mockidp.AccessPrefix)
+	assert.NotContains(t, "the response", response.Body, mockidp.AccessTokenPrefix)
 	login.WantEnded(t)
 }
 
 func TestTheProvidersTokenIsForwardedToTheUpstream(t *testing.T) {
 	t.Parallel()
-	for _, shape := range []mockidp.Shape{mockidp.GitHub, mockidp.OIDC} {
+	for _, shape := range []mockidp.Vendor{mockidp.GitHub, mockidp.OIDC} {
 		t.Run(string(shape), func(t *testing.T) {
 			t.Parallel()
 			testProviderTokenForwarding(t, testbed.NewLoginBed(t, shape))
@@ -83,7 +83,7 @@ func testProviderTokenForwarding(t *testing.T, b *testbed.LoginBed) {
 	renewed := b.LogIn(t, "renewed", nil)
 	withdrawn := b.LogIn(t, "withdrawn", nil)
 	stalled := b.LogIn(t, "stalled", nil)
-	b.Provider.Set(withholdRefreshTokens)
+	b.Provider.SetBehavior(withholdRefreshTokens)
 	unrenewable := b.LogIn(t, "unrenewable", nil)
 	providerTokensExpired := time.After(time.Second)
 	undo()
@@ -134,7 +134,7 @@ func testProviderTokenForwarding(t *testing.T, b *testbed.LoginBed) {
 	})
 
 	t.Run("during an outage, a call that needs a renewal gets 503 and no challenge", func(t *testing.T) {
-		b.SetProviderBehavior(t, func(behavior *mockidp.Behavior) { behavior.Outage = 502 })
+		b.SetProviderBehavior(t, func(behavior *mockidp.Behavior) { behavior.OutageStatus = 502 })
 
 		response := b.Want(t, 503, stalled.PingRequest())
 
@@ -151,8 +151,8 @@ func testProviderTokenForwarding(t *testing.T, b *testbed.LoginBed) {
 		unexpired := b.LogIn(t, "current", nil)
 		b.Want(t, 200, unexpired.PingRequest())
 
-		b.Provider.Withdraw("withdrawn")
-		b.Provider.Withdraw("current")
+		b.Provider.RevokeGrants("withdrawn")
+		b.Provider.RevokeGrants("current")
 
 		var group sync.WaitGroup
 		for _, login := range []*testbed.Login{withdrawn, unexpired} {
@@ -236,7 +236,7 @@ func TestTheUpstreamGetsNoMoreThanTheConsentPageShowed(t *testing.T) {
 
 	t.Run("a flow fails if the provider's scopes change after the consent page was shown", func(t *testing.T) {
 		browser := b.NewBrowser("bob")
-		flow := b.RegisterClient().Begin(nil)
+		flow := b.RegisterClient().NewFlow(nil)
 		consent := getPage(t, browser, flow.URL)
 		b.Reload(withProviderScope("drive.full"))
 

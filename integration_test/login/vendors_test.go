@@ -41,7 +41,7 @@ func TestEveryProviderBlockInTheLoginDocsLoads(t *testing.T) {
 
 func TestEachVendorsRecipeAdmitsKeepsAndEndsLogins(t *testing.T) {
 	t.Parallel()
-	for _, shape := range mockidp.Shapes {
+	for _, shape := range mockidp.Vendors {
 		t.Run(string(shape), func(t *testing.T) {
 			t.Parallel()
 			b := startWithRecipe(t, shape, "")
@@ -72,7 +72,7 @@ func TestEachVendorsRecipeAdmitsKeepsAndEndsLogins(t *testing.T) {
 			// A failure at the provider only delays a refresh.
 			var delayedLogins []*testbed.Login
 			for situation, failure := range map[string]behaviorChange{
-				"in an outage":       func(behavior *mockidp.Behavior) { behavior.Outage = http.StatusBadGateway },
+				"in an outage":       func(behavior *mockidp.Behavior) { behavior.OutageStatus = http.StatusBadGateway },
 				"under a rate limit": func(behavior *mockidp.Behavior) { behavior.RateLimited = true },
 			} {
 				// Each failure has its own user, so that the pause after one does not hide the other.
@@ -96,7 +96,7 @@ func TestEachVendorsRecipeAdmitsKeepsAndEndsLogins(t *testing.T) {
 			wantRefreshFails(t, disabled, "of a disabled user", "invalid_grant")
 
 			wantRefreshSucceeds(t, first, "after others' logins have ended")
-			b.Provider.Withdraw("alice")
+			b.Provider.RevokeGrants("alice")
 			wantRefreshFails(t, first, "after the grant is withdrawn", "invalid_grant")
 			wantRefreshFails(t, second, "of the user's other client", "invalid_grant")
 		})
@@ -106,18 +106,18 @@ func TestEachVendorsRecipeAdmitsKeepsAndEndsLogins(t *testing.T) {
 func TestAWrongSecretAtEachVendorEndsNoLogin(t *testing.T) {
 	t.Parallel()
 	// Each of these vendors reports a wrong client secret in a different way.
-	for _, shape := range []mockidp.Shape{mockidp.GitHub, mockidp.Entra, mockidp.Cognito, mockidp.Keycloak} {
+	for _, shape := range []mockidp.Vendor{mockidp.GitHub, mockidp.Entra, mockidp.Cognito, mockidp.Keycloak} {
 		t.Run(string(shape), func(t *testing.T) {
 			t.Parallel()
 			b := testbed.NewLoginBed(t, shape)
 			// At GitHub, mcp_login refreshes only a token that is about to expire.
-			b.Provider.Set(reportExpiresIn(1))
+			b.Provider.SetBehavior(reportExpiresIn(1))
 			config := b.Site("", "allow anyone\nrecheck 1ns", "")
 			b.Start(config)
 			login := logInAsMember(b, "alice")
 
 			b.Reload(strings.Replace(config, b.Provider.ClientSecret, "expired", 1))
-			refreshUntil(t, login, "a 503 with the wrong secret", func(response *loginclient.Reply) bool { return !succeeded(response) })
+			refreshUntil(t, login, "a 503 with the wrong secret", func(response *loginclient.Response) bool { return !succeeded(response) })
 			assert.Equal(t, "requests with the wrong secret", b.Provider.Calls(mockidp.Refresh), 1)
 
 			b.Reload(config)
@@ -136,7 +136,7 @@ func TestGoogleAdmitsByDomainAndNotByAddress(t *testing.T) {
 	wantRefusedAfterSignIn(t, b, "private-account")
 
 	// Google documents its issuer both with and without the scheme.
-	b.Provider.Set(setIDTokenClaim("iss", "accounts.google.com"))
+	b.Provider.SetBehavior(setIDTokenClaim("iss", "accounts.google.com"))
 	login := logInAsMember(b, "alice")
 	wantRefreshSucceeds(t, login, "with the short issuer")
 }
@@ -159,13 +159,13 @@ func TestEntraGetsNoLongStateAndItsMissingClaimsAdmitNobody(t *testing.T) {
 	// A client's long state works, because it is never sent to Entra.
 	longState := url.Values{"state": {strings.Repeat("s", 2000)}}
 	flow := b.Authorize(t, b.RegisterClient(), "in-200", longState)
-	assert.Equal(t, "the client's state", flow.Result.Get("state"), flow.State)
+	assert.Equal(t, "the client's state", flow.AuthorizationResponse.Get("state"), flow.State)
 }
 
 func TestAnEmailIsAcceptedOnlyIfTheVendorVerifiedIt(t *testing.T) {
 	t.Parallel()
 	// Okta sends email_verified only in userinfo, and Cognito sends it there as a string.
-	for _, shape := range []mockidp.Shape{mockidp.Okta, mockidp.Cognito} {
+	for _, shape := range []mockidp.Vendor{mockidp.Okta, mockidp.Cognito} {
 		t.Run(string(shape), func(t *testing.T) {
 			t.Parallel()
 			b := startWithRecipe(t, shape, "allow email *@example.com")
@@ -179,11 +179,11 @@ func TestAnEmailIsAcceptedOnlyIfTheVendorVerifiedIt(t *testing.T) {
 
 func TestARefreshWithoutAnIDTokenKeepsTheEarlierIDTokensClaims(t *testing.T) {
 	t.Parallel()
-	for _, shape := range []mockidp.Shape{mockidp.Entra, mockidp.Cognito} {
+	for _, shape := range []mockidp.Vendor{mockidp.Entra, mockidp.Cognito} {
 		t.Run(string(shape), func(t *testing.T) {
 			t.Parallel()
 			b := startWithRecipe(t, shape, "")
-			b.Provider.Set(func(behavior *mockidp.Behavior) { behavior.NoIDTokenOnRefresh = true })
+			b.Provider.SetBehavior(func(behavior *mockidp.Behavior) { behavior.NoIDTokenOnRefresh = true })
 			login := logInAsMember(b, "alice")
 
 			for range 2 {

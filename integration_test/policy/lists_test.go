@@ -34,7 +34,7 @@ func listPolicy(options string) string {
 
 // filteredList is what listPolicy leaves of testbed.UnfilteredList, for a caller whose token has no
 // scope and no group.
-var filteredList = testbed.FullList("private", "open scoped matched other", "other", "open scoped other")
+var filteredList = testbed.ListResponse("private", "open scoped matched other", "other", "open scoped other")
 
 func TestListEntriesDependOnTheCallerAndTheListMode(t *testing.T) {
 	t.Parallel()
@@ -64,7 +64,7 @@ func TestListEntriesDependOnTheCallerAndTheListMode(t *testing.T) {
 
 		got := b.Want(t, 200, testbed.Request{Token: tc.token, Body: testbed.RPC("tools/list", `{"cursor":"page 2"}`)})
 
-		want := testbed.FullList("private", tc.wantTools, tc.wantPrompts, tc.wantResources)
+		want := testbed.ListResponse("private", tc.wantTools, tc.wantPrompts, tc.wantResources)
 		assert.Equal(t, tc.options, got.Body, want)
 	}
 	b.WantLog("would hide list entries", `"entries":["denied","claimed"`)

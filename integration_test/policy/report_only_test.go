@@ -39,7 +39,7 @@ func TestReportOnlyLogsAListOnAStreamThatNeverEnds(t *testing.T) {
 	b := testbed.StartProtected(t, listPolicy("report_only"))
 	source := b.ServeEvents()
 	stream := b.OpenStream(t.Context(), t, testbed.Request{Method: "GET", Token: b.Token(nil)})
-	list := testbed.FullList("private", "denied", "", "")
+	list := testbed.ListResponse("private", "denied", "", "")
 
 	source.WantRelayed(t, stream, "data: "+list+"\n\n")
 

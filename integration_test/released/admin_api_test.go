@@ -35,7 +35,7 @@ func TestReleasedLoginAdminAPIAndCommandRemain(t *testing.T) {
 	b := newFixedURLLoginBed(t)
 	b.startCaddy("allow anyone", "")
 	for _, user := range []string{"ada", "bob", "cy", "di"} {
-		b.Provider.Set(func(behavior *mockidp.Behavior) {
+		b.Provider.SetBehavior(func(behavior *mockidp.Behavior) {
 			// Google sends no preferred_username, but the list has a field for it.
 			behavior.EditIDToken = func(claims mockidp.Claims) { claims["preferred_username"] = user }
 		})
@@ -54,8 +54,8 @@ func TestReleasedLoginAdminAPIAndCommandRemain(t *testing.T) {
 	observeCommand := func(args ...string) {
 		label := "logins " + strings.Join(args, " ")
 		result := b.RunLoginsCommand(append(args, "--json")...)
-		observed.add("%s: exits %d", label, result.Code)
-		if result.Code == 0 {
+		observed.add("%s: exits %d", label, result.ExitCode)
+		if result.ExitCode == 0 {
 			observed.addJSONShape(t, label, result.Stdout, keysWithValues...)
 		}
 	}

@@ -90,17 +90,17 @@ func TestReleasedCommandsReportAndExitAsBefore(t *testing.T) {
 	} {
 		args := slices.Concat([]string{"mcp-auth"}, tc.args, []string{"--json"})
 		result := b.RunCommand(tc.token, args...)
-		observed.add("%s: exits %d", tc.label, result.Code)
+		observed.add("%s: exits %d", tc.label, result.ExitCode)
 		observed.addJSONShape(t, tc.label, result.Stdout, "ok", "status", "outcome", "reason", "http_status", "rule")
 	}
 
 	newKey := b.RunCommand("", "mcp-auth", "new-key", "ci", "--json")
-	observed.add("new-key: exits %d", newKey.Code)
+	observed.add("new-key: exits %d", newKey.ExitCode)
 	observed.addJSONShape(t, "new-key", newKey.Stdout, "name")
 
 	for _, command := range []string{"check", "explain", "new-key"} {
 		result := b.RunCommand("", "mcp-auth", command)
-		observed.add("%s with no arguments: exits %d", command, result.Code)
+		observed.add("%s with no arguments: exits %d", command, result.ExitCode)
 	}
 
 	observed.check(t, "reports.txt")

@@ -20,7 +20,7 @@ func TestReleasedCaddyfilesMeanTheSameAndLoad(t *testing.T) {
 				b := newConfigBed(t, release)
 
 				adapted := b.RunCommand("", "adapt", "--pretty", "--adapter", "caddyfile", "--config", release.path(caddyfile))
-				if adapted.Code != 0 {
+				if adapted.ExitCode != 0 {
 					t.Fatalf("caddy adapt: %s", adapted.Stderr)
 				}
 				jsonFixture := strings.TrimSuffix(caddyfile, ".caddyfile") + ".json"
@@ -75,7 +75,7 @@ func wantConfigLoads(b *testbed.Bed, release releaseFolder, fixture string) {
 		args = append(args, "--adapter", "caddyfile")
 	}
 
-	if result := b.RunCommand("", args...); result.Code != 0 {
+	if result := b.RunCommand("", args...); result.ExitCode != 0 {
 		b.T.Errorf("%s does not load:\n%s", fixture, result.Stderr)
 	}
 }

@@ -37,7 +37,7 @@ func (b fixedURLLoginBed) startCaddy(loginOptions, authOptions string) {
 	b.Start(`:$PORT {
 		mcp_login {
 			issuer ` + loginIssuer + `
-			` + b.Provider.Block("") + `
+			` + b.Provider.ProviderBlock("") + `
 			` + loginOptions + `
 		}
 		mcp_auth {
@@ -63,7 +63,7 @@ func (b fixedURLLoginBed) newBrowserFor(user string) *loginclient.Browser {
 
 // logIn takes a client through a whole login, and returns the token response. It registers the
 // client first if the client has no ID.
-func (b fixedURLLoginBed) logIn(client *loginclient.Client, user string) *loginclient.Reply {
+func (b fixedURLLoginBed) logIn(client *loginclient.Client, user string) *loginclient.Response {
 	b.T.Helper()
 	tokens, err := client.Login(b.T.Context(), b.newBrowserFor(user))
 	if err != nil {
@@ -97,7 +97,7 @@ func (rt issuerTransport) RoundTrip(r *http.Request) (*http.Response, error) {
 }
 
 // mustRefresh sends a refresh request that must succeed, and returns the token response.
-func mustRefresh(t *testing.T, client *loginclient.Client, refreshToken string) *loginclient.Reply {
+func mustRefresh(t *testing.T, client *loginclient.Client, refreshToken string) *loginclient.Response {
 	t.Helper()
 	response := testbed.Must(client.Refresh(t.Context(), refreshToken, nil))
 	return testbed.WantSuccess(t, response)

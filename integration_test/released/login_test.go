@@ -46,12 +46,12 @@ func TestReleasedLoginResponsesRemain(t *testing.T) {
 		response := testbed.Must(client.Register(ctx, changes))
 		observed.addOAuthResponse(t, label, response)
 	}
-	redeem := func(label string, client *loginclient.Client, flow *loginclient.Flow, changes url.Values) *loginclient.Reply {
-		response := testbed.Must(client.Redeem(ctx, flow, changes))
+	redeem := func(label string, client *loginclient.Client, flow *loginclient.Flow, changes url.Values) *loginclient.Response {
+		response := testbed.Must(client.RedeemCode(ctx, flow, changes))
 		observed.addOAuthResponse(t, label, response)
 		return response
 	}
-	refresh := func(label string, client *loginclient.Client, refreshToken string, changes url.Values) *loginclient.Reply {
+	refresh := func(label string, client *loginclient.Client, refreshToken string, changes url.Values) *loginclient.Response {
 		response := testbed.Must(client.Refresh(ctx, refreshToken, changes))
 		observed.addOAuthResponse(t, label, response)
 		return response
@@ -104,7 +104,7 @@ func TestReleasedLoginResponsesRemain(t *testing.T) {
 	}
 	observed.add("the upstream: X-Auth-Client-Id is the client's ID: %t", upstreamHeader.Get("X-Auth-Client-Id") == client.ID)
 	providerToken := strings.TrimPrefix(upstreamHeader.Get("Authorization"), "Bearer ")
-	owner, _ := b.Provider.Owner(providerToken)
+	owner, _ := b.Provider.AccessTokenOwner(providerToken)
 	observed.add("the upstream: Authorization has the provider's token for %s", owner)
 
 	// The revocation endpoint.
@@ -120,7 +120,7 @@ func TestReleasedLoginResponsesRemain(t *testing.T) {
 
 // addOAuthResponse adds the status, the body's shape and the headers of a response from the
 // registration, token or revocation endpoint.
-func (o *observations) addOAuthResponse(t *testing.T, label string, response *loginclient.Reply) {
+func (o *observations) addOAuthResponse(t *testing.T, label string, response *loginclient.Response) {
 	t.Helper()
 	o.add("%s: status %d", label, response.Status)
 	o.addJSONShape(t, label, response.Body,
@@ -144,7 +144,7 @@ func (o *observations) addAuthorization(
 	if err != nil {
 		t.Fatalf("%s: %v", label, err)
 	}
-	o.addJSONShape(t, label, testbed.ToJSON(flow.Result), "error", "iss")
+	o.addJSONShape(t, label, testbed.ToJSON(flow.AuthorizationResponse), "error", "iss")
 }
 
 // addAccessToken adds the shapes of an access token's JWT header and claims.

@@ -124,8 +124,8 @@ func (u storedUser) wantLoginsListed(t *testing.T, b fixedURLLoginBed) {
 // that the recheck sends the identity provider's stored refresh token to the provider.
 func (u storedUser) wantLoginsRefresh(t *testing.T, b fixedURLLoginBed) {
 	t.Helper()
-	b.Provider.Set(func(behavior *mockidp.Behavior) { behavior.Intercept = u.serveRecheck })
-	defer b.Provider.Set(func(behavior *mockidp.Behavior) { behavior.Intercept = nil })
+	b.Provider.SetBehavior(func(behavior *mockidp.Behavior) { behavior.Intercept = u.serveRecheck })
+	defer b.Provider.SetBehavior(func(behavior *mockidp.Behavior) { behavior.Intercept = nil })
 
 	for _, login := range u.Logins {
 		client := login.restoreClient(b)
@@ -213,8 +213,8 @@ func recordLogins(t *testing.T, release releaseFolder, folder string, user store
 	user.Email = "ada@example.com"
 
 	providerRefreshTokens := make(chan string, 1)
-	b.Provider.Set(func(behavior *mockidp.Behavior) {
-		behavior.EditTokens = func(tokens mockidp.Claims) { providerRefreshTokens <- tokens["refresh_token"].(string) }
+	b.Provider.SetBehavior(func(behavior *mockidp.Behavior) {
+		behavior.EditTokenResponse = func(tokens mockidp.Claims) { providerRefreshTokens <- tokens["refresh_token"].(string) }
 		// A claim that only the ID token had survives a recheck, which serveRecheck relies on.
 		behavior.EditUserInfo = func(claims mockidp.Claims) { delete(claims, "hd") }
 	})

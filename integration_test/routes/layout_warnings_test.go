@@ -96,7 +96,7 @@ func TestAnUnguardedLayoutGetsAWarning(t *testing.T) {
 
 			// caddy validate warns, but does not reveal a header value that works as a key.
 			validation := b.RunCommand("", "validate", "--config", configPath)
-			assert.Equal(t, "exit code", validation.Code, 0)
+			assert.Equal(t, "exit code", validation.ExitCode, 0)
 			assert.Contains(t, "caddy validate", validation.Stderr, testbed.WarningUnguarded, `"remedy"`)
 			assert.Contains(t, "caddy validate", validation.Stderr, tc.warningHas...)
 			assert.NotContains(t, "caddy validate", validation.Stderr, "sesame")
@@ -144,7 +144,7 @@ func TestAMissingMetadataHandlerGetsAWarning(t *testing.T) {
 	b := testbed.New(t)
 
 	validation := validate(b, config)
-	assert.Equal(t, "exit code", validation.Code, 0)
+	assert.Equal(t, "exit code", validation.ExitCode, 0)
 	assert.Contains(t, "caddy validate", validation.Stderr, warning)
 	assert.Equal(t, "calls to the issuer while validating", b.Issuer.RequestCount("*"), 0)
 
@@ -197,6 +197,6 @@ func TestAConfigThatFailsToLoadGetsNoLayoutWarning(t *testing.T) {
 
 	result := validate(testbed.New(t), config)
 
-	assert.Equal(t, "exit code", result.Code, 1)
+	assert.Equal(t, "exit code", result.ExitCode, 1)
 	assert.NotContains(t, "caddy validate", result.Stderr, layoutWarnings...)
 }

@@ -28,9 +28,9 @@ const (
 // BackChannel is the endpoints of the bed's issuer that the plugin calls with its own client
 // credentials: token introspection (RFC 7662) and token exchange (RFC 8693).
 type BackChannel struct {
-	// Responses maps a token to the jwt.MapClaims that introspection returns for it. Any other
+	// IntrospectionResponses maps a token to the jwt.MapClaims that introspection returns for it. Any other
 	// token is inactive.
-	Responses sync.Map
+	IntrospectionResponses sync.Map
 
 	// BeforeResponse, if set, is called with the token of each authenticated request. A test blocks
 	// in it to delay the response.
@@ -68,7 +68,7 @@ func (c *BackChannel) Activate(b *Bed, token string, changes jwt.MapClaims) Requ
 	if _, isSet := changes["active"]; !isSet {
 		claims["active"] = true
 	}
-	c.Responses.Store(token, claims)
+	c.IntrospectionResponses.Store(token, claims)
 	return Request{Token: token}
 }
 
@@ -119,7 +119,7 @@ func (c *BackChannel) authenticate(r *http.Request) (secret string, ok bool) {
 
 // serveIntrospection responds with the claims that are stored for token, or says that it is inactive.
 func (c *BackChannel) serveIntrospection(w http.ResponseWriter, r *http.Request, token string) {
-	claims, ok := c.Responses.Load(token)
+	claims, ok := c.IntrospectionResponses.Load(token)
 	if !ok {
 		RespondJSON(`{"active":false}`)(w, r)
 		return

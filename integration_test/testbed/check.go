@@ -47,7 +47,7 @@ func RunCheck(t *testing.T, b *Bed, url, token string, flags ...string) CheckRep
 			t.Errorf("no remedy: %+v", step)
 		}
 	}
-	assert.Equal(t, "exit code", result.Code, wantExitCode)
+	assert.Equal(t, "exit code", result.ExitCode, wantExitCode)
 	assert.Equal(t, "ok", r.OK, wantExitCode == 0)
 	assert.Equal(t, "standard error", result.Stderr, "")
 

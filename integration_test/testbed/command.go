@@ -16,9 +16,9 @@ import (
 
 // CommandResult is the output and the exit code of one run of the caddy command.
 type CommandResult struct {
-	Stdout string
-	Stderr string
-	Code   int
+	Stdout   string
+	Stderr   string
+	ExitCode int
 }
 
 // RunCommand runs `caddy args...` with the bed's home folder and environment, and waits for it to
@@ -38,7 +38,7 @@ func (b *Bed) RunCommand(stdin string, args ...string) CommandResult {
 	if err := cmd.Run(); err != nil && !errors.As(err, new(*exec.ExitError)) {
 		b.T.Fatal(err)
 	}
-	return CommandResult{Stdout: stdout.String(), Stderr: stderr.String(), Code: cmd.ProcessState.ExitCode()}
+	return CommandResult{Stdout: stdout.String(), Stderr: stderr.String(), ExitCode: cmd.ProcessState.ExitCode()}
 }
 
 // RunExplain runs `caddy mcp-auth explain` on a config file and an access token, and returns the
@@ -53,5 +53,5 @@ func (b *Bed) RunExplain(t *testing.T, configPath, token string, flags ...string
 		t.Fatal(err, result)
 	}
 	assert.NotContains(t, "the output", result.Stdout+result.Stderr, token)
-	return explanation, result.Code
+	return explanation, result.ExitCode
 }

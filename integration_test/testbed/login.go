@@ -12,7 +12,7 @@ import (
 // of the token endpoint.
 type Login struct {
 	Client *loginclient.Client
-	*loginclient.Reply
+	*loginclient.Response
 }
 
 // LogIn registers a new client and logs user in with it. changes applies to the parameters of the
@@ -30,15 +30,15 @@ func (b *LoginBed) LogInClient(t *testing.T, client *loginclient.Client, user st
 		client.Resource = changes.Get("resource")
 	}
 	flow := b.Authorize(t, client, user, changes)
-	tokens := Must(client.Redeem(t.Context(), flow, nil))
+	tokens := Must(client.RedeemCode(t.Context(), flow, nil))
 	WantSuccess(t, tokens)
-	return &Login{Client: client, Reply: tokens}
+	return &Login{Client: client, Response: tokens}
 }
 
 // ClientAndTokens logs user in with a new client and a new browser, and returns the client and its
 // token response. It is for a test that manages the tokens itself, where a Login would replace them
 // at each refresh.
-func (b *LoginBed) ClientAndTokens(user string) (*loginclient.Client, *loginclient.Reply) {
+func (b *LoginBed) ClientAndTokens(user string) (*loginclient.Client, *loginclient.Response) {
 	b.T.Helper()
 	client := b.NewClient()
 	tokens, err := client.Login(b.T.Context(), b.NewBrowser(user))
@@ -53,10 +53,10 @@ func (l *Login) PingRequest() Request { return Request{Token: l.AccessToken} }
 
 // Refresh sends the latest refresh token to the token endpoint, with changes to the parameters, and
 // returns the response. If the refresh succeeds, the new tokens replace the login's.
-func (l *Login) Refresh(t *testing.T, changes url.Values) *loginclient.Reply {
+func (l *Login) Refresh(t *testing.T, changes url.Values) *loginclient.Response {
 	response := Must(l.Client.Refresh(t.Context(), l.RefreshToken, changes))
 	if response.Err() == nil {
-		l.Reply = response
+		l.Response = response
 	}
 	return response
 }
@@ -78,5 +78,5 @@ func (l *Login) WantEnded(t *testing.T) {
 func (l *Login) AtInstance(other *Bed) *Login {
 	client := *l.Client
 	client.Issuer = other.Origin
-	return &Login{Client: &client, Reply: l.Reply}
+	return &Login{Client: &client, Response: l.Response}
 }

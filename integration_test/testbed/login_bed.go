@@ -20,10 +20,10 @@ type LoginBed struct {
 
 // NewLoginBed returns a bed whose mock provider imitates vendor, and whose Caddy is not started
 // yet. The provider accepts the callback URL under $ORIGIN, and under each of otherIssuers.
-func NewLoginBed(t *testing.T, vendor mockidp.Shape, otherIssuers ...string) *LoginBed {
+func NewLoginBed(t *testing.T, vendor mockidp.Vendor, otherIssuers ...string) *LoginBed {
 	t.Helper()
 	b := &LoginBed{Bed: New(t)}
-	config := mockidp.Config{Shape: vendor}
+	config := mockidp.Config{Vendor: vendor}
 	for _, issuer := range append(otherIssuers, "$ORIGIN") {
 		config.RedirectURIs = append(config.RedirectURIs, b.Expand(issuer)+"/oauth/callback")
 	}
@@ -44,7 +44,7 @@ func StartWithLogin(t *testing.T, loginOptions string) *LoginBed {
 // Site returns a LoginSite for the bed's provider, with these options for the provider, for
 // mcp_login and for mcp_auth.
 func (b *LoginBed) Site(providerOptions, loginOptions, authOptions string) string {
-	return LoginSite(b.Provider.Block(providerOptions)+"\n"+loginOptions, authOptions)
+	return LoginSite(b.Provider.ProviderBlock(providerOptions)+"\n"+loginOptions, authOptions)
 }
 
 // Restart kills Caddy without a graceful shutdown, and starts it again with this config and the
@@ -70,13 +70,13 @@ func (b *LoginBed) StartSecondInstance(config string) *Bed {
 // when t ends, or when undo is called.
 func (b *LoginBed) SetProviderBehavior(t *testing.T, change func(*mockidp.Behavior)) (undo func()) {
 	var original mockidp.Behavior
-	b.Provider.Set(func(behavior *mockidp.Behavior) {
+	b.Provider.SetBehavior(func(behavior *mockidp.Behavior) {
 		original = *behavior
 		change(behavior)
 	})
 
 	undo = func() {
-		b.Provider.Set(func(behavior *mockidp.Behavior) { *behavior = original })
+		b.Provider.SetBehavior(func(behavior *mockidp.Behavior) { *behavior = original })
 	}
 	t.Cleanup(undo)
 	return undo

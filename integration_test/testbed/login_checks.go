@@ -13,7 +13,7 @@ import (
 
 // WantSuccess stops the test unless a response of the registration, token or revocation endpoint is
 // a success. It returns the response.
-func WantSuccess(t *testing.T, response *loginclient.Reply) *loginclient.Reply {
+func WantSuccess(t *testing.T, response *loginclient.Response) *loginclient.Response {
 	t.Helper()
 	if err := response.Err(); err != nil {
 		t.Fatal(err)
@@ -23,7 +23,7 @@ func WantSuccess(t *testing.T, response *loginclient.Reply) *loginclient.Reply {
 
 // WantOAuthError checks that a response has this status and OAuth error code, has a description,
 // and gives the client no token and no client ID.
-func WantOAuthError(t *testing.T, response *loginclient.Reply, status int, errorCode string) {
+func WantOAuthError(t *testing.T, response *loginclient.Response, status int, errorCode string) {
 	t.Helper()
 	isWantedError := response.Status == status && response.Error == errorCode && response.Description != ""
 	hasCredentials := response.AccessToken != "" || response.RefreshToken != "" || response.ClientID != ""
@@ -36,7 +36,7 @@ func WantOAuthError(t *testing.T, response *loginclient.Reply, status int, error
 func WantConsentPage(t *testing.T, page *loginclient.Page) {
 	t.Helper()
 	form := page.Form()
-	hasButtons := form != nil && form.Offers("decision", "allow") && form.Offers("decision", "deny")
+	hasButtons := form != nil && form.HasButton("decision", "allow") && form.HasButton("decision", "deny")
 	if page.Status != http.StatusOK || !hasButtons {
 		t.Fatalf("got %d %s %.400s, want the consent page", page.Status, page.Header.Get("Location"), page.Text())
 	}
@@ -76,7 +76,7 @@ func (b *LoginBed) WantLoginStopped(user string) *loginclient.Page {
 	flow, err := client.Authorize(b.T.Context(), b.NewBrowser(user), nil)
 	page, stopped := errors.AsType[*loginclient.Page](err)
 	if !stopped {
-		b.T.Fatalf("the login of %s stopped at no page: %v %v", user, flow.Result, err)
+		b.T.Fatalf("the login of %s stopped at no page: %v %v", user, flow.AuthorizationResponse, err)
 	}
 	return page
 }

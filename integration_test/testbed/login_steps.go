@@ -39,7 +39,7 @@ func (b *LoginBed) RegisterClient() *loginclient.Client {
 // new browser of the user "ada". It returns the first response, and follows no redirect.
 func (b *LoginBed) GetAuthorizePage(client *loginclient.Client, changes url.Values) *loginclient.Page {
 	browser := b.NewBrowser("ada")
-	flow := client.Begin(changes)
+	flow := client.NewFlow(changes)
 	return Must(browser.Get(b.T.Context(), flow.URL))
 }
 
@@ -59,8 +59,8 @@ func (b *LoginBed) CallbackURL(t *testing.T, browser *loginclient.Browser, flow 
 func (b *LoginBed) Authorize(t *testing.T, client *loginclient.Client, user string, changes url.Values) *loginclient.Flow {
 	t.Helper()
 	flow, err := client.Authorize(t.Context(), b.NewBrowser(user), changes)
-	if err != nil || flow.Result.Get("code") == "" {
-		t.Fatalf("no authorization code for %s: %v %v", user, flow.Result, err)
+	if err != nil || flow.AuthorizationResponse.Get("code") == "" {
+		t.Fatalf("no authorization code for %s: %v %v", user, flow.AuthorizationResponse, err)
 	}
 	return flow
 }

@@ -37,12 +37,12 @@ func WithProtocolVersion(version, method, name string, r Request) Request {
 
 // UnfilteredList is a list response as an upstream sends it, before a policy hides any entry. The
 // entries are named for the kinds of rule that tests apply to them.
-var UnfilteredList = FullList("public", "open denied scoped claimed matched other", "denied other", "open denied scoped other")
+var UnfilteredList = ListResponse("public", "open denied scoped claimed matched other", "denied other", "open denied scoped other")
 
-// FullList returns a JSON-RPC response whose result has every kind of list at once. tools, prompts
+// ListResponse returns a JSON-RPC response whose result has every kind of list at once. tools, prompts
 // and resources are names separated by spaces. Each name in resources becomes the URI x://name in
 // the lists of resources, resource templates and skills.
-func FullList(cacheScope string, tools, prompts, resources string) string {
+func ListResponse(cacheScope string, tools, prompts, resources string) string {
 	return `{"jsonrpc":"2.0","id":7,"result":{"nextCursor":"c"` +
 		`,"tools":` + listEntries("name", "", tools) +
 		`,"prompts":` + listEntries("name", "", prompts) +

@@ -36,14 +36,14 @@ func StartCaddy(home, site string) (*Caddy, error) {
 // Address returns the site's host and port.
 func (c *Caddy) Address() string { return fmt.Sprintf("127.0.0.1:%d", c.Port) }
 
-// Memory is the memory that a process has in use, in bytes.
-type Memory struct {
+// MemoryUsage is the memory that a process has in use, in bytes.
+type MemoryUsage struct {
 	Heap   int64
 	Stacks int64
 }
 
-// Memory forces garbage collection in the process, and returns the memory that is still in use.
-func (c *Caddy) Memory() (Memory, error) {
+// MemoryUsage forces garbage collection in the process, and returns the memory that is still in use.
+func (c *Caddy) MemoryUsage() (MemoryUsage, error) {
 	// Each request for the profile runs one collection. Several are needed, because a sync.Pool
 	// takes two collections to empty, and a collection only halves an idle goroutine's stack.
 	const collections = 4
@@ -52,11 +52,11 @@ func (c *Caddy) Memory() (Memory, error) {
 	for range collections {
 		profile, err = c.Get("/debug/pprof/heap?gc=1&debug=1")
 		if err != nil {
-			return Memory{}, err
+			return MemoryUsage{}, err
 		}
 	}
 
-	var usage Memory
+	var usage MemoryUsage
 	usage.Heap, err = numberAfter(profile, "# HeapAlloc = ")
 	if err != nil {
 		return usage, err

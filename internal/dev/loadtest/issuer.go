@@ -86,9 +86,9 @@ type Claims struct {
 // lastTokenID is the counter from which each token's jti claim is made.
 var lastTokenID atomic.Int64
 
-// Claims returns the claims of a valid access token for subject. Each call uses a new jti, so no two
+// NewClaims returns the claims of a valid access token for subject. Each call uses a new jti, so no two
 // tokens are equal.
-func (i *Issuer) Claims(subject string) Claims {
+func (i *Issuer) NewClaims(subject string) Claims {
 	now := time.Now()
 	return Claims{
 		RegisteredClaims: jwt.RegisteredClaims{
@@ -111,14 +111,14 @@ func (c Claims) Expired() Claims {
 	return c
 }
 
-// For returns a copy of the claims with the given audience.
-func (c Claims) For(audience string) Claims {
+// WithAudience returns a copy of the claims with the given audience.
+func (c Claims) WithAudience(audience string) Claims {
 	c.Audience = audience
 	return c
 }
 
-// Granting returns a copy of the claims with the given space-separated scopes.
-func (c Claims) Granting(scopes string) Claims {
+// WithScopes returns a copy of the claims with the given space-separated scopes.
+func (c Claims) WithScopes(scopes string) Claims {
 	c.Scope = scopes
 	return c
 }

@@ -52,9 +52,9 @@ func NewKey(algorithm, id string) *Key {
 // Public returns the public key, which verifies the tokens that k signs.
 func (k *Key) Public() crypto.PublicKey { return k.private.Public() }
 
-// Named returns a copy of the key that puts another kid in its tokens. It is for making forged
+// WithID returns a copy of the key that puts another kid in its tokens. It is for making forged
 // tokens, which name a key that did not sign them.
-func (k *Key) Named(id string) *Key {
+func (k *Key) WithID(id string) *Key {
 	renamed := *k
 	renamed.ID = id
 	return &renamed
@@ -68,8 +68,8 @@ func (k *Key) Sign(claims jwt.Claims) string {
 	return must(token.SignedString(k.private))
 }
 
-// Unsigned returns a JWT with the algorithm "none" and no signature, which mcp_auth must refuse.
-func Unsigned(claims Claims) string {
+// UnsignedToken returns a JWT with the algorithm "none" and no signature, which mcp_auth must refuse.
+func UnsignedToken(claims Claims) string {
 	return must(jwt.NewWithClaims(jwt.SigningMethodNone, claims).SignedString(jwt.UnsafeAllowNoneSignatureType))
 }
 

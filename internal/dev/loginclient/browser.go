@@ -59,11 +59,11 @@ func (b *Browser) Post(ctx context.Context, form *Form) (*Page, error) {
 	return send(ctx, b.HTTP, http.MethodPost, form.Action.String(), formContentType, body, sameOriginHeader, b.Header)
 }
 
-// Decide presses the consent page's button for decision, such as "allow" or "deny". It fails if the
+// SubmitConsent presses the consent page's button for decision, such as "allow" or "deny". It fails if the
 // page has no such button, and does not follow a redirect.
-func (b *Browser) Decide(ctx context.Context, consent *Page, decision string) (*Page, error) {
+func (b *Browser) SubmitConsent(ctx context.Context, consent *Page, decision string) (*Page, error) {
 	form := consent.Form()
-	if form == nil || !form.Offers("decision", decision) {
+	if form == nil || !form.HasButton("decision", decision) {
 		return nil, fmt.Errorf("the page has no button with decision=%s: %w", decision, consent)
 	}
 	form.Values.Set("decision", decision)
@@ -87,7 +87,7 @@ func (b *Browser) Follow(ctx context.Context, page *Page, stopPrefix string) (*u
 		case form == nil || page.Status != http.StatusOK:
 			return nil, page
 		case form.Buttons.Has("decision"):
-			page, err = b.Decide(ctx, page, b.Decision)
+			page, err = b.SubmitConsent(ctx, page, b.Decision)
 		default:
 			b.fillInCredentials(form)
 			page, err = b.Post(ctx, form)

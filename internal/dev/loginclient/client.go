@@ -49,9 +49,9 @@ func New(issuer, resource string, transport http.RoundTripper) *Client {
 	}
 }
 
-// Reply is a response from the registration, token or revocation endpoint, with its JSON body
+// Response is a response from the registration, token or revocation endpoint, with its JSON body
 // decoded. A field that the body lacks has its zero value.
-type Reply struct {
+type Response struct {
 	Page   *Page       `json:"-"`
 	Status int         `json:"-"`
 	Header http.Header `json:"-"`
@@ -74,7 +74,7 @@ type Reply struct {
 }
 
 // Err returns nil if the status is 2xx. Otherwise it returns the response as a *Page error.
-func (r *Reply) Err() error {
+func (r *Response) Err() error {
 	if r.Status >= 200 && r.Status < 300 {
 		return nil
 	}
@@ -83,17 +83,17 @@ func (r *Reply) Err() error {
 
 // parseResponse decodes a page's JSON body. It takes both results of send, and passes an error on.
 // A body that is not JSON leaves the decoded fields zero.
-func parseResponse(page *Page, err error) (*Reply, error) {
+func parseResponse(page *Page, err error) (*Response, error) {
 	if err != nil {
 		return nil, err
 	}
-	response := &Reply{Page: page, Status: page.Status, Header: page.Header, Body: page.Body}
+	response := &Response{Page: page, Status: page.Status, Header: page.Header, Body: page.Body}
 	_ = json.Unmarshal([]byte(page.Body), response)
 	return response, nil
 }
 
 // requireSuccess takes both results of a step, and also returns an error if the status is not 2xx.
-func requireSuccess(response *Reply, err error) (*Reply, error) {
+func requireSuccess(response *Response, err error) (*Response, error) {
 	if err != nil {
 		return nil, err
 	}
@@ -102,7 +102,7 @@ func requireSuccess(response *Reply, err error) (*Reply, error) {
 
 // Register registers the client (RFC 7591), by default as a public client that uses authorization
 // codes and refresh tokens. If that succeeds, it sets the client's ID, Secret and AuthMethod.
-func (c *Client) Register(ctx context.Context, changes map[string]any) (*Reply, error) {
+func (c *Client) Register(ctx context.Context, changes map[string]any) (*Response, error) {
 	metadata := map[string]any{
 		"client_name":                "Test client",
 		"redirect_uris":              []string{c.RedirectURI},
@@ -135,17 +135,17 @@ type Flow struct {
 	// URL is the authorization request, for the browser to open.
 	URL   string
 	State string
-	// Verifier is the PKCE secret whose hash is in URL.
-	Verifier    string
-	RedirectURI string
-	// Result is the authorization response, which is the query that came back to the redirect URI.
+	// CodeVerifier is the PKCE secret whose hash is in URL.
+	CodeVerifier string
+	RedirectURI  string
+	// AuthorizationResponse is the authorization response, which is the query that came back to the redirect URI.
 	// It is nil until Authorize or the caller sets it.
-	Result url.Values
+	AuthorizationResponse url.Values
 }
 
-// Begin builds an authorization request with a new state and a new PKCE S256 challenge. It sends
+// NewFlow builds an authorization request with a new state and a new PKCE S256 challenge. It sends
 // nothing.
-func (c *Client) Begin(changes url.Values) *Flow {
+func (c *Client) NewFlow(changes url.Values) *Flow {
 	// One random text is shorter than the 43 characters that RFC 7636 section 4.1 requires.
 	codeVerifier := rand.Text() + rand.Text()
 	digest := sha256.Sum256([]byte(codeVerifier))
@@ -161,10 +161,10 @@ func (c *Client) Begin(changes url.Values) *Flow {
 	}, changes)
 
 	flow := &Flow{
-		URL:         c.Issuer + "/oauth/authorize?" + query.Encode(),
-		State:       query.Get("state"),
-		Verifier:    codeVerifier,
-		RedirectURI: query.Get("redirect_uri"),
+		URL:          c.Issuer + "/oauth/authorize?" + query.Encode(),
+		State:        query.Get("state"),
+		CodeVerifier: codeVerifier,
+		RedirectURI:  query.Get("redirect_uri"),
 	}
 	if flow.RedirectURI == "" {
 		flow.RedirectURI = c.RedirectURI
@@ -176,28 +176,28 @@ func (c *Client) Begin(changes url.Values) *Flow {
 // returned flow then has the authorization response, with either a code or an OAuth error. If the
 // browser stops at a page instead, the error is that *Page. The flow is never nil.
 func (c *Client) Authorize(ctx context.Context, browser *Browser, changes url.Values) (*Flow, error) {
-	flow := c.Begin(changes)
+	flow := c.NewFlow(changes)
 	redirect, err := browser.Visit(ctx, flow.URL, flow.RedirectURI)
 	if err != nil {
 		return flow, err
 	}
-	flow.Result = redirect.Query()
+	flow.AuthorizationResponse = redirect.Query()
 	return flow, nil
 }
 
-// Redeem exchanges the flow's authorization code for tokens (RFC 6749 section 4.1.3).
-func (c *Client) Redeem(ctx context.Context, flow *Flow, changes url.Values) (*Reply, error) {
+// RedeemCode exchanges the flow's authorization code for tokens (RFC 6749 section 4.1.3).
+func (c *Client) RedeemCode(ctx context.Context, flow *Flow, changes url.Values) (*Response, error) {
 	return c.postForm(ctx, "/oauth/token", map[string]string{
 		"grant_type":    "authorization_code",
-		"code":          flow.Result.Get("code"),
-		"code_verifier": flow.Verifier,
+		"code":          flow.AuthorizationResponse.Get("code"),
+		"code_verifier": flow.CodeVerifier,
 		"redirect_uri":  flow.RedirectURI,
 		"resource":      c.Resource,
 	}, changes)
 }
 
 // Refresh exchanges a refresh token for new tokens (RFC 6749 section 6).
-func (c *Client) Refresh(ctx context.Context, refreshToken string, changes url.Values) (*Reply, error) {
+func (c *Client) Refresh(ctx context.Context, refreshToken string, changes url.Values) (*Response, error) {
 	return c.postForm(ctx, "/oauth/token", map[string]string{
 		"grant_type":    "refresh_token",
 		"refresh_token": refreshToken,
@@ -206,13 +206,13 @@ func (c *Client) Refresh(ctx context.Context, refreshToken string, changes url.V
 }
 
 // Revoke sends an access token or a refresh token to the revocation endpoint (RFC 7009).
-func (c *Client) Revoke(ctx context.Context, token string, changes url.Values) (*Reply, error) {
+func (c *Client) Revoke(ctx context.Context, token string, changes url.Values) (*Response, error) {
 	return c.postForm(ctx, "/oauth/revoke", map[string]string{"token": token}, changes)
 }
 
 // Login goes through a whole login and returns the token response. It registers the client first if
 // the client has no ID. Unlike the single steps, it returns an error for any refusal.
-func (c *Client) Login(ctx context.Context, browser *Browser) (*Reply, error) {
+func (c *Client) Login(ctx context.Context, browser *Browser) (*Response, error) {
 	if c.ID == "" {
 		if _, err := requireSuccess(c.Register(ctx, nil)); err != nil {
 			return nil, err
@@ -223,15 +223,15 @@ func (c *Client) Login(ctx context.Context, browser *Browser) (*Reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	if flow.Result.Get("code") == "" || flow.Result.Get("state") != flow.State {
-		return nil, fmt.Errorf("the authorization response has no code, or has the wrong state: %s", flow.Result.Encode())
+	if flow.AuthorizationResponse.Get("code") == "" || flow.AuthorizationResponse.Get("state") != flow.State {
+		return nil, fmt.Errorf("the authorization response has no code, or has the wrong state: %s", flow.AuthorizationResponse.Encode())
 	}
-	return requireSuccess(c.Redeem(ctx, flow, nil))
+	return requireSuccess(c.RedeemCode(ctx, flow, nil))
 }
 
 // postForm posts defaults, with changes applied, to path under the issuer. It adds the client's
 // credentials as its AuthMethod requires (RFC 6749 section 2.3.1), which may modify defaults.
-func (c *Client) postForm(ctx context.Context, path string, defaults map[string]string, changes url.Values) (*Reply, error) {
+func (c *Client) postForm(ctx context.Context, path string, defaults map[string]string, changes url.Values) (*Response, error) {
 	header := http.Header{}
 	if c.AuthMethod == "client_secret_basic" {
 		credentials := url.QueryEscape(c.ID) + ":" + url.QueryEscape(c.Secret)

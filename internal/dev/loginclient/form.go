@@ -20,8 +20,8 @@ type Form struct {
 	Buttons url.Values
 }
 
-// Offers reports whether the form has a button with this name and value.
-func (f *Form) Offers(name, value string) bool { return slices.Contains(f.Buttons[name], value) }
+// HasButton reports whether the form has a button with this name and value.
+func (f *Form) HasButton(name, value string) bool { return slices.Contains(f.Buttons[name], value) }
 
 // Form returns the page's first form, or nil if the page has none or its action is not a URL. Each
 // call returns a new copy, which the caller may modify.

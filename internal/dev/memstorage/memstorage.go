@@ -26,8 +26,8 @@ const lockPollInterval = time.Second
 
 // Storage implements certmagic.Storage in memory. It is safe for concurrent use.
 type Storage struct {
-	// Lists counts the calls to List, including those that Exists makes.
-	Lists atomic.Int64
+	// ListCalls counts the calls to List, including those that Exists makes.
+	ListCalls atomic.Int64
 
 	mu    sync.Mutex
 	files map[string]file
@@ -71,16 +71,16 @@ func (s *Storage) Files() map[string]string {
 	return files
 }
 
-// FailAfter lets the given number of writes succeed, and makes every later write fail with ErrFull.
+// FailAfterWrites lets the given number of writes succeed, and makes every later write fail with ErrFull.
 // A write is a Store or a Delete. A negative number lets all writes succeed.
-func (s *Storage) FailAfter(writes int) {
+func (s *Storage) FailAfterWrites(writes int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.writesLeft = writes
 }
 
-// FailUnlocks makes every Unlock fail, and leave its lock in place, until d has passed.
-func (s *Storage) FailUnlocks(d time.Duration) {
+// FailUnlocksFor makes every Unlock fail, and leave its lock in place, until d has passed.
+func (s *Storage) FailUnlocksFor(d time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.unlocksFailUntil = time.Now().Add(d)
@@ -141,7 +141,7 @@ func (s *Storage) Exists(ctx context.Context, key string) bool {
 // recursive is true, the files at any depth, in no particular order. A folder with no files is
 // reported as fs.ErrNotExist.
 func (s *Storage) List(_ context.Context, folder string, recursive bool) ([]string, error) {
-	s.Lists.Add(1)
+	s.ListCalls.Add(1)
 
 	found := map[string]bool{}
 	for key := range s.Files() {

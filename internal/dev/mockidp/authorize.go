@@ -64,7 +64,7 @@ func (p *Provider) serveAuthorize(w http.ResponseWriter, r *http.Request, behavi
 	case errorCode != "":
 		response.Set("error", errorCode)
 		response.Set("error_description", description)
-	case behavior.Deny:
+	case behavior.DenySignIn:
 		response.Set("error", "access_denied")
 	case user == "":
 		w.Header().Set("Content-Type", "text/html; charset=utf-8")
@@ -113,9 +113,9 @@ func (p *Provider) errorPageMessage(query url.Values) string {
 		return "The app is not known."
 	case !slices.Contains(p.RedirectURIs, query.Get("redirect_uri")):
 		return "The redirect_uri is not one of the app's: " + query.Get("redirect_uri")
-	case p.Shape == Entra && len(query.Get("state")) > entraMaxStateLength:
+	case p.Vendor == Entra && len(query.Get("state")) > entraMaxStateLength:
 		return "AADSTS90015: Requested query string is too long."
-	case p.Shape == Entra && query.Get("prompt") == "consent":
+	case p.Vendor == Entra && query.Get("prompt") == "consent":
 		return "AADSTS90094: Need admin approval. Users of this tenant can't consent to apps."
 	}
 	return ""
@@ -131,7 +131,7 @@ func (p *Provider) checkAuthorizationRequest(query url.Values) (code, descriptio
 		return "invalid_request", "state is required"
 	case query.Get("code_challenge") == "" || query.Get("code_challenge_method") != "S256":
 		return "invalid_request", "PKCE with S256 is required"
-	case p.Shape == GitHub:
+	case p.Vendor == GitHub:
 		// GitHub is not an OpenID provider, so the remaining checks do not apply.
 		return "", ""
 	case query.Get("response_type") != "code":
@@ -140,7 +140,7 @@ func (p *Provider) checkAuthorizationRequest(query url.Values) (code, descriptio
 		return "invalid_scope", "openid is required"
 	case query.Get("nonce") == "":
 		return "invalid_request", "nonce is required"
-	case p.Shape == Entra && query.Has("resource"):
+	case p.Vendor == Entra && query.Has("resource"):
 		return "invalid_request", entraResourceRefusal
 	}
 
@@ -157,7 +157,7 @@ func (p *Provider) checkAuthorizationRequest(query url.Values) (code, descriptio
 // recognized by a dot or a slash.
 func (p *Provider) acceptsScope(scope string) bool {
 	isAPIScope := strings.ContainsAny(scope, "./")
-	return p.Shape == OIDC || slices.Contains(p.profile.scopes, scope) || isAPIScope
+	return p.Vendor == OIDC || slices.Contains(p.profile.scopes, scope) || isAPIScope
 }
 
 // signIn signs the named user in for the authorization request in query. It returns the parameters
@@ -191,7 +191,7 @@ func (p *Provider) signIn(name string, query url.Values) url.Values {
 // access_type=offline, and after a user's first consent also prompt=consent. The caller must hold
 // p.mu.
 func (p *Provider) grantsRefreshToken(user *account, query url.Values) bool {
-	switch p.Shape {
+	switch p.Vendor {
 	case Google:
 		showsConsentScreen := !user.consented || slices.Contains(strings.Fields(query.Get("prompt")), "consent")
 		return query.Get("access_type") == "offline" && showsConsentScreen

@@ -12,15 +12,15 @@ type Behavior struct {
 	// AutoUser is the user who is signed in without the sign-in page being shown. A login_hint in
 	// the authorization request takes precedence.
 	AutoUser string
-	// Deny makes every sign-in end with access_denied.
-	Deny bool
+	// DenySignIn makes every sign-in end with access_denied.
+	DenySignIn bool
 
 	// TokenLifetime is the lifetime of new access tokens. Zero means that they never expire. GitHub
 	// then issues no refresh token, as it does for its older apps.
 	TokenLifetime time.Duration
-	// Rotate makes each refresh issue a new refresh token. Reusing the old one revokes the grant,
+	// RotateRefreshTokens makes each refresh issue a new refresh token. Reusing the old one revokes the grant,
 	// except that GitHub only refuses the request, and Entra accepts it.
-	Rotate bool
+	RotateRefreshTokens bool
 	// MaxGrants limits each user's grants. A sign-in beyond the limit revokes the oldest grant.
 	// Zero means no limit.
 	MaxGrants int
@@ -31,13 +31,13 @@ type Behavior struct {
 	// RefreshDisabledUsers lets a disabled user's refresh succeed. The userinfo endpoint still
 	// refuses that user.
 	RefreshDisabledUsers bool
-	// DeadGrant is sent instead of invalid_grant when a refresh token is refused because it is
+	// InvalidGrantError is sent instead of invalid_grant when a refresh token is refused because it is
 	// unknown, replaced or revoked, or its user is disabled. It is ignored if its Code is empty.
 	// GitHub uses only its Description.
-	DeadGrant OAuthError
-	// RefreshKillsAccessToken revokes a grant's access tokens when its refresh token rotates. GitHub
+	InvalidGrantError OAuthError
+	// RefreshRevokesAccessToken revokes a grant's access tokens when its refresh token rotates. GitHub
 	// always does so.
-	RefreshKillsAccessToken bool
+	RefreshRevokesAccessToken bool
 	// AuthMethod, if set, is the only client authentication method that the token endpoint accepts.
 	// The discovery document still lists both client_secret_basic and client_secret_post.
 	AuthMethod string
@@ -45,9 +45,9 @@ type Behavior struct {
 	// scope, as Keycloak does for a user who lacks that role.
 	NoOfflineAccess bool
 
-	// Outage, if not 0, is the HTTP status with which every endpoint fails, except for the
+	// OutageStatus, if not 0, is the HTTP status with which every endpoint fails, except for the
 	// authorization endpoint.
-	Outage int
+	OutageStatus int
 	// RateLimited makes the token and userinfo endpoints respond with 429. At GitHub, it makes the
 	// API respond with 403 instead.
 	RateLimited bool
@@ -60,8 +60,8 @@ type Behavior struct {
 	EditIDToken func(Claims)
 	// EditUserInfo modifies a successful response of the userinfo endpoint, or of GitHub's /user.
 	EditUserInfo func(Claims)
-	// EditTokens modifies a successful response of the token endpoint.
-	EditTokens func(Claims)
+	// EditTokenResponse modifies a successful response of the token endpoint.
+	EditTokenResponse func(Claims)
 	// EditCallback modifies the query with which the browser is redirected back to the client.
 	EditCallback func(url.Values)
 	// Intercept is called before each request is served, and may block to delay it. It returns true
@@ -79,7 +79,7 @@ type OAuthError struct {
 // These are the errors that some identity providers send instead of invalid_grant for a refresh
 // token that is no longer valid. They come from each provider's source.
 var (
-	ZitadelDeadGrant   = OAuthError{Code: "invalid_request", Description: "Errors.OIDCSession.RefreshTokenInvalid"}
-	GiteaDeadGrant     = OAuthError{Code: "unauthorized_client", Description: "unable to parse refresh token"}
-	LemonLDAPDeadGrant = OAuthError{Code: "invalid_request"}
+	ZitadelInvalidGrant   = OAuthError{Code: "invalid_request", Description: "Errors.OIDCSession.RefreshTokenInvalid"}
+	GiteaInvalidGrant     = OAuthError{Code: "unauthorized_client", Description: "unable to parse refresh token"}
+	LemonLDAPInvalidGrant = OAuthError{Code: "invalid_request"}
 )

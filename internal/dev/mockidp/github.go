@@ -85,7 +85,7 @@ func membershipResponse(granted *grant, org, group string) (status int, body any
 	switch {
 	case !hasAnyScope(granted.scopes, "read:org", "write:org", "admin:org"):
 		return http.StatusForbidden, Claims{"message": "You need at least read:org scope."}
-	case membership == Hidden || orgMembership == Hidden:
+	case membership == AppNotApproved || orgMembership == AppNotApproved:
 		const restriction = "has enabled OAuth App access restrictions, meaning that data access to third-parties is limited."
 		return http.StatusForbidden, Claims{"message": restrictedBy + restriction}
 	case membership == NeedsSSO:

@@ -13,8 +13,8 @@ import (
 // Every access token and refresh token begins with one of these prefixes, so that a test can search
 // logs and responses for leaked tokens.
 const (
-	AccessPrefix  = "mockat_"
-	RefreshPrefix = "mockrt_"
+	AccessTokenPrefix  = "mockat_"
+	RefreshTokenPrefix = "mockrt_"
 )
 
 // tokenMACSize is the number of bytes of the HMAC that a token carries.
@@ -108,34 +108,34 @@ func (p *Provider) isAccessTokenActive(token tokenInfo) bool {
 // token. That happens always at GitHub, and elsewhere only if the Behavior says so. The caller must
 // hold p.mu.
 func (p *Provider) isRevokedByRefresh(token tokenInfo) bool {
-	refreshRevokes := p.Shape == GitHub || p.behavior.RefreshKillsAccessToken
+	refreshRevokes := p.Vendor == GitHub || p.behavior.RefreshRevokesAccessToken
 	return refreshRevokes && token.generation != token.grant.generation
 }
 
-// KilledByRefresh reports whether accessToken is one of this provider's access tokens, and a later
+// WasRevokedByRefresh reports whether accessToken is one of this provider's access tokens, and a later
 // refresh of its grant has revoked it.
-func (p *Provider) KilledByRefresh(accessToken string) bool {
+func (p *Provider) WasRevokedByRefresh(accessToken string) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	token, ok := p.decodeToken(AccessPrefix, accessToken)
+	token, ok := p.decodeToken(AccessTokenPrefix, accessToken)
 	return ok && p.isRevokedByRefresh(token)
 }
 
-// Owner returns the user to whom accessToken was issued, and whether the provider still accepts the
+// AccessTokenOwner returns the user to whom accessToken was issued, and whether the provider still accepts the
 // token. user is "" if the token is not one of this provider's access tokens.
-func (p *Provider) Owner(accessToken string) (user string, active bool) {
+func (p *Provider) AccessTokenOwner(accessToken string) (user string, active bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	token, ok := p.decodeToken(AccessPrefix, accessToken)
+	token, ok := p.decodeToken(AccessTokenPrefix, accessToken)
 	if !ok {
 		return "", false
 	}
 	return token.grant.account.name, p.isAccessTokenActive(token)
 }
 
-// Reuses returns how many times a client has presented a refresh token that had already been
+// RefreshTokenReuses returns how many times a client has presented a refresh token that had already been
 // replaced. Tests expect 0, because many real providers revoke the grant when that happens.
-func (p *Provider) Reuses() int {
+func (p *Provider) RefreshTokenReuses() int {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return p.refreshTokenReuses

@@ -38,7 +38,7 @@ var vendorKey = signingKey{
 
 // signingKeyFor returns the key for a new provider. The vendors use RS256, as the real ones do. The
 // generic OIDC provider gets its own ES256 key, which is cheaper.
-func signingKeyFor(vendor Shape) signingKey {
+func signingKeyFor(vendor Vendor) signingKey {
 	if vendor != OIDC {
 		return vendorKey
 	}

@@ -40,7 +40,7 @@ func (p *Provider) serveDiscovery(w http.ResponseWriter, _ *http.Request, behavi
 // serveKeys serves the key set that verifies ID tokens. Entra's keys have no alg member.
 func (p *Provider) serveKeys(w http.ResponseWriter, _ *http.Request, _ Behavior) {
 	key := p.key.publicJWK()
-	if p.Shape == Entra {
+	if p.Vendor == Entra {
 		delete(key, "alg")
 	}
 	writeJSON(w, http.StatusOK, Claims{"keys": []Claims{key}})
@@ -62,11 +62,11 @@ func (p *Provider) releasedClaims(granted *grant) Claims {
 	}
 
 	switch {
-	case p.Shape == Google:
+	case p.Vendor == Google:
 		deleteClaims(claims, "groups", "preferred_username")
-	case p.Shape == Entra:
+	case p.Vendor == Entra:
 		deleteClaims(claims, "email_verified")
-	case p.Shape == Okta && !slices.Contains(granted.scopes, "groups"):
+	case p.Vendor == Okta && !slices.Contains(granted.scopes, "groups"):
 		deleteClaims(claims, "groups")
 	}
 	return claims
@@ -83,7 +83,7 @@ func (p *Provider) idTokenClaims(granted *grant) Claims {
 	claims["exp"] = now.Add(time.Hour).Unix()
 
 	groups, _ := claims["groups"].([]string)
-	switch p.Shape {
+	switch p.Vendor {
 	case Google:
 		claims["azp"] = p.ClientID
 	case Okta:
@@ -129,7 +129,7 @@ func (p *Provider) serveUserInfo(w http.ResponseWriter, r *http.Request, behavio
 // p.mu.
 func (p *Provider) userInfoClaims(granted *grant) Claims {
 	claims := p.releasedClaims(granted)
-	switch p.Shape {
+	switch p.Vendor {
 	case Entra:
 		maps.DeleteFunc(claims, func(name string, _ any) bool {
 			return name != "sub" && name != "name" && name != "email"
@@ -151,7 +151,7 @@ func (p *Provider) withBearerGrant(r *http.Request, use func(*grant)) bool {
 
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	token, ok := p.decodeToken(AccessPrefix, accessToken)
+	token, ok := p.decodeToken(AccessTokenPrefix, accessToken)
 	if !ok || !strings.EqualFold(scheme, "Bearer") || !p.isAccessTokenActive(token) {
 		return false
 	}

@@ -39,8 +39,8 @@ const (
 
 // Config has the settings that are fixed when a provider is created.
 type Config struct {
-	// Shape selects whom the provider imitates. The default is OIDC.
-	Shape Shape
+	// Vendor selects whom the provider imitates. The default is OIDC.
+	Vendor Vendor
 	// URL is the origin at which the provider is served. Start fills it in.
 	URL string
 	// ClientID identifies the provider's only client. The default is "mock-app".
@@ -78,12 +78,12 @@ type Provider struct {
 // New returns a provider that the caller will serve at config.URL. It panics if config names an
 // unknown vendor.
 func New(config Config) *Provider {
-	config.Shape = cmp.Or(config.Shape, OIDC)
+	config.Vendor = cmp.Or(config.Vendor, OIDC)
 	config.ClientID = cmp.Or(config.ClientID, "mock-app")
 	config.ClientSecret = cmp.Or(config.ClientSecret, "mock-secret")
-	profile, known := vendorProfiles[config.Shape]
+	profile, known := vendorProfiles[config.Vendor]
 	if !known {
-		panic("mockidp: unknown vendor " + string(config.Shape))
+		panic("mockidp: unknown vendor " + string(config.Vendor))
 	}
 
 	p := &Provider{
@@ -103,11 +103,11 @@ func New(config Config) *Provider {
 	p.handle("POST "+profile.tokenPath, Token, p.serveToken)
 
 	// GitHub's sign-in is plain OAuth, with a REST API instead of the OpenID Connect endpoints.
-	if config.Shape == GitHub {
+	if config.Vendor == GitHub {
 		p.handleGitHubAPI()
 		return p
 	}
-	p.key = signingKeyFor(config.Shape)
+	p.key = signingKeyFor(config.Vendor)
 	p.handle("GET "+profile.issuerPath+discoveryPath, Discovery, p.serveDiscovery)
 	p.handle("GET "+profile.keysPath, Keys, p.serveKeys)
 	p.handle(profile.userInfoPath, UserInfo, p.serveUserInfo)
@@ -142,10 +142,10 @@ func (p *Provider) handle(pattern string, endpoint Endpoint, serve endpointHandl
 		}
 
 		// GitHub's rate limit looks different, and handleAPIPath applies it.
-		hasRateLimit := p.Shape != GitHub && slices.Contains([]Endpoint{Token, Refresh, UserInfo}, requested)
+		hasRateLimit := p.Vendor != GitHub && slices.Contains([]Endpoint{Token, Refresh, UserInfo}, requested)
 		switch {
-		case behavior.Outage != 0 && requested != Authorize:
-			http.Error(w, "<html><body>We are having trouble.</body></html>", behavior.Outage)
+		case behavior.OutageStatus != 0 && requested != Authorize:
+			http.Error(w, "<html><body>We are having trouble.</body></html>", behavior.OutageStatus)
 		case behavior.RateLimited && hasRateLimit:
 			w.Header().Set("Retry-After", "60")
 			writeJSON(w, http.StatusTooManyRequests, Claims{"error": "too_many_requests"})
@@ -168,7 +168,7 @@ func (p *Provider) recordRequest(endpoint Endpoint, form url.Values) Behavior {
 // Issuer returns the provider's issuer identifier, which is the iss claim of its ID tokens. For
 // Google it is the real Google's identifier, so no request may be sent to it.
 func (p *Provider) Issuer() string {
-	if p.Shape == Google {
+	if p.Vendor == Google {
 		return "https://accounts.google.com"
 	}
 	return p.URL + p.profile.issuerPath
@@ -178,9 +178,9 @@ func (p *Provider) Issuer() string {
 // nothing is served there.
 func (p *Provider) DiscoveryURL() string { return p.URL + p.profile.issuerPath + discoveryPath }
 
-// Set calls change to modify the provider's Behavior for the requests that arrive afterwards.
+// SetBehavior calls change to modify the provider's Behavior for the requests that arrive afterwards.
 // change runs with the provider locked, so it must not call the provider's methods.
-func (p *Provider) Set(change func(*Behavior)) {
+func (p *Provider) SetBehavior(change func(*Behavior)) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	change(&p.behavior)

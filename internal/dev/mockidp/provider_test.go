@@ -17,8 +17,8 @@ const (
 	testCodeVerifier = "a-verifier"
 )
 
-func newProvider(vendor Shape) *Provider {
-	return New(Config{Shape: vendor, URL: "http://127.0.0.1", RedirectURIs: []string{testRedirectURI}})
+func newProvider(vendor Vendor) *Provider {
+	return New(Config{Vendor: vendor, URL: "http://127.0.0.1", RedirectURIs: []string{testRedirectURI}})
 }
 
 // authorize sends a valid authorization request for alice, with changes applied, and returns the
@@ -91,7 +91,7 @@ func refreshForm(refreshToken string) url.Values {
 
 func TestASignInIsRefusedAsTheVendorRefusesIt(t *testing.T) {
 	for _, tc := range []struct {
-		vendor      Shape
+		vendor      Vendor
 		name, value string
 		want        string
 	}{
@@ -114,7 +114,7 @@ func TestASignInIsRefusedAsTheVendorRefusesIt(t *testing.T) {
 
 func TestACodeIsRefusedAsTheVendorRefusesIt(t *testing.T) {
 	for _, tc := range []struct {
-		vendor       Shape
+		vendor       Vendor
 		name, accept string
 		want         tokenResponse
 	}{
@@ -156,7 +156,7 @@ func TestGoogleGivesASecondRefreshTokenOnlyWithConsent(t *testing.T) {
 
 func TestRefreshTokenReuseIsHandledAsTheVendorHandlesIt(t *testing.T) {
 	type outcome struct{ reuseAccepted, oldAccessTokenActive, newAccessTokenActive bool }
-	for vendor, want := range map[Shape]outcome{
+	for vendor, want := range map[Vendor]outcome{
 		OIDC:   {},
 		Okta:   {},
 		GitHub: {newAccessTokenActive: true},
@@ -168,31 +168,31 @@ func TestRefreshTokenReuseIsHandledAsTheVendorHandlesIt(t *testing.T) {
 		second := postToTokenEndpoint(p, "application/json", refreshForm(first.RefreshToken))
 		reuse := postToTokenEndpoint(p, "application/json", refreshForm(first.RefreshToken))
 
-		_, oldActive := p.Owner(first.AccessToken)
-		user, newActive := p.Owner(second.AccessToken)
+		_, oldActive := p.AccessTokenOwner(first.AccessToken)
+		user, newActive := p.AccessTokenOwner(second.AccessToken)
 		got := outcome{
 			reuseAccepted:        reuse.Error == "",
 			oldAccessTokenActive: oldActive,
 			newAccessTokenActive: newActive,
 		}
-		if user != "alice" || p.Reuses() != 1 || got != want {
-			t.Errorf("%s: got %+v for %q after %d reuses, want %+v for alice after 1", vendor, got, user, p.Reuses(), want)
+		if user != "alice" || p.RefreshTokenReuses() != 1 || got != want {
+			t.Errorf("%s: got %+v for %q after %d reuses, want %+v for alice after 1", vendor, got, user, p.RefreshTokenReuses(), want)
 		}
 	}
 }
 
 func TestInvalidGrantErrorIsSetForEachUserAndCounted(t *testing.T) {
 	p := newProvider(OIDC)
-	p.Set(func(b *Behavior) { b.DeadGrant = ZitadelDeadGrant })
-	p.SetDeadGrant("bob", GiteaDeadGrant)
-	for user, want := range map[string]OAuthError{"alice": ZitadelDeadGrant, "bob": GiteaDeadGrant} {
+	p.SetBehavior(func(b *Behavior) { b.InvalidGrantError = ZitadelInvalidGrant })
+	p.SetInvalidGrantError("bob", GiteaInvalidGrant)
+	for user, want := range map[string]OAuthError{"alice": ZitadelInvalidGrant, "bob": GiteaInvalidGrant} {
 		redirect := authorize(p, url.Values{"login_hint": {user}, "scope": {"openid offline_access"}})
 		tokens := postToTokenEndpoint(p, "application/json", codeForm(redirect))
-		p.Withdraw(user)
+		p.RevokeGrants(user)
 
 		got := postToTokenEndpoint(p, "application/json", refreshForm(tokens.RefreshToken))
-		if got.Error != want.Code || p.DeadGrantAnswers(want) != 1 {
-			t.Errorf("%s: got %q, counted %d times, want %q once", user, got.Error, p.DeadGrantAnswers(want), want.Code)
+		if got.Error != want.Code || p.InvalidGrantCount(want) != 1 {
+			t.Errorf("%s: got %q, counted %d times, want %q once", user, got.Error, p.InvalidGrantCount(want), want.Code)
 		}
 	}
 }

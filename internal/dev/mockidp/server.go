@@ -22,7 +22,7 @@ type Server struct {
 // other vendors use plain HTTP and ignore dir.
 func Start(config Config, dir string) (*Server, error) {
 	s := &Server{server: httptest.NewUnstartedServer(nil)}
-	usesTLS := config.Shape == Google
+	usesTLS := config.Vendor == Google
 	scheme := "http"
 	if usesTLS {
 		scheme = "https"
@@ -55,11 +55,11 @@ func (s *Server) Close() {
 // Transport returns an HTTP transport that trusts the server's certificate, if it has one.
 func (s *Server) Transport() http.RoundTripper { return s.server.Client().Transport }
 
-// Block returns the Caddyfile provider block that makes mcp_login use this server. options has
+// ProviderBlock returns the Caddyfile provider block that makes mcp_login use this server. options has
 // further lines for the block, and may be empty.
-func (s *Server) Block(options string) string {
+func (s *Server) ProviderBlock(options string) string {
 	arguments := "oidc " + s.Issuer()
-	switch s.Shape {
+	switch s.Vendor {
 	case GitHub:
 		arguments = "github " + s.URL
 	case Google:

@@ -46,21 +46,21 @@ func (p *Provider) serveToken(w http.ResponseWriter, r *http.Request, behavior B
 		claims := applyEdit(result.idTokenClaims, behavior.EditIDToken)
 		result.response["id_token"] = p.key.sign(claims, behavior.ForgeIDToken)
 	}
-	p.writeTokenResponse(w, r, http.StatusOK, applyEdit(result.response, behavior.EditTokens))
+	p.writeTokenResponse(w, r, http.StatusOK, applyEdit(result.response, behavior.EditTokenResponse))
 }
 
 // tokenErrorResponse returns the status and body with which the vendor reports an error of its
 // token endpoint. GitHub reports errors with status 200.
 func (p *Provider) tokenErrorResponse(refused *tokenError) (status int, body Claims) {
 	switch {
-	case p.Shape == GitHub:
+	case p.Vendor == GitHub:
 		return http.StatusOK, Claims{"error": refused.gitHubCode, "error_description": refused.description}
-	case p.Shape == Keycloak && refused.code == "invalid_client":
+	case p.Vendor == Keycloak && refused.code == "invalid_client":
 		return http.StatusUnauthorized, Claims{
 			"error":             "unauthorized_client",
 			"error_description": "Invalid client or Invalid client credentials",
 		}
-	case p.Shape == Cognito, refused.description == "":
+	case p.Vendor == Cognito, refused.description == "":
 		return http.StatusBadRequest, Claims{"error": refused.code}
 	case refused.code == "invalid_client":
 		return http.StatusUnauthorized, Claims{"error": refused.code, "error_description": refused.description}
@@ -72,7 +72,7 @@ func (p *Provider) tokenErrorResponse(refused *tokenError) (status int, body Cla
 // writeTokenResponse writes body as JSON. The exception is GitHub, which sends a URL-encoded form
 // with status 200 unless the request's Accept header asks for JSON.
 func (p *Provider) writeTokenResponse(w http.ResponseWriter, r *http.Request, status int, body Claims) {
-	if p.Shape != GitHub || strings.Contains(r.Header.Get("Accept"), "application/json") {
+	if p.Vendor != GitHub || strings.Contains(r.Header.Get("Accept"), "application/json") {
 		writeJSON(w, status, body)
 		return
 	}
@@ -98,7 +98,7 @@ func (p *Provider) handleTokenRequest(r *http.Request, behavior Behavior) (token
 			description: "The client ID or the secret is wrong.",
 		}
 	}
-	if p.Shape == Entra && form.Has("resource") {
+	if p.Vendor == Entra && form.Has("resource") {
 		return tokenResult{}, &tokenError{code: "invalid_request", description: entraResourceRefusal}
 	}
 
@@ -108,7 +108,7 @@ func (p *Provider) handleTokenRequest(r *http.Request, behavior Behavior) (token
 	switch {
 	case grantType == "refresh_token":
 		return p.redeemRefreshToken(form, behavior)
-	case grantType == "authorization_code", grantType == "" && p.Shape == GitHub:
+	case grantType == "authorization_code", grantType == "" && p.Vendor == GitHub:
 		return p.redeemCode(form, behavior)
 	}
 	return tokenResult{}, &tokenError{
@@ -148,10 +148,10 @@ func (p *Provider) redeemCode(form url.Values, behavior Behavior) (tokenResult, 
 	}
 
 	granted := p.newGrant(code.account, scopes, behavior.MaxGrants)
-	isNonExpiringGitHubToken := p.Shape == GitHub && behavior.TokenLifetime == 0
+	isNonExpiringGitHubToken := p.Vendor == GitHub && behavior.TokenLifetime == 0
 	withRefreshToken := code.grantsRefreshToken && !behavior.NoRefreshToken && !isNonExpiringGitHubToken
 	result := tokenResult{response: p.issueTokens(granted, behavior, withRefreshToken)}
-	if p.Shape != GitHub {
+	if p.Vendor != GitHub {
 		result.idTokenClaims = p.idTokenClaims(granted)
 		result.idTokenClaims["nonce"] = code.request.Get("nonce")
 	}
@@ -193,19 +193,19 @@ func (p *Provider) takeCode(form url.Values) (pendingCode, *tokenError) {
 // so. It counts the reuse of a refresh token that was already replaced, and reacts to that reuse as
 // the vendor does. The caller must hold p.mu.
 func (p *Provider) redeemRefreshToken(form url.Values, behavior Behavior) (tokenResult, *tokenError) {
-	token, ok := p.decodeToken(RefreshPrefix, form.Get("refresh_token"))
+	token, ok := p.decodeToken(RefreshTokenPrefix, form.Get("refresh_token"))
 	if !ok {
-		return tokenResult{}, p.refuseRefreshToken(behavior.DeadGrant)
+		return tokenResult{}, p.refuseRefreshToken(behavior.InvalidGrantError)
 	}
 	granted := token.grant
 	invalidGrantError := granted.account.invalidGrantError
 	if invalidGrantError == (OAuthError{}) {
-		invalidGrantError = behavior.DeadGrant
+		invalidGrantError = behavior.InvalidGrantError
 	}
 
 	if token.generation != granted.generation {
 		p.refreshTokenReuses++
-		switch p.Shape {
+		switch p.Vendor {
 		case Entra:
 			// Entra still accepts a refresh token that has been replaced.
 		case GitHub:
@@ -221,14 +221,14 @@ func (p *Provider) redeemRefreshToken(form url.Values, behavior Behavior) (token
 		return tokenResult{}, p.refuseRefreshToken(invalidGrantError)
 	}
 	requestedScopes := parseScopes(form)
-	if p.Shape != GitHub && !granted.hasAllScopes(requestedScopes) {
+	if p.Vendor != GitHub && !granted.hasAllScopes(requestedScopes) {
 		return tokenResult{}, &tokenError{code: "invalid_scope", description: "A scope was not granted."}
 	}
 
-	if behavior.Rotate {
+	if behavior.RotateRefreshTokens {
 		granted.generation++
 	}
-	result := tokenResult{response: p.issueTokens(granted, behavior, behavior.Rotate)}
+	result := tokenResult{response: p.issueTokens(granted, behavior, behavior.RotateRefreshTokens)}
 	if p.refreshIssuesIDToken(requestedScopes) && !behavior.NoIDTokenOnRefresh {
 		result.idTokenClaims = p.idTokenClaims(granted)
 	}
@@ -238,7 +238,7 @@ func (p *Provider) redeemRefreshToken(form url.Values, behavior Behavior) (token
 // refreshIssuesIDToken reports whether the vendor returns an ID token from a refresh that requests
 // these scopes. GitHub never does, and Entra and Okta do so only if the scopes include openid.
 func (p *Provider) refreshIssuesIDToken(requestedScopes []string) bool {
-	switch p.Shape {
+	switch p.Vendor {
 	case GitHub:
 		return false
 	case Entra, Okta:
@@ -259,8 +259,8 @@ func (p *Provider) refuseRefreshToken(oauthErr OAuthError) *tokenError {
 	return &tokenError{code: oauthErr.Code, gitHubCode: "bad_refresh_token", description: oauthErr.Description}
 }
 
-// DeadGrantAnswers returns how many times the provider has refused a refresh token with oauthErr.
-func (p *Provider) DeadGrantAnswers(oauthErr OAuthError) int {
+// InvalidGrantCount returns how many times the provider has refused a refresh token with oauthErr.
+func (p *Provider) InvalidGrantCount(oauthErr OAuthError) int {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return p.invalidGrantCounts[oauthErr]
@@ -278,14 +278,14 @@ func (p *Provider) issueTokens(granted *grant, behavior Behavior, withRefreshTok
 		response["expires_in"] = int(behavior.TokenLifetime.Seconds())
 	}
 	granted.accessTokenCount++
-	response["access_token"] = p.encodeToken(AccessPrefix, accessToken, granted.accessTokenCount)
+	response["access_token"] = p.encodeToken(AccessTokenPrefix, accessToken, granted.accessTokenCount)
 
 	if withRefreshToken {
 		refreshToken := tokenInfo{grant: granted, generation: granted.generation}
-		response["refresh_token"] = p.encodeToken(RefreshPrefix, refreshToken, 0)
+		response["refresh_token"] = p.encodeToken(RefreshTokenPrefix, refreshToken, 0)
 	}
 
-	switch p.Shape {
+	switch p.Vendor {
 	case GitHub:
 		response["token_type"] = "bearer"
 		response["scope"] = strings.Join(granted.scopes, ",")

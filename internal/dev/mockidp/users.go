@@ -22,8 +22,8 @@ const (
 	Pending Membership = "pending"
 	// BillingManager has the state "active" in the API, but GitHub does not count one as a member.
 	BillingManager Membership = "billing_manager"
-	// Hidden is a member of an organization that has not approved the OAuth app.
-	Hidden Membership = "hidden"
+	// AppNotApproved is a member of an organization that has not approved the OAuth app.
+	AppNotApproved Membership = "hidden"
 	// NeedsSSO is a member of an organization that requires SAML single sign-on.
 	NeedsSSO Membership = "needs_sso"
 	// AddressBlocked is a member of an organization whose IP allow list excludes the API's caller.
@@ -93,15 +93,15 @@ func (p *Provider) SetDisabled(user string, disabled bool) {
 	p.updateAccount(user, func(a *account) { a.disabled = disabled })
 }
 
-// SetDeadGrant sets the error that is sent instead of invalid_grant when one of this user's refresh
+// SetInvalidGrantError sets the error that is sent instead of invalid_grant when one of this user's refresh
 // tokens is not valid. It takes precedence over the error that Behavior sets for all users.
-func (p *Provider) SetDeadGrant(user string, oauthErr OAuthError) {
+func (p *Provider) SetInvalidGrantError(user string, oauthErr OAuthError) {
 	p.updateAccount(user, func(a *account) { a.invalidGrantError = oauthErr })
 }
 
-// Withdraw revokes all of a user's grants and forgets the user's consent, as when a user removes an
+// RevokeGrants revokes all of a user's grants and forgets the user's consent, as when a user removes an
 // app in their account settings. The user can sign in again.
-func (p *Provider) Withdraw(user string) {
+func (p *Provider) RevokeGrants(user string) {
 	p.updateAccount(user, func(a *account) {
 		for _, granted := range a.grants {
 			granted.revoked = true
@@ -114,9 +114,9 @@ func (p *Provider) Withdraw(user string) {
 // Subject returns a user's sub claim, or at GitHub the numeric user ID. It has the vendor's format,
 // and depends only on the vendor and the name. At OIDC and Keycloak it is "id-<user>".
 func (p *Provider) Subject(user string) string {
-	sum := sha256.Sum256([]byte(string(p.Shape) + " " + user))
+	sum := sha256.Sum256([]byte(string(p.Vendor) + " " + user))
 	number := binary.BigEndian.Uint64(sum[:])
-	switch p.Shape {
+	switch p.Vendor {
 	case GitHub:
 		return strconv.FormatUint(1e7+number%1e12, 10)
 	case Google:

@@ -2,23 +2,23 @@ package mockidp
 
 import "time"
 
-// Shape names the identity provider that a mock imitates. Each imitation follows that vendor's
+// Vendor names the identity provider that a mock imitates. Each imitation follows that vendor's
 // documentation.
-type Shape string
+type Vendor string
 
 // These are the vendors. OIDC is a generic provider that follows the specifications, with no quirks.
 const (
-	OIDC     Shape = "oidc"
-	Google   Shape = "google"
-	Entra    Shape = "entra"
-	Okta     Shape = "okta"
-	Cognito  Shape = "cognito"
-	GitHub   Shape = "github"
-	Keycloak Shape = "keycloak"
+	OIDC     Vendor = "oidc"
+	Google   Vendor = "google"
+	Entra    Vendor = "entra"
+	Okta     Vendor = "okta"
+	Cognito  Vendor = "cognito"
+	GitHub   Vendor = "github"
+	Keycloak Vendor = "keycloak"
 )
 
-// Shapes lists every vendor, so that a test can run against all of them.
-var Shapes = []Shape{OIDC, Google, Entra, Okta, Cognito, GitHub, Keycloak}
+// Vendors lists every vendor, so that a test can run against all of them.
+var Vendors = []Vendor{OIDC, Google, Entra, Okta, Cognito, GitHub, Keycloak}
 
 const (
 	discoveryPath = "/.well-known/openid-configuration"
@@ -49,7 +49,7 @@ type vendorProfile struct {
 	defaultBehavior         Behavior
 }
 
-var vendorProfiles = map[Shape]vendorProfile{
+var vendorProfiles = map[Vendor]vendorProfile{
 	OIDC: {
 		authorizePath:           "/authorize",
 		tokenPath:               "/token",
@@ -58,7 +58,7 @@ var vendorProfiles = map[Shape]vendorProfile{
 		scopes:                  []string{"openid", "email", "profile", "groups", "offline_access"},
 		sendsIssuer:             true,
 		invalidGrantDescription: "The grant is not valid.",
-		defaultBehavior:         Behavior{TokenLifetime: time.Hour, Rotate: true},
+		defaultBehavior:         Behavior{TokenLifetime: time.Hour, RotateRefreshTokens: true},
 	},
 	Google: {
 		authorizePath:           "/o/oauth2/v2/auth",
@@ -79,7 +79,7 @@ var vendorProfiles = map[Shape]vendorProfile{
 		scopes:                  []string{"openid", "profile", "email", "offline_access"},
 		hidesPKCE:               true,
 		invalidGrantDescription: "AADSTS50173: The provided grant has expired due to it being revoked.",
-		defaultBehavior:         Behavior{TokenLifetime: time.Hour, Rotate: true},
+		defaultBehavior:         Behavior{TokenLifetime: time.Hour, RotateRefreshTokens: true},
 	},
 	Okta: {
 		authorizePath:           "/oauth2/v1/authorize",
@@ -88,7 +88,7 @@ var vendorProfiles = map[Shape]vendorProfile{
 		userInfoPath:            "/oauth2/v1/userinfo",
 		scopes:                  []string{"openid", "email", "profile", "address", "phone", "offline_access", "groups"},
 		invalidGrantDescription: "The refresh token is invalid or expired.",
-		defaultBehavior:         Behavior{TokenLifetime: time.Hour, Rotate: true},
+		defaultBehavior:         Behavior{TokenLifetime: time.Hour, RotateRefreshTokens: true},
 	},
 	Cognito: {
 		issuerPath:      cognitoPool,
@@ -117,6 +117,6 @@ var vendorProfiles = map[Shape]vendorProfile{
 		tokenPath:               "/login/oauth/access_token",
 		sendsIssuer:             true,
 		invalidGrantDescription: "The refresh token passed is incorrect or expired.",
-		defaultBehavior:         Behavior{TokenLifetime: 8 * time.Hour, Rotate: true, MaxGrants: 10},
+		defaultBehavior:         Behavior{TokenLifetime: 8 * time.Hour, RotateRefreshTokens: true, MaxGrants: 10},
 	},
 }

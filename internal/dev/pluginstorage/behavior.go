@@ -64,8 +64,8 @@ type Behavior struct {
 
 	// LockDoesNothing makes Lock and Unlock succeed at once, without excluding anyone.
 	LockDoesNothing bool
-	// LockFailsIfHeld makes Lock return an error instead of waiting for a lock that is taken.
-	LockFailsIfHeld bool
+	// LockFailsIfLocked makes Lock return an error instead of waiting for a lock that is taken.
+	LockFailsIfLocked bool
 	// LockIsNotAtomic makes Lock check and then write, with Server.Latency in between, so two
 	// simultaneous callers both get the lock.
 	LockIsNotAtomic bool
@@ -95,13 +95,13 @@ type Behavior struct {
 var (
 	// Postgres is yroc92/postgres-storage.
 	Postgres = Behavior{
-		Name:            "postgres",
-		ListDeep:        true,
-		ListRefusesDeep: true,
-		StatMissingErr:  errors.New("no rows in result set"),
-		LockFailsIfHeld: true,
-		LockIsNotAtomic: true,
-		LockExpiry:      time.Minute,
+		Name:              "postgres",
+		ListDeep:          true,
+		ListRefusesDeep:   true,
+		StatMissingErr:    errors.New("no rows in result set"),
+		LockFailsIfLocked: true,
+		LockIsNotAtomic:   true,
+		LockExpiry:        time.Minute,
 	}
 
 	// DynamoDB is silinternational/certmagic-storage-dynamodb.

@@ -19,8 +19,8 @@ func (l *lease) isActive() bool {
 	return l.expires.IsZero() || time.Now().Before(l.expires)
 }
 
-// HeldLocks returns the number of locks that were taken and not unlocked, including expired ones.
-func (s *Server) HeldLocks() int {
+// LockCount returns the number of locks that were taken and not unlocked, including expired ones.
+func (s *Server) LockCount() int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return len(s.locks)
@@ -40,7 +40,7 @@ func (c *connection) Lock(ctx context.Context, name string) error {
 		switch {
 		case acquired || err != nil:
 			return err
-		case c.LockFailsIfHeld:
+		case c.LockFailsIfLocked:
 			return errors.New("somebody holds " + name)
 		case c.LockGivesUpAfter > 0 && time.Since(began) > c.LockGivesUpAfter:
 			return c.LockGivesUpWith

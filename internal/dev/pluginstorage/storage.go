@@ -42,8 +42,8 @@ type Server struct {
 	// ReadOnly makes Store and Delete fail, and also Lock and Unlock unless LockDoesNothing is set.
 	ReadOnly atomic.Bool
 
-	// Lists counts the calls to List.
-	Lists atomic.Int64
+	// ListCalls counts the calls to List.
+	ListCalls atomic.Int64
 	// Exits counts the calls in which the real plugin would have exited the process.
 	Exits atomic.Int64
 	// Hangs counts the calls from which the real plugin would never have returned.
@@ -162,7 +162,7 @@ func (c *connection) statError(err error) error {
 
 // List implements certmagic.Storage, with all of the Behavior's listing quirks.
 func (c *connection) List(ctx context.Context, prefix string, recursive bool) ([]string, error) {
-	c.Lists.Add(1)
+	c.ListCalls.Add(1)
 	if recursive && c.ListRefusesDeep {
 		return nil, errors.New("a recursive list is not supported")
 	}

@@ -52,8 +52,8 @@ func TestInstancesThatStartTogetherAgreeOnOneSecret(t *testing.T) {
 					t.Fatalf("with starts %s apart, an instance has a different secret from the stored one (%v)", gap, err)
 				}
 			}
-			if files := server.Data.Files(); len(files) != 1 || server.HeldLocks() != 0 {
-				t.Fatalf("storage has %d values and %d locks", len(files), server.HeldLocks())
+			if files := server.Data.Files(); len(files) != 1 || server.LockCount() != 0 {
+				t.Fatalf("storage has %d values and %d locks", len(files), server.LockCount())
 			}
 		}
 	})

@@ -136,12 +136,12 @@ func TestAProvidersRefreshTokenIsNotReusedWhileItsReplacementIsUnsaved(t *testin
 		time.Sleep(time.Hour)
 
 		// The state Refreshing is written, but the provider's new refresh token is not.
-		r.storage.FailAfter(1)
+		r.storage.FailAfterWrites(1)
 		r.wantReason("storage_failed", refusalOf(r.refresh(0, tokens.RefreshToken)))
 		time.Sleep(time.Hour)
 
 		// The other instance waits until the first has stored that token.
-		r.storage.FailAfter(-1)
+		r.storage.FailAfterWrites(-1)
 		r.wantReason("storage_failed", refusalOf(r.refresh(1, tokens.RefreshToken)))
 		r.instances[0].Store.FlushUnsaved(r.t.Context())
 		r.wantReason("", refusalOf(r.refresh(1, tokens.RefreshToken)))
@@ -154,17 +154,17 @@ func TestOneWriteThatGetsThroughAFullDiskDoesNotEndTheWaitForAnotherInstance(t *
 		time.Sleep(time.Hour)
 
 		// Instance 0 is left with an unsaved credential.
-		r.storage.FailAfter(1)
+		r.storage.FailAfterWrites(1)
 		r.wantReason("storage_failed", refusalOf(r.refresh(0, ada.RefreshToken)))
 
 		// Instance 1 manages to store when its wait began, and then sees storage fail again.
-		r.storage.FailAfter(1)
+		r.storage.FailAfterWrites(1)
 		r.wantReason("storage_failed", refusalOf(r.refresh(1, ada.RefreshToken)))
 		time.Sleep(peerRefreshTimeout)
 		r.wantReason("storage_failed", refusalOf(r.refresh(1, bob.RefreshToken)))
 		r.reload()
 
-		r.storage.FailAfter(-1)
+		r.storage.FailAfterWrites(-1)
 		r.wantReason("storage_failed", refusalOf(r.refresh(1, ada.RefreshToken)))
 		r.instances[0].Store.FlushUnsaved(r.t.Context())
 		ada = r.mustGrant(r.refresh(1, ada.RefreshToken))
@@ -178,10 +178,10 @@ func TestAnInstanceThatCrashedDuringARecheckBlocksItsUserOnlyBriefly(t *testing.
 		tokens := r.login("ada")
 		time.Sleep(time.Hour)
 		r.provider.down = true
-		r.storage.FailAfter(1)
+		r.storage.FailAfterWrites(1)
 		r.wantReason("storage_failed", refusalOf(r.refresh(0, tokens.RefreshToken)))
 		r.provider.down = false
-		r.storage.FailAfter(-1)
+		r.storage.FailAfterWrites(-1)
 		r.abandonLock(r.recordPaths()[0])
 
 		began := time.Now()
@@ -415,7 +415,7 @@ func TestARevokedTokenTakesNoLock(t *testing.T) {
 func TestAFailedUnlockIsRetriedAndBlocksNobody(t *testing.T) {
 	withRig(t, func(r *rig) {
 		tokens := r.login("ada")
-		r.storage.FailUnlocks(3 * time.Second)
+		r.storage.FailUnlocksFor(3 * time.Second)
 		tokens = r.mustGrant(r.refresh(0, tokens.RefreshToken))
 		r.wantReason("", refusalOf(r.refresh(1, tokens.RefreshToken)))
 	})
@@ -442,9 +442,9 @@ func TestNoRequestOfAClientListsStorage(t *testing.T) {
 		r.wantReason("", refusalOf(r.call(1, tokens.AccessToken)))
 		sealer, _ := r.instances[0].Sealer(r.t.Context())
 		r.wantReason("", r.instances[0].Revoke(r.t.Context(), sealer, rigClient, tokens.RefreshToken, new(event.Details)))
-		wantEqual(t, "lists", r.storage.Lists.Load(), 0)
+		wantEqual(t, "lists", r.storage.ListCalls.Load(), 0)
 		_, _, err := r.instances[0].ListUsers(r.t.Context(), "", 1)
-		wantEqual(t, "the operator's list is counted", err == nil && r.storage.Lists.Load() > 0, true)
+		wantEqual(t, "the operator's list is counted", err == nil && r.storage.ListCalls.Load() > 0, true)
 	})
 }
 
@@ -471,7 +471,7 @@ func TestThePagesOfTheListHaveEachUserOnceAndListFewFolders(t *testing.T) {
 				after = next
 			}
 			wantEqual(t, "users, and distinct ones", [2]int{listed, len(seen)}, [2]int{users, users})
-			wantEqual(t, "a few users take few lists", users > 3 || r.storage.Lists.Load() < 200, true)
+			wantEqual(t, "a few users take few lists", users > 3 || r.storage.ListCalls.Load() < 200, true)
 		})
 	}
 }

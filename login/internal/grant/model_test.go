@@ -486,7 +486,7 @@ func (m *model) clearFaults() {
 			m.unsavedUntil[user] = flushedBy
 		}
 	}
-	m.storage.FailAfter(-1)
+	m.storage.FailAfterWrites(-1)
 	m.diskFull = false
 }
 
@@ -551,7 +551,7 @@ func (m *model) takeRandomAction(login *modelLogin) {
 		m.provider.withLock(func() { m.provider.down = true })
 	case roll < 78:
 		time.Sleep(2 * time.Second)
-		m.storage.FailAfter(m.random.IntN(3))
+		m.storage.FailAfterWrites(m.random.IntN(3))
 		m.diskFull = true
 	case roll < 88:
 		m.clearFaults()

@@ -89,10 +89,10 @@ func TestAnUnsavedSignInEndsNoLoginOfAClientThatKeepsRetrying(t *testing.T) {
 	withRig(t, func(r *rig) {
 		tokens := r.login("ada")
 		time.Sleep(time.Hour)
-		r.storage.FailAfter(0)
+		r.storage.FailAfterWrites(0)
 		r.wantReason("storage_failed", refusalOf(r.signIn(1, "ada")))
 		r.wantReason("storage_failed", refusalOf(r.refresh(0, tokens.RefreshToken)))
-		r.storage.FailAfter(-1)
+		r.storage.FailAfterWrites(-1)
 		r.wantReason("storage_failed", refusalOf(r.refresh(0, tokens.RefreshToken)))
 		r.instances[1].Store.FlushUnsaved(r.t.Context())
 		r.wantReason("", refusalOf(r.refresh(0, tokens.RefreshToken)))

@@ -37,7 +37,7 @@ type backend struct {
 // pluginBackend returns the backend for a mock of a storage plugin.
 func pluginBackend(server *pluginstorage.Server) backend {
 	dump := func() []string {
-		names := slices.Repeat([]string{"a lock"}, server.HeldLocks())
+		names := slices.Repeat([]string{"a lock"}, server.LockCount())
 		for name := range server.Data.Files() {
 			names = append(names, name)
 		}

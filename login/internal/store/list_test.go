@@ -31,9 +31,9 @@ func TestAScanListsATableOrBucketAtMostTwice(t *testing.T) {
 	forEachPlugin(t, behaviors, func(c *cluster, server *pluginstorage.Server) {
 		for _, users := range []int{0, 200} {
 			keys := c.addUsers(users)
-			server.Lists.Store(0)
+			server.ListCalls.Store(0)
 			c.wantPages(1000, keys)
-			if lists := server.Lists.Load(); lists > 2 {
+			if lists := server.ListCalls.Load(); lists > 2 {
 				c.t.Errorf("a scan of %d users took %d lists", users, lists)
 			}
 		}
@@ -45,7 +45,7 @@ func TestAPageListsOnlyItsOwnFoldersOnAStorageThatHasFolders(t *testing.T) {
 		keys := c.addUsers(2000)
 		page, err := c.scanPage(keys[1000], 10)
 		c.must(err)
-		if lists := server.Lists.Load(); !slices.Equal(page, keys[1001:1011]) || lists > 100 {
+		if lists := server.ListCalls.Load(); !slices.Equal(page, keys[1001:1011]) || lists > 100 {
 			c.t.Errorf("the page %.6s took %d lists", page, lists)
 		}
 	})

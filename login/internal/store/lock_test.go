@@ -71,8 +71,8 @@ func TestAClientThatLeavesWhileWaitingLeavesNoLockOrCallBehind(t *testing.T) {
 		time.Sleep(time.Second)
 		unlock()
 		time.Sleep(10 * time.Second)
-		if server.HeldLocks() != 0 || server.Hangs.Load() != 0 {
-			c.t.Errorf("%d locks and %d calls are left", server.HeldLocks(), server.Hangs.Load())
+		if server.LockCount() != 0 || server.Hangs.Load() != 0 {
+			c.t.Errorf("%d locks and %d calls are left", server.LockCount(), server.Hangs.Load())
 		}
 		c.lock(c.first, "ada").Unlock()
 	})
@@ -99,7 +99,7 @@ func TestTheWatchOnALockLeavesThisInstancesOwnLockAlone(t *testing.T) {
 		defer locked.Unlock()
 		go c.first.breakIfAbandoned(c.first.recordPath(c.key(c.first, "ada")))
 		time.Sleep(40 * time.Second)
-		if server.HeldLocks() != 1 {
+		if server.LockCount() != 1 {
 			c.t.Error("the lock was released")
 		}
 	})
@@ -120,7 +120,7 @@ func TestTheWatchOnALockBreaksItOnlyIfNothingHappensUnderIt(t *testing.T) {
 		t.Run(test.name, func(t *testing.T) {
 			behaviors := []pluginstorage.Behavior{
 				pluginstorage.DynamoDB,
-				{Name: "fails if held, and never expires", LockFailsIfHeld: true},
+				{Name: "fails if held, and never expires", LockFailsIfLocked: true},
 			}
 			forEachPlugin(t, behaviors, func(c *cluster, server *pluginstorage.Server) {
 				c.lockElsewhere(c.t.Context())
@@ -128,7 +128,7 @@ func TestTheWatchOnALockBreaksItOnlyIfNothingHappensUnderIt(t *testing.T) {
 				time.Sleep(30 * time.Second)
 				test.meanwhile(c, server, c.first.recordPath(c.key(c.first, "ada")))
 				time.Sleep(2 * time.Minute)
-				if got := server.HeldLocks(); got != test.wantLocks {
+				if got := server.LockCount(); got != test.wantLocks {
 					c.t.Errorf("%d locks are held, want %d", got, test.wantLocks)
 				}
 			})
