@@ -123,7 +123,7 @@ func TestBrokenIssuerAffectsNeitherCachedKeysNorOtherIssuers(t *testing.T) {
 		wantError string
 	}{
 		"hangs":        {hang, "Timeout"},
-		"returns 500":  {testbed.Respond(500, "text/plain", ""), "answered 500"},
+		"returns 500":  {testbed.Respond(500, "text/plain", ""), "responded with 500"},
 		"returns HTML": {testbed.Respond(200, "text/html", "\n<!doctype html>"), "HTML"},
 		"has no keys":  {testbed.RespondJSON(`{"keys":[]}`), "no usable key"},
 		"loops":        {redirectToSelf, "redirects"},

@@ -148,7 +148,7 @@ func TestAdminAPIListsIssuers(t *testing.T) {
 	assert.Equal(t, "the state of the issuer that is down", down.State, "unavailable")
 	assert.Equal(t, "its key IDs", testbed.ToJSON(down.KeyIDs), `[]`)
 	assert.Equal(t, "its last fetch is unset", down.LastFetch.IsZero(), true)
-	assert.Contains(t, "its last error", down.LastError, "answered 404")
+	assert.Contains(t, "its last error", down.LastError, "responded with 404")
 
 	assert.NotContains(t, "the listing", listing, "c2VjcmV0")
 

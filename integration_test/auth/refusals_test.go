@@ -250,9 +250,9 @@ func TestLogDescribesMistakesInTheAuthorizationHeader(t *testing.T) {
 			{"Bearer ${TOKEN}", "not expanded"},
 			{"Bearer undefined", "the word undefined"},
 			{"Bearer None", "the word None"},
-			{"Bearer <your-token>", "example's text"},
+			{"Bearer <your-token>", "example text"},
 			{`Bearer "` + token + `"`, "in quotes"},
-			{`Bearer {"access_token":"` + token + `"}`, "only its access_token"},
+			{`Bearer {"access_token":"` + token + `"}`, "instead of its access_token"},
 			{token, "no Bearer before it"},
 		} {
 			b.Want(t, 401, requestWithAuthorization(tc.authorization))

@@ -44,7 +44,7 @@ func TestCheckNamesFaultsOfTheIssuer(t *testing.T) {
 		step     string
 		wantText string
 	}{
-		"no discovery": {everyPath, http.NotFound, report.Failure, "issuer", "answered 404"},
+		"no discovery": {everyPath, http.NotFound, report.Failure, "issuer", "responded with 404"},
 		"endless redirect": {
 			path:     everyPath,
 			handler:  http.RedirectHandler("/again", http.StatusFound).ServeHTTP,
@@ -102,7 +102,7 @@ func TestCheckNamesFaultsOfTheIssuer(t *testing.T) {
 		},
 
 		"no key URL": {everyPath, metadataWithout("jwks_uri"), report.Warning, "keys", "introspection"},
-		"keys down":  {"/jwks", testbed.Respond(503, "text/plain", ""), report.Failure, "keys", "answered 503"},
+		"keys down":  {"/jwks", testbed.Respond(503, "text/plain", ""), report.Failure, "keys", "responded with 503"},
 		"no keys":    {"/jwks", testbed.RespondJSON(`{"keys":[]}`), report.Failure, "keys", "asymmetric"},
 		"secret key": {"/jwks", keySetWith(`{"kty":"oct","k":"AA"}`), report.Warning, "keys", "only public keys"},
 		"unusable keys": {

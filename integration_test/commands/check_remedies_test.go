@@ -43,7 +43,7 @@ func TestCheckGivesAResourceLineThatWorks(t *testing.T) {
 		got := testbed.RunCheck(t, b, b.Resource+"?tools=a", validToken(b))
 
 		got.WantProblemsAt("resource")
-		got.WantStep(report.Warning, "resource", "resource takes no query", "give those clients "+b.Resource+",")
+		got.WantStep(report.Warning, "resource", "resource can't have a query", "give those clients "+b.Resource+",")
 		assert.NotContains(t, "the remedy", got.Step("resource").Remedy, "set resource", "`")
 	})
 	t.Run("a URL that would be read as a placeholder", func(t *testing.T) {

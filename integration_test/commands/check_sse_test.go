@@ -151,8 +151,8 @@ func TestCheckNamesFaultsOfTheStream(t *testing.T) {
 		stream   http.Handler
 		wantText string
 	}{
-		"no endpoint": {streamOf("data: hello\n\n"), "stream gave no answer to GET"},
-		"no response": {streamOf(endpointEvent), "stream gave no answer to initialize"},
+		"no endpoint": {streamOf("data: hello\n\n"), "stream delivered no response to GET"},
+		"no response": {streamOf(endpointEvent), "stream delivered no response to initialize"},
 		"an error":    {streamOf(endpointEvent + `data: {"id":1,"error":{"message":"not today"}}` + "\n\n"), "not today"},
 		"too large":   {streamOf(endpointEvent + "data: " + strings.Repeat("x", 17<<20)), "larger than 16 MiB"},
 		"Host":        {testbed.Respond(421, "text/plain", ""), "`header_up Host {upstream_hostport}`"},

@@ -49,7 +49,7 @@ func TestCheckNamesFaultsOfTheUpstream(t *testing.T) {
 func TestCheckNamesAnUpstreamWithAuthOfItsOwn(t *testing.T) {
 	b := testbed.New(t).Start(testbed.Site("", "scopes use"))
 	b.Upstream.SetHandler(testbed.Respond(401, "text/plain", "no key"))
-	wantText := []string{"HTTP 502", "turn the upstream's auth off, renew its own key, or set upstream_token"}
+	wantText := []string{"HTTP 502", "turn off the upstream's own authentication, renew the key that Caddy sends to it, or set upstream_token"}
 
 	got := checkWithToken(t, b)
 	got.WantProblemsAt("token")
@@ -94,7 +94,7 @@ func TestCheckIsNotHungByAnEndlessStream(t *testing.T) {
 		got := checkWithToken(t, b)
 
 		got.WantProblemsAt("mcp 2025-11-25")
-		got.WantStep(report.Failure, "mcp 2025-11-25", "stream gave no answer")
+		got.WantStep(report.Failure, "mcp 2025-11-25", "stream delivered no response")
 	})
 
 	t.Run("after the response", func(t *testing.T) {

@@ -210,14 +210,14 @@ func TestExplainReadsTokenFilesPrintsResultsAndReportsMisuse(t *testing.T) {
 		"--tool is empty":            {"--config", oneSitePath, "--token-file", tokenPath, "--tool", ""},
 		"unknown flag":               {"--nonsense"},
 		"only one of --tool":         {"--config", oneSitePath, "--token-file", tokenPath, "--tool", "a", "--uri", "b"},
-		"takes a JSON object":        {"--config", oneSitePath, "--token-file", tokenPath, "--tool", "a", "--arguments", "{"},
+		"must be a JSON object":        {"--config", oneSitePath, "--token-file", tokenPath, "--tool", "a", "--arguments", "{"},
 		"give --resource with":       {"--config", twoSitesPath, "--adapter", "caddyfile", "--token-file", tokenPath},
 		"no mcp_auth block":          {"--config", noBlockPath, "--token-file", tokenPath},
 		"resource is missing":        {"--config", invalidConfigPath, "--token-file", tokenPath},
 		"no such file":               {"--config", oneSitePath, "--token-file", tokenPath + ".absent"},
 		"not the token itself":       {"--config", oneSitePath, "--token-file", token},
 		"is empty":                   {"--config", oneSitePath, "--token-file", emptyTokenPath},
-		"save only its access_token": {"--config", oneSitePath, "--token-file", tokenResponsePath},
+		"save instead of its access_token": {"--config", oneSitePath, "--token-file", tokenResponsePath},
 		"one token, on one line":     {"--config", oneSitePath, "--token-file", wrappedTokenPath},
 	} {
 		result := explain(args...)

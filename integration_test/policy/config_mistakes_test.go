@@ -25,13 +25,13 @@ func TestAMistakeThatWouldWeakenARuleStopsTheLoad(t *testing.T) {
 
 	configsByError := map[string][]string{
 		// Caddy treats a placeholder in quotes as constant text.
-		"take the quotes away": {
+		"remove the quotes": {
 			testbed.RuleSite("tool x match expression `'{arg.env}' != 'prod'`"),
 			testbed.RuleSite("tool x match expression `\"{arg.env}\" != 'prod'`"),
 			testbed.RuleSite("tool x match not `{arg.env} == '''a {claim.team}'''`"),
 			testbed.RuleSite("tool x match `!header({'X-Auth-Team': '{arg.team}'})`"),
 		},
-		"write ph(req, ": {
+		"its quotes with ph(req, ": {
 			testbed.RuleSite("tool x match `'{claim.cognito:groups}' != 'guests'`"),
 		},
 		"one vars() for each": {
@@ -59,7 +59,7 @@ func TestAMistakeThatWouldWeakenARuleStopsTheLoad(t *testing.T) {
 		},
 
 		// Under not, a matcher that can never match would admit every call.
-		"would pass everything": {
+		"would allow every request": {
 			testbed.RuleSite("tool x match not vars http.mcp_auth.arguments.env prod"),
 			testbed.RuleSite("tool x match not vars {arg.a}/{arg.b} prod/db"),
 			testbed.RuleSite("tool x match not vars_regexp {arg.owner} ^{claim.team}$"),
@@ -73,7 +73,7 @@ func TestAMistakeThatWouldWeakenARuleStopsTheLoad(t *testing.T) {
 		"at most 1": {
 			testbed.RuleSite("tool x match protocol https or http"),
 		},
-		"a not of its own": {
+		"a separate not block": {
 			testbed.RuleSite("tool x match not { ; vars_regexp {arg.q} a ; vars_regexp {arg.q} b ; }"),
 		},
 	}
