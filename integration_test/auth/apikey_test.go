@@ -165,7 +165,7 @@ func TestAPIKeyCallerIsSubjectToScopesClaimsRulesAndSessions(t *testing.T) {
 			assert.Equal(t, "explain's last step", lastStep.Name, tc.lastStep)
 		})
 	}
-	b.WantLog(`"issuer":"api_key"`, `"subject":"ci"`, `"name":"admin"`, "add the scope to the key's api_key block")
+	b.WantLog(`"issuer":"api_key"`, `"subject":"ci"`, `"name":"admin"`, "add the scope to its api_key")
 
 	// Lists are filtered for the key.
 	const allTools = `{"jsonrpc":"2.0","id":7,"result":{"tools":[{"name":"drop"},{"name":"mail"},{"name":"staff"}]}}`
@@ -328,7 +328,7 @@ func TestCheckAndExplainAcceptAnAPIKey(t *testing.T) {
 
 	for sentKey, wantOutput := range map[string]string{
 		key:               "accepted",
-		noScopeKey:        "add the scope to the key's api_key block",
+		noScopeKey:        "add the scope to its api_key",
 		expiredKey:        "the API key has expired",
 		token.NewAPIKey(): "the API key is not known",
 	} {

@@ -81,6 +81,8 @@ func TestInvalidAndReplayedDPoPProofsAreRefused(t *testing.T) {
 	// same response, so only the debug log shows that the intended check refused the proof.
 	b.GlobalOptions = "debug"
 	b.Reload(testbed.ReasonSite("", "dpop optional"))
+	// This request puts the token in the new config's cache, which must not skip the proof's checks.
+	b.Want(t, 200, client.requestWithNewProof(nil))
 	for _, tc := range []struct {
 		name       string
 		proofs     []string

@@ -217,7 +217,7 @@ func TestExplainReadsTokenFilesPrintsResultsAndReportsMisuse(t *testing.T) {
 		"no such file":               {"--config", oneSitePath, "--token-file", tokenPath + ".absent"},
 		"not the token itself":       {"--config", oneSitePath, "--token-file", token},
 		"is empty":                   {"--config", oneSitePath, "--token-file", emptyTokenPath},
-		"save instead of its access_token": {"--config", oneSitePath, "--token-file", tokenResponsePath},
+		"save only its access_token": {"--config", oneSitePath, "--token-file", tokenResponsePath},
 		"one token, on one line":     {"--config", oneSitePath, "--token-file", wrappedTokenPath},
 	} {
 		result := explain(args...)

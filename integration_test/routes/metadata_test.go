@@ -190,9 +190,11 @@ func TestAnotherServersMetadataGoesToItsOwnRoute(t *testing.T) {
 		request := metadataRequest("", "/other/mcp")
 		request.Token = "forged"
 		request.Header = http.Header{"X-Auth-Subject": {"forged"}}
+		requestsBefore := otherServer.RequestCount()
 
 		b.Do(request)
 
+		assert.Equal(t, "requests at the other server", otherServer.RequestCount(), requestsBefore+1)
 		assert.NotContains(t, "what passed the block", testbed.ToJSON(otherServer.LastRequest().Header), "forged")
 	})
 }
