@@ -328,7 +328,7 @@ func TestCheckAndExplainAcceptAnAPIKey(t *testing.T) {
 
 	for sentKey, wantOutput := range map[string]string{
 		key:               "accepted",
-		noScopeKey:        "add the scope to its api_key",
+		noScopeKey:        "add the scope to the key's api_key block",
 		expiredKey:        "the API key has expired",
 		token.NewAPIKey(): "the API key is not known",
 	} {
