@@ -10,6 +10,7 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -24,17 +25,46 @@ var lightweightRequest = new(http.Request).WithContext(
 	context.WithValue(context.Background(), caddy.ReplacerCtxKey, globalReplacer),
 )
 
+// lightweightState is all the memory that a lightweight walk needs.
+type lightweightState struct {
+	walker  walker
+	request http.Request
+	target  url.URL
+	// usedGroups is the first backing array of walker.usedGroups.
+	usedGroups [4]string
+}
+
+// lightweightStates saves three allocations for each walk, which is a tenth or more of the time for
+// a short path. Reuse is safe because a routeResult points to nothing in a lightweightState.
+var lightweightStates = sync.Pool{New: func() any { return new(lightweightState) }}
+
 // walkLightweight takes a request like r through the routes, as walkURL does, but without the cost
 // of setting up placeholders and variables. If it comes to a route that may need them, ok is false
 // and the result must be discarded.
 func (t *Table) walkLightweight(r *http.Request, method string, target url.URL, mode matchMode, limit *budget) (_ routeResult, ok bool) {
-	request := *lightweightRequest
-	request.Method = method
-	request.URL = &target
-	request.Host = r.Host
-	request.Header = r.Header
+	state := lightweightStates.Get().(*lightweightState)
+	defer func() {
+		*state = lightweightState{}
+		lightweightStates.Put(state)
+	}()
 
-	w := walker{table: t, index: t.loadIndex(), r: &request, mode: mode, budget: limit, isLightweight: true}
+	state.target = target
+	state.request = *lightweightRequest
+	state.request.Method = method
+	state.request.URL = &state.target
+	state.request.Host = r.Host
+	state.request.Header = r.Header
+
+	w := &state.walker
+	*w = walker{
+		table:         t,
+		index:         t.loadIndex(),
+		r:             &state.request,
+		mode:          mode,
+		budget:        limit,
+		isLightweight: true,
+		usedGroups:    state.usedGroups[:0],
+	}
 	// A header matcher is the only part of a lightweight walk that reads more, and it clears this.
 	w.result.dependsOnlyOnURL = true
 	result := w.run()
