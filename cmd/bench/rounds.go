@@ -27,8 +27,11 @@ type turnCost struct {
 // metric selects or derives one figure from a turn's cost.
 type metric func(turnCost) float64
 
-func timeOf(c turnCost) float64        { return c.time }
-func cpuOf(c turnCost) float64         { return c.cpu }
+func timeOf(c turnCost) float64 { return c.time }
+func cpuOf(c turnCost) float64  { return c.cpu }
+
+// allocationsOf returns the mean number of heap allocations for one job. Only in-process cases
+// measure it.
 func allocationsOf(c turnCost) float64 { return c.allocations }
 func bytesOf(c turnCost) float64       { return c.bytes }
 

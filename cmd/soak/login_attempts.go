@@ -110,7 +110,8 @@ func (a *attempt) hasWrongScope() bool {
 	})
 }
 
-// loginMayHaveEnded reports whether the attempt finished after the soak began to end its login.
+// loginMayHaveEnded reports whether the attempt finished after the soak began to end the attempt's
+// login on purpose, for example by disabling the user. Such an attempt may be refused.
 func (a *attempt) loginMayHaveEnded() bool {
 	return !a.login.mayEndAt.IsZero() && a.to.After(a.login.mayEndAt)
 }

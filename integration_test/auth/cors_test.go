@@ -10,12 +10,15 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed/assert"
 )
 
-// wantCORSHeaders checks that a response lets a page at origin read it, including the headers that an
+// appOrigin is the origin of a web page that allow_origins lists.
+const appOrigin = "https://app.example.com"
+
+// wantCORSHeaders checks that a response lets a page at appOrigin read it, including the headers that an
 // MCP client needs, and that it does not allow credentials.
-func wantCORSHeaders(t *testing.T, got testbed.Response, origin string) {
+func wantCORSHeaders(t *testing.T, got testbed.Response) {
 	t.Helper()
 	allowedOrigins := fmt.Sprint(got.Header["Access-Control-Allow-Origin"])
-	assert.Equal(t, "allowed origin", allowedOrigins, "["+origin+"]")
+	assert.Equal(t, "allowed origin", allowedOrigins, "["+appOrigin+"]")
 
 	exposed := strings.ToLower(strings.Join(got.Header["Access-Control-Expose-Headers"], "\n"))
 	for _, name := range []string{"www-authenticate", "mcp-session-id", "dpop-nonce"} {
@@ -28,7 +31,6 @@ func wantCORSHeaders(t *testing.T, got testbed.Response, origin string) {
 
 func TestOnlyAllowedOriginsAreAdmittedAndGetCORSHeaders(t *testing.T) {
 	t.Parallel()
-	const appOrigin = "https://app.example.com"
 	b := testbed.StartProtected(t, "allow_origins https://App.example.com:443/ vscode-file://vscode-app")
 	// The upstream sets CORS headers of its own, of which only the exposed headers may survive.
 	b.Upstream.SetHandler(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
@@ -50,16 +52,16 @@ func TestOnlyAllowedOriginsAreAdmittedAndGetCORSHeaders(t *testing.T) {
 			"Access-Control-Request-Headers": {"authorization,mcp-param-x"},
 		},
 	})
-	wantCORSHeaders(t, preflight, appOrigin)
+	wantCORSHeaders(t, preflight)
 	assert.Equal(t, "preflight", preflight.Status, 204)
 	assert.Equal(t, "allowed headers", preflight.Header.Get("Access-Control-Allow-Headers"), "authorization,mcp-param-x")
 	assert.Equal(t, "requests at the upstream", b.Upstream.RequestCount(), 0)
 
 	// The page can read both a refusal and the upstream's response.
 	refused := b.Want(t, 401, testbed.Request{Header: http.Header{"Origin": {appOrigin}}})
-	wantCORSHeaders(t, refused, appOrigin)
+	wantCORSHeaders(t, refused)
 	admitted := b.Want(t, 200, requestFrom(appOrigin))
-	wantCORSHeaders(t, admitted, appOrigin)
+	wantCORSHeaders(t, admitted)
 	assert.Contains(t, "exposed", admitted.Header.Get("Access-Control-Expose-Headers"), "X-Theirs")
 
 	// The listed origins and the resource's own are admitted, and the upstream gets no Origin header.
@@ -91,7 +93,7 @@ func TestOnlyAllowedOriginsAreAdmittedAndGetCORSHeaders(t *testing.T) {
 	b.Upstream.Address = "127.0.0.1:" + testbed.FreePort(t)
 	b.Reload(testbed.Site("", "allow_origins *"))
 	badGateway := b.Want(t, 502, requestFrom(appOrigin))
-	wantCORSHeaders(t, badGateway, appOrigin)
+	wantCORSHeaders(t, badGateway)
 }
 
 func TestAnOriginThatMatchesAPatternGetsCORS(t *testing.T) {

@@ -210,7 +210,7 @@ func TestExplainReadsTokenFilesPrintsResultsAndReportsMisuse(t *testing.T) {
 		"--tool is empty":            {"--config", oneSitePath, "--token-file", tokenPath, "--tool", ""},
 		"unknown flag":               {"--nonsense"},
 		"only one of --tool":         {"--config", oneSitePath, "--token-file", tokenPath, "--tool", "a", "--uri", "b"},
-		"must be a JSON object":        {"--config", oneSitePath, "--token-file", tokenPath, "--tool", "a", "--arguments", "{"},
+		"must be a JSON object":      {"--config", oneSitePath, "--token-file", tokenPath, "--tool", "a", "--arguments", "{"},
 		"give --resource with":       {"--config", twoSitesPath, "--adapter", "caddyfile", "--token-file", tokenPath},
 		"no mcp_auth block":          {"--config", noBlockPath, "--token-file", tokenPath},
 		"resource is missing":        {"--config", invalidConfigPath, "--token-file", tokenPath},

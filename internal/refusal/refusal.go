@@ -130,8 +130,8 @@ type Refusal struct {
 	Status int
 
 	// Expected and Received say what the check required and what it found, and Remedy says what to do.
-	// They are for the operator, and are never sent to the client. They must not contain a token, a
-	// secret or a tool's argument.
+	// They are for the operator, and must not contain a token, a secret or a tool's argument. mcp_auth
+	// never sends them to the client. mcp_login sends Expected, which must therefore be public there.
 	Expected string
 	Received string
 	Remedy   string
@@ -161,7 +161,8 @@ func (r *Reason) With(expected, received string) *Refusal {
 	}
 }
 
-// WithError returns a new refusal for this reason, with the text of err as Received.
+// WithError returns a new refusal for this reason. The text of err goes in its Received field,
+// which tells the operator what the check found and is not sent to the client.
 func (r *Reason) WithError(err error) *Refusal { return r.With("", err.Error()) }
 
 // WithRemedy replaces the default remedy with a more specific one. It modifies and returns refused.

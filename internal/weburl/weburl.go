@@ -34,9 +34,9 @@ func Parse(raw string) (*url.URL, error) {
 	return u, nil
 }
 
-// isForbiddenInURL reports whether r is a space, a control character, a double quote, a backslash or
-// an angle bracket. A URL may not contain these unescaped (RFC 3986 section 2), and some would break
-// the quoted string in a WWW-Authenticate header.
+// isForbiddenInURL reports whether r is an ASCII space or control character, a double quote, a
+// backslash or an angle bracket. A URL may not contain these unescaped (RFC 3986 section 2), and
+// some would break the quoted string in a WWW-Authenticate header.
 func isForbiddenInURL(r rune) bool {
 	const del = 0x7f
 	return r <= ' ' || r == del || strings.ContainsRune(`"\<>`, r)

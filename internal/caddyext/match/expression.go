@@ -85,7 +85,8 @@ func checkExpression(expression string, negated bool) (patterns []string, err er
 }
 
 // parseExpression parses a CEL expression after the same preprocessing as Caddy's, except that each
-// plain placeholder becomes placeholderMarker.
+// placeholder that Caddy would turn into a function call becomes placeholderMarker. A marker inside
+// a string literal then shows that the placeholder was quoted.
 func parseExpression(expression string) (*ast.AST, error) {
 	source := plainPlaceholder.ReplaceAllString(expression, "${1}"+placeholderMarker)
 	source = escapedPlaceholder.ReplaceAllString(source, "$1")

@@ -156,8 +156,9 @@ func (c *pathCheck) run() error {
 	return err
 }
 
-// walkInMode walks the request through the routes with target as its URL, at the expense of the
-// check's budget.
+// walkInMode works out which routes the request would take with target as its URL. mode says how
+// matchers treat case and a final slash. The work counts against c.budget. It sets
+// c.readsMoreThanURL if the result may depend on more than the method, host and URL.
 func (c *pathCheck) walkInMode(mode matchMode, target url.URL) routeResult {
 	result := c.table.walkURL(c.r, c.method, target, mode, c.budget)
 	if !result.dependsOnlyOnURL {

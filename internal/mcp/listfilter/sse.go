@@ -165,9 +165,10 @@ func (s *Stream) consume(piece []byte, endsLine bool) {
 	s.midLine = !endsLine
 }
 
-// chooseMode decides whether the current event is still to be buffered, given its next piece. An
-// event that turns out not to be a list is passed on. An event that would exceed Limit is replaced
-// by the substitute, and the rest of it is dropped.
+// chooseMode decides, given the next piece of the current event, whether to go on buffering it. If
+// PassContent is set and the event starts a result that is not a list to filter, the event is
+// passed on unbuffered. Otherwise, an event that would exceed Limit is dropped, and the data from
+// s.Substitute is sent in its place.
 func (s *Stream) chooseMode(piece []byte) {
 	switch {
 	case s.startsContentResult(piece):

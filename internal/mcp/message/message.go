@@ -166,7 +166,8 @@ func checkUnknownMethod(method string) error {
 }
 
 // Detach copies what the message still shares with the body, so that the body's buffer can be
-// reused. The ID is reduced to its SafeID. The arguments are dropped unless keepArguments is true.
+// reused. An ID that is too long, or is not a valid string or number, becomes null. The arguments
+// are dropped unless keepArguments is true.
 func (m *Message) Detach(keepArguments bool) {
 	if m.ID != nil {
 		m.ID = bytes.Clone(SafeID(m.ID))

@@ -170,9 +170,10 @@ func readLimited(body io.Reader, declaredLength, limit int64, grow GrowFunc) ([]
 	}
 }
 
-// nextCapacity returns the size of the next buffer for a body of which received bytes have
-// arrived. After the first buffer, that is at most four times received, and at most twice received
-// from 64 KiB on. A caller therefore can't tie up memory by declaring a length that it never sends.
+// nextCapacity returns the size of the next buffer for a body of which received bytes have arrived.
+// After the first buffer, that is at most four times received, and at most twice received from 64
+// KiB on, plus one spare byte in the last buffer. A client therefore can't tie up memory by
+// declaring a length that it never sends.
 func nextCapacity(received, declaredLength, limit int64) int64 {
 	capacity := max(min(4*received, fastGrowthLimit), 2*received, minCapacity)
 	if declaredLength >= received {

@@ -37,7 +37,8 @@ type Binding struct {
 	sealedID string
 }
 
-// IsActive reports whether Seal will seal the session ID in the response.
+// IsActive reports whether Seal will encrypt the response's session ID for its owner. It is false
+// for the zero Binding, as under session_binding off.
 func (b *Binding) IsActive() bool { return b.binder != nil }
 
 // Open unseals the session ID in the values of a request's Mcp-Session-Id header. It refuses the

@@ -42,7 +42,8 @@ var apiKeyInText = regexp.MustCompile(`(?i:(^|[^\w-])mcpk(_|%5f|\\_))|mcpk(_|%5[
 
 // ContainsAPIKey reports whether text may contain an API key, even one that was quoted, escaped,
 // changed in case or joined to other text. Such text must not be logged or sent to an issuer. A key
-// that continues a word is found only in its original lower case.
+// that directly follows a letter, a digit, "_" or "-" is found only if it is still in lower case,
+// because the prefix alone also occurs in random tokens.
 func ContainsAPIKey(text string) bool {
 	return strings.Contains(glob.LowerASCII(text), "mcpk") && apiKeyInText.MatchString(text)
 }

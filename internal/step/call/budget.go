@@ -174,7 +174,8 @@ func (b *memoryBudget) nextToEvict() *incomingBody {
 	return b.queue.Front().Value.(*incomingBody)
 }
 
-// add starts to count a body, as the newest in the queue. b.mu must be locked.
+// add puts a body at the end of the eviction queue, and links it to its sender's usage. It reserves
+// no bytes. b.mu must be locked.
 func (b *memoryBudget) add(body *incomingBody) {
 	if b.usageBySender == nil {
 		b.usageBySender = map[sender]*senderUsage{}

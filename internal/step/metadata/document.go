@@ -114,7 +114,8 @@ func CheckFields(fields map[string]stdjson.RawMessage) error {
 	return nil
 }
 
-// accepts reports whether a JSON value has this type. The empty type accepts every value.
+// accepts reports whether a JSON value decodes into this type, which null always does. The empty
+// type accepts every value.
 func (t fieldType) accepts(value rawjson.Value) bool {
 	switch t {
 	case stringField:

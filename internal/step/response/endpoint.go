@@ -34,8 +34,8 @@ func (w *Writer) prepareEndpointRewriter() *endpointevent.Rewriter {
 	return &endpointevent.Rewriter{RewriteURL: w.publicEndpoint}
 }
 
-// isUncompressedEventStream reports whether a response is a successful stream of server-sent events
-// without a Content-Encoding.
+// isUncompressedEventStream reports whether a response is a stream of server-sent events with
+// status 200 and no Content-Encoding.
 func isUncompressedEventStream(status int, header http.Header) bool {
 	return status == http.StatusOK &&
 		header["Content-Encoding"] == nil &&

@@ -88,7 +88,8 @@ func (c *Checker) issuerStage(claims token.Claims) refusal.Stage {
 	return refusal.NewStage("issuer", c.describeIssuers(), cmp.Or(claims.FirstString("iss"), "no iss"), unknownIssuer)
 }
 
-// headerStage describes checkHeader.
+// headerStage describes checkHeader for the explain command: the algorithms that the issuer
+// accepts, and the JWT's alg and typ. It checks nothing itself.
 func (iss *Issuer) headerStage(jwt *token.JWT) refusal.Stage {
 	expected := strings.Join(iss.Algorithms, " ")
 	received := jwt.Algorithm + ", typ " + cmp.Or(jwt.Type, "absent")

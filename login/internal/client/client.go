@@ -44,9 +44,9 @@ type Ref struct {
 }
 
 // Register registers a client from the JSON body of a registration request (RFC 7591 section 3.1).
-// It stores nothing: the client ID is the sealed metadata, and the client secret is derived from
-// the ID. A public client gets no secret. The redirect policy is applied only later, to each
-// authorization request.
+// It stores nothing: the client ID is the client's name, its redirect URIs and whether it has a
+// secret, under authenticated encryption. The client secret is derived from the ID, and a public
+// client gets none. The redirect policy is applied only later, to each authorization request.
 func Register(sealer *seal.Sealer, body []byte) (oauth.RegistrationResponse, *refusal.Refusal) {
 	metadata, err := oauth.ParseClient(body)
 	if errors.Is(err, oauth.ErrNoRedirectURI) {

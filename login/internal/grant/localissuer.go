@@ -128,9 +128,10 @@ type recordLookup struct {
 	refused *refusal.Refusal
 }
 
-// lookUpRecord reads a user's record, and renews the provider's token if that is to be forwarded
-// and is due. It does so once for all requests that ask the same about a user at the same time. It
-// never returns nil. The work is shared, so it goes on even if ctx ends.
+// lookUpRecord reads a user's stored record. If forwardsProviderToken is true and the provider's
+// access token is due for renewal, it renews that token. Concurrent calls with the same arguments
+// share one lookup, unless this instance changed the record in between, so the work goes on even if
+// ctx ends. The result is never nil, and its refused field reports any failure.
 func (a *Authority) lookUpRecord(ctx context.Context, key store.Key, forwardsProviderToken bool) *recordLookup {
 	ctx = context.WithoutCancel(ctx)
 

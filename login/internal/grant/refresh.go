@@ -177,8 +177,9 @@ func (a *Authority) replacementsInGrace(login *store.Login) []time.Time {
 	return slices.DeleteFunc(slices.Clone(login.ReplacedAt), isPastGrace)
 }
 
-// isRecheckDue reports whether a refresh must recheck the user: either the recheck interval has
-// passed, or the config needs claims that the last recheck did not ask the provider for.
+// isRecheckDue reports whether a token refresh must first ask the provider about the user again. It
+// must if RecheckInterval has passed, or if the config names a GitHub organization or team that has
+// not been looked up for this user.
 func (a *Authority) isRecheckDue(user *store.User) bool {
 	return time.Since(user.CheckedAt) >= a.RecheckInterval || a.Provider.IsOutdated(&user.Account)
 }

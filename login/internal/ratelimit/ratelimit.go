@@ -30,8 +30,8 @@ type PerAddress struct {
 	buckets *otter.Cache[netip.Prefix, *rate.Limiter]
 }
 
-// NewPerAddress returns a limiter that allows each address burst events at once, and then limit
-// events per second.
+// NewPerAddress returns a limiter that allows each IPv4 address, and each IPv6 /56 network, burst
+// events at once and then limit events per second.
 func NewPerAddress(limit rate.Limit, burst int) *PerAddress {
 	buckets := otter.Must(&otter.Options[netip.Prefix, *rate.Limiter]{
 		MaximumSize: maxAddresses,

@@ -44,8 +44,10 @@ func (s *Store) readWithGeneration(ctx context.Context, key Key) (stored *Record
 	return stored, keyring.stored.Generation, nil
 }
 
-// bringUpToDate applies the user's unsaved credential to a stored record if that is newer, removes
-// the logins that have ended, and returns the record. If record is nil, it returns an empty one.
+// bringUpToDate updates a record that was read from storage, and returns it. If this process holds
+// a newer credential for the user that it failed to write, the record gets that version of the
+// user. Expired logins are removed, and all logins are removed if the record is not of generation,
+// the keyring's current one. If record is nil, the result is an empty record.
 func (s *Store) bringUpToDate(key Key, record *Record, generation string) *Record {
 	if record == nil {
 		return &Record{KeyringGeneration: generation, Provider: s.Provider}
