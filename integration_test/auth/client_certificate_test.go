@@ -17,7 +17,7 @@ func TestACachedTokenStillNeedsItsCertificate(t *testing.T) {
 	b.Origin = "https://127.0.0.1:" + b.Port
 	serverCert := testbed.NewCertificate()
 	serverKey := testbed.Must(x509.MarshalPKCS8PrivateKey(serverCert.PrivateKey))
-	pemPath := b.WriteFile("server.pem", encodePEM("CERTIFICATE", serverCert.Certificate[0])+encodePEM("PRIVATE KEY", serverKey))
+	pemPath := b.WriteFile("server.pem", testbed.EncodePEM("CERTIFICATE", serverCert.Certificate[0])+testbed.EncodePEM("PRIVATE KEY", serverKey))
 	b.GlobalOptions = "servers {\nstrict_sni_host insecure_off\n}"
 	b.Start(`:$PORT {
 		tls ` + pemPath + ` ` + pemPath + ` {

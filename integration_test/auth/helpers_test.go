@@ -1,8 +1,6 @@
 package auth
 
 import (
-	"encoding/pem"
-	"maps"
 	"net/http"
 	"strings"
 	"sync"
@@ -14,14 +12,6 @@ import (
 
 // object is a JSON object, such as a token's claims, a JWT header or a JWK.
 type object = map[string]any
-
-// withChanges returns a copy of base with changes applied. Unlike testbed.Merge, it keeps nil
-// values, so that the testbed later removes its own default for those claims.
-func withChanges(base, changes object) object {
-	changed := maps.Clone(base)
-	maps.Copy(changed, changes)
-	return changed
-}
 
 // requestWithAuthorization returns a request with one Authorization header for each value.
 func requestWithAuthorization(values ...string) testbed.Request {
@@ -67,11 +57,6 @@ func rotateKey(t *testing.T, issuer *testbed.Issuer) {
 	if err := issuer.Rotate(); err != nil {
 		t.Fatal(err)
 	}
-}
-
-// encodePEM returns der as one PEM block of the given type.
-func encodePEM(blockType string, der []byte) string {
-	return string(pem.EncodeToMemory(&pem.Block{Type: blockType, Bytes: der}))
 }
 
 // concurrently calls do once for each index from 0 to calls-1, spread over the given number of

@@ -53,7 +53,7 @@ func TestOpaqueTokensGetTheSameChecksAsJWTs(t *testing.T) {
 		"eyJhbGciOiJkaXIifQ....": {nil, 200, "ok"},
 	} {
 		t.Run(token, func(t *testing.T) {
-			request := backChannel.Activate(b, token, withChanges(requiredClaims, tc.changes))
+			request := backChannel.Activate(b, token, testbed.WithChanges(requiredClaims, tc.changes))
 			b.WantReason(t, tc.status, tc.reason, request)
 		})
 	}

@@ -185,7 +185,7 @@ func TestIssuerWithAPrivateCANeedsCAFile(t *testing.T) {
 	tlsServer.Config.ErrorLog = testbed.QuietLog
 	tlsServer.StartTLS()
 	t.Cleanup(tlsServer.Close)
-	certificate := encodePEM("CERTIFICATE", tlsServer.Certificate().Raw)
+	certificate := testbed.EncodePEM("CERTIFICATE", tlsServer.Certificate().Raw)
 	keysAt := func(path string) string { return "jwks_cooldown 10ms\njwks_url " + tlsServer.URL + path + "\n" }
 
 	b.Start(testbed.Site(keysAt("/jwks"), ""))

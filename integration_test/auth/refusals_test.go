@@ -36,7 +36,7 @@ func TestEachRefusalHasItsStatusChallengeAndLogLine(t *testing.T) {
 	}`)
 
 	tokenWith := func(changes object) string {
-		return b.Token(withChanges(object{"scope": "a b", "groups": []string{"admins"}}, changes))
+		return b.Token(testbed.WithChanges(object{"scope": "a b", "groups": []string{"admins"}}, changes))
 	}
 	validToken := tokenWith(nil)
 	otherUsersToken := tokenWith(object{"sub": "user-2"})

@@ -42,7 +42,7 @@ func TestCheckPassesCorrectConfigs(t *testing.T) {
 		},
 		{
 			name: "handle_path",
-			config: siteWith(
+			config: testbed.SiteWith(
 				"mcp_auth_metadata",
 				directiveBlock("handle_path /a/*", authBlock, "$PROXY"),
 				directiveBlock("handle_path /b/*", replaceFirst(authBlock, "$RESOURCE", "$ORIGIN/b/mcp"), "$PROXY"),
@@ -93,7 +93,7 @@ func TestCheckNamesMistakesInTheCaddyfile(t *testing.T) {
 	b := newSampleServerBed(t).Start(testbed.Site("", ""))
 	closedAddress := "127.0.0.1:" + testbed.FreePort(t)
 	siteWithEditedBlock := func(old, replacement string) string {
-		return siteWith(replaceFirst(authBlock, old, replacement), "$PROXY")
+		return testbed.SiteWith(replaceFirst(authBlock, old, replacement), "$PROXY")
 	}
 	// This proxy sends a public host name to the upstream, as Caddy does by default on a real site.
 	proxyWithPublicHost := directiveBlock("reverse_proxy $UPSTREAM", "header_up Host mcp.example.com")
@@ -106,31 +106,31 @@ func TestCheckNamesMistakesInTheCaddyfile(t *testing.T) {
 	}{
 		{
 			name:       "no auth",
-			config:     siteWith("$PROXY"),
+			config:     testbed.SiteWith("$PROXY"),
 			failedStep: "401",
 			wantText:   []string{"no auth"},
 		},
 		{
 			name:       "no route",
-			config:     siteWith(directiveBlock("handle /other", "$PROXY")),
+			config:     testbed.SiteWith(directiveBlock("handle /other", "$PROXY")),
 			failedStep: "401",
 			wantText:   []string{"empty 200"},
 		},
 		{
 			name:       "login page",
-			config:     siteWith("redir $ISSUER/authorize"),
+			config:     testbed.SiteWith("redir $ISSUER/authorize"),
 			failedStep: "401",
 			wantText:   []string{"redirects to " + b.Issuer.URL},
 		},
 		{
 			name:       "other auth",
-			config:     siteWith("header WWW-Authenticate Basic", "respond 401"),
+			config:     testbed.SiteWith("header WWW-Authenticate Basic", "respond 401"),
 			failedStep: "challenge",
 			wantText:   []string{"no Bearer"},
 		},
 		{
 			name: "any Authorization header skips the block",
-			config: siteWith(
+			config: testbed.SiteWith(
 				"mcp_auth_metadata",
 				"@bare not header Authorization *",
 				directiveBlock("handle @bare", authBlock),
@@ -153,7 +153,7 @@ func TestCheckNamesMistakesInTheCaddyfile(t *testing.T) {
 		},
 		{
 			name: "metadata 404",
-			config: siteWith(
+			config: testbed.SiteWith(
 				directiveBlock("handle /mcp", authBlock, "$PROXY"),
 				directiveBlock("handle", "respond 404"),
 			),
@@ -162,7 +162,7 @@ func TestCheckNamesMistakesInTheCaddyfile(t *testing.T) {
 		},
 		{
 			name:       "metadata with no route",
-			config:     siteWith(directiveBlock("handle_path /mcp*", authBlock, "$PROXY")),
+			config:     testbed.SiteWith(directiveBlock("handle_path /mcp*", authBlock, "$PROXY")),
 			failedStep: "metadata",
 			wantText:   []string{"mcp_auth_metadata"},
 		},
@@ -216,13 +216,13 @@ func TestCheckNamesMistakesInTheCaddyfile(t *testing.T) {
 		},
 		{
 			name:       "Host",
-			config:     siteWith(authBlock, proxyWithPublicHost),
+			config:     testbed.SiteWith(authBlock, proxyWithPublicHost),
 			failedStep: "mcp 2025-11-25",
 			wantText:   []string{"refuses the Host", "header_up Host {upstream_hostport}"},
 		},
 		{
 			name:       "upstream down",
-			config:     siteWith(authBlock, "reverse_proxy "+closedAddress),
+			config:     testbed.SiteWith(authBlock, "reverse_proxy "+closedAddress),
 			failedStep: "mcp 2025-11-25",
 			wantText:   []string{"HTTP 502", "start the upstream"},
 		},

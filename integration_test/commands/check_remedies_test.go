@@ -75,7 +75,7 @@ func TestCheckGivesARewriteThatLeavesNothingOpen(t *testing.T) {
 			}))
 			configWith := func(proxyLine string) string {
 				proxy := directiveBlock("reverse_proxy $UPSTREAM", proxyLine)
-				return siteWith("mcp_auth_metadata", directiveBlock(tc.route, authBlock, proxy))
+				return testbed.SiteWith("mcp_auth_metadata", directiveBlock(tc.route, authBlock, proxy))
 			}
 			b.Start(configWith(""))
 
@@ -106,7 +106,7 @@ func TestCheckGivesMetadataAndHostLinesThatWork(t *testing.T) {
 	b := newSampleServerBed(t)
 	configWith := func(siteLine, proxyLine string) string {
 		proxy := directiveBlock("reverse_proxy $UPSTREAM", proxyLine)
-		return siteWith(siteLine, directiveBlock("handle /mcp", authBlock, proxy))
+		return testbed.SiteWith(siteLine, directiveBlock("handle /mcp", authBlock, proxy))
 	}
 	// This config does not serve the metadata, and sends a Host header that the upstream refuses.
 	b.Start(configWith("", "header_up Host mcp.example.com"))
@@ -123,7 +123,7 @@ func TestCheckGivesWorkingRemediesForARefusedToken(t *testing.T) {
 	const scopesOption = "scopes use read"
 	b := newSampleServerBed(t).Start(testbed.Site("", scopesOption))
 	tokenWith := func(changes object) string {
-		return b.Token(withChanges(object{"scope": "use read"}, changes))
+		return b.Token(testbed.WithChanges(object{"scope": "use read"}, changes))
 	}
 	introspectionResponse := testbed.ToJSON(object{
 		"active": true,

@@ -130,13 +130,13 @@ func TestCheckNamesFaultsOfTheEndpoint(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			b := newSSEBed(t).Start(siteWith("mcp_auth_metadata", streamRoute, tc.messageRoutes))
+			b := newSSEBed(t).Start(testbed.SiteWith("mcp_auth_metadata", streamRoute, tc.messageRoutes))
 
 			got := checkWithToken(t, b)
 			got.WantStep(report.Failure, "endpoint", b.Origin+"/message", tc.wantText, "one handle block")
 
 			// Following the remedy fixes the endpoint.
-			b.Reload(siteWith("mcp_auth_metadata", directiveBlock("handle", authBlock, "$PROXY")))
+			b.Reload(testbed.SiteWith("mcp_auth_metadata", directiveBlock("handle", authBlock, "$PROXY")))
 			checkWithToken(t, b).WantProblemsAt("mcp")
 		})
 	}
@@ -213,7 +213,7 @@ func TestCheckSaysThatAPublicRuleLocksOutHTTPSSE(t *testing.T) {
 func TestCheckFollowsTheEndpointInsideHandlePath(t *testing.T) {
 	b := newSSEBed(t)
 	b.Resource = b.Origin + "/a/sse"
-	b.Start(siteWith(
+	b.Start(testbed.SiteWith(
 		"mcp_auth_metadata",
 		directiveBlock("handle_path /a/*", authBlock, "$PROXY"),
 		directiveBlock("handle", "respond 404"),

@@ -16,7 +16,7 @@ func TestCheckNamesWhyATokenIsRefused(t *testing.T) {
 	const requiredScopes = "use api://app/read"
 	b := newSampleServerBed(t).Start(testbed.Site("", "scopes "+requiredScopes))
 	tokenWith := func(changes object) string {
-		return b.Token(withChanges(object{"scope": requiredScopes}, changes))
+		return b.Token(testbed.WithChanges(object{"scope": requiredScopes}, changes))
 	}
 	acceptedToken := tokenWith(nil)
 	signedWithUnknownKey := testbed.NewIssuer(t).Token(b.Resource, object{"iss": b.Issuer.URL})

@@ -82,7 +82,7 @@ func TestExplainAgreesWithTheLiveHandler(t *testing.T) {
 	for i, fault := range faults {
 		claims := requiredClaims
 		for _, included := range faults[i:] {
-			claims = withChanges(claims, included.changes)
+			claims = testbed.WithChanges(claims, included.changes)
 		}
 		opaqueToken := backChannel.Activate(b, "opaque-"+fault.step, claims).Token
 		cases = append(cases,

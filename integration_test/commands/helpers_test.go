@@ -3,7 +3,6 @@ package commands
 import (
 	"context"
 	"fmt"
-	"maps"
 	"net/http"
 	"strings"
 	"testing"
@@ -40,19 +39,6 @@ const (
 
 // object is a JSON object, such as a token's claims or header.
 type object = map[string]any
-
-// withChanges returns a copy of base with changes applied. Unlike testbed.Merge, it keeps nil
-// values, so that the testbed later removes its own default for those claims.
-func withChanges(base, changes object) object {
-	changed := maps.Clone(base)
-	maps.Copy(changed, changes)
-	return changed
-}
-
-// siteWith returns a Caddyfile with one site on the bed's port, with each directive on a new line.
-func siteWith(directives ...string) string {
-	return ":$PORT {\n" + strings.Join(directives, "\n") + "\n}"
-}
 
 // directiveBlock returns a Caddyfile directive, such as "handle /mcp", with a block of these lines.
 func directiveBlock(directive string, lines ...string) string {

@@ -130,8 +130,8 @@ func newChromiumBed(t *testing.T) *chromiumBed {
 	b.Client = &http.Client{Timeout: testbed.Timeout, Transport: b}
 
 	certificate := testbed.NewCertificate()
-	certificatePEM := encodePEM("CERTIFICATE", certificate.Certificate[0])
-	keyPEM := encodePEM("PRIVATE KEY", testbed.Must(x509.MarshalPKCS8PrivateKey(certificate.PrivateKey)))
+	certificatePEM := testbed.EncodePEM("CERTIFICATE", certificate.Certificate[0])
+	keyPEM := testbed.EncodePEM("PRIVATE KEY", testbed.Must(x509.MarshalPKCS8PrivateKey(certificate.PrivateKey)))
 	pemFile := b.WriteFile("server.pem", certificatePEM+keyPEM)
 	loginOptions := `allow email alice@example.com
 		redirect_uris ` + crossSiteOrigin + callbackPath + ` ` + sameSiteOrigin + callbackPath

@@ -175,7 +175,7 @@ func serveClientDocument(b *testbed.Bed) string {
 	server.StartTLS()
 	b.T.Cleanup(server.Close)
 
-	caFile := b.WriteFile("document-ca.pem", encodePEM("CERTIFICATE", server.Certificate().Raw))
+	caFile := b.WriteFile("document-ca.pem", testbed.EncodePEM("CERTIFICATE", server.Certificate().Raw))
 	b.Env = append(b.Env, "SSL_CERT_FILE="+caFile)
 	return documentURL
 }

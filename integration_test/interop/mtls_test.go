@@ -9,7 +9,6 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"crypto/x509/pkix"
-	"encoding/pem"
 	"net"
 	"net/http"
 	"testing"
@@ -101,13 +100,9 @@ func newSelfSignedCertificate(commonName string) pemKeyPair {
 	certificateDER := testbed.Must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key))
 	keyDER := testbed.Must(x509.MarshalPKCS8PrivateKey(key))
 	return pemKeyPair{
-		Cert: encodePEM("CERTIFICATE", certificateDER),
-		Key:  encodePEM("PRIVATE KEY", keyDER),
+		Cert: testbed.EncodePEM("CERTIFICATE", certificateDER),
+		Key:  testbed.EncodePEM("PRIVATE KEY", keyDER),
 	}
-}
-
-func encodePEM(blockType string, der []byte) string {
-	return string(pem.EncodeToMemory(&pem.Block{Type: blockType, Bytes: der}))
 }
 
 // newTLSTransport returns a transport that trusts only the server's certificate, and presents a

@@ -127,7 +127,7 @@ func TestCheckAndExplainWorkWithALocalIssuer(t *testing.T) {
 	})
 
 	t.Run("check suggests mcp_login for an issuer without client registration", func(t *testing.T) {
-		b.Reload(siteWith(protectedProxy(b.Provider.Issuer())))
+		b.Reload(testbed.SiteWith(protectedProxy(b.Provider.Issuer())))
 		testbed.RunCheck(t, b.Bed, b.Resource, "").WantStep(report.Warning, "registration", "mcp_login")
 	})
 }

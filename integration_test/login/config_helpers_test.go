@@ -6,14 +6,6 @@ import (
 	"github.com/caddymcpauth/caddy-mcp-auth/integration_test/testbed"
 )
 
-// loginMetadataPath is where mcp_login serves its authorization server metadata (RFC 8414 section 3).
-const loginMetadataPath = "/.well-known/oauth-authorization-server"
-
-// siteWith returns a Caddyfile site on the bed's port that has these directives.
-func siteWith(directives ...string) string {
-	return ":$PORT {\n" + strings.Join(directives, "\n") + "\n}"
-}
-
 // loginDirective returns an mcp_login directive with this issuer and the bed's provider, which
 // admits anyone.
 func loginDirective(b *testbed.LoginBed, issuer string) string {

@@ -101,7 +101,7 @@ func TestALikelyConfigMistakeGetsOneWarning(t *testing.T) {
 			wantWarning: "serves /oauth/token, which hides",
 		},
 		{"nothing for a route beside the endpoints", withHandle("/oauth/other"), noWarning},
-		{"a route for the metadata", withHandle(loginMetadataPath), "serves " + loginMetadataPath + ", which hides"},
+		{"a route for the metadata", withHandle(testbed.IssuerMetadataPath), "serves " + testbed.IssuerMetadataPath + ", which hides"},
 		{"nothing for a route for all well-known paths", withHandle("/.well-known/*"), noWarning},
 
 		// The remaining cases.
@@ -117,11 +117,11 @@ func TestALikelyConfigMistakeGetsOneWarning(t *testing.T) {
 		{"a name that can change hands", inLogin("allow preferred_username ada"), "preferred_username"},
 		{"a short secret", inLogin("secret short"), "short enough to guess"},
 		{"logins that end before a refresh", inLogin("max_idle 30m"), "max_idle"},
-		{"no resource", siteWith(loginDirective(b, "$ORIGIN")), "no login can succeed"},
+		{"no resource", testbed.SiteWith(loginDirective(b, "$ORIGIN")), "no login can succeed"},
 		{
 			name:        "a matcher that excludes some endpoints",
 			config:      strings.Replace(with("", ""), "mcp_login {", "mcp_login /oauth/* {", 1),
-			wantWarning: "no request for " + loginMetadataPath,
+			wantWarning: "no request for " + testbed.IssuerMetadataPath,
 		},
 	} {
 		t.Run(tc.name, func(t *testing.T) {

@@ -21,7 +21,7 @@ func TestTheEndpointsFollowOAuth(t *testing.T) {
 		// The URLs in the metadata must come from the config, and not from the request's host.
 		response := b.Want(t, 200, testbed.Request{
 			Method: "GET",
-			Path:   loginMetadataPath,
+			Path:   testbed.IssuerMetadataPath,
 			Host:   "internal:8080",
 			Header: http.Header{"X-Forwarded-Host": {"other.example"}},
 		})
@@ -71,7 +71,7 @@ func TestTheEndpointsFollowOAuth(t *testing.T) {
 			wantPreflightStatus int
 			wantAllowOrigin     string
 		}{
-			{"GET", loginMetadataPath, 204, "*"},
+			{"GET", testbed.IssuerMetadataPath, 204, "*"},
 			{"GET", "/oauth/jwks", 204, "*"},
 			{"POST", "/oauth/register", 204, "*"},
 			{"POST", "/oauth/token", 204, "*"},

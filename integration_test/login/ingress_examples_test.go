@@ -26,7 +26,7 @@ func newIngressBed(t *testing.T) (*testbed.LoginBed, string) {
 	proxy := httputil.NewSingleHostReverseProxy(testbed.Must(url.Parse(b.Origin)))
 	proxy.Transport = testbed.NoKeepAlive(nil)
 	mux.Handle("/team/", http.StripPrefix("/team", proxy))
-	mux.Handle(loginMetadataPath+"/team", proxy)
+	mux.Handle(testbed.IssuerMetadataPath+"/team", proxy)
 	mux.Handle(testbed.ResourceMetadataPath+"/team/mcp", proxy)
 	return b, ingress.URL
 }

@@ -30,30 +30,30 @@ func TestLoginWorksInEachLayout(t *testing.T) {
 	}{
 		{
 			name:            "mcp_login written last",
-			config:          siteWith(protectedProxy("$ORIGIN"), loginDirective(b, "$ORIGIN")),
+			config:          testbed.SiteWith(protectedProxy("$ORIGIN"), loginDirective(b, "$ORIGIN")),
 			issuer:          "$ORIGIN",
-			metadataURL:     "$ORIGIN" + loginMetadataPath,
+			metadataURL:     "$ORIGIN" + testbed.IssuerMetadataPath,
 			nonEndpointPath: "/auth/v1/oauth/jwks",
 		},
 		{
 			name:            "an issuer with a trailing slash",
-			config:          siteWith(protectedProxy("$ORIGIN/"), loginDirective(b, "$ORIGIN/")),
+			config:          testbed.SiteWith(protectedProxy("$ORIGIN/"), loginDirective(b, "$ORIGIN/")),
 			issuer:          "$ORIGIN/",
-			metadataURL:     "$ORIGIN" + loginMetadataPath,
+			metadataURL:     "$ORIGIN" + testbed.IssuerMetadataPath,
 			nonEndpointPath: "//oauth/jwks",
 		},
 		{
 			name:            "mcp_login beside a handle",
-			config:          siteWith("handle {", protectedProxy("$ORIGIN"), "}", loginDirective(b, "$ORIGIN")),
+			config:          testbed.SiteWith("handle {", protectedProxy("$ORIGIN"), "}", loginDirective(b, "$ORIGIN")),
 			issuer:          "$ORIGIN",
-			metadataURL:     "$ORIGIN" + loginMetadataPath,
+			metadataURL:     "$ORIGIN" + testbed.IssuerMetadataPath,
 			nonEndpointPath: "/oauth/",
 		},
 		{
 			name:            "an issuer with a path",
-			config:          siteWith(loginDirective(b, "$ORIGIN/auth/v1"), protectedProxy("$ORIGIN/auth/v1")),
+			config:          testbed.SiteWith(loginDirective(b, "$ORIGIN/auth/v1"), protectedProxy("$ORIGIN/auth/v1")),
 			issuer:          "$ORIGIN/auth/v1",
-			metadataURL:     "$ORIGIN" + loginMetadataPath + "/auth/v1",
+			metadataURL:     "$ORIGIN" + testbed.IssuerMetadataPath + "/auth/v1",
 			nonEndpointPath: "/oauth/jwks",
 		},
 		{
@@ -61,7 +61,7 @@ func TestLoginWorksInEachLayout(t *testing.T) {
 			config: "$ORIGIN {\n" + protectedProxy(separateHost) + "}\n" +
 				separateHost + " {\n" + loginDirective(b, separateHost) + "}",
 			issuer:          separateHost,
-			metadataURL:     separateHost + loginMetadataPath,
+			metadataURL:     separateHost + testbed.IssuerMetadataPath,
 			nonEndpointPath: "/oauth/jwks",
 		},
 	} {
@@ -95,7 +95,7 @@ func TestCookiesHaveTheHostPrefixOnHTTPS(t *testing.T) {
 	t.Parallel()
 	const issuer = "https://localhost:$PORT"
 	b := testbed.NewLoginBed(t, mockidp.OIDC, issuer)
-	b.Start(siteWith(loginDirective(b, issuer), protectedProxy(issuer)))
+	b.Start(testbed.SiteWith(loginDirective(b, issuer), protectedProxy(issuer)))
 
 	// This transport sends https requests in plain text, as if a proxy before Caddy terminated TLS.
 	withoutTLS := &http.Transport{
@@ -132,7 +132,7 @@ func TestTwoIssuersInOneSiteShareNothing(t *testing.T) {
 	b := testbed.NewLoginBed(t, mockidp.OIDC, "$ORIGIN/a", "$ORIGIN/b")
 	issuerA := b.Origin + "/a"
 	issuerB := b.Origin + "/b"
-	b.Start(siteWith(loginDirective(b, issuerA), loginDirective(b, issuerB), protectedProxy(issuerA, issuerB)))
+	b.Start(testbed.SiteWith(loginDirective(b, issuerA), loginDirective(b, issuerB), protectedProxy(issuerA, issuerB)))
 	b.WantLog(`"level":"warn"`, "has the same client_id at the same provider")
 	loginAtA := logInAtIssuer(t, b, issuerA, "ada")
 	loginAtB := logInAtIssuer(t, b, issuerB, "ada")

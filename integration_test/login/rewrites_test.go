@@ -19,7 +19,7 @@ func TestARewriteToTheEndpointsWorksWhereverItIsWritten(t *testing.T) {
 	).Replace
 
 	// Without a rewrite, the stripped path is not one of the issuer's endpoints.
-	b.Start(siteWith(loginDirective(b, issuer), protectedProxy(issuer)))
+	b.Start(testbed.SiteWith(loginDirective(b, issuer), protectedProxy(issuer)))
 	b.Want(t, 401, testbed.Request{Method: "GET", Path: "/oauth/jwks"})
 
 	for name, routes := range map[string]string{
@@ -54,7 +54,7 @@ func TestARewriteToTheEndpointsWorksWhereverItIsWritten(t *testing.T) {
 			$PROTECTED`,
 	} {
 		t.Run(name, func(t *testing.T) {
-			b.Reload(siteWith(expand(routes)))
+			b.Reload(testbed.SiteWith(expand(routes)))
 
 			wantLoginWorksAt(t, b, issuer)
 			b.Want(t, 200, testbed.Request{Method: "GET", Path: "/team/oauth/jwks"})
@@ -66,7 +66,7 @@ func TestAnEndpointAliasWorksAndAnotherServersEndpointsAreLeftAlone(t *testing.T
 	t.Parallel()
 	b := testbed.NewLoginBed(t, mockidp.OIDC)
 	b.Start(`:$PORT {
-		rewrite /.well-known/openid-configuration ` + loginMetadataPath + `
+		rewrite /.well-known/openid-configuration ` + testbed.IssuerMetadataPath + `
 		rewrite /jwks /oauth/jwks
 		uri /added/* strip_prefix /added
 		handle_path /other/* {

@@ -89,7 +89,7 @@ func TestAScopeLinesConditionAlwaysApplies(t *testing.T) {
 
 	t.Run("a user who could pass no block gets the 403 page", func(t *testing.T) {
 		requiredByBlock := b.Site("", loginOptions, "scopes mcp:use admin")
-		requiredByResourceLine := siteWith(
+		requiredByResourceLine := testbed.SiteWith(
 			"mcp_login {",
 			"issuer $ORIGIN",
 			b.Provider.ProviderBlock(""),

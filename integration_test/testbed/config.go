@@ -108,3 +108,8 @@ issuer $ORIGIN
 $PROXY
 }`
 }
+
+// SiteWith returns a Caddyfile with one site on the bed's port, with each directive on a new line.
+func SiteWith(directives ...string) string {
+	return ":$PORT {\n" + strings.Join(directives, "\n") + "\n}"
+}

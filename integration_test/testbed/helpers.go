@@ -32,10 +32,17 @@ func Must[T any](value T, err error) T {
 // Merge returns a copy of base, which must not be nil, with changes applied. Entries whose value is
 // nil are left out, which lets a test remove a claim or a header parameter.
 func Merge(base, changes map[string]any) map[string]any {
-	merged := maps.Clone(base)
-	maps.Copy(merged, changes)
+	merged := WithChanges(base, changes)
 	maps.DeleteFunc(merged, func(_ string, value any) bool { return value == nil })
 	return merged
+}
+
+// WithChanges returns a copy of base with changes applied. Unlike Merge, it keeps nil values, so
+// that a later Merge removes the testbed's own default for those claims.
+func WithChanges(base, changes map[string]any) map[string]any {
+	changed := maps.Clone(base)
+	maps.Copy(changed, changes)
+	return changed
 }
 
 // containsAll reports whether text contains every one of parts.

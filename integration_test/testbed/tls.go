@@ -4,6 +4,7 @@ import (
 	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
+	"encoding/pem"
 	"io"
 	"log"
 	"math/big"
@@ -30,3 +31,8 @@ func NewCertificate() tls.Certificate {
 // QuietLog discards what it is given. It is the ErrorLog for a server whose failed TLS handshakes
 // are part of the test.
 var QuietLog = log.New(io.Discard, "", 0)
+
+// EncodePEM returns der as one PEM block of the given type.
+func EncodePEM(blockType string, der []byte) string {
+	return string(pem.EncodeToMemory(&pem.Block{Type: blockType, Bytes: der}))
+}
